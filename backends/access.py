@@ -1,0 +1,75 @@
+"""The access model of *The New Filestores*, section 2.1.3, with obey and 1977's middle class."""
+
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag
+
+NOBODY = 0
+"""The token that no one holds. Users' tokens are positive, and groups' negative."""
+SYSTEM = -1
+"""`$System`, which owns the root directory."""
+
+
+class Right(IntFlag):
+    """What may be done to a file. The values up to DENY are those of appendix A.3.
+
+    In a directory, READ lists it, READ or OBEY passes through it, APPEND or MODIFY adds names,
+    and MODIFY removes and renames them.
+    """
+
+    NONE = 0
+    READ = 1
+    MODIFY = 2
+    APPEND = 4
+    EXCHANGE = 8
+    LINK = 16
+    """To give the file another name, or take one away: deleting needs this."""
+    CONTROL = 32
+    DENY = 64
+    """In a group's grant, takes the other bits away instead."""
+    OBEY = 128
+    """To be used within the store, as a boot file is, without being read from outside."""
+    FREE = READ | MODIFY | APPEND | EXCHANGE | LINK | OBEY
+    ALL = FREE | CONTROL
+
+
+class Privilege(IntFlag):
+    """What an account may do regardless of a file's access."""
+
+    NONE = 0
+    READALL = 1
+    BYPASS = 2
+    BOOTAREA = 4
+    ADMIN = 8
+    """To manage accounts, and to change any file's attributes, its owner among them."""
+    ALL = READALL | BYPASS | BOOTAREA | ADMIN
+
+
+class Authority(IntEnum):
+    """A caller's standing with a file or directory, in the 1977 paper's three levels."""
+
+    PUBLIC = 0
+    PASSWORD = 1
+    OWNER = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """Rights given to, or with DENY withheld from, the holders of a group's or user's token."""
+
+    token: int
+    rights: Right
+
+
+@dataclass(frozen=True, slots=True)
+class Access:
+    """Who may do what. A caller has the union of the classes it is in, less what is denied."""
+
+    owner: Right = Right.FREE
+    """For the owner, supervisor and creator, who also always have CONTROL."""
+    password: Right = Right.NONE
+    """For those who quote the owner's directory password."""
+    local: Right = Right.NONE
+    """For co-resident callers: sessions opened with `local=True`."""
+    world: Right = Right.NONE
+    """For everyone, logged on or not."""
+    groups: tuple[Grant, ...] = ()

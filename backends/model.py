@@ -1,0 +1,214 @@
+"""What the store says about files, and how a caller names and changes them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum, IntEnum, IntFlag, auto
+from typing import Final
+
+from backends.access import NOBODY, Access
+
+SECTOR = 512
+"""The protocols' block, and the unit of quota."""
+OLDEST: Final = -(2**31)
+"""As a `Ref.version`, the oldest there is."""
+
+
+class Kind(IntEnum):
+    FILE = 0
+    DIRECTORY = 1
+    LINK = 2
+    """An internal redirector: a path in this store."""
+    EXTERNAL = 3
+    """An external redirector: text for the client to interpret."""
+
+
+class DataKind(IntEnum):
+    UNKNOWN = 0
+    CHARACTERS = 1
+    BINARY = 2
+
+
+class Flag(IntFlag):
+    NONE = 0
+    ARCHIVE = 1
+    TEMPORARY = 2
+    """Counted against the cap on temporary files, and dropped by `Session.drop_temporaries`."""
+    CONTIGUOUS = 4
+    DONT_DELETE = 8
+
+
+class IfExists(Enum):
+    """What a new file does to the version whose name it takes."""
+
+    ERROR = auto()
+    SUPERSEDE = auto()
+    NEW_VERSION = auto()
+    SOFT_DELETE = auto()
+    """Becomes a new version, and soft-deletes the one before."""
+
+
+class Removal(Enum):
+    NAME = auto()
+    """Removes the newest version and soft-deletes the rest, for worlds without versions."""
+    VERSION = auto()
+    """Removes the one version."""
+    SOFT = auto()
+    """Soft-deletes the one version."""
+
+
+class Order(Enum):
+    NAME = auto()
+    """By folded name; within a name, a transient file and then the newest version come first."""
+    OLDEST_FIRST = auto()
+    NEWEST_FIRST = auto()
+
+
+def sectors(octets: int) -> int:
+    """The 512-byte blocks needed to hold so many octets."""
+    return -(-octets // SECTOR)
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    """Everything about a file but its names and data. Times are nanoseconds from 1970, UTC."""
+
+    id: int
+    kind: Kind
+    owner: int
+    access: Access
+    supervisor: int = NOBODY
+    creator: int = NOBODY
+    partition: str = "A"
+    flags: Flag = Flag.NONE
+    references: int = 1
+    """How many directory entries name the file."""
+    content: int = 0
+    """The number under which its extents are filed."""
+    extents: int = 0
+    """How many separate runs of the device hold its data."""
+    bits: int = 0
+    data_kind: DataKind = DataKind.UNKNOWN
+    byte_size: int = 8
+    reserved: int = 0
+    """512-byte blocks that count against quota even while they hold nothing."""
+    created: int = 0
+    modified: int = 0
+    accessed: int = 0
+    author: str = ""
+    creation_name: str = ""
+    static_id: int = 0
+    audit_id: int = 0
+    target: str = ""
+    """Where a link or an external redirector points."""
+    defaults: Access | None = None
+    """In a directory, the access that new entries get."""
+    default_flags: Flag = Flag.NONE
+    keep_versions: int = 0
+    """In a directory, how many versions of a name to keep. Zero keeps all."""
+    read_password: str = field(default="", repr=False)
+    """The hash of the file's own password for reading, if it has one."""
+    write_password: str = field(default="", repr=False)
+    properties: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """The length in octets, counting a last partial one."""
+        return (self.bits + 7) >> 3
+
+    @property
+    def blocks(self) -> int:
+        """The 512-byte blocks that the file counts for."""
+        return max(sectors(self.size), self.reserved)
+
+
+@dataclass(frozen=True, slots=True)
+class Attributes:
+    """Changes to a `Header`. A field left as None stays as it is, or as it would be inherited.
+
+    Owner, supervisor, creator and partition need the admin privilege. The dates, author, data
+    kind and byte size need CONTROL or MODIFY, and the rest CONTROL.
+    """
+
+    owner: int | None = None
+    supervisor: int | None = None
+    creator: int | None = None
+    partition: str | None = None
+    access: Access | None = None
+    flags: Flag | None = None
+    data_kind: DataKind | None = None
+    byte_size: int | None = None
+    reserved: int | None = None
+    created: int | None = None
+    modified: int | None = None
+    accessed: int | None = None
+    author: str | None = None
+    creation_name: str | None = None
+    static_id: int | None = None
+    audit_id: int | None = None
+    defaults: Access | None = None
+    default_flags: Flag | None = None
+    keep_versions: int | None = None
+    read_password: str | None = field(default=None, repr=False)
+    """A hash from `Store.hash_password`, or "" for no password."""
+    write_password: str | None = field(default=None, repr=False)
+    properties: Mapping[str, str | None] | None = None
+    """Merged into the file's properties. A value of None removes one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ref:
+    """A path, and which of the entries under that name is meant. A bare path means the newest."""
+
+    path: str
+    version: int = 0
+    """A version number; or 0 for the newest, -1 for the one before, and so on; or OLDEST."""
+    deleted: bool = False
+    """Whether soft-deleted versions count."""
+    transient: bool = False
+    """Whether the name's transient file is meant, if it has one."""
+    follow: bool = True
+    """Whether a link at the end of the path is followed. Remove and rename never follow one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One version of a name in a directory, and the file that it names."""
+
+    path: str
+    """The true path: links resolved, and each name in its stored spelling."""
+    header: Header
+    version: int = 1
+    deleted: bool = False
+    transient: bool = False
+    serial: int = 0
+    """Its place in creation order."""
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def ref(self) -> Ref:
+        """A reference to exactly this entry."""
+        version = 0 if self.transient else self.version
+        return Ref(self.path, version, self.deleted, self.transient, follow=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    """What an owner holds, in 512-byte blocks, transfers under way included."""
+
+    blocks: int
+    temporary_blocks: int
+    files: int
+    quota: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Space:
+    """The room in a partition or the whole store, in bytes."""
+
+    total: int
+    free: int
+    free_extents: int
+    largest_extent: int

@@ -1,0 +1,1 @@
+"""The program: command line, configuration, listeners, copying and the web console."""

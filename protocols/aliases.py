@@ -1,0 +1,84 @@
+"""The one rule by which every world makes a legal name out of one that it cannot spell."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class NameRules:
+    """A `Spelling` made from a description of a world's names.
+
+    Illegal characters become the separator, the name is cut to length keeping its extension,
+    and it gets a leading X where it would start wrongly or be reserved.
+    """
+
+    world: str
+    length: int
+    characters: str
+    """The legal characters, as the inside of a regular expression's brackets."""
+    first: str
+    """Likewise, those that may start a name."""
+    separator: str
+    """What an illegal character becomes. It may be empty."""
+    dot: str = "."
+    """How the world writes a stored dot. Where this differs, its own dot has no spelling."""
+    upper: bool = True
+    """Whether the world shows names in upper case."""
+    temporary_length: int = 0
+    """The longest `$` name, in a world where those are temporary files."""
+    temporary_first: str = ""
+    """The characters that may follow the `$`, if not every legal one."""
+    reserved: Callable[[str], bool] = lambda shown: False
+
+    def is_legal(self, shown: str) -> bool:
+        """Whether a client of this world could send `shown` as a name."""
+        if self.temporary_length and shown.startswith("$"):
+            start = f"[{self.temporary_first}]" if self.temporary_first else ""
+            pattern, length = rf"\${start}[{self.characters}]*", self.temporary_length
+        else:
+            pattern, length = f"[{self.first}][{self.characters}]*", self.length
+        return len(shown) <= length and re.fullmatch(pattern, shown) is not None
+
+    def spell(self, name: str, temporary: bool) -> str | None:
+        if not name.isascii() or (self.dot != "." and self.dot in name):
+            return None
+        shown = self._cased(name).replace(".", self.dot)
+        if self.temporary_length and shown.startswith("$") != temporary:
+            return None
+        return shown if self.is_legal(shown) and not self.reserved(shown) else None
+
+    def unspell(self, shown: str) -> str:
+        return shown.replace(self.dot, ".")
+
+    def alias(self, name: str, temporary: bool, number: int) -> str:
+        temporary = temporary and bool(self.temporary_length)
+        stem, _, extension = name.removeprefix("$" if temporary else "").rpartition(".")
+        if not stem:
+            stem, extension = name.removeprefix("$" if temporary else ""), ""
+        stem, extension = self._legal(stem), self._legal(extension)
+        sign, length = ("$", self.temporary_length) if temporary else ("", self.length)
+        digits = str(number) if number > 1 else ""
+        room = length - len(sign) - len(digits)
+        dot = self._legal(".")
+        tail = (dot + extension)[: room // 2] if extension and dot else ""
+        if len(stem) + len(dot) + len(extension) <= room and tail:
+            tail = dot + extension
+        for lead in ("", "X"):
+            shown = sign + (lead + stem)[: room - len(tail)] + digits + tail
+            wrong_kind = bool(self.temporary_length) and shown.startswith("$") != temporary
+            if self.is_legal(shown) and not self.reserved(shown) and not wrong_kind:
+                break
+        return shown
+
+    def _cased(self, text: str) -> str:
+        return text.upper() if self.upper else text
+
+    def _legal(self, text: str) -> str:
+        """`text` in this world's characters. A letter keeps its base and loses its accent."""
+        plain = "".join(
+            c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c)
+        )
+        spelt = self._cased(plain).replace(".", self.dot)
+        return re.sub(f"[^{self.characters}]", self.separator, spelt)

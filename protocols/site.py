@@ -1,0 +1,164 @@
+"""What all the front ends of one gateway have in common."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
+from typing import Annotated, TypeVar, cast
+
+from pydantic import Field
+
+from backends import Session, Store
+from backends.options import Duration, Options, Size
+from protocols.stream import Stream
+from protocols.trace import Direction, TraceEvent, Tracer, printable
+
+_RAW_SHOWN = 1024
+_REQUESTS_PER_TURN = 64
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+ServiceT = TypeVar("ServiceT", bound="Service")
+Count = Annotated[int, Field(ge=1)]
+
+
+class Limits(Options):
+    """Bounds on what clients may ask of the gateway: `limits:` in YAML."""
+
+    connections: Count = 2048
+    line: Size = 1024
+    """The longest command line."""
+    token: Size = 1024 * 1024
+    """The largest token or list on a control connection."""
+    nesting: Count = 16
+    logon_timeout: Duration = 300
+    """How long a client that has not logged on may stay silent."""
+    request_timeout: Duration = 60
+    """How long a half-sent request may stall."""
+    transfer_timeout: Duration = 300
+    """How long a transfer may stall, in either direction."""
+
+
+class ConsoleError(Exception):
+    """An operator's command was not understood, or could not be carried out."""
+
+
+@dataclass(frozen=True)
+class ConsoleCommand:
+    usage: str
+    run: Callable[[str], Awaitable[str]]
+    """Takes the text after the command word, and returns what to print."""
+
+
+class Service:
+    """Something that several listeners share, such as the spooler. See `Site.service`."""
+
+    def __init__(self, site: "Site") -> None:
+        self.site = site
+
+    async def start(self) -> None:
+        """Called once, before first use."""
+
+    async def stop(self) -> None:
+        """Called once, after the last client has gone and before the store closes."""
+
+
+class Site:
+    """The store, the clock, the limits, the clients, and the operator's console."""
+
+    def __init__(
+        self,
+        store: Store,
+        *,
+        timezone: tzinfo = UTC,
+        limits: Limits | None = None,
+        sections: Iterable[Options] = (),
+    ) -> None:
+        self.store = store
+        self.timezone = timezone
+        self.limits = limits or Limits()
+        self.sections = list(sections)
+        self.tracer = Tracer()
+        self.clients: dict[int, Client] = {}
+        self.commands: dict[str, ConsoleCommand] = {}
+        """The operator's commands, by upper-case word. Services add their own."""
+        self.services: dict[type[Service], Service] = {}
+        self.numbers = itertools.count(1)
+
+    def section(self, model: type[OptionsT]) -> OptionsT:
+        """The top-level YAML section of this model, or its defaults. See `FrontEnd.section`."""
+        return next((s for s in self.sections if isinstance(s, model)), None) or model()
+
+    async def service(self, kind: type[ServiceT]) -> ServiceT:
+        """The site's one service of this class, started if need be."""
+        if kind not in self.services:
+            service = kind(self)
+            await service.start()
+            self.services[kind] = service
+        return cast(ServiceT, self.services[kind])
+
+    async def console(self, line: str) -> str:
+        """Carry out an operator's command, whose word ends at a blank or a comma."""
+        line = line.strip()
+        word = line.replace(",", " ").partition(" ")[0]
+        if command := self.commands.get(word.upper()):
+            return await command.run(line[len(word) + 1 :].strip())
+        known = "; ".join(command.usage for command in self.commands.values())
+        raise ConsoleError(f"There is no command {word!r}. Try: {known or 'none are served'}.")
+
+    async def stop(self) -> None:
+        while self.services:
+            await self.services.popitem()[1].stop()
+
+
+@dataclass(eq=False)
+class Client:
+    """One connection or line, as its front end and the operator see it."""
+
+    site: Site
+    stream: Stream
+    protocol: str
+    peer: str
+    """The far end, for people: `host:port`, a socket's path or a device's."""
+    source: str
+    """The far end without its port. Password guesses are slowed for each source."""
+    number: int
+    permanent: bool = False
+    """True for a line that cannot hang up, such as a serial one: it may idle for ever."""
+    since: float = field(default_factory=time.time)
+    sessions: list[Session] = field(default_factory=list)
+    """Who is logged on here. The front end keeps this up; any left are closed with the client."""
+    requests: int = 0
+
+    async def next_request(self) -> bool:
+        """Wait for a request to begin, and allow the rest of it `request_timeout`.
+
+        False means that the client has finished. Only one that is logged on may idle for long.
+        """
+        limits = self.site.limits
+        self.requests += 1
+        if not self.requests % _REQUESTS_PER_TURN:
+            await asyncio.sleep(0)  # Requests sent ahead must not keep other clients waiting.
+        self.stream.patience = limits.request_timeout
+        may_idle = self.permanent or self.sessions
+        return await self.stream.wait_readable(None if may_idle else limits.logon_timeout)
+
+    @property
+    def traced(self) -> bool:
+        """Whether anyone is watching. Test this before building the text for `trace`."""
+        return bool(self.site.tracer.watchers)
+
+    def trace(self, direction: Direction, text: str, raw: bytes = b"") -> None:
+        """Show a request or reply in its paper's terms. Mask passwords first, in both forms."""
+        event = TraceEvent(
+            time.time(),
+            self.protocol,
+            self.number,
+            self.peer,
+            direction,
+            printable(text[:_RAW_SHOWN]),
+            bytes(raw[:_RAW_SHOWN]),
+        )
+        for watcher in self.site.tracer.watchers:
+            watcher(event)

@@ -1,0 +1,225 @@
+"""The byte stream that every server and client talks over, whatever carries it."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import cast
+
+from backends.devices import Buffer
+
+_HIGH_WATER = 256 * 1024
+
+
+class LineTooLong(Exception):
+    """No line feed came within the limit. Nothing has been consumed; see `Stream.skip_line`."""
+
+
+class Stream(asyncio.Protocol):
+    """Buffered reading and writing over any asyncio transport, with a cheap time-out.
+
+    An orderly end of input is `b""` from `read_some`, and `EOFError` from the reads that need
+    more. A reset is a `ConnectionError`. A peer that makes no progress for `patience` seconds is
+    a `TimeoutError`. One task may read while others write. A cancelled read loses nothing.
+    """
+
+    transport: asyncio.Transport
+
+    def __init__(self, connected: Callable[["Stream"], object] | None = None) -> None:
+        self.patience: float | None = None
+        self.received = 0
+        self.sent = 0
+        self._connected = connected
+        self._loop = asyncio.get_running_loop()
+        self._chunk = b""
+        self._start = 0
+        self._queue: deque[bytes] = deque()
+        self._queued = 0
+        self._paused = False
+        self._ended = False
+        self._error: BaseException | None = None
+        self._arrival: asyncio.Future[None] | None = None
+        self._deadline: float | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = 0.0
+        self._writable = asyncio.Event()
+        self._writable.set()
+        self._closed = asyncio.Event()
+
+    @classmethod
+    async def connect(cls, host: str, port: int) -> "Stream":
+        _, stream = await asyncio.get_running_loop().create_connection(cls, host, port)
+        return stream
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        if self._connected:
+            self._connected(self)
+
+    def data_received(self, data: bytes) -> None:
+        self._queue.append(data)
+        self._queued += len(data)
+        self.received += len(data)
+        if self._queued > _HIGH_WATER and not self._paused:
+            self._paused = True
+            self.transport.pause_reading()
+        self._wake()
+
+    def eof_received(self) -> bool:
+        self._ended = True
+        self._wake()
+        return True
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self._ended:
+            self._error = ConnectionResetError(str(exc or "the connection was closed"))
+        if self._timer:
+            self._timer.cancel()
+        self._closed.set()
+        self._writable.set()
+        self._wake()
+
+    def pause_writing(self) -> None:
+        self._writable.clear()
+
+    def resume_writing(self) -> None:
+        self._writable.set()
+
+    @property
+    def buffered(self) -> int:
+        """How many bytes can be read without waiting."""
+        return len(self._chunk) - self._start + self._queued
+
+    async def wait_readable(self, patience: float | None) -> bool:
+        """Wait up to `patience`, or for ever, for input. False means its orderly end."""
+        return self._start < len(self._chunk) or await self._refill(patience)
+
+    async def read_some(self, limit: int = 2**30) -> bytes:
+        """Return what has arrived, at least one byte and at most `limit`; `b""` at the end."""
+        if self._start == len(self._chunk) and not await self._refill(self.patience):
+            return b""
+        data = self._chunk[self._start : self._start + limit]
+        self._start += len(data)
+        return data
+
+    async def read_exactly(self, count: int) -> bytes:
+        while len(self._chunk) - self._start < count:
+            if not await self._refill(self.patience):
+                raise EOFError("the connection closed in mid-message")
+        self._start += count
+        return self._chunk[self._start - count : self._start]
+
+    async def read_line(self, limit: int) -> bytes:
+        """Return the next line, of at most `limit` bytes, without its line feed."""
+        while (end := self._chunk.find(b"\n", self._start, self._start + limit + 1)) < 0:
+            if len(self._chunk) - self._start > limit:
+                raise LineTooLong(f"a line is longer than {limit} bytes")
+            if not await self._refill(self.patience):
+                raise EOFError("the connection closed in mid-line")
+        line, self._start = self._chunk[self._start : end], end + 1
+        return line
+
+    async def skip_line(self) -> None:
+        """Discard input up to and including the next line feed, however far off."""
+        while (end := self._chunk.find(b"\n", self._start)) < 0:
+            self._start = len(self._chunk)
+            if not await self._refill(self.patience):
+                raise EOFError("the connection closed in mid-line")
+        self._start = end + 1
+
+    def unread(self, data: bytes) -> None:
+        """Put bytes back, to be read next."""
+        self._chunk, self._start = data + self._chunk[self._start :], 0
+
+    def write(self, data: Buffer) -> None:
+        """Queue bytes to be sent. After the connection has gone, `drain` reports it."""
+        if not self.transport.is_closing():
+            self.sent += len(data)
+            self.transport.write(data)
+
+    def writelines(self, parts: Iterable[Buffer]) -> None:
+        if not self.transport.is_closing():
+            parts = list(parts)
+            self.sent += sum(map(len, parts))
+            self.transport.writelines(parts)
+
+    async def drain(self) -> None:
+        """Wait until the peer has taken enough for more to be written."""
+        while not self._writable.is_set():
+            await self._while_sending(self._writable)
+        if self.transport.is_closing():
+            raise ConnectionResetError("the connection was closed")
+
+    def write_eof(self) -> None:
+        """Half-close, where the transport can."""
+        if not self.transport.is_closing() and self.transport.can_write_eof():
+            self.transport.write_eof()
+
+    async def close(self) -> None:
+        """Send what is queued, if the peer will take it, and close."""
+        self.transport.close()
+        try:
+            while not self._closed.is_set():
+                await self._while_sending(self._closed)
+        except TimeoutError:
+            pass
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        """Close at once, dropping what is queued."""
+        if not self._closed.is_set():
+            self.transport.abort()
+
+    async def wait_closed(self) -> None:
+        await self._closed.wait()
+
+    async def _while_sending(self, event: asyncio.Event) -> None:
+        """Wait one spell of patience for `event`. A peer that took nothing in it times out."""
+        taken = self.sent - self.transport.get_write_buffer_size()
+        try:
+            async with asyncio.timeout(self.patience):
+                await event.wait()
+        except TimeoutError:
+            if self.sent - self.transport.get_write_buffer_size() <= taken:
+                raise
+
+    async def _refill(self, patience: float | None) -> bool:
+        while not self._queue:
+            if self._error:
+                raise self._error
+            if self._ended:
+                return False
+            self._deadline = None if patience is None else self._loop.time() + patience
+            self._arm()
+            self._arrival = self._loop.create_future()
+            await self._arrival
+        data = self._queue.popleft()
+        self._queued -= len(data)
+        self._chunk, self._start = self._chunk[self._start :] + data, 0
+        if self._paused and self._queued <= _HIGH_WATER:
+            self._paused = False
+            if not self.transport.is_closing():
+                self.transport.resume_reading()
+        return True
+
+    def _wake(self) -> None:
+        if self._arrival and not self._arrival.done():
+            self._arrival.set_result(None)
+
+    def _arm(self) -> None:
+        # One timer serves many waits: it is moved only when it would ring too late.
+        if self._deadline is None or (self._timer and self._timer_due <= self._deadline):
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._timer_due = self._deadline
+        self._timer = self._loop.call_at(self._deadline, self._ring)
+
+    def _ring(self) -> None:
+        self._timer = None
+        if not self._arrival or self._arrival.done() or self._deadline is None:
+            return
+        if self._deadline > self._timer_due:
+            self._arm()
+        else:
+            self._arrival.set_exception(TimeoutError("the peer sent nothing for too long"))
