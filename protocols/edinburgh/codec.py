@@ -1,0 +1,269 @@
+"""Command lines, numbers and failure responses, to and from bytes."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from protocols.edinburgh.commands import (
+    COMMANDS_1977,
+    COMMANDS_1983,
+    COMMANDS_1988,
+    CONSOLE_WORDS_1977,
+    SECRETS,
+    SYNONYMS_1977,
+    Command,
+    Level,
+)
+from protocols.edinburgh.errors import Code, FilestoreError, Refusal
+from protocols.errors import ProtocolViolation
+
+_ZERO = ord("0")
+_TOP_DIGIT = ord("~") - _ZERO
+_LONGEST_CULPRIT = 40
+_LONGEST_REDIRECT = 240
+_MASK = "***"
+
+_MESSAGES_1983 = {
+    Code.INVALID_XNO: "Invalid transaction number",
+    Code.INVALID_PARAMETERS: "Invalid parameter {}",
+    Code.INVALID_USER: "Invalid user number",
+    Code.REDIRECT: "Redirect {}",
+    Code.FILE_IN_USE: "File {} in use",
+    Code.FILE_DOES_NOT_EXIST: "File {} not found",
+    Code.UNKNOWN_OWNER: "Owner {} not found",
+    Code.QUOTA_EXCEEDED: "No quota for {}",
+    Code.NO_SLOT_FOR_FILE: "No slot for {}",
+    Code.NO_SLOT_FOR_EXTENT: "Too many extents",
+    Code.FILE_ALREADY_EXISTS: "File {} already exists",
+    Code.DISC_TRANSFER_ERROR: "Disk transfer error",
+}
+
+
+def inert(text: str) -> str:
+    """`text` in printing ASCII alone, so that it can neither end a line nor steer a terminal."""
+    return re.sub("[^ -~]", "?", text)
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """A command line. A parameter that was omitted, or that the dialect lacks, reads as ""."""
+
+    syntax: "Syntax"
+    command: Command
+    reference: int
+    values: Mapping[str, str]
+    surplus: str = ""
+    """The first parameter beyond those that the command takes."""
+
+    def __getitem__(self, parameter: str) -> str:
+        return self.values.get(parameter, "")
+
+    def number(self, parameter: str, default: int | None = None) -> int:
+        """A numeric parameter, which must be present unless it has a default."""
+        text = self.values.get(parameter)
+        if not text and default is not None:
+            return default
+        return self.syntax.parse_number(text or "")
+
+    def __str__(self) -> str:
+        """The request in its paper's terms, with passwords masked."""
+        words = [self.command.name]
+        if self.command.level is not Level.NONE:
+            words.append(f"{self.command.level.value}={self.reference}")
+        words += (f"{k}={_MASK if k in SECRETS else v}" for k, v in self.values.items() if v)
+        return " ".join(words)
+
+    __repr__ = __str__
+
+
+class Syntax(ABC):
+    """One dialect's spelling of requests and responses. Bad requests raise `Refusal`."""
+
+    highest_reference: int
+    """The greatest user or transaction number that we issue."""
+
+    def __init__(self, commands: Mapping[str, Command]) -> None:
+        self.commands = commands
+
+    @abstractmethod
+    def parse_number(self, text: str) -> int: ...
+
+    @abstractmethod
+    def number(self, value: int) -> str: ...
+
+    @abstractmethod
+    def reference(self, value: int) -> str:
+        """A user or transaction number."""
+
+    @abstractmethod
+    def parse_request(self, line: bytes) -> Request:
+        """Decode a command line, given without its line feed."""
+
+    @abstractmethod
+    def failure(self, code: Code, culprit: str = "") -> bytes: ...
+
+    @abstractmethod
+    def parse_failure(self, line: bytes) -> FilestoreError: ...
+
+    @abstractmethod
+    def text(self, text: str) -> bytes:
+        """A successful response that carries text."""
+
+    @abstractmethod
+    def masked(self, line: bytes) -> bytes:
+        """A command line, however malformed, less whatever might be a password."""
+
+    @abstractmethod
+    def _line(self, command: Command, reference: int, fields: list[str]) -> str: ...
+
+    def request(self, operation: str, reference: int, *values: str | int | None) -> bytes:
+        """Encode a command line. `ValueError` means that a value cannot be sent."""
+        command = self.commands[operation]
+        fields = [self.number(v) if isinstance(v, int) else v or "" for v in values]
+        for name, field in zip(command.parameters, fields, strict=False):
+            if field != inert(field) or ("," in field and operation != "control"):
+                raise ValueError(f"The {name} holds a character that cannot be sent.")
+        while fields and not fields[-1]:
+            fields.pop()
+        return f"{self._line(command, reference, fields)}\n".encode()
+
+    def packet(self, data: bytes) -> bytes:
+        return b"%b\n%b" % (self.number(len(data)).encode(), data)
+
+    def _request(self, command: Command, reference: int, fields: list[str]) -> Request:
+        surplus = next(filter(None, fields[len(command.parameters) :]), "")
+        values = dict(zip(command.parameters, fields, strict=False))
+        return Request(
+            self, command, reference, values, _MASK if surplus and command.has_secret else surplus
+        )
+
+
+class WordSyntax(Syntax):
+    """1977: a word or a letter, commas, and ordinary hexadecimal of up to 16 bits."""
+
+    highest_reference = 0xFF
+
+    def __init__(self, commands: Mapping[str, Command]) -> None:
+        super().__init__(commands)
+        self._words = {w: c for c in commands.values() if c.letter for w in (c.name, c.letter)}
+        self._words |= {word: commands[operation] for word, operation in SYNONYMS_1977.items()}
+
+    def parse_number(self, text: str) -> int:
+        if not re.fullmatch("0*[0-9A-F]{1,4}", text):
+            raise Refusal(Code.INVALID_PARAMETERS, text)
+        return int(text, 16)
+
+    def number(self, value: int) -> str:
+        if not 0 <= value <= 0xFFFF:
+            raise ValueError(f"{value} does not fit in 16 bits.")
+        return f"{value:X}"
+
+    def reference(self, value: int) -> str:
+        return self.number(value)
+
+    def parse_request(self, line: bytes) -> Request:
+        text = line.removesuffix(b"\r").lstrip(b" ").upper().decode("latin-1")
+        word, *fields = text.split(",")
+        if word in CONSOLE_WORDS_1977:
+            return self._request(self.commands["control"], 0, [text])
+        if not (command := self._words.get(word)):
+            raise Refusal(Code.UNKNOWN_COMMAND)
+        if command.level is Level.NONE:
+            return self._request(command, 0, fields)
+        return self._request(command, self.parse_number("".join(fields[:1])), fields[1:])
+
+    def failure(self, code: Code, culprit: str = "") -> bytes:
+        return f"-{code:02X}:{code.name.replace('_', ' ')}\n".encode()
+
+    def parse_failure(self, line: bytes) -> FilestoreError:
+        if not (match := re.fullmatch("-([0-9A-F]{2})(?::(.*))?", inert(line.decode("latin-1")))):
+            raise ProtocolViolation(f"{line!r} is not a failure response.")
+        return FilestoreError(int(match[1], 16), match[2] or match[0])
+
+    def text(self, text: str) -> bytes:
+        return f"{inert('; '.join(text.splitlines()))}\n".encode()
+
+    def masked(self, line: bytes) -> bytes:
+        fields = line.split(b",")
+        word = fields[0].strip().upper().decode("latin-1")
+        command = self._words.get(word)
+        if word in CONSOLE_WORDS_1977 or (command and not command.has_secret):
+            return line
+        if command:
+            return b",".join([*fields[:2], _MASK.encode()]) if fields[2:] else line
+        return re.sub(rb"(?s)^( *[A-Za-z]*)[^A-Za-z].*", rb"\1" + _MASK.encode(), line)
+
+    def _line(self, command: Command, reference: int, fields: list[str]) -> str:
+        numbers = [] if command.level is Level.NONE else [self.reference(reference)]
+        return ",".join([*command.letter, *numbers, *fields])
+
+
+class LetterSyntax(Syntax):
+    """1983 and 1988: a letter, a one-character reference, and high-density hexadecimal."""
+
+    highest_reference = _TOP_DIGIT
+
+    def __init__(self, commands: Mapping[str, Command]) -> None:
+        super().__init__(commands)
+        self._letters = {command.letter.encode(): command for command in commands.values()}
+
+    def parse_number(self, text: str) -> int:
+        value = 0
+        for character in text or " ":
+            value = value * 16 + ord(character) - _ZERO
+            if not "0" <= character <= "~" or value >> 48:
+                raise Refusal(Code.INVALID_PARAMETERS, text)
+        return value
+
+    def number(self, value: int) -> str:
+        if value < 0:
+            raise ValueError(f"{value} is negative.")
+        high, low = divmod(value, 16)
+        digits = [int(d, 16) for d in f"{high:x}"] if high > _TOP_DIGIT else [high] if high else []
+        return "".join(chr(_ZERO + digit) for digit in [*digits, low])
+
+    def reference(self, value: int) -> str:
+        if not 0 <= value <= _TOP_DIGIT:
+            raise ValueError(f"{value} does not fit in one digit.")
+        return chr(_ZERO + value)
+
+    def parse_request(self, line: bytes) -> Request:
+        if not (command := self._letters.get(line[:1].upper())):
+            raise Refusal(Code.UNKNOWN_COMMAND)
+        text = line.removesuffix(b"\r").decode("latin-1")
+        if not "0" <= text[1:2] <= "~":
+            raise Refusal(Code.INVALID_USER if command.level is Level.USER else Code.INVALID_XNO)
+        fields = [text[2:]] if command.operation == "control" else text[2:].split(",")
+        return self._request(command, ord(text[1]) - _ZERO, fields)
+
+    def failure(self, code: Code, culprit: str = "") -> bytes:
+        message = _MESSAGES_1983.get(code) or code.name.replace("_", " ").capitalize()
+        culprit = inert(culprit[: _LONGEST_REDIRECT if code is Code.REDIRECT else _LONGEST_CULPRIT])
+        message = message.format(culprit) if culprit else message.replace(" {}", "")
+        return f"-{self.reference(code)} {message}\n".encode()
+
+    def parse_failure(self, line: bytes) -> FilestoreError:
+        if not (match := re.fullmatch("-([0-~]) ?(.*)", inert(line.decode("latin-1")))):
+            raise ProtocolViolation(f"{line!r} is not a failure response.")
+        return FilestoreError(ord(match[1]) - _ZERO, match[2] or match[0])
+
+    def text(self, text: str) -> bytes:
+        return self.packet("\n".join(map(inert, text.splitlines())).encode())
+
+    def masked(self, line: bytes) -> bytes:
+        command = self._letters.get(line[:1].upper())
+        if command and not command.has_secret:
+            return line
+        shown = 2
+        if command and command.operation == "logon":
+            shown = line.find(b",") + 1 or len(line.split()[0])
+        return line[:shown] + _MASK.encode() if line[shown:].strip() else line
+
+    def _line(self, command: Command, reference: int, fields: list[str]) -> str:
+        return command.letter + self.reference(reference) + ",".join(fields)
+
+
+SYNTAX_1977 = WordSyntax(COMMANDS_1977)
+SYNTAX_1983 = LetterSyntax(COMMANDS_1983)
+SYNTAX_1988 = LetterSyntax(COMMANDS_1988)
