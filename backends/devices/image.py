@@ -1,0 +1,146 @@
+"""A store in a file of the host, or on a raw block device."""
+
+import errno
+import fcntl
+import os
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from backends.devices import Backend, Buffer, Device
+from backends.devices.bounds import require_within
+from backends.errors import DeviceError, NotAStore, StoreLocked
+from backends.options import HostPath, Size
+from backends.volume.page import BLOCK
+from backends.volume.root import ROOT_BLOCKS, Root, format_devices
+
+DEFAULT_SIZE = 4 * 2**30
+
+
+class ImageDevice(Device):
+    """An open, locked image. A file is as long as the last block written; the rest is zeros."""
+
+    def __init__(self, path: Path, descriptor: int, size: int) -> None:
+        self._path = path
+        self._descriptor = descriptor
+        self._size = size - size % BLOCK
+
+    def __str__(self) -> str:
+        return str(self._path)
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def read(self, offset: int, length: int) -> bytes:
+        require_within(self, offset, length)
+        data = os.pread(self._descriptor, length, offset)
+        while len(data) < length:
+            rest = length - len(data)
+            data += os.pread(self._descriptor, rest, offset + len(data)) or bytes(rest)
+        return data
+
+    def write(self, offset: int, data: Buffer) -> None:
+        require_within(self, offset, len(data))
+        view = memoryview(data)
+        while view:
+            written = os.pwrite(self._descriptor, view, offset)
+            view, offset = view[written:], offset + written
+
+    def flush(self) -> None:
+        if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
+            fcntl.fcntl(self._descriptor, fcntl.F_FULLFSYNC)
+        else:
+            os.fdatasync(self._descriptor)
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)
+
+
+class ImageBackend(Backend):
+    path: HostPath
+    size: Size | None = None
+    """Unless given: 4 GiB for a new file, the store's own for an old one, and all of a disk."""
+
+    def open(self) -> Sequence[Device]:
+        try:
+            if not self.path.exists():
+                self._make()
+            return [open_image(self.path, self.size)]
+        except OSError as error:
+            raise DeviceError(f"{self.path} could not be opened: {error.strerror}.") from error
+
+    def _make(self) -> None:
+        # An unplugged disk must not turn into a file in /dev, nor a dangling link into a store.
+        where = self.path.absolute()
+        if where.is_symlink() or (where.is_relative_to("/dev") and where.parts[2] != "shm"):
+            raise DeviceError(f"{self.path} leads to no file or disk; is it attached?")
+        if not self.path.parent.is_dir():
+            raise DeviceError(f"{self.path} cannot be made; make its directory first.")
+        size = DEFAULT_SIZE if self.size is None else self.size
+        with suppress(FileExistsError), new_image(self.path, size) as device:
+            format_devices([device])
+
+
+def open_image(path: Path, size: int | None = None, writable: bool = True) -> ImageDevice:
+    """Open and lock an image that exists."""
+    mode = path.stat().st_mode
+    disk = stat.S_ISBLK(mode)
+    if not disk and not stat.S_ISREG(mode):
+        raise NotAStore(f"{path} is neither a file nor a disk, so it cannot hold a store.")
+    with ExitStack() as on_failure:
+        try:
+            # On a disk, O_EXCL has Linux refuse one that is mounted or otherwise claimed.
+            flags = (os.O_RDWR if writable else os.O_RDONLY) | (os.O_EXCL if disk else 0)
+            descriptor = os.open(path, flags)
+            on_failure.callback(os.close, descriptor)
+            fcntl.flock(descriptor, (fcntl.LOCK_EX if writable else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.EWOULDBLOCK, errno.EBUSY):
+                raise
+            raise StoreLocked(f"{path} is in use by another process; stop that first.") from None
+        length = os.lseek(descriptor, 0, os.SEEK_END)
+        if disk and size is not None and size > length:
+            raise DeviceError(f"{path} holds only {length} bytes; lower `size`, or leave it out.")
+        if size is None:
+            size = length if disk else _recorded_size(descriptor) or DEFAULT_SIZE
+        on_failure.pop_all()
+    return ImageDevice(path, descriptor, size)
+
+
+@contextmanager
+def new_image(path: Path, size: int) -> Iterator[ImageDevice]:
+    """An image that is named only once it is whole. Raises FileExistsError if that is taken."""
+    descriptor, temporary = tempfile.mkstemp(".new", f".{path.name[:40]}.", path.parent)
+    device = ImageDevice(path, descriptor, size)
+    try:
+        yield device
+        device.flush()
+        _rename_unless_taken(Path(temporary), path)
+    finally:
+        device.close()
+        Path(temporary).unlink(missing_ok=True)
+    directory = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(directory)
+    finally:
+        os.close(directory)
+
+
+def _rename_unless_taken(old: Path, new: Path) -> None:
+    try:
+        os.link(old, new)
+    except OSError:  # Either the name is taken, or this is a file system without links, like FAT.
+        if os.path.lexists(new):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(new)) from None
+        old.rename(new)
+
+
+def _recorded_size(descriptor: int) -> int:
+    blocks = (os.pread(descriptor, BLOCK, n * BLOCK).ljust(BLOCK) for n in range(ROOT_BLOCKS))
+    return max((root.blocks * BLOCK for root in map(Root.decode, blocks) if root), default=0)

@@ -1,0 +1,50 @@
+"""A store in memory, which is gone when the process ends."""
+
+from collections.abc import Sequence
+
+from backends.devices import Backend, Buffer, Device
+from backends.devices.bounds import require_within
+from backends.options import Size
+from backends.volume.page import BLOCK
+from backends.volume.root import format_devices
+
+_ZEROS = bytes(BLOCK)
+
+
+class MemoryDevice(Device):
+    """Only the blocks that have been written take up memory."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size - size % BLOCK
+        self.blocks: dict[int, bytes] = {}
+        """What has been written, by offset."""
+
+    def __str__(self) -> str:
+        return "the memory device"
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def read(self, offset: int, length: int) -> bytes:
+        require_within(self, offset, length)
+        offsets = range(offset, offset + length, BLOCK)
+        return b"".join([self.blocks.get(at, _ZEROS) for at in offsets])
+
+    def write(self, offset: int, data: Buffer) -> None:
+        require_within(self, offset, len(data))
+        view = memoryview(data)
+        for at in range(0, len(view), BLOCK):
+            self.blocks[offset + at] = bytes(view[at : at + BLOCK])
+
+    def flush(self) -> None:
+        """There is nowhere safer to put it."""
+
+
+class MemoryBackend(Backend):
+    size: Size = 2**28
+
+    def open(self) -> Sequence[Device]:
+        devices = [MemoryDevice(self.size)]
+        format_devices(devices)
+        return devices
