@@ -1,0 +1,201 @@
+"""The client's connections: transactions on the control connection, and a pool of channels."""
+
+import asyncio
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from protocols.errors import ProtocolViolation
+from protocols.nfile.records import MARK
+from protocols.nfile.responses import FileInfo, NfileError, error_of, pairs_of, text_at, value_of
+from protocols.nfile.tokens import Keyword, Token, show
+from protocols.nfile.wire import RESYNC_DUMMY, Event, Wire
+from protocols.stream import Stream
+
+_LIMIT = 16 * 1024 * 1024
+_NESTING = 64
+
+Reply = asyncio.Future[list[Token]]
+
+
+def keywords(names: Iterable[str]) -> list[Keyword]:
+    return [Keyword(name.upper()) for name in names]
+
+
+@dataclass(eq=False)
+class Channel:
+    handle: bytes
+    direction: Literal["input", "output"]
+    wire: Wire
+    busy: bool = False
+    unsafe: bool = False
+    error: NfileError | None = None
+    """The asynchronous error that is outstanding on an output channel."""
+    trouble: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set while there is one."""
+
+    def release(self, *, safe: bool) -> None:
+        self.busy, self.unsafe = False, not safe
+        self.clear_error()
+
+    def clear_error(self) -> None:
+        self.error = None
+        self.trouble.clear()
+
+
+class UserSide:
+    """Any number of tasks may have commands under way at once."""
+
+    def __init__(self, stream: Stream, timeout: float | None) -> None:
+        self.on_notification: Callable[[str], object] | None = None
+        self.index_table: Sequence[str] = ()
+        self.channels: dict[bytes, Channel] = {}
+        self._wire = Wire(stream, _LIMIT, _NESTING)
+        self._timeout = timeout
+        self._numbers = itertools.count(1)
+        self._replies: dict[bytes, Reply] = {}
+        self._failure: Exception | None = None
+        self._listener = asyncio.create_task(self._listen())
+
+    def unique(self, prefix: bytes) -> bytes:
+        return b"%b%d" % (prefix, next(self._numbers))
+
+    async def call(self, command: str, *arguments: object) -> list[Token]:
+        """Send a command, and return what follows the transaction identifier in its response."""
+        return await self.wait(self.send(command, *arguments))
+
+    def send(self, command: str, *arguments: object) -> Reply:
+        tid = self.unique(b"t")
+        self._wire.send_list(Keyword(command), tid, *arguments)
+        return self._expect(tid)
+
+    async def wait(self, reply: Reply) -> list[Token]:
+        async with asyncio.timeout(self._timeout):
+            return await reply
+
+    async def properties(
+        self, handle: bytes | None, pathname: str | None, names: Sequence[str]
+    ) -> FileInfo:
+        values = await self.call("PROPERTIES", handle, pathname, None, keywords(names))
+        if not values or not isinstance(element := values[0], list):
+            raise ProtocolViolation("The server's PROPERTIES response has no property list.")
+        settable = value_of(values[1]) if len(values) > 1 else ()
+        pairs = pairs_of(element[1:], self.index_table)
+        return FileInfo(text_at(element, 0), pairs, settable=settable or ())
+
+    async def resynchronize(self) -> None:
+        """Section 9.1."""
+        identifier = self.unique(b"resync-")
+        self._wire.send_marked(RESYNC_DUMMY, identifier)
+        await self.wait(self._expect(identifier))
+
+    async def acquire(self, direction: Literal["input", "output"]) -> Channel:
+        """A free and safe channel, which the caller must release."""
+        while True:
+            for channel in self.channels.values():
+                if channel.direction == direction and not channel.busy:
+                    if channel.wire.stream.transport.is_closing():
+                        continue
+                    channel.busy = True
+                    if channel.unsafe:
+                        await self._make_safe(channel)
+                    return channel
+            await self.add_data_connection()
+
+    async def add_data_connection(self) -> tuple[bytes, bytes]:
+        handles = self.unique(b"in"), self.unique(b"out")
+        port = text_at(await self.call("DATA-CONNECTION", *handles), 0)
+        if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
+            raise ProtocolViolation(f"The server named {port[:80]!r} as a data port.")
+        peer = self._wire.stream.transport.get_extra_info("peername")
+        async with asyncio.timeout(self._timeout):
+            stream = await Stream.connect(peer[0], int(port))
+        stream.patience = self._timeout
+        wire = Wire(stream, _LIMIT, _NESTING, data_stream=True)
+        self.channels[handles[0]] = Channel(handles[0], "input", wire)
+        self.channels[handles[1]] = Channel(handles[1], "output", wire)
+        return handles
+
+    async def remove_data_connection(self, input_handle: bytes, output_handle: bytes) -> None:
+        await self.call("UNDATA-CONNECTION", input_handle, output_handle)
+        del self.channels[input_handle]
+        self.channels.pop(output_handle).wire.stream.abort()
+
+    async def close(self) -> None:
+        self._listener.cancel()
+        self._fail(ConnectionResetError("The NFILE connection is closed."))
+        await asyncio.wait([self._listener])
+
+    async def _make_safe(self, channel: Channel) -> None:
+        """Section 9.2."""
+        try:
+            if channel.direction == "input":
+                values = await self.call("RESYNCHRONIZE-DATA-CHANNEL", channel.handle)
+                if not values or not isinstance(values[0], bytes):
+                    raise ProtocolViolation("The server gave no identifier to resynchronize by.")
+                await channel.wire.seek_mark(values[0])
+            else:
+                identifier = self.unique(b"resync-")
+                reply = self.send("RESYNCHRONIZE-DATA-CHANNEL", channel.handle, identifier)
+                channel.wire.send_marked(b"DUMMY-IDENTIFIER", identifier)
+                await self.wait(reply)
+        except BaseException as error:
+            channel.release(safe=False)
+            if isinstance(error, Exception):
+                channel.wire.stream.abort()
+            raise
+        channel.unsafe = False
+        channel.clear_error()
+
+    def _expect(self, identifier: bytes) -> Reply:
+        if self._failure:
+            raise self._failure
+        reply = self._replies[identifier] = asyncio.get_running_loop().create_future()
+        return reply
+
+    async def _listen(self) -> None:
+        try:
+            while True:
+                self._dispatch(await self._wire.receive())
+        except EOFError:
+            self._fail(ConnectionResetError("The NFILE server closed the connection."))
+        except Exception as error:
+            self._fail(error)
+
+    def _dispatch(self, event: Event) -> None:
+        match event:
+            case [Keyword("NOTIFICATION"), *values]:
+                if self.on_notification:
+                    self.on_notification(text_at(values, 1))
+            case [Keyword("ASYNC-ERROR"), bytes(handle), *_] if isinstance(event, list):
+                if channel := self.channels.get(handle):
+                    channel.error = error_of(event)
+                    channel.trouble.set()
+            case [Keyword("ERROR"), bytes(tid), *_] if isinstance(event, list):
+                self._answer(tid, error_of(event))
+            case [Keyword(), bytes(tid), *_] if isinstance(event, list):
+                self._answer(tid, event[2:])
+            case bytes(identifier):
+                self._answer(identifier, [])
+            case _ if event is not MARK:
+                raise ProtocolViolation(f"The server sent {show(event)[:80]}, not a response.")
+
+    def _answer(self, identifier: bytes, answer: list[Token] | Exception) -> None:
+        reply = self._replies.pop(identifier, None)
+        if reply is None:
+            if isinstance(answer, Exception):
+                raise answer  # The server could not tell which command it was refusing.
+        elif not reply.done():
+            if isinstance(answer, Exception):
+                reply.set_exception(answer)
+            else:
+                reply.set_result(answer)
+
+    def _fail(self, error: Exception) -> None:
+        self._failure = self._failure or error
+        for identifier in list(self._replies):
+            self._answer(identifier, error)
+        self._wire.stream.abort()
+        for channel in self.channels.values():
+            channel.wire.stream.abort()
