@@ -1,0 +1,32 @@
+// Listeners, and who is connected to them.
+
+import { watch } from "./api.js";
+import { fill, h, heading, table } from "./dom.js";
+import { byYear, count, moment, name, number, size, world } from "./format.js";
+
+const openFiles = ({ open }) =>
+  open.map(({ path, writing }) => h("div.opening", h("span.tag", writing ? "writing" : "reading"), name(path)));
+
+const COLUMNS = [
+  ["World", ".tight", (client) => world(client.protocol)],
+  ["Client", "", (client) => [client.users.join(", ") || h("i", "not logged on"), h("div.address", client.peer)]],
+  ["Open files", ".code", openFiles],
+  ["Since", ".wide.date", (client) => moment(client.since)],
+  ["Requests", ".wide.number", (client) => number(client.requests)],
+  ["Received", ".wide.number", (client) => size(client.received)],
+  ["Sent", ".wide.number", (client) => size(client.sent)],
+];
+
+function card({ protocol, address, clients }) {
+  return h("li", { "data-world": protocol }, world(protocol), h("div.address", address),
+    h(clients ? "p.busy" : "p", clients ? count(clients, "client") : "Quiet"));
+}
+
+export async function showClients(main, { signal }) {
+  const body = h("div");
+  await watch("clients", {}, signal, ({ listeners, clients }) => fill(body,
+    h("ul.listeners", { "aria-label": "Listeners" }, listeners.toSorted(byYear).map(card)),
+    h("h2", "Connected now"),
+    table(COLUMNS, clients, "No one is connected.")));
+  fill(main, heading("Clients", "Where the gateway listens, and who is there."), body);
+}

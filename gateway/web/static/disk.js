@@ -1,0 +1,49 @@
+// A picture of the disk's extents, and each owner's quota.
+
+import { place, watch } from "./api.js";
+import { bar, figures, fill, h, heading, table } from "./dom.js";
+import { count, name, number, size } from "./format.js";
+
+const QUOTAS = [
+  ["Owner", ".tight", (owner) => owner.name],
+  ["Quota", ".share", ({ name, used, quota }) => (quota === null ? h("i", "no limit") : bar(used, quota, name))],
+  ["Holds", ".number", ({ used, quota }) => size(used) + (quota === null ? "" : ` of ${size(quota)}`)],
+  ["Files", ".wide.number", (owner) => number(owner.files)],
+];
+
+export async function showDisk(main, { parameters: { path }, signal }) {
+  const body = h("div");
+  await watch("disk", { path }, signal, (disk) => fill(body,
+    figures([
+      ["Capacity", size(disk.total)],
+      ["In use", size(disk.total - disk.free)],
+      ["Free extents", number(disk.free_extents)],
+      ["Largest free", size(disk.largest_extent)],
+    ]),
+    picture(disk, path),
+    h("h2", "Quotas"),
+    table(QUOTAS, disk.owners, "There are no accounts.")));
+  const field = h("input", { value: path, placeholder: "/path/of/a/file", "aria-label": "File to highlight" });
+  const onsubmit = (event) => {
+    event.preventDefault();
+    location.hash = place("disk", { path: field.value || null });
+  };
+  const chooser = h("form.tools", { onsubmit }, field, h("button", "Highlight"));
+  fill(main, heading("Disk", "Where the files lie.", chooser), body);
+}
+
+function picture({ cell, used, chosen, extents, total }, path) {
+  const cells = used.map((share, at) => {
+    const square = h(chosen[at] ? "i.chosen" : share ? "i.used" : "i");
+    if (share) square.style.setProperty("--share", 0.35 + 0.65 * share);
+    return square;
+  });
+  const span = cell * used.length;
+  const scale = `Each square is ${size(cell)}.` + (span < total ? ` All is free beyond the first ${size(span)}.` : "");
+  const key = (kind, ...text) => h("span", h(kind), text);
+  return h("figure.plaque.extents",
+    h("div.squares", { role: "img", "aria-label": "The disk’s extents" }, cells),
+    h("figcaption",
+      path && key("i.chosen", name(path), `, in ${count(extents, "extent")}`),
+      key("i.used", "In use"), key("i", "Free"), h("span.scale", scale)));
+}

@@ -1,0 +1,51 @@
+// Sizes, dates, paths and worlds, as people read them.
+
+import { h } from "./dom.js";
+
+export const WORLDS = {
+  smfs: { year: 1971, title: "SMFS", origin: "Santa Barbara’s file system for the ARPANET" },
+  "filestore-1977": { year: 1977, title: "Filestore", origin: "Edinburgh’s first file server" },
+  "filestore-1983": { year: 1983, title: "Filestore", origin: "Edinburgh’s, on the Ethernet" },
+  nfile: { year: 1987, title: "NFILE", origin: "The Lisp machines’ file protocol" },
+  "filestore-1988": { year: 1988, title: "Filestore", origin: "Edinburgh’s, with trees and versions" },
+  sftp: { year: 2001, title: "SFTP", origin: "The door for today’s computers" },
+};
+
+export const byYear = (a, b) => (WORLDS[a.protocol]?.year ?? 9999) - (WORLDS[b.protocol]?.year ?? 9999);
+
+/** A protocol's year and title, in its colour. A plug-in's shows its bare name. */
+export function world(protocol) {
+  const { year = "", title = protocol } = WORLDS[protocol] ?? {};
+  return h("span.world", { "data-world": protocol, title: protocol }, h("b", String(year)), " ", title);
+}
+
+export const number = (value) => value.toLocaleString("en");
+
+export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
+
+export function size(bytes) {
+  if (bytes < 1024) return `${bytes} B`;
+  const power = Math.min(Math.floor(Math.log2(bytes) / 10), 5);
+  const value = bytes / 1024 ** power;
+  return `${Number(value.toFixed(value < 100 ? 1 : 0))} ${"KMGTP"[power - 1]}iB`;
+}
+
+const DAY = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short", year: "numeric" });
+const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
+
+export const day = (seconds) => DAY.format(seconds * 1000);
+export const clock = (seconds) => CLOCK.format(seconds * 1000);
+export const moment = (seconds) => `${day(seconds)}, ${clock(seconds).slice(0, 5)}`;
+
+export const join = (directory, name) => `${directory === "/" ? "" : directory}/${name}`;
+export const parent = (path) => path.slice(0, path.lastIndexOf("/")) || "/";
+
+/** A name, with controls shown as their pictures and its direction kept from its neighbours. */
+export function name(text) {
+  return h("bdi", visible(text, /[\0-\x1f\x7f\u202a-\u202e\u2066-\u2069]/g));
+}
+
+export function visible(text, hidden) {
+  const picture = (code) => (code < 32 ? 0x2400 + code : code === 127 ? 0x2421 : 0xfffd);
+  return text.replace(hidden, (character) => String.fromCharCode(picture(character.charCodeAt(0))));
+}

@@ -1,0 +1,36 @@
+// The entrance.
+
+import { post } from "./api.js";
+import { fill, h } from "./dom.js";
+import { WORLDS, world } from "./format.js";
+
+export function showLogon(main, enter) {
+  const name = h("input", { required: true, autocomplete: "username", autocapitalize: "none" });
+  const password = h("input", { required: true, autocomplete: "current-password", type: "password" });
+  const fault = h("p.refusal", { role: "alert" });
+
+  async function onsubmit(event) {
+    event.preventDefault();
+    fill(fault);
+    try {
+      enter(await post("logon", { name: name.value, password: password.value }));
+    } catch (error) {
+      fill(fault, error.message);
+      password.select();
+    }
+  }
+
+  const timeline = Object.entries(WORLDS).map(([protocol, { origin }]) =>
+    h("li", { "data-world": protocol }, world(protocol), h("span.origin", origin)));
+  fill(main, h("div.entrance",
+    h("form", { onsubmit },
+      h("p.wordmark", h("img", { src: "static/mark.svg", alt: "", width: 26, height: 26 }), "fsgate"),
+      h("h1", "One store,", h("br"), h("em", "many worlds.")),
+      h("p.lede", "A file written by any of these machines is at once readable by all the others."),
+      h("label.field", "Name", name),
+      h("label.field", "Password", password),
+      h("button.primary", "Log on"),
+      fault),
+    h("ol.timeline.plaque", { "aria-label": "Protocols" }, timeline)));
+  name.focus();
+}

@@ -1,0 +1,77 @@
+// Logging on, and choosing a view from the address.
+
+import { get, place, post } from "./api.js";
+import { showClients } from "./clients.js";
+import { showDisk } from "./disk.js";
+import { fill, h, heading, notify } from "./dom.js";
+import { showFiles } from "./files.js";
+import { showLogon } from "./logon.js";
+import { showQueue } from "./queue.js";
+import { showTrace } from "./trace.js";
+
+const VIEWS = {
+  files: { title: "Files", show: showFiles },
+  clients: { title: "Clients", show: showClients, admin: true },
+  trace: { title: "Trace", show: showTrace, admin: true },
+  disk: { title: "Disk", show: showDisk, admin: true },
+  queue: { title: "Print queue", show: showQueue, admin: true },
+};
+
+const element = (id) => document.getElementById(id);
+let account = null;
+let visit = new AbortController();
+
+function leave() {
+  visit.abort();
+  visit = new AbortController();
+}
+
+function enter(newcomer) {
+  account = newcomer;
+  element("masthead").hidden = !account;
+  if (account) {
+    fill(element("user"), account.name);
+    route();
+  } else {
+    leave();
+    document.title = "Log on · fsgate";
+    showLogon(element("view"), enter);
+  }
+}
+
+async function route() {
+  if (!account) return;
+  leave();
+  const [wanted, query] = location.hash.slice(1).split("?");
+  const offered = Object.entries(VIEWS).filter(([, view]) => account.admin || !view.admin);
+  const [current, view] = offered.find(([key]) => key === wanted) ?? offered[0];
+  const tabs = offered.map(([key, { title }]) =>
+    h("a", { href: place(key), "aria-current": key === current && "page" }, title));
+  fill(element("views"), tabs);
+  document.title = `${view.title} · fsgate`;
+  const main = element("view");
+  const parameters = Object.fromEntries(new URLSearchParams(query));
+  try {
+    await view.show(main, { account, parameters, signal: visit.signal });
+  } catch (error) {
+    if (error.name === "AbortError" || error.status === 401) throw error;
+    const home = h("a.button", { href: place("files") }, "Go to your files");
+    fill(main, heading("This cannot be shown", error.message, home));
+  }
+  if (!main.contains(document.activeElement)) main.focus({ preventScroll: true });
+}
+
+// Whatever an action does not handle for itself ends here.
+addEventListener("unhandledrejection", (event) => {
+  const error = event.reason;
+  if (error.status !== undefined || error.name === "AbortError") event.preventDefault();
+  if (error.status === 401) enter(null);
+  else if (error.name !== "AbortError") notify(error.message, { fault: true });
+});
+addEventListener("hashchange", route);
+element("logoff").addEventListener("click", async () => {
+  await post("logoff");
+  history.replaceState(null, "", location.pathname);
+  enter(null);
+});
+get("account").then(enter);

@@ -1,0 +1,1 @@
+"""SFTP and scp, so that modern tools reach the same files as the old machines."""
