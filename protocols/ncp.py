@@ -1,0 +1,354 @@
+"""The `ncp` transport: ARPANET connections, through the `ncpd` daemon of linux-ncp.
+
+The daemon performs the initial connection protocol. An application binds a Unix datagram socket
+of its own, and each call and each reply is one datagram.
+"""
+
+import asyncio
+import os
+import secrets
+import socket as sockets
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from enum import IntEnum
+from pathlib import Path
+from typing import cast
+
+import structlog
+from construct import Const, ConstructError, Int8ub, Int32ub, Struct
+
+from backends.devices import Buffer
+from protocols.stream import Stream
+
+__all__ = ["NcpListener", "connect", "listen"]
+
+log = structlog.get_logger()
+
+_BYTE_SIZE = 8
+"""The only one that the daemon delivers whole."""
+_MOST_OCTETS = 178
+"""More in one read or write overruns the daemon's packet buffer."""
+_WRITE_HIGH_WATER = 4096
+_MOST_UNREAD = 4 * 1024 * 1024
+_OPEN_TIMEOUT = 60.0
+_CLOSE_TIMEOUT = 10.0
+_WRITE_AGAIN = 0.25
+_LISTEN_AGAIN = 30.0
+
+
+class _Type(IntEnum):
+    """A datagram's first octet."""
+
+    OPEN = 3
+    OPENED = 4
+    LISTEN = 5
+    CALLED = 6
+    READ = 7
+    DATA = 8
+    WRITE = 9
+    WRITTEN = 10
+    CLOSE = 13
+    CLOSED = 14
+
+
+_OPEN = Struct(Const(_Type.OPEN, Int8ub), "host" / Int8ub, "socket" / Int32ub, "size" / Int8ub)
+_LISTEN = Struct(Const(_Type.LISTEN, Int8ub), "socket" / Int32ub, "size" / Int8ub)
+_CALLED = Struct(Int8ub, "host" / Int8ub, "socket" / Int32ub, "number" / Int8ub, "size" / Int8ub)
+_OPENED = Struct(*_CALLED.subcons, "error" / Int8ub)
+
+
+class _Daemon(asyncio.DatagramProtocol):
+    """Our socket to the daemon. It stays open while it has a caller to tell or a connection."""
+
+    _transport: asyncio.DatagramTransport
+
+    def __init__(self, address: Path, announce: Callable[[bytes], None]) -> None:
+        self.announce: Callable[[bytes], None] | None = announce
+        """Given each reply to an open or a listen."""
+        self.connections: dict[int, _Connection] = {}
+        self.failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
+        self._address = address
+
+    @classmethod
+    async def reach(cls, path: Path, announce: Callable[[bytes], None]) -> "_Daemon":
+        sock = sockets.socket(sockets.AF_UNIX, sockets.SOCK_DGRAM)
+        try:
+            sock.connect(str(path))
+            daemon = cls(_bind(sock, path.absolute().parent), announce)
+        except OSError as error:
+            sock.close()
+            cause = error.strerror or error
+            raise ConnectionRefusedError(f"ncpd does not answer at {path}: {cause}") from error
+        await asyncio.get_running_loop().create_datagram_endpoint(lambda: daemon, sock=sock)
+        return daemon
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.DatagramTransport, transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._address.unlink(missing_ok=True)
+
+    def datagram_received(self, data: bytes, addr: object) -> None:
+        if len(data) < 2:
+            return
+        if data[0] in (_Type.OPENED, _Type.CALLED):
+            with suppress(ConstructError):
+                (self.announce or self._turn_away)(data)
+        elif connection := self.connections.get(data[1]):
+            connection.reply_received(data[0], data[2:])
+
+    def error_received(self, exc: Exception) -> None:
+        if not self.failure.done():
+            self.failure.set_result(exc)
+            for connection in list(self.connections.values()):
+                connection.finish(ConnectionResetError("ncpd has stopped"))
+            self.release()
+
+    def send(self, datagram: bytes) -> None:
+        if not self._transport.is_closing():
+            self._transport.sendto(datagram)
+
+    def attach(self, number: int, stream: Stream) -> None:
+        connection, earlier = _Connection(self, number, stream), self.connections.get(number)
+        self.connections[number] = connection
+        if earlier:
+            earlier.finish(ConnectionResetError("ncpd dropped the connection"))
+        connection.start()
+
+    def detach(self, connection: "_Connection") -> None:
+        if self.connections.get(connection.number) is connection:
+            del self.connections[connection.number]
+        if not self.announce:
+            self.release()
+
+    def release(self) -> None:
+        """Take no more connections, and close once the last has ended."""
+        self.announce = None
+        if not self.connections:
+            self._address.unlink(missing_ok=True)
+            self._transport.close()
+
+    def _turn_away(self, datagram: bytes) -> None:
+        if datagram[0] == _Type.CALLED and (call := _CALLED.parse(datagram)).host:
+            self.send(bytes([_Type.CLOSE, call.number]))
+
+
+def _bind(sock: sockets.socket, directory: Path) -> Path:
+    """Name a connected socket, by choice beside the daemon's: our /tmp may be private."""
+    name = f"fsgate-{secrets.token_hex(4)}"
+    try:
+        sock.bind(str(address := directory / name))
+    except OSError:
+        sock.bind(str(address := Path(tempfile.gettempdir(), name)))
+    os.chmod(address, 0o666)  # The daemon may be another user. Only it can send to us.
+    return address
+
+
+class _Connection(asyncio.Transport):
+    """One full-duplex connection. It has a read pending always, and at most one write."""
+
+    def __init__(self, daemon: _Daemon, number: int, stream: Stream) -> None:
+        super().__init__()
+        self.number = number
+        self._daemon = daemon
+        self._stream = stream
+        self._loop = asyncio.get_running_loop()
+        self._unsent = bytearray()
+        self._offered = 0
+        self._closing = False
+        self._hung_up = False
+        self._finished = False
+        self._timer: asyncio.TimerHandle | None = None
+
+    def start(self) -> None:
+        self._call(_Type.READ, bytes([_MOST_OCTETS]))
+        self._stream.connection_made(self)
+
+    def reply_received(self, kind: int, body: bytes) -> None:
+        if self._hung_up:
+            if kind == _Type.CLOSED:
+                self.finish(None)
+        elif kind == _Type.DATA:
+            self._arrived(body)
+        elif kind == _Type.WRITTEN and self._offered:
+            self._taken(min(int.from_bytes(body), self._offered))
+
+    def finish(self, error: Exception | None) -> None:
+        if not self._finished:
+            self._finished = self._closing = self._hung_up = True
+            self._unsent.clear()
+            if self._timer:
+                self._timer.cancel()
+            self._daemon.detach(self)
+            self._stream.connection_lost(error)
+
+    def write(self, data: Buffer) -> None:
+        if not self._closing:
+            self._unsent += data
+            if len(self._unsent) > _WRITE_HIGH_WATER:
+                self._stream.pause_writing()
+            if not self._offered:
+                self._offer()
+
+    def get_write_buffer_size(self) -> int:
+        return len(self._unsent)
+
+    def can_write_eof(self) -> bool:
+        return False
+
+    def pause_reading(self) -> None:
+        """Reading cannot pause: without a read pending, the daemon loses data and closes."""
+
+    def resume_reading(self) -> None:
+        """See `pause_reading`."""
+
+    def is_closing(self) -> bool:
+        return self._closing
+
+    def close(self) -> None:
+        self._closing = True
+        if not self._unsent:
+            self._hang_up()
+
+    def abort(self) -> None:
+        self._hang_up()
+        self.finish(None)
+
+    def _arrived(self, data: bytes) -> None:
+        if not data:
+            # The daemon has freed the number. A write or close now would hit its next holder.
+            self._stream.eof_received()
+            self.finish(None)
+        elif self._stream.buffered > _MOST_UNREAD:
+            self.abort()
+        else:
+            self._call(_Type.READ, bytes([_MOST_OCTETS]))
+            self._stream.data_received(data)
+
+    def _offer(self) -> None:
+        if self._unsent and not self._hung_up:
+            self._offered = min(len(self._unsent), _MOST_OCTETS)
+            self._call(_Type.WRITE, bytes(self._unsent[: self._offered]))
+
+    def _taken(self, count: int) -> None:
+        if not count:
+            # Either the peer allocated no space in time, or news of its close is on the way.
+            self._after(_WRITE_AGAIN, self._offer)
+            return
+        del self._unsent[:count]
+        self._offered = 0
+        if len(self._unsent) <= _WRITE_HIGH_WATER:
+            self._stream.resume_writing()
+        self._offer()
+        if self._closing:
+            self.close()
+
+    def _hang_up(self) -> None:
+        if not self._hung_up:
+            self._hung_up = True
+            self._after(_CLOSE_TIMEOUT, lambda: self.finish(None))
+            self._call(_Type.CLOSE)
+
+    def _after(self, delay: float, action: Callable[[], None]) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_later(delay, action)
+
+    def _call(self, kind: _Type, body: bytes = b"") -> None:
+        self._daemon.send(bytes([kind, self.number]) + body)
+
+
+class NcpListener:
+    """Takes calls to one socket, and takes them again if the daemon is restarted."""
+
+    _daemon: _Daemon
+    _task: asyncio.Task[None]
+
+    def __init__(self, path: Path, socket: int, connected: Callable[[Stream, int], None]) -> None:
+        self._path = path
+        self._socket = socket
+        self._connected = connected
+
+    async def close(self) -> None:
+        """Take no more calls. Connections already made carry on until they are closed."""
+        self._task.cancel()
+        await asyncio.wait([self._task])
+        self._daemon.release()
+
+    async def _start(self) -> None:
+        await self._reach()
+        self._task = asyncio.create_task(self._keep_listening())
+
+    async def _reach(self) -> None:
+        self._daemon = await _Daemon.reach(self._path, self._called)
+        self._listen()
+
+    async def _keep_listening(self) -> None:
+        while True:
+            await asyncio.sleep(_LISTEN_AGAIN)
+            self._listen()  # Only by sending do we learn that the daemon has gone.
+            if self._daemon.failure.done():
+                try:
+                    await self._reach()
+                except OSError as error:
+                    log.warning("cannot listen on the ARPANET", cause=str(error))
+
+    def _listen(self) -> None:
+        self._daemon.send(_LISTEN.build({"socket": self._socket, "size": _BYTE_SIZE}))
+
+    def _called(self, datagram: bytes) -> None:
+        call = _CALLED.parse(datagram)
+        if datagram[0] != _Type.CALLED or not call.host:
+            return  # A daemon that goes on listening after a call fails each further listen.
+        if call.socket == self._socket and call.size == _BYTE_SIZE:
+            self._daemon.attach(call.number, Stream(lambda s: self._connected(s, call.host)))
+        else:
+            log.warning("call refused", host=call.host, socket=call.socket, byte_size=call.size)
+            self._daemon.send(bytes([_Type.CLOSE, call.number]))
+        self._listen()
+
+
+async def listen(
+    path: str | os.PathLike[str], socket: int, connected: Callable[[Stream, int], None]
+) -> NcpListener:
+    """Give `connected` the stream and host number of each call to `socket`.
+
+    `path` is the daemon's Unix socket. It sends a call to whichever application spoke last, so
+    nothing else may use that daemon.
+    """
+    listener = NcpListener(Path(path), socket, connected)
+    await listener._start()
+    return listener
+
+
+async def connect(path: str | os.PathLike[str], host: int, socket: int) -> Stream:
+    """Call `socket` at `host`, through the daemon whose Unix socket is `path`."""
+    if not (0 < host < 2**8 and 0 <= socket < 2**32):
+        raise ValueError(f"The ARPANET has no host {host} with a socket {socket}.")
+    answer: asyncio.Future[Stream | None] = asyncio.get_running_loop().create_future()
+
+    def opened(datagram: bytes) -> None:
+        if datagram[0] != _Type.OPENED or answer.done():
+            return
+        reply = _OPENED.parse(datagram)
+        if reply.error:
+            answer.set_result(None)
+        elif reply.size != _BYTE_SIZE:
+            daemon.send(bytes([_Type.CLOSE, reply.number]))
+            answer.set_result(None)
+        else:
+            daemon.attach(reply.number, Stream(answer.set_result))
+
+    daemon = await _Daemon.reach(Path(path), opened)
+    try:
+        daemon.send(_OPEN.build({"host": host, "socket": socket, "size": _BYTE_SIZE}))
+        async with asyncio.timeout(_OPEN_TIMEOUT):
+            stream = await answer
+    except TimeoutError:
+        raise TimeoutError(f"ARPANET host {host} did not answer") from None
+    finally:
+        daemon.release()
+    if not stream:
+        raise ConnectionRefusedError(f"ARPANET host {host} refused 8-bit bytes on socket {socket}")
+    return stream

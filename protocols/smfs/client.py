@@ -1,0 +1,466 @@
+"""A client for SMFS.
+
+    async with await SmfsClient.connect("127.0.0.1", 1025) as client:
+        await client.allocate("WORDS", 360)
+        await client.update("WORDS", b"\\x12\\x34\\x56\\x78\\x90", bits=36)
+        word = await client.retrieve("WORDS", 36)
+
+A failure raises `SmfsError`. A server signals the end of a file by closing the connection, so the
+client calls again when it next needs to. One task at a time may use a client.
+"""
+
+import os
+import secrets
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Iterator
+from contextlib import aclosing, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+from bitarray import bitarray
+
+from protocols import ncp
+from protocols.errors import ProtocolViolation, ServerRefused
+from protocols.smfs import names
+from protocols.smfs.bits import Joiner, bits_of
+from protocols.smfs.codec import COUNT, Field, counted, encode_command
+from protocols.smfs.codes import MOST_BITS, SOCKET, UCSB, Code, Flags, Op
+from protocols.smfs.wire import BitReader, reset
+from protocols.stream import Stream
+
+__all__ = ["Code", "Segment", "SmfsClient", "SmfsError"]
+
+_MOST_WHOLE_OCTETS = MOST_BITS - 7
+_CHUNK = 512 * 1024
+
+Content = bytes | AsyncIterable[bytes]
+
+
+class SmfsError(ServerRefused):
+    """The server's completion code was one of failure."""
+
+    def __init__(self, code: Code, subject: str) -> None:
+        super().__init__(f"SMFS refused {subject}: {code.title} (code {code.value}).")
+        self.code = code
+
+
+@dataclass(frozen=True, slots=True)
+class Segment:
+    """So many bits of a file, zero-filled to a whole octet."""
+
+    data: bytes
+    bits: int
+    end_of_data: bool = False
+    """True if the file ended before the segment did."""
+
+
+class SmfsClient:
+    """Successive reads of one file, with one password, are a series: each goes on from the last."""
+
+    _stream: Stream
+    _reader: BitReader
+
+    def __init__(
+        self,
+        dial: Callable[[], Awaitable[Stream]],
+        *,
+        packed: bool = False,
+        ebcdic: bool = False,
+        timeout: float | None = 300,
+    ) -> None:
+        """`packed` must match the server's `input`. `timeout` is seconds of silence."""
+        self._dial = dial
+        self._packed = packed
+        self._ebcdic = ebcdic
+        self._timeout = timeout
+        self._connected = False
+        self._last_response = False
+        self._output = Joiner()
+        self._login = b""
+        self._series: tuple[Field, str, str | None] | None = None
+        self._exhausted: tuple[Field, str, str | None] | None = None
+
+    @classmethod
+    async def connect(
+        cls,
+        host: str,
+        port: int = SOCKET,
+        *,
+        packed: bool = False,
+        ebcdic: bool = False,
+        timeout: float | None = 300,
+    ) -> Self:
+        """Connect by TCP."""
+        dial = partial(Stream.connect, host, port)
+        return await cls(dial, packed=packed, ebcdic=ebcdic, timeout=timeout)._ready()
+
+    @classmethod
+    async def call(
+        cls,
+        daemon: str | os.PathLike[str],
+        host: int = UCSB,
+        socket: int = SOCKET,
+        *,
+        packed: bool = False,
+        ebcdic: bool = False,
+        timeout: float | None = 300,
+    ) -> Self:
+        """Connect over an ARPANET, through the Unix socket of an `ncpd`."""
+        dial = partial(ncp.connect, daemon, host, socket)
+        return await cls(dial, packed=packed, ebcdic=ebcdic, timeout=timeout)._ready()
+
+    async def __aenter__(self) -> Self:
+        return await self._ready()
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.disconnect()
+
+    async def disconnect(self) -> None:
+        self._series = None
+        if self._connected:
+            self._connected = False
+            await self._stream.close()
+
+    async def login(self, user_name: str, account_number: str) -> None:
+        """LGI."""
+        command = (
+            bytes([Op.LGI])
+            + counted(names.USER_NAME.encode(user_name, ebcdic=self._ebcdic))
+            + counted(names.ACCOUNT_NUMBER.encode(account_number, ebcdic=self._ebcdic))
+        )
+        await self._ask(command, user_name)
+        self._login = command
+
+    async def logout(self) -> None:
+        """LGO."""
+        self._login = b""
+        await self._ask(bytes([Op.LGO]), "")
+
+    async def nop(self) -> None:
+        """NOP, which does not end a series."""
+        await self._ready()
+        await self._send(bytes([Op.NOP]))
+
+    async def rewind(self) -> None:
+        """FNO: the next read starts at the beginning of its file."""
+        self._series = self._exhausted = None
+        if self._connected and not (self._reader.owed or self._last_response):
+            await self._send(bytes([Op.FNO]))
+
+    async def allocate(
+        self,
+        name: str,
+        bits: int,
+        *,
+        access_password: str | None = None,
+        modification_password: str | None = None,
+    ) -> None:
+        """ALF: make an empty file with room for `bits`. A formatted segment takes 32 more."""
+        access, first = self._password(Field.ACCESS_PASSWORD, access_password)
+        modification, second = self._password(Field.MODIFICATION_PASSWORD, modification_password)
+        fields = [self._name(name), *first, *second]
+        await self._ask(
+            encode_command(Op.ALF, access | modification, *fields, _checked(bits)), name
+        )
+
+    async def update(
+        self,
+        name: str,
+        content: Content,
+        bits: int | None = None,
+        *,
+        password: str | None = None,
+        formatted: bool = False,
+    ) -> None:
+        """UDF: append the content. `bits` is its exact length; `bytes` default to whole octets."""
+        await self._write(Op.UDF, name, _Source(content, bits), password, formatted)
+
+    async def replace(
+        self,
+        name: str,
+        content: Content,
+        bits: int | None = None,
+        *,
+        password: str | None = None,
+        formatted: bool = False,
+    ) -> None:
+        """RPF: as `update`, but the segment takes the place of all that the file held."""
+        await self._write(Op.RPF, name, _Source(content, bits), password, formatted)
+
+    async def retrieve(
+        self, name: str, bits: int | None, *, password: str | None = None
+    ) -> Segment:
+        """RTF: the next `bits` of a file or, for None, the next segment of a formatted one."""
+        count, ended = await self._read(Op.RTF, name, bits, password)
+        data = b"".join([piece.data async for piece in self._pieces(count, ended)])
+        return Segment(data, count, ended)
+
+    async def space(self, name: str, bits: int | None, *, password: str | None = None) -> int:
+        """SPF: skip what `retrieve` would return, and say how many bits that was."""
+        count, ended = await self._read(Op.SPF, name, bits, password)
+        if ended:
+            await self.disconnect()
+        return count
+
+    async def delete(self, name: str, *, password: str | None = None) -> None:
+        """DLF."""
+        flags, secret = self._password(Field.MODIFICATION_PASSWORD, password)
+        await self._ask(encode_command(Op.DLF, flags, self._name(name), *secret), name)
+
+    async def rename(self, name: str, new_name: str, *, password: str | None = None) -> None:
+        """RNF."""
+        flags, secret = self._password(Field.MODIFICATION_PASSWORD, password)
+        fields = self._name(name), *secret, self._name(new_name)
+        await self._ask(encode_command(Op.RNF, flags, *fields), name)
+
+    async def length(self, name: str, *, password: str | None = None) -> int:
+        """A file's length in bits, found by spacing to its end."""
+        await self.rewind()
+        total = 0
+        while not self._exhausted:
+            total += await self.space(name, MOST_BITS, password=password)
+        await self.rewind()
+        return total
+
+    async def download(
+        self, name: str, *, password: str | None = None
+    ) -> AsyncGenerator[Segment, None]:
+        """A whole file, as it arrives. Only the last piece can end within an octet."""
+        await self.rewind()
+        while not self._exhausted:
+            count, ended = await self._read(Op.RTF, name, _MOST_WHOLE_OCTETS, password)
+            async with aclosing(self._pieces(count, ended)) as pieces:
+                async for piece in pieces:
+                    yield piece
+        await self.rewind()
+
+    async def records(
+        self, name: str, *, password: str | None = None
+    ) -> AsyncGenerator[Segment, None]:
+        """Each segment of a formatted file. One that was cut short has `end_of_data`."""
+        await self.rewind()
+        while not self._exhausted:
+            record = await self.retrieve(name, None, password=password)
+            if record.bits or not record.end_of_data:
+                yield record
+        await self.rewind()
+
+    async def upload(
+        self,
+        name: str,
+        content: Content,
+        bits: int | None = None,
+        *,
+        overwrite: bool = False,
+        access_password: str | None = None,
+        modification_password: str | None = None,
+    ) -> None:
+        """Store a whole file under a temporary name, and then rename it, as section V.G advises.
+
+        With `overwrite`, a file of that name is deleted once all of the new one has arrived.
+        """
+        self._name(name)
+        source, password = _Source(content, bits), modification_password
+        temporary = f"FSGATE {secrets.token_hex(8).upper()}"
+        await self.allocate(
+            temporary,
+            max(source.bits, 1),
+            access_password=access_password,
+            modification_password=password,
+        )
+        deleting = False
+        try:
+            await self._write(Op.UDF, temporary, source, password, False)
+            try:
+                await self.rename(temporary, name, password=password)
+            except SmfsError as error:
+                if not overwrite or error.code != Code.DUPLICATE_FILENAME:
+                    raise SmfsError(error.code, f"RNF to {name!r}") from None
+                deleting = True
+                try:
+                    await self.delete(name, password=password)
+                except SmfsError:
+                    deleting = False
+                    raise
+                await self.rename(temporary, name, password=password)
+        except Exception as error:
+            if deleting:
+                error.add_note(f"The new content is in the file {temporary!r}.")
+            else:
+                with suppress(SmfsError, OSError, EOFError):
+                    await self.delete(temporary, password=password)
+            raise
+
+    async def _ready(self) -> Self:
+        """Be connected, with no response outstanding."""
+        if self._connected and (self._reader.owed or self._last_response):
+            self._break_off()  # A download was left unfinished.
+        if not self._connected:
+            self._stream = await self._dial()
+            self._stream.patience = self._timeout
+            self._reader = BitReader(self._stream, packed=False)
+            self._output = Joiner()
+            self._connected, self._last_response = True, False
+            if self._login:
+                await self._ask(self._login, "")
+        return self
+
+    def _break_off(self) -> None:
+        self._connected, self._series = False, None
+        reset(self._stream)
+
+    @contextmanager
+    def _exchange(self) -> Iterator[None]:
+        """Anything but a refusal leaves the two ends out of step."""
+        try:
+            yield
+        except SmfsError:
+            self._series = None
+            raise
+        except BaseException:
+            self._break_off()
+            raise
+
+    async def _ask(self, command: bytes, subject: str) -> None:
+        await self._ready()
+        self._series = self._exhausted = None
+        with self._exchange():
+            await self._send(command)
+            await self._completion(Op(command[0]), subject)
+
+    async def _write(
+        self, op: Op, name: str, source: "_Source", password: str | None, formatted: bool
+    ) -> None:
+        await self._ready()
+        flags, fields = self._address(Field.MODIFICATION_PASSWORD, name, password)
+        flags |= Flags.FORMATTED if formatted else Flags.NONE
+        with self._exchange():
+            self._put(bits_of(encode_command(op, flags, *fields, source.bits)))
+            async with aclosing(source.pieces()) as pieces:
+                async for piece in pieces:
+                    if self._stream.buffered:  # Section VI: no need to send what will be flushed.
+                        try:
+                            await self._completion(op, name)
+                            raise ProtocolViolation("SMFS acknowledged data that it had not got.")
+                        finally:
+                            self._break_off()
+                    self._put(piece)
+                    await self._stream.drain()
+            await self._send(b"")
+            await self._completion(op, name)
+
+    async def _read(
+        self, op: Op, name: str, bits: int | None, password: str | None
+    ) -> tuple[int, bool]:
+        """The count in the response, and whether the file ended."""
+        series = Field.ACCESS_PASSWORD, name.upper(), password
+        if self._exhausted == series:
+            return 0, True  # Asking again on a new connection would start the file again.
+        asked = () if bits is None else (_checked(bits),)
+        await self._ready()
+        flags, fields = self._address(Field.ACCESS_PASSWORD, name, password)
+        flags |= Flags.FORMATTED if bits is None else Flags.NONE
+        with self._exchange():
+            await self._send(encode_command(op, flags, *fields, *asked))
+            ended = await self._completion(op, name) == Code.END_OF_DATA
+            (count,) = COUNT.unpack(await self._reader.octets(COUNT.size))
+            if bits is not None and (count > bits or (count < bits and not ended)):
+                raise ProtocolViolation(f"SMFS was asked for {bits} bits, and offered {count}.")
+        self._exhausted, self._last_response = series if ended else None, ended
+        return count, ended
+
+    async def _pieces(self, count: int, ended: bool) -> AsyncGenerator[Segment, None]:
+        reader = self._reader
+        reader.owed = count
+        async for bits in reader.data():
+            yield Segment(bits.tobytes(), len(bits))
+        if reader.owed:
+            raise ProtocolViolation(f"SMFS closed with {reader.owed} bits still to send.")
+        if ended:
+            await self.disconnect()
+
+    async def _completion(self, op: Op, subject: str) -> int:
+        (code,) = await self._reader.octets(1)
+        if code == op or (code == Code.END_OF_DATA and op in (Op.RTF, Op.SPF)):
+            return code
+        try:
+            failure = Code(code)
+        except ValueError:
+            raise ProtocolViolation(f"SMFS answered {op.name} with the code {code}.") from None
+        if failure == Code.INVALID_OP_CODE:
+            self._break_off()
+        raise SmfsError(failure, f"{op.name} {subject!r}" if subject else op.name)
+
+    def _put(self, bits: bitarray) -> None:
+        self._stream.write(self._output.join(bits))
+
+    async def _send(self, octets: bytes) -> None:
+        """Send the end of a command. In packed input, the first bits of a NOP fill its octet."""
+        self._put(bits_of(octets))
+        used = len(self._output.tail)
+        self._stream.write(self._output.finish())
+        if self._packed:
+            self._output.tail = bitarray(used)
+        await self._stream.drain()
+
+    def _address(self, which: Field, name: str, password: str | None) -> tuple[Flags, list[bytes]]:
+        """The flags and fields that name a file. Within a series they default."""
+        series = which, name.upper(), password
+        if self._series == series:
+            return Flags.FILENAME_DEFAULTS | which.defaults, []
+        flags, secret = self._password(which, password)
+        fields = [self._name(name), *secret]
+        self._series, self._exhausted = series, None
+        return flags, fields
+
+    def _name(self, name: str) -> bytes:
+        return names.FILENAME.encode(name, ebcdic=self._ebcdic)
+
+    def _password(self, which: Field, password: str | None) -> tuple[Flags, list[bytes]]:
+        if not password:
+            return Flags.NONE, []
+        return Flags(which.appears), [names.PASSWORD.encode(password, ebcdic=self._ebcdic)]
+
+
+def _checked(bits: int) -> int:
+    if not 0 <= bits <= MOST_BITS:
+        raise ValueError(f"An SMFS bit count is from 0 to {MOST_BITS:,}, which {bits:,} is not.")
+    return bits
+
+
+class _Source:
+    """The bits of one segment that is to be sent."""
+
+    def __init__(self, content: Content, bits: int | None) -> None:
+        if bits is None:
+            if isinstance(content, AsyncIterable):
+                raise ValueError("SMFS needs the length in advance: give `bits`.")
+            bits = 8 * len(content)
+        self.bits = _checked(bits)
+        self._content = content
+
+    async def pieces(self) -> AsyncGenerator[bitarray, None]:
+        """The last piece is held back until the content has ended without an error."""
+        owed, held = self.bits, bitarray()
+        async for chunk in self._chunks():
+            piece = bits_of(chunk, 0, owed)
+            owed -= len(piece)
+            if len(chunk) > piece.nbytes:
+                raise ValueError(f"The content is longer than its {self.bits:,} bits.")
+            if owed:
+                yield piece
+            else:
+                held = piece
+        if owed:
+            raise ValueError(f"The content is {owed:,} bits short of its {self.bits:,}.")
+        if held:
+            yield held
+
+    async def _chunks(self) -> AsyncGenerator[bytes, None]:
+        if isinstance(self._content, AsyncIterable):
+            async for chunk in self._content:
+                if chunk:
+                    yield chunk
+        else:
+            for start in range(0, len(self._content), _CHUNK):
+                yield self._content[start : start + _CHUNK]
