@@ -82,6 +82,10 @@ class InUse(StoreError):
     """Another opening does not share the file in this way."""
 
 
+class OpenForWriting(InUse):
+    """The other opening is writing the file."""
+
+
 class TooManyVersions(StoreError):
     """The name has as many versions as it may."""
 

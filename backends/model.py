@@ -182,6 +182,8 @@ class Entry:
     transient: bool = False
     serial: int = 0
     """Its place in creation order."""
+    directory: int = 0
+    """The `Header.id` of the directory that holds it."""
 
     @property
     def name(self) -> str:

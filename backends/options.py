@@ -13,7 +13,7 @@ _BYTES = {"": 1, "b": 1} | {
     for power, prefix in enumerate("kmgtp", 1)
     for suffix, base in (("", 1024), ("i", 1024), ("ib", 1024), ("b", 1000))
 }
-_SECONDS = {"": 1, "ms": Decimal("0.001"), "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 class Options(BaseModel):
@@ -39,7 +39,7 @@ def parse_duration(value: object) -> object:
     match = _QUANTITY.fullmatch(value)
     if not match or match[2].lower() not in _SECONDS:
         raise ValueError(f"{value!r} is not a time; write one such as 250ms, 30s or 5m")
-    return float(Decimal(match[1]) * _SECONDS[match[2].lower()])
+    return float(match[1]) * _SECONDS[match[2].lower()]
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:

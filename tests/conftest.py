@@ -56,15 +56,14 @@ async def listen(site, monkeypatch):
     A front end that raises anything unexpected fails the test.
     """
     servers, tasks, crashes = [], [], []
-    log = structlog.wrap_logger(
-        structlog.PrintLogger(),
-        [
-            lambda _, __, event: crashes.append(event) or event if event.get("exc_info") else event,
-            structlog.dev.ConsoleRenderer(
-                colors=False, exception_formatter=structlog.dev.plain_traceback
-            ),
-        ],
-    )
+
+    def note_crash(_logger, _level, event):
+        if event.get("exc_info"):
+            crashes.append(dict(event))
+        return event
+
+    renderer = structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
+    log = structlog.wrap_logger(structlog.PrintLogger(), [note_crash, renderer])
     monkeypatch.setattr("protocols.frontend.log", log)
 
     async def listen(kind, **options):

@@ -1,0 +1,62 @@
+"""The store: one tree of files, with versions, access and quotas, on devices of any kind.
+
+Its errors are in `backends.errors`, and the interface for new devices in `backends.devices`.
+"""
+
+from backends.access import NOBODY, SYSTEM, Access, Authority, Grant, Privilege, Right
+from backends.accounts import Account, Accounts, Group
+from backends.model import (
+    OLDEST,
+    SECTOR,
+    Attributes,
+    DataKind,
+    Entry,
+    Flag,
+    Header,
+    IfExists,
+    Kind,
+    Order,
+    Ref,
+    Removal,
+    Space,
+    Usage,
+)
+from backends.opening import Opening, Reader
+from backends.session import Session
+from backends.spelling import Spelling
+from backends.store import Store, StoreOptions
+from backends.writer import Writer
+
+__all__ = [
+    "NOBODY",
+    "OLDEST",
+    "SECTOR",
+    "SYSTEM",
+    "Access",
+    "Account",
+    "Accounts",
+    "Attributes",
+    "Authority",
+    "DataKind",
+    "Entry",
+    "Flag",
+    "Grant",
+    "Group",
+    "Header",
+    "IfExists",
+    "Kind",
+    "Opening",
+    "Order",
+    "Privilege",
+    "Reader",
+    "Ref",
+    "Removal",
+    "Right",
+    "Session",
+    "Space",
+    "Spelling",
+    "Store",
+    "StoreOptions",
+    "Usage",
+    "Writer",
+]

@@ -1,0 +1,377 @@
+"""Users and groups: the 1988 paper's `$Authority`, `$UserIDs`, `$GroupIDs` and `$UserData`."""
+
+import json
+import re
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from itertools import groupby
+from typing import TypedDict, Unpack
+
+from backends.access import NOBODY, SYSTEM, Access, Privilege, Right
+from backends.catalog import keys
+from backends.catalog.catalog import Catalog
+from backends.catalog.ledger import Quotas
+from backends.catalog.records import Slot, decoder, encode_json
+from backends.errors import AlreadyExists, BadName, BadValue, NotDirectory, UnknownAccount
+from backends.model import Header, Kind
+from backends.names import check_name, fold
+from backends.passwords import NULL, Passwords
+
+FILESTORE_PASSWORD = re.compile(r"[A-Za-z][A-Za-z0-9]{0,5}")
+"""The form of password that the Edinburgh papers allow."""
+HOME_ACCESS = Access(world=Right.READ)
+"""Anyone may look in a home, and see the files that permit them."""
+
+_FIRST_USER = 1000
+_LARGEST_RECORD = 256 * 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    id: int
+    """Its token, which is negative."""
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Account:
+    id: int
+    """Its token, which is positive and never used again."""
+    name: str
+    home: str
+    enabled: bool = True
+    quota: int | None = None
+    """In bytes, over all partitions."""
+    partition: str = "A"
+    """Where its home is, and so where its new files go."""
+    partition_quotas: Mapping[str, int] = field(default_factory=dict)
+    groups: tuple[int, ...] = ()
+    """Other tokens that it holds. A user's token gives that owner's authority: 1977's alias."""
+    privileges: Privilege = Privilege.NONE
+    supervisor: int = NOBODY
+    """The token that has an owner's rights in its home, and so in files made there."""
+    full_name: str = ""
+    public_keys: tuple[str, ...] = ()
+    properties: Mapping[str, str] = field(default_factory=dict)
+    """Whatever a protocol or the gateway keeps about the account."""
+    password: str = field(default="", repr=False)
+    """This and the next two are hashes. Empty means that nothing matches."""
+    filestore_password: str = field(default="", repr=False)
+    directory_password: str = field(default="", repr=False)
+    filestore_follows: bool = True
+    """Whether the filestore password follows `password`, as it does until it is set."""
+
+
+class AccountFields(TypedDict, total=False):
+    """The fields of an `Account` that `add` and `update` take."""
+
+    home: str
+    enabled: bool
+    quota: int | None
+    partition: str
+    partition_quotas: Mapping[str, int]
+    groups: tuple[int, ...]
+    privileges: Privilege
+    supervisor: int
+    full_name: str
+    public_keys: tuple[str, ...]
+    properties: Mapping[str, str]
+
+
+class Register:
+    """Every user and group, in memory."""
+
+    def __init__(self) -> None:
+        self.by_id: dict[int, Account | Group] = {}
+        self.by_name: dict[tuple[bool, str], Account | Group] = {}
+        self.set(SYSTEM, Group(SYSTEM, "$System"))
+
+    def set(self, token: int, value: Account | Group | None) -> None:
+        if old := self.by_id.pop(token, None):
+            del self.by_name[token > 0, fold(old.name)]
+        if value:
+            self.by_id[token] = self.by_name[token > 0, fold(value.name)] = value
+
+    def user(self, token: int) -> Account | None:
+        found = self.by_id.get(token)
+        return found if isinstance(found, Account) else None
+
+    def named(self, name: str) -> Account | None:
+        found = self.by_name.get((True, fold(name)))
+        return found if isinstance(found, Account) else None
+
+    def name_of(self, token: int) -> str:
+        found = self.by_id.get(token)
+        return found.name if found else "" if token == NOBODY else f"#{token}"
+
+    def quotas(self, token: int) -> Quotas:
+        if user := self.user(token):
+            return Quotas(user.name, user.quota, user.partition_quotas)
+        return Quotas(self.name_of(token), None, {})
+
+
+class Accounts:
+    """Reading and changing accounts. Whoever holds this may: it checks no privilege.
+
+    Names are compared as file names are. Changes apply at once, to open sessions too.
+    """
+
+    def __init__(self, catalog: Catalog, register: Register, passwords: Passwords) -> None:
+        self._catalog = catalog
+        self._register = register
+        self._passwords = passwords
+
+    def __iter__(self) -> Iterator[Account]:
+        users = (user for user in self._register.by_id.values() if isinstance(user, Account))
+        return iter(sorted(users, key=lambda user: fold(user.name)))
+
+    def groups(self) -> list[Group]:
+        groups = (group for group in self._register.by_id.values() if isinstance(group, Group))
+        return sorted(groups, key=lambda group: -group.id)
+
+    def find(self, name: str) -> Account | None:
+        return self._register.named(name)
+
+    def get(self, name: str) -> Account:
+        if user := self.find(name):
+            return user
+        raise UnknownAccount(f"There is no user {name!r}.")
+
+    def by_id(self, token: int) -> Account | None:
+        return self._register.user(token)
+
+    def find_group(self, name: str) -> Group | None:
+        found = self._register.by_name.get((False, fold(name)))
+        return found if isinstance(found, Group) else None
+
+    def token_of(self, name: str) -> int:
+        """The token of the user of this name, or else of the group."""
+        if found := self.find(name) or self.find_group(name):
+            return found.id
+        raise UnknownAccount(f"There is no user or group {name!r}.")
+
+    def name_of(self, token: int) -> str:
+        """The user's or group's name; `#token` if it has gone; "" for NOBODY."""
+        return self._register.name_of(token)
+
+    async def add(
+        self,
+        name: str,
+        *,
+        password: str | None = None,
+        id: int | None = None,
+        **given: Unpack[AccountFields],
+    ) -> Account:
+        """Add a user and make its home, by default `/name`. With no password it cannot log on."""
+        _check_account_name(name)
+        main, filestore = await self._hash_both(password)
+
+        def operation() -> Account:
+            if self.find(name):
+                raise AlreadyExists(f"There is already a user {name!r}.")
+            user = Account(self._new_token(id, +1), name, f"/{name}")
+            user = replace(user, password=main, filestore_password=filestore, **given)
+            serial = self._catalog.new_id()
+            self._catalog.put_slot(
+                Slot(
+                    keys.REGISTER, keys.folded(name), 1, name, user.id, serial, serial, 0, Kind.FILE
+                )
+            )
+            return self._save_user(None, user)
+
+        return await self._catalog.change(operation)
+
+    async def update(self, name: str, **changes: Unpack[AccountFields]) -> Account:
+        """Change a user. A new `home` is made if need be; no file is moved."""
+        return await self._change(name, changes)
+
+    async def remove(self, name: str) -> None:
+        """Remove a user, and none of its files."""
+
+        def operation() -> None:
+            user, folded = self.get(name), keys.folded(name)
+            for slot in self._catalog.slots(keys.REGISTER, folded):
+                self._catalog.take_slot(slot)
+            self._catalog.vacate(keys.REGISTER, folded)
+            self._save(user.id, None)
+
+        await self._catalog.change(operation)
+
+    async def add_group(self, name: str, *, id: int | None = None) -> Group:
+        _check_account_name(name)
+
+        def operation() -> Group:
+            if self.find_group(name):
+                raise AlreadyExists(f"There is already a group {name!r}.")
+            group = Group(self._new_token(id, -1), name)
+            self._save(group.id, group)
+            return group
+
+        return await self._catalog.change(operation)
+
+    async def remove_group(self, name: str) -> None:
+        """Remove a group, and take its token from its members."""
+
+        def operation() -> None:
+            group = self.find_group(name)
+            if not group or group.id == SYSTEM:
+                raise UnknownAccount(f"There is no group {name!r} that can be removed.")
+            for user in self:
+                if group.id in user.groups:
+                    kept = tuple(token for token in user.groups if token != group.id)
+                    self._save(user.id, replace(user, groups=kept))
+            self._save(group.id, None)
+
+        await self._catalog.change(operation)
+
+    async def set_password(self, name: str, password: str | None) -> Account:
+        """Set the main password, or with None close it. The filestore's follows, unless set."""
+        main, filestore = await self._hash_both(password)
+        changes = {"password": main}
+        if self.get(name).filestore_follows:
+            changes["filestore_password"] = filestore
+        return await self._change(name, changes)
+
+    async def set_filestore_password(self, name: str, password: str | None) -> Account:
+        """Set the Edinburgh logon password: "" is the null password, and None closes it."""
+        hashed = await self._hash_filestore(password)
+        return await self._change(name, {"filestore_password": hashed, "filestore_follows": False})
+
+    async def set_directory_password(self, name: str, password: str | None) -> Account:
+        """Set what 1977's middle class must quote: "" admits everyone, and None no one."""
+        return await self._change(
+            name, {"directory_password": await self._hash_filestore(password)}
+        )
+
+    async def _hash_both(self, password: str | None) -> tuple[str, str]:
+        if password is None:
+            return "", ""
+        if not password:
+            raise BadValue("A password cannot be empty.")
+        filestore = password if FILESTORE_PASSWORD.fullmatch(password) else None
+        return await self._passwords.hash(password), await self._hash_filestore(filestore)
+
+    async def _hash_filestore(self, password: str | None) -> str:
+        if not password:
+            return "" if password is None else NULL
+        if not FILESTORE_PASSWORD.fullmatch(password):
+            raise BadValue("A filestore password is a letter and up to five letters or digits.")
+        return await self._passwords.hash(password.upper())
+
+    async def _change(self, name: str, changes: Mapping[str, object]) -> Account:
+        def operation() -> Account:
+            old = self.get(name)
+            return self._save_user(old, replace(old, **changes))  # type: ignore[arg-type]
+
+        user = self.get(name)
+        if all(getattr(user, key) == value for key, value in changes.items()):
+            return user
+        return await self._catalog.change(operation, spare=0.5)
+
+    def _new_token(self, wanted: int | None, sign: int) -> int:
+        key = keys.setting("store.last-user" if sign > 0 else "store.last-group")
+        stored = self._catalog.get_long(key)
+        last = int.from_bytes(stored) if stored else _FIRST_USER - 1 if sign > 0 else -SYSTEM
+        token = sign * (last + 1) if wanted is None else wanted
+        if not 0 < sign * token < 2**31:
+            raise BadValue("A user's ID is positive and a group's negative, within 32 bits.")
+        if token in self._register.by_id:
+            raise AlreadyExists(f"ID {token} belongs to {self.name_of(token)}.")
+        self._catalog.put_long(key, keys.number(max(last, sign * token)))
+        return token
+
+    def _save_user(self, old: Account | None, user: Account) -> Account:
+        known = self._catalog.ledger.partitions
+        before = {old.partition, *old.partition_quotas} if old else set()
+        for partition in {user.partition, *user.partition_quotas} - before - set(known):
+            raise BadValue(f"There is no partition {partition!r}; there is {', '.join(known)}.")
+        if min([user.quota or 0, *user.partition_quotas.values()]) < 0:
+            raise BadValue("A quota cannot be negative.")
+        if not all(0 < abs(token) < 2**31 for token in (*user.groups, user.supervisor or 1)):
+            raise BadValue("A token is a 32-bit number other than zero.")
+        user = replace(user, home="/" + "/".join(filter(None, user.home.split("/"))))
+        if not old or any(getattr(old, f) != getattr(user, f) for f in _SHAPE_THE_HOME):
+            self._make_home(user)
+        self._save(user.id, user)
+        return user
+
+    def _make_home(self, user: Account) -> None:
+        """Make the home and what leads to it. One that no user owns is taken over."""
+        catalog, now = self._catalog, time.time_ns()
+        directory = catalog.header(keys.ROOT)
+        for name in filter(None, user.home.split("/")):
+            check_name(name)
+            if slot := catalog.newest(directory.id, keys.folded(name)):
+                if slot.kind is not Kind.DIRECTORY:
+                    raise NotDirectory(f"{user.home} cannot be a home: {name} is not a directory.")
+                directory = catalog.header(slot.file)
+                continue
+            versions = [s.version for s in catalog.slots(directory.id, keys.folded(name))]
+            version = max((v for v in versions if v != keys.TRANSIENT), default=0) + 1
+            made = open_directory(catalog.new_id(), name, now)
+            catalog.save_header(None, made)
+            catalog.put_slot(catalog.new_slot(directory.id, name, version, made))
+            directory = made
+        if directory.id != keys.ROOT and (
+            directory.owner == user.id or not self._register.user(directory.owner)
+        ):
+            home = replace(
+                directory, owner=user.id, supervisor=user.supervisor, partition=user.partition
+            )
+            catalog.save_header(directory, home)
+
+    def _save(self, token: int, value: Account | Group | None) -> None:
+        record = None
+        if value:
+            record = encode_json({f.name: getattr(value, f.name) for f in fields(value)})
+            if len(record) > _LARGEST_RECORD:
+                raise BadValue(f"An account may hold {_LARGEST_RECORD} bytes of keys and text.")
+        self._catalog.put_long(keys.account(token), record)
+        old = self._register.by_id.get(token)
+
+        def apply() -> None:
+            self._register.set(token, value)
+            self._catalog.volume.on_rollback(lambda: self._register.set(token, old))
+
+        self._catalog.effects.then.append(apply)
+
+
+_SHAPE_THE_HOME = ("home", "supervisor", "partition")
+
+
+def open_directory(id: int, name: str, now: int) -> Header:
+    """A directory of `$System`'s that anyone may look in, and whose new files are closed."""
+    return Header(
+        id,
+        Kind.DIRECTORY,
+        SYSTEM,
+        HOME_ACCESS,
+        defaults=Access(),
+        creation_name=name,
+        created=now,
+        modified=now,
+        accessed=now,
+    )
+
+
+@decoder
+def decode_accounts(records: list[tuple[bytes, bytes]]) -> list[Account | Group]:
+    """The users and groups in the tree's account records."""
+    found: list[Account | Group] = []
+    for _, parts in groupby(records, key=lambda record: record[0][:9]):
+        stored = json.loads(b"".join(value for _, value in parts))
+        if stored["id"] < 0:
+            found.append(Group(**stored))
+            continue
+        user = Account(**stored)
+        groups, public_keys = tuple(user.groups), tuple(user.public_keys)
+        privileges = Privilege(user.privileges)
+        found.append(replace(user, groups=groups, public_keys=public_keys, privileges=privileges))
+    return found
+
+
+def _check_account_name(name: str) -> None:
+    check_name(name)
+    if not name.isprintable() or name != name.strip() or len(name) > 64:
+        raise BadName(f"{name!r} cannot be an account's name: use up to 64 printing characters.")

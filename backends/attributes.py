@@ -1,0 +1,144 @@
+"""What a new file inherits, which attributes are valid, and who may change them."""
+
+import time
+from dataclasses import fields, replace
+from typing import Any
+
+from backends.access import Access, Privilege, Right
+from backends.caller import CONTROL, MODIFY, Caller
+from backends.catalog.catalog import Catalog
+from backends.errors import AccessDenied, BadValue
+from backends.model import Attributes, DataKind, Flag, Header, Kind
+from backends.passwords import HASH
+
+MOST_VERSIONS = 255
+MOST_GRANTS = 256
+LONGEST_TEXT = 4096
+"""For an author, a link's target, or a property's name or value."""
+MOST_PROPERTY_TEXT = 32 * 1024
+
+_FIELDS = tuple(field.name for field in fields(Attributes))
+_ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
+_DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "author"}
+_DIRECTORY_ONLY = {"defaults", "default_flags", "keep_versions"}
+_FILE_ONLY = {"reserved", "read_password", "write_password"}
+_INHERITED_FLAGS = Flag.ARCHIVE
+
+_TOKEN, _TIME = range(-(2**31), 2**31), range(-(2**63), 2**63)
+_RANGES = {
+    **dict.fromkeys(("owner", "supervisor", "creator", "static_id", "audit_id"), _TOKEN),
+    **dict.fromkeys(("created", "modified", "accessed"), _TIME),
+    **dict.fromkeys(("flags", "default_flags"), range(16)),
+    "data_kind": range(len(DataKind)),
+    "byte_size": range(1, 17),
+    "reserved": range(2**48),
+    "keep_versions": range(MOST_VERSIONS + 1),
+}
+
+
+def inherit(
+    id: int, kind: Kind, name: str, directory: Header, previous: Header | None, by: tuple[int, str]
+) -> Header:
+    """A new header. Its benefactor is the previous version, else the directory (1988, 2.1.3)."""
+    now, (creator, author) = time.time_ns(), by
+    benefactor = previous or directory
+    access = previous.access if previous else directory.defaults or Access()
+    flags = previous.flags if previous else directory.default_flags
+    header = Header(
+        id,
+        kind,
+        benefactor.owner,
+        access,
+        supervisor=benefactor.supervisor,
+        creator=previous.creator if previous else creator,
+        partition=benefactor.partition,
+        flags=flags & _INHERITED_FLAGS,
+        content=id,
+        created=now,
+        modified=now,
+        accessed=now,
+        author=author,
+        creation_name=name,
+    )
+    if kind is Kind.DIRECTORY:
+        return replace(
+            header,
+            access=replace(access, owner=Right.FREE),
+            defaults=access,
+            default_flags=directory.default_flags,
+            keep_versions=directory.keep_versions,
+        )
+    if previous:
+        return replace(
+            header,
+            static_id=previous.static_id,
+            audit_id=previous.audit_id,
+            read_password=previous.read_password,
+            write_password=previous.write_password,
+            properties=previous.properties,
+        )
+    return header
+
+
+def applied(header: Header, attributes: Attributes | None) -> Header:
+    changes = _changes(header, attributes) if attributes else None
+    return replace(header, **changes) if changes else header
+
+
+def require_settable(
+    catalog: Catalog, caller: Caller, header: Header, attributes: Attributes, path: str, own: bool
+) -> None:
+    """Raise unless the changes are valid and the caller's to make.
+
+    A writer may always describe its `own` work.
+    """
+    changes = _changes(header, attributes)
+    for name, value in changes.items():
+        if problem := _problem(catalog, header, name, value):
+            raise BadValue(f"The {name.replace('_', ' ')} of {path} {problem}.", path)
+    if changes.keys() & _ADMINISTRATIVE and not caller.privileges & Privilege.ADMIN:
+        raise AccessDenied(f"Only an administrator may change who owns {path}, or where.", path)
+    if changes.keys() - _DESCRIPTIVE:
+        caller.require(header, CONTROL, path)
+    elif changes and not own:
+        caller.require(header, CONTROL | MODIFY, path)
+
+
+def is_text(value: object) -> bool:
+    """Whether `value` is a string that the store can keep as an attribute."""
+    if not isinstance(value, str) or len(value) > LONGEST_TEXT:
+        return False
+    return value.isascii() or not any("\ud800" <= c <= "\udfff" for c in value)
+
+
+def _changes(header: Header, attributes: Attributes) -> dict[str, Any]:
+    given = {name: value for name in _FIELDS if (value := getattr(attributes, name)) is not None}
+    if "properties" in given:
+        merged = {**header.properties, **given["properties"]}
+        given["properties"] = {key: value for key, value in merged.items() if value is not None}
+    return {name: value for name, value in given.items() if value != getattr(header, name)}
+
+
+def _problem(catalog: Catalog, header: Header, name: str, value: Any) -> str | None:
+    if name in (_FILE_ONLY if header.kind is not Kind.FILE else ()) or name in (
+        _DIRECTORY_ONLY if header.kind is not Kind.DIRECTORY else ()
+    ):
+        return "does not apply to this kind of entry"
+    if name == "flags" and Flag.TEMPORARY & value and (header.kind or header.references > 1):
+        return "may be temporary only for a plain file with one name"
+    if name in _RANGES:
+        valid = _RANGES[name]
+        ok = isinstance(value, int) and valid.start <= value < valid.stop
+        return None if ok else f"must be from {valid.start} to {valid.stop - 1}"
+    if name in ("access", "defaults"):
+        classes = (value.owner, value.password, value.local, value.world)
+        ok = all(0 <= r < 256 for r in (*classes, *(grant.rights for grant in value.groups)))
+        ok = ok and all(grant.token in _TOKEN for grant in value.groups)
+        return None if ok and len(value.groups) <= MOST_GRANTS else "has too much in it"
+    if name == "partition":
+        return None if value in catalog.ledger.partitions else "must be one that the store has"
+    if name.endswith("_password"):
+        return None if not value or HASH.fullmatch(value) else "must be given as a hash"
+    texts = [*value, *value.values()] if name == "properties" else [value]
+    ok = all(map(is_text, texts)) and sum(map(len, texts)) <= MOST_PROPERTY_TEXT
+    return None if ok else "is too long, or is not text"

@@ -1,0 +1,155 @@
+"""Who is asking, and so what they may do."""
+
+from dataclasses import dataclass, field
+
+from backends.access import NOBODY, SYSTEM, Authority, Privilege, Right
+from backends.accounts import Account, Register
+from backends.errors import AccessDenied, BadPassword, DirectoryAccessDenied
+from backends.model import Header
+from backends.passwords import NULL, Passwords
+from backends.volume.volume import Wait
+
+# Plain integers, since arithmetic on flags is slow and every request does some.
+READ, MODIFY, APPEND, EXCHANGE, LINK, CONTROL, DENY, OBEY = (1 << bit for bit in range(8))
+ALL = int(Right.ALL)
+_READING = READ | OBEY
+_CHANGING = ALL & ~_READING
+_READALL, _BYPASS, _ADMIN = int(Privilege.READALL), int(Privilege.BYPASS), int(Privilege.ADMIN)
+
+_VERBS = {READ: "read", APPEND: "add to", EXCHANGE: "exchange", LINK: "remove", OBEY: "use"}
+
+
+@dataclass
+class Caller:
+    """Its checks are steps of an operation: one that needs a password tested raises `Wait`."""
+
+    register: Register
+    passwords: Passwords
+    user: int
+    """A user's token, NOBODY, or SYSTEM for the administrator."""
+    source: str = ""
+    local: bool = False
+    enabled: int = int(Privilege.ALL)
+    """Which of the account's privileges are in force."""
+    quoted: str | None = field(default=None, repr=False)
+    presented: tuple[str | None, str | None] | None = field(default=None, repr=False)
+    """Files' own passwords, for reading and for writing, in a world that has them."""
+    verdicts: dict[tuple[str, str], bool] = field(default_factory=dict, repr=False)
+
+    @property
+    def account(self) -> Account | None:
+        account = self.register.user(self.user)
+        return account if account and account.enabled else None
+
+    @property
+    def privileges(self) -> int:
+        if self.user == SYSTEM:
+            return self.enabled
+        account = self.account
+        return int(account.privileges) & self.enabled if account else 0
+
+    def require(self, header: Header, any_of: int, path: str, in_directory: bool = False) -> None:
+        """Raise `AccessDenied` unless the caller has one of these rights."""
+        if not self.may(header, any_of):
+            verb = _VERBS.get(any_of & -any_of, "change")
+            verb = "see" if any_of == ALL else verb
+            kind = DirectoryAccessDenied if in_directory else AccessDenied
+            raise kind(f"You may not {verb} {path or '/'}.", path or "/")
+        if self.presented and any_of != ALL:
+            guard = header.read_password if any_of & _READING else header.write_password
+            password = self.presented[0 if any_of & _READING else 1]
+            if guard and (password is None or not self._matches(guard, password)):
+                raise BadPassword(f"That is not the password of {path}.", path)
+
+    def may(self, header: Header, any_of: int) -> bool:
+        """A quoted password is tested only when the caller's own rights fall short."""
+        if self.own_rights(header) & any_of:
+            return True
+        return self.quoted is not None and bool(self.rights(header) & any_of)
+
+    def rights(self, header: Header) -> int:
+        return self.own_rights(header, self.authority(header))
+
+    def own_rights(self, header: Header, authority: Authority = Authority.PUBLIC) -> int:
+        """The caller's rights, with no more from a quoted password than `authority` says."""
+        privileges = self.privileges
+        if privileges & _BYPASS:
+            return ALL
+        access, tokens = header.access, self._tokens()
+        rights, denied = int(access.world), 0
+        if self.local:
+            rights |= int(access.local)
+        if authority:
+            rights |= int(access.password)
+        for grant in access.groups:
+            if grant.token in tokens and Right.DENY in grant.rights:
+                denied |= int(grant.rights)
+            elif grant.token in tokens:
+                rights |= int(grant.rights)
+        rights = _implied(rights) & ~denied
+        if authority is Authority.OWNER or _owns(tokens, header):
+            rights |= _implied(int(access.owner)) | CONTROL
+        rights |= (_READING if privileges & _READALL else 0) | (
+            CONTROL if privileges & _ADMIN else 0
+        )
+        if header.read_password or header.write_password:
+            rights &= ~self._guarded(header)
+        return rights & ALL
+
+    def authority(self, header: Header) -> Authority:
+        if self.privileges & _BYPASS or _owns(self._tokens(), header):
+            return Authority.OWNER
+        owner = self.register.user(header.owner)
+        if self.quoted is None or not owner or not owner.enabled:
+            return Authority.PUBLIC
+        if self._quote_matches(owner.filestore_password):
+            return Authority.OWNER
+        return Authority(self._quote_matches(owner.directory_password))
+
+    def author_in(self, directory: Header) -> tuple[int, str]:
+        """The creator's token and the author's name for a new entry.
+
+        One who came in on a quoted password keeps no rights in what they make, and the
+        administrator makes things on the owner's behalf.
+        """
+        if self.user == SYSTEM:
+            return directory.owner, self.register.name_of(directory.owner)
+        by_right = self.own_rights(directory) & APPEND
+        return self.user if by_right else NOBODY, self.register.name_of(self.user)
+
+    def _tokens(self) -> tuple[int, ...]:
+        if account := self.account:
+            return account.id, *account.groups
+        return (SYSTEM,) if self.user == SYSTEM else ()
+
+    def _guarded(self, header: Header) -> int:
+        """What a file's own passwords keep from a caller who has no way to give them."""
+        if self.presented or self.user == header.owner or self.privileges & _ADMIN:
+            return 0
+        reading = _READING | EXCHANGE if header.read_password else 0
+        return CONTROL | reading | (_CHANGING if header.write_password else 0)
+
+    def _quote_matches(self, stored: str) -> bool:
+        if stored in ("", NULL) or not self.quoted:
+            return stored == NULL
+        return self._matches(stored, self.quoted)
+
+    def _matches(self, stored: str, password: str) -> bool:
+        verdict = self.verdicts.get((stored, password))
+        if verdict is not None:
+            return verdict
+
+        async def test() -> None:
+            verdict = await self.passwords.verify(stored, password, self.source)
+            self.verdicts[stored, password] = verdict
+
+        raise Wait(test)
+
+
+def _owns(tokens: tuple[int, ...], header: Header) -> bool:
+    return header.owner in tokens or header.creator in tokens or header.supervisor in tokens
+
+
+def _implied(rights: int) -> int:
+    """Whoever may read may obey, and whoever may modify may append."""
+    return rights | (OBEY if rights & READ else 0) | (APPEND if rights & MODIFY else 0)

@@ -1,0 +1,1 @@
+"""Files as records in the tree: headers, names, aliases, usage and locks."""

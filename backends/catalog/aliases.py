@@ -1,0 +1,127 @@
+"""Aliases: the names by which a world knows the files that it cannot spell.
+
+They are given out when a world looks at a directory, to whatever has been named there since it
+last looked. A name that the world can spell needs no record, unless an alias got there first.
+"""
+
+import asyncio
+from functools import partial
+
+from backends.catalog import keys
+from backends.catalog.catalog import Catalog
+from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
+from backends.spelling import Spelling
+
+_BATCH = 200
+_SMALL_NUMBERS = 9
+"""Clashes are numbered from 2 to this. After that a count for the directory spares the search."""
+
+
+class _MustBeStored(Exception):
+    """An alias is needed, so this look is a change."""
+
+
+class Aliases:
+    """One world's view of one directory."""
+
+    def __init__(self, catalog: Catalog, directory: int, spelling: Spelling) -> None:
+        self._catalog = catalog
+        self._tree = catalog.tree
+        self._directory = directory
+        self._spelling = spelling
+        self._world = spelling.world.encode()
+        self._stand_in = f" ({spelling.world})"
+        self._count = _SMALL_NUMBERS
+
+    async def real_name(self, shown: str) -> str:
+        await self._catch_up()
+        return await self._catalog.read(partial(self._real_name, shown))
+
+    async def shown_name(self, name: str, temporary: bool) -> str:
+        await self._catch_up()
+        stored = await self._catalog.read(partial(self._alias_of, keys.folded(name)))
+        spelling = self._spelling
+        return stored or spelling.spell(name, temporary) or spelling.alias(name, temporary, 1)
+
+    async def _catch_up(self) -> None:
+        catalog, changed = self._catalog, False
+        while True:
+            try:
+                # A read-only store keeps its new aliases in memory.
+                more = await catalog.read(partial(self._look, bool(catalog.volume.read_only)))
+            except _MustBeStored:
+                more = await catalog.change(partial(self._look, True), spare=0.5, wait=False)
+                changed = True
+            if not more:
+                break
+            await asyncio.sleep(0)
+        if changed:
+            await catalog.volume.durable()
+
+    def _look(self, may_store: bool) -> bool:
+        """Deal with the next few names that this world has not seen. Say if there may be more."""
+        mark, order = keys.alias_marks(self._directory) + self._world, keys.order(self._directory)
+        stored = self._tree.get(mark)
+        seen, self._count = _decode_mark(stored) if stored else (0, _SMALL_NUMBERS)
+        news = self._tree.scan(order + keys.number(seen + 1), keys.beyond(order), _BATCH)
+        for _, tail in news:
+            slot = self._catalog.slot_at(keys.slots(self._directory) + tail)
+            if not self._has_a_name(slot):
+                if not may_store:
+                    raise _MustBeStored
+                shown = self._choose(slot)
+                key = keys.aliases_of(self._directory, slot.folded) + self._world
+                self._tree.put(key, shown.encode())
+                self._tree.put(keys.alias(self._directory, self._world, shown), slot.folded)
+        if news:
+            self._tree.put(mark, ALIAS_MARK.pack(int.from_bytes(news[-1][0][9:]), self._count))
+        return len(news) == _BATCH
+
+    def _has_a_name(self, slot: Slot) -> bool:
+        if self._alias_of(slot.folded):
+            return True
+        shown = self._spelling.spell(slot.name, bool(slot.tenant))
+        return shown is not None and self._holder(shown) is None
+
+    def _choose(self, slot: Slot) -> str:
+        spelling, temporary = self._spelling, bool(slot.tenant)
+        if slot.name.endswith(self._stand_in):
+            meant = spelling.spell(slot.name.partition(self._stand_in)[0], temporary)
+            if meant and self._is_free(meant, slot):
+                return meant
+        for number in range(1, _SMALL_NUMBERS + 1):
+            if self._is_free(shown := spelling.alias(slot.name, temporary, number), slot):
+                return shown
+        while True:
+            self._count += 1
+            if self._is_free(shown := spelling.alias(slot.name, temporary, self._count), slot):
+                return shown
+
+    def _is_free(self, shown: str, slot: Slot) -> bool:
+        if self._holder(shown) is not None:
+            return False
+        real = keys.folded(self._spelling.unspell(shown))
+        if real == slot.folded or self._alias_of(real):
+            return True
+        return not self._catalog.slots(self._directory, real, 1)
+
+    def _real_name(self, shown: str) -> str:
+        holder = self._holder(shown)
+        if holder is not None and (slots := self._catalog.slots(self._directory, holder, 1)):
+            return slots[0].name
+        # The plain meaning may be a file that this world knows by another name, such as a
+        # permanent `$HOME`. A file that the world makes under this one must not replace that.
+        name = self._spelling.unspell(shown)
+        while self._alias_of(keys.folded(name)):
+            name += self._stand_in
+        return name
+
+    def _alias_of(self, folded: bytes) -> str | None:
+        shown = self._tree.get(keys.aliases_of(self._directory, folded) + self._world)
+        return None if shown is None else decode_text(shown)
+
+    def _holder(self, shown: str) -> bytes | None:
+        return self._tree.get(keys.alias(self._directory, self._world, shown))
+
+
+_decode_mark = decoder(ALIAS_MARK.unpack)

@@ -1,0 +1,82 @@
+"""The keys of every record in the tree. docs/format.md describes them."""
+
+from backends.names import fold
+
+REGISTER = 0
+"""The directory, outside the tree of files, that names the users so that they can have aliases."""
+ROOT = 1
+
+ACCOUNTS, SLOTS, FILES, NAME_ALIASES, ALIAS_NAMES = b"A", b"D", b"F", b"M", b"N"
+ORDER, SETTINGS, TEMPORARIES, USAGE, ALIAS_MARKS = b"O", b"S", b"T", b"U", b"W"
+HEADER_PART, EXTENT_PART = b"\0", b"\1"
+
+TRANSIENT = 2**32 - 1
+"""The version number under which a name's transient file is kept."""
+
+
+def number(value: int) -> bytes:
+    return value.to_bytes(8, signed=True)
+
+
+def beyond(prefix: bytes) -> bytes:
+    """The first key after all those that start with `prefix`."""
+    kept = prefix.rstrip(b"\xff")
+    return kept[:-1] + bytes([kept[-1] + 1])
+
+
+def folded(name: str) -> bytes:
+    return fold(name).encode(errors="surrogatepass")
+
+
+def account(token: int) -> bytes:
+    return ACCOUNTS + number(token)
+
+
+def slots(directory: int) -> bytes:
+    return SLOTS + number(directory)
+
+
+def name(directory: int, folded: bytes) -> bytes:
+    return SLOTS + number(directory) + folded + b"\0"
+
+
+def slot(directory: int, folded: bytes, version: int) -> bytes:
+    """Versions are inverted, so that the newest comes first."""
+    return name(directory, folded) + (TRANSIENT - version).to_bytes(4)
+
+
+def header(file: int) -> bytes:
+    return FILES + number(file) + HEADER_PART
+
+
+def extents(content: int) -> bytes:
+    return FILES + number(content) + EXTENT_PART
+
+
+def order(directory: int) -> bytes:
+    return ORDER + number(directory)
+
+
+def temporaries(owner: int) -> bytes:
+    return TEMPORARIES + number(owner)
+
+
+def usage(owner: int, partition: str) -> bytes:
+    return USAGE + number(owner) + partition.encode()
+
+
+def aliases_of(directory: int, folded: bytes) -> bytes:
+    """Followed by a world, the key of that name's alias there."""
+    return NAME_ALIASES + number(directory) + folded + b"\0"
+
+
+def alias(directory: int, world: bytes, shown: str) -> bytes:
+    return ALIAS_NAMES + number(directory) + world + b"\0" + folded(shown)
+
+
+def alias_marks(directory: int) -> bytes:
+    return ALIAS_MARKS + number(directory)
+
+
+def setting(key: str) -> bytes:
+    return SETTINGS + key.encode() + b"\0"

@@ -1,0 +1,132 @@
+"""Quotas: who holds how many 512-byte blocks, and whether they may hold more."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from backends.catalog import keys
+from backends.catalog.records import USAGE, decoder
+from backends.errors import QuotaExceeded, StoreFull
+from backends.model import SECTOR, Flag, Header
+from backends.volume.btree import Record, Tree
+
+
+class Payer(NamedTuple):
+    """What a file's blocks are counted against."""
+
+    owner: int
+    partition: str
+    temporary: bool
+
+    @classmethod
+    def of(cls, header: Header) -> "Payer":
+        return cls(header.owner, header.partition, Flag.TEMPORARY in header.flags)
+
+
+class Quotas(NamedTuple):
+    """An owner's name, and limits in bytes."""
+
+    name: str
+    total: int | None
+    by_partition: Mapping[str, int]
+
+
+@dataclass(slots=True)
+class Posting:
+    """What one change does to usage."""
+
+    blocks: defaultdict[Payer, int] = field(default_factory=lambda: defaultdict(int))
+    files: defaultdict[Payer, int] = field(default_factory=lambda: defaultdict(int))
+    prepaid: dict[Payer, int] = field(default_factory=dict)
+    """Blocks that were already charged as a transfer under way."""
+
+    def count(self, header: Header, sign: int) -> None:
+        payer = Payer.of(header)
+        self.blocks[payer] += sign * header.blocks
+        self.files[payer] += sign
+
+
+class Ledger:
+    """The tree's usage records, mirrored in memory together with the transfers under way."""
+
+    def __init__(
+        self, quotas: Callable[[int], Quotas], partitions: Mapping[str, int], temporary_cap: int
+    ) -> None:
+        self.partitions = partitions
+        """Each partition's capacity in bytes."""
+        self._quotas = quotas
+        self._temporary_cap = temporary_cap
+        self.by_payer: Counter[Payer] = Counter()
+        self.by_owner: Counter[tuple[int, bool]] = Counter()
+        """By owner, and whether temporary."""
+        self.by_partition: Counter[str] = Counter()
+        self.files: Counter[int] = Counter()
+
+    @decoder
+    def load(self, records: Iterable[Record]) -> None:
+        for key, value in records:
+            owner, partition = int.from_bytes(key[1:9], signed=True), key[9:].decode()
+            blocks, temporary_blocks, files = USAGE.unpack(value)
+            self.add(Payer(owner, partition, False), blocks)
+            self.add(Payer(owner, partition, True), temporary_blocks)
+            self.files[owner] += files
+
+    def add(self, payer: Payer, blocks: int) -> None:
+        """Count blocks without asking whether they fit."""
+        self.by_payer[payer] += blocks
+        self.by_owner[payer.owner, payer.temporary] += blocks
+        self.by_partition[payer.partition] += blocks
+
+    def charge(self, payer: Payer, blocks: int) -> None:
+        """Count more blocks, or fewer, for a transfer under way."""
+        if blocks > 0:
+            self._require_quota(payer, blocks, blocks)
+            self._require_room(payer.partition, blocks)
+        self.add(payer, blocks)
+
+    def record(self, tree: Tree, posting: Posting) -> None:
+        """Write a change's posting into the tree, if every limit allows it."""
+        growth = {p: n - posting.prepaid.get(p, 0) for p, n in posting.blocks.items()}
+        for payer, blocks in posting.blocks.items():
+            if growth[payer] > 0:
+                total = sum(n for p, n in growth.items() if p[::2] == payer[::2])
+                self._require_quota(payer, total, growth[payer])
+                moved = sum(n for p, n in growth.items() if p.partition == payer.partition)
+                self._require_room(payer.partition, moved)
+            if blocks or posting.files[payer]:
+                key = keys.usage(payer.owner, payer.partition)
+                counts = list(_decode(tree.get(key) or bytes(USAGE.size)))
+                counts[payer.temporary] += blocks
+                counts[2] += posting.files[payer]
+                tree.put(key, USAGE.pack(*counts)) if any(counts) else tree.delete(key)
+
+    def post(self, posting: Posting, sign: int) -> None:
+        """Bring memory into step with a recorded posting, or with -1 take it back."""
+        for payer, blocks in posting.blocks.items():
+            self.add(payer, sign * blocks)
+            self.files[payer.owner] += sign * posting.files[payer]
+
+    def _require_quota(self, payer: Payer, in_all: int, in_partition: int) -> None:
+        name, limit, by_partition = self._quotas(payer.owner)
+        what = "quota"
+        if payer.temporary:
+            limit, what = self._temporary_cap, "allowance for temporary files"
+        held = self.by_owner[payer.owner, payer.temporary]
+        if limit is None or in_all <= 0 or (held + in_all) * SECTOR <= limit:
+            limit = None if payer.temporary else by_partition.get(payer.partition)
+            if limit is None or (self.by_payer[payer] + in_partition) * SECTOR <= limit:
+                return
+            what = f"quota in partition {payer.partition}"
+        raise QuotaExceeded(
+            f"That would pass {name}'s {what}, {limit} bytes; delete something, or raise it."
+        )
+
+    def _require_room(self, partition: str, blocks: int) -> None:
+        capacity = self.partitions.get(partition, 0)
+        if blocks > 0 and (self.by_partition[partition] + blocks) * SECTOR > capacity:
+            where = f"Partition {partition}" if len(self.partitions) > 1 else "The store"
+            raise StoreFull(f"{where} is full; delete something, or raise the store's `size`.")
+
+
+_decode = decoder(USAGE.unpack)

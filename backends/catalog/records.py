@@ -1,0 +1,202 @@
+"""The values of the tree's records. docs/format.md describes them.
+
+These are on every request's path, so they use `struct`; the tests hold them to `construct` layouts.
+"""
+
+import json
+import struct
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from types import MappingProxyType
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+from backends.access import Access, Grant, Right
+from backends.catalog import keys
+from backends.errors import Damaged
+from backends.model import DataKind, Flag, Header, Kind
+from backends.volume.extents import SUM, WINDOW_BLOCKS, Extent
+from backends.volume.space import Run
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_HEADER = struct.Struct(">qBBBBc4sqqqIqIQQqqqHH")
+_SLOT = struct.Struct(">qqqqB?")
+_EXTENT = struct.Struct(">QI")
+USAGE = struct.Struct(">qqq")
+"""Blocks, temporary blocks, and files."""
+ALIAS_MARK = struct.Struct(">qq")
+"""The last serial that a world has seen, and the last large number that it gave an alias."""
+
+_RARE_FIELDS = (
+    "target",
+    "keep_versions",
+    "static_id",
+    "audit_id",
+    "read_password",
+    "write_password",
+)
+_NO_PROPERTIES: MappingProxyType[str, str] = MappingProxyType({})
+
+
+def decoder(decode: Callable[P, T]) -> Callable[P, T]:
+    """Report a record that passed its checksum, yet makes no sense, as damage."""
+
+    @wraps(decode)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return decode(*args, **kwargs)
+        except (struct.error, ValueError, TypeError, LookupError, AttributeError) as error:
+            raise Damaged("A record in the store makes no sense; run `fsgate check`.") from error
+
+    return checked
+
+
+class Slot(NamedTuple):
+    """A directory's record of one version of one name."""
+
+    directory: int
+    folded: bytes
+    version: int
+    name: str
+    file: int
+    serial: int
+    """Its place in creation order."""
+    named: int
+    """The serial at which it got this name: later than `serial` if it has been renamed."""
+    tenant: int
+    """The owner whose last logoff removes it, if it is temporary; otherwise 0."""
+    kind: Kind
+    deleted: bool = False
+
+    @property
+    def key(self) -> bytes:
+        return keys.slot(self.directory, self.folded, self.version)
+
+    @property
+    def transient(self) -> bool:
+        return self.version == keys.TRANSIENT
+
+    @property
+    def live(self) -> bool:
+        return not self.deleted and self.version != keys.TRANSIENT
+
+    def encode(self) -> bytes:
+        return _SLOT.pack(*self[4:]) + self.name.encode()
+
+
+@lru_cache(maxsize=4096)
+@decoder
+def decode_slot(key: bytes, value: bytes) -> Slot:
+    file, serial, named, tenant, kind, deleted = _SLOT.unpack_from(value)
+    directory, version = int.from_bytes(key[1:9]), keys.TRANSIENT - int.from_bytes(key[-4:])
+    name = value[_SLOT.size :].decode()
+    return Slot(
+        directory, key[9:-5], version, name, file, serial, named, tenant, Kind(kind), deleted
+    )
+
+
+def encode_header(header: Header) -> bytes:
+    h, access = header, header.access
+    rare: dict[str, Any] = {name: getattr(h, name) for name in _RARE_FIELDS if getattr(h, name)}
+    if access.groups:
+        rare["groups"] = _grants(access)
+    if h.defaults:
+        rare["defaults"] = [*_classes(h.defaults), _grants(h.defaults), h.default_flags]
+    if h.properties:
+        rare["properties"] = dict(h.properties)
+    author, creation_name = h.author.encode(), h.creation_name.encode()
+    fixed = _HEADER.pack(
+        *(h.id, h.kind, h.flags, h.data_kind, h.byte_size, h.partition.encode(), _classes(access)),
+        *(h.owner, h.supervisor, h.creator, h.references, h.content, h.extents, h.bits, h.reserved),
+        *(h.created, h.modified, h.accessed, len(author), len(creation_name)),
+    )
+    return fixed + author + creation_name + (encode_json(rare) if rare else b"")
+
+
+@lru_cache(maxsize=2048)
+@decoder
+def decode_header(value: bytes) -> Header:
+    fields = _HEADER.unpack_from(value)
+    id_, kind, flags, data_kind, byte_size, partition, classes, owner, supervisor = fields[:9]
+    creator, references, content, extents, bits, reserved, created, modified, accessed = fields[
+        9:18
+    ]
+    author_end = _HEADER.size + fields[18]
+    names_end = author_end + fields[19]
+    rare = json.loads(value[names_end:]) if len(value) > names_end else {}
+    access = _access(classes, *map(tuple, rare.pop("groups", ())))
+    if defaults := rare.get("defaults"):
+        rare["defaults"] = _access(bytes(defaults[:4]), *map(tuple, defaults[4]))
+        rare["default_flags"] = Flag(defaults[5])
+    properties = rare.pop("properties", None)
+    return Header(
+        id=id_,
+        kind=Kind(kind),
+        owner=owner,
+        access=access,
+        supervisor=supervisor,
+        creator=creator,
+        partition=partition.decode(),
+        flags=Flag(flags),
+        references=references,
+        content=content,
+        extents=extents,
+        bits=bits,
+        data_kind=DataKind(data_kind),
+        byte_size=byte_size,
+        reserved=reserved,
+        created=created,
+        modified=modified,
+        accessed=accessed,
+        author=value[_HEADER.size : author_end].decode(),
+        creation_name=value[author_end:names_end].decode(),
+        properties=MappingProxyType(properties) if properties else _NO_PROPERTIES,
+        **rare,
+    )
+
+
+def encode_extent(extent: Extent) -> bytes:
+    return _EXTENT.pack(extent.start, extent.length) + extent.sums
+
+
+@decoder
+def decode_extent(key: bytes, value: bytes) -> Extent:
+    first, (start, length) = int.from_bytes(key[10:]), _EXTENT.unpack_from(value)
+    windows = (first + length - 1) // WINDOW_BLOCKS - first // WINDOW_BLOCKS + 1
+    if not length or len(value) != _EXTENT.size + windows * SUM:
+        raise ValueError("an extent has the wrong number of checksums")
+    return Extent(first, start, length, value[_EXTENT.size :])
+
+
+def is_extent(key: bytes) -> bool:
+    return key[:1] == keys.FILES and key[9:10] == keys.EXTENT_PART
+
+
+def run_of(key: bytes, value: bytes) -> Run | None:
+    """The blocks of data that a record refers to, if it is an extent."""
+    return decode_extent(key, value).run if is_extent(key) else None
+
+
+@decoder
+def decode_text(value: bytes) -> str:
+    return value.decode()
+
+
+def encode_json(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":"), sort_keys=True).encode()
+
+
+def _classes(access: Access) -> bytes:
+    return bytes((access.owner, access.password, access.local, access.world))
+
+
+def _grants(access: Access) -> list[tuple[int, int]]:
+    return [(grant.token, grant.rights) for grant in access.groups]
+
+
+@lru_cache(maxsize=256)
+def _access(classes: bytes, *grants: tuple[int, int]) -> Access:
+    owner, password, local, world = map(Right, classes)
+    groups = tuple(Grant(token, Right(rights)) for token, rights in grants)
+    return Access(owner, password, local, world, groups)

@@ -1,0 +1,70 @@
+"""Share modes (*The New Filestores*, section 2.1.2), and keeping data for those who read it."""
+
+import asyncio
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+
+from backends.access import Right
+from backends.errors import InUse, OpenForWriting
+
+WRITING = int(Right.MODIFY | Right.APPEND)
+
+
+@dataclass(eq=False, slots=True)
+class Hold:
+    """One opening's claim on a file's id, its content's number, or a (directory, name) pair."""
+
+    mode: int
+    allow: int
+    subjects: list[Hashable] = field(default_factory=list)
+    on_release: list[Callable[[], None]] = field(default_factory=list)
+
+
+class Sharing:
+    """The holds in force. A conflict is refused at once; a patient caller waits for `released`."""
+
+    def __init__(self) -> None:
+        self._holds: dict[Hashable, list[Hold]] = {}
+        self._released = asyncio.Event()
+
+    def holds(self, subject: Hashable) -> Sequence[Hold]:
+        return self._holds.get(subject, ())
+
+    def require(self, subject: Hashable, mode: int, allow: int, path: str) -> None:
+        """Raise `InUse` unless every other hold allows `mode`, and wants no more than `allow`."""
+        for hold in self.holds(subject):
+            if mode & ~hold.allow or hold.mode & ~allow:
+                if hold.mode & WRITING:
+                    raise OpenForWriting(f"{path} is being written; try again later.", path)
+                raise InUse(f"{path} is in use; try again later.", path)
+
+    def take(self, hold: Hold, *subjects: Hashable) -> None:
+        for subject in subjects:
+            if subject not in hold.subjects:
+                hold.subjects.append(subject)
+                self._holds.setdefault(subject, []).append(hold)
+
+    def release(self, hold: Hold) -> None:
+        for subject in hold.subjects:
+            self._holds[subject].remove(hold)
+            if not self._holds[subject]:
+                del self._holds[subject]
+        hold.subjects.clear()
+        while hold.on_release:
+            hold.on_release.pop()()
+        self._released.set()
+        self._released.clear()
+
+    async def released(self) -> None:
+        """Wait until some hold is released."""
+        await self._released.wait()
+
+
+def content_of(number: int) -> Hashable:
+    """The subject held by whoever reads a content's blocks."""
+    return "content", number
+
+
+def making_in(directory: int) -> Hashable:
+    """The subject held by whoever is making a file in a directory."""
+    return "directory", directory

@@ -1,0 +1,91 @@
+"""Fetching and verifying a file's data, with a cache for small pieces."""
+
+import asyncio
+from collections import OrderedDict
+from typing import TYPE_CHECKING
+
+from backends.devices import Buffer
+from backends.volume.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
+from backends.volume.page import BLOCK
+from backends.volume.volume import Volume
+
+if TYPE_CHECKING:
+    from backends.opening import Opening
+
+_BULK = 16 * WINDOW
+_CROWD = 16
+_CROWDED_BULK = 2 * WINDOW
+
+
+class Contents:
+    """A piece is cached under its place and checksum, so a stale one can never be found."""
+
+    def __init__(self, volume: Volume, cache: int) -> None:
+        self.volume = volume
+        self.openings: set[Opening] = set()
+        self._cache: OrderedDict[tuple[int, bytes], bytes] = OrderedDict()
+        self._room = cache
+
+    @property
+    def bulk(self) -> int:
+        """How much one opening should move at a time: less when there are many."""
+        return _BULK if len(self.openings) <= _CROWD else _CROWDED_BULK
+
+    def remember(self, extent: Extent, data: bytes) -> None:
+        key = extent.start, extent.sums
+        if extent.length <= WINDOW_BLOCKS and key not in self._cache:
+            self._cache[key] = data
+            self._room -= len(data)
+            while self._room < 0:
+                self._room += len(self._cache.popitem(last=False)[1])
+
+    def fetch(
+        self, extents: ExtentMap, low: int, high: int, size: int
+    ) -> Buffer | asyncio.Future[Buffer]:
+        """Windows `low` up to `high` of a file of `size` bytes: at once, if they are in memory."""
+        base, length = low * WINDOW, min(high * WINDOW, size) - low * WINDOW
+        parts = [piece for part in extents.within(low, high) for piece in self._pieces(part)]
+        held = [self._in_memory(part) for part in parts]
+        if None not in held:
+            return _assemble(base, length, parts, [data or b"" for data in held])
+
+        def read() -> Buffer:
+            read_blocks = self.volume.disks.read
+            datas = [
+                data or read_blocks(part.start, part.length, part.holds)
+                for part, data in zip(parts, held, strict=True)
+            ]
+            if size <= WINDOW and len(parts) == 1:
+                loop.call_soon_threadsafe(self.remember, parts[0], datas[0])
+            return _assemble(base, length, parts, datas)
+
+        loop = asyncio.get_running_loop()
+        return self.volume.io(read)
+
+    def _pieces(self, part: Extent) -> list[Extent]:
+        """The extent, cut into windows if a commit has yet to write any of them."""
+        windows = range(part.first // WINDOW_BLOCKS, (part.end - 1) // WINDOW_BLOCKS + 1)
+        if len(windows) > 1:
+            starts = (part.start + max(w * WINDOW_BLOCKS - part.first, 0) for w in windows)
+            if any(map(self.volume.unwritten, starts)):
+                return [part.within(window, window + 1) for window in windows]
+        return [part]
+
+    def _in_memory(self, part: Extent) -> bytes | None:
+        data = self._cache.get(key := (part.start, part.sums))
+        if data is not None:
+            self._cache.move_to_end(key)
+            return data
+        data = self.volume.unwritten(part.start)
+        return data if data and part.holds(data) else None
+
+
+def _assemble(base: int, length: int, parts: list[Extent], datas: list[bytes]) -> Buffer:
+    if len(parts) == 1 and parts[0].first * BLOCK == base and len(datas[0]) >= length:
+        return memoryview(datas[0])[:length]
+    whole = bytearray(length)
+    for part, data in zip(parts, datas, strict=True):
+        at = part.first * BLOCK - base
+        whole[at : at + len(data)] = data
+    del whole[length:]
+    return whole

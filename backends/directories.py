@@ -1,0 +1,316 @@
+"""Changes to directories, with the rights and locks that each needs.
+
+Every method is one operation, for `Catalog.change` to run.
+"""
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+
+from backends import attributes
+from backends.attributes import MOST_VERSIONS
+from backends.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY
+from backends.catalog import keys
+from backends.catalog.catalog import Catalog, tenant_of
+from backends.catalog.records import Slot
+from backends.catalog.sharing import WRITING, making_in
+from backends.errors import (
+    AlreadyExists,
+    BadName,
+    BadValue,
+    DeleteProtected,
+    InUse,
+    IsDirectory,
+    NotEmpty,
+    NotFound,
+    TooManyVersions,
+    WrongKind,
+)
+from backends.model import Attributes, Entry, Flag, Header, Kind, Ref, Removal
+from backends.paths import Found, Paths, Place, entry_of
+
+_EXCHANGED = ("content", "extents", "bits", "data_kind", "byte_size")
+
+
+def next_version(slots: Iterable[Slot]) -> int:
+    version = max((slot.version for slot in slots if not slot.transient), default=0) + 1
+    if version >= keys.TRANSIENT:
+        raise TooManyVersions("This name has used up its version numbers.")
+    return version
+
+
+def require_unprotected(header: Header, path: str) -> None:
+    if Flag.DONT_DELETE in header.flags:
+        raise DeleteProtected(f"{path} is marked as not to be deleted.", path)
+
+
+def require_file(found: Found) -> None:
+    if found.header.kind is not Kind.FILE:
+        kind = IsDirectory if found.header.kind is Kind.DIRECTORY else WrongKind
+        raise kind(f"{found.path} is not a file.", found.path)
+
+
+def trim_versions(catalog: Catalog, directory: Header, folded: bytes, path: str) -> None:
+    """Drop the versions that the directory does not keep, and refuse one too many."""
+    live = [slot for slot in catalog.slots(directory.id, folded) if slot.live]
+    count = len(live)
+    for slot in live[directory.keep_versions or count :]:
+        if Flag.DONT_DELETE not in catalog.header(slot.file).flags:
+            catalog.unlink(slot)
+            count -= 1
+    if count > MOST_VERSIONS:
+        raise TooManyVersions(f"{path} has {MOST_VERSIONS} versions; delete some.", path)
+
+
+class Directories:
+    def __init__(self, paths: Paths) -> None:
+        self._paths = paths
+        self._catalog = paths.catalog
+        self._caller = paths.caller
+        self._sharing = paths.catalog.sharing
+
+    def make(self, path: str, kind: Kind, given: Attributes | None, target: str = "") -> Entry:
+        """Make a directory or a redirector."""
+        if kind is not Kind.DIRECTORY and (
+            not target or "\0" in target or not attributes.is_text(target)
+        ):
+            raise BadValue(f"{target[:80]!r} cannot be the target of a link.", path)
+        place = self._vacant(Ref(path))
+        by, id = self._caller.author_in(place.directory), self._catalog.new_id()
+        header = attributes.inherit(id, kind, place.name, place.directory, None, by)
+        if given:
+            attributes.require_settable(self._catalog, self._caller, header, given, path, True)
+        header = replace(attributes.applied(header, given), target=target)
+        self._catalog.save_header(None, header)
+        return self._enter(place, header)
+
+    def link(self, existing: Ref, new: Ref) -> Entry:
+        found = self._paths.find(existing, LINK | CONTROL)
+        require_file(found)
+        if found.slot.tenant or found.slot.transient:
+            raise WrongKind(f"{found.path} is not permanent, so it cannot be linked.", found.path)
+        self._sharing.require(found.header.id, LINK, ALL, found.path)
+        place = self._vacant(new)
+        header = replace(found.header, references=found.header.references + 1)
+        self._catalog.save_header(found.header, header)
+        entry = self._enter(place, header, max(new.version, 0))
+        trim_versions(self._catalog, place.directory, place.folded, place.path)
+        return entry
+
+    def remove(self, ref: Ref, how: Removal, allow: int) -> Entry:
+        found = self._own_entry(ref, LINK)
+        catalog, slot = self._catalog, found.slot
+        self._require_removable(found, allow)
+        if how is Removal.SOFT and not slot.transient:
+            catalog.put_slot(slot._replace(deleted=True))
+            return found.entry
+        catalog.unlink(slot)
+        if how is Removal.NAME and slot.live:
+            for older in catalog.slots(slot.directory, slot.folded):
+                if older.live:
+                    catalog.put_slot(older._replace(deleted=True))
+        catalog.vacate(slot.directory, slot.folded)
+        return found.entry
+
+    def undelete(self, ref: Ref) -> Entry:
+        """Bring back the version named, or else the newest that is soft-deleted."""
+        place = self._paths.place(replace(ref, deleted=True), follow=False)
+        slots = self._catalog.slots(place.directory.id, place.folded)
+        if not ref.version and (hidden := next((s for s in slots if s.deleted), None)):
+            ref = Ref(ref.path, hidden.version)
+        found = self._own_entry(replace(ref, deleted=True), LINK | CONTROL)
+        if not found.slot.deleted:
+            raise NotFound(f"{found.path} has not been deleted.", found.path)
+        if any(slot.live and (slot.kind or found.slot.kind) for slot in slots):
+            raise AlreadyExists(f"Something else is now called {found.path}.", found.path)
+        if sum(slot.live for slot in slots) >= MOST_VERSIONS:
+            raise TooManyVersions(f"{found.path} has {MOST_VERSIONS} versions.", found.path)
+        self._sharing.require((found.slot.directory, found.slot.folded), MODIFY, ALL, found.path)
+        self._catalog.put_slot(slot := found.slot._replace(deleted=False))
+        return entry_of(found.base, slot, found.header)
+
+    def expunge(self, entry: Entry) -> int:
+        """Remove a listed entry if it is still soft-deleted, and the caller's to remove."""
+        catalog, name = self._catalog, (entry.directory, keys.folded(entry.name))
+        slot = next((s for s in catalog.slots(*name) if s.serial == entry.serial), None)
+        if not slot or not slot.deleted:
+            return 0
+        header = catalog.header(slot.file)
+        if Flag.DONT_DELETE in header.flags or not self._caller.may(header, LINK | CONTROL):
+            return 0
+        freed = catalog.unlink(slot)
+        catalog.vacate(*name)
+        return freed
+
+    def drop_temporaries(self, limit: int) -> int:
+        prefix = keys.temporaries(self._caller.user)
+        found = self._catalog.under(prefix, limit)
+        for key, _ in found:
+            slot = self._catalog.slot_at(keys.SLOTS + key[len(prefix) :])
+            self._catalog.unlink(slot)
+            self._catalog.vacate(slot.directory, slot.folded)
+        return len(found)
+
+    def rename(
+        self, old: Ref, new: Ref, overwrite: bool, every_version: bool, given: Attributes | None
+    ) -> Entry:
+        catalog, found = self._catalog, self._own_entry(old, LINK | CONTROL)
+        source, place = found.slot, self._paths.place(new, follow=False)
+        self._paths.require_nameable(place)
+        self._caller.require(place.directory, APPEND, place.base, in_directory=True)
+        if source.file in place.ancestors:
+            raise BadName(f"{found.path} cannot be moved into itself.", place.path)
+        here, there = (source.directory, source.folded), (place.directory.id, place.folded)
+        moving = [source]
+        if (every_version or here == there) and source.live and not (old.version or new.version):
+            moving = [slot for slot in catalog.slots(*here) if not slot.transient]
+        for subject in (here, there, *(slot.file for slot in moving if not slot.kind)):
+            self._sharing.require(subject, LINK, ALL & ~WRITING, found.path)
+        for slot in moving:
+            catalog.take_slot(slot)
+        header = found.header
+        if place.found and place.found.slot not in moving:
+            header = self._displace(place.found, header, overwrite)
+        staying = catalog.slots(*there)
+        if any(slot.live and (slot.kind or source.kind) for slot in staying):
+            raise AlreadyExists(f"{place.path} already exists.", place.path)
+        if given:
+            attributes.require_settable(catalog, self._caller, header, given, found.path, False)
+            header = attributes.applied(header, given)
+        if header is not found.header:
+            catalog.save_header(found.header, header)
+        slot = self._arrive(moving, place, staying, new.version)[source.serial]
+        catalog.take_slot(slot)
+        catalog.put_slot(slot := slot._replace(tenant=tenant_of(header)))
+        catalog.vacate(*here)
+        if slot.tenant != source.tenant:
+            catalog.forget_aliases(*there)
+        if sum(other.live for other in catalog.slots(*there)) > MOST_VERSIONS:
+            raise TooManyVersions(f"{place.path} would have too many versions.", place.path)
+        return entry_of(place.base, slot, header)
+
+    def make_accessible(self, path: str) -> Entry:
+        """Make a name's transient file its newest version."""
+        found = self._paths.find(Ref(path, transient=True), CONTROL | MODIFY)
+        slot, catalog = found.slot, self._catalog
+        if not slot.transient:
+            return found.entry
+        self._sharing.require((slot.directory, slot.folded), MODIFY, ALL, found.path)
+        if (newest := catalog.newest(slot.directory, slot.folded)) and newest.kind:
+            raise AlreadyExists(f"Something else is now called {found.path}.", found.path)
+        if newest:
+            self._caller.require(catalog.header(newest.file), MODIFY, found.path)
+        catalog.take_slot(slot)
+        slot = slot._replace(version=next_version(catalog.slots(slot.directory, slot.folded)))
+        catalog.put_slot(slot)
+        trim_versions(catalog, found.directory, slot.folded, found.path)
+        return entry_of(found.base, slot, found.header)
+
+    def exchange(self, first: Ref, second: Ref) -> None:
+        pair = [self._paths.find(ref, EXCHANGE) for ref in (first, second)]
+        for found in pair:
+            require_file(found)
+            self._sharing.require(found.header.id, EXCHANGE, ALL & ~WRITING, found.path)
+        a, b = (found.header for found in pair)
+        if a.partition != b.partition:
+            raise BadValue("Only files in one partition can be exchanged.", pair[1].path)
+        for header, other in ((a, b), (b, a)) if a.id != b.id else ():
+            taken = {name: getattr(other, name) for name in _EXCHANGED}
+            self._catalog.save_header(header, replace(header, modified=time.time_ns(), **taken))
+
+    def set_attributes(self, ref: Ref, given: Attributes) -> Entry:
+        catalog, found = self._catalog, self._paths.find(ref)
+        attributes.require_settable(catalog, self._caller, found.header, given, found.path, False)
+        slot, header = found.slot, attributes.applied(found.header, given)
+        catalog.save_header(found.header, header)
+        catalog.touch(slot.directory)
+        if slot.tenant != tenant_of(header):
+            catalog.take_slot(slot)
+            catalog.put_slot(
+                slot := slot._replace(tenant=tenant_of(header), named=catalog.new_id())
+            )
+            catalog.forget_aliases(slot.directory, slot.folded)
+        return entry_of(found.base, slot, header)
+
+    def _own_entry(self, ref: Ref, any_of: int) -> Found:
+        """An entry that the caller may take out of its directory."""
+        found = self._paths.find(ref, any_of, follow=False)
+        if found.header.id == keys.ROOT:
+            raise BadName("The root directory cannot be removed or renamed.", "/")
+        self._caller.require(found.directory, MODIFY, found.base, in_directory=True)
+        return found
+
+    def _vacant(self, ref: Ref) -> Place:
+        place = self._paths.place(ref, follow=False)
+        newest = self._catalog.newest(place.directory.id, place.folded)
+        if place.found or (newest and newest.kind):
+            raise AlreadyExists(f"{place.path} already exists.", place.path)
+        self._paths.require_nameable(place)
+        self._caller.require(place.directory, APPEND, place.base, in_directory=True)
+        if newest:
+            self._caller.require(self._catalog.header(newest.file), MODIFY, place.path)
+        self._sharing.require((place.directory.id, place.folded), MODIFY, ALL, place.path)
+        return place
+
+    def _enter(self, place: Place, header: Header, version: int = 0) -> Entry:
+        slots = self._catalog.slots(place.directory.id, place.folded)
+        if version >= keys.TRANSIENT or any(slot.version == version for slot in slots):
+            raise AlreadyExists(f"{place.path} cannot have a new version {version}.", place.path)
+        version = version or next_version(slots)
+        slot = self._catalog.new_slot(place.directory.id, place.name, version, header)
+        self._catalog.put_slot(slot)
+        return entry_of(place.base, slot, header)
+
+    def _require_removable(self, found: Found, allow: int) -> None:
+        require_unprotected(found.header, found.path)
+        self._sharing.require(found.header.id, LINK, allow, found.path)
+        if found.header.kind is Kind.DIRECTORY:
+            if self._sharing.holds(making_in(found.header.id)):
+                raise InUse(f"A file is being written in {found.path}.", found.path)
+            if self._catalog.under(keys.slots(found.header.id), 1):
+                raise NotEmpty(
+                    f"{found.path} is not empty; if it seems so, expunge it first.", found.path
+                )
+
+    def _displace(self, target: Found, incoming: Header, overwrite: bool) -> Header:
+        """Remove what a rename lands on. Its passwords pass to the file that replaces it."""
+        if not overwrite:
+            raise AlreadyExists(f"{target.path} already exists.", target.path)
+        if (target.header.kind is Kind.DIRECTORY) != (incoming.kind is Kind.DIRECTORY):
+            kind = IsDirectory if target.header.kind is Kind.DIRECTORY else WrongKind
+            raise kind(f"{target.path} is another kind of entry.", target.path)
+        if target.header.id == incoming.id:
+            raise AlreadyExists(f"{target.path} is already a name of that file.", target.path)
+        self._caller.require(target.directory, MODIFY, target.base, in_directory=True)
+        self._caller.require(target.header, LINK, target.path)
+        self._require_removable(target, ALL & ~WRITING)
+        self._catalog.unlink(target.slot)
+        old = target.header
+        if incoming.kind or not (old.read_password or old.write_password):
+            return incoming
+        return replace(
+            incoming,
+            read_password=incoming.read_password or old.read_password,
+            write_password=incoming.write_password or old.write_password,
+        )
+
+    def _arrive(
+        self, moving: list[Slot], place: Place, staying: list[Slot], version: int
+    ) -> dict[int, Slot]:
+        """Enter moved slots under their new name. They keep their numbers if those are newest."""
+        first, arrived = next_version(staying), {}
+        if version > 0 and (
+            version >= keys.TRANSIENT or any(s.version == version for s in staying)
+        ):
+            raise AlreadyExists(f"{place.path} cannot have a new version {version}.", place.path)
+        keep = not moving[0].transient and moving[-1].version >= first
+        for n, slot in enumerate(reversed(moving)):
+            arrived[slot.serial] = slot = slot._replace(
+                directory=place.directory.id,
+                folded=place.folded,
+                name=place.name,
+                version=version if version > 0 else slot.version if keep else first + n,
+                named=self._catalog.new_id(),
+            )
+            self._catalog.put_slot(slot)
+        return arrived

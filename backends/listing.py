@@ -1,0 +1,85 @@
+"""Listing a directory a few entries at a time, so that it may change meanwhile."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass
+
+from backends.caller import ALL, READ
+from backends.catalog import keys
+from backends.catalog.records import Slot, decode_slot
+from backends.model import Entry, Order
+from backends.paths import Found, Paths, entry_of
+
+_FIRST_BATCH = 4
+_LARGEST_BATCH = 128
+
+
+@dataclass
+class Listing:
+    paths: Paths
+    order: Order
+    versions: bool
+    deleted: bool
+    transient: bool
+
+    async def entries(
+        self, path: str, prefix: str, after: Entry | None
+    ) -> AsyncGenerator[Entry, None]:
+        read, start = self.paths.catalog.read, keys.folded(prefix)
+        directory = await read(lambda: self.paths.directory(path, READ))
+        low, high = self._range(directory.header.id, start, after)
+        size = _FIRST_BATCH
+        while True:
+            entries, last = await read(lambda: self._batch(directory, start, low, high, size))  # noqa: B023
+            for entry in entries:
+                yield entry
+            if last is None:
+                return
+            low, high = (low, last) if self.order is Order.NEWEST_FIRST else (last + b"\0", high)
+            if (size := min(size * 4, _LARGEST_BATCH)) == _LARGEST_BATCH:
+                await asyncio.sleep(0)
+
+    def _range(self, directory: int, start: bytes, after: Entry | None) -> tuple[bytes, bytes]:
+        if self.order is Order.NAME:
+            low = keys.slots(directory) + start
+            if not after:
+                return low, keys.beyond(low)
+            version = keys.TRANSIENT if after.transient else after.version
+            resume = keys.slot(directory, keys.folded(after.name), version) + b"\0"
+            return max(low, resume), keys.beyond(low)
+        index = keys.order(directory)
+        if after and self.order is Order.NEWEST_FIRST:
+            return index, index + keys.number(after.serial)
+        return index + keys.number(after.serial + 1 if after else 0), keys.beyond(index)
+
+    def _batch(
+        self, directory: Found, start: bytes, low: bytes, high: bytes, size: int
+    ) -> tuple[list[Entry], bytes | None]:
+        """Some entries, and the last key looked at unless there are no more."""
+        catalog, base = self.paths.catalog, directory.prefix
+        records = catalog.tree.scan(low, high, size, back=self.order is Order.NEWEST_FIRST)
+        entries, newer = [], None
+        for key, value in records:
+            if self.order is Order.NAME:
+                slot = decode_slot(key, value)
+            else:
+                slot = catalog.slot_at(keys.slots(directory.header.id) + value)
+                if keys.number(slot.serial) != key[9:] or not slot.folded.startswith(start):
+                    continue
+            # In name order, a slot that follows another name's is its own name's first.
+            first = self.order is Order.NAME and newer is not None and newer != slot.folded
+            newer = slot.folded
+            if self._wanted(slot, first):
+                header = catalog.header(slot.file)
+                if self.paths.caller.may(header, ALL):
+                    entries.append(entry_of(base, slot, header))
+        return entries, records[-1][0] if len(records) == size else None
+
+    def _wanted(self, slot: Slot, first: bool) -> bool:
+        if slot.transient:
+            return self.transient
+        if slot.deleted:
+            return self.deleted
+        if self.versions or first:
+            return True
+        return self.paths.catalog.newest(slot.directory, slot.folded) == slot

@@ -1,0 +1,38 @@
+"""What the store accepts as a name, and when two names are the same."""
+
+import unicodedata
+
+from backends.errors import BadName
+
+LONGEST_NAME = 255
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared: without regard to case or Unicode normal form."""
+    if name.isascii():
+        return name.lower()
+    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).casefold())
+
+
+def check_name(name: str) -> None:
+    """Raise `BadName` unless `name` can be one component of a path."""
+    if name in ("", ".", "..") or "/" in name or "\0" in name:
+        raise BadName(f"{name!r} cannot be a name.")
+    if not name.isascii() and any(map(_unsettled, name)):
+        raise BadName(f"{name!r} holds something that is not a Unicode character.")
+    if len(name.encode()) > LONGEST_NAME:
+        raise BadName(f"A name may be {LONGEST_NAME} bytes long, and {name[:40]!r}... is longer.")
+
+
+def join(directory: str, name: str) -> str:
+    """The path of `name`, which must be a single component, in `directory`."""
+    check_name(name)
+    return f"{directory.rstrip('/')}/{name}"
+
+
+def _unsettled(character: str) -> bool:
+    # A later Unicode might give an unassigned character a case, and so move its file's key.
+    # The blocks kept for symbols and ideographs are safe.
+    if 0x1F000 <= ord(character) < 0x40000:
+        return False
+    return unicodedata.category(character) in ("Cn", "Cs")

@@ -1,0 +1,154 @@
+"""Open files: what all have in common, and those open for reading."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from dataclasses import dataclass, field
+from types import TracebackType
+from typing import Self
+
+from backends.access import Right
+from backends.catalog.catalog import Catalog
+from backends.catalog.sharing import Hold
+from backends.contents import Contents
+from backends.devices import Buffer
+from backends.errors import BadValue, TooManyOpenFiles
+from backends.model import Entry
+from backends.volume.extents import WINDOW, ExtentMap
+
+
+@dataclass
+class Openings:
+    """What one session has open, among all that the store has."""
+
+    catalog: Catalog
+    contents: Contents
+    limit: int
+    own_limit: int
+    own: set["Opening"] = field(default_factory=set)
+
+    def require_room(self) -> None:
+        if len(self.contents.openings) >= self.limit or len(self.own) >= self.own_limit:
+            raise TooManyOpenFiles("Too many files are open; close some.")
+
+
+class Opening:
+    """As a context manager, it is closed at the end, or aborted if that or the body fails."""
+
+    def __init__(self, among: Openings, entry: Entry, hold: Hold) -> None:
+        self.entry = entry
+        """The file as it was opened, or as a writer would leave it if it wrote nothing."""
+        self.closed = False
+        self._catalog = among.catalog
+        self._contents = among.contents
+        self._hold = hold
+        self._among = among
+        among.own.add(self)
+        among.contents.openings.add(self)
+
+    @property
+    def mode(self) -> Right:
+        return Right(self._hold.mode)
+
+    async def close(self) -> Entry:
+        self._let_go()
+        return self.entry
+
+    async def abort(self) -> None:
+        """Leave things as if the file had not been opened. It never fails, and may be repeated."""
+        self._let_go()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
+    ) -> None:
+        try:
+            if kind is None and not self.closed:
+                await self.close()
+        finally:
+            await self.abort()
+
+    def _require_open(self, *numbers: int) -> None:
+        if self.closed:
+            raise BadValue(f"{self.entry.path} has been closed.", self.entry.path)
+        if numbers and min(numbers) < 0:
+            raise BadValue("An offset or length cannot be negative.", self.entry.path)
+
+    def _let_go(self) -> None:
+        if not self.closed:
+            self.closed = True
+            self._catalog.sharing.release(self._hold)
+            self._among.own.remove(self)
+            self._contents.openings.remove(self)
+
+
+class Reader(Opening):
+    """A file's content as it was when opened, whatever has happened to the file since.
+
+    Reading on from where the last read ended fetches ahead, more each time.
+    """
+
+    def __init__(self, among: Openings, entry: Entry, hold: Hold, extents: ExtentMap) -> None:
+        super().__init__(among, entry, hold)
+        self.size = entry.header.size
+        self.bits = entry.header.bits
+        self._extents = extents
+        self._start = 0
+        self._data = memoryview(b"")
+        self._ahead: tuple[int, Buffer | asyncio.Future[Buffer]] | None = None
+
+    async def read(self, offset: int = 0, count: int | None = None) -> bytes:
+        """Up to `count` bytes, by default all; fewer only at the end of the file."""
+        at = offset - self._start
+        if count is not None and at >= 0 and 0 <= count <= len(self._data) - at and self._data:
+            return bytes(self._data[at : at + count])
+        return b"".join([chunk async for chunk in self.chunks(offset, count)])
+
+    async def chunks(
+        self, offset: int = 0, count: int | None = None
+    ) -> AsyncGenerator[memoryview, None]:
+        """The same bytes in large pieces, without copying. Each stays valid for ever."""
+        self._require_open(offset, count or 0)
+        end = self.size if count is None else min(self.size, offset + count)
+        while offset < end:
+            start, data = self._start, self._data
+            if not start <= offset < start + len(data):
+                start, data = await self._load(offset, end)
+            yield data[offset - start : end - start]
+            offset = start + len(data)
+
+    async def _load(self, offset: int, end: int) -> tuple[int, memoryview]:
+        self._require_open()
+        start = offset - offset % WINDOW
+        in_sequence = bool(self._data) and start == self._start + len(self._data)
+        if self._ahead and self._ahead[0] == start:
+            pending, self._ahead = self._ahead[1], None
+        else:
+            self._forget_ahead()
+            pending = self._fetch(start, end - start)
+        if isinstance(pending, asyncio.Future):
+            pending = await pending
+        elif in_sequence:
+            await asyncio.sleep(0)  # A long run of holes must not keep others waiting.
+        self._require_open()
+        self._start, self._data = start, memoryview(pending)
+        following = start + len(pending)
+        if following < self.size and (in_sequence or following < end) and not self._ahead:
+            self._ahead = following, self._fetch(following, 2 * len(pending))
+        return start, self._data
+
+    def _fetch(self, start: int, count: int) -> Buffer | asyncio.Future[Buffer]:
+        low, windows = start // WINDOW, -(-min(count, self._contents.bulk) // WINDOW)
+        return self._contents.fetch(self._extents, low, low + windows, self.size)
+
+    def _forget_ahead(self) -> None:
+        pending = self._ahead[1] if self._ahead else None
+        if isinstance(pending, asyncio.Future) and not pending.cancel():
+            pending.exception()  # No one asked for those bytes, so no one is told of their damage.
+        self._ahead = None
+
+    def _let_go(self) -> None:
+        self._forget_ahead()
+        self._data = memoryview(b"")
+        super()._let_go()

@@ -1,0 +1,189 @@
+"""Finding what a path names, as some caller, through links and versions."""
+
+from typing import NamedTuple
+
+from backends.caller import ALL, OBEY, Caller
+from backends.catalog import keys
+from backends.catalog.catalog import Catalog
+from backends.catalog.records import Slot
+from backends.errors import (
+    AccessDenied,
+    BadName,
+    DirectoryNotFound,
+    LinkLoop,
+    NotDirectory,
+    NotFound,
+    Redirected,
+)
+from backends.model import OLDEST, Entry, Header, Kind, Ref
+from backends.names import check_name
+
+MOST_LINKS = 16
+
+_ROOT_SLOT = Slot(keys.REGISTER, b"", 1, "", keys.ROOT, 0, 0, 0, Kind.DIRECTORY)
+
+
+class Found(NamedTuple):
+    """An entry that exists."""
+
+    directory: Header
+    base: str
+    slot: Slot
+    header: Header
+
+    @property
+    def path(self) -> str:
+        return f"{self.base}/{self.slot.name}"
+
+    @property
+    def prefix(self) -> str:
+        """The `base` of whatever is in this directory."""
+        return self.path if self.slot.name else ""
+
+    @property
+    def entry(self) -> Entry:
+        return entry_of(self.base, self.slot, self.header)
+
+
+class Place(NamedTuple):
+    """A name in a directory, whether or not anything has it."""
+
+    directory: Header
+    base: str
+    """The directory's true path, which for the root is empty."""
+    name: str
+    found: Found | None
+    ancestors: tuple[int, ...]
+    """The ids of the directories from the root down to this one."""
+
+    @property
+    def path(self) -> str:
+        return self.found.path if self.found else f"{self.base}/{self.name}"
+
+    @property
+    def folded(self) -> bytes:
+        return keys.folded(self.name)
+
+
+def entry_of(base: str, slot: Slot, header: Header) -> Entry:
+    version = 0 if slot.transient else slot.version
+    path = f"{base}/{slot.name}"
+    return Entry(path, header, version, slot.deleted, slot.transient, slot.serial, slot.directory)
+
+
+def as_ref(target: str | Ref) -> Ref:
+    return Ref(target) if isinstance(target, str) else target
+
+
+class Paths:
+    """Its methods are steps of an operation."""
+
+    def __init__(self, catalog: Catalog, caller: Caller, depth: int, confine: str | None) -> None:
+        self.catalog = catalog
+        self.caller = caller
+        self.depth = depth
+        self._confine = confine
+
+    def place(self, ref: Ref, follow: bool = True) -> Place:
+        """Where `ref` leads. A link at the end is followed only if both say so."""
+        place = self._walk(ref, follow and ref.follow)
+        if self._confine is not None:
+            fence = self._walk(Ref(self._confine), True).found
+            inside = (*place.ancestors, place.found.header.id if place.found else None)
+            if not fence or fence.header.id not in inside:
+                raise AccessDenied(f"{ref.path} is outside {self._confine}.", ref.path)
+        return place
+
+    def find(self, ref: Ref, any_of: int = ALL, follow: bool = True) -> Found:
+        """What `ref` names, in which the caller must have one of these rights, if any."""
+        place = self.place(ref, follow)
+        if not place.found:
+            which = f" in version {ref.version}" if ref.version not in (0, OLDEST) else ""
+            raise NotFound(f"{place.path} does not exist{which}.", place.path)
+        found = place.found
+        if any_of:
+            self.caller.require(found.header, any_of, found.path, found.slot.kind is Kind.DIRECTORY)
+        return found
+
+    def directory(self, path: str, any_of: int) -> Found:
+        place = self.place(Ref(path))
+        if not place.found:
+            raise NotFound(f"The directory {place.path} does not exist.", place.path)
+        if place.found.header.kind is not Kind.DIRECTORY:
+            raise NotDirectory(f"{place.path} is not a directory.", place.path)
+        self.caller.require(place.found.header, any_of, place.path, in_directory=True)
+        return place.found
+
+    def require_nameable(self, place: Place) -> None:
+        check_name(place.name)
+        if len(place.ancestors) > self.depth:
+            raise BadName(f"A path may be {self.depth} names deep.", place.path)
+
+    def choose(self, directory: int, folded: bytes, ref: Ref) -> Slot | None:
+        """The slot under a name that `ref` asks for."""
+        if not (ref.version or ref.deleted or ref.transient):
+            return self.catalog.newest(directory, folded)
+        slots = self.catalog.slots(directory, folded)
+        if ref.transient and not ref.version and slots and slots[0].transient:
+            return slots[0]
+        slots = [s for s in slots if s.live or (s.deleted and ref.deleted)]
+        if ref.version > 0:
+            return next((slot for slot in slots if slot.version == ref.version), None)
+        back = len(slots) - 1 if ref.version == OLDEST else -ref.version
+        return slots[back] if 0 <= back < len(slots) else None
+
+    def _walk(self, ref: Ref, follow: bool) -> Place:
+        root = self.catalog.header(keys.ROOT)
+        trail, ahead, links = [Found(root, "", _ROOT_SLOT, root)], self._split(ref.path), 0
+        while ahead:
+            name, here = ahead.pop(), trail[-1]
+            if name == "..":
+                del trail[max(len(trail) - 1, 1) :]
+                continue
+            self.caller.require(here.header, OBEY, here.prefix, in_directory=True)
+            found = self._look_up(here, name, None if ahead else ref)
+            if found and found.slot.kind >= Kind.LINK and (ahead or follow):
+                if (links := links + 1) > MOST_LINKS:
+                    raise LinkLoop(f"{ref.path} leads round in a circle of links.", ref.path)
+                ahead += self._split(_target(found))
+                if found.header.target.startswith("/"):
+                    del trail[1:]
+            elif not ahead:
+                ancestors = tuple(step.header.id for step in trail)
+                return Place(here.header, here.prefix, name, found, ancestors)
+            elif not found:
+                path = f"{here.prefix}/{name}"
+                raise DirectoryNotFound(f"The directory {path} does not exist.", path)
+            elif found.slot.kind is not Kind.DIRECTORY:
+                raise NotDirectory(f"{found.path} is not a directory.", found.path)
+            else:
+                trail.append(found)
+        last, ancestors = trail[-1], tuple(step.header.id for step in trail[:-1])
+        return Place(last.directory, last.base, last.slot.name, last, ancestors)
+
+    def _look_up(self, here: Found, name: str, ref: Ref | None) -> Found | None:
+        directory, folded = here.header.id, keys.folded(name)
+        slot = (
+            self.choose(directory, folded, ref) if ref else self.catalog.newest(directory, folded)
+        )
+        if not slot and ref and ref.version:  # The version may be meant for a link's target.
+            slot = self.catalog.newest(directory, folded)
+            slot = slot if slot and slot.kind >= Kind.LINK and ref.follow else None
+        if not slot:
+            check_name(name)
+            return None
+        return Found(here.header, here.prefix, slot, self.catalog.header(slot.file))
+
+    def _split(self, path: str) -> list[str]:
+        """The names in a path, last first."""
+        names = [name for name in reversed(path.split("/")) if name not in ("", ".")]
+        if len(names) > 4 * self.depth:
+            raise BadName(f"A path may be {self.depth} names deep.", path[:200])
+        return names
+
+
+def _target(link: Found) -> str:
+    target = link.header.target
+    if link.slot.kind is Kind.EXTERNAL:
+        raise Redirected(f"{link.path} is elsewhere, at {target}.", link.path, target)
+    return target

@@ -1,0 +1,275 @@
+"""What a writer may do and will become: decided when it opens, and carried out when it closes.
+
+The constructors and `publish` are operations, for the catalog to run.
+"""
+
+import time
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+from backends import attributes
+from backends.attributes import MOST_VERSIONS
+from backends.caller import ALL, APPEND, EXCHANGE, LINK, MODIFY, READ
+from backends.catalog import keys
+from backends.catalog.catalog import SHRINKS, tenant_of
+from backends.catalog.ledger import Payer
+from backends.catalog.records import Slot
+from backends.catalog.sharing import WRITING, Hold, content_of, making_in
+from backends.directories import next_version, require_file, require_unprotected, trim_versions
+from backends.draft import Draft
+from backends.errors import AlreadyExists, BadValue, DeviceError, NotFound, TooManyVersions
+from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref
+from backends.names import check_name
+from backends.paths import Found, Paths, entry_of
+from backends.volume.extents import Extent, count_runs
+
+
+@dataclass
+class Publication:
+    paths: Paths
+    entry: Entry
+    hold: Hold
+    subjects: list[Hashable]
+    """What the writer must hold."""
+    previous: Header | None = None
+    """The version that it replaces, or the file that it changes in place."""
+    if_exists: IfExists = IfExists.SUPERSEDE
+    version: int = 0
+    """The version asked for, or 0 for the newest."""
+    by: tuple[int, str] = (0, "")
+    in_place: bool = False
+    nameless: bool = False
+    readable: bool = True
+    written: bool = False
+    amendments: list[Attributes] = field(default_factory=list)
+    extents: list[Extent] = field(default_factory=list)
+    """What the last publication recorded."""
+    rollbacks: int = 0
+
+    @classmethod
+    def new_file(cls, paths: Paths, ref: Ref, if_exists: IfExists, allow: int) -> "Publication":
+        catalog, caller = paths.catalog, paths.caller
+        place = paths.place(replace(ref, deleted=False, transient=False))
+        directory, found = place.directory, place.found
+        if found and (if_exists is IfExists.ERROR or (ref.version and if_exists not in _IN_STEAD)):
+            raise AlreadyExists(f"{place.path} already exists.", place.path)
+        if not found and not 0 <= ref.version < keys.TRANSIENT:
+            raise NotFound(f"{place.path} has no version {ref.version}.", place.path)
+        slots = catalog.slots(directory.id, place.folded)
+        benefactor = found
+        if not found and (newest := next((slot for slot in slots if slot.live), None)):
+            benefactor = Found(directory, place.base, newest, catalog.header(newest.file))
+        if benefactor:
+            require_file(benefactor)
+            caller.require(benefactor.header, MODIFY, place.path)
+        else:
+            paths.require_nameable(place)
+            caller.require(directory, APPEND, place.base, in_directory=True)
+        if found and if_exists is not IfExists.NEW_VERSION:
+            require_unprotected(found.header, found.path)
+        elif sum(slot.live for slot in slots) >= MOST_VERSIONS and not directory.keep_versions:
+            raise TooManyVersions(f"{place.path} has {MOST_VERSIONS} versions.", place.path)
+        version = (found.slot.version if found else ref.version) if ref.version else 0
+        name = benefactor.slot.name if benefactor else place.name
+        previous, by = benefactor.header if benefactor else None, caller.author_in(directory)
+        header = attributes.inherit(catalog.new_id(), Kind.FILE, name, directory, previous, by)
+        superseded = found.slot.version if found and if_exists is IfExists.SUPERSEDE else 0
+        number = version or superseded or next_version(slots)
+        entry = Entry(f"{place.base}/{name}", header, number, directory=directory.id)
+        subjects: list[Hashable] = [
+            (directory.id, place.folded),
+            *([previous.id] if previous else []),
+        ]
+        plan = cls(paths, entry, _hold(MODIFY, allow), subjects, previous, if_exists, version, by)
+        plan._require_sharing()
+        plan.subjects.append(making_in(directory.id))
+        return plan
+
+    @classmethod
+    def existing_file(cls, paths: Paths, ref: Ref, mode: int, allow: int) -> "Publication":
+        if not mode & WRITING or mode & ~(WRITING | READ):
+            raise BadValue("A writer's mode is MODIFY or APPEND, with or without READ.")
+        found = paths.find(ref, MODIFY if mode & MODIFY else APPEND)
+        require_file(found)
+        header, slot = found.header, found.slot
+        if mode & READ:
+            paths.caller.require(header, READ, found.path)
+        subjects: list[Hashable] = [(slot.directory, slot.folded), header.id]
+        plan = cls(paths, found.entry, _hold(mode, allow), subjects, header, in_place=True)
+        plan._require_sharing()
+        plan.subjects.append(content_of(header.content))
+        plan.readable = bool(mode & READ) or (
+            not header.read_password and paths.caller.may(header, READ)
+        )
+        plan.rollbacks = paths.catalog.volume.rollbacks
+        return plan
+
+    @classmethod
+    def nameless_file(cls, paths: Paths, path: str) -> "Publication":
+        found = paths.directory(path, APPEND)
+        by, id = paths.caller.author_in(found.header), paths.catalog.new_id()
+        header = attributes.inherit(id, Kind.FILE, "", found.header, None, by)
+        entry = Entry(f"{found.prefix}/", header, directory=found.header.id)
+        return cls(paths, entry, Hold(READ | MODIFY, 0), [], nameless=True)
+
+    @property
+    def kept_bits(self) -> int:
+        """How much an append-only writer must leave alone."""
+        return self.previous.bits if self.previous else 0
+
+    @property
+    def spare(self) -> float:
+        """Cutting a file short is a way to make room, so it may use the reserve."""
+        return SHRINKS if self.in_place and not self.amendments else 1
+
+    def credit(self, header: Header) -> int:
+        """Blocks that the file already pays for, so that the transfer need not."""
+        if not self.previous or Payer.of(self.previous) != Payer.of(header):
+            return 0
+        if self.in_place:
+            return self.previous.blocks
+        superseding = self.if_exists is IfExists.SUPERSEDE and self.previous.references == 1
+        return min(self.previous.reserved, header.reserved) if superseding else 0
+
+    def preview(self, given: Attributes) -> Header:
+        """The header with these attributes too, if the caller may set them."""
+        paths, header = self.paths, self.entry.header
+        basis = self.previous or header
+        if not self.previous and self.amendments:  # Rights given away just now still count.
+            basis = replace(header, creator=self.by[0])
+        attributes.require_settable(
+            paths.catalog, paths.caller, basis, given, self.entry.path, True
+        )
+        return attributes.applied(header, given)
+
+    def publish(
+        self,
+        draft: Draft,
+        bits: int,
+        if_exists: IfExists | None = None,
+        keep_old_as: str | None = None,
+    ) -> Entry | None:
+        """Record the draft. None means that there is no file to record it in."""
+        if self.nameless:
+            return None
+        if self.in_place:
+            return self._update(draft, bits)
+        catalog, if_exists = self.paths.catalog, if_exists or self.if_exists
+        directory, folded = catalog.header(self.entry.directory), keys.folded(self.entry.name)
+        slots = catalog.slots(directory.id, folded)
+        newest = next((slot for slot in slots if slot.live), None)
+        old = (
+            next((s for s in slots if s.version == self.version), None) if self.version else newest
+        )
+        benefactor = old if old and old.live else newest
+        header = self._record(draft, bits, directory, benefactor)
+        version = self.version or next_version(slots)
+        if old and old.live and keep_old_as is not None:
+            self._move_aside(old, keep_old_as)
+        elif old and (self.version or if_exists is IfExists.SUPERSEDE):
+            catalog.unlink(old)
+            version = old.version
+        elif old and if_exists is IfExists.SOFT_DELETE:
+            catalog.put_slot(old._replace(deleted=True))
+        if benefactor and benefactor.tenant != tenant_of(header):
+            catalog.forget_aliases(directory.id, folded)
+        entry = self._enter(version, header)
+        if slots:
+            trim_versions(catalog, directory, folded, entry.path)
+        return entry
+
+    def leave_transient(self, draft: Draft, bits: int) -> Entry:
+        catalog, folded = self.paths.catalog, keys.folded(self.entry.name)
+        directory = catalog.header(self.entry.directory)
+        for slot in catalog.slots(directory.id, folded, 1):
+            if slot.transient:
+                catalog.unlink(slot)
+        header = self._record(draft, bits, directory, catalog.newest(directory.id, folded))
+        return self._enter(keys.TRANSIENT, header)
+
+    def published(self, entry: Entry) -> None:
+        """From here on, the writer changes the file that it has made."""
+        self.entry, self.previous, self.in_place = entry, entry.header, True
+        self.amendments, self.written = [], False
+        self.rollbacks = self.paths.catalog.volume.rollbacks
+
+    def _require_sharing(self) -> None:
+        catalog, hold = self.paths.catalog, self.hold
+        catalog.volume.require_writable()
+        for subject in self.subjects:
+            catalog.sharing.require(subject, hold.mode, hold.allow, self.entry.path)
+
+    def _record(
+        self, draft: Draft, bits: int, directory: Header, benefactor: Slot | None
+    ) -> Header:
+        """Save a new file, which inherits from its benefactor as that is now."""
+        catalog, id, name = self.paths.catalog, self.entry.header.id, self.entry.name
+        previous = catalog.header(benefactor.file) if benefactor else self.previous
+        header = attributes.inherit(id, Kind.FILE, name, directory, previous, self.by)
+        return self._save(None, header, draft, bits)
+
+    def _update(self, draft: Draft, bits: int) -> Entry | None:
+        catalog, old = self.paths.catalog, self.paths.catalog.find_header(self.entry.header.id)
+        if self.rollbacks != catalog.volume.rollbacks and (
+            not old
+            or old.content != self.entry.header.content
+            or catalog.extents(old.content) != draft.base
+        ):
+            raise DeviceError(f"{self.entry.path} went back to its last commit while it was open.")
+        if not old:
+            return None
+        header = old
+        if self.written:
+            author = self.paths.caller.account
+            header = replace(
+                old, modified=time.time_ns(), author=author.name if author else old.author
+            )
+        header = self._save(old, header, draft, bits)
+        if tenant_of(header) != tenant_of(old):
+            raise BadValue("An open file cannot become temporary or permanent.", self.entry.path)
+        catalog.drop_blocks(old.content, draft.dropped)
+        return replace(self.entry, header=header)
+
+    def _save(self, old: Header | None, header: Header, draft: Draft, bits: int) -> Header:
+        catalog = self.paths.catalog
+        self.extents = draft.map.joined()
+        header = reduce(attributes.applied, self.amendments, header)
+        header = replace(header, bits=bits, extents=count_runs(self.extents))
+        catalog.save_header(old, header)
+        catalog.save_extents(header.content, draft.base, self.extents)
+        return header
+
+    def _enter(self, version: int, header: Header) -> Entry:
+        base, _, name = self.entry.path.rpartition("/")
+        slot = self.paths.catalog.new_slot(self.entry.directory, name, version, header)
+        self.paths.catalog.put_slot(slot)
+        return entry_of(base, slot, header)
+
+    def _move_aside(self, old: Slot, name: str) -> None:
+        catalog, caller, folded = self.paths.catalog, self.paths.caller, keys.folded(name)
+        base = self.entry.path.rpartition("/")[0]
+        path, directory = f"{base}/{name}", catalog.header(old.directory)
+        check_name(name)
+        caller.require(directory, MODIFY, base, in_directory=True)
+        catalog.sharing.require((old.directory, folded), MODIFY, ALL, path)
+        if there := catalog.newest(old.directory, folded):
+            found = Found(directory, base, there, catalog.header(there.file))
+            require_file(found)
+            require_unprotected(found.header, path)
+            caller.require(found.header, LINK, path)
+            catalog.unlink(there)
+        version = next_version(catalog.slots(old.directory, folded))
+        catalog.take_slot(old)
+        catalog.put_slot(
+            old._replace(folded=folded, name=name, version=version, named=catalog.new_id())
+        )
+
+
+_IN_STEAD = (IfExists.SUPERSEDE, IfExists.SOFT_DELETE)
+"""What can be done to a version asked for by number. Either way the new one takes its place."""
+
+
+def _hold(mode: int, allow: int) -> Hold:
+    # Each writer has a draft of its own, so no two can share a file. Appendix B lets us be stricter.
+    return Hold(mode, allow & ~(WRITING | EXCHANGE))

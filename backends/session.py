@@ -1,0 +1,372 @@
+"""The store, as one caller may use it."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Self, TypeVar
+
+from backends.access import Authority, Privilege, Right
+from backends.accounts import Account
+from backends.caller import ALL, MODIFY, OBEY, READ
+from backends.catalog import keys
+from backends.catalog.aliases import Aliases
+from backends.catalog.catalog import SHRINKS
+from backends.catalog.sharing import WRITING, Hold, content_of
+from backends.directories import Directories, require_file
+from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly
+from backends.listing import Listing
+from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal
+from backends.opening import Opening, Openings, Reader
+from backends.paths import Paths, as_ref, entry_of
+from backends.publication import Publication
+from backends.spelling import Spelling
+from backends.volume.extents import ExtentMap
+from backends.volume.space import Run
+from backends.writer import Writer
+
+T = TypeVar("T")
+
+_BATCH = 64
+_ACCESS_GRAIN = 20 * 60 * 10**9
+"""How stale the date of last access may be (*The New Filestores*, section 2.1.2)."""
+
+
+class Session:
+    """Paths are absolute, with `/` between names. Every change is atomic, and durable on return."""
+
+    def __init__(self, paths: Paths, openings: Openings) -> None:
+        self.patience = 0.0
+        """If set, how many seconds to wait for a file that is in use, or that anyone is writing."""
+        self._paths = paths
+        self._caller = paths.caller
+        self._catalog = paths.catalog
+        self._directories = Directories(paths)
+        self._openings = openings
+
+    @property
+    def account(self) -> Account | None:
+        """The account as it is now. None for the administrator, for no one, or once disabled."""
+        return self._caller.account
+
+    @property
+    def openings(self) -> list[Opening]:
+        return list(self._openings.own)
+
+    @property
+    def privileges(self) -> Privilege:
+        """Those in force. Setting this switches the account's own on and off, and adds none."""
+        return Privilege(self._caller.privileges)
+
+    @privileges.setter
+    def privileges(self, enabled: Privilege) -> None:
+        self._caller.enabled = int(enabled)
+
+    def quote(self, password: str | None) -> None:
+        """Offer a filestore password to every owner from now on: "" is null, and None nothing."""
+        self._caller.quoted = password and password.upper()
+        self._caller.verdicts.clear()
+
+    def present(self, read: str | None = None, write: str | None = None) -> None:
+        """Offer files their own passwords, which from now on even their owner must match."""
+        if self._caller.presented != (read, write):
+            self._caller.presented = read, write
+            self._caller.verdicts.clear()
+
+    async def close(self) -> None:
+        """Abort whatever is still open."""
+        for opening in self.openings:
+            await opening.abort()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def stat(self, ref: str | Ref) -> Entry:
+        """The entry, in which the caller must have some right."""
+        return await self._catalog.read(lambda: self._paths.find(as_ref(ref)).entry)
+
+    async def versions(self, path: str) -> list[Entry]:
+        """What the caller may see under a name: its transient, then versions from the newest."""
+
+        def operation() -> list[Entry]:
+            catalog, place = self._catalog, self._paths.place(Ref(path), follow=False)
+            slots = catalog.slots(place.directory.id, place.folded) if place.name else []
+            entries = (entry_of(place.base, slot, catalog.header(slot.file)) for slot in slots)
+            return [entry for entry in entries if self._caller.may(entry.header, ALL)]
+
+        return await self._catalog.read(operation)
+
+    async def rights(self, ref: str | Ref) -> Right:
+        find = partial(self._paths.find, as_ref(ref), 0)
+        return Right(await self._catalog.read(lambda: self._caller.rights(find().header)))
+
+    async def authority(self, ref: str | Ref) -> Authority:
+        find = partial(self._paths.find, as_ref(ref), 0)
+        return await self._catalog.read(lambda: self._caller.authority(find().header))
+
+    async def extents(self, ref: str | Ref) -> list[Run]:
+        """The runs of 4 KiB device blocks that hold a file's data."""
+
+        def operation() -> list[Run]:
+            header = self._paths.find(as_ref(ref)).header
+            return [extent.run for extent in self._catalog.extents(header.content)]
+
+        return await self._catalog.read(operation)
+
+    def revision(self, directory: Entry) -> int:
+        """A number that stays the same for as long as the directory's listing has not changed."""
+        return self._catalog.revision(directory.header.id)
+
+    async def real_name(self, directory: str, shown: str, spelling: Spelling) -> str:
+        """The stored name that a world means by `shown`, whether or not the file exists."""
+        found = await self._catalog.read(lambda: self._paths.directory(directory, OBEY))
+        return await Aliases(self._catalog, found.header.id, spelling).real_name(shown)
+
+    async def shown_name(self, entry: Entry, spelling: Spelling) -> str:
+        """What a world calls the entry: its own name, or its alias."""
+        aliases = Aliases(self._catalog, entry.directory, spelling)
+        return await aliases.shown_name(entry.name, Flag.TEMPORARY in entry.header.flags)
+
+    async def real_owner(self, shown: str, spelling: Spelling) -> Account | None:
+        """The user that a world means by `shown`."""
+        name = await Aliases(self._catalog, keys.REGISTER, spelling).real_name(shown)
+        return self._caller.register.named(name)
+
+    async def shown_owner(self, account: Account, spelling: Spelling) -> str:
+        return await Aliases(self._catalog, keys.REGISTER, spelling).shown_name(account.name, False)
+
+    async def open(
+        self,
+        ref: str | Ref,
+        *,
+        allow: Right = Right.ALL,
+        obey: bool = False,
+        note_access: bool = False,
+    ) -> Reader:
+        """Open a file for reading, allowing others these modes meanwhile.
+
+        With `obey` the data is for use within the store, and needs only that right.
+        """
+
+        def operation() -> Reader:
+            found = self._paths.find(as_ref(ref), OBEY if obey else READ)
+            require_file(found)
+            header, hold = found.header, Hold(READ, int(allow))
+            self._catalog.sharing.require(header.id, READ, hold.allow & self._tolerated, found.path)
+            extents = ExtentMap(self._catalog.extents(header.content))
+            self._openings.require_room()
+            self._catalog.sharing.take(hold, header.id, content_of(header.content))
+            return Reader(self._openings, found.entry, hold, extents)
+
+        reader = await self._patiently(self._catalog.read, operation)
+        if note_access and time.time_ns() - reader.entry.header.accessed > _ACCESS_GRAIN:
+            await self._note_access(reader.entry.header.id)
+        return reader
+
+    async def create(
+        self,
+        ref: str | Ref,
+        if_exists: IfExists = IfExists.SUPERSEDE,
+        attributes: Attributes | None = None,
+        *,
+        allow: Right = Right.READ,
+    ) -> Writer:
+        """Start a new file. With a version number, it is exactly that version."""
+        plan = partial(Publication.new_file, self._paths, as_ref(ref), if_exists, int(allow))
+        return await self._start_writing(plan, attributes)
+
+    async def modify(
+        self,
+        ref: str | Ref,
+        mode: Right = Right.MODIFY,
+        attributes: Attributes | None = None,
+        *,
+        allow: Right = Right.READ,
+    ) -> Writer:
+        """Open a file to change it. `mode` is MODIFY, or APPEND alone, with READ if need be."""
+        plan = partial(Publication.existing_file, self._paths, as_ref(ref), int(mode), int(allow))
+        return await self._start_writing(plan, attributes)
+
+    async def scratch(self, directory: str, attributes: Attributes | None = None) -> Writer:
+        """Start a nameless file, which its directory's owner pays for until it is closed."""
+        plan = partial(Publication.nameless_file, self._paths, directory)
+        return await self._start_writing(plan, attributes)
+
+    async def read_file(self, ref: str | Ref) -> bytes:
+        async with await self.open(ref) as reader:
+            return await reader.read()
+
+    async def write_file(
+        self,
+        ref: str | Ref,
+        data: bytes,
+        if_exists: IfExists = IfExists.SUPERSEDE,
+        attributes: Attributes | None = None,
+    ) -> Entry:
+        async with await self.create(ref, if_exists, attributes) as writer:
+            await writer.write(data)
+        return writer.entry
+
+    async def mkdir(
+        self, path: str, attributes: Attributes | None = None, *, parents: bool = False
+    ) -> Entry:
+        """Make a directory. With `parents`, make those above too, and accept one that is there."""
+        while True:
+            try:
+                return await self._change(self._directories.make, path, Kind.DIRECTORY, attributes)
+            except DirectoryNotFound as missing:
+                if not parents or not missing.path:
+                    raise
+                await self.mkdir(missing.path, parents=True)
+            except AlreadyExists:
+                if parents and (entry := await self.stat(path)).header.kind is Kind.DIRECTORY:
+                    return entry
+                raise
+
+    async def symlink(
+        self,
+        path: str,
+        target: str,
+        attributes: Attributes | None = None,
+        *,
+        external: bool = False,
+    ) -> Entry:
+        """Make a redirector at `path`. A link's target may be relative to its directory."""
+        kind = Kind.EXTERNAL if external else Kind.LINK
+        return await self._change(self._directories.make, path, kind, attributes, target)
+
+    async def link(self, existing: str | Ref, new: str | Ref) -> Entry:
+        """Give a file another name. It lasts until it has none."""
+        return await self._change(self._directories.link, as_ref(existing), as_ref(new))
+
+    async def remove(self, ref: str | Ref, how: Removal = Removal.NAME) -> Entry:
+        """Remove a file, a redirector or an empty directory, and return what it was."""
+        remove = self._directories.remove
+        return await self._change(remove, as_ref(ref), how, self._tolerated, spare=SHRINKS)
+
+    async def undelete(self, ref: str | Ref) -> Entry:
+        """Bring back the version named, or else the newest that is soft-deleted."""
+        return await self._change(self._directories.undelete, as_ref(ref))
+
+    async def expunge(self, directory: str) -> int:
+        """Remove a directory's soft-deleted files for good. Return the 512-byte blocks freed."""
+        await self._catalog.read(lambda: self._paths.directory(directory, MODIFY))
+        freed = 0
+        async for entry in self.list(directory, deleted=True):
+            if entry.deleted:
+                expunge = partial(self._directories.expunge, entry)
+                freed += await self._catalog.change(expunge, SHRINKS, wait=False)
+        await self._catalog.volume.durable()
+        return freed
+
+    async def drop_temporaries(self) -> None:
+        """Remove every temporary file that this account owns."""
+        prefix = keys.temporaries(self._caller.user)
+        while await self._catalog.read(lambda: self._catalog.under(prefix, 1)):
+            await self._change(self._directories.drop_temporaries, _BATCH, spare=SHRINKS)
+
+    async def rename(
+        self,
+        old: str | Ref,
+        new: str | Ref,
+        attributes: Attributes | None = None,
+        *,
+        overwrite: bool = False,
+        every_version: bool = True,
+    ) -> Entry:
+        """Move an entry, and set attributes in the same step. A transient file becomes ordinary.
+
+        All its versions go, unless either side names one. `overwrite` supersedes the newest
+        version at `new`.
+        """
+        rename = self._directories.rename
+        return await self._change(
+            rename, as_ref(old), as_ref(new), overwrite, every_version, attributes
+        )
+
+    async def make_accessible(self, path: str) -> Entry:
+        """Make a name's transient file, which was improperly closed, its newest version."""
+        return await self._change(self._directories.make_accessible, path)
+
+    async def exchange(self, first: str | Ref, second: str | Ref) -> None:
+        """Swap two files' data, atomically."""
+        await self._change(self._directories.exchange, as_ref(first), as_ref(second))
+
+    async def set_attributes(self, ref: str | Ref, attributes: Attributes) -> Entry:
+        """Change attributes, all or none. A full store allows this, since deleting may need it."""
+        return await self._change(
+            self._directories.set_attributes, as_ref(ref), attributes, spare=0.5
+        )
+
+    def list(
+        self,
+        path: str,
+        order: Order = Order.NAME,
+        *,
+        after: Entry | None = None,
+        prefix: str = "",
+        versions: bool = False,
+        deleted: bool = False,
+        transient: bool = False,
+    ) -> AsyncGenerator[Entry, None]:
+        """Stream the entries in which the caller has some right, resuming `after` an earlier one.
+
+        By default these are the newest live version of each name that starts with `prefix`. The
+        flags add older versions, all soft-deleted ones, and transient files.
+        """
+        return Listing(self._paths, order, versions, deleted, transient).entries(
+            path, prefix, after
+        )
+
+    @property
+    def _tolerated(self) -> int:
+        return ALL & ~WRITING if self.patience else ALL
+
+    async def _change(self, operation: Callable[..., T], *args: object, spare: float = 1) -> T:
+        change = partial(self._catalog.change, spare=spare)
+        return await self._patiently(change, partial(operation, *args))
+
+    async def _patiently(
+        self, run: Callable[[Callable[[], T]], Awaitable[T]], operation: Callable[[], T]
+    ) -> T:
+        deadline = None
+        while True:
+            try:
+                return await run(operation)
+            except InUse as busy:
+                if not self.patience:
+                    raise
+                deadline = deadline or asyncio.get_running_loop().time() + self.patience
+                try:
+                    async with asyncio.timeout_at(deadline):
+                        await self._catalog.sharing.released()
+                except TimeoutError:
+                    raise busy from None
+
+    async def _start_writing(
+        self, make_plan: Callable[[], Publication], attributes: Attributes | None
+    ) -> Writer:
+        def operation() -> Writer:
+            plan = make_plan()
+            if attributes:
+                plan.entry = replace(plan.entry, header=plan.preview(attributes))
+                plan.amendments.append(attributes)
+            self._openings.require_room()
+            writer = Writer(self._openings, plan)
+            self._catalog.sharing.take(plan.hold, *plan.subjects)
+            return writer
+
+        return await self._patiently(self._catalog.read, operation)
+
+    async def _note_access(self, file: int) -> None:
+        def operation() -> None:
+            if header := self._catalog.find_header(file):
+                self._catalog.save_header(header, replace(header, accessed=time.time_ns()))
+
+        with suppress(NoRoom, ReadOnly):
+            await self._catalog.change(operation, wait=False)

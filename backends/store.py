@@ -1,0 +1,243 @@
+"""Opening a store, and logging on to it."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+import structlog
+from pydantic import BeforeValidator, Field, StringConstraints, field_validator
+
+from backends.access import NOBODY, SYSTEM
+from backends.accounts import Account, Accounts, Register, decode_accounts, open_directory
+from backends.caller import Caller
+from backends.catalog import keys, records
+from backends.catalog.catalog import Catalog
+from backends.catalog.ledger import Ledger
+from backends.contents import Contents
+from backends.devices.registry import AnyBackend
+from backends.errors import BadPassword, BadValue, Damaged
+from backends.model import SECTOR, Space, Usage
+from backends.names import fold
+from backends.opening import Openings
+from backends.options import Duration, Options, Size, parse_duration
+from backends.passwords import DEAREST, Passwords
+from backends.paths import Paths
+from backends.session import Session
+from backends.volume.page import BLOCK, NOWHERE
+from backends.volume.space import Run
+from backends.volume.volume import Volume
+
+if TYPE_CHECKING:
+    from backends.check import Report
+
+log = structlog.get_logger()
+
+_LARGEST_SETTING = 1024 * 1024
+
+PartitionName = Annotated[str, StringConstraints(pattern="^[A-Za-z]$", to_upper=True)]
+Percentage = Annotated[
+    float,
+    Field(gt=0, le=100),
+    BeforeValidator(lambda value: value.rstrip("% ") if isinstance(value, str) else value),
+]
+
+
+class StoreOptions(Options):
+    """The `store:` section of the configuration."""
+
+    backend: AnyBackend
+    sync: Literal["always"] | float = "always"
+    """Or an interval, which risks that much acknowledged work."""
+    partitions: Mapping[PartitionName, Percentage] = {"A": 100}
+    temporary_quota: Size = 256 * 2**20
+    """The cap on each owner's temporary files."""
+    open_files: Annotated[int, Field(ge=1)] = 8192
+    open_files_per_user: Annotated[int, Field(ge=1)] = 256
+    """For each logon. The administrator has only the overall limit."""
+    path_depth: Annotated[int, Field(ge=1, le=1024)] = 64
+    cache: Size = 32 * 2**20
+    """Roughly the memory for tree pages and small files."""
+    hash_cost: Annotated[int, Field(ge=1, le=DEAREST)] = 14
+    """New passwords are hashed by scrypt with N = 2**hash_cost, which takes that many KiB."""
+    guess_delay: Duration = 0.5
+
+    @field_validator("sync", mode="before")
+    @classmethod
+    def _always_or_interval(cls, value: object) -> object:
+        if isinstance(value, str) and value.strip().lower() == "always":
+            return "always"
+        try:
+            seconds = parse_duration(value)
+        except ValueError:
+            seconds = None
+        if not isinstance(seconds, int | float) or seconds <= 0:
+            raise ValueError(f"{value!r} is neither `always` nor an interval such as 1s")
+        return seconds
+
+    @field_validator("partitions")
+    @classmethod
+    def _shares_add_up(cls, shares: Mapping[str, float]) -> Mapping[str, float]:
+        if "A" not in shares or sum(shares.values()) > 100.001:
+            raise ValueError("partitions must include A, and add up to no more than 100%")
+        return shares
+
+
+class Store:
+    """One tree of files on its devices. Make one with `Store.open`, and close it after use."""
+
+    def __init__(self, options: StoreOptions, volume: Volume) -> None:
+        self.options = options
+        self._volume = volume
+        self._register = Register()
+        capacity = volume.capacity * BLOCK
+        partitions = {n: int(capacity * share / 100) for n, share in options.partitions.items()}
+        ledger = Ledger(self._register.quotas, partitions, options.temporary_quota)
+        self._catalog = Catalog(volume, ledger)
+        self._contents = Contents(volume, options.cache // 4)
+        self._passwords = Passwords(options.hash_cost, options.guess_delay)
+        self._closed = False
+        self.accounts = Accounts(self._catalog, self._register, self._passwords)
+
+    @classmethod
+    async def open(cls, options: StoreOptions) -> Self:
+        devices = await asyncio.to_thread(options.backend.open)
+        interval = None if options.sync == "always" else options.sync
+        # A decoded page takes about three times its size on the disk.
+        volume = await Volume.open(devices, records.run_of, options.cache // 4, interval)
+        store = cls(options, volume)
+        try:
+            await store._load()
+        except BaseException:
+            await store.close()
+            raise
+        for notice in store.notices:
+            log.warning(notice)
+        return store
+
+    async def close(self) -> None:
+        """Abort whatever is open, commit what is left, and let go of the devices."""
+        if self._closed:
+            return
+        self._closed = True
+        for opening in list(self._contents.openings):
+            await opening.abort()
+        self._passwords.close()
+        await self._volume.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def read_only(self) -> str | None:
+        """Why the store refuses changes, if it does."""
+        return self._volume.read_only
+
+    @property
+    def notices(self) -> list[str]:
+        """What the operator should know of the devices."""
+        return list(self._volume.disks.notices)
+
+    @property
+    def commits(self) -> int:
+        """How many commits there have been since the store was opened."""
+        return self._volume.commits
+
+    @property
+    def open_files(self) -> int:
+        return len(self._contents.openings)
+
+    def session(
+        self,
+        account: Account | None,
+        *,
+        source: str = "",
+        local: bool = False,
+        confine: str | None = None,
+    ) -> Session:
+        """Act as an account, or as no one, without a password; within `confine` if it is given."""
+        return self._session(account.id if account else NOBODY, source, local, confine)
+
+    def administrator(self) -> Session:
+        """Act with every privilege. What this creates belongs to the directory's owner."""
+        return self._session(SYSTEM, "", True, None)
+
+    async def logon(
+        self, name: str, password: str, *, source: str = "", filestore: bool = False
+    ) -> Session:
+        """Check a password, or raise `BadPassword` whatever is wrong. Guessers are slowed.
+
+        With `filestore` it is the Edinburgh password, which is then also quoted.
+        """
+        account, stored = self.accounts.find(name), ""
+        if account and account.enabled:
+            stored = account.filestore_password if filestore else account.password
+        offered, subject = password.upper() if filestore else password, stored or fold(name[:64])
+        if not await self._passwords.verify(stored, offered, source, subject) or not account:
+            raise BadPassword("The user name or the password is wrong.")
+        session = self.session(account, source=source)
+        if filestore:
+            session.quote(password)
+        return session
+
+    async def hash_password(self, password: str) -> str:
+        """The hash to give as a file's `read_password` or `write_password`."""
+        return await self._passwords.hash(password)
+
+    def usage(self, account: Account) -> Usage:
+        ledger, quota = self._catalog.ledger, self._register.quotas(account.id).total
+        blocks, temporary = ledger.by_owner[account.id, False], ledger.by_owner[account.id, True]
+        quota = None if quota is None else quota // SECTOR
+        return Usage(blocks, temporary, ledger.files[account.id], quota)
+
+    def space(self, partition: str | None = None) -> Space:
+        """The room for file data, in one partition or in all."""
+        ledger, blocks = self._catalog.ledger, self._volume.blocks
+        if partition is not None and partition not in ledger.partitions:
+            raise BadValue(f"There is no partition {partition!r}.")
+        names = list(ledger.partitions) if partition is None else [partition]
+        total = sum(ledger.partitions[name] for name in names)
+        unspent = total - sum(ledger.by_partition[name] for name in names) * SECTOR
+        free = max(min(unspent, (self._volume.room + blocks.waiting) * BLOCK), 0)
+        return Space(total, free, len(blocks.free), min(blocks.free.largest * BLOCK, free))
+
+    def free_extents(self) -> tuple[int, list[Run]]:
+        """How many 4 KiB blocks the device has, and the runs of them that are free."""
+        return self._volume.disks.blocks, self._volume.blocks.free.runs()
+
+    async def setting(self, key: str) -> bytes | None:
+        """A small value that belongs to the store and to no file, such as a host key."""
+        return await self._catalog.read(lambda: self._catalog.get_long(keys.setting(key)))
+
+    async def set_setting(self, key: str, value: bytes | None) -> None:
+        if not key.isprintable() or len(key) > 64 or len(value or b"") > _LARGEST_SETTING:
+            raise BadValue("A setting has a short printable key, and a value of up to 1 MiB.")
+        await self._catalog.change(lambda: self._catalog.put_long(keys.setting(key), value), 0.5)
+
+    async def check(self) -> "Report":
+        """Verify everything, while clients carry on."""
+        from backends.check import check
+
+        return await check(self._volume)
+
+    def _session(self, user: int, source: str, local: bool, confine: str | None) -> Session:
+        options, caller = self.options, Caller(self._register, self._passwords, user, source, local)
+        own_limit = options.open_files if user == SYSTEM else options.open_files_per_user
+        openings = Openings(self._catalog, self._contents, options.open_files, own_limit)
+        return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
+
+    async def _load(self) -> None:
+        catalog = self._catalog
+        try:
+            for found in decode_accounts(await catalog.read(lambda: catalog.under(keys.ACCOUNTS))):
+                self._register.set(found.id, found)
+            catalog.ledger.load(await catalog.read(lambda: catalog.under(keys.USAGE)))
+        except Damaged as error:
+            self._volume.read_only = f"its accounts cannot all be read. {error}"
+            self._volume.disks.notices.append(f"The store is read-only: {self.read_only}")
+        if self._volume.root.tree == NOWHERE:
+            root = open_directory(keys.ROOT, "", time.time_ns())
+            await catalog.change(lambda: catalog.save_header(None, root))

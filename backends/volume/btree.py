@@ -1,0 +1,267 @@
+"""The copy-on-write B+tree.
+
+It does no I/O. An operation that needs a page which is not in memory raises `Missing` before it
+has changed anything; the volume then fetches the page, and runs the operation again.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections import OrderedDict
+from collections.abc import Iterator
+
+from backends.volume.page import (
+    CAPACITY,
+    LARGEST_RECORD,
+    NOWHERE,
+    OVERHEAD,
+    Node,
+    block_of,
+    pointer_to,
+)
+
+Record = tuple[bytes, bytes]
+
+_READ_AHEAD = 16
+_EMPTY = Node(True, [], [])
+
+
+class Missing(Exception):
+    """The first of these pages is needed, and the rest probably will be."""
+
+    def __init__(self, pointers: list[bytes]) -> None:
+        self.pointers = pointers
+
+
+class Tree:
+    """An ordered map from bytes to bytes, whose changes can be undone until they are kept."""
+
+    def __init__(self, root: bytes, cache_pages: int) -> None:
+        self.root: bytes | Node = root
+        self.dirty = 0
+        """How many pages the next commit writes, at most."""
+        self.unwritten: dict[bytes, Node] = {}
+        """The pages of the commit under way, which cannot be fetched yet."""
+        self._cache: OrderedDict[bytes, Node] = OrderedDict()
+        self._cache_pages = cache_pages
+        self._replaced: list[int] = []
+        self._undo: list[tuple[bytes, bytes | None]] = []
+
+    def get(self, key: bytes) -> bytes | None:
+        node = self._node(self.root)
+        while not node.leaf:
+            node = self._node(node.values[bisect_right(node.keys, key) - 1])
+        at = bisect_left(node.keys, key)
+        found = at < len(node.keys) and node.keys[at] == key
+        return node.values[at] if found else None
+
+    def scan(self, low: bytes, high: bytes, limit: int = 2**62, back: bool = False) -> list[Record]:
+        """Up to `limit` records with `low <= key < high`, from the high end if `back`."""
+        found: list[Record] = []
+        self._collect(self._node(self.root), low, high, limit, back, found)
+        return found
+
+    def put(self, key: bytes, value: bytes) -> None:
+        if len(key) + len(value) > LARGEST_RECORD:
+            raise ValueError(f"a record of {len(key) + len(value)} bytes does not fit a page")
+        self._undo.append((key, self._set(key, value)))
+
+    def delete(self, key: bytes) -> None:
+        self._undo.append((key, self._set(key, None)))
+
+    def keep(self) -> bool:
+        """Put the changes so far beyond undoing, and say whether there were any."""
+        changed = bool(self._undo)
+        self._undo.clear()
+        return changed
+
+    def undo(self) -> None:
+        """Take back every change since `keep`. Their pages are all in memory, so none is missed."""
+        while self._undo:
+            self._set(*self._undo.pop())
+
+    def remember(self, pointer: bytes, node: Node) -> None:
+        self._cache[pointer] = node
+
+    def trim_cache(self) -> None:
+        while len(self._cache) > self._cache_pages:
+            self._cache.popitem(last=False)
+
+    def reset(self, root: bytes) -> None:
+        """Forget everything since `root` was committed."""
+        self.root, self.dirty, self.unwritten, self._replaced = root, 0, {}, []
+
+    def balance(self) -> int:
+        """Drop empty nodes and merge thin ones. Return how many pages `seal` will write."""
+        root = self.root
+        if isinstance(root, Node):
+            self._balance(root)
+        while isinstance(root, Node) and len(root.keys) <= (0 if root.leaf else 1):
+            root = root.values[0] if root.values else NOWHERE
+        self.root = root
+        self.dirty = _count_dirty(root)
+        return self.dirty
+
+    def seal(self, blocks: Iterator[int]) -> tuple[bytes, list[tuple[int, bytes]], list[int]]:
+        """Give each changed node a block. Return the root, the pages, and the blocks replaced."""
+        pages: list[tuple[int, bytes]] = []
+
+        def place(node: Node) -> bytes:
+            if not node.leaf:
+                node.values = [place(c) if type(c) is Node else c for c in node.values]
+            pages.append((next(blocks), node.encode()))
+            pointer = pointer_to(*pages[-1])
+            self.unwritten[pointer] = self._cache[pointer] = node
+            return pointer
+
+        self.root = root = place(self.root) if isinstance(self.root, Node) else self.root
+        replaced, self._replaced, self.dirty = self._replaced, [], 0
+        return root, pages, replaced
+
+    def _node(self, child: bytes | Node) -> Node:
+        if isinstance(child, Node):
+            return child
+        node = self._cache.get(child)
+        if node is not None:
+            self._cache.move_to_end(child)
+            return node
+        node = _EMPTY if child == NOWHERE else self.unwritten.get(child)
+        if node is None:
+            raise Missing([child])
+        return node
+
+    def _resident(self, child: bytes | Node) -> bool:
+        return isinstance(child, Node) or child in self._cache or child in self.unwritten
+
+    def _collect(
+        self, node: Node, low: bytes, high: bytes, limit: int, back: bool, found: list[Record]
+    ) -> None:
+        end = bisect_left(node.keys, high)
+        if node.leaf:
+            start, room = bisect_left(node.keys, low), limit - len(found)
+            start, end = (max(start, end - room), end) if back else (start, min(end, start + room))
+            records = list(zip(node.keys[start:end], node.values[start:end], strict=True))
+            found += reversed(records) if back else records
+            return
+        span = range(bisect_right(node.keys, low) - 1, end)
+        for n, at in enumerate(span := span[::-1] if back else span):
+            if not self._resident(node.values[at]):
+                ahead = (node.values[i] for i in span[n : n + min(_READ_AHEAD, limit)])
+                raise Missing([child for child in ahead if not self._resident(child)])
+            self._collect(self._node(node.values[at]), low, high, limit, back, found)
+            if len(found) >= limit:
+                return
+
+    def _own(self, child: bytes | Node) -> Node:
+        """The node, as one that may be changed."""
+        if isinstance(child, Node):
+            return child
+        node = self._node(child).copy()
+        if child != NOWHERE:
+            self._replaced.append(block_of(child))
+            self._cache.pop(child, None)
+        self.dirty += 1
+        return node
+
+    def _set(self, key: bytes, value: bytes | None) -> bytes | None:
+        self.root = node = self._own(self.root)
+        path: list[tuple[Node, int]] = []
+        while not node.leaf:
+            at = bisect_right(node.keys, key) - 1
+            path.append((node, at))
+            child = node.values[at]
+            if type(child) is not Node:
+                child = node.values[at] = self._own(child)
+            node = child
+        at = bisect_left(node.keys, key)
+        old: bytes | None = None
+        if at < len(node.keys) and node.keys[at] == key:
+            del node.keys[at]
+            old = node.values.pop(at)
+            node.size -= OVERHEAD + len(key) + len(old or b"")
+        if value is not None:
+            node.keys.insert(at, key)
+            node.values.insert(at, value)
+            node.size += OVERHEAD + len(key) + len(value)
+            if node.size > CAPACITY:
+                self._split(node, at, path)
+        return old
+
+    def _split(self, node: Node, grew_at: int, path: list[tuple[Node, int]]) -> None:
+        # Keys that arrive in order leave full pages behind them, rather than half-full ones.
+        cut = grew_at if grew_at == len(node.keys) - 1 else _middle(node)
+        keys, values = node.keys[cut:], node.values[cut:]
+        separator = _between(node.keys[cut - 1], keys[0]) if node.leaf else keys[0]
+        if not node.leaf:
+            keys[0] = b""
+        del node.keys[cut:], node.values[cut:]
+        node.size = node.measure()
+        self.dirty += 1
+        if not path:
+            self.root = Node(False, [b""], [node])
+            self.dirty += 1
+            path.append((self.root, 0))
+        parent, at = path.pop()
+        parent.keys.insert(at + 1, separator)
+        parent.values.insert(at + 1, Node(node.leaf, keys, values))
+        parent.size += OVERHEAD + len(separator) + len(NOWHERE)
+        if parent.size > CAPACITY:
+            self._split(parent, at + 1, path)
+
+    def _balance(self, node: Node) -> None:
+        if node.leaf:
+            return
+        count = len(node.keys)
+        for at in reversed([i for i, child in enumerate(node.values) if type(child) is Node]):
+            child = node.values[at]
+            self._balance(child)
+            if not child.keys:
+                del node.keys[at], node.values[at]
+            elif child.size < CAPACITY // 4 and not self._merge(node, at):
+                self._merge(node, at - 1)
+        if len(node.keys) != count:
+            node.keys[:1] = [b""] if node.keys else []
+            node.size = node.measure()
+
+    def _merge(self, parent: Node, at: int) -> bool:
+        """Join children `at` and `at + 1`, if both are to hand and there is room to spare."""
+        pair = parent.values[at : at + 2] if at >= 0 else []
+        if len(pair) < 2 or not all(map(self._resident, pair)):
+            return False
+        left, right = map(self._node, pair)
+        separator = b"" if left.leaf else parent.keys[at + 1]
+        if left.size + right.size + len(separator) > CAPACITY * 3 // 4:
+            return False
+        left, right = map(self._own, pair)
+        if not left.leaf:
+            right.keys[0] = separator
+        left.keys += right.keys
+        left.values += right.values
+        left.size = left.measure()
+        parent.values[at] = left
+        del parent.keys[at + 1], parent.values[at + 1]
+        return True
+
+
+def _count_dirty(child: bytes | Node) -> int:
+    if not isinstance(child, Node):
+        return 0
+    if child.leaf:
+        return 1
+    return 1 + sum(_count_dirty(c) for c in child.values if type(c) is Node)
+
+
+def _middle(node: Node) -> int:
+    """Where to cut so that both halves fit. No record is over a third of a page, so they do."""
+    size = 0
+    for at, (key, value) in enumerate(zip(node.keys, node.values, strict=True)):
+        size += OVERHEAD + len(key) + len(value if node.leaf else NOWHERE)
+        if size * 2 > node.size:
+            return min(at + 1, len(node.keys) - 1) if size <= CAPACITY else at
+    raise AssertionError("a node is smaller than its recorded size")
+
+
+def _between(below: bytes, above: bytes) -> bytes:
+    """The shortest key that is greater than `below` and no greater than `above`."""
+    same = next(
+        (n for n, (a, b) in enumerate(zip(below, above, strict=False)) if a != b), len(below)
+    )
+    return above[: same + 1]

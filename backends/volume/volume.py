@@ -1,0 +1,435 @@
+"""The tree on its disks: atomic changes, shared commits, and recovery.
+
+Operations on the tree are plain functions that run on the event loop from start to finish, so
+they need no locks. One that cannot finish yet is undone, and run again when it can.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
+from typing import TypeVar
+
+import structlog
+
+from backends.devices import Device
+from backends.errors import DeviceError, ReadOnly, StoreError, StoreFull
+from backends.volume import survey
+from backends.volume.blocks import Blocks, Retirement
+from backends.volume.btree import Missing, Tree
+from backends.volume.disks import Disks
+from backends.volume.page import BLOCK, NOWHERE, Node
+from backends.volume.root import ROOT_BLOCKS, Root
+from backends.volume.space import Run, runs_of
+
+T = TypeVar("T")
+Write = tuple[int, bytes]
+
+log = structlog.get_logger()
+
+_LARGEST_BATCH = 4096
+"""Blocks that may wait in memory for a commit."""
+
+
+class Wait(Exception):
+    """Raised by an operation that should be run again once `until()` has been awaited."""
+
+    def __init__(self, until: Callable[[], Awaitable[object]]) -> None:
+        self.until = until
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A committed root, and where the blocks that it does not need were at that moment."""
+
+    root: Root
+    free: list[Run] | None
+    """None if damage kept free space from being worked out."""
+    retired: list[Run]
+    lent: int
+
+
+@dataclass(eq=False)
+class _Batch:
+    """The changes that share one commit."""
+
+    wanted: bool = False
+    writes: dict[int, bytes] = field(default_factory=dict)
+    staged: int = 0
+    taken: list[Run] = field(default_factory=list)
+    undo: list[Callable[[], None]] = field(default_factory=list)
+    waiters: list[asyncio.Future[None]] = field(default_factory=list)
+    observers: list[Callable[[Root], None]] = field(default_factory=list)
+
+
+class Volume:
+    def __init__(self, disks: Disks, root: Root, cache: int, interval: float | None) -> None:
+        self.disks = disks
+        self.root = root
+        """The newest root on stable storage."""
+        self.tree = Tree(root.tree, max(cache // BLOCK, 16))
+        self.blocks = Blocks(disks.blocks, [])
+        self.next_id = root.next_id
+        self.read_only: str | None = None
+        """Why changes are refused, if they are."""
+        self.commits = 0
+        self.rollbacks = 0
+        self._surveyed = False
+        self._free_list: list[Run] = []
+        """The blocks of the free list, until a commit supersedes it."""
+        self._interval = interval
+        self._loop = asyncio.get_running_loop()
+        self._workers = ThreadPoolExecutor(8, "store-io")
+        self._flusher = ThreadPoolExecutor(1, "store-commit")
+        self._open = _Batch()
+        self._sealed: _Batch | None = None
+        self._committer: asyncio.Task[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+
+    @classmethod
+    async def open(
+        cls, devices: Sequence[Device], run_of: survey.RunFinder, cache: int, interval: float | None
+    ) -> "Volume":
+        """Take over the devices. They are closed with the volume, or at once if it cannot open."""
+        disks = Disks(devices)
+        try:
+            volume = cls(disks, await asyncio.to_thread(disks.load_root), cache, interval)
+        except BaseException:
+            disks.close()
+            raise
+        try:
+            await volume._recover(run_of)
+        except BaseException:
+            await volume._let_go()
+            raise
+        return volume
+
+    async def close(self) -> None:
+        """Commit what is left, and record free space so that the next start is quick."""
+        try:
+            await asyncio.to_thread(self._workers.shutdown)  # Aborted writers give back blocks.
+            if self._open.wanted or self._sealed or (self.commits and not self.read_only):
+                await self.commit()
+                await self.commit()
+                await self._save_free_list()
+        except StoreFull as error:
+            log.warning("free space will be worked out at the next start", cause=str(error))
+            if self._interval is not None and self.read_only:
+                raise
+        finally:
+            await self._let_go()
+
+    def io(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        """Do blocking work in a thread. No block that is in use now is reused until it is done."""
+        epoch, done = self.root.epoch, self._loop.create_future()
+        self.blocks.pin(epoch)
+
+        def finish(result: object, error: BaseException | None) -> None:
+            self.blocks.unpin(epoch)
+            if not done.done():
+                done.set_exception(error) if error else done.set_result(result)
+
+        def run() -> None:
+            try:
+                self._loop.call_soon_threadsafe(finish, work(), None)
+            except Exception as error:
+                self._loop.call_soon_threadsafe(finish, None, error)
+
+        self._workers.submit(run)
+        return done
+
+    async def run(self, operation: Callable[[], T]) -> T:
+        """Run an operation, all or nothing. What it changes goes with the next commit, if any."""
+        fetched: dict[bytes, Node] = {}
+        while True:
+            try:
+                result = operation()
+            except Missing as missing:
+                self.tree.undo()
+                fetched |= await self.io(partial(self._fetch, missing.pointers))
+            except Wait as wait:
+                self.tree.undo()
+                await wait.until()
+            except BaseException:
+                self.tree.undo()
+                raise
+            else:
+                self.tree.keep()
+                self.tree.trim_cache()
+                return result
+            for pointer, node in fetched.items():
+                self.tree.remember(pointer, node)
+
+    async def change(self, operation: Callable[[], T], spare: float = 1) -> T:
+        """Run an operation whose changes must be committed; await `durable` to know that they are.
+
+        It must leave free this share of the reserve. It returns without yielding once the
+        operation has run, so the caller can bring its own state into step.
+        """
+        floor, settled = int(self.blocks.reserve * spare), False
+
+        def make_room() -> None:
+            nonlocal settled
+            if self.blocks.free.blocks - self.tree.dirty < floor:
+                if settled and not self._sealed:
+                    raise StoreFull("The store is full; delete something, or raise its `size`.")
+                settled = not self._sealed
+                raise Wait(self.settle)
+
+        def guarded() -> T:
+            self.require_writable()
+            if self.tree.dirty + self._open.staged > _LARGEST_BATCH:
+                raise Wait(self.commit)
+            make_room()
+            result = operation()
+            make_room()
+            return result
+
+        result = await self.run(guarded)
+        self._open.wanted = True
+        if self._interval is None:
+            self._start_committing()
+        elif not self._timer:
+            self._timer = self._loop.call_later(self._interval, self._start_committing)
+        return result
+
+    async def durable(self) -> None:
+        """Wait until every change so far is as safe as `sync` promises."""
+        if self._interval is None and (batch := self._open if self._open.wanted else self._sealed):
+            await self._join(batch)
+
+    async def commit(self) -> None:
+        """Write a new root, even if nothing has changed."""
+        self.require_writable()
+        self._open.wanted = True
+        self._start_committing()
+        await self._join(self._open)
+
+    async def settle(self) -> None:
+        """Commit until both roots agree, which frees every block that has been retired."""
+        if self.blocks.waiting or self.tree.dirty or self._sealed:
+            await self.commit()
+            await self.commit()
+
+    def require_writable(self) -> None:
+        if self.read_only:
+            raise ReadOnly(f"The store is read-only: {self.read_only}")
+
+    async def borrow(self, count: int, after: int = -1) -> list[Run]:
+        """Blocks for file data. They are the caller's until `adopt` or `blocks.give_back`."""
+        self.require_writable()
+        if count > self.room:
+            await self.settle()
+        if count > self.room:
+            raise StoreFull("The store is full; delete something, or raise its `size`.")
+        return self.blocks.lend(count, after)
+
+    @property
+    def capacity(self) -> int:
+        """Blocks that file data may have when there is nothing else."""
+        return self.disks.blocks - ROOT_BLOCKS - self.blocks.reserve * 3 // 2
+
+    @property
+    def room(self) -> int:
+        """Blocks that file data may have now. The margin lets a file that fills them be closed."""
+        return self.blocks.free.blocks - self.tree.dirty - self.blocks.reserve * 3 // 2
+
+    def adopt(self, runs: list[Run], writes: list[Write]) -> None:
+        """Note that a change now refers to borrowed blocks. Its commit also makes `writes`."""
+        self.blocks.lent -= sum(run.length for run in runs)
+        self._open.taken += runs
+        self._open.writes.update(writes)
+        self._open.staged += sum(len(data) for _, data in writes) // BLOCK
+
+    def unwritten(self, block: int) -> bytes | None:
+        """The data that an unfinished commit will write from this block on."""
+        data = self._open.writes.get(block)
+        return self._sealed.writes.get(block) if self._sealed and not data else data
+
+    def retire(self, runs: list[Run]) -> Retirement:
+        """Note that a change no longer refers to these blocks."""
+        return self.blocks.retire(self.root.epoch + (2 if self._sealed else 1), runs)
+
+    def on_rollback(self, undo: Callable[[], None]) -> None:
+        """Have `undo` called if the change just made fails to commit."""
+        self._open.undo.append(undo)
+
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[Snapshot]:
+        """Everything done so far, which stays readable on the disks until the context ends."""
+        taken: list[Snapshot] = []
+
+        def observe(root: Root) -> None:
+            free = self.blocks.free.runs() if self._surveyed else None
+            retired = self.blocks.retired() + ([] if self._sealed else self._free_list)
+            taken.append(Snapshot(root, free, retired, self.blocks.lent))
+
+        with self._pinned():
+            if self._open.wanted or self._sealed:
+                self._open.observers.append(observe)
+                await self.commit()
+            else:
+                observe(self.root)
+            yield taken[0]
+
+    @contextmanager
+    def _pinned(self) -> Iterator[None]:
+        epoch = self.root.epoch
+        self.blocks.pin(epoch)
+        try:
+            yield
+        finally:
+            self.blocks.unpin(epoch)
+
+    def _fetch(self, pointers: list[bytes]) -> dict[bytes, Node]:
+        nodes = {pointers[0]: Node.decode(survey.read_block(self.disks, pointers[0]))}
+        with suppress(DeviceError):  # The rest were a guess, so their damage is not yet ours.
+            for pointer in pointers[1:]:
+                nodes[pointer] = Node.decode(survey.read_block(self.disks, pointer))
+        return nodes
+
+    async def _recover(self, run_of: survey.RunFinder) -> None:
+        """Find the free space. If anything goes wrong, the files can at least be copied out."""
+        root, disks = self.root, self.disks
+        try:
+            # A killed process may have left its last root in the host's cache alone.
+            await self.io(disks.flush)
+            listed = await self._read_free_list()
+            free = listed or await self.io(lambda: survey.work_out_free_space(disks, root, run_of))
+            if disks.blocks > root.blocks:
+                free.append(Run(root.blocks, disks.blocks - root.blocks))
+            for run in free:
+                self.blocks.free.release(run)
+            self._surveyed = True
+            if not listed:
+                await self.commit()  # Displaces the older root, whose blocks now count as free.
+        except (DeviceError, StoreFull) as error:
+            self.read_only = f"it could not be recovered. {error}"
+            disks.notices.append(f"The store is read-only: {self.read_only}")
+
+    async def _read_free_list(self) -> list[Run]:
+        if self.root.free_list == NOWHERE:
+            return []
+        try:
+            free, own = await self.io(lambda: survey.read_free_list(self.disks, self.root))
+        except DeviceError:
+            self.disks.notices.append("The list of free space is damaged, and has been rebuilt.")
+            return []
+        self._free_list = runs_of(own) if free else []
+        return free
+
+    async def _save_free_list(self) -> None:
+        self.blocks.reclaim(self.root.epoch)
+        count = len(self.blocks.free) // survey.RUNS_PER_BLOCK + 1
+        if self.blocks.lent or self.blocks.retired() or count > self.blocks.free.blocks:
+            return
+        blocks = list(_each_block(self.blocks.free.allocate(count)))
+        pointer, pages = survey.encode_free_list(self.blocks.free.runs(), blocks)
+        root = self.root._replace(epoch=self.root.epoch + 1, free_list=pointer)
+        await self._loop.run_in_executor(self._flusher, self._write, pages, root)
+
+    async def _let_go(self) -> None:
+        self.read_only = self.read_only or "it has been closed."
+        if self._timer:
+            self._timer.cancel()
+
+        def finish() -> None:
+            self._workers.shutdown()
+            self._flusher.shutdown()
+            self.disks.close()
+
+        await asyncio.to_thread(finish)
+
+    def _join(self, batch: _Batch) -> asyncio.Future[None]:
+        batch.waiters.append(self._loop.create_future())
+        return batch.waiters[-1]
+
+    def _start_committing(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        if not self._committer:
+            self._committer = self._loop.create_task(self._commit_batches())
+
+    async def _commit_batches(self) -> None:
+        while self._open.wanted and not self._timer:
+            batch = self._open
+            try:
+                root, writes = self._seal()
+                await self._loop.run_in_executor(self._flusher, self._write, writes, root)
+            except Exception as error:
+                self._roll_back(error)
+                continue
+            self.root, self._sealed, self.tree.unwritten = root, None, {}
+            self.commits += 1
+            self._free_list = []
+            self.blocks.reclaim(root.epoch)
+            for waiter in batch.waiters:
+                if not waiter.done():
+                    waiter.set_result(None)
+        self._committer = None
+
+    def _seal(self) -> tuple[Root, list[Write]]:
+        batch, count = self._open, self.tree.balance()
+        if count > self.blocks.free.blocks:
+            raise StoreFull("The store is too full to record this change; raise its `size`.")
+        runs = self.blocks.free.allocate(count)
+        batch.taken += runs
+        tree, pages, replaced = self.tree.seal(_each_block(runs))
+        self.retire(runs_of(replaced) + self._free_list)
+        self._sealed, self._open = batch, _Batch()
+        root = self.root._replace(
+            epoch=self.root.epoch + 1,
+            blocks=self.disks.blocks,
+            next_id=self.next_id,
+            tree=tree,
+            free_list=NOWHERE,
+        )
+        for observe in batch.observers:
+            observe(root)
+        return root, [*batch.writes.items(), *pages]
+
+    def _write(self, writes: list[Write], root: Root) -> None:
+        """The commit itself: new blocks, a flush, the root, a flush."""
+        stretches: list[tuple[int, list[bytes]]] = []
+        end = ROOT_BLOCKS - 1
+        for block, data in sorted(writes):
+            if block != end:
+                stretches.append((block, []))
+            stretches[-1][1].append(data)
+            end = block + len(data) // BLOCK
+        for block, parts in stretches:
+            self.disks.write(block, b"".join(parts))
+        if stretches or root.tree != self.root.tree:
+            self.disks.flush()
+        try:
+            self.disks.save_root(root)
+        except StoreFull as error:  # The root may or may not be there, so there is no going on.
+            raise DeviceError(str(error)) from error
+
+    def _roll_back(self, error: Exception) -> None:
+        """Return to the last root. Only a full disk, with nothing acknowledged, allows going on."""
+        batches = [self._open, *filter(None, [self._sealed])]
+        self._open, self._sealed = _Batch(), None
+        self.rollbacks += 1
+        self.tree.reset(self.root.tree)
+        self.blocks.unretire(self.root.epoch)
+        if not isinstance(error, StoreFull) or self._interval is not None:
+            self.read_only = f"a commit failed. {error} Mend the cause, and start it again."
+        log.error("commit failed", cause=str(error), read_only=bool(self.read_only))
+        kind = type(error) if isinstance(error, StoreError) else DeviceError
+        for batch in batches:
+            for undo in reversed(batch.undo):
+                undo()
+            for run in batch.taken:
+                self.blocks.free.release(run)
+            for waiter in batch.waiters:
+                if not waiter.done():
+                    waiter.set_exception(kind(str(error)))
+
+
+def _each_block(runs: list[Run]) -> Iterator[int]:
+    return chain.from_iterable(range(start, start + length) for start, length in runs)

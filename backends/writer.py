@@ -1,0 +1,219 @@
+"""Files open for writing."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+
+from backends.caller import APPEND, MODIFY
+from backends.catalog.ledger import Payer
+from backends.catalog.sharing import content_of
+from backends.devices import Buffer
+from backends.draft import Draft
+from backends.errors import AccessDenied, BadValue
+from backends.model import SECTOR, Attributes, Entry, IfExists, sectors
+from backends.opening import Opening, Openings
+from backends.publication import Publication
+
+LARGEST_FILE = 2**56
+
+
+class Writer(Opening):
+    """Others see nothing of what is written until `checkpoint` or `close`, and then all of it.
+
+    A call that raises `NoRoom` has changed nothing, and may be made again once there is room.
+    After a `close` that fails, `closed` says whether the writer is still open.
+    """
+
+    def __init__(self, among: Openings, plan: Publication) -> None:
+        header = plan.entry.header
+        extents = among.catalog.extents(header.content) if plan.in_place else ()
+        self._ledger = among.catalog.ledger
+        self._plan = plan
+        self._draft = Draft(among.contents, extents, header.size)
+        self._spare_bits = -header.bits % 8
+        self._payer, self._charged, self._paid_up_to = Payer.of(header), 0, -1
+        self._turn = asyncio.Lock()
+        self._charge(plan.entry, header.size)
+        super().__init__(among, plan.entry, plan.hold)
+
+    @property
+    def size(self) -> int:
+        return self._draft.size
+
+    @property
+    def bits(self) -> int:
+        return self._draft.size * 8 - self._spare_bits
+
+    async def write(self, data: Buffer) -> None:
+        """Add to the end."""
+        if not self.closed and not self._turn.locked() and data:
+            self._charge_for(self.size + len(data))
+            if self._draft.append_to_window(data):
+                self._spare_bits, self._plan.written = 0, True
+                return
+        async with self._turn:
+            await self._write_at(self.size, data)
+
+    async def write_at(self, offset: int, data: Buffer) -> None:
+        """Write anywhere. A gap left before `offset` reads as zeros."""
+        async with self._turn:
+            await self._write_at(offset, data)
+
+    def reserve(self, size: int) -> None:
+        """Pay now for growing to `size`, so that quota cannot refuse the writes that follow."""
+        self._require_open(size)
+        self._catalog.volume.require_writable()
+        self._charge_for(size)
+
+    async def read(self, offset: int = 0, count: int | None = None) -> bytes:
+        """Read what the file now holds here. A last partial octet needs no right to read."""
+        async with self._turn:
+            self._require_open(offset, count or 0)
+            if not self._plan.readable and offset < self.bits // 8:
+                raise AccessDenied(f"You may not read {self.entry.path}.", self.entry.path)
+            data = await self._draft.read(offset, self.size if count is None else count)
+            self._require_open()
+            return data
+
+    async def truncate(self, size: int) -> None:
+        """Set the length in octets. What is added reads as zeros, never as old data."""
+        await self.set_bits(size * 8)
+
+    async def set_bits(self, bits: int) -> None:
+        """Set the length in bits. The rest of the last octet becomes zeros."""
+        async with self._turn:
+            self._require_open(bits)
+            self._require_may_change(bits)
+            size, spare = (bits + 7) // 8, -bits % 8
+            self._charge_for(size)
+            last = await self._draft.read(size - 1, 1) if spare else b""
+            if last:
+                await self._draft.prepare(size - 1, 1)
+            await self._draft.resize(size)
+            self._require_still_open()
+            if last:
+                self._draft.put(size - 1, bytes([last[0] >> spare << spare]))
+            self._spare_bits, self._plan.written = spare, True
+            self._charge(self.entry, size)
+
+    async def amend(self, attributes: Attributes) -> None:
+        """Set attributes, which take effect with the data."""
+        async with self._turn:
+            self._require_open()
+            header = await self._catalog.read(lambda: self._plan.preview(attributes))
+            self._require_open()
+            entry = replace(self.entry, header=header)
+            self._charge(entry, self.size)
+            self._plan.amendments.append(attributes)
+            self.entry = self._plan.entry = entry
+
+    async def checkpoint(self) -> Entry:
+        """Do all that `close` does, and stay open. An abort returns to here."""
+        return await self._publish(self._plan.publish, stay_open=True)
+
+    async def close(
+        self, if_exists: IfExists | None = None, *, keep_old_as: str | None = None
+    ) -> Entry:
+        """Make the file visible, whole and on stable storage.
+
+        `if_exists` overrides what the file was opened with. `keep_old_as` is a name in the same
+        directory to which the version being replaced moves, superseding any file there.
+        """
+        if self._plan.nameless:
+            return await super().close()
+        return await self._publish(
+            lambda draft, bits: self._plan.publish(draft, bits, if_exists, keep_old_as)
+        )
+
+    async def abandon(self) -> Entry | None:
+        """Close unsuccessfully: a new file stays as the name's transient, replacing any before.
+
+        Changes to an existing file are dropped. The writer ends up closed, whatever happens.
+        """
+        try:
+            if self.closed or self._plan.in_place or self._plan.nameless:
+                return None
+            return await self._publish(self._plan.leave_transient)
+        finally:
+            await self.abort()
+
+    async def _write_at(self, offset: int, data: Buffer) -> None:
+        self._require_open(offset)
+        if not data:
+            return
+        self._require_may_change(offset * 8)
+        end = offset + len(data)
+        self._catalog.volume.require_writable()
+        await self._draft.prepare(offset, len(data))
+        self._require_still_open()
+        self._charge_for(end)
+        # Rewriting the last block, as a world that counts octets sees it, keeps the exact length.
+        if end > self.size or (end == self.size and data[-1] % (1 << self._spare_bits)):
+            self._spare_bits = 0
+        self._draft.put(offset, data)
+        self._plan.written = True
+
+    async def _publish(
+        self, publish: Callable[[Draft, int], Entry | None], stay_open: bool = False
+    ) -> Entry:
+        catalog, draft, applied = self._catalog, self._draft, False
+
+        def operation() -> None:
+            self._require_open()
+            catalog.effects.posting.prepaid[self._payer] = self._charged
+            if entry := publish(draft, self.bits):
+                catalog.effects.then.append(lambda: became(entry))
+
+        def became(entry: Entry) -> None:
+            self.entry = entry
+            self._plan.published(entry)
+            draft.published(self._plan.extents)
+            self._charge(entry, self.size)
+            if stay_open:
+                catalog.sharing.take(self._hold, entry.header.id, content_of(entry.header.content))
+
+        async with self._turn:
+            self._require_open()
+            try:
+                await draft.finish()
+                self._require_still_open()
+                await catalog.change(operation, self._plan.spare, wait=False)
+                applied = True
+                await catalog.volume.durable()
+            finally:
+                if applied and not stay_open:
+                    self._let_go()
+        return self.entry
+
+    def _require_may_change(self, from_bit: int) -> None:
+        if self._hold.mode & (MODIFY | APPEND) == APPEND and from_bit < self._plan.kept_bits:
+            raise AccessDenied(f"{self.entry.path} is open only for appending.", self.entry.path)
+
+    def _require_still_open(self) -> None:
+        """After a wait, during which another task may have aborted."""
+        if self.closed:
+            self._draft.discard()
+        self._require_open()
+
+    def _charge_for(self, size: int) -> None:
+        if size > self._paid_up_to:
+            self._charge(self.entry, size)
+
+    def _charge(self, entry: Entry, size: int) -> None:
+        """Have the ledger count exactly what a file of this size adds."""
+        if size > LARGEST_FILE:
+            raise BadValue(f"A file may be {LARGEST_FILE} bytes long.", entry.path)
+        payer, blocks = Payer.of(entry.header), max(sectors(size), entry.header.reserved)
+        due = max(blocks - self._plan.credit(entry.header), 0)
+        if payer == self._payer:
+            self._ledger.charge(payer, due - self._charged)
+        else:
+            self._ledger.charge(payer, due)
+            self._ledger.add(self._payer, -self._charged)
+        self._payer, self._charged, self._paid_up_to = payer, due, blocks * SECTOR
+
+    def _let_go(self) -> None:
+        if not self.closed:
+            self._draft.discard()
+            self._ledger.add(self._payer, -self._charged)
+        super()._let_go()
