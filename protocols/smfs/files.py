@@ -1,0 +1,255 @@
+"""The primitive file operations of RFC 122 section V, carried out in the store."""
+
+from collections.abc import AsyncGenerator, AsyncIterable
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from bitarray import bitarray
+
+from backends import (
+    SECTOR,
+    Attributes,
+    Entry,
+    Header,
+    IfExists,
+    Kind,
+    Reader,
+    Ref,
+    Right,
+    Session,
+    Store,
+    Writer,
+    errors,
+)
+from protocols.smfs.bits import Joiner, bits_of
+from protocols.smfs.codec import COUNT, READS, WRITES, Command
+from protocols.smfs.codes import Code, Op
+from protocols.smfs.names import FILES
+
+_BLOCK_BITS = 8 * SECTOR
+_COUNT_BITS = 8 * COUNT.size
+
+_CODES: tuple[tuple[type[errors.StoreError], dict[int, Code] | Code], ...] = (
+    (errors.NoRoom, {Op.ALF: Code.INSUFFICIENT_SPACE} | dict.fromkeys(WRITES, Code.FILE_FULL)),
+    (errors.AccessDenied, Code.INCORRECT_PASSWORD),
+    (errors.AlreadyExists, Code.DUPLICATE_FILENAME),
+    (errors.BadName, Code.INVALID_FILENAME),
+    (errors.NotFound, Code.FILE_NOT_FOUND),
+    (errors.WrongKind, Code.FILE_NOT_FOUND),
+    (errors.LinkLoop, Code.FILE_NOT_FOUND),
+    (errors.Redirected, Code.FILE_NOT_FOUND),
+)
+_IO_ERRORS: dict[int, Code] = {
+    Op.ALF: Code.ALLOCATION_IO_ERROR,
+    Op.UDF: Code.WRITE_IO_ERROR,
+    Op.RPF: Code.WRITE_IO_ERROR,
+    Op.RTF: Code.READ_IO_ERROR,
+    Op.SPF: Code.READ_IO_ERROR,
+    Op.DLF: Code.DELETE_IO_ERROR,
+    Op.RNF: Code.RENAME_IO_ERROR,
+}
+"""For all that figure 6 has no code for, such as a file that stays in use too long."""
+
+
+def code_of(error: errors.StoreError, op: int) -> Code:
+    for kind, code in _CODES:
+        if isinstance(error, kind):
+            return code if isinstance(code, Code) else code.get(op, _IO_ERRORS[op])
+    return _IO_ERRORS[op]
+
+
+class Refusal(Exception):
+    """A command is aborted, with this completion code."""
+
+    def __init__(self, code: Code) -> None:
+        super().__init__(code.title)
+        self.code = code
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """The bits of a file that one RTF or SPF covers."""
+
+    reader: Reader
+    start: int
+    count: int
+    end_of_data: bool
+
+    async def octets(self) -> AsyncGenerator[memoryview | bytes, None]:
+        """Those bits, in large pieces, zero-filled at the end."""
+        offset, skip = divmod(self.start, 8)
+        owed, joiner = self.count, Joiner()
+        async with aclosing(self.reader.chunks(offset, (skip + owed + 7) // 8)) as chunks:
+            async for chunk in chunks:
+                bits = bits_of(chunk, skip, owed)
+                skip, owed = 0, owed - len(bits)
+                yield joiner.join(bits)
+        if joiner.tail:
+            yield joiner.finish()
+
+
+@dataclass(slots=True)
+class _Series:
+    """Juxtaposed commands on one file, which is located and has its password verified once."""
+
+    ops: frozenset[Op]
+    path: str
+    reader: Reader | None = None
+    position: int = 0
+
+
+class Files:
+    """One connection's view of its listener's directory. A method's name is the paper's verb."""
+
+    def __init__(self, store: Store, session: Session, directory: str, max_bits: int) -> None:
+        self._store = store
+        self._session = session
+        self._directory = directory
+        self._max_bits = max_bits
+        self._series: _Series | None = None
+
+    @property
+    def retrieving(self) -> bool:
+        """Whether a series has a file open."""
+        return bool(self._series and self._series.reader and not self._series.reader.closed)
+
+    async def begin(self, command: Command) -> None:
+        """End the series, unless this command continues it (section VI)."""
+        if self._series and not (command.continues and command.op in self._series.ops):
+            await self.end_series()
+
+    async def end_series(self) -> None:
+        await self.rest()
+        self._series = None
+
+    async def rest(self) -> None:
+        """Close the series' file, so that an idle client is in no one's way, but keep its place."""
+        if self._series and self._series.reader:
+            await self._series.reader.abort()
+
+    async def allocate(self, command: Command) -> None:
+        if not command.count:
+            raise Refusal(Code.FILE_SIZE_TOO_SMALL)
+        if command.count > self._max_bits:
+            raise Refusal(Code.FILE_SIZE_TOO_BIG)
+        ref = Ref(await self._path(command.filename), follow=False)
+        reservation = Attributes(reserved=-(-(command.count + _COUNT_BITS) // _BLOCK_BITS))
+        async with await self._session.create(ref, IfExists.ERROR, reservation) as writer:
+            self._present(command)
+            read = await self._hash(command.access_password)
+            write = await self._hash(command.modification_password)
+            await writer.amend(Attributes(read_password=read, write_password=write))
+
+    async def update(self, command: Command, data: AsyncIterable[bitarray]) -> None:
+        path = (await self._series_of(command, WRITES)).path
+        try:
+            writer = await self._session.modify(path, Right.MODIFY)
+        except errors.AccessDenied:
+            writer = await self._session.modify(path, Right.APPEND)
+        async with writer:
+            await _append(writer, command, data, writer.entry.header)
+
+    async def replace(self, command: Command, data: AsyncIterable[bitarray]) -> None:
+        path = (await self._series_of(command, WRITES)).path
+        async with await self._session.create(path) as writer:
+            old = (await self._session.stat(path)).header  # It may have gone while we waited.
+            await writer.amend(Attributes(reserved=old.reserved))
+            if await _append(writer, command, data, old) < command.count:
+                # Section V.B takes a close as the end of the data, but a killed client closes too.
+                await writer.close(IfExists.SOFT_DELETE)
+
+    async def space(self, command: Command) -> Span:
+        """Move past the next segment. To retrieve is to do this, and send the span's octets."""
+        series = await self._series_of(command, READS)
+        reader = await self._reader_of(series)
+        start, wanted = series.position, command.count
+        if command.formatted:
+            if reader.bits - start < _COUNT_BITS:
+                return Span(reader, 0, 0, True)
+            count = Span(reader, start, _COUNT_BITS, False)
+            (wanted,) = COUNT.unpack(b"".join([piece async for piece in count.octets()]))
+            start += _COUNT_BITS
+        series.position = min(start + wanted, reader.bits)
+        return Span(reader, start, series.position - start, start + wanted > reader.bits)
+
+    async def delete(self, command: Command) -> None:
+        await self._session.remove(await self._locate(command))
+
+    async def rename(self, command: Command) -> None:
+        await self._session.rename(
+            await self._locate(command), await self._path(command.new_filename)
+        )
+
+    async def name_of(self, entry: Entry) -> str | None:
+        home = await self._session.stat(self._directory)
+        if entry.directory != home.header.id or entry.header.kind not in (Kind.FILE, Kind.LINK):
+            return None
+        return await self._session.shown_name(entry, FILES)
+
+    async def _path(self, filename: str) -> str:
+        name = await self._session.real_name(self._directory, filename, FILES)
+        return f"{self._directory}/{name}"
+
+    async def _locate(self, command: Command) -> str:
+        self._present(command)
+        try:
+            path = await self._path(command.filename)
+            entry = await self._session.stat(path)
+        except errors.DeviceError as error:
+            raise Refusal(Code.SEARCH_IO_ERROR) from error
+        if entry.header.kind is not Kind.FILE:
+            raise Refusal(Code.FILE_NOT_FOUND)
+        return path
+
+    async def _series_of(self, command: Command, ops: frozenset[Op]) -> _Series:
+        if not self._series:
+            self._series = _Series(ops, await self._locate(command))
+        return self._series
+
+    async def _reader_of(self, series: _Series) -> Reader:
+        if not series.reader or series.reader.closed:
+            earlier, series.reader = series.reader, await self._session.open(series.path)
+            if earlier and _edition(earlier) != _edition(series.reader):
+                raise Refusal(Code.READ_IO_ERROR)  # Going on would splice two contents.
+        return series.reader
+
+    def _present(self, command: Command) -> None:
+        self._session.present(
+            command.access_password or None, command.modification_password or None
+        )
+
+    async def _hash(self, password: str) -> str:
+        return password and await self._store.hash_password(password)
+
+
+def _edition(reader: Reader) -> tuple[int, int, int]:
+    header = reader.entry.header
+    return header.content, header.modified, header.bits
+
+
+async def _append(
+    writer: Writer, command: Command, data: AsyncIterable[bitarray], allocated: Header
+) -> int:
+    """Join a segment to the last bit of a file, and say how many bits of DATA came."""
+    joiner, length = Joiner(), writer.bits
+    whole, odd = divmod(length, 8)
+
+    async def add(bits: bitarray) -> None:
+        nonlocal length
+        length += len(bits)
+        if allocated.reserved and length > allocated.blocks * _BLOCK_BITS:
+            raise Refusal(Code.FILE_FULL)
+        await writer.write(joiner.join(bits))
+
+    if odd and (command.count or command.formatted):
+        joiner.join(bits_of(await writer.read(whole, 1), 0, odd))
+        await writer.truncate(whole)
+    if command.formatted:
+        await add(bits_of(COUNT.pack(command.count)))
+    start = length
+    async for bits in data:
+        await add(bits)
+    if joiner.tail:
+        await writer.write(joiner.finish())
+        await writer.set_bits(length)
+    return length - start

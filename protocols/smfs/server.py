@@ -1,0 +1,223 @@
+"""The SMFS front end: commands in, responses out."""
+
+import asyncio
+from contextlib import aclosing, suppress
+from typing import Annotated, Literal
+
+import structlog
+from pydantic import Field
+
+from backends import Entry, Kind, Session
+from backends.errors import DeviceError, NotFound, StoreError
+from backends.options import Duration, Options
+from protocols.frontend import FrontEnd, ListenerError
+from protocols.site import Client
+from protocols.smfs.codec import Command, Decoder
+from protocols.smfs.codes import Code, Op
+from protocols.smfs.files import Files, Refusal, code_of
+from protocols.smfs.wire import BitReader, reset
+
+log = structlog.get_logger()
+
+
+class SmfsOptions(Options):
+    """The keys of an `smfs` listener."""
+
+    user: str
+    """The account that every caller acts as."""
+    directory: Annotated[str, Field(pattern="^/")] | None = None
+    """Where the files are. By default, that account's home."""
+    input: Literal["padded", "packed"] = "padded"
+    """Whether a command's DATA is filled to an octet, or the next op code follows its last bit."""
+    max_bits: Annotated[int, Field(ge=1)] = 25_000_000
+    """The most that ALF may ask for."""
+    wait: Annotated[Duration, Field(gt=0)] = 60
+    """How long a command waits for a file that someone else is modifying."""
+
+
+class Smfs(FrontEnd[SmfsOptions]):
+    protocol = "smfs"
+    options_model = SmfsOptions
+
+    _directory: str
+
+    async def start(self) -> None:
+        user = self.options.user
+        account = self.site.store.accounts.find(user)
+        if not account:
+            raise ListenerError(f"SMFS is to act as {user!r}; add that name under `users`.")
+        session = self.site.store.session(account)
+        directory = self.options.directory or account.home
+        try:
+            try:
+                entry = await session.stat(directory)
+            except NotFound:
+                entry = await session.mkdir(directory, parents=True)
+        except StoreError as error:
+            raise ListenerError(f"SMFS cannot use {directory} as {user}. {error}") from error
+        if entry.header.kind is not Kind.DIRECTORY:
+            raise ListenerError(f"SMFS cannot use {directory}, which is not a directory.")
+        self._directory = entry.path
+        if (account.password or account.filestore_password) and entry.path == account.home:
+            log.warning(
+                "SMFS has no logon, so any caller can use this home; give it an account of its own",
+                user=user,
+                directory=directory,
+            )
+
+    async def serve(self, client: Client) -> None:
+        async with self._session(client.source) as session:
+            await _Conversation(client, session, self._files(session), self.options).run()
+
+    async def name_of(self, entry: Entry) -> str | None:
+        with suppress(StoreError):
+            return await self._files(self._session("")).name_of(entry)
+        return None
+
+    def _session(self, source: str) -> Session:
+        store = self.site.store
+        account = store.accounts.find(self.options.user)
+        session = store.session(account, source=source, confine=self._directory)
+        session.patience = self.options.wait
+        session.present()
+        return session
+
+    def _files(self, session: Session) -> Files:
+        return Files(self.site.store, session, self._directory, self.options.max_bits)
+
+
+class _Conversation:
+    """One client's input and output streams."""
+
+    def __init__(
+        self, client: Client, session: Session, files: Files, options: SmfsOptions
+    ) -> None:
+        self._client = client
+        self._session = session
+        self._files = files
+        self._stream = client.stream
+        self._limits = client.site.limits
+        self._input = BitReader(client.stream, packed=options.input == "packed")
+        self._decoder = Decoder()
+        self._answered = False
+        self._finished = False
+
+    async def run(self) -> None:
+        while not self._finished and await self._next_request():
+            if not self._client.sessions:
+                self._client.sessions.append(self._session)  # Section III: now it may idle.
+            command = await self._read_command()
+            self._stream.patience = self._limits.transfer_timeout
+            if command.op != Op.NOP:
+                await self._attempt(command)
+        if self._finished:
+            await self._files.end_series()
+            await self._linger()
+
+    async def _next_request(self) -> bool:
+        if self._files.retrieving:
+            try:
+                await self._stream.wait_readable(self._limits.transfer_timeout)
+            except TimeoutError:
+                await self._files.rest()
+        return await self._client.next_request()
+
+    async def _read_command(self) -> Command:
+        decoder, self._answered = self._decoder, False
+        while not (command := decoder.feed(await self._input.octets(decoder.wanted))):
+            if decoder.command.fault and not self._answered:
+                self._trace_request(decoder.command)
+                await self._respond(decoder.command, decoder.command.fault)
+        if not self._answered:
+            self._trace_request(command)
+        return command
+
+    async def _attempt(self, command: Command) -> None:
+        """Carry out a command. If it is aborted, say so at once and then flush the rest of it."""
+        self._input.owed = command.data_bits
+        await self._files.begin(command)
+        try:
+            if command.fault:
+                raise Refusal(command.fault)
+            await self._carry_out(command)
+        except (Refusal, StoreError) as error:
+            cause = error.__cause__ if isinstance(error, Refusal) else error
+            if isinstance(cause, DeviceError):
+                log.error("command failed", peer=self._client.peer, cause=str(cause))
+            await self._files.end_series()
+            if not self._answered:
+                code = error.code if isinstance(error, Refusal) else code_of(error, command.op)
+                await self._respond(command, code)
+            elif not command.fault:
+                reset(self._stream)  # Success has been reported, and the data cannot follow.
+                raise ConnectionAbortedError("a file could not be read to its end") from error
+            async for _ in self._input.data():
+                pass
+
+    async def _carry_out(self, command: Command) -> None:
+        files = self._files
+        match command.op:
+            case Op.FNO:
+                return
+            case Op.ALF:
+                await files.allocate(command)
+            case Op.UDF:
+                await files.update(command, self._input.data())
+            case Op.RPF:
+                await files.replace(command, self._input.data())
+            case Op.RTF | Op.SPF:
+                await self._retrieve(command)
+                return
+            case Op.DLF:
+                await files.delete(command)
+            case Op.RNF:
+                await files.rename(command)
+            case Op.LGI:
+                who = {"user_name": command.user_name, "account_number": command.account_number}
+                log.info("SMFS login", peer=self._client.peer, **who)
+            case Op.LGO:
+                log.info("SMFS logout", peer=self._client.peer)
+        await self._respond(command, command.op)
+
+    async def _retrieve(self, command: Command) -> None:
+        span = await self._files.space(command)
+        code = Code.END_OF_DATA if span.end_of_data else command.op
+        if command.op == Op.SPF:
+            await self._respond(command, code, span.count)
+            return
+        async with aclosing(span.octets()) as pieces:
+            first = await anext(pieces, b"")  # While a failure can still have its own code.
+            self._stream.writelines([self._response(command, code, span.count), first])
+            await self._stream.drain()
+            async for piece in pieces:
+                self._stream.write(piece)
+                await self._stream.drain()
+
+    async def _respond(self, command: Command, code: int, count: int | None = None) -> None:
+        self._stream.write(self._response(command, code, count))
+        with suppress(ConnectionError):  # What a client sent before it closed still counts.
+            await self._stream.drain()
+
+    def _response(self, command: Command, code: int, count: int | None) -> bytes:
+        response = command.response(code, count)
+        self._answered = True
+        self._finished = code in (Code.END_OF_DATA, Code.INVALID_OP_CODE)
+        if self._client.traced:
+            outcome = Code(code).title if isinstance(code, Code) else f"{Op(code).name} SUCCESSFUL"
+            bits = "" if count is None else f", {count} bits"
+            self._client.trace("reply", f"{code:d} {outcome}{bits}", response)
+        return response
+
+    def _trace_request(self, command: Command) -> None:
+        if self._client.traced:
+            self._client.trace("request", str(command), command.masked)
+
+    async def _linger(self) -> None:
+        """Close our half first. A socket closed with input unread would lose its last response."""
+        stream = self._stream
+        if stream.transport.can_write_eof():
+            stream.write_eof()
+            with suppress(TimeoutError, ConnectionError):
+                async with asyncio.timeout(self._limits.request_timeout):
+                    while await stream.read_some():
+                        pass

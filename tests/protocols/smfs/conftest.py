@@ -1,0 +1,94 @@
+import asyncio
+from contextlib import asynccontextmanager
+
+import pytest
+
+from protocols.smfs.server import Smfs
+from protocols.stream import Stream
+
+
+def octets(text):
+    """Hex, in which quoted text stands for its ASCII octets: `02 0000 01 'A' 00000008`."""
+    parts = text.split("'")
+    return b"".join(p.encode() if n % 2 else bytes.fromhex(p) for n, p in enumerate(parts))
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+class Caller:
+    """A raw connection, which knows nothing of SMFS."""
+
+    def __init__(self, stream):
+        self.stream = stream
+        stream.patience = 30
+
+    def send(self, text, data=b""):
+        self.stream.write(octets(text) + data)
+
+    async def expect(self, text, data=b""):
+        expected = octets(text) + data
+        while expected:
+            arrived = await self.stream.read_some(len(expected))
+            assert arrived and arrived == expected[: len(arrived)]
+            expected = expected[len(arrived) :]
+
+    async def exchange(self, command, response, data=b""):
+        self.send(command, data)
+        await self.expect(response)
+
+    async def expect_close(self):
+        assert await self.stream.read_some() == b""
+
+    async def expect_in_step(self):
+        """Nothing else has been sent, and the next octet is taken as an op code."""
+        await self.exchange("0e", "0e")
+
+
+@pytest.fixture
+async def ucsb(store):
+    """A session of the listener's account, as another world would have it."""
+    return store.session(await store.accounts.add("ucsb"))
+
+
+@pytest.fixture
+async def call(listen, ucsb):
+    """`await call(**options)` starts a listener and connects to it."""
+    callers = []
+
+    async def call(**options):
+        port = await listen(Smfs, **{"user": "ucsb"} | options)
+        callers.append(Caller(await Stream.connect("127.0.0.1", port)))
+        return callers[-1]
+
+    yield call
+    for caller in callers:
+        caller.stream.abort()
+
+
+@pytest.fixture
+async def smfs(call):
+    return await call()
+
+
+@asynccontextmanager
+async def serving(site, kind=Smfs, **options):
+    """The port of a listener on a site of the test's own making."""
+    front_end, tasks = kind(site, kind.options_model(**options)), []
+    await front_end.start()
+
+    def connected(stream):
+        tasks.append(asyncio.create_task(front_end.attend(stream, "test", "test")))
+
+    loop = asyncio.get_running_loop()
+    server = await loop.create_server(lambda: Stream(connected), "127.0.0.1", 0)
+    try:
+        yield server.sockets[0].getsockname()[1]
+    finally:
+        server.close()
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
