@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from backends.contents import Contents
 from backends.devices import Buffer
+from backends.errors import BadValue
 from backends.volume.extents import (
     LONGEST_EXTENT,
     WINDOW,
@@ -138,6 +139,8 @@ class Draft:
     async def _place(self, keep: int = -1, windows_apart: bool = False) -> None:
         """Move the windows in memory, but for `keep`, into the map and the queue for writing."""
         await self._land()
+        # A write that was refused may have left an empty window beyond the end.
+        self._windows = {n: data for n, data in self._windows.items() if n * WINDOW < self.size}
         numbers = sorted(self._windows.keys() - {keep})
         longest = 1 if windows_apart else LONGEST_EXTENT // WINDOW_BLOCKS
         for start, length in runs_of(numbers):
@@ -150,6 +153,9 @@ class Draft:
             part += bytes(WINDOW - len(part))
         count = (high - 1 - low) * WINDOW_BLOCKS + -(-len(parts[-1]) // BLOCK)
         runs = await self._volume.borrow(count, self.map.block_after(low))
+        if low not in self._windows:
+            self._volume.blocks.give_back(runs)
+            raise BadValue("The file was closed while it was being written.")
         data = memoryview(b"".join([*parts, bytes(-len(parts[-1]) % BLOCK)]))
         first, extents = low * WINDOW_BLOCKS, []
         for start, length in runs:

@@ -90,7 +90,7 @@ class Writer(Opening):
             if last:
                 await self._draft.prepare(size - 1, 1)
             await self._draft.resize(size)
-            self._require_still_open()
+            self._require_open()
             if last:
                 self._draft.put(size - 1, bytes([last[0] >> spare << spare]))
             self._spare_bits, self._plan.written = spare, True
@@ -145,7 +145,7 @@ class Writer(Opening):
         end = offset + len(data)
         self._catalog.volume.require_writable()
         await self._draft.prepare(offset, len(data))
-        self._require_still_open()
+        self._require_open()
         self._charge_for(end)
         # Rewriting the last block, as a world that counts octets sees it, keeps the exact length.
         if end > self.size or (end == self.size and data[-1] % (1 << self._spare_bits)):
@@ -176,7 +176,7 @@ class Writer(Opening):
             self._require_open()
             try:
                 await draft.finish()
-                self._require_still_open()
+                self._require_open()
                 await catalog.change(operation, self._plan.spare, wait=False)
                 applied = True
                 await catalog.volume.durable()
@@ -188,12 +188,6 @@ class Writer(Opening):
     def _require_may_change(self, from_bit: int) -> None:
         if self._hold.mode & (MODIFY | APPEND) == APPEND and from_bit < self._plan.kept_bits:
             raise AccessDenied(f"{self.entry.path} is open only for appending.", self.entry.path)
-
-    def _require_still_open(self) -> None:
-        """After a wait, during which another task may have aborted."""
-        if self.closed:
-            self._draft.discard()
-        self._require_open()
 
     def _charge_for(self, size: int) -> None:
         if size > self._paid_up_to:

@@ -106,15 +106,13 @@ class Aliases:
         return not self._catalog.slots(self._directory, real, 1)
 
     def _real_name(self, shown: str) -> str:
-        holder = self._holder(shown)
-        if holder is not None and (slots := self._catalog.slots(self._directory, holder, 1)):
-            return slots[0].name
+        name, folded = self._spelling.unspell(shown), self._holder(shown)
         # The plain meaning may be a file that this world knows by another name, such as a
         # permanent `$HOME`. A file that the world makes under this one must not replace that.
-        name = self._spelling.unspell(shown)
-        while self._alias_of(keys.folded(name)):
+        while folded is None and self._alias_of(keys.folded(name)):
             name += self._stand_in
-        return name
+        slots = self._catalog.slots(self._directory, folded or keys.folded(name), 1)
+        return slots[0].name if slots else name
 
     def _alias_of(self, folded: bytes) -> str | None:
         shown = self._tree.get(keys.aliases_of(self._directory, folded) + self._world)

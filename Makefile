@@ -1,0 +1,49 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: serve demo test lint wheel bench soak power-cuts fuzz clean
+
+serve: $(VENV)/.run
+	$(BIN)/fsgate serve
+
+demo: $(VENV)/.run
+	$(BIN)/fsgate demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
+
+wheel: $(VENV)/.dev
+	rm -rf build dist
+	$(BIN)/python -m build --wheel
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks
+
+soak: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.soak
+
+power-cuts: $(VENV)/.dev
+	POWER_CUTS=100000 $(BIN)/pytest -q --timeout 0 -n auto tests/backends/faults/test_power_cuts.py
+
+fuzz: $(VENV)/.dev
+	HYPOTHESIS_PROFILE=long $(BIN)/pytest -q --timeout 0 -n auto -k test_fuzz
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(VENV)/.run: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.run
+	$(INSTALL) -e '.[test,lint,bench]'
+	touch $@

@@ -1,0 +1,232 @@
+"""Names, versions, links, transient files and listings."""
+
+import pytest
+
+from backends import OLDEST, Attributes, DataKind, Flag, IfExists, Order, Ref, Removal, errors
+
+NEW = IfExists.NEW_VERSION
+
+
+async def history(session, path):
+    return [
+        (e.version, e.deleted, await session.read_file(e.ref)) for e in await session.versions(path)
+    ]
+
+
+async def names(session, *args, **options):
+    return [entry.name async for entry in session.list("/alice", *args, **options)]
+
+
+async def test_case_and_normal_form_are_kept_and_ignored(alice):
+    await alice.write_file("/alice/Caf\u00e9", b"one")
+    assert (await alice.write_file("/ALICE/CAFE\u0301", b"two")).path == "/alice/Caf\u00e9"
+    await alice.rename("/alice/caf\u00e9", "/alice/CAF\u00c9")
+    assert await names(alice) == ["CAF\u00c9"]
+    assert await alice.read_file("/alice/caf\u00e9") == b"two"
+
+
+@pytest.mark.parametrize("name", ["x" * 255, "\U0001d160" * 63, "\u0390" * 127, "a\nb", " "])
+async def test_the_most_awkward_names_fit(alice, name):
+    await alice.write_file(f"/alice/{name}", b"", attributes=Attributes(flags=Flag.TEMPORARY))
+    assert await names(alice, Order.OLDEST_FIRST) == [name]
+
+
+@pytest.mark.parametrize("name", ["x" * 256, "\u00e9" * 128, "a\0b", "\udc80", "\u0378"])
+async def test_impossible_names_are_refused(alice, name):
+    with pytest.raises(errors.BadName):
+        await alice.write_file(f"/alice/{name}", b"")
+
+
+async def test_a_name_with_a_nul_finds_no_other_file(alice):
+    await alice.write_file("/alice/a", b"")
+    with pytest.raises(errors.BadName):
+        await alice.stat("/alice/a\0")
+
+
+async def test_paths_have_a_greatest_depth(alice):
+    await alice.mkdir("/alice" + "/d" * 63, parents=True)
+    with pytest.raises(errors.BadName, match="64 names deep"):
+        await alice.mkdir("/alice" + "/d" * 64)
+
+
+async def test_the_first_missing_directory_is_named(alice):
+    with pytest.raises(errors.DirectoryNotFound) as caught:
+        await alice.stat("/alice/a/b/c")
+    assert caught.value.path == "/alice/a"
+
+
+async def test_worlds_without_versions_touch_only_the_newest(alice):
+    for data in (b"1", b"2", b"3"):
+        await alice.write_file("/alice/f", data, NEW)
+    await alice.write_file("/alice/f", b"three")
+    assert [await alice.read_file(Ref("/alice/f", v)) for v in (0, -1, 1, OLDEST)] == [
+        b"three",
+        b"2",
+        b"1",
+        b"1",
+    ]
+    await alice.rename("/alice/f", "/alice/g")
+    await alice.remove("/alice/g")
+    assert await names(alice) == []
+    assert await history(alice, "/alice/g") == [(2, True, b"2"), (1, True, b"1")]
+    assert (await alice.undelete("/alice/g")).version == 2
+    assert await alice.expunge("/alice") == 1
+    assert await history(alice, "/alice/g") == [(2, False, b"2")]
+
+
+async def test_a_rename_onto_a_name_supersedes_its_newest_alone(alice):
+    for path, data in [("f", b"f1"), ("f", b"f2"), ("g", b"g1")]:
+        await alice.write_file(f"/alice/{path}", data, NEW)
+    with pytest.raises(errors.AlreadyExists):
+        await alice.rename("/alice/g", "/alice/f")
+    await alice.rename("/alice/g", "/alice/f", overwrite=True)
+    assert await history(alice, "/alice/f") == [(2, False, b"g1"), (1, False, b"f1")]
+
+
+async def test_versions_by_number(alice):
+    await alice.write_file(Ref("/alice/f", 7), b"7")
+    await alice.write_file(Ref("/alice/f", 3), b"3")
+    with pytest.raises(errors.AlreadyExists):
+        await alice.create(Ref("/alice/f", 3), NEW)
+    await alice.rename(Ref("/alice/f", 3), Ref("/alice/f", 9))
+    assert await history(alice, "/alice/f") == [(9, False, b"3"), (7, False, b"7")]
+
+
+async def test_the_256th_version_is_refused_unless_the_directory_drops_old_ones(alice):
+    for _ in range(255):
+        await alice.write_file("/alice/f", b"", NEW)
+    with pytest.raises(errors.TooManyVersions):
+        await alice.create("/alice/f", NEW)
+    await alice.set_attributes("/alice", Attributes(keep_versions=2))
+    await alice.write_file("/alice/f", b"", NEW)
+    assert [entry.version for entry in await alice.versions("/alice/f")] == [256, 255]
+
+
+async def test_closing_can_keep_the_old_version(alice):
+    await alice.write_file("/alice/f", b"1")
+    for data, how in [(b"2", {"if_exists": IfExists.SOFT_DELETE}), (b"3", {"keep_old_as": "f~"})]:
+        writer = await alice.create("/alice/f")
+        await writer.write(data)
+        await writer.close(**how)
+    assert await history(alice, "/alice/f") == [(3, False, b"3"), (1, True, b"1")]
+    assert await alice.read_file("/alice/f~") == b"2"
+
+
+async def test_a_transient_file_stands_beside_the_old_one(alice):
+    await alice.write_file("/alice/f", b"old")
+    writer = await alice.create("/alice/f")
+    await writer.write(b"half")
+    assert (await writer.abandon()).transient
+    assert await alice.read_file("/alice/f") == b"old"
+    assert await names(alice, transient=True) == ["f", "f"]
+    await alice.make_accessible("/alice/f")
+    assert await history(alice, "/alice/f") == [(2, False, b"half"), (1, False, b"old")]
+    await (await alice.create("/alice/f")).abandon()
+    assert not (await alice.rename(Ref("/alice/f", transient=True), "/alice/g")).transient
+    assert await alice.read_file("/alice/f") == b"half"
+
+
+async def test_links_are_followed_with_a_bound(alice):
+    await alice.mkdir("/alice/d")
+    await alice.symlink("/alice/d/up", "..")
+    await alice.symlink("/alice/to", "d/up/f")
+    assert (await alice.write_file("/alice/to", b"x")).path == "/alice/f"
+    assert (await alice.stat(Ref("/alice/to", follow=False))).header.target == "d/up/f"
+    await alice.remove("/alice/to")
+    assert await alice.read_file("/alice/f") == b"x"
+    await alice.symlink("/alice/loop", "/alice/loop")
+    with pytest.raises(errors.LinkLoop):
+        await alice.stat("/alice/loop")
+    await alice.symlink("/alice/far", "B::Staff", external=True)
+    with pytest.raises(errors.Redirected) as caught:
+        await alice.open("/alice/far/f")
+    assert caught.value.target == "B::Staff"
+
+
+async def test_a_hard_link_keeps_the_file(alice):
+    await alice.write_file("/alice/f", b"x")
+    assert (await alice.link("/alice/f", "/alice/g")).header.references == 2
+    await alice.remove("/alice/f")
+    assert await alice.read_file("/alice/g") == b"x"
+
+
+async def test_what_directories_refuse(alice, admin):
+    await alice.mkdir("/alice/d/e", parents=True)
+    await alice.write_file("/alice/f", b"", attributes=Attributes(flags=Flag.DONT_DELETE))
+    await alice.write_file("/alice/d/e/soft", b"")
+    await alice.remove("/alice/d/e/soft", Removal.SOFT)
+    for error, refused in [
+        (errors.NotEmpty, alice.remove("/alice/d/e")),
+        (errors.BadName, alice.rename("/alice/d", "/alice/d/e/d")),
+        (errors.BadName, admin.remove("/")),
+        (errors.BadName, admin.rename("/alice/d", "/")),
+        (errors.IsDirectory, alice.create("/alice/d")),
+        (errors.IsDirectory, alice.open("/alice/d")),
+        (errors.IsDirectory, alice.rename("/alice/f", "/alice/d", overwrite=True)),
+        (errors.NotDirectory, alice.stat("/alice/f/x")),
+        (errors.AlreadyExists, alice.mkdir("/alice/f", parents=True)),
+        (errors.DeleteProtected, alice.remove("/alice/f")),
+        (errors.DeleteProtected, alice.create("/alice/f")),
+    ]:
+        with pytest.raises(error):
+            await refused
+
+
+@pytest.mark.parametrize("order", list(Order))
+async def test_a_listing_resumes_and_survives_deletion(alice, order):
+    made = [f"f{n * 7 % 300:03}" for n in range(300)]
+    for name in made:
+        await alice.write_file(f"/alice/{name}", b"")
+    await alice.rename("/alice/f007", "/alice/f007x")
+    made[1] = "f007x"
+    wanted = {Order.NAME: sorted(made), Order.OLDEST_FIRST: made}.get(order, made[::-1])
+    after = await alice.stat(f"/alice/{wanted[99]}")
+    assert await names(alice, order, after=after) == wanted[100:]
+    assert await names(alice, order, prefix="F00") == [n for n in wanted if n.startswith("f00")]
+    revision = alice.revision(home := await alice.stat("/alice"))
+    assert [(await alice.remove(e.path)).name async for e in alice.list("/alice", order)] == wanted
+    assert alice.revision(home) != revision
+
+
+async def test_attributes_are_kept_exactly(alice):
+    apollo = -14_182_940 * 10**9
+    given = Attributes(
+        data_kind=DataKind.BINARY,
+        byte_size=12,
+        modified=apollo,
+        author="N\u00e9il",
+        static_id=-5,
+        properties={"NOTE": "x" * 3000, "GONE": "soon"},
+    )
+    async with await alice.create("/alice/f", attributes=given) as writer:
+        await writer.write(b"\xff" * 6)
+        await writer.set_bits(36)
+    async with await alice.modify("/alice/f", attributes=Attributes(modified=apollo)) as writer:
+        await writer.write_at(0, b"\x00\xff\xff\xff\xf0")
+    await alice.set_attributes("/alice/f", Attributes(properties={"GONE": None}))
+    header = (await alice.stat("/alice/f")).header
+    assert (header.bits, header.byte_size, header.modified, header.static_id) == (
+        36,
+        12,
+        apollo,
+        -5,
+    )
+    assert header.properties == {"NOTE": "x" * 3000}
+    assert await alice.read_file("/alice/f") == b"\x00\xff\xff\xff\xf0"
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"byte_size": 17},
+        {"modified": 2**63},
+        {"author": "\udc80"},
+        {"keep_versions": 1},
+        {"properties": {"K": "v" * 5000}},
+    ],
+)
+async def test_a_bad_attribute_changes_nothing(alice, bad):
+    before = await alice.write_file("/alice/f", b"")
+    with pytest.raises(errors.BadValue):
+        await alice.set_attributes("/alice/f", Attributes(static_id=1, **bad))
+    assert await alice.stat("/alice/f") == before
