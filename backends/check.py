@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from backends.catalog.records import run_of
+from backends.catalog.stream import extent_of
 from backends.errors import DeviceError
 from backends.volume import survey
-from backends.volume.root import ROOT_BLOCKS
+from backends.volume.root import FIRST_BLOCK
 from backends.volume.space import gaps
 from backends.volume.volume import Volume
 
@@ -20,13 +20,13 @@ async def check(volume: Volume) -> Report:
     async with volume.snapshot() as seen:
         try:
             unused = await volume.io(
-                lambda: survey.work_out_free_space(volume.disks, seen.root, run_of)
+                lambda: survey.work_out_free_space(volume.disks, seen.root, extent_of)
             )
         except DeviceError as error:
             return Report([str(error)])
     spare = [*(seen.free or ()), *seen.retired]
-    used = gaps(unused, ROOT_BLOCKS, seen.root.blocks)
-    unclaimed = sum(run.length for run in gaps(used + spare, ROOT_BLOCKS, volume.disks.blocks))
-    claimed = sum(run.length for run in used + spare) + seen.lent + ROOT_BLOCKS
+    used = gaps(unused, FIRST_BLOCK, seen.root.blocks)
+    unclaimed = sum(run.length for run in gaps(used + spare, FIRST_BLOCK, volume.disks.blocks))
+    claimed = sum(run.length for run in used + spare) + seen.lent + FIRST_BLOCK
     sound = unclaimed == seen.lent and claimed == volume.disks.blocks
     return Report([] if sound else ["Free space does not agree with the tree."])

@@ -11,9 +11,10 @@ from pydantic import BeforeValidator, Field, StringConstraints, field_validator
 from backends.access import NOBODY, SYSTEM
 from backends.accounts import Account, Accounts, Register, decode_accounts, open_directory
 from backends.caller import Caller
-from backends.catalog import keys, records
+from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Ledger
+from backends.catalog.stream import extent_of
 from backends.contents import Contents
 from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged
@@ -104,7 +105,7 @@ class Store:
         devices = await asyncio.to_thread(options.backend.open)
         interval = None if options.sync == "always" else options.sync
         # A decoded page takes about three times its size on the disk.
-        volume = await Volume.open(devices, records.run_of, options.cache // 4, interval)
+        volume = await Volume.open(devices, extent_of, options.cache // 4, interval)
         store = cls(options, volume)
         try:
             await store._load()

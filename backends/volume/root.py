@@ -4,8 +4,8 @@ Blocks 0 and 1 hold two copies of the newest root with an even epoch, and 2 and 
 with an odd one.
 """
 
+import os
 import struct
-import uuid
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,9 +18,26 @@ from backends.volume.page import BLOCK, NOWHERE
 MAGIC = b"fsgate\r\n"
 FORMAT = 1
 ROOT_BLOCKS = 4
+LEASE_BLOCK = 4
+FIRST_BLOCK = 5
+"""The first that may hold a page or data."""
 SMALLEST_STORE = 128 * BLOCK
+LONGEST_LINEAGE = 200
 
-_ROOT = struct.Struct(">8sI16sQQQ16s16s")
+_ROOT = struct.Struct(">8sI16sQQQ16s16sH")
+_TERM = struct.Struct(">8sQH")
+
+
+class Term(NamedTuple):
+    """A series of roots that one process wrote to one set of devices."""
+
+    token: bytes
+    last_epoch: int
+    devices: int
+
+    @classmethod
+    def begin(cls, epoch: int, devices: int) -> "Term":
+        return cls(os.urandom(8), epoch, devices)
 
 
 class Root(NamedTuple):
@@ -32,20 +49,40 @@ class Root(NamedTuple):
     tree: bytes = NOWHERE
     free_list: bytes = NOWHERE
     """Set by a clean stop alone. Without it, free space is worked out from the tree."""
+    lineage: tuple[Term, ...] = ()
+    """The terms that led here, oldest first. They tell a stale copy from one that has diverged."""
 
     @property
     def block(self) -> int:
         """Where the first of its two copies goes."""
         return self.epoch % 2 * 2
 
+    @property
+    def unused(self) -> bool:
+        """True of a store that has been formatted, and no more."""
+        return self.epoch <= 1 and self.tree == NOWHERE
+
+    def follows(self, other: "Root") -> bool:
+        """Whether this root has every commit that `other` can have acknowledged."""
+        if other.identity != self.identity or not other.lineage:
+            return False
+        token = other.lineage[-1].token
+        # A term that has ended may have left one more root on some device, unacknowledged.
+        return any(
+            term.token == token and other.epoch <= term.last_epoch + (term != self.lineage[-1])
+            for term in self.lineage
+        )
+
     def encode(self) -> bytes:
-        body = _ROOT.pack(MAGIC, FORMAT, *self).ljust(BLOCK - 8, b"\0")
+        head = _ROOT.pack(MAGIC, FORMAT, *self[:-1], len(self.lineage))
+        body = b"".join([head, *(_TERM.pack(*term) for term in self.lineage)])
+        body = body.ljust(BLOCK - 8, b"\0")
         return body + xxh3_64_digest(body)
 
     @classmethod
     def decode(cls, block: bytes) -> "Root | None":
         """The root in this block, or None if there is no sound one."""
-        magic, version, *fields = _ROOT.unpack_from(block)
+        magic, version, *fields, count = _ROOT.unpack_from(block)
         if magic != MAGIC or xxh3_64_digest(block[:-8]) != block[-8:]:
             return None
         if version != FORMAT:
@@ -53,15 +90,39 @@ class Root(NamedTuple):
                 f"The store is in format {version}, and this release reads format {FORMAT}; "
                 "upgrade fsgate to open it."
             )
-        return cls(*fields)
+        root = cls(*fields)
+        counts_fit = max(root.epoch, root.next_id, root.blocks * BLOCK) < 2**63
+        if not (counts_fit and root.blocks > FIRST_BLOCK and 0 < count <= LONGEST_LINEAGE):
+            return None
+        terms = _TERM.iter_unpack(block[_ROOT.size :][: count * _TERM.size])
+        return root._replace(lineage=tuple(map(Term._make, terms)))
+
+
+def extended(lineage: tuple[Term, ...], term: Term) -> tuple[Term, ...]:
+    """Add a term. To make room, forget the oldest at whose end no device was left behind."""
+    terms = [*lineage, term]
+    if len(terms) > LONGEST_LINEAGE:
+        spare = (n for n, old in enumerate(lineage[:-1]) if old.devices <= terms[n + 1].devices)
+        del terms[next(spare, 0)]
+    return tuple(terms)
+
+
+def first_root(devices: Sequence[Device]) -> Root:
+    """The root of a new store on these devices."""
+    size = min(device.size for device in devices)
+    if size < SMALLEST_STORE:
+        raise DeviceError(f"A store needs at least {SMALLEST_STORE // 1024} KiB; raise `size`.")
+    return Root(os.urandom(16), 1, size // BLOCK, lineage=(Term.begin(1, len(devices)),))
+
+
+def plant(device: Device, root: Root) -> None:
+    """Make this the device's only root."""
+    device.write(0, root.encode() * ROOT_BLOCKS)
+    device.flush()
 
 
 def format_devices(devices: Sequence[Device]) -> None:
     """Make an empty store on the devices, whatever they held."""
-    size = min(device.size for device in devices)
-    if size < SMALLEST_STORE:
-        raise DeviceError(f"A store needs at least {SMALLEST_STORE // 1024} KiB; raise `size`.")
-    root = Root(uuid.uuid4().bytes, 0, size // BLOCK)
+    root = first_root(devices)
     for device in devices:
-        device.write(0, root.encode() * 2 + root._replace(epoch=1).encode() * 2)
-        device.flush()
+        plant(device, root)

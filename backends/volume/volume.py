@@ -22,7 +22,7 @@ from backends.volume.blocks import Blocks, Retirement
 from backends.volume.btree import Missing, Tree
 from backends.volume.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node
-from backends.volume.root import ROOT_BLOCKS, Root
+from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.space import Run, runs_of
 
 T = TypeVar("T")
@@ -91,7 +91,11 @@ class Volume:
 
     @classmethod
     async def open(
-        cls, devices: Sequence[Device], run_of: survey.RunFinder, cache: int, interval: float | None
+        cls,
+        devices: Sequence[Device],
+        extent_of: survey.ExtentFinder,
+        cache: int,
+        interval: float | None,
     ) -> "Volume":
         """Take over the devices. They are closed with the volume, or at once if it cannot open."""
         disks = Disks(devices)
@@ -101,7 +105,7 @@ class Volume:
             disks.close()
             raise
         try:
-            await volume._recover(run_of)
+            await volume._recover(extent_of)
         except BaseException:
             await volume._let_go()
             raise
@@ -230,7 +234,7 @@ class Volume:
     @property
     def capacity(self) -> int:
         """Blocks that file data may have when there is nothing else."""
-        return self.disks.blocks - ROOT_BLOCKS - self.blocks.reserve * 3 // 2
+        return self.disks.blocks - FIRST_BLOCK - self.blocks.reserve * 3 // 2
 
     @property
     def room(self) -> int:
@@ -291,14 +295,18 @@ class Volume:
                 nodes[pointer] = Node.decode(survey.read_block(self.disks, pointer))
         return nodes
 
-    async def _recover(self, run_of: survey.RunFinder) -> None:
+    async def _recover(self, extent_of: survey.ExtentFinder) -> None:
         """Find the free space. If anything goes wrong, the files can at least be copied out."""
         root, disks = self.root, self.disks
         try:
+            spread = partial(survey.spread, disks, root, extent_of)
+            await self.io(lambda: disks.catch_up(root, spread))
             # A killed process may have left its last root in the host's cache alone.
             await self.io(disks.flush)
             listed = await self._read_free_list()
-            free = listed or await self.io(lambda: survey.work_out_free_space(disks, root, run_of))
+            free = listed or await self.io(
+                lambda: survey.work_out_free_space(disks, root, extent_of)
+            )
             if disks.blocks > root.blocks:
                 free.append(Run(root.blocks, disks.blocks - root.blocks))
             for run in free:
@@ -313,8 +321,9 @@ class Volume:
     async def _read_free_list(self) -> list[Run]:
         if self.root.free_list == NOWHERE:
             return []
+        read = partial(survey.read_block, self.disks)
         try:
-            free, own = await self.io(lambda: survey.read_free_list(self.disks, self.root))
+            free, own = await self.io(lambda: survey.read_free_list(read, self.root))
         except DeviceError:
             self.disks.notices.append("The list of free space is damaged, and has been rebuilt.")
             return []
@@ -395,7 +404,7 @@ class Volume:
     def _write(self, writes: list[Write], root: Root) -> None:
         """The commit itself: new blocks, a flush, the root, a flush."""
         stretches: list[tuple[int, list[bytes]]] = []
-        end = ROOT_BLOCKS - 1
+        end = FIRST_BLOCK - 1
         for block, data in sorted(writes):
             if block != end:
                 stretches.append((block, []))

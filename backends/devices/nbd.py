@@ -1,0 +1,79 @@
+"""A store on a Network Block Device export, reached by TCP or a Unix socket."""
+
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, NamedTuple
+from urllib.parse import quote, unquote, urlsplit
+
+from pydantic import AfterValidator, Field, ValidationInfo
+
+from backends.devices import Backend, Device
+from backends.devices.lease import LONGEST_TERM, LeasedDevice
+from backends.devices.nbd_connection import NbdConnection
+from backends.errors import DeviceError
+from backends.options import Duration
+
+_PORT = 10809
+_HANDSHAKE_TIMEOUT = 10
+
+
+class _Target(NamedTuple):
+    address: str | tuple[str, int]
+    export: str
+
+
+def _target(uri: str) -> _Target:
+    """Take apart a URI of the form in the NBD project's *The NBD URI specification*."""
+    parts = urlsplit(uri)
+    export = unquote(parts.path.removeprefix("/"))
+    if parts.scheme == "nbd" and parts.hostname and not parts.query:
+        return _Target((parts.hostname, _PORT if parts.port is None else parts.port), export)
+    key, _, path = parts.query.partition("=")
+    if parts.scheme == "nbd+unix" and key == "socket" and path and "&" not in path:
+        return _Target(unquote(path), export)
+    if parts.scheme.startswith("nbds"):
+        raise ValueError("NBD over TLS is not supported; use a tunnel or a Unix socket")
+    raise ValueError(
+        f"{uri!r} is not an NBD URI; write nbd://HOST:PORT/EXPORT or nbd+unix:///EXPORT?socket=PATH"
+    )
+
+
+def _beside_the_file(uri: str, info: ValidationInfo) -> str:
+    address = _target(uri).address
+    if isinstance(address, tuple):
+        return uri
+    path = (info.context or {}).get("base", Path()) / address
+    return f"{uri.partition('?')[0]}?socket={quote(str(path))}"
+
+
+class NbdBackend(Backend):
+    uri: Annotated[str, AfterValidator(_beside_the_file)]
+    timeout: Annotated[Duration, Field(gt=0, le=86400)] = 60
+    """How long the server may take over one request before it is given up for lost."""
+    lease: Annotated[Duration, Field(ge=0.1, le=LONGEST_TERM)] = 5
+    """How long a silent holder keeps the export, and so how long a start after a crash waits."""
+
+    def open(self) -> Sequence[Device]:
+        address, export = _target(self.uri)
+        try:
+            link = _connect(address, min(self.timeout, _HANDSHAKE_TIMEOUT))
+            return [LeasedDevice(NbdConnection(link, export, self.uri, self.timeout), self.lease)]
+        except (OSError, UnicodeError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise DeviceError(f"{self.uri} could not be opened: {cause}.") from error
+
+
+def _connect(address: str | tuple[str, int], timeout: float) -> socket.socket:
+    if isinstance(address, tuple):
+        link = socket.create_connection(address, timeout)
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return link
+    link = socket.socket(socket.AF_UNIX)
+    try:
+        link.settimeout(timeout)
+        link.connect(address)
+    except OSError:
+        link.close()
+        raise
+    return link
