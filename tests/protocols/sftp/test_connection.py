@@ -1,0 +1,194 @@
+"""Logging on, what a connection may not do, and literal packets."""
+
+import asyncio
+import struct
+import subprocess
+import sys
+
+import asyncssh
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from protocols.sftp.describe import describe
+from protocols.sftp.scp import Command
+from protocols.sftp.server import Sftp
+from protocols.site import Limits
+from tests.protocols.sftp.conftest import connect
+
+
+def string(data):
+    return struct.pack(">I", len(data)) + data
+
+
+async def subsystem(ssh, **options):
+    """A channel that has agreed on version 3."""
+    writer, reader, _ = await ssh.open_session(subsystem="sftp", encoding=None, **options)
+    assert (await exchange(writer, reader, b"\x01\0\0\0\x03"))[:5] == b"\x02\0\0\0\x03"
+    return writer, reader
+
+
+async def exchange(writer, reader, packet):
+    writer.write(string(packet))
+    return await reader.readexactly(int.from_bytes(await reader.readexactly(4)))
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.01)
+
+
+async def test_passwords_and_keys(port, store):
+    key, stranger = (asyncssh.generate_private_key("ssh-ed25519") for _ in range(2))
+    keys = ("not a key", key.export_public_key().decode())
+    await store.accounts.update("alice", public_keys=keys)
+    async with connect(port, "ALICE", password=None, client_keys=[stranger, key]) as ssh:
+        assert await (await ssh.start_sftp_client()).realpath(".") == "/alice"
+
+    async def require_refused(*name, **options):
+        with pytest.raises(asyncssh.PermissionDenied):
+            await connect(port, *name, **options)
+
+    await require_refused(password="SHRDLU")
+    await require_refused("nobody")
+    await require_refused("bob", password=None, client_keys=[key])
+    await store.accounts.update("alice", enabled=False)
+    await require_refused(client_keys=[key])
+
+
+async def test_the_host_key_is_kept_in_the_store(listen):
+    keys = []
+    for _ in range(2):
+        async with connect(await listen(Sftp)) as ssh:
+            keys.append(ssh.get_server_host_key().public_data)
+    assert keys[0] == keys[1]
+
+
+async def test_nothing_is_forwarded(ssh, port, tmp_path):
+    for opening in (
+        ssh.open_connection("127.0.0.1", port),
+        ssh.open_unix_connection(str(tmp_path / "socket")),
+        ssh.open_session(subsystem="other"),
+        ssh.open_session("scp -t a; true"),
+    ):
+        with pytest.raises(asyncssh.ChannelOpenError):
+            await opening
+    for listening in (
+        ssh.start_server(None, "127.0.0.1", 0),
+        ssh.start_unix_server(None, str(tmp_path / "socket")),
+    ):
+        with pytest.raises(asyncssh.ChannelListenError):
+            await listening
+
+
+async def test_a_transcript_and_its_trace(port, site, alice):
+    """The packets are those of draft-ietf-secsh-filexfer-02, sections 6 and 7."""
+    ok, handle = bytes(12), b"\0\0\0\x04\0\0\0\0"
+    transcript = [
+        (b"\x03\0\0\0\x01\0\0\0\x01f\0\0\0\x1b\0\0\0\0", b"\x66\0\0\0\x01" + handle),
+        (b"\x06\0\0\0\x02" + handle + bytes(8) + b"\0\0\0\x02hi", b"\x65\0\0\0\x02" + ok),
+        (b"\x06\0\0\0\x03" + handle + bytes(8) + b"\0\0\0\0", b"\x65\0\0\0\x03" + ok),
+        (b"\x05\0\0\0\x04" + handle + bytes(8) + b"\xff" * 4, b"\x67\0\0\0\x04\0\0\0\x02hi"),
+        (b"\x04\0\0\0\x05" + handle, b"\x65\0\0\0\x05" + ok),
+        (b"\x0b\0\0\0\x06\0\0\0\x01g", b"\x65\0\0\0\x06\0\0\0\x02"),
+        (b"\x11\0\0\0\x07\0\0\0\x09cut", b"\x65\0\0\0\x07\0\0\0\x05"),
+        (b"\xc8\0\0\0\x08" + string(b"ranges@asyncssh.com"), b"\x65\0\0\0\x08\0\0\0\x08"),
+    ]
+    events = []
+    with site.tracer.watch(events.append):
+        async with connect(port) as ssh:
+            channel = await subsystem(ssh)
+            for request, reply in transcript:
+                assert (await exchange(*channel, request))[: len(reply)] == reply
+    assert await alice.read_file("/alice/f") == b"hi"
+    assert [event.text for event in events[:8]] == [
+        'USERAUTH "alice" password ****',
+        "USERAUTH accepted",
+        "INIT version=3",
+        "VERSION version=3",
+        'OPEN #1 "f" flags=0x1b',
+        "HANDLE #1 handle=00000000",
+        "WRITE #2 handle=00000000 offset=0 length=2",
+        "STATUS #2 OK",
+    ]
+    assert "shrdlu" not in repr(events)
+
+
+@pytest.mark.parametrize("ending", ["abort", "close", "eof", "garbage", "stall", "shutdown"])
+async def test_an_unfinished_upload_leaves_the_old_content(ssh, site, store, alice, ending):
+    await alice.write_file("/alice/f", b"old")
+    writer, reader = await subsystem(ssh)
+    handle = (await exchange(writer, reader, b"\x03\0\0\0\x01\0\0\0\x01f\0\0\0\x1a\0\0\0\0"))[5:]
+    site.limits = Limits(request_timeout=0.05 if ending == "stall" else 60)
+    await exchange(writer, reader, b"\x06\0\0\0\x02" + handle + bytes(8) + string(b"new"))
+    assert store.open_files == 1
+    serving = [t for t in asyncio.all_tasks() if t.get_coro().__qualname__ == "FrontEnd.attend"]
+    {
+        "abort": ssh.abort,
+        "close": writer.close,
+        "eof": writer.write_eof,
+        "garbage": lambda: writer.write(b"\xff" * 4),
+        "stall": lambda: writer.write(b"\0\0"),
+        "shutdown": serving[0].cancel,
+    }[ending]()
+    await until(lambda: not store.open_files)
+    assert await alice.read_file("/alice/f") == b"old"
+
+
+@pytest.mark.parametrize("rest", [b"ne", b"new", b"new\1the disk failed\n"])
+async def test_an_unfinished_scp_leaves_the_old_content(ssh, store, alice, rest):
+    await alice.write_file("/alice/f", b"old")
+    done = await ssh.run("scp -t .", input=b"C0644 3 f\n" + rest, encoding=None)
+    assert done.stdout.startswith(b"\0\0")
+    await until(lambda: not store.open_files)
+    assert await alice.read_file("/alice/f") == b"old"
+
+
+@pytest.mark.parametrize("line", [b"C0644 1 ../f\n", b"D0755 0 ..\n", b"E\n", b"C0644 x f\n"])
+async def test_a_bad_scp_line_is_refused(ssh, line):
+    done = await ssh.run("scp -rt .", input=line, encoding=None)
+    assert (done.stdout[:7], done.exit_status) == (b"\0\1scp: ", 1)
+
+
+@pytest.mark.parametrize("window", [2**16, 2**31], ids=["channel", "socket"])
+async def test_a_client_that_never_reads_is_held_back_then_dropped(ssh, site, store, alice, window):
+    async with await alice.create("/alice/big") as sparse:
+        await sparse.truncate(2**18)
+    writer, reader = await subsystem(ssh, window=window)
+    handle = (await exchange(writer, reader, b"\x03\0\0\0\x01\0\0\0\x03big\0\0\0\x01\0\0\0\0"))[5:]
+    (client,) = site.clients.values()
+    site.limits = Limits(transfer_timeout=0.1)
+    client.stream.patience = 0.1
+    if window == 2**31:
+        ssh._transport.pause_reading()
+    writer.write(string(b"\x05\0\0\0\x02" + handle + bytes(8) + b"\0\x04\0\0") * 4096)
+    await until(lambda: not store.open_files)
+    assert client.requests < 200
+    ssh.abort()
+
+
+async def test_silence_and_endless_packets_before_logon_are_cut_off(port, site):
+    for limits, sent in [(Limits(logon_timeout=0.05), b""), (Limits(), b"\x7f" * 2**20)]:
+        site.limits = limits
+        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        assert await reader.readline() == b"SSH-2.0-fsgate\r\n"
+        writer.write(b"SSH-2.0-test\r\n" + sent)
+        await until(lambda: not site.clients)
+        writer.transport.abort()
+
+
+def test_checking_the_configuration_does_not_import_asyncssh():
+    code = "import sys, protocols.sftp.server; sys.exit('asyncssh' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@given(st.sampled_from([*range(22), *range(101, 106), 200]), st.binary(), st.integers(3, 6))
+def test_fuzz_describe(kind, body, version):
+    assert describe(bytes([kind]) + body, version)
+
+
+@given(st.text("-dfprtv a~/'\\\"\0"))
+def test_fuzz_scp_command(arguments):
+    command = Command.parse(f"scp {arguments}")
+    assert command is None or (command.paths and len(command.flags & {"t", "f"}) == 1)
