@@ -14,7 +14,7 @@ from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Quotas
 from backends.catalog.records import Slot, decoder, encode_json
 from backends.errors import AlreadyExists, BadName, BadValue, NotDirectory, UnknownAccount
-from backends.model import Header, Kind
+from backends.model import Header, Kind, altered
 from backends.names import check_name, fold
 from backends.passwords import NULL, Passwords
 
@@ -85,11 +85,17 @@ class Register:
     def __init__(self) -> None:
         self.by_id: dict[int, Account | Group] = {}
         self.by_name: dict[tuple[bool, str], Account | Group] = {}
+        self.standing: dict[int, tuple[tuple[int, ...], int]] = {}
+        """The tokens and privileges of each enabled user, and of the administrator."""
         self.set(SYSTEM, Group(SYSTEM, "$System"))
+        self.standing[SYSTEM] = (SYSTEM,), int(Privilege.ALL)
 
     def set(self, token: int, value: Account | Group | None) -> None:
         if old := self.by_id.pop(token, None):
             del self.by_name[token > 0, fold(old.name)]
+            self.standing.pop(token, None)
+        if isinstance(value, Account) and value.enabled:
+            self.standing[token] = (token, *value.groups), int(value.privileges)
         if value:
             self.by_id[token] = self.by_name[token > 0, fold(value.name)] = value
 
@@ -316,7 +322,7 @@ class Accounts:
         if directory.id != keys.ROOT and (
             directory.owner == user.id or not self._register.user(directory.owner)
         ):
-            home = replace(
+            home = altered(
                 directory, owner=user.id, supervisor=user.supervisor, partition=user.partition
             )
             catalog.save_header(directory, home)

@@ -1,14 +1,14 @@
 """What a new file inherits, which attributes are valid, and who may change them."""
 
 import time
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 from backends.access import Access, Privilege, Right
 from backends.caller import CONTROL, MODIFY, Caller
 from backends.catalog.catalog import Catalog
 from backends.errors import AccessDenied, BadValue
-from backends.model import Attributes, DataKind, Flag, Header, Kind
+from backends.model import BLANK, Attributes, DataKind, Flag, Header, Kind, altered
 from backends.passwords import HASH
 
 MOST_VERSIONS = 255
@@ -17,12 +17,10 @@ LONGEST_TEXT = 4096
 """For an author, a link's target, or a property's name or value."""
 MOST_PROPERTY_TEXT = 32 * 1024
 
-_FIELDS = tuple(field.name for field in fields(Attributes))
 _ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
 _DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "author"}
 _DIRECTORY_ONLY = {"defaults", "default_flags", "keep_versions"}
 _FILE_ONLY = {"reserved", "read_password", "write_password"}
-_INHERITED_FLAGS = Flag.ARCHIVE
 
 _TOKEN, _TIME = range(-(2**31), 2**31), range(-(2**63), 2**63)
 _RANGES = {
@@ -44,15 +42,16 @@ def inherit(
     benefactor = previous or directory
     access = previous.access if previous else directory.defaults or Access()
     flags = previous.flags if previous else directory.default_flags
-    header = Header(
-        id,
-        kind,
-        benefactor.owner,
-        access,
+    header = altered(
+        BLANK,
+        id=id,
+        kind=kind,
+        owner=benefactor.owner,
+        access=access,
         supervisor=benefactor.supervisor,
         creator=previous.creator if previous else creator,
         partition=benefactor.partition,
-        flags=flags & _INHERITED_FLAGS,
+        flags=Flag.ARCHIVE if Flag.ARCHIVE in flags else Flag.NONE,
         content=id,
         created=now,
         modified=now,
@@ -61,7 +60,7 @@ def inherit(
         creation_name=name,
     )
     if kind is Kind.DIRECTORY:
-        return replace(
+        return altered(
             header,
             access=replace(access, owner=Right.FREE),
             defaults=access,
@@ -69,7 +68,7 @@ def inherit(
             keep_versions=directory.keep_versions,
         )
     if previous:
-        return replace(
+        return altered(
             header,
             static_id=previous.static_id,
             audit_id=previous.audit_id,
@@ -82,7 +81,7 @@ def inherit(
 
 def applied(header: Header, attributes: Attributes | None) -> Header:
     changes = _changes(header, attributes) if attributes else None
-    return replace(header, **changes) if changes else header
+    return altered(header, **changes) if changes else header
 
 
 def require_settable(
@@ -112,7 +111,7 @@ def is_text(value: object) -> bool:
 
 
 def _changes(header: Header, attributes: Attributes) -> dict[str, Any]:
-    given = {name: value for name in _FIELDS if (value := getattr(attributes, name)) is not None}
+    given = {name: value for name, value in vars(attributes).items() if value is not None}
     if "properties" in given:
         merged = {**header.properties, **given["properties"]}
         given["properties"] = {key: value for key, value in merged.items() if value is not None}

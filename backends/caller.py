@@ -43,10 +43,7 @@ class Caller:
 
     @property
     def privileges(self) -> int:
-        if self.user == SYSTEM:
-            return self.enabled
-        account = self.account
-        return int(account.privileges) & self.enabled if account else 0
+        return self._standing()[1]
 
     def require(self, header: Header, any_of: int, path: str, in_directory: bool = False) -> None:
         """Raise `AccessDenied` unless the caller has one of these rights."""
@@ -72,10 +69,10 @@ class Caller:
 
     def own_rights(self, header: Header, authority: Authority = Authority.PUBLIC) -> int:
         """The caller's rights, with no more from a quoted password than `authority` says."""
-        privileges = self.privileges
+        tokens, privileges = self._standing()
         if privileges & _BYPASS:
             return ALL
-        access, tokens = header.access, self._tokens()
+        access = header.access
         rights, denied = int(access.world), 0
         if self.local:
             rights |= int(access.local)
@@ -97,7 +94,8 @@ class Caller:
         return rights & ALL
 
     def authority(self, header: Header) -> Authority:
-        if self.privileges & _BYPASS or _owns(self._tokens(), header):
+        tokens, privileges = self._standing()
+        if privileges & _BYPASS or _owns(tokens, header):
             return Authority.OWNER
         owner = self.register.user(header.owner)
         if self.quoted is None or not owner or not owner.enabled:
@@ -117,10 +115,10 @@ class Caller:
         by_right = self.own_rights(directory) & APPEND
         return self.user if by_right else NOBODY, self.register.name_of(self.user)
 
-    def _tokens(self) -> tuple[int, ...]:
-        if account := self.account:
-            return account.id, *account.groups
-        return (SYSTEM,) if self.user == SYSTEM else ()
+    def _standing(self) -> tuple[tuple[int, ...], int]:
+        """The tokens that the caller holds, and the privileges in force."""
+        tokens, privileges = self.register.standing.get(self.user, ((), 0))
+        return tokens, privileges & self.enabled
 
     def _guarded(self, header: Header) -> int:
         """What a file's own passwords keep from a caller who has no way to give them."""

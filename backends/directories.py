@@ -26,7 +26,7 @@ from backends.errors import (
     TooManyVersions,
     WrongKind,
 )
-from backends.model import Attributes, Entry, Flag, Header, Kind, Ref, Removal
+from backends.model import Attributes, Entry, Flag, Header, Kind, Ref, Removal, altered
 from backends.paths import Found, Paths, Place, entry_of
 
 _EXCHANGED = ("content", "extents", "bits", "data_kind", "byte_size")
@@ -80,7 +80,7 @@ class Directories:
         header = attributes.inherit(id, kind, place.name, place.directory, None, by)
         if given:
             attributes.require_settable(self._catalog, self._caller, header, given, path, True)
-        header = replace(attributes.applied(header, given), target=target)
+        header = altered(attributes.applied(header, given), target=target)
         self._catalog.save_header(None, header)
         return self._enter(place, header)
 
@@ -91,7 +91,7 @@ class Directories:
             raise WrongKind(f"{found.path} is not permanent, so it cannot be linked.", found.path)
         self._sharing.require(found.header.id, LINK, ALL, found.path)
         place = self._vacant(new)
-        header = replace(found.header, references=found.header.references + 1)
+        header = altered(found.header, references=found.header.references + 1)
         self._catalog.save_header(found.header, header)
         entry = self._enter(place, header, max(new.version, 0))
         trim_versions(self._catalog, place.directory, place.folded, place.path)
@@ -158,7 +158,7 @@ class Directories:
         source, place = found.slot, self._paths.place(new, follow=False)
         self._paths.require_nameable(place)
         self._caller.require(place.directory, APPEND, place.base, in_directory=True)
-        if source.file in place.ancestors:
+        if place.is_under(source.file):
             raise BadName(f"{found.path} cannot be moved into itself.", place.path)
         here, there = (source.directory, source.folded), (place.directory.id, place.folded)
         moving = [source]
@@ -216,7 +216,7 @@ class Directories:
             raise BadValue("Only files in one partition can be exchanged.", pair[1].path)
         for header, other in ((a, b), (b, a)) if a.id != b.id else ():
             taken = {name: getattr(other, name) for name in _EXCHANGED}
-            self._catalog.save_header(header, replace(header, modified=time.time_ns(), **taken))
+            self._catalog.save_header(header, altered(header, modified=time.time_ns(), **taken))
 
     def set_attributes(self, ref: Ref, given: Attributes) -> Entry:
         catalog, found = self._catalog, self._paths.find(ref)
@@ -288,7 +288,7 @@ class Directories:
         old = target.header
         if incoming.kind or not (old.read_password or old.write_password):
             return incoming
-        return replace(
+        return altered(
             incoming,
             read_password=incoming.read_password or old.read_password,
             write_password=incoming.write_password or old.write_password,

@@ -9,6 +9,7 @@ from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
 from backends.paths import Found, Paths, entry_of
+from backends.volume.btree import beyond
 
 _FIRST_BATCH = 4
 _LARGEST_BATCH = 128
@@ -43,14 +44,14 @@ class Listing:
         if self.order is Order.NAME:
             low = keys.slots(directory) + start
             if not after:
-                return low, keys.beyond(low)
+                return low, beyond(low)
             version = keys.TRANSIENT if after.transient else after.version
             resume = keys.slot(directory, keys.folded(after.name), version) + b"\0"
-            return max(low, resume), keys.beyond(low)
+            return max(low, resume), beyond(low)
         index = keys.order(directory)
         if after and self.order is Order.NEWEST_FIRST:
             return index, index + keys.number(after.serial)
-        return index + keys.number(after.serial + 1 if after else 0), keys.beyond(index)
+        return index + keys.number(after.serial + 1 if after else 0), beyond(index)
 
     def _batch(
         self, directory: Found, start: bytes, low: bytes, high: bytes, size: int

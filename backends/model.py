@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, IntFlag, auto
+from types import MappingProxyType
 from typing import Final
 
 from backends.access import NOBODY, Access
@@ -68,7 +69,7 @@ def sectors(octets: int) -> int:
     return -(-octets // SECTOR)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Header:
     """Everything about a file but its names and data. Times are nanoseconds from 1970, UTC."""
 
@@ -121,7 +122,17 @@ class Header:
         return max(sectors(self.size), self.reserved)
 
 
-@dataclass(frozen=True, slots=True)
+BLANK = Header(0, Kind.FILE, NOBODY, Access(), properties=MappingProxyType({}))
+
+
+def altered(header: Header, **changes: object) -> Header:
+    """`dataclasses.replace` for a header, at a tenth of the cost: each write needs several."""
+    new = object.__new__(Header)
+    object.__setattr__(new, "__dict__", header.__dict__ | changes)
+    return new
+
+
+@dataclass(frozen=True)
 class Attributes:
     """Changes to a `Header`. A field left as None stays as it is, or as it would be inherited.
 

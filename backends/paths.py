@@ -19,6 +19,7 @@ from backends.model import OLDEST, Entry, Header, Kind, Ref
 from backends.names import check_name
 
 MOST_LINKS = 16
+_TRAILS, _LONGEST_TRAIL = 32, 1024
 
 _ROOT_SLOT = Slot(keys.REGISTER, b"", 1, "", keys.ROOT, 0, 0, 0, Kind.DIRECTORY)
 
@@ -38,7 +39,7 @@ class Found(NamedTuple):
     @property
     def prefix(self) -> str:
         """The `base` of whatever is in this directory."""
-        return self.path if self.slot.name else ""
+        return f"{self.base}/{self.slot.name}" if self.slot.name else ""
 
     @property
     def entry(self) -> Entry:
@@ -53,8 +54,11 @@ class Place(NamedTuple):
     """The directory's true path, which for the root is empty."""
     name: str
     found: Found | None
-    ancestors: tuple[int, ...]
-    """The ids of the directories from the root down to this one."""
+    trail: list[Found]
+    """The directories from the root down to this one."""
+
+    def is_under(self, directory: int) -> bool:
+        return any(step.header.id == directory for step in self.trail)
 
     @property
     def path(self) -> str:
@@ -83,14 +87,14 @@ class Paths:
         self.caller = caller
         self.depth = depth
         self._confine = confine
+        self._trails: dict[str, tuple[int, list[Found]]] = {}
 
     def place(self, ref: Ref, follow: bool = True) -> Place:
         """Where `ref` leads. A link at the end is followed only if both say so."""
         place = self._walk(ref, follow and ref.follow)
         if self._confine is not None:
             fence = self._walk(Ref(self._confine), True).found
-            inside = (*place.ancestors, place.found.header.id if place.found else None)
-            if not fence or fence.header.id not in inside:
+            if not fence or not (place.is_under(fence.header.id) or place.found == fence):
                 raise AccessDenied(f"{ref.path} is outside {self._confine}.", ref.path)
         return place
 
@@ -116,7 +120,7 @@ class Paths:
 
     def require_nameable(self, place: Place) -> None:
         check_name(place.name)
-        if len(place.ancestors) > self.depth:
+        if len(place.trail) > self.depth:
             raise BadName(f"A path may be {self.depth} names deep.", place.path)
 
     def choose(self, directory: int, folded: bytes, ref: Ref) -> Slot | None:
@@ -133,8 +137,12 @@ class Paths:
         return slots[back] if 0 <= back < len(slots) else None
 
     def _walk(self, ref: Ref, follow: bool) -> Place:
-        root = self.catalog.header(keys.ROOT)
-        trail, ahead, links = [Found(root, "", _ROOT_SLOT, root)], self._split(ref.path), 0
+        parent, _, last = ref.path.rpartition("/")
+        trail, ahead, links = self._known_trail(parent), [last], 0
+        if not trail or last in ("", "."):
+            root = self.catalog.header(keys.ROOT)
+            trail, ahead = [Found(root, "", _ROOT_SLOT, root)], self._split(ref.path)
+        plain = len(ahead) > 1 and ahead[0] == last and ".." not in ahead
         while ahead:
             name, here = ahead.pop(), trail[-1]
             if name == "..":
@@ -149,17 +157,28 @@ class Paths:
                 if found.header.target.startswith("/"):
                     del trail[1:]
             elif not ahead:
-                ancestors = tuple(step.header.id for step in trail)
-                return Place(here.header, here.prefix, name, found, ancestors)
-            elif not found:
-                path = f"{here.prefix}/{name}"
-                raise DirectoryNotFound(f"The directory {path} does not exist.", path)
-            elif found.slot.kind is not Kind.DIRECTORY:
-                raise NotDirectory(f"{found.path} is not a directory.", found.path)
+                if plain and not links:
+                    self._learn_trail(parent, trail)
+                return Place(here.header, here.prefix, name, found, trail)
             else:
-                trail.append(found)
-        last, ancestors = trail[-1], tuple(step.header.id for step in trail[:-1])
-        return Place(last.directory, last.base, last.slot.name, last, ancestors)
+                trail.append(_passable(here, name, found))
+        end = trail.pop()
+        return Place(end.directory, end.base, end.slot.name, end, trail)
+
+    def _known_trail(self, path: str) -> list[Found] | None:
+        """The directories from the root to `path`, if they are as they were when last walked."""
+        shape, trail = self._trails.get(path, (-1, []))
+        if shape != self.catalog.shape:
+            return None
+        for step in trail[:-1]:
+            self.caller.require(step.header, OBEY, step.prefix, in_directory=True)
+        return trail.copy()
+
+    def _learn_trail(self, path: str, trail: list[Found]) -> None:
+        if len(self._trails) >= _TRAILS:
+            self._trails.clear()
+        if not self.catalog.tree.provisional and len(path) <= _LONGEST_TRAIL:
+            self._trails[path] = self.catalog.shape, trail
 
     def _look_up(self, here: Found, name: str, ref: Ref | None) -> Found | None:
         directory, folded = here.header.id, keys.folded(name)
@@ -180,6 +199,15 @@ class Paths:
         if len(names) > 4 * self.depth:
             raise BadName(f"A path may be {self.depth} names deep.", path[:200])
         return names
+
+
+def _passable(here: Found, name: str, found: Found | None) -> Found:
+    if not found:
+        path = f"{here.prefix}/{name}"
+        raise DirectoryNotFound(f"The directory {path} does not exist.", path)
+    if found.slot.kind is not Kind.DIRECTORY:
+        raise NotDirectory(f"{found.path} is not a directory.", found.path)
+    return found
 
 
 def _target(link: Found) -> str:

@@ -19,7 +19,7 @@ from backends.catalog.sharing import WRITING, Hold, content_of, making_in
 from backends.directories import next_version, require_file, require_unprotected, trim_versions
 from backends.draft import Draft
 from backends.errors import AlreadyExists, BadValue, DeviceError, NotFound, TooManyVersions
-from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref
+from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref, altered
 from backends.names import check_name
 from backends.paths import Found, Paths, entry_of
 from backends.volume.extents import Extent, count_runs
@@ -50,7 +50,7 @@ class Publication:
     @classmethod
     def new_file(cls, paths: Paths, ref: Ref, if_exists: IfExists, allow: int) -> "Publication":
         catalog, caller = paths.catalog, paths.caller
-        place = paths.place(replace(ref, deleted=False, transient=False))
+        place = paths.place(Ref(ref.path, ref.version, follow=ref.follow))
         directory, found = place.directory, place.found
         if found and (if_exists is IfExists.ERROR or (ref.version and if_exists not in _IN_STEAD)):
             raise AlreadyExists(f"{place.path} already exists.", place.path)
@@ -137,7 +137,7 @@ class Publication:
         paths, header = self.paths, self.entry.header
         basis = self.previous or header
         if not self.previous and self.amendments:  # Rights given away just now still count.
-            basis = replace(header, creator=self.by[0])
+            basis = altered(header, creator=self.by[0])
         attributes.require_settable(
             paths.catalog, paths.caller, basis, given, self.entry.path, True
         )
@@ -222,7 +222,7 @@ class Publication:
         header = old
         if self.written:
             author = self.paths.caller.account
-            header = replace(
+            header = altered(
                 old, modified=time.time_ns(), author=author.name if author else old.author
             )
         header = self._save(old, header, draft, bits)
@@ -235,7 +235,7 @@ class Publication:
         catalog = self.paths.catalog
         self.extents = draft.map.joined()
         header = reduce(attributes.applied, self.amendments, header)
-        header = replace(header, bits=bits, extents=count_runs(self.extents))
+        header = altered(header, bits=bits, extents=count_runs(self.extents))
         catalog.save_header(old, header)
         catalog.save_extents(header.content, draft.base, self.extents)
         return header
@@ -271,5 +271,5 @@ _IN_STEAD = (IfExists.SUPERSEDE, IfExists.SOFT_DELETE)
 
 
 def _hold(mode: int, allow: int) -> Hold:
-    # Each writer has a draft of its own, so no two can share a file. Appendix B lets us be stricter.
+    # Each writer has its own draft, so no two can share a file. Appendix B lets us be stricter.
     return Hold(mode, allow & ~(WRITING | EXCHANGE))

@@ -18,7 +18,7 @@ from backends.catalog.sharing import WRITING, Hold, content_of
 from backends.directories import Directories, require_file
 from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly
 from backends.listing import Listing
-from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal
+from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
 from backends.opening import Opening, Openings, Reader
 from backends.paths import Paths, as_ref, entry_of
 from backends.publication import Publication
@@ -366,7 +366,7 @@ class Session:
     async def _note_access(self, file: int) -> None:
         def operation() -> None:
             if header := self._catalog.find_header(file):
-                self._catalog.save_header(header, replace(header, accessed=time.time_ns()))
+                self._catalog.save_header(header, altered(header, accessed=time.time_ns()))
 
         with suppress(NoRoom, ReadOnly):
             await self._catalog.change(operation, wait=False)

@@ -1,6 +1,7 @@
 """The interface between the gateway and a protocol's server."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, Generic
 
 import structlog
@@ -51,16 +52,24 @@ class FrontEnd(ABC, Generic[OptionsT]):
         return entry.path
 
     async def attend(
-        self, stream: Stream, peer: str, source: str, *, permanent: bool = False
+        self,
+        stream: Stream,
+        peer: str,
+        source: str,
+        *,
+        permanent: bool = False,
+        arrived: Callable[[Client], None] | None = None,
     ) -> None:
         """Serve a stream as a client of the site, so that nothing it does can harm another.
 
-        The stream is closed afterwards, unless it is permanent.
+        The stream is closed afterwards, unless it is permanent. `arrived` is told of the client.
         """
         site = self.site
         client = Client(site, stream, self.protocol, peer, source, next(site.numbers), permanent)
         site.clients[client.number] = client
         try:
+            if arrived:
+                arrived(client)
             await self.serve(client)
         except (ConnectionError, EOFError, TimeoutError) as error:
             log.info("client dropped", protocol=self.protocol, peer=peer, cause=repr(error))

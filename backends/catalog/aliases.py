@@ -11,6 +11,7 @@ from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
 from backends.spelling import Spelling
+from backends.volume.btree import beyond
 
 _BATCH = 200
 _SMALL_NUMBERS = 9
@@ -63,7 +64,7 @@ class Aliases:
         mark, order = keys.alias_marks(self._directory) + self._world, keys.order(self._directory)
         stored = self._tree.get(mark)
         seen, self._count = _decode_mark(stored) if stored else (0, _SMALL_NUMBERS)
-        news = self._tree.scan(order + keys.number(seen + 1), keys.beyond(order), _BATCH)
+        news = self._tree.scan(order + keys.number(seen + 1), beyond(order), _BATCH)
         for _, tail in news:
             slot = self._catalog.slot_at(keys.slots(self._directory) + tail)
             if not self._has_a_name(slot):

@@ -1,7 +1,7 @@
 """The records in the tree, and the changes that keep them consistent. No access rule is here."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -10,8 +10,8 @@ from backends.catalog.ledger import Ledger, Payer, Posting
 from backends.catalog.records import Slot
 from backends.catalog.sharing import Hold, Sharing, content_of
 from backends.errors import Damaged
-from backends.model import Flag, Header, Kind
-from backends.volume.btree import Record
+from backends.model import Flag, Header, Kind, altered
+from backends.volume.btree import Record, beyond
 from backends.volume.extents import Extent
 from backends.volume.space import Run
 from backends.volume.volume import Volume
@@ -52,6 +52,7 @@ class Catalog:
         self.effects = Effects()
         self.read = volume.run
         self._revisions = [0] * _REVISIONS
+        self._reshapings = 0
 
     async def change(self, operation: Callable[[], T], spare: float = 1, wait: bool = True) -> T:
         """Run an operation atomically and, unless told not to wait, see it to stable storage."""
@@ -79,7 +80,10 @@ class Catalog:
         return self.volume.next_id - 1
 
     def under(self, prefix: bytes, limit: int = 2**62) -> list[Record]:
-        return self.tree.scan(prefix, keys.beyond(prefix), limit)
+        first = self.tree.first(prefix)
+        if not first or limit == 1:
+            return [first] if first else []
+        return self.tree.scan(prefix, beyond(prefix), limit)
 
     def get_long(self, key: bytes) -> bytes | None:
         value = self.tree.get(key + b"\0\0")
@@ -105,6 +109,7 @@ class Catalog:
     def save_header(self, old: Header | None, new: Header | None) -> None:
         """Add, change or remove a header, and count the difference against its owner."""
         if old:
+            self._reshape(old.kind)
             self.effects.posting.count(old, -1)
             self.put_long(keys.header(old.id), None)
         if new:
@@ -112,14 +117,16 @@ class Catalog:
             self._put_parts(keys.header(new.id), records.encode_header(new))
 
     def extents(self, content: int) -> list[Extent]:
-        return [records.decode_extent(*record) for record in self.under(keys.extents(content))]
+        prefix = keys.extents(content)
+        return [records.decode_extent(*record) for record in self.tree.scan(prefix, beyond(prefix))]
 
-    def save_extents(self, content: int, old: Iterable[Extent], new: Iterable[Extent]) -> None:
-        prefix, before, after = keys.extents(content), set(old), set(new)
-        for extent in before - after:
+    def save_extents(self, content: int, old: Sequence[Extent], new: Sequence[Extent]) -> None:
+        prefix, before = keys.extents(content), set(old)
+        for extent in before.difference(new):
             self.tree.delete(prefix + keys.number(extent.first))
-        for extent in sorted(after - before):
-            self.tree.put(prefix + keys.number(extent.first), records.encode_extent(extent))
+        for extent in new:
+            if extent not in before:
+                self.tree.put(prefix + keys.number(extent.first), records.encode_extent(extent))
 
     def drop_blocks(self, content: int, runs: list[Run], file: Header | None = None) -> None:
         """Free blocks once no one reads them. Until then a removed `file` is still paid for."""
@@ -131,9 +138,11 @@ class Catalog:
 
     def newest(self, directory: int, folded: bytes) -> Slot | None:
         """The version that a world without versions sees."""
-        first = self.slots(directory, folded, 1)
-        if not first or first[0].live:
-            return first[0] if first else None
+        record = self.tree.first(keys.name(directory, folded))
+        if not record:
+            return None
+        if (first := records.decode_slot(*record)).live:
+            return first
         return next((slot for slot in self.slots(directory, folded) if slot.live), None)
 
     def slot_at(self, key: bytes) -> Slot:
@@ -147,14 +156,16 @@ class Catalog:
         return Slot(directory, keys.folded(name), version, name, *fields)
 
     def put_slot(self, slot: Slot) -> None:
-        for key, value in _records_of(slot):
+        for key, value in records_of(slot):
             self.tree.put(key, value)
+        self._reshape(slot.kind)
         self.touch(slot.directory)
 
     def take_slot(self, slot: Slot) -> None:
         """Take a slot out, leaving its file and its name's aliases to the caller."""
-        for key, _ in _records_of(slot):
+        for key, _ in records_of(slot):
             self.tree.delete(key)
+        self._reshape(slot.kind)
         self.touch(slot.directory)
 
     def unlink(self, slot: Slot) -> int:
@@ -162,7 +173,7 @@ class Catalog:
         self.take_slot(slot)
         header = self.header(slot.file)
         if header.references > 1:
-            self.save_header(header, replace(header, references=header.references - 1))
+            self.save_header(header, altered(header, references=header.references - 1))
             return 0
         self.save_header(header, None)
         if header.kind is Kind.DIRECTORY:
@@ -191,6 +202,14 @@ class Catalog:
     def revision(self, directory: int) -> int:
         return self._revisions[directory % _REVISIONS] + self.volume.rollbacks
 
+    @property
+    def shape(self) -> int:
+        """A number that stays the same while no directory or link is made, moved or altered."""
+        return self._reshapings + self.volume.rollbacks
+
+    def _reshape(self, kind: Kind) -> None:
+        self._reshapings += kind is not Kind.FILE
+
     def _put_parts(self, key: bytes, value: bytes) -> None:
         for n in range(len(value) // PART + 1):
             self.tree.put(key + n.to_bytes(2), value[n * PART : (n + 1) * PART])
@@ -218,7 +237,7 @@ def tenant_of(header: Header) -> int:
     return header.owner if Flag.TEMPORARY in header.flags else 0
 
 
-def _records_of(slot: Slot) -> list[Record]:
+def records_of(slot: Slot) -> list[Record]:
     """The slot's own record, and its entries in the indexes."""
     key, order = slot.key, keys.order(slot.directory)
     found = [(key, slot.encode()), (order + keys.number(slot.serial), key[9:])]

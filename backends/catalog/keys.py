@@ -18,14 +18,8 @@ def number(value: int) -> bytes:
     return value.to_bytes(8, signed=True)
 
 
-def beyond(prefix: bytes) -> bytes:
-    """The first key after all those that start with `prefix`."""
-    kept = prefix.rstrip(b"\xff")
-    return kept[:-1] + bytes([kept[-1] + 1])
-
-
 def folded(name: str) -> bytes:
-    return fold(name).encode(errors="surrogatepass")
+    return fold(name).encode("utf-8", "surrogatepass")
 
 
 def account(token: int) -> bytes:

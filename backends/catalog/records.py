@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 from backends.access import Access, Grant, Right
 from backends.catalog import keys
 from backends.errors import Damaged
-from backends.model import DataKind, Flag, Header, Kind
+from backends.model import BLANK, DataKind, Flag, Header, Kind, altered
 from backends.volume.extents import SUM, WINDOW_BLOCKS, Extent
-from backends.volume.space import Run
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,7 +35,7 @@ _RARE_FIELDS = (
     "read_password",
     "write_password",
 )
-_NO_PROPERTIES: MappingProxyType[str, str] = MappingProxyType({})
+_KINDS, _DATA_KINDS, _FLAGS = tuple(Kind), tuple(DataKind), tuple(map(Flag, range(16)))
 
 
 def decoder(decode: Callable[P, T]) -> Callable[P, T]:
@@ -92,13 +91,13 @@ def decode_slot(key: bytes, value: bytes) -> Slot:
     directory, version = int.from_bytes(key[1:9]), keys.TRANSIENT - int.from_bytes(key[-4:])
     name = value[_SLOT.size :].decode()
     return Slot(
-        directory, key[9:-5], version, name, file, serial, named, tenant, Kind(kind), deleted
+        directory, key[9:-5], version, name, file, serial, named, tenant, _KINDS[kind], deleted
     )
 
 
 def encode_header(header: Header) -> bytes:
     h, access = header, header.access
-    rare: dict[str, Any] = {name: getattr(h, name) for name in _RARE_FIELDS if getattr(h, name)}
+    rare: dict[str, Any] = {name: value for name in _RARE_FIELDS if (value := getattr(h, name))}
     if access.groups:
         rare["groups"] = _grants(access)
     if h.defaults:
@@ -126,24 +125,28 @@ def decode_header(value: bytes) -> Header:
     names_end = author_end + fields[19]
     rare = json.loads(value[names_end:]) if len(value) > names_end else {}
     access = _access(classes, *map(tuple, rare.pop("groups", ())))
+    if rare.keys() - {*_RARE_FIELDS, "defaults", "properties"}:
+        raise ValueError("a header has an unknown field")
     if defaults := rare.get("defaults"):
         rare["defaults"] = _access(bytes(defaults[:4]), *map(tuple, defaults[4]))
         rare["default_flags"] = Flag(defaults[5])
-    properties = rare.pop("properties", None)
-    return Header(
+    if "properties" in rare:
+        rare["properties"] = MappingProxyType(rare["properties"])
+    return altered(
+        BLANK,
         id=id_,
-        kind=Kind(kind),
+        kind=_KINDS[kind],
         owner=owner,
         access=access,
         supervisor=supervisor,
         creator=creator,
         partition=partition.decode(),
-        flags=Flag(flags),
+        flags=_FLAGS[flags],
         references=references,
         content=content,
         extents=extents,
         bits=bits,
-        data_kind=DataKind(data_kind),
+        data_kind=_DATA_KINDS[data_kind],
         byte_size=byte_size,
         reserved=reserved,
         created=created,
@@ -151,7 +154,6 @@ def decode_header(value: bytes) -> Header:
         accessed=accessed,
         author=value[_HEADER.size : author_end].decode(),
         creation_name=value[author_end:names_end].decode(),
-        properties=MappingProxyType(properties) if properties else _NO_PROPERTIES,
         **rare,
     )
 
@@ -171,11 +173,6 @@ def decode_extent(key: bytes, value: bytes) -> Extent:
 
 def is_extent(key: bytes) -> bool:
     return key[:1] == keys.FILES and key[9:10] == keys.EXTENT_PART
-
-
-def run_of(key: bytes, value: bytes) -> Run | None:
-    """The blocks of data that a record refers to, if it is an extent."""
-    return decode_extent(key, value).run if is_extent(key) else None
 
 
 @decoder

@@ -24,6 +24,12 @@ _READ_AHEAD = 16
 _EMPTY = Node(True, [], [])
 
 
+def beyond(prefix: bytes) -> bytes:
+    """The first key after all those that start with `prefix`."""
+    kept = prefix.rstrip(b"\xff")
+    return kept[:-1] + bytes([kept[-1] + 1])
+
+
 class Missing(Exception):
     """The first of these pages is needed, and the rest probably will be."""
 
@@ -53,6 +59,21 @@ class Tree:
         found = at < len(node.keys) and node.keys[at] == key
         return node.values[at] if found else None
 
+    def first(self, prefix: bytes) -> Record | None:
+        """The first record whose key starts with `prefix`: a `scan` for one, but quicker."""
+        node, next_leaf = self._node(self.root), b""
+        while not node.leaf:
+            at = bisect_right(node.keys, prefix)
+            if at < len(node.keys):
+                next_leaf = node.keys[at]
+            node = self._node(node.values[at - 1])
+        at = bisect_left(node.keys, prefix)
+        if at < len(node.keys):
+            return (node.keys[at], node.values[at]) if node.keys[at].startswith(prefix) else None
+        if not next_leaf.startswith(prefix):
+            return None
+        return next(iter(self.scan(next_leaf, beyond(prefix), 1)), None)
+
     def scan(self, low: bytes, high: bytes, limit: int = 2**62, back: bool = False) -> list[Record]:
         """Up to `limit` records with `low <= key < high`, from the high end if `back`."""
         found: list[Record] = []
@@ -67,11 +88,14 @@ class Tree:
     def delete(self, key: bytes) -> None:
         self._undo.append((key, self._set(key, None)))
 
-    def keep(self) -> bool:
-        """Put the changes so far beyond undoing, and say whether there were any."""
-        changed = bool(self._undo)
+    @property
+    def provisional(self) -> bool:
+        """Whether there are changes that may yet be undone."""
+        return bool(self._undo)
+
+    def keep(self) -> None:
+        """Put the changes so far beyond undoing."""
         self._undo.clear()
-        return changed
 
     def undo(self) -> None:
         """Take back every change since `keep`. Their pages are all in memory, so none is missed."""
@@ -138,8 +162,9 @@ class Tree:
         if node.leaf:
             start, room = bisect_left(node.keys, low), limit - len(found)
             start, end = (max(start, end - room), end) if back else (start, min(end, start + room))
-            records = list(zip(node.keys[start:end], node.values[start:end], strict=True))
-            found += reversed(records) if back else records
+            if start < end:
+                records = list(zip(node.keys[start:end], node.values[start:end], strict=True))
+                found += reversed(records) if back else records
             return
         span = range(bisect_right(node.keys, low) - 1, end)
         for n, at in enumerate(span := span[::-1] if back else span):

@@ -3,7 +3,7 @@
 import pytest
 
 from backends import Access, Attributes, Authority, Grant, IfExists, Privilege, Right
-from backends.errors import AccessDenied, BadPassword, BadValue, DirectoryAccessDenied
+from backends.errors import AccessDenied, BadPassword, BadValue, DirectoryAccessDenied, NotFound
 
 FREE_FOR_ALL = Attributes(access=Access(world=Right.FREE))
 
@@ -200,3 +200,18 @@ async def test_a_confined_session_cannot_leave_even_by_a_link(store, alice):
 async def test_the_administrator_makes_things_for_the_directorys_owner(alice, admin):
     header = (await admin.write_file("/alice/f", b"")).header
     assert (header.owner, header.creator, header.author) == (*[alice.account.id] * 2, "alice")
+
+
+async def test_a_path_once_walked_is_checked_and_found_afresh(store, alice, bob):
+    await alice.mkdir("/alice/a", permit(world=Right.READ))
+    await alice.mkdir("/alice/a/b", permit(world=Right.READ))
+    await alice.write_file("/alice/a/b/f", b"x", attributes=permit(world=Right.READ))
+    assert await bob.read_file("/alice/a/b/f") == b"x"
+    await alice.set_attributes("/alice/a", permit(groups=(Grant(bob.account.id, Right.READ),)))
+    assert await bob.read_file("/alice/a/b/f") == b"x"
+    await store.accounts.update("bob", enabled=False)
+    with pytest.raises(DirectoryAccessDenied):
+        await bob.stat("/alice/a/b/f")
+    await alice.rename("/alice/a", "/alice/c")
+    with pytest.raises(NotFound):
+        await alice.stat("/alice/a/b/f")

@@ -13,6 +13,7 @@ from tests.conftest import store_options
 from tests.faulty import FaultyDevice, Given
 
 SIZES = [0, 1, 511, 4096, 5000, 65535, 65536, 65537, 200_000]
+STEPS = [*["write"] * 4, "append", "remove", "undelete", "expunge", "rename", "link", "exchange"]
 PATHS = [f"/alice/{where}{name}" for where in ("", "sub/") for name in ("a", "b", "c" * 200)]
 
 
@@ -116,14 +117,13 @@ async def test_the_store_behaves_as_lists_of_versions(seed, tmp_path):
     options = store_options(ImageBackend(path=tmp_path / "s.img", size="64MiB"), cache=0, sync="1h")
     async with await Store.open(options) as store:
         await store.session(await store.accounts.add("alice")).mkdir("/alice/sub")
-    steps = ["write"] * 4 + "append remove undelete expunge rename link exchange".split()
     for _ in range(4):
         async with await Store.open(options) as store:
             session = store.session(store.accounts.get("alice"))
             await model.compare(store, session)
             readers = []
             for _ in range(60):
-                step, (path, other) = rng.choice(steps), rng.sample(PATHS, 2)
+                step, (path, other) = rng.choice(STEPS), rng.sample(PATHS, 2)
                 if model.live(path) and rng.random() < 0.2:
                     readers.append((await session.open(path), model.live(path)[-1].file.data))
                 if refusal := model.refusal(step, path, other):

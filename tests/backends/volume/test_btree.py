@@ -93,6 +93,9 @@ def test_the_tree_behaves_as_a_sorted_dictionary(seed):
         wanted = sorted(((k, v) for k, v in model.items() if low <= k < high), reverse=back)
         assert paged.run(lambda a=(low, high, limit, back): tree.scan(*a)) == wanted[:limit]
         assert paged.run(lambda low=low: tree.get(low)) == model.get(low)
+        prefix = low[: -rng.choice([1, 2])] or b"k"
+        first = min(((k, v) for k, v in model.items() if k.startswith(prefix)), default=None)
+        assert paged.run(lambda prefix=prefix: tree.first(prefix)) == first
         if rng.random() < 0.15:
             assert paged.commit() == sorted(model.items())
     paged.run(lambda: [tree.delete(key) for key in model])
