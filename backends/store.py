@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import structlog
@@ -25,12 +26,13 @@ from backends.options import Duration, Options, Size, parse_duration
 from backends.passwords import DEAREST, Passwords
 from backends.paths import Paths
 from backends.session import Session
+from backends.volume.disks import DeviceState
 from backends.volume.page import BLOCK, NOWHERE
 from backends.volume.space import Run
 from backends.volume.volume import Volume
 
 if TYPE_CHECKING:
-    from backends.check import Report
+    from backends.check import CheckReport
 
 log = structlog.get_logger()
 
@@ -143,6 +145,10 @@ class Store:
         return list(self._volume.disks.notices)
 
     @property
+    def devices(self) -> list[DeviceState]:
+        return self._volume.disks.states
+
+    @property
     def commits(self) -> int:
         """How many commits there have been since the store was opened."""
         return self._volume.commits
@@ -218,17 +224,35 @@ class Store:
             raise BadValue("A setting has a short printable key, and a value of up to 1 MiB.")
         await self._catalog.change(lambda: self._catalog.put_long(keys.setting(key), value), 0.5)
 
-    async def check(self) -> "Report":
-        """Verify everything, while clients carry on."""
-        from backends.check import check
+    async def check(self, repair: bool = False) -> "CheckReport":
+        """Verify everything, while clients carry on.
 
-        return await check(self._volume)
+        `repair` heals from a mirror, and else saves what it can under /lost+found. For that last
+        no file may be open, and changes are refused meanwhile.
+        """
+        from backends.upkeep import check
+
+        return await check(self._volume, repair, lambda: self.open_files, self._reload)
+
+    async def backup(self, path: Path) -> int:
+        """Write a verified image of the store as it is now, and return its length in bytes."""
+        from backends.upkeep import backup
+
+        return await backup(self._volume, path)
 
     def _session(self, user: int, source: str, local: bool, confine: str | None) -> Session:
         options, caller = self.options, Caller(self._register, self._passwords, user, source, local)
         own_limit = options.open_files if user == SYSTEM else options.open_files_per_user
         openings = Openings(self._catalog, self._contents, options.open_files, own_limit)
         return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
+
+    async def _reload(self) -> None:
+        ledger = self._catalog.ledger
+        for totals in (ledger.by_payer, ledger.by_owner, ledger.by_partition, ledger.files):
+            totals.clear()
+        for token in self._register.by_id.keys() - {SYSTEM}:
+            self._register.set(token, None)
+        await self._load()
 
     async def _load(self) -> None:
         catalog = self._catalog

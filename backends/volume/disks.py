@@ -48,6 +48,8 @@ class Disks:
         self.blocks = 0
         self.notices: list[str] = []
         """What the operator should know of the state in which the devices were found."""
+        self.mended: list[str] = []
+        """Those of the notices that tell of something put right."""
         self._all = list(devices)
         self._lost: dict[Device, str] = {}
         self._behind: list[Device] = []
@@ -141,7 +143,7 @@ class Disks:
             with self._or_lose(device, "written"):
                 plant(device, root)
                 if not root.unused:
-                    self.notices.append(f"{device} was behind, and has been brought up to date.")
+                    self._mended(f"{device} was behind, and has been brought up to date.")
         self._behind = []
         self.notices += [f"The mirror is without a device. {c}" for c in self._lost.values()]
 
@@ -198,7 +200,7 @@ class Disks:
                 "raise `size`."
             )
         if own and holding.unsound():
-            self.notices.append(_root_notice(holding, root))
+            self._mended(_root_notice(holding, root))
             self._mend_roots(holding)
         if own and _one_behind(own, root):
             with self._or_lose(device, "written"):
@@ -206,6 +208,10 @@ class Disks:
         elif own != root:
             self._behind.append(device)
         return None
+
+    def _mended(self, notice: str) -> None:
+        self.notices.append(notice)
+        self.mended.append(notice)
 
     def _mend_roots(self, holding: Holding) -> bool:
         """Overwrite each unsound root block with its twin, or else with the newest root."""

@@ -23,7 +23,7 @@ from backends.volume.btree import Missing, Tree
 from backends.volume.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.space import Run, runs_of
+from backends.volume.space import FreeSpace, Run, runs_of
 
 T = TypeVar("T")
 Write = tuple[int, bytes]
@@ -66,7 +66,14 @@ class _Batch:
 
 
 class Volume:
-    def __init__(self, disks: Disks, root: Root, cache: int, interval: float | None) -> None:
+    def __init__(
+        self,
+        disks: Disks,
+        root: Root,
+        extent_of: survey.ExtentFinder,
+        cache: int,
+        interval: float | None,
+    ) -> None:
         self.disks = disks
         self.root = root
         """The newest root on stable storage."""
@@ -77,6 +84,10 @@ class Volume:
         """Why changes are refused, if they are."""
         self.commits = 0
         self.rollbacks = 0
+        self.closing = False
+        self.upkeep = asyncio.Lock()
+        """Held by a check, a repair or a backup."""
+        self._extent_of = extent_of
         self._surveyed = False
         self._free_list: list[Run] = []
         """The blocks of the free list, until a commit supersedes it."""
@@ -100,12 +111,13 @@ class Volume:
         """Take over the devices. They are closed with the volume, or at once if it cannot open."""
         disks = Disks(devices)
         try:
-            volume = cls(disks, await asyncio.to_thread(disks.load_root), cache, interval)
+            root = await asyncio.to_thread(disks.load_root)
+            volume = cls(disks, root, extent_of, cache, interval)
         except BaseException:
             disks.close()
             raise
         try:
-            await volume._recover(extent_of)
+            await volume._recover()
         except BaseException:
             await volume._let_go()
             raise
@@ -113,6 +125,7 @@ class Volume:
 
     async def close(self) -> None:
         """Commit what is left, and record free space so that the next start is quick."""
+        self.closing = True
         try:
             await asyncio.to_thread(self._workers.shutdown)  # Aborted writers give back blocks.
             if self._open.wanted or self._sealed or (self.commits and not self.read_only):
@@ -279,6 +292,47 @@ class Volume:
                 observe(self.root)
             yield taken[0]
 
+    @asynccontextmanager
+    async def frozen(self, reason: str) -> AsyncIterator[None]:
+        """Commit what there is, and refuse further changes until the context ends."""
+        if self.rollbacks:  # After a failed commit, only a fresh start knows what the disks hold.
+            self.require_writable()
+        before, root, self.read_only = self.read_only, self.root, reason
+        try:
+            while batch := self._open if self._open.wanted else self._sealed:
+                self._start_committing()
+                await self._join(batch)
+            root = self.root
+            yield
+        finally:
+            if self.read_only == reason:
+                self.read_only = before if self.root is root else None
+
+    async def supplant(self, tree: bytes, next_id: int) -> None:
+        """While frozen, make both roots name another tree, whose pages have been written."""
+        disks, old = self.disks, self.root
+        root = Root(old.identity, old.epoch + 2, disks.blocks, max(next_id, self.next_id), tree)
+
+        def write() -> list[Run]:
+            free = survey.work_out_free_space(disks, root, self._extent_of)
+            disks.flush()
+            disks.save_root(root._replace(epoch=old.epoch + 1))
+            disks.save_root(root)
+            return free
+
+        try:
+            free = await self.io(write)
+        except BaseException:
+            self.rollbacks += 1
+            self.read_only = "a repair was cut short. Start it again."
+            raise
+        self.root, self.next_id, self._free_list, self._surveyed = root, root.next_id, [], True
+        self.tree.reset(tree)
+        self.blocks.unretire(-1)
+        self.blocks.free = FreeSpace(free)
+        self.commits += 2
+        self.rollbacks += 1
+
     @contextmanager
     def _pinned(self) -> Iterator[None]:
         epoch = self.root.epoch
@@ -295,9 +349,9 @@ class Volume:
                 nodes[pointer] = Node.decode(survey.read_block(self.disks, pointer))
         return nodes
 
-    async def _recover(self, extent_of: survey.ExtentFinder) -> None:
+    async def _recover(self) -> None:
         """Find the free space. If anything goes wrong, the files can at least be copied out."""
-        root, disks = self.root, self.disks
+        root, disks, extent_of = self.root, self.disks, self._extent_of
         try:
             spread = partial(survey.spread, disks, root, extent_of)
             await self.io(lambda: disks.catch_up(root, spread))
