@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from backends.caller import APPEND, MODIFY
 from backends.catalog.ledger import Payer
@@ -107,9 +108,9 @@ class Writer(Opening):
             self._plan.amendments.append(attributes)
             self.entry = self._plan.entry = entry
 
-    async def checkpoint(self) -> Entry:
+    async def checkpoint(self, *, keep_old_as: str | None = None) -> Entry:
         """Do all that `close` does, and stay open. An abort returns to here."""
-        return await self._publish(self._plan.publish, stay_open=True)
+        return await self._publish(partial(self._plan.publish, keep_old_as=keep_old_as), True)
 
     async def close(
         self, if_exists: IfExists | None = None, *, keep_old_as: str | None = None
@@ -122,7 +123,7 @@ class Writer(Opening):
         if self._plan.nameless:
             return await super().close()
         return await self._publish(
-            lambda draft, bits: self._plan.publish(draft, bits, if_exists, keep_old_as)
+            partial(self._plan.publish, if_exists=if_exists, keep_old_as=keep_old_as)
         )
 
     async def abandon(self) -> Entry | None:
