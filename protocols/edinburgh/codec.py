@@ -232,10 +232,10 @@ class LetterSyntax(Syntax):
         if not (command := self._letters.get(line[:1].upper())):
             raise Refusal(Code.UNKNOWN_COMMAND)
         text = line.removesuffix(b"\r").decode("latin-1")
-        if not "0" <= text[1:2] <= "~":
-            raise Refusal(Code.INVALID_USER if command.level is Level.USER else Code.INVALID_XNO)
+        # A bad reference is refused later, once any data that follows the line has been taken.
+        reference = ord(text[1]) - _ZERO if "0" <= text[1:2] <= "~" else -1
         fields = [text[2:]] if command.operation == "control" else text[2:].split(",")
-        return self._request(command, ord(text[1]) - _ZERO, fields)
+        return self._request(command, reference, fields)
 
     def failure(self, code: Code, culprit: str = "") -> bytes:
         message = _MESSAGES_1983.get(code) or code.name.replace("_", " ").capitalize()

@@ -41,6 +41,9 @@ def _table(*rows: tuple[str, str, Level, str, str]) -> dict[str, Command]:
 
 _NONE, _USER, _XNO = Level
 
+BOOT_COMMAND = Command("Boot", BOOT.decode(), _NONE, "boot", ())
+"""It is one character, with no line feed."""
+
 # In READFILE and WRITEFILE, `gap` is the field that the format leaves empty.
 COMMANDS_1977 = _table(
     ("CLOSE", "K", _XNO, "close", ""),

@@ -53,7 +53,7 @@ CALLS_1977 = [
     (lambda c: c.logoff(), b"M,3\n", b"\n", None),
     (lambda c: c.copy("HENRY.FRED", "*", "F"), b"O,3,HENRY.FRED,*,F\n", b"\n", None),
     (lambda c: c.create("BIG", 4096, "FRRA"), b"C,3,BIG,FRRA,1000\n", b"\n", None),
-    (lambda c: c.datime(), b"G,3\n", b"25/12/81 09.45\n", WHEN),
+    (lambda c: c.datime(), b"G\n", b"25/12/81 09.45\n", WHEN),
     (lambda c: c.defall(192, 64), b"V,3,C0,40\n", b"\n", None),
     (lambda c: c.delete("PROG1:L"), b"D,3,PROG1:L\n", b"\n", None),
     (lambda c: c.free("B"), b"F,3,B\n", b"9 sectors\n", "9 sectors"),

@@ -1,0 +1,298 @@
+"""The commands that open, further and end a transaction."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from backends import Flag, Right
+from backends.errors import StoreError
+from backends.model import sectors
+from protocols.edinburgh.codec import Request
+from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.connection import NULL, Connection
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.logons import checked_allocations
+from protocols.edinburgh.opening import (
+    EXCLUSIVE,
+    open_for_reading,
+    open_for_writing,
+    require_sequential,
+    undone_on_failure,
+)
+from protocols.edinburgh.transactions import (
+    DirectReading,
+    DirectWriting,
+    Modifying,
+    Reading,
+    Transaction,
+    Writing,
+)
+
+_BLOCK_SIZES = frozenset({*range(2, BLOCK + 1, 2), *(BLOCK + 2**n for n in range(1, 10))})
+_RUN = 128
+"""A long read is answered this many blocks at a time."""
+
+
+async def openr(connection: Connection, request: Request) -> bytes:
+    user, devices = connection.user(request), _devices(connection, request)
+    transaction = await open_for_reading(connection, user, request["filename"])
+    async with undone_on_failure(transaction):
+        require_sequential(connection, transaction)
+    return await _opened(connection, transaction, *devices, sized=connection.dialect.year > 1977)
+
+
+async def openw(connection: Connection, request: Request) -> bytes:
+    user, devices = connection.user(request), _devices(connection, request)
+    transaction = await open_for_writing(
+        connection, user, request["filename"], request["permission"], initial_allocation(request)
+    )
+    return await _opened(connection, transaction, *devices)
+
+
+async def openmod(connection: Connection, request: Request) -> bytes:
+    user, filename = connection.user(request), request["filename"]
+    ref = (await connection.locate(user, filename)).ref
+    writer = await user.session.modify(ref, Right.MODIFY | Right.READ, allow=EXCLUSIVE)
+    transaction = Modifying(user, filename, writer)
+    return await _opened(connection, transaction, connection, connection, sized=True)
+
+
+async def openda(connection: Connection, request: Request) -> bytes:
+    user, filename, direction = connection.user(request), request["filename"], request["dirn"]
+    size = request.number("blocksize", BLOCK)
+    if direction not in ("R", "W", "U") or size not in _BLOCK_SIZES:
+        raise Refusal(Code.INVALID_PARAMETERS)
+    devices, ref = _devices(connection, request), (await connection.locate(user, filename)).ref
+    transaction: Transaction
+    if direction == "R":
+        reader = await user.session.open(ref, note_access=True)
+        transaction, header = DirectReading(user, filename, reader), reader.entry.header
+    else:
+        mode = Right.MODIFY | Right.READ if direction == "U" else Right.MODIFY
+        writer = await user.session.modify(ref, mode, allow=EXCLUSIVE)
+        transaction = DirectWriting(user, filename, writer, readable=direction == "U")
+        header = writer.entry.header
+    transaction.block_size = size
+    async with undone_on_failure(transaction):
+        if Flag.CONTIGUOUS not in header.flags:
+            raise Refusal(Code.NOT_CONTIGUOUS)
+    return await _opened(connection, transaction, *devices)
+
+
+async def close(connection: Connection, request: Request) -> bytes:
+    transaction = connection.transaction(request)
+    with connection.blaming(transaction.filename):
+        await transaction.close()
+    return NULL
+
+
+async def uclose(connection: Connection, request: Request) -> bytes:
+    transaction = connection.transaction(request)
+    with connection.blaming(transaction.filename):
+        await transaction.uclose()
+    return NULL
+
+
+async def reset_1983(connection: Connection, request: Request) -> bytes:
+    connection.transaction(request).reset(request.number("block", 0))
+    return NULL
+
+
+async def reset_1977(connection: Connection, request: Request) -> bytes:
+    """A file being written is closed, and reopened for reading under the same xno."""
+    old = connection.transaction(request)
+    if not isinstance(old, Writing):
+        old.reset(0)
+    elif old.ref:
+        await old.close()
+        new = Reading(old.user, old.filename, await old.user.session.open(old.ref))
+        async with undone_on_failure(new):
+            if request.reference in connection.transactions:  # Another device took it meanwhile.
+                raise Refusal(Code.TRY_AGAIN_LATER)
+        old.opener.enter(new, old.device)
+        connection.issue_xno(new, request.reference)
+    elif old.keep_unfinished:
+        old.finished = True
+        old.reset(0)
+    else:
+        raise Refusal(Code.NOT_ALLOWED)
+    return NULL
+
+
+async def readsq_1983(connection: Connection, request: Request) -> bytes:
+    transaction, left = connection.transaction(request), _block_count(request)
+    packet = connection.syntax.packet
+    if left == 1:
+        return packet(await transaction.read_next(1))
+    while True:
+        blocks = min(left, _RUN - transaction.position // BLOCK % _RUN)
+        data = await transaction.read_next(blocks)
+        starts = range(0, min(len(data) + 1, blocks * BLOCK), BLOCK)
+        packets = b"".join([packet(data[start : start + BLOCK]) for start in starts])
+        left -= blocks
+        if not left or len(data) < blocks * BLOCK:
+            return packets
+        await _send_part(connection, packets)
+
+
+async def readda_1983(connection: Connection, request: Request) -> bytes:
+    transaction, first = connection.transaction(request), request.number("block")
+    end, packet = first + _block_count(request), connection.syntax.packet
+    packets = [packet(await transaction.read_at(first))]
+    for block in range(first + 1, end):
+        if block * BLOCK >= transaction.source.size:
+            packets.append(packet(b""))
+            break
+        if len(packets) == _RUN:
+            await _send_part(connection, b"".join(packets))
+            packets.clear()
+        packets.append(packet(await transaction.read_at(block)))
+    return b"".join(packets)
+
+
+async def readback(connection: Connection, request: Request) -> bytes:
+    return connection.syntax.packet(await connection.transaction(request).read_back())
+
+
+async def writesq_1983(connection: Connection, request: Request) -> bytes:
+    data = await connection.receive_packet(request)
+    transaction = connection.transaction(request)
+    await transaction.admit_next(len(data))
+    await transaction.write_next(data)
+    return NULL
+
+
+async def writeda_1983(connection: Connection, request: Request) -> bytes:
+    data = await connection.receive_packet(request)
+    transaction, block = connection.transaction(request), request.number("block")
+    if len(data) != BLOCK:
+        raise Refusal(Code.INVALID_PARAMETERS, request["bytes"])
+    transaction.admit_at(block)
+    await transaction.write_at(block, data)
+    return NULL
+
+
+async def readsq_1977(connection: Connection, request: Request) -> bytes | None:
+    transaction = connection.transaction(request)
+    if transaction.exhausted:
+        raise Refusal(Code.NOT_ALLOWED)
+
+    async def read() -> tuple[bytes, bytes]:
+        data = await transaction.read_next(1)
+        transaction.exhausted = not data
+        return b"%X\n" % len(data), data
+
+    return await _deliver(connection, transaction.device, read)
+
+
+async def readda_1977(connection: Connection, request: Request) -> bytes | None:
+    transaction, block = connection.transaction(request), request.number("block")
+    if isinstance(transaction, Reading):
+        raise Refusal(Code.NOT_ALLOWED)
+
+    async def read() -> tuple[bytes, bytes]:
+        return NULL, await transaction.read_at(block)
+
+    return await _deliver(connection, transaction.device, read)
+
+
+async def writesq_1977(connection: Connection, request: Request) -> None:
+    transaction, count = connection.transaction(request), request.number("bytes", BLOCK)
+    if count > BLOCK:
+        raise Refusal(Code.INVALID_PARAMETERS)
+    await transaction.admit_next(count)
+    await _accept(connection, transaction.device, count, transaction.write_next)
+
+
+async def writeda_1977(connection: Connection, request: Request) -> None:
+    transaction, block = connection.transaction(request), request.number("block")
+    transaction.admit_at(block)
+    await _accept(
+        connection,
+        transaction.device,
+        transaction.block_size,
+        lambda data: transaction.write_at(block, data),
+    )
+
+
+def initial_allocation(request: Request) -> int:
+    """In blocks, or zero if the request leaves it to the directory."""
+    if request["iall"] or request["sall"]:
+        checked_allocations(request.number("iall", 0xFF), request.number("sall", 1))
+    return request.number("iall", 0) or request.number("blocks", 0)
+
+
+def size_fields(connection: Connection, size: int) -> str:
+    """A file's blocks, and the unused bytes in the last."""
+    return ",".join(map(connection.syntax.number, (sectors(size), -size % BLOCK)))
+
+
+def _devices(connection: Connection, request: Request) -> tuple[Connection, Connection]:
+    """The transaction's command pair, and its inlet or outlet."""
+    control = connection.device(request["command"])
+    return control, connection.device(request["data"]) if request["data"] else control
+
+
+async def _opened(
+    connection: Connection,
+    transaction: Transaction,
+    control: Connection,
+    device: Connection,
+    sized: bool = False,
+) -> bytes:
+    async with undone_on_failure(transaction):
+        if control.line.ended or device.line.ended:
+            raise Refusal(Code.UNKNOWN_DEVICE)
+        xno = control.free_number(control.transactions, Code.TOO_MANY_TRANSACTIONS)
+    connection.enter(transaction, device)
+    control.issue_xno(transaction, xno)
+    size = f",{size_fields(connection, transaction.source.size)}" if sized else ""
+    return f"{connection.syntax.reference(xno)}{size}\n".encode()
+
+
+def _block_count(request: Request) -> int:
+    if count := request.number("blocks", 1):
+        return count
+    raise Refusal(Code.INVALID_PARAMETERS, request["blocks"])
+
+
+async def _send_part(connection: Connection, packets: bytes) -> None:
+    connection.line.begin("sending")
+    connection.respond(packets)
+    await connection.stream.drain()
+
+
+async def _deliver(
+    connection: Connection, outlet: Connection, read: Callable[[], Awaitable[tuple[bytes, bytes]]]
+) -> bytes | None:
+    """Read a response and a block, once the outlet is free to take the block."""
+    if outlet is connection:
+        return b"".join(await read())
+
+    async def job() -> None:
+        try:
+            response, data = await read()
+        except (Refusal, StoreError) as error:
+            response, data = connection.failure(error), b""
+        connection.respond(response)
+        outlet.line.begin("sending")
+        outlet.stream.write(data)
+        await outlet.stream.drain()
+
+    await outlet.line.errand(job)
+    return None
+
+
+async def _accept(
+    connection: Connection, inlet: Connection, count: int, write: Callable[[bytes], Awaitable[None]]
+) -> None:
+    """Respond, and only then take a block. If it cannot be written, the next command says so."""
+
+    async def job() -> None:
+        connection.respond(NULL)
+        inlet.line.activity = "receiving"
+        inlet.stream.patience = connection.site.limits.request_timeout
+        data = await inlet.stream.read_exactly(count)
+        with suppress(StoreError):
+            await write(data)
+
+    await (job() if inlet is connection else inlet.line.errand(job))

@@ -1,0 +1,272 @@
+"""One client: its users and transactions, and the routine that applies the command table."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import structlog
+
+from backends import Entry, Session
+from backends.errors import NotFound, Redirected, StoreError
+from backends.names import fold
+from protocols.edinburgh.codec import Request, Syntax
+from protocols.edinburgh.commands import BLOCK, BOOT, BOOT_COMMAND, Level
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.line import Line
+from protocols.edinburgh.monitor import Monitor
+from protocols.edinburgh.names import Location, Namespace
+from protocols.edinburgh.options import ListenerOptions
+from protocols.edinburgh.refusals import code_for
+from protocols.edinburgh.roster import Roster, Watch
+from protocols.edinburgh.transactions import Transaction
+from protocols.site import Client
+from protocols.stream import LineTooLong
+
+log = structlog.get_logger()
+
+NULL = b"\n"
+"""The null response."""
+
+Handler = Callable[["Connection", Request], Awaitable[bytes | None]]
+"""Carries out a request. It returns the response, or None if it has sent one itself."""
+
+_LINES_REMEMBERED = 16
+
+
+@dataclass(frozen=True)
+class Dialect:
+    year: int
+    syntax: Syntax
+    names: Namespace
+    codes: dict[type[StoreError], Code]
+    handlers: Mapping[str, Handler]
+    """By operation, and one for `boot`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Cursor:
+    """The entry that Finfo last reached, and the state of its directory then."""
+
+    directory: int
+    revision: int
+    number: int
+    entry: Entry
+
+
+@dataclass(eq=False)
+class User:
+    """A logon, or user zero."""
+
+    session: Session
+    name: str
+    token: int | None = None
+    """The account's, unless the user is anonymous."""
+    home: str | None = None
+    directory: str | None = None
+    """The default directory."""
+    cursor: Cursor | None = None
+    transactions: set[Transaction] = field(default_factory=set)
+
+
+class Connection:
+    def __init__(
+        self, client: Client, dialect: Dialect, options: ListenerOptions, roster: Roster
+    ) -> None:
+        name = options.client or roster.name_at(client.source)
+        self.name = name or f"#{client.number}"
+        self.client = client
+        self.site = client.site
+        self.stream = client.stream
+        self.dialect = dialect
+        self.syntax = dialect.syntax
+        self.options = options
+        self.roster = roster
+        self.line = Line(client, may_idle=bool(name))
+        watch = roster.watches.get(self.name, Watch.NOTHING)
+        self.monitor = Monitor(client, self.name, self.syntax, watch)
+        self.users = {0: User(self.site.store.session(None, source=client.source), "")}
+        self.transactions: dict[int, Transaction] = {}
+        """Those for which this is the control device, by xno."""
+        self.involved: set[Transaction] = set()
+        """Those that it opened, controls or carries data for."""
+        self._request: Request | None = None
+        self._parsed: dict[bytes, Request] = {}
+
+    async def serve(self) -> None:
+        self.roster.connections.append(self)
+        try:
+            await self.line.run(self._serve_request)
+        finally:
+            self.roster.connections.remove(self)
+            tidying = asyncio.create_task(self.clear())
+            try:
+                await asyncio.shield(tidying)
+            finally:
+                await tidying
+
+    def user(self, request: Request) -> User:
+        if user := self.users.get(request.reference):
+            return user
+        raise Refusal(Code.INVALID_USER)
+
+    def transaction(self, request: Request) -> Transaction:
+        if transaction := self.transactions.get(request.reference):
+            return transaction
+        raise Refusal(Code.INVALID_XNO)
+
+    def free_number(self, taken: Mapping[int, object], otherwise: Code) -> int:
+        for number in range(1, self.syntax.highest_reference + 1):
+            if number not in taken:
+                return number
+        raise Refusal(otherwise)
+
+    def device(self, name: str) -> "Connection":
+        """The device that a 1977 command names, by default this one."""
+        if name in ("", self.name):
+            return self
+        if not (name.isascii() and name.isalnum() and len(name) <= 4):
+            raise Refusal(Code.INVALID_PARAMETERS)
+        found = [other for other in self.roster.named(name) if other.dialect is self.dialect]
+        if not found or self.roster.is_protected(name):
+            raise Refusal(Code.UNKNOWN_DEVICE)
+        return found[-1]
+
+    def enter(self, transaction: Transaction, device: "Connection | None" = None) -> None:
+        """Take on an open file, to be Uclosed if this client or the `device` for its data goes."""
+        transaction.opener, transaction.device = self, device or self
+        for holder in (transaction.user.transactions, self.involved, transaction.device.involved):
+            holder.add(transaction)
+            transaction.at_end.callback(holder.discard, transaction)
+
+    def issue_xno(self, transaction: Transaction, xno: int) -> None:
+        self.transactions[xno] = transaction
+        self.involved.add(transaction)
+        transaction.at_end.callback(self.involved.discard, transaction)
+        transaction.at_end.callback(self.transactions.pop, xno)
+
+    async def locate(self, user: User, filename: str, *, nullable: bool = False) -> Location:
+        return await self.dialect.names.locate(
+            user.session, user.directory, filename, nullable=nullable
+        )
+
+    async def log_off(self, uno: int, *, keep_temporaries: bool = False) -> None:
+        user, logons = self.users.pop(uno), self.roster.logons
+        self.client.sessions.remove(user.session)
+        if user.token is not None:
+            logons[user.token] -= 1
+        await user.session.close()
+        if user.token is not None and not logons[user.token] and not keep_temporaries:
+            try:
+                await user.session.drop_temporaries()
+            except StoreError as error:
+                log.warning("temporary files kept", owner=user.name, cause=str(error))
+
+    async def kill(self) -> None:
+        """Uclose every transaction that involves this client."""
+        while self.involved:
+            transaction = self.involved.pop()
+            try:
+                await transaction.uclose()
+            except (StoreError, Refusal) as error:
+                log.warning("transaction lost", client=self.name, cause=repr(error))
+
+    async def clear(self, *, keep_temporaries: bool = False) -> None:
+        """Leave the client with a clean slate."""
+        await self.kill()
+        await self.users[0].session.close()
+        for uno in [uno for uno in self.users if uno]:
+            await self.log_off(uno, keep_temporaries=keep_temporaries)
+
+    def respond(self, response: bytes) -> None:
+        self.stream.write(response)
+        if self.site.tracer.watchers or self.monitor.watch:
+            self.monitor.response(self._request, response)
+
+    def failure(self, error: Refusal | StoreError) -> bytes:
+        refusal = self._refusal(error, None)
+        return self.syntax.failure(refusal.code, refusal.culprit or "")
+
+    async def receive_packet(self, request: Request) -> bytes:
+        """The data that follows a 1983 write at once, and must be taken even to be refused."""
+        count = request.number("bytes")
+        if count <= BLOCK:
+            return await self.stream.read_exactly(count)
+        while count:
+            count -= len(await self.stream.read_exactly(min(count, 64 * BLOCK)))
+        raise Refusal(Code.INVALID_PARAMETERS, request["bytes"])
+
+    @contextmanager
+    def blaming(self, culprit: str, *kinds: type[StoreError]) -> Iterator[None]:
+        """Name this culprit, and not the request's filename, for these errors or for any."""
+        try:
+            yield
+        except StoreError as error:
+            if kinds and not isinstance(error, kinds):
+                raise
+            raise self._refusal(error, culprit) from error
+        except Refusal as refusal:
+            if refusal.culprit is None and not kinds:
+                refusal.culprit = culprit
+            raise
+
+    async def _serve_request(self) -> None:
+        self._request = None
+        try:
+            request = await self._read_request()
+            if request.surplus:
+                if self.dialect.year > 1977 and request["bytes"]:
+                    await self.receive_packet(request)
+                raise Refusal(Code.INVALID_PARAMETERS, request.surplus)
+            response = await self.dialect.handlers[request.command.operation](self, request)
+        except (Refusal, StoreError) as error:
+            response = self.failure(error)
+        if response:
+            self.respond(response)
+
+    async def _read_request(self) -> Request:
+        first = await self.stream.read_some(1)
+        if first == BOOT:
+            self._request = Request(self.syntax, BOOT_COMMAND, 0, {})
+            if self.client.traced:
+                self.client.trace("request", "Boot", BOOT)
+            return self._request
+        try:
+            rest = self.site.limits.line - 1
+            line = b"" if first == b"\n" else first + await self.stream.read_line(rest)
+        except LineTooLong:
+            await self.stream.skip_line()
+            if self.client.traced:
+                self.client.trace("request", "(an over-long line)")
+            raise Refusal(Code.INVALID_PARAMETERS, "(line too long)") from None
+        try:
+            self._request = self._parsed.get(line) or self._parse(line)
+        finally:
+            if self.site.tracer.watchers or self.monitor.watch:
+                self.monitor.request(line, self._request)
+        return self._request
+
+    def _parse(self, line: bytes) -> Request:
+        """A transfer repeats one line thousands of times, so such lines are remembered."""
+        request = self.syntax.parse_request(line)
+        if request.command.level is Level.TRANSACTION:
+            if len(self._parsed) == _LINES_REMEMBERED:
+                self._parsed.clear()
+            self._parsed[line] = request
+        return request
+
+    def _refusal(self, error: Refusal | StoreError, culprit: str | None) -> Refusal:
+        request = self._request
+        if culprit is None and request:
+            culprit = request["filename"] or request["ownername"]
+            if request.command.level is Level.TRANSACTION:
+                transaction = self.transactions.get(request.reference)
+                culprit = transaction.filename if transaction else ""
+        if isinstance(error, Refusal):
+            return error if error.culprit is not None else Refusal(error.code, culprit)
+        code = code_for(error, self.dialect.codes, request.command.operation if request else "")
+        if isinstance(error, Redirected) and code is Code.REDIRECT:
+            culprit = error.target
+        if isinstance(error, NotFound) and fold(error.path or "") in self.roster.creating:
+            code = Code.FILE_IN_USE
+        return Refusal(code, culprit)

@@ -1,0 +1,175 @@
+"""The operator's commands of the 1977 and 1983 papers, from the console or over the wire."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from backends import Privilege
+from backends.errors import StoreError
+from protocols.edinburgh.codec import Request
+from protocols.edinburgh.connection import Connection
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.options import PRINTER
+from protocols.edinburgh.roster import Roster, Watch
+from protocols.edinburgh.spooler import Spooler
+from protocols.edinburgh.wholefile import boot
+from protocols.site import ConsoleCommand, ConsoleError, Service
+
+_EVERYTHING = Watch.ERRORS | Watch.COMMANDS | Watch.TRANSFERS
+_MON = {"0": Watch.NOTHING, "1": _EVERYTHING, "2": Watch.ERRORS | Watch.COMMANDS}
+_QUERYDEV = {
+    "0": Watch.NOTHING,
+    "1": Watch.ERRORS,
+    "2": Watch.COMMANDS | Watch.TRANSFERS,
+    "3": _EVERYTHING,
+}
+
+
+class _Refused(ConsoleError):
+    """A sentence for the console, and a code for a client."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Console(Service):
+    """Each command takes its parameters in upper case, and returns what to print, if anything."""
+
+    async def start(self) -> None:
+        self._roster = await self.site.service(Roster)
+        self._spooler = spooler = await self.site.service(Spooler)
+        commands: dict[str, Callable[..., Awaitable[str | None]]] = {
+            "USERS": self._users,
+            "STATUS client": self._status,
+            "KILL client": self._kill,
+            "ABORT client": self._abort,
+            "BOOT client": self._boot,
+            "BIT9 client": self._bit9,
+            "RETRY client": self._retry,
+            "MON client,code": partial(self._watch, _MON),
+            "QUERYDEV client,code": partial(self._watch, _QUERYDEV),
+            "START LP": partial(self._for_printer, partial(spooler.switch, True)),
+            "STOP LP": partial(self._for_printer, partial(spooler.switch, False)),
+            "RESTART LP": partial(self._for_printer, spooler.restart),
+            "LPON": partial(spooler.switch, True),
+            "LPOFF": partial(spooler.switch, False),
+            "LPRESET": spooler.restart,
+        }
+        for usage, command in commands.items():
+            run = partial(_run, usage, command)
+            self.site.commands[usage.split()[0]] = ConsoleCommand(usage, run)
+
+    async def _users(self) -> str:
+        lines = [
+            f"{user.name} at {connection.name}, transactions: {len(user.transactions)}"
+            for connection in self._roster.connections
+            for uno, user in connection.users.items()
+            if uno
+        ]
+        return "\n".join(lines) or "No users"
+
+    async def _status(self, name: str) -> str:
+        if name == PRINTER:
+            spooler = self._spooler
+            fault = f" ({spooler.fault})" if spooler.fault else ""
+            return f"{PRINTER} {spooler.state}{fault}, files: {len(spooler.jobs())}"
+        return "\n".join(
+            f"{c.name} {c.line.activity}, {c.client.protocol} from {c.client.peer},"
+            f" users: {len(c.users) - 1}, transactions: {len(c.involved)},"
+            f" bytes read: {c.stream.received}, written: {c.stream.sent}"
+            for c in self._connections(name)
+        )
+
+    async def _kill(self, name: str) -> None:
+        if name == PRINTER:
+            await self._spooler.restart(kill=True)
+            return
+        for connection in self._connections(name):
+            await connection.line.errand(connection.kill, force=True)
+
+    async def _abort(self, name: str) -> None:
+        for connection in self._connections(name):
+            clear = partial(connection.clear, keep_temporaries=True)
+            await connection.line.errand(clear, force=True)
+
+    async def _boot(self, name: str) -> None:
+        connection, settings = self._connections(name)[-1], self._roster.settings(name)
+        if not settings or not settings.boot:
+            message = f"{name} has no boot file. Give it one under edinburgh: clients: in the YAML."
+            raise _Refused(Code.FILE_DOES_NOT_EXIST, message)
+        await boot(connection)
+
+    async def _bit9(self, name: str) -> None:
+        endings = [c.line.bit9 for c in self._connections(name) if c.line.bit9]
+        if not endings:
+            raise _Refused(Code.DEVICE_NOT_IN_USE, f"{name} is not in a WRITEFILE.")
+        await endings[-1]()
+
+    async def _retry(self, name: str) -> None:
+        """Only the printer has an error state: a connection that fails is gone."""
+        if name != PRINTER:
+            self._connections(name)
+        if name != PRINTER or not self._spooler.fault:
+            raise _Refused(Code.DEVICE_NOT_IN_USE, f"{name} is not in the error state.")
+        await self._spooler.restart()
+
+    async def _watch(self, codes: dict[str, Watch], name: str, code: str) -> None:
+        if (watch := codes.get(code or "0")) is None:
+            raise _Refused(Code.INVALID_PARAMETERS, f"The code is one of {', '.join(codes)}.")
+        if name == PRINTER:
+            return  # Its faults are always logged, and it sends no commands.
+        known = self._roster.settings(name) is not None
+        for connection in self._roster.named(name) if known else self._connections(name):
+            connection.monitor.watch = watch
+        if not name.startswith("#"):
+            self._roster.watches[name] = watch
+
+    async def _for_printer(self, action: Callable[[], Awaitable[None]], name: str) -> None:
+        if name != PRINTER:
+            raise _Refused(Code.UNKNOWN_DEVICE, f"The only spool device is {PRINTER}.")
+        await action()
+
+    def _connections(self, name: str) -> list[Connection]:
+        if connections := self._roster.named(name):
+            return connections
+        present = ", ".join(dict.fromkeys(c.name for c in self._roster.connections)) or "none"
+        raise _Refused(Code.UNKNOWN_DEVICE, f"No client {name!r} is connected. Try: {present}.")
+
+
+async def _run(usage: str, command: Callable[..., Awaitable[str | None]], text: str) -> str:
+    wanted = len(usage.replace(",", " ").split()) - 1
+    given = text.upper().replace(",", " ").split()
+    if not min(wanted, 1) <= len(given) <= wanted:
+        raise _Refused(Code.INVALID_PARAMETERS, f"The form is {usage}.")
+    try:
+        return await command(*given, *[""] * (wanted - len(given))) or ""
+    except Refusal as refusal:
+        cause = refusal.code.name.replace("_", " ").lower()
+        raise _Refused(refusal.code, f"That could not be done: {cause}.") from refusal
+    except StoreError as error:
+        raise _Refused(Code.DISC_TRANSFER_ERROR, str(error)) from error
+
+
+async def control(connection: Connection, request: Request) -> bytes:
+    """It needs the admin privilege. A 1977 command has no uno, so any user here may have it."""
+    command = request["system-command"]
+    if connection.dialect.year == 1977:
+        users = list(connection.users.values())
+    else:
+        users = [connection.user(request)]
+    privileged = any(Privilege.ADMIN in user.session.privileges for user in users)
+    if not privileged and not _is_emergency_bit9(connection, command):
+        raise Refusal(Code.NO_AUTHORITY)
+    try:
+        return connection.syntax.text(await connection.site.console(command))
+    except ConsoleError as error:
+        code = error.code if isinstance(error, _Refused) else Code.UNKNOWN_COMMAND
+        raise Refusal(code, command) from error
+
+
+def _is_emergency_bit9(connection: Connection, command: str) -> bool:
+    """In 1977 any client may give BIT9, though not for a protected device."""
+    word, _, name = command.rstrip(",").partition(",")
+    if connection.dialect.year != 1977 or word != "BIT9":
+        return False
+    return name == connection.name or not connection.roster.is_protected(name)

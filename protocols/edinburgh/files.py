@@ -1,0 +1,149 @@
+"""The commands that work on a file as a whole, by name."""
+
+from contextlib import aclosing
+from dataclasses import replace
+
+from backends import Access, Attributes, Entry, Flag, IfExists, Kind, Reader, Ref, Removal
+from backends.errors import AlreadyExists, BadName, NoRoom
+from protocols.edinburgh import slots
+from protocols.edinburgh.codec import Request
+from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.connection import NULL, Connection, User
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.info import parse_date
+from protocols.edinburgh.opening import (
+    FRNV,
+    NEVER_SEQUENTIAL,
+    open_for_reading,
+    open_for_writing,
+    require_may_make_temporary,
+    undone_on_failure,
+)
+from protocols.edinburgh.permissions import Permissions
+from protocols.edinburgh.transactions import Reading, Writing
+from protocols.edinburgh.wholefile import chunks
+
+
+async def delete(connection: Connection, request: Request) -> bytes:
+    """A transient file goes before the ordinary one of the same name."""
+    user = connection.user(request)
+    ref = replace((await connection.locate(user, request["filename"])).ref, transient=True)
+    await _visible(connection, user, replace(ref, follow=False))
+    hierarchic = connection.dialect.names.hierarchic
+    await user.session.remove(ref, Removal.VERSION if hierarchic else Removal.NAME)
+    return NULL
+
+
+async def rename(connection: Connection, request: Request) -> bytes:
+    user, newname = connection.user(request), request["newname"]
+    permissions = Permissions.parse(request["permission"], 3)
+    old = await connection.locate(user, request["filename"])
+    with connection.blaming(newname):
+        new = await connection.dialect.names.beside(user.session, user.directory, old, newname)
+        if new.ref.version:
+            raise Refusal(Code.INVALID_PARAMETERS)
+    ref = replace(old.ref, transient=True, follow=False)
+    header = (await _visible(connection, user, ref)).header
+    access, flags = permissions.applied(header.access, header.flags & ~Flag.TEMPORARY)
+    attributes = Attributes(access=access, flags=flags | Flag.TEMPORARY if new.temporary else flags)
+    with connection.blaming(newname, AlreadyExists, BadName, NoRoom):
+        await user.session.rename(ref, new.ref, attributes)
+    return NULL
+
+
+async def permit(connection: Connection, request: Request) -> bytes:
+    """From 1983, a null filename means the directory's defaults."""
+    user, early = connection.user(request), connection.dialect.year == 1977
+    permissions = Permissions.parse(request["permission"], 3 if early else 2)
+    location = await connection.locate(user, request["filename"], nullable=True)
+    if location.shown or early:
+        header = (await _visible(connection, user, location.ref)).header
+        access, flags = permissions.applied(header.access, header.flags)
+        await user.session.set_attributes(location.ref, Attributes(access=access, flags=flags))
+    else:
+        header = (await user.session.stat(location.directory)).header
+        access, flags = permissions.applied(header.defaults or Access(), header.default_flags)
+        defaults = Attributes(defaults=access, default_flags=flags)
+        await user.session.set_attributes(location.directory, defaults)
+    return NULL
+
+
+async def copy(connection: Connection, request: Request) -> bytes:
+    """The papers respond before copying. We respond after, so that no error goes unreported."""
+    user, newname = connection.user(request), request["newname"]
+    source = await open_for_reading(connection, user, request["filename"])
+    connection.enter(source)
+    try:
+        header = source.source.entry.header if isinstance(source.source, Reader) else None
+        like = Permissions.of(header.access, header.flags) if header else FRNV
+        with connection.blaming(newname):
+            target = await open_for_writing(
+                connection, user, newname, request["permission"], otherwise=like
+            )
+            async with undone_on_failure(target):
+                if not target.ref and target.keep_unfinished:
+                    raise Refusal(Code.INVALID_PARAMETERS)
+                await _pour(source, target)
+            await target.close()
+    finally:
+        await source.close()
+    return NULL
+
+
+async def create(connection: Connection, request: Request) -> bytes:
+    user, size = connection.user(request), request.number("size")
+    permissions = Permissions.parse(request["permission"], 3)
+    location = await connection.locate(user, request["filename"])
+    if not size:
+        raise Refusal(Code.INVALID_PARAMETERS)
+    await require_may_make_temporary(user, location)
+    async with await user.session.create(location.ref, IfExists.ERROR) as writer:
+        flags = Flag.CONTIGUOUS | (Flag.TEMPORARY if location.temporary else Flag.NONE)
+        access, flags = permissions.applied(*FRNV.applied(writer.entry.header.access, flags))
+        if connection.options.period_limits:
+            with connection.roster.creation(writer.entry.path):
+                await slots.require_file_slot(connection, location.directory)
+        await writer.amend(
+            Attributes(access=access, flags=flags, reserved=size, properties={NEVER_SEQUENTIAL: ""})
+        )
+        await writer.truncate(size * BLOCK)
+    return NULL
+
+
+async def credir(connection: Connection, request: Request) -> bytes:
+    user = connection.user(request)
+    location = await connection.locate(user, request["filename"])
+    if location.temporary or location.version:
+        raise Refusal(Code.INVALID_PARAMETERS)
+    await user.session.mkdir(location.ref.path)
+    return NULL
+
+
+async def dchange(connection: Connection, request: Request) -> bytes:
+    user = connection.user(request)
+    try:
+        when = parse_date(request["date"]).replace(tzinfo=connection.site.timezone)
+    except ValueError:
+        raise Refusal(Code.INVALID_PARAMETERS, request["date"]) from None
+    ref = (await connection.locate(user, request["filename"])).ref
+    await user.session.set_attributes(ref, Attributes(modified=int(when.timestamp()) * 10**9))
+    return NULL
+
+
+async def _visible(connection: Connection, user: User, ref: Ref) -> Entry:
+    entry = await user.session.stat(ref)
+    if entry.header.kind not in (Kind.FILE, Kind.LINK) and not connection.dialect.names.hierarchic:
+        raise Refusal(Code.FILE_DOES_NOT_EXIST)
+    return entry
+
+
+async def _pour(source: Reading, target: Writing) -> None:
+    await target.make_room(source.source.size)
+    async with aclosing(chunks(source.source)) as pieces:
+        async for piece in pieces:
+            await target.writer.write(piece)
+    if isinstance(source.source, Reader):
+        header = source.source.entry.header
+        await target.writer.set_bits(header.bits)
+        kind = Attributes(data_kind=header.data_kind, byte_size=header.byte_size)
+        await target.writer.amend(kind)

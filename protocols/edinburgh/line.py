@@ -1,0 +1,145 @@
+"""One client's line: its requests in turn, and between them the errands that others bring."""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.site import Client
+
+QUIET = 0.25
+"""After so many seconds of silence, a client is taken to have sent all that it meant to."""
+
+_GRACE = 1.0
+
+Job = Callable[[], Awaitable[object]]
+
+
+@dataclass(eq=False)
+class _Errand:
+    job: Job
+    begun: asyncio.Event = field(default_factory=asyncio.Event)
+    over: asyncio.Event = field(default_factory=asyncio.Event)
+    dropped: bool = False
+
+
+class Line:
+    """Only the line's own task touches its stream, so nothing is ever interleaved on it.
+
+    Another client that uses it as inlet or outlet, or the operator, hands that task an errand.
+    """
+
+    def __init__(self, client: Client, may_idle: bool) -> None:
+        self.client = client
+        self.stream = client.stream
+        self.ended = False
+        self.activity = "idle"
+        """`idle`, `command`, `sending` or `receiving`."""
+        self.bit9: Callable[[], Awaitable[None]] | None = None
+        """During a WRITEFILE, ends it as a byte with the ninth bit set would."""
+        self._may_idle = may_idle
+        self._errands: deque[_Errand] = deque()
+        self._task: asyncio.Task[None] | None = None
+        self._waiting = False
+        self._out_of_step = False
+
+    async def run(self, serve_request: Job) -> None:
+        """Serve until the client has finished."""
+        try:
+            while not self._task or self._task.cancelled():
+                self._task = asyncio.create_task(self._work(serve_request))
+                await asyncio.wait([self._task])
+            self._task.result()
+        finally:
+            self.ended = True
+            while self._errands:
+                errand = self._errands.popleft()
+                errand.dropped = True
+                errand.begun.set()
+            if self._task and self._task.cancel():
+                await asyncio.wait([self._task])
+
+    async def errand(self, job: Job, *, wait: bool = True, force: bool = False) -> None:
+        """Have the line do a job, which must deal with its own errors but for the stream's.
+
+        This returns when the job has begun, or with `wait` when it is over. With `force`, it
+        breaks off any transfer that is in the way.
+        """
+        if asyncio.current_task() is self._task:
+            await job()
+            return
+        if self.ended:
+            raise Refusal(Code.UNKNOWN_DEVICE)
+        self._errands.append(errand := _Errand(job))
+        try:
+            if self._waiting or (force and self.activity in ("sending", "receiving")):
+                self._interrupt()
+            patience = _GRACE if force else self.client.site.limits.request_timeout
+            while not await _set_within(errand.begun, patience):
+                if not force:
+                    raise Refusal(Code.TRY_AGAIN_LATER)
+                self._interrupt()
+        finally:
+            if not errand.begun.is_set():
+                self._errands.remove(errand)
+        if errand.dropped:
+            raise Refusal(Code.UNKNOWN_DEVICE)
+        if wait:
+            await errand.over.wait()
+
+    def begin(self, activity: str) -> None:
+        """Start `sending` or `receiving` data, for which a client has longer than for a request."""
+        self.activity = activity
+        self.stream.patience = self.client.site.limits.transfer_timeout
+
+    async def discard_input(self, quiet: float) -> None:
+        with suppress(TimeoutError):
+            while await self.stream.wait_readable(quiet):
+                await self.stream.read_some()
+
+    def _interrupt(self) -> None:
+        assert self._task
+        self._out_of_step |= self.activity != "idle"
+        self._waiting, self.activity = False, "idle"
+        self._task.cancel()
+
+    async def _work(self, serve_request: Job) -> None:
+        while not self.ended:
+            try:
+                if self._errands:
+                    await self._run_errand(self._errands.popleft())
+                    continue
+                self._waiting, self.activity = True, "idle"
+                if self._out_of_step:
+                    # The rest of a broken transfer must not be obeyed as commands.
+                    await self.discard_input(QUIET)
+                    self._out_of_step = False
+                if self._may_idle:
+                    await self.stream.wait_readable(None)
+                if not await self.client.next_request():
+                    return
+                self._waiting, self.activity = False, "command"
+                await serve_request()
+                await self.stream.drain()
+            except TimeoutError:
+                if not self.client.permanent:
+                    raise
+                await self.discard_input(0)  # The operation is abandoned, and the users stay.
+
+    async def _run_errand(self, errand: _Errand) -> None:
+        self.activity = "command"
+        errand.begun.set()
+        try:
+            await errand.job()
+        finally:
+            self.activity = "idle"
+            errand.over.set()
+
+
+async def _set_within(event: asyncio.Event, seconds: float) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()

@@ -1,0 +1,137 @@
+"""The commands that make, change and end a user."""
+
+from contextlib import suppress
+
+from backends import Account, Session
+from backends.accounts import FILESTORE_PASSWORD
+from backends.errors import BadPassword
+from protocols.edinburgh.codec import Request
+from protocols.edinburgh.connection import NULL, Connection, User
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.names import OWNERS
+
+ANON = "ANON"
+
+_ALLOCATIONS = "filestore-1977.allocations"
+
+
+async def logon(connection: Connection, request: Request) -> bytes:
+    zero = connection.user(request).session
+    connection.free_number(connection.users, Code.TOO_MANY_USERS)
+    account = await connection.dialect.names.owner(zero, request["ownername"])
+    return await _admit(connection, await _check(connection, account, request["password"]), account)
+
+
+async def logon_1977(connection: Connection, request: Request) -> bytes:
+    """ANON always logs on, as no one unless an account of that name accepts the password."""
+    if request["ownername"] not in ("", ANON):
+        return await logon(connection, request)
+    store, password = connection.site.store, request["password"]
+    connection.free_number(connection.users, Code.TOO_MANY_USERS)
+    session = store.session(None, source=connection.client.source)
+    session.quote(password)
+    if account := store.accounts.find(ANON):
+        with suppress(BadPassword):
+            session = await _check(connection, account, password)
+    return await _admit(connection, session, account)
+
+
+async def logoff(connection: Connection, request: Request) -> bytes:
+    if not request.reference:
+        raise Refusal(Code.INVALID_USER)
+    if connection.user(request).transactions:
+        raise Refusal(Code.BUSY)
+    await connection.log_off(request.reference)
+    return NULL
+
+
+async def quote(connection: Connection, request: Request) -> bytes:
+    user = _logged_on(connection, request)
+    user.session.quote(_password(request["password"]))
+    user.cursor = None
+    return NULL
+
+
+async def setdir(connection: Connection, request: Request) -> bytes:
+    user, names = _logged_on(connection, request), connection.dialect.names
+    if ownername := request["ownername"]:
+        user.directory = await names.directory(user.session, user.directory, ownername)
+    else:
+        user.directory = user.home
+    return NULL
+
+
+async def pass_1977(connection: Connection, request: Request) -> bytes:
+    owner, accounts = _owner(connection, request), connection.site.store.accounts
+    logon_password, directory_password = map(_password, (request["password"], request["dpassword"]))
+    await accounts.set_directory_password(owner.name, directory_password)
+    await accounts.set_filestore_password(owner.name, logon_password)
+    return NULL
+
+
+async def pass_1983(connection: Connection, request: Request) -> bytes:
+    owner, password = _owner(connection, request), _password(request["password"])
+    await connection.site.store.accounts.set_filestore_password(owner.name, password)
+    return NULL
+
+
+async def pass_1988(connection: Connection, request: Request) -> bytes:
+    await _check(connection, _owner(connection, request), request["old-pass"])
+    return await pass_1983(connection, request)
+
+
+async def defall(connection: Connection, request: Request) -> bytes:
+    owner = _owner(connection, request)
+    initial, subsequent = checked_allocations(request.number("iall", 1), request.number("sall", 1))
+    properties = {**owner.properties, _ALLOCATIONS: f"{initial},{subsequent}"}
+    await connection.site.store.accounts.update(owner.name, properties=properties)
+    return NULL
+
+
+def allocations(owner: Account | None) -> tuple[int, int]:
+    """The initial and subsequent allocations that DEFALL set."""
+    stored = owner.properties.get(_ALLOCATIONS) if owner else None
+    initial, subsequent = map(int, (stored or "1,1").split(","))
+    return initial, subsequent
+
+
+def checked_allocations(initial: int, subsequent: int) -> tuple[int, int]:
+    if not 1 <= subsequent <= initial <= 0xFF:
+        raise Refusal(Code.INVALID_PARAMETERS)
+    return initial, subsequent
+
+
+async def _check(connection: Connection, account: Account, password: str) -> Session:
+    source = connection.client.source
+    return await connection.site.store.logon(account.name, password, source=source, filestore=True)
+
+
+async def _admit(connection: Connection, session: Session, account: Account | None) -> bytes:
+    name = await session.shown_owner(account, OWNERS) if account else ANON
+    home = account.home if account else None
+    user = User(session, name, session.account.id if session.account else None, home, home)
+    uno = connection.free_number(connection.users, Code.TOO_MANY_USERS)
+    connection.users[uno] = user
+    connection.client.sessions.append(session)
+    if user.token is not None:
+        connection.roster.logons[user.token] += 1
+    return f"{connection.syntax.reference(uno)}\n".encode()
+
+
+def _logged_on(connection: Connection, request: Request) -> User:
+    """User zero has only public authority, and no default directory."""
+    if not request.reference:
+        raise Refusal(Code.NO_AUTHORITY)
+    return connection.user(request)
+
+
+def _owner(connection: Connection, request: Request) -> Account:
+    if account := connection.user(request).session.account:
+        return account
+    raise Refusal(Code.NO_AUTHORITY)
+
+
+def _password(text: str) -> str:
+    if text and not FILESTORE_PASSWORD.fullmatch(text):
+        raise Refusal(Code.INVALID_PARAMETERS, "(password)")
+    return text

@@ -1,0 +1,58 @@
+"""Showing a client's requests and responses: to the trace, and to the log after MON or QUERYDEV."""
+
+import structlog
+
+from protocols.edinburgh.codec import LetterSyntax, Request, Syntax, inert
+from protocols.edinburgh.errors import Refusal
+from protocols.edinburgh.roster import Watch
+from protocols.site import Client
+
+log = structlog.get_logger()
+
+_TRANSFERS = frozenset({"readsq", "readda", "readback", "writesq", "writeda"})
+_TEXTS = frozenset({"datime", "finfo", "ninfo", "control", "free"})
+_RESULTS = {
+    "logon": ("uno",),
+    "readfile": ("blocks", "pad"),
+    **dict.fromkeys(("openr", "openw", "openmod", "openda"), ("xno", "blocks", "pad")),
+    **dict.fromkeys(("readsq", "readda", "readback"), ("bytes",)),
+}
+
+
+class Monitor:
+    def __init__(self, client: Client, name: str, syntax: Syntax, watch: Watch) -> None:
+        self.watch = watch
+        self._client = client
+        self._name = name
+        self._syntax = syntax
+
+    def request(self, line: bytes, request: Request | None) -> None:
+        """Show a command line, which is None if it made no sense."""
+        masked = self._syntax.masked(line)
+        text = str(request) if request else f"(not understood) {masked.decode('latin-1')}"
+        self._client.trace("request", text, masked + b"\n")
+        is_transfer = request and request.command.operation in _TRANSFERS
+        if self.watch & (Watch.TRANSFERS if is_transfer else Watch.COMMANDS):
+            log.info("monitor", client=self._name, command=inert(text))
+
+    def response(self, request: Request | None, response: bytes) -> None:
+        line, _, data = response[:2048].decode("latin-1").partition("\n")
+        operation = request.command.operation if request else ""
+        if line.startswith("-"):
+            text = line
+            if self.watch & Watch.ERRORS:
+                log.info("monitor", client=self._name, error=line)
+        elif not line:
+            text = "(null)"
+        elif operation in _TEXTS:
+            text = data if isinstance(self._syntax, LetterSyntax) else line
+        else:
+            values = map(self._decimal, line.split(","))
+            text = " ".join(map("{}={}".format, _RESULTS.get(operation, ()), values))
+        self._client.trace("reply", text, response)
+
+    def _decimal(self, number: str) -> str:
+        try:
+            return str(self._syntax.parse_number(number))
+        except Refusal:
+            return number

@@ -1,0 +1,310 @@
+"""How each dialect spells names, and what in the store a filename means."""
+
+import re
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from backends import Account, Entry, Kind, Ref, Session, Store
+from backends.errors import NotFound
+from backends.names import fold, join
+from protocols.aliases import NameRules
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.options import PRINTER
+
+PSEUDO_FILE = re.compile("DIRECTORY(?::([UADE]))?")
+
+_SLASH = "\N{DIVISION SLASH}"
+
+
+class _Components(NameRules):
+    """A 1988 name may hold `/`, which the store keeps as the character that looks like it."""
+
+    def spell(self, name: str, temporary: bool) -> str | None:
+        return super().spell(name.replace(_SLASH, "/"), temporary)
+
+    def unspell(self, shown: str) -> str:
+        return shown.replace("/", _SLASH)
+
+    def alias(self, name: str, temporary: bool, number: int) -> str:
+        return re.sub(" $", ".", super().alias(name, temporary, number))
+
+
+def _unlistable(shown: str) -> bool:
+    """Finfo pads a name with blanks, and dots alone mean a directory."""
+    return shown.endswith(" ") or shown in (".", "..")
+
+
+_PRINTING = r" -+\--9<-~"
+
+OWNERS = NameRules("filestore-owner", 6, "A-Z0-9", "A-Z", "", reserved=PRINTER.__eq__)
+FILES_1977 = NameRules(
+    "filestore-1977",
+    12,
+    "A-Z0-9:",
+    "A-Z",
+    ":",
+    dot=":",
+    temporary_length=10,
+    temporary_first="A-Z",
+    reserved=lambda shown: PSEUDO_FILE.fullmatch(shown) is not None,
+)
+FILES_1983 = NameRules("filestore-1983", 12, "A-Z0-9.", "A-Z", ".", temporary_length=12)
+FILES_1988 = _Components(
+    "filestore-1988",
+    127,
+    _PRINTING,
+    _PRINTING,
+    ".",
+    upper=False,
+    temporary_length=127,
+    reserved=_unlistable,
+)
+_ROOT_1988 = replace(FILES_1988, reserved=lambda s: _unlistable(s) or s.upper() == PRINTER)
+
+
+@dataclass(frozen=True, slots=True)
+class Location:
+    """What a filename means. The file need not exist."""
+
+    directory: str
+    shown: str = ""
+    """The last part, as the client wrote it. It is empty for the null filename."""
+    name: str = ""
+    version: int = 0
+    pseudo: bool = False
+    """Whether it is 1977's DIRECTORY."""
+
+    @property
+    def temporary(self) -> bool:
+        return self.shown.startswith("$")
+
+    @property
+    def ref(self) -> Ref:
+        """The file, for commands that need a real one with a name."""
+        if not self.name:
+            raise Refusal(Code.NOT_ALLOWED if self.pseudo else Code.INVALID_PARAMETERS)
+        return Ref(join(self.directory, self.name), self.version)
+
+
+def _parent(entry: Entry) -> str:
+    return entry.path.rpartition("/")[0] or "/"
+
+
+async def _meant(session: Session, directory: str, shown: str, rules: NameRules) -> str:
+    """The stored name, in the client's own case so that a rename can change that alone."""
+    name, typed = await session.real_name(directory, shown, rules), rules.unspell(shown)
+    return typed if fold(typed) == fold(name) else name
+
+
+class Namespace(ABC):
+    """One dialect's view of the store. `current` is the user's default directory, if any."""
+
+    hierarchic: bool
+
+    def is_printer(self, filename: str) -> bool:
+        return filename.upper().startswith(f"{PRINTER}:")
+
+    async def owner(self, session: Session, ownername: str) -> Account:
+        if not OWNERS.is_legal(ownername.upper()):
+            raise Refusal(Code.INVALID_PARAMETERS, ownername)
+        if account := await session.real_owner(ownername.upper(), OWNERS):
+            return account
+        raise Refusal(Code.UNKNOWN_OWNER, ownername)
+
+    @abstractmethod
+    async def directory(self, session: Session, current: str | None, ownername: str) -> str:
+        """The directory that the parameter of Setdir or Finfo means."""
+
+    @abstractmethod
+    async def locate(
+        self, session: Session, current: str | None, filename: str, *, nullable: bool = False
+    ) -> Location:
+        """What a filename means. Where it is `nullable`, a final separator names no file."""
+
+    @abstractmethod
+    async def beside(
+        self, session: Session, current: str | None, old: Location, newname: str
+    ) -> Location:
+        """What Rename's second parameter means."""
+
+    @abstractmethod
+    async def shown(self, session: Session, entry: Entry) -> str:
+        """The entry's name in a listing."""
+
+    @abstractmethod
+    async def full_name(self, store: Store, entry: Entry) -> str | None:
+        """The entry's complete filename, if it has one here."""
+
+
+class Flat(Namespace):
+    """An owner, a separator, and one of the files directly in that owner's home."""
+
+    hierarchic = False
+
+    def __init__(self, rules: NameRules, separator: str) -> None:
+        self._rules = rules
+        self._separator = separator
+
+    async def directory(self, session: Session, current: str | None, ownername: str) -> str:
+        if ownername:
+            return (await self.owner(session, ownername)).home
+        if current is None:
+            raise Refusal(Code.UNKNOWN_OWNER, "")
+        return current
+
+    async def locate(
+        self, session: Session, current: str | None, filename: str, *, nullable: bool = False
+    ) -> Location:
+        ownername, separator, shown = filename.rpartition(self._separator)
+        if (separator and not OWNERS.is_legal(ownername.upper())) or not self._is_legal(shown):
+            raise Refusal(Code.INVALID_PARAMETERS, filename)
+        return await self._within(session, await self.directory(session, current, ownername), shown)
+
+    async def beside(
+        self, session: Session, current: str | None, old: Location, newname: str
+    ) -> Location:
+        if not self._is_legal(newname):
+            raise Refusal(Code.INVALID_PARAMETERS, newname)
+        return await self._within(session, old.directory, newname)
+
+    async def shown(self, session: Session, entry: Entry) -> str:
+        return await session.shown_name(entry, self._rules)
+
+    async def full_name(self, store: Store, entry: Entry) -> str | None:
+        session, home = store.administrator(), fold(_parent(entry))
+        owner = next((account for account in store.accounts if fold(account.home) == home), None)
+        if not owner or entry.header.kind not in (Kind.FILE, Kind.LINK) or entry.deleted:
+            return None
+        if await relative_version(store, entry):
+            return None
+        ownername = await session.shown_owner(owner, OWNERS)
+        return ownername + self._separator + await self.shown(session, entry)
+
+    def _is_legal(self, shown: str) -> bool:
+        return not shown or (shown.isascii() and self._rules.is_legal(shown.upper()))
+
+    async def _within(self, session: Session, directory: str, shown: str) -> Location:
+        if not shown or self._rules.reserved(shown):
+            return Location(directory, shown, pseudo=bool(shown))
+        return Location(directory, shown, await _meant(session, directory, shown, self._rules))
+
+
+class Flat1977(Flat):
+    def is_printer(self, filename: str) -> bool:
+        return filename == "*"
+
+    async def locate(
+        self, session: Session, current: str | None, filename: str, *, nullable: bool = False
+    ) -> Location:
+        complete = "PUB" + filename if filename.startswith(".") else filename
+        return await super().locate(session, current, complete)
+
+
+class Tree(Namespace):
+    """The paths of *The New Filestores*, section 3.1.
+
+    So that a 1983 client finds its way, an ownername also leads to a home that is elsewhere.
+    """
+
+    hierarchic = True
+
+    async def owner(self, session: Session, ownername: str) -> Account:
+        if not FILES_1988.is_legal(ownername):
+            raise Refusal(Code.INVALID_PARAMETERS, ownername)
+        if account := await self._account(session, ownername):
+            return account
+        raise Refusal(Code.UNKNOWN_OWNER, ownername)
+
+    async def directory(self, session: Session, current: str | None, ownername: str) -> str:
+        if ownername and ":" not in ownername and ownername != "..":
+            with suppress(Refusal):
+                return (await self.owner(session, ownername)).home
+            with suppress(Refusal, NotFound):
+                return await self.directory(session, current, f":{ownername}:")
+        whole = ownername if ownername.endswith(":") else f"{ownername}:"
+        location = await self.locate(session, current, whole, nullable=True)
+        entry = await session.stat(location.directory)
+        if entry.header.kind is not Kind.DIRECTORY:
+            raise Refusal(Code.UNKNOWN_OWNER, ownername)
+        return entry.path
+
+    async def locate(
+        self, session: Session, current: str | None, filename: str, *, nullable: bool = False
+    ) -> Location:
+        path, semicolon, version = filename.partition(";")
+        names = path.removeprefix(":").split(":")
+        if not nullable and names[1:] and not names[-1]:
+            names.pop()
+        if names[-1] == "..":
+            names.append("")
+        *way, last = names
+        if not all(map(FILES_1988.is_legal, names if last else way)) or (
+            semicolon and not (last and re.fullmatch("-?0|-[0-9]{1,9}", version))
+        ):
+            raise Refusal(Code.INVALID_PARAMETERS, filename)
+        if names[0] == "..":
+            directory = current or "/"
+        elif ":" in path and not path.startswith(":"):
+            directory = await self._top(session, way.pop(0)) if way else "/"
+        elif current is None:
+            raise Refusal(Code.UNKNOWN_OWNER, "")
+        else:
+            directory = current
+        for shown in way:
+            directory = f"{directory.rstrip('/')}/{await self._real(session, directory, shown)}"
+        name = last and await self._real(session, directory, last)
+        return Location(directory, last, name, int(version or 0))
+
+    async def beside(
+        self, session: Session, current: str | None, old: Location, newname: str
+    ) -> Location:
+        return await self.locate(session, current if ":" in newname else old.directory, newname)
+
+    async def shown(self, session: Session, entry: Entry) -> str:
+        return await session.shown_name(entry, _ROOT_1988 if _parent(entry) == "/" else FILES_1988)
+
+    async def full_name(self, store: Store, entry: Entry) -> str | None:
+        if entry.deleted or entry.path == "/":
+            return None
+        session, step = store.administrator(), entry
+        names: list[str] = []
+        while step.path != "/":
+            names.insert(0, await self.shown(session, step))
+            step = await session.stat(_parent(step))
+        if entry.header.kind is Kind.DIRECTORY or len(names) == 1:
+            names.append("")
+        version = await relative_version(store, entry)
+        return ":".join(names) + (f";{version}" if version else "")
+
+    async def _real(self, session: Session, directory: str, shown: str) -> str:
+        if shown == "..":
+            return shown
+        rules = _ROOT_1988 if directory == "/" else FILES_1988
+        return await _meant(session, directory, shown, rules)
+
+    async def _top(self, session: Session, shown: str) -> str:
+        path = "/" + await self._real(session, "/", shown)
+        try:
+            await session.rights(Ref(path, follow=False))
+        except NotFound:
+            return (await self.owner(session, shown)).home
+        return path
+
+    async def _account(self, session: Session, ownername: str) -> Account | None:
+        return await session.real_owner(ownername, FILES_1988) or await session.real_owner(
+            ownername.upper(), OWNERS
+        )
+
+
+async def relative_version(store: Store, entry: Entry) -> int:
+    """0 for the newest, -1 for the one before, and so on, counting those that a user cannot see."""
+    if entry.transient:
+        return 0
+    versions = await store.administrator().versions(entry.path)
+    return -sum(other.version > entry.version and not other.deleted for other in versions)
+
+
+NAMES_1977 = Flat1977(FILES_1977, ".")
+NAMES_1983 = Flat(FILES_1983, ":")
+NAMES_1988 = Tree()

@@ -1,0 +1,175 @@
+"""Opening a file to read or write it, under the rules that every such command shares."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+
+from backends import (
+    Attributes,
+    Authority,
+    Entry,
+    Flag,
+    Header,
+    IfExists,
+    Reader,
+    Right,
+    Writer,
+)
+from backends.errors import NotFound, WrongKind
+from protocols.edinburgh import slots
+from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.connection import Connection, User
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.listings import open_pseudo_file
+from protocols.edinburgh.logons import allocations
+from protocols.edinburgh.names import Location
+from protocols.edinburgh.permissions import Permissions
+from protocols.edinburgh.spooler import Spooler
+from protocols.edinburgh.transactions import Reading, Transaction, Writing
+
+NEVER_SEQUENTIAL = "filestore-1977.direct-only"
+"""The property of a contiguous file that has not yet been written sequentially."""
+
+EXCLUSIVE = Right.LINK
+"""All that others may do to a file that is being changed in place: delete it."""
+
+FRNV = Permissions("F", "R", "N", "V")
+
+
+@asynccontextmanager
+async def undone_on_failure(transaction: Transaction) -> AsyncIterator[None]:
+    """A command that is refused takes no action."""
+    try:
+        yield
+    except BaseException:
+        with transaction.at_end:
+            await transaction.source.abort()
+        raise
+
+
+async def open_for_reading(connection: Connection, user: User, filename: str) -> Reading:
+    location = await connection.locate(user, filename)
+    if location.pseudo:
+        return Reading(user, filename, await open_pseudo_file(connection, user, location))
+    reader = await user.session.open(location.ref, note_access=True)
+    return Reading(user, filename, reader)
+
+
+def require_sequential(connection: Connection, transaction: Reading) -> None:
+    """OPENR's file must "have been written sequentially"."""
+    if connection.dialect.year == 1977 and isinstance(transaction.source, Reader):
+        header = transaction.source.entry.header
+        if Flag.CONTIGUOUS in header.flags and NEVER_SEQUENTIAL in header.properties:
+            raise Refusal(Code.NOT_ALLOWED)
+
+
+async def open_for_writing(
+    connection: Connection,
+    user: User,
+    filename: str,
+    permission: str = "",
+    initial: int = 0,
+    *,
+    otherwise: Permissions = FRNV,
+) -> Writing:
+    """Start a new file of about `initial` blocks. `otherwise` is for a new name in 1977."""
+    given = Permissions.parse(permission, 3)
+    if connection.dialect.names.is_printer(filename):
+        return await _open_printer(connection, user, filename)
+    location = await connection.locate(user, filename, nullable=True)
+    old = await _old_file(user, location) if location.shown else None
+    if connection.dialect.year == 1977 and old:
+        otherwise = Permissions()
+        if permission and await user.session.authority(old.ref) < Authority.OWNER:
+            raise Refusal(Code.NO_AUTHORITY)
+        if Flag.CONTIGUOUS in old.header.flags:
+            return await _overwrite(user, filename, old, given)
+    writer = await _create(connection, user, location, old)
+    transaction = Writing(user, filename, writer)
+    transaction.must_be_whole = old is not None
+    async with undone_on_failure(transaction):
+        layers = (otherwise, given) if connection.dialect.year == 1977 else ()
+        await writer.amend(_attributes(writer.entry.header, location.temporary, *layers))
+        if location.shown:
+            transaction.ref = location.ref
+            transaction.at_end.enter_context(connection.roster.creation(writer.entry.path))
+        if connection.options.period_limits:
+            await slots.require_file_slot(connection, location.directory)
+            owner = connection.site.store.accounts.by_id(writer.entry.header.owner)
+            blocks = initial or allocations(owner)[0]
+            transaction.guard = slots.extent_guard(connection, location.directory, blocks)
+        # In 1977 any quota at all will do, and later it must cover the initial extent.
+        writer.reserve(BLOCK if connection.dialect.year == 1977 else max(initial, 1) * BLOCK)
+        await writer.truncate(0)
+    return transaction
+
+
+async def require_may_make_temporary(user: User, location: Location) -> None:
+    """Only the logged-on owner may, since it is that owner's last logoff that deletes them."""
+    if location.temporary:
+        directory = await user.session.stat(location.directory)
+        if directory.header.owner != user.token:
+            raise Refusal(Code.NOT_ALLOWED)
+
+
+async def _old_file(user: User, location: Location) -> Entry | None:
+    with suppress(NotFound):
+        return await user.session.stat(location.ref)
+    return None
+
+
+async def _create(
+    connection: Connection, user: User, location: Location, old: Entry | None
+) -> Writer:
+    session, year = user.session, connection.dialect.year
+    if location.version:
+        raise Refusal(Code.INVALID_PARAMETERS)
+    if year == 1983 and not await session.rights(location.directory) & Right.APPEND:
+        raise Refusal(Code.NO_AUTHORITY)  # In 1977, F permission is enough to replace a file.
+    if not (old and year == 1977):
+        await require_may_make_temporary(user, location)
+    if not location.shown:
+        return await session.scratch(location.directory)
+    try:
+        if_exists = IfExists.NEW_VERSION if year == 1988 else IfExists.SUPERSEDE
+        return await session.create(location.ref, if_exists)
+    except WrongKind as error:
+        raise Refusal(Code.FILE_ALREADY_EXISTS) from error
+
+
+def _attributes(header: Header, temporary: bool, *layers: Permissions) -> Attributes:
+    access, flags = header.access, header.flags | (Flag.TEMPORARY if temporary else Flag.NONE)
+    for permissions in layers:
+        access, flags = permissions.applied(access, flags)
+    return Attributes(access=access, flags=flags)
+
+
+async def _overwrite(user: User, filename: str, old: Entry, given: Permissions) -> Writing:
+    """A contiguous file is written in place, and keeps the sectors that it was created with."""
+
+    async def guard(size: int) -> None:
+        if size > old.header.blocks * BLOCK:
+            raise Refusal(Code.BLOCK_NOT_IN_FILE)
+
+    attributes = replace(_attributes(old.header, False, given), properties={NEVER_SEQUENTIAL: None})
+    writer = await user.session.modify(old.ref, Right.MODIFY, attributes, allow=EXCLUSIVE)
+    transaction = Writing(user, filename, writer)
+    transaction.ref, transaction.guard = old.ref, guard
+    async with undone_on_failure(transaction):
+        await writer.truncate(0)
+    return transaction
+
+
+async def _open_printer(connection: Connection, user: User, filename: str) -> Writing:
+    spooler = await connection.site.service(Spooler)
+    writer = await spooler.submit(user.name)
+    transaction = Writing(user, filename, writer)
+    transaction.keep_unfinished, transaction.must_be_whole = False, True
+    transaction.at_end.callback(lambda: spooler.withdraw(writer, queue=transaction.succeeded))
+
+    async def guard(size: int) -> None:
+        if not spooler.has_room(size - writer.size):
+            raise Refusal(Code.QUOTA_EXCEEDED)
+
+    transaction.guard = guard
+    return transaction

@@ -1,0 +1,105 @@
+"""The three front ends, and the table of each one's handlers."""
+
+from typing import ClassVar
+
+from backends import Entry
+from protocols.edinburgh import blocks, console, files, listings, logons, wholefile
+from protocols.edinburgh.codec import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
+from protocols.edinburgh.connection import Connection, Dialect, Handler
+from protocols.edinburgh.names import NAMES_1977, NAMES_1983, NAMES_1988
+from protocols.edinburgh.options import Edinburgh, ListenerOptions, ListenerOptions1977
+from protocols.edinburgh.refusals import CODES, CODES_1977, CODES_1983
+from protocols.edinburgh.roster import Roster
+from protocols.frontend import FrontEnd
+from protocols.site import Client
+
+__all__ = ["Filestore1977", "Filestore1983", "Filestore1988"]
+
+_COMMON: dict[str, Handler] = {
+    "boot": wholefile.boot,
+    "close": blocks.close,
+    "control": console.control,
+    "copy": files.copy,
+    "delete": files.delete,
+    "logoff": logons.logoff,
+    "openr": blocks.openr,
+    "openw": blocks.openw,
+    "permit": files.permit,
+    "quote": logons.quote,
+    "readfile": wholefile.readfile,
+    "rename": files.rename,
+    "setdir": logons.setdir,
+    "uclose": blocks.uclose,
+}
+_HANDLERS_1977: dict[str, Handler] = _COMMON | {
+    "create": files.create,
+    "datime": listings.datime_1977,
+    "defall": logons.defall,
+    "free": listings.free,
+    "logon": logons.logon_1977,
+    "openda": blocks.openda,
+    "pass": logons.pass_1977,
+    "readda": blocks.readda_1977,
+    "readsq": blocks.readsq_1977,
+    "reset": blocks.reset_1977,
+    "writeda": blocks.writeda_1977,
+    "writefile": wholefile.writefile,
+    "writesq": blocks.writesq_1977,
+}
+_HANDLERS_1983: dict[str, Handler] = _COMMON | {
+    "datime": listings.general,
+    "finfo": listings.finfo,
+    "logon": logons.logon,
+    "openmod": blocks.openmod,
+    "pass": logons.pass_1983,
+    "readback": blocks.readback,
+    "readda": blocks.readda_1983,
+    "readsq": blocks.readsq_1983,
+    "reset": blocks.reset_1983,
+    "writeda": blocks.writeda_1983,
+    "writesq": blocks.writesq_1983,
+}
+_HANDLERS_1988: dict[str, Handler] = _HANDLERS_1983 | {
+    "credir": files.credir,
+    "dchange": files.dchange,
+    "ninfo": listings.ninfo,
+    "pass": logons.pass_1988,
+}
+
+
+class _Filestore(FrontEnd[ListenerOptions]):
+    options_model = ListenerOptions
+    section = ("edinburgh", Edinburgh)
+    dialect: ClassVar[Dialect]
+
+    async def start(self) -> None:
+        await self.site.service(console.Console)
+
+    async def serve(self, client: Client) -> None:
+        roster = await self.site.service(Roster)
+        await Connection(client, self.dialect, self.options, roster).serve()
+
+    async def name_of(self, entry: Entry) -> str | None:
+        return await self.dialect.names.full_name(self.site.store, entry)
+
+
+class Filestore1977(_Filestore):
+    """Dewar, Eachus, Humphry and McLellan, *The Filestore*, October 1977."""
+
+    protocol = "filestore-1977"
+    options_model = ListenerOptions1977
+    dialect = Dialect(1977, SYNTAX_1977, NAMES_1977, CODES_1977, _HANDLERS_1977)
+
+
+class Filestore1983(_Filestore):
+    """*The Filestore*, second revision, August 1983."""
+
+    protocol = "filestore-1983"
+    dialect = Dialect(1983, SYNTAX_1983, NAMES_1983, CODES_1983, _HANDLERS_1983)
+
+
+class Filestore1988(_Filestore):
+    """Ross, *The New Filestores*, August 1988, figure 3.1."""
+
+    protocol = "filestore-1988"
+    dialect = Dialect(1988, SYNTAX_1988, NAMES_1988, CODES, _HANDLERS_1988)

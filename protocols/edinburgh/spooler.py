@@ -1,0 +1,248 @@
+"""The printer spooler. Its queue is a directory in the store, so it outlasts a restart."""
+
+import asyncio
+import os
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Literal
+
+import structlog
+
+from backends import Access, Attributes, Entry, IfExists, Kind, Reader, Removal, Writer
+from backends.errors import NotFound, StoreError
+from protocols.edinburgh.options import Edinburgh, Printer
+from protocols.site import Service, Site
+
+__all__ = ["PrintJob", "Spooler"]
+
+log = structlog.get_logger()
+
+QUEUE = "/$Spool"
+
+_STOPPED = "edinburgh.printer-stopped"
+_FORM_FEED = b"\f"
+_MOST_OVERTAKEN = 8
+_LEAST_CHARGE = 4096
+_RETRY_AFTER = 60
+
+
+@dataclass(slots=True)
+class PrintJob:
+    name: str
+    """Its name in the queue's directory, and in the printer's."""
+    owner: str
+    """Who sent it. This is empty for user zero."""
+    size: int
+    queued: float
+    """In seconds from 1970."""
+    printing: bool = False
+    overtaken: int = 0
+
+
+class Spooler(Service):
+    """Prints the shortest file first, but lets no file be overtaken more than eight times."""
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self.fault: str | None = None
+        """Why the current file could not be printed."""
+        self._session = site.store.administrator()
+        self._jobs: list[PrintJob] = []
+        self._incoming: set[Writer] = set()
+        self._queued_bytes = 0
+        self._stopped = False
+        self._current: PrintJob | None = None
+        self._stamp = datetime.fromtimestamp(0, UTC)
+        self._stirred = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()
+
+    @property
+    def state(self) -> Literal["no printer", "fault", "printing", "stopped", "idle"]:
+        if not (self._printer.directory or self._printer.command):
+            return "no printer"
+        if self._current:
+            return "fault" if self.fault else "printing"
+        return "stopped" if self._stopped else "idle"
+
+    def jobs(self) -> list[PrintJob]:
+        """The queue, in the order in which it would be printed now."""
+        return sorted(self._jobs, key=_precedence)
+
+    async def start(self) -> None:
+        try:
+            self._stopped = bool(await self.site.store.setting(_STOPPED))
+            with suppress(NotFound):
+                async for entry in self._session.list(QUEUE):
+                    self._enqueue(entry)
+        except StoreError as error:
+            log.warning("the print queue cannot be read", cause=str(error))
+        self._task = asyncio.create_task(self._work())
+
+    async def stop(self) -> None:
+        await self._halt()
+        await self._session.close()
+
+    async def submit(self, owner: str) -> Writer:
+        """Start a file to be printed. Call `withdraw` once it has been closed or aborted."""
+        closed = Attributes(access=Access(), defaults=Access())
+        try:
+            await self._session.stat(QUEUE)
+        except NotFound:
+            await self._session.mkdir(QUEUE, closed, parents=True)
+        self._stamp = max(datetime.now(UTC), self._stamp + timedelta(microseconds=1))
+        path = f"{QUEUE}/{self._stamp:%Y%m%d-%H%M%S-%f}.txt"
+        writer = await self._session.create(path, IfExists.ERROR, Attributes(author=owner))
+        self._incoming.add(writer)
+        return writer
+
+    def withdraw(self, writer: Writer, *, queue: bool) -> None:
+        self._incoming.discard(writer)
+        if queue:
+            self._enqueue(writer.entry)
+
+    def has_room(self, more: int) -> bool:
+        incoming = sum(max(writer.size, _LEAST_CHARGE) for writer in self._incoming)
+        return self._queued_bytes + incoming + more <= self._printer.queue_size
+
+    async def switch(self, on: bool) -> None:
+        """START, or STOP after the current file."""
+        await self.site.store.set_setting(_STOPPED, None if on else b"1")
+        self._stopped = not on
+        self._stirred.set()
+
+    async def restart(self, *, kill: bool = False) -> None:
+        """Print the current file again from its beginning, or `kill` it and go on to the next."""
+        async with self._turn:
+            await self._halt()
+            try:
+                if kill and self._current:
+                    await self._finish(self._current)
+            finally:
+                self.fault = None
+                self._task = asyncio.create_task(self._work())
+
+    @property
+    def _printer(self) -> Printer:
+        return self.site.section(Edinburgh).printer
+
+    def _enqueue(self, entry: Entry) -> None:
+        header = entry.header
+        if header.kind is Kind.FILE:
+            self._jobs.append(
+                PrintJob(entry.name, header.author, header.size, header.created / 1e9)
+            )
+            self._queued_bytes += max(header.size, _LEAST_CHARGE)
+            self._stirred.set()
+
+    async def _halt(self) -> None:
+        if self._task and self._task.cancel():
+            await asyncio.wait([self._task])
+
+    async def _work(self) -> None:
+        while True:
+            self._stirred.clear()
+            if self.state == "idle" and self._jobs:
+                self._current = self._choose()
+            if not self._current or self.state == "no printer":
+                with suppress(TimeoutError):  # A reload may bring a printer.
+                    async with asyncio.timeout(_RETRY_AFTER if self._jobs else None):
+                        await self._stirred.wait()
+                continue
+            try:
+                self.fault = None
+                await self._print(self._current)
+                await self._finish(self._current)
+            except (OSError, StoreError) as error:
+                self.fault = str(error)
+                log.warning("LP not ready", cause=self.fault)
+                await asyncio.sleep(_RETRY_AFTER)
+
+    def _choose(self) -> PrintJob:
+        chosen = min(self._jobs, key=_precedence)
+        for job in self._jobs[: self._jobs.index(chosen)]:
+            job.overtaken += 1
+        chosen.printing = True
+        return chosen
+
+    async def _print(self, job: PrintJob) -> None:
+        printer = self._printer
+        with suppress(NotFound):  # The administrator has removed it.
+            async with await self._session.open(f"{QUEUE}/{job.name}") as reader:
+                if printer.directory:
+                    await _to_directory(printer.directory / job.name, reader)
+                elif printer.command:
+                    await _to_command(printer.command, reader)
+
+    async def _finish(self, job: PrintJob) -> None:
+        with suppress(NotFound):
+            await self._session.remove(f"{QUEUE}/{job.name}", Removal.VERSION)
+        self._jobs.remove(job)
+        self._queued_bytes -= max(job.size, _LEAST_CHARGE)
+        self._current = None
+
+
+def _precedence(job: PrintJob) -> tuple[bool, int]:
+    return not job.printing, job.size if job.overtaken < _MOST_OVERTAKEN else -1
+
+
+async def _pages(reader: Reader) -> AsyncGenerator[bytes, None]:
+    """The file, and a form feed unless it ends with one."""
+    last = b""
+    async with aclosing(reader.chunks()) as chunks:
+        async for chunk in chunks:
+            yield (last := bytes(chunk))
+    if not last.endswith(_FORM_FEED):
+        yield _FORM_FEED
+
+
+async def _to_directory(path: Path, reader: Reader) -> None:
+    """The file appears whole, and is on the host's disk before it leaves the store."""
+    partial = path.with_name(f".{path.name}.part")
+
+    def settle() -> None:
+        file.flush()
+        os.fsync(file.fileno())
+        partial.replace(path)
+        directory = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+
+    await asyncio.to_thread(path.parent.mkdir, parents=True, exist_ok=True)
+    try:
+        with await asyncio.to_thread(partial.open, "wb") as file:
+            async with aclosing(_pages(reader)) as pages:
+                async for page in pages:
+                    await asyncio.to_thread(file.write, page)
+            await asyncio.to_thread(settle)
+    finally:
+        await asyncio.to_thread(partial.unlink, missing_ok=True)
+
+
+async def _to_command(command: tuple[str, ...], reader: Reader) -> None:
+    """Nothing that a client chose is among the arguments."""
+    process = await asyncio.create_subprocess_exec(
+        *command, stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.DEVNULL
+    )
+    assert process.stdin
+    try:
+        async with aclosing(_pages(reader)) as pages:
+            async for page in pages:
+                if process.stdin.is_closing():
+                    raise BrokenPipeError(f"{command[0]} did not read the whole file")
+                process.stdin.write(page)
+                await process.stdin.drain()
+        process.stdin.close()
+        if status := await process.wait():
+            raise ChildProcessError(f"{command[0]} ended with status {status}")
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                process.kill()
+        process.stdin.close()
+        await process.wait()

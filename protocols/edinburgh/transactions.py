@@ -1,0 +1,301 @@
+"""Transactions: open files, block by block. Each kind refuses what it was not opened for."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Protocol
+
+from backends import Reader, Ref, Writer
+from backends.errors import DeviceError, NoRoom, StoreError
+from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.errors import Code, Refusal
+
+if TYPE_CHECKING:
+    from protocols.edinburgh.connection import Connection, User
+
+Guard = Callable[[int], Awaitable[None]]
+"""Raises `Refusal` unless a file may grow to so many bytes."""
+
+
+class Source(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    async def read(self, offset: int, count: int) -> bytes: ...
+
+    async def abort(self) -> None: ...
+
+
+class Transaction:
+    opener: "Connection"
+    device: "Connection"
+    """Its inlet or outlet."""
+
+    def __init__(self, user: "User", filename: str, source: Source) -> None:
+        self.user = user
+        self.filename = filename
+        self.source = source
+        self.position = 0
+        self.block_size = BLOCK
+        self.exhausted = False
+        """Whether the end of the file has been read, after which 1977 allows no more reading."""
+        self.at_end = ExitStack()
+        """What to undo when the transaction is over."""
+
+    async def read_next(self, blocks: int) -> bytes:
+        raise Refusal(Code.NOT_ALLOWED)
+
+    async def read_at(self, block: int) -> bytes:
+        raise Refusal(Code.NOT_ALLOWED)
+
+    async def read_back(self) -> bytes:
+        raise Refusal(Code.NOT_ALLOWED)
+
+    async def admit_next(self, count: int) -> None:
+        """Raise whatever `write_next` would, as far as can be known without the data."""
+        raise Refusal(Code.NOT_ALLOWED)
+
+    async def write_next(self, data: bytes) -> None:
+        """Write a block that has been admitted."""
+        raise NotImplementedError
+
+    def admit_at(self, block: int) -> None:
+        raise Refusal(Code.NOT_ALLOWED)
+
+    async def write_at(self, block: int, data: bytes) -> None:
+        raise NotImplementedError
+
+    def reset(self, block: int) -> None:
+        if (block - 1) * BLOCK >= self.source.size:
+            raise Refusal(Code.BLOCK_NOT_IN_FILE)
+        self.position, self.exhausted = block * BLOCK, False
+
+    async def close(self) -> None:
+        with self.at_end:
+            await self.source.abort()
+
+    async def uclose(self) -> None:
+        await self.close()
+
+    async def _next_blocks(self, blocks: int) -> bytes:
+        try:
+            data = await self.source.read(self.position, blocks * BLOCK)
+        except DeviceError:
+            self.position += BLOCK  # Both papers have the next attempt pass over a bad block.
+            raise
+        self.position += len(data) + -len(data) % BLOCK
+        return data
+
+    async def _block(self, block: int) -> bytes:
+        self._require_block(block)
+        data = await self.source.read(block * self.block_size, self.block_size)
+        return data.ljust(self.block_size, b"\0")
+
+    def _require_block(self, block: int) -> None:
+        if block * self.block_size >= self.source.size:
+            raise Refusal(Code.BLOCK_NOT_IN_FILE)
+
+
+class Reading(Transaction):
+    """Openr."""
+
+    async def read_next(self, blocks: int) -> bytes:
+        return await self._next_blocks(blocks)
+
+    async def read_at(self, block: int) -> bytes:
+        return await self._block(block)
+
+
+class _Changing(Transaction):
+    """A lost block is remembered, so that Close cannot publish a file with a gap in it."""
+
+    def __init__(self, user: "User", filename: str, writer: Writer) -> None:
+        super().__init__(user, filename, writer)
+        self.writer = writer
+        self.failure: StoreError | Refusal | None = None
+        self.succeeded = False
+        self.finished = False
+        """Whether a short block has been written."""
+
+    async def close(self) -> None:
+        try:
+            if self.failure:
+                raise self.failure
+            await self.writer.close()
+            self.succeeded = True
+        finally:
+            await self._give_up()
+
+    async def _give_up(self) -> None:
+        with self.at_end:
+            await self.writer.abort()
+
+    async def _put(self, offset: int, data: bytes) -> None:
+        try:
+            if offset == self.writer.size:
+                await self.writer.write(data)
+            else:
+                await self.writer.write_at(offset, data)
+        except StoreError as error:
+            self.failure = error
+            raise
+
+
+class Writing(_Changing):
+    """Openw. A block that was refused for want of room may be sent again."""
+
+    def __init__(self, user: "User", filename: str, writer: Writer) -> None:
+        super().__init__(user, filename, writer)
+        self.guard: Guard | None = None
+        self.keep_unfinished = True
+        """Whether an unsuccessful close leaves a transient file."""
+        self.ref: Ref | None = None
+        """Where the file will be, unless it has no name."""
+        self.must_be_whole = False
+        """Whether Close is refused until a refused block has been sent again."""
+        self._owed = 0
+        self._refusal: StoreError | Refusal | None = None
+        self._rewound = False
+
+    async def admit_next(self, count: int) -> None:
+        if self.finished:
+            raise Refusal(Code.NOT_ALLOWED)
+        await self.make_room(self.position + count)
+
+    async def make_room(self, end: int) -> None:
+        if self.failure:
+            raise self.failure
+        try:
+            if self.guard:
+                await self.guard(end)
+            self.writer.reserve(end)
+        except (StoreError, Refusal) as error:
+            self._refusal, self._owed = error, max(end, self._owed)
+            raise
+
+    async def write_next(self, data: bytes) -> None:
+        await self.append(data)
+        if len(data) < BLOCK:
+            self.finished = True
+            if self.position < self.writer.size:
+                await self.writer.truncate(self.position)
+
+    async def append(self, data: bytes) -> None:
+        await self._put(self.position, data)
+        self.position += len(data)
+
+    async def read_next(self, blocks: int) -> bytes:
+        if not self._rewound:
+            raise Refusal(Code.NOT_ALLOWED)
+        return await self._next_blocks(blocks)
+
+    async def read_back(self) -> bytes:
+        if self.finished:
+            raise Refusal(Code.NOT_ALLOWED)
+        start = max(self.writer.size - BLOCK, 0)
+        data = await self.writer.read(start, BLOCK)
+        await self.writer.truncate(start)
+        self.position, self._owed = min(self.position, start), 0
+        return data
+
+    def reset(self, block: int) -> None:
+        super().reset(block)
+        self._rewound = True
+
+    async def close(self) -> None:
+        if self.must_be_whole and self.writer.size < self._owed:
+            self.failure = self.failure or self._refusal
+        await super().close()
+
+    async def uclose(self) -> None:
+        await self._give_up()
+
+    async def _give_up(self) -> None:
+        with self.at_end:
+            try:
+                await (self.writer.abandon() if self.keep_unfinished else self.writer.abort())
+            except NoRoom:
+                if not self.failure:
+                    raise
+
+
+class Modifying(_Changing):
+    """Openmod, which cannot alter the file's size."""
+
+    async def read_next(self, blocks: int) -> bytes:
+        self._require_unfinished()
+        return await self._next_blocks(blocks)
+
+    async def read_at(self, block: int) -> bytes:
+        self._require_unfinished()
+        return await self._block(block)
+
+    async def admit_next(self, count: int) -> None:
+        self._require_unfinished()
+        if count:
+            self._require_block(self.position // BLOCK)
+
+    async def write_next(self, data: bytes) -> None:
+        await self.write_at(self.position // BLOCK, data)
+        self.position += BLOCK
+        self.finished = len(data) < BLOCK
+
+    def admit_at(self, block: int) -> None:
+        self._require_unfinished()
+        self._require_block(block)
+
+    async def write_at(self, block: int, data: bytes) -> None:
+        await self._put(block * BLOCK, data[: max(self.writer.size - block * BLOCK, 0)])
+
+    def _require_unfinished(self) -> None:
+        if self.finished:
+            raise Refusal(Code.NOT_ALLOWED)
+
+
+class DirectReading(Transaction):
+    """OPENDA with R."""
+
+    def __init__(self, user: "User", filename: str, reader: Reader) -> None:
+        super().__init__(user, filename, reader)
+        self._room = reader.entry.header.blocks * BLOCK
+
+    async def read_at(self, block: int) -> bytes:
+        return await self._block(block)
+
+    def reset(self, block: int) -> None:
+        raise Refusal(Code.NOT_ALLOWED)
+
+    def _require_block(self, block: int) -> None:
+        _require_whole_block(block, self.block_size, self._room)
+
+
+class DirectWriting(_Changing):
+    """OPENDA with W, or with U if it is `readable`."""
+
+    def __init__(self, user: "User", filename: str, writer: Writer, readable: bool) -> None:
+        super().__init__(user, filename, writer)
+        self._readable = readable
+
+    async def read_at(self, block: int) -> bytes:
+        if not self._readable:
+            raise Refusal(Code.NOT_ALLOWED)
+        return await self._block(block)
+
+    def admit_at(self, block: int) -> None:
+        self._require_block(block)
+        if self.failure:
+            raise self.failure
+
+    async def write_at(self, block: int, data: bytes) -> None:
+        await self._put(block * self.block_size, data)
+
+    def reset(self, block: int) -> None:
+        raise Refusal(Code.NOT_ALLOWED)
+
+    def _require_block(self, block: int) -> None:
+        _require_whole_block(block, self.block_size, self.writer.entry.header.blocks * BLOCK)
+
+
+def _require_whole_block(block: int, size: int, room: int) -> None:
+    """A contiguous file has all the sectors that it was created with, whatever was written last."""
+    if (block + 1) * size > room:
+        raise Refusal(Code.BLOCK_NOT_IN_FILE)

@@ -1,0 +1,204 @@
+"""Transfers without protocol: Readfile, WRITEFILE and Boot."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+
+import structlog
+
+from backends import Reader, Ref
+from backends.errors import StoreError
+from protocols.edinburgh.blocks import initial_allocation, size_fields
+from protocols.edinburgh.codec import Request
+from protocols.edinburgh.commands import EOT
+from protocols.edinburgh.connection import NULL, Connection, User
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.line import QUIET
+from protocols.edinburgh.opening import (
+    open_for_reading,
+    open_for_writing,
+    require_sequential,
+    undone_on_failure,
+)
+from protocols.edinburgh.options import ListenerOptions1977
+from protocols.edinburgh.transactions import Reading, Source, Writing
+
+log = structlog.get_logger()
+
+_BY_EOT, _BY_BIT9 = 1, 2
+
+
+async def readfile(connection: Connection, request: Request) -> None:
+    user, terminator = connection.user(request), _terminator(request)
+    outlet = connection.device(request["data"])
+    transaction = await open_for_reading(connection, user, request["filename"])
+    response = NULL
+    if connection.dialect.year > 1977:
+        response = f"{size_fields(connection, transaction.source.size)}\n".encode()
+
+    async def job() -> None:
+        connection.enter(transaction, outlet)
+        connection.respond(response)
+        await _send(outlet, transaction)
+        if terminator == _BY_EOT:
+            outlet.stream.write(EOT)
+        elif terminator == _BY_BIT9 and not outlet.client.permanent:
+            outlet.stream.write_eof()
+            outlet.line.ended = True
+            await outlet.line.discard_input(connection.site.limits.request_timeout)
+
+    async with undone_on_failure(transaction):
+        require_sequential(connection, transaction)
+        await transaction.source.read(0, 1)  # After the response, an error could not be reported.
+        if outlet is not connection:
+            await outlet.line.errand(job, wait=False)
+            return
+    await job()
+
+
+async def writefile(connection: Connection, request: Request) -> None:
+    user, terminator = connection.user(request), _terminator(request)
+    inlet, initial = connection.device(request["data"]), initial_allocation(request)
+    transaction = await open_for_writing(
+        connection, user, request["filename"], request["permission"], initial
+    )
+
+    async def job() -> None:
+        connection.enter(transaction, inlet)
+        connection.respond(NULL)
+        await _Reception(inlet, transaction, terminator).run()
+
+    if inlet is connection:
+        await job()
+        return
+    async with undone_on_failure(transaction):
+        await inlet.line.errand(job, wait=False)
+
+
+async def boot(connection: Connection, request: Request | None = None) -> None:
+    """Give the client a clean slate and its boot file. The operator may ask this for a client."""
+    await connection.line.errand(connection.clear, force=True)
+    settings, store = connection.roster.settings(connection.name), connection.site.store
+    if not settings or not settings.boot:
+        raise Refusal(Code.FILE_DOES_NOT_EXIST, "(boot)")
+    # The file is obeyed with its owner's rights, so a link put in its place reveals nothing more.
+    with connection.blaming("(boot)"):
+        entry = await store.administrator().stat(Ref(settings.boot, follow=False))
+        owner = store.accounts.by_id(entry.header.owner)
+        session = store.session(owner) if owner else store.administrator()
+        reader = await session.open(settings.boot, obey=True)
+    transaction = Reading(User(session, ""), settings.boot, reader)
+
+    async def job() -> None:
+        connection.enter(transaction)
+        await _send(connection, transaction)
+
+    async with undone_on_failure(transaction):
+        await connection.line.errand(job, wait=False)
+
+
+async def chunks(source: Source) -> AsyncGenerator[bytes | memoryview, None]:
+    if not isinstance(source, Reader):
+        yield await source.read(0, source.size)
+        return
+    async with aclosing(source.chunks()) as pieces:
+        async for piece in pieces:
+            yield piece
+
+
+def _terminator(request: Request) -> int:
+    """The paper's examples put it in either of the last two fields."""
+    terminator = request.number("terminator", request.number("gap", 0))
+    if terminator > _BY_BIT9 or (request["gap"] and request["terminator"]):
+        raise Refusal(Code.INVALID_PARAMETERS)
+    return terminator
+
+
+async def _send(outlet: Connection, transaction: Reading) -> None:
+    stream = outlet.stream
+    outlet.line.begin("sending")
+    try:
+        async with aclosing(chunks(transaction.source)) as pieces:
+            async for piece in pieces:
+                stream.write(piece)
+                transaction.position += len(piece)
+                await stream.drain()
+    except StoreError as error:
+        # Nothing in the protocol can say so, and anything sent would be taken for the file.
+        raise ConnectionAbortedError(f"a file could not be sent whole: {error}") from error
+    finally:
+        await transaction.close()
+    if outlet.client.traced:
+        outlet.client.trace("reply", f"(a file of {transaction.position} bytes)")
+
+
+class _Reception:
+    """One WRITEFILE. The whole file is taken even after an error, which no one can be told of."""
+
+    def __init__(self, inlet: Connection, transaction: Writing, terminator: int) -> None:
+        self._inlet = inlet
+        self._transaction = transaction
+        self._terminator = terminator
+        self._wait: asyncio.Timeout | None = None
+        self._released = False
+        self._over = asyncio.Event()
+
+    async def run(self) -> None:
+        inlet, transaction = self._inlet, self._transaction
+        inlet.line.begin("receiving")
+        if inlet.client.permanent:
+            inlet.stream.patience = None
+        inlet.line.bit9 = self._bit9
+        try:
+            complete = await self._receive()
+            inlet.line.activity = "command"
+            await (transaction.close() if complete else transaction.uclose())
+        except (StoreError, Refusal) as error:
+            log.warning("WRITEFILE failed", file=transaction.filename, cause=repr(error))
+        finally:
+            inlet.line.bit9 = None
+            self._over.set()
+        if inlet.client.traced:
+            inlet.client.trace("request", f"(a file of {transaction.position} bytes)")
+
+    async def _receive(self) -> bool:
+        """Say whether the file ended properly."""
+        stream, transaction = self._inlet.stream, self._transaction
+        while (data := await self._more()) is not None:
+            if not data:
+                options = self._inlet.options
+                by_close = isinstance(options, ListenerOptions1977) and options.close_is_bit9
+                return by_close and self._terminator != _BY_EOT
+            end = b""
+            if self._terminator == _BY_EOT:
+                data, end, rest = data.partition(EOT)
+                stream.unread(rest)
+            try:
+                await transaction.make_room(transaction.position + len(data))
+                await transaction.append(data)
+            except (StoreError, Refusal) as error:
+                transaction.failure = error
+            if end:
+                break
+        return True
+
+    async def _more(self) -> bytes | None:
+        """The next data, or None once BIT9 has been given and what was on its way has come."""
+        try:
+            async with asyncio.timeout(QUIET if self._released else None) as self._wait:
+                data = await self._inlet.stream.read_some()
+        except TimeoutError:
+            if not self._released:
+                raise
+            return await self._inlet.stream.read_some() if self._inlet.stream.buffered else None
+        finally:
+            self._wait = None
+        return None if self._released and not data else data
+
+    async def _bit9(self) -> None:
+        if self._wait and not self._released:
+            self._wait.reschedule(asyncio.get_running_loop().time() + QUIET)
+        self._released = True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._inlet.site.limits.request_timeout):
+                await self._over.wait()
