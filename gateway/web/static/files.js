@@ -9,7 +9,8 @@ import { acceptDrops, upload } from "./upload.js";
 export async function showFiles(main, { account, parameters, signal }) {
   let directory = parameters.path ?? account.home;
   let chosen = parameters.show ?? null;
-  let entries = [];
+  let shown = 0;
+  let deleted = 0;
   const rows = h("tbody", { onkeydown: moveByArrow });
   const foot = h("div.foot");
   const aside = h("aside.label", { "aria-label": "Chosen file", tabindex: -1 });
@@ -21,13 +22,18 @@ export async function showFiles(main, { account, parameters, signal }) {
       get("account", {}, signal),
     ]);
     directory = listing.path;
-    entries = after ? entries.concat(listing.entries) : listing.entries;
-    if (!after) fill(rows);
-    rows.append(...listing.entries.map(row));
+    if (!after) {
+      fill(rows);
+      shown = deleted = 0;
+    }
+    shown += listing.entries.filter((entry) => !entry.deleted).length;
+    deleted += listing.deleted;
+    rows.append(...listing.entries.map((entry) => (entry.deleted ? deletedRow(entry) : row(entry))));
     fill(foot,
-      !entries.length && h("p.empty", "Nothing is here yet. Drop files on this page to add them."),
+      !rows.children.length && h("p.empty", "Nothing is here yet. Drop files on this page to add them."),
       listing.next && button("Show more", () => list(listing.next)),
-      h("span.tally", count(entries.length, "item") + (listing.next ? " so far" : "")),
+      h("span.tally", count(shown, "item") + (listing.next ? " so far" : "")),
+      deleted > 0 && button(`Expunge ${count(deleted, "deleted version")}`, expunge, "quiet"),
       quota(usage));
   }
 
@@ -47,6 +53,21 @@ export async function showFiles(main, { account, parameters, signal }) {
       h("td.wide.date", day(entry.modified)),
       h("td.wide", entry.owner),
       h("td.about", folder && h("button.quiet", about, icon("info"))));
+  }
+
+  function deletedRow(entry) {
+    const restore = () => post("undelete", { path: join(directory, entry.name) }).then(() => changed(entry.name));
+    return h("tr.deleted",
+      h("td.name", h("s", icon(entry.kind), name(entry.name))),
+      h("td.number", h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: restore }, "Restore")),
+      h("td.wide.date", day(entry.modified)), h("td.wide", entry.owner), h("td.about"));
+  }
+
+  async function expunge() {
+    const detail = "They count against the quota until then, and cannot be restored afterwards.";
+    if (!(await ask({ title: "Expunge this folder’s deleted versions?", detail, confirm: "Expunge", grave: true }))) return;
+    await post("expunge", { path: directory });
+    await changed();
   }
 
   const rowOf = (wanted) => [...rows.children].find((tr) => tr.dataset.name === wanted);
@@ -127,5 +148,5 @@ function moveByArrow(event) {
   }[event.key];
   if (!next) return;
   event.preventDefault();
-  next.querySelector("a").focus();
+  next.querySelector("a, button").focus();
 }

@@ -1,0 +1,54 @@
+"""Every refusal as an HTTP status and a sentence, in JSON."""
+
+from http import HTTPStatus
+
+import structlog
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
+from pydantic import ValidationError
+
+from backends import errors
+from protocols.trace import printable
+
+log = structlog.get_logger()
+
+_STATUS: dict[type, HTTPStatus] = {
+    errors.NotFound: HTTPStatus.NOT_FOUND,
+    errors.BadName: HTTPStatus.BAD_REQUEST,
+    errors.BadValue: HTTPStatus.BAD_REQUEST,
+    errors.AccessDenied: HTTPStatus.FORBIDDEN,
+    errors.InUse: HTTPStatus.LOCKED,
+    errors.TooManyOpenFiles: HTTPStatus.TOO_MANY_REQUESTS,
+    errors.QuotaExceeded: HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
+    errors.StoreFull: HTTPStatus.INSUFFICIENT_STORAGE,
+    errors.ReadOnly: HTTPStatus.SERVICE_UNAVAILABLE,
+    errors.DeviceError: HTTPStatus.INTERNAL_SERVER_ERROR,
+    errors.StoreError: HTTPStatus.CONFLICT,
+}
+
+
+@web.middleware
+async def explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except errors.StoreError as error:
+        status = next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
+        return _refusal(status, str(error), type(error).__name__)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        field = ".".join(map(str, fault["loc"])) or "The request"
+        return _refusal(HTTPStatus.BAD_REQUEST, f"{field}: {fault['msg']}.")
+    except web.HTTPError as error:
+        return _refusal(error.status, error.text or error.reason)
+    except (TimeoutError, ConnectionError, HttpProcessingError, web.RequestPayloadError):
+        response = _refusal(HTTPStatus.REQUEST_TIMEOUT, "The request did not all arrive.")
+        response.force_close()
+        return response
+    except Exception:
+        log.exception("web request failed", route=printable(request.path))
+        return _refusal(HTTPStatus.INTERNAL_SERVER_ERROR, "The gateway failed; its log says why.")
+
+
+def _refusal(status: int, sentence: str, kind: str | None = None) -> web.Response:
+    return web.json_response({"error": printable(sentence), "kind": kind}, status=status)

@@ -1,0 +1,72 @@
+"""`/metrics` and `/health`. They need no logon, so they name no user, file or device."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from gateway.status import Status
+
+if TYPE_CHECKING:
+    from gateway.core import Gateway
+
+_TRAFFIC = {
+    "connections": ("connections", "Connections accepted."),
+    "refused": ("refused_connections", "Connections refused at the limit."),
+    "requests": ("requests", "Requests received."),
+    "received": ("received_bytes", "Bytes received from clients."),
+    "sent": ("sent_bytes", "Bytes sent to clients."),
+}
+
+
+class Metrics:
+    def __init__(self, gateway: "Gateway") -> None:
+        self._gateway = gateway
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/metrics", self._metrics), web.get("/health", self._health)]
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        registry = CollectorRegistry()
+        registry.register(_Figures(await self._gateway.status()))
+        ProcessCollector(registry=registry)
+        headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+        return web.Response(body=generate_latest(registry), headers=headers)
+
+    async def _health(self, request: web.Request) -> web.Response:
+        if self._gateway.site.store.read_only:
+            return web.json_response({"status": "read-only"}, status=503)
+        return web.json_response({"status": "ok"})
+
+
+@dataclass(eq=False)
+class _Figures(Collector):
+    status: Status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self.status
+        protocols = sorted({*status.traffic, *(each.protocol for each in status.listeners)})
+        for field, (name, meaning) in _TRAFFIC.items():
+            counter = CounterMetricFamily(f"fsgate_{name}", meaning, labels=["protocol"])
+            for protocol in protocols:
+                traffic = status.traffic.get(protocol)
+                counter.add_metric([protocol], getattr(traffic, field) if traffic else 0)
+            yield counter
+        clients = GaugeMetricFamily("fsgate_clients", "Clients connected.", labels=["protocol"])
+        for protocol in protocols:
+            clients.add_metric([protocol], sum(c.protocol == protocol for c in status.clients))
+        yield clients
+        yield CounterMetricFamily("fsgate_store_commits", "Commits to the store.", status.commits)
+        for name, meaning, value in [
+            ("open_files", "Files open.", status.open_files),
+            ("size_bytes", "The room for file data.", status.space.total),
+            ("free_bytes", "The room that is left.", status.space.free),
+            ("free_extents", "The pieces that the free room is in.", status.space.free_extents),
+            ("read_only", "1 if the store refuses changes.", bool(status.read_only)),
+            ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
+        ]:
+            yield GaugeMetricFamily(f"fsgate_store_{name}", meaning, value)

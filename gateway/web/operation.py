@@ -1,0 +1,123 @@
+"""What administrators may watch: clients, the trace, the disk and the print queue."""
+
+import asyncio
+import json
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+
+from gateway.web.logons import Logons, describe_usage
+from protocols.edinburgh.spooler import Spooler
+from protocols.trace import TraceEvent
+
+if TYPE_CHECKING:
+    from gateway.core import Gateway
+
+_BLOCK = 4096
+_SQUARES = 1024
+_EVENTS_AT_ONCE = 250
+_TRACE_INTERVAL = 0.1
+_HEARTBEAT = 15
+
+
+class Operation:
+    def __init__(self, gateway: "Gateway", logons: Logons) -> None:
+        self._gateway = gateway
+        self._site = gateway.site
+        self._logons = logons
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/clients", self._clients),
+            web.get("/api/trace", self._trace, allow_head=False),
+            web.get("/api/disk", self._disk),
+            web.get("/api/queue", self._queue),
+        ]
+
+    async def _clients(self, request: web.Request) -> web.Response:
+        self._logons.administrator(request)
+        status = await self._gateway.status()
+        return web.json_response(
+            {
+                "listeners": [asdict(listener) for listener in status.listeners],
+                "clients": [asdict(client) for client in status.clients],
+            }
+        )
+
+    async def _trace(self, request: web.Request) -> web.StreamResponse:
+        """Server-sent events, each a batch. What the browser cannot keep up with is counted."""
+        self._logons.administrator(request)
+        events: deque[TraceEvent] = deque(maxlen=_EVENTS_AT_ONCE)
+        arrived, missed = asyncio.Event(), 0
+
+        def note(event: TraceEvent) -> None:
+            nonlocal missed
+            missed += len(events) == events.maxlen
+            events.append(event)
+            arrived.set()
+
+        response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+        ends = (web.HTTPError, TimeoutError, ConnectionError)
+        with self._site.tracer.watch(note), suppress(*ends):
+            await response.prepare(request)
+            while self._logons.administrator(request):
+                batch: list[object] = [{"missed": missed}] if missed else []
+                batch += [asdict(event) | {"raw": event.raw.hex()} for event in events]
+                events.clear()
+                arrived.clear()
+                missed = 0
+                async with asyncio.timeout(self._site.limits.transfer_timeout):
+                    await response.write(f"data: {json.dumps(batch)}\n\n".encode())
+                await asyncio.sleep(_TRACE_INTERVAL)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(arrived.wait(), _HEARTBEAT)
+        return response
+
+    async def _disk(self, request: web.Request) -> web.Response:
+        session, store = self._logons.administrator(request), self._site.store
+        entry = await session.stat(path) if (path := request.query.get("path")) else None
+        chosen = await session.extents(entry.ref) if entry else []
+        picture = await asyncio.to_thread(_picture, *store.free_extents(), chosen)
+        owners = [{"name": each.name, **describe_usage(store, each)} for each in store.accounts]
+        extents = entry.header.extents if entry else 0
+        return web.json_response(
+            {**asdict(store.space()), **picture, "extents": extents, "owners": owners}
+        )
+
+    async def _queue(self, request: web.Request) -> web.Response:
+        self._logons.administrator(request)
+        spooler = self._site.services.get(Spooler)
+        if not isinstance(spooler, Spooler):
+            return web.json_response({"state": "no printer", "fault": None, "jobs": []})
+        jobs = [asdict(job) for job in spooler.jobs()]
+        return web.json_response({"state": spooler.state, "fault": spooler.fault, "jobs": jobs})
+
+
+def _picture(
+    blocks: int, free: Iterable[tuple[int, int]], chosen: Iterable[tuple[int, int]]
+) -> dict[str, object]:
+    """The disk as squares, each a power of two of blocks, as far as anything is stored."""
+    free = list(free)
+    reach = next((start for start, length in free if start + length == blocks), blocks)
+    each = 1 << ((reach - 1) // _SQUARES).bit_length()
+    sizes = [min(each, blocks - at) for at in range(0, min(blocks, each * _SQUARES), each)]
+    vacant = _coverage(free, each, len(sizes))
+    return {
+        "cell": each * _BLOCK,
+        "used": [1 - count / size for count, size in zip(vacant, sizes, strict=True)],
+        "chosen": _coverage(chosen, each, len(sizes)),
+    }
+
+
+def _coverage(runs: Iterable[tuple[int, int]], each: int, squares: int) -> list[int]:
+    """How many blocks of each square lie in these runs."""
+    counts = [0] * squares
+    for start, length in runs:
+        end = min(start + length, each * squares)
+        for square in range(start // each, -(-end // each)):
+            counts[square] += min(end, (square + 1) * each) - max(start, square * each)
+    return counts

@@ -1,0 +1,118 @@
+"""The console's HTTP server."""
+
+import asyncio
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from aiohttp import web
+
+from gateway.addresses import TcpAddress
+from gateway.web.errors import explain
+from gateway.web.files import Files
+from gateway.web.guard import add_headers, guard
+from gateway.web.logons import Logons
+from gateway.web.metrics import Metrics
+from gateway.web.operation import Operation
+from gateway.web.options import WebOptions
+from gateway.web.transfers import Transfers
+
+if TYPE_CHECKING:
+    from gateway.core import Gateway
+
+_STATIC = Path(__file__).with_name("static")
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_LARGEST_FORM = 64 * 1024
+_GRACE = 0.25
+"""How long requests under way may go on once the console is stopping."""
+
+
+class WebConsole:
+    def __init__(self, gateway: "Gateway", options: WebOptions) -> None:
+        self.options = options
+        self._gateway = gateway
+        self._runner: web.AppRunner | None = None
+        self._server: asyncio.Server | None = None
+
+    @property
+    def address(self) -> str:
+        """`host:port`, with the port that was chosen if the options asked for port 0."""
+        host, port = self.options.tcp
+        if self._server:
+            port = self._server.sockets[0].getsockname()[1]
+        return str(TcpAddress(host, port))
+
+    async def start(self) -> None:
+        """Listen, or raise `OSError`."""
+        # aiohttp would log a traceback for each malformed request. `explain` logs our own faults.
+        unheard = logging.Logger("unheard", logging.CRITICAL)
+        self._runner = web.AppRunner(
+            self._application(await asyncio.to_thread(_read_pages)),
+            access_log=None,
+            logger=unheard,
+            auto_decompress=False,
+            handler_cancellation=True,
+            keepalive_timeout=self._gateway.site.limits.request_timeout,
+            shutdown_timeout=_GRACE,
+        )
+        await self._runner.setup()
+        try:
+            loop = asyncio.get_running_loop()
+            self._server = await loop.create_server(self._accept, *self.options.tcp)
+        except BaseException:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        """Stop listening and end every request. An unfinished upload changes nothing."""
+        server, runner, self._server, self._runner = self._server, self._runner, None, None
+        if server:
+            server.close()
+        if runner:
+            await runner.cleanup()
+
+    def _accept(self) -> asyncio.BaseProtocol:
+        server = self._runner and self._runner.server
+        if not server or len(server.connections) >= self._gateway.site.limits.connections:
+            return _HangUp()
+        return server()
+
+    def _application(self, pages: dict[str, tuple[bytes, str]]) -> web.Application:
+        async def page(request: web.Request) -> web.Response:
+            body, content_type = pages[request.path]
+            return web.Response(body=body, content_type=content_type, charset="utf-8")
+
+        gateway, options = self._gateway, self.options
+        logons = Logons(gateway.site, options.idle_timeout)
+        application = web.Application(
+            middlewares=[explain, guard([str(options.tcp), *options.hosts])],
+            client_max_size=_LARGEST_FORM,
+        )
+        application.on_response_prepare.append(add_headers)
+        application.add_routes(web.get(path, page) for path in pages)
+        for part in (
+            logons,
+            Files(gateway, logons),
+            Transfers(gateway.site, logons),
+            Operation(gateway, logons),
+            Metrics(gateway),
+        ):
+            application.add_routes(part.routes())
+        return application
+
+
+class _HangUp(asyncio.Protocol):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        transport.close()
+
+
+def _read_pages() -> dict[str, tuple[bytes, str]]:
+    """Each static file's content and type, by the path at which it is served."""
+    files = {f"/static/{path.name}": path for path in _STATIC.iterdir() if path.suffix in _TYPES}
+    files["/"] = files.pop("/static/index.html")
+    return {route: (path.read_bytes(), _TYPES[path.suffix]) for route, path in files.items()}
