@@ -103,7 +103,7 @@ class Files:
 
     def __init__(self, store: Store, session: Session, directory: str, max_bits: int) -> None:
         self._store = store
-        self._session = session
+        self.session = session
         self._directory = directory
         self._max_bits = max_bits
         self._series: _Series | None = None
@@ -134,7 +134,7 @@ class Files:
             raise Refusal(Code.FILE_SIZE_TOO_BIG)
         ref = Ref(await self._path(command.filename), follow=False)
         reservation = Attributes(reserved=-(-(command.count + _COUNT_BITS) // _BLOCK_BITS))
-        async with await self._session.create(ref, IfExists.ERROR, reservation) as writer:
+        async with await self.session.create(ref, IfExists.ERROR, reservation) as writer:
             self._present(command)
             read = await self._hash(command.access_password)
             write = await self._hash(command.modification_password)
@@ -143,16 +143,16 @@ class Files:
     async def update(self, command: Command, data: AsyncIterable[bitarray]) -> None:
         path = (await self._series_of(command, WRITES)).path
         try:
-            writer = await self._session.modify(path, Right.MODIFY)
+            writer = await self.session.modify(path, Right.MODIFY)
         except errors.AccessDenied:
-            writer = await self._session.modify(path, Right.APPEND)
+            writer = await self.session.modify(path, Right.APPEND)
         async with writer:
             await _append(writer, command, data, writer.entry.header)
 
     async def replace(self, command: Command, data: AsyncIterable[bitarray]) -> None:
         path = (await self._series_of(command, WRITES)).path
-        async with await self._session.create(path) as writer:
-            old = (await self._session.stat(path)).header  # It may have gone while we waited.
+        async with await self.session.create(path) as writer:
+            old = (await self.session.stat(path)).header  # It may have gone while we waited.
             await writer.amend(Attributes(reserved=old.reserved))
             if await _append(writer, command, data, old) < command.count:
                 # Section V.B takes a close as the end of the data, but a killed client closes too.
@@ -173,28 +173,28 @@ class Files:
         return Span(reader, start, series.position - start, start + wanted > reader.bits)
 
     async def delete(self, command: Command) -> None:
-        await self._session.remove(await self._locate(command))
+        await self.session.remove(await self._locate(command))
 
     async def rename(self, command: Command) -> None:
-        await self._session.rename(
+        await self.session.rename(
             await self._locate(command), await self._path(command.new_filename)
         )
 
     async def name_of(self, entry: Entry) -> str | None:
-        home = await self._session.stat(self._directory)
+        home = await self.session.stat(self._directory)
         if entry.directory != home.header.id or entry.header.kind not in (Kind.FILE, Kind.LINK):
             return None
-        return await self._session.shown_name(entry, FILES)
+        return await self.session.shown_name(entry, FILES)
 
     async def _path(self, filename: str) -> str:
-        name = await self._session.real_name(self._directory, filename, FILES)
-        return f"{self._directory}/{name}"
+        name = await self.session.real_name(self._directory, filename, FILES)
+        return f"{self._directory}/{filename if name.upper() == filename else name}"
 
     async def _locate(self, command: Command) -> str:
         self._present(command)
         try:
             path = await self._path(command.filename)
-            entry = await self._session.stat(path)
+            entry = await self.session.stat(path)
         except errors.DeviceError as error:
             raise Refusal(Code.SEARCH_IO_ERROR) from error
         if entry.header.kind is not Kind.FILE:
@@ -208,15 +208,13 @@ class Files:
 
     async def _reader_of(self, series: _Series) -> Reader:
         if not series.reader or series.reader.closed:
-            earlier, series.reader = series.reader, await self._session.open(series.path)
+            earlier, series.reader = series.reader, await self.session.open(series.path)
             if earlier and _edition(earlier) != _edition(series.reader):
                 raise Refusal(Code.READ_IO_ERROR)  # Going on would splice two contents.
         return series.reader
 
     def _present(self, command: Command) -> None:
-        self._session.present(
-            command.access_password or None, command.modification_password or None
-        )
+        self.session.present(command.access_password or None, command.modification_password or None)
 
     async def _hash(self, password: str) -> str:
         return password and await self._store.hash_password(password)

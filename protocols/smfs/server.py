@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import structlog
 from pydantic import Field
 
-from backends import Entry, Kind, Session
+from backends import Account, Entry, Kind
 from backends.errors import DeviceError, NotFound, StoreError
 from backends.options import Duration, Options
 from protocols.frontend import FrontEnd, ListenerError
@@ -39,15 +39,9 @@ class Smfs(FrontEnd[SmfsOptions]):
     protocol = "smfs"
     options_model = SmfsOptions
 
-    _directory: str
-
     async def start(self) -> None:
-        user = self.options.user
-        account = self.site.store.accounts.find(user)
-        if not account:
-            raise ListenerError(f"SMFS is to act as {user!r}; add that name under `users`.")
-        session = self.site.store.session(account)
-        directory = self.options.directory or account.home
+        user, account = self.options.user, self._account()
+        session, directory = self.site.store.session(account), self._directory(account)
         try:
             try:
                 entry = await session.stat(directory)
@@ -57,7 +51,6 @@ class Smfs(FrontEnd[SmfsOptions]):
             raise ListenerError(f"SMFS cannot use {directory} as {user}. {error}") from error
         if entry.header.kind is not Kind.DIRECTORY:
             raise ListenerError(f"SMFS cannot use {directory}, which is not a directory.")
-        self._directory = entry.path
         if (account.password or account.filestore_password) and entry.path == account.home:
             log.warning(
                 "SMFS has no logon, so any caller can use this home; give it an account of its own",
@@ -66,38 +59,46 @@ class Smfs(FrontEnd[SmfsOptions]):
             )
 
     async def serve(self, client: Client) -> None:
-        async with self._session(client.source) as session:
-            await _Conversation(client, session, self._files(session), self.options).run()
+        try:
+            files = self._files(client.source)
+        except ListenerError as error:
+            raise ConnectionRefusedError(str(error)) from error
+        async with files.session:
+            await _Conversation(client, files, packed=self.options.input == "packed").run()
 
     async def name_of(self, entry: Entry) -> str | None:
-        with suppress(StoreError):
-            return await self._files(self._session("")).name_of(entry)
+        with suppress(StoreError, ListenerError):
+            return await self._files("").name_of(entry)
         return None
 
-    def _session(self, source: str) -> Session:
-        store = self.site.store
-        account = store.accounts.find(self.options.user)
-        session = store.session(account, source=source, confine=self._directory)
+    def _account(self) -> Account:
+        if account := self.site.store.accounts.find(self.options.user):
+            return account
+        raise ListenerError(
+            f"SMFS is to act as {self.options.user!r}; add that name under `users`."
+        )
+
+    def _directory(self, account: Account) -> str:
+        return self.options.directory or account.home
+
+    def _files(self, source: str) -> Files:
+        store, account = self.site.store, self._account()
+        directory = self._directory(account)
+        session = store.session(account, source=source, confine=directory)
         session.patience = self.options.wait
         session.present()
-        return session
-
-    def _files(self, session: Session) -> Files:
-        return Files(self.site.store, session, self._directory, self.options.max_bits)
+        return Files(store, session, directory, self.options.max_bits)
 
 
 class _Conversation:
     """One client's input and output streams."""
 
-    def __init__(
-        self, client: Client, session: Session, files: Files, options: SmfsOptions
-    ) -> None:
+    def __init__(self, client: Client, files: Files, *, packed: bool) -> None:
         self._client = client
-        self._session = session
         self._files = files
         self._stream = client.stream
-        self._limits = client.site.limits
-        self._input = BitReader(client.stream, packed=options.input == "packed")
+        self._site = client.site
+        self._input = BitReader(client.stream, packed=packed)
         self._decoder = Decoder()
         self._answered = False
         self._finished = False
@@ -105,9 +106,9 @@ class _Conversation:
     async def run(self) -> None:
         while not self._finished and await self._next_request():
             if not self._client.sessions:
-                self._client.sessions.append(self._session)  # Section III: now it may idle.
+                self._client.sessions.append(self._files.session)  # Section III: now it may idle.
             command = await self._read_command()
-            self._stream.patience = self._limits.transfer_timeout
+            self._stream.patience = self._site.limits.transfer_timeout
             if command.op != Op.NOP:
                 await self._attempt(command)
         if self._finished:
@@ -117,7 +118,7 @@ class _Conversation:
     async def _next_request(self) -> bool:
         if self._files.retrieving:
             try:
-                await self._stream.wait_readable(self._limits.transfer_timeout)
+                await self._stream.wait_readable(self._site.limits.transfer_timeout)
             except TimeoutError:
                 await self._files.rest()
         return await self._client.next_request()
@@ -218,6 +219,6 @@ class _Conversation:
         if stream.transport.can_write_eof():
             stream.write_eof()
             with suppress(TimeoutError, ConnectionError):
-                async with asyncio.timeout(self._limits.request_timeout):
+                async with asyncio.timeout(self._site.limits.request_timeout):
                     while await stream.read_some():
                         pass

@@ -1,5 +1,6 @@
 import asyncio
 from contextlib import asynccontextmanager
+from unittest.mock import patch
 
 import pytest
 
@@ -9,8 +10,8 @@ from protocols.stream import Stream
 
 def octets(text):
     """Hex, in which quoted text stands for its ASCII octets: `02 0000 01 'A' 00000008`."""
-    parts = text.split("'")
-    return b"".join(p.encode() if n % 2 else bytes.fromhex(p) for n, p in enumerate(parts))
+    parts = enumerate(text.split("'"))
+    return b"".join(p.encode() if n % 2 else bytes.fromhex(p.replace(" ", "")) for n, p in parts)
 
 
 async def until(condition):
@@ -25,6 +26,10 @@ class Caller:
     def __init__(self, stream):
         self.stream = stream
         stream.patience = 30
+
+    @classmethod
+    async def connect(cls, port):
+        return cls(await Stream.connect("127.0.0.1", port))
 
     def send(self, text, data=b""):
         self.stream.write(octets(text) + data)
@@ -61,7 +66,7 @@ async def call(listen, ucsb):
 
     async def call(**options):
         port = await listen(Smfs, **{"user": "ucsb"} | options)
-        callers.append(Caller(await Stream.connect("127.0.0.1", port)))
+        callers.append(await Caller.connect(port))
         return callers[-1]
 
     yield call
@@ -86,7 +91,9 @@ async def serving(site, kind=Smfs, **options):
     loop = asyncio.get_running_loop()
     server = await loop.create_server(lambda: Stream(connected), "127.0.0.1", 0)
     try:
-        yield server.sockets[0].getsockname()[1]
+        with patch("protocols.frontend.log") as log:
+            yield server.sockets[0].getsockname()[1]
+        log.exception.assert_not_called()
     finally:
         server.close()
         for task in tasks:

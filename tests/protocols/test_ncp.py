@@ -1,0 +1,185 @@
+import asyncio
+import tempfile
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from protocols import ncp
+from protocols.smfs.client import SmfsClient
+from protocols.smfs.server import Smfs, SmfsOptions
+from tests.protocols.ncpd import Daemon
+from tests.protocols.smfs.conftest import until
+
+
+@pytest.fixture(params=[True, False], ids=["listens for ever", "listens once"])
+async def network(request):
+    """Hosts 2 and 3. A Unix socket's path must be short, so these are not under `tmp_path`."""
+    with tempfile.TemporaryDirectory() as directory:
+        network = {}
+        for host in (2, 3):
+            Daemon(Path(directory, f"ncp{host}"), host, network, listens_for_ever=request.param)
+        yield network
+        for daemon in network.values():
+            daemon.stop()
+            assert daemon.misuse == []
+        assert list(Path(directory).iterdir()) == []
+
+
+@pytest.fixture
+async def calls(network, monkeypatch):
+    """The calls that socket 1025 at host 3 has taken. Its `listener` may be closed early."""
+    monkeypatch.setattr(ncp, "_LISTEN_AGAIN", 0.05)
+    calls = asyncio.Queue()
+    calls.listener = await ncp.listen(network[3].path, 1025, lambda *call: calls.put_nowait(call))
+    await until(lambda: network[3].listening)
+    yield calls
+    await calls.listener.close()
+
+
+async def pair(network, calls):
+    await until(lambda: network[3].listening)
+    near = await ncp.connect(network[2].path, 3, 1025)
+    far, host = await calls.get()
+    assert host == 2
+    return near, far
+
+
+async def test_the_calls_that_are_made(network, calls):
+    near, far = await pair(network, calls)
+    near.write(b"hello")
+    assert await far.read_exactly(5) == b"hello"
+    await near.close()
+    assert await far.read_some() == b""
+    far.write(b"too late")
+    await far.close()
+    assert [call.hex() for call in network[2].calls] == [
+        "03030000040108",
+        "0701b2",
+        "0901" + b"hello".hex(),
+        "0d01",
+    ]
+    assert network[3].calls[0].hex() == "050000040108"
+    assert [call.hex() for call in network[3].calls if call[0] != 5] == ["0701b2"] * 2
+
+
+async def test_one_call_after_another_with_short_writes(network, calls, monkeypatch):
+    monkeypatch.setattr(ncp, "_WRITE_AGAIN", 0.01)
+    for most_taken in (178, 100, 7):
+        network[2].most_taken = network[3].most_taken = most_taken
+        network[3].refuse_writes = 2
+        near, far = await pair(network, calls)
+        out, back = Random(1).randbytes(5000), Random(2).randbytes(5000)
+        near.write(out)
+        far.writelines([back[:1], memoryview(back)[1:]])
+        await near.drain()
+        assert await far.read_exactly(5000) == out
+        await far.close()
+        assert await near.read_exactly(5000) == back
+        assert await near.read_some() == b""
+
+
+async def test_a_read_stays_pending_but_memory_is_bounded(network, calls, monkeypatch):
+    monkeypatch.setattr(ncp, "_MOST_UNREAD", 300_000)
+    near, far = await pair(network, calls)
+    near.write(bytes(400_000))
+    assert await near.read_some() == b""
+    assert 300_000 < far.buffered < 301_000
+    with pytest.raises(ConnectionResetError):
+        await far.read_exactly(400_000)
+
+
+async def test_a_peer_that_takes_nothing_times_out(network, calls):
+    near, far = await pair(network, calls)
+    network[3].refuse_writes, far.patience = 10**6, 0.05
+    far.write(bytes(10_000))
+    with pytest.raises(TimeoutError):
+        await far.drain()
+    await far.close()
+    assert await near.read_some() == b""
+
+
+async def test_a_missed_close_is_noticed_when_the_number_is_used_again(network, calls):
+    first_near, first_far = await pair(network, calls)
+    await until(lambda: network[3].ends[1].reader)
+    network[3].ends[1].reader = None
+    await first_near.close()
+    near, far = await pair(network, calls)
+    with pytest.raises(ConnectionResetError):
+        await first_far.read_some()
+    await first_far.close()
+    far.write(b"x")
+    assert await near.read_some() == b"x"
+    await near.close()
+    await far.wait_closed()
+
+
+async def test_calls_that_fail(network, calls, monkeypatch):
+    with pytest.raises(ConnectionRefusedError, match="host 3 refused"):
+        await ncp.connect(network[2].path, 3, 79)
+    with pytest.raises(ConnectionRefusedError, match="ncpd does not answer"):
+        await ncp.connect(network[2].path.with_name("absent"), 3, 1025)
+    with pytest.raises(ValueError, match="no host 256"):
+        await ncp.connect(network[2].path, 256, 1025)
+    monkeypatch.setattr(ncp, "_OPEN_TIMEOUT", 0.05)
+    with pytest.raises(TimeoutError, match="host 9 did not answer"):
+        await ncp.connect(network[2].path, 9, 1025)
+
+
+async def test_another_byte_size_is_turned_away(network, calls):
+    network[2].byte_size = 36
+    near = await ncp.connect(network[2].path, 3, 1025)
+    assert await near.read_some() == b""
+    assert calls.empty()
+
+
+async def test_a_connection_outlives_its_listener(network, calls):
+    near, far = await pair(network, calls)
+    await calls.listener.close()
+    far.write(b"x")
+    assert await near.read_some() == b"x"
+    await far.close()
+    await near.wait_closed()
+
+
+async def test_listening_resumes_when_the_daemon_is_restarted(network, calls):
+    near, far = await pair(network, calls)
+    await near.close()
+    await far.wait_closed()
+    network[3].stop()
+    Daemon(network[3].path, 3, network)
+    near, far = await pair(network, calls)
+    await near.close()
+    await far.wait_closed()
+
+
+async def test_replies_that_make_no_sense_are_ignored(network, calls):
+    near, far = await pair(network, calls)
+    random, daemon = Random(0), network[3]
+    for _ in range(300):
+        kind = random.choice([0, 4, 6, 10, 14, 255])
+        daemon.reply(daemon.last_speaker, bytes([kind, 1, 1, 1, 1, 1, 1])[: random.randrange(8)])
+        await asyncio.sleep(0)
+    near.write(b"x")
+    assert await far.read_some() == b"x"
+    await near.close()
+    await far.wait_closed()
+
+
+async def test_smfs_as_ucsbs_socket_1025(network, site, store):
+    await store.accounts.add("ucsb")
+    smfs, tasks, data = Smfs(site, SmfsOptions(user="ucsb")), [], Random(0).randbytes(9000)
+    await smfs.start()
+
+    def connected(stream, host):
+        tasks.append(asyncio.create_task(smfs.attend(stream, f"host {host}", str(host))))
+
+    listener = await ncp.listen(network[3].path, 1025, connected)
+    await until(lambda: network[3].listening)
+    async with await SmfsClient.call(network[2].path) as client:
+        await client.upload("WORDS", data)
+        assert await client.length("WORDS") == 72_000
+        assert b"".join([piece.data async for piece in client.download("WORDS")]) == data
+    await asyncio.gather(*tasks)
+    await listener.close()
+    assert len(tasks) == 2
