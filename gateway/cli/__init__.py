@@ -1,0 +1,141 @@
+"""The `fsgate` command. Each subcommand's module is imported only when it is used."""
+
+import keyword
+import os
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from gateway.cli.context import DEFAULT_FILE, Context
+from gateway.errors import ConfigError, GatewayError
+
+__all__ = ["main"]
+
+COMMANDS = {
+    "Serving": {
+        "serve": ("serve", "Run the gateway."),
+        "demo": ("demo", "Write and read through every protocol, on a throwaway store."),
+        "status": ("status", "Show the listeners, the clients and the space."),
+        "trace": ("live", "Show live traffic, decoded."),
+        "console": ("live", "Give one of the papers' operator commands."),
+        "user": ("user", "Manage users, groups, passwords and quotas."),
+    },
+    "Files": {
+        "copy": ("transfer", "Copy from any location to any other."),
+        "ls": ("files", "List a directory."),
+        "cat": ("files", "Print a file."),
+        "stat": ("files", "Show a file's attributes, and its name in every world."),
+        "rm": ("files", "Remove a file or directory."),
+        "mv": ("files", "Rename or move."),
+        "mkdir": ("files", "Make a directory."),
+        "ln": ("files", "Make a link."),
+        "permit": ("files", "Change who may use a file."),
+        "set": ("files", "Change a file's attributes."),
+        "truncate": ("files", "Set a file's length."),
+        "undelete": ("files", "Bring back a soft-deleted file."),
+        "expunge": ("files", "Remove soft-deleted files for good."),
+        "export": ("transfer", "Write a tree to a BagIt bag, with every version."),
+        "import": ("transfer", "Read a tree from a BagIt bag."),
+    },
+    "The store": {
+        "init": ("store", "Format a device, or restore a backup onto it."),
+        "check": ("store", "Verify the store, and repair it on request."),
+        "backup": ("store", "Write a consistent image of the store."),
+    },
+}
+"""Each command's module in this package, and its line in the help."""
+
+_MODULES = {name: module for group in COMMANDS.values() for name, (module, _) in group.items()}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        module = import_module(f"gateway.cli.{_MODULES[cmd_name]}")
+        shadows = keyword.iskeyword(cmd_name) or cmd_name == "set"
+        command: click.Command = getattr(module, f"{cmd_name}_" if shadows else cmd_name)
+        return command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in _MODULES and not args[0].startswith("-") and not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            close = get_close_matches(args[0].lower(), _MODULES, 1)
+            hint = f" Did you mean '{close[0]}'?" if close else ""
+            ctx.fail(f"No such command {args[0]!r}.{hint}")
+        return super().resolve_command(ctx, args)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, _MODULES))
+        for heading, group in COMMANDS.items():
+            with formatter.section(heading):
+                formatter.write_dl([(name.ljust(width), text) for name, (_, text) in group.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception as error:
+            if os.environ.get("FSGATE_TRACEBACK"):
+                raise
+            _fail(error)
+
+
+def _fail(error: BaseException) -> NoReturn:
+    from protocols.trace import printable
+
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    lines = map(str, error.faults) if isinstance(error, ConfigError) else [_sentence(error)]
+    for line in lines:
+        click.echo(f"fsgate: {printable(line)}", err=True)
+    sys.exit(2 if isinstance(error, ConfigError) else 1)
+
+
+def _sentence(error: BaseException) -> str:
+    from backends.errors import StoreError
+    from protocols.errors import ClientError
+    from protocols.site import ConsoleError
+
+    if isinstance(error, GatewayError | StoreError | ClientError | ConsoleError):
+        return str(error)
+    if isinstance(error, OSError | EOFError):
+        cause = (getattr(error, "strerror", None) or str(error) or "It took too long").rstrip(".")
+        file = getattr(error, "filename", None)
+        return f"{file}: {cause}." if file else f"{cause}."
+    return f"This is a fault in fsgate: {error!r}. FSGATE_TRACEBACK=1 shows where, for a report."
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "-c",
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    envvar="FSGATE_CONFIG",
+    help=f"The configuration. Unless given: $FSGATE_CONFIG, else ./{DEFAULT_FILE}.",
+)
+@click.version_option(package_name="filestore-gateway", prog_name="fsgate")
+@click.pass_context
+def fsgate(ctx: click.Context, config: Path | None) -> None:
+    """One store, served through the Edinburgh Filestore, SMFS, NFILE and SFTP.
+
+    A location is a host path, store:/alice/notes.txt, or a URL such as
+    nfile://alice@host:1037/alice/notes.txt.
+    """
+    ctx.obj = Context(config)
+
+
+def main() -> None:
+    if not sys.warnoptions:
+        warnings.simplefilter("ignore")  # What libraries deprecate is no concern of an operator's.
+    fsgate(prog_name="fsgate")

@@ -1,0 +1,116 @@
+"""What every command has: the configuration, a way to the store, and ways to print."""
+
+import functools
+from collections.abc import Callable, Coroutine, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from gateway.errors import ConfigError, Fault
+
+if TYPE_CHECKING:
+    from gateway.config import Config
+    from gateway.control import Administration
+
+T = TypeVar("T")
+
+DEFAULT_FILE = "fsgate.yaml"
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+class Context:
+    def __init__(self, path: Path | None) -> None:
+        self.named = path is not None
+        """Whether the file was asked for by name, rather than being the default."""
+        self.path = path or Path(DEFAULT_FILE)
+
+    @functools.cached_property
+    def config(self) -> "Config":
+        """Read when first needed, so that commands which leave the store alone need no file."""
+        from gateway.config import load
+
+        if not self.path.exists():
+            cure = "check the name" if self.named else "name one with -c, or run `fsgate serve`"
+            raise ConfigError([Fault(str(self.path), 0, f"there is no such file; {cure}")])
+        return load(self.path)
+
+    def administer(
+        self, *, live: bool = False, apply_users: bool = True
+    ) -> AbstractAsyncContextManager["Administration"]:
+        from gateway.control import administer
+
+        return administer(self.config, live=live, apply_users=apply_users)
+
+
+def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..., T]:
+    """Make a coroutine a command's function. Its first argument is the `Context`."""
+
+    @functools.wraps(command)
+    def run(*arguments: Any, **options: Any) -> T:
+        import asyncio
+
+        from gateway import logs
+
+        try:
+            from uvloop import new_event_loop
+        except ImportError:
+            from asyncio import new_event_loop  # type: ignore[assignment]
+
+        logs.configure("warning", timestamps=False)
+        context = click.get_current_context().find_object(Context) or Context(None)
+        with asyncio.Runner(loop_factory=new_event_loop) as runner:
+            return runner.run(command(context, *arguments, **options))
+
+    return run
+
+
+def print_json(value: object) -> None:
+    """Dataclasses and named tuples become objects."""
+    import json
+
+    click.echo(json.dumps(_jsonable(value), indent=2, default=str))
+
+
+def _jsonable(value: Any) -> object:
+    import dataclasses
+
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if hasattr(value, "items"):
+        return {key: _jsonable(item) for key, item in value.items()}
+    return value
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Columns that are never cut short, with numbers to the right and control characters shown."""
+    from rich.cells import cell_len
+
+    from protocols.trace import printable
+
+    rows = list(rows)
+    numeric = [all(isinstance(cell, int) for cell in column) for column in zip(*rows, strict=True)]
+    texts = [[printable(str(cell)) for cell in row] for row in [headings, *rows] if row]
+    widths = [max(map(cell_len, column)) for column in zip(*texts, strict=True)]
+    for number, row in enumerate(texts):
+        cells = []
+        for column, text in enumerate(row):
+            padding = " " * (widths[column] - cell_len(text))
+            cells.append(padding + text if rows and numeric[column] else text + padding)
+        click.secho("  ".join(cells).rstrip(), bold=(bool(headings) and not number) or None)
+
+
+def size_text(size: int) -> str:
+    """Bytes, for people."""
+    value, unit = float(size), "B"
+    for larger in ("KiB", "MiB", "GiB", "TiB", "PiB"):
+        if value < 1024:
+            break
+        value, unit = value / 1024, larger
+    return f"{value:.1f}".removesuffix(".0") + f" {unit}"

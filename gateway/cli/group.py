@@ -1,0 +1,84 @@
+"""`fsgate user group`."""
+
+import click
+
+from backends import Accounts
+from gateway.cli.context import Context, asynchronous, json_option, print_json, print_table
+from gateway.errors import GatewayError
+from gateway.users import warn_if_governed
+
+
+def group_token(accounts: Accounts, name: str) -> int:
+    if found := accounts.find_group(name):
+        return found.id
+    raise GatewayError(f"There is no group {name!r}; make it with `fsgate user group add`.")
+
+
+@click.group()
+def group() -> None:
+    """Manage groups and their members."""
+
+
+@group.command("list")
+@json_option
+@asynchronous
+async def list_(context: Context, as_json: bool) -> None:
+    """List the groups."""
+    async with context.administer() as administration:
+        accounts = administration.accounts
+        rows = [
+            (each.name, each.id, [user.name for user in accounts if each.id in user.groups])
+            for each in accounts.groups()
+        ]
+    if as_json:
+        print_json([{"name": name, "id": id, "members": members} for name, id, members in rows])
+    else:
+        print_table(("Group", "ID", "Members"), [(*row[:2], ", ".join(row[2])) for row in rows])
+
+
+@group.command()
+@click.argument("name")
+@asynchronous
+async def add(context: Context, name: str) -> None:
+    """Make a group."""
+    async with context.administer() as administration:
+        await administration.accounts.add_group(name)
+
+
+@group.command()
+@click.argument("name")
+@asynchronous
+async def remove(context: Context, name: str) -> None:
+    """Remove a group. What files granted or denied to it then applies to no one."""
+    async with context.administer() as administration:
+        await administration.accounts.remove_group(name)
+
+
+@group.command()
+@click.argument("name")
+@click.argument("users", nargs=-1, required=True)
+@asynchronous
+async def join(context: Context, name: str, users: tuple[str, ...]) -> None:
+    """Make users members of a group."""
+    await _change_members(context, name, users, joining=True)
+
+
+@group.command()
+@click.argument("name")
+@click.argument("users", nargs=-1, required=True)
+@asynchronous
+async def leave(context: Context, name: str, users: tuple[str, ...]) -> None:
+    """Take users out of a group."""
+    await _change_members(context, name, users, joining=False)
+
+
+async def _change_members(
+    context: Context, name: str, users: tuple[str, ...], *, joining: bool
+) -> None:
+    async with context.administer() as administration:
+        accounts = administration.accounts
+        token = group_token(accounts, name)
+        for account in [accounts.get(user) for user in users]:
+            others = tuple(held for held in account.groups if held != token)
+            await accounts.update(account.name, groups=(*others, token) if joining else others)
+            warn_if_governed(account, ["groups"])

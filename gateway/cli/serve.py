@@ -1,0 +1,138 @@
+"""`fsgate serve`."""
+
+import asyncio
+import os
+import resource
+import signal
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+import click
+import structlog
+
+from backends.errors import StoreError
+from gateway import logs
+from gateway.addresses import TcpAddress
+from gateway.cli.context import Context, asynchronous, print_table
+from gateway.config.first import USER, write_first_config
+from gateway.core import Gateway
+from gateway.errors import ConfigError, GatewayError
+from gateway.transports import TcpTransport
+
+log = structlog.get_logger()
+
+_MOST_DESCRIPTORS = 65536
+_HINTS = {
+    "filestore-1977": "telnet {host} {port}",
+    "filestore-1983": "fsgate ls filestore-1983://{user}@{address}/{user}",
+    "filestore-1988": "fsgate ls filestore-1988://{user}@{address}/{user}",
+    "smfs": "fsgate copy FILE smfs://{address}/NAME",
+    "nfile": "fsgate ls nfile://{user}@{address}/{user}",
+    "sftp": "sftp -P {port} {user}@{host}",
+    "web": "http://{address}/",
+}
+
+
+@click.command()
+@click.option(
+    "--log-format",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    envvar="FSGATE_LOG_FORMAT",
+    help="How the log, on standard error, is written.",
+)
+@click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+    default="info",
+    envvar="FSGATE_LOG_LEVEL",
+    help="The least that is logged. Debug adds each connection.",
+)
+@asynchronous
+async def serve(context: Context, log_format: str, log_level: str) -> None:
+    """Run the gateway, until SIGINT or SIGTERM. SIGHUP reads the configuration again.
+
+    If there is no ./fsgate.yaml, this writes one that listens only to this machine, with one user.
+    """
+    logs.configure(log_level, json=log_format == "json")
+    signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+    _raise_descriptor_limit()
+    first_time = not context.named and not os.path.lexists(context.path)
+    if first_time:
+        write_first_config(context.path)
+    async with Gateway(context.config) as gateway:
+        if log_format == "json":
+            for listener in gateway.listeners:
+                log.info("listening", protocol=listener.protocol, address=listener.address)
+        log.info("serving", config=str(context.path), pid=os.getpid())
+        _say_how_to_connect(gateway, context.path if first_time else None)
+        _tell_systemd("READY=1")
+        while (received := await signals.get()) == signal.SIGHUP:
+            await _reload(gateway)
+        log.info("stopping", signal=received.name)
+        _tell_systemd("STOPPING=1")
+    log.info("stopped")
+
+
+async def _reload(gateway: Gateway) -> None:
+    try:
+        await gateway.reload()
+    except ConfigError as error:
+        for fault in error.faults:
+            log.error("the old configuration stays", cause=str(fault))
+    except (GatewayError, StoreError) as error:
+        log.error("the old configuration stays", cause=str(error))
+    except Exception:
+        log.exception("the old configuration stays")
+    else:
+        listening = ", ".join(f"{x.protocol} {x.address}" for x in gateway.listeners)
+        log.info("reloaded", listeners=listening)
+
+
+def _say_how_to_connect(gateway: Gateway, written: Path | None) -> None:
+    users = gateway.config.users
+    user = next((n for n, u in users.items() if u.password or u.password_env), "USER")
+    rows = []
+    for listener in gateway.listeners:
+        transport = listener.transport
+        tcp = transport.address if isinstance(transport, TcpTransport) else None
+        rows.append((listener.protocol, listener.address, _hint(listener.protocol, tcp, user)))
+    if gateway.config.web:
+        rows.append(("web", str(web := gateway.address("web")), _hint("web", web, user)))
+    print_table(("Protocol", "Listening on", "Try"), rows)
+    if written:
+        click.echo(
+            f"\nWrote {written}, with the user {USER}.\n"
+            f"  password            {users[USER].password}  (NFILE, SFTP and the web console)\n"
+            f"  filestore password  {users[USER].filestore_password}  (the Edinburgh dialects)"
+        )
+    click.echo("\nReady. Control-C stops the gateway.")
+
+
+def _hint(protocol: str, address: TcpAddress | None, user: str) -> str:
+    if not address:
+        return ""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
+    reachable = TcpAddress(host, address.port)
+    return _HINTS.get(protocol, "").format(user=user, address=reachable, **reachable._asdict())
+
+
+def _raise_descriptor_limit() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _MOST_DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, _MOST_DESCRIPTORS)
+    while soft != resource.RLIM_INFINITY and wanted > soft:
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return
+        except (OSError, ValueError):  # macOS has a lower limit than the one that it states.
+            wanted //= 2
+
+
+def _tell_systemd(state: str) -> None:
+    """For `Type=notify`: see sd_notify(3)."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
+            notifier.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)

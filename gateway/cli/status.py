@@ -1,0 +1,86 @@
+"""`fsgate status`."""
+
+import time
+from datetime import timedelta
+
+import click
+
+from backends import Space
+from gateway.cli.context import (
+    Context,
+    asynchronous,
+    json_option,
+    print_json,
+    print_table,
+    size_text,
+)
+from gateway.status import Status
+from protocols.trace import printable
+
+
+@click.command()
+@json_option
+@asynchronous
+async def status(context: Context, as_json: bool) -> None:
+    """Show the listeners, the clients and the space."""
+    async with context.administer(apply_users=False) as administration:
+        found = await administration.status()
+    if as_json:
+        print_json(found)
+        return
+    if found.started is None:
+        click.echo("No gateway is running.")
+    else:
+        click.echo(f"Running as process {found.pid}, for {_since(found.started)}.\n")
+        _print_listeners(found)
+        click.echo()
+        _print_clients(found)
+    click.echo()
+    _print_store(found)
+
+
+def _print_listeners(found: Status) -> None:
+    rows: list[tuple[object, ...]] = [(x.protocol, x.address, x.clients) for x in found.listeners]
+    print_table(("Protocol", "Listening on", "Clients"), rows)
+    if found.web:
+        click.echo(f"The web console is at http://{found.web}/")
+
+
+def _print_clients(found: Status) -> None:
+    if not found.clients:
+        click.echo("No one is connected.")
+        return
+    rows = [
+        (
+            client.number,
+            client.protocol,
+            client.peer,
+            ", ".join(client.users) or "-",
+            _since(client.since),
+            client.requests,
+            ", ".join(file.path + " (writing)" * file.writing for file in client.open),
+        )
+        for client in found.clients
+    ]
+    print_table(("Client", "Protocol", "From", "Users", "For", "Requests", "Open files"), rows)
+
+
+def _print_store(found: Status) -> None:
+    click.echo(f"Space: {_room(found.space)}")
+    if len(found.partitions) > 1:
+        for name, space in found.partitions.items():
+            click.echo(f"  Partition {name}: {_room(space)}")
+    lines = [
+        f"Device: {d.name}, {d.state}" + f" ({d.cause})" * bool(d.cause) for d in found.devices
+    ]
+    lines += [f"The store is read-only: {found.read_only}"] * bool(found.read_only)
+    for line in dict.fromkeys([*lines, *found.notices]):
+        click.echo(printable(line))
+
+
+def _room(space: Space) -> str:
+    return f"{size_text(space.free)} free of {size_text(space.total)}"
+
+
+def _since(moment: float) -> str:
+    return str(timedelta(seconds=max(int(time.time() - moment), 0)))

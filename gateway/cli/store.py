@@ -1,0 +1,77 @@
+"""`fsgate init`, `check` and `backup`: the store as a whole."""
+
+from pathlib import Path
+
+import click
+
+from backends import backup as images
+from gateway.cli.context import Context, asynchronous, json_option, print_json, size_text
+from gateway.control.server import require_vacant
+from protocols.trace import printable
+
+
+@click.command()
+@click.option(
+    "--from",
+    "image",
+    type=click.Path(path_type=Path),
+    metavar="BACKUP",
+    help="Restore this backup, instead of making an empty store.",
+)
+@click.option("--force", is_flag=True, help="Overwrite a store that is already there.")
+@asynchronous
+async def init(context: Context, image: Path | None, force: bool) -> None:
+    """Format the configured backend, destroying whatever else it holds.
+
+    A disk or an NBD export needs this before its first use. An image file that is missing is made
+    without it. In a mirror that holds a store, only the other devices are formatted.
+    """
+    config = context.config
+    if config.control:
+        require_vacant(config.control)
+    if image:
+        await images.restore(image, config.store.backend, force)
+        click.echo(f"Restored {image}.")
+    else:
+        click.echo(f"Formatted {', '.join(await images.init(config.store.backend, force))}.")
+
+
+@click.command()
+@click.option("--repair", is_flag=True, help="Heal from a mirror, or save what can be saved.")
+@json_option
+@asynchronous
+async def check(context: Context, repair: bool, as_json: bool) -> None:
+    """Verify the tree, free space, quotas, reference counts and all data.
+
+    Clients may carry on meanwhile. The exit status is 1 if anything is still wrong.
+    """
+    async with context.administer(apply_users=False) as administration:
+        report = await administration.check(repair)
+    if as_json:
+        print_json(report)
+    else:
+        findings = {"Problem": report.problems, "Damaged": report.damaged, "Mended": report.repairs}
+        for kind, lines in findings.items():
+            for line in lines:
+                click.echo(f"{kind}: {printable(line)}")
+        held = f"{report.files} files, {report.directories} directories, {size_text(report.bytes)}"
+        if report.problems:
+            cure = "restore a backup" if repair else "run `fsgate check --repair`"
+            click.echo(f"The store is damaged ({held}); {cure}.")
+        else:
+            click.echo(f"The store is {'now ' * bool(report.repairs)}clean: {held}.")
+    if report.problems:
+        raise click.exceptions.Exit(1)
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@asynchronous
+async def backup(context: Context, file: Path) -> None:
+    """Write a consistent, verified image of the store to FILE, which must be new.
+
+    Clients may carry on meanwhile. `fsgate init --from FILE` restores it onto any backend.
+    """
+    async with context.administer(apply_users=False) as administration:
+        size = await administration.backup(file.absolute())
+    click.echo(f"Wrote and verified {file}: {size_text(size)}.")

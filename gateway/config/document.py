@@ -1,0 +1,137 @@
+"""YAML as plain data, with every scalar as it was typed and the line that it was on."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import yaml
+
+from gateway.errors import ConfigError, Fault
+from gateway.textfile import read_text
+
+Place = tuple[str | int, ...]
+"""The keys and list positions that lead to a value."""
+
+_NULLS = ("", "~", "null", "Null", "NULL")
+_DEEPEST = 32
+_ODD_BLANKS = "\t\u00a0\u202f\u3000"
+_QUOTE_IT = "if it is part of a name or password, put that in quotes"
+
+
+@dataclass
+class Document:
+    """A configuration before it is checked, and the faults found in it so far."""
+
+    data: object
+    name: str = "configuration"
+    lines: dict[Place, int] = field(default_factory=dict)
+    faults: list[Fault] = field(default_factory=list)
+
+    def fault(self, place: Place, text: str) -> Fault:
+        """A fault at the line of `place`, or of the nearest thing that encloses it."""
+        enclosing = (place[:length] for length in range(len(place), -1, -1))
+        line = next((self.lines[outer] for outer in enclosing if outer in self.lines), 0)
+        where = "".join(f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in place)
+        return Fault(self.name, line, f"{where[1:]}: {text}" if where else text)
+
+    def complain(self, place: Place, text: str) -> None:
+        self.faults.append(self.fault(place, text))
+
+
+def read_document(path: Path) -> Document:
+    """Raises `ConfigError` only if the file is too broken for the rest of it to be checked."""
+    document = Document(None, str(path))
+    root = _compose(document, read_text(path))
+    document.data = _value(document, root, ()) if root else None
+    return document
+
+
+def _compose(document: Document, text: str) -> yaml.Node | None:
+    """Note each tab that YAML refuses, and carry on as if it were spaces."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines):
+        if re.match(f" *[{_ODD_BLANKS[1:]}]", line):
+            cause = "this line is indented with a no-break space; type ordinary spaces instead"
+            document.faults.append(Fault(document.name, number + 1, cause))
+            lines[number] = re.sub(f"[{_ODD_BLANKS[1:]}]", " ", line)
+    while True:
+        try:
+            root: yaml.Node | None = yaml.compose("\n".join(lines), yaml.BaseLoader)
+            return root
+        except yaml.reader.ReaderError as error:
+            number = "\n".join(lines).count("\n", 0, error.position)
+            cause = f"there is a control character (code {error.character}) here; remove it"
+        except RecursionError:
+            number, cause = -1, "it is nested too deeply"
+        except yaml.MarkedYAMLError as error:
+            number, cause = _explain(error)
+            mark = error.problem_mark
+            if mark and mark.line < len(lines) and lines[mark.line][mark.column :][:1] == "\t":
+                if lines[mark.line][mark.column :].strip()[:1] not in ("", "#"):
+                    cause = "YAML allows no tab here; use spaces instead"
+                    document.faults.append(Fault(document.name, mark.line + 1, cause))
+                lines[mark.line] = lines[mark.line].expandtabs(2)
+                continue
+        if not any(fault.line == number + 1 for fault in document.faults):
+            document.faults.append(Fault(document.name, number + 1, cause))
+        raise ConfigError(document.faults)
+
+
+def _explain(error: yaml.MarkedYAMLError) -> tuple[int, str]:
+    """The line and cause of bad syntax. The text itself is left out: it may be a password."""
+    problem, context = error.problem or "", error.context or ""
+    here = error.problem_mark.line if error.problem_mark else -1
+    start = error.context_mark.line if error.context_mark else here
+    if "escape" in problem:
+        return here, "a backslash is special in double quotes; use single quotes instead"
+    if "quoted scalar" in context:
+        return start, "a quotation mark here is never closed; close it"
+    if "flow" in context:
+        return start, "a { or [ here is not closed, or its items lack a comma between them"
+    if "simple key" in context:
+        return start, "this line has no key; write it as `key: value`, or start it with #"
+    if "mapping values" in problem:
+        return here, "a colon is out of place; check the indentation, or put the value in quotes"
+    if "single document" in context:
+        return here, "a second document starts here; remove the ---"
+    if re.search("alias|anchor|tag|directive|next token|block scalar", context + problem):
+        return here, f"a character here has a meaning of its own in YAML; {_QUOTE_IT}"
+    return here, "this does not line up with the lines above; check its indentation and quotes"
+
+
+def _value(document: Document, node: yaml.Node, place: Place) -> object:
+    document.lines.setdefault(place, node.start_mark.line + 1)
+    if len(place) > _DEEPEST:
+        raise ConfigError([document.fault(place[:2], "this is nested too deeply, or in itself")])
+    if not node.tag.startswith("tag:yaml.org,2002:"):
+        document.complain(place, f"! starts a tag in YAML; {_QUOTE_IT}")
+    if isinstance(node, yaml.SequenceNode):
+        return [_value(document, item, (*place, n)) for n, item in enumerate(node.value)]
+    if isinstance(node, yaml.ScalarNode):
+        return None if not node.style and node.value in _NULLS else node.value
+    return _mapping(document, node, place)
+
+
+def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, object]:
+    own: dict[str, object] = {}
+    merged: dict[str, object] = {}
+    for key, item in node.value:
+        line = key.start_mark.line + 1
+        if not isinstance(key, yaml.ScalarNode):
+            document.faults.append(Fault(document.name, line, "a key must be a single word"))
+        elif key.value in own:
+            first = document.lines[*place, key.value]
+            cause = f"`{key.value}` is repeated from line {first}; merge the two, or remove one"
+            document.faults.append(Fault(document.name, line, cause))
+        elif key.value == "<<":
+            shared = _value(document, item, (*place, "<<"))
+            for source in shared if isinstance(shared, list) else [shared]:
+                if isinstance(source, Mapping):
+                    merged = {**source, **merged}
+                else:
+                    document.complain((*place, "<<"), "only a mapping can be merged")
+        else:
+            document.lines[*place, key.value] = line
+            own[key.value] = _value(document, item, (*place, key.value))
+    return merged | own

@@ -1,0 +1,76 @@
+"""The configuration that `fsgate serve` writes when there is none."""
+
+import os
+import secrets
+import socket
+import string
+from pathlib import Path
+
+USER = "alice"
+
+_PORTS = {
+    "filestore1977": 1977,
+    "filestore1983": 1983,
+    "filestore1988": 1988,
+    "smfs": 1025,
+    "nfile": 1037,
+    "sftp": 2222,
+    "web": 8037,
+}
+_TEMPLATE = string.Template("""\
+# Paths are relative to this file. Send the gateway SIGHUP to make it read this again.
+store:
+  backend: {type: image, path: store.img, size: 4GiB}   # it grows as it is used
+  sync: always
+timezone: UTC
+
+users:
+  $user:
+    # These are the first passwords. Change them with `fsgate user passwd`.
+    password: "$password"
+    filestore_password: "$filestore_password"   # the Edinburgh dialects allow six characters
+    privileges: [admin]
+    acts_for: [ucsb]   # so that she can write SMFS's directory
+  ucsb: {quota: 100MiB}   # SMFS has no logon: whoever reaches its port acts as this user
+
+# Only this machine can reach 127.0.0.1. All but SFTP send passwords in cleartext.
+listeners:
+  - {protocol: filestore-1977, tcp: "127.0.0.1:$filestore1977"}
+  - {protocol: filestore-1983, tcp: "127.0.0.1:$filestore1983"}
+  - {protocol: filestore-1988, tcp: "127.0.0.1:$filestore1988"}
+  - {protocol: smfs, tcp: "127.0.0.1:$smfs", user: ucsb, directory: /ucsb}
+  - {protocol: nfile, tcp: "127.0.0.1:$nfile"}
+  - {protocol: sftp, tcp: "127.0.0.1:$sftp"}
+web: {tcp: "127.0.0.1:$web"}
+""")
+_LETTERS = "abcdefghjkmnpqrstuvwxyz"
+_CHARACTERS = _LETTERS + "23456789"
+"""None that could be taken for another."""
+
+
+def write_first_config(path: Path) -> None:
+    """Write a file that only its owner can read. Where a usual port is taken, it has another."""
+    text = _TEMPLATE.substitute(
+        {name: _usual_or_free(port) for name, port in _PORTS.items()},
+        user=USER,
+        password=_password(16),
+        filestore_password=_password(6),
+    )
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _password(length: int) -> str:
+    rest = "".join(secrets.choice(_CHARACTERS) for _ in range(length - 1))
+    return secrets.choice(_LETTERS) + rest
+
+
+def _usual_or_free(port: int) -> int:
+    try:
+        probe = socket.create_server(("127.0.0.1", port))
+    except OSError:
+        probe = socket.create_server(("127.0.0.1", 0))
+    with probe:
+        return int(probe.getsockname()[1])

@@ -1,0 +1,167 @@
+"""The gateway's own parts of the YAML: users, transports and the top level."""
+
+import base64
+from collections.abc import Mapping
+from datetime import UTC, tzinfo
+from functools import reduce
+from operator import or_
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+
+from backends import Privilege, StoreOptions
+from backends.accounts import FILESTORE_PASSWORD
+from backends.errors import BadName
+from backends.names import check_name
+from backends.options import HostPath, Options, Size
+from backends.store import PartitionName
+from gateway.addresses import Tcp
+from gateway.config.validation import suggestion
+from protocols.site import Limits
+
+PRIVILEGES = {str(privilege.name).lower(): privilege for privilege in Privilege}
+
+
+def parse_privileges(value: object) -> Privilege:
+    words = _as_list(value)
+    if not isinstance(words, list | tuple):
+        raise ValueError("this must be a list, such as [admin]")
+    names = [str(word).strip().lower() for word in words]
+    for name in names:
+        if name not in PRIVILEGES:
+            raise ValueError(f"{name!r} is not a privilege; {suggestion(name, PRIVILEGES)}")
+    return reduce(or_, (PRIVILEGES[name] for name in names), Privilege.NONE)
+
+
+def parse_public_key(line: str) -> str:
+    """One line of an OpenSSH `.pub` file, whose second field repeats the first within it."""
+    kind, encoded, *_ = *line.split(), "", ""
+    try:
+        blob = base64.b64decode(encoded, validate=True)
+    except ValueError:
+        blob = b""
+    if not blob.startswith(len(kind).to_bytes(4) + kind.encode(errors="replace")):
+        raise ValueError("this is not a public key; give the line in a file such as id_ed25519.pub")
+    return " ".join(line.split())
+
+
+def parse_account_name(name: str) -> str:
+    if not name.isprintable() or name != name.strip() or len(name) > 64:
+        raise ValueError(f"{name!r} cannot be a name; use up to 64 printing characters")
+    return _component(name)
+
+
+def _component(name: str) -> str:
+    try:
+        check_name(name)
+    except BadName:
+        raise ValueError(f"{name!r} cannot be a name in the store; choose another") from None
+    return name
+
+
+def parse_home(path: str) -> str:
+    if not path.startswith("/"):
+        raise ValueError(f"{path!r} is not a path in the store; write one such as /staff/alice")
+    return "/" + "/".join(map(_component, filter(None, path.split("/"))))
+
+
+def _as_list(value: object) -> object:
+    """One item may stand for a list of one, and nothing for a list of none."""
+    return [] if value is None else [value] if isinstance(value, str) else value
+
+
+def _given(value: object) -> object:
+    if value is None:
+        raise ValueError(
+            "YAML reads this as nothing; put the password in quotes, or remove the key for none"
+        )
+    return value
+
+
+def _main_password(password: str | None) -> str | None:
+    if password == "":
+        raise ValueError("a password cannot be empty; remove the key for a user who cannot log on")
+    return password
+
+
+def _edinburgh_password(password: str | None) -> str | None:
+    if password and not FILESTORE_PASSWORD.fullmatch(password):
+        raise ValueError("this must be a letter and up to five letters or digits")
+    return password
+
+
+def _timezone(value: object) -> tzinfo:
+    if isinstance(value, tzinfo):
+        return value
+    name = str(value).strip().replace(" ", "_")
+    if name.upper() == "UTC":
+        return UTC
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        zones = {zone.lower(): zone for zone in available_timezones()}
+    if name.lower() in zones:
+        return ZoneInfo(zones[name.lower()])
+    cities = [zone for folded, zone in zones.items() if folded.endswith(f"/{name.lower()}")]
+    cure = f"did you mean `{min(cities)}`?" if cities else suggestion(name, zones.values())
+    cure = cure if cure.endswith("?") else "write one such as UTC or Europe/London"
+    raise ValueError(f"{name!r} is not a time zone; {cure}")
+
+
+Name = Annotated[str, AfterValidator(parse_account_name)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
+PublicKey = Annotated[str, AfterValidator(parse_public_key)]
+Password = Annotated[str | None, BeforeValidator(_given), Field(repr=False)]
+
+
+class UserOptions(Options):
+    """One entry of `users:`. Its passwords are the account's first ones."""
+
+    password: Annotated[Password, AfterValidator(_main_password)] = None
+    password_env: str | None = None
+    filestore_password: Annotated[Password, AfterValidator(_edinburgh_password)] = None
+    """With "", Edinburgh's null password, which anything matches."""
+    directory_password: Annotated[Password, AfterValidator(_edinburgh_password)] = None
+    public_keys: Annotated[tuple[PublicKey, ...], BeforeValidator(_as_list)] = ()
+    full_name: str = ""
+    home: Annotated[str, AfterValidator(parse_home)] | None = None
+    quota: Size | None = None
+    partition: PartitionName = "A"
+    partition_quotas: Mapping[PartitionName, Size] = {}
+    groups: Names = ()
+    acts_for: Names = ()
+    """Users whose authority this one also has, as an alias does in the 1977 paper."""
+    supervisor: Name | None = None
+    privileges: Annotated[Privilege, PlainValidator(parse_privileges)] = Privilege.NONE
+
+
+class SerialOptions(Options):
+    device: HostPath
+    baud: Annotated[int, Field(ge=1, lt=2**31)] = 9600
+    parity: Annotated[Literal["none", "even", "odd"], BeforeValidator(lambda v: str(v).lower())] = (
+        "none"
+    )
+    stop_bits: Annotated[int, Field(ge=1, le=2)] = 1
+    rtscts: bool = False
+
+
+class TransportOptions(Options):
+    """Where a listener listens: exactly one of these."""
+
+    tcp: Tcp | None = None
+    unix: HostPath | None = None
+    serial: SerialOptions | None = None
+    ncp: HostPath | None = None
+    ncp_socket: Annotated[int, Field(ge=0, lt=2**32)] = 1025
+    """The ARPANET socket, by default SMFS's."""
+
+
+class Settings(Options):
+    """The top-level keys that need no plug-in."""
+
+    store: StoreOptions
+    timezone: Annotated[tzinfo, PlainValidator(_timezone)] = UTC
+    limits: Limits = Field(default_factory=Limits)
+    control: HostPath | None = None
+    """The control socket. By default it is beside the file, and named after it."""

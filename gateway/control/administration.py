@@ -1,0 +1,93 @@
+"""Everything that a command may ask of the store and its gateway."""
+
+import asyncio
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from backends import Entry, Usage
+from gateway.status import Status
+from protocols.trace import TraceEvent
+
+if TYPE_CHECKING:
+    from backends.check import CheckReport
+    from gateway.core import Gateway
+
+_TRACE_BACKLOG = 4096
+
+
+@dataclass(frozen=True)
+class TraceFilter:
+    """Which traffic is wanted. Each part that is empty lets everything through."""
+
+    protocols: tuple[str, ...] = ()
+    clients: tuple[str, ...] = ()
+    """Each a client's number, its address, or that without the port."""
+
+    def passes(self, event: TraceEvent) -> bool:
+        known_as = {str(event.client), event.peer, event.peer.rpartition(":")[0].strip("[]")}
+        return (not self.protocols or event.protocol in self.protocols) and (
+            not self.clients or not known_as.isdisjoint(self.clients)
+        )
+
+
+class Administration:
+    """Its coroutines, and those of `session` and `accounts`, work through the control socket."""
+
+    def __init__(self, gateway: "Gateway") -> None:
+        self.session = gateway.store.administrator()
+        self.accounts = gateway.store.accounts
+        self._gateway = gateway
+        self._tracing = ExitStack()
+        self._events: list[TraceEvent] = []
+        self._missed = 0
+        self._more = asyncio.Event()
+
+    async def status(self) -> Status:
+        return await self._gateway.status()
+
+    async def names(self, entry: Entry) -> dict[str, str | None]:
+        """What each configured protocol calls the entry, or None where it cannot be seen."""
+        return await self._gateway.names(entry)
+
+    async def usage(self, name: str) -> Usage:
+        return self._gateway.store.usage(self.accounts.get(name))
+
+    async def hash_password(self, password: str) -> str:
+        return await self._gateway.store.hash_password(password)
+
+    async def check(self, repair: bool = False) -> "CheckReport":
+        return await self._gateway.store.check(repair)
+
+    async def backup(self, path: Path) -> int:
+        """The gateway writes the image itself, so `path` must be absolute."""
+        return await self._gateway.store.backup(path)
+
+    async def console(self, line: str) -> str:
+        return await self._gateway.site.console(line)
+
+    async def console_commands(self) -> list[str]:
+        return [command.usage for command in self._gateway.site.commands.values()]
+
+    async def start_tracing(self, wanted: TraceFilter) -> None:
+        def watcher(event: TraceEvent) -> None:
+            if not wanted.passes(event):
+                return
+            if len(self._events) < _TRACE_BACKLOG:
+                self._events.append(event)
+            else:
+                self._missed += 1
+            self._more.set()
+
+        self._tracing.enter_context(self._gateway.site.tracer.watch(watcher))
+
+    async def traced(self) -> tuple[list[TraceEvent], int]:
+        """Wait for traffic. The number is of later events, which there was no room to keep."""
+        await self._more.wait()
+        self._more.clear()
+        found, self._events, self._missed = (self._events, self._missed), [], 0
+        return found
+
+    def stop_tracing(self) -> None:
+        self._tracing.close()

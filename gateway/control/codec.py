@@ -1,0 +1,168 @@
+"""Messages on the control socket: JSON that names its types, followed by any raw bytes.
+
+Only the plain data types listed here are ever built from a message.
+"""
+
+import asyncio
+import json
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from enum import Enum
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from backends import Entry
+from backends.devices import Buffer
+from gateway.errors import GatewayError
+
+BUFFER = 2**20
+"""How much each side reads ahead, and the size of the pieces in which a file is read."""
+
+_LENGTHS = struct.Struct(">QQ")
+_PLAIN = frozenset({str, int, float, bool, type(None)})
+_TYPES = {
+    "backends.access": "Access Authority Grant Privilege Right",
+    "backends.accounts": "Account Group",
+    "backends.check": "CheckReport",
+    "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
+    " Space Usage",
+    "backends.volume.disks": "DeviceState",
+    "backends.volume.space": "Run",
+    "gateway.control.administration": "TraceFilter",
+    "gateway.control.codec": "OpeningState",
+    "gateway.status": "ClientStatus ListenerStatus OpenFile Status Traffic",
+    "protocols.trace": "TraceEvent",
+}
+_HOMES = {name: module for module, names in _TYPES.items() for name in names.split()}
+_ERRORS = {"GatewayError": "gateway.errors", "ConsoleError": "protocols.site"}
+
+
+@dataclass(frozen=True, slots=True)
+class OpeningState:
+    """What stands for an open file, and what a caller can learn of it without asking."""
+
+    handle: int
+    entry: Entry
+    size: int
+    bits: int
+    closed: bool
+
+
+def encode(message: object) -> list[Buffer]:
+    blobs: list[Buffer] = []
+    text = json.dumps(_flatten(message, blobs), separators=(",", ":")).encode()
+    return [_LENGTHS.pack(len(text), sum(map(len, blobs))) + text, *blobs]
+
+
+async def receive(reader: asyncio.StreamReader) -> Any:
+    """The next message. Raises `EOFError` at the end, and `ValueError` for nonsense."""
+    text_length, blob_length = _LENGTHS.unpack(await reader.readexactly(_LENGTHS.size))
+    if text_length >= 2**32:
+        raise ValueError("this is not a control message")
+    text = await reader.readexactly(text_length)
+    return decode(text, await reader.readexactly(blob_length))
+
+
+def decode(text: bytes, blobs: bytes) -> Any:
+    try:
+        return _build(json.loads(text), blobs)
+    except (AttributeError, LookupError, TypeError, RecursionError) as error:
+        raise ValueError(f"this is not a control message ({error!r})") from None
+
+
+def _flatten(value: Any, blobs: list[Buffer]) -> object:
+    """A plain value stands for itself. Anything else is its type's name and its content."""
+    kind = type(value)
+    if kind in _PLAIN:
+        return value
+    if kind.__name__ in _HOMES:
+        if isinstance(value, Enum):
+            return kind.__name__, value.value
+        parts = {name: getattr(value, name) for name in _field_names(kind.__name__)}
+        return kind.__name__, {
+            name: part if type(part) in _PLAIN else _flatten(part, blobs)
+            for name, part in parts.items()
+        }
+    if kind in (tuple, list):
+        return kind.__name__, [_flatten(item, blobs) for item in value]
+    if isinstance(value, Mapping):
+        return "dict", {key: _flatten(item, blobs) for key, item in value.items()}
+    if isinstance(value, Buffer):
+        start = sum(map(len, blobs))
+        if value:
+            blobs.append(bytes(value))  # A copy, if the caller could change it before it is sent.
+        return "bytes", (start, start + len(value))
+    if isinstance(value, Path):
+        return "Path", str(value)
+    if isinstance(value, OSError):
+        return "OSError", (value.errno, value.strerror or str(value), _text(value.filename))
+    if isinstance(value, Exception) and (known := _known_error(kind)):
+        return "error", (known, str(value), {k: _text(v) for k, v in vars(value).items()})
+    raise GatewayError(f"A {kind.__name__} cannot cross the control socket.")
+
+
+def _build(flat: Any, blobs: bytes) -> Any:
+    if type(flat) in _PLAIN:
+        return flat
+    name, content = flat
+    if name in _HOMES:
+        if not isinstance(content, dict):
+            return _type(name)(content)
+        return _type(name)(
+            **{k: v if type(v) in _PLAIN else _build(v, blobs) for k, v in content.items()}
+        )
+    match name:
+        case "tuple":
+            return tuple(_build(item, blobs) for item in content)
+        case "list":
+            return [_build(item, blobs) for item in content]
+        case "dict":
+            return {key: _build(item, blobs) for key, item in content.items()}
+        case "bytes":
+            return blobs[content[0] : content[1]]
+        case "Path":
+            return Path(content)
+        case "OSError":
+            return OSError(*content) if content[0] else OSError(content[1])
+        case "error":
+            error = _error_type(content[0])(content[1])
+            vars(error).update(content[2])
+            return error
+    raise KeyError(name)
+
+
+def crosses(error: Exception) -> bool:
+    """Whether this error is one that the other side can raise again."""
+    return isinstance(error, OSError) or _known_error(type(error)) is not None
+
+
+def _known_error(kind: type) -> str | None:
+    for base in kind.__mro__:
+        if base.__module__ == _ERRORS.get(base.__name__, "backends.errors"):
+            return base.__name__
+    return None
+
+
+def _error_type(name: str) -> type[Exception]:
+    kind: type[Exception] = getattr(import_module(_ERRORS.get(name, "backends.errors")), name)
+    if not issubclass(kind, Exception):
+        raise KeyError(name)
+    return kind
+
+
+def _text(value: object) -> str | None:
+    return None if value is None else str(value)
+
+
+@cache
+def _type(name: str) -> Any:
+    return getattr(import_module(_HOMES[name]), name)
+
+
+@cache
+def _field_names(name: str) -> tuple[str, ...]:
+    kind = _type(name)
+    return tuple(field.name for field in fields(kind)) if is_dataclass(kind) else kind._fields

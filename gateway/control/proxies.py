@@ -1,0 +1,163 @@
+"""Stand-ins for the store's own objects, which pass each call over the control socket."""
+
+import asyncio
+import inspect
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, Self
+
+from backends import Accounts, Entry, Order
+from backends.accounts import Register
+from backends.errors import BadValue
+from gateway.control import codec
+from gateway.control.client import Connection
+from gateway.control.codec import OpeningState
+from gateway.errors import GatewayError
+
+
+class _Remote:
+    """Any method that a subclass lacks is a call to the object that it stands for."""
+
+    def __init__(self, connection: Connection, target: str | int) -> None:
+        self._connection = connection
+        self._target = target
+
+    def __getattr__(self, method: str) -> Callable[..., Awaitable[Any]]:
+        if method.startswith("_"):
+            raise AttributeError(method)
+        return partial(self._call, method)
+
+    async def _call(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
+        result = await self._connection.call(self._target, method, *arguments, **keywords)
+        return RemoteOpening(self._connection, result) if type(result) is OpeningState else result
+
+
+class RemoteAdministration(_Remote):
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection, "administration")
+        self.session = RemoteSession(connection)
+        self.accounts = RemoteAccounts(connection)
+
+    @classmethod
+    async def over(cls, connection: Connection) -> Self:
+        self = cls(connection)
+        await self.accounts.refresh()
+        return self
+
+
+class RemoteSession(_Remote):
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection, "session")
+        self._patience = 0.0
+
+    @property
+    def patience(self) -> float:
+        return self._patience
+
+    @patience.setter
+    def patience(self, seconds: float) -> None:
+        self._patience = seconds
+        self._connection.post("extras", "set_patience", (seconds,), {})
+
+    async def list(
+        self, path: str, order: Order = Order.NAME, *, after: Entry | None = None, **options: Any
+    ) -> AsyncGenerator[Entry, None]:
+        more = True
+        while more:
+            page, more = await self._connection.call(
+                "extras", "page", path, order, after=after, **options
+            )
+            for after in page:
+                yield after
+
+
+class RemoteOpening(_Remote):
+    """A `Reader` or a `Writer`."""
+
+    entry: Entry
+    size: int
+    bits: int
+    closed: bool
+
+    def __init__(self, connection: Connection, state: OpeningState) -> None:
+        super().__init__(connection, state.handle)
+        connection.on_state[state.handle] = self._become
+        self._become(state)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None and not self.closed:
+                await self.close()
+        finally:
+            await self.abort()
+
+    async def abort(self) -> None:
+        if not self.closed:
+            with suppress(BadValue, GatewayError):
+                await self._call("abort")
+            self.closed = True
+
+    async def chunks(
+        self, offset: int = 0, count: int | None = None
+    ) -> AsyncGenerator[memoryview, None]:
+        """Each piece is asked for while the one before is being used."""
+        end = self.size if count is None else min(self.size, offset + count)
+
+        def ask(at: int) -> asyncio.Task[bytes]:
+            return asyncio.create_task(self._call("read", at, min(codec.BUFFER, end - at)))
+
+        if offset >= end:
+            return
+        coming = ask(offset)
+        try:
+            for following in range(offset + codec.BUFFER, end, codec.BUFFER):
+                data, coming = await coming, ask(following)
+                yield memoryview(data)
+            yield memoryview(await coming)
+        finally:
+            if not coming.cancel() and not coming.cancelled():
+                coming.exception()
+
+    def _become(self, state: OpeningState) -> None:
+        self.entry, self.size, self.bits = state.entry, state.size, state.bits
+        self.closed = state.closed
+        if state.closed:
+            del self._connection.on_state[state.handle]
+
+
+class RemoteAccounts(_Remote):
+    """Questions are answered from a copy of the register, which each change here renews."""
+
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection, "accounts")
+        self._copy = _AccountsCopy(Register())
+
+    def __iter__(self) -> Any:
+        return iter(self._copy)
+
+    def __getattr__(self, method: str) -> Any:
+        local = getattr(self._copy, method)
+        return super().__getattr__(method) if inspect.iscoroutinefunction(local) else local
+
+    async def refresh(self) -> None:
+        register = Register()
+        for holder in await self._connection.call("extras", "register"):
+            register.set(holder.id, holder)
+        self._copy = _AccountsCopy(register)
+
+    async def _call(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return await super()._call(method, *arguments, **keywords)
+        finally:
+            await self.refresh()
+
+
+class _AccountsCopy(Accounts):
+    """Accounts that can only be read."""
+
+    def __init__(self, register: Register) -> None:
+        self._register = register

@@ -1,0 +1,193 @@
+"""The control socket, through which commands reach the store that a gateway holds open.
+
+A call is `(number, target, method, arguments, keywords)`, where the target is a name or an open
+file's handle. Its reply is `(number, result or error, the state of that file)`. Calls run side
+by side, in the order of their starting, so that their changes share commits.
+"""
+
+import asyncio
+import inspect
+import itertools
+from contextlib import aclosing, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import structlog
+
+from backends import Account, Entry, Group, Reader, Writer
+from backends.errors import BadValue, StoreError
+from gateway.control import codec
+from gateway.control.administration import Administration
+from gateway.control.codec import OpeningState
+from gateway.errors import GatewayError
+from gateway.unix import BoundSocket, answers
+
+if TYPE_CHECKING:
+    from gateway.core import Gateway
+
+log = structlog.get_logger()
+
+_IN_FLIGHT = 1024
+_PAGE = 256
+
+
+def require_vacant(path: Path) -> None:
+    try:
+        taken = answers(path)
+    except OSError as error:
+        raise _unusable(path, error) from None
+    if taken:
+        raise GatewayError(
+            f"The store is already in use by a running gateway, which answers at {path};"
+            " stop that first."
+        )
+
+
+def _unusable(path: Path, error: OSError) -> GatewayError:
+    return GatewayError(
+        f"The control socket cannot be made at {path}: {(error.strerror or '').lower()};"
+        " set `control:` in the configuration to a path that suits."
+    )
+
+
+class ControlServer:
+    _server: asyncio.Server
+
+    def __init__(self, gateway: "Gateway", bound: BoundSocket) -> None:
+        self._gateway = gateway
+        self._bound = bound
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    @classmethod
+    async def start(cls, gateway: "Gateway", path: Path) -> Self:
+        try:
+            self = cls(gateway, BoundSocket(path, private=True))
+        except OSError as error:
+            raise _unusable(path, error) from None
+        self._server = await asyncio.start_unix_server(
+            self._connected, sock=self._bound.socket, limit=codec.BUFFER
+        )
+        return self
+
+    async def stop(self) -> None:
+        self._bound.unlink()
+        self._server.close()
+        await _cancel(self._tasks)
+
+    def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        task = asyncio.create_task(
+            _Conversation(Administration(self._gateway), writer).hold(reader)
+        )
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(lambda _: writer.transport.abort())
+
+
+class _Conversation:
+    """One command's connection. Whatever it leaves open is aborted when it goes."""
+
+    def __init__(self, administration: Administration, writer: asyncio.StreamWriter) -> None:
+        self._writer = writer
+        self._administration = administration
+        self._openings: dict[int, Reader | Writer] = {}
+        self._handles = itertools.count(1)
+        self._calls: set[asyncio.Task[None]] = set()
+        self._room = asyncio.Semaphore(_IN_FLIGHT)
+        self._targets: dict[str, object] = {
+            "administration": administration,
+            "session": administration.session,
+            "accounts": administration.accounts,
+            "extras": _Extras(administration),
+        }
+
+    async def hold(self, reader: asyncio.StreamReader) -> None:
+        try:
+            while True:
+                await self._room.acquire()
+                task = asyncio.create_task(self._answer(*await codec.receive(reader)))
+                self._calls.add(task)
+                task.add_done_callback(self._calls.discard)
+        except (EOFError, OSError):
+            pass
+        except (TypeError, ValueError) as error:
+            log.warning("control connection dropped", cause=str(error))
+        finally:
+            self._administration.stop_tracing()
+            await _cancel(self._calls)
+            await self._administration.session.close()
+
+    async def _answer(
+        self, number: int, target: str | int, method: str, arguments: Any, keywords: Any
+    ) -> None:
+        opening = self._openings.get(target) if isinstance(target, int) else None
+        try:
+            result = await self._method(opening or target, method)(*arguments, **keywords)
+            if isinstance(result, Reader | Writer):
+                result = self._state(next(self._handles), result)
+        except Exception as error:
+            result = error
+            if not codec.crosses(error):
+                log.exception("control call failed", method=method)
+                result = GatewayError(f"The gateway failed ({error!r}); its log has more.")
+        state = self._state(int(target), opening) if opening else None
+        try:
+            reply = codec.encode((number, result, state))
+        except GatewayError as error:
+            reply = codec.encode((number, error, state))
+        if not self._writer.is_closing():
+            self._writer.writelines(reply)
+            with suppress(OSError):
+                await self._writer.drain()
+        self._room.release()
+
+    def _method(self, target: Reader | Writer | str | int, name: str) -> Any:
+        if isinstance(target, int):
+            raise BadValue("The file has been closed.")
+        found = getattr(
+            self._targets.get(target) if isinstance(target, str) else target, name, None
+        )
+        if name.startswith("_") or not inspect.iscoroutinefunction(found):
+            raise GatewayError(f"The gateway cannot {name}; if fsgate was upgraded, restart it.")
+        return found
+
+    def _state(self, handle: int, opening: Reader | Writer) -> OpeningState:
+        self._openings[handle] = opening
+        if opening.closed:
+            del self._openings[handle]
+        return OpeningState(handle, opening.entry, opening.size, opening.bits, opening.closed)
+
+
+class _Extras:
+    """Calls that stand in for attributes and generators, which cannot cross as they are."""
+
+    def __init__(self, administration: Administration) -> None:
+        self._session = administration.session
+        self._accounts = administration.accounts
+
+    async def register(self) -> list[Account | Group]:
+        return [*self._accounts, *self._accounts.groups()]
+
+    async def set_patience(self, seconds: float) -> None:
+        self._session.patience = seconds
+
+    async def page(self, *arguments: Any, **keywords: Any) -> tuple[list[Entry], bool]:
+        """The start of a listing, and whether there is more. An error comes after its entries."""
+        page: list[Entry] = []
+        try:
+            async with aclosing(self._session.list(*arguments, **keywords)) as entries:
+                async for entry in entries:
+                    page.append(entry)
+                    if len(page) == _PAGE:
+                        return page, True
+        except StoreError:
+            if not page:
+                raise
+            return page, True
+        return page, False
+
+
+async def _cancel(tasks: set[asyncio.Task[None]]) -> None:
+    if tasks:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)

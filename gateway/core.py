@@ -1,0 +1,261 @@
+"""The gateway: one store, its listeners, the control socket and the web console."""
+
+import asyncio
+import os
+import time
+from contextlib import AsyncExitStack
+from typing import TYPE_CHECKING, Any, Self
+
+import structlog
+
+from backends import Entry, Store
+from backends.errors import NoRoom, ReadOnly, StoreError
+from gateway.addresses import TcpAddress, parse_address, why_not_listening
+from gateway.config import Config, ListenerConfig, Source, load
+from gateway.control.server import ControlServer, require_vacant
+from gateway.errors import ConfigError, GatewayError
+from gateway.listeners import Listener, Turnstile
+from gateway.status import ClientStatus, ListenerStatus, Status
+from gateway.transports import TcpTransport
+from gateway.users import apply_users
+from protocols.frontend import FrontEnd, ListenerError
+from protocols.site import Site
+
+if TYPE_CHECKING:
+    from gateway.web.server import WebConsole
+
+log = structlog.get_logger()
+
+
+class Gateway:
+    """Serves a YAML file, or a mapping of the same shape, for as long as `async with` lasts.
+
+    A mapping's paths are relative to the working directory, and it has a control socket only if
+    it gives `control`. Raises `ConfigError`, `GatewayError`, or the store's own errors.
+    """
+
+    site: Site
+
+    def __init__(self, source: Source | Config) -> None:
+        self.config = source if isinstance(source, Config) else load(source)
+        self.listeners: list[Listener] = []
+        self._web: WebConsole | None = None
+        self._started: float | None = None
+        self._resources = AsyncExitStack()
+        self._changing = asyncio.Lock()
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    @property
+    def store(self) -> Store:
+        return self.site.store
+
+    @property
+    def running(self) -> bool:
+        return self._started is not None
+
+    async def start(self) -> None:
+        """Open the store and listen. If anything fails, nothing is left open."""
+        if self.running:
+            raise GatewayError("The gateway has already been started.")
+        try:
+            async with self._changing:
+                if self.config.control:
+                    require_vacant(self.config.control)
+                await self.open()
+                await self._adopt(self.config)
+                if self.config.control:
+                    control = await ControlServer.start(self, self.config.control)
+                    self._resources.push_async_callback(control.stop)
+                self._started = time.time()
+        except BaseException:
+            await self.stop()
+            raise
+
+    async def open(self) -> None:
+        """Open the store, and no more. `start` does this itself."""
+        config = self.config
+        store = await self._resources.enter_async_context(await Store.open(config.store))
+        self.site = Site(
+            store, timezone=config.timezone, limits=config.limits, sections=config.sections
+        )
+        self._turnstile = Turnstile(self.site)
+        self._resources.push_async_callback(self.site.stop)
+        self._resources.push_async_callback(self._stop_serving)
+
+    async def stop(self) -> None:
+        """Warn the clients, cut them off, and close the store. Unfinished writes are undone."""
+        async with self._changing:
+            self._started = None
+            await self._resources.aclose()
+
+    async def reload(self, source: Source | None = None) -> None:
+        """Take up a new configuration, by default the same file's, or else keep the old one.
+
+        Only the clients of a listener that has gone are cut off.
+        """
+        if source is None and (source := self.config.path) is None:
+            raise GatewayError("This gateway has no file to read again; give it a configuration.")
+        new = await asyncio.to_thread(load, source)
+        async with self._changing:
+            if not self.running:
+                raise GatewayError("The gateway is not running.")
+            old = self.config
+            try:
+                await self._adopt(new)
+            except Exception:
+                await self._settle(old)
+                raise
+            if (new.store, new.control) != (old.store, old.control):
+                log.warning("changes to `store` and `control` take effect only on a restart")
+
+    def address(self, protocol: str) -> TcpAddress:
+        """The host and port of a protocol's first TCP listener, or with "web" the console's."""
+        if protocol == "web" and self._web:
+            return parse_address(self._web.address)
+        for listener in self.listeners:
+            transport = listener.transport
+            if listener.protocol == protocol.lower() and isinstance(transport, TcpTransport):
+                return transport.address
+        raise GatewayError(f"Nothing is listening for {protocol} on TCP.")
+
+    async def names(self, entry: Entry) -> dict[str, str | None]:
+        """What each configured protocol calls the entry, or None where it cannot be seen."""
+        front_ends = [listener.front_end for listener in self.listeners] or [
+            wanted.kind(self.site, wanted.options) for wanted in self.config.listeners
+        ]
+        names: dict[str, str | None] = {}
+        for front_end in front_ends:
+            if names.get(front_end.protocol) is None:
+                names[front_end.protocol] = await front_end.name_of(entry)
+        return names
+
+    async def status(self) -> Status:
+        store = self.store
+        return Status(
+            running=self.running,
+            pid=os.getpid() if self.running else None,
+            started=self._started,
+            listeners=tuple(
+                ListenerStatus(x.protocol, x.address, x.clients) for x in self.listeners
+            ),
+            web=str(self._web.address) if self._web else None,
+            clients=tuple(map(ClientStatus.of, self.site.clients.values())),
+            traffic=self._turnstile.traffic([listener.protocol for listener in self.listeners]),
+            space=store.space(),
+            partitions={name: store.space(name) for name in store.options.partitions},
+            devices=tuple(store.devices),
+            read_only=store.read_only,
+            notices=tuple(store.notices),
+            commits=store.commits,
+            open_files=store.open_files,
+            tasks=len(asyncio.all_tasks()),
+        )
+
+    async def apply_users(self, config: Config, *, starting: bool) -> None:
+        """A store that cannot take the changes is still worth serving, if only to empty it."""
+        try:
+            await apply_users(self.store, config, starting=starting)
+        except (ReadOnly, NoRoom) as error:
+            log.warning("the accounts could not be brought up to date", cause=str(error))
+
+    async def _settle(self, config: Config) -> None:
+        site = self.site
+        site.timezone, site.limits = config.timezone, config.limits
+        site.sections = list(config.sections)
+        await self.apply_users(config, starting=True)
+
+    async def _adopt(self, config: Config) -> None:
+        """Change the listeners and the console to those of `config`: all of them, or none."""
+        await self._settle(config)
+        spare = list(self.listeners)
+        kept = [_take_match(spare, wanted) for wanted in config.listeners]
+        front_ends = await self._front_ends(config, kept)
+        listeners = [
+            listener or Listener(wanted, front_end, self._turnstile)
+            for wanted, listener, front_end in zip(config.listeners, kept, front_ends, strict=True)
+        ]
+        async with AsyncExitStack() as undo:
+            for listener in spare:  # First, since a new one may want the same port.
+                await listener.close()
+                undo.push_async_callback(listener.open)
+            for listener in listeners:
+                if listener not in kept:
+                    undo.push_async_callback(_shut, [listener])
+                    await listener.open()
+            if not self._web or config.web != self.config.web:
+                undo.push_async_callback(self._serve_web, self.config if self._web else None)
+                await self._serve_web(config)
+            undo.pop_all()
+        for listener, wanted, front_end in zip(
+            listeners, config.listeners, front_ends, strict=True
+        ):
+            listener.config, listener.front_end = wanted, front_end
+        self.config, self.listeners = config, listeners
+        await _shut(spare)
+        if self._turnstile.limit < config.limits.connections:
+            log.warning(
+                "too few file descriptors for limits.connections; raise `ulimit -n`",
+                connections=self._turnstile.limit,
+            )
+
+    async def _front_ends(self, config: Config, kept: list[Listener | None]) -> list[FrontEnd[Any]]:
+        front_ends, faults = [], []
+        for wanted, listener in zip(config.listeners, kept, strict=True):
+            if listener and listener.config == wanted:
+                front_ends.append(listener.front_end)
+                continue
+            try:
+                front_ends.append(wanted.kind(self.site, wanted.options))
+                await front_ends[-1].start()
+            except ListenerError as error:
+                faults.append(config.document.fault(wanted.place, str(error)))
+            except StoreError as error:
+                raise GatewayError(f"{wanted.kind.protocol} cannot start. {error}") from None
+        if faults:
+            raise ConfigError(faults)
+        return front_ends
+
+    async def _serve_web(self, config: Config | None) -> None:
+        old, self._web = self._web, None
+        if old:
+            await old.stop()
+        if config and config.web:
+            from gateway.web.server import WebConsole
+
+            console = WebConsole(self, config.web)
+            try:
+                await console.start()
+            except OSError as error:
+                where, cause = config.web.tcp, why_not_listening(error)
+                raise GatewayError(f"The web console cannot listen on {where}: {cause}.") from None
+            self._web = console
+
+    async def _stop_serving(self) -> None:
+        listeners, self.listeners = self.listeners, []
+        await asyncio.gather(_shut(listeners), self._serve_web(None))
+
+
+def _take_match(listeners: list[Listener], wanted: ListenerConfig) -> Listener | None:
+    """Remove and return one with the same protocol and transport; if possible, options too."""
+    matches = [
+        listener
+        for listener in listeners
+        if (listener.config.kind, listener.config.transport) == (wanted.kind, wanted.transport)
+    ]
+    match = max(matches, key=lambda listener: listener.config == wanted, default=None)
+    if match:
+        listeners.remove(match)
+    return match
+
+
+async def _shut(listeners: list[Listener]) -> None:
+    for listener in listeners:
+        await listener.warn_clients()
+        await listener.close()
+    await asyncio.gather(*(listener.drop_clients() for listener in listeners))

@@ -1,0 +1,82 @@
+"""What a gateway is doing, at one moment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from backends import Space, Writer
+from backends.volume.disks import DeviceState
+from protocols.site import Client
+
+
+@dataclass(slots=True)
+class Traffic:
+    """One protocol's totals since the gateway started. `received` and `sent` are bytes."""
+
+    connections: int = 0
+    refused: int = 0
+    requests: int = 0
+    received: int = 0
+    sent: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class ListenerStatus:
+    protocol: str
+    address: str
+    clients: int
+
+
+@dataclass(frozen=True, slots=True)
+class OpenFile:
+    path: str
+    writing: bool
+
+
+@dataclass(frozen=True, slots=True)
+class ClientStatus:
+    number: int
+    protocol: str
+    peer: str
+    since: float
+    users: tuple[str, ...]
+    open: tuple[OpenFile, ...]
+    requests: int
+    received: int
+    sent: int
+
+    @classmethod
+    def of(cls, client: Client) -> "ClientStatus":
+        users = (session.account.name for session in client.sessions if session.account)
+        openings = (opening for session in client.sessions for opening in session.openings)
+        return cls(
+            client.number,
+            client.protocol,
+            client.peer,
+            client.since,
+            tuple(dict.fromkeys(users)),
+            tuple(OpenFile(each.entry.path, isinstance(each, Writer)) for each in openings),
+            client.requests,
+            client.stream.received,
+            client.stream.sent,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    running: bool
+    pid: int | None
+    started: float | None
+    listeners: tuple[ListenerStatus, ...]
+    web: str | None
+    clients: tuple[ClientStatus, ...]
+    traffic: Mapping[str, Traffic]
+    space: Space
+    partitions: Mapping[str, Space]
+    devices: tuple[DeviceState, ...]
+    read_only: str | None
+    """Why the store refuses changes, if it does."""
+    notices: tuple[str, ...]
+    commits: int
+    open_files: int
+    tasks: int
+    """How many asyncio tasks the process has, which shows a leak."""
