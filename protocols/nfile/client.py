@@ -271,7 +271,7 @@ class NfileClient:
             values = await self._side.call("OPEN", channel.handle, pathname, *arguments)
             return opening_of(values, self._side.index_table)
         except BaseException as error:
-            channel.release(safe=isinstance(error, NfileError))
+            self._side.release(channel, safe=isinstance(error, NfileError))
             raise
 
     async def _elements(
@@ -290,7 +290,7 @@ class NfileClient:
                 raise unexpected(event)
             safe = True
         finally:
-            channel.release(safe=safe)
+            self._side.release(channel, safe=safe)
 
 
 def _outcomes(values: list[Token]) -> dict[str, bool]:

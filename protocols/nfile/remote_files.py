@@ -164,7 +164,7 @@ class InputStream(RemoteFile):
 
     def _release(self) -> None:
         super()._release()
-        self._channel.release(safe=self._at_end)
+        self._side.release(self._channel, safe=self._at_end)
 
 
 class _Output(RemoteFile):
@@ -212,7 +212,7 @@ class _Output(RemoteFile):
 
     def _free_channel(self, *, safe: bool) -> None:
         if self._channel:
-            self._channel.release(safe=safe)
+            self._side.release(self._channel, safe=safe)
             self._channel = None
 
     def _release(self) -> None:
@@ -278,7 +278,7 @@ class DirectFile(_Output):
                     with suppress(ClientError, OSError):
                         await self._side.call("ABORT", channel.handle)
             finally:
-                channel.release(safe=done)
+                self._side.release(channel, safe=done)
 
     async def write(self, data: bytes, position: int | None = None) -> None:
         """Write at `position`, or where the last transfer ended."""

@@ -127,6 +127,7 @@ class TokenReader:
         self._nesting = nesting
         self._data_stream = data_stream
         self._found: list[Found] = []
+        self._naming = False  # Whether the next data token is a keyword's name.
         self.restart()
         self._after_mark = False
 
@@ -164,7 +165,7 @@ class TokenReader:
     def _begin(self, lists: list[list[Token]]) -> None:
         self._open = lists
         self._room = self._limit
-        self._naming: bool = False  # Whether the next data token is a keyword's name.
+        self._naming = False
         self._skipping = False
         self._by_element = False
 

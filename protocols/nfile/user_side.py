@@ -35,10 +35,6 @@ class Channel:
     trouble: asyncio.Event = field(default_factory=asyncio.Event)
     """Set while there is one."""
 
-    def release(self, *, safe: bool) -> None:
-        self.busy, self.unsafe = False, not safe
-        self.clear_error()
-
     def clear_error(self) -> None:
         self.error = None
         self.trouble.clear()
@@ -56,6 +52,9 @@ class UserSide:
         self._numbers = itertools.count(1)
         self._replies: dict[bytes, Reply] = {}
         self._failure: Exception | None = None
+        self._connecting = 0
+        self._saturated = False
+        self._freed = asyncio.Event()
         self._listener = asyncio.create_task(self._listen())
 
     def unique(self, prefix: bytes) -> bytes:
@@ -91,19 +90,44 @@ class UserSide:
         await self.wait(self._expect(identifier))
 
     async def acquire(self, direction: Literal["input", "output"]) -> Channel:
-        """A free and safe channel, which the caller must release."""
+        """A free and safe channel, for the caller to release.
+
+        If the server allows no more data connections, this waits for one that is in use.
+        """
         while True:
             for channel in self.channels.values():
-                if channel.direction == direction and not channel.busy:
-                    if channel.wire.stream.transport.is_closing():
-                        continue
+                if channel.direction == direction and not (channel.busy or channel.wire.broken):
                     channel.busy = True
                     if channel.unsafe:
                         await self._make_safe(channel)
                     return channel
-            await self.add_data_connection()
+            if self._failure:
+                raise self._failure
+            if self._saturated and self._may_come_free():
+                async with asyncio.timeout(self._timeout):
+                    await self._freed.wait()
+                continue
+            try:
+                await self.add_data_connection()
+            except NfileError as error:
+                if error.code != "NER" or not self._may_come_free():
+                    raise
+                self._saturated = True
+
+    def release(self, channel: Channel, *, safe: bool) -> None:
+        channel.busy, channel.unsafe = False, not safe
+        channel.clear_error()
+        self._wake()
 
     async def add_data_connection(self) -> tuple[bytes, bytes]:
+        self._connecting += 1
+        try:
+            return await self._connect()
+        finally:
+            self._connecting -= 1
+            self._wake()
+
+    async def _connect(self) -> tuple[bytes, bytes]:
         handles = self.unique(b"in"), self.unique(b"out")
         port = text_at(await self.call("DATA-CONNECTION", *handles), 0)
         if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
@@ -119,6 +143,7 @@ class UserSide:
 
     async def remove_data_connection(self, input_handle: bytes, output_handle: bytes) -> None:
         await self.call("UNDATA-CONNECTION", input_handle, output_handle)
+        self._saturated = False
         del self.channels[input_handle]
         self.channels.pop(output_handle).wire.stream.abort()
 
@@ -141,12 +166,19 @@ class UserSide:
                 channel.wire.send_marked(b"DUMMY-IDENTIFIER", identifier)
                 await self.wait(reply)
         except BaseException as error:
-            channel.release(safe=False)
+            self.release(channel, safe=False)
             if isinstance(error, Exception):
                 channel.wire.stream.abort()
             raise
         channel.unsafe = False
         channel.clear_error()
+
+    def _may_come_free(self) -> bool:
+        return self._connecting > 0 or not all(c.wire.broken for c in self.channels.values())
+
+    def _wake(self) -> None:
+        self._freed.set()
+        self._freed.clear()
 
     def _expect(self, identifier: bytes) -> Reply:
         if self._failure:
@@ -158,8 +190,6 @@ class UserSide:
         try:
             while True:
                 self._dispatch(await self._wire.receive())
-        except EOFError:
-            self._fail(ConnectionResetError("The NFILE server closed the connection."))
         except Exception as error:
             self._fail(error)
 
@@ -196,6 +226,7 @@ class UserSide:
         self._failure = self._failure or error
         for identifier in list(self._replies):
             self._answer(identifier, error)
+        self._wake()
         self._wire.stream.abort()
         for channel in self.channels.values():
             channel.wire.stream.abort()

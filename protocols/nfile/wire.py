@@ -36,11 +36,16 @@ class Wire:
         """Whether the peer has begun something that it has yet to finish."""
         return self._records.in_record or self._tokens.in_transmission
 
+    @property
+    def broken(self) -> bool:
+        return self.stream.transport.is_closing()
+
     async def fill(self) -> None:
         """Wait for input and decode it, which may or may not complete an event."""
         data = await self.stream.read_some(self._bite)
         if not data:
-            raise EOFError("the connection was closed")
+            self.stream.transport.close()
+            raise ConnectionResetError("the other end closed the connection")
         for piece in self._records.feed(data):
             if piece is MARK:
                 self._tokens.restart()

@@ -1,0 +1,85 @@
+"""The three-letter error codes (section 10.4), and the one that each store error earns."""
+
+from backends import errors
+from protocols.nfile.pathnames import BadPathname, Syntax
+from protocols.nfile.tokens import Keyword
+from protocols.trace import printable
+
+_LONGEST_MESSAGE = 400
+
+_CODES: dict[type[Exception], str] = {
+    errors.NotFound: "FNF",
+    errors.DirectoryNotFound: "DNF",
+    errors.UnknownAccount: "UNK",
+    errors.AlreadyExists: "FAE",
+    errors.BadName: "IPS",
+    errors.BadValue: "MSC",
+    errors.WrongKind: "WKF",
+    errors.IsDirectory: "IOD",
+    errors.NotDirectory: "DNF",
+    errors.NotEmpty: "DNE",
+    errors.LinkLoop: "CIR",
+    errors.Redirected: "IOL",
+    errors.AccessDenied: "ATF",
+    errors.DirectoryAccessDenied: "ATD",
+    errors.BadPassword: "ACC",
+    errors.DeleteProtected: "DND",
+    errors.InUse: "LCK",
+    errors.OpenForWriting: "FOO",
+    errors.TooManyVersions: "NMR",
+    errors.TooManyOpenFiles: "NER",
+    errors.NoRoom: "NMR",
+    errors.DeviceError: "DAT",
+    errors.ReadOnly: "NAV",
+    errors.StoreError: "MSC",
+    BadPathname: "IPS",
+}
+
+# Where a command has a more telling code than the general one.
+_BY_COMMAND = {
+    ("LOGIN", "ACC"): "IP?",
+    ("ENABLE-CAPABILITIES", "ACC"): "IP?",
+    ("CREATE-DIRECTORY", "FAE"): "DAE",
+    ("CREATE-DIRECTORY", "MSC"): "CCD",
+    ("CREATE-LINK", "MSC"): "CCL",
+    ("CHANGE-PROPERTIES", "MSC"): "IPV",
+    ("DELETE", "MSC"): "CDF",
+    ("DELETE", "FOO"): "LCK",
+    ("RENAME", "FOO"): "LCK",
+    ("RENAME", "FAE"): "REF",
+    ("RENAME", "MSC"): "CRF",
+}
+
+
+class Refusal(Exception):
+    """A command fails for a reason of the protocol's own."""
+
+    def __init__(self, code: str, message: str, path: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+        self.path = path
+
+
+Failure = (Refusal, errors.StoreError, BadPathname)
+"""Everything that is answered with an error."""
+
+
+def code_of(error: Exception, command: str = "") -> str:
+    if isinstance(error, Refusal):
+        return error.code
+    code = next(_CODES[kind] for kind in type(error).__mro__ if kind in _CODES)
+    return _BY_COMMAND.get((command, code), code)
+
+
+def describe(
+    error: Exception, syntax: Syntax, command: str = "", *, restartable: bool = False
+) -> tuple[str, list[object], str]:
+    """The code, error-vars and message of an ERROR or an ASYNC-ERROR (sections 10.2 and 10.3)."""
+    variables: list[object] = [Keyword("RESTARTABLE"), True] if restartable else []
+    code = code_of(error, command)
+    if isinstance(error, Refusal | errors.StoreError) and error.path:
+        pathname = (syntax.directory if code in ("DNF", "ATD") else syntax.file)(error.path)
+        variables += Keyword("NEW-PATHNAME" if code == "REF" else "PATHNAME"), pathname
+    if command:
+        variables += Keyword("OPERATION"), Keyword(command)
+    return code, variables, printable(str(error)[:_LONGEST_MESSAGE]).removesuffix(".") + "."

@@ -1,0 +1,91 @@
+"""The COMPLETE command (section 8.4)."""
+
+from contextlib import aclosing, suppress
+from os.path import commonprefix
+
+from backends import Entry, Kind, Ref, Right
+from backends.errors import AccessDenied, BadName, NotDirectory, NotFound
+from backends.names import check_name, fold
+from protocols.nfile.dialogue import Dialogue
+from protocols.nfile.opening import View
+from protocols.nfile.pathnames import BadPathname, Pathname
+from protocols.nfile.tokens import Keyword
+
+_OLD, _NEW = Keyword("OLD"), Keyword("NEW")
+
+
+async def complete(
+    dialogue: Dialogue,
+    string: str,
+    default: str,
+    direction: str | None = None,
+    new_ok: bool = False,
+    deleted: bool = False,
+) -> list[object]:
+    """Complete the last name in `string`, among the files that may be used in that direction."""
+    view, syntax = dialogue.view, dialogue.syntax
+    against = syntax.parse(default)
+    needed = Right.APPEND if direction == "WRITE" else Right.READ
+    deleted &= syntax.versions
+    with suppress(BadPathname, BadName, NotFound, NotDirectory, AccessDenied):
+        full = string.startswith(syntax.separator)
+        typed = syntax.parse(string if full else syntax.directory(against.directory) + string)
+        if typed.wild:
+            return [string, None]
+        version, name = typed.version or 0, "".join(typed.name or ())
+        if whole := await _whole_name(view, typed, against, deleted):
+            return _only(view, whole, version)
+        first, common, several = await _candidates(view, typed.directory, name, needed, deleted)
+        if first and several and not version:
+            shared = next(
+                first.name[:length]
+                for length in range(len(first.name), -1, -1)
+                if common.startswith(fold(first.name[:length]))
+            )
+            return [syntax.quote(first.path.removesuffix(first.name) + shared), None]
+        if first and not version:
+            return _only(view, first, version)
+        if new_ok and Right.APPEND in await view.session.rights(typed.directory):
+            check_name(name)
+            return [syntax.file(typed.path, version), _NEW]
+    return [string, None]
+
+
+def _only(view: View, entry: Entry, version: int) -> list[object]:
+    if entry.header.kind is Kind.DIRECTORY:
+        return [view.syntax.directory(entry.path), None]
+    return [view.syntax.file(entry.path, version), _OLD]
+
+
+async def _whole_name(
+    view: View, typed: Pathname, default: Pathname, deleted: bool
+) -> Entry | None:
+    """What has just the name that was typed, or that with the default's type."""
+    if typed.name is None:
+        return None
+    _, dot, kind = "*".join(default.name or ()).rpartition(".")
+    for path in [typed.path, f"{typed.path}.{kind}"] if dot else [typed.path]:
+        if entry := await view.find(Ref(path, typed.version or 0, deleted, follow=False)):
+            return entry
+    return None
+
+
+async def _candidates(
+    view: View, directory: str, start: str, needed: Right, deleted: bool
+) -> tuple[Entry | None, str, bool]:
+    """The first name with this start, what all have in common, and whether there are several."""
+    first, common, several = None, "", False
+    async with aclosing(view.session.list(directory, prefix=start, deleted=deleted)) as entries:
+        async for entry in entries:
+            name = fold(entry.name)
+            if several and name.startswith(common):
+                continue
+            if entry.header.kind is Kind.FILE and not needed & await view.session.rights(entry.ref):
+                continue
+            if first is None:
+                first, common = entry, name
+            elif name != fold(first.name):
+                common, several = commonprefix([common, name]), True  # noqa: RUF071
+                if common == fold(start):
+                    break
+    return first, common, several

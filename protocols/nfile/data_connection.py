@@ -1,0 +1,92 @@
+"""A data connection on the server's side (section 8.8): a port, and then one socket."""
+
+import asyncio
+import random
+import socket
+from collections.abc import Sequence
+from typing import cast
+
+from protocols.nfile.codes import Refusal
+from protocols.nfile.wire import Wire
+from protocols.site import Client
+from protocols.stream import Stream
+
+
+class DataConnection:
+    """Listens where the control connection arrived, for one connection from the same host."""
+
+    def __init__(self, client: Client) -> None:
+        self.wire: Wire | None = None
+        self._client = client
+        self._settled = asyncio.Event()
+        self._server: asyncio.Server | None = None
+        self._expiry: asyncio.TimerHandle | None = None
+        self._peer = ""
+
+    async def listen(self, ports: Sequence[int]) -> int:
+        transport = self._client.stream.transport
+        local, peer = (transport.get_extra_info(end) for end in ("sockname", "peername"))
+        if not isinstance(local, tuple) or not isinstance(peer, tuple):
+            local = peer = ("127.0.0.1", 0)  # A Unix socket or a line: the client is on this host.
+        self._peer = peer[0]
+        loop = asyncio.get_running_loop()
+        listener = _bind(local, ports)
+        try:
+            port = cast(int, listener.getsockname()[1])
+            self._server = await loop.create_server(lambda: Stream(self._connected), sock=listener)
+        except BaseException:
+            listener.close()
+            raise
+        self._expiry = loop.call_later(self._client.site.limits.request_timeout, self.close)
+        return port
+
+    @property
+    def broken(self) -> bool:
+        return self.wire.broken if self.wire else self._settled.is_set()
+
+    async def established(self) -> Wire:
+        if not self._settled.is_set():
+            await self._settled.wait()
+        if self.wire is None:
+            raise ConnectionError("the data connection was never made")
+        return self.wire
+
+    def close(self) -> None:
+        self._stop_listening()
+        if self.wire:
+            self.wire.stream.abort()
+
+    def _connected(self, stream: Stream) -> None:
+        peer = stream.transport.get_extra_info("peername")
+        if self._settled.is_set() or not peer or peer[0] != self._peer:
+            # Not yet: uvloop starts reading once this returns, and fails if the socket has gone.
+            asyncio.get_running_loop().call_soon(stream.abort)
+            return
+        limits = self._client.site.limits
+        stream.patience = limits.transfer_timeout
+        self.wire = Wire(stream, limits.token, limits.nesting, data_stream=True)
+        self._stop_listening()
+
+    def _stop_listening(self) -> None:
+        self._settled.set()
+        if self._expiry:
+            self._expiry.cancel()
+        if self._server:
+            self._server.close()
+            self._server = None
+
+
+def _bind(local: tuple[str | int, ...], ports: Sequence[int]) -> socket.socket:
+    family = socket.AF_INET6 if len(local) > 2 else socket.AF_INET
+    first, cause = random.randrange(len(ports)), ""
+    for step in range(len(ports)):
+        address = (local[0], ports[(first + step) % len(ports)], *local[2:])
+        try:
+            listener = socket.create_server(address, family=family, backlog=8)
+        except OSError as error:
+            cause = error.strerror or ""
+            continue
+        # Accepted sockets inherit this, without which a short file's EOF can wait for an ACK.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return listener
+    raise Refusal("NET", f"No data port could be opened: {cause}")

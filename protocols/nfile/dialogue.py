@@ -1,0 +1,107 @@
+"""What the server knows of one NFILE session (section 3): who it is, its channels and openings."""
+
+import asyncio
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+from protocols.nfile import codes
+from protocols.nfile.channels import Channel, InputChannel, OutputChannel
+from protocols.nfile.codes import Refusal
+from protocols.nfile.opening import Opening, View
+from protocols.nfile.options import NfileOptions
+from protocols.nfile.pathnames import LMFS, UNIX
+from protocols.nfile.tokens import Keyword, show
+from protocols.nfile.wire import Wire
+from protocols.site import Client
+
+ChannelT = TypeVar("ChannelT", bound=Channel)
+
+_KINDS = {Channel: "a data", InputChannel: "an input", OutputChannel: "an output"}
+
+
+class Dialogue:
+    def __init__(self, client: Client, options: NfileOptions) -> None:
+        self.client = client
+        self.options = options
+        self.syntax = LMFS if options.syntax == "lmfs" else UNIX
+        self.control = Wire(client.stream, client.site.limits.token, client.site.limits.nesting)
+        self.user: View | None = None
+        self.channels: dict[bytes, Channel] = {}
+        self.direct: dict[bytes, Opening] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._crash: BaseException | None = None
+
+    @property
+    def view(self) -> View:
+        if self.user is None:
+            raise Refusal("NLI", "Log in first")
+        return self.user
+
+    def channel(self, handle: bytes, kind: type[ChannelT]) -> ChannelT:
+        if not isinstance(channel := self.channels.get(handle), kind):
+            raise Refusal("BUG", f"{show(handle)} is not {_KINDS[kind]} channel")
+        return channel
+
+    def find_opening(self, handle: bytes) -> Opening | None:
+        """The opening that a handle stands for (section 7.3)."""
+        if channel := self.channels.get(handle):
+            return None if not channel.opening or channel.opening.direct else channel.opening
+        return self.direct.get(handle)
+
+    def opening(self, handle: bytes) -> Opening:
+        if opening := self.find_opening(handle):
+            return opening
+        raise Refusal("BUG", f"No file is open as {show(handle)}")
+
+    def bound(self, opening: Opening, kind: type[ChannelT]) -> list[ChannelT]:
+        return [c for c in self.channels.values() if c.opening is opening and isinstance(c, kind)]
+
+    def require_unused(self, *handles: bytes) -> None:
+        for at, handle in enumerate(handles):
+            if handle in self.channels or handle in self.direct or handle in handles[:at]:
+                raise Refusal("BUG", f"The handle {show(handle)} is already in use")
+
+    def send(self, *values: object, wire: Wire | None = None) -> None:
+        """Send a top-level list, by default on the control connection."""
+        raw = (wire or self.control).send_list(*values)
+        if self.client.traced:
+            self.client.trace("reply", f"({show(values)[1:-1]})", raw)
+
+    def pairs(self, pairs: dict[str, object]) -> list[object]:
+        """The keyword/value pairs that end a response, in the listener's reading of the paper."""
+        flat = [part for name, value in pairs.items() for part in (Keyword(name), value)]
+        return flat if self.options.reply_pairs == "flat" else [flat]
+
+    def describe(
+        self, error: Exception, command: str = "", *, restartable: bool = False
+    ) -> list[object]:
+        code, *rest = codes.describe(error, self.syntax, command, restartable=restartable)
+        return [Keyword(code) if self.options.error_codes == "keyword" else code, *rest]
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Start a task that ends with the dialogue, and whose failure ends the dialogue."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._reap)
+        return task
+
+    async def end(self) -> None:
+        """Close every data connection, and close-abort every opening (section 8.25)."""
+        openings = [*self.direct.values(), *(c.opening for c in self.channels.values())]
+        for channel in self.channels.values():
+            channel.close()
+            channel.connection.close()
+        for task in self._tasks:
+            task.cancel()
+        if self._tasks:
+            await asyncio.wait(self._tasks)
+        for opening in filter(None, openings):
+            await opening.abort()
+        if self._crash:
+            raise self._crash
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            self._crash = error
+            self.client.stream.abort()

@@ -1,0 +1,155 @@
+"""What OPEN's arguments mean (section 8.20): which may go together, and how each opens a file."""
+
+from dataclasses import dataclass, replace
+
+from backends import Attributes, DataKind, IfExists, Reader, Ref, Right, Writer
+from backends.errors import AccessDenied, DirectoryNotFound, NotFound
+from protocols.nfile.codes import Refusal
+from protocols.nfile.opening import Opening, View
+
+PROBES = ("PROBE", "PROBE-LINK", "PROBE-DIRECTORY")
+IN_PLACE = ("OVERWRITE", "TRUNCATE", "APPEND")
+REPLACING = ("ERROR", "NEW-VERSION", "RENAME", "RENAME-AND-DELETE", "SUPERSEDE")
+
+_OBJECT_FILE = 0o170023
+
+
+@dataclass
+class OpenRequest:
+    direction: str
+    binary: bool | None
+    """None for DEFAULT."""
+    byte_size: int | None = None
+    deleted: bool = False
+    direct_file_id: bytes | None = None
+    preserve_dates: bool = False
+    estimated_length: int | None = None
+    if_exists: str | None = None
+    if_does_not_exist: str | None = None
+    raw: bool = False
+    super_image: bool = False
+    temporary: bool = False
+    submit: bool = False
+
+    @property
+    def writing(self) -> bool:
+        return self.direction in ("OUTPUT", "IO")
+
+    def check(self, has_handle: bool) -> None:
+        """Refuse the combinations that the paper calls errors."""
+        probe, direct = self.direction in PROBES, self.direct_file_id is not None
+        reading, characters = self.direction == "INPUT", not self.binary and not probe
+        for wrong, rule in (
+            (probe and direct, "A probe takes no DIRECT-FILE-ID"),
+            (has_handle and (probe or direct), "Only a data stream opening takes a handle"),
+            (self.direction == "IO" and not direct, "IO needs a DIRECT-FILE-ID"),
+            (self.binary is None and not reading, "A binary-p of DEFAULT is for input"),
+            (self.byte_size and characters, "BYTE-SIZE is for binary openings"),
+            (self.deleted and self.writing, "DELETED is not for output"),
+            (self.preserve_dates and not reading, "PRESERVE-DATES is for input"),
+            (self.estimated_length is not None and not self.writing, "An estimate is for output"),
+            ((self.raw or self.super_image) and not characters, "Translation is for characters"),
+            (self.temporary and not self.writing, "TEMPORARY is for output"),
+        ):
+            if wrong:
+                raise Refusal("ICO", rule)
+        if self.submit:
+            raise Refusal("UUO", "This server runs no jobs, so it cannot SUBMIT")
+        if not (has_handle or probe or direct):
+            raise Refusal("BUG", "A data stream opening needs a handle")
+
+    def opening(self, view: View, file: Reader | Writer, byte_size: int | None) -> Opening:
+        # SUPER-IMAGE is NORMAL on a server with 8-bit bytes (appendix C).
+        translated = byte_size is None and not self.raw
+        direct = self.direct_file_id is not None
+        return Opening(view, file, self.direction, byte_size, translated, direct)
+
+
+async def open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
+    session, created = view.session, False
+    reading = request.direction == "INPUT"
+    if reading and request.if_does_not_exist == "CREATE" and not await view.find(ref):
+        described = None if request.binary is None else _described(_output_size(request))
+        await session.write_file(ref, b"", IfExists.ERROR, described)
+        created = True
+    reader = await session.open(ref, note_access=reading and not request.preserve_dates)
+    try:
+        opening = request.opening(view, reader, await _input_size(reader, request))
+    except BaseException:
+        await reader.abort()
+        raise
+    opening.created = created
+    return opening
+
+
+async def open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
+    versions, byte_size = view.syntax.versions, _output_size(request)
+    action = request.if_exists or ("ERROR" if ref.version else "NEW-VERSION")
+    if action in IN_PLACE:
+        try:
+            return await _open_in_place(view, ref, request, action)
+        except NotFound as error:
+            if request.if_does_not_exist != "CREATE" or isinstance(error, DirectoryNotFound):
+                raise
+        action = "ERROR"
+    elif request.if_does_not_exist == "ERROR":
+        await view.session.stat(ref)
+    how, keep_old = IfExists.SUPERSEDE, ""
+    if action == "ERROR":
+        how = IfExists.ERROR
+    elif action == "NEW-VERSION" and versions:
+        how = IfExists.NEW_VERSION
+        if ref.version and await view.find(ref):
+            ref = replace(ref, version=0)
+    elif action == "RENAME-AND-DELETE" and versions and not ref.version:
+        how = IfExists.SOFT_DELETE
+    elif action == "RENAME" or (action == "RENAME-AND-DELETE" and versions):
+        keep_old = action
+    writer = await view.session.create(ref, how, _described(byte_size))
+    opening = request.opening(view, writer, byte_size)
+    opening.created, opening.keep_old = True, keep_old
+    opening.supersedes = how in (IfExists.SUPERSEDE, IfExists.SOFT_DELETE) and not ref.version
+    return opening
+
+
+async def _open_in_place(view: View, ref: Ref, request: OpenRequest, action: str) -> Opening:
+    byte_size = _output_size(request)
+    also = Right.READ if request.direction == "IO" else Right.NONE
+    described = _described(byte_size) if action == "TRUNCATE" else None
+    try:
+        writer = await view.session.modify(ref, Right.MODIFY | also, described)
+    except AccessDenied:
+        if action != "APPEND":
+            raise
+        writer = await view.session.modify(ref, Right.APPEND | also)
+    opening = request.opening(view, writer, byte_size)
+    if action == "APPEND":
+        opening.position = opening.end
+    elif action == "TRUNCATE":
+        try:
+            await writer.truncate(0)
+        except BaseException:
+            await writer.abort()
+            raise
+    return opening
+
+
+def _output_size(request: OpenRequest) -> int | None:
+    return request.byte_size or 16 if request.binary else None
+
+
+def _described(byte_size: int | None) -> Attributes:
+    kind = DataKind.BINARY if byte_size else DataKind.CHARACTERS
+    return Attributes(data_kind=kind, byte_size=byte_size or 8)
+
+
+async def _input_size(reader: Reader, request: OpenRequest) -> int | None:
+    header = reader.entry.header
+    known = header.data_kind is not DataKind.UNKNOWN
+    if request.binary is not None:
+        return request.byte_size or (header.byte_size if known else 16) if request.binary else None
+    if known:
+        return header.byte_size if header.data_kind is DataKind.BINARY else None
+    start = await reader.read(0, 4)
+    first, second = (int.from_bytes(start[at : at + 2], "little") for at in (0, 2))
+    return 16 if len(start) == 4 and first == _OBJECT_FILE and second <= 0o77 else None

@@ -1,0 +1,186 @@
+"""An opening (section 5): a file in the store, seen in one byte size or as characters."""
+
+import itertools
+from collections.abc import AsyncGenerator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from backends import Entry, IfExists, Reader, Ref, Removal, Session, Writer
+from backends.devices import Buffer
+from backends.errors import NotFound, StoreError
+from backends.names import LONGEST_NAME, fold
+from protocols.nfile.characters import FROM_UNIX, TO_UNIX
+from protocols.nfile.codes import Refusal
+from protocols.nfile.pathnames import Syntax
+
+_PIECE = 256 * 1024
+
+
+@dataclass(frozen=True)
+class View:
+    """The store as one user sees it in one syntax, with or without versions."""
+
+    session: Session
+    syntax: Syntax
+
+    def ref(self, pathname: str, *, deleted: bool = False, follow: bool = True) -> Ref:
+        parsed = self.syntax.parse(pathname)
+        if parsed.wild:
+            raise Refusal("WNA", "This pathname must name one file; write \\* for a star in a name")
+        return Ref(
+            parsed.path, parsed.version or 0, deleted and self.syntax.versions, follow=follow
+        )
+
+    def truename(self, entry: Entry) -> str:
+        return self.syntax.file(entry.path, entry.version)
+
+    async def find(self, ref: str | Ref) -> Entry | None:
+        try:
+            return await self.session.stat(ref)
+        except NotFound as error:
+            if type(error) is NotFound:
+                return None
+            raise
+
+    async def delete(self, ref: Ref) -> None:
+        await self.session.remove(ref, Removal.SOFT if self.syntax.versions else Removal.NAME)
+
+    async def rename(self, entry: Entry, to: Ref) -> Entry:
+        """With versions one moves, and `.newest` makes it a new version. Without, all move."""
+        if not self.syntax.versions or (fold(entry.path) == fold(to.path) and not to.version):
+            return await self.session.rename(entry.path, to)
+        if not to.version and (taken := await self.session.versions(to.path)):
+            to = replace(to, version=max(each.version for each in taken) + 1)
+        return await self.session.rename(entry.ref, to)
+
+
+@dataclass(eq=False)
+class Opening:
+    view: View
+    file: Reader | Writer
+    direction: str
+    byte_size: int | None
+    """None for characters."""
+    translated: bool
+    direct: bool
+    position: int = 0
+    """In octets."""
+    created: bool = False
+    """Whether it made a file that close-abort must unmake, or that no one has seen yet."""
+    supersedes: bool = False
+    keep_old: str = ""
+    """RENAME or RENAME-AND-DELETE, if that is still to be done to the file being replaced."""
+    delete_at_close: bool = False
+    rename_at_close: Ref | None = None
+    doomed: bool = False
+    """Set once a close-abort is on its way, so that nothing waits for the rest of its data."""
+    latest: Entry | None = None
+    """The entry, if it has changed in ways that `file` does not know of."""
+
+    @property
+    def entry(self) -> Entry:
+        return self.latest or self.file.entry
+
+    @property
+    def width(self) -> int:
+        """The octets to a byte."""
+        return 2 if self.byte_size and self.byte_size > 8 else 1
+
+    @property
+    def end(self) -> int:
+        """The length in octets, rounded up to whole bytes."""
+        return self.file.size + -self.file.size % self.width
+
+    def offset_of(self, position: int) -> int:
+        if position * self.width > self.end:
+            raise Refusal("FOR", f"The file ends at {self.end // self.width}", self.entry.path)
+        return position * self.width
+
+    async def chunks(self, start: int, end: int) -> AsyncGenerator[Buffer, None]:
+        """The data between two offsets, as it travels."""
+        file = self.file
+        if isinstance(file, Reader):
+            async for chunk in file.chunks(start, end - start):
+                start += len(chunk)
+                yield chunk.tobytes().translate(FROM_UNIX) if self.translated else chunk
+        else:
+            while data := await file.read(start, min(end - start, _PIECE)):
+                start += len(data)
+                yield data.translate(FROM_UNIX) if self.translated else data
+        if start < end:
+            yield bytes(end - start)  # The high half of a last byte.
+
+    async def write(self, data: Buffer) -> None:
+        """Write at the position. If this fails, nothing has changed."""
+        assert isinstance(self.file, Writer)
+        if self.translated:
+            data = bytes(data).translate(TO_UNIX)
+        if self.position == self.file.size:
+            await self.file.write(data)
+        else:
+            await self.file.write_at(self.position, data)
+        self.position += len(data)
+
+    async def current(self) -> Entry:
+        """The open file's entry as it is now, unless its name has passed to another file."""
+        entry = await self.view.find(self.entry.ref)
+        if not entry or entry.header.id != self.entry.header.id:
+            raise Refusal("FNF", "The open file has been deleted or replaced", self.entry.path)
+        return entry
+
+    async def finish(self) -> None:
+        if isinstance(self.file, Writer):
+            if aside := await self._name_for_old():
+                await self.file.close(keep_old_as=aside)
+                self.file = await self.view.session.modify(self.entry.ref)
+            else:
+                await self.file.checkpoint()
+            await self._published(aside)
+
+    async def close(self) -> None:
+        """If this fails, `file.closed` says whether it may be tried again."""
+        if self.delete_at_close and self.created and (self.supersedes or self.keep_old):
+            await self.abort()  # The file to delete is the new one, so the old one stays.
+            return
+        alone = bool(self.rename_at_close and self.supersedes)
+        if isinstance(self.file, Reader):
+            await self.file.close()
+        elif alone:  # It is leaving for another name, so it must not displace the file at this one.
+            await self.file.close(IfExists.NEW_VERSION)
+        else:
+            aside = await self._name_for_old()
+            await self.file.close(keep_old_as=aside)
+            await self._published(aside)
+        if self.delete_at_close:
+            await self.view.delete((await self.current()).ref)
+        elif self.rename_at_close and alone and not self.view.syntax.versions:
+            self.latest = await self.view.session.rename(self.entry.ref, self.rename_at_close)
+        elif self.rename_at_close:
+            self.latest = await self.view.rename(self.entry, self.rename_at_close)
+
+    async def abort(self) -> None:
+        made_empty = self.created and isinstance(self.file, Reader) and not self.file.closed
+        await self.file.abort()
+        if made_empty:
+            with suppress(StoreError, Refusal):
+                if not (entry := await self.current()).header.size:
+                    await self.view.session.remove(entry.ref, Removal.VERSION)
+
+    async def _name_for_old(self) -> str | None:
+        """A free name for the file being replaced: its own, with `~` or `~2~` and so on."""
+        if not self.keep_old:
+            return None
+        directory, _, name = self.entry.path.rpartition("/")
+        name = name.encode()[: LONGEST_NAME - 12].decode(errors="ignore")
+        for number in itertools.count(1):
+            aside = name + ("~" if number == 1 else f"~{number}~")
+            if not await self.view.session.versions(f"{directory}/{aside}"):
+                break
+        return aside
+
+    async def _published(self, aside: str | None) -> None:
+        delete_old = self.keep_old == "RENAME-AND-DELETE"
+        self.created, self.supersedes, self.keep_old = False, False, ""
+        if delete_old:
+            with suppress(NotFound):
+                await self.view.delete(Ref(f"{self.entry.path.rpartition('/')[0]}/{aside}"))

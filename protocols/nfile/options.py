@@ -1,0 +1,32 @@
+"""An NFILE listener's keys in YAML."""
+
+import re
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
+
+from backends.options import Options
+
+
+def _lower(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _port_range(value: object) -> object:
+    text = "-".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    if match := re.fullmatch(r"\s*([0-9]{1,5})\s*(?:-\s*([0-9]{1,5})\s*)?", text):
+        first, last = int(match[1]), int(match[2] or match[1])
+        if 0 < first <= last < 2**16:
+            return first, last
+    raise ValueError(f"{value!r} is not a range of ports; write one such as 50000-50100")
+
+
+class NfileOptions(Options):
+    syntax: Annotated[Literal["unix", "lmfs"], BeforeValidator(_lower)] = "unix"
+    reply_pairs: Annotated[Literal["list", "flat"], BeforeValidator(_lower)] = "list"
+    """Whether the pairs in the responses to LOGIN, OPEN, CLOSE and FINISH are an embedded list."""
+    error_codes: Annotated[Literal["string", "keyword"], BeforeValidator(_lower)] = "string"
+    data_ports: Annotated[tuple[int, int], BeforeValidator(_port_range)] | None = None
+    """The first and last port on which to await data connections. By default, any free one."""
+    data_connections: Annotated[int, Field(ge=1)] = 32
+    """How many each client may have."""

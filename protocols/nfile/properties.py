@@ -1,0 +1,169 @@
+"""File properties (section 7.5), as a view of the store's attributes."""
+
+import posixpath
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from backends import SECTOR, Access, Attributes, DataKind, Entry, Flag, Header, Kind, Right
+from protocols.nfile import arguments
+from protocols.nfile.codes import Refusal
+from protocols.nfile.pathnames import Syntax
+from protocols.nfile.responses import UNIX_EPOCH
+from protocols.nfile.tokens import Keyword, Token
+
+_SECOND = 10**9
+_KEYWORD = re.compile(r"[!-`{-~]{1,199}")
+_ADVISORY = ("DONT-DUMP", "DONT-REAP")
+"""Booleans that are kept for the client's own use, among the file's other properties."""
+_FIXED = frozenset(
+    """
+    BLOCK-SIZE GENERATION-RETENTION-COUNT LENGTH LENGTH-IN-BLOCKS LENGTH-IN-BYTES
+    INCREMENTAL-DUMP-DATE COMPLETE-DUMP-DATE DATE-LAST-EXPUNGED EXPIRATION-DATE
+    AUTO-EXPUNGE-INTERVAL SETTABLE-PROPERTIES LINK-TRANSPARENCIES DEFAULT-LINK-TRANSPARENCIES
+    SUPERSEDE-PROTECT NOT-BACKED-UP OFFLINE TEMPORARY DIRECTORY LINK-TO PHYSICAL-VOLUME
+    PROTECTION VOLUME-NAME PACK-NUMBER READER DISK-SPACE-DESCRIPTION
+    """.split()  # noqa: SIM905
+)
+"""The paper's properties that no client may set."""
+_BOOLEANS = ("DELETED", "DIRECTORY", "DONT-DELETE", "TEMPORARY", *_ADVISORY)
+
+
+def universal_time(nanoseconds: int) -> int:
+    return max(nanoseconds // _SECOND + UNIX_EPOCH, 0)
+
+
+def _date(token: Token) -> int:
+    return (arguments.integer(token) - UNIX_EPOCH) * _SECOND
+
+
+def _byte_size(token: Token, _: Header) -> dict[str, Any]:
+    return {"byte_size": arguments.byte_size(token), "data_kind": DataKind.BINARY}
+
+
+def _characters(token: Token, _: Header) -> dict[str, Any]:
+    if arguments.boolean(token):
+        return {"byte_size": 8, "data_kind": DataKind.CHARACTERS}
+    return {"data_kind": DataKind.BINARY}
+
+
+def _dont_delete(token: Token, header: Header) -> dict[str, Any]:
+    protection = Flag.DONT_DELETE if arguments.boolean(token) else Flag.NONE
+    return {"flags": header.flags & ~Flag.DONT_DELETE | protection}
+
+
+# Where two set the same attribute, the later in this table prevails.
+_SETTERS: dict[str, tuple[Kind | None, Callable[[Token, Header], dict[str, Any]]]] = {
+    "AUTHOR": (None, lambda token, _: {"author": arguments.string(token)}),
+    "MODIFICATION-DATE": (None, lambda token, _: {"modified": _date(token)}),
+    "CREATION-DATE": (None, lambda token, _: dict.fromkeys(("created", "modified"), _date(token))),
+    "REFERENCE-DATE": (None, lambda token, _: {"accessed": _date(token)}),
+    "DONT-DELETE": (None, _dont_delete),
+    "BYTE-SIZE": (Kind.FILE, _byte_size),
+    "CHARACTERS": (Kind.FILE, _characters),
+    "DEFAULT-GENERATION-RETENTION-COUNT": (
+        Kind.DIRECTORY,
+        lambda token, _: {"keep_versions": 0 if token == [] else arguments.integer(token)},
+    ),
+}
+_RESERVED = _FIXED | _SETTERS.keys() | {"DELETED"}
+
+
+def settable(header: Header, syntax: Syntax) -> list[Keyword]:
+    names = [name for name, (kind, _) in _SETTERS.items() if kind in (None, header.kind)]
+    names += _ADVISORY + (("DELETED",) if syntax.versions else ())
+    return [Keyword(name) for name in dict.fromkeys([*names, *_user_defined(header)])]
+
+
+def attributes_of(pairs: Mapping[Keyword, Token], header: Header) -> Attributes:
+    """The change to a header that property/value pairs ask for. DELETED is not among them."""
+    fields: dict[str, Any] = {}
+    others: dict[str, str | None] = {}
+    for name in [*(n for n in _SETTERS if n in pairs), *(n for n in pairs if n not in _SETTERS)]:
+        token, (kind, setter) = pairs[Keyword(name)], _SETTERS.get(name, (None, None))
+        if not _KEYWORD.fullmatch(name):
+            raise Refusal("UKP", f"{name[:80]!r} cannot be the name of a property")
+        if kind not in (None, header.kind) or (name in _RESERVED and not setter):
+            raise Refusal("CSP", f"{name} cannot be set here")
+        try:
+            if setter:
+                fields |= setter(token, header)
+            elif name in _ADVISORY:
+                others[str(name)] = "T" if arguments.boolean(token) else None
+            else:
+                others[str(name)] = None if token == [] else arguments.string(token)
+        except Refusal as error:
+            raise Refusal("IPV", f"{name} {error}") from None
+    return Attributes(properties=others or None, **fields)
+
+
+def as_characters(entry: Entry) -> Entry:
+    return replace(entry, header=replace(entry.header, data_kind=DataKind.CHARACTERS, byte_size=8))
+
+
+def properties_of(entry: Entry, syntax: Syntax, extra: bool = True) -> dict[str, object]:
+    """All that is known. Booleans that are false are left out."""
+    header = entry.header
+    modified = universal_time(header.modified)
+    found: dict[str, object] = {
+        "CREATION-DATE": modified,  # Section 8.20.2: it identifies the contents.
+        "MODIFICATION-DATE": modified,
+        "REFERENCE-DATE": universal_time(header.accessed),
+        "AUTHOR": header.author,
+        "LENGTH-IN-BYTES": (header.size + 1) // 2 if header.byte_size > 8 else header.size,
+        "BYTE-SIZE": header.byte_size,
+        "LENGTH-IN-BLOCKS": header.blocks,
+        "BLOCK-SIZE": SECTOR,
+    }
+    if header.kind is Kind.DIRECTORY:
+        found["DIRECTORY"] = True
+        if extra and header.keep_versions:
+            found["DEFAULT-GENERATION-RETENTION-COUNT"] = header.keep_versions
+    elif header.kind is Kind.LINK:
+        target = posixpath.join(posixpath.dirname(entry.path), header.target)
+        found["LINK-TO"] = syntax.file("/" + posixpath.normpath(target).lstrip("/"))
+    elif header.kind is Kind.EXTERNAL:
+        found["LINK-TO"] = header.target
+    elif header.data_kind is not DataKind.UNKNOWN:
+        found["CHARACTERS"] = header.data_kind is DataKind.CHARACTERS
+    if entry.deleted:
+        found["DELETED"] = True
+    if Flag.DONT_DELETE in header.flags:
+        found["DONT-DELETE"] = True
+    if Flag.TEMPORARY in header.flags:
+        found["TEMPORARY"] = True
+    if extra:
+        found["PROTECTION"] = _protection(header.access)
+    if header.properties:
+        found |= _user_defined(header)
+    return found
+
+
+def element(truename: str, known: dict[str, object], wanted: Collection[str]) -> list[object]:
+    """A truename and the wanted properties, which are all that are known if none is named."""
+    if wanted:
+        known = dict.fromkeys(_BOOLEANS, False) | {"LENGTH": known["LENGTH-IN-BYTES"]} | known
+    found: list[object] = [truename]
+    for name, value in known.items():
+        if not wanted or name in wanted:
+            found += Keyword(name), value
+    return found
+
+
+def _user_defined(header: Header) -> dict[str, object]:
+    return {
+        name: True if name in _ADVISORY else value
+        for name, value in header.properties.items()
+        if name not in _RESERVED and _KEYWORD.fullmatch(name)
+    }
+
+
+@lru_cache(maxsize=64)
+def _protection(access: Access) -> str:
+    classes = {"owner": access.owner, "password": access.password, "world": access.world}
+    return " ".join(
+        f"{who}:{','.join(str(right.name).lower() for right in Right(rights)) or 'none'}"
+        for who, rights in classes.items()
+    )

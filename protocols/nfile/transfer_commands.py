@@ -1,0 +1,269 @@
+"""The commands that make data connections and openings, and move data between them."""
+
+import asyncio
+import secrets
+from typing import Any
+
+from backends import Entry, Kind, Reader
+from protocols.nfile.channels import Channel, InputChannel, OutputChannel
+from protocols.nfile.codes import Refusal
+from protocols.nfile.data_connection import DataConnection
+from protocols.nfile.dialogue import Dialogue
+from protocols.nfile.open_options import PROBES, OpenRequest, open_input, open_output
+from protocols.nfile.opening import Opening
+from protocols.nfile.properties import universal_time
+
+Values = list[object]
+
+
+async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle: bytes) -> Values:
+    """Section 8.8."""
+    options, channels = dialogue.options, dialogue.channels
+    dialogue.require_unused(input_handle, output_handle)
+    if len(channels) >= 2 * options.data_connections:
+        raise Refusal("NER", f"A session may have {options.data_connections} data connections")
+    first, last = options.data_ports or (0, 0)
+    connection = DataConnection(dialogue.client)
+    port = await connection.listen(range(first, last + 1))
+    channels[input_handle] = InputChannel(dialogue, input_handle, connection)
+    channels[output_handle] = OutputChannel(dialogue, output_handle, connection)
+    return [str(port)]
+
+
+async def undata_connection(
+    dialogue: Dialogue, input_handle: bytes, output_handle: bytes
+) -> Values:
+    """Section 8.25."""
+    pair = (
+        dialogue.channel(input_handle, InputChannel),
+        dialogue.channel(output_handle, OutputChannel),
+    )
+    if pair[0].connection is not pair[1].connection:
+        raise Refusal("BUG", "The handles belong to different data connections")
+    if any(channel.active for channel in pair):
+        raise Refusal("BUG", "A channel of the data connection is active")
+    for channel in pair:
+        del dialogue.channels[channel.handle]
+        channel.close()
+    pair[0].connection.close()
+    return []
+
+
+async def open_(
+    dialogue: Dialogue,
+    handle: bytes | None,
+    pathname: str,
+    direction: str,
+    binary: bool | None,
+    **options: Any,
+) -> Values:
+    """Section 8.20."""
+    request, view = OpenRequest(direction, binary, **options), dialogue.view
+    request.check(has_handle=handle is not None)
+    if direction in PROBES:
+        return await _probe(dialogue, pathname, request)
+    ref = view.ref(pathname, deleted=request.deleted)
+    if pathname.endswith(view.syntax.separator) and view.syntax.parse(pathname).name is None:
+        raise Refusal("IOD", "The pathname names a directory, and no file in it")
+    channel: Channel | None = None
+    if handle is not None:
+        channel = dialogue.channel(handle, OutputChannel if request.writing else InputChannel)
+        channel.require_free()
+    if request.direct_file_id is not None:
+        dialogue.require_unused(request.direct_file_id)
+    opening = await (open_output if request.writing else open_input)(view, ref, request)
+    if request.direct_file_id is not None:
+        dialogue.direct[request.direct_file_id] = opening
+    elif isinstance(channel, InputChannel):
+        channel.send_file(opening, 0, opening.end, eof=True)
+    elif isinstance(channel, OutputChannel):
+        channel.bind(opening)
+    return _described(dialogue, opening, 0 if direction == "OUTPUT" else None)
+
+
+async def _probe(dialogue: Dialogue, pathname: str, request: OpenRequest) -> Values:
+    view, byte_size = dialogue.view, request.byte_size or 16 if request.binary else None
+    if request.direction == "PROBE-DIRECTORY":
+        directory = view.syntax.directory(view.syntax.parse(pathname).directory)
+        if any(len(part) > 1 for part in view.syntax.parse(pathname).directories):
+            raise Refusal("WNA", "The directory to probe cannot be a wildcard")
+        entry = await view.session.stat(view.ref(directory, deleted=request.deleted))
+        if entry.header.kind is not Kind.DIRECTORY:
+            raise Refusal("WKF", f"{entry.path} is not a directory", entry.path)
+        return _response(dialogue, view.syntax.directory(entry.path), entry, byte_size, 0, 0)
+    ref = view.ref(pathname, deleted=request.deleted, follow=request.direction == "PROBE")
+    if not ref.follow:
+        entry = await view.session.stat(ref)
+        if entry.header.kind in (Kind.LINK, Kind.EXTERNAL):
+            return _response(dialogue, view.truename(entry), entry, byte_size, 0, 0)
+    opening = await open_input(view, ref, request)
+    await opening.abort()
+    return _described(dialogue, opening)
+
+
+async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
+    """Section 8.3."""
+    channel = dialogue.channels.get(handle)
+    if channel and (ended := channel.cut_off) and (abort or isinstance(ended.file, Reader)):
+        channel.cut_off = None
+        return _described(dialogue, ended)
+    opening = dialogue.opening(handle)
+    if not abort:
+        await _await_data(dialogue, opening)
+    for sender in dialogue.bound(opening, InputChannel):
+        sender.stop()
+    try:
+        await (opening.abort() if abort else opening.close())
+    finally:
+        if opening.file.closed:
+            dialogue.direct.pop(handle, None)
+            for receiver in dialogue.bound(opening, OutputChannel):
+                receiver.unbind()
+    return _described(dialogue, opening)
+
+
+async def finish(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
+    """Section 8.16, which gives it the arguments of CLOSE."""
+    if abort:
+        raise Refusal("ICO", "FINISH cannot abort; use CLOSE")
+    opening = dialogue.opening(handle)
+    await _await_data(dialogue, opening)
+    await opening.finish()
+    for channel in dialogue.bound(opening, OutputChannel):
+        channel.carry_on()
+    return _described(dialogue, opening)
+
+
+async def _await_data(dialogue: Dialogue, opening: Opening) -> None:
+    for channel in dialogue.bound(opening, Channel):
+        channel.require_no_error()
+        if isinstance(channel, OutputChannel):
+            await channel.wait_for_eof()
+
+
+async def filepos(
+    dialogue: Dialogue, handle: bytes, position: int, identifier: bytes | None
+) -> Values:
+    """Section 8.15."""
+    opening, channel = dialogue.opening(handle), dialogue.channels.get(handle)
+    if isinstance(channel, InputChannel) == (identifier is None):
+        raise Refusal("BUG", "A resync-uid must be given for an input channel, and only then")
+    if isinstance(channel, InputChannel) and identifier is not None:
+        channel.require_no_error()
+        opening.position = opening.offset_of(position)
+        channel.resynchronize(identifier)
+        channel.send_file(opening, opening.position, opening.end, eof=True)
+    elif receivers := dialogue.bound(opening, OutputChannel):
+        await receivers[0].seek(opening, position)
+    else:
+        opening.position = opening.offset_of(position)
+    return []
+
+
+async def read(
+    dialogue: Dialogue,
+    direct_file_id: bytes,
+    input_handle: bytes,
+    count: int | None,
+    filepos: int | None = None,
+) -> Values:
+    """Section 8.22."""
+    opening = _direct(dialogue, direct_file_id, "INPUT")
+    channel = dialogue.channel(input_handle, InputChannel)
+    channel.require_free()
+    if dialogue.bound(opening, OutputChannel):
+        raise Refusal("BUG", "The opening is still bound to an output channel")
+    start = opening.position if filepos is None else opening.offset_of(filepos)
+    end = opening.end + 1 if count is None else start + count * opening.width
+    opening.position = min(end, opening.end)
+    channel.send_file(opening, start, opening.position, eof=end > opening.end)
+    return []
+
+
+async def abort(dialogue: Dialogue, input_handle: bytes) -> Values:
+    """Section 8.1."""
+    channel = dialogue.channel(input_handle, InputChannel)
+    if channel.opening and not channel.opening.direct:
+        raise Refusal("BUG", "ABORT is for direct access; a data stream is aborted by CLOSE")
+    channel.stop()
+    channel.unsafe = True
+    return []
+
+
+async def direct_output(
+    dialogue: Dialogue, direct_file_id: bytes, output_handle: bytes | None
+) -> Values:
+    """Section 8.10."""
+    opening = _direct(dialogue, direct_file_id, "OUTPUT")
+    bound = dialogue.bound(opening, OutputChannel)
+    if output_handle is None:
+        for channel in bound:
+            await channel.wait_for_eof()
+            channel.unbind()
+        return []
+    if bound:
+        raise Refusal("BUG", "The opening is already bound to an output channel")
+    channel = dialogue.channel(output_handle, OutputChannel)
+    channel.require_free()
+    channel.bind(opening)
+    return []
+
+
+async def continue_(dialogue: Dialogue, handle: bytes) -> Values:
+    """Section 8.5."""
+    dialogue.channel(handle, Channel).resume()
+    return []
+
+
+async def resynchronize_data_channel(
+    dialogue: Dialogue, handle: bytes, identifier: bytes | None
+) -> Values | asyncio.Future[Values]:
+    """Sections 8.24 and 9.2.
+
+    A user who aborted an OPEN cannot know whether it took effect, so this frees the channel, and
+    close-aborts a data stream opening on it.
+    """
+    channel = dialogue.channel(handle, Channel)
+    if isinstance(channel, InputChannel) != (identifier is None):
+        raise Refusal("BUG", "An identifier must be given for an output channel, and only then")
+    opening = dialogue.find_opening(handle)
+    answer: Values | asyncio.Future[Values]
+    if isinstance(channel, OutputChannel) and identifier is not None:
+        answer = channel.resynchronize(identifier)
+    elif isinstance(channel, InputChannel):
+        answer = [identifier := b"resync-" + secrets.token_hex(4).encode()]
+        channel.resynchronize(identifier)
+    if opening:
+        channel.cut_off = opening
+        await opening.abort()
+    return answer
+
+
+def _direct(dialogue: Dialogue, direct_file_id: bytes, direction: str) -> Opening:
+    opening = dialogue.opening(direct_file_id)
+    if not opening.direct or opening.direction not in (direction, "IO"):
+        raise Refusal("BUG", f"The file is not open for direct access {direction.lower()}")
+    return opening
+
+
+def _described(dialogue: Dialogue, opening: Opening, length: int | None = None) -> Values:
+    entry, width = opening.entry, opening.width
+    length = opening.end // width if length is None else length
+    truename = dialogue.view.truename(entry)
+    return _response(
+        dialogue, truename, entry, opening.byte_size, length, opening.position // width
+    )
+
+
+def _response(
+    dialogue: Dialogue, truename: str, entry: Entry, byte_size: int | None, length: int, at: int
+) -> Values:
+    """Section 8.20.2."""
+    pairs = {
+        "CREATION-DATE": universal_time(entry.header.modified),
+        "LENGTH": length,
+        "AUTHOR": entry.header.author,
+        "BYTE-SIZE": byte_size or 8,
+        "FILEPOS": at,
+    }
+    return [truename, byte_size is not None, *dialogue.pairs(pairs)]
