@@ -1,0 +1,154 @@
+"""The real gateway, run as its users run it: a YAML file, an image, and the `fsgate` command."""
+
+import asyncio
+import json
+import os
+import secrets
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from benchmarks.clients.edinburgh import Filestore1977, Filestore1983
+from benchmarks.clients.nfile import Nfile
+from benchmarks.clients.smfs import Smfs
+from benchmarks.clients.wire import LOOPBACK
+from benchmarks.errors import Failure, require
+from benchmarks.processes import running
+from gateway.config import load
+from gateway.control import Administration, administer
+
+USER = "bench"
+HISTORICAL = "filestore-1977", "filestore-1983", "filestore-1988", "smfs", "nfile"
+PROTOCOLS = *HISTORICAL, "sftp"
+
+_START_WITHIN = 120
+_RUN_WITHIN = 600
+_LOOK_AGAIN = 0.005
+_ERRORS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Gateway:
+    """A running gateway. Its clients have `room` to hold a file of that many bytes."""
+
+    pid: int
+    ports: dict[str, int]
+    password: str
+
+    def nfile(self, room: int = 0, user: str = USER) -> Nfile:
+        return Nfile(self.ports["nfile"], user, self.password, room)
+
+    def smfs(self, room: int = 0) -> Smfs:
+        return Smfs(self.ports["smfs"], room)
+
+    def filestore_1977(self, room: int = 0, user: str = USER) -> Filestore1977:
+        return Filestore1977(self.ports["filestore-1977"], user, self.password, room)
+
+    def filestore_1983(self, room: int = 0, user: str = USER) -> Filestore1983:
+        return Filestore1983(self.ports["filestore-1983"], user, self.password, room)
+
+    def peak_memory(self) -> int:
+        """The most bytes that it has had resident."""
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+    def descriptors(self) -> int:
+        return len(os.listdir(f"/proc/{self.pid}/fd"))
+
+
+class Installation:
+    """A new directory with a configuration in it. All that is not set here is at its default."""
+
+    def __init__(
+        self,
+        directory: Path,
+        pid_file: Path | None = None,
+        more_users: Sequence[str] = (),
+        protocols: Sequence[str] = PROTOCOLS,
+    ) -> None:
+        self.directory = directory
+        self._pid_file = pid_file
+        self._password = "p" + secrets.token_hex(3)[:5]  # The Edinburgh dialects accept it too.
+        self._file = directory / "fsgate.yaml"
+        self._log = directory / "log"
+        self._command = sys.executable, "-m", "gateway.cli", "-c", self._file
+        options = {"smfs": {"user": USER, "max_bits": 2**32 - 1}}
+        settings = {
+            "store": {
+                "backend": {"type": "image", "path": "store.img", "size": "8GiB"},
+                "sync": "always",
+            },
+            "users": {name: {"password": self._password} for name in (USER, *more_users)},
+            "listeners": [
+                {"protocol": name, "tcp": f"{LOOPBACK}:0", **options.get(name, {})}
+                for name in protocols
+            ],
+        }
+        directory.mkdir()
+        self._file.write_text(yaml.safe_dump(settings))
+
+    @contextmanager
+    def serve(self) -> Iterator[Gateway]:
+        """It must stop cleanly at the end, having logged no error."""
+        command = *self._command, "serve", "--log-format", "json"
+        with running(command, self._log) as process:
+            try:
+                if self._pid_file:
+                    self._pid_file.write_text(f"{process.pid}\n")
+                yield Gateway(process.pid, self._await_ports(process), self._password)
+            except (Failure, OSError) as error:
+                raise Failure(f"{error} {self._logged_errors()}".strip()) from error
+            finally:
+                if self._pid_file:
+                    self._pid_file.unlink(missing_ok=True)
+        require(not (errors := self._logged_errors()), errors)
+        require(process.returncode == 0, f"The gateway's exit status was {process.returncode}.")
+
+    def run(self, *arguments: str | Path) -> None:
+        """Any other `fsgate` command, which must succeed."""
+        command = *self._command, *arguments
+        try:
+            subprocess.run(command, capture_output=True, text=True, timeout=_RUN_WITHIN, check=True)
+        except subprocess.CalledProcessError as error:
+            raise Failure(f"`fsgate {arguments[0]}`: {error.stdout}{error.stderr}") from error
+        except subprocess.TimeoutExpired as error:
+            raise Failure(f"`fsgate {arguments[0]}` did not finish.") from error
+
+    def administer(self) -> AbstractAsyncContextManager[Administration]:
+        return administer(load(self._file))
+
+    def create_store(self) -> None:
+        async def open_and_close() -> None:
+            async with self.administer():
+                pass
+
+        asyncio.run(open_and_close())
+
+    def _await_ports(self, process: subprocess.Popen[bytes]) -> dict[str, int]:
+        deadline = time.monotonic() + _START_WITHIN
+        while not any(event["event"] == "serving" for event in self._events()):
+            starting = process.poll() is None and time.monotonic() < deadline
+            require(starting, "The gateway did not start.")
+            time.sleep(_LOOK_AGAIN)
+        listeners = (event for event in self._events() if event["event"] == "listening")
+        return {each["protocol"]: int(each["address"].rpartition(":")[2]) for each in listeners}
+
+    def _logged_errors(self) -> str:
+        errors = [event for event in self._events() if event["level"] in ("error", "critical")]
+        shown = ("\n".join(map(str, event.values())) for event in errors[:_ERRORS_SHOWN])
+        return "\n".join([f"Errors logged: {len(errors)}.", *shown]) if errors else ""
+
+    def _events(self) -> list[dict[str, Any]]:
+        """The log's whole lines. One that is not JSON counts as an error."""
+        *lines, _ = self._log.read_text().split("\n")
+        return [
+            json.loads(line) if line.startswith("{") else {"level": "error", "event": line}
+            for line in lines
+        ]

@@ -1,0 +1,24 @@
+"""The rows of the benchmark, by the names that choose them."""
+
+from collections.abc import Callable, Iterator
+
+from benchmarks.report import Line
+from benchmarks.rig import Rig
+from benchmarks.rows import bulk, commands, directories, memory, small
+
+ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
+    "read": bulk.read,
+    "write": bulk.write,
+    "small-write": small.write,
+    "small-read": small.read,
+    "concurrent": small.concurrent,
+    "blocks": small.blocks,
+    "unaligned": bulk.unaligned,
+    "look-up": directories.look_up,
+    "listing": directories.listing,
+    "copy": commands.copy,
+    "start": commands.start,
+    "memory": memory.huge_file,
+    "clients": memory.many_clients,
+    "latency": bulk.latency,
+}

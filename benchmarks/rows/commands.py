@@ -1,0 +1,76 @@
+"""Whole runs of the `fsgate` command."""
+
+import asyncio
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, nullcontext
+from functools import partial
+
+from benchmarks.clients.nfile import Nfile
+from benchmarks.errors import require
+from benchmarks.installation import USER, Installation
+from benchmarks.report import Line, cost
+from benchmarks.rig import KIB, Rig, timed
+from benchmarks.rows.crowded import crowded, homes, vacant
+
+_PER_DIRECTORY = 100
+
+
+def copy(rig: Rig) -> Iterator[Line]:
+    source, target = rig.scratch / "tree", rig.scratch / "copy"
+    files = {
+        f"d{number // _PER_DIRECTORY}/f{number}.dat": rig.random.randbytes(2 * KIB)
+        for number in range(rig.scale.tree)
+    }
+    for name, content in files.items():
+        (source / name).parent.mkdir(parents=True, exist_ok=True)
+        (source / name).write_bytes(content)
+
+    def with_cp() -> float:
+        commands = ["cp", "-r", str(source), str(target)], ["sync"]
+        seconds, _ = timed(lambda: [subprocess.run(each, check=True) for each in commands])
+        shutil.rmtree(target)
+        return seconds
+
+    def with_fsgate(serving: bool) -> float:
+        installation = rig.installation()
+        installation.create_store()
+        with installation.serve() if serving else nullcontext():
+            seconds, _ = timed(lambda: installation.run("copy", "-r", source, f"store:/{USER}"))
+        require(asyncio.run(_holds(installation, files)), "A copied file came back wrong.")
+        shutil.rmtree(installation.directory)
+        return seconds
+
+    ours = {"stopped": partial(with_fsgate, False), "running": partial(with_fsgate, True)}
+    seconds = rig.alternate({**ours, "cp": with_cp}, warm_up=False)
+    for state in ours:
+        work = f"`copy -r` of {len(files):,} files, server {state}"
+        yield cost(work, "s", seconds[state], "`cp -r`, `sync`", seconds["cp"], 5)
+
+
+async def _holds(installation: Installation, files: dict[str, bytes]) -> bool:
+    async with installation.administer() as admin:
+        read = admin.session.read_file
+        return files == {name: await read(f"/{USER}/{name}") for name in files}
+
+
+def start(rig: Rig) -> Iterator[Line]:
+    full, empty = crowded(rig), vacant(rig, rig.scratch / "empty")
+    seconds = rig.alternate({"full": partial(_start, full), "empty": partial(_start, empty)})
+    work = f"Start with {sum(home.files for home in homes(rig)):,} files"
+    yield cost(work, "s", seconds["full"], "an empty store", seconds["empty"], 2)
+
+
+def _start(installation: Installation) -> float:
+    """From starting the process until NFILE has made a first file durable."""
+    with ExitStack() as stack:
+
+        def come_up() -> Nfile:
+            nfile = stack.enter_context(stack.enter_context(installation.serve()).nfile())
+            nfile.write("first", b"first")
+            return nfile
+
+        seconds, nfile = timed(come_up)
+        nfile.delete("first")
+    return seconds
