@@ -200,7 +200,7 @@ async def writesq_1977(connection: Connection, request: Request) -> None:
     if count > BLOCK:
         raise Refusal(Code.INVALID_PARAMETERS)
     await transaction.admit_next(count)
-    await _accept(connection, transaction.device, count, transaction.write_next)
+    await _accept(connection, transaction, count, transaction.write_next)
 
 
 async def writeda_1977(connection: Connection, request: Request) -> None:
@@ -208,7 +208,7 @@ async def writeda_1977(connection: Connection, request: Request) -> None:
     transaction.admit_at(block)
     await _accept(
         connection,
-        transaction.device,
+        transaction,
         transaction.block_size,
         lambda data: transaction.write_at(block, data),
     )
@@ -283,15 +283,23 @@ async def _deliver(
 
 
 async def _accept(
-    connection: Connection, inlet: Connection, count: int, write: Callable[[bytes], Awaitable[None]]
+    connection: Connection,
+    transaction: Transaction,
+    count: int,
+    write: Callable[[bytes], Awaitable[None]],
 ) -> None:
     """Respond, and only then take a block. If it cannot be written, the next command says so."""
+    inlet = transaction.device
 
     async def job() -> None:
         connection.respond(NULL)
         inlet.line.activity = "receiving"
         inlet.stream.patience = connection.site.limits.request_timeout
-        data = await inlet.stream.read_exactly(count)
+        try:
+            data = await inlet.stream.read_exactly(count)
+        except TimeoutError:
+            transaction.failure = Refusal(Code.DISC_TRANSFER_ERROR)
+            raise
         with suppress(StoreError):
             await write(data)
 

@@ -16,7 +16,7 @@ from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.line import Line
 from protocols.edinburgh.monitor import Monitor
 from protocols.edinburgh.names import Location, Namespace
-from protocols.edinburgh.options import ListenerOptions
+from protocols.edinburgh.options import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.refusals import code_for
 from protocols.edinburgh.roster import Roster, Watch
 from protocols.edinburgh.transactions import Transaction
@@ -123,10 +123,10 @@ class Connection:
 
     def device(self, name: str) -> "Connection":
         """The device that a 1977 command names, by default this one."""
+        if name and not DEVICE_NAME.fullmatch(name):
+            raise Refusal(Code.INVALID_PARAMETERS)
         if name in ("", self.name):
             return self
-        if not (name.isascii() and name.isalnum() and len(name) <= 4):
-            raise Refusal(Code.INVALID_PARAMETERS)
         found = [other for other in self.roster.named(name) if other.dialect is self.dialect]
         if not found or self.roster.is_protected(name):
             raise Refusal(Code.UNKNOWN_DEVICE)
@@ -151,16 +151,11 @@ class Connection:
         )
 
     async def log_off(self, uno: int, *, keep_temporaries: bool = False) -> None:
-        user, logons = self.users.pop(uno), self.roster.logons
+        user = self.users.pop(uno)
         self.client.sessions.remove(user.session)
-        if user.token is not None:
-            logons[user.token] -= 1
         await user.session.close()
-        if user.token is not None and not logons[user.token] and not keep_temporaries:
-            try:
-                await user.session.drop_temporaries()
-            except StoreError as error:
-                log.warning("temporary files kept", owner=user.name, cause=str(error))
+        if user.token is not None:
+            await self.roster.leave(user.token, None if keep_temporaries else user.session)
 
     async def kill(self) -> None:
         """Uclose every transaction that involves this client."""

@@ -43,7 +43,8 @@ class Line:
         self._errands: deque[_Errand] = deque()
         self._task: asyncio.Task[None] | None = None
         self._waiting = False
-        self._out_of_step = False
+        self._in_step = asyncio.Event()
+        self._in_step.set()
 
     async def run(self, serve_request: Job) -> None:
         """Serve until the client has finished."""
@@ -88,6 +89,8 @@ class Line:
             raise Refusal(Code.UNKNOWN_DEVICE)
         if wait:
             await errand.over.wait()
+        if force:
+            await _set_within(self._in_step, _GRACE)
 
     def begin(self, activity: str) -> None:
         """Start `sending` or `receiving` data, for which a client has longer than for a request."""
@@ -101,7 +104,8 @@ class Line:
 
     def _interrupt(self) -> None:
         assert self._task
-        self._out_of_step |= self.activity != "idle"
+        if self.activity in ("command", "receiving"):
+            self._in_step.clear()
         self._waiting, self.activity = False, "idle"
         self._task.cancel()
 
@@ -112,10 +116,10 @@ class Line:
                     await self._run_errand(self._errands.popleft())
                     continue
                 self._waiting, self.activity = True, "idle"
-                if self._out_of_step:
+                if not self._in_step.is_set():
                     # The rest of a broken transfer must not be obeyed as commands.
                     await self.discard_input(QUIET)
-                    self._out_of_step = False
+                    self._in_step.set()
                 if self._may_idle:
                     await self.stream.wait_readable(None)
                 if not await self.client.next_request():
@@ -126,7 +130,8 @@ class Line:
             except TimeoutError:
                 if not self.client.permanent:
                     raise
-                await self.discard_input(0)  # The operation is abandoned, and the users stay.
+                while self.stream.buffered:  # The operation is abandoned, and the users stay.
+                    await self.stream.read_some()
 
     async def _run_errand(self, errand: _Errand) -> None:
         self.activity = "command"

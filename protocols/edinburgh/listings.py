@@ -137,6 +137,11 @@ async def _relevant(
                 yield replace(entry, header=replace(target, flags=flags))
 
 
+def _extents(header: Header) -> int:
+    """A contiguous file is one extent to its user, wherever the store has put it."""
+    return 1 if Flag.CONTIGUOUS in header.flags else header.extents
+
+
 async def _file_at(user: User, path: str) -> Header | None:
     try:
         header = (await user.session.stat(path)).header
@@ -157,7 +162,7 @@ async def _info(connection: Connection, user: User, entry: Entry) -> FileInfo:
         Permissions.of(header.access, header.flags),
         _wall_clock(connection, header.modified),
         header.blocks,
-        max(header.extents, Flag.CONTIGUOUS in header.flags),
+        _extents(header),
         version=await relative_version(connection.site.store, entry) if names.hierarchic else 0,
         directory=header.kind is Kind.DIRECTORY,
         redirector=inert(target) if header.kind in (Kind.LINK, Kind.EXTERNAL) else None,
@@ -172,7 +177,7 @@ async def _summary(connection: Connection, user: User, directory: Entry) -> Dire
     files = extents = blocks = 0
     async for entry in _relevant(connection, user, directory.path, Order.NAME):
         files += 1
-        extents += entry.header.extents
+        extents += _extents(entry.header)
         blocks += entry.header.blocks
     owner = store.accounts.by_id(header.owner)
     resident = next((a for a in store.accounts if fold(a.home) == fold(directory.path)), owner)

@@ -111,10 +111,10 @@ async def _admit(connection: Connection, session: Session, account: Account | No
     home = account.home if account else None
     user = User(session, name, session.account.id if session.account else None, home, home)
     uno = connection.free_number(connection.users, Code.TOO_MANY_USERS)
+    if user.token is not None:
+        await connection.roster.arrive(user.token)
     connection.users[uno] = user
     connection.client.sessions.append(session)
-    if user.token is not None:
-        connection.roster.logons[user.token] += 1
     return f"{connection.syntax.reference(uno)}\n".encode()
 
 

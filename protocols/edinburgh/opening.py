@@ -162,13 +162,15 @@ async def _overwrite(user: User, filename: str, old: Entry, given: Permissions) 
 
 async def _open_printer(connection: Connection, user: User, filename: str) -> Writing:
     spooler = await connection.site.service(Spooler)
+    if not spooler.has_room(None):
+        raise Refusal(Code.QUOTA_EXCEEDED)
     writer = await spooler.submit(user.name)
     transaction = Writing(user, filename, writer)
     transaction.keep_unfinished, transaction.must_be_whole = False, True
     transaction.at_end.callback(lambda: spooler.withdraw(writer, queue=transaction.succeeded))
 
     async def guard(size: int) -> None:
-        if not spooler.has_room(size - writer.size):
+        if not spooler.has_room(writer, size):
             raise Refusal(Code.QUOTA_EXCEEDED)
 
     transaction.guard = guard

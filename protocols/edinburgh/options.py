@@ -8,10 +8,11 @@ from pydantic import AfterValidator, Field, IPvAnyAddress, model_validator
 from backends.options import HostPath, Options, Size
 
 PRINTER = "LP"
+DEVICE_NAME = re.compile("[A-Za-z0-9]{1,4}")
 
 
 def _device_name(name: str) -> str:
-    if not re.fullmatch("[A-Za-z0-9]{1,4}", name) or name.upper() == PRINTER:
+    if not DEVICE_NAME.fullmatch(name) or name.upper() == PRINTER:
         raise ValueError(f"{name!r} cannot name a client; use up to four letters or digits, not LP")
     return name.upper()
 

@@ -37,9 +37,9 @@ class Permissions:
 
     @classmethod
     def of(cls, access: Access, flags: Flag) -> "Permissions":
-        """What each level of authority can do. Everyone has the public's rights."""
+        """What each level of authority can do. Each has the rights of those below it."""
         return cls(
-            _letter(access.owner | access.world),
+            _letter(access.owner | access.password | access.world),
             _letter(access.password | access.world),
             _letter(access.world),
             "A" if Flag.ARCHIVE in flags else "V",

@@ -1,18 +1,25 @@
 """What the Edinburgh listeners of one site know of each other's clients."""
 
-from collections import Counter
+import asyncio
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from enum import IntFlag
 from ipaddress import IPv6Address, ip_address
 from typing import TYPE_CHECKING
 
+import structlog
+
+from backends import Session
+from backends.errors import StoreError
 from backends.names import fold
 from protocols.edinburgh.options import Edinburgh, NamedClient
 from protocols.site import Service, Site
 
 if TYPE_CHECKING:
     from protocols.edinburgh.connection import Connection
+
+log = structlog.get_logger()
 
 
 class Watch(IntFlag):
@@ -28,12 +35,27 @@ class Roster(Service):
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.connections: list[Connection] = []
-        self.logons: Counter[int] = Counter()
-        """How many times each account is logged on."""
         self.watches: dict[str, Watch] = {}
         self.creating: set[str] = set()
         """The folded paths of the files that are being written."""
         self.pseudo_file_bytes = 0
+        self._logons: Counter[int] = Counter()
+        self._tidying: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def arrive(self, token: int) -> None:
+        """Count an account's logon, once its last logoff has finished deleting."""
+        async with self._tidying[token]:
+            self._logons[token] += 1
+
+    async def leave(self, token: int, session: Session | None) -> None:
+        """Count a logoff. At the last, the session, if one is given, deletes temporary files."""
+        self._logons[token] -= 1
+        async with self._tidying[token]:
+            if session and not self._logons[token]:
+                try:
+                    await session.drop_temporaries()
+                except StoreError as error:
+                    log.warning("temporary files kept", cause=str(error))
 
     def settings(self, name: str) -> NamedClient | None:
         return self.site.section(Edinburgh).clients.get(name)

@@ -104,9 +104,11 @@ class Spooler(Service):
         if queue:
             self._enqueue(writer.entry)
 
-    def has_room(self, more: int) -> bool:
-        incoming = sum(max(writer.size, _LEAST_CHARGE) for writer in self._incoming)
-        return self._queued_bytes + incoming + more <= self._printer.queue_size
+    def has_room(self, writer: Writer | None, size: int = 0) -> bool:
+        """Whether a file on its way in, or else a new one, may grow to this size."""
+        sizes = [size, *(other.size for other in self._incoming if other is not writer)]
+        incoming = sum(max(each, _LEAST_CHARGE) for each in sizes)
+        return self._queued_bytes + incoming <= self._printer.queue_size
 
     async def switch(self, on: bool) -> None:
         """START, or STOP after the current file."""

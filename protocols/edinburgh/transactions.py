@@ -38,6 +38,8 @@ class Transaction:
         self.block_size = BLOCK
         self.exhausted = False
         """Whether the end of the file has been read, after which 1977 allows no more reading."""
+        self.failure: StoreError | Refusal | None = None
+        """Why a block was lost, if one was. Close then fails, and publishes no file with a gap."""
         self.at_end = ExitStack()
         """What to undo when the transaction is over."""
 
@@ -106,12 +108,9 @@ class Reading(Transaction):
 
 
 class _Changing(Transaction):
-    """A lost block is remembered, so that Close cannot publish a file with a gap in it."""
-
     def __init__(self, user: "User", filename: str, writer: Writer) -> None:
         super().__init__(user, filename, writer)
         self.writer = writer
-        self.failure: StoreError | Refusal | None = None
         self.succeeded = False
         self.finished = False
         """Whether a short block has been written."""

@@ -51,7 +51,8 @@ async def test_the_valid_complete_filenames(wire, store):
     for owner in ("sys", "tom", "harry"):
         await store.accounts.add(owner)
     for name in ("SYS.LOADER:B", "TOM.IMP030277", "HARRY.$LIST", "$TEMP5", "IMP:70", "MYFILE",
-                 "A", "LONGFILENAME", "LAYOUT:OBJ", "CAT:DOG:COW", "$T", "$TEMPFILE", "$WORK:1"):  # fmt: skip
+                 "A", "LONGFILENAME", "LAYOUT:OBJ", "CAT:DOG:COW", "$T", "$TEMPFILE",
+                 "$WORK:1"):  # fmt: skip
         await wire.script(f"OPENR,1,{name} => -0B:FILE DOES NOT EXIST")
     await wire.script("OPENW,1,HENRY. => 1\nOPENW,1,* => 2\nOPENR,1,HARRY.DIRECTORY:D => 3")
     for name in ("A.B.C", "1A", "LONGFILENAME1", "$TEMPFILE12", "$1", "$", "HENRY.*", "SEVENCH.A"):

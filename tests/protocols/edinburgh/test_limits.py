@@ -1,0 +1,269 @@
+"""Bad input, the limits on a client, and clients that stall or vanish."""
+
+import asyncio
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from backends import Store
+from protocols.edinburgh import listings
+from protocols.edinburgh.commands import COMMANDS_1977, COMMANDS_1988
+from protocols.site import Limits, Site
+from protocols.stream import Stream
+from tests.conftest import store_options
+from tests.protocols.edinburgh.conftest import KINDS, Wire, eventually, pattern
+
+FULL = pattern(512)
+YEARS = pytest.mark.parametrize("year", KINDS)
+START_WRITING = {1977: b"T,1,F\nY,1\n", 1983: b"T1F\nY1P0\n", 1988: b"T1F\nY1P0\n"}
+
+
+async def attend(site, year, **how):
+    """A connection whose task is at hand."""
+    front_end, tasks = KINDS[year](site, KINDS[year].options_model()), []
+    await front_end.start()
+
+    def connected(stream):
+        tasks.append(asyncio.create_task(front_end.attend(stream, "peer", "peer", **how)))
+
+    server = await asyncio.get_running_loop().create_server(lambda: Stream(connected), "127.0.0.1")
+    wire = Wire(*await asyncio.open_connection(*server.sockets[0].getsockname()))
+    await wire.say((b"L," if year == 1977 else b"L0") + b"ALICE,SHRDLU\n", b"1\n")
+    server.close()
+    return wire, tasks[0]
+
+
+async def test_malformed_1977_commands(logon):
+    wire = await logon(1977)
+    await wire.say(b"\n\xff\xfe\n", b"-20:UNKNOWN COMMAND\n" * 2)
+    await wire.say(b"S,1," + b"A" * 100_000 + b"\n", b"-04:INVALID PARAMETERS\n")
+    await wire.script("""
+        I,1 => -20:UNKNOWN COMMAND
+        FROB,1 => -20:UNKNOWN COMMAND
+        LOGOFF => -04:INVALID PARAMETERS
+        LOGOFF,10000 => -04:INVALID PARAMETERS
+        LOGOFF,1,MORE => -04:INVALID PARAMETERS
+        LOGOFF,1,,,
+    """)
+
+
+@pytest.mark.parametrize("year", [1983, 1988])
+async def test_malformed_later_commands(logon, year):
+    wire = await logon(year)
+    await wire.say(b"\n\xff\xfe\n", b"-P Unknown command\n" * 2)
+    await wire.say(b"S1" + b"A" * 100_000 + b"\n", b"-4 Invalid parameter (line too long)\n")
+    await wire.script("""
+        M => -7 Invalid user number
+        K => -3 Invalid transaction number
+        S1A,B => -4 Invalid parameter B
+        L0A,B,C => -4 Invalid parameter ***
+        F1,! => -4 Invalid parameter !
+        M1
+    """)
+
+
+async def test_1983_lacks_the_1988_commands(logon):
+    wire = await logon(1983)
+    for letter in "CNV":
+        await wire.script(f"{letter}1X => -P Unknown command")
+
+
+async def test_a_refused_write_still_consumes_its_data(logon, admin):
+    await admin.write_file("/alice/kept", b"")
+    wire, trap = await logon(1983), b"D1KEPT\n".ljust(512, b"\n")
+    await wire.script("T1F => 1")
+    for request, data, response in [
+        (b"Y2P0\n", trap, b"-3 Invalid transaction number\n"),
+        (b"Y P0\n", trap, b"-3 Invalid transaction number\n"),
+        (b"Y1P1\n", trap + b"\n", b"-4 Invalid parameter P1\n"),
+        (b"Y1P000\n", trap * 256, b"-4 Invalid parameter P000\n"),
+        (b"Y1P0,1\n", trap, b"-4 Invalid parameter 1\n"),
+        (b"W1!,P0\n", trap, b"-4 Invalid parameter !\n"),
+        (b"W10,P0\n", trap, b"-F Not allowed\n"),
+        (b"Y1\n", b"", b"-4 Invalid parameter\n"),
+    ]:
+        await wire.say(request + data, response)
+    await wire.script("K1\nS1F => 1,0,0\nS1KEPT => 2,0,0")
+
+
+async def test_one_connection_cannot_use_anothers_numbers(logon, dial):
+    await (await logon(1977)).script("T,1,F => 1")
+    await (await dial(1977)).script("S,1,F => -07:INVALID USER\nK,1 => -03:INVALID XNO")
+    await (await logon(1983)).script("T1G => 1")
+    await (await dial(1983)).script(
+        "S1G => -7 Invalid user number\nK1 => -3 Invalid transaction number"
+    )
+
+
+async def test_an_account_with_no_filestore_password_is_closed(store, admin, logon):
+    await store.accounts.add("carol", password="correct horse")
+    await admin.write_file("/carol/f", b"")
+    early, late = await logon(1977), await logon(1983)
+    for guess in ("", "CORREC", "NULL"):
+        await early.script(f"L,CAROL,{guess} => -0D:NO AUTHORITY\nQ,1,{guess}")
+        await early.script("S,1,CAROL.F => -0D:NO AUTHORITY")
+        await late.script(f"L0CAROL,{guess} => -= No authority\nQ1{guess}")
+        await late.script("S1CAROL:F => -= No authority")
+    await late.script("L0CAROL,correct horse => -= No authority")
+
+
+async def test_too_many_users_and_transactions(dial, store):
+    early, late = await dial(1977), await dial(1983)
+    for number in range(1, 0x100):
+        await early.say(b"L,ALICE,SHRDLU\nT,%X\n" % number, b"%X\n%X\n" % (number, number))
+    await early.script("L => -19:TOO MANY USERS\nT,1,F => -05:TOO MANY TRANSACTIONS")
+    for digit in range(ord("1"), ord("~") + 1):
+        await late.say(b"L0ALICE,SHRDLU\nT%c\n" % digit, b"%c\n%c\n" % (digit, digit))
+    await late.script("L0BOB,QWERTY => -I Too many users\nT1F => -5 Too many transactions")
+    await late.script("F1,1\nK~\nT1F => ~")
+    assert store.open_files == 255 + 78
+
+
+async def test_open_directory_listings_share_a_bounded_room(logon, monkeypatch):
+    monkeypatch.setattr(listings, "PSEUDO_FILE_ROOM", 10)
+    await (await logon(1977)).script("""
+        S,1,DIRECTORY:U => 1
+        S,1,DIRECTORY => -12:TRY AGAIN LATER
+        K,1
+        S,1,DIRECTORY => 1
+    """)
+
+
+async def test_period_limits_on_files(logon, admin):
+    for n in range(62):
+        await admin.write_file(f"/alice/a{n}", b"x")
+    await (await logon(1977, period_limits=True)).script("""
+        T,1,F => 1
+        T,1,G => -0F:NO SLOT FOR FILE
+        K,1
+        C,1,G,,1 => -0F:NO SLOT FOR FILE
+        D,1,F
+    """)
+    for n in range(37):
+        await admin.write_file(f"/alice/b{n}", b"x")
+    late = await logon(1983, period_limits=True)
+    await late.say(b"T1F\nT1G\nY1P0\n" + FULL, b"1\n-? No slot for G\n\n")
+    await late.say(b"Y1P0\n" + FULL, b"-@ Too many extents\n")
+    await late.say(b"D1A0\nY1P0\n" + FULL + b"K1\n", b"\n\n\n")
+    await (await logon(1977)).script("T,1,G => 1")
+
+
+async def test_period_limits_on_1977_extents(logon, admin):
+    async with await admin.create("/alice/holes") as writer:
+        while writer.entry.header.extents < 193:
+            await writer.write_at(writer.size + 2**17, b"x")
+            await admin.write_file(f"/bob/{writer.size}", b"x")
+            await writer.checkpoint()
+    wire = await logon(1977, period_limits=True)
+    await wire.say(b"T,1,F,,2,1\n" + (b"Y,1\n" + FULL) * 2, b"1\n\n\n")
+    await wire.script("Y,1 => -10:NO SLOT FOR EXTENT\nK,1")
+    assert await admin.read_file("/alice/f") == FULL * 2
+
+
+@YEARS
+@pytest.mark.parametrize("ending", ["stall", "vanish", "shutdown"])
+async def test_a_client_that_stops_in_mid_block_loses_nothing(site, store, admin, year, ending):
+    await admin.write_file("/alice/f", b"old")
+    if ending == "stall":
+        site.limits = Limits(request_timeout=0.05)
+    wire, task = await attend(site, year)
+    first, _, write = START_WRITING[year].partition(b"\n")
+    await wire.say(first + b"\n" + write + FULL, b"1\n\n")
+    await wire.say(write + FULL[:100], b"\n" if year == 1977 else b"")
+    if ending == "vanish":
+        wire.writer.transport.abort()
+    elif ending == "shutdown":
+        task.cancel()
+    await asyncio.wait([task])
+    wire.writer.close()
+    transient, old = await admin.versions("/alice/f")
+    assert transient.transient
+    assert [await admin.read_file(e.ref) for e in (transient, old)] == [FULL, b"old"]
+    assert (store.open_files, site.clients) == (0, {})
+
+
+async def test_a_serial_line_abandons_a_half_sent_request_and_keeps_its_users(site):
+    site.limits = Limits(request_timeout=0.01)
+    wire, task = await attend(site, 1983, permanent=True)
+    (client,) = site.clients.values()
+    before = client.stream.received
+    wire.send(b"D1HALF")
+    await eventually(lambda: client.stream.received > before and not client.stream.buffered)
+    await wire.script("M1")
+    wire.writer.close()
+    await task
+    client.stream.abort()
+
+
+async def test_a_1977_block_that_never_came_down_a_serial_line_fails_the_close(site):
+    site.limits = Limits(request_timeout=0.01)
+    wire, task = await attend(site, 1977, permanent=True)
+    (client,) = site.clients.values()
+    await wire.say(b"T,1,F\nY,1\nhalf", b"1\n\n")
+    await eventually(lambda: not client.stream.buffered)
+    await wire.script("K,1 => -15:DISC TRANSFER ERROR")
+    wire.writer.close()
+    await task
+    client.stream.abort()
+
+
+async def test_only_a_client_that_is_logged_on_may_idle(site, logon, dial):
+    known = await logon(1983)
+    site.limits = Limits(logon_timeout=0.05)
+    await known.script("J1")
+    assert await (await dial(1983)).rest() == b""
+    await known.script("M1")
+
+
+@pytest.mark.parametrize("request_", [b"Z1BIG\n", b"S1BIG\nX1~~~~~\n", b"S1BIG\nR10,~~~~~\n"])
+async def test_a_client_that_never_reads_costs_little(site, admin, logon, request_):
+    async with await admin.create("/alice/big") as writer:
+        await writer.truncate(50 * 2**20)
+    stuck = await logon(1983)
+    (client,) = site.clients.values()
+    stuck.send(request_)
+    await eventually(client.stream.transport.get_write_buffer_size)
+    other = await logon(1983)
+    for _ in range(50):
+        assert await other.text(b"G1\n")
+    assert client.stream.transport.get_write_buffer_size() < 2 * 2**20
+
+
+PARAMETERS = st.sampled_from(
+    ["", "F", "G", "$T", "ALICE:", ":F", "F;-1", "..", "*", "LP:", "DIRECTORY:E", "ALICE.F", "BOB",
+     "0", "1", "2", "P0", "200", "~~~~~~~~", "FF", "FRNV", "R", "U", "\xff"]
+)  # fmt: skip
+LETTERS = sorted({c.letter for c in (*COMMANDS_1977.values(), *COMMANDS_1988.values())} - {""})
+REQUESTS = st.lists(
+    st.tuples(st.sampled_from(LETTERS), st.sampled_from("0111"), st.lists(PARAMETERS, max_size=3)),
+    min_size=5,
+    max_size=25,
+)
+
+
+@YEARS
+@given(requests=REQUESTS)
+def test_fuzz_conversations(year, requests):
+    comma = "," if year == 1977 else ""
+    lines = [f"T{comma}1{comma}F\n"]
+    lines += [f"{a}{comma}{n}{comma}{','.join(rest)}\n" for a, n, rest in requests]
+
+    async def converse():
+        async with await Store.open(store_options()) as store:
+            await store.accounts.add("alice", password="shrdlu", quota=2**20)
+            site, crashes = Site(store), []
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(
+                    "protocols.frontend.log.exception", lambda *a, **k: crashes.append(lines)
+                )
+                wire, task = await attend(site, year)
+                wire.send("".join(lines).encode("latin-1"))
+                wire.writer.write_eof()
+                await wire.rest()
+                await task
+            wire.writer.close()
+            await site.stop()
+            assert (crashes, store.open_files, (await store.check()).problems) == ([], 0, [])
+
+    asyncio.run(converse())
