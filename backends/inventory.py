@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields
 
 from backends.accounts import Account, Group, decode_accounts
 from backends.catalog import keys, records
+from backends.catalog.catalog import records_of
 from backends.catalog.ledger import Payer
 from backends.catalog.records import ALIAS_MARK, USAGE, Slot, decoder
 from backends.catalog.stream import is_header, joined, parted
@@ -46,12 +47,7 @@ class Inventory:
 
     def derive(self) -> dict[bytes, bytes]:
         """The indexes and totals as they should be."""
-        due = {}
-        for key, slot in self.slots.items():
-            for serial in (slot.serial, slot.named):
-                due[keys.order(slot.directory) + keys.number(serial)] = key[9:]
-            if slot.tenant:
-                due[keys.temporaries(slot.tenant) + key[1:]] = b""
+        due = {key: value for slot in self.slots.values() for key, value in records_of(slot)[1:]}
         for key, shown in self.aliases.items():
             directory, folded, world = split_alias(key)
             due[keys.alias(directory, world, shown)] = folded

@@ -143,7 +143,7 @@ class Disks:
             with self._or_lose(device, "written"):
                 plant(device, root)
                 if not root.unused:
-                    self._mended(f"{device} was behind, and has been brought up to date.")
+                    self.note_mended(f"{device} was behind, and has been brought up to date.")
         self._behind = []
         self.notices += [f"The mirror is without a device. {c}" for c in self._lost.values()]
 
@@ -177,6 +177,10 @@ class Disks:
                 flaws += [Flaw(str(device), block, mended) for block in holding.unsound()]
         return flaws
 
+    def note_mended(self, notice: str) -> None:
+        self.notices.append(notice)
+        self.mended.append(notice)
+
     def older_roots(self, root: Root) -> list[Root]:
         """The other roots that are still on the first device."""
         with translated(self.devices[0], "read"):
@@ -200,7 +204,7 @@ class Disks:
                 "raise `size`."
             )
         if own and holding.unsound():
-            self._mended(_root_notice(holding, root))
+            self.note_mended(_root_notice(holding, root))
             self._mend_roots(holding)
         if own and _one_behind(own, root):
             with self._or_lose(device, "written"):
@@ -208,10 +212,6 @@ class Disks:
         elif own != root:
             self._behind.append(device)
         return None
-
-    def _mended(self, notice: str) -> None:
-        self.notices.append(notice)
-        self.mended.append(notice)
 
     def _mend_roots(self, holding: Holding) -> bool:
         """Overwrite each unsound root block with its twin, or else with the newest root."""

@@ -379,7 +379,7 @@ class Volume:
         try:
             free, own = await self.io(lambda: survey.read_free_list(read, self.root))
         except DeviceError:
-            self.disks.notices.append("The list of free space is damaged, and has been rebuilt.")
+            self.disks.note_mended("The list of free space is damaged, and has been rebuilt.")
             return []
         self._free_list = runs_of(own) if free else []
         return free

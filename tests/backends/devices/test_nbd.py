@@ -1,0 +1,227 @@
+"""Against real servers, and against transcripts of bytes worked out from the specification."""
+
+import asyncio
+import errno
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from backends import Store
+from backends.backup import init
+from backends.devices.image import ImageBackend
+from backends.devices.nbd import NbdBackend
+from backends.devices.nbd_connection import NbdConnection
+from backends.errors import DeviceError, NotAStore, StoreFull
+from tests.backends.devices.conftest import SIZE
+from tests.backends.faults.workload import contents, put
+from tests.conftest import store_options
+
+h = bytes.fromhex
+GREETING = b"NBDMAGICIHAVEOPT" + h("0003")
+GO = h("00000001") + b"IHAVEOPT" + h("00000007 00000009 00000001") + b"x" + h("0001 0003")
+ANSWER = h("0003e889045565a9 00000007")
+ACK = ANSWER + h("00000001 00000000")
+READ = h("25609513 0000 0000 0000000000000000 0000000000001000 00001000")
+
+
+def export(flags):
+    return GREETING + ANSWER + h(f"00000003 0000000c 0000 0000000000100000 {flags}") + ACK
+
+
+@pytest.fixture
+def server():
+    """`connect(opening)` gives a connection to `server.end`, which the test then plays."""
+
+    class Script:
+        end, client = socket.socketpair()
+        pool = ThreadPoolExecutor(2)
+        device = None
+
+        def connect(self, opening, timeout=30):
+            self.end.sendall(opening)
+            self.device = NbdConnection(self.client, "x", "the export", timeout)
+            return self.device
+
+        def expect(self, data):
+            assert self.end.recv(len(data), socket.MSG_WAITALL) == data
+
+    yield (script := Script())
+    script.end.close()
+    (script.device or script.client).close()
+    script.pool.shutdown()
+
+
+def test_replies_may_come_in_any_order_and_closing_says_goodbye(server):
+    device = server.connect(export("0005"))
+    server.expect(GO)
+    assert device.size == 2**20
+    flush = server.pool.submit(device.flush)
+    server.expect(h("25609513 0000 0003 0000000000000000 0000000000000000 00000000"))
+    read = server.pool.submit(device.read, 8192, 4096)
+    server.expect(h("25609513 0000 0000 0000000000000001 0000000000002000 00001000"))
+    server.end.sendall(h("67446698 00000000 0000000000000001") + b"d" * 4096)
+    assert read.result() == b"d" * 4096 and not flush.done()
+    server.end.sendall(h("67446698 00000000 0000000000000000"))
+    flush.result()
+    device.close()
+    server.expect(h("25609513 0000 0002 0000000000000002 0000000000000000 00000000"))
+
+
+def test_a_server_without_flush_has_every_write_forced(server):
+    device = server.connect(export("0009"))
+    write = server.pool.submit(device.write, 4096, b"d" * 4096)
+    server.expect(GO + h("25609513 0001 0001 0000000000000000 0000000000001000 00001000"))
+    server.expect(b"d" * 4096)
+    server.end.sendall(h("67446698 00000000 0000000000000000"))
+    write.result()
+    device.flush()
+    device.close()
+    server.expect(h("25609513 0000 0002"))
+
+
+def test_a_server_that_predates_go_is_asked_by_export_name(server):
+    unsupported = ANSWER + h("80000001 00000000")
+    device = server.connect(GREETING + unsupported + h("0000000000200200 0005") + bytes(124))
+    server.expect(GO + b"IHAVEOPT" + h("00000001 00000001") + b"x")
+    assert device.size == 2**21
+
+
+@pytest.mark.parametrize(
+    ("opening", "said"),
+    [
+        (export("0001"), "cannot flush"),
+        (export("0007"), "read-only"),
+        (GREETING + ANSWER + h("80000005 00000000"), "TLS"),
+        (GREETING + ANSWER + h("80000063 00000003") + b"\x1b[m", r"saying '\\x1b\[m'"),
+        (GREETING + ANSWER + h("00000003 7fffffff"), "does not speak"),
+        (b"NBDMAGIC" + h("0000420281861253") + bytes(136), "newstyle"),
+        (b"SSH-2.0-something else\r\n", "does not speak"),
+    ],
+    ids=range(7),
+)
+def test_an_export_that_cannot_be_trusted_is_refused(server, opening, said):
+    with pytest.raises(OSError, match=said):
+        server.connect(opening)
+
+
+@pytest.mark.parametrize(("code", "meant"), [(5, errno.EIO), (28, errno.ENOSPC), (7, errno.EINVAL)])
+def test_an_error_reply_has_no_data_and_the_connection_goes_on(server, code, meant):
+    device = server.connect(export("0005"))
+    read = server.pool.submit(device.read, 4096, 4096)
+    server.expect(GO + READ)
+    server.end.sendall(h(f"67446698 {code:08x} 0000000000000000"))
+    assert read.exception().errno == meant
+    flush = server.pool.submit(device.flush)
+    server.expect(h("25609513 0000 0003 0000000000000001") + bytes(12))
+    server.end.sendall(h("67446698 00000000 0000000000000001"))
+    flush.result()
+
+
+@pytest.mark.parametrize(
+    ("reply", "said"),
+    [
+        (h("67446698 0000006c 0000000000000000"), "has shut down"),
+        (h("67446698 00000000 0000000000000009"), "broke the NBD protocol"),
+        (h("668e33ef 00000000 0000000000000000"), "broke the NBD protocol"),
+        (h("67446698 00000000 0000000000000000") + b"half", "was lost"),
+    ],
+    ids=range(4),
+)
+def test_after_a_shutdown_or_a_bad_reply_nothing_more_is_sent(server, reply, said):
+    device = server.connect(export("0005"))
+    read = server.pool.submit(device.read, 4096, 4096)
+    server.expect(GO + READ)
+    server.end.sendall(reply)
+    if reply.endswith(b"half"):
+        server.end.shutdown(socket.SHUT_WR)
+    assert isinstance(read.exception(), OSError)
+    with pytest.raises(OSError, match=said):
+        device.flush()
+
+
+def test_a_server_that_stops_answering_is_given_up(server):
+    device = server.connect(export("0005"), timeout=0.05)
+    for _ in range(2):
+        with pytest.raises(OSError, match="did not answer"):
+            device.flush()
+
+
+@given(st.integers(0, 70), st.binary(max_size=40), st.binary(max_size=40))
+def test_fuzz_whatever_a_server_says_gives_a_result_or_an_oserror(at, noise, reply):
+    opening = export("0005")
+    end, client = socket.socketpair()
+    with end, suppress(OSError):
+        end.sendall(opening[:at] + noise + opening[at + len(noise) :] + reply)
+        end.shutdown(socket.SHUT_WR)
+        with closing(NbdConnection(client, "x", "the export", 30)) as device:
+            assert len(device.read(0, 4096)) == 4096
+    assert not any(thread.name == "nbd" for thread in threading.enumerate())
+
+
+async def open_export(server, **options):
+    return await Store.open(store_options(server.backend(**options)))
+
+
+async def test_an_export_that_is_no_store_is_left_untouched(nbd_server, disk):
+    with pytest.raises(NotAStore, match="fsgate init"):
+        await open_export(nbd_server("nbdkit", "file", disk))
+    assert disk.read_bytes() == bytes(SIZE)
+
+
+async def test_real_servers_refusals_are_sentences(nbd_server, disk, tmp_path):
+    coarse = ("blocksize-minimum=65536", "blocksize-preferred=65536", "blocksize-maximum=1M")
+    for server, said in [
+        (nbd_server("nbdkit", "--readonly", "file", disk), "read-only"),
+        (nbd_server("nbdkit", "--oldstyle", "file", disk), "newstyle"),
+        (nbd_server("nbdkit", "--filter=blocksize-policy", "file", disk, *coarse), "block size"),
+        (nbd_server("qemu-nbd", "-f", "raw", disk, export="other"), "no export of that name"),
+    ]:
+        with pytest.raises(DeviceError, match=said):
+            await open_export(server)
+    with pytest.raises(DeviceError, match="could not be opened"):
+        NbdBackend(uri=f"nbd+unix:///?socket={tmp_path}/absent").open()
+
+
+async def test_a_server_that_takes_one_client_keeps_the_second_out(nbd_server, disk):
+    server = nbd_server("qemu-nbd", "--format=raw", "--persistent", disk)
+    await init(server.backend(lease=2))
+    async with await open_export(server, lease=2):
+        with pytest.raises(DeviceError, match="serving another client"):
+            await open_export(server, timeout=0.2)
+
+
+async def test_a_full_server_is_a_full_store(nbd_server, disk, tmp_path):
+    full = tmp_path / "full"
+    faults = ("error-pwrite=ENOSPC", "error-pwrite-rate=1", f"error-pwrite-file={full}")
+    server = nbd_server("nbdkit", "--filter=error", "file", disk, *faults)
+    await init(ImageBackend(path=disk, size=SIZE))
+    async with await open_export(server) as store:
+        await put(store, "/file", b"old")
+        full.touch()
+        with pytest.raises(StoreFull):
+            await put(store, "/file", b"new")
+        full.unlink()
+        await put(store, "/other", b"room again")
+        assert await contents(store) == {"/file": b"old", "/other": b"room again"}
+
+
+@pytest.mark.parametrize("command", [("nbdkit", "file"), ("qemu-nbd", "--format=raw")])
+async def test_a_lost_connection_stops_writes_and_corrupts_nothing(nbd_server, disk, command):
+    await init(ImageBackend(path=disk, size=SIZE))
+    server, acknowledged = nbd_server(*command, disk), {}
+    async with await open_export(server, lease=2) as store:
+        with pytest.raises(DeviceError):
+            for n in range(10_000):
+                if n == 5:
+                    asyncio.get_running_loop().call_soon(server.kill)
+                await put(store, f"/{n}", data := bytes([n]) * 20_000)
+                acknowledged[f"/{n}"] = data
+        assert "connection was lost" in store.read_only
+    async with await Store.open(store_options(ImageBackend(path=disk))) as store:
+        assert (await contents(store)).items() >= acknowledged.items()
+        assert (await store.check()).problems == []
