@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from protocols.nfile.dialogue import Dialogue
 
 _LIST_BATCH = 32 * 1024
+_ELEMENTS_PER_TURN = 256
 _SMALL_TOKEN = 8 * 1024
 _MOST_UNSENT = 8 * 1024 * 1024
 
@@ -180,6 +181,8 @@ class InputChannel(Channel):
                         await wire.stream.drain()
                         wire.stream.write(frame(bytes(batch)))
                         batch.clear()
+                    if not count % _ELEMENTS_PER_TURN:
+                        await asyncio.sleep(0)
         except StoreError as error:
             # The list is left unended, so that no user can take part of it for the whole.
             self._fail(error, wire, restartable=False)
@@ -217,6 +220,10 @@ class OutputChannel(Channel):
             self._stale += 1 + (self._next_position is not None)
         self.opening, self.error, self._next_position = None, None, None
         self.notify()
+
+    def suspend(self, error: NoRoom) -> None:
+        """Tell the user that there is no room, and go no further until CONTINUE."""
+        self._fail(error, self._dialogue.control, restartable=True)
 
     async def wait_for_eof(self) -> None:
         await self._wait(lambda: self._ended)
@@ -353,7 +360,7 @@ class OutputChannel(Channel):
                 if not isinstance(error, NoRoom):
                     await self._break_off(error)
                     return
-                self._fail(error, self._dialogue.control, restartable=True)
+                self.suspend(error)
                 await self._until(lambda: not self.error)
             else:
                 self._received += len(data)

@@ -9,7 +9,6 @@ from protocols.nfile.channels import Channel, InputChannel, OutputChannel
 from protocols.nfile.codes import Refusal
 from protocols.nfile.opening import Opening, View
 from protocols.nfile.options import NfileOptions
-from protocols.nfile.pathnames import LMFS, UNIX
 from protocols.nfile.tokens import Keyword, show
 from protocols.nfile.wire import Wire
 from protocols.site import Client
@@ -23,7 +22,7 @@ class Dialogue:
     def __init__(self, client: Client, options: NfileOptions) -> None:
         self.client = client
         self.options = options
-        self.syntax = LMFS if options.syntax == "lmfs" else UNIX
+        self.syntax = options.pathnames
         self.control = Wire(client.stream, client.site.limits.token, client.site.limits.nesting)
         self.user: View | None = None
         self.channels: dict[bytes, Channel] = {}

@@ -1,7 +1,7 @@
 """Finding the files that a wildcard pathname matches (section 8.11), in bounded memory."""
 
 from collections.abc import AsyncGenerator, Collection
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from functools import partial
 
 from backends import OLDEST, Entry, Kind
@@ -38,8 +38,7 @@ class Search:
         """The matching entries. Whatever is wrong with the first directory is raised here."""
         try:
             base = await self._session.stat(self._base)
-            async with aclosing(self._session.list(self._base, prefix="/")) as nothing:
-                await anext(nothing, None)
+            await anext(self._session.list(self._base, prefix="/"), None)  # No name starts so.
         except NotFound as error:
             raise DirectoryNotFound(str(error), error.path) from None
         return self._walk(base, {0})

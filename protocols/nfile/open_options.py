@@ -1,6 +1,7 @@
 """What OPEN's arguments mean (section 8.20): which may go together, and how each opens a file."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 from backends import Attributes, DataKind, IfExists, Reader, Ref, Right, Writer
 from backends.errors import AccessDenied, DirectoryNotFound, NotFound
@@ -34,6 +35,11 @@ class OpenRequest:
     @property
     def writing(self) -> bool:
         return self.direction in ("OUTPUT", "IO")
+
+    @property
+    def asked_size(self) -> int | None:
+        """The byte size, where no stored one has a say; None for characters."""
+        return (self.byte_size or 16) if self.binary else None
 
     def check(self, has_handle: bool) -> None:
         """Refuse the combinations that the paper calls errors."""
@@ -69,7 +75,7 @@ async def open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
     session, created = view.session, False
     reading = request.direction == "INPUT"
     if reading and request.if_does_not_exist == "CREATE" and not await view.find(ref):
-        described = None if request.binary is None else _described(_output_size(request))
+        described = None if request.binary is None else _described(request.asked_size)
         await session.write_file(ref, b"", IfExists.ERROR, described)
         created = True
     reader = await session.open(ref, note_access=reading and not request.preserve_dates)
@@ -83,7 +89,7 @@ async def open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
 
 
 async def open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
-    versions, byte_size = view.syntax.versions, _output_size(request)
+    versions, byte_size = view.syntax.versions, request.asked_size
     action = request.if_exists or ("ERROR" if ref.version else "NEW-VERSION")
     if action in IN_PLACE:
         try:
@@ -108,12 +114,12 @@ async def open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
     writer = await view.session.create(ref, how, _described(byte_size))
     opening = request.opening(view, writer, byte_size)
     opening.created, opening.keep_old = True, keep_old
-    opening.supersedes = how in (IfExists.SUPERSEDE, IfExists.SOFT_DELETE) and not ref.version
+    opening.supersedes = how in (IfExists.SUPERSEDE, IfExists.SOFT_DELETE)
     return opening
 
 
 async def _open_in_place(view: View, ref: Ref, request: OpenRequest, action: str) -> Opening:
-    byte_size = _output_size(request)
+    byte_size = request.asked_size
     also = Right.READ if request.direction == "IO" else Right.NONE
     described = _described(byte_size) if action == "TRUNCATE" else None
     try:
@@ -134,10 +140,7 @@ async def _open_in_place(view: View, ref: Ref, request: OpenRequest, action: str
     return opening
 
 
-def _output_size(request: OpenRequest) -> int | None:
-    return request.byte_size or 16 if request.binary else None
-
-
+@cache
 def _described(byte_size: int | None) -> Attributes:
     kind = DataKind.BINARY if byte_size else DataKind.CHARACTERS
     return Attributes(data_kind=kind, byte_size=byte_size or 8)
@@ -146,8 +149,10 @@ def _described(byte_size: int | None) -> Attributes:
 async def _input_size(reader: Reader, request: OpenRequest) -> int | None:
     header = reader.entry.header
     known = header.data_kind is not DataKind.UNKNOWN
+    if request.binary and known:
+        return request.byte_size or header.byte_size
     if request.binary is not None:
-        return request.byte_size or (header.byte_size if known else 16) if request.binary else None
+        return request.asked_size
     if known:
         return header.byte_size if header.data_kind is DataKind.BINARY else None
     start = await reader.read(0, 4)

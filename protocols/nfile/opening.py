@@ -11,7 +11,7 @@ from backends.errors import NotFound, StoreError
 from backends.names import LONGEST_NAME, fold
 from protocols.nfile.characters import FROM_UNIX, TO_UNIX
 from protocols.nfile.codes import Refusal
-from protocols.nfile.pathnames import Syntax
+from protocols.nfile.pathnames import Pathname, Syntax
 
 _PIECE = 256 * 1024
 
@@ -23,8 +23,8 @@ class View:
     session: Session
     syntax: Syntax
 
-    def ref(self, pathname: str, *, deleted: bool = False, follow: bool = True) -> Ref:
-        parsed = self.syntax.parse(pathname)
+    def ref(self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True) -> Ref:
+        parsed = self.syntax.parse(pathname) if isinstance(pathname, str) else pathname
         if parsed.wild:
             raise Refusal("WNA", "This pathname must name one file; write \\* for a star in a name")
         return Ref(
@@ -123,18 +123,16 @@ class Opening:
 
     async def current(self) -> Entry:
         """The open file's entry as it is now, unless its name has passed to another file."""
-        entry = await self.view.find(self.entry.ref)
+        ref = self.entry.ref if self.view.syntax.versions else Ref(self.entry.path, follow=False)
+        entry = await self.view.find(ref)
         if not entry or entry.header.id != self.entry.header.id:
             raise Refusal("FNF", "The open file has been deleted or replaced", self.entry.path)
         return entry
 
     async def finish(self) -> None:
         if isinstance(self.file, Writer):
-            if aside := await self._name_for_old():
-                await self.file.close(keep_old_as=aside)
-                self.file = await self.view.session.modify(self.entry.ref)
-            else:
-                await self.file.checkpoint()
+            aside = await self._name_for_old()
+            await self.file.checkpoint(keep_old_as=aside)
             await self._published(aside)
 
     async def close(self) -> None:

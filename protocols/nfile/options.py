@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from backends.options import Options
+from protocols.nfile.pathnames import LMFS, UNIX, Syntax
 
 
 def _lower(value: object) -> object:
@@ -30,3 +31,7 @@ class NfileOptions(Options):
     """The first and last port on which to await data connections. By default, any free one."""
     data_connections: Annotated[int, Field(ge=1)] = 32
     """How many each client may have."""
+
+    @property
+    def pathnames(self) -> Syntax:
+        return LMFS if self.syntax == "lmfs" else UNIX

@@ -5,7 +5,6 @@ from protocols.frontend import FrontEnd
 from protocols.nfile.control import ControlConnection
 from protocols.nfile.dialogue import Dialogue
 from protocols.nfile.options import NfileOptions
-from protocols.nfile.pathnames import LMFS, UNIX
 from protocols.nfile.tokens import Keyword
 from protocols.site import Client, ConsoleCommand, ConsoleError, Service, Site
 
@@ -66,7 +65,7 @@ class Nfile(FrontEnd[NfileOptions]):
             _notify(dialogue, "The file server is shutting down.")
 
     async def name_of(self, entry: Entry) -> str | None:
-        syntax = LMFS if self.options.syntax == "lmfs" else UNIX
+        syntax = self.options.pathnames
         if entry.transient or (entry.deleted and not syntax.versions):
             return None
         return syntax.file(entry.path, entry.version)

@@ -2,15 +2,18 @@
 
 import asyncio
 import secrets
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from backends import Entry, Kind, Reader
+from backends.errors import NoRoom, StoreError
 from protocols.nfile.channels import Channel, InputChannel, OutputChannel
 from protocols.nfile.codes import Refusal
 from protocols.nfile.data_connection import DataConnection
 from protocols.nfile.dialogue import Dialogue
 from protocols.nfile.open_options import PROBES, OpenRequest, open_input, open_output
 from protocols.nfile.opening import Opening
+from protocols.nfile.pathnames import Pathname
 from protocols.nfile.properties import universal_time
 
 Values = list[object]
@@ -62,8 +65,9 @@ async def open_(
     request.check(has_handle=handle is not None)
     if direction in PROBES:
         return await _probe(dialogue, pathname, request)
-    ref = view.ref(pathname, deleted=request.deleted)
-    if pathname.endswith(view.syntax.separator) and view.syntax.parse(pathname).name is None:
+    parsed = view.syntax.parse(pathname)
+    ref = view.ref(parsed, deleted=request.deleted)
+    if parsed.name is None:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
     channel: Channel | None = None
     if handle is not None:
@@ -82,11 +86,9 @@ async def open_(
 
 
 async def _probe(dialogue: Dialogue, pathname: str, request: OpenRequest) -> Values:
-    view, byte_size = dialogue.view, request.byte_size or 16 if request.binary else None
+    view, byte_size = dialogue.view, request.asked_size
     if request.direction == "PROBE-DIRECTORY":
-        directory = view.syntax.directory(view.syntax.parse(pathname).directory)
-        if any(len(part) > 1 for part in view.syntax.parse(pathname).directories):
-            raise Refusal("WNA", "The directory to probe cannot be a wildcard")
+        directory = Pathname(view.syntax.parse(pathname).directories, None)
         entry = await view.session.stat(view.ref(directory, deleted=request.deleted))
         if entry.header.kind is not Kind.DIRECTORY:
             raise Refusal("WKF", f"{entry.path} is not a directory", entry.path)
@@ -113,7 +115,11 @@ async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
     for sender in dialogue.bound(opening, InputChannel):
         sender.stop()
     try:
-        await (opening.abort() if abort else opening.close())
+        await (opening.abort() if abort else _commit(dialogue, opening, opening.close))
+    except StoreError as error:
+        if not isinstance(error, NoRoom):
+            await opening.abort()
+        raise
     finally:
         if opening.file.closed:
             dialogue.direct.pop(handle, None)
@@ -128,7 +134,7 @@ async def finish(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
         raise Refusal("ICO", "FINISH cannot abort; use CLOSE")
     opening = dialogue.opening(handle)
     await _await_data(dialogue, opening)
-    await opening.finish()
+    await _commit(dialogue, opening, opening.finish)
     for channel in dialogue.bound(opening, OutputChannel):
         channel.carry_on()
     return _described(dialogue, opening)
@@ -139,6 +145,19 @@ async def _await_data(dialogue: Dialogue, opening: Opening) -> None:
         channel.require_no_error()
         if isinstance(channel, OutputChannel):
             await channel.wait_for_eof()
+
+
+async def _commit(
+    dialogue: Dialogue, opening: Opening, commit: Callable[[], Awaitable[None]]
+) -> None:
+    """Finding no room for the last of the data is the same error as for any other part of it."""
+    try:
+        await commit()
+    except NoRoom as error:
+        for channel in [] if opening.file.closed else dialogue.bound(opening, OutputChannel):
+            channel.suspend(error)
+            channel.require_no_error()
+        raise
 
 
 async def filepos(

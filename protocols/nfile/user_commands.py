@@ -49,19 +49,21 @@ async def enable_capabilities(dialogue: Dialogue, capability: str, password: str
     if password is not None:
         name = session.account.name if session.account else ""
         await dialogue.client.site.store.logon(name, password, source=dialogue.client.source)
-    asked = _privileges(capability)
-    session.privileges |= asked
-    return [v for each in asked for v in (each.name, each in session.privileges)] or [
-        capability,
-        False,
-    ]
+    session.privileges |= _privileges(capability)
+    return _outcomes(capability, session.privileges)
 
 
 async def disable_capabilities(dialogue: Dialogue, capability: str) -> Values:
     """Section 8.12."""
-    asked = _privileges(capability)
-    dialogue.view.session.privileges &= ~asked
-    return [value for each in asked for value in (each.name, True)] or [capability, False]
+    dialogue.view.session.privileges &= ~_privileges(capability)
+    return _outcomes(capability, Privilege.ALL)
+
+
+def _outcomes(capability: str, succeeded: Privilege) -> Values:
+    outcomes: Values = []
+    for privilege in _privileges(capability):
+        outcomes += privilege.name, privilege in succeeded
+    return outcomes or [capability, False]
 
 
 def _privileges(capability: str) -> Privilege:
