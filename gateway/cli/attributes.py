@@ -1,0 +1,215 @@
+"""`permit` and `set`."""
+
+import re
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import click
+
+from backends.model import DataKind, Flag, Kind
+from backends.options import parse_size
+from gateway.cli.places import for_each, in_store, version_option, with_places
+from gateway.migrate import filework
+from gateway.migrate.errors import BadRequest, LocationError
+from gateway.migrate.location import Location, Place
+from gateway.migrate.locations.store import StoreLocation
+from gateway.migrate.model import Item, Traits
+from gateway.migrate.permissions import Permissions
+from gateway.migrate.places import Places
+from protocols.edinburgh.errors import Refusal
+from protocols.edinburgh.permissions import Permissions as Letters
+
+_LETTERS = re.compile("([FRON]{2,3})?[AV]?", re.IGNORECASE)
+_FOR_FILES = {"data_kind", "byte_size", "reserved", "read_password", "write_password"}
+_FOR_DIRECTORIES = {"keep_versions", "defaults", "default_archive"}
+
+_recursive_option = click.option(
+    "-r", "-R", "--recursive", is_flag=True, help="And all within it, in every version."
+)
+
+
+@click.command()
+@click.argument("location")
+@click.argument("changes", nargs=-1, required=True, metavar="CHANGE...")
+@click.option("--defaults", is_flag=True, help="Change what a directory gives to new files.")
+@_recursive_option
+@version_option
+@with_places
+async def permit(
+    places: Places,
+    location: str,
+    changes: tuple[str, ...],
+    defaults: bool,
+    recursive: bool,
+    version: int,
+) -> None:
+    """Change who may use a file, in the store or an Edinburgh filestore.
+
+    \b
+    A CHANGE is Edinburgh's letters (FR, FRNV), or WHO=RIGHTS, WHO+=RIGHTS or WHO-=RIGHTS.
+      WHO     owner, password, local, world, user:NAME or group:NAME
+      RIGHTS  none, free, all, or any of read,modify,append,exchange,link,control,obey
+    With deny among them, a user or group is refused those rights: group:guests=deny,read.
+    """
+
+    async def work(place: Place) -> None:
+        where = place.location
+        if isinstance(where, StoreLocation):
+            for clause in changes:
+                if named := re.fullmatch(r"((?:user|group):.+?)[-+]?=[^=]*", clause):
+                    where.principal(named[1])
+        elif "archive" not in where.world.holds:
+            raise BadRequest(f"Permissions cannot be changed in {where.world.name}.")
+        for item in await _subjects(place, version, recursive):
+            old = item.traits
+            if not defaults:
+                access, archive = _changed(old.access or Permissions(), old.archive, changes)
+                await _set(where, item, Traits(access=access, archive=archive))
+            elif item.kind is Kind.DIRECTORY or not recursive:
+                given = old.defaults or Permissions(), old.default_archive
+                access, archive = _changed(*given, changes)
+                await _set(where, item, Traits(defaults=access, default_archive=archive))
+
+    await for_each(places, [location], work)
+
+
+@click.command("set")
+@click.argument("locations", nargs=-1, required=True, metavar="LOCATION...")
+@click.option("--owner", metavar="NAME", help="Whose it is, and whose quota it counts against.")
+@click.option("--supervisor", metavar="NAME", help='Who else has the owner\'s rights; "" for none.')
+@click.option("--partition", metavar="LETTER")
+@click.option("--modified", metavar="DATE", help="Such as 1969-07-20T20:17, in UTC unless it says.")
+@click.option("--created", metavar="DATE")
+@click.option("--author", metavar="TEXT")
+@click.option("--data-kind", type=click.Choice(DataKind, case_sensitive=False))
+@click.option("--byte-size", type=click.IntRange(1, 16), metavar="BITS")
+@click.option("--archive/--no-archive", default=None, help="Edinburgh's A or V.")
+@click.option("--protect/--no-protect", "protected", default=None, help="Refuse deletion.")
+@click.option(
+    "--keep-versions",
+    type=click.IntRange(0, 255),
+    metavar="N",
+    help="How many versions of each name a directory keeps; 0 for all.",
+)
+@click.option("--static-id", type=int, metavar="N")
+@click.option("--audit-id", type=int, metavar="N")
+@click.option(
+    "--property", "properties", multiple=True, metavar="NAME=TEXT", help="NAME= removes one."
+)
+@click.option("--no-passwords", is_flag=True, help="Remove a file's SMFS passwords.")
+@click.option("--length", metavar="SIZE", help="Truncate or extend: 512, 4KiB or 36bits.")
+@_recursive_option
+@version_option
+@with_places
+async def set_(
+    places: Places,
+    locations: tuple[str, ...],
+    no_passwords: bool,
+    length: str | None,
+    recursive: bool,
+    version: int,
+    **given: Any,
+) -> None:
+    """Change a file's attributes, or its length."""
+    for name in ("modified", "created"):
+        given[name] = None if given[name] is None else _date(given[name])
+    given["properties"] = dict(map(_property, given["properties"])) or None
+    given["partition"] = given["partition"] and given["partition"].upper()
+    traits, bits = Traits(**given), None if length is None else _bits(length)
+    if traits.byte_size and traits.data_kind is None and traits.byte_size != 8:
+        traits.data_kind = DataKind.BINARY
+    if no_passwords:
+        traits.read_password = traits.write_password = ""
+    if bits is None and not traits.known():
+        raise BadRequest("Say what to set.")
+    if bits is not None and recursive:
+        raise BadRequest("--length is for files that are named one by one.")
+
+    async def work(place: Place) -> None:
+        where, wanted = place.location, traits.known()
+        for role in wanted.keys() & {"owner", "supervisor"}:
+            if wanted[role] or role == "owner":
+                wanted[role] = in_store(place, f"--{role}").principal(wanted[role])
+        for item in await _subjects(place, version, recursive):
+            if bits is not None:
+                await in_store(place, "--length").set_length(item, bits)
+            unfit = _unfit(item) if recursive else set()
+            if fitting := {name: value for name, value in wanted.items() if name not in unfit}:
+                await _set(where, item, Traits(**fitting))
+
+    await for_each(places, locations, work)
+
+
+async def _subjects(place: Place, version: int, recursive: bool) -> list[Item]:
+    top = await place.location.get(place.path, follow=True, version=version)
+    if not recursive or top.kind is not Kind.DIRECTORY:
+        return [top]
+    within = [item async for item in filework.listing(place.location, top.path, True, True)]
+    in_the_store = isinstance(place.location, StoreLocation)
+    subjects = [
+        item for item in within if in_the_store or (item.live and item.kind is not Kind.LINK)
+    ]
+    return subjects + ([top] if "directory" in place.location.world.holds else [])
+
+
+def _unfit(item: Item) -> set[str]:
+    for_files = set() if item.kind is Kind.FILE else _FOR_FILES
+    return for_files | (set() if item.kind is Kind.DIRECTORY else _FOR_DIRECTORIES)
+
+
+async def _set(location: Location, item: Item, traits: Traits) -> None:
+    """All of the traits, or none."""
+    lost = [name for name in traits.known() if name not in location.world.holds]
+    if not isinstance(location, StoreLocation):
+        lost += location.cannot_hold(replace(item, traits=traits, bits=None))
+    if lost:
+        what = lost[0].replace("_", " ")
+        raise LocationError(f"{location.show(item.path)} cannot be given that {what} there.")
+    await location.describe(item, traits)
+
+
+def _changed(
+    permissions: Permissions, archive: bool | None, changes: tuple[str, ...]
+) -> tuple[Permissions, bool | None]:
+    for change in changes:
+        if not change or not (match := _LETTERS.fullmatch(change)):
+            permissions = permissions.changed(change)
+            continue
+        try:
+            letters = Letters.parse(change, len(match[1] or "..."))
+            classes, flags = letters.applied(permissions.classes)
+        except Refusal:
+            raise BadRequest(
+                f"In {change}, no letter may allow more than the one before."
+            ) from None
+        permissions = replace(permissions, classes=classes)
+        archive = Flag.ARCHIVE in flags if letters.archive else archive
+    return permissions, archive
+
+
+def _date(text: str) -> int:
+    try:
+        when = datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise BadRequest(
+            f"{text!r} is not a date such as 1969-07-20 or 1969-07-20T20:17."
+        ) from None
+    since = when.replace(tzinfo=when.tzinfo or UTC) - datetime(1970, 1, 1, tzinfo=UTC)
+    return since // timedelta(microseconds=1) * 1000
+
+
+def _bits(text: str) -> int:
+    if match := re.fullmatch(r"\s*([0-9]+)\s*bits?\s*", text, re.IGNORECASE):
+        return int(match[1])
+    try:
+        return 8 * int(str(parse_size(text)))
+    except ValueError as error:
+        raise BadRequest(f"{error}, or 36bits.") from None
+
+
+def _property(text: str) -> tuple[str, str | None]:
+    name, equals, value = text.partition("=")
+    if not name or not equals:
+        raise BadRequest(f"{text!r} is not a property; write NAME=TEXT.")
+    return name, value or None

@@ -1,0 +1,350 @@
+"""The commands that look at files, and those that remove, move, make and link them."""
+
+import posixpath
+import sys
+from contextlib import aclosing
+from datetime import UTC, datetime, timedelta
+
+import click
+
+from backends.model import DataKind, Kind, Removal
+from gateway.cli.context import json_option, print_json, print_table
+from gateway.cli.places import complain, for_each, in_store, version_option, with_places
+from gateway.cli.transfer import reporting
+from gateway.migrate import filework
+from gateway.migrate.errors import BadRequest, LocationError, Missing
+from gateway.migrate.location import Location, Place
+from gateway.migrate.locations.store import StoreLocation
+from gateway.migrate.model import Item, newest
+from gateway.migrate.permissions import Permissions
+from gateway.migrate.places import Places
+from gateway.migrate.report import KINDS
+from protocols.trace import printable
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+_locations = click.argument("locations", nargs=-1, required=True, metavar="LOCATION...")
+_transient_option = click.option(
+    "--transient", is_flag=True, help="The name's transient file: one not properly closed."
+)
+
+
+@click.command()
+@click.argument("location", default="store:/")
+@click.option("-l", "--long", is_flag=True, help="Show owners, lengths and dates (in UTC).")
+@click.option("-a", "--all", "every", is_flag=True, help="Add older, deleted and transient files.")
+@click.option("-r", "-R", "--recursive", is_flag=True, help="Go into directories.")
+@json_option
+@with_places
+async def ls(
+    places: Places, location: str, long: bool, every: bool, recursive: bool, as_json: bool
+) -> None:
+    """List a directory, by default the store's root."""
+    place = await places.open(location)
+    where, found = place.location, await place.location.find(place.path, follow=True)
+    if (top := newest(found)) and top.kind is Kind.DIRECTORY:
+        depth, items = (
+            len(top.path),
+            [i async for i in filework.listing(where, top.path, every, recursive)],
+        )
+    else:
+        items = found if every and found else [await where.get(place.path, follow=True)]
+        depth = len(items[0].path) - 1
+    if as_json:
+        return print_json([_facts(where, item) for item in items])
+    versions = every and "versions" in where.world.holds
+    names = [_listed_name(item, depth, versions, long) for item in items]
+    if long:
+        rows = [(*_columns(item), name) for item, name in zip(items, names, strict=True)]
+        return print_table((), rows)
+    for name in names:
+        click.echo(printable(name))
+    return None
+
+
+@click.command()
+@_locations
+@version_option
+@_transient_option
+@with_places
+async def cat(places: Places, locations: tuple[str, ...], version: int, transient: bool) -> None:
+    """Write files to standard output, unconverted."""
+
+    async def work(place: Place) -> None:
+        item = await _chosen(place, version, transient, follow=True)
+        if item.kind is not Kind.FILE:
+            raise LocationError(f"{place} is not a file.")
+        async with aclosing(place.location.read(item)) as content:
+            async for chunk in content:
+                sys.stdout.buffer.write(chunk)
+        sys.stdout.buffer.flush()
+
+    await for_each(places, locations, work)
+
+
+@click.command()
+@click.argument("location")
+@version_option
+@_transient_option
+@json_option
+@with_places
+async def stat(places: Places, location: str, version: int, transient: bool, as_json: bool) -> None:
+    """Show a file's attributes and, in the store, its name in every world."""
+    place = await places.open(location)
+    item = await _chosen(place, version, transient)
+    facts, names = _facts(place.location, item), {}
+    if isinstance(store := place.location, StoreLocation):
+        entry = await store.entry(item)
+        names = await (await places.administration()).names(entry)
+        facts |= {"references": entry.header.references, "extents": entry.header.extents}
+    if as_json:
+        return print_json(facts | ({"names": names} if names else {}))
+    rows = [(key.replace("_", " "), _words(value)) for key, value in facts.items()]
+    rows = [row for row in rows if row[1] and (row[1] != "0" or row[0] == "size")]
+    rows += [(f"in {world}", name or "(not visible)") for world, name in names.items()]
+    return print_table((), rows)
+
+
+@click.command()
+@_locations
+@click.option("-r", "-R", "--recursive", is_flag=True, help="A directory and all in it, for good.")
+@click.option("-f", "--force", is_flag=True, help="Say nothing of what does not exist.")
+@click.option("--soft", is_flag=True, help="Soft-delete, so that `undelete` can bring it back.")
+@version_option
+@_transient_option
+@with_places
+async def rm(
+    places: Places,
+    locations: tuple[str, ...],
+    recursive: bool,
+    force: bool,
+    soft: bool,
+    version: int,
+    transient: bool,
+) -> None:
+    """Remove files, links and empty directories.
+
+    In the store this removes the newest version and soft-deletes the others.
+    """
+    if recursive and (soft or version or transient):
+        raise BadRequest("-r removes everything for good, so it takes no other choice.")
+
+    async def work(place: Place) -> bool:
+        try:
+            item = await _chosen(place, version, transient)
+        except Missing:
+            if force:
+                return True
+            raise
+        location = place.location
+        if item.kind is Kind.DIRECTORY and recursive:
+            return await filework.remove_tree(location, item, complain)
+        if soft and not (version or transient):
+            for each in await location.find(place.path):
+                if each.live:
+                    await location.remove(each, Removal.SOFT)
+        else:
+            one = Removal.VERSION if version or transient else Removal.NAME
+            await location.remove(item, Removal.SOFT if soft else one)
+        return True
+
+    await for_each(places, locations, work)
+
+
+@click.command()
+@click.argument("source", metavar="SRC")
+@click.argument("destination", metavar="DST")
+@click.option("--overwrite", is_flag=True, help="Replace a file that is in the way.")
+@click.option("--exchange", is_flag=True, help="Swap two store files' data, atomically.")
+@with_places
+async def mv(
+    places: Places, source: str, destination: str, overwrite: bool, exchange: bool
+) -> None:
+    """Rename, or move into a directory.
+
+    Between worlds this copies, verifies, and then removes whatever arrived whole.
+    """
+    old, new = await places.open(source), await places.open(destination, apart=True)
+    if exchange:
+        store = in_store(old, "An exchange")
+        in_store(new, "An exchange")
+        return await store.exchange(
+            await store.get(old.path, True), await store.get(new.path, True)
+        )
+    item = await old.location.get(old.path)
+    new = await filework.landing(old.location, item, new, into=destination.endswith("/"))
+    if old.location.is_also(new.location) and old.location.can_rename(item.path, new.path):
+        return await old.location.rename(item, new.path, overwrite)
+    with reporting(None, False) as report:
+        reasons = await filework.move_by_copying(old.location, item, new, overwrite, report)
+        for reason in reasons:
+            complain(reason)
+    if reasons:
+        raise click.exceptions.Exit(1)
+    return None
+
+
+@click.command()
+@_locations
+@click.option("-p", "--parents", is_flag=True, help="Make those above too; accept one that exists.")
+@with_places
+async def mkdir(places: Places, locations: tuple[str, ...], parents: bool) -> None:
+    """Make directories."""
+
+    async def work(place: Place) -> None:
+        location, item = place.location, Item(place.path, Kind.DIRECTORY)
+        if not parents:
+            await location.make(item)
+        elif not await location.is_directory(place.path):
+            await location.make_directories(item)
+
+    await for_each(places, locations, work)
+
+
+@click.command()
+@click.argument("target")
+@click.argument("link")
+@click.option("-s", "--symbolic", is_flag=True, help="An internal redirector: a path to follow.")
+@click.option("--external", is_flag=True, help="An external redirector: text for the client.")
+@with_places
+async def ln(places: Places, target: str, link: str, symbolic: bool, external: bool) -> None:
+    """Make LINK another name for the file TARGET, or a redirector to it.
+
+    With -s, TARGET is a location in LINK's world, or a path there, which may be relative to LINK's
+    directory.
+    """
+    place = await places.open(link)
+    location, path = place.location, place.path
+    aim = None
+    if not external and (not symbolic or target.startswith("store:") or "://" in target):
+        aim = await places.open(target)
+        if not aim.location.is_also(location):
+            raise BadRequest("A link stays within one world; --external makes one that does not.")
+        target = "/" + "/".join(aim.path)
+    if not external and await location.is_directory(path):
+        path = (*await location.true_path(path), posixpath.basename(target.rstrip("/")))
+    if newest(await location.find(path)):
+        raise LocationError(f"{location.show(path)} already exists.")
+    if aim and not symbolic:
+        await location.link(await location.get(aim.path, follow=True), Item(path))
+    else:
+        await location.make(Item(path, Kind.EXTERNAL if external else Kind.LINK, target=target))
+
+
+@click.command()
+@_locations
+@version_option
+@_transient_option
+@with_places
+async def undelete(
+    places: Places, locations: tuple[str, ...], version: int, transient: bool
+) -> None:
+    """Bring back a name's newest soft-deleted version.
+
+    With --transient, a file that was not properly closed is made accessible instead, as the newest
+    version.
+    """
+
+    async def work(place: Place) -> None:
+        if transient:
+            store = in_store(place, "Making a transient file accessible")
+            return await store.undelete(await _chosen(place, 0, True))
+        deleted = [item for item in await place.location.find(place.path) if item.deleted]
+        deleted = [item for item in deleted if version in (0, item.version)]
+        if not deleted:
+            raise Missing(f"{place} has no such soft-deleted version; `ls -a` shows what there is.")
+        return await place.location.undelete(deleted[-1])
+
+    await for_each(places, locations, work)
+
+
+@click.command()
+@click.argument("locations", nargs=-1, required=True, metavar="DIRECTORY...")
+@click.option("-r", "-R", "--recursive", is_flag=True, help="Go into directories.")
+@with_places
+async def expunge(places: Places, locations: tuple[str, ...], recursive: bool) -> None:
+    """Remove a directory's soft-deleted files for good."""
+
+    async def work(place: Place) -> None:
+        location = place.location
+        blocks = await location.expunge(place.path) or 0
+        if recursive:
+            async for item in filework.listing(location, place.path, False, True):
+                if item.kind is Kind.DIRECTORY:
+                    blocks += await location.expunge(item.path) or 0
+        click.echo(printable(f"Expunged {place}: {blocks:,} blocks freed."))
+
+    await for_each(places, locations, work)
+
+
+async def _chosen(place: Place, version: int, transient: bool, follow: bool = False) -> Item:
+    if not transient:
+        return await place.location.get(place.path, follow, version)
+    for item in await place.location.find(place.path, follow):
+        if item.transient:
+            return item
+    raise Missing(f"{place} has no transient file.")
+
+
+def _listed_name(item: Item, depth: int, version: bool, target: bool) -> str:
+    name = "/".join(item.path[depth:]) + ("/" if item.kind is Kind.DIRECTORY else "")
+    if version and item.kind is Kind.FILE and not item.transient:
+        name += f"  (version {item.version})"
+    name += "  (deleted)" if item.deleted else "  (transient)" if item.transient else ""
+    if target and item.target:
+        name += f" {'=' if item.kind is Kind.EXTERNAL else '-'}> {item.target}"
+    return name
+
+
+def _columns(item: Item) -> tuple[str, str, str]:
+    traits, size = item.traits, "-"
+    if item.kind is Kind.FILE:
+        size = f"<={item.rough_size}" if item.size is None else str(item.size)
+    date = "" if traits.modified is None else f"{_time(traits.modified):%Y-%m-%d %H:%M}"
+    return (traits.owner or "").partition(":")[2] or traits.author or "", size.rjust(10), date
+
+
+def _time(nanoseconds: int) -> datetime:
+    """A server may give any number as a date."""
+    seconds = min(max(nanoseconds // 10**9, -(2**35)), 2**37)
+    return _EPOCH + timedelta(seconds=seconds)
+
+
+def _facts(location: Location, item: Item) -> dict[str, object]:
+    """What is known of an item, fit for JSON."""
+    facts: dict[str, object] = {
+        "name": item.name,
+        "location": location.show(item.path),
+        "kind": KINDS[item.kind],
+        "size": item.size,
+        "bits": item.bits,
+        "blocks": item.blocks,
+        "target": item.target or None,
+        "former_name": item.former_name,
+        "version": item.version if "versions" in location.world.holds else None,
+        "deleted": item.deleted,
+        "transient": item.transient,
+    }
+    for name, value in item.traits.known().items():
+        if name in ("modified", "created", "accessed"):
+            value = _time(value).isoformat().replace("+00:00", "Z")
+        elif name in ("owner", "supervisor", "creator"):
+            value = value.removeprefix("user:")
+        elif name.endswith("_password"):
+            value = bool(value)
+        elif name == "mode":
+            value = f"{value:04o}"
+        elif isinstance(value, Permissions):
+            value = value.clauses()
+        elif isinstance(value, DataKind):
+            value = value.name.lower()
+        facts[name] = value
+    return {key: value for key, value in facts.items() if value is not None or key == "size"}
+
+
+def _words(value: object) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{key}={text}" for key, text in value.items())
+    if isinstance(value, list):
+        return " ".join(value)
+    return "yes" if value is True else "" if value is None or value is False else str(value)

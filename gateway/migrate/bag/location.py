@@ -1,0 +1,95 @@
+"""A bag's catalog and contents as a location, so that export and import are copies."""
+
+import hashlib
+from collections import defaultdict
+from dataclasses import replace
+from itertools import count
+
+from backends.model import IfExists, Kind, Removal
+from gateway.migrate.bag.catalog import Record
+from gateway.migrate.location import Location
+from gateway.migrate.locations.host import Host, host_path
+from gateway.migrate.model import Content, Item, Path, Traits
+from gateway.migrate.worlds import STORE
+
+VERSIONS = "fsgate/versions"
+"""The tag directory for content that is not the newest version of its name."""
+
+
+class Bag(Location):
+    """Whatever is written goes to `VERSIONS`, until an export moves the newest to the payload."""
+
+    world = replace(STORE, name="a bag")
+
+    def __init__(self, directory: str, shown_as: str) -> None:
+        self.host = Host()
+        self.digests: dict[str, str] = {}
+        """The SHA-256 of each content that has been written."""
+        self.names: dict[Path, list[Record]] = {}
+        self._directory = host_path(directory)
+        self.shown_as = shown_as
+        self.children: dict[Path, list[Path]] = defaultdict(list)
+        self._numbers, self._links = count(1), count(1)
+
+    def add(self, record: Record) -> None:
+        path = record.item.path
+        if path and path not in self.names:
+            self.children[path[:-1]].append(path)
+        self.names.setdefault(path, []).append(record)
+
+    def show(self, path: Path) -> str:
+        return "/".join((self.shown_as, "data", *path))
+
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        return [record.item for record in self.names.get(path, ())]
+
+    async def entries(self, directory: Path) -> list[Item]:
+        return [record.item for path in self.children[directory] for record in self.names[path]]
+
+    def read(self, item: Item) -> Content:
+        return self.host.read(self._on_host(self._record(item)))
+
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        record, digest = Record(item, f"{VERSIONS}/{next(self._numbers)}"), hashlib.sha256()
+        size = 0
+
+        async def digested() -> Content:
+            nonlocal size
+            async for chunk in content:
+                digest.update(chunk)
+                size += len(chunk)
+                yield chunk
+
+        await self.host.write(self._on_host(record), digested(), IfExists.ERROR)
+        item.bits = 8 * size - item.spare_bits
+        self.digests[record.content] = digest.hexdigest()
+        self.add(record)
+        return item
+
+    async def make(self, item: Item) -> Item:
+        self.add(Record(item))
+        return item
+
+    async def link(self, existing: Item, item: Item) -> Item:
+        """Each name gets its own copy, since not all that carries a bag keeps hard links."""
+        existing.identity = item.identity = existing.identity or next(self._links)
+        return await self.write(item, self.read(existing), IfExists.ERROR)
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        for record in self.names[item.path]:
+            if record.item.kind is Kind.DIRECTORY and record.item.live:
+                record.item.traits = traits
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        self.names[item.path].remove(record := self._record(item))
+        await self.host.remove(self._on_host(record))
+
+    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+        self.refuse("renaming")
+
+    def _record(self, item: Item) -> Record:
+        return next(record for record in self.names[item.path] if record.item is item)
+
+    def _on_host(self, record: Record) -> Item:
+        path, item = (*self._directory, *record.content.split("/")), record.item
+        return Item(path, Kind.FILE, item.bits, Traits(item.traits.modified))

@@ -1,0 +1,351 @@
+"""Copying a file or a tree from one location to another."""
+
+import asyncio
+import posixpath
+from collections.abc import Awaitable, Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+
+from backends.model import Kind
+from gateway.migrate.delivery import Delivery, Options, Parcel
+from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
+from gateway.migrate.location import Place
+from gateway.migrate.model import Item, Path, Traits, by_name, newest, resolve
+from gateway.migrate.naming import plan_names
+from gateway.migrate.report import Outcome, Report, Status
+
+Selection = dict[str, "Selection"]
+"""Names within a directory. An empty one means all of them."""
+
+_DEEPEST = 256
+_LARGE_FILES = 4
+"""How many of the files on their way may be more than small."""
+_WALKERS = 32
+"""How many directories may be in hand at once, where both ends are wide enough for that."""
+
+
+@dataclass(slots=True)
+class _Directory:
+    """One that has been entered, and is to be described once nothing more will change it."""
+
+    item: Item
+    traits: Traits
+    outcome: Outcome
+
+
+def selection_of(lines: Iterable[str]) -> Selection:
+    """From relative paths, one to a line."""
+    selection: Selection = {}
+    for line in filter(str.strip, lines):
+        names = [name for name in line.split("/") if name not in ("", ".")]
+        if ".." in names:
+            raise BadRequest(f"{line!r} leads out of the source; list paths that are within it.")
+        level = selection
+        for name in names:
+            level = level.setdefault(name, {})
+    return selection
+
+
+class Copy:
+    """Files go first, many at once. Links follow, and last the directories' own attributes."""
+
+    def __init__(self, source: Place, destination: Place, options: Options, report: Report) -> None:
+        self.arrived: Callable[[list[Item], list[Outcome]], object] = lambda *_: None
+        """Told of each name's versions, and what became of them."""
+        self._source, self._from = source.location, source.path
+        self._destination, self._to = destination.location, destination.path
+        self._options, self._report = options, report
+        self._delivery = Delivery(self._source, self._destination, options, report)
+        self._at_home = self._source.is_also(self._destination)
+        self._width = min(self._source.world.width, self._destination.world.width)
+        self._room = asyncio.Semaphore(self._width)
+        self._large = asyncio.Semaphore(_LARGE_FILES)
+        self._walkers = _WALKERS if self._width > _WALKERS else 0
+        self._claimed: set[Hashable] = set()
+        self._links: list[Parcel] = []
+        self._directories: list[_Directory] = []
+        self._renamed: dict[Path, str] = {}
+
+    async def file(self, versions: list[Item], called: str, into: bool = False) -> None:
+        """Copy one name: into the destination if that is a directory, or must be, else to it.
+
+        It is `called` something other than its own name if it was reached by a link.
+        """
+        destination, path = self._destination, await self._destination.true_path(self._to)
+        if into or await destination.is_directory(path):
+            directory, wanted, asked = path, self._wanted(versions), versions[-1].name
+            if not self._source.same((called,), (asked,)):
+                wanted, asked = self._source.world.names.unspell(called), called
+        else:
+            directory, asked = path[:-1], path[-1]
+            wanted = destination.world.names.unspell(asked)
+        if not await destination.is_directory(directory):
+            if not into:
+                raise LocationError(f"{destination.show(directory)} is not a directory; make it.")
+            if not self._options.dry_run:
+                await destination.make_directories(Item(directory, Kind.DIRECTORY))
+        [name] = plan_names([wanted], destination.world.names)
+        parcel = Parcel(versions, (*directory, name), None, name != asked)
+        parcel.former_name = wanted if name != wanted else None
+        if self._at_home and destination.same(versions[-1].path, parcel.path):
+            raise BadRequest(f"{destination.show(parcel.path)} cannot be copied onto itself.")
+        self._report.found += sum(item.rough_size for item in versions)
+        await self._deliver(parcel)
+        await self._finish()
+
+    async def files(self, names: list[list[Item]]) -> None:
+        """Copy several names into the destination, which must be a directory."""
+        self._to = await self._destination.true_path(self._to)
+        if not await self._destination.is_directory(self._to):
+            raise LocationError(f"{self._destination.show(self._to)} is not a directory; make it.")
+        await self._together(partial(self._send_all, sorted(names, key=self._wanted)))
+        await self._together(self._deliver_links)
+        await self._finish()
+
+    async def tree(self, top: Item, only: Selection | None = None, adopt: bool = False) -> None:
+        """Copy a directory's contents. A destination that exists takes its traits if `adopt`."""
+        destination, self._from = self._destination, top.path
+        self._to = await destination.true_path(self._to)
+        if self._at_home and destination.same(self._to[: len(top.path)], top.path):
+            raise BadRequest(f"{destination.show(top.path)} cannot be copied into itself.")
+        if not only and not self._source.world.lists:
+            await self._source.entries(top.path)
+        parcel = Parcel([top], self._to, await destination.find(self._to, follow=True))
+        existed = newest(parcel.there or [])
+        if existed and existed.kind is not Kind.DIRECTORY:
+            raise LocationError(f"{destination.show(self._to)} is not a directory.")
+        if not existed and "directory" not in destination.world.holds:
+            raise LocationError(f"{destination.show(self._to)} is not a directory there.")
+        if adopt or not existed:
+            await self._enter(top, parcel, destination.make_directories)
+        if "directory" in destination.world.holds:
+            await self._together(partial(self._walk, top, self._to, not existed, only))
+        else:
+            await self._together(partial(self._flatten, top, only))
+        for link in self._links:
+            link.versions = [self._retargeted(item, link.path) for item in link.versions]
+        await self._together(self._deliver_links)
+        self._directories.sort(key=_depth, reverse=True)
+        for _, level in groupby(self._directories, _depth):
+            await self._together(partial(self._describe_all, list(level)))
+        await self._finish()
+
+    async def _together(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Do the work, and wait for all that it starts."""
+        try:
+            async with asyncio.TaskGroup() as self._tasks:
+                await work()
+        except* FAILURES as errors:
+            raise errors.exceptions[0] from None
+
+    async def _start(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Begin some work once there is room for it."""
+
+        async def run() -> None:
+            try:
+                await work()
+            finally:
+                self._room.release()
+
+        if self._width == 1:
+            await work()
+            return
+        await self._room.acquire()
+        self._tasks.create_task(run())
+
+    async def _walk(self, directory: Item, to: Path, fresh: bool, only: Selection | None) -> None:
+        try:
+            names = await self._children(directory, only)
+            there = [] if fresh else await self._destination.entries(to)
+        except FAILURES as error:
+            self._fail(directory, to, error)
+            return
+        for parcel in self._plan(names, to, there):
+            item = newest(parcel.versions)
+            if not item or item.kind is not Kind.DIRECTORY:
+                await self._send(parcel)
+                continue
+            descend = partial(self._descend, item, parcel, only and only[item.name])
+            if self._walkers:
+                self._walkers -= 1
+                self._tasks.create_task(descend()).add_done_callback(self._walker_done)
+            else:
+                await descend()
+
+    def _walker_done(self, _: object) -> None:
+        self._walkers += 1
+
+    async def _descend(self, item: Item, parcel: Parcel, only: Selection | None) -> None:
+        existed = newest(parcel.there or [])
+        if (others := [other for other in parcel.versions if other is not item]) and not existed:
+            await self._deliver(replace(parcel, versions=others))
+        try:
+            if existed and existed.kind is not Kind.DIRECTORY:
+                where = self._destination.show(parcel.path)
+                raise LocationError(f"{where} is not a directory; move it out of the way.")
+            await self._enter(item, parcel, self._destination.make)
+        except FAILURES as error:
+            self._fail(item, parcel.path, error)
+            return
+        await self._walk(item, parcel.path, not existed, only)
+
+    async def _enter(
+        self, item: Item, parcel: Parcel, make: Callable[[Item], Awaitable[object]]
+    ) -> None:
+        """Make a directory if need be. One that exists keeps its attributes, all but the date."""
+        wanted, existed = self._delivery.as_delivered(item, parcel), newest(parcel.there or [])
+        outcome, traits = self._delivery.outcome(item, parcel), wanted.traits
+        outcome.status, outcome.version = Status.UNCHANGED if existed else Status.COPIED, None
+        outcome.not_carried = self._destination.cannot_hold(wanted)
+        if existed and not (self._options.overwrite or self._options.exact):
+            differences = self._delivery.differences(wanted, existed, outcome.not_carried)
+            outcome.not_carried += [name for name in differences if name != "modified"]
+            traits = Traits(traits.modified)
+        elif not existed and not self._options.dry_run:
+            keep = None if traits.keep_versions is None else 0  # Until every version is in.
+            await make(replace(wanted, traits=replace(traits, keep_versions=keep)))
+        self._directories.append(_Directory(wanted, traits, outcome))
+
+    async def _flatten(self, top: Item, only: Selection | None) -> None:
+        """Put the whole tree's files in one directory. Those nearer the top choose names first."""
+        names, pending = [], [(top, only)]
+        for directory, wanted in pending:
+            try:
+                children = await self._children(directory, wanted)
+            except FAILURES as error:
+                self._fail(directory, self._to, error)
+                continue
+            for versions in children:
+                if (item := newest(versions)) and item.kind is Kind.DIRECTORY:
+                    pending.append((item, wanted and wanted[item.name]))
+                    outcome = Outcome(self._source.show(item.path), None, "directory")
+                    outcome.status, outcome.not_carried = Status.SKIPPED, ["directory"]
+                    self._report.add(outcome)
+                else:
+                    names.append(versions)
+        await self._send_all(names, top.path)
+
+    async def _send_all(self, names: list[list[Item]], top: Path | None = None) -> None:
+        destination = self._destination
+        there = await destination.entries(self._to) if destination.world.lists else None
+        for parcel in self._plan(names, self._to, there):
+            parcel.renamed |= top not in (None, parcel.versions[-1].path[:-1])
+            await self._send(parcel)
+
+    async def _children(self, directory: Item, only: Selection | None) -> list[list[Item]]:
+        """Each name's versions, in an order that is the same every time."""
+        if len(directory.path) > _DEEPEST:
+            raise LocationError(f"It is more than {_DEEPEST} directories deep.")
+        if not only:
+            names = list(by_name(await self._source.entries(directory.path)).values())
+            return sorted(names, key=self._wanted)
+        found: dict[Path, list[Item]] = {}
+        for name in list(only):
+            path = (*directory.path, name)
+            try:
+                item = newest(versions := await self._source.find(path))
+                if not item or (only[name] and item.kind is not Kind.DIRECTORY):
+                    raise LocationError("It does not exist." if not item else "It is a file.")
+            except FAILURES as error:
+                self._fail(Item(path), None, error)
+            else:
+                found[tuple(map(self._source.world.key, item.path))] = versions
+                only[item.name] = only[name]
+        return sorted(found.values(), key=self._wanted)
+
+    def _wanted(self, versions: list[Item]) -> str:
+        item = newest(versions) or versions[-1]
+        if item.former_name is not None and not self._options.exact:
+            return item.former_name
+        return self._source.world.names.unspell(item.name)
+
+    def _plan(self, names: list[list[Item]], to: Path, there: list[Item] | None) -> list[Parcel]:
+        world, present = self._destination.world, by_name(there or [])
+        by_key: dict[str, list[Item]] = {}
+        for name, versions in present.items():
+            by_key.setdefault(world.key(name), []).extend(versions)
+        wanted = list(map(self._wanted, names))
+        chosen = plan_names(wanted, world.names, world.key, present)
+        parcels = []
+        for versions, first_choice, name in zip(names, wanted, chosen, strict=True):
+            item = newest(versions) or versions[-1]
+            found = None if there is None else by_key.get(world.key(name), [])
+            former_name = first_choice if name != first_choice else None
+            if self._options.exact:
+                former_name = item.former_name or former_name
+            parcels.append(Parcel(versions, (*to, name), found, name != item.name, former_name))
+            if name != item.name:
+                self._renamed[item.path] = name
+        return parcels
+
+    async def _send(self, parcel: Parcel) -> None:
+        """Deliver a file now, or later if it is a link or has gone by another name."""
+        later = False
+        for item in parcel.versions:
+            self._report.found += item.rough_size
+            later = later or item.kind is Kind.LINK or item.identity in self._claimed
+        if later:
+            self._links.append(parcel)
+            return
+        self._claimed.update(item.identity for item in parcel.versions if item.identity)
+        await self._start(partial(self._deliver, parcel))
+
+    async def _deliver(self, parcel: Parcel) -> None:
+        if all(item.small for item in parcel.versions):
+            outcomes = await self._delivery.deliver(parcel)
+        else:
+            async with self._large:
+                outcomes = await self._delivery.deliver(parcel)
+        self.arrived(parcel.versions, outcomes)
+
+    async def _deliver_links(self) -> None:
+        for parcel in self._links:
+            if len(parcel.versions) == 1:
+                await self._start(partial(self._deliver, parcel))
+            else:  # One of its versions may be the first name of yet another file.
+                await self._deliver(parcel)
+
+    def _retargeted(self, link: Item, path: Path) -> Item:
+        """A link within the tree follows what it points to, wherever that has been put."""
+        aim, depth = resolve(link.path[:-1], link.target), len(self._from)
+        inside = self._source.same(aim[:depth], self._from)
+        if link.kind is not Kind.LINK or self._options.exact or not inside:
+            return link
+        aim = (*self._from, *aim[depth:])
+        names = tuple(self._renamed.get(aim[: at + 1], aim[at]) for at in range(depth, len(aim)))
+        absolute = link.target.startswith("/")
+        if names == aim[depth:] and (not absolute or self._at_home):
+            return link
+        target = "/" + "/".join((*self._to, *names))
+        return replace(link, target=posixpath.relpath(target, "/" + "/".join(path[:-1])))
+
+    async def _describe_all(self, directories: list[_Directory]) -> None:
+        for directory in directories:
+            await self._start(partial(self._describe, directory))
+
+    async def _describe(self, directory: _Directory) -> None:
+        outcome = directory.outcome
+        try:
+            await self._delivery.describe(directory.item, directory.traits, outcome)
+        except Unreachable:
+            raise
+        except FAILURES as error:
+            outcome.status, outcome.error = Status.FAILED, explain(error)
+        self._report.add(outcome)
+
+    def _fail(self, item: Item, to: Path | None, error: BaseException) -> None:
+        if isinstance(error, Unreachable):
+            raise error
+        outcome = self._delivery.outcome(item, Parcel([item], to or ()))
+        outcome.error, outcome.version = explain(error), None
+        outcome.destination = None if to is None else outcome.destination
+        self._report.add(outcome)
+
+    async def _finish(self) -> None:
+        await self._destination.settle()
+        self._report.finished = True
+
+
+def _depth(directory: _Directory) -> int:
+    return len(directory.item.path)

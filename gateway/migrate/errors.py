@@ -1,0 +1,41 @@
+"""What can go wrong at a location, and how to say it."""
+
+import os
+
+from backends.errors import StoreError
+from gateway.errors import GatewayError
+from protocols.errors import ClientError
+
+
+class LocationError(GatewayError):
+    """Something could not be done at a location."""
+
+
+class Missing(LocationError):
+    """There is no such file."""
+
+
+class Unreachable(LocationError):
+    """The server cannot be reached or logged on to, so no other file would fare better."""
+
+
+class BadRequest(LocationError):
+    """What was asked makes no sense, whatever the files hold."""
+
+
+FAILURES = (GatewayError, StoreError, ClientError, OSError, EOFError, ValueError)
+"""Everything by which one file can fail. Clients refuse what they cannot send as a ValueError."""
+
+
+def explain(error: BaseException) -> str:
+    """One of `FAILURES`, as a sentence."""
+    if isinstance(error, TimeoutError):
+        text = "The server stopped answering"
+    elif isinstance(error, EOFError):
+        text = "The server closed the connection"
+    elif isinstance(error, OSError) and error.errno:
+        text = os.strerror(error.errno) if error.errno > 0 else str(error.strerror)
+        text = f"{error.filename2 or error.filename}: {text}" if error.filename else text
+    else:
+        text = str(error)
+    return " ".join([text.removesuffix(".") + ".", *getattr(error, "__notes__", ())])

@@ -1,0 +1,148 @@
+"""The one interface through which files are copied and worked on."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+from backends.model import IfExists, Kind, Removal
+from gateway.migrate.errors import LocationError, Missing
+from gateway.migrate.model import Content, Item, Path, Traits, newest
+from gateway.migrate.worlds import World
+
+
+class Location(ABC):
+    """A tree of files in some world. A method that fails raises one of `errors.FAILURES`.
+
+    No more than `world.width` tasks use it at once.
+    """
+
+    world: World
+    describes_later = False
+    """Whether `write` leaves the traits to `describe`."""
+
+    @abstractmethod
+    def show(self, path: Path) -> str:
+        """The path as a person would give it to a command, without any password."""
+
+    @abstractmethod
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        """Whatever has this name, oldest first. With `follow`, what a link there leads to."""
+
+    @abstractmethod
+    async def entries(self, directory: Path) -> list[Item]:
+        """Every version of every name in a directory, in any order."""
+
+    @abstractmethod
+    def read(self, item: Item) -> Content:
+        """A file's octets."""
+
+    @abstractmethod
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        """Make a file, whole or not at all, and return what to `read` it back by.
+
+        The caller has looked at what is there, and asks for NEW_VERSION only of a world with
+        versions. A positive `item.version` is free, and is kept if the world allows.
+        """
+
+    @abstractmethod
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
+
+    @abstractmethod
+    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None: ...
+
+    async def make(self, item: Item) -> Item:
+        """Make a directory or a redirector."""
+        self.refuse("directories" if item.kind is Kind.DIRECTORY else "links that can be made")
+
+    async def link(self, existing: Item, item: Item) -> Item:
+        """Give a file another name."""
+        self.refuse("hard links")
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        """Set those of the traits that the world holds."""
+        self.refuse("attributes")
+
+    async def undelete(self, item: Item) -> None:
+        self.refuse("soft deletion")
+
+    async def expunge(self, directory: Path) -> int | None:
+        """Remove a directory's soft-deleted files. Return the blocks freed, if that is known."""
+        self.refuse("soft deletion")
+
+    async def settle(self) -> None:  # noqa: B027
+        """See all changes to stable storage, where they are not there already."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Let go of any connection."""
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        """What the item would lose here."""
+        traits, world = item.traits, self.world
+        lost = [name for name in world.lacks if traits.notable(name)]
+        if item.kind is Kind.DIRECTORY and traits.mode == 0o755 and "mode" in lost:
+            lost.remove("mode")
+        if item.spare_bits and "bits" not in world.holds:
+            lost.append("bits")
+        return lost
+
+    def can_rename(self, old: Path, new: Path) -> bool:
+        """Whether `rename` reaches so far. If not, a move is a copy and a removal."""
+        return True
+
+    async def true_path(self, path: Path) -> Path:
+        """The path with the links in it followed, where that can be known."""
+        return path
+
+    async def get(self, path: Path, follow: bool = False, version: int = 0) -> Item:
+        """One version of a name, which must exist: a number, or 0 for the newest, -1 and so on."""
+        found = await self.find(path, follow)
+        live = [item for item in found if item.live]
+        if version > 0:
+            live = [item for item in found if item.version == version]
+        elif version:
+            del live[version:]
+        if not live:
+            which = f" in version {version}" if version else ""
+            raise Missing(f"{self.show(path)} does not exist{which}.")
+        return live[-1]
+
+    async def is_directory(self, path: Path) -> bool:
+        item = newest(await self.find(path, follow=True))
+        return item is not None and item.kind is Kind.DIRECTORY
+
+    async def make_directories(self, item: Item) -> None:
+        """Make a directory that is missing, and any above it."""
+        above = item.path[:-1]
+        if above and not newest(await self.find(above, follow=True)):
+            await self.make_directories(replace(item, path=above, traits=Traits()))
+        await self.make(item)
+
+    async def clear_the_way(self, item: Item, path: Path, overwrite: bool) -> None:
+        """For a world whose rename does not replace: remove the file at `path`, if allowed."""
+        if self.same(item.path, path):
+            return
+        for there in [other for other in await self.find(path) if other.live][-1:]:
+            if not overwrite or Kind.DIRECTORY in (there.kind, item.kind):
+                raise LocationError(f"{self.show(path)} already exists.")
+            await self.remove(there)
+
+    def is_also(self, other: "Location") -> bool:
+        """Whether the two are one tree, though perhaps by separate connections."""
+        return self.show(()) == other.show(())
+
+    def same(self, first: Path, second: Path) -> bool:
+        return list(map(self.world.key, first)) == list(map(self.world.key, second))
+
+    def refuse(self, what: str) -> NoReturn:
+        name = self.world.name
+        raise LocationError(f"{name[0].upper()}{name[1:]} has no {what}.")
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    location: Location
+    path: Path
+
+    def __str__(self) -> str:
+        return self.location.show(self.path)

@@ -1,0 +1,327 @@
+"""An Edinburgh filestore. A path is an owner and a name, or in 1988 any number of names."""
+
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import cast
+
+from backends.access import Access
+from backends.model import SECTOR, Flag, IfExists, Kind, Removal
+from gateway.migrate import worlds
+from gateway.migrate.errors import FAILURES, LocationError, Missing
+from gateway.migrate.location import Location
+from gateway.migrate.locations.url import Server
+from gateway.migrate.model import Content, Item, Path, Traits, by_name
+from gateway.migrate.permissions import Permissions
+from protocols.edinburgh import names
+from protocols.edinburgh.client import (
+    Client1977,
+    Client1983,
+    Client1988,
+    Code,
+    FileInfo,
+    FilestoreClient,
+    FilestoreError,
+)
+from protocols.edinburgh.client import Permissions as Letters
+from protocols.edinburgh.errors import Refusal
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ABSENT = (Code.FILE_DOES_NOT_EXIST, Code.UNKNOWN_OWNER)
+_ROOT = "..:" * 32
+"""1988 has no name for the root, but it is its own parent."""
+_LONGEST_TARGET = 80
+"""Finfo may have cut short a redirector's text that is this long."""
+
+
+class Filestore(Location):
+    """The 1977 and 1983 filestores, which have only owners and their files."""
+
+    describes_later = True
+
+    def __init__(self, server: Server, timezone: tzinfo) -> None:
+        self._server = server
+        self._timezone = timezone
+        self._year = int(server.scheme[-4:])
+        self._kind, self._rules = {
+            1977: (Client1977, names.FILES_1977),
+            1983: (Client1983, names.FILES_1983),
+            1988: (Client1988, names.FILES_1988),
+        }[self._year]
+        self.world = worlds.edinburgh(self._year, self._rules)
+        self._connected: FilestoreClient | None = None
+
+    def show(self, path: Path) -> str:
+        return self._server.url(path)
+
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        if not path:
+            return [Item(path, Kind.DIRECTORY)]
+        try:
+            if len(path) == 1:
+                await self.entries(path)
+                return [Item(path, Kind.DIRECTORY)]
+            return await self._look_for(path) if len(path) == 2 else []
+        except Missing:
+            return []
+
+    async def entries(self, directory: Path) -> list[Item]:
+        async with self._client() as client:
+            infos = [info async for info in client.listing(self._directory(directory))]
+        items = [self._item((*directory, info.name), info) for info in infos if info.name != ".."]
+        for versions in by_name(items).values():
+            if len(twins := [item for item in versions if item.live and not item.version]) > 1:
+                await self._mark_transient(twins)
+        return items
+
+    async def read(self, item: Item) -> Content:
+        async with self._client() as client, aclosing(client.download(self._name(item))) as chunks:
+            async for chunk in chunks:
+                yield chunk
+
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        item = replace(item, version=0)
+        async with self._client() as client:
+            try:
+                await client.upload(self._name(item), content)
+            except FAILURES:
+                if if_exists is IfExists.ERROR:  # So all that can be there is our own transient.
+                    with suppress(*FAILURES):
+                        await self._remove_transient(client, item)
+                raise
+        return item
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        letters = Letters.of(
+            (traits.access or Permissions()).classes, Flag.ARCHIVE if traits.archive else Flag.NONE
+        )
+        text = letters.archive if traits.archive is not None else ""
+        if traits.access:
+            middle = letters.password if self._year == 1977 else ""
+            text = letters.owner + middle + letters.public + text
+        if text:
+            async with self._client() as client:
+                await client.permit(self._name(item), text)
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        if how is Removal.SOFT:
+            self.refuse("soft deletion")
+        if not item.transient and not item.version:
+            for other in await self._twins(item):
+                await self.remove(other)  # Delete takes a name's transient file first.
+        async with self._client() as client:
+            await client.delete(self._name(item))
+
+    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+        if await self._twins(item):
+            raise LocationError(
+                f"{self.show(item.path)} has a transient file, which the filestore would rename "
+                "instead; remove that with `rm --transient`."
+            )
+        new_name = self._new_name(item, path)
+        await self.clear_the_way(item, path, overwrite)
+        async with self._client() as client:
+            await client.rename(self._name(item), new_name)
+
+    async def close(self) -> None:
+        if client := self._connected:
+            self._connected = None
+            client.stream.patience = 5
+            with suppress(*FAILURES):
+                await client.logoff()
+            await client.disconnect()
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        lost = super().cannot_hold(item)
+        if access := item.traits.access:
+            letters = Letters.of(access.classes, Flag.NONE)
+            letters = letters if self._year == 1977 else replace(letters, password="")
+            if not access.means(Permissions(letters.applied(Access())[0])):
+                lost.append("access")
+        return lost
+
+    def can_rename(self, old: Path, new: Path) -> bool:
+        return self._year == 1988 or old[0].upper() == new[0].upper()
+
+    async def _look_for(self, path: Path) -> list[Item]:
+        """From the listing, with the exact length where the dialect tells it."""
+        if not self._rules.is_legal(self._shown(path[-1])):
+            return []
+        key, found = self.world.key(self._shown(path[-1])), []
+        try:
+            found = [
+                item for item in await self.entries(path[:-1]) if self.world.key(item.name) == key
+            ]
+        except FilestoreError as error:
+            if error.code != Code.NO_AUTHORITY:
+                raise
+            found = [Item(path)]  # A file can be open to those who may not list its directory.
+        for item in found:
+            if item.live and item.kind is Kind.FILE:
+                try:
+                    item.bits = await self._bits(item)
+                except Missing:
+                    item.transient = True
+                except FilestoreError:
+                    pass
+        return next(iter(by_name(found).values()), [])
+
+    async def _bits(self, item: Item) -> int | None:
+        async with self._client() as client:
+            if not isinstance(client, Client1983):
+                return None
+            opened = await client.openr(self._name(item))
+            await client.close(opened.xno)
+            return 8 * opened.size
+
+    async def _mark_transient(self, twins: list[Item]) -> None:
+        """After 1977 a listing shows a transient file like any other. It is listed newest first."""
+        blocks = None
+        with suppress(FilestoreError, Missing):
+            blocks = -(-(await self._bits(twins[0]) or 0) // (8 * SECTOR))
+        real = next((item for item in reversed(twins) if item.blocks == blocks), twins[-1])
+        for item in twins:
+            item.transient = item is not real
+
+    async def _twins(self, item: Item) -> list[Item]:
+        if item.kind is not Kind.FILE:
+            return []
+        return [other for other in await self.find(item.path) if other.transient]
+
+    async def _remove_transient(self, client: FilestoreClient, item: Item) -> None:
+        if not client.stream.transport.is_closing():
+            await client.delete(self._name(item))
+
+    def _item(self, path: Path, info: FileInfo) -> Item:
+        when = info.modified.replace(tzinfo=self._timezone)
+        traits = Traits((when - _EPOCH) // timedelta(seconds=1) * worlds.SECOND)
+        traits.archive, traits.contiguous = info.permissions.archive == "A", info.contiguous or None
+        with suppress(Refusal):
+            traits.access = Permissions(info.permissions.applied(Access())[0])
+        item = Item(
+            path, Kind.DIRECTORY if info.directory else Kind.FILE, None, traits, info.version
+        )
+        item.transient, item.blocks = info.transient, info.blocks
+        if (target := info.redirector) is not None:
+            item.kind, item.target = Kind.EXTERNAL if info.external else Kind.LINK, target
+            if not info.external:
+                steps = [self._rules.unspell(name) for name in target.split(":")]
+                item.target = "/".join(steps[1:] if target.startswith(":") else ["", *steps])
+            if len(target) >= _LONGEST_TARGET:
+                item.kind = None
+        return item
+
+    def _shown(self, name: str) -> str:
+        """A URL may have a dot for 1977's colon, and any case."""
+        return name.upper().replace(".", self._rules.dot)
+
+    def _legal(self, name: str) -> str:
+        if not self._rules.is_legal(shown := self._shown(name)):
+            raise LocationError(f"{name!r} cannot be a name in {self.world.name}.")
+        return shown
+
+    def _directory(self, path: Path) -> str:
+        if len(path) != 1 or not names.OWNERS.is_legal(path[0].upper()):
+            raise LocationError(f"A path in {self.world.name} is /OWNER or /OWNER/NAME.")
+        return path[0].upper()
+
+    def _name(self, item: Item) -> str:
+        separator = "." if self._year == 1977 else ":"
+        return self._directory(item.path[:-1]) + separator + self._legal(item.name)
+
+    def _new_name(self, item: Item, path: Path) -> str:
+        self._directory(path[:-1])
+        return self._legal(path[-1])
+
+    @asynccontextmanager
+    async def _client(self) -> AsyncIterator[FilestoreClient]:
+        """Logged on, and afresh if the last connection has gone or was left out of step."""
+        server, client = self._server, self._connected
+        if not client or client.stream.transport.is_closing():
+            client = None
+            try:
+                client = await self._kind.connect(server.host, server.port)
+                if server.user:
+                    await client.logon(server.user, server.password or "")
+            except FAILURES as error:
+                if client:
+                    client.stream.abort()
+                raise server.unreachable(error) from None
+            self._connected = client
+        try:
+            yield client
+        except FilestoreError as error:
+            if error.code in _ABSENT:
+                raise Missing(str(error)) from None
+            raise
+        except BaseException:
+            client.stream.abort()
+            raise
+
+
+class Filestore1988(Filestore):
+    """It adds directories, versions, redirectors to be followed, and dates that can be set."""
+
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        if not path:
+            return [Item(path, Kind.DIRECTORY)]
+        try:
+            if len(path) == 1:  # An ownername leads to a home, wherever that is.
+                with suppress(Missing):
+                    async with self._client() as client:
+                        await cast(Client1988, client).finfo(self._directory(path), 1)
+                    return [(await self._versions(path) or [Item(path, Kind.DIRECTORY)])[-1]]
+            if follow and all(map(self._rules.is_legal, path)):
+                return await self._versions(path)
+            return await self._look_for(path)
+        except Missing:
+            return []
+
+    async def make(self, item: Item) -> Item:
+        if item.kind is not Kind.DIRECTORY:
+            return await super().make(item)
+        async with self._client() as client:
+            await cast(Client1988, client).credir(self._name(item))
+        return item
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        if traits.modified is not None and (when := self._wall_clock(traits.modified)):
+            async with self._client() as client:
+                await cast(Client1988, client).dchange(self._name(item), when)
+        await super().describe(item, traits)
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        modified = item.traits.modified
+        undated = modified is not None and not self._wall_clock(modified)
+        return super().cannot_hold(item) + (["modified"] if undated else [])
+
+    async def _versions(self, path: Path) -> list[Item]:
+        found: list[Item] = []
+        with suppress(Missing):
+            while len(found) < 256 and (not found or found[0].kind is Kind.FILE):
+                item = Item(path, version=-len(found))
+                async with self._client() as client:
+                    info = await cast(Client1988, client).ninfo(self._name(item))
+                found.insert(0, replace(self._item(path, info), version=item.version))
+                if found[0].kind is Kind.FILE:
+                    with suppress(FilestoreError):
+                        found[0].bits = await self._bits(item)
+        return found
+
+    def _wall_clock(self, modified: int) -> datetime | None:
+        when = (_EPOCH + timedelta(seconds=modified // worlds.SECOND)).astimezone(self._timezone)
+        return when if 1970 <= when.year <= 2069 else None
+
+    def _shown(self, name: str) -> str:
+        return name
+
+    def _directory(self, path: Path) -> str:
+        return "".join(f"{self._legal(name)}:" for name in path) or _ROOT
+
+    def _name(self, item: Item) -> str:
+        name = self._directory(item.path[:-1]) + self._legal(item.name)
+        return f"{name};{item.version}" if item.version < 0 else name
+
+    def _new_name(self, item: Item, path: Path) -> str:
+        return self._name(Item(path))

@@ -1,0 +1,90 @@
+"""Choosing names at a destination: legal there, all different, and the same every time."""
+
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Protocol
+
+from backends.errors import BadName
+from backends.names import LONGEST_NAME, check_name, fold
+
+
+class Names(Protocol):
+    """A world's rules for names. Those of the protocols are their servers' own `NameRules`."""
+
+    def spell(self, name: str, temporary: bool) -> str | None: ...
+
+    def unspell(self, shown: str) -> str: ...
+
+    def alias(self, name: str, temporary: bool, number: int) -> str: ...
+
+
+@dataclass(frozen=True)
+class LongNames:
+    """The rules of a world that takes nearly any name. What it does not take becomes `_`."""
+
+    legal: Callable[[str], bool]
+
+    def spell(self, name: str, temporary: bool) -> str | None:
+        return name if self.legal(name) else None
+
+    def unspell(self, shown: str) -> str:
+        return shown
+
+    def alias(self, name: str, temporary: bool, number: int) -> str:
+        name = "".join(c if self.legal(f"x{c}x") else "_" for c in name)
+        stem, dot, extension = name.rpartition(".")
+        if not stem.strip(".") or len(extension) > 16:
+            stem, dot, extension = name, "", ""
+        tail = (f"~{number}" if number > 1 else "") + dot + extension
+        stem = stem[:LONGEST_NAME]
+        while octets(stem + tail) >= LONGEST_NAME:
+            stem = stem[:-1]
+        return stem + tail if self.legal(stem + tail) else f"{stem}{tail}_"
+
+
+def octets(name: str) -> int:
+    return len(name.encode(errors="surrogatepass"))
+
+
+def is_storable(name: str) -> bool:
+    try:
+        check_name(name)
+    except BadName:
+        return False
+    return True
+
+
+def plan_names(
+    wanted: Sequence[str],
+    rules: Names,
+    key: Callable[[str], str] = fold,
+    present: Container[str] = (),
+) -> list[str]:
+    """A name for each of `wanted`, no two with the same `key`.
+
+    A name that is `present` in exactly that spelling keeps it. Then come the names that the world
+    can spell, in order, and then the rest.
+    """
+    spelt = [rules.spell(name, False) for name in wanted]
+    chosen = [""] * len(wanted)
+    taken: set[str] = set()
+
+    def claim(index: int, name: str | None) -> bool:
+        if name is None or (folded := key(name)) in taken:
+            return False
+        chosen[index] = name
+        taken.add(folded)
+        return True
+
+    for index, name in enumerate(spelt):
+        if name in present:
+            claim(index, name)
+    unnamed = [i for i, name in enumerate(spelt) if not chosen[i] and not claim(i, name)]
+    numbers: dict[str, count[int]] = {}
+    for index in unnamed:
+        name = wanted[index]
+        for number in numbers.setdefault(key(rules.alias(name, False, 1)), count(1)):
+            if claim(index, rules.alias(name, False, number)):
+                break
+    return chosen

@@ -1,0 +1,103 @@
+"""From what a person types to a location, opened."""
+
+import os
+import re
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from dataclasses import replace
+from datetime import tzinfo
+from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo
+
+from gateway.migrate.errors import BadRequest
+from gateway.migrate.location import Location, Place
+from gateway.migrate.locations.host import Host, host_path
+from gateway.migrate.locations.store import StoreLocation
+from gateway.migrate.locations.url import PORTS, Server, parse_url
+from gateway.migrate.model import resolve
+
+if TYPE_CHECKING:
+    from gateway.control import Administration
+
+_PATIENCE = 10
+"""Seconds to wait for a file that someone else is writing."""
+
+
+class Places(AsyncExitStack):
+    """Opens each location when it is first named, and closes them all at the end."""
+
+    def __init__(
+        self,
+        administer: Callable[[], AbstractAsyncContextManager["Administration"]],
+        timezone: Callable[[], tzinfo],
+        ask_password: Callable[[Server], str],
+    ) -> None:
+        super().__init__()
+        self._administer = administer
+        self._timezone = timezone
+        self._ask_password = ask_password
+        self._administration: Administration | None = None
+        self._store: StoreLocation | None = None
+        self._host = Host()
+        self._servers: dict[tuple[Server, str | None], Location] = {}
+        self._passwords: dict[Server, str] = {}
+
+    async def administration(self) -> "Administration":
+        if not self._administration:
+            self._administration = await self.enter_async_context(self._administer())
+        return self._administration
+
+    async def store(self) -> StoreLocation:
+        if not self._store:
+            administration = await self.administration()
+            self._store = StoreLocation(administration.session, administration.accounts)
+        return self._store
+
+    async def open(self, text: str, apart: bool = False) -> Place:
+        """With `apart`, a server gets a new connection, for use while another is busy."""
+        prefix = re.match("([A-Za-z][-A-Za-z0-9]*):(//)?", text)
+        if prefix and prefix[1].lower() == "store":
+            return Place(await self.store(), resolve((), text.partition(":")[2]))
+        if prefix and (prefix[2] or prefix[1].lower() in PORTS):
+            server, path = parse_url(text)
+            if apart or (server, server.password) not in self._servers:
+                self._servers[server, server.password] = await self._connect(server)
+            return Place(self._servers[server, server.password], path)
+        if not text:
+            raise BadRequest("A location cannot be empty; the current directory is `.`.")
+        return Place(self._host, host_path(text))
+
+    async def _connect(self, server: Server) -> Location:
+        location: Location
+        if server.scheme == "smfs":
+            from gateway.migrate.locations.smfs import Smfs
+
+            location = Smfs(server)
+        elif server.scheme == "nfile":
+            from gateway.migrate.locations.nfile import Nfile
+
+            if not server.user:
+                raise BadRequest(f"NFILE needs a logon: write nfile://USER@{server.host}/...")
+            location = Nfile(self._with_password(server))
+            await location.connect()
+        else:
+            from gateway.migrate.locations.edinburgh import Filestore, Filestore1988
+
+            kind = Filestore1988 if server.scheme == "filestore-1988" else Filestore
+            location = kind(self._with_password(server), self._zone(server.option("timezone")))
+        self.push_async_callback(location.close)
+        return location
+
+    def _with_password(self, server: Server) -> Server:
+        if not server.user:
+            return server
+        given = (server.password, self._passwords.get(server), os.environ.get("FSGATE_PASSWORD"))
+        password = next((each for each in given if each is not None), None)
+        self._passwords[server] = self._ask_password(server) if password is None else password
+        return replace(server, password=self._passwords[server])
+
+    def _zone(self, name: str | None) -> tzinfo:
+        try:
+            return ZoneInfo(name) if name else self._timezone()
+        except (KeyError, ValueError, OSError):
+            raise BadRequest(f"{name!r} is not a time zone such as Europe/London.") from None

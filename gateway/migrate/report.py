@@ -1,0 +1,97 @@
+"""What a copy did, or would do, with each file."""
+
+import json
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from enum import StrEnum, auto
+from typing import TextIO
+
+from backends.model import Kind
+
+KINDS = {
+    Kind.FILE: "file",
+    Kind.DIRECTORY: "directory",
+    Kind.LINK: "link",
+    Kind.EXTERNAL: "redirector",
+    None: "special",
+}
+"""Those that a world may lack have the same names in `World.holds`."""
+
+
+class Status(StrEnum):
+    COPIED = auto()
+    REPLACED = auto()
+    UNCHANGED = auto()
+    SKIPPED = auto()
+    """The destination has nothing of its kind, or it had been deleted."""
+    FAILED = auto()
+
+
+@dataclass(slots=True)
+class Outcome:
+    """For one version of a file, or for a link or a directory."""
+
+    source: str
+    destination: str | None
+    kind: str = "file"
+    status: Status = Status.COPIED
+    version: int | None = None
+    """At the source, if it has versions."""
+    size: int | None = None
+    sha256: str | None = None
+    """Of what the destination holds."""
+    source_sha256: str | None = None
+    """Where text was converted."""
+    renamed: bool = False
+    not_carried: list[str] = field(default_factory=list)
+    error: str | None = None
+
+
+class Report:
+    """Counts everything, and keeps the outcomes themselves only if it is to `keep` them."""
+
+    def __init__(self, keep: bool = True, tell: Callable[[Outcome], object] | None = None) -> None:
+        self.outcomes: list[Outcome] = []
+        self.statuses = Counter[Status]()
+        """A directory counts only if it failed."""
+        self.not_carried = Counter[str]()
+        self.renamed = 0
+        self.size = 0
+        """Of the files that were written."""
+        self.found = 0
+        """This and `moved` are bytes, for a display of progress."""
+        self.moved = 0
+        self.finished = False
+        self._keep = keep
+        self._tell = tell
+
+    def add(self, outcome: Outcome) -> None:
+        if outcome.kind != "directory" or outcome.error:
+            self.statuses[outcome.status] += 1
+        if outcome.status in (Status.COPIED, Status.REPLACED):
+            self.size += outcome.size or 0
+        if outcome.not_carried:
+            self.not_carried.update(outcome.not_carried)
+        self.renamed += outcome.renamed
+        if self._keep:
+            self.outcomes.append(outcome)
+        if self._tell:
+            self._tell(outcome)
+
+    @property
+    def failures(self) -> int:
+        return self.statuses[Status.FAILED]
+
+    def write(self, file: TextIO, dry_run: bool) -> None:
+        outcomes = sorted(self.outcomes, key=lambda outcome: (outcome.source, outcome.version or 0))
+        summary = {status.value: self.statuses[status] for status in Status}
+        document = {
+            "dry_run": dry_run,
+            "finished": self.finished,
+            "summary": summary | {"renamed": self.renamed, "bytes": self.size},
+            "files": [asdict(each) for each in outcomes if each.kind != "directory"],
+            "directories": [asdict(each) for each in outcomes if each.kind == "directory"],
+        }
+        json.dump(document, file, indent=2)
+        file.write("\n")
