@@ -79,7 +79,8 @@ class Installation:
         self._file = directory / "fsgate.yaml"
         self._log = directory / "log"
         self._command = sys.executable, "-m", "gateway.cli", "-c", self._file
-        options = {"smfs": {"user": USER, "max_bits": 2**32 - 1}}
+        # SMFS reports too long a wait for a writer as an I/O error, which must mean a fault here.
+        options = {"smfs": {"user": USER, "max_bits": 2**32 - 1, "wait": "1h"}}
         settings = {
             "store": {
                 "backend": {"type": "image", "path": "store.img", "size": "8GiB"},

@@ -33,6 +33,7 @@ class Tally:
     in_use: int = 0
     killed_reading: int = 0
     killed_writing: int = 0
+    slowest_ms: int = 0
 
 
 @dataclass
@@ -96,6 +97,7 @@ class Crowd:
         name, tally = self.random.choice(list(self.files)), self.tallies[protocol]
         write = self._plan(protocol, name) if self.random.random() < _WRITING else None
         work = self._write(connection, name, write) if write else self._read(connection, name)
+        began = time.monotonic()
         try:
             survived = await self._perhaps_killed(connection, work, write)
         except Exception as error:
@@ -105,6 +107,7 @@ class Crowd:
             if write:
                 self.files[name].writes.remove(write)
             return True
+        tally.slowest_ms = max(tally.slowest_ms, int(1000 * (time.monotonic() - began)))
         if write:
             tally.writes += survived
             tally.killed_writing += not survived

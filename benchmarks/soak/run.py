@@ -17,6 +17,8 @@ from gateway.control import Administration
 _GRACE = 180
 """Seconds for all but the work itself: arriving, finishing, and the audit."""
 _SETTLING = 10
+_TREE_SLACK = 4 * 4096
+"""A tree that has grown and shrunk may spread the same records over a few more pages."""
 _HOME = f"/{USER}"
 
 
@@ -32,10 +34,11 @@ class Holdings:
     bytes_in_use: int
 
     def beyond(self, earlier: "Holdings") -> list[str]:
+        slack = {"bytes_in_use": _TREE_SLACK}
         return [
             f"Leaked {name.replace('_', ' ')}: {now:,}, from {then:,}."
             for name, now in vars(self).items()
-            if now > (then := getattr(earlier, name))
+            if now > (then := getattr(earlier, name)) + slack.get(name, 0)
         ]
 
 
