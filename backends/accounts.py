@@ -1,6 +1,5 @@
 """Users and groups: the 1988 paper's `$Authority`, `$UserIDs`, `$GroupIDs` and `$UserData`."""
 
-import json
 import re
 import time
 from collections.abc import Iterator, Mapping
@@ -12,8 +11,8 @@ from backends.access import NOBODY, SYSTEM, Access, Privilege, Right
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Quotas
-from backends.catalog.records import Slot, decoder, encode_json
-from backends.errors import AlreadyExists, BadName, BadValue, NotDirectory, UnknownAccount
+from backends.catalog.records import Slot, decode_json, decoder, encode_json
+from backends.errors import AlreadyExists, BadName, BadValue, Damaged, NotDirectory, UnknownAccount
 from backends.model import Header, Kind, altered
 from backends.names import check_name, fold
 from backends.passwords import NULL, Passwords
@@ -272,6 +271,7 @@ class Accounts:
 
         user = self.get(name)
         if all(getattr(user, key) == value for key, value in changes.items()):
+            await self._catalog.volume.durable()
             return user
         return await self._catalog.change(operation, spare=0.5)
 
@@ -333,6 +333,10 @@ class Accounts:
             record = encode_json({f.name: getattr(value, f.name) for f in fields(value)})
             if len(record) > _LARGEST_RECORD:
                 raise BadValue(f"An account may hold {_LARGEST_RECORD} bytes of keys and text.")
+            try:
+                decode_json(record, _STORED_FIELDS)
+            except Damaged:
+                raise BadValue(f"Something given for {value.name} cannot be stored.") from None
         self._catalog.put_long(keys.account(token), record)
         old = self._register.by_id.get(token)
 
@@ -343,6 +347,17 @@ class Accounts:
         self._catalog.effects.then.append(apply)
 
 
+_STORED_FIELDS: dict[str, object] = {
+    **dict.fromkeys(("name", "home", "partition", "full_name"), str),
+    **dict.fromkeys(("password", "filestore_password", "directory_password"), str),
+    **dict.fromkeys(("id", "privileges", "supervisor"), int),
+    **dict.fromkeys(("enabled", "filestore_follows"), bool),
+    "quota": int | None,
+    "groups": list[int],
+    "public_keys": list[str],
+    "partition_quotas": dict[str, int],
+    "properties": dict[str, str],
+}
 _SHAPE_THE_HOME = ("home", "supervisor", "partition")
 
 
@@ -366,7 +381,7 @@ def decode_accounts(records: list[tuple[bytes, bytes]]) -> list[Account | Group]
     """The users and groups in the tree's account records."""
     found: list[Account | Group] = []
     for _, parts in groupby(records, key=lambda record: record[0][:9]):
-        stored = json.loads(b"".join(value for _, value in parts))
+        stored = decode_json(b"".join(value for _, value in parts), _STORED_FIELDS)
         if stored["id"] < 0:
             found.append(Group(**stored))
             continue

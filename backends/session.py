@@ -224,9 +224,10 @@ class Session:
                     raise
                 await self.mkdir(missing.path, parents=True)
             except AlreadyExists:
-                if parents and (entry := await self.stat(path)).header.kind is Kind.DIRECTORY:
-                    return entry
-                raise
+                async with self._catalog.volume.together():  # It may be another's, and very new.
+                    if parents and (entry := await self.stat(path)).header.kind is Kind.DIRECTORY:
+                        return entry
+                    raise
 
     async def symlink(
         self,
@@ -257,11 +258,11 @@ class Session:
         """Remove a directory's soft-deleted files for good. Return the 512-byte blocks freed."""
         await self._catalog.read(lambda: self._paths.directory(directory, MODIFY))
         freed = 0
-        async for entry in self.list(directory, deleted=True):
-            if entry.deleted:
-                expunge = partial(self._directories.expunge, entry)
-                freed += await self._catalog.change(expunge, SHRINKS, wait=False)
-        await self._catalog.volume.durable()
+        async with self._catalog.volume.together():
+            async for entry in self.list(directory, deleted=True):
+                if entry.deleted:
+                    expunge = partial(self._directories.expunge, entry)
+                    freed += await self._catalog.change(expunge, SHRINKS, wait=False)
         return freed
 
     async def drop_temporaries(self) -> None:

@@ -45,19 +45,15 @@ class Aliases:
         return stored or spelling.spell(name, temporary) or spelling.alias(name, temporary, 1)
 
     async def _catch_up(self) -> None:
-        catalog, changed = self._catalog, False
-        while True:
-            try:
-                # A read-only store keeps its new aliases in memory.
-                more = await catalog.read(partial(self._look, bool(catalog.volume.read_only)))
-            except _MustBeStored:
-                more = await catalog.change(partial(self._look, True), spare=0.5, wait=False)
-                changed = True
-            if not more:
-                break
-            await asyncio.sleep(0)
-        if changed:
-            await catalog.volume.durable()
+        catalog = self._catalog
+        try:
+            # A read-only store keeps its new aliases in memory.
+            while await catalog.read(partial(self._look, bool(catalog.volume.read_only))):
+                await asyncio.sleep(0)
+        except _MustBeStored:
+            async with catalog.volume.together():
+                while await catalog.change(partial(self._look, True), spare=0.5, wait=False):
+                    await asyncio.sleep(0)
 
     def _look(self, may_store: bool) -> bool:
         """Deal with the next few names that this world has not seen. Say if there may be more."""
@@ -75,7 +71,7 @@ class Aliases:
                 self._tree.put(key, shown.encode())
                 self._tree.put(keys.alias(self._directory, self._world, shown), slot.folded)
         if news:
-            self._tree.put(mark, ALIAS_MARK.pack(int.from_bytes(news[-1][0][9:]), self._count))
+            self._tree.put(mark, _encode_mark(int.from_bytes(news[-1][0][9:]), self._count))
         return len(news) == _BATCH
 
     def _has_a_name(self, slot: Slot) -> bool:
@@ -123,4 +119,12 @@ class Aliases:
         return self._tree.get(keys.alias(self._directory, self._world, shown))
 
 
-_decode_mark = decoder(ALIAS_MARK.unpack)
+@decoder
+def _decode_mark(value: bytes) -> tuple[int, int]:
+    seen, count = ALIAS_MARK.unpack(value)
+    if not (0 <= seen < 2**62 and 0 <= count < 2**62):
+        raise ValueError("a mark is out of range")
+    return seen, count
+
+
+_encode_mark = decoder(ALIAS_MARK.pack)

@@ -5,10 +5,10 @@ These are on every request's path, so they use `struct`; the tests hold them to 
 
 import json
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache, wraps
 from types import MappingProxyType
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args, get_origin
 
 from backends.access import Access, Grant, Right
 from backends.catalog import keys
@@ -27,14 +27,16 @@ USAGE = struct.Struct(">qqq")
 ALIAS_MARK = struct.Struct(">qq")
 """The last serial that a world has seen, and the last large number that it gave an alias."""
 
-_RARE_FIELDS = (
-    "target",
-    "keep_versions",
-    "static_id",
-    "audit_id",
-    "read_password",
-    "write_password",
-)
+_RARE_FIELDS = {
+    **dict.fromkeys(("target", "read_password", "write_password"), str),
+    **dict.fromkeys(("keep_versions", "static_id", "audit_id"), int),
+}
+_RARE_MEMBERS = {
+    **_RARE_FIELDS,
+    "groups": list[tuple[int, int]],
+    "defaults": tuple[int, int, int, int, list[tuple[int, int]], int],
+    "properties": dict[str, str],
+}
 _KINDS, _DATA_KINDS, _FLAGS = tuple(Kind), tuple(DataKind), tuple(map(Flag, range(16)))
 
 
@@ -45,7 +47,14 @@ def decoder(decode: Callable[P, T]) -> Callable[P, T]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             return decode(*args, **kwargs)
-        except (struct.error, ValueError, TypeError, LookupError, AttributeError) as error:
+        except (
+            struct.error,
+            ValueError,
+            TypeError,
+            LookupError,
+            AttributeError,
+            RecursionError,
+        ) as error:
             raise Damaged("A record in the store makes no sense; run `fsgate check`.") from error
 
     return checked
@@ -123,10 +132,8 @@ def decode_header(value: bytes) -> Header:
     ]
     author_end = _HEADER.size + fields[18]
     names_end = author_end + fields[19]
-    rare = json.loads(value[names_end:]) if len(value) > names_end else {}
+    rare = decode_json(value[names_end:], _RARE_MEMBERS) if len(value) > names_end else {}
     access = _access(classes, *map(tuple, rare.pop("groups", ())))
-    if rare.keys() - {*_RARE_FIELDS, "defaults", "properties"}:
-        raise ValueError("a header has an unknown field")
     if defaults := rare.get("defaults"):
         rare["defaults"] = _access(bytes(defaults[:4]), *map(tuple, defaults[4]))
         rare["default_flags"] = Flag(defaults[5])
@@ -182,6 +189,28 @@ def decode_text(value: bytes) -> str:
 
 def encode_json(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), sort_keys=True).encode()
+
+
+@decoder
+def decode_json(value: bytes, members: Mapping[str, object]) -> dict[str, Any]:
+    """A JSON object that has only these members, each of its type."""
+    found: dict[str, Any] = json.loads(value)
+    if not all(_is_a(member, members[name]) for name, member in found.items()):
+        raise ValueError("a member has the wrong type")
+    return found
+
+
+def _is_a(value: Any, kind: Any) -> bool:
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is dict:
+        return all(_is_a(k, parts[0]) and _is_a(v, parts[1]) for k, v in value.items())
+    if origin in (list, tuple) and isinstance(value, list):
+        kinds = parts if origin is tuple else parts * len(value)
+        return len(kinds) == len(value) and all(map(_is_a, value, kinds))
+    if isinstance(value, str):
+        value.encode()  # Raises if it is not Unicode.
+    in_range = not isinstance(value, int) or -(2**63) <= value < 2**63
+    return in_range and isinstance(value, kind)
 
 
 def _classes(access: Access) -> bytes:

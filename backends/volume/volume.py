@@ -218,6 +218,16 @@ class Volume:
         if self._interval is None and (batch := self._open if self._open.wanted else self._sealed):
             await self._join(batch)
 
+    @asynccontextmanager
+    async def together(self) -> AsyncIterator[None]:
+        """Make changes without waiting for each. At the end all are durable, or this raises."""
+        rollbacks = self.rollbacks
+        yield
+        await self.durable()
+        if self.rollbacks != rollbacks:
+            self.require_writable()
+            raise StoreFull("The disk beneath the store filled, and part of the change was lost.")
+
     async def commit(self) -> None:
         """Write a new root, even if nothing has changed."""
         self.require_writable()

@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from backends import Right, Store
-from backends.errors import BadValue, InUse, NotFound, OpenForWriting, TooManyOpenFiles
+from backends import Removal, Right, Store
+from backends.errors import BadValue, DeviceError, InUse, NotFound, OpenForWriting, TooManyOpenFiles
 from tests.conftest import store_options
 from tests.faulty import FaultyDevice, Given
 
@@ -130,3 +130,15 @@ async def test_a_clean_stop_spares_the_next_start_a_survey_and_a_reader_writes_n
         assert await store.administrator().read_file("/1234") == b"x"
     assert device.calls["read"] < 30
     assert device.calls["write"] == 0
+
+
+async def test_expunge_does_not_report_what_a_failed_commit_took_back():
+    device = FaultyDevice.formatted()
+    async with await Store.open(store_options(Given(device))) as store:
+        admin = store.administrator()
+        await asyncio.gather(*(admin.write_file(f"/{n:04}", b"x") for n in range(1500)))
+        await admin.remove("/0000", Removal.SOFT)
+        device.fail("flush")
+        with pytest.raises(DeviceError):
+            await admin.expunge("/")
+        assert (await admin.versions("/0000"))[0].deleted
