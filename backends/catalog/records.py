@@ -37,6 +37,7 @@ _RARE_MEMBERS = {
     "defaults": tuple[int, int, int, int, list[tuple[int, int]], int],
     "properties": dict[str, str],
 }
+_NONSENSE = struct.error, ValueError, TypeError, LookupError, AttributeError, RecursionError
 _KINDS, _DATA_KINDS, _FLAGS = tuple(Kind), tuple(DataKind), tuple(map(Flag, range(16)))
 
 
@@ -47,14 +48,7 @@ def decoder(decode: Callable[P, T]) -> Callable[P, T]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             return decode(*args, **kwargs)
-        except (
-            struct.error,
-            ValueError,
-            TypeError,
-            LookupError,
-            AttributeError,
-            RecursionError,
-        ) as error:
+        except _NONSENSE as error:
             raise Damaged("A record in the store makes no sense; run `fsgate check`.") from error
 
     return checked
