@@ -350,5 +350,5 @@ async def connect(path: str | os.PathLike[str], host: int, socket: int) -> Strea
     finally:
         daemon.release()
     if not stream:
-        raise ConnectionRefusedError(f"ARPANET host {host} refused 8-bit bytes on socket {socket}")
+        raise ConnectionRefusedError(f"ARPANET host {host} refused socket {socket}, or is down")
     return stream

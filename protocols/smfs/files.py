@@ -28,6 +28,8 @@ from protocols.smfs.names import FILES
 
 _BLOCK_BITS = 8 * SECTOR
 _COUNT_BITS = 8 * COUNT.size
+_SHIFTED = 256 * 1024
+"""Octets shifted at a time. Copies this small stay in cache, and reuse each other's memory."""
 
 _CODES: tuple[tuple[type[errors.StoreError], dict[int, Code] | Code], ...] = (
     (errors.NoRoom, {Op.ALF: Code.INSUFFICIENT_SPACE} | dict.fromkeys(WRITES, Code.FILE_FULL)),
@@ -81,9 +83,11 @@ class Span:
         owed, joiner = self.count, Joiner()
         async with aclosing(self.reader.chunks(offset, (skip + owed + 7) // 8)) as chunks:
             async for chunk in chunks:
-                bits = bits_of(chunk, skip, owed)
-                skip, owed = 0, owed - len(bits)
-                yield joiner.join(bits)
+                step = _SHIFTED if self.start % 8 else len(chunk)
+                for at in range(0, len(chunk), step):
+                    bits = bits_of(chunk[at : at + step], skip, owed)
+                    skip, owed = 0, owed - len(bits)
+                    yield joiner.join(bits)
         if joiner.tail:
             yield joiner.finish()
 

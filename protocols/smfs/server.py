@@ -216,7 +216,7 @@ class _Conversation:
     async def _linger(self) -> None:
         """Close our half first. A socket closed with input unread would lose its last response."""
         stream = self._stream
-        if stream.transport.can_write_eof():
+        if not self._client.permanent and stream.transport.can_write_eof():
             stream.write_eof()
             with suppress(TimeoutError, ConnectionError):
                 async with asyncio.timeout(self._site.limits.request_timeout):

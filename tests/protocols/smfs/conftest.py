@@ -86,7 +86,7 @@ async def serving(site, kind=Smfs, **options):
     await front_end.start()
 
     def connected(stream):
-        tasks.append(asyncio.create_task(front_end.attend(stream, "test", "test")))
+        tasks.append(asyncio.create_task(front_end.attend(stream, "127.0.0.1:1", "127.0.0.1")))
 
     loop = asyncio.get_running_loop()
     server = await loop.create_server(lambda: Stream(connected), "127.0.0.1", 0)

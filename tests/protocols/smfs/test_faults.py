@@ -34,6 +34,11 @@ async def device_with(content, others=0):
     return device.copy()
 
 
+async def expect_no_change(smfs):
+    smfs.send("05 0000 01'G' 00000008 05 0000 01'F' ffffffff")
+    await smfs.expect(f"20 2a {8 * len(CONTENT):08x}", CONTENT)
+
+
 @pytest.mark.parametrize(
     ("command", "code"),
     [
@@ -50,11 +55,10 @@ async def test_a_failed_change(command, code, call):
     async with smfs_on(device) as smfs:
         device.fail(call)
         await smfs.exchange(command, f"{code:02x}")
-        await smfs.expect_in_step()
+        await expect_no_change(smfs)
         survivor = device.after_power_cut()
     async with smfs_on(survivor) as smfs:
-        smfs.send("05 0000 01'G' 00000008 05 0000 01'F' ffffffff")
-        await smfs.expect(f"20 2a {8 * len(CONTENT):08x}", CONTENT)
+        await expect_no_change(smfs)
 
 
 async def test_a_failed_read():
