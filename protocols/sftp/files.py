@@ -5,6 +5,7 @@ asyncssh's own `SFTPServer` acts on the host's files, so every one of its operat
 
 import functools
 import posixpath
+import stat
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import aclosing, suppress
@@ -311,15 +312,13 @@ class Files(asyncssh.SFTPServer):
         return self._attrs(upload.header if upload else (await self._session.stat(ref)).header)
 
     async def _setstat(self, ref: Ref, attrs: SFTPAttrs) -> None:
+        """A mode that comes with times or an open upload belongs to a copy, and is no chmod."""
         if upload := self._under_way(ref.path):
-            return await upload.amend(attrs)
+            await upload.amend(attrs)
+            return
         entry = await self._session.stat(ref)
         header, shown, mode = entry.header, self._attrs(entry.header), attrs.permissions
-        # A mode that comes with times, or repeats a mkdir's, belongs to a copy and is no chmod.
-        copied = attrs.mtime is not None
-        if mode is not None and (arrival := (_key(ref.path), mode & 0o77)) in self._arriving:
-            self._arriving.remove(arrival)
-            copied = True
+        copied = attrs.mtime is not None or self._ends_an_upload(ref.path, mode)
         if not copied and (
             attrs.uid not in (None, shown.uid) or attrs.owner not in (None, shown.owner)
         ):
@@ -337,7 +336,17 @@ class Files(asyncssh.SFTPServer):
             await self._session.set_attributes(ref, changes)
         if mode is not None and copied:
             await self._narrow(entry, mode)
-        return None
+
+    def _ends_an_upload(self, path: str, mode: int | None) -> bool:
+        """Whether this mode repeats a mkdir's, as OpenSSH's does when it has filled a directory.
+
+        A chmod in a mounted file system is told apart by the file type that it includes.
+        """
+        if mode is None or stat.S_IFMT(mode):
+            return False
+        if repeated := (arrival := (_key(path), mode & 0o77)) in self._arriving:
+            self._arriving.remove(arrival)
+        return repeated
 
     async def _narrow(self, entry: Entry, mode: int) -> None:
         access = with_mode(entry.header.access, mode, widen=False)

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, cast
 
 import asyncssh
-from asyncssh.constants import FXP_OPENDIR
+from asyncssh.constants import FXP_OPENDIR, FXP_WRITE
 from asyncssh.packet import SSHPacket
 from asyncssh.sftp import MAX_SFTP_PACKET_LEN, MAX_SFTP_VERSION, SFTPServerHandler
 
@@ -14,6 +14,11 @@ from protocols.stream import Stream
 
 _RANGES = b"ranges@asyncssh.com"
 """An extension that goes round the `SFTPServer`, to seek in a host file."""
+
+
+class _Request(SSHPacket):
+    def check_end(self) -> None:
+        """Ignore what follows the last field, as OpenSSH does: rclone pads a file's last write."""
 
 
 class Subsystem(SFTPServerHandler):
@@ -46,7 +51,9 @@ class Subsystem(SFTPServerHandler):
         client.requests += 1
         if client.traced:
             client.trace("request", describe(payload, self._version), payload)
-        return SSHPacket(payload)
+        if payload and payload[0] == FXP_WRITE:
+            _require_whole_write(SSHPacket(payload))
+        return _Request(payload)
 
     def send_packet(self, pkttype: int, pktid: int | None, *args: bytes) -> None:
         length = 1 + sum(map(len, args))
@@ -75,3 +82,12 @@ class Subsystem(SFTPServerHandler):
         **{key: run for key, run in SFTPServerHandler._packet_handlers.items() if key != _RANGES},
         FXP_OPENDIR: cast(Any, _open_directory),
     }
+
+
+def _require_whole_write(packet: SSHPacket) -> None:
+    """Raising here ends the channel. Were the write only refused, a close would publish a gap."""
+    packet.get_byte()
+    packet.get_uint32()
+    packet.get_string()
+    packet.get_uint64()
+    packet.get_string()

@@ -4,11 +4,13 @@ import asyncio
 import struct
 import subprocess
 import sys
+from contextlib import suppress
 
 import asyncssh
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from structlog.testing import capture_logs
 
 from protocols.sftp.describe import describe
 from protocols.sftp.scp import Command
@@ -88,7 +90,7 @@ async def test_a_transcript_and_its_trace(port, site, alice):
     transcript = [
         (b"\x03\0\0\0\x01\0\0\0\x01f\0\0\0\x1b\0\0\0\0", b"\x66\0\0\0\x01" + handle),
         (b"\x06\0\0\0\x02" + handle + bytes(8) + b"\0\0\0\x02hi", b"\x65\0\0\0\x02" + ok),
-        (b"\x06\0\0\0\x03" + handle + bytes(8) + b"\0\0\0\0", b"\x65\0\0\0\x03" + ok),
+        (b"\x06\0\0\0\x03" + handle + bytes(8) + b"\0\0\0\0padding", b"\x65\0\0\0\x03" + ok),
         (b"\x05\0\0\0\x04" + handle + bytes(8) + b"\xff" * 4, b"\x67\0\0\0\x04\0\0\0\x02hi"),
         (b"\x04\0\0\0\x05" + handle, b"\x65\0\0\0\x05" + ok),
         (b"\x0b\0\0\0\x06\0\0\0\x01g", b"\x65\0\0\0\x06\0\0\0\x02"),
@@ -115,7 +117,7 @@ async def test_a_transcript_and_its_trace(port, site, alice):
     assert "shrdlu" not in repr(events)
 
 
-@pytest.mark.parametrize("ending", ["abort", "close", "eof", "garbage", "stall", "shutdown"])
+@pytest.mark.parametrize("ending", ["abort", "close", "eof", "garbage", "cut", "stall", "shutdown"])
 async def test_an_unfinished_upload_leaves_the_old_content(ssh, site, store, alice, ending):
     await alice.write_file("/alice/f", b"old")
     writer, reader = await subsystem(ssh)
@@ -129,6 +131,7 @@ async def test_an_unfinished_upload_leaves_the_old_content(ssh, site, store, ali
         "close": writer.close,
         "eof": writer.write_eof,
         "garbage": lambda: writer.write(b"\xff" * 4),
+        "cut": lambda: writer.write(string(b"\x06\0\0\0\x03" + handle + bytes(8) + b"\0\0\0\x09x")),
         "stall": lambda: writer.write(b"\0\0"),
         "shutdown": serving[0].cancel,
     }[ending]()
@@ -192,3 +195,56 @@ def test_fuzz_describe(kind, body, version):
 def test_fuzz_scp_command(arguments):
     command = Command.parse(f"scp {arguments}")
     assert command is None or (command.paths and len(command.flags & {"t", "f"}) == 1)
+
+
+PATHS = [b"", b"f", b"d", b"d/f", b"/", b"..", b"/bob/f", b"\xff", b"\0", b"\0\0\0\0"]
+EXTENSIONS = [b"posix-rename@openssh.com", b"fsync@openssh.com", b"fstatvfs@openssh.com"]
+NUMBERS = [0, 1, 2, 4, 8, 0x1B, 0x0F, 0o777, 2**31, 2**32 - 1]
+fields = st.one_of(
+    st.sampled_from(PATHS + EXTENSIONS).map(string),
+    st.sampled_from(NUMBERS).map(lambda number: number.to_bytes(4)),
+    st.binary(max_size=9),
+)
+
+
+@given(st.lists(st.tuples(st.sampled_from([*range(3, 22), 200]), st.lists(fields, max_size=6))))
+async def test_fuzz_requests(ssh, requests):
+    """Each gets an answer that owns up to no fault of ours, unless it is a malformed write."""
+    writer, reader = await subsystem(ssh)
+    await exchange(writer, reader, b"\x03\0\0\0\0\0\0\0\x01f\0\0\0\x1b\0\0\0\0")
+    for kind, parts in requests:
+        try:
+            reply = await exchange(writer, reader, bytes([kind]) + b"ASKS" + b"".join(parts))
+        except asyncio.IncompleteReadError:
+            assert kind == 6
+            break
+        assert reply[1:5] == b"ASKS"
+        assert b"Uncaught" not in reply
+        assert b"server failed" not in reply
+    writer.close()
+    await writer.wait_closed()
+
+
+SCP_LINES = [
+    b"C0644 1 f\n",
+    b"C0000 0 \xff\n",
+    b"D0755 0 d\n",
+    b"E\n",
+    b"T1 0 9999999999 0\n",
+    b"\0",
+]
+
+
+@given(
+    st.sampled_from(["scp -rt .", "scp -dt f", "scp -prf . 'd/*' f"]),
+    st.lists(st.sampled_from(SCP_LINES) | st.binary(max_size=4)),
+)
+async def test_fuzz_scp(ssh, store, command, parts):
+    with capture_logs() as logged:
+        writer, _, _ = await ssh.open_session(command, encoding=None)
+        with suppress(BrokenPipeError):  # The server may have refused already.
+            writer.write(b"".join(parts))
+            writer.write_eof()
+        await writer.wait_closed()
+        await until(lambda: not store.open_files)
+    assert [event for event in logged if event["log_level"] == "error"] == []

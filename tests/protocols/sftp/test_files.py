@@ -130,6 +130,14 @@ async def test_an_uploaded_mode_narrows(sftp, alice):
         assert (await alice.stat(f"/alice/pub/{name}")).header.access.world == world
 
 
+async def test_a_mounted_chmod_of_a_new_directory_widens(ssh, alice):
+    sshfs = await ssh.start_sftp_client(sftp_version=3)
+    await sshfs.mkdir("pub", SFTPAttrs(permissions=0o755))
+    assert (await alice.stat("/alice/pub")).header.access.world == Right.NONE
+    await sshfs.chmod("pub", stat.S_IFDIR | 0o755)
+    assert (await alice.stat("/alice/pub")).header.access.world == Right.READ | Right.OBEY
+
+
 async def test_sending_back_what_was_shown_loses_nothing(sftp, alice, store):
     grants = (Grant(store.accounts.get("bob").id, Right.READ),)
     access = Access(Right.READ, Right.READ | Right.APPEND, Right.READ, Right.OBEY, grants)
