@@ -38,9 +38,11 @@ class Metrics:
         return web.Response(body=generate_latest(registry), headers=headers)
 
     async def _health(self, request: web.Request) -> web.Response:
-        if self._gateway.site.store.read_only:
+        store = self._gateway.site.store
+        if store.read_only:
             return web.json_response({"status": "read-only"}, status=503)
-        return web.json_response({"status": "ok"})
+        whole = all(device.state == "ok" for device in store.devices)
+        return web.json_response({"status": "ok" if whole else "degraded"})
 
 
 @dataclass(eq=False)
@@ -67,6 +69,7 @@ class _Figures(Collector):
             ("free_bytes", "The room that is left.", status.space.free),
             ("free_extents", "The pieces that the free room is in.", status.space.free_extents),
             ("read_only", "1 if the store refuses changes.", bool(status.read_only)),
+            ("lost_devices", "Devices lost.", sum(d.state != "ok" for d in status.devices)),
             ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
         ]:
             yield GaugeMetricFamily(f"fsgate_store_{name}", meaning, value)

@@ -84,6 +84,8 @@ class Operation:
         picture = await asyncio.to_thread(_picture, *store.free_extents(), chosen)
         owners = [{"name": each.name, **describe_usage(store, each)} for each in store.accounts]
         extents = entry.header.extents if entry else 0
+        notices = [f"The store is read-only: {store.read_only}"] if store.read_only else []
+        picture["notices"] = list(dict.fromkeys(notices + store.notices))
         return web.json_response(
             {**asdict(store.space()), **picture, "extents": extents, "owners": owners}
         )

@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import structlog
 from aiohttp import web
 
 from gateway.addresses import TcpAddress
@@ -19,6 +20,8 @@ from gateway.web.transfers import Transfers
 
 if TYPE_CHECKING:
     from gateway.core import Gateway
+
+log = structlog.get_logger()
 
 _STATIC = Path(__file__).with_name("static")
 _TYPES = {
@@ -67,6 +70,8 @@ class WebConsole:
         except BaseException:
             await self.stop()
             raise
+        if not self.options.tcp.loopback:
+            log.warning("passwords and files will cross the network in cleartext", web=self.address)
 
     async def stop(self) -> None:
         """Stop listening and end every request. An unfinished upload changes nothing."""

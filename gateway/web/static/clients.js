@@ -8,8 +8,8 @@ const openFiles = ({ open }) =>
   open.map(({ path, writing }) => h("div.opening", h("span.tag", writing ? "writing" : "reading"), name(path)));
 
 const COLUMNS = [
-  ["World", ".tight", (client) => world(client.protocol)],
-  ["Client", "", (client) => [client.users.join(", ") || h("i", "not logged on"), h("div.address", client.peer)]],
+  ["Client", ".peer", (client) => [world(client.protocol), h("div.address", `#${client.number} ${client.peer}`)]],
+  ["User", "", (client) => client.users.join(", ") || h("i", "no one")],
   ["Open files", ".code", openFiles],
   ["Since", ".wide.date", (client) => moment(client.since)],
   ["Requests", ".wide.number", (client) => number(client.requests)],

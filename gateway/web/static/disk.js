@@ -8,12 +8,13 @@ const QUOTAS = [
   ["Owner", ".tight", (owner) => owner.name],
   ["Quota", ".share", ({ name, used, quota }) => (quota === null ? h("i", "no limit") : bar(used, quota, name))],
   ["Holds", ".number", ({ used, quota }) => size(used) + (quota === null ? "" : ` of ${size(quota)}`)],
-  ["Files", ".wide.number", (owner) => number(owner.files)],
+  ["Files and folders", ".wide.number", (owner) => number(owner.files)],
 ];
 
 export async function showDisk(main, { parameters: { path }, signal }) {
   const body = h("div");
   await watch("disk", { path }, signal, (disk) => fill(body,
+    disk.notices.map((notice) => h("p.warning", notice)),
     figures([
       ["Capacity", size(disk.total)],
       ["In use", size(disk.total - disk.free)],

@@ -9,6 +9,7 @@ import { acceptDrops, upload } from "./upload.js";
 export async function showFiles(main, { account, parameters, signal }) {
   let directory = parameters.path ?? account.home;
   let chosen = parameters.show ?? null;
+  let choices = 0;
   let shown = 0;
   let deleted = 0;
   const rows = h("tbody", { onkeydown: moveByArrow });
@@ -42,7 +43,11 @@ export async function showFiles(main, { account, parameters, signal }) {
     const folder = entry.kind === "directory";
     const show = (event) => {
       event.preventDefault();
-      choose(entry.name).then(() => aside.focus({ preventScroll: true }));
+      choose(entry.name).then(() => {
+        aside.scrollTop = 0;
+        aside.scrollIntoView({ block: "nearest" });
+        aside.focus({ preventScroll: true });
+      });
     };
     const href = place("files", folder ? { path } : { path: directory, show: entry.name });
     const link = h("a", folder ? { href } : { href, onclick: show }, icon(entry.kind), name(entry.name));
@@ -73,7 +78,9 @@ export async function showFiles(main, { account, parameters, signal }) {
   const rowOf = (wanted) => [...rows.children].find((tr) => tr.dataset.name === wanted);
 
   async function choose(wanted) {
+    const choice = ++choices;
     const content = wanted && (await label(join(directory, wanted), { account, signal, changed, close }));
+    if (choice !== choices || signal.aborted) return; // A later choice has overtaken this one.
     rowOf(chosen)?.removeAttribute("aria-current");
     rowOf((chosen = wanted))?.setAttribute("aria-current", "true");
     history.replaceState(null, "", place("files", { path: directory, show: chosen }));

@@ -4,7 +4,7 @@ import { h } from "./dom.js";
 
 export const WORLDS = {
   smfs: { year: 1971, title: "SMFS", origin: "Santa Barbara’s file system for the ARPANET" },
-  "filestore-1977": { year: 1977, title: "Filestore", origin: "Edinburgh’s first file server" },
+  "filestore-1977": { year: 1977, title: "Filestore", origin: "Edinburgh’s shared file server" },
   "filestore-1983": { year: 1983, title: "Filestore", origin: "Edinburgh’s, on the Ethernet" },
   nfile: { year: 1987, title: "NFILE", origin: "The Lisp machines’ file protocol" },
   "filestore-1988": { year: 1988, title: "Filestore", origin: "Edinburgh’s, with trees and versions" },
@@ -30,10 +30,14 @@ export function size(bytes) {
   return `${Number(value.toFixed(value < 100 ? 1 : 0))} ${"KMGTP"[power - 1]}iB`;
 }
 
-const DAY = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short", year: "numeric" });
+const MONTH = new Intl.DateTimeFormat("en-US", { month: "short" });
 const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
 
-export const day = (seconds) => DAY.format(seconds * 1000);
+export function day(seconds) {
+  const date = new Date(seconds * 1000);
+  return `${date.getDate()} ${MONTH.format(date)} ${date.getFullYear()}`;
+}
+
 export const clock = (seconds) => CLOCK.format(seconds * 1000);
 export const moment = (seconds) => `${day(seconds)}, ${clock(seconds).slice(0, 5)}`;
 

@@ -58,6 +58,7 @@ async function route() {
     const home = h("a.button", { href: place("files") }, "Go to your files");
     fill(main, heading("This cannot be shown", error.message, home));
   }
+  scrollTo(0, 0);
   if (!main.contains(document.activeElement)) main.focus({ preventScroll: true });
 }
 

@@ -19,7 +19,7 @@ export async function showQueue(main, { signal }) {
       ["Files", number(jobs.length)],
       ["To print", size(jobs.reduce((sum, job) => sum + job.size, 0))],
     ]),
-    fault && h("p.refusal", fault),
+    fault && h("p.warning", fault),
     table(COLUMNS, jobs, "Nothing is waiting to be printed.")));
   fill(main, heading("Print queue", "What Edinburgh clients have sent to the line printer, next first."), body);
 }
