@@ -100,10 +100,16 @@ class Reader(Opening):
 
     async def read(self, offset: int = 0, count: int | None = None) -> bytes:
         """Up to `count` bytes, by default all; fewer only at the end of the file."""
-        at = offset - self._start
-        if count is not None and at >= 0 and 0 <= count <= len(self._data) - at and self._data:
-            return bytes(self._data[at : at + count])
+        if count and (data := self.read_now(offset, count)):
+            return data
         return b"".join([chunk async for chunk in self.chunks(offset, count)])
+
+    def read_now(self, offset: int, count: int) -> bytes | None:
+        """Exactly `count` bytes, if they are in memory."""
+        at = offset - self._start
+        if at >= 0 and 0 < count <= len(self._data) - at:
+            return bytes(self._data[at : at + count])
+        return None
 
     async def chunks(
         self, offset: int = 0, count: int | None = None

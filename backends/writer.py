@@ -47,13 +47,19 @@ class Writer(Opening):
 
     async def write(self, data: Buffer) -> None:
         """Add to the end."""
-        if not self.closed and not self._turn.locked() and data:
-            self._charge_for(self.size + len(data))
-            if self._draft.append_to_window(data):
-                self._spare_bits, self._plan.written = 0, True
-                return
-        async with self._turn:
-            await self._write_at(self.size, data)
+        if not self.write_now(data):
+            async with self._turn:
+                await self._write_at(self.size, data)
+
+    def write_now(self, data: Buffer) -> bool:
+        """Add to the end if that needs no waiting, and say whether it was done."""
+        if self.closed or self._turn.locked() or not data:
+            return False
+        self._charge_for(self._draft.size + len(data))
+        if not self._draft.append_to_window(data):
+            return False
+        self._spare_bits, self._plan.written = 0, True
+        return True
 
     async def write_at(self, offset: int, data: Buffer) -> None:
         """Write anywhere. A gap left before `offset` reads as zeros."""
@@ -191,7 +197,14 @@ class Writer(Opening):
             raise AccessDenied(f"{self.entry.path} is open only for appending.", self.entry.path)
 
     def _charge_for(self, size: int) -> None:
-        if size > self._paid_up_to:
+        if size <= self._paid_up_to:
+            return
+        if self._charged and size <= LARGEST_FILE:  # Any credit is spent, so each block is due.
+            more = sectors(size - self._paid_up_to)
+            self._ledger.charge(self._payer, more)
+            self._charged += more
+            self._paid_up_to += more * SECTOR
+        else:
             self._charge(self.entry, size)
 
     def _charge(self, entry: Entry, size: int) -> None:

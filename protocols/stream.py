@@ -28,6 +28,8 @@ class Stream(asyncio.Protocol):
         self.patience: float | None = None
         self.received = 0
         self.sent = 0
+        self.shortcut: Callable[[bytes], bool] | None = None
+        """Offered input while none is buffered and the peer is reading. True consumes it."""
         self._connected = connected
         self._loop = asyncio.get_running_loop()
         self._chunk = b""
@@ -56,9 +58,11 @@ class Stream(asyncio.Protocol):
             self._connected(self)
 
     def data_received(self, data: bytes) -> None:
+        self.received += len(data)
+        if self.shortcut and not self.buffered and self._writable.is_set() and self.shortcut(data):
+            return
         self._queue.append(data)
         self._queued += len(data)
-        self.received += len(data)
         if self._queued > _HIGH_WATER and not self._paused:
             self._paused = True
             self.transport.pause_reading()

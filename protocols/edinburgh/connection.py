@@ -30,6 +30,8 @@ NULL = b"\n"
 
 Handler = Callable[["Connection", Request], Awaitable[bytes | None]]
 """Carries out a request. It returns the response, or None if it has sent one itself."""
+Shortcut = Callable[[Transaction, Request, bytes], bytes | None]
+"""Takes the bytes that came after the command line, and perhaps gives the response."""
 
 _LINES_REMEMBERED = 16
 
@@ -42,6 +44,7 @@ class Dialect:
     codes: dict[type[StoreError], Code]
     handlers: Mapping[str, Handler]
     """By operation, and one for `boot`."""
+    shortcuts: Mapping[str, Shortcut]
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,9 +98,11 @@ class Connection:
 
     async def serve(self) -> None:
         self.roster.connections.append(self)
+        self.stream.shortcut = self._take_shortcut
         try:
             await self.line.run(self._serve_request)
         finally:
+            self.stream.shortcut = None
             self.roster.connections.remove(self)
             tidying = asyncio.create_task(self.clear())
             try:
@@ -205,6 +210,23 @@ class Connection:
                 refusal.culprit = culprit
             raise
 
+    def _take_shortcut(self, received: bytes) -> bool:
+        """Answer a lone request at once, if no one is watching and no timer needs winding."""
+        if not (self.line.between_requests and self.client.sessions):
+            return False
+        line, ended, data = received.partition(b"\n")
+        request = self._parsed.get(line)
+        if not (request and ended) or self.site.tracer.watchers or self.monitor.watch:
+            return False
+        shortcut = self.dialect.shortcuts.get(request.command.operation)
+        transaction = self.transactions.get(request.reference)
+        if not (shortcut and transaction and transaction.device is self):
+            return False
+        if response := shortcut(transaction, request, data):
+            self.client.requests += 1
+            self.stream.write(response)
+        return bool(response)
+
     async def _serve_request(self) -> None:
         self._request = None
         try:
@@ -244,7 +266,7 @@ class Connection:
     def _parse(self, line: bytes) -> Request:
         """A transfer repeats one line thousands of times, so such lines are remembered."""
         request = self.syntax.parse_request(line)
-        if request.command.level is Level.TRANSACTION:
+        if request.command.level is Level.TRANSACTION and not request.surplus:
             if len(self._parsed) == _LINES_REMEMBERED:
                 self._parsed.clear()
             self._parsed[line] = request

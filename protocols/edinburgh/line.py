@@ -46,6 +46,10 @@ class Line:
         self._in_step = asyncio.Event()
         self._in_step.set()
 
+    @property
+    def between_requests(self) -> bool:
+        return self._waiting and self._in_step.is_set()
+
     async def run(self, serve_request: Job) -> None:
         """Serve until the client has finished."""
         try:
@@ -134,7 +138,7 @@ class Line:
                     await self.stream.read_some()
 
     async def _run_errand(self, errand: _Errand) -> None:
-        self.activity = "command"
+        self._waiting, self.activity = False, "command"
         errand.begun.set()
         try:
             await errand.job()

@@ -155,6 +155,11 @@ class Writing(_Changing):
         self._refusal: StoreError | Refusal | None = None
         self._rewound = False
 
+    @property
+    def is_appending_freely(self) -> bool:
+        """Whether the next block goes at the end, with nothing but the store to refuse it."""
+        return not (self.finished or self.failure or self.guard or self._rewound)
+
     async def admit_next(self, count: int) -> None:
         if self.finished:
             raise Refusal(Code.NOT_ALLOWED)

@@ -267,3 +267,25 @@ def test_fuzz_conversations(year, requests):
             assert (crashes, store.open_files, (await store.check()).problems) == ([], 0, [])
 
     asyncio.run(converse())
+
+
+async def test_a_repeated_request_means_the_same_however_it_is_cut_up(site, logon, admin):
+    """Its data looks like a request that the connection has already seen."""
+    wire, block = await logon(1983), b"Y1P0\n".ljust(512, b".")
+    (client,) = site.clients.values()
+    await wire.script("T1F => 1")
+    request = b"Y1P0\n" + block
+    for pieces in [[request]] * 2 + [
+        [b"Y1P0", request[4:]],
+        [b"Y1P0\n", block + request[:5], block],
+    ]:
+        for piece in pieces:
+            arrived = client.stream.received + len(piece)
+            wire.send(piece)
+            await eventually(lambda arrived=arrived: client.stream.received == arrived)
+    await wire.say(request * 2 + b"K1\n", b"\n" * 8)
+    assert await admin.read_file("/alice/f") == block * 7
+    await wire.script("S1F => 1,7,0")
+    for reads, blocks in [(b"X1\n", 1), (b"X1\n", 1), (b"X1\nX1\n", 2), (b"X12\n", 2)]:
+        await wire.say(reads, (b"P0\n" + block) * blocks)
+    await wire.say(b"X12\n", b"P0\n" + block + b"0\n")
