@@ -149,14 +149,18 @@ class Listener:
             arrival.stream.abort()
             del self._in_use[task]
             self._turnstile.leave(visit)
-            log.debug("disconnected", protocol=self.protocol, peer=arrival.peer)
+            self._note("disconnected", arrival)
             if not task.cancelled() and (error := task.exception()):
                 log.error("front end failed", protocol=self.protocol, exc_info=error)
 
-        log.debug("connected", protocol=self.protocol, peer=arrival.peer)
+        self._note("connected", arrival)
         task = asyncio.create_task(self._attend(visit))
         self._in_use[task] = self.front_end
         task.add_done_callback(left)
+
+    def _note(self, event: str, arrival: Arrival) -> None:
+        if structlog.is_configured():  # Or else every level is printed, in someone else's program.
+            log.debug(event, protocol=self.protocol, peer=arrival.peer)
 
     async def _attend(self, visit: Visit) -> None:
         arrival, stream = visit.arrival, visit.arrival.stream

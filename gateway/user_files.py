@@ -115,6 +115,8 @@ class UserFiles:
         except ConfigError as error:
             self._faults += error.faults
             return
+        if not any(map(str.strip, lines)):
+            self._faults.append(Fault(str(path), 0, "it is empty; is this the right file?"))
         for number, line in enumerate(map(str.strip, lines), 1):
             if not line or line.startswith("!"):
                 continue

@@ -1,5 +1,6 @@
 """The `fsgate` command. Each subcommand's module is imported only when it is used."""
 
+import io
 import keyword
 import os
 import sys
@@ -137,4 +138,6 @@ def fsgate(ctx: click.Context, config: Path | None) -> None:
 def main() -> None:
     if not sys.warnoptions:
         warnings.simplefilter("ignore")  # What libraries deprecate is no concern of an operator's.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale lacks.
     fsgate(prog_name="fsgate")

@@ -106,6 +106,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         click.secho("  ".join(cells).rstrip(), bold=(bool(headings) and not number) or None)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def size_text(size: int) -> str:
     """Bytes, for people."""
     value, unit = float(size), "B"

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 import structlog
 
-from backends.errors import StoreError
+from backends.errors import BadPassword, StoreError
 from gateway import logs
 from gateway.addresses import TcpAddress
 from gateway.cli.context import Context, asynchronous, print_table
@@ -56,24 +56,35 @@ async def serve(context: Context, log_format: str, log_level: str) -> None:
     If there is no ./fsgate.yaml, this writes one that listens only to this machine, with one user.
     """
     logs.configure(log_level, json=log_format == "json")
-    signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
     _raise_descriptor_limit()
     first_time = not context.named and not os.path.lexists(context.path)
     if first_time:
         write_first_config(context.path)
-    async with Gateway(context.config) as gateway:
-        if log_format == "json":
-            for listener in gateway.listeners:
+    gateway = Gateway(context.config)
+    starting = asyncio.create_task(gateway.start())
+    signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
+
+    def signalled(number: signal.Signals) -> None:
+        signals.put_nowait(number)
+        if number != signal.SIGHUP and not starting.cancelling():
+            starting.cancel()  # Bringing a mirror up to date can make a start long.
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, signalled, number)
+    try:
+        with suppress(asyncio.CancelledError):
+            await starting
+            for listener in gateway.listeners if log_format == "json" else ():
                 log.info("listening", protocol=listener.protocol, address=listener.address)
-        log.info("serving", config=str(context.path), pid=os.getpid())
-        _say_how_to_connect(gateway, context.path if first_time else None)
-        _tell_systemd("READY=1")
-        while (received := await signals.get()) == signal.SIGHUP:
-            await _reload(gateway)
-        log.info("stopping", signal=received.name)
-        _tell_systemd("STOPPING=1")
+            log.info("serving", config=str(context.path), pid=os.getpid())
+            await _say_how_to_connect(gateway, context.path, first_time)
+            _tell_systemd("READY=1")
+            while (received := await signals.get()) == signal.SIGHUP:
+                await _reload(gateway)
+            log.info("stopping", signal=received.name)
+            _tell_systemd("STOPPING=1")
+    finally:
+        await gateway.stop()
     log.info("stopped")
 
 
@@ -92,7 +103,7 @@ async def _reload(gateway: Gateway) -> None:
         log.info("reloaded", listeners=listening)
 
 
-def _say_how_to_connect(gateway: Gateway, written: Path | None) -> None:
+async def _say_how_to_connect(gateway: Gateway, path: Path, first_time: bool) -> None:
     users = gateway.config.users
     user = next((n for n, u in users.items() if u.password or u.password_env), "USER")
     rows = []
@@ -103,13 +114,23 @@ def _say_how_to_connect(gateway: Gateway, written: Path | None) -> None:
     if gateway.config.web:
         rows.append(("web", str(web := gateway.address("web")), _hint("web", web, user)))
     print_table(("Protocol", "Listening on", "Try"), rows)
-    if written:
-        click.echo(
-            f"\nWrote {written}, with the user {USER}.\n"
-            f"  password            {users[USER].password}  (NFILE, SFTP and the web console)\n"
-            f"  filestore password  {users[USER].filestore_password}  (the Edinburgh dialects)"
-        )
+    if first_time:
+        click.echo(f"\nWrote {path}, with the user {USER}.\n{await _first_passwords(gateway)}")
+    elif user in users:
+        click.echo(f"\nEach user's first password is set in {path}.")
     click.echo("\nReady. Control-C stops the gateway.")
+
+
+async def _first_passwords(gateway: Gateway) -> str:
+    user = gateway.config.users[USER]
+    try:
+        await gateway.store.logon(USER, user.password or "")
+    except BadPassword:
+        return "The store was already there, and keeps its passwords; see `fsgate user passwd`."
+    return (
+        f"  password            {user.password}  (NFILE, SFTP and the web console)\n"
+        f"  filestore password  {user.filestore_password}  (the Edinburgh dialects)"
+    )
 
 
 def _hint(protocol: str, address: TcpAddress | None, user: str) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from backends import backup as images
-from gateway.cli.context import Context, asynchronous, json_option, print_json, size_text
+from gateway.cli.context import Context, asynchronous, counted, json_option, print_json, size_text
 from gateway.control.server import require_vacant
 from protocols.trace import printable
 
@@ -54,7 +54,7 @@ async def check(context: Context, repair: bool, as_json: bool) -> None:
         for kind, lines in findings.items():
             for line in lines:
                 click.echo(f"{kind}: {printable(line)}")
-        held = f"{report.files} files, {report.directories} directories, {size_text(report.bytes)}"
+        held = f"{counted(report.files, 'file')}, {size_text(report.bytes)}"
         if report.problems:
             cure = "restore a backup" if repair else "run `fsgate check --repair`"
             click.echo(f"The store is damaged ({held}); {cure}.")

@@ -15,6 +15,7 @@ from backends.passwords import NULL
 from gateway.cli.context import (
     Context,
     asynchronous,
+    counted,
     json_option,
     print_json,
     print_table,
@@ -367,4 +368,4 @@ async def load(context: Context, **paths: Path | None) -> None:
             warn_if_governed(administration.accounts.get(person.name), changed)
     for note in files.notes:
         click.echo(printable(note), err=True)
-    click.echo(f"Loaded {len(files.people)} users and {len(files.groups)} named groups.")
+    click.echo(f"Loaded {counted(len(files.people), 'user')}.")

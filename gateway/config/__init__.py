@@ -73,8 +73,6 @@ class _Reading:
         if not isinstance(document.data, Mapping):
             document.complain((), "this must be a mapping with keys such as `store` and `users`")
             raise ConfigError(document.faults)
-        mistyped = {fault.line for fault in document.faults if "spaces" in fault.text}
-        earlier = len(document.faults)
         data = dict(document.data)
         listeners = self._listeners(data.pop("listeners", None))
         users = self._users(data.pop("users", None))
@@ -86,9 +84,7 @@ class _Reading:
         if settings:
             self._check_partitions(users, settings.store)
         if document.faults or not settings:
-            # What a wrongly indented line seems to say is no more than a guess.
-            later = [fault for fault in document.faults[earlier:] if fault.line not in mistyped]
-            raise ConfigError(document.faults[:earlier] + later)
+            raise ConfigError(document.faults)
         control = settings.control or (self._path and self._path.resolve().with_suffix(".sock"))
         return Config(
             self._path,
@@ -136,13 +132,12 @@ class _Reading:
             self._document.complain(("listeners",), "this must be a list; start each entry with -")
             return ()
         found = [self._listener(("listeners", n), entry) for n, entry in enumerate(data or ())]
-        taken: dict[object, int] = {}
-        for number, listener in enumerate(found, 1):
-            if listener and (where := _exclusive_address(listener.transport)):
-                first = taken.setdefault(where, number)
-                if first != number:
-                    cause = f"{where} is already in use by listener {first}; choose another"
-                    self._document.complain(listener.place, cause)
+        taken = set()
+        for listener in filter(None, found):
+            if (where := _exclusive_address(listener.transport)) and where in taken:
+                cause = f"{where} is already in use by an earlier listener; choose another"
+                self._document.complain(listener.place, cause)
+            taken.add(where)
         return tuple(filter(None, found))
 
     def _listener(self, place: Place, entry: object) -> ListenerConfig | None:

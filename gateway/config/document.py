@@ -15,7 +15,7 @@ Place = tuple[str | int, ...]
 
 _NULLS = ("", "~", "null", "Null", "NULL")
 _DEEPEST = 32
-_ODD_BLANKS = "\t\u00a0\u202f\u3000"
+_ODD_BLANK = "[\u00a0\u202f\u3000]"
 _QUOTE_IT = "if it is part of a name or password, put that in quotes"
 
 
@@ -27,16 +27,23 @@ class Document:
     name: str = "configuration"
     lines: dict[Place, int] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+    guessed: set[int] = field(default_factory=set)
+    """Lines whose meaning had to be guessed, and of which nothing more should be said."""
 
     def fault(self, place: Place, text: str) -> Fault:
         """A fault at the line of `place`, or of the nearest thing that encloses it."""
         enclosing = (place[:length] for length in range(len(place), -1, -1))
         line = next((self.lines[outer] for outer in enclosing if outer in self.lines), 0)
-        where = "".join(f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in place)
+        where = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place)
         return Fault(self.name, line, f"{where[1:]}: {text}" if where else text)
 
     def complain(self, place: Place, text: str) -> None:
-        self.faults.append(self.fault(place, text))
+        if (fault := self.fault(place, text)).line not in self.guessed:
+            self.faults.append(fault)
+
+    def mistyped(self, line: int, text: str) -> None:
+        self.faults.append(Fault(self.name, line, text))
+        self.guessed.add(line)
 
 
 def read_document(path: Path) -> Document:
@@ -51,10 +58,14 @@ def _compose(document: Document, text: str) -> yaml.Node | None:
     """Note each tab that YAML refuses, and carry on as if it were spaces."""
     lines = text.split("\n")
     for number, line in enumerate(lines):
-        if re.match(f" *[{_ODD_BLANKS[1:]}]", line):
-            cause = "this line is indented with a no-break space; type ordinary spaces instead"
-            document.faults.append(Fault(document.name, number + 1, cause))
-            lines[number] = re.sub(f"[{_ODD_BLANKS[1:]}]", " ", line)
+        if re.match(rf"[ -]*(\w+:)?{_ODD_BLANK}", line):
+            cause = "there is a no-break space here; type ordinary spaces instead"
+            lines[number] = re.sub(_ODD_BLANK, " ", line)
+        elif line.startswith("```"):
+            cause, lines[number] = "this ``` is Markdown, not YAML; remove the line", ""
+        else:
+            continue
+        document.mistyped(number + 1, cause)
     while True:
         try:
             root: yaml.Node | None = yaml.compose("\n".join(lines), yaml.BaseLoader)
@@ -69,11 +80,10 @@ def _compose(document: Document, text: str) -> yaml.Node | None:
             mark = error.problem_mark
             if mark and mark.line < len(lines) and lines[mark.line][mark.column :][:1] == "\t":
                 if lines[mark.line][mark.column :].strip()[:1] not in ("", "#"):
-                    cause = "YAML allows no tab here; use spaces instead"
-                    document.faults.append(Fault(document.name, mark.line + 1, cause))
+                    document.mistyped(mark.line + 1, "YAML allows no tab here; use spaces instead")
                 lines[mark.line] = lines[mark.line].expandtabs(2)
                 continue
-        if not any(fault.line == number + 1 for fault in document.faults):
+        if number + 1 not in document.guessed:
             document.faults.append(Fault(document.name, number + 1, cause))
         raise ConfigError(document.faults)
 

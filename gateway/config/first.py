@@ -4,6 +4,7 @@ import os
 import secrets
 import socket
 import string
+from contextlib import ExitStack
 from pathlib import Path
 
 USER = "alice"
@@ -51,7 +52,7 @@ _CHARACTERS = _LETTERS + "23456789"
 def write_first_config(path: Path) -> None:
     """Write a file that only its owner can read. Where a usual port is taken, it has another."""
     text = _TEMPLATE.substitute(
-        {name: _usual_or_free(port) for name, port in _PORTS.items()},
+        _free_ports(),
         user=USER,
         password=_password(16),
         filestore_password=_password(6),
@@ -67,10 +68,13 @@ def _password(length: int) -> str:
     return secrets.choice(_LETTERS) + rest
 
 
-def _usual_or_free(port: int) -> int:
-    try:
-        probe = socket.create_server(("127.0.0.1", port))
-    except OSError:
-        probe = socket.create_server(("127.0.0.1", 0))
-    with probe:
-        return int(probe.getsockname()[1])
+def _free_ports() -> dict[str, int]:
+    ports = {}
+    with ExitStack() as held:
+        for name, usual in _PORTS.items():
+            try:
+                probe = socket.create_server(("127.0.0.1", usual))
+            except OSError:
+                probe = socket.create_server(("127.0.0.1", 0))
+            ports[name] = held.enter_context(probe).getsockname()[1]
+    return ports

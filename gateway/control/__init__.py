@@ -6,6 +6,9 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import cast
 
+import structlog
+
+from backends.devices.memory import MemoryBackend
 from backends.errors import StoreLocked
 from gateway.config import Config
 from gateway.control.administration import Administration
@@ -14,6 +17,8 @@ from gateway.control.proxies import RemoteAdministration
 from gateway.errors import GatewayError
 
 __all__ = ["Administration", "administer"]
+
+log = structlog.get_logger()
 
 _PATIENCE = 10.0
 _LOOK_AGAIN = 0.05
@@ -44,13 +49,15 @@ async def administer(
 async def _reach(
     stack: AsyncExitStack, config: Config, live: bool, apply_users: bool
 ) -> Administration:
-    from gateway.core import Gateway
-
     if config.control and (connection := await Connection.open(config.control)):
         stack.push_async_callback(connection.close)
         return cast(Administration, await RemoteAdministration.over(connection))
     if live:
         raise GatewayError("No gateway is running; start one with `fsgate serve`.")
+    from gateway.core import Gateway
+
+    if apply_users and isinstance(config.store.backend, MemoryBackend):
+        log.warning("No gateway is running, so this memory store is empty and will keep nothing.")
     gateway = Gateway(config)
     await gateway.open()
     stack.push_async_callback(gateway.stop)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
-from backends import Accounts, Entry, Order
+from backends import Account, Accounts, Entry, Group, Order
 from backends.accounts import Register
 from backends.errors import BadValue
 from gateway.control import codec
@@ -134,26 +134,28 @@ class RemoteAccounts(_Remote):
 
     def __init__(self, connection: Connection) -> None:
         super().__init__(connection, "accounts")
-        self._copy = _AccountsCopy(Register())
+        self._register = Register()
 
     def __iter__(self) -> Any:
-        return iter(self._copy)
+        return iter(_AccountsCopy(self._register))
 
     def __getattr__(self, method: str) -> Any:
-        local = getattr(self._copy, method)
+        local = getattr(_AccountsCopy(self._register), method)
         return super().__getattr__(method) if inspect.iscoroutinefunction(local) else local
 
     async def refresh(self) -> None:
         register = Register()
         for holder in await self._connection.call("extras", "register"):
             register.set(holder.id, holder)
-        self._copy = _AccountsCopy(register)
+        self._register = register
 
     async def _call(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
-        try:
-            return await super()._call(method, *arguments, **keywords)
-        finally:
+        result = await super()._call(method, *arguments, **keywords)
+        if isinstance(result, Account | Group):
+            self._register.set(result.id, result)
+        else:
             await self.refresh()
+        return result
 
 
 class _AccountsCopy(Accounts):

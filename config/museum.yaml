@@ -1,0 +1,45 @@
+# A gallery of old machines on a private network, run by config/fsgate.service.
+# The store is mirrored on two disks, and one machine is on a serial line.
+
+store:
+  backend:
+    type: mirror
+    devices:
+      - {type: image, path: /var/lib/fsgate/store.img, size: 64GiB}
+      - {type: image, path: /srv/fsgate/store.img, size: 64GiB}
+  partitions: {A: 75%, B: 25%}
+control: /var/lib/fsgate/control.sock   # the service cannot write beside this file, in /etc
+timezone: Europe/London
+
+limits:
+  connections: 200
+  logon_timeout: 10m
+
+users:
+  curator:
+    password_env: CURATOR_PASSWORD      # needed only until the account has a password
+    privileges: [admin]
+    groups: [staff]
+    acts_for: [ucsb]
+  visit:
+    filestore_password: ""              # Edinburgh's null password: anything matches it
+    partition: B
+    quota: 5MiB
+    supervisor: staff                   # the staff have an owner's rights in this home
+  ucsb: {quota: 100MiB}
+
+listeners:
+  # All but SFTP are cleartext, so they listen only on the gallery's own network.
+  - {protocol: filestore-1977, serial: {device: /dev/ttyUSB0, baud: 9600}, client: P15}
+  - {protocol: filestore-1983, tcp: "192.168.77.1:1983"}
+  - {protocol: nfile, tcp: "192.168.77.1:59"}
+  - {protocol: smfs, ncp: /run/ncp/ncp.sock, user: ucsb}
+  - {protocol: sftp, tcp: "0.0.0.0:2222"}
+
+edinburgh:
+  clients:
+    P15: {boot: /curator/p15.boot}
+  printer:
+    command: [lp, -d, gallery]
+
+web: {tcp: "127.0.0.1:8037"}

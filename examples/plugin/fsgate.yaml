@@ -1,0 +1,9 @@
+# After `pip install ./examples/plugin`, this serves alice's files to `curl gopher://127.0.0.1:7070`.
+store:
+  backend: {type: split, directory: pieces, size: 1GiB, piece: 64MiB}
+users:
+  alice: {}
+listeners:
+  - {protocol: gopher, tcp: 7070, user: alice}
+gopher:
+  banner: The museum's files

@@ -1,0 +1,75 @@
+"""The manual's examples, and the example plug-in, run as they are written."""
+
+import re
+import runpy
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from backends import StoreOptions
+from gateway.cli import COMMANDS
+from gateway.config import load
+from gateway.config.models import SerialOptions, Settings, TransportOptions, UserOptions
+from protocols.site import Limits
+from tests.gateway.running import run_fsgate
+
+ROOT = Path(__file__).parents[2]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
+
+
+def blocks(name, language):
+    return re.findall(f"```{language}\n(.*?)```", page(name), re.DOTALL)
+
+
+@pytest.mark.parametrize("source", blocks("python.md", "python"), ids=["gateway", "store"])
+def test_a_python_example_prints_what_its_comments_say(source, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "example.py").write_text(source)
+    runpy.run_path("example.py")
+    assert capsys.readouterr().out.splitlines() == re.findall(r"  # (.*)", source)
+
+
+def test_the_configuration_page_is_valid_and_whole(tmp_path):
+    (example,) = blocks("configuration.md", "yaml")
+    (tmp_path / "f.yaml").write_text(example)
+    assert len(load(tmp_path / "f.yaml").listeners) == 3
+    models = Settings, StoreOptions, UserOptions, TransportOptions, SerialOptions, Limits
+    keys = {key for model in models for key in model.model_fields}
+    assert keys - set(re.findall(r"[`{](\w+)", page("configuration.md"))) == set()
+
+
+def test_the_commands_page_is_whole():
+    commands = {name for group in COMMANDS.values() for name in group}
+    assert commands - set(re.findall(r"`(\w+)", page("commands.md"))) == set()
+
+
+def test_the_example_plug_in_installs_and_serves(tmp_path, start_server):
+    source, installed = tmp_path / "source", str(tmp_path / "installed")
+    shutil.copytree(ROOT / "examples/plugin", source)
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir"]
+    install = [sys.executable, "-m", "pip", "install", "-q", *offline, "--target", installed]
+    subprocess.run([*install, source], check=True)
+    config = (source / "fsgate.yaml").read_text().replace("tcp: 7070", "tcp: 0")
+    (tmp_path / "fsgate.yaml").write_text(config.replace("piece: 64MiB", "piece: 8MiB"))
+    (tmp_path / "long").write_bytes(data := bytes(range(251)) * 40_000)
+    copied = run_fsgate(tmp_path, "copy", "long", "store:/alice/long", PYTHONPATH=installed)
+    assert copied.returncode == 0, copied.stderr
+    assert sum(piece.stat().st_size > 0 for piece in (tmp_path / "pieces").iterdir()) >= 2
+    host, port = start_server(env={"PYTHONPATH": installed}).address("gopher")
+
+    def fetch(selector):
+        with socket.create_connection((host, port)) as connection:
+            connection.sendall(selector + b"\r\n")
+            return connection.makefile("rb").read()
+
+    menu = f"iThe museum's files\t\t\t0\r\n9long\t/alice/long\t{host}\t{port}\r\n.\r\n"
+    assert fetch(b"") == menu.encode()
+    assert fetch(b"/alice/long") == data
+    assert fetch(b"/alice/missing").startswith(b"3")
