@@ -11,9 +11,8 @@ client calls again when it next needs to. One task at a time may use a client.
 
 import os
 import secrets
-from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import aclosing, contextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -25,15 +24,13 @@ from protocols.smfs import names
 from protocols.smfs.bits import Joiner, bits_of
 from protocols.smfs.codec import COUNT, Field, counted, encode_command
 from protocols.smfs.codes import MOST_BITS, SOCKET, UCSB, Code, Flags, Op
+from protocols.smfs.segments import Content, Segment, Source, bit_count
 from protocols.smfs.wire import BitReader, reset
 from protocols.stream import Stream
 
 __all__ = ["Code", "Segment", "SmfsClient", "SmfsError"]
 
 _MOST_WHOLE_OCTETS = MOST_BITS - 7
-_CHUNK = 512 * 1024
-
-Content = bytes | AsyncIterable[bytes]
 
 
 class SmfsError(ServerRefused):
@@ -42,16 +39,6 @@ class SmfsError(ServerRefused):
     def __init__(self, code: Code, subject: str) -> None:
         super().__init__(f"SMFS refused {subject}: {code.title} (code {code.value}).")
         self.code = code
-
-
-@dataclass(frozen=True, slots=True)
-class Segment:
-    """So many bits of a file, zero-filled to a whole octet."""
-
-    data: bytes
-    bits: int
-    end_of_data: bool = False
-    """True if the file ended before the segment did."""
 
 
 class SmfsClient:
@@ -160,7 +147,7 @@ class SmfsClient:
         modification, second = self._password(Field.MODIFICATION_PASSWORD, modification_password)
         fields = [self._name(name), *first, *second]
         await self._ask(
-            encode_command(Op.ALF, access | modification, *fields, _checked(bits)), name
+            encode_command(Op.ALF, access | modification, *fields, bit_count(bits)), name
         )
 
     async def update(
@@ -173,7 +160,7 @@ class SmfsClient:
         formatted: bool = False,
     ) -> None:
         """UDF: append the content. `bits` is its exact length; `bytes` default to whole octets."""
-        await self._write(Op.UDF, name, _Source(content, bits), password, formatted)
+        await self._write(Op.UDF, name, Source(content, bits), password, formatted)
 
     async def replace(
         self,
@@ -185,7 +172,7 @@ class SmfsClient:
         formatted: bool = False,
     ) -> None:
         """RPF: as `update`, but the segment takes the place of all that the file held."""
-        await self._write(Op.RPF, name, _Source(content, bits), password, formatted)
+        await self._write(Op.RPF, name, Source(content, bits), password, formatted)
 
     async def retrieve(
         self, name: str, bits: int | None, *, password: str | None = None
@@ -260,7 +247,7 @@ class SmfsClient:
         With `overwrite`, a file of that name is deleted once all of the new one has arrived.
         """
         self._name(name)
-        source, password = _Source(content, bits), modification_password
+        source, password = Source(content, bits), modification_password
         temporary = f"FSGATE {secrets.token_hex(8).upper()}"
         await self.allocate(
             temporary,
@@ -329,7 +316,7 @@ class SmfsClient:
             await self._completion(Op(command[0]), subject)
 
     async def _write(
-        self, op: Op, name: str, source: "_Source", password: str | None, formatted: bool
+        self, op: Op, name: str, source: Source, password: str | None, formatted: bool
     ) -> None:
         await self._ready()
         flags, fields = self._address(Field.MODIFICATION_PASSWORD, name, password)
@@ -356,7 +343,7 @@ class SmfsClient:
         series = Field.ACCESS_PASSWORD, name.upper(), password
         if self._exhausted == series:
             return 0, True  # Asking again on a new connection would start the file again.
-        asked = () if bits is None else (_checked(bits),)
+        asked = () if bits is None else (bit_count(bits),)
         await self._ready()
         flags, fields = self._address(Field.ACCESS_PASSWORD, name, password)
         flags |= Flags.FORMATTED if bits is None else Flags.NONE
@@ -420,47 +407,3 @@ class SmfsClient:
         if not password:
             return Flags.NONE, []
         return Flags(which.appears), [names.PASSWORD.encode(password, ebcdic=self._ebcdic)]
-
-
-def _checked(bits: int) -> int:
-    if not 0 <= bits <= MOST_BITS:
-        raise ValueError(f"An SMFS bit count is from 0 to {MOST_BITS:,}, which {bits:,} is not.")
-    return bits
-
-
-class _Source:
-    """The bits of one segment that is to be sent."""
-
-    def __init__(self, content: Content, bits: int | None) -> None:
-        if bits is None:
-            if isinstance(content, AsyncIterable):
-                raise ValueError("SMFS needs the length in advance: give `bits`.")
-            bits = 8 * len(content)
-        self.bits = _checked(bits)
-        self._content = content
-
-    async def pieces(self) -> AsyncGenerator[bitarray, None]:
-        """The last piece is held back until the content has ended without an error."""
-        owed, held = self.bits, bitarray()
-        async for chunk in self._chunks():
-            piece = bits_of(chunk, 0, owed)
-            owed -= len(piece)
-            if len(chunk) > piece.nbytes:
-                raise ValueError(f"The content is longer than its {self.bits:,} bits.")
-            if owed:
-                yield piece
-            else:
-                held = piece
-        if owed:
-            raise ValueError(f"The content is {owed:,} bits short of its {self.bits:,}.")
-        if held:
-            yield held
-
-    async def _chunks(self) -> AsyncGenerator[bytes, None]:
-        if isinstance(self._content, AsyncIterable):
-            async for chunk in self._content:
-                if chunk:
-                    yield chunk
-        else:
-            for start in range(0, len(self._content), _CHUNK):
-                yield self._content[start : start + _CHUNK]

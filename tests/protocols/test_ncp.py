@@ -4,6 +4,8 @@ from pathlib import Path
 from random import Random
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from protocols import ncp
 from protocols.smfs.client import SmfsClient
@@ -153,17 +155,28 @@ async def test_listening_resumes_when_the_daemon_is_restarted(network, calls):
     await far.wait_closed()
 
 
-async def test_replies_that_make_no_sense_are_ignored(network, calls):
-    near, far = await pair(network, calls)
-    random, daemon = Random(0), network[3]
-    for _ in range(300):
-        kind = random.choice([0, 4, 6, 10, 14, 255])
-        daemon.reply(daemon.last_speaker, bytes([kind, 1, 1, 1, 1, 1, 1])[: random.randrange(8)])
-        await asyncio.sleep(0)
-    near.write(b"x")
-    assert await far.read_some() == b"x"
-    await near.close()
-    await far.wait_closed()
+@given(st.lists(st.lists(st.sampled_from([0, 1, 4, 6, 8, 10, 14, 255]), max_size=10), max_size=30))
+def test_fuzz_replies(datagrams):
+    async def run(directory):
+        escaped, network, calls = [], {}, asyncio.Queue()
+        asyncio.get_running_loop().set_exception_handler(lambda _, fault: escaped.append(fault))
+        daemon, _ = (Daemon(Path(directory, f"ncp{host}"), host, network) for host in (3, 2))
+        listener = await ncp.listen(daemon.path, 1025, lambda *call: calls.put_nowait(call))
+        near, far = await pair(network, calls)
+        for datagram in datagrams:
+            daemon.reply(daemon.last_speaker, bytes(datagram))
+            await asyncio.sleep(0)
+        daemon.reply(daemon.last_speaker, bytes.fromhex("06 09 00000401 02 08"))
+        later, host = await calls.get()
+        for stream in (near, far, later):
+            stream.abort()
+        await listener.close()
+        for each in network.values():
+            each.stop()
+        assert (host, escaped) == (9, [])
+
+    with tempfile.TemporaryDirectory() as directory:
+        asyncio.run(run(directory))
 
 
 async def test_smfs_as_ucsbs_socket_1025(network, site, store):

@@ -87,7 +87,7 @@ async def test_the_other_worlds_read_it_and_respect_its_passwords(restarted, wor
     for user, name in [("alice", "OPEN"), ("alice", "WRITE"), ("ucsb", "READ"), ("root", "READ")]:
         assert await transfer(restarted, world, user, name) == OCTETS
     for name, data in [("READ", None), ("WRITE", b"no")]:
-        with pytest.raises((FilestoreError, NfileError), match="(?i)authority|may not"):
+        with pytest.raises((FilestoreError, NfileError), match=r"(?i)authority|may not"):
             await transfer(restarted, world, "alice", name, data)
     await transfer(restarted, world, "alice", "READ", b"r")
     await transfer(restarted, world, "ucsb", "WRITE", b"w")
