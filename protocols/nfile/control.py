@@ -6,10 +6,10 @@ from enum import Enum, auto
 from typing import Any
 
 from backends import Writer
-from protocols.nfile.channels import OutputChannel
 from protocols.nfile.codes import Failure, Refusal
 from protocols.nfile.commands import AWAITS_EOF, COMMANDS, HAS_PASSWORD
 from protocols.nfile.dialogue import Dialogue
+from protocols.nfile.output_channel import OutputChannel
 from protocols.nfile.records import MARK, MARK_RECORD, frame
 from protocols.nfile.tokens import Keyword, Malformed, Token, encode, encode_list, show
 from protocols.nfile.wire import RESYNC_DUMMY, Event

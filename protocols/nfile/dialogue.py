@@ -5,10 +5,12 @@ from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 from protocols.nfile import codes
-from protocols.nfile.channels import Channel, InputChannel, OutputChannel
+from protocols.nfile.channel import Channel
 from protocols.nfile.codes import Refusal
+from protocols.nfile.input_channel import InputChannel
 from protocols.nfile.opening import Opening, View
 from protocols.nfile.options import NfileOptions
+from protocols.nfile.output_channel import OutputChannel
 from protocols.nfile.tokens import Keyword, show
 from protocols.nfile.wire import Wire
 from protocols.site import Client

@@ -6,9 +6,9 @@ from dataclasses import replace
 from backends import SECTOR, Access, Entry, Header, Kind, Ref, Right, Writer
 from backends.errors import AccessDenied, BadName, LinkLoop, NotDirectory, NotFound, Redirected
 from backends.names import check_name
-from protocols.nfile.channels import InputChannel
 from protocols.nfile.codes import Refusal
 from protocols.nfile.dialogue import Dialogue
+from protocols.nfile.input_channel import InputChannel
 from protocols.nfile.listing import Search
 from protocols.nfile.opening import Opening, View
 from protocols.nfile.properties import (

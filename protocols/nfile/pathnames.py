@@ -49,6 +49,10 @@ class Pathname:
         return "/" + "/".join(map("*".join, (*self.directories, self.name)))
 
 
+def _quoted(special: re.Match[str]) -> str:
+    return "\\" + special[0]
+
+
 class Syntax:
     """How one kind of host writes the store's paths."""
 
@@ -74,7 +78,7 @@ class Syntax:
 
     def quote(self, path: str) -> str:
         """A path or a name in this syntax, with nothing added to its end."""
-        return self._needs_quote.sub(r"\\\g<0>", path).replace("/", self.separator)
+        return self._needs_quote.sub(_quoted, path).replace("/", self.separator)
 
     def parse(self, text: str, *, version: bool = True) -> Pathname:
         """Read a full pathname. Without `version`, its last part is all name."""

@@ -205,7 +205,13 @@ class _Output(RemoteFile):
         await self._after_eof(command)
 
     async def close(self) -> FileInfo:
-        await self._settle("CLOSE")
+        try:
+            await self._settle("CLOSE")
+        except NfileError as error:
+            if error.code != "NMR":  # Any other cannot be mended, so the opening is at an end.
+                with suppress(ClientError, OSError):
+                    await self.abort()
+            raise
         self._free_channel(safe=True)
         self._release()
         return self.info

@@ -4,11 +4,12 @@ A data token is `bytes`, a number `int`, a keyword `Keyword`, truth `True`, and 
 To be sent, a `str` is a string, a tuple is a list, and `False` and `None` are the empty list.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum
 from functools import lru_cache
-from typing import TypeAlias
+from types import NoneType
+from typing import Any, TypeAlias
 
 from protocols.nfile.characters import decode_string, encode_string
 
@@ -66,42 +67,53 @@ def data_prefix(length: int) -> bytes:
     return _OCTET[length] if length < PAD else _OCTET[LONG] + length.to_bytes(4, "little")
 
 
+def _data(token: bytes) -> bytes:
+    return data_prefix(len(token)) + token
+
+
 @lru_cache(maxsize=256)
 def _keyword(name: str) -> bytes:
-    return _OCTET[KEYWORD] + data_prefix(len(name)) + name.encode("ascii")
+    return _OCTET[KEYWORD] + _data(name.encode("ascii"))
 
 
 def _integer(value: int) -> bytes:
     if not 0 <= value <= MAX_INTEGER:
         raise ValueError(f"NFILE cannot send the number {value}")
     if value < 256:
-        return bytes((SHORT_INTEGER, value))
+        return b"%c%c" % (SHORT_INTEGER, value)
     length = (value.bit_length() + 7) >> 3
-    return bytes((LONG_INTEGER, length)) + value.to_bytes(length, "little")
+    return b"%c%c%b" % (LONG_INTEGER, length, value.to_bytes(length, "little"))
+
+
+def _embedded(values: Iterable[object]) -> bytes:
+    return b"%c%b%c" % (LIST_BEGIN, b"".join(map(encode, values)), LIST_END)
+
+
+_ENCODERS: dict[type, Callable[[Any], bytes]] = {
+    Keyword: _keyword,
+    str: lambda text: _data(encode_string(text)),
+    bytes: _data,
+    bool: lambda truth: _OCTET[TRUTH] if truth else _embedded(()),
+    int: _integer,
+    list: _embedded,
+    tuple: _embedded,
+    NoneType: lambda _: _embedded(()),
+}
 
 
 def encode(value: object) -> bytes:
     """One token, or one embedded list."""
-    if isinstance(value, Keyword):
-        return _keyword(value)
-    if isinstance(value, str):
-        value = encode_string(value)
-    if isinstance(value, bytes):
-        return data_prefix(len(value)) + value
-    if value is True:
-        return b"\xd1"
-    if value is False or value is None:
-        return b"\xcc\xcd"
-    if isinstance(value, int):
-        return _integer(value)
-    if isinstance(value, list | tuple):
-        return b"\xcc%b\xcd" % b"".join(map(encode, value))
+    if encoder := _ENCODERS.get(type(value)):
+        return encoder(value)
+    for kind, encoder in _ENCODERS.items():
+        if isinstance(value, kind):
+            return encoder(value)
     raise TypeError(f"NFILE cannot send a {type(value).__name__}")
 
 
 def encode_list(values: Iterable[object]) -> bytes:
     """A top-level list."""
-    return b"\xca%b\xcb" % b"".join(map(encode, values))
+    return b"%c%b%c" % (TOP_BEGIN, b"".join(map(encode, values)), TOP_END)
 
 
 def show(value: object) -> str:

@@ -2,17 +2,20 @@
 
 import asyncio
 import secrets
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
 from typing import Any
 
 from backends import Entry, Kind, Reader
 from backends.errors import NoRoom, StoreError
-from protocols.nfile.channels import Channel, InputChannel, OutputChannel
+from protocols.nfile.channel import Channel
 from protocols.nfile.codes import Refusal
 from protocols.nfile.data_connection import DataConnection
 from protocols.nfile.dialogue import Dialogue
+from protocols.nfile.input_channel import InputChannel
 from protocols.nfile.open_options import PROBES, OpenRequest, open_input, open_output
 from protocols.nfile.opening import Opening
+from protocols.nfile.output_channel import OutputChannel
 from protocols.nfile.pathnames import Pathname
 from protocols.nfile.properties import universal_time
 
@@ -110,21 +113,20 @@ async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
         channel.cut_off = None
         return _described(dialogue, ended)
     opening = dialogue.opening(handle)
-    if not abort:
-        await _await_data(dialogue, opening)
-    for sender in dialogue.bound(opening, InputChannel):
-        sender.stop()
-    try:
-        await (opening.abort() if abort else _commit(dialogue, opening, opening.close))
-    except StoreError as error:
-        if not isinstance(error, NoRoom):
-            await opening.abort()
-        raise
-    finally:
-        if opening.file.closed:
-            dialogue.direct.pop(handle, None)
-            for receiver in dialogue.bound(opening, OutputChannel):
-                receiver.unbind()
+    async with nullcontext() if abort else _all_data(dialogue, opening):
+        for sender in dialogue.bound(opening, InputChannel):
+            sender.stop()
+        try:
+            await (opening.abort() if abort else opening.close())
+        except StoreError as error:
+            if not isinstance(error, NoRoom):
+                await opening.abort()
+            raise
+        finally:
+            if opening.file.closed:
+                dialogue.direct.pop(handle, None)
+                for receiver in dialogue.bound(opening, OutputChannel):
+                    receiver.unbind()
     return _described(dialogue, opening)
 
 
@@ -133,30 +135,34 @@ async def finish(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
     if abort:
         raise Refusal("ICO", "FINISH cannot abort; use CLOSE")
     opening = dialogue.opening(handle)
-    await _await_data(dialogue, opening)
-    await _commit(dialogue, opening, opening.finish)
+    async with _all_data(dialogue, opening, may_go_on=True):
+        await opening.finish()
     for channel in dialogue.bound(opening, OutputChannel):
         channel.carry_on()
     return _described(dialogue, opening)
 
 
-async def _await_data(dialogue: Dialogue, opening: Opening) -> None:
-    for channel in dialogue.bound(opening, Channel):
-        channel.require_no_error()
-        if isinstance(channel, OutputChannel):
-            await channel.wait_for_eof()
+@asynccontextmanager
+async def _all_data(
+    dialogue: Dialogue, opening: Opening, *, may_go_on: bool = False
+) -> AsyncIterator[None]:
+    """Wait for the last of an opening's data, around whatever is then done with it.
 
-
-async def _commit(
-    dialogue: Dialogue, opening: Opening, commit: Callable[[], Awaitable[None]]
-) -> None:
-    """Finding no room for the last of the data is the same error as for any other part of it."""
+    Finding no room at that point is the same asynchronous error as at any other.
+    """
+    receivers = dialogue.bound(opening, OutputChannel)
     try:
-        await commit()
-    except NoRoom as error:
-        for channel in [] if opening.file.closed else dialogue.bound(opening, OutputChannel):
-            channel.suspend(error)
+        for channel in dialogue.bound(opening, Channel):
             channel.require_no_error()
+        for receiver in receivers:
+            await receiver.wait_for_eof()
+        yield
+    except (Refusal, StoreError) as error:
+        for receiver in [] if opening.file.closed else receivers:
+            receiver.refused(may_go_on=may_go_on)
+            if isinstance(error, NoRoom):
+                receiver.suspend(error)
+                receiver.require_no_error()
         raise
 
 
@@ -216,9 +222,9 @@ async def direct_output(
     opening = _direct(dialogue, direct_file_id, "OUTPUT")
     bound = dialogue.bound(opening, OutputChannel)
     if output_handle is None:
-        for channel in bound:
-            await channel.wait_for_eof()
-            channel.unbind()
+        async with _all_data(dialogue, opening) if bound else nullcontext():
+            for channel in bound:
+                channel.unbind()
         return []
     if bound:
         raise Refusal("BUG", "The opening is already bound to an output channel")

@@ -134,7 +134,8 @@ class UserSide:
             raise ProtocolViolation(f"The server named {port[:80]!r} as a data port.")
         peer = self._wire.stream.transport.get_extra_info("peername")
         async with asyncio.timeout(self._timeout):
-            stream = await Stream.connect(peer[0], int(port))
+            host = peer[0] if isinstance(peer, tuple) else "127.0.0.1"
+            stream = await Stream.connect(host, int(port))
         stream.patience = self._timeout
         wire = Wire(stream, _LIMIT, _NESTING, data_stream=True)
         self.channels[handles[0]] = Channel(handles[0], "input", wire)

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from contextlib import aclosing
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -12,6 +13,8 @@ from backends import Privilege
 from protocols.errors import ProtocolViolation
 from protocols.nfile.client import FROM_UNIX, NfileClient, NfileError
 from protocols.nfile.responses import error_of, opening_of
+from protocols.nfile.server import Nfile, NfileOptions
+from protocols.stream import Stream
 from tests.protocols.nfile.peer import Line, until
 from tests.protocols.nfile.test_tokens import tokens
 
@@ -215,3 +218,27 @@ def test_fuzz_responses(values):
             assert type(read(values)).__name__ == kind
         except ProtocolViolation as error:
             assert str(error).startswith("The server sent")
+
+
+async def test_the_example_in_the_manual(listen, capsys):
+    page = (Path(__file__).parents[3] / "docs" / "nfile.md").read_text()
+    example = {}
+    exec(page.partition("```python\n")[2].partition("```")[0], example)
+    await example["main"](await listen(Nfile, syntax="lmfs"))
+    assert capsys.readouterr().out == "b'glider'\n>alice>life.lisp.1 9\n"
+
+
+async def test_a_control_connection_on_a_unix_socket(site, tmp_path):
+    front_end, tasks, loop = Nfile(site, NfileOptions()), [], asyncio.get_running_loop()
+
+    def connected(stream):
+        tasks.append(asyncio.create_task(front_end.attend(stream, "socket", "socket")))
+
+    server = await loop.create_unix_server(lambda: Stream(connected), tmp_path / "s")
+    _, stream = await loop.create_unix_connection(Stream, tmp_path / "s")
+    async with NfileClient(stream) as client:
+        await client.login("alice", "shrdlu")
+        await client.write_file("/alice/f", b"local")
+        assert await client.read_file("/alice/f") == b"local"
+    server.close()
+    await asyncio.wait(tasks)

@@ -10,7 +10,7 @@ from backends.errors import Damaged
 from protocols.nfile.client import NfileError
 from tests.conftest import store_options
 from tests.faulty import FaultyDevice, Given
-from tests.protocols.nfile.peer import until
+from tests.protocols.nfile.peer import EOF, until
 
 BIG = random.Random(2).randbytes(3_000_000)
 NO_ROOM = '(ASYNC-ERROR "o" "NMR" [RESTARTABLE T'
@@ -175,3 +175,36 @@ async def test_a_slow_flush_holds_up_only_its_own_close(user, device, alice):
     assert (await user.answer("CLOSE", "slow")).startswith('"/alice/f"')
     assert await user.answer("CLOSE", "late") == "BUG"
     assert await after_power_cut(device, "/alice/f") == b"new"
+
+
+@pytest.mark.parametrize(("again", "following"), [(EOF, b"next"), (EOF, b""), (b"", b"")])
+async def test_an_eof_repeated_with_its_close_is_not_the_next_files(
+    user, store, alice, again, following
+):
+    await store.accounts.update("alice", quota=512)
+    await user.ok('OPEN "o" "/alice/g" OUTPUT T')
+    user.data.put(b"gg")
+    await close_or_hear(user)
+    await store.accounts.update("alice", quota=None)
+    user.data.send(again)
+    await user.ok('CONTINUE "o"')
+    await user.ok('CLOSE "o"')
+    await user.write("/alice/f", following)
+    await user.write("/alice/h", b"last")
+    stored = [await alice.read_file(f"/alice/{name}") for name in "gfh"]
+    assert stored == [b"gg", following, b"last"]
+
+
+async def test_data_may_go_on_after_a_finish_that_was_refused(user, store, alice):
+    await store.accounts.update("alice", quota=512)
+    await user.ok('OPEN "o" "/alice/g" OUTPUT []')
+    user.data.put(b"first")
+    assert (await user.hear()).startswith(NO_ROOM)
+    assert await user.ask('FINISH "o"') == "EPC"
+    await store.accounts.update("alice", quota=None)
+    user.data.put(b", second")
+    await user.ok('CONTINUE "o"')
+    await user.ok('CLOSE "o"')
+    await user.write("/alice/h", b"last")
+    assert await alice.read_file("/alice/g") == b"first, second"
+    assert await alice.read_file("/alice/h") == b"last"

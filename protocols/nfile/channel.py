@@ -1,0 +1,83 @@
+"""What the server's data channels share (section 4). Each has a task, so that none blocks another.
+
+Input and output are named from the user's side: an input channel is one on which we send.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from protocols.nfile.codes import Refusal
+from protocols.nfile.data_connection import DataConnection
+from protocols.nfile.opening import Opening
+from protocols.nfile.tokens import Keyword, show
+from protocols.nfile.wire import Wire
+from protocols.trace import Direction
+
+if TYPE_CHECKING:
+    from protocols.nfile.dialogue import Dialogue
+
+
+class Channel:
+    def __init__(self, dialogue: "Dialogue", handle: bytes, connection: DataConnection) -> None:
+        self.handle = handle
+        self.connection = connection
+        self.opening: Opening | None = None
+        self.cut_off: Opening | None = None
+        """The data stream opening that a resynchronization ended, which may yet be sent a CLOSE."""
+        self.unsafe = False
+        self.error: Exception | None = None
+        """The asynchronous error that is outstanding (section 10.3)."""
+        self._restartable = False
+        self._dialogue = dialogue
+        self._changed = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def active(self) -> bool:
+        return self.opening is not None
+
+    def require_free(self) -> None:
+        if self.active:
+            raise Refusal("BUG", f"The channel {show(self.handle)} is in use")
+        if self.connection.broken:
+            raise Refusal("NET", f"The data connection of {show(self.handle)} is broken")
+        if self.unsafe:
+            raise Refusal("BUG", f"The channel {show(self.handle)} must be resynchronized first")
+        self.cut_off = None
+
+    def require_no_error(self) -> None:
+        if self.error:
+            raise Refusal("EPC", f"An error is pending on the channel: {self.error}")
+
+    def resume(self) -> None:
+        if not self.error:
+            raise Refusal("BUG", "No asynchronous error is outstanding on the channel")
+        if not self._restartable:
+            raise Refusal("BUG", f"The error is not restartable: {self.error}")
+        self.error = None
+        self.notify()
+
+    def notify(self) -> None:
+        """Have everything that waits on this channel look again."""
+        self._changed.set()
+        self._changed.clear()
+
+    def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+            self._task = None
+
+    async def _until(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            await self._changed.wait()
+
+    def _fail(self, error: Exception, wire: Wire, *, restartable: bool) -> None:
+        self.error, self._restartable = error, restartable
+        description = self._dialogue.describe(error, restartable=restartable)
+        self._dialogue.send(Keyword("ASYNC-ERROR"), self.handle, *description, wire=wire)
+        self.notify()
+
+    def _trace(self, direction: Direction, what: str, *values: object) -> None:
+        if (client := self._dialogue.client).traced:
+            client.trace(direction, f"on {show(self.handle)}: {what.format(*map(show, values))}")

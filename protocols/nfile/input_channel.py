@@ -1,0 +1,119 @@
+"""An input channel: the server sends a file or a listing on it."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Coroutine
+from contextlib import aclosing
+from typing import Any
+
+from backends.errors import Damaged, StoreError
+from protocols.nfile.channel import Channel
+from protocols.nfile.opening import Opening
+from protocols.nfile.records import frame
+from protocols.nfile.tokens import TOP_BEGIN, TOP_END
+from protocols.nfile.wire import Wire
+
+_LIST_BATCH = 32 * 1024
+_ELEMENTS_PER_TURN = 256
+_MOST_UNSENT = 8 * 1024 * 1024
+
+
+class InputChannel(Channel):
+    sending = False
+    """Whether a transfer has begun whose last octet has not been sent."""
+    _identifier: bytes | None = None  # To go after a mark, once the user has connected.
+
+    @property
+    def active(self) -> bool:
+        return self.sending or self.opening is not None
+
+    def send_file(self, opening: Opening, start: int, end: int, *, eof: bool) -> None:
+        self.opening = opening
+        self._begin(lambda wire: self._file(wire, opening, start, end, eof))
+
+    def send_list(self, elements: AsyncGenerator[bytes, None]) -> None:
+        """Send a top-level list of these embedded ones, as fast as the user takes them."""
+        self._begin(lambda wire: self._list(wire, elements))
+
+    def stop(self) -> None:
+        """Free the channel. It is unsafe if that leaves a transfer unfinished."""
+        self.unsafe |= self.sending
+        self.opening, self.error, self.sending = None, None, False
+        if self._identifier is None:
+            self.close()
+        else:
+            self._begin(None)
+
+    def resynchronize(self, identifier: bytes) -> None:
+        """Stop, and send a mark and `identifier`, without waiting for the user to read them."""
+        self._identifier = identifier
+        if wire := self.connection.wire:
+            self._send_identifier(wire)
+            if wire.stream.transport.get_write_buffer_size() > _MOST_UNSENT:
+                self.connection.close()
+        self.stop()
+        self.unsafe = False
+
+    def _send_identifier(self, wire: Wire) -> None:
+        if self._identifier is not None:
+            self._trace("reply", "mark {}", self._identifier)
+            wire.send_marked(self._identifier)
+            self._identifier = None
+
+    def _begin(self, transfer: Callable[[Wire], Coroutine[Any, Any, None]] | None) -> None:
+        async def run() -> None:
+            try:
+                wire = await self.connection.established()
+                self._send_identifier(wire)
+                if transfer:
+                    await transfer(wire)
+            except OSError:
+                self.connection.close()
+            self.sending, self._task = False, None
+            if self.opening and self.opening.direct:
+                self.opening = None
+
+        self.close()
+        self.sending = transfer is not None
+        self._task = self._dialogue.spawn(run())
+
+    async def _file(self, wire: Wire, opening: Opening, at: int, end: int, eof: bool) -> None:
+        # Waiting comes before each write and not after, so that the channel is free by the time
+        # the user has the last octet (note 2).
+        length = end - at
+        if not length:
+            await wire.stream.drain()
+            wire.send_data(b"", eof=eof)
+        while at < end:
+            try:
+                async with aclosing(opening.chunks(at, end)) as chunks:
+                    async for chunk in chunks:
+                        await wire.stream.drain()
+                        at += len(chunk)
+                        wire.send_data(chunk, eof=eof and at == end)
+            except StoreError as error:
+                self._fail(error, wire, restartable=not isinstance(error, Damaged))
+                await self._until(lambda: not self.error)
+        self._trace("reply", "{} octets, EOF" if eof else "{} octets", length)
+
+    async def _list(self, wire: Wire, elements: AsyncGenerator[bytes, None]) -> None:
+        batch, count = bytearray([TOP_BEGIN]), 0
+        try:
+            async with aclosing(elements):
+                async for element in elements:
+                    batch += element
+                    count += 1
+                    if len(batch) >= _LIST_BATCH:
+                        await wire.stream.drain()
+                        wire.stream.write(frame(bytes(batch)))
+                        batch.clear()
+                    if not count % _ELEMENTS_PER_TURN:
+                        await asyncio.sleep(0)
+        except StoreError as error:
+            # The list is left unended, so that no user can take part of it for the whole.
+            self._fail(error, wire, restartable=False)
+            self.error, self.unsafe = None, True
+            return
+        batch.append(TOP_END)
+        await wire.stream.drain()
+        wire.stream.write(frame(bytes(batch)))
+        self._trace("reply", "a list of {} elements", count)
