@@ -137,12 +137,13 @@ class Client:
         False means that the client has finished. Only one that is logged on may idle for long.
         """
         limits = self.site.limits
-        self.requests += 1
-        if not self.requests % _REQUESTS_PER_TURN:
+        if self.requests and not self.requests % _REQUESTS_PER_TURN:
             await asyncio.sleep(0)  # Requests sent ahead must not keep other clients waiting.
         self.stream.patience = limits.request_timeout
         may_idle = self.permanent or self.sessions
-        return await self.stream.wait_readable(None if may_idle else limits.logon_timeout)
+        begun = await self.stream.wait_readable(None if may_idle else limits.logon_timeout)
+        self.requests += begun
+        return begun
 
     @property
     def traced(self) -> bool:
