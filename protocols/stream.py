@@ -28,8 +28,8 @@ class Stream(asyncio.Protocol):
         self.patience: float | None = None
         self.received = 0
         self.sent = 0
-        self.shortcut: Callable[[bytes], bool] | None = None
-        """Offered input while none is buffered and the peer is reading. True consumes it."""
+        self.shortcut: Callable[[bytes], bytes] | None = None
+        """Offered input while none is buffered and the peer is reading. It returns the rest."""
         self._connected = connected
         self._loop = asyncio.get_running_loop()
         self._chunk = b""
@@ -59,8 +59,10 @@ class Stream(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self.received += len(data)
-        if self.shortcut and not self.buffered and self._writable.is_set() and self.shortcut(data):
-            return
+        if self.shortcut and not self.buffered and self._writable.is_set():
+            data = self.shortcut(data)
+            if not data:
+                return
         self._queue.append(data)
         self._queued += len(data)
         if self._queued > _HIGH_WATER and not self._paused:

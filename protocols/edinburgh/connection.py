@@ -19,6 +19,7 @@ from protocols.edinburgh.names import Location, Namespace
 from protocols.edinburgh.options import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.refusals import code_for
 from protocols.edinburgh.roster import Roster, Watch
+from protocols.edinburgh.shortcuts import Shortcuts
 from protocols.edinburgh.transactions import Transaction
 from protocols.site import Client
 from protocols.stream import LineTooLong
@@ -30,9 +31,6 @@ NULL = b"\n"
 
 Handler = Callable[["Connection", Request], Awaitable[bytes | None]]
 """Carries out a request. It returns the response, or None if it has sent one itself."""
-Shortcut = Callable[[Transaction, Request, bytes], bytes | None]
-"""Takes the bytes that came after the command line, and perhaps gives the response."""
-
 _LINES_REMEMBERED = 16
 
 
@@ -44,7 +42,6 @@ class Dialect:
     codes: dict[type[StoreError], Code]
     handlers: Mapping[str, Handler]
     """By operation, and one for `boot`."""
-    shortcuts: Mapping[str, Shortcut]
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,12 +90,14 @@ class Connection:
         """Those for which this is the control device, by xno."""
         self.involved: set[Transaction] = set()
         """Those that it opened, controls or carries data for."""
+        self.repeated: dict[bytes, Request] = {}
+        """A transfer repeats one line thousands of times, so such lines are remembered."""
         self._request: Request | None = None
-        self._parsed: dict[bytes, Request] = {}
+        self._shortcuts = Shortcuts(self)
 
     async def serve(self) -> None:
         self.roster.connections.append(self)
-        self.stream.shortcut = self._take_shortcut
+        self.stream.shortcut = self._shortcuts.take
         try:
             await self.line.run(self._serve_request)
         finally:
@@ -210,24 +209,10 @@ class Connection:
                 refusal.culprit = culprit
             raise
 
-    def _take_shortcut(self, received: bytes) -> bool:
-        """Answer a lone request at once, if no one is watching and no timer needs winding."""
-        if not (self.line.between_requests and self.client.sessions):
-            return False
-        line, ended, data = received.partition(b"\n")
-        request = self._parsed.get(line)
-        if not (request and ended) or self.site.tracer.watchers or self.monitor.watch:
-            return False
-        shortcut = self.dialect.shortcuts.get(request.command.operation)
-        transaction = self.transactions.get(request.reference)
-        if not (shortcut and transaction and transaction.device is self):
-            return False
-        if response := shortcut(transaction, request, data):
-            self.client.requests += 1
-            self.stream.write(response)
-        return bool(response)
-
     async def _serve_request(self) -> None:
+        if self._shortcuts.block_due:
+            await self._shortcuts.receive_block()
+            return
         self._request = None
         try:
             request = await self._read_request()
@@ -257,19 +242,18 @@ class Connection:
                 self.client.trace("request", "(an over-long line)")
             raise Refusal(Code.INVALID_PARAMETERS, "(line too long)") from None
         try:
-            self._request = self._parsed.get(line) or self._parse(line)
+            self._request = self.repeated.get(line) or self._parse(line)
         finally:
             if self.site.tracer.watchers or self.monitor.watch:
                 self.monitor.request(line, self._request)
         return self._request
 
     def _parse(self, line: bytes) -> Request:
-        """A transfer repeats one line thousands of times, so such lines are remembered."""
         request = self.syntax.parse_request(line)
         if request.command.level is Level.TRANSACTION and not request.surplus:
-            if len(self._parsed) == _LINES_REMEMBERED:
-                self._parsed.clear()
-            self._parsed[line] = request
+            if len(self.repeated) == _LINES_REMEMBERED:
+                self.repeated.clear()
+            self.repeated[line] = request
         return request
 
     def _refusal(self, error: Refusal | StoreError, culprit: str | None) -> Refusal:

@@ -39,7 +39,7 @@ class Line:
         """`idle`, `command`, `sending` or `receiving`."""
         self.bit9: Callable[[], Awaitable[None]] | None = None
         """During a WRITEFILE, ends it as a byte with the ninth bit set would."""
-        self._may_idle = may_idle
+        self.may_idle = may_idle
         self._errands: deque[_Errand] = deque()
         self._task: asyncio.Task[None] | None = None
         self._waiting = False
@@ -124,7 +124,7 @@ class Line:
                     # The rest of a broken transfer must not be obeyed as commands.
                     await self.discard_input(QUIET)
                     self._in_step.set()
-                if self._may_idle:
+                if self.may_idle:
                     await self.stream.wait_readable(None)
                 if not await self.client.next_request():
                     return

@@ -3,9 +3,9 @@
 from typing import ClassVar
 
 from backends import Entry
-from protocols.edinburgh import blocks, console, files, listings, logons, shortcuts, wholefile
+from protocols.edinburgh import blocks, console, files, listings, logons, wholefile
 from protocols.edinburgh.codec import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
-from protocols.edinburgh.connection import Connection, Dialect, Handler, Shortcut
+from protocols.edinburgh.connection import Connection, Dialect, Handler
 from protocols.edinburgh.names import NAMES_1977, NAMES_1983, NAMES_1988
 from protocols.edinburgh.options import Edinburgh, ListenerOptions, ListenerOptions1977
 from protocols.edinburgh.refusals import CODES, CODES_1977, CODES_1983
@@ -66,12 +66,6 @@ _HANDLERS_1988: dict[str, Handler] = _HANDLERS_1983 | {
     "pass": logons.pass_1988,
 }
 
-_SHORTCUTS_1977: dict[str, Shortcut] = {"readsq": shortcuts.readsq_1977}
-_SHORTCUTS: dict[str, Shortcut] = {
-    "readsq": shortcuts.readsq_1983,
-    "writesq": shortcuts.writesq_1983,
-}
-
 
 class _Filestore(FrontEnd[ListenerOptions]):
     options_model = ListenerOptions
@@ -94,18 +88,18 @@ class Filestore1977(_Filestore):
 
     protocol = "filestore-1977"
     options_model = ListenerOptions1977
-    dialect = Dialect(1977, SYNTAX_1977, NAMES_1977, CODES_1977, _HANDLERS_1977, _SHORTCUTS_1977)
+    dialect = Dialect(1977, SYNTAX_1977, NAMES_1977, CODES_1977, _HANDLERS_1977)
 
 
 class Filestore1983(_Filestore):
     """*The Filestore*, second revision, August 1983."""
 
     protocol = "filestore-1983"
-    dialect = Dialect(1983, SYNTAX_1983, NAMES_1983, CODES_1983, _HANDLERS_1983, _SHORTCUTS)
+    dialect = Dialect(1983, SYNTAX_1983, NAMES_1983, CODES_1983, _HANDLERS_1983)
 
 
 class Filestore1988(_Filestore):
     """Ross, *The New Filestores*, August 1988, figure 3.1."""
 
     protocol = "filestore-1988"
-    dialect = Dialect(1988, SYNTAX_1988, NAMES_1988, CODES, _HANDLERS_1988, _SHORTCUTS)
+    dialect = Dialect(1988, SYNTAX_1988, NAMES_1988, CODES, _HANDLERS_1988)

@@ -1,44 +1,99 @@
 """Answers to a whole-block Readsq or Writesq that has been seen before, given as it arrives.
 
-They spare waking the client's task. Each returns None, having done nothing, in any case but the
-plainest, and the request then takes the ordinary way.
+They spare waking the client's task. In any case but the plainest they do nothing, and the request
+takes the ordinary way.
 """
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from backends import Reader
 from backends.errors import StoreError
-from protocols.edinburgh.codec import Request
 from protocols.edinburgh.commands import BLOCK
-from protocols.edinburgh.connection import NULL
-from protocols.edinburgh.transactions import Reading, Transaction, Writing
+from protocols.edinburgh.transactions import Reading, Writing
+
+if TYPE_CHECKING:
+    from protocols.edinburgh.connection import Connection
 
 
-def readsq_1977(transaction: Transaction, request: Request, data: bytes) -> bytes | None:
-    block = None if data else _next_block(transaction)
-    return block and b"200\n" + block
+class Shortcuts:
+    def __init__(self, connection: "Connection") -> None:
+        self.block_due: Writing | None = None
+        """The transaction for which a 1977 WRITESQ has had its response, but not yet its data."""
+        self._connection = connection
+        self._early = connection.dialect.year == 1977
+        self._whole = ("", "200") if self._early else ("P0", "200")
+        self._count = b"%b\n" % connection.syntax.number(BLOCK).encode()
 
+    def take(self, received: bytes) -> bytes:
+        """Deal with what has arrived if that needs no waiting, and return what is left."""
+        connection = self._connection
+        # A client that has not logged on has a timer to wind, which only its task can do.
+        if not (connection.line.between_requests and connection.client.sessions):
+            return received
+        if self.block_due:
+            if not _append(self.block_due, received[:BLOCK]):
+                return received
+            self.block_due, received = None, received[BLOCK:]
+        if not received or connection.site.tracer.watchers or connection.monitor.watch:
+            return received
+        if response := self._answer(received):
+            connection.client.requests += 1
+            connection.stream.write(response)
+            return b""
+        return received
 
-def readsq_1983(transaction: Transaction, request: Request, data: bytes) -> bytes | None:
-    block = None if data or request["blocks"] not in ("", "1") else _next_block(transaction)
-    return block and b"P0\n" + block
+    async def receive_block(self) -> None:
+        """Take the block that is due in the ordinary way."""
+        transaction, self.block_due = self.block_due, None
+        assert transaction
+        data = await self._connection.stream.read_exactly(BLOCK)
+        with suppress(StoreError):  # The transaction remembers it.
+            await transaction.write_next(data)
 
-
-def writesq_1983(transaction: Transaction, request: Request, data: bytes) -> bytes | None:
-    if not isinstance(transaction, Writing) or not transaction.is_appending_freely:
-        return None
-    if len(data) != BLOCK or request["bytes"] not in ("P0", "200"):
-        return None
-    try:
-        if not transaction.writer.write_now(data):
+    def _answer(self, received: bytes) -> bytes | None:
+        connection = self._connection
+        line, ended, data = received.partition(b"\n")
+        if not ended or not (request := connection.repeated.get(line)):
             return None
+        transaction = connection.transactions.get(request.reference)
+        if not transaction or transaction.device is not connection:
+            return None
+        operation = request.command.operation
+        if operation == "readsq" and isinstance(transaction, Reading):
+            return None if data or request["blocks"] not in ("", "1") else self._read(transaction)
+        if operation != "writesq" or not isinstance(transaction, Writing):
+            return None
+        if request["bytes"] not in self._whole or not transaction.is_appending_freely:
+            return None
+        if self._early:
+            return b"\n" if not data and self._admit(transaction) else None
+        return b"\n" if _append(transaction, data) else None
+
+    def _read(self, transaction: Reading) -> bytes | None:
+        source = transaction.source
+        if isinstance(source, Reader) and (block := source.read_now(transaction.position, BLOCK)):
+            transaction.position += BLOCK
+            return self._count + block
+        return None
+
+    def _admit(self, transaction: Writing) -> bool:
+        """Not for a device, which errands may borrow, nor a serial line, which must time out."""
+        if self._connection.line.may_idle or self._connection.client.permanent:
+            return False
+        try:
+            transaction.writer.reserve(transaction.position + BLOCK)
+        except StoreError:
+            return False
+        self.block_due = transaction
+        return True
+
+
+def _append(transaction: Writing, block: bytes) -> bool:
+    try:
+        if len(block) != BLOCK or not transaction.writer.write_now(block):
+            return False
     except StoreError:
-        return None
+        return False
     transaction.position += BLOCK
-    return NULL
-
-
-def _next_block(transaction: Transaction) -> bytes | None:
-    if not isinstance(transaction, Reading) or not isinstance(transaction.source, Reader):
-        return None
-    if block := transaction.source.read_now(transaction.position, BLOCK):
-        transaction.position += BLOCK
-    return block
+    return True

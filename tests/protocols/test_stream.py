@@ -77,11 +77,10 @@ async def test_a_lost_connection_is_not_an_orderly_end(pair):
 
 async def test_a_shortcut_is_offered_input_only_while_none_is_buffered(pair):
     near, _ = pair
-    taken = []
-    near.shortcut = lambda data: data.startswith(b"quick") and not taken.append(data)
-    for data in (b"quick 1", b"slow ", b"quick 2"):
+    near.shortcut = lambda data: data.removeprefix(b"quick")
+    for data in (b"quick", b"quickslow ", b"quick 2"):
         near.data_received(data)
     assert await near.read_exactly(12) == b"slow quick 2"
     near.pause_writing()
     near.data_received(b"quick 3")
-    assert (taken, await near.read_some(), near.received) == ([b"quick 1"], b"quick 3", 26)
+    assert (await near.read_some(), near.received) == (b"quick 3", 29)

@@ -289,3 +289,20 @@ async def test_a_repeated_request_means_the_same_however_it_is_cut_up(site, logo
     for reads, blocks in [(b"X1\n", 1), (b"X1\n", 1), (b"X1\nX1\n", 2), (b"X12\n", 2)]:
         await wire.say(reads, (b"P0\n" + block) * blocks)
     await wire.say(b"X12\n", b"P0\n" + block + b"0\n")
+
+
+async def test_a_repeated_1977_write_means_the_same_however_it_is_cut_up(site, logon, admin):
+    wire, block = await logon(1977), b"Y,1\n".ljust(512, b".")
+    (client,) = site.clients.values()
+    await wire.script("T,1,F => 1")
+    cuts = [[block], [block], [block[:4], block[4:]], [block + b"Y,1\n", block + b"Y,1\n" + block]]
+    for piece in [piece for pieces in cuts for piece in (b"Y,1\n", *pieces)]:
+        arrived = client.stream.received + len(piece)
+        wire.send(piece)
+        await eventually(lambda arrived=arrived: client.stream.received == arrived)
+    await wire.say(b"K,1\n", b"\n" * 7)
+    assert await admin.read_file("/alice/f") == block * 6
+    await wire.say(b"T,1,G\nY,1\n" + block, b"1\n\n")
+    await wire.say(b"Y,1\n")
+    await site.console(f"KILL #{client.number}")
+    await wire.say(b"G\n" * 256 + b"K,1\n", b"-03:INVALID XNO\n")
