@@ -16,7 +16,7 @@ from gateway.migrate.report import Outcome, Report, Status
 T = TypeVar("T")
 Complain = Callable[[str], object]
 
-_DATA = {"bits", "versions", "deleted"}
+_DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or transient versions"}
 """A move keeps its source if any of these could not be carried."""
 
 
@@ -93,7 +93,7 @@ async def move_by_copying(
 
     def arrived(versions: list[Item], outcomes: list[Outcome]) -> None:
         name, statuses = outcomes[-1].source, {outcome.status for outcome in outcomes}
-        lost = _DATA.intersection(what for outcome in outcomes for what in outcome.not_carried)
+        lost = {_DATA[what] for each in outcomes for what in each.not_carried if what in _DATA}
         if Status.FAILED in statuses:
             return
         if statuses == {Status.UNCHANGED}:  # It may be the very same file, by another protocol.
@@ -105,7 +105,11 @@ async def move_by_copying(
             gone.append(versions)
 
     async def remove(versions: list[Item]) -> None:
-        for item in versions:
+        now = newest(await location.find(versions[-1].path))
+        if now and _has_changed(versions[-1], now):
+            stayed.append(f"{location.show(now.path)} was kept, since it has changed meanwhile.")
+            return
+        for item in versions if now else ():
             await location.remove(item)
 
     copy = Copy(Place(location, top.path), destination, Options(overwrite=overwrite), report)
@@ -118,6 +122,11 @@ async def move_by_copying(
     if top.kind is Kind.DIRECTORY and not stayed and not report.failures:
         await _prune(location, top)
     return stayed
+
+
+def _has_changed(old: Item, new: Item) -> bool:
+    resized = None not in (old.bits, new.bits) and old.bits != new.bits
+    return resized or (old.version, old.traits.modified) != (new.version, new.traits.modified)
 
 
 async def _prune(location: Location, directory: Item) -> None:

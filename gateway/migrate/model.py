@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from backends.model import SECTOR, DataKind, Kind
+from backends.names import fold
 from gateway.migrate.permissions import Permissions
 
 Path = tuple[str, ...]
@@ -118,6 +119,16 @@ class Item:
         return self.bits is not None and self.bits <= SMALL * 8
 
 
+async def first_part(content: Content) -> bytes:
+    """All of the content if it is no more than `SMALL`, and otherwise more than that of it."""
+    data = b""
+    async for chunk in content:
+        data += chunk
+        if len(data) > SMALL:
+            break
+    return data
+
+
 def newest(versions: list[Item]) -> Item | None:
     """What a name means, given its versions from the oldest."""
     return next((item for item in reversed(versions) if item.live), None)
@@ -128,6 +139,12 @@ def by_name(items: Iterable[Item]) -> dict[str, list[Item]]:
     names: dict[str, list[Item]] = {}
     for item in items:
         names.setdefault(item.name, []).append(item)
+    # What was deleted may have been spelt in another case than what now has its name.
+    if hidden := [name for name, versions in names.items() if not newest(versions)]:
+        holders = {fold(name): name for name, versions in names.items() if newest(versions)}
+        for name in hidden:
+            if (holder := holders.setdefault(fold(name), name)) != name:
+                names[holder] += names.pop(name)
     for versions in names.values():
         if len(versions) > 1:
             versions.sort(key=lambda item: (item.transient, item.version))

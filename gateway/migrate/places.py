@@ -19,9 +19,6 @@ from gateway.migrate.model import resolve
 if TYPE_CHECKING:
     from gateway.control import Administration
 
-_PATIENCE = 10
-"""Seconds to wait for a file that someone else is writing."""
-
 
 class Places(AsyncExitStack):
     """Opens each location when it is first named, and closes them all at the end."""

@@ -1,6 +1,8 @@
 """Converting text between character sets and ways of ending lines, a piece at a time."""
 
 import codecs
+import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,6 +13,8 @@ LINES = ("lf", "crlf", "cr", "nl", "return", "records")
 LONGEST_RECORD = 16 * 2**20
 
 _ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r", "nl": "\x85", "return": "\n", "records": ""}
+_ACCENTED = re.compile(".[\u0300-\u036f]{1,7}")
+_UNFINISHED = re.compile(".[\u0300-\u036f]{0,7}\\Z")
 _HEAD = 64
 """So many bytes decide whether text is UTF-16."""
 _MARKS = (
@@ -70,8 +74,8 @@ class Converter:
         self._encode = _encoder(destination)
         self._waiting = b""
         """The head of the file until it shows its character set, or the start of a record."""
-        self._return = ""
-        """A CR that may turn out to be half of a CRLF."""
+        self._held = ""
+        """The last character, which may turn out to be half of a CRLF, or to have an accent."""
         self._record = bytearray()
         self._line, self._column = 1, 1
         self._saw_cr = False
@@ -95,9 +99,10 @@ class Converter:
                 self._waiting = data
                 return ""
             self._charset, data = _sniff(data, self._charset)
-        text = self._return + self._decoded(data, last, [self._return])
-        self._return = "\r" if text.endswith("\r") and not last else ""
-        return self._with_newlines(text.removesuffix(self._return))
+        text = self._held + self._decoded(data, last, [self._held])
+        unfinished = None if last else _UNFINISHED.search(text[-8:])
+        self._held = unfinished[0] if unfinished else ""
+        return self._with_newlines(text.removesuffix(self._held))
 
     def _read_records(self, data: bytes, last: bool) -> str:
         lines: list[str] = []
@@ -141,6 +146,8 @@ class Converter:
 
     def _write(self, text: str, last: bool) -> bytes:
         lines = self._destination.lines or "lf"
+        if not text.isascii() and not _codec(self._destination.charset).startswith("utf-"):
+            text = _ACCENTED.sub(lambda letter: unicodedata.normalize("NFC", letter[0]), text)
         try:
             if lines == "records":
                 data = self._write_records(text, last)

@@ -81,15 +81,22 @@ class Filestore(Location):
                 yield chunk
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        item = replace(item, version=0)
-        async with self._client() as client:
-            try:
-                await client.upload(self._name(item), content)
-            except FAILURES:
-                if if_exists is IfExists.ERROR:  # So all that can be there is our own transient.
-                    with suppress(*FAILURES):
-                        await self._remove_transient(client, item)
-                raise
+        item, opened = replace(item, version=0), False
+
+        async def once_opened() -> Content:
+            nonlocal opened
+            opened = True
+            async for chunk in content:
+                yield chunk
+
+        try:
+            async with self._client() as client, aclosing(once_opened()) as chunks:
+                await client.upload(self._name(item), chunks)
+        except FAILURES:
+            with suppress(*FAILURES):
+                for transient in await self._transients(item) if opened else ():
+                    await self.remove(transient)
+            raise
         return item
 
     async def describe(self, item: Item, traits: Traits) -> None:
@@ -108,13 +115,13 @@ class Filestore(Location):
         if how is Removal.SOFT:
             self.refuse("soft deletion")
         if not item.transient and not item.version:
-            for other in await self._twins(item):
+            for other in await self._transients(item):
                 await self.remove(other)  # Delete takes a name's transient file first.
         async with self._client() as client:
             await client.delete(self._name(item))
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
-        if await self._twins(item):
+        if await self._transients(item):
             raise LocationError(
                 f"{self.show(item.path)} has a transient file, which the filestore would rename "
                 "instead; remove that with `rm --transient`."
@@ -184,14 +191,10 @@ class Filestore(Location):
         for item in twins:
             item.transient = item is not real
 
-    async def _twins(self, item: Item) -> list[Item]:
+    async def _transients(self, item: Item) -> list[Item]:
         if item.kind is not Kind.FILE:
             return []
         return [other for other in await self.find(item.path) if other.transient]
-
-    async def _remove_transient(self, client: FilestoreClient, item: Item) -> None:
-        if not client.stream.transport.is_closing():
-            await client.delete(self._name(item))
 
     def _item(self, path: Path, info: FileInfo) -> Item:
         when = info.modified.replace(tzinfo=self._timezone)
@@ -254,6 +257,8 @@ class Filestore(Location):
         except FilestoreError as error:
             if error.code in _ABSENT:
                 raise Missing(str(error)) from None
+            raise
+        except LocationError:  # The content's, after which an upload has closed in good order.
             raise
         except BaseException:
             client.stream.abort()

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from backends.model import IfExists, Kind, Removal
 from gateway.migrate.location import Location
-from gateway.migrate.model import Content, Item, Path, Traits
+from gateway.migrate.model import SMALL, Content, Item, Path, Traits, first_part
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.worlds import HOST
 
@@ -19,10 +19,13 @@ _NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 
 
 def host_path(text: str) -> Path:
-    """The path from the root. A `..` is left for the host, since a link may come before it."""
+    """The path from the root. The host settles each `..`, since a link may come before it."""
     whole = text if text.startswith("/") else f"{os.getcwd()}/{text}"
     names = tuple(name for name in whole.split("/") if name not in ("", "."))
-    return host_path(os.path.realpath(whole)) if ".." in names else names
+    if ".." not in names:
+        return names
+    after = len(names) - names[::-1].index("..")
+    return host_path(os.path.realpath("/" + "/".join(names[:after]))) + names[after:]
 
 
 class Host(Location):
@@ -73,11 +76,12 @@ class Host(Location):
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         supersede = if_exists is IfExists.SUPERSEDE
-        if item.small:  # One trip to a thread, and no descriptor held while waiting for it.
-            data = b"".join([chunk async for chunk in content])
+        data = await first_part(content)
+        if len(data) <= SMALL:  # One trip to a thread, and no descriptor held while waiting for it.
             await asyncio.to_thread(self._write_small, item, data, supersede)
             return item
         with _Draft(self.show(item.path)) as draft:
+            draft.file.write(data)
             async for chunk in content:
                 draft.file.write(chunk)
             await asyncio.to_thread(self._publish, draft, item, supersede)

@@ -23,7 +23,7 @@ from backends import (
 from backends.errors import NotFound, Redirected, UnknownAccount
 from gateway.migrate.errors import LocationError
 from gateway.migrate.location import Location
-from gateway.migrate.model import Content, Item, Path, Traits, resolve
+from gateway.migrate.model import SMALL, Content, Item, Path, Traits, first_part, resolve
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.worlds import STORE
 
@@ -102,17 +102,16 @@ class StoreLocation(Location):
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         ref = Ref(_text(item.path), max(item.version, 0), follow=False)
         attributes = self._attributes(item, item.traits, Flag.NONE)
-        if item.small and not item.spare_bits and not item.transient:
-            data = b"".join([chunk async for chunk in content])
+        data = await first_part(content)
+        if len(data) <= SMALL and not item.spare_bits and not item.transient:
             entry = await self.session.write_file(ref, data, if_exists, attributes)
             return await self._entered(item, entry)
         async with await self.session.create(ref, if_exists, attributes) as writer:
-            size = 0
+            await writer.write(data)
             async for chunk in content:
                 await writer.write(chunk)
-                size += len(chunk)
             if item.spare_bits:
-                await writer.set_bits(8 * size - item.spare_bits)
+                await writer.set_bits(8 * writer.size - item.spare_bits)
             written = await (writer.abandon() if item.transient else writer.close())
         return await self._entered(item, written or writer.entry)
 

@@ -5,6 +5,7 @@ import pytest
 from backends import Access, DataKind, Flag, Grant, IfExists, Kind, Right
 from backends.errors import AccessDenied
 from gateway import Gateway
+from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.permissions import Permissions
 from tests.gateway.migrate.conftest import SERVERS, configured
 from tests.gateway.migrate.samples import (
@@ -297,3 +298,40 @@ async def test_the_result_is_the_same_with_and_without_a_server(tmp_path):
     async with Gateway(served.config) as gateway:
         assert await session(served) == await session(alone)
         assert (await gateway.store.administrator().stat("/alice/d")).header.kind is Kind.DIRECTORY
+
+
+async def test_a_link_reached_by_way_of_a_parent_is_not_followed(shell, tmp_path):
+    home = plant(tmp_path / "home", {"d/f": b"f"})
+    (home / "link").symlink_to("d")
+    await shell("rm", "-r", home / "d/../link")
+    assert harvest(home) == {"d/f": b"f"} and not (home / "link").is_symlink()
+
+
+async def test_a_move_keeps_a_file_that_changed_meanwhile(shell, admin, tmp_path, monkeypatch):
+    file = plant(tmp_path / "in", {"f": b"old"}) / "f"
+
+    async def settle(_):
+        file.write_bytes(b"newer")
+
+    monkeypatch.setattr(StoreLocation, "settle", settle)
+    assert "has changed" in (await shell("mv", file, "store:/alice", status=1)).stderr
+    assert (file.read_bytes(), await admin.read_file("/alice/f")) == (b"newer", b"old")
+
+
+@pytest.mark.parametrize("year", [1977, 1983])
+async def test_shortened_names_keep_to_their_files(tmp_path, year):
+    shell, dialect = configured(tmp_path / "gateway"), f"filestore-{year}"
+    files = {f"quarterly-report-{n}.txt": str(n).encode() for n in (1987, 1988)}
+    source = plant(tmp_path / "in", files)
+    await shell("copy", "-r", source, "store:/alice")
+    for expected in ("19871988", "1987new"):
+        async with Gateway(shell.config) as gateway:
+            home = f"{dialect}://alice:shrdlu@{gateway.address(dialect)}/ALICE"
+            aliases = [f"{home}/{name}" for name in ("QUARTERL.TXT", "QUARTER2.TXT")]
+            assert (await shell("cat", *aliases)).stdout == expected
+            await shell("copy", "--overwrite", plant(tmp_path, {"new": b"new"}) / "new", aliases[1])
+            assert (await shell("cat", "store:/alice/quarterly-report-1988.txt")).stdout == "new"
+            if expected.endswith("new"):
+                await shell("rm", aliases[0])
+                await shell("mv", aliases[1], f"{home}/KEPT")
+    assert (await shell("ls", "store:/alice")).stdout == "KEPT\n"

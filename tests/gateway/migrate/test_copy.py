@@ -6,14 +6,16 @@ import json
 import os
 import signal
 import socket
+import subprocess
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import pairwise
 from urllib.parse import unquote
 
 import pytest
 
-from backends import Access, Attributes, DataKind, Flag, Kind, Ref, Right
+from backends import Access, Attributes, DataKind, Flag, Kind, Ref, Removal, Right
 from gateway.migrate.locations.store import StoreLocation
 from protocols.nfile.client import FileInfo, NfileClient
 from tests.gateway.migrate.conftest import SERVERS
@@ -28,6 +30,7 @@ from tests.gateway.migrate.samples import (
     with_versions,
 )
 
+FSGATE = [sys.executable, "-c", "from gateway.cli import main; main()"]
 FLAT = ["filestore-1977", "filestore-1983", "smfs"]
 
 
@@ -310,9 +313,7 @@ async def test_running_it_again_finishes_the_job(gateway, shell, homes, tmp_path
     files = {f"F{number}": bytes([number]) * 3000 for number in range(10)}
     source = plant(tmp_path / "in", files | {"F5": bytes(64 * 2**20)})
     arguments = "copy", "-r", source, homes["filestore-1983"], "--report", tmp_path / "report"
-    child = await asyncio.create_subprocess_exec(
-        sys.executable, "-c", "from gateway.cli import main; main()", *arguments, cwd=tmp_path
-    )
+    child = await asyncio.create_subprocess_exec(*FSGATE, *arguments, cwd=tmp_path)
     alice = gateway.store.accounts.get("alice")
     while gateway.store.usage(alice).blocks < 100:
         assert child.returncode is None
@@ -456,3 +457,31 @@ async def test_mistakes_get_a_sentence(shell, homes, admin, tmp_path):
     assert await names_in(admin, "/alice") == [] and not (tmp_path / "out").exists()
     await shell("copy", source / "f", nameless, env={"FSGATE_PASSWORD": "shrdlu"})
     assert (await admin.stat(Ref("/alice/f"))).header.kind is Kind.FILE
+
+
+async def test_a_deleted_name_in_another_case_takes_no_name(shell, admin):
+    await admin.write_file("/alice/NOTES", b"deleted")
+    await admin.remove("/alice/NOTES", Removal.SOFT)
+    await admin.write_file("/alice/notes", b"live")
+    [file] = (await shell.report("copy", "-r", "store:/alice", "store:/bob"))["files"]
+    assert (file["destination"], file["not_carried"]) == ("store:/bob/notes", ["deleted"])
+
+
+def test_progress_is_shown_on_a_terminal(tmp_path):
+    master, slave = os.openpty()
+    arguments = [
+        *FSGATE,
+        "copy",
+        "-r",
+        plant(tmp_path / "in", {"f": bytes(3000)}),
+        tmp_path / "out",
+    ]
+    with subprocess.Popen(arguments, stderr=slave, env=os.environ | {"TERM": "xterm"}) as child:
+        os.close(slave)
+        shown = b""
+        with suppress(OSError):
+            while data := os.read(master, 4096):
+                shown += data
+    os.close(master)
+    assert child.returncode == 0
+    assert b"1 files" in shown and b"2.9/2.9 KiB" in shown

@@ -65,6 +65,7 @@ def test_line_ends_at_a_buffers_edge(lines):
         lambda text: text.encode("utf-16-le"),
         lambda text: text.encode("utf-16-be"),
         lambda text: text.encode("utf-32"),
+        lambda text: text.replace("é", "e\u0301").encode(),
     ],
 )
 def test_host_text_however_it_was_saved(saved):
@@ -109,6 +110,7 @@ forms = st.tuples(
     st.sampled_from([lines for lines in LINES if lines != "return"]),
 )
 fragments = [b"\r", b"\n", b"a" * 40, b"\0", b"\0\0\0\x08", b"\xff\xfe", "é".encode(), b"\215"]
+fragments.append("\u0301".encode())
 
 
 @given(
