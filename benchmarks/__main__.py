@@ -42,6 +42,10 @@ def main(
             except (Failure, OSError) as error:
                 failures.append(f"The row `{name}` failed.")
                 click.echo(f"failed. {error}", err=True)
+            except KeyboardInterrupt:
+                failures.append(f"The run was interrupted in the row `{name}`.")
+                click.echo(err=True)
+                break
             else:
                 click.echo(f"{time.monotonic() - start:.0f} s", err=True)
         if quick:

@@ -44,7 +44,7 @@ FULL = Scale()
 QUICK = Scale(4 * MIB, 16 * MIB, 64 * KIB, 32, 200, 20, 100, 30, 2)
 
 
-@dataclass
+@dataclass(eq=False)
 class Rig:
     directory: Path
     scale: Scale
@@ -52,7 +52,6 @@ class Rig:
     pid_file: Path | None = None
     notices: list[str] = field(default_factory=list)
     random: Random = field(default_factory=lambda: Random(0))
-    crowded: Installation | None = None
 
     @property
     def scratch(self) -> Path:
@@ -79,10 +78,13 @@ class Rig:
     def peers(self, room: int = 0) -> AbstractContextManager[list[Peer]]:
         return ftp_peers(self.scratch, room, self.notices.append)
 
-    def alternate(self, trials: Mapping[str, Trial], *, warm_up: bool = True) -> dict[str, float]:
-        """Each trial's median. A round runs each once, starting one further on than the last."""
+    def alternate(self, trials: Mapping[str, Trial], *, slow: bool = False) -> dict[str, float]:
+        """Each trial's median. A round runs each once, starting one further on than the last.
+
+        Round -1 is thrown away. Trials that are `slow` do without it, and get half the rounds.
+        """
         names, samples = list(trials), defaultdict(list)
-        for number in range(-warm_up, self.rounds):
+        for number in range((self.rounds + 1) // 2) if slow else range(-1, self.rounds):
             first = number % len(names)
             for name in names[first:] + names[:first]:
                 os.sync()  # No trial pays for what another left unwritten.

@@ -10,7 +10,8 @@ from benchmarks.errors import Failure
 LOOPBACK = "127.0.0.1"
 
 _SLACK = 256 * 1024
-_PATIENCE = struct.pack("ll", 120, 0)
+_PATIENCE = 120
+_TIMEVAL = struct.pack("ll", _PATIENCE, 0)
 _MOST_BUFFERS = 512
 
 Buffer = bytes | memoryview
@@ -19,8 +20,8 @@ Buffer = bytes | memoryview
 def prepared(sock: socket.socket) -> socket.socket:
     """The kernel keeps the time-outs, since Python's would add a poll to every call."""
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _PATIENCE)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, _PATIENCE)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, _TIMEVAL)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, _TIMEVAL)
     return sock
 
 
@@ -89,7 +90,10 @@ class Wire:
     def _receive(self) -> int:
         if self._end == len(self._buffer):
             self.rewind()
-        count = self.socket.recv_into(self._view[self._end :])
+        try:
+            count = self.socket.recv_into(self._view[self._end :])
+        except BlockingIOError:
+            raise Failure(f"The server said nothing for {_PATIENCE} s.") from None
         self._end += count
         return count
 

@@ -43,7 +43,7 @@ def copy(rig: Rig) -> Iterator[Line]:
         return seconds
 
     ours = {"stopped": partial(with_fsgate, False), "running": partial(with_fsgate, True)}
-    seconds = rig.alternate({**ours, "cp": with_cp}, warm_up=False)
+    seconds = rig.alternate({**ours, "cp": with_cp}, slow=True)
     for state in ours:
         work = f"`copy -r` of {len(files):,} files, server {state}"
         yield cost(work, "s", seconds[state], "`cp -r`, `sync`", seconds["cp"], 5)
@@ -56,7 +56,7 @@ async def _holds(installation: Installation, files: dict[str, bytes]) -> bool:
 
 
 def start(rig: Rig) -> Iterator[Line]:
-    full, empty = crowded(rig), vacant(rig, rig.scratch / "empty")
+    full, empty = crowded(rig).installation, vacant(rig, rig.scratch / "empty")
     seconds = rig.alternate({"full": partial(_start, full), "empty": partial(_start, empty)})
     work = f"Start with {sum(home.files for home in homes(rig)):,} files"
     yield cost(work, "s", seconds["full"], "an empty store", seconds["empty"], 2)

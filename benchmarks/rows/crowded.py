@@ -2,10 +2,12 @@
 
 import asyncio
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from benchmarks.installation import HISTORICAL, Installation
 from benchmarks.rig import Rig
+from protocols.edinburgh.names import FILES_1983
 
 _AT_ONCE = 256
 
@@ -33,20 +35,28 @@ def vacant(rig: Rig, directory: Path) -> Installation:
     return Installation(directory, rig.pid_file, [home.user for home in homes(rig)], HISTORICAL)
 
 
-def crowded(rig: Rig) -> Installation:
-    if not rig.crowded:
-        installation = vacant(rig, rig.directory / "crowded")
-        asyncio.run(_fill(installation, homes(rig)))
-        rig.crowded = installation
-    return rig.crowded
+@dataclass(frozen=True)
+class Crowded:
+    installation: Installation
+    aliases: dict[Home, list[str]]
+    """What 1983 calls each home's files."""
 
 
-async def _fill(installation: Installation, homes: tuple[Home, ...]) -> None:
-    paths = (f"/{home.user}/{name}" for home in homes for name in home.names())
+@cache
+def crowded(rig: Rig) -> Crowded:
+    installation = vacant(rig, rig.directory / "crowded")
+    return Crowded(
+        installation, {home: asyncio.run(_fill(installation, home)) for home in homes(rig)}
+    )
+
+
+async def _fill(installation: Installation, home: Home) -> list[str]:
+    paths, entries = (f"/{home.user}/{name}" for name in home.names()), []
     async with installation.administer() as admin:
 
         async def make_files() -> None:
             for path in paths:
-                await admin.session.write_file(path, path.encode())
+                entries.append(await admin.session.write_file(path, path.encode()))
 
         await asyncio.gather(*(make_files() for _ in range(_AT_ONCE)))
+        return [await admin.session.shown_name(entry, FILES_1983) for entry in entries]

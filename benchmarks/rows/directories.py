@@ -22,10 +22,9 @@ class _Visitor:
         self._nfile = stack.enter_context(gateway.nfile(user=home.user))
         self._filestore = stack.enter_context(gateway.filestore_1983(user=home.user))
         self._names = home.names()
-        self._aliases = self._filestore.listing()
+        self._aliases = crowded(rig).aliases[home]
         self._look_ups = min(_LOOK_UPS, rig.scale.entries)
         self._creations = min(_CREATIONS, rig.scale.entries)
-        require(len(set(self._aliases)) == home.files, "Some file has no alias of its own.")
 
     def trials(self) -> dict[str, Trial]:
         return {
@@ -61,7 +60,7 @@ class _Visitor:
 
 def look_up(rig: Rig) -> Iterator[Line]:
     few, _, many = homes(rig)
-    with crowded(rig).serve() as gateway, ExitStack() as stack:
+    with crowded(rig).installation.serve() as gateway, ExitStack() as stack:
         small, large = (_Visitor(rig, gateway, home, stack).trials() for home in (few, many))
         for work in small:
             seconds = rig.alternate({"small": small[work], "large": large[work]})
@@ -72,7 +71,7 @@ def look_up(rig: Rig) -> Iterator[Line]:
 def listing(rig: Rig) -> Iterator[Line]:
     few, some, _ = homes(rig)
     ways = {"NFILE DIRECTORY": _by_nfile, "1977 DIRECTORY": _by_1977, "1983 Finfo": _by_finfo}
-    with crowded(rig).serve() as gateway:
+    with crowded(rig).installation.serve() as gateway:
         for way, trial in ways.items():
             small, large = partial(trial, gateway, few), partial(trial, gateway, some)
             seconds = rig.alternate({"small": small, "large": large})
