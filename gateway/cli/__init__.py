@@ -1,5 +1,6 @@
 """The `fsgate` command. Each subcommand's module is imported only when it is used."""
 
+import gc
 import io
 import keyword
 import os
@@ -12,6 +13,7 @@ from typing import Any, NoReturn
 import click
 
 from gateway.cli.context import DEFAULT_FILE, Context
+from gateway.cli.loading import loading
 from gateway.errors import ConfigError, GatewayError
 
 __all__ = ["main"]
@@ -59,7 +61,8 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        module = import_module(f"gateway.cli.{_MODULES[cmd_name]}")
+        with loading():
+            module = import_module(f"gateway.cli.{_MODULES[cmd_name]}")
         shadows = keyword.iskeyword(cmd_name) or cmd_name == "set"
         command: click.Command = getattr(module, f"{cmd_name}_" if shadows else cmd_name)
         return command
@@ -140,4 +143,7 @@ def main() -> None:
         warnings.simplefilter("ignore")  # What libraries deprecate is no concern of an operator's.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale lacks.
-    fsgate(prog_name="fsgate")
+    try:
+        fsgate(prog_name="fsgate")
+    finally:
+        gc.freeze()  # Everything has been closed, so a last collection would only delay the exit.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from gateway.cli.loading import loading
 from gateway.errors import ConfigError, Fault
 
 if TYPE_CHECKING:
@@ -30,12 +31,13 @@ class Context:
     @functools.cached_property
     def config(self) -> "Config":
         """Read when first needed, so that commands which leave the store alone need no file."""
-        from gateway.config import load
-
         if not self.path.exists():
             cure = "check the name" if self.named else "name one with -c, or run `fsgate serve`"
             raise ConfigError([Fault(str(self.path), 0, f"there is no such file; {cure}")])
-        return load(self.path)
+        with loading():
+            from gateway.config import load
+
+            return load(self.path)
 
     def administer(
         self, *, live: bool = False, apply_users: bool = True

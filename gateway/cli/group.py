@@ -1,5 +1,8 @@
 """`fsgate user group`."""
 
+from collections.abc import Callable, Coroutine
+from typing import Any
+
 import click
 
 from backends import Accounts
@@ -36,37 +39,33 @@ async def list_(context: Context, as_json: bool) -> None:
         print_table(("Group", "ID", "Members"), [(*row[:2], ", ".join(row[2])) for row in rows])
 
 
-@group.command()
-@click.argument("name")
-@asynchronous
+def _about_a_group(function: Callable[..., Coroutine[Any, Any, None]]) -> click.Command:
+    return group.command()(click.argument("name", metavar="GROUP")(asynchronous(function)))
+
+
+@_about_a_group
 async def add(context: Context, name: str) -> None:
     """Make a group."""
     async with context.administer() as administration:
         await administration.accounts.add_group(name)
 
 
-@group.command()
-@click.argument("name")
-@asynchronous
+@_about_a_group
 async def remove(context: Context, name: str) -> None:
     """Remove a group. What files granted or denied to it then applies to no one."""
     async with context.administer() as administration:
         await administration.accounts.remove_group(name)
 
 
-@group.command()
-@click.argument("name")
+@_about_a_group
 @click.argument("users", nargs=-1, required=True)
-@asynchronous
 async def join(context: Context, name: str, users: tuple[str, ...]) -> None:
     """Make users members of a group."""
     await _change_members(context, name, users, joining=True)
 
 
-@group.command()
-@click.argument("name")
+@_about_a_group
 @click.argument("users", nargs=-1, required=True)
-@asynchronous
 async def leave(context: Context, name: str, users: tuple[str, ...]) -> None:
     """Take users out of a group."""
     await _change_members(context, name, users, joining=False)

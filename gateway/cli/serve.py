@@ -1,6 +1,7 @@
 """`fsgate serve`."""
 
 import asyncio
+import gc
 import os
 import resource
 import signal
@@ -74,6 +75,7 @@ async def serve(context: Context, log_format: str, log_level: str) -> None:
     try:
         with suppress(asyncio.CancelledError):
             await starting
+            gc.freeze()  # Modules and models would otherwise lengthen every full collection.
             for listener in gateway.listeners if log_format == "json" else ():
                 log.info("listening", protocol=listener.protocol, address=listener.address)
             log.info("serving", config=str(context.path), pid=os.getpid())

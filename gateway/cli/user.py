@@ -1,5 +1,6 @@
 """`fsgate user`: the administration utility of *The New Filestores*, section 5.6."""
 
+import signal
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -144,7 +145,14 @@ def _ask_password(given: str | None) -> str:
     if given not in (None, "-"):
         return str(given)
     if sys.stdin.isatty():
-        return str(click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
+        # The event loop's handler would leave Control-C waiting for the prompt to be answered.
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            return str(
+                click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
+            )
+        finally:
+            signal.signal(signal.SIGINT, handler)
     if not (line := sys.stdin.readline().rstrip("\r\n")):
         raise click.UsageError("There is no password on standard input; give --password.")
     return line

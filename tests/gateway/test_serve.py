@@ -1,5 +1,6 @@
 """A real `fsgate serve`, as an operator runs it."""
 
+import os
 import random
 import re
 import resource
@@ -165,3 +166,30 @@ def test_the_first_file_avoids_a_port_that_is_taken(tmp_path, monkeypatch):
         first.write_first_config(tmp_path / "f.yaml")
     config = load(tmp_path / "f.yaml")
     assert port not in [listener.transport.tcp.port for listener in config.listeners]
+
+
+def test_a_serial_line_under_the_servers_own_event_loop(config_file, start_server):
+    far, near = os.openpty()
+    with open(far, "r+b", buffering=0) as line, open(near):
+        serial = f"{{device: {os.ttyname(near)}, stop_bits: 2}}"
+        config_file.write_text(f"{CONFIG}  - {{protocol: filestore-1977, serial: {serial}}}")
+        server = start_server()
+        server.wait_for("serving")
+        line.write(b"LOGON,ALICE,SHRDLU\r\n")
+        assert line.readline() == b"1\n"
+        server.process.terminate()
+        assert server.process.wait() == 0
+
+
+def test_a_signal_ends_a_start_that_is_taking_long(config_file, start_server, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import asyncio, structlog, protocols.smfs.server as smfs\n"
+        "async def start(self):\n"
+        "    structlog.get_logger().info('stuck')\n"
+        "    await asyncio.Event().wait()\n"
+        "smfs.Smfs.start = start\n"
+    )
+    server = start_server(env={"PYTHONPATH": str(tmp_path)})
+    server.wait_for("stuck")
+    server.process.terminate()
+    assert server.process.wait() == 0 and server.events("stopped")
