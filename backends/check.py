@@ -18,6 +18,9 @@ from backends.volume.space import Run, gaps
 from backends.volume.survey import Page
 from backends.volume.volume import Snapshot
 
+_SPACE_REBUILT = "Free space has been worked out again."
+_REPLACED = "has been replaced with as much of it as could be found."
+
 
 @dataclass(frozen=True)
 class CheckReport:
@@ -88,7 +91,7 @@ class Examination:
                 cause = str(page.node).removesuffix("; run `fsgate check`.").rstrip(".")
                 what = f"The page of the tree in block {page.run.start}"
                 self.findings.append(
-                    Finding(f"{what} cannot be used. {cause}.", f"{what} has been replaced.")
+                    Finding(f"{what} cannot be used. {cause}.", f"{what} {_REPLACED}")
                 )
             yield page
 
@@ -142,9 +145,6 @@ class Examination:
         data, flaws = self.disks.scrub(block, count, sound, self._mend)
         self.flaws += flaws
         return data
-
-
-_SPACE_REBUILT = "Free space has been worked out again."
 
 
 def _tell(flaw: Flaw, state: str) -> str:

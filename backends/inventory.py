@@ -14,8 +14,11 @@ from backends.errors import Damaged
 from backends.model import Header
 from backends.volume.btree import Record
 from backends.volume.extents import Extent
+from backends.volume.page import BLOCK
 
 _DERIVED = (keys.ALIAS_NAMES, keys.ORDER, keys.TEMPORARIES, keys.USAGE)
+_IMPLAUSIBLE = 2**57
+"""Beyond any file's length, and far enough from 2**63 for counts and totals to stay in range."""
 
 
 @dataclass
@@ -89,14 +92,17 @@ class Inventory:
         elif kind == keys.SLOTS:
             slot = records.decode_slot(key, value)
             _require(slot.key == key and slot.folded == keys.folded(slot.name) and slot.version > 0)
+            _require_numbers(slot.directory, slot.file, slot.serial, slot.named)
             self.slots[key] = slot
         elif is_header(key):
             header = records.decode_header(value)
             _require(key == keys.header(header.id))
+            _require_numbers(header.id, header.content, header.reserved, header.size)
             self.headers[number] = header
         elif records.is_extent(key):
             extent = records.decode_extent(key, value)
             _require(key[10:] == keys.number(extent.first))
+            _require_numbers(number, extent.end * BLOCK)
             self.extents[number].append(extent)
         elif kind == keys.NAME_ALIASES:
             split_alias(key)
@@ -117,6 +123,10 @@ def split_alias(key: bytes) -> tuple[int, bytes, bytes]:
     return int.from_bytes(key[1:9], signed=True), folded, world
 
 
+def _require_numbers(*numbers: int) -> None:
+    _require(all(0 <= number < _IMPLAUSIBLE for number in numbers))
+
+
 def _require(sound: bool) -> None:
     if not sound:
-        raise ValueError("the record contradicts its key")
+        raise ValueError("the record is impossible")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from sortedcontainers import SortedList
 
+from backends.audit import Finding
 from backends.catalog.stream import extent_of
 from backends.check import Examination
 from backends.errors import DeviceError, StoreFull
@@ -82,7 +83,10 @@ def _rescued(found: Examination, reached: dict[bytes, bytes]) -> dict[bytes, byt
         p for root in disks.older_roots(seen.root) for p in rescue.as_before(disks, root, bare)
     ]
     found.pages += [page.run for page in pages + earlier]
-    return _within(earlier, bare) | _within(pages, lost)
+    if dated := _within(earlier, bare):
+        note = "Some records are taken from the commit before the last, which may be lost."
+        found.findings.append(Finding("The last commit is damaged.", note))
+    return dated | _within(pages, lost)
 
 
 def _within(pages: list[Page], lost: list[Page]) -> dict[bytes, bytes]:

@@ -91,7 +91,8 @@ class Slot(NamedTuple):
 @decoder
 def decode_slot(key: bytes, value: bytes) -> Slot:
     file, serial, named, tenant, kind, deleted = _SLOT.unpack_from(value)
-    directory, version = int.from_bytes(key[1:9]), keys.TRANSIENT - int.from_bytes(key[-4:])
+    directory = int.from_bytes(key[1:9], signed=True)
+    version = keys.TRANSIENT - int.from_bytes(key[-4:])
     name = value[_SLOT.size :].decode()
     return Slot(
         directory, key[9:-5], version, name, file, serial, named, tenant, _KINDS[kind], deleted

@@ -43,9 +43,10 @@ class LeasedDevice(Device):
         self._closing = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, name="lease", daemon=True)
         try:
-            if device.size > _AT and MAGIC in device.read(0, _AT):
+            if device.size > _AT:
                 self._wait_for_vacancy()
-                self._hold()
+                if MAGIC in device.read(0, _AT):
+                    self._hold()
         except BaseException:
             device.close()
             if self._lost:

@@ -171,10 +171,10 @@ class Disks:
         flaws = []
         with self._rooting:
             for device in self.devices:
-                with translated(device, "read"):
+                with self._or_lose(device, "read"):
                     holding = Holding.of(device)
-                mended = mend and self._mend_roots(holding)
-                flaws += [Flaw(str(device), block, mended) for block in holding.unsound()]
+                    mended = mend and self._mend_roots(holding)
+                    flaws += [Flaw(str(device), block, mended) for block in holding.unsound()]
         return flaws
 
     def note_mended(self, notice: str) -> None:

@@ -91,7 +91,7 @@ class Root(NamedTuple):
                 "upgrade fsgate to open it."
             )
         root = cls(*fields)
-        counts_fit = max(root.epoch, root.next_id, root.blocks * BLOCK) < 2**63
+        counts_fit = max(root.epoch, root.next_id, root.blocks) < 2**62
         if not (counts_fit and root.blocks > FIRST_BLOCK and 0 < count <= LONGEST_LINEAGE):
             return None
         terms = _TERM.iter_unpack(block[_ROOT.size :][: count * _TERM.size])

@@ -75,6 +75,12 @@ def test_a_silent_holder_is_succeeded_after_a_term_and_can_then_write_nothing(ta
     successor.write(AT, bytes(4096))
 
 
+def test_a_lease_left_on_a_device_with_no_roots_lapses_too(take, disk):
+    take().write(0, bytes(16384))
+    take().write(AT, b"n" * 4096)
+    assert disk.read(AT, 4096) == b"n" * 4096
+
+
 def test_a_holder_that_slept_goes_on_if_no_one_came(take, clock, disk):
     holder = take()
     clock.now += 10 * TERM

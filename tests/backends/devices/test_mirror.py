@@ -105,6 +105,13 @@ async def test_it_runs_on_without_a_device_and_fills_that_when_it_returns(pair, 
     assert await alone(one) == {"/file": b"newer", "/more": DATA}
 
 
+async def test_check_reports_a_device_that_died_while_nothing_was_happening(pair):
+    async with await mirror_of(*pair) as store:
+        pair[0].broken = EVERYTHING
+        [problem] = (await store.check()).problems
+        assert problem.startswith(f"The mirror is without a device. {pair[0]} could not be read")
+
+
 async def test_losing_the_last_device_stops_writes(pair):
     async with await mirror_of(*pair) as store:
         pair[0].broken = {"flush"}
