@@ -62,6 +62,19 @@ class Contents:
         loop = asyncio.get_running_loop()
         return self.volume.io(read)
 
+    async def fetch_small(self, files: list[tuple[list[Extent], int]]) -> list[bytes]:
+        """Whole files of one window, each given by its extents and size. None joins the cache."""
+        held = {part: self._in_memory(part) for parts, _ in files for part in parts}
+
+        def read() -> list[bytes]:
+            read_blocks, whole = self.volume.disks.read, []
+            for parts, size in files:
+                datas = [held[p] or read_blocks(p.start, p.length, p.holds) for p in parts]
+                whole.append(bytes(_assemble(0, size, parts, datas)))
+            return whole
+
+        return await self.volume.io(read)
+
     def _pieces(self, part: Extent) -> list[Extent]:
         """The extent, cut into windows if a commit has yet to write any of them."""
         windows = range(part.first // WINDOW_BLOCKS, (part.end - 1) // WINDOW_BLOCKS + 1)

@@ -28,6 +28,7 @@ from backends.errors import (
 )
 from backends.model import Attributes, Entry, Flag, Header, Kind, Ref, Removal, altered
 from backends.paths import Found, Paths, Place, entry_of
+from backends.volume.extents import Extent, count_runs
 
 _EXCHANGED = ("content", "extents", "bits", "data_kind", "byte_size")
 
@@ -76,12 +77,15 @@ class Directories:
         ):
             raise BadValue(f"{target[:80]!r} cannot be the target of a link.", path)
         place = self._vacant(Ref(path))
-        by, id = self._caller.author_in(place.directory), self._catalog.new_id()
-        header = attributes.inherit(id, kind, place.name, place.directory, None, by)
-        if given:
-            attributes.require_settable(self._catalog, self._caller, header, given, path, True)
-        header = altered(attributes.applied(header, given), target=target)
-        self._catalog.save_header(None, header)
+        return self._enter(place, self._new_header(place, kind, given, target=target))
+
+    def add_file(
+        self, path: str, given: Attributes | None, bits: int, extents: list[Extent]
+    ) -> Entry:
+        """Make a file under a vacant name, of data that has been given its blocks."""
+        place = self._vacant(Ref(path))
+        header = self._new_header(place, Kind.FILE, given, bits=bits, extents=count_runs(extents))
+        self._catalog.save_extents(header.content, (), extents)
         return self._enter(place, header)
 
     def link(self, existing: Ref, new: Ref) -> Entry:
@@ -231,6 +235,19 @@ class Directories:
             )
             catalog.forget_aliases(slot.directory, slot.folded)
         return entry_of(found.base, slot, header)
+
+    def _new_header(
+        self, place: Place, kind: Kind, given: Attributes | None, **fields: object
+    ) -> Header:
+        by, id = self._caller.author_in(place.directory), self._catalog.new_id()
+        header = attributes.inherit(id, kind, place.name, place.directory, None, by)
+        if given:
+            attributes.require_settable(
+                self._catalog, self._caller, header, given, place.path, True
+            )
+        header = altered(attributes.applied(header, given), **fields)
+        self._catalog.save_header(None, header)
+        return header
 
     def _own_entry(self, ref: Ref, any_of: int) -> Found:
         """An entry that the caller may take out of its directory."""

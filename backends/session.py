@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Self, TypeVar
 
+from backends import batch
 from backends.access import Authority, Privilege, Right
 from backends.accounts import Account
 from backends.caller import ALL, MODIFY, OBEY, READ
@@ -211,6 +212,14 @@ class Session:
         async with await self.create(ref, if_exists, attributes) as writer:
             await writer.write(data)
         return writer.entry
+
+    async def write_files(self, files: Sequence[batch.NewFile]) -> Sequence[int]:
+        """Make up to 64 new files of up to 64 KiB, all or none. Return their version numbers."""
+        return await batch.write_files(self._paths, files)
+
+    async def read_files(self, refs: Sequence[str | Ref]) -> Sequence[bytes]:
+        """Read up to 64 files of up to 64 KiB, all or none."""
+        return await batch.read_files(self._paths, self._openings.contents, refs, self._tolerated)
 
     async def mkdir(
         self, path: str, attributes: Attributes | None = None, *, parents: bool = False

@@ -59,7 +59,8 @@ class Copy:
         self._delivery = Delivery(self._source, self._destination, options, report)
         self._at_home = self._source.is_also(self._destination)
         self._width = min(self._source.world.width, self._destination.world.width)
-        self._room = asyncio.Semaphore(self._width)
+        self._under_way = 0
+        self._room = asyncio.Event()
         self._large = asyncio.Semaphore(_LARGE_FILES)
         self._walkers = _WALKERS if self._width > _WALKERS else 0
         self._claimed: set[Hashable] = set()
@@ -140,18 +141,23 @@ class Copy:
             raise errors.exceptions[0] from None
 
     async def _start(self, work: Callable[[], Awaitable[None]]) -> None:
-        """Begin some work once there is room for it."""
+        """Begin some work once there is room, which comes in waves so that work is batched."""
 
         async def run() -> None:
             try:
                 await work()
             finally:
-                self._room.release()
+                self._under_way -= 1
+                if self._under_way <= self._width // 2:
+                    self._room.set()
 
         if self._width == 1:
             await work()
             return
-        await self._room.acquire()
+        while self._under_way >= self._width:
+            self._room.clear()
+            await self._room.wait()
+        self._under_way += 1
         self._tasks.create_task(run())
 
     async def _walk(self, directory: Item, to: Path, fresh: bool, only: Selection | None) -> None:

@@ -16,7 +16,7 @@ SMALL = 64 * 1024
 """A file of up to this size is moved in one piece, among many others."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Traits:
     """Attributes, named as in `Header`. None is unknown, or when setting, left alone."""
 
@@ -50,7 +50,7 @@ class Traits:
     properties: Mapping[str, str | None] | None = None
 
     def known(self) -> dict[str, Any]:
-        return {name: value for name in TRAITS if (value := getattr(self, name)) is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     def notable(self, name: str) -> bool:
         """Whether the trait is other than what a new file would have anyway."""

@@ -14,6 +14,7 @@ from tests.faulty import FaultyDevice, Given
 
 SIZES = [0, 1, 511, 4096, 5000, 65535, 65536, 65537, 200_000]
 STEPS = [*["write"] * 4, "append", "remove", "undelete", "expunge", "rename", "link", "exchange"]
+STEPS += ["batch"] * 2
 PATHS = [f"/alice/{where}{name}" for where in ("", "sub/") for name in ("a", "b", "c" * 200)]
 
 
@@ -46,6 +47,13 @@ class Model:
         if how is IfExists.SUPERSEDE and self.live(path):
             self.live(path)[-1].file = File(data)
         else:
+            self.names[path].append(Version(File(data)))
+
+    async def batch(self, session, *paths):
+        datas = [self.data()[: self.rng.choice([5000, 65536])] for _ in paths]
+        await session.write_files([(*each, None) for each in zip(paths, datas, strict=True)])
+        assert await session.read_files(paths) == datas
+        for path, data in zip(paths, datas, strict=True):
             self.names[path].append(Version(File(data)))
 
     async def append(self, session, path, _):
@@ -89,6 +97,8 @@ class Model:
 
     def refusal(self, step, path, other):
         here, there = self.live(path), self.live(other)
+        if step == "batch":
+            return AlreadyExists if here or there else None
         if step == "undelete":
             return None if len(here) < len(self.names[path]) else NotFound
         if step not in ("write", "expunge") and (not here or (step == "exchange" and not there)):

@@ -20,9 +20,11 @@ from backends import (
     Removal,
     Session,
 )
+from backends.batch import NewFile
 from backends.errors import NotFound, Redirected, UnknownAccount
 from gateway.migrate.errors import LocationError
 from gateway.migrate.location import Location
+from gateway.migrate.locations.batcher import Batcher
 from gateway.migrate.model import SMALL, Content, Item, Path, Traits, first_part, resolve
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.worlds import STORE
@@ -53,6 +55,8 @@ class StoreLocation(Location):
     def __init__(self, session: Session, accounts: Accounts) -> None:
         self.session = session
         self.accounts = accounts
+        self._writes = Batcher(session.write_files, self._write_one)
+        self._reads = Batcher(session.read_files, session.read_file)
         self._permissions = lru_cache(256)(self._named)
 
     def show(self, path: Path) -> str:
@@ -93,17 +97,22 @@ class StoreLocation(Location):
 
     async def read(self, item: Item) -> Content:
         if item.small:
-            yield await self.session.read_file(_ref(item))
+            yield await self._reads.do(_ref(item))
             return
         async with await self.session.open(_ref(item)) as reader, aclosing(reader.chunks()) as data:
             async for chunk in data:
                 yield bytes(chunk)
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        ref = Ref(_text(item.path), max(item.version, 0), follow=False)
         attributes = self._attributes(item, item.traits, Flag.NONE)
         data = await first_part(content)
-        if len(data) <= SMALL and not item.spare_bits and not item.transient:
+        whole = len(data) <= SMALL and not item.spare_bits and not item.transient
+        if whole and if_exists is IfExists.ERROR and item.version <= 1 and not item.deleted:
+            item.version = await self._writes.do((_text(item.path), data, attributes))
+            item.bits = 8 * len(data)
+            return item
+        ref = Ref(_text(item.path), max(item.version, 0), follow=False)
+        if whole:
             entry = await self.session.write_file(ref, data, if_exists, attributes)
             return await self._entered(item, entry)
         async with await self.session.create(ref, if_exists, attributes) as writer:
@@ -166,6 +175,11 @@ class StoreLocation(Location):
             if permissions and any(self._token(who) is None for who, _ in permissions.grants):
                 lost.append(name)
         return lost
+
+    async def _write_one(self, file: NewFile) -> int:
+        path, data, attributes = file
+        ref = Ref(path, follow=False)
+        return (await self.session.write_file(ref, data, IfExists.ERROR, attributes)).version
 
     async def _entered(self, item: Item, entry: Entry) -> Item:
         made = replace(item, bits=entry.header.bits, version=entry.version)

@@ -1,0 +1,83 @@
+"""Many small files at once: one operation, one commit and one trip to a thread for them all."""
+
+from collections.abc import Sequence
+
+from backends.caller import READ
+from backends.contents import Contents
+from backends.directories import Directories, require_file
+from backends.errors import BadValue
+from backends.model import Attributes, Ref
+from backends.paths import Paths, as_ref
+from backends.volume.extents import WINDOW, Extent, checksums
+from backends.volume.page import BLOCK
+from backends.volume.space import Run
+from backends.volume.volume import Write
+
+MOST_FILES = 64
+LARGEST = WINDOW
+
+NewFile = tuple[str, bytes, Attributes | None]
+"""A path, the data, and any attributes."""
+
+
+async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[int]:
+    catalog, volume, directories = paths.catalog, paths.catalog.volume, Directories(paths)
+    _require_modest(len(files), max((len(data) for _, data, _ in files), default=0))
+    padded = [bytes(data) + bytes(-len(data) % BLOCK) for _, data, _ in files]
+    blocks = sum(map(len, padded)) // BLOCK
+    borrowed = await volume.borrow(blocks) if blocks else []
+    placed, writes = _lay_out(padded, borrowed)
+
+    def adopt() -> None:
+        volume.adopt(borrowed.copy(), writes)
+        borrowed.clear()
+
+    def operation() -> list[int]:
+        catalog.effects.then.append(adopt)
+        return [
+            directories.add_file(path, attributes, 8 * len(data), extents).version
+            for (path, data, attributes), extents in zip(files, placed, strict=True)
+        ]
+
+    try:
+        return await catalog.change(operation)
+    finally:
+        volume.blocks.give_back(borrowed)
+
+
+async def read_files(
+    paths: Paths, contents: Contents, refs: Sequence[str | Ref], allow: int
+) -> list[bytes]:
+    def look_up(ref: str | Ref) -> tuple[list[Extent], int]:
+        found = paths.find(as_ref(ref), READ)
+        require_file(found)
+        _require_modest(len(refs), found.header.size)
+        paths.catalog.sharing.require(found.header.id, READ, allow, found.path)
+        return paths.catalog.extents(found.header.content), found.header.size
+
+    return await contents.fetch_small(await paths.catalog.read(lambda: list(map(look_up, refs))))
+
+
+def _require_modest(count: int, size: int) -> None:
+    if count > MOST_FILES or size > LARGEST:
+        raise BadValue(f"A batch is up to {MOST_FILES} files, of up to {LARGEST} bytes each.")
+
+
+def _lay_out(files: list[bytes], runs: list[Run]) -> tuple[list[list[Extent]], list[Write]]:
+    """Deal out the runs to whole blocks of data: each file's extents, and what must be written."""
+    placed: list[list[Extent]] = []
+    writes: list[Write] = []
+    left = runs[::-1]
+    for data in files:
+        placed.append([])
+        first = 0
+        while data:
+            start, room = left.pop()
+            length = min(room, len(data) // BLOCK)
+            piece, data = data[: length * BLOCK], data[length * BLOCK :]
+            placed[-1].append(Extent(first, start, length, checksums(first, piece)))
+            writes.append((start, piece))
+            first += length
+            if length < room:
+                left.append(Run(start + length, room - length))
+    return placed, writes
