@@ -300,6 +300,7 @@ async def _accept(
         except TimeoutError:
             transaction.failure = Refusal(Code.DISC_TRANSFER_ERROR)
             raise
+        inlet.line.hurry()
         with suppress(StoreError):
             await write(data)
 

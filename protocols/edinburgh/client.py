@@ -60,7 +60,7 @@ def _parsed(parse: Callable[[str], T], text: str) -> T:
 
 async def _blocks(content: Content) -> AsyncGenerator[bytes, None]:
     """Whole blocks, and then a short one if anything is left."""
-    if isinstance(content, bytes):
+    if not isinstance(content, AsyncIterable):
         for start in range(0, len(content), BLOCK):
             yield content[start : start + BLOCK]
         return

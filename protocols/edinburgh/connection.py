@@ -189,6 +189,8 @@ class Connection:
     async def receive_packet(self, request: Request) -> bytes:
         """The data that follows a 1983 write at once, and must be taken even to be refused."""
         count = request.number("bytes")
+        if self.stream.buffered < count:
+            self.line.hurry()
         if count <= BLOCK:
             return await self.stream.read_exactly(count)
         while count:

@@ -1,6 +1,7 @@
 """One client's line: its requests in turn, and between them the errands that others bring."""
 
 import asyncio
+import socket
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -13,6 +14,7 @@ QUIET = 0.25
 """After so many seconds of silence, a client is taken to have sent all that it meant to."""
 
 _GRACE = 1.0
+_QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 Job = Callable[[], Awaitable[object]]
 
@@ -40,6 +42,7 @@ class Line:
         self.bit9: Callable[[], Awaitable[None]] | None = None
         """During a WRITEFILE, ends it as a byte with the ninth bit set would."""
         self.may_idle = may_idle
+        self._socket = client.stream.transport.get_extra_info("socket")
         self._errands: deque[_Errand] = deque()
         self._task: asyncio.Task[None] | None = None
         self._waiting = False
@@ -100,6 +103,17 @@ class Line:
         """Start `sending` or `receiving` data, for which a client has longer than for a request."""
         self.activity = activity
         self.stream.patience = self.client.site.limits.transfer_timeout
+
+    def hurry(self) -> None:
+        """Acknowledge what has come, when more is due and there is no response to carry the ACK.
+
+        Otherwise a client under Nagle's algorithm waits out a delayed ACK, 40 ms, for each block.
+        """
+        if _QUICKACK and self._socket:
+            try:
+                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            except OSError:
+                self._socket = None  # It is not TCP.
 
     async def discard_input(self, quiet: float) -> None:
         with suppress(TimeoutError):

@@ -35,6 +35,8 @@ class Shortcuts:
             if not _append(self.block_due, received[:BLOCK]):
                 return received
             self.block_due, received = None, received[BLOCK:]
+            if not received:
+                connection.line.hurry()
         if not received or connection.site.tracer.watchers or connection.monitor.watch:
             return received
         if response := self._answer(received):
@@ -48,6 +50,7 @@ class Shortcuts:
         transaction, self.block_due = self.block_due, None
         assert transaction
         data = await self._connection.stream.read_exactly(BLOCK)
+        self._connection.line.hurry()
         with suppress(StoreError):  # The transaction remembers it.
             await transaction.write_next(data)
 

@@ -1,6 +1,8 @@
 """Bad input, the limits on a client, and clients that stall or vanish."""
 
 import asyncio
+import socket
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from backends import Store
 from protocols.edinburgh import listings
 from protocols.edinburgh.commands import COMMANDS_1977, COMMANDS_1988
+from protocols.edinburgh.roster import Roster
 from protocols.site import Limits, Site
 from protocols.stream import Stream
 from tests.conftest import store_options
@@ -306,3 +309,18 @@ async def test_a_repeated_1977_write_means_the_same_however_it_is_cut_up(site, l
     await wire.say(b"Y,1\n")
     await site.console(f"KILL #{client.number}")
     await wire.say(b"G\n" * 256 + b"K,1\n", b"-03:INVALID XNO\n")
+
+
+@pytest.mark.skipif(not hasattr(socket, "TCP_QUICKACK"), reason="only Linux can hurry an ACK")
+@pytest.mark.parametrize(
+    ("year", "part"), [(1977, b"T,1,F\nY,1\n" + FULL), (1983, b"T1F\nY1P0\n")], ids=["1977", "1983"]
+)
+async def test_a_part_that_gets_no_response_is_acknowledged_at_once(site, logon, year, part):
+    wire = await logon(year)
+    (connection,) = site.services[Roster].connections
+    connection.line._socket = Mock(wraps=connection.line._socket)
+    wire.send(part)
+    await eventually(lambda: connection.line._socket.setsockopt.called)
+    connection.line._socket.setsockopt.assert_called_with(
+        socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1
+    )
