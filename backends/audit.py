@@ -50,6 +50,7 @@ class Audit:
             if slot.directory != keys.REGISTER:
                 self._names[slot.file].append(slot)
         self._first_names = {file: slots[0] for file, slots in self._names.items()}
+        self._taken = {(slot.directory, slot.folded) for slot in inventory.slots.values()}
         self._refuge: Slot | None = None
 
     def run(self, spoilt: Mapping[int, str]) -> list[Finding]:
@@ -287,9 +288,8 @@ class Audit:
 
     def _enter(self, directory: int, wanted: str, file: int, kind: Kind) -> Slot:
         names = (wanted if n == 1 else f"{wanted}.{n}" for n in count(1))
-        name = next(
-            n for n in names if keys.slot(directory, keys.folded(n), 1) not in self._all.slots
-        )
+        name = next(name for name in names if (directory, keys.folded(name)) not in self._taken)
+        self._taken.add((directory, keys.folded(name)))
         serial = self._all.new_id()
         self._put(
             slot := Slot(directory, keys.folded(name), 1, name, file, serial, serial, 0, kind)

@@ -183,7 +183,8 @@ class Reader:
 
     def _follow(self, pointer):
         self.used.add(pointer.block)
-        assert checksum(block := self._blocks(pointer.block)) == pointer.checksum
+        block = self._blocks(pointer.block)
+        assert checksum(block) == pointer.checksum
         return block
 
     def _records(self, pointer, depth):

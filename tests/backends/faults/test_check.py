@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from backends import Kind
+from backends import Kind, Ref
 from backends.catalog import keys, records
 from backends.errors import DeviceError
 from backends.volume.space import Run
@@ -134,6 +134,14 @@ async def test_each_kind_of_contradiction_is_named_and_repaired_with_no_data_los
     assert (await store.check()).problems == []
     saved = (await contents(store)).values()
     assert all(any(found.startswith(data) for found in saved) for data in FILES.values())
+
+
+async def test_a_file_called_lost_and_found_is_kept(furnished):
+    await put(furnished, Ref("/lost+found", 2), b"mine")
+    await furnished._volume.change(lambda: Vandal(furnished).drop_an_entry())
+    assert (await furnished.check(repair=True)).problems == []
+    assert list((await contents(furnished, "/lost+found.2")).values()) == [FILES["/alice/one"]]
+    assert await furnished.administrator().read_file("/lost+found") == b"mine"
 
 
 async def test_a_sound_store_is_counted_and_left_alone(furnished):
