@@ -56,7 +56,7 @@ async def rename(
         old = await view.session.stat(subject)
         new = await view.rename(old, to)
     elif isinstance(subject.file, Writer):
-        await _require_vacant(view, to, subject.entry)
+        await _require_vacant(view, to, subject)
         subject.rename_at_close = None if to.path == subject.entry.path and not to.version else to
         return [view.truename(subject.entry), view.syntax.file(to.path, to.version)]
     else:
@@ -65,12 +65,12 @@ async def rename(
     return [view.truename(old), view.truename(new)]
 
 
-async def _require_vacant(view: View, to: Ref, leaving: Entry) -> None:
+async def _require_vacant(view: View, to: Ref, leaving: Opening) -> None:
     """Say now what would most likely stop a rename at close, while the user can still act on it."""
     directory, _, name = to.path.rpartition("/")
     check_name(name)
     there = await view.find(to)
-    if there and there.path != leaving.path:
+    if there and not leaving.is_called(to):
         if to.version or not view.syntax.versions or there.header.kind is not Kind.FILE:
             raise Refusal("REF", f"{there.path} already exists", there.path)
     elif Right.APPEND not in await view.session.rights(directory or "/"):

@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from backends import Entry, IfExists, Reader, Ref, Removal, Session, Writer
+from backends import Entry, Reader, Ref, Removal, Session, Writer
 from backends.devices import Buffer
 from backends.errors import NotFound, StoreError
 from backends.names import LONGEST_NAME, fold
@@ -104,7 +104,7 @@ class Opening:
                 start += len(chunk)
                 yield chunk.tobytes().translate(FROM_UNIX) if self.translated else chunk
         else:
-            while data := await file.read(start, min(end - start, _PIECE)):
+            while start < end and (data := await file.read(start, min(end - start, _PIECE))):
                 start += len(data)
                 yield data.translate(FROM_UNIX) if self.translated else data
         if start < end:
@@ -130,31 +130,42 @@ class Opening:
         return entry
 
     async def finish(self) -> None:
-        if isinstance(self.file, Writer):
-            aside = await self._name_for_old()
-            await self.file.checkpoint(keep_old_as=aside)
+        """Leave the file as `close` would, but for a deletion, and keep it open."""
+        file = self.file
+        if isinstance(file, Reader) or (self.delete_at_close and await self._displaces()):
+            return
+        if self.rename_at_close and not self.delete_at_close:
+            await self.close()
+            self.file = await self.view.session.modify(self.entry.ref, file.mode)
+            self.latest = self.rename_at_close = None
+        else:
+            aside = await self._name_for_old() if self.keep_old else None
+            await file.checkpoint(keep_old_as=aside)
             await self._published(aside)
 
     async def close(self) -> None:
         """If this fails, `file.closed` says whether it may be tried again."""
-        if self.delete_at_close and self.created and (self.supersedes or self.keep_old):
+        file, to = self.file, self.rename_at_close
+        if isinstance(file, Reader):
+            await file.close()
+        elif self.delete_at_close and await self._displaces():
             await self.abort()  # The file to delete is the new one, so the old one stays.
             return
-        alone = bool(self.rename_at_close and self.supersedes)
-        if isinstance(self.file, Reader):
-            await self.file.close()
-        elif alone:  # It is leaving for another name, so it must not displace the file at this one.
-            await self.file.close(IfExists.NEW_VERSION)
+        elif to and not self.is_called(to) and await self._displaces():
+            await self._close_elsewhere(file, to)
+            return
         else:
-            aside = await self._name_for_old()
-            await self.file.close(keep_old_as=aside)
+            aside = await self._name_for_old() if self.keep_old else None
+            await file.close(keep_old_as=aside)
             await self._published(aside)
         if self.delete_at_close:
             await self.view.delete((await self.current()).ref)
-        elif self.rename_at_close and alone and not self.view.syntax.versions:
-            self.latest = await self.view.session.rename(self.entry.ref, self.rename_at_close)
-        elif self.rename_at_close:
-            self.latest = await self.view.rename(self.entry, self.rename_at_close)
+        elif to:
+            self.latest = await self.view.rename(await self.current(), to)
+
+    def is_called(self, ref: Ref) -> bool:
+        """Whether `ref` is the file's own name, in any case."""
+        return fold(ref.path) == fold(self.entry.path) and ref.version in (0, self.entry.version)
 
     async def abort(self) -> None:
         made_empty = self.created and isinstance(self.file, Reader) and not self.file.closed
@@ -164,10 +175,30 @@ class Opening:
                 if not (entry := await self.current()).header.size:
                     await self.view.session.remove(entry.ref, Removal.VERSION)
 
-    async def _name_for_old(self) -> str | None:
+    async def _displaces(self) -> bool:
+        """Whether closing the file under the name it was opened by might remove another."""
+        if not self.created or self.supersedes:
+            return self.supersedes
+        directory = await self.view.session.stat(self.entry.path.rpartition("/")[0] or "/")
+        return directory.header.keep_versions > 0
+
+    async def _close_elsewhere(self, file: Writer, to: Ref) -> None:
+        """A writer closes only under its own name, so the file there steps aside meanwhile."""
+        session, path = self.view.session, self.entry.path
+        numbers = {each.header.id: each.version for each in await session.versions(path)}
+        aside = await self._name_for_old()
+        await file.close(keep_old_as=aside)
+        self.created, self.supersedes, self.keep_old = False, False, ""
+        new = await self.current()
+        if self.view.syntax.versions:
+            self.latest = await self.view.rename(new, to)
+        else:
+            self.latest = await session.rename(new.ref, to)  # Older versions stay behind.
+        if old := await self.view.find(f"{path.rpartition('/')[0]}/{aside}"):
+            await session.rename(old.ref, Ref(path, numbers.get(old.header.id, 0)))
+
+    async def _name_for_old(self) -> str:
         """A free name for the file being replaced: its own, with `~` or `~2~` and so on."""
-        if not self.keep_old:
-            return None
         directory, _, name = self.entry.path.rpartition("/")
         name = name.encode()[: LONGEST_NAME - 12].decode(errors="ignore")
         for number in itertools.count(1):

@@ -23,26 +23,27 @@ class OutputChannel(Channel):
     _next_position: int | None = None  # Where the next stretch goes, after a FILEPOS.
     _stale = 0  # Stretches of aborted transfers that are still to be discarded.
     _refused = False  # Whether a command that wanted this stretch's EOF has failed.
-    _may_go_on = False  # Whether that was a FINISH or FILEPOS, which the user need not repeat.
+    _may_go_on = 0  # How many refusals were of FINISH or FILEPOS, which a stretch may follow.
+    _doubtful = False  # Whether an EOF before any data may be one repeated for the last file.
     _awaited = False  # Whether a command is waiting for this stretch's EOF.
     _sought: tuple[bytes, asyncio.Future[list[object]]] | None = None
     _marked = False
 
     def bind(self, opening: Opening) -> None:
         self.opening = opening
-        self.carry_on()
+        self.carry_on(doubtful=self._doubtful)
 
-    def carry_on(self) -> None:
+    def carry_on(self, *, doubtful: bool = False) -> None:
         """Accept the next stretch."""
-        self._refused = self._may_go_on = False
+        self._refused, self._may_go_on, self._doubtful = False, 0, doubtful
         self._ended, self._received = False, 0
         self._wake()
 
-    def unbind(self) -> None:
-        """Free the channel. Whatever remains of the transfer will be discarded."""
-        self._refused = self._may_go_on = False
-        if self.opening and not self._ended:
-            self._stale += 1 + (self._next_position is not None)
+    def unbind(self, *, aborted: bool = False) -> None:
+        """Free the channel. Whatever remains of an aborted transfer will be discarded."""
+        if aborted:
+            self._stale += (not self._ended) + (self._next_position is not None) + self._may_go_on
+        self._refused, self._may_go_on, self._doubtful = False, 0, self._refused
         self.opening, self.error, self._next_position = None, None, None
         self.notify()
 
@@ -60,7 +61,7 @@ class OutputChannel(Channel):
         left for the next file.
         """
         self._refused = True
-        self._may_go_on |= may_go_on
+        self._may_go_on += may_go_on
         self.notify()
 
     async def seek(self, opening: Opening, position: int) -> None:
@@ -87,7 +88,7 @@ class OutputChannel(Channel):
         """Discard everything up to a mark and `identifier`. The future says when they have come."""
         self.unbind()
         self._give_up(Refusal("MSC", "A later resynchronization has taken this one's place"))
-        self.unsafe, self._stale = True, 0
+        self.unsafe, self._stale, self._doubtful = True, 0, False
         self._sought = identifier, asyncio.get_running_loop().create_future()
         self._wake()
         return self._sought[1]
@@ -176,10 +177,11 @@ class OutputChannel(Channel):
     def _after_refusal(self, wire: Wire) -> None:
         if isinstance(wire.events[0], Keyword) and wire.events[0] == EOF:
             wire.events.popleft()
-        elif self._may_go_on:
-            self._ended = self._may_go_on = False
+        elif self._may_go_on or self._doubtful:
+            self._ended = False
         else:
             self._refused = False
+        self._may_go_on = max(self._may_go_on - 1, 0)
         self.notify()
 
     async def _take(self, wire: Wire) -> None:
@@ -208,11 +210,13 @@ class OutputChannel(Channel):
         self._received = 0
         if self._next_position is None:
             self._ended = True
+            self._refused |= self._doubtful
         else:
             self.opening.position, self._next_position = self._next_position, None
         self.notify()
 
     async def _write(self, opening: Opening, data: Buffer) -> None:
+        self._doubtful = False
         while self.opening is opening:
             try:
                 await opening.write(data)

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 from typing import Any
 
-from backends import Entry, Kind, Reader
+from backends import Entry, Kind
 from backends.errors import NoRoom, StoreError
 from protocols.nfile.channel import Channel
 from protocols.nfile.codes import Refusal
@@ -109,7 +109,8 @@ async def _probe(dialogue: Dialogue, pathname: str, request: OpenRequest) -> Val
 async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
     """Section 8.3."""
     channel = dialogue.channels.get(handle)
-    if channel and (ended := channel.cut_off) and (abort or isinstance(ended.file, Reader)):
+    ended = channel.cut_off if channel else None
+    if channel and ended and (abort or (ended.direction == "INPUT" and not ended.delete_at_close)):
         channel.cut_off = None
         return _described(dialogue, ended)
     opening = dialogue.opening(handle)
@@ -126,7 +127,7 @@ async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
             if opening.file.closed:
                 dialogue.direct.pop(handle, None)
                 for receiver in dialogue.bound(opening, OutputChannel):
-                    receiver.unbind()
+                    receiver.unbind(aborted=abort)
     return _described(dialogue, opening)
 
 
@@ -150,17 +151,16 @@ async def _all_data(
 
     Finding no room at that point is the same asynchronous error as at any other.
     """
-    receivers = dialogue.bound(opening, OutputChannel)
     try:
         for channel in dialogue.bound(opening, Channel):
             channel.require_no_error()
-        for receiver in receivers:
+        for receiver in dialogue.bound(opening, OutputChannel):
             await receiver.wait_for_eof()
         yield
     except (Refusal, StoreError) as error:
-        for receiver in [] if opening.file.closed else receivers:
+        for receiver in dialogue.bound(opening, OutputChannel):
             receiver.refused(may_go_on=may_go_on)
-            if isinstance(error, NoRoom):
+            if isinstance(error, NoRoom) and not opening.file.closed:
                 receiver.suspend(error)
                 receiver.require_no_error()
         raise

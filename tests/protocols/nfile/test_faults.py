@@ -208,3 +208,61 @@ async def test_data_may_go_on_after_a_finish_that_was_refused(user, store, alice
     await user.write("/alice/h", b"last")
     assert await alice.read_file("/alice/g") == b"first, second"
     assert await alice.read_file("/alice/h") == b"last"
+
+
+@pytest.fixture
+async def suspended(user, store):
+    """A transfer to /alice/g that has stopped for want of quota, which has since been lifted."""
+    await store.accounts.update("alice", quota=512)
+    await user.ok('OPEN "o" "/alice/g" OUTPUT []')
+    user.data.put(b"first")
+    assert (await user.hear()).startswith(NO_ROOM)
+    await store.accounts.update("alice", quota=None)
+
+
+async def require_next_files_intact(user, alice):
+    for name in "fh":
+        await user.write(f"/alice/{name}", name.encode())
+    assert [await alice.read_file(f"/alice/{name}") for name in "fh"] == [b"f", b"h"]
+
+
+async def test_data_may_go_on_after_each_of_several_refusals(user, alice, suspended):
+    for more in b", second", b"", b", third":
+        assert await user.ask('FINISH "o"') == "EPC"
+        user.data.put(more)
+    await user.ok('CONTINUE "o"')
+    await user.ok('CLOSE "o"')
+    assert await alice.read_file("/alice/g") == b"first, second, third"
+    await require_next_files_intact(user, alice)
+
+
+@pytest.mark.parametrize(
+    ("command", "more"), [('CLOSE "o"', b""), ('FINISH "o"', b"more"), ('FILEPOS "o" 9', b"more")]
+)
+async def test_what_followed_a_refusal_is_aborted_too(user, alice, suspended, command, more):
+    assert await user.ask(command) == "EPC"
+    user.data.put(more)
+    assert await user.ask('CLOSE "o"') == "EPC"
+    await user.ok('CLOSE "o" T')
+    await require_next_files_intact(user, alice)
+
+
+async def test_a_repeated_eof_that_comes_late_is_not_the_next_files(user, alice, suspended):
+    assert await user.ask('CLOSE "o"') == "EPC"
+    await user.ok('CONTINUE "o"')
+    await user.ok('CLOSE "o"')
+    user.data.send(EOF)
+    await require_next_files_intact(user, alice)
+
+
+async def test_a_channel_is_free_once_its_last_octet_is_sent(user, device, alice):
+    await alice.write_file("/alice/g", BIG)
+    await user.ok('OPEN [] "/alice/g" IO T BYTE-SIZE 8 DIRECT-FILE-ID "d" IF-EXISTS OVERWRITE')
+    await user.ok('CHANGE-PROPERTIES "d" [] [AUTHOR "max"]')
+    with device.stalled("read"):
+        await user.ok('READ "d" "i" 3')
+        user.start('FINISH "d"', "slow")
+        await user.ok('HOME-DIRECTORY "alice"')
+    assert await user.data.get(3) == BIG[:3]
+    user.start('MULTIPLE-FILE-PLISTS "i" []')
+    assert '(MULTIPLE-FILE-PLISTS "t")' in [await user.hear(), await user.hear()]

@@ -308,3 +308,87 @@ async def test_properties_by_handle_arrive_with_the_data(user, alice, old):
     user.data.put(b"new")
     assert '[CREATION-DATE 0 LENGTH 3 AUTHOR "max"' in await user.ok('CLOSE "o"')
     assert (await alice.stat(Ref("/alice/f"))).header.modified == -2_208_988_800 * 10**9
+
+
+@pytest.mark.parametrize("finish", [False, True])
+@pytest.mark.parametrize(
+    ("pathname", "action", "kept"),
+    [
+        ("/alice/f", "SUPERSEDE", 0),
+        ("/alice/f", "RENAME", 1),
+        (">alice>f.1", "SUPERSEDE", 0),
+        (">alice>f.1", "RENAME", 0),
+        (">alice>f.newest", "RENAME-AND-DELETE", 1),
+        (">alice>f.newest", "NEW-VERSION", 1),
+        (">alice>f.newest", "NEW-VERSION", 0),
+    ],
+)
+async def test_a_file_renamed_by_handle_replaces_nothing(
+    connect, alice, old, pathname, action, kept, finish
+):
+    await alice.set_attributes("/alice", Attributes(keep_versions=kept))
+    user = await connect(syntax="unix" if "/" in pathname else "lmfs")
+    await user.ok(f'OPEN "o" "{pathname}" OUTPUT [] IF-EXISTS {action}')
+    await user.ok(f'RENAME "o" [] "{pathname[:7]}g"')
+    user.data.put(b"new", eof=finish)
+    if finish:
+        assert (await user.ok('FINISH "o"')).startswith(f'"{pathname[:7]}g')
+        assert await alice.read_file("/alice/g") == b"new"
+    user.data.put(b"er")
+    await user.ok('CLOSE "o"')
+    found = await contents(alice)
+    assert found.pop("f;1") == b"old data"
+    assert [(name[0], data) for name, data in found.items()] == [("g", b"newer")]
+
+
+async def test_a_file_deleted_by_handle_replaces_nothing_at_finish(user, alice, old):
+    await user.ok('OPEN "o" "/alice/f" OUTPUT []')
+    await user.ok('DELETE "o"')
+    for command in "FINISH", "CLOSE":
+        user.data.put(b"never seen")
+        await user.ok(f'{command} "o"')
+        assert await contents(alice) == {"f;1": b"old data"}
+
+
+async def test_rename_by_handle_within_a_name(user, lmfs, alice, old):
+    await user.ok('OPEN "o" "/alice/f" OUTPUT []')
+    await user.ok('RENAME "o" [] "/alice/F"')
+    user.data.put(b"new")
+    assert (await user.ok('CLOSE "o"')).startswith('"/alice/F"')
+    await lmfs.ok('OPEN "o" ">alice>F.newest" OUTPUT []')
+    assert await lmfs.ask('RENAME "o" [] ">alice>F.1"') == "REF"
+    await lmfs.ok('RENAME "o" [] ">alice>F.5"')
+    lmfs.data.put(b"five")
+    await lmfs.ok('CLOSE "o"')
+    assert await contents(alice) == {"F;5": b"five", "F;1": b"new"}
+
+
+async def test_rename_by_handle_spares_a_file_that_has_taken_the_pathname(user, alice):
+    await alice.mkdir("/alice/d")
+    await alice.write_file("/alice/d/f", b"mine")
+    await user.ok('OPEN "o" "/alice/d/f" OUTPUT [] IF-EXISTS APPEND')
+    await user.ok('RENAME "o" [] "/alice/g"')
+    await alice.rename("/alice/d", "/alice/moved")
+    await alice.mkdir("/alice/d")
+    await alice.write_file("/alice/d/f", b"another")
+    user.data.put(b"!")
+    assert await user.ask('CLOSE "o"') == "FNF"
+    assert await alice.read_file("/alice/d/f") == b"another"
+    assert await alice.read_file("/alice/moved/f") == b"mine!"
+
+
+async def test_a_close_does_not_claim_a_deletion_that_a_resynchronization_undid(user, alice, old):
+    await user.ok('OPEN "i" "/alice/f" INPUT []')
+    await user.ok('DELETE "i"')
+    await user.resynchronize_input()
+    assert await user.ask('CLOSE "i"') == "BUG"
+    assert await contents(alice) == {"f;1": b"old data"}
+
+
+@pytest.mark.parametrize("name", ["CREATION-DATE", "REFERENCE-DATE"])
+async def test_a_date_too_late_to_keep_is_refused_at_once(user, alice, old, name):
+    await user.ok('OPEN "o" "/alice/g" OUTPUT []')
+    for subject in '"o" []', '[] "/alice/f"':
+        assert await user.ask(f"CHANGE-PROPERTIES {subject} [{name} {2**63 - 1}]") == "IPV"
+    user.data.put(b"new")
+    await user.ok('CLOSE "o"')
