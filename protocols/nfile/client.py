@@ -11,10 +11,10 @@ is in the NFILE character set: translate it with `TO_UNIX` and `FROM_UNIX`.
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import Any, Literal, Self, TypedDict, Unpack
 
-from protocols.errors import ProtocolViolation
+from protocols.errors import ClientError, ProtocolViolation
 from protocols.nfile.characters import FROM_UNIX, TO_UNIX
 from protocols.nfile.pathnames import LMFS, UNIX, Syntax
 from protocols.nfile.remote_files import DirectFile, InputStream, OutputStream, flatten, unexpected
@@ -167,7 +167,12 @@ class NfileClient:
     ) -> DirectFile:
         handle = self._side.unique(b"file")
         arguments = *_open_arguments(direction, options), Keyword("DIRECT-FILE-ID"), handle
-        values = await self._side.call("OPEN", None, pathname, *arguments)
+        try:
+            values = await self._side.call("OPEN", None, pathname, *arguments)
+        except (asyncio.CancelledError, TimeoutError):
+            with suppress(ClientError, OSError):  # It may yet be opened, and no one would close it.
+                self._side.send("CLOSE", handle, True).cancel()
+            raise
         return DirectFile(self._side, handle, opening_of(values, self._side.index_table))
 
     async def probe(

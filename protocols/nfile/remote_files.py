@@ -154,8 +154,12 @@ class InputStream(RemoteFile):
         """FILEPOS, in bytes of the opening's size."""
         self._check_open()
         identifier = self._side.unique(b"resync-")
-        await self._side.call("FILEPOS", self._handle, position, identifier)
-        self._at_end = False
+        at_end, self._at_end = self._at_end, False
+        try:
+            await self._side.call("FILEPOS", self._handle, position, identifier)
+        except (NfileError, ValueError):  # Nothing has moved.
+            self._at_end = at_end
+            raise
         await self._channel.wire.seek_mark(identifier)
 
     async def resume(self) -> None:

@@ -242,3 +242,29 @@ async def test_a_control_connection_on_a_unix_socket(site, tmp_path):
         assert await client.read_file("/alice/f") == b"local"
     server.close()
     await asyncio.wait(tasks)
+
+
+async def cancel_once_sent(command):
+    task = asyncio.create_task(command)
+    await asyncio.sleep(0)
+    task.cancel()
+    await asyncio.wait([task])
+
+
+async def test_a_cancelled_direct_open_lets_the_file_go(dial):
+    client = await dial()
+    await cancel_once_sent(client.open_direct("/alice/f", "OUTPUT"))
+    await client.write_file("/alice/f", b"next")
+    assert await client.read_file("/alice/f") == b"next"
+
+
+async def test_a_cancelled_seek_at_the_end_leaves_the_client_usable(dial):
+    client = await dial()
+    await client.write_file("/alice/f", b"data")
+    async with await client.open_input("/alice/f") as file:
+        await file.read()
+        with pytest.raises(NfileError, match="FOR"):
+            await file.seek(5)
+        assert await file.read() == b""
+        await cancel_once_sent(file.seek(1))
+    assert await client.read_file("/alice/f") == b"data"
