@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -14,6 +15,8 @@ QUIET = 0.25
 """After so many seconds of silence, a client is taken to have sent all that it meant to."""
 
 _GRACE = 1.0
+_DELAYED_ACK = 0.03
+_HURRIES = 500
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 Job = Callable[[], Awaitable[object]]
@@ -43,6 +46,8 @@ class Line:
         """During a WRITEFILE, ends it as a byte with the ninth bit set would."""
         self.may_idle = may_idle
         self._socket = client.stream.transport.get_extra_info("socket")
+        self._last_block = 0.0
+        self._hurries = 0
         self._errands: deque[_Errand] = deque()
         self._task: asyncio.Task[None] | None = None
         self._waiting = False
@@ -108,8 +113,13 @@ class Line:
         """Acknowledge what has come, when more is due and there is no response to carry the ACK.
 
         Otherwise a client under Nagle's algorithm waits out a delayed ACK, 40 ms, for each block.
+        The extra ACK slows other clients, so it is sent only for a while after such a pause.
         """
-        if _QUICKACK and self._socket:
+        before, self._last_block = self._last_block, time.monotonic()
+        if self._last_block - before > _DELAYED_ACK:
+            self._hurries = _HURRIES
+        if self._hurries and _QUICKACK and self._socket:
+            self._hurries -= 1
             try:
                 self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
             except OSError:
