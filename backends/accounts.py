@@ -313,7 +313,9 @@ class Accounts:
                     raise NotDirectory(f"{user.home} cannot be a home: {name} is not a directory.")
                 directory = catalog.header(slot.file)
                 continue
-            versions = [s.version for s in catalog.slots(directory.id, keys.folded(name))]
+            subject = directory.id, keys.folded(name)
+            catalog.sharing.require(subject, Right.MODIFY, Right.ALL, user.home)
+            versions = [slot.version for slot in catalog.slots(*subject)]
             version = max((v for v in versions if v != keys.TRANSIENT), default=0) + 1
             made = open_directory(catalog.new_id(), name, now)
             catalog.save_header(None, made)

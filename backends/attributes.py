@@ -19,6 +19,7 @@ MOST_PROPERTY_TEXT = 32 * 1024
 
 _ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
 _DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "author"}
+_GUARDING = {*_ADMINISTRATIVE, "access", "read_password", "write_password"}
 _DIRECTORY_ONLY = {"defaults", "default_flags", "keep_versions"}
 _FILE_ONLY = {"reserved", "read_password", "write_password"}
 
@@ -84,6 +85,15 @@ def applied(header: Header, attributes: Attributes | None) -> Header:
     return altered(header, **changes) if changes else header
 
 
+def without_echoes(header: Header, then: Header, now: Header) -> Header:
+    """Keep what has changed since `then`, where a writer's attributes only repeat what it was.
+
+    Repeating a value needs no right, so it must not undo a change.
+    """
+    echoes = (n for n in _GUARDING if getattr(header, n) == getattr(then, n) != getattr(now, n))
+    return altered(header, **{name: getattr(now, name) for name in echoes})
+
+
 def require_settable(
     catalog: Catalog, caller: Caller, header: Header, attributes: Attributes, path: str, own: bool
 ) -> None:
@@ -92,15 +102,17 @@ def require_settable(
     A writer may always describe its `own` work.
     """
     changes = _changes(header, attributes)
-    for name, value in changes.items():
-        if problem := _problem(catalog, header, name, value):
-            raise BadValue(f"The {name.replace('_', ' ')} of {path} {problem}.", path)
+    _require_valid(catalog, header, changes, path)
     if changes.keys() & _ADMINISTRATIVE and not caller.privileges & Privilege.ADMIN:
         raise AccessDenied(f"Only an administrator may change who owns {path}, or where.", path)
     if changes.keys() - _DESCRIPTIVE:
         caller.require(header, CONTROL, path)
     elif changes and not own:
         caller.require(header, CONTROL | MODIFY, path)
+
+
+def require_valid(catalog: Catalog, header: Header, attributes: Attributes, path: str) -> None:
+    _require_valid(catalog, header, _changes(header, attributes), path)
 
 
 def is_text(value: object) -> bool:
@@ -118,6 +130,12 @@ def _changes(header: Header, attributes: Attributes) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value != getattr(header, name)}
 
 
+def _require_valid(catalog: Catalog, header: Header, changes: dict[str, Any], path: str) -> None:
+    for name, value in changes.items():
+        if problem := _problem(catalog, header, name, value):
+            raise BadValue(f"The {name.replace('_', ' ')} of {path} {problem}.", path)
+
+
 def _problem(catalog: Catalog, header: Header, name: str, value: Any) -> str | None:
     if name in (_FILE_ONLY if header.kind is not Kind.FILE else ()) or name in (
         _DIRECTORY_ONLY if header.kind is not Kind.DIRECTORY else ()
@@ -132,7 +150,7 @@ def _problem(catalog: Catalog, header: Header, name: str, value: Any) -> str | N
     if name in ("access", "defaults"):
         classes = (value.owner, value.password, value.local, value.world)
         ok = all(0 <= r < 256 for r in (*classes, *(grant.rights for grant in value.groups)))
-        ok = ok and all(grant.token in _TOKEN for grant in value.groups)
+        ok = ok and all(_TOKEN.start <= grant.token < _TOKEN.stop for grant in value.groups)
         return None if ok and len(value.groups) <= MOST_GRANTS else "has too much in it"
     if name == "partition":
         return None if value in catalog.ledger.partitions else "must be one that the store has"

@@ -83,7 +83,7 @@ class Caller:
                 denied |= int(grant.rights)
             elif grant.token in tokens:
                 rights |= int(grant.rights)
-        rights = _implied(rights) & ~denied
+        rights = _implied(rights & ~denied) & ~denied
         if authority is Authority.OWNER or _owns(tokens, header):
             rights |= _implied(int(access.owner)) | CONTROL
         rights |= (_READING if privileges & _READALL else 0) | (

@@ -51,16 +51,16 @@ def require_file(found: Found) -> None:
         raise kind(f"{found.path} is not a file.", found.path)
 
 
-def trim_versions(catalog: Catalog, directory: Header, folded: bytes, path: str) -> None:
-    """Drop the versions that the directory does not keep, and refuse one too many."""
-    live = [slot for slot in catalog.slots(directory.id, folded) if slot.live]
+def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
+    """Drop the other versions that the directory does not keep, and refuse one too many."""
+    live = [slot for slot in catalog.slots(directory.id, keys.folded(new.name)) if slot.live]
     count = len(live)
     for slot in live[directory.keep_versions or count :]:
-        if Flag.DONT_DELETE not in catalog.header(slot.file).flags:
+        if slot.serial != new.serial and Flag.DONT_DELETE not in catalog.header(slot.file).flags:
             catalog.unlink(slot)
             count -= 1
     if count > MOST_VERSIONS:
-        raise TooManyVersions(f"{path} has {MOST_VERSIONS} versions; delete some.", path)
+        raise TooManyVersions(f"{new.path} has {MOST_VERSIONS} versions; delete some.", new.path)
 
 
 class Directories:
@@ -98,7 +98,7 @@ class Directories:
         header = altered(found.header, references=found.header.references + 1)
         self._catalog.save_header(found.header, header)
         entry = self._enter(place, header, max(new.version, 0))
-        trim_versions(self._catalog, place.directory, place.folded, place.path)
+        trim_versions(self._catalog, place.directory, entry)
         return entry
 
     def remove(self, ref: Ref, how: Removal, allow: int) -> Entry:
@@ -175,6 +175,8 @@ class Directories:
         header = found.header
         if place.found and place.found.slot not in moving:
             header = self._displace(place.found, header, overwrite)
+        elif not place.found and (newest := catalog.newest(*there)) and not newest.kind:
+            self._caller.require(catalog.header(newest.file), MODIFY, place.path)
         staying = catalog.slots(*there)
         if any(slot.live and (slot.kind or source.kind) for slot in staying):
             raise AlreadyExists(f"{place.path} already exists.", place.path)
@@ -207,8 +209,8 @@ class Directories:
         catalog.take_slot(slot)
         slot = slot._replace(version=next_version(catalog.slots(slot.directory, slot.folded)))
         catalog.put_slot(slot)
-        trim_versions(catalog, found.directory, slot.folded, found.path)
-        return entry_of(found.base, slot, found.header)
+        trim_versions(catalog, found.directory, entry := entry_of(found.base, slot, found.header))
+        return entry
 
     def exchange(self, first: Ref, second: Ref) -> None:
         pair = [self._paths.find(ref, EXCHANGE) for ref in (first, second)]
@@ -321,6 +323,8 @@ class Directories:
         ):
             raise AlreadyExists(f"{place.path} cannot have a new version {version}.", place.path)
         keep = not moving[0].transient and moving[-1].version >= first
+        if not keep and first + len(moving) > keys.TRANSIENT:
+            raise TooManyVersions(f"{place.path} has used up its version numbers.", place.path)
         for n, slot in enumerate(reversed(moving)):
             arrived[slot.serial] = slot = slot._replace(
                 directory=place.directory.id,

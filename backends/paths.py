@@ -149,7 +149,7 @@ class Paths:
                 del trail[max(len(trail) - 1, 1) :]
                 continue
             self.caller.require(here.header, OBEY, here.prefix, in_directory=True)
-            found = self._look_up(here, name, None if ahead else ref)
+            found = self._look_up(here, name, None if ahead else ref, follow)
             if found and found.slot.kind >= Kind.LINK and (ahead or follow):
                 if (links := links + 1) > MOST_LINKS:
                     raise LinkLoop(f"{ref.path} leads round in a circle of links.", ref.path)
@@ -180,14 +180,14 @@ class Paths:
         if not self.catalog.tree.provisional and len(path) <= _LONGEST_TRAIL:
             self._trails[path] = self.catalog.shape, trail
 
-    def _look_up(self, here: Found, name: str, ref: Ref | None) -> Found | None:
+    def _look_up(self, here: Found, name: str, ref: Ref | None, follow: bool) -> Found | None:
         directory, folded = here.header.id, keys.folded(name)
         slot = (
             self.choose(directory, folded, ref) if ref else self.catalog.newest(directory, folded)
         )
-        if not slot and ref and ref.version:  # The version may be meant for a link's target.
+        if not slot and ref and ref.version and follow:  # It may be meant for a link's target.
             slot = self.catalog.newest(directory, folded)
-            slot = slot if slot and slot.kind >= Kind.LINK and ref.follow else None
+            slot = slot if slot and slot.kind >= Kind.LINK else None
         if not slot:
             check_name(name)
             return None

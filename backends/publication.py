@@ -18,7 +18,14 @@ from backends.catalog.records import Slot
 from backends.catalog.sharing import WRITING, Hold, content_of, making_in
 from backends.directories import next_version, require_file, require_unprotected, trim_versions
 from backends.draft import Draft
-from backends.errors import AlreadyExists, BadValue, DeviceError, NotFound, TooManyVersions
+from backends.errors import (
+    AlreadyExists,
+    BadValue,
+    DeviceError,
+    DirectoryNotFound,
+    NotFound,
+    TooManyVersions,
+)
 from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref, altered
 from backends.names import check_name
 from backends.paths import Found, Paths, entry_of
@@ -40,7 +47,8 @@ class Publication:
     by: tuple[int, str] = (0, "")
     in_place: bool = False
     nameless: bool = False
-    readable: bool = True
+    unreadable_bits: int | None = None
+    """The file's length when it was opened, if the writer may not read it."""
     written: bool = False
     amendments: list[Attributes] = field(default_factory=list)
     extents: list[Extent] = field(default_factory=list)
@@ -57,6 +65,9 @@ class Publication:
         if not found and not 0 <= ref.version < keys.TRANSIENT:
             raise NotFound(f"{place.path} has no version {ref.version}.", place.path)
         slots = catalog.slots(directory.id, place.folded)
+        for deleted in (slot for slot in slots if slot.deleted and slot.version == ref.version):
+            caller.require(gives_way := catalog.header(deleted.file), MODIFY, place.path)
+            require_unprotected(gives_way, place.path)
         benefactor = found
         if not found and (newest := next((slot for slot in slots if slot.live), None)):
             benefactor = Found(directory, place.base, newest, catalog.header(newest.file))
@@ -99,9 +110,8 @@ class Publication:
         plan = cls(paths, found.entry, _hold(mode, allow), subjects, header, in_place=True)
         plan._require_sharing()
         plan.subjects.append(content_of(header.content))
-        plan.readable = bool(mode & READ) or (
-            not header.read_password and paths.caller.may(header, READ)
-        )
+        if not mode & READ and (header.read_password or not paths.caller.may(header, READ)):
+            plan.unreadable_bits = header.bits
         plan.rollbacks = paths.catalog.volume.rollbacks
         return plan
 
@@ -141,6 +151,8 @@ class Publication:
         attributes.require_settable(
             paths.catalog, paths.caller, basis, given, self.entry.path, True
         )
+        if self.previous and self.amendments:
+            attributes.require_valid(paths.catalog, header, given, self.entry.path)
         return attributes.applied(header, given)
 
     def publish(
@@ -156,7 +168,7 @@ class Publication:
         if self.in_place:
             return self._update(draft, bits)
         catalog, if_exists = self.paths.catalog, if_exists or self.if_exists
-        directory, folded = catalog.header(self.entry.directory), keys.folded(self.entry.name)
+        directory, folded = self._directory(), keys.folded(self.entry.name)
         slots = catalog.slots(directory.id, folded)
         newest = next((slot for slot in slots if slot.live), None)
         old = (
@@ -164,6 +176,8 @@ class Publication:
         )
         benefactor = old if old and old.live else newest
         header = self._record(draft, bits, directory, benefactor)
+        if old and old.live and keep_old_as is None and not self._supersedes(old, if_exists):
+            old = None
         version = self.version or next_version(slots)
         if old and old.live and keep_old_as is not None:
             self._move_aside(old, keep_old_as)
@@ -176,12 +190,12 @@ class Publication:
             catalog.forget_aliases(directory.id, folded)
         entry = self._enter(version, header)
         if slots:
-            trim_versions(catalog, directory, folded, entry.path)
+            trim_versions(catalog, directory, entry)
         return entry
 
     def leave_transient(self, draft: Draft, bits: int) -> Entry:
         catalog, folded = self.paths.catalog, keys.folded(self.entry.name)
-        directory = catalog.header(self.entry.directory)
+        directory = self._directory()
         for slot in catalog.slots(directory.id, folded, 1):
             if slot.transient:
                 catalog.unlink(slot)
@@ -200,14 +214,32 @@ class Publication:
         for subject in self.subjects:
             catalog.sharing.require(subject, hold.mode, hold.allow, self.entry.path)
 
+    def _directory(self) -> Header:
+        """Only a failed commit can take it away."""
+        if directory := self.paths.catalog.find_header(self.entry.directory):
+            return directory
+        path = self.entry.path.rpartition("/")[0]
+        raise DirectoryNotFound(f"The directory {path} does not exist.", path)
+
+    def _supersedes(self, old: Slot, if_exists: IfExists) -> bool:
+        """Whether `old` gives way. One that has come to be the newest since opening does not."""
+        opened_on = self.previous and self.previous.id == old.file
+        if not (self.version or (opened_on and if_exists in _IN_STEAD)):
+            return False
+        require_unprotected(self.paths.catalog.header(old.file), self.entry.path)
+        return True
+
     def _record(
         self, draft: Draft, bits: int, directory: Header, benefactor: Slot | None
     ) -> Header:
         """Save a new file, which inherits from its benefactor as that is now."""
         catalog, id, name = self.paths.catalog, self.entry.header.id, self.entry.name
         previous = catalog.header(benefactor.file) if benefactor else self.previous
+        if benefactor and previous and not (self.previous and self.previous.id == previous.id):
+            require_file(Found(directory, self.entry.path.rpartition("/")[0], benefactor, previous))
+            self.paths.caller.require(previous, MODIFY, self.entry.path)
         header = attributes.inherit(id, Kind.FILE, name, directory, previous, self.by)
-        return self._save(None, header, draft, bits)
+        return self._save(None, self._amended(header, previous), draft, bits)
 
     def _update(self, draft: Draft, bits: int) -> Entry | None:
         catalog, old = self.paths.catalog, self.paths.catalog.find_header(self.entry.header.id)
@@ -225,16 +257,21 @@ class Publication:
             header = altered(
                 old, modified=time.time_ns(), author=author.name if author else old.author
             )
-        header = self._save(old, header, draft, bits)
+        header = self._save(old, self._amended(header, old), draft, bits)
         if tenant_of(header) != tenant_of(old):
             raise BadValue("An open file cannot become temporary or permanent.", self.entry.path)
         catalog.drop_blocks(old.content, draft.dropped)
         return replace(self.entry, header=header)
 
+    def _amended(self, header: Header, previous_now: Header | None) -> Header:
+        header = reduce(attributes.applied, self.amendments, header)
+        if self.amendments and self.previous and previous_now and previous_now != self.previous:
+            return attributes.without_echoes(header, self.previous, previous_now)
+        return header
+
     def _save(self, old: Header | None, header: Header, draft: Draft, bits: int) -> Header:
         catalog = self.paths.catalog
         self.extents = draft.map.joined()
-        header = reduce(attributes.applied, self.amendments, header)
         header = altered(header, bits=bits, extents=count_runs(self.extents))
         catalog.save_header(old, header)
         catalog.save_extents(header.content, draft.base, self.extents)
@@ -258,6 +295,8 @@ class Publication:
             require_file(found)
             require_unprotected(found.header, path)
             caller.require(found.header, LINK, path)
+            if not (self.previous and self.previous.id == there.file):
+                catalog.sharing.require(there.file, LINK, ALL & ~WRITING, path)
             catalog.unlink(there)
         version = next_version(catalog.slots(old.directory, folded))
         catalog.take_slot(old)

@@ -159,14 +159,18 @@ class Session:
             require_file(found)
             header, hold = found.header, Hold(READ, int(allow))
             self._catalog.sharing.require(header.id, READ, hold.allow & self._tolerated, found.path)
-            extents = ExtentMap(self._catalog.extents(header.content))
+            hold.reads = extents = ExtentMap(self._catalog.extents(header.content))
             self._openings.require_room()
             self._catalog.sharing.take(hold, header.id, content_of(header.content))
             return Reader(self._openings, found.entry, hold, extents)
 
         reader = await self._patiently(self._catalog.read, operation)
         if note_access and time.time_ns() - reader.entry.header.accessed > _ACCESS_GRAIN:
-            await self._note_access(reader.entry.header.id)
+            try:
+                await self._note_access(reader.entry.header.id)
+            except BaseException:
+                await reader.abort()
+                raise
         return reader
 
     async def create(

@@ -76,7 +76,8 @@ class Writer(Opening):
         """Read what the file now holds here. A last partial octet needs no right to read."""
         async with self._turn:
             self._require_open(offset, count or 0)
-            if not self._plan.readable and offset < self.bits // 8:
+            unreadable = self._plan.unreadable_bits
+            if unreadable is not None and offset < max(unreadable, self.bits) // 8:
                 raise AccessDenied(f"You may not read {self.entry.path}.", self.entry.path)
             data = await self._draft.read(offset, self.size if count is None else count)
             self._require_open()

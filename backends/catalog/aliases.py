@@ -5,6 +5,7 @@ last looked. A name that the world can spell needs no record, unless an alias go
 """
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
 
 from backends.catalog import keys
@@ -36,13 +37,18 @@ class Aliases:
 
     async def real_name(self, shown: str) -> str:
         await self._catch_up()
-        return await self._catalog.read(partial(self._real_name, shown))
+        return await self._run(partial(self._real_name, shown))
 
     async def shown_name(self, name: str, temporary: bool) -> str:
         await self._catch_up()
-        stored = await self._catalog.read(partial(self._alias_of, keys.folded(name)))
-        spelling = self._spelling
-        return stored or spelling.spell(name, temporary) or spelling.alias(name, temporary, 1)
+        return await self._run(partial(self._shown_name, name, temporary))
+
+    async def _run(self, operation: Callable[[bool], str]) -> str:
+        catalog = self._catalog
+        try:
+            return await catalog.read(partial(operation, bool(catalog.volume.read_only)))
+        except _MustBeStored:
+            return await catalog.change(partial(operation, True), spare=0.5)
 
     async def _catch_up(self) -> None:
         catalog = self._catalog
@@ -66,10 +72,7 @@ class Aliases:
             if not self._has_a_name(slot):
                 if not may_store:
                     raise _MustBeStored
-                shown = self._choose(slot)
-                key = keys.aliases_of(self._directory, slot.folded) + self._world
-                self._tree.put(key, shown.encode())
-                self._tree.put(keys.alias(self._directory, self._world, shown), slot.folded)
+                self._give_alias(slot)
         if news:
             self._tree.put(mark, _encode_mark(int.from_bytes(news[-1][0][9:]), self._count))
         return len(news) == _BATCH
@@ -79,6 +82,11 @@ class Aliases:
             return True
         shown = self._spelling.spell(slot.name, bool(slot.tenant))
         return shown is not None and self._holder(shown) is None
+
+    def _give_alias(self, slot: Slot) -> None:
+        shown = self._choose(slot)
+        self._tree.put(keys.aliases_of(self._directory, slot.folded) + self._world, shown.encode())
+        self._tree.put(keys.alias(self._directory, self._world, shown), slot.folded)
 
     def _choose(self, slot: Slot) -> str:
         spelling, temporary = self._spelling, bool(slot.tenant)
@@ -102,14 +110,58 @@ class Aliases:
             return True
         return not self._catalog.slots(self._directory, real, 1)
 
-    def _real_name(self, shown: str) -> str:
+    def _shown_name(self, name: str, temporary: bool, may_store: bool) -> str:
+        folded = keys.folded(name)
+        if shown := self._fitting(name, temporary, self._alias_of(folded)):
+            return shown
+        if not (slot := self._foremost(folded)):
+            return self._spelling.alias(name, temporary, 1)
+        if not self._fitting(slot.name, bool(slot.tenant), self._alias_of(folded)):
+            self._revise(slot, may_store)
+        return self._alias_of(folded) or self._spelling.spell(slot.name, bool(slot.tenant)) or name
+
+    def _real_name(self, shown: str, may_store: bool) -> str:
         name, folded = self._spelling.unspell(shown), self._holder(shown)
+        if slot := self._foremost(folded or keys.folded(name)):
+            stored = self._alias_of(slot.folded)
+            if not self._fitting(slot.name, bool(slot.tenant), stored):
+                self._revise(slot, may_store)
+                return self._real_name(shown, may_store)
+            if folded or not stored:
+                return slot.name
+        elif not folded:
+            return name
         # The plain meaning may be a file that this world knows by another name, such as a
         # permanent `$HOME`. A file that the world makes under this one must not replace that.
         while folded is None and self._alias_of(keys.folded(name)):
             name += self._stand_in
         slots = self._catalog.slots(self._directory, folded or keys.folded(name), 1)
         return slots[0].name if slots else name
+
+    def _foremost(self, folded: bytes) -> Slot | None:
+        """The slot that decides whether a name is temporary: the newest live one, if any is."""
+        slots = self._catalog.slots(self._directory, folded, 1)
+        if not slots or slots[0].live:
+            return slots[0] if slots else None
+        return self._catalog.newest(self._directory, folded) or slots[0]
+
+    def _fitting(self, name: str, temporary: bool, stored: str | None) -> str | None:
+        """What a name is shown as, unless that would tell the world wrongly if it is temporary."""
+        spell = self._spelling.spell
+        if not stored:
+            return spell(name, temporary)
+        plain = self._spelling.unspell(stored)
+        return stored if spell(plain, temporary) or not spell(plain, not temporary) else None
+
+    def _revise(self, slot: Slot, may_store: bool) -> None:
+        """Name afresh a slot that has come to the fore, among versions of both kinds."""
+        if not may_store:
+            raise _MustBeStored
+        if stored := self._alias_of(slot.folded):
+            self._tree.delete(keys.aliases_of(self._directory, slot.folded) + self._world)
+            self._tree.delete(keys.alias(self._directory, self._world, stored))
+        if not self._has_a_name(slot):
+            self._give_alias(slot)
 
     def _alias_of(self, folded: bytes) -> str | None:
         shown = self._tree.get(keys.aliases_of(self._directory, folded) + self._world)

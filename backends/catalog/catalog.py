@@ -1,5 +1,6 @@
 """The records in the tree, and the changes that keep them consistent. No access rule is here."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -215,12 +216,24 @@ class Catalog:
             self.tree.put(key + n.to_bytes(2), value[n * PART : (n + 1) * PART])
 
     def _retire(self, dropped: _Dropped) -> None:
-        retirement = self.volume.retire(dropped.runs)
-        readers: list[Hold] = list(self.sharing.holds(content_of(dropped.content)))
+        holds = self.sharing.holds(content_of(dropped.content))
+        if dropped.file or not holds:
+            self._retire_after(holds, dropped.runs, dropped.file)
+            return
+        # The file lives on, and may be rewritten without end. Each keeps only what it reads.
+        needs = {hold: hold.needs(dropped.runs) for hold in holds}
+        by_readers = defaultdict(list)
+        for run in dropped.runs:
+            by_readers[tuple(hold for hold in holds if run in needs[hold])].append(run)
+        for readers, runs in by_readers.items():
+            self._retire_after(readers, runs, None)
+
+    def _retire_after(self, readers: Sequence[Hold], runs: list[Run], file: Header | None) -> None:
+        retirement = self.volume.retire(runs)
         if not readers:
             return
         retirement.readers = len(readers)
-        payer, blocks = (Payer.of(dropped.file), dropped.file.blocks) if dropped.file else (None, 0)
+        payer, blocks = (Payer.of(file), file.blocks) if file else (None, 0)
         if payer:
             self.ledger.add(payer, blocks)
 

@@ -2,8 +2,14 @@
 
 import pytest
 
-from backends import Access, Attributes, Authority, Grant, IfExists, Privilege, Right
-from backends.errors import AccessDenied, BadPassword, BadValue, DirectoryAccessDenied, NotFound
+from backends import Access, Attributes, Authority, Grant, IfExists, Privilege, Ref, Removal, Right
+from backends.errors import (
+    AccessDenied,
+    BadPassword,
+    BadValue,
+    DirectoryAccessDenied,
+    NotFound,
+)
 
 FREE_FOR_ALL = Attributes(access=Access(world=Right.FREE))
 
@@ -215,3 +221,59 @@ async def test_a_path_once_walked_is_checked_and_found_afresh(store, alice, bob)
     await alice.rename("/alice/a", "/alice/c")
     with pytest.raises(NotFound):
         await alice.stat("/alice/a/b/f")
+
+
+@pytest.mark.parametrize("start", ["create", "modify"])
+async def test_a_writer_cannot_undo_a_change_by_repeating_what_was_there(alice, bob, admin, start):
+    before = (await alice.write_file("/alice/f", b"", attributes=FREE_FOR_ALL)).header
+    same = Attributes(access=before.access, owner=before.owner, modified=before.modified)
+    async with await getattr(bob, start)("/alice/f", attributes=same) as writer:
+        await writer.write(b"x")
+        await admin.set_attributes("/alice/f", Attributes(access=Access(), owner=7, modified=1))
+    after = writer.entry.header
+    assert (after.access, after.owner, after.modified) == (Access(), 7, before.modified)
+
+
+@pytest.mark.parametrize("version", [9, -1])
+async def test_a_rename_cannot_put_a_version_over_a_closed_file(alice, bob, version):
+    await alice.set_attributes("/alice", permit(world=Right.READ | Right.APPEND))
+    await alice.write_file("/alice/f", b"mine")
+    await bob.write_file("/bob/f", b"forged")
+    with pytest.raises(AccessDenied):
+        await bob.rename("/bob/f", Ref("/alice/f", version))
+
+
+async def test_a_soft_deleted_version_is_replaced_only_by_right(alice, bob):
+    await alice.set_attributes("/alice", permit(world=Right.READ | Right.APPEND))
+    await alice.write_file("/alice/f", b"mine")
+    await alice.remove("/alice/f", Removal.SOFT)
+    with pytest.raises(AccessDenied):
+        await bob.create(Ref("/alice/f", 1))
+    await alice.write_file(Ref("/alice/f", 1), b"new")
+    assert [entry.deleted for entry in await alice.versions("/alice/f")] == [False]
+
+
+async def test_a_writer_does_not_come_to_cover_an_older_version_that_is_closed(alice, bob):
+    await alice.write_file("/alice/f", b"closed")
+    await alice.write_file("/alice/f", b"open", IfExists.NEW_VERSION, FREE_FOR_ALL)
+    writer = await bob.create("/alice/f", allow=Right.ALL)
+    await alice.remove("/alice/f", Removal.VERSION)
+    with pytest.raises(AccessDenied):
+        await writer.close()
+    assert await alice.read_file("/alice/f") == b"closed"
+
+
+async def test_cutting_a_file_short_does_not_show_it_to_one_who_may_not_read(alice, bob):
+    await alice.write_file("/alice/f", b"secret", attributes=permit(world=Right.MODIFY))
+    async with await bob.modify("/alice/f") as writer:
+        await writer.set_bits(15)
+        await writer.checkpoint()
+        with pytest.raises(AccessDenied):
+            await writer.read(1)
+
+
+async def test_a_right_that_is_denied_implies_nothing(alice, bob):
+    both = Right.READ | Right.MODIFY
+    denial = Grant(bob.account.id, Right.DENY | both)
+    await alice.write_file("/alice/f", b"", attributes=permit(world=both, groups=(denial,)))
+    assert await bob.rights("/alice/f") == Right.NONE

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backends import Attributes, Flag, Store
+from backends import Attributes, Flag, IfExists, Store
 from protocols.aliases import NameRules
 from tests.conftest import store_options
 from tests.faulty import FaultyDevice, Given
@@ -113,3 +113,20 @@ async def test_owners_have_aliases_too(store, alice):
     assert shown == ["ALEXAN", "ALEXA2", "XLP", "ALICE"]
     assert [await alice.real_owner(name, OWNERS) for name in shown] == users
     assert await alice.real_owner("NOONE", OWNERS) is None
+
+
+@pytest.mark.parametrize("ask_first", ["shown_name", "real_name"])
+@pytest.mark.parametrize(
+    ("name", "temporary", "permanent"), [("f", "$F", "F"), ("$F", "$F", "X.F")]
+)
+async def test_a_name_looks_temporary_only_while_its_newest_version_is(
+    alice, name, temporary, permanent, ask_first
+):
+    await make(alice, name)
+    flags = Attributes(flags=Flag.TEMPORARY)
+    await alice.write_file(f"/alice/{name}", b"", IfExists.NEW_VERSION, flags)
+    assert await view(alice) == {temporary: name}
+    await alice.drop_temporaries()
+    if ask_first == "real_name":
+        assert await alice.real_name("/alice", temporary, DOTS) != name
+    assert await view(alice) == {permanent: name}

@@ -2,7 +2,18 @@
 
 import pytest
 
-from backends import OLDEST, Attributes, DataKind, Flag, IfExists, Order, Ref, Removal, errors
+from backends import (
+    OLDEST,
+    Attributes,
+    DataKind,
+    Flag,
+    IfExists,
+    Order,
+    Ref,
+    Removal,
+    Right,
+    errors,
+)
 
 NEW = IfExists.NEW_VERSION
 
@@ -230,3 +241,60 @@ async def test_a_bad_attribute_changes_nothing(alice, bad):
     with pytest.raises(errors.BadValue):
         await alice.set_attributes("/alice/f", Attributes(static_id=1, **bad))
     assert await alice.stat("/alice/f") == before
+
+
+async def test_a_replacement_supersedes_only_the_version_that_it_was_opened_on(alice):
+    for data in (b"1", b"2"):
+        await alice.write_file("/alice/f", data, NEW)
+    async with await alice.create("/alice/f", allow=Right.ALL) as writer:
+        await writer.write(b"3")
+        await alice.remove("/alice/f", Removal.VERSION)
+    assert await history(alice, "/alice/f") == [(2, False, b"3"), (1, False, b"1")]
+
+
+@pytest.mark.parametrize("version", [0, 1])
+async def test_protection_given_during_a_replacement_holds(alice, version):
+    await alice.write_file("/alice/f", b"1")
+    writer = await alice.create(Ref("/alice/f", version))
+    await alice.set_attributes("/alice/f", Attributes(flags=Flag.DONT_DELETE))
+    with pytest.raises(errors.DeleteProtected):
+        await writer.close()
+    assert await history(alice, "/alice/f") == [(1, False, b"1")]
+
+
+async def test_keeping_the_old_version_respects_a_reader_of_the_name_it_takes(alice):
+    for name in ("f", "f~"):
+        await alice.write_file(f"/alice/{name}", b"")
+    await alice.open("/alice/f~", allow=Right.READ)
+    with pytest.raises(errors.InUse):
+        await (await alice.create("/alice/f")).close(keep_old_as="f~")
+
+
+async def test_a_version_is_not_dropped_by_the_close_that_makes_it(alice):
+    await alice.set_attributes("/alice", Attributes(keep_versions=1))
+    for version in (5, 2):
+        await alice.write_file(Ref("/alice/f", version), b"x")
+    assert await history(alice, "/alice/f") == [(5, False, b"x"), (2, False, b"x")]
+
+
+async def test_a_rename_cannot_run_past_the_last_version_number(alice):
+    for version in (2**32 - 3, 2**32 - 2):
+        await alice.write_file(Ref("/alice/g", version), b"")
+    for _ in range(4):
+        await alice.write_file("/alice/f", b"", NEW)
+    with pytest.raises(errors.TooManyVersions):
+        await alice.rename("/alice/f", "/alice/g", overwrite=True)
+
+
+async def test_removing_a_version_that_a_link_lacks_leaves_the_link(alice):
+    await alice.symlink("/alice/link", "f")
+    with pytest.raises(errors.NotFound):
+        await alice.remove(Ref("/alice/link", 2))
+
+
+async def test_a_writers_properties_are_limited_in_all(alice):
+    await alice.write_file("/alice/f", b"")
+    async with await alice.create("/alice/f") as writer:
+        with pytest.raises(errors.BadValue):
+            for n in range(9):
+                await writer.amend(Attributes(properties={str(n): "v" * 4000}))

@@ -1,11 +1,24 @@
 """Share modes, readers that outlast their files, and commits that are shared."""
 
 import asyncio
+import errno
 
 import pytest
 
-from backends import Removal, Right, Store
-from backends.errors import BadValue, DeviceError, InUse, NotFound, OpenForWriting, TooManyOpenFiles
+from backends import Attributes, Removal, Right, Store
+from backends.catalog.catalog import Catalog
+from backends.devices.memory import MemoryBackend
+from backends.errors import (
+    BadValue,
+    DeviceError,
+    DirectoryNotFound,
+    InUse,
+    IsDirectory,
+    NotFound,
+    OpenForWriting,
+    StoreFull,
+    TooManyOpenFiles,
+)
 from tests.conftest import store_options
 from tests.faulty import FaultyDevice, Given
 
@@ -142,3 +155,57 @@ async def test_expunge_does_not_report_what_a_failed_commit_took_back():
         with pytest.raises(DeviceError):
             await admin.expunge("/")
         assert (await admin.versions("/0000"))[0].deleted
+
+
+async def test_a_home_is_not_made_under_a_name_that_is_being_written(store, admin):
+    async with await admin.create("/carol"):
+        with pytest.raises(InUse):
+            await store.accounts.add("carol")
+
+
+async def test_an_opening_keeps_only_the_blocks_that_it_can_read():
+    async with await Store.open(store_options(MemoryBackend(size="2MiB"))) as store:
+        admin, first = store.administrator(), b"first" * 30_000
+        await admin.write_file("/f", first)
+        async with await admin.open("/f") as reader, await admin.modify("/f") as writer:
+            for n in range(40):
+                await writer.write_at(0, bytes([n]) * 100_000)
+                await writer.checkpoint()
+                async with await admin.open("/f") as brief:
+                    await writer.write_at(0, b"again")
+                    await writer.checkpoint()
+                    assert await brief.read(0, 5) == bytes([n]) * 5
+            assert await reader.read() == first
+        assert (await store.check()).problems == []
+
+
+async def test_an_open_that_is_cancelled_while_noting_access_leaves_nothing_open(
+    store, admin, monkeypatch
+):
+    await admin.write_file("/f", b"", attributes=Attributes(accessed=0))
+    monkeypatch.setattr(Catalog, "change", lambda *_, **__: asyncio.Event().wait())
+    opening = asyncio.create_task(admin.open("/f", note_access=True))
+    await asyncio.sleep(0)
+    opening.cancel()
+    await asyncio.wait([opening])
+    assert store.open_files == 0
+
+
+@pytest.mark.parametrize("undone", ["mkdir", "remove"])
+async def test_a_writer_whose_place_a_failed_commit_took_back_harms_nothing(undone):
+    device = FaultyDevice.formatted()
+    async with await Store.open(store_options(Given(device))) as store:
+        admin = store.administrator()
+        await admin.mkdir("/d")
+        await admin.write_file("/d/f", b"kept")
+        device.fail("write", code=errno.ENOSPC)
+        if undone == "mkdir":
+            changes = [admin.mkdir("/e"), admin.create("/e/f")]
+        else:
+            changes = [admin.remove("/d/f"), admin.remove("/d"), admin.create("/d")]
+        *failures, writer = await asyncio.gather(*changes, return_exceptions=True)
+        assert all(isinstance(failure, StoreFull) for failure in failures)
+        with pytest.raises(DirectoryNotFound if undone == "mkdir" else IsDirectory):
+            await writer.close()
+        assert await admin.read_file("/d/f") == b"kept"
+        assert (await store.check()).problems == []
