@@ -1,6 +1,7 @@
 """What a new file inherits, which attributes are valid, and who may change them."""
 
 import time
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any
 
@@ -83,6 +84,17 @@ def inherit(
 def applied(header: Header, attributes: Attributes | None) -> Header:
     changes = _changes(header, attributes) if attributes else None
     return altered(header, **changes) if changes else header
+
+
+def merged(first: Attributes | None, second: Attributes, inherited: Container[str]) -> Attributes:
+    """Both changes as one. Only a property that is `inherited` needs its removal remembered."""
+    if not first:
+        return second
+    given = {name: value for name, value in vars(second).items() if value is not None}
+    if first.properties and second.properties is not None:
+        both = {**first.properties, **second.properties}
+        given["properties"] = {k: v for k, v in both.items() if v is not None or k in inherited}
+    return replace(first, **given)
 
 
 def without_echoes(header: Header, then: Header, now: Header) -> Header:

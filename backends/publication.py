@@ -6,7 +6,6 @@ The constructors and `publish` are operations, for the catalog to run.
 import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from functools import reduce
 
 from backends import attributes
 from backends.attributes import MOST_VERSIONS
@@ -50,7 +49,8 @@ class Publication:
     unreadable_bits: int | None = None
     """The file's length when it was opened, if the writer may not read it."""
     written: bool = False
-    amendments: list[Attributes] = field(default_factory=list)
+    amendments: Attributes | None = None
+    """All that the writer has set since the last publication."""
     extents: list[Extent] = field(default_factory=list)
     """What the last publication recorded."""
     rollbacks: int = 0
@@ -155,6 +155,11 @@ class Publication:
             attributes.require_valid(paths.catalog, header, given, self.entry.path)
         return attributes.applied(header, given)
 
+    def amend(self, given: Attributes) -> None:
+        """Note attributes that have passed `preview`."""
+        inherited = self.previous.properties if self.previous else {}
+        self.amendments = attributes.merged(self.amendments, given, inherited)
+
     def publish(
         self,
         draft: Draft,
@@ -205,7 +210,7 @@ class Publication:
     def published(self, entry: Entry) -> None:
         """From here on, the writer changes the file that it has made."""
         self.entry, self.previous, self.in_place = entry, entry.header, True
-        self.amendments, self.written = [], False
+        self.amendments, self.written = None, False
         self.rollbacks = self.paths.catalog.volume.rollbacks
 
     def _require_sharing(self) -> None:
@@ -264,7 +269,7 @@ class Publication:
         return replace(self.entry, header=header)
 
     def _amended(self, header: Header, previous_now: Header | None) -> Header:
-        header = reduce(attributes.applied, self.amendments, header)
+        header = attributes.applied(header, self.amendments)
         if self.amendments and self.previous and previous_now and previous_now != self.previous:
             return attributes.without_echoes(header, self.previous, previous_now)
         return header

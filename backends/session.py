@@ -369,7 +369,7 @@ class Session:
             plan = make_plan()
             if attributes:
                 plan.entry = replace(plan.entry, header=plan.preview(attributes))
-                plan.amendments.append(attributes)
+                plan.amend(attributes)
             self._openings.require_room()
             writer = Writer(self._openings, plan)
             self._catalog.sharing.take(plan.hold, *plan.subjects)

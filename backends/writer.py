@@ -112,7 +112,7 @@ class Writer(Opening):
             self._require_open()
             entry = replace(self.entry, header=header)
             self._charge(entry, self.size)
-            self._plan.amendments.append(attributes)
+            self._plan.amend(attributes)
             self.entry = self._plan.entry = entry
 
     async def checkpoint(self, *, keep_old_as: str | None = None) -> Entry:

@@ -298,3 +298,15 @@ async def test_a_writers_properties_are_limited_in_all(alice):
         with pytest.raises(errors.BadValue):
             for n in range(9):
                 await writer.amend(Attributes(properties={str(n): "v" * 4000}))
+
+
+async def test_a_writers_amendments_add_up_and_take_no_more_room_for_being_many(alice):
+    await alice.write_file("/alice/f", b"", attributes=Attributes(properties={"A": "a", "B": "b"}))
+    async with await alice.create("/alice/f", attributes=Attributes(author="first")) as writer:
+        for n in range(200):
+            turnover = {"A": None, str(n - 1): None, str(n): "x"}
+            await writer.amend(Attributes(static_id=n, properties=turnover))
+        assert len(repr(writer._plan)) < 10_000
+    header = writer.entry.header
+    assert (header.author, header.static_id) == ("first", 199)
+    assert header.properties == {"B": "b", "199": "x"}
