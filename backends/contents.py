@@ -90,7 +90,10 @@ class Contents:
             self._cache.move_to_end(key)
             return data
         data = self.volume.unwritten(part.start)
-        return data if data and part.holds(data) else None
+        if data and part.holds(data):
+            return data
+        small = part.length <= WINDOW_BLOCKS
+        return self.volume.disks.read_now(part.start, part.length, part.holds) if small else None
 
 
 def _assemble(base: int, length: int, parts: list[Extent], datas: list[bytes]) -> Buffer:

@@ -9,7 +9,7 @@ from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
 from backends.paths import Found, Paths, entry_of
-from backends.volume.btree import beyond
+from backends.volume.btree import Record, beyond
 
 _FIRST_BATCH = 4
 _LARGEST_BATCH = 128
@@ -59,14 +59,18 @@ class Listing:
         """Some entries, and the last key looked at unless there are no more."""
         catalog, base = self.paths.catalog, directory.prefix
         records = catalog.tree.scan(low, high, size, back=self.order is Order.NEWEST_FIRST)
-        entries, newer = [], None
-        for key, value in records:
+        entries: list[Entry] = []
+        newer = None
+
+        def consider(record: Record) -> None:
+            nonlocal newer
+            key, value = record
             if self.order is Order.NAME:
                 slot = decode_slot(key, value)
             else:
                 slot = catalog.slot_at(keys.slots(directory.header.id) + value)
                 if keys.number(slot.serial) != key[9:] or not slot.folded.startswith(start):
-                    continue
+                    return
             # In name order, a slot that follows another name's is its own name's first.
             first = self.order is Order.NAME and newer is not None and newer != slot.folded
             newer = slot.folded
@@ -74,7 +78,9 @@ class Listing:
                 header = catalog.header(slot.file)
                 if self.paths.caller.may(header, ALL):
                     entries.append(entry_of(base, slot, header))
-        return entries, records[-1][0] if len(records) == size else None
+
+        done = catalog.tree.as_many_as_possible(records, consider)
+        return entries, records[done - 1][0] if done < len(records) or done == size else None
 
     def _wanted(self, slot: Slot, first: bool) -> bool:
         if slot.transient:

@@ -12,7 +12,7 @@ from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
 from backends.spelling import Spelling
-from backends.volume.btree import beyond
+from backends.volume.btree import Record, beyond
 
 _BATCH = 200
 _SMALL_NUMBERS = 9
@@ -67,15 +67,17 @@ class Aliases:
         stored = self._tree.get(mark)
         seen, self._count = _decode_mark(stored) if stored else (0, _SMALL_NUMBERS)
         news = self._tree.scan(order + keys.number(seen + 1), beyond(order), _BATCH)
-        for _, tail in news:
-            slot = self._catalog.slot_at(keys.slots(self._directory) + tail)
+
+        def see(record: Record) -> None:
+            slot = self._catalog.slot_at(keys.slots(self._directory) + record[1])
             if not self._has_a_name(slot):
                 if not may_store:
                     raise _MustBeStored
                 self._give_alias(slot)
-        if news:
-            self._tree.put(mark, _encode_mark(int.from_bytes(news[-1][0][9:]), self._count))
-        return len(news) == _BATCH
+
+        if done := self._tree.as_many_as_possible(news, see):
+            self._tree.put(mark, _encode_mark(int.from_bytes(news[done - 1][0][9:]), self._count))
+        return done < len(news) or done == _BATCH
 
     def _has_a_name(self, slot: Slot) -> bool:
         if self._alias_of(slot.folded):

@@ -24,6 +24,13 @@ class Device(ABC):
     def read(self, offset: int, length: int) -> bytes:
         """Return exactly `length` bytes."""
 
+    def read_now(self, offset: int, length: int) -> bytes | None:
+        """The same read if it needs no waiting, else None. The event loop calls this one.
+
+        It is optional, and only spares a trip to a thread.
+        """
+        return None
+
     @abstractmethod
     def write(self, offset: int, data: Buffer) -> None:
         """Write all of `data`. Until a flush, a power cut may lose any part of it."""

@@ -43,6 +43,15 @@ class ImageDevice(Device):
             data += os.pread(self._descriptor, rest, offset + len(data)) or bytes(rest)
         return data
 
+    def read_now(self, offset: int, length: int) -> bytes | None:
+        """Linux can read from its page cache alone."""
+        if sys.platform == "linux" and offset + length <= self._size:
+            buffer = bytearray(length)
+            with suppress(OSError):
+                if os.preadv(self._descriptor, [buffer], offset, os.RWF_NOWAIT) == length:
+                    return bytes(buffer)
+        return None
+
     def write(self, offset: int, data: Buffer) -> None:
         require_within(self, offset, len(data))
         view = memoryview(data)

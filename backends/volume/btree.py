@@ -6,7 +6,8 @@ has changed anything; the volume then fetches the page, and runs the operation a
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 from backends.volume.page import (
     CAPACITY,
@@ -18,6 +19,7 @@ from backends.volume.page import (
     pointer_to,
 )
 
+T = TypeVar("T")
 Record = tuple[bytes, bytes]
 
 _READ_AHEAD = 16
@@ -40,7 +42,14 @@ class Missing(Exception):
 class Tree:
     """An ordered map from bytes to bytes, whose changes can be undone until they are kept."""
 
-    def __init__(self, root: bytes, cache_pages: int) -> None:
+    def __init__(
+        self,
+        root: bytes,
+        cache_pages: int,
+        at_hand: Callable[[bytes], Node | None] = lambda _: None,
+    ) -> None:
+        """`at_hand` may supply a page that is not cached, if it can without waiting."""
+        self._at_hand = at_hand
         self.root: bytes | Node = root
         self.dirty = 0
         """How many pages the next commit writes, at most."""
@@ -97,10 +106,26 @@ class Tree:
         """Put the changes so far beyond undoing."""
         self._undo.clear()
 
-    def undo(self) -> None:
+    def undo(self, down_to: int = 0) -> None:
         """Take back every change since `keep`. Their pages are all in memory, so none is missed."""
-        while self._undo:
+        while len(self._undo) > down_to:
             self._set(*self._undo.pop())
+
+    def as_many_as_possible(self, items: Sequence[T], step: Callable[[T], object]) -> int:
+        """Do `step` to each item until one misses a page, and return how many were done.
+
+        Only the first item's miss is raised, so a long job is not begun again for each page.
+        """
+        for done, item in enumerate(items):
+            before = len(self._undo)
+            try:
+                step(item)
+            except Missing:
+                if not done:
+                    raise
+                self.undo(before)
+                return done
+        return len(items)
 
     def remember(self, pointer: bytes, node: Node) -> None:
         self._cache[pointer] = node
@@ -149,7 +174,10 @@ class Tree:
             return node
         node = _EMPTY if child == NOWHERE else self.unwritten.get(child)
         if node is None:
-            raise Missing([child])
+            node = self._at_hand(child)
+            if node is None:
+                raise Missing([child])
+            self._cache[child] = node
         return node
 
     def _resident(self, child: bytes | Node) -> bool:
@@ -168,10 +196,12 @@ class Tree:
             return
         span = range(bisect_right(node.keys, low) - 1, end)
         for n, at in enumerate(span := span[::-1] if back else span):
-            if not self._resident(node.values[at]):
+            try:
+                below = self._node(node.values[at])
+            except Missing:
                 ahead = (node.values[i] for i in span[n : n + min(_READ_AHEAD, limit)])
-                raise Missing([child for child in ahead if not self._resident(child)])
-            self._collect(self._node(node.values[at]), low, high, limit, back, found)
+                raise Missing([child for child in ahead if not self._resident(child)]) from None
+            self._collect(below, low, high, limit, back, found)
             if len(found) >= limit:
                 return
 

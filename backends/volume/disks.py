@@ -1,4 +1,4 @@
-"""The devices beneath a volume, addressed in blocks. Every call blocks."""
+"""The devices beneath a volume, addressed in blocks. Calls block, but for `read_now`."""
 
 import errno
 import threading
@@ -80,6 +80,12 @@ class Disks:
         for flaw in flaws:
             log.warning("a mirror had a bad copy", **flaw._asdict())
         return data
+
+    def read_now(self, block: int, count: int, sound: Test) -> bytes | None:
+        """Like `read`, but it never blocks or raises: it leaves anything hard to `read`."""
+        within = FIRST_BLOCK <= block <= self.blocks - count
+        data = self.devices[0].read_now(block * BLOCK, count * BLOCK) if within else None
+        return data if data and sound(data) else None
 
     def scrub(self, block: int, count: int, sound: Test, mend: bool) -> tuple[bytes, list[Flaw]]:
         """Like `read`, but test every device's copy, and say which failed."""

@@ -21,7 +21,7 @@ from backends.volume import survey
 from backends.volume.blocks import Blocks, Retirement
 from backends.volume.btree import Missing, Tree
 from backends.volume.disks import Disks
-from backends.volume.page import BLOCK, NOWHERE, Node
+from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.space import FreeSpace, Run, runs_of
 
@@ -77,7 +77,7 @@ class Volume:
         self.disks = disks
         self.root = root
         """The newest root on stable storage."""
-        self.tree = Tree(root.tree, max(cache // BLOCK, 16))
+        self.tree = Tree(root.tree, max(cache // BLOCK, 16), self._fetch_now)
         self.blocks = Blocks(disks.blocks, [])
         self.next_id = root.next_id
         self.read_only: str | None = None
@@ -351,6 +351,10 @@ class Volume:
             yield
         finally:
             self.blocks.unpin(epoch)
+
+    def _fetch_now(self, pointer: bytes) -> Node | None:
+        page = self.disks.read_now(block_of(pointer), 1, partial(matches, pointer))
+        return Node.decode(page) if page else None
 
     def _fetch(self, pointers: list[bytes]) -> dict[bytes, Node]:
         nodes = {pointers[0]: Node.decode(survey.read_block(self.disks, pointers[0]))}

@@ -1,5 +1,7 @@
 """Aliases, in worlds with the papers' limits."""
 
+import asyncio
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -130,3 +132,12 @@ async def test_a_name_looks_temporary_only_while_its_newest_version_is(
     if ask_first == "real_name":
         assert await alice.real_name("/alice", temporary, DOTS) != name
     assert await view(alice) == {permanent: name}
+
+
+async def test_a_directory_far_larger_than_the_cache_is_aliased_and_listed_whole():
+    async with await Store.open(store_options(Given(FaultyDevice.formatted()), cache=0)) as store:
+        alice = store.session(await store.accounts.add("alice"))
+        names = [f"{n * 7919 % 1000:03} is a long name.txt" for n in range(1000)]
+        await asyncio.gather(*(make(alice, *names[n::200]) for n in range(200)))
+        assert list((await view(alice)).values()) == sorted(names)
+        assert (await store.check()).problems == []

@@ -65,6 +65,7 @@ def test_a_device_reads_back_what_was_last_written_and_zeros_elsewhere(device):
         device.write(at, kind(data))
         model[at : at + len(data)] = data
         assert device.read(at, len(data)) == data
+        assert device.read_now(at, len(data)) in (data, None)
     device.flush()
     assert device.read(START, SIZE - START) == model[START:]
 

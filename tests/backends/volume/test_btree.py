@@ -118,6 +118,24 @@ def test_one_change_rewrites_one_path():
     assert paged.tree.balance() == 3
 
 
+def test_a_long_job_keeps_what_it_did_before_a_miss_and_none_of_the_step_that_missed():
+    paged, keys = Paged(), [n.to_bytes(8) for n in range(400)]
+    paged.run(lambda: [paged.tree.put(key, bytes(88)) for key in keys])
+    paged.commit()
+    paged.tree.trim_cache()
+    steps, done = [], 0
+
+    def step(key):
+        steps.append(key)
+        paged.tree.put(b"count", bytes(len(paged.tree.get(b"count") or b"") + 1))
+        paged.tree.get(key)
+
+    while done < len(keys):
+        done += paged.run(lambda rest=keys[done:]: paged.tree.as_many_as_possible(rest, step))
+    assert len(paged.tree.get(b"count")) == 400
+    assert len(steps) < 440
+
+
 def test_a_record_too_large_for_a_page_is_refused():
     with pytest.raises(ValueError, match="does not fit"):
         Tree(NOWHERE, 2).put(b"k", bytes(LARGEST_RECORD))
