@@ -139,6 +139,8 @@ async def rm(
         location = place.location
         if item.kind is Kind.DIRECTORY and recursive:
             return await filework.remove_tree(location, item, complain)
+        if item.kind is Kind.DIRECTORY and newest(await location.entries(item.path)):
+            raise LocationError(f"{place} is not empty; `rm -r` removes all that it holds.")
         if soft and not (version or transient):
             for each in await location.find(place.path):
                 if each.live:

@@ -23,8 +23,8 @@ class BadRequest(LocationError):
     """What was asked makes no sense, whatever the files hold."""
 
 
-FAILURES = (GatewayError, StoreError, ClientError, OSError, EOFError, ValueError)
-"""Everything by which one file can fail. Clients refuse what they cannot send as a ValueError."""
+FAILURES = (GatewayError, StoreError, ClientError, OSError, EOFError, ValueError, OverflowError)
+"""Everything by which one file can fail. The last two are for what cannot be sent, or dated."""
 
 
 def explain(error: BaseException) -> str:
@@ -37,5 +37,5 @@ def explain(error: BaseException) -> str:
         text = os.strerror(error.errno) if error.errno > 0 else str(error.strerror)
         text = f"{error.filename2 or error.filename}: {text}" if error.filename else text
     else:
-        text = str(error)
+        text = str(error).replace(". (", " (")
     return " ".join([text.removesuffix(".") + ".", *getattr(error, "__notes__", ())])

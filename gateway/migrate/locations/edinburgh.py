@@ -35,6 +35,14 @@ _LONGEST_TARGET = 80
 """Finfo may have cut short a redirector's text that is this long."""
 
 
+def _permissions(letters: Letters) -> Permissions | None:
+    """None if one level has more than the level above it, which the letters may not say."""
+    try:
+        return Permissions(letters.applied(Access())[0])
+    except Refusal:
+        return None
+
+
 class Filestore(Location):
     """The 1977 and 1983 filestores, which have only owners and their files."""
 
@@ -144,8 +152,8 @@ class Filestore(Location):
         if access := item.traits.access:
             letters = Letters.of(access.classes, Flag.NONE)
             letters = letters if self._year == 1977 else replace(letters, password="")
-            if not access.means(Permissions(letters.applied(Access())[0])):
-                lost.append("access")
+            said = _permissions(letters)
+            lost += [] if said and access.means(said) else ["access"]
         return lost
 
     def can_rename(self, old: Path, new: Path) -> bool:
@@ -200,8 +208,7 @@ class Filestore(Location):
         when = info.modified.replace(tzinfo=self._timezone)
         traits = Traits((when - _EPOCH) // timedelta(seconds=1) * worlds.SECOND)
         traits.archive, traits.contiguous = info.permissions.archive == "A", info.contiguous or None
-        with suppress(Refusal):
-            traits.access = Permissions(info.permissions.applied(Access())[0])
+        traits.access = _permissions(info.permissions)
         item = Item(
             path, Kind.DIRECTORY if info.directory else Kind.FILE, None, traits, info.version
         )

@@ -1,5 +1,7 @@
 """Files to copy, and ways to see what became of them."""
 
+from urllib.parse import unquote
+
 from backends import Access, Attributes, DataKind, Flag, Grant, IfExists, Right
 
 MOON = -14_182_940 * 10**9
@@ -69,3 +71,11 @@ async def with_everything(gateway, path):
         await writer.write(b"\x12\x34\x56\x78\x90")
         await writer.set_bits(36)
     return writer.entry.header
+
+
+def last_name(location):
+    return unquote(location.rpartition("/")[2])
+
+
+def by_source(report):
+    return {each["source"].rpartition("/")[2]: each for each in report["files"]}

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from dataclasses import replace
 
 import bagit
@@ -218,7 +219,8 @@ async def test_a_damaged_bag_is_refused(shell, admin, tmp_path):
     for name, damage in DAMAGE.items():
         damage(bag := plant(tmp_path / name, sound))
         result = await shell("import", bag, "store:/alice/in", status=1)
-        assert len(result.stderr.splitlines()) == 1, name
+        [sentence] = result.stderr.splitlines()
+        assert re.search("is damaged|not a bag|makes no sense", sentence), name
     assert (await names_in(admin, "/alice"), await names_in(admin, "/bob")) == (["d"], [])
 
 

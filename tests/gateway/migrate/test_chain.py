@@ -50,7 +50,7 @@ async def test_host_nfile_1988_bag_second_store_host(shell, homes, tmp_path):
     ]:
         started = time.monotonic()
         summary = (await on.report(*arguments))["summary"]
-        print(f"{time.monotonic() - started:.1f} s: {arguments[0]} {arguments[-1]} {summary}")
+        print(f"{time.monotonic() - started:.1f} s: {arguments[0]} {summary}")
         assert (summary["copied"], summary["renamed"]) == (len(files), 0)
     assert harvest(out) == files
     assert outline(out, MINUTE) == outline(source, MINUTE)
