@@ -19,7 +19,6 @@ from backends.errors import (
     BadName,
     BadValue,
     DeleteProtected,
-    InUse,
     IsDirectory,
     NotEmpty,
     NotFound,
@@ -284,8 +283,7 @@ class Directories:
         require_unprotected(found.header, found.path)
         self._sharing.require(found.header.id, LINK, allow, found.path)
         if found.header.kind is Kind.DIRECTORY:
-            if self._sharing.holds(making_in(found.header.id)):
-                raise InUse(f"A file is being written in {found.path}.", found.path)
+            self._sharing.require(making_in(found.header.id), ALL, 0, found.path)
             if self._catalog.under(keys.slots(found.header.id), 1):
                 raise NotEmpty(
                     f"{found.path} is not empty; if it seems so, expunge it first.", found.path

@@ -349,6 +349,8 @@ class Session:
         self, run: Callable[[Callable[[], T]], Awaitable[T]], operation: Callable[[], T]
     ) -> T:
         deadline = None
+        if self.patience and self._catalog.sharing.waiting:
+            await asyncio.sleep(0)  # Those whom this caller's last close has woken go first.
         while True:
             try:
                 return await run(operation)

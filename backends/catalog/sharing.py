@@ -36,7 +36,10 @@ class Sharing:
 
     def __init__(self) -> None:
         self._holds: dict[Hashable, list[Hold]] = {}
-        self._released = asyncio.Event()
+        self._queues: dict[Hashable, asyncio.Event] = {}
+        self._contested: Hashable = None
+        self.waiting = 0
+        """How many callers are waiting, or have been woken and have yet to run."""
 
     def holds(self, subject: Hashable) -> Sequence[Hold]:
         return self._holds.get(subject, ())
@@ -45,6 +48,7 @@ class Sharing:
         """Raise `InUse` unless every other hold allows `mode`, and wants no more than `allow`."""
         for hold in self.holds(subject):
             if mode & ~hold.allow or hold.mode & ~allow:
+                self._contested = subject
                 if hold.mode & WRITING:
                     raise OpenForWriting(f"{path} is being written; try again later.", path)
                 raise InUse(f"{path} is in use; try again later.", path)
@@ -60,15 +64,19 @@ class Sharing:
             self._holds[subject].remove(hold)
             if not self._holds[subject]:
                 del self._holds[subject]
+            if queue := self._queues.pop(subject, None):
+                queue.set()
         hold.subjects.clear()
         while hold.on_release:
             hold.on_release.pop()()
-        self._released.set()
-        self._released.clear()
 
     async def released(self) -> None:
-        """Wait until some hold is released."""
-        await self._released.wait()
+        """Wait for a hold on what `require` has just refused to go. Waiters wake in order."""
+        self.waiting += 1
+        try:
+            await self._queues.setdefault(self._contested, asyncio.Event()).wait()
+        finally:
+            self.waiting -= 1
 
 
 def content_of(number: int) -> Hashable:

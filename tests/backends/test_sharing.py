@@ -209,3 +209,17 @@ async def test_a_writer_whose_place_a_failed_commit_took_back_harms_nothing(undo
             await writer.close()
         assert await admin.read_file("/d/f") == b"kept"
         assert (await store.check()).problems == []
+
+
+async def test_patient_writers_take_turns(store):
+    await store.administrator().write_file("/f", b"")
+
+    async def append_thrice(letter):
+        session = store.administrator()
+        session.patience = 60
+        for _ in range(3):
+            async with await session.modify("/f") as writer:
+                await writer.write(letter)
+
+    await asyncio.gather(*map(append_thrice, [b"a", b"b", b"c"]))
+    assert await store.administrator().read_file("/f") == b"abcabcabc"
