@@ -10,6 +10,7 @@ from protocols.edinburgh.codec import Request
 from protocols.edinburgh.commands import BLOCK
 from protocols.edinburgh.connection import NULL, Connection
 from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.line import WRITING
 from protocols.edinburgh.logons import checked_allocations
 from protocols.edinburgh.opening import (
     EXCLUSIVE,
@@ -256,7 +257,7 @@ def _block_count(request: Request) -> int:
 
 
 async def _send_part(connection: Connection, packets: bytes) -> None:
-    connection.line.begin("sending")
+    connection.line.begin(WRITING)
     connection.respond(packets)
     await connection.stream.drain()
 
@@ -274,7 +275,7 @@ async def _deliver(
         except (Refusal, StoreError) as error:
             response, data = connection.failure(error), b""
         connection.respond(response)
-        outlet.line.begin("sending")
+        outlet.line.begin(WRITING)
         outlet.stream.write(data)
         await outlet.stream.drain()
 
@@ -293,10 +294,8 @@ async def _accept(
 
     async def job() -> None:
         connection.respond(NULL)
-        inlet.line.activity = "receiving"
-        inlet.stream.patience = connection.site.limits.request_timeout
         try:
-            data = await inlet.stream.read_exactly(count)
+            data = await inlet.line.read_block(count)
         except TimeoutError:
             transaction.failure = Refusal(Code.DISC_TRANSFER_ERROR)
             raise

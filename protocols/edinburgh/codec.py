@@ -23,6 +23,8 @@ _TOP_DIGIT = ord("~") - _ZERO
 _LONGEST_CULPRIT = 40
 _LONGEST_REDIRECT = 240
 _MASK = "***"
+_TO_OWNERNAME = re.compile(rb"[^,]*,?[^, ]*[, ]?")
+_TO_USERNO = re.compile(rb"[^,]*,?(?:[0-9A-Fa-f]{1,2}(?:,|\r?$))?")
 
 _MESSAGES_1983 = {
     Code.INVALID_XNO: "Invalid transaction number",
@@ -132,6 +134,9 @@ class Syntax(ABC):
         return b"%b\n%b" % (self.number(len(data)).encode(), data)
 
     def _request(self, command: Command, reference: int, fields: list[str]) -> Request:
+        if command.operation == "logon" and len(fields) == 1 and " " in fields[0]:
+            name, _, rest = fields[0].partition(" ")  # A password, after a blank for a comma.
+            fields = [name, "", rest or _MASK]
         surplus = next(filter(None, fields[len(command.parameters) :]), "")
         values = dict(zip(command.parameters, fields, strict=False))
         return Request(
@@ -185,13 +190,14 @@ class WordSyntax(Syntax):
         return f"{inert('; '.join(text.splitlines()))}\n".encode()
 
     def masked(self, line: bytes) -> bytes:
-        fields = line.split(b",")
-        word = fields[0].strip().upper().decode("latin-1")
+        word = line.partition(b",")[0].strip().upper().decode("latin-1")
         command = self._words.get(word)
         if word in CONSOLE_WORDS_1977 or (command and not command.has_secret):
             return line
         if command:
-            return b",".join([*fields[:2], _MASK.encode()]) if fields[2:] else line
+            shown = (_TO_OWNERNAME if command.operation == "logon" else _TO_USERNO).match(line)
+            assert shown
+            return shown[0] + _MASK.encode() if line[shown.end() :].strip() else line
         return re.sub(rb"(?s)^( *[A-Za-z]*)[^A-Za-z].*", rb"\1" + _MASK.encode(), line)
 
     def _line(self, command: Command, reference: int, fields: list[str]) -> str:

@@ -163,6 +163,7 @@ class Connection:
 
     async def kill(self) -> None:
         """Uclose every transaction that involves this client."""
+        self._shortcuts.forget_block()
         while self.involved:
             transaction = self.involved.pop()
             try:
@@ -192,9 +193,9 @@ class Connection:
         if self.stream.buffered < count:
             self.line.hurry()
         if count <= BLOCK:
-            return await self.stream.read_exactly(count)
+            return await self.line.read_block(count)
         while count:
-            count -= len(await self.stream.read_exactly(min(count, 64 * BLOCK)))
+            count -= len(await self.line.read_block(min(count, 64 * BLOCK)))
         raise Refusal(Code.INVALID_PARAMETERS, request["bytes"])
 
     @contextmanager

@@ -8,6 +8,7 @@ from backends.errors import StoreError
 from protocols.edinburgh.codec import Request
 from protocols.edinburgh.connection import Connection
 from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.line import IDLE, WRITING
 from protocols.edinburgh.options import PRINTER
 from protocols.edinburgh.roster import Roster, Watch
 from protocols.edinburgh.spooler import Spooler
@@ -72,11 +73,12 @@ class Console(Service):
         if name == PRINTER:
             spooler = self._spooler
             fault = f" ({spooler.fault})" if spooler.fault else ""
-            return f"{PRINTER} {spooler.state}{fault}, files: {len(spooler.jobs())}"
+            bit = {"printing": WRITING, "fault": "F"}.get(spooler.state, IDLE)
+            return f"{PRINTER} {bit} {spooler.state}{fault}, files: {len(spooler.jobs())}"
         return "\n".join(
-            f"{c.name} {c.line.activity}, {c.client.protocol} from {c.client.peer},"
-            f" users: {len(c.users) - 1}, transactions: {len(c.involved)},"
-            f" bytes read: {c.stream.received}, written: {c.stream.sent}"
+            f"{c.name} {c.line.activity} +{c.stream.received}/{c.stream.sent},"
+            f" {c.line.bytes_left} left, {c.client.protocol} from {c.client.peer},"
+            f" users: {len(c.users) - 1}, transactions: {len(c.involved)}"
             for c in self._connections(name)
         )
 

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Final, Literal
 
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.site import Client
@@ -20,6 +21,12 @@ _HURRIES = 500
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 Job = Callable[[], Awaitable[object]]
+
+# The command bits of STATUS, in the 1977 paper.
+IDLE: Final = "I"
+COMMAND: Final = "C"
+READING: Final = "R"
+WRITING: Final = "W"
 
 
 @dataclass(eq=False)
@@ -40,8 +47,9 @@ class Line:
         self.client = client
         self.stream = client.stream
         self.ended = False
-        self.activity = "idle"
-        """`idle`, `command`, `sending` or `receiving`."""
+        self.activity: str = IDLE
+        self.block_size = 0
+        """That of the block which is being read, or else zero."""
         self.bit9: Callable[[], Awaitable[None]] | None = None
         """During a WRITEFILE, ends it as a byte with the ninth bit set would."""
         self.may_idle = may_idle
@@ -57,6 +65,13 @@ class Line:
     @property
     def between_requests(self) -> bool:
         return self._waiting and self._in_step.is_set()
+
+    @property
+    def bytes_left(self) -> int:
+        """Those still to come of a block that is being read, or else those waiting to go."""
+        if self.activity == READING:
+            return max(self.block_size - self.stream.buffered, 0)
+        return self.stream.transport.get_write_buffer_size()
 
     async def run(self, serve_request: Job) -> None:
         """Serve until the client has finished."""
@@ -87,7 +102,7 @@ class Line:
             raise Refusal(Code.UNKNOWN_DEVICE)
         self._errands.append(errand := _Errand(job))
         try:
-            if self._waiting or (force and self.activity in ("sending", "receiving")):
+            if self._waiting or (force and self.activity in (READING, WRITING)):
                 self._interrupt()
             patience = _GRACE if force else self.client.site.limits.request_timeout
             while not await _set_within(errand.begun, patience):
@@ -104,10 +119,18 @@ class Line:
         if force:
             await _set_within(self._in_step, _GRACE)
 
-    def begin(self, activity: str) -> None:
-        """Start `sending` or `receiving` data, for which a client has longer than for a request."""
-        self.activity = activity
+    def begin(self, activity: Literal["R", "W"]) -> None:
+        """Start a long transfer, in which a client may stall for longer than in a request."""
+        self.activity, self.block_size = activity, 0
         self.stream.patience = self.client.site.limits.transfer_timeout
+
+    async def read_block(self, size: int) -> bytes:
+        """The data that belongs to a write request."""
+        self.activity, self.block_size = READING, size
+        self.stream.patience = self.client.site.limits.request_timeout
+        data = await self.stream.read_exactly(size)
+        self.activity = COMMAND
+        return data
 
     def hurry(self) -> None:
         """Acknowledge what has come, when more is due and there is no response to carry the ACK.
@@ -132,9 +155,9 @@ class Line:
 
     def _interrupt(self) -> None:
         assert self._task
-        if self.activity in ("command", "receiving"):
+        if self.activity in (COMMAND, READING):
             self._in_step.clear()
-        self._waiting, self.activity = False, "idle"
+        self._waiting, self.activity = False, IDLE
         self._task.cancel()
 
     async def _work(self, serve_request: Job) -> None:
@@ -143,7 +166,7 @@ class Line:
                 if self._errands:
                     await self._run_errand(self._errands.popleft())
                     continue
-                self._waiting, self.activity = True, "idle"
+                self._waiting, self.activity = True, IDLE
                 if not self._in_step.is_set():
                     # The rest of a broken transfer must not be obeyed as commands.
                     await self.discard_input(QUIET)
@@ -152,7 +175,7 @@ class Line:
                     await self.stream.wait_readable(None)
                 if not await self.client.next_request():
                     return
-                self._waiting, self.activity = False, "command"
+                self._waiting, self.activity = False, COMMAND
                 await serve_request()
                 await self.stream.drain()
             except TimeoutError:
@@ -162,12 +185,12 @@ class Line:
                     await self.stream.read_some()
 
     async def _run_errand(self, errand: _Errand) -> None:
-        self._waiting, self.activity = False, "command"
+        self._waiting, self.activity = False, COMMAND
         errand.begun.set()
         try:
             await errand.job()
         finally:
-            self.activity = "idle"
+            self.activity = IDLE
             errand.over.set()
 
 

@@ -20,7 +20,7 @@ from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.roster import Roster
 
 PSEUDO_FILE_ROOM = 32 * 1024 * 1024
-"""The memory for all the DIRECTORY files that are open. One that comes alone may exceed it."""
+"""The memory for all the DIRECTORY files that are open or being made. One alone may exceed it."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST_TARGET = 80
@@ -80,42 +80,51 @@ async def ninfo(connection: Connection, request: Request) -> bytes:
 class PseudoFile:
     """The text of DIRECTORY, as it was when opened."""
 
-    def __init__(self, roster: Roster, text: bytes) -> None:
+    def __init__(self, roster: Roster) -> None:
+        self.size = 0
+        self.text = b""
         self._roster = roster
-        self._text = text
-        roster.pseudo_file_bytes += len(text)
 
-    @property
-    def size(self) -> int:
-        return len(self._text)
+    def admit(self, line: str) -> str:
+        """Take room for a line, unless the other listings have it all."""
+        if self._roster.pseudo_file_bytes - self.size >= PSEUDO_FILE_ROOM:
+            raise Refusal(Code.TRY_AGAIN_LATER)
+        self._roster.pseudo_file_bytes += len(line) + 1
+        self.size += len(line) + 1
+        return f"{line}\n"
 
     async def read(self, offset: int, count: int) -> bytes:
-        return self._text[offset : offset + count]
+        return self.text[offset : offset + count]
 
     async def abort(self) -> None:
-        self._roster.pseudo_file_bytes -= len(self._text)
-        self._text = b""
+        self._roster.pseudo_file_bytes -= self.size
+        self.size, self.text = 0, b""
 
 
 async def open_pseudo_file(connection: Connection, user: User, location: Location) -> PseudoFile:
     if connection.roster.pseudo_file_bytes >= PSEUDO_FILE_ROOM:
         raise Refusal(Code.TRY_AGAIN_LATER)
-    variant, lines = location.shown.partition(":")[2], []
-    if variant != "U":
-        dated = []
-        async for entry in _relevant(connection, user, location.directory, Order.NEWEST_FIRST):
-            info = await _info(connection, user, entry)
-            dated.append((entry.header.modified, info.directory_line() if variant else info.name))
-        dated.sort(key=(lambda row: -row[0]) if variant == "D" else (lambda row: row[1]))
-        lines = [line for _, line in dated]
-    if variant in ("U", "E"):
-        directory = await user.session.stat(location.directory)
-        owner = connection.site.store.accounts.by_id(directory.header.owner)
-        lines[:0] = [
-            str(await _summary(connection, user, directory)),
-            "Allocations: {} initial, {} subsequent".format(*allocations(owner)),
-        ]
-    return PseudoFile(connection.roster, "".join(f"{line}\n" for line in lines).encode())
+    file, variant = PseudoFile(connection.roster), location.shown.partition(":")[2]
+    usage, dated = [], []
+    try:
+        if variant in ("U", "E"):
+            directory = await user.session.stat(location.directory)
+            owner = connection.site.store.accounts.by_id(directory.header.owner)
+            usage = [
+                file.admit(str(await _summary(connection, user, directory))),
+                file.admit("Allocations: {} initial, {} subsequent".format(*allocations(owner))),
+            ]
+        if variant != "U":
+            async for entry in _relevant(connection, user, location.directory, Order.NEWEST_FIRST):
+                info = await _info(connection, user, entry)
+                line = file.admit(info.directory_line() if variant else info.name)
+                dated.append((entry.header.modified, line))
+    except BaseException:
+        await file.abort()
+        raise
+    dated.sort(key=(lambda row: -row[0]) if variant == "D" else (lambda row: row[1]))
+    file.text = "".join([*usage, *(line for _, line in dated)]).encode()
+    return file
 
 
 def _wall_clock(connection: Connection, nanoseconds: int) -> datetime:

@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
 
 from backends import (
     Attributes,
@@ -28,7 +27,7 @@ from protocols.edinburgh.spooler import Spooler
 from protocols.edinburgh.transactions import Reading, Transaction, Writing
 
 NEVER_SEQUENTIAL = "filestore-1977.direct-only"
-"""The property of a contiguous file that has not yet been written sequentially."""
+"""The property of a contiguous file that has not yet been opened for sequential writing."""
 
 EXCLUSIVE = Right.LINK
 """All that others may do to a file that is being changed in place: delete it."""
@@ -83,7 +82,7 @@ async def open_for_writing(
         if permission and await user.session.authority(old.ref) < Authority.OWNER:
             raise Refusal(Code.NO_AUTHORITY)
         if Flag.CONTIGUOUS in old.header.flags:
-            return await _overwrite(user, filename, old, given)
+            return await _overwrite(connection, user, filename, old, given)
     writer = await _create(connection, user, location, old)
     transaction = Writing(user, filename, writer)
     transaction.must_be_whole = old is not None
@@ -144,34 +143,36 @@ def _attributes(header: Header, temporary: bool, *layers: Permissions) -> Attrib
     return Attributes(access=access, flags=flags)
 
 
-async def _overwrite(user: User, filename: str, old: Entry, given: Permissions) -> Writing:
+async def _overwrite(
+    connection: Connection, user: User, filename: str, old: Entry, given: Permissions
+) -> Writing:
     """A contiguous file is written in place, and keeps the sectors that it was created with."""
 
     async def guard(size: int) -> None:
         if size > old.header.blocks * BLOCK:
             raise Refusal(Code.BLOCK_NOT_IN_FILE)
 
-    attributes = replace(_attributes(old.header, False, given), properties={NEVER_SEQUENTIAL: None})
+    attributes = _attributes(old.header, False, given)
     writer = await user.session.modify(old.ref, Right.MODIFY, attributes, allow=EXCLUSIVE)
     transaction = Writing(user, filename, writer)
     transaction.ref, transaction.guard = old.ref, guard
     async with undone_on_failure(transaction):
         await writer.truncate(0)
+        if NEVER_SEQUENTIAL in old.header.properties:  # F permission gives no right to clear it.
+            cleared = Attributes(properties={NEVER_SEQUENTIAL: None})
+            await connection.site.store.administrator().set_attributes(old.ref, cleared)
     return transaction
 
 
 async def _open_printer(connection: Connection, user: User, filename: str) -> Writing:
     spooler = await connection.site.service(Spooler)
-    if not spooler.has_room(None):
-        raise Refusal(Code.QUOTA_EXCEEDED)
     writer = await spooler.submit(user.name)
     transaction = Writing(user, filename, writer)
     transaction.keep_unfinished, transaction.must_be_whole = False, True
     transaction.at_end.callback(lambda: spooler.withdraw(writer, queue=transaction.succeeded))
 
     async def guard(size: int) -> None:
-        if not spooler.has_room(writer, size):
-            raise Refusal(Code.QUOTA_EXCEEDED)
+        spooler.reserve(writer, size)
 
     transaction.guard = guard
     return transaction

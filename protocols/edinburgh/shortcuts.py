@@ -4,12 +4,15 @@ They spare waking the client's task. In any case but the plainest they do nothin
 takes the ordinary way.
 """
 
+import asyncio
+import time
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from backends import Reader
 from backends.errors import StoreError
 from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.line import IDLE, READING
 from protocols.edinburgh.transactions import Reading, Writing
 
 if TYPE_CHECKING:
@@ -24,6 +27,8 @@ class Shortcuts:
         self._early = connection.dialect.year == 1977
         self._whole = ("", "200") if self._early else ("P0", "200")
         self._count = b"%b\n" % connection.syntax.number(BLOCK).encode()
+        self._due_since = 0.0
+        self._timer: asyncio.TimerHandle | None = None
 
     def take(self, received: bytes) -> bytes:
         """Deal with what has arrived if that needs no waiting, and return what is left."""
@@ -35,6 +40,7 @@ class Shortcuts:
             if not _append(self.block_due, received[:BLOCK]):
                 return received
             self.block_due, received = None, received[BLOCK:]
+            connection.line.activity = IDLE
             if not received:
                 connection.line.hurry()
         if not received or connection.site.tracer.watchers or connection.monitor.watch:
@@ -49,10 +55,16 @@ class Shortcuts:
         """Take the block that is due in the ordinary way."""
         transaction, self.block_due = self.block_due, None
         assert transaction
-        data = await self._connection.stream.read_exactly(BLOCK)
+        data = await self._connection.line.read_block(BLOCK)
         self._connection.line.hurry()
         with suppress(StoreError):  # The transaction remembers it.
             await transaction.write_next(data)
+
+    def forget_block(self) -> None:
+        self.block_due = None
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
 
     def _answer(self, received: bytes) -> bytes | None:
         connection = self._connection
@@ -81,15 +93,33 @@ class Shortcuts:
         return None
 
     def _admit(self, transaction: Writing) -> bool:
-        """Not for a device, which errands may borrow, nor a serial line, which must time out."""
-        if self._connection.line.may_idle or self._connection.client.permanent:
+        """Not for a device, which errands may borrow, nor a serial line, which cannot be cut."""
+        line = self._connection.line
+        if line.may_idle or line.client.permanent:
             return False
         try:
             transaction.writer.reserve(transaction.position + BLOCK)
         except StoreError:
             return False
-        self.block_due = transaction
+        self.block_due, self._due_since = transaction, time.monotonic()
+        line.activity, line.block_size = READING, BLOCK
+        if not self._timer:
+            self._check_overdue()
         return True
+
+    def _check_overdue(self) -> None:
+        """The client's task waits as if between requests, so this times the block out for it.
+
+        One timer serves every block that comes before it rings.
+        """
+        connection, self._timer = self._connection, None
+        if not self.block_due or connection.stream.buffered:
+            return
+        left = self._due_since + connection.site.limits.request_timeout - time.monotonic()
+        if left > 0:
+            self._timer = asyncio.get_running_loop().call_later(left, self._check_overdue)
+        else:
+            connection.stream.abort()
 
 
 def _append(transaction: Writing, block: bytes) -> bool:

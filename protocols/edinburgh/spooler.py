@@ -12,7 +12,7 @@ from typing import Literal
 import structlog
 
 from backends import Access, Attributes, Entry, IfExists, Kind, Reader, Removal, Writer
-from backends.errors import NotFound, StoreError
+from backends.errors import NotFound, QuotaExceeded, StoreError
 from protocols.edinburgh.options import Edinburgh, Printer
 from protocols.site import Service, Site
 
@@ -51,7 +51,8 @@ class Spooler(Service):
         """Why the current file could not be printed."""
         self._session = site.store.administrator()
         self._jobs: list[PrintJob] = []
-        self._incoming: set[Writer] = set()
+        self._incoming: dict[Writer, int] = {}
+        """The room that each file on its way in has been promised."""
         self._queued_bytes = 0
         self._stopped = False
         self._current: PrintJob | None = None
@@ -88,6 +89,7 @@ class Spooler(Service):
 
     async def submit(self, owner: str) -> Writer:
         """Start a file to be printed. Call `withdraw` once it has been closed or aborted."""
+        self._require_room(_LEAST_CHARGE)
         closed = Attributes(access=Access(), defaults=Access())
         try:
             await self._session.stat(QUEUE)
@@ -96,19 +98,19 @@ class Spooler(Service):
         self._stamp = max(datetime.now(UTC), self._stamp + timedelta(microseconds=1))
         path = f"{QUEUE}/{self._stamp:%Y%m%d-%H%M%S-%f}.txt"
         writer = await self._session.create(path, IfExists.ERROR, Attributes(author=owner))
-        self._incoming.add(writer)
+        self._incoming[writer] = _LEAST_CHARGE
         return writer
 
     def withdraw(self, writer: Writer, *, queue: bool) -> None:
-        self._incoming.discard(writer)
+        del self._incoming[writer]
         if queue:
             self._enqueue(writer.entry)
 
-    def has_room(self, writer: Writer | None, size: int = 0) -> bool:
-        """Whether a file on its way in, or else a new one, may grow to this size."""
-        sizes = [size, *(other.size for other in self._incoming if other is not writer)]
-        incoming = sum(max(each, _LEAST_CHARGE) for each in sizes)
-        return self._queued_bytes + incoming <= self._printer.queue_size
+    def reserve(self, writer: Writer, size: int) -> None:
+        """Promise a file on its way in room to grow to this size, or raise `QuotaExceeded`."""
+        if (more := size - self._incoming.get(writer, size)) > 0:
+            self._require_room(more)
+            self._incoming[writer] = size
 
     async def switch(self, on: bool) -> None:
         """START, or STOP after the current file."""
@@ -130,6 +132,10 @@ class Spooler(Service):
     @property
     def _printer(self) -> Printer:
         return self.site.section(Edinburgh).printer
+
+    def _require_room(self, more: int) -> None:
+        if self._queued_bytes + sum(self._incoming.values()) + more > self._printer.queue_size:
+            raise QuotaExceeded("The print queue is full.", QUEUE)
 
     def _enqueue(self, entry: Entry) -> None:
         header = entry.header

@@ -1,19 +1,21 @@
 """Transfers without protocol: Readfile, WRITEFILE and Boot."""
 
 import asyncio
+import posixpath
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
 import structlog
 
-from backends import Reader, Ref
+from backends import Reader, Ref, Session, Store
 from backends.errors import StoreError
+from backends.names import fold
 from protocols.edinburgh.blocks import initial_allocation, size_fields
 from protocols.edinburgh.codec import Request
 from protocols.edinburgh.commands import EOT
 from protocols.edinburgh.connection import NULL, Connection, User
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.line import QUIET
+from protocols.edinburgh.line import COMMAND, QUIET, READING, WRITING
 from protocols.edinburgh.opening import (
     open_for_reading,
     open_for_writing,
@@ -81,12 +83,8 @@ async def boot(connection: Connection, request: Request | None = None) -> None:
     settings, store = connection.roster.settings(connection.name), connection.site.store
     if not settings or not settings.boot:
         raise Refusal(Code.FILE_DOES_NOT_EXIST, "(boot)")
-    # The file is obeyed with its owner's rights, so a link put in its place reveals nothing more.
     with connection.blaming("(boot)"):
-        entry = await store.administrator().stat(Ref(settings.boot, follow=False))
-        owner = store.accounts.by_id(entry.header.owner)
-        session = store.session(owner) if owner else store.administrator()
-        reader = await session.open(settings.boot, obey=True)
+        session, reader = await _obey(store, settings.boot)
     transaction = Reading(User(session, ""), settings.boot, reader)
 
     async def job() -> None:
@@ -106,6 +104,22 @@ async def chunks(source: Source) -> AsyncGenerator[bytes | memoryview, None]:
             yield piece
 
 
+async def _obey(store: Store, path: str) -> tuple[Session, Reader]:
+    """Open a boot file with its owner's rights, or with the public's if a link leads to it.
+
+    Whoever may add a name on the way could otherwise have any file sent.
+    """
+    entry, session = await store.administrator().stat(path), store.session(None)
+    if fold(entry.path) == fold(posixpath.normpath("/" + path.lstrip("/"))):
+        owner = store.accounts.by_id(entry.header.owner)
+        session = store.session(owner) if owner else store.administrator()
+    reader = await session.open(Ref(entry.path, follow=False), obey=True)
+    if fold(reader.entry.path) != fold(entry.path):  # A link has been put on the way meanwhile.
+        await reader.abort()
+        raise Refusal(Code.NO_AUTHORITY)
+    return session, reader
+
+
 def _terminator(request: Request) -> int:
     """The paper's examples put it in either of the last two fields."""
     terminator = request.number("terminator", request.number("gap", 0))
@@ -116,7 +130,7 @@ def _terminator(request: Request) -> int:
 
 async def _send(outlet: Connection, transaction: Reading) -> None:
     stream = outlet.stream
-    outlet.line.begin("sending")
+    outlet.line.begin(WRITING)
     try:
         async with aclosing(chunks(transaction.source)) as pieces:
             async for piece in pieces:
@@ -145,13 +159,13 @@ class _Reception:
 
     async def run(self) -> None:
         inlet, transaction = self._inlet, self._transaction
-        inlet.line.begin("receiving")
+        inlet.line.begin(READING)
         if inlet.client.permanent:
             inlet.stream.patience = None
         inlet.line.bit9 = self._bit9
         try:
             complete = await self._receive()
-            inlet.line.activity = "command"
+            inlet.line.activity = COMMAND
             await (transaction.close() if complete else transaction.uclose())
         except (StoreError, Refusal) as error:
             log.warning("WRITEFILE failed", file=transaction.filename, cause=repr(error))

@@ -302,6 +302,17 @@ async def test_the_public_may_replace_a_free_file_and_do_no_more(logon, admin):
     assert await admin.read_file("/alice/f") == b"bob"
 
 
+async def test_the_public_may_overwrite_a_free_contiguous_file(logon):
+    alice, bob = await logon(1977), await logon(1977, b"BOB,QWERTY")
+    await alice.script("C,1,F,FFF,2\nC,1,G,FRR,2")
+    await bob.script("T,1,ALICE.G => -0D:NO AUTHORITY\nS,1,ALICE.G => -16:NOT ALLOWED")
+    for text in (b"one", b"two"):
+        await bob.say(b"T,1,ALICE.F\nY,1,3\n%bK,1\n" % text, b"1\n\n\n")
+        await alice.say(b"Z,1,F,,1\n", b"\n%b\x04" % text)
+    await alice.script("T,1,G,FNN => 1\nK,1\nS,1,G => 1")
+    await bob.script("S,1,ALICE.G => -0D:NO AUTHORITY")
+
+
 async def test_readfile(wire, admin):
     await admin.write_file("/henry/myfile", pattern(700))
     await admin.write_file("/henry/file1", b"text")

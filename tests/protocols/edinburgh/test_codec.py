@@ -90,7 +90,8 @@ def test_the_1977_letters_are_the_papers():
     ("syntax", "line", "shown"),
     [
         (SYNTAX_1977, b"LOGON,PAUL,SECRET", b"LOGON,PAUL,***"),
-        (SYNTAX_1977, b"p,zz,SECRET,SECRET", b"p,zz,***"),
+        (SYNTAX_1977, b"p,zz,SECRET,SECRET", b"p,***"),
+        (SYNTAX_1977, b"q,1f,SECRET", b"q,1f,***"),
         (SYNTAX_1977, b"LOGN,PAUL,SECRET", b"LOGN***"),
         (SYNTAX_1977, b"Q1SECRET", b"Q***"),
         (SYNTAX_1977, b"OPENR,1,A B", b"OPENR,1,A B"),
@@ -99,6 +100,9 @@ def test_the_1977_letters_are_the_papers():
         (SYNTAX_1983, b" L0PAUL,SECRET", b" L***"),
         (SYNTAX_1988, b"P1SECRET,SECRET", b"P1***"),
         (SYNTAX_1983, b"Q1", b"Q1"),
+        (SYNTAX_1977, b"QUOTE,SHRDLU", b"QUOTE,***"),
+        (SYNTAX_1977, b"PASS,SHRDLU,P254", b"PASS,***"),
+        (SYNTAX_1977, b"LOGON,ALICE SHRDLU", b"LOGON,ALICE ***"),
     ],
 )
 def test_passwords_are_masked_even_in_malformed_lines(syntax, line, shown):

@@ -150,13 +150,27 @@ async def test_bit9(site, wire, device, admin):
 async def test_kill_ucloses_and_breaks_off_a_transfer(site, device, admin):
     p15 = await device("P15")
     await p15.script("L,ALICE,SHRDLU => 1\nT,1,F => 1\nN,1,G")
-    assert (await site.console("STATUS,P15")).startswith("P15 receiving, filestore-1977 from ")
+    assert (await site.console("STATUS,P15")).startswith("P15 R +")
     kill = asyncio.create_task(site.console("KILL,P15"))
     await asyncio.sleep(0)
     p15.send(b"the rest of the file\nM,1\n")
     assert await kill == ""
     assert [entry.transient async for entry in admin.list("/alice", transient=True)] == [True] * 2
     await p15.script("K,1 => -03:INVALID XNO\nM,1")
+
+
+async def test_status_gives_the_command_bit_and_the_bytes_moved_and_left(site, device):
+    p15 = await device("P15")
+    (client,) = site.clients.values()
+    rest = f"filestore-1977 from {client.peer}, users: 1, transactions: 1"
+    await p15.script("L,BOB,QWERTY => 1\nT,1,F => 1")
+    assert await site.console("STATUS,P15") == f"P15 I +21/24, 0 left, {rest}"
+    for sent, shown in [(b"Y,", "C +23/24, 0"), (b"1\nabc", "R +28/25, 509")]:
+        arrived = client.stream.received + len(sent)
+        p15.send(sent)
+        await eventually(lambda arrived=arrived: client.stream.received == arrived)
+        await asyncio.sleep(0)
+        assert await site.console("STATUS,P15") == f"P15 {shown} left, {rest}"
 
 
 async def test_abort_logs_off_and_keeps_temporary_files(site, device):
@@ -192,6 +206,27 @@ async def test_boot_without_a_usable_file(site, logon, device, admin):
     await isys.say(b"\f", b"-= No authority\n")
     with pytest.raises(ConsoleError, match="has no boot file"):
         await site.console("BOOT P15")
+
+
+@pytest.mark.parametrize(("link", "target"), [("/sys/x/boot", "/alice/boot"), ("/sys/x", "/alice")])
+async def test_a_link_on_the_way_to_a_boot_file_gives_only_public_authority(
+    site, store, device, admin, link, target
+):
+    site.sections[:] = [Edinburgh(clients={"ISYS": {"boot": "/SYS//x/boot"}})]
+    await admin.write_file("/alice/boot", b"secret")
+    shared = Attributes(access=Access(world=Right.FREE), defaults=Access(world=Right.FREE))
+    await admin.mkdir("/sys", shared)
+    bob = store.session(store.accounts.get("bob"))
+    await bob.mkdir(link.rpartition("/")[0], parents=True)
+    await bob.symlink(link, target)
+    isys = await device("ISYS", 1983)
+    await isys.say(b"\f", b"-= No authority\n")
+    await admin.set_attributes("/alice/boot", Attributes(access=Access(world=Right.OBEY)))
+    await isys.say(b"\f", b"secret")
+    await bob.remove(link)
+    await admin.mkdir("/sys/x", parents=True)
+    await admin.write_file("/sys/x/boot", b"own", attributes=Attributes(access=Access()))
+    await isys.say(b"\f", b"own")
 
 
 async def test_operator_commands_need_privilege_over_the_wire(store, logon, device):
@@ -242,6 +277,15 @@ async def test_monitoring(site, device, command, logged):
     with capture_logs() as events:
         await isys.script("L,BOB,QWERTY => 1\nX,1 => -03:INVALID XNO")
     assert [event.get("command") or event["error"] for event in events] == logged
+
+
+async def test_the_trace_masks_a_password_that_is_out_of_place(site, dial):
+    early, late, events = await dial(1977), await dial(1983), []
+    with site.tracer.watch(events.append):
+        for line in ("LOGON,ALICE SHRDLU", "QUOTE,SHRDLU", "PASS,SHRDLU,SHRDLU"):
+            await early.script(f"{line} => -04:INVALID PARAMETERS")
+        await late.script("L0ALICE SHRDLU => -4 Invalid parameter ***")
+    assert [e for e in events if "SHRDLU" in e.text or b"SHRDLU" in e.raw] == []
 
 
 async def test_the_trace_decodes_both_directions_and_masks_passwords(site, dial):

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backends import Store
+from backends import Session, Store
 from protocols.edinburgh import listings
 from protocols.edinburgh.commands import COMMANDS_1977, COMMANDS_1988
 from protocols.edinburgh.roster import Roster
@@ -131,6 +131,29 @@ async def test_open_directory_listings_share_a_bounded_room(logon, monkeypatch):
         K,1
         S,1,DIRECTORY => 1
     """)
+
+
+async def test_a_listing_takes_room_while_it_is_being_made(site, logon, admin, monkeypatch):
+    for name in "ab":
+        await admin.write_file(f"/alice/{name}", b"")
+    begun, resume, unwatched = asyncio.Event(), asyncio.Event(), Session.list
+
+    async def slow_at_first(*arguments, **options):
+        async for entry in unwatched(*arguments, **options):
+            yield entry
+            if not begun.is_set():
+                begun.set()
+                await resume.wait()
+
+    first, second = await logon(1977), await logon(1977)
+    monkeypatch.setattr(listings, "PSEUDO_FILE_ROOM", 10)
+    monkeypatch.setattr(Session, "list", slow_at_first)
+    first.send(b"S,1,DIRECTORY:A\n")
+    await begun.wait()
+    await second.script("S,1,DIRECTORY:A => -12:TRY AGAIN LATER")
+    resume.set()
+    await first.say(b"K,1\n", b"1\n\n")
+    assert site.services[Roster].pseudo_file_bytes == 0
 
 
 async def test_period_limits_on_files(logon, admin):
@@ -305,10 +328,54 @@ async def test_a_repeated_1977_write_means_the_same_however_it_is_cut_up(site, l
         await eventually(lambda arrived=arrived: client.stream.received == arrived)
     await wire.say(b"K,1\n", b"\n" * 7)
     assert await admin.read_file("/alice/f") == block * 6
-    await wire.say(b"T,1,G\nY,1\n" + block, b"1\n\n")
+
+
+async def await_a_block(site, blocks):
+    """A 1977 client that has sent so many blocks, and has been told to send another."""
+    wire, task = await attend(site, 1977)
+    await wire.script("T,1,F => 1")
+    (connection,) = site.services[Roster].connections
+    for _ in range(blocks):
+        await wire.say(b"Y,1\n")
+        wire.send(FULL)
+        await eventually(lambda: connection.line.activity == "I")
     await wire.say(b"Y,1\n")
-    await site.console(f"KILL #{client.number}")
-    await wire.say(b"G\n" * 256 + b"K,1\n", b"-03:INVALID XNO\n")
+    return wire, task
+
+
+@pytest.mark.parametrize("blocks", [0, 3])
+async def test_a_1977_block_that_never_begins_times_out(site, admin, blocks):
+    site.limits = Limits(request_timeout=0.5)
+    wire, task = await await_a_block(site, blocks)
+    assert await wire.rest() == b""
+    await task
+    wire.writer.close()
+    (transient,) = await admin.versions("/alice/f")
+    assert (transient.transient, transient.header.size) == (True, blocks * 512)
+
+
+async def test_a_1977_client_may_idle_between_blocks(site):
+    site.limits = Limits(request_timeout=0.5)
+    wire, task = await await_a_block(site, 2)
+    wire.send(FULL)
+    assert not (await asyncio.wait([task], timeout=0.7))[0]
+    await wire.script("K,1")
+    wire.writer.close()
+    await task
+
+
+@pytest.mark.parametrize("blocks", [0, 3])
+@pytest.mark.parametrize("late", [b"", b"M,1\n" * 128], ids=["never", "late"])
+async def test_kill_frees_a_client_whose_block_is_due(site, blocks, late):
+    wire, task = await await_a_block(site, blocks)
+    assert (await site.console("STATUS #1")).startswith("#1 R +")
+    kill = asyncio.create_task(site.console("KILL #1"))
+    await asyncio.sleep(0)
+    wire.send(late)
+    await kill
+    await wire.script("K,1 => -03:INVALID XNO\nM,1")
+    wire.writer.close()
+    await task
 
 
 @pytest.mark.skipif(not hasattr(socket, "TCP_QUICKACK"), reason="only Linux can hurry an ACK")

@@ -1,5 +1,6 @@
 """The printer spooler, delivering to a host directory and to a command."""
 
+import re
 import sys
 
 import pytest
@@ -60,7 +61,7 @@ async def test_short_files_go_first_but_none_waits_for_ever(site, logon, tmp_pat
         await send(wire, text)
     spooler = site.services[Spooler]
     assert [(job.owner, job.size) for job in spooler.jobs()[-2:]] == [("ALICE", 6), ("ALICE", 11)]
-    assert await site.console("STATUS LP") == "LP stopped, files: 12"
+    assert await site.console("STATUS LP") == "LP I stopped, files: 12"
     await site.console("START LP")
     await emptied(site)
     assert printed == [*[b"s"] * 8, b"the longest", b"longer", b"s", b"s"]
@@ -88,7 +89,7 @@ async def test_a_fault_keeps_the_file_until_it_is_mended(site, logon, tmp_path, 
     install(site, directory=tmp_path / "lp")
     await send(await logon(1983), b"text")
     await eventually(lambda: site.services[Spooler].state == "fault")
-    assert "File exists" in await site.console("STATUS,LP")
+    assert re.match("LP F fault .*File exists", await site.console("STATUS,LP"))
     (tmp_path / "lp").unlink()
     await site.console(cure)
     await emptied(site)
@@ -114,7 +115,7 @@ async def test_restart_prints_again_and_kill_deletes(site, logon, tmp_path):
     await eventually(lambda: paper.read_bytes() == b"$(x);`y`\f" * 2)
     assert site.services[Spooler].jobs()[0].printing
     await site.console("KILL,LP")
-    assert await site.console("STATUS LP") == "LP idle, files: 0"
+    assert await site.console("STATUS LP") == "LP I idle, files: 0"
 
 
 async def test_the_queue_is_bounded_and_private(site, dial, logon):
@@ -125,3 +126,12 @@ async def test_the_queue_is_bounded_and_private(site, dial, logon):
     await (await dial(1983)).script("T0LP: => -> No quota for LP:")
     assert await wire.names(b"F1..,") == ["bob:", "alice:"]
     await wire.script("F1X$Spool:,1 => -= No authority\nS1LP:x => -< Owner LP not found")
+
+
+async def test_blocks_on_their_way_count_against_the_queue(site, dial):
+    install(site, queue_size=17 * 512)
+    first, second = await dial(1977), await dial(1977)
+    for wire in (first, second):
+        await wire.say(b"T,0,*\n" + (b"Y,1\n" + bytes(512)) * 8, b"1\n" + b"\n" * 8)
+    await first.script("Y,1")
+    await second.script("Y,1 => -0E:QUOTA EXCEEDED")
