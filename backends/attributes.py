@@ -8,7 +8,7 @@ from typing import Any
 from backends.access import Access, Privilege, Right
 from backends.caller import CONTROL, MODIFY, Caller
 from backends.catalog.catalog import Catalog
-from backends.errors import AccessDenied, BadValue
+from backends.errors import AccessDenied, BadValue, DeleteProtected
 from backends.model import BLANK, Attributes, DataKind, Flag, Header, Kind, altered
 from backends.passwords import HASH
 
@@ -23,6 +23,8 @@ _DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "au
 _GUARDING = {*_ADMINISTRATIVE, "access", "read_password", "write_password"}
 _DIRECTORY_ONLY = {"defaults", "default_flags", "keep_versions"}
 _FILE_ONLY = {"reserved", "read_password", "write_password"}
+
+_DOOMED_AND_KEPT = Flag.TEMPORARY | Flag.DONT_DELETE
 
 _TOKEN, _TIME = range(-(2**31), 2**31), range(-(2**63), 2**63)
 _RANGES = {
@@ -115,6 +117,8 @@ def require_settable(
     """
     changes = _changes(header, attributes)
     _require_valid(catalog, header, changes, path)
+    if "flags" in changes and changes["flags"] & _DOOMED_AND_KEPT == _DOOMED_AND_KEPT:
+        raise DeleteProtected(f"{path} cannot be both temporary and not to be deleted.", path)
     if changes.keys() & _ADMINISTRATIVE and not caller.privileges & Privilege.ADMIN:
         raise AccessDenied(f"Only an administrator may change who owns {path}, or where.", path)
     if changes.keys() - _DESCRIPTIVE:

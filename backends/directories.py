@@ -184,6 +184,8 @@ class Directories:
             header = attributes.applied(header, given)
         if header is not found.header:
             catalog.save_header(found.header, header)
+        if source.tenant and not tenant_of(header):
+            moving = [slot if slot == source else self._made_permanent(slot) for slot in moving]
         slot = self._arrive(moving, place, staying, new.version)[source.serial]
         catalog.take_slot(slot)
         catalog.put_slot(slot := slot._replace(tenant=tenant_of(header)))
@@ -310,6 +312,13 @@ class Directories:
             read_password=incoming.read_password or old.read_password,
             write_password=incoming.write_password or old.write_password,
         )
+
+    def _made_permanent(self, slot: Slot) -> Slot:
+        """An older version follows the newest out of being temporary, but never into it."""
+        if slot.tenant:
+            old = self._catalog.header(slot.file)
+            self._catalog.save_header(old, altered(old, flags=old.flags & ~Flag.TEMPORARY))
+        return slot._replace(tenant=0)
 
     def _arrive(
         self, moving: list[Slot], place: Place, staying: list[Slot], version: int

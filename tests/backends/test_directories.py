@@ -310,3 +310,19 @@ async def test_a_writers_amendments_add_up_and_take_no_more_room_for_being_many(
     header = writer.entry.header
     assert (header.author, header.static_id) == ("first", 199)
     assert header.properties == {"B": "b", "199": "x"}
+
+
+async def test_no_version_that_should_stay_goes_with_the_temporary_files(alice):
+    temporary, permanent = Attributes(flags=Flag.TEMPORARY), Attributes(flags=Flag.NONE)
+    for data in (b"1", b"2"):
+        await alice.write_file("/alice/$g", data, NEW, temporary)
+        await alice.write_file("/alice/f", data, NEW)
+    await alice.rename("/alice/$g", "/alice/g", permanent)
+    await alice.rename("/alice/f", "/alice/$f", temporary)
+    with pytest.raises(errors.DeleteProtected):
+        await alice.rename(
+            "/alice/g", "/alice/$g", Attributes(flags=Flag.TEMPORARY | Flag.DONT_DELETE)
+        )
+    await alice.drop_temporaries()
+    assert await history(alice, "/alice/g") == [(2, False, b"2"), (1, False, b"1")]
+    assert await history(alice, "/alice/$f") == [(1, False, b"1")]
