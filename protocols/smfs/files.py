@@ -21,6 +21,7 @@ from backends import (
     Writer,
     errors,
 )
+from backends.names import fold
 from protocols.smfs.bits import Joiner, bits_of
 from protocols.smfs.codec import COUNT, READS, WRITES, Command
 from protocols.smfs.codes import Code, Op
@@ -192,7 +193,7 @@ class Files:
 
     async def _path(self, filename: str) -> str:
         name = await self.session.real_name(self._directory, filename, FILES)
-        return f"{self._directory}/{filename if name.upper() == filename else name}"
+        return f"{self._directory}/{filename if fold(name) == fold(filename) else name}"
 
     async def _locate(self, command: Command) -> str:
         self._present(command)
