@@ -176,6 +176,8 @@ async def mv(
     item = await old.location.get(old.path)
     new = await filework.landing(old.location, item, new, into=destination.endswith("/"))
     if old.location.is_also(new.location) and old.location.can_rename(item.path, new.path):
+        replaced = (*await new.location.true_path(new.path[:-1]), *new.path[-1:])
+        await old.location.require_not_link_to(item, replaced)
         return await old.location.rename(item, new.path, overwrite)
     with reporting(None, False) as report:
         reasons = await filework.move_by_copying(old.location, item, new, overwrite, report)

@@ -19,7 +19,7 @@ from gateway.migrate.errors import BadRequest, Missing
 from gateway.migrate.location import Place
 from gateway.migrate.model import Item
 from gateway.migrate.places import Places
-from gateway.migrate.report import Outcome, Report, Status
+from gateway.migrate.report import Outcome, Report, Status, is_report
 from gateway.migrate.text import LINES, Form
 from gateway.textfile import read_text
 from protocols.trace import printable
@@ -159,8 +159,8 @@ async def import_(
 @contextmanager
 def reporting(file: str | None, dry_run: bool) -> Iterator[Report]:
     """Show progress and each thing of note, then a summary. Any failure makes the exit status 1."""
-    if file and file != "-" and not os.access(Path(file).absolute().parent, os.W_OK):
-        raise BadRequest(f"The report cannot be written in {Path(file).absolute().parent}.")
+    if file and file != "-":
+        _require_place_for_report(Path(file).absolute())
 
     def say(text: str) -> None:
         print(printable(text), file=sys.stderr if file == "-" else sys.stdout)
@@ -185,6 +185,15 @@ def reporting(file: str | None, dry_run: bool) -> Iterator[Report]:
         say(f"Not carried: {', '.join(counts)}.")
     if report.failures:
         raise click.exceptions.Exit(1)
+
+
+def _require_place_for_report(path: Path) -> None:
+    if not path.exists() and not os.access(path.parent, os.W_OK):
+        raise BadRequest(f"The report cannot be written in {path.parent}.")
+    if path.is_file():
+        with path.open("rb") as file:
+            if (start := file.read(64)) and not is_report(start):
+                raise BadRequest(f"{path} exists and is not a report; give --report another name.")
 
 
 async def _versions(place: Place, version: int) -> list[Item]:

@@ -3,6 +3,7 @@
 import asyncio
 import posixpath
 from collections.abc import Awaitable, Callable, Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -35,16 +36,25 @@ class _Directory:
 
 
 def selection_of(lines: Iterable[str]) -> Selection:
-    """From relative paths, one to a line."""
+    """From relative paths, one to a line. A directory's stands for all that it holds."""
     selection: Selection = {}
     for line in filter(str.strip, lines):
         names = [name for name in line.split("/") if name not in ("", ".")]
         if ".." in names:
             raise BadRequest(f"{line!r} leads out of the source; list paths that are within it.")
-        level = selection
-        for name in names:
-            level = level.setdefault(name, {})
+        branch: Selection = {}
+        for name in reversed(names):
+            branch = {name: branch}
+        _include(selection, branch)
     return selection
+
+
+def _include(selection: Selection, more: Selection) -> None:
+    for name, within in more.items():
+        if selection.get(name) and within:
+            _include(selection[name], within)
+        else:
+            selection[name] = {} if name in selection else within
 
 
 class Copy:
@@ -109,7 +119,7 @@ class Copy:
         destination, self._from = self._destination, top.path
         self._to = await destination.true_path(self._to)
         if self._at_home and destination.same(self._to[: len(top.path)], top.path):
-            raise BadRequest(f"{destination.show(top.path)} cannot be copied into itself.")
+            raise self._into_itself()
         if not only and not self._source.world.lists:
             await self._source.entries(top.path)
         parcel = Parcel([top], self._to, await destination.find(self._to, follow=True))
@@ -190,6 +200,8 @@ class Copy:
             if existed and existed.kind is not Kind.DIRECTORY:
                 where = self._destination.show(parcel.path)
                 raise LocationError(f"{where} is not a directory; move it out of the way.")
+            if self._at_home and self._destination.same(parcel.path, self._from):
+                raise LocationError("It would land on the source itself; copy to another place.")
             await self._enter(item, parcel, self._destination.make)
         except FAILURES as error:
             self._fail(item, parcel.path, error)
@@ -210,8 +222,24 @@ class Copy:
             traits = Traits(traits.modified)
         elif not existed and not self._options.dry_run:
             keep = None if traits.keep_versions is None else 0  # Until every version is in.
-            await make(replace(wanted, traits=replace(traits, keep_versions=keep)))
+            watched = self._seems_within(parcel.path) and not await self._is_at_source(parcel.path)
+            await make(made := replace(wanted, traits=replace(traits, keep_versions=keep)))
+            if watched and await self._is_at_source(parcel.path):  # One tree, by two protocols.
+                await self._destination.remove(made)
+                raise self._into_itself()
         self._directories.append(_Directory(wanted, traits, outcome))
+
+    def _seems_within(self, path: Path) -> bool:
+        """Whether a path at the destination would be in the source, if the two were one tree."""
+        return not self._options.exact and self._source.same(path[: len(self._from)], self._from)
+
+    async def _is_at_source(self, path: Path) -> bool:
+        with suppress(*FAILURES):
+            return await self._source.is_directory(path)
+        return False
+
+    def _into_itself(self) -> BadRequest:
+        return BadRequest(f"{self._source.show(self._from)} cannot be copied into itself.")
 
     async def _flatten(self, top: Item, only: Selection | None) -> None:
         """Put the whole tree's files in one directory. Those nearer the top choose names first."""
@@ -246,18 +274,23 @@ class Copy:
         if not only:
             names = list(by_name(await self._source.entries(directory.path)).values())
             return sorted(names, key=self._wanted)
-        found: dict[Path, list[Item]] = {}
-        for name in list(only):
+        found: dict[str, list[Item]] = {}
+        chosen: Selection = {}  # By the source's own spelling, which several lines may come to.
+        for name in only:
             path = (*directory.path, name)
             try:
-                item = newest(versions := await self._source.find(path))
+                versions = await self._source.find(path)
+                if not versions and name.strip() not in (name, "", ".", ".."):  # Stray blanks.
+                    versions = await self._source.find((*directory.path, name.strip()))
+                item = newest(versions)
                 if not item or (only[name] and item.kind is not Kind.DIRECTORY):
                     raise LocationError("It does not exist." if not item else "It is a file.")
             except FAILURES as error:
                 self._fail(Item(path), None, error)
             else:
-                found[tuple(map(self._source.world.key, item.path))] = versions
-                only[item.name] = only[name]
+                versions = found.setdefault(self._source.world.key(item.name), versions)
+                _include(chosen, {(newest(versions) or item).name: only[name]})
+        only.update(chosen)
         return sorted(found.values(), key=self._wanted)
 
     def _wanted(self, versions: list[Item]) -> str:

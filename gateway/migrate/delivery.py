@@ -230,6 +230,8 @@ class Delivery:
             outcome.not_carried.append("hard_link")
         if old:
             wanted.version = 0
+        if old and old.kind is Kind.FILE:
+            await self._source.require_not_link_to(item, old.path)
         if old and (first or Kind.FILE is not item.kind or Kind.FILE is not old.kind):
             if_exists = IfExists.ERROR
             if not self._options.dry_run:

@@ -99,8 +99,8 @@ async def move_by_copying(
         if statuses == {Status.UNCHANGED}:  # It may be the very same file, by another protocol.
             stayed.append(f"{name} was kept, since it is at the destination already.")
         elif lost or Status.SKIPPED in statuses:
-            what = " and ".join(sorted(lost)) or outcomes[-1].kind
-            stayed.append(f"{name} was kept, since the destination could not take its {what}.")
+            what = f"its {' and '.join(sorted(lost))}" if lost else "such a thing"
+            stayed.append(f"{name} was kept, since the destination could not take {what}.")
         else:
             gone.append(versions)
 

@@ -1,12 +1,14 @@
 """The one interface through which files are copied and worked on."""
 
+import random
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from backends.model import IfExists, Kind, Removal
-from gateway.migrate.errors import LocationError, Missing
-from gateway.migrate.model import Content, Item, Path, Traits, newest
+from gateway.migrate.errors import FAILURES, LocationError, Missing
+from gateway.migrate.model import Content, Item, Path, Traits, newest, resolve
 from gateway.migrate.worlds import World
 
 
@@ -48,8 +50,14 @@ class Location(ABC):
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
 
-    @abstractmethod
-    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None: ...
+    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+        """A world whose own rename can replace a file overrides this; any other, `_rename`."""
+        there = None if self.same(item.path, path) else newest(await self.find(path))
+        if not there:
+            return await self._rename(item, path)
+        if not overwrite or Kind.DIRECTORY in (there.kind, item.kind):
+            raise LocationError(f"{self.show(path)} already exists.")
+        return await self._displace(item, path)
 
     async def make(self, item: Item) -> Item:
         """Make a directory or a redirector."""
@@ -118,14 +126,15 @@ class Location(ABC):
             await self.make_directories(replace(item, path=above, traits=Traits()))
         await self.make(item)
 
-    async def clear_the_way(self, item: Item, path: Path, overwrite: bool) -> None:
-        """For a world whose rename does not replace: remove the file at `path`, if allowed."""
-        if self.same(item.path, path):
+    async def require_not_link_to(self, item: Item, path: Path) -> None:
+        """A link that took the place of its own file would leave nothing but a circle."""
+        if item.kind is not Kind.LINK:
             return
-        for there in [other for other in await self.find(path) if other.live][-1:]:
-            if not overwrite or Kind.DIRECTORY in (there.kind, item.kind):
-                raise LocationError(f"{self.show(path)} already exists.")
-            await self.remove(there)
+        aims = [resolve(item.path[:-1], item.target)]
+        with suppress(*FAILURES):
+            aims.append(await self.true_path(item.path))
+        if any(self.same(aim, path) for aim in aims):
+            raise LocationError(f"{self.show(item.path)} is a link to the file it would replace.")
 
     def is_also(self, other: "Location") -> bool:
         """Whether the two are one tree, though perhaps by separate connections."""
@@ -137,6 +146,28 @@ class Location(ABC):
     def refuse(self, what: str) -> NoReturn:
         name = self.world.name
         raise LocationError(f"{name[0].upper()}{name[1:]} has no {what}.")
+
+    async def _rename(self, item: Item, path: Path) -> None:
+        """Rename by the world's own command, which replaces nothing."""
+        self.refuse("renaming")
+
+    async def _displace(self, item: Item, path: Path) -> None:
+        """Rename onto a file, which is removed only once the item has come beside it.
+
+        That shows that the item may be moved, and that the two are not one file by two paths.
+        """
+        aside = replace(item, path=(*path[:-1], f"FSGATE{random.randrange(10**6):06}"))
+        await self._rename(item, aside.path)
+        try:
+            if there := newest(await self.find(path)):
+                await self.remove(there)
+            await self._rename(aside, path)
+        except FAILURES as error:
+            try:
+                await self._rename(aside, item.path)
+            except FAILURES:
+                error.add_note(f"The file that was being moved is now {self.show(aside.path)}.")
+            raise
 
 
 @dataclass(frozen=True, slots=True)

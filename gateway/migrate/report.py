@@ -19,6 +19,11 @@ KINDS = {
 """Those that a world may lack have the same names in `World.holds`."""
 
 
+def is_report(start: bytes) -> bool:
+    """Whether a file that starts so is one that `Report.write` wrote."""
+    return start.removeprefix(b"{").lstrip().startswith(b'"dry_run"')
+
+
 class Status(StrEnum):
     COPIED = auto()
     REPLACED = auto()

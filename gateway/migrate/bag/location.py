@@ -84,9 +84,6 @@ class Bag(Location):
         self.names[item.path].remove(record := self._record(item))
         await self.host.remove(self._on_host(record))
 
-    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
-        self.refuse("renaming")
-
     def _record(self, item: Item) -> Record:
         return next(record for record in self.names[item.path] if record.item is item)
 

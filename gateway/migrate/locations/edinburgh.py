@@ -128,14 +128,13 @@ class Filestore(Location):
         async with self._client() as client:
             await client.delete(self._name(item))
 
-    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+    async def _rename(self, item: Item, path: Path) -> None:
         if await self._transients(item):
             raise LocationError(
                 f"{self.show(item.path)} has a transient file, which the filestore would rename "
                 "instead; remove that with `rm --transient`."
             )
         new_name = self._new_name(item, path)
-        await self.clear_the_way(item, path, overwrite)
         async with self._client() as client:
             await client.rename(self._name(item), new_name)
 
@@ -307,6 +306,14 @@ class Filestore1988(Filestore):
         modified = item.traits.modified
         undated = modified is not None and not self._wall_clock(modified)
         return super().cannot_hold(item) + (["modified"] if undated else [])
+
+    async def _displace(self, item: Item, path: Path) -> None:
+        if sum(other.live for other in await self.find(path)) > 1:
+            raise LocationError(
+                f"{self.show(path)} has several versions, and 1988 renames only to a name with "
+                "none; use `copy --overwrite`."
+            )
+        await super()._displace(item, path)
 
     async def _versions(self, path: Path) -> list[Item]:
         found: list[Item] = []

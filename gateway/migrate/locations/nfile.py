@@ -117,9 +117,8 @@ class Nfile(Location):
             if not item.deleted:
                 await client.delete(_pathname(client, item))
 
-    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+    async def _rename(self, item: Item, path: Path) -> None:
         versions = [other for other in await self.find(item.path) if other.live]
-        await self.clear_the_way(item, path, overwrite)
         async with self._client() as client:
             if self.same(path, item.path):
                 versions = [replace(item, version=0)]

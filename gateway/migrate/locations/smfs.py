@@ -80,10 +80,9 @@ class Smfs(Location):
             self.refuse("soft deletion")
         await (await self._client()).delete(item.name, password=self._password)
 
-    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+    async def _rename(self, item: Item, path: Path) -> None:
         if len(path) != 1:
             self.refuse("directories")
-        await self.clear_the_way(item, path, overwrite)
         await (await self._client()).rename(item.name, path[0], password=self._password)
 
     async def close(self) -> None:
