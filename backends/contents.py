@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from backends.devices import Buffer
@@ -42,9 +43,16 @@ class Contents:
     def fetch(
         self, extents: ExtentMap, low: int, high: int, size: int
     ) -> Buffer | asyncio.Future[Buffer]:
-        """Windows `low` up to `high` of a file of `size` bytes: at once, if they are in memory."""
+        """Windows from `low` of a file of `size` bytes: at once, if they are in memory.
+
+        They stop at `high`, or sooner at the end of a long extent, which spares joining two.
+        """
+        parts = extents.within(low, high)
+        if len(parts) > 1 and parts[0].length > WINDOW_BLOCKS and not parts[0].end % WINDOW_BLOCKS:
+            parts, high = parts[:1], parts[0].end // WINDOW_BLOCKS
+        if self.volume.staging:
+            parts = [piece for part in parts for piece in self._pieces(part)]
         base, length = low * WINDOW, min(high * WINDOW, size) - low * WINDOW
-        parts = [piece for part in extents.within(low, high) for piece in self._pieces(part)]
         held = [self._in_memory(part) for part in parts]
         if None not in held:
             return _assemble(base, length, parts, [data or b"" for data in held])
@@ -56,7 +64,7 @@ class Contents:
                 for part, data in zip(parts, held, strict=True)
             ]
             if size <= WINDOW and len(parts) == 1:
-                loop.call_soon_threadsafe(self.remember, parts[0], datas[0])
+                loop.call_soon_threadsafe(self.remember, parts[0], bytes(datas[0]))
             return _assemble(base, length, parts, datas)
 
         loop = asyncio.get_running_loop()
@@ -84,7 +92,7 @@ class Contents:
                 return [part.within(window, window + 1) for window in windows]
         return [part]
 
-    def _in_memory(self, part: Extent) -> bytes | None:
+    def _in_memory(self, part: Extent) -> Buffer | None:
         data = self._cache.get(key := (part.start, part.sums))
         if data is not None:
             self._cache.move_to_end(key)
@@ -92,11 +100,10 @@ class Contents:
         data = self.volume.unwritten(part.start)
         if data and part.holds(data):
             return data
-        small = part.length <= WINDOW_BLOCKS
-        return self.volume.disks.read_now(part.start, part.length, part.holds) if small else None
+        return self.volume.disks.read_now(part.start, part.length, part.holds)
 
 
-def _assemble(base: int, length: int, parts: list[Extent], datas: list[bytes]) -> Buffer:
+def _assemble(base: int, length: int, parts: list[Extent], datas: Sequence[Buffer]) -> Buffer:
     if len(parts) == 1 and parts[0].first * BLOCK == base and len(datas[0]) >= length:
         return memoryview(datas[0])[:length]
     whole = bytearray(length)

@@ -86,7 +86,7 @@ class Opening:
 class Reader(Opening):
     """A file's content as it was when opened, whatever has happened to the file since.
 
-    Reading on from where the last read ended fetches ahead, more each time.
+    Reading on from where the last read ended fetches more each time, and ahead if the disk is slow.
     """
 
     def __init__(self, among: Openings, entry: Entry, hold: Hold, extents: ExtentMap) -> None:
@@ -132,15 +132,16 @@ class Reader(Opening):
             pending, self._ahead = self._ahead[1], None
         else:
             self._forget_ahead()
-            pending = self._fetch(start, end - start)
+            pending = self._fetch(start, max(end - start, 2 * len(self._data) * in_sequence))
+        slow = isinstance(pending, asyncio.Future)
         if isinstance(pending, asyncio.Future):
             pending = await pending
         elif in_sequence:
-            await asyncio.sleep(0)  # A long run of holes must not keep others waiting.
+            await asyncio.sleep(0)  # Data that needs no waiting must not keep others waiting.
         self._require_open()
-        self._start, self._data = start, memoryview(pending)
+        self._start, self._data = start, memoryview(pending).toreadonly()
         following = start + len(pending)
-        if following < self.size and (in_sequence or following < end) and not self._ahead:
+        if slow and following < self.size and (in_sequence or following < end) and not self._ahead:
             self._ahead = following, self._fetch(following, 2 * len(pending))
         return start, self._data
 

@@ -1,13 +1,16 @@
 """The byte stream that every server and client talks over, whatever carries it."""
 
 import asyncio
+import socket
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import cast
 
 from backends.devices import Buffer
 
 _HIGH_WATER = 256 * 1024
+_LOOPBACK_BUFFER = 192 * 1024
 
 
 class LineTooLong(Exception):
@@ -54,6 +57,7 @@ class Stream(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        _tune(transport)
         if self._connected:
             self._connected(self)
 
@@ -229,3 +233,12 @@ class Stream(asyncio.Protocol):
             self._arm()
         else:
             self._arrival.set_exception(TimeoutError("the peer sent nothing for too long"))
+
+
+def _tune(transport: asyncio.BaseTransport) -> None:
+    """Within one machine there is no delay to cover, and a small buffer stays in cache."""
+    peer = transport.get_extra_info("peername")
+    if isinstance(peer, tuple) and peer[0] in ("127.0.0.1", "::1"):
+        with suppress(OSError):
+            sock = transport.get_extra_info("socket")
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _LOOPBACK_BUFFER)

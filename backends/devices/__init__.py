@@ -24,7 +24,7 @@ class Device(ABC):
     def read(self, offset: int, length: int) -> bytes:
         """Return exactly `length` bytes."""
 
-    def read_now(self, offset: int, length: int) -> bytes | None:
+    def read_now(self, offset: int, length: int) -> Buffer | None:
         """The same read if it needs no waiting, else None. The event loop calls this one.
 
         It is optional, and only spares a trip to a thread.

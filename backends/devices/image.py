@@ -18,6 +18,7 @@ from backends.volume.page import BLOCK
 from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 
 DEFAULT_SIZE = 4 * 2**30
+_BULK = 2**19
 
 
 class ImageDevice(Device):
@@ -43,21 +44,23 @@ class ImageDevice(Device):
             data += os.pread(self._descriptor, rest, offset + len(data)) or bytes(rest)
         return data
 
-    def read_now(self, offset: int, length: int) -> bytes | None:
+    def read_now(self, offset: int, length: int) -> Buffer | None:
         """Linux can read from its page cache alone."""
         if sys.platform == "linux" and offset + length <= self._size:
             buffer = bytearray(length)
             with suppress(OSError):
                 if os.preadv(self._descriptor, [buffer], offset, os.RWF_NOWAIT) == length:
-                    return bytes(buffer)
+                    return buffer
         return None
 
     def write(self, offset: int, data: Buffer) -> None:
         require_within(self, offset, len(data))
-        view = memoryview(data)
-        while view:
-            written = os.pwrite(self._descriptor, view, offset)
-            view, offset = view[written:], offset + written
+        view, done = memoryview(data), 0
+        while done < len(view):
+            done += os.pwrite(self._descriptor, view[done:], offset + done)
+        if sys.platform == "linux" and done >= _BULK:
+            # This starts the disk on the data now, so that the closing flush has little left to do.
+            os.posix_fadvise(self._descriptor, offset, done, os.POSIX_FADV_DONTNEED)
 
     def flush(self) -> None:
         if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.

@@ -15,7 +15,7 @@ from backends.volume.members import Holding, newest, vacate
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK, Root, Term, extended, plant
 
-Test = Callable[[bytes], bool]
+Test = Callable[[Buffer], bool]
 
 log = structlog.get_logger()
 
@@ -81,7 +81,7 @@ class Disks:
             log.warning("a mirror had a bad copy", **flaw._asdict())
         return data
 
-    def read_now(self, block: int, count: int, sound: Test) -> bytes | None:
+    def read_now(self, block: int, count: int, sound: Test) -> Buffer | None:
         """Like `read`, but it never blocks or raises: it leaves anything hard to `read`."""
         within = FIRST_BLOCK <= block <= self.blocks - count
         data = self.devices[0].read_now(block * BLOCK, count * BLOCK) if within else None

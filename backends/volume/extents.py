@@ -49,7 +49,7 @@ class Extent(NamedTuple):
     def run(self) -> Run:
         return Run(self.start, self.length)
 
-    def holds(self, data: bytes) -> bool:
+    def holds(self, data: Buffer) -> bool:
         return checksums(self.first, data) == self.sums
 
     def within(self, low: int, high: int) -> "Extent":

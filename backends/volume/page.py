@@ -7,6 +7,7 @@ from typing import Any
 
 from xxhash import xxh3_64_digest
 
+from backends.devices import Buffer
 from backends.errors import Damaged
 
 BLOCK = 4096
@@ -31,7 +32,7 @@ def block_of(pointer: bytes) -> int:
     return int.from_bytes(pointer[:8])
 
 
-def matches(pointer: bytes, page: bytes) -> bool:
+def matches(pointer: bytes, page: Buffer) -> bool:
     return xxh3_64_digest(page) == pointer[8:]
 
 

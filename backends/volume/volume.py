@@ -271,6 +271,11 @@ class Volume:
         self._open.writes.update(writes)
         self._open.staged += sum(len(data) for _, data in writes) // BLOCK
 
+    @property
+    def staging(self) -> bool:
+        """Whether any file's data is waiting for a commit to write it."""
+        return bool(self._open.writes or (self._sealed and self._sealed.writes))
+
     def unwritten(self, block: int) -> bytes | None:
         """The data that an unfinished commit will write from this block on."""
         data = self._open.writes.get(block)
@@ -354,7 +359,7 @@ class Volume:
 
     def _fetch_now(self, pointer: bytes) -> Node | None:
         page = self.disks.read_now(block_of(pointer), 1, partial(matches, pointer))
-        return Node.decode(page) if page else None
+        return Node.decode(bytes(page)) if page else None
 
     def _fetch(self, pointers: list[bytes]) -> dict[bytes, Node]:
         nodes = {pointers[0]: Node.decode(survey.read_block(self.disks, pointers[0]))}
