@@ -134,6 +134,8 @@ class Audit:
     def _directories(self) -> None:
         """Make anew those that have entries, or a name, and no header."""
         slots, headers = self._all.slots.values(), self._all.headers
+        if keys.ROOT in headers and headers[keys.ROOT].kind is not Kind.DIRECTORY:
+            del headers[keys.ROOT]
         wanted = {keys.ROOT, *(slot.directory for slot in slots)} - {keys.REGISTER}
         wanted |= {slot.file for slot in slots if slot.kind is Kind.DIRECTORY}
         homes = {a.home: a.id for a in self._all.accounts.values() if isinstance(a, Account)}

@@ -99,7 +99,7 @@ class Ledger:
                 counts = list(_decode(tree.get(key) or bytes(USAGE.size)))
                 counts[payer.temporary] += blocks
                 counts[2] += posting.files[payer]
-                tree.put(key, USAGE.pack(*counts)) if any(counts) else tree.delete(key)
+                tree.put(key, _encode(*counts)) if any(counts) else tree.delete(key)
 
     def post(self, posting: Posting, sign: int) -> None:
         """Bring memory into step with a recorded posting, or with -1 take it back."""
@@ -129,4 +129,4 @@ class Ledger:
             raise StoreFull(f"{where} is full; delete something, or raise the store's `size`.")
 
 
-_decode = decoder(USAGE.unpack)
+_decode, _encode = decoder(USAGE.unpack), decoder(USAGE.pack)

@@ -37,7 +37,15 @@ _RARE_MEMBERS = {
     "defaults": tuple[int, int, int, int, list[tuple[int, int]], int],
     "properties": dict[str, str],
 }
-_NONSENSE = struct.error, ValueError, TypeError, LookupError, AttributeError, RecursionError
+_NONSENSE = (
+    struct.error,
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    OverflowError,
+    RecursionError,
+)
 _KINDS, _DATA_KINDS, _FLAGS = tuple(Kind), tuple(DataKind), tuple(map(Flag, range(16)))
 
 

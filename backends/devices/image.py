@@ -45,8 +45,8 @@ class ImageDevice(Device):
         return data
 
     def read_now(self, offset: int, length: int) -> Buffer | None:
-        """Linux can read from its page cache alone."""
-        if sys.platform == "linux" and offset + length <= self._size:
+        """Linux can read from its page cache alone, if Python was built to ask."""
+        if sys.platform == "linux" and hasattr(os, "RWF_NOWAIT") and offset + length <= self._size:
             buffer = bytearray(length)
             with suppress(OSError):
                 if os.preadv(self._descriptor, [buffer], offset, os.RWF_NOWAIT) == length:

@@ -97,6 +97,7 @@ def test_fuzz_bytes_that_fail_their_checksums(patches):
 
 
 @given(st.integers(12, 130), noise)
+@example(51, b"\1")  # The next file gets the root directory's number.
 def test_fuzz_roots_that_pass_their_checksums(at, patch):
     body, device = overlaid(ROOT.encode()[:-8], at, patch), specimen()
     device.write(0, (body + xxh3_64_digest(body)) * 4)
@@ -129,6 +130,8 @@ deeds = st.sampled_from(["value", "value", "value", "key", "cut", "drop"])
 @given(st.lists(st.tuples(deeds, anywhere, anywhere, noise), min_size=1, max_size=4))
 @example([("cut", 32457, 27, b""), ("key", 13681, 39121, b"\xff" * 8)])  # A negative directory.
 @example([("value", 65533, 65535, b"\x80")])  # A negative serial.
+@example([("key", 42549, 106, b"{"), ("key", 19758, 29296, b"\xff" * 8)])  # A vast block number.
+@example([("value", 707, 51544, b"\xff" * 8)])  # A vast count of blocks.
 def test_fuzz_records_that_pass_their_checksums(changes):
     records = dict(original_records())
     for deed, which, at, patch in changes:
