@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
+# Each fsgate that a test or benchmark starts would otherwise compile itself afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: serve demo test lint wheel bench soak power-cuts fuzz clean
 
 serve: $(VENV)/.run

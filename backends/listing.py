@@ -11,7 +11,7 @@ from backends.model import Entry, Order
 from backends.paths import Found, Paths, entry_of
 from backends.volume.btree import Record, beyond
 
-_FIRST_BATCH = 4
+_FIRST_BATCH = 1
 _LARGEST_BATCH = 128
 
 

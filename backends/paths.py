@@ -177,7 +177,7 @@ class Paths:
     def _learn_trail(self, path: str, trail: list[Found]) -> None:
         if len(self._trails) >= _TRAILS:
             self._trails.clear()
-        if not self.catalog.tree.provisional and len(path) <= _LONGEST_TRAIL:
+        if len(path) <= _LONGEST_TRAIL:
             self._trails[path] = self.catalog.shape, trail
 
     def _look_up(self, here: Found, name: str, ref: Ref | None, follow: bool) -> Found | None:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,8 @@ class NameRules:
     def is_legal(self, shown: str) -> bool:
         """Whether a client of this world could send `shown` as a name."""
         if self.temporary_length and shown.startswith("$"):
-            start = f"[{self.temporary_first}]" if self.temporary_first else ""
-            pattern, length = rf"\${start}[{self.characters}]*", self.temporary_length
-        else:
-            pattern, length = f"[{self.first}][{self.characters}]*", self.length
-        return len(shown) <= length and re.fullmatch(pattern, shown) is not None
+            return len(shown) <= self.temporary_length and bool(self._temporary.fullmatch(shown))
+        return len(shown) <= self.length and bool(self._permanent.fullmatch(shown))
 
     def spell(self, name: str, temporary: bool) -> str | None:
         if not name.isascii() or (self.dot != "." and self.dot in name):
@@ -72,13 +70,22 @@ class NameRules:
                 break
         return shown
 
+    @cached_property
+    def _permanent(self) -> re.Pattern[str]:
+        return re.compile(f"[{self.first}][{self.characters}]*")
+
+    @cached_property
+    def _temporary(self) -> re.Pattern[str]:
+        start = f"[{self.temporary_first}]" if self.temporary_first else ""
+        return re.compile(rf"\${start}[{self.characters}]*")
+
     def _cased(self, text: str) -> str:
         return text.upper() if self.upper else text
 
     def _legal(self, text: str) -> str:
         """`text` in this world's characters. A letter keeps its base and loses its accent."""
-        plain = "".join(
-            c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c)
-        )
-        spelt = self._cased(plain).replace(".", self.dot)
+        if not text.isascii():
+            apart = unicodedata.normalize("NFD", text)
+            text = "".join(c for c in apart if not unicodedata.combining(c))
+        spelt = self._cased(text).replace(".", self.dot)
         return re.sub(f"[^{self.characters}]", self.separator, spelt)

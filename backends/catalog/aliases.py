@@ -15,6 +15,7 @@ from backends.spelling import Spelling
 from backends.volume.btree import Record, beyond
 
 _BATCH = 200
+_REMEMBERED = 1024
 _SMALL_NUMBERS = 9
 """Clashes are numbered from 2 to this. After that a count for the directory spares the search."""
 
@@ -52,6 +53,8 @@ class Aliases:
 
     async def _catch_up(self) -> None:
         catalog = self._catalog
+        if catalog.aliased.get((self._directory, self._world)) == catalog.revision(self._directory):
+            return
         try:
             # A read-only store keeps its new aliases in memory.
             while await catalog.read(partial(self._look, bool(catalog.volume.read_only))):
@@ -77,6 +80,11 @@ class Aliases:
 
         if done := self._tree.as_many_as_possible(news, see):
             self._tree.put(mark, _encode_mark(int.from_bytes(news[done - 1][0][9:]), self._count))
+        if not news:
+            aliased = self._catalog.aliased
+            if len(aliased) >= _REMEMBERED:
+                aliased.clear()
+            aliased[self._directory, self._world] = self._catalog.revision(self._directory)
         return done < len(news) or done == _BATCH
 
     def _has_a_name(self, slot: Slot) -> bool:

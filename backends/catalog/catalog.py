@@ -54,6 +54,8 @@ class Catalog:
         self.read = volume.run
         self._revisions = [0] * _REVISIONS
         self._reshapings = 0
+        self.aliased: dict[tuple[int, bytes], int] = {}
+        """For some directories and worlds, the revision at which every name last had its alias."""
 
     async def change(self, operation: Callable[[], T], spare: float = 1, wait: bool = True) -> T:
         """Run an operation atomically and, unless told not to wait, see it to stable storage."""
@@ -206,7 +208,7 @@ class Catalog:
     @property
     def shape(self) -> int:
         """A number that stays the same while no directory or link is made, moved or altered."""
-        return self._reshapings + self.volume.rollbacks
+        return self._reshapings + self.tree.undone + self.volume.rollbacks
 
     def _reshape(self, kind: Kind) -> None:
         self._reshapings += kind is not Kind.FILE

@@ -27,6 +27,11 @@ USAGE = struct.Struct(">qqq")
 ALIAS_MARK = struct.Struct(">qq")
 """The last serial that a world has seen, and the last large number that it gave an alias."""
 
+_FIXED_FIELDS = (
+    *("id", "kind", "flags", "data_kind", "byte_size", "partition", "access", "owner"),
+    *("supervisor", "creator", "references", "content", "extents", "bits", "reserved"),
+    *("created", "modified", "accessed"),
+)
 _RARE_FIELDS = {
     **dict.fromkeys(("target", "read_password", "write_password"), str),
     **dict.fromkeys(("keep_versions", "static_id", "audit_id"), int),
@@ -37,6 +42,7 @@ _RARE_MEMBERS = {
     "defaults": tuple[int, int, int, int, list[tuple[int, int]], int],
     "properties": dict[str, str],
 }
+_JSON = json.JSONEncoder(separators=(",", ":"), sort_keys=True)
 _NONSENSE = (
     struct.error,
     ValueError,
@@ -128,44 +134,34 @@ def encode_header(header: Header) -> bytes:
 @lru_cache(maxsize=2048)
 @decoder
 def decode_header(value: bytes) -> Header:
-    fields = _HEADER.unpack_from(value)
-    id_, kind, flags, data_kind, byte_size, partition, classes, owner, supervisor = fields[:9]
-    creator, references, content, extents, bits, reserved, created, modified, accessed = fields[
-        9:18
-    ]
-    author_end = _HEADER.size + fields[18]
-    names_end = author_end + fields[19]
-    rare = decode_json(value[names_end:], _RARE_MEMBERS) if len(value) > names_end else {}
-    access = _access(classes, *map(tuple, rare.pop("groups", ())))
+    *fixed, author_length, name_length = _HEADER.unpack_from(value)
+    author_end = _HEADER.size + author_length
+    names_end = author_end + name_length
+    kind, flags, data_kind, _, partition, classes = fixed[1:7]
+    found = dict(zip(_FIXED_FIELDS, fixed, strict=True))
+    found.update(
+        _decode_rare(classes, value[names_end:]),
+        kind=_KINDS[kind],
+        flags=_FLAGS[flags],
+        data_kind=_DATA_KINDS[data_kind],
+        partition=partition.decode(),
+        author=value[_HEADER.size : author_end].decode(),
+        creation_name=value[author_end:names_end].decode(),
+    )
+    return altered(BLANK, **found)
+
+
+@lru_cache(maxsize=64)
+def _decode_rare(classes: bytes, value: bytes) -> dict[str, Any]:
+    """A header's access and its rare fields, which many files have in common."""
+    rare = decode_json(value, _RARE_MEMBERS) if value else {}
+    rare["access"] = _access(classes, rare.pop("groups", ()))
     if defaults := rare.get("defaults"):
-        rare["defaults"] = _access(bytes(defaults[:4]), *map(tuple, defaults[4]))
+        rare["defaults"] = _access(bytes(defaults[:4]), defaults[4])
         rare["default_flags"] = Flag(defaults[5])
     if "properties" in rare:
         rare["properties"] = MappingProxyType(rare["properties"])
-    return altered(
-        BLANK,
-        id=id_,
-        kind=_KINDS[kind],
-        owner=owner,
-        access=access,
-        supervisor=supervisor,
-        creator=creator,
-        partition=partition.decode(),
-        flags=_FLAGS[flags],
-        references=references,
-        content=content,
-        extents=extents,
-        bits=bits,
-        data_kind=_DATA_KINDS[data_kind],
-        byte_size=byte_size,
-        reserved=reserved,
-        created=created,
-        modified=modified,
-        accessed=accessed,
-        author=value[_HEADER.size : author_end].decode(),
-        creation_name=value[author_end:names_end].decode(),
-        **rare,
-    )
+    return rare
 
 
 def encode_extent(extent: Extent) -> bytes:
@@ -191,7 +187,7 @@ def decode_text(value: bytes) -> str:
 
 
 def encode_json(value: object) -> bytes:
-    return json.dumps(value, separators=(",", ":"), sort_keys=True).encode()
+    return _JSON.encode(value).encode()
 
 
 @decoder
@@ -224,8 +220,7 @@ def _grants(access: Access) -> list[tuple[int, int]]:
     return [(grant.token, grant.rights) for grant in access.groups]
 
 
-@lru_cache(maxsize=256)
-def _access(classes: bytes, *grants: tuple[int, int]) -> Access:
+def _access(classes: bytes, grants: list[list[int]]) -> Access:
     owner, password, local, world = map(Right, classes)
     groups = tuple(Grant(token, Right(rights)) for token, rights in grants)
     return Access(owner, password, local, world, groups)

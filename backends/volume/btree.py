@@ -53,6 +53,8 @@ class Tree:
         self.root: bytes | Node = root
         self.dirty = 0
         """How many pages the next commit writes, at most."""
+        self.undone = 0
+        """How many changes have ever been taken back."""
         self.unwritten: dict[bytes, Node] = {}
         """The pages of the commit under way, which cannot be fetched yet."""
         self._cache: OrderedDict[bytes, Node] = OrderedDict()
@@ -86,7 +88,12 @@ class Tree:
     def scan(self, low: bytes, high: bytes, limit: int = 2**62, back: bool = False) -> list[Record]:
         """Up to `limit` records with `low <= key < high`, from the high end if `back`."""
         found: list[Record] = []
-        self._collect(self._node(self.root), low, high, limit, back, found)
+        node = self._node(self.root)
+        while not node.leaf and (at := bisect_right(node.keys, low)) == bisect_left(
+            node.keys, high
+        ):
+            node = self._node(node.values[at - 1])
+        self._collect(node, low, high, limit, back, found)
         return found
 
     def put(self, key: bytes, value: bytes) -> None:
@@ -97,11 +104,6 @@ class Tree:
     def delete(self, key: bytes) -> None:
         self._undo.append((key, self._set(key, None)))
 
-    @property
-    def provisional(self) -> bool:
-        """Whether there are changes that may yet be undone."""
-        return bool(self._undo)
-
     def keep(self) -> None:
         """Put the changes so far beyond undoing."""
         self._undo.clear()
@@ -110,6 +112,7 @@ class Tree:
         """Take back every change since `keep`. Their pages are all in memory, so none is missed."""
         while len(self._undo) > down_to:
             self._set(*self._undo.pop())
+            self.undone += 1
 
     def as_many_as_possible(self, items: Sequence[T], step: Callable[[T], object]) -> int:
         """Do `step` to each item until one misses a page, and return how many were done.

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from io import BytesIO
 from typing import Any
 
 from xxhash import xxh3_64_digest
@@ -65,14 +65,14 @@ class Node:
         return b"".join([head, lengths, *parts]).ljust(BLOCK, b"\0")
 
     @classmethod
-    def decode(cls, page: bytes) -> "Node":
+    def decode(cls, page: Buffer) -> "Node":
         kind, count = _HEAD.unpack_from(page)
         start = _HEAD.size + OVERHEAD * count
         if kind not in (_LEAF, _BRANCH) or start > BLOCK:
             raise Damaged("A page of the store's tree is not a page.")
         lengths: Sequence[int] = struct.unpack_from(f">{2 * count}H", page, _HEAD.size)
-        edges = list(accumulate(lengths, initial=start))
-        if edges[-1] > BLOCK or (kind == _BRANCH and set(lengths[count:]) != {len(NOWHERE)}):
+        end = start + sum(lengths)
+        if end > BLOCK or (kind == _BRANCH and set(lengths[count:]) != {len(NOWHERE)}):
             raise Damaged("A page of the store's tree has impossible lengths.")
-        parts = [page[a:b] for a, b in pairwise(edges)]
-        return cls(kind == _LEAF, parts[:count], parts[count:], edges[-1] - _HEAD.size)
+        parts = list(map(BytesIO(page[start:end]).read, lengths))
+        return cls(kind == _LEAF, parts[:count], parts[count:], end - _HEAD.size)

@@ -359,7 +359,7 @@ class Volume:
 
     def _fetch_now(self, pointer: bytes) -> Node | None:
         page = self.disks.read_now(block_of(pointer), 1, partial(matches, pointer))
-        return Node.decode(bytes(page)) if page else None
+        return Node.decode(page) if page else None
 
     def _fetch(self, pointers: list[bytes]) -> dict[bytes, Node]:
         nodes = {pointers[0]: Node.decode(survey.read_block(self.disks, pointers[0]))}

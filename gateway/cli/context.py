@@ -1,6 +1,7 @@
 """What every command has: the configuration, a way to the store, and ways to print."""
 
 import functools
+import gc
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
@@ -62,6 +63,7 @@ def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[...
             from asyncio import new_event_loop  # type: ignore[assignment]
 
         logs.configure("warning", timestamps=False)
+        gc.set_threshold(20_000)  # At Python's 700, collecting takes a seventh of a large copy.
         context = click.get_current_context().find_object(Context) or Context(None)
         with asyncio.Runner(loop_factory=new_event_loop) as runner:
             return runner.run(command(context, *arguments, **options))

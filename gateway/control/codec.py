@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from backends import Entry
+from backends import Attributes, Entry
 from backends.devices import Buffer
 from gateway.errors import GatewayError
 
@@ -85,6 +85,7 @@ def _flatten(value: Any, blobs: list[Buffer]) -> object:
         return kind.__name__, {
             name: part if type(part) in _PLAIN else _flatten(part, blobs)
             for name, part in parts.items()
+            if part is not None or kind is not Attributes  # Most of whose fields are left out.
         }
     if kind in (tuple, list):
         return kind.__name__, [_flatten(item, blobs) for item in value]
