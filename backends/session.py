@@ -2,13 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Self, TypeVar
 
-from backends import batch
+from backends import batch, restoration
 from backends.access import Authority, Privilege, Right
 from backends.accounts import Account
 from backends.caller import ALL, MODIFY, OBEY, READ
@@ -140,6 +140,26 @@ class Session:
 
     async def shown_owner(self, account: Account, spelling: Spelling) -> str:
         return await Aliases(self._catalog, keys.REGISTER, spelling).shown_name(account.name, False)
+
+    async def aliases(self, directory: str | None) -> Mapping[str, dict[str, str]]:
+        """A directory's stored aliases, or with None the users', by folded name and world.
+
+        This and the next two are for the administrator alone.
+        """
+        return await restoration.aliases(self._paths, directory)
+
+    async def adopt_aliases(
+        self, directory: str | None, wanted: Mapping[str, str], spelling: Spelling
+    ) -> Sequence[str]:
+        """Give names these aliases, one by one. Return the names that cannot have theirs.
+
+        An alias must be legal and free, and the world must not know its name by another.
+        """
+        return await restoration.adopt_aliases(self._paths, directory, wanted, spelling)
+
+    async def reorder(self, entries: Sequence[Entry]) -> None:
+        """Make each entry in turn the last in its directory's order of creation."""
+        await restoration.reorder(self._paths, entries)
 
     async def open(
         self,

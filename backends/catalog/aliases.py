@@ -5,7 +5,7 @@ last looked. A name that the world can spell needs no record, unless an alias go
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from backends.catalog import keys
@@ -14,6 +14,7 @@ from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
 from backends.spelling import Spelling
 from backends.volume.btree import Record, beyond
 
+_ADOPTION_ROUNDS = 16
 _BATCH = 200
 _REMEMBERED = 1024
 _SMALL_NUMBERS = 9
@@ -43,6 +44,36 @@ class Aliases:
     async def shown_name(self, name: str, temporary: bool) -> str:
         await self._catch_up()
         return await self._run(partial(self._shown_name, name, temporary))
+
+    async def adopt(self, wanted: Mapping[str, str]) -> list[str]:
+        """Give names these aliases. Return the names that cannot have theirs."""
+        catalog, names = self._catalog, list(wanted)
+        async with catalog.volume.together():
+            # An alias may be another file's plain name, and so be free only once that has its own.
+            for _ in range(_ADOPTION_ROUNDS):
+                refused = []
+                for name in names:
+                    adopt = partial(self._adopt, name, wanted[name])
+                    if not await catalog.change(adopt, wait=False):
+                        refused.append(name)
+                if len(refused) == len(names):
+                    break
+                names = refused
+        return names
+
+    def _adopt(self, name: str, shown: str) -> bool:
+        folded, plain = keys.folded(name), self._spelling.unspell(shown)
+        if stored := self._alias_of(folded):
+            return stored == shown
+        slots = self._catalog.slots(self._directory, folded)
+        if not slots or shown not in (self._spelling.spell(plain, kind) for kind in (False, True)):
+            return False
+        mark = self._tree.get(keys.alias_marks(self._directory) + self._world)
+        known = mark and min(slot.named for slot in slots) <= _decode_mark(mark)[0]
+        if (known and keys.folded(plain) != folded) or not self._is_free(shown, slots[0]):
+            return False
+        self._store(folded, shown)
+        return True
 
     async def _run(self, operation: Callable[[bool], str]) -> str:
         catalog = self._catalog
@@ -94,9 +125,11 @@ class Aliases:
         return shown is not None and self._holder(shown) is None
 
     def _give_alias(self, slot: Slot) -> None:
-        shown = self._choose(slot)
-        self._tree.put(keys.aliases_of(self._directory, slot.folded) + self._world, shown.encode())
-        self._tree.put(keys.alias(self._directory, self._world, shown), slot.folded)
+        self._store(slot.folded, self._choose(slot))
+
+    def _store(self, folded: bytes, shown: str) -> None:
+        self._tree.put(keys.aliases_of(self._directory, folded) + self._world, shown.encode())
+        self._tree.put(keys.alias(self._directory, self._world, shown), folded)
 
     def _choose(self, slot: Slot) -> str:
         spelling, temporary = self._spelling, bool(slot.tenant)
@@ -179,6 +212,19 @@ class Aliases:
 
     def _holder(self, shown: str) -> bytes | None:
         return self._tree.get(keys.alias(self._directory, self._world, shown))
+
+
+async def stored_aliases(catalog: Catalog, directory: int) -> dict[str, dict[str, str]]:
+    """By folded name, and then by world."""
+    found: dict[str, dict[str, str]] = {}
+    low = prefix = keys.NAME_ALIASES + keys.number(directory)
+    while records := await catalog.read(partial(catalog.tree.scan, low, beyond(prefix), _BATCH)):
+        for key, shown in records:
+            name, _, world = decode_text(key[len(prefix) :]).partition("\0")
+            found.setdefault(name, {})[world] = decode_text(shown)
+        low = records[-1][0] + b"\0"
+        await asyncio.sleep(0)
+    return found
 
 
 @decoder

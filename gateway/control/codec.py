@@ -17,6 +17,7 @@ from typing import Any
 from backends import Attributes, Entry
 from backends.devices import Buffer
 from gateway.errors import GatewayError
+from protocols.aliases import NameRules
 
 BUFFER = 2**20
 """How much each side reads ahead, and the size of the pieces in which a file is read."""
@@ -98,6 +99,8 @@ def _flatten(value: Any, blobs: list[Buffer]) -> object:
         return "bytes", (start, start + len(value))
     if isinstance(value, Path):
         return "Path", str(value)
+    if isinstance(value, NameRules):
+        return "NameRules", value.world
     if isinstance(value, OSError):
         return "OSError", (value.errno, value.strerror or str(value), _text(value.filename))
     if isinstance(value, Exception) and (known := _known_error(kind)):
@@ -126,6 +129,8 @@ def _build(flat: Any, blobs: bytes) -> Any:
             return blobs[content[0] : content[1]]
         case "Path":
             return Path(content)
+        case "NameRules":
+            return import_module("gateway.spellings").SPELLINGS[content]
         case "OSError":
             return OSError(*content) if content[0] else OSError(content[1])
         case "error":

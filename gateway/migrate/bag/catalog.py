@@ -29,6 +29,8 @@ class Preface:
     users: dict[str, str] = field(default_factory=dict)
     """Those whom the entries name, each with its home."""
     groups: list[str] = field(default_factory=list)
+    aliases: dict[str, dict[str, str]] = field(default_factory=dict)
+    """The users', by name and then by world."""
 
 
 @dataclass
@@ -36,6 +38,10 @@ class Record:
     item: Item
     content: str = ""
     """For a file, where in the bag its octets are."""
+    order: int = 0
+    """Its place, from 1, in the order in which its directory's entries were made."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """Its name's, by world. Only a name's last record has them."""
 
 
 @dataclass
@@ -52,6 +58,8 @@ class _Line:
     hard_link: int = 0
     """The same number in each name of one file."""
     former_name: str | None = None
+    order: int = 0
+    aliases: dict[str, str] = field(default_factory=dict)
 
 
 def encode(preface: Preface, records: Iterable[Record]) -> Iterator[str]:
@@ -72,6 +80,8 @@ def encode(preface: Preface, records: Iterable[Record]) -> Iterator[str]:
             "transient": item.transient,
             "hard_link": item.identity,
             "former_name": item.former_name,
+            "order": record.order,
+            "aliases": record.aliases,
         }
         line |= {key: value for key, value in optional.items() if value}
         yield json.dumps(line | {"attributes": attributes}) + "\n"
@@ -113,4 +123,4 @@ def _record(line: _Line, traits_type: TypeAdapter[Traits]) -> Record:
         identity=(line.hard_link or None) if kind is Kind.FILE else None,
         former_name=line.former_name,
     )
-    return Record(item, line.content)
+    return Record(item, line.content, line.order, line.aliases)

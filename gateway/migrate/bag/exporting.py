@@ -8,7 +8,8 @@ from datetime import date
 from itertools import count
 
 from backends.model import Kind
-from gateway.migrate.bag import catalog
+from backends.names import fold
+from gateway.migrate.bag import appearance, catalog
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
 from gateway.migrate.bag.location import VERSIONS, Bag
 from gateway.migrate.bag.validation import validate
@@ -51,7 +52,8 @@ async def export(store: StoreLocation, path: Path, directory: str, report: Repor
         copy = Copy(Place(store, top.path), Place(bag, ()), Options(exact=True), report)
         await copy.tree(top, only)
         report.finished = False
-        _seal(bag, draft, _preface(store, top.path, bag), report)
+        await appearance.note(store.session, bag, top.path)
+        _seal(bag, draft, await _preface(store, top.path, bag), report)
         validate(draft)
         for name in sorted(os.listdir(draft), key="bagit.txt".__eq__):
             os.rename(f"{draft}/{name}", f"{directory}/{name}")
@@ -61,7 +63,7 @@ async def export(store: StoreLocation, path: Path, directory: str, report: Repor
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _preface(store: StoreLocation, origin: Path, bag: Bag) -> Preface:
+async def _preface(store: StoreLocation, origin: Path, bag: Bag) -> Preface:
     named: set[str | None] = set()
     for records in bag.names.values():
         for traits in (record.item.traits for record in records):
@@ -70,7 +72,9 @@ def _preface(store: StoreLocation, origin: Path, bag: Bag) -> Preface:
                 named.update(who for who, _ in permissions.grants)
     users = {user.name: user.home for user in store.accounts if f"user:{user.name}" in named}
     groups = [group.name for group in store.accounts.groups() if f"group:{group.name}" in named]
-    return Preface(catalog.FORMAT, "/" + "/".join(origin), users, groups)
+    stored = await store.session.aliases(None)
+    aliases = {name: stored[fold(name)] for name in users if fold(name) in stored}
+    return Preface(catalog.FORMAT, "/" + "/".join(origin), users, groups, aliases)
 
 
 def _seal(bag: Bag, draft: str, preface: Preface, report: Report) -> None:

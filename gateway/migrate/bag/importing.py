@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from backends.model import Kind
 from gateway.migrate.bag import catalog
+from gateway.migrate.bag.appearance import Restoration
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
 from gateway.migrate.bag.location import Bag
 from gateway.migrate.bag.validation import damaged, validate
@@ -14,9 +15,9 @@ from gateway.migrate.delivery import Options
 from gateway.migrate.location import Place
 from gateway.migrate.locations.host import Host, host_path
 from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.model import Path, newest, resolve
+from gateway.migrate.model import Item, Path, newest, resolve
 from gateway.migrate.naming import is_storable
-from gateway.migrate.report import Report
+from gateway.migrate.report import Outcome, Report
 
 
 class Import:
@@ -27,6 +28,7 @@ class Import:
         """Told of what is done beyond the files themselves."""
         self._store, self._path = store, path
         self._options, self._report = options, report
+        self._failed: set[Path] = set()
 
     async def run(self, directory: str, partitions: Collection[str]) -> None:
         directory = os.path.realpath(directory)
@@ -44,8 +46,11 @@ class Import:
             copy = Copy(
                 Place(bag, ()), destination, replace(self._options, exact=True), self._report
             )
+            copy.arrived = self._note_failure
             await copy.tree(await bag.get(()), adopt=restoring)
             await self._settle_homes(homes, origin)
+            if not self._options.dry_run:
+                await self._restore_appearance(preface, bag)
             added = sorted(vouched - {record.content for record in records})
             only = selection_of(name[5:] for name in added if name.startswith("data/"))
             if not only:
@@ -53,6 +58,18 @@ class Import:
         host, payload = Host(), host_path(f"{directory}/data")
         copy = Copy(Place(host, payload), destination, self._options, self._report)
         await copy.tree(await host.get(payload), only)
+
+    def _note_failure(self, versions: list[Item], outcomes: list[Outcome]) -> None:
+        if any(outcome.error for outcome in outcomes):
+            self._failed.add(versions[-1].path)
+
+    async def _restore_appearance(self, preface: Preface, bag: Bag) -> None:
+        self._report.finished = False
+        restoration, accounts = Restoration(self._store.session, self.notice), self._store.accounts
+        users = {name: shown for name, shown in preface.aliases.items() if accounts.find(name)}
+        await restoration.adopt(None, users)
+        await restoration.tree(bag, self._path, self._failed)
+        self._report.finished = True
 
     async def _hand_over(self, bag: Bag, records: list[Record]) -> str | None:
         """In another user's directory, what was the exported directory's owner's is that user's."""

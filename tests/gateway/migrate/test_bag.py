@@ -12,9 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backends import Access, Attributes, Flag, Grant, IfExists, Kind, Ref, Removal, Right
+from backends.errors import AccessDenied
 from gateway import Gateway
 from gateway.migrate.bag import catalog
 from gateway.migrate.errors import LocationError
+from gateway.spellings import SPELLINGS
+from protocols.edinburgh.names import FILES_1983, OWNERS
 from tests.gateway.migrate.conftest import configured
 from tests.gateway.migrate.samples import (
     AWKWARD,
@@ -120,6 +123,100 @@ async def test_export_and_import_restore_everything(gateway, shell, admin, tmp_p
         alice = other.store.accounts.get("alice")
         assert (alice.home, alice.password) == ("/alice", "")
         assert (await other.store.check()).problems == []
+
+
+async def appearance(store, path):
+    """Each entry in the order of creation, with what every world calls it."""
+    session = store.administrator()
+    entries = [e async for e in session.list(path, versions=True, deleted=True, transient=True)]
+    return [
+        (e.name, e.version, [await session.shown_name(e, rules) for rules in SPELLINGS.values()])
+        for e in sorted(entries, key=lambda entry: entry.serial)
+    ]
+
+
+@pytest.mark.parametrize("served", [False, True])
+async def test_aliases_and_order_survive(gateway, shell, admin, tmp_path, served):
+    for name in ("margaret1", "margaret2"):
+        user = await gateway.store.accounts.add(name)
+        await admin.shown_owner(user, OWNERS)
+    await admin.mkdir("/alice/sub")
+    for name in ("quarterly-gone.txt", "quarterly-1988.txt", "z", "quarterly-1987.txt"):
+        await admin.write_file(f"/alice/sub/{name}", b"")
+    await appearance(gateway.store, "/alice/sub")
+    await admin.remove("/alice/sub/quarterly-gone.txt")
+    await admin.write_file("/alice/sub/quarterly-new.txt", b"")
+    await appearance(gateway.store, "/alice/sub")
+    await admin.write_file("/alice/sub/quarterl.txt", b"an alias has this name")
+    await admin.write_file("/alice/sub/z", b"2", IfExists.NEW_VERSION)
+    await furnish(gateway, admin)
+    places = ["/", "/alice", "/alice/sub", "/alice/d", "/bob"]
+    before = [await appearance(gateway.store, place) for place in places]
+    assert await admin.real_name("/alice/sub", "QUARTERL.TXT", FILES_1983) == "quarterly-new.txt"
+    await shell("export", "store:/", bag := tmp_path / "bag")
+
+    second = configured(tmp_path / "second", rest="users: {margaret2: {}, margaret1: {}}")
+    if not served:
+        assert "does not get" not in (await second("import", bag, "store:/")).stdout
+    async with Gateway(second.config) as other:
+        if served:
+            assert "does not get" not in (await second("import", bag, "store:/")).stdout
+        assert [await appearance(other.store, place) for place in places] == before
+        owner = await other.store.administrator().real_owner("MARGA2", OWNERS)
+        assert owner.name == "margaret2"
+        assert (await other.store.check()).problems == []
+
+
+async def test_a_bag_cannot_plant_bad_aliases(gateway, shell, admin, tmp_path):
+    planted = {
+        "illegal-name-1": "../X\x1b[2J",
+        "illegal-name-2": "lower",
+        "illegal-name-3": "",
+        "illegal-name-4": "A" * 5000,
+        "illegal-name-5": "\ud800",
+        "known": "OTHER",
+        "takes-a-name": "MINE",
+        "takes-an-alias": "MY.LONG.NAME",
+        "the-first-twin": "TWIN",
+        "the-second-twin": "TWIN",
+    }
+    for name in planted:
+        await admin.write_file(f"/alice/{name}", b"")
+    for name in ("mine", "my-long-name", "known"):
+        await admin.write_file(f"/bob/{name}", b"")
+    await appearance(gateway.store, "/bob")
+    await shell("export", "store:/alice", bag := tmp_path / "bag")
+    file = bag / "fsgate/catalog.jsonl"
+    preface, top, *lines = map(json.loads, file.read_text().splitlines())
+    preface["aliases"] = {"alice": {OWNERS.world: "BOB"}, "nobody": {OWNERS.world: "X"}}
+    for line in lines:
+        line["aliases"] = {FILES_1983.world: planted[line["path"]], "no\0world": "X"}
+        line["order"] = -(2**70)
+    file.write_text("".join(json.dumps(line) + "\n" for line in (preface, top, *lines)))
+    reseal(bag)
+
+    said = (await shell("import", bag, "store:/bob")).stdout
+    assert (said.count("illegal or taken"), said.count("unknown here")) == (10, 10)
+    assert "\x1b" not in said
+    aliases = await admin.aliases("/bob")
+    assert {name: aliases[name][FILES_1983.world] for name in aliases.keys() & planted} == {
+        "the-first-twin": "TWIN"
+    }
+    assert await admin.real_name("/bob", "MINE", FILES_1983) == "mine"
+    assert await admin.real_name("/bob", "MY.LONG.NAME", FILES_1983) == "my-long-name"
+    assert (await admin.real_owner("BOB", OWNERS)).name == "bob"
+
+
+async def test_only_the_administrator_restores_aliases_and_order(gateway):
+    alice = gateway.store.session(gateway.store.accounts.get("alice"))
+    entry = await alice.write_file("/alice/f", b"")
+    for call in (
+        alice.aliases("/alice"),
+        alice.adopt_aliases("/alice", {"f": "G"}, FILES_1983),
+        alice.reorder([entry]),
+    ):
+        with pytest.raises(AccessDenied):
+            await call
 
 
 async def test_importing_into_anothers_directory_makes_it_theirs(gateway, shell, admin, tmp_path):

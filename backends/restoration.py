@@ -1,0 +1,54 @@
+"""What the administrator needs to make one directory look like another: aliases and order.
+
+A directory of None is the register, whose names are the users'.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from backends.access import SYSTEM
+from backends.caller import READ
+from backends.catalog import keys
+from backends.catalog.aliases import Aliases, stored_aliases
+from backends.errors import AccessDenied
+from backends.model import Entry
+from backends.paths import Paths
+from backends.spelling import Spelling
+
+
+async def aliases(paths: Paths, directory: str | None) -> dict[str, dict[str, str]]:
+    return await stored_aliases(paths.catalog, await _number(paths, directory))
+
+
+async def adopt_aliases(
+    paths: Paths, directory: str | None, wanted: Mapping[str, str], spelling: Spelling
+) -> list[str]:
+    return await Aliases(paths.catalog, await _number(paths, directory), spelling).adopt(wanted)
+
+
+async def reorder(paths: Paths, entries: Sequence[Entry]) -> None:
+    _require_administrator(paths)
+    catalog = paths.catalog
+
+    def make_newest(entry: Entry) -> None:
+        for slot in catalog.slots(entry.directory, keys.folded(entry.name)):
+            if slot.serial == entry.serial:
+                serial = catalog.new_id()
+                catalog.take_slot(slot)
+                catalog.put_slot(slot._replace(serial=serial, named=serial))
+
+    async with catalog.volume.together():
+        for entry in entries:
+            await catalog.change(partial(make_newest, entry), wait=False)
+
+
+async def _number(paths: Paths, directory: str | None) -> int:
+    _require_administrator(paths)
+    if directory is None:
+        return keys.REGISTER
+    return await paths.catalog.read(lambda: paths.directory(directory, READ).header.id)
+
+
+def _require_administrator(paths: Paths) -> None:
+    if paths.caller.user != SYSTEM:
+        raise AccessDenied("Only the administrator may do that.")
