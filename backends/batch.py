@@ -8,10 +8,10 @@ from backends.directories import Directories, require_file
 from backends.errors import BadValue
 from backends.model import Attributes, Ref
 from backends.paths import Paths, as_ref
+from backends.volume.commit import Write
 from backends.volume.extents import WINDOW, Extent, checksums
 from backends.volume.page import BLOCK
 from backends.volume.space import Run
-from backends.volume.volume import Write
 
 MOST_FILES = 64
 LARGEST = WINDOW

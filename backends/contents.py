@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from backends.devices import Buffer
 from backends.volume.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
 from backends.volume.page import BLOCK
+from backends.volume.survey import windows_of
 from backends.volume.volume import Volume
 
 if TYPE_CHECKING:
@@ -85,12 +86,8 @@ class Contents:
 
     def _pieces(self, part: Extent) -> list[Extent]:
         """The extent, cut into windows if a commit has yet to write any of them."""
-        windows = range(part.first // WINDOW_BLOCKS, (part.end - 1) // WINDOW_BLOCKS + 1)
-        if len(windows) > 1:
-            starts = (part.start + max(w * WINDOW_BLOCKS - part.first, 0) for w in windows)
-            if any(map(self.volume.unwritten, starts)):
-                return [part.within(window, window + 1) for window in windows]
-        return [part]
+        windows = windows_of(part)
+        return windows if any(self.volume.unwritten(each.start) for each in windows) else [part]
 
     def _in_memory(self, part: Extent) -> Buffer | None:
         data = self._cache.get(key := (part.start, part.sums))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from backends.contents import Contents
 from backends.devices import Buffer
 from backends.errors import BadValue
+from backends.volume.commit import Write
 from backends.volume.extents import (
     LONGEST_EXTENT,
     WINDOW,
@@ -16,7 +17,6 @@ from backends.volume.extents import (
 )
 from backends.volume.page import BLOCK
 from backends.volume.space import Run, runs_of
-from backends.volume.volume import Write
 
 _RIDES_WITH_COMMIT = 2
 """So few windows are written by the commit itself, which saves a trip to a thread."""

@@ -1,6 +1,7 @@
 """Free space: runs of blocks, allocated contiguously where possible."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from sortedcontainers import SortedList
@@ -20,6 +21,10 @@ def runs_of(blocks: Iterable[int]) -> list[Run]:
         else:
             runs.append(Run(block, 1))
     return runs
+
+
+def each_block(runs: Iterable[Run]) -> Iterator[int]:
+    return chain.from_iterable(range(start, start + length) for start, length in runs)
 
 
 def gaps(used: Iterable[Run], start: int, end: int) -> list[Run]:

@@ -1,4 +1,4 @@
-"""The tree on its disks: atomic changes, shared commits, and recovery.
+"""The tree on its disks: atomic changes, and the commits that they share.
 
 Operations on the tree are plain functions that run on the event loop from start to finish, so
 they need no locks. One that cannot finish yet is undone, and run again when it can.
@@ -8,9 +8,8 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import TypeVar
 
 import structlog
@@ -20,13 +19,14 @@ from backends.errors import DeviceError, ReadOnly, StoreError, StoreFull
 from backends.volume import survey
 from backends.volume.blocks import Blocks, Retirement
 from backends.volume.btree import Missing, Tree
+from backends.volume.commit import Batch, Write, write_commit
 from backends.volume.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
+from backends.volume.recovery import recover
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.space import FreeSpace, Run, runs_of
+from backends.volume.space import FreeSpace, Run, each_block, runs_of
 
 T = TypeVar("T")
-Write = tuple[int, bytes]
 
 log = structlog.get_logger()
 
@@ -50,19 +50,6 @@ class Snapshot:
     """None if damage kept free space from being worked out."""
     retired: list[Run]
     lent: int
-
-
-@dataclass(eq=False)
-class _Batch:
-    """The changes that share one commit."""
-
-    wanted: bool = False
-    writes: dict[int, bytes] = field(default_factory=dict)
-    staged: int = 0
-    taken: list[Run] = field(default_factory=list)
-    undo: list[Callable[[], None]] = field(default_factory=list)
-    waiters: list[asyncio.Future[None]] = field(default_factory=list)
-    observers: list[Callable[[Root], None]] = field(default_factory=list)
 
 
 class Volume:
@@ -95,8 +82,8 @@ class Volume:
         self._loop = asyncio.get_running_loop()
         self._workers = ThreadPoolExecutor(8, "store-io")
         self._flusher = ThreadPoolExecutor(1, "store-commit")
-        self._open = _Batch()
-        self._sealed: _Batch | None = None
+        self._open = Batch()
+        self._sealed: Batch | None = None
         self._committer: asyncio.Task[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
 
@@ -216,7 +203,7 @@ class Volume:
     async def durable(self) -> None:
         """Wait until every change so far is as safe as `sync` promises."""
         if self._interval is None and (batch := self._open if self._open.wanted else self._sealed):
-            await self._join(batch)
+            await batch.outcome()
 
     @asynccontextmanager
     async def together(self) -> AsyncIterator[None]:
@@ -233,7 +220,7 @@ class Volume:
         self.require_writable()
         self._open.wanted = True
         self._start_committing()
-        await self._join(self._open)
+        await self._open.outcome()
 
     async def settle(self) -> None:
         """Commit until both roots agree, which frees every block that has been retired."""
@@ -316,7 +303,7 @@ class Volume:
         try:
             while batch := self._open if self._open.wanted else self._sealed:
                 self._start_committing()
-                await self._join(batch)
+                await batch.outcome()
             root = self.root
             yield
         finally:
@@ -369,49 +356,26 @@ class Volume:
         return nodes
 
     async def _recover(self) -> None:
-        """Find the free space. If anything goes wrong, the files can at least be copied out."""
-        root, disks, extent_of = self.root, self.disks, self._extent_of
+        """If anything goes wrong, the files can at least be copied out."""
         try:
-            spread = partial(survey.spread, disks, root, extent_of)
-            await self.io(lambda: disks.catch_up(root, spread))
-            # A killed process may have left its last root in the host's cache alone.
-            await self.io(disks.flush)
-            listed = await self._read_free_list()
-            free = listed or await self.io(
-                lambda: survey.work_out_free_space(disks, root, extent_of)
-            )
-            if disks.blocks > root.blocks:
-                free.append(Run(root.blocks, disks.blocks - root.blocks))
-            for run in free:
-                self.blocks.free.release(run)
+            found = await self.io(partial(recover, self.disks, self.root, self._extent_of))
+            self.blocks.free, self._free_list = FreeSpace(found.free), found.free_list
             self._surveyed = True
-            if not listed:
+            if not found.free_list:
                 await self.commit()  # Displaces the older root, whose blocks now count as free.
         except (DeviceError, StoreFull) as error:
             self.read_only = f"it could not be recovered. {error}"
-            disks.notices.append(f"The store is read-only: {self.read_only}")
-
-    async def _read_free_list(self) -> list[Run]:
-        if self.root.free_list == NOWHERE:
-            return []
-        read = partial(survey.read_block, self.disks)
-        try:
-            free, own = await self.io(lambda: survey.read_free_list(read, self.root))
-        except DeviceError:
-            self.disks.note_mended("The list of free space is damaged, and has been rebuilt.")
-            return []
-        self._free_list = runs_of(own) if free else []
-        return free
+            self.disks.notices.append(f"The store is read-only: {self.read_only}")
 
     async def _save_free_list(self) -> None:
         self.blocks.reclaim(self.root.epoch)
         count = len(self.blocks.free) // survey.RUNS_PER_BLOCK + 1
         if self.blocks.lent or self.blocks.retired() or count > self.blocks.free.blocks:
             return
-        blocks = list(_each_block(self.blocks.free.allocate(count)))
+        blocks = list(each_block(self.blocks.free.allocate(count)))
         pointer, pages = survey.encode_free_list(self.blocks.free.runs(), blocks)
         root = self.root._replace(epoch=self.root.epoch + 1, free_list=pointer)
-        await self._loop.run_in_executor(self._flusher, self._write, pages, root)
+        await self._write(pages, root)
 
     async def _let_go(self) -> None:
         self.read_only = self.read_only or "it has been closed."
@@ -425,10 +389,6 @@ class Volume:
 
         await asyncio.to_thread(finish)
 
-    def _join(self, batch: _Batch) -> asyncio.Future[None]:
-        batch.waiters.append(self._loop.create_future())
-        return batch.waiters[-1]
-
     def _start_committing(self) -> None:
         if self._timer:
             self._timer.cancel()
@@ -441,7 +401,7 @@ class Volume:
             batch = self._open
             try:
                 root, writes = self._seal()
-                await self._loop.run_in_executor(self._flusher, self._write, writes, root)
+                await self._write(writes, root)
             except Exception as error:
                 self._roll_back(error)
                 continue
@@ -449,9 +409,7 @@ class Volume:
             self.commits += 1
             self._free_list = []
             self.blocks.reclaim(root.epoch)
-            for waiter in batch.waiters:
-                if not waiter.done():
-                    waiter.set_result(None)
+            batch.finish()
         self._committer = None
 
     def _seal(self) -> tuple[Root, list[Write]]:
@@ -460,9 +418,9 @@ class Volume:
             raise StoreFull("The store is too full to record this change; raise its `size`.")
         runs = self.blocks.free.allocate(count)
         batch.taken += runs
-        tree, pages, replaced = self.tree.seal(_each_block(runs))
+        tree, pages, replaced = self.tree.seal(each_block(runs))
         self.retire(runs_of(replaced) + self._free_list)
-        self._sealed, self._open = batch, _Batch()
+        self._sealed, self._open = batch, Batch()
         root = self.root._replace(
             epoch=self.root.epoch + 1,
             blocks=self.disks.blocks,
@@ -474,28 +432,14 @@ class Volume:
             observe(root)
         return root, [*batch.writes.items(), *pages]
 
-    def _write(self, writes: list[Write], root: Root) -> None:
-        """The commit itself: new blocks, a flush, the root, a flush."""
-        stretches: list[tuple[int, list[bytes]]] = []
-        end = FIRST_BLOCK - 1
-        for block, data in sorted(writes):
-            if block != end:
-                stretches.append((block, []))
-            stretches[-1][1].append(data)
-            end = block + len(data) // BLOCK
-        for block, parts in stretches:
-            self.disks.write(block, b"".join(parts))
-        if stretches or root.tree != self.root.tree:
-            self.disks.flush()
-        try:
-            self.disks.save_root(root)
-        except StoreFull as error:  # The root may or may not be there, so there is no going on.
-            raise DeviceError(str(error)) from error
+    def _write(self, writes: list[Write], root: Root) -> asyncio.Future[None]:
+        work = partial(write_commit, self.disks, writes, self.root, root)
+        return self._loop.run_in_executor(self._flusher, work)
 
     def _roll_back(self, error: Exception) -> None:
         """Return to the last root. Only a full disk, with nothing acknowledged, allows going on."""
         batches = [self._open, *filter(None, [self._sealed])]
-        self._open, self._sealed = _Batch(), None
+        self._open, self._sealed = Batch(), None
         self.rollbacks += 1
         self.tree.reset(self.root.tree)
         self.blocks.unretire(self.root.epoch)
@@ -508,10 +452,4 @@ class Volume:
                 undo()
             for run in batch.taken:
                 self.blocks.free.release(run)
-            for waiter in batch.waiters:
-                if not waiter.done():
-                    waiter.set_exception(kind(str(error)))
-
-
-def _each_block(runs: list[Run]) -> Iterator[int]:
-    return chain.from_iterable(range(start, start + length) for start, length in runs)
+            batch.finish(partial(kind, str(error)))

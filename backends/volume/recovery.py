@@ -1,0 +1,38 @@
+"""What a start must do before the store can change. It blocks."""
+
+from functools import partial
+from typing import NamedTuple
+
+from backends.errors import DeviceError
+from backends.volume import survey
+from backends.volume.disks import Disks
+from backends.volume.page import NOWHERE
+from backends.volume.root import Root
+from backends.volume.space import Run, runs_of
+
+
+class Recovered(NamedTuple):
+    free: list[Run]
+    free_list: list[Run]
+    """The blocks of the list that a clean stop left; none if free space had to be worked out."""
+
+
+def recover(disks: Disks, root: Root, extent_of: survey.ExtentFinder) -> Recovered:
+    """Bring every device up to the root, make that durable, and find the free space."""
+    disks.catch_up(root, partial(survey.spread, disks, root, extent_of))
+    disks.flush()  # A killed process may have left its last root in the host's cache alone.
+    free, own = _listed(disks, root)
+    if not free:
+        free, own = survey.work_out_free_space(disks, root, extent_of), []
+    if disks.blocks > root.blocks:
+        free.append(Run(root.blocks, disks.blocks - root.blocks))
+    return Recovered(free, runs_of(own))
+
+
+def _listed(disks: Disks, root: Root) -> tuple[list[Run], list[int]]:
+    if root.free_list != NOWHERE:
+        try:
+            return survey.read_free_list(partial(survey.read_block, disks), root)
+        except DeviceError:
+            disks.note_mended("The list of free space is damaged, and has been rebuilt.")
+    return [], []
