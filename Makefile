@@ -25,7 +25,7 @@ lint: $(VENV)/.dev
 
 wheel: $(VENV)/.dev
 	rm -rf build dist
-	$(BIN)/python -m build --wheel
+	$(BIN)/python -m build --quiet --wheel
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
