@@ -32,6 +32,13 @@ def store_options(backend=None, **options):
     return StoreOptions(backend=backend, **(CHEAP_PASSWORDS | options))
 
 
+async def eventually(condition):
+    """Wait until `condition()` is true. The limit is generous, for a loaded machine."""
+    async with asyncio.timeout(120):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
 @pytest.fixture
 async def store():
     """A store with alice (password shrdlu) and bob (qwerty), which must end up consistent."""

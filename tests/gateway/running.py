@@ -1,6 +1,5 @@
 """A real `fsgate serve`, and each protocol's way to write and read a whole file."""
 
-import asyncio
 import json
 import os
 import subprocess
@@ -55,12 +54,6 @@ def run_fsgate(directory, *arguments, **extra):
         capture_output=True,
         text=True,
     )
-
-
-async def eventually(condition):
-    async with asyncio.timeout(PATIENCE):
-        while not condition():
-            await asyncio.sleep(0.005)
 
 
 class Server:

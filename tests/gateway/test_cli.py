@@ -12,7 +12,8 @@ from click.testing import CliRunner
 from gateway import Gateway, cli
 from gateway.config import load
 from gateway.control import administer
-from tests.gateway.running import CONFIG, eventually, logged_on, put
+from tests.conftest import eventually
+from tests.gateway.running import CONFIG, logged_on, put
 
 TEXT = b"a sentence to be found in the image"
 

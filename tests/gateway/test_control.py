@@ -18,7 +18,8 @@ from gateway.config import load
 from gateway.control import administer, codec
 from gateway.control.administration import TraceFilter
 from protocols.trace import TraceEvent
-from tests.gateway.running import CONFIG, eventually
+from tests.conftest import eventually
+from tests.gateway.running import CONFIG
 
 
 @pytest.fixture

@@ -10,7 +10,8 @@ from backends.errors import StoreLocked
 from gateway import ConfigError, Gateway, GatewayError
 from gateway.addresses import TcpAddress
 from gateway.status import OpenFile, Traffic
-from tests.gateway.running import eventually, get, in_memory, logged_on, put
+from tests.conftest import eventually
+from tests.gateway.running import get, in_memory, logged_on, put
 
 FILESTORE = {"protocol": "filestore-1983", "tcp": 0}
 NFILE = {"protocol": "nfile", "tcp": 0}

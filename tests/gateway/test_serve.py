@@ -18,7 +18,8 @@ from protocols.edinburgh.client import Client1983
 from protocols.edinburgh.errors import FilestoreError
 from protocols.nfile.client import NfileClient, NfileError
 from protocols.smfs.client import SmfsClient, SmfsError
-from tests.gateway.running import CONFIG, PROTOCOLS, eventually, get, logged_on, put, run_fsgate
+from tests.conftest import eventually
+from tests.gateway.running import CONFIG, PROTOCOLS, get, logged_on, put, run_fsgate
 
 SIZES = (0, 1, 511, 512, 513, 1_000_000)
 

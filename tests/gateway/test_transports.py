@@ -14,7 +14,8 @@ from protocols.edinburgh.client import Client1983
 from protocols.edinburgh.server import Filestore1983
 from protocols.smfs.client import SmfsClient
 from protocols.stream import Stream
-from tests.gateway.running import eventually, get, in_memory, put
+from tests.conftest import eventually
+from tests.gateway.running import get, in_memory, put
 from tests.protocols.ncpd import Daemon
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from protocols import ncp
 from protocols.smfs.client import SmfsClient
 from protocols.smfs.server import Smfs, SmfsOptions
+from tests.conftest import eventually
 from tests.protocols.ncpd import Daemon
-from tests.protocols.smfs.conftest import until
 
 
 @pytest.fixture(params=[True, False], ids=["listens for ever", "listens once"])
@@ -34,13 +34,13 @@ async def calls(network, monkeypatch):
     monkeypatch.setattr(ncp, "_LISTEN_AGAIN", 0.05)
     calls = asyncio.Queue()
     calls.listener = await ncp.listen(network[3].path, 1025, lambda *call: calls.put_nowait(call))
-    await until(lambda: network[3].listening)
+    await eventually(lambda: network[3].listening)
     yield calls
     await calls.listener.close()
 
 
 async def pair(network, calls):
-    await until(lambda: network[3].listening)
+    await eventually(lambda: network[3].listening)
     near = await ncp.connect(network[2].path, 3, 1025)
     far, host = await calls.get()
     assert host == 2
@@ -103,7 +103,7 @@ async def test_a_peer_that_takes_nothing_times_out(network, calls):
 
 async def test_a_missed_close_is_noticed_when_the_number_is_used_again(network, calls):
     first_near, first_far = await pair(network, calls)
-    await until(lambda: network[3].ends[1].reader)
+    await eventually(lambda: network[3].ends[1].reader)
     network[3].ends[1].reader = None
     await first_near.close()
     near, far = await pair(network, calls)
@@ -188,7 +188,7 @@ async def test_smfs_as_ucsbs_socket_1025(network, site, store):
         tasks.append(asyncio.create_task(smfs.attend(stream, f"host {host}", str(host))))
 
     listener = await ncp.listen(network[3].path, 1025, connected)
-    await until(lambda: network[3].listening)
+    await eventually(lambda: network[3].listening)
     async with await SmfsClient.call(network[2].path) as client:
         await client.upload("WORDS", data)
         assert await client.length("WORDS") == 72_000

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from gateway import Gateway
+from tests.conftest import eventually
 from tests.gateway.migrate.conftest import USERS, configured
-from tests.gateway.running import eventually
 from tests.protocols.ncpd import Daemon
 
 MEMORY = "{type: memory, size: 64MiB}"

@@ -14,6 +14,7 @@ from backends import IfExists, Removal
 from gateway.web.operation import _picture
 from protocols.edinburgh.client import Client1983
 from protocols.site import Limits
+from tests.conftest import eventually
 from tests.faulty import FaultyDevice
 
 DATA = random.Random(1).randbytes(1_000_000)
@@ -22,12 +23,6 @@ DATA = random.Random(1).randbytes(1_000_000)
 async def get(http, route, **parameters):
     answer = await http.get(f"/api/{route}", params=parameters, raise_for_status=True)
     return await answer.json()
-
-
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.01)
 
 
 async def begin(gateway, http, request, *headers):
@@ -72,7 +67,7 @@ async def test_an_unfinished_upload_leaves_the_old_content(gateway, http, alice,
     await alice.write_file("/alice/f", b"old")
     request = "PUT /api/content?path=/alice/f&again=true"
     _, writer = await begin(gateway, http, request, "Content-Length: 100")
-    await until(lambda: gateway.store.open_files)
+    await eventually(lambda: gateway.store.open_files)
     gateway.site.limits = Limits(transfer_timeout=0.05 if ending == "stall" else 300)
     writer.write(b"new")
     if ending == "reset":
@@ -81,7 +76,7 @@ async def test_an_unfinished_upload_leaves_the_old_content(gateway, http, alice,
         writer.write_eof()
     elif ending == "stop":
         await gateway._web.stop()
-    await until(lambda: not gateway.store.open_files)
+    await eventually(lambda: not gateway.store.open_files)
     assert await alice.read_file("/alice/f") == b"old"
     writer.close()
 
@@ -93,7 +88,7 @@ async def test_a_download_that_is_never_read_is_dropped(gateway, http, alice):
     gateway.site.limits = Limits(transfer_timeout=0.1)
     reader, writer = await begin(gateway, http, "GET /api/content?path=/bob/big")
     assert await reader.readline() == b"HTTP/1.1 200 OK\r\n"
-    await until(lambda: not gateway.store.open_files)
+    await eventually(lambda: not gateway.store.open_files)
     assert len(await reader.read()) < 24 * 2**20
     writer.close()
 
@@ -175,7 +170,7 @@ def test_the_picture_accounts_for_every_block_in_use(edges):
 
 async def test_a_flood_of_trace_events_is_counted_not_kept(gateway, http):
     async with await Client1983.connect(*gateway.address("filestore-1983")):
-        await until(lambda: gateway.site.clients)
+        await eventually(lambda: gateway.site.clients)
         (client,) = gateway.site.clients.values()
         async with http.get("/api/trace") as trace:
             await trace.content.readuntil(b"\n\n")

@@ -22,12 +22,6 @@ def nanoseconds(*when):
     return int(datetime(*when, tzinfo=UTC).timestamp()) * 10**9
 
 
-async def eventually(condition):
-    async with asyncio.timeout(PATIENCE):
-        while not condition():
-            await asyncio.sleep(0.005)
-
-
 class Wire:
     def __init__(self, reader, writer):
         self.reader = reader

@@ -6,7 +6,8 @@ import pytest
 
 from backends import Flag, Right
 from backends.errors import NotFound
-from tests.protocols.edinburgh.conftest import eventually, pattern
+from tests.conftest import eventually
+from tests.protocols.edinburgh.conftest import pattern
 
 FULL = pattern(512)
 

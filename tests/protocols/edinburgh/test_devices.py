@@ -9,7 +9,8 @@ from structlog.testing import capture_logs
 from backends import Access, Attributes, Privilege, Right
 from protocols.edinburgh.options import Edinburgh
 from protocols.site import ConsoleError, Limits
-from tests.protocols.edinburgh.conftest import KINDS, eventually, pattern
+from tests.conftest import eventually
+from tests.protocols.edinburgh.conftest import KINDS, pattern
 
 FULL = pattern(512)
 OPEN = {"protected": False}

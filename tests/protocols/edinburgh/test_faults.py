@@ -6,9 +6,9 @@ import re
 import pytest
 
 from backends import Store
-from tests.conftest import store_options
+from tests.conftest import eventually, store_options
 from tests.faulty import FaultyDevice, Given
-from tests.protocols.edinburgh.conftest import KINDS, eventually, pattern
+from tests.protocols.edinburgh.conftest import KINDS, pattern
 
 FULL = pattern(512)
 YEARS = pytest.mark.parametrize("year", KINDS)

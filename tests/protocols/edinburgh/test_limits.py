@@ -14,8 +14,8 @@ from protocols.edinburgh.commands import COMMANDS_1977, COMMANDS_1988
 from protocols.edinburgh.roster import Roster
 from protocols.site import Limits, Site
 from protocols.stream import Stream
-from tests.conftest import store_options
-from tests.protocols.edinburgh.conftest import KINDS, Wire, eventually, pattern
+from tests.conftest import eventually, store_options
+from tests.protocols.edinburgh.conftest import KINDS, Wire, pattern
 
 FULL = pattern(512)
 YEARS = pytest.mark.parametrize("year", KINDS)

@@ -8,7 +8,7 @@ import pytest
 from protocols.edinburgh.options import Edinburgh
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import Site
-from tests.protocols.edinburgh.conftest import eventually
+from tests.conftest import eventually
 
 APPEND = "import sys; open(sys.argv[1], 'ab').write(sys.stdin.buffer.read())"
 HANG = "import sys, time; open(sys.argv[1], 'ab').write(sys.stdin.buffer.read()); time.sleep(60)"

@@ -193,9 +193,3 @@ class User(Line):
 
 def marked(identifier):
     return MARK + record(data_token(identifier))
-
-
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.002)

@@ -5,7 +5,8 @@ import random
 import pytest
 
 from protocols.site import Limits
-from tests.protocols.nfile.peer import MARK, Line, assemble, data_token, marked, record, until
+from tests.conftest import eventually
+from tests.protocols.nfile.peer import MARK, Line, assemble, data_token, marked, record
 
 BIG = random.Random(1).randbytes(1_000_000)
 DUMMY = marked(b"USER-RESYNC-DUMMY")
@@ -66,7 +67,7 @@ async def test_a_reader_that_stalls_costs_little_memory_and_is_dropped(connect, 
             most = max(most, connection.wire.stream.transport.get_write_buffer_size())
         return connection.broken
 
-    await until(dropped)
+    await eventually(dropped)
     assert most < 2 * 2**20
     await user.ok('CLOSE "i"')
     assert await user.ask('OPEN "i" "/alice/huge" INPUT T') == "NET"
@@ -192,7 +193,7 @@ async def test_dropping_the_control_connection_aborts_everything(user, connect, 
     user.data.put(BIG)
     user.writer.close()
     assert await user.data.is_closed()
-    await until(lambda: not site.clients)
+    await eventually(lambda: not site.clients)
     with pytest.raises(ConnectionRefusedError):
         await Line.to(unused)
     assert store.open_files == 0
@@ -216,7 +217,7 @@ async def test_an_unused_data_port_expires(user, site):
     site.limits = Limits(request_timeout=0.05)
     await user.ok('DATA-CONNECTION "i2" "o2"')
     [dialogue] = next(iter(site.services.values())).dialogues
-    await until(lambda: dialogue.channels[b"i2"].connection.broken)
+    await eventually(lambda: dialogue.channels[b"i2"].connection.broken)
     assert await user.ask('DIRECTORY "i2" "/alice/" [] []') == "NET"
 
 

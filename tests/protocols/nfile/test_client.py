@@ -15,7 +15,8 @@ from protocols.nfile.client import FROM_UNIX, NfileClient, NfileError
 from protocols.nfile.responses import error_of, opening_of
 from protocols.nfile.server import Nfile, NfileOptions
 from protocols.stream import Stream
-from tests.protocols.nfile.peer import Line, until
+from tests.conftest import eventually
+from tests.protocols.nfile.peer import Line
 from tests.protocols.nfile.test_tokens import tokens
 
 BIG = random.Random(1).randbytes(3_000_000)
@@ -170,7 +171,7 @@ async def test_notifications_are_passed_on(dial, site):
     client, heard = await dial(), []
     client.on_notification(heard.append)
     await site.console("NOTIFY Tea")
-    await until(lambda: heard == ["Tea"])
+    await eventually(lambda: heard == ["Tea"])
 
 
 @pytest.fixture

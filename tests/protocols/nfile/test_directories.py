@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from backends import Attributes, Entry, IfExists, Session
-from tests.protocols.nfile.peer import until
+from tests.conftest import eventually
 
 
 @pytest.fixture
@@ -107,7 +107,9 @@ async def test_a_listing_is_made_no_faster_than_it_is_read(user, site, alice, mo
     await user.data.take(1)
     [dialogue] = next(iter(site.services.values())).dialogues
     transport = dialogue.channels[b"i"].connection.wire.stream.transport
-    await until(lambda: transport.get_write_buffer_size() > transport.get_write_buffer_limits()[1])
+    await eventually(
+        lambda: transport.get_write_buffer_size() > transport.get_write_buffer_limits()[1]
+    )
     for _ in range(20):
         await user.ok('HOME-DIRECTORY "bob"')
     assert transport.get_write_buffer_size() < 256 * 1024

@@ -8,9 +8,9 @@ import pytest
 from backends import Session, Store
 from backends.errors import Damaged
 from protocols.nfile.client import NfileError
-from tests.conftest import store_options
+from tests.conftest import eventually, store_options
 from tests.faulty import FaultyDevice, Given
-from tests.protocols.nfile.peer import EOF, until
+from tests.protocols.nfile.peer import EOF
 
 BIG = random.Random(2).randbytes(3_000_000)
 NO_ROOM = '(ASYNC-ERROR "o" "NMR" [RESTARTABLE T'
@@ -75,7 +75,7 @@ async def test_two_uploads_cannot_pass_the_quota_together(user, store):
     second = await user.data_connection("i2", "o2")
     await user.ok('OPEN "o2" "/alice/a" OUTPUT T')
     second.put(BIG[:100_000], eof=False)
-    await until(lambda: store.usage(store.accounts.get("alice")).blocks > 190)
+    await eventually(lambda: store.usage(store.accounts.get("alice")).blocks > 190)
     await user.ok('OPEN "o" "/alice/b" OUTPUT T')
     user.data.put(BIG[:100_000])
     assert (await user.hear()).startswith(NO_ROOM)

@@ -14,7 +14,8 @@ from protocols.nfile.commands import COMMANDS
 from protocols.nfile.server import Nfile, NfileOptions
 from protocols.site import ConsoleError, Limits
 from protocols.stream import Stream
-from tests.protocols.nfile.peer import EOF, User, assemble, record, until
+from tests.conftest import eventually
+from tests.protocols.nfile.peer import EOF, User, assemble, record
 from tests.protocols.nfile.test_tokens import tokens
 
 SERVING = 'HOME-DIRECTORY "bob"'
@@ -306,5 +307,5 @@ async def test_fuzz_any_order_of_commands_gets_answers_and_leaves_nothing_open(
         while not (await user.hear()).startswith('(HOME-DIRECTORY "sync"'):
             pass
     user.writer.close()
-    await until(lambda: not site.clients)
+    await eventually(lambda: not site.clients)
     assert store.open_files == 0

@@ -16,6 +16,7 @@ from protocols.sftp.describe import describe
 from protocols.sftp.scp import Command
 from protocols.sftp.server import Sftp
 from protocols.site import Limits
+from tests.conftest import eventually
 from tests.protocols.sftp.conftest import connect
 
 
@@ -33,12 +34,6 @@ async def subsystem(ssh, **options):
 async def exchange(writer, reader, packet):
     writer.write(string(packet))
     return await reader.readexactly(int.from_bytes(await reader.readexactly(4)))
-
-
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.01)
 
 
 async def test_passwords_and_keys(port, store):
@@ -135,7 +130,7 @@ async def test_an_unfinished_upload_leaves_the_old_content(ssh, site, store, ali
         "stall": lambda: writer.write(b"\0\0"),
         "shutdown": serving[0].cancel,
     }[ending]()
-    await until(lambda: not store.open_files)
+    await eventually(lambda: not store.open_files)
     assert await alice.read_file("/alice/f") == b"old"
 
 
@@ -144,7 +139,7 @@ async def test_an_unfinished_scp_leaves_the_old_content(ssh, store, alice, rest)
     await alice.write_file("/alice/f", b"old")
     done = await ssh.run("scp -t .", input=b"C0644 3 f\n" + rest, encoding=None)
     assert done.stdout.startswith(b"\0\0")
-    await until(lambda: not store.open_files)
+    await eventually(lambda: not store.open_files)
     assert await alice.read_file("/alice/f") == b"old"
 
 
@@ -166,7 +161,7 @@ async def test_a_client_that_never_reads_is_held_back_then_dropped(ssh, site, st
     if window == 2**31:
         ssh._transport.pause_reading()
     writer.write(string(b"\x05\0\0\0\x02" + handle + bytes(8) + b"\0\x04\0\0") * 4096)
-    await until(lambda: not store.open_files)
+    await eventually(lambda: not store.open_files)
     assert client.requests < 200
     ssh.abort()
 
@@ -177,7 +172,7 @@ async def test_silence_and_endless_packets_before_logon_are_cut_off(port, site):
         reader, writer = await asyncio.open_connection("127.0.0.1", port)
         assert await reader.readline() == b"SSH-2.0-fsgate\r\n"
         writer.write(b"SSH-2.0-test\r\n" + sent)
-        await until(lambda: not site.clients)
+        await eventually(lambda: not site.clients)
         writer.transport.abort()
 
 
@@ -246,5 +241,5 @@ async def test_fuzz_scp(ssh, store, command, parts):
             writer.write(b"".join(parts))
             writer.write_eof()
         await writer.wait_closed()
-        await until(lambda: not store.open_files)
+        await eventually(lambda: not store.open_files)
     assert [event for event in logged if event["log_level"] == "error"] == []

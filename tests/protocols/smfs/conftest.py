@@ -14,12 +14,6 @@ def octets(text):
     return b"".join(p.encode() if n % 2 else bytes.fromhex(p.replace(" ", "")) for n, p in parts)
 
 
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.005)
-
-
 class Caller:
     """A raw connection, which knows nothing of SMFS."""
 

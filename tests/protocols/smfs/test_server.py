@@ -8,7 +8,8 @@ from protocols.frontend import ListenerError
 from protocols.site import Limits
 from protocols.smfs.server import Smfs, SmfsOptions
 from protocols.smfs.wire import reset
-from tests.protocols.smfs.conftest import Caller, octets, serving, until
+from tests.conftest import eventually
+from tests.protocols.smfs.conftest import Caller, octets, serving
 
 OLD = "02 0000 01'F' 00001000 03 2000 00000014 123450"
 
@@ -21,7 +22,7 @@ async def writing(smfs, store, command):
     """Leave a file of 20 bits with a command in the middle of its DATA."""
     await smfs.exchange(OLD, "02 03")
     smfs.send(command)
-    await until(lambda: store.open_files)
+    await eventually(lambda: store.open_files)
 
 
 async def test_a_close_completes_an_update(smfs, ucsb, store):
@@ -44,9 +45,9 @@ async def test_a_replace_cut_short_keeps_the_old_content(smfs, ucsb, store):
 
 async def test_commands_count_though_their_sender_has_gone(smfs, ucsb, site):
     smfs.send(OLD + "03 2000 00000004 60" * 20)
-    await until(lambda: site.clients)
+    await eventually(lambda: site.clients)
     await smfs.stream.close()
-    await until(lambda: not site.clients)
+    await eventually(lambda: not site.clients)
     assert await content(ucsb) == (100, "12345" + "6" * 20 + "0")
 
 
@@ -59,7 +60,7 @@ async def test_any_other_ending_leaves_the_file_as_it_was(site, store, ucsb, op,
         await writing(smfs, store, f"{op} 2000 ffffffff abcd")
         if ending == "reset":
             reset(smfs.stream)
-        await until(lambda: ending == "shutdown" or not site.clients)
+        await eventually(lambda: ending == "shutdown" or not site.clients)
     smfs.stream.abort()
     assert await content(ucsb) == (20, "123450")
     assert (store.open_files, len(await ucsb.versions("/ucsb/F"))) == (0, 1)
@@ -109,9 +110,9 @@ async def test_an_idle_series_lets_go_of_its_file(call, site, store, ucsb):
     smfs = await call()
     await ucsb.write_file("/ucsb/F", b"abc")
     await smfs.exchange("05 0000 01'F' 00000008", "05 00000008 'a'")
-    await until(lambda: not store.open_files)
+    await eventually(lambda: not store.open_files)
     await smfs.exchange("05 6000", "05 00000008 'b'")
-    await until(lambda: not store.open_files)
+    await eventually(lambda: not store.open_files)
     await ucsb.write_file("/ucsb/F", b"xyz")
     await smfs.exchange("05 6000", "27")
 
@@ -151,10 +152,10 @@ async def test_a_client_that_never_reads_costs_little_and_is_dropped(call, site,
     deaf, other = await call(), await call()
     deaf.stream.transport.pause_reading()
     deaf.send("05 0000 01'F' 18000000")
-    await until(lambda: store.open_files)
+    await eventually(lambda: store.open_files)
     stream = next(client.stream for client in site.clients.values() if client.sessions)
     await other.exchange("06 0000 01'F' 00000008 01", "06 00000008")
-    await until(lambda: len(site.clients) == 1)
+    await eventually(lambda: len(site.clients) == 1)
     assert stream.sent < 24 * 2**20
     await other.expect_in_step()
 
@@ -177,7 +178,7 @@ async def test_two_uploads_cannot_together_pass_the_quota(call, store, ucsb):
     await ucsb.write_file("/ucsb/F", b"")
     await ucsb.write_file("/ucsb/G", b"")
     first.send("03 0000 01'F' 00003008", bytes(1536))
-    await until(lambda: store.usage(ucsb.account).blocks == 3)
+    await eventually(lambda: store.usage(ucsb.account).blocks == 3)
     await second.exchange("03 0000 01'G' 00003000", "22", bytes(1536))
     await first.exchange("00", "03")
 
