@@ -10,7 +10,7 @@ from typing import cast
 from backends.devices import Buffer
 
 _HIGH_WATER = 256 * 1024
-_LOOPBACK_BUFFER = 192 * 1024
+_LOOPBACK_BUFFER = 512 * 1024
 
 
 class LineTooLong(Exception):
@@ -236,7 +236,7 @@ class Stream(asyncio.Protocol):
 
 
 def _tune(transport: asyncio.BaseTransport) -> None:
-    """Within one machine there is no delay to cover, and a small buffer stays in cache."""
+    """Within one machine there is no delay to cover, and a modest buffer stays in cache."""
     peer = transport.get_extra_info("peername")
     if isinstance(peer, tuple) and peer[0] in ("127.0.0.1", "::1"):
         with suppress(OSError):

@@ -27,9 +27,8 @@ USAGE = struct.Struct(">qqq")
 ALIAS_MARK = struct.Struct(">qq")
 """The last serial that a world has seen, and the last large number that it gave an alias."""
 
-_FIXED_FIELDS = (
-    *("id", "kind", "flags", "data_kind", "byte_size", "partition", "access", "owner"),
-    *("supervisor", "creator", "references", "content", "extents", "bits", "reserved"),
+_OWN_FIELDS = (
+    *("references", "content", "extents", "bits", "reserved"),
     *("created", "modified", "accessed"),
 )
 _RARE_FIELDS = {
@@ -134,34 +133,43 @@ def encode_header(header: Header) -> bytes:
 @lru_cache(maxsize=2048)
 @decoder
 def decode_header(value: bytes) -> Header:
-    *fixed, author_length, name_length = _HEADER.unpack_from(value)
-    author_end = _HEADER.size + author_length
-    names_end = author_end + name_length
-    kind, flags, data_kind, _, partition, classes = fixed[1:7]
-    found = dict(zip(_FIXED_FIELDS, fixed, strict=True))
-    found.update(
-        _decode_rare(classes, value[names_end:]),
-        kind=_KINDS[kind],
-        flags=_FLAGS[flags],
-        data_kind=_DATA_KINDS[data_kind],
-        partition=partition.decode(),
+    fixed = _HEADER.unpack_from(value)
+    author_end = _HEADER.size + fixed[-2]
+    names_end = author_end + fixed[-1]
+    header = altered(_template(*fixed[1:10], value[names_end:]))
+    vars(header).update(
+        zip(_OWN_FIELDS, fixed[10:], strict=False),
+        id=fixed[0],
         author=value[_HEADER.size : author_end].decode(),
         creation_name=value[author_end:names_end].decode(),
     )
-    return altered(BLANK, **found)
+    return header
 
 
 @lru_cache(maxsize=64)
-def _decode_rare(classes: bytes, value: bytes) -> dict[str, Any]:
-    """A header's access and its rare fields, which many files have in common."""
-    rare = decode_json(value, _RARE_MEMBERS) if value else {}
-    rare["access"] = _access(classes, rare.pop("groups", ()))
+def _template(*shared: Any) -> Header:
+    """The part of a header that many files have in common, and that costs most to decode."""
+    kind, flags, data_kind, byte_size, partition, classes, owner, supervisor, creator, tail = shared
+    rare = decode_json(tail, _RARE_MEMBERS) if tail else {}
+    access = _access(classes, rare.pop("groups", ()))
     if defaults := rare.get("defaults"):
         rare["defaults"] = _access(bytes(defaults[:4]), defaults[4])
         rare["default_flags"] = Flag(defaults[5])
     if "properties" in rare:
         rare["properties"] = MappingProxyType(rare["properties"])
-    return rare
+    return altered(
+        BLANK,
+        kind=_KINDS[kind],
+        flags=_FLAGS[flags],
+        data_kind=_DATA_KINDS[data_kind],
+        byte_size=byte_size,
+        partition=partition.decode(),
+        access=access,
+        owner=owner,
+        supervisor=supervisor,
+        creator=creator,
+        **rare,
+    )
 
 
 def encode_extent(extent: Extent) -> bytes:
