@@ -53,3 +53,10 @@ class Backend(Options):
         A backend that has to make its device also formats it, with
         `backends.volume.root.format_devices`. One that exists is returned untouched.
         """
+
+    def vacancy(self) -> str | None:
+        """Where `open` would make a new store, such as "at PATH"; or None if it would not.
+
+        It is optional. `fsgate check` and `backup` ask, so as not to vouch for an empty one.
+        """
+        return None

@@ -87,6 +87,12 @@ class ImageBackend(Backend):
         except OSError as error:
             raise DeviceError(f"{self.path} could not be opened: {error.strerror}.") from error
 
+    def vacancy(self) -> str | None:
+        try:
+            return None if self.path.exists() else f"at {self.path}"
+        except OSError:
+            return None  # Opening it will say what is wrong.
+
     def _make(self) -> None:
         # An unplugged disk must not turn into a file in /dev, nor a dangling link into a store.
         where = self.path.absolute()

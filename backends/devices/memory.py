@@ -48,3 +48,6 @@ class MemoryBackend(Backend):
         devices = [MemoryDevice(self.size)]
         format_devices(devices)
         return devices
+
+    def vacancy(self) -> str | None:
+        return "in memory while no gateway runs"

@@ -64,3 +64,7 @@ class MirrorBackend(Backend):
                 raise DeviceError(f"No device of the mirror can be used. {' '.join(failures)}")
             on_failure.pop_all()
         return opened
+
+    def vacancy(self) -> str | None:
+        places = [member.vacancy() for member in self.devices]
+        return " or ".join(dict.fromkeys(filter(None, places))) if all(places) else None

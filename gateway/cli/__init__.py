@@ -84,8 +84,11 @@ class _LazyGroup(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
-        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            try:
+                return super().invoke(ctx)
+            finally:
+                sys.stdout.flush()  # At the exit, a failure would be Python's to report.
+        except (click.ClickException, click.exceptions.Exit, click.Abort):
             raise
         except Exception as error:
             if os.environ.get("FSGATE_TRACEBACK"):
@@ -93,11 +96,24 @@ class _LazyGroup(click.Group):
             _fail(error)
 
 
+def _output_is_closed() -> bool:
+    import select
+
+    poll = select.poll()
+    try:
+        poll.register(sys.stdout, select.POLLERR | select.POLLHUP)
+    except ValueError:  # It is no file.
+        return False
+    return bool(poll.poll(0))
+
+
 def _fail(error: BaseException) -> NoReturn:
     from protocols.trace import printable
 
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
+    if isinstance(error, BrokenPipeError) and _output_is_closed():
+        raise error  # For click, which ends silently.
     lines = map(str, error.faults) if isinstance(error, ConfigError) else [_sentence(error)]
     for line in lines:
         click.echo(f"fsgate: {printable(line)}", err=True)
@@ -141,6 +157,7 @@ def fsgate(ctx: click.Context, config: Path | None) -> None:
 def main() -> None:
     if not sys.warnoptions:
         warnings.simplefilter("ignore")  # What libraries deprecate is no concern of an operator's.
+    sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale lacks.
     try:

@@ -41,11 +41,11 @@ class Context:
             return load(self.path)
 
     def administer(
-        self, *, live: bool = False, apply_users: bool = True
+        self, *, live: bool = False, apply_users: bool = True, create: bool = True
     ) -> AbstractAsyncContextManager["Administration"]:
         from gateway.control import administer
 
-        return administer(self.config, live=live, apply_users=apply_users)
+        return administer(self.config, live=live, apply_users=apply_users, create=create)
 
 
 def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..., T]:

@@ -116,8 +116,11 @@ async def _write_and_read(gateway: Gateway, password: str, writer: str) -> None:
     run, name = _WORLDS[writer]
     data = f"Hello from {writer}.\n".encode()
     click.secho(f"{writer} writes {name}", bold=True)
-    with gateway.site.tracer.watch(partial(_show, writer)):
+    events: list[TraceEvent] = []  # A watcher runs within the server, so it must not print.
+    with gateway.site.tracer.watch(events.append):
         await run(Errand(gateway.address(writer), password, name, data))
+    for event in events:
+        _show(writer, event)
     async with gateway.store.administrator() as session:
         newest, *_ = [entry async for entry in session.list(f"/{_USER}", Order.NEWEST_FIRST)]
     rows = []

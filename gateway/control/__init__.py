@@ -26,18 +26,19 @@ _LOOK_AGAIN = 0.05
 
 @asynccontextmanager
 async def administer(
-    config: Config, *, live: bool = False, apply_users: bool = True
+    config: Config, *, live: bool = False, apply_users: bool = True, create: bool = True
 ) -> AsyncIterator[Administration]:
     """Reach the store through its gateway's control socket, or else open it here.
 
     If another command has it open, or a gateway is starting or stopping, this waits a while.
-    With `live`, only a running gateway will do. Without `apply_users`, opening changes nothing.
+    With `live`, only a running gateway will do. Without `apply_users`, no account changes.
+    Without `create`, a store that is not there yet is refused.
     """
     deadline = time.monotonic() + _PATIENCE
     async with AsyncExitStack() as stack:
         while True:
             try:
-                administration = await _reach(stack, config, live, apply_users)
+                administration = await _reach(stack, config, live, apply_users, create)
                 break
             except StoreLocked:
                 if time.monotonic() > deadline:
@@ -47,13 +48,17 @@ async def administer(
 
 
 async def _reach(
-    stack: AsyncExitStack, config: Config, live: bool, apply_users: bool
+    stack: AsyncExitStack, config: Config, live: bool, apply_users: bool, create: bool
 ) -> Administration:
     if config.control and (connection := await Connection.open(config.control)):
         stack.push_async_callback(connection.close)
         return cast(Administration, await RemoteAdministration.over(connection))
     if live:
         raise GatewayError("No gateway is running; start one with `fsgate serve`.")
+    if not create and (where := config.store.backend.vacancy()):
+        raise GatewayError(
+            f"There is no store {where}; check `store.backend` in the configuration."
+        )
     from gateway.core import Gateway
 
     if apply_users and isinstance(config.store.backend, MemoryBackend):

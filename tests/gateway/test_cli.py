@@ -1,7 +1,9 @@
 """The commands that look after the store and the gateway."""
 
 import asyncio
+import errno
 import json
+import os
 import subprocess
 import sys
 
@@ -13,7 +15,7 @@ from gateway import Gateway, cli
 from gateway.config import load
 from gateway.control import administer
 from tests.conftest import eventually
-from tests.gateway.running import CONFIG, logged_on, put
+from tests.gateway.running import CONFIG, FSGATE, environment, logged_on, put
 
 TEXT = b"a sentence to be found in the image"
 
@@ -86,6 +88,63 @@ async def test_a_backup_restores_onto_another_backend(either_way, fsgate, tmp_pa
     async with administer(load(other)) as admin:
         assert await admin.session.read_file("/alice/a") == TEXT * 500
     assert json.loads((await fsgate("-c", other, "check", "--json")).stdout)["files"] == 1
+
+
+MIRROR = "{type: mirror, devices: [{type: image, path: one.img}, {type: image, path: two.img}]}"
+
+
+@pytest.mark.parametrize(
+    ("backend", "named"),
+    [
+        ("{type: image, path: stoer.img}", "stoer.img"),
+        (MIRROR, "two.img"),
+        ("{type: memory}", "mem"),
+    ],
+)
+async def test_check_and_backup_make_no_store(fsgate, config_file, tmp_path, backend, named):
+    config_file.write_text(f"store: {{backend: {backend}}}")
+    for command in (["check"], ["check", "--repair"], ["backup", tmp_path / "backup"]):
+        (line,) = (await fsgate(*command, status=1)).stderr.splitlines()
+        assert line.startswith("fsgate: There is no store ") and named in line
+    assert list(tmp_path.iterdir()) == [config_file]
+
+
+@pytest.mark.parametrize("lost", ["one.img", "two.img"])
+async def test_check_and_backup_need_one_member_of_a_mirror(fsgate, config_file, tmp_path, lost):
+    config_file.write_text(f"store: {{backend: {MIRROR}}}\nusers: {{alice: {{}}}}")
+    await write(config_file)
+    for command, said in [(["check"], "1 file,"), (["backup", tmp_path / "backup"], "verified")]:
+        (tmp_path / lost).unlink()
+        assert said in (await fsgate(*command)).stdout
+
+
+@pytest.mark.parametrize(
+    "command", ["demo", "serve", "cat store:/alice/a", "copy store:/alice/a b", "--help"]
+)
+async def test_a_closed_output_ends_a_command_silently(config_file, command):
+    await write(config_file)
+    reading, writing = os.pipe()
+    with open(reading, "rb") as output:
+        process = subprocess.Popen(
+            [*FSGATE, *command.split()],
+            cwd=config_file.parent,
+            env=environment(FSGATE_LOG_LEVEL="error", PYTHONUNBUFFERED=""),
+            stdout=writing,
+            stderr=subprocess.PIPE,
+        )
+        os.close(writing)
+        if command == "demo":  # It is then in the middle of an exchange.
+            output.readline()
+    assert (process.communicate()[1], process.returncode) == (b"", 1)
+
+
+async def test_any_other_broken_pipe_is_reported(fsgate, monkeypatch):
+    async def broken(self):
+        raise BrokenPipeError(errno.EPIPE, "Broken pipe")
+
+    monkeypatch.delenv("FSGATE_TRACEBACK", raising=False)
+    monkeypatch.setattr(Gateway, "status", broken)
+    assert (await fsgate("status", status=1)).stderr == "fsgate: Broken pipe.\n"
 
 
 async def test_init_formats_only_on_purpose(fsgate, config_file, tmp_path):

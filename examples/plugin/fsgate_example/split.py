@@ -83,3 +83,6 @@ class SplitBackend(Backend):
         if new:
             format_devices(devices)
         return devices
+
+    def vacancy(self) -> str | None:
+        return None if self.directory.exists() else f"in {self.directory}"
