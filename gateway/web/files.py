@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from aiohttp import web
 from pydantic import Field
 
-from backends import Attributes, Entry, Kind, Ref, Right, Session
-from backends.errors import StoreError
+from backends import Attributes, Entry, Kind, Ref, Removal, Right, Session
+from backends.errors import NotFound, StoreError
 from backends.names import fold, join
 from backends.options import Options
 from gateway.web.logons import Logons
@@ -24,10 +24,11 @@ Rights = list[Literal["read", "modify", "append", "exchange", "link", "obey", "c
 class Target(Options):
     path: str
     version: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    transient: bool = False
 
     @property
     def ref(self) -> Ref:
-        return Ref(self.path, self.version)
+        return Ref(self.path, self.version, transient=self.transient)
 
 
 class Page(Options):
@@ -57,27 +58,31 @@ class Files:
         return [
             web.get("/api/list", self._list),
             web.get("/api/entry", self._entry),
-            web.post("/api/{change:mkdir|remove|undelete|expunge}", self._change),
+            web.post("/api/{change:mkdir|remove|undelete|expunge|keep|discard}", self._change),
             web.post("/api/rename", self._rename),
             web.post("/api/permit", self._permit),
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
-        """A page of names, each by its newest version, or a deleted one if it has no other."""
+        """A page of names, each by its newest version, or a deleted one if it has no other.
+
+        A name's transient file has a row of its own, since it too counts against the quota.
+        """
         session, page = self._logons.session(request), Page.model_validate(dict(request.query))
         directory = await session.stat(page.path)
         after = Entry(join("/", page.after), directory.header, version=1) if page.after else None
-        names: dict[str, Entry] = {}
-        deleted, resume = 0, None
-        async with aclosing(session.list(directory.path, after=after, deleted=True)) as entries:
+        rows: dict[tuple[str, bool], Entry] = {}
+        deleted, resume, last = 0, None, ""
+        listing = session.list(directory.path, after=after, deleted=True, transient=True)
+        async with aclosing(listing) as entries:
             async for entry in entries:
-                if (key := fold(entry.name)) not in names and len(names) == _PAGE:
-                    resume = next(reversed(names.values())).name
+                if len(rows) >= _PAGE and fold(entry.name) != fold(last):
+                    resume = last
                     break
-                deleted += entry.deleted
-                if key not in names or not entry.deleted:
-                    names[key] = entry
-        listed = [self._summary(entry) for entry in names.values()]
+                deleted, last = deleted + entry.deleted, entry.name
+                if (key := (fold(last), entry.transient)) not in rows or not entry.deleted:
+                    rows[key] = entry
+        listed = [self._summary(entry) for entry in rows.values()]
         return web.json_response(
             {"path": directory.path, "entries": listed, "deleted": deleted, "next": resume}
         )
@@ -124,6 +129,13 @@ class Files:
                 await session.undelete(target.ref)
             case "expunge":
                 await session.expunge(target.path)
+            case "keep":
+                await session.make_accessible(target.path)
+            case "discard":
+                entry = await session.stat(Ref(target.path, transient=True, follow=False))
+                if not entry.transient:  # The reference has fallen back on the newest version.
+                    raise NotFound(f"{entry.path} no longer has a transient file.", entry.path)
+                await session.remove(entry.ref, Removal.VERSION)
         return web.json_response({})
 
     async def _rename(self, request: web.Request) -> web.Response:
@@ -152,6 +164,7 @@ class Files:
             "owner": self._accounts.name_of(entry.header.owner),
             "version": entry.version,
             "deleted": entry.deleted,
+            "transient": entry.transient,
         }
 
 

@@ -1,6 +1,6 @@
 // A directory: its entries, and the label of the one chosen.
 
-import { get, place, post } from "./api.js";
+import { get, place, post, url } from "./api.js";
 import { ask, bar, button, fill, h, icon, notify } from "./dom.js";
 import { count, day, join, name, size } from "./format.js";
 import { label } from "./label.js";
@@ -29,7 +29,7 @@ export async function showFiles(main, { account, parameters, signal }) {
     }
     shown += listing.entries.filter((entry) => !entry.deleted).length;
     deleted += listing.deleted;
-    rows.append(...listing.entries.map((entry) => (entry.deleted ? deletedRow(entry) : row(entry))));
+    rows.append(...listing.entries.map((entry) => (entry.transient ? transientRow : entry.deleted ? deletedRow : row)(entry)));
     fill(foot,
       !rows.children.length && h("p.empty", "Nothing is here yet. Drop files on this page to add them."),
       listing.next && button("Show more", () => list(listing.next)),
@@ -65,6 +65,28 @@ export async function showFiles(main, { account, parameters, signal }) {
     return h("tr.deleted",
       h("td.name", h("s", icon(entry.kind), name(entry.name))),
       h("td.number", h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: restore }, "Restore")),
+      h("td.wide.date", day(entry.modified)), h("td.wide", entry.owner), h("td.about"));
+  }
+
+  function transientRow(entry) {
+    const path = join(directory, entry.name);
+    const action = (confirm, detail, grave) => {
+      async function onclick() {
+        if (!(await ask({ title: `${confirm} transient ${entry.name}?`, detail, confirm, grave }))) return;
+        await post(confirm.toLowerCase(), { path });
+        await changed(grave ? chosen : entry.name);
+      }
+      return h("button.quiet", { "aria-label": `${confirm} transient ${entry.name}`, onclick }, confirm);
+    };
+    const href = url("content", { path, transient: true });
+    return h("tr.transient",
+      h("td.name",
+        h("a", { href, download: true, "aria-label": `Download transient ${entry.name}` }, icon("download"), name(entry.name)),
+        h("p.note", "Transient: never properly closed."),
+        h("div.tools",
+          action("Keep", "It may be incomplete. It becomes the newest version under its name.", false),
+          action("Discard", "This cannot be undone. Other versions under its name stay.", true))),
+      h("td.number", size(entry.size)),
       h("td.wide.date", day(entry.modified)), h("td.wide", entry.owner), h("td.about"));
   }
 

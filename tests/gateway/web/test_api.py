@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
 from backends import IfExists, Removal
+from backends.volume.root import format_devices
+from gateway import Gateway
 from gateway.web.operation import _picture
 from protocols.edinburgh.client import Client1983
 from protocols.site import Limits
@@ -148,6 +150,33 @@ async def test_a_listing_pages_by_name_and_shows_what_can_be_restored(http, alic
     assert (first["path"], first["deleted"], second["next"]) == ("/alice", 1, None)
 
 
+async def test_transient_files_are_listed_and_can_be_kept_or_discarded(
+    http, visit, alice, monkeypatch
+):
+    monkeypatch.setattr("gateway.web.files._PAGE", 2)
+    await alice.write_file("/alice/b", b"whole")
+    for name in "abc":
+        await (writer := await alice.create(f"/alice/{name}")).write(b"part")
+        await writer.abandon()
+    first = await get(http, "list", path="/alice")
+    second = await get(http, "list", path="/alice", after=first["next"])
+    shown = [(e["name"], e["transient"]) for e in first["entries"] + second["entries"]]
+    assert shown == [("a", True), ("b", True), ("b", False), ("c", True)]
+    route, bob = "/api/content?path=/alice/b&transient=true", await visit("bob", "qwerty")
+    assert await (await http.get(route)).read() == b"part"
+    assert (await bob.get(route)).status == 403
+    for client, change, name, status in [
+        (bob, "keep", "a", 403),
+        (bob, "discard", "b", 403),
+        (http, "keep", "a", 200),
+        (http, "discard", "b", 200),
+        (http, "discard", "b", 404),  # A page that is out of date must not delete the whole file.
+    ]:
+        answer = await client.post(f"/api/{change}", json={"path": f"/alice/{name}"})
+        assert answer.status == status
+    assert [await alice.read_file(f"/alice/{name}") for name in "ab"] == [b"part", b"whole"]
+
+
 async def test_the_disk_highlights_a_files_blocks(http, alice):
     await alice.write_file("/alice/f", DATA[: 10 * 4096])
     disk = await get(http, "disk", path="/alice/f")
@@ -196,3 +225,18 @@ async def test_metrics_and_health_need_no_logon(gateway, visit):
     assert samples["fsgate_connections_total", "nfile"] == 0
     assert samples["fsgate_store_free_bytes", None] == gateway.store.space().free
     assert "alice" not in text
+
+
+async def test_a_mirror_that_loses_a_device_is_degraded(configuration, monkeypatch):
+    format_devices(devices := [FaultyDevice(4 * 2**20) for _ in range(2)])
+    monkeypatch.setattr("backends.devices.memory.MemoryBackend.open", lambda self: devices)
+    async with (
+        Gateway(configuration) as gateway,
+        aiohttp.ClientSession(f"http://{gateway.address('web')}") as http,
+    ):
+        assert await (await http.get("/health")).json() == {"status": "ok"}
+        devices[1].broken = {"read", "write", "flush"}
+        await gateway.store.administrator().write_file("/alice/f", b"new")
+        health = await http.get("/health")
+        assert (health.status, await health.json()) == (200, {"status": "degraded"})
+        assert "fsgate_store_lost_devices 1.0" in await (await http.get("/metrics")).text()

@@ -147,6 +147,27 @@ async def test_by_keyboard_on_a_phone_with_markup_kept_as_text(page, gateway):
     await expect(page.get_by_role("button", name="Log on")).to_be_visible()
 
 
+async def test_transient_files(page, alice):
+    await alice.write_file("/alice/b", b"whole")
+    for name in "ab":
+        await (writer := await alice.create(f"/alice/{name}")).write(b"part")
+        await writer.abandon()
+    await page.set_viewport_size({"width": 360, "height": 740})
+    await log_on(page, "alice", "shrdlu")
+    async with page.expect_download() as started:
+        await link(page, "Download transient b").click()
+    assert (await (await started.value).path()).read_text() == "part"
+    await require_no_sideways_scroll(page)
+    await press(page, "Keep transient a")
+    await press(page.get_by_role("dialog"), "Keep")
+    await expect(page.get_by_label("Preview")).to_have_text("part")
+    await press(page, "Close")
+    await press(page, "Discard transient b")
+    await press(page.get_by_role("dialog"), "Discard")
+    await expect(page.locator("tr.transient")).to_have_count(0)
+    assert await alice.read_file("/alice/b") == b"whole"
+
+
 async def require_no_sideways_scroll(page):
     assert await page.evaluate("document.documentElement.scrollWidth") == 360
 
