@@ -21,6 +21,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+	$(BIN)/mypy --strict examples/plugin/fsgate_example
 	$(BIN)/lint-imports
 
 wheel: $(VENV)/.dev

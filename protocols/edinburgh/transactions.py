@@ -58,13 +58,13 @@ class Transaction:
 
     async def write_next(self, data: bytes) -> None:
         """Write a block that has been admitted."""
-        raise NotImplementedError
+        raise Refusal(Code.NOT_ALLOWED)
 
     def admit_at(self, block: int) -> None:
         raise Refusal(Code.NOT_ALLOWED)
 
     async def write_at(self, block: int, data: bytes) -> None:
-        raise NotImplementedError
+        raise Refusal(Code.NOT_ALLOWED)
 
     def reset(self, block: int) -> None:
         if (block - 1) * BLOCK >= self.source.size:

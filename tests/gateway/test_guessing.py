@@ -1,0 +1,81 @@
+"""Every door slows a guesser, even one who makes a new connection for each guess."""
+
+import asyncio
+from types import SimpleNamespace
+
+import aiohttp
+import asyncssh
+import pytest
+
+from gateway import Gateway
+from protocols.errors import ServerRefused
+from protocols.nfile.client import NfileClient
+from protocols.smfs.client import SmfsClient
+from tests.gateway.running import EDINBURGH, PROTOCOLS
+
+CONFIG = {
+    "store": {"backend": {"type": "memory"}, "hash_cost": 1, "guess_delay": 1000},
+    "users": {"alice": {"password": "shrdlu"}, "bob": {"password": "qwerty"}, "ucsb": {}},
+    "listeners": [
+        {"protocol": protocol, "tcp": 0, **({"user": "ucsb"} if protocol == "smfs" else {})}
+        for protocol in [*PROTOCOLS, "sftp"]
+    ],
+    "web": {"tcp": 0},
+}
+
+
+async def by_logon(protocol, address, guess):
+    async with await EDINBURGH[protocol].connect(*address) as client:
+        await client.logon("ALICE", guess)
+
+
+async def by_quote(protocol, address, guess):
+    async with await EDINBURGH[protocol].connect(*address) as client:
+        await client.logon("BOB", "QWERTY")
+        await client.quote(guess)
+        await client.openr("ALICE.F" if protocol == "filestore-1977" else "ALICE:F")
+
+
+async def by_smfs(_, address, guess):
+    async with await SmfsClient.connect(*address) as client:
+        await client.length("F", password=guess)
+
+
+async def by_nfile(_, address, guess):
+    await NfileClient.connect(*address, "alice", guess)
+
+
+async def by_sftp(_, address, guess):
+    alone = {"known_hosts": None, "client_keys": None, "agent_path": None, "config": None}
+    await asyncssh.connect(*address, username="alice", password=guess, **alone)
+
+
+async def by_web(_, address, guess):
+    async with aiohttp.ClientSession(f"http://{address}", raise_for_status=True) as http:
+        await http.post("/api/logon", json={"name": "alice", "password": guess})
+
+
+@pytest.mark.parametrize(
+    ("protocol", "attempt"),
+    [
+        *((protocol, way) for protocol in EDINBURGH for way in (by_logon, by_quote)),
+        *(("smfs", by_smfs), ("nfile", by_nfile), ("sftp", by_sftp), ("web", by_web)),
+    ],
+)
+async def test_after_three_wrong_guesses_each_waits_twice_as_long(protocol, attempt, monkeypatch):
+    waits = []
+
+    async def sleep(seconds):
+        waits.append(round(seconds, -3))
+
+    recording = SimpleNamespace(**vars(asyncio) | {"sleep": sleep})
+    monkeypatch.setattr("backends.passwords.asyncio", recording)
+    async with Gateway(CONFIG) as gateway:
+        await gateway.store.administrator().write_file("/alice/f", b"closed")
+        async with await SmfsClient.connect(*gateway.address("smfs")) as smfs:
+            await smfs.upload("F", b"guarded", access_password="SESAME")
+        waits.clear()
+        for number in range(6):
+            with pytest.raises((ServerRefused, asyncssh.PermissionDenied, aiohttp.ClientError)):
+                await attempt(protocol, gateway.address(protocol), f"WRONG{number}")
+    assert waits == [1000, 2000, 4000]
