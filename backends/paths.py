@@ -118,6 +118,15 @@ class Paths:
         self.caller.require(place.found.header, any_of, place.path, in_directory=True)
         return place.found
 
+    def unique(self, ref: Ref) -> Ref:
+        """`ref` with a number on the end of its name, which nothing has or is being given."""
+        while True:
+            numbered = Ref(f"{ref.path}{self.catalog.new_id()}", follow=False)
+            place = self.place(numbered)
+            name = place.directory.id, place.folded
+            if not self.catalog.slots(*name, 1) and not self.catalog.sharing.holds(name):
+                return numbered
+
     def require_nameable(self, place: Place) -> None:
         check_name(place.name)
         if len(place.trail) > self.depth:

@@ -142,6 +142,19 @@ class Publication:
         superseding = self.if_exists is IfExists.SUPERSEDE and self.previous.references == 1
         return min(self.previous.reserved, header.reserved) if superseding else 0
 
+    def start_with(self, given: Attributes) -> None:
+        self.entry = replace(self.entry, header=self.preview(given))
+        self.amend(given)
+
+    def disinherit(self) -> None:
+        """Put back the directory's defaults. That changes access, so it needs control."""
+        directory = self.paths.catalog.header(self.entry.directory)
+        fresh = attributes.inherit(0, Kind.FILE, "", directory, None, self.by)
+        names = "access", "flags", "static_id", "audit_id", "read_password", "write_password"
+        defaults = {name: getattr(fresh, name) for name in names}
+        no_properties = dict.fromkeys(self.entry.header.properties)
+        self.start_with(Attributes(**defaults, properties=no_properties))
+
     def preview(self, given: Attributes) -> Header:
         """The header with these attributes too, if the caller may set them."""
         paths, header = self.paths, self.entry.header

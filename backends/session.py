@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Self, TypeVar
 
@@ -200,9 +199,22 @@ class Session:
         attributes: Attributes | None = None,
         *,
         allow: Right = Right.READ,
+        unique: bool = False,
+        inherit: bool = True,
     ) -> Writer:
-        """Start a new file. With a version number, it is exactly that version."""
-        plan = partial(Publication.new_file, self._paths, as_ref(ref), if_exists, int(allow))
+        """Start a new file. With a version number, it is exactly that version.
+
+        `unique` adds a number to the name, so that it is no other file's. Without `inherit`, the
+        file starts from its directory's defaults rather than from its previous version.
+        """
+
+        def plan() -> Publication:
+            place = self._paths.unique(as_ref(ref)) if unique else as_ref(ref)
+            made = Publication.new_file(self._paths, place, if_exists, int(allow))
+            if not inherit:
+                made.disinherit()
+            return made
+
         return await self._start_writing(plan, attributes)
 
     async def modify(
@@ -212,9 +224,18 @@ class Session:
         attributes: Attributes | None = None,
         *,
         allow: Right = Right.READ,
+        create: bool = False,
     ) -> Writer:
-        """Open a file to change it. `mode` is MODIFY, or APPEND alone, with READ if need be."""
-        plan = partial(Publication.existing_file, self._paths, as_ref(ref), int(mode), int(allow))
+        """Open a file to change it, or with `create` start it if it is not there.
+
+        `mode` is MODIFY, or APPEND alone, with READ if need be.
+        """
+
+        def plan() -> Publication:
+            if create and not self._paths.place(as_ref(ref)).found:
+                return Publication.new_file(self._paths, as_ref(ref), IfExists.ERROR, int(allow))
+            return Publication.existing_file(self._paths, as_ref(ref), int(mode), int(allow))
+
         return await self._start_writing(plan, attributes)
 
     async def scratch(self, directory: str, attributes: Attributes | None = None) -> Writer:
@@ -390,8 +411,7 @@ class Session:
         def operation() -> Writer:
             plan = make_plan()
             if attributes:
-                plan.entry = replace(plan.entry, header=plan.preview(attributes))
-                plan.amend(attributes)
+                plan.start_with(attributes)
             self._openings.require_room()
             writer = Writer(self._openings, plan)
             self._catalog.sharing.take(plan.hold, *plan.subjects)

@@ -277,3 +277,12 @@ async def test_a_right_that_is_denied_implies_nothing(alice, bob):
     denial = Grant(bob.account.id, Right.DENY | both)
     await alice.write_file("/alice/f", b"", attributes=permit(world=both, groups=(denial,)))
     assert await bob.rights("/alice/f") == Right.NONE
+
+
+async def test_only_one_with_control_may_decline_to_inherit(alice, bob):
+    special = Attributes(access=FREE_FOR_ALL.access, properties={"NOTE": "old"})
+    await alice.write_file("/alice/f", b"", attributes=special)
+    with pytest.raises(AccessDenied):
+        await bob.create("/alice/f", inherit=False)
+    header = (await (await alice.create("/alice/f", inherit=False)).close()).header
+    assert (header.access, header.properties) == (Access(), {})

@@ -326,3 +326,20 @@ async def test_no_version_that_should_stay_goes_with_the_temporary_files(alice):
     await alice.drop_temporaries()
     assert await history(alice, "/alice/g") == [(2, False, b"2"), (1, False, b"1")]
     assert await history(alice, "/alice/$f") == [(1, False, b"1")]
+
+
+async def test_unique_names_are_no_other_files(alice):
+    first = await alice.create("/alice/work", unique=True)
+    taken = [f"/alice/work{int(first.entry.name[4:]) + n}" for n in range(20, 60)]
+    others = [await alice.create(path) for path in taken[::2]]
+    writers = [first, *[await alice.create("/alice/work", unique=True) for _ in range(30)]]
+    for writer in writers + others:
+        await writer.close()
+    assert len(await names(alice)) == 31 + 20
+
+
+async def test_modify_can_create(alice):
+    for line in (b"one ", b"two"):
+        async with await alice.modify("/alice/log", create=True) as writer:
+            await writer.write(line)
+    assert await alice.read_file("/alice/log") == b"one two"
