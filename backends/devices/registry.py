@@ -23,7 +23,7 @@ def _choose(value: object, info: ValidationInfo) -> Backend:
     if not isinstance(value, Mapping):
         raise ValueError("a backend is a mapping, such as {type: image, path: store.img}")
     options, known = dict(value), sorted(_installed())
-    if "type" not in options:
+    if options.get("type") is None:
         raise ValueError(f"a backend needs a `type`: one of {', '.join(known)}")
     name = str(options.pop("type"))
     if name.lower() not in known:

@@ -126,8 +126,17 @@ def _value(document: Document, node: yaml.Node, place: Place) -> object:
 def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, object]:
     own: dict[str, object] = {}
     merged: dict[str, object] = {}
+    in_password = False
     for key, item in node.value:
         line = key.start_mark.line + 1
+        # What looks like a key may be the rest of a password, and must then not be shown.
+        if in_password and _has_no_colon(key, item):
+            cause = (
+                "a comma ends a password; put it in quotes, or give the next key `: ` and a value"
+            )
+            document.faults.append(Fault(document.name, line, cause))
+            continue
+        in_password = isinstance(key, yaml.ScalarNode) and key.value.endswith("password")
         if not isinstance(key, yaml.ScalarNode):
             document.faults.append(Fault(document.name, line, "a key must be a single word"))
         elif key.value in own:
@@ -145,3 +154,9 @@ def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, obj
             document.lines[*place, key.value] = line
             own[key.value] = _value(document, item, (*place, key.value))
     return merged | own
+
+
+def _has_no_colon(key: yaml.Node, item: yaml.Node) -> bool:
+    """Within braces, YAML takes any lone word for a key."""
+    text = key.end_mark.buffer or ""
+    return ":" not in text[key.end_mark.pointer : item.start_mark.pointer]

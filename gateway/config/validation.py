@@ -1,5 +1,6 @@
 """Checking part of a document against a model, and saying in plain words what is wrong."""
 
+import re
 from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from importlib.metadata import entry_points
@@ -39,7 +40,7 @@ def suggestion(wrong: str, known: Collection[str]) -> str:
 
 def complain_of_key(document: Document, place: Place, known: Collection[str]) -> None:
     key = str(place[-1])
-    word, stuck, _ = key.replace("=", ":").partition(":")
+    word, *stuck = re.split(r"[:=]|(?<=password)\s", key, maxsplit=1, flags=re.IGNORECASE)
     if stuck:  # What follows may be a password.
         document.lines[*place[:-1], word] = document.fault(place, "").line
         document.complain((*place[:-1], word), "put a colon and a space after the key")

@@ -140,6 +140,8 @@ def test_every_fault_is_reported_at_once(faults):
         ("users:\n  al: {}\n  AL: {}", 4, "`al` again"),
         ("users: {al: {home: al}}", 2, "not a path in the store"),
         ("users: {al: {home: /a/../b}}", 2, "cannot be a name"),
+        ("users: {al: {password: a,quota}}", 2, "a comma ends a password"),
+        ("users: {al: {full name: Al}}", 2, "did you mean `full_name`?"),
         ("users: {al: {password: ''}}", 2, "cannot be empty"),
         ("users: {al: {password: a, password_env: B}}", 2, "not both"),
         ("users: {al: {filestore_password: null}}", 2, "reads this as nothing"),
@@ -176,6 +178,10 @@ def test_a_fault_has_its_line_and_cause(faults, text, line, words):
     assert found_line == line and words in found
 
 
+def test_a_backend_with_an_empty_type(faults):
+    assert "needs a `type`" in faults("store: {backend: {type: }}")[0][1]
+
+
 def test_a_fault_within_a_mirror(faults):
     text = "store:\n backend:\n  type: mirror\n  devices:\n"
     text += "  - {type: imag}\n  - {type: memory, siz: 1}"
@@ -197,6 +203,10 @@ def test_a_fault_within_a_mirror(faults):
         "password: 'SECRET",
         "{password:SECRET}",
         "{password=SECRET}",
+        "{password SECRET}",
+        "{filestore_password SECRET, quota: 1}",
+        "{password: a,SECRET}",
+        "{password: a, SECRET, SECRET=b, quota: 1}",
         "filestore_password: SECRET-TOO-LONG",
     ],
 )
