@@ -3,7 +3,7 @@
 import asyncio
 import os
 import time
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from typing import TYPE_CHECKING, Any, Self
 
 import structlog
@@ -17,7 +17,7 @@ from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import Listener, Turnstile
 from gateway.status import ClientStatus, ListenerStatus, Status
 from gateway.transports import TcpTransport
-from gateway.users import apply_users
+from gateway.users import apply_users, restore_users
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
 
@@ -105,12 +105,15 @@ class Gateway:
         async with self._changing:
             if not self.running:
                 raise GatewayError("The gateway is not running.")
-            old = self.config
+            old, accounts = self.config, list(self.store.accounts)
             try:
                 await self._adopt(new)
             except Exception:
+                with suppress(ReadOnly, NoRoom):  # Settling says so.
+                    await restore_users(self.store.accounts, accounts)
                 await self._settle(old)
                 raise
+            await self.apply_users(new, starting=True)
             if (new.store, new.control) != (old.store, old.control):
                 log.warning("changes to `store` and `control` take effect only on a restart")
 
@@ -157,10 +160,10 @@ class Gateway:
             tasks=len(asyncio.all_tasks()),
         )
 
-    async def apply_users(self, config: Config, *, starting: bool) -> None:
+    async def apply_users(self, config: Config, *, starting: bool, trial: bool = False) -> None:
         """A store that cannot take the changes is still worth serving, if only to empty it."""
         try:
-            await apply_users(self.store, config, starting=starting)
+            await apply_users(self.store, config, starting=starting, trial=trial)
         except (ReadOnly, NoRoom) as error:
             log.warning("the accounts could not be brought up to date", cause=str(error))
 
@@ -168,7 +171,7 @@ class Gateway:
         site = self.site
         site.timezone, site.limits = config.timezone, config.limits
         site.sections = list(config.sections)
-        await self.apply_users(config, starting=True)
+        await self.apply_users(config, starting=True, trial=self.running)
 
     async def _adopt(self, config: Config) -> None:
         """Change the listeners and the console to those of `config`: all of them, or none."""

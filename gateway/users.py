@@ -31,11 +31,12 @@ _OPTIONAL = ("home", "full_name", "public_keys", "supervisor", "partition", "par
 _SECRETS = {"password", "filestore_password", "directory_password"}
 
 
-async def apply_users(store: Store, config: Config, *, starting: bool) -> None:
+async def apply_users(store: Store, config: Config, *, starting: bool, trial: bool = False) -> None:
     """Add, change and disable accounts. Every reference is checked before anything changes.
 
     Unless a server is `starting`, this is done only if the YAML's users have changed, so that
     what `fsgate user` sets lasts until the next start, whether or not a server is running.
+    A `trial` gives no existing account a password, since `restore_users` could not take it back.
     """
     accounts, fingerprint = store.accounts, _fingerprint(config)
     unchanged = await store.setting(_APPLIED) == fingerprint
@@ -43,6 +44,7 @@ async def apply_users(store: Store, config: Config, *, starting: bool) -> None:
         return
     if faults := _faults(accounts, config, starting):
         raise ConfigError(faults)
+    spared = {name for name in config.users if trial and accounts.find(name)}
     for name, user in config.users.items():
         for group in user.groups:
             if not accounts.find_group(group):
@@ -51,7 +53,8 @@ async def apply_users(store: Store, config: Config, *, starting: bool) -> None:
             with _blamed_on(config, name):
                 await accounts.add(name, home=user.home or f"/{name}", partition=user.partition)
     outcomes = await asyncio.gather(
-        *(_apply(accounts, config, name) for name in config.users), return_exceptions=True
+        *(_apply(accounts, config, name, seed=name not in spared) for name in config.users),
+        return_exceptions=True,
     )
     for outcome in filter(None, outcomes):
         raise outcome
@@ -63,6 +66,14 @@ async def apply_users(store: Store, config: Config, *, starting: bool) -> None:
             await accounts.update(account.name, enabled=False, properties=properties)
     if not unchanged:
         await store.set_setting(_APPLIED, fingerprint)
+
+
+async def restore_users(accounts: Accounts, earlier: Iterable[Account]) -> None:
+    """Undo a trial, in those of these accounts that still exist."""
+    for account in earlier:
+        if accounts.by_id(account.id):
+            fields = {key: getattr(account, key) for key in AccountFields.__annotations__}
+            await accounts.update(account.name, **fields)
 
 
 def warn_if_governed(account: Account, changed: Iterable[str]) -> None:
@@ -121,10 +132,11 @@ def _awaits(account: Account | None, password: str) -> bool:
     return not getattr(account, password) and password not in seeded
 
 
-async def _apply(accounts: Accounts, config: Config, name: str) -> None:
-    user = config.users[name]
+async def _apply(accounts: Accounts, config: Config, name: str, *, seed: bool) -> None:
+    user, account = config.users[name], accounts.get(name)
     with _blamed_on(config, name):
-        account = await _seed_passwords(accounts, accounts.get(name), user)
+        if seed:
+            account = await _seed_passwords(accounts, account, user)
         await accounts.update(name, **_fields(accounts, account, user))
 
 

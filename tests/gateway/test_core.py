@@ -154,6 +154,25 @@ async def test_a_bad_reload_changes_nothing(taken_port, fault):
             assert await get(new, "A") == b"no quota"
 
 
+async def test_only_a_good_reload_changes_the_accounts(taken_port):
+    users = {
+        "alice": {"filestore_password": "", "directory_password": ""},
+        "ucsb": {"password": "open"},
+        "carol": {"quota": 0, "privileges": ["admin"]},
+    }
+    async with Gateway(in_memory(users={"alice": {"password": "shrdlu"}, "ucsb": {}})) as gateway:
+        accounts = gateway.store.accounts
+        await accounts.add("carol", password="sesame", quota=4096)
+        before = list(accounts)
+        with pytest.raises(GatewayError, match="already in use"):
+            await gateway.reload(in_memory(users=users, web={"tcp": taken_port}))
+        assert list(accounts) == before
+        await gateway.reload(in_memory(users=users))
+        assert (await gateway.store.logon("ucsb", "open")).account.name == "ucsb"
+        assert (await gateway.store.logon("alice", "any", filestore=True)).account.name == "alice"
+        assert accounts.get("carol").quota == 0
+
+
 async def test_a_reload_may_give_a_port_to_another_protocol():
     async with Gateway(in_memory(listeners=[FILESTORE])) as gateway:
         address = gateway.address("filestore-1983")

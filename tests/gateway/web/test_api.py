@@ -83,6 +83,15 @@ async def test_an_unfinished_upload_leaves_the_old_content(gateway, http, alice,
     writer.close()
 
 
+@pytest.mark.parametrize("sent", [b"", b"GET /health HTTP/1.1\r\nHo"])
+async def test_a_request_that_never_arrives_is_cut_off(configuration, sent):
+    async with Gateway(configuration | {"limits": {"request_timeout": "50ms"}}) as gateway:
+        reader, writer = await asyncio.open_connection(*gateway.address("web"))
+        writer.write(sent)
+        await eventually(reader.at_eof)
+        writer.close()
+
+
 async def test_a_download_that_is_never_read_is_dropped(gateway, http, alice):
     async with await gateway.store.administrator().create("/bob/big") as sparse:
         await sparse.truncate(48 * 2**20)
