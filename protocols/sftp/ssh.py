@@ -17,8 +17,9 @@ _HOST_KEY = "sftp.host-key"
 _WINDOW = 2 * 2**20
 _KEEPALIVES = 3
 # asyncssh gathers a packet of any length, so there is a limit on input that draws no answer.
-_UNANSWERED_BEFORE_LOGON = 256 * 1024
 _UNANSWERED = (MOST_CHANNELS + 2) * _WINDOW
+# It also queues any number of logon requests, so until one succeeds all input counts.
+_BEFORE_LOGON = 256 * 1024
 
 
 async def serve(client: Client, host_key: asyncssh.SSHKey) -> None:
@@ -79,10 +80,10 @@ class _Carrier(asyncio.Transport):
         self._ssh.connection_made(self)
         sent = received = 0
         while await stream.wait_readable(None):
-            if stream.sent != sent:
+            if client.sessions and stream.sent != sent:
                 sent, received = stream.sent, 0
-            if received > (_UNANSWERED if client.sessions else _UNANSWERED_BEFORE_LOGON):
-                raise ConnectionAbortedError("an SSH packet is too long")
+            if received > (_UNANSWERED if client.sessions else _BEFORE_LOGON):
+                raise ConnectionAbortedError("the client sent too much at once")
             data = await stream.read_some()
             received += len(data)
             self._ssh.data_received(data)

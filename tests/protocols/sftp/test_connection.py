@@ -176,6 +176,30 @@ async def test_silence_and_endless_packets_before_logon_are_cut_off(port, site):
         writer.transport.abort()
 
 
+async def test_input_before_logon_is_bounded_even_if_it_is_answered(port, site):
+    """asyncssh takes one logon request at a time, and keeps all that wait."""
+    request = string(b"alice") + string(b"ssh-connection") + string(b"none") + bytes(1000)
+    clients = []
+
+    class Impatient(asyncssh.SSHClient):
+        def connection_made(self, conn):
+            self.ssh = conn
+
+        async def password_auth_requested(self):
+            clients.extend(site.clients.values())
+            self.ssh._transport.pause_reading()
+            while site.clients and clients[0].stream.received < 2**21:
+                for _ in range(20):
+                    self.ssh.send_packet(50, request)
+                await asyncio.sleep(0)
+            self.ssh.abort()
+
+    options = {"password": None, "client_factory": Impatient, "preferred_auth": "password"}
+    with suppress(asyncssh.Error, OSError):  # It depends on which end hangs up first.
+        await connect(port, **options)
+    assert 2**18 < clients[0].stream.received < 2**21
+
+
 def test_checking_the_configuration_does_not_import_asyncssh():
     code = "import sys, protocols.sftp.server; sys.exit('asyncssh' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
