@@ -1,0 +1,33 @@
+"""The README's exchange, and the manual's links."""
+
+import asyncio
+import re
+from pathlib import Path
+
+import pytest
+
+from protocols.edinburgh.server import Filestore1977
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])
+async def test_the_exchange_is_real(listen, store, line_end):
+    exchange = re.findall(rb"^> (.*)\n< ?(.*)$", PAGES[0].read_bytes(), re.MULTILINE)
+    reader, writer = await asyncio.open_connection("127.0.0.1", await listen(Filestore1977))
+    for request, response in exchange:
+        writer.write(request + line_end)
+        assert await reader.readline() == response + b"\n"
+    writer.close()
+    assert await store.administrator().read_file("/alice/notes.txt") == b"Hello from 1977."
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
