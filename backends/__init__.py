@@ -8,6 +8,7 @@ from backends.accounts import Account, Accounts, Group
 from backends.model import (
     OLDEST,
     SECTOR,
+    TRANSIENT,
     Attributes,
     DataKind,
     Entry,
@@ -32,6 +33,7 @@ __all__ = [
     "OLDEST",
     "SECTOR",
     "SYSTEM",
+    "TRANSIENT",
     "Access",
     "Account",
     "Accounts",

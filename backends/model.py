@@ -12,6 +12,8 @@ SECTOR = 512
 """The protocols' block, and the unit of quota."""
 OLDEST: Final = -(2**31)
 """As a `Ref.version`, the oldest there is."""
+TRANSIENT: Final = 2**32 - 1
+"""As a `Ref.version` with `transient`, the name's transient file and nothing in its stead."""
 
 
 class Kind(IntEnum):
@@ -176,7 +178,7 @@ class Ref:
     deleted: bool = False
     """Whether soft-deleted versions count."""
     transient: bool = False
-    """Whether the name's transient file is meant, if it has one."""
+    """Whether the name's transient file is meant, if it has one. See also TRANSIENT."""
     follow: bool = True
     """Whether a link at the end of the path is followed. Remove and rename never follow one."""
 
@@ -203,7 +205,7 @@ class Entry:
     @property
     def ref(self) -> Ref:
         """A reference to exactly this entry."""
-        version = 0 if self.transient else self.version
+        version = TRANSIENT if self.transient else self.version
         return Ref(self.path, version, self.deleted, self.transient, follow=False)
 
 

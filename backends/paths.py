@@ -15,7 +15,7 @@ from backends.errors import (
     NotFound,
     Redirected,
 )
-from backends.model import OLDEST, Entry, Header, Kind, Ref
+from backends.model import OLDEST, TRANSIENT, Entry, Header, Kind, Ref
 from backends.names import check_name
 
 MOST_LINKS = 16
@@ -101,6 +101,8 @@ class Paths:
     def find(self, ref: Ref, any_of: int = ALL, follow: bool = True) -> Found:
         """What `ref` names, in which the caller must have one of these rights, if any."""
         place = self.place(ref, follow)
+        if not place.found and ref.version == TRANSIENT:
+            raise NotFound(f"{place.path} has no transient file.", place.path)
         if not place.found:
             which = f" in version {ref.version}" if ref.version not in (0, OLDEST) else ""
             raise NotFound(f"{place.path} does not exist{which}.", place.path)
@@ -137,7 +139,7 @@ class Paths:
         if not (ref.version or ref.deleted or ref.transient):
             return self.catalog.newest(directory, folded)
         slots = self.catalog.slots(directory, folded)
-        if ref.transient and not ref.version and slots and slots[0].transient:
+        if ref.transient and ref.version in (0, TRANSIENT) and slots and slots[0].transient:
             return slots[0]
         slots = [s for s in slots if s.live or (s.deleted and ref.deleted)]
         if ref.version > 0:

@@ -1,5 +1,6 @@
 """The keys of every record in the tree. docs/format.md describes them."""
 
+from backends import model
 from backends.names import fold
 
 REGISTER = 0
@@ -10,7 +11,7 @@ ACCOUNTS, SLOTS, FILES, NAME_ALIASES, ALIAS_NAMES = b"A", b"D", b"F", b"M", b"N"
 ORDER, SETTINGS, TEMPORARIES, USAGE, ALIAS_MARKS = b"O", b"S", b"T", b"U", b"W"
 HEADER_PART, EXTENT_PART = b"\0", b"\1"
 
-TRANSIENT = 2**32 - 1
+TRANSIENT = model.TRANSIENT
 """The version number under which a name's transient file is kept."""
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from aiohttp import web
 from pydantic import Field
 
-from backends import Attributes, Entry, Kind, Ref, Removal, Right, Session
-from backends.errors import NotFound, StoreError
+from backends import TRANSIENT, Attributes, Entry, Kind, Ref, Removal, Right, Session
+from backends.errors import StoreError
 from backends.names import fold, join
 from backends.options import Options
 from gateway.web.logons import Logons
@@ -132,10 +132,7 @@ class Files:
             case "keep":
                 await session.make_accessible(target.path)
             case "discard":
-                entry = await session.stat(Ref(target.path, transient=True, follow=False))
-                if not entry.transient:  # The reference has fallen back on the newest version.
-                    raise NotFound(f"{entry.path} no longer has a transient file.", entry.path)
-                await session.remove(entry.ref, Removal.VERSION)
+                await session.remove(Ref(target.path, TRANSIENT, transient=True), Removal.VERSION)
         return web.json_response({})
 
     async def _rename(self, request: web.Request) -> web.Response:

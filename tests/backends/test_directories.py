@@ -343,3 +343,12 @@ async def test_modify_can_create(alice):
         async with await alice.modify("/alice/log", create=True) as writer:
             await writer.write(line)
     assert await alice.read_file("/alice/log") == b"one two"
+
+
+async def test_a_transient_entry_that_has_gone_never_stands_for_the_ordinary_file(alice):
+    await alice.write_file("/alice/f", b"whole")
+    transient = await (await alice.create("/alice/f")).abandon()
+    await alice.remove(transient.ref)
+    with pytest.raises(errors.NotFound, match="no transient file"):
+        await alice.remove(transient.ref)
+    assert await alice.read_file("/alice/f") == b"whole"

@@ -8,6 +8,7 @@ from typing import Any
 
 from backends import (
     NOBODY,
+    TRANSIENT,
     Access,
     Accounts,
     Attributes,
@@ -267,7 +268,7 @@ def _text(path: Path) -> str:
 
 
 def _ref(item: Item) -> Ref:
-    version = 0 if item.transient else item.version
+    version = TRANSIENT if item.transient else item.version
     return Ref(_text(item.path), version, item.deleted, item.transient, follow=False)
 
 
