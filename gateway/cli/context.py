@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import signal
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
@@ -69,6 +70,16 @@ def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[...
             return runner.run(command(context, *arguments, **options))
 
     return run
+
+
+def prompt_secret(text: str, **options: Any) -> str:
+    """Ask on the terminal, without an echo."""
+    # The event loop's handler would leave Control-C waiting for the prompt to be answered.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return str(click.prompt(text, hide_input=True, err=True, **options))
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def print_json(value: object) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from gateway.cli.context import Context, asynchronous
+from gateway.cli.context import Context, asynchronous, prompt_secret
 from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
 from gateway.migrate.location import Place
 from gateway.migrate.locations.store import StoreLocation
@@ -78,4 +78,4 @@ def _ask_password(server: Server) -> str:
     if not sys.stdin.isatty():
         raise BadRequest(f"{server.url(())} needs a password; put it in $FSGATE_PASSWORD.")
     prompt = f"Password for {server.user} at {server.host}"
-    return str(click.prompt(prompt, "", hide_input=True, show_default=False, err=True))
+    return prompt_secret(prompt, default="", show_default=False)

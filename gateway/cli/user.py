@@ -1,6 +1,5 @@
 """`fsgate user`: the administration utility of *The New Filestores*, section 5.6."""
 
-import signal
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from gateway.cli.context import (
     json_option,
     print_json,
     print_table,
+    prompt_secret,
     size_text,
 )
 from gateway.cli.group import group, group_token
@@ -145,14 +145,7 @@ def _ask_password(given: str | None) -> str:
     if given not in (None, "-"):
         return str(given)
     if sys.stdin.isatty():
-        # The event loop's handler would leave Control-C waiting for the prompt to be answered.
-        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-        try:
-            return str(
-                click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
-            )
-        finally:
-            signal.signal(signal.SIGINT, handler)
+        return prompt_secret("Password", confirmation_prompt=True)
     if not (line := sys.stdin.readline().rstrip("\r\n")):
         raise click.UsageError("There is no password on standard input; give --password.")
     return line
