@@ -169,7 +169,7 @@ class Accounts:
         **given: Unpack[AccountFields],
     ) -> Account:
         """Add a user and make its home, by default `/name`. With no password it cannot log on."""
-        _check_account_name(name)
+        check_account_name(name)
         main, filestore = await self._hash_both(password)
 
         def operation() -> Account:
@@ -204,7 +204,7 @@ class Accounts:
         await self._catalog.change(operation)
 
     async def add_group(self, name: str, *, id: int | None = None) -> Group:
-        _check_account_name(name)
+        check_account_name(name)
 
         def operation() -> Group:
             if self.find_group(name):
@@ -394,7 +394,7 @@ def decode_accounts(records: list[tuple[bytes, bytes]]) -> list[Account | Group]
     return found
 
 
-def _check_account_name(name: str) -> None:
+def check_account_name(name: str) -> None:
     check_name(name)
     if not name.isprintable() or name != name.strip() or len(name) > 64:
         raise BadName(f"{name!r} cannot be an account's name: use up to 64 printing characters.")

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from backends import Privilege, StoreOptions
-from backends.accounts import FILESTORE_PASSWORD
+from backends.accounts import FILESTORE_PASSWORD, check_account_name
 from backends.errors import BadName
 from backends.names import check_name
 from backends.options import HostPath, Options, Size
@@ -47,9 +47,11 @@ def parse_public_key(line: str) -> str:
 
 
 def parse_account_name(name: str) -> str:
-    if not name.isprintable() or name != name.strip() or len(name) > 64:
-        raise ValueError(f"{name!r} cannot be a name; use up to 64 printing characters")
-    return _component(name)
+    try:
+        check_account_name(_component(name))
+    except BadName:
+        raise ValueError(f"{name!r} cannot be a name; use up to 64 printing characters") from None
+    return name
 
 
 def _component(name: str) -> str:
