@@ -4,7 +4,7 @@ Its errors are in `backends.errors`, and the interface for new devices in `backe
 """
 
 from backends.access import NOBODY, SYSTEM, Access, Authority, Grant, Privilege, Right
-from backends.accounts import Account, Accounts, Group
+from backends.accounts.users import Account, Accounts, Group
 from backends.model import (
     OLDEST,
     SECTOR,

@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from backends.access import Access, Privilege, Right
-from backends.caller import CONTROL, MODIFY, Caller
+from backends.accounts.caller import CONTROL, MODIFY, Caller
+from backends.accounts.passwords import HASH
 from backends.catalog.catalog import Catalog
 from backends.errors import AccessDenied, BadValue, DeleteProtected
 from backends.model import BLANK, Attributes, DataKind, Flag, Header, Kind, altered
-from backends.passwords import HASH
 
 MOST_VERSIONS = 255
 MOST_GRANTS = 256

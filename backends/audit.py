@@ -12,7 +12,7 @@ from itertools import count
 from typing import NamedTuple
 
 from backends.access import SYSTEM, Access
-from backends.accounts import Account, open_directory
+from backends.accounts.users import Account, open_directory
 from backends.catalog import keys
 from backends.catalog.records import Slot
 from backends.inventory import Inventory, split_alias

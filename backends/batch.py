@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from backends.caller import READ
+from backends.accounts.caller import READ
 from backends.contents import Contents
 from backends.directories import Directories, require_file
 from backends.errors import BadValue

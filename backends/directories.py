@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from backends import attributes
+from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY
 from backends.attributes import MOST_VERSIONS
-from backends.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog, tenant_of
 from backends.catalog.records import Slot

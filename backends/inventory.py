@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 
-from backends.accounts import Account, Group, decode_accounts
+from backends.accounts.users import Account, Group, decode_accounts
 from backends.catalog import keys, records
 from backends.catalog.catalog import records_of
 from backends.catalog.ledger import Payer

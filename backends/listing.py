@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
-from backends.caller import ALL, READ
+from backends.accounts.caller import ALL, READ
 from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order

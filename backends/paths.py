@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from backends.caller import ALL, OBEY, Caller
+from backends.accounts.caller import ALL, OBEY, Caller
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import Slot

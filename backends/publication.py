@@ -8,8 +8,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
 from backends import attributes
+from backends.accounts.caller import ALL, APPEND, EXCHANGE, LINK, MODIFY, READ
 from backends.attributes import MOST_VERSIONS
-from backends.caller import ALL, APPEND, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
 from backends.catalog.catalog import SHRINKS, tenant_of
 from backends.catalog.ledger import Payer

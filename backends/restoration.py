@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from backends.access import SYSTEM
-from backends.caller import READ
+from backends.accounts.caller import READ
 from backends.catalog import keys
 from backends.catalog.aliases import Aliases, stored_aliases
 from backends.errors import AccessDenied

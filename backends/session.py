@@ -9,8 +9,8 @@ from typing import Self, TypeVar
 
 from backends import batch, restoration
 from backends.access import Authority, Privilege, Right
-from backends.accounts import Account
-from backends.caller import ALL, MODIFY, OBEY, READ
+from backends.accounts.caller import ALL, MODIFY, OBEY, READ
+from backends.accounts.users import Account
 from backends.catalog import keys
 from backends.catalog.aliases import Aliases
 from backends.catalog.catalog import SHRINKS

@@ -10,8 +10,9 @@ import structlog
 from pydantic import BeforeValidator, Field, StringConstraints, field_validator
 
 from backends.access import NOBODY, SYSTEM
-from backends.accounts import Account, Accounts, Register, decode_accounts, open_directory
-from backends.caller import Caller
+from backends.accounts.caller import Caller
+from backends.accounts.passwords import DEAREST, Passwords
+from backends.accounts.users import Account, Accounts, Register, decode_accounts, open_directory
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Ledger
@@ -23,7 +24,6 @@ from backends.model import SECTOR, Space, Usage
 from backends.names import fold
 from backends.opening import Openings
 from backends.options import Duration, Options, Size, parse_duration
-from backends.passwords import DEAREST, Passwords
 from backends.paths import Paths
 from backends.session import Session
 from backends.volume.disks import DeviceState

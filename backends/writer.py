@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from backends.caller import APPEND, MODIFY
+from backends.accounts.caller import APPEND, MODIFY
 from backends.catalog.ledger import Payer
 from backends.catalog.sharing import content_of
 from backends.devices import Buffer

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from backends import NOBODY, SYSTEM, Accounts, Privilege
-from backends.accounts import AccountFields
+from backends.accounts.users import AccountFields
 from backends.names import fold
 from gateway.config.models import parse_account_name, parse_home
 from gateway.errors import ConfigError, Fault

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import structlog
 
 from backends import NOBODY, Account, Accounts, Store
-from backends.accounts import AccountFields
+from backends.accounts.users import AccountFields
 from backends.errors import AlreadyExists, BadName, BadValue, WrongKind
 from backends.names import fold
 from gateway.config import Config

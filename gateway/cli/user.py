@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import click
 
 from backends import NOBODY, SECTOR, Account, Accounts, Privilege
-from backends.accounts import AccountFields
+from backends.accounts.passwords import NULL
+from backends.accounts.users import AccountFields
 from backends.options import parse_size
-from backends.passwords import NULL
 from gateway.cli.context import (
     Context,
     asynchronous,

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from backends import Privilege, StoreOptions
-from backends.accounts import FILESTORE_PASSWORD, check_account_name
+from backends.accounts.users import FILESTORE_PASSWORD, check_account_name
 from backends.errors import BadName
 from backends.names import check_name
 from backends.options import HostPath, Options, Size

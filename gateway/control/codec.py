@@ -26,7 +26,7 @@ _LENGTHS = struct.Struct(">QQ")
 _PLAIN = frozenset({str, int, float, bool, type(None)})
 _TYPES = {
     "backends.access": "Access Authority Grant Privilege Right",
-    "backends.accounts": "Account Group",
+    "backends.accounts.users": "Account Group",
     "backends.check": "CheckReport",
     "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
     " Space Usage",

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Self
 
 from backends import Account, Accounts, Entry, Group, Order
-from backends.accounts import Register
+from backends.accounts.users import Register
 from backends.errors import BadValue
 from gateway.control import codec
 from gateway.control.client import Connection

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from backends import Account, Session
-from backends.accounts import FILESTORE_PASSWORD
+from backends.accounts.users import FILESTORE_PASSWORD
 from backends.errors import BadPassword
 from protocols.edinburgh.codec import Request
 from protocols.edinburgh.connection import NULL, Connection, User

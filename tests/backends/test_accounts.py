@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from backends import SYSTEM, Privilege, Store
+from backends.accounts.passwords import Passwords
 from backends.errors import AccessDenied, AlreadyExists, BadName, BadPassword, BadValue
-from backends.passwords import Passwords
 from tests.conftest import store_options
 from tests.faulty import FaultyDevice, Given
 

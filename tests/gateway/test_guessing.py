@@ -69,7 +69,7 @@ async def test_after_three_wrong_guesses_each_waits_twice_as_long(protocol, atte
         waits.append(round(seconds, -3))
 
     recording = SimpleNamespace(**vars(asyncio) | {"sleep": sleep})
-    monkeypatch.setattr("backends.passwords.asyncio", recording)
+    monkeypatch.setattr("backends.accounts.passwords.asyncio", recording)
     async with Gateway(CONFIG) as gateway:
         await gateway.store.administrator().write_file("/alice/f", b"closed")
         async with await SmfsClient.connect(*gateway.address("smfs")) as smfs:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from backends.access import NOBODY, SYSTEM, Authority, Privilege, Right
-from backends.accounts import Account, Register
+from backends.accounts.passwords import NULL, Passwords
+from backends.accounts.users import Account, Register
 from backends.errors import AccessDenied, BadPassword, DirectoryAccessDenied
 from backends.model import Header
-from backends.passwords import NULL, Passwords
 from backends.volume.volume import Wait
 
 # Plain integers, since arithmetic on flags is slow and every request does some.

@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import TypedDict, Unpack
 
 from backends.access import NOBODY, SYSTEM, Access, Privilege, Right
+from backends.accounts.passwords import NULL, Passwords
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Quotas
@@ -15,7 +16,6 @@ from backends.catalog.records import Slot, decode_json, decoder, encode_json
 from backends.errors import AlreadyExists, BadName, BadValue, Damaged, NotDirectory, UnknownAccount
 from backends.model import Header, Kind, altered
 from backends.names import check_name, fold
-from backends.passwords import NULL, Passwords
 
 FILESTORE_PASSWORD = re.compile(r"[A-Za-z][A-Za-z0-9]{0,5}")
 """The form of password that the Edinburgh papers allow."""
