@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from backends.accounts.caller import READ
 from backends.contents import Contents
-from backends.directories import Directories, require_file
 from backends.errors import BadValue
 from backends.model import Attributes, Ref
-from backends.paths import Paths, as_ref
+from backends.namespace.directories import Directories, require_file
+from backends.namespace.paths import Paths, as_ref
 from backends.volume.commit import Write
 from backends.volume.extents import WINDOW, Extent, checksums
 from backends.volume.page import BLOCK

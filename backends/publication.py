@@ -7,15 +7,12 @@ import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
-from backends import attributes
 from backends.accounts.caller import ALL, APPEND, EXCHANGE, LINK, MODIFY, READ
-from backends.attributes import MOST_VERSIONS
 from backends.catalog import keys
 from backends.catalog.catalog import SHRINKS, tenant_of
 from backends.catalog.ledger import Payer
 from backends.catalog.records import Slot
 from backends.catalog.sharing import WRITING, Hold, content_of, making_in
-from backends.directories import next_version, require_file, require_unprotected, trim_versions
 from backends.draft import Draft
 from backends.errors import (
     AlreadyExists,
@@ -27,7 +24,15 @@ from backends.errors import (
 )
 from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref, altered
 from backends.names import check_name
-from backends.paths import Found, Paths, entry_of
+from backends.namespace import attributes
+from backends.namespace.attributes import MOST_VERSIONS
+from backends.namespace.directories import (
+    next_version,
+    require_file,
+    require_unprotected,
+    trim_versions,
+)
+from backends.namespace.paths import Found, Paths, entry_of
 from backends.volume.extents import Extent, count_runs
 
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Self, TypeVar
 
-from backends import batch, restoration
+from backends import batch
 from backends.access import Authority, Privilege, Right
 from backends.accounts.caller import ALL, MODIFY, OBEY, READ
 from backends.accounts.users import Account
@@ -15,12 +15,13 @@ from backends.catalog import keys
 from backends.catalog.aliases import Aliases
 from backends.catalog.catalog import SHRINKS
 from backends.catalog.sharing import WRITING, Hold, content_of
-from backends.directories import Directories, require_file
 from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly
-from backends.listing import Listing
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
+from backends.namespace import appearance
+from backends.namespace.directories import Directories, require_file
+from backends.namespace.listing import Listing
+from backends.namespace.paths import Paths, as_ref, entry_of
 from backends.opening import Opening, Openings, Reader
-from backends.paths import Paths, as_ref, entry_of
 from backends.publication import Publication
 from backends.spelling import Spelling
 from backends.volume.extents import ExtentMap
@@ -145,7 +146,7 @@ class Session:
 
         This and the next two are for the administrator alone.
         """
-        return await restoration.aliases(self._paths, directory)
+        return await appearance.aliases(self._paths, directory)
 
     async def adopt_aliases(
         self, directory: str | None, wanted: Mapping[str, str], spelling: Spelling
@@ -154,11 +155,11 @@ class Session:
 
         An alias must be legal and free, and the world must not know its name by another.
         """
-        return await restoration.adopt_aliases(self._paths, directory, wanted, spelling)
+        return await appearance.adopt_aliases(self._paths, directory, wanted, spelling)
 
     async def reorder(self, entries: Sequence[Entry]) -> None:
         """Make each entry in turn the last in its directory's order of creation."""
-        await restoration.reorder(self._paths, entries)
+        await appearance.reorder(self._paths, entries)
 
     async def open(
         self,

@@ -22,9 +22,9 @@ from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged
 from backends.model import SECTOR, Space, Usage
 from backends.names import fold
+from backends.namespace.paths import Paths
 from backends.opening import Openings
 from backends.options import Duration, Options, Size, parse_duration
-from backends.paths import Paths
 from backends.session import Session
 from backends.volume.disks import DeviceState
 from backends.volume.page import BLOCK, NOWHERE

@@ -8,7 +8,7 @@ from backends.accounts.caller import ALL, READ
 from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
-from backends.paths import Found, Paths, entry_of
+from backends.namespace.paths import Found, Paths, entry_of
 from backends.volume.btree import Record, beyond
 
 _FIRST_BATCH = 1

@@ -7,9 +7,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 
-from backends import attributes
 from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY
-from backends.attributes import MOST_VERSIONS
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog, tenant_of
 from backends.catalog.records import Slot
@@ -26,7 +24,9 @@ from backends.errors import (
     WrongKind,
 )
 from backends.model import Attributes, Entry, Flag, Header, Kind, Ref, Removal, altered
-from backends.paths import Found, Paths, Place, entry_of
+from backends.namespace import attributes
+from backends.namespace.attributes import MOST_VERSIONS
+from backends.namespace.paths import Found, Paths, Place, entry_of
 from backends.volume.extents import Extent, count_runs
 
 _EXCHANGED = ("content", "extents", "bits", "data_kind", "byte_size")

@@ -12,7 +12,7 @@ from backends.catalog import keys
 from backends.catalog.aliases import Aliases, stored_aliases
 from backends.errors import AccessDenied
 from backends.model import Entry
-from backends.paths import Paths
+from backends.namespace.paths import Paths
 from backends.spelling import Spelling
 
 

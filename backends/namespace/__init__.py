@@ -1,0 +1,1 @@
+"""Names and what they lead to: paths, directories, listings and attributes, with their rules."""
