@@ -5,6 +5,9 @@ Its errors are in `backends.errors`, and the interface for new devices in `backe
 
 from backends.access import NOBODY, SYSTEM, Access, Authority, Grant, Privilege, Right
 from backends.accounts.users import Account, Accounts, Group
+from backends.files.opening import Opening
+from backends.files.reader import Reader
+from backends.files.writer import Writer
 from backends.model import (
     OLDEST,
     SECTOR,
@@ -22,11 +25,9 @@ from backends.model import (
     Space,
     Usage,
 )
-from backends.opening import Opening, Reader
 from backends.session import Session
 from backends.spelling import Spelling
 from backends.store import Store, StoreOptions
-from backends.writer import Writer
 
 __all__ = [
     "NOBODY",

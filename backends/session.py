@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Self, TypeVar
 
-from backends import batch
 from backends.access import Authority, Privilege, Right
 from backends.accounts.caller import ALL, MODIFY, OBEY, READ
 from backends.accounts.users import Account
@@ -16,17 +15,19 @@ from backends.catalog.aliases import Aliases
 from backends.catalog.catalog import SHRINKS
 from backends.catalog.sharing import WRITING, Hold, content_of
 from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly
+from backends.files import batch
+from backends.files.opening import Opening, Openings
+from backends.files.publication import Publication
+from backends.files.reader import Reader
+from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
 from backends.namespace import appearance
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.listing import Listing
 from backends.namespace.paths import Paths, as_ref, entry_of
-from backends.opening import Opening, Openings, Reader
-from backends.publication import Publication
 from backends.spelling import Spelling
 from backends.volume.extents import ExtentMap
 from backends.volume.space import Run
-from backends.writer import Writer
 
 T = TypeVar("T")
 

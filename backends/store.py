@@ -17,13 +17,13 @@ from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Ledger
 from backends.catalog.stream import extent_of
-from backends.contents import Contents
 from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged
+from backends.files.contents import Contents
+from backends.files.opening import Opening, Openings
 from backends.model import SECTOR, Space, Usage
 from backends.names import fold
 from backends.namespace.paths import Paths
-from backends.opening import Openings
 from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
 from backends.volume.disks import DeviceState
@@ -97,7 +97,8 @@ class Store:
         partitions = {n: int(capacity * share / 100) for n, share in options.partitions.items()}
         ledger = Ledger(self._register.quotas, partitions, options.temporary_quota)
         self._catalog = Catalog(volume, ledger)
-        self._contents = Contents(volume, options.cache // 4)
+        self._openings: set[Opening] = set()
+        self._contents = Contents(volume, options.cache // 4, self._openings)
         self._passwords = Passwords(options.hash_cost, options.guess_delay)
         self._closed = False
         self.accounts = Accounts(self._catalog, self._register, self._passwords)
@@ -123,7 +124,7 @@ class Store:
         if self._closed:
             return
         self._closed = True
-        for opening in list(self._contents.openings):
+        for opening in list(self._openings):
             await opening.abort()
         self._passwords.close()
         await self._volume.close()
@@ -155,7 +156,7 @@ class Store:
 
     @property
     def open_files(self) -> int:
-        return len(self._contents.openings)
+        return len(self._openings)
 
     def session(
         self,
@@ -243,7 +244,9 @@ class Store:
     def _session(self, user: int, source: str, local: bool, confine: str | None) -> Session:
         options, caller = self.options, Caller(self._register, self._passwords, user, source, local)
         own_limit = options.open_files if user == SYSTEM else options.open_files_per_user
-        openings = Openings(self._catalog, self._contents, options.open_files, own_limit)
+        openings = Openings(
+            self._catalog, self._contents, self._openings, options.open_files, own_limit
+        )
         return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
 
     async def _reload(self) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Generic, TypeVar
 
-from backends.batch import MOST_FILES
 from backends.errors import StoreError
+from backends.files.batch import MOST_FILES
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")

@@ -21,8 +21,8 @@ from backends import (
     Removal,
     Session,
 )
-from backends.batch import NewFile
 from backends.errors import NotFound, Redirected, UnknownAccount
+from backends.files.batch import NewFile
 from gateway.migrate.errors import LocationError
 from gateway.migrate.location import Location
 from gateway.migrate.locations.batcher import Batcher

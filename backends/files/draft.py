@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Iterable
 
-from backends.contents import Contents
 from backends.devices import Buffer
 from backends.errors import BadValue
+from backends.files.contents import Contents
 from backends.volume.commit import Write
 from backends.volume.extents import (
     LONGEST_EXTENT,

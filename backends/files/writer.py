@@ -9,11 +9,11 @@ from backends.accounts.caller import APPEND, MODIFY
 from backends.catalog.ledger import Payer
 from backends.catalog.sharing import content_of
 from backends.devices import Buffer
-from backends.draft import Draft
 from backends.errors import AccessDenied, BadValue
+from backends.files.draft import Draft
+from backends.files.opening import Opening, Openings
+from backends.files.publication import Publication
 from backends.model import SECTOR, Attributes, Entry, IfExists, sectors
-from backends.opening import Opening, Openings
-from backends.publication import Publication
 
 LARGEST_FILE = 2**56
 

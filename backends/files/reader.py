@@ -1,86 +1,13 @@
-"""Open files: what all have in common, and those open for reading."""
+"""Files open for reading."""
 
 import asyncio
 from collections.abc import AsyncGenerator
-from dataclasses import dataclass, field
-from types import TracebackType
-from typing import Self
 
-from backends.access import Right
-from backends.catalog.catalog import Catalog
 from backends.catalog.sharing import Hold
-from backends.contents import Contents
 from backends.devices import Buffer
-from backends.errors import BadValue, TooManyOpenFiles
+from backends.files.opening import Opening, Openings
 from backends.model import Entry
 from backends.volume.extents import WINDOW, ExtentMap
-
-
-@dataclass
-class Openings:
-    """What one session has open, among all that the store has."""
-
-    catalog: Catalog
-    contents: Contents
-    limit: int
-    own_limit: int
-    own: set["Opening"] = field(default_factory=set)
-
-    def require_room(self) -> None:
-        if len(self.contents.openings) >= self.limit or len(self.own) >= self.own_limit:
-            raise TooManyOpenFiles("Too many files are open; close some.")
-
-
-class Opening:
-    """As a context manager, it is closed at the end, or aborted if that or the body fails."""
-
-    def __init__(self, among: Openings, entry: Entry, hold: Hold) -> None:
-        self.entry = entry
-        """The file as it was opened, or as a writer would leave it if it wrote nothing."""
-        self.closed = False
-        self._catalog = among.catalog
-        self._contents = among.contents
-        self._hold = hold
-        self._among = among
-        among.own.add(self)
-        among.contents.openings.add(self)
-
-    @property
-    def mode(self) -> Right:
-        return Right(self._hold.mode)
-
-    async def close(self) -> Entry:
-        self._let_go()
-        return self.entry
-
-    async def abort(self) -> None:
-        """Leave things as if the file had not been opened. It never fails, and may be repeated."""
-        self._let_go()
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
-    ) -> None:
-        try:
-            if kind is None and not self.closed:
-                await self.close()
-        finally:
-            await self.abort()
-
-    def _require_open(self, *numbers: int) -> None:
-        if self.closed:
-            raise BadValue(f"{self.entry.path} has been closed.", self.entry.path)
-        if numbers and min(numbers) < 0:
-            raise BadValue("An offset or length cannot be negative.", self.entry.path)
-
-    def _let_go(self) -> None:
-        if not self.closed:
-            self.closed = True
-            self._catalog.sharing.release(self._hold)
-            self._among.own.remove(self)
-            self._contents.openings.remove(self)
 
 
 class Reader(Opening):

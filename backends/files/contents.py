@@ -2,17 +2,13 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence, Sized
 
 from backends.devices import Buffer
 from backends.volume.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
 from backends.volume.page import BLOCK
 from backends.volume.survey import windows_of
 from backends.volume.volume import Volume
-
-if TYPE_CHECKING:
-    from backends.opening import Opening
 
 _BULK = 16 * WINDOW
 _CROWD = 16
@@ -22,16 +18,16 @@ _CROWDED_BULK = 2 * WINDOW
 class Contents:
     """A piece is cached under its place and checksum, so a stale one can never be found."""
 
-    def __init__(self, volume: Volume, cache: int) -> None:
+    def __init__(self, volume: Volume, cache: int, openings: Sized) -> None:
         self.volume = volume
-        self.openings: set[Opening] = set()
+        self._openings = openings
         self._cache: OrderedDict[tuple[int, bytes], bytes] = OrderedDict()
         self._room = cache
 
     @property
     def bulk(self) -> int:
         """How much one opening should move at a time: less when there are many."""
-        return _BULK if len(self.openings) <= _CROWD else _CROWDED_BULK
+        return _BULK if len(self._openings) <= _CROWD else _CROWDED_BULK
 
     def remember(self, extent: Extent, data: bytes) -> None:
         key = extent.start, extent.sums

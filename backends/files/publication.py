@@ -13,7 +13,6 @@ from backends.catalog.catalog import SHRINKS, tenant_of
 from backends.catalog.ledger import Payer
 from backends.catalog.records import Slot
 from backends.catalog.sharing import WRITING, Hold, content_of, making_in
-from backends.draft import Draft
 from backends.errors import (
     AlreadyExists,
     BadValue,
@@ -22,6 +21,7 @@ from backends.errors import (
     NotFound,
     TooManyVersions,
 )
+from backends.files.draft import Draft
 from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref, altered
 from backends.names import check_name
 from backends.namespace import attributes

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from backends.accounts.caller import READ
-from backends.contents import Contents
 from backends.errors import BadValue
+from backends.files.contents import Contents
 from backends.model import Attributes, Ref
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.paths import Paths, as_ref
