@@ -32,7 +32,7 @@ from backends.volume.space import Run
 from backends.volume.volume import Volume
 
 if TYPE_CHECKING:
-    from backends.check import CheckReport
+    from backends.upkeep.check import CheckReport
 
 log = structlog.get_logger()
 
@@ -231,13 +231,13 @@ class Store:
         `repair` heals from a mirror, and else saves what it can under /lost+found. For that last
         no file may be open, and changes are refused meanwhile.
         """
-        from backends.upkeep import check
+        from backends.upkeep.jobs import check
 
         return await check(self._volume, repair, lambda: self.open_files, self._reload)
 
     async def backup(self, path: Path) -> int:
         """Write a verified image of the store as it is now, and return its length in bytes."""
-        from backends.upkeep import backup
+        from backends.upkeep.jobs import backup
 
         return await backup(self._volume, path)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from backends import backup as images
+from backends.upkeep import backup as images
 from gateway.cli.context import Context, asynchronous, counted, json_option, print_json, size_text
 from gateway.control.server import require_vacant
 from protocols.trace import printable

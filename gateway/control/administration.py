@@ -11,7 +11,7 @@ from gateway.status import Status
 from protocols.trace import TraceEvent
 
 if TYPE_CHECKING:
-    from backends.check import CheckReport
+    from backends.upkeep.check import CheckReport
     from gateway.core import Gateway
 
 _TRACE_BACKLOG = 4096

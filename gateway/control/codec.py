@@ -27,7 +27,7 @@ _PLAIN = frozenset({str, int, float, bool, type(None)})
 _TYPES = {
     "backends.access": "Access Authority Grant Privilege Right",
     "backends.accounts.users": "Account Group",
-    "backends.check": "CheckReport",
+    "backends.upkeep.check": "CheckReport",
     "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
     " Space Usage",
     "backends.volume.disks": "DeviceState",

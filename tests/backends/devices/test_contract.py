@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 from backends import Store
-from backends.backup import init, restore
 from backends.devices.image import ImageBackend
 from backends.devices.memory import MemoryBackend
 from backends.devices.mirror import MirrorBackend
 from backends.errors import StoreLocked
+from backends.upkeep.backup import init, restore
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK
 from tests.backends.devices.conftest import SIZE

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from backends import Store
-from backends.backup import init
 from backends.devices.image import ImageBackend, new_image
 from backends.errors import DeviceError, NotAStore, StoreFull
+from backends.upkeep.backup import init
 from tests.backends.faults.workload import contents, put
 from tests.conftest import store_options
 

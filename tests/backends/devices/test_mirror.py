@@ -3,10 +3,10 @@ from random import Random
 import pytest
 
 from backends import Store
-from backends.backup import init
 from backends.devices.image import ImageBackend
 from backends.devices.mirror import MirrorBackend
 from backends.errors import Damaged, DeviceError, ReadOnly, StoreLocked
+from backends.upkeep.backup import init
 from backends.volume.page import BLOCK
 from backends.volume.root import LONGEST_LINEAGE, Term, extended, first_root
 from tests.backends.faults.workload import contents, open_on, put

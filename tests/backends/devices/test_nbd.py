@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backends import Store
-from backends.backup import init
 from backends.devices.image import ImageBackend
 from backends.devices.nbd import NbdBackend
 from backends.devices.nbd_connection import NbdConnection
 from backends.errors import DeviceError, NotAStore, StoreFull
+from backends.upkeep.backup import init
 from tests.backends.devices.conftest import SIZE
 from tests.backends.faults.workload import contents, put
 from tests.conftest import store_options

@@ -6,9 +6,9 @@ from random import Random
 import pytest
 
 from backends import Store
-from backends.backup import init, restore
 from backends.devices.image import ImageBackend
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotAStore, NotFound, StoreFull
+from backends.upkeep.backup import init, restore
 from tests.backends.faults.workload import Client, contents, fingerprint, open_on, put
 from tests.conftest import store_options
 from tests.faulty import FaultyDevice, Given

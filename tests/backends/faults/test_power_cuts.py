@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import pytest
 
-from backends.backup import init, restore
 from backends.errors import Damaged, DeviceError, NotAStore
+from backends.upkeep.backup import init, restore
 from tests.backends.faults.workload import Client, contents, fingerprint, open_on, put
 from tests.faulty import FaultyDevice, Given
 

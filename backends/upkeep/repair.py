@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 from sortedcontainers import SortedList
 
-from backends.audit import Finding
 from backends.catalog.stream import extent_of
-from backends.check import Examination
 from backends.errors import DeviceError, StoreFull
-from backends.volume import rescue, survey
+from backends.upkeep import lost_pages
+from backends.upkeep.check import Examination
+from backends.upkeep.consistency import Finding
+from backends.volume import survey
 from backends.volume.btree import Record
 from backends.volume.builder import build
 from backends.volume.disks import Disks
@@ -37,11 +38,11 @@ def repair(disks: Disks, seen: Snapshot, proceed: Callable[[], None]) -> Repaire
     found, corrected = Examination(disks, seen, True, proceed), list[str]()
     records = dict(_records(found, partial(_read_page, disks, corrected)))
     records = _rescued(found, records) | records
-    found.inventory.load(sorted(records.items()))
+    found.tree.load(sorted(records.items()))
     free = FreeSpace(gaps(found.used(), FIRST_BLOCK, disks.blocks))
     found.verify_data()
     _salvage_data(found)
-    found.audit()
+    found.verify_records()
 
     def place(page: bytes) -> bytes:
         if not free.blocks:
@@ -50,15 +51,15 @@ def repair(disks: Disks, seen: Snapshot, proceed: Callable[[], None]) -> Repaire
         disks.write(block, page)
         return pointer_to(block, page)
 
-    tree = build(found.inventory.encode(), place)
+    tree = build(found.tree.encode(), place)
     repairs = [*corrected, *dict.fromkeys(finding.repair for finding in found.findings)]
-    return Repaired(tree, found.inventory.next_id, repairs or ["The tree has been rebuilt."])
+    return Repaired(tree, found.tree.next_id, repairs or ["The tree has been rebuilt."])
 
 
 def _read_page(disks: Disks, corrected: list[str], pointer: bytes) -> bytes:
     with suppress(DeviceError):  # A page is not given up for one failed read.
         return survey.read_block(disks, pointer)
-    page = rescue.read_or_correct(disks, pointer)
+    page = lost_pages.read_or_correct(disks, pointer)
     corrected.append(f"The page of the tree in block {block_of(pointer)} is recovered exactly.")
     return page
 
@@ -72,15 +73,15 @@ def _rescued(found: Examination, reached: dict[bytes, bytes]) -> dict[bytes, byt
     disks, seen, lost = found.disks, found.seen, found.lost
     if not lost:
         return {}
-    pages = [page for gap in lost for page in rescue.beneath(disks, gap)]
+    pages = [page for gap in lost for page in lost_pages.beneath(disks, gap)]
     if seen.free is not None:
         records = [*reached.items(), *(record for page in pages for record in page.records)]
         known = [*found.pages, *(page.run for page in pages), *seen.free, *seen.retired]
-        unknown = gaps(known + rescue.data_of(records, extent_of), FIRST_BLOCK, disks.blocks)
-        pages += rescue.strays(disks, unknown, lost, extent_of)
+        unknown = gaps(known + lost_pages.data_of(records, extent_of), FIRST_BLOCK, disks.blocks)
+        pages += lost_pages.strays(disks, unknown, lost, extent_of)
     bare = [gap for gap in lost if not any(gap.low <= page.low < gap.high for page in pages)]
     earlier = [
-        p for root in disks.older_roots(seen.root) for p in rescue.as_before(disks, root, bare)
+        p for root in disks.older_roots(seen.root) for p in lost_pages.as_before(disks, root, bare)
     ]
     found.pages += [page.run for page in pages + earlier]
     if dated := _within(earlier, bare):
@@ -99,7 +100,7 @@ def _salvage_data(found: Examination) -> None:
 
     Blocks that two extents claim stay with the first whose checksum they match.
     """
-    extents = found.inventory.extents
+    extents = found.tree.extents
     for content, bad in found.spoilt.items():
         good = [part for extent in extents[content] for part in survey.windows_of(extent)]
         extents[content] = sorted(set(good) - set(bad))

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from backends.backup import write_backup
-from backends.check import CheckReport, Examination
 from backends.errors import DeviceError, InUse
-from backends.repair import repair
+from backends.upkeep.backup import write_backup
+from backends.upkeep.check import CheckReport, Examination
+from backends.upkeep.repair import repair
 from backends.volume.volume import Snapshot, Volume
 
 T = TypeVar("T")

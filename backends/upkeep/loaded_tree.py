@@ -22,7 +22,7 @@ _IMPLAUSIBLE = 2**57
 
 
 @dataclass
-class Inventory:
+class LoadedTree:
     next_id: int
     accounts: dict[int, Account | Group] = field(default_factory=dict)
     slots: dict[bytes, Slot] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """Whether a store's records agree with each other, and what they must become if not.
 
-An audit corrects its inventory as it goes. `check` reports what it found; `repair` also writes
+It corrects the loaded tree as it goes. `check` reports what it found; `repair` also writes
 the result.
 """
 
@@ -15,8 +15,8 @@ from backends.access import SYSTEM, Access
 from backends.accounts.users import Account, open_directory
 from backends.catalog import keys
 from backends.catalog.records import Slot
-from backends.inventory import Inventory, split_alias
 from backends.model import Flag, Header, Kind
+from backends.upkeep.loaded_tree import LoadedTree, split_alias
 from backends.volume.btree import beyond
 from backends.volume.extents import Extent, count_runs
 from backends.volume.page import BLOCK
@@ -34,23 +34,23 @@ _INDEXES = {
 class Finding(NamedTuple):
     problem: str
     repair: str
-    """What has been done about it, if the inventory is written."""
+    """What has been done about it, if the tree is written."""
     path: str | None = None
     """The file or directory that it damages."""
 
 
-class Audit:
-    def __init__(self, inventory: Inventory, gaps: list[tuple[bytes, bytes]]) -> None:
+class Consistency:
+    def __init__(self, tree: LoadedTree, gaps: list[tuple[bytes, bytes]]) -> None:
         """`gaps` are the ranges of keys whose pages could not be read."""
         self.findings: list[Finding] = []
-        self._all = inventory
+        self._all = tree
         self._gaps = gaps
         self._names: defaultdict[int, list[Slot]] = defaultdict(list)
-        for slot in inventory.slots.values():
+        for slot in tree.slots.values():
             if slot.directory != keys.REGISTER:
                 self._names[slot.file].append(slot)
         self._first_names = {file: slots[0] for file, slots in self._names.items()}
-        self._taken = {(slot.directory, slot.folded) for slot in inventory.slots.values()}
+        self._taken = {(slot.directory, slot.folded) for slot in tree.slots.values()}
         self._refuge: Slot | None = None
 
     def run(self, spoilt: Mapping[int, str]) -> list[Finding]:
@@ -70,7 +70,7 @@ class Audit:
         self.findings.append(Finding(problem, repair, path))
 
     def _path(self, file: int) -> str:
-        """Where the file was when the audit began."""
+        """Where the file was at the start."""
         names, seen = [], set()
         while file != keys.ROOT and file not in seen and (slot := self._first_names.get(file)):
             seen.add(file)

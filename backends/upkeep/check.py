@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from backends.audit import Audit, Finding
 from backends.errors import DeviceError
-from backends.inventory import Inventory
 from backends.model import Kind
+from backends.upkeep.consistency import Consistency, Finding
+from backends.upkeep.loaded_tree import LoadedTree
 from backends.volume import survey
 from backends.volume.disks import Disks, Flaw, Test
 from backends.volume.extents import Extent
@@ -44,7 +44,7 @@ class Examination:
         """With `mend`, bad copies are overwritten with good ones. `proceed` may raise to stop."""
         self.disks = disks
         self.seen = seen
-        self.inventory = Inventory(seen.root.next_id)
+        self.tree = LoadedTree(seen.root.next_id)
         self.findings: list[Finding] = []
         """The faults that no other copy can put right."""
         self.flaws: list[Flaw] = []
@@ -58,16 +58,14 @@ class Examination:
     def report(self) -> CheckReport:
         root = self.seen.root
         self.flaws += self.disks.scrub_roots(self._mend)
-        self.inventory.load(
-            record for page in self.walk(self._read_page) for record in page.records
-        )
-        headers = self.inventory.headers.values()
+        self.tree.load(record for page in self.walk(self._read_page) for record in page.records)
+        headers = self.tree.headers.values()
         files = [header.size for header in headers if header.kind is Kind.FILE]
         directories = sum(header.kind is Kind.DIRECTORY for header in headers)
         self.verify_data()
         self._verify_space()
         if root.tree != NOWHERE:
-            self.audit()
+            self.verify_records()
         states = self.disks.states
         return CheckReport(
             problems=[
@@ -96,7 +94,7 @@ class Examination:
             yield page
 
     def verify_data(self) -> None:
-        for content, extents in self.inventory.extents.items():
+        for content, extents in self.tree.extents.items():
             for extent in extents:
                 self._proceed()
                 if not self._holds(extent):
@@ -104,12 +102,12 @@ class Examination:
                     if bad:
                         self.spoilt[content] += bad
 
-    def audit(self) -> None:
-        audit = Audit(self.inventory, [(page.low, page.high) for page in self.lost])
-        self.findings += audit.run({n: _ranges(parts) for n, parts in self.spoilt.items()})
+    def verify_records(self) -> None:
+        records = Consistency(self.tree, [(page.low, page.high) for page in self.lost])
+        self.findings += records.run({n: _ranges(parts) for n, parts in self.spoilt.items()})
 
     def used(self) -> list[Run]:
-        extents = self.inventory.extents.values()
+        extents = self.tree.extents.values()
         return self.pages + [extent.run for own in extents for extent in own]
 
     def _verify_space(self) -> None:
