@@ -25,8 +25,8 @@ from backends.model import (
     Space,
     Usage,
 )
+from backends.names import Spelling
 from backends.session import Session
-from backends.spelling import Spelling
 from backends.store import Store, StoreOptions
 
 __all__ = [

@@ -1,10 +1,28 @@
-"""What the store accepts as a name, and when two names are the same."""
+"""What the store accepts as a name, when two are the same, and how a world spells them."""
 
 import unicodedata
+from typing import Protocol
 
 from backends.errors import BadName
 
 LONGEST_NAME = 255
+
+
+class Spelling(Protocol):
+    """One world's rules for names. The store uses them to choose and remember aliases."""
+
+    @property
+    def world(self) -> str:
+        """The short key under which this world's aliases are stored. It must never change."""
+
+    def spell(self, name: str, temporary: bool) -> str | None:
+        """The stored name as this world writes it, or None if it needs an alias."""
+
+    def unspell(self, shown: str) -> str:
+        """The stored name that this world means by `shown`: the inverse of `spell`."""
+
+    def alias(self, name: str, temporary: bool, number: int) -> str:
+        """A legal stand-in for `name`. Number 1 is the plain one; each other must differ."""
 
 
 def fold(name: str) -> str:

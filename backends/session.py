@@ -21,11 +21,11 @@ from backends.files.publication import Publication
 from backends.files.reader import Reader
 from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
+from backends.names import Spelling
 from backends.namespace import appearance
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.listing import Listing
 from backends.namespace.paths import Paths, as_ref, entry_of
-from backends.spelling import Spelling
 from backends.volume.extents import ExtentMap
 from backends.volume.space import Run
 

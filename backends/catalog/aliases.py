@@ -11,7 +11,7 @@ from functools import partial
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
-from backends.spelling import Spelling
+from backends.names import Spelling
 from backends.volume.btree import Record, beyond
 
 _ADOPTION_ROUNDS = 16

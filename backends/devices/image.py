@@ -11,9 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from backends.devices import Backend, Buffer, Device
-from backends.devices.bounds import require_within
 from backends.errors import DeviceError, NotAStore, StoreLocked
 from backends.options import HostPath, Size
+from backends.volume.device import require_within
 from backends.volume.page import BLOCK
 from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from backends.devices import Backend, Buffer, Device
-from backends.devices.bounds import require_within
 from backends.options import Size
+from backends.volume.device import require_within
 from backends.volume.page import BLOCK
 from backends.volume.root import format_devices
 

@@ -27,7 +27,7 @@ from construct import (
 )
 
 from backends.devices import Buffer, Device
-from backends.devices.bounds import require_within
+from backends.volume.device import require_within
 from backends.volume.page import BLOCK
 
 

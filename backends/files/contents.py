@@ -7,7 +7,6 @@ from collections.abc import Sequence, Sized
 from backends.devices import Buffer
 from backends.volume.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
 from backends.volume.page import BLOCK
-from backends.volume.survey import windows_of
 from backends.volume.volume import Volume
 
 _BULK = 16 * WINDOW
@@ -82,7 +81,7 @@ class Contents:
 
     def _pieces(self, part: Extent) -> list[Extent]:
         """The extent, cut into windows if a commit has yet to write any of them."""
-        windows = windows_of(part)
+        windows = part.windows()
         return windows if any(self.volume.unwritten(each.start) for each in windows) else [part]
 
     def _in_memory(self, part: Extent) -> Buffer | None:

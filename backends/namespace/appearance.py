@@ -12,8 +12,8 @@ from backends.catalog import keys
 from backends.catalog.aliases import Aliases, stored_aliases
 from backends.errors import AccessDenied
 from backends.model import Entry
+from backends.names import Spelling
 from backends.namespace.paths import Paths
-from backends.spelling import Spelling
 
 
 async def aliases(paths: Paths, directory: str | None) -> dict[str, dict[str, str]]:

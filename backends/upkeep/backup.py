@@ -14,15 +14,16 @@ from backends.catalog.stream import extent_of, is_header, joined, parted
 from backends.devices import Backend, Device
 from backends.devices.image import new_image, open_image
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, StoreFull
-from backends.volume import survey
 from backends.volume.blocks import Blocks
 from backends.volume.btree import Record
 from backends.volume.builder import build
 from backends.volume.disks import Disks, translated
+from backends.volume.freelist import encode_free_list
 from backends.volume.members import Holding, vacate
 from backends.volume.page import BLOCK, pointer_to
 from backends.volume.root import FIRST_BLOCK, Root, first_root, plant
 from backends.volume.space import Run
+from backends.volume.walk import sound_pages
 
 __all__ = ["init", "restore"]
 
@@ -105,11 +106,11 @@ class _Copy:
 
     def fill(self, source: Disks, old: Root) -> None:
         self._on_each(vacate)
-        pages = survey.sound_pages(source, old.tree)
+        pages = sound_pages(source, old.tree)
         found = (record for page in pages for record in page.records)
         tree = build(self._moved(source, found), lambda page: pointer_to(self._append(page), page))
         free = [Run(self._end + 1, self.root.blocks - self._end - 1)]
-        free_list, [(_, page)] = survey.encode_free_list(free, [self._end])
+        free_list, [(_, page)] = encode_free_list(free, [self._end])
         self._append(page)
         root = self.root._replace(next_id=old.next_id, tree=tree, free_list=free_list)
         self._on_each(lambda device: device.flush())
@@ -152,7 +153,7 @@ class _Copy:
 def _verify(disks: Disks, root: Root, proceed: Callable[[], None]) -> int:
     """Read every page and all data, and return how many blocks they fill."""
     count = 0
-    for page in survey.sound_pages(disks, root.tree):
+    for page in sound_pages(disks, root.tree):
         count += 1
         for record in page.records:
             if extent := extent_of(*record):

@@ -9,14 +9,14 @@ from backends.errors import DeviceError
 from backends.model import Kind
 from backends.upkeep.consistency import Consistency, Finding
 from backends.upkeep.loaded_tree import LoadedTree
-from backends.volume import survey
 from backends.volume.disks import Disks, Flaw, Test
 from backends.volume.extents import Extent
+from backends.volume.freelist import read_free_list
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space import Run, gaps
-from backends.volume.survey import Page
 from backends.volume.volume import Snapshot
+from backends.volume.walk import Page, walk
 
 _SPACE_REBUILT = "Free space has been worked out again."
 _REPLACED = "has been replaced with as much of it as could be found."
@@ -81,7 +81,7 @@ class Examination:
         )
 
     def walk(self, read: Callable[[bytes], bytes]) -> Iterator[Page]:
-        for page in survey.walk(read, self.seen.root.tree):
+        for page in walk(read, self.seen.root.tree):
             self._proceed()
             self.pages.append(page.run)
             if not isinstance(page.node, Node):
@@ -98,7 +98,7 @@ class Examination:
             for extent in extents:
                 self._proceed()
                 if not self._holds(extent):
-                    bad = [part for part in survey.windows_of(extent) if not self._holds(part)]
+                    bad = [part for part in extent.windows() if not self._holds(part)]
                     if bad:
                         self.spoilt[content] += bad
 
@@ -118,7 +118,7 @@ class Examination:
                 self.findings.append(Finding("Free space is not known.", _SPACE_REBUILT))
             return
         try:
-            survey.read_free_list(self._read_page, seen.root)
+            read_free_list(self._read_page, seen.root)
         except DeviceError:
             self.findings.append(Finding("The list of free space is damaged.", _SPACE_REBUILT))
         known = [*self.used(), *seen.free, *seen.retired]

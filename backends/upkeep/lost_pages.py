@@ -11,7 +11,7 @@ from backends.volume.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.space import Run
-from backends.volume.survey import ExtentFinder, Page, in_order, read_block, walk
+from backends.volume.walk import ExtentFinder, Page, in_order, read_block, walk
 
 
 def read_or_correct(disks: Disks, pointer: bytes) -> bytes:

@@ -15,7 +15,6 @@ from backends.errors import DeviceError, StoreFull
 from backends.upkeep import lost_pages
 from backends.upkeep.check import Examination
 from backends.upkeep.consistency import Finding
-from backends.volume import survey
 from backends.volume.btree import Record
 from backends.volume.builder import build
 from backends.volume.disks import Disks
@@ -23,8 +22,8 @@ from backends.volume.extents import Extent, checksums
 from backends.volume.page import block_of, pointer_to
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space import FreeSpace, Run, gaps
-from backends.volume.survey import Page
 from backends.volume.volume import Snapshot
+from backends.volume.walk import Page, read_block
 
 
 class Repaired(NamedTuple):
@@ -58,7 +57,7 @@ def repair(disks: Disks, seen: Snapshot, proceed: Callable[[], None]) -> Repaire
 
 def _read_page(disks: Disks, corrected: list[str], pointer: bytes) -> bytes:
     with suppress(DeviceError):  # A page is not given up for one failed read.
-        return survey.read_block(disks, pointer)
+        return read_block(disks, pointer)
     page = lost_pages.read_or_correct(disks, pointer)
     corrected.append(f"The page of the tree in block {block_of(pointer)} is recovered exactly.")
     return page
@@ -102,7 +101,7 @@ def _salvage_data(found: Examination) -> None:
     """
     extents = found.tree.extents
     for content, bad in found.spoilt.items():
-        good = [part for extent in extents[content] for part in survey.windows_of(extent)]
+        good = [part for extent in extents[content] for part in extent.windows()]
         extents[content] = sorted(set(good) - set(bad))
     doubtful = {
         content: [piece for part in bad for piece in _as_found(found.disks, part)]

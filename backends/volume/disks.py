@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 
 import structlog
 
-from backends.devices import Buffer, Device
 from backends.errors import Damaged, DeviceError, StoreError, StoreFull
+from backends.volume.device import Buffer, Device
 from backends.volume.members import Holding, newest, vacate
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK, Root, Term, extended, plant

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_digest
 
-from backends.devices import Buffer
+from backends.volume.device import Buffer
 from backends.volume.page import BLOCK
 from backends.volume.space import Run
 
@@ -51,6 +51,11 @@ class Extent(NamedTuple):
 
     def holds(self, data: Buffer) -> bool:
         return checksums(self.first, data) == self.sums
+
+    def windows(self) -> list["Extent"]:
+        """The parts that have a checksum each."""
+        numbers = range(self.first // WINDOW_BLOCKS, (self.end - 1) // WINDOW_BLOCKS + 1)
+        return [self.within(number, number + 1) for number in numbers]
 
     def within(self, low: int, high: int) -> "Extent":
         """The part in windows `low` up to `high`, which it must touch."""

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from backends.devices import Device
 from backends.errors import Damaged, DeviceError, NotAStore
+from backends.volume.device import Device
 from backends.volume.page import BLOCK
 from backends.volume.root import MAGIC, ROOT_BLOCKS, Root
 

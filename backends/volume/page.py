@@ -7,8 +7,8 @@ from typing import Any
 
 from xxhash import xxh3_64_digest
 
-from backends.devices import Buffer
 from backends.errors import Damaged
+from backends.volume.device import Buffer
 
 BLOCK = 4096
 NOWHERE = bytes(16)

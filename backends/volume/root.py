@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_digest
 
-from backends.devices import Device
 from backends.errors import DeviceError, NotAStore
+from backends.volume.device import Device
 from backends.volume.page import BLOCK, NOWHERE
 
 MAGIC = b"fsgate\r\n"

@@ -14,17 +14,18 @@ from typing import TypeVar
 
 import structlog
 
-from backends.devices import Device
 from backends.errors import DeviceError, ReadOnly, StoreError, StoreFull
-from backends.volume import survey
 from backends.volume.blocks import Blocks, Retirement
 from backends.volume.btree import Missing, Tree
 from backends.volume.commit import Batch, Write, write_commit
+from backends.volume.device import Device
 from backends.volume.disks import Disks
+from backends.volume.freelist import RUNS_PER_BLOCK, encode_free_list, work_out_free_space
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
-from backends.volume.recovery import recover
 from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.space import FreeSpace, Run, each_block, runs_of
+from backends.volume.startup import recover
+from backends.volume.walk import ExtentFinder, read_block
 
 T = TypeVar("T")
 
@@ -57,7 +58,7 @@ class Volume:
         self,
         disks: Disks,
         root: Root,
-        extent_of: survey.ExtentFinder,
+        extent_of: ExtentFinder,
         cache: int,
         interval: float | None,
     ) -> None:
@@ -91,7 +92,7 @@ class Volume:
     async def open(
         cls,
         devices: Sequence[Device],
-        extent_of: survey.ExtentFinder,
+        extent_of: ExtentFinder,
         cache: int,
         interval: float | None,
     ) -> "Volume":
@@ -316,7 +317,7 @@ class Volume:
         root = Root(old.identity, old.epoch + 2, disks.blocks, max(next_id, self.next_id), tree)
 
         def write() -> list[Run]:
-            free = survey.work_out_free_space(disks, root, self._extent_of)
+            free = work_out_free_space(disks, root, self._extent_of)
             disks.flush()
             disks.save_root(root._replace(epoch=old.epoch + 1))
             disks.save_root(root)
@@ -349,10 +350,10 @@ class Volume:
         return Node.decode(page) if page else None
 
     def _fetch(self, pointers: list[bytes]) -> dict[bytes, Node]:
-        nodes = {pointers[0]: Node.decode(survey.read_block(self.disks, pointers[0]))}
+        nodes = {pointers[0]: Node.decode(read_block(self.disks, pointers[0]))}
         with suppress(DeviceError):  # The rest were a guess, so their damage is not yet ours.
             for pointer in pointers[1:]:
-                nodes[pointer] = Node.decode(survey.read_block(self.disks, pointer))
+                nodes[pointer] = Node.decode(read_block(self.disks, pointer))
         return nodes
 
     async def _recover(self) -> None:
@@ -369,11 +370,11 @@ class Volume:
 
     async def _save_free_list(self) -> None:
         self.blocks.reclaim(self.root.epoch)
-        count = len(self.blocks.free) // survey.RUNS_PER_BLOCK + 1
+        count = len(self.blocks.free) // RUNS_PER_BLOCK + 1
         if self.blocks.lent or self.blocks.retired() or count > self.blocks.free.blocks:
             return
         blocks = list(each_block(self.blocks.free.allocate(count)))
-        pointer, pages = survey.encode_free_list(self.blocks.free.runs(), blocks)
+        pointer, pages = encode_free_list(self.blocks.free.runs(), blocks)
         root = self.root._replace(epoch=self.root.epoch + 1, free_list=pointer)
         await self._write(pages, root)
 

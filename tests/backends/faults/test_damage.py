@@ -10,7 +10,7 @@ from xxhash import xxh3_64_digest
 from backends import Ref, Right
 from backends.errors import AccessDenied, Damaged, DeviceError, InUse, NotAStore, NotFound
 from backends.volume.page import BLOCK, block_of
-from backends.volume.survey import sound_pages
+from backends.volume.walk import sound_pages
 from tests.backends.faults.workload import contents, open_on, put
 from tests.faulty import FaultyDevice
 

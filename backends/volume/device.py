@@ -1,0 +1,46 @@
+"""What a volume needs of whatever it lies on. `backends.devices` has the kinds that there are."""
+
+import errno
+from abc import ABC, abstractmethod
+
+Buffer = bytes | bytearray | memoryview
+
+
+class Device(ABC):
+    """An array of bytes that outlives the process.
+
+    Calls block, and come from several worker threads at once. Offsets and lengths are multiples
+    of 4096. A failure is an `OSError`. `str(device)` names it in messages.
+    """
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The capacity in bytes."""
+
+    @abstractmethod
+    def read(self, offset: int, length: int) -> bytes:
+        """Return exactly `length` bytes."""
+
+    def read_now(self, offset: int, length: int) -> Buffer | None:
+        """The same read if it needs no waiting, else None. The event loop calls this one.
+
+        It is optional, and only spares a trip to a thread.
+        """
+        return None
+
+    @abstractmethod
+    def write(self, offset: int, data: Buffer) -> None:
+        """Write all of `data`. Until a flush, a power cut may lose any part of it."""
+
+    @abstractmethod
+    def flush(self) -> None:
+        """Put every write that has returned on stable storage."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of the device and its lock."""
+
+
+def require_within(device: Device, offset: int, length: int) -> None:
+    if offset < 0 or offset + length > device.size:
+        raise OSError(errno.EINVAL, f"{length} bytes at {offset} lie outside the device")
