@@ -1,4 +1,28 @@
+import asyncio
+from concurrent.futures import Future, ThreadPoolExecutor
+
 import pytest
+import structlog
+
+
+class Inline(ThreadPoolExecutor):
+    def submit(self, work, /, *args):
+        done = Future()
+        try:
+            done.set_result(work(*args))
+        except Exception as error:
+            done.set_exception(error)
+        return done
+
+
+@pytest.fixture
+async def no_threads(monkeypatch):
+    """Makes device calls in a fixed order, so that a seed replays exactly, and quickly."""
+    monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", Inline)
+    monkeypatch.setattr(asyncio.get_running_loop(), "_default_executor", Inline())
+    quiet = structlog.wrap_logger(structlog.ReturnLogger(), [lambda *_: ""])
+    for module in ("store", "volume.volume", "volume.disks"):
+        monkeypatch.setattr(f"backends.{module}.log", quiet)
 
 
 @pytest.fixture
