@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from gateway.migrate.errors import BadRequest, LocationError
-from protocols.nfile.characters import FROM_UNIX
+from protocols.lispm.characters import FROM_UNIX
 
 LINES = ("lf", "crlf", "cr", "nl", "return", "records")
 LONGEST_RECORD = 16 * 2**20

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from protocols.nfile.characters import decode_string
-from protocols.nfile.codes import Refusal
+from protocols.lispm.characters import decode_string
+from protocols.lispm.errors import Refusal
 from protocols.nfile.tokens import Keyword, Token
 
 T = TypeVar("T")
@@ -66,6 +66,17 @@ def pairs(token: Token) -> dict[Keyword, Token]:
     if not isinstance(token, list) or len(token) % 2:
         raise Refusal("BUG", "must be keywords and their values")
     return dict(zip(map(keyword, token[::2]), token[1::2], strict=True))
+
+
+def property_pairs(token: Token) -> dict[str, object]:
+    """With plain values. A token that no property can have is left in a list, to be refused."""
+
+    def plain(value: Token) -> object:
+        if isinstance(value, bytes) and len(value) <= _LONGEST_STRING:
+            return decode_string(value)
+        return value if isinstance(value, int) else value != [] and [value]
+
+    return {str(name): plain(value) for name, value in pairs(token).items()}
 
 
 def one_of(*names: str) -> Type[str]:

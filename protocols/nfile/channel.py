@@ -4,22 +4,24 @@ Input and output are named from the user's side: an input channel is one on whic
 """
 
 import asyncio
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Coroutine
+from typing import Any
 
-from protocols.nfile.codes import Refusal
+from protocols.lispm.errors import Refusal
+from protocols.lispm.openings import Opening
 from protocols.nfile.data_connection import DataConnection
-from protocols.nfile.opening import Opening
+from protocols.nfile.responder import Responder
 from protocols.nfile.tokens import Keyword, show
 from protocols.nfile.wire import Wire
 from protocols.trace import Direction
 
-if TYPE_CHECKING:
-    from protocols.nfile.dialogue import Dialogue
+Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 
 class Channel:
-    def __init__(self, dialogue: "Dialogue", handle: bytes, connection: DataConnection) -> None:
+    def __init__(
+        self, handle: bytes, connection: DataConnection, responder: Responder, spawn: Spawn
+    ) -> None:
         self.handle = handle
         self.connection = connection
         self.opening: Opening | None = None
@@ -29,7 +31,8 @@ class Channel:
         self.error: Exception | None = None
         """The asynchronous error that is outstanding (section 10.3)."""
         self._restartable = False
-        self._dialogue = dialogue
+        self._responder = responder
+        self._spawn = spawn
         self._changed = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
@@ -74,10 +77,10 @@ class Channel:
 
     def _fail(self, error: Exception, wire: Wire, *, restartable: bool) -> None:
         self.error, self._restartable = error, restartable
-        description = self._dialogue.describe(error, restartable=restartable)
-        self._dialogue.send(Keyword("ASYNC-ERROR"), self.handle, *description, wire=wire)
+        description = self._responder.describe(error, restartable=restartable)
+        self._responder.send(Keyword("ASYNC-ERROR"), self.handle, *description, wire=wire)
         self.notify()
 
     def _trace(self, direction: Direction, what: str, *values: object) -> None:
-        if (client := self._dialogue.client).traced:
+        if (client := self._responder.client).traced:
             client.trace(direction, f"on {show(self.handle)}: {what.format(*map(show, values))}")

@@ -15,11 +15,11 @@ from contextlib import aclosing, suppress
 from typing import Any, Literal, Self, TypedDict, Unpack
 
 from protocols.errors import ClientError, ProtocolViolation
-from protocols.nfile.characters import FROM_UNIX, TO_UNIX
-from protocols.nfile.pathnames import LMFS, UNIX, Syntax
+from protocols.lispm.characters import FROM_UNIX, TO_UNIX
+from protocols.lispm.pathnames import LMFS, UNIX, Syntax
+from protocols.lispm.properties import UNIX_EPOCH
 from protocols.nfile.remote_files import DirectFile, InputStream, OutputStream, flatten, unexpected
 from protocols.nfile.responses import (
-    UNIX_EPOCH,
     FileInfo,
     NfileError,
     opening_of,

@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
+from protocols.lispm.open_request import IN_PLACE, PROBES, REPLACING
 from protocols.nfile import file_commands as files
 from protocols.nfile import transfer_commands as transfers
 from protocols.nfile import user_commands as users
@@ -21,11 +22,9 @@ from protocols.nfile.arguments import (
     list_of,
     one_of,
     optional,
-    pairs,
+    property_pairs,
     string,
 )
-from protocols.nfile.completion import complete
-from protocols.nfile.open_options import IN_PLACE, PROBES, REPLACING
 
 Handler = Callable[..., Awaitable[list[object] | asyncio.Future[list[object]]]]
 """Gives the response's values, or a future of them if the response must wait for the user."""
@@ -48,10 +47,10 @@ _CONTROL = list_of(one_of("DELETED", "DIRECTORIES-ONLY", "FAST", "NO-EXTRA-INFO"
 
 COMMANDS = {
     "ABORT": _command(transfers.abort, handle),
-    "CHANGE-PROPERTIES": _command(files.change_properties, *_HANDLE_OR_PATHNAME, pairs),
+    "CHANGE-PROPERTIES": _command(files.change_properties, *_HANDLE_OR_PATHNAME, property_pairs),
     "CLOSE": _command(transfers.close, handle, boolean),
     "COMPLETE": _command(
-        complete,
+        files.complete,
         string,
         string,
         DIRECTION=optional(one_of("READ", "WRITE")),
@@ -59,8 +58,8 @@ COMMANDS = {
         DELETED=boolean,
     ),
     "CONTINUE": _command(transfers.continue_, handle),
-    "CREATE-DIRECTORY": _command(files.create_directory, string, pairs),
-    "CREATE-LINK": _command(files.create_link, string, string, pairs),
+    "CREATE-DIRECTORY": _command(files.create_directory, string, property_pairs),
+    "CREATE-LINK": _command(files.create_link, string, string, property_pairs),
     "DATA-CONNECTION": _command(transfers.data_connection, handle, handle),
     "DELETE": _command(files.delete, *_HANDLE_OR_PATHNAME),
     "DIRECT-OUTPUT": _command(transfers.direct_output, handle, optional(handle)),

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 from backends import Writer
-from protocols.nfile.codes import Failure, Refusal
+from protocols.lispm.errors import Failure, Refusal
 from protocols.nfile.commands import AWAITS_EOF, COMMANDS, HAS_PASSWORD
 from protocols.nfile.dialogue import Dialogue
 from protocols.nfile.output_channel import OutputChannel
@@ -40,11 +40,12 @@ class ControlConnection:
 
     def __init__(self, dialogue: Dialogue) -> None:
         self._dialogue = dialogue
+        self._responder = dialogue.responder
         self._state = _State.SAFE
         self._waiting: dict[_Request, tuple[set[bytes], asyncio.Task[None]]] = {}
 
     async def run(self) -> None:
-        client, wire = self._dialogue.client, self._dialogue.control
+        client, wire = self._dialogue.client, self._responder.control
         while True:
             if wire.events:
                 await asyncio.sleep(0)  # Commands sent ahead must not keep others waiting.
@@ -70,7 +71,7 @@ class ControlConnection:
             self._state = _State.SEEKING_MARK
         elif isinstance(event, bytes):
             self._state = _State.SAFE
-            self._dialogue.control.send_marked(event)
+            self._responder.control.send_marked(event)
             if client.traced:
                 client.trace("reply", f"mark {show(event)}", MARK_RECORD + frame(encode(event)))
         else:
@@ -144,7 +145,7 @@ class ControlConnection:
             self._refuse(request.tid, error, request.name)
             return
         if isinstance(answer, list):
-            self._dialogue.send(request.name, request.tid, *answer)
+            self._responder.send(request.name, request.tid, *answer)
         else:
             answer.add_done_callback(lambda done: self._answer_late(request, done))
 
@@ -152,10 +153,10 @@ class ControlConnection:
         if isinstance(error := answer.exception(), Exception):
             self._refuse(request.tid, error, request.name)
         else:
-            self._dialogue.send(request.name, request.tid, *answer.result())
+            self._responder.send(request.name, request.tid, *answer.result())
 
     def _refuse(self, tid: bytes, error: Exception, command: str = "") -> None:
-        self._dialogue.send(Keyword("ERROR"), tid, *self._dialogue.describe(error, command))
+        self._responder.send(Keyword("ERROR"), tid, *self._responder.describe(error, command))
 
     def _trace(self, tokens: list[Token]) -> None:
         name = tokens[0] if tokens and isinstance(tokens[0], Keyword) else ""

@@ -6,7 +6,7 @@ import socket
 from collections.abc import Sequence
 from typing import cast
 
-from protocols.nfile.codes import Refusal
+from protocols.lispm.errors import Refusal
 from protocols.nfile.wire import Wire
 from protocols.site import Client
 from protocols.stream import Stream

@@ -4,15 +4,15 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
-from protocols.nfile import codes
+from protocols.lispm.errors import Refusal
+from protocols.lispm.openings import Opening
+from protocols.lispm.view import View
 from protocols.nfile.channel import Channel
-from protocols.nfile.codes import Refusal
 from protocols.nfile.input_channel import InputChannel
-from protocols.nfile.opening import Opening, View
 from protocols.nfile.options import NfileOptions
 from protocols.nfile.output_channel import OutputChannel
-from protocols.nfile.tokens import Keyword, show
-from protocols.nfile.wire import Wire
+from protocols.nfile.responder import Responder
+from protocols.nfile.tokens import show
 from protocols.site import Client
 
 ChannelT = TypeVar("ChannelT", bound=Channel)
@@ -25,7 +25,7 @@ class Dialogue:
         self.client = client
         self.options = options
         self.syntax = options.pathnames
-        self.control = Wire(client.stream, client.site.limits.token, client.site.limits.nesting)
+        self.responder = Responder(client, options)
         self.user: View | None = None
         self.channels: dict[bytes, Channel] = {}
         self.direct: dict[bytes, Opening] = {}
@@ -61,23 +61,6 @@ class Dialogue:
         for at, handle in enumerate(handles):
             if handle in self.channels or handle in self.direct or handle in handles[:at]:
                 raise Refusal("BUG", f"The handle {show(handle)} is already in use")
-
-    def send(self, *values: object, wire: Wire | None = None) -> None:
-        """Send a top-level list, by default on the control connection."""
-        raw = (wire or self.control).send_list(*values)
-        if self.client.traced:
-            self.client.trace("reply", f"({show(values)[1:-1]})", raw)
-
-    def pairs(self, pairs: dict[str, object]) -> list[object]:
-        """The keyword/value pairs that end a response, in the listener's reading of the paper."""
-        flat = [part for name, value in pairs.items() for part in (Keyword(name), value)]
-        return flat if self.options.reply_pairs == "flat" else [flat]
-
-    def describe(
-        self, error: Exception, command: str = "", *, restartable: bool = False
-    ) -> list[object]:
-        code, *rest = codes.describe(error, self.syntax, command, restartable=restartable)
-        return [Keyword(code) if self.options.error_codes == "keyword" else code, *rest]
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Start a task that ends with the dialogue, and whose failure ends the dialogue."""

@@ -2,26 +2,29 @@
 
 from collections.abc import AsyncGenerator, Collection
 from dataclasses import replace
+from typing import Any
 
 from backends import SECTOR, Access, Entry, Header, Kind, Ref, Right, Writer
 from backends.errors import AccessDenied, BadName, LinkLoop, NotDirectory, NotFound, Redirected
 from backends.names import check_name
-from protocols.nfile.codes import Refusal
-from protocols.nfile.dialogue import Dialogue
-from protocols.nfile.input_channel import InputChannel
-from protocols.nfile.listing import Search
-from protocols.nfile.opening import Opening, View
-from protocols.nfile.properties import (
+from protocols.lispm import completion
+from protocols.lispm.errors import Refusal
+from protocols.lispm.listings import Search
+from protocols.lispm.openings import Opening
+from protocols.lispm.properties import (
     as_characters,
     attributes_of,
-    element,
+    chosen,
     properties_of,
     settable,
 )
-from protocols.nfile.tokens import Keyword, Token, encode
+from protocols.lispm.view import View
+from protocols.nfile.dialogue import Dialogue
+from protocols.nfile.input_channel import InputChannel
+from protocols.nfile.tokens import Keyword, encode
 
 Values = list[object]
-Pairs = dict[Keyword, Token]
+Pairs = dict[str, object]
 
 _UNLOCATED = (NotFound, NotDirectory, AccessDenied, BadName, LinkLoop, Redirected)
 
@@ -106,6 +109,13 @@ async def expunge(dialogue: Dialogue, pathname: str) -> Values:
     return [await view.session.expunge(path)]
 
 
+def _element(truename: str, known: Pairs, wanted: Collection[str]) -> Values:
+    found: Values = [truename]
+    for name, value in chosen(known, wanted).items():
+        found += Keyword(name), value
+    return found
+
+
 def _or_deleted(ref: Ref) -> Ref:
     """A version that is asked for by number has properties even while it is soft-deleted."""
     return replace(ref, deleted=True) if ref.version > 0 else ref
@@ -127,7 +137,8 @@ async def properties(
     else:
         entry = replace(subject.entry, header=replace(subject.entry.header, bits=subject.file.bits))
     known = properties_of(entry, view.syntax)
-    return [element(view.truename(entry), known, set(wanted)), settable(entry.header, view.syntax)]
+    names = [Keyword(name) for name in settable(entry.header, view.syntax)]
+    return [_element(view.truename(entry), known, set(wanted)), names]
 
 
 async def change_properties(
@@ -136,8 +147,8 @@ async def change_properties(
     """Section 8.2. A bad property or value is found before anything is changed."""
     subject = _subject(dialogue, handle, pathname)
     view = dialogue.view if isinstance(subject, Ref) else subject.view
-    deleted = pairs.pop(Keyword("DELETED"), None) if view.syntax.versions else None
-    if deleted is not None and deleted is not True and deleted != []:
+    deleted = pairs.pop("DELETED", None) if view.syntax.versions else None
+    if deleted is not None and type(deleted) is not bool:
         raise Refusal("IPV", "DELETED must be truth or the empty list")
     if isinstance(subject, Ref):
         await _change_file(view, subject, pairs, None if deleted is None else bool(deleted))
@@ -163,6 +174,12 @@ async def _change_file(view: View, ref: Ref, pairs: Pairs, deleted: bool | None)
         await view.delete(entry.ref)
     elif deleted is False and entry.deleted:
         await view.session.undelete(entry.ref)
+
+
+async def complete(dialogue: Dialogue, string: str, default: str, **options: Any) -> Values:
+    """Section 8.4."""
+    string, success = await completion.complete(dialogue.view, string, default, **options)
+    return [string, success and Keyword(success)]
 
 
 async def directory(
@@ -192,7 +209,7 @@ async def _listing(
         if "FAST" in control:
             yield encode([name])
         else:
-            yield encode(element(name, properties_of(entry, view.syntax, extra), wanted))
+            yield encode(_element(name, properties_of(entry, view.syntax, extra), wanted))
 
 
 def _disk_space(dialogue: Dialogue) -> str:
@@ -224,7 +241,7 @@ async def multiple_file_plists(
                 yield encode([])
                 continue
             known = properties_of(as_characters(entry) if characters else entry, view.syntax)
-            yield encode(element(view.truename(entry), known, names))
+            yield encode(_element(view.truename(entry), known, names))
 
     channel.send_list(plists())
     return []

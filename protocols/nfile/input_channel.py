@@ -6,8 +6,8 @@ from contextlib import aclosing
 from typing import Any
 
 from backends.errors import Damaged, StoreError
+from protocols.lispm.openings import Opening
 from protocols.nfile.channel import Channel
-from protocols.nfile.opening import Opening
 from protocols.nfile.records import frame
 from protocols.nfile.tokens import TOP_BEGIN, TOP_END
 from protocols.nfile.wire import Wire
@@ -74,7 +74,7 @@ class InputChannel(Channel):
 
         self.close()
         self.sending = transfer is not None
-        self._task = self._dialogue.spawn(run())
+        self._task = self._spawn(run())
 
     async def _file(self, wire: Wire, opening: Opening, at: int, end: int, eof: bool) -> None:
         # Waiting comes before each write and not after, so that the channel is free by the time

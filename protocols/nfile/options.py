@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from backends.options import Options
-from protocols.nfile.pathnames import LMFS, UNIX, Syntax
+from protocols.lispm.pathnames import LMFS, UNIX, Syntax
 
 
 def _lower(value: object) -> object:

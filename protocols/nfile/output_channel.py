@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from backends.devices import Buffer
 from backends.errors import NoRoom, StoreError
+from protocols.lispm.errors import Refusal
+from protocols.lispm.openings import Opening
 from protocols.nfile.channel import Channel
-from protocols.nfile.codes import Refusal
-from protocols.nfile.opening import Opening
 from protocols.nfile.records import MARK
 from protocols.nfile.tokens import Keyword
 from protocols.nfile.wire import EOF, Wire
@@ -49,7 +49,7 @@ class OutputChannel(Channel):
 
     def suspend(self, error: NoRoom) -> None:
         """Tell the user that there is no room, and go no further until CONTINUE."""
-        self._fail(error, self._dialogue.control, restartable=True)
+        self._fail(error, self._responder.control, restartable=True)
 
     async def wait_for_eof(self) -> None:
         await self._wait(self._at_eof)
@@ -103,7 +103,7 @@ class OutputChannel(Channel):
             self._sought = None
 
     def _wake(self) -> None:
-        self._task = self._task or self._dialogue.spawn(self._receive())
+        self._task = self._task or self._spawn(self._receive())
         self.notify()
 
     async def _wait(self, condition: Callable[[], object]) -> None:
@@ -236,6 +236,6 @@ class OutputChannel(Channel):
     async def _break_off(self, error: Exception) -> None:
         """End a transfer for good. A data stream's file is let go at once, as it was."""
         if (opening := self.opening) and not self._ended:
-            self._fail(error, self._dialogue.control, restartable=False)
+            self._fail(error, self._responder.control, restartable=False)
             if not opening.direct:
                 await opening.abort()

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from protocols.errors import ProtocolViolation, ServerRefused
-from protocols.nfile.characters import decode_string
+from protocols.lispm.characters import decode_string
 from protocols.nfile.tokens import Keyword, Token, show
-
-UNIX_EPOCH = 2_208_988_800
-"""The Universal Time of 1970: take this from an NFILE date to get a Unix one."""
 
 
 class NfileError(ServerRefused):

@@ -13,7 +13,7 @@ __all__ = ["Nfile", "NfileOptions"]
 
 def _notify(dialogue: Dialogue, text: str) -> None:
     """Section 10.1."""
-    dialogue.send(Keyword("NOTIFICATION"), "", text)
+    dialogue.responder.send(Keyword("NOTIFICATION"), "", text)
 
 
 class Notifier(Service):

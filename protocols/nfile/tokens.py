@@ -11,7 +11,7 @@ from functools import lru_cache
 from types import NoneType
 from typing import Any, TypeAlias
 
-from protocols.nfile.characters import decode_string, encode_string
+from protocols.lispm.characters import decode_string, encode_string
 
 PAD = 200
 LONG = 201

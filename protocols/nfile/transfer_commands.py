@@ -8,16 +8,16 @@ from typing import Any
 
 from backends import Entry, Kind
 from backends.errors import NoRoom, StoreError
+from protocols.lispm.errors import Refusal
+from protocols.lispm.open_request import PROBES, OpenRequest, open_input, open_output
+from protocols.lispm.openings import Opening
+from protocols.lispm.pathnames import Pathname
+from protocols.lispm.properties import universal_time
 from protocols.nfile.channel import Channel
-from protocols.nfile.codes import Refusal
 from protocols.nfile.data_connection import DataConnection
 from protocols.nfile.dialogue import Dialogue
 from protocols.nfile.input_channel import InputChannel
-from protocols.nfile.open_options import PROBES, OpenRequest, open_input, open_output
-from protocols.nfile.opening import Opening
 from protocols.nfile.output_channel import OutputChannel
-from protocols.nfile.pathnames import Pathname
-from protocols.nfile.properties import universal_time
 
 Values = list[object]
 
@@ -31,8 +31,8 @@ async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle
     first, last = options.data_ports or (0, 0)
     connection = DataConnection(dialogue.client)
     port = await connection.listen(range(first, last + 1))
-    channels[input_handle] = InputChannel(dialogue, input_handle, connection)
-    channels[output_handle] = OutputChannel(dialogue, output_handle, connection)
+    for handle, kind in (input_handle, InputChannel), (output_handle, OutputChannel):
+        channels[handle] = kind(handle, connection, dialogue.responder, dialogue.spawn)
     return [str(port)]
 
 
@@ -291,4 +291,4 @@ def _response(
         "BYTE-SIZE": byte_size or 8,
         "FILEPOS": at,
     }
-    return [truename, byte_size is not None, *dialogue.pairs(pairs)]
+    return [truename, byte_size is not None, *dialogue.responder.pairs(pairs)]

@@ -1,9 +1,9 @@
 """The commands about users: logging in, home directories and capabilities."""
 
 from backends import Privilege
-from protocols.nfile.codes import Refusal
+from protocols.lispm.errors import Refusal
+from protocols.lispm.view import View
 from protocols.nfile.dialogue import Dialogue
-from protocols.nfile.opening import View
 
 Values = list[object]
 
@@ -35,7 +35,7 @@ async def login(
         pairs["PERSONAL-NAME"] = account.full_name
     if group := next((token for token in account.groups if token < 0), None):
         pairs["GROUP-AFFILIATION"] = store.accounts.name_of(group)
-    return dialogue.pairs(pairs)
+    return dialogue.responder.pairs(pairs)
 
 
 async def home_directory(dialogue: Dialogue, user: str) -> Values:

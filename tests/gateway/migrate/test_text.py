@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from gateway.migrate.errors import BadRequest
 from gateway.migrate.text import LINES, Converter, Form, TextError
-from protocols.nfile.characters import TO_UNIX
+from protocols.lispm.characters import TO_UNIX
 
 HOST = Form()
 

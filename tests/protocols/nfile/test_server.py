@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from backends import Entry, Privilege
-from protocols.nfile.codes import Refusal
+from protocols.lispm.errors import Refusal
 from protocols.nfile.commands import COMMANDS
 from protocols.nfile.server import Nfile, NfileOptions
 from protocols.site import ConsoleError, Limits

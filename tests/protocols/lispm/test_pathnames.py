@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backends.model import OLDEST
-from protocols.nfile.pathnames import LMFS, UNIX, BadPathname, matches
+from protocols.lispm.pathnames import LMFS, UNIX, BadPathname, matches
 
 names = st.text("a1.\\*>é\n", min_size=1, max_size=6) | st.sampled_from(["a.newest", "x.7", ".1"])
 

@@ -7,9 +7,9 @@ from functools import partial
 from backends import OLDEST, Entry, Kind
 from backends.errors import AccessDenied, DirectoryNotFound, NotDirectory, NotFound
 from backends.names import fold
-from protocols.nfile.codes import Refusal
-from protocols.nfile.opening import View
-from protocols.nfile.pathnames import ANY, ANY_DEPTH, NEWEST, Pathname, Pattern, matches
+from protocols.lispm.errors import Refusal
+from protocols.lispm.pathnames import ANY, ANY_DEPTH, NEWEST, Pathname, Pattern, matches
+from protocols.lispm.view import View
 
 _MOST_LEVELS = 64
 

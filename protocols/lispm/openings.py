@@ -3,55 +3,17 @@
 import itertools
 from collections.abc import AsyncGenerator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from backends import Entry, Reader, Ref, Removal, Session, Writer
+from backends import Entry, Reader, Ref, Removal, Writer
 from backends.devices import Buffer
 from backends.errors import NotFound, StoreError
 from backends.names import LONGEST_NAME, fold
-from protocols.nfile.characters import FROM_UNIX, TO_UNIX
-from protocols.nfile.codes import Refusal
-from protocols.nfile.pathnames import Pathname, Syntax
+from protocols.lispm.characters import FROM_UNIX, TO_UNIX
+from protocols.lispm.errors import Refusal
+from protocols.lispm.view import View
 
 _PIECE = 256 * 1024
-
-
-@dataclass(frozen=True)
-class View:
-    """The store as one user sees it in one syntax, with or without versions."""
-
-    session: Session
-    syntax: Syntax
-
-    def ref(self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True) -> Ref:
-        parsed = self.syntax.parse(pathname) if isinstance(pathname, str) else pathname
-        if parsed.wild:
-            raise Refusal("WNA", "This pathname must name one file; write \\* for a star in a name")
-        return Ref(
-            parsed.path, parsed.version or 0, deleted and self.syntax.versions, follow=follow
-        )
-
-    def truename(self, entry: Entry) -> str:
-        return self.syntax.file(entry.path, entry.version)
-
-    async def find(self, ref: str | Ref) -> Entry | None:
-        try:
-            return await self.session.stat(ref)
-        except NotFound as error:
-            if type(error) is NotFound:
-                return None
-            raise
-
-    async def delete(self, ref: Ref) -> None:
-        await self.session.remove(ref, Removal.SOFT if self.syntax.versions else Removal.NAME)
-
-    async def rename(self, entry: Entry, to: Ref) -> Entry:
-        """With versions one moves, and `.newest` makes it a new version. Without, all move."""
-        if not self.syntax.versions or (fold(entry.path) == fold(to.path) and not to.version):
-            return await self.session.rename(entry.path, to)
-        if not to.version and (taken := await self.session.versions(to.path)):
-            to = replace(to, version=max(each.version for each in taken) + 1)
-        return await self.session.rename(entry.ref, to)
 
 
 @dataclass(eq=False)

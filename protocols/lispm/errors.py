@@ -1,8 +1,7 @@
 """The three-letter error codes (section 10.4), and the one that each store error earns."""
 
 from backends import errors
-from protocols.nfile.pathnames import BadPathname, Syntax
-from protocols.nfile.tokens import Keyword
+from protocols.lispm.pathnames import BadPathname
 from protocols.trace import printable
 
 _LONGEST_MESSAGE = 400
@@ -71,15 +70,5 @@ def code_of(error: Exception, command: str = "") -> str:
     return _BY_COMMAND.get((command, code), code)
 
 
-def describe(
-    error: Exception, syntax: Syntax, command: str = "", *, restartable: bool = False
-) -> tuple[str, list[object], str]:
-    """The code, error-vars and message of an ERROR or an ASYNC-ERROR (sections 10.2 and 10.3)."""
-    variables: list[object] = [Keyword("RESTARTABLE"), True] if restartable else []
-    code = code_of(error, command)
-    if isinstance(error, Refusal | errors.StoreError) and error.path:
-        pathname = (syntax.directory if code in ("DNF", "ATD") else syntax.file)(error.path)
-        variables += Keyword("NEW-PATHNAME" if code == "REF" else "PATHNAME"), pathname
-    if command:
-        variables += Keyword("OPERATION"), Keyword(command)
-    return code, variables, printable(str(error)[:_LONGEST_MESSAGE]).removesuffix(".") + "."
+def message_of(error: Exception) -> str:
+    return printable(str(error)[:_LONGEST_MESSAGE]).removesuffix(".") + "."

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from protocols.nfile.characters import FROM_UNIX, TO_UNIX, decode_string, encode_string
+from protocols.lispm.characters import FROM_UNIX, TO_UNIX, decode_string, encode_string
 
 # Each row is the first code, the last, and what the first becomes.
 TABLE_1 = [

@@ -5,8 +5,9 @@ from functools import cache
 
 from backends import Attributes, DataKind, IfExists, Reader, Ref, Right, Writer
 from backends.errors import AccessDenied, DirectoryNotFound, NotFound
-from protocols.nfile.codes import Refusal
-from protocols.nfile.opening import Opening, View
+from protocols.lispm.errors import Refusal
+from protocols.lispm.openings import Opening
+from protocols.lispm.view import View
 
 PROBES = ("PROBE", "PROBE-LINK", "PROBE-DIRECTORY")
 IN_PLACE = ("OVERWRITE", "TRUNCATE", "APPEND")

@@ -1,4 +1,4 @@
-"""The COMPLETE command (section 8.4)."""
+"""Completing a pathname that is partly typed (section 8.4)."""
 
 from contextlib import aclosing, suppress
 from os.path import commonprefix
@@ -6,24 +6,23 @@ from os.path import commonprefix
 from backends import Entry, Kind, Ref, Right
 from backends.errors import AccessDenied, BadName, NotDirectory, NotFound
 from backends.names import check_name, fold
-from protocols.nfile.dialogue import Dialogue
-from protocols.nfile.opening import View
-from protocols.nfile.pathnames import BadPathname, Pathname
-from protocols.nfile.tokens import Keyword
+from protocols.lispm.pathnames import BadPathname, Pathname
+from protocols.lispm.view import View
 
-_OLD, _NEW = Keyword("OLD"), Keyword("NEW")
+Completion = tuple[str, str | None]
+"""The string, and "OLD" or "NEW" if it is now a file's whole name."""
 
 
 async def complete(
-    dialogue: Dialogue,
+    view: View,
     string: str,
     default: str,
     direction: str | None = None,
     new_ok: bool = False,
     deleted: bool = False,
-) -> list[object]:
+) -> Completion:
     """Complete the last name in `string`, among the files that may be used in that direction."""
-    view, syntax = dialogue.view, dialogue.syntax
+    syntax = view.syntax
     against = syntax.parse(default)
     needed = Right.APPEND if direction == "WRITE" else Right.READ
     deleted &= syntax.versions
@@ -31,7 +30,7 @@ async def complete(
         full = string.startswith(syntax.separator)
         typed = syntax.parse(string if full else syntax.directory(against.directory) + string)
         if typed.wild:
-            return [string, None]
+            return string, None
         version, name = typed.version or 0, "".join(typed.name or ())
         if whole := await _whole_name(view, typed, against, deleted):
             return _only(view, whole, version)
@@ -42,19 +41,19 @@ async def complete(
                 for length in range(len(first.name), -1, -1)
                 if common.startswith(fold(first.name[:length]))
             )
-            return [syntax.quote(first.path.removesuffix(first.name) + shared), None]
+            return syntax.quote(first.path.removesuffix(first.name) + shared), None
         if first and not version:
             return _only(view, first, version)
         if new_ok and Right.APPEND in await view.session.rights(typed.directory):
             check_name(name)
-            return [syntax.file(typed.path, version), _NEW]
-    return [string, None]
+            return syntax.file(typed.path, version), "NEW"
+    return string, None
 
 
-def _only(view: View, entry: Entry, version: int) -> list[object]:
+def _only(view: View, entry: Entry, version: int) -> Completion:
     if entry.header.kind is Kind.DIRECTORY:
-        return [view.syntax.directory(entry.path), None]
-    return [view.syntax.file(entry.path, version), _OLD]
+        return view.syntax.directory(entry.path), None
+    return view.syntax.file(entry.path, version), "OLD"
 
 
 async def _whole_name(

@@ -5,16 +5,23 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 from backends import SECTOR, Access, Attributes, DataKind, Entry, Flag, Header, Kind, Right
-from protocols.nfile import arguments
-from protocols.nfile.codes import Refusal
-from protocols.nfile.pathnames import Syntax
-from protocols.nfile.responses import UNIX_EPOCH
-from protocols.nfile.tokens import Keyword, Token
+from protocols.lispm.errors import Refusal
+from protocols.lispm.pathnames import Syntax
+
+T = TypeVar("T")
+
+UNIX_EPOCH = 2_208_988_800
+"""The Universal Time of 1970: take this from an NFILE date to get a Unix one."""
 
 _SECOND = 10**9
+_TYPES = {
+    int: "an integer",
+    bool: "truth or the empty list",
+    str: "a string of at most 16384 characters",
+}
 _KEYWORD = re.compile(r"[!-`{-~]{1,199}")
 _ADVISORY = ("DONT-DUMP", "DONT-REAP")
 """Booleans that are kept for the client's own use, among the file's other properties."""
@@ -35,65 +42,73 @@ def universal_time(nanoseconds: int) -> int:
     return max(nanoseconds // _SECOND + UNIX_EPOCH, 0)
 
 
-def _date(token: Token) -> int:
-    return (arguments.integer(token) - UNIX_EPOCH) * _SECOND
+def _a(kind: type[T], value: object) -> T:
+    if type(value) is not kind:
+        raise Refusal("IPV", f"must be {_TYPES[kind]}")
+    return value
 
 
-def _byte_size(token: Token, _: Header) -> dict[str, Any]:
-    return {"byte_size": arguments.byte_size(token), "data_kind": DataKind.BINARY}
+def _date(value: object) -> int:
+    return (_a(int, value) - UNIX_EPOCH) * _SECOND
 
 
-def _characters(token: Token, _: Header) -> dict[str, Any]:
-    if arguments.boolean(token):
+def _byte_size(value: object, _: Header) -> dict[str, Any]:
+    if type(value) is not int or not 1 <= value <= 16:
+        raise Refusal("IPV", "must be from 1 to 16")
+    return {"byte_size": value, "data_kind": DataKind.BINARY}
+
+
+def _characters(value: object, _: Header) -> dict[str, Any]:
+    if _a(bool, value):
         return {"byte_size": 8, "data_kind": DataKind.CHARACTERS}
     return {"data_kind": DataKind.BINARY}
 
 
-def _dont_delete(token: Token, header: Header) -> dict[str, Any]:
-    protection = Flag.DONT_DELETE if arguments.boolean(token) else Flag.NONE
+def _dont_delete(value: object, header: Header) -> dict[str, Any]:
+    protection = Flag.DONT_DELETE if _a(bool, value) else Flag.NONE
     return {"flags": header.flags & ~Flag.DONT_DELETE | protection}
 
 
 # Where two set the same attribute, the later in this table prevails.
-_SETTERS: dict[str, tuple[Kind | None, Callable[[Token, Header], dict[str, Any]]]] = {
-    "AUTHOR": (None, lambda token, _: {"author": arguments.string(token)}),
-    "MODIFICATION-DATE": (None, lambda token, _: {"modified": _date(token)}),
-    "CREATION-DATE": (None, lambda token, _: dict.fromkeys(("created", "modified"), _date(token))),
-    "REFERENCE-DATE": (None, lambda token, _: {"accessed": _date(token)}),
+_SETTERS: dict[str, tuple[Kind | None, Callable[[object, Header], dict[str, Any]]]] = {
+    "AUTHOR": (None, lambda value, _: {"author": _a(str, value)}),
+    "MODIFICATION-DATE": (None, lambda value, _: {"modified": _date(value)}),
+    "CREATION-DATE": (None, lambda value, _: dict.fromkeys(("created", "modified"), _date(value))),
+    "REFERENCE-DATE": (None, lambda value, _: {"accessed": _date(value)}),
     "DONT-DELETE": (None, _dont_delete),
     "BYTE-SIZE": (Kind.FILE, _byte_size),
     "CHARACTERS": (Kind.FILE, _characters),
     "DEFAULT-GENERATION-RETENTION-COUNT": (
         Kind.DIRECTORY,
-        lambda token, _: {"keep_versions": 0 if token == [] else arguments.integer(token)},
+        lambda value, _: {"keep_versions": 0 if value is False else _a(int, value)},
     ),
 }
 _RESERVED = _FIXED | _SETTERS.keys() | {"DELETED"}
 
 
-def settable(header: Header, syntax: Syntax) -> list[Keyword]:
+def settable(header: Header, syntax: Syntax) -> list[str]:
     names = [name for name, (kind, _) in _SETTERS.items() if kind in (None, header.kind)]
     names += _ADVISORY + (("DELETED",) if syntax.versions else ())
-    return [Keyword(name) for name in dict.fromkeys([*names, *_user_defined(header)])]
+    return list(dict.fromkeys([*names, *_user_defined(header)]))
 
 
-def attributes_of(pairs: Mapping[Keyword, Token], header: Header) -> Attributes:
+def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
     """The change to a header that property/value pairs ask for. DELETED is not among them."""
     fields: dict[str, Any] = {}
     others: dict[str, str | None] = {}
     for name in [*(n for n in _SETTERS if n in pairs), *(n for n in pairs if n not in _SETTERS)]:
-        token, (kind, setter) = pairs[Keyword(name)], _SETTERS.get(name, (None, None))
+        value, (kind, setter) = pairs[name], _SETTERS.get(name, (None, None))
         if not _KEYWORD.fullmatch(name):
             raise Refusal("UKP", f"{name[:80]!r} cannot be the name of a property")
         if kind not in (None, header.kind) or (name in _RESERVED and not setter):
             raise Refusal("CSP", f"{name} cannot be set here")
         try:
             if setter:
-                fields |= setter(token, header)
+                fields |= setter(value, header)
             elif name in _ADVISORY:
-                others[str(name)] = "T" if arguments.boolean(token) else None
+                others[name] = "T" if _a(bool, value) else None
             else:
-                others[str(name)] = None if token == [] else arguments.string(token)
+                others[name] = None if value is False else _a(str, value)
         except Refusal as error:
             raise Refusal("IPV", f"{name} {error}") from None
     return Attributes(properties=others or None, **fields)
@@ -141,15 +156,12 @@ def properties_of(entry: Entry, syntax: Syntax, extra: bool = True) -> dict[str,
     return found
 
 
-def element(truename: str, known: dict[str, object], wanted: Collection[str]) -> list[object]:
-    """A truename and the wanted properties, which are all that are known if none is named."""
-    if wanted:
-        known = dict.fromkeys(_BOOLEANS, False) | {"LENGTH": known["LENGTH-IN-BYTES"]} | known
-    found: list[object] = [truename]
-    for name, value in known.items():
-        if not wanted or name in wanted:
-            found += Keyword(name), value
-    return found
+def chosen(known: dict[str, object], wanted: Collection[str]) -> dict[str, object]:
+    """The wanted properties, which are all that are known if none is named."""
+    if not wanted:
+        return known
+    known = dict.fromkeys(_BOOLEANS, False) | {"LENGTH": known["LENGTH-IN-BYTES"]} | known
+    return {name: value for name, value in known.items() if name in wanted}
 
 
 def _user_defined(header: Header) -> dict[str, object]:

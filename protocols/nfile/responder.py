@@ -1,0 +1,40 @@
+"""How the server words what it sends: responses, errors (section 10), and their trace."""
+
+from backends.errors import StoreError
+from protocols.lispm.errors import Refusal, code_of, message_of
+from protocols.nfile.options import NfileOptions
+from protocols.nfile.tokens import Keyword, show
+from protocols.nfile.wire import Wire
+from protocols.site import Client
+
+
+class Responder:
+    def __init__(self, client: Client, options: NfileOptions) -> None:
+        self.client = client
+        self.control = Wire(client.stream, client.site.limits.token, client.site.limits.nesting)
+        self._options = options
+
+    def send(self, *values: object, wire: Wire | None = None) -> None:
+        """Send a top-level list, by default on the control connection."""
+        raw = (wire or self.control).send_list(*values)
+        if self.client.traced:
+            self.client.trace("reply", f"({show(values)[1:-1]})", raw)
+
+    def pairs(self, pairs: dict[str, object]) -> list[object]:
+        """The keyword/value pairs that end a response, in the listener's reading of the paper."""
+        flat = [part for name, value in pairs.items() for part in (Keyword(name), value)]
+        return flat if self._options.reply_pairs == "flat" else [flat]
+
+    def describe(
+        self, error: Exception, command: str = "", *, restartable: bool = False
+    ) -> list[object]:
+        """The code, error-vars and message of an ERROR or an ASYNC-ERROR."""
+        variables: list[object] = [Keyword("RESTARTABLE"), True] if restartable else []
+        code, syntax = code_of(error, command), self._options.pathnames
+        if isinstance(error, Refusal | StoreError) and error.path:
+            pathname = (syntax.directory if code in ("DNF", "ATD") else syntax.file)(error.path)
+            variables += Keyword("NEW-PATHNAME" if code == "REF" else "PATHNAME"), pathname
+        if command:
+            variables += Keyword("OPERATION"), Keyword(command)
+        as_keyword = self._options.error_codes == "keyword"
+        return [Keyword(code) if as_keyword else code, variables, message_of(error)]
