@@ -9,10 +9,10 @@ from typing import Any
 
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
+from protocols.nfile.codec.tokens import Keyword, show
 from protocols.nfile.data_connection import DataConnection
 from protocols.nfile.responder import Responder
-from protocols.nfile.tokens import Keyword, show
-from protocols.nfile.wire import Wire
+from protocols.nfile.token_stream import TokenStream
 from protocols.trace import Direction
 
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
@@ -75,7 +75,7 @@ class Channel:
         while not condition():
             await self._changed.wait()
 
-    def _fail(self, error: Exception, wire: Wire, *, restartable: bool) -> None:
+    def _fail(self, error: Exception, wire: TokenStream, *, restartable: bool) -> None:
         self.error, self._restartable = error, restartable
         description = self._responder.describe(error, restartable=restartable)
         self._responder.send(Keyword("ASYNC-ERROR"), self.handle, *description, wire=wire)

@@ -18,6 +18,7 @@ from protocols.errors import ClientError, ProtocolViolation
 from protocols.lispm.characters import FROM_UNIX, TO_UNIX
 from protocols.lispm.pathnames import LMFS, UNIX, Syntax
 from protocols.lispm.properties import UNIX_EPOCH
+from protocols.nfile.codec.tokens import Element, Keyword, Listing, Token
 from protocols.nfile.remote_files import DirectFile, InputStream, OutputStream, flatten, unexpected
 from protocols.nfile.responses import (
     FileInfo,
@@ -26,7 +27,6 @@ from protocols.nfile.responses import (
     pairs_of,
     text_at,
 )
-from protocols.nfile.tokens import Element, Keyword, Listing, Token
 from protocols.nfile.user_side import Channel, UserSide, keywords
 from protocols.stream import Stream
 

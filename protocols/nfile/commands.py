@@ -9,7 +9,7 @@ from protocols.lispm.open_request import IN_PLACE, PROBES, REPLACING
 from protocols.nfile import file_commands as files
 from protocols.nfile import transfer_commands as transfers
 from protocols.nfile import user_commands as users
-from protocols.nfile.arguments import (
+from protocols.nfile.codec.arguments import (
     Signature,
     Type,
     anything,

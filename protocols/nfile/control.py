@@ -7,12 +7,12 @@ from typing import Any
 
 from backends import Writer
 from protocols.lispm.errors import Failure, Refusal
+from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
+from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
 from protocols.nfile.commands import AWAITS_EOF, COMMANDS, HAS_PASSWORD
 from protocols.nfile.dialogue import Dialogue
 from protocols.nfile.output_channel import OutputChannel
-from protocols.nfile.records import MARK, MARK_RECORD, frame
-from protocols.nfile.tokens import Keyword, Malformed, Token, encode, encode_list, show
-from protocols.nfile.wire import RESYNC_DUMMY, Event
+from protocols.nfile.token_stream import RESYNC_DUMMY, Event
 
 _LONGEST_TID = 15
 _LONGEST_ECHO = 255

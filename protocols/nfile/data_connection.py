@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from protocols.lispm.errors import Refusal
-from protocols.nfile.wire import Wire
+from protocols.nfile.token_stream import TokenStream
 from protocols.site import Client
 from protocols.stream import Stream
 
@@ -16,7 +16,7 @@ class DataConnection:
     """Listens where the control connection arrived, for one connection from the same host."""
 
     def __init__(self, client: Client) -> None:
-        self.wire: Wire | None = None
+        self.wire: TokenStream | None = None
         self._client = client
         self._settled = asyncio.Event()
         self._server: asyncio.Server | None = None
@@ -44,7 +44,7 @@ class DataConnection:
     def broken(self) -> bool:
         return self.wire.broken if self.wire else self._settled.is_set()
 
-    async def established(self) -> Wire:
+    async def established(self) -> TokenStream:
         if not self._settled.is_set():
             await self._settled.wait()
         if self.wire is None:
@@ -64,7 +64,7 @@ class DataConnection:
             return
         limits = self._client.site.limits
         stream.patience = limits.transfer_timeout
-        self.wire = Wire(stream, limits.token, limits.nesting, data_stream=True)
+        self.wire = TokenStream(stream, limits.token, limits.nesting, data_stream=True)
         self._stop_listening()
 
     def _stop_listening(self) -> None:

@@ -19,9 +19,9 @@ from protocols.lispm.properties import (
     settable,
 )
 from protocols.lispm.view import View
+from protocols.nfile.codec.tokens import Keyword, encode
 from protocols.nfile.dialogue import Dialogue
 from protocols.nfile.input_channel import InputChannel
-from protocols.nfile.tokens import Keyword, encode
 
 Values = list[object]
 Pairs = dict[str, object]

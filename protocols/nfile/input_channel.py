@@ -8,9 +8,9 @@ from typing import Any
 from backends.errors import Damaged, StoreError
 from protocols.lispm.openings import Opening
 from protocols.nfile.channel import Channel
-from protocols.nfile.records import frame
-from protocols.nfile.tokens import TOP_BEGIN, TOP_END
-from protocols.nfile.wire import Wire
+from protocols.nfile.codec.byte_stream_with_mark import frame
+from protocols.nfile.codec.tokens import TOP_BEGIN, TOP_END
+from protocols.nfile.token_stream import TokenStream
 
 _LIST_BATCH = 32 * 1024
 _ELEMENTS_PER_TURN = 256
@@ -53,13 +53,13 @@ class InputChannel(Channel):
         self.stop()
         self.unsafe = False
 
-    def _send_identifier(self, wire: Wire) -> None:
+    def _send_identifier(self, wire: TokenStream) -> None:
         if self._identifier is not None:
             self._trace("reply", "mark {}", self._identifier)
             wire.send_marked(self._identifier)
             self._identifier = None
 
-    def _begin(self, transfer: Callable[[Wire], Coroutine[Any, Any, None]] | None) -> None:
+    def _begin(self, transfer: Callable[[TokenStream], Coroutine[Any, Any, None]] | None) -> None:
         async def run() -> None:
             try:
                 wire = await self.connection.established()
@@ -76,7 +76,9 @@ class InputChannel(Channel):
         self.sending = transfer is not None
         self._task = self._spawn(run())
 
-    async def _file(self, wire: Wire, opening: Opening, at: int, end: int, eof: bool) -> None:
+    async def _file(
+        self, wire: TokenStream, opening: Opening, at: int, end: int, eof: bool
+    ) -> None:
         # Waiting comes before each write and not after, so that the channel is free by the time
         # the user has the last octet (note 2).
         length = end - at
@@ -95,7 +97,7 @@ class InputChannel(Channel):
                 await self._until(lambda: not self.error)
         self._trace("reply", "{} octets, EOF" if eof else "{} octets", length)
 
-    async def _list(self, wire: Wire, elements: AsyncGenerator[bytes, None]) -> None:
+    async def _list(self, wire: TokenStream, elements: AsyncGenerator[bytes, None]) -> None:
         batch, count = bytearray([TOP_BEGIN]), 0
         try:
             async with aclosing(elements):

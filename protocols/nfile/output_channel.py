@@ -8,9 +8,9 @@ from backends.errors import NoRoom, StoreError
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
 from protocols.nfile.channel import Channel
-from protocols.nfile.records import MARK
-from protocols.nfile.tokens import Keyword
-from protocols.nfile.wire import EOF, Wire
+from protocols.nfile.codec.byte_stream_with_mark import MARK
+from protocols.nfile.codec.tokens import Keyword
+from protocols.nfile.token_stream import EOF, TokenStream
 
 _SMALL_TOKEN = 8 * 1024
 
@@ -155,7 +155,7 @@ class OutputChannel(Channel):
             self._give_up(error)
             await self._break_off(error)
 
-    async def _fill(self, wire: Wire) -> None:
+    async def _fill(self, wire: TokenStream) -> None:
         """Wait for input. Only a transfer that is under way can be said to have stalled."""
         under_way = self.opening and (self._received or self._awaited or wire.in_transmission)
         try:
@@ -164,7 +164,7 @@ class OutputChannel(Channel):
             if under_way and self.opening and not (self.error or self._ended):
                 raise
 
-    def _seek_identifier(self, wire: Wire) -> None:
+    def _seek_identifier(self, wire: TokenStream) -> None:
         assert self._sought
         identifier, found = self._sought
         event = wire.events.popleft()
@@ -174,7 +174,7 @@ class OutputChannel(Channel):
             found.set_result([])
         self._marked = event is MARK
 
-    def _after_refusal(self, wire: Wire) -> None:
+    def _after_refusal(self, wire: TokenStream) -> None:
         if isinstance(wire.events[0], Keyword) and wire.events[0] == EOF:
             wire.events.popleft()
         elif self._may_go_on or self._doubtful:
@@ -184,7 +184,7 @@ class OutputChannel(Channel):
         self._may_go_on = max(self._may_go_on - 1, 0)
         self.notify()
 
-    async def _take(self, wire: Wire) -> None:
+    async def _take(self, wire: TokenStream) -> None:
         events, opening = wire.events, self.opening
         event = events.popleft()
         if isinstance(event, Keyword) and event == EOF:

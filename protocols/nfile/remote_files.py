@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import Self
 
 from protocols.errors import ClientError, ProtocolViolation
+from protocols.nfile.codec.tokens import Keyword, show
 from protocols.nfile.responses import FileInfo, NfileError, error_of, opening_of, text_at
-from protocols.nfile.tokens import Keyword, show
+from protocols.nfile.token_stream import EOF, Event
 from protocols.nfile.user_side import Channel, UserSide
-from protocols.nfile.wire import EOF, Event
 
 
 def flatten(pairs: Mapping[str, object]) -> list[object]:

@@ -2,19 +2,21 @@
 
 from backends.errors import StoreError
 from protocols.lispm.errors import Refusal, code_of, message_of
+from protocols.nfile.codec.tokens import Keyword, show
 from protocols.nfile.options import NfileOptions
-from protocols.nfile.tokens import Keyword, show
-from protocols.nfile.wire import Wire
+from protocols.nfile.token_stream import TokenStream
 from protocols.site import Client
 
 
 class Responder:
     def __init__(self, client: Client, options: NfileOptions) -> None:
         self.client = client
-        self.control = Wire(client.stream, client.site.limits.token, client.site.limits.nesting)
+        self.control = TokenStream(
+            client.stream, client.site.limits.token, client.site.limits.nesting
+        )
         self._options = options
 
-    def send(self, *values: object, wire: Wire | None = None) -> None:
+    def send(self, *values: object, wire: TokenStream | None = None) -> None:
         """Send a top-level list, by default on the control connection."""
         raw = (wire or self.control).send_list(*values)
         if self.client.traced:

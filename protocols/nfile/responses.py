@@ -6,7 +6,7 @@ from typing import Any
 
 from protocols.errors import ProtocolViolation, ServerRefused
 from protocols.lispm.characters import decode_string
-from protocols.nfile.tokens import Keyword, Token, show
+from protocols.nfile.codec.tokens import Keyword, Token, show
 
 
 class NfileError(ServerRefused):

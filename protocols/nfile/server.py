@@ -2,10 +2,10 @@
 
 from backends import Entry
 from protocols.frontend import FrontEnd
+from protocols.nfile.codec.tokens import Keyword
 from protocols.nfile.control import ControlConnection
 from protocols.nfile.dialogue import Dialogue
 from protocols.nfile.options import NfileOptions
-from protocols.nfile.tokens import Keyword
 from protocols.site import Client, ConsoleCommand, ConsoleError, Service, Site
 
 __all__ = ["Nfile", "NfileOptions"]

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from protocols.errors import ProtocolViolation
-from protocols.nfile.records import MARK
+from protocols.nfile.codec.byte_stream_with_mark import MARK
+from protocols.nfile.codec.tokens import Keyword, Token, show
 from protocols.nfile.responses import FileInfo, NfileError, error_of, pairs_of, text_at, value_of
-from protocols.nfile.tokens import Keyword, Token, show
-from protocols.nfile.wire import RESYNC_DUMMY, Event, Wire
+from protocols.nfile.token_stream import RESYNC_DUMMY, Event, TokenStream
 from protocols.stream import Stream
 
 _LIMIT = 16 * 1024 * 1024
@@ -27,7 +27,7 @@ def keywords(names: Iterable[str]) -> list[Keyword]:
 class Channel:
     handle: bytes
     direction: Literal["input", "output"]
-    wire: Wire
+    wire: TokenStream
     busy: bool = False
     unsafe: bool = False
     error: NfileError | None = None
@@ -47,7 +47,7 @@ class UserSide:
         self.on_notification: Callable[[str], object] | None = None
         self.index_table: Sequence[str] = ()
         self.channels: dict[bytes, Channel] = {}
-        self._wire = Wire(stream, _LIMIT, _NESTING)
+        self._wire = TokenStream(stream, _LIMIT, _NESTING)
         self._timeout = timeout
         self._numbers = itertools.count(1)
         self._replies: dict[bytes, Reply] = {}
@@ -137,7 +137,7 @@ class UserSide:
             host = peer[0] if isinstance(peer, tuple) else "127.0.0.1"
             stream = await Stream.connect(host, int(port))
         stream.patience = self._timeout
-        wire = Wire(stream, _LIMIT, _NESTING, data_stream=True)
+        wire = TokenStream(stream, _LIMIT, _NESTING, data_stream=True)
         self.channels[handles[0]] = Channel(handles[0], "input", wire)
         self.channels[handles[1]] = Channel(handles[1], "output", wire)
         return handles

@@ -16,8 +16,8 @@ from protocols.nfile.responses import error_of, opening_of
 from protocols.nfile.server import Nfile, NfileOptions
 from protocols.stream import Stream
 from tests.conftest import eventually
+from tests.protocols.nfile.codec.test_tokens import tokens
 from tests.protocols.nfile.peer import Line
-from tests.protocols.nfile.test_tokens import tokens
 
 BIG = random.Random(1).randbytes(3_000_000)
 NAMES = [

@@ -15,8 +15,8 @@ from protocols.nfile.server import Nfile, NfileOptions
 from protocols.site import ConsoleError, Limits
 from protocols.stream import Stream
 from tests.conftest import eventually
+from tests.protocols.nfile.codec.test_tokens import tokens
 from tests.protocols.nfile.peer import EOF, User, assemble, record
-from tests.protocols.nfile.test_tokens import tokens
 
 SERVING = 'HOME-DIRECTORY "bob"'
 

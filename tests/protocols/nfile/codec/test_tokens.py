@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocols.nfile.records import MARK, RecordReader, frame
-from protocols.nfile.tokens import (
+from protocols.nfile.codec.byte_stream_with_mark import MARK, RecordReader, frame
+from protocols.nfile.codec.tokens import (
     Element,
     Keyword,
     Listing,

@@ -4,8 +4,22 @@ from collections import deque
 from typing import TypeAlias
 
 from backends.devices import Buffer
-from protocols.nfile.records import MARK, MARK_RECORD, MAX_RECORD, Mark, RecordReader, frame
-from protocols.nfile.tokens import Found, Keyword, TokenReader, data_prefix, encode, encode_list
+from protocols.nfile.codec.byte_stream_with_mark import (
+    MARK,
+    MARK_RECORD,
+    MAX_RECORD,
+    Mark,
+    RecordReader,
+    frame,
+)
+from protocols.nfile.codec.tokens import (
+    Found,
+    Keyword,
+    TokenReader,
+    data_prefix,
+    encode,
+    encode_list,
+)
 from protocols.stream import Stream
 
 Event: TypeAlias = "Found | Mark"
@@ -18,7 +32,7 @@ _PER_RECORD = MAX_RECORD - len(data_prefix(MAX_RECORD))
 _CONTROL_BITE = 16 * 1024  # Parsed in one go, so it bounds how long other clients wait.
 
 
-class Wire:
+class TokenStream:
     """Sending never waits and never leaves a record unfinished, so a cancellation is harmless."""
 
     def __init__(

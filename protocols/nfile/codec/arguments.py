@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from protocols.lispm.characters import decode_string
 from protocols.lispm.errors import Refusal
-from protocols.nfile.tokens import Keyword, Token
+from protocols.nfile.codec.tokens import Keyword, Token
 
 T = TypeVar("T")
 Type = Callable[[Token], T]

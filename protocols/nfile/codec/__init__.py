@@ -1,0 +1,1 @@
+"""NFILE's octets, tokens and arguments. No I/O is done here."""

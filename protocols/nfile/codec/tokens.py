@@ -1,0 +1,298 @@
+"""The Token List Transport Layer (section 11). No I/O is done here.
+
+A data token is `bytes`, a number `int`, a keyword `Keyword`, truth `True`, and a list `list`.
+To be sent, a `str` is a string, a tuple is a list, and `False` and `None` are the empty list.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import Enum
+from functools import lru_cache
+from types import NoneType
+from typing import Any, TypeAlias
+
+from protocols.lispm.characters import decode_string, encode_string
+
+PAD = 200
+LONG = 201
+TOP_BEGIN = 202
+TOP_END = 203
+LIST_BEGIN = 204
+LIST_END = 205
+SHORT_INTEGER = 206
+LONG_INTEGER = 207
+KEYWORD = 208
+TRUTH = 209
+
+MAX_INTEGER = 2**63 - 1
+_TOKEN_COST = 8  # Counted against a list's limit for each token, since even an empty one is kept.
+_OCTET = [bytes([code]) for code in range(256)]
+
+
+class Keyword(str):
+    """A keyword token, by its upper-case name."""
+
+    __slots__ = ()
+
+
+Token: TypeAlias = "bytes | int | Keyword | list[Token]"
+
+
+class Listing(Enum):
+    END = "the end of a list whose elements were given one by one"
+
+
+@dataclass(frozen=True, slots=True)
+class Element:
+    """One embedded list out of a top-level list of them, such as a directory."""
+
+    tokens: list[Token]
+
+
+@dataclass(frozen=True, slots=True)
+class Malformed:
+    """A transmission that cannot be used. What remains of it is skipped."""
+
+    reason: str
+    head: list[Token]
+    """Its first two tokens, if they came: a command's name and transaction identifier."""
+    too_big: bool = False
+
+
+Found: TypeAlias = "Token | memoryview | Element | Listing | Malformed"
+
+
+def data_prefix(length: int) -> bytes:
+    """What goes before a data token of this length."""
+    return _OCTET[length] if length < PAD else _OCTET[LONG] + length.to_bytes(4, "little")
+
+
+def _data(token: bytes) -> bytes:
+    return data_prefix(len(token)) + token
+
+
+@lru_cache(maxsize=256)
+def _keyword(name: str) -> bytes:
+    return _OCTET[KEYWORD] + _data(name.encode("ascii"))
+
+
+def _integer(value: int) -> bytes:
+    if not 0 <= value <= MAX_INTEGER:
+        raise ValueError(f"NFILE cannot send the number {value}")
+    if value < 256:
+        return b"%c%c" % (SHORT_INTEGER, value)
+    length = (value.bit_length() + 7) >> 3
+    return b"%c%c%b" % (LONG_INTEGER, length, value.to_bytes(length, "little"))
+
+
+def _embedded(values: Iterable[object]) -> bytes:
+    return b"%c%b%c" % (LIST_BEGIN, b"".join(map(encode, values)), LIST_END)
+
+
+_ENCODERS: dict[type, Callable[[Any], bytes]] = {
+    Keyword: _keyword,
+    str: lambda text: _data(encode_string(text)),
+    bytes: _data,
+    bool: lambda truth: _OCTET[TRUTH] if truth else _embedded(()),
+    int: _integer,
+    list: _embedded,
+    tuple: _embedded,
+    NoneType: lambda _: _embedded(()),
+}
+
+
+def encode(value: object) -> bytes:
+    """One token, or one embedded list."""
+    if encoder := _ENCODERS.get(type(value)):
+        return encoder(value)
+    for kind, encoder in _ENCODERS.items():
+        if isinstance(value, kind):
+            return encoder(value)
+    raise TypeError(f"NFILE cannot send a {type(value).__name__}")
+
+
+def encode_list(values: Iterable[object]) -> bytes:
+    """A top-level list."""
+    return b"%c%b%c" % (TOP_BEGIN, b"".join(map(encode, values)), TOP_END)
+
+
+def show(value: object) -> str:
+    """A token as the paper would print it, with embedded lists in square brackets."""
+    if isinstance(value, Keyword):
+        return value
+    if isinstance(value, bytes | str):
+        return f'"{decode_string(value) if isinstance(value, bytes) else value}"'
+    if isinstance(value, list | tuple):
+        return f"[{' '.join(map(show, value))}]"
+    return "T" if value is True else "[]" if value is False or value is None else str(value)
+
+
+class TokenReader:
+    """Takes a token list stream, split anywhere, and gives back whole transmissions.
+
+    It holds at most `limit` octets, in lists at most `nesting` deep. On a `data_stream` (section
+    11.3) loose data comes back as views, piece by piece, and a list of lists element by element.
+    """
+
+    def __init__(self, limit: int, nesting: int, *, data_stream: bool = False) -> None:
+        self._limit = limit
+        self._nesting = nesting
+        self._data_stream = data_stream
+        self._found: list[Found] = []
+        self._naming = False  # Whether the next data token is a keyword's name.
+        self.restart()
+        self._after_mark = False
+
+    def restart(self) -> None:
+        """A mark came: forget what was under way. The token that follows is given whole."""
+        self._after_mark = True
+        self._carry = b""  # The start of a number or of a length.
+        self._owed = 0  # Octets still to come of a data token.
+        self._body: bytearray | None = None  # That token so far, unless it is passed on or over.
+        self._begin([])
+
+    @property
+    def in_transmission(self) -> bool:
+        return bool(self._open or self._owed or self._carry or self._naming)
+
+    def feed(self, data: memoryview) -> list[Found]:
+        found = self._found = []
+        if self._carry:
+            data, self._carry = memoryview(self._carry + data), b""
+        at, end = self._continue(data, 0) if self._owed else 0, len(data)
+        while at < end:
+            code = data[at]
+            if code < PAD:
+                at = self._data(data, at + 1, code)
+            elif code == KEYWORD and not self._naming:
+                self._naming = True
+                at += 1
+            elif code in (LONG, SHORT_INTEGER, LONG_INTEGER):
+                at = self._number(data, at)
+            else:
+                self._punctuation(code)
+                at += 1
+        return found
+
+    def _begin(self, lists: list[list[Token]]) -> None:
+        self._open = lists
+        self._room = self._limit
+        self._naming = False
+        self._skipping = False
+        self._by_element = False
+
+    def _number(self, data: memoryview, at: int) -> int:
+        code, start = data[at], at + 1
+        if code != LONG_INTEGER:
+            stop = start + (4 if code == LONG else 1)
+        else:
+            start += 1
+            stop = start + (data[at + 1] if start <= len(data) else 0)
+        if stop > len(data):
+            self._carry = bytes(data[at:])
+            return len(data)
+        value = int.from_bytes(data[start:stop], "little")
+        if code == LONG:
+            return self._data(data, stop, value)
+        if self._naming or value > MAX_INTEGER:
+            self._refuse("a keyword has no name" if self._naming else "a number is past 2^63 - 1")
+        elif self._fits(0):
+            self._add(value)
+        return stop
+
+    def _data(self, data: memoryview, at: int, length: int) -> int:
+        if self._data_stream and not (self._open or self._naming or self._after_mark):
+            self._skipping = False
+        elif self._fits(length):
+            if at + length <= len(data):
+                self._add_data(data[at : at + length].tobytes())
+                return at + length
+            self._body = bytearray()
+        self._owed = length
+        return self._continue(data, at)
+
+    def _continue(self, data: memoryview, at: int) -> int:
+        piece = data[at : at + self._owed]
+        self._owed -= len(piece)
+        if self._body is not None:
+            self._body += piece
+            if not self._owed:
+                token, self._body = bytes(self._body), None
+                self._add_data(token)
+        elif piece and not self._skipping:
+            self._found.append(piece)
+        return at + len(piece)
+
+    def _punctuation(self, code: int) -> None:
+        if code == PAD:
+            return
+        if self._naming:
+            self._refuse("a keyword has no name")
+        if code == TOP_BEGIN:
+            if self._open and not self._skipping and not self._data_stream:
+                self._refuse("a top-level list began inside another")
+            self._begin([[]])
+        elif code == TOP_END and self._open:
+            self._end()
+        elif code == TRUTH:
+            if self._fits(0):
+                self._add(True)
+        elif code == LIST_BEGIN and self._open:
+            if len(self._open) >= self._nesting:
+                self._refuse(f"lists are nested more than {self._nesting} deep", too_big=True)
+            if self._fits(0):
+                self._open.append([])
+        elif code == LIST_END and len(self._open) > 1:
+            self._end_embedded()
+        else:
+            self._refuse(f"the octet {code} is out of place")
+
+    def _end(self) -> None:
+        if len(self._open) > 1:
+            self._refuse("an embedded list was not ended")
+        if not self._skipping:
+            self._found.append(Listing.END if self._by_element else self._open[0])
+        self._begin([])
+        self._after_mark = False
+
+    def _end_embedded(self) -> None:
+        tokens = self._open.pop()
+        if self._data_stream and len(self._open) == 1 and not self._open[0]:
+            self._by_element, self._room = True, self._limit
+            self._found.append(Element(tokens))
+        else:
+            self._open[-1].append(tokens)
+
+    def _fits(self, length: int) -> bool:
+        """Whether the token now beginning is to be kept."""
+        if not self._open:
+            self._room, self._skipping = self._limit, False
+        self._room -= length + _TOKEN_COST
+        if self._room < 0:
+            self._refuse(f"a token or list is larger than {self._limit} octets", too_big=True)
+        if self._skipping:
+            self._naming = False
+        return not self._skipping
+
+    def _add_data(self, token: bytes) -> None:
+        if not self._naming:
+            self._add(token)
+        elif token.isascii():
+            self._naming = False
+            self._add(Keyword(token.decode().upper()))
+        else:
+            self._refuse("a keyword is not in ASCII")
+
+    def _add(self, token: Token) -> None:
+        if self._open:
+            self._open[-1].append(token)
+        else:
+            self._after_mark = False
+            self._found.append(token)
+
+    def _refuse(self, reason: str, *, too_big: bool = False) -> None:
+        if not self._skipping:
+            head = self._open[0][:2] if self._open else []
+            self._found.append(Malformed(reason, head, too_big))
+        self._open = [[]] if self._open else []
+        self._skipping, self._naming, self._after_mark = True, False, False
