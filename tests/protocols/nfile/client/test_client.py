@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from backends import Privilege
 from protocols.errors import ProtocolViolation
 from protocols.nfile.client import FROM_UNIX, NfileClient, NfileError
-from protocols.nfile.responses import error_of, opening_of
+from protocols.nfile.client.responses import error_of, opening_of
 from protocols.nfile.server import Nfile, NfileOptions
 from protocols.stream import Stream
 from tests.conftest import eventually

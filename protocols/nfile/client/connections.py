@@ -7,9 +7,16 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from protocols.errors import ProtocolViolation
+from protocols.nfile.client.responses import (
+    FileInfo,
+    NfileError,
+    error_of,
+    pairs_of,
+    text_at,
+    value_of,
+)
 from protocols.nfile.codec.byte_stream_with_mark import MARK
 from protocols.nfile.codec.tokens import Keyword, Token, show
-from protocols.nfile.responses import FileInfo, NfileError, error_of, pairs_of, text_at, value_of
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event, TokenStream
 from protocols.stream import Stream
 

@@ -18,16 +18,16 @@ from protocols.errors import ClientError, ProtocolViolation
 from protocols.lispm.characters import FROM_UNIX, TO_UNIX
 from protocols.lispm.pathnames import LMFS, UNIX, Syntax
 from protocols.lispm.properties import UNIX_EPOCH
-from protocols.nfile.codec.tokens import Element, Keyword, Listing, Token
-from protocols.nfile.remote_files import DirectFile, InputStream, OutputStream, flatten, unexpected
-from protocols.nfile.responses import (
+from protocols.nfile.client.connections import Channel, UserSide, keywords
+from protocols.nfile.client.files import DirectFile, InputStream, OutputStream, flatten, unexpected
+from protocols.nfile.client.responses import (
     FileInfo,
     NfileError,
     opening_of,
     pairs_of,
     text_at,
 )
-from protocols.nfile.user_side import Channel, UserSide, keywords
+from protocols.nfile.codec.tokens import Element, Keyword, Listing, Token
 from protocols.stream import Stream
 
 __all__ = [

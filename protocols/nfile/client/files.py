@@ -1,0 +1,318 @@
+"""The client's openings: data streams in each direction, and direct access (section 5)."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import suppress
+from typing import Self
+
+from protocols.errors import ClientError, ProtocolViolation
+from protocols.nfile.client.connections import Channel, UserSide
+from protocols.nfile.client.responses import FileInfo, NfileError, error_of, opening_of, text_at
+from protocols.nfile.codec.tokens import Keyword, show
+from protocols.nfile.token_stream import EOF, Event
+
+
+def flatten(pairs: Mapping[str, object]) -> list[object]:
+    """Keyword/value pairs for a command, leaving out those whose value is None."""
+    return [
+        part
+        for key, value in pairs.items()
+        if value is not None
+        for part in (Keyword(key.upper()), value)
+    ]
+
+
+def unexpected(event: Event) -> ClientError:
+    """The error that something other than what was awaited on an input channel amounts to."""
+    if isinstance(event, list) and event[:1] == ["ASYNC-ERROR"]:
+        return error_of(event)
+    return ProtocolViolation(f"The server sent {show(event)[:80]} on a data channel.")
+
+
+async def _receive(channel: Channel) -> bytes:
+    """The data that has come, or `b""` for EOF."""
+    event = await channel.wire.receive()
+    if not isinstance(event, memoryview):
+        if isinstance(event, Keyword) and event == EOF:
+            return b""
+        raise unexpected(event)
+    pieces, events = [event], channel.wire.events
+    while events and isinstance(piece := events[0], memoryview):
+        pieces.append(piece)
+        events.popleft()
+    return b"".join(pieces)
+
+
+async def _drain(channel: Channel) -> None:
+    """Wait for the server to take what was sent, or to say why it will not."""
+    stream = channel.wire.stream
+    if not channel.error and (
+        stream.transport.is_closing() or stream.transport.get_write_buffer_size()
+    ):
+        drained = asyncio.create_task(stream.drain())
+        troubled = asyncio.create_task(channel.trouble.wait())
+        try:
+            await asyncio.wait([drained, troubled], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            troubled.cancel()
+            if not drained.cancel():
+                drained.result()
+    if channel.error:
+        raise channel.error
+
+
+class RemoteFile:
+    """An opening. Leaving `async with` closes it, or after an exception close-aborts it."""
+
+    def __init__(self, side: UserSide, handle: bytes, info: FileInfo) -> None:
+        self.info = info
+        """What OPEN said, and later what FINISH or CLOSE said."""
+        self.closed = False
+        self._side = side
+        self._handle = handle
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: object, error: object, traceback: object) -> None:
+        try:
+            if error is None and not self.closed:
+                await self.close()
+        finally:
+            with suppress(ClientError, OSError):
+                await self.abort()
+
+    async def close(self) -> FileInfo:
+        await self._settle("CLOSE")
+        self._release()
+        return self.info
+
+    async def abort(self) -> None:
+        """Close-abort: leave the file as it was when opened, or last finished."""
+        if not self.closed:
+            try:
+                await self._side.call("CLOSE", self._handle, True)
+            finally:
+                self._release()
+
+    async def finish(self) -> FileInfo:
+        """Put what has been written on stable storage, and keep the file open."""
+        await self._settle("FINISH")
+        return self.info
+
+    async def delete(self) -> None:
+        """Have the file deleted when it is closed."""
+        await self._side.call("DELETE", self._handle)
+
+    async def rename(self, to_pathname: str) -> tuple[str, str]:
+        values = await self._side.call("RENAME", self._handle, None, to_pathname)
+        return text_at(values, 0), text_at(values, 1)
+
+    async def properties(self, *names: str) -> FileInfo:
+        return await self._side.properties(self._handle, None, names)
+
+    async def change_properties(self, properties: Mapping[str, object]) -> None:
+        await self._side.call("CHANGE-PROPERTIES", self._handle, None, flatten(properties))
+
+    async def _settle(self, command: str) -> None:
+        self._check_open()
+        values = await self._side.call(command, self._handle)
+        self.info = opening_of(values, self._side.index_table)
+
+    def _check_open(self) -> None:
+        if self.closed:
+            raise ValueError("The file is closed.")
+
+    def _release(self) -> None:
+        self.closed = True
+
+
+class InputStream(RemoteFile):
+    """A file on its way from the server. Iterate over it for its data, piece by piece."""
+
+    def __init__(self, side: UserSide, channel: Channel, info: FileInfo) -> None:
+        super().__init__(side, channel.handle, info)
+        self._channel = channel
+        self._at_end = False
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        while data := await self.read_some():
+            yield data
+
+    async def read_some(self) -> bytes:
+        """The next piece of the file, or `b""` at its end."""
+        self._check_open()
+        data = b"" if self._at_end else await _receive(self._channel)
+        self._at_end = not data
+        return data
+
+    async def read(self) -> bytes:
+        """All the rest of the file."""
+        return b"".join([data async for data in self])
+
+    async def seek(self, position: int) -> None:
+        """FILEPOS, in bytes of the opening's size."""
+        self._check_open()
+        identifier = self._side.unique(b"resync-")
+        at_end, self._at_end = self._at_end, False
+        try:
+            await self._side.call("FILEPOS", self._handle, position, identifier)
+        except (NfileError, ValueError):  # Nothing has moved.
+            self._at_end = at_end
+            raise
+        await self._channel.wire.seek_mark(identifier)
+
+    async def resume(self) -> None:
+        """CONTINUE, after a restartable error."""
+        await self._side.call("CONTINUE", self._handle)
+
+    def _release(self) -> None:
+        super()._release()
+        self._side.release(self._channel, safe=self._at_end)
+
+
+class _Output(RemoteFile):
+    """An opening that sends data, and so may meet an asynchronous error."""
+
+    _channel: Channel | None = None
+    _ended = False  # Whether an EOF has been sent that no command has yet made use of.
+
+    async def resume(self) -> None:
+        """CONTINUE, after a restartable error. Do not write again what was given to `write`."""
+        if self._channel:
+            error = self._channel.error
+            self._channel.clear_error()
+            try:
+                await self._side.call("CONTINUE", self._channel.handle)
+            except NfileError:
+                self._channel.error = error
+                raise
+
+    async def _after_eof(self, command: str, *arguments: object) -> None:
+        """Give a command that waits for the EOF of what has been sent."""
+        self._check_open()
+        if self._channel and not self._ended:
+            self._channel.wire.send_data(b"", eof=True)
+            self._ended = True
+        try:
+            values = await self._side.call(command, self._handle, *arguments)
+        except NfileError as error:
+            if error.code == "EPC" and self._channel and self._channel.error:
+                raise self._channel.error from None
+            self._ended = command != "FILEPOS"
+            raise
+        self._ended = False
+        if values:
+            self.info = opening_of(values, self._side.index_table)
+
+    async def _settle(self, command: str) -> None:
+        await self._after_eof(command)
+
+    async def close(self) -> FileInfo:
+        try:
+            await self._settle("CLOSE")
+        except NfileError as error:
+            if error.code != "NMR":  # Any other cannot be mended, so the opening is at an end.
+                with suppress(ClientError, OSError):
+                    await self.abort()
+            raise
+        self._free_channel(safe=True)
+        self._release()
+        return self.info
+
+    def _free_channel(self, *, safe: bool) -> None:
+        if self._channel:
+            self._side.release(self._channel, safe=safe)
+            self._channel = None
+
+    def _release(self) -> None:
+        super()._release()
+        self._free_channel(safe=False)
+
+    async def _send(self, data: bytes) -> None:
+        if self._channel is None or self._ended:
+            raise ValueError("The file is closed, or a close or finish of it has to be repeated.")
+        self._channel.wire.send_data(bytes(data))
+        await _drain(self._channel)
+
+
+class OutputStream(_Output):
+    """A file on its way to the server.
+
+    An asynchronous error is raised by the next `write`, `finish` or `close`. If it is
+    restartable, make room, call `resume`, and carry on: a `write` has always taken its data,
+    while the others must be repeated.
+    """
+
+    def __init__(self, side: UserSide, channel: Channel, info: FileInfo) -> None:
+        super().__init__(side, channel.handle, info)
+        self._channel = channel
+
+    async def write(self, data: bytes) -> None:
+        await self._send(data)
+
+    async def seek(self, position: int) -> None:
+        """FILEPOS, in bytes of the opening's size."""
+        await self._after_eof("FILEPOS", position)
+
+
+class DirectFile(_Output):
+    """A direct access opening. Positions and counts are in bytes of its size.
+
+    Asynchronous errors in writing are as for `OutputStream`.
+    """
+
+    async def read(self, count: int | None = None, position: int | None = None) -> bytes:
+        """READ so many bytes, or all that remain."""
+        return b"".join([data async for data in self.chunks(count, position)])
+
+    async def chunks(
+        self, count: int | None = None, position: int | None = None
+    ) -> AsyncIterator[bytes]:
+        """READ, piece by piece. Closing the iterator early sends ABORT."""
+        await self._unbind()
+        wide = self.info.binary and self.info.properties.get("BYTE-SIZE", 16) > 8
+        owed = -1 if count is None else count * (2 if wide else 1)
+        channel, started, done = await self._side.acquire("input"), False, False
+        try:
+            where = flatten({"FILEPOS": position})
+            await self._side.call("READ", self._handle, channel.handle, count, *where)
+            started = True
+            while owed and (data := await _receive(channel)):
+                owed -= len(data)
+                yield data
+            done = True
+        finally:
+            try:
+                if started and not done:
+                    with suppress(ClientError, OSError):
+                        await self._side.call("ABORT", channel.handle)
+            finally:
+                self._side.release(channel, safe=done)
+
+    async def write(self, data: bytes, position: int | None = None) -> None:
+        """Write at `position`, or where the last transfer ended."""
+        if position is not None:
+            await self.seek(position)
+        if self._channel is None:
+            self._check_open()
+            self._channel = await self._side.acquire("output")
+            try:
+                await self._side.call("DIRECT-OUTPUT", self._handle, self._channel.handle)
+            except BaseException as error:
+                self._free_channel(safe=isinstance(error, NfileError))
+                raise
+        await self._send(data)
+
+    async def seek(self, position: int) -> None:
+        await self._unbind()
+        await self._side.call("FILEPOS", self._handle, position)
+
+    async def _settle(self, command: str) -> None:
+        await self._unbind()
+        await RemoteFile._settle(self, command)
+
+    async def _unbind(self) -> None:
+        if self._channel:
+            await self._after_eof("DIRECT-OUTPUT")
+            self._free_channel(safe=True)
