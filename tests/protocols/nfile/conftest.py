@@ -1,7 +1,7 @@
 import pytest
 
 from protocols.nfile.client import NfileClient
-from protocols.nfile.server import Nfile
+from protocols.nfile.server.frontend import Nfile
 from tests.protocols.nfile.peer import User
 
 

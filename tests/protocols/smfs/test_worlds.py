@@ -9,7 +9,7 @@ from backends.devices.image import ImageBackend
 from protocols.edinburgh.client import Client1977, Client1983, Client1988, FilestoreError
 from protocols.edinburgh.server import Filestore1977, Filestore1983, Filestore1988
 from protocols.nfile.client import NfileClient, NfileError
-from protocols.nfile.server import Nfile
+from protocols.nfile.server.frontend import Nfile
 from protocols.site import Site
 from tests.conftest import store_options
 from tests.protocols.smfs.conftest import Caller, serving

@@ -13,7 +13,7 @@ from backends import Privilege
 from protocols.errors import ProtocolViolation
 from protocols.nfile.client import FROM_UNIX, NfileClient, NfileError
 from protocols.nfile.client.responses import error_of, opening_of
-from protocols.nfile.server import Nfile, NfileOptions
+from protocols.nfile.server.frontend import Nfile, NfileOptions
 from protocols.stream import Stream
 from tests.conftest import eventually
 from tests.protocols.nfile.codec.test_tokens import tokens
@@ -222,7 +222,7 @@ def test_fuzz_responses(values):
 
 
 async def test_the_example_in_the_manual(listen, capsys):
-    page = (Path(__file__).parents[3] / "docs" / "nfile.md").read_text()
+    page = (Path(__file__).parents[4] / "docs" / "nfile.md").read_text()
     example = {}
     exec(page.partition("```python\n")[2].partition("```")[0], example)
     await example["main"](await listen(Nfile, syntax="lmfs"))

@@ -6,9 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from protocols.lispm.open_request import IN_PLACE, PROBES, REPLACING
-from protocols.nfile import file_commands as files
-from protocols.nfile import transfer_commands as transfers
-from protocols.nfile import user_commands as users
 from protocols.nfile.codec.arguments import (
     Signature,
     Type,
@@ -25,6 +22,9 @@ from protocols.nfile.codec.arguments import (
     property_pairs,
     string,
 )
+from protocols.nfile.server import file_commands as files
+from protocols.nfile.server import login_commands as logins
+from protocols.nfile.server import transfer_commands as transfers
 
 Handler = Callable[..., Awaitable[list[object] | asyncio.Future[list[object]]]]
 """Gives the response's values, or a future of them if the response must wait for the user."""
@@ -64,14 +64,14 @@ COMMANDS = {
     "DELETE": _command(files.delete, *_HANDLE_OR_PATHNAME),
     "DIRECT-OUTPUT": _command(transfers.direct_output, handle, optional(handle)),
     "DIRECTORY": _command(files.directory, handle, string, _CONTROL, _KEYWORDS),
-    "DISABLE-CAPABILITIES": _command(users.disable_capabilities, string),
-    "ENABLE-CAPABILITIES": _command(users.enable_capabilities, string, optional(string)),
+    "DISABLE-CAPABILITIES": _command(logins.disable_capabilities, string),
+    "ENABLE-CAPABILITIES": _command(logins.enable_capabilities, string, optional(string)),
     "EXPUNGE": _command(files.expunge, string),
     "FILEPOS": _command(transfers.filepos, handle, integer, optional(handle)),
     "FINISH": _command(transfers.finish, handle, boolean),
-    "HOME-DIRECTORY": _command(users.home_directory, string),
+    "HOME-DIRECTORY": _command(logins.home_directory, string),
     "LOGIN": _command(
-        users.login, string, optional(string), FILE_SYSTEM=anything, USER_VERSION=anything
+        logins.login, string, optional(string), FILE_SYSTEM=anything, USER_VERSION=anything
     ),
     "MULTIPLE-FILE-PLISTS": _command(
         files.multiple_file_plists, handle, list_of(string), boolean_or_default, _KEYWORDS

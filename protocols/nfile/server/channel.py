@@ -10,8 +10,8 @@ from typing import Any
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
 from protocols.nfile.codec.tokens import Keyword, show
-from protocols.nfile.data_connection import DataConnection
-from protocols.nfile.responder import Responder
+from protocols.nfile.server.data_connection import DataConnection
+from protocols.nfile.server.responder import Responder
 from protocols.nfile.token_stream import TokenStream
 from protocols.trace import Direction
 

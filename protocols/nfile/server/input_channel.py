@@ -7,9 +7,9 @@ from typing import Any
 
 from backends.errors import Damaged, StoreError
 from protocols.lispm.openings import Opening
-from protocols.nfile.channel import Channel
 from protocols.nfile.codec.byte_stream_with_mark import frame
 from protocols.nfile.codec.tokens import TOP_BEGIN, TOP_END
+from protocols.nfile.server.channel import Channel
 from protocols.nfile.token_stream import TokenStream
 
 _LIST_BATCH = 32 * 1024

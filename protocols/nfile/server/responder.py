@@ -3,7 +3,7 @@
 from backends.errors import StoreError
 from protocols.lispm.errors import Refusal, code_of, message_of
 from protocols.nfile.codec.tokens import Keyword, show
-from protocols.nfile.options import NfileOptions
+from protocols.nfile.server.listener_options import NfileOptions
 from protocols.nfile.token_stream import TokenStream
 from protocols.site import Client
 

@@ -7,9 +7,9 @@ from backends.devices import Buffer
 from backends.errors import NoRoom, StoreError
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
-from protocols.nfile.channel import Channel
 from protocols.nfile.codec.byte_stream_with_mark import MARK
 from protocols.nfile.codec.tokens import Keyword
+from protocols.nfile.server.channel import Channel
 from protocols.nfile.token_stream import EOF, TokenStream
 
 _SMALL_TOKEN = 8 * 1024

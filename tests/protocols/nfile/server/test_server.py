@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from backends import Entry, Privilege
 from protocols.lispm.errors import Refusal
-from protocols.nfile.commands import COMMANDS
-from protocols.nfile.server import Nfile, NfileOptions
+from protocols.nfile.server.commands import COMMANDS
+from protocols.nfile.server.frontend import Nfile, NfileOptions
 from protocols.site import ConsoleError, Limits
 from protocols.stream import Stream
 from tests.conftest import eventually

@@ -3,7 +3,7 @@
 from backends import Privilege
 from protocols.lispm.errors import Refusal
 from protocols.lispm.view import View
-from protocols.nfile.dialogue import Dialogue
+from protocols.nfile.server.dialogue import Dialogue
 
 Values = list[object]
 

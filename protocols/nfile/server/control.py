@@ -9,9 +9,9 @@ from backends import Writer
 from protocols.lispm.errors import Failure, Refusal
 from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
 from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
-from protocols.nfile.commands import AWAITS_EOF, COMMANDS, HAS_PASSWORD
-from protocols.nfile.dialogue import Dialogue
-from protocols.nfile.output_channel import OutputChannel
+from protocols.nfile.server.commands import AWAITS_EOF, COMMANDS, HAS_PASSWORD
+from protocols.nfile.server.dialogue import Dialogue
+from protocols.nfile.server.output_channel import OutputChannel
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event
 
 _LONGEST_TID = 15

@@ -13,11 +13,11 @@ from protocols.lispm.open_request import PROBES, OpenRequest, open_input, open_o
 from protocols.lispm.openings import Opening
 from protocols.lispm.pathnames import Pathname
 from protocols.lispm.properties import universal_time
-from protocols.nfile.channel import Channel
-from protocols.nfile.data_connection import DataConnection
-from protocols.nfile.dialogue import Dialogue
-from protocols.nfile.input_channel import InputChannel
-from protocols.nfile.output_channel import OutputChannel
+from protocols.nfile.server.channel import Channel
+from protocols.nfile.server.data_connection import DataConnection
+from protocols.nfile.server.dialogue import Dialogue
+from protocols.nfile.server.input_channel import InputChannel
+from protocols.nfile.server.output_channel import OutputChannel
 
 Values = list[object]
 

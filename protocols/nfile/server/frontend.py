@@ -3,9 +3,9 @@
 from backends import Entry
 from protocols.frontend import FrontEnd
 from protocols.nfile.codec.tokens import Keyword
-from protocols.nfile.control import ControlConnection
-from protocols.nfile.dialogue import Dialogue
-from protocols.nfile.options import NfileOptions
+from protocols.nfile.server.control import ControlConnection
+from protocols.nfile.server.dialogue import Dialogue
+from protocols.nfile.server.listener_options import NfileOptions
 from protocols.site import Client, ConsoleCommand, ConsoleError, Service, Site
 
 __all__ = ["Nfile", "NfileOptions"]

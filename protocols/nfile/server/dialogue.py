@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
 from protocols.lispm.view import View
-from protocols.nfile.channel import Channel
 from protocols.nfile.codec.tokens import show
-from protocols.nfile.input_channel import InputChannel
-from protocols.nfile.options import NfileOptions
-from protocols.nfile.output_channel import OutputChannel
-from protocols.nfile.responder import Responder
+from protocols.nfile.server.channel import Channel
+from protocols.nfile.server.input_channel import InputChannel
+from protocols.nfile.server.listener_options import NfileOptions
+from protocols.nfile.server.output_channel import OutputChannel
+from protocols.nfile.server.responder import Responder
 from protocols.site import Client
 
 ChannelT = TypeVar("ChannelT", bound=Channel)

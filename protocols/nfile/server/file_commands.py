@@ -20,8 +20,8 @@ from protocols.lispm.properties import (
 )
 from protocols.lispm.view import View
 from protocols.nfile.codec.tokens import Keyword, encode
-from protocols.nfile.dialogue import Dialogue
-from protocols.nfile.input_channel import InputChannel
+from protocols.nfile.server.dialogue import Dialogue
+from protocols.nfile.server.input_channel import InputChannel
 
 Values = list[object]
 Pairs = dict[str, object]
