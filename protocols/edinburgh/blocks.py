@@ -6,8 +6,8 @@ from contextlib import suppress
 from backends import Flag, Right
 from backends.errors import StoreError
 from backends.model import sectors
-from protocols.edinburgh.codec import Request
-from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.codec.commands import BLOCK
+from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.connection import NULL, Connection
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.line import WRITING

@@ -16,8 +16,8 @@ from datetime import datetime
 from itertools import count
 from typing import ClassVar, Self, TypeVar
 
-from protocols.edinburgh.codec import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988, Syntax
-from protocols.edinburgh.commands import BLOCK, BOOT, EOT
+from protocols.edinburgh.codec.commands import BLOCK, BOOT, EOT
+from protocols.edinburgh.codec.syntax import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988, Syntax
 from protocols.edinburgh.errors import Code, FilestoreError, Refusal
 from protocols.edinburgh.info import FileInfo, format_date, parse_date
 from protocols.edinburgh.permissions import Permissions

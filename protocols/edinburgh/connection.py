@@ -10,8 +10,8 @@ import structlog
 from backends import Entry, Session
 from backends.errors import NotFound, Redirected, StoreError
 from backends.names import fold
-from protocols.edinburgh.codec import Request, Syntax
-from protocols.edinburgh.commands import BLOCK, BOOT, BOOT_COMMAND, Level
+from protocols.edinburgh.codec.commands import BLOCK, BOOT, BOOT_COMMAND, Level
+from protocols.edinburgh.codec.syntax import Request, Syntax
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.line import Line
 from protocols.edinburgh.monitor import Monitor

@@ -5,7 +5,7 @@ from functools import partial
 
 from backends import Privilege
 from backends.errors import StoreError
-from protocols.edinburgh.codec import Request
+from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.connection import Connection
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.line import IDLE, WRITING

@@ -6,8 +6,8 @@ from dataclasses import replace
 from backends import Access, Attributes, Entry, Flag, IfExists, Kind, Reader, Ref, Removal
 from backends.errors import AlreadyExists, BadName, NoRoom
 from protocols.edinburgh import slots
-from protocols.edinburgh.codec import Request
-from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.codec.commands import BLOCK
+from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.connection import NULL, Connection, User
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import parse_date

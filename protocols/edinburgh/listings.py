@@ -9,8 +9,8 @@ from datetime import UTC, datetime, timedelta
 from backends import Entry, Flag, Header, Kind, Order
 from backends.errors import DeviceError, StoreError
 from backends.names import fold
-from protocols.edinburgh.codec import Request, inert
-from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.codec.commands import BLOCK
+from protocols.edinburgh.codec.syntax import Request, inert
 from protocols.edinburgh.connection import NULL, Connection, Cursor, User
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import DirectoryInfo, FileInfo, format_date

@@ -5,7 +5,7 @@ from contextlib import suppress
 from backends import Account, Session
 from backends.accounts.users import FILESTORE_PASSWORD
 from backends.errors import BadPassword
-from protocols.edinburgh.codec import Request
+from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.connection import NULL, Connection, User
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.names import OWNERS

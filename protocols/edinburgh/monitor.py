@@ -2,7 +2,7 @@
 
 import structlog
 
-from protocols.edinburgh.codec import LetterSyntax, Request, Syntax, inert
+from protocols.edinburgh.codec.syntax import LetterSyntax, Request, Syntax, inert
 from protocols.edinburgh.errors import Refusal
 from protocols.edinburgh.roster import Watch
 from protocols.site import Client

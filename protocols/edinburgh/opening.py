@@ -16,7 +16,7 @@ from backends import (
 )
 from backends.errors import NotFound, WrongKind
 from protocols.edinburgh import slots
-from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.connection import Connection, User
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.listings import open_pseudo_file

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from backends import Entry
 from protocols.edinburgh import blocks, console, files, listings, logons, wholefile
-from protocols.edinburgh.codec import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
+from protocols.edinburgh.codec.syntax import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
 from protocols.edinburgh.connection import Connection, Dialect, Handler
 from protocols.edinburgh.names import NAMES_1977, NAMES_1983, NAMES_1988
 from protocols.edinburgh.options import Edinburgh, ListenerOptions, ListenerOptions1977

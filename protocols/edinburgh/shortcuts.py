@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from backends import Reader
 from backends.errors import StoreError
-from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.line import IDLE, READING
 from protocols.edinburgh.transactions import Reading, Writing
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from backends import Kind
 from backends.names import fold
-from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.connection import Connection
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.transactions import Guard

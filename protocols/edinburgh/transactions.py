@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from backends import Reader, Ref, Writer
 from backends.errors import DeviceError, NoRoom, StoreError
-from protocols.edinburgh.commands import BLOCK
+from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from backends import Reader, Ref, Session, Store
 from backends.errors import StoreError
 from backends.names import fold
 from protocols.edinburgh.blocks import initial_allocation, size_fields
-from protocols.edinburgh.codec import Request
-from protocols.edinburgh.commands import EOT
+from protocols.edinburgh.codec.commands import EOT
+from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.connection import NULL, Connection, User
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.line import COMMAND, QUIET, READING, WRITING

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from backends import Session, Store
 from protocols.edinburgh import listings
-from protocols.edinburgh.commands import COMMANDS_1977, COMMANDS_1988
+from protocols.edinburgh.codec.commands import COMMANDS_1977, COMMANDS_1988
 from protocols.edinburgh.roster import Roster
 from protocols.site import Limits, Site
 from protocols.stream import Stream

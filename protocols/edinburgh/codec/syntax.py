@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from protocols.edinburgh.commands import (
+from protocols.edinburgh.codec.commands import (
     COMMANDS_1977,
     COMMANDS_1983,
     COMMANDS_1988,

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from backends.access import Access, Right
 from backends.model import Flag
-from protocols.edinburgh.codec import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
+from protocols.edinburgh.codec.syntax import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import DirectoryInfo, FileInfo, format_date, parse_date
 from protocols.edinburgh.permissions import Permissions
