@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from protocols.edinburgh.server import Filestore1977
+from protocols.edinburgh.server.frontends import Filestore1977
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.installation import HISTORICAL, Installation
 from benchmarks.rig import Rig
-from protocols.edinburgh.names import FILES_1983
+from protocols.edinburgh.codec.names import FILES_1983
 
 _AT_ONCE = 256
 

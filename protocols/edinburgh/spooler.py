@@ -13,7 +13,7 @@ import structlog
 
 from backends import Access, Attributes, Entry, IfExists, Kind, Reader, Removal, Writer
 from backends.errors import NotFound, QuotaExceeded, StoreError
-from protocols.edinburgh.options import Edinburgh, Printer
+from protocols.edinburgh.configuration import Edinburgh, Printer
 from protocols.site import Service, Site
 
 __all__ = ["PrintJob", "Spooler"]

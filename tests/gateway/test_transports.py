@@ -11,7 +11,7 @@ import pytest
 
 from gateway import Gateway, GatewayError
 from protocols.edinburgh.client import Client1983
-from protocols.edinburgh.server import Filestore1983
+from protocols.edinburgh.server.frontends import Filestore1983
 from protocols.smfs.client import SmfsClient
 from protocols.stream import Stream
 from tests.conftest import eventually

@@ -14,7 +14,6 @@ from gateway.migrate.location import Location
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Content, Item, Path, Traits, by_name
 from gateway.migrate.permissions import Permissions
-from protocols.edinburgh import names
 from protocols.edinburgh.client import (
     Client1977,
     Client1983,
@@ -25,6 +24,7 @@ from protocols.edinburgh.client import (
     FilestoreError,
 )
 from protocols.edinburgh.client import Permissions as Letters
+from protocols.edinburgh.codec import names
 from protocols.edinburgh.errors import Refusal
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from backends import DataKind, Flag, Kind, Privilege, Ref, Store
-from protocols.edinburgh.names import OWNERS
+from protocols.edinburgh.codec.names import OWNERS
 from tests.backends.faults import specimen
 from tests.backends.faults.reader import TRANSIENT, Mark, Reader, exactly
 from tests.backends.faults.specimen import LONG_NAME, MOON, PATTERN

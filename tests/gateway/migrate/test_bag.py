@@ -17,7 +17,7 @@ from gateway import Gateway
 from gateway.migrate.bag import catalog
 from gateway.migrate.errors import LocationError
 from gateway.spellings import SPELLINGS
-from protocols.edinburgh.names import FILES_1983, OWNERS
+from protocols.edinburgh.codec.names import FILES_1983, OWNERS
 from tests.gateway.migrate.conftest import configured
 from tests.gateway.migrate.samples import (
     AWKWARD,

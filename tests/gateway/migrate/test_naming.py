@@ -7,7 +7,7 @@ from gateway.migrate.errors import BadRequest
 from gateway.migrate.locations.url import parse_url
 from gateway.migrate.naming import plan_names
 from gateway.migrate.worlds import HOST, STORE
-from protocols.edinburgh.names import FILES_1977, FILES_1983, FILES_1988
+from protocols.edinburgh.codec.names import FILES_1977, FILES_1983, FILES_1988
 from protocols.smfs.names import FILES
 
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from protocols.edinburgh.server import Filestore1977, Filestore1983, Filestore1988
+from protocols.edinburgh.server.frontends import Filestore1977, Filestore1983, Filestore1988
 
 KINDS = {1977: Filestore1977, 1983: Filestore1983, 1988: Filestore1988}
 PATIENCE = 30

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from protocols.edinburgh.options import Edinburgh
+from protocols.edinburgh.configuration import Edinburgh
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import Site
 from tests.conftest import eventually

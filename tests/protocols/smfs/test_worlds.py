@@ -7,7 +7,7 @@ import pytest
 from backends import Access, Attributes, Privilege, Right, Store
 from backends.devices.image import ImageBackend
 from protocols.edinburgh.client import Client1977, Client1983, Client1988, FilestoreError
-from protocols.edinburgh.server import Filestore1977, Filestore1983, Filestore1988
+from protocols.edinburgh.server.frontends import Filestore1977, Filestore1983, Filestore1988
 from protocols.nfile.client import NfileClient, NfileError
 from protocols.nfile.server.frontend import Nfile
 from protocols.site import Site

@@ -1,66 +1,23 @@
-"""How each dialect spells names, and what in the store a filename means."""
+"""What in the store a filename means, in each dialect."""
 
 import re
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from backends import Account, Entry, Kind, Ref, Session, Store
 from backends.errors import NotFound
 from backends.names import fold, join
 from protocols.aliases import NameRules
+from protocols.edinburgh.codec.names import (
+    FILES_1977,
+    FILES_1983,
+    FILES_1988,
+    OWNERS,
+    PRINTER,
+    ROOT_1988,
+)
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.options import PRINTER
-
-PSEUDO_FILE = re.compile("DIRECTORY(?::([UADE]))?")
-
-_SLASH = "\N{DIVISION SLASH}"
-
-
-class _Components(NameRules):
-    """A 1988 name may hold `/`, which the store keeps as the character that looks like it."""
-
-    def spell(self, name: str, temporary: bool) -> str | None:
-        return super().spell(name.replace(_SLASH, "/"), temporary)
-
-    def unspell(self, shown: str) -> str:
-        return shown.replace("/", _SLASH)
-
-    def alias(self, name: str, temporary: bool, number: int) -> str:
-        return re.sub(" $", ".", super().alias(name, temporary, number))
-
-
-def _unlistable(shown: str) -> bool:
-    """Finfo pads a name with blanks, and dots alone mean a directory."""
-    return shown.endswith(" ") or shown in (".", "..")
-
-
-_PRINTING = r" -+\--9<-~"
-
-OWNERS = NameRules("filestore-owner", 6, "A-Z0-9", "A-Z", "", reserved=PRINTER.__eq__)
-FILES_1977 = NameRules(
-    "filestore-1977",
-    12,
-    "A-Z0-9:",
-    "A-Z",
-    ":",
-    dot=":",
-    temporary_length=10,
-    temporary_first="A-Z",
-    reserved=lambda shown: PSEUDO_FILE.fullmatch(shown) is not None,
-)
-FILES_1983 = NameRules("filestore-1983", 12, "A-Z0-9.", "A-Z", ".", temporary_length=12)
-FILES_1988 = _Components(
-    "filestore-1988",
-    127,
-    _PRINTING,
-    _PRINTING,
-    ".",
-    upper=False,
-    temporary_length=127,
-    reserved=_unlistable,
-)
-_ROOT_1988 = replace(FILES_1988, reserved=lambda s: _unlistable(s) or s.upper() == PRINTER)
 
 
 @dataclass(frozen=True, slots=True)
@@ -262,7 +219,7 @@ class Tree(Namespace):
         return await self.locate(session, current if ":" in newname else old.directory, newname)
 
     async def shown(self, session: Session, entry: Entry) -> str:
-        return await session.shown_name(entry, _ROOT_1988 if _parent(entry) == "/" else FILES_1988)
+        return await session.shown_name(entry, ROOT_1988 if _parent(entry) == "/" else FILES_1988)
 
     async def full_name(self, store: Store, entry: Entry) -> str | None:
         if entry.deleted or entry.path == "/":
@@ -280,7 +237,7 @@ class Tree(Namespace):
     async def _real(self, session: Session, directory: str, shown: str) -> str:
         if shown == "..":
             return shown
-        rules = _ROOT_1988 if directory == "/" else FILES_1988
+        rules = ROOT_1988 if directory == "/" else FILES_1988
         return await _meant(session, directory, shown, rules)
 
     async def _top(self, session: Session, shown: str) -> str:

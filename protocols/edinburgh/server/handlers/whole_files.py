@@ -10,20 +10,20 @@ import structlog
 from backends import Reader, Ref, Session, Store
 from backends.errors import StoreError
 from backends.names import fold
-from protocols.edinburgh.blocks import initial_allocation, size_fields
 from protocols.edinburgh.codec.commands import EOT
 from protocols.edinburgh.codec.syntax import Request
-from protocols.edinburgh.connection import NULL, Connection, User
+from protocols.edinburgh.configuration import ListenerOptions1977
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.line import COMMAND, QUIET, READING, WRITING
-from protocols.edinburgh.opening import (
+from protocols.edinburgh.server.connection import NULL, Connection, User
+from protocols.edinburgh.server.handlers.block_io import initial_allocation, size_fields
+from protocols.edinburgh.server.handlers.open_rules import (
     open_for_reading,
     open_for_writing,
     require_sequential,
     undone_on_failure,
 )
-from protocols.edinburgh.options import ListenerOptions1977
-from protocols.edinburgh.transactions import Reading, Source, Writing
+from protocols.edinburgh.server.line import COMMAND, QUIET, READING, WRITING
+from protocols.edinburgh.server.transactions import Reading, Source, Writing
 
 log = structlog.get_logger()
 

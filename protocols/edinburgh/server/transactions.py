@@ -10,7 +10,7 @@ from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 
 if TYPE_CHECKING:
-    from protocols.edinburgh.connection import Connection, User
+    from protocols.edinburgh.server.connection import Connection, User
 
 Guard = Callable[[int], Awaitable[None]]
 """Raises `Refusal` unless a file may grow to so many bytes."""

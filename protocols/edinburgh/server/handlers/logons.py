@@ -5,10 +5,10 @@ from contextlib import suppress
 from backends import Account, Session
 from backends.accounts.users import FILESTORE_PASSWORD
 from backends.errors import BadPassword
+from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request
-from protocols.edinburgh.connection import NULL, Connection, User
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.names import OWNERS
+from protocols.edinburgh.server.connection import NULL, Connection, User
 
 ANON = "ANON"
 

@@ -3,65 +3,72 @@
 from typing import ClassVar
 
 from backends import Entry
-from protocols.edinburgh import blocks, console, files, listings, logons, wholefile
 from protocols.edinburgh.codec.syntax import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
-from protocols.edinburgh.connection import Connection, Dialect, Handler
-from protocols.edinburgh.names import NAMES_1977, NAMES_1983, NAMES_1988
-from protocols.edinburgh.options import Edinburgh, ListenerOptions, ListenerOptions1977
-from protocols.edinburgh.refusals import CODES, CODES_1977, CODES_1983
-from protocols.edinburgh.roster import Roster
+from protocols.edinburgh.configuration import Edinburgh, ListenerOptions, ListenerOptions1977
+from protocols.edinburgh.server.connection import Connection, Dialect, Handler
+from protocols.edinburgh.server.error_codes import CODES, CODES_1977, CODES_1983
+from protocols.edinburgh.server.handlers import (
+    block_io,
+    console,
+    housekeeping,
+    listings,
+    logons,
+    whole_files,
+)
+from protocols.edinburgh.server.namespaces import NAMES_1977, NAMES_1983, NAMES_1988
+from protocols.edinburgh.server.roster import Roster
 from protocols.frontend import FrontEnd
 from protocols.site import Client
 
 __all__ = ["Filestore1977", "Filestore1983", "Filestore1988"]
 
 _COMMON: dict[str, Handler] = {
-    "boot": wholefile.boot,
-    "close": blocks.close,
+    "boot": whole_files.boot,
+    "close": block_io.close,
     "control": console.control,
-    "copy": files.copy,
-    "delete": files.delete,
+    "copy": housekeeping.copy,
+    "delete": housekeeping.delete,
     "logoff": logons.logoff,
-    "openr": blocks.openr,
-    "openw": blocks.openw,
-    "permit": files.permit,
+    "openr": block_io.openr,
+    "openw": block_io.openw,
+    "permit": housekeeping.permit,
     "quote": logons.quote,
-    "readfile": wholefile.readfile,
-    "rename": files.rename,
+    "readfile": whole_files.readfile,
+    "rename": housekeeping.rename,
     "setdir": logons.setdir,
-    "uclose": blocks.uclose,
+    "uclose": block_io.uclose,
 }
 _HANDLERS_1977: dict[str, Handler] = _COMMON | {
-    "create": files.create,
+    "create": housekeeping.create,
     "datime": listings.datime_1977,
     "defall": logons.defall,
     "free": listings.free,
     "logon": logons.logon_1977,
-    "openda": blocks.openda,
+    "openda": block_io.openda,
     "pass": logons.pass_1977,
-    "readda": blocks.readda_1977,
-    "readsq": blocks.readsq_1977,
-    "reset": blocks.reset_1977,
-    "writeda": blocks.writeda_1977,
-    "writefile": wholefile.writefile,
-    "writesq": blocks.writesq_1977,
+    "readda": block_io.readda_1977,
+    "readsq": block_io.readsq_1977,
+    "reset": block_io.reset_1977,
+    "writeda": block_io.writeda_1977,
+    "writefile": whole_files.writefile,
+    "writesq": block_io.writesq_1977,
 }
 _HANDLERS_1983: dict[str, Handler] = _COMMON | {
     "datime": listings.general,
     "finfo": listings.finfo,
     "logon": logons.logon,
-    "openmod": blocks.openmod,
+    "openmod": block_io.openmod,
     "pass": logons.pass_1983,
-    "readback": blocks.readback,
-    "readda": blocks.readda_1983,
-    "readsq": blocks.readsq_1983,
-    "reset": blocks.reset_1983,
-    "writeda": blocks.writeda_1983,
-    "writesq": blocks.writesq_1983,
+    "readback": block_io.readback,
+    "readda": block_io.readda_1983,
+    "readsq": block_io.readsq_1983,
+    "reset": block_io.reset_1983,
+    "writeda": block_io.writeda_1983,
+    "writesq": block_io.writesq_1983,
 }
 _HANDLERS_1988: dict[str, Handler] = _HANDLERS_1983 | {
-    "credir": files.credir,
-    "dchange": files.dchange,
+    "credir": housekeeping.credir,
+    "dchange": housekeeping.dchange,
     "ninfo": listings.ninfo,
     "pass": logons.pass_1988,
 }

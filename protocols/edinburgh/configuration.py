@@ -6,8 +6,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, IPvAnyAddress, model_validator
 
 from backends.options import HostPath, Options, Size
+from protocols.edinburgh.codec.names import PRINTER
 
-PRINTER = "LP"
 DEVICE_NAME = re.compile("[A-Za-z0-9]{1,4}")
 
 

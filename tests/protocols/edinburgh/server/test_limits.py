@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from backends import Session, Store
-from protocols.edinburgh import listings
 from protocols.edinburgh.codec.commands import COMMANDS_1977, COMMANDS_1988
-from protocols.edinburgh.roster import Roster
+from protocols.edinburgh.server.handlers import listings
+from protocols.edinburgh.server.roster import Roster
 from protocols.site import Limits, Site
 from protocols.stream import Stream
 from tests.conftest import eventually, store_options

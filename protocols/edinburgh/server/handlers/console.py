@@ -5,14 +5,14 @@ from functools import partial
 
 from backends import Privilege
 from backends.errors import StoreError
+from protocols.edinburgh.codec.names import PRINTER
 from protocols.edinburgh.codec.syntax import Request
-from protocols.edinburgh.connection import Connection
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.line import IDLE, WRITING
-from protocols.edinburgh.options import PRINTER
-from protocols.edinburgh.roster import Roster, Watch
+from protocols.edinburgh.server.connection import Connection
+from protocols.edinburgh.server.handlers.whole_files import boot
+from protocols.edinburgh.server.line import IDLE, WRITING
+from protocols.edinburgh.server.roster import Roster, Watch
 from protocols.edinburgh.spooler import Spooler
-from protocols.edinburgh.wholefile import boot
 from protocols.site import ConsoleCommand, ConsoleError, Service
 
 _EVERYTHING = Watch.ERRORS | Watch.COMMANDS | Watch.TRANSFERS

@@ -4,7 +4,7 @@ import structlog
 
 from protocols.edinburgh.codec.syntax import LetterSyntax, Request, Syntax, inert
 from protocols.edinburgh.errors import Refusal
-from protocols.edinburgh.roster import Watch
+from protocols.edinburgh.server.roster import Watch
 from protocols.site import Client
 
 log = structlog.get_logger()

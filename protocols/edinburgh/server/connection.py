@@ -12,15 +12,15 @@ from backends.errors import NotFound, Redirected, StoreError
 from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK, BOOT, BOOT_COMMAND, Level
 from protocols.edinburgh.codec.syntax import Request, Syntax
+from protocols.edinburgh.configuration import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.line import Line
-from protocols.edinburgh.monitor import Monitor
-from protocols.edinburgh.names import Location, Namespace
-from protocols.edinburgh.options import DEVICE_NAME, ListenerOptions
-from protocols.edinburgh.refusals import code_for
-from protocols.edinburgh.roster import Roster, Watch
-from protocols.edinburgh.shortcuts import Shortcuts
-from protocols.edinburgh.transactions import Transaction
+from protocols.edinburgh.server.error_codes import code_for
+from protocols.edinburgh.server.line import Line
+from protocols.edinburgh.server.monitor import Monitor
+from protocols.edinburgh.server.namespaces import Location, Namespace
+from protocols.edinburgh.server.roster import Roster, Watch
+from protocols.edinburgh.server.shortcuts import Shortcuts
+from protocols.edinburgh.server.transactions import Transaction
 from protocols.site import Client
 from protocols.stream import LineTooLong
 

@@ -13,11 +13,11 @@ import structlog
 from backends import Session
 from backends.errors import StoreError
 from backends.names import fold
-from protocols.edinburgh.options import Edinburgh, NamedClient
+from protocols.edinburgh.configuration import Edinburgh, NamedClient
 from protocols.site import Service, Site
 
 if TYPE_CHECKING:
-    from protocols.edinburgh.connection import Connection
+    from protocols.edinburgh.server.connection import Connection
 
 log = structlog.get_logger()
 

@@ -10,14 +10,15 @@ from backends import Entry, Flag, Header, Kind, Order
 from backends.errors import DeviceError, StoreError
 from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK
+from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request, inert
-from protocols.edinburgh.connection import NULL, Connection, Cursor, User
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import DirectoryInfo, FileInfo, format_date
-from protocols.edinburgh.logons import allocations
-from protocols.edinburgh.names import OWNERS, Location, relative_version
 from protocols.edinburgh.permissions import Permissions
-from protocols.edinburgh.roster import Roster
+from protocols.edinburgh.server.connection import NULL, Connection, Cursor, User
+from protocols.edinburgh.server.handlers.logons import allocations
+from protocols.edinburgh.server.namespaces import Location, relative_version
+from protocols.edinburgh.server.roster import Roster
 
 PSEUDO_FILE_ROOM = 32 * 1024 * 1024
 """The memory for all the DIRECTORY files that are open or being made. One alone may exceed it."""

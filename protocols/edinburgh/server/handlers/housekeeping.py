@@ -1,27 +1,27 @@
-"""The commands that work on a file as a whole, by name."""
+"""The commands that make, copy, rename, permit, date and delete a file by its name."""
 
 from contextlib import aclosing
 from dataclasses import replace
 
 from backends import Access, Attributes, Entry, Flag, IfExists, Kind, Reader, Ref, Removal
 from backends.errors import AlreadyExists, BadName, NoRoom
-from protocols.edinburgh import slots
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
-from protocols.edinburgh.connection import NULL, Connection, User
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import parse_date
-from protocols.edinburgh.opening import (
+from protocols.edinburgh.permissions import Permissions
+from protocols.edinburgh.server.connection import NULL, Connection, User
+from protocols.edinburgh.server.handlers.open_rules import (
     FRNV,
     NEVER_SEQUENTIAL,
     open_for_reading,
     open_for_writing,
+    require_file_slot,
     require_may_make_temporary,
     undone_on_failure,
 )
-from protocols.edinburgh.permissions import Permissions
-from protocols.edinburgh.transactions import Reading, Writing
-from protocols.edinburgh.wholefile import chunks
+from protocols.edinburgh.server.handlers.whole_files import chunks
+from protocols.edinburgh.server.transactions import Reading, Writing
 
 
 async def delete(connection: Connection, request: Request) -> bytes:
@@ -102,7 +102,7 @@ async def create(connection: Connection, request: Request) -> bytes:
         access, flags = permissions.applied(*FRNV.applied(writer.entry.header.access, flags))
         if connection.options.period_limits:
             with connection.roster.creation(writer.entry.path):
-                await slots.require_file_slot(connection, location.directory)
+                await require_file_slot(connection, location.directory)
         await writer.amend(
             Attributes(access=access, flags=flags, reserved=size, properties={NEVER_SEQUENTIAL: ""})
         )

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from structlog.testing import capture_logs
 
 from backends import Access, Attributes, Privilege, Right
-from protocols.edinburgh.options import Edinburgh
+from protocols.edinburgh.configuration import Edinburgh
 from protocols.site import ConsoleError, Limits
 from tests.conftest import eventually
 from tests.protocols.edinburgh.conftest import KINDS, pattern

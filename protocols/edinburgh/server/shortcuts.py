@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 from backends import Reader
 from backends.errors import StoreError
 from protocols.edinburgh.codec.commands import BLOCK
-from protocols.edinburgh.line import IDLE, READING
-from protocols.edinburgh.transactions import Reading, Writing
+from protocols.edinburgh.server.line import IDLE, READING
+from protocols.edinburgh.server.transactions import Reading, Writing
 
 if TYPE_CHECKING:
-    from protocols.edinburgh.connection import Connection
+    from protocols.edinburgh.server.connection import Connection
 
 
 class Shortcuts:

@@ -8,18 +8,18 @@ from backends.errors import StoreError
 from backends.model import sectors
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
-from protocols.edinburgh.connection import NULL, Connection
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.line import WRITING
-from protocols.edinburgh.logons import checked_allocations
-from protocols.edinburgh.opening import (
+from protocols.edinburgh.server.connection import NULL, Connection
+from protocols.edinburgh.server.handlers.logons import checked_allocations
+from protocols.edinburgh.server.handlers.open_rules import (
     EXCLUSIVE,
     open_for_reading,
     open_for_writing,
     require_sequential,
     undone_on_failure,
 )
-from protocols.edinburgh.transactions import (
+from protocols.edinburgh.server.line import WRITING
+from protocols.edinburgh.server.transactions import (
     DirectReading,
     DirectWriting,
     Modifying,

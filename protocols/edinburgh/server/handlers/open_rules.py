@@ -1,7 +1,8 @@
 """Opening a file to read or write it, under the rules that every such command shares."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import dataclass
 
 from backends import (
     Attributes,
@@ -10,21 +11,22 @@ from backends import (
     Flag,
     Header,
     IfExists,
+    Kind,
     Reader,
     Right,
     Writer,
 )
 from backends.errors import NotFound, WrongKind
-from protocols.edinburgh import slots
+from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK
-from protocols.edinburgh.connection import Connection, User
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.listings import open_pseudo_file
-from protocols.edinburgh.logons import allocations
-from protocols.edinburgh.names import Location
 from protocols.edinburgh.permissions import Permissions
+from protocols.edinburgh.server.connection import Connection, User
+from protocols.edinburgh.server.handlers.listings import open_pseudo_file
+from protocols.edinburgh.server.handlers.logons import allocations
+from protocols.edinburgh.server.namespaces import Location
+from protocols.edinburgh.server.transactions import Guard, Reading, Transaction, Writing
 from protocols.edinburgh.spooler import Spooler
-from protocols.edinburgh.transactions import Reading, Transaction, Writing
 
 NEVER_SEQUENTIAL = "filestore-1977.direct-only"
 """The property of a contiguous file that has not yet been opened for sequential writing."""
@@ -33,6 +35,11 @@ EXCLUSIVE = Right.LINK
 """All that others may do to a file that is being changed in place: delete it."""
 
 FRNV = Permissions("F", "R", "N", "V")
+
+# What a directory held in its day, for listeners with `period_limits`.
+_FILES_1977 = 63
+_EXTENTS_1977 = 192
+_ROOM_1983 = 500
 
 
 @asynccontextmanager
@@ -93,10 +100,10 @@ async def open_for_writing(
             transaction.ref = location.ref
             transaction.at_end.enter_context(connection.roster.creation(writer.entry.path))
         if connection.options.period_limits:
-            await slots.require_file_slot(connection, location.directory)
+            await require_file_slot(connection, location.directory)
             owner = connection.site.store.accounts.by_id(writer.entry.header.owner)
             blocks = initial or allocations(owner)[0]
-            transaction.guard = slots.extent_guard(connection, location.directory, blocks)
+            transaction.guard = _extent_guard(connection, location.directory, blocks)
         # In 1977 any quota at all will do, and later it must cover the initial extent.
         writer.reserve(BLOCK if connection.dialect.year == 1977 else max(initial, 1) * BLOCK)
         await writer.truncate(0)
@@ -176,3 +183,57 @@ async def _open_printer(connection: Connection, user: User, filename: str) -> Wr
 
     transaction.guard = guard
     return transaction
+
+
+@dataclass
+class _Slots:
+    files: int = 0
+    extents: int = 0
+    subsequent: int = 0
+    """Extents other than a file's first, which in 1977 alone take a slot."""
+
+
+async def require_file_slot(connection: Connection, directory: str) -> None:
+    """Raise unless there is room for the file that has just been opened in `directory`."""
+    slots = await _count(connection, directory)
+    if connection.dialect.year == 1977:
+        full = slots.files > _FILES_1977
+    else:
+        full = 4 * slots.files + slots.extents > _ROOM_1983
+    if full:
+        raise Refusal(Code.NO_SLOT_FOR_FILE)
+
+
+def _extent_guard(connection: Connection, directory: str, initial: int) -> Guard:
+    """To outgrow its initial allocation of so many blocks, a file needs a free extent slot."""
+    extended = False
+
+    async def guard(size: int) -> None:
+        nonlocal extended
+        if extended or size <= initial * BLOCK:
+            return
+        slots = await _count(connection, directory)
+        if connection.dialect.year == 1977:
+            extended = slots.subsequent < _EXTENTS_1977
+        else:
+            extended = 4 * slots.files + slots.extents < _ROOM_1983
+        if not extended:
+            raise Refusal(Code.NO_SLOT_FOR_EXTENT)
+
+    return guard
+
+
+async def _count(connection: Connection, directory: str) -> _Slots:
+    session = connection.site.store.administrator()
+    home = fold((await session.stat(directory)).path)
+    writing = sum(path.rpartition("/")[0] == home for path in connection.roster.creating)
+    slots = _Slots(writing, writing)
+    async with aclosing(session.list(directory, transient=True)) as entries:
+        async for entry in entries:
+            if entry.header.kind is Kind.FILE:
+                slots.files += 1
+                slots.extents += entry.header.extents
+                slots.subsequent += max(entry.header.extents - 1, 0)
+            if slots.files > _ROOM_1983:
+                break
+    return slots

@@ -1,0 +1,1 @@
+"""The filestore: `frontends` has the tables of handlers, and `connection` applies them."""
