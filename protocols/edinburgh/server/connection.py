@@ -3,11 +3,10 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import structlog
 
-from backends import Entry, Session
 from backends.errors import NotFound, Redirected, StoreError
 from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK, BOOT, BOOT_COMMAND, Level
@@ -16,12 +15,12 @@ from protocols.edinburgh.configuration import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.error_codes import code_for
 from protocols.edinburgh.server.line import Line
-from protocols.edinburgh.server.monitor import Monitor
+from protocols.edinburgh.server.monitor import Monitor, Watch
 from protocols.edinburgh.server.namespaces import Location, Namespace
-from protocols.edinburgh.server.roster import Roster, Watch
+from protocols.edinburgh.server.roster import Roster, User
 from protocols.edinburgh.server.shortcuts import Shortcuts
 from protocols.edinburgh.server.transactions import Transaction
-from protocols.site import Client
+from protocols.site import Client, Service, Site
 from protocols.stream import LineTooLong
 
 log = structlog.get_logger()
@@ -31,7 +30,6 @@ NULL = b"\n"
 
 Handler = Callable[["Connection", Request], Awaitable[bytes | None]]
 """Carries out a request. It returns the response, or None if it has sent one itself."""
-_LINES_REMEMBERED = 16
 
 
 @dataclass(frozen=True)
@@ -44,36 +42,28 @@ class Dialect:
     """By operation, and one for `boot`."""
 
 
-@dataclass(frozen=True, slots=True)
-class Cursor:
-    """The entry that Finfo last reached, and the state of its directory then."""
+class Switchboard(Service):
+    """The site's connections, which commands and the operator reach by name."""
 
-    directory: int
-    revision: int
-    number: int
-    entry: Entry
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self.connections: list[Connection] = []
+        self.watches: dict[str, Watch] = {}
 
+    async def start(self) -> None:
+        self.roster = await self.site.service(Roster)
 
-@dataclass(eq=False)
-class User:
-    """A logon, or user zero."""
-
-    session: Session
-    name: str
-    token: int | None = None
-    """The account's, unless the user is anonymous."""
-    home: str | None = None
-    directory: str | None = None
-    """The default directory."""
-    cursor: Cursor | None = None
-    transactions: set[Transaction] = field(default_factory=set)
+    def named(self, name: str) -> list["Connection"]:
+        """The connections with this name, or this `#number`, the newest last."""
+        return [c for c in self.connections if name in (c.name, f"#{c.client.number}")]
 
 
 class Connection:
     def __init__(
-        self, client: Client, dialect: Dialect, options: ListenerOptions, roster: Roster
+        self, client: Client, dialect: Dialect, options: ListenerOptions, board: Switchboard
     ) -> None:
-        name = options.client or roster.name_at(client.source)
+        self.board, self.roster = board, board.roster
+        name = options.client or self.roster.name_at(client.source)
         self.name = name or f"#{client.number}"
         self.client = client
         self.site = client.site
@@ -81,28 +71,25 @@ class Connection:
         self.dialect = dialect
         self.syntax = dialect.syntax
         self.options = options
-        self.roster = roster
         self.line = Line(client, may_idle=bool(name))
-        watch = roster.watches.get(self.name, Watch.NOTHING)
+        watch = board.watches.get(self.name, Watch.NOTHING)
         self.monitor = Monitor(client, self.name, self.syntax, watch)
         self.users = {0: User(self.site.store.session(None, source=client.source), "")}
         self.transactions: dict[int, Transaction] = {}
         """Those for which this is the control device, by xno."""
         self.involved: set[Transaction] = set()
         """Those that it opened, controls or carries data for."""
-        self.repeated: dict[bytes, Request] = {}
-        """A transfer repeats one line thousands of times, so such lines are remembered."""
         self._request: Request | None = None
-        self._shortcuts = Shortcuts(self)
+        self._shortcuts = Shortcuts(self.line, self.syntax, self.monitor, self.transactions)
 
     async def serve(self) -> None:
-        self.roster.connections.append(self)
+        self.board.connections.append(self)
         self.stream.shortcut = self._shortcuts.take
         try:
             await self.line.run(self._serve_request)
         finally:
             self.stream.shortcut = None
-            self.roster.connections.remove(self)
+            self.board.connections.remove(self)
             tidying = asyncio.create_task(self.clear())
             try:
                 await asyncio.shield(tidying)
@@ -131,17 +118,15 @@ class Connection:
             raise Refusal(Code.INVALID_PARAMETERS)
         if name in ("", self.name):
             return self
-        found = [other for other in self.roster.named(name) if other.dialect is self.dialect]
+        found = [other for other in self.board.named(name) if other.dialect is self.dialect]
         if not found or self.roster.is_protected(name):
             raise Refusal(Code.UNKNOWN_DEVICE)
         return found[-1]
 
     def enter(self, transaction: Transaction, device: "Connection | None" = None) -> None:
         """Take on an open file, to be Uclosed if this client or the `device` for its data goes."""
-        transaction.opener, transaction.device = self, device or self
-        for holder in (transaction.user.transactions, self.involved, transaction.device.involved):
-            holder.add(transaction)
-            transaction.at_end.callback(holder.discard, transaction)
+        device = device or self
+        transaction.begin(device.line, self.involved, device.involved)
 
     def issue_xno(self, transaction: Transaction, xno: int) -> None:
         self.transactions[xno] = transaction
@@ -245,19 +230,11 @@ class Connection:
                 self.client.trace("request", "(an over-long line)")
             raise Refusal(Code.INVALID_PARAMETERS, "(line too long)") from None
         try:
-            self._request = self.repeated.get(line) or self._parse(line)
+            self._request = self._shortcuts.parse(line)
         finally:
             if self.site.tracer.watchers or self.monitor.watch:
                 self.monitor.request(line, self._request)
         return self._request
-
-    def _parse(self, line: bytes) -> Request:
-        request = self.syntax.parse_request(line)
-        if request.command.level is Level.TRANSACTION and not request.surplus:
-            if len(self.repeated) == _LINES_REMEMBERED:
-                self.repeated.clear()
-            self.repeated[line] = request
-        return request
 
     def _refusal(self, error: Refusal | StoreError, culprit: str | None) -> Refusal:
         request = self._request

@@ -5,7 +5,7 @@ from typing import ClassVar
 from backends import Entry
 from protocols.edinburgh.codec.syntax import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
 from protocols.edinburgh.configuration import Edinburgh, ListenerOptions, ListenerOptions1977
-from protocols.edinburgh.server.connection import Connection, Dialect, Handler
+from protocols.edinburgh.server.connection import Connection, Dialect, Handler, Switchboard
 from protocols.edinburgh.server.error_codes import CODES, CODES_1977, CODES_1983
 from protocols.edinburgh.server.handlers import (
     block_io,
@@ -16,7 +16,6 @@ from protocols.edinburgh.server.handlers import (
     whole_files,
 )
 from protocols.edinburgh.server.namespaces import NAMES_1977, NAMES_1983, NAMES_1988
-from protocols.edinburgh.server.roster import Roster
 from protocols.frontend import FrontEnd
 from protocols.site import Client
 
@@ -83,8 +82,8 @@ class _Filestore(FrontEnd[ListenerOptions]):
         await self.site.service(console.Console)
 
     async def serve(self, client: Client) -> None:
-        roster = await self.site.service(Roster)
-        await Connection(client, self.dialect, self.options, roster).serve()
+        board = await self.site.service(Switchboard)
+        await Connection(client, self.dialect, self.options, board).serve()
 
     async def name_of(self, entry: Entry) -> str | None:
         return await self.dialect.names.full_name(self.site.store, entry)

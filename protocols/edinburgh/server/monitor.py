@@ -1,10 +1,11 @@
 """Showing a client's requests and responses: to the trace, and to the log after MON or QUERYDEV."""
 
+from enum import IntFlag
+
 import structlog
 
 from protocols.edinburgh.codec.syntax import LetterSyntax, Request, Syntax, inert
 from protocols.edinburgh.errors import Refusal
-from protocols.edinburgh.server.roster import Watch
 from protocols.site import Client
 
 log = structlog.get_logger()
@@ -17,6 +18,15 @@ _RESULTS = {
     **dict.fromkeys(("openr", "openw", "openmod", "openda"), ("xno", "blocks", "pad")),
     **dict.fromkeys(("readsq", "readda", "readback"), ("bytes",)),
 }
+
+
+class Watch(IntFlag):
+    """What the operator has asked to have logged about a client."""
+
+    NOTHING = 0
+    ERRORS = 1
+    COMMANDS = 2
+    TRANSFERS = 4
 
 
 class Monitor:

@@ -1,41 +1,54 @@
-"""What the Edinburgh listeners of one site know of each other's clients."""
+"""Users, and what the Edinburgh listeners of one site know of each other's."""
 
 import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from enum import IntFlag
+from dataclasses import dataclass
 from ipaddress import IPv6Address, ip_address
-from typing import TYPE_CHECKING
 
 import structlog
 
-from backends import Session
+from backends import Entry, Session
 from backends.errors import StoreError
 from backends.names import fold
 from protocols.edinburgh.configuration import Edinburgh, NamedClient
 from protocols.site import Service, Site
 
-if TYPE_CHECKING:
-    from protocols.edinburgh.server.connection import Connection
-
 log = structlog.get_logger()
 
 
-class Watch(IntFlag):
-    """What the operator has asked to have logged about a client."""
+@dataclass(frozen=True, slots=True)
+class Cursor:
+    """The entry that Finfo last reached, and the state of its directory then."""
 
-    NOTHING = 0
-    ERRORS = 1
-    COMMANDS = 2
-    TRANSFERS = 4
+    directory: int
+    revision: int
+    number: int
+    entry: Entry
+
+
+@dataclass(eq=False)
+class User:
+    """A logon, or user zero."""
+
+    session: Session
+    name: str
+    token: int | None = None
+    """The account's, unless the user is anonymous."""
+    home: str | None = None
+    directory: str | None = None
+    """The default directory."""
+    cursor: Cursor | None = None
+    transactions: int = 0
+
+    def release(self) -> None:
+        self.transactions -= 1
 
 
 class Roster(Service):
     def __init__(self, site: Site) -> None:
         super().__init__(site)
-        self.connections: list[Connection] = []
-        self.watches: dict[str, Watch] = {}
         self.creating: set[str] = set()
         """The folded paths of the files that are being written."""
         self.pseudo_file_bytes = 0
@@ -69,10 +82,6 @@ class Roster(Service):
             clients = self.site.section(Edinburgh).clients
             return next((name for name, c in clients.items() if c.address == address), None)
         return None
-
-    def named(self, name: str) -> list["Connection"]:
-        """The connections with this name, or this `#number`, the newest last."""
-        return [c for c in self.connections if name in (c.name, f"#{c.client.number}")]
 
     def is_protected(self, name: str) -> bool:
         settings = self.settings(name)

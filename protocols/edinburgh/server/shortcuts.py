@@ -7,47 +7,61 @@ takes the ordinary way.
 import asyncio
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from backends import Reader
 from backends.errors import StoreError
-from protocols.edinburgh.codec.commands import BLOCK
-from protocols.edinburgh.server.line import IDLE, READING
-from protocols.edinburgh.server.transactions import Reading, Writing
+from protocols.edinburgh.codec.commands import BLOCK, Level
+from protocols.edinburgh.codec.syntax import Request, Syntax, WordSyntax
+from protocols.edinburgh.server.line import IDLE, READING, Line
+from protocols.edinburgh.server.monitor import Monitor
+from protocols.edinburgh.server.transactions import Reading, Transaction, Writing
 
-if TYPE_CHECKING:
-    from protocols.edinburgh.server.connection import Connection
+_LINES_REMEMBERED = 16
 
 
 class Shortcuts:
-    def __init__(self, connection: "Connection") -> None:
+    def __init__(
+        self, line: Line, syntax: Syntax, monitor: Monitor, xnos: dict[int, Transaction]
+    ) -> None:
         self.block_due: Writing | None = None
         """The transaction for which a 1977 WRITESQ has had its response, but not yet its data."""
-        self._connection = connection
-        self._early = connection.dialect.year == 1977
+        self._line, self._syntax, self._monitor, self._xnos = line, syntax, monitor, xnos
+        self._repeated: dict[bytes, Request] = {}
+        """A transfer repeats one line thousands of times, so such lines are remembered."""
+        self._early = isinstance(syntax, WordSyntax)
         self._whole = ("", "200") if self._early else ("P0", "200")
-        self._count = b"%b\n" % connection.syntax.number(BLOCK).encode()
+        self._count = b"%b\n" % syntax.number(BLOCK).encode()
         self._due_since = 0.0
         self._timer: asyncio.TimerHandle | None = None
 
+    def parse(self, line: bytes) -> Request:
+        if request := self._repeated.get(line):
+            return request
+        request = self._syntax.parse_request(line)
+        if request.command.level is Level.TRANSACTION and not request.surplus:
+            if len(self._repeated) == _LINES_REMEMBERED:
+                self._repeated.clear()
+            self._repeated[line] = request
+        return request
+
     def take(self, received: bytes) -> bytes:
         """Deal with what has arrived if that needs no waiting, and return what is left."""
-        connection = self._connection
+        client = self._line.client
         # A client that has not logged on has a timer to wind, which only its task can do.
-        if not (connection.line.between_requests and connection.client.sessions):
+        if not (self._line.between_requests and client.sessions):
             return received
         if self.block_due:
             if not _append(self.block_due, received[:BLOCK]):
                 return received
             self.block_due, received = None, received[BLOCK:]
-            connection.line.activity = IDLE
+            self._line.activity = IDLE
             if not received:
-                connection.line.hurry()
-        if not received or connection.site.tracer.watchers or connection.monitor.watch:
+                self._line.hurry()
+        if not received or client.site.tracer.watchers or self._monitor.watch:
             return received
         if response := self._answer(received):
-            connection.client.requests += 1
-            connection.stream.write(response)
+            client.requests += 1
+            client.stream.write(response)
             return b""
         return received
 
@@ -55,8 +69,8 @@ class Shortcuts:
         """Take the block that is due in the ordinary way."""
         transaction, self.block_due = self.block_due, None
         assert transaction
-        data = await self._connection.line.read_block(BLOCK)
-        self._connection.line.hurry()
+        data = await self._line.read_block(BLOCK)
+        self._line.hurry()
         with suppress(StoreError):  # The transaction remembers it.
             await transaction.write_next(data)
 
@@ -67,12 +81,11 @@ class Shortcuts:
             self._timer = None
 
     def _answer(self, received: bytes) -> bytes | None:
-        connection = self._connection
         line, ended, data = received.partition(b"\n")
-        if not ended or not (request := connection.repeated.get(line)):
+        if not ended or not (request := self._repeated.get(line)):
             return None
-        transaction = connection.transactions.get(request.reference)
-        if not transaction or transaction.device is not connection:
+        transaction = self._xnos.get(request.reference)
+        if not transaction or transaction.device is not self._line:
             return None
         operation = request.command.operation
         if operation == "readsq" and isinstance(transaction, Reading):
@@ -94,7 +107,7 @@ class Shortcuts:
 
     def _admit(self, transaction: Writing) -> bool:
         """Not for a device, which errands may borrow, nor a serial line, which cannot be cut."""
-        line = self._connection.line
+        line = self._line
         if line.may_idle or line.client.permanent:
             return False
         try:
@@ -112,14 +125,14 @@ class Shortcuts:
 
         One timer serves every block that comes before it rings.
         """
-        connection, self._timer = self._connection, None
-        if not self.block_due or connection.stream.buffered:
+        client, self._timer = self._line.client, None
+        if not self.block_due or client.stream.buffered:
             return
-        left = self._due_since + connection.site.limits.request_timeout - time.monotonic()
+        left = self._due_since + client.site.limits.request_timeout - time.monotonic()
         if left > 0:
             self._timer = asyncio.get_running_loop().call_later(left, self._check_overdue)
         else:
-            connection.stream.abort()
+            client.stream.abort()
 
 
 def _append(transaction: Writing, block: bytes) -> bool:

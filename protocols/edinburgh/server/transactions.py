@@ -2,15 +2,14 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from backends import Reader, Ref, Writer
 from backends.errors import DeviceError, NoRoom, StoreError
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
-
-if TYPE_CHECKING:
-    from protocols.edinburgh.server.connection import Connection, User
+from protocols.edinburgh.server.line import Line
+from protocols.edinburgh.server.roster import User
 
 Guard = Callable[[int], Awaitable[None]]
 """Raises `Refusal` unless a file may grow to so many bytes."""
@@ -26,11 +25,7 @@ class Source(Protocol):
 
 
 class Transaction:
-    opener: "Connection"
-    device: "Connection"
-    """Its inlet or outlet."""
-
-    def __init__(self, user: "User", filename: str, source: Source) -> None:
+    def __init__(self, user: User, filename: str, source: Source) -> None:
         self.user = user
         self.filename = filename
         self.source = source
@@ -42,6 +37,15 @@ class Transaction:
         """Why a block was lost, if one was. Close then fails, and publishes no file with a gap."""
         self.at_end = ExitStack()
         """What to undo when the transaction is over."""
+
+    def begin(self, device: Line, *holders: set["Transaction"]) -> None:
+        """Take an inlet or outlet, and stay in these sets and in the user's count until the end."""
+        self.device, self.holders = device, holders
+        self.user.transactions += 1
+        self.at_end.callback(self.user.release)
+        for holder in holders:
+            holder.add(self)
+            self.at_end.callback(holder.discard, self)
 
     async def read_next(self, blocks: int) -> bytes:
         raise Refusal(Code.NOT_ALLOWED)
@@ -108,7 +112,7 @@ class Reading(Transaction):
 
 
 class _Changing(Transaction):
-    def __init__(self, user: "User", filename: str, writer: Writer) -> None:
+    def __init__(self, user: User, filename: str, writer: Writer) -> None:
         super().__init__(user, filename, writer)
         self.writer = writer
         self.succeeded = False
@@ -142,7 +146,7 @@ class _Changing(Transaction):
 class Writing(_Changing):
     """Openw. A block that was refused for want of room may be sent again."""
 
-    def __init__(self, user: "User", filename: str, writer: Writer) -> None:
+    def __init__(self, user: User, filename: str, writer: Writer) -> None:
         super().__init__(user, filename, writer)
         self.guard: Guard | None = None
         self.keep_unfinished = True
@@ -258,7 +262,7 @@ class Modifying(_Changing):
 class DirectReading(Transaction):
     """OPENDA with R."""
 
-    def __init__(self, user: "User", filename: str, reader: Reader) -> None:
+    def __init__(self, user: User, filename: str, reader: Reader) -> None:
         super().__init__(user, filename, reader)
         self._room = reader.entry.header.blocks * BLOCK
 
@@ -275,7 +279,7 @@ class DirectReading(Transaction):
 class DirectWriting(_Changing):
     """OPENDA with W, or with U if it is `readable`."""
 
-    def __init__(self, user: "User", filename: str, writer: Writer, readable: bool) -> None:
+    def __init__(self, user: User, filename: str, writer: Writer, readable: bool) -> None:
         super().__init__(user, filename, writer)
         self._readable = readable
 

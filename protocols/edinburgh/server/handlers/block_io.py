@@ -18,7 +18,7 @@ from protocols.edinburgh.server.handlers.open_rules import (
     require_sequential,
     undone_on_failure,
 )
-from protocols.edinburgh.server.line import WRITING
+from protocols.edinburgh.server.line import WRITING, Line
 from protocols.edinburgh.server.transactions import (
     DirectReading,
     DirectWriting,
@@ -109,7 +109,7 @@ async def reset_1977(connection: Connection, request: Request) -> bytes:
         async with undone_on_failure(new):
             if request.reference in connection.transactions:  # Another device took it meanwhile.
                 raise Refusal(Code.TRY_AGAIN_LATER)
-        old.opener.enter(new, old.device)
+        new.begin(old.device, *old.holders)
         connection.issue_xno(new, request.reference)
     elif old.keep_unfinished:
         old.finished = True
@@ -263,10 +263,10 @@ async def _send_part(connection: Connection, packets: bytes) -> None:
 
 
 async def _deliver(
-    connection: Connection, outlet: Connection, read: Callable[[], Awaitable[tuple[bytes, bytes]]]
+    connection: Connection, outlet: Line, read: Callable[[], Awaitable[tuple[bytes, bytes]]]
 ) -> bytes | None:
     """Read a response and a block, once the outlet is free to take the block."""
-    if outlet is connection:
+    if outlet is connection.line:
         return b"".join(await read())
 
     async def job() -> None:
@@ -275,11 +275,11 @@ async def _deliver(
         except (Refusal, StoreError) as error:
             response, data = connection.failure(error), b""
         connection.respond(response)
-        outlet.line.begin(WRITING)
+        outlet.begin(WRITING)
         outlet.stream.write(data)
         await outlet.stream.drain()
 
-    await outlet.line.errand(job)
+    await outlet.errand(job)
     return None
 
 
@@ -295,12 +295,12 @@ async def _accept(
     async def job() -> None:
         connection.respond(NULL)
         try:
-            data = await inlet.line.read_block(count)
+            data = await inlet.read_block(count)
         except TimeoutError:
             transaction.failure = Refusal(Code.DISC_TRANSFER_ERROR)
             raise
-        inlet.line.hurry()
+        inlet.hurry()
         with suppress(StoreError):
             await write(data)
 
-    await (job() if inlet is connection else inlet.line.errand(job))
+    await (job() if inlet is connection.line else inlet.errand(job))

@@ -8,10 +8,10 @@ from backends.errors import StoreError
 from protocols.edinburgh.codec.names import PRINTER
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server.connection import Connection
+from protocols.edinburgh.server.connection import Connection, Switchboard
 from protocols.edinburgh.server.handlers.whole_files import boot
 from protocols.edinburgh.server.line import IDLE, WRITING
-from protocols.edinburgh.server.roster import Roster, Watch
+from protocols.edinburgh.server.monitor import Watch
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import ConsoleCommand, ConsoleError, Service
 
@@ -37,7 +37,7 @@ class Console(Service):
     """Each command takes its parameters in upper case, and returns what to print, if anything."""
 
     async def start(self) -> None:
-        self._roster = await self.site.service(Roster)
+        self._board = await self.site.service(Switchboard)
         self._spooler = spooler = await self.site.service(Spooler)
         commands: dict[str, Callable[..., Awaitable[str | None]]] = {
             "USERS": self._users,
@@ -62,8 +62,8 @@ class Console(Service):
 
     async def _users(self) -> str:
         lines = [
-            f"{user.name} at {connection.name}, transactions: {len(user.transactions)}"
-            for connection in self._roster.connections
+            f"{user.name} at {connection.name}, transactions: {user.transactions}"
+            for connection in self._board.connections
             for uno, user in connection.users.items()
             if uno
         ]
@@ -95,7 +95,7 @@ class Console(Service):
             await connection.line.errand(clear, force=True)
 
     async def _boot(self, name: str) -> None:
-        connection, settings = self._connections(name)[-1], self._roster.settings(name)
+        connection, settings = self._connections(name)[-1], self._board.roster.settings(name)
         if not settings or not settings.boot:
             message = f"{name} has no boot file. Give it one under edinburgh: clients: in the YAML."
             raise _Refused(Code.FILE_DOES_NOT_EXIST, message)
@@ -120,11 +120,11 @@ class Console(Service):
             raise _Refused(Code.INVALID_PARAMETERS, f"The code is one of {', '.join(codes)}.")
         if name == PRINTER:
             return  # Its faults are always logged, and it sends no commands.
-        known = self._roster.settings(name) is not None
-        for connection in self._roster.named(name) if known else self._connections(name):
+        known = self._board.roster.settings(name) is not None
+        for connection in self._board.named(name) if known else self._connections(name):
             connection.monitor.watch = watch
         if not name.startswith("#"):
-            self._roster.watches[name] = watch
+            self._board.watches[name] = watch
 
     async def _for_printer(self, action: Callable[[], Awaitable[None]], name: str) -> None:
         if name != PRINTER:
@@ -132,9 +132,9 @@ class Console(Service):
         await action()
 
     def _connections(self, name: str) -> list[Connection]:
-        if connections := self._roster.named(name):
+        if connections := self._board.named(name):
             return connections
-        present = ", ".join(dict.fromkeys(c.name for c in self._roster.connections)) or "none"
+        present = ", ".join(dict.fromkeys(c.name for c in self._board.connections)) or "none"
         raise _Refused(Code.UNKNOWN_DEVICE, f"No client {name!r} is connected. Try: {present}.")
 
 

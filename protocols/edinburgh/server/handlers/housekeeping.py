@@ -10,7 +10,7 @@ from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import parse_date
 from protocols.edinburgh.permissions import Permissions
-from protocols.edinburgh.server.connection import NULL, Connection, User
+from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.handlers.open_rules import (
     FRNV,
     NEVER_SEQUENTIAL,
@@ -21,6 +21,7 @@ from protocols.edinburgh.server.handlers.open_rules import (
     undone_on_failure,
 )
 from protocols.edinburgh.server.handlers.whole_files import chunks
+from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Writing
 
 

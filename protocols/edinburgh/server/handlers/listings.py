@@ -15,10 +15,10 @@ from protocols.edinburgh.codec.syntax import Request, inert
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import DirectoryInfo, FileInfo, format_date
 from protocols.edinburgh.permissions import Permissions
-from protocols.edinburgh.server.connection import NULL, Connection, Cursor, User
+from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.handlers.logons import allocations
 from protocols.edinburgh.server.namespaces import Location, relative_version
-from protocols.edinburgh.server.roster import Roster
+from protocols.edinburgh.server.roster import Cursor, Roster, User
 
 PSEUDO_FILE_ROOM = 32 * 1024 * 1024
 """The memory for all the DIRECTORY files that are open or being made. One alone may exceed it."""

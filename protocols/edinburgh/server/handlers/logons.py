@@ -8,7 +8,8 @@ from backends.errors import BadPassword
 from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server.connection import NULL, Connection, User
+from protocols.edinburgh.server.connection import NULL, Connection
+from protocols.edinburgh.server.roster import User
 
 ANON = "ANON"
 

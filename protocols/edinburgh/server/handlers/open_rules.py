@@ -21,10 +21,11 @@ from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.permissions import Permissions
-from protocols.edinburgh.server.connection import Connection, User
+from protocols.edinburgh.server.connection import Connection
 from protocols.edinburgh.server.handlers.listings import open_pseudo_file
 from protocols.edinburgh.server.handlers.logons import allocations
 from protocols.edinburgh.server.namespaces import Location
+from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Guard, Reading, Transaction, Writing
 from protocols.edinburgh.spooler import Spooler
 

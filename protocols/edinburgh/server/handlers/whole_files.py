@@ -14,7 +14,7 @@ from protocols.edinburgh.codec.commands import EOT
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.configuration import ListenerOptions1977
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server.connection import NULL, Connection, User
+from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.handlers.block_io import initial_allocation, size_fields
 from protocols.edinburgh.server.handlers.open_rules import (
     open_for_reading,
@@ -23,6 +23,7 @@ from protocols.edinburgh.server.handlers.open_rules import (
     undone_on_failure,
 )
 from protocols.edinburgh.server.line import COMMAND, QUIET, READING, WRITING
+from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Source, Writing
 
 log = structlog.get_logger()

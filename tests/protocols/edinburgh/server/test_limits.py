@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from backends import Session, Store
 from protocols.edinburgh.codec.commands import COMMANDS_1977, COMMANDS_1988
+from protocols.edinburgh.server.connection import Switchboard
 from protocols.edinburgh.server.handlers import listings
 from protocols.edinburgh.server.roster import Roster
 from protocols.site import Limits, Site
@@ -334,7 +335,7 @@ async def await_a_block(site, blocks):
     """A 1977 client that has sent so many blocks, and has been told to send another."""
     wire, task = await attend(site, 1977)
     await wire.script("T,1,F => 1")
-    (connection,) = site.services[Roster].connections
+    (connection,) = site.services[Switchboard].connections
     for _ in range(blocks):
         await wire.say(b"Y,1\n")
         wire.send(FULL)
@@ -384,7 +385,7 @@ async def test_kill_frees_a_client_whose_block_is_due(site, blocks, late):
 )
 async def test_a_part_that_gets_no_response_is_acknowledged_at_once(site, logon, year, part):
     wire = await logon(year)
-    (connection,) = site.services[Roster].connections
+    (connection,) = site.services[Switchboard].connections
     connection.line._socket = Mock(wraps=connection.line._socket)
     wire.send(part)
     await eventually(lambda: connection.line._socket.setsockopt.called)
