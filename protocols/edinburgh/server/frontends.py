@@ -3,26 +3,19 @@
 from typing import ClassVar
 
 from backends import Entry
+from protocols.edinburgh.codec.names import FILES_1977, FILES_1983
 from protocols.edinburgh.codec.syntax import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
 from protocols.edinburgh.configuration import Edinburgh, ListenerOptions, ListenerOptions1977
+from protocols.edinburgh.server import console
 from protocols.edinburgh.server.connection import Connection, Dialect, Handler, Switchboard
 from protocols.edinburgh.server.error_codes import CODES, CODES_1977, CODES_1983
-from protocols.edinburgh.server.handlers import (
-    block_io,
-    console,
-    housekeeping,
-    listings,
-    logons,
-    whole_files,
-)
-from protocols.edinburgh.server.namespaces import NAMES_1977, NAMES_1983, NAMES_1988
+from protocols.edinburgh.server.handlers import block_io, file_io, housekeeping, listings, logons
+from protocols.edinburgh.server.namespaces import Flat, Flat1977, Tree
 from protocols.frontend import FrontEnd
 from protocols.site import Client
 
-__all__ = ["Filestore1977", "Filestore1983", "Filestore1988"]
-
 _COMMON: dict[str, Handler] = {
-    "boot": whole_files.boot,
+    "boot": file_io.boot,
     "close": block_io.close,
     "control": console.control,
     "copy": housekeeping.copy,
@@ -32,7 +25,7 @@ _COMMON: dict[str, Handler] = {
     "openw": block_io.openw,
     "permit": housekeeping.permit,
     "quote": logons.quote,
-    "readfile": whole_files.readfile,
+    "readfile": file_io.readfile,
     "rename": housekeeping.rename,
     "setdir": logons.setdir,
     "uclose": block_io.uclose,
@@ -49,7 +42,7 @@ _HANDLERS_1977: dict[str, Handler] = _COMMON | {
     "readsq": block_io.readsq_1977,
     "reset": block_io.reset_1977,
     "writeda": block_io.writeda_1977,
-    "writefile": whole_files.writefile,
+    "writefile": file_io.writefile,
     "writesq": block_io.writesq_1977,
 }
 _HANDLERS_1983: dict[str, Handler] = _COMMON | {
@@ -94,18 +87,18 @@ class Filestore1977(_Filestore):
 
     protocol = "filestore-1977"
     options_model = ListenerOptions1977
-    dialect = Dialect(1977, SYNTAX_1977, NAMES_1977, CODES_1977, _HANDLERS_1977)
+    dialect = Dialect(1977, SYNTAX_1977, Flat1977(FILES_1977, "."), CODES_1977, _HANDLERS_1977)
 
 
 class Filestore1983(_Filestore):
     """*The Filestore*, second revision, August 1983."""
 
     protocol = "filestore-1983"
-    dialect = Dialect(1983, SYNTAX_1983, NAMES_1983, CODES_1983, _HANDLERS_1983)
+    dialect = Dialect(1983, SYNTAX_1983, Flat(FILES_1983, ":"), CODES_1983, _HANDLERS_1983)
 
 
 class Filestore1988(_Filestore):
     """Ross, *The New Filestores*, August 1988, figure 3.1."""
 
     protocol = "filestore-1988"
-    dialect = Dialect(1988, SYNTAX_1988, NAMES_1988, CODES, _HANDLERS_1988)
+    dialect = Dialect(1988, SYNTAX_1988, Tree(), CODES, _HANDLERS_1988)

@@ -9,14 +9,7 @@ from backends import Account, Entry, Kind, Ref, Session, Store
 from backends.errors import NotFound
 from backends.names import fold, join
 from protocols.aliases import NameRules
-from protocols.edinburgh.codec.names import (
-    FILES_1977,
-    FILES_1983,
-    FILES_1988,
-    OWNERS,
-    PRINTER,
-    ROOT_1988,
-)
+from protocols.edinburgh.codec.names import FILES_1988, OWNERS, PRINTER, ROOT_1988
 from protocols.edinburgh.errors import Code, Refusal
 
 
@@ -260,8 +253,3 @@ async def relative_version(store: Store, entry: Entry) -> int:
         return 0
     versions = await store.administrator().versions(entry.path)
     return -sum(other.version > entry.version and not other.deleted for other in versions)
-
-
-NAMES_1977 = Flat1977(FILES_1977, ".")
-NAMES_1983 = Flat(FILES_1983, ":")
-NAMES_1988 = Tree()

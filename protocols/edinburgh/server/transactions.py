@@ -1,7 +1,7 @@
 """Transactions: open files, block by block. Each kind refuses what it was not opened for."""
 
-from collections.abc import Awaitable, Callable
-from contextlib import ExitStack
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import ExitStack, asynccontextmanager
 from typing import Protocol
 
 from backends import Reader, Ref, Writer
@@ -46,6 +46,16 @@ class Transaction:
         for holder in holders:
             holder.add(self)
             self.at_end.callback(holder.discard, self)
+
+    @asynccontextmanager
+    async def undone_on_failure(self) -> AsyncIterator[None]:
+        """A command that is refused takes no action."""
+        try:
+            yield
+        except BaseException:
+            with self.at_end:
+                await self.source.abort()
+            raise
 
     async def read_next(self, blocks: int) -> bytes:
         raise Refusal(Code.NOT_ALLOWED)

@@ -10,14 +10,8 @@ from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.connection import NULL, Connection
+from protocols.edinburgh.server.handlers import open_rules
 from protocols.edinburgh.server.handlers.logons import checked_allocations
-from protocols.edinburgh.server.handlers.open_rules import (
-    EXCLUSIVE,
-    open_for_reading,
-    open_for_writing,
-    require_sequential,
-    undone_on_failure,
-)
 from protocols.edinburgh.server.line import WRITING, Line
 from protocols.edinburgh.server.transactions import (
     DirectReading,
@@ -35,15 +29,15 @@ _RUN = 128
 
 async def openr(connection: Connection, request: Request) -> bytes:
     user, devices = connection.user(request), _devices(connection, request)
-    transaction = await open_for_reading(connection, user, request["filename"])
-    async with undone_on_failure(transaction):
-        require_sequential(connection, transaction)
+    transaction = await open_rules.for_reading(connection, user, request["filename"])
+    async with transaction.undone_on_failure():
+        open_rules.require_sequential(connection, transaction)
     return await _opened(connection, transaction, *devices, sized=connection.dialect.year > 1977)
 
 
 async def openw(connection: Connection, request: Request) -> bytes:
     user, devices = connection.user(request), _devices(connection, request)
-    transaction = await open_for_writing(
+    transaction = await open_rules.for_writing(
         connection, user, request["filename"], request["permission"], initial_allocation(request)
     )
     return await _opened(connection, transaction, *devices)
@@ -52,7 +46,7 @@ async def openw(connection: Connection, request: Request) -> bytes:
 async def openmod(connection: Connection, request: Request) -> bytes:
     user, filename = connection.user(request), request["filename"]
     ref = (await connection.locate(user, filename)).ref
-    writer = await user.session.modify(ref, Right.MODIFY | Right.READ, allow=EXCLUSIVE)
+    writer = await user.session.modify(ref, Right.MODIFY | Right.READ, allow=open_rules.EXCLUSIVE)
     transaction = Modifying(user, filename, writer)
     return await _opened(connection, transaction, connection, connection, sized=True)
 
@@ -69,11 +63,11 @@ async def openda(connection: Connection, request: Request) -> bytes:
         transaction, header = DirectReading(user, filename, reader), reader.entry.header
     else:
         mode = Right.MODIFY | Right.READ if direction == "U" else Right.MODIFY
-        writer = await user.session.modify(ref, mode, allow=EXCLUSIVE)
+        writer = await user.session.modify(ref, mode, allow=open_rules.EXCLUSIVE)
         transaction = DirectWriting(user, filename, writer, readable=direction == "U")
         header = writer.entry.header
     transaction.block_size = size
-    async with undone_on_failure(transaction):
+    async with transaction.undone_on_failure():
         if Flag.CONTIGUOUS not in header.flags:
             raise Refusal(Code.NOT_CONTIGUOUS)
     return await _opened(connection, transaction, *devices)
@@ -106,7 +100,7 @@ async def reset_1977(connection: Connection, request: Request) -> bytes:
     elif old.ref:
         await old.close()
         new = Reading(old.user, old.filename, await old.user.session.open(old.ref))
-        async with undone_on_failure(new):
+        async with new.undone_on_failure():
             if request.reference in connection.transactions:  # Another device took it meanwhile.
                 raise Refusal(Code.TRY_AGAIN_LATER)
         new.begin(old.device, *old.holders)
@@ -240,7 +234,7 @@ async def _opened(
     device: Connection,
     sized: bool = False,
 ) -> bytes:
-    async with undone_on_failure(transaction):
+    async with transaction.undone_on_failure():
         if control.line.ended or device.line.ended:
             raise Refusal(Code.UNKNOWN_DEVICE)
         xno = control.free_number(control.transactions, Code.TOO_MANY_TRANSACTIONS)

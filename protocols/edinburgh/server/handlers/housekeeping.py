@@ -11,16 +11,8 @@ from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import parse_date
 from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.server.connection import NULL, Connection
-from protocols.edinburgh.server.handlers.open_rules import (
-    FRNV,
-    NEVER_SEQUENTIAL,
-    open_for_reading,
-    open_for_writing,
-    require_file_slot,
-    require_may_make_temporary,
-    undone_on_failure,
-)
-from protocols.edinburgh.server.handlers.whole_files import chunks
+from protocols.edinburgh.server.handlers import open_rules
+from protocols.edinburgh.server.handlers.file_io import chunks
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Writing
 
@@ -72,16 +64,16 @@ async def permit(connection: Connection, request: Request) -> bytes:
 async def copy(connection: Connection, request: Request) -> bytes:
     """The papers respond before copying. We respond after, so that no error goes unreported."""
     user, newname = connection.user(request), request["newname"]
-    source = await open_for_reading(connection, user, request["filename"])
+    source = await open_rules.for_reading(connection, user, request["filename"])
     connection.enter(source)
     try:
         header = source.source.entry.header if isinstance(source.source, Reader) else None
-        like = Permissions.of(header.access, header.flags) if header else FRNV
+        like = Permissions.of(header.access, header.flags) if header else open_rules.FRNV
         with connection.blaming(newname):
-            target = await open_for_writing(
+            target = await open_rules.for_writing(
                 connection, user, newname, request["permission"], otherwise=like
             )
-            async with undone_on_failure(target):
+            async with target.undone_on_failure():
                 if not target.ref and target.keep_unfinished:
                     raise Refusal(Code.INVALID_PARAMETERS)
                 await _pour(source, target)
@@ -97,16 +89,16 @@ async def create(connection: Connection, request: Request) -> bytes:
     location = await connection.locate(user, request["filename"])
     if not size:
         raise Refusal(Code.INVALID_PARAMETERS)
-    await require_may_make_temporary(user, location)
+    await open_rules.require_may_make_temporary(user, location)
     async with await user.session.create(location.ref, IfExists.ERROR) as writer:
         flags = Flag.CONTIGUOUS | (Flag.TEMPORARY if location.temporary else Flag.NONE)
-        access, flags = permissions.applied(*FRNV.applied(writer.entry.header.access, flags))
+        access, flags = open_rules.FRNV.applied(writer.entry.header.access, flags)
+        access, flags = permissions.applied(access, flags)
         if connection.options.period_limits:
             with connection.roster.creation(writer.entry.path):
-                await require_file_slot(connection, location.directory)
-        await writer.amend(
-            Attributes(access=access, flags=flags, reserved=size, properties={NEVER_SEQUENTIAL: ""})
-        )
+                await open_rules.require_file_slot(connection, location.directory)
+        marks = {open_rules.NEVER_SEQUENTIAL: ""}
+        await writer.amend(Attributes(access=access, flags=flags, reserved=size, properties=marks))
         await writer.truncate(size * BLOCK)
     return NULL
 

@@ -1,21 +1,10 @@
 """Opening a file to read or write it, under the rules that every such command shares."""
 
-from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 
-from backends import (
-    Attributes,
-    Authority,
-    Entry,
-    Flag,
-    Header,
-    IfExists,
-    Kind,
-    Reader,
-    Right,
-    Writer,
-)
+from backends import Attributes, Entry, Flag, Header, IfExists, Kind, Reader, Writer
+from backends.access import Authority, Right
 from backends.errors import NotFound, WrongKind
 from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK
@@ -26,7 +15,7 @@ from protocols.edinburgh.server.handlers.listings import open_pseudo_file
 from protocols.edinburgh.server.handlers.logons import allocations
 from protocols.edinburgh.server.namespaces import Location
 from protocols.edinburgh.server.roster import User
-from protocols.edinburgh.server.transactions import Guard, Reading, Transaction, Writing
+from protocols.edinburgh.server.transactions import Guard, Reading, Writing
 from protocols.edinburgh.spooler import Spooler
 
 NEVER_SEQUENTIAL = "filestore-1977.direct-only"
@@ -43,18 +32,7 @@ _EXTENTS_1977 = 192
 _ROOM_1983 = 500
 
 
-@asynccontextmanager
-async def undone_on_failure(transaction: Transaction) -> AsyncIterator[None]:
-    """A command that is refused takes no action."""
-    try:
-        yield
-    except BaseException:
-        with transaction.at_end:
-            await transaction.source.abort()
-        raise
-
-
-async def open_for_reading(connection: Connection, user: User, filename: str) -> Reading:
+async def for_reading(connection: Connection, user: User, filename: str) -> Reading:
     location = await connection.locate(user, filename)
     if location.pseudo:
         return Reading(user, filename, await open_pseudo_file(connection, user, location))
@@ -70,7 +48,7 @@ def require_sequential(connection: Connection, transaction: Reading) -> None:
             raise Refusal(Code.NOT_ALLOWED)
 
 
-async def open_for_writing(
+async def for_writing(
     connection: Connection,
     user: User,
     filename: str,
@@ -94,7 +72,7 @@ async def open_for_writing(
     writer = await _create(connection, user, location, old)
     transaction = Writing(user, filename, writer)
     transaction.must_be_whole = old is not None
-    async with undone_on_failure(transaction):
+    async with transaction.undone_on_failure():
         layers = (otherwise, given) if connection.dialect.year == 1977 else ()
         await writer.amend(_attributes(writer.entry.header, location.temporary, *layers))
         if location.shown:
@@ -164,7 +142,7 @@ async def _overwrite(
     writer = await user.session.modify(old.ref, Right.MODIFY, attributes, allow=EXCLUSIVE)
     transaction = Writing(user, filename, writer)
     transaction.ref, transaction.guard = old.ref, guard
-    async with undone_on_failure(transaction):
+    async with transaction.undone_on_failure():
         await writer.truncate(0)
         if NEVER_SEQUENTIAL in old.header.properties:  # F permission gives no right to clear it.
             cleared = Attributes(properties={NEVER_SEQUENTIAL: None})

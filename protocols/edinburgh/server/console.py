@@ -9,7 +9,7 @@ from protocols.edinburgh.codec.names import PRINTER
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.connection import Connection, Switchboard
-from protocols.edinburgh.server.handlers.whole_files import boot
+from protocols.edinburgh.server.handlers.file_io import boot
 from protocols.edinburgh.server.line import IDLE, WRITING
 from protocols.edinburgh.server.monitor import Watch
 from protocols.edinburgh.spooler import Spooler

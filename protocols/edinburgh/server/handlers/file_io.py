@@ -15,13 +15,8 @@ from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.configuration import ListenerOptions1977
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.connection import NULL, Connection
+from protocols.edinburgh.server.handlers import open_rules
 from protocols.edinburgh.server.handlers.block_io import initial_allocation, size_fields
-from protocols.edinburgh.server.handlers.open_rules import (
-    open_for_reading,
-    open_for_writing,
-    require_sequential,
-    undone_on_failure,
-)
 from protocols.edinburgh.server.line import COMMAND, QUIET, READING, WRITING
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Source, Writing
@@ -34,7 +29,7 @@ _BY_EOT, _BY_BIT9 = 1, 2
 async def readfile(connection: Connection, request: Request) -> None:
     user, terminator = connection.user(request), _terminator(request)
     outlet = connection.device(request["data"])
-    transaction = await open_for_reading(connection, user, request["filename"])
+    transaction = await open_rules.for_reading(connection, user, request["filename"])
     response = NULL
     if connection.dialect.year > 1977:
         response = f"{size_fields(connection, transaction.source.size)}\n".encode()
@@ -50,8 +45,8 @@ async def readfile(connection: Connection, request: Request) -> None:
             outlet.line.ended = True
             await outlet.line.discard_input(connection.site.limits.request_timeout)
 
-    async with undone_on_failure(transaction):
-        require_sequential(connection, transaction)
+    async with transaction.undone_on_failure():
+        open_rules.require_sequential(connection, transaction)
         await transaction.source.read(0, 1)  # After the response, an error could not be reported.
         if outlet is not connection:
             await outlet.line.errand(job, wait=False)
@@ -62,7 +57,7 @@ async def readfile(connection: Connection, request: Request) -> None:
 async def writefile(connection: Connection, request: Request) -> None:
     user, terminator = connection.user(request), _terminator(request)
     inlet, initial = connection.device(request["data"]), initial_allocation(request)
-    transaction = await open_for_writing(
+    transaction = await open_rules.for_writing(
         connection, user, request["filename"], request["permission"], initial
     )
 
@@ -74,7 +69,7 @@ async def writefile(connection: Connection, request: Request) -> None:
     if inlet is connection:
         await job()
         return
-    async with undone_on_failure(transaction):
+    async with transaction.undone_on_failure():
         await inlet.line.errand(job, wait=False)
 
 
@@ -92,7 +87,7 @@ async def boot(connection: Connection, request: Request | None = None) -> None:
         connection.enter(transaction)
         await _send(connection, transaction)
 
-    async with undone_on_failure(transaction):
+    async with transaction.undone_on_failure():
         await connection.line.errand(job, wait=False)
 
 
