@@ -10,16 +10,15 @@ import structlog
 
 from backends import Entry, Store
 from backends.errors import NoRoom, ReadOnly, StoreError
-from gateway.addresses import TcpAddress, parse_address, why_not_listening
 from gateway.config import Config, ListenerConfig, Source, load
 from gateway.control.server import ControlServer, require_vacant
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import Listener, Turnstile
 from gateway.status import ClientStatus, ListenerStatus, Status
-from gateway.transports import TcpTransport
 from gateway.users import apply_users, restore_users
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
+from protocols.transports.tcp import TcpAddress, TcpTransport, parse_address, why_not_listening
 
 if TYPE_CHECKING:
     from gateway.web.server import WebConsole

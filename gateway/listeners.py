@@ -10,11 +10,15 @@ from typing import Any
 import structlog
 
 from gateway.config import ListenerConfig
+from gateway.config.models import TransportOptions
 from gateway.errors import GatewayError
 from gateway.status import Traffic
-from gateway.transports import Arrival, TcpTransport, transport_for
 from protocols.frontend import FrontEnd
 from protocols.site import Client, Site
+from protocols.transports import Arrival, Arrived, Transport
+from protocols.transports.serial import SerialTransport
+from protocols.transports.tcp import TcpTransport
+from protocols.transports.unix import UnixTransport
 
 log = structlog.get_logger()
 
@@ -90,7 +94,7 @@ class Listener:
         self.front_end = front_end
         """It serves those who arrive from now on."""
         self.protocol = config.kind.protocol
-        self.transport = transport_for(config.transport, self._arrived)
+        self.transport = _transport_for(config.transport, self._arrived)
         self._turnstile = turnstile
         self._in_use: dict[asyncio.Task[None], FrontEnd[Any]] = {}
         self._open = False
@@ -175,3 +179,16 @@ class Listener:
             if not arrival.permanent or stream.transport.is_closing():
                 return
             await asyncio.sleep(_BETWEEN_VISITS)
+
+
+def _transport_for(options: TransportOptions, arrived: Arrived) -> Transport:
+    if options.tcp:
+        return TcpTransport(options.tcp, arrived)
+    if options.serial:
+        return SerialTransport(options.serial, arrived)
+    if options.ncp:
+        from protocols.transports.arpanet import NcpTransport  # It is slow to import.
+
+        return NcpTransport(options.ncp, options.ncp_socket, arrived)
+    assert options.unix
+    return UnixTransport(options.unix, arrived)

@@ -10,7 +10,6 @@ import click
 
 from backends import Order
 from gateway import logs
-from gateway.addresses import TcpAddress
 from gateway.cli.context import Context, asynchronous, print_table
 from gateway.cli.live import arrowed
 from gateway.core import Gateway
@@ -19,6 +18,7 @@ from protocols.edinburgh.client import Client1977, Client1983, Client1988, Files
 from protocols.nfile.client import NfileClient
 from protocols.smfs.client import SmfsClient
 from protocols.trace import TraceEvent
+from protocols.transports.tcp import TcpAddress
 
 _USER = "alice"
 _WIDEST = 96

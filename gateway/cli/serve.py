@@ -14,12 +14,11 @@ import structlog
 
 from backends.errors import BadPassword, StoreError
 from gateway import logs
-from gateway.addresses import TcpAddress
 from gateway.cli.context import Context, asynchronous, print_table
 from gateway.config.first import USER, write_first_config
 from gateway.core import Gateway
 from gateway.errors import ConfigError, GatewayError
-from gateway.transports import TcpTransport
+from protocols.transports.tcp import TcpAddress, TcpTransport
 
 log = structlog.get_logger()
 

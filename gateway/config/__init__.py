@@ -13,10 +13,15 @@ from backends import StoreOptions
 from backends.names import fold
 from backends.options import Options
 from gateway.config.document import Document, Place, read_document
-from gateway.config.models import Settings, TransportOptions, UserOptions, parse_account_name
+from gateway.config.models import (
+    Settings,
+    TransportOptions,
+    UserOptions,
+    WebOptions,
+    parse_account_name,
+)
 from gateway.config.validation import complain_of_key, suggestion, validate
 from gateway.errors import ConfigError
-from gateway.web.options import WebOptions
 from protocols.frontend import FrontEnd
 from protocols.site import Limits
 

@@ -1,11 +1,11 @@
-"""The gateway's own parts of the YAML: users, transports and the top level."""
+"""The gateway's own parts of the YAML: users, transports, the console and the top level."""
 
 import base64
 from collections.abc import Mapping
 from datetime import UTC, tzinfo
 from functools import reduce
 from operator import or_
-from typing import Annotated, Literal
+from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
@@ -14,11 +14,12 @@ from backends import Privilege, StoreOptions
 from backends.accounts.users import FILESTORE_PASSWORD, check_account_name
 from backends.errors import BadName
 from backends.names import check_name
-from backends.options import HostPath, Options, Size
+from backends.options import Duration, HostPath, Options, Size
 from backends.store import PartitionName
-from gateway.addresses import Tcp
 from gateway.config.validation import suggestion
 from protocols.site import Limits
+from protocols.transports.serial import SerialOptions
+from protocols.transports.tcp import TcpAddress, parse_address
 
 PRIVILEGES = {str(privilege.name).lower(): privilege for privilege in Privilege}
 
@@ -111,6 +112,7 @@ def _timezone(value: object) -> tzinfo:
     raise ValueError(f"{name!r} is not a time zone; {cure}")
 
 
+Tcp = Annotated[TcpAddress, PlainValidator(parse_address)]
 Name = Annotated[str, AfterValidator(parse_account_name)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
 PublicKey = Annotated[str, AfterValidator(parse_public_key)]
@@ -138,16 +140,6 @@ class UserOptions(Options):
     privileges: Annotated[Privilege, PlainValidator(parse_privileges)] = Privilege.NONE
 
 
-class SerialOptions(Options):
-    device: HostPath
-    baud: Annotated[int, Field(ge=1, lt=2**31)] = 9600
-    parity: Annotated[Literal["none", "even", "odd"], BeforeValidator(lambda v: str(v).lower())] = (
-        "none"
-    )
-    stop_bits: Annotated[int, Field(ge=1, le=2)] = 1
-    rtscts: bool = False
-
-
 class TransportOptions(Options):
     """Where a listener listens: exactly one of these."""
 
@@ -157,6 +149,14 @@ class TransportOptions(Options):
     ncp: HostPath | None = None
     ncp_socket: Annotated[int, Field(ge=0, lt=2**32)] = 1025
     """The ARPANET socket, by default SMFS's."""
+
+
+class WebOptions(Options):
+    tcp: Tcp = TcpAddress("127.0.0.1", 8037)
+    hosts: tuple[str, ...] = ()
+    """Names by which browsers reach the console, beyond `localhost` and its own address."""
+    idle_timeout: Duration = 12 * 3600
+    """How long a logon lasts without being used."""
 
 
 class Settings(Options):

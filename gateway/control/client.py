@@ -8,10 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
-from gateway import unix
 from gateway.control import codec
 from gateway.control.codec import OpeningState
 from gateway.errors import GatewayError
+from protocols.transports import unix
 
 _STOPPED = "The gateway stopped before it had answered; run the command again."
 _GARBLED = "The gateway's answer made no sense; if fsgate was upgraded, restart it."

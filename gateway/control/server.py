@@ -20,7 +20,7 @@ from gateway.control import codec
 from gateway.control.administration import Administration
 from gateway.control.codec import OpeningState
 from gateway.errors import GatewayError
-from gateway.unix import BoundSocket, answers
+from protocols.transports.unix import BoundSocket, answers
 
 if TYPE_CHECKING:
     from gateway.core import Gateway

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 import structlog
 from aiohttp import web
 
-from gateway.addresses import TcpAddress
+from gateway.config.models import WebOptions
 from gateway.web.errors import explain
 from gateway.web.files import Files
 from gateway.web.guard import add_headers, guard
 from gateway.web.logons import Logons
 from gateway.web.metrics import Metrics
 from gateway.web.operation import Operation
-from gateway.web.options import WebOptions
 from gateway.web.transfers import Transfers
+from protocols.transports.tcp import TcpAddress
 
 if TYPE_CHECKING:
     from gateway.core import Gateway

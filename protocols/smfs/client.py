@@ -18,7 +18,6 @@ from typing import Self
 
 from bitarray import bitarray
 
-from protocols import ncp
 from protocols.errors import ProtocolViolation, ServerRefused
 from protocols.smfs import names
 from protocols.smfs.bits import Joiner, bits_of
@@ -27,6 +26,7 @@ from protocols.smfs.codes import MOST_BITS, SOCKET, UCSB, Code, Flags, Op
 from protocols.smfs.segments import Content, Segment, Source, bit_count
 from protocols.smfs.wire import BitReader, reset
 from protocols.stream import Stream
+from protocols.transports import arpanet
 
 __all__ = ["Code", "Segment", "SmfsClient", "SmfsError"]
 
@@ -93,7 +93,7 @@ class SmfsClient:
         timeout: float | None = 300,
     ) -> Self:
         """Connect over an ARPANET, through the Unix socket of an `ncpd`."""
-        dial = partial(ncp.connect, daemon, host, socket)
+        dial = partial(arpanet.connect, daemon, host, socket)
         return await cls(dial, packed=packed, ebcdic=ebcdic, timeout=timeout)._ready()
 
     async def __aenter__(self) -> Self:

@@ -7,10 +7,10 @@ import sys
 import time
 from contextlib import asynccontextmanager
 
-from gateway.addresses import parse_address
 from protocols.edinburgh.client import Client1977, Client1983, Client1988
 from protocols.nfile.client import NfileClient
 from protocols.smfs.client import SmfsClient
+from protocols.transports.tcp import parse_address
 
 CONFIG = """\
 store:

@@ -8,8 +8,8 @@ from structlog.testing import capture_logs
 
 from backends.errors import StoreLocked
 from gateway import ConfigError, Gateway, GatewayError
-from gateway.addresses import TcpAddress
 from gateway.status import OpenFile, Traffic
+from protocols.transports.tcp import TcpAddress
 from tests.conftest import eventually
 from tests.gateway.running import get, in_memory, logged_on, put
 

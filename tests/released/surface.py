@@ -162,7 +162,7 @@ def _yaml():
     yield from _keys("", models.Settings)
     yield from _keys("users.NAME.", models.UserOptions)
     yield from _keys("listeners.", models.TransportOptions)
-    yield from _keys("web.", import_module("gateway.web.options").WebOptions)
+    yield from _keys("web.", models.WebOptions)
     sections = {}
     for point in distribution("filestore-gateway").entry_points:
         if point.group == "fsgate.backends":

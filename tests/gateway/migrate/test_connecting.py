@@ -13,7 +13,7 @@ import pytest
 from gateway import Gateway
 from tests.conftest import eventually
 from tests.gateway.migrate.conftest import USERS, configured
-from tests.protocols.ncpd import Daemon
+from tests.protocols.transports.ncpd import Daemon
 
 MEMORY = "{type: memory, size: 64MiB}"
 

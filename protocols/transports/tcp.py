@@ -1,15 +1,20 @@
-"""TCP addresses, as YAML spells them."""
+"""The `tcp` transport, and its addresses as YAML spells them."""
 
+import asyncio
 import errno
 import os
 import re
 import socket
+from contextlib import suppress
 from ipaddress import ip_address
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
-from pydantic import PlainValidator
+from protocols.stream import Stream
+from protocols.transports import BACKLOG, Arrival, Arrived, Transport
 
 _ADDRESS = re.compile(r"(?:(?:\[([0-9a-f:.]+(?:%\w+)?)\]|([\w.-]+)):)?(\d{1,9})", re.I | re.A)
+_KEEPALIVE = {"TCP_KEEPIDLE": 120, "TCP_KEEPINTVL": 30, "TCP_KEEPCNT": 6}
+"""A client that vanishes without a word lets go of its files in five minutes."""
 _CURES = {
     errno.EADDRINUSE: "it is already in use; stop what is using it, or choose another",
     errno.EACCES: "permission is denied; a port below 1024 needs privilege",
@@ -56,4 +61,36 @@ def why_not_listening(error: OSError) -> str:
     return _CURES.get(error.errno) or os.strerror(error.errno).lower()
 
 
-Tcp = Annotated[TcpAddress, PlainValidator(parse_address)]
+class TcpTransport(Transport):
+    def __init__(self, address: TcpAddress, arrived: Arrived) -> None:
+        super().__init__(arrived)
+        self.address = address
+
+    def __str__(self) -> str:
+        return str(self.address)
+
+    async def open(self) -> None:
+        self._server = await asyncio.get_running_loop().create_server(
+            lambda: Stream(self._connected), *self.address, backlog=BACKLOG
+        )
+        host, port = self._server.sockets[0].getsockname()[:2]
+        self.address = self.address if self.address.port else TcpAddress(host, port)
+
+    async def close(self) -> None:
+        self._server.close()
+
+    def why_not(self, error: OSError) -> str:
+        return why_not_listening(error)
+
+    def _connected(self, stream: Stream) -> None:
+        peer = stream.transport.get_extra_info("peername")
+        if not peer:  # It has gone already.
+            stream.abort()
+            return
+        with suppress(OSError):
+            connection = stream.transport.get_extra_info("socket")
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for name, value in _KEEPALIVE.items():
+                if hasattr(socket, name):
+                    connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        self._arrived(Arrival(stream, str(TcpAddress(*peer[:2])), peer[0]))

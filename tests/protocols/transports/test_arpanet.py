@@ -7,11 +7,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocols import ncp
 from protocols.smfs.client import SmfsClient
 from protocols.smfs.server import Smfs, SmfsOptions
+from protocols.transports import arpanet
 from tests.conftest import eventually
-from tests.protocols.ncpd import Daemon
+from tests.protocols.transports.ncpd import Daemon
+
+
+async def listen(path, socket, connected):
+    """Give `connected` the stream and host number of each call."""
+    transport = arpanet.NcpTransport(path, socket, lambda a: connected(a.stream, int(a.source[4:])))
+    await transport.open()
+    return transport
 
 
 @pytest.fixture(params=[True, False], ids=["listens for ever", "listens once"])
@@ -31,9 +38,9 @@ async def network(request):
 @pytest.fixture
 async def calls(network, monkeypatch):
     """The calls that socket 1025 at host 3 has taken. Its `listener` may be closed early."""
-    monkeypatch.setattr(ncp, "_LISTEN_AGAIN", 0.05)
+    monkeypatch.setattr(arpanet, "_LISTEN_AGAIN", 0.05)
     calls = asyncio.Queue()
-    calls.listener = await ncp.listen(network[3].path, 1025, lambda *call: calls.put_nowait(call))
+    calls.listener = await listen(network[3].path, 1025, lambda *call: calls.put_nowait(call))
     await eventually(lambda: network[3].listening)
     yield calls
     await calls.listener.close()
@@ -41,7 +48,7 @@ async def calls(network, monkeypatch):
 
 async def pair(network, calls):
     await eventually(lambda: network[3].listening)
-    near = await ncp.connect(network[2].path, 3, 1025)
+    near = await arpanet.connect(network[2].path, 3, 1025)
     far, host = await calls.get()
     assert host == 2
     return near, far
@@ -66,7 +73,7 @@ async def test_the_calls_that_are_made(network, calls):
 
 
 async def test_one_call_after_another_with_short_writes(network, calls, monkeypatch):
-    monkeypatch.setattr(ncp, "_WRITE_AGAIN", 0.01)
+    monkeypatch.setattr(arpanet, "_WRITE_AGAIN", 0.01)
     for most_taken in (178, 100, 7):
         network[2].most_taken = network[3].most_taken = most_taken
         network[3].refuse_writes = 2
@@ -82,7 +89,7 @@ async def test_one_call_after_another_with_short_writes(network, calls, monkeypa
 
 
 async def test_a_read_stays_pending_but_memory_is_bounded(network, calls, monkeypatch):
-    monkeypatch.setattr(ncp, "_MOST_UNREAD", 300_000)
+    monkeypatch.setattr(arpanet, "_MOST_UNREAD", 300_000)
     near, far = await pair(network, calls)
     near.write(bytes(400_000))
     assert await near.read_some() == b""
@@ -118,19 +125,19 @@ async def test_a_missed_close_is_noticed_when_the_number_is_used_again(network, 
 
 async def test_calls_that_fail(network, calls, monkeypatch):
     with pytest.raises(ConnectionRefusedError, match="host 3 refused"):
-        await ncp.connect(network[2].path, 3, 79)
+        await arpanet.connect(network[2].path, 3, 79)
     with pytest.raises(ConnectionRefusedError, match="ncpd does not answer"):
-        await ncp.connect(network[2].path.with_name("absent"), 3, 1025)
+        await arpanet.connect(network[2].path.with_name("absent"), 3, 1025)
     with pytest.raises(ValueError, match="no host 256"):
-        await ncp.connect(network[2].path, 256, 1025)
-    monkeypatch.setattr(ncp, "_OPEN_TIMEOUT", 0.05)
+        await arpanet.connect(network[2].path, 256, 1025)
+    monkeypatch.setattr(arpanet, "_OPEN_TIMEOUT", 0.05)
     with pytest.raises(TimeoutError, match="host 9 did not answer"):
-        await ncp.connect(network[2].path, 9, 1025)
+        await arpanet.connect(network[2].path, 9, 1025)
 
 
 async def test_another_byte_size_is_turned_away(network, calls):
     network[2].byte_size = 36
-    near = await ncp.connect(network[2].path, 3, 1025)
+    near = await arpanet.connect(network[2].path, 3, 1025)
     assert await near.read_some() == b""
     assert calls.empty()
 
@@ -161,7 +168,7 @@ def test_fuzz_replies(datagrams):
         escaped, network, calls = [], {}, asyncio.Queue()
         asyncio.get_running_loop().set_exception_handler(lambda _, fault: escaped.append(fault))
         daemon, _ = (Daemon(Path(directory, f"ncp{host}"), host, network) for host in (3, 2))
-        listener = await ncp.listen(daemon.path, 1025, lambda *call: calls.put_nowait(call))
+        listener = await listen(daemon.path, 1025, lambda *call: calls.put_nowait(call))
         near, far = await pair(network, calls)
         for datagram in datagrams:
             daemon.reply(daemon.last_speaker, bytes(datagram))
@@ -187,7 +194,7 @@ async def test_smfs_as_ucsbs_socket_1025(network, site, store):
     def connected(stream, host):
         tasks.append(asyncio.create_task(smfs.attend(stream, f"host {host}", str(host))))
 
-    listener = await ncp.listen(network[3].path, 1025, connected)
+    listener = await listen(network[3].path, 1025, connected)
     await eventually(lambda: network[3].listening)
     async with await SmfsClient.call(network[2].path) as client:
         await client.upload("WORDS", data)

@@ -16,7 +16,7 @@ from protocols.smfs.client import SmfsClient
 from protocols.stream import Stream
 from tests.conftest import eventually
 from tests.gateway.running import get, in_memory, put
-from tests.protocols.ncpd import Daemon
+from tests.protocols.transports.ncpd import Daemon
 
 
 class Terminal:

@@ -1,5 +1,6 @@
-"""Unix sockets at paths of any length. An address itself holds only about 100 bytes."""
+"""The `unix` transport, at paths of any length. An address itself holds only about 100 bytes."""
 
+import asyncio
 import errno
 import os
 import secrets
@@ -9,7 +10,32 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from protocols.stream import Stream
+from protocols.transports import BACKLOG, Arrival, Arrived, Transport
+
 _LONGEST = 100
+
+
+class UnixTransport(Transport):
+    def __init__(self, path: Path, arrived: Arrived) -> None:
+        super().__init__(arrived)
+        self._path = path
+
+    def __str__(self) -> str:
+        return f"unix:{self._path}"
+
+    async def open(self) -> None:
+        self._bound = BoundSocket(self._path)
+        self._server = await asyncio.get_running_loop().create_unix_server(
+            lambda: Stream(self._connected), sock=self._bound.socket, backlog=BACKLOG
+        )
+
+    async def close(self) -> None:
+        self._bound.unlink()
+        self._server.close()
+
+    def _connected(self, stream: Stream) -> None:
+        self._arrived(Arrival(stream, str(self._path), str(self)))
 
 
 class BoundSocket:

@@ -20,8 +20,7 @@ from construct import Const, ConstructError, Int8ub, Int32ub, Struct
 
 from backends.devices import Buffer
 from protocols.stream import Stream
-
-__all__ = ["NcpListener", "connect", "listen"]
+from protocols.transports import Arrival, Arrived, Transport
 
 log = structlog.get_logger()
 
@@ -259,16 +258,24 @@ class _Connection(asyncio.Transport):
         self._daemon.send(bytes([kind, self.number]) + body)
 
 
-class NcpListener:
-    """Takes calls to one socket, and takes them again if the daemon is restarted."""
+class NcpTransport(Transport):
+    """Takes calls to one socket, and takes them again if the daemon is restarted.
 
-    _daemon: _Daemon
-    _task: asyncio.Task[None]
+    `path` is the daemon's Unix socket. It sends a call to whichever application spoke last, so
+    nothing else may use that daemon.
+    """
 
-    def __init__(self, path: Path, socket: int, connected: Callable[[Stream, int], None]) -> None:
+    def __init__(self, path: Path, socket: int, arrived: Arrived) -> None:
+        super().__init__(arrived)
         self._path = path
         self._socket = socket
-        self._connected = connected
+
+    def __str__(self) -> str:
+        return f"ncp:{self._path}"
+
+    async def open(self) -> None:
+        await self._reach()
+        self._task = asyncio.create_task(self._keep_listening())
 
     async def close(self) -> None:
         """Take no more calls. Connections already made carry on until they are closed."""
@@ -276,9 +283,8 @@ class NcpListener:
         await asyncio.wait([self._task])
         self._daemon.release()
 
-    async def _start(self) -> None:
-        await self._reach()
-        self._task = asyncio.create_task(self._keep_listening())
+    def why_not(self, error: OSError) -> str:
+        return f"{super().why_not(error)}; is the NCP daemon running?"
 
     async def _reach(self) -> None:
         self._daemon = await _Daemon.reach(self._path, self._called)
@@ -308,18 +314,8 @@ class NcpListener:
             self._daemon.send(bytes([_Type.CLOSE, call.number]))
         self._listen()
 
-
-async def listen(
-    path: str | os.PathLike[str], socket: int, connected: Callable[[Stream, int], None]
-) -> NcpListener:
-    """Give `connected` the stream and host number of each call to `socket`.
-
-    `path` is the daemon's Unix socket. It sends a call to whichever application spoke last, so
-    nothing else may use that daemon.
-    """
-    listener = NcpListener(Path(path), socket, connected)
-    await listener._start()
-    return listener
+    def _connected(self, stream: Stream, host: int) -> None:
+        self._arrived(Arrival(stream, f"ARPANET host {host}", f"ncp:{host}"))
 
 
 async def connect(path: str | os.PathLike[str], host: int, socket: int) -> Stream:
