@@ -21,8 +21,9 @@ from benchmarks.clients.smfs import Smfs
 from benchmarks.clients.wire import LOOPBACK
 from benchmarks.errors import Failure, require
 from benchmarks.processes import running
+from gateway.administer import administer
 from gateway.config import load
-from gateway.control import Administration, administer
+from gateway.control.administration import Administration
 
 USER = "bench"
 HISTORICAL = "filestore-1977", "filestore-1983", "filestore-1988", "smfs", "nfile"

@@ -11,6 +11,7 @@ import structlog
 from backends import Entry, Store
 from backends.errors import NoRoom, ReadOnly, StoreError
 from gateway.config import Config, ListenerConfig, Source, load
+from gateway.control.administration import Administration
 from gateway.control.server import ControlServer, require_vacant
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import Listener, Turnstile
@@ -69,7 +70,7 @@ class Gateway:
                 await self.open()
                 await self._adopt(self.config)
                 if self.config.control:
-                    control = await ControlServer.start(self, self.config.control)
+                    control = await ControlServer.start(self.administration, self.config.control)
                     self._resources.push_async_callback(control.stop)
                 self._started = time.time()
         except BaseException:
@@ -166,6 +167,9 @@ class Gateway:
         except (ReadOnly, NoRoom) as error:
             log.warning("the accounts could not be brought up to date", cause=str(error))
 
+    def administration(self) -> Administration:
+        return Administration(self.site, self.status, self.names)
+
     async def _settle(self, config: Config) -> None:
         site = self.site
         site.timezone, site.limits = config.timezone, config.limits
@@ -230,7 +234,7 @@ class Gateway:
         if config and config.web:
             from gateway.web.server import WebConsole
 
-            console = WebConsole(self, config.web)
+            console = WebConsole(self.site, config.web, self.status, self.names)
             try:
                 await console.start()
             except OSError as error:

@@ -1,9 +1,9 @@
 """What a gateway is doing, at one moment."""
 
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
-from backends import Space, Writer
+from backends import Entry, Space, Writer
 from backends.volume.disks import DeviceState
 from protocols.site import Client
 
@@ -80,3 +80,8 @@ class Status:
     open_files: int
     tasks: int
     """How many asyncio tasks the process has, which shows a leak."""
+
+
+Report = Callable[[], Awaitable[Status]]
+NamesOf = Callable[[Entry], Awaitable[dict[str, str | None]]]
+"""What each configured protocol calls an entry, or None where it cannot be seen."""

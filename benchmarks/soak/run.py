@@ -12,7 +12,7 @@ from benchmarks.errors import Failure
 from benchmarks.installation import USER, Gateway, Installation
 from benchmarks.soak.connections import report_unless_dropped
 from benchmarks.soak.crowd import Crowd, Tally
-from gateway.control import Administration
+from gateway.control.administration import Administration
 
 _GRACE = 180
 """Seconds for all but the work itself: arriving, finishing, and the audit."""

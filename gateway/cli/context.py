@@ -15,7 +15,7 @@ from gateway.errors import ConfigError, Fault
 
 if TYPE_CHECKING:
     from gateway.config import Config
-    from gateway.control import Administration
+    from gateway.control.administration import Administration
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ class Context:
     def administer(
         self, *, live: bool = False, apply_users: bool = True, create: bool = True
     ) -> AbstractAsyncContextManager["Administration"]:
-        from gateway.control import administer
+        from gateway.administer import administer
 
         return administer(self.config, live=live, apply_users=apply_users, create=create)
 

@@ -24,7 +24,7 @@ from gateway.cli.context import (
 )
 from gateway.cli.group import group, group_token
 from gateway.config.models import parse_home, parse_privileges, parse_public_key
-from gateway.control import Administration
+from gateway.control.administration import Administration
 from gateway.errors import GatewayError
 from gateway.textfile import read_text
 from gateway.user_files import UserFiles

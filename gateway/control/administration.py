@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from backends import Entry, Usage
-from gateway.status import Status
+from gateway.status import NamesOf, Report, Status
+from protocols.site import Site
 from protocols.trace import TraceEvent
 
 if TYPE_CHECKING:
     from backends.upkeep.check import CheckReport
-    from gateway.core import Gateway
 
 _TRACE_BACKLOG = 4096
 
@@ -35,40 +35,39 @@ class TraceFilter:
 class Administration:
     """Its coroutines, and those of `session` and `accounts`, work through the control socket."""
 
-    def __init__(self, gateway: "Gateway") -> None:
-        self.session = gateway.store.administrator()
-        self.accounts = gateway.store.accounts
-        self._gateway = gateway
+    def __init__(self, site: Site, status: Report, names: NamesOf) -> None:
+        self.session = site.store.administrator()
+        self.accounts = site.store.accounts
+        self._site, self._status, self._names = site, status, names
         self._tracing = ExitStack()
         self._events: list[TraceEvent] = []
         self._missed = 0
         self._more = asyncio.Event()
 
     async def status(self) -> Status:
-        return await self._gateway.status()
+        return await self._status()
 
     async def names(self, entry: Entry) -> dict[str, str | None]:
-        """What each configured protocol calls the entry, or None where it cannot be seen."""
-        return await self._gateway.names(entry)
+        return await self._names(entry)
 
     async def usage(self, name: str) -> Usage:
-        return self._gateway.store.usage(self.accounts.get(name))
+        return self._site.store.usage(self.accounts.get(name))
 
     async def hash_password(self, password: str) -> str:
-        return await self._gateway.store.hash_password(password)
+        return await self._site.store.hash_password(password)
 
     async def check(self, repair: bool = False) -> "CheckReport":
-        return await self._gateway.store.check(repair)
+        return await self._site.store.check(repair)
 
     async def backup(self, path: Path) -> int:
         """The gateway writes the image itself, so `path` must be absolute."""
-        return await self._gateway.store.backup(path)
+        return await self._site.store.backup(path)
 
     async def console(self, line: str) -> str:
-        return await self._gateway.site.console(line)
+        return await self._site.console(line)
 
     async def console_commands(self) -> list[str]:
-        return [command.usage for command in self._gateway.site.commands.values()]
+        return [command.usage for command in self._site.commands.values()]
 
     async def start_tracing(self, wanted: TraceFilter) -> None:
         def watcher(event: TraceEvent) -> None:
@@ -80,7 +79,7 @@ class Administration:
                 self._missed += 1
             self._more.set()
 
-        self._tracing.enter_context(self._gateway.site.tracer.watch(watcher))
+        self._tracing.enter_context(self._site.tracer.watch(watcher))
 
     async def traced(self) -> tuple[list[TraceEvent], int]:
         """Wait for traffic. The number is of later events, which there was no room to keep."""

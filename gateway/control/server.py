@@ -8,9 +8,10 @@ by side, in the order of their starting, so that their changes share commits.
 import asyncio
 import inspect
 import itertools
+from collections.abc import Callable
 from contextlib import aclosing, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import structlog
 
@@ -21,9 +22,6 @@ from gateway.control.administration import Administration
 from gateway.control.codec import OpeningState
 from gateway.errors import GatewayError
 from protocols.transports.unix import BoundSocket, answers
-
-if TYPE_CHECKING:
-    from gateway.core import Gateway
 
 log = structlog.get_logger()
 
@@ -53,15 +51,15 @@ def _unusable(path: Path, error: OSError) -> GatewayError:
 class ControlServer:
     _server: asyncio.Server
 
-    def __init__(self, gateway: "Gateway", bound: BoundSocket) -> None:
-        self._gateway = gateway
+    def __init__(self, administration: Callable[[], Administration], bound: BoundSocket) -> None:
+        self._administration = administration
         self._bound = bound
         self._tasks: set[asyncio.Task[None]] = set()
 
     @classmethod
-    async def start(cls, gateway: "Gateway", path: Path) -> Self:
+    async def start(cls, administration: Callable[[], Administration], path: Path) -> Self:
         try:
-            self = cls(gateway, BoundSocket(path, private=True))
+            self = cls(administration, BoundSocket(path, private=True))
         except OSError as error:
             raise _unusable(path, error) from None
         self._server = await asyncio.start_unix_server(
@@ -75,9 +73,7 @@ class ControlServer:
         await _cancel(self._tasks)
 
     def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        task = asyncio.create_task(
-            _Conversation(Administration(self._gateway), writer).hold(reader)
-        )
+        task = asyncio.create_task(_Conversation(self._administration(), writer).hold(reader))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         task.add_done_callback(lambda _: writer.transport.abort())

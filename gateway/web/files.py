@@ -2,7 +2,7 @@
 
 from contextlib import aclosing
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 from aiohttp import web
 from pydantic import Field
@@ -11,10 +11,9 @@ from backends import TRANSIENT, Attributes, Entry, Kind, Ref, Removal, Right, Se
 from backends.errors import StoreError
 from backends.names import fold, join
 from backends.options import Options
+from gateway.status import NamesOf
 from gateway.web.logons import Logons
-
-if TYPE_CHECKING:
-    from gateway.core import Gateway
+from protocols.site import Site
 
 _PAGE = 500
 
@@ -49,9 +48,9 @@ class Permit(Options):
 
 
 class Files:
-    def __init__(self, gateway: "Gateway", logons: Logons) -> None:
-        self._gateway = gateway
-        self._accounts = gateway.site.store.accounts
+    def __init__(self, site: Site, names: NamesOf, logons: Logons) -> None:
+        self._names = names
+        self._accounts = site.store.accounts
         self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
@@ -91,7 +90,7 @@ class Files:
         session, target = self._logons.session(request), Target.model_validate(dict(request.query))
         entry = await session.stat(replace(target.ref, follow=False))
         header, access = entry.header, entry.header.access
-        names = await self._gateway.names(entry)
+        names = await self._names(entry)
         versions = await session.versions(entry.path)
         details = {
             "path": entry.path,

@@ -2,17 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from gateway.status import Status
-
-if TYPE_CHECKING:
-    from gateway.core import Gateway
+from gateway.status import Report, Status
+from protocols.site import Site
 
 _TRAFFIC = {
     "connections": ("connections", "Connections accepted."),
@@ -24,21 +21,21 @@ _TRAFFIC = {
 
 
 class Metrics:
-    def __init__(self, gateway: "Gateway") -> None:
-        self._gateway = gateway
+    def __init__(self, site: Site, status: Report) -> None:
+        self._site, self._status = site, status
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/metrics", self._metrics), web.get("/health", self._health)]
 
     async def _metrics(self, request: web.Request) -> web.Response:
         registry = CollectorRegistry()
-        registry.register(_Figures(await self._gateway.status()))
+        registry.register(_Figures(await self._status()))
         ProcessCollector(registry=registry)
         headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         return web.Response(body=generate_latest(registry), headers=headers)
 
     async def _health(self, request: web.Request) -> web.Response:
-        store = self._gateway.site.store
+        store = self._site.store
         if store.read_only:
             return web.json_response({"status": "read-only"}, status=503)
         whole = all(device.state == "ok" for device in store.devices)

@@ -6,16 +6,14 @@ from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 from aiohttp import web
 
+from gateway.status import Report
 from gateway.web.logons import Logons, describe_usage
 from protocols.edinburgh.spooler import Spooler
+from protocols.site import Site
 from protocols.trace import TraceEvent
-
-if TYPE_CHECKING:
-    from gateway.core import Gateway
 
 _BLOCK = 4096
 _SQUARES = 1024
@@ -25,9 +23,9 @@ _HEARTBEAT = 15
 
 
 class Operation:
-    def __init__(self, gateway: "Gateway", logons: Logons) -> None:
-        self._gateway = gateway
-        self._site = gateway.site
+    def __init__(self, site: Site, status: Report, logons: Logons) -> None:
+        self._status = status
+        self._site = site
         self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
@@ -40,7 +38,7 @@ class Operation:
 
     async def _clients(self, request: web.Request) -> web.Response:
         self._logons.administrator(request)
-        status = await self._gateway.status()
+        status = await self._status()
         return web.json_response(
             {
                 "listeners": [asdict(listener) for listener in status.listeners],

@@ -3,12 +3,12 @@
 import asyncio
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import structlog
 from aiohttp import web
 
 from gateway.config.models import WebOptions
+from gateway.status import NamesOf, Report
 from gateway.web.errors import explain
 from gateway.web.files import Files
 from gateway.web.guard import add_headers, guard
@@ -16,10 +16,8 @@ from gateway.web.logons import Logons
 from gateway.web.metrics import Metrics
 from gateway.web.operation import Operation
 from gateway.web.transfers import Transfers
+from protocols.site import Site
 from protocols.transports.tcp import TcpAddress
-
-if TYPE_CHECKING:
-    from gateway.core import Gateway
 
 log = structlog.get_logger()
 
@@ -36,9 +34,9 @@ _GRACE = 0.25
 
 
 class WebConsole:
-    def __init__(self, gateway: "Gateway", options: WebOptions) -> None:
+    def __init__(self, site: Site, options: WebOptions, status: Report, names: NamesOf) -> None:
         self.options = options
-        self._gateway = gateway
+        self._site, self._status, self._names = site, status, names
         self._runner: web.AppRunner | None = None
         self._server: asyncio.Server | None = None
 
@@ -60,7 +58,7 @@ class WebConsole:
             logger=unheard,
             auto_decompress=False,
             handler_cancellation=True,
-            keepalive_timeout=self._gateway.site.limits.request_timeout,
+            keepalive_timeout=self._site.limits.request_timeout,
             shutdown_timeout=_GRACE,
         )
         await self._runner.setup()
@@ -83,7 +81,7 @@ class WebConsole:
 
     def _accept(self) -> asyncio.BaseProtocol:
         server = self._runner and self._runner.server
-        if not server or len(server.connections) >= self._gateway.site.limits.connections:
+        if not server or len(server.connections) >= self._site.limits.connections:
             return _HangUp()
         return server()
 
@@ -92,8 +90,8 @@ class WebConsole:
             body, content_type = pages[request.path]
             return web.Response(body=body, content_type=content_type, charset="utf-8")
 
-        gateway, options = self._gateway, self.options
-        logons = Logons(gateway.site, options.idle_timeout)
+        site, options = self._site, self.options
+        logons = Logons(site, options.idle_timeout)
         application = web.Application(
             middlewares=[explain, guard([str(options.tcp), *options.hosts])],
             client_max_size=_LARGEST_FORM,
@@ -102,10 +100,10 @@ class WebConsole:
         application.add_routes(web.get(path, page) for path in pages)
         for part in (
             logons,
-            Files(gateway, logons),
-            Transfers(gateway.site, logons),
-            Operation(gateway, logons),
-            Metrics(gateway),
+            Files(site, self._names, logons),
+            Transfers(site, logons),
+            Operation(site, self._status, logons),
+            Metrics(site, self._status),
         ):
             application.add_routes(part.routes())
         return application

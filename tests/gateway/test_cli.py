@@ -12,8 +12,8 @@ import pytest
 from click.testing import CliRunner
 
 from gateway import Gateway, cli
+from gateway.administer import administer
 from gateway.config import load
-from gateway.control import administer
 from tests.conftest import eventually
 from tests.gateway.running import CONFIG, FSGATE, environment, logged_on, put
 

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 import backends
 from backends import Access, Attributes, Flag, Grant, IfExists, Order, Privilege, Ref, Right, errors
 from gateway import Gateway, GatewayError
+from gateway.administer import administer
 from gateway.config import load
-from gateway.control import administer, codec
+from gateway.control import codec
 from gateway.control.administration import TraceFilter
 from protocols.trace import TraceEvent
 from tests.conftest import eventually

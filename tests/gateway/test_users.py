@@ -6,8 +6,8 @@ import pytest
 from backends import Privilege
 from backends.errors import AccessDenied, BadPassword
 from gateway import ConfigError, Gateway
+from gateway.administer import administer
 from gateway.config import load
-from gateway.control import administer
 from tests.gateway.running import in_memory
 
 

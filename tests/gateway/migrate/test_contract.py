@@ -7,7 +7,8 @@ from datetime import UTC
 import pytest
 
 from backends import Access, DataKind, IfExists, Kind, Right
-from gateway.control import Administration, administer
+from gateway.administer import administer
+from gateway.control.administration import Administration
 from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.model import Item, Traits, by_name, resolve
 from gateway.migrate.permissions import Permissions

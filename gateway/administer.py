@@ -1,0 +1,71 @@
+"""Administering a store in the same way whether or not a gateway is serving it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import cast
+
+import structlog
+
+from backends.devices.memory import MemoryBackend
+from backends.errors import StoreLocked
+from gateway.config import Config
+from gateway.control.administration import Administration
+from gateway.control.client import Connection
+from gateway.control.proxies import RemoteAdministration
+from gateway.errors import GatewayError
+
+log = structlog.get_logger()
+
+_PATIENCE = 10.0
+_LOOK_AGAIN = 0.05
+
+
+@asynccontextmanager
+async def administer(
+    config: Config, *, live: bool = False, apply_users: bool = True, create: bool = True
+) -> AsyncIterator[Administration]:
+    """Reach the store through its gateway's control socket, or else open it here.
+
+    If another command has it open, or a gateway is starting or stopping, this waits a while.
+    With `live`, only a running gateway will do. Without `apply_users`, no account changes.
+    Without `create`, a store that is not there yet is refused.
+    """
+    deadline = time.monotonic() + _PATIENCE
+    async with AsyncExitStack() as stack:
+        while True:
+            try:
+                administration = await _reach(stack, config, live, apply_users, create)
+                break
+            except StoreLocked:
+                if time.monotonic() > deadline:
+                    raise
+            await asyncio.sleep(_LOOK_AGAIN)
+        yield administration
+
+
+async def _reach(
+    stack: AsyncExitStack, config: Config, live: bool, apply_users: bool, create: bool
+) -> Administration:
+    if config.control and (connection := await Connection.open(config.control)):
+        stack.push_async_callback(connection.close)
+        return cast(Administration, await RemoteAdministration.over(connection))
+    if live:
+        raise GatewayError("No gateway is running; start one with `fsgate serve`.")
+    if not create and (where := config.store.backend.vacancy()):
+        raise GatewayError(
+            f"There is no store {where}; check `store.backend` in the configuration."
+        )
+    from gateway.core import Gateway
+
+    if apply_users and isinstance(config.store.backend, MemoryBackend):
+        log.warning("No gateway is running, so this memory store is empty and will keep nothing.")
+    gateway = Gateway(config)
+    await gateway.open()
+    stack.push_async_callback(gateway.stop)
+    if apply_users:
+        await gateway.apply_users(config, starting=False)
+    administration = gateway.administration()
+    stack.callback(administration.stop_tracing)
+    return administration
