@@ -10,13 +10,13 @@ import structlog
 
 from backends import Entry, Store
 from backends.errors import NoRoom, ReadOnly, StoreError
+from gateway.accounts.from_yaml import apply_users, restore_users
 from gateway.config import Config, ListenerConfig, Source, load
 from gateway.control.administration import Administration
 from gateway.control.server import ControlServer, require_vacant
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import Listener, Turnstile
 from gateway.status import ClientStatus, ListenerStatus, Status
-from gateway.users import apply_users, restore_users
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
 from protocols.transports.tcp import TcpAddress, TcpTransport, parse_address, why_not_listening

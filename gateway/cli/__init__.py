@@ -12,8 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
-from gateway.cli.context import DEFAULT_FILE, Context
-from gateway.cli.loading import loading
+from gateway.cli.context import DEFAULT_FILE, Context, loading
 from gateway.errors import ConfigError, GatewayError
 
 __all__ = ["main"]

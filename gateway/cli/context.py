@@ -3,14 +3,15 @@
 import functools
 import gc
 import signal
-from collections.abc import Callable, Coroutine, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager
+import sys
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from gateway.cli.loading import loading
 from gateway.errors import ConfigError, Fault
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[...
     def run(*arguments: Any, **options: Any) -> T:
         import asyncio
 
-        from gateway import logs
+        from gateway.cli import logs
 
         try:
             from uvloop import new_event_loop
@@ -70,6 +71,29 @@ def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[...
             return runner.run(command(context, *arguments, **options))
 
     return run
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """For code that makes many lasting objects and no garbage, which the collector would slow."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        _import_structlog_alone()
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _import_structlog_alone() -> None:
+    """Wherever rich is installed, structlog imports most of it, for tracebacks that we turn off."""
+    if "rich" not in sys.modules and "structlog" not in sys.modules:
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        try:
+            import_module("structlog")
+        finally:
+            del sys.modules["rich"]
 
 
 def prompt_secret(text: str, **options: Any) -> str:

@@ -9,7 +9,7 @@ import asyncssh
 import click
 
 from backends import Order
-from gateway import logs
+from gateway.cli import logs
 from gateway.cli.context import Context, asynchronous, print_table
 from gateway.cli.live import arrowed
 from gateway.core import Gateway

@@ -8,16 +8,16 @@ from datetime import UTC, datetime, timedelta
 import click
 
 from backends.model import DataKind, Kind, Removal
+from gateway.cli.arguments import complain, for_each, in_store, version_option, with_places
 from gateway.cli.context import json_option, print_json, print_table
-from gateway.cli.places import complain, for_each, in_store, version_option, with_places
 from gateway.cli.transfer import reporting
-from gateway.migrate import filework
+from gateway.migrate import operations
 from gateway.migrate.errors import BadRequest, LocationError, Missing
-from gateway.migrate.location import Location, Place
+from gateway.migrate.locations.base import Location, Place
+from gateway.migrate.locations.connect import Places
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Item, newest
 from gateway.migrate.permissions import Permissions
-from gateway.migrate.places import Places
 from gateway.migrate.report import KINDS
 from protocols.trace import printable
 
@@ -45,7 +45,7 @@ async def ls(
     if (top := newest(found)) and top.kind is Kind.DIRECTORY:
         depth, items = (
             len(top.path),
-            [i async for i in filework.listing(where, top.path, every, recursive)],
+            [i async for i in operations.listing(where, top.path, every, recursive)],
         )
     else:
         items = found if every and found else [await where.get(place.path, follow=True)]
@@ -138,7 +138,7 @@ async def rm(
             raise
         location = place.location
         if item.kind is Kind.DIRECTORY and recursive:
-            return await filework.remove_tree(location, item, complain)
+            return await operations.remove_tree(location, item, complain)
         if item.kind is Kind.DIRECTORY and newest(await location.entries(item.path)):
             raise LocationError(f"{place} is not empty; `rm -r` removes all that it holds.")
         if soft and not (version or transient):
@@ -174,13 +174,13 @@ async def mv(
             await store.get(old.path, True), await store.get(new.path, True)
         )
     item = await old.location.get(old.path)
-    new = await filework.landing(old.location, item, new, into=destination.endswith("/"))
+    new = await operations.landing(old.location, item, new, into=destination.endswith("/"))
     if old.location.is_also(new.location) and old.location.can_rename(item.path, new.path):
         replaced = (*await new.location.true_path(new.path[:-1]), *new.path[-1:])
         await old.location.require_not_link_to(item, replaced)
         return await old.location.rename(item, new.path, overwrite)
     with reporting(None, False) as report:
-        reasons = await filework.move_by_copying(old.location, item, new, overwrite, report)
+        reasons = await operations.move_by_copying(old.location, item, new, overwrite, report)
         for reason in reasons:
             complain(reason)
     if reasons:
@@ -273,7 +273,7 @@ async def expunge(places: Places, locations: tuple[str, ...], recursive: bool) -
         location = place.location
         blocks = await location.expunge(place.path) or 0
         if recursive:
-            async for item in filework.listing(location, place.path, False, True):
+            async for item in operations.listing(location, place.path, False, True):
                 if item.kind is Kind.DIRECTORY:
                     blocks += await location.expunge(item.path) or 0
         click.echo(printable(f"Expunged {place}: {blocks:,} blocks freed."))

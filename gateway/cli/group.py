@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from backends import Accounts
+from gateway.accounts.from_yaml import warn_if_governed
 from gateway.cli.context import Context, asynchronous, json_option, print_json, print_table
 from gateway.errors import GatewayError
-from gateway.users import warn_if_governed
 
 
 def group_token(accounts: Accounts, name: str) -> int:

@@ -13,7 +13,7 @@ import click
 import structlog
 
 from backends.errors import BadPassword, StoreError
-from gateway import logs
+from gateway.cli import logs
 from gateway.cli.context import Context, asynchronous, print_table
 from gateway.config.first import USER, write_first_config
 from gateway.core import Gateway

@@ -11,14 +11,14 @@ import click
 
 from backends.model import Kind
 from backends.names import fold
+from gateway.cli.arguments import in_store, version_option, with_places
 from gateway.cli.context import size_text
-from gateway.cli.places import in_store, version_option, with_places
 from gateway.migrate.copying import Copy, selection_of
 from gateway.migrate.delivery import Options
 from gateway.migrate.errors import BadRequest, Missing
-from gateway.migrate.location import Place
+from gateway.migrate.locations.base import Place
+from gateway.migrate.locations.connect import Places
 from gateway.migrate.model import Item
-from gateway.migrate.places import Places
 from gateway.migrate.report import Outcome, Report, Status, is_report
 from gateway.migrate.text import LINES, Form
 from gateway.textfile import read_text

@@ -12,6 +12,8 @@ from backends import NOBODY, SECTOR, Account, Accounts, Privilege
 from backends.accounts.passwords import NULL
 from backends.accounts.users import AccountFields
 from backends.options import parse_size
+from gateway.accounts.from_filestore import UserFiles
+from gateway.accounts.from_yaml import GOVERNED, warn_if_governed
 from gateway.cli.context import (
     Context,
     asynchronous,
@@ -27,8 +29,6 @@ from gateway.config.models import parse_home, parse_privileges, parse_public_key
 from gateway.control.administration import Administration
 from gateway.errors import GatewayError
 from gateway.textfile import read_text
-from gateway.user_files import UserFiles
-from gateway.users import GOVERNED, warn_if_governed
 from protocols.trace import printable
 
 CommandT = TypeVar("CommandT", bound=Callable[..., Any])

@@ -11,7 +11,7 @@ from itertools import groupby
 from backends.model import Kind
 from gateway.migrate.delivery import Delivery, Options, Parcel
 from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
-from gateway.migrate.location import Place
+from gateway.migrate.locations.base import Place
 from gateway.migrate.model import Item, Path, Traits, by_name, newest, resolve
 from gateway.migrate.naming import plan_names
 from gateway.migrate.report import Outcome, Report, Status

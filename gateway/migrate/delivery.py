@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from backends.model import DataKind, IfExists, Kind, Removal
 from gateway.migrate.errors import FAILURES, LocationError, Missing, Unreachable, explain
-from gateway.migrate.location import Location
+from gateway.migrate.locations.base import Location
 from gateway.migrate.model import TRAITS, Content, Item, Path, Traits, newest, resolve
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.report import KINDS, Outcome, Report, Status

@@ -8,7 +8,7 @@ from backends import Entry, Kind, Session
 from backends.errors import NotFound
 from backends.names import fold
 from gateway.migrate.bag.catalog import Record
-from gateway.migrate.bag.location import Bag
+from gateway.migrate.bag.contents import Bag
 from gateway.migrate.model import Item, Path
 from gateway.spellings import SPELLINGS
 

@@ -11,12 +11,12 @@ from backends.model import Kind
 from backends.names import fold
 from gateway.migrate.bag import appearance, catalog
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
-from gateway.migrate.bag.location import VERSIONS, Bag
+from gateway.migrate.bag.contents import VERSIONS, Bag
 from gateway.migrate.bag.validation import validate
 from gateway.migrate.copying import Copy, Selection
 from gateway.migrate.delivery import Options
 from gateway.migrate.errors import LocationError
-from gateway.migrate.location import Place
+from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.host import flush_directory
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Path

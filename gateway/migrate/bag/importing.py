@@ -8,11 +8,11 @@ from backends.model import Kind
 from gateway.migrate.bag import catalog
 from gateway.migrate.bag.appearance import Restoration
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
-from gateway.migrate.bag.location import Bag
+from gateway.migrate.bag.contents import Bag
 from gateway.migrate.bag.validation import damaged, validate
 from gateway.migrate.copying import Copy, selection_of
 from gateway.migrate.delivery import Options
-from gateway.migrate.location import Place
+from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.host import Host, host_path
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Item, Path, newest, resolve

@@ -10,7 +10,7 @@ from backends.access import Access
 from backends.model import SECTOR, Flag, IfExists, Kind, Removal
 from gateway.migrate import worlds
 from gateway.migrate.errors import FAILURES, LocationError, Missing
-from gateway.migrate.location import Location
+from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Content, Item, Path, Traits, by_name
 from gateway.migrate.permissions import Permissions

@@ -8,7 +8,7 @@ import stat
 from contextlib import suppress
 
 from backends.model import IfExists, Kind, Removal
-from gateway.migrate.location import Location
+from gateway.migrate.locations.base import Location
 from gateway.migrate.model import SMALL, Content, Item, Path, Traits, first_part
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.worlds import HOST

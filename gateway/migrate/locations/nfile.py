@@ -8,7 +8,7 @@ from typing import Any
 
 from backends.model import DataKind, IfExists, Kind, Removal
 from gateway.migrate.errors import FAILURES, LocationError, Missing
-from gateway.migrate.location import Location
+from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Content, Item, Path, Traits, by_name, newest, resolve
 from gateway.migrate.worlds import NFILE, NFILE_LMFS, SECOND

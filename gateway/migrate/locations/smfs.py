@@ -7,7 +7,7 @@ from dataclasses import replace
 from backends.model import IfExists, Kind, Removal
 from gateway.migrate import worlds
 from gateway.migrate.errors import FAILURES, BadRequest, LocationError
-from gateway.migrate.location import Location
+from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import SMALL, Content, Item, Path
 from protocols.smfs.client import Code, SmfsClient, SmfsError

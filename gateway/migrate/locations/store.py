@@ -24,7 +24,7 @@ from backends import (
 from backends.errors import NotFound, Redirected, UnknownAccount
 from backends.files.batch import NewFile
 from gateway.migrate.errors import LocationError
-from gateway.migrate.location import Location
+from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.batcher import Batcher
 from gateway.migrate.model import SMALL, Content, Item, Path, Traits, first_part, resolve
 from gateway.migrate.permissions import Permissions

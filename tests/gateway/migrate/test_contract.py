@@ -10,9 +10,9 @@ from backends import Access, DataKind, IfExists, Kind, Right
 from gateway.administer import administer
 from gateway.control.administration import Administration
 from gateway.migrate.errors import FAILURES, LocationError, Missing
+from gateway.migrate.locations.connect import Places
 from gateway.migrate.model import Item, Traits, by_name, resolve
 from gateway.migrate.permissions import Permissions
-from gateway.migrate.places import Places
 from tests.gateway.migrate.conftest import SERVERS
 
 JULY_1987 = 553_780_800 * 10**9

@@ -10,10 +10,10 @@ import click
 
 from gateway.cli.context import Context, asynchronous, prompt_secret
 from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
-from gateway.migrate.location import Place
+from gateway.migrate.locations.base import Place
+from gateway.migrate.locations.connect import Places
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.locations.url import Server
-from gateway.migrate.places import Places
 from protocols.trace import printable
 
 version_option = click.option(

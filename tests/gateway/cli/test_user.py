@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway import ConfigError, Gateway
-from gateway.user_files import UserFiles
+from gateway.accounts.from_filestore import UserFiles
 
 # Figures 5.1 and 5.2 of The New Filestores give the form of these.
 USER_IDS = """\

@@ -4,7 +4,7 @@ import sys
 
 import structlog
 
-from gateway import logs
+from gateway.cli import logs
 
 HOSTILE = "a\x1b[2J\nforged\u202e"
 

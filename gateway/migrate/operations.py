@@ -8,7 +8,7 @@ from backends.model import Kind
 from gateway.migrate.copying import Copy
 from gateway.migrate.delivery import Options
 from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
-from gateway.migrate.location import Location, Place
+from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.model import Item, Path, by_name, newest
 from gateway.migrate.naming import plan_names
 from gateway.migrate.report import Outcome, Report, Status

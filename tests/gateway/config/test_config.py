@@ -226,7 +226,7 @@ def test_files_that_are_not_configurations(faults, tmp_path):
         load(tmp_path)
 
 
-@pytest.mark.parametrize("path", sorted(Path(__file__).parents[2].glob("config/*.yaml")))
+@pytest.mark.parametrize("path", sorted(Path(__file__).parents[3].glob("config/*.yaml")))
 def test_the_example_files_are_valid(path):
     assert load(path).listeners
 

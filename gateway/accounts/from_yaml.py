@@ -24,7 +24,7 @@ GOVERNED = "gateway.governed"
 _DROPPED = "gateway.dropped"
 _SEEDED = "gateway.seeded"
 """Which of its first passwords the account has been given."""
-_APPLIED = "gateway.users"
+_APPLIED = "gateway.accounts.from_yaml"
 
 _ALWAYS = ("quota", "groups", "privileges")
 _OPTIONAL = ("home", "full_name", "public_keys", "supervisor", "partition", "partition_quotas")

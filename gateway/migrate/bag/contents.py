@@ -7,7 +7,7 @@ from itertools import count
 
 from backends.model import IfExists, Kind, Removal
 from gateway.migrate.bag.catalog import Record
-from gateway.migrate.location import Location
+from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.host import Host, host_path
 from gateway.migrate.model import Content, Item, Path, Traits
 from gateway.migrate.worlds import STORE

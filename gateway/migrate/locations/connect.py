@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 from gateway.control.administration import Administration
 from gateway.migrate.errors import BadRequest
-from gateway.migrate.location import Location, Place
+from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.locations.host import Host, host_path
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.locations.url import PORTS, Server, parse_url

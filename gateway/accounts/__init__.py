@@ -1,0 +1,1 @@
+"""Making the store's accounts from a description of them."""
