@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from backends.access import Access, Right
 from backends.names import fold
 from gateway.migrate.errors import BadRequest
+from protocols.modes import bits_of, rights_of
 
 CLASSES = ("owner", "password", "local", "world")
 
@@ -64,29 +65,21 @@ class Permissions:
 
     @property
     def mode(self) -> int:
-        """The nearest Unix mode of a plain file."""
-        world = _bits(self.classes.world)
-        return (_bits(self.classes.owner) | world) << 6 | world << 3 | world
+        """The nearest Unix mode of a plain file. Appending and obeying do not show."""
+        world = bits_of(self.classes.world & ~Right.APPEND) & 6
+        return (bits_of(self.classes.owner & ~Right.APPEND) & 6 | world) << 6 | world << 3 | world
 
     @classmethod
     def of_mode(cls, mode: int) -> "Permissions":
-        """What a Unix mode gives its owner and others."""
-        return cls(Access(owner=_rights(mode >> 6), world=_rights(mode)))
+        """What a Unix mode gives its owner and others. Its execute bits give nothing."""
+        owner, world = (rights_of(Right.NONE, bits & 6) for bits in (mode >> 6, mode))
+        return cls(Access(owner=owner, world=world))
 
 
 def _in_effect(access: Access) -> list[Right]:
     """Everyone has the world's rights, and whoever may read may obey."""
     held = [getattr(access, name) | access.world for name in CLASSES]
     return [rights | Right.OBEY if Right.READ in rights else rights for rights in held]
-
-
-def _bits(rights: Right) -> int:
-    return (4 if Right.READ in rights else 0) | (2 if Right.MODIFY in rights else 0)
-
-
-def _rights(bits: int) -> Right:
-    reading = Right.READ | Right.OBEY
-    return (reading if bits & 4 else Right.NONE) | (Right.FREE & ~reading if bits & 2 else 0)
 
 
 def _combine(held: Right, how: str, rights: Right) -> Right:

@@ -1,23 +1,19 @@
-"""A file's header as Unix would show it, and Unix modes and times as changes to it.
-
-The user, group and other bits stand for the owner, password and world classes.
-"""
+"""A file's header as Unix would show it, and times from a client."""
 
 import stat
 import time
-from dataclasses import replace
 from datetime import datetime, tzinfo
 
 import asyncssh
 from asyncssh import SFTPAttrs
 
-from backends import Access, Header, Kind, Right
+from backends import Header, Kind
+from protocols.modes import mode_of
 
 _NS = 10**9
 _LATEST = 2**32 - 1
 _HALF_A_YEAR = 182 * 86400
 _MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
-_CHANGING = Right.MODIFY | Right.APPEND | Right.EXCHANGE
 _TYPES = {
     Kind.FILE: (stat.S_IFREG, asyncssh.FILEXFER_TYPE_REGULAR),
     Kind.DIRECTORY: (stat.S_IFDIR, asyncssh.FILEXFER_TYPE_DIRECTORY),
@@ -63,41 +59,3 @@ def nanoseconds(whole: int | None, fraction: int | None) -> int | None:
     if whole is None:
         return None
     return (whole - 2**64 if whole >= 2**63 else whole) * _NS + (fraction or 0)
-
-
-def mode_of(header: Header) -> int:
-    access, directory = header.access, header.kind is Kind.DIRECTORY
-    owner, group, other = (
-        _bits(rights, directory) for rights in (access.owner, access.password, access.world)
-    )
-    return owner << 6 | group << 3 | other
-
-
-def with_mode(access: Access, mode: int, *, widen: bool) -> Access:
-    """The access after a chmod. Without `widen`, rights are only ever taken away."""
-    # As in Unix, owners may still delete what they have made read-only.
-    owner = _rights(access.owner, mode >> 6) | access.owner & Right.LINK
-    password, world = _rights(access.password, mode >> 3), _rights(access.world, mode)
-    if not widen:
-        owner, password = owner & access.owner, password & access.password
-        world &= access.world
-    return replace(access, owner=owner, password=password, world=world)
-
-
-def _bits(rights: Right, directory: bool) -> int:
-    read, write = Right.READ in rights, bool(rights & (Right.MODIFY | Right.APPEND))
-    return read << 2 | write << 1 | (directory if read else Right.OBEY in rights)
-
-
-def _rights(old: Right, bits: int) -> Right:
-    """Three bits as rights. A bit that was set already keeps the finer rights behind it."""
-    new, shown = Right.NONE, _bits(old, False)
-    if bits & 4:
-        new |= Right.READ | (old & Right.OBEY if shown & 4 else Right.OBEY)
-    elif bits & 1:
-        new |= Right.OBEY
-    if bits & 2:
-        new |= (
-            old & (_CHANGING | Right.LINK | Right.CONTROL) if shown & 2 else _CHANGING | Right.LINK
-        )
-    return new

@@ -32,7 +32,8 @@ from backends import (
     errors,
 )
 from backends.names import LONGEST_NAME, fold
-from protocols.sftp.attributes import attrs_of, long_name, nanoseconds, seconds, with_mode
+from protocols.modes import with_mode
+from protocols.sftp.attributes import attrs_of, long_name, nanoseconds, seconds
 from protocols.sftp.errors import status
 from protocols.sftp.upload import Upload
 from protocols.site import Site

@@ -8,7 +8,8 @@ from asyncssh import SFTPAttrs
 
 from backends import Attributes, Header, Session, Writer
 from backends.errors import AccessDenied, NotFound, StoreError
-from protocols.sftp.attributes import nanoseconds, with_mode
+from protocols.modes import with_mode
+from protocols.sftp.attributes import nanoseconds
 
 
 class Upload:
