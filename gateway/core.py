@@ -19,7 +19,7 @@ from gateway.listeners import Listener, Turnstile
 from gateway.status import ClientStatus, ListenerStatus, Status
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
-from protocols.transports.tcp import TcpAddress, TcpTransport, parse_address, why_not_listening
+from protocols.transports.tcp import TcpAddress, TcpTransport, why_not_listening
 
 if TYPE_CHECKING:
     from gateway.web.server import WebConsole
@@ -120,7 +120,7 @@ class Gateway:
     def address(self, protocol: str) -> TcpAddress:
         """The host and port of a protocol's first TCP listener, or with "web" the console's."""
         if protocol == "web" and self._web:
-            return parse_address(self._web.address)
+            return self._web.address
         for listener in self.listeners:
             transport = listener.transport
             if listener.protocol == protocol.lower() and isinstance(transport, TcpTransport):

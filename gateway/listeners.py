@@ -17,7 +17,7 @@ from protocols.frontend import FrontEnd
 from protocols.site import Client, Site
 from protocols.transports import Arrival, Arrived, Transport
 from protocols.transports.serial import SerialTransport
-from protocols.transports.tcp import TcpTransport
+from protocols.transports.tcp import CLEARTEXT, TcpTransport
 from protocols.transports.unix import UnixTransport
 
 log = structlog.get_logger()
@@ -117,11 +117,7 @@ class Listener:
             raise GatewayError(f"{self.protocol} cannot listen on {transport}: {cause}.") from None
         exposed = isinstance(transport, TcpTransport) and not transport.address.loopback
         if exposed and self.front_end.cleartext:
-            log.warning(
-                "passwords and files will cross the network in cleartext",
-                protocol=self.protocol,
-                address=self.address,
-            )
+            log.warning(CLEARTEXT, protocol=self.protocol, address=self.address)
 
     async def close(self) -> None:
         """Take no more clients."""

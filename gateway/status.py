@@ -82,6 +82,6 @@ class Status:
     """How many asyncio tasks the process has, which shows a leak."""
 
 
-Report = Callable[[], Awaitable[Status]]
+StatusNow = Callable[[], Awaitable[Status]]
 NamesOf = Callable[[Entry], Awaitable[dict[str, str | None]]]
 """What each configured protocol calls an entry, or None where it cannot be seen."""

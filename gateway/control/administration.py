@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from backends import Entry, Usage
-from gateway.status import NamesOf, Report, Status
+from backends import Usage
+from gateway.status import NamesOf, StatusNow
 from protocols.site import Site
 from protocols.trace import TraceEvent
 
@@ -35,20 +35,15 @@ class TraceFilter:
 class Administration:
     """Its coroutines, and those of `session` and `accounts`, work through the control socket."""
 
-    def __init__(self, site: Site, status: Report, names: NamesOf) -> None:
+    def __init__(self, site: Site, status: StatusNow, names: NamesOf) -> None:
         self.session = site.store.administrator()
         self.accounts = site.store.accounts
-        self._site, self._status, self._names = site, status, names
+        self.status, self.names = status, names
+        self._site = site
         self._tracing = ExitStack()
         self._events: list[TraceEvent] = []
         self._missed = 0
         self._more = asyncio.Event()
-
-    async def status(self) -> Status:
-        return await self._status()
-
-    async def names(self, entry: Entry) -> dict[str, str | None]:
-        return await self._names(entry)
 
     async def usage(self, name: str) -> Usage:
         return self._site.store.usage(self.accounts.get(name))

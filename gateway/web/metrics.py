@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from gateway.status import Report, Status
+from gateway.status import Status, StatusNow
 from protocols.site import Site
 
 _TRAFFIC = {
@@ -21,7 +21,7 @@ _TRAFFIC = {
 
 
 class Metrics:
-    def __init__(self, site: Site, status: Report) -> None:
+    def __init__(self, site: Site, status: StatusNow) -> None:
         self._site, self._status = site, status
 
     def routes(self) -> list[web.RouteDef]:

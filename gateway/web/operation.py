@@ -9,7 +9,7 @@ from dataclasses import asdict
 
 from aiohttp import web
 
-from gateway.status import Report
+from gateway.status import StatusNow
 from gateway.web.logons import Logons, describe_usage
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import Site
@@ -23,7 +23,7 @@ _HEARTBEAT = 15
 
 
 class Operation:
-    def __init__(self, site: Site, status: Report, logons: Logons) -> None:
+    def __init__(self, site: Site, status: StatusNow, logons: Logons) -> None:
         self._status = status
         self._site = site
         self._logons = logons

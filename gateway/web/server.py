@@ -8,7 +8,7 @@ import structlog
 from aiohttp import web
 
 from gateway.config.models import WebOptions
-from gateway.status import NamesOf, Report
+from gateway.status import NamesOf, StatusNow
 from gateway.web.errors import explain
 from gateway.web.files import Files
 from gateway.web.guard import add_headers, guard
@@ -17,7 +17,7 @@ from gateway.web.metrics import Metrics
 from gateway.web.operation import Operation
 from gateway.web.transfers import Transfers
 from protocols.site import Site
-from protocols.transports.tcp import TcpAddress
+from protocols.transports.tcp import CLEARTEXT, TcpAddress
 
 log = structlog.get_logger()
 
@@ -34,19 +34,17 @@ _GRACE = 0.25
 
 
 class WebConsole:
-    def __init__(self, site: Site, options: WebOptions, status: Report, names: NamesOf) -> None:
+    def __init__(self, site: Site, options: WebOptions, status: StatusNow, names: NamesOf) -> None:
         self.options = options
         self._site, self._status, self._names = site, status, names
         self._runner: web.AppRunner | None = None
         self._server: asyncio.Server | None = None
 
     @property
-    def address(self) -> str:
-        """`host:port`, with the port that was chosen if the options asked for port 0."""
+    def address(self) -> TcpAddress:
+        """With the port that was chosen, if the options asked for port 0."""
         host, port = self.options.tcp
-        if self._server:
-            port = self._server.sockets[0].getsockname()[1]
-        return str(TcpAddress(host, port))
+        return TcpAddress(host, self._server.sockets[0].getsockname()[1] if self._server else port)
 
     async def start(self) -> None:
         """Listen, or raise `OSError`."""
@@ -69,7 +67,7 @@ class WebConsole:
             await self.stop()
             raise
         if not self.options.tcp.loopback:
-            log.warning("passwords and files will cross the network in cleartext", web=self.address)
+            log.warning(CLEARTEXT, web=str(self.address))
 
     async def stop(self) -> None:
         """Stop listening and end every request. An unfinished upload changes nothing."""

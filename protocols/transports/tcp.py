@@ -12,6 +12,7 @@ from typing import NamedTuple
 from protocols.stream import Stream
 from protocols.transports import BACKLOG, Arrival, Arrived, Transport
 
+CLEARTEXT = "passwords and files will cross the network in cleartext"
 _ADDRESS = re.compile(r"(?:(?:\[([0-9a-f:.]+(?:%\w+)?)\]|([\w.-]+)):)?(\d{1,9})", re.I | re.A)
 _KEEPALIVE = {"TCP_KEEPIDLE": 120, "TCP_KEEPINTVL": 30, "TCP_KEEPCNT": 6}
 """A client that vanishes without a word lets go of its files in five minutes."""

@@ -8,7 +8,6 @@ import pytest
 
 from backends import Access, DataKind, IfExists, Kind, Right
 from gateway.administer import administer
-from gateway.control.administration import Administration
 from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.locations.connect import Places
 from gateway.migrate.model import Item, Traits, by_name, resolve
@@ -22,7 +21,7 @@ JULY_1987 = 553_780_800 * 10**9
 async def place(request, gateway, homes, tmp_path):
     @asynccontextmanager
     async def directly():
-        yield Administration(gateway)
+        yield gateway.administration()
 
     (tmp_path / "home").mkdir()
     homes |= {"host": str(tmp_path / "home"), "served store": "store:/alice"}
