@@ -1,1 +1,1 @@
-"""One `Location` for each world that files can be copied to and from."""
+"""One module for each kind of location. `base` is their interface, and `connect` opens them."""

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import replace
 from datetime import tzinfo
+from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
-from gateway.control.administration import Administration
 from gateway.migrate.errors import BadRequest
 from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.locations.host import Host, host_path
@@ -16,13 +16,16 @@ from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.locations.url import PORTS, Server, parse_url
 from gateway.migrate.model import resolve
 
+if TYPE_CHECKING:  # A command on host paths starts sooner without it.
+    from gateway.control.administration import Administration
+
 
 class Places(AsyncExitStack):
     """Opens each location when it is first named, and closes them all at the end."""
 
     def __init__(
         self,
-        administer: Callable[[], AbstractAsyncContextManager[Administration]],
+        administer: Callable[[], AbstractAsyncContextManager["Administration"]],
         timezone: Callable[[], tzinfo],
         ask_password: Callable[[Server], str],
     ) -> None:
@@ -36,7 +39,7 @@ class Places(AsyncExitStack):
         self._servers: dict[tuple[Server, str | None], Location] = {}
         self._passwords: dict[Server, str] = {}
 
-    async def administration(self) -> Administration:
+    async def administration(self) -> "Administration":
         if not self._administration:
             self._administration = await self.enter_async_context(self._administer())
         return self._administration
