@@ -16,7 +16,7 @@ from backends.accounts.users import Account, Accounts, Register, decode_accounts
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Ledger
-from backends.catalog.stream import extent_of
+from backends.catalog.records import extent_of
 from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged
 from backends.files.contents import Contents

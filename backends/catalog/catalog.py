@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from backends.catalog import keys, records
 from backends.catalog.ledger import Ledger, Payer, Posting
-from backends.catalog.records import Slot
+from backends.catalog.records import PART, Slot
 from backends.catalog.sharing import Hold, Sharing, content_of
 from backends.errors import Damaged
 from backends.model import Flag, Header, Kind, altered
@@ -19,8 +19,6 @@ from backends.volume.volume import Volume
 
 T = TypeVar("T")
 
-PART = 1024
-"""A long value is kept in numbered parts of this size. The last is shorter, and may be empty."""
 SHRINKS = 0.25
 """The share of the reserve that a change must leave if its purpose is to free space."""
 

@@ -5,8 +5,9 @@ These are on every request's path, so they use `struct`; the tests hold them to 
 
 import json
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache, wraps
+from itertools import groupby
 from types import MappingProxyType
 from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args, get_origin
 
@@ -14,6 +15,7 @@ from backends.access import Access, Grant, Right
 from backends.catalog import keys
 from backends.errors import Damaged
 from backends.model import BLANK, DataKind, Flag, Header, Kind, altered
+from backends.volume.btree import Record
 from backends.volume.extents import SUM, WINDOW_BLOCKS, Extent
 
 P = ParamSpec("P")
@@ -22,6 +24,8 @@ T = TypeVar("T")
 _HEADER = struct.Struct(">qBBBBc4sqqqIqIQQqqqHH")
 _SLOT = struct.Struct(">qqqqB?")
 _EXTENT = struct.Struct(">QI")
+PART = 1024
+"""A long value is kept in numbered parts of this size. The last is shorter, and may be empty."""
 USAGE = struct.Struct(">qqq")
 """Blocks, temporary blocks, and files."""
 ALIAS_MARK = struct.Struct(">qq")
@@ -232,3 +236,31 @@ def _access(classes: bytes, grants: list[list[int]]) -> Access:
     owner, password, local, world = map(Right, classes)
     groups = tuple(Grant(token, Right(rights)) for token, rights in grants)
     return Access(owner, password, local, world, groups)
+
+
+def extent_of(key: bytes, value: bytes) -> Extent | None:
+    return decode_extent(key, value) if is_extent(key) else None
+
+
+def is_header(key: bytes) -> bool:
+    return key[:1] == keys.FILES and key[9:10] == keys.HEADER_PART
+
+
+def joined(records: Iterable[Record]) -> Iterator[tuple[bytes, bytes | None]]:
+    """The records, with each long value made one. It is None if a part is missing."""
+    for key, group in groupby(records, lambda r: r[0][:-2] if _is_long(r[0]) else r[0]):
+        parts = list(group)
+        value = b"".join(part for _, part in parts)
+        yield key, value if parts == parted(key, value) else None
+
+
+def parted(key: bytes, value: bytes) -> list[Record]:
+    """The records that hold a value."""
+    if not _is_long(key):
+        return [(key, value)]
+    starts = enumerate(range(0, len(value) + 1, PART))
+    return [(key + n.to_bytes(2), value[at : at + PART]) for n, at in starts]
+
+
+def _is_long(key: bytes) -> bool:
+    return key[:1] in (keys.ACCOUNTS, keys.SETTINGS) or is_header(key)

@@ -1,7 +1,6 @@
 """What readers and writers have in common, and the limits on how many are open."""
 
 from dataclasses import dataclass, field
-from types import TracebackType
 from typing import Self
 
 from backends.access import Right
@@ -57,9 +56,7 @@ class Opening:
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
-    ) -> None:
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
             if kind is None and not self.closed:
                 await self.close()

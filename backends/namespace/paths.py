@@ -2,19 +2,11 @@
 
 from typing import NamedTuple
 
+from backends import errors
 from backends.accounts.caller import ALL, OBEY, Caller
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import Slot
-from backends.errors import (
-    AccessDenied,
-    BadName,
-    DirectoryNotFound,
-    LinkLoop,
-    NotDirectory,
-    NotFound,
-    Redirected,
-)
 from backends.model import OLDEST, TRANSIENT, Entry, Header, Kind, Ref
 from backends.names import check_name
 
@@ -95,17 +87,17 @@ class Paths:
         if self._confine is not None:
             fence = self._walk(Ref(self._confine), True).found
             if not fence or not (place.is_under(fence.header.id) or place.found == fence):
-                raise AccessDenied(f"{ref.path} is outside {self._confine}.", ref.path)
+                raise errors.AccessDenied(f"{ref.path} is outside {self._confine}.", ref.path)
         return place
 
     def find(self, ref: Ref, any_of: int = ALL, follow: bool = True) -> Found:
         """What `ref` names, in which the caller must have one of these rights, if any."""
         place = self.place(ref, follow)
         if not place.found and ref.version == TRANSIENT:
-            raise NotFound(f"{place.path} has no transient file.", place.path)
+            raise errors.NotFound(f"{place.path} has no transient file.", place.path)
         if not place.found:
             which = f" in version {ref.version}" if ref.version not in (0, OLDEST) else ""
-            raise NotFound(f"{place.path} does not exist{which}.", place.path)
+            raise errors.NotFound(f"{place.path} does not exist{which}.", place.path)
         found = place.found
         if any_of:
             self.caller.require(found.header, any_of, found.path, found.slot.kind is Kind.DIRECTORY)
@@ -114,9 +106,9 @@ class Paths:
     def directory(self, path: str, any_of: int) -> Found:
         place = self.place(Ref(path))
         if not place.found:
-            raise NotFound(f"The directory {place.path} does not exist.", place.path)
+            raise errors.NotFound(f"The directory {place.path} does not exist.", place.path)
         if place.found.header.kind is not Kind.DIRECTORY:
-            raise NotDirectory(f"{place.path} is not a directory.", place.path)
+            raise errors.NotDirectory(f"{place.path} is not a directory.", place.path)
         self.caller.require(place.found.header, any_of, place.path, in_directory=True)
         return place.found
 
@@ -132,7 +124,7 @@ class Paths:
     def require_nameable(self, place: Place) -> None:
         check_name(place.name)
         if len(place.trail) > self.depth:
-            raise BadName(f"A path may be {self.depth} names deep.", place.path)
+            raise errors.BadName(f"A path may be {self.depth} names deep.", place.path)
 
     def choose(self, directory: int, folded: bytes, ref: Ref) -> Slot | None:
         """The slot under a name that `ref` asks for."""
@@ -163,7 +155,7 @@ class Paths:
             found = self._look_up(here, name, None if ahead else ref, follow)
             if found and found.slot.kind >= Kind.LINK and (ahead or follow):
                 if (links := links + 1) > MOST_LINKS:
-                    raise LinkLoop(f"{ref.path} leads round in a circle of links.", ref.path)
+                    raise errors.LinkLoop(f"{ref.path} leads round in a circle of links.", ref.path)
                 ahead += self._split(_target(found))
                 if found.header.target.startswith("/"):
                     del trail[1:]
@@ -208,21 +200,21 @@ class Paths:
         """The names in a path, last first."""
         names = [name for name in reversed(path.split("/")) if name not in ("", ".")]
         if len(names) > 4 * self.depth:
-            raise BadName(f"A path may be {self.depth} names deep.", path[:200])
+            raise errors.BadName(f"A path may be {self.depth} names deep.", path[:200])
         return names
 
 
 def _passable(here: Found, name: str, found: Found | None) -> Found:
     if not found:
         path = f"{here.prefix}/{name}"
-        raise DirectoryNotFound(f"The directory {path} does not exist.", path)
+        raise errors.DirectoryNotFound(f"The directory {path} does not exist.", path)
     if found.slot.kind is not Kind.DIRECTORY:
-        raise NotDirectory(f"{found.path} is not a directory.", found.path)
+        raise errors.NotDirectory(f"{found.path} is not a directory.", found.path)
     return found
 
 
 def _target(link: Found) -> str:
     target = link.header.target
     if link.slot.kind is Kind.EXTERNAL:
-        raise Redirected(f"{link.path} is elsewhere, at {target}.", link.path, target)
+        raise errors.Redirected(f"{link.path} is elsewhere, at {target}.", link.path, target)
     return target

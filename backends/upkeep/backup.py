@@ -10,7 +10,7 @@ from itertools import groupby
 from pathlib import Path
 
 from backends.catalog import records
-from backends.catalog.stream import extent_of, is_header, joined, parted
+from backends.catalog.records import extent_of, is_header, joined, parted
 from backends.devices import Backend, Device
 from backends.devices.image import new_image, open_image
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, StoreFull

@@ -8,8 +8,7 @@ from backends.accounts.users import Account, Group, decode_accounts
 from backends.catalog import keys, records
 from backends.catalog.catalog import records_of
 from backends.catalog.ledger import Payer
-from backends.catalog.records import ALIAS_MARK, USAGE, Slot, decoder
-from backends.catalog.stream import is_header, joined, parted
+from backends.catalog.records import ALIAS_MARK, USAGE, Slot, decoder, is_header, joined, parted
 from backends.errors import Damaged
 from backends.model import Header
 from backends.volume.btree import Record

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from sortedcontainers import SortedList
 
-from backends.catalog.stream import extent_of
+from backends.catalog.records import extent_of
 from backends.errors import DeviceError, StoreFull
 from backends.upkeep import lost_pages
 from backends.upkeep.check import Examination

@@ -1,9 +1,5 @@
 """Clients for the three dialects. A method is named for the command that it sends.
 
-    async with await Client1983.connect("127.0.0.1", 1983) as client:
-        await client.logon("ALICE", "SHRDLU")
-        await client.upload("NOTES.TXT", b"Hello\\n")
-
 Names are in the dialect's own syntax. A failure response raises `FilestoreError`. The protocol is
 half-duplex, so one task at a time may use a client.
 """

@@ -16,21 +16,8 @@ import structlog
 from asyncssh import SFTPAttrs, SFTPName, SFTPVFSAttrs
 from asyncssh.sftp import MAX_SFTP_READ_LEN
 
-from backends import (
-    SECTOR,
-    Account,
-    Attributes,
-    Entry,
-    Header,
-    IfExists,
-    Kind,
-    Reader,
-    Ref,
-    Right,
-    Session,
-    Writer,
-    errors,
-)
+from backends import Account, Reader, Right, Session, Writer, errors
+from backends.model import SECTOR, Attributes, Entry, Header, IfExists, Kind, Ref
 from backends.names import LONGEST_NAME, fold
 from protocols.modes import with_mode
 from protocols.sftp.attributes import attrs_of, long_name, nanoseconds, seconds

@@ -1,9 +1,4 @@
-"""A client for SMFS.
-
-    async with await SmfsClient.connect("127.0.0.1", 1025) as client:
-        await client.allocate("WORDS", 360)
-        await client.update("WORDS", b"\\x12\\x34\\x56\\x78\\x90", bits=36)
-        word = await client.retrieve("WORDS", 36)
+"""A client for SMFS. docs/smfs.md has an example.
 
 A failure raises `SmfsError`. A server signals the end of a file by closing the connection, so the
 client calls again when it next needs to. One task at a time may use a client.
@@ -20,11 +15,10 @@ from bitarray import bitarray
 
 from protocols.errors import ProtocolViolation, ServerRefused
 from protocols.smfs import names
-from protocols.smfs.bits import Joiner, bits_of
+from protocols.smfs.bits import BitReader, Joiner, bits_of, reset
 from protocols.smfs.codec import COUNT, Field, counted, encode_command
 from protocols.smfs.codes import MOST_BITS, SOCKET, UCSB, Code, Flags, Op
 from protocols.smfs.segments import Content, Segment, Source, bit_count
-from protocols.smfs.wire import BitReader, reset
 from protocols.stream import Stream
 from protocols.transports import arpanet
 

@@ -6,21 +6,8 @@ from dataclasses import dataclass
 
 from bitarray import bitarray
 
-from backends import (
-    SECTOR,
-    Attributes,
-    Entry,
-    Header,
-    IfExists,
-    Kind,
-    Reader,
-    Ref,
-    Right,
-    Session,
-    Store,
-    Writer,
-    errors,
-)
+from backends import Reader, Right, Session, Store, Writer, errors
+from backends.model import SECTOR, Attributes, Entry, Header, IfExists, Kind, Ref
 from backends.names import fold
 from protocols.smfs.bits import Joiner, bits_of
 from protocols.smfs.codec import COUNT, READS, WRITES, Command

@@ -12,10 +12,10 @@ from backends.errors import DeviceError, NotFound, StoreError
 from backends.options import Duration, Options
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Client
+from protocols.smfs.bits import BitReader, reset
 from protocols.smfs.codec import Command, Decoder
 from protocols.smfs.codes import Code, Op
 from protocols.smfs.files import Files, Refusal, code_of
-from protocols.smfs.wire import BitReader, reset
 
 log = structlog.get_logger()
 

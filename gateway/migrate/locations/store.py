@@ -6,23 +6,10 @@ from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
 
-from backends import (
-    NOBODY,
-    TRANSIENT,
-    Access,
-    Accounts,
-    Attributes,
-    Entry,
-    Flag,
-    Grant,
-    IfExists,
-    Kind,
-    Ref,
-    Removal,
-    Session,
-)
+from backends import NOBODY, Access, Accounts, Grant, Session
 from backends.errors import NotFound, Redirected, UnknownAccount
 from backends.files.batch import NewFile
+from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
 from gateway.migrate.errors import LocationError
 from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.batcher import Batcher

@@ -1,9 +1,4 @@
-"""An asyncio client for every NFILE command.
-
-    async with await NfileClient.connect("localhost", 1037, "alice", "shrdlu") as client:
-        await client.write_file(client.syntax.file("/alice/life.lisp"), b"(glider)")
-        async for file in client.directory(client.syntax.directory("/alice")):
-            print(client.syntax.parse(file.truename).path, file.properties["LENGTH-IN-BYTES"])
+"""An asyncio client for every NFILE command. docs/nfile.md has an example.
 
 Pathnames are in the server's syntax. Data is given as it travels, so that of a character opening
 is in the NFILE character set: translate it with `TO_UNIX` and `FROM_UNIX`.

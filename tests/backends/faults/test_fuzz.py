@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from xxhash import xxh3_64_digest
 
 from backends import Kind, Order
-from backends.catalog.stream import joined, parted
+from backends.catalog.records import joined, parted
 from backends.errors import StoreError
 from backends.volume.builder import build
 from backends.volume.page import BLOCK, NOWHERE, block_of, pointer_to

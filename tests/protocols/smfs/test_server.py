@@ -6,8 +6,8 @@ from structlog.testing import capture_logs
 from backends import Access, Attributes, Right
 from protocols.frontend import ListenerError
 from protocols.site import Limits
+from protocols.smfs.bits import reset
 from protocols.smfs.server import Smfs, SmfsOptions
-from protocols.smfs.wire import reset
 from tests.conftest import eventually
 from tests.protocols.smfs.conftest import Caller, octets, serving
 
