@@ -3,7 +3,20 @@
 from collections import Counter, deque
 from dataclasses import dataclass
 
+from backends.volume.root import FIRST_BLOCK
 from backends.volume.space import FreeSpace, Run
+
+
+def reserve_of(total: int) -> int:
+    return max(48, total // 64)
+
+
+def blocks_for(used: int) -> int:
+    """The size of the smallest store that has its reserve and margin free beside these blocks."""
+    total = FIRST_BLOCK + used
+    while total < (needed := FIRST_BLOCK + used + reserve_of(total) * 3 // 2):
+        total = needed
+    return total
 
 
 @dataclass(eq=False, slots=True)
@@ -21,7 +34,7 @@ class Blocks:
 
     def __init__(self, total: int, free: list[Run]) -> None:
         self.free = FreeSpace(free)
-        self.reserve = max(48, total // 64)
+        self.reserve = reserve_of(total)
         """Blocks kept back for the tree, so that a full store can still commit a deletion."""
         self.lent = 0
         self.waiting = 0

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import inf
 
 from backends.errors import DeviceError, StoreFull
 from backends.volume.disks import Disks
@@ -19,6 +20,10 @@ class Batch:
     """The changes that share one commit."""
 
     wanted: bool = False
+    due: bool = False
+    """Whether it is to be written as soon as the commit before it has been."""
+    deadline: float = inf
+    """With an interval, when its first change must have reached stable storage."""
     writes: dict[int, bytes] = field(default_factory=dict)
     staged: int = 0
     """How many blocks are in `writes`."""

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from time import monotonic
 from typing import TypeVar
 
 import structlog
@@ -188,17 +189,20 @@ class Volume:
             self.require_writable()
             if self.tree.dirty + self._open.staged > _LARGEST_BATCH:
                 raise Wait(self.commit)
+            if self._overdue():
+                raise Wait(self._catch_up)
             make_room()
             result = operation()
             make_room()
             return result
 
         result = await self.run(guarded)
-        self._open.wanted = True
-        if self._interval is None:
+        if self._interval is not None and not self._open.wanted:
+            # The other half of the interval is for the commit itself.
+            self._open.wanted, self._open.deadline = True, monotonic() + self._interval
+            self._timer = self._loop.call_later(self._interval / 2, self._start_committing)
+        elif self._interval is None:
             self._start_committing()
-        elif not self._timer:
-            self._timer = self._loop.call_later(self._interval, self._start_committing)
         return result
 
     async def durable(self) -> None:
@@ -219,7 +223,6 @@ class Volume:
     async def commit(self) -> None:
         """Write a new root, even if nothing has changed."""
         self.require_writable()
-        self._open.wanted = True
         self._start_committing()
         await self._open.outcome()
 
@@ -302,9 +305,8 @@ class Volume:
             self.require_writable()
         before, root, self.read_only = self.read_only, self.root, reason
         try:
-            while batch := self._open if self._open.wanted else self._sealed:
-                self._start_committing()
-                await batch.outcome()
+            while self._open.wanted or self._sealed:
+                await self._catch_up()
             root = self.root
             yield
         finally:
@@ -390,7 +392,19 @@ class Volume:
 
         await asyncio.to_thread(finish)
 
+    def _overdue(self) -> bool:
+        """Whether one more change would put more than the interval's work at risk."""
+        deadline = min(self._open.deadline, (self._sealed or self._open).deadline)
+        return self._interval is not None and monotonic() > deadline
+
+    async def _catch_up(self) -> None:
+        """Wait for the oldest changes that are not yet committed."""
+        if not self._sealed:
+            self._start_committing()
+        await (self._sealed or self._open).outcome()
+
     def _start_committing(self) -> None:
+        self._open.wanted = self._open.due = True
         if self._timer:
             self._timer.cancel()
             self._timer = None
@@ -398,7 +412,7 @@ class Volume:
             self._committer = self._loop.create_task(self._commit_batches())
 
     async def _commit_batches(self) -> None:
-        while self._open.wanted and not self._timer:
+        while self._open.due:
             batch = self._open
             try:
                 root, writes = self._seal()
@@ -441,6 +455,8 @@ class Volume:
         """Return to the last root. Only a full disk, with nothing acknowledged, allows going on."""
         batches = [self._open, *filter(None, [self._sealed])]
         self._open, self._sealed = Batch(), None
+        if self._timer:
+            self._timer.cancel()
         self.rollbacks += 1
         self.tree.reset(self.root.tree)
         self.blocks.unretire(self.root.epoch)
