@@ -74,6 +74,10 @@ class BadPassword(AccessDenied):
     """A logon failed, for whatever reason, or a file's own password was not matched."""
 
 
+class LogonEnded(AccessDenied):
+    """The session's account has been disabled or removed. Enabling it revives no session."""
+
+
 class DeleteProtected(AccessDenied):
     """The file has the DONT_DELETE flag."""
 

@@ -50,8 +50,13 @@ class Session:
 
     @property
     def account(self) -> Account | None:
-        """The account as it is now. None for the administrator, for no one, or once disabled."""
+        """The account as it is now. None for the administrator, for no one, or once `ended`."""
         return self._caller.account
+
+    @property
+    def ended(self) -> bool:
+        """Whether its account has been disabled or removed, after which it raises `LogonEnded`."""
+        return self._caller.ended
 
     @property
     def openings(self) -> list[Opening]:
@@ -323,6 +328,7 @@ class Session:
 
     async def drop_temporaries(self) -> None:
         """Remove every temporary file that this account owns."""
+        self._caller.require_logon()
         prefix = keys.temporaries(self._caller.user)
         while await self._catalog.read(lambda: self._catalog.under(prefix, 1)):
             await self._change(self._directories.drop_temporaries, _BATCH, spare=SHRINKS)

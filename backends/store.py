@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
@@ -101,6 +101,9 @@ class Store:
         self._contents = Contents(volume, options.cache // 4, self._openings)
         self._passwords = Passwords(options.hash_cost, options.guess_delay)
         self._closed = False
+        self._register.at_end_of_term.append(self._logons_ended)
+        self.when_logons_end: list[Callable[[], None]] = []
+        """Each is called as soon as an account is disabled or removed. See `Session.ended`."""
         self.accounts = Accounts(self._catalog, self._register, self._passwords)
 
     @classmethod
@@ -184,9 +187,12 @@ class Store:
         if account and account.enabled:
             stored = account.filestore_password if filestore else account.password
         offered, subject = password.upper() if filestore else password, stored or fold(name[:64])
-        if not await self._passwords.verify(stored, offered, source, subject) or not account:
+        session = self.session(account, source=source)  # It may be disabled while the test runs.
+        if (
+            not await self._passwords.verify(stored, offered, source, subject)
+            or not session.account
+        ):
             raise BadPassword("The user name or the password is wrong.")
-        session = self.session(account, source=source)
         if filestore:
             session.quote(password)
         return session
@@ -245,9 +251,15 @@ class Store:
         options, caller = self.options, Caller(self._register, self._passwords, user, source, local)
         own_limit = options.open_files if user == SYSTEM else options.open_files_per_user
         openings = Openings(
-            self._catalog, self._contents, self._openings, options.open_files, own_limit
+            caller, self._catalog, self._contents, self._openings, options.open_files, own_limit
         )
         return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
+
+    def _logons_ended(self) -> None:
+        for opening in list(self._openings):
+            opening.abort_if_orphaned()
+        for tell in self.when_logons_end:
+            tell()
 
     async def _reload(self) -> None:
         ledger = self._catalog.ledger

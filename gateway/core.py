@@ -170,15 +170,15 @@ class Gateway:
     def administration(self) -> Administration:
         return Administration(self.site, self.status, self.names)
 
-    async def _settle(self, config: Config) -> None:
+    async def _settle(self, config: Config, *, trial: bool = False) -> None:
         site = self.site
         site.timezone, site.limits = config.timezone, config.limits
         site.sections = list(config.sections)
-        await self.apply_users(config, starting=True, trial=self.running)
+        await self.apply_users(config, starting=True, trial=trial)
 
     async def _adopt(self, config: Config) -> None:
         """Change the listeners and the console to those of `config`: all of them, or none."""
-        await self._settle(config)
+        await self._settle(config, trial=self.running)
         spare = list(self.listeners)
         kept = [_take_match(spare, wanted) for wanted in config.listeners]
         front_ends = await self._front_ends(config, kept)

@@ -66,7 +66,8 @@ class Turnstile:
 
     def admit(self, visit: Visit) -> bool:
         totals = self._totals[visit.protocol]
-        if not visit.arrival.permanent and len(self._visits) >= self.limit:
+        full = not visit.arrival.permanent and len(self._visits) >= self.limit
+        if full and not self._site.make_room():
             totals.refused += 1
             if time.monotonic() >= self._next_warning:
                 self._next_warning = time.monotonic() + _WARN_EVERY

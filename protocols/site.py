@@ -33,7 +33,7 @@ class Limits(Options):
     """The largest token or list on a control connection."""
     nesting: Count = 16
     logon_timeout: Duration = 300
-    """How long a client that has not logged on may stay silent."""
+    """How long a client that has not logged on may be silent before it gives way at the limit."""
     request_timeout: Duration = 60
     """How long a half-sent request may stall."""
     transfer_timeout: Duration = 300
@@ -85,6 +85,9 @@ class Site:
         """The operator's commands, by upper-case word. Services add their own."""
         self.services: dict[type[Service], Service] = {}
         self.numbers = itertools.count(1)
+        self._idle: dict[Client, float] = {}
+        """Those who are not logged on and are between requests, and since when, oldest first."""
+        store.when_logons_end.append(self._cut_off_ended)
 
     def section(self, model: type[OptionsT]) -> OptionsT:
         """The top-level YAML section of this model, or its defaults. See `FrontEnd.section`."""
@@ -111,6 +114,21 @@ class Site:
         while self.services:
             await self.services.popitem()[1].stop()
 
+    def make_room(self) -> bool:
+        """Drop the client that has idled longest without logging on, if that is long enough."""
+        client = next(iter(self._idle), None)
+        if not client or time.monotonic() - self._idle[client] < self.limits.logon_timeout:
+            return False
+        del self._idle[client]
+        client.stream.reset()
+        return True
+
+    def _cut_off_ended(self) -> None:
+        """A line that cannot hang up, or that others are logged on over, is only refused."""
+        for client in list(self.clients.values()):
+            if client.sessions and not client.permanent and all(s.ended for s in client.sessions):
+                client.stream.reset()
+
 
 @dataclass(eq=False)
 class Client:
@@ -125,23 +143,30 @@ class Client:
     """The far end without its port. Password guesses are slowed for each source."""
     number: int
     permanent: bool = False
-    """True for a line that cannot hang up, such as a serial one: it may idle for ever."""
+    """True for a line that cannot hang up, such as a serial one: it is never cut off."""
     since: float = field(default_factory=time.time)
     sessions: list[Session] = field(default_factory=list)
-    """Who is logged on here. The front end keeps this up; any left are closed with the client."""
+    """Who is logged on here. The front end keeps this up; any left are closed with the client.
+
+    The client is cut off when all their accounts have been disabled.
+    """
     requests: int = 0
 
     async def next_request(self) -> bool:
         """Wait for a request to begin, and allow the rest of it `request_timeout`.
 
-        False means that the client has finished. Only one that is logged on may idle for long.
+        False means that the client has finished. It may idle for ever, but see `Site.make_room`.
         """
         limits = self.site.limits
         if self.requests and not self.requests % _REQUESTS_PER_TURN:
             await asyncio.sleep(0)  # Requests sent ahead must not keep other clients waiting.
         self.stream.patience = limits.request_timeout
-        may_idle = self.permanent or self.sessions
-        begun = await self.stream.wait_readable(None if may_idle else limits.logon_timeout)
+        if not (self.permanent or self.sessions):
+            self.site._idle[self] = time.monotonic()
+        try:
+            begun = await self.stream.wait_readable(None)
+        finally:
+            self.site._idle.pop(self, None)
         self.requests += begun
         return begun
 

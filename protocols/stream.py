@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import struct
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -179,6 +180,13 @@ class Stream(asyncio.Protocol):
         """Close at once, dropping what is queued."""
         if not self._closed.is_set():
             self.transport.abort()
+
+    def reset(self) -> None:
+        """Abort, so that the peer cannot take it for an orderly close, which may mean success."""
+        if not self._closed.is_set() and (sock := self.transport.get_extra_info("socket")):
+            with suppress(OSError, ValueError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.abort()
 
     async def wait_closed(self) -> None:
         await self._closed.wait()

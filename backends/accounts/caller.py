@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from backends.access import NOBODY, SYSTEM, Authority, Privilege, Right
 from backends.accounts.passwords import NULL, Passwords
 from backends.accounts.users import Account, Register
-from backends.errors import AccessDenied, BadPassword, DirectoryAccessDenied
+from backends.errors import AccessDenied, BadPassword, DirectoryAccessDenied, LogonEnded
 from backends.model import Header
 from backends.volume.volume import Wait
 
@@ -36,14 +36,28 @@ class Caller:
     """Files' own passwords, for reading and for writing, in a world that has them."""
     verdicts: dict[tuple[str, str], bool] = field(default_factory=dict, repr=False)
 
+    def __post_init__(self) -> None:
+        self._term = self.register.terms.get(self.user)
+
+    @property
+    def ended(self) -> bool:
+        """Whether the account has been disabled or removed at any time since the caller came."""
+        register, user = self.register, self.user
+        return user > 0 and (
+            user not in register.standing or register.terms.get(user) != self._term
+        )
+
     @property
     def account(self) -> Account | None:
-        account = self.register.user(self.user)
-        return account if account and account.enabled else None
+        return None if self.ended else self.register.user(self.user)
 
     @property
     def privileges(self) -> int:
-        return self._standing()[1]
+        return 0 if self.ended else self._standing()[1]
+
+    def require_logon(self) -> None:
+        if self.ended:
+            raise LogonEnded("The logon has ended, since its account was disabled or removed.")
 
     def require(self, header: Header, any_of: int, path: str, in_directory: bool = False) -> None:
         """Raise `AccessDenied` unless the caller has one of these rights."""
@@ -116,7 +130,12 @@ class Caller:
         return self.user if by_right else NOBODY, self.register.name_of(self.user)
 
     def _standing(self) -> tuple[tuple[int, ...], int]:
-        """The tokens that the caller holds, and the privileges in force."""
+        """The tokens that the caller holds, and the privileges in force.
+
+        Every check of a right comes here. An ended logon is refused, and not treated as the
+        public, to whom its own home would look empty.
+        """
+        self.require_logon()
         tokens, privileges = self.register.standing.get(self.user, ((), 0))
         return tokens, privileges & self.enabled
 

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from itertools import groupby
 from typing import TypedDict, Unpack
@@ -86,6 +86,9 @@ class Register:
         self.by_name: dict[tuple[bool, str], Account | Group] = {}
         self.standing: dict[int, tuple[tuple[int, ...], int]] = {}
         """The tokens and privileges of each enabled user, and of the administrator."""
+        self.terms: dict[int, int] = {}
+        """How often each user has been disabled, enabled or removed. A logon lasts for one term."""
+        self.at_end_of_term: list[Callable[[], None]] = []
         self.set(SYSTEM, Group(SYSTEM, "$System"))
         self.standing[SYSTEM] = (SYSTEM,), int(Privilege.ALL)
 
@@ -97,6 +100,15 @@ class Register:
             self.standing[token] = (token, *value.groups), int(value.privileges)
         if value:
             self.by_id[token] = self.by_name[token > 0, fold(value.name)] = value
+
+    def change(self, token: int, value: Account | Group | None) -> None:
+        """Set it, and end its logons if that takes away its standing."""
+        stood = token in self.standing
+        self.set(token, value)
+        if stood != (token in self.standing):
+            self.terms[token] = self.terms.get(token, 0) + 1
+            for tell in self.at_end_of_term if stood else ():
+                tell()
 
     def user(self, token: int) -> Account | None:
         found = self.by_id.get(token)
@@ -120,6 +132,7 @@ class Accounts:
     """Reading and changing accounts. Whoever holds this may: it checks no privilege.
 
     Names are compared as file names are. Changes apply at once, to open sessions too.
+    Disabling or removing an account ends its sessions for good, and aborts what they have open.
     """
 
     def __init__(self, catalog: Catalog, register: Register, passwords: Passwords) -> None:
@@ -343,8 +356,8 @@ class Accounts:
         old = self._register.by_id.get(token)
 
         def apply() -> None:
-            self._register.set(token, value)
-            self._catalog.volume.on_rollback(lambda: self._register.set(token, old))
+            self._register.change(token, value)
+            self._catalog.volume.on_rollback(lambda: self._register.change(token, old))
 
         self._catalog.effects.then.append(apply)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from backends.access import Right
+from backends.accounts.caller import Caller
 from backends.catalog.catalog import Catalog
 from backends.catalog.sharing import Hold
 from backends.errors import BadValue, TooManyOpenFiles
@@ -15,6 +16,7 @@ from backends.model import Entry
 class Openings:
     """What one session has open, among all that the store has."""
 
+    caller: Caller
     catalog: Catalog
     contents: Contents
     every: set["Opening"]
@@ -38,6 +40,7 @@ class Opening:
         self._contents = among.contents
         self._hold = hold
         self._among = among
+        self._orphaned = False
         among.own.add(self)
         among.every.add(self)
 
@@ -53,18 +56,25 @@ class Opening:
         """Leave things as if the file had not been opened. It never fails, and may be repeated."""
         self._let_go()
 
+    def abort_if_orphaned(self) -> None:
+        """Abort at once if the logon has ended. Its holder learns why at the next call."""
+        if self._among.caller.ended:
+            self._orphaned = True
+            self._let_go()
+
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
-            if kind is None and not self.closed:
+            if kind is None and (self._orphaned or not self.closed):
                 await self.close()
         finally:
             await self.abort()
 
     def _require_open(self, *numbers: int) -> None:
         if self.closed:
+            self._among.caller.require_logon()
             raise BadValue(f"{self.entry.path} has been closed.", self.entry.path)
         if numbers and min(numbers) < 0:
             raise BadValue("An offset or length cannot be negative.", self.entry.path)

@@ -36,7 +36,8 @@ async def apply_users(store: Store, config: Config, *, starting: bool, trial: bo
 
     Unless a server is `starting`, this is done only if the YAML's users have changed, so that
     what `fsgate user` sets lasts until the next start, whether or not a server is running.
-    A `trial` gives no existing account a password, since `restore_users` could not take it back.
+    A `trial` gives no existing account a password, and disables none, since `restore_users` could
+    neither take back the one nor revive the logons of the other.
     """
     accounts, fingerprint = store.accounts, _fingerprint(config)
     unchanged = await store.setting(_APPLIED) == fingerprint
@@ -59,7 +60,7 @@ async def apply_users(store: Store, config: Config, *, starting: bool, trial: bo
     for outcome in filter(None, outcomes):
         raise outcome
     present = {fold(name) for name in config.users}
-    for account in accounts:
+    for account in () if trial else accounts:
         if GOVERNED in account.properties and fold(account.name) not in present:
             properties = {k: v for k, v in account.properties.items() if k != GOVERNED}
             properties |= {_DROPPED: ""} if account.enabled else {}

@@ -17,6 +17,7 @@ _STATUS: dict[type, HTTPStatus] = {
     errors.NotFound: HTTPStatus.NOT_FOUND,
     errors.BadName: HTTPStatus.BAD_REQUEST,
     errors.BadValue: HTTPStatus.BAD_REQUEST,
+    errors.LogonEnded: HTTPStatus.UNAUTHORIZED,
     errors.AccessDenied: HTTPStatus.FORBIDDEN,
     errors.InUse: HTTPStatus.LOCKED,
     errors.TooManyOpenFiles: HTTPStatus.TOO_MANY_REQUESTS,

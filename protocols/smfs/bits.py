@@ -1,9 +1,6 @@
 """Bit strings on their way to and from octets. Whole buffers are shifted, and only if need be."""
 
-import socket
-import struct
 from collections.abc import AsyncIterator
-from contextlib import suppress
 
 from bitarray import bitarray
 
@@ -67,11 +64,3 @@ class BitReader:
                 bits = bits[: self.owed]
             self.owed -= len(bits)
             yield bits
-
-
-def reset(stream: Stream) -> None:
-    """Break a connection off. In SMFS an orderly close would mean that the data is all there."""
-    if sock := stream.transport.get_extra_info("socket"):
-        with suppress(OSError, ValueError):
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    stream.abort()

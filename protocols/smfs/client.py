@@ -15,7 +15,7 @@ from bitarray import bitarray
 
 from protocols.errors import ProtocolViolation, ServerRefused
 from protocols.smfs import names
-from protocols.smfs.bits import BitReader, Joiner, bits_of, reset
+from protocols.smfs.bits import BitReader, Joiner, bits_of
 from protocols.smfs.codec import COUNT, Field, counted, encode_command
 from protocols.smfs.codes import MOST_BITS, SOCKET, UCSB, Code, Flags, Op
 from protocols.smfs.segments import Content, Segment, Source, bit_count
@@ -288,7 +288,7 @@ class SmfsClient:
 
     def _break_off(self) -> None:
         self._connected, self._series = False, None
-        reset(self._stream)
+        self._stream.reset()
 
     @contextmanager
     def _exchange(self) -> Iterator[None]:

@@ -12,7 +12,7 @@ from backends.errors import DeviceError, NotFound, StoreError
 from backends.options import Duration, Options
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Client
-from protocols.smfs.bits import BitReader, reset
+from protocols.smfs.bits import BitReader
 from protocols.smfs.codec import Command, Decoder
 from protocols.smfs.codes import Code, Op
 from protocols.smfs.files import Files, Refusal, code_of
@@ -41,6 +41,9 @@ class Smfs(FrontEnd[SmfsOptions]):
 
     async def start(self) -> None:
         user, account = self.options.user, self._account()
+        if not account.enabled:
+            log.warning("SMFS refuses every caller while its account is disabled", user=user)
+            return
         session, directory = self.site.store.session(account), self._directory(account)
         try:
             try:
@@ -62,6 +65,8 @@ class Smfs(FrontEnd[SmfsOptions]):
         try:
             files = self._files(client.source)
         except ListenerError as error:
+            if client.permanent:  # Or else the line would bring it straight back.
+                await client.stream.read_some()
             raise ConnectionRefusedError(str(error)) from error
         async with files.session:
             await _Conversation(client, files, packed=self.options.input == "packed").run()
@@ -105,8 +110,13 @@ class _Conversation:
 
     async def run(self) -> None:
         while not self._finished and await self._next_request():
-            if not self._client.sessions:
-                self._client.sessions.append(self._files.session)  # Section III: now it may idle.
+            session, client = self._files.session, self._client
+            if session.ended and not client.permanent:
+                self._stream.reset()
+                raise ConnectionRefusedError("the listener's account has been disabled")
+            if session.ended and client.sessions:
+                return  # The line starts afresh, and so works again once the account does.
+            client.sessions[:] = [session]  # From now on it does not give way to others.
             command = await self._read_command()
             self._stream.patience = self._site.limits.transfer_timeout
             if command.op != Op.NOP:
@@ -150,7 +160,7 @@ class _Conversation:
                 code = error.code if isinstance(error, Refusal) else code_of(error, command.op)
                 await self._respond(command, code)
             elif not command.fault:
-                reset(self._stream)  # Success has been reported, and the data cannot follow.
+                self._stream.reset()  # Success has been reported, and the data cannot follow.
                 raise ConnectionAbortedError("a file could not be read to its end") from error
             async for _ in self._input.data():
                 pass

@@ -9,6 +9,7 @@ from structlog.testing import capture_logs
 from backends.errors import StoreLocked
 from gateway import ConfigError, Gateway, GatewayError
 from gateway.status import OpenFile, Traffic
+from protocols.stream import Stream
 from protocols.transports.tcp import TcpAddress
 from tests.conftest import eventually
 from tests.gateway.running import get, in_memory, logged_on, put
@@ -50,6 +51,35 @@ async def test_the_connection_limit_covers_every_listener():
         async with logged_on(gateway, "nfile") as second:
             assert await get(second, "A") == b"served"
         assert (await gateway.status()).traffic["nfile"].refused == 1
+
+
+async def test_at_the_limit_the_longest_idle_of_those_not_logged_on_gives_way():
+    limits = {"connections": 3, "logon_timeout": "10ms"}
+    async with (
+        Gateway(in_memory(listeners=[FILESTORE, NFILE], limits=limits)) as gateway,
+        logged_on(gateway, "nfile") as named,
+    ):
+        oldest = await Stream.connect(*gateway.address("nfile"))
+        await eventually(lambda: len(gateway.site.clients) == 2)
+        younger = await Stream.connect(*gateway.address("filestore-1983"))
+        await asyncio.sleep(0.05)
+        assert len(gateway.site.clients) == 3
+        async with logged_on(gateway, "filestore-1983") as newcomer:
+            await put(newcomer, "A", b"served")
+        with pytest.raises(ConnectionResetError):
+            await oldest.read_some()
+        younger.write(b"G0\n")
+        assert await younger.read_some() and await get(named, "A") == b"served"
+        younger.abort()
+
+
+async def test_a_failed_reload_ends_no_logon_of_a_user_that_it_left_out(taken_port):
+    async with Gateway(in_memory(listeners=[NFILE])) as gateway, logged_on(gateway, "nfile") as al:
+        with pytest.raises(GatewayError):
+            await gateway.reload(in_memory(listeners=[NFILE], users={}, web={"tcp": taken_port}))
+        await put(al, "A", b"still here")
+        await gateway.reload(in_memory(listeners=[NFILE], users={}))
+        await eventually(lambda: not gateway.site.clients)
 
 
 async def test_cleartext_beyond_loopback_is_warned_of(monkeypatch):

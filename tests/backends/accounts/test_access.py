@@ -8,6 +8,7 @@ from backends.errors import (
     BadPassword,
     BadValue,
     DirectoryAccessDenied,
+    LogonEnded,
     NotFound,
 )
 
@@ -216,7 +217,7 @@ async def test_a_path_once_walked_is_checked_and_found_afresh(store, alice, bob)
     await alice.set_attributes("/alice/a", permit(groups=(Grant(bob.account.id, Right.READ),)))
     assert await bob.read_file("/alice/a/b/f") == b"x"
     await store.accounts.update("bob", enabled=False)
-    with pytest.raises(DirectoryAccessDenied):
+    with pytest.raises(LogonEnded):
         await bob.stat("/alice/a/b/f")
     await alice.rename("/alice/a", "/alice/c")
     with pytest.raises(NotFound):

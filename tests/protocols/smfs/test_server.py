@@ -6,7 +6,6 @@ from structlog.testing import capture_logs
 from backends import Access, Attributes, Right
 from protocols.frontend import ListenerError
 from protocols.site import Limits
-from protocols.smfs.bits import reset
 from protocols.smfs.server import Smfs, SmfsOptions
 from tests.conftest import eventually
 from tests.protocols.smfs.conftest import Caller, octets, serving
@@ -59,7 +58,7 @@ async def test_any_other_ending_leaves_the_file_as_it_was(site, store, ucsb, op,
         smfs = await Caller.connect(port)
         await writing(smfs, store, f"{op} 2000 ffffffff abcd")
         if ending == "reset":
-            reset(smfs.stream)
+            smfs.stream.reset()
         await eventually(lambda: ending == "shutdown" or not site.clients)
     smfs.stream.abort()
     assert await content(ucsb) == (20, "123450")
@@ -135,14 +134,13 @@ async def test_a_series_does_not_bring_back_a_deleted_file(call, ucsb):
 async def test_silence(call, site):
     patient = await call()
     await patient.expect_in_step()
-    site.limits = Limits(logon_timeout=0.05, request_timeout=0.05)
+    site.limits = Limits(logon_timeout=0.01, request_timeout=0.05)
     silent = await call()
-    await silent.expect_close()
-    site.limits = Limits(request_timeout=0.05)
     halting = await call()
     halting.send("02 00")
     await halting.expect_close()
     await patient.expect_in_step()
+    await silent.expect_in_step()  # Section III
 
 
 async def test_a_client_that_never_reads_costs_little_and_is_dropped(call, site, store, ucsb):

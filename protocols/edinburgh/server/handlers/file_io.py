@@ -108,7 +108,9 @@ async def _obey(store: Store, path: str) -> tuple[Session, Reader]:
     entry, session = await store.administrator().stat(path), store.session(None)
     if fold(entry.path) == fold(posixpath.normpath("/" + path.lstrip("/"))):
         owner = store.accounts.by_id(entry.header.owner)
-        session = store.session(owner) if owner else store.administrator()
+        session = (
+            store.session(owner if owner.enabled else None) if owner else store.administrator()
+        )
     reader = await session.open(Ref(entry.path, follow=False), obey=True)
     if fold(reader.entry.path) != fold(entry.path):  # A link has been put on the way meanwhile.
         await reader.abort()

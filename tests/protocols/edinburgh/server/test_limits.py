@@ -235,11 +235,14 @@ async def test_a_1977_block_that_never_came_down_a_serial_line_fails_the_close(s
     client.stream.abort()
 
 
-async def test_only_a_client_that_is_logged_on_may_idle(site, logon, dial):
+async def test_only_a_client_that_is_not_logged_on_gives_way(site, logon, dial):
     known = await logon(1983)
     site.limits = Limits(logon_timeout=0.05)
     await known.script("J1")
-    assert await (await dial(1983)).rest() == b""
+    await dial(1983)
+    await eventually(site.make_room)
+    await eventually(lambda: len(site.clients) == 1)
+    assert not site.make_room()
     await known.script("M1")
 
 

@@ -161,7 +161,9 @@ async def test_who_may_idle(connect, site):
     await idler.ok(SERVING)
     await halfway.ok(SERVING)
     halfway.send(record(b"\xca\xd0\x06DELETE"))
-    assert await (await connect(None)).is_closed()
+    nameless = await connect(None)
+    await eventually(site.make_room)
+    assert await nameless.is_closed()
     assert await halfway.is_closed()
     assert await idler.ask(SERVING) == '"/bob/"'
 
