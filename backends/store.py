@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
@@ -17,6 +18,7 @@ from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Ledger
 from backends.catalog.records import extent_of
+from backends.devices.mirror import open_existing
 from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged
 from backends.files.contents import Contents
@@ -107,11 +109,14 @@ class Store:
         self.accounts = Accounts(self._catalog, self._register, self._passwords)
 
     @classmethod
-    async def open(cls, options: StoreOptions) -> Self:
-        devices = await asyncio.to_thread(options.backend.open)
+    async def open(cls, options: StoreOptions, read_only: bool = False) -> Self:
+        """With `read_only`, the store must exist, and no byte is written to any of its devices."""
+        backend = options.backend
+        opener = partial(open_existing, backend) if read_only else backend.open
+        devices = await asyncio.to_thread(opener)
         interval = None if options.sync == "always" else options.sync
         # A decoded page takes about three times its size on the disk.
-        volume = await Volume.open(devices, extent_of, options.cache // 4, interval)
+        volume = await Volume.open(devices, extent_of, options.cache // 4, interval, read_only)
         store = cls(options, volume)
         try:
             await store._load()
@@ -280,4 +285,6 @@ class Store:
             self._volume.disks.notices.append(f"The store is read-only: {self.read_only}")
         if self._volume.root.tree == NOWHERE:
             root = open_directory(keys.ROOT, "", time.time_ns())
-            await catalog.change(lambda: catalog.save_header(None, root))
+            make = partial(catalog.save_header, None, root)
+            # A store that has never been changed has its root directory in memory alone.
+            await (catalog.read(make) if self._volume.disks.read_only else catalog.change(make))

@@ -24,19 +24,25 @@ _LOOK_AGAIN = 0.05
 
 @asynccontextmanager
 async def administer(
-    config: Config, *, live: bool = False, apply_users: bool = True, create: bool = True
+    config: Config,
+    *,
+    live: bool = False,
+    apply_users: bool = True,
+    create: bool = True,
+    read_only: bool = False,
 ) -> AsyncIterator[Administration]:
     """Reach the store through its gateway's control socket, or else open it here.
 
     If another command has it open, or a gateway is starting or stopping, this waits a while.
     With `live`, only a running gateway will do. Without `apply_users`, no account changes.
-    Without `create`, a store that is not there yet is refused.
+    Without `create`, a store that is not there yet is refused. With `read_only`, one that is
+    there is opened to be read, and so keeps its accounts as they are.
     """
     deadline = time.monotonic() + _PATIENCE
     async with AsyncExitStack() as stack:
         while True:
             try:
-                administration = await _reach(stack, config, live, apply_users, create)
+                administration = await _reach(stack, config, live, apply_users, create, read_only)
                 break
             except StoreLocked:
                 if time.monotonic() > deadline:
@@ -46,14 +52,20 @@ async def administer(
 
 
 async def _reach(
-    stack: AsyncExitStack, config: Config, live: bool, apply_users: bool, create: bool
+    stack: AsyncExitStack,
+    config: Config,
+    live: bool,
+    apply_users: bool,
+    create: bool,
+    read_only: bool,
 ) -> Administration:
     if config.control and (connection := await Connection.open(config.control)):
         stack.push_async_callback(connection.close)
         return cast(Administration, await RemoteAdministration.over(connection))
     if live:
         raise GatewayError("No gateway is running; start one with `fsgate serve`.")
-    if not create and (where := config.store.backend.vacancy()):
+    where = config.store.backend.vacancy()
+    if where and not create:
         raise GatewayError(
             f"There is no store {where}; check `store.backend` in the configuration."
         )
@@ -62,9 +74,10 @@ async def _reach(
     if apply_users and isinstance(config.store.backend, MemoryBackend):
         log.warning("No gateway is running, so this memory store is empty and will keep nothing.")
     gateway = Gateway(config)
-    await gateway.open()
+    read_only = read_only and not where
+    await gateway.open(read_only)
     stack.push_async_callback(gateway.stop)
-    if apply_users:
+    if apply_users and not read_only:
         await gateway.apply_users(config, starting=False)
     administration = gateway.administration()
     stack.callback(administration.stop_tracing)

@@ -10,6 +10,7 @@ import structlog
 
 from backends import Entry, Store
 from backends.errors import NoRoom, ReadOnly, StoreError
+from backends.volume.volume import OPENED_TO_READ
 from gateway.accounts.from_yaml import apply_users, restore_users
 from gateway.config import Config, ListenerConfig, Source, load
 from gateway.control.administration import Administration
@@ -77,10 +78,11 @@ class Gateway:
             await self.stop()
             raise
 
-    async def open(self) -> None:
+    async def open(self, read_only: bool = False) -> None:
         """Open the store, and no more. `start` does this itself."""
         config = self.config
-        store = await self._resources.enter_async_context(await Store.open(config.store))
+        store = await Store.open(config.store, read_only)
+        await self._resources.enter_async_context(store)
         self.site = Site(
             store, timezone=config.timezone, limits=config.limits, sections=config.sections
         )
@@ -153,7 +155,7 @@ class Gateway:
             space=store.space(),
             partitions={name: store.space(name) for name in store.options.partitions},
             devices=tuple(store.devices),
-            read_only=store.read_only,
+            read_only=None if store.read_only == OPENED_TO_READ else store.read_only,
             notices=tuple(store.notices),
             commits=store.commits,
             open_files=store.open_files,

@@ -20,9 +20,16 @@ class Backend(Options):
         `backends.volume.root.format_devices`. One that exists is returned untouched.
         """
 
+    def open_to_read(self) -> Sequence[Device]:
+        """Like `open`, for a caller that will neither write nor flush, and has asked `vacancy`.
+
+        It is optional. It lets a store be read where it cannot be written, and by several at once.
+        """
+        return self.open()
+
     def vacancy(self) -> str | None:
         """Where `open` would make a new store, such as "at PATH"; or None if it would not.
 
-        It is optional. `fsgate check` and `backup` ask, so as not to vouch for an empty one.
+        It is optional. Whoever only reads asks, so as neither to make one nor to vouch for it.
         """
         return None

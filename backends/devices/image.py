@@ -80,18 +80,24 @@ class ImageBackend(Backend):
     """Unless given: 4 GiB for a new file, the store's own for an old one, and all of a disk."""
 
     def open(self) -> Sequence[Device]:
-        try:
-            if not self.path.exists():
-                self._make()
-            return [open_image(self.path, self.size)]
-        except OSError as error:
-            raise DeviceError(f"{self.path} could not be opened: {error.strerror}.") from error
+        return self._open(writable=True)
+
+    def open_to_read(self) -> Sequence[Device]:
+        return self._open(writable=False)
 
     def vacancy(self) -> str | None:
         try:
             return None if self.path.exists() else f"at {self.path}"
         except OSError:
             return None  # Opening it will say what is wrong.
+
+    def _open(self, writable: bool) -> Sequence[Device]:
+        try:
+            if writable and not self.path.exists():
+                self._make()
+            return [open_image(self.path, self.size, writable)]
+        except OSError as error:
+            raise DeviceError(f"{self.path} could not be opened: {error.strerror}.") from error
 
     def _make(self) -> None:
         # An unplugged disk must not turn into a file in /dev, nor a dangling link into a store.

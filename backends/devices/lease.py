@@ -29,7 +29,7 @@ _LEASE = Padded(
 class LeasedDevice(Device):
     """A device that holds no store is left untouched until it is first written."""
 
-    def __init__(self, device: Device, term: float) -> None:
+    def __init__(self, device: Device, term: float, writable: bool = True) -> None:
         self._device = device
         self._term = term
         self._holder = os.urandom(16)
@@ -45,7 +45,7 @@ class LeasedDevice(Device):
         try:
             if device.size > _AT:
                 self._wait_for_vacancy()
-                if MAGIC in device.read(0, _AT):
+                if writable and MAGIC in device.read(0, _AT):
                     self._hold()
         except BaseException:
             device.close()

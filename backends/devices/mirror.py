@@ -1,6 +1,6 @@
 """Several devices that each hold the whole store. `backends.volume.disks` keeps them in step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Annotated
 
@@ -43,16 +43,29 @@ def _distinct(members: list[Backend]) -> list[Backend]:
     return members
 
 
+def open_existing(backend: Backend) -> Sequence[Device]:
+    """Open a backend to read it, and make no store where there is none."""
+    if where := backend.vacancy():
+        raise DeviceError(f"There is no store {where}; check `store.backend` in the configuration.")
+    return backend.open_to_read()
+
+
 class MirrorBackend(Backend):
     devices: Annotated[list[AnyBackend], Field(min_length=2), AfterValidator(_distinct)]
 
     def open(self) -> Sequence[Device]:
+        return self._open(lambda member: member.open())
+
+    def open_to_read(self) -> Sequence[Device]:
+        return self._open(open_existing)
+
+    def _open(self, open_member: Callable[[Backend], Sequence[Device]]) -> Sequence[Device]:
         opened: list[Device] = []
         failures = []
         with ExitStack() as on_failure:
             for number, member in enumerate(self.devices, 1):
                 try:
-                    for device in member.open():
+                    for device in open_member(member):
                         on_failure.callback(device.close)
                         opened.append(device)
                 except (StoreLocked, NotAStore):

@@ -55,10 +55,17 @@ class NbdBackend(Backend):
     """How long a silent holder keeps the export, and so how long a start after a crash waits."""
 
     def open(self) -> Sequence[Device]:
+        return self._open(writable=True)
+
+    def open_to_read(self) -> Sequence[Device]:
+        return self._open(writable=False)
+
+    def _open(self, writable: bool) -> Sequence[Device]:
         address, export = _target(self.uri)
         try:
             link = _connect(address, min(self.timeout, _HANDSHAKE_TIMEOUT))
-            return [LeasedDevice(NbdConnection(link, export, self.uri, self.timeout), self.lease)]
+            connection = NbdConnection(link, export, self.uri, self.timeout, writable)
+            return [LeasedDevice(connection, self.lease, writable)]
         except (OSError, UnicodeError) as error:
             cause = getattr(error, "strerror", None) or error
             raise DeviceError(f"{self.uri} could not be opened: {cause}.") from error

@@ -91,7 +91,9 @@ class _Export:
 class NbdConnection(Device):
     """An export. Requests from several threads overlap, so a slow flush holds up no read."""
 
-    def __init__(self, link: socket.socket, export: str, name: str, timeout: float) -> None:
+    def __init__(
+        self, link: socket.socket, export: str, name: str, timeout: float, writable: bool = True
+    ) -> None:
         """Take over a connected socket, whose own time-out governs the handshake."""
         self._link, self._name, self._timeout = link, name, timeout
         self._cookies = itertools.count()
@@ -100,7 +102,7 @@ class NbdConnection(Device):
         self._ended: str | None = None
         try:
             self._export = _negotiate(link, export.encode())
-            self._require_usable()
+            self._require_usable(writable)
         except BaseException:
             link.close()
             raise
@@ -137,11 +139,11 @@ class NbdConnection(Device):
         self._receiver.join()
         self._link.close()
 
-    def _require_usable(self) -> None:
+    def _require_usable(self, writable: bool) -> None:
         export = self._export
-        if export.flags & _Can.READ_ONLY:
+        if writable and export.flags & _Can.READ_ONLY:
             fault = "the export is read-only"
-        elif not export.flags & (_Can.SEND_FLUSH | _Can.SEND_FUA):
+        elif writable and not export.flags & (_Can.SEND_FLUSH | _Can.SEND_FUA):
             fault = "the server cannot flush, so no write would be known to be safe; enable that"
         elif not export.minimum <= BLOCK <= export.payload:
             fault = f"the server does not take requests of {BLOCK} bytes; lower its block size"

@@ -73,7 +73,7 @@ def _init(backend: Backend, force: bool) -> list[str]:
 
 def _restore(image: Path, backend: Backend, force: bool) -> None:
     try:
-        source = Disks([open_image(image, writable=False)])
+        source = Disks([open_image(image, writable=False)], read_only=True)
     except FileNotFoundError:
         raise NotFound(f"There is no backup at {image}.") from None
     except OSError as error:

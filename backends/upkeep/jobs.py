@@ -24,6 +24,8 @@ async def check(
         examination = Examination(volume.disks, seen, mend, proceed)
         return examination.report(), bool(examination.findings)
 
+    if mend and volume.disks.read_only:
+        volume.require_writable()
     async with volume.upkeep:
         first, needs_new_tree = await _on_a_snapshot(volume, examine)
         repairs = [*volume.disks.mended, *first.repairs]

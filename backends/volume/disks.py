@@ -42,7 +42,8 @@ class Disks:
     A device that fails where another succeeds is lost, and is not used again until the next start.
     """
 
-    def __init__(self, devices: Sequence[Device]) -> None:
+    def __init__(self, devices: Sequence[Device], read_only: bool = False) -> None:
+        self.read_only = read_only
         self.devices = list(devices)
         """Those in use. The list is replaced, never changed, so threads may walk it."""
         self.blocks = 0
@@ -76,7 +77,7 @@ class Disks:
         with suppress(OSError):
             if sound(data := self.devices[0].read(block * BLOCK, count * BLOCK)):
                 return data
-        data, flaws = self.scrub(block, count, sound, mend=True)
+        data, flaws = self.scrub(block, count, sound, mend=not self.read_only)
         for flaw in flaws:
             log.warning("a mirror had a bad copy", **flaw._asdict())
         return data
@@ -113,7 +114,8 @@ class Disks:
             return self._on_each("written", lambda device: device.write(block * BLOCK, data))
 
     def flush(self) -> None:
-        self._on_each("flushed", lambda device: device.flush())
+        if not self.read_only:
+            self._on_each("flushed", lambda device: device.flush())
 
     def load_root(self) -> Root:
         """The newest sound root. Call `catch_up` before saving another."""
@@ -134,6 +136,10 @@ class Disks:
 
     def catch_up(self, root: Root, scrub_everything: Callable[[], None]) -> None:
         """Fill the devices that are stale or blank. They have no root until they have the rest."""
+        if self.read_only:
+            for device in self._behind:
+                self._lose(device, f"{device} is behind, and a start will bring it up to date.")
+            self._behind = []
         try:
             for device in self._behind:
                 with self._or_lose(device, "written"):
@@ -209,12 +215,15 @@ class Disks:
                 f"{device} is smaller than the store, which has {root.blocks * BLOCK} bytes; "
                 "raise `size`."
             )
-        if own and holding.unsound():
+        if own and holding.unsound() and self.read_only:
+            self.notices.append(_root_notice(holding, root))
+        elif own and holding.unsound():
             self.note_mended(_root_notice(holding, root))
             self._mend_roots(holding)
         if own and _one_behind(own, root):
             with self._or_lose(device, "written"):
-                device.write(root.block * BLOCK, root.encode() * 2)
+                if not self.read_only:
+                    device.write(root.block * BLOCK, root.encode() * 2)
         elif own != root:
             self._behind.append(device)
         return None

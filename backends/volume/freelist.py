@@ -2,12 +2,14 @@
 
 import struct
 from collections.abc import Callable
+from itertools import starmap
 
 from backends.errors import Damaged
+from backends.volume.blockset import BlockSet
 from backends.volume.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, block_of, pointer_to
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.space import Run, gaps
+from backends.volume.space import Run
 from backends.volume.walk import ExtentFinder, sound_pages
 
 _LIST_HEAD = struct.Struct(">16sI")
@@ -17,11 +19,12 @@ RUNS_PER_BLOCK = (BLOCK - _LIST_HEAD.size) // _LIST_RUN.size
 
 def work_out_free_space(disks: Disks, root: Root, extent_of: ExtentFinder) -> list[Run]:
     """Whatever the root does not need, as *The New Filestores* does it (section 2.1.4)."""
-    used = []
+    used = BlockSet()
     for page in sound_pages(disks, root.tree):
-        used.append(page.run)
-        used += [extent.run for record in page.records if (extent := extent_of(*record))]
-    return gaps(used, FIRST_BLOCK, root.blocks)
+        used.add(page.run)
+        for extent in filter(None, starmap(extent_of, page.records)):
+            used.add(extent.run)
+    return list(used.gaps(FIRST_BLOCK, root.blocks))
 
 
 def encode_free_list(runs: list[Run], blocks: list[int]) -> tuple[bytes, list[tuple[int, bytes]]]:

@@ -32,6 +32,8 @@ T = TypeVar("T")
 
 log = structlog.get_logger()
 
+OPENED_TO_READ = "it was opened to be read."
+
 _LARGEST_BATCH = 4096
 """Blocks that may wait in memory for a commit."""
 
@@ -69,8 +71,10 @@ class Volume:
         self.tree = Tree(root.tree, max(cache // BLOCK, 16), self._fetch_now)
         self.blocks = Blocks(disks.blocks, [])
         self.next_id = root.next_id
-        self.read_only: str | None = None
+        self.read_only = OPENED_TO_READ if disks.read_only else None
         """Why changes are refused, if they are."""
+        self._paused: str | None = None
+        """That reason, if the return of a lost device would be the end of it."""
         self.commits = 0
         self.rollbacks = 0
         self.closing = False
@@ -96,9 +100,10 @@ class Volume:
         extent_of: ExtentFinder,
         cache: int,
         interval: float | None,
+        read_only: bool = False,
     ) -> "Volume":
         """Take over the devices. They are closed with the volume, or at once if it cannot open."""
-        disks = Disks(devices)
+        disks = Disks(devices, read_only)
         try:
             root = await asyncio.to_thread(disks.load_root)
             volume = cls(disks, root, extent_of, cache, interval)
@@ -236,6 +241,23 @@ class Volume:
         if self.read_only:
             raise ReadOnly(f"The store is read-only: {self.read_only}")
 
+    def pause(self, reason: str) -> None:
+        """Refuse changes until `resume`, since no device is left to take them."""
+        if self.read_only in (None, self._paused):
+            self.read_only = self._paused = reason
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether nothing has been written that a commit has yet to vouch for."""
+        return not (self.blocks.lent or self._open.wanted or self._sealed)
+
+    async def resume(self) -> None:
+        """Take changes again, once a root has displaced any that a failed commit left."""
+        if self.read_only and self.read_only == self._paused:
+            root = self.root._replace(epoch=self.root.epoch + 1)
+            await self._write([], root)
+            self.root, self.read_only, self._paused = root, None, None
+
     async def borrow(self, count: int, after: int = -1) -> list[Run]:
         """Blocks for file data. They are the caller's until `adopt` or `blocks.give_back`."""
         self.require_writable()
@@ -364,7 +386,7 @@ class Volume:
             found = await self.io(partial(recover, self.disks, self.root, self._extent_of))
             self.blocks.free, self._free_list = FreeSpace(found.free), found.free_list
             self._surveyed = True
-            if not found.free_list:
+            if not found.free_list and not self.read_only:
                 await self.commit()  # Displaces the older root, whose blocks now count as free.
         except (DeviceError, StoreFull) as error:
             self.read_only = f"it could not be recovered. {error}"
@@ -462,6 +484,7 @@ class Volume:
         self.blocks.unretire(self.root.epoch)
         if not isinstance(error, StoreFull) or self._interval is not None:
             self.read_only = f"a commit failed. {error} Mend the cause, and start it again."
+            self._paused = self.read_only if self._interval is None else None
         log.error("commit failed", cause=str(error), read_only=bool(self.read_only))
         kind = type(error) if isinstance(error, StoreError) else DeviceError
         for batch in batches:

@@ -43,11 +43,18 @@ class Context:
             return load(self.path)
 
     def administer(
-        self, *, live: bool = False, apply_users: bool = True, create: bool = True
+        self,
+        *,
+        live: bool = False,
+        apply_users: bool = True,
+        create: bool = True,
+        read_only: bool = False,
     ) -> AbstractAsyncContextManager["Administration"]:
         from gateway.administer import administer
 
-        return administer(self.config, live=live, apply_users=apply_users, create=create)
+        return administer(
+            self.config, live=live, apply_users=apply_users, create=create, read_only=read_only
+        )
 
 
 def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..., T]:

@@ -40,6 +40,7 @@ async def ls(
     places: Places, location: str, long: bool, every: bool, recursive: bool, as_json: bool
 ) -> None:
     """List a directory, by default the store's root."""
+    places.read_only = True
     place = await places.open(location)
     where, found = place.location, await place.location.find(place.path, follow=True)
     if (top := newest(found)) and top.kind is Kind.DIRECTORY:
@@ -69,6 +70,7 @@ async def ls(
 @with_places
 async def cat(places: Places, locations: tuple[str, ...], version: int, transient: bool) -> None:
     """Write files to standard output, unconverted."""
+    places.read_only = True
 
     async def work(place: Place) -> None:
         item = await _chosen(place, version, transient, follow=True)
@@ -90,6 +92,7 @@ async def cat(places: Places, locations: tuple[str, ...], version: int, transien
 @with_places
 async def stat(places: Places, location: str, version: int, transient: bool, as_json: bool) -> None:
     """Show a file's attributes and, in the store, its name in every world."""
+    places.read_only = True
     place = await places.open(location)
     item = await _chosen(place, version, transient)
     facts, names = _facts(place.location, item), {}

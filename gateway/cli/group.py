@@ -27,7 +27,7 @@ def group() -> None:
 @asynchronous
 async def list_(context: Context, as_json: bool) -> None:
     """List the groups."""
-    async with context.administer() as administration:
+    async with context.administer(read_only=True) as administration:
         accounts = administration.accounts
         rows = [
             (each.name, each.id, [user.name for user in accounts if each.id in user.groups])

@@ -23,7 +23,7 @@ from protocols.trace import printable
 @asynchronous
 async def status(context: Context, as_json: bool) -> None:
     """Show the listeners, the clients and the space."""
-    async with context.administer(apply_users=False) as administration:
+    async with context.administer(apply_users=False, read_only=True) as administration:
         found = await administration.status()
     if as_json:
         print_json(found)

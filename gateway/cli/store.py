@@ -45,7 +45,8 @@ async def check(context: Context, repair: bool, as_json: bool) -> None:
 
     Clients may carry on meanwhile. The exit status is 1 if anything is still wrong.
     """
-    async with context.administer(apply_users=False, create=False) as administration:
+    reach = context.administer(apply_users=False, create=False, read_only=not repair)
+    async with reach as administration:
         report = await administration.check(repair)
     if as_json:
         print_json(report)
@@ -72,6 +73,6 @@ async def backup(context: Context, file: Path) -> None:
 
     Clients may carry on meanwhile. `fsgate init --from FILE` restores it onto any backend.
     """
-    async with context.administer(apply_users=False, create=False) as administration:
+    async with context.administer(create=False, read_only=True) as administration:
         size = await administration.backup(file.absolute())
     click.echo(f"Wrote and verified {file}: {size_text(size)}.")

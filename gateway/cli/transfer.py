@@ -92,6 +92,7 @@ async def copy(
     only = None if files_from is None else selection_of(_lines_of(files_from))
     if only == {}:
         raise BadRequest(f"{files_from} names no files.")
+    places.read_only = dry_run or not destination.lower().startswith("store:")
     origins = [await places.open(source) for source in sources]
     source, target = origins[0], await places.open(destination, apart=True)
     if any(origin.location is not source.location for origin in origins):
@@ -125,6 +126,7 @@ async def export(places: Places, source: str, directory: str, report_file: str |
     """Write a tree to a BagIt bag in DIR, with every version and attribute."""
     from gateway.migrate.bag.exporting import export
 
+    places.read_only = True
     place = await places.open(source)
     with reporting(report_file, False) as report:
         await export(in_store(place, "An export"), place.path, _bag_directory(directory), report)
@@ -148,6 +150,7 @@ async def import_(
     """Put the contents of a BagIt bag, ours or anyone's, into a directory of the store."""
     from gateway.migrate.bag.importing import Import
 
+    places.read_only = dry_run
     directory, place = _bag_directory(directory), await places.open(destination)
     store, status = in_store(place, "An import"), await (await places.administration()).status()
     with reporting(report_file, dry_run) as report:

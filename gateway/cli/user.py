@@ -170,7 +170,7 @@ user.add_command(group)
 @asynchronous
 async def list_(context: Context, as_json: bool) -> None:
     """List the users."""
-    async with context.administer() as administration:
+    async with context.administer(read_only=True) as administration:
         users = [await _describe(administration, account) for account in administration.accounts]
     if as_json:
         print_json(users)
@@ -196,7 +196,7 @@ async def list_(context: Context, as_json: bool) -> None:
 @asynchronous
 async def show(context: Context, name: str, as_json: bool) -> None:
     """Show everything about a user."""
-    async with context.administer() as administration:
+    async with context.administer(read_only=True) as administration:
         found = await _describe(administration, administration.accounts.get(name))
     if as_json:
         print_json(found)

@@ -25,11 +25,13 @@ class Places(AsyncExitStack):
 
     def __init__(
         self,
-        administer: Callable[[], AbstractAsyncContextManager["Administration"]],
+        administer: Callable[..., AbstractAsyncContextManager["Administration"]],
         timezone: Callable[[], tzinfo],
         ask_password: Callable[[Server], str],
     ) -> None:
         super().__init__()
+        self.read_only = False
+        """Set before the store is first named, by a command that will not change it."""
         self._administer = administer
         self._timezone = timezone
         self._ask_password = ask_password
@@ -41,7 +43,8 @@ class Places(AsyncExitStack):
 
     async def administration(self) -> "Administration":
         if not self._administration:
-            self._administration = await self.enter_async_context(self._administer())
+            reach = self._administer(read_only=self.read_only)
+            self._administration = await self.enter_async_context(reach)
         return self._administration
 
     async def store(self) -> StoreLocation:

@@ -113,9 +113,12 @@ async def test_check_and_backup_make_no_store(fsgate, config_file, tmp_path, bac
 async def test_check_and_backup_need_one_member_of_a_mirror(fsgate, config_file, tmp_path, lost):
     config_file.write_text(f"store: {{backend: {MIRROR}}}\nusers: {{alice: {{}}}}")
     await write(config_file)
-    for command, said in [(["check"], "1 file,"), (["backup", tmp_path / "backup"], "verified")]:
-        (tmp_path / lost).unlink()
-        assert said in (await fsgate(*command)).stdout
+    (tmp_path / lost).unlink()
+    said = (await fsgate("check", status=1)).stdout
+    assert "1 file," in said and "The mirror is without a device" in said
+    assert "verified" in (await fsgate("backup", tmp_path / "backup")).stdout
+    assert not (tmp_path / lost).exists()
+    assert "now clean: 1 file," in (await fsgate("check", "--repair")).stdout
 
 
 @pytest.mark.parametrize(
