@@ -21,7 +21,7 @@ from backends.files.publication import Publication
 from backends.files.reader import Reader
 from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
-from backends.names import Spelling
+from backends.names import Spelling, fold
 from backends.namespace import appearance
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.listing import Listing
@@ -315,13 +315,16 @@ class Session:
         """Bring back the version named, or else the newest that is soft-deleted."""
         return await self._change(self._directories.undelete, as_ref(ref))
 
-    async def expunge(self, directory: str) -> int:
-        """Remove a directory's soft-deleted files for good. Return the 512-byte blocks freed."""
+    async def expunge(self, directory: str, name: str = "") -> int:
+        """Remove a directory's soft-deleted files for good, or only those of one name.
+
+        Return the 512-byte blocks freed.
+        """
         await self._catalog.read(lambda: self._paths.directory(directory, MODIFY))
         freed = 0
         async with self._catalog.volume.together():
-            async for entry in self.list(directory, deleted=True):
-                if entry.deleted:
+            async for entry in self.list(directory, prefix=name, deleted=True):
+                if entry.deleted and (not name or fold(entry.name) == fold(name)):
                     expunge = partial(self._directories.expunge, entry)
                     freed += await self._catalog.change(expunge, SHRINKS, wait=False)
         return freed

@@ -7,6 +7,7 @@ import time
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
+from backends.access import Authority
 from backends.accounts.caller import ALL, APPEND, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
 from backends.catalog.catalog import SHRINKS, tenant_of
@@ -216,11 +217,15 @@ class Publication:
             trim_versions(catalog, directory, entry)
         return entry
 
-    def leave_transient(self, draft: Draft, bits: int) -> Entry:
+    def leave_transient(self, draft: Draft, bits: int) -> Entry | None:
+        """An earlier transient gives way only to its owner, and never to an empty one."""
         catalog, folded = self.paths.catalog, keys.folded(self.entry.name)
         directory = self._directory()
         for slot in catalog.slots(directory.id, folded, 1):
             if slot.transient:
+                authority = self.paths.caller.authority(catalog.header(slot.file))
+                if not bits or authority < Authority.OWNER:
+                    return None
                 catalog.unlink(slot)
         header = self._record(draft, bits, directory, catalog.newest(directory.id, folded))
         return self._enter(keys.TRANSIENT, header)

@@ -134,14 +134,16 @@ class Writer(Opening):
         )
 
     async def abandon(self) -> Entry | None:
-        """Close unsuccessfully: a new file stays as the name's transient, replacing any before.
+        """Close unsuccessfully: a new file stays as the name's transient, which is returned.
 
-        Changes to an existing file are dropped. The writer ends up closed, whatever happens.
+        It replaces an earlier transient only if it holds something, and comes from that one's
+        owner. Changes to an existing file are dropped. The writer ends up closed, whatever happens.
         """
         try:
             if self.closed or self._plan.in_place or self._plan.nameless:
                 return None
-            return await self._publish(self._plan.leave_transient)
+            entry = await self._publish(self._plan.leave_transient)
+            return entry if entry.transient else None
         finally:
             await self.abort()
 

@@ -4,6 +4,7 @@ import pytest
 
 from backends import (
     OLDEST,
+    Access,
     Attributes,
     DataKind,
     Flag,
@@ -352,3 +353,26 @@ async def test_a_transient_entry_that_has_gone_never_stands_for_the_ordinary_fil
     with pytest.raises(errors.NotFound, match="no transient file"):
         await alice.remove(transient.ref)
     assert await alice.read_file("/alice/f") == b"whole"
+
+
+async def test_only_its_owners_later_attempt_that_holds_something_displaces_a_transient(alice, bob):
+    async def attempt(session, data):
+        writer = await session.create("/alice/f")
+        await writer.write(data)
+        return await writer.abandon()
+
+    await alice.write_file("/alice/f", b"", attributes=Attributes(access=Access(world=Right.FREE)))
+    await attempt(alice, b"first")
+    assert [await attempt(bob, b""), await attempt(bob, b"x"), await attempt(alice, b"")] == [
+        None
+    ] * 3
+    assert (await alice.stat(Ref("/alice/f", transient=True))).header.size == 5
+    assert (await attempt(alice, b"2nd")).header.size == 3
+
+
+async def test_expunging_one_name_leaves_the_rest(alice):
+    for name in ("f", "ff"):
+        await alice.write_file(f"/alice/{name}", b"x")
+        await alice.remove(f"/alice/{name}", Removal.SOFT)
+    assert await alice.expunge("/alice", "F") == 1
+    assert await names(alice, deleted=True) == ["ff"]
