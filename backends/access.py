@@ -7,6 +7,8 @@ NOBODY = 0
 """The token that no one holds. Users' tokens are positive, and groups' negative."""
 SYSTEM = -1
 """`$System`, which owns the root directory."""
+BOOT_AREA = "$BootArea"
+"""The group whose token the bootarea privilege gives, and the directory that it supervises."""
 
 
 class Right(IntFlag):

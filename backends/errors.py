@@ -57,9 +57,13 @@ class LinkLoop(StoreError):
 class Redirected(StoreError):
     """The path met an external redirector, which only the client can follow."""
 
-    def __init__(self, message: str, path: str | None = None, target: str = "") -> None:
+    def __init__(
+        self, message: str, path: str | None = None, target: str = "", rest: tuple[str, ...] = ()
+    ) -> None:
         super().__init__(message, path)
         self.target = target
+        self.rest = rest
+        """The names that the path goes on with, beyond the redirector."""
 
 
 class AccessDenied(StoreError):

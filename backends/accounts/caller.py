@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from backends.access import NOBODY, SYSTEM, Authority, Privilege, Right
+from backends.access import BOOT_AREA, NOBODY, SYSTEM, Authority, Privilege, Right
 from backends.accounts.passwords import NULL, Passwords
 from backends.accounts.users import Account, Register
 from backends.errors import AccessDenied, BadPassword, DirectoryAccessDenied, LogonEnded
 from backends.model import Header
+from backends.names import fold
 from backends.volume.volume import Wait
 
 # Plain integers, since arithmetic on flags is slow and every request does some.
@@ -15,6 +16,7 @@ ALL = int(Right.ALL)
 _READING = READ | OBEY
 _CHANGING = ALL & ~_READING
 _READALL, _BYPASS, _ADMIN = int(Privilege.READALL), int(Privilege.BYPASS), int(Privilege.ADMIN)
+_BOOTAREA = int(Privilege.BOOTAREA)
 
 _VERBS = {READ: "read", APPEND: "add to", EXCHANGE: "exchange", LINK: "remove", OBEY: "use"}
 
@@ -114,7 +116,7 @@ class Caller:
         owner = self.register.user(header.owner)
         if self.quoted is None or not owner or not owner.enabled:
             return Authority.PUBLIC
-        if self._quote_matches(owner.filestore_password):
+        if self._quote_matches(owner.filestore_password, owner.directory_password):
             return Authority.OWNER
         return Authority(self._quote_matches(owner.directory_password))
 
@@ -137,7 +139,11 @@ class Caller:
         """
         self.require_logon()
         tokens, privileges = self.register.standing.get(self.user, ((), 0))
-        return tokens, privileges & self.enabled
+        privileges &= self.enabled
+        if privileges & (_BOOTAREA | _BYPASS) == _BOOTAREA:
+            group = self.register.by_name.get((False, fold(BOOT_AREA)))
+            tokens = (*tokens, group.id) if group else tokens
+        return tokens, privileges
 
     def _guarded(self, header: Header) -> int:
         """What a file's own passwords keep from a caller who has no way to give them."""
@@ -146,19 +152,32 @@ class Caller:
         reading = _READING | EXCHANGE if header.read_password else 0
         return CONTROL | reading | (_CHANGING if header.write_password else 0)
 
-    def _quote_matches(self, stored: str) -> bool:
+    def _quote_matches(self, stored: str, excused_by: str = "") -> bool:
         if stored in ("", NULL) or not self.quoted:
             return stored == NULL
-        return self._matches(stored, self.quoted)
+        return self._matches(stored, self.quoted, excused_by)
 
-    def _matches(self, stored: str, password: str) -> bool:
+    def _is_proven(self, password: str) -> bool:
+        """Whether the quoted password is the caller's own, or has already opened something."""
+        if password != self.quoted:
+            return False
+        if (own := self.account) and self.passwords.has_matched(own.filestore_password, password):
+            return True
+        return any(right and tried == password for (_, tried), right in self.verdicts.items())
+
+    def _matches(self, stored: str, password: str, excused_by: str = "") -> bool:
         verdict = self.verdicts.get((stored, password))
         if verdict is not None:
             return verdict
 
         async def test() -> None:
-            verdict = await self.passwords.verify(stored, password, self.source)
-            self.verdicts[stored, password] = verdict
+            # A quoted password meets every owner on the way, so one that is good somewhere is no
+            # guess. But a user can choose their own, so each new one counts against that user.
+            proven = self._is_proven(password)
+            source = f"quoted by {self.user or self.source}" if proven else self.source
+            self.verdicts[stored, password] = await self.passwords.verify(
+                stored, password, source, excused_by=excused_by, counted_once=proven
+            )
 
         raise Wait(test)
 

@@ -40,24 +40,38 @@ class Passwords:
         self._guessers: OrderedDict[tuple[str, str], _Guesser] = OrderedDict()
         self._secret = secrets.token_bytes(32)
         self._known_good: OrderedDict[bytes, None] = OrderedDict()
+        self._known_bad: OrderedDict[bytes, None] = OrderedDict()
 
     async def hash(self, password: str) -> str:
         salt = secrets.token_bytes(16)
         digest = await self._scrypt(password, salt, self._cost)
         return f"scrypt${self._cost}${salt.hex()}${digest.hex()}"
 
-    async def verify(self, stored: str, password: str, source: str, subject: str = "") -> bool:
+    async def verify(
+        self,
+        stored: str,
+        password: str,
+        source: str,
+        subject: str = "",
+        *,
+        excused_by: str = "",
+        counted_once: bool = False,
+    ) -> bool:
         """Whether the password matches. No hash matches nothing, and takes as long to say so.
 
         One source's tries at one subject, by default the hash, go one at a time. After three
-        failures each waits for `delay`, which doubles five times.
+        failures each waits for `delay`, which doubles five times. It is no failure if the password
+        matches the hash `excused_by`, nor with `counted_once` if the source has tried it before.
         """
         if stored == NULL:
             return True
         guesser = self._guessers.setdefault(key := (source, subject or stored), _Guesser())
         self._guessers.move_to_end(key)
         _trim(self._guessers)
+        token = self._token(f"{source} {stored}", password)
         async with guesser.turn:
+            if counted_once and token in self._known_bad:
+                return False
             since = time.monotonic() - guesser.last_failure
             if since > _FORGIVEN_AFTER:
                 guesser.failures = 0
@@ -66,16 +80,28 @@ class Passwords:
             # Counted first, so that hanging up rather than waiting for the answer gains nothing.
             guesser.failures += 1
             guesser.last_failure = time.monotonic()
-            if not await self._matches(stored, password):
-                return False
-            guesser.failures = 0
-            return True
+            if await self._matches(stored, password):
+                guesser.failures = 0
+                return True
+            if HASH.fullmatch(excused_by) and await self._matches(excused_by, password):
+                guesser.failures -= 1
+            elif counted_once:
+                self._known_bad[token] = None
+                _trim(self._known_bad)
+            return False
+
+    def has_matched(self, stored: str, password: str) -> bool:
+        """Whether `verify` has lately said so. Ask only of a hash that is the asker's own."""
+        return self._token(stored, password) in self._known_good
 
     def close(self) -> None:
         self._workers.shutdown(wait=False, cancel_futures=True)
 
+    def _token(self, stored: str, password: str) -> bytes:
+        return hmac.digest(self._secret, _octets(f"{stored} {password}"), "sha256")
+
     async def _matches(self, stored: str, password: str) -> bool:
-        token = hmac.digest(self._secret, _octets(f"{stored} {password}"), "sha256")
+        token = self._token(stored, password)
         if token in self._known_good:
             return True
         parts = HASH.fullmatch(stored)

@@ -156,7 +156,7 @@ class Paths:
             if found and found.slot.kind >= Kind.LINK and (ahead or follow):
                 if (links := links + 1) > MOST_LINKS:
                     raise errors.LinkLoop(f"{ref.path} leads round in a circle of links.", ref.path)
-                ahead += self._split(_target(found))
+                ahead += self._split(_target(found, ahead))
                 if found.header.target.startswith("/"):
                     del trail[1:]
             elif not ahead:
@@ -213,8 +213,9 @@ def _passable(here: Found, name: str, found: Found | None) -> Found:
     return found
 
 
-def _target(link: Found) -> str:
+def _target(link: Found, ahead: list[str]) -> str:
     target = link.header.target
     if link.slot.kind is Kind.EXTERNAL:
-        raise errors.Redirected(f"{link.path} is elsewhere, at {target}.", link.path, target)
+        message, rest = f"{link.path} is elsewhere, at {target}.", tuple(reversed(ahead))
+        raise errors.Redirected(message, link.path, target, rest)
     return target

@@ -7,6 +7,7 @@ import aiohttp
 import asyncssh
 import pytest
 
+from backends import Access, Attributes, Right
 from gateway import Gateway
 from protocols.errors import ServerRefused
 from protocols.nfile.client import NfileClient
@@ -79,3 +80,70 @@ async def test_after_three_wrong_guesses_each_waits_twice_as_long(protocol, atte
             with pytest.raises((ServerRefused, asyncssh.PermissionDenied, aiohttp.ClientError)):
                 await attempt(protocol, gateway.address(protocol), f"WRONG{number}")
     assert waits == [1000, 2000, 4000]
+
+
+@pytest.fixture
+async def slowed(monkeypatch):
+    """A gateway in which alice has an open and a closed file, and the waits that it imposes."""
+    waits = []
+
+    async def sleep(seconds):
+        waits.append(round(seconds, -3))
+
+    recording = SimpleNamespace(**vars(asyncio) | {"sleep": sleep})
+    monkeypatch.setattr("backends.accounts.passwords.asyncio", recording)
+    async with Gateway(CONFIG) as gateway:
+        admin = gateway.store.administrator()
+        for name, access in [("open", Access(world=Right.READ)), ("closed", Access())]:
+            await admin.write_file(f"/alice/{name}", b"hi", attributes=Attributes(access=access))
+        yield gateway, waits
+
+
+async def visit(gateway, protocol, name, password, quoted=None, owners=("ALICE",)):
+    """Log on, list homes, and log off. Return the names last listed."""
+    async with await EDINBURGH[protocol].connect(*gateway.address(protocol)) as client:
+        await client.logon(name, password)
+        if quoted:
+            await client.quote(quoted)
+        for owner in owners:
+            names = [info.name.lower() async for info in client.listing(owner)]
+        await client.logoff()
+    return sorted(names)
+
+
+@pytest.mark.parametrize("protocol", EDINBURGH)
+async def test_users_who_visit_anothers_home_are_not_guessing(slowed, protocol):
+    gateway, waits = slowed
+    visitors = {f"U{n}": f"PASS{n}" for n in range(5)}
+    for name, password in visitors.items():
+        await gateway.store.accounts.add(name, password=password)
+    visits = [visit(gateway, protocol, *visitor) for visitor in [*visitors.items()] * 5]
+    assert await asyncio.gather(*visits) == [["open"]] * 25
+    assert await visit(gateway, protocol, "ALICE", "SHRDLU") == ["closed", "open"]
+    assert waits == []
+
+
+async def test_a_quoted_password_that_is_right_somewhere_is_not_a_guess(slowed):
+    gateway, waits = slowed
+    await gateway.store.accounts.set_directory_password("alice", "MUTUAL")
+    await gateway.store.accounts.add("carol", password="lewis")
+    await gateway.store.administrator().write_file("/carol/f", b"")
+    for _ in range(6):
+        await visit(gateway, "filestore-1977", "BOB", "QWERTY", "MUTUAL")
+        await visit(gateway, "filestore-1977", "BOB", "QWERTY", "LEWIS", ("CAROL", "ALICE"))
+    assert waits == []
+
+
+async def test_one_wrong_quote_over_and_over_is_slowed(slowed):
+    gateway, waits = slowed
+    for _ in range(5):
+        await visit(gateway, "filestore-1983", "BOB", "QWERTY", "WRONG")
+    assert waits == [1000, 2000]
+
+
+async def test_guessing_by_changing_ones_own_password_is_slowed(slowed):
+    gateway, waits = slowed
+    for number in range(5):
+        await gateway.store.accounts.set_filestore_password("bob", f"GUESS{number}")
+        await visit(gateway, "filestore-1983", "BOB", f"GUESS{number}")
+    assert waits == [1000, 2000]
