@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 
 import structlog
 
@@ -13,6 +13,7 @@ from protocols.edinburgh.codec.commands import BLOCK, BOOT, BOOT_COMMAND, Level
 from protocols.edinburgh.codec.syntax import Request, Syntax
 from protocols.edinburgh.configuration import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.server import telnet
 from protocols.edinburgh.server.error_codes import code_for
 from protocols.edinburgh.server.line import Line
 from protocols.edinburgh.server.monitor import Monitor, Watch
@@ -90,7 +91,7 @@ class Connection:
         finally:
             self.stream.shortcut = None
             self.board.connections.remove(self)
-            tidying = asyncio.create_task(self.clear())
+            tidying = asyncio.create_task(self.clear(keep_temporaries=True))
             try:
                 await asyncio.shield(tidying)
             finally:
@@ -135,9 +136,14 @@ class Connection:
         transaction.at_end.callback(self.transactions.pop, xno)
 
     async def locate(self, user: User, filename: str, *, nullable: bool = False) -> Location:
-        return await self.dialect.names.locate(
-            user.session, user.directory, filename, nullable=nullable
-        )
+        names, session = self.dialect.names, user.session
+        location = await names.locate(session, user.directory, filename, nullable=nullable)
+        if location.temporary and location.name:
+            with suppress(NotFound):
+                entry = await session.stat(replace(location.ref, transient=True))
+                if self.roster.is_shut(entry.header, user):
+                    raise Refusal(Code.FILE_DOES_NOT_EXIST)
+        return location
 
     async def log_off(self, uno: int, *, keep_temporaries: bool = False) -> None:
         user = self.users.pop(uno)
@@ -203,7 +209,8 @@ class Connection:
             return
         self._request = None
         try:
-            request = await self._read_request()
+            if not (request := await self._read_request()):
+                return
             if request.surplus:
                 if self.dialect.year > 1977 and request["bytes"]:
                     await self.receive_packet(request)
@@ -214,8 +221,11 @@ class Connection:
         if response:
             self.respond(response)
 
-    async def _read_request(self) -> Request:
+    async def _read_request(self) -> Request | None:
+        """None for what a person's terminal adds between requests."""
         first = await self.stream.read_some(1)
+        if first == telnet.IAC and await telnet.take_command(self.stream):
+            return None
         if first == BOOT:
             self._request = Request(self.syntax, BOOT_COMMAND, 0, {})
             if self.client.traced:
@@ -229,6 +239,13 @@ class Connection:
             if self.client.traced:
                 self.client.trace("request", "(an over-long line)")
             raise Refusal(Code.INVALID_PARAMETERS, "(line too long)") from None
+        after_data, self.line.after_data = self.line.after_data, False
+        if after_data and line in (b"", b"\r"):
+            return None
+        if (interrupt := line.find(telnet.INTERRUPT)) >= 0:  # What was typed before it is void.
+            self.stream.unread(line[interrupt:] + b"\n")
+            self.line.after_data = True
+            return None
         try:
             self._request = self._shortcuts.parse(line)
         finally:

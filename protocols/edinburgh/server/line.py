@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Final, Literal
 
+from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.site import Client
 
@@ -52,6 +53,8 @@ class Line:
         """That of the block which is being read, or else zero."""
         self.bit9: Callable[[], Awaitable[None]] | None = None
         """During a WRITEFILE, ends it as a byte with the ninth bit set would."""
+        self.after_data = False
+        """Whether a file's last data has just come, after which a person must press Return."""
         self.may_idle = may_idle
         self._socket = client.stream.transport.get_extra_info("socket")
         self._last_block = 0.0
@@ -129,7 +132,7 @@ class Line:
         self.activity, self.block_size = READING, size
         self.stream.patience = self.client.site.limits.request_timeout
         data = await self.stream.read_exactly(size)
-        self.activity = COMMAND
+        self.activity, self.after_data = COMMAND, 0 < size < BLOCK
         return data
 
     def hurry(self) -> None:

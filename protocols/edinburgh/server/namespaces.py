@@ -37,7 +37,7 @@ class Location:
         return Ref(join(self.directory, self.name), self.version)
 
 
-def _parent(entry: Entry) -> str:
+def parent(entry: Entry) -> str:
     return entry.path.rpartition("/")[0] or "/"
 
 
@@ -122,7 +122,7 @@ class Flat(Namespace):
         return await session.shown_name(entry, self._rules)
 
     async def full_name(self, store: Store, entry: Entry) -> str | None:
-        session, home = store.administrator(), fold(_parent(entry))
+        session, home = store.administrator(), fold(parent(entry))
         owner = next((account for account in store.accounts if fold(account.home) == home), None)
         if not owner or entry.header.kind not in (Kind.FILE, Kind.LINK) or entry.deleted:
             return None
@@ -212,7 +212,7 @@ class Tree(Namespace):
         return await self.locate(session, current if ":" in newname else old.directory, newname)
 
     async def shown(self, session: Session, entry: Entry) -> str:
-        return await session.shown_name(entry, ROOT_1988 if _parent(entry) == "/" else FILES_1988)
+        return await session.shown_name(entry, ROOT_1988 if parent(entry) == "/" else FILES_1988)
 
     async def full_name(self, store: Store, entry: Entry) -> str | None:
         if entry.deleted or entry.path == "/":
@@ -221,7 +221,7 @@ class Tree(Namespace):
         names: list[str] = []
         while step.path != "/":
             names.insert(0, await self.shown(session, step))
-            step = await session.stat(_parent(step))
+            step = await session.stat(parent(step))
         if entry.header.kind is Kind.DIRECTORY or len(names) == 1:
             names.append("")
         version = await relative_version(store, entry)

@@ -9,7 +9,7 @@ from ipaddress import IPv6Address, ip_address
 
 import structlog
 
-from backends import Entry, Session
+from backends import Entry, Flag, Header, Session
 from backends.errors import StoreError
 from backends.names import fold
 from protocols.edinburgh.configuration import Edinburgh, NamedClient
@@ -53,22 +53,39 @@ class Roster(Service):
         """The folded paths of the files that are being written."""
         self.pseudo_file_bytes = 0
         self._logons: Counter[int] = Counter()
+        self._present: set[int] = set()
+        """The owners whose temporary files are open to others."""
         self._tidying: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def arrive(self, token: int) -> None:
         """Count an account's logon, once its last logoff has finished deleting."""
         async with self._tidying[token]:
             self._logons[token] += 1
+            self._present.add(token)
 
     async def leave(self, token: int, session: Session | None) -> None:
         """Count a logoff. At the last, the session, if one is given, deletes temporary files."""
         self._logons[token] -= 1
+        if not self._logons[token]:
+            self._present.discard(token)
         async with self._tidying[token]:
             if session and not self._logons[token]:
                 try:
                     await session.drop_temporaries()
                 except StoreError as error:
                     log.warning("temporary files kept", cause=str(error))
+
+    def open_temporaries(self, token: int) -> None:
+        """Whoever has the authority to make an absent owner's file temporary may go on using it."""
+        self._present.add(token)
+
+    def is_shut(self, header: Header, user: User) -> bool:
+        """Whether this is a temporary file that is being kept for an owner who is away."""
+        if Flag.TEMPORARY not in header.flags or header.owner in self._present:
+            return False
+        account = user.session.account
+        is_alias = account and header.owner in account.groups
+        return not is_alias and self.site.store.accounts.by_id(header.owner) is not None
 
     def settings(self, name: str) -> NamedClient | None:
         return self.site.section(Edinburgh).clients.get(name)

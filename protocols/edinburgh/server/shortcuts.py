@@ -99,8 +99,10 @@ class Shortcuts:
         return b"\n" if _append(transaction, data) else None
 
     def _read(self, transaction: Reading) -> bytes | None:
-        source = transaction.source
-        if isinstance(source, Reader) and (block := source.read_now(transaction.position, BLOCK)):
+        source, at = transaction.source, transaction.position
+        if not isinstance(source, Reader) or at + BLOCK > transaction.size:
+            return None
+        if block := source.read_now(at, BLOCK):
             transaction.position += BLOCK
             return self._count + block
         return None

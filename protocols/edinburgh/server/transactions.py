@@ -1,7 +1,7 @@
 """Transactions: open files, block by block. Each kind refuses what it was not opened for."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import ExitStack, asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import ExitStack, aclosing, asynccontextmanager, suppress
 from typing import Protocol
 
 from backends import Reader, Ref, Writer
@@ -114,8 +114,22 @@ class Transaction:
 class Reading(Transaction):
     """Openr."""
 
+    def __init__(self, user: User, filename: str, source: Source) -> None:
+        super().__init__(user, filename, source)
+        self.size = source.size
+        """How much is read sequentially."""
+
     async def read_next(self, blocks: int) -> bytes:
-        return await self._next_blocks(blocks)
+        left = max(self.size - self.position, 0)
+        return (await self._next_blocks(blocks))[:left]
+
+    async def chunks(self) -> AsyncGenerator[bytes | memoryview, None]:
+        if not isinstance(self.source, Reader):
+            yield await self.source.read(0, self.size)
+            return
+        async with aclosing(self.source.chunks(0, self.size)) as pieces:
+            async for piece in pieces:
+                yield piece
 
     async def read_at(self, block: int) -> bytes:
         return await self._block(block)
@@ -142,7 +156,7 @@ class _Changing(Transaction):
         with self.at_end:
             await self.writer.abort()
 
-    async def _put(self, offset: int, data: bytes) -> None:
+    async def _put(self, offset: int, data: bytes | memoryview) -> None:
         try:
             if offset == self.writer.size:
                 await self.writer.write(data)
@@ -165,6 +179,7 @@ class Writing(_Changing):
         """Where the file will be, unless it has no name."""
         self.must_be_whole = False
         """Whether Close is refused until a refused block has been sent again."""
+        self.after_close: Callable[[], Awaitable[None]] | None = None
         self._owed = 0
         self._refusal: StoreError | Refusal | None = None
         self._rewound = False
@@ -197,9 +212,24 @@ class Writing(_Changing):
             if self.position < self.writer.size:
                 await self.writer.truncate(self.position)
 
-    async def append(self, data: bytes) -> None:
+    async def append(self, data: bytes | memoryview) -> None:
         await self._put(self.position, data)
         self.position += len(data)
+
+    async def append_what_fits(self, data: bytes) -> None:
+        """For WRITEFILE, which has no one to tell. The first refusal becomes the `failure`."""
+        try:
+            with suppress(NoRoom, Refusal):
+                await self.make_room(self.position + len(data))
+                await self.append(data)
+                return
+            while data:
+                count = min(BLOCK - self.position % BLOCK, len(data))
+                await self.make_room(self.position + count)
+                await self.append(data[:count])
+                data = data[count:]
+        except (StoreError, Refusal) as error:
+            self.failure = error
 
     async def read_next(self, blocks: int) -> bytes:
         if not self._rewound:
@@ -223,6 +253,8 @@ class Writing(_Changing):
         if self.must_be_whole and self.writer.size < self._owed:
             self.failure = self.failure or self._refusal
         await super().close()
+        if self.after_close:
+            await self.after_close()
 
     async def uclose(self) -> None:
         await self._give_up()

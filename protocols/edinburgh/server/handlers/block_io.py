@@ -99,7 +99,8 @@ async def reset_1977(connection: Connection, request: Request) -> bytes:
         old.reset(0)
     elif old.ref:
         await old.close()
-        new = Reading(old.user, old.filename, await old.user.session.open(old.ref))
+        reader = await old.user.session.open(old.ref)
+        new = open_rules.reading(connection, old.user, old.filename, reader)
         async with new.undone_on_failure():
             if request.reference in connection.transactions:  # Another device took it meanwhile.
                 raise Refusal(Code.TRY_AGAIN_LATER)

@@ -2,7 +2,6 @@
 
 import asyncio
 import posixpath
-from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
 import structlog
@@ -19,7 +18,7 @@ from protocols.edinburgh.server.handlers import open_rules
 from protocols.edinburgh.server.handlers.block_io import initial_allocation, size_fields
 from protocols.edinburgh.server.line import COMMAND, QUIET, READING, WRITING
 from protocols.edinburgh.server.roster import User
-from protocols.edinburgh.server.transactions import Reading, Source, Writing
+from protocols.edinburgh.server.transactions import Reading, Writing
 
 log = structlog.get_logger()
 
@@ -91,15 +90,6 @@ async def boot(connection: Connection, request: Request | None = None) -> None:
         await connection.line.errand(job, wait=False)
 
 
-async def chunks(source: Source) -> AsyncGenerator[bytes | memoryview, None]:
-    if not isinstance(source, Reader):
-        yield await source.read(0, source.size)
-        return
-    async with aclosing(source.chunks()) as pieces:
-        async for piece in pieces:
-            yield piece
-
-
 async def _obey(store: Store, path: str) -> tuple[Session, Reader]:
     """Open a boot file with its owner's rights, or with the public's if a link leads to it.
 
@@ -130,7 +120,7 @@ async def _send(outlet: Connection, transaction: Reading) -> None:
     stream = outlet.stream
     outlet.line.begin(WRITING)
     try:
-        async with aclosing(chunks(transaction.source)) as pieces:
+        async with aclosing(transaction.chunks()) as pieces:
             async for piece in pieces:
                 stream.write(piece)
                 transaction.position += len(piece)
@@ -185,12 +175,9 @@ class _Reception:
             if self._terminator == _BY_EOT:
                 data, end, rest = data.partition(EOT)
                 stream.unread(rest)
-            try:
-                await transaction.make_room(transaction.position + len(data))
-                await transaction.append(data)
-            except (StoreError, Refusal) as error:
-                transaction.failure = error
+            await transaction.append_what_fits(data)
             if end:
+                self._inlet.line.after_data = True
                 break
         return True
 

@@ -11,8 +11,8 @@ from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import parse_date
 from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.server.connection import NULL, Connection
+from protocols.edinburgh.server.contiguous import NEVER_SEQUENTIAL, Overwriting
 from protocols.edinburgh.server.handlers import open_rules
-from protocols.edinburgh.server.handlers.file_io import chunks
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Writing
 
@@ -40,7 +40,11 @@ async def rename(connection: Connection, request: Request) -> bytes:
     access, flags = permissions.applied(header.access, header.flags & ~Flag.TEMPORARY)
     attributes = Attributes(access=access, flags=flags | Flag.TEMPORARY if new.temporary else flags)
     with connection.blaming(newname, AlreadyExists, BadName, NoRoom):
-        await user.session.rename(ref, new.ref, attributes)
+        entry = await user.session.rename(ref, new.ref, attributes)
+    if new.temporary:
+        connection.roster.open_temporaries(header.owner)
+    if request["permission"]:
+        await open_rules.permit_other_versions(user, entry, permissions)
     return NULL
 
 
@@ -50,8 +54,10 @@ async def permit(connection: Connection, request: Request) -> bytes:
     permissions = Permissions.parse(request["permission"], 3 if early else 2)
     location = await connection.locate(user, request["filename"], nullable=True)
     if location.shown or early:
-        header = (await _visible(connection, user, location.ref)).header
-        access, flags = permissions.applied(header.access, header.flags)
+        entry = await _visible(connection, user, location.ref)
+        access, flags = permissions.applied(entry.header.access, entry.header.flags)
+        if not connection.dialect.names.hierarchic:
+            await open_rules.permit_other_versions(user, entry, permissions)
         await user.session.set_attributes(location.ref, Attributes(access=access, flags=flags))
     else:
         header = (await user.session.stat(location.directory)).header
@@ -97,7 +103,7 @@ async def create(connection: Connection, request: Request) -> bytes:
         if connection.options.period_limits:
             with connection.roster.creation(writer.entry.path):
                 await open_rules.require_file_slot(connection, location.directory)
-        marks = {open_rules.NEVER_SEQUENTIAL: ""}
+        marks = {NEVER_SEQUENTIAL: ""}
         await writer.amend(Attributes(access=access, flags=flags, reserved=size, properties=marks))
         await writer.truncate(size * BLOCK)
     return NULL
@@ -131,12 +137,13 @@ async def _visible(connection: Connection, user: User, ref: Ref) -> Entry:
 
 
 async def _pour(source: Reading, target: Writing) -> None:
-    await target.make_room(source.source.size)
-    async with aclosing(chunks(source.source)) as pieces:
+    await target.make_room(source.size)
+    async with aclosing(source.chunks()) as pieces:
         async for piece in pieces:
-            await target.writer.write(piece)
+            await target.append(piece)
     if isinstance(source.source, Reader):
         header = source.source.entry.header
-        await target.writer.set_bits(header.bits)
+        if source.size == header.size and not isinstance(target, Overwriting):
+            await target.writer.set_bits(header.bits)
         kind = Attributes(data_kind=header.data_kind, byte_size=header.byte_size)
         await target.writer.amend(kind)

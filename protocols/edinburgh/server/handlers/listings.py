@@ -140,6 +140,8 @@ async def _relevant(
     listing = user.session.list(directory, order, after=after, versions=hierarchic, transient=True)
     async with aclosing(listing) as entries:
         async for entry in entries:
+            if connection.roster.is_shut(entry.header, user):
+                continue
             if hierarchic or entry.header.kind is Kind.FILE:
                 yield entry
             elif entry.header.kind is Kind.LINK and (target := await _file_at(user, entry.path)):

@@ -1,7 +1,7 @@
 """Opening a file to read or write it, under the rules that every such command shares."""
 
 from contextlib import aclosing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from backends import Attributes, Entry, Flag, Header, IfExists, Kind, Reader, Writer
 from backends.access import Authority, Right
@@ -11,15 +11,13 @@ from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.server.connection import Connection
+from protocols.edinburgh.server.contiguous import NEVER_SEQUENTIAL, Overwriting, sequential_size
 from protocols.edinburgh.server.handlers.listings import open_pseudo_file
 from protocols.edinburgh.server.handlers.logons import allocations
-from protocols.edinburgh.server.namespaces import Location
+from protocols.edinburgh.server.namespaces import Location, parent
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Guard, Reading, Writing
 from protocols.edinburgh.spooler import Spooler
-
-NEVER_SEQUENTIAL = "filestore-1977.direct-only"
-"""The property of a contiguous file that has not yet been opened for sequential writing."""
 
 EXCLUSIVE = Right.LINK
 """All that others may do to a file that is being changed in place: delete it."""
@@ -37,7 +35,14 @@ async def for_reading(connection: Connection, user: User, filename: str) -> Read
     if location.pseudo:
         return Reading(user, filename, await open_pseudo_file(connection, user, location))
     reader = await user.session.open(location.ref, note_access=True)
-    return Reading(user, filename, reader)
+    return reading(connection, user, filename, reader)
+
+
+def reading(connection: Connection, user: User, filename: str, reader: Reader) -> Reading:
+    transaction = Reading(user, filename, reader)
+    if connection.dialect.year == 1977:
+        transaction.size = sequential_size(reader.entry.header)
+    return transaction
 
 
 def require_sequential(connection: Connection, transaction: Reading) -> None:
@@ -67,13 +72,48 @@ async def for_writing(
         otherwise = Permissions()
         if permission and await user.session.authority(old.ref) < Authority.OWNER:
             raise Refusal(Code.NO_AUTHORITY)
-        if Flag.CONTIGUOUS in old.header.flags:
-            return await _overwrite(connection, user, filename, old, given)
+    if connection.dialect.year == 1977 and old and Flag.CONTIGUOUS in old.header.flags:
+        transaction = await _overwrite(connection, user, filename, old, given)
+    else:
+        layers = (otherwise, given) if connection.dialect.year == 1977 else ()
+        transaction = await _start(connection, user, filename, location, old, initial, layers)
+    if old and permission:
+        writer = transaction.writer
+        transaction.after_close = lambda: permit_other_versions(user, writer.entry, given)
+    return transaction
+
+
+async def permit_other_versions(user: User, newest: Entry, given: Permissions) -> None:
+    """A dialect without versions permits them all. A deleted one can only become more closed."""
+    for entry in await user.session.versions(newest.path):
+        was = entry.header
+        if entry.transient or was.id == newest.header.id:
+            continue
+        try:
+            access, flags = given.applied(was.access, was.flags)
+        except Refusal:  # Its other letters are more lenient than those given.
+            whole = Permissions.of(*given.applied(newest.header.access, newest.header.flags))
+            access, flags = whole.applied(was.access, was.flags)
+        if entry.deleted:
+            password, world = access.password & was.access.password, access.world & was.access.world
+            access = replace(access, password=password, world=world)
+        if (access, flags) != (was.access, was.flags):
+            await user.session.set_attributes(entry.ref, Attributes(access=access, flags=flags))
+
+
+async def _start(
+    connection: Connection,
+    user: User,
+    filename: str,
+    location: Location,
+    old: Entry | None,
+    initial: int,
+    layers: tuple[Permissions, ...],
+) -> Writing:
     writer = await _create(connection, user, location, old)
     transaction = Writing(user, filename, writer)
     transaction.must_be_whole = old is not None
     async with transaction.undone_on_failure():
-        layers = (otherwise, given) if connection.dialect.year == 1977 else ()
         await writer.amend(_attributes(writer.entry.header, location.temporary, *layers))
         if location.shown:
             transaction.ref = location.ref
@@ -109,8 +149,10 @@ async def _create(
     session, year = user.session, connection.dialect.year
     if location.version:
         raise Refusal(Code.INVALID_PARAMETERS)
-    if year == 1983 and not await session.rights(location.directory) & Right.APPEND:
-        raise Refusal(Code.NO_AUTHORITY)  # In 1977, F permission is enough to replace a file.
+    if year > 1977:  # In 1977, F permission is enough to replace a file.
+        directory = parent(old) if old else location.directory
+        if not await session.rights(directory) & Right.APPEND:
+            raise Refusal(Code.NO_AUTHORITY)
     if not (old and year == 1977):
         await require_may_make_temporary(user, location)
     if not location.shown:
@@ -132,22 +174,9 @@ def _attributes(header: Header, temporary: bool, *layers: Permissions) -> Attrib
 async def _overwrite(
     connection: Connection, user: User, filename: str, old: Entry, given: Permissions
 ) -> Writing:
-    """A contiguous file is written in place, and keeps the sectors that it was created with."""
-
-    async def guard(size: int) -> None:
-        if size > old.header.blocks * BLOCK:
-            raise Refusal(Code.BLOCK_NOT_IN_FILE)
-
     attributes = _attributes(old.header, False, given)
     writer = await user.session.modify(old.ref, Right.MODIFY, attributes, allow=EXCLUSIVE)
-    transaction = Writing(user, filename, writer)
-    transaction.ref, transaction.guard = old.ref, guard
-    async with transaction.undone_on_failure():
-        await writer.truncate(0)
-        if NEVER_SEQUENTIAL in old.header.properties:  # F permission gives no right to clear it.
-            cleared = Attributes(properties={NEVER_SEQUENTIAL: None})
-            await connection.site.store.administrator().set_attributes(old.ref, cleared)
-    return transaction
+    return Overwriting(user, filename, writer, connection.site.store.administrator())
 
 
 async def _open_printer(connection: Connection, user: User, filename: str) -> Writing:

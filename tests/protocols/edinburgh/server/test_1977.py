@@ -211,7 +211,7 @@ async def test_a_contiguous_file_is_written_sequentially_in_place(logon, store):
     await wire.say(b"Y,1\n" + FULL + b"Y,1\n" + FULL, b"\n\n")
     await wire.script("Y,1 => -1A:BLOCK NOT IN FILE\nK,1\nT,1,F => 1")
     await wire.say(b"Y,1,2\nhiK,1\nS,1,F\nX,1\nK,1\n", b"\n\n1\n2\nhi\n")
-    await wire.say(b"A,1,R,F\nR,1,1\n", b"1\n\n" + bytes(512))
+    await wire.say(b"A,1,R,F\nR,1,1\n", b"1\n\n" + FULL)
     assert store.usage(store.accounts.get("alice")).blocks == 2
 
 

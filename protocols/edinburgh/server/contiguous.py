@@ -1,0 +1,83 @@
+"""1977's contiguous files, which keep their sectors however little is written sequentially."""
+
+import asyncio
+from contextlib import suppress
+
+from backends import Attributes, Entry, Flag, Header, Session, Writer
+from backends.errors import AccessDenied, NotFound, StoreError
+from protocols.edinburgh.codec.commands import BLOCK
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.server.roster import User
+from protocols.edinburgh.server.transactions import Writing
+
+NEVER_SEQUENTIAL = "filestore-1977.direct-only"
+"""The property of a contiguous file that has not yet been written sequentially."""
+
+_SEQUENTIAL = "filestore-1977.sequential"
+"""`WRITTEN/SIZE`, in bytes. It lapses if another world changes the file's size."""
+_PIECE = 128 * BLOCK
+
+
+def sequential_size(header: Header) -> int:
+    """How much of a file 1977 reads sequentially."""
+    written, _, size = header.properties.get(_SEQUENTIAL, "").partition("/")
+    if Flag.CONTIGUOUS in header.flags and size == str(header.size) and written.isdecimal():
+        return min(int(written), header.size)
+    return header.size
+
+
+class Overwriting(Writing):
+    """OPENW of a contiguous file. Sectors beyond those written stay as they were.
+
+    If they are blank the file ends where the writing did, so that other worlds see just that.
+    """
+
+    def __init__(self, user: User, filename: str, writer: Writer, system: Session) -> None:
+        super().__init__(user, filename, writer)
+        self._old: Entry = writer.entry
+        self._system = system
+        self.ref, self.guard = self._old.ref, self._require_room
+
+    async def write_next(self, data: bytes) -> None:
+        await self.append(data)
+        self.finished = len(data) < BLOCK
+
+    async def close(self) -> None:
+        marks = None
+        try:
+            if not self.failure:
+                marks = Attributes(properties=await self._set_end())
+                with suppress(AccessDenied):  # F permission gives no right to set properties.
+                    await self.writer.amend(marks)
+                    marks = None
+        except StoreError as error:
+            self.failure = error
+        await super().close()
+        if marks:
+            with suppress(NotFound):
+                await self._system.set_attributes(self._old.ref, marks)
+
+    async def _require_room(self, size: int) -> None:
+        if size > self._old.header.blocks * BLOCK:
+            raise Refusal(Code.BLOCK_NOT_IN_FILE)
+
+    async def _set_end(self) -> dict[str, str | None]:
+        """Give the file its length, and return the properties that describe it."""
+        end, room = self.position, self._old.header.blocks * BLOCK
+        rest_of_sector = bytes(-end % BLOCK)
+        if await self._is_blank_from(end + len(rest_of_sector)):
+            await self.writer.truncate(end)
+            return {NEVER_SEQUENTIAL: None, _SEQUENTIAL: None}
+        await self.writer.write_at(end, rest_of_sector)
+        await self.writer.truncate(room)
+        return {NEVER_SEQUENTIAL: None, _SEQUENTIAL: f"{end}/{room}"}
+
+    async def _is_blank_from(self, start: int) -> bool:
+        with suppress(AccessDenied):
+            for offset in range(start, self.writer.size, _PIECE):
+                piece = await self.writer.read(offset, _PIECE)
+                if piece != bytes(len(piece)):
+                    return False
+                await asyncio.sleep(0)
+            return True
+        return False
