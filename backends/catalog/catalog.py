@@ -1,5 +1,6 @@
 """The records in the tree, and the changes that keep them consistent. No access rule is here."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ SHRINKS = 0.25
 """The share of the reserve that a change must leave if its purpose is to free space."""
 
 _REVISIONS = 1024
+_SECOND = 10**9
 
 
 class _Dropped(NamedTuple):
@@ -38,6 +40,8 @@ class Effects:
     posting: Posting = field(default_factory=Posting)
     dropped: list[_Dropped] = field(default_factory=list)
     then: list[Callable[[], object]] = field(default_factory=list)
+    renamed: set[tuple[int, str, int]] = field(default_factory=set)
+    """The directory, name and file of each entry that has come or gone."""
 
 
 class Catalog:
@@ -61,6 +65,7 @@ class Catalog:
         def attempt() -> T:
             self.effects = Effects()
             result = operation()
+            self._redate()
             self.ledger.record(self.tree, self.effects.posting)
             return result
 
@@ -159,15 +164,13 @@ class Catalog:
     def put_slot(self, slot: Slot) -> None:
         for key, value in records_of(slot):
             self.tree.put(key, value)
-        self._reshape(slot.kind)
-        self.touch(slot.directory)
+        self._moved(slot)
 
     def take_slot(self, slot: Slot) -> None:
         """Take a slot out, leaving its file and its name's aliases to the caller."""
         for key, _ in records_of(slot):
             self.tree.delete(key)
-        self._reshape(slot.kind)
-        self.touch(slot.directory)
+        self._moved(slot)
 
     def unlink(self, slot: Slot) -> int:
         """Take a slot out, and its file too if that has no other name. Return the blocks freed."""
@@ -207,6 +210,20 @@ class Catalog:
     def shape(self) -> int:
         """A number that stays the same while no directory or link is made, moved or altered."""
         return self._reshapings + self.tree.undone + self.volume.rollbacks
+
+    def _moved(self, slot: Slot) -> None:
+        self._reshape(slot.kind)
+        self.touch(slot.directory)
+        if not slot.transient:  # One that is taken out and put back has not moved.
+            self.effects.renamed ^= {(slot.directory, slot.name, slot.file)}
+
+    def _redate(self) -> None:
+        """Date the directories whose names have changed. Once in each second is enough."""
+        now = time.time_ns()
+        for directory in {directory for directory, _, _ in self.effects.renamed}:
+            header = self.find_header(directory)
+            if header and header.modified // _SECOND != now // _SECOND:
+                self.save_header(header, altered(header, modified=now))
 
     def _reshape(self, kind: Kind) -> None:
         self._reshapings += kind is not Kind.FILE

@@ -228,7 +228,7 @@ async def test_importing_into_anothers_directory_makes_it_theirs(gateway, shell,
     await shell("import", tmp_path / "bag", "store:/bob")
     assert await history(admin, "/bob/f") == [b"1", b"2"]
     assert (await admin.stat("/bob/f")).header.owner == before.owner
-    assert (await admin.stat("/bob")).header == before
+    assert replace((await admin.stat("/bob")).header, modified=before.modified) == before
 
 
 async def test_import_replaces_only_on_request(shell, admin, tmp_path):
