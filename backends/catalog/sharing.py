@@ -60,15 +60,19 @@ class Sharing:
                 self._holds.setdefault(subject, []).append(hold)
 
     def release(self, hold: Hold) -> None:
-        for subject in hold.subjects:
-            self._holds[subject].remove(hold)
-            if not self._holds[subject]:
-                del self._holds[subject]
-            if queue := self._queues.pop(subject, None):
-                queue.set()
-        hold.subjects.clear()
+        self.keep_only(hold)
         while hold.on_release:
             hold.on_release.pop()()
+
+    def keep_only(self, hold: Hold, *kept: Hashable) -> None:
+        for subject in hold.subjects:
+            if subject not in kept:
+                self._holds[subject].remove(hold)
+                if not self._holds[subject]:
+                    del self._holds[subject]
+                if queue := self._queues.pop(subject, None):
+                    queue.set()
+        hold.subjects = [subject for subject in hold.subjects if subject in kept]
 
     async def released(self) -> None:
         """Wait for a hold on what `require` has just refused to go. Waiters wake in order."""

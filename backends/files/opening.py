@@ -1,12 +1,14 @@
 """What readers and writers have in common, and the limits on how many are open."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Self
 
 from backends.access import Right
 from backends.accounts.caller import Caller
 from backends.catalog.catalog import Catalog
-from backends.catalog.sharing import Hold
+from backends.catalog.sharing import Hold, content_of
 from backends.errors import BadValue, TooManyOpenFiles
 from backends.files.contents import Contents
 from backends.model import Entry
@@ -55,6 +57,22 @@ class Opening:
     async def abort(self) -> None:
         """Leave things as if the file had not been opened. It never fails, and may be repeated."""
         self._let_go()
+
+    @contextmanager
+    def standing_aside(self) -> Iterator[None]:
+        """Let the file be renamed, linked or removed meanwhile, as an open file in Unix may be.
+
+        The opening keeps its file and its mode, and gives up its name for good. It is not to be
+        used meanwhile, and a new file must have had a checkpoint. Other writers are still refused.
+        """
+        hold, header = self._hold, self.entry.header
+        self._catalog.sharing.keep_only(hold, header.id, content_of(header.content))
+        before = hold.mode, hold.allow
+        hold.mode, hold.allow = int(Right.READ), hold.allow | int(Right.LINK)
+        try:
+            yield
+        finally:
+            hold.mode, hold.allow = before
 
     def abort_if_orphaned(self) -> None:
         """Abort at once if the logon has ended. Its holder learns why at the next call."""

@@ -223,3 +223,25 @@ async def test_patient_writers_take_turns(store):
 
     await asyncio.gather(*map(append_thrice, [b"a", b"b", b"c"]))
     assert await store.administrator().read_file("/f") == b"abcabcabc"
+
+
+async def test_a_writer_that_stands_aside_keeps_its_file_and_not_its_name(alice):
+    writer = await alice.create("/alice/log")
+    await writer.write(b"one")
+    await writer.checkpoint()
+    with writer.standing_aside():
+        await alice.rename("/alice/log", "/alice/log.1")
+        with pytest.raises(InUse):
+            await alice.modify("/alice/log.1")
+    with pytest.raises(OpenForWriting):
+        await alice.remove("/alice/log.1")
+    await alice.write_file("/alice/log", b"next")
+    await writer.write(b" two")
+    await writer.checkpoint()
+    assert await alice.read_file("/alice/log.1") == b"one two"
+    with writer.standing_aside():
+        await alice.remove("/alice/log.1")
+    await writer.write(b" three")
+    assert await writer.read() == b"one two three"
+    await writer.close()
+    assert [entry.name async for entry in alice.list("/alice")] == ["log"]
