@@ -1,11 +1,15 @@
 """What the store accepts as a name, when two are the same, and how a world spells them."""
 
+import json
 import unicodedata
+from contextlib import suppress
 from typing import Protocol
 
 from backends.errors import BadName
 
 LONGEST_NAME = 255
+FORMER_NAME = "copy.former-name"
+"""This property holds the name that a file was given and the one that was wanted, as JSON."""
 
 
 class Spelling(Protocol):
@@ -46,6 +50,28 @@ def join(directory: str, name: str) -> str:
     """The path of `name`, which must be a single component, in `directory`."""
     check_name(name)
     return f"{directory.rstrip('/')}/{name}"
+
+
+def numbered(name: str, number: int) -> str:
+    """The name with `~2` and so on before its extension, cut to length. Number 1 adds nothing."""
+    stem, dot, extension = name.rpartition(".")
+    if not stem.strip(".") or len(extension) > 16:
+        stem, dot, extension = name, "", ""
+    tail = (f"~{number}" if number > 1 else "") + dot + extension
+    stem = stem[:LONGEST_NAME]
+    while len((stem + tail).encode(errors="surrogatepass")) >= LONGEST_NAME:
+        stem = stem[:-1]
+    return stem + tail
+
+
+def former_name(record: str | None, name: str) -> str | None:
+    """The name that a FORMER_NAME property says was wanted, unless the file has been renamed."""
+    if record:
+        with suppress(ValueError, TypeError, RecursionError):
+            given, wanted = json.loads(record)
+            if given == name and isinstance(wanted, str):
+                return wanted
+    return None
 
 
 def _unsettled(character: str) -> bool:

@@ -4,6 +4,9 @@ from dataclasses import replace
 
 from backends import Access, Header, Kind, Right
 
+MODE = "unix.mode"
+"""This property remembers a file's mode, in octal. It grants nothing."""
+
 _CHANGING = Right.MODIFY | Right.APPEND | Right.EXCHANGE
 
 

@@ -6,7 +6,7 @@ from itertools import count
 from typing import Protocol
 
 from backends.errors import BadName
-from backends.names import LONGEST_NAME, check_name, fold
+from backends.names import check_name, fold, numbered
 
 
 class Names(Protocol):
@@ -32,19 +32,8 @@ class LongNames:
         return shown
 
     def alias(self, name: str, temporary: bool, number: int) -> str:
-        name = "".join(c if self.legal(f"x{c}x") else "_" for c in name)
-        stem, dot, extension = name.rpartition(".")
-        if not stem.strip(".") or len(extension) > 16:
-            stem, dot, extension = name, "", ""
-        tail = (f"~{number}" if number > 1 else "") + dot + extension
-        stem = stem[:LONGEST_NAME]
-        while octets(stem + tail) >= LONGEST_NAME:
-            stem = stem[:-1]
-        return stem + tail if self.legal(stem + tail) else f"{stem}{tail}_"
-
-
-def octets(name: str) -> int:
-    return len(name.encode(errors="surrogatepass"))
+        name = numbered("".join(c if self.legal(f"x{c}x") else "_" for c in name), number)
+        return name if self.legal(name) else f"{name}_"
 
 
 def is_storable(name: str) -> bool:

@@ -10,16 +10,14 @@ from backends import NOBODY, Access, Accounts, Grant, Session
 from backends.errors import NotFound, Redirected, UnknownAccount
 from backends.files.batch import NewFile
 from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
+from backends.names import FORMER_NAME, former_name
 from gateway.migrate.errors import LocationError
 from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.batcher import Batcher
 from gateway.migrate.model import SMALL, Content, Item, Path, Traits, first_part, resolve
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.worlds import STORE
-
-MODE = "unix.mode"
-FORMER_NAME = "copy.former-name"
-"""This property holds the name that a copy gave and the one that it wanted, as JSON."""
+from protocols.modes import MODE
 
 _FLAGS = {
     "archive": Flag.ARCHIVE,
@@ -186,7 +184,7 @@ class StoreLocation(Location):
         with suppress(KeyError, ValueError):
             traits.mode = int(properties[MODE], 8) & 0o777
             del properties[MODE]
-        former_name = _former_name(properties.pop(FORMER_NAME, None), entry.name)
+        wanted = former_name(properties.pop(FORMER_NAME, None), entry.name)
         traits.properties = properties
         if header.kind is Kind.DIRECTORY:
             traits.defaults = self._permissions(header.defaults or Access())
@@ -205,7 +203,7 @@ class StoreLocation(Location):
             entry.deleted,
             entry.transient,
             identity=header.id if header.references > 1 else None,
-            former_name=former_name,
+            former_name=wanted,
         )
 
     def _attributes(self, item: Item, traits: Traits, flags: Flag) -> Attributes:
@@ -257,13 +255,3 @@ def _text(path: Path) -> str:
 def _ref(item: Item) -> Ref:
     version = TRANSIENT if item.transient else item.version
     return Ref(_text(item.path), version, item.deleted, item.transient, follow=False)
-
-
-def _former_name(record: str | None, name: str) -> str | None:
-    """The name that a copy wanted, unless the file has been renamed since."""
-    if record:
-        with suppress(ValueError, TypeError):
-            given, wanted = json.loads(record)
-            if given == name and isinstance(wanted, str):
-                return wanted
-    return None
