@@ -1,0 +1,1 @@
+"""QFILE: the Chaosnet FILE protocol of ITS and the Lisp machines, which NFILE replaced."""

@@ -1,0 +1,130 @@
+"""Properties as text: dates, `NAME value` lines, and the records of a listing.
+
+The values are those of `protocols.lispm.properties`, so a date is a Universal Time.
+"""
+
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from datetime import datetime, tzinfo
+from typing import NamedTuple
+
+from protocols.lispm.characters import decode_string, encode_string
+from protocols.lispm.properties import UNIX_EPOCH
+from protocols.qfile.codec.messages import BadMessage
+
+FIRST_YEAR = 1960
+"""A year of two digits is one of the hundred from this."""
+
+_LONGEST_RECORD = 2**20
+_DATE = re.compile(r"(\d\d?)/(\d\d?)/(\d{2,4})(?: (\d\d?):(\d\d)(?::(\d\d))?)?", re.ASCII)
+_NUMBERS = frozenset(
+    """
+    BLOCK-SIZE BYTE-SIZE LENGTH LENGTH-IN-BLOCKS LENGTH-IN-BYTES GENERATION-RETENTION-COUNT
+    DEFAULT-GENERATION-RETENTION-COUNT
+    """.split()  # noqa: SIM905
+)
+_BOOLEANS = frozenset(
+    """
+    CHARACTERS DELETED DIRECTORY DONT-DELETE DONT-DUMP DONT-REAP NOT-BACKED-UP OFFLINE
+    SUPERSEDE-PROTECT TEMPORARY
+    """.split()  # noqa: SIM905
+)
+_HIGH = bytes(range(0o200, 0o400))
+
+
+class Record(NamedTuple):
+    """One file of a listing. The first record has no name, and describes the file system."""
+
+    truename: str
+    properties: dict[str, object]
+
+
+def format_date(universal_time: int, zone: tzinfo) -> str:
+    """`MM/DD/YY HH:MM:SS`, in local time."""
+    moment = datetime.fromtimestamp(0, zone)
+    with suppress(OverflowError, OSError, ValueError):
+        moment = datetime.fromtimestamp(universal_time - UNIX_EPOCH, zone)
+    return moment.strftime("%m/%d/%y %H:%M:%S")
+
+
+def parse_date(text: str, zone: tzinfo) -> int | None:
+    """A Universal Time, or None. The year may also be in full, or be counted from 1900."""
+    if not (match := _DATE.fullmatch(text.strip())):
+        return None
+    month, day, year, hour, minute, second = (int(part or 0) for part in match.groups())
+    if year < 100:
+        year = FIRST_YEAR + (year - FIRST_YEAR) % 100
+    try:
+        moment = datetime(year if year >= 1000 else year + 1900, month, day, hour, minute, second)
+        return int(moment.replace(tzinfo=zone).timestamp()) + UNIX_EPOCH
+    except (OverflowError, ValueError):
+        return None
+
+
+def format_properties(properties: Mapping[str, object], zone: tzinfo) -> list[str]:
+    """A line for each. Truth is `T` and falsehood `NIL`, and a list is its words."""
+    return [f"{name} {_format(name, value, zone)}" for name, value in properties.items()]
+
+
+def parse_properties(lines: Iterable[str], zone: tzinfo) -> dict[str, object]:
+    """A name alone is true. A value that is not of its property's type stays as text."""
+    pairs = (line.partition(" ") for line in lines if line)
+    return {name: _parse(name, text, zone) if space else True for name, space, text in pairs}
+
+
+def encode_record(record: Record, zone: tzinfo) -> bytes:
+    """In a listing, what is true has its name alone. A line break in a value becomes a space."""
+    lines = [record.truename]
+    for name, value in record.properties.items():
+        lines.append(name if value is True else f"{name} {_format(name, value, zone)}")
+    return encode_string("".join(line.replace("\n", " ") + "\n" for line in lines) + "\n")
+
+
+class ListingReader:
+    """Takes the text of a listing, split anywhere, and gives back its records."""
+
+    def __init__(self, zone: tzinfo) -> None:
+        self._zone = zone
+        self._undecoded = b""
+        self._text = ""
+
+    def feed(self, data: bytes) -> list[Record]:
+        data = self._undecoded + data
+        whole = len(data.rstrip(_HIGH))  # What follows might be the start of a UTF-8 sequence.
+        self._undecoded = data[whole:]
+        *records, self._text = (self._text + decode_string(data[:whole])).split("\n\n")
+        if len(self._text) + len(self._undecoded) > _LONGEST_RECORD:
+            raise BadMessage("A record of the listing has no end.")
+        return list(map(self._record, records))
+
+    def finish(self) -> list[Record]:
+        """The records that remain. The last need not be ended."""
+        records = (self._text + decode_string(self._undecoded)).split("\n\n")
+        return [self._record(text) for text in records if text.strip("\n")]
+
+    def _record(self, text: str) -> Record:
+        name, *lines = text.split("\n")
+        return Record(name, parse_properties(lines, self._zone))
+
+
+def _is_date(name: str) -> bool:
+    return name.endswith("-DATE") or name == "DATE-LAST-EXPUNGED"
+
+
+def _format(name: str, value: object, zone: tzinfo) -> str:
+    if isinstance(value, bool):
+        return "T" if value else "NIL"
+    if isinstance(value, int) and _is_date(name):
+        return format_date(value, zone)
+    return " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
+def _parse(name: str, text: str, zone: tzinfo) -> object:
+    if _is_date(name) and (date := parse_date(text, zone)) is not None:
+        return date
+    if name in _NUMBERS and re.fullmatch("[0-9]{1,20}", text):
+        return int(text)
+    if name in _BOOLEANS | _NUMBERS and text in ("T", "NIL"):
+        return text == "T"
+    return text
