@@ -17,13 +17,14 @@ from gateway.control.administration import Administration
 from gateway.control.server import ControlServer, require_vacant
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import Listener, Turnstile
-from gateway.status import ClientStatus, ListenerStatus, Status
+from gateway.status import ChaosnetStatus, ClientStatus, ListenerStatus, Status
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
 from protocols.transports.tcp import TcpAddress, TcpTransport, why_not_listening
 
 if TYPE_CHECKING:
     from gateway.web.server import WebConsole
+    from protocols.transports.chaosnet.host import Host
 
 log = structlog.get_logger()
 
@@ -40,6 +41,7 @@ class Gateway:
     def __init__(self, source: Source | Config) -> None:
         self.config = source if isinstance(source, Config) else load(source)
         self.listeners: list[Listener] = []
+        self.chaosnet: Host | None = None
         self._web: WebConsole | None = None
         self._started: float | None = None
         self._resources = AsyncExitStack()
@@ -160,6 +162,7 @@ class Gateway:
             commits=store.commits,
             open_files=store.open_files,
             tasks=len(asyncio.all_tasks()),
+            chaosnet=self._chaosnet_status(),
         )
 
     async def apply_users(self, config: Config, *, starting: bool, trial: bool = False) -> None:
@@ -184,8 +187,9 @@ class Gateway:
         spare = list(self.listeners)
         kept = [_take_match(spare, wanted) for wanted in config.listeners]
         front_ends = await self._front_ends(config, kept)
+        chaosnet = (self.chaosnet or _chaosnet_host()) if config.chaosnet else None
         listeners = [
-            listener or Listener(wanted, front_end, self._turnstile)
+            listener or Listener(wanted, front_end, self._turnstile, chaosnet)
             for wanted, listener, front_end in zip(config.listeners, kept, front_ends, strict=True)
         ]
         async with AsyncExitStack() as undo:
@@ -199,6 +203,10 @@ class Gateway:
             if not self._web or config.web != self.config.web:
                 undo.push_async_callback(self._serve_web, self.config if self._web else None)
                 await self._serve_web(config)
+            if chaosnet and config.chaosnet:  # Last, since it may cut connections.
+                from gateway.chaosnet import configure
+
+                await configure(chaosnet, config.chaosnet)
             undo.pop_all()
         for listener, wanted, front_end in zip(
             listeners, config.listeners, front_ends, strict=True
@@ -206,6 +214,7 @@ class Gateway:
             listener.config, listener.front_end = wanted, front_end
         self.config, self.listeners = config, listeners
         await _shut(spare)
+        await self._use_chaosnet(chaosnet)
         if self._turnstile.limit < config.limits.connections:
             log.warning(
                 "too few file descriptors for limits.connections; raise `ulimit -n`",
@@ -247,6 +256,25 @@ class Gateway:
     async def _stop_serving(self) -> None:
         listeners, self.listeners = self.listeners, []
         await asyncio.gather(_shut(listeners), self._serve_web(None))
+        await self._use_chaosnet(None)
+
+    async def _use_chaosnet(self, host: "Host | None") -> None:
+        old, self.chaosnet = self.chaosnet, host
+        if old and old is not host:
+            await old.close()
+
+    def _chaosnet_status(self) -> ChaosnetStatus | None:
+        if not self.chaosnet:
+            return None
+        from gateway.chaosnet import status_of
+
+        return status_of(self.chaosnet)
+
+
+def _chaosnet_host() -> "Host":
+    from protocols.transports.chaosnet.host import Host  # Most commands never need it.
+
+    return Host()
 
 
 def _take_match(listeners: list[Listener], wanted: ListenerConfig) -> Listener | None:

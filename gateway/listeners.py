@@ -5,7 +5,7 @@ import resource
 import time
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import structlog
 
@@ -19,6 +19,9 @@ from protocols.transports import Arrival, Arrived, Transport
 from protocols.transports.serial import SerialTransport
 from protocols.transports.tcp import CLEARTEXT, TcpTransport
 from protocols.transports.unix import UnixTransport
+
+if TYPE_CHECKING:
+    from protocols.transports.chaosnet.host import Host
 
 log = structlog.get_logger()
 
@@ -90,12 +93,18 @@ class Turnstile:
 
 
 class Listener:
-    def __init__(self, config: ListenerConfig, front_end: FrontEnd[Any], turnstile: Turnstile):
+    def __init__(
+        self,
+        config: ListenerConfig,
+        front_end: FrontEnd[Any],
+        turnstile: Turnstile,
+        chaosnet: "Host | None",
+    ):
         self.config = config
         self.front_end = front_end
         """It serves those who arrive from now on."""
         self.protocol = config.kind.protocol
-        self.transport = _transport_for(config.transport, self._arrived)
+        self.transport = _transport_for(config.transport, self._arrived, chaosnet)
         self._turnstile = turnstile
         self._in_use: dict[asyncio.Task[None], FrontEnd[Any]] = {}
         self._open = False
@@ -178,7 +187,9 @@ class Listener:
             await asyncio.sleep(_BETWEEN_VISITS)
 
 
-def _transport_for(options: TransportOptions, arrived: Arrived) -> Transport:
+def _transport_for(
+    options: TransportOptions, arrived: Arrived, chaosnet: "Host | None"
+) -> Transport:
     if options.tcp:
         return TcpTransport(options.tcp, arrived)
     if options.serial:
@@ -187,5 +198,10 @@ def _transport_for(options: TransportOptions, arrived: Arrived) -> Transport:
         from protocols.transports.arpanet import NcpTransport  # It is slow to import.
 
         return NcpTransport(options.ncp, options.ncp_socket, arrived)
+    if options.chaos:
+        from protocols.transports.chaosnet.host import ChaosTransport
+
+        assert chaosnet
+        return ChaosTransport(chaosnet, options.chaos, arrived)
     assert options.unix
     return UnixTransport(options.unix, arrived)

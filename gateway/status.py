@@ -62,6 +62,31 @@ class ClientStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class PeerStatus:
+    """A Chaosnet host that this one hears. `received` and `sent` are packets."""
+
+    name: str | None
+    """None for one that was learned on loopback."""
+    address: str
+    udp: str
+    heard: float | None
+    connections: int
+    received: int
+    sent: int
+    retransmissions: int
+
+
+@dataclass(frozen=True, slots=True)
+class ChaosnetStatus:
+    name: str
+    address: str
+    udp: str
+    peers: tuple[PeerStatus, ...]
+    packets: Mapping[str, int]
+    """How many were received, sent, forwarded and retransmitted, and why others were dropped."""
+
+
+@dataclass(frozen=True, slots=True)
 class Status:
     running: bool
     pid: int | None
@@ -80,6 +105,7 @@ class Status:
     open_files: int
     tasks: int
     """How many asyncio tasks the process has, which shows a leak."""
+    chaosnet: ChaosnetStatus | None = None
 
 
 StatusNow = Callable[[], Awaitable[Status]]

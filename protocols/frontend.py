@@ -28,6 +28,8 @@ class FrontEnd(ABC, Generic[OptionsT]):
     section: ClassVar[tuple[str, type[Options]] | None] = None
     """The key and model of a top-level YAML section that its listeners share."""
     cleartext: ClassVar[bool] = True
+    transports: ClassVar[tuple[str, ...]] = ()
+    """The YAML keys of the transports that can carry it, if not all can."""
 
     def __init__(self, site: Site, options: OptionsT) -> None:
         self.site = site

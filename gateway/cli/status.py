@@ -14,7 +14,7 @@ from gateway.cli.context import (
     print_table,
     size_text,
 )
-from gateway.status import Status
+from gateway.status import ChaosnetStatus, Status
 from protocols.trace import printable
 
 
@@ -35,6 +35,9 @@ async def status(context: Context, as_json: bool) -> None:
         _print_listeners(found)
         click.echo()
         _print_clients(found)
+        if found.chaosnet:
+            click.echo()
+            _print_chaosnet(found.chaosnet)
     click.echo()
     _print_store(found)
 
@@ -63,6 +66,29 @@ def _print_clients(found: Status) -> None:
         for client in found.clients
     ]
     print_table(("Client", "Protocol", "From", "Users", "For", "Requests", "Open files"), rows)
+
+
+def _print_chaosnet(found: ChaosnetStatus) -> None:
+    click.echo(f"Chaosnet host {found.name} has the address {found.address}, on UDP {found.udp}.")
+    click.echo(f"Packets: {', '.join(f'{n:,} {what}' for what, n in found.packets.items())}.")
+    rows = [
+        (
+            peer.name or "-",
+            peer.address,
+            peer.udp,
+            "never" if peer.heard is None else f"{_since(peer.heard)} ago",
+            peer.connections,
+            peer.received,
+            peer.sent,
+            peer.retransmissions,
+        )
+        for peer in found.peers
+    ]
+    counts = "Connections", "Received", "Sent", "Retransmissions"
+    if rows:
+        print_table(("Peer", "Address", "UDP", "Heard", *counts), rows)
+    else:
+        click.echo("No peer has been heard.")
 
 
 def _print_store(found: Status) -> None:

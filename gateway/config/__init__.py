@@ -24,12 +24,14 @@ from gateway.config.validation import complain_of_key, suggestion, validate
 from gateway.errors import ConfigError
 from protocols.frontend import FrontEnd
 from protocols.site import Limits
+from protocols.transports.chaosnet.options import ChaosnetOptions
 
 __all__ = ["Config", "ListenerConfig", "Source", "load"]
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
-_TRANSPORTS = ("tcp", "unix", "serial", "ncp")
+_TRANSPORTS = ("tcp", "unix", "serial", "ncp", "chaos")
+_NO_CHAOSNET = 'this needs a `chaosnet` section, such as chaosnet: {address: "3060"}'
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Config:
     web: WebOptions | None
     document: Document = field(repr=False)
     """For the lines of faults that show only once the store is open."""
+    chaosnet: ChaosnetOptions | None = None
 
 
 def load(source: Source) -> Config:
@@ -88,6 +91,9 @@ class _Reading:
         settings = validate(document, (), Settings, given, base, others)
         if settings:
             self._check_partitions(users, settings.store)
+        for listener in listeners if given.get("chaosnet") is None else ():
+            if listener.transport.chaos:
+                document.complain((*listener.place, "chaos"), _NO_CHAOSNET)
         if document.faults or not settings:
             raise ConfigError(document.faults)
         control = settings.control or (self._path and self._path.resolve().with_suffix(".sock"))
@@ -102,6 +108,7 @@ class _Reading:
             sections,
             web,
             document,
+            settings.chaosnet,
         )
 
     def _users(self, data: object) -> dict[str, UserOptions]:
@@ -155,7 +162,9 @@ class _Reading:
         carried = {key: rest.pop(key) for key in TransportOptions.model_fields if key in rest}
         transport = validate(document, place, TransportOptions, carried, base)
         if sum(carried.get(key) is not None for key in _TRANSPORTS) != 1:
-            document.complain(place, "give exactly one of `tcp`, `unix`, `serial` and `ncp`")
+            document.complain(
+                place, "give exactly one of `tcp`, `unix`, `serial`, `ncp` and `chaos`"
+            )
         if rest.get("protocol") is None:
             for key in rest:
                 if suggestion(str(key), ["protocol"]).endswith("?") and key != "protocol":
@@ -166,6 +175,10 @@ class _Reading:
         kind = self._front_end((*place, "protocol"), str(rest.pop("protocol")).strip())
         if not kind:
             return None
+        for key in _TRANSPORTS if kind.transports else ():
+            if carried.get(key) is not None and key not in kind.transports:
+                cure = " or ".join(f"`{each}`" for each in kind.transports)
+                document.complain((*place, key), f"{kind.protocol} is served only on {cure}")
         options = validate(document, place, kind.options_model, rest, base, own_keys)
         return ListenerConfig(kind, transport, options, place) if transport and options else None
 
@@ -212,4 +225,6 @@ def _exclusive_address(transport: TransportOptions) -> object:
     """What no two listeners can share. Port 0 is a different one each time."""
     if transport.tcp:
         return transport.tcp if transport.tcp.port else None
+    if transport.chaos:
+        return f"the contact name {transport.chaos}"
     return transport.serial.device if transport.serial else transport.unix or transport.ncp

@@ -18,6 +18,7 @@ from backends.options import Duration, HostPath, Options, Size
 from backends.store import PartitionName
 from gateway.config.validation import suggestion
 from protocols.site import Limits
+from protocols.transports.chaosnet.options import ChaosnetOptions, Contact
 from protocols.transports.serial import SerialOptions
 from protocols.transports.tcp import TcpAddress, parse_address
 
@@ -149,6 +150,7 @@ class TransportOptions(Options):
     ncp: HostPath | None = None
     ncp_socket: Annotated[int, Field(ge=0, lt=2**32)] = 1025
     """The ARPANET socket, by default SMFS's."""
+    chaos: Contact | None = None
 
 
 class WebOptions(Options):
@@ -165,5 +167,6 @@ class Settings(Options):
     store: StoreOptions
     timezone: Annotated[tzinfo, PlainValidator(_timezone)] = UTC
     limits: Limits = Field(default_factory=Limits)
+    chaosnet: ChaosnetOptions | None = None
     control: HostPath | None = None
     """The control socket. By default it is beside the file, and named after it."""

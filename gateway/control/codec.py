@@ -34,7 +34,8 @@ _TYPES = {
     "backends.volume.space": "Run",
     "gateway.control.administration": "TraceFilter",
     "gateway.control.codec": "OpeningState",
-    "gateway.status": "ClientStatus ListenerStatus OpenFile Status Traffic",
+    "gateway.status": "ChaosnetStatus ClientStatus ListenerStatus OpenFile PeerStatus Status"
+    " Traffic",
     "protocols.trace": "TraceEvent",
 }
 _HOMES = {name: module for module, names in _TYPES.items() for name in names.split()}

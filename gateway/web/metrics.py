@@ -70,3 +70,10 @@ class _Figures(Collector):
             ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
         ]:
             yield GaugeMetricFamily(f"fsgate_store_{name}", meaning, value)
+        if chaosnet := status.chaosnet:
+            meaning = "Chaosnet packets, by what became of them."
+            packets = CounterMetricFamily("fsgate_chaosnet_packets", meaning, labels=["fate"])
+            for fate, count in chaosnet.packets.items():
+                packets.add_metric([fate], count)
+            yield packets
+            yield GaugeMetricFamily("fsgate_chaosnet_peers", "Peers known.", len(chaosnet.peers))

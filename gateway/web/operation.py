@@ -43,6 +43,7 @@ class Operation:
             {
                 "listeners": [asdict(listener) for listener in status.listeners],
                 "clients": [asdict(client) for client in status.clients],
+                "chaosnet": status.chaosnet and asdict(status.chaosnet),
             }
         )
 

@@ -1,0 +1,45 @@
+"""The gateway's Chaosnet host: setting it up, and saying how it is doing."""
+
+from dataclasses import asdict
+from time import monotonic, time
+
+import structlog
+
+from gateway.errors import GatewayError
+from gateway.status import ChaosnetStatus, PeerStatus
+from protocols.transports.chaosnet.host import Host
+from protocols.transports.chaosnet.options import ChaosnetOptions
+from protocols.transports.tcp import CLEARTEXT, why_not_listening
+
+log = structlog.get_logger()
+
+
+async def configure(host: Host, options: ChaosnetOptions) -> None:
+    """Start the host, or give it new options. If that fails, it is as it was."""
+    try:
+        await host.configure(options)
+    except OSError as error:
+        cause = why_not_listening(error)
+        raise GatewayError(f"Chaosnet cannot listen on UDP {options.udp}: {cause}.") from None
+    for name, peer in options.peers.items():
+        if not peer.udp.loopback:
+            log.warning(CLEARTEXT, protocol="chaosnet", peer=name, address=str(peer.udp))
+
+
+def status_of(host: Host) -> ChaosnetStatus:
+    node, epoch = host.node, time() - monotonic()
+    peers = tuple(
+        PeerStatus(
+            peer.name,
+            f"{address:o}",
+            str(peer.udp),
+            None if peer.heard is None else epoch + peer.heard,
+            len(peer.connections),
+            peer.received,
+            peer.sent,
+            peer.retransmissions,
+        )
+        for address, peer in sorted(node.peers.known.items())
+    )
+    own = node.options
+    return ChaosnetStatus(own.name, f"{own.address:o}", str(host.udp), peers, asdict(node.counts))

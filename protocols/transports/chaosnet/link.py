@@ -1,0 +1,189 @@
+"""A Chaosnet connection, as a server or a client uses it."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Protocol
+
+from backends.devices import Buffer
+from protocols.stream import Stream
+from protocols.transports.chaosnet.connection import Connection, State
+from protocols.transports.chaosnet.packets import MOST_DATA, Opcode, Packet
+
+_MOST_QUEUED = 32
+
+
+class Network(Protocol):
+    """What is needed of a host to make further connections, such as those for data."""
+
+    async def call(self, address: int, request: str) -> "Link": ...
+
+    def listen(self, contact: str, answer: Callable[["Link"], object]) -> Callable[[], None]: ...
+
+
+class Link(Stream):
+    """Packets with opcodes. As a plain `Stream` it is those of opcode 200, until an EOF.
+
+    A packet is acknowledged when it is read, so a peer can be no more than a window ahead.
+    """
+
+    def __init__(self, connection: Connection, host: Network, arguments: str = "") -> None:
+        super().__init__()
+        self.host = host
+        self.peer = connection.there.address
+        self.arguments = arguments
+        """Whatever followed the contact name in the caller's RFC."""
+        self._connection = connection
+        self._change = asyncio.Event()
+        self._at_eof = False
+        self._sending = _Sending(connection, self)
+        self.connection_made(self._sending)
+        connection.changed = self._changed
+
+    @property
+    def closed(self) -> bool:
+        """Whether no more can be sent. Packets may remain to be read."""
+        return self._sending.is_closing()
+
+    async def opened(self) -> None:
+        """Wait for the answer to our RFC. Raises `ConnectionRefusedError`."""
+        connection = self._connection
+        await self._until(lambda: connection.state is not State.RFC_SENT, None)
+        if not connection.there.slot:
+            raise ConnectionRefusedError(self._why_closed)
+
+    async def receive(self) -> Packet:
+        """The next packet of data, or EOF. The end of the connection is a `ConnectionError`."""
+        packet = await self._take(self.patience)
+        self.received += len(packet.data)
+        return packet
+
+    def send(self, opcode: int, data: Buffer = b"") -> None:
+        """Queue a packet, or as many as the data fills. `drain` reports a closed connection."""
+        if not self.closed:
+            self.sent += len(data)
+            self._sending.queue(opcode, data)
+
+    def withdraw(self) -> None:
+        """Take back the data that has yet to be sent. Marks and EOFs still go."""
+        before = self._connection.backlog
+        self._connection.withdraw(Opcode.DATA, Opcode.WORDS)
+        self.sent -= before - self._connection.backlog
+        self._changed()
+
+    async def acknowledged(self) -> None:
+        """Wait until the program at the other end has read all that was sent."""
+        connection = self._connection
+        while not connection.acknowledged:
+            if connection.state is State.CLOSED:
+                raise ConnectionResetError(self._why_closed)
+            await self._progress(connection.backlog)
+
+    async def wait_readable(self, patience: float | None) -> bool:
+        """False if an EOF is next, or the connection has ended. No packet is taken."""
+        if self.buffered or self._at_eof:
+            return bool(self.buffered)
+        await self._until(self._can_take, patience)
+        return self._connection.coming not in (None, Opcode.EOF)
+
+    async def _refill(self, patience: float | None) -> bool:
+        while not self._at_eof:
+            packet = await self._take(patience)
+            if packet.opcode == Opcode.DATA and packet.data:
+                self.data_received(packet.data)
+                return await super()._refill(patience)
+            self._at_eof = packet.opcode == Opcode.EOF
+        return False
+
+    @property
+    def _why_closed(self) -> str:
+        return f"Chaosnet host {self.peer:o}: {self._connection.reason}"
+
+    def _can_take(self) -> bool:
+        return self._connection.coming is not None or self._connection.state is State.CLOSED
+
+    async def _take(self, patience: float | None) -> Packet:
+        await self._until(self._can_take, patience)
+        if self._connection.coming is None:
+            raise ConnectionResetError(self._why_closed)
+        return self._connection.take()
+
+    async def _progress(self, backlog: int) -> None:
+        connection = self._connection
+        await self._until(
+            lambda: (
+                connection.backlog < backlog
+                or connection.acknowledged
+                or connection.state is State.CLOSED
+            ),
+            self.patience,
+        )
+
+    async def _until(self, condition: Callable[[], bool], patience: float | None) -> None:
+        if not condition():
+            async with asyncio.timeout(patience):
+                while not condition():
+                    self._change.clear()
+                    await self._change.wait()
+
+    def _changed(self) -> None:
+        self._change.set()
+        self._sending.review()
+
+
+class _Sending(asyncio.Transport):
+    """The outward half, in the form through which a `Stream` writes, drains and closes."""
+
+    def __init__(self, connection: Connection, stream: Stream) -> None:
+        super().__init__()
+        self._connection = connection
+        self._stream = stream
+        self._closing = False
+        self._owes_eof = False
+
+    def queue(self, opcode: int, data: Buffer) -> None:
+        for at in range(0, len(data) or 1, MOST_DATA):
+            self._connection.send(opcode, bytes(data[at : at + MOST_DATA]))
+        if self._connection.queued > _MOST_QUEUED:
+            self._stream.pause_writing()
+
+    def review(self) -> None:
+        connection = self._connection
+        if connection.state is State.CLOSED:
+            self._stream.connection_lost(ConnectionResetError(connection.reason))
+        elif self._closing and connection.delivered:
+            self.abort()
+        elif connection.queued <= _MOST_QUEUED:
+            self._stream.resume_writing()
+
+    def write(self, data: Buffer) -> None:
+        if data:
+            self._owes_eof = True
+            self.queue(Opcode.DATA, data)
+
+    def can_write_eof(self) -> bool:
+        return True
+
+    def write_eof(self) -> None:
+        self._owes_eof = False
+        self.queue(Opcode.EOF, b"")
+
+    def get_write_buffer_size(self) -> int:
+        return self._connection.backlog
+
+    def pause_reading(self) -> None:
+        """Nothing is read until it is wanted."""
+
+    def resume_reading(self) -> None:
+        """See `pause_reading`."""
+
+    def is_closing(self) -> bool:
+        return self._closing or self._connection.state is State.CLOSED
+
+    def close(self) -> None:
+        if self._owes_eof:
+            self.write_eof()
+        self._closing = True
+        self.review()
+
+    def abort(self) -> None:
+        self._connection.close("Closed")
