@@ -317,7 +317,7 @@ def test_a_flood_of_rfcs_takes_bounded_memory_and_reaches_no_front_end():
         for number in numbers:
             source = End(0o400 + 1 + number % 7, 1 + number)
             bench.node.receive(encode(ask(b"FILE", source), ITS), EMULATOR, 0)
-            bench.node.receive(encode(ask(b"TIME", source), ITS), EMULATOR, 0)
+            bench.node.receive(encode(ask(b"TIME", End(source.address, 9999)), ITS), EMULATOR, 0)
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()
