@@ -1,6 +1,5 @@
 """Loading `$GroupIDs`, `$UserIDs` and `$UserData` (*The New Filestores*, sections 5.3 to 5.5)."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,9 +11,7 @@ from backends.names import fold
 from gateway.config.models import parse_account_name, parse_home
 from gateway.errors import ConfigError, Fault
 from gateway.textfile import read_text
-
-_USER_DATA = re.compile(r'([^\s"]+)\s+([^\s"“]+)(?:\s+["“](.*)["”]|\s+([^"“]*))?')
-_NUMBER = re.compile(r"[-+]?[0-9]{1,10}")
+from protocols.edinburgh.codec.user_files import parse_ids, parse_user_data
 
 
 @dataclass
@@ -166,24 +163,15 @@ class UserFiles:
         )
 
     def _data(self, line: Fault) -> None:
-        match = _USER_DATA.fullmatch(line.text)
-        if not match:
-            raise ValueError('a line is a name, a home such as Staff:AJS, and a "full name"')
-        person = self.people.setdefault(fold(match[1]), Person(parse_account_name(match[1])))
+        name, home, full_name = parse_user_data(line.text)
+        person = self.people.setdefault(fold(name), Person(parse_account_name(name)))
         if person.described:
             raise ValueError(f"{person.name} is described twice; remove one of the lines")
-        home = parse_home("/" + match[2].replace(":", "/"))
-        person.described = AccountFields(home=home, full_name=match[3] or match[4] or "")
+        person.described = AccountFields(home=parse_home(home), full_name=full_name)
 
 
 def _name_and_numbers(line: str) -> tuple[str, list[int]]:
-    name, *words = re.split(r"\s!", line)[0].split()
-    numbers = []
-    for word in words:
-        word = word.replace("\N{MINUS SIGN}", "-")
-        if not _NUMBER.fullmatch(word) or abs(int(word)) >= 2**31:
-            raise ValueError(f"{word!r} is not a whole number of up to 32 bits")
-        numbers.append(int(word))
+    name, numbers = parse_ids(line)
     return parse_account_name(name), numbers
 
 

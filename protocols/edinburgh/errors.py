@@ -55,3 +55,11 @@ class FilestoreError(ServerRefused):
         self.code = code
         """Compare this with a `Code`."""
         self.message = message
+
+    @property
+    def redirection(self) -> tuple[str, tuple[str, ...]] | None:
+        """For `Code.REDIRECT`, the redirector's text, and the names in the path beyond it."""
+        if self.code != Code.REDIRECT:
+            return None
+        text, _, rest = self.message.removeprefix("Redirect ").partition(" :")
+        return text, tuple(rest.split(":")) if rest else ()

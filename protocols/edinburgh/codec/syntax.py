@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from protocols.edinburgh.codec.commands import (
@@ -15,6 +15,7 @@ from protocols.edinburgh.codec.commands import (
     Command,
     Level,
 )
+from protocols.edinburgh.codec.names import FILES_1988
 from protocols.edinburgh.errors import Code, FilestoreError, Refusal
 from protocols.errors import ProtocolViolation
 
@@ -45,6 +46,12 @@ _MESSAGES_1983 = {
 def inert(text: str) -> str:
     """`text` in printing ASCII alone, so that it can neither end a line nor steer a terminal."""
     return re.sub("[^ -~]", "?", text)
+
+
+def redirection(target: str, rest: Sequence[str]) -> str:
+    """A redirector's text, and then what is left of the path, as a relative one."""
+    path = "".join(f":{FILES_1988.spell(name, False) or name}" for name in rest)
+    return target[:_LONGEST_REDIRECT] + (path and f" {path}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -245,7 +252,7 @@ class LetterSyntax(Syntax):
 
     def failure(self, code: Code, culprit: str = "") -> bytes:
         message = _MESSAGES_1983.get(code) or code.name.replace("_", " ").capitalize()
-        culprit = inert(culprit[: _LONGEST_REDIRECT if code is Code.REDIRECT else _LONGEST_CULPRIT])
+        culprit = inert(culprit if code is Code.REDIRECT else culprit[:_LONGEST_CULPRIT])
         message = message.format(culprit) if culprit else message.replace(" {}", "")
         return f"-{self.reference(code)} {message}\n".encode()
 

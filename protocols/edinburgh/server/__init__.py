@@ -1,1 +1,1 @@
-"""The filestore: `frontends` has the tables of handlers, and `connection` applies them."""
+"""The filestore: `dialects` has the tables of handlers, and `connection` applies them."""

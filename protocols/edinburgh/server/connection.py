@@ -10,10 +10,10 @@ import structlog
 from backends.errors import NotFound, Redirected, StoreError
 from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK, BOOT, BOOT_COMMAND, Level
-from protocols.edinburgh.codec.syntax import Request, Syntax
+from protocols.edinburgh.codec.syntax import Request, Syntax, redirection
 from protocols.edinburgh.configuration import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server import telnet
+from protocols.edinburgh.server import boot_area, telnet
 from protocols.edinburgh.server.error_codes import code_for
 from protocols.edinburgh.server.line import Line
 from protocols.edinburgh.server.monitor import Monitor, Watch
@@ -28,6 +28,7 @@ log = structlog.get_logger()
 
 NULL = b"\n"
 """The null response."""
+MOST_USERS = 4096
 
 Handler = Callable[["Connection", Request], Awaitable[bytes | None]]
 """Carries out a request. It returns the response, or None if it has sent one itself."""
@@ -61,7 +62,7 @@ class Switchboard(Service):
 
 class Connection:
     def __init__(
-        self, client: Client, dialect: Dialect, options: ListenerOptions, board: Switchboard
+        self, board: Switchboard, dialect: Dialect, options: ListenerOptions, client: Client
     ) -> None:
         self.board, self.roster = board, board.roster
         name = options.client or self.roster.name_at(client.source)
@@ -98,14 +99,30 @@ class Connection:
                 await tidying
 
     def user(self, request: Request) -> User:
-        if user := self.users.get(request.reference):
-            return user
-        raise Refusal(Code.INVALID_USER)
+        """One whose account has been disabled may only log off."""
+        if not (user := self.users.get(request.reference)):
+            raise Refusal(Code.INVALID_USER)
+        if user.session.ended and request.command.operation != "logoff":
+            raise Refusal(Code.NO_AUTHORITY)
+        return user
 
     def transaction(self, request: Request) -> Transaction:
-        if transaction := self.transactions.get(request.reference):
-            return transaction
-        raise Refusal(Code.INVALID_XNO)
+        if not (transaction := self.transactions.get(request.reference)):
+            raise Refusal(Code.INVALID_XNO)
+        if transaction.user.session.ended:
+            transaction.failure = Refusal(Code.NO_AUTHORITY)
+            if request.command.operation not in ("close", "uclose"):
+                raise transaction.failure
+        return transaction
+
+    def free_uno(self) -> int:
+        """A client's first user is always admitted. The rest share a limit with other clients'."""
+        if (
+            len(self.users) > 1
+            and sum(len(c.users) - 1 for c in self.board.connections) >= MOST_USERS
+        ):
+            raise Refusal(Code.TOO_MANY_USERS)
+        return self.free_number(self.users, Code.TOO_MANY_USERS)
 
     def free_number(self, taken: Mapping[int, object], otherwise: Code) -> int:
         for number in range(1, self.syntax.highest_reference + 1):
@@ -135,9 +152,21 @@ class Connection:
         transaction.at_end.callback(self.involved.discard, transaction)
         transaction.at_end.callback(self.transactions.pop, xno)
 
-    async def locate(self, user: User, filename: str, *, nullable: bool = False) -> Location:
+    async def directory(self, user: User, current: str | None, ownername: str) -> str:
+        if self.dialect.names.hierarchic:
+            await boot_area.prepare(self.site.store, user.session, ownername)
+        return await self.dialect.names.directory(user.session, current, ownername)
+
+    async def locate(
+        self, user: User, filename: str, *, nullable: bool = False, anywhere: bool = False
+    ) -> Location:
+        """What a filename means. It must be in the store, unless it may be `anywhere`."""
         names, session = self.dialect.names, user.session
+        if names.hierarchic:
+            await boot_area.prepare(self.site.store, session, filename)
         location = await names.locate(session, user.directory, filename, nullable=nullable)
+        if not (location.in_store or anywhere):
+            raise Refusal(Code.NO_AUTHORITY)
         if location.temporary and location.name:
             with suppress(NotFound):
                 entry = await session.stat(replace(location.ref, transient=True))
@@ -150,7 +179,8 @@ class Connection:
         self.client.sessions.remove(user.session)
         await user.session.close()
         if user.token is not None:
-            await self.roster.leave(user.token, None if keep_temporaries else user.session)
+            keep = keep_temporaries or user.session.ended
+            await self.roster.leave(user.token, None if keep else user.session)
 
     async def kill(self) -> None:
         """Uclose every transaction that involves this client."""
@@ -264,7 +294,7 @@ class Connection:
             return error if error.culprit is not None else Refusal(error.code, culprit)
         code = code_for(error, self.dialect.codes, request.command.operation if request else "")
         if isinstance(error, Redirected) and code is Code.REDIRECT:
-            culprit = error.target
+            culprit = redirection(error.target, error.rest)
         if isinstance(error, NotFound) and fold(error.path or "") in self.roster.creating:
             code = Code.FILE_IN_USE
         return Refusal(code, culprit)

@@ -9,7 +9,7 @@ from protocols.edinburgh.codec.names import PRINTER
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.connection import Connection, Switchboard
-from protocols.edinburgh.server.handlers.file_io import boot
+from protocols.edinburgh.server.handlers.file_io import boot, boot_file
 from protocols.edinburgh.server.line import IDLE, WRITING
 from protocols.edinburgh.server.monitor import Watch
 from protocols.edinburgh.spooler import Spooler
@@ -95,8 +95,8 @@ class Console(Service):
             await connection.line.errand(clear, force=True)
 
     async def _boot(self, name: str) -> None:
-        connection, settings = self._connections(name)[-1], self._board.roster.settings(name)
-        if not settings or not settings.boot:
+        connection = self._connections(name)[-1]
+        if not await boot_file(connection):
             message = f"{name} has no boot file. Give it one under edinburgh: clients: in the YAML."
             raise _Refused(Code.FILE_DOES_NOT_EXIST, message)
         await boot(connection)

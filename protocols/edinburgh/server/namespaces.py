@@ -1,16 +1,31 @@
 """What in the store a filename means, in each dialect."""
 
+import asyncio
 import re
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
 
 from backends import Account, Entry, Kind, Ref, Session, Store
-from backends.errors import NotFound
+from backends.access import BOOT_AREA
+from backends.errors import NotFound, Redirected
 from backends.names import fold, join
 from protocols.aliases import NameRules
-from protocols.edinburgh.codec.names import FILES_1988, OWNERS, PRINTER, ROOT_1988
+from protocols.edinburgh.codec.names import (
+    FILES_1977,
+    FILES_1983,
+    FILES_1988,
+    OWNERS,
+    PRINTER,
+    ROOT_1988,
+)
 from protocols.edinburgh.errors import Code, Refusal
+
+SPOOL, STATISTICS = f"{PRINTER}:", "$:"
+"""Directories that are not in the store, whose paths all start with a slash."""
+
+_STEPS_PER_TURN = 4
+"""Each name in a path costs a walk from the root, so a long path lets other clients go between."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,8 +45,14 @@ class Location:
         return self.shown.startswith("$")
 
     @property
+    def in_store(self) -> bool:
+        return self.directory not in (SPOOL, STATISTICS)
+
+    @property
     def ref(self) -> Ref:
         """The file, for commands that need a real one with a name."""
+        if not self.in_store:
+            raise Refusal(Code.NO_AUTHORITY)
         if not self.name:
             raise Refusal(Code.NOT_ALLOWED if self.pseudo else Code.INVALID_PARAMETERS)
         return Ref(join(self.directory, self.name), self.version)
@@ -47,13 +68,22 @@ async def _meant(session: Session, directory: str, shown: str, rules: NameRules)
     return typed if fold(typed) == fold(name) else name
 
 
+async def _exists(session: Session, path: str) -> bool:
+    try:
+        await session.rights(Ref(path, follow=False))
+    except NotFound:
+        return False
+    return True
+
+
 class Namespace(ABC):
     """One dialect's view of the store. `current` is the user's default directory, if any."""
 
     hierarchic: bool
 
-    def is_printer(self, filename: str) -> bool:
-        return filename.upper().startswith(f"{PRINTER}:")
+    def is_printer(self, current: str | None, filename: str) -> bool:
+        """Whether a file written under this name is printed. Its own name is ignored."""
+        return filename.upper().startswith(SPOOL) or (current == SPOOL and filename.find(":") < 1)
 
     async def owner(self, session: Session, ownername: str) -> Account:
         if not OWNERS.is_legal(ownername.upper()):
@@ -97,6 +127,8 @@ class Flat(Namespace):
         self._separator = separator
 
     async def directory(self, session: Session, current: str | None, ownername: str) -> str:
+        if ownername.upper() == PRINTER:
+            return SPOOL
         if ownername:
             return (await self.owner(session, ownername)).home
         if current is None:
@@ -107,6 +139,8 @@ class Flat(Namespace):
         self, session: Session, current: str | None, filename: str, *, nullable: bool = False
     ) -> Location:
         ownername, separator, shown = filename.rpartition(self._separator)
+        if (ownername, shown.upper()) == ("$", "SPACE"):  # Nothing else shows hidden versions.
+            return Location(STATISTICS, shown)
         if (separator and not OWNERS.is_legal(ownername.upper())) or not self._is_legal(shown):
             raise Refusal(Code.INVALID_PARAMETERS, filename)
         return await self._within(session, await self.directory(session, current, ownername), shown)
@@ -135,14 +169,21 @@ class Flat(Namespace):
         return not shown or (shown.isascii() and self._rules.is_legal(shown.upper()))
 
     async def _within(self, session: Session, directory: str, shown: str) -> Location:
+        if directory == SPOOL:
+            return Location(directory, shown)
         if not shown or self._rules.reserved(shown):
             return Location(directory, shown, pseudo=bool(shown))
         return Location(directory, shown, await _meant(session, directory, shown, self._rules))
 
 
 class Flat1977(Flat):
-    def is_printer(self, filename: str) -> bool:
+    def is_printer(self, current: str | None, filename: str) -> bool:
         return filename == "*"
+
+    async def directory(self, session: Session, current: str | None, ownername: str) -> str:
+        if ownername == PRINTER:  # In 1977 the printer is a file, and only the console's device.
+            raise Refusal(Code.UNKNOWN_OWNER, ownername)
+        return await super().directory(session, current, ownername)
 
     async def locate(
         self, session: Session, current: str | None, filename: str, *, nullable: bool = False
@@ -167,6 +208,8 @@ class Tree(Namespace):
         raise Refusal(Code.UNKNOWN_OWNER, ownername)
 
     async def directory(self, session: Session, current: str | None, ownername: str) -> str:
+        if (special := f"{ownername.upper()}:") in (SPOOL, STATISTICS):
+            return special
         if ownername and ":" not in ownername and ownername != "..":
             with suppress(Refusal):
                 return (await self.owner(session, ownername)).home
@@ -174,6 +217,8 @@ class Tree(Namespace):
                 return await self.directory(session, current, f":{ownername}:")
         whole = ownername if ownername.endswith(":") else f"{ownername}:"
         location = await self.locate(session, current, whole, nullable=True)
+        if not location.in_store:
+            return location.directory
         entry = await session.stat(location.directory)
         if entry.header.kind is not Kind.DIRECTORY:
             raise Refusal(Code.UNKNOWN_OWNER, ownername)
@@ -194,16 +239,30 @@ class Tree(Namespace):
         ):
             raise Refusal(Code.INVALID_PARAMETERS, filename)
         if names[0] == "..":
-            directory = current or "/"
+            directory = current if current and current.startswith("/") else "/"
         elif ":" in path and not path.startswith(":"):
+            if not way and await self._is_special(session, last):
+                return Location(f"{last.upper()}:")
             directory = await self._top(session, way.pop(0)) if way else "/"
         elif current is None:
             raise Refusal(Code.UNKNOWN_OWNER, "")
         else:
             directory = current
-        for shown in way:
-            directory = f"{directory.rstrip('/')}/{await self._real(session, directory, shown)}"
-        name = last and await self._real(session, directory, last)
+        if directory in (SPOOL, STATISTICS):
+            if way or int(version or 0):
+                raise Refusal(Code.FILE_DOES_NOT_EXIST)
+            return Location(directory, last)
+        try:
+            for step, shown in enumerate(way):
+                real = await self._real(session, directory, shown)
+                directory = f"{directory.rstrip('/')}/{real}"
+                if step >= _STEPS_PER_TURN:
+                    await asyncio.sleep(0)
+            step = len(way)
+            name = last and await self._real(session, directory, last)
+        except Redirected as error:
+            error.rest += tuple(filter(None, [*way[step:], last]))
+            raise
         return Location(directory, last, name, int(version or 0))
 
     async def beside(
@@ -212,6 +271,8 @@ class Tree(Namespace):
         return await self.locate(session, current if ":" in newname else old.directory, newname)
 
     async def shown(self, session: Session, entry: Entry) -> str:
+        if fold(entry.path) == fold(f"/{BOOT_AREA}") and entry.header.kind is Kind.DIRECTORY:
+            return entry.name
         return await session.shown_name(entry, ROOT_1988 if parent(entry) == "/" else FILES_1988)
 
     async def full_name(self, store: Store, entry: Entry) -> str | None:
@@ -230,16 +291,24 @@ class Tree(Namespace):
     async def _real(self, session: Session, directory: str, shown: str) -> str:
         if shown == "..":
             return shown
-        rules = ROOT_1988 if directory == "/" else FILES_1988
-        return await _meant(session, directory, shown, rules)
+        if directory != "/":
+            return await _meant(session, directory, shown, FILES_1988)
+        name = await _meant(session, directory, shown, ROOT_1988)
+        if fold(shown) == fold(BOOT_AREA) and not await _exists(session, f"/{name}"):
+            return shown  # It is the one permanent name that starts with a dollar.
+        return name
+
+    async def _is_special(self, session: Session, shown: str) -> bool:
+        """Whether `NAME:` is one of our directories. A temporary file called `$` outranks it."""
+        if f"{shown.upper()}:" not in (SPOOL, STATISTICS):
+            return False
+        return not await _exists(session, "/" + await self._real(session, "/", shown))
 
     async def _top(self, session: Session, shown: str) -> str:
+        if (special := f"{shown.upper()}:") in (SPOOL, STATISTICS):
+            return special
         path = "/" + await self._real(session, "/", shown)
-        try:
-            await session.rights(Ref(path, follow=False))
-        except NotFound:
-            return (await self.owner(session, shown)).home
-        return path
+        return path if await _exists(session, path) else (await self.owner(session, shown)).home
 
     async def _account(self, session: Session, ownername: str) -> Account | None:
         return await session.real_owner(ownername, FILES_1988) or await session.real_owner(
@@ -253,3 +322,6 @@ async def relative_version(store: Store, entry: Entry) -> int:
         return 0
     versions = await store.administrator().versions(entry.path)
     return -sum(other.version > entry.version and not other.deleted for other in versions)
+
+
+NAMES = {1977: Flat1977(FILES_1977, "."), 1983: Flat(FILES_1983, ":"), 1988: Tree()}

@@ -22,6 +22,10 @@ def nanoseconds(*when):
     return int(datetime(*when, tzinfo=UTC).timestamp()) * 10**9
 
 
+def number(digits):
+    return sum((digit - 0x30) * 16**place for place, digit in enumerate(reversed(digits)))
+
+
 class Wire:
     def __init__(self, reader, writer):
         self.reader = reader
@@ -58,11 +62,9 @@ class Wire:
     async def text(self, request):
         """The text of the packet that answers a 1983 or 1988 request."""
         self.send(request)
-        line, size = await self.line(), 0
+        line = await self.line()
         assert not line.startswith(b"-"), line
-        for digit in line[:-1]:
-            size = size * 16 + digit - 0x30
-        return (await self.reader.readexactly(size)).decode()
+        return (await self.reader.readexactly(number(line[:-1]))).decode()
 
     async def names(self, prefix=b"F1,"):
         """The first column of each Finfo line, for up to 78 files."""
@@ -70,6 +72,14 @@ class Wire:
         while line := await self.text(b"%b%c\n" % (prefix, 0x31 + len(names))):
             names.append(line.split("  ")[0])
         return names
+
+    async def file(self, name, uno=1):
+        """The text of the file that a 1983 or 1988 Readfile sends."""
+        self.send(b"Z%d%b\n" % (uno, name))
+        line = await self.line()
+        assert not line.startswith(b"-"), line
+        blocks, pad = (number(field) for field in line[:-1].split(b","))
+        return (await self.reader.readexactly(blocks * 512 - pad)).decode()
 
     async def whole(self, request):
         """The text of the file that a 1977 READFILE with terminator 1 sends."""

@@ -149,3 +149,15 @@ async def test_a_download_cut_short_is_an_error():
 async def test_nonsense_is_a_protocol_violation(call, responses):
     error, _ = await converse(Client1983, call, responses)
     assert isinstance(error, ProtocolViolation)
+
+
+@pytest.mark.parametrize(
+    ("code", "message", "redirection"),
+    [
+        (9, "Redirect nfile://host:59/a :b:c d", ("nfile://host:59/a", ("b", "c d"))),
+        (9, "Redirect Vax:Users", ("Vax:Users", ())),
+        (11, "File a :b not found", None),
+    ],
+)
+def test_a_redirect_is_taken_apart(code, message, redirection):
+    assert FilestoreError(code, message).redirection == redirection

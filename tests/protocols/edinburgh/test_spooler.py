@@ -125,7 +125,7 @@ async def test_the_queue_is_bounded_and_private(site, dial, logon):
     await send(wire, b"two")
     await (await dial(1983)).script("T0LP: => -> No quota for LP:")
     assert await wire.names(b"F1..,") == ["bob:", "alice:"]
-    await wire.script("F1X$Spool:,1 => -= No authority\nS1LP:x => -< Owner LP not found")
+    await wire.script("F1X$Spool:,1 => -= No authority\nS1LP:x => -= No authority")
 
 
 async def test_blocks_on_their_way_count_against_the_queue(site, dial):

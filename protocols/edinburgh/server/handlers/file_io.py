@@ -13,6 +13,7 @@ from protocols.edinburgh.codec.commands import EOT
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.configuration import ListenerOptions1977
 from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.server import boot_area
 from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.handlers import open_rules
 from protocols.edinburgh.server.handlers.block_io import initial_allocation, size_fields
@@ -75,12 +76,11 @@ async def writefile(connection: Connection, request: Request) -> None:
 async def boot(connection: Connection, request: Request | None = None) -> None:
     """Give the client a clean slate and its boot file. The operator may ask this for a client."""
     await connection.line.errand(connection.clear, force=True)
-    settings, store = connection.roster.settings(connection.name), connection.site.store
-    if not settings or not settings.boot:
-        raise Refusal(Code.FILE_DOES_NOT_EXIST, "(boot)")
     with connection.blaming("(boot)"):
-        session, reader = await _obey(store, settings.boot)
-    transaction = Reading(User(session, ""), settings.boot, reader)
+        if not (path := await boot_file(connection)):
+            raise Refusal(Code.FILE_DOES_NOT_EXIST)
+        session, reader = await _obey(connection.site.store, path)
+    transaction = Reading(User(session, ""), path, reader)
 
     async def job() -> None:
         connection.enter(transaction)
@@ -88,6 +88,16 @@ async def boot(connection: Connection, request: Request | None = None) -> None:
 
     async with transaction.undone_on_failure():
         await connection.line.errand(job, wait=False)
+
+
+async def boot_file(connection: Connection) -> str | None:
+    """The path that the configuration gives, or else a named client's file in `$BootArea`."""
+    settings = connection.roster.settings(connection.name)
+    if settings and settings.boot:
+        return settings.boot
+    if connection.name.startswith("#"):
+        return None
+    return await boot_area.file_for(connection.site.store, connection.name)
 
 
 async def _obey(store: Store, path: str) -> tuple[Session, Reader]:

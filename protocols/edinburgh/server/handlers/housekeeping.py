@@ -4,7 +4,7 @@ from contextlib import aclosing
 from dataclasses import replace
 
 from backends import Access, Attributes, Entry, Flag, IfExists, Kind, Reader, Ref, Removal
-from backends.errors import AlreadyExists, BadName, NoRoom
+from backends.errors import AlreadyExists, BadName, NoRoom, NotFound
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
@@ -13,15 +13,22 @@ from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.contiguous import NEVER_SEQUENTIAL, Overwriting
 from protocols.edinburgh.server.handlers import open_rules
+from protocols.edinburgh.server.namespaces import Location
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Writing
 
 
 async def delete(connection: Connection, request: Request) -> bytes:
-    """A transient file goes before the ordinary one of the same name."""
+    """A transient file goes before the ordinary one of the same name, and hidden ones last."""
     user = connection.user(request)
-    ref = replace((await connection.locate(user, request["filename"])).ref, transient=True)
-    await _visible(connection, user, replace(ref, follow=False))
+    location = await connection.locate(user, request["filename"])
+    ref = replace(location.ref, transient=True)
+    try:
+        await _visible(connection, user, replace(ref, follow=False))
+    except NotFound:
+        if location.version or not await _expunge(user, location):
+            raise
+        return NULL
     hierarchic = connection.dialect.names.hierarchic
     await user.session.remove(ref, Removal.VERSION if hierarchic else Removal.NAME)
     return NULL
@@ -127,6 +134,20 @@ async def dchange(connection: Connection, request: Request) -> bytes:
     ref = (await connection.locate(user, request["filename"])).ref
     await user.session.set_attributes(ref, Attributes(modified=int(when.timestamp()) * 10**9))
     return NULL
+
+
+async def _expunge(user: User, location: Location) -> bool:
+    """Free a name's soft-deleted versions, which no dialect can name. Say if it had any."""
+
+    async def hidden() -> bool:
+        return any(entry.deleted for entry in await user.session.versions(location.ref.path))
+
+    if not await hidden():
+        return False
+    await user.session.expunge(location.directory, location.name)
+    if await hidden():
+        raise Refusal(Code.NO_AUTHORITY)
+    return True
 
 
 async def _visible(connection: Connection, user: User, ref: Ref) -> Entry:

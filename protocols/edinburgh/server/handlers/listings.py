@@ -1,27 +1,31 @@
 """The commands that give information: Datime, FREE, Finfo, Ninfo and the DIRECTORY pseudo-file."""
 
+import re
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-from backends import Entry, Flag, Header, Kind, Order
+from backends import Entry, Flag, Header, Kind, Order, Privilege
+from backends.access import Authority
 from backends.errors import DeviceError, StoreError
+from backends.model import sectors
 from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request, inert
+from protocols.edinburgh.configuration import Edinburgh
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import DirectoryInfo, FileInfo, format_date
 from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.server.connection import NULL, Connection
+from protocols.edinburgh.server.handlers import statistics
 from protocols.edinburgh.server.handlers.logons import allocations
-from protocols.edinburgh.server.namespaces import Location, relative_version
-from protocols.edinburgh.server.roster import Cursor, Roster, User
-
-PSEUDO_FILE_ROOM = 32 * 1024 * 1024
-"""The memory for all the DIRECTORY files that are open or being made. One alone may exceed it."""
+from protocols.edinburgh.server.namespaces import SPOOL, STATISTICS, Location, relative_version
+from protocols.edinburgh.server.pseudo_file import PseudoFile
+from protocols.edinburgh.server.roster import Cursor, User
+from protocols.edinburgh.spooler import PrintJob, Spooler
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST_TARGET = 80
@@ -55,7 +59,10 @@ async def finfo(connection: Connection, request: Request) -> bytes:
     number, default = request.number("file-number", 0), user.home
     if names.hierarchic:
         default = user.directory
-    path = await names.directory(user.session, default, request["ownername"])
+    path = await connection.directory(user, default, request["ownername"])
+    if path in (SPOOL, STATISTICS):
+        text = await _special_finfo(connection, user, path, number)
+        return connection.syntax.text(text) if text else NULL
     directory = await user.session.stat(path)
     if not number:
         return connection.syntax.text(str(await _summary(connection, user, directory)))
@@ -73,41 +80,17 @@ async def finfo(connection: Connection, request: Request) -> bytes:
 
 async def ninfo(connection: Connection, request: Request) -> bytes:
     user = connection.user(request)
-    location = await connection.locate(user, request["filename"])
+    location = await connection.locate(user, request["filename"], anywhere=True)
+    if not location.in_store:
+        return connection.syntax.text((await _special_info(connection, user, location)).finfo())
     entry = await user.session.stat(location.ref if location.shown else location.directory)
     return connection.syntax.text((await _info(connection, user, entry)).finfo())
 
 
-class PseudoFile:
-    """The text of DIRECTORY, as it was when opened."""
-
-    def __init__(self, roster: Roster) -> None:
-        self.size = 0
-        self.text = b""
-        self._roster = roster
-
-    def admit(self, line: str) -> str:
-        """Take room for a line, unless the other listings have it all."""
-        if self._roster.pseudo_file_bytes - self.size >= PSEUDO_FILE_ROOM:
-            raise Refusal(Code.TRY_AGAIN_LATER)
-        self._roster.pseudo_file_bytes += len(line) + 1
-        self.size += len(line) + 1
-        return f"{line}\n"
-
-    async def read(self, offset: int, count: int) -> bytes:
-        return self.text[offset : offset + count]
-
-    async def abort(self) -> None:
-        self._roster.pseudo_file_bytes -= self.size
-        self.size, self.text = 0, b""
-
-
 async def open_pseudo_file(connection: Connection, user: User, location: Location) -> PseudoFile:
-    if connection.roster.pseudo_file_bytes >= PSEUDO_FILE_ROOM:
-        raise Refusal(Code.TRY_AGAIN_LATER)
-    file, variant = PseudoFile(connection.roster), location.shown.partition(":")[2]
-    usage, dated = [], []
-    try:
+    """1977's DIRECTORY."""
+    variant, usage, dated = location.shown.partition(":")[2], [], []
+    with PseudoFile(connection.roster) as file:
         if variant in ("U", "E"):
             directory = await user.session.stat(location.directory)
             owner = connection.site.store.accounts.by_id(directory.header.owner)
@@ -120,12 +103,65 @@ async def open_pseudo_file(connection: Connection, user: User, location: Locatio
                 info = await _info(connection, user, entry)
                 line = file.admit(info.directory_line() if variant else info.name)
                 dated.append((entry.header.modified, line))
-    except BaseException:
-        await file.abort()
-        raise
-    dated.sort(key=(lambda row: -row[0]) if variant == "D" else (lambda row: row[1]))
-    file.text = "".join([*usage, *(line for _, line in dated)]).encode()
+        dated.sort(key=(lambda row: -row[0]) if variant == "D" else (lambda row: row[1]))
+        file.finish([*usage, *(line for _, line in dated)])
     return file
+
+
+async def _special_finfo(connection: Connection, user: User, path: str, number: int) -> str:
+    """Finfo of `LP` or `$`."""
+    now, quota = _wall_clock(connection, time.time_ns()), 0
+    if path == SPOOL:
+        jobs = await _jobs(connection, user)
+        infos = [_job_info(connection, job) for job in jobs[number - 1 : number] if number]
+        files, blocks = len(jobs), sum(sectors(job.size) for job in jobs)
+        quota = connection.site.section(Edinburgh).printer.queue_size // BLOCK
+    else:
+        names = statistics.names_for(user)
+        wanted = names[number - 1 : number] if number else names
+        infos = [await _statistics_info(connection, user, name) for name in wanted]
+        files, blocks = len(names), sum(info.blocks for info in infos)
+    if number:
+        return infos[0].finfo() if infos else ""
+    return str(DirectoryInfo(path[:-1], 0, 0, now, files, files, blocks, quota))
+
+
+async def _special_info(connection: Connection, user: User, location: Location) -> FileInfo:
+    if not location.shown:
+        now, letters = _wall_clock(connection, time.time_ns()), Permissions("R", "", "R", "V")
+        return FileInfo(location.directory[:-1], letters, now, 0, 0, directory=True)
+    if location.directory == STATISTICS:
+        return await _statistics_info(connection, user, location.shown)
+    for job in await _jobs(connection, user):
+        if _job_name(job) == location.shown.upper():
+            return _job_info(connection, job)
+    raise Refusal(Code.FILE_DOES_NOT_EXIST)
+
+
+async def _jobs(connection: Connection, user: User) -> list[PrintJob]:
+    """The user's own files in the print queue, or an administrator's view of all, newest first."""
+    jobs = (await connection.site.service(Spooler)).jobs() if user.token else []
+    if Privilege.ADMIN not in user.session.privileges:
+        jobs = [job for job in jobs if job.owner == user.name]
+    return sorted(jobs, key=lambda job: job.name, reverse=True)
+
+
+def _job_name(job: PrintJob) -> str:
+    """The name that a file was sent under is ignored, so it has one made from the time."""
+    return "P" + re.sub("[^0-9]", "", job.name)[8:19]
+
+
+def _job_info(connection: Connection, job: PrintJob) -> FileInfo:
+    when = _wall_clock(connection, int(job.queued * 10**9))
+    return FileInfo(_job_name(job), Permissions("N", "", "N", "V"), when, sectors(job.size), 1)
+
+
+async def _statistics_info(connection: Connection, user: User, name: str) -> FileInfo:
+    file = await statistics.open_file(connection, user, name)
+    blocks, name = sectors(file.size), statistics.spelling(name)
+    await file.abort()
+    letters = Permissions("R", "", "N" if name in statistics.PRIVILEGED else "R", "V")
+    return FileInfo(name, letters, _wall_clock(connection, time.time_ns()), blocks, 1)
 
 
 def _wall_clock(connection: Connection, nanoseconds: int) -> datetime:
@@ -186,11 +222,12 @@ async def _info(connection: Connection, user: User, entry: Entry) -> FileInfo:
 
 async def _summary(connection: Connection, user: User, directory: Entry) -> DirectoryInfo:
     store, header, names = connection.site.store, directory.header, connection.dialect.names
-    files = extents = blocks = 0
+    files = extents = blocks = temporary = 0
     async for entry in _relevant(connection, user, directory.path, Order.NAME):
         files += 1
         extents += _extents(entry.header)
         blocks += entry.header.blocks
+        temporary += entry.header.blocks if Flag.TEMPORARY in entry.header.flags else 0
     owner = store.accounts.by_id(header.owner)
     resident = next((a for a in store.accounts if fold(a.home) == fold(directory.path)), owner)
     if names.hierarchic or not resident:
@@ -199,6 +236,13 @@ async def _summary(connection: Connection, user: User, directory: Entry) -> Dire
         name = await user.session.shown_owner(resident, OWNERS)
     number = sum(a.partition == header.partition and a.id <= header.owner for a in store.accounts)
     quota = store.usage(owner).quota if owner else None
+    if await user.session.authority(directory.path) is Authority.OWNER:
+        # An owner must be able to see why the quota is full, when the listing does not show it.
+        if owner and fold(owner.home) == fold(directory.path):
+            blocks = store.usage(owner).blocks + temporary
+        else:
+            async for entry in user.session.list(directory.path, deleted=True):
+                blocks += entry.header.blocks if entry.deleted else 0
     return DirectoryInfo(
         name,
         ord(header.partition) - ord("A") + 1,

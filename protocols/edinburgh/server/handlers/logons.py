@@ -18,7 +18,7 @@ _ALLOCATIONS = "filestore-1977.allocations"
 
 async def logon(connection: Connection, request: Request) -> bytes:
     zero = connection.user(request).session
-    connection.free_number(connection.users, Code.TOO_MANY_USERS)
+    connection.free_uno()
     account = await connection.dialect.names.owner(zero, request["ownername"])
     return await _admit(connection, await _check(connection, account, request["password"]), account)
 
@@ -28,7 +28,7 @@ async def logon_1977(connection: Connection, request: Request) -> bytes:
     if request["ownername"] not in ("", ANON):
         return await logon(connection, request)
     store, password = connection.site.store, request["password"]
-    connection.free_number(connection.users, Code.TOO_MANY_USERS)
+    connection.free_uno()
     session = store.session(None, source=connection.client.source)
     session.quote(password)
     if account := store.accounts.find(ANON):
@@ -54,9 +54,9 @@ async def quote(connection: Connection, request: Request) -> bytes:
 
 
 async def setdir(connection: Connection, request: Request) -> bytes:
-    user, names = _logged_on(connection, request), connection.dialect.names
+    user = _logged_on(connection, request)
     if ownername := request["ownername"]:
-        user.directory = await names.directory(user.session, user.directory, ownername)
+        user.directory = await connection.directory(user, user.directory, ownername)
     else:
         user.directory = user.home
     return NULL
@@ -111,7 +111,7 @@ async def _admit(connection: Connection, session: Session, account: Account | No
     name = await session.shown_owner(account, OWNERS) if account else ANON
     home = account.home if account else None
     user = User(session, name, session.account.id if session.account else None, home, home)
-    uno = connection.free_number(connection.users, Code.TOO_MANY_USERS)
+    uno = connection.free_uno()
     if user.token is not None:
         await connection.roster.arrive(user.token)
     connection.users[uno] = user

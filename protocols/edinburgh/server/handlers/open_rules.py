@@ -12,9 +12,10 @@ from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.server.connection import Connection
 from protocols.edinburgh.server.contiguous import NEVER_SEQUENTIAL, Overwriting, sequential_size
+from protocols.edinburgh.server.handlers import statistics
 from protocols.edinburgh.server.handlers.listings import open_pseudo_file
 from protocols.edinburgh.server.handlers.logons import allocations
-from protocols.edinburgh.server.namespaces import Location, parent
+from protocols.edinburgh.server.namespaces import STATISTICS, Location, parent
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Guard, Reading, Writing
 from protocols.edinburgh.spooler import Spooler
@@ -31,7 +32,9 @@ _ROOM_1983 = 500
 
 
 async def for_reading(connection: Connection, user: User, filename: str) -> Reading:
-    location = await connection.locate(user, filename)
+    location = await connection.locate(user, filename, anywhere=True)
+    if location.directory == STATISTICS:
+        return Reading(user, filename, await statistics.open_file(connection, user, location.shown))
     if location.pseudo:
         return Reading(user, filename, await open_pseudo_file(connection, user, location))
     reader = await user.session.open(location.ref, note_access=True)
@@ -64,7 +67,7 @@ async def for_writing(
 ) -> Writing:
     """Start a new file of about `initial` blocks. `otherwise` is for a new name in 1977."""
     given = Permissions.parse(permission, 3)
-    if connection.dialect.names.is_printer(filename):
+    if connection.dialect.names.is_printer(user.directory, filename):
         return await _open_printer(connection, user, filename)
     location = await connection.locate(user, filename, nullable=True)
     old = await _old_file(user, location) if location.shown else None
@@ -187,6 +190,8 @@ async def _open_printer(connection: Connection, user: User, filename: str) -> Wr
     transaction.at_end.callback(lambda: spooler.withdraw(writer, queue=transaction.succeeded))
 
     async def guard(size: int) -> None:
+        if user.session.ended:  # The writer is the spooler's, and outlives the logon.
+            raise Refusal(Code.NO_AUTHORITY)
         spooler.reserve(writer, size)
 
     transaction.guard = guard

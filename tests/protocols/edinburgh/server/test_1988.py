@@ -140,7 +140,9 @@ async def test_redirectors(logon, admin):
     assert await get(wire, b":here:f") == b"hi"
     await wire.script("""
         S1there => -9 Redirect Vax:Users?
-        T1:there:x:y => -9 Redirect Vax:Users?
+        T1:there:x:y => -9 Redirect Vax:Users? :x:y
+        S1alice:there:x;-1 => -9 Redirect Vax:Users? :x
+        F1:there:x:y,1 => -9 Redirect Vax:Users? :x:y
         J1there => -9 Redirect Vax:Users?
         S1round => -F Not allowed
     """)
@@ -152,6 +154,16 @@ async def test_redirectors(logon, admin):
     ]
     await wire.script("D1here\nD1there")
     assert await wire.names() == ["round", "sub:"]
+
+
+async def test_a_redirect_gives_the_whole_rest_of_the_path(logon, admin):
+    await admin.symlink("/alice/far", "nfile://host:59/" + "d" * 300, external=True)
+    await admin.symlink("/alice/near", "far/a\N{DIVISION SLASH}b")
+    text, long = "nfile://host:59/" + "d" * 224, "z" * 127
+    await (await logon(1988)).script(f"""
+        S1near => -9 Redirect {text} :a/b
+        S1:near:c d:{long} => -9 Redirect {text} :a/b:c d:{long}
+    """)
 
 
 async def test_permit_on_a_directory_and_on_its_defaults(logon):

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from backends import Session, Store
 from protocols.edinburgh.codec.commands import COMMANDS_1977, COMMANDS_1988
+from protocols.edinburgh.server import pseudo_file
 from protocols.edinburgh.server.connection import Switchboard
-from protocols.edinburgh.server.handlers import listings
 from protocols.edinburgh.server.roster import Roster
 from protocols.site import Limits, Site
 from protocols.stream import Stream
@@ -125,7 +125,7 @@ async def test_too_many_users_and_transactions(dial, store):
 
 
 async def test_open_directory_listings_share_a_bounded_room(logon, monkeypatch):
-    monkeypatch.setattr(listings, "PSEUDO_FILE_ROOM", 10)
+    monkeypatch.setattr(pseudo_file, "PSEUDO_FILE_ROOM", 10)
     await (await logon(1977)).script("""
         S,1,DIRECTORY:U => 1
         S,1,DIRECTORY => -12:TRY AGAIN LATER
@@ -147,7 +147,7 @@ async def test_a_listing_takes_room_while_it_is_being_made(site, logon, admin, m
                 await resume.wait()
 
     first, second = await logon(1977), await logon(1977)
-    monkeypatch.setattr(listings, "PSEUDO_FILE_ROOM", 10)
+    monkeypatch.setattr(pseudo_file, "PSEUDO_FILE_ROOM", 10)
     monkeypatch.setattr(Session, "list", slow_at_first)
     first.send(b"S,1,DIRECTORY:A\n")
     await begun.wait()
@@ -395,3 +395,42 @@ async def test_a_part_that_gets_no_response_is_acknowledged_at_once(site, logon,
     connection.line._socket.setsockopt.assert_called_with(
         socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1
     )
+
+
+async def test_clients_share_a_limit_on_users_beyond_their_first(dial, monkeypatch):
+    monkeypatch.setattr("protocols.edinburgh.server.connection.MOST_USERS", 2)
+    first, second = await dial(1977), await dial(1977)
+    await first.script("L => 1\nL => 2\nL => -19:TOO MANY USERS")
+    await second.script("L,ALICE,SHRDLU => 1\nL => -19:TOO MANY USERS")
+
+
+@pytest.mark.parametrize("year", [1983, 1988])
+async def test_a_disabled_user_on_a_shared_line_can_only_tidy_up(store, admin, logon, year):
+    await admin.write_file("/alice/f", b"old")
+    wire = await logon(year)
+    await wire.script("""
+        L0BOB,QWERTY => 2
+        T1$T => 1
+        K1
+        T1F => 1
+        T1LP: => 2
+    """)
+    wire.send(b"S1$:SPACE\n")
+    assert (await wire.line()).startswith(b"3,")
+    await store.accounts.update("alice", enabled=False)
+    await store.accounts.update("alice", enabled=True)
+    for request in ("F1,1", "F1LP,0", "G1", "Q1X", "J1", "S1F", "T1LP:", "Z1$:SPACE", "P1X"):
+        await wire.script(f"{request} => -= No authority")
+    await wire.say(b"Y11\nxY21\nxX3\nK1\nK2\nK3\nM1\nF2,1\n", b"-= No authority\n" * 5 + b"\n" * 3)
+    assert await admin.read_file("/alice/f") == b"old"
+    assert [entry async for entry in admin.list("/$Spool")] == []
+    assert await admin.versions("/alice/$T")
+
+
+async def test_a_disabled_1977_user_on_a_shared_line(store, logon):
+    wire = await logon(1977)
+    await wire.script("L => 2\nT,1,F => 1")
+    await store.accounts.update("alice", enabled=False)
+    for request in ("S,1,DIRECTORY", "F,1", "Y,1", "N,1,*", "K,1", "L,ALICE,SHRDLU"):
+        await wire.script(f"{request} => -0D:NO AUTHORITY")
+    await wire.script("M,1")

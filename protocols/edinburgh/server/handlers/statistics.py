@@ -1,0 +1,192 @@
+"""The directory `$`: the 1988 paper's statistics file system, and its files of users and groups.
+
+The paper gives the statistics no format. Each is a table, with comments as in its other files.
+"""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import aclosing, suppress
+from datetime import datetime
+
+from backends import Entry, Kind, Privilege, Right, Session
+from backends.errors import DirectoryAccessDenied, NotFound
+from backends.names import fold
+from protocols.edinburgh.codec import user_files
+from protocols.edinburgh.codec.commands import BLOCK
+from protocols.edinburgh.codec.syntax import inert
+from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.info import format_date
+from protocols.edinburgh.server.connection import Connection
+from protocols.edinburgh.server.pseudo_file import PseudoFile
+from protocols.edinburgh.server.roster import User
+from protocols.site import Client
+
+PRIVILEGED = ("$UserIDs", "$GroupIDs")
+"""Section 5.4 protects these against the world in general."""
+
+_LINES_PER_TURN = 64
+
+Lines = AsyncGenerator[str, None]
+
+
+def names_for(user: User) -> list[str]:
+    return [name for name in _FILES if name not in PRIVILEGED or _is_admin(user)]
+
+
+def spelling(shown: str) -> str:
+    if name := next((name for name in _FILES if fold(name) == fold(shown)), None):
+        return name
+    raise Refusal(Code.FILE_DOES_NOT_EXIST if shown else Code.NOT_ALLOWED)
+
+
+async def open_file(connection: Connection, user: User, shown: str) -> PseudoFile:
+    if (name := spelling(shown)) not in names_for(user):
+        raise Refusal(Code.NO_AUTHORITY)
+    admitted = []
+    with PseudoFile(connection.roster) as file:
+        async with aclosing(_FILES[name](connection, user)) as lines:
+            async for line in lines:
+                admitted.append(file.admit(line))
+                if not len(admitted) % _LINES_PER_TURN:
+                    await asyncio.sleep(0)
+        file.finish(admitted)
+    return file
+
+
+async def _users(connection: Connection, user: User) -> Lines:
+    yield "! User          Client  Protocol        Open files"
+    for client, name, session in _sessions(connection, user):
+        if session in client.sessions:
+            who, files = _who(session), len(session.openings)
+            yield inert(f"{who:15} {name:7} {client.protocol:15} {files}")
+
+
+async def _clients(connection: Connection, user: User) -> Lines:
+    yield "! Client  Protocol        Since            Requests   Received   Sent       From"
+    for client, name in _clients_seen(connection, user):
+        since = format_date(datetime.fromtimestamp(client.since, connection.site.timezone))
+        counts = f"{client.requests:<10} {client.stream.received:<10} {client.stream.sent:<10}"
+        yield inert(f"{name:9} {client.protocol:15} {since}  {counts} {client.peer}")
+
+
+async def _files(connection: Connection, user: User) -> Lines:
+    yield "! User          Client  Mode   Path"
+    for _, name, session in _sessions(connection, user):
+        for opening in sorted(session.openings, key=lambda opening: opening.entry.path):
+            mode = "read" if opening.mode == Right.READ else "write"
+            yield inert(f"{_who(session):15} {name:7} {mode:6} {opening.entry.path}")
+
+
+async def _space(connection: Connection, user: User) -> Lines:
+    store, own = connection.site.store, user.session.account
+    yield "! Partition     Blocks     Free"
+    for partition in sorted(store.options.partitions):
+        space = store.space(partition)
+        yield f"{partition:15} {space.total // BLOCK:<10} {space.free // BLOCK}"
+    yield "! Owner         Blocks     Quota      Temporary  Files"
+    for account in store.accounts if _is_admin(user) else filter(None, [own]):
+        usage = store.usage(account)
+        quota = "-" if usage.quota is None else usage.quota
+        counts = f"{usage.blocks:<10} {quota:<10} {usage.temporary_blocks:<10} {usage.files}"
+        yield inert(f"{account.name:15} {counts}")
+    if own:
+        yield "! Not listed    Blocks     Versions"
+        async with aclosing(_unlisted(connection, user.session, own.home, "")) as lines:
+            async for line in lines:
+                yield line
+
+
+async def _unlisted(connection: Connection, session: Session, directory: str, way: str) -> Lines:
+    """A line for each name with versions that the dialect cannot list, but Delete can free."""
+    names = connection.dialect.names
+    await asyncio.sleep(0)
+    with suppress(DirectoryAccessDenied, NotFound):
+        async for versions in _by_name(session, directory):
+            live = [entry for entry in versions if not entry.deleted]
+            hidden = [entry for entry in versions if entry.deleted]
+            hidden += [] if names.hierarchic else live[1:]
+            below = names.hierarchic and live and live[0].header.kind is Kind.DIRECTORY
+            if not (hidden or below):
+                continue
+            path = f"{way}:{await names.shown(session, versions[0])}"
+            if hidden:
+                blocks = sum(entry.header.blocks for entry in hidden)
+                yield f"{path if way else path[1:]:15} {blocks:<10} {len(hidden)}"
+            if below:
+                async with aclosing(_unlisted(connection, session, live[0].path, path)) as lines:
+                    async for line in lines:
+                        yield line
+
+
+async def _by_name(session: Session, directory: str) -> AsyncGenerator[list[Entry], None]:
+    versions: list[Entry] = []
+    async for entry in session.list(directory, versions=True, deleted=True):
+        if versions and fold(entry.name) != fold(versions[0].name):
+            yield versions
+            versions = []
+        versions.append(entry)
+    if versions:
+        yield versions
+
+
+async def _user_ids(connection: Connection, _: User) -> Lines:
+    accounts = connection.site.store.accounts
+    last = max((account.id for account in accounts), default=0)
+    for line in user_files.user_ids(accounts, await _next(connection, "user", last)):
+        yield line
+
+
+async def _group_ids(connection: Connection, _: User) -> Lines:
+    accounts = connection.site.store.accounts
+    groups = accounts.groups()
+    for line in user_files.group_ids(groups, -await _next(connection, "group", -groups[-1].id)):
+        yield line
+
+
+async def _user_data(connection: Connection, _: User) -> Lines:
+    for line in user_files.user_data(connection.site.store.accounts):
+        yield line
+
+
+async def _next(connection: Connection, kind: str, highest: int) -> int:
+    """The size of the next ID. The store remembers the last, since none is used twice."""
+    last = await connection.site.store.setting(f"store.last-{kind}")
+    return max(int.from_bytes(last or b""), highest) + 1
+
+
+def _is_admin(user: User) -> bool:
+    return Privilege.ADMIN in user.session.privileges
+
+
+def _who(session: Session) -> str:
+    return session.account.name if session.account else "-"
+
+
+def _clients_seen(connection: Connection, user: User) -> list[tuple[Client, str]]:
+    """The caller's own client, or for an administrator those of every protocol, and their names."""
+    if not _is_admin(user):
+        return [(connection.client, connection.name)]
+    names = {other.client: other.name for other in connection.board.connections}
+    return [(c, names.get(c, f"#{c.number}")) for c in connection.site.clients.values()]
+
+
+def _sessions(connection: Connection, user: User) -> Iterator[tuple[Client, str, Session]]:
+    """The caller's own logon, or for an administrator everyone's and each user zero's."""
+    if not _is_admin(user):
+        yield connection.client, connection.name, user.session
+        return
+    zeros = {other.client: [other.users[0].session] for other in connection.board.connections}
+    for client, name in _clients_seen(connection, user):
+        for session in [*client.sessions, *zeros.get(client, ())]:
+            yield client, name, session
+
+
+_FILES: dict[str, Callable[[Connection, User], Lines]] = {
+    "users": _users,
+    "clients": _clients,
+    "files": _files,
+    "space": _space,
+    "$UserIDs": _user_ids,
+    "$GroupIDs": _group_ids,
+    "$UserData": _user_data,
+}
