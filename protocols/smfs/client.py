@@ -4,16 +4,17 @@ A failure raises `SmfsError`. A server signals the end of a file by closing the 
 client calls again when it next needs to. One task at a time may use a client.
 """
 
+import asyncio
 import os
 import secrets
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
-from contextlib import aclosing, contextmanager, suppress
+from contextlib import aclosing, contextmanager
 from functools import partial
 from typing import Self
 
 from bitarray import bitarray
 
-from protocols.errors import ProtocolViolation, ServerRefused
+from protocols.errors import ClientError, ProtocolViolation, ServerRefused
 from protocols.smfs import names
 from protocols.smfs.bits import BitReader, Joiner, bits_of
 from protocols.smfs.codec import COUNT, Field, counted, encode_command
@@ -24,6 +25,8 @@ from protocols.transports import arpanet
 
 __all__ = ["Code", "Segment", "SmfsClient", "SmfsError"]
 
+_TIDYING = 15
+"""Seconds for removing the temporary file of an upload that has failed or been cancelled."""
 _MOST_WHOLE_OCTETS = MOST_BITS - 7
 
 
@@ -243,14 +246,15 @@ class SmfsClient:
         self._name(name)
         source, password = Source(content, bits), modification_password
         temporary = f"FSGATE {secrets.token_hex(8).upper()}"
-        await self.allocate(
-            temporary,
-            max(source.bits, 1),
-            access_password=access_password,
-            modification_password=password,
-        )
-        deleting = False
+        allocated = deleting = False
         try:
+            await self.allocate(
+                temporary,
+                max(source.bits, 1),
+                access_password=access_password,
+                modification_password=password,
+            )
+            allocated = True
             await self._write(Op.UDF, temporary, source, password, False)
             try:
                 await self.rename(temporary, name, password=password)
@@ -264,12 +268,16 @@ class SmfsClient:
                     deleting = False
                     raise
                 await self.rename(temporary, name, password=password)
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             if deleting:
                 error.add_note(f"The new content is in the file {temporary!r}.")
-            else:
-                with suppress(SmfsError, OSError, EOFError):
-                    await self.delete(temporary, password=password)
+            elif allocated or isinstance(error, asyncio.CancelledError):
+                try:
+                    async with asyncio.timeout(_TIDYING):
+                        await self.delete(temporary, password=password)
+                except (ClientError, OSError, EOFError) as failure:
+                    if getattr(failure, "code", None) != Code.FILE_NOT_FOUND:
+                        error.add_note(f"The file {temporary!r} may be left on the server.")
             raise
 
     async def _ready(self) -> Self:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bitarray import bitarray
 
-from backends import Reader, Right, Session, Store, Writer, errors
+from backends import Reader, Removal, Right, Session, Store, Writer, errors
 from backends.model import SECTOR, Attributes, Entry, Header, IfExists, Kind, Ref
 from backends.names import fold
 from protocols.smfs.bits import Joiner, bits_of
@@ -149,6 +149,8 @@ class Files:
             if await _append(writer, command, data, old) < command.count:
                 # Section V.B takes a close as the end of the data, but a killed client closes too.
                 await writer.close(IfExists.SOFT_DELETE)
+                return
+        await self._free(writer.entry.path, await self._left_behind(writer.entry.path))
 
     async def space(self, command: Command) -> Span:
         """Move past the next segment. To retrieve is to do this, and send the span's octets."""
@@ -165,7 +167,20 @@ class Files:
         return Span(reader, start, series.position - start, start + wanted > reader.bits)
 
     async def delete(self, command: Command) -> None:
-        await self.session.remove(await self._locate(command))
+        """Section V.F reclaims the storage. Deleting the name again frees all that it hides."""
+        try:
+            path = await self._locate(command)
+        except errors.NotFound:
+            path = await self._path(command.filename)
+            hidden = [e for e in await self.session.versions(path) if e.deleted or e.transient]
+            if not hidden:
+                raise
+            if refusal := await self._free(path, hidden):
+                raise refusal from None
+            return
+        left = await self._left_behind(path)
+        await self.session.remove(path)
+        await self._free(path, left)
 
     async def rename(self, command: Command) -> None:
         await self.session.rename(
@@ -192,6 +207,21 @@ class Files:
         if entry.header.kind is not Kind.FILE:
             raise Refusal(Code.FILE_NOT_FOUND)
         return path
+
+    async def _left_behind(self, path: str) -> list[Entry]:
+        """The contents that RPFs cut short have kept, of a file that ALF made."""
+        return [e for e in await self.session.versions(path) if e.deleted and e.header.reserved]
+
+    async def _free(self, path: str, hidden: list[Entry]) -> errors.StoreError | None:
+        """Remove each that is still hidden, and may be removed. Return why one could not be."""
+        refusal = None
+        for entry in hidden:
+            try:
+                if entry in await self.session.versions(path):
+                    await self.session.remove(entry.ref, Removal.VERSION)
+            except errors.StoreError as error:
+                refusal = error
+        return refusal
 
     async def _series_of(self, command: Command, ops: frozenset[Op]) -> _Series:
         if not self._series:

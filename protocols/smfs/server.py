@@ -19,6 +19,9 @@ from protocols.smfs.files import Files, Refusal, code_of
 
 log = structlog.get_logger()
 
+_QUIET = 0.25
+"""After so many seconds of silence, a line is taken to be between commands."""
+
 
 class SmfsOptions(Options):
     """The keys of an `smfs` listener."""
@@ -123,7 +126,7 @@ class _Conversation:
                 await self._attempt(command)
         if self._finished:
             await self._files.end_series()
-            await self._linger()
+            await self._linger(in_step=command.fault != Code.INVALID_OP_CODE)
 
     async def _next_request(self) -> bool:
         if self._files.retrieving:
@@ -223,10 +226,14 @@ class _Conversation:
         if self._client.traced:
             self._client.trace("request", str(command), command.masked)
 
-    async def _linger(self) -> None:
+    async def _linger(self, *, in_step: bool) -> None:
         """Close our half first. A socket closed with input unread would lose its last response."""
         stream = self._stream
-        if not self._client.permanent and stream.transport.can_write_eof():
+        if self._client.permanent and not in_step:  # What follows must not be obeyed.
+            with suppress(TimeoutError):
+                while await stream.wait_readable(_QUIET):
+                    await stream.read_some()
+        elif not self._client.permanent and stream.transport.can_write_eof():
             stream.write_eof()
             with suppress(TimeoutError, ConnectionError):
                 async with asyncio.timeout(self._site.limits.request_timeout):

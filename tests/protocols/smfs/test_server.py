@@ -1,12 +1,17 @@
 """SMFS among others: sharing, lost connections, limits, names, access and the trace."""
 
+import asyncio
+import socket
+from functools import partial
+
 import pytest
 from structlog.testing import capture_logs
 
-from backends import Access, Attributes, Right
+from backends import Access, Attributes, IfExists, Right
 from protocols.frontend import ListenerError
 from protocols.site import Limits
 from protocols.smfs.server import Smfs, SmfsOptions
+from protocols.stream import Stream
 from tests.conftest import eventually
 from tests.protocols.smfs.conftest import Caller, octets, serving
 
@@ -40,6 +45,92 @@ async def test_a_replace_cut_short_keeps_the_old_content(smfs, ucsb, store):
     assert await content(ucsb) == (16, "abcd")
     assert old.deleted and await content(ucsb, old.ref) == (20, "123450")
     assert new.header.reserved == old.header.reserved == 2
+
+
+async def cut_short(call, password="0000 01'F'"):
+    smfs = await call()
+    smfs.send(f"04 {password} 00000100 abcd")
+    smfs.stream.write_eof()
+    await smfs.expect("04")
+
+
+@pytest.mark.parametrize(
+    ("command", "response", "blocks"), [("07 2000", "07", 0), ("04 2000 00000008 07", "04", 2)]
+)
+async def test_what_was_kept_goes_with_the_file_or_a_whole_replacement(
+    smfs, call, store, ucsb, command, response, blocks
+):
+    await smfs.exchange(OLD, "02 03")
+    await cut_short(call)
+    await cut_short(call)
+    assert store.usage(ucsb.account).blocks == 6
+    await smfs.exchange(command, response)
+    assert store.usage(ucsb.account).blocks == blocks
+
+
+async def test_deleting_again_frees_what_other_worlds_left(smfs, store, ucsb):
+    for _ in range(3):
+        await ucsb.write_file("/ucsb/f.txt", b"x", IfExists.NEW_VERSION)
+    await (await ucsb.create("/ucsb/f.txt")).abandon()
+    await smfs.exchange("07 0000 05'F TXT'", "07")
+    assert len(await ucsb.versions("/ucsb/f.txt")) == 3
+    await smfs.exchange("07 2000 07 2000", "07 20")
+    assert await ucsb.versions("/ucsb/f.txt") == []
+
+
+async def test_what_is_hidden_keeps_its_password(smfs, call, store, ucsb):
+    await smfs.exchange("02 0010 01'F' 01'P' 00001000", "02")
+    await cut_short(call, "0010 01'F' 01'P'")
+    await smfs.exchange("07 2000", "23")
+    await ucsb.remove("/ucsb/F")
+    await smfs.exchange("07 2000", "23")
+    assert store.usage(ucsb.account).blocks == 2
+    await smfs.exchange("07 2010 01'P'", "07")
+    assert store.usage(ucsb.account).blocks == 0
+
+
+@pytest.fixture
+async def line(site, ucsb):
+    """A caller on a line that cannot hang up, served as a listener serves one."""
+    near, far = socket.socketpair()
+    connect = partial(asyncio.get_running_loop().create_connection, Stream)
+    (_, caller), (_, stream) = await connect(sock=near), await connect(sock=far)
+    front_end = Smfs(site, SmfsOptions(user="ucsb"))
+
+    async def serve():
+        while True:
+            await front_end.attend(stream, "line", "line", permanent=True)
+
+    task = asyncio.create_task(serve())
+    yield Caller(caller)
+    task.cancel()
+    await asyncio.wait([task])
+    caller.abort()
+    stream.abort()
+
+
+async def test_on_a_line_what_follows_a_bad_op_code_is_not_obeyed(line, site, ucsb):
+    await line.exchange(OLD, "02 03")
+    (number,) = site.clients
+    await line.exchange("63 07 0000 01'F'", "ff 63")
+    await eventually(lambda: number not in site.clients)
+    await line.exchange("05 0000 01'F' 00000008", "05 00000008 12")
+
+
+async def test_a_line_is_refused_only_while_its_account_is_disabled(line, store):
+    await line.exchange(OLD, "02 03")
+    await store.accounts.update("ucsb", enabled=False)
+    await line.exchange("03 0000 01'F' 00000008 07  05 0000 01'F' 00000008", "23 23")
+    await store.accounts.update("ucsb", enabled=True)
+    await line.exchange("05 0000 01'F' 00000014", "05 00000014 123450")
+
+
+async def test_a_listener_starts_though_its_account_is_disabled(call, store):
+    await store.accounts.update("ucsb", enabled=False)
+    smfs = await call()
+    smfs.send("0e")
+    with pytest.raises(ConnectionResetError):
+        await smfs.stream.read_some()
 
 
 async def test_commands_count_though_their_sender_has_gone(smfs, ucsb, site):
