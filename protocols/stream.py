@@ -1,6 +1,7 @@
 """The byte stream that every server and client talks over, whatever carries it."""
 
 import asyncio
+import math
 import socket
 import struct
 from collections import deque
@@ -30,6 +31,8 @@ class Stream(asyncio.Protocol):
 
     def __init__(self, connected: Callable[["Stream"], object] | None = None) -> None:
         self.patience: float | None = None
+        self.longest_stall = math.inf
+        """The transport's own bound on any patience that has an end."""
         self.received = 0
         self.sent = 0
         self.shortcut: Callable[[bytes], bytes] | None = None
@@ -195,7 +198,7 @@ class Stream(asyncio.Protocol):
         """Wait one spell of patience for `event`. A peer that took nothing in it times out."""
         taken = self.sent - self.transport.get_write_buffer_size()
         try:
-            async with asyncio.timeout(self.patience):
+            async with asyncio.timeout_at(self._deadline_for(self.patience)):
                 await event.wait()
         except TimeoutError:
             if self.sent - self.transport.get_write_buffer_size() <= taken:
@@ -207,7 +210,7 @@ class Stream(asyncio.Protocol):
                 raise self._error
             if self._ended:
                 return False
-            self._deadline = None if patience is None else self._loop.time() + patience
+            self._deadline = self._deadline_for(patience)
             self._arm()
             self._arrival = self._loop.create_future()
             await self._arrival
@@ -219,6 +222,9 @@ class Stream(asyncio.Protocol):
             if not self.transport.is_closing():
                 self.transport.resume_reading()
         return True
+
+    def _deadline_for(self, patience: float | None) -> float | None:
+        return None if patience is None else self._loop.time() + min(patience, self.longest_stall)
 
     def _wake(self) -> None:
         if self._arrival and not self._arrival.done():

@@ -2,6 +2,10 @@
 
 The daemon performs the initial connection protocol. An application binds a Unix datagram socket
 of its own, and each call and each reply is one datagram.
+
+The daemon frees a connection's number once both directions are closed, and does not say so. It
+checks no call against that, and a call made with a freed number is inherited by the next holder:
+a WRITE's data is sent to its peer, and a CLOSE destroys it a few seconds later.
 """
 
 import asyncio
@@ -32,8 +36,11 @@ _WRITE_HIGH_WATER = 4096
 _MOST_UNREAD = 4 * 1024 * 1024
 _OPEN_TIMEOUT = 60.0
 _CLOSE_TIMEOUT = 10.0
-_WRITE_AGAIN = 0.25
 _LISTEN_AGAIN = 30.0
+_SECOND_CLOSE = 5.0
+"""How long after the peer closes one direction it is taken to have left the other open."""
+_LONGEST_STALL = 25.0
+"""A daemon gives a dead program's connection to the next, whose command would pass for data."""
 
 
 class _Type(IntEnum):
@@ -66,6 +73,8 @@ class _Daemon(asyncio.DatagramProtocol):
         self.announce: Callable[[bytes], None] | None = announce
         """Given each reply to an open or a listen."""
         self.connections: dict[int, _Connection] = {}
+        self.blanked: set[int] = set()
+        """The numbers whose last write may still be waiting in the daemon, emptied."""
         self.failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
         self._address = address
 
@@ -108,12 +117,16 @@ class _Daemon(asyncio.DatagramProtocol):
         if not self._transport.is_closing():
             self._transport.sendto(datagram)
 
-    def attach(self, number: int, stream: Stream) -> None:
-        connection, earlier = _Connection(self, number, stream), self.connections.get(number)
-        self.connections[number] = connection
-        if earlier:
+    def attach(self, number: int, stream: Stream) -> bool:
+        """False if a call that was meant for the number's last holder has spoilt it."""
+        if earlier := self.connections.get(number):
+            spoilt = earlier.unanswered
             earlier.finish(ConnectionResetError("ncpd dropped the connection"))
-        connection.start()
+            if spoilt:
+                return False
+        self.connections[number] = _Connection(self, number, stream)
+        self.connections[number].start()
+        return True
 
     def detach(self, connection: "_Connection") -> None:
         if self.connections.get(connection.number) is connection:
@@ -145,7 +158,11 @@ def _bind(sock: sockets.socket, directory: Path) -> Path:
 
 
 class _Connection(asyncio.Transport):
-    """One full-duplex connection. It has a read pending always, and at most one write."""
+    """One full-duplex connection. It has a read pending always, and at most one write.
+
+    The close of each direction ends one pending call with nothing. After the first such sign,
+    only a read is risked, which does no harm. A second means that the number is free.
+    """
 
     def __init__(self, daemon: _Daemon, number: int, stream: Stream) -> None:
         super().__init__()
@@ -155,12 +172,25 @@ class _Connection(asyncio.Transport):
         self._loop = asyncio.get_running_loop()
         self._unsent = bytearray()
         self._offered = 0
+        self._signs = 0
+        self._refused = False
+        """Whether the write was answered with nothing."""
+        self._held = False
+        """Whether writing and closing must wait."""
         self._closing = False
         self._hung_up = False
         self._finished = False
         self._timer: asyncio.TimerHandle | None = None
 
+    @property
+    def unanswered(self) -> bool:
+        return bool(self._offered) or self._hung_up
+
     def start(self) -> None:
+        if self.number in self._daemon.blanked:  # The answer to that must not pass for ours.
+            self._daemon.blanked.remove(self.number)
+            self._held = True
+            self._after(_SECOND_CLOSE, self._go_on)
         self._call(_Type.READ, bytes([_MOST_OCTETS]))
         self._stream.connection_made(self)
 
@@ -172,13 +202,15 @@ class _Connection(asyncio.Transport):
             self._arrived(body)
         elif kind == _Type.WRITTEN and self._offered:
             self._taken(min(int.from_bytes(body), self._offered))
+        elif kind == _Type.WRITTEN and not self._signs:
+            self._go_on()
 
     def finish(self, error: Exception | None) -> None:
         if not self._finished:
             self._finished = self._closing = self._hung_up = True
+            self._blank()
             self._unsent.clear()
-            if self._timer:
-                self._timer.cancel()
+            self._cancel_timer()
             self._daemon.detach(self)
             self._stream.connection_lost(error)
 
@@ -187,8 +219,7 @@ class _Connection(asyncio.Transport):
             self._unsent += data
             if len(self._unsent) > _WRITE_HIGH_WATER:
                 self._stream.pause_writing()
-            if not self._offered:
-                self._offer()
+            self._offer()
 
     def get_write_buffer_size(self) -> int:
         return len(self._unsent)
@@ -197,7 +228,7 @@ class _Connection(asyncio.Transport):
         return False
 
     def pause_reading(self) -> None:
-        """Reading cannot pause: without a read pending, the daemon loses data and closes."""
+        """Reading cannot pause: without a read pending, the daemon does not report a close."""
 
     def resume_reading(self) -> None:
         """See `pause_reading`."""
@@ -207,7 +238,7 @@ class _Connection(asyncio.Transport):
 
     def close(self) -> None:
         self._closing = True
-        if not self._unsent:
+        if not self._unsent and not self._held:
             self._hang_up()
 
     def abort(self) -> None:
@@ -216,24 +247,50 @@ class _Connection(asyncio.Transport):
 
     def _arrived(self, data: bytes) -> None:
         if not data:
-            # The daemon has freed the number. A write or close now would hit its next holder.
-            self._stream.eof_received()
-            self.finish(None)
+            self._note_sign()
         elif self._stream.buffered > _MOST_UNREAD:
             self.abort()
-        else:
+        if not self._hung_up:
             self._call(_Type.READ, bytes([_MOST_OCTETS]))
+        if data and not self._hung_up:
+            if self._signs:  # It was an empty message, or a write that timed out.
+                self._signs = 0
+                self._go_on()
             self._stream.data_received(data)
 
+    def _note_sign(self) -> None:
+        self._signs += 1
+        if self._signs == 1:
+            # What comes before any answer is more likely a write that the peer has blanked.
+            self._held = self._refused or bool(self._stream.received or not self._stream.sent)
+            self._after(_SECOND_CLOSE, self._half_closed)
+        else:
+            self._stream.eof_received()
+            self.finish(None)
+
+    def _half_closed(self) -> None:
+        if not self._refused:
+            self._stream.eof_received()
+        self._go_on()
+
+    def _go_on(self) -> None:
+        self._held = False
+        self._cancel_timer()
+        if self._refused:
+            self._refused, self._offered, self._signs = False, 0, 0
+        self._offer()
+        if self._closing:
+            self.close()
+
     def _offer(self) -> None:
-        if self._unsent and not self._hung_up:
+        if self._unsent and not (self._offered or self._held or self._hung_up):
             self._offered = min(len(self._unsent), _MOST_OCTETS)
             self._call(_Type.WRITE, bytes(self._unsent[: self._offered]))
 
     def _taken(self, count: int) -> None:
-        if not count:
-            # Either the peer allocated no space in time, or news of its close is on the way.
-            self._after(_WRITE_AGAIN, self._offer)
+        if not count:  # The peer has closed, or else it allocated no space in time.
+            self._refused = True
+            self._note_sign()
             return
         del self._unsent[:count]
         self._offered = 0
@@ -243,16 +300,27 @@ class _Connection(asyncio.Transport):
         if self._closing:
             self.close()
 
+    def _blank(self) -> None:
+        """A write that is waiting for the peer outlives its connection, so empty it."""
+        if self._offered:
+            self._offered = 0
+            self._daemon.blanked.add(self.number)
+            self._call(_Type.WRITE)
+
     def _hang_up(self) -> None:
         if not self._hung_up:
             self._hung_up = True
+            self._blank()
             self._after(_CLOSE_TIMEOUT, lambda: self.finish(None))
             self._call(_Type.CLOSE)
 
     def _after(self, delay: float, action: Callable[[], None]) -> None:
+        self._cancel_timer()
+        self._timer = self._loop.call_later(delay, action)
+
+    def _cancel_timer(self) -> None:
         if self._timer:
             self._timer.cancel()
-        self._timer = self._loop.call_later(delay, action)
 
     def _call(self, kind: _Type, body: bytes = b"") -> None:
         self._daemon.send(bytes([kind, self.number]) + body)
@@ -307,9 +375,10 @@ class NcpTransport(Transport):
         call = _CALLED.parse(datagram)
         if datagram[0] != _Type.CALLED or not call.host:
             return  # A daemon that goes on listening after a call fails each further listen.
-        if call.socket == self._socket and call.size == _BYTE_SIZE:
-            self._daemon.attach(call.number, Stream(lambda s: self._connected(s, call.host)))
-        else:
+        stream = Stream(lambda s: self._connected(s, call.host))
+        stream.longest_stall = _LONGEST_STALL
+        wanted = call.socket == self._socket and call.size == _BYTE_SIZE
+        if not (wanted and self._daemon.attach(call.number, stream)):
             log.warning("call refused", host=call.host, socket=call.socket, byte_size=call.size)
             self._daemon.send(bytes([_Type.CLOSE, call.number]))
         self._listen()

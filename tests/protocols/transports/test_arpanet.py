@@ -11,6 +11,7 @@ from protocols.smfs.client import SmfsClient
 from protocols.smfs.server import Smfs, SmfsOptions
 from protocols.transports import arpanet
 from tests.conftest import eventually
+from tests.protocols.smfs.conftest import octets
 from tests.protocols.transports.ncpd import Daemon
 
 
@@ -69,11 +70,11 @@ async def test_the_calls_that_are_made(network, calls):
         "0d01",
     ]
     assert network[3].calls[0].hex() == "050000040108"
-    assert [call.hex() for call in network[3].calls if call[0] != 5] == ["0701b2"] * 2
+    assert [call.hex() for call in network[3].calls if call[0] != 5] == ["0701b2"] * 3
 
 
 async def test_one_call_after_another_with_short_writes(network, calls, monkeypatch):
-    monkeypatch.setattr(arpanet, "_WRITE_AGAIN", 0.01)
+    monkeypatch.setattr(arpanet, "_SECOND_CLOSE", 0.05)
     for most_taken in (178, 100, 7):
         network[2].most_taken = network[3].most_taken = most_taken
         network[3].refuse_writes = 2
@@ -98,7 +99,8 @@ async def test_a_read_stays_pending_but_memory_is_bounded(network, calls, monkey
         await far.read_exactly(400_000)
 
 
-async def test_a_peer_that_takes_nothing_times_out(network, calls):
+async def test_a_peer_that_takes_nothing_times_out(network, calls, monkeypatch):
+    monkeypatch.setattr(arpanet, "_SECOND_CLOSE", 0.02)
     near, far = await pair(network, calls)
     network[3].refuse_writes, far.patience = 10**6, 0.05
     far.write(bytes(10_000))
@@ -108,17 +110,83 @@ async def test_a_peer_that_takes_nothing_times_out(network, calls):
     assert await near.read_some() == b""
 
 
-async def test_a_missed_close_is_noticed_when_the_number_is_used_again(network, calls):
-    first_near, first_far = await pair(network, calls)
+async def missed_close(network, calls):
+    """The far end of a connection that was freed while it had no call pending."""
+    near, far = await pair(network, calls)
     await eventually(lambda: network[3].ends[1].reader)
     network[3].ends[1].reader = None
-    await first_near.close()
+    await near.close()
+    return far
+
+
+async def test_a_missed_close_is_noticed_when_the_number_is_used_again(network, calls):
+    first_far = await missed_close(network, calls)
     near, far = await pair(network, calls)
     with pytest.raises(ConnectionResetError):
         await first_far.read_some()
     await first_far.close()
     far.write(b"x")
     assert await near.read_some() == b"x"
+    await near.close()
+    await far.wait_closed()
+
+
+async def test_a_call_is_turned_away_if_it_may_get_anothers_data(network, calls):
+    first_far = await missed_close(network, calls)
+    first_far.write(b"for the first")
+    await eventually(lambda: network[3].misuse)
+    network[3].misuse.clear()
+    await eventually(lambda: network[3].listening)
+    near = await arpanet.connect(network[2].path, 3, 1025)
+    await near.wait_closed()
+    assert calls.empty()
+
+
+async def test_a_peer_that_half_closes_gets_the_rest_and_a_close(network, calls, monkeypatch):
+    monkeypatch.setattr(arpanet, "_SECOND_CLOSE", 0.05)
+    near, far = await pair(network, calls)
+    await eventually(lambda: network[3].ends[1].reader)
+    network[2].close_one(network[2].ends[1], "out")
+    assert await far.read_some() == b""
+    far.write(b"the answer")
+    await far.close()
+    assert await near.read_exactly(10) == b"the answer"
+    assert await near.read_some() == b""
+    assert network[3].calls.count(b"\x0d\x01") == 1 and not network[3].ends
+    near.transport.finish(None)
+
+
+async def test_nothing_is_sent_after_a_close_that_may_have_been_the_second(network, calls):
+    network[2].turns_between_closes = 0
+    first_near, first_far = await pair(network, calls)
+    await eventually(lambda: network[3].ends[1].reader)
+    await first_near.close()
+    await eventually(lambda: network[3].calls.count(b"\x07\x01\xb2") == 2)
+    first_far.write(b"late")
+    first_far.transport.close()
+    network[2].turns_between_closes = 20
+    near, far = await pair(network, calls)
+    far.write(b"x")
+    assert await near.read_some() == b"x"
+    await near.close()
+    await far.wait_closed()
+
+
+@pytest.mark.parametrize("writer", ["caller", "server"])
+async def test_a_write_cut_short_does_not_reach_the_next_connection(network, calls, writer):
+    near, far = await pair(network, calls)
+    await eventually(lambda: network[2].ends[1].reader and network[3].ends[1].reader)
+    stream, host = (near, 2) if writer == "caller" else (far, 3)
+    network[host].ends[1].peer.allocated = 0
+    stream.write(b"someone else's")
+    await eventually(lambda: network[host].waiting)
+    near.abort()
+    await far.wait_closed()
+    near, far = await pair(network, calls)
+    near.write(b"command")
+    assert await far.read_some() == b"command"
+    far.write(b"response")
+    assert await near.read_some() == b"response"
     await near.close()
     await far.wait_closed()
 
@@ -186,9 +254,11 @@ def test_fuzz_replies(datagrams):
         asyncio.run(run(directory))
 
 
-async def test_smfs_as_ucsbs_socket_1025(network, site, store):
+@pytest.fixture
+async def visits(network, site, store):
+    """The tasks of an SMFS at host 3, one for each call."""
     await store.accounts.add("ucsb")
-    smfs, tasks, data = Smfs(site, SmfsOptions(user="ucsb")), [], Random(0).randbytes(9000)
+    smfs, tasks = Smfs(site, SmfsOptions(user="ucsb")), []
     await smfs.start()
 
     def connected(stream, host):
@@ -196,10 +266,43 @@ async def test_smfs_as_ucsbs_socket_1025(network, site, store):
 
     listener = await listen(network[3].path, 1025, connected)
     await eventually(lambda: network[3].listening)
+    yield tasks
+    await asyncio.gather(*tasks)
+    await listener.close()
+
+
+async def test_smfs_as_ucsbs_socket_1025(network, visits):
+    data = Random(0).randbytes(9000)
     async with await SmfsClient.call(network[2].path) as client:
         await client.upload("WORDS", data)
         assert await client.length("WORDS") == 72_000
         assert b"".join([piece.data async for piece in client.download("WORDS")]) == data
-    await asyncio.gather(*tasks)
-    await listener.close()
-    assert len(tasks) == 2
+    assert len(visits) == 2
+
+
+async def test_a_dead_callers_transfer_is_dropped_before_the_next_can_finish_it(
+    network, visits, store, monkeypatch
+):
+    assert arpanet._LONGEST_STALL < 30
+    monkeypatch.setattr(arpanet, "_LONGEST_STALL", 0.2)
+    dead = await arpanet.connect(network[2].path, 3, 1025)
+    dead.write(octets("02 0000 01'F' 00000040  03 2000 00000040 'half'"))
+    await visits[0]
+    await dead.wait_closed()
+    await eventually(lambda: network[3].listening)
+    async with await SmfsClient.call(network[2].path) as client:
+        assert await client.length("F") == 0
+
+
+async def test_a_cancelled_upload_closes_and_leaves_no_file(network, visits, store):
+    async def endless():
+        yield bytes(1000)
+        await asyncio.Event().wait()
+
+    async with await SmfsClient.call(network[2].path) as client:
+        upload = asyncio.create_task(client.upload("F", endless(), 80_000))
+        await eventually(lambda: sum(map(len, network[2].calls)) > 1000)
+        upload.cancel()
+        await asyncio.wait([upload])
+    assert upload.cancelled() and not network[2].ends
+    assert [entry async for entry in store.administrator().list("/ucsb", deleted=True)] == []
