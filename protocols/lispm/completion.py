@@ -1,12 +1,14 @@
 """Completing a pathname that is partly typed (section 8.4)."""
 
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from os.path import commonprefix
 
 from backends import Entry, Kind, Ref, Right
 from backends.errors import AccessDenied, BadName, NotDirectory, NotFound
 from backends.names import check_name, fold
+from protocols.lispm.errors import passing_over
 from protocols.lispm.pathnames import BadPathname, Pathname
+from protocols.lispm.turns import Turn
 from protocols.lispm.view import View
 
 Completion = tuple[str, str | None]
@@ -26,7 +28,7 @@ async def complete(
     against = syntax.parse(default)
     needed = Right.APPEND if direction == "WRITE" else Right.READ
     deleted &= syntax.versions
-    with suppress(BadPathname, BadName, NotFound, NotDirectory, AccessDenied):
+    with passing_over(BadPathname, BadName, NotFound, NotDirectory, AccessDenied):
         full = string.startswith(syntax.separator)
         typed = syntax.parse(string if full else syntax.directory(against.directory) + string)
         if typed.wild:
@@ -73,9 +75,10 @@ async def _candidates(
     view: View, directory: str, start: str, needed: Right, deleted: bool
 ) -> tuple[Entry | None, str, bool]:
     """The first name with this start, what all have in common, and whether there are several."""
-    first, common, several = None, "", False
+    first, common, several, turn = None, "", False, Turn()
     async with aclosing(view.session.list(directory, prefix=start, deleted=deleted)) as entries:
         async for entry in entries:
+            await turn.check()
             name = fold(entry.name)
             if several and name.startswith(common):
                 continue

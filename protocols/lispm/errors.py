@@ -1,5 +1,8 @@
 """The three-letter error codes (section 10.4), and the one that each store error earns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from backends import errors
 from protocols.lispm.pathnames import BadPathname
 from protocols.trace import printable
@@ -21,6 +24,7 @@ _CODES: dict[type[Exception], str] = {
     errors.Redirected: "IOL",
     errors.AccessDenied: "ATF",
     errors.DirectoryAccessDenied: "ATD",
+    errors.LogonEnded: "NLI",
     errors.BadPassword: "ACC",
     errors.DeleteProtected: "DND",
     errors.InUse: "LCK",
@@ -61,6 +65,17 @@ class Refusal(Exception):
 
 Failure = (Refusal, errors.StoreError, BadPathname)
 """Everything that is answered with an error."""
+
+
+@contextmanager
+def passing_over(*kinds: type[Exception]) -> Iterator[None]:
+    """`suppress`, except that a logon which has ended never passes for a file that is closed."""
+    try:
+        yield
+    except errors.LogonEnded:
+        raise
+    except kinds:
+        pass
 
 
 def code_of(error: Exception, command: str = "") -> str:

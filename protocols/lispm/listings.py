@@ -1,17 +1,31 @@
 """Finding the files that a wildcard pathname matches (section 8.11), in bounded memory."""
 
 from collections.abc import AsyncGenerator, Collection
-from contextlib import suppress
+from contextlib import aclosing
 from functools import partial
 
-from backends import OLDEST, Entry, Kind
+from backends import OLDEST, SECTOR, Entry, Kind, Store
 from backends.errors import AccessDenied, DirectoryNotFound, NotDirectory, NotFound
-from backends.names import fold
-from protocols.lispm.errors import Refusal
+from backends.names import LONGEST_NAME, fold
+from protocols.lispm.errors import Refusal, passing_over
 from protocols.lispm.pathnames import ANY, ANY_DEPTH, NEWEST, Pathname, Pattern, matches
+from protocols.lispm.properties import properties_of
+from protocols.lispm.turns import Turn
 from protocols.lispm.view import View
 
 _MOST_LEVELS = 64
+
+Listed = tuple[str, dict[str, object]]
+"""A truename and its properties, of which a FAST listing has none."""
+
+
+def disk_space(store: Store, view: View) -> str:
+    """The DISK-SPACE-DESCRIPTION of a listing."""
+    space, account = store.space(), view.session.account
+    text = f"{space.free // SECTOR} of {space.total // SECTOR} blocks free"
+    if account and (usage := store.usage(account)).quota is not None:
+        text += f"; {usage.blocks} used of a quota of {usage.quota}"
+    return text
 
 
 class Search:
@@ -27,21 +41,42 @@ class Search:
         self._base = Pathname(directories[:plain], None).directory
         self._levels = [_folded(part) for part in directories[plain:]]
         self._name = _folded(name or ANY)
-        self._session = view.session
+        self._view, self._session, self._control = view, view.session, control
+        self._turn = Turn()
         self._versions = view.syntax.versions
-        self._version = NEWEST if not self._versions else pathname.version if name else None
-        self._deleted = self._versions and "DELETED" in control
+        self._deleted = "DELETED" in control
+        self._version = pathname.version if name else None
+        if not self._versions:
+            self._version = None if self._deleted else NEWEST
         self._directories_only = "DIRECTORIES-ONLY" in control
         self._sorted = "SORTED" in control
 
-    async def start(self) -> AsyncGenerator[Entry, None]:
-        """The matching entries. Whatever is wrong with the first directory is raised here."""
+    async def start(self) -> AsyncGenerator[Listed, None]:
+        """What matches. Whatever is wrong with the first directory is raised here."""
         try:
             base = await self._session.stat(self._base)
             await anext(self._session.list(self._base, prefix="/"), None)  # No name starts so.
         except NotFound as error:
             raise DirectoryNotFound(str(error), error.path) from None
-        return self._walk(base, {0})
+        return self._described(self._walk(base, {0}))
+
+    async def _described(
+        self, entries: AsyncGenerator[Entry, None]
+    ) -> AsyncGenerator[Listed, None]:
+        view, fast, extra = (
+            self._view,
+            "FAST" in self._control,
+            "NO-EXTRA-INFO" not in self._control,
+        )
+        async with aclosing(entries):
+            async for entry in entries:
+                if self._directories_only:
+                    name = view.syntax.directory(entry.path)
+                elif self._deleted and not self._versions and not await view.is_newest(entry):
+                    name = view.hidden_name(entry)
+                else:
+                    name = view.truename(entry)
+                yield name, {} if fast else properties_of(entry, view.syntax, extra)
 
     async def _walk(self, directory: Entry, reached: set[int]) -> AsyncGenerator[Entry, None]:
         """`reached` has each number of levels of the wildcard that this directory can stand for."""
@@ -50,7 +85,7 @@ class Search:
             if at in reached and level == ANY_DEPTH:
                 reached.add(at + 1)
         # A directory that is closed, or has just gone, has nothing to list.
-        with suppress(AccessDenied, NotFound, NotDirectory):
+        with passing_over(AccessDenied, NotFound, NotDirectory):
             if len(levels) in reached and self._directories_only:
                 yield directory
             elif len(levels) in reached:
@@ -60,6 +95,7 @@ class Search:
                 return
             prefix = levels[min(ahead)][0] if len(ahead) == 1 else ""
             async for below in self._session.list(directory.path, prefix=prefix):
+                await self._turn.check()
                 if below.header.kind is not Kind.DIRECTORY:
                     continue
                 name = fold(below.name)
@@ -72,11 +108,14 @@ class Search:
     async def _files(self, directory: str) -> AsyncGenerator[Entry, None]:
         """The matches in one directory, with each name's versions from the oldest."""
         pattern = self._name
-        any_type = self._versions and pattern[-1] == "" and pattern[-2].endswith(".")
+        any_type = (
+            self._versions and len(pattern) > 1 and not pattern[-1] and pattern[-2].endswith(".")
+        )
         prefix = pattern[0].removesuffix(".") if any_type else pattern[0]
         versions: list[Entry] = []
         current = ""
         async for entry in self._in_order(directory, prefix):
+            await self._turn.check()
             name = fold(entry.name)
             if name != current:
                 for chosen in self._choose(versions):
@@ -89,12 +128,16 @@ class Search:
 
     def _choose(self, newest_first: list[Entry]) -> list[Entry]:
         if self._version == OLDEST:
-            return newest_first[-1:]
+            return [entry for entry in newest_first[-1:] if not entry.transient]
         return [e for e in reversed(newest_first) if self._version in (None, NEWEST, e.version)]
 
     def _in_order(self, directory: str, prefix: str) -> AsyncGenerator[Entry, None]:
         starting = partial(
-            self._session.list, directory, versions=self._version != NEWEST, deleted=self._deleted
+            self._session.list,
+            directory,
+            versions=self._version != NEWEST,
+            deleted=self._deleted,
+            transient=self._deleted,
         )
         if not self._sorted:
             return starting(prefix=prefix)
@@ -110,6 +153,7 @@ class Search:
                 shorter = [stem[:at] for at in range(len(prefix), len(stem)) if stem[at] < "."]
                 for earlier in shorter:
                     if earlier not in fetched:
+                        await self._turn.check()
                         async for ahead in starting(prefix=earlier + "."):
                             yield ahead
                 fetched = set(shorter)
@@ -119,4 +163,10 @@ class Search:
 
 
 def _folded(pattern: Pattern) -> Pattern:
-    return tuple(map(fold, pattern))
+    """Without the stars that add nothing, so that no pattern is much longer than a name."""
+    if len(pattern) == 1 or pattern == ANY_DEPTH:
+        return tuple(map(fold, pattern))
+    middle = [part for part in pattern[1:-1] if part]
+    if len(middle) > LONGEST_NAME:
+        raise Refusal("IWC", "The wildcard is longer than any name")
+    return tuple(map(fold, (pattern[0], *middle, pattern[-1])))

@@ -85,7 +85,7 @@ async def open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
     except BaseException:
         await reader.abort()
         raise
-    opening.created = created
+    opening.created, opening.hidden = created, bool(ref.version)
     return opening
 
 

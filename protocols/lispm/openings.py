@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from backends import Entry, Reader, Ref, Removal, Writer
+from backends import Entry, Reader, Ref, Removal, Right, Writer
 from backends.devices import Buffer
 from backends.errors import NotFound, StoreError
 from backends.names import LONGEST_NAME, fold
@@ -34,6 +34,8 @@ class Opening:
     """RENAME or RENAME-AND-DELETE, if that is still to be done to the file being replaced."""
     delete_at_close: bool = False
     rename_at_close: Ref | None = None
+    hidden: bool = False
+    """Whether it was opened by its `View.hidden_name`."""
     doomed: bool = False
     """Set once a close-abort is on its way, so that nothing waits for the rest of its data."""
     latest: Entry | None = None
@@ -85,11 +87,21 @@ class Opening:
 
     async def current(self) -> Entry:
         """The open file's entry as it is now, unless its name has passed to another file."""
-        ref = self.entry.ref if self.view.syntax.versions else Ref(self.entry.path, follow=False)
+        by_number = self.view.syntax.versions or self.hidden
+        ref = self.entry.ref if by_number else Ref(self.entry.path, follow=False)
         entry = await self.view.find(ref)
         if not entry or entry.header.id != self.entry.header.id:
             raise Refusal("FNF", "The open file has been deleted or replaced", self.entry.path)
         return entry
+
+    async def rights(self) -> Right:
+        """The user's rights in the file. One who is writing it may describe it in any case."""
+        rights = Right.NONE
+        with suppress(StoreError):
+            rights = await self.view.session.rights(self.entry.ref)
+        if isinstance(self.file, Reader):
+            return rights
+        return rights | (Right.CONTROL if self.created and not rights else Right.MODIFY)
 
     async def finish(self) -> None:
         """Leave the file as `close` would, but for a deletion, and keep it open."""

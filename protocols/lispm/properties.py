@@ -52,16 +52,18 @@ def _date(value: object) -> int:
     return (_a(int, value) - UNIX_EPOCH) * _SECOND
 
 
-def _byte_size(value: object, _: Header) -> dict[str, Any]:
+def _byte_size(value: object, header: Header) -> dict[str, Any]:
+    """The kind stays as it is, unless that could not have bytes of this size."""
     if type(value) is not int or not 1 <= value <= 16:
         raise Refusal("IPV", "must be from 1 to 16")
-    return {"byte_size": value, "data_kind": DataKind.BINARY}
+    stays = value <= 8 if header.data_kind is DataKind.CHARACTERS else value == 8
+    return {"byte_size": value} | ({} if stays else {"data_kind": DataKind.BINARY})
 
 
-def _characters(value: object, _: Header) -> dict[str, Any]:
-    if _a(bool, value):
-        return {"byte_size": 8, "data_kind": DataKind.CHARACTERS}
-    return {"data_kind": DataKind.BINARY}
+def _characters(value: object, header: Header) -> dict[str, Any]:
+    if not _a(bool, value):
+        return {"data_kind": DataKind.BINARY}
+    return {"byte_size": min(header.byte_size, 8), "data_kind": DataKind.CHARACTERS}
 
 
 def _dont_delete(value: object, header: Header) -> dict[str, Any]:
@@ -74,7 +76,7 @@ _SETTERS: dict[str, tuple[Kind | None, Callable[[object, Header], dict[str, Any]
     "AUTHOR": (None, lambda value, _: {"author": _a(str, value)}),
     "MODIFICATION-DATE": (None, lambda value, _: {"modified": _date(value)}),
     "CREATION-DATE": (None, lambda value, _: dict.fromkeys(("created", "modified"), _date(value))),
-    "REFERENCE-DATE": (None, lambda value, _: {"accessed": _date(value)}),
+    "REFERENCE-DATE": (None, lambda value, _: {"accessed": _date(0 if value is False else value)}),
     "DONT-DELETE": (None, _dont_delete),
     "BYTE-SIZE": (Kind.FILE, _byte_size),
     "CHARACTERS": (Kind.FILE, _characters),
@@ -83,13 +85,20 @@ _SETTERS: dict[str, tuple[Kind | None, Callable[[object, Header], dict[str, Any]
         lambda value, _: {"keep_versions": 0 if value is False else _a(int, value)},
     ),
 }
+_CONTROLLED = ("DONT-DELETE", "DEFAULT-GENERATION-RETENTION-COUNT")
+"""Those that the right to modify a file is not enough to set."""
 _RESERVED = _FIXED | _SETTERS.keys() | {"DELETED"}
 
 
-def settable(header: Header, syntax: Syntax) -> list[str]:
+def settable(header: Header, syntax: Syntax, rights: Right) -> list[str]:
     names = [name for name, (kind, _) in _SETTERS.items() if kind in (None, header.kind)]
-    names += _ADVISORY + (("DELETED",) if syntax.versions else ())
-    return list(dict.fromkeys([*names, *_user_defined(header)]))
+    if Right.CONTROL in rights:
+        names += [*_ADVISORY, *_user_defined(header)]
+    else:
+        names = [name for name in names if Right.MODIFY in rights and name not in _CONTROLLED]
+    if syntax.versions and Right.LINK in rights:
+        names.append("DELETED")
+    return list(dict.fromkeys(names))
 
 
 def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
@@ -104,13 +113,19 @@ def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
             raise Refusal("CSP", f"{name} cannot be set here")
         try:
             if setter:
-                fields |= setter(value, header)
+                fields |= setter(value, replace(header, **fields))
             elif name in _ADVISORY:
                 others[name] = "T" if _a(bool, value) else None
             else:
                 others[name] = None if value is False else _a(str, value)
         except Refusal as error:
             raise Refusal("IPV", f"{name} {error}") from None
+    if (
+        pairs.get("CHARACTERS") is True
+        and "BYTE-SIZE" in pairs
+        and fields["byte_size"] != pairs["BYTE-SIZE"]
+    ):
+        raise Refusal("IPV", "A character has no more than 8 bits")
     return Attributes(properties=others or None, **fields)
 
 
@@ -125,7 +140,7 @@ def properties_of(entry: Entry, syntax: Syntax, extra: bool = True) -> dict[str,
     found: dict[str, object] = {
         "CREATION-DATE": modified,  # Section 8.20.2: it identifies the contents.
         "MODIFICATION-DATE": modified,
-        "REFERENCE-DATE": universal_time(header.accessed),
+        "REFERENCE-DATE": universal_time(header.accessed) or False,  # The empty list is "never".
         "AUTHOR": header.author,
         "LENGTH-IN-BYTES": (header.size + 1) // 2 if header.byte_size > 8 else header.size,
         "BYTE-SIZE": header.byte_size,
@@ -143,7 +158,7 @@ def properties_of(entry: Entry, syntax: Syntax, extra: bool = True) -> dict[str,
         found["LINK-TO"] = header.target
     elif header.data_kind is not DataKind.UNKNOWN:
         found["CHARACTERS"] = header.data_kind is DataKind.CHARACTERS
-    if entry.deleted:
+    if entry.deleted or entry.transient:
         found["DELETED"] = True
     if Flag.DONT_DELETE in header.flags:
         found["DONT-DELETE"] = True

@@ -1,12 +1,17 @@
 """The store as one user of a Lisp machine sees it."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from backends import Entry, Ref, Removal, Session
-from backends.errors import NotFound
+from backends import Entry, Kind, Ref, Removal, Session
+from backends.errors import BadName, NotFound
+from backends.model import TRANSIENT
 from backends.names import fold
 from protocols.lispm.errors import Refusal
 from protocols.lispm.pathnames import Pathname, Syntax
+
+_HIDDEN = re.compile(r"(.*[^/])\.~(?:transient|version-([1-9][0-9]{0,8}))~", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,31 @@ class View:
             parsed.path, parsed.version or 0, deleted and self.syntax.versions, follow=follow
         )
 
+    async def locate(self, pathname: str, *, deleted: bool = False, follow: bool = True) -> Ref:
+        """The existing file that is meant, which may be one that only `hidden_name` can name."""
+        parsed = self.syntax.parse(pathname)
+        ref = self.ref(parsed, deleted=deleted, follow=follow)
+        if parsed.name is None:
+            entry = await self.session.stat(ref)
+            if entry.header.kind is Kind.FILE:
+                raise Refusal("WKF", f"{entry.path} is not a directory", entry.path)
+        elif hidden := _HIDDEN.fullmatch(ref.path):
+            with suppress(BadName):  # The ending may have made it too long for a name.
+                if await self.session.versions(ref.path):
+                    return ref
+            number = int(hidden[2] or TRANSIENT)
+            return Ref(hidden[1], number, deleted=True, transient=not hidden[2], follow=False)
+        return ref
+
     def truename(self, entry: Entry) -> str:
+        if entry.transient or (entry.deleted and not self.syntax.versions):
+            return self.hidden_name(entry)
         return self.syntax.file(entry.path, entry.version)
+
+    def hidden_name(self, entry: Entry) -> str:
+        """A name for what counts against a quota and yet has no pathname in this syntax."""
+        which = "transient" if entry.transient else f"version-{entry.version}"
+        return self.syntax.file(f"{entry.path}.~{which}~")
 
     async def find(self, ref: str | Ref) -> Entry | None:
         try:
@@ -35,13 +63,22 @@ class View:
                 return None
             raise
 
+    async def is_newest(self, entry: Entry) -> bool:
+        newest = await self.find(Ref(entry.path, follow=False))
+        return newest is not None and newest.serial == entry.serial
+
     async def delete(self, ref: Ref) -> None:
-        await self.session.remove(ref, Removal.SOFT if self.syntax.versions else Removal.NAME)
+        if self.syntax.versions:
+            await self.session.remove(ref, Removal.SOFT)
+        else:
+            hidden = ref.version and not await self.is_newest(await self.session.stat(ref))
+            await self.session.remove(ref, Removal.VERSION if hidden else Removal.NAME)
 
     async def rename(self, entry: Entry, to: Ref) -> Entry:
         """With versions one moves, and `.newest` makes it a new version. Without, all move."""
-        if not self.syntax.versions or (fold(entry.path) == fold(to.path) and not to.version):
+        versions, same_name = self.syntax.versions, fold(entry.path) == fold(to.path)
+        if (not versions or (same_name and not to.version)) and await self.is_newest(entry):
             return await self.session.rename(entry.path, to)
-        if not to.version and (taken := await self.session.versions(to.path)):
+        if versions and not to.version and (taken := await self.session.versions(to.path)):
             to = replace(to, version=max(each.version for each in taken) + 1)
         return await self.session.rename(entry.ref, to)

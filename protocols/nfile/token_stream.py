@@ -1,9 +1,11 @@
 """Token lists over Byte Stream with Mark over a `Stream`: one connection, for either side."""
 
 from collections import deque
+from collections.abc import Iterator
 from typing import TypeAlias
 
 from backends.devices import Buffer
+from protocols.lispm.turns import give_way
 from protocols.nfile.codec.byte_stream_with_mark import (
     MARK,
     MARK_RECORD,
@@ -29,7 +31,9 @@ RESYNC_DUMMY = b"USER-RESYNC-DUMMY"
 
 _EOF_RECORD = frame(encode(EOF))
 _PER_RECORD = MAX_RECORD - len(data_prefix(MAX_RECORD))
-_CONTROL_BITE = 16 * 1024  # Parsed in one go, so it bounds how long other clients wait.
+_CONTROL_BITE = 16 * 1024
+_STEPS_PER_TURN = 1024
+_NOTHING = memoryview(b"")
 
 
 class TokenStream:
@@ -41,31 +45,56 @@ class TokenStream:
         self.stream = stream
         self.events: deque[Event] = deque()
         """What has been decoded and not yet taken."""
-        self._bite = 2**30 if data_stream else _CONTROL_BITE
+        self.tokens = TokenReader(limit, nesting, data_stream=data_stream)
+        self._data_stream = data_stream
         self._records = RecordReader()
-        self._tokens = TokenReader(limit, nesting, data_stream=data_stream)
+        self._pieces: Iterator[memoryview | Mark] = iter(())
+        self._piece: memoryview | Mark | None = None  # The next to be decoded.
+        self._steps = _STEPS_PER_TURN
+
+    @property
+    def pending(self) -> bool:
+        """Whether anything has arrived that has not been taken."""
+        return bool(self.events or self._piece is not None or self.stream.buffered)
+
+    @property
+    def in_record(self) -> bool:
+        return self._records.in_record
 
     @property
     def in_transmission(self) -> bool:
         """Whether the peer has begun something that it has yet to finish."""
-        return self._records.in_record or self._tokens.in_transmission
+        return self._records.in_record or self.tokens.in_transmission
 
     @property
     def broken(self) -> bool:
         return self.stream.transport.is_closing()
 
     async def fill(self) -> None:
-        """Wait for input and decode it, which may or may not complete an event."""
-        data = await self.stream.read_some(self._bite)
-        if not data:
-            self.stream.transport.close()
-            raise ConnectionResetError("the other end closed the connection")
-        for piece in self._records.feed(data):
-            if piece is MARK:
-                self._tokens.restart()
+        """Wait for input and decode a little of it, which may or may not complete an event."""
+        if self._piece is None and not self.stream.buffered:
+            self._steps = _STEPS_PER_TURN  # Others will run while this waits.
+        elif self._steps <= 0:
+            await give_way()
+            self._steps = _STEPS_PER_TURN
+        if self._piece is None:
+            data = await self.stream.read_some(2**30 if self._data_stream else _CONTROL_BITE)
+            if not data:
+                self.stream.transport.close()
+                raise ConnectionResetError("the other end closed the connection")
+            self._pieces = self._records.feed(data)
+            self._piece = next(self._pieces, None)
+        while self._piece is not None and self._steps > 0:
+            if self.events and not self._data_stream:
+                return
+            if self._piece is MARK:
+                self.tokens.restart()
                 self.events.append(MARK)
+                rest, self._steps = _NOTHING, self._steps - 1
             else:
-                self.events += self._tokens.feed(piece)
+                found, rest, self._steps = self.tokens.feed(self._piece, self._steps)
+                self.events += found
+            self._piece = rest or next(self._pieces, None)
 
     async def receive(self) -> Event:
         while not self.events:

@@ -271,7 +271,7 @@ class NfileClient:
             values = await self._side.call("OPEN", channel.handle, pathname, *arguments)
             return opening_of(values, self._side.index_table)
         except BaseException as error:
-            self._side.release(channel, safe=isinstance(error, NfileError))
+            self._side.release(channel, safe=isinstance(error, NfileError) and error.code != "BUG")
             raise
 
     async def _elements(

@@ -30,6 +30,14 @@ def keywords(names: Iterable[str]) -> list[Keyword]:
     return [Keyword(name.upper()) for name in names]
 
 
+async def _dial_tcp(control: Stream, port: str) -> Stream:
+    """Make the data connection that a connection identifier names (section 8.8)."""
+    if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
+        raise ProtocolViolation(f"The server named {port[:80]!r} as a data port.")
+    peer = control.transport.get_extra_info("peername")
+    return await Stream.connect(peer[0] if isinstance(peer, tuple) else "127.0.0.1", int(port))
+
+
 @dataclass(eq=False)
 class Channel:
     handle: bytes
@@ -136,13 +144,9 @@ class UserSide:
 
     async def _connect(self) -> tuple[bytes, bytes]:
         handles = self.unique(b"in"), self.unique(b"out")
-        port = text_at(await self.call("DATA-CONNECTION", *handles), 0)
-        if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
-            raise ProtocolViolation(f"The server named {port[:80]!r} as a data port.")
-        peer = self._wire.stream.transport.get_extra_info("peername")
+        identifier = text_at(await self.call("DATA-CONNECTION", *handles), 0)
         async with asyncio.timeout(self._timeout):
-            host = peer[0] if isinstance(peer, tuple) else "127.0.0.1"
-            stream = await Stream.connect(host, int(port))
+            stream = await _dial_tcp(self._wire.stream, identifier)
         stream.patience = self._timeout
         wire = TokenStream(stream, _LIMIT, _NESTING, data_stream=True)
         self.channels[handles[0]] = Channel(handles[0], "input", wire)

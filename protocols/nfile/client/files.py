@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Self
 
 from protocols.errors import ClientError, ProtocolViolation
-from protocols.nfile.client.connections import Channel, UserSide
+from protocols.nfile.client.connections import Channel, Reply, UserSide
 from protocols.nfile.client.responses import FileInfo, NfileError, error_of, opening_of, text_at
 from protocols.nfile.codec.tokens import Keyword, show
 from protocols.nfile.token_stream import EOF, Event
@@ -175,7 +175,9 @@ class _Output(RemoteFile):
     """An opening that sends data, and so may meet an asynchronous error."""
 
     _channel: Channel | None = None
-    _ended = False  # Whether an EOF has been sent that no command has yet made use of.
+    _ended = False  # Whether the EOF that goes with CLOSE or DIRECT-OUTPUT has been sent.
+    _ending: Reply | None = None  # That command's response, if the wait for it was cancelled.
+    _doubtful = False  # Whether a refusal has left the channel in need of resynchronizing.
 
     async def resume(self) -> None:
         """CONTINUE, after a restartable error. Do not write again what was given to `write`."""
@@ -189,24 +191,38 @@ class _Output(RemoteFile):
                 raise
 
     async def _after_eof(self, command: str, *arguments: object) -> None:
-        """Give a command that waits for the EOF of what has been sent."""
+        """Give a command that uses up an EOF. That of a refused CLOSE stands for the next."""
         self._check_open()
-        if self._channel and not self._ended:
-            self._channel.wire.send_data(b"", eof=True)
-            self._ended = True
+        last = command in ("CLOSE", "DIRECT-OUTPUT")
+        if self._ended and not last:
+            raise ValueError("A close of the file has to be repeated.")
+        reply = self._ending or self._side.send(command, self._handle, *arguments)
+        self._send_eof()
+        self._ended, self._ending = last, reply if last else None
         try:
-            values = await self._side.call(command, self._handle, *arguments)
+            values = await self._side.wait(asyncio.shield(reply) if last else reply)
         except NfileError as error:
+            self._ending, self._doubtful = None, True
             if error.code == "EPC" and self._channel and self._channel.error:
                 raise self._channel.error from None
-            self._ended = command != "FILEPOS"
             raise
-        self._ended = False
+        self._ended, self._ending = False, None
         if values:
             self.info = opening_of(values, self._side.index_table)
 
+    def _send_eof(self) -> None:
+        if self._channel and not self._ended:
+            self._channel.wire.send_data(b"", eof=True)
+
     async def _settle(self, command: str) -> None:
         await self._after_eof(command)
+
+    async def abort(self) -> None:
+        self._send_eof()  # So that the server need not wait to see whether one is coming.
+        self._ended = True
+        if self._ending:
+            self._ending.cancel()
+        await super().abort()
 
     async def close(self) -> FileInfo:
         try:
@@ -222,8 +238,8 @@ class _Output(RemoteFile):
 
     def _free_channel(self, *, safe: bool) -> None:
         if self._channel:
-            self._side.release(self._channel, safe=safe)
-            self._channel = None
+            self._side.release(self._channel, safe=safe and not self._doubtful)
+            self._channel, self._doubtful = None, False
 
     def _release(self) -> None:
         super()._release()
@@ -231,7 +247,7 @@ class _Output(RemoteFile):
 
     async def _send(self, data: bytes) -> None:
         if self._channel is None or self._ended:
-            raise ValueError("The file is closed, or a close or finish of it has to be repeated.")
+            raise ValueError("The file is closed, or a close of it has to be repeated.")
         self._channel.wire.send_data(bytes(data))
         await _drain(self._channel)
 
@@ -294,13 +310,19 @@ class DirectFile(_Output):
         """Write at `position`, or where the last transfer ended."""
         if position is not None:
             await self.seek(position)
+        if self._ending:
+            await self._unbind()
         if self._channel is None:
             self._check_open()
             self._channel = await self._side.acquire("output")
             try:
                 await self._side.call("DIRECT-OUTPUT", self._handle, self._channel.handle)
             except BaseException as error:
-                self._free_channel(safe=isinstance(error, NfileError))
+                if not isinstance(error, NfileError):  # It may yet be bound, and await an EOF.
+                    with suppress(ClientError, OSError):
+                        self._side.send("DIRECT-OUTPUT", self._handle).cancel()
+                        self._send_eof()
+                self._free_channel(safe=False)
                 raise
         await self._send(data)
 

@@ -3,6 +3,7 @@
 A record is a two-octet count, high octet first, and that many octets. A count of zero is a mark.
 """
 
+from collections.abc import Iterator
 from enum import Enum
 
 MAX_RECORD = 0xFFFF
@@ -34,16 +35,15 @@ class RecordReader:
     def in_record(self) -> bool:
         return self._owed > 0 or self._high is not None
 
-    def feed(self, data: bytes) -> list[memoryview | Mark]:
-        """What `data` holds, as views of it."""
-        found: list[memoryview | Mark] = []
+    def feed(self, data: bytes) -> Iterator[memoryview | Mark]:
+        """What `data` holds, as views of it. All must be taken before more is fed."""
         view, at, end = memoryview(data), 0, len(data)
         while at < end:
             if self._owed:
                 piece = view[at : at + self._owed]
-                found.append(piece)
                 at += len(piece)
                 self._owed -= len(piece)
+                yield piece
             elif self._high is None:
                 self._high = data[at]
                 at += 1
@@ -51,5 +51,4 @@ class RecordReader:
                 self._owed, self._high = self._high << 8 | data[at], None
                 at += 1
                 if not self._owed:
-                    found.append(MARK)
-        return found
+                    yield MARK

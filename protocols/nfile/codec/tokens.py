@@ -25,7 +25,8 @@ KEYWORD = 208
 TRUTH = 209
 
 MAX_INTEGER = 2**63 - 1
-_TOKEN_COST = 8  # Counted against a list's limit for each token, since even an empty one is kept.
+_TOKEN_COST = 96  # The most memory that a token takes beyond its data, even if it has none.
+_OCTETS_PER_STEP = 64  # Of a string, which will have to be decoded.
 _OCTET = [bytes([code]) for code in range(256)]
 
 
@@ -130,12 +131,15 @@ def show(value: object) -> str:
 class TokenReader:
     """Takes a token list stream, split anywhere, and gives back whole transmissions.
 
-    It holds at most `limit` octets, in lists at most `nesting` deep. On a `data_stream` (section
-    11.3) loose data comes back as views, piece by piece, and a list of lists element by element.
+    It holds at most `limit` octets of memory, in lists at most `nesting` deep. On a `data_stream`
+    (section 11.3) loose data comes back as views, piece by piece, and a list of lists element by
+    element.
     """
 
     def __init__(self, limit: int, nesting: int, *, data_stream: bool = False) -> None:
-        self._limit = limit
+        self.limit = limit
+        self.cost = 0
+        """The memory that the last list took."""
         self._nesting = nesting
         self._data_stream = data_stream
         self._found: list[Found] = []
@@ -155,12 +159,17 @@ class TokenReader:
     def in_transmission(self) -> bool:
         return bool(self._open or self._owed or self._carry or self._naming)
 
-    def feed(self, data: memoryview) -> list[Found]:
+    def feed(self, data: memoryview, steps: int) -> tuple[list[Found], memoryview, int]:
+        """Decode for about so many steps, or on a control connection up to one transmission.
+
+        Returns what was found, the rest of the data, and the steps that are left.
+        """
         found = self._found = []
         if self._carry:
             data, self._carry = memoryview(self._carry + data), b""
         at, end = self._continue(data, 0) if self._owed else 0, len(data)
-        while at < end:
+        while at < end and steps > 0 and (self._data_stream or not found):
+            steps -= 1
             code = data[at]
             if code < PAD:
                 at = self._data(data, at + 1, code)
@@ -172,11 +181,11 @@ class TokenReader:
             else:
                 self._punctuation(code)
                 at += 1
-        return found
+        return found, data[at:], steps - (1 if self._data_stream else 1 + at // _OCTETS_PER_STEP)
 
     def _begin(self, lists: list[list[Token]]) -> None:
         self._open = lists
-        self._room = self._limit
+        self._used = 0
         self._naming = False
         self._skipping = False
         self._by_element = False
@@ -251,6 +260,7 @@ class TokenReader:
         if len(self._open) > 1:
             self._refuse("an embedded list was not ended")
         if not self._skipping:
+            self.cost = self._used
             self._found.append(Listing.END if self._by_element else self._open[0])
         self._begin([])
         self._after_mark = False
@@ -258,7 +268,7 @@ class TokenReader:
     def _end_embedded(self) -> None:
         tokens = self._open.pop()
         if self._data_stream and len(self._open) == 1 and not self._open[0]:
-            self._by_element, self._room = True, self._limit
+            self._by_element, self._used = True, 0
             self._found.append(Element(tokens))
         else:
             self._open[-1].append(tokens)
@@ -266,10 +276,12 @@ class TokenReader:
     def _fits(self, length: int) -> bool:
         """Whether the token now beginning is to be kept."""
         if not self._open:
-            self._room, self._skipping = self._limit, False
-        self._room -= length + _TOKEN_COST
-        if self._room < 0:
-            self._refuse(f"a token or list is larger than {self._limit} octets", too_big=True)
+            self._used, self._skipping = 0, False
+        self._used += length + _TOKEN_COST
+        if self._used > self.limit:
+            self._refuse(
+                f"a token or list is larger than the {self.limit} octets allowed", too_big=True
+            )
         if self._skipping:
             self._naming = False
         return not self._skipping
@@ -292,6 +304,7 @@ class TokenReader:
 
     def _refuse(self, reason: str, *, too_big: bool = False) -> None:
         if not self._skipping:
+            self.cost = 0
             head = self._open[0][:2] if self._open else []
             self._found.append(Malformed(reason, head, too_big))
         self._open = [[]] if self._open else []

@@ -4,6 +4,7 @@ Input and output are named from the user's side: an input channel is one on whic
 """
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -18,7 +19,7 @@ from protocols.trace import Direction
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 
-class Channel:
+class Channel(ABC):
     def __init__(
         self, handle: bytes, connection: DataConnection, responder: Responder, spawn: Spawn
     ) -> None:
@@ -27,7 +28,6 @@ class Channel:
         self.opening: Opening | None = None
         self.cut_off: Opening | None = None
         """The data stream opening that a resynchronization ended, which may yet be sent a CLOSE."""
-        self.unsafe = False
         self.error: Exception | None = None
         """The asynchronous error that is outstanding (section 10.3)."""
         self._restartable = False
@@ -40,12 +40,16 @@ class Channel:
     def active(self) -> bool:
         return self.opening is not None
 
+    @abstractmethod
+    def is_safe(self) -> bool:
+        """Whether nothing is left on it of any earlier transfer."""
+
     def require_free(self) -> None:
         if self.active:
             raise Refusal("BUG", f"The channel {show(self.handle)} is in use")
         if self.connection.broken:
             raise Refusal("NET", f"The data connection of {show(self.handle)} is broken")
-        if self.unsafe:
+        if not self.is_safe():
             raise Refusal("BUG", f"The channel {show(self.handle)} must be resynchronized first")
         self.cut_off = None
 

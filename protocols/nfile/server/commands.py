@@ -1,6 +1,5 @@
 """The 25 commands of section 8: each one's handler, arguments and options."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
@@ -26,8 +25,7 @@ from protocols.nfile.server import file_commands as files
 from protocols.nfile.server import login_commands as logins
 from protocols.nfile.server import transfer_commands as transfers
 
-Handler = Callable[..., Awaitable[list[object] | asyncio.Future[list[object]]]]
-"""Gives the response's values, or a future of them if the response must wait for the user."""
+Handler = Callable[..., Awaitable[transfers.Answer]]
 
 
 @dataclass(frozen=True)
@@ -103,6 +101,5 @@ COMMANDS = {
     "UNDATA-CONNECTION": _command(transfers.undata_connection, handle, handle),
 }
 
-AWAITS_EOF = frozenset({"CLOSE", "FINISH", "FILEPOS", "DIRECT-OUTPUT"})
-"""The commands that may wait for an output channel."""
+SENDS_A_LIST = frozenset({"DIRECTORY", "MULTIPLE-FILE-PLISTS"})
 HAS_PASSWORD = frozenset({"LOGIN", "ENABLE-CAPABILITIES"})

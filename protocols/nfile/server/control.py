@@ -1,22 +1,28 @@
 """The server's side of a control connection: commands, their order, and resynchronization."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
 from backends import Writer
 from protocols.lispm.errors import Failure, Refusal
+from protocols.lispm.turns import Turn
 from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
 from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
-from protocols.nfile.server.commands import AWAITS_EOF, COMMANDS, HAS_PASSWORD
+from protocols.nfile.server.commands import COMMANDS, HAS_PASSWORD, SENDS_A_LIST
 from protocols.nfile.server.dialogue import Dialogue
+from protocols.nfile.server.eof_count import EOF_USERS, counted, lose_count
+from protocols.nfile.server.input_channel import InputChannel
 from protocols.nfile.server.output_channel import OutputChannel
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event
 
 _LONGEST_TID = 15
 _LONGEST_ECHO = 255
 _MOST_WAITING = 256
+_SMALL_COMMAND = 4 * 1024
+"""The memory that a command may always take, and the most that one may before LOGIN."""
+_AHEAD_OF_LOGIN = 16 * 1024
 
 
 class _State(Enum):
@@ -29,8 +35,13 @@ class _State(Enum):
 class _Request:
     name: str
     tid: bytes
-    values: list[Any]
-    options: dict[str, Any]
+    handles: list[bytes | None]
+    """Its first two arguments, where they may be handles."""
+    cost: int
+    values: list[Any] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
+    fault: Refusal | None = None
+    """Why it cannot be carried out. It still takes its turn, since an EOF may belong to it."""
 
 
 class ControlConnection:
@@ -41,24 +52,46 @@ class ControlConnection:
     def __init__(self, dialogue: Dialogue) -> None:
         self._dialogue = dialogue
         self._responder = dialogue.responder
+        self._wire = dialogue.responder.control
         self._state = _State.SAFE
         self._waiting: dict[_Request, tuple[set[bytes], asyncio.Task[None]]] = {}
 
     async def run(self) -> None:
-        client, wire = self._dialogue.client, self._responder.control
+        client, wire, turn = self._dialogue.client, self._wire, Turn()
         while True:
-            if wire.events:
-                await asyncio.sleep(0)  # Commands sent ahead must not keep others waiting.
             while not wire.events:
-                if not wire.in_transmission and not await client.next_request():
-                    return
+                if not wire.pending:
+                    # A user who aborts may stop between any two records (section 12.2).
+                    if not wire.in_record and not await client.next_request():
+                        return
+                    turn = Turn()
+                wire.tokens.limit = self._allowance()
                 await wire.fill()
-            event = wire.events.popleft()
-            if event is MARK or self._state is not _State.SAFE:
-                self._resynchronize(event)
-            elif request := self._read(event):
-                await self._schedule(request)
+                if not wire.events:
+                    self._require_modesty()
+            await self._obey(wire.events.popleft())
+            self._require_modesty()
             await client.stream.drain()
+            if wire.pending:
+                await turn.check()
+
+    def _require_modesty(self) -> None:
+        if not self._dialogue.user and self._wire.stream.buffered > _AHEAD_OF_LOGIN:
+            raise ConnectionAbortedError("too much was sent before LOGIN")
+
+    def _allowance(self) -> int:
+        """What is left of `limits.token`, which covers all the session's commands together."""
+        dialogue = self._dialogue
+        limit = dialogue.client.site.limits.token
+        held = sum(request.cost for request in self._waiting)
+        held += sum(channel.held for channel in dialogue.inputs() if channel.sending)
+        return max(limit - held if dialogue.user else 0, min(limit, _SMALL_COMMAND))
+
+    async def _obey(self, event: Event) -> None:
+        if event is MARK or self._state is not _State.SAFE:
+            self._resynchronize(event)
+        else:
+            await self._schedule(self._read(event))
 
     def _resynchronize(self, event: Event) -> None:
         """Section 9.1."""
@@ -78,14 +111,16 @@ class ControlConnection:
             self._state = _State.SEEKING_MARK
             self._refuse(b"", Refusal("BUG", "A data token must follow the second mark"))
 
-    def _read(self, event: Event) -> _Request | None:
-        """The command in a transmission. If there is none to carry out, say why."""
+    def _read(self, event: Event) -> _Request:
         tokens = event.head if isinstance(event, Malformed) else event
         tokens = tokens if isinstance(tokens, list) else []
         if self._dialogue.client.traced:
             self._trace(tokens)
         name = tokens[0] if tokens and isinstance(tokens[0], Keyword) else ""
         tid = tokens[1] if len(tokens) > 1 and isinstance(tokens[1], bytes) else None
+        handles = [each if isinstance(each, bytes) else None for each in [*tokens[2:4], [], []][:2]]
+        known = name if name in COMMANDS else ""
+        request = _Request(known, (tid or b"")[:_LONGEST_ECHO], handles, self._wire.tokens.cost)
         try:
             if isinstance(event, Malformed):
                 raise Refusal("NER" if event.too_big else "BUG", event.reason.capitalize())
@@ -93,67 +128,90 @@ class ControlConnection:
                 raise Refusal("BUG", "A command is a list of a keyword, a tid and its arguments")
             if len(tid) > _LONGEST_TID:
                 raise Refusal("BUG", f"A tid may be {_LONGEST_TID} characters long")
-            if name not in COMMANDS:
+            if not known:
                 raise Refusal("UKC", f"There is no command {name[:80]}")
             if name != "LOGIN" and self._dialogue.user is None:
                 raise Refusal("NLI", "Log in first")
-            return _Request(name, tid, *COMMANDS[name].signature.read(tokens[2:]))
+            request.values, request.options = COMMANDS[name].signature.read(tokens[2:])
         except Refusal as error:
-            self._refuse((tid or b"")[:_LONGEST_ECHO], error, name if name in COMMANDS else "")
-            return None
+            request.fault = Refusal(error.code, str(error))  # Without the traceback's tokens.
+        return request
 
     async def _schedule(self, request: _Request) -> None:
-        dialogue = self._dialogue
-        handles = [value for value in request.values[:2] if isinstance(value, bytes)]
-        opening = dialogue.find_opening(handles[0]) if handles else None
+        dialogue, handle = self._dialogue, request.handles[0]
+        if request.name in EOF_USERS and handle is None:
+            lose_count(dialogue, dialogue.channels, bool(self._waiting))
+        opening = dialogue.find_opening(handle) if handle is not None else None
         writing = opening is not None and isinstance(opening.file, Writer)
-        aborting = request.name == "CLOSE" and request.values[1]
-        waits = writing and request.name in AWAITS_EOF and not aborting
+        aborting = request.name == "CLOSE" and not request.fault and request.values[1]
+        waits = writing and request.name in EOF_USERS and not aborting
         if request.name == "CONTINUE" or not (waits or self._waiting):
             await self._carry_out(request)
             return
         channels = dialogue.bound(opening, OutputChannel) if opening else []
-        about = {*handles, *(channel.handle for channel in channels)}
+        named = *request.handles, request.options.get("direct_file_id")
+        about = {each for each in named if each is not None}
+        about |= {channel.handle for channel in channels}
+        about |= {c.handle for c in dialogue.outputs() if (request.name, handle) in c.strays}
         ahead = {other: task for other, (them, task) in self._waiting.items() if them & about}
+        for other in ahead:  # One of them may be about to bind a channel to the opening.
+            about |= self._waiting[other][0] & dialogue.channels.keys()
         if opening and aborting and all(other.name != "OPEN" for other in ahead):
             opening.doomed = True
             for channel in channels:
                 channel.notify()
         if not (waits or ahead):
             await self._carry_out(request)
-        elif len(self._waiting) >= _MOST_WAITING and not aborting:
-            self._refuse(request.tid, Refusal("NER", "Too many commands are waiting"), request.name)
-        elif len(self._waiting) >= 2 * _MOST_WAITING:
-            raise ConnectionAbortedError("too many commands are waiting")
-        else:
-            task = dialogue.spawn(self._carry_out_after(list(ahead.values()), request))
+        elif self._has_room(request, aborting):
+            last = {each: task for other, task in ahead.items() for each in self._waiting[other][0]}
+            task = dialogue.spawn(self._carry_out_after(set(last.values()), request))
             self._waiting[request] = about, task
+        else:
+            self._refuse(request.tid, Refusal("NER", "Too many commands are waiting"), request.name)
+            if request.name in EOF_USERS or request.name == "OPEN":
+                lose_count(dialogue, about, others_wait=True)
 
-    async def _carry_out_after(self, ahead: list[asyncio.Task[None]], request: _Request) -> None:
+    def _has_room(self, request: _Request, aborting: bool) -> bool:
+        if len(self._waiting) >= 2 * _MOST_WAITING:
+            raise ConnectionAbortedError("too many commands are waiting")
+        held = sum(other.cost for other in self._waiting)
+        limit = max(self._dialogue.client.site.limits.token, _MOST_WAITING * 1024)
+        return aborting or (len(self._waiting) < _MOST_WAITING and held + request.cost <= limit)
+
+    async def _carry_out_after(self, ahead: set[asyncio.Task[None]], request: _Request) -> None:
         try:
             if ahead:
                 await asyncio.wait(ahead)
             await self._carry_out(request)
+            await self._wire.stream.drain()
         finally:
             del self._waiting[request]
 
     async def _carry_out(self, request: _Request) -> None:
-        handler = COMMANDS[request.name].handler
+        dialogue, handle = self._dialogue, request.handles[0]
         try:
-            answer = await handler(self._dialogue, *request.values, **request.options)
+            with counted(dialogue, request.name, *request.handles):
+                if request.fault:
+                    raise request.fault
+                handler = COMMANDS[request.name].handler
+                answer = await handler(dialogue, *request.values, **request.options)
         except Failure as error:
             self._refuse(request.tid, error, request.name)
             return
+        if request.name in SENDS_A_LIST and handle is not None:
+            dialogue.channel(handle, InputChannel).held = request.cost
         if isinstance(answer, list):
-            self._responder.send(request.name, request.tid, *answer)
+            self._responder.send(Keyword(request.name), request.tid, *answer)
         else:
             answer.add_done_callback(lambda done: self._answer_late(request, done))
 
     def _answer_late(self, request: _Request, answer: asyncio.Future[list[object]]) -> None:
+        if answer.cancelled():
+            return
         if isinstance(error := answer.exception(), Exception):
             self._refuse(request.tid, error, request.name)
         else:
-            self._responder.send(request.name, request.tid, *answer.result())
+            self._responder.send(Keyword(request.name), request.tid, *answer.result())
 
     def _refuse(self, tid: bytes, error: Exception, command: str = "") -> None:
         self._responder.send(Keyword("ERROR"), tid, *self._responder.describe(error, command))

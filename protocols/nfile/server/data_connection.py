@@ -3,42 +3,32 @@
 import asyncio
 import random
 import socket
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import cast
 
 from protocols.lispm.errors import Refusal
 from protocols.nfile.token_stream import TokenStream
 from protocols.site import Client
 from protocols.stream import Stream
 
+_LARGEST_LIST = 1024  # A user has only data, EOF and identifiers to send here.
 
-class DataConnection:
-    """Listens where the control connection arrived, for one connection from the same host."""
+
+class DataConnection(ABC):
+    """Awaits one connection from the control connection's host. Each network has a subclass."""
 
     def __init__(self, client: Client) -> None:
         self.wire: TokenStream | None = None
         self._client = client
         self._settled = asyncio.Event()
-        self._server: asyncio.Server | None = None
         self._expiry: asyncio.TimerHandle | None = None
-        self._peer = ""
 
-    async def listen(self, ports: Sequence[int]) -> int:
-        transport = self._client.stream.transport
-        local, peer = (transport.get_extra_info(end) for end in ("sockname", "peername"))
-        if not isinstance(local, tuple) or not isinstance(peer, tuple):
-            local = peer = ("127.0.0.1", 0)  # A Unix socket or a line: the client is on this host.
-        self._peer = peer[0]
-        loop = asyncio.get_running_loop()
-        listener = _bind(local, ports)
-        try:
-            port = cast(int, listener.getsockname()[1])
-            self._server = await loop.create_server(lambda: Stream(self._connected), sock=listener)
-        except BaseException:
-            listener.close()
-            raise
-        self._expiry = loop.call_later(self._client.site.limits.request_timeout, self.close)
-        return port
+    async def listen(self) -> str:
+        """Start to wait, and return the connection identifier."""
+        identifier = await self._open_door()
+        timeout = self._client.site.limits.request_timeout
+        self._expiry = asyncio.get_running_loop().call_later(timeout, self.close)
+        return identifier
 
     @property
     def broken(self) -> bool:
@@ -56,24 +46,65 @@ class DataConnection:
         if self.wire:
             self.wire.stream.abort()
 
-    def _connected(self, stream: Stream) -> None:
-        peer = stream.transport.get_extra_info("peername")
-        if self._settled.is_set() or not peer or peer[0] != self._peer:
-            # Not yet: uvloop starts reading once this returns, and fails if the socket has gone.
-            asyncio.get_running_loop().call_soon(stream.abort)
-            return
+    @abstractmethod
+    async def _open_door(self) -> str:
+        """Have the user's connection passed to `_accept`, and say where it is to be made."""
+
+    @abstractmethod
+    def _shut_door(self) -> None:
+        """Take no more connections. This may be repeated."""
+
+    def _accept(self, stream: Stream) -> None:
+        """The stream carries records, as in section 12.1."""
         limits = self._client.site.limits
         stream.patience = limits.transfer_timeout
-        self.wire = TokenStream(stream, limits.token, limits.nesting, data_stream=True)
+        self.wire = TokenStream(stream, _LARGEST_LIST, limits.nesting, data_stream=True)
         self._stop_listening()
 
     def _stop_listening(self) -> None:
         self._settled.set()
         if self._expiry:
             self._expiry.cancel()
+        self._shut_door()
+
+
+class TcpDataConnection(DataConnection):
+    """Listens at the address where the control connection arrived."""
+
+    def __init__(self, client: Client, ports: tuple[int, int] | None) -> None:
+        super().__init__(client)
+        self._first, self._last = ports or (0, 0)
+        self._server: asyncio.Server | None = None
+        self._peer = ""
+
+    async def _open_door(self) -> str:
+        transport = self._client.stream.transport
+        local, peer = (transport.get_extra_info(end) for end in ("sockname", "peername"))
+        if not isinstance(local, tuple) or not isinstance(peer, tuple):
+            local = peer = ("127.0.0.1", 0)  # A Unix socket or a line: the client is on this host.
+        self._peer = peer[0]
+        loop = asyncio.get_running_loop()
+        listener = _bind(local, range(self._first, self._last + 1))
+        try:
+            port = listener.getsockname()[1]
+            self._server = await loop.create_server(lambda: Stream(self._connected), sock=listener)
+        except BaseException:
+            listener.close()
+            raise
+        return str(port)
+
+    def _shut_door(self) -> None:
         if self._server:
             self._server.close()
             self._server = None
+
+    def _connected(self, stream: Stream) -> None:
+        peer = stream.transport.get_extra_info("peername")
+        if self._settled.is_set() or not peer or peer[0] != self._peer:
+            # Not yet: uvloop starts reading once this returns, and fails if the socket has gone.
+            asyncio.get_running_loop().call_soon(stream.abort)
+        else:
+            self._accept(stream)
 
 
 def _bind(local: tuple[str | int, ...], ports: Sequence[int]) -> socket.socket:

@@ -1,30 +1,36 @@
 """An input channel: the server sends a file or a listing on it."""
 
-import asyncio
 from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextlib import aclosing
 from typing import Any
 
 from backends.errors import Damaged, StoreError
 from protocols.lispm.openings import Opening
+from protocols.lispm.turns import Turn
 from protocols.nfile.codec.byte_stream_with_mark import frame
 from protocols.nfile.codec.tokens import TOP_BEGIN, TOP_END
 from protocols.nfile.server.channel import Channel
 from protocols.nfile.token_stream import TokenStream
 
 _LIST_BATCH = 32 * 1024
-_ELEMENTS_PER_TURN = 256
-_MOST_UNSENT = 8 * 1024 * 1024
+_MOST_UNREAD_MARKS = 256
 
 
 class InputChannel(Channel):
+    unsafe = False
     sending = False
     """Whether a transfer has begun whose last octet has not been sent."""
     _identifier: bytes | None = None  # To go after a mark, once the user has connected.
+    _unread_marks = 0
+    held = 0
+    """The memory taken by the arguments of the listing that is being sent."""
 
     @property
     def active(self) -> bool:
         return self.sending or self.opening is not None
+
+    def is_safe(self) -> bool:
+        return not self.unsafe
 
     def send_file(self, opening: Opening, start: int, end: int, *, eof: bool) -> None:
         self.opening = opening
@@ -48,7 +54,9 @@ class InputChannel(Channel):
         self._identifier = identifier
         if wire := self.connection.wire:
             self._send_identifier(wire)
-            if wire.stream.transport.get_write_buffer_size() > _MOST_UNSENT:
+            backed_up = wire.stream.transport.get_write_buffer_size()
+            self._unread_marks = self._unread_marks + 1 if backed_up else 0
+            if self._unread_marks > _MOST_UNREAD_MARKS:
                 self.connection.close()
         self.stop()
         self.unsafe = False
@@ -73,7 +81,7 @@ class InputChannel(Channel):
                 self.opening = None
 
         self.close()
-        self.sending = transfer is not None
+        self.sending, self.held = transfer is not None, 0
         self._task = self._spawn(run())
 
     async def _file(
@@ -98,7 +106,7 @@ class InputChannel(Channel):
         self._trace("reply", "{} octets, EOF" if eof else "{} octets", length)
 
     async def _list(self, wire: TokenStream, elements: AsyncGenerator[bytes, None]) -> None:
-        batch, count = bytearray([TOP_BEGIN]), 0
+        batch, count, turn = bytearray([TOP_BEGIN]), 0, Turn()
         try:
             async with aclosing(elements):
                 async for element in elements:
@@ -108,8 +116,7 @@ class InputChannel(Channel):
                         await wire.stream.drain()
                         wire.stream.write(frame(bytes(batch)))
                         batch.clear()
-                    if not count % _ELEMENTS_PER_TURN:
-                        await asyncio.sleep(0)
+                    await turn.check()
         except StoreError as error:
             # The list is left unended, so that no user can take part of it for the whole.
             self._fail(error, wire, restartable=False)

@@ -14,12 +14,15 @@ from protocols.lispm.openings import Opening
 from protocols.lispm.pathnames import Pathname
 from protocols.lispm.properties import universal_time
 from protocols.nfile.server.channel import Channel
-from protocols.nfile.server.data_connection import DataConnection
+from protocols.nfile.server.data_connection import TcpDataConnection
 from protocols.nfile.server.dialogue import Dialogue
 from protocols.nfile.server.input_channel import InputChannel
 from protocols.nfile.server.output_channel import OutputChannel
+from protocols.nfile.server.output_states import Event, State
 
 Values = list[object]
+Answer = Values | asyncio.Future[Values]
+"""A future, if the response must wait for the user."""
 
 
 async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle: bytes) -> Values:
@@ -28,12 +31,11 @@ async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle
     dialogue.require_unused(input_handle, output_handle)
     if len(channels) >= 2 * options.data_connections:
         raise Refusal("NER", f"A session may have {options.data_connections} data connections")
-    first, last = options.data_ports or (0, 0)
-    connection = DataConnection(dialogue.client)
-    port = await connection.listen(range(first, last + 1))
+    connection = TcpDataConnection(dialogue.client, options.data_ports)
+    identifier = await connection.listen()
     for handle, kind in (input_handle, InputChannel), (output_handle, OutputChannel):
         channels[handle] = kind(handle, connection, dialogue.responder, dialogue.spawn)
-    return [str(port)]
+    return [identifier]
 
 
 async def undata_connection(
@@ -72,6 +74,8 @@ async def open_(
     ref = view.ref(parsed, deleted=request.deleted)
     if parsed.name is None:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
+    if not request.writing:
+        ref = await view.locate(pathname, deleted=request.deleted)
     channel: Channel | None = None
     if handle is not None:
         channel = dialogue.channel(handle, OutputChannel if request.writing else InputChannel)
@@ -106,14 +110,17 @@ async def _probe(dialogue: Dialogue, pathname: str, request: OpenRequest) -> Val
     return _described(dialogue, opening)
 
 
-async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
+async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Answer:
     """Section 8.3."""
     channel = dialogue.channels.get(handle)
     ended = channel.cut_off if channel else None
     if channel and ended and (abort or (ended.direction == "INPUT" and not ended.delete_at_close)):
         channel.cut_off = None
+        if isinstance(channel, OutputChannel):
+            channel.meet(Event.ABORT)
         return _described(dialogue, ended)
     opening = dialogue.opening(handle)
+    receivers = dialogue.bound(opening, OutputChannel)
     async with nullcontext() if abort else _all_data(dialogue, opening):
         for sender in dialogue.bound(opening, InputChannel):
             sender.stop()
@@ -126,9 +133,17 @@ async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
         finally:
             if opening.file.closed:
                 dialogue.direct.pop(handle, None)
-                for receiver in dialogue.bound(opening, OutputChannel):
-                    receiver.unbind(aborted=abort)
-    return _described(dialogue, opening)
+                for receiver in receivers:
+                    receiver.unbind(Event.ABORT if abort else Event.CLOSE)
+    values = _described(dialogue, opening)
+    if not receivers or receivers[0].state is not State.DISCARDING:
+        return values
+
+    async def once_discarded() -> Values:
+        await receivers[0].discard()
+        return values
+
+    return dialogue.spawn(once_discarded())
 
 
 async def finish(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
@@ -136,31 +151,31 @@ async def finish(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
     if abort:
         raise Refusal("ICO", "FINISH cannot abort; use CLOSE")
     opening = dialogue.opening(handle)
-    async with _all_data(dialogue, opening, may_go_on=True):
+    receivers = dialogue.bound(opening, OutputChannel)
+    for receiver in receivers:
+        receiver.require_unclosed()
+    async with _all_data(dialogue, opening):
         await opening.finish()
-    for channel in dialogue.bound(opening, OutputChannel):
-        channel.carry_on()
+    for receiver in receivers:
+        receiver.meet(Event.FINISH)
     return _described(dialogue, opening)
 
 
 @asynccontextmanager
-async def _all_data(
-    dialogue: Dialogue, opening: Opening, *, may_go_on: bool = False
-) -> AsyncIterator[None]:
+async def _all_data(dialogue: Dialogue, opening: Opening) -> AsyncIterator[None]:
     """Wait for the last of an opening's data, around whatever is then done with it.
 
     Finding no room at that point is the same asynchronous error as at any other.
     """
+    for sender in dialogue.bound(opening, InputChannel):
+        sender.require_no_error()
+    for receiver in dialogue.bound(opening, OutputChannel):
+        await receiver.wait_for_eof()
     try:
-        for channel in dialogue.bound(opening, Channel):
-            channel.require_no_error()
-        for receiver in dialogue.bound(opening, OutputChannel):
-            await receiver.wait_for_eof()
         yield
-    except (Refusal, StoreError) as error:
+    except NoRoom as error:
         for receiver in dialogue.bound(opening, OutputChannel):
-            receiver.refused(may_go_on=may_go_on)
-            if isinstance(error, NoRoom) and not opening.file.closed:
+            if not opening.file.closed:
                 receiver.suspend(error)
                 receiver.require_no_error()
         raise
@@ -236,23 +251,23 @@ async def direct_output(
 
 async def continue_(dialogue: Dialogue, handle: bytes) -> Values:
     """Section 8.5."""
-    dialogue.channel(handle, Channel).resume()
+    dialogue.any_channel(handle).resume()
     return []
 
 
 async def resynchronize_data_channel(
     dialogue: Dialogue, handle: bytes, identifier: bytes | None
-) -> Values | asyncio.Future[Values]:
+) -> Answer:
     """Sections 8.24 and 9.2.
 
     A user who aborted an OPEN cannot know whether it took effect, so this frees the channel, and
     close-aborts a data stream opening on it.
     """
-    channel = dialogue.channel(handle, Channel)
+    channel = dialogue.any_channel(handle)
     if isinstance(channel, InputChannel) != (identifier is None):
         raise Refusal("BUG", "An identifier must be given for an output channel, and only then")
     opening = dialogue.find_opening(handle)
-    answer: Values | asyncio.Future[Values]
+    answer: Answer
     if isinstance(channel, OutputChannel) and identifier is not None:
         answer = channel.resynchronize(identifier)
     elif isinstance(channel, InputChannel):

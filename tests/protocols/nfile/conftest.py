@@ -1,6 +1,7 @@
 import pytest
 
 from protocols.nfile.client import NfileClient
+from protocols.nfile.server import output_channel
 from protocols.nfile.server.frontend import Nfile
 from tests.protocols.nfile.peer import User
 
@@ -46,6 +47,12 @@ async def dial(listen):
     yield dial
     for client in clients:
         await client.close()
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """A close-abort hardly waits for its EOF."""
+    monkeypatch.setattr(output_channel, "_AFTER_ABORT", 0.01)
 
 
 @pytest.fixture

@@ -269,3 +269,47 @@ async def test_a_cancelled_seek_at_the_end_leaves_the_client_usable(dial):
         assert await file.read() == b""
         await cancel_once_sent(file.seek(1))
     assert await client.read_file("/alice/f") == b"data"
+
+
+@pytest.mark.parametrize("cancelled", ["finish", "close"])
+async def test_a_file_closes_after_a_cancelled_finish_or_close(dial, alice, cancelled):
+    client = await dial()
+    file = await client.open_output("/alice/f")
+    await file.write(b"data")
+    await cancel_once_sent(getattr(file, cancelled)())
+    assert (await file.close()).properties["LENGTH"] == 4
+    await client.write_file("/alice/g", b"next")
+    assert [await alice.read_file(f"/alice/{name}") for name in "fg"] == [b"data", b"next"]
+
+
+async def test_a_direct_file_closes_after_a_cancelled_write(dial, alice):
+    client = await dial()
+    await client.data_connection()
+    async with await client.open_direct("/alice/f", "OUTPUT") as file:
+        await cancel_once_sent(file.write(b"never sent"))
+    await client.write_file("/alice/g", b"next")
+    assert [await alice.read_file(f"/alice/{name}") for name in "fg"] == [b"", b"next"]
+
+
+@pytest.mark.parametrize("refused", ["finish", "close"])
+async def test_a_refused_command_may_be_repeated(dial, store, alice, refused):
+    client = await dial()
+    await store.accounts.update("alice", quota=512)
+    async with await client.open_output("/alice/f") as file:
+        await file.write(BIG[:600])
+        with pytest.raises(NfileError, match="NMR"):
+            await getattr(file, refused)()
+        await store.accounts.update("alice", quota=None)
+        await file.resume()
+        await getattr(file, refused)()
+    await client.write_file("/alice/g", b"next")
+    assert [await alice.read_file(f"/alice/{name}") for name in "fg"] == [BIG[:600], b"next"]
+
+
+async def test_a_position_that_cannot_be_sent_sends_no_eof(dial, alice):
+    async with await (await dial()).open_output("/alice/f") as file:
+        await file.write(b"first")
+        with pytest.raises(ValueError, match="cannot send"):
+            await file.seek(-1)
+        await file.write(b", second")
+    assert await alice.read_file("/alice/f") == b"first, second"

@@ -133,10 +133,10 @@ async def test_what_follows_a_close_abort_never_reaches_the_next_file(user, alic
     user.start('CLOSE "o" T')
     assert await user.answer("CLOSE", "waits") == "MSC"
     assert (await user.answer("CLOSE")).startswith('"/alice/f"')
-    await user.ok('OPEN "o" "/alice/g" OUTPUT T')
     user.data.put(BIG)
-    user.data.put(b"mine")
-    await user.ok('CLOSE "o"')
+    assert await user.ask('OPEN "o" "/alice/g" OUTPUT T') == "BUG"
+    await user.resynchronize_output()
+    await user.write("/alice/g", b"mine")
     assert [entry.name async for entry in alice.list("/alice", transient=True)] == ["g"]
     assert await alice.read_file("/alice/g") == b"mine"
 
@@ -153,7 +153,8 @@ async def test_output_resynchronization_that_is_itself_aborted(user, alice):
     assert (await user.ask('CLOSE "o"'), await user.ask(SERVING)) == ("BUG", '"/bob/"')
     user.data.send(marked(b"second"))
     assert await user.answer("RESYNCHRONIZE-DATA-CHANNEL") == ""
-    await user.ok('CLOSE "o" T')
+    assert await user.ask('OPEN "o" "/alice/g" OUTPUT T') == "BUG"  # That CLOSE may have an EOF.
+    await user.resynchronize_output()
     await user.write("/alice/g", b"clean")
     assert [entry.name async for entry in alice.list("/alice")] == ["g"]
     assert await alice.read_file("/alice/g") == b"clean"
@@ -243,7 +244,7 @@ async def abort_control(user, rng, command, number):
 
 
 @pytest.mark.parametrize("seed", range(3))
-async def test_transfers_aborted_at_random_leave_the_files_right(user, alice, seed):
+async def test_transfers_aborted_at_random_leave_the_files_right(user, alice, impatient, seed):
     rng, files = random.Random(seed), {f"/alice/{name}": b"" for name in "abc"}
     for path in files:
         await alice.write_file(path, b"")

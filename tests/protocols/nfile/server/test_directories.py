@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from backends import Attributes, Entry, IfExists, Session
+from backends import Access, Attributes, Entry, IfExists, Ref, Removal, Right, Session
 from tests.conftest import eventually
 
 
@@ -24,7 +24,7 @@ async def tree(alice):
     ("pathname", "control", "names"),
     [
         ("/alice/", "", "life.bin life.lisp Makefile src"),
-        ("/alice/*", "DELETED", "life.bin life.lisp Makefile src"),
+        ("/alice/*", "DELETED", "life.bin life.lisp.~version-1~ life.lisp Makefile src"),
         ("/ALICE/L*.*P", "", "life.lisp"),
         ("/alice/makefile", "", "Makefile"),
         ("/alice/none", "", ""),
@@ -135,9 +135,9 @@ async def test_versions_soft_deletion_and_expunge(lmfs, user, alice):
     )
     await lmfs.ok('CHANGE-PROPERTIES [] ">alice>f.lisp.3" [DELETED []]')
     assert await user.read("/alice/f.lisp") == b"3"
-    assert await user.ok('EXPUNGE "/alice/"') == ""
     assert await lmfs.ask('EXPUNGE ">alice>f.lisp"') == "WKF"
     assert await lmfs.ok('EXPUNGE ">alice>"') == "1"
+    assert await user.ok('EXPUNGE "/alice/"') == ""
     assert [entry.version for entry in await alice.versions("/alice/f.lisp")] == [3, 2]
 
 
@@ -157,6 +157,108 @@ async def test_rename(user, lmfs, alice, tree):
     assert len(await alice.versions("/alice/source/moved")) == 2
     user.start('RENAME [] "/alice/makefile" "/alice/life.lisp"')
     assert '"REF" [NEW-PATHNAME "/alice/life.lisp" OPERATION RENAME]' in await user.hear()
+
+
+async def test_renaming_an_old_version_to_newest_makes_it_so(lmfs, alice, tree):
+    rename = 'RENAME [] ">alice>life.lisp.{}" ">alice>life.lisp.newest"'
+    assert await lmfs.ok(rename.format(1)) == '">alice>life.lisp.1" ">alice>life.lisp.3"'
+    assert await lmfs.ok(rename.format(3)) == '">alice>life.lisp.3" ">alice>life.lisp.3"'
+    assert await alice.read_file("/alice/life.lisp") == b"1"
+    await lmfs.ok('OPEN "o" ">alice>life.lisp.2" OUTPUT [] IF-EXISTS APPEND')
+    await lmfs.ok('RENAME "o" [] ">alice>life.lisp.newest"')
+    lmfs.data.put(b"!")
+    assert (await lmfs.ok('CLOSE "o"')).startswith('">alice>life.lisp.4"')
+    assert await alice.read_file("/alice/life.lisp") == b"22!"
+
+
+@pytest.mark.parametrize(
+    ("options", "pairs", "result"),
+    [
+        ("[]", "BYTE-SIZE 8", "BYTE-SIZE 8 CHARACTERS T"),
+        ("[]", "BYTE-SIZE 7", "BYTE-SIZE 7 CHARACTERS T"),
+        ("[]", "BYTE-SIZE 16", "BYTE-SIZE 16 CHARACTERS []"),
+        ("T", "BYTE-SIZE 8", "BYTE-SIZE 8 CHARACTERS []"),
+        ("T", "CHARACTERS T", "BYTE-SIZE 8 CHARACTERS T"),
+        ("T", "CHARACTERS T BYTE-SIZE 7", "BYTE-SIZE 7 CHARACTERS T"),
+        (None, "BYTE-SIZE 8", "BYTE-SIZE 8"),
+        (None, "BYTE-SIZE 4", "BYTE-SIZE 4 CHARACTERS []"),
+    ],
+)
+async def test_a_byte_size_changes_the_kind_only_if_it_must(user, alice, options, pairs, result):
+    await (user.write("/alice/f", b"ab", options) if options else alice.write_file("/alice/f", b""))
+    await user.ok(f'CHANGE-PROPERTIES [] "/alice/f" [{pairs}]')
+    found = await user.ok('PROPERTIES [] "/alice/f" [] [BYTE-SIZE CHARACTERS]')
+    assert found.startswith(f'["/alice/f" {result}]')
+
+
+@pytest.mark.parametrize(
+    ("right", "names"),
+    [
+        (Right.READ, ""),
+        (
+            Right.MODIFY,
+            "AUTHOR MODIFICATION-DATE CREATION-DATE REFERENCE-DATE BYTE-SIZE CHARACTERS",
+        ),
+    ],
+)
+async def test_only_what_this_user_may_set_is_called_settable(connect, alice, right, names):
+    await alice.write_file("/alice/f", b"", attributes=Attributes(access=Access(world=right)))
+    bob = await connect('"bob" "qwerty"')
+    assert (await bob.ok('PROPERTIES [] "/alice/f" [] []')).endswith(f" [{names}]")
+
+
+async def test_undeleting_by_handle(lmfs, alice, tree):
+    await lmfs.ok('DELETE [] ">alice>Makefile"')
+    await lmfs.ok('OPEN [] ">alice>Makefile" INPUT [] DELETED T DIRECT-FILE-ID "d"')
+    await lmfs.ok('CHANGE-PROPERTIES "d" [] [DELETED []]')
+    assert await alice.read_file("/alice/Makefile") == b"1"
+
+
+async def test_a_directory_pathname_does_not_name_a_file(user, alice, tree):
+    for command in 'DELETE [] "{}"', 'RENAME [] "{}" "/alice/x"', 'EXPUNGE "{}"':
+        assert await user.ask(command.format("/alice/Makefile/")) == "WKF"
+    assert await alice.read_file("/alice/Makefile") == b"1"
+
+
+@pytest.mark.parametrize(
+    ("home", "listed"),
+    [
+        ("/alice/", "f.~version-1~ f.~version-2~ f f.~transient~"),
+        (">alice>", "f.1 f.2 f.3 f.~transient~.newest"),
+    ],
+)
+async def test_all_that_counts_against_a_quota_can_be_read_and_freed(
+    connect, store, alice, home, listed
+):
+    user = await connect(syntax="unix" if home[0] == "/" else "lmfs")
+    for data in b"1", b"2", b"3":
+        await alice.write_file("/alice/f", data, IfExists.NEW_VERSION)
+    await alice.remove(Ref("/alice/f", 1), Removal.SOFT)
+    writer = await alice.create("/alice/f")
+    await writer.write(b"4")
+    await writer.abandon()
+    names = await user.names(home, "DELETED")
+    assert names == [home + name for name in listed.split()]
+    assert [await user.read(name, "[] DELETED T") for name in names] == [b"1", b"2", b"3", b"4"]
+    for name in names[1], names[3]:
+        await user.ok(f'DELETE [] "{name}"')
+        assert await alice.read_file("/alice/f") == b"3"
+    await user.ok(f'DELETE [] "{names[2]}"')
+    assert int(await user.ok(f'EXPUNGE "{home}"')) > 0
+    assert store.usage(store.accounts.get("alice")).blocks == 0
+
+
+async def test_a_real_file_comes_before_a_hidden_one_of_the_same_name(user, alice, tree):
+    await alice.write_file("/alice/life.lisp.~version-1~", b"real")
+    assert await user.read("/alice/life.lisp.~version-1~") == b"real"
+    await user.ok('DELETE [] "/alice/life.lisp.~version-1~"')
+    await user.ok('RENAME [] "/alice/life.lisp.~version-1~" "/alice/first"')
+    assert (await user.read("/alice/first"), await user.read("/alice/life.lisp")) == (b"1", b"22")
+
+
+async def test_stars_that_add_nothing_cost_nothing(user, tree):
+    assert await user.names(f"/alice/l{'*' * 16_000}p") == ["/alice/life.lisp"]
+    assert await user.ask(f'DIRECTORY "i" "/alice/{"*a" * 8000}" [] []') == "IWC"
 
 
 async def test_links(user, alice, tree):
@@ -183,6 +285,7 @@ async def test_every_settable_property_reads_back(user, site, tree):
     site.timezone = ZoneInfo("Europe/London")
     for pair in (
         *('AUTHOR "max"', "CREATION-DATE 2194805860", "MODIFICATION-DATE 0", "REFERENCE-DATE 5"),
+        "REFERENCE-DATE []",
         *("BYTE-SIZE 12", "CHARACTERS T", "CHARACTERS []", "DONT-DUMP T", "DONT-DUMP []"),
         *("DONT-REAP T", 'ACCOUNT "ai"', 'MY-OWN "x\x8dy"', "DONT-DELETE T"),
     ):
@@ -203,6 +306,7 @@ async def test_every_settable_property_reads_back(user, site, tree):
         ("DELETED T", "CSP"),
         ("DEFAULT-GENERATION-RETENTION-COUNT 1", "CSP"),
         ("BYTE-SIZE 17", "IPV"),
+        ("BYTE-SIZE 16 CHARACTERS T", "IPV"),
         ('CREATION-DATE "today"', "IPV"),
         ("CREATION-DATE 9223372036854775807", "IPV"),
         ("MY-OWN 5", "IPV"),

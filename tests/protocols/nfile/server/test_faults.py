@@ -92,6 +92,7 @@ async def test_a_full_store_is_restartable_wherever_it_is_found(user, store, ali
         await user.ok('CLOSE "o"')
         assert await alice.read_file("/alice/g") == BIG[: 2 * spare]
         await alice.remove("/alice/g")
+        await user.resynchronize_output()
 
 
 async def test_a_read_error_comes_on_the_data_channel_and_can_be_retried(user, device, alice):
@@ -189,6 +190,8 @@ async def test_an_eof_repeated_with_its_close_is_not_the_next_files(
     user.data.send(again)
     await user.ok('CONTINUE "o"')
     await user.ok('CLOSE "o"')
+    assert await user.ask('OPEN "o" "/alice/f" OUTPUT T') == "BUG"
+    await user.resynchronize_output()
     await user.write("/alice/f", following)
     await user.write("/alice/h", b"last")
     stored = [await alice.read_file(f"/alice/{name}") for name in "gfh"]
@@ -244,6 +247,7 @@ async def test_what_followed_a_refusal_is_aborted_too(user, alice, suspended, co
     user.data.put(more)
     assert await user.ask('CLOSE "o"') == "EPC"
     await user.ok('CLOSE "o" T')
+    await user.resynchronize_output()
     await require_next_files_intact(user, alice)
 
 
@@ -251,7 +255,9 @@ async def test_a_repeated_eof_that_comes_late_is_not_the_next_files(user, alice,
     assert await user.ask('CLOSE "o"') == "EPC"
     await user.ok('CONTINUE "o"')
     await user.ok('CLOSE "o"')
+    assert await user.ask('OPEN "o" "/alice/f" OUTPUT T') == "BUG"
     user.data.send(EOF)
+    await user.resynchronize_output()
     await require_next_files_intact(user, alice)
 
 

@@ -238,6 +238,7 @@ async def test_direct_output_that_is_closed_while_bound(user, alice, old):
     user.start('CLOSE "d"')
     user.data.put(b"DATA!")
     assert "LENGTH 9 " in await user.answer("CLOSE")
+    await user.resynchronize_output()
     await user.write("/alice/g", b"next")
     assert await contents(alice) == {"f;1": b"old DATA!", "g;1": b"next"}
 

@@ -16,7 +16,7 @@ from protocols.site import ConsoleError, Limits
 from protocols.stream import Stream
 from tests.conftest import eventually
 from tests.protocols.nfile.codec.test_tokens import tokens
-from tests.protocols.nfile.peer import EOF, User, assemble, record
+from tests.protocols.nfile.peer import EOF, User, assemble, marked, record
 
 SERVING = 'HOME-DIRECTORY "bob"'
 
@@ -156,16 +156,49 @@ async def test_capabilities_are_off_until_enabled(connect, store, alice):
 
 
 async def test_who_may_idle(connect, site):
-    idler, halfway = await connect(), await connect()
+    idler, aborted, halfway = await connect(), await connect(), await connect()
     site.limits = Limits(logon_timeout=0.05, request_timeout=0.05, transfer_timeout=0.05)
+    for user in idler, aborted, halfway:
+        await user.ok(SERVING)
+    aborted.send(record(b"\xca\xd0\x06DELETE"))
     await idler.ok(SERVING)
-    await halfway.ok(SERVING)
-    halfway.send(record(b"\xca\xd0\x06DELETE"))
+    halfway.send(record(b"\xca\xd0\x06DELETE")[:-1])
+    assert await halfway.is_closed()
     nameless = await connect(None)
     await eventually(site.make_room)
     assert await nameless.is_closed()
-    assert await halfway.is_closed()
-    assert await idler.ask(SERVING) == '"/bob/"'
+    aborted.send(marked(b"USER-RESYNC-DUMMY") + marked(b"back"))
+    await aborted.seek_mark(b"back")
+    assert await idler.ask(SERVING) == await aborted.ask(SERVING) == '"/bob/"'
+
+
+async def test_little_is_held_for_one_who_has_not_logged_in(connect):
+    user = await connect(None)
+    assert await user.ask(f"LOGIN {'[]' * 50}") == "NER"
+    await user.ok('LOGIN "alice" "shrdlu"')
+    flood = await connect(None)
+    flood.send(record(b"\xca" + b"\xcc\xcd" * 500_000))
+    assert await flood.is_closed()
+
+
+async def test_a_large_command_may_be_sent_right_behind_login(connect):
+    user = await connect(None)
+    user.send(record(assemble(f'(LOGIN "t" "bob" "qwerty") (EXPUNGE "t" "/bob/{"x/" * 7000}")')))
+    assert (await user.answer("LOGIN")).startswith("[NAME")
+    assert await user.answer("EXPUNGE") in ("DNF", "IPS")
+
+
+async def test_the_limit_on_lists_covers_the_commands_that_wait(user):
+    await user.ok('OPEN "o" "/alice/f" OUTPUT []')
+    user.start('CLOSE "o"', "waits")
+    large = f'PROPERTIES "o" [] [] [{"A " * 4000}]'  # Each takes two fifths of a mebibyte.
+    user.start(large, "first")
+    user.start(large, "second")
+    assert await user.ask(large) == "NER"
+    user.data.put(b"whole")
+    assert "LENGTH 5 " in await user.answer("CLOSE", "waits")
+    assert await user.answer("PROPERTIES", "first") == await user.answer("PROPERTIES", "second")
+    assert await user.ask(large) == "BUG"
 
 
 async def test_commands_cannot_pile_up_without_limit(user):

@@ -1,0 +1,74 @@
+"""The states of an output channel, and what moves it between them. docs/nfile.md has this table.
+
+Data comes in stretches, each ended by an EOF that belongs to one command. Nothing in an EOF says
+which, and the two connections may lag each other by any amount, so the server can only count.
+Wherever the count is in doubt the channel becomes unsafe, and takes no file until a
+resynchronization (section 9.2) has emptied it.
+"""
+
+from enum import Enum, auto
+
+
+class State(Enum):
+    FREE = auto()
+    RECEIVING = auto()
+    AT_EOF = auto()
+    """The stretch is whole, and nothing more is read until a command has used its EOF."""
+    ENDING = auto()
+    """A CLOSE was refused, and its EOF is still to be read."""
+    ENDED = auto()
+    """That EOF has come. It stands for the next CLOSE, which may or may not bring another."""
+    FAILED = auto()
+    """The opening has lost data, and can only be aborted."""
+    DISCARDING = auto()
+    """The opening was aborted, and its EOF may be on the way."""
+    UNSAFE = auto()
+    SEEKING = auto()
+    """All is discarded up to a mark and the user's identifier."""
+    SEEKING_IN_VAIN = auto()
+    """So it is here, but what a refused command brought may follow the identifier."""
+
+
+class Event(Enum):
+    OPEN = auto()
+    """OPEN or DIRECT-OUTPUT has bound the channel."""
+    EOF = auto()
+    """One has been read that no FINISH or FILEPOS has already claimed."""
+    FINISH = auto()
+    """A FINISH or FILEPOS has been answered. Even if it was refused, it uses up one EOF."""
+    CLOSE = auto()
+    """CLOSE or DIRECT-OUTPUT has let the opening go."""
+    REFUSAL = auto()
+    """One of those was refused; or a binding was, and data may have been sent for it."""
+    ABORT = auto()
+    FAULT = auto()
+    """A mark, a token that is out of place, a failed write, a stall, or a broken connection."""
+    RESYNC = auto()
+    IDENTIFIER = auto()
+
+
+def _row(**following: State) -> dict[Event, State]:
+    return {Event[name]: state for name, state in following.items()} | {Event.RESYNC: State.SEEKING}
+
+
+FREE, RECEIVING, AT_EOF, ENDING, ENDED, FAILED, DISCARDING, UNSAFE, SEEKING, SEEKING_IN_VAIN = State
+
+TRANSITIONS = {
+    FREE: _row(OPEN=RECEIVING, FINISH=UNSAFE, REFUSAL=UNSAFE, ABORT=UNSAFE, FAULT=UNSAFE),
+    RECEIVING: _row(EOF=AT_EOF, REFUSAL=ENDING, ABORT=DISCARDING, FAULT=FAILED),
+    AT_EOF: _row(FINISH=RECEIVING, CLOSE=FREE, REFUSAL=ENDED, ABORT=FREE, FAULT=FAILED),
+    ENDING: _row(EOF=ENDED, ABORT=UNSAFE, FAULT=FAILED),
+    ENDED: _row(CLOSE=UNSAFE, ABORT=UNSAFE, FAULT=FAILED),
+    FAILED: _row(CLOSE=UNSAFE, ABORT=UNSAFE),
+    DISCARDING: _row(EOF=FREE, FINISH=UNSAFE, REFUSAL=UNSAFE, FAULT=UNSAFE),
+    UNSAFE: _row(),
+    SEEKING: _row(
+        IDENTIFIER=FREE,
+        FINISH=SEEKING_IN_VAIN,
+        REFUSAL=SEEKING_IN_VAIN,
+        ABORT=SEEKING_IN_VAIN,
+        FAULT=SEEKING_IN_VAIN,
+    ),
+    SEEKING_IN_VAIN: _row(IDENTIFIER=UNSAFE),
+}
+"""An event that a row does not name leaves the state as it is."""
