@@ -12,9 +12,9 @@ from backends.accounts.caller import ALL, MODIFY, OBEY, READ
 from backends.accounts.users import Account
 from backends.catalog import keys
 from backends.catalog.aliases import Aliases
-from backends.catalog.catalog import SHRINKS
+from backends.catalog.layout import Layout
 from backends.catalog.sharing import WRITING, Hold, content_of
-from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly
+from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly, StoreFull
 from backends.files import batch
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
@@ -23,10 +23,11 @@ from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
 from backends.names import Spelling, fold
 from backends.namespace import appearance
+from backends.namespace.attributes import is_slight
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.listing import Listing
 from backends.namespace.paths import Paths, as_ref, entry_of
-from backends.volume.extents import ExtentMap
+from backends.volume.room import FREEING, GROWING, OPTIONAL
 from backends.volume.space import Run
 
 T = TypeVar("T")
@@ -185,10 +186,10 @@ class Session:
             require_file(found)
             header, hold = found.header, Hold(READ, int(allow))
             self._catalog.sharing.require(header.id, READ, hold.allow & self._tolerated, found.path)
-            hold.reads = extents = ExtentMap(self._catalog.extents(header.content))
+            hold.layout = layout = Layout.opened(self._catalog.volume, header.content)
             self._openings.require_room()
             self._catalog.sharing.take(hold, header.id, content_of(header.content))
-            return Reader(self._openings, found.entry, hold, extents)
+            return Reader(self._openings, found.entry, hold, layout)
 
         reader = await self._patiently(self._catalog.read, operation)
         if note_access and time.time_ns() - reader.entry.header.accessed > _ACCESS_GRAIN:
@@ -308,8 +309,18 @@ class Session:
 
     async def remove(self, ref: str | Ref, how: Removal = Removal.NAME) -> Entry:
         """Remove a file, a redirector or an empty directory, and return what it was."""
-        remove = self._directories.remove
-        return await self._change(remove, as_ref(ref), how, self._tolerated, spare=SHRINKS)
+        ref, allow = as_ref(ref), self._tolerated
+        remove = partial(self._change, self._directories.remove, ref, how, allow, spare=FREEING)
+        volume, rollbacks = self._catalog.volume, self._catalog.volume.rollbacks
+        try:
+            return await remove()
+        except StoreFull:
+            if how is not Removal.NAME or volume.rollbacks != rollbacks or volume.blocks.holding:
+                raise
+        # A small store that is full may lack the pages to hide hundreds of versions at once.
+        while await self._change(self._directories.hide_oldest, ref, allow, spare=FREEING):
+            pass
+        return await remove()
 
     async def undelete(self, ref: str | Ref) -> Entry:
         """Bring back the version named, or else the newest that is soft-deleted."""
@@ -326,7 +337,7 @@ class Session:
             async for entry in self.list(directory, prefix=name, deleted=True):
                 if entry.deleted and (not name or fold(entry.name) == fold(name)):
                     expunge = partial(self._directories.expunge, entry)
-                    freed += await self._catalog.change(expunge, SHRINKS, wait=False)
+                    freed += await self._catalog.change(expunge, FREEING, wait=False)
         return freed
 
     async def drop_temporaries(self) -> None:
@@ -334,7 +345,7 @@ class Session:
         self._caller.require_logon()
         prefix = keys.temporaries(self._caller.user)
         while await self._catalog.read(lambda: self._catalog.under(prefix, 1)):
-            await self._change(self._directories.drop_temporaries, _BATCH, spare=SHRINKS)
+            await self._change(self._directories.drop_temporaries, _BATCH, spare=FREEING)
 
     async def rename(
         self,
@@ -364,10 +375,10 @@ class Session:
         await self._change(self._directories.exchange, as_ref(first), as_ref(second))
 
     async def set_attributes(self, ref: str | Ref, attributes: Attributes) -> Entry:
-        """Change attributes, all or none. A full store allows this, since deleting may need it."""
-        return await self._change(
-            self._directories.set_attributes, as_ref(ref), attributes, spare=0.5
-        )
+        """Change attributes, all or none. A full store allows what deleting may need."""
+        spare = FREEING if is_slight(attributes) else GROWING
+        change = self._directories.set_attributes
+        return await self._change(change, as_ref(ref), attributes, spare=spare)
 
     def list(
         self,
@@ -393,7 +404,9 @@ class Session:
     def _tolerated(self) -> int:
         return ALL & ~WRITING if self.patience else ALL
 
-    async def _change(self, operation: Callable[..., T], *args: object, spare: float = 1) -> T:
+    async def _change(
+        self, operation: Callable[..., T], *args: object, spare: float = GROWING
+    ) -> T:
         change = partial(self._catalog.change, spare=spare)
         return await self._patiently(change, partial(operation, *args))
 
@@ -435,5 +448,6 @@ class Session:
             if header := self._catalog.find_header(file):
                 self._catalog.save_header(header, altered(header, accessed=time.time_ns()))
 
-        with suppress(NoRoom, ReadOnly):
-            await self._catalog.change(operation, wait=False)
+        if self._catalog.volume.room.has(GROWING):
+            with suppress(NoRoom, ReadOnly):
+                await self._catalog.change(operation, OPTIONAL, wait=False)

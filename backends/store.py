@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, Self
@@ -15,12 +16,13 @@ from backends.accounts.caller import Caller
 from backends.accounts.passwords import DEAREST, Passwords
 from backends.accounts.users import Account, Accounts, Register, decode_accounts, open_directory
 from backends.catalog import keys
+from backends.catalog.aliases import save_aliases
 from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Ledger
 from backends.catalog.records import extent_of
 from backends.devices.mirror import open_existing
 from backends.devices.registry import AnyBackend
-from backends.errors import BadPassword, BadValue, Damaged
+from backends.errors import BadPassword, BadValue, Damaged, DeviceError, StoreFull
 from backends.files.contents import Contents
 from backends.files.opening import Opening, Openings
 from backends.model import SECTOR, Space, Usage
@@ -30,6 +32,7 @@ from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
 from backends.volume.disks import DeviceState
 from backends.volume.page import BLOCK, NOWHERE
+from backends.volume.room import ADMINISTERING
 from backends.volume.space import Run
 from backends.volume.volume import Volume
 
@@ -135,7 +138,14 @@ class Store:
         for opening in list(self._openings):
             await opening.abort()
         self._passwords.close()
-        await self._volume.close()
+        try:
+            await self._volume.flush()
+            await self._save_what_is_in_memory()
+        except StoreFull:
+            if self.options.sync != "always":  # What was acknowledged has been lost.
+                raise
+        finally:
+            await self._volume.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -220,7 +230,7 @@ class Store:
         names = list(ledger.partitions) if partition is None else [partition]
         total = sum(ledger.partitions[name] for name in names)
         unspent = total - sum(ledger.by_partition[name] for name in names) * SECTOR
-        free = max(min(unspent, (self._volume.room + blocks.waiting) * BLOCK), 0)
+        free = max(min(unspent, (self._volume.lendable + blocks.coming) * BLOCK), 0)
         return Space(total, free, len(blocks.free), min(blocks.free.largest * BLOCK, free))
 
     def free_extents(self) -> tuple[int, list[Run]]:
@@ -234,7 +244,8 @@ class Store:
     async def set_setting(self, key: str, value: bytes | None) -> None:
         if not key.isprintable() or len(key) > 64 or len(value or b"") > _LARGEST_SETTING:
             raise BadValue("A setting has a short printable key, and a value of up to 1 MiB.")
-        await self._catalog.change(lambda: self._catalog.put_long(keys.setting(key), value), 0.5)
+        put = partial(self._catalog.put_long, keys.setting(key), value)
+        await self._catalog.change(put, ADMINISTERING)
 
     async def check(self, repair: bool = False) -> "CheckReport":
         """Verify everything, while clients carry on.
@@ -266,6 +277,13 @@ class Store:
         for tell in self.when_logons_end:
             tell()
 
+    async def _save_what_is_in_memory(self) -> None:
+        """None of it is needed: the next start can work it out again."""
+        with suppress(DeviceError, StoreFull):
+            for directory in self._catalog.unsaved.directories():
+                await save_aliases(self._catalog, directory)
+            await self._catalog.overhead.save(closing=True)
+
     async def _reload(self) -> None:
         ledger = self._catalog.ledger
         for totals in (ledger.by_payer, ledger.by_owner, ledger.by_partition, ledger.files):
@@ -283,6 +301,8 @@ class Store:
         except Damaged as error:
             self._volume.read_only = f"its accounts cannot all be read. {error}"
             self._volume.disks.notices.append(f"The store is read-only: {self.read_only}")
+        with suppress(Damaged):
+            await catalog.read(catalog.overhead.load)
         if self._volume.root.tree == NOWHERE:
             root = open_directory(keys.ROOT, "", time.time_ns())
             make = partial(catalog.save_header, None, root)

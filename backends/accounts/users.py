@@ -16,6 +16,7 @@ from backends.catalog.records import Slot, decode_json, decoder, encode_json
 from backends.errors import AlreadyExists, BadName, BadValue, Damaged, NotDirectory, UnknownAccount
 from backends.model import Header, Kind, altered
 from backends.names import check_name, fold
+from backends.volume.room import ADMINISTERING
 
 FILESTORE_PASSWORD = re.compile(r"[A-Za-z][A-Za-z0-9]{0,5}")
 """The form of password that the Edinburgh papers allow."""
@@ -198,7 +199,7 @@ class Accounts:
             )
             return self._save_user(None, user)
 
-        return await self._catalog.change(operation)
+        return await self._catalog.change(operation, ADMINISTERING)
 
     async def update(self, name: str, **changes: Unpack[AccountFields]) -> Account:
         """Change a user. A new `home` is made if need be; no file is moved."""
@@ -214,7 +215,7 @@ class Accounts:
             self._catalog.vacate(keys.REGISTER, folded)
             self._save(user.id, None)
 
-        await self._catalog.change(operation)
+        await self._catalog.change(operation, ADMINISTERING)
 
     async def add_group(self, name: str, *, id: int | None = None) -> Group:
         check_account_name(name)
@@ -226,7 +227,7 @@ class Accounts:
             self._save(group.id, group)
             return group
 
-        return await self._catalog.change(operation)
+        return await self._catalog.change(operation, ADMINISTERING)
 
     async def remove_group(self, name: str) -> None:
         """Remove a group, and take its token from its members."""
@@ -241,7 +242,7 @@ class Accounts:
                     self._save(user.id, replace(user, groups=kept))
             self._save(group.id, None)
 
-        await self._catalog.change(operation)
+        await self._catalog.change(operation, ADMINISTERING)
 
     async def set_password(self, name: str, password: str | None) -> Account:
         """Set the main password, or with None close it. The filestore's follows, unless set."""
@@ -286,7 +287,7 @@ class Accounts:
         if all(getattr(user, key) == value for key, value in changes.items()):
             await self._catalog.volume.durable()
             return user
-        return await self._catalog.change(operation, spare=0.5)
+        return await self._catalog.change(operation, ADMINISTERING)
 
     def _new_token(self, wanted: int | None, sign: int) -> int:
         key = keys.setting("store.last-user" if sign > 0 else "store.last-group")
@@ -328,8 +329,7 @@ class Accounts:
                 continue
             subject = directory.id, keys.folded(name)
             catalog.sharing.require(subject, Right.MODIFY, Right.ALL, user.home)
-            versions = [slot.version for slot in catalog.slots(*subject)]
-            version = max((v for v in versions if v != keys.TRANSIENT), default=0) + 1
+            version = catalog.versions.next(*subject)
             made = open_directory(catalog.new_id(), name, now)
             catalog.save_header(None, made)
             catalog.put_slot(catalog.new_slot(directory.id, name, version, made))

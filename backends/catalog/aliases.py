@@ -2,17 +2,26 @@
 
 They are given out when a world looks at a directory, to whatever has been named there since it
 last looked. A name that the world can spell needs no record, unless an alias got there first.
+While the store is full or read-only they are kept in memory, and stored once there is room.
 """
 
 import asyncio
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from enum import Enum, auto
 from functools import partial
+from typing import TypeVar
 
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
+from backends.errors import ReadOnly, StoreFull
 from backends.names import Spelling
 from backends.volume.btree import Record, beyond
+from backends.volume.page import BLOCK
+from backends.volume.room import GROWING, OPTIONAL
+
+T = TypeVar("T")
 
 _ADOPTION_ROUNDS = 16
 _BATCH = 200
@@ -23,6 +32,14 @@ _SMALL_NUMBERS = 9
 
 class _MustBeStored(Exception):
     """An alias is needed, so this look is a change."""
+
+
+class _Into(Enum):
+    """Where an operation may put the aliases that it gives out."""
+
+    NOWHERE = auto()
+    TREE = auto()
+    MEMORY = auto()
 
 
 class Aliases:
@@ -36,14 +53,15 @@ class Aliases:
         self._world = spelling.world.encode()
         self._stand_in = f" ({spelling.world})"
         self._count = _SMALL_NUMBERS
+        self._into = _Into.NOWHERE
 
     async def real_name(self, shown: str) -> str:
         await self._catch_up()
-        return await self._run(partial(self._real_name, shown))
+        return await self._run(self._real_name, shown)
 
     async def shown_name(self, name: str, temporary: bool) -> str:
         await self._catch_up()
-        return await self._run(partial(self._shown_name, name, temporary))
+        return await self._run(self._shown_name, name, temporary)
 
     async def adopt(self, wanted: Mapping[str, str]) -> list[str]:
         """Give names these aliases. Return the names that cannot have theirs."""
@@ -53,7 +71,7 @@ class Aliases:
             for _ in range(_ADOPTION_ROUNDS):
                 refused = []
                 for name in names:
-                    adopt = partial(self._adopt, name, wanted[name])
+                    adopt = partial(self._step, _Into.TREE, self._adopt, name, wanted[name])
                     if not await catalog.change(adopt, wait=False):
                         refused.append(name)
                 if len(refused) == len(names):
@@ -68,49 +86,89 @@ class Aliases:
         slots = self._catalog.slots(self._directory, folded)
         if not slots or shown not in (self._spelling.spell(plain, kind) for kind in (False, True)):
             return False
-        mark = self._tree.get(keys.alias_marks(self._directory) + self._world)
+        mark = self._get(keys.alias_marks(self._directory) + self._world)
         known = mark and min(slot.named for slot in slots) <= _decode_mark(mark)[0]
         if (known and keys.folded(plain) != folded) or not self._is_free(shown, slots[0]):
             return False
         self._store(folded, shown)
         return True
 
-    async def _run(self, operation: Callable[[bool], str]) -> str:
+    async def _run(self, operation: Callable[..., T], *args: object) -> T:
         catalog = self._catalog
-        try:
-            return await catalog.read(partial(operation, bool(catalog.volume.read_only)))
-        except _MustBeStored:
-            return await catalog.change(partial(operation, True), spare=0.5)
+        with suppress(_MustBeStored):
+            return await catalog.read(partial(self._step, _Into.NOWHERE, operation, *args))
+        if may_have_room(catalog, self._directory):
+            try:
+                store = partial(self._step, _Into.TREE, operation, *args)
+                return await catalog.change(store, OPTIONAL)
+            except (StoreFull, ReadOnly):
+                catalog.unsaved.refused_at = catalog.volume.commits
+        return await catalog.read(partial(self._step, _Into.MEMORY, operation, *args))
 
     async def _catch_up(self) -> None:
-        catalog = self._catalog
-        if catalog.aliased.get((self._directory, self._world)) == catalog.revision(self._directory):
+        catalog, name = self._catalog, (self._directory, self._world)
+        if catalog.unsaved.of(self._directory):
+            await save_aliases(catalog, self._directory)
+        if catalog.aliased.get(name) == catalog.revision(self._directory):
             return
-        try:
-            # A read-only store keeps its new aliases in memory.
-            while await catalog.read(partial(self._look, bool(catalog.volume.read_only))):
+        with suppress(_MustBeStored):
+            while await catalog.read(partial(self._step, _Into.NOWHERE, self._look)):
                 await asyncio.sleep(0)
-        except _MustBeStored:
-            async with catalog.volume.together():
-                while await catalog.change(partial(self._look, True), spare=0.5, wait=False):
-                    await asyncio.sleep(0)
+            return
+        if may_have_room(catalog, self._directory):
+            try:
+                async with catalog.volume.together():
+                    look = partial(self._step, _Into.TREE, self._look)
+                    while await catalog.change(look, OPTIONAL, wait=False):
+                        await asyncio.sleep(0)
+                return
+            except (StoreFull, ReadOnly):
+                catalog.unsaved.refused_at = catalog.volume.commits
+        while await catalog.read(partial(self._step, _Into.MEMORY, self._look)):
+            await asyncio.sleep(0)
 
-    def _look(self, may_store: bool) -> bool:
+    def _step(self, into: _Into, operation: Callable[..., T], *args: object) -> T:
+        self._into = into
+        if into is _Into.TREE:
+            self._catalog.unsaved.save(self._directory)
+        return operation(*args)
+
+    def _get(self, key: bytes) -> bytes | None:
+        pending = self._catalog.unsaved.of(self._directory).get(self._world)
+        return pending[key] if pending and key in pending else self._tree.get(key)
+
+    def _set(self, key: bytes, value: bytes | None) -> None:
+        if self._into is _Into.NOWHERE:
+            raise _MustBeStored
+        if self._into is _Into.MEMORY:
+            self._catalog.unsaved.set(self._directory, self._world, key, value)
+        else:
+            self._tree.delete(key) if value is None else self._tree.put(key, value)
+
+    def _set_mark(self, key: bytes, mark: bytes) -> None:
+        """A mark alone is worth no commit: it goes with the next, if there is plainly room."""
+        volume, unsaved = self._catalog.volume, self._catalog.unsaved
+        if self._into is not _Into.NOWHERE:
+            self._set(key, mark)
+        elif volume.read_only or unsaved.of(self._directory) or not volume.room.has(GROWING):
+            unsaved.set(self._directory, self._world, key, mark)
+        else:
+            self._tree.put(key, mark)
+
+    def _look(self) -> bool:
         """Deal with the next few names that this world has not seen. Say if there may be more."""
         mark, order = keys.alias_marks(self._directory) + self._world, keys.order(self._directory)
-        stored = self._tree.get(mark)
+        stored = self._get(mark)
         seen, self._count = _decode_mark(stored) if stored else (0, _SMALL_NUMBERS)
         news = self._tree.scan(order + keys.number(seen + 1), beyond(order), _BATCH)
 
         def see(record: Record) -> None:
             slot = self._catalog.slot_at(keys.slots(self._directory) + record[1])
             if not self._has_a_name(slot):
-                if not may_store:
-                    raise _MustBeStored
                 self._give_alias(slot)
 
         if done := self._tree.as_many_as_possible(news, see):
-            self._tree.put(mark, _encode_mark(int.from_bytes(news[done - 1][0][9:]), self._count))
+            self._set_mark(mark, _encode_mark(int.from_bytes(news[done - 1][0][9:]), self._count))
         if not news:
             aliased = self._catalog.aliased
             if len(aliased) >= _REMEMBERED:
@@ -128,8 +186,8 @@ class Aliases:
         self._store(slot.folded, self._choose(slot))
 
     def _store(self, folded: bytes, shown: str) -> None:
-        self._tree.put(keys.aliases_of(self._directory, folded) + self._world, shown.encode())
-        self._tree.put(keys.alias(self._directory, self._world, shown), folded)
+        self._set(keys.aliases_of(self._directory, folded) + self._world, shown.encode())
+        self._set(keys.alias(self._directory, self._world, shown), folded)
 
     def _choose(self, slot: Slot) -> str:
         spelling, temporary = self._spelling, bool(slot.tenant)
@@ -153,23 +211,23 @@ class Aliases:
             return True
         return not self._catalog.slots(self._directory, real, 1)
 
-    def _shown_name(self, name: str, temporary: bool, may_store: bool) -> str:
+    def _shown_name(self, name: str, temporary: bool) -> str:
         folded = keys.folded(name)
         if shown := self._fitting(name, temporary, self._alias_of(folded)):
             return shown
         if not (slot := self._foremost(folded)):
             return self._spelling.alias(name, temporary, 1)
         if not self._fitting(slot.name, bool(slot.tenant), self._alias_of(folded)):
-            self._revise(slot, may_store)
+            self._revise(slot)
         return self._alias_of(folded) or self._spelling.spell(slot.name, bool(slot.tenant)) or name
 
-    def _real_name(self, shown: str, may_store: bool) -> str:
+    def _real_name(self, shown: str) -> str:
         name, folded = self._spelling.unspell(shown), self._holder(shown)
         if slot := self._foremost(folded or keys.folded(name)):
             stored = self._alias_of(slot.folded)
             if not self._fitting(slot.name, bool(slot.tenant), stored):
-                self._revise(slot, may_store)
-                return self._real_name(shown, may_store)
+                self._revise(slot)
+                return self._real_name(shown)
             if folded or not stored:
                 return slot.name
         elif not folded:
@@ -196,22 +254,37 @@ class Aliases:
         plain = self._spelling.unspell(stored)
         return stored if spell(plain, temporary) or not spell(plain, not temporary) else None
 
-    def _revise(self, slot: Slot, may_store: bool) -> None:
+    def _revise(self, slot: Slot) -> None:
         """Name afresh a slot that has come to the fore, among versions of both kinds."""
-        if not may_store:
-            raise _MustBeStored
         if stored := self._alias_of(slot.folded):
-            self._tree.delete(keys.aliases_of(self._directory, slot.folded) + self._world)
-            self._tree.delete(keys.alias(self._directory, self._world, stored))
+            self._set(keys.aliases_of(self._directory, slot.folded) + self._world, None)
+            self._set(keys.alias(self._directory, self._world, stored), None)
         if not self._has_a_name(slot):
             self._give_alias(slot)
 
     def _alias_of(self, folded: bytes) -> str | None:
-        shown = self._tree.get(keys.aliases_of(self._directory, folded) + self._world)
+        shown = self._get(keys.aliases_of(self._directory, folded) + self._world)
         return None if shown is None else decode_text(shown)
 
     def _holder(self, shown: str) -> bytes | None:
-        return self._tree.get(keys.alias(self._directory, self._world, shown))
+        return self._get(keys.alias(self._directory, self._world, shown))
+
+
+def may_have_room(catalog: Catalog, directory: int) -> bool:
+    """Whether storing a directory's aliases is worth trying."""
+    volume, worlds = catalog.volume, catalog.unsaved.of(directory)
+    if volume.read_only or (worlds and catalog.unsaved.refused_at == volume.commits):
+        return False
+    return not worlds or volume.room.has(OPTIONAL, sum(map(len, worlds.values())) * 256 // BLOCK)
+
+
+async def save_aliases(catalog: Catalog, directory: int) -> None:
+    """Store those of a directory's aliases that are only in memory, if there is room now."""
+    if may_have_room(catalog, directory):
+        try:
+            await catalog.change(partial(catalog.unsaved.save, directory), OPTIONAL)
+        except (StoreFull, ReadOnly):
+            catalog.unsaved.refused_at = catalog.volume.commits
 
 
 async def stored_aliases(catalog: Catalog, directory: int) -> dict[str, dict[str, str]]:

@@ -2,35 +2,40 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from backends.catalog import keys, records
+from backends.catalog import keys, layout, records
 from backends.catalog.ledger import Ledger, Payer, Posting
+from backends.catalog.overhead import Overhead, cost_of
 from backends.catalog.records import PART, Slot
 from backends.catalog.sharing import Hold, Sharing, content_of
+from backends.catalog.unsaved import Unsaved
+from backends.catalog.versions import Versions
 from backends.errors import Damaged
 from backends.model import Flag, Header, Kind, altered
 from backends.volume.btree import Record, beyond
-from backends.volume.extents import Extent
-from backends.volume.space import Run
+from backends.volume.extents import Extent, ExtentMap
+from backends.volume.page import BLOCK
+from backends.volume.room import FREEING, GROWING
+from backends.volume.space import Run, RunSet, total
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
-
-SHRINKS = 0.25
-"""The share of the reserve that a change must leave if its purpose is to free space."""
 
 _REVISIONS = 1024
 _SECOND = 10**9
 
 
 class _Dropped(NamedTuple):
-    content: int
+    """Blocks that are freed once their readers have left, and are paid for until then."""
+
     runs: list[Run]
-    file: Header | None
+    readers: Sequence[Hold]
+    pay: Callable[[int], None]
+    """Called with 1 to charge for them, and with -1 to stop."""
 
 
 @dataclass(slots=True)
@@ -38,6 +43,9 @@ class Effects:
     """What a change does outside the tree, which must wait until it cannot be run again."""
 
     posting: Posting = field(default_factory=Posting)
+    overhead: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    writer: Hold | None = None
+    """The opening whose work is being recorded, if any."""
     dropped: list[_Dropped] = field(default_factory=list)
     then: list[Callable[[], object]] = field(default_factory=list)
     renamed: set[tuple[int, str, int]] = field(default_factory=set)
@@ -52,14 +60,22 @@ class Catalog:
         self.tree = volume.tree
         self.ledger = ledger
         self.sharing = Sharing()
+        self.overhead = Overhead(volume, ledger)
+        self.versions = Versions(volume)
+        self.unsaved = Unsaved(volume)
         self.effects = Effects()
         self.read = volume.run
+        self.under = self.tree.under
+        self.slots = self.versions.slots
+        self.newest = self.versions.newest
         self._revisions = [0] * _REVISIONS
         self._reshapings = 0
         self.aliased: dict[tuple[int, bytes], int] = {}
         """For some directories and worlds, the revision at which every name last had its alias."""
 
-    async def change(self, operation: Callable[[], T], spare: float = 1, wait: bool = True) -> T:
+    async def change(
+        self, operation: Callable[[], T], spare: float = GROWING, wait: bool = True
+    ) -> T:
         """Run an operation atomically and, unless told not to wait, see it to stable storage."""
 
         def attempt() -> T:
@@ -67,12 +83,14 @@ class Catalog:
             result = operation()
             self._redate()
             self.ledger.record(self.tree, self.effects.posting)
+            if spare > FREEING:
+                self.overhead.require(self.effects.overhead)
             return result
 
         result = await self.volume.change(attempt, spare)
         effects = self.effects
-        self.ledger.post(effects.posting, +1)
-        self.volume.on_rollback(partial(self.ledger.post, effects.posting, -1))
+        self._post(effects.posting, effects.overhead, +1)
+        self.volume.on_rollback(partial(self._post, effects.posting, effects.overhead, -1))
         for step in effects.then:
             step()
         for dropped in effects.dropped:
@@ -85,23 +103,17 @@ class Catalog:
         self.volume.next_id += 1
         return self.volume.next_id - 1
 
-    def under(self, prefix: bytes, limit: int = 2**62) -> list[Record]:
-        first = self.tree.first(prefix)
-        if not first or limit == 1:
-            return [first] if first else []
-        return self.tree.scan(prefix, beyond(prefix), limit)
-
     def get_long(self, key: bytes) -> bytes | None:
         value = self.tree.get(key + b"\0\0")
         if value is None or len(value) < PART:
             return value
         return b"".join(part for _, part in self.under(key))
 
-    def put_long(self, key: bytes, value: bytes | None) -> None:
-        for old, _ in self.under(key):
-            self.tree.delete(old)
-        if value is not None:
-            self._put_parts(key, value)
+    def put_long(self, key: bytes, value: bytes | None) -> int:
+        """Return the length of the value that it replaces."""
+        old = self.under(key)
+        self.tree.replace(old, [] if value is None else records.parted(key, value))
+        return sum(len(part) for _, part in old)
 
     def header(self, file: int) -> Header:
         if header := self.find_header(file):
@@ -114,42 +126,54 @@ class Catalog:
 
     def save_header(self, old: Header | None, new: Header | None) -> None:
         """Add, change or remove a header, and count the difference against its owner."""
+        effects, value = self.effects, records.encode_header(new) if new else None
         if old:
             self._reshape(old.kind)
-            self.effects.posting.count(old, -1)
-            self.put_long(keys.header(old.id), None)
-        if new:
-            self.effects.posting.count(new, +1)
-            self._put_parts(keys.header(new.id), records.encode_header(new))
+            effects.posting.count(old, -1)
+            effects.overhead[old.owner] -= self.put_long(keys.header(old.id), value)
+            if old.reserved:
+                self._hand_on_reservation(old, new)
+        elif new and value:
+            self.tree.replace((), records.parted(keys.header(new.id), value))
+        if new and value:
+            effects.posting.count(new, +1)
+            effects.overhead[new.owner] += len(value)
+        if old and new and old.kind is Kind.DIRECTORY and old.owner != new.owner:
+            names = sum(cost_of(records.decode_slot(*r)) for r in self.under(keys.slots(old.id)))
+            effects.overhead[old.owner] -= names
+            effects.overhead[new.owner] += names
 
     def extents(self, content: int) -> list[Extent]:
         prefix = keys.extents(content)
         return [records.decode_extent(*record) for record in self.tree.scan(prefix, beyond(prefix))]
 
-    def save_extents(self, content: int, old: Sequence[Extent], new: Sequence[Extent]) -> None:
-        prefix, before = keys.extents(content), set(old)
-        for extent in before.difference(new):
-            self.tree.delete(prefix + keys.number(extent.first))
-        for extent in new:
-            if extent not in before:
-                self.tree.put(prefix + keys.number(extent.first), records.encode_extent(extent))
+    def add_extents(self, content: int, extents: Sequence[Extent]) -> None:
+        """Record a new content."""
+        self.tree.replace((), layout.records_of(content, extents))
+        self.effects.then.append(partial(self._if_undone, content, ()))
 
-    def drop_blocks(self, content: int, runs: list[Run], file: Header | None = None) -> None:
-        """Free blocks once no one reads them. Until then a removed `file` is still paid for."""
-        self.effects.dropped.append(_Dropped(content, runs, file))
+    def rewrite(self, file: Header, changed: RunSet, fresh: ExtentMap) -> int:
+        """Change some windows of a file in place. Return how many more runs it then has.
 
-    def slots(self, directory: int, folded: bytes, limit: int = 2**62) -> list[Slot]:
-        """A name's transient file, and then its versions from the newest."""
-        return [records.decode_slot(*r) for r in self.under(keys.name(directory, folded), limit)]
-
-    def newest(self, directory: int, folded: bytes) -> Slot | None:
-        """The version that a world without versions sees."""
-        record = self.tree.first(keys.name(directory, folded))
-        if not record:
-            return None
-        if (first := records.decode_slot(*record)).live:
-            return first
-        return next((slot for slot in self.slots(directory, folded) if slot.live), None)
+        It may be rewritten without end, so each reader keeps only the blocks that it reads.
+        """
+        holds = self.sharing.holds(content_of(file.content))
+        readers = [(h, h.layout) for h in holds if h.layout and h is not self.effects.writer]
+        for _, seen in readers:
+            for windows in changed:
+                seen.learn(windows)
+        dropped, more_runs = layout.splice(self.tree, file.content, changed, fresh)
+        by_readers = defaultdict(list)
+        for extent in dropped:
+            by_readers[tuple(h for h, seen in readers if seen.needs(extent))].append(extent.run)
+        kept = {holds: total(runs) * BLOCK for holds, runs in by_readers.items() if holds}
+        self.overhead.require_for_readers(file.owner, sum(kept.values()))
+        for holds, runs in by_readers.items():
+            pay = partial(self._pay_for_readers, file.owner, kept.get(holds, 0))
+            self.effects.dropped.append(_Dropped(runs, holds, pay))
+        earlier = [seen for _, seen in readers]
+        self.effects.then.append(partial(self._if_undone, file.content, earlier))
+        return more_runs
 
     def slot_at(self, key: bytes) -> Slot:
         if value := self.tree.get(key):
@@ -164,13 +188,22 @@ class Catalog:
     def put_slot(self, slot: Slot) -> None:
         for key, value in records_of(slot):
             self.tree.put(key, value)
-        self._moved(slot)
+        self._count(slot, +1)
+        self._moved(slot, slot.live)
+
+    def mark(self, slot: Slot, deleted: bool) -> Slot:
+        """Soft-delete a slot, or bring it back."""
+        slot = slot._replace(deleted=deleted)
+        self.tree.put(slot.key, slot.encode())
+        self._moved(slot, slot.live)
+        return slot
 
     def take_slot(self, slot: Slot) -> None:
         """Take a slot out, leaving its file and its name's aliases to the caller."""
         for key, _ in records_of(slot):
             self.tree.delete(key)
-        self._moved(slot)
+        self._count(slot, -1)
+        self._moved(slot, False)
 
     def unlink(self, slot: Slot) -> int:
         """Take a slot out, and its file too if that has no other name. Return the blocks freed."""
@@ -183,10 +216,9 @@ class Catalog:
         if header.kind is Kind.DIRECTORY:
             for key, _ in self.under(keys.alias_marks(header.id)):
                 self.tree.delete(key)
+            self.unsaved.drop(header.id)
         elif header.kind is Kind.FILE:
-            extents = self.extents(header.content)
-            self.save_extents(header.content, extents, ())
-            self.drop_blocks(header.content, [extent.run for extent in extents], header)
+            self._drop_content(header)
         return header.blocks
 
     def forget_aliases(self, directory: int, folded: bytes) -> None:
@@ -194,6 +226,10 @@ class Catalog:
         for key, shown in self.under(prefix):
             self.tree.delete(key)
             self.tree.delete(keys.alias(directory, key[len(prefix) :], records.decode_text(shown)))
+        for world, pending in self.unsaved.of(directory).items():
+            if unsaved := pending.get(prefix + world):
+                for key in prefix + world, keys.alias(directory, world, unsaved.decode()):
+                    self.unsaved.set(directory, world, key, None)
 
     def vacate(self, directory: int, folded: bytes) -> None:
         """Free a name's aliases, if nothing is left under it."""
@@ -211,7 +247,16 @@ class Catalog:
         """A number that stays the same while no directory or link is made, moved or altered."""
         return self._reshapings + self.tree.undone + self.volume.rollbacks
 
-    def _moved(self, slot: Slot) -> None:
+    def _post(self, posting: Posting, overhead: dict[int, int], sign: int) -> None:
+        self.ledger.post(posting, sign)
+        self.overhead.post(overhead, sign)
+
+    def _count(self, slot: Slot, sign: int) -> None:
+        if directory := self.find_header(slot.directory):
+            self.effects.overhead[directory.owner] += sign * cost_of(slot)
+
+    def _moved(self, slot: Slot, live: bool) -> None:
+        self.versions.note(slot, live)
         self._reshape(slot.kind)
         self.touch(slot.directory)
         if not slot.transient:  # One that is taken out and put back has not moved.
@@ -228,36 +273,53 @@ class Catalog:
     def _reshape(self, kind: Kind) -> None:
         self._reshapings += kind is not Kind.FILE
 
-    def _put_parts(self, key: bytes, value: bytes) -> None:
-        for n in range(len(value) // PART + 1):
-            self.tree.put(key + n.to_bytes(2), value[n * PART : (n + 1) * PART])
+    def _drop_content(self, file: Header) -> None:
+        """A file that has been removed is still paid for while it is open."""
+        holds = list(self.sharing.holds(content_of(file.content)))
+        for hold in holds:
+            if hold.layout:
+                hold.layout.learn(layout.EVERY_WINDOW)
+        found = self.under(keys.extents(file.content))
+        self.tree.replace(found, ())
+        runs = [records.decode_extent(key, value).run for key, value in found]
+        self.effects.dropped.append(_Dropped(runs, holds, partial(self._pay, file, file.blocks)))
+
+    def _hand_on_reservation(self, old: Header, new: Header | None) -> None:
+        """A writer may be filling a reservation, and must then pay for what is taken from it."""
+        blocks = old.blocks - (new.blocks if new else 0)
+        for hold in self.sharing.holds(old.id) if blocks > 0 else ():
+            paid = not new and content_of(old.content) in hold.subjects
+            if hold.forfeit and hold is not self.effects.writer and not paid:
+                self.effects.then.append(partial(hold.forfeit, blocks))
+
+    def _pay(self, file: Header, blocks: int, sign: int) -> None:
+        self.ledger.add(Payer.of(file), sign * blocks)
+
+    def _pay_for_readers(self, owner: int, size: int, sign: int) -> None:
+        self.overhead.for_readers[owner] += sign * size
+
+    def _if_undone(self, content: int, earlier: Iterable[layout.Layout]) -> None:
+        """If the change just made fails to commit, it fails those who have opened its result."""
+
+        def fail_them() -> None:
+            for hold in self.sharing.holds(content_of(content)):
+                if hold.layout and hold.layout not in earlier:
+                    hold.layout.undone = True
+
+        self.volume.on_rollback(fail_them)
 
     def _retire(self, dropped: _Dropped) -> None:
-        holds = self.sharing.holds(content_of(dropped.content))
-        if dropped.file or not holds:
-            self._retire_after(holds, dropped.runs, dropped.file)
-            return
-        # The file lives on, and may be rewritten without end. Each keeps only what it reads.
-        needs = {hold: hold.needs(dropped.runs) for hold in holds}
-        by_readers = defaultdict(list)
-        for run in dropped.runs:
-            by_readers[tuple(hold for hold in holds if run in needs[hold])].append(run)
-        for readers, runs in by_readers.items():
-            self._retire_after(readers, runs, None)
-
-    def _retire_after(self, readers: Sequence[Hold], runs: list[Run], file: Header | None) -> None:
-        retirement = self.volume.retire(runs)
+        retirement = self.volume.retire(dropped.runs)
+        readers = [hold for hold in dropped.readers if hold.subjects]
         if not readers:
             return
         retirement.readers = len(readers)
-        payer, blocks = (Payer.of(file), file.blocks) if file else (None, 0)
-        if payer:
-            self.ledger.add(payer, blocks)
+        dropped.pay(+1)
 
         def reader_left() -> None:
             self.volume.blocks.stop_reading(retirement)
-            if payer and not retirement.readers:
-                self.ledger.add(payer, -blocks)
+            if not retirement.readers:
+                dropped.pay(-1)
 
         for hold in readers:
             hold.on_release.append(reader_left)

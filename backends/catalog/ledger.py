@@ -72,6 +72,17 @@ class Ledger:
             self.add(Payer(owner, partition, True), temporary_blocks)
             self.files[owner] += files
 
+    def name_of(self, owner: int) -> str:
+        return self._quotas(owner).name
+
+    def most(self, owner: int) -> int | None:
+        """The bytes that an owner's quotas allow, with what it holds where it has none."""
+        _, total, by_partition = self._quotas(owner)
+        if total is not None or not by_partition:
+            return total
+        held = {name: self.by_payer[Payer(owner, name, False)] * SECTOR for name in self.partitions}
+        return sum({**held, **by_partition}.values())
+
     def add(self, payer: Payer, blocks: int) -> None:
         """Count blocks without asking whether they fit."""
         self.by_payer[payer] += blocks

@@ -1,14 +1,12 @@
 """Share modes (*The New Filestores*, section 2.1.2), and keeping data for those who read it."""
 
 import asyncio
-from bisect import bisect_left
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 
 from backends.access import Right
+from backends.catalog.layout import Layout
 from backends.errors import InUse, OpenForWriting
-from backends.volume.extents import Extent
-from backends.volume.space import Run
 
 WRITING = int(Right.MODIFY | Right.APPEND)
 
@@ -21,14 +19,10 @@ class Hold:
     allow: int
     subjects: list[Hashable] = field(default_factory=list)
     on_release: list[Callable[[], None]] = field(default_factory=list)
-    reads: Iterable[Extent] = ()
-    """A reader's extents. A writer has none here, since it needs no block that it has dropped."""
-
-    def needs(self, runs: list[Run]) -> set[Run]:
-        """Those of the runs that have a block which it reads."""
-        own = sorted((extent.start, extent.start + extent.length) for extent in self.reads)
-        before_end = ((run, bisect_left(own, (run.start + run.length,))) for run in runs)
-        return {run for run, count in before_end if count and own[count - 1][1] > run.start}
+    layout: Layout | None = None
+    """What it reads of the content that it holds."""
+    forfeit: Callable[[int], None] | None = None
+    """Tells a writer that the file which it counted on has come to pay for fewer blocks."""
 
 
 class Sharing:

@@ -9,7 +9,7 @@ from backends.volume.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
 from backends.volume.page import BLOCK
 from backends.volume.volume import Volume
 
-_BULK = 16 * WINDOW
+BULK = 16 * WINDOW
 _CROWD = 16
 _CROWDED_BULK = 2 * WINDOW
 
@@ -26,7 +26,7 @@ class Contents:
     @property
     def bulk(self) -> int:
         """How much one opening should move at a time: less when there are many."""
-        return _BULK if len(self._openings) <= _CROWD else _CROWDED_BULK
+        return BULK if len(self._openings) <= _CROWD else _CROWDED_BULK
 
     def remember(self, extent: Extent, data: bytes) -> None:
         key = extent.start, extent.sums

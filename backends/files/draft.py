@@ -1,8 +1,8 @@
 """A file's content while it is being written, kept apart from everything committed."""
 
 import asyncio
-from collections.abc import Iterable
 
+from backends.catalog.layout import Layout
 from backends.devices import Buffer
 from backends.errors import BadValue
 from backends.files.contents import Contents
@@ -16,7 +16,7 @@ from backends.volume.extents import (
     checksums,
 )
 from backends.volume.page import BLOCK
-from backends.volume.space import Run, runs_of
+from backends.volume.space import Run, RunSet, runs_of
 
 _RIDES_WITH_COMMIT = 2
 """So few windows are written by the commit itself, which saves a trip to a thread."""
@@ -28,13 +28,14 @@ class Draft:
     A method that raises has lost nothing, and may be called again. One task uses it at a time.
     """
 
-    def __init__(self, contents: Contents, extents: Iterable[Extent] = (), size: int = 0) -> None:
+    def __init__(self, contents: Contents, base: Layout | None, size: int) -> None:
         self.size = size
-        self.base = list(extents)
-        """The extents that the tree has for this file."""
-        self.map = ExtentMap(self.base)
-        self.dropped: list[Run] = []
-        """Blocks of the base that the draft no longer uses."""
+        self.base = base
+        """What the tree has for this file, if it is there."""
+        self.changed = RunSet()
+        """The windows in which `map` stands instead of the base."""
+        self.map = ExtentMap()
+        """The draft's own blocks, to which no commit refers."""
         self._contents = contents
         self._volume = contents.volume
         self._windows: dict[int, bytearray] = {}
@@ -90,7 +91,7 @@ class Draft:
                 del (await self._load(last))[kept:]
             gone = last + bool(kept)
             self._windows = {n: data for n, data in self._windows.items() if n < gone}
-            self._drop(self.map.replace(gone, self.size // WINDOW + 1))
+            self._replace(gone, self.size // WINDOW + 1, [])
         self.size = size
 
     async def finish(self) -> None:
@@ -100,19 +101,19 @@ class Draft:
         if not small:
             await self._land()
 
-    def published(self, extents: list[Extent]) -> None:
-        """Hand the new blocks to the volume, now that the tree has these extents."""
+    def published(self, base: Layout | None) -> None:
+        """Hand the new blocks to the volume, now that the tree has them."""
         writes: list[Write] = [(extent.start, bytes(data)) for extent, data in self._unsent]
-        self._volume.adopt([extent.run for extent in self.map if extent.fresh], writes)
+        self._volume.adopt([extent.run for extent in self.map], writes)
         if self.size <= WINDOW:
             for (extent, _), (_, data) in zip(self._unsent, writes, strict=True):
                 self._contents.remember(extent, data)
-        self.base, self.map, self.dropped, self._unsent = extents, ExtentMap(extents), [], []
+        self.base, self.changed, self.map, self._unsent = base, RunSet(), ExtentMap(), []
 
     def discard(self) -> None:
         """Give back the new blocks, once nothing is being written to them."""
-        runs, blocks = [extent.run for extent in self.map if extent.fresh], self._volume.blocks
-        self.map, self._windows, self._unsent = ExtentMap(), {}, []
+        runs, blocks = [extent.run for extent in self.map], self._volume.blocks
+        self.base, self.map, self._windows, self._unsent = None, ExtentMap(), {}, []
 
         def give_back(sending: asyncio.Future[None] | None) -> None:
             if sending:
@@ -130,11 +131,17 @@ class Draft:
         return self._windows[number]
 
     async def _stored(self, number: int) -> Buffer:
-        if number * WINDOW >= self.size or not self.map.within(number, number + 1):
+        if number * WINDOW >= self.size:
             return b""
-        await self._land()
-        data = self._contents.fetch(self.map, number, number + 1, self.size)
+        if self.base and number not in self.changed:
+            await self.base.load(number, number + 1)
+        elif self.map.within(number, number + 1):
+            await self._land()
+        data = self._contents.fetch(self._map_of(number), number, number + 1, self.size)
         return await data if isinstance(data, asyncio.Future) else data
+
+    def _map_of(self, window: int) -> ExtentMap:
+        return self.base.map if self.base and window not in self.changed else self.map
 
     async def _place(self, keep: int = -1, windows_apart: bool = False) -> None:
         """Move the windows in memory, but for `keep`, into the map and the queue for writing."""
@@ -152,7 +159,7 @@ class Draft:
         for part in parts[:-1]:
             part += bytes(WINDOW - len(part))
         count = (high - 1 - low) * WINDOW_BLOCKS + -(-len(parts[-1]) // BLOCK)
-        runs = await self._volume.borrow(count, self.map.block_after(low))
+        runs = await self._volume.borrow(count, self._map_of(low - 1).block_after(low))
         if low not in self._windows:
             self._volume.blocks.give_back(runs)
             raise BadValue("The file was closed while it was being written.")
@@ -160,16 +167,16 @@ class Draft:
         first, extents = low * WINDOW_BLOCKS, []
         for start, length in runs:
             piece, data = data[: length * BLOCK], data[length * BLOCK :]
-            extents.append(Extent(first, start, length, checksums(first, piece), fresh=True))
+            extents.append(Extent(first, start, length, checksums(first, piece)))
             self._unsent.append((extents[-1], piece))
             first += length
-        self._drop(self.map.replace(low, high, extents))
+        self._replace(low, high, extents)
         for number in range(low, high):
             del self._windows[number]
 
-    def _drop(self, extents: list[Extent]) -> None:
-        self._volume.blocks.give_back([extent.run for extent in extents if extent.fresh])
-        self.dropped += [extent.run for extent in extents if not extent.fresh]
+    def _replace(self, low: int, high: int, extents: list[Extent]) -> None:
+        self._volume.blocks.give_back([old.run for old in self.map.replace(low, high, extents)])
+        self.changed.add(Run(low, high - low))
 
     def _send(self) -> None:
         unsent, disks = self._unsent.copy(), self._volume.disks

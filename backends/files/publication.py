@@ -5,12 +5,13 @@ The constructors and `publish` are operations, for the catalog to run.
 
 import time
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from backends.access import Authority
 from backends.accounts.caller import ALL, APPEND, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
-from backends.catalog.catalog import SHRINKS, tenant_of
+from backends.catalog.catalog import tenant_of
+from backends.catalog.layout import Layout
 from backends.catalog.ledger import Payer
 from backends.catalog.records import Slot
 from backends.catalog.sharing import WRITING, Hold, content_of, making_in
@@ -28,13 +29,13 @@ from backends.names import check_name
 from backends.namespace import attributes
 from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.directories import (
-    next_version,
     require_file,
     require_unprotected,
     trim_versions,
 )
 from backends.namespace.paths import Found, Paths, entry_of
-from backends.volume.extents import Extent, count_runs
+from backends.volume.extents import count_runs
+from backends.volume.room import FREEING, GROWING
 
 
 @dataclass
@@ -52,13 +53,13 @@ class Publication:
     by: tuple[int, str] = (0, "")
     in_place: bool = False
     nameless: bool = False
-    unreadable_bits: int | None = None
-    """The file's length when it was opened, if the writer may not read it."""
+    blind: bool = False
+    """Whether the writer may not read the file."""
     written: bool = False
     amendments: Attributes | None = None
     """All that the writer has set since the last publication."""
-    extents: list[Extent] = field(default_factory=list)
-    """What the last publication recorded."""
+    forfeited: int = 0
+    """The part of its credit that has been taken from the file since."""
     rollbacks: int = 0
 
     @classmethod
@@ -70,12 +71,12 @@ class Publication:
             raise AlreadyExists(f"{place.path} already exists.", place.path)
         if not found and not 0 <= ref.version < keys.TRANSIENT:
             raise NotFound(f"{place.path} has no version {ref.version}.", place.path)
-        slots = catalog.slots(directory.id, place.folded)
-        for deleted in (slot for slot in slots if slot.deleted and slot.version == ref.version):
-            caller.require(gives_way := catalog.header(deleted.file), MODIFY, place.path)
+        versions, at = catalog.versions, (directory.id, place.folded)
+        if (hidden := versions.numbered(*at, ref.version)) and hidden.deleted:
+            caller.require(gives_way := catalog.header(hidden.file), MODIFY, place.path)
             require_unprotected(gives_way, place.path)
         benefactor = found
-        if not found and (newest := next((slot for slot in slots if slot.live), None)):
+        if not found and ref.version and (newest := versions.newest(*at)):
             benefactor = Found(directory, place.base, newest, catalog.header(newest.file))
         if benefactor:
             require_file(benefactor)
@@ -85,14 +86,16 @@ class Publication:
             caller.require(directory, APPEND, place.base, in_directory=True)
         if found and if_exists is not IfExists.NEW_VERSION:
             require_unprotected(found.header, found.path)
-        elif sum(slot.live for slot in slots) >= MOST_VERSIONS and not directory.keep_versions:
+        elif (
+            benefactor and len(versions.live(*at)) >= MOST_VERSIONS and not directory.keep_versions
+        ):
             raise TooManyVersions(f"{place.path} has {MOST_VERSIONS} versions.", place.path)
         version = (found.slot.version if found else ref.version) if ref.version else 0
         name = benefactor.slot.name if benefactor else place.name
         previous, by = benefactor.header if benefactor else None, caller.author_in(directory)
         header = attributes.inherit(catalog.new_id(), Kind.FILE, name, directory, previous, by)
         superseded = found.slot.version if found and if_exists is IfExists.SUPERSEDE else 0
-        number = version or superseded or next_version(slots)
+        number = version or superseded or versions.next(*at)
         entry = Entry(f"{place.base}/{name}", header, number, directory=directory.id)
         subjects: list[Hashable] = [
             (directory.id, place.folded),
@@ -117,8 +120,9 @@ class Publication:
         plan._require_sharing()
         plan.subjects.append(content_of(header.content))
         if not mode & READ and (header.read_password or not paths.caller.may(header, READ)):
-            plan.unreadable_bits = header.bits
+            plan.blind = True
         plan.rollbacks = paths.catalog.volume.rollbacks
+        plan.hold.layout = Layout.opened(paths.catalog.volume, header.content)
         return plan
 
     @classmethod
@@ -137,16 +141,16 @@ class Publication:
     @property
     def spare(self) -> float:
         """Cutting a file short is a way to make room, so it may use the reserve."""
-        return SHRINKS if self.in_place and not self.amendments else 1
+        return FREEING if self.in_place and not self.amendments else GROWING
 
     def credit(self, header: Header) -> int:
         """Blocks that the file already pays for, so that the transfer need not."""
         if not self.previous or Payer.of(self.previous) != Payer.of(header):
             return 0
         if self.in_place:
-            return self.previous.blocks
+            return self.previous.blocks - self.forfeited
         superseding = self.if_exists is IfExists.SUPERSEDE and self.previous.references == 1
-        return min(self.previous.reserved, header.reserved) if superseding else 0
+        return min(self.previous.reserved - self.forfeited, header.reserved) if superseding else 0
 
     def start_with(self, given: Attributes) -> None:
         self.entry = replace(self.entry, header=self.preview(given))
@@ -193,27 +197,25 @@ class Publication:
             return self._update(draft, bits)
         catalog, if_exists = self.paths.catalog, if_exists or self.if_exists
         directory, folded = self._directory(), keys.folded(self.entry.name)
-        slots = catalog.slots(directory.id, folded)
-        newest = next((slot for slot in slots if slot.live), None)
-        old = (
-            next((s for s in slots if s.version == self.version), None) if self.version else newest
-        )
+        versions, at = catalog.versions, (directory.id, folded)
+        newest = versions.newest(*at)
+        old = versions.numbered(*at, self.version) if self.version else newest
         benefactor = old if old and old.live else newest
         header = self._record(draft, bits, directory, benefactor)
         if old and old.live and keep_old_as is None and not self._supersedes(old, if_exists):
             old = None
-        version = self.version or next_version(slots)
+        version = self.version or versions.next(*at)
         if old and old.live and keep_old_as is not None:
             self._move_aside(old, keep_old_as)
         elif old and (self.version or if_exists is IfExists.SUPERSEDE):
             catalog.unlink(old)
             version = old.version
         elif old and if_exists is IfExists.SOFT_DELETE:
-            catalog.put_slot(old._replace(deleted=True))
+            catalog.mark(old, deleted=True)
         if benefactor and benefactor.tenant != tenant_of(header):
             catalog.forget_aliases(directory.id, folded)
         entry = self._enter(version, header)
-        if slots:
+        if newest:
             trim_versions(catalog, directory, entry)
         return entry
 
@@ -233,8 +235,9 @@ class Publication:
     def published(self, entry: Entry) -> None:
         """From here on, the writer changes the file that it has made."""
         self.entry, self.previous, self.in_place = entry, entry.header, True
-        self.amendments, self.written = None, False
+        self.amendments, self.written, self.forfeited = None, False, 0
         self.rollbacks = self.paths.catalog.volume.rollbacks
+        self.hold.layout = Layout(self.paths.catalog.volume, entry.header.content)
 
     def _require_sharing(self) -> None:
         catalog, hold = self.paths.catalog, self.hold
@@ -267,14 +270,18 @@ class Publication:
             require_file(Found(directory, self.entry.path.rpartition("/")[0], benefactor, previous))
             self.paths.caller.require(previous, MODIFY, self.entry.path)
         header = attributes.inherit(id, Kind.FILE, name, directory, previous, self.by)
-        return self._save(None, self._amended(header, previous), draft, bits)
+        extents = draft.map.joined()
+        header = altered(self._amended(header, previous), bits=bits, extents=count_runs(extents))
+        catalog.save_header(None, header)
+        catalog.add_extents(header.content, extents)
+        return header
 
     def _update(self, draft: Draft, bits: int) -> Entry | None:
         catalog, old = self.paths.catalog, self.paths.catalog.find_header(self.entry.header.id)
         if self.rollbacks != catalog.volume.rollbacks and (
             not old
             or old.content != self.entry.header.content
-            or catalog.extents(old.content) != draft.base
+            or (draft.base and draft.base.undone)
         ):
             raise DeviceError(f"{self.entry.path} went back to its last commit while it was open.")
         if not old:
@@ -285,24 +292,17 @@ class Publication:
             header = altered(
                 old, modified=time.time_ns(), author=author.name if author else old.author
             )
-        header = self._save(old, self._amended(header, old), draft, bits)
+        runs = old.extents + catalog.rewrite(old, draft.changed, draft.map)
+        header = altered(self._amended(header, old), bits=bits, extents=max(runs, 0))
+        catalog.save_header(old, header)
         if tenant_of(header) != tenant_of(old):
             raise BadValue("An open file cannot become temporary or permanent.", self.entry.path)
-        catalog.drop_blocks(old.content, draft.dropped)
         return replace(self.entry, header=header)
 
     def _amended(self, header: Header, previous_now: Header | None) -> Header:
         header = attributes.applied(header, self.amendments)
         if self.amendments and self.previous and previous_now and previous_now != self.previous:
             return attributes.without_echoes(header, self.previous, previous_now)
-        return header
-
-    def _save(self, old: Header | None, header: Header, draft: Draft, bits: int) -> Header:
-        catalog = self.paths.catalog
-        self.extents = draft.map.joined()
-        header = altered(header, bits=bits, extents=count_runs(self.extents))
-        catalog.save_header(old, header)
-        catalog.save_extents(header.content, draft.base, self.extents)
         return header
 
     def _enter(self, version: int, header: Header) -> Entry:
@@ -326,7 +326,7 @@ class Publication:
             if not (self.previous and self.previous.id == there.file):
                 catalog.sharing.require(there.file, LINK, ALL & ~WRITING, path)
             catalog.unlink(there)
-        version = next_version(catalog.slots(old.directory, folded))
+        version = catalog.versions.next(old.directory, folded)
         catalog.take_slot(old)
         catalog.put_slot(
             old._replace(folded=folded, name=name, version=version, named=catalog.new_id())

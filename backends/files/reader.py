@@ -3,11 +3,13 @@
 import asyncio
 from collections.abc import AsyncGenerator
 
+from backends.catalog.layout import Layout
 from backends.catalog.sharing import Hold
 from backends.devices import Buffer
+from backends.files.contents import BULK
 from backends.files.opening import Opening, Openings
 from backends.model import Entry
-from backends.volume.extents import WINDOW, ExtentMap
+from backends.volume.extents import WINDOW
 
 
 class Reader(Opening):
@@ -16,11 +18,11 @@ class Reader(Opening):
     Reading on from where the last read ended fetches more each time, and ahead if the disk is slow.
     """
 
-    def __init__(self, among: Openings, entry: Entry, hold: Hold, extents: ExtentMap) -> None:
+    def __init__(self, among: Openings, entry: Entry, hold: Hold, layout: Layout) -> None:
         super().__init__(among, entry, hold)
         self.size = entry.header.size
         self.bits = entry.header.bits
-        self._extents = extents
+        self._layout = layout
         self._start = 0
         self._data = memoryview(b"")
         self._ahead: tuple[int, Buffer | asyncio.Future[Buffer]] | None = None
@@ -54,6 +56,8 @@ class Reader(Opening):
     async def _load(self, offset: int, end: int) -> tuple[int, memoryview]:
         self._require_open()
         start = offset - offset % WINDOW
+        await self._layout.load(start // WINDOW, (start + 2 * BULK) // WINDOW)  # And the next.
+        self._require_open()
         in_sequence = bool(self._data) and start == self._start + len(self._data)
         if self._ahead and self._ahead[0] == start:
             pending, self._ahead = self._ahead[1], None
@@ -74,7 +78,7 @@ class Reader(Opening):
 
     def _fetch(self, start: int, count: int) -> Buffer | asyncio.Future[Buffer]:
         low, windows = start // WINDOW, -(-min(count, self._contents.bulk) // WINDOW)
-        return self._contents.fetch(self._extents, low, low + windows, self.size)
+        return self._contents.fetch(self._layout.map, low, low + windows, self.size)
 
     def _forget_ahead(self) -> None:
         pending = self._ahead[1] if self._ahead else None

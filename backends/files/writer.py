@@ -27,15 +27,15 @@ class Writer(Opening):
 
     def __init__(self, among: Openings, plan: Publication) -> None:
         header = plan.entry.header
-        extents = among.catalog.extents(header.content) if plan.in_place else ()
         self._ledger = among.catalog.ledger
         self._plan = plan
-        self._draft = Draft(among.contents, extents, header.size)
+        self._draft = Draft(among.contents, plan.hold.layout, header.size)
         self._spare_bits = -header.bits % 8
         self._payer, self._charged, self._paid_up_to = Payer.of(header), 0, -1
         self._turn = asyncio.Lock()
         self._charge(plan.entry, header.size)
         super().__init__(among, plan.entry, plan.hold)
+        plan.hold.forfeit = self._forfeit
 
     @property
     def size(self) -> int:
@@ -66,6 +66,21 @@ class Writer(Opening):
         async with self._turn:
             await self._write_at(offset, data)
 
+    async def fill_octet(self, low_bits: int) -> None:
+        """Make a last partial octet whole, with as many of these low bits as it lacks.
+
+        So bits can be joined to a file by a writer that may not read it, or may only append.
+        """
+        async with self._turn:
+            self._require_open()
+            if spare := self._spare_bits:
+                self._catalog.volume.require_writable()
+                await self._draft.prepare(self.size - 1, 1)
+                last = await self._draft.read(self.size - 1, 1)
+                self._require_open()
+                self._draft.put(self.size - 1, bytes([last[0] | low_bits % (1 << spare)]))
+                self._spare_bits, self._plan.written = 0, True
+
     def reserve(self, size: int) -> None:
         """Pay now for growing to `size`, so that quota cannot refuse the writes that follow."""
         self._require_open(size)
@@ -73,11 +88,10 @@ class Writer(Opening):
         self._charge_for(size)
 
     async def read(self, offset: int = 0, count: int | None = None) -> bytes:
-        """Read what the file now holds here. A last partial octet needs no right to read."""
+        """Read what the file now holds here. That needs the right to read it, unless it is new."""
         async with self._turn:
             self._require_open(offset, count or 0)
-            unreadable = self._plan.unreadable_bits
-            if unreadable is not None and offset < max(unreadable, self.bits) // 8:
+            if self._plan.blind:
                 raise AccessDenied(f"You may not read {self.entry.path}.", self.entry.path)
             data = await self._draft.read(offset, self.size if count is None else count)
             self._require_open()
@@ -170,6 +184,7 @@ class Writer(Opening):
 
         def operation() -> None:
             self._require_open()
+            catalog.effects.writer = self._hold
             catalog.effects.posting.prepaid[self._payer] = self._charged
             if entry := publish(draft, self.bits):
                 catalog.effects.then.append(lambda: became(entry))
@@ -177,7 +192,7 @@ class Writer(Opening):
         def became(entry: Entry) -> None:
             self.entry = entry
             self._plan.published(entry)
-            draft.published(self._plan.extents)
+            draft.published(self._hold.layout)
             self._charge(entry, self.size)
             if stay_open:
                 catalog.sharing.take(self._hold, entry.header.id, content_of(entry.header.content))
@@ -222,6 +237,12 @@ class Writer(Opening):
             self._ledger.charge(payer, due)
             self._ledger.add(self._payer, -self._charged)
         self._payer, self._charged, self._paid_up_to = payer, due, blocks * SECTOR
+
+    def _forfeit(self, blocks: int) -> None:
+        blocks = min(blocks, self._plan.credit(self.entry.header))
+        self._plan.forfeited += blocks
+        self._ledger.add(self._payer, blocks)
+        self._charged += blocks
 
     def _let_go(self) -> None:
         if not self.closed:

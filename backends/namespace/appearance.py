@@ -31,7 +31,9 @@ async def reorder(paths: Paths, entries: Sequence[Entry]) -> None:
     catalog = paths.catalog
 
     def make_newest(entry: Entry) -> None:
-        for slot in catalog.slots(entry.directory, keys.folded(entry.name)):
+        order = keys.order(entry.directory) + keys.number(entry.serial)
+        if place := catalog.tree.get(order):
+            slot = catalog.slot_at(keys.slots(entry.directory) + place)
             if slot.serial == entry.serial:
                 serial = catalog.new_id()
                 catalog.take_slot(slot)

@@ -131,6 +131,15 @@ def require_valid(catalog: Catalog, header: Header, attributes: Attributes, path
     _require_valid(catalog, header, _changes(header, attributes), path)
 
 
+def is_slight(attributes: Attributes) -> bool:
+    """Whether they can add no more than a few bytes to a header."""
+    a = attributes
+    texts = a.author, a.creation_name, a.read_password, a.write_password
+    grants = (access.groups for access in (a.access, a.defaults) if access)
+    properties = (value is not None for value in (a.properties or {}).values())
+    return not any([*texts, *grants, *properties])
+
+
 def is_text(value: object) -> bool:
     """Whether `value` is a string that the store can keep as an attribute."""
     if not isinstance(value, str) or len(value) > LONGEST_TEXT:

@@ -4,10 +4,9 @@ Every method is one operation, for `Catalog.change` to run.
 """
 
 import time
-from collections.abc import Iterable
 from dataclasses import replace
 
-from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY
+from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog, tenant_of
 from backends.catalog.records import Slot
@@ -32,13 +31,6 @@ from backends.volume.extents import Extent, count_runs
 _EXCHANGED = ("content", "extents", "bits", "data_kind", "byte_size")
 
 
-def next_version(slots: Iterable[Slot]) -> int:
-    version = max((slot.version for slot in slots if not slot.transient), default=0) + 1
-    if version >= keys.TRANSIENT:
-        raise TooManyVersions("This name has used up its version numbers.")
-    return version
-
-
 def require_unprotected(header: Header, path: str) -> None:
     if Flag.DONT_DELETE in header.flags:
         raise DeleteProtected(f"{path} is marked as not to be deleted.", path)
@@ -52,9 +44,9 @@ def require_file(found: Found) -> None:
 
 def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
     """Drop the other versions that the directory does not keep, and refuse one too many."""
-    live = [slot for slot in catalog.slots(directory.id, keys.folded(new.name)) if slot.live]
-    count = len(live)
-    for slot in live[directory.keep_versions or count :]:
+    name = directory.id, keys.folded(new.name)
+    count = len(catalog.versions.live(*name))
+    for slot in catalog.versions.live_slots(*name, skip=directory.keep_versions or count):
         if slot.serial != new.serial and Flag.DONT_DELETE not in catalog.header(slot.file).flags:
             catalog.unlink(slot)
             count -= 1
@@ -66,6 +58,7 @@ class Directories:
     def __init__(self, paths: Paths) -> None:
         self._paths = paths
         self._catalog = paths.catalog
+        self._versions = paths.catalog.versions
         self._caller = paths.caller
         self._sharing = paths.catalog.sharing
 
@@ -84,7 +77,7 @@ class Directories:
         """Make a file under a vacant name, of data that has been given its blocks."""
         place = self._vacant(Ref(path))
         header = self._new_header(place, Kind.FILE, given, bits=bits, extents=count_runs(extents))
-        self._catalog.save_extents(header.content, (), extents)
+        self._catalog.add_extents(header.content, extents)
         return self._enter(place, header)
 
     def link(self, existing: Ref, new: Ref) -> Entry:
@@ -105,38 +98,46 @@ class Directories:
         catalog, slot = self._catalog, found.slot
         self._require_removable(found, allow)
         if how is Removal.SOFT and not slot.transient:
-            catalog.put_slot(slot._replace(deleted=True))
+            catalog.mark(slot, deleted=True)
             return found.entry
         catalog.unlink(slot)
         if how is Removal.NAME and slot.live:
-            for older in catalog.slots(slot.directory, slot.folded):
-                if older.live:
-                    catalog.put_slot(older._replace(deleted=True))
+            for older in self._versions.live_slots(slot.directory, slot.folded):
+                catalog.mark(older, deleted=True)
         catalog.vacate(slot.directory, slot.folded)
         return found.entry
+
+    def hide_oldest(self, ref: Ref, allow: int) -> bool:
+        """Do a part of removing a name: soft-delete its oldest other version, if it has one."""
+        found = self._own_entry(ref, LINK)
+        self._require_removable(found, allow)
+        name = found.slot.directory, found.slot.folded
+        others = [slot for slot in self._versions.live_slots(*name) if slot != found.slot]
+        return bool(found.slot.live and others and self._catalog.mark(others[-1], deleted=True))
 
     def undelete(self, ref: Ref) -> Entry:
         """Bring back the version named, or else the newest that is soft-deleted."""
         place = self._paths.place(replace(ref, deleted=True), follow=False)
-        slots = self._catalog.slots(place.directory.id, place.folded)
+        name = place.directory.id, place.folded
+        live, newest = len(self._versions.live(*name)), self._versions.newest(*name)
+        slots = self._catalog.slots(*name, live + 2)
         if not ref.version and (hidden := next((s for s in slots if s.deleted), None)):
             ref = Ref(ref.path, hidden.version)
         found = self._own_entry(replace(ref, deleted=True), LINK | CONTROL)
         if not found.slot.deleted:
             raise NotFound(f"{found.path} has not been deleted.", found.path)
-        if any(slot.live and (slot.kind or found.slot.kind) for slot in slots):
+        if newest and (newest.kind or found.slot.kind):
             raise AlreadyExists(f"Something else is now called {found.path}.", found.path)
-        if sum(slot.live for slot in slots) >= MOST_VERSIONS:
+        if live >= MOST_VERSIONS:
             raise TooManyVersions(f"{found.path} has {MOST_VERSIONS} versions.", found.path)
         self._sharing.require((found.slot.directory, found.slot.folded), MODIFY, ALL, found.path)
-        self._catalog.put_slot(slot := found.slot._replace(deleted=False))
-        return entry_of(found.base, slot, found.header)
+        return entry_of(found.base, self._catalog.mark(found.slot, deleted=False), found.header)
 
     def expunge(self, entry: Entry) -> int:
         """Remove a listed entry if it is still soft-deleted, and the caller's to remove."""
         catalog, name = self._catalog, (entry.directory, keys.folded(entry.name))
-        slot = next((s for s in catalog.slots(*name) if s.serial == entry.serial), None)
-        if not slot or not slot.deleted:
+        slot = self._versions.numbered(*name, entry.version)
+        if not slot or not slot.deleted or slot.serial != entry.serial:
             return 0
         header = catalog.header(slot.file)
         if Flag.DONT_DELETE in header.flags or not self._caller.may(header, LINK | CONTROL):
@@ -145,14 +146,16 @@ class Directories:
         catalog.vacate(*name)
         return freed
 
-    def drop_temporaries(self, limit: int) -> int:
-        prefix = keys.temporaries(self._caller.user)
-        found = self._catalog.under(prefix, limit)
-        for key, _ in found:
-            slot = self._catalog.slot_at(keys.SLOTS + key[len(prefix) :])
-            self._catalog.unlink(slot)
-            self._catalog.vacate(slot.directory, slot.folded)
-        return len(found)
+    def drop_temporaries(self, limit: int) -> None:
+        """Drop some: no more than a full store has the pages for."""
+        catalog, prefix = self._catalog, keys.temporaries(self._caller.user)
+        enough = catalog.tree.dirty + catalog.volume.blocks.reserve // 8
+        for key, _ in catalog.under(prefix, limit):
+            slot = catalog.slot_at(keys.SLOTS + key[len(prefix) :])
+            catalog.unlink(slot)
+            catalog.vacate(slot.directory, slot.folded)
+            if catalog.tree.dirty > enough:
+                break
 
     def rename(
         self, old: Ref, new: Ref, overwrite: bool, every_version: bool, given: Attributes | None
@@ -176,8 +179,7 @@ class Directories:
             header = self._displace(place.found, header, overwrite)
         elif not place.found and (newest := catalog.newest(*there)) and not newest.kind:
             self._caller.require(catalog.header(newest.file), MODIFY, place.path)
-        staying = catalog.slots(*there)
-        if any(slot.live and (slot.kind or source.kind) for slot in staying):
+        if (staying := catalog.newest(*there)) and (staying.kind or source.kind):
             raise AlreadyExists(f"{place.path} already exists.", place.path)
         if given:
             attributes.require_settable(catalog, self._caller, header, given, found.path, False)
@@ -186,13 +188,13 @@ class Directories:
             catalog.save_header(found.header, header)
         if source.tenant and not tenant_of(header):
             moving = [slot if slot == source else self._made_permanent(slot) for slot in moving]
-        slot = self._arrive(moving, place, staying, new.version)[source.serial]
+        slot = self._arrive(moving, place, new.version)[source.serial]
         catalog.take_slot(slot)
         catalog.put_slot(slot := slot._replace(tenant=tenant_of(header)))
         catalog.vacate(*here)
         if slot.tenant != source.tenant:
             catalog.forget_aliases(*there)
-        if sum(other.live for other in catalog.slots(*there)) > MOST_VERSIONS:
+        if len(self._versions.live(*there)) > MOST_VERSIONS:
             raise TooManyVersions(f"{place.path} would have too many versions.", place.path)
         return entry_of(place.base, slot, header)
 
@@ -208,7 +210,7 @@ class Directories:
         if newest:
             self._caller.require(catalog.header(newest.file), MODIFY, found.path)
         catalog.take_slot(slot)
-        slot = slot._replace(version=next_version(catalog.slots(slot.directory, slot.folded)))
+        slot = slot._replace(version=self._versions.next(slot.directory, slot.folded))
         catalog.put_slot(slot)
         trim_versions(catalog, found.directory, entry := entry_of(found.base, slot, found.header))
         return entry
@@ -219,6 +221,9 @@ class Directories:
             require_file(found)
             self._sharing.require(found.header.id, EXCHANGE, ALL & ~WRITING, found.path)
         a, b = (found.header for found in pair)
+        if any(self._caller.may(header, READ | CONTROL) for header in (a, b)):
+            for found in pair:  # Either's data could then be read under the other's name.
+                self._caller.require(found.header, READ | CONTROL, found.path)
         if a.partition != b.partition:
             raise BadValue("Only files in one partition can be exchanged.", pair[1].path)
         for header, other in ((a, b), (b, a)) if a.id != b.id else ():
@@ -273,13 +278,16 @@ class Directories:
         return place
 
     def _enter(self, place: Place, header: Header, version: int = 0) -> Entry:
-        slots = self._catalog.slots(place.directory.id, place.folded)
-        if version >= keys.TRANSIENT or any(slot.version == version for slot in slots):
-            raise AlreadyExists(f"{place.path} cannot have a new version {version}.", place.path)
-        version = version or next_version(slots)
+        self._require_unused(place, version)
+        version = version or self._versions.next(place.directory.id, place.folded)
         slot = self._catalog.new_slot(place.directory.id, place.name, version, header)
         self._catalog.put_slot(slot)
         return entry_of(place.base, slot, header)
+
+    def _require_unused(self, place: Place, version: int) -> None:
+        taken = self._versions.numbered(place.directory.id, place.folded, version)
+        if taken or version >= keys.TRANSIENT:
+            raise AlreadyExists(f"{place.path} cannot have a new version {version}.", place.path)
 
     def _require_removable(self, found: Found, allow: int) -> None:
         require_unprotected(found.header, found.path)
@@ -320,15 +328,10 @@ class Directories:
             self._catalog.save_header(old, altered(old, flags=old.flags & ~Flag.TEMPORARY))
         return slot._replace(tenant=0)
 
-    def _arrive(
-        self, moving: list[Slot], place: Place, staying: list[Slot], version: int
-    ) -> dict[int, Slot]:
+    def _arrive(self, moving: list[Slot], place: Place, version: int) -> dict[int, Slot]:
         """Enter moved slots under their new name. They keep their numbers if those are newest."""
-        first, arrived = next_version(staying), {}
-        if version > 0 and (
-            version >= keys.TRANSIENT or any(s.version == version for s in staying)
-        ):
-            raise AlreadyExists(f"{place.path} cannot have a new version {version}.", place.path)
+        first, arrived = self._versions.next(place.directory.id, place.folded), {}
+        self._require_unused(place, version)
         keep = not moving[0].transient and moving[-1].version >= first
         if not keep and first + len(moving) > keys.TRANSIENT:
             raise TooManyVersions(f"{place.path} has used up its version numbers.", place.path)

@@ -126,19 +126,6 @@ class Paths:
         if len(place.trail) > self.depth:
             raise errors.BadName(f"A path may be {self.depth} names deep.", place.path)
 
-    def choose(self, directory: int, folded: bytes, ref: Ref) -> Slot | None:
-        """The slot under a name that `ref` asks for."""
-        if not (ref.version or ref.deleted or ref.transient):
-            return self.catalog.newest(directory, folded)
-        slots = self.catalog.slots(directory, folded)
-        if ref.transient and ref.version in (0, TRANSIENT) and slots and slots[0].transient:
-            return slots[0]
-        slots = [s for s in slots if s.live or (s.deleted and ref.deleted)]
-        if ref.version > 0:
-            return next((slot for slot in slots if slot.version == ref.version), None)
-        back = len(slots) - 1 if ref.version == OLDEST else -ref.version
-        return slots[back] if 0 <= back < len(slots) else None
-
     def _walk(self, ref: Ref, follow: bool) -> Place:
         parent, _, last = ref.path.rpartition("/")
         trail, ahead, links = self._known_trail(parent), [last], 0
@@ -185,8 +172,9 @@ class Paths:
 
     def _look_up(self, here: Found, name: str, ref: Ref | None, follow: bool) -> Found | None:
         directory, folded = here.header.id, keys.folded(name)
+        versions = self.catalog.versions
         slot = (
-            self.choose(directory, folded, ref) if ref else self.catalog.newest(directory, folded)
+            versions.choose(directory, folded, ref) if ref else versions.newest(directory, folded)
         )
         if not slot and ref and ref.version and follow:  # It may be meant for a link's target.
             slot = self.catalog.newest(directory, folded)

@@ -13,9 +13,9 @@ from backends.volume.disks import Disks, Flaw, Test
 from backends.volume.extents import Extent
 from backends.volume.freelist import read_free_list
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
+from backends.volume.room import Moment
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space import Run, gaps
-from backends.volume.volume import Snapshot
 from backends.volume.walk import Page, walk
 
 _SPACE_REBUILT = "Free space has been worked out again."
@@ -36,11 +36,9 @@ class CheckReport:
 
 
 class Examination:
-    """One reading of a snapshot, from end to end. Every call blocks."""
+    """One reading of a held root, from end to end. Every call blocks."""
 
-    def __init__(
-        self, disks: Disks, seen: Snapshot, mend: bool, proceed: Callable[[], None]
-    ) -> None:
+    def __init__(self, disks: Disks, seen: Moment, mend: bool, proceed: Callable[[], None]) -> None:
         """With `mend`, bad copies are overwritten with good ones. `proceed` may raise to stop."""
         self.disks = disks
         self.seen = seen

@@ -20,9 +20,9 @@ from backends.volume.builder import build
 from backends.volume.disks import Disks
 from backends.volume.extents import Extent, checksums
 from backends.volume.page import block_of, pointer_to
+from backends.volume.room import Moment
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space import FreeSpace, Run, gaps
-from backends.volume.volume import Snapshot
 from backends.volume.walk import Page, read_block
 
 
@@ -32,7 +32,7 @@ class Repaired(NamedTuple):
     repairs: list[str]
 
 
-def repair(disks: Disks, seen: Snapshot, proceed: Callable[[], None]) -> Repaired:
+def repair(disks: Disks, seen: Moment, proceed: Callable[[], None]) -> Repaired:
     """Write a sound tree, for the caller to make the store's."""
     found, corrected = Examination(disks, seen, True, proceed), list[str]()
     records = dict(_records(found, partial(_read_page, disks, corrected)))

@@ -7,6 +7,7 @@ has changed anything; the volume then fetches the page, and runs the operation a
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 from backends.volume.page import (
@@ -23,6 +24,8 @@ T = TypeVar("T")
 Record = tuple[bytes, bytes]
 
 _READ_AHEAD = 16
+_UNLIMITED = 2**62
+_FEW = 8
 _EMPTY = Node(True, [], [])
 
 
@@ -59,8 +62,9 @@ class Tree:
         """The pages of the commit under way, which cannot be fetched yet."""
         self._cache: OrderedDict[bytes, Node] = OrderedDict()
         self._cache_pages = cache_pages
-        self._replaced: list[int] = []
-        self._undo: list[tuple[bytes, bytes | None]] = []
+        self.replaced: list[int] = []
+        """The blocks of the pages that the next commit does without."""
+        self._undo: list[Callable[[], object]] = []
 
     def get(self, key: bytes) -> bytes | None:
         node = self._node(self.root)
@@ -85,7 +89,15 @@ class Tree:
             return None
         return next(iter(self.scan(next_leaf, beyond(prefix), 1)), None)
 
-    def scan(self, low: bytes, high: bytes, limit: int = 2**62, back: bool = False) -> list[Record]:
+    def under(self, prefix: bytes, limit: int = _UNLIMITED) -> list[Record]:
+        first = self.first(prefix)
+        if not first or limit == 1:
+            return [first] if first else []
+        return self.scan(prefix, beyond(prefix), limit)
+
+    def scan(
+        self, low: bytes, high: bytes, limit: int = _UNLIMITED, back: bool = False
+    ) -> list[Record]:
         """Up to `limit` records with `low <= key < high`, from the high end if `back`."""
         found: list[Record] = []
         node = self._node(self.root)
@@ -99,19 +111,46 @@ class Tree:
     def put(self, key: bytes, value: bytes) -> None:
         if len(key) + len(value) > LARGEST_RECORD:
             raise ValueError(f"a record of {len(key) + len(value)} bytes does not fit a page")
-        self._undo.append((key, self._set(key, value)))
+        self._set(key, value)
 
     def delete(self, key: bytes) -> None:
-        self._undo.append((key, self._set(key, None)))
+        self._set(key, None)
+
+    def delete_range(self, low: bytes, high: bytes) -> None:
+        """Delete the records with `low <= key < high`, changing only the pages at either end."""
+        self._prune(self._own_root(), low, high)
+
+    def replace(self, old: Sequence[Record], new: Sequence[Record]) -> None:
+        """Make some neighbouring records into others, changing as few pages as may be."""
+        staying, there = {key for key, _ in new}, set(old) if new else set()
+        gone = [key for key, _ in old if key not in staying]
+        if len(gone) > _FEW:
+            self.delete_range(gone[0], gone[-1] + b"\0")
+            there = {record for record in there if not gone[0] < record[0] < gone[-1]}
+        else:
+            for key in gone:
+                self.delete(key)
+        for record in new:
+            if record not in there:
+                self.put(*record)
+
+    @property
+    def changed(self) -> bool:
+        """Whether there is anything to undo."""
+        return bool(self._undo)
+
+    def on_undo(self, step: Callable[[], object]) -> None:
+        """Have `step` called if the changes so far are taken back."""
+        self._undo.append(step)
 
     def keep(self) -> None:
         """Put the changes so far beyond undoing."""
         self._undo.clear()
 
     def undo(self, down_to: int = 0) -> None:
-        """Take back every change since `keep`. Their pages are all in memory, so none is missed."""
+        """Take back every change since `keep`, so that it leaves no page to be written."""
         while len(self._undo) > down_to:
-            self._set(*self._undo.pop())
+            self._undo.pop()()
             self.undone += 1
 
     def as_many_as_possible(self, items: Sequence[T], step: Callable[[T], object]) -> int:
@@ -139,7 +178,7 @@ class Tree:
 
     def reset(self, root: bytes) -> None:
         """Forget everything since `root` was committed."""
-        self.root, self.dirty, self.unwritten, self._replaced = root, 0, {}, []
+        self.root, self.dirty, self.unwritten, self.replaced = root, 0, {}, []
 
     def balance(self) -> int:
         """Drop empty nodes and merge thin ones. Return how many pages `seal` will write."""
@@ -150,6 +189,7 @@ class Tree:
             root = root.values[0] if root.values else NOWHERE
         self.root = root
         self.dirty = _count_dirty(root)
+        self.keep()
         return self.dirty
 
     def seal(self, blocks: Iterator[int]) -> tuple[bytes, list[tuple[int, bytes]], list[int]]:
@@ -165,7 +205,7 @@ class Tree:
             return pointer
 
         self.root = root = place(self.root) if isinstance(self.root, Node) else self.root
-        replaced, self._replaced, self.dirty = self._replaced, [], 0
+        replaced, self.replaced, self.dirty = self.replaced, [], 0
         return root, pages, replaced
 
     def _node(self, child: bytes | Node) -> Node:
@@ -202,48 +242,89 @@ class Tree:
             try:
                 below = self._node(node.values[at])
             except Missing:
-                ahead = (node.values[i] for i in span[n : n + min(_READ_AHEAD, limit)])
+                count = limit if limit == _UNLIMITED else min(_READ_AHEAD, limit)
+                ahead = (node.values[i] for i in span[n : n + count])
                 raise Missing([child for child in ahead if not self._resident(child)]) from None
             self._collect(below, low, high, limit, back, found)
             if len(found) >= limit:
                 return
 
-    def _own(self, child: bytes | Node) -> Node:
-        """The node, as one that may be changed."""
+    def _own(self, children: list[bytes | Node], at: int) -> Node:
+        """That child, as a node that may be changed."""
+        child = children[at]
         if isinstance(child, Node):
             return child
-        node = self._node(child).copy()
+        old = self._node(child)
         if child != NOWHERE:
-            self._replaced.append(block_of(child))
+            self.replaced.append(block_of(child))
             self._cache.pop(child, None)
         self.dirty += 1
+        children[at] = node = old.copy()
+        self._undo.append(partial(self._disown, children, at, child, old))
         return node
 
-    def _set(self, key: bytes, value: bytes | None) -> bytes | None:
-        self.root = node = self._own(self.root)
+    def _disown(self, children: list[bytes | Node], at: int, pointer: bytes, old: Node) -> None:
+        children[at] = pointer
+        self.dirty -= 1
+        if pointer != NOWHERE:
+            self.replaced.pop()
+            self._cache[pointer] = old
+
+    def _own_root(self) -> Node:
+        if not isinstance(self.root, Node):
+            self._undo.append(partial(setattr, self, "root", self.root))
+            self.root = self._own([self.root], 0)
+        return self.root
+
+    def _note(self, node: Node) -> None:
+        """Be ready to undo whatever is next done to this node, and to the counts of pages."""
+        before, root, dirty, replaced = node.copy(), self.root, self.dirty, len(self.replaced)
+
+        def restore() -> None:
+            node.keys[:], node.values[:], node.size = before.keys, before.values, before.size
+            self.root, self.dirty = root, dirty
+            del self.replaced[replaced:]
+
+        self._undo.append(restore)
+
+    def _set(self, key: bytes, value: bytes | None) -> None:
+        node = self._own_root()
         path: list[tuple[Node, int]] = []
         while not node.leaf:
             at = bisect_right(node.keys, key) - 1
             path.append((node, at))
             child = node.values[at]
-            if type(child) is not Node:
-                child = node.values[at] = self._own(child)
-            node = child
+            node = child if type(child) is Node else self._own(node.values, at)
         at = bisect_left(node.keys, key)
-        old: bytes | None = None
-        if at < len(node.keys) and node.keys[at] == key:
-            del node.keys[at]
-            old = node.values.pop(at)
-            node.size -= OVERHEAD + len(key) + len(old or b"")
-        if value is not None:
-            node.keys.insert(at, key)
-            node.values.insert(at, value)
-            node.size += OVERHEAD + len(key) + len(value)
-            if node.size > CAPACITY:
-                self._split(node, at, path)
-        return old
+        self._undo.append(partial(_edit, node, at, key, _edit(node, at, key, value)))
+        if node.size > CAPACITY:
+            self._split(node, at, path)
+
+    def _prune(self, node: Node, low: bytes, high: bytes) -> None:
+        self._note(node)
+        start, end = bisect_left(node.keys, low), bisect_left(node.keys, high)
+        if node.leaf:
+            del node.keys[start:end], node.values[start:end]
+        else:
+            first, last = bisect_right(node.keys, low) - 1, end - 1
+            for child in node.values[first + 1 : last]:
+                self._discard(child)
+            del node.keys[first + 1 : last], node.values[first + 1 : last]
+            for at in range(first, min(first + 1, last) + 1):
+                self._prune(self._own(node.values, at), low, high)
+        node.size = node.measure()
+
+    def _discard(self, child: bytes | Node) -> None:
+        node = self._node(child)
+        if isinstance(child, Node):
+            self.dirty -= 1
+        else:
+            self.replaced.append(block_of(child))
+        for below in () if node.leaf else node.values:
+            self._discard(below)
 
     def _split(self, node: Node, grew_at: int, path: list[tuple[Node, int]]) -> None:
+        self._note(node)
         # Keys that arrive in order leave full pages behind them, rather than half-full ones.
         cut = grew_at if grew_at == len(node.keys) - 1 else _middle(node)
         keys, values = node.keys[cut:], node.values[cut:]
@@ -258,6 +339,7 @@ class Tree:
             self.dirty += 1
             path.append((self.root, 0))
         parent, at = path.pop()
+        self._note(parent)
         parent.keys.insert(at + 1, separator)
         parent.values.insert(at + 1, Node(node.leaf, keys, values))
         parent.size += OVERHEAD + len(separator) + len(NOWHERE)
@@ -288,7 +370,7 @@ class Tree:
         separator = b"" if left.leaf else parent.keys[at + 1]
         if left.size + right.size + len(separator) > CAPACITY * 3 // 4:
             return False
-        left, right = map(self._own, pair)
+        left, right = self._own(pair, 0), self._own(pair, 1)
         if not left.leaf:
             right.keys[0] = separator
         left.keys += right.keys
@@ -297,6 +379,20 @@ class Tree:
         parent.values[at] = left
         del parent.keys[at + 1], parent.values[at + 1]
         return True
+
+
+def _edit(leaf: Node, at: int, key: bytes, value: bytes | None) -> bytes | None:
+    """Set or remove the record whose place is `at`, and return the value that it had."""
+    old: bytes | None = None
+    if at < len(leaf.keys) and leaf.keys[at] == key:
+        del leaf.keys[at]
+        old = leaf.values.pop(at)
+        leaf.size -= OVERHEAD + len(key) + len(old or b"")
+    if value is not None:
+        leaf.keys.insert(at, key)
+        leaf.values.insert(at, value)
+        leaf.size += OVERHEAD + len(key) + len(value)
+    return old
 
 
 def _count_dirty(child: bytes | Node) -> int:

@@ -38,8 +38,6 @@ class Extent(NamedTuple):
     """The same block, counted on the device."""
     length: int
     sums: bytes
-    fresh: bool = False
-    """True while the blocks are a writer's own, and no commit refers to them."""
 
     @property
     def end(self) -> int:
@@ -62,7 +60,7 @@ class Extent(NamedTuple):
         first, end = max(self.first, low * WINDOW_BLOCKS), min(self.end, high * WINDOW_BLOCKS)
         base = self.first // WINDOW_BLOCKS
         sums = self.sums[max(low - base, 0) * SUM : (high - base) * SUM]
-        return Extent(first, self.start + first - self.first, end - first, sums, self.fresh)
+        return Extent(first, self.start + first - self.first, end - first, sums)
 
 
 class ExtentMap:
@@ -97,7 +95,7 @@ class ExtentMap:
     def joined(self) -> list[Extent]:
         """The extents as a commit records them, with neighbours made one."""
         found: list[Extent] = []
-        for first, start, length, sums, _ in self._extents:
+        for first, start, length, sums in self._extents:
             last = found[-1] if found else None
             if (
                 last

@@ -1,7 +1,8 @@
-"""Free space: runs of blocks, allocated contiguously where possible."""
+"""Runs of blocks: sets of them, and free space, which is allocated contiguously if it can be."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from sortedcontainers import SortedList
@@ -27,6 +28,10 @@ def each_block(runs: Iterable[Run]) -> Iterator[int]:
     return chain.from_iterable(range(start, start + length) for start, length in runs)
 
 
+def total(runs: Iterable[Run]) -> int:
+    return sum(length for _, length in runs)
+
+
 def gaps(used: Iterable[Run], start: int, end: int) -> list[Run]:
     """The runs between `start` and `end` that `used` leaves."""
     found = []
@@ -35,6 +40,59 @@ def gaps(used: Iterable[Run], start: int, end: int) -> list[Run]:
             found.append(Run(start, min(run.start, end) - start))
         start = max(start, run.start + run.length)
     return [*found, Run(start, end - start)] if start < end else found
+
+
+class RunSet:
+    """A set of numbers, as the sorted edges at which its runs start and end."""
+
+    __slots__ = ("edges",)
+
+    def __init__(self, runs: Iterable[tuple[int, int]] = ()) -> None:
+        """The runs may overlap, and come in any order."""
+        edges: list[int] = []
+        for start, length in sorted(runs):
+            if edges and start <= edges[-1]:
+                edges[-1] = max(edges[-1], start + length)
+            elif length:
+                edges += start, start + length
+        self.edges = edges
+
+    def __bool__(self) -> bool:
+        return bool(self.edges)
+
+    def __contains__(self, number: int) -> bool:
+        return bisect_right(self.edges, number) % 2 == 1
+
+    def __iter__(self) -> Iterator[Run]:
+        pairs = zip(self.edges[::2], self.edges[1::2], strict=True)
+        return (Run(start, end - start) for start, end in pairs)
+
+    def add(self, run: Run) -> None:
+        self._mark(run, 0)
+
+    def remove(self, run: Run) -> None:
+        self._mark(run, 1)
+
+    def inside(self, run: Run) -> list[Run]:
+        """The parts of the run that are in the set."""
+        return self._parts(run, 1)
+
+    def outside(self, run: Run) -> list[Run]:
+        return self._parts(run, 0)
+
+    def _mark(self, run: Run, parity: int) -> None:
+        start, end = run.start, run.start + run.length
+        if start < end:
+            low, high = bisect_left(self.edges, start), bisect_right(self.edges, end)
+            self.edges[low:high] = [start] * (low % 2 == parity) + [end] * (high % 2 == parity)
+
+    def _parts(self, run: Run, parity: int) -> list[Run]:
+        start, end = run.start, run.start + run.length
+        low, high = bisect_right(self.edges, start), bisect_left(self.edges, end)
+        if low >= high:
+            return [run] if low % 2 == parity and start < end else []
+        parts = [Run(a, b - a) for a, b in pairwise([start, *self.edges[low:high], end])]
+        return parts[(low + parity) % 2 :: 2]
 
 
 class FreeSpace:
@@ -57,6 +115,10 @@ class FreeSpace:
 
     def runs(self) -> list[Run]:
         return [Run(*item) for item in sorted(self._length_at.items())]
+
+    def pairs(self) -> Iterable[tuple[int, int]]:
+        """The same, in no order, at a fraction of the cost."""
+        return self._length_at.items()
 
     def allocate(self, count: int, after: int = -1) -> list[Run]:
         """Take `count` blocks, from block `after` if they fit there, else in the fewest runs."""

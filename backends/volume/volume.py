@@ -5,12 +5,10 @@ they need no locks. One that cannot finish yet is undone, and run again when it 
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import asynccontextmanager, suppress
 from functools import partial
-from time import monotonic
 from typing import TypeVar
 
 import structlog
@@ -23,8 +21,9 @@ from backends.volume.device import Device
 from backends.volume.disks import Disks
 from backends.volume.freelist import RUNS_PER_BLOCK, encode_free_list, work_out_free_space
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
+from backends.volume.room import FREEING, GROWING, Moment, Room
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.space import FreeSpace, Run, each_block, runs_of
+from backends.volume.space import Run, each_block, runs_of, total
 from backends.volume.startup import recover
 from backends.volume.walk import ExtentFinder, read_block
 
@@ -33,9 +32,13 @@ T = TypeVar("T")
 log = structlog.get_logger()
 
 OPENED_TO_READ = "it was opened to be read."
+COMMITS_TO_CLOSE = 3
+"""Two that release every retired block, and one for the free list."""
 
 _LARGEST_BATCH = 4096
 """Blocks that may wait in memory for a commit."""
+_MARGIN = 1.5
+"""File data leaves more than the reserve, so that a file which fills the store can be closed."""
 
 
 class Wait(Exception):
@@ -43,17 +46,6 @@ class Wait(Exception):
 
     def __init__(self, until: Callable[[], Awaitable[object]]) -> None:
         self.until = until
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """A committed root, and where the blocks that it does not need were at that moment."""
-
-    root: Root
-    free: list[Run] | None
-    """None if damage kept free space from being worked out."""
-    retired: list[Run]
-    lent: int
 
 
 class Volume:
@@ -70,6 +62,7 @@ class Volume:
         """The newest root on stable storage."""
         self.tree = Tree(root.tree, max(cache // BLOCK, 16), self._fetch_now)
         self.blocks = Blocks(disks.blocks, [])
+        self.room = Room(self.blocks, self.tree, self.settle)
         self.next_id = root.next_id
         self.read_only = OPENED_TO_READ if disks.read_only else None
         """Why changes are refused, if they are."""
@@ -88,6 +81,7 @@ class Volume:
         self._loop = asyncio.get_running_loop()
         self._workers = ThreadPoolExecutor(8, "store-io")
         self._flusher = ThreadPoolExecutor(1, "store-commit")
+        self._pinning: set[asyncio.Future[None]] = set()
         self._open = Batch()
         self._sealed: Batch | None = None
         self._committer: asyncio.Task[None] | None = None
@@ -122,7 +116,7 @@ class Volume:
         self.closing = True
         try:
             await asyncio.to_thread(self._workers.shutdown)  # Aborted writers give back blocks.
-            if self._open.wanted or self._sealed or (self.commits and not self.read_only):
+            if self.used:
                 await self.commit()
                 await self.commit()
                 await self._save_free_list()
@@ -133,13 +127,38 @@ class Volume:
         finally:
             await self._let_go()
 
+    @property
+    def used(self) -> bool:
+        """Whether closing has anything to record."""
+        return bool(self._open.wanted or self._sealed or (self.commits and not self.read_only))
+
+    @property
+    def next_epoch(self) -> int:
+        """That of the commit which a change made now goes with."""
+        return self.root.epoch + (2 if self._sealed else 1)
+
     def io(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        """Do blocking work in a thread. No block that is in use now is reused until it is done."""
-        epoch, done = self.root.epoch, self._loop.create_future()
+        """Do brief blocking work in a thread. No block in use now is reused until it is done."""
+        epoch, unpinned = self.root.epoch, self._loop.create_future()
+
+        def unpin() -> None:
+            self.blocks.unpin(epoch)
+            self._pinning.remove(unpinned)
+            unpinned.set_result(None)
+
+        done = self.background(work, unpin)
         self.blocks.pin(epoch)
+        self._pinning.add(unpinned)
+        return done
+
+    def background(
+        self, work: Callable[[], T], then: Callable[[], None] = lambda: None
+    ) -> asyncio.Future[T]:
+        """Do blocking work in a thread, and keep no block for it: it must `hold` what it reads."""
+        done = self._loop.create_future()
 
         def finish(result: object, error: BaseException | None) -> None:
-            self.blocks.unpin(epoch)
+            then()
             if not done.done():
                 done.set_exception(error) if error else done.set_result(result)
 
@@ -174,21 +193,13 @@ class Volume:
             for pointer, node in fetched.items():
                 self.tree.remember(pointer, node)
 
-    async def change(self, operation: Callable[[], T], spare: float = 1) -> T:
+    async def change(self, operation: Callable[[], T], spare: float = GROWING) -> T:
         """Run an operation whose changes must be committed; await `durable` to know that they are.
 
-        It must leave free this share of the reserve. It returns without yielding once the
-        operation has run, so the caller can bring its own state into step.
+        If it grows the tree, it must leave free this share of the reserve. It returns without
+        yielding once the operation has run, so the caller can bring its own state into step.
         """
-        floor, settled = int(self.blocks.reserve * spare), False
-
-        def make_room() -> None:
-            nonlocal settled
-            if self.blocks.free.blocks - self.tree.dirty < floor:
-                if settled and not self._sealed:
-                    raise StoreFull("The store is full; delete something, or raise its `size`.")
-                settled = not self._sealed
-                raise Wait(self.settle)
+        search = self.room.search(urgent=spare <= FREEING)
 
         def guarded() -> T:
             self.require_writable()
@@ -196,15 +207,16 @@ class Volume:
                 raise Wait(self.commit)
             if self._overdue():
                 raise Wait(self._catch_up)
-            make_room()
+            dirty, replaced = self.tree.dirty, len(self.tree.replaced)
             result = operation()
-            make_room()
+            if needed := self.room.lacks(spare, dirty, replaced):
+                raise Wait(partial(search, needed))
             return result
 
         result = await self.run(guarded)
         if self._interval is not None and not self._open.wanted:
             # The other half of the interval is for the commit itself.
-            self._open.wanted, self._open.deadline = True, monotonic() + self._interval
+            self._open.wanted, self._open.deadline = True, self._loop.time() + self._interval
             self._timer = self._loop.call_later(self._interval / 2, self._start_committing)
         elif self._interval is None:
             self._start_committing()
@@ -231,11 +243,21 @@ class Volume:
         self._start_committing()
         await self._open.outcome()
 
+    async def flush(self) -> None:
+        """Wait until every change so far is on stable storage, whatever `sync` says."""
+        if self._open.wanted:
+            self._start_committing()
+        if batch := self._open if self._open.wanted else self._sealed:
+            await batch.outcome()
+
     async def settle(self) -> None:
-        """Commit until both roots agree, which frees every block that has been retired."""
-        if self.blocks.waiting or self.tree.dirty or self._sealed:
+        """Commit until both roots agree, which releases every block that has been retired."""
+        if self.blocks.waiting or self.tree.dirty or self._sealed or self._free_list:
             await self.commit()
             await self.commit()
+            if self.blocks.waiting and self._pinning:
+                await asyncio.wait(self._pinning)
+                self.blocks.reclaim(self.root.epoch)
 
     def require_writable(self) -> None:
         if self.read_only:
@@ -261,25 +283,24 @@ class Volume:
     async def borrow(self, count: int, after: int = -1) -> list[Run]:
         """Blocks for file data. They are the caller's until `adopt` or `blocks.give_back`."""
         self.require_writable()
-        if count > self.room:
-            await self.settle()
-        if count > self.room:
-            raise StoreFull("The store is full; delete something, or raise its `size`.")
+        search = self.room.search(urgent=False)
+        while count > self.lendable:
+            await search(count + self.room.floor(_MARGIN))
         return self.blocks.lend(count, after)
 
     @property
     def capacity(self) -> int:
         """Blocks that file data may have when there is nothing else."""
-        return self.disks.blocks - FIRST_BLOCK - self.blocks.reserve * 3 // 2
+        return self.disks.blocks - FIRST_BLOCK - self.room.floor(_MARGIN)
 
     @property
-    def room(self) -> int:
-        """Blocks that file data may have now. The margin lets a file that fills them be closed."""
-        return self.blocks.free.blocks - self.tree.dirty - self.blocks.reserve * 3 // 2
+    def lendable(self) -> int:
+        """Blocks that file data may have now."""
+        return self.room.left - self.room.floor(_MARGIN)
 
     def adopt(self, runs: list[Run], writes: list[Write]) -> None:
         """Note that a change now refers to borrowed blocks. Its commit also makes `writes`."""
-        self.blocks.lent -= sum(run.length for run in runs)
+        self.blocks.take_over(runs)
         self._open.taken += runs
         self._open.writes.update(writes)
         self._open.staged += sum(len(data) for _, data in writes) // BLOCK
@@ -296,29 +317,44 @@ class Volume:
 
     def retire(self, runs: list[Run]) -> Retirement:
         """Note that a change no longer refers to these blocks."""
-        return self.blocks.retire(self.root.epoch + (2 if self._sealed else 1), runs)
+        return self.blocks.retire(self.next_epoch, runs)
 
     def on_rollback(self, undo: Callable[[], None]) -> None:
         """Have `undo` called if the change just made fails to commit."""
         self._open.undo.append(undo)
 
     @asynccontextmanager
-    async def snapshot(self) -> AsyncIterator[Snapshot]:
-        """Everything done so far, which stays readable on the disks until the context ends."""
-        taken: list[Snapshot] = []
+    async def hold(
+        self, gives_way: bool = False, at_once: Callable[[], None] = lambda: None
+    ) -> AsyncIterator[Moment]:
+        """Everything done so far, which stays readable on the disks until the context ends.
+
+        Its blocks alone are kept. A deletion that has no other room waits for the end or, if it
+        `gives_way`, takes them and marks it as lost. `at_once` is called at that very moment.
+        """
+        taken: list[Moment] = []
 
         def observe(root: Root) -> None:
-            free = self.blocks.free.runs() if self._surveyed else None
-            retired = self.blocks.retired() + ([] if self._sealed else self._free_list)
-            taken.append(Snapshot(root, free, retired, self.blocks.lent))
+            blocks = self.blocks
+            free = blocks.free.runs() if self._surveyed else None
+            retired = [*blocks.retired(), *blocks.kept, *([] if self._sealed else self._free_list)]
+            taken.append(Moment(root, free, retired, total(blocks.lent), blocks.used(), gives_way))
+            self.room.hold(taken[0])
+            at_once()
 
-        with self._pinned():
+        observers = self._open.observers
+        try:
             if self._open.wanted or self._sealed:
-                self._open.observers.append(observe)
+                observers.append(observe)
                 await self.commit()
             else:
                 observe(self.root)
             yield taken[0]
+        finally:
+            if taken:
+                self.room.let_go(taken[0])
+            else:
+                observers.remove(observe)
 
     @asynccontextmanager
     async def frozen(self, reason: str) -> AsyncIterator[None]:
@@ -327,8 +363,7 @@ class Volume:
             self.require_writable()
         before, root, self.read_only = self.read_only, self.root, reason
         try:
-            while self._open.wanted or self._sealed:
-                await self._catch_up()
+            await self.flush()
             root = self.root
             yield
         finally:
@@ -355,19 +390,9 @@ class Volume:
             raise
         self.root, self.next_id, self._free_list, self._surveyed = root, root.next_id, [], True
         self.tree.reset(tree)
-        self.blocks.unretire(-1)
-        self.blocks.free = FreeSpace(free)
+        self.blocks.start_with(free)
         self.commits += 2
         self.rollbacks += 1
-
-    @contextmanager
-    def _pinned(self) -> Iterator[None]:
-        epoch = self.root.epoch
-        self.blocks.pin(epoch)
-        try:
-            yield
-        finally:
-            self.blocks.unpin(epoch)
 
     def _fetch_now(self, pointer: bytes) -> Node | None:
         page = self.disks.read_now(block_of(pointer), 1, partial(matches, pointer))
@@ -384,8 +409,8 @@ class Volume:
         """If anything goes wrong, the files can at least be copied out."""
         try:
             found = await self.io(partial(recover, self.disks, self.root, self._extent_of))
-            self.blocks.free, self._free_list = FreeSpace(found.free), found.free_list
-            self._surveyed = True
+            self.blocks.start_with(found.free)
+            self._free_list, self._surveyed = found.free_list, True
             if not found.free_list and not self.read_only:
                 await self.commit()  # Displaces the older root, whose blocks now count as free.
         except (DeviceError, StoreFull) as error:
@@ -394,11 +419,12 @@ class Volume:
 
     async def _save_free_list(self) -> None:
         self.blocks.reclaim(self.root.epoch)
-        count = len(self.blocks.free) // RUNS_PER_BLOCK + 1
+        unused = [*self.blocks.kept]
+        count = (len(self.blocks.free) + len(unused)) // RUNS_PER_BLOCK + 1
         if self.blocks.lent or self.blocks.retired() or count > self.blocks.free.blocks:
             return
         blocks = list(each_block(self.blocks.free.allocate(count)))
-        pointer, pages = encode_free_list(self.blocks.free.runs(), blocks)
+        pointer, pages = encode_free_list(sorted(unused + self.blocks.free.runs()), blocks)
         root = self.root._replace(epoch=self.root.epoch + 1, free_list=pointer)
         await self._write(pages, root)
 
@@ -417,7 +443,7 @@ class Volume:
     def _overdue(self) -> bool:
         """Whether one more change would put more than the interval's work at risk."""
         deadline = min(self._open.deadline, (self._sealed or self._open).deadline)
-        return self._interval is not None and monotonic() > deadline
+        return self._interval is not None and self._loop.time() > deadline
 
     async def _catch_up(self) -> None:
         """Wait for the oldest changes that are not yet committed."""
@@ -490,6 +516,5 @@ class Volume:
         for batch in batches:
             for undo in reversed(batch.undo):
                 undo()
-            for run in batch.taken:
-                self.blocks.free.release(run)
+            self.blocks.release(batch.taken)
             batch.finish(partial(kind, str(error)))

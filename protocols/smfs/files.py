@@ -252,24 +252,28 @@ async def _append(
 ) -> int:
     """Join a segment to the last bit of a file, and say how many bits of DATA came."""
     joiner, length = Joiner(), writer.bits
-    whole, odd = divmod(length, 8)
+
+    async def write(octets: memoryview) -> None:
+        if octets and writer.bits % 8:
+            await writer.fill_octet(octets[0])
+            octets = octets[1:]
+        await writer.write(octets)
 
     async def add(bits: bitarray) -> None:
         nonlocal length
         length += len(bits)
         if allocated.reserved and length > allocated.blocks * _BLOCK_BITS:
             raise Refusal(Code.FILE_FULL)
-        await writer.write(joiner.join(bits))
+        await write(joiner.join(bits))
 
-    if odd and (command.count or command.formatted):
-        joiner.join(bits_of(await writer.read(whole, 1), 0, odd))
-        await writer.truncate(whole)
+    if command.count or command.formatted:
+        joiner.join(bitarray("0" * (length % 8)))  # These stand for the bits that are there.
     if command.formatted:
         await add(bits_of(COUNT.pack(command.count)))
     start = length
     async for bits in data:
         await add(bits)
     if joiner.tail:
-        await writer.write(joiner.finish())
+        await write(memoryview(joiner.finish()))
         await writer.set_bits(length)
     return length - start

@@ -287,3 +287,29 @@ async def test_only_one_with_control_may_decline_to_inherit(alice, bob):
         await bob.create("/alice/f", inherit=False)
     header = (await (await alice.create("/alice/f", inherit=False)).close()).header
     assert (header.access, header.properties) == (Access(), {})
+
+
+@pytest.mark.parametrize("mode", [Right.MODIFY, Right.APPEND])
+async def test_a_writer_that_may_not_read_sees_no_bit_and_can_still_join_bits_on(alice, bob, mode):
+    blind = Attributes(access=Access(world=mode))
+    async with await alice.create("/alice/f", attributes=blind) as writer:
+        await writer.write(b"\xa5\xa0")
+        await writer.set_bits(11)
+    async with await bob.modify("/alice/f", mode) as writer:
+        for offset in 0, 1:
+            with pytest.raises(AccessDenied):
+                await writer.read(offset, 1)
+        await writer.fill_octet(0x53)
+    assert await alice.read_file("/alice/f") == b"\xa5\xb3"
+
+
+async def test_exchanging_with_a_file_of_ones_own_is_a_way_of_reading(alice, bob):
+    for name in "fg":
+        swappable = Attributes(access=Access(world=Right.EXCHANGE))
+        await alice.write_file(f"/alice/{name}", name.encode(), attributes=swappable)
+    await bob.write_file("/bob/mine", b"")
+    for pair in ("/alice/f", "/bob/mine"), ("/bob/mine", "/alice/f"):
+        with pytest.raises(AccessDenied, match="may not read /alice/f"):
+            await bob.exchange(*pair)
+    await bob.exchange("/alice/f", "/alice/g")
+    assert await alice.read_file("/alice/f") == b"g"

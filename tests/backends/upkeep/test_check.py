@@ -92,7 +92,7 @@ class Vandal:
         twin = replace(self.catalog.header(self.one.file), id=id, content=id)
         self.catalog.put_long(keys.header(id), records.encode_header(twin))
         self.catalog.put_slot(self.catalog.new_slot(self.home.file, "twin", 1, twin))
-        self.catalog.save_extents(id, [], self.catalog.extents(self.one.file))
+        self.catalog.add_extents(id, self.catalog.extents(self.one.file))
         return "2 blocks are counted twice"
 
     def strand_an_alias(self):

@@ -139,3 +139,26 @@ def test_a_long_job_keeps_what_it_did_before_a_miss_and_none_of_the_step_that_mi
 def test_a_record_too_large_for_a_page_is_refused():
     with pytest.raises(ValueError, match="does not fit"):
         Tree(NOWHERE, 2).put(b"k", bytes(LARGEST_RECORD))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_range_is_deleted_by_changing_few_pages_and_undone_by_changing_none(seed):
+    rng, paged = random.Random(seed), Paged()
+    tree, model = paged.tree, {b"k" * 300 + rng.randbytes(3): bytes(400) for _ in range(1500)}
+    paged.run(lambda: [tree.put(*record) for record in model.items()])
+    while len(model) > 20:
+        root, (low, high) = paged.commit() and tree.root, sorted(rng.sample(list(model), 2))
+        extra = rng.sample(list(model), 5)
+
+        def change(low=low, high=high, extra=extra):
+            for key in extra:
+                tree.put(key + b"+", bytes(1000))
+            tree.delete_range(low, high)
+
+        paged.run(lambda: (change(), tree.undo()))
+        assert (tree.root, tree.dirty, tree.replaced) == (root, 0, [])
+        paged.run(change)
+        assert tree.dirty < 50
+        model |= {key + b"+": bytes(1000) for key in extra}
+        model = {key: value for key, value in model.items() if not low <= key < high}
+        assert paged.commit() == sorted(model.items())

@@ -11,11 +11,12 @@ from tests.faulty import FaultyDevice
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    """The volume's clock, which moves only when `clock[0]` is set."""
-    now = [0]
-    monkeypatch.setattr("backends.volume.volume.monotonic", lambda: now[0])
-    return now
+async def clock(monkeypatch):
+    """`clock[0]` is added to the loop's time."""
+    loop, ahead = asyncio.get_running_loop(), [0]
+    time = loop.time
+    monkeypatch.setattr(loop, "time", lambda: time() + ahead[0])
+    return ahead
 
 
 async def survivors(device):
@@ -23,7 +24,7 @@ async def survivors(device):
         return await contents(store)
 
 
-async def test_a_commit_that_is_due_runs_though_each_turn_of_the_loop_brings_a_change(clock):
+async def test_a_commit_that_is_due_runs_though_each_turn_of_the_loop_brings_a_change():
     async with await open_on(device := FaultyDevice.formatted(), sync="10ms") as store:
         await put(store, "/a", b"kept")
         enough = store.commits + 3

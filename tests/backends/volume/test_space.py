@@ -5,7 +5,7 @@ import random
 import pytest
 
 from backends.volume.blocks import Blocks
-from backends.volume.space import FreeSpace, Run, gaps, runs_of
+from backends.volume.space import FreeSpace, Run, RunSet, gaps, runs_of
 
 
 def each_block(runs):
@@ -61,3 +61,17 @@ def test_a_block_is_reused_only_when_no_root_pin_or_reader_needs_it():
     blocks.stop_reading(read)
     blocks.reclaim(8)
     assert blocks.free.runs() == [Run(10, 1), Run(20, 1)]
+
+
+def test_a_set_of_runs_behaves_as_a_set_of_numbers():
+    rng, runs, model = random.Random(1), RunSet([(3, 4), (5, 1), (7, 2), (20, 0)]), {*range(3, 9)}
+    for _ in range(2000):
+        run = Run(rng.randrange(40), rng.randrange(8))
+        numbers = set(each_block([run]))
+        assert runs.inside(run) == runs_of(numbers & model)
+        assert runs.outside(run) == runs_of(numbers - model)
+        assert (run.start in runs) == (run.start in model)
+        adding = rng.random() < 0.5
+        runs.add(run) if adding else runs.remove(run)
+        model = model | numbers if adding else model - numbers
+        assert list(runs) == runs_of(model)

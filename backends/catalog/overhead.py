@@ -1,0 +1,154 @@
+"""What an owner makes the store hold besides content, and the allowance that bounds it.
+
+The format has no record of it, since releases that do not count it must be able to change the
+store. It is worked out when an owner with a quota first adds to it, kept in memory, and left in a
+setting at a clean stop, for the next start to believe if no one has used the store in between.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+
+from backends.catalog import keys
+from backends.catalog.ledger import Ledger
+from backends.catalog.records import (
+    Slot,
+    decode_header,
+    decode_json,
+    decode_slot,
+    encode_json,
+    is_header,
+    joined,
+    parted,
+)
+from backends.errors import Damaged, QuotaExceeded, StoreFull
+from backends.model import SECTOR
+from backends.volume.page import BLOCK, NOWHERE
+from backends.volume.room import OPTIONAL
+from backends.volume.volume import COMMITS_TO_CLOSE, Volume, Wait
+from backends.volume.walk import read_block, walk
+
+_LARGEST_BASE = 16 * 2**20
+_KEY = keys.setting("store.overhead")
+_MEMBERS = {"root": str, "held": list[tuple[int, int]], "inherited": list[tuple[int, int]]}
+
+
+def cost_of(slot: Slot) -> int:
+    """Roughly the bytes of a name's entry, its places in the indexes, and its aliases."""
+    return 256 + 4 * (len(slot.name.encode()) + len(slot.folded))
+
+
+class Overhead:
+    """In bytes, by owner. A header counts against its owner, and a name against its directory's."""
+
+    def __init__(self, volume: Volume, ledger: Ledger) -> None:
+        self.for_readers: Counter[int] = Counter()
+        """Data that has been rewritten in place, and is kept for those who had it open."""
+        self._volume = volume
+        self._ledger = ledger
+        self._held: Counter[int] = Counter()
+        self._known = False
+        self._inherited: dict[int, int] = {}
+        """What owners were found with, if that was more than their allowance."""
+        self._surveying = asyncio.Lock()
+
+    def allowance(self, owner: int) -> int | None:
+        if (quota := self._ledger.most(owner)) is None:
+            return None
+        return min(self._volume.capacity * BLOCK // 16, _LARGEST_BASE) + 2 * quota
+
+    def require(self, growth: Mapping[int, int]) -> None:
+        """A step of an operation, which refuses one that would pass an allowance."""
+        for owner, more in growth.items():
+            if more > 0 and (allowance := self.allowance(owner)) is not None:
+                if not self._known:
+                    raise Wait(self._survey)
+                if self._held[owner] + more > allowance + self._inherited.get(owner, 0):
+                    raise QuotaExceeded(
+                        f"That would pass {self._ledger.name_of(owner)}'s allowance for names and "
+                        f"attributes, {allowance} bytes; delete something, or raise the quota."
+                    )
+
+    def require_for_readers(self, owner: int, more: int) -> None:
+        held = self.for_readers[owner]
+        if held and more and held + more > (self.allowance(owner) or held + more):
+            raise QuotaExceeded(
+                f"Readers are keeping {held // SECTOR} blocks that {self._ledger.name_of(owner)} "
+                "has since rewritten; try again once they have closed their files."
+            )
+
+    def post(self, growth: Mapping[int, int], sign: int) -> None:
+        for owner, more in growth.items():
+            self._held[owner] += sign * more
+
+    def load(self) -> None:
+        """A step of an operation, at the start."""
+        self._known, self._inherited, root = False, {}, self._volume.root
+        if value := b"".join(part for _, part in self._volume.tree.under(_KEY)):
+            with suppress(Damaged, KeyError):
+                saved = decode_json(value, _MEMBERS)
+                self._held = Counter(dict(saved["held"]))
+                self._inherited = dict(saved["inherited"])
+                self._known = root.free_list != NOWHERE and saved["root"] == self._stamp(root.epoch)
+
+    async def save(self, closing: bool) -> None:
+        """Leave the counts in the store, if it has room. They are good only if it is `closing`."""
+        volume = self._volume
+
+        def operation() -> None:
+            inherited = {owner: min(n, self._held[owner]) for owner, n in self._inherited.items()}
+            saved = {
+                "root": self._stamp(volume.next_epoch + COMMITS_TO_CLOSE) if closing else "",
+                "held": [count for count in self._held.items() if count[1]],
+                "inherited": list(inherited.items()),
+            }
+            volume.tree.replace(volume.tree.under(_KEY), parted(_KEY, encode_json(saved)))
+
+        if self._known and (volume.used or not closing):
+            with suppress(StoreFull):
+                await volume.change(operation, OPTIONAL)
+                await volume.flush()
+
+    def _stamp(self, epoch: int) -> str:
+        return f"{self._volume.root.identity.hex()} {epoch}"
+
+    async def _survey(self) -> None:
+        volume, wanted = self._volume, True
+        async with self._surveying:
+            if self._known:
+                return
+            try:
+                async with volume.hold(at_once=self._held.clear) as moment:
+                    count = partial(_count, volume, moment.root.tree)
+                    found = await volume.background(partial(count, lambda: wanted))
+            finally:
+                wanted = False
+            volume.require_writable()
+            self._held.update(found)
+            self._known = not volume.closing
+            if inherited := {owner: n for owner, n in found.items() if self._excessive(owner, n)}:
+                self._inherited |= inherited
+                await self.save(closing=False)
+
+    def _excessive(self, owner: int, held: int) -> bool:
+        allowance = self.allowance(owner)
+        return allowance is not None and held > allowance + self._inherited.get(owner, 0)
+
+
+def _count(volume: Volume, tree: bytes, wanted: Callable[[], bool]) -> Counter[int]:
+    """It blocks. What is damaged is not counted."""
+    held, names = Counter[int](), Counter[int]()
+    pages = walk(partial(read_block, volume.disks), tree)
+    for key, value in joined(record for page in pages for record in page.records):
+        if key[:1] > keys.FILES or volume.closing or not wanted():
+            break
+        with suppress(Damaged):
+            if value and key[:1] == keys.SLOTS:
+                slot = decode_slot(key, value)
+                names[slot.directory] += cost_of(slot)
+            elif value and is_header(key):
+                header = decode_header(value)
+                held[header.owner] += len(value) + names.pop(header.id, 0)
+    return held

@@ -1,0 +1,103 @@
+"""Finding a name's versions, at a cost that does not grow with how many have been deleted."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from backends.catalog import keys
+from backends.catalog.records import Slot, decode_slot
+from backends.errors import TooManyVersions
+from backends.model import OLDEST, Ref
+from backends.volume.btree import beyond
+from backends.volume.volume import Volume
+
+_FEW = 8
+_REMEMBERED = 1024
+
+
+class Versions:
+    """Its methods are steps of an operation, and each takes a directory and a folded name.
+
+    The tree has no index of live versions, so those of names that have many are kept in memory.
+    """
+
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self._tree = volume.tree
+        self._live: dict[tuple[int, bytes], Sequence[int]] = {}
+        self._rollbacks = 0
+
+    def slots(self, directory: int, folded: bytes, limit: int = 2**62) -> list[Slot]:
+        """A name's transient file, and then its versions from the newest."""
+        return [decode_slot(*r) for r in self._tree.under(keys.name(directory, folded), limit)]
+
+    def numbered(self, directory: int, folded: bytes, version: int) -> Slot | None:
+        """That version, live or deleted."""
+        if not 0 < version < keys.TRANSIENT:
+            return None
+        value = self._tree.get(key := keys.slot(directory, folded, version))
+        return decode_slot(key, value) if value else None
+
+    def newest(self, directory: int, folded: bytes) -> Slot | None:
+        """The version that a world without versions sees."""
+        record = self._tree.first(keys.name(directory, folded))
+        if not record:
+            return None
+        if (first := decode_slot(*record)).live:
+            return first
+        live = self.live(directory, folded)
+        return self.numbered(directory, folded, live[0]) if live else None
+
+    def live(self, directory: int, folded: bytes) -> Sequence[int]:
+        """The numbers of the versions that are not deleted, from the newest."""
+        if self._rollbacks != self._volume.rollbacks or len(self._live) > _REMEMBERED:
+            self._rollbacks = self._volume.rollbacks
+            self._live.clear()
+        if (live := self._live.get(name := (directory, folded))) is None:
+            slots = self.slots(directory, folded)
+            live = [slot.version for slot in slots if slot.live]
+            if len(slots) > _FEW:
+                self._remember(name, live)
+        return live
+
+    def live_slots(self, directory: int, folded: bytes, skip: int = 0) -> list[Slot]:
+        versions = self.live(directory, folded)[skip:]
+        return [slot for n in versions if (slot := self.numbered(directory, folded, n))]
+
+    def next(self, directory: int, folded: bytes) -> int:
+        """The number for a new version."""
+        slots = self.slots(directory, folded, 2)
+        version = max((slot.version for slot in slots if not slot.transient), default=0) + 1
+        if version >= keys.TRANSIENT:
+            raise TooManyVersions("This name has used up its version numbers.")
+        return version
+
+    def choose(self, directory: int, folded: bytes, ref: Ref) -> Slot | None:
+        """The slot that `ref` asks for."""
+        if ref.transient and ref.version in (0, keys.TRANSIENT):
+            for first in self.slots(directory, folded, 1):
+                if first.transient:
+                    return first
+        if ref.version > 0:
+            slot = self.numbered(directory, folded, ref.version)
+            return slot if slot and (slot.live or ref.deleted) else None
+        if not (ref.version or ref.deleted):
+            return self.newest(directory, folded)
+        back = 0 if ref.version == OLDEST else -ref.version
+        if not ref.deleted:
+            live = self.live(directory, folded)[:: -1 if ref.version == OLDEST else 1]
+            return self.numbered(directory, folded, live[back]) if back < len(live) else None
+        newest = keys.slot(directory, folded, keys.TRANSIENT - 1)
+        end = beyond(keys.name(directory, folded))
+        records = self._tree.scan(newest, end, back + 1, back=ref.version == OLDEST)
+        return decode_slot(*records[back]) if back < len(records) else None
+
+    def note(self, slot: Slot, live: bool) -> None:
+        """Take account of a slot that has just been put in the tree, or taken out."""
+        if (known := self._live.get(name := (slot.directory, slot.folded))) is not None:
+            others = [version for version in known if version != slot.version]
+            self._remember(name, sorted([*others, slot.version], reverse=True) if live else others)
+
+    def _remember(self, name: tuple[int, bytes], live: Sequence[int]) -> None:
+        if self._tree.changed:
+            self._tree.on_undo(partial(self._live.pop, name, None))
+        self._live[name] = live
