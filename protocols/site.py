@@ -1,6 +1,5 @@
 """What all the front ends of one gateway have in common."""
 
-import asyncio
 import itertools
 import time
 from collections.abc import Awaitable, Callable, Iterable
@@ -14,9 +13,9 @@ from backends import Session, Store
 from backends.options import Duration, Options, Size
 from protocols.stream import Stream
 from protocols.trace import Direction, TraceEvent, Tracer, printable
+from protocols.turns import take_turn
 
 _RAW_SHOWN = 1024
-_REQUESTS_PER_TURN = 64
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 ServiceT = TypeVar("ServiceT", bound="Service")
@@ -158,8 +157,8 @@ class Client:
         False means that the client has finished. It may idle for ever, but see `Site.make_room`.
         """
         limits = self.site.limits
-        if self.requests and not self.requests % _REQUESTS_PER_TURN:
-            await asyncio.sleep(0)  # Requests sent ahead must not keep other clients waiting.
+        if self.stream.buffered:
+            await take_turn()  # Requests sent ahead must not keep other clients waiting.
         self.stream.patience = limits.request_timeout
         if not (self.permanent or self.sessions):
             self.site._idle[self] = time.monotonic()

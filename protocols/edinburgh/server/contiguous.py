@@ -1,6 +1,5 @@
 """1977's contiguous files, which keep their sectors however little is written sequentially."""
 
-import asyncio
 from contextlib import suppress
 
 from backends import Attributes, Entry, Flag, Header, Session, Writer
@@ -9,6 +8,7 @@ from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Writing
+from protocols.turns import take_turn
 
 NEVER_SEQUENTIAL = "filestore-1977.direct-only"
 """The property of a contiguous file that has not yet been written sequentially."""
@@ -78,6 +78,6 @@ class Overwriting(Writing):
                 piece = await self.writer.read(offset, _PIECE)
                 if piece != bytes(len(piece)):
                     return False
-                await asyncio.sleep(0)
+                await take_turn()
             return True
         return False

@@ -1,6 +1,5 @@
 """What in the store a filename means, in each dialect."""
 
-import asyncio
 import re
 from abc import ABC, abstractmethod
 from contextlib import suppress
@@ -20,12 +19,10 @@ from protocols.edinburgh.codec.names import (
     ROOT_1988,
 )
 from protocols.edinburgh.errors import Code, Refusal
+from protocols.turns import take_turn
 
 SPOOL, STATISTICS = f"{PRINTER}:", "$:"
 """Directories that are not in the store, whose paths all start with a slash."""
-
-_STEPS_PER_TURN = 4
-"""Each name in a path costs a walk from the root, so a long path lets other clients go between."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -256,8 +253,8 @@ class Tree(Namespace):
             for step, shown in enumerate(way):
                 real = await self._real(session, directory, shown)
                 directory = f"{directory.rstrip('/')}/{real}"
-                if step >= _STEPS_PER_TURN:
-                    await asyncio.sleep(0)
+                if step:  # Each name costs a walk from the root.
+                    await take_turn()
             step = len(way)
             name = last and await self._real(session, directory, last)
         except Redirected as error:
@@ -320,7 +317,12 @@ async def relative_version(store: Store, entry: Entry) -> int:
     """0 for the newest, -1 for the one before, and so on, counting those that a user cannot see."""
     if entry.transient:
         return 0
-    versions = await store.administrator().versions(entry.path)
+    admin = store.administrator()
+    with suppress(NotFound):
+        if (await admin.stat(Ref(entry.path, follow=False))).version == entry.version:
+            return 0
+    await take_turn()
+    versions = await admin.versions(entry.path)
     return -sum(other.version > entry.version and not other.deleted for other in versions)
 
 

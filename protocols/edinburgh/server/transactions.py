@@ -10,6 +10,7 @@ from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.line import Line
 from protocols.edinburgh.server.roster import User
+from protocols.turns import take_turn
 
 Guard = Callable[[int], Awaitable[None]]
 """Raises `Refusal` unless a file may grow to so many bytes."""
@@ -130,6 +131,7 @@ class Reading(Transaction):
         async with aclosing(self.source.chunks(0, self.size)) as pieces:
             async for piece in pieces:
                 yield piece
+                await take_turn()
 
     async def read_at(self, block: int) -> bytes:
         return await self._block(block)

@@ -21,6 +21,7 @@ from protocols.edinburgh.server.transactions import (
     Transaction,
     Writing,
 )
+from protocols.turns import take_turn
 
 _BLOCK_SIZES = frozenset({*range(2, BLOCK + 1, 2), *(BLOCK + 2**n for n in range(1, 10))})
 _RUN = 128
@@ -255,6 +256,7 @@ async def _send_part(connection: Connection, packets: bytes) -> None:
     connection.line.begin(WRITING)
     connection.respond(packets)
     await connection.stream.drain()
+    await take_turn()
 
 
 async def _deliver(

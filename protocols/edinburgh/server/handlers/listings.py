@@ -26,6 +26,7 @@ from protocols.edinburgh.server.namespaces import SPOOL, STATISTICS, Location, r
 from protocols.edinburgh.server.pseudo_file import PseudoFile
 from protocols.edinburgh.server.roster import Cursor, User
 from protocols.edinburgh.spooler import PrintJob, Spooler
+from protocols.turns import take_turn
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST_TARGET = 80
@@ -176,6 +177,7 @@ async def _relevant(
     listing = user.session.list(directory, order, after=after, versions=hierarchic, transient=True)
     async with aclosing(listing) as entries:
         async for entry in entries:
+            await take_turn()
             if connection.roster.is_shut(entry.header, user):
                 continue
             if hierarchic or entry.header.kind is Kind.FILE:
@@ -243,6 +245,7 @@ async def _summary(connection: Connection, user: User, directory: Entry) -> Dire
         else:
             async for entry in user.session.list(directory.path, deleted=True):
                 blocks += entry.header.blocks if entry.deleted else 0
+                await take_turn()
     return DirectoryInfo(
         name,
         ord(header.partition) - ord("A") + 1,

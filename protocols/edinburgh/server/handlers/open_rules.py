@@ -19,6 +19,7 @@ from protocols.edinburgh.server.namespaces import STATISTICS, Location, parent
 from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Guard, Reading, Writing
 from protocols.edinburgh.spooler import Spooler
+from protocols.turns import take_turn
 
 EXCLUSIVE = Right.LINK
 """All that others may do to a file that is being changed in place: delete it."""
@@ -89,6 +90,7 @@ async def for_writing(
 async def permit_other_versions(user: User, newest: Entry, given: Permissions) -> None:
     """A dialect without versions permits them all. A deleted one can only become more closed."""
     for entry in await user.session.versions(newest.path):
+        await take_turn()
         was = entry.header
         if entry.transient or was.id == newest.header.id:
             continue

@@ -3,7 +3,6 @@
 The paper gives the statistics no format. Each is a table, with comments as in its other files.
 """
 
-import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, suppress
 from datetime import datetime
@@ -20,11 +19,10 @@ from protocols.edinburgh.server.connection import Connection
 from protocols.edinburgh.server.pseudo_file import PseudoFile
 from protocols.edinburgh.server.roster import User
 from protocols.site import Client
+from protocols.turns import take_turn
 
 PRIVILEGED = ("$UserIDs", "$GroupIDs")
 """Section 5.4 protects these against the world in general."""
-
-_LINES_PER_TURN = 64
 
 Lines = AsyncGenerator[str, None]
 
@@ -47,8 +45,7 @@ async def open_file(connection: Connection, user: User, shown: str) -> PseudoFil
         async with aclosing(_FILES[name](connection, user)) as lines:
             async for line in lines:
                 admitted.append(file.admit(line))
-                if not len(admitted) % _LINES_PER_TURN:
-                    await asyncio.sleep(0)
+                await take_turn()
         file.finish(admitted)
     return file
 
@@ -99,7 +96,6 @@ async def _space(connection: Connection, user: User) -> Lines:
 async def _unlisted(connection: Connection, session: Session, directory: str, way: str) -> Lines:
     """A line for each name with versions that the dialect cannot list, but Delete can free."""
     names = connection.dialect.names
-    await asyncio.sleep(0)
     with suppress(DirectoryAccessDenied, NotFound):
         async for versions in _by_name(session, directory):
             live = [entry for entry in versions if not entry.deleted]
@@ -121,6 +117,7 @@ async def _unlisted(connection: Connection, session: Session, directory: str, wa
 async def _by_name(session: Session, directory: str) -> AsyncGenerator[list[Entry], None]:
     versions: list[Entry] = []
     async for entry in session.list(directory, versions=True, deleted=True):
+        await take_turn()
         if versions and fold(entry.name) != fold(versions[0].name):
             yield versions
             versions = []
