@@ -1,5 +1,6 @@
 """What the gateway itself raises."""
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -25,3 +26,15 @@ class ConfigError(GatewayError):
     def __init__(self, faults: Iterable[Fault]) -> None:
         self.faults = sorted(dict.fromkeys(faults), key=lambda fault: (fault.file, fault.line))
         super().__init__("\n".join(map(str, self.faults)))
+
+
+def without_passwords(text: str, typed: Iterable[str] = ()) -> str:
+    """A message with the password of any URL starred out.
+
+    What was `typed` may hold URLs too misspelt to be known in the message by their form.
+    """
+    for argument in typed:
+        if secret := re.search(r":(?!/)(.+)@", argument, re.DOTALL):
+            for spelling in (secret[1], repr(secret[1])[1:-1]):
+                text = text.replace(f":{spelling}@", ":***@")
+    return re.sub(r"(://[^:/\s]*):[^/\s]+@", r"\1:***@", text) if "@" in text else text

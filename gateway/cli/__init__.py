@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import click
 
 from gateway.cli.context import DEFAULT_FILE, Context, loading
-from gateway.errors import ConfigError, GatewayError
+from gateway.errors import ConfigError, GatewayError, without_passwords
 
 __all__ = ["main"]
 
@@ -81,18 +81,27 @@ class _LazyGroup(click.Group):
             with formatter.section(heading):
                 formatter.write_dl([(name.ljust(width), text) for name, (_, text) in group.items()])
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["typed"] = list(args)
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             try:
                 return super().invoke(ctx)
             finally:
                 sys.stdout.flush()  # At the exit, a failure would be Python's to report.
+        except click.UsageError as error:
+            message = without_passwords(error.format_message(), ctx.meta["typed"])
+            if message != error.format_message():
+                raise click.UsageError(message, error.ctx) from None
+            raise
         except (click.ClickException, click.exceptions.Exit, click.Abort):
             raise
         except Exception as error:
             if os.environ.get("FSGATE_TRACEBACK"):
                 raise
-            _fail(error)
+            _fail(error, ctx.meta["typed"])
 
 
 def _output_is_closed() -> bool:
@@ -106,7 +115,7 @@ def _output_is_closed() -> bool:
     return bool(poll.poll(0))
 
 
-def _fail(error: BaseException) -> NoReturn:
+def _fail(error: BaseException, typed: list[str]) -> NoReturn:
     from protocols.trace import printable
 
     while isinstance(error, BaseExceptionGroup):
@@ -115,7 +124,7 @@ def _fail(error: BaseException) -> NoReturn:
         raise error  # For click, which ends silently.
     lines = map(str, error.faults) if isinstance(error, ConfigError) else [_sentence(error)]
     for line in lines:
-        click.echo(f"fsgate: {printable(line)}", err=True)
+        click.echo(f"fsgate: {printable(without_passwords(line, typed))}", err=True)
     sys.exit(2 if isinstance(error, ConfigError) else 1)
 
 

@@ -1,15 +1,20 @@
 """What the commands that take locations have in common."""
 
+import asyncio
 import functools
+import signal
 import sys
-from collections.abc import Awaitable, Callable, Iterable
+import threading
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, tzinfo
 from typing import Any
 
 import click
 
 from gateway.cli.context import Context, asynchronous, prompt_secret
-from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
+from gateway.errors import without_passwords
+from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError, explain
 from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.connect import Places
 from gateway.migrate.locations.store import StoreLocation
@@ -35,14 +40,51 @@ def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
             return context.config.timezone if context.named or context.path.exists() else UTC
 
         try:
-            async with Places(context.administer, timezone, _ask_password) as places:
-                await command(places, **arguments)
+            with _closing_when_stopped():
+                async with Places(context.administer, timezone, _ask_password) as places:
+                    await command(places, **arguments)
         except BadRequest as error:
             raise click.UsageError(printable(str(error))) from None
         except ValueError as error:
             raise LocationError(explain(error)) from error
 
     return run
+
+
+@contextmanager
+def _closing_when_stopped() -> Iterator[None]:
+    """SIGTERM and SIGHUP cancel the command, as Control-C does. A second one kills it."""
+    task, stopped_by = asyncio.current_task(), 0
+
+    def stop(number: int, _: object) -> None:
+        nonlocal stopped_by
+        assert task
+        stopped_by = number
+        signal.signal(number, signal.SIG_DFL)
+        task.get_loop().call_soon_threadsafe(task.cancel)
+
+    with _handling(stop):
+        try:
+            yield
+        except asyncio.CancelledError as error:
+            for note in getattr(error, "__notes__", ()):
+                complain(note)
+            if not stopped_by:
+                raise
+            raise click.exceptions.Exit(128 + stopped_by) from None
+
+
+@contextmanager
+def _handling(handler: Any) -> Iterator[None]:
+    """Handle those two signals so, unless they are ignored, as under `nohup`."""
+    ours = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN]
+    before = {number: signal.signal(number, handler) for number in numbers if ours}
+    try:
+        yield
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, previous)
 
 
 async def for_each(
@@ -54,7 +96,7 @@ async def for_each(
         place = await places.open(text)
         try:
             failed = await work(place) is False or failed
-        except (BadRequest, Unreachable, BrokenPipeError):
+        except (BadRequest, Fatal, BrokenPipeError):
             raise
         except FAILURES as error:
             failed, cause = True, explain(error)
@@ -65,7 +107,7 @@ async def for_each(
 
 
 def complain(text: str) -> None:
-    click.echo(f"fsgate: {printable(text)}", err=True)
+    click.echo(f"fsgate: {printable(without_passwords(text))}", err=True)
 
 
 def in_store(place: Place, what: str) -> StoreLocation:
@@ -78,4 +120,5 @@ def _ask_password(server: Server) -> str:
     if not sys.stdin.isatty():
         raise BadRequest(f"{server.url(())} needs a password; put it in $FSGATE_PASSWORD.")
     prompt = f"Password for {server.user} at {server.host}"
-    return prompt_secret(prompt, default="", show_default=False)
+    with _handling(signal.default_int_handler):  # The event loop does not run meanwhile.
+        return prompt_secret(prompt, default="", show_default=False)

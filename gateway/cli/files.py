@@ -11,6 +11,7 @@ from backends.model import DataKind, Kind, Removal
 from gateway.cli.arguments import complain, for_each, in_store, version_option, with_places
 from gateway.cli.context import json_option, print_json, print_table
 from gateway.cli.transfer import reporting
+from gateway.errors import without_passwords
 from gateway.migrate import operations
 from gateway.migrate.errors import BadRequest, LocationError, Missing
 from gateway.migrate.locations.base import Location, Place
@@ -299,7 +300,7 @@ def _listed_name(item: Item, depth: int, version: bool, target: bool) -> str:
         name += f"  (version {item.version})"
     name += "  (deleted)" if item.deleted else "  (transient)" if item.transient else ""
     if target and item.target:
-        name += f" {'=' if item.kind is Kind.EXTERNAL else '-'}> {item.target}"
+        name += f" {'=' if item.kind is Kind.EXTERNAL else '-'}> {without_passwords(item.target)}"
     return name
 
 
@@ -326,7 +327,7 @@ def _facts(location: Location, item: Item) -> dict[str, object]:
         "size": item.size,
         "bits": item.bits,
         "blocks": item.blocks,
-        "target": item.target or None,
+        "target": without_passwords(item.target) or None,
         "former_name": item.former_name,
         "version": item.version if "versions" in location.world.holds else None,
         "deleted": item.deleted,

@@ -13,13 +13,15 @@ from backends.model import Kind
 from backends.names import fold
 from gateway.cli.arguments import in_store, version_option, with_places
 from gateway.cli.context import size_text
-from gateway.migrate.copying import Copy, selection_of
+from gateway.migrate.copying import Copy
 from gateway.migrate.delivery import Options
 from gateway.migrate.errors import BadRequest, Missing
 from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.connect import Places
+from gateway.migrate.locations.url import require_host_path
 from gateway.migrate.model import Item
 from gateway.migrate.report import Outcome, Report, Status, is_report
+from gateway.migrate.source import selection_of
 from gateway.migrate.text import LINES, Form
 from gateway.textfile import read_text
 from protocols.trace import printable
@@ -220,6 +222,7 @@ def _lines_of(name: str) -> list[str]:
 def _bag_directory(text: str) -> str:
     if text.lower().startswith("store:") or "://" in text:
         raise BadRequest("A bag is a directory on this host; check the order of the arguments.")
+    require_host_path(text)
     return text
 
 

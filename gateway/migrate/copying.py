@@ -2,7 +2,7 @@
 
 import asyncio
 import posixpath
-from collections.abc import Awaitable, Callable, Hashable, Iterable
+from collections.abc import Awaitable, Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,16 +10,13 @@ from itertools import groupby
 
 from backends.model import Kind
 from gateway.migrate.delivery import Delivery, Options, Parcel
-from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
+from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError, explain
 from gateway.migrate.locations.base import Place
 from gateway.migrate.model import Item, Path, Traits, by_name, newest, resolve
 from gateway.migrate.naming import plan_names
 from gateway.migrate.report import Outcome, Report, Status
+from gateway.migrate.source import Selection, Source
 
-Selection = dict[str, "Selection"]
-"""Names within a directory. An empty one means all of them."""
-
-_DEEPEST = 256
 _LARGE_FILES = 4
 """How many of the files on their way may be more than small."""
 _WALKERS = 32
@@ -35,28 +32,6 @@ class _Directory:
     outcome: Outcome
 
 
-def selection_of(lines: Iterable[str]) -> Selection:
-    """From relative paths, one to a line. A directory's stands for all that it holds."""
-    selection: Selection = {}
-    for line in filter(str.strip, lines):
-        names = [name for name in line.split("/") if name not in ("", ".")]
-        if ".." in names:
-            raise BadRequest(f"{line!r} leads out of the source; list paths that are within it.")
-        branch: Selection = {}
-        for name in reversed(names):
-            branch = {name: branch}
-        _include(selection, branch)
-    return selection
-
-
-def _include(selection: Selection, more: Selection) -> None:
-    for name, within in more.items():
-        if selection.get(name) and within:
-            _include(selection[name], within)
-        else:
-            selection[name] = {} if name in selection else within
-
-
 class Copy:
     """Files go first, many at once. Links follow, and last the directories' own attributes."""
 
@@ -67,6 +42,7 @@ class Copy:
         self._destination, self._to = destination.location, destination.path
         self._options, self._report = options, report
         self._delivery = Delivery(self._source, self._destination, options, report)
+        self._names = Source(self._source, self._from)
         self._at_home = self._source.is_also(self._destination)
         self._width = min(self._source.world.width, self._destination.world.width)
         self._under_way = 0
@@ -122,6 +98,9 @@ class Copy:
             raise self._into_itself()
         if not only and not self._source.world.lists:
             await self._source.entries(top.path)
+        self._names = Source(self._source, top.path)
+        if not self._source.finite:  # Whatever passes a limit is refused before any of it is made.
+            await self._names.survey(only, lambda _: None)
         parcel = Parcel([top], self._to, await destination.find(self._to, follow=True))
         existed = newest(parcel.there or [])
         if existed and existed.kind is not Kind.DIRECTORY:
@@ -194,8 +173,9 @@ class Copy:
 
     async def _descend(self, item: Item, parcel: Parcel, only: Selection | None) -> None:
         existed = newest(parcel.there or [])
-        if (others := [other for other in parcel.versions if other is not item]) and not existed:
-            await self._deliver(replace(parcel, versions=others))
+        others = [other for other in parcel.versions if other is not item]
+        if others and not existed:
+            await self._deliver(replace(parcel, versions=others, beside_directory=True))
         try:
             if existed and existed.kind is not Kind.DIRECTORY:
                 where = self._destination.show(parcel.path)
@@ -269,29 +249,11 @@ class Copy:
 
     async def _children(self, directory: Item, only: Selection | None) -> list[list[Item]]:
         """Each name's versions, in an order that is the same every time."""
-        if len(directory.path) > _DEEPEST:
-            raise LocationError(f"It is more than {_DEEPEST} directories deep.")
-        if not only:
-            names = list(by_name(await self._source.entries(directory.path)).values())
-            return sorted(names, key=self._wanted)
-        found: dict[str, list[Item]] = {}
-        chosen: Selection = {}  # By the source's own spelling, which several lines may come to.
-        for name in only:
-            path = (*directory.path, name)
-            try:
-                versions = await self._source.find(path)
-                if not versions and name.strip() not in (name, "", ".", ".."):  # Stray blanks.
-                    versions = await self._source.find((*directory.path, name.strip()))
-                item = newest(versions)
-                if not item or (only[name] and item.kind is not Kind.DIRECTORY):
-                    raise LocationError("It does not exist." if not item else "It is a file.")
-            except FAILURES as error:
-                self._fail(Item(path), None, error)
-            else:
-                versions = found.setdefault(self._source.world.key(item.name), versions)
-                _include(chosen, {(newest(versions) or item).name: only[name]})
-        only.update(chosen)
-        return sorted(found.values(), key=self._wanted)
+
+        def fail(path: Path, error: BaseException) -> None:
+            self._fail(Item(path), None, error)
+
+        return sorted(await self._names.children(directory.path, only, fail), key=self._wanted)
 
     def _wanted(self, versions: list[Item]) -> str:
         item = newest(versions) or versions[-1]
@@ -367,14 +329,14 @@ class Copy:
         outcome = directory.outcome
         try:
             await self._delivery.describe(directory.item, directory.traits, outcome)
-        except Unreachable:
+        except Fatal:
             raise
         except FAILURES as error:
             outcome.status, outcome.error = Status.FAILED, explain(error)
         self._report.add(outcome)
 
     def _fail(self, item: Item, to: Path | None, error: BaseException) -> None:
-        if isinstance(error, Unreachable):
+        if isinstance(error, Fatal):
             raise error
         outcome = self._delivery.outcome(item, Parcel([item], to or ()))
         outcome.error, outcome.version = explain(error), None

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from backends.model import DataKind, IfExists, Kind, Removal
-from gateway.migrate.errors import FAILURES, LocationError, Missing, Unreachable, explain
+from gateway.migrate.errors import FAILURES, Fatal, LocationError, Missing, explain
 from gateway.migrate.locations.base import Location
+from gateway.migrate.locations.limits import growth
 from gateway.migrate.model import TRAITS, Content, Item, Path, Traits, newest, resolve
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.report import KINDS, Outcome, Report, Status
@@ -42,6 +43,8 @@ class Parcel:
     """What the destination has under that name, if that has been seen."""
     renamed: bool = False
     former_name: str | None = None
+    beside_directory: bool = False
+    """Whether the name's newest version is a directory, which is not among these."""
 
 
 class _Likeness(NamedTuple):
@@ -63,12 +66,14 @@ class Delivery:
         """Files with several names, by their identity at the source."""
 
     async def deliver(self, parcel: Parcel) -> list[Outcome]:
-        """Report on each version. Nothing escapes but `Unreachable`."""
+        """Report on each version. Nothing escapes but `Fatal`."""
         holds, versions = self._destination.world.holds, parcel.versions
         chain = versions if self._options.exact else [item for item in versions if item.live]
         lost = ["deleted"] if len(chain) < len(versions) else []
-        if len(chain) > 1 and "versions" not in holds:
-            chain, lost = chain[-1:], [*lost, "versions"]
+        fitting = _compatible(chain, parcel.beside_directory)
+        fitting = fitting if "versions" in holds else fitting[-1:]
+        if len(fitting) < len(chain):
+            chain, lost = fitting, [*lost, "versions"]
         outcomes = [self.outcome(item, parcel) for item in chain or versions[-1:]]
         last = outcomes[-1]
         try:
@@ -77,7 +82,7 @@ class Delivery:
             else:
                 last.status, last.destination, last.renamed = Status.SKIPPED, None, False
                 lost += [last.kind] if chain else []
-        except Unreachable:
+        except Fatal:
             raise
         except FAILURES as error:
             for outcome in outcomes:
@@ -209,7 +214,9 @@ class Delivery:
 
     async def _keep(self, item: Item, wanted: Item, there: Item, outcome: Outcome) -> None:
         if differences := self.differences(wanted, there, outcome.not_carried):
-            if self._options.overwrite or self._destination.describes_later:
+            # A server may take a change to a link as meant for what the link leads to.
+            safe = there.kind is Kind.FILE or self._destination.finite
+            if safe and (self._options.overwrite or self._destination.describes_later):
                 await self.describe(there, wanted.traits, outcome)
             else:
                 outcome.not_carried += differences
@@ -264,8 +271,11 @@ class Delivery:
         """What the destination should hold. By its end, the outcome has its size and digest."""
         digest, size, text = hashlib.sha256(), 0, self._options.text
         converter, original = (Converter(*text), hashlib.sha256()) if text else (None, digest)
+        allowance = growth(self._source, item)
         async with aclosing(self._source.read(item)) as chunks:
             async for chunk in chunks:
+                if allowance:
+                    allowance.spend(len(chunk))
                 self._report.moved += counted * len(chunk)
                 if converter:
                     original.update(chunk)
@@ -298,6 +308,18 @@ class Delivery:
         elif item.kind is Kind.LINK:
             content = resolve(item.path[:-1], item.target)
         return _Likeness(item.kind, content, item.deleted, item.transient)
+
+
+def _compatible(chain: list[Item], beside_directory: bool) -> list[Item]:
+    """Only files can be live versions of one name: what followed a link would go through it."""
+    current = newest(chain)
+    files = not beside_directory and current is not None and current.kind is Kind.FILE
+    return [
+        item
+        for item in chain
+        if not item.live
+        or (item.kind is Kind.FILE if files else item is current and not beside_directory)
+    ]
 
 
 async def _digest(content: Content) -> str:

@@ -3,7 +3,7 @@
 import os
 
 from backends.errors import StoreError
-from gateway.errors import GatewayError
+from gateway.errors import GatewayError, without_passwords
 from protocols.errors import ClientError
 
 
@@ -15,8 +15,16 @@ class Missing(LocationError):
     """There is no such file."""
 
 
-class Unreachable(LocationError):
-    """The server cannot be reached or logged on to, so no other file would fare better."""
+class Fatal(LocationError):
+    """No other file would fare better, so the whole job ends."""
+
+
+class Unreachable(Fatal):
+    """The server cannot be reached or logged on to."""
+
+
+class Excessive(Fatal):
+    """A source has passed one of the `limits`."""
 
 
 class BadRequest(LocationError):
@@ -38,4 +46,5 @@ def explain(error: BaseException) -> str:
         text = f"{error.filename2 or error.filename}: {text}" if error.filename else text
     else:
         text = str(error).replace(". (", " (")
-    return " ".join([text.removesuffix(".") + ".", *getattr(error, "__notes__", ())])
+    sentences = [text.removesuffix(".") + ".", *getattr(error, "__notes__", ())]
+    return without_passwords(" ".join(sentences))

@@ -7,8 +7,9 @@ from typing import TypeVar
 from backends.model import Kind
 from gateway.migrate.copying import Copy
 from gateway.migrate.delivery import Options
-from gateway.migrate.errors import FAILURES, BadRequest, LocationError, Unreachable, explain
+from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError, explain
 from gateway.migrate.locations.base import Location, Place
+from gateway.migrate.locations.limits import Walk
 from gateway.migrate.model import Item, Path, by_name, newest
 from gateway.migrate.naming import plan_names
 from gateway.migrate.report import Outcome, Report, Status
@@ -21,25 +22,28 @@ _DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or 
 
 
 async def listing(
-    location: Location, directory: Path, every: bool, recursive: bool
+    location: Location, directory: Path, every: bool, recursive: bool, walk: Walk | None = None
 ) -> AsyncIterator[Item]:
     """A directory in order: each name's newest version, or `every` one from the newest."""
-    names = by_name(await location.entries(directory))
+    walk = walk or Walk(location, directory)
+    names = by_name(await walk.entries(directory))
     for name in sorted(names, key=str.casefold):
         current = newest(names[name])
         for item in reversed(names[name]):
             if every or item is current:
                 yield item
         if recursive and current and current.kind is Kind.DIRECTORY:
-            async for item in listing(location, current.path, every, recursive):
+            async for item in listing(location, current.path, every, recursive, walk):
                 yield item
 
 
-async def remove_tree(location: Location, directory: Item, complain: Complain) -> bool:
+async def remove_tree(
+    location: Location, directory: Item, complain: Complain, walk: Walk | None = None
+) -> bool:
     """Remove all that a directory holds, for good, and then itself. Say whether that worked."""
     if not directory.path:
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
-    whole = True
+    whole, walk = True, walk or Walk(location, directory.path)
 
     async def remove(versions: list[Item]) -> None:
         nonlocal whole
@@ -47,17 +51,17 @@ async def remove_tree(location: Location, directory: Item, complain: Complain) -
             # A transient goes first, and then the oldest, which changes no relative number.
             for item in sorted(versions, key=lambda item: not item.transient):
                 if item.kind is Kind.DIRECTORY and item.live:
-                    whole = await remove_tree(location, item, complain) and whole
+                    whole = await remove_tree(location, item, complain, walk) and whole
                 else:
                     await location.remove(item)
-        except Unreachable:
+        except Fatal:
             raise
         except FAILURES as error:
             whole = False
             complain(f"{location.show(versions[-1].path)}: {explain(error)}")
 
     files = []
-    for versions in by_name(await location.entries(directory.path)).values():
+    for versions in by_name(await walk.entries(directory.path)).values():
         if (item := newest(versions)) and item.kind is Kind.DIRECTORY:
             await remove(versions)
         else:
@@ -120,7 +124,7 @@ async def move_by_copying(
         await copy.file(await location.find(top.path), top.name)
     await _in_batches(location, remove, gone)
     if top.kind is Kind.DIRECTORY and not stayed and not report.failures:
-        await _prune(location, top)
+        await _prune(Walk(location, top.path), top)
     return stayed
 
 
@@ -129,12 +133,12 @@ def _has_changed(old: Item, new: Item) -> bool:
     return resized or (old.version, old.traits.modified) != (new.version, new.traits.modified)
 
 
-async def _prune(location: Location, directory: Item) -> None:
+async def _prune(walk: Walk, directory: Item) -> None:
     """Remove a tree of directories. A file that has come meanwhile stays, and so stops this."""
-    for item in await location.entries(directory.path):
+    for item in await walk.entries(directory.path):
         if item.kind is Kind.DIRECTORY and item.live:
-            await _prune(location, item)
-    await _remove_emptied(location, directory)
+            await _prune(walk, item)
+    await _remove_emptied(walk.location, directory)
 
 
 async def _remove_emptied(location: Location, directory: Item) -> None:

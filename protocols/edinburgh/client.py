@@ -6,7 +6,7 @@ half-duplex, so one task at a time may use a client.
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, AsyncIterable, Callable
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
@@ -34,6 +34,7 @@ __all__ = [
 
 _LONGEST_TEXT = 1024 * 1024
 _CHUNK = 64 * 1024
+_LONGEST_DIRECTORY = 16 * 2**20
 
 T = TypeVar("T")
 Content = bytes | AsyncIterable[bytes]
@@ -333,8 +334,13 @@ class Client1977(FilestoreClient):
 
     async def listing(self, directory: str = "") -> AsyncGenerator[FileInfo, None]:
         name = f"{directory}.DIRECTORY:A" if directory else "DIRECTORY:A"
-        text = b"".join([chunk async for chunk in self.download(name)]).decode("latin-1")
-        for line in text.splitlines():
+        data = bytearray()
+        async with aclosing(self.download(name)) as chunks:
+            async for chunk in chunks:
+                data += chunk
+                if len(data) > _LONGEST_DIRECTORY:
+                    raise ProtocolViolation(f"{name} has more than {_LONGEST_DIRECTORY:,} bytes.")
+        for line in data.decode("latin-1").splitlines():
             yield _parsed(FileInfo.parse_directory_line, line)
 
     async def _sector(self, xno: int, number: int) -> bytes:

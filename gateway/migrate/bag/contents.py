@@ -20,6 +20,7 @@ class Bag(Location):
     """Whatever is written goes to `VERSIONS`, until an export moves the newest to the payload."""
 
     world = replace(STORE, name="a bag")
+    finite = True
 
     def __init__(self, directory: str, shown_as: str) -> None:
         self.host = Host()

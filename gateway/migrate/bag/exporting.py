@@ -13,7 +13,7 @@ from gateway.migrate.bag import appearance, catalog
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
 from gateway.migrate.bag.contents import VERSIONS, Bag
 from gateway.migrate.bag.validation import validate
-from gateway.migrate.copying import Copy, Selection
+from gateway.migrate.copying import Copy
 from gateway.migrate.delivery import Options
 from gateway.migrate.errors import LocationError
 from gateway.migrate.locations.base import Place
@@ -22,6 +22,7 @@ from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Path
 from gateway.migrate.naming import LongNames, is_storable, plan_names
 from gateway.migrate.report import Report
+from gateway.migrate.source import Selection
 
 
 def _suits_a_manifest(name: str) -> bool:

@@ -10,7 +10,7 @@ from gateway.migrate.bag.appearance import Restoration
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
 from gateway.migrate.bag.contents import Bag
 from gateway.migrate.bag.validation import damaged, validate
-from gateway.migrate.copying import Copy, selection_of
+from gateway.migrate.copying import Copy
 from gateway.migrate.delivery import Options
 from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.host import Host, host_path
@@ -18,6 +18,7 @@ from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Item, Path, newest, resolve
 from gateway.migrate.naming import is_storable
 from gateway.migrate.report import Outcome, Report
+from gateway.migrate.source import selection_of
 
 
 class Import:

@@ -22,6 +22,9 @@ def validate(directory: str) -> set[str]:
         if bag.version_info >= (1,):  # Section 2.1.3 has % written as %25, which bagit overlooks.
             bag.entries = {_unescaped(directory, n): sums for n, sums in bag.entries.items()}
             bag.normalized_manifest_names = {bagit.normalize_unicode(n): n for n in bag.entries}
+        for name in bag.entries:
+            if name.startswith("/") or ".." in name.split("/"):
+                raise damaged(directory, f"a manifest lists {name}, which is outside it")
         bag.validate()
     except bagit.BagError as error:
         details = [str(detail) for detail in getattr(error, "details", ())]

@@ -1,5 +1,6 @@
 """The one interface through which files are copied and worked on."""
 
+import asyncio
 import random
 from abc import ABC, abstractmethod
 from contextlib import suppress
@@ -21,6 +22,8 @@ class Location(ABC):
     world: World
     describes_later = False
     """Whether `write` leaves the traits to `describe`."""
+    finite = False
+    """Whether its listings and files are sure to end. If not, the `limits` apply."""
 
     @abstractmethod
     def show(self, path: Path) -> str:
@@ -162,7 +165,7 @@ class Location(ABC):
             if there := newest(await self.find(path)):
                 await self.remove(there)
             await self._rename(aside, path)
-        except FAILURES as error:
+        except (*FAILURES, asyncio.CancelledError) as error:
             try:
                 await self._rename(aside, item.path)
             except FAILURES:

@@ -13,7 +13,7 @@ from gateway.migrate.errors import BadRequest
 from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.locations.host import Host, host_path
 from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.locations.url import PORTS, Server, parse_url
+from gateway.migrate.locations.url import PORTS, Server, parse_url, require_host_path
 from gateway.migrate.model import resolve
 
 if TYPE_CHECKING:  # A command on host paths starts sooner without it.
@@ -57,14 +57,15 @@ class Places(AsyncExitStack):
         """With `apart`, a server gets a new connection, for use while another is busy."""
         prefix = re.match("([A-Za-z][-A-Za-z0-9]*):(//)?", text)
         if prefix and prefix[1].lower() == "store":
+            if re.match("store://[^/]*:.*@", text, re.IGNORECASE):
+                raise BadRequest("The store needs no user or host; write store:/PATH.")
             return Place(await self.store(), resolve((), text.partition(":")[2]))
         if prefix and (prefix[2] or prefix[1].lower() in PORTS):
             server, path = parse_url(text)
             if apart or (server, server.password) not in self._servers:
                 self._servers[server, server.password] = await self._connect(server)
             return Place(self._servers[server, server.password], path)
-        if not text:
-            raise BadRequest("A location cannot be empty; the current directory is `.`.")
+        require_host_path(text)
         return Place(self._host, host_path(text))
 
     async def _connect(self, server: Server) -> Location:

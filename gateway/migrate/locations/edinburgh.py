@@ -11,6 +11,7 @@ from backends.model import SECTOR, Flag, IfExists, Kind, Removal
 from gateway.migrate import worlds
 from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.locations.base import Location
+from gateway.migrate.locations.limits import listed
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Content, Item, Path, Traits, by_name
 from gateway.migrate.permissions import Permissions
@@ -76,8 +77,12 @@ class Filestore(Location):
 
     async def entries(self, directory: Path) -> list[Item]:
         async with self._client() as client:
-            infos = [info async for info in client.listing(self._directory(directory))]
-        items = [self._item((*directory, info.name), info) for info in infos if info.name != ".."]
+            items = await listed(
+                client.listing(self._directory(directory)),
+                lambda info: self._item((*directory, info.name), info),
+                self.show(directory),
+            )
+        items = [item for item in items if item.name not in ("", ".", "..")]
         for versions in by_name(items).values():
             if len(twins := [item for item in versions if item.live and not item.version]) > 1:
                 await self._mark_transient(twins)

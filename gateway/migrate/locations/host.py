@@ -32,6 +32,7 @@ class Host(Location):
     """Only a flush goes to a thread: this event loop serves no one else."""
 
     world = HOST
+    finite = True
 
     def __init__(self) -> None:
         self._umask = os.umask(0o077)

@@ -4,11 +4,13 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from backends.model import DataKind, IfExists, Kind, Removal
 from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.locations.base import Location
+from gateway.migrate.locations.limits import listed
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Content, Item, Path, Traits, by_name, newest, resolve
 from gateway.migrate.worlds import NFILE, NFILE_LMFS, SECOND
@@ -51,12 +53,12 @@ class Nfile(Location):
             return [Item(path, Kind.DIRECTORY)]
         try:
             async with self._client() as client:
+                item_of = partial(_item, client, path[:-1])
                 if client.syntax.versions:
-                    every = client.syntax.quote(_text(path)) + ".*"
-                    infos = [info async for info in client.directory(every, "DELETED")]
+                    every = client.directory(client.syntax.quote(_text(path)) + ".*", "DELETED")
+                    items = await listed(every, item_of, self.show(path))
                 else:
-                    infos = [await client.properties(client.syntax.file(_text(path)))]
-                items = [_item(client, path[:-1], info) for info in infos]
+                    items = [item_of(await client.properties(client.syntax.file(_text(path))))]
         except Missing:
             return []
         return next(iter(by_name(items).values()), [])
@@ -65,8 +67,7 @@ class Nfile(Location):
         async with self._client() as client:
             control = ["DELETED"] if client.syntax.versions else []
             listing = client.directory(client.syntax.directory(_text(directory)), *control)
-            infos = [info async for info in listing]
-        items = (_item(client, directory, info) for info in infos)
+            items = await listed(listing, partial(_item, client, directory), self.show(directory))
         return [item for item in items if item.name not in ("", ".", "..")]
 
     async def read(self, item: Item) -> Content:

@@ -37,6 +37,7 @@ _FOR_FILES = ("data_kind", "byte_size", "reserved", "read_password", "write_pass
 
 class StoreLocation(Location):
     world = STORE
+    finite = True
 
     def __init__(self, session: Session, accounts: Accounts) -> None:
         self.session = session

@@ -1,5 +1,6 @@
 """The URLs that name files on servers."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from urllib.parse import quote, unquote
@@ -22,6 +23,7 @@ _URL = re.compile(
     r"(?P<path>/.*?)??(?:\?(?P<options>[a-z]+=.*))?",
     re.DOTALL,
 )
+_MISSPELT = re.compile(r"[^/]+:/|(?:[^/]*/+)?[^/]*:[^/]*@[^/]")
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +60,8 @@ def parse_url(text: str) -> tuple[Server, Path]:
         raise BadRequest(
             f"Write that URL as {scheme}://USER@HOST:PORT/PATH, with %2F for a / in a password."
         )
+    if match["user"] is None and match["port"] and "@" in _unless_a_name(scheme, match["path"]):
+        raise BadRequest("In a URL, write %2F for a / in a password, and %40 for an @ in a name.")
     pairs = [pair.partition("=") for pair in (match["options"] or "").split("&") if pair]
     known = _OPTIONS[scheme.partition("-")[0]]
     for name, _, _ in pairs:
@@ -75,3 +79,24 @@ def parse_url(text: str) -> tuple[Server, Path]:
     if {".", ".."} & set(path):
         raise BadRequest("A URL's path starts from the root, and has no . or .. in it.")
     return server, path
+
+
+def _unless_a_name(scheme: str, path: str | None) -> str:
+    """The part of a path in which an @ must mean that `USER:123/...` was taken for `HOST:PORT/`."""
+    return (path or "").lstrip("/").partition("/")[0] if scheme == "filestore-1988" else path or ""
+
+
+def require_host_path(text: str) -> None:
+    """Refuse a misspelt location, which would otherwise become a directory, password and all."""
+    if not text:
+        raise BadRequest("A location cannot be empty; the current directory is `.`.")
+    if text.startswith(("/", "./", "../")):
+        return
+    first = text.partition("/")[0]
+    if "://" in text or (_MISSPELT.match(text) and not os.path.lexists(first)):
+        start = re.match(r"[-\w+ ]*(?=:/)", text)
+        which = f"What starts {start[0] + ':'!r}" if start else "One argument"
+        raise BadRequest(
+            f"{which} is not a location. Write store:/PATH, or SCHEME://USER@HOST/PATH with one of "
+            f"{', '.join(PORTS)}; or put ./ before a path on this host."
+        )

@@ -3,6 +3,7 @@
 import random
 from contextlib import asynccontextmanager
 from datetime import UTC
+from functools import partial
 
 import pytest
 
@@ -20,12 +21,12 @@ JULY_1987 = 553_780_800 * 10**9
 @pytest.fixture(params=["host", "store", "served store", *SERVERS])
 async def place(request, gateway, homes, tmp_path):
     @asynccontextmanager
-    async def directly():
+    async def directly(**_):
         yield gateway.administration()
 
     (tmp_path / "home").mkdir()
     homes |= {"host": str(tmp_path / "home"), "served store": "store:/alice"}
-    reach = directly if request.param == "store" else lambda: administer(gateway.config, live=True)
+    reach = directly if request.param == "store" else partial(administer, gateway.config, live=True)
     async with Places(reach, lambda: gateway.config.timezone or UTC, None) as places:
         yield await places.open(homes[request.param])
 

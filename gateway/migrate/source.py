@@ -1,0 +1,99 @@
+"""What a copy takes from its source, a directory at a time."""
+
+from collections.abc import Callable, Iterable
+
+from backends.model import Kind
+from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError
+from gateway.migrate.locations.base import Location
+from gateway.migrate.locations.limits import Walk
+from gateway.migrate.model import Item, Path, by_name, newest
+
+Selection = dict[str, "Selection"]
+"""Names within a directory. An empty one means all of them."""
+
+_MOST_REMEMBERED = 50_000
+"""How many of the entries that a survey lists are kept, to save listing them again."""
+
+
+def selection_of(lines: Iterable[str]) -> Selection:
+    """From relative paths, one to a line. A directory's stands for all that it holds."""
+    selection: Selection = {}
+    for line in filter(str.strip, lines):
+        names = [name for name in line.split("/") if name not in ("", ".")]
+        if ".." in names:
+            raise BadRequest(f"{line!r} leads out of the source; list paths that are within it.")
+        branch: Selection = {}
+        for name in reversed(names):
+            branch = {name: branch}
+        _include(selection, branch)
+    return selection
+
+
+def _include(selection: Selection, more: Selection) -> None:
+    for name, within in more.items():
+        if selection.get(name) and within:
+            _include(selection[name], within)
+        else:
+            selection[name] = {} if name in selection else within
+
+
+class Source:
+    def __init__(self, location: Location, top: Path) -> None:
+        self._location, self._top = location, top
+        self._walk = Walk(location, top)
+        self._remembered: dict[Path, list[list[Item]]] = {}
+
+    async def survey(self, only: Selection | None, found: Callable[[list[Item]], object]) -> None:
+        """Tell of every name in the tree. What cannot be listed is left for the copy to report."""
+        pending, room = [(self._top, only)], _MOST_REMEMBERED
+        while pending:
+            directory, wanted = pending.pop()
+            try:
+                names = await self.children(directory, wanted, lambda *_: None)
+            except Fatal:
+                raise
+            except FAILURES:
+                continue
+            if not wanted and (room := room - sum(map(len, names)) - 1) > 0:
+                self._remembered[directory] = names
+            for versions in names:
+                if (item := newest(versions)) and item.kind is Kind.DIRECTORY:
+                    pending.append((item.path, wanted and wanted[item.name]))
+                else:
+                    found(versions)
+        self._walk = Walk(self._location, self._top)
+
+    async def children(
+        self, directory: Path, only: Selection | None, fail: Callable[[Path, BaseException], object]
+    ) -> list[list[Item]]:
+        """Each name's versions. `fail` is told of each of `only` that cannot be had."""
+        if (names := self._remembered.pop(directory, None)) is not None:
+            return names
+        if only:
+            return await self._chosen(directory, only, fail)
+        return list(by_name(await self._walk.entries(directory)).values())
+
+    async def _chosen(
+        self, directory: Path, only: Selection, fail: Callable[[Path, BaseException], object]
+    ) -> list[list[Item]]:
+        location = self._location
+        found: dict[str, list[Item]] = {}
+        chosen: Selection = {}  # By the source's own spelling, which several lines may come to.
+        for name in only:
+            path = (*directory, name)
+            try:
+                versions = await location.find(path)
+                if not versions and name.strip() not in (name, "", ".", ".."):  # Stray blanks.
+                    versions = await location.find((*directory, name.strip()))
+                item = newest(versions)
+                if not item or (only[name] and item.kind is not Kind.DIRECTORY):
+                    raise LocationError("It does not exist." if not item else "It is a file.")
+            except Fatal:
+                raise
+            except FAILURES as error:
+                fail(path, error)
+            else:
+                versions = found.setdefault(location.world.key(item.name), versions)
+                _include(chosen, {(newest(versions) or item).name: only[name]})
+        only.update(chosen)
+        return list(found.values())
