@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Sequence, Sized
+from collections.abc import Callable, Sequence, Sized
 
 from backends.devices import Buffer
 from backends.volume.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
@@ -10,8 +10,9 @@ from backends.volume.page import BLOCK
 from backends.volume.volume import Volume
 
 BULK = 16 * WINDOW
-_CROWD = 16
-_CROWDED_BULK = 2 * WINDOW
+_CROWD, _THRONG = 16, 256
+_BUFFERS = 48 * 2**20
+"""For all readers together."""
 
 
 class Contents:
@@ -22,11 +23,22 @@ class Contents:
         self._openings = openings
         self._cache: OrderedDict[tuple[int, bytes], bytes] = OrderedDict()
         self._room = cache
+        self._buffers: OrderedDict[Callable[[], None], int] = OrderedDict()
+        self._buffered = 0
 
     @property
     def bulk(self) -> int:
         """How much one opening should move at a time: less when there are many."""
-        return BULK if len(self._openings) <= _CROWD else _CROWDED_BULK
+        count = len(self._openings)
+        return BULK if count <= _CROWD else 2 * WINDOW if count <= _THRONG else WINDOW
+
+    def buffering(self, shed: Callable[[], None], size: int) -> None:
+        """Note what a reader now buffers. Those who loaded longest ago may have to `shed`."""
+        self._buffered += size - self._buffers.pop(shed, 0)
+        if size:
+            self._buffers[shed] = size
+            while self._buffered > _BUFFERS and len(self._buffers) > 1:
+                next(iter(self._buffers))()
 
     def remember(self, extent: Extent, data: bytes) -> None:
         key = extent.start, extent.sums

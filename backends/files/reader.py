@@ -74,6 +74,7 @@ class Reader(Opening):
         following = start + len(pending)
         if slow and following < self.size and (in_sequence or following < end) and not self._ahead:
             self._ahead = following, self._fetch(following, 2 * len(pending))
+        self._contents.buffering(self._shed, len(pending) * (3 if self._ahead else 1))
         return start, self._data
 
     def _fetch(self, start: int, count: int) -> Buffer | asyncio.Future[Buffer]:
@@ -86,7 +87,11 @@ class Reader(Opening):
             pending.exception()  # No one asked for those bytes, so no one is told of their damage.
         self._ahead = None
 
-    def _let_go(self) -> None:
+    def _shed(self) -> None:
         self._forget_ahead()
         self._data = memoryview(b"")
+        self._contents.buffering(self._shed, 0)
+
+    def _let_go(self) -> None:
+        self._shed()
         super()._let_go()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from benchmarks.report import Line
 from benchmarks.rig import Rig
-from benchmarks.rows import bulk, commands, directories, memory, small
+from benchmarks.rows import bulk, commands, directories, growth, memory, small
 
 ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "read": bulk.read,
@@ -16,6 +16,8 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "unaligned": bulk.unaligned,
     "look-up": directories.look_up,
     "listing": directories.listing,
+    "extents": growth.extents,
+    "versions": growth.versions,
     "copy": commands.copy,
     "start": commands.start,
     "memory": memory.huge_file,

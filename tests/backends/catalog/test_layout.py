@@ -115,3 +115,13 @@ async def test_a_reader_of_what_a_failed_commit_took_back_gets_an_error(change):
             await later.read()
         assert await earlier.read() == content
         assert (await store.check()).problems == []
+
+
+async def test_readers_share_one_budget_for_their_buffers(admin, monkeypatch):
+    monkeypatch.setattr("backends.files.contents._BUFFERS", 5 * WINDOW)
+    await admin.write_file("/f", content := Random(1).randbytes(4 * WINDOW))
+    readers = [await admin.open("/f") for _ in range(20)]
+    for at in 0, WINDOW, 9:
+        for reader in readers:
+            assert await reader.read(at, 9) == content[at : at + 9]
+        assert 0 < sum(bool(reader.read_now(at, 9)) for reader in readers) <= 5
