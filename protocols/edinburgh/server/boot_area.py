@@ -17,9 +17,8 @@ async def prepare(store: Store, session: Session, filename: str) -> None:
 
     One that the operator has made is adopted. Anything else of that name is left as it is.
     """
-    if not filename.upper().startswith(BOOT_AREA.upper()) or store.read_only:
-        return
-    if filename[len(BOOT_AREA) :][:1] != ":" or Privilege.BOOTAREA not in session.privileges:
+    is_named = filename.upper().startswith(f"{BOOT_AREA}:".upper())
+    if not is_named or store.read_only or Privilege.BOOTAREA not in session.privileges:
         return
     admin = store.administrator()
     if not await admin.versions(_PATH):

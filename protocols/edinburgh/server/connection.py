@@ -154,7 +154,7 @@ class Connection:
 
     async def directory(self, user: User, current: str | None, ownername: str) -> str:
         if self.dialect.names.hierarchic:
-            await boot_area.prepare(self.site.store, user.session, ownername)
+            await boot_area.prepare(self.site.store, user.session, f"{ownername}:")
         return await self.dialect.names.directory(user.session, current, ownername)
 
     async def locate(

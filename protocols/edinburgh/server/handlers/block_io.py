@@ -26,6 +26,8 @@ from protocols.turns import take_turn
 _BLOCK_SIZES = frozenset({*range(2, BLOCK + 1, 2), *(BLOCK + 2**n for n in range(1, 10))})
 _RUN = 128
 """A long read is answered this many blocks at a time."""
+_CROWD = 1024
+"""With more files open than this, an anonymous user may open one only as its client's first."""
 
 
 async def openr(connection: Connection, request: Request) -> bytes:
@@ -239,6 +241,9 @@ async def _opened(
     async with transaction.undone_on_failure():
         if control.line.ended or device.line.ended:
             raise Refusal(Code.UNKNOWN_DEVICE)
+        is_crowded = connection.site.store.open_files > _CROWD
+        if is_crowded and transaction.user.token is None and control.transactions:
+            raise Refusal(Code.TOO_MANY_TRANSACTIONS)
         xno = control.free_number(control.transactions, Code.TOO_MANY_TRANSACTIONS)
     connection.enter(transaction, device)
     control.issue_xno(transaction, xno)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backends import Session, Store
+from backends import Access, Attributes, Right, Session, Store
 from protocols.edinburgh.codec.commands import COMMANDS_1977, COMMANDS_1988
 from protocols.edinburgh.server import pseudo_file
 from protocols.edinburgh.server.connection import Switchboard
@@ -402,6 +402,17 @@ async def test_clients_share_a_limit_on_users_beyond_their_first(dial, monkeypat
     first, second = await dial(1977), await dial(1977)
     await first.script("L => 1\nL => 2\nL => -19:TOO MANY USERS")
     await second.script("L,ALICE,SHRDLU => 1\nL => -19:TOO MANY USERS")
+
+
+async def test_anonymous_users_cannot_take_all_the_open_files(logon, dial, admin, monkeypatch):
+    monkeypatch.setattr("protocols.edinburgh.server.handlers.block_io._CROWD", 2)
+    alice, first, second = await logon(1977), await dial(1977), await dial(1977)
+    refused = "S,0,ALICE.F => -05:TOO MANY TRANSACTIONS"
+    await alice.script("T,1,F => 1\nK,1")
+    await admin.set_attributes("/alice/f", Attributes(access=Access(world=Right.READ)))
+    await first.script(f"S,0,ALICE.F => 1\nS,0,ALICE.F => 2\n{refused}")
+    await second.script(f"S,0,ALICE.F => 1\n{refused}")
+    await alice.script("S,1,F => 1\nS,1,F => 2")
 
 
 @pytest.mark.parametrize("year", [1983, 1988])

@@ -184,6 +184,7 @@ async def test_the_privilege_guards_the_boot_area_and_boot_serves_from_it(
     store, logon, dial, carol
 ):
     keeper, bob = await carol(Privilege.BOOTAREA), await logon(1988, b"bob,qwerty")
+    await keeper.script("J1$BootArea\nF1,1\nJ1")
     await keeper.say(b"T1$BootArea:new\nY14\nbootK1\nB1$bootarea:new,apm1\n", b"1\n\n\n\n")
     assert await keeper.names(b"F1$BootArea:,") == ["apm1"]
     assert "$BootArea:" in await keeper.names(b"F1..,")
