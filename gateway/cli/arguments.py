@@ -8,7 +8,7 @@ import threading
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, tzinfo
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -20,6 +20,9 @@ from gateway.migrate.locations.connect import Places
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.locations.url import Server
 from protocols.trace import printable
+
+if TYPE_CHECKING:
+    from protocols.transports.chaosnet.options import ChaosnetOptions
 
 version_option = click.option(
     "--version",
@@ -36,12 +39,17 @@ def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
     @asynchronous
     @functools.wraps(command)
     async def run(context: Context, **arguments: Any) -> None:
+        configured = context.named or context.path.exists()
+
         def timezone() -> tzinfo:
-            return context.config.timezone if context.named or context.path.exists() else UTC
+            return context.config.timezone if configured else UTC
+
+        def chaosnet() -> "ChaosnetOptions | None":
+            return context.config.chaosnet if configured else None
 
         try:
             with _closing_when_stopped():
-                async with Places(context.administer, timezone, _ask_password) as places:
+                async with Places(context.administer, timezone, _ask_password, chaosnet) as places:
                     await command(places, **arguments)
         except BadRequest as error:
             raise click.UsageError(printable(str(error))) from None

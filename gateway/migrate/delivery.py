@@ -155,7 +155,7 @@ class Delivery:
         return names
 
     async def _deliver(self, parcel: Parcel, chain: list[Item], outcomes: list[Outcome]) -> None:
-        destination = self._destination
+        destination, chain = self._destination, [await self._source.examine(i) for i in chain]
         seen = await destination.find(parcel.path) if parcel.there is None else parcel.there
         there = [item for item in seen if item.live or self._options.exact]
         numbered = not seen or chain[0].version > max(item.version for item in seen)

@@ -12,6 +12,8 @@ from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.model import Content, Item, Path, Traits, newest, resolve
 from gateway.migrate.worlds import World
 
+_MOST_LINKS = 16
+
 
 class Location(ABC):
     """A tree of files in some world. A method that fails raises one of `errors.FAILURES`.
@@ -24,6 +26,8 @@ class Location(ABC):
     """Whether `write` leaves the traits to `describe`."""
     finite = False
     """Whether its listings and files are sure to end. If not, the `limits` apply."""
+    _aside = "FSGATE{:06}"
+    """A name that the world can spell, for a file that is on its way."""
 
     @abstractmethod
     def show(self, path: Path) -> str:
@@ -52,6 +56,10 @@ class Location(ABC):
     @abstractmethod
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
+
+    async def examine(self, item: Item) -> Item:
+        """The item with its kind of data and its length, where only reading it can tell them."""
+        return item
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         """A world whose own rename can replace a file overrides this; any other, `_rename`."""
@@ -150,6 +158,15 @@ class Location(ABC):
         name = self.world.name
         raise LocationError(f"{name[0].upper()}{name[1:]} has no {what}.")
 
+    async def _follow_links(self, path: Path) -> Path:
+        """`true_path`, for a world that shows where each link leads."""
+        for _ in range(_MOST_LINKS):
+            item = newest(await self.find(path))
+            if not item or item.kind is not Kind.LINK:
+                return item.path if item else path
+            path = resolve(item.path[:-1], item.target)
+        raise LocationError(f"{self.show(path)} leads round in a circle of links.")
+
     async def _rename(self, item: Item, path: Path) -> None:
         """Rename by the world's own command, which replaces nothing."""
         self.refuse("renaming")
@@ -159,7 +176,7 @@ class Location(ABC):
 
         That shows that the item may be moved, and that the two are not one file by two paths.
         """
-        aside = replace(item, path=(*path[:-1], f"FSGATE{random.randrange(10**6):06}"))
+        aside = replace(item, path=(*path[:-1], self._aside.format(random.randrange(10**6))))
         await self._rename(item, aside.path)
         try:
             if there := newest(await self.find(path)):

@@ -18,6 +18,8 @@ from gateway.migrate.model import resolve
 
 if TYPE_CHECKING:  # A command on host paths starts sooner without it.
     from gateway.control.administration import Administration
+    from gateway.migrate.locations.chaosnet import Chaosnet
+    from protocols.transports.chaosnet.options import ChaosnetOptions
 
 
 class Places(AsyncExitStack):
@@ -28,6 +30,7 @@ class Places(AsyncExitStack):
         administer: Callable[..., AbstractAsyncContextManager["Administration"]],
         timezone: Callable[[], tzinfo],
         ask_password: Callable[[Server], str],
+        chaosnet: Callable[[], "ChaosnetOptions | None"] = lambda: None,
     ) -> None:
         super().__init__()
         self.read_only = False
@@ -35,6 +38,8 @@ class Places(AsyncExitStack):
         self._administer = administer
         self._timezone = timezone
         self._ask_password = ask_password
+        self._chaosnet_options = chaosnet
+        self._chaosnet: Chaosnet | None = None
         self._administration: Administration | None = None
         self._store: StoreLocation | None = None
         self._host = Host()
@@ -55,7 +60,7 @@ class Places(AsyncExitStack):
 
     async def open(self, text: str, apart: bool = False) -> Place:
         """With `apart`, a server gets a new connection, for use while another is busy."""
-        prefix = re.match("([A-Za-z][-A-Za-z0-9]*):(//)?", text)
+        prefix = re.match("([A-Za-z][-+A-Za-z0-9]*):(//)?", text)
         if prefix and prefix[1].lower() == "store":
             if re.match("store://[^/]*:.*@", text, re.IGNORECASE):
                 raise BadRequest("The store needs no user or host; write store:/PATH.")
@@ -70,6 +75,9 @@ class Places(AsyncExitStack):
 
     async def _connect(self, server: Server) -> Location:
         location: Location
+        if not server.user and server.scheme.startswith(("nfile", "qfile")):
+            protocol, example = server.scheme[:5].upper(), f"{server.scheme}://USER@{server.host}"
+            raise BadRequest(f"{protocol} needs a logon: write {example}/...")
         if server.scheme == "smfs":
             from gateway.migrate.locations.smfs import Smfs
 
@@ -77,10 +85,12 @@ class Places(AsyncExitStack):
         elif server.scheme == "nfile":
             from gateway.migrate.locations.nfile import Nfile
 
-            if not server.user:
-                raise BadRequest(f"NFILE needs a logon: write nfile://USER@{server.host}/...")
             location = Nfile(self._with_password(server))
             await location.connect()
+        elif server.scheme == "qfile":
+            chaosnet, zone = await self._joined(), self._zone(server.option("timezone"))
+            server = replace(server, password=self._known_password(server))
+            location = await chaosnet.qfile(server, self._with_password, zone)
         else:
             from gateway.migrate.locations.edinburgh import Filestore, Filestore1988
 
@@ -89,11 +99,22 @@ class Places(AsyncExitStack):
         self.push_async_callback(location.close)
         return location
 
+    async def _joined(self) -> "Chaosnet":
+        if not self._chaosnet:
+            from gateway.migrate.locations.chaosnet import Chaosnet
+
+            self._chaosnet = await Chaosnet.join(self._chaosnet_options())
+            self.push_async_callback(self._chaosnet.close)
+        return self._chaosnet
+
+    def _known_password(self, server: Server) -> str | None:
+        given = (server.password, self._passwords.get(server), os.environ.get("FSGATE_PASSWORD"))
+        return next((each for each in given if each is not None), None)
+
     def _with_password(self, server: Server) -> Server:
         if not server.user:
             return server
-        given = (server.password, self._passwords.get(server), os.environ.get("FSGATE_PASSWORD"))
-        password = next((each for each in given if each is not None), None)
+        password = self._known_password(server)
         self._passwords[server] = self._ask_password(server) if password is None else password
         return replace(server, password=self._passwords[server])
 

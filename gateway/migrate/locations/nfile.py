@@ -1,23 +1,21 @@
-"""An NFILE server. Paths are written with `/`, whatever the server's own syntax."""
+"""An NFILE server, or a QFILE one like it. Paths have `/`, whatever the server's own syntax."""
 
-import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from backends.model import DataKind, IfExists, Kind, Removal
-from gateway.migrate.errors import FAILURES, LocationError, Missing
+from gateway.migrate.errors import LocationError, Missing
 from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.limits import listed
+from gateway.migrate.locations.line import Line
 from gateway.migrate.locations.url import Server
-from gateway.migrate.model import Content, Item, Path, Traits, by_name, newest, resolve
+from gateway.migrate.model import Content, Item, Path, Traits, by_name, resolve
 from gateway.migrate.worlds import NFILE, NFILE_LMFS, SECOND
-from protocols.errors import ProtocolViolation
-from protocols.nfile.client import FROM_UNIX, TO_UNIX, UNIX_EPOCH, FileInfo, NfileClient, NfileError
+from protocols.nfile.client import FROM_UNIX, TO_UNIX, UNIX_EPOCH, FileInfo, NfileClient
+from protocols.qfile.client import QfileClient, Record
 
-_MOST_LINKS = 16
+Client = NfileClient | QfileClient
 
 
 class Nfile(Location):
@@ -25,26 +23,21 @@ class Nfile(Location):
 
     world = NFILE
 
-    def __init__(self, server: Server) -> None:
-        self._server = server
-        self._connected: NfileClient | None = None
-        self._dialling = asyncio.Lock()
+    def __init__(self, server: Server, line: Line[Client] | None = None) -> None:
+        """Without a `line`, it is reached by TCP."""
+        dial = partial(NfileClient.connect, server.host, server.port, server.user, server.password)
+        self._server, self._line = server, line or Line(server, dial)
 
     async def connect(self) -> None:
         """Only the logon tells whether the server has versions."""
-        async with self._client() as client:
+        async with self._line.use() as client:
             self.world = NFILE_LMFS if client.syntax.versions else NFILE
 
     def show(self, path: Path) -> str:
         return self._server.url(path)
 
     async def true_path(self, path: Path) -> Path:
-        for _ in range(_MOST_LINKS):
-            item = newest(await self.find(path))
-            if not item or item.kind is not Kind.LINK:
-                return item.path if item else path
-            path = resolve(item.path[:-1], item.target)
-        raise LocationError(f"{self.show(path)} leads round in a circle of links.")
+        return await self._follow_links(path)
 
     async def find(self, path: Path, follow: bool = False) -> list[Item]:
         if follow:
@@ -52,7 +45,7 @@ class Nfile(Location):
         if not path:
             return [Item(path, Kind.DIRECTORY)]
         try:
-            async with self._client() as client:
+            async with self._line.use() as client:
                 item_of = partial(_item, client, path[:-1])
                 if client.syntax.versions:
                     every = client.directory(client.syntax.quote(_text(path)) + ".*", "DELETED")
@@ -64,7 +57,7 @@ class Nfile(Location):
         return next(iter(by_name(items).values()), [])
 
     async def entries(self, directory: Path) -> list[Item]:
-        async with self._client() as client:
+        async with self._line.use() as client:
             control = ["DELETED"] if client.syntax.versions else []
             listing = client.directory(client.syntax.directory(_text(directory)), *control)
             items = await listed(listing, partial(_item, client, directory), self.show(directory))
@@ -72,7 +65,7 @@ class Nfile(Location):
 
     async def read(self, item: Item) -> Content:
         characters = item.traits.data_kind is DataKind.CHARACTERS
-        async with self._client() as client:
+        async with self._line.use() as client:
             pathname = _pathname(client, item)
             async with await client.open_input(pathname, binary=not characters) as file:
                 async for chunk in file:
@@ -80,7 +73,7 @@ class Nfile(Location):
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         characters = item.traits.data_kind is DataKind.CHARACTERS
-        async with self._client() as client:
+        async with self._line.use() as client:
             async with await client.open_output(
                 _pathname(client, item),
                 binary=not characters,
@@ -90,29 +83,29 @@ class Nfile(Location):
             ) as file:
                 async for chunk in content:
                     await file.write(chunk.translate(FROM_UNIX) if characters else chunk)
-                if properties := _properties(item.traits):
+                if properties := self._properties(item.traits):
                     await file.change_properties(properties)
             return replace(item, version=_parse(client, file.info.truename)[1])
 
     async def make(self, item: Item) -> Item:
-        async with self._client() as client:
+        async with self._line.use() as client:
             if item.kind is Kind.DIRECTORY:
                 await client.create_directory(client.syntax.directory(_text(item.path)))
             elif item.kind is Kind.LINK:
                 target = client.syntax.file(_text(resolve(item.path[:-1], item.target)))
                 pathname = client.syntax.file(_text(item.path))
-                await client.create_link(pathname, target, _properties(item.traits))
+                await client.create_link(pathname, target, self._properties(item.traits))
             else:
                 self.refuse("external redirectors")
         return replace(item, version=0)
 
     async def describe(self, item: Item, traits: Traits) -> None:
-        if properties := _properties(traits):
-            async with self._client() as client:
+        if properties := self._properties(traits):
+            async with self._line.use() as client:
                 await client.change_properties(_pathname(client, item), properties)
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
-        async with self._client() as client:
+        async with self._line.use() as client:
             if how is Removal.SOFT and not client.syntax.versions:
                 self.refuse("soft deletion in Unix syntax")
             if not item.deleted:
@@ -120,55 +113,40 @@ class Nfile(Location):
 
     async def _rename(self, item: Item, path: Path) -> None:
         versions = [other for other in await self.find(item.path) if other.live]
-        async with self._client() as client:
+        async with self._line.use() as client:
             if self.same(path, item.path):
                 versions = [replace(item, version=0)]
             for version in versions:
                 await client.rename(_pathname(client, version), client.syntax.file(_text(path)))
 
     async def undelete(self, item: Item) -> None:
-        async with self._client() as client:
+        async with self._line.use() as client:
             await client.change_properties(_pathname(client, item), {"DELETED": False})
 
     async def expunge(self, directory: Path) -> int | None:
-        async with self._client() as client:
+        async with self._line.use() as client:
             return await client.expunge(client.syntax.directory(_text(directory)))
 
     async def close(self) -> None:
-        if client := self._connected:
-            self._connected = None
-            with suppress(*FAILURES):
-                await client.close()
+        await self._line.close()
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost, traits = super().cannot_hold(item), item.traits
-        if traits.modified is not None and "CREATION-DATE" not in _properties(traits):
+        if traits.modified is not None and "CREATION-DATE" not in self._properties(traits):
             lost.append("modified")
         if traits.notable("byte_size") and _byte_size(item) != traits.byte_size:
             lost.append("byte_size")
         return lost
 
-    @asynccontextmanager
-    async def _client(self) -> AsyncIterator[NfileClient]:
-        server = self._server
-        async with self._dialling:
-            if not (client := self._connected):
-                try:
-                    client = self._connected = await NfileClient.connect(
-                        server.host, server.port, server.user, server.password
-                    )
-                except FAILURES as error:
-                    raise server.unreachable(error) from None
-        try:
-            yield client
-        except NfileError as error:
-            if error.code in ("FNF", "DNF"):
-                raise Missing(str(error)) from None
-            raise
-        except (ConnectionError, EOFError, TimeoutError, ProtocolViolation):
-            if client is self._connected:
-                await self.close()
-            raise
+    def _properties(self, traits: Traits) -> dict[str, object]:
+        properties: dict[str, object] = {}
+        if traits.modified is not None and (date := traits.modified // SECOND + UNIX_EPOCH) >= 0:
+            properties["CREATION-DATE"] = date
+        if traits.author:
+            properties["AUTHOR"] = traits.author
+        if traits.protected is not None:
+            properties["DONT-DELETE"] = traits.protected
+        return properties
 
 
 def _text(path: Path) -> str:
@@ -177,16 +155,16 @@ def _text(path: Path) -> str:
     return "/" + "/".join(path)
 
 
-def _pathname(client: NfileClient, item: Item) -> str:
+def _pathname(client: Client, item: Item) -> str:
     return client.syntax.file(_text(item.path), max(item.version, 0))
 
 
-def _parse(client: NfileClient, truename: str) -> tuple[str, int]:
+def _parse(client: Client, truename: str) -> tuple[str, int]:
     pathname = client.syntax.parse(truename)
     return pathname.path, max(pathname.version or 0, 0)
 
 
-def _if_exists(client: NfileClient, item: Item, if_exists: IfExists) -> str:
+def _if_exists(client: Client, item: Item, if_exists: IfExists) -> str:
     if client.syntax.versions and if_exists is IfExists.NEW_VERSION:
         return "ERROR" if item.version > 0 else "NEW-VERSION"
     return if_exists.name
@@ -198,18 +176,7 @@ def _byte_size(item: Item) -> int:
     return 8 if size > 8 and (item.size or 0) % 2 else size
 
 
-def _properties(traits: Traits) -> dict[str, object]:
-    properties: dict[str, object] = {}
-    if traits.modified is not None and (date := traits.modified // SECOND + UNIX_EPOCH) >= 0:
-        properties["CREATION-DATE"] = date
-    if traits.author:
-        properties["AUTHOR"] = traits.author
-    if traits.protected is not None:
-        properties["DONT-DELETE"] = traits.protected
-    return properties
-
-
-def _item(client: NfileClient, directory: Path, info: FileInfo) -> Item:
+def _item(client: Client, directory: Path, info: FileInfo | Record) -> Item:
     def told(name: str, kind: type) -> Any:
         value = info.properties.get(name)
         return value if type(value) is kind else None

@@ -13,10 +13,13 @@ PORTS = {
     "filestore-1983": 1983,
     "filestore-1988": 1988,
     "nfile": 59,
+    "nfile+chaos": 0,
+    "qfile": 0,
     "smfs": 1025,
 }
+"""Each scheme's usual port. On Chaosnet there are none."""
 
-_OPTIONS = {"filestore": ("timezone",), "nfile": (), "smfs": ("input", "ncp")}
+_OPTIONS = {"filestore": ("timezone",), "qfile": ("timezone",), "smfs": ("input", "ncp")}
 _URL = re.compile(
     r"(?P<scheme>[^:/]+)://(?:(?P<user>[^:/]*?)(?::(?P<password>[^/]*))?@)?"
     r"(?P<host>\[[^]/]+\]|[^:/@?]+)(?::(?P<port>[0-9]{1,5}))?"
@@ -42,12 +45,14 @@ class Server:
         user = f"{quote(self.user, safe='')}@" if self.user else ""
         host = f"[{self.host}]" if ":" in self.host else self.host
         names = (quote(name, safe=":$,;=+@!*'()", errors="surrogateescape") for name in path)
-        return f"{self.scheme}://{user}{host}:{self.port}/{'/'.join(names)}"
+        port = f":{self.port}" if self.port else ""
+        return f"{self.scheme}://{user}{host}{port}/{'/'.join(names)}"
 
     def unreachable(self, error: BaseException) -> Unreachable:
         """What a failure to connect or to log on amounts to."""
         assert isinstance(error, FAILURES)
-        cure = "Check the host and port." if isinstance(error, OSError) else "Check the logon."
+        where = "Check the host and port." if self.port else "Check the peer and its emulator."
+        cure = where if isinstance(error, OSError) else "Check the logon."
         return Unreachable(f"Cannot use {self.url(())}. {explain(error)} {cure}")
 
 
@@ -62,8 +67,10 @@ def parse_url(text: str) -> tuple[Server, Path]:
         )
     if match["user"] is None and match["port"] and "@" in _unless_a_name(scheme, match["path"]):
         raise BadRequest("In a URL, write %2F for a / in a password, and %40 for an @ in a name.")
+    if match["port"] and not PORTS[scheme]:
+        raise BadRequest(f"A {scheme} URL has no port; its host is a peer's name or octal address.")
     pairs = [pair.partition("=") for pair in (match["options"] or "").split("&") if pair]
-    known = _OPTIONS[scheme.partition("-")[0]]
+    known = _OPTIONS.get(scheme.partition("-")[0], ())
     for name, _, _ in pairs:
         if name not in known:
             raise BadRequest(f"{scheme} URLs have no option {name!r}; write a ? in a name as %3F.")

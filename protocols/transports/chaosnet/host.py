@@ -121,10 +121,9 @@ class Host:
         holder = udp._replace(host=loopback) if udp.host in ("0.0.0.0", "::") else udp
         own = _bound(family, UdpAddress(loopback, 0))
         try:
-            own.connect(holder)
             for _ in range(_LOAN_TRIES):
                 with suppress(TimeoutError, BadPacket, ConnectionError):
-                    own.send(encode(LOAN, 0))
+                    own.sendto(encode(LOAN, 0), holder)
                     async with asyncio.timeout(_LOAN_WAIT):
                         answer = decode(await self._loop.sock_recv(own, _LARGEST_DATAGRAM))
                     if answer.opcode == Opcode.ANS:
@@ -200,10 +199,7 @@ class Host:
         self._due = 0  # What the node stirs meanwhile is in its deadline.
         for datagram, udp in self.node.due(monotonic()):
             with suppress(OSError):  # It is lost, as any datagram may be.
-                if self.node.peers.relay:
-                    self._socket.send(datagram)
-                else:
-                    self._socket.sendto(datagram, udp)
+                self._socket.sendto(datagram, udp)
         self._wake_at(self.node.deadline)
 
     def _wake_at(self, due: float) -> None:
