@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 from functools import cache
 
-from backends import Attributes, DataKind, IfExists, Reader, Ref, Right, Writer
+from backends import Attributes, DataKind, Entry, IfExists, Kind, Reader, Ref, Right, Writer
 from backends.errors import AccessDenied, DirectoryNotFound, NotFound
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
+from protocols.lispm.pathnames import Pathname
 from protocols.lispm.view import View
 
 PROBES = ("PROBE", "PROBE-LINK", "PROBE-DIRECTORY")
@@ -72,7 +73,33 @@ class OpenRequest:
         return Opening(view, file, self.direction, byte_size, translated, direct)
 
 
-async def open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
+async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
+    """The opening of a probe is for the caller to describe, and then abort."""
+    parsed = view.syntax.parse(pathname)
+    ref = view.ref(parsed)
+    if parsed.name is None:
+        raise Refusal("IOD", "The pathname names a directory, and no file in it")
+    if request.writing:
+        return await _open_output(view, ref, request)
+    return await _open_input(view, await view.locate(pathname, deleted=request.deleted), request)
+
+
+async def probe_entry(view: View, pathname: str, request: OpenRequest) -> tuple[str, Entry] | None:
+    """The truename and entry of the directory or link that a probe asks about, if it does."""
+    if request.direction == "PROBE-DIRECTORY":
+        directory = Pathname(view.syntax.parse(pathname).directories, None)
+        entry = await view.session.stat(view.ref(directory, deleted=request.deleted))
+        if entry.header.kind is not Kind.DIRECTORY:
+            raise Refusal("WKF", f"{entry.path} is not a directory", entry.path)
+        return view.syntax.directory(entry.path), entry
+    if request.direction == "PROBE-LINK":
+        ref = await view.locate(pathname, deleted=request.deleted, follow=False)
+        if (entry := await view.session.stat(ref)).header.kind in (Kind.LINK, Kind.EXTERNAL):
+            return view.truename(entry), entry
+    return None
+
+
+async def _open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
     session, created = view.session, False
     reading = request.direction == "INPUT"
     if reading and request.if_does_not_exist == "CREATE" and not await view.find(ref):
@@ -89,7 +116,7 @@ async def open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
     return opening
 
 
-async def open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
+async def _open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
     versions, byte_size = view.syntax.versions, request.asked_size
     action = request.if_exists or ("ERROR" if ref.version else "NEW-VERSION")
     if action in IN_PLACE:

@@ -1,13 +1,8 @@
-"""What the server's data channels share (section 4). Each has a task, so that none blocks another.
+"""What NFILE's input and output channels share: being free and safe, and reporting errors."""
 
-Input and output are named from the user's side: an input channel is one on which we send.
-"""
-
-import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Coroutine
-from typing import Any
 
+from protocols.lispm.channel import BaseChannel, Spawn
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
 from protocols.nfile.codec.tokens import Keyword, show
@@ -16,25 +11,19 @@ from protocols.nfile.server.responder import Responder
 from protocols.nfile.token_stream import TokenStream
 from protocols.trace import Direction
 
-Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
+class Channel(BaseChannel, ABC):
+    cannot_continue = "BUG"
 
-class Channel(ABC):
     def __init__(
         self, handle: bytes, connection: DataConnection, responder: Responder, spawn: Spawn
     ) -> None:
+        super().__init__(spawn)
         self.handle = handle
         self.connection = connection
-        self.opening: Opening | None = None
         self.cut_off: Opening | None = None
         """The data stream opening that a resynchronization ended, which may yet be sent a CLOSE."""
-        self.error: Exception | None = None
-        """The asynchronous error that is outstanding (section 10.3)."""
-        self._restartable = False
         self._responder = responder
-        self._spawn = spawn
-        self._changed = asyncio.Event()
-        self._task: asyncio.Task[None] | None = None
 
     @property
     def active(self) -> bool:
@@ -56,28 +45,6 @@ class Channel(ABC):
     def require_no_error(self) -> None:
         if self.error:
             raise Refusal("EPC", f"An error is pending on the channel: {self.error}")
-
-    def resume(self) -> None:
-        if not self.error:
-            raise Refusal("BUG", "No asynchronous error is outstanding on the channel")
-        if not self._restartable:
-            raise Refusal("BUG", f"The error is not restartable: {self.error}")
-        self.error = None
-        self.notify()
-
-    def notify(self) -> None:
-        """Have everything that waits on this channel look again."""
-        self._changed.set()
-        self._changed.clear()
-
-    def close(self) -> None:
-        if self._task:
-            self._task.cancel()
-            self._task = None
-
-    async def _until(self, condition: Callable[[], object]) -> None:
-        while not condition():
-            await self._changed.wait()
 
     def _fail(self, error: Exception, wire: TokenStream, *, restartable: bool) -> None:
         self.error, self._restartable = error, restartable

@@ -1,13 +1,11 @@
 """What the server knows of one NFILE session (section 3): who it is, its channels and openings."""
 
-import asyncio
-from collections.abc import Coroutine
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from protocols.lispm.dialogue import BaseDialogue
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
-from protocols.lispm.view import View
-from protocols.nfile.codec.tokens import show
+from protocols.nfile.codec.tokens import Keyword, show
 from protocols.nfile.server.channel import Channel
 from protocols.nfile.server.data_connection import DataConnection
 from protocols.nfile.server.input_channel import InputChannel
@@ -17,28 +15,21 @@ from protocols.nfile.server.responder import Responder
 from protocols.site import Client
 
 ChannelT = TypeVar("ChannelT", bound=Channel)
-T = TypeVar("T")
 
 _KINDS: dict[type[Channel], str] = {InputChannel: "an input", OutputChannel: "an output"}
 
 
-class Dialogue:
+class Dialogue(BaseDialogue):
     def __init__(self, client: Client, options: NfileOptions) -> None:
-        self.client = client
+        super().__init__(client, options.pathnames)
         self.options = options
-        self.syntax = options.pathnames
         self.responder = Responder(client, options)
-        self.user: View | None = None
         self.channels: dict[bytes, Channel] = {}
         self.direct: dict[bytes, Opening] = {}
-        self._tasks: set[asyncio.Task[Any]] = set()
-        self._crash: BaseException | None = None
 
-    @property
-    def view(self) -> View:
-        if self.user is None:
-            raise Refusal("NLI", "Log in first")
-        return self.user
+    def notify(self, text: str) -> None:
+        """Section 10.1."""
+        self.responder.send(Keyword("NOTIFICATION"), "", text)
 
     def channel(self, handle: bytes, kind: type[ChannelT]) -> ChannelT:
         if not isinstance(channel := self.channels.get(handle), kind):
@@ -89,30 +80,8 @@ class Dialogue:
             if handle in self.channels or handle in self.direct or handle in handles[:at]:
                 raise Refusal("BUG", f"The handle {show(handle)} is already in use")
 
-    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Start a task that ends with the dialogue, and whose failure ends the dialogue."""
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._reap)
-        return task
-
-    async def end(self) -> None:
-        """Close every data connection, and close-abort every opening (section 8.25)."""
-        openings = [*self.direct.values(), *(c.opening for c in self.channels.values())]
+    def _hang_up(self) -> list[Opening | None]:
         for channel in self.channels.values():
             channel.close()
             channel.connection.close()
-        for task in self._tasks:
-            task.cancel()
-        if self._tasks:
-            await asyncio.wait(self._tasks)
-        for opening in filter(None, openings):
-            await opening.abort()
-        if self._crash:
-            raise self._crash
-
-    def _reap(self, task: asyncio.Task[Any]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()):
-            self._crash = error
-            self.client.stream.abort()
+        return [*self.direct.values(), *(channel.opening for channel in self.channels.values())]

@@ -3,14 +3,9 @@
 import re
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator
 
-from backends.options import Options
-from protocols.lispm.pathnames import LMFS, UNIX, Syntax
-
-
-def _lower(value: object) -> object:
-    return value.lower() if isinstance(value, str) else value
+from protocols.lispm.listener import ANY_CASE, LispmOptions
 
 
 def _port_range(value: object) -> object:
@@ -22,16 +17,9 @@ def _port_range(value: object) -> object:
     raise ValueError(f"{value!r} is not a range of ports; write one such as 50000-50100")
 
 
-class NfileOptions(Options):
-    syntax: Annotated[Literal["unix", "lmfs"], BeforeValidator(_lower)] = "unix"
-    reply_pairs: Annotated[Literal["list", "flat"], BeforeValidator(_lower)] = "list"
+class NfileOptions(LispmOptions):
+    reply_pairs: Annotated[Literal["list", "flat"], ANY_CASE] = "list"
     """Whether the pairs in the responses to LOGIN, OPEN, CLOSE and FINISH are an embedded list."""
-    error_codes: Annotated[Literal["string", "keyword"], BeforeValidator(_lower)] = "string"
+    error_codes: Annotated[Literal["string", "keyword"], ANY_CASE] = "string"
     data_ports: Annotated[tuple[int, int], BeforeValidator(_port_range)] | None = None
     """The first and last port on which to await data connections. By default, any free one."""
-    data_connections: Annotated[int, Field(ge=1)] = 32
-    """How many each client may have."""
-
-    @property
-    def pathnames(self) -> Syntax:
-        return LMFS if self.syntax == "lmfs" else UNIX

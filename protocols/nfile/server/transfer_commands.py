@@ -6,12 +6,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 from typing import Any
 
-from backends import Entry, Kind
+from backends import Entry
 from backends.errors import NoRoom, StoreError
 from protocols.lispm.errors import Refusal
-from protocols.lispm.open_request import PROBES, OpenRequest, open_input, open_output
+from protocols.lispm.open_request import PROBES, OpenRequest, open_file, probe_entry
 from protocols.lispm.openings import Opening
-from protocols.lispm.pathnames import Pathname
 from protocols.lispm.properties import universal_time
 from protocols.nfile.server.channel import Channel
 from protocols.nfile.server.data_connection import TcpDataConnection
@@ -70,19 +69,13 @@ async def open_(
     request.check(has_handle=handle is not None)
     if direction in PROBES:
         return await _probe(dialogue, pathname, request)
-    parsed = view.syntax.parse(pathname)
-    ref = view.ref(parsed, deleted=request.deleted)
-    if parsed.name is None:
-        raise Refusal("IOD", "The pathname names a directory, and no file in it")
-    if not request.writing:
-        ref = await view.locate(pathname, deleted=request.deleted)
     channel: Channel | None = None
     if handle is not None:
         channel = dialogue.channel(handle, OutputChannel if request.writing else InputChannel)
         channel.require_free()
     if request.direct_file_id is not None:
         dialogue.require_unused(request.direct_file_id)
-    opening = await (open_output if request.writing else open_input)(view, ref, request)
+    opening = await open_file(view, pathname, request)
     if request.direct_file_id is not None:
         dialogue.direct[request.direct_file_id] = opening
     elif isinstance(channel, InputChannel):
@@ -93,19 +86,9 @@ async def open_(
 
 
 async def _probe(dialogue: Dialogue, pathname: str, request: OpenRequest) -> Values:
-    view, byte_size = dialogue.view, request.asked_size
-    if request.direction == "PROBE-DIRECTORY":
-        directory = Pathname(view.syntax.parse(pathname).directories, None)
-        entry = await view.session.stat(view.ref(directory, deleted=request.deleted))
-        if entry.header.kind is not Kind.DIRECTORY:
-            raise Refusal("WKF", f"{entry.path} is not a directory", entry.path)
-        return _response(dialogue, view.syntax.directory(entry.path), entry, byte_size, 0, 0)
-    ref = view.ref(pathname, deleted=request.deleted, follow=request.direction == "PROBE")
-    if not ref.follow:
-        entry = await view.session.stat(ref)
-        if entry.header.kind in (Kind.LINK, Kind.EXTERNAL):
-            return _response(dialogue, view.truename(entry), entry, byte_size, 0, 0)
-    opening = await open_input(view, ref, request)
+    if found := await probe_entry(dialogue.view, pathname, request):
+        return _response(dialogue, *found, request.asked_size, 0, 0)
+    opening = await open_file(dialogue.view, pathname, request)
     await opening.abort()
     return _described(dialogue, opening)
 
