@@ -15,6 +15,10 @@ Place = tuple[str | int, ...]
 
 _NULLS = ("", "~", "null", "Null", "NULL")
 _DEEPEST = 32
+_MOST_VALUES = 200_000
+"""A few lines of aliases can stand for any number."""
+_WORD = 256
+"""A long key or value counts once more for each so many characters."""
 _ODD_BLANK = "[\u00a0\u202f\u3000]"
 _QUOTE_IT = "if it is part of a name or password, put that in quotes"
 
@@ -29,6 +33,8 @@ class Document:
     faults: list[Fault] = field(default_factory=list)
     guessed: set[int] = field(default_factory=set)
     """Lines whose meaning had to be guessed, and of which nothing more should be said."""
+    weight: int = 0
+    """How many keys and values have been read."""
 
     def fault(self, place: Place, text: str) -> Fault:
         """A fault at the line of `place`, or of the nearest thing that encloses it."""
@@ -114,6 +120,7 @@ def _value(document: Document, node: yaml.Node, place: Place) -> object:
     document.lines.setdefault(place, node.start_mark.line + 1)
     if len(place) > _DEEPEST:
         raise ConfigError([document.fault(place[:2], "this is nested too deeply, or in itself")])
+    _weigh(document, node, place)
     if not node.tag.startswith("tag:yaml.org,2002:"):
         document.complain(place, f"! starts a tag in YAML; {_QUOTE_IT}")
     if isinstance(node, yaml.SequenceNode):
@@ -123,12 +130,20 @@ def _value(document: Document, node: yaml.Node, place: Place) -> object:
     return _mapping(document, node, place)
 
 
+def _weigh(document: Document, node: yaml.Node, place: Place) -> None:
+    document.weight += 1 + (len(node.value) // _WORD if isinstance(node.value, str) else 0)
+    if document.weight > _MOST_VALUES:
+        cause = f"with its aliases written out, the file has over {_MOST_VALUES:,} keys and values"
+        raise ConfigError([document.fault(place[:2], f"{cause}; use fewer")])
+
+
 def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, object]:
     own: dict[str, object] = {}
     merged: dict[str, object] = {}
     in_password = False
     for key, item in node.value:
         line = key.start_mark.line + 1
+        _weigh(document, key, place)
         # What looks like a key may be the rest of a password, and must then not be shown.
         if in_password and _has_no_colon(key, item):
             cause = (

@@ -239,6 +239,23 @@ def test_only_the_plug_ins_named_are_imported(tmp_path):
     assert not {"protocols.nfile", "backends.devices.nbd", "aiohttp"} & set(modules.split())
 
 
+@pytest.mark.parametrize(
+    ("first", "each"),
+    [
+        ("[x]", "[*N, *N, *N, *N]"),
+        ("{a: b}", "{<<: [*N, *N, *N, *N]}"),
+        ("{}", "{a: *N, b: *N, c: *N, d: *N}"),
+        ("x" * 100_000, "[*N, *N]"),
+        ("{" + "a: b, " * 500 + "}", "[*N, *N]"),
+    ],
+    ids=["lists", "merges", "mappings", "long text", "repeated keys"],
+)
+def test_aliases_cannot_stand_for_too_much(faults, first, each):
+    lines = [f"k{n + 1}: &k{n + 1} {each.replace('N', f'k{n}')}" for n in range(14)]
+    ((line, text),) = faults("\n".join([f"k0: &k0 {first}", *lines]))
+    assert line and "over 200,000 keys and values" in text
+
+
 _PIECES = [*"\t\n :-,[]{}&*!|>'\"%?#~\\0", "<<: ", "&a ", "*a", "store: ", "tcp: ", "null", ""]
 
 
