@@ -8,8 +8,10 @@ import secrets
 import time
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakValueDictionary
 
 NULL = "null"
 """In place of a hash, Edinburgh's null password, which anything matches."""
@@ -31,20 +33,24 @@ class _Guesser:
 
 
 class Passwords:
-    """Two threads run scrypt, so hashing never needs more than twice 2**cost KiB."""
+    """Two threads run scrypt, so hashing never needs more than twice 2**cost KiB.
+
+    A source has one hash in their queue at a time, so a flood of tries delays only its sender.
+    """
 
     def __init__(self, cost: int, delay: float) -> None:
         self._cost = cost
         self._delay = delay
         self._workers = ThreadPoolExecutor(2, "store-hash")
         self._guessers: OrderedDict[tuple[str, str], _Guesser] = OrderedDict()
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._secret = secrets.token_bytes(32)
         self._known_good: OrderedDict[bytes, None] = OrderedDict()
         self._known_bad: OrderedDict[bytes, None] = OrderedDict()
 
-    async def hash(self, password: str) -> str:
+    async def hash(self, password: str, source: str = "") -> str:
         salt = secrets.token_bytes(16)
-        digest = await self._scrypt(password, salt, self._cost)
+        digest = await self._scrypt(password, salt, self._cost, source)
         return f"scrypt${self._cost}${salt.hex()}${digest.hex()}"
 
     async def verify(
@@ -80,10 +86,10 @@ class Passwords:
             # Counted first, so that hanging up rather than waiting for the answer gains nothing.
             guesser.failures += 1
             guesser.last_failure = time.monotonic()
-            if await self._matches(stored, password):
+            if await self._matches(stored, password, source):
                 guesser.failures = 0
                 return True
-            if HASH.fullmatch(excused_by) and await self._matches(excused_by, password):
+            if HASH.fullmatch(excused_by) and await self._matches(excused_by, password, source):
                 guesser.failures -= 1
             elif counted_once:
                 self._known_bad[token] = None
@@ -100,27 +106,28 @@ class Passwords:
     def _token(self, stored: str, password: str) -> bytes:
         return hmac.digest(self._secret, _octets(f"{stored} {password}"), "sha256")
 
-    async def _matches(self, stored: str, password: str) -> bool:
+    async def _matches(self, stored: str, password: str, source: str) -> bool:
         token = self._token(stored, password)
         if token in self._known_good:
             return True
         parts = HASH.fullmatch(stored)
         if not parts:
-            await self.hash(password)
+            await self.hash(password, source)
             return False
-        digest = await self._scrypt(password, bytes.fromhex(parts[2]), int(parts[1]))
+        digest = await self._scrypt(password, bytes.fromhex(parts[2]), int(parts[1]), source)
         if not hmac.compare_digest(digest.hex(), parts[3]):
             return False
         self._known_good[token] = None
         _trim(self._known_good)
         return True
 
-    async def _scrypt(self, password: str, salt: bytes, cost: int) -> bytes:
+    async def _scrypt(self, password: str, salt: bytes, cost: int, source: str) -> bytes:
         def work() -> bytes:
             secret, memory = _octets(password), 2 ** (DEAREST + 11)
             return hashlib.scrypt(secret, salt=salt, n=2**cost, r=8, p=1, maxmem=memory, dklen=32)
 
-        return await asyncio.get_running_loop().run_in_executor(self._workers, work)
+        async with self._turns.setdefault(source, asyncio.Lock()) if source else nullcontext():
+            return await asyncio.get_running_loop().run_in_executor(self._workers, work)
 
 
 def _octets(text: str) -> bytes:

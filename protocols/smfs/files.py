@@ -1,18 +1,20 @@
 """The primitive file operations of RFC 122 section V, carried out in the store."""
 
-from collections.abc import AsyncGenerator, AsyncIterable
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable
 from contextlib import aclosing
 from dataclasses import dataclass
 
 from bitarray import bitarray
 
-from backends import Reader, Removal, Right, Session, Store, Writer, errors
+from backends import Reader, Removal, Right, Session, Writer, errors
 from backends.model import SECTOR, Attributes, Entry, Header, IfExists, Kind, Ref
 from backends.names import fold
 from protocols.smfs.bits import Joiner, bits_of
 from protocols.smfs.codec import COUNT, READS, WRITES, Command
 from protocols.smfs.codes import Code, Op
 from protocols.smfs.names import FILES
+
+Hasher = Callable[[str], Awaitable[str]]
 
 _BLOCK_BITS = 8 * SECTOR
 _COUNT_BITS = 8 * COUNT.size
@@ -93,8 +95,8 @@ class _Series:
 class Files:
     """One connection's view of its listener's directory. A method's name is the paper's verb."""
 
-    def __init__(self, store: Store, session: Session, directory: str, max_bits: int) -> None:
-        self._store = store
+    def __init__(self, hasher: Hasher, session: Session, directory: str, max_bits: int) -> None:
+        self._hasher = hasher
         self.session = session
         self._directory = directory
         self._max_bits = max_bits
@@ -239,7 +241,7 @@ class Files:
         self.session.present(command.access_password or None, command.modification_password or None)
 
     async def _hash(self, password: str) -> str:
-        return password and await self._store.hash_password(password)
+        return password and await self._hasher(password)
 
 
 def _edition(reader: Reader) -> tuple[int, int, int]:

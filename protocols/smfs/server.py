@@ -11,7 +11,7 @@ from backends import Account, Entry, Kind
 from backends.errors import DeviceError, NotFound, StoreError
 from backends.options import Duration, Options
 from protocols.frontend import FrontEnd, ListenerError
-from protocols.site import Client
+from protocols.site import Client, Site
 from protocols.smfs.bits import BitReader
 from protocols.smfs.codec import Command, Decoder
 from protocols.smfs.codes import Code, Op
@@ -41,6 +41,10 @@ class SmfsOptions(Options):
 class Smfs(FrontEnd[SmfsOptions]):
     protocol = "smfs"
     options_model = SmfsOptions
+
+    def __init__(self, site: Site, options: SmfsOptions) -> None:
+        super().__init__(site, options)
+        self._hashing = asyncio.Lock()
 
     async def start(self) -> None:
         user, account = self.options.user, self._account()
@@ -89,13 +93,18 @@ class Smfs(FrontEnd[SmfsOptions]):
     def _directory(self, account: Account) -> str:
         return self.options.directory or account.home
 
+    async def _hash(self, password: str) -> str:
+        """One at a time, since anyone may ask, and logons need the same threads."""
+        async with self._hashing:
+            return await self.site.store.hash_password(password)
+
     def _files(self, source: str) -> Files:
         store, account = self.site.store, self._account()
         directory = self._directory(account)
         session = store.session(account, source=source, confine=directory)
         session.patience = self.options.wait
         session.present()
-        return Files(store, session, directory, self.options.max_bits)
+        return Files(self._hash, session, directory, self.options.max_bits)
 
 
 class _Conversation:

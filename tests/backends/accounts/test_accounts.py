@@ -121,3 +121,11 @@ async def test_guesses_wait_longer_and_longer_even_when_sent_at_once(monkeypatch
     assert await passwords.verify(stored, "right", "elsewhere")
     assert len(waits) == 7
     passwords.close()
+
+
+async def test_a_flood_of_tries_from_one_source_does_not_hold_up_another(store):
+    flood = [asyncio.create_task(store.logon(f"u{n}", "x", source="flood")) for n in range(200)]
+    await asyncio.sleep(0)
+    await store.logon("alice", "shrdlu", source="elsewhere")
+    assert sum(each.done() for each in flood) < 100
+    await asyncio.gather(*flood, return_exceptions=True)
