@@ -8,15 +8,49 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import cast
+from weakref import WeakSet
 
 from backends.devices import Buffer
 
 _HIGH_WATER = 256 * 1024
 _LOOPBACK_BUFFER = 512 * 1024
+_CROWD = 64
+_CROWDED_HIGH_WATER = 16 * 1024
+_uncrowded: WeakSet["Stream"] = WeakSet()
+"""The connections that may read far ahead. If all did, the limit on them would allow a GiB."""
 
 
 class LineTooLong(Exception):
     """No line feed came within the limit. Nothing has been consumed; see `Stream.skip_line`."""
+
+
+class Rationed(asyncio.BufferedProtocol):
+    """Stands before a protocol, and reads `ration` bytes at a time, where a loop reads 256 KiB."""
+
+    def __init__(self, protocol: asyncio.Protocol, ration: int) -> None:
+        self.ration = ration
+        self._protocol = protocol
+        self._buffer = bytearray()
+
+    def get_buffer(self, sizehint: int) -> bytearray:
+        self._buffer = bytearray(self.ration)
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        data, self._buffer = bytes(memoryview(self._buffer)[:nbytes]), bytearray()
+        self._protocol.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._protocol.eof_received()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._protocol.connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        self._protocol.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._protocol.resume_writing()
 
 
 class Stream(asyncio.Protocol):
@@ -43,6 +77,7 @@ class Stream(asyncio.Protocol):
         self._start = 0
         self._queue: deque[bytes] = deque()
         self._queued = 0
+        self._high_water = _HIGH_WATER
         self._paused = False
         self._ended = False
         self._error: BaseException | None = None
@@ -62,6 +97,11 @@ class Stream(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         _tune(transport)
+        if len(_uncrowded) < _CROWD:
+            _uncrowded.add(self)
+        elif transport.get_extra_info("socket"):
+            self._high_water = _CROWDED_HIGH_WATER
+            transport.set_protocol(Rationed(self, _CROWDED_HIGH_WATER))
         if self._connected:
             self._connected(self)
 
@@ -73,7 +113,7 @@ class Stream(asyncio.Protocol):
                 return
         self._queue.append(data)
         self._queued += len(data)
-        if self._queued > _HIGH_WATER and not self._paused:
+        if self._queued > self._high_water and not self._paused:
             self._paused = True
             self.transport.pause_reading()
         self._wake()
@@ -84,6 +124,7 @@ class Stream(asyncio.Protocol):
         return True
 
     def connection_lost(self, exc: Exception | None) -> None:
+        _uncrowded.discard(self)
         if not self._ended:
             self._error = ConnectionResetError(str(exc or "the connection was closed"))
         if self._timer:
@@ -217,7 +258,7 @@ class Stream(asyncio.Protocol):
         data = self._queue.popleft()
         self._queued -= len(data)
         self._chunk, self._start = self._chunk[self._start :] + data, 0
-        if self._paused and self._queued <= _HIGH_WATER:
+        if self._paused and self._queued <= self._high_water:
             self._paused = False
             if not self.transport.is_closing():
                 self.transport.resume_reading()

@@ -14,6 +14,7 @@ from backends.options import Options
 from gateway.status import NamesOf
 from gateway.web.logons import Logons
 from protocols.site import Site
+from protocols.turns import take_turn
 
 _PAGE = 500
 
@@ -75,6 +76,7 @@ class Files:
         listing = session.list(directory.path, after=after, deleted=True, transient=True)
         async with aclosing(listing) as entries:
             async for entry in entries:
+                await take_turn()
                 if len(rows) >= _PAGE and fold(entry.name) != fold(last):
                     resume = last
                     break

@@ -11,6 +11,7 @@ from aiohttp import web
 from backends import SECTOR, Account, Privilege, Session, Store
 from backends.errors import BadPassword
 from backends.options import Options
+from gateway.web.intake import ALLOWANCE, intake_of
 from protocols.site import Site
 
 _MOST_FOR_AN_ACCOUNT = 64
@@ -49,6 +50,8 @@ class Logons:
         if not logon or not self._holds(logon):
             raise web.HTTPUnauthorized(text="Log on first.")
         logon.used = time.monotonic()
+        if request.body_exists and (intake := intake_of(request)):
+            intake.trust()
         return logon.session
 
     def administrator(self, request: web.Request) -> Session:
@@ -67,6 +70,8 @@ class Logons:
         return bool(account and account.password == logon.password and idle < self._idle_timeout)
 
     async def _log_on(self, request: web.Request) -> web.Response:
+        if (size := request.content_length or 0) > ALLOWANCE // 4:
+            raise web.HTTPRequestEntityTooLarge(ALLOWANCE // 4, size)
         given, store = await self.form(request, Credentials), self._site.store
         known = store.accounts.find(given.name)
         try:

@@ -12,6 +12,7 @@ from gateway.status import NamesOf, StatusNow
 from gateway.web.errors import explain
 from gateway.web.files import Files
 from gateway.web.guard import add_headers, guard
+from gateway.web.intake import ALLOWANCE, Intake, in_turn, note_answer
 from gateway.web.logons import Logons
 from gateway.web.metrics import Metrics
 from gateway.web.operation import Operation
@@ -55,6 +56,7 @@ class WebConsole:
             access_log=None,
             logger=unheard,
             auto_decompress=False,
+            read_bufsize=ALLOWANCE,
             handler_cancellation=True,
             keepalive_timeout=self._site.limits.request_timeout,
             shutdown_timeout=_GRACE,
@@ -81,7 +83,7 @@ class WebConsole:
         server = self._runner and self._runner.server
         if not server or len(server.connections) >= self._site.limits.connections:
             return _HangUp()
-        return server()
+        return Intake(server())
 
     def _application(self, pages: dict[str, tuple[bytes, str]]) -> web.Application:
         async def page(request: web.Request) -> web.Response:
@@ -91,10 +93,10 @@ class WebConsole:
         site, options = self._site, self.options
         logons = Logons(site, options.idle_timeout)
         application = web.Application(
-            middlewares=[explain, guard([str(options.tcp), *options.hosts])],
+            middlewares=[in_turn, explain, guard([str(options.tcp), *options.hosts])],
             client_max_size=_LARGEST_FORM,
         )
-        application.on_response_prepare.append(add_headers)
+        application.on_response_prepare.extend([add_headers, note_answer])
         application.add_routes(web.get(path, page) for path in pages)
         for part in (
             logons,

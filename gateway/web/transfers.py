@@ -44,6 +44,9 @@ class Transfers:
 
     async def _upload(self, request: web.Request) -> web.Response:
         session, given = self._logons.session(request), Arrival.model_validate(dict(request.query))
+        encoding = request.headers.get("Content-Encoding", "identity").lower()
+        if encoding != "identity" or "Content-Range" in request.headers:
+            raise web.HTTPBadRequest(text="An upload must be the whole file, as it is.")
         modified = None if given.modified is None else round(given.modified * 1000) * 10**6
         if_exists = IfExists.NEW_VERSION if given.again else IfExists.ERROR
         async with await session.create(

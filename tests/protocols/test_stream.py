@@ -6,6 +6,7 @@ import socket
 import pytest
 
 from protocols.stream import LineTooLong, Stream
+from tests.conftest import eventually
 
 
 @pytest.fixture
@@ -84,3 +85,17 @@ async def test_a_shortcut_is_offered_input_only_while_none_is_buffered(pair):
     near.pause_writing()
     near.data_received(b"quick 3")
     assert (await near.read_some(), near.received) == (b"quick 3", 29)
+
+
+async def test_in_a_crowd_little_is_read_ahead_and_nothing_is_lost(monkeypatch):
+    monkeypatch.setattr("protocols.stream._CROWD", 0)
+    connect, data = asyncio.get_running_loop().create_connection, bytes(range(256)) * 8192
+    (_, near), (_, far) = [await connect(Stream, sock=sock) for sock in socket.socketpair()]
+    near.write(data)
+    near.write_eof()
+    await eventually(lambda: not far.transport.is_reading())
+    assert far.buffered <= 32 * 1024
+    assert await far.read_exactly(len(data)) == data and await far.read_some() == b""
+    await near.drain()
+    await far.close()
+    await near.close()

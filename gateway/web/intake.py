@@ -1,0 +1,72 @@
+"""Bounding what a connection may make the console hold.
+
+aiohttp parses whatever arrives, and queues requests sent ahead, each with up to 2 MiB of headers.
+"""
+
+import asyncio
+from typing import cast
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from protocols.stream import Rationed
+from protocols.turns import take_turn
+
+ALLOWANCE = 32 * 1024
+"""What is read from a connection, beyond the bodies of requests that are logged on."""
+_PIECE = 64 * 1024
+
+
+class Intake(Rationed):
+    """Reads until the allowance is spent. A connection that has spent half is not kept alive."""
+
+    def __init__(self, protocol: asyncio.Protocol) -> None:
+        super().__init__(protocol, ALLOWANCE)
+        self._left = ALLOWANCE
+        self._trusted = False
+        self._closing = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._protocol.connection_made(transport)
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self._closing:
+            return  # It is read, so that closing does not reset the connection and lose the answer.
+        self._left -= nbytes
+        super().buffer_updated(nbytes)
+        if not self._trusted:
+            self.ration = max(self._left, 1)
+            if self._left <= 0:
+                self._transport.pause_reading()
+
+    def trust(self) -> None:
+        """Read without limit until the answer begins."""
+        if not self._trusted:
+            self._trusted, self.ration = True, _PIECE
+            self._transport.resume_reading()
+
+    def answering(self, response: web.StreamResponse) -> None:
+        self._trusted, self.ration = False, max(self._left, 1)
+        if self._left < ALLOWANCE // 2:
+            self._closing, self.ration = True, ALLOWANCE
+            self._transport.resume_reading()
+            response.force_close()
+            response.headers["Connection"] = "close"
+
+
+def intake_of(request: web.Request) -> Intake | None:
+    """None if the connection has gone."""
+    protocol = request.transport and request.transport.get_protocol()
+    return protocol if isinstance(protocol, Intake) else None
+
+
+async def note_answer(request: web.Request, response: web.StreamResponse) -> None:
+    if intake := intake_of(request):
+        intake.answering(response)
+
+
+@web.middleware
+async def in_turn(request: web.Request, handler: Handler) -> web.StreamResponse:
+    await take_turn()
+    return await handler(request)
