@@ -36,7 +36,6 @@ BAD = {
     'CLOSE "nothing"': "BUG",
     'CLOSE "i"': "BUG",
     'CONTINUE "o"': "BUG",
-    'FILEPOS "o" T': "BUG",
     'HOME-DIRECTORY "nobody"': "UNK",
     'CREATE-DIRECTORY "/alice/f/" []': "DAE",
     'CREATE-DIRECTORY "/bob/d/" []': "ATD",
@@ -80,6 +79,7 @@ BAD = {
     'OPEN "o" "/alice/f" OUTPUT DEFAULT': "ICO",
     'OPEN "o" "/alice/f" OUTPUT [] DELETED T': "ICO",
     'OPEN "o" "/alice/f" OUTPUT [] PRESERVE-DATES T': "ICO",
+    'FILEPOS "o" T': "BUG",  # Last, since it leaves the channel unsafe.
 }
 
 
