@@ -128,10 +128,12 @@ class Reading(Transaction):
         if not isinstance(self.source, Reader):
             yield await self.source.read(0, self.size)
             return
+        left = self.size
         async with aclosing(self.source.chunks(0, self.size)) as pieces:
             async for piece in pieces:
                 yield piece
-                await take_turn()
+                if left := left - len(piece):
+                    await take_turn()
 
     async def read_at(self, block: int) -> bytes:
         return await self._block(block)
