@@ -23,6 +23,8 @@ from protocols.nfile.codec.tokens import (
     encode_list,
 )
 from protocols.stream import Stream
+from protocols.transports.chaosnet.link import Framing, Link
+from protocols.transports.chaosnet.packets import Opcode, Packet
 
 Event: TypeAlias = "Found | Mark"
 
@@ -36,12 +38,31 @@ _STEPS_PER_TURN = 1024
 _NOTHING = memoryview(b"")
 
 
+class _ChaosFraming(Framing):
+    """Section 12.1: on Chaosnet there are no records, and a mark is a packet of its own.
+
+    This shows each packet as a record, so that nothing above need know.
+    """
+
+    def __init__(self) -> None:
+        self._records = RecordReader()
+
+    def octets(self, packet: Packet) -> bytes:
+        return MARK_RECORD if packet.opcode == Opcode.MARK else frame(super().octets(packet))
+
+    def packets(self, octets: Buffer) -> Iterator[tuple[int, Buffer]]:
+        for piece in self._records.feed(bytes(octets)):
+            yield (Opcode.MARK, b"") if piece is MARK else (Opcode.DATA, piece)
+
+
 class TokenStream:
     """Sending never waits and never leaves a record unfinished, so a cancellation is harmless."""
 
     def __init__(
         self, stream: Stream, limit: int, nesting: int, *, data_stream: bool = False
     ) -> None:
+        if isinstance(stream, Link):
+            stream.framing = _ChaosFraming()
         self.stream = stream
         self.events: deque[Event] = deque()
         """What has been decoded and not yet taken."""

@@ -14,6 +14,7 @@ from gateway.migrate.locations.nfile import Nfile
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Item, Traits
 from gateway.migrate.worlds import SECOND
+from protocols.nfile.client import NfileClient
 from protocols.qfile.client import QfileClient, QfileError
 from protocols.qfile.codec.properties import FIRST_YEAR
 from protocols.transports.chaosnet.host import Host
@@ -43,6 +44,22 @@ class Chaosnet:
 
     async def close(self) -> None:
         await self._host.close()
+
+    async def nfile(self, server: Server) -> Location:
+        address = self._address(server)
+
+        async def dial() -> NfileClient:
+            client = NfileClient(await self._host.call(address, "NFILE"))
+            try:
+                await client.login(server.user, server.password)
+            except BaseException:
+                await client.close()
+                raise
+            return client
+
+        location = Nfile(server, Line(server, dial))
+        await location.connect()
+        return location
 
     async def qfile(self, server: Server, with_password: Password, zone: tzinfo) -> Location:
         """A password is asked for only if the server wants one, and ITS never does."""

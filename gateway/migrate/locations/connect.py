@@ -87,6 +87,8 @@ class Places(AsyncExitStack):
 
             location = Nfile(self._with_password(server))
             await location.connect()
+        elif server.scheme == "nfile+chaos":
+            location = await (await self._joined()).nfile(self._with_password(server))
         elif server.scheme == "qfile":
             chaosnet, zone = await self._joined(), self._zone(server.option("timezone"))
             server = replace(server, password=self._known_password(server))
@@ -103,7 +105,11 @@ class Places(AsyncExitStack):
         if not self._chaosnet:
             from gateway.migrate.locations.chaosnet import Chaosnet
 
-            self._chaosnet = await Chaosnet.join(self._chaosnet_options())
+            options = self._chaosnet_options()
+            if options and not options.udp.port:  # Only a running gateway knows which it has.
+                found = (await (await self.administration()).status()).chaosnet
+                options = options.on(found.udp) if found else options
+            self._chaosnet = await Chaosnet.join(options)
             self.push_async_callback(self._chaosnet.close)
         return self._chaosnet
 

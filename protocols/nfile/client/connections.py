@@ -19,6 +19,8 @@ from protocols.nfile.codec.byte_stream_with_mark import MARK
 from protocols.nfile.codec.tokens import Keyword, Token, show
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event, TokenStream
 from protocols.stream import Stream
+from protocols.transports.chaosnet.link import Link
+from protocols.transports.chaosnet.packets import MOST_DATA
 
 _LIMIT = 16 * 1024 * 1024
 _NESTING = 64
@@ -30,8 +32,11 @@ def keywords(names: Iterable[str]) -> list[Keyword]:
     return [Keyword(name.upper()) for name in names]
 
 
-async def _dial_tcp(control: Stream, port: str) -> Stream:
+async def _dial(control: Stream, identifier: str) -> Stream:
     """Make the data connection that a connection identifier names (section 8.8)."""
+    if isinstance(control, Link):
+        return await control.host.call(control.peer, identifier[:MOST_DATA])
+    port = identifier
     if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
         raise ProtocolViolation(f"The server named {port[:80]!r} as a data port.")
     peer = control.transport.get_extra_info("peername")
@@ -146,7 +151,7 @@ class UserSide:
         handles = self.unique(b"in"), self.unique(b"out")
         identifier = text_at(await self.call("DATA-CONNECTION", *handles), 0)
         async with asyncio.timeout(self._timeout):
-            stream = await _dial_tcp(self._wire.stream, identifier)
+            stream = await _dial(self._wire.stream, identifier)
         stream.patience = self._timeout
         wire = TokenStream(stream, _LIMIT, _NESTING, data_stream=True)
         self.channels[handles[0]] = Channel(handles[0], "input", wire)

@@ -1,15 +1,17 @@
-"""A data connection on the server's side (section 8.8): a port, and then one socket."""
+"""A data connection on the server's side (section 8.8): a port or a contact, used once."""
 
 import asyncio
 import random
+import secrets
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from protocols.lispm.errors import Refusal
 from protocols.nfile.token_stream import TokenStream
 from protocols.site import Client
 from protocols.stream import Stream
+from protocols.transports.chaosnet.link import Link
 
 _LARGEST_LIST = 1024  # A user has only data, EOF and identifiers to send here.
 
@@ -105,6 +107,35 @@ class TcpDataConnection(DataConnection):
             asyncio.get_running_loop().call_soon(stream.abort)
         else:
             self._accept(stream)
+
+
+class ChaosDataConnection(DataConnection):
+    """Listens for a contact name of its own."""
+
+    def __init__(self, client: Client, control: Link) -> None:
+        super().__init__(client)
+        self._control = control
+        self._unlisten: Callable[[], None] = lambda: None
+
+    async def _open_door(self) -> str:
+        contact = f"NFILE-{secrets.token_hex(6).upper()}"
+        self._unlisten = self._control.host.listen(contact, self._called)
+        return contact
+
+    def _shut_door(self) -> None:
+        self._unlisten()
+
+    def _called(self, link: Link) -> None:
+        if link.peer == self._control.peer:
+            self._accept(link)
+        else:
+            link.abort()
+
+
+def data_connection_for(client: Client, ports: tuple[int, int] | None) -> DataConnection:
+    if isinstance(client.stream, Link):
+        return ChaosDataConnection(client, client.stream)
+    return TcpDataConnection(client, ports)
 
 
 def _bind(local: tuple[str | int, ...], ports: Sequence[int]) -> socket.socket:

@@ -13,7 +13,7 @@ from protocols.lispm.open_request import PROBES, OpenRequest, open_file, probe_e
 from protocols.lispm.openings import Opening
 from protocols.lispm.properties import universal_time
 from protocols.nfile.server.channel import Channel
-from protocols.nfile.server.data_connection import TcpDataConnection
+from protocols.nfile.server.data_connection import data_connection_for
 from protocols.nfile.server.dialogue import Dialogue
 from protocols.nfile.server.input_channel import InputChannel
 from protocols.nfile.server.output_channel import OutputChannel
@@ -30,7 +30,7 @@ async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle
     dialogue.require_unused(input_handle, output_handle)
     if len(channels) >= 2 * options.data_connections:
         raise Refusal("NER", f"A session may have {options.data_connections} data connections")
-    connection = TcpDataConnection(dialogue.client, options.data_ports)
+    connection = data_connection_for(dialogue.client, options.data_ports)
     identifier = await connection.listen()
     for handle, kind in (input_handle, InputChannel), (output_handle, OutputChannel):
         channels[handle] = kind(handle, connection, dialogue.responder, dialogue.spawn)

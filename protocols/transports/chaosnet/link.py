@@ -1,7 +1,7 @@
 """A Chaosnet connection, as a server or a client uses it."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from backends.devices import Buffer
@@ -20,8 +20,19 @@ class Network(Protocol):
     def listen(self, contact: str, answer: Callable[["Link"], object]) -> Callable[[], None]: ...
 
 
+class Framing:
+    """How packets appear in a byte stream. By default it is the data of those with opcode 200."""
+
+    def octets(self, packet: Packet) -> bytes:
+        return packet.data if packet.opcode == Opcode.DATA else b""
+
+    def packets(self, octets: Buffer) -> Iterable[tuple[int, Buffer]]:
+        """Each one's opcode, and data of any length."""
+        return [(Opcode.DATA, octets)] if octets else []
+
+
 class Link(Stream):
-    """Packets with opcodes. As a plain `Stream` it is those of opcode 200, until an EOF.
+    """Packets with opcodes. As a `Stream` it is what its `framing` makes of them, until an EOF.
 
     A packet is acknowledged when it is read, so a peer can be no more than a window ahead.
     """
@@ -32,6 +43,7 @@ class Link(Stream):
         self.peer = connection.there.address
         self.arguments = arguments
         """Whatever followed the contact name in the caller's RFC."""
+        self.framing = Framing()
         self._connection = connection
         self._change = asyncio.Event()
         self._at_eof = False
@@ -88,8 +100,8 @@ class Link(Stream):
     async def _refill(self, patience: float | None) -> bool:
         while not self._at_eof:
             packet = await self._take(patience)
-            if packet.opcode == Opcode.DATA and packet.data:
-                self.data_received(packet.data)
+            if octets := self.framing.octets(packet):
+                self.data_received(octets)
                 return await super()._refill(patience)
             self._at_eof = packet.opcode == Opcode.EOF
         return False
@@ -133,7 +145,7 @@ class Link(Stream):
 class _Sending(asyncio.Transport):
     """The outward half, in the form through which a `Stream` writes, drains and closes."""
 
-    def __init__(self, connection: Connection, stream: Stream) -> None:
+    def __init__(self, connection: Connection, stream: Link) -> None:
         super().__init__()
         self._connection = connection
         self._stream = stream
@@ -156,9 +168,9 @@ class _Sending(asyncio.Transport):
             self._stream.resume_writing()
 
     def write(self, data: Buffer) -> None:
-        if data:
+        for opcode, piece in self._stream.framing.packets(data):
             self._owes_eof = True
-            self.queue(Opcode.DATA, data)
+            self.queue(opcode, piece)
 
     def can_write_eof(self) -> bool:
         return True

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, model_validator
 
 from backends.options import Duration, Options
 from protocols.transports import tcp
@@ -49,6 +49,12 @@ def _contact(text: str) -> str:
     return text
 
 
+def _short(seconds: float) -> float:
+    if seconds > 0.25:
+        raise ValueError("so slow a pace would stall every connection; write one such as 3ms")
+    return seconds
+
+
 def _fixed(udp: UdpAddress) -> UdpAddress:
     if not udp.port:
         raise ValueError("a peer's port cannot be 0; give the one that its emulator is attached to")
@@ -60,7 +66,7 @@ Udp = Annotated[UdpAddress, PlainValidator(tcp.parse_address)]
 Name = Annotated[str, AfterValidator(_name)]
 Word = Annotated[str, AfterValidator(_word)]
 Contact = Annotated[Word, AfterValidator(_contact)]
-Pace = Annotated[Duration, Field(le=0.25)]
+Pace = Annotated[Duration, AfterValidator(_short)]
 
 
 class PeerOptions(Options):
@@ -99,6 +105,9 @@ class ChaosnetOptions(Options):
             if peer.udp == self.udp:
                 raise ValueError(f"{peer.udp} is this host's own `udp`; give {name} its emulator's")
         return self
+
+    def on(self, udp: str) -> Self:
+        return self.model_copy(update={"udp": tcp.parse_address(udp)})
 
     def address_of(self, host: str) -> int | None:
         """The address that a name, or octal digits, stand for."""
