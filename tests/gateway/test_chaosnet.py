@@ -8,6 +8,7 @@ import pytest
 
 from gateway import ConfigError, Gateway, GatewayError
 from gateway.config import load
+from protocols.edinburgh.client import Client1983
 from protocols.nfile.client import NfileClient
 from tests.conftest import CHEAP_PASSWORDS
 from tests.protocols.transports.chaosnet.rig import GATEWAY, SECTION, Wire, free_port, visitor
@@ -56,6 +57,17 @@ def test_a_mistake_is_named(source, cause):
     with pytest.raises(ConfigError) as raised:
         load(source)
     assert [cause in str(fault) for fault in raised.value.faults] == [True]
+
+
+async def test_any_protocol_can_have_a_contact_name():
+    listener = {"protocol": "filestore-1983", "chaos": "FILESTORE"}
+    async with Gateway(config([listener])) as gateway, visitor(gateway.chaosnet.udp) as host:
+        async with Client1983(await host.call(GATEWAY, "FILESTORE")) as client:
+            await client.logon("ALICE", "SHRDLU")
+            await client.upload("F", bytes(range(256)) * 40)
+            assert (
+                b"".join([piece async for piece in client.download("F")]) == bytes(range(256)) * 40
+            )
 
 
 async def test_a_reload_keeps_the_clients_whom_it_does_not_concern():

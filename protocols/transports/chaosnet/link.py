@@ -101,8 +101,9 @@ class Link(Stream):
         while not self._at_eof:
             packet = await self._take(patience)
             if octets := self.framing.octets(packet):
-                self.data_received(octets)
-                return await super()._refill(patience)
+                self.received += len(octets)
+                self._chunk, self._start = self._chunk[self._start :] + octets, 0
+                return True
             self._at_eof = packet.opcode == Opcode.EOF
         return False
 

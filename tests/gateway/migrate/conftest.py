@@ -35,8 +35,11 @@ listeners:
   - {protocol: smfs, tcp: "127.0.0.1:0", user: alice, directory: /alice}
   - {protocol: nfile, tcp: "127.0.0.1:0"}
   - {protocol: nfile, tcp: "127.0.0.1:0", syntax: lmfs}
+  - {protocol: nfile, chaos: NFILE}
+chaosnet: {address: "3060", udp: 0}
 """
 SERVERS = ["filestore-1977", "filestore-1983", "filestore-1988", "smfs", "nfile", "lmfs"]
+ON_CHAOSNET = ["nfile+chaos"]
 IMAGE = "{type: image, path: store.img, size: 2GiB}"
 
 
@@ -101,7 +104,8 @@ def admin(gateway):
 def homes(gateway):
     """The location of alice's home in each world."""
     homes = {"store": "store:/alice"}
-    for name, listener in zip(SERVERS, gateway.listeners, strict=True):
+    homes |= {scheme: f"{scheme}://alice:shrdlu@FSGATE/alice" for scheme in ON_CHAOSNET}
+    for name, listener in zip(SERVERS, gateway.listeners, strict=False):
         address = listener.transport.address
         homes[name] = f"{listener.protocol}://alice:shrdlu@{address}/alice"
         if name == "smfs":

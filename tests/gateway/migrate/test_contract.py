@@ -13,12 +13,12 @@ from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.locations.connect import Places
 from gateway.migrate.model import Item, Traits, by_name, resolve
 from gateway.migrate.permissions import Permissions
-from tests.gateway.migrate.conftest import SERVERS
+from tests.gateway.migrate.conftest import ON_CHAOSNET, SERVERS
 
 JULY_1987 = 553_780_800 * 10**9
 
 
-@pytest.fixture(params=["host", "store", "served store", *SERVERS])
+@pytest.fixture(params=["host", "store", "served store", *SERVERS, *ON_CHAOSNET])
 async def place(request, gateway, homes, tmp_path):
     @asynccontextmanager
     async def directly(**_):
@@ -27,7 +27,9 @@ async def place(request, gateway, homes, tmp_path):
     (tmp_path / "home").mkdir()
     homes |= {"host": str(tmp_path / "home"), "served store": "store:/alice"}
     reach = directly if request.param == "store" else partial(administer, gateway.config, live=True)
-    async with Places(reach, lambda: gateway.config.timezone or UTC, None) as places:
+    async with Places(
+        reach, lambda: gateway.config.timezone or UTC, None, lambda: gateway.config.chaosnet
+    ) as places:
         yield await places.open(homes[request.param])
 
 
