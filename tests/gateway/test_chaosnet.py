@@ -61,13 +61,14 @@ def test_a_mistake_is_named(source, cause):
 
 async def test_any_protocol_can_have_a_contact_name():
     listener = {"protocol": "filestore-1983", "chaos": "FILESTORE"}
-    async with Gateway(config([listener])) as gateway, visitor(gateway.chaosnet.udp) as host:
-        async with Client1983(await host.call(GATEWAY, "FILESTORE")) as client:
-            await client.logon("ALICE", "SHRDLU")
-            await client.upload("F", bytes(range(256)) * 40)
-            assert (
-                b"".join([piece async for piece in client.download("F")]) == bytes(range(256)) * 40
-            )
+    async with (
+        Gateway(config([listener])) as gateway,
+        visitor(gateway.chaosnet.udp) as host,
+        Client1983(await host.call(GATEWAY, "FILESTORE")) as client,
+    ):
+        await client.logon("ALICE", "SHRDLU")
+        await client.upload("F", bytes(range(256)) * 40)
+        assert b"".join([piece async for piece in client.download("F")]) == bytes(range(256)) * 40
 
 
 async def test_a_reload_keeps_the_clients_whom_it_does_not_concern():
