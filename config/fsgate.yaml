@@ -27,6 +27,6 @@ listeners:
   # SMFS has no logon: whoever reaches the port acts as this user.
   - {protocol: smfs, tcp: "127.0.0.1:1025", user: ucsb, directory: /ucsb}
   - {protocol: nfile, tcp: "127.0.0.1:1037"}            # its standard port, 59, needs privilege
-  - {protocol: sftp, tcp: "127.0.0.1:2222"}
+  - {protocol: sftp, tcp: "127.0.0.1:2222", case: exact}
 
 web: {tcp: "127.0.0.1:8037"}

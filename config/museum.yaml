@@ -34,7 +34,7 @@ listeners:
   - {protocol: filestore-1983, tcp: "192.168.77.1:1983"}
   - {protocol: nfile, tcp: "192.168.77.1:59"}
   - {protocol: smfs, ncp: /run/ncp/ncp.sock, user: ucsb}
-  - {protocol: sftp, tcp: "0.0.0.0:2222"}
+  - {protocol: sftp, tcp: "0.0.0.0:2222", case: exact}
 
 edinburgh:
   clients:

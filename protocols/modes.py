@@ -1,8 +1,9 @@
 """Unix modes as rights. User, group and other stand for the owner, password and world classes."""
 
+from contextlib import suppress
 from dataclasses import replace
 
-from backends import Access, Header, Kind, Right
+from backends import Access, Attributes, Header, Kind, Right
 
 MODE = "unix.mode"
 """This property remembers a file's mode, in octal. It grants nothing."""
@@ -11,22 +12,42 @@ _CHANGING = Right.MODIFY | Right.APPEND | Right.EXCHANGE
 
 
 def mode_of(header: Header) -> int:
-    access, directory = header.access, header.kind is Kind.DIRECTORY
-    owner, group, other = (
-        bits_of(rights, directory) for rights in (access.owner, access.password, access.world)
+    """A file's `x` beside `r` is no right, so it is shown only as it has been remembered."""
+    mode = _mode_of(header.access, header.kind)
+    if header.kind is Kind.FILE and MODE in header.properties:
+        with suppress(ValueError):
+            mode |= _executable(mode, int(header.properties[MODE], 8))
+    return mode
+
+
+def chmod(header: Header, mode: int, widen: int = 0) -> Attributes:
+    """What a chmod changes. A class whose bits are not in `widen` can only lose rights."""
+    old = header.access
+
+    def rights(held: Right, shift: int) -> Right:
+        return rights_of(held, mode >> shift) & (Right.ALL if widen >> shift & 7 else held)
+
+    # As in Unix, owners may still delete what they have made read-only.
+    owner = rights(old.owner, 6) | old.owner & Right.LINK
+    access = replace(old, owner=owner, password=rights(old.password, 3), world=rights(old.world, 0))
+    plain = _mode_of(access, header.kind)
+    new = plain | _executable(plain, mode)
+    remember = new != mode_of(header) and (new != plain or MODE in header.properties)
+    return Attributes(
+        access=None if access == old else access,
+        properties={MODE: f"{new:o}"} if remember and header.kind is Kind.FILE else None,
     )
+
+
+def _mode_of(access: Access, kind: Kind) -> int:
+    classes = access.owner, access.password, access.world
+    owner, group, other = (bits_of(rights, kind is Kind.DIRECTORY) for rights in classes)
     return owner << 6 | group << 3 | other
 
 
-def with_mode(access: Access, mode: int, *, widen: bool) -> Access:
-    """The access after a chmod. Without `widen`, rights are only ever taken away."""
-    # As in Unix, owners may still delete what they have made read-only.
-    owner = rights_of(access.owner, mode >> 6) | access.owner & Right.LINK
-    password, world = rights_of(access.password, mode >> 3), rights_of(access.world, mode)
-    if not widen:
-        owner, password = owner & access.owner, password & access.password
-        world &= access.world
-    return replace(access, owner=owner, password=password, world=world)
+def _executable(plain: int, mode: int) -> int:
+    """The `x` bits of `mode`, for the classes that may read."""
+    return mode & (plain & 0o444) >> 2
 
 
 def bits_of(rights: Right, directory: bool = False) -> int:

@@ -80,6 +80,7 @@ async def _sftp(errand: Errand) -> bytes:
         return await file.read()
 
 
+_OPTIONS = {"smfs": {"user": _USER}, "sftp": {"case": "exact"}}
 _WORLDS: dict[str, tuple[Callable[[Errand], Awaitable[bytes]], str]] = {
     "filestore-1977": (partial(_edinburgh, Client1977), "NOTES:77"),
     "filestore-1983": (partial(_edinburgh, Client1983), "NOTES.83"),
@@ -101,8 +102,7 @@ async def demo(context: Context) -> None:
         "store": {"backend": {"type": "memory", "size": "16MiB"}},
         "users": {_USER: {"password": password}},
         "listeners": [
-            {"protocol": protocol, "tcp": 0} | ({"user": _USER} if protocol == "smfs" else {})
-            for protocol in _WORLDS
+            {"protocol": protocol, "tcp": 0} | _OPTIONS.get(protocol, {}) for protocol in _WORLDS
         ],
     }
     async with Gateway(config) as gateway:

@@ -41,7 +41,7 @@ listeners:
   - {protocol: filestore-1988, tcp: "127.0.0.1:$filestore1988"}
   - {protocol: smfs, tcp: "127.0.0.1:$smfs", user: ucsb, directory: /ucsb}
   - {protocol: nfile, tcp: "127.0.0.1:$nfile"}
-  - {protocol: sftp, tcp: "127.0.0.1:$sftp"}
+  - {protocol: sftp, tcp: "127.0.0.1:$sftp", case: exact}
 web: {tcp: "127.0.0.1:$web"}
 """)
 _LETTERS = "abcdefghjkmnpqrstuvwxyz"

@@ -12,6 +12,8 @@ from protocols.modes import mode_of
 
 _NS = 10**9
 _LATEST = 2**32 - 1
+_WRAPPED = 2**32 - 2**30
+"""From here, in 2072, a time is one from 1935 to 1969 that has been cut to 32 bits."""
 _HALF_A_YEAR = 182 * 86400
 _MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 _TYPES = {
@@ -54,8 +56,15 @@ def seconds(nanoseconds: int) -> int:
     return min(max(nanoseconds // _NS, 0), _LATEST)
 
 
-def nanoseconds(whole: int | None, fraction: int | None) -> int | None:
-    """A time from a client. From version 4 on it is signed, which asyncssh overlooks."""
-    if whole is None:
+def new_time(old: int, whole: int | None, fraction: int | None) -> int | None:
+    """A time from a client, or None if it has sent back what it was shown, perhaps clamped.
+
+    From version 4 on it is signed, which asyncssh overlooks.
+    """
+    if whole is None or (whole == seconds(old) and not fraction):
         return None
-    return (whole - 2**64 if whole >= 2**63 else whole) * _NS + (fraction or 0)
+    if whole >= 2**63:
+        whole -= 2**64
+    elif _WRAPPED <= whole <= _LATEST:
+        whole -= 2**32
+    return whole * _NS + (fraction or 0)

@@ -1,6 +1,8 @@
 """One SSH connection: who is logged on, and the channels that they may open."""
 
 import asyncio
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import cast
 
 import asyncssh
@@ -8,31 +10,49 @@ import structlog
 
 from backends import Account, Session
 from backends.errors import BadPassword
+from protocols.sftp.bounds import BoundedChannel, BoundedConnection
+from protocols.sftp.exact import ExactNames
 from protocols.sftp.files import Files
+from protocols.sftp.handles import OpenFiles
+from protocols.sftp.names import Names
 from protocols.sftp.scp import Command, Scp
 from protocols.sftp.subsystem import Subsystem
 from protocols.site import Client
 from protocols.stream import Stream
 from protocols.trace import printable
+from protocols.turns import take_turn
 
 log = structlog.get_logger()
 
-MOST_CHANNELS = 10
+_MOST_CHANNELS = 10
 _MOST_GUESSES = 6
+# A channel that stalls holds a window of input and one reply, so only an account's first few
+# channels are given the large ones that a distant client needs for speed.
+_WIDE_CHANNELS = 16
+_WIDE_WINDOW, _WIDE_READ = 2 * 2**20, 256 * 1024
+_NARROW = 64 * 1024
+
+
+@dataclass
+class Party:
+    """What all of one account's connections share."""
+
+    open_files: OpenFiles = field(default_factory=OpenFiles)
+    channels: set["Channel"] = field(default_factory=set)
 
 
 class Connection(asyncssh.SSHServer):
-    """It allows only sessions. Every kind of forwarding is refused, as asyncssh does by default."""
-
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, parties: Mapping[int, Party], exact: bool) -> None:
         self.client = client
-        self.channels: set[Channel] = set()
+        self.party = Party()
+        self.exact = exact
         self.tasks: set[asyncio.Task[None]] = set()
+        self._parties = parties
         self._store = client.site.store
         self._guesses = 0
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
-        self._ssh = conn
+        self.ssh = cast(BoundedConnection, conn)
 
     def password_auth_supported(self) -> bool:
         return True
@@ -43,7 +63,7 @@ class Connection(asyncssh.SSHServer):
     async def validate_password(self, username: str, password: str) -> bool:
         self._guesses += 1
         if self._guesses > _MOST_GUESSES:
-            self._ssh.disconnect(asyncssh.DISC_NO_MORE_AUTH_METHODS_AVAILABLE, "Too many tries")
+            self.ssh.disconnect(asyncssh.DISC_NO_MORE_AUTH_METHODS_AVAILABLE, "Too many tries")
             return False
         try:
             await self._store.logon(username, password, source=self.client.source)
@@ -58,14 +78,28 @@ class Connection(asyncssh.SSHServer):
         return self._traced(username, f"publickey {key.get_fingerprint()}", known)
 
     def auth_completed(self) -> None:
-        account = self._store.accounts.find(self._ssh.get_extra_info("username"))
+        account = self._store.accounts.find(self.ssh.get_extra_info("username"))
         self.client.sessions.append(self._store.session(account, source=self.client.source))
+        if account:
+            self.party = self._parties[account.id]
 
-    def session_requested(self) -> "Channel | bool":
-        session = self.client.sessions[0]
-        if not session.account or len(self.channels) >= MOST_CHANNELS:
+    def connection_lost(self, exc: Exception | None) -> None:
+        """A channel that was asked for, and not yet confirmed, is never told of the end."""
+        self.party.channels -= {
+            each for each in self.party.channels if each.connection is self and not each.started
+        }
+
+    def session_requested(self) -> "tuple[BoundedChannel, Channel] | bool":
+        session, channels = self.client.sessions[0], self.party.channels
+        if (
+            not session.account
+            or len(channels) >= self._store.options.open_files_per_user
+            or sum(channel.connection is self for channel in channels) >= _MOST_CHANNELS
+        ):
             return False
-        return Channel(self, session, session.account)
+        wide = sum(channel.wide for channel in channels) < _WIDE_CHANNELS
+        carrier = BoundedChannel(self.ssh, _WIDE_WINDOW if wide else _NARROW)
+        return carrier, Channel(self, session, session.account, wide)
 
     def _traced(self, username: str, method: str, verdict: bool) -> bool:
         if self.client.traced:
@@ -74,17 +108,42 @@ class Connection(asyncssh.SSHServer):
         return verdict
 
 
+class _ChannelStream(Stream):
+    def __init__(self, connection: Connection, wide: bool) -> None:
+        super().__init__()
+        # The rest of the window waits in the channel, which joins tiny packets together.
+        self._high_water = (_WIDE_WINDOW if wide else _NARROW) // 32
+        self._connection = connection
+
+    async def drain(self) -> None:
+        """Wait for a turn, and for room at every level beneath the channel."""
+        connection = self._connection
+        await take_turn()
+        await super().drain()
+        await connection.client.stream.drain()
+        if not connection.ssh.keyed.is_set():
+            await asyncio.wait_for(connection.ssh.keyed.wait(), self.patience)
+
+
 class Channel(asyncssh.SSHServerSession[bytes]):
     """A session channel, which may run SFTP or scp and nothing else."""
 
-    def __init__(self, connection: Connection, session: Session, account: Account) -> None:
-        self._connection = connection
+    def __init__(
+        self, connection: Connection, session: Session, account: Account, wide: bool
+    ) -> None:
+        self.connection = connection
+        self.wide = wide
         self._session = session
         self._account = account
-        self._stream = Stream()
+        self._stream = _ChannelStream(connection, wide)
         self._command: Command | None = None
         self._task: asyncio.Task[None] | None = None
-        connection.channels.add(self)
+        self._lost = False
+        connection.party.channels.add(self)
+
+    @property
+    def started(self) -> bool:
+        return self._task is not None
 
     def subsystem_requested(self, subsystem: str) -> bool:
         return subsystem == "sftp"
@@ -96,8 +155,8 @@ class Channel(asyncssh.SSHServerSession[bytes]):
     def session_started(self) -> None:
         if not self._task:
             self._task = asyncio.create_task(self._run())
-            self._connection.tasks.add(self._task)
-            self._task.add_done_callback(self._connection.tasks.discard)
+            self.connection.tasks.add(self._task)
+            self._task.add_done_callback(self._finished)
 
     def connection_made(self, chan: asyncssh.SSHServerChannel[bytes]) -> None:
         self._channel = chan
@@ -117,11 +176,21 @@ class Channel(asyncssh.SSHServerSession[bytes]):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stream.connection_lost(exc)
-        self._connection.channels.discard(self)
+        self._lost = True
+        if not self._task or self._task.done():
+            self.connection.party.channels.discard(self)
+
+    def _finished(self, task: asyncio.Task[None]) -> None:
+        self.connection.tasks.discard(task)
+        if self._lost:
+            self.connection.party.channels.discard(self)
 
     async def _run(self) -> None:
-        client = self._connection.client
-        files = Files(self._channel, client.site, self._session, self._account)
+        client, party = self.connection.client, self.connection.party
+        kind = ExactNames if self.connection.exact else Names
+        names = kind(client.site.store, self._session, self._account, party.open_files)
+        longest_read = _WIDE_READ if self.wide else _NARROW
+        files = Files(self._channel, client.site, names, longest_read)
         try:
             if self._command:
                 await (scp := Scp(client, self._stream, files, self._command)).run()

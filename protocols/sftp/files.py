@@ -5,25 +5,24 @@ asyncssh's own `SFTPServer` acts on the host's files, so every one of its operat
 
 import functools
 import posixpath
-import stat
-from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
 from typing import Any, NoReturn, ParamSpec, TypeVar, cast
 
 import asyncssh
 import structlog
 from asyncssh import SFTPAttrs, SFTPName, SFTPVFSAttrs
-from asyncssh.sftp import MAX_SFTP_READ_LEN
 
-from backends import Account, Reader, Right, Session, Writer, errors
-from backends.model import SECTOR, Attributes, Entry, Header, IfExists, Kind, Ref
-from backends.names import LONGEST_NAME, fold
-from protocols.modes import with_mode
-from protocols.sftp.attributes import attrs_of, long_name, nanoseconds, seconds
+from backends import SECTOR, Entry, Header, Kind, Removal, errors
+from backends.names import LONGEST_NAME
+from protocols.sftp.attributes import attrs_of, long_name
 from protocols.sftp.errors import status
-from protocols.sftp.upload import Upload
+from protocols.sftp.handles import WRITING, Handle
+from protocols.sftp.names import Names, Place, text_of
+from protocols.sftp.opening import open_handle
+from protocols.sftp.setstat import Setter
+from protocols.sftp.versions import VERSIONS
 from protocols.site import Site
+from protocols.turns import take_turn
 
 log = structlog.get_logger()
 
@@ -33,14 +32,12 @@ T = TypeVar("T")
 _DISPOSITIONS = {
     asyncssh.FXF_CREATE_NEW: asyncssh.FXF_CREAT | asyncssh.FXF_EXCL,
     asyncssh.FXF_CREATE_TRUNCATE: asyncssh.FXF_CREAT | asyncssh.FXF_TRUNC,
+    asyncssh.FXF_OPEN_EXISTING: 0,
     asyncssh.FXF_OPEN_OR_CREATE: asyncssh.FXF_CREAT,
     asyncssh.FXF_TRUNCATE_EXISTING: asyncssh.FXF_TRUNC,
 }
-_ACCESS = {
-    asyncssh.ACE4_READ_DATA: asyncssh.FXF_READ,
-    asyncssh.ACE4_WRITE_DATA: asyncssh.FXF_WRITE,
-    asyncssh.ACE4_APPEND_DATA: asyncssh.FXF_WRITE | asyncssh.FXF_APPEND,
-}
+_COPIED = 256 * 1024
+_APPENDING = asyncssh.FXF_APPEND_DATA | asyncssh.FXF_APPEND_DATA_ATOMIC
 
 
 def request(method: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
@@ -52,7 +49,7 @@ def request(method: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any
             return await method(*args, **kwargs)
         except errors.StoreError as error:
             raise status(error) from None
-        except asyncssh.SFTPError:
+        except (asyncssh.SFTPError, StopAsyncIteration):
             raise
         except Exception:
             log.exception("request failed", protocol="sftp", request=method.__name__)
@@ -61,140 +58,192 @@ def request(method: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any
     return answer
 
 
-class Files(asyncssh.SFTPServer):
-    """One channel's view of the store. Relative paths start at the account's home."""
+class Listing:
+    """An open directory. Once it has failed it goes on failing, so that it never seems complete."""
 
-    def __init__(
-        self, chan: asyncssh.SSHServerChannel[bytes], site: Site, session: Session, account: Account
-    ) -> None:
-        super().__init__(chan)
-        self._site = site
-        self._session = session
-        self._account = account
-        self._open: set[Reader | Upload] = set()
-        self._arriving: deque[tuple[str, int]] = deque(maxlen=1024)
-        """Directories lately asked for, with their modes, which an upload sets again at its end."""
+    def __init__(self, names: AsyncGenerator[SFTPName, None], first: SFTPName | None) -> None:
+        self._names = names
+        self._first = first
+        self._failure: Exception | None = None
+
+    def __aiter__(self) -> "Listing":
+        return self
 
     @request
-    async def open(self, path: bytes, pflags: int, attrs: SFTPAttrs) -> Reader | Upload:
-        name = await self._settled(path)
-        if len(self._open) >= self._site.store.options.open_files_per_user:
+    async def __anext__(self) -> SFTPName:
+        if self._failure:
+            raise self._failure.with_traceback(None)
+        first, self._first = self._first, None
+        try:
+            return first or await anext(self._names)
+        except Exception as error:
+            self._failure = error
+            raise
+
+
+class Files(asyncssh.SFTPServer):
+    """One channel's view of the store."""
+
+    def __init__(
+        self, chan: asyncssh.SSHServerChannel[bytes], site: Site, names: Names, longest_read: int
+    ) -> None:
+        super().__init__(chan)
+        self.longest_read = longest_read
+        self.most_handles = site.store.options.open_files_per_user
+        self._site = site
+        self._names = names
+        self._session = names.session
+        self._open_files = names.open_files
+        self._setter = Setter(site.store.accounts, names)
+        self._handles: set[Handle] = set()
+        self._listings: set[Listing] = set()
+
+    @request
+    async def open(self, path: bytes, pflags: int, attrs: SFTPAttrs, follow: bool = True) -> Handle:
+        if len(self._open_files.handles) >= self.most_handles:
             raise errors.TooManyOpenFiles("Too many files are open; close some.")
-        if not pflags & (asyncssh.FXF_WRITE | asyncssh.FXF_APPEND | asyncssh.FXF_CREAT):
-            self._open.add(reader := await self._session.open(name, note_access=True))
-            return reader
-        writer, fresh = await self._writer(name, pflags)
-        upload = Upload(self._session, writer, bool(pflags & asyncssh.FXF_APPEND))
-        self._open.add(upload)
-        if fresh:
-            await upload.amend(SFTPAttrs(permissions=attrs.permissions))
-        return upload
+        self._handles.add(handle := await open_handle(self._names, path, pflags, follow))
+        try:
+            if handle.created:
+                await self._setter.start(handle, attrs.permissions)
+            if handle.created and not handle.mode & WRITING and handle.upload:
+                await handle.upload.sync()
+                await handle.upload.release()
+        except BaseException:
+            await self.discard(handle)
+            raise
+        return handle
 
     async def open56(
         self, path: bytes, desired_access: int, flags: int, attrs: SFTPAttrs
-    ) -> Reader | Upload:
-        pflags = _DISPOSITIONS.get(flags & asyncssh.FXF_ACCESS_DISPOSITION, 0)
-        pflags |= asyncssh.FXF_APPEND if flags & asyncssh.FXF_APPEND_DATA else 0
-        for access, same in _ACCESS.items():
-            pflags |= same if desired_access & access else 0
-        return await self.open(path, pflags, attrs)
+    ) -> Handle:
+        """The same, with the flags of versions 5 and 6 (draft 13, section 8.1.1)."""
+        if (pflags := _DISPOSITIONS.get(flags & asyncssh.FXF_ACCESS_DISPOSITION)) is None:
+            raise asyncssh.SFTPInvalidParameter("There is no such way to open a file.")
+        writing = desired_access & (asyncssh.ACE4_WRITE_DATA | asyncssh.ACE4_APPEND_DATA)
+        pflags |= asyncssh.FXF_READ if desired_access & asyncssh.ACE4_READ_DATA else 0
+        pflags |= asyncssh.FXF_WRITE if writing else 0
+        # The right to append, beside the right to write, does not send every write to the end.
+        if flags & _APPENDING or writing == asyncssh.ACE4_APPEND_DATA:
+            pflags |= asyncssh.FXF_APPEND
+        return await self.open(path, pflags, attrs, not flags & asyncssh.FXF_NOFOLLOW)
 
     @request
     async def close(self, file_obj: object) -> None:
-        opening = cast(Reader | Upload, file_obj)
-        try:
-            await opening.close()
-        finally:
-            await self.discard(opening)
+        self._handles.discard(handle := cast(Handle, file_obj))
+        await handle.close()
 
-    async def discard(self, opening: Reader | Upload) -> None:
+    async def discard(self, handle: Handle) -> None:
         """Close a file, leaving the old content."""
-        self._open.discard(opening)
-        await opening.abort()
+        self._handles.discard(handle)
+        await handle.drop()
 
     @request
     async def read(self, file_obj: object, offset: int, size: int) -> bytes:
-        return await cast(Reader | Upload, file_obj).read(offset, min(size, MAX_SFTP_READ_LEN))
+        return await cast(Handle, file_obj).read(offset, min(size, self.longest_read))
 
     @request
     async def write(self, file_obj: object, offset: int, data: bytes) -> int:
-        if not isinstance(file_obj, Upload):
-            raise errors.AccessDenied("The file is open only for reading.")
-        await file_obj.write(offset, data)
+        await cast(Handle, file_obj).write(offset, data)
         return len(data)
 
     @request
+    async def reserve(self, handle: Handle, size: int) -> None:
+        await handle.writing().reserve(size)
+
+    @request
+    async def copy(self, source: Handle, start: int, length: int, target: Handle, to: int) -> None:
+        """OpenSSH's `copy-data`. A length of 0 means all that the file holds now."""
+        if source.id == target.id:
+            raise errors.BadValue("A file cannot be copied into itself.")
+        upload, size = target.writing(), (await source.stat()).size
+        try:
+            for offset in range(start, end := min(start + (length or size), size), _COPIED):
+                await take_turn()
+                if self.channel.is_closing():
+                    raise errors.StoreError("The client left during the copy.")
+                data = await source.read(offset, min(_COPIED, end - offset))
+                await target.write(to + offset - start, data)
+        except errors.StoreError as error:
+            await upload.spoil(error)
+            raise
+
+    @request
     async def fsync(self, file_obj: object) -> None:
-        if isinstance(file_obj, Upload):
-            await file_obj.sync()
+        await cast(Handle, file_obj).sync()
 
     @request
     async def stat(self, path: bytes) -> SFTPAttrs:
-        return await self._stat(Ref(self._path(path)))
+        return self._attrs((await self._names.locate(path)).found)
 
     @request
     async def lstat(self, path: bytes) -> SFTPAttrs:
-        return await self._stat(Ref(self._path(path), follow=False))
+        return self._attrs((await self._names.locate(path, path.endswith(b"/"))).found)
 
     @request
     async def fstat(self, file_obj: object) -> SFTPAttrs:
-        if isinstance(file_obj, Upload):
-            return self._attrs(file_obj.header)
-        return self._attrs(cast(Reader, file_obj).entry.header)
+        header = await cast(Handle, file_obj).stat()
+        return attrs_of(header, self.format_user(header.owner))
 
     @request
     async def setstat(self, path: bytes, attrs: SFTPAttrs) -> None:
-        await self._setstat(Ref(self._path(path)), attrs)
+        await self._setter.by_path(path, attrs, follow=True)
 
     @request
     async def lsetstat(self, path: bytes, attrs: SFTPAttrs) -> None:
-        await self._setstat(Ref(self._path(path), follow=False), attrs)
+        await self._setter.by_path(path, attrs, follow=False)
 
     @request
     async def fsetstat(self, file_obj: object, attrs: SFTPAttrs) -> None:
-        if isinstance(file_obj, Upload):
-            await file_obj.amend(attrs)
-        else:
-            await self._setstat(cast(Reader, file_obj).entry.ref, attrs)
+        await self._setter.by_handle(cast(Handle, file_obj), attrs)
 
     @request
-    async def require_listable(self, path: bytes) -> None:
-        async with aclosing(self._session.list(self._path(path))) as entries:
-            await anext(entries, None)
+    async def opendir(self, path: bytes) -> Listing:
+        """Begin at once, so that a refusal comes where clients expect it."""
+        if len(self._open_files.listings) >= self.most_handles:
+            raise errors.TooManyOpenFiles("Too many directories are open; close some.")
+        names = self._listed(await self._names.locate(path))
+        self._listings.add(listing := Listing(names, await anext(names, None)))
+        self._open_files.listings.add(listing)
+        return listing
 
-    async def scandir(self, path: bytes) -> AsyncIterator[SFTPName]:
-        accounts, timezone = self._site.store.accounts, self._site.timezone
+    def closedir(self, listing: Listing) -> None:
+        self._listings.discard(listing)
+        self._open_files.listings.discard(listing)
+
+    async def scandir(self, path: bytes) -> AsyncGenerator[SFTPName, None]:
+        listing = await self.opendir(path)
         try:
-            async for entry in self._session.list(self._path(path)):
-                line = long_name(
-                    entry.name, entry.header, accounts.name_of(entry.header.owner), timezone
-                )
-                yield SFTPName(entry.name.encode(), line.encode(), self._attrs(entry.header))
-        except errors.StoreError as error:
-            raise status(error) from None
+            async for name in listing:
+                yield name
+        finally:
+            self.closedir(listing)
 
     @request
     async def mkdir(self, path: bytes, attrs: SFTPAttrs) -> None:
-        name, mode = self._path(path), attrs.permissions
-        if mode is not None:
-            self._arriving.append((_key(name), mode & 0o77))
-        made = await self._session.mkdir(name)
-        if mode is not None:
-            await self._narrow(made, mode)
+        if there := (place := await self._names.locate(path, follow=False)).entry:
+            self._setter.expect(there, attrs.permissions)
+            raise errors.AlreadyExists(f"{place.shown} already exists.")
+        place, naming = await self._names.settle(place)
+        await self._setter.made(await self._session.mkdir(place.path, naming), attrs.permissions)
 
     @request
     async def remove(self, path: bytes) -> None:
-        entry = await self._session.stat(Ref(await self._settled(path), follow=False))
-        if entry.header.kind is Kind.DIRECTORY:
-            raise errors.IsDirectory(f"{entry.path} is a directory.")
-        await self._session.remove(entry.path)
+        place = await self._names.locate(path, follow=False)
+        if not place.entry and await self._names.remove_hidden(place):
+            return
+        if place.found.header.kind is Kind.DIRECTORY:
+            raise errors.IsDirectory(f"{place.shown} is a directory.")
+        await self._remove(place)
 
     @request
     async def rmdir(self, path: bytes) -> None:
-        entry = await self._session.stat(Ref(self._path(path), follow=False))
-        if entry.header.kind is not Kind.DIRECTORY:
-            raise errors.NotDirectory(f"{entry.path} is not a directory.")
-        await self._session.remove(entry.path)
+        place = await self._names.locate(path, follow=False)
+        if place.found.header.kind is not Kind.DIRECTORY:
+            raise errors.NotDirectory(f"{place.shown} is not a directory.")
+        if posixpath.basename(path.rstrip(b"/")) in (b".", b".."):
+            raise errors.BadValue("A directory can be removed only by its name.")
+        await self._remove(place)
 
     @request
     async def rename(self, oldpath: bytes, newpath: bytes) -> None:
@@ -206,39 +255,54 @@ class Files(asyncssh.SFTPServer):
 
     @request
     async def realpath(self, path: bytes) -> bytes:
-        name = self._path(path)
         try:
-            return (await self._session.stat(name)).path.encode()
-        except errors.DirectoryNotFound:
+            return (await self._names.locate(path)).shown.encode()
+        except errors.LogonEnded:
             raise
-        except (errors.NotFound, errors.AccessDenied):
-            return _normal(name).encode()
+        except errors.AccessDenied:
+            return posixpath.normpath("/" + (await self._names.absolute(path)).lstrip("/")).encode()
+
+    @request
+    async def expand(self, path: bytes) -> bytes:
+        """The path with a leading `~` or `~user` as a shell would have it."""
+        first, _, rest = path.partition(b"/")
+        if not first.startswith(b"~"):
+            return path
+        if first == b"~":
+            return b"./" + rest if rest else b"."
+        account = self._site.store.accounts.find(text_of(first[1:]))
+        return posixpath.join(account.home.encode(), rest.lstrip(b"/")) if account else path
 
     @request
     async def readlink(self, path: bytes) -> bytes:
-        entry = await self._session.stat(Ref(self._path(path), follow=False))
-        if not entry.header.target:
-            raise errors.BadValue(f"{entry.path} is not a link.")
-        return entry.header.target.encode()
+        place = await self._names.locate(path, follow=False)
+        if not place.found.header.target:
+            raise errors.BadValue(f"{place.shown} is not a link.")
+        return place.found.header.target.encode()
 
     @request
     async def symlink(self, oldpath: bytes, newpath: bytes) -> None:
-        await self._session.symlink(self._path(newpath), _text(oldpath))
+        place, naming = await self._names.settle(await self._vacant(newpath))
+        await self._session.symlink(place.path, text_of(oldpath), naming)
 
     @request
     async def link(self, oldpath: bytes, newpath: bytes) -> None:
-        old, new = await self._settled(oldpath), await self._settled(newpath)
-        await self._session.link(old, new)
+        source = await self._names.locate(oldpath)
+        entry, place = source.found, await self._vacant(newpath)
+        place, naming = await self._names.settle(place, entry)
+        await self._publish(entry)
+        async with self._open_files.aside(entry):
+            if naming and entry.header.kind is Kind.FILE:
+                await self._session.set_attributes(source.path, naming)
+            self._open_files.described((await self._session.link(source.path, place.path)).header)
 
     @request
     async def statvfs(self, path: bytes) -> SFTPVFSAttrs:
-        return self._room((await self._session.stat(self._path(path))).header)
+        return self._room((await self._names.locate(path)).found.header)
 
     @request
     async def fstatvfs(self, file_obj: object) -> SFTPVFSAttrs:
-        if isinstance(file_obj, Upload):
-            return self._room(file_obj.header)
-        return self._room(cast(Reader, file_obj).entry.header)
+        return self._room(cast(Handle, file_obj).header)
 
     def lock(self, file_obj: object, offset: int, length: int, flags: int = 0) -> NoReturn:
         raise asyncssh.SFTPOpUnsupported("Files are locked whole, when they are opened.")
@@ -252,101 +316,62 @@ class Files(asyncssh.SFTPServer):
         return self.format_user(gid)
 
     async def exit(self) -> None:
-        for opening in list(self._open):
-            await self.discard(opening)
+        self._open_files.listings -= self._listings
+        for handle in list(self._handles):
+            await self.discard(handle)
 
-    def _path(self, path: bytes) -> str:
-        return posixpath.join(self._account.home, _text(path))
+    def _attrs(self, entry: Entry) -> SFTPAttrs:
+        return attrs_of(self._open_files.shown(entry.header), self.format_user(entry.header.owner))
 
-    def _uploads(self, path: str) -> list[Upload]:
-        uploads = (opening for opening in self._open if isinstance(opening, Upload))
-        return [upload for upload in uploads if _key(upload.path) == _key(path)]
+    async def _listed(self, place: Place) -> AsyncGenerator[SFTPName, None]:
+        async for name, entry in self._names.listing(place):
+            header = self._open_files.shown(entry.header)
+            owner = self.format_user(header.owner)
+            line = long_name(name, header, owner, self._site.timezone)
+            yield SFTPName(name.encode(), line.encode(), attrs_of(header, owner))
 
-    def _under_way(self, path: str) -> Upload | None:
-        return next((upload for upload in self._uploads(path) if upload.active), None)
+    async def _vacant(self, path: bytes) -> Place:
+        if (place := await self._names.locate(path, follow=False)).entry:
+            raise errors.AlreadyExists(f"{place.shown} already exists.")
+        return _not_a_directory(place)
 
-    async def _settled(self, path: bytes) -> str:
-        """The path, once this client's own upload to it is visible.
+    async def _publish(self, entry: Entry) -> None:
+        """A file that takes a new name is whole under it, though its close has yet to come."""
+        if upload := self._open_files.uploads.get(entry.header.id):
+            await upload.sync()
 
-        A mounted file system reopens or renames a file before its close has been sent.
-        """
-        name = self._path(path)
-        if upload := self._under_way(name):
-            await upload.close()
-        return name
-
-    async def _writer(self, path: str, pflags: int) -> tuple[Writer, bool]:
-        """A writer, and whether its file is new."""
-        session = self._session
+    async def _remove(self, place: Place) -> None:
+        if place.hidden and place.name == VERSIONS:
+            raise errors.AccessDenied(f"{VERSIONS} is part of every directory.")
         try:
-            await session.stat(path)
-        except errors.NotFound:
-            if not pflags & asyncssh.FXF_CREAT:
-                raise
-            return await session.create(path, IfExists.ERROR), True
-        if pflags & asyncssh.FXF_EXCL:
-            raise errors.AlreadyExists(f"{path} already exists.")
-        if pflags & asyncssh.FXF_TRUNC:
-            return await session.create(path), False
-        mode = Right.APPEND if pflags & asyncssh.FXF_APPEND else Right.MODIFY
-        mode |= Right.READ if pflags & asyncssh.FXF_READ else Right.NONE
-        return await session.modify(path, mode), False
-
-    def _attrs(self, header: Header) -> SFTPAttrs:
-        return attrs_of(header, self._site.store.accounts.name_of(header.owner))
-
-    async def _stat(self, ref: Ref) -> SFTPAttrs:
-        upload = self._under_way(ref.path)
-        return self._attrs(upload.header if upload else (await self._session.stat(ref)).header)
-
-    async def _setstat(self, ref: Ref, attrs: SFTPAttrs) -> None:
-        """A mode that comes with times or an open upload belongs to a copy, and is no chmod."""
-        if upload := self._under_way(ref.path):
-            await upload.amend(attrs)
-            return
-        entry = await self._session.stat(ref)
-        header, shown, mode = entry.header, self._attrs(entry.header), attrs.permissions
-        copied = attrs.mtime is not None or self._ends_an_upload(ref.path, mode)
-        if not copied and (
-            attrs.uid not in (None, shown.uid) or attrs.owner not in (None, shown.owner)
-        ):
-            raise errors.AccessDenied("A file's owner cannot be changed through SFTP.")
-        if attrs.size is not None and attrs.size != header.size:
-            async with await self._session.modify(ref) as writer:
-                await writer.truncate(attrs.size)
-            header = writer.entry.header
-        changes = Attributes(
-            access=None if mode is None or copied else with_mode(header.access, mode, widen=True),
-            modified=_new_time(header.modified, attrs.mtime, attrs.mtime_ns),
-            accessed=_new_time(header.accessed, attrs.atime, attrs.atime_ns),
-        )
-        if changes != Attributes():
-            await self._session.set_attributes(ref, changes)
-        if mode is not None and copied:
-            await self._narrow(entry, mode)
-
-    def _ends_an_upload(self, path: str, mode: int | None) -> bool:
-        """Whether this mode repeats a mkdir's, as OpenSSH's does when it has filled a directory.
-
-        A chmod in a mounted file system is told apart by the file type that it includes.
-        """
-        if mode is None or stat.S_IFMT(mode):
-            return False
-        if repeated := (arrival := (_key(path), mode & 0o77)) in self._arriving:
-            self._arriving.remove(arrival)
-        return repeated
-
-    async def _narrow(self, entry: Entry, mode: int) -> None:
-        access = with_mode(entry.header.access, mode, widen=False)
-        if access != entry.header.access:
-            with suppress(errors.AccessDenied):
-                await self._session.set_attributes(entry.ref, Attributes(access=access))
+            async with self._open_files.aside(place.entry):
+                how = Removal.VERSION if place.hidden else Removal.NAME
+                await self._session.remove(place.ref, how)
+        except errors.NotEmpty:
+            hint = f"if it seems so, look in {place.shown}/{VERSIONS}"
+            raise errors.NotEmpty(f"{place.shown} is not empty; {hint}.") from None
+        if not place.hidden:
+            await self._names.vacated(place)
 
     async def _rename(self, oldpath: bytes, newpath: bytes, overwrite: bool) -> None:
-        old, new = await self._settled(oldpath), await self._settled(newpath)
-        moved = await self._session.rename(old, new, overwrite=overwrite)
-        for upload in self._uploads(old):
-            upload.path = moved.path
+        source = await self._names.locate(oldpath, follow=False)
+        entry, target = source.found, await self._names.locate(newpath, follow=False)
+        if entry.header.kind is not Kind.DIRECTORY:
+            _not_a_directory(target)
+        there = target.entry
+        if there and there.path == entry.path and target.name != entry.name:
+            there = None  # Only its spelling changes.
+        if there and not overwrite:
+            raise errors.AlreadyExists(f"{target.shown} already exists.")
+        if there and there.header.id == entry.header.id:
+            return
+        target, naming = await self._names.settle(target, entry, moving=True)
+        old, new = source.path, target.path
+        await self._publish(entry)
+        async with self._open_files.aside(entry, there):
+            moved = await self._session.rename(old, new, naming, overwrite=there is not None)
+            self._open_files.moved(entry.path, moved.path)
+        await self._names.vacated(source)
 
     def _room(self, header: Header) -> SFTPVFSAttrs:
         """The room that the file's owner has, by quota or by the partition if that is less."""
@@ -354,7 +379,7 @@ class Files(asyncssh.SFTPServer):
         known = header.partition in store.options.partitions
         space = store.space(header.partition if known else None)
         total, free = space.total // SECTOR, space.free // SECTOR
-        usage = store.usage(store.accounts.by_id(header.owner) or self._account)
+        usage = store.usage(store.accounts.by_id(header.owner) or self._names.account)
         if usage.quota is not None:
             total, free = min(total, usage.quota), min(free, max(usage.quota - usage.blocks, 0))
         return SFTPVFSAttrs(
@@ -362,21 +387,7 @@ class Files(asyncssh.SFTPServer):
         )
 
 
-def _text(path: bytes) -> str:
-    try:
-        return path.decode()
-    except UnicodeDecodeError:
-        raise errors.BadName(f"{path[:80]!r} is not UTF-8, as names must be.") from None
-
-
-def _normal(path: str) -> str:
-    return posixpath.normpath("/" + path.lstrip("/"))
-
-
-def _key(path: str) -> str:
-    return fold(_normal(path))
-
-
-def _new_time(old: int, whole: int | None, fraction: int | None) -> int | None:
-    """A client that sends back the time it was shown, perhaps clamped, changes nothing."""
-    return None if whole == seconds(old) and not fraction else nanoseconds(whole, fraction)
+def _not_a_directory(place: Place) -> Place:
+    if place.slash:
+        raise errors.NotDirectory(f"{place.shown}/ can only be the name of a directory.")
+    return place

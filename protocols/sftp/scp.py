@@ -16,14 +16,15 @@ from typing import cast
 import asyncssh
 from asyncssh import SFTPAttrs, SFTPError
 
+from backends.names import LONGEST_NAME
 from protocols.sftp.errors import reason
 from protocols.sftp.files import Files
 from protocols.site import Client
 from protocols.stream import LineTooLong, Stream
 
-_CHUNK = 256 * 1024
 _ENTRY = re.compile(rb"([CD])([0-7]{4}) (\d{1,19}) ((?!\.\.?$)[^/]+)")
-_TIMES = re.compile(rb"T(\d{1,10}) \d{1,6} (\d{1,10}) \d{1,6}")
+_TIMES = re.compile(rb"T(-?\d{1,20}) \d{1,6} (-?\d{1,20}) \d{1,6}")
+_LONGEST_COMMAND = 16 * 1024
 _REPLACE = asyncssh.FXF_WRITE | asyncssh.FXF_CREAT | asyncssh.FXF_TRUNC
 
 
@@ -36,17 +37,19 @@ class Command:
 
     @classmethod
     def parse(cls, line: str) -> "Command | None":
+        if len(line) > _LONGEST_COMMAND:
+            return None
         try:
             program, *words = shlex.split(line)
-            options, paths = getopt.getopt(words, "dfprtv")
+            options, paths = getopt.getopt(words, "dfpqrtv")
         except (ValueError, getopt.GetoptError):
             return None
         flags = frozenset(option[1] for option, _ in options)
-        if program != "scp" or not paths or ("t" in flags) == ("f" in flags):
+        if posixpath.basename(program) != "scp" or not paths or ("t" in flags) == ("f" in flags):
             return None
         if "t" in flags and len(paths) > 1:
             return None
-        return cls(flags, [re.sub("^~(/|$)", "./", path).encode() for path in paths])
+        return cls(flags, [path.encode() for path in paths])
 
 
 class Scp:
@@ -63,10 +66,10 @@ class Scp:
         self._stream.patience = self._client.site.limits.transfer_timeout
         try:
             if "t" in self._command.flags:
-                await self._sink(self._command.paths[0])
+                await self._sink(await self._files.expand(self._command.paths[0]))
             elif await self._accepted():
                 for pattern in self._command.paths:
-                    await self._source(pattern)
+                    await self._source(await self._files.expand(pattern))
         except SFTPError as error:
             await self._complain(error)
 
@@ -84,6 +87,7 @@ class Scp:
                 await self._send(b"\0")
                 continue
             if line.startswith((b"\1", b"\2")):
+                self.failed = True
                 continue
             entry = _ENTRY.fullmatch(line)
             if not entry and not (line == b"E" and entered):
@@ -115,6 +119,7 @@ class Scp:
         files, offset = self._files, 0
         upload = await files.open(path, _REPLACE, attrs)
         try:
+            await files.reserve(upload, size)  # libssh2 hears no refusal once it has begun to send.
             await self._send(b"\0")
             while offset < size:
                 if not (data := await self._stream.read_some(size - offset)):
@@ -123,32 +128,46 @@ class Scp:
                 with suppress(SFTPError):
                     await files.write(upload, offset, data)
                 offset += len(data)
-            if await self._accepted():
+            if await self._vouched_for():
                 if attrs.mtime is not None:
                     await files.fsetstat(upload, attrs)
                 await files.close(upload)
         finally:
             await files.discard(upload)
 
+    async def _vouched_for(self) -> bool:
+        """Whether the client stands by the bytes that it has sent. libssh2 just leaves."""
+        try:
+            verdict = await self._stream.read_some(1)
+        except (ConnectionError, TimeoutError):
+            return True
+        if verdict in (b"\1", b"\2"):
+            await self._line()
+            self.failed = True
+        elif verdict not in (b"", b"\0"):
+            raise ConnectionAbortedError("the file is longer than was announced")
+        return verdict in (b"", b"\0")
+
     async def _source(self, pattern: bytes) -> None:
         async for path in self._matches(pattern):
-            await self._offer(path, depth=0)
+            await self._offer(path, above=())
 
     async def _matches(self, pattern: bytes) -> AsyncIterator[bytes]:
         """The paths that a shell would make of wildcards in the last name."""
         directory, name = posixpath.split(pattern)
         matched = False
-        if re.search(rb"[*?[]", name):
+        if re.search(rb"[*?[]", name) and len(name) <= LONGEST_NAME:
             async for found in self._files.scandir(directory):
                 filename = cast(bytes, found.filename)
                 hidden = filename.startswith(b".") and not name.startswith(b".")
                 if filename == name or (fnmatchcase(filename, name) and not hidden):
                     matched = True
                     yield posixpath.join(directory, filename)
+                await self._stream.drain()
         if not matched:
             yield pattern
 
-    async def _offer(self, path: bytes, depth: int) -> None:
+    async def _offer(self, path: bytes, above: tuple[bytes, ...]) -> None:
         files = self._files
         try:
             name = posixpath.basename(path.rstrip(b"/"))
@@ -159,17 +178,17 @@ class Scp:
             attrs = await files.stat(path)
             if attrs.type != asyncssh.FILEXFER_TYPE_DIRECTORY or "r" not in self._command.flags:
                 await self._send_file(path, name)
-            elif depth > self._client.site.store.options.path_depth:
+            elif (true_path := await files.realpath(path)) in above:
                 raise asyncssh.SFTPLinkLoop(f"{name!r} leads round in a circle of links.")
             elif await self._announce(b"D", attrs, name):
-                await self._send_directory(path, depth)
+                await self._send_directory(path, (*above, true_path))
         except SFTPError as error:
             await self._complain(error)
 
-    async def _send_directory(self, path: bytes, depth: int) -> None:
+    async def _send_directory(self, path: bytes, above: tuple[bytes, ...]) -> None:
         try:
             async for found in self._files.scandir(path):
-                await self._offer(posixpath.join(path, cast(bytes, found.filename)), depth + 1)
+                await self._offer(posixpath.join(path, cast(bytes, found.filename)), above)
         except SFTPError as error:
             await self._complain(error)
         await self._send(b"E\n")
@@ -181,12 +200,14 @@ class Scp:
             attrs = await self._files.fstat(reader)
             if not await self._announce(b"C", attrs, name):
                 return
-            size, failure = attrs.size or 0, None
-            for offset in range(0, size, _CHUNK):
+            size, chunk, failure = attrs.size or 0, self._files.longest_read, None
+            for offset in range(0, size, chunk):
+                count = min(chunk, size - offset)
                 try:
-                    data = await self._files.read(reader, offset, _CHUNK)
+                    if len(data := await self._files.read(reader, offset, count)) < count:
+                        raise asyncssh.SFTPFailure(f"{name!r} has become shorter.")
                 except SFTPError as error:  # The length was promised, so the gap must be filled.
-                    data, failure = bytes(min(_CHUNK, size - offset)), error
+                    data, failure = bytes(count), error
                 await self._write(data)
             await (self._complain(failure) if failure else self._send(b"\0"))
             await self._accepted()
@@ -212,6 +233,7 @@ class Scp:
         if await self._stream.read_exactly(1) == b"\0":
             return True
         await self._line()
+        self.failed = True
         return False
 
     async def _line(self) -> bytes:
@@ -237,4 +259,3 @@ class Scp:
     async def _write(self, data: bytes) -> None:
         self._stream.write(data)
         await self._stream.drain()
-        await self._client.stream.drain()

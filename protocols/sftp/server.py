@@ -4,7 +4,7 @@ Every command loads this module to check the configuration, so asyncssh is impor
 """
 
 import warnings
-from functools import partial
+from typing import Literal
 
 import structlog
 
@@ -15,19 +15,28 @@ from protocols.site import Client
 log = structlog.get_logger()
 
 
-class Sftp(FrontEnd[Options]):
+class SftpOptions(Options):
+    case: Literal["exact", "ignored"] = "ignored"
+    """Whether a name is found only as it is spelled."""
+
+
+class Sftp(FrontEnd[SftpOptions]):
     protocol = "sftp"
+    options_model = SftpOptions
     cleartext = False
 
     async def start(self) -> None:
         with warnings.catch_warnings():
             # asyncssh names DSA as it loads. That is nothing an operator can act on.
             warnings.filterwarnings("ignore", "DSA is deprecated")
-            from protocols.sftp import ssh
+            from protocols.sftp.ssh import Ssh
 
-        host_key = await ssh.load_host_key(self.site.store)
-        log.info("sftp host key", fingerprint=host_key.get_fingerprint())
-        self._serve = partial(ssh.serve, host_key=host_key)
+        if self.options.case == "ignored":
+            log.warning(
+                "sftp ignores case, so a tool such as rclone can delete a file whose name changes"
+                " only in case; give the listener `case: exact`"
+            )
+        self._ssh = await self.site.service(Ssh)
 
     async def serve(self, client: Client) -> None:
-        await self._serve(client)
+        await self._ssh.serve(client, exact=self.options.case == "exact")

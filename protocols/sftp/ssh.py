@@ -1,68 +1,74 @@
 """SSH over the stream that the gateway hands a front end, whatever carries that."""
 
 import asyncio
+import time
+from collections import defaultdict
+from contextlib import suppress
 from typing import Any
 
 import asyncssh
-import structlog
 
-from backends import Store
-from backends.errors import NoRoom, ReadOnly
-from protocols.sftp.connection import MOST_CHANNELS, Connection
-from protocols.site import Client
+from protocols.sftp.bounds import BoundedConnection
+from protocols.sftp.connection import Connection, Party
+from protocols.sftp.hostkeys import ED25519, HostKeys
+from protocols.site import Client, Service
+from protocols.turns import take_turn
 
-log = structlog.get_logger()
-
-_HOST_KEY = "sftp.host-key"
-_WINDOW = 2 * 2**20
 _KEEPALIVES = 3
-# asyncssh gathers a packet of any length, so there is a limit on input that draws no answer.
-_UNANSWERED = (MOST_CHANNELS + 2) * _WINDOW
-# It also queues any number of logon requests, so until one succeeds all input counts.
-_BEFORE_LOGON = 256 * 1024
+_BEFORE_LOGON = 64 * 1024
+_SLICE = 64 * 1024
+"""asyncssh deals with all the input that it is given before it returns."""
+_SMALL_SLICE = 4 * 1024
+_SLOW_SLICE = 0.004
 
 
-async def serve(client: Client, host_key: asyncssh.SSHKey) -> None:
-    connection = Connection(client)
-    ssh = asyncssh.SSHServerConnection(asyncio.get_running_loop(), _settings(connection, host_key))
-    carrier = _Carrier(client, ssh)
-    try:
-        await asyncio.wait([carrier.feeding])
-        if not carrier.feeding.cancelled():
-            carrier.feeding.result()
-    finally:
-        ssh.close()
-        tasks = [carrier.feeding, *connection.tasks]
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+class Ssh(Service):
+    """What every `sftp` listener shares: the host keys, and each account's open files."""
 
+    async def start(self) -> None:
+        self._keys = await self.site.service(HostKeys)
+        self._first_key = await self._keys.key(ED25519)
+        self._parties: defaultdict[int, Party] = defaultdict(Party)
 
-def _settings(
-    connection: Connection, host_key: asyncssh.SSHKey
-) -> asyncssh.SSHServerConnectionOptions:
-    limits = connection.client.site.limits
-    return asyncssh.SSHServerConnectionOptions(
-        server_factory=lambda: connection,
-        server_version="fsgate",
-        server_host_keys=[host_key],
-        login_timeout=limits.logon_timeout,
-        keepalive_interval=limits.transfer_timeout / _KEEPALIVES,
-        keepalive_count_max=_KEEPALIVES,
-        window=_WINDOW,
-        encoding=None,
-        compression_algs=["none"],
-        allow_pty=False,
-        agent_forwarding=False,
-        gss_host=None,
-        x509_trusted_certs=None,
-    )
+    async def serve(self, client: Client, exact: bool) -> None:
+        connection = Connection(client, self._parties, exact)
+        ssh = BoundedConnection(self._settings(connection), self._keys)
+        carrier = _Carrier(client, ssh)
+        try:
+            await asyncio.wait([carrier.feeding])
+            ssh.connection_lost()
+            if connection.tasks:  # A client need not wait to hear that its last file was closed.
+                await asyncio.wait(connection.tasks)
+            if not carrier.feeding.cancelled():
+                carrier.feeding.result()
+        finally:
+            ssh.close()
+            tasks = [carrier.feeding, *connection.tasks]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            client.sessions.clear()  # What is still open is shared with another connection.
+
+    def _settings(self, connection: Connection) -> asyncssh.SSHServerConnectionOptions:
+        limits = self.site.limits
+        return asyncssh.SSHServerConnectionOptions(
+            server_factory=lambda: connection,
+            server_version="fsgate",
+            server_host_keys=[self._first_key],
+            kex_algs="-rsa*",  # These have the server make an RSA key for anyone who asks.
+            login_timeout=limits.logon_timeout,
+            keepalive_interval=limits.transfer_timeout / _KEEPALIVES,
+            keepalive_count_max=_KEEPALIVES,
+            compression_algs=["none"],
+            gss_host=None,
+            x509_trusted_certs=None,
+        )
 
 
 class _Carrier(asyncio.Transport):
     """Feeds a client's stream to asyncssh, and is the transport that asyncssh writes to."""
 
-    def __init__(self, client: Client, ssh: asyncssh.SSHServerConnection) -> None:
+    def __init__(self, client: Client, ssh: BoundedConnection) -> None:
         super().__init__()
         self._client = client
         self._ssh = ssh
@@ -75,28 +81,19 @@ class _Carrier(asyncio.Transport):
         self.feeding.cancel()
 
     async def _feed(self) -> None:
-        client, stream = self._client, self._client.stream
+        client, stream, clock = self._client, self._client.stream, time.monotonic
         stream.patience = client.site.limits.transfer_timeout
         self._ssh.connection_made(self)
-        sent = received = 0
+        received, most = 0, _SMALL_SLICE
         while await stream.wait_readable(None):
-            if client.sessions and stream.sent != sent:
-                sent, received = stream.sent, 0
-            if received > (_UNANSWERED if client.sessions else _BEFORE_LOGON):
-                raise ConnectionAbortedError("the client sent too much at once")
-            data = await stream.read_some()
+            await take_turn()
+            data = await stream.read_some(most)
             received += len(data)
+            if received > _BEFORE_LOGON and not client.sessions:
+                raise ConnectionAbortedError("the client sent too much before logging on")
+            began = clock()
             self._ssh.data_received(data)
-            await stream.drain()
-
-
-async def load_host_key(store: Store) -> asyncssh.SSHKey:
-    """The key that the store keeps, made on first use."""
-    if stored := await store.setting(_HOST_KEY):
-        return asyncssh.import_private_key(stored)
-    key = asyncssh.generate_private_key("ssh-ed25519")
-    try:
-        await store.set_setting(_HOST_KEY, key.export_private_key())
-    except (NoRoom, ReadOnly) as error:  # People must still be able to copy their files out.
-        log.warning("the sftp host key will change at the next start", cause=str(error))
-    return key
+            most = _SMALL_SLICE if clock() - began > _SLOW_SLICE else min(2 * most, _SLICE)
+            with suppress(ConnectionError):  # What came before a reset still counts.
+                await stream.drain()
+            await self._ssh.caught_up()

@@ -1,19 +1,41 @@
 """The `sftp` subsystem: asyncssh's packet handler, with back-pressure, time-outs and a trace."""
 
+from contextlib import suppress
 from typing import Any, ClassVar, cast
 
 import asyncssh
-from asyncssh.constants import FXP_OPENDIR, FXP_WRITE
-from asyncssh.packet import SSHPacket
+from asyncssh import SFTPLimits, SFTPName, constants
+from asyncssh.packet import PacketDecodeError, SSHPacket, String, UInt64
 from asyncssh.sftp import MAX_SFTP_PACKET_LEN, MAX_SFTP_VERSION, SFTPServerHandler
 
 from protocols.sftp.describe import describe
-from protocols.sftp.files import Files
+from protocols.sftp.files import Files, Listing
+from protocols.sftp.handles import Handle
 from protocols.site import Client
 from protocols.stream import Stream
 
+_LONGEST_WRITE = 256 * 1024
+"""This is what clients are told. A longer one is carried out piece by piece as it arrives."""
+_LONGEST_PACKET = _LONGEST_WRITE + 1024
+_LONGEST_OTHER = 64 * 1024
 _RANGES = b"ranges@asyncssh.com"
 """An extension that goes round the `SFTPServer`, to seek in a host file."""
+_EXPAND_PATH = b"expand-path@openssh.com"
+_OVERWRITING = constants.FXR_OVERWRITE | constants.FXR_ATOMIC
+_WRITE = bytes([constants.FXP_WRITE])
+_ONLY_ASKING = bytes([constants.FXP_READ]), bytes([constants.FXP_READDIR])
+
+# A last field that clients leave out: the version that brought it, how many strings come before
+# it, and what it is taken to be. Only REALPATH's is optional in the drafts.
+_LEFT_OUT = {
+    constants.FXP_REALPATH: (6, 1, bytes([constants.FXRP_NO_CHECK])),
+    constants.FXP_STAT: (4, 1, bytes(4)),
+    constants.FXP_LSTAT: (4, 1, bytes(4)),
+    constants.FXP_FSTAT: (4, 1, bytes(4)),
+    constants.FXP_RENAME: (5, 2, bytes(4)),
+}
+# These send SYMLINK's target first, as OpenSSH's server wants it (its PROTOCOL, section 4.1).
+_TARGET_FIRST = ("OpenSSH", "paramiko", "libssh2", "rclone", "SSH-2.0-Go", "JSCH")
 
 
 class _Request(SSHPacket):
@@ -22,6 +44,15 @@ class _Request(SSHPacket):
 
 
 class Subsystem(SFTPServerHandler):
+    # The store's line ending is the wire's, and the rights that are not to data change nothing.
+    _supported_open_flags = (
+        SFTPServerHandler._supported_open_flags
+        | constants.FXF_APPEND_DATA_ATOMIC
+        | constants.FXF_TEXT_MODE
+        | constants.FXF_NOFOLLOW
+    )
+    _supported_access_mask = 0x001F01FF
+
     def __init__(self, client: Client, stream: Stream, files: Files) -> None:
         # With reading and writing overridden, the handler needs only what a channel has too.
         channel = cast(Any, files.channel)
@@ -29,31 +60,16 @@ class Subsystem(SFTPServerHandler):
         self._client = client
         self._stream = stream
         self._files = files
+        version = channel.get_extra_info("client_version", "")
+        self._nonstandard_symlink = any(name in version for name in _TARGET_FIRST)
 
     async def recv_packet(self) -> SSHPacket:
-        """The next request, once the client has taken the replies so far."""
-        client, stream, limits = self._client, self._stream, self._client.site.limits
-        stream.patience = limits.transfer_timeout
-        await stream.drain()
-        await client.stream.drain()
-        await stream.wait_readable(None)
-        stream.patience = limits.request_timeout
-        length = int.from_bytes(await stream.read_exactly(4))
-        if length > MAX_SFTP_PACKET_LEN:
-            raise asyncssh.SFTPBadMessage("The packet is too long.")
-        parts = []
-        while length:
-            if not (part := await stream.read_some(length)):
-                raise EOFError("the channel closed in mid-packet")
-            parts.append(part)
-            length -= len(part)
-        payload = b"".join(parts)
-        client.requests += 1
-        if client.traced:
-            client.trace("request", describe(payload, self._version), payload)
-        if payload and payload[0] == FXP_WRITE:
-            _require_whole_write(SSHPacket(payload))
-        return _Request(payload)
+        """The next request. Of those from a client that has gone, only the changes are wanted."""
+        while True:
+            heard = await self._replies_taken()
+            payload = await self._next_payload()
+            if heard or not payload.startswith(_ONLY_ASKING):
+                return _Request(self._completed(payload))
 
     def send_packet(self, pkttype: int, pktid: int | None, *args: bytes) -> None:
         length = 1 + sum(map(len, args))
@@ -62,6 +78,75 @@ class Subsystem(SFTPServerHandler):
         if self._client.traced:
             self._client.trace("reply", describe(packet[4:], self._version), packet[4:])
 
+    async def _replies_taken(self) -> bool:
+        self._stream.patience = self._client.site.limits.transfer_timeout
+        try:
+            await self._stream.drain()
+        except ConnectionError:
+            return False
+        return True
+
+    async def _next_payload(self) -> bytes:
+        client, stream = self._client, self._stream
+        await stream.wait_readable(None)
+        stream.patience = client.site.limits.request_timeout
+        length = int.from_bytes(await stream.read_exactly(4))
+        payload = await self._gather(1) if 0 < length <= MAX_SFTP_PACKET_LEN else b""
+        writing = payload == _WRITE
+        if length > _LONGEST_OTHER and not writing:
+            raise asyncssh.SFTPBadMessage("The packet is too long.")
+        payload = await self._gather(min(length, _LONGEST_PACKET) - len(payload), payload)
+        client.requests += 1
+        if client.traced:
+            client.trace("request", describe(payload, self._version), payload)
+        return await self._last_piece(payload, length - len(payload)) if writing else payload
+
+    async def _gather(self, length: int, start: bytes = b"") -> bytes:
+        data = bytearray(start)
+        while length:
+            if not (part := await self._stream.read_some(length)):
+                raise EOFError("the channel closed in mid-packet")
+            data += part
+            length -= len(part)
+        return bytes(data)
+
+    async def _last_piece(self, payload: bytes, unread: int) -> bytes:
+        """Carry out all of a write but its last piece, which a failure of the others fails too.
+
+        A malformed write ends the channel. Were it only refused, a close would publish a gap.
+        """
+        packet = SSHPacket(payload)
+        packet.get_bytes(5)
+        handle, offset, left = packet.get_string(), packet.get_uint64(), packet.get_uint32()
+        start = len(packet.get_consumed_payload())
+        if left > len(payload) - start + unread:
+            raise PacketDecodeError("Incomplete packet")
+        if not unread:
+            return payload
+        data = payload[start : start + left]
+        while unread:
+            with suppress(asyncssh.SFTPError):
+                await self._files.write(self._handle(handle), offset, data)
+            offset, left = min(offset + len(data), 2**64 - 1), left - len(data)
+            data = await self._gather(size := min(unread, _LONGEST_WRITE))
+            data, unread = data[:left], unread - size
+        return payload[:5] + String(handle) + UInt64(offset) + String(data)
+
+    def _completed(self, payload: bytes) -> bytes:
+        since, strings, default = _LEFT_OUT.get(payload[0] if payload else 0, (99, 0, b""))
+        if self._version >= since:
+            with suppress(PacketDecodeError):
+                (packet := SSHPacket(payload)).get_bytes(5)
+                for _ in range(strings):
+                    packet.get_string()
+                return payload if packet else payload + default
+        return payload
+
+    def _handle(self, handle: bytes) -> Handle:
+        if handle not in self._file_handles:
+            raise asyncssh.SFTPInvalidHandle("Invalid file handle")
+        return cast(Handle, self._file_handles[handle])
+
     async def _cleanup(self, exc: Exception | None) -> None:
         """Stop, and close nothing: asyncssh's own would publish every half-sent upload."""
         self._reader = None
@@ -69,25 +154,49 @@ class Subsystem(SFTPServerHandler):
             raise ConnectionAbortedError(str(exc) or repr(exc))
 
     async def _open_directory(self, packet: SSHPacket) -> bytes:
-        """Refuse a listing when it is opened, where clients expect that, and not when read."""
-        if len(self._dir_handles) >= self._client.site.store.options.open_files_per_user:
-            raise asyncssh.SFTPFailure("Too many directories are open; close some.")
-        await self._files.require_listable(SSHPacket(packet.get_remaining_payload()).get_string())
-        return await self._process_opendir(packet)
+        listing = await self._files.opendir(packet.get_string())
+        self._dir_handles[handle := self._get_next_handle()] = listing
+        return handle
+
+    async def _close(self, packet: SSHPacket) -> None:
+        if listing := self._dir_handles.pop(handle := packet.get_string(), None):
+            self._files.closedir(cast(Listing, listing))
+        else:
+            await self._process_close(_Request(String(handle)))
+
+    async def _rename(self, packet: SSHPacket) -> None:
+        """NATIVE alone leaves the choice to the server, which does not choose to overwrite."""
+        old, new = packet.get_string(), packet.get_string()
+        overwrite = self._version >= 5 and packet.get_uint32() & _OVERWRITING
+        await (self._files.posix_rename if overwrite else self._files.rename)(old, new)
+
+    async def _copy_data(self, packet: SSHPacket) -> None:
+        source, start, length = packet.get_string(), packet.get_uint64(), packet.get_uint64()
+        target, to = packet.get_string(), packet.get_uint64()
+        await self._files.copy(self._handle(source), start, length, self._handle(target), to)
+
+    async def _limits(self, packet: SSHPacket) -> SFTPLimits:
+        files = self._files
+        return SFTPLimits(_LONGEST_PACKET, files.longest_read, _LONGEST_WRITE, files.most_handles)
+
+    async def _expand_path(self, packet: SSHPacket) -> tuple[list[SFTPName], bool]:
+        path = await self._files.realpath(await self._files.expand(packet.get_string()))
+        return [SFTPName(path)], False
 
     _extensions: ClassVar = [  # type: ignore[misc]
-        extension for extension in SFTPServerHandler._extensions if extension[0] != _RANGES
+        *(extension for extension in SFTPServerHandler._extensions if extension[0] != _RANGES),
+        (_EXPAND_PATH, b"1"),
     ]
-    _packet_handlers: ClassVar = {  # type: ignore[misc]
-        **{key: run for key, run in SFTPServerHandler._packet_handlers.items() if key != _RANGES},
-        FXP_OPENDIR: cast(Any, _open_directory),
+    _return_types: ClassVar = {  # type: ignore[misc]
+        **SFTPServerHandler._return_types,
+        _EXPAND_PATH: constants.FXP_NAME,
     }
-
-
-def _require_whole_write(packet: SSHPacket) -> None:
-    """Raising here ends the channel. Were the write only refused, a close would publish a gap."""
-    packet.get_byte()
-    packet.get_uint32()
-    packet.get_string()
-    packet.get_uint64()
-    packet.get_string()
+    _packet_handlers: ClassVar[dict[int | bytes, Any]] = {  # type: ignore[misc]
+        **{key: run for key, run in SFTPServerHandler._packet_handlers.items() if key != _RANGES},
+        constants.FXP_OPENDIR: _open_directory,
+        constants.FXP_CLOSE: _close,
+        constants.FXP_RENAME: _rename,
+        b"copy-data": _copy_data,
+        b"limits@openssh.com": _limits,
+        _EXPAND_PATH: _expand_path,
+    }

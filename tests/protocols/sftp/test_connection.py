@@ -1,7 +1,6 @@
 """Logging on, what a connection may not do, and literal packets."""
 
 import asyncio
-import struct
 import subprocess
 import sys
 from contextlib import suppress
@@ -17,23 +16,7 @@ from protocols.sftp.scp import Command
 from protocols.sftp.server import Sftp
 from protocols.site import Limits
 from tests.conftest import eventually
-from tests.protocols.sftp.conftest import connect
-
-
-def string(data):
-    return struct.pack(">I", len(data)) + data
-
-
-async def subsystem(ssh, **options):
-    """A channel that has agreed on version 3."""
-    writer, reader, _ = await ssh.open_session(subsystem="sftp", encoding=None, **options)
-    assert (await exchange(writer, reader, b"\x01\0\0\0\x03"))[:5] == b"\x02\0\0\0\x03"
-    return writer, reader
-
-
-async def exchange(writer, reader, packet):
-    writer.write(string(packet))
-    return await reader.readexactly(int.from_bytes(await reader.readexactly(4)))
+from tests.protocols.sftp.conftest import connect, exchange, string, subsystem
 
 
 async def test_passwords_and_keys(port, store):
@@ -54,11 +37,12 @@ async def test_passwords_and_keys(port, store):
     await require_refused(client_keys=[key])
 
 
-async def test_the_host_key_is_kept_in_the_store(listen):
+async def test_the_host_key_is_kept_in_the_store(listen, site):
     keys = []
     for _ in range(2):
         async with connect(await listen(Sftp)) as ssh:
             keys.append(ssh.get_server_host_key().public_data)
+        await site.stop()
     assert keys[0] == keys[1]
 
 
@@ -134,7 +118,7 @@ async def test_an_unfinished_upload_leaves_the_old_content(ssh, site, store, ali
     assert await alice.read_file("/alice/f") == b"old"
 
 
-@pytest.mark.parametrize("rest", [b"ne", b"new", b"new\1the disk failed\n"])
+@pytest.mark.parametrize("rest", [b"ne", b"new and more\n", b"new\1the disk failed\n"])
 async def test_an_unfinished_scp_leaves_the_old_content(ssh, store, alice, rest):
     await alice.write_file("/alice/f", b"old")
     done = await ssh.run("scp -t .", input=b"C0644 3 f\n" + rest, encoding=None)
@@ -197,7 +181,7 @@ async def test_input_before_logon_is_bounded_even_if_it_is_answered(port, site):
     options = {"password": None, "client_factory": Impatient, "preferred_auth": "password"}
     with suppress(asyncssh.Error, OSError):  # It depends on which end hangs up first.
         await connect(port, **options)
-    assert 2**18 < clients[0].stream.received < 2**21
+    assert 2**16 < clients[0].stream.received < 2**21
 
 
 def test_checking_the_configuration_does_not_import_asyncssh():

@@ -1,52 +1,25 @@
 """OpenSSH's own sftp, scp and ssh, against the front end."""
 
-import asyncio
 import os
 import random
-import shutil
 
-import asyncssh
 import pytest
 
 from backends import Access, Attributes, Right
+from tests.protocols.sftp.conftest import needs
 
-pytestmark = pytest.mark.skipif(
-    not all(map(shutil.which, ["sftp", "scp", "ssh"])), reason="OpenSSH's clients are not installed"
-)
+pytestmark = needs("sftp", "scp", "ssh")
 
 DATA = random.Random(1).randbytes(1_000_000)
 both_scp_protocols = pytest.mark.parametrize("protocol", ["-s", "-O"], ids=["sftp", "original"])
 
 
 @pytest.fixture
-async def run(store, port, tmp_path):
-    """Run a client in `tmp_path`, trusting only the store's host key. Gives (status, output)."""
-    key = asyncssh.generate_private_key("ssh-ed25519")
-    key.write_private_key(tmp_path / "key")
-    (tmp_path / "key").chmod(0o600)
-    await store.accounts.update("alice", public_keys=(key.export_public_key().decode(),))
-    host_key = asyncssh.import_private_key(await store.setting("sftp.host-key"))
-    (tmp_path / "known").write_bytes(b"[127.0.0.1]:%d %s" % (port, host_key.export_public_key()))
-    (tmp_path / "config").write_text(
-        f"Host gate\nHostName 127.0.0.1\nPort {port}\nUser alice\nBatchMode yes\n"
-        f"IdentityFile {tmp_path}/key\nIdentitiesOnly yes\nIdentityAgent none\n"
-        f"UserKnownHostsFile {tmp_path}/known\nGlobalKnownHostsFile none\n"
-        "StrictHostKeyChecking yes\n"
+def run(outside):
+    """Run one of OpenSSH's clients. Gives (status, output)."""
+    return lambda program, *words, script="": outside(
+        program, "-F", "config", *words, script=script
     )
-
-    async def run(program, *arguments, script=""):
-        pipe, merged = asyncio.subprocess.PIPE, asyncio.subprocess.STDOUT
-        process = await asyncio.create_subprocess_exec(
-            *(program, "-F", tmp_path / "config", *arguments),
-            cwd=tmp_path,
-            stdin=pipe,
-            stdout=pipe,
-            stderr=merged,
-        )
-        output, _ = await process.communicate(script.encode())
-        return process.returncode, output.decode()
-
-    return run
 
 
 @pytest.fixture
@@ -153,3 +126,39 @@ async def test_early_date_is_listed_and_fetched(batch, alice, tmp_path):
 async def test_no_shell_and_no_command(run):
     assert "shell request failed" in (await run("ssh", "-T", "gate"))[1]
     assert "exec request failed" in (await run("ssh", "gate", "true"))[1]
+
+
+@both_scp_protocols
+async def test_the_execute_bit_goes_there_and_back_and_opens_nothing(
+    run, alice, tmp_path, protocol
+):
+    (tmp_path / "script").write_text("#!/bin/sh\n")
+    (tmp_path / "script").chmod(0o755)
+    assert await run("scp", protocol, "-p", "script", "gate:") == (0, "")
+    assert await run("scp", protocol, "-p", "gate:script", "back") == (0, "")
+    assert (tmp_path / "back").stat().st_mode & 0o777 == 0o700
+    assert (await alice.stat("/alice/script")).header.access == Access()
+
+
+@pytest.mark.parametrize("date", [-14_182_940, 2_240_000_000], ids=["1969", "2040"])
+async def test_a_date_outside_31_bits_is_kept(run, alice, tmp_path, date):
+    (tmp_path / "dated").write_text("x")
+    os.utime(tmp_path / "dated", (date, date))
+    assert await run("scp", "-s", "-p", "dated", "gate:") == (0, "")
+    assert (await alice.stat("/alice/dated")).header.modified == date * 10**9
+
+
+@both_scp_protocols
+async def test_scp_to_a_missing_directory_makes_no_file_of_it(run, alice, tmp_path, protocol):
+    (tmp_path / "f").write_text("x")
+    assert (await run("scp", protocol, "f", "gate:nowhere/"))[0] == 1
+    assert [entry async for entry in alice.list("/alice")] == []
+
+
+@pytest.mark.parametrize("algorithm", ["ecdsa-sha2-nistp256", "rsa-sha2-256", "rsa-sha2-512"])
+async def test_a_client_without_ed25519_connects(run, store, tmp_path, monkeypatch, algorithm):
+    monkeypatch.setattr("protocols.sftp.hostkeys._RSA_BITS", 2048)
+    options = f"-oHostKeyAlgorithms={algorithm}", "-oUserKnownHostsFile=other", "-b-", "gate"
+    status, output = await run("sftp", "-oStrictHostKeyChecking=accept-new", *options)
+    assert status == 0, output
+    assert await run("sftp", *options) == (0, "")

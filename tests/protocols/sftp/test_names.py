@@ -1,0 +1,150 @@
+"""`case: exact`, and the files that no listing shows."""
+
+import asyncssh
+import pytest
+from structlog.testing import capture_logs
+
+from backends import Access, Attributes, IfExists, Right
+from gateway.migrate.naming import plan_names
+from gateway.migrate.worlds import STORE
+from protocols.sftp.server import Sftp
+from tests.protocols.sftp.conftest import either_case, exact, refused, stored
+
+
+async def put(sftp, *paths):
+    for path in paths:
+        async with sftp.open(path, "w") as file:
+            await file.write(path)
+
+
+async def get(sftp, path):
+    async with sftp.open(path) as file:
+        return await file.read()
+
+
+@pytest.mark.parametrize(("options", "warnings"), [({}, 1), ({"case": "exact"}, 0)])
+async def test_ignoring_case_is_the_default_and_is_warned_of(listen, options, warnings):
+    with capture_logs() as logged:
+        await listen(Sftp, **options)
+    assert sum("case: exact" in event["event"] for event in logged) == warnings
+
+
+@exact
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["Makefile", "makefile", "MAKEFILE"],
+        ["a.c", "A.c"],
+        ["caf\u00e9", "cafe\u0301"],
+        ["n" * 253 + "x", "n" * 253 + "X"],
+    ],
+    ids=["three", "extension", "accent", "longest"],
+)
+async def test_spellings_are_files_that_others_see_as_copy_names_them(sftp, alice, names):
+    await put(sftp, *names, *names)
+    assert sorted(await sftp.listdir(".")) == sorted(names)
+    assert [await get(sftp, name) for name in names] == names
+    planned = plan_names(names, STORE.names)
+    assert await stored(alice) == dict(zip(planned, map(str.encode, names), strict=True))
+
+
+@exact
+async def test_no_other_spelling_finds_a_file(sftp, alice):
+    await sftp.mkdir("d")
+    await put(sftp, "d/notes", "d/NOTES")
+    for path in ("D/notes", "d/Notes", "d/NOTES~2", "/ALICE/d/notes"):
+        for request in (sftp.stat, sftp.open, sftp.remove):
+            with refused(asyncssh.FX_NO_SUCH_FILE):
+                await request(path)
+    await put(sftp, "d/NOTES~2")
+    assert sorted(await sftp.listdir("d")) == ["NOTES", "NOTES~2", "notes"]
+    assert await get(sftp, "d/NOTES") == "d/NOTES"
+
+
+@exact
+async def test_a_stand_in_takes_its_name_when_that_is_free(sftp, alice):
+    await put(sftp, "notes", "NOTES")
+    await sftp.remove("notes")
+    assert await stored(alice) == {"NOTES": b"NOTES"}
+    assert (await alice.stat("/alice/NOTES")).header.properties == {}
+
+
+@exact
+async def test_a_real_name_outranks_a_stand_in_and_both_are_listed(sftp, alice):
+    await put(sftp, "notes", "NOTES")
+    await alice.rename("/alice/notes", "/alice/NOTES")
+    found = {name: await get(sftp, name) for name in await sftp.listdir(".")}
+    assert found == {"NOTES": "notes", "NOTES~2": "NOTES"}
+
+
+@exact
+async def test_a_spelling_that_is_closed_to_the_account_is_left_alone(sftp, store):
+    administrator = store.administrator()
+    await administrator.mkdir("/bob/in", Attributes(access=Access(world=Right.OBEY | Right.APPEND)))
+    await administrator.write_file("/bob/in/f", b"bob's", attributes=Attributes(access=Access()))
+    await put(sftp, "/bob/in/F")
+    assert await get(sftp, "/bob/in/F") == "/bob/in/F"
+    with refused(asyncssh.FX_PERMISSION_DENIED):
+        await sftp.stat("/bob/in/f")
+    assert await stored(administrator, "/bob/in") == {"f": b"bob's", "F~2": b"/bob/in/F"}
+
+
+@exact
+async def test_only_one_of_a_files_names_may_clash(sftp):
+    await put(sftp, "a", "b", "file")
+    await sftp.link("file", "A")
+    with refused(asyncssh.FX_INVALID_FILENAME):
+        await sftp.link("file", "B")
+    await sftp.rename("file", "moved")
+    assert sorted(await sftp.listdir(".")) == ["A", "a", "b", "moved"]
+
+
+@pytest.fixture
+async def history(alice):
+    """`kept` has two versions and a transient, and `gone` one version that is soft-deleted."""
+    for name in ("kept", "gone"):
+        for text in (b"one", b"two"):
+            await alice.write_file(f"/alice/{name}", text, IfExists.NEW_VERSION)
+    await alice.remove("/alice/gone")
+    await (writer := await alice.create("/alice/kept")).write(b"cut short")
+    await writer.abandon()
+
+
+@either_case
+async def test_all_that_counts_against_the_quota_can_be_read_and_freed(sftp, store, history):
+    assert await sftp.listdir(".") == ["kept"]
+    hidden = [f".fsgate-versions/{name}" for name in await sftp.listdir(".fsgate-versions")]
+    assert {path.partition("/")[2]: await get(sftp, path) for path in hidden} == {
+        "gone.~1.deleted~": "one",
+        "kept.~transient~": "cut short",
+        "kept.~1~": "one",
+    }
+    for path in hidden:
+        await sftp.remove(path)
+    assert await get(sftp, "kept") == "two"
+    assert store.usage(store.accounts.get("alice")).blocks == 1
+
+
+@either_case
+async def test_removing_a_name_again_frees_what_it_hid(sftp, store, history):
+    for name in ("gone", "kept", "kept"):
+        await sftp.remove(name)
+    assert store.usage(store.accounts.get("alice")).blocks == 0
+    with refused(asyncssh.FX_NO_SUCH_FILE):
+        await sftp.remove("kept")
+
+
+async def test_nothing_else_can_be_done_to_hidden_files(sftp, store, history):
+    old, denied = ".fsgate-versions/kept.~1~", asyncssh.FX_PERMISSION_DENIED
+    for code, request in [
+        (denied, sftp.open(old, "w")),
+        (denied, sftp.open(".fsgate-versions/new", "w")),
+        (denied, sftp.rename(old, "out")),
+        (denied, sftp.posix_rename("kept", old)),
+        (denied, sftp.chmod(old, 0o666)),
+        (denied, sftp.rmdir(".fsgate-versions")),
+        (asyncssh.FX_NO_SUCH_FILE, sftp.remove(".fsgate-versions/kept.~2~")),
+    ]:
+        with refused(code):
+            await request
+    assert store.usage(store.accounts.get("alice")).blocks == 4
