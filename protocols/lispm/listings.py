@@ -13,6 +13,8 @@ from protocols.lispm.properties import properties_of
 from protocols.lispm.turns import Turn
 from protocols.lispm.view import View
 
+CONTROL_KEYWORDS = ("DELETED", "DIRECTORIES-ONLY", "FAST", "NO-EXTRA-INFO", "SORTED")
+
 _MOST_LEVELS = 64
 
 Listed = tuple[str, dict[str, object]]

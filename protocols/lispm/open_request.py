@@ -33,6 +33,8 @@ class OpenRequest:
     super_image: bool = False
     temporary: bool = False
     submit: bool = False
+    follow: bool = True
+    """Whether a link is followed. Only QFILE can say that it is not."""
 
     @property
     def writing(self) -> bool:
@@ -76,12 +78,13 @@ class OpenRequest:
 async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
     """The opening of a probe is for the caller to describe, and then abort."""
     parsed = view.syntax.parse(pathname)
-    ref = view.ref(parsed)
+    ref = view.ref(parsed, follow=request.follow)
     if parsed.name is None:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
     if request.writing:
         return await _open_output(view, ref, request)
-    return await _open_input(view, await view.locate(pathname, deleted=request.deleted), request)
+    ref = await view.locate(pathname, deleted=request.deleted, follow=request.follow)
+    return await _open_input(view, ref, request)
 
 
 async def probe_entry(view: View, pathname: str, request: OpenRequest) -> tuple[str, Entry] | None:

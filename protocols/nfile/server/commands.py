@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
+from protocols.lispm.listings import CONTROL_KEYWORDS
 from protocols.lispm.open_request import IN_PLACE, PROBES, REPLACING
 from protocols.nfile.codec.arguments import (
     Signature,
@@ -41,7 +42,7 @@ def _command(handler: Handler, *positional: Type[Any], **options: Type[Any]) -> 
 
 _HANDLE_OR_PATHNAME = optional(handle), optional(string)
 _KEYWORDS = list_of(keyword)
-_CONTROL = list_of(one_of("DELETED", "DIRECTORIES-ONLY", "FAST", "NO-EXTRA-INFO", "SORTED"))
+_CONTROL = list_of(one_of(*CONTROL_KEYWORDS))
 
 COMMANDS = {
     "ABORT": _command(transfers.abort, handle),

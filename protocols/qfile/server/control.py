@@ -1,0 +1,113 @@
+"""The server's side of a control connection: a command to a packet, and their order."""
+
+import asyncio
+import re
+from dataclasses import replace
+
+from protocols.lispm.errors import Failure, Refusal
+from protocols.lispm.turns import Turn
+from protocols.qfile.codec.messages import BadMessage, Message, decode, encode
+from protocols.qfile.server.channel import DataConnection
+from protocols.qfile.server.commands import COMMANDS, MAY_WAIT
+from protocols.qfile.server.dialogue import Dialogue
+from protocols.qfile.server.output_channel import OutputChannel, has_read
+from protocols.transports.chaosnet.packets import Opcode
+
+_LONGEST_ECHO = 15
+_MOST_WAITING = 256
+
+
+class ControlConnection:
+    """Commands are carried out in order, except that one which may wait for an output channel
+    steps aside into a task. Later commands about that channel then queue behind it.
+    """
+
+    def __init__(self, dialogue: Dialogue) -> None:
+        self._dialogue = dialogue
+        self._responder = dialogue.responder
+        self._last: dict[DataConnection, asyncio.Task[None]] = {}
+        self._waiting = 0
+
+    async def run(self) -> None:
+        """An EOF, or the end of the connection, ends the session."""
+        link, turn = self._responder.control, Turn()
+        while await self._dialogue.client.next_request():
+            packet = await link.receive()
+            if packet.opcode == Opcode.DATA and (request := self._read(packet.data)):
+                await self._schedule(request)
+            await link.drain()
+            await turn.check()
+
+    def _read(self, data: bytes) -> Message | None:
+        """The command in a packet. If there is none to carry out, say why."""
+        try:
+            request = decode(data)
+        except BadMessage:
+            request = Message("".join(re.findall(r"^[!-~]+", data.decode("latin-1"))), "", "")
+        if self._dialogue.client.traced:
+            self._trace(request)
+        if not request.command:
+            error = Refusal("NCN", "A command has a tid, a handle and a name, with spaces between")
+        elif max(len(request.tid), len(request.handle)) > _LONGEST_ECHO:
+            error = Refusal("IRF", f"A tid or a handle may be {_LONGEST_ECHO} characters long")
+        elif request.command not in COMMANDS:
+            error = Refusal("UKC", f"There is no command {request.command[:40]}")
+        elif request.command != "LOGIN" and self._dialogue.user is None:
+            error = Refusal("NLI", "Log in first")
+        else:
+            return request
+        self._responder.refuse(_abridged(request), error)
+        return None
+
+    async def _schedule(self, request: Message) -> None:
+        channel = self._dialogue.channels.get(request.handle)
+        output = isinstance(channel, OutputChannel) and request.command != "CONTINUE"
+        if channel and (output or request.command == "UNDATA-CONNECTION"):
+            ahead = self._last.get(channel.connection)
+            if ahead or request.command in MAY_WAIT:
+                if self._waiting >= _MOST_WAITING:
+                    raise ConnectionAbortedError("too many commands are waiting")
+                self._waiting += 1
+                work = self._carry_out_after(ahead, request, channel.connection)
+                self._last[channel.connection] = self._dialogue.spawn(work)
+                await asyncio.sleep(0)  # It is done by then, unless it has to wait.
+                return
+        await self._carry_out(request)
+
+    async def _carry_out_after(
+        self, ahead: asyncio.Task[None] | None, request: Message, connection: DataConnection
+    ) -> None:
+        try:
+            if ahead:
+                await asyncio.wait([ahead])
+            await self._carry_out(request)
+        finally:
+            self._waiting -= 1
+            if self._last.get(connection) is asyncio.current_task():
+                del self._last[connection]
+
+    async def _carry_out(self, request: Message) -> None:
+        channel = self._dialogue.channels.get(request.handle)
+        unheard = isinstance(channel, OutputChannel) and channel.active and channel.unheard
+        try:
+            self._responder.reply(await COMMANDS[request.command](self._dialogue, request))
+        except Failure as error:
+            # CFTP will take the asynchronous mark for this reply, and the reply for the next one.
+            closing = unheard and request.command == "CLOSE"
+            if not closing or await has_read(self._responder.control, 0):
+                self._responder.refuse(request, error)
+
+    def _trace(self, request: Message) -> None:
+        if request.command == "LOGIN" or request.command not in COMMANDS:  # It may be misspelt.
+            user = (request.lines or request.words)[: request.command == "LOGIN"]
+            command = request.command if request.command.isupper() else "?"
+            request = replace(_abridged(request), command=command, words=(*user, "***"))
+        try:
+            raw = encode(request)
+        except BadMessage:
+            raw = b""
+        self._dialogue.client.trace("request", str(request), raw)
+
+
+def _abridged(request: Message) -> Message:
+    return Message(request.tid[:_LONGEST_ECHO], request.handle[:_LONGEST_ECHO], request.command)

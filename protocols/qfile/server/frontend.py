@@ -1,0 +1,23 @@
+"""The QFILE front end."""
+
+from backends import Entry
+from protocols.lispm.listener import LispmFrontEnd, LispmOptions
+from protocols.qfile.server.pathnames import SYNTAXES
+from protocols.site import Client
+
+
+class Qfile(LispmFrontEnd[LispmOptions]):
+    protocol = "qfile"
+    options_model = LispmOptions
+    transports = ("chaos",)
+
+    async def serve(self, client: Client) -> None:
+        from protocols.qfile.server.control import ControlConnection
+        from protocols.qfile.server.dialogue import Dialogue
+
+        async with Dialogue(client, self.options) as dialogue, self.reachable(dialogue):
+            await ControlConnection(dialogue).run()
+
+    async def name_of(self, entry: Entry) -> str | None:
+        syntax = SYNTAXES[self.options.syntax]
+        return await super().name_of(entry) and syntax.file(entry.path, entry.version)

@@ -1,0 +1,213 @@
+"""The commands that make data connections and openings, and move data between them."""
+
+import re
+
+from backends import Entry, Reader
+from backends.errors import IsDirectory
+from protocols.lispm.errors import Failure, Refusal
+from protocols.lispm.open_request import OpenRequest, open_file, probe_entry
+from protocols.lispm.openings import Opening
+from protocols.lispm.properties import universal_time
+from protocols.qfile.codec import options
+from protocols.qfile.codec.messages import Message
+from protocols.qfile.codec.properties import format_date
+from protocols.qfile.server.channel import Channel, DataConnection
+from protocols.qfile.server.dialogue import Dialogue
+from protocols.qfile.server.input_channel import InputChannel
+from protocols.qfile.server.output_channel import OutputChannel
+from protocols.qfile.server.responder import require_fit
+
+_HANDLE = re.compile("[!-~]{1,15}")
+_QFASL = b"".join(word.to_bytes(2, "little") for word in (0o143150, 0o71660))
+_UNQUOTABLE = re.compile(r'[^ -~]|["/\\]')  # Lisp reads the author, and has two kinds of escape.
+
+
+async def data_connection(dialogue: Dialogue, request: Message) -> Message:
+    """The reply does not wait for the call back, since a user may wait for the reply to listen."""
+    handles, channels = [word for word in request.words if word], dialogue.channels
+    if len(handles) != 2 or not all(map(_HANDLE.fullmatch, handles)):
+        raise Refusal("IRF", "DATA-CONNECTION takes two handles, of up to 15 characters")
+    if handles[0] == handles[1] or channels.keys() & handles:
+        raise Refusal("BUG", "One of the handles is already in use")
+    if len(channels) >= 2 * (most := dialogue.options.data_connections):
+        raise Refusal("NER", f"A session may have {most} data connections")
+    connection = DataConnection(dialogue.responder, handles[1], dialogue.spawn)
+    for handle, kind in zip(handles, (InputChannel, OutputChannel), strict=True):
+        channels[handle] = kind(handle, connection, dialogue.responder, dialogue.spawn)
+    return request.reply()
+
+
+async def undata_connection(dialogue: Dialogue, request: Message) -> Message:
+    """This closes the files on both channels, but one whose EOF has not come is not stored."""
+    connection = dialogue.channel(request.handle, Channel).connection
+    pair = [channel for channel in dialogue.channels.values() if channel.connection is connection]
+    for channel in pair:
+        del dialogue.channels[channel.handle]
+        channel.close()
+    connection.close()
+    try:
+        for channel in pair:
+            if isinstance(channel, OutputChannel) and channel.opening and not channel.aborted:
+                channel.require_eof()
+            if channel.opening and not channel.opening.file.closed:
+                await channel.opening.close()
+    finally:
+        for channel in pair:
+            if channel.opening:
+                await channel.opening.abort()
+    return request.reply()
+
+
+async def open_(dialogue: Dialogue, request: Message) -> Message:
+    if len(request.lines) != 1:
+        raise Refusal("IRF", "OPEN takes one pathname")
+    if not request.handle:
+        return require_fit(await _probe(dialogue, request))
+    channel = dialogue.channel(request.handle, Channel)
+    asked = options.open_request(
+        request.words, "OUTPUT" if isinstance(channel, OutputChannel) else "INPUT"
+    )
+    if isinstance(channel, OutputChannel):
+        await channel.make_ready()
+    channel.require_free()
+    opening = await open_file(dialogue.view, request.lines[0], asked)
+    try:
+        reply = require_fit(await _opened(dialogue, request, asked, opening))
+    except BaseException:
+        await opening.abort()
+        raise
+    if isinstance(channel, OutputChannel):
+        channel.bind(request, opening)
+    elif isinstance(channel, InputChannel):
+        channel.send_file(request, opening)
+    return reply
+
+
+async def _probe(dialogue: Dialogue, request: Message) -> Message:
+    view, pathname = dialogue.view, request.lines[0]
+    asked = options.open_request(request.words, "PROBE")
+    found = await probe_entry(view, pathname, asked)
+    if not found:
+        try:
+            opening = await open_file(view, pathname, asked)
+        except IsDirectory:  # CFTP probes whatever it is to delete or rename.
+            entry = await view.session.stat(view.ref(pathname))
+            found = view.truename(entry), entry
+        else:
+            try:
+                return await _opened(dialogue, request, asked, opening)
+            finally:
+                await opening.abort()
+    truename, entry = found
+    kind = _kind(entry, qfasl=False, characters=not asked.binary)
+    return request.reply([*_facts(dialogue, entry, 0), *kind], [truename])
+
+
+async def _opened(
+    dialogue: Dialogue, request: Message, asked: OpenRequest, opening: Opening
+) -> Message:
+    """The reply to OPEN. A QFASL file has 16-bit bytes, whatever the store takes it for."""
+    file, qfasl = opening.file, False
+    if isinstance(file, Reader) and asked.binary is not False:
+        qfasl = await file.read(0, len(_QFASL)) == _QFASL
+    if qfasl:
+        opening.byte_size, opening.translated = asked.byte_size or 16, False
+    length = 0 if asked.writing else opening.end // opening.width
+    kind = _kind(opening.entry, qfasl=qfasl, characters=not opening.byte_size)
+    truename = opening.view.truename(opening.entry)
+    return request.reply([*_facts(dialogue, opening.entry, length), *kind], [truename])
+
+
+def _facts(dialogue: Dialogue, entry: Entry, length: int) -> list[object]:
+    date = format_date(universal_time(entry.header.modified), dialogue.zone)
+    version = entry.version if dialogue.syntax.versions else -1
+    return [date, length] if dialogue.responder.version else [version, date, length]
+
+
+def _kind(entry: Entry, *, qfasl: bool, characters: bool) -> list[str]:
+    author = _UNQUOTABLE.sub("?", entry.header.author[:32])
+    return [*("T" if truth else "NIL" for truth in (qfasl, characters)), f'"{author}"']
+
+
+async def close(dialogue: Dialogue, request: Message) -> Message:
+    """Even if it is refused it frees the channel, since a Lisp machine takes it to have done so."""
+    channel = dialogue.channel(request.handle, Channel)
+    opening = channel.opening
+    if isinstance(channel, OutputChannel):
+        await _close_output(channel)
+    elif isinstance(channel, InputChannel):
+        await _close_input(channel)
+    if not opening:
+        return request.reply()
+    facts = _facts(dialogue, opening.entry, opening.end // opening.width)
+    return request.reply(facts, [opening.view.truename(opening.entry)])
+
+
+async def _close_input(channel: InputChannel) -> None:
+    channel.require_active()
+    opening, error = channel.opening, channel.error
+    channel.release()
+    if opening and error:
+        await opening.abort()
+        if opening.delete_at_close:  # The user has not had it all.
+            raise error
+    elif opening:
+        await opening.close()
+
+
+async def _close_output(channel: OutputChannel) -> None:
+    if not channel.active and not channel.aborted:
+        channel.connection.close()  # Data and a mark may have been sent for a refused OPEN.
+    opening = channel.opening
+    if not opening:
+        channel.aborted = False
+        raise Refusal("CNO", f"Nothing is open on {channel.handle}")
+    try:
+        if not channel.aborted:
+            await channel.await_whole_file()
+            await opening.close()
+    finally:
+        channel.release()
+        await opening.abort()
+
+
+async def filepos(dialogue: Dialogue, request: Message) -> Message:
+    channel = dialogue.channel(request.handle, InputChannel)
+    opening = dialogue.opening(request.handle)
+    _require_readable(channel)
+    opening.position = opening.offset_of(options.number("".join(request.words[:1]), "A position"))
+    channel.restart(opening)
+    return request.reply()
+
+
+async def set_byte_size(dialogue: Dialogue, request: Message) -> Message:
+    """The position is in bytes of the old size, and is for input only."""
+    channel, opening = dialogue.channel(request.handle, Channel), dialogue.opening(request.handle)
+    size, position, *_ = *request.words, "", ""
+    try:
+        if not opening.byte_size:
+            raise Refusal("ISC", "SET-BYTE-SIZE is for binary openings")
+        new_size = options.byte_size(size)
+        if isinstance(channel, OutputChannel):
+            await channel.pass_mark()
+    except Failure:
+        if isinstance(channel, OutputChannel):
+            channel.doubtful = True  # A Lisp machine sends its mark without waiting to be told.
+        raise
+    if isinstance(channel, InputChannel):
+        _require_readable(channel)
+        opening.position = opening.offset_of(options.number(position or "0", "A position"))
+    opening.byte_size = new_size
+    if isinstance(channel, InputChannel):
+        channel.restart(opening)
+    return request.reply()
+
+
+def _require_readable(channel: InputChannel) -> None:
+    if channel.error and channel.connection.broken:
+        raise channel.error
+
+
+async def continue_(dialogue: Dialogue, request: Message) -> Message:
+    dialogue.channel(request.handle, Channel).resume()
+    return request.reply()
