@@ -157,8 +157,8 @@ class Client:
         False means that the client has finished. It may idle for ever, but see `Site.make_room`.
         """
         limits = self.site.limits
-        if self.stream.buffered:
-            await take_turn()  # Requests sent ahead must not keep other clients waiting.
+        if self.stream.buffered:  # Requests sent ahead must not keep other clients waiting.
+            await take_turn(behind=self.stream.backlogged)
         self.stream.patience = limits.request_timeout
         if not (self.permanent or self.sessions):
             self.site._idle[self] = time.monotonic()

@@ -11,13 +11,16 @@ from typing import cast
 from weakref import WeakSet
 
 from backends.devices import Buffer
+from protocols.turns import take_turn
 
 _HIGH_WATER = 256 * 1024
 _LOOPBACK_BUFFER = 512 * 1024
-_CROWD = 64
+_A_FEW_REQUESTS = 640
+_CROWD = 32
 _CROWDED_HIGH_WATER = 16 * 1024
 _uncrowded: WeakSet["Stream"] = WeakSet()
-"""The connections that may read far ahead. If all did, the limit on them would allow a GiB."""
+"""The connections that read far ahead, and need not take turns. If all read so far, the limit on
+connections would allow a GiB."""
 
 
 class LineTooLong(Exception):
@@ -77,6 +80,8 @@ class Stream(asyncio.Protocol):
         self._start = 0
         self._queue: deque[bytes] = deque()
         self._queued = 0
+        self._crowded = False
+        self._sent_in_turn = 0
         self._high_water = _HIGH_WATER
         self._paused = False
         self._ended = False
@@ -100,7 +105,7 @@ class Stream(asyncio.Protocol):
         if len(_uncrowded) < _CROWD:
             _uncrowded.add(self)
         elif transport.get_extra_info("socket"):
-            self._high_water = _CROWDED_HIGH_WATER
+            self._crowded, self._high_water = True, _CROWDED_HIGH_WATER
             transport.set_protocol(Rationed(self, _CROWDED_HIGH_WATER))
         if self._connected:
             self._connected(self)
@@ -143,6 +148,11 @@ class Stream(asyncio.Protocol):
     def buffered(self) -> int:
         """How many bytes can be read without waiting."""
         return len(self._chunk) - self._start + self._queued
+
+    @property
+    def backlogged(self) -> bool:
+        """Whether more is waiting than a request or two."""
+        return self.buffered > _A_FEW_REQUESTS
 
     async def wait_readable(self, patience: float | None) -> bool:
         """Wait up to `patience`, or for ever, for input. False means its orderly end."""
@@ -201,6 +211,9 @@ class Stream(asyncio.Protocol):
         """Wait until the peer has taken enough for more to be written."""
         while not self._writable.is_set():
             await self._while_sending(self._writable)
+        if self._crowded and self.sent - self._sent_in_turn > _CROWDED_HIGH_WATER:
+            self._sent_in_turn = self.sent
+            await take_turn(behind=True)
         if self.transport.is_closing():
             raise ConnectionResetError("the connection was closed")
 
@@ -255,6 +268,8 @@ class Stream(asyncio.Protocol):
             self._arm()
             self._arrival = self._loop.create_future()
             await self._arrival
+        if self._crowded and self.backlogged:
+            await take_turn(behind=True)
         data = self._queue.popleft()
         self._queued -= len(data)
         self._chunk, self._start = self._chunk[self._start :] + data, 0

@@ -26,13 +26,19 @@ class _Turns:
         self._used: WeakKeyDictionary[object, float] = WeakKeyDictionary()
         self._most_used = 0.0
 
+    @property
+    def slice(self) -> float:
+        """Shorter in a crowd, so that a newcomer does not wait long for all to have had one."""
+        return min(SLICE, _CREDIT / (len(self._waiting) + 1))
+
     def begin(self, task: object = None) -> None:
         self.since = time.monotonic()
         asyncio.get_running_loop().call_soon(self._end, task)
 
-    async def wait(self) -> None:
+    async def wait(self, behind: bool) -> None:
         task, turn = asyncio.current_task(), asyncio.get_running_loop().create_future()
-        used = self._used[task] = max(self._used.get(task, 0), self._most_used - _CREDIT)
+        least = self._most_used + (SLICE if behind else -_CREDIT)
+        used = self._used[task] = max(self._used.get(task, 0), least)
         heapq.heappush(self._waiting, (used, next(self._order), turn, task))
         await turn
         self.since = time.monotonic()
@@ -53,11 +59,14 @@ class _Turns:
 _of_loop: WeakKeyDictionary[asyncio.AbstractEventLoop, _Turns] = WeakKeyDictionary()
 
 
-async def take_turn() -> None:
-    """Call this before each piece of a long job. It returns at once while the slice lasts."""
+async def take_turn(*, behind: bool = False) -> None:
+    """Call this before each piece of a long job. It returns at once while the slice lasts.
+
+    A task that is known to have much to do goes `behind`, even though it has had nothing yet.
+    """
     loop = asyncio.get_running_loop()
     turns = _of_loop.get(loop) or _of_loop.setdefault(loop, _Turns())
     if turns.since is None:
         turns.begin()
-    elif time.monotonic() - turns.since > SLICE:
-        await turns.wait()
+    elif time.monotonic() - turns.since > turns.slice:
+        await turns.wait(behind)

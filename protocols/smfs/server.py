@@ -209,8 +209,8 @@ class _Conversation:
             await self._respond(command, code, span.count)
             return
         async with aclosing(span.octets()) as pieces:
-            first = await anext(pieces, b"")  # While a failure can still have its own code.
-            self._stream.writelines([self._response(command, code, span.count), first])
+            piece = await anext(pieces, b"")  # While a failure can still have its own code.
+            self._stream.writelines([self._response(command, code, span.count), piece])
             await self._stream.drain()
             async for piece in pieces:
                 self._stream.write(piece)

@@ -14,9 +14,9 @@ def work(monkeypatch):
     clock = SimpleNamespace(now=1.0, monotonic=lambda: clock.now)
     monkeypatch.setattr(turns, "time", clock)
 
-    async def work(name, pieces):
+    async def work(name, pieces, behind=False):
         for _ in range(pieces):
-            await turns.take_turn()
+            await turns.take_turn(behind=behind)
             clock.now += 2 * turns.SLICE
             work.done.append(name)
 
@@ -43,6 +43,11 @@ async def test_a_newcomer_goes_first_but_is_owed_nothing_for_the_past(work):
     assert places[1] < 404
     assert places[-1] > 430
     await busy
+
+
+async def test_those_with_a_backlog_go_behind_one_who_came_later(work):
+    await asyncio.gather(*(work(n, 1, behind=True) for n in range(40)), work("light", 1))
+    assert work.done.index("light") == 1
 
 
 async def test_one_who_gives_up_holds_up_no_one(work):
