@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import secrets
+import socket
 import subprocess
 import sys
 import time
@@ -73,6 +74,8 @@ class Installation:
         pid_file: Path | None = None,
         more_users: Sequence[str] = (),
         protocols: Sequence[str] = PROTOCOLS,
+        *,
+        web: bool = False,
     ) -> None:
         self.directory = directory
         self._pid_file = pid_file
@@ -82,7 +85,7 @@ class Installation:
         self._command = sys.executable, "-m", "gateway.cli", "-c", self._file
         # SMFS reports too long a wait for a writer as an I/O error, which must mean a fault here.
         options = {"smfs": {"user": USER, "max_bits": 2**32 - 1, "wait": "1h"}}
-        settings = {
+        settings: dict[str, object] = {
             "store": {
                 "backend": {"type": "image", "path": "store.img", "size": "8GiB"},
                 "sync": "always",
@@ -93,6 +96,11 @@ class Installation:
                 for name in protocols
             ],
         }
+        self._web = {}
+        if web:  # The log does not say which port the console took.
+            with socket.create_server((LOOPBACK, 0)) as probe:
+                self._web["web"] = probe.getsockname()[1]
+            settings["web"] = {"tcp": self._web["web"]}
         directory.mkdir()
         self._file.write_text(yaml.safe_dump(settings))
 
@@ -140,7 +148,8 @@ class Installation:
             require(starting, "The gateway did not start.")
             time.sleep(_LOOK_AGAIN)
         listeners = (event for event in self._events() if event["event"] == "listening")
-        return {each["protocol"]: int(each["address"].rpartition(":")[2]) for each in listeners}
+        ports = {each["protocol"]: int(each["address"].rpartition(":")[2]) for each in listeners}
+        return ports | self._web
 
     def _logged_errors(self) -> str:
         errors = [event for event in self._events() if event["level"] in ("error", "critical")]

@@ -15,23 +15,29 @@ def _prefix(length: int) -> bytes:
     return bytes([length]) if length < _SHORTEST_LONG else b"\xc9" + length.to_bytes(4, "little")
 
 
-def _string(text: str) -> bytes:
+def string(text: str) -> bytes:
     return _prefix(len(text)) + text.encode()
 
 
-def _keyword(name: str) -> bytes:
-    return b"\xd0" + _string(name)
+def keyword(name: str) -> bytes:
+    return b"\xd0" + string(name)
 
 
 def _record(content: bytes) -> bytes:
     return len(content).to_bytes(2) + content
 
 
-_NIL = b"\xcc\xcd"
-_INPUT, _OUTPUT = _string("in"), _string("out")
-_EOF = _keyword("EOF")
-_OCTETS = b"\xd1" + _keyword("BYTE-SIZE") + b"\xce\x08"
-_FOR_INPUT, _FOR_OUTPUT, _FOR_PROBE = (_keyword(d) + _OCTETS for d in ("INPUT", "OUTPUT", "PROBE"))
+NIL = b"\xcc\xcd"
+_INPUT, _OUTPUT = string("in"), string("out")
+_EOF = keyword("EOF")
+_OCTETS = b"\xd1" + keyword("BYTE-SIZE") + b"\xce\x08"
+_FOR_INPUT, _FOR_OUTPUT, _FOR_PROBE = (keyword(d) + _OCTETS for d in ("INPUT", "OUTPUT", "PROBE"))
+
+
+def command(name: str, *arguments: bytes) -> bytes:
+    """A whole command, in as many records as it takes."""
+    tokens = b"\xca%b\x01t%b\xcb" % (keyword(name), b"".join(arguments))
+    return b"".join(_record(tokens[at : at + 0xFFFF]) for at in range(0, len(tokens), 0xFFFF))
 
 
 class Nfile(Client):
@@ -40,7 +46,7 @@ class Nfile(Client):
     def __init__(self, port: int, user: str, password: str, room: int = 0) -> None:
         super().__init__(Wire(dial(port)))
         self._home = f"/{user}/"
-        self._ask("LOGIN", _string(user), _string(password))
+        self._ask("LOGIN", string(user), string(password))
         answer = self._ask("DATA-CONNECTION", _INPUT, _OUTPUT)
         self._data = Wire(dial(int(answer[1 : 1 + answer[0]])), room)
 
@@ -51,7 +57,7 @@ class Nfile(Client):
     def read(self, name: str) -> Iterator[memoryview]:
         """This expects, as is usual, that no token is divided between records."""
         self._data.rewind()
-        self._ask("OPEN", _INPUT, _string(self._home + name), _FOR_INPUT)
+        self._ask("OPEN", _INPUT, string(self._home + name), _FOR_INPUT)
         record = self._next_record()
         while record != _EOF:
             if record[0] < _SHORTEST_LONG:
@@ -65,7 +71,7 @@ class Nfile(Client):
         self._ask("CLOSE", _INPUT)
 
     def write(self, name: str, data: bytes, times: int = 1) -> None:
-        self._ask("OPEN", _OUTPUT, _string(self._home + name), _FOR_OUTPUT)
+        self._ask("OPEN", _OUTPUT, string(self._home + name), _FOR_OUTPUT)
         parts: list[Buffer] = []
         view = memoryview(data)
         for at in range(0, len(view), _PER_RECORD):
@@ -75,14 +81,14 @@ class Nfile(Client):
         self._ask("CLOSE", _OUTPUT)
 
     def delete(self, name: str) -> None:
-        self._ask("DELETE", _NIL, _string(self._home + name))
+        self._ask("DELETE", NIL, string(self._home + name))
 
     def probe(self, name: str) -> None:
-        self._ask("OPEN", _NIL, _string(self._home + name), _FOR_PROBE)
+        self._ask("OPEN", NIL, string(self._home + name), _FOR_PROBE)
 
     def directory(self) -> bytes:
         """The home's listing, with every property, as the tokens that were sent."""
-        self._ask("DIRECTORY", _INPUT, _string(self._home + "*"), _NIL, _NIL)
+        self._ask("DIRECTORY", _INPUT, string(self._home + "*"), NIL, NIL)
         listing = bytearray()
         while not _ends_a_listing(listing):
             listing += self._next_record()
@@ -96,13 +102,13 @@ class Nfile(Client):
     def _next_record(self) -> memoryview:
         return self._data.take(int.from_bytes(self._data.take(2)))
 
-    def _ask(self, command: str, *arguments: bytes) -> bytes:
+    def _ask(self, name: str, *arguments: bytes) -> bytes:
         """Returns the tokens after the response's transaction identifier."""
-        head = b"\xca%b\x01t" % _keyword(command)
-        self._wire.send(_record(b"%b%b\xcb" % (head, b"".join(arguments))))
+        head = b"\xca%b\x01t" % keyword(name)
+        self._wire.send(command(name, *arguments))
         response = bytes(self._wire.take(int.from_bytes(self._wire.take(2))))
         if not (response.startswith(head) and response[-1] == _TOP_END):
-            raise Failure(f"NFILE answered {command} with {response!r}.")
+            raise Failure(f"NFILE answered {name} with {response!r}.")
         return response[len(head) : -1]
 
 

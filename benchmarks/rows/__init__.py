@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from benchmarks.report import Line
 from benchmarks.rig import Rig
-from benchmarks.rows import bulk, commands, directories, growth, memory, small
+from benchmarks.rows import bulk, commands, directories, growth, hostile, memory, small
 
 ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "read": bulk.read,
@@ -22,5 +22,6 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "start": commands.start,
     "memory": memory.huge_file,
     "clients": memory.many_clients,
+    "hostile": hostile.costliest,
     "latency": bulk.latency,
 }

@@ -1,0 +1,290 @@
+"""What a hostile client can send to each door, within the default limits.
+
+The home holds `BIG`, `HOLE`, the 255 versions of `V`, the directory `D`, and `F0`, `F1` and so on.
+"""
+
+import asyncio
+import json
+import secrets
+import warnings
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from benchmarks.clients.nfile import NIL, command, keyword, string
+from benchmarks.clients.wire import LOOPBACK
+from benchmarks.errors import require
+from benchmarks.installation import USER, Gateway
+from protocols.stream import Stream
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "DSA is deprecated")
+    import asyncssh
+
+Act = Callable[[], Awaitable[None]]
+Greeting = Callable[[Gateway, Stream], Awaitable[bytes]]
+"""Logs on. What it returns takes the place of `COOKIE` in the input."""
+
+HOME = f"/{USER}"
+_OWNER = USER.upper().encode()
+_AHEAD = 600_000
+_WITH_LOGON = 0.1
+
+
+@dataclass(frozen=True)
+class Load:
+    name: str
+    connect: Callable[[Gateway, str], Awaitable[Act]]
+    """Makes one connection, and returns what it does until it is cancelled."""
+    share: float
+    """How many connections there are, for each of the scale's `clients`."""
+
+
+def raw(
+    name: str,
+    data: bytes | Callable[[], bytes],
+    greet: Greeting | None = None,
+    *,
+    deaf: bool = False,
+    share: float | None = None,
+) -> Load:
+    """Send this all at once, and unless `deaf` take whatever comes. Being cut off is no fault."""
+
+    async def connect(gateway: Gateway, door: str) -> Act:
+        stream = await Stream.connect(LOOPBACK, gateway.ports[door])
+        cookie = await greet(gateway, stream) if greet else b""
+
+        async def act() -> None:
+            sent = data() if callable(data) else data
+            try:
+                stream.write(sent.replace(b"COOKIE", cookie) if cookie else sent)
+                with suppress(ConnectionError):
+                    while not deaf and await stream.read_some():
+                        await asyncio.sleep(0)
+                await asyncio.Event().wait()
+            finally:
+                stream.reset()
+
+        return act
+
+    return Load(name, connect, share or (_WITH_LOGON if greet else 1))
+
+
+def ahead(request: bytes) -> bytes:
+    """More than the gateway will read ahead."""
+    return request * (_AHEAD // len(request) + 1)
+
+
+def _filestore(logon: bytes) -> Greeting:
+    async def greet(gateway: Gateway, stream: Stream) -> bytes:
+        stream.write(logon % (_OWNER, gateway.password.upper().encode()))
+        require(await stream.read_line(80) == b"1", "The logon was refused.")
+        return b""
+
+    return greet
+
+
+async def _login(gateway: Gateway, stream: Stream) -> bytes:
+    stream.write(command("LOGIN", string(USER), string(gateway.password)))
+    require(b"LOGIN" in (await stream.read_some())[:12], "The logon was refused.")
+    return b""
+
+
+async def _data_connection(gateway: Gateway, stream: Stream) -> Stream:
+    await _login(gateway, stream)
+    stream.write(command("DATA-CONNECTION", string("in"), string("out")))
+    answer = (await stream.read_some()).partition(b"\x01t")[2]
+    return await Stream.connect(LOOPBACK, int(answer[1 : 1 + answer[0]]))
+
+
+def _nfile_data(name: str, request: bytes, data: bytes = b"", *, deaf: bool = False) -> Load:
+    async def connect(gateway: Gateway, door: str) -> Act:
+        control = await Stream.connect(LOOPBACK, gateway.ports[door])
+        channel = await _data_connection(gateway, control)
+
+        async def act() -> None:
+            try:
+                control.write(request.replace(b"UNIQUE", secrets.token_hex(3).encode()))
+                channel.write(data)
+                with suppress(ConnectionError):
+                    while not deaf and await channel.read_some():
+                        await asyncio.sleep(0)
+                await asyncio.Event().wait()
+            finally:
+                control.reset()
+                channel.reset()
+
+        return act
+
+    return Load(name, connect, _WITH_LOGON)
+
+
+def _sftp(name: str, work: Callable[[asyncssh.SFTPClient], Awaitable[object]], times: int) -> Load:
+    """So many of this at once, over and over."""
+
+    async def connect(gateway: Gateway, door: str) -> Act:
+        ssh = await asyncssh.connect(
+            LOOPBACK,
+            gateway.ports[door],
+            username=USER,
+            password=gateway.password,
+            config=None,
+            client_keys=None,
+            known_hosts=None,
+        )
+        sftp = await ssh.start_sftp_client()
+
+        async def again() -> None:
+            with suppress(asyncssh.Error, ConnectionError):
+                while True:
+                    await work(sftp)
+
+        async def act() -> None:
+            try:
+                await asyncio.gather(*(again() for _ in range(times)))
+            finally:
+                ssh.abort()
+
+        return act
+
+    return Load(name, connect, _WITH_LOGON / 2)
+
+
+async def _hold_reader(sftp: asyncssh.SFTPClient) -> None:
+    await (await sftp.open(f"{HOME}/BIG", "rb", block_size=0)).read(1, 2**20)
+
+
+async def _hold_writer(sftp: asyncssh.SFTPClient) -> None:
+    await (await sftp.open(f"{HOME}/D/{secrets.token_hex(8)}", "wb", block_size=0)).write(
+        bytes(100_000)
+    )
+
+
+def _http(line: str, *headers: str, body: bytes = b"") -> bytes:
+    length = [f"Content-Length: {len(body)}"] if body else []
+    return (
+        "\r\n".join([f"{line} HTTP/1.1", "Host: localhost", *headers, *length, "\r\n"]).encode()
+        + body
+    )
+
+
+def _logon(name: str, password: str) -> bytes:
+    body = json.dumps({"name": name, "password": password}).encode()
+    return _http("POST /api/logon", "Content-Type: application/json", body=body)
+
+
+_cookies: dict[int, bytes] = {}
+
+
+async def _browser(gateway: Gateway, stream: Stream) -> bytes:
+    """All share one cookie, since an account may have only so many."""
+    if gateway.pid not in _cookies:
+        stream.write(_logon(USER, gateway.password))
+        answer = await stream.read_some()
+        require(b"200 OK" in answer, "The logon was refused.")
+        _cookies[gateway.pid] = answer.partition(b"Set-Cookie: ")[2].partition(b";")[0]
+    return _cookies[gateway.pid]
+
+
+def _smfs(op: int, name: str, bits: int, password: str = "") -> bytes:
+    fields = b"".join(bytes([len(text)]) + text.encode() for text in (name, password) if text)
+    return bytes([op, 0x10 if password else 0, 0]) + fields + bits.to_bytes(4)
+
+
+def _new_name() -> str:
+    return secrets.token_hex(8)
+
+
+def _new_file(data: bytes) -> bytes:
+    return (
+        _smfs(2, name := _new_name(), 8 * len(data) + 8) + _smfs(3, name, 8 * len(data) + 8) + data
+    )
+
+
+_XNOS = [bytes([ord("0") + number]) for number in range(1, 79)]
+_COOKIE = "Cookie: COOKIE"
+
+LOADS: dict[str, list[Load]] = {
+    "filestore-1977": [
+        raw("directories", b"S,0,%b.DIRECTORY:A\n" % _OWNER * 50),
+        raw("anonymous logons", b"L\n" * 255),
+        raw("tiny requests", ahead(b"G\n")),
+    ],
+    "filestore-1983": [
+        raw("reads that are never taken", ahead(b"Z0%b:BIG\n" % _OWNER), deaf=True),
+        raw("far entries of a directory", b"F0%b,0\nF0%b,~00\n" % (_OWNER, _OWNER) * 50),
+        raw(
+            "open readers",
+            b"".join(b"S0%b:BIG\nR%b@0\nR%bH0\n" % (_OWNER, xno, xno) for xno in _XNOS),
+        ),
+        raw(
+            "open writers",
+            b"".join(b"T1\n" + (b"Y%bP0\n" % xno + bytes(512)) * 200 for xno in _XNOS),
+            _filestore(b"L0%b,%b\n"),
+        ),
+    ],
+    "filestore-1988": [
+        raw("names with every version", ahead(b"N0%b:V\n" % _OWNER)),
+        raw("winding paths", ahead(b"S0%b:%bX\n" % (_OWNER, b"D:..:" * 120))),
+    ],
+    "smfs": [
+        raw("NOPs", bytes(_AHEAD)),
+        raw("reads that are never taken", ahead(_smfs(5, "BIG", 2**25)), deaf=True),
+        raw("unaligned reads", ahead(_smfs(6, "HOLE", 1) + bytes.fromhex("052000 40000000"))),
+        raw("unfinished writes", lambda: _new_file(bytes(_AHEAD))),
+        raw("passwords to hash", lambda: _smfs(2, _new_name(), 8, "SESAME") + bytes(_AHEAD)),
+    ],
+    "nfile": [
+        raw("empty lists before a logon", command("LOGIN", NIL * (_AHEAD // 2))),
+        raw("guesses", lambda: command("LOGIN", string(_new_name()), string("x")) * 100),
+        raw("empty lists", command("PROPERTIES", NIL * 500_000) * 2, _login),
+        raw("long tokens", command("PROPERTIES", NIL, string("/a" * 500_000))[:-1], _login),
+        raw("completions", ahead(command("COMPLETE", string("F"), string(f"{HOME}/"))), _login),
+        _nfile_data(
+            "listings with many stars",
+            command("DIRECTORY", string("in"), string(f"{HOME}/{'*F' * 120}*"), NIL, NIL) * 50,
+        ),
+        _nfile_data(
+            "sorted listings that are never taken",
+            command(
+                "DIRECTORY",
+                string("in"),
+                string(f"{HOME}/*"),
+                b"\xcc%b\xcd" % keyword("SORTED"),
+                NIL,
+            )
+            * 50,
+            deaf=True,
+        ),
+        _nfile_data(
+            "one-octet tokens",
+            command("OPEN", string("out"), string(f"{HOME}/D/UNIQUE"), keyword("OUTPUT"), b"\xd1"),
+            ahead(b"\xff\xfe" + b"\x01x" * 0x7FFF),
+        ),
+    ],
+    "sftp": [
+        raw("a packet without end", b"SSH-2.0-x\r\n\x7f" + bytes(_AHEAD)),
+        _sftp("listings", lambda sftp: sftp.listdir(HOME), 10),
+        _sftp("open readers", _hold_reader, 10),
+        _sftp("open writers", _hold_writer, 10),
+    ],
+    "web": [
+        raw("headers without end", _http("GET /", *[f"A: {'a' * 8000}"] * 120)[:-2]),
+        raw("metrics", ahead(_http("GET /metrics"))),
+        raw("guesses", lambda: _logon(_new_name(), "x") * 100),
+        raw("listings", ahead(_http(f"GET /api/list?path={HOME}", _COOKIE)), _browser),
+        raw(
+            "downloads that are never taken",
+            ahead(_http(f"GET /api/content?path={HOME}/BIG", _COOKIE, *[f"A: {'a' * 8000}"])),
+            _browser,
+            deaf=True,
+        ),
+        raw(
+            "unfinished uploads",
+            lambda: _http(
+                f"PUT /api/content?path={HOME}/D/{_new_name()}", _COOKIE, body=bytes(2**21)
+            )[:-1],
+            _browser,
+        ),
+    ],
+}
