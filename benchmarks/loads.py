@@ -25,6 +25,8 @@ Act = Callable[[], Awaitable[None]]
 Greeting = Callable[[Gateway, Stream], Awaitable[bytes]]
 """Logs on. What it returns takes the place of `COOKIE` in the input."""
 
+Work = Callable[[asyncssh.SSHClientConnection, asyncssh.SFTPClient], Awaitable[object]]
+
 HOME = f"/{USER}"
 _OWNER = USER.upper().encode()
 _AHEAD = 600_000
@@ -119,7 +121,7 @@ def _nfile_data(name: str, request: bytes, data: bytes = b"", *, deaf: bool = Fa
     return Load(name, connect, _WITH_LOGON)
 
 
-def _sftp(name: str, work: Callable[[asyncssh.SFTPClient], Awaitable[object]], times: int) -> Load:
+def _sftp(name: str, work: Work, times: int) -> Load:
     """So many of this at once, over and over."""
 
     async def connect(gateway: Gateway, door: str) -> Act:
@@ -137,7 +139,7 @@ def _sftp(name: str, work: Callable[[asyncssh.SFTPClient], Awaitable[object]], t
         async def again() -> None:
             with suppress(asyncssh.Error, ConnectionError):
                 while True:
-                    await work(sftp)
+                    await work(ssh, sftp)
 
         async def act() -> None:
             try:
@@ -150,14 +152,28 @@ def _sftp(name: str, work: Callable[[asyncssh.SFTPClient], Awaitable[object]], t
     return Load(name, connect, _WITH_LOGON / 2)
 
 
-async def _hold_reader(sftp: asyncssh.SFTPClient) -> None:
+async def _hold_reader(_: object, sftp: asyncssh.SFTPClient) -> None:
     await (await sftp.open(f"{HOME}/BIG", "rb", block_size=0)).read(1, 2**20)
 
 
-async def _hold_writer(sftp: asyncssh.SFTPClient) -> None:
+async def _hold_writer(_: object, sftp: asyncssh.SFTPClient) -> None:
     await (await sftp.open(f"{HOME}/D/{secrets.token_hex(8)}", "wb", block_size=0)).write(
         bytes(100_000)
     )
+
+
+async def _deaf_channel(ssh: asyncssh.SSHClientConnection, _: object) -> None:
+    writer, *_ = await ssh.open_session(subsystem="sftp", window=1, encoding=None)
+    writer.channel.pause_reading()
+    stat = b"\x11\0\0\0\1" + len(HOME).to_bytes(4) + HOME.encode()
+    writer.write(b"\0\0\0\5\1\0\0\0\3" + 4 * ahead(len(stat).to_bytes(4) + stat))
+    await asyncio.Event().wait()
+
+
+async def _tiny_packets(ssh: asyncssh.SSHClientConnection, _: object) -> None:
+    for _ in range(20):
+        ssh.send_debug("")
+    await asyncio.sleep(0)
 
 
 def _http(line: str, *headers: str, body: bytes = b"") -> bytes:
@@ -264,9 +280,11 @@ LOADS: dict[str, list[Load]] = {
     ],
     "sftp": [
         raw("a packet without end", b"SSH-2.0-x\r\n\x7f" + bytes(_AHEAD)),
-        _sftp("listings", lambda sftp: sftp.listdir(HOME), 10),
+        _sftp("listings", lambda _, sftp: sftp.listdir(HOME), 10),
         _sftp("open readers", _hold_reader, 10),
         _sftp("open writers", _hold_writer, 10),
+        _sftp("replies that are never taken", _deaf_channel, 4),
+        _sftp("tiny packets", _tiny_packets, 1),
     ],
     "web": [
         raw("headers without end", _http("GET /", *[f"A: {'a' * 8000}"] * 120)[:-2]),

@@ -12,7 +12,7 @@ from backends.volume.volume import Volume
 BULK = 16 * WINDOW
 _CROWD, _THRONG = 16, 256
 _BUFFERS = 48 * 2**20
-"""For all readers together."""
+"""For all readers and writers together."""
 
 
 class Contents:
@@ -33,7 +33,7 @@ class Contents:
         return BULK if count <= _CROWD else 2 * WINDOW if count <= _THRONG else WINDOW
 
     def buffering(self, shed: Callable[[], None], size: int) -> None:
-        """Note what a reader now buffers. Those who loaded longest ago may have to `shed`."""
+        """Note what an opening now buffers. Those used longest ago may have to `shed`."""
         self._buffered += size - self._buffers.pop(shed, 0)
         if size:
             self._buffers[shed] = size

@@ -42,6 +42,11 @@ class Draft:
         self._unsent: list[tuple[Extent, Buffer]] = []
         self._sending: asyncio.Future[None] | None = None
 
+    @property
+    def buffered(self) -> int:
+        """How many bytes it holds in memory."""
+        return sum(map(len, self._windows.values())) + sum(len(data) for _, data in self._unsent)
+
     def append_to_window(self, data: Buffer) -> bool:
         """Append, if the last window is in memory and has the room."""
         window = self._windows.get(self.size // WINDOW)
@@ -100,6 +105,11 @@ class Draft:
         await self._place(windows_apart=small)
         if not small:
             await self._land()
+
+    async def spill(self) -> None:
+        """Write everything to its blocks, and keep nothing in memory."""
+        await self._place()
+        await self._land()
 
     def published(self, base: Layout | None) -> None:
         """Hand the new blocks to the volume, now that the tree has them."""

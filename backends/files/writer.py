@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,13 +10,14 @@ from backends.accounts.caller import APPEND, MODIFY
 from backends.catalog.ledger import Payer
 from backends.catalog.sharing import content_of
 from backends.devices import Buffer
-from backends.errors import AccessDenied, BadValue
+from backends.errors import AccessDenied, BadValue, StoreError
 from backends.files.draft import Draft
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
 from backends.model import SECTOR, Attributes, Entry, IfExists, sectors
 
 LARGEST_FILE = 2**56
+_NOTED_EVERY = 8192
 
 
 class Writer(Opening):
@@ -33,6 +35,7 @@ class Writer(Opening):
         self._spare_bits = -header.bits % 8
         self._payer, self._charged, self._paid_up_to = Payer.of(header), 0, -1
         self._turn = asyncio.Lock()
+        self._spilling: asyncio.Task[None] | None = None
         self._charge(plan.entry, header.size)
         super().__init__(among, plan.entry, plan.hold)
         plan.hold.forfeit = self._forfeit
@@ -58,6 +61,8 @@ class Writer(Opening):
         self._charge_for(self._draft.size + len(data))
         if not self._draft.append_to_window(data):
             return False
+        if self._draft.size % _NOTED_EVERY < len(data):
+            self._note_buffers()
         self._spare_bits, self._plan.written = 0, True
         return True
 
@@ -175,6 +180,7 @@ class Writer(Opening):
         if end > self.size or (end == self.size and data[-1] % (1 << self._spare_bits)):
             self._spare_bits = 0
         self._draft.put(offset, data)
+        self._note_buffers()
         self._plan.written = True
 
     async def _publish(
@@ -209,6 +215,20 @@ class Writer(Opening):
                 if applied and not stay_open:
                     self._let_go()
         return self.entry
+
+    def _note_buffers(self) -> None:
+        self._contents.buffering(self._shed, self._draft.buffered)
+
+    def _shed(self) -> None:
+        self._contents.buffering(self._shed, 0)
+        if not self._spilling or self._spilling.done():
+            self._spilling = asyncio.create_task(self._spill())
+
+    async def _spill(self) -> None:
+        async with self._turn:
+            with suppress(StoreError):  # Nothing is lost, and the writer's own call will meet it.
+                if not self.closed:
+                    await self._draft.spill()
 
     def _require_may_change(self, from_bit: int) -> None:
         if self._hold.mode & (MODIFY | APPEND) == APPEND and from_bit < self._plan.kept_bits:
@@ -247,5 +267,6 @@ class Writer(Opening):
     def _let_go(self) -> None:
         if not self.closed:
             self._draft.discard()
+            self._note_buffers()
             self._ledger.add(self._payer, -self._charged)
         super()._let_go()
