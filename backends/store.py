@@ -30,11 +30,12 @@ from backends.names import fold
 from backends.namespace.paths import Paths
 from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
-from backends.volume.disks import DeviceState
+from backends.upkeep.watch import Watch
 from backends.volume.page import BLOCK, NOWHERE
 from backends.volume.room import ADMINISTERING
+from backends.volume.roster import DeviceState
 from backends.volume.space import Run
-from backends.volume.volume import Volume
+from backends.volume.volume import OPENED_TO_READ, Volume
 
 if TYPE_CHECKING:
     from backends.upkeep.check import CheckReport
@@ -42,6 +43,8 @@ if TYPE_CHECKING:
 log = structlog.get_logger()
 
 _LARGEST_SETTING = 1024 * 1024
+
+Health = Literal["ok", "degraded", "damaged", "read-only", "unavailable"]
 
 PartitionName = Annotated[str, StringConstraints(pattern="^[A-Za-z]$", to_upper=True)]
 Percentage = Annotated[
@@ -105,6 +108,7 @@ class Store:
         self._openings: set[Opening] = set()
         self._contents = Contents(volume, options.cache // 4, self._openings)
         self._passwords = Passwords(options.hash_cost, options.guess_delay)
+        self._watch = Watch(volume, extent_of)
         self._closed = False
         self._register.at_end_of_term.append(self._logons_ended)
         self.when_logons_end: list[Callable[[], None]] = []
@@ -128,6 +132,8 @@ class Store:
             raise
         for notice in store.notices:
             log.warning(notice)
+        if not read_only:
+            store._watch.start()
         return store
 
     async def close(self) -> None:
@@ -135,6 +141,7 @@ class Store:
         if self._closed:
             return
         self._closed = True
+        await self._watch.stop()
         for opening in list(self._openings):
             await opening.abort()
         self._passwords.close()
@@ -161,11 +168,31 @@ class Store:
     @property
     def notices(self) -> list[str]:
         """What the operator should know of the devices."""
-        return list(self._volume.disks.notices)
+        return self._volume.disks.notices + self._volume.disks.roster.absences
 
     @property
     def devices(self) -> list[DeviceState]:
-        return self._volume.disks.states
+        return self._volume.disks.roster.states
+
+    @property
+    def health(self) -> Health:
+        """The worst that is known of the store, as the gateway's `/health` gives it."""
+        disks = self._volume.disks
+        if disks.roster.gone:
+            return "unavailable"
+        if disks.roster.failure or self.read_only not in (None, OPENED_TO_READ):
+            return "read-only"
+        if disks.damaged:
+            return "damaged"
+        return "ok" if all(device.state == "ok" for device in self.devices) else "degraded"
+
+    async def reconnect(self) -> None:
+        """Probe the devices now, and bring back each lost one that safely can be.
+
+        A store does this by itself every second, but waits longer for a device that keeps failing.
+        """
+        if not self._volume.disks.read_only and not self._closed:
+            await self._watch.now()
 
     @property
     def commits(self) -> int:
@@ -255,6 +282,8 @@ class Store:
         """
         from backends.upkeep.jobs import check
 
+        if repair:  # A device that can be had back may hold the good copy.
+            await self.reconnect()
         return await check(self._volume, repair, lambda: self.open_files, self._reload)
 
     async def backup(self, path: Path) -> int:

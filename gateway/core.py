@@ -158,6 +158,7 @@ class Gateway:
             partitions={name: store.space(name) for name in store.options.partitions},
             devices=tuple(store.devices),
             read_only=None if store.read_only == OPENED_TO_READ else store.read_only,
+            health=store.health,
             notices=tuple(store.notices),
             commits=store.commits,
             open_files=store.open_files,

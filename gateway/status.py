@@ -4,7 +4,8 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
 from backends import Entry, Space, Writer
-from backends.volume.disks import DeviceState
+from backends.store import Health
+from backends.volume.roster import DeviceState
 from protocols.site import Client
 
 
@@ -100,6 +101,7 @@ class Status:
     devices: tuple[DeviceState, ...]
     read_only: str | None
     """Why the store refuses changes, if it does."""
+    health: Health
     notices: tuple[str, ...]
     commits: int
     open_files: int

@@ -9,6 +9,9 @@ device.broken = {"read"}            # every read, until the set is cleared
 device.full = True                  # the host's disk has no room for another block
 device.flip(device.find(b"text"))   # one bit of stored data
 with device.stalled("flush"): ...   # a flush waits until the block ends
+device.rot(device.find(b"text"))    # the same on the medium alone; the host's cache stays good
+device.unplug(random.Random(1))     # what was not flushed is lost, and every call fails
+device.plug_in()                    # it can be reconnected, or opened
 survivor = device.after_power_cut(random.Random(1))
 """
 
@@ -16,7 +19,7 @@ import errno
 import os
 import threading
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from backends.devices import Backend
 from backends.devices.memory import MemoryDevice
@@ -41,6 +44,9 @@ class FaultyDevice(MemoryDevice):
         self.broken = set()
         self.full = False
         self.closed = False
+        self.connected = True
+        self.medium = {}
+        """The blocks in which the medium differs from what a read sees."""
         self.watcher = None
         """Called with "write" after each write, and with "flush" before each flush."""
         self.waiting = threading.Event()
@@ -63,13 +69,21 @@ class FaultyDevice(MemoryDevice):
         self._begin("read")
         return super().read(offset, length)
 
+    def read_medium(self, offset, length):
+        data = self.read(offset, length)
+        if not self.medium:
+            return data
+        starts = range(0, length, BLOCK)
+        return b"".join(self.medium.get(offset + at, data[at : at + BLOCK]) for at in starts)
+
     def write(self, offset, data):
         assert offset % BLOCK == len(data) % BLOCK == 0
         offsets = range(offset, offset + len(data), BLOCK)
         try:
             self._begin("write")
         except OSError:
-            self._store(offset, data[: len(offsets) // 2 * BLOCK])  # It fails half-way.
+            if self.connected:
+                self._store(offset, data[: len(offsets) // 2 * BLOCK])  # It fails half-way.
             raise
         if self.full and any(at not in self.blocks for at in offsets):
             raise self._failure(errno.ENOSPC)
@@ -83,9 +97,31 @@ class FaultyDevice(MemoryDevice):
         try:
             self._begin("flush")
             self.stable.update(self.unflushed[:count])
-        finally:
+        except OSError:
             # As in Linux, what a failed flush dropped can still be read, and is never retried.
+            dropped = dict(self.unflushed[:count]).keys() - dict(self.unflushed[count:]).keys()
+            self.medium |= {at: self.stable.get(at, bytes(BLOCK)) for at in dropped}
+            raise
+        finally:
             del self.unflushed[:count]
+
+    def probe(self):
+        if not self.connected:
+            raise OSError(errno.ENOTCONN, os.strerror(errno.ENOTCONN))
+
+    def reconnect(self):
+        if self.broken >= EVERYTHING:
+            raise OSError(errno.ENODEV, os.strerror(errno.ENODEV))
+        self.connected = True
+
+    def unplug(self, random=None):
+        with self._lock:
+            self.blocks = self.after_power_cut(random).blocks
+            self.stable, self.unflushed, self.medium = dict(self.blocks), [], {}
+            self.broken, self.connected = set(EVERYTHING), False
+
+    def plug_in(self):
+        self.broken = set()
 
     def close(self):
         self.closed = True
@@ -113,6 +149,11 @@ class FaultyDevice(MemoryDevice):
         block[offset % BLOCK] ^= 1 << bit
         self.blocks[at] = self.stable[at] = bytes(block)
 
+    def rot(self, offset):
+        at, cached = offset - offset % BLOCK, self.blocks[offset - offset % BLOCK]
+        self.flip(offset)
+        self.medium[at], self.blocks[at] = self.blocks[at], cached
+
     def copy(self):
         """A sound device with all that has been written, as after a process is killed."""
         with self._lock:
@@ -138,7 +179,7 @@ class FaultyDevice(MemoryDevice):
         with self._lock:
             self.calls[call] += 1
             code = self._doomed.pop((call, self.calls[call]), None)
-        if code or call in self.broken:
+        if code or call in self.broken or not self.connected:
             raise self._failure(code or errno.EIO)
 
     def _failure(self, code):
@@ -149,6 +190,8 @@ class FaultyDevice(MemoryDevice):
         with self._lock:
             super().write(offset, data)
             offsets = range(offset, offset + len(data), BLOCK)
+            for at in offsets if self.medium else ():
+                self.medium.pop(at, None)
             self.unflushed += [(at, self.blocks[at]) for at in offsets]
             if self.watcher:
                 self.watcher("write")
@@ -171,4 +214,7 @@ class Given(Backend):
         super().__init__(devices=devices)
 
     def open(self):
+        for device in self.devices:
+            with suppress(OSError):
+                device.reconnect()
         return self.devices

@@ -150,6 +150,12 @@ def decode_header(value: bytes) -> Header:
     return header
 
 
+@decoder
+def decode_header_start(part: bytes) -> Header:
+    """As much of a header as its first part is sure to hold: no names, and no rare fields."""
+    return decode_header(part[: _HEADER.size - 4] + bytes(4))
+
+
 @lru_cache(maxsize=64)
 def _template(*shared: Any) -> Header:
     """The part of a header that many files have in common, and that costs most to decode."""

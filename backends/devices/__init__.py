@@ -33,3 +33,10 @@ class Backend(Options):
         It is optional. Whoever only reads asks, so as neither to make one nor to vouch for it.
         """
         return None
+
+    def new_size(self) -> int | None:
+        """The size of the device that `open` would make, if it would make one and that is known.
+
+        It is optional. A restore asks, so as to make nothing that is too small.
+        """
+        return None

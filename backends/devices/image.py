@@ -2,12 +2,13 @@
 
 import errno
 import fcntl
+import mmap
 import os
 import stat
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from backends.devices import Backend, Buffer, Device
@@ -19,14 +20,19 @@ from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 
 DEFAULT_SIZE = 4 * 2**30
 _BULK = 2**19
+_UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL, errno.ENOSYS)
 
 
 class ImageDevice(Device):
     """An open, locked image. A file is as long as the last block written; the rest is zeros."""
 
-    def __init__(self, path: Path, descriptor: int, size: int) -> None:
+    def __init__(self, path: Path, descriptor: int, size: int, file: Path | None = None) -> None:
+        """`file` is its name for now, if that is not yet `path`."""
         self._path = path
         self._descriptor = descriptor
+        self._uncached = _open_uncached(file or path, descriptor)
+        found = os.fstat(descriptor)
+        self._disk, self._named = stat.S_ISBLK(found.st_mode), found.st_nlink > 0
         self._size = size - size % BLOCK
 
     def __str__(self) -> str:
@@ -53,6 +59,20 @@ class ImageDevice(Device):
                     return buffer
         return None
 
+    def read_medium(self, offset: int, length: int) -> bytes:
+        require_within(self, offset, length)
+        if self._uncached >= 0:
+            try:
+                with mmap.mmap(-1, length) as aligned:
+                    if os.preadv(self._uncached, [aligned], offset) == length:
+                        return aligned[:]
+            except OSError as error:
+                if error.errno not in _UNSUPPORTED:
+                    raise
+        if sys.platform == "linux":
+            os.posix_fadvise(self._descriptor, offset, length, os.POSIX_FADV_DONTNEED)
+        return self.read(offset, length)
+
     def write(self, offset: int, data: Buffer) -> None:
         require_within(self, offset, len(data))
         view, done = memoryview(data), 0
@@ -63,15 +83,45 @@ class ImageDevice(Device):
             os.posix_fadvise(self._descriptor, offset, done, os.POSIX_FADV_DONTNEED)
 
     def flush(self) -> None:
-        if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
-            fcntl.fcntl(self._descriptor, fcntl.F_FULLFSYNC)
-        else:
-            os.fdatasync(self._descriptor)
+        _synchronize(self._descriptor)
+        self._require_a_name()
+
+    def probe(self) -> None:
+        self._require_a_name()
+        if self._disk:
+            self._path.stat()
+
+    def reconnect(self) -> None:
+        """A disk that is plugged in again, or a file system mounted again, must be opened anew."""
+        if self._descriptor < 0:
+            raise OSError("it has been closed")
+        deleted = False
+        with suppress(OSError):
+            deleted = self._named and not os.fstat(self._descriptor).st_nlink
+            if os.path.samestat(os.fstat(self._descriptor), self._path.stat()):
+                return
+        if deleted:  # Ours is then the only way to it, and a backup can still be taken.
+            raise OSError("it has been deleted")
+        try:
+            new = open_image(self._path, self._size)
+        except DeviceError as error:
+            raise OSError(str(error).rstrip(".")) from None
+        with closing(new):  # The numbers stay ours, since another thread may be about to use one.
+            os.dup2(new._descriptor, self._descriptor, inheritable=False)
+            if self._uncached >= 0:
+                uncached = new._uncached if new._uncached >= 0 else new._descriptor
+                os.dup2(uncached, self._uncached, inheritable=False)
 
     def close(self) -> None:
-        descriptor, self._descriptor = self._descriptor, -1
-        if descriptor >= 0:
-            os.close(descriptor)
+        descriptors, self._descriptor, self._uncached = (self._descriptor, self._uncached), -1, -1
+        for descriptor in descriptors:
+            if descriptor >= 0:
+                os.close(descriptor)
+
+    def _require_a_name(self) -> None:
+        """What is written to a file that has been deleted goes when the process does."""
+        if self._named and not os.fstat(self._descriptor).st_nlink:
+            raise OSError("it has been deleted, or replaced by another file")
 
 
 class ImageBackend(Backend):
@@ -90,6 +140,9 @@ class ImageBackend(Backend):
             return None if self.path.exists() else f"at {self.path}"
         except OSError:
             return None  # Opening it will say what is wrong.
+
+    def new_size(self) -> int | None:
+        return (DEFAULT_SIZE if self.size is None else self.size) if self.vacancy() else None
 
     def _open(self, writable: bool) -> Sequence[Device]:
         try:
@@ -141,7 +194,7 @@ def open_image(path: Path, size: int | None = None, writable: bool = True) -> Im
 def new_image(path: Path, size: int) -> Iterator[ImageDevice]:
     """An image that is named only once it is whole. Raises FileExistsError if that is taken."""
     descriptor, temporary = tempfile.mkstemp(".new", f".{path.name[:40]}.", path.parent)
-    device = ImageDevice(path, descriptor, size)
+    device = ImageDevice(path, descriptor, size, Path(temporary))
     try:
         yield device
         device.flush()
@@ -152,8 +205,36 @@ def new_image(path: Path, size: int) -> Iterator[ImageDevice]:
     directory = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(directory)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:  # Some network shares cannot flush a directory.
+            raise
     finally:
         os.close(directory)
+
+
+def _synchronize(descriptor: int) -> None:
+    if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:  # Network shares and raw disks refuse it.
+                raise
+            os.fsync(descriptor)
+    else:
+        os.fdatasync(descriptor)
+
+
+def _open_uncached(path: Path, descriptor: int) -> int:
+    """A second descriptor for the same file, whose reads pass the host's cache; or else -1."""
+    with suppress(OSError), ExitStack() as on_failure:
+        uncached = os.open(path, os.O_RDONLY | getattr(os, "O_DIRECT", 0))
+        on_failure.callback(os.close, uncached)
+        if no_cache := getattr(fcntl, "F_NOCACHE", None):
+            fcntl.fcntl(uncached, no_cache, 1)
+        if os.path.samestat(os.fstat(uncached), os.fstat(descriptor)):
+            on_failure.pop_all()
+            return uncached
+    return -1
 
 
 def _rename_unless_taken(old: Path, new: Path) -> None:

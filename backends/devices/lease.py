@@ -9,6 +9,8 @@ import os
 import threading
 import time
 from contextlib import suppress
+from math import inf
+from typing import NamedTuple
 
 from construct import Bytes, Const, ConstructError, Container, Int32ub, Int64ub, Padded, Struct
 
@@ -26,15 +28,31 @@ _LEASE = Padded(
 )
 
 
+class _Instant(NamedTuple):
+    """One clock stands still while the machine is suspended, and the other can be set back."""
+
+    steady: float
+    wall: float
+
+    @classmethod
+    def now(cls) -> "_Instant":
+        return cls(time.monotonic(), time.time())
+
+    @property
+    def age(self) -> float:
+        return max(time.monotonic() - self.steady, abs(time.time() - self.wall))
+
+
 class LeasedDevice(Device):
     """A device that holds no store is left untouched until it is first written."""
 
     def __init__(self, device: Device, term: float, writable: bool = True) -> None:
+        """One that is not `writable` waits for the lease to be free, and does not take it."""
         self._device = device
         self._term = term
         self._holder = os.urandom(16)
         self._renewals = 0
-        self._renewed = -float("inf")
+        self._renewed = _Instant(-inf, -inf)
         """When the last renewal began."""
         self._seen = b""
         """The lease that was seen to lapse, if any."""
@@ -72,10 +90,33 @@ class LeasedDevice(Device):
         self._require_not_lost()
         self._device.flush()
 
+    def probe(self) -> None:
+        self._require_not_lost()
+        self._device.probe()
+
+    def reconnect(self) -> None:
+        """The lease is still ours if no one has taken it. One who has been succeeded stays out."""
+        self._require_not_lost()
+        with self._lock:  # The renewer must not see the new connection first.
+            self._device.reconnect()
+            lease = _parse(self._device.read(_AT, BLOCK))
+            if lease and lease.holder == self._holder:
+                return
+            # The server may have restarted, and dropped it; or another process has come since.
+            self._renewals, self._renewed, self._seen = 0, _Instant(-inf, -inf), b""
+            try:
+                self._wait_for_vacancy()
+            except StoreLocked:
+                self._lost = True
+        self._require_not_lost()
+        if MAGIC in self._device.read(0, _AT):
+            self._hold()
+
     def close(self) -> None:
         self._closing.set()
         if self._renewer.is_alive():
             self._renewer.join()
+        if self._renewals:
             with suppress(OSError):
                 self.write(_AT, bytes(BLOCK))
         self._device.close()
@@ -95,7 +136,7 @@ class LeasedDevice(Device):
         """Return only once there is half a term in hand."""
         self._require_not_lost()
         for _ in range(4):
-            if time.monotonic() < self._renewed + self._term / 2:
+            if self._renewed.age < self._term / 2:
                 return
             self._renew()
         raise OSError("it answers too slowly for the lease to be kept; raise `lease`")
@@ -103,7 +144,7 @@ class LeasedDevice(Device):
     def _renew(self) -> None:
         with self._lock:
             self._require_not_lost()
-            began = time.monotonic()
+            began = _Instant.now()
             before = self._device.read(0, _AT + BLOCK)
             lease = _parse(before[_AT:])
             if self._renewals:
@@ -115,11 +156,11 @@ class LeasedDevice(Device):
             mine = _LEASE.build({**fields, "term_ms": round(self._term * 1000)})
             self._device.write(_AT, mine)
             self._renewals += 1
-            if time.monotonic() > self._renewed + self._term:
+            if self._renewed.age > self._term:
                 # Another may be taking the lease too, and the later write wins (Fischer's lock).
                 # If ours was slow it may have displaced a holder, who must be given time to see.
                 pause = self._term / 20
-                time.sleep(pause if time.monotonic() - began < pause else self._term / 2)
+                time.sleep(pause if began.age < pause else self._term / 2)
                 self._lost = self._device.read(0, _AT + BLOCK) != before[:_AT] + mine
                 self._require_not_lost()
             self._renewed = began
@@ -129,7 +170,8 @@ class LeasedDevice(Device):
     def _keep_renewing(self) -> None:
         while not self._closing.wait(self._term / 5):
             with suppress(OSError):  # The next write meets the same fault, and reports it.
-                self._renew()
+                if self._renewals:
+                    self._renew()
 
     def _require_not_lost(self) -> None:
         if self._lost:

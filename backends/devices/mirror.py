@@ -6,33 +6,10 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from backends.devices import Backend, Buffer, Device
+from backends.devices import Backend, Device
 from backends.devices.registry import AnyBackend
+from backends.devices.reopening import Reopening
 from backends.errors import DeviceError, NotAStore, StoreLocked
-
-
-class AbsentDevice(Device):
-    """Stands for a member that could not be opened, so that the store can say it is missing."""
-
-    def __init__(self, name: str, cause: str) -> None:
-        self._name = name
-        self._cause = cause.rstrip(".")
-
-    def __str__(self) -> str:
-        return self._name
-
-    @property
-    def size(self) -> int:
-        raise OSError(self._cause)
-
-    def read(self, offset: int, length: int) -> bytes:
-        raise OSError(self._cause)
-
-    def write(self, offset: int, data: Buffer) -> None:
-        raise OSError(self._cause)
-
-    def flush(self) -> None:
-        raise OSError(self._cause)
 
 
 def _distinct(members: list[Backend]) -> list[Backend]:
@@ -41,6 +18,22 @@ def _distinct(members: list[Backend]) -> list[Backend]:
         if places.count(place) > 1:
             raise ValueError(f"{place} is named twice; a mirror needs separate devices")
     return members
+
+
+def _absent(member: Backend, name: str, cause: DeviceError) -> Device:
+    """Stands for a member that could not be opened, until it can be."""
+
+    def open_late() -> Device:
+        if where := member.vacancy():  # It may be the bare mount point of a disk that is away.
+            raise DeviceError(f"There is no store {where}; a start would make one.")
+        first, *more = devices = member.open()
+        if more:
+            for device in devices:
+                device.close()
+            raise DeviceError("A mirror within a mirror rejoins at the next start.")
+        return first
+
+    return Reopening(open_late, name, str(cause))
 
 
 def open_existing(backend: Backend) -> Sequence[Device]:
@@ -72,11 +65,14 @@ class MirrorBackend(Backend):
                     raise
                 except DeviceError as error:
                     failures.append(str(error))
-                    opened.append(AbsentDevice(f"device {number} of the mirror", str(error)))
+                    opened.append(_absent(member, f"device {number} of the mirror", error))
             if len(failures) == len(opened):
                 raise DeviceError(f"No device of the mirror can be used. {' '.join(failures)}")
             on_failure.pop_all()
         return opened
+
+    def new_size(self) -> int | None:
+        return min(filter(None, (member.new_size() for member in self.devices)), default=None)
 
     def vacancy(self) -> str | None:
         places = [member.vacancy() for member in self.devices]

@@ -1,7 +1,9 @@
 """A store on a Network Block Device export, reached by TCP or a Unix socket."""
 
+import errno
 import socket
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
@@ -11,7 +13,8 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from backends.devices import Backend, Device
 from backends.devices.lease import LONGEST_TERM, LeasedDevice
 from backends.devices.nbd_connection import NbdConnection
-from backends.errors import DeviceError
+from backends.devices.reopening import Reopening
+from backends.errors import DeviceError, StoreLocked
 from backends.options import Duration
 
 _PORT = 10809
@@ -61,20 +64,36 @@ class NbdBackend(Backend):
         return self._open(writable=False)
 
     def _open(self, writable: bool) -> Sequence[Device]:
+        export = Reopening(partial(self._dial, writable), self.uri)
+        try:
+            return [LeasedDevice(export, self.lease, writable)]
+        except OSError as error:
+            raise self._refusal(error) from error
+
+    def _dial(self, writable: bool) -> Device:
         address, export = _target(self.uri)
         try:
             link = _connect(address, min(self.timeout, _HANDSHAKE_TIMEOUT))
-            connection = NbdConnection(link, export, self.uri, self.timeout, writable)
-            return [LeasedDevice(connection, self.lease, writable)]
+            return NbdConnection(link, export, self.uri, self.timeout, writable)
         except (OSError, UnicodeError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise DeviceError(f"{self.uri} could not be opened: {cause}.") from error
+            raise self._refusal(error) from error
+
+    def _refusal(self, error: Exception) -> DeviceError:
+        """A server that is there, and will not greet us, must not be taken for absent."""
+        cause = getattr(error, "strerror", None) or error
+        if getattr(error, "errno", None) in (errno.EBUSY, errno.EAGAIN):
+            return StoreLocked(
+                f"{self.uri} seems to be in use by another process: {cause}. Stop that process; "
+                "if there is none, restart the server."
+            )
+        return DeviceError(f"{self.uri} could not be opened: {cause}.")
 
 
 def _connect(address: str | tuple[str, int], timeout: float) -> socket.socket:
     if isinstance(address, tuple):
         link = socket.create_connection(address, timeout)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         return link
     link = socket.socket(socket.AF_UNIX)
     try:

@@ -1,7 +1,7 @@
 """A client of the Network Block Device protocol, after the NBD project's *The NBD protocol*.
 
-It never reconnects. Writes that the server had not flushed may have gone with the connection, and
-a later flush would then vouch for data that is not there.
+A connection is never made again behind the store's back. Writes that the server had not flushed
+may have gone with it, and a later flush would then vouch for data that is not there.
 """
 
 import errno
@@ -9,10 +9,11 @@ import itertools
 import os
 import socket
 import threading
-from concurrent.futures import Future
+from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
+from typing import NamedTuple
 
 from construct import (
     Const,
@@ -76,6 +77,7 @@ _REFUSALS = {
     _REP_ERROR + 7: "the server is shutting down",
 }
 _ERRORS = {1: errno.EPERM, 5: errno.EIO, 12: errno.ENOMEM, 28: errno.ENOSPC, 108: errno.ESHUTDOWN}
+_BUSY = "the server does not answer, and may be serving another client"
 _LARGEST_PAYLOAD = 2**25
 _LONGEST_OPTION_REPLY = 2**16
 
@@ -88,6 +90,12 @@ class _Export:
     payload: int = _LARGEST_PAYLOAD
 
 
+class _Request(NamedTuple):
+    command: _Command
+    length: int
+    reply: Future[bytes]
+
+
 class NbdConnection(Device):
     """An export. Requests from several threads overlap, so a slow flush holds up no read."""
 
@@ -97,7 +105,7 @@ class NbdConnection(Device):
         """Take over a connected socket, whose own time-out governs the handshake."""
         self._link, self._name, self._timeout = link, name, timeout
         self._cookies = itertools.count()
-        self._pending: dict[int, tuple[int, Future[bytes]]] = {}
+        self._pending: dict[int, _Request] = {}
         self._sending = threading.Lock()
         self._ended: str | None = None
         try:
@@ -134,6 +142,19 @@ class NbdConnection(Device):
         if self._export.flags & _Can.SEND_FLUSH:  # If not, every write has been forced through.
             self._ask(_Command.FLUSH)
 
+    def probe(self) -> None:
+        if self._ended:
+            raise OSError(self._ended)
+
+    def reconnect(self) -> None:
+        """This one is as good as new while it lasts. Once it has ended, it says if another may be.
+
+        A write that was given up could otherwise land on what the next connection has written.
+        """
+        if self._ended and self._unanswered() and self._receiver.is_alive():
+            raise BlockingIOError(errno.EAGAIN, "the server has yet to answer an earlier write")
+        self.probe()
+
     def close(self) -> None:
         self._disconnect("the connection has been closed")
         self._receiver.join()
@@ -159,16 +180,18 @@ class NbdConnection(Device):
         try:
             with self._sending:
                 cookie = next(self._cookies)
-                self._pending[cookie] = (length if command is _Command.READ else 0, reply)
-                if self._ended:
-                    del self._pending[cookie]
-                    raise OSError(self._ended)
-                self._send(command, cookie, offset, length, data)
+                self._pending[cookie] = _Request(command, length, reply)
+                try:
+                    self.probe()
+                    self._send(command, cookie, offset, length, data)
+                except OSError:
+                    self._pending.pop(cookie, None)  # Half a request is never carried out.
+                    raise
             reply.exception(self._timeout)
         except TimeoutError:
-            raise self._end(f"the server did not answer in {self._timeout:g} s") from None
+            raise self._give_up(f"the server did not answer in {self._timeout:g} s") from None
         except OSError as error:
-            raise self._end(f"the connection was lost ({error.strerror})") from None
+            raise self._give_up(f"the connection was lost ({error.strerror})") from None
         try:
             return reply.result()
         except OSError as error:
@@ -196,22 +219,39 @@ class NbdConnection(Device):
         except OSError:
             self._end("the connection was lost")
         with self._sending:
-            for _, reply in self._pending.values():
-                reply.set_exception(OSError(self._ended))
+            self._fail_all()
 
     def _take_reply(self) -> None:
         try:
             head = _REPLY.parse(_exactly(self._link, _REPLY.sizeof()))
-            length, reply = self._pending[head.cookie]
-            data = b"" if head.error else _exactly(self._link, length)
+            command, length, reply = self._pending[head.cookie]
+            data = _exactly(
+                self._link, length if command is _Command.READ and not head.error else 0
+            )
         except TimeoutError:
             raise OSError("the server stopped in the middle of a reply") from None
         del self._pending[head.cookie]
-        if head.error:
-            code = _ERRORS.get(head.error, errno.EINVAL)
-            reply.set_exception(OSError(code, os.strerror(code)))
-        else:
-            reply.set_result(data)
+        with suppress(InvalidStateError):  # It has been given up.
+            if head.error:
+                code = _ERRORS.get(head.error, errno.EINVAL)
+                reply.set_exception(OSError(code, os.strerror(code)))
+            else:
+                reply.set_result(data)
+
+    def _unanswered(self) -> bool:
+        harmless = _Command.READ, _Command.FLUSH
+        return any(request.command not in harmless for request in self._pending.copy().values())
+
+    def _fail_all(self) -> None:
+        for *_, reply in self._pending.copy().values():
+            with suppress(InvalidStateError):
+                reply.set_exception(OSError(self._ended))
+
+    def _give_up(self, cause: str) -> OSError:
+        """Ask no more. While a write may yet be carried out, stay to hear of that."""
+        self._ended = self._ended or cause
+        self._fail_all()
+        return OSError(self._ended) if self._unanswered() else self._end(cause)
 
     def _disconnect(self, cause: str) -> None:
         with self._sending:
@@ -231,7 +271,7 @@ class NbdConnection(Device):
 
 def _negotiate(link: socket.socket, name: bytes) -> _Export:
     try:
-        fixed = _GREETING.parse(_exactly(link, _GREETING.sizeof())).flags & _FIXED_NEWSTYLE
+        fixed = _GREETING.parse(_greeting(link)).flags & _FIXED_NEWSTYLE
         link.sendall(Int32ub.build(fixed))
         if fixed and (export := _go(link, name)):
             return export
@@ -241,7 +281,15 @@ def _negotiate(link: socket.socket, name: bytes) -> _Export:
     except ConstructError:
         raise OSError("the server does not speak newstyle NBD") from None
     except TimeoutError:
-        raise OSError("the server does not answer; it may be serving another client") from None
+        raise OSError(errno.EBUSY, _BUSY) from None
+
+
+def _greeting(link: socket.socket) -> bytes:
+    """A server that has all the clients it may have either says nothing, or hangs up."""
+    try:
+        return _exactly(link, _GREETING.sizeof())
+    except OSError:
+        raise OSError(errno.EBUSY, _BUSY) from None
 
 
 def _go(link: socket.socket, name: bytes) -> _Export | None:

@@ -3,26 +3,28 @@
 import asyncio
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import count, groupby
+from math import ceil
 from pathlib import Path
 
 from backends.catalog import records
 from backends.catalog.records import extent_of, is_header, joined, parted
 from backends.devices import Backend, Device
 from backends.devices.image import new_image, open_image
-from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, StoreFull
-from backends.volume.blocks import Blocks
+from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, StoreError, StoreFull
+from backends.volume.blocks import blocks_for
 from backends.volume.btree import Record
 from backends.volume.builder import build
-from backends.volume.disks import Disks, translated
+from backends.volume.disks import Disks, Test, translated
 from backends.volume.freelist import encode_free_list
 from backends.volume.members import Holding, vacate
 from backends.volume.page import BLOCK, pointer_to
-from backends.volume.root import FIRST_BLOCK, Root, first_root, plant
+from backends.volume.root import FIRST_BLOCK, SMALLEST_STORE, Root, first_root, plant
 from backends.volume.space import Run
+from backends.volume.verify import Tally, read_tree
 from backends.volume.walk import sound_pages
 
 __all__ = ["init", "restore"]
@@ -81,18 +83,25 @@ def _restore(image: Path, backend: Backend, force: bool) -> None:
     with closing(source):
         root = source.load_root()
         try:
-            needed = FIRST_BLOCK + _verify(source, root, lambda: None)
+            used = _blocks_in_a_copy(source, root)
         except Damaged as error:
             raise Damaged(f"{image} is damaged, so nothing was restored. {error}") from error
-        with _opened(backend) as devices:
+        # A store that was full may have had less than its whole reserve, and must still fit itself.
+        needed = max(
+            min(blocks_for(used), max(root.blocks, FIRST_BLOCK + used)) * BLOCK, SMALLEST_STORE
+        )
+
+        def require_room(size: int | None) -> None:
+            if size is not None and size < needed:
+                enough = f"{ceil(needed / 2**20)}MiB"
+                raise StoreFull(f"{image} needs {needed} bytes; raise `size` to {enough} or more.")
+
+        require_room(backend.new_size())
+        with _opened(backend, or_leave_no_store=True) as devices:
             if not force and (stores := _with_a_store(devices)):
                 raise _in_the_way(stores[0])
-            copy = _Copy(devices, lambda: None)
-            # Some of the reserve must be left, or nothing could even be deleted.
-            needed += Blocks(copy.root.blocks, []).reserve // 4
-            if needed > copy.root.blocks:
-                raise StoreFull(f"{image} needs {needed * BLOCK} bytes or more; raise `size`.")
-            copy.fill(source, root)
+            require_room(min(device.size for device in devices))
+            _Copy(devices, lambda: None).fill(source, root)
 
 
 class _Copy:
@@ -115,9 +124,7 @@ class _Copy:
         root = self.root._replace(next_id=old.next_id, tree=tree, free_list=free_list)
         self._on_each(lambda device: device.flush())
         for device in self._devices:
-            written = Disks([device])
-            written.blocks = root.blocks
-            _verify(written, root, self._proceed)
+            _verify(device, root, self._proceed)
         self._on_each(partial(plant, root=root))
 
     def _moved(self, source: Disks, found: Iterable[Record]) -> Iterator[Record]:
@@ -150,30 +157,50 @@ class _Copy:
                 action(device)
 
 
-def _verify(disks: Disks, root: Root, proceed: Callable[[], None]) -> int:
-    """Read every page and all data, and return how many blocks they fill."""
-    count = 0
-    for page in sound_pages(disks, root.tree):
-        count += 1
-        for record in page.records:
-            if extent := extent_of(*record):
-                proceed()
-                disks.read(extent.start, extent.length, extent.holds)
-                count += extent.length
-    return count
+def _verify(device: Device, root: Root, proceed: Callable[[], None]) -> Tally:
+    """Read every page and all data from the medium."""
+
+    def fetch(block: int, length: int, sound: Test) -> bytes:
+        proceed()
+        with translated(device, "read"):
+            data = device.read_medium(block * BLOCK, length * BLOCK)
+        if not sound(data):
+            raise Damaged(f"Block {block} of {device} does not hold what was written to it.")
+        return data
+
+    tally = read_tree(fetch, root.tree, extent_of)
+    if tally.error:
+        raise tally.error
+    return tally
+
+
+def _blocks_in_a_copy(source: Disks, root: Root) -> int:
+    """Verify a store, and count its data, its pages once they are packed, and its free list."""
+    data, pages = _verify(source.roster.every[0], root, lambda: None).data, count()
+    found = (record for page in sound_pages(source, root.tree) for record in page.records)
+    build(found, lambda page: pointer_to(next(pages), page))
+    return data + next(pages) + 1
 
 
 @contextmanager
-def _opened(backend: Backend) -> Iterator[Sequence[Device]]:
+def _opened(backend: Backend, or_leave_no_store: bool = False) -> Iterator[Sequence[Device]]:
     """The backend's devices, every one of which must be there."""
     devices = backend.open()
     with ExitStack() as stack:
         for device in devices:
             stack.callback(device.close)
-        for device in devices:
-            with translated(device, "used"):
-                device.flush()
-        yield devices
+        try:
+            for device in devices:
+                with translated(device, "used"):
+                    device.flush()
+            yield devices
+        except StoreError:
+            # Opening may have made an empty store, which could be taken for the restored one.
+            for device in devices if or_leave_no_store else ():
+                with suppress(OSError):
+                    if (root := Holding.of(device).root) and root.unused:
+                        vacate(device)
+            raise
 
 
 def _with_a_store(devices: Sequence[Device]) -> list[Device]:

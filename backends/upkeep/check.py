@@ -1,24 +1,28 @@
 """Verifying a store: its roots, tree, free space, records and data, on every device."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from itertools import islice
 
-from backends.errors import DeviceError
+from backends.errors import Damaged, DeviceError
 from backends.model import Kind
 from backends.upkeep.consistency import Consistency, Finding
 from backends.upkeep.loaded_tree import LoadedTree
+from backends.volume.blockset import BlockSet
 from backends.volume.disks import Disks, Flaw, Test
 from backends.volume.extents import Extent
 from backends.volume.freelist import read_free_list
-from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
+from backends.volume.page import BLOCK, NOWHERE, Node
 from backends.volume.room import Moment
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space import Run, gaps
+from backends.volume.verify import page_reader, spoilt
 from backends.volume.walk import Page, walk
 
-_SPACE_REBUILT = "Free space has been worked out again."
+_BATCH = 256
+_FLAWS_NAMED = 100
+SPACE_REBUILT = "Free space has been worked out again."
 _REPLACED = "has been replaced with as much of it as could be found."
 
 
@@ -35,54 +39,71 @@ class CheckReport:
     bytes: int = 0
 
 
-class Examination:
-    """One reading of a held root, from end to end. Every call blocks."""
+def examine(
+    disks: Disks, seen: Moment, mend: bool, proceed: Callable[[], None]
+) -> tuple[CheckReport, bool]:
+    """The report, and whether only a new tree would put everything right. This blocks."""
+    with LoadedTree.empty(seen.root.next_id) as tree:
+        examination = Examination(disks, seen, tree, mend, proceed)
+        return examination.report(), bool(examination.findings)
 
-    def __init__(self, disks: Disks, seen: Moment, mend: bool, proceed: Callable[[], None]) -> None:
+
+class Examination:
+    """One reading of the store at one moment, from end to end. Every call blocks."""
+
+    def __init__(
+        self, disks: Disks, seen: Moment, tree: LoadedTree, mend: bool, proceed: Callable[[], None]
+    ) -> None:
         """With `mend`, bad copies are overwritten with good ones. `proceed` may raise to stop."""
         self.disks = disks
         self.seen = seen
-        self.tree = LoadedTree(seen.root.next_id)
+        self.tree = tree
         self.findings: list[Finding] = []
         """The faults that no other copy can put right."""
-        self.flaws: list[Flaw] = []
         self.lost: list[Page] = []
-        self.pages: list[Run] = []
+        self.pages = BlockSet()
         self.spoilt: defaultdict[int, list[Extent]] = defaultdict(list)
         """By content number, the parts that failed their checksums or could not be read."""
+        self._flaws: dict[Flaw, None] = {}
+        self._more_flaws: Counter[tuple[str, bool]] = Counter()
+        self._used = BlockSet()
+        self._claims = 0
+        """The blocks in `_used`, each counted as often as it was claimed."""
         self._mend = mend
         self._proceed = proceed
 
     def report(self) -> CheckReport:
-        root = self.seen.root
-        self.flaws += self.disks.scrub_roots(self._mend)
-        self.tree.load(record for page in self.walk(self._read_page) for record in page.records)
-        headers = self.tree.headers.values()
-        files = [header.size for header in headers if header.kind is Kind.FILE]
-        directories = sum(header.kind is Kind.DIRECTORY for header in headers)
+        self._note_flaws(self.disks.scrub_roots(self._mend))
+        pages = self.walk(page_reader(self._read))
+        self.tree.load(record for page in pages for record in page.records)
+        totals = self.tree.ask("SELECT kind, count(*), total(size) FROM headers GROUP BY kind")
+        kinds = defaultdict(lambda: (0, 0), {kind: (n, int(size)) for kind, n, size in totals})
         self.verify_data()
         self._verify_space()
-        if root.tree != NOWHERE:
+        if self.seen.root.tree != NOWHERE:
             self.verify_records()
-        states = self.disks.states
+        if self.findings:
+            self.disks.require_unchanged()
         return CheckReport(
             problems=[
-                *(f"The mirror is without a device. {s.cause}" for s in states if s.cause),
-                *(_tell(flaw, "is bad; another is good") for flaw in self.flaws if not flaw.mended),
+                *self.disks.roster.absences,
+                *self._tell_flaws(False, "is bad; another is good"),
                 *(finding.problem for finding in self.findings),
             ],
             damaged=sorted({finding.path for finding in self.findings if finding.path}),
-            repairs=[_tell(flaw, "has been rewritten") for flaw in self.flaws if flaw.mended],
-            files=len(files),
-            directories=directories,
-            bytes=sum(files),
+            repairs=self._tell_flaws(True, "has been rewritten"),
+            files=kinds[Kind.FILE][0],
+            directories=kinds[Kind.DIRECTORY][0],
+            bytes=kinds[Kind.FILE][1],
         )
 
     def walk(self, read: Callable[[bytes], bytes]) -> Iterator[Page]:
         for page in walk(read, self.seen.root.tree):
             self._proceed()
-            self.pages.append(page.run)
+            self.pages.add(page.run)
+            self._claim(page.run)
             if not isinstance(page.node, Node):
+                self._require_an_answer(page.node)
                 self.lost.append(page)
                 cause = str(page.node).removesuffix("; run `fsgate check`.").rstrip(".")
                 what = f"The page of the tree in block {page.run.start}"
@@ -92,59 +113,80 @@ class Examination:
             yield page
 
     def verify_data(self) -> None:
-        for content, extents in self.tree.extents.items():
-            for extent in extents:
-                self._proceed()
-                if not self._holds(extent):
-                    bad = [part for part in extent.windows() if not self._holds(part)]
-                    if bad:
-                        self.spoilt[content] += bad
+        """In the order of the device, which is the quickest for a disk."""
+        every = self.tree.every_extent("start")
+        while batch := list(islice(every, _BATCH)):
+            for _, extent in batch:
+                self._claim(extent.run)
+            for index, part, cause in spoilt(self._read, [extent for _, extent in batch]):
+                self._require_an_answer(cause)
+                self.spoilt[batch[index][0]].append(part)
+        for parts in self.spoilt.values():
+            parts.sort()
 
-    def verify_records(self) -> None:
+    def verify_records(self) -> Consistency:
         records = Consistency(self.tree, [(page.low, page.high) for page in self.lost])
         self.findings += records.run({n: _ranges(parts) for n, parts in self.spoilt.items()})
+        return records
 
-    def used(self) -> list[Run]:
-        extents = self.tree.extents.values()
-        return self.pages + [extent.run for own in extents for extent in own]
+    def set_aside(self, pages: list[Run]) -> None:
+        """Count these as pages of the tree, though it no longer leads to them."""
+        for run in pages:
+            self.pages.add(run)
+            self._claim(run)
+
+    def unused(self) -> list[Run]:
+        """The blocks that nothing met so far refers to."""
+        return list(self._used.gaps(FIRST_BLOCK, self.disks.blocks))
+
+    def _claim(self, run: Run) -> None:
+        self._used.add(run)
+        self._claims += run.length
 
     def _verify_space(self) -> None:
         """Each block is used, free, retired or lent to a writer, and only one of those."""
-        seen, total = self.seen, self.disks.blocks
+        seen, room = self.seen, Run(FIRST_BLOCK, self.disks.blocks - FIRST_BLOCK)
         if seen.free is None:
             if not self.lost:
-                self.findings.append(Finding("Free space is not known.", _SPACE_REBUILT))
+                self.findings.append(Finding("Free space is not known.", SPACE_REBUILT))
             return
         try:
-            read_free_list(self._read_page, seen.root)
+            read_free_list(page_reader(self._read), seen.root)
         except DeviceError:
-            self.findings.append(Finding("The list of free space is damaged.", _SPACE_REBUILT))
-        known = [*self.used(), *seen.free, *seen.retired]
-        unknown = sum(run.length for run in gaps(known, FIRST_BLOCK, total))
-        if twice := FIRST_BLOCK + sum(run.length for run in known) + unknown - total:
+            self.findings.append(Finding("The list of free space is damaged.", SPACE_REBUILT))
+        for run in (*seen.free, *seen.retired):
+            self._claim(run)
+        known = self._used.count(room)
+        if twice := self._claims - known:
             problem = f"{twice} blocks are counted twice, in use or free."
-            self.findings.append(Finding(problem, _SPACE_REBUILT))
-        elif unknown != seen.lent and not self.lost:
-            problem = f"{unknown - seen.lent} blocks are neither in use nor free."
-            self.findings.append(Finding(problem, _SPACE_REBUILT))
-
-    def _read_page(self, pointer: bytes) -> bytes:
-        return self._read(block_of(pointer), 1, partial(matches, pointer))
-
-    def _holds(self, extent: Extent) -> bool:
-        try:
-            return bool(self._read(extent.start, extent.length, extent.holds))
-        except DeviceError:
-            return False
+            self.findings.append(Finding(problem, SPACE_REBUILT))
+        elif (leaked := room.length - known - seen.lent) and not self.lost:
+            problem = f"{leaked} blocks are neither in use nor free."
+            self.findings.append(Finding(problem, SPACE_REBUILT))
 
     def _read(self, block: int, count: int, sound: Test) -> bytes:
-        data, flaws = self.disks.scrub(block, count, sound, self._mend)
-        self.flaws += flaws
+        self._proceed()
+        data, flaws = self.disks.scrub(block, count, sound, self._mend, held=self._proceed)
+        self._note_flaws(flaws)
         return data
 
+    def _require_an_answer(self, cause: DeviceError) -> None:
+        """Devices that have stopped answering would make everything look lost."""
+        if not isinstance(cause, Damaged):
+            self.disks.require_an_answer()
 
-def _tell(flaw: Flaw, state: str) -> str:
-    return f"The copy on {flaw.device}, from block {flaw.block}, {state}."
+    def _note_flaws(self, flaws: list[Flaw]) -> None:
+        for flaw in flaws:
+            if len(self._flaws) < _FLAWS_NAMED:
+                self._flaws[flaw] = None
+            else:
+                self._more_flaws[flaw.device, flaw.mended] += 1
+
+    def _tell_flaws(self, mended: bool, state: str) -> list[str]:
+        places = [(f.device, f"from block {f.block}") for f in self._flaws if f.mended == mended]
+        for (device, same), count in self._more_flaws.items():
+            places += [(device, f"in {count:,} more places")] * (same == mended)
+        return [f"The copy on {device}, {place}, {state}." for device, place in places]
 
 
 def _ranges(parts: list[Extent]) -> str:

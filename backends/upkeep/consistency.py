@@ -5,7 +5,6 @@ the result.
 """
 
 import time
-from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
@@ -14,7 +13,7 @@ from typing import NamedTuple
 from backends.access import SYSTEM, Access
 from backends.accounts.users import Account, open_directory
 from backends.catalog import keys
-from backends.catalog.records import Slot
+from backends.catalog.records import Slot, decode_header
 from backends.model import Flag, Header, Kind
 from backends.upkeep.loaded_tree import LoadedTree, split_alias
 from backends.volume.btree import beyond
@@ -39,18 +38,71 @@ class Finding(NamedTuple):
     """The file or directory that it damages."""
 
 
+_WRONG_INDEXES = """
+    SELECT key, max(found) FROM derived GROUP BY key HAVING max(found) IS NOT max(due) ORDER BY key
+"""
+_HEADLESS_DIRECTORIES = f"""
+    SELECT {keys.ROOT}
+    UNION SELECT directory FROM names
+    UNION SELECT file FROM slots WHERE kind = {Kind.DIRECTORY:d} AND NOT gone
+    EXCEPT SELECT id FROM headers
+"""
+_SHAPES = """
+    INSERT INTO shapes
+    SELECT content, sum(start IS NOT place), sum(length), max(first + length), max(first < behind)
+    FROM (
+        SELECT content, first, start, length,
+            lag(start + length) OVER own AS place, lag(first + length) OVER own AS behind
+        FROM extents WINDOW own AS (PARTITION BY content ORDER BY first)
+    )
+    GROUP BY content
+"""
+_CLAIMS = f"""
+    INSERT INTO claims SELECT content, min(id) FROM headers WHERE kind = {Kind.FILE:d} GROUP BY 1
+"""
+_DOUBTFUL_FILES = f"""
+    SELECT id FROM headers JOIN claims USING (content) LEFT JOIN shapes USING (content)
+    WHERE kind = {Kind.FILE:d} AND (
+        id != claimant OR content IN spoilt OR headers.runs != coalesce(shapes.runs, 0)
+        OR overlap OR (reach - 1) * {BLOCK} >= size OR (? AND coalesce(blocks, 0) * {BLOCK} < size)
+    )
+    ORDER BY id
+"""
+_DOUBTFUL_NAMES = f"""
+    SELECT DISTINCT file FROM names LEFT JOIN headers ON id = file
+    WHERE file = {keys.ROOT} OR headers.kind IS NOT names.kind ORDER BY file
+"""
+_REACH = f"""
+    INSERT OR IGNORE INTO reached
+    WITH RECURSIVE below (id) AS (
+        VALUES (?)
+        UNION SELECT file FROM below CROSS JOIN headers USING (id) CROSS JOIN names
+        WHERE headers.kind = {Kind.DIRECTORY:d} AND directory = id AND file NOT IN reached
+    )
+    SELECT id FROM below
+"""
+_UNREACHED = """
+    SELECT id FROM headers WHERE id NOT IN reached
+    ORDER BY EXISTS (SELECT 1 FROM names WHERE file = id), id
+"""
+_MISCOUNTED = f"""
+    SELECT id, count FROM (
+        SELECT id, kind, refs,
+            (SELECT count(*) FROM names WHERE file = id) + (id = {keys.ROOT}) AS count
+        FROM headers
+    )
+    WHERE count != refs OR (kind = {Kind.DIRECTORY:d} AND count > 1)
+"""
+
+
 class Consistency:
+    """Each step asks the database for the few records that are in doubt, and then judges those."""
+
     def __init__(self, tree: LoadedTree, gaps: list[tuple[bytes, bytes]]) -> None:
         """`gaps` are the ranges of keys whose pages could not be read."""
         self.findings: list[Finding] = []
         self._all = tree
         self._gaps = gaps
-        self._names: defaultdict[int, list[Slot]] = defaultdict(list)
-        for slot in tree.slots.values():
-            if slot.directory != keys.REGISTER:
-                self._names[slot.file].append(slot)
-        self._first_names = {file: slots[0] for file, slots in self._names.items()}
-        self._taken = {(slot.directory, slot.folded) for slot in tree.slots.values()}
         self._refuge: Slot | None = None
 
     def run(self, spoilt: Mapping[int, str]) -> list[Finding]:
@@ -66,55 +118,51 @@ class Consistency:
         self._aliases()
         return self.findings
 
-    def _note(self, problem: str, repair: str, path: str | None = None) -> None:
-        self.findings.append(Finding(problem, repair, path))
-
-    def _path(self, file: int) -> str:
+    def path(self, file: int) -> str:
         """Where the file was at the start."""
         names, seen = [], set()
-        while file != keys.ROOT and file not in seen and (slot := self._first_names.get(file)):
+        while file != keys.ROOT and file not in seen and (slot := self._first_name(file)):
             seen.add(file)
             names.append(slot.name)
             file = slot.directory
         if file == keys.ROOT:
             return "/" + "/".join(reversed(names))
-        header = self._all.headers.get(file)
+        header = self._all.header(file)
         return "/".join([_found_name(file, header.creation_name if header else ""), *names[::-1]])
 
+    def _note(self, problem: str, repair: str, path: str | None = None) -> None:
+        self.findings.append(Finding(problem, repair, path))
+
+    def _first_name(self, file: int) -> Slot | None:
+        return next(iter(self._all.slots("file = ? AND directory != 0 AND NOT made", file)), None)
+
     def _path_in(self, directory: int, name: str) -> str:
-        return f"{self._path(directory).rstrip('/')}/{name}"
+        return f"{self.path(directory).rstrip('/')}/{name}"
 
     def _indexes(self) -> None:
-        found, due = self._all.derived, self._all.derive()
-        wrong = {key for key in found.keys() | due.keys() if found.get(key) != due.get(key)}
-        for kind in sorted({key[:1] for key in wrong}):
+        kinds, lost = set(), []
+        for key, found in self._all.ask(_WRONG_INDEXES):
+            kinds.add(key[:1])
+            directory = int.from_bytes(key[1:9], signed=True)
+            orders = key[:1] == keys.ORDER and directory and found is not None
+            if orders and not self._all.has(directory, keys.SLOTS + key[1:9] + found):
+                lost.append(self._path_in(directory, found[:-5].decode(errors="replace")))
+        for kind in sorted(kinds):
             self._note(f"{_INDEXES[kind]} is wrong.", f"{_INDEXES[kind]} has been rebuilt.")
-        for key in sorted(wrong & found.keys()):
-            entry, directory = keys.SLOTS + key[1:9] + found[key], int.from_bytes(key[1:9])
-            if key[:1] == keys.ORDER and directory and entry not in self._all.slots:
-                path = self._path_in(directory, found[key][:-5].decode(errors="replace"))
-                self._note(f"{path} has lost its entry.", f"{path} has been forgotten.", path)
+        for path in lost:
+            self._note(f"{path} has lost its entry.", f"{path} has been forgotten.", path)
         for key in self._all.nonsense:
             what = f"The record {key[:24].hex()}"
             self._note(f"{what} makes no sense.", f"{what} has been dropped.")
 
     def _numbers(self) -> None:
-        slots, headers = self._all.slots.values(), self._all.headers.values()
-        highest = max(
-            0,
-            *self._all.extents,
-            *self._names,
-            *(max(slot.directory, slot.serial, slot.named) for slot in slots),
-            *(max(header.id, header.content) for header in headers),
-            keys.ROOT,
-        )
-        if highest >= self._all.next_id:
-            self._all.next_id = highest + 1
+        if self._all.highest >= self._all.next_id:
+            self._all.next_id = self._all.highest + 1
             self._note("A file's number could be given out again.", "The numbering has moved on.")
 
     def _accounts(self) -> None:
-        accounts, slots = self._all.accounts, self._all.slots
-        listed = {s.file: s for s in slots.values() if s.directory == keys.REGISTER}
+        accounts = self._all.accounts
+        listed = {slot.file: slot for slot in self._all.slots("directory = ?", keys.REGISTER)}
         for token, slot in listed.items():
             if token not in accounts and token > 0:
                 accounts[token] = Account(token, slot.name, f"/{slot.name}")
@@ -127,25 +175,24 @@ class Consistency:
                 self._enter(keys.REGISTER, user.name, token, Kind.FILE)
                 self._note(f"{user.name} is not in the register.", f"{user.name} is registered.")
         if self._gaps:  # Whoever is given a lost account's token would own its files.
-            tokens = [0, *accounts, *(header.owner for header in self._all.headers.values())]
+            stored = self._all.ask("SELECT value FROM headers")
+            tokens = {0, *accounts}.union(decode_header(value).owner for (value,) in stored)
             for name, last in (("user", max(tokens)), ("group", -min(*tokens, SYSTEM))):
                 self._all.settings.setdefault(keys.setting(f"store.last-{name}"), keys.number(last))
 
     def _directories(self) -> None:
         """Make anew those that have entries, or a name, and no header."""
-        slots, headers = self._all.slots.values(), self._all.headers
-        if keys.ROOT in headers and headers[keys.ROOT].kind is not Kind.DIRECTORY:
-            del headers[keys.ROOT]
-        wanted = {keys.ROOT, *(slot.directory for slot in slots)} - {keys.REGISTER}
-        wanted |= {slot.file for slot in slots if slot.kind is Kind.DIRECTORY}
-        homes = {a.home: a.id for a in self._all.accounts.values() if isinstance(a, Account)}
-        for id in sorted(wanted - headers.keys()):
-            path, slot = self._path(id), self._first_names.get(id)
-            above = headers.get(slot.directory) if slot else None
-            headers[id] = open_directory(id, slot.name if slot else "", time.time_ns())
+        tree = self._all
+        tree.ask("DELETE FROM headers WHERE id = ? AND kind != ?", keys.ROOT, int(Kind.DIRECTORY))
+        homes = {a.home: a.id for a in tree.accounts.values() if isinstance(a, Account)}
+        for id in sorted(tree.numbers(_HEADLESS_DIRECTORIES)):
+            path, slot = self.path(id), self._first_name(id)
+            above = tree.header(slot.directory) if slot else None
+            header = open_directory(id, slot.name if slot else "", time.time_ns())
             if id != keys.ROOT:
                 owner = homes.get(path, above.owner if above else SYSTEM)
-                headers[id] = replace(headers[id], owner=owner, access=Access())
+                header = replace(header, owner=owner, access=Access())
+            tree.put_header(header)
             self._note(
                 f"The directory {path} has lost its attributes.",
                 f"The directory {path} has been given new attributes.",
@@ -153,23 +200,27 @@ class Consistency:
             )
 
     def _data(self, spoilt: Mapping[int, str]) -> None:
-        headers, extents = self._all.headers, self._all.extents
-        unclaimed = {content for content, found in extents.items() if found}
-        claimed: set[int] = set()
-        for header in [header for header in headers.values() if header.kind is Kind.FILE]:
-            fault = None
-            if header.content in claimed:
-                header = replace(header, content=self._all.new_id())
+        tree = self._all
+        tree.ask("CREATE TABLE shapes (content INTEGER PRIMARY KEY, runs, blocks, reach, overlap)")
+        tree.ask("CREATE TABLE claims (content INTEGER PRIMARY KEY, claimant)")
+        tree.ask("CREATE TABLE spoilt (content INTEGER PRIMARY KEY)")
+        tree.ask(_SHAPES)
+        tree.ask(_CLAIMS)
+        for content in spoilt:
+            tree.ask("INSERT INTO spoilt VALUES (?)", content)
+        for header in tree.headers(tree.numbers(_DOUBTFUL_FILES, bool(self._gaps))):
+            fault, claim = None, "SELECT claimant FROM claims WHERE content = ?"
+            if tree.numbers(claim, header.content) != [header.id]:
+                header = replace(header, content=tree.new_id())
                 fault = "another file has its data"
-            claimed.add(header.content)
-            own = extents.get(header.content, [])
+            own = tree.extents(header.content)
             if fault := fault or spoilt.get(header.content) or self._misfit(header, own):
-                extents[header.content] = own = _fitted(own, header.size)
+                tree.put_extents(header.content, own := _fitted(own, header.size))
                 self._rescue(replace(header, extents=count_runs(own)), f"is damaged: {fault}")
-        for content in sorted(unclaimed - claimed):
-            own = extents[content] = _fitted(extents[content], 2**56)
-            id = self._all.new_id() if content in headers else content
-            slot, now = self._first_names.get(id), time.time_ns()
+        for content in tree.numbers("SELECT content FROM shapes EXCEPT SELECT content FROM claims"):
+            tree.put_extents(content, own := _fitted(tree.extents(content), 2**56))
+            id = tree.new_id() if tree.header(content) else content
+            slot, now = self._first_name(id), time.time_ns()
             header = Header(id, Kind.FILE, SYSTEM, Access(), content=content, created=now)
             bits = own[-1].end * BLOCK * 8 if own else 0
             header = replace(header, bits=bits, extents=count_runs(own), modified=now)
@@ -189,85 +240,67 @@ class Consistency:
         return None
 
     def _entries(self) -> None:
-        for file, slots in list(self._names.items()):
-            header = self._all.headers.get(file)
-            for slot in slots.copy():
+        tree = self._all
+        for file in tree.numbers(_DOUBTFUL_NAMES):
+            header = tree.header(file)
+            for slot in tree.names_of(file):
                 path = self._path_in(slot.directory, slot.name)
                 if not header or file == keys.ROOT:
-                    self._take(slot)
+                    tree.take_slot(slot)
                     self._note(f"{path} names nothing.", f"{path} has been removed.", path)
                 elif slot.kind is not header.kind:
-                    self._take(slot)
-                    self._put(slot._replace(kind=header.kind))
+                    tree.put_slot(slot._replace(kind=header.kind))
                     self._note(f"{path} is listed as the wrong kind.", f"{path} is relisted.", path)
 
     def _reachability(self) -> None:
         """Rescue what cannot be reached from the root: first what has no name, then any circles."""
-        headers, inside = self._all.headers, defaultdict(list)
-        for slots in self._names.values():
-            for slot in slots:
-                inside[slot.directory].append(slot)
-        reached: set[int] = set()
-
-        def reach(start: int) -> None:
-            waiting = [start]
-            reached.add(start)
-            while waiting:
-                here = waiting.pop()
-                for slot in inside[here] if headers[here].kind is Kind.DIRECTORY else ():
-                    if slot.file not in reached and slot.key in self._all.slots:
-                        reached.add(slot.file)
-                        waiting.append(slot.file)
-
-        reach(keys.ROOT)
-        for id in sorted(headers, key=lambda id: bool(self._names[id])):
-            if id not in reached:
-                self._rescue(headers[id], "is in no directory that can be reached")
-                reach(id)
+        tree = self._all
+        tree.ask("CREATE TABLE reached (id INTEGER PRIMARY KEY)")
+        tree.ask(_REACH, keys.ROOT)
+        for header in tree.headers(tree.numbers(_UNREACHED)):
+            if not tree.numbers("SELECT id FROM reached WHERE id = ?", header.id):
+                self._rescue(header, "is in no directory that can be reached")
+                tree.ask(_REACH, header.id)
 
     def _references(self) -> None:
-        headers = self._all.headers
-        counts = Counter({id: len(slots) for id, slots in self._names.items()} | {keys.ROOT: 1})
-        for id, header in list(headers.items()):
-            if header.kind is Kind.DIRECTORY and counts[id] > 1:
+        counts = dict(self._all.ask(_MISCOUNTED).fetchall())
+        for header in self._all.headers(counts):
+            names, path = counts[header.id], self.path(header.id)
+            if header.kind is Kind.DIRECTORY and names > 1:
                 self._rescue(header, "is a directory with more than one name")
-            elif header.references != counts[id]:
-                headers[id], path = replace(header, references=counts[id]), self._path(id)
+            else:
+                self._all.put_header(replace(header, references=names))
                 self._note(
-                    f"{path} has {counts[id]} names, and a reference count of {header.references}.",
+                    f"{path} has {names} names, and a reference count of {header.references}.",
                     f"The reference count of {path} has been corrected.",
                 )
 
     def _aliases(self) -> None:
-        names = {(slot.directory, slot.folded) for slot in self._all.slots.values()}
-        taken, stray = set(), []
-        for key, shown in self._all.aliases.items():
+        tree, stray = self._all, []
+        tree.ask("CREATE TABLE shown (key BLOB PRIMARY KEY) WITHOUT ROWID")
+        for key, shown in tree.ask("SELECT key, shown FROM aliases"):
             directory, folded, world = split_alias(key)
-            alias = keys.alias(directory, world, shown)
-            if (directory, folded) not in names or alias in taken:
+            named = any(tree.has(directory, s.key) for s in tree.versions(directory, folded))
+            take = "INSERT OR IGNORE INTO shown VALUES (?)", keys.alias(directory, world, shown)
+            if not (named and tree.ask(*take).rowcount):
                 stray.append(key)
-            else:
-                taken.add(alias)
         for key in stray:
-            del self._all.aliases[key]
+            tree.ask("DELETE FROM aliases WHERE key = ?", key)
         if stray and not self.findings:
             self._note("An alias has no file of its own.", "Stray aliases have been dropped.")
         if self.findings or self._gaps:  # Each world will look again at every name.
-            self._all.marks.clear()
+            tree.ask("DELETE FROM marks")
 
     def _rescue(self, header: Header, fault: str) -> None:
         """Move a file or directory to /lost+found."""
-        path, slots = self._path(header.id), self._names[header.id].copy()
+        path, slots = self.path(header.id), self._all.names_of(header.id)
         for slot in slots:
-            self._take(slot)
+            self._all.take_slot(slot)
         name = _found_name(header.id, slots[0].name if slots else header.creation_name)
         refuge = self._refuge = self._refuge or self._find_refuge(header.id)
-        self._all.headers[header.id] = replace(
-            header,
-            references=1,
-            flags=header.flags & ~Flag.TEMPORARY,
-            properties={**header.properties, LOST_AND_FOUND: f"{path[-400:]} {fault[:400]}"},
-        )
+        properties = {**header.properties, LOST_AND_FOUND: f"{path[-400:]} {fault[:400]}"}
+        flags = header.flags & ~Flag.TEMPORARY
+        self._all.put_header(replace(header, references=1, flags=flags, properties=properties))
         name = self._enter(refuge.file, name, header.id, header.kind).name
         numbered = slots and 1 < slots[0].version < keys.TRANSIENT
         version = f" (version {slots[0].version})" if numbered else ""
@@ -278,34 +311,22 @@ class Consistency:
         )
 
     def _find_refuge(self, but_not: int) -> Slot:
-        name = keys.name(keys.ROOT, keys.folded(LOST_AND_FOUND))
-        for key, slot in self._all.slots.items():
-            if key.startswith(name) and slot.live and slot.file != but_not:
-                header = self._all.headers.get(slot.file)
+        for slot in self._all.versions(keys.ROOT, keys.folded(LOST_AND_FOUND)):
+            if slot.live and slot.file != but_not and self._all.has(keys.ROOT, slot.key):
+                header = self._all.header(slot.file)
                 if header and header.kind is Kind.DIRECTORY:
                     return slot
         made = open_directory(self._all.new_id(), LOST_AND_FOUND, time.time_ns())
-        self._all.headers[made.id] = replace(made, access=Access())
+        self._all.put_header(replace(made, access=Access()))
         return self._enter(keys.ROOT, LOST_AND_FOUND, made.id, Kind.DIRECTORY)
 
     def _enter(self, directory: int, wanted: str, file: int, kind: Kind) -> Slot:
         names = (wanted if n == 1 else f"{wanted}.{n}" for n in count(1))
-        name = next(name for name in names if (directory, keys.folded(name)) not in self._taken)
-        self._taken.add((directory, keys.folded(name)))
+        name = next(name for name in names if not self._all.versions(directory, keys.folded(name)))
         serial = self._all.new_id()
-        self._put(
-            slot := Slot(directory, keys.folded(name), 1, name, file, serial, serial, 0, kind)
-        )
+        slot = Slot(directory, keys.folded(name), 1, name, file, serial, serial, 0, kind)
+        self._all.put_slot(slot)
         return slot
-
-    def _put(self, slot: Slot) -> None:
-        self._all.slots[slot.key] = slot
-        if slot.directory != keys.REGISTER:
-            self._names[slot.file].append(slot)
-
-    def _take(self, slot: Slot) -> None:
-        del self._all.slots[slot.key]
-        self._names[slot.file].remove(slot)
 
 
 def _found_name(id: int, name: str) -> str:

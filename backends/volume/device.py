@@ -29,6 +29,10 @@ class Device(ABC):
         """
         return None
 
+    def read_medium(self, offset: int, length: int) -> bytes:
+        """The same read from the medium, past any cache. It is optional; verifying uses it."""
+        return self.read(offset, length)
+
     @abstractmethod
     def write(self, offset: int, data: Buffer) -> None:
         """Write all of `data`. Until a flush, a power cut may lose any part of it."""
@@ -36,6 +40,17 @@ class Device(ABC):
     @abstractmethod
     def flush(self) -> None:
         """Put every write that has returned on stable storage."""
+
+    def probe(self) -> None:  # noqa: B027
+        """Raise if the device is known to be gone. It is optional, and is called every second."""
+
+    def reconnect(self) -> None:
+        """Make a device that has failed fit to use, with its lock, or raise. It is optional.
+
+        Unflushed writes may have been dropped, but none may still be on its way. The store looks
+        at what the device holds before it writes again.
+        """
+        raise OSError("it cannot be reconnected until the next start")
 
     def close(self) -> None:  # noqa: B027
         """Let go of the device and its lock."""

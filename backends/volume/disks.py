@@ -5,27 +5,23 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice, product
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import structlog
 
-from backends.errors import Damaged, DeviceError, StoreError, StoreFull
+from backends.errors import Damaged, DeviceError, StoreError, StoreFull, StoreLocked
 from backends.volume.device import Buffer, Device
-from backends.volume.members import Holding, newest, vacate
+from backends.volume.members import Holding, newest
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK, Root, Term, extended, plant
+from backends.volume.roster import Roster
+from backends.volume.space import Run, runs_of
 
 Test = Callable[[Buffer], bool]
 
 log = structlog.get_logger()
 
 _MOST_SPLICES = 256
-
-
-class DeviceState(NamedTuple):
-    name: str
-    state: Literal["ok", "lost"]
-    cause: str | None
 
 
 class Flaw(NamedTuple):
@@ -39,45 +35,49 @@ class Flaw(NamedTuple):
 class Disks:
     """One device, or several that mirror each other. Their failures become the store's errors.
 
-    A device that fails where another succeeds is lost, and is not used again until the next start.
+    A device that fails where another succeeds is lost, and is not used until it has been filled.
     """
+
+    root: Root
+    """The newest that they hold, with its lineage."""
 
     def __init__(self, devices: Sequence[Device], read_only: bool = False) -> None:
         self.read_only = read_only
-        self.devices = list(devices)
-        """Those in use. The list is replaced, never changed, so threads may walk it."""
+        self.roster = Roster(devices)
         self.blocks = 0
         self.notices: list[str] = []
         """What the operator should know of the state in which the devices were found."""
         self.mended: list[str] = []
         """Those of the notices that tell of something put right."""
-        self._all = list(devices)
-        self._lost: dict[Device, str] = {}
-        self._behind: list[Device] = []
+        self.behind: list[Holding] = []
+        """The devices that were found stale or blank, for the start to fill."""
+        self.damaged = False
+        """Whether something has been found with no good copy, since a check last found nothing."""
         self._lineage: tuple[Term, ...] = ()
-        self._in_term = 0
-        """How many devices this process's current term began with."""
+        self._term = -1
+        """The roster's count of changes when this process's current term began."""
+        self._unsure: list[Root] = []
+        """The roots since `root` whose writing failed. A device may hold one all the same."""
+        self._healing = len(devices) > 1
+        """Whether writes take turns with healing. A lone device's need not, until it has any."""
         self._writing = threading.RLock()
+        self._flushing = threading.Lock()
         self._rooting = threading.Lock()
-
-    @property
-    def states(self) -> list[DeviceState]:
-        causes = [(str(device), self._lost.get(device)) for device in self._all]
-        return [DeviceState(name, "lost" if cause else "ok", cause) for name, cause in causes]
 
     def read(self, block: int, count: int, sound: Test) -> bytes:
         """Return a copy of the blocks that passes the test `sound`, and mend any found to fail."""
         self._require_within(block, count)
-        if len(self.devices) == 1:
-            with translated(self.devices[0], "read"):
-                data = self.devices[0].read(block * BLOCK, count * BLOCK)
-            if not sound(data):
-                raise _damaged(block)
-            return data
-        with suppress(OSError):
-            if sound(data := self.devices[0].read(block * BLOCK, count * BLOCK)):
+        first, *others = self.roster.serving
+        try:
+            if sound(data := first.read(block * BLOCK, count * BLOCK)):
                 return data
-        data, flaws = self.scrub(block, count, sound, mend=not self.read_only)
+        except OSError as error:
+            self.roster.suspects.add(first)
+            if not others:
+                raise _translation(first, "read", error) from error
+        if not others:
+            raise self._damage(block)
+        data, flaws = self.scrub(block, count, sound, mend=True)
         for flaw in flaws:
             log.warning("a mirror had a bad copy", **flaw._asdict())
         return data
@@ -85,79 +85,95 @@ class Disks:
     def read_now(self, block: int, count: int, sound: Test) -> Buffer | None:
         """Like `read`, but it never blocks or raises: it leaves anything hard to `read`."""
         within = FIRST_BLOCK <= block <= self.blocks - count
-        data = self.devices[0].read_now(block * BLOCK, count * BLOCK) if within else None
+        data = self.roster.serving[0].read_now(block * BLOCK, count * BLOCK) if within else None
         return data if data and sound(data) else None
 
-    def scrub(self, block: int, count: int, sound: Test, mend: bool) -> tuple[bytes, list[Flaw]]:
-        """Like `read`, but test every device's copy, and say which failed."""
+    def scrub(
+        self,
+        block: int,
+        count: int,
+        sound: Test,
+        mend: bool,
+        spare: bytes | None = None,
+        held: Callable[[], None] = lambda: None,
+    ) -> tuple[bytes, list[Flaw]]:
+        """Like `read`, but test the copy on every device's medium, and say which failed.
+
+        `spare` is one more copy that may be good. `held` must raise if the blocks may have been
+        freed since the caller chose them. What is mended is on stable storage.
+        """
         self._require_within(block, count)
-        if len(self.devices) == 1:
-            return self.read(block, count, sound), []
-        # The blocks may have been freed since the caller chose them. With no write half done,
-        # a copy that passes the test cannot be one that is about to be superseded.
+        copies, failure = self.copies(block, count)
+        first, *others = [*copies.values()] or [b""]
+        if not failure and all(other == first for other in others) and sound(first):
+            return first, []
+        self._healing = True
         with self._writing:
-            copies, failure = self._copies(block, count)
-            good = next(filter(sound, _candidates(list(copies.values()))), None)
+            held()  # If they are still the caller's, no write to them can begin until this ends.
+            copies, failure = self.copies(block, count)
+            found = [*copies.values(), *self._cached(block, count), *filter(None, [spare])]
+            good = next(filter(sound, _candidates(list(dict.fromkeys(found)))), None)
             if good is None:
-                raise failure or _damaged(block)
-            flawed = [device for device in self.devices if copies.get(device) != good]
-            return good, [
-                Flaw(str(device), block, mend and self._mend(device, block, good))
-                for device in flawed
-            ]
+                raise failure or self._damage(block)
+            bad = {each: _differences(copies.get(each), good) for each in self.roster.serving}
+            bad = {device: runs for device, runs in bad.items() if runs}
+            mend = mend and not (self.read_only or self.roster.failure)
+            written = [d for d, runs in bad.items() if mend and self._rewrite(d, block, good, runs)]
+        return good, [
+            Flaw(
+                str(each), block + runs[0].start, each in written and self._kept(each, block, good)
+            )
+            for each, runs in bad.items()
+        ]
+
+    def copies(self, block: int, count: int) -> tuple[dict[Device, bytes], StoreError | None]:
+        """What each device's medium holds there, untested; and the error if one cannot be read."""
+        copies, failure = {}, None
+        for device in self.roster.serving:
+            try:
+                copies[device] = device.read_medium(block * BLOCK, count * BLOCK)
+            except OSError as error:
+                self.roster.suspects.add(device)
+                failure = _translation(device, "read", error)
+        return copies, failure
 
     def write(self, block: int, data: Buffer) -> None:
-        if len(self._all) == 1:
-            with translated(self._all[0], "written"):
-                return self._all[0].write(block * BLOCK, data)
+        def write(device: Device) -> None:
+            device.write(block * BLOCK, data)
+
+        self._require_writable()
+        if not self._healing:
+            return self._on_each("written", write)
         with self._writing:
-            return self._on_each("written", lambda device: device.write(block * BLOCK, data))
+            return self._on_each("written", write)
 
     def flush(self) -> None:
-        if not self.read_only:
-            self._on_each("flushed", lambda device: device.flush())
+        """A failure is final, since a later flush would vouch for the writes that it dropped."""
+        if self.read_only:
+            return
+        with self._flushing:
+            self._require_writable()
+            try:
+                self._on_each("flushed", lambda device: device.flush())
+            except DeviceError as error:
+                self.roster.fail(str(error))
+                raise
 
     def load_root(self) -> Root:
-        """The newest sound root. Call `catch_up` before saving another."""
+        """The newest sound root. The devices that do not hold it are left in `behind`."""
         holdings: list[Holding] = []
         self._on_each("read", lambda device: holdings.append(Holding.of(device)))
-        root = newest(holdings)
+        self.root = root = newest(holdings)
         for holding in holdings:
-            self._enrol(holding, root)
-        if root.unused and self._lost:
-            raise DeviceError(
-                f"A new store needs every device of its mirror. {' '.join(self._lost.values())}"
-            )
+            with self._or_lose(holding.device, "read"):
+                self._enrol(holding)
+        lost = [str(state.cause) for state in self.roster.states if state.state == "lost"]
+        if root.unused and lost:
+            raise DeviceError(f"A new store needs every device of its mirror. {' '.join(lost)}")
         self._lineage = root.lineage
-        self.blocks = min(device.size for device in self.devices) // BLOCK
-        if self._lost:  # Growing now could leave the lost device too small to come back.
-            self.blocks = root.blocks
+        # Growing while a device is lost could leave it too small to come back.
+        self.blocks = root.blocks if lost else min(h.device.size for h in holdings) // BLOCK
         return root
-
-    def catch_up(self, root: Root, scrub_everything: Callable[[], None]) -> None:
-        """Fill the devices that are stale or blank. They have no root until they have the rest."""
-        if self.read_only:
-            for device in self._behind:
-                self._lose(device, f"{device} is behind, and a start will bring it up to date.")
-            self._behind = []
-        try:
-            for device in self._behind:
-                with self._or_lose(device, "written"):
-                    vacate(device)
-            if self._behind and not root.unused:
-                log.info("bringing the mirror up to date", devices=list(map(str, self._behind)))
-                scrub_everything()
-                self.flush()
-        except (DeviceError, StoreFull) as error:
-            for device in self._behind:
-                self._lose(device, f"{device} could not be brought up to date. {error}")
-        for device in [device for device in self._behind if device in self.devices]:
-            with self._or_lose(device, "written"):
-                plant(device, root)
-                if not root.unused:
-                    self.note_mended(f"{device} was behind, and has been brought up to date.")
-        self._behind = []
-        self.notices += [f"The mirror is without a device. {c}" for c in self._lost.values()]
 
     def save_root(self, root: Root) -> None:
         """Write the root over the older one, and flush.
@@ -165,104 +181,199 @@ class Disks:
         If a device is lost on the way, the others get the root again, in a term that it never saw.
         """
         with self._rooting:
-            lineage, in_term = self._lineage, self._in_term
+            lineage, term = self._lineage, self._term
             while True:
-                if in_term != (count := len(self.devices)):
-                    self._lineage = extended(lineage, Term.begin(root.epoch, count))
+                self._term = self.roster.changes
+                if term != self._term:
+                    devices = len(self.roster.serving)
+                    self._lineage = extended(lineage, Term.begin(root.epoch, devices))
                 else:
                     self._lineage = (*lineage[:-1], lineage[-1]._replace(last_epoch=root.epoch))
-                self._in_term = count
-                self.write(root.block, root._replace(lineage=self._lineage).encode() * 2)
+                root = root._replace(lineage=self._lineage)
+                self._unsure.append(root)
+                self._write_root(root)
                 self.flush()
-                if len(self.devices) == count:
+                if self.roster.changes == self._term:
+                    self.root, self._unsure = root, []
                     return
                 lineage = self._lineage
+
+    def mark_repair(self) -> None:
+        """Have the next root show any device that is away now that it may hold what was lost."""
+        with self._rooting:
+            most = max(len(self.roster.every), *(term.devices for term in self._lineage))
+            if len(self.roster.serving) < most:
+                self._lineage = extended(self._lineage, Term.begin(self.root.epoch, 0))
+                self._term = -1
 
     def scrub_roots(self, mend: bool) -> list[Flaw]:
         """Find the root blocks that are damaged, on every device."""
         flaws = []
         with self._rooting:
-            for device in self.devices:
+            for device in self.roster.serving:
                 with self._or_lose(device, "read"):
                     holding = Holding.of(device)
                     mended = mend and self._mend_roots(holding)
                     flaws += [Flaw(str(device), block, mended) for block in holding.unsound()]
         return flaws
 
-    def note_mended(self, notice: str) -> None:
-        self.notices.append(notice)
-        self.mended.append(notice)
-
     def older_roots(self, root: Root) -> list[Root]:
-        """The other roots that are still on the first device."""
-        with translated(self.devices[0], "read"):
-            roots = map(Root.decode, Holding.of(self.devices[0]).copies)
-        return [older for older in set(roots) if older and older.epoch == root.epoch - 1]
+        """The roots of the commit before that are still on any device."""
+        found: set[Root | None] = set()
+        for device in self.roster.serving:
+            with translated(device, "read"):
+                found.update(map(Root.decode, Holding.of(device).copies))
+        return [older for older in found if older and older.epoch == root.epoch - 1]
+
+    def holds_our_root(self, device: Device) -> bool:
+        """Whether a device is as this process left it."""
+        with self._rooting, translated(device, "read"):
+            return Holding.of(device).root in (self.root, *self._unsure)
+
+    def require_unchanged(self) -> None:
+        """A reader holds no lease, so what looks like damage may be the work of a writer."""
+        if self.read_only:
+            for device in self.roster.serving:
+                with suppress(OSError):
+                    if (now := Holding.of(device).root) and now.epoch > self.root.epoch:
+                        raise StoreLocked(f"Another process has changed {device}; try again.")
+
+    def require_an_answer(self) -> None:
+        """After a failed read, tell a bad block from devices that have all stopped answering."""
+        self._on_each("read", Holding.of)
+
+    def probe(self) -> None:
+        """Find out whether the devices in use are still there. Only a suspect one is read."""
+
+        def probe(device: Device) -> None:
+            device.probe()
+            if device in self.roster.suspects:
+                self.roster.suspects.discard(device)
+                Holding.of(device)
+
+        try:
+            self._on_each("reached", probe)
+        except DeviceError as error:
+            self.roster.fail(str(error), gone=True)
+
+    def begin_filling(self, device: Device) -> None:
+        """From now on, every write and flush reaches this device too."""
+        with self._writing:
+            self.roster.begin_filling(device)
+
+    def write_to(
+        self, device: Device, block: int, data: bytes, proceed: Callable[[], None]
+    ) -> None:
+        """Write to a device that is being filled, unless `proceed` raises. It may raise OSError."""
+        with self._writing:
+            proceed()
+            device.write(block * BLOCK, data)
+
+    def copy_to(self, device: Device, run: Run) -> None:
+        """The same, for blocks as they are now, whatever they hold."""
+        with self._writing:
+            copies, failure = self.copies(*run)
+            if failure and not copies:
+                raise failure
+            device.write(run.start * BLOCK, next(iter(copies.values())))
+
+    def admit(self, device: Device) -> None:
+        """Give a device that has been filled the root, and use it like the others."""
+        with self._rooting:
+            self.flush()
+            if device in self.roster.joining and not self._unsure:
+                with self._flushing, translated(device, "written"):
+                    plant(device, self.root)
+                if self.roster.admit(device):
+                    return
+        raise DeviceError("A write failed meanwhile.")
+
+    def note_mended(self, notice: str) -> None:
+        if notice not in self.mended:
+            self.notices.append(notice)
+            self.mended.append(notice)
 
     def close(self) -> None:
-        for device in self._all:
+        for device in self.roster.every:
             device.close()
 
-    def _enrol(self, holding: Holding, root: Root) -> None:
-        device, own = holding.device, holding.root
-        with self._or_lose(device, "read"):
-            if not own and not holding.may_join(root):
-                return self._lose(device, str(holding.refusal()))
-        if device in self._lost:
-            return None
+    def _enrol(self, holding: Holding) -> None:
+        device, own, root = holding.device, holding.root, self.root
+        if not own and not holding.may_join(root):
+            return self._lose(device, str(holding.refusal()))
         if device.size < root.blocks * BLOCK:
             raise DeviceError(
                 f"{device} is smaller than the store, which has {root.blocks * BLOCK} bytes; "
                 "raise `size`."
             )
-        if own and holding.unsound() and self.read_only:
-            self.notices.append(_root_notice(holding, root))
-        elif own and holding.unsound():
-            self.note_mended(_root_notice(holding, root))
-            self._mend_roots(holding)
-        if own and _one_behind(own, root):
+        if not own or (own != root and not _one_behind(own, root)):
+            self.behind.append(holding)
+            why = f"{device} is behind; a start, or `fsgate check --repair`, brings it up to date."
+            self.roster.put_out(device, "behind", why)
+            return None
+        if holding.unsound():
+            notice = _root_notice(holding, root)
+            self.note_mended(notice) if self._mend_roots(holding) else self.notices.append(notice)
+        if own != root and not self.read_only:
             with self._or_lose(device, "written"):
-                if not self.read_only:
-                    device.write(root.block * BLOCK, root.encode() * 2)
-        elif own != root:
-            self._behind.append(device)
+                device.write(root.block * BLOCK, root.encode() * 2)
         return None
+
+    def _write_root(self, root: Root) -> None:
+        """A device that is being filled must have no root until it has all the rest."""
+        self._require_writable()
+        data = root.encode() * 2
+        self._on_each("written", lambda each: each.write(root.block * BLOCK, data), joining=False)
 
     def _mend_roots(self, holding: Holding) -> bool:
         """Overwrite each unsound root block with its twin, or else with the newest root."""
-        if not holding.root:
+        if self.read_only or self.roster.failure or not holding.unsound():
             return False
-        try:
+        with suppress(OSError, DeviceError):
             for block in holding.unsound():
-                twin = Root.decode(holding.copies[block ^ 1]) or holding.root
+                twin = Root.decode(holding.copies[block ^ 1]) or holding.root or self.root
                 holding.device.write(block * BLOCK, twin.encode())
-        except OSError:
+            self.flush()
+            return not Holding.of(holding.device).unsound()
+        return False
+
+    def _cached(self, block: int, count: int) -> Iterator[bytes]:
+        """The host may still have in memory what a medium has lost."""
+        for device in self.roster.serving:
+            with suppress(OSError):
+                yield device.read(block * BLOCK, count * BLOCK)
+
+    def _rewrite(self, device: Device, block: int, good: bytes, runs: list[Run]) -> bool:
+        """Only the blocks that are wrong, since a power cut could tear one that was right."""
+        try:
+            for start, length in runs:
+                device.write((block + start) * BLOCK, good[start * BLOCK :][: length * BLOCK])
+        except OSError as error:
+            self.roster.put_out(device, "lost", str(_translation(device, "written", error)))
             return False
         return True
 
-    def _copies(self, block: int, count: int) -> tuple[dict[Device, bytes], StoreError | None]:
-        copies, failure = {}, None
-        for device in self.devices:
-            try:
-                copies[device] = device.read(block * BLOCK, count * BLOCK)
-            except OSError as error:
-                failure = _translation(device, "read", error)
-        return copies, failure
+    def _kept(self, device: Device, block: int, good: bytes) -> bool:
+        """Whether what has just been rewritten reaches the medium, and can be read from it."""
+        with suppress(OSError, DeviceError):
+            self.flush()
+            serving = device in self.roster.serving
+            return serving and device.read_medium(block * BLOCK, len(good)) == good
+        return False
 
-    def _mend(self, device: Device, block: int, data: bytes) -> bool:
-        with self._or_lose(device, "written"):
-            device.write(block * BLOCK, data)
-        return device in self.devices
-
-    def _on_each(self, verb: str, action: Callable[[Device], object]) -> None:
-        devices, failures = self.devices, {}
-        for device in devices:
+    def _on_each(self, verb: str, action: Callable[[Device], object], joining: bool = True) -> None:
+        roster, failures = self.roster, {}
+        # In this order, so that a device which is being admitted is not missed.
+        others, serving = roster.joining if joining else [], roster.serving
+        for device in dict.fromkeys([*serving, *others]):
             try:
-                action(device)
+                with roster.calling(device):
+                    action(device)
             except OSError as error:
+                roster.suspects.add(device)
                 failures[device] = _translation(device, verb, error)
-        if len(failures) == len(devices):
-            raise next(iter(failures.values()))
+        if failures and all(device in failures for device in serving):
+            raise failures[serving[0]]
         for device, failure in failures.items():
             self._lose(device, str(failure))
 
@@ -271,16 +382,23 @@ class Disks:
         try:
             yield
         except OSError as error:
+            self.roster.suspects.add(device)
             self._lose(device, str(_translation(device, verb, error)))
 
     def _lose(self, device: Device, cause: str) -> None:
-        with self._writing:
-            rest = [other for other in self.devices if other is not device]
-            if set(rest) <= set(self._behind):
-                raise DeviceError(cause)
-            if device not in self._lost:
-                self.devices, self._lost[device] = rest, cause
-                log.error("the mirror has lost a device", device=str(device), cause=cause)
+        if not self.roster.put_out(device, "lost", cause):
+            raise DeviceError(cause)
+
+    def _damage(self, block: int) -> DeviceError:
+        self.require_unchanged()
+        if not self.damaged and not self.read_only:
+            log.error("the store is damaged; run `fsgate check`", block=block)
+        self.damaged = True
+        return Damaged(f"Block {block} of the store is damaged; run `fsgate check`.")
+
+    def _require_writable(self) -> None:
+        if self.read_only or self.roster.failure:
+            raise DeviceError(self.roster.failure or "The store was opened to be read.")
 
     def _require_within(self, block: int, count: int) -> None:
         if block < FIRST_BLOCK or block + count > self.blocks:
@@ -295,10 +413,16 @@ def _one_behind(own: Root, root: Root) -> bool:
 def _candidates(copies: list[bytes]) -> Iterator[bytes]:
     """Each copy, and then, in case they are damaged in different blocks, splices of them."""
     yield from copies
-    if len(set(copies)) > 1:
+    if len(copies) > 1:
         starts = range(0, len(copies[0]), BLOCK)
         choices = [{copy[at : at + BLOCK] for copy in copies} for at in starts]
         yield from map(b"".join, islice(product(*choices), _MOST_SPLICES))
+
+
+def _differences(copy: bytes | None, good: bytes) -> list[Run]:
+    """Where a copy is wrong, in blocks from its start. An unreadable one is all wrong."""
+    spans = enumerate(slice(at, at + BLOCK) for at in range(0, len(good), BLOCK))
+    return runs_of(n for n, span in spans if copy is None or copy[span] != good[span])
 
 
 def _root_notice(holding: Holding, root: Root) -> str:
@@ -310,10 +434,6 @@ def _root_notice(holding: Holding, root: Root) -> str:
             "may be lost."
         )
     return f"A root block of {holding.device} was damaged; another copy has been used."
-
-
-def _damaged(block: int) -> Damaged:
-    return Damaged(f"Block {block} of the store is damaged; run `fsgate check`.")
 
 
 def _translation(device: Device, verb: str, error: OSError) -> StoreError:

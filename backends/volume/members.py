@@ -85,16 +85,21 @@ def newest(holdings: Sequence[Holding]) -> Root:
         if root.follows(best):
             best, source = root, device
     for root, device in used:
-        if root.identity != best.identity:
-            raise DeviceError(
-                f"{source} and {device} hold different stores; take one out of the mirror."
-            )
-        if not best.follows(root):
-            raise DeviceError(
-                f"{source} and {device} have each been used without the other; open them one at "
-                "a time to see which to keep, and replace the other with a blank device."
-            )
+        require_descent(best, source, root, device)
     return best
+
+
+def require_descent(best: Root, source: Device, root: Root, device: Device) -> None:
+    """The best root must have all that this device's has."""
+    if root.identity != best.identity:
+        raise DeviceError(
+            f"{source} and {device} hold different stores; take one out of the mirror."
+        )
+    if not best.follows(root):
+        raise DeviceError(
+            f"{source} and {device} have each been used without the other; open them one at "
+            "a time to see which to keep, and replace the other with a blank device."
+        )
 
 
 def _root_blocks(device: Device) -> list[bytes]:
@@ -103,9 +108,9 @@ def _root_blocks(device: Device) -> list[bytes]:
     for first in range(0, ROOT_BLOCKS, 2):
         one = b""
         with suppress(OSError):
-            one = device.read(first * BLOCK, BLOCK)
+            one = device.read_medium(first * BLOCK, BLOCK)
         try:
-            other = device.read((first + 1) * BLOCK, BLOCK)
+            other = device.read_medium((first + 1) * BLOCK, BLOCK)
         except OSError:
             if not one:
                 raise

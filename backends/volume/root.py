@@ -7,6 +7,7 @@ with an odd one.
 import os
 import struct
 from collections.abc import Sequence
+from itertools import dropwhile, pairwise
 from typing import NamedTuple
 
 from xxhash import xxh3_64_digest
@@ -34,6 +35,7 @@ class Term(NamedTuple):
     token: bytes
     last_epoch: int
     devices: int
+    """0 marks no term, but a repair that was made while some device was away."""
 
     @classmethod
     def begin(cls, epoch: int, devices: int) -> "Term":
@@ -73,6 +75,11 @@ class Root(NamedTuple):
             for term in self.lineage
         )
 
+    def repaired_since(self, other: "Root") -> bool:
+        """Whether a repair has given something up since the root of a device that was away."""
+        later = dropwhile(lambda term: term.token != other.lineage[-1].token, self.lineage)
+        return any(not term.devices for term in later)
+
     def encode(self) -> bytes:
         head = _ROOT.pack(MAGIC, FORMAT, *self[:-1], len(self.lineage))
         body = b"".join([head, *(_TERM.pack(*term) for term in self.lineage)])
@@ -102,7 +109,8 @@ def extended(lineage: tuple[Term, ...], term: Term) -> tuple[Term, ...]:
     """Add a term. To make room, forget the oldest at whose end no device was left behind."""
     terms = [*lineage, term]
     if len(terms) > LONGEST_LINEAGE:
-        spare = (n for n, old in enumerate(lineage[:-1]) if old.devices <= terms[n + 1].devices)
+        pairs = enumerate(pairwise(lineage))
+        spare = (n for n, (old, new) in pairs if 0 < old.devices <= new.devices)
         del terms[next(spare, 0)]
     return tuple(terms)
 

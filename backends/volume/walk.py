@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import repeat
 from operator import lt
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ class Page(NamedTuple):
     """Its keys lie from `low` up to, and not including, this."""
     node: Node | DeviceError
     """What it holds, or why that is not known."""
+    depth: int = 0
 
     @property
     def run(self) -> Run:
@@ -42,23 +44,32 @@ class Page(NamedTuple):
 
 
 def walk(
-    read: Callable[[bytes], bytes], tree: bytes, low: bytes = b"", high: bytes = BEYOND_EVERY_KEY
+    read: Callable[[bytes], bytes],
+    tree: bytes,
+    low: bytes = b"",
+    high: bytes = BEYOND_EVERY_KEY,
+    wanted: Callable[[bytes, bytes, bytes], bool] = lambda pointer, low, high: True,
 ) -> Iterator[Page]:
-    """Every page that can be reached, given a way to read a pointer. Leaves come in key order."""
-    waiting = [] if tree == NOWHERE else [(tree, low, high)]
+    """Every page that can be reached, given a way to read a pointer. Leaves come in key order.
+
+    One that is not `wanted` is passed over, with all beneath it.
+    """
+    waiting = [] if tree == NOWHERE else [(tree, low, high, 0)]
     while waiting:
-        pointer, low, high = waiting.pop()
+        pointer, low, high, depth = waiting.pop()
+        if not wanted(pointer, low, high):
+            continue
         try:
             node = Node.decode(read(pointer))
             if not in_order(node, low, high):
                 raise Damaged(f"The keys in block {block_of(pointer)} are out of order.")
         except DeviceError as error:
-            yield Page(pointer, low, high, error)
+            yield Page(pointer, low, high, error, depth)
             continue
-        yield Page(pointer, low, high, node)
+        yield Page(pointer, low, high, node, depth)
         if not node.leaf:
             edges = [low, *node.keys[1:], high]
-            waiting += reversed(list(zip(node.values, edges, edges[1:], strict=False)))
+            waiting += reversed(list(zip(node.values, edges, edges[1:], repeat(depth + 1))))
 
 
 def in_order(node: Node, low: bytes, high: bytes) -> bool:

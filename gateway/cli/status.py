@@ -96,6 +96,7 @@ def _print_store(found: Status) -> None:
     if len(found.partitions) > 1:
         for name, space in found.partitions.items():
             click.echo(f"  Partition {name}: {_room(space)}")
+    click.echo(f"Health: {found.health}" + "; run `fsgate check`" * (found.health == "damaged"))
     lines = [
         f"Device: {d.name}, {d.state}" + f" ({d.cause})" * bool(d.cause) for d in found.devices
     ]

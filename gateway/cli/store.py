@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from backends.upkeep import backup as images
+from backends.volume.roster import ABSENCE
 from gateway.cli.context import Context, asynchronous, counted, json_option, print_json, size_text
 from gateway.control.server import require_vacant
 from protocols.trace import printable
@@ -56,7 +57,9 @@ async def check(context: Context, repair: bool, as_json: bool) -> None:
             for line in lines:
                 click.echo(f"{kind}: {printable(line)}")
         held = f"{counted(report.files, 'file')}, {size_text(report.bytes)}"
-        if report.problems:
+        if report.problems and all(line.startswith(ABSENCE) for line in report.problems):
+            click.echo(f"The devices in use are sound ({held}), but the mirror lacks one.")
+        elif report.problems:
             cure = "restore a backup" if repair else "run `fsgate check --repair`"
             click.echo(f"The store is damaged ({held}); {cure}.")
         else:

@@ -30,7 +30,7 @@ _TYPES = {
     "backends.upkeep.check": "CheckReport",
     "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
     " Space Usage",
-    "backends.volume.disks": "DeviceState",
+    "backends.volume.roster": "DeviceState",
     "backends.volume.space": "Run",
     "gateway.control.administration": "TraceFilter",
     "gateway.control.codec": "OpeningState",

@@ -35,11 +35,9 @@ class Metrics:
         return web.Response(body=generate_latest(registry), headers=headers)
 
     async def _health(self, request: web.Request) -> web.Response:
-        store = self._site.store
-        if store.read_only:
-            return web.json_response({"status": "read-only"}, status=503)
-        whole = all(device.state == "ok" for device in store.devices)
-        return web.json_response({"status": "ok" if whole else "degraded"})
+        health = self._site.store.health
+        serving = health not in ("read-only", "unavailable")
+        return web.json_response({"status": health}, status=200 if serving else 503)
 
 
 @dataclass(eq=False)
@@ -66,6 +64,7 @@ class _Figures(Collector):
             ("free_bytes", "The room that is left.", status.space.free),
             ("free_extents", "The pieces that the free room is in.", status.space.free_extents),
             ("read_only", "1 if the store refuses changes.", bool(status.read_only)),
+            ("healthy", "1 if /health says ok.", status.health == "ok"),
             ("lost_devices", "Devices lost.", sum(d.state != "ok" for d in status.devices)),
             ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
         ]:

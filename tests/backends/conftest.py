@@ -15,13 +15,19 @@ class Inline(ThreadPoolExecutor):
         return done
 
 
+@pytest.fixture(autouse=True)
+def _no_watching(monkeypatch):
+    """A test says when the devices are seen to, with `store.reconnect()`."""
+    monkeypatch.setattr("backends.upkeep.watch.PERIOD", None)
+
+
 @pytest.fixture
 async def no_threads(monkeypatch):
     """Makes device calls in a fixed order, so that a seed replays exactly, and quickly."""
     monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", Inline)
     monkeypatch.setattr(asyncio.get_running_loop(), "_default_executor", Inline())
     quiet = structlog.wrap_logger(structlog.ReturnLogger(), [lambda *_: ""])
-    for module in ("store", "volume.volume", "volume.disks"):
+    for module in ("store", "volume.volume", "volume.disks", "volume.roster", "volume.filling"):
         monkeypatch.setattr(f"backends.{module}.log", quiet)
 
 

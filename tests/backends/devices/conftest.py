@@ -1,6 +1,8 @@
 import shutil
 import socket
 import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +18,8 @@ class NbdServer:
         if not shutil.which(command[0]):
             pytest.skip(f"{command[0]} is not installed")
         with socket.socket(socket.AF_UNIX if unix else socket.AF_INET) as listener:
+            if unix:
+                Path(unix).unlink(missing_ok=True)
             listener.bind(str(unix) if unix else ("127.0.0.1", 0))
             listener.listen()
             self.uri = (
@@ -45,6 +49,13 @@ def disk(tmp_path):
     with path.open("wb") as file:
         file.truncate(SIZE)
     return path
+
+
+@pytest.fixture
+def sockets():
+    """A directory whose path is short enough for Unix sockets."""
+    with tempfile.TemporaryDirectory() as short:
+        yield Path(short)
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def test_a_device_reads_back_what_was_last_written_and_zeros_elsewhere(device):
         at = rng.choice([START, SIZE - len(data), rng.randrange(START, SIZE - len(data), BLOCK)])
         device.write(at, kind(data))
         model[at : at + len(data)] = data
-        assert device.read(at, len(data)) == data
+        assert device.read(at, len(data)) == device.read_medium(at, len(data)) == data
         assert device.read_now(at, len(data)) in (data, None)
     device.flush()
     assert device.read(START, SIZE - START) == model[START:]
@@ -105,6 +105,8 @@ async def test_a_store_has_one_writer_and_outlasts_it(backend):
         await put(store, "/first", data)
         with pytest.raises(StoreLocked, match="in use by another process"):
             await Store.open(store_options(backend))
+        with pytest.raises(StoreLocked):
+            await Store.open(store_options(backend), read_only=True)
         await put(store, "/second", b"after the intruder")
     async with await Store.open(store_options(backend)) as store:
         assert await contents(store) == {"/first": data, "/second": b"after the intruder"}

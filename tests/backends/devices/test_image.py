@@ -1,12 +1,15 @@
 import errno
+import fcntl
 import os
+import stat
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from backends import Store
 from backends.devices.image import ImageBackend, new_image
-from backends.errors import DeviceError, NotAStore, StoreFull
+from backends.errors import DeviceError, NotAStore, StoreFull, StoreLocked
 from backends.upkeep.backup import init
 from tests.backends.faults.workload import contents, put
 from tests.conftest import store_options
@@ -122,3 +125,47 @@ async def test_an_image_cut_short_is_reported_and_never_served_as_zeros(tmp_path
         with pytest.raises(DeviceError):
             await contents(store)
         assert (await store.check()).problems
+
+
+@pytest.fixture
+def macos(monkeypatch):
+    """`macos(code)` makes F_FULLFSYNC and a directory's fsync fail so. It returns the fsyncs."""
+
+    def refuse_with(code):
+        def refuse(*_):
+            raise OSError(code, os.strerror(code))
+
+        def fsync(descriptor):
+            refuse() if stat.S_ISDIR(os.fstat(descriptor).st_mode) else synced.append(descriptor)
+
+        monkeypatch.setattr("backends.devices.image.sys", SimpleNamespace(platform="darwin"))
+        monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+        monkeypatch.setattr(fcntl, "fcntl", refuse)
+        monkeypatch.setattr(os, "fsync", fsync)
+        return synced
+
+    synced = []
+    return refuse_with
+
+
+@pytest.mark.parametrize("code", [errno.ENOTSUP, errno.ENOTTY, errno.EINVAL])
+async def test_where_a_full_flush_is_refused_a_plain_one_is_made(store, tmp_path, macos, code):
+    synced = macos(code)
+    assert await store.backup(tmp_path / "on a share.img") and synced
+
+
+async def test_a_full_flush_that_fails_is_not_hidden_by_a_plain_one(store, tmp_path, macos):
+    macos(errno.EIO)
+    with pytest.raises(DeviceError):
+        await store.backup(tmp_path / "backup.img")
+
+
+def test_an_image_whose_file_system_was_mounted_again_is_opened_anew_and_locked(tmp_path):
+    [device] = (backend := ImageBackend(path=tmp_path / "store.img", size=MIB)).open()
+    backend.path.rename(tmp_path / "before")
+    backend.path.write_bytes(b"x" * 8192)
+    device.reconnect()
+    assert device.read(0, 4096) == device.read_medium(4096, 4096) == b"x" * 4096
+    with pytest.raises(StoreLocked):
+        backend.open()
+    device.close()

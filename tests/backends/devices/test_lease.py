@@ -15,11 +15,14 @@ class Clock:
     """`meanwhile` is what other processes do, one step in each sleep."""
 
     def __init__(self):
-        self.now = 0
+        self.now = self.suspended = 0
         self.meanwhile = []
 
     def monotonic(self):
         return self.now
+
+    def time(self):
+        return self.now + self.suspended
 
     def sleep(self, seconds):
         self.now += seconds
@@ -113,3 +116,47 @@ def test_a_renewal_that_lands_on_a_successor_stops_both(take, clock, disk):
         with pytest.raises(OSError, match="taken it over"):
             device().write(AT, b"x" * 4096)
     assert AT not in disk.blocks
+
+
+@pytest.mark.parametrize("shown_by", ["suspended", "now"])
+def test_a_holder_that_was_suspended_looks_again_whichever_clock_ran(take, clock, disk, shown_by):
+    sleeper = take()
+    asleep_at = clock.now
+    take()
+    slept, clock.now = clock.now - asleep_at, asleep_at
+    setattr(clock, shown_by, getattr(clock, shown_by) + slept)
+    clock.suspended -= slept * (shown_by == "now")
+    with pytest.raises(OSError, match="taken it over"):
+        sleeper.write(AT, b"x" * 4096)
+    assert AT not in disk.blocks
+
+
+def test_a_reader_takes_no_lease_and_is_kept_out_by_a_holder(take, clock, disk):
+    LeasedDevice(disk, TERM, writable=False).close()
+    assert disk.calls.keys() == {"read"}
+    holder = take()
+    clock.meanwhile = [lambda: holder.write(AT, b"h" * 4096)] * 30
+    with pytest.raises(StoreLocked):
+        LeasedDevice(disk, TERM, writable=False)
+
+
+@pytest.mark.parametrize("flushed", [True, False])
+def test_a_holder_reconnects_without_waiting_for_its_own_lease(take, clock, disk, flushed):
+    holder = take()
+    if flushed:
+        holder.flush()
+    disk.unplug()
+    disk.plug_in()
+    holder.reconnect()
+    assert clock.now < TERM / 4
+    clock.meanwhile = [lambda: holder.write(AT, b"h" * 4096)] * 30
+    with pytest.raises(StoreLocked):
+        take()
+
+
+def test_a_holder_that_reconnects_to_find_a_successor_stays_out(take, clock, disk):
+    first, successor = take(), take()
+    clock.meanwhile = [lambda: successor.write(AT, b"s" * 4096)] * 30
+    with pytest.raises(OSError, match="taken it over"):
+        first.reconnect()
+    successor.write(AT, b"S" * 4096)

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import shutil
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +14,10 @@ from hypothesis import strategies as st
 
 from backends import Store
 from backends.devices.image import ImageBackend
+from backends.devices.mirror import MirrorBackend
 from backends.devices.nbd import NbdBackend
 from backends.devices.nbd_connection import NbdConnection
-from backends.errors import DeviceError, NotAStore, StoreFull
+from backends.errors import DeviceError, NotAStore, StoreFull, StoreLocked
 from backends.upkeep.backup import init
 from tests.backends.devices.conftest import SIZE
 from tests.backends.faults.workload import contents, put
@@ -225,3 +227,75 @@ async def test_a_lost_connection_stops_writes_and_corrupts_nothing(nbd_server, d
     async with await Store.open(store_options(ImageBackend(path=disk))) as store:
         assert (await contents(store)).items() >= acknowledged.items()
         assert (await store.check()).problems == []
+
+
+def test_no_new_connection_is_made_while_an_old_write_may_still_land(server):
+    device = server.connect(export("0005"), timeout=0.05)
+    with pytest.raises(OSError, match="did not answer"):
+        device.write(4096, b"d" * 4096)
+    with pytest.raises(BlockingIOError, match="earlier write"):
+        device.reconnect()
+    server.end.sendall(h("67446698 00000000 0000000000000000"))
+    while isinstance(refusal := server.pool.submit(device.reconnect).exception(), BlockingIOError):
+        pass
+    assert "did not answer" in str(refusal)
+
+
+QEMU = ("qemu-nbd", "--format=raw", "--persistent")
+
+
+@pytest.mark.parametrize("command", [("nbdkit", "file"), QEMU])
+async def test_a_server_that_restarts_is_reconnected(nbd_server, disk, sockets, command):
+    await init(ImageBackend(path=disk, size=SIZE))
+    server = nbd_server(*command, disk, unix=sockets / "a")
+    async with await open_export(server, lease=2) as store:
+        await put(store, "/before", b"b" * 200_000)
+        server.kill()
+        await store.reconnect()
+        assert (store.health, store.devices[0].state) == ("unavailable", "lost")
+        nbd_server(*command, disk, unix=sockets / "a")
+        await store.reconnect()
+        await put(store, "/after", b"a")
+        assert await contents(store) == {"/before": b"b" * 200_000, "/after": b"a"}
+        assert (store.health, (await store.check()).problems) == ("ok", [])
+
+
+@pytest.mark.parametrize("command", [QEMU, ("nbdkit", "--filter=limit", "file")])
+async def test_a_busy_member_is_not_taken_for_absent_when_the_other_has_restarted(
+    nbd_server, disk, sockets, command
+):
+    shutil.copy(disk, other := disk.with_name("other.raw"))
+    await init(
+        MirrorBackend(devices=[ImageBackend(path=path, size=SIZE) for path in (disk, other)])
+    )
+    servers = [nbd_server(*command, path, unix=sockets / path.name) for path in (disk, other)]
+
+    def open_mirror(**options):
+        members = [server.backend(lease=2, **options) for server in servers]
+        return Store.open(store_options(MirrorBackend(devices=members)))
+
+    async with await open_mirror() as store:
+        servers[0].kill()
+        await put(store, "/file", b"while it was away")
+        nbd_server(*command, disk, unix=sockets / disk.name)
+        with pytest.raises(StoreLocked, match="in use by another process"):
+            await open_mirror(timeout=0.3)
+        while store.health != "ok":
+            await store.reconnect()
+    async with await Store.open(store_options(ImageBackend(path=disk))) as store:
+        assert await contents(store) == {"/file": b"while it was away"}
+
+
+async def test_a_reader_needs_no_writable_export_and_notices_a_writer(nbd_server, disk):
+    await init(image := ImageBackend(path=disk, size=SIZE))
+    async with await Store.open(store_options(image)) as store:
+        await put(store, "/file", b"old" * 50_000)
+    server = nbd_server("nbdkit", "--readonly", "file", disk)
+    async with await Store.open(store_options(server.backend()), read_only=True) as reading:
+        assert (await reading.check()).problems == []
+        async with await Store.open(store_options(image)) as store:
+            for n in range(5):
+                await put(store, "/file", bytes([n]) * 150_000)
+        for look in (reading.check(), contents(reading)):
+            with pytest.raises(StoreLocked, match="Another process has changed"):
+                await look

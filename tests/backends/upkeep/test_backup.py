@@ -1,12 +1,16 @@
 import asyncio
 import errno
 import os
+import re
+from contextlib import suppress
+from itertools import count
 from random import Random
 
 import pytest
 
 from backends import Store
 from backends.devices.image import ImageBackend
+from backends.devices.mirror import MirrorBackend
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotAStore, NotFound, StoreFull
 from backends.upkeep.backup import init, restore
 from tests.backends.faults.workload import Client, contents, fingerprint, open_on, put
@@ -126,3 +130,43 @@ async def test_only_force_overwrites_a_store_and_never_from_a_bad_backup(backup,
     await init(target, force=True)
     async with await open_on(device) as store:
         assert await contents(store) == {}
+
+
+@pytest.mark.parametrize("members", [1, 2])
+async def test_a_refused_restore_names_a_size_that_will_do_and_makes_nothing(
+    backup, tmp_path, members
+):
+    def target(size):
+        images = [ImageBackend(path=tmp_path / f"{n}.img", size=size) for n in range(members)]
+        return MirrorBackend(devices=images) if members > 1 else images[0]
+
+    with pytest.raises(StoreFull, match="raise `size` to 1MiB") as refusal:
+        await restore(backup, target(4096))
+    size = int(re.search(r"needs (\d+) bytes", str(refusal.value))[1])
+    with pytest.raises(StoreFull, match=f"needs {size} bytes"):
+        await restore(backup, target(size - 4096))
+    assert list(tmp_path.iterdir()) == [backup]
+    await restore(backup, target(size))
+    async with await Store.open(store_options(target(size))) as copy:
+        await copy.accounts.update("alice", enabled=False)
+        await copy.administrator().remove("/alice/file")
+        await put(copy, "/alice/again", DATA[:500_000])
+
+
+async def test_a_refused_restore_leaves_no_empty_store_where_a_plug_in_made_one(backup):
+    with pytest.raises(StoreFull):
+        await restore(backup, Given(made := FaultyDevice.formatted(2**19)))
+    with pytest.raises(NotAStore, match="restore it again"):
+        await open_on(made)
+
+
+async def test_a_backup_of_a_full_store_fits_a_device_of_the_same_size(path):
+    async with await open_on(FaultyDevice.formatted(2**20)) as store:
+        for data in (DATA[:50_000], DATA[:4096], b""):
+            with suppress(StoreFull):
+                for n in count():
+                    await put(store, f"/{'long ' * 40}{len(data)} {n}", data)
+        await store.backup(path)
+        await restore(path, Given(twin := FaultyDevice(2**20)))
+        async with await open_on(twin) as copy:
+            assert await contents(copy) == await contents(store)

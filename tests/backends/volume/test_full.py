@@ -142,7 +142,7 @@ async def slowly(job, monkeypatch):
 
     def held_up(read):
         def reading(disks, block, count, *args, **options):
-            if count == 16:
+            if count >= 16:
                 started.set()
                 go.wait()
             return read(disks, block, count, *args, **options)

@@ -1,0 +1,71 @@
+"""A device that is opened anew when it has to be reconnected."""
+
+from collections.abc import Callable
+
+from backends.devices import Buffer, Device
+from backends.errors import DeviceError
+
+
+class Reopening(Device):
+    """While it has nothing open, every call fails with the reason."""
+
+    def __init__(self, open: Callable[[], Device], name: str, absent: str | None = None) -> None:
+        """It opens its device at once, unless it is told why that is `absent`."""
+        self._open = open
+        self._name = name
+        self._cause = absent or ""
+        self._current = None if absent else open()
+
+    def __str__(self) -> str:
+        return self._name
+
+    @property
+    def size(self) -> int:
+        return self._device.size
+
+    def read(self, offset: int, length: int) -> bytes:
+        return self._device.read(offset, length)
+
+    def read_now(self, offset: int, length: int) -> Buffer | None:
+        device = self._current
+        return device.read_now(offset, length) if device else None
+
+    def read_medium(self, offset: int, length: int) -> bytes:
+        return self._device.read_medium(offset, length)
+
+    def write(self, offset: int, data: Buffer) -> None:
+        self._device.write(offset, data)
+
+    def flush(self) -> None:
+        self._device.flush()
+
+    def probe(self) -> None:
+        self._device.probe()
+
+    def reconnect(self) -> None:
+        """Its device is replaced if that cannot be reconnected, and does not say to wait."""
+        if device := self._current:
+            try:
+                return device.reconnect()
+            except BlockingIOError:
+                raise
+            except OSError as error:
+                self._current, self._cause = None, error.strerror or str(error)
+                device.close()
+        try:
+            self._current = self._open()
+        except DeviceError as error:
+            raise OSError(str(error).rstrip(".")) from None
+        self._name = str(self._current)
+        return None
+
+    def close(self) -> None:
+        device, self._current, self._cause = self._current, None, "it has been closed"
+        if device:
+            device.close()
+
+    @property
+    def _device(self) -> Device:
+        if device := self._current:
+            return device
+        raise OSError(self._cause.rstrip("."))
