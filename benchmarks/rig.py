@@ -38,10 +38,11 @@ class Scale:
     clients: int = 1000
     seconds: float = 15
     """How long those clients work."""
+    checked: int = 1_000_000
 
 
 FULL = Scale()
-QUICK = Scale(4 * MIB, 16 * MIB, 64 * KIB, 32, 200, 20, 100, 30, 2)
+QUICK = Scale(4 * MIB, 16 * MIB, 64 * KIB, 32, 200, 20, 100, 30, 2, 5000)
 
 
 @dataclass(eq=False)

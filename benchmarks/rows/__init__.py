@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from benchmarks.report import Line
 from benchmarks.rig import Rig
-from benchmarks.rows import bulk, commands, directories, growth, hostile, memory, small
+from benchmarks.rows import bulk, commands, directories, growth, hostile, memory, small, upkeep
 
 ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "read": bulk.read,
@@ -21,6 +21,7 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "copy": commands.copy,
     "start": commands.start,
     "memory": memory.huge_file,
+    "check": upkeep.check,
     "clients": memory.many_clients,
     "hostile": hostile.costliest,
     "latency": bulk.latency,
