@@ -16,7 +16,7 @@ Place = tuple[str | int, ...]
 _NULLS = ("", "~", "null", "Null", "NULL")
 _DEEPEST = 32
 _MOST_VALUES = 200_000
-"""A few lines of aliases can stand for any number."""
+"""Beyond one for each character of the file. A few lines of aliases can stand for any number."""
 _WORD = 256
 """A long key or value counts once more for each so many characters."""
 _ODD_BLANK = "[\u00a0\u202f\u3000]"
@@ -33,8 +33,8 @@ class Document:
     faults: list[Fault] = field(default_factory=list)
     guessed: set[int] = field(default_factory=set)
     """Lines whose meaning had to be guessed, and of which nothing more should be said."""
-    weight: int = 0
-    """How many keys and values have been read."""
+    room: int = _MOST_VALUES
+    """How many more keys and values may be read."""
 
     def fault(self, place: Place, text: str) -> Fault:
         """A fault at the line of `place`, or of the nearest thing that encloses it."""
@@ -54,8 +54,9 @@ class Document:
 
 def read_document(path: Path) -> Document:
     """Raises `ConfigError` only if the file is too broken for the rest of it to be checked."""
-    document = Document(None, str(path))
-    root = _compose(document, read_text(path))
+    text = read_text(path)
+    document = Document(None, str(path), room=_MOST_VALUES + len(text))
+    root = _compose(document, text)
     document.data = _value(document, root, ()) if root else None
     return document
 
@@ -131,10 +132,10 @@ def _value(document: Document, node: yaml.Node, place: Place) -> object:
 
 
 def _weigh(document: Document, node: yaml.Node, place: Place) -> None:
-    document.weight += 1 + (len(node.value) // _WORD if isinstance(node.value, str) else 0)
-    if document.weight > _MOST_VALUES:
-        cause = f"with its aliases written out, the file has over {_MOST_VALUES:,} keys and values"
-        raise ConfigError([document.fault(place[:2], f"{cause}; use fewer")])
+    document.room -= 1 + (len(node.value) // _WORD if isinstance(node.value, str) else 0)
+    if document.room < 0:
+        cause = f"aliases stand for over {_MOST_VALUES:,} keys and values by here; use fewer"
+        raise ConfigError([document.fault(place[:2], cause)])
 
 
 def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, object]:

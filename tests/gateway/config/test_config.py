@@ -256,6 +256,11 @@ def test_aliases_cannot_stand_for_too_much(faults, first, each):
     assert line and "over 200,000 keys and values" in text
 
 
+def test_only_aliases_count_against_that_limit(read, monkeypatch):
+    monkeypatch.setattr("gateway.config.document._MOST_VALUES", 0)
+    assert len(read(STORE + f"users: {{{','.join('abcdefghij')}}}").users) == 10
+
+
 _PIECES = [*"\t\n :-,[]{}&*!|>'\"%?#~\\0", "<<: ", "&a ", "*a", "store: ", "tcp: ", "null", ""]
 
 
