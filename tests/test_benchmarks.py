@@ -1,6 +1,7 @@
 """The benchmarks still run, and their judges can tell wrong data from right."""
 
 import math
+import os
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -23,6 +24,15 @@ def test_a_row_runs_and_leaves_nothing_behind(tmp_path):
         assert f"| {work} of 4 MiB | " in run.stdout
     assert "pyftpdlib is left out" not in run.stdout or not find_spec("pyftpdlib")
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
+def test_a_hostile_load_runs(tmp_path):
+    command = sys.executable, "-m", "benchmarks", "hostile", "--quick", "--directory", tmp_path
+    options = {"cwd": Path(__file__).parents[1], "env": os.environ | {"FSGATE_LOADS": "web list"}}
+    run = subprocess.run(command, capture_output=True, text=True, **options)
+    assert run.returncode == 0, run.stderr
+    assert "| Delay to another, hostile web clients | " in run.stdout
 
 
 @pytest.mark.parametrize("wrong", [b"abcab", b"abcabx", b"abcabca", b""])
