@@ -14,8 +14,8 @@ from asyncssh.packet import PacketDecodeError, SSHPacket
 
 from protocols.sftp.hostkeys import HostKeys, offer
 
-SMALLEST_PACKET = 1024
-"""A reply is cut into packets of the client's chosen size all in one go."""
+_SMALLEST_PACKET = 1024
+_PACKETS_AT_ONCE = 64
 _CHANNEL_PACKET = 32 * 1024
 _LOGON_MESSAGES = 256
 _LOGON_MESSAGE = 16 * 1024
@@ -79,8 +79,8 @@ class BoundedConnection(asyncssh.SSHServerConnection):
         _window, packet_size = packet.get_uint32(), packet.get_uint32()
         if kind != b"session":
             reason = "Nothing is forwarded"
-        elif packet_size < SMALLEST_PACKET:
-            reason = f"A channel's packets must be allowed {SMALLEST_PACKET} bytes"
+        elif packet_size < _SMALLEST_PACKET:
+            reason = f"A channel's packets must be allowed {_SMALLEST_PACKET} bytes"
         else:
             return False
         code = constants.OPEN_ADMINISTRATIVELY_PROHIBITED
@@ -134,6 +134,11 @@ class BoundedChannel(asyncssh.SSHServerChannel[bytes]):
     def __init__(self, conn: asyncssh.SSHServerConnection, window: int) -> None:
         loop = asyncio.get_running_loop()
         super().__init__(conn, loop, False, False, False, 0, 0, None, "", window, _CHANNEL_PACKET)
+
+    @property
+    def longest_reply(self) -> int:
+        """What can be cut into the client's packets without keeping others waiting."""
+        return _PACKETS_AT_ONCE * self._send_pktsize
 
     def process_packet(self, pkttype: int, pktid: int, packet: SSHPacket) -> bool | Awaitable[None]:
         if pkttype == constants.MSG_CHANNEL_CLOSE:

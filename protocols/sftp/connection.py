@@ -116,13 +116,13 @@ class _ChannelStream(Stream):
         self._connection = connection
 
     async def drain(self) -> None:
-        """Wait for a turn, and for room at every level beneath the channel."""
+        """Wait for room at every level beneath the channel, and then for a turn."""
         connection = self._connection
-        await take_turn()
         await super().drain()
         await connection.client.stream.drain()
         if not connection.ssh.keyed.is_set():
             await asyncio.wait_for(connection.ssh.keyed.wait(), self.patience)
+        await take_turn()
 
 
 class Channel(asyncssh.SSHServerSession[bytes]):
@@ -159,7 +159,7 @@ class Channel(asyncssh.SSHServerSession[bytes]):
             self._task.add_done_callback(self._finished)
 
     def connection_made(self, chan: asyncssh.SSHServerChannel[bytes]) -> None:
-        self._channel = chan
+        self._channel = cast(BoundedChannel, chan)
         self._stream.connection_made(cast(asyncio.Transport, chan))
 
     def data_received(self, data: bytes, datatype: asyncssh.DataType) -> None:
@@ -189,7 +189,7 @@ class Channel(asyncssh.SSHServerSession[bytes]):
         client, party = self.connection.client, self.connection.party
         kind = ExactNames if self.connection.exact else Names
         names = kind(client.site.store, self._session, self._account, party.open_files)
-        longest_read = _WIDE_READ if self.wide else _NARROW
+        longest_read = min(_WIDE_READ if self.wide else _NARROW, self._channel.longest_reply)
         files = Files(self._channel, client.site, names, longest_read)
         try:
             if self._command:

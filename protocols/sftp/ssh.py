@@ -12,14 +12,13 @@ from protocols.sftp.bounds import BoundedConnection
 from protocols.sftp.connection import Connection, Party
 from protocols.sftp.hostkeys import ED25519, HostKeys
 from protocols.site import Client, Service
-from protocols.turns import take_turn
+from protocols.turns import SLICE, take_turn
 
 _KEEPALIVES = 3
 _BEFORE_LOGON = 64 * 1024
-_SLICE = 64 * 1024
+_LARGE_PIECE = 64 * 1024
 """asyncssh deals with all the input that it is given before it returns."""
-_SMALL_SLICE = 4 * 1024
-_SLOW_SLICE = 0.004
+_SMALL_PIECE = 4 * 1024
 
 
 class Ssh(Service):
@@ -84,7 +83,7 @@ class _Carrier(asyncio.Transport):
         client, stream, clock = self._client, self._client.stream, time.monotonic
         stream.patience = client.site.limits.transfer_timeout
         self._ssh.connection_made(self)
-        received, most = 0, _SMALL_SLICE
+        received, most = 0, _SMALL_PIECE
         while await stream.wait_readable(None):
             await take_turn()
             data = await stream.read_some(most)
@@ -93,7 +92,7 @@ class _Carrier(asyncio.Transport):
                 raise ConnectionAbortedError("the client sent too much before logging on")
             began = clock()
             self._ssh.data_received(data)
-            most = _SMALL_SLICE if clock() - began > _SLOW_SLICE else min(2 * most, _SLICE)
+            most = _SMALL_PIECE if clock() - began > SLICE else min(2 * most, _LARGE_PIECE)
             with suppress(ConnectionError):  # What came before a reset still counts.
                 await stream.drain()
             await self._ssh.caught_up()

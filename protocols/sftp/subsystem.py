@@ -13,6 +13,7 @@ from protocols.sftp.files import Files, Listing
 from protocols.sftp.handles import Handle
 from protocols.site import Client
 from protocols.stream import Stream
+from protocols.turns import take_turn
 
 _LONGEST_WRITE = 256 * 1024
 """This is what clients are told. A longer one is carried out piece by piece as it arrives."""
@@ -83,6 +84,7 @@ class Subsystem(SFTPServerHandler):
         try:
             await self._stream.drain()
         except ConnectionError:
+            await take_turn()
             return False
         return True
 
