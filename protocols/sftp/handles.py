@@ -170,6 +170,7 @@ class Handle:
         self.upload = upload
         upload.handles.add(self)
         if self.mode & WRITING:
+            self._wrote = upload.new and len(upload.writers) == 1  # Starting a file is a change.
             upload.session = self.session
 
     async def entry(self) -> Entry | None:

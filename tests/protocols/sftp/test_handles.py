@@ -90,6 +90,17 @@ async def test_closing_an_idle_handle_does_not_publish_half_an_upload(sftp, alic
     assert await stored(alice) == {"f": b"old"}
 
 
+async def test_a_file_that_was_made_and_closed_outlasts_another_handles_drop(
+    ssh, sftp, second, site, alice
+):
+    maker = await second.open("f", "ab")
+    await sftp.open("f", "ab")
+    await maker.close()
+    ssh.abort()
+    await eventually(lambda: len(site.clients) == 1)
+    assert await stored(alice) == {"f": b""}
+
+
 async def test_a_refused_write_fails_every_handle(sftp, store, alice):
     await store.accounts.update("alice", quota=2048)
     first, other = await sftp.open("f", "ab"), await sftp.open("f", "ab")

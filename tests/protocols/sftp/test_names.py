@@ -5,6 +5,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from backends import Access, Attributes, IfExists, Right
+from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.naming import plan_names
 from gateway.migrate.worlds import STORE
 from protocols.sftp.server import Sftp
@@ -46,6 +47,13 @@ async def test_spellings_are_files_that_others_see_as_copy_names_them(sftp, alic
     assert [await get(sftp, name) for name in names] == names
     planned = plan_names(names, STORE.names)
     assert await stored(alice) == dict(zip(planned, map(str.encode, names), strict=True))
+
+
+@exact
+async def test_copy_reads_a_second_spelling_as_its_own(sftp, store):
+    await put(sftp, "Makefile", "makefile")
+    items = await StoreLocation(store.administrator(), store.accounts).entries(("alice",))
+    assert [item.former_name or item.name for item in items] == ["Makefile", "makefile"]
 
 
 @exact
