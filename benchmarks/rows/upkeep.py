@@ -57,7 +57,8 @@ def check(rig: Rig) -> Iterator[Line]:
 def _run(directory: Path, *arguments: str) -> tuple[str, int]:
     """What a command prints, and the most bytes that it has resident."""
     command = sys.executable, "-c", _MEASURED, "-c", directory / "fsgate.yaml", *arguments
-    output = subprocess.run(command, capture_output=True, text=True).stdout
+    run = subprocess.run(command, capture_output=True, text=True)
+    output = run.stderr + run.stdout
     return output, KIB * int(output.partition("VmHWM:")[2].split()[0])
 
 
@@ -72,7 +73,7 @@ def _make_store(device: Device, files: int) -> range:
     # The directories have the numbers from 2, and the files those that follow.
     first = 2 + -(-files // _PER_DIRECTORY)
     tree = build(_records(device, first, first + files), place)
-    plant(device, first_root([device])._replace(epoch=2, next_id=first + files, tree=tree))
+    plant(device, first_root([device])._replace(next_id=first + files, tree=tree))
     return range(FIRST_BLOCK + files, next(blocks))
 
 
