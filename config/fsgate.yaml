@@ -15,7 +15,7 @@ users:
     privileges: [admin]
     acts_for: [ucsb]      # she may do whatever ucsb may, such as write in /ucsb
   bob:
-    password: "a longer one, for NFILE, SFTP and the web"
+    password: "a longer one, for NFILE, QFILE, SFTP and the web"
     filestore_password: qwerty
     groups: [staff]
   ucsb: {quota: 100MiB}   # no password: it cannot log on
@@ -27,6 +27,13 @@ listeners:
   # SMFS has no logon: whoever reaches the port acts as this user.
   - {protocol: smfs, tcp: "127.0.0.1:1025", user: ucsb, directory: /ucsb}
   - {protocol: nfile, tcp: "127.0.0.1:1037"}            # its standard port, 59, needs privilege
+  - {protocol: nfile, chaos: NFILE}                     # a contact name on Chaosnet
+  - {protocol: qfile, chaos: FILE}                      # for ITS and MIT's Lisp machines
   - {protocol: sftp, tcp: "127.0.0.1:2222", case: exact}
+
+chaosnet:                 # docs/chaosnet.md says how to connect an emulator
+  address: "3060"         # in octal, on the emulated machine's subnet
+  name: FSGATE
+  udp: "127.0.0.1:42043"  # on loopback, a machine that calls first need not be among the `peers`
 
 web: {tcp: "127.0.0.1:8037"}

@@ -33,8 +33,17 @@ listeners:
   - {protocol: filestore-1977, serial: {device: /dev/ttyUSB0, baud: 9600}, client: P15}
   - {protocol: filestore-1983, tcp: "192.168.77.1:1983"}
   - {protocol: nfile, tcp: "192.168.77.1:59"}
+  - {protocol: qfile, chaos: FILE}
   - {protocol: smfs, ncp: /run/ncp/ncp.sock, user: ucsb}
   - {protocol: sftp, tcp: "0.0.0.0:2222", case: exact}
+
+chaosnet:
+  address: "3060"
+  name: GALLERY
+  udp: "192.168.77.1:42043"
+  peers:                                # only these are heard, and they reach each other through us
+    CADR: {address: "3050", udp: "192.168.77.20:42042", system: LISPM}
+    AI: {address: "3130", udp: "192.168.77.21:42042", system: ITS}
 
 edinburgh:
   clients:

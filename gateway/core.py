@@ -122,7 +122,9 @@ class Gateway:
                 log.warning("changes to `store` and `control` take effect only on a restart")
 
     def address(self, protocol: str) -> TcpAddress:
-        """The host and port of a protocol's first TCP listener, or with "web" the console's."""
+        """The host and port of a protocol's first TCP listener, or of "web" or "chaosnet"."""
+        if protocol == "chaosnet" and self.chaosnet:
+            return self.chaosnet.udp
         if protocol == "web" and self._web:
             return self._web.address
         for listener in self.listeners:

@@ -16,8 +16,11 @@ from gateway.core import Gateway
 from gateway.errors import GatewayError
 from protocols.edinburgh.client import Client1977, Client1983, Client1988, FilestoreClient
 from protocols.nfile.client import NfileClient
+from protocols.qfile.client import QfileClient
 from protocols.smfs.client import SmfsClient
 from protocols.trace import TraceEvent
+from protocols.transports.chaosnet.host import Host
+from protocols.transports.chaosnet.options import ChaosnetOptions
 from protocols.transports.tcp import TcpAddress
 
 _USER = "alice"
@@ -60,6 +63,18 @@ async def _nfile(errand: Errand) -> bytes:
         return await client.read_file(errand.name)
 
 
+async def _qfile(errand: Errand) -> bytes:
+    own = ChaosnetOptions.model_validate(_CHAOSNET).on(str(errand.address))
+    async with (
+        await Host.join(own) as host,
+        await QfileClient.connect(host, own.address, _USER, errand.password) as client,
+    ):
+        if errand.data:
+            await client.write_file(errand.name, errand.data)
+            return b""
+        return await client.read_file(errand.name)
+
+
 async def _sftp(errand: Errand) -> bytes:
     connecting = asyncssh.connect(
         *errand.address,
@@ -80,13 +95,19 @@ async def _sftp(errand: Errand) -> bytes:
         return await file.read()
 
 
-_OPTIONS = {"smfs": {"user": _USER}, "sftp": {"case": "exact"}}
+_OPTIONS: dict[str, dict[str, str | None]] = {
+    "smfs": {"user": _USER},
+    "qfile": {"tcp": None, "chaos": "FILE"},
+    "sftp": {"case": "exact"},
+}
+_CHAOSNET = {"address": "3060", "udp": 0}
 _WORLDS: dict[str, tuple[Callable[[Errand], Awaitable[bytes]], str]] = {
     "filestore-1977": (partial(_edinburgh, Client1977), "NOTES:77"),
     "filestore-1983": (partial(_edinburgh, Client1983), "NOTES.83"),
     "filestore-1988": (partial(_edinburgh, Client1988), "notes.88"),
     "smfs": (_smfs, "UCSB NOTES"),
     "nfile": (_nfile, "/alice/lisp-machine-notes.text"),
+    "qfile": (_qfile, "/alice/its-notes.text"),
     "sftp": (_sftp, "/alice/Café menu.txt"),
 }
 """Each protocol's client, and the name of the file that it writes."""
@@ -104,6 +125,7 @@ async def demo(context: Context) -> None:
         "listeners": [
             {"protocol": protocol, "tcp": 0} | _OPTIONS.get(protocol, {}) for protocol in _WORLDS
         ],
+        "chaosnet": _CHAOSNET,
     }
     async with Gateway(config) as gateway:
         for protocol in _WORLDS:
@@ -118,7 +140,7 @@ async def _write_and_read(gateway: Gateway, password: str, writer: str) -> None:
     click.secho(f"{writer} writes {name}", bold=True)
     events: list[TraceEvent] = []  # A watcher runs within the server, so it must not print.
     with gateway.site.tracer.watch(events.append):
-        await run(Errand(gateway.address(writer), password, name, data))
+        await run(Errand(_address(gateway, writer), password, name, data))
     for event in events:
         _show(writer, event)
     async with gateway.store.administrator() as session:
@@ -126,7 +148,7 @@ async def _write_and_read(gateway: Gateway, password: str, writer: str) -> None:
     rows = []
     for reader, known_as in (await gateway.names(newest)).items():
         found = await _WORLDS[reader][0](
-            Errand(gateway.address(reader), password, str(known_as), None)
+            Errand(_address(gateway, reader), password, str(known_as), None)
         )
         if found != data:
             raise GatewayError(f"{reader} read {found!r} where {writer} wrote {data!r}.")
@@ -134,6 +156,10 @@ async def _write_and_read(gateway: Gateway, password: str, writer: str) -> None:
     click.echo()
     print_table((), rows)
     click.echo()
+
+
+def _address(gateway: Gateway, protocol: str) -> TcpAddress:
+    return gateway.address("chaosnet" if protocol == "qfile" else protocol)
 
 
 def _show(protocol: str, event: TraceEvent) -> None:

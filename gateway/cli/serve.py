@@ -18,6 +18,7 @@ from gateway.cli.context import Context, asynchronous, print_table
 from gateway.config.first import USER, write_first_config
 from gateway.core import Gateway
 from gateway.errors import ConfigError, GatewayError
+from gateway.listeners import Listener
 from protocols.transports.tcp import TcpAddress, TcpTransport
 
 log = structlog.get_logger()
@@ -32,6 +33,7 @@ _HINTS = {
     "sftp": "sftp -P {port} {user}@{host}",
     "web": "http://{address}/",
 }
+_CHAOS_SCHEMES = {("qfile", "FILE"): "qfile", ("nfile", "NFILE"): "nfile+chaos"}
 
 
 @click.command()
@@ -77,6 +79,8 @@ async def serve(context: Context, log_format: str, log_level: str) -> None:
             gc.freeze()  # Modules and models would otherwise lengthen every full collection.
             for listener in gateway.listeners if log_format == "json" else ():
                 log.info("listening", protocol=listener.protocol, address=listener.address)
+            if gateway.chaosnet and log_format == "json":
+                log.info("listening", protocol="chaosnet", address=str(gateway.chaosnet.udp))
             log.info("serving", config=str(context.path), pid=os.getpid())
             await _say_how_to_connect(gateway, context.path, first_time)
             _tell_systemd("READY=1")
@@ -111,7 +115,11 @@ async def _say_how_to_connect(gateway: Gateway, path: Path, first_time: bool) ->
     for listener in gateway.listeners:
         transport = listener.transport
         tcp = transport.address if isinstance(transport, TcpTransport) else None
-        rows.append((listener.protocol, listener.address, _hint(listener.protocol, tcp, user)))
+        hint = _hint(listener.protocol, tcp, user) or _chaos_hint(gateway, listener, user)
+        rows.append((listener.protocol, listener.address, hint))
+    if (host := gateway.chaosnet) and (own := gateway.config.chaosnet):
+        hint = f"an emulator, to which this is {own.name} at {own.address:o}"
+        rows.append(("chaosnet", f"udp:{host.udp}", hint))
     if gateway.config.web:
         rows.append(("web", str(web := gateway.address("web")), _hint("web", web, user)))
     print_table(("Protocol", "Listening on", "Try"), rows)
@@ -129,7 +137,7 @@ async def _first_passwords(gateway: Gateway) -> str:
     except BadPassword:
         return "The store was already there, and keeps its passwords; see `fsgate user passwd`."
     return (
-        f"  password            {user.password}  (NFILE, SFTP and the web console)\n"
+        f"  password            {user.password}  (NFILE, QFILE, SFTP and the web console)\n"
         f"  filestore password  {user.filestore_password}  (the Edinburgh dialects)"
     )
 
@@ -140,6 +148,12 @@ def _hint(protocol: str, address: TcpAddress | None, user: str) -> str:
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
     reachable = TcpAddress(host, address.port)
     return _HINTS.get(protocol, "").format(user=user, address=reachable, **reachable._asdict())
+
+
+def _chaos_hint(gateway: Gateway, listener: Listener, user: str) -> str:
+    scheme = _CHAOS_SCHEMES.get((listener.protocol, listener.config.transport.chaos or ""))
+    own = gateway.config.chaosnet
+    return f"fsgate ls {scheme}://{user}@{own.name}/{user}" if scheme and own else ""
 
 
 def _raise_descriptor_limit() -> None:

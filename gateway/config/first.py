@@ -15,6 +15,7 @@ _PORTS = {
     "filestore1988": 1988,
     "smfs": 1025,
     "nfile": 1037,
+    "chaosnet": 42043,
     "sftp": 2222,
     "web": 8037,
 }
@@ -41,8 +42,16 @@ listeners:
   - {protocol: filestore-1988, tcp: "127.0.0.1:$filestore1988"}
   - {protocol: smfs, tcp: "127.0.0.1:$smfs", user: ucsb, directory: /ucsb}
   - {protocol: nfile, tcp: "127.0.0.1:$nfile"}
+  - {protocol: nfile, chaos: NFILE}
+  - {protocol: qfile, chaos: FILE}
   - {protocol: sftp, tcp: "127.0.0.1:$sftp", case: exact}
 web: {tcp: "127.0.0.1:$web"}
+
+# An emulated ITS or Lisp machine sends its Chaosnet packets to this UDP port.
+chaosnet:
+  address: "3060"   # in octal; choose one on that machine's subnet, such as 177001 for ITS
+  name: FSGATE
+  udp: "127.0.0.1:$chaosnet"
 """)
 _LETTERS = "abcdefghjkmnpqrstuvwxyz"
 _CHARACTERS = _LETTERS + "23456789"
@@ -72,9 +81,16 @@ def _free_ports() -> dict[str, int]:
     ports = {}
     with ExitStack() as held:
         for name, usual in _PORTS.items():
+            bound = _udp_socket if name == "chaosnet" else socket.create_server
             try:
-                probe = socket.create_server(("127.0.0.1", usual))
+                probe = bound(("127.0.0.1", usual))
             except OSError:
-                probe = socket.create_server(("127.0.0.1", 0))
+                probe = bound(("127.0.0.1", 0))
             ports[name] = held.enter_context(probe).getsockname()[1]
     return ports
+
+
+def _udp_socket(address: tuple[str, int]) -> socket.socket:
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(address)
+        return probe.dup()

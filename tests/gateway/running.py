@@ -9,8 +9,10 @@ from contextlib import asynccontextmanager
 
 from protocols.edinburgh.client import Client1977, Client1983, Client1988
 from protocols.nfile.client import NfileClient
+from protocols.qfile.client import QfileClient
 from protocols.smfs.client import SmfsClient
 from protocols.transports.tcp import parse_address
+from tests.protocols.transports.chaosnet.rig import GATEWAY, visitor
 
 CONFIG = """\
 store:
@@ -32,6 +34,13 @@ EDINBURGH = {
     "filestore-1988": Client1988,
 }
 PROTOCOLS = [*EDINBURGH, "smfs", "nfile"]
+ON_CHAOSNET = ["qfile", "nfile+chaos"]
+CHAOSNET = """\
+  - {protocol: qfile, chaos: FILE}
+  - {protocol: nfile, chaos: NFILE}
+chaosnet: {address: "3060", udp: 0, pace: 0}
+"""
+"""What may follow `CONFIG`."""
 FSGATE = [sys.executable, "-m", "gateway.cli"]
 PATIENCE = 120
 
@@ -89,13 +98,23 @@ class Server:
 
     def address(self, protocol):
         self.wait_for("serving")
-        (event,) = [event for event in self.events("listening") if event["protocol"] == protocol]
+        events = [e for e in self.events("listening") if not e["address"].startswith("chaos:")]
+        (event,) = [event for event in events if event["protocol"] == protocol]
         return parse_address(event["address"])
 
 
 @asynccontextmanager
 async def logged_on(gateway, protocol):
     """A client of a `Gateway` or a `Server`, as alice."""
+    if protocol in ON_CHAOSNET:
+        async with visitor(gateway.address("chaosnet")) as host:
+            kind, contact = (
+                (QfileClient, "FILE 1") if protocol == "qfile" else (NfileClient, "NFILE")
+            )
+            async with kind(await host.call(GATEWAY, contact)) as client:
+                await client.login("alice", "shrdlu")
+                yield client
+        return
     address = gateway.address(protocol)
     if protocol == "smfs":
         client = await SmfsClient.connect(*address)
@@ -109,7 +128,7 @@ async def logged_on(gateway, protocol):
 
 
 async def put(client, name, data):
-    if isinstance(client, NfileClient):
+    if isinstance(client, NfileClient | QfileClient):
         await client.write_file(f"/alice/{name}", data)
     elif isinstance(client, SmfsClient):
         await client.upload(name, data, overwrite=True)
@@ -118,6 +137,6 @@ async def put(client, name, data):
 
 
 async def get(client, name):
-    if isinstance(client, NfileClient):
+    if isinstance(client, NfileClient | QfileClient):
         return await client.read_file(f"/alice/{name}")
     return b"".join([getattr(piece, "data", piece) async for piece in client.download(name)])

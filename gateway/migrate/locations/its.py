@@ -37,6 +37,7 @@ _KINDS = {
     Form.TEXT: (DataKind.CHARACTERS, 8),
     Form.HALVES: (DataKind.BINARY, 16),
     Form.WORDS: (DataKind.BINARY, 8),
+    Form.THIRDS: (DataKind.BINARY, 12),
 }
 
 

@@ -81,6 +81,7 @@ class Form(Enum):
     TEXT = "five characters from each word, in Unix form"
     HALVES = "two 16-bit bytes from the left of each, low octet first"
     WORDS = "all 36 bits, end to end"
+    THIRDS = "three 12-bit bytes from each, as CFTP sends them; a file is only written so"
 
 
 def form_of(words: bitarray, characters: int | None = None) -> Form:
@@ -100,6 +101,8 @@ def form_of(words: bitarray, characters: int | None = None) -> Form:
 def octets_of(words: bitarray, form: Form, characters: int | None = None) -> bytes:
     if form is Form.TEXT:
         return from_its(_characters(words, characters))
+    if form is Form.THIRDS:
+        return pack(words)
     if form is Form.WORDS or not words:
         return words.tobytes()
     octets = _swapped(_regrouped(words, 36, 32).tobytes())
@@ -108,6 +111,8 @@ def octets_of(words: bitarray, form: Form, characters: int | None = None) -> byt
 
 def words_of(octets: bytes, form: Form) -> bitarray:
     """The words that would be read as these octets. Text is not sent as words: see `to_its`."""
+    if form is Form.THIRDS:
+        return unpack(octets)
     if form is Form.WORDS:
         return _bits(octets)[: len(octets) * 8 // 36 * 36]
     padding = -len(octets) % 4
@@ -159,6 +164,8 @@ def form_for(octets: bytes, bits: int, characters: bool | None, byte_size: int) 
         if to_its(octets) is None:
             raise LocationError("ITS's text has no code for DEL; copy it as a binary file.")
         return Form.TEXT
+    if byte_size == 12 and not bits % 48 and pack(unpack(octets)) == octets:
+        return Form.THIRDS
     if bits % 8:
         return Form.HALVES if bits % 36 else Form.WORDS
     if characters is None and (text := to_its(octets)) is not None and _reads_as_text(text):

@@ -19,7 +19,7 @@ const COLUMNS = [
 
 const PEERS = [
   ["Peer", ".peer", (peer) => [peer.name ?? h("i", "unnamed"), h("div.address", `${peer.address} at ${peer.udp}`)]],
-  ["Heard", ".date", (peer) => (peer.heard === null ? h("i", "never") : moment(peer.heard))],
+  ["Heard", ".wide.date", (peer) => (peer.heard === null ? h("i", "never") : moment(peer.heard))],
   ["Connections", ".wide.number", (peer) => number(peer.connections)],
   ["Packets received", ".wide.number", (peer) => number(peer.received)],
   ["Packets sent", ".wide.number", (peer) => number(peer.sent)],

@@ -65,6 +65,15 @@ class QfileClient:
         self.home = " ".join(reply.words[1:])
         self.syntax = LMFS if self.home.startswith(">") else UNIX
 
+    async def read_file(self, pathname: str) -> bytes:
+        """All of a file, as octets."""
+        async with await self.open_input(pathname) as file:
+            return await file.read()
+
+    async def write_file(self, pathname: str, data: bytes) -> None:
+        async with await self.open_output(pathname) as file:
+            await file.write(data)
+
     async def open_input(
         self, pathname: str, *options: str, binary: bool = True, byte_size: int = 8
     ) -> InputFile:

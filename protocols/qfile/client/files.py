@@ -10,6 +10,7 @@ from protocols.errors import ClientError, ProtocolViolation
 from protocols.qfile.client.session import DataConnection, QfileError, Session, error_of, message_of
 from protocols.qfile.codec.messages import Message
 from protocols.qfile.codec.properties import Record, format_properties, parse_date
+from protocols.qfile.codec.words import from_words, to_words
 from protocols.transports.chaosnet.packets import MOST_DATA, Opcode
 
 _PIECE = 64 * MOST_DATA
@@ -88,27 +89,20 @@ class InputFile(_Transfer):
         while (packet := await self._link.receive()).opcode == self._opcode:
             piece += packet.data[: len(packet.data) & ~1] if self._byte_size else packet.data
             if len(piece) >= _PIECE:
-                yield self._trimmed(piece)
+                yield self._octets(piece)
                 piece = bytearray()
         if packet.opcode == Opcode.ASYNC_MARK:
             raise error_of(message_of(packet))
         if packet.opcode != Opcode.EOF:
             raise ProtocolViolation(f"The server sent opcode {packet.opcode:o} within a file.")
         if piece:
-            yield self._trimmed(piece)
+            yield self._octets(piece)
 
     async def read(self) -> bytes:
         return b"".join([piece async for piece in self])
 
-    def _trimmed(self, words: bytearray) -> bytes:
-        """The bits of a word that lie above its byte may be anything."""
-        if not (size := self._byte_size):
-            return bytes(words)
-        mask = bytes(octet % 2 ** ((size - 1) % 8 + 1) for octet in range(256))
-        if size <= 8:
-            return bytes(words[::2].translate(mask))
-        words[1::2] = words[1::2].translate(mask)
-        return bytes(words)
+    def _octets(self, data: bytearray) -> bytes:
+        return from_words(bytes(data), self._byte_size) if self._byte_size else bytes(data)
 
     async def _skip_to_mark(self) -> None:
         while (await self._link.receive()).opcode != Opcode.MARK:
@@ -138,10 +132,8 @@ class OutputFile(_Transfer):
             data = self._odd_octet + data
             data, self._odd_octet = data[: len(data) & ~1], data[len(data) & ~1 :]
         for at in range(0, len(data), _PIECE):
-            words = piece = data[at : at + _PIECE]
-            if self._byte_size and self._byte_size <= 8:
-                words = piece.decode("latin-1").encode("utf-16-le")
-            self._link.send(self._opcode, words)
+            piece, size = data[at : at + _PIECE], self._byte_size
+            self._link.send(self._opcode, to_words(piece, size) if size else piece)
             await self._unless_marked(self._link.drain())
 
     async def _unless_marked(self, waiting: Awaitable[None]) -> None:

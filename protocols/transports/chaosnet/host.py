@@ -51,6 +51,12 @@ class Host:
                 raise
         return self
 
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
     @property
     def udp(self) -> UdpAddress:
         """Where it is listening, which tells the port if that was given as 0."""

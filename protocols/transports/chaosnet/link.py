@@ -46,7 +46,7 @@ class Link(Stream):
         self.framing = Framing()
         self._connection = connection
         self._change = asyncio.Event()
-        self._at_eof = False
+        self._at_eof = self._dropped = False
         self._sending = _Sending(connection, self)
         self.connection_made(self._sending)
         connection.changed = self._changed
@@ -71,7 +71,9 @@ class Link(Stream):
 
     def send(self, opcode: int, data: Buffer = b"") -> None:
         """Queue a packet, or as many as the data fills. `drain` reports a closed connection."""
-        if not self.closed:
+        if self.closed:
+            self._dropped = True
+        else:
             self.sent += len(data)
             self._sending.queue(opcode, data)
 
@@ -85,8 +87,8 @@ class Link(Stream):
     async def acknowledged(self) -> None:
         """Wait until the program at the other end has read all that was sent."""
         connection = self._connection
-        while not connection.acknowledged:
-            if connection.state is State.CLOSED:
+        while self._dropped or not connection.acknowledged:
+            if self._dropped or connection.state is State.CLOSED:
                 raise ConnectionResetError(self._why_closed)
             await self._progress(connection.backlog)
 

@@ -205,5 +205,5 @@ async def test_trace_filters_and_masks(fsgate, config_file, form):
 async def test_demo(fsgate, config_file):
     config_file.unlink()
     shown = (await fsgate("demo")).stdout
-    assert "> Logon" in shown and shown.count("Hello from nfile.") >= 6
-    assert shown.endswith("All 36 writer and reader pairs agree.\n")
+    assert "> Logon" in shown and shown.count("Hello from nfile.") >= 7
+    assert shown.endswith("All 49 writer and reader pairs agree.\n")

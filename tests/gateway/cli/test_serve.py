@@ -19,26 +19,44 @@ from protocols.edinburgh.errors import FilestoreError
 from protocols.nfile.client import NfileClient, NfileError
 from protocols.smfs.client import SmfsClient, SmfsError
 from tests.conftest import eventually
-from tests.gateway.running import CONFIG, PROTOCOLS, get, logged_on, put, run_fsgate
+from tests.gateway.running import (
+    CHAOSNET,
+    CONFIG,
+    ON_CHAOSNET,
+    PROTOCOLS,
+    get,
+    logged_on,
+    put,
+    run_fsgate,
+)
 
-SIZES = (0, 1, 511, 512, 513, 1_000_000)
+SIZES = (0, 1, 511, 512, 513, 30_000, 1_000_000)
 
 
-async def test_all_25_pairs_agree_before_and_after_kill_9(config_file, start_server, fsgate):
+def suits(protocol, size):
+    """Chaosnet's packets are small, so it is spared the largest file."""
+    return protocol not in ON_CHAOSNET or size < SIZES[-1]
+
+
+async def test_all_49_pairs_agree_before_and_after_kill_9(config_file, start_server, fsgate):
+    config_file.write_text(CONFIG + CHAOSNET)
+    doors = [*PROTOCOLS, *ON_CHAOSNET]
     files = {
         protocol: {
             f"W{number}S{size}": random.Random(f"{protocol}{size}").randbytes(size)
             for size in SIZES
+            if suits(protocol, size)
         }
-        for number, protocol in enumerate(PROTOCOLS)
+        for number, protocol in enumerate(doors)
     }
 
     async def read_everything(server):
-        for reader in PROTOCOLS:
+        for reader in doors:
             async with logged_on(server, reader) as client:
                 for writer, written in files.items():
                     for name, data in written.items():
-                        assert await get(client, name) == data, (writer, reader, len(data))
+                        if suits(reader, len(data)):
+                            assert await get(client, name) == data, (writer, reader, len(data))
 
     server = start_server()
     for writer, written in files.items():
@@ -54,7 +72,7 @@ async def test_all_25_pairs_agree_before_and_after_kill_9(config_file, start_ser
         server.process.wait()
     server = start_server()
     await read_everything(server)
-    assert "The store is clean: 31 files" in (await fsgate("check")).stdout
+    assert "The store is clean: 48 files" in (await fsgate("check")).stdout
     assert server.events("front end failed") == []
 
 
@@ -146,8 +164,13 @@ async def test_with_no_file_it_writes_one_and_says_how_to_connect(start_server, 
     password = re.search(r"  password +(\w{16}) ", server.output)[1]
     assert stat.S_IMODE((tmp_path / "fsgate.yaml").stat().st_mode) == 0o600
     config = load(tmp_path / "fsgate.yaml")
-    assert [listener.kind.protocol for listener in config.listeners] == [*PROTOCOLS, "sftp"]
-    for listener in config.listeners:
+    on_tcp = [listener for listener in config.listeners if listener.transport.tcp]
+    assert [listener.kind.protocol for listener in on_tcp] == [*PROTOCOLS, "sftp"]
+    assert config.chaosnet.udp.loopback and f"udp:{config.chaosnet.udp}" in server.output
+    for scheme in ON_CHAOSNET:
+        hint = re.search(rf"fsgate (ls {re.escape(scheme)}:\S+)", server.output)[1]
+        assert run_fsgate(tmp_path, *hint.split(), FSGATE_PASSWORD=password).returncode == 0
+    for listener in on_tcp:
         assert listener.transport.tcp.loopback and str(listener.transport.tcp) in server.output
     async with await NfileClient.connect(*server.address("nfile"), "alice", password) as nfile:
         await nfile.write_file("/ucsb/hello", b"for SMFS")
@@ -161,12 +184,18 @@ async def test_with_no_file_it_writes_one_and_says_how_to_connect(start_server, 
 
 
 def test_the_first_file_avoids_a_port_that_is_taken(tmp_path, monkeypatch):
-    with socket.create_server(("127.0.0.1", 0)) as holder:
-        port = holder.getsockname()[1]
-        monkeypatch.setattr(first, "_PORTS", dict.fromkeys(first._PORTS, port))
+    with (
+        socket.create_server(("127.0.0.1", 0)) as holder,
+        socket.socket(type=socket.SOCK_DGRAM) as emulator,
+    ):
+        emulator.bind(("127.0.0.1", 0))
+        port, udp = holder.getsockname()[1], emulator.getsockname()[1]
+        monkeypatch.setattr(first, "_PORTS", dict.fromkeys(first._PORTS, port) | {"chaosnet": udp})
         first.write_first_config(tmp_path / "f.yaml")
     config = load(tmp_path / "f.yaml")
-    assert port not in [listener.transport.tcp.port for listener in config.listeners]
+    on_tcp = filter(None, (listener.transport.tcp for listener in config.listeners))
+    assert port not in [address.port for address in on_tcp]
+    assert config.chaosnet.udp.port != udp
 
 
 def test_a_serial_line_under_the_servers_own_event_loop(config_file, start_server):

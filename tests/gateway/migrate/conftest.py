@@ -36,10 +36,11 @@ listeners:
   - {protocol: nfile, tcp: "127.0.0.1:0"}
   - {protocol: nfile, tcp: "127.0.0.1:0", syntax: lmfs}
   - {protocol: nfile, chaos: NFILE}
+  - {protocol: qfile, chaos: FILE}
 chaosnet: {address: "3060", udp: 0}
 """
 SERVERS = ["filestore-1977", "filestore-1983", "filestore-1988", "smfs", "nfile", "lmfs"]
-ON_CHAOSNET = ["nfile+chaos"]
+ON_CHAOSNET = ["nfile+chaos", "qfile"]
 IMAGE = "{type: image, path: store.img, size: 2GiB}"
 
 

@@ -169,6 +169,12 @@ def test_any_words_go_back_the_same(words):
     assert put(octets, length, form is Form.TEXT, 16 if form is Form.HALVES else 8)[0] == bits
 
 
+def test_what_cftp_stored_as_12_bit_bytes_goes_to_its_as_words():
+    thirds = b"\x60\x05\0\0\x40\0"
+    assert put(thirds, 48, False, 12)[0] == as_bits([0o254000000100])
+    assert its_files.octets_of(as_bits([0o254000000100]), Form.THIRDS) == thirds
+
+
 @given(AWKWARD | st.binary(max_size=20), st.sampled_from([None, False, True]))
 def test_any_octets_come_back_the_same(octets, characters):
     if characters:

@@ -18,7 +18,9 @@ def configuration():
         "listeners": [
             *({"protocol": protocol, "tcp": 0} for protocol in PROTOCOLS),
             {"protocol": "smfs", "tcp": 0, "user": "alice", "directory": "/alice"},
+            {"protocol": "qfile", "chaos": "FILE"},
         ],
+        "chaosnet": {"address": "3060", "udp": 0},
         "web": {"tcp": 0, "hosts": ["files.example"]},
     }
 

@@ -6,6 +6,7 @@ import pytest
 
 from backends import IfExists, Right
 from protocols.edinburgh.client import Client1983
+from tests.gateway.running import logged_on
 
 playwright = pytest.importorskip("playwright.async_api", reason="playwright is not installed")
 expect = playwright.expect
@@ -76,7 +77,13 @@ async def test_working_with_files(page, alice, tmp_path):
     await drop(page, tmp_path / "tapes", tmp_path / "notes.txt")
     await link(page, "notes.txt").click()
     assert await alice.read_file("/alice/tapes/1977/boot") == b"\0\1\2"
-    names = ["NOTES TXT", "ALICE.NOTES:TXT", "ALICE:NOTES.TXT", "/alice/notes.txt"]
+    names = [
+        "NOTES TXT",
+        "ALICE.NOTES:TXT",
+        "/alice/notes.txt",
+        "ALICE:NOTES.TXT",
+        "/alice/notes.txt",
+    ]
     await expect(page.locator(".names dd")).to_have_text(
         [*names, "alice:notes.txt", "/alice/notes.txt"]
     )
@@ -191,10 +198,13 @@ async def test_watching_the_gateway(page, gateway, alice):
         (connected,) = gateway.site.clients.values()
         await connected.sessions[0].open("/alice/f")
         await link(page, "Clients").click()
-        await expect(page.locator(".listeners li")).to_have_count(6)
+        await expect(page.locator(".listeners li")).to_have_count(7)
         await expect(page.locator("tbody tr")).to_contain_text("reading/alice/f")
         await require_no_sideways_scroll(page)
     await expect(page.get_by_text("No one is connected.")).to_be_visible()
+    async with logged_on(gateway, "qfile"):
+        await expect(page.locator("tbody tr")).to_contain_text(["chaos:3050", "3050 at 127.0.0.1"])
+        await require_no_sideways_scroll(page)
     assert gateway.site.tracer.watchers == []
 
     await link(page, "Print queue").click()

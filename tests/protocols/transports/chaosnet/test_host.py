@@ -65,6 +65,9 @@ async def test_an_abort_is_not_taken_for_an_end(ends):
         await far.read_some()
     with pytest.raises(ConnectionResetError):
         await far.drain()
+    far.send(Opcode.EOF)
+    with pytest.raises(ConnectionResetError):
+        await far.acknowledged()
 
 
 async def test_a_peer_that_does_not_read_holds_the_writer_until_its_patience_ends(ends):
