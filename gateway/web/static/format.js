@@ -5,7 +5,7 @@ import { h } from "./dom.js";
 export const WORLDS = {
   smfs: { year: 1971, title: "SMFS", origin: "Santa Barbara’s file system for the ARPANET" },
   "filestore-1977": { year: 1977, title: "Filestore", origin: "Edinburgh’s shared file server" },
-  qfile: { year: 1981, title: "QFILE", origin: "The file protocol of ITS and MIT’s Chaosnet" },
+  qfile: { year: 1979, title: "QFILE", origin: "The file protocol of ITS and MIT’s Chaosnet" },
   "filestore-1983": { year: 1983, title: "Filestore", origin: "Edinburgh’s, on the Ethernet" },
   nfile: { year: 1987, title: "NFILE", origin: "The Lisp machines’ file protocol" },
   "filestore-1988": { year: 1988, title: "Filestore", origin: "Edinburgh’s, with trees and versions" },

@@ -208,6 +208,7 @@ async def test_watching_the_gateway(page, gateway, alice):
     assert gateway.site.tracer.watchers == []
 
     await link(page, "Print queue").click()
+    await expect(page.get_by_role("heading", name="Chaosnet")).to_have_count(0)
     await expect(page.locator("tbody tr")).to_contain_text("8 B")
     await require_no_sideways_scroll(page)
     await link(page, "Files").click()
