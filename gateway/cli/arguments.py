@@ -32,6 +32,13 @@ version_option = click.option(
     help="Version N; or -1 for the one before the newest, and so on.",
 )
 
+follow_option = click.option(
+    "--follow-redirectors",
+    "follow",
+    is_flag=True,
+    help="Go to the server that an external redirector's URL names.",
+)
+
 
 def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
     """Make a coroutine a command's function. Its first argument is a `Places`."""
@@ -124,9 +131,12 @@ def in_store(place: Place, what: str) -> StoreLocation:
     return place.location
 
 
-def _ask_password(server: Server) -> str:
+def _ask_password(server: Server, redirected: bool) -> str:
     if not sys.stdin.isatty():
-        raise BadRequest(f"{server.url(())} needs a password; put it in $FSGATE_PASSWORD.")
-    prompt = f"Password for {server.user} at {server.host}"
+        cure = "give that location yourself" if redirected else "put it in $FSGATE_PASSWORD"
+        raise BadRequest(f"{server.url(())} needs a password; {cure}.")
+    prompt = printable(f"Password for {server.user} at {server.host}")
+    if redirected:
+        prompt = printable(f"A redirector leads to {server.url(())}. ") + prompt
     with _handling(signal.default_int_handler):  # The event loop does not run meanwhile.
         return prompt_secret(prompt, default="", show_default=False)

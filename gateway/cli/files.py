@@ -2,22 +2,30 @@
 
 import posixpath
 import sys
+from collections.abc import AsyncIterator
 from contextlib import aclosing
 from datetime import UTC, datetime, timedelta
 
 import click
 
 from backends.model import DataKind, Kind, Removal
-from gateway.cli.arguments import complain, for_each, in_store, version_option, with_places
-from gateway.cli.context import json_option, print_json, print_table
-from gateway.cli.transfer import reporting
+from gateway.cli.arguments import (
+    complain,
+    follow_option,
+    for_each,
+    in_store,
+    version_option,
+    with_places,
+)
+from gateway.cli.context import counted, json_option, print_json, print_table
 from gateway.errors import without_passwords
 from gateway.migrate import operations
-from gateway.migrate.errors import BadRequest, LocationError, Missing
+from gateway.migrate.errors import FAILURES, BadRequest, Excessive, LocationError, Missing, explain
 from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.locations.connect import Places
+from gateway.migrate.locations.redirectors import Trail
 from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.model import Item, newest
+from gateway.migrate.model import Item, Path, newest
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.report import KINDS
 from protocols.trace import printable
@@ -35,45 +43,57 @@ _transient_option = click.option(
 @click.option("-l", "--long", is_flag=True, help="Show owners, lengths and dates (in UTC).")
 @click.option("-a", "--all", "every", is_flag=True, help="Add older, deleted and transient files.")
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Go into directories.")
+@follow_option
 @json_option
 @with_places
 async def ls(
-    places: Places, location: str, long: bool, every: bool, recursive: bool, as_json: bool
+    places: Places,
+    location: str,
+    long: bool,
+    every: bool,
+    recursive: bool,
+    follow: bool,
+    as_json: bool,
 ) -> None:
     """List a directory, by default the store's root."""
     places.read_only = True
-    place = await places.open(location)
-    where, found = place.location, await place.location.find(place.path, follow=True)
-    if (top := newest(found)) and top.kind is Kind.DIRECTORY:
-        depth, items = (
-            len(top.path),
-            [i async for i in operations.listing(where, top.path, every, recursive)],
+    place, trail = await places.open(location), None
+    if follow:
+        place, trail = await places.trail().follow(place)
+    faults = [f"{what}: {why}" for what, why in place.location.faults(True)]
+
+    entries = [entry async for entry in _listed(place, every, recursive, trail, faults)]
+    if as_json:
+        print_json([_facts(where, item) for where, item, _ in entries])
+    elif long:
+        print_table(
+            (), [(*_columns(each[1]), _listed_name(*each, every, long)) for each in entries]
         )
     else:
-        items = found if every and found else [await where.get(place.path, follow=True)]
-        depth = len(items[0].path) - 1
-    if as_json:
-        return print_json([_facts(where, item) for item in items])
-    versions = every and "versions" in where.world.holds
-    names = [_listed_name(item, depth, versions, long) for item in items]
-    if long:
-        rows = [(*_columns(item), name) for item, name in zip(items, names, strict=True)]
-        return print_table((), rows)
-    for name in names:
-        click.echo(printable(name))
-    return None
+        for each in entries:
+            click.echo(printable(_listed_name(*each, every, long)))
+    for fault in faults:
+        complain(fault)
+    if faults:
+        raise click.exceptions.Exit(1)
 
 
 @click.command()
 @_locations
 @version_option
 @_transient_option
+@follow_option
 @with_places
-async def cat(places: Places, locations: tuple[str, ...], version: int, transient: bool) -> None:
+async def cat(
+    places: Places, locations: tuple[str, ...], version: int, transient: bool, follow: bool
+) -> None:
     """Write files to standard output, unconverted."""
     places.read_only = True
+    trail = places.trail()
 
     async def work(place: Place) -> None:
+        if follow:
+            place, _ = await trail.follow(place)
         item = await _chosen(place, version, transient, follow=True)
         if item.kind is not Kind.FILE:
             raise LocationError(f"{place} is not a file.")
@@ -81,6 +101,8 @@ async def cat(places: Places, locations: tuple[str, ...], version: int, transien
             async for chunk in content:
                 sys.stdout.buffer.write(chunk)
         sys.stdout.buffer.flush()
+        for _, why in place.location.faults(False):
+            raise LocationError(why)
 
     await for_each(places, locations, work)
 
@@ -89,12 +111,17 @@ async def cat(places: Places, locations: tuple[str, ...], version: int, transien
 @click.argument("location")
 @version_option
 @_transient_option
+@follow_option
 @json_option
 @with_places
-async def stat(places: Places, location: str, version: int, transient: bool, as_json: bool) -> None:
+async def stat(
+    places: Places, location: str, version: int, transient: bool, follow: bool, as_json: bool
+) -> None:
     """Show a file's attributes and, in the store, its name in every world."""
     places.read_only = True
     place = await places.open(location)
+    if follow:
+        place, _ = await places.trail().follow(place)
     item = await _chosen(place, version, transient)
     facts, names = _facts(place.location, item), {}
     if isinstance(store := place.location, StoreLocation):
@@ -151,7 +178,19 @@ async def rm(
                     await location.remove(each, Removal.SOFT)
         else:
             one = Removal.VERSION if version or transient else Removal.NAME
+            several = one is Removal.NAME and isinstance(location, StoreLocation)
+            older = (
+                [each for each in await location.find(item.path) if each.live] if several else []
+            )
             await location.remove(item, Removal.SOFT if soft else one)
+            if older[:-1]:
+                click.echo(
+                    printable(
+                        f"Removed version {item.version} of {place} for good, and soft-deleted "
+                        f"{counted(len(older) - 1, 'older version')}; `undelete` would bring back "
+                        f"version {older[-2].version}."
+                    )
+                )
         return True
 
     await for_each(places, locations, work)
@@ -170,7 +209,10 @@ async def mv(
 
     Between worlds this copies, verifies, and then removes whatever arrived whole.
     """
-    old, new = await places.open(source), await places.open(destination, apart=True)
+    from gateway.cli.reporting import reporting
+    from gateway.migrate import moving
+
+    old, new = await places.open(source), await places.open(destination, apart=True, new=True)
     if exchange:
         store = in_store(old, "An exchange")
         in_store(new, "An exchange")
@@ -178,13 +220,13 @@ async def mv(
             await store.get(old.path, True), await store.get(new.path, True)
         )
     item = await old.location.get(old.path)
-    new = await operations.landing(old.location, item, new, into=destination.endswith("/"))
+    new = await moving.landing(old.location, item, new, into=destination.endswith("/"))
     if old.location.is_also(new.location) and old.location.can_rename(item.path, new.path):
         replaced = (*await new.location.true_path(new.path[:-1]), *new.path[-1:])
         await old.location.require_not_link_to(item, replaced)
         return await old.location.rename(item, new.path, overwrite)
-    with reporting(None, False) as report:
-        reasons = await operations.move_by_copying(old.location, item, new, overwrite, report)
+    with reporting(None, False, new.location.resumable) as report:
+        reasons = await moving.move_by_copying(old.location, item, new, overwrite, report)
         for reason in reasons:
             complain(reason)
     if reasons:
@@ -261,7 +303,10 @@ async def undelete(
         deleted = [item for item in deleted if version in (0, item.version)]
         if not deleted:
             raise Missing(f"{place} has no such soft-deleted version; `ls -a` shows what there is.")
-        return await place.location.undelete(deleted[-1])
+        await place.location.undelete(item := deleted[-1])
+        _, size, date = _columns(item)
+        facts = f" ({size.strip()} bytes, {date})" if item.kind is Kind.FILE else ""
+        return click.echo(printable(f"Brought back version {item.version} of {place}{facts}."))
 
     await for_each(places, locations, work)
 
@@ -294,9 +339,32 @@ async def _chosen(place: Place, version: int, transient: bool, follow: bool = Fa
     raise Missing(f"{place} has no transient file.")
 
 
-def _listed_name(item: Item, depth: int, version: bool, target: bool) -> str:
-    name = "/".join(item.path[depth:]) + ("/" if item.kind is Kind.DIRECTORY else "")
-    if version and item.kind is Kind.FILE and not item.transient:
+async def _listed(
+    place: Place, every: bool, recursive: bool, trail: Trail | None, faults: list[str]
+) -> AsyncIterator[tuple[Location, Item, Path]]:
+    """Each item, with its path from the top. A redirector that fails is added to `faults`."""
+    where, found = place.location, await place.location.find(place.path, follow=True)
+    if not (top := newest(found)) or top.kind is not Kind.DIRECTORY:
+        for item in found if every and found else [await where.get(place.path, follow=True)]:
+            yield where, item, item.path[-1:]
+        return
+    async for item in operations.listing(where, top.path, every, recursive):
+        yield where, item, (path := item.path[len(top.path) :])
+        if trail and recursive and item.live and item.kind in (Kind.EXTERNAL, None):
+            try:
+                there, further = await trail.follow(Place(where, item.path))
+                if further is not trail and await there.location.is_directory(there.path):
+                    async for other, each, rest in _listed(there, every, True, further, faults):
+                        yield other, each, (*path, *rest)
+            except Excessive:
+                raise
+            except FAILURES as error:
+                faults.append(explain(error))
+
+
+def _listed_name(where: Location, item: Item, path: Path, every: bool, target: bool) -> str:
+    name = "/".join(path) + ("/" if item.kind is Kind.DIRECTORY else "")
+    if every and "versions" in where.world.holds and item.kind is Kind.FILE and not item.transient:
         name += f"  (version {item.version})"
     name += "  (deleted)" if item.deleted else "  (transient)" if item.transient else ""
     if target and item.target:

@@ -1,33 +1,31 @@
 """`copy`, `export` and `import`."""
 
-import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from backends.model import Kind
-from backends.names import fold
-from gateway.cli.arguments import in_store, version_option, with_places
-from gateway.cli.context import size_text
+from gateway.cli.arguments import follow_option, in_store, version_option, with_places
+from gateway.cli.reporting import reporting
 from gateway.migrate.copying import Copy
-from gateway.migrate.delivery import Options
 from gateway.migrate.errors import BadRequest, Missing
+from gateway.migrate.filters import Filters
 from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.connect import Places
 from gateway.migrate.locations.url import require_host_path
 from gateway.migrate.model import Item
-from gateway.migrate.report import Outcome, Report, Status, is_report
+from gateway.migrate.options import Options
 from gateway.migrate.source import selection_of
 from gateway.migrate.text import LINES, Form
+from gateway.migrate.versions import STYLES
+from gateway.migrate.words import FORMS
 from gateway.textfile import read_text
-from protocols.trace import printable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_FORM = click.Choice(FORMS, case_sensitive=False)
 _report_option = click.option(
     "--report",
     "report_file",
@@ -51,12 +49,31 @@ def _text_options(command: F) -> F:
     return command
 
 
-@click.command()
-@click.argument("sources", nargs=-1, required=True, metavar="SRC...")
-@click.argument("destination", metavar="DST")
+class _InOrder(click.Command):
+    """Click keeps each option's values apart, and filters count in the order they were given."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        rest = super().parse_args(ctx, args)
+        patterns = {name: iter(ctx.params.pop(name, None) or ()) for name in ("include", "exclude")}
+        names = [option.name for option in given if option.name in patterns]
+        ctx.params["rules"] = [(name == "include", next(patterns[name], "")) for name in names]
+        return rest
+
+
+def _styles(_: object, __: object, text: str | None) -> tuple[str, ...]:
+    styles = () if text is None else tuple(text.lower().replace(",", " ").split())
+    if text is not None and not (styles and set(styles) <= set(STYLES)):
+        raise click.BadParameter(f"give one or more of {', '.join(STYLES)}, with commas between.")
+    return styles
+
+
+@click.command(cls=_InOrder)
+@click.argument("locations", nargs=-1, metavar="SRC... DST")
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Put SRC's contents into DST.")
 @_dry_run_option
 @_overwrite_option
+@click.option("--new-version", is_flag=True, help="Add a version to a file that is different.")
 @_report_option
 @click.option(
     "--files-from",
@@ -64,53 +81,73 @@ def _text_options(command: F) -> F:
     metavar="FILE",
     help="Copy only these paths within SRC, one to a line. SMFS needs this.",
 )
+@click.option("--include", multiple=True, metavar="GLOB", help="Spare these from later --excludes.")
+@click.option("--exclude", multiple=True, metavar="GLOB", help="Leave these out, as rsync would.")
+@follow_option
 @version_option
+@click.option(
+    "--from-versions",
+    metavar="STYLE,...",
+    callback=_styles,
+    help="Take versions from names: tilde (a.~12~), dot (a.12), hash (a#12), semicolon (a;12).",
+)
+@click.option(
+    "--to-versions",
+    type=click.Choice(STYLES, case_sensitive=False),
+    help="Give each version a name of its own.",
+)
 @click.option("--modes", is_flag=True, help="Let Unix modes decide access, even to widen it.")
-@click.option("--text", is_flag=True, help="Convert text. The options below imply this.")
+@click.option("--text", is_flag=True, help="Convert text. The next four options imply this.")
 @_text_options
+@click.option("--keep-binary", is_flag=True, help="With --text, leave other files unconverted.")
+@click.option("--from-words", type=_FORM, help="How the source keeps 36-bit words; else bits.")
+@click.option("--to-words", type=_FORM, help="How the destination is to keep them; else bits.")
 @with_places
 async def copy(
     places: Places,
-    sources: tuple[str, ...],
-    destination: str,
+    locations: tuple[str, ...],
     recursive: bool,
-    dry_run: bool,
-    overwrite: bool,
     report_file: str | None,
     files_from: str | None,
+    follow: bool,
     version: int,
-    modes: bool,
-    text: bool,
-    **sides: str | None,
+    **choices: Any,
 ) -> None:
     """Copy from any location to any other, and read each file back to verify it.
 
     Run it again to finish after an interruption: what has arrived is left alone.
 
-    A character set is utf-8, ascii, latin-1, ebcdic, nfile, or another such as cp1252. Each side
-    of a text conversion follows its world's custom unless it is named.
+    A character set is utf-8, ascii, latin-1, ebcdic, nfile, its, or another such as cp1252. Each
+    side of a text conversion follows its world's custom unless it is named.
     """
-    forms = [Form(sides[f"{side}_charset"], sides[f"{side}_lines"]) for side in ("from", "to")]
+    if len(locations) < 2:
+        raise BadRequest("Give a source and then a destination, such as notes.txt store:/alice.")
+    *sources, destination = locations
+    options = _options(**choices)
     only = None if files_from is None else selection_of(_lines_of(files_from))
     if only == {}:
         raise BadRequest(f"{files_from} names no files.")
-    places.read_only = dry_run or not destination.lower().startswith("store:")
+    places.read_only = options.dry_run or not destination.lower().startswith("store:")
     origins = [await places.open(source) for source in sources]
-    source, target = origins[0], await places.open(destination, apart=True)
+    target, trail = await places.open(destination, apart=True, new=True), None
+    if follow:
+        start = places.trail()
+        followed = [await start.follow(origin) for origin in origins]
+        origins, trail = [place for place, _ in followed], followed[0][1]
+        target, _ = await places.trail().follow(target)
+    source, world = origins[0], target.location.world
     if any(origin.location is not source.location for origin in origins):
         raise BadRequest("All the sources of one copy must be in the same world and server.")
-    conversion = None
-    if text or any(sides.values()):
-        conversion = forms[0].within(_custom(source)), forms[1].within(_custom(target))
+    if "versions" not in world.holds and options.new_version:
+        raise BadRequest(
+            f"--new-version needs a destination with versions, and {world.name} has none."
+        )
     names = [await _versions(origin, version) for origin in origins]
-    top, *_ = (versions[-1] for versions in names)
-    if any(versions[-1].kind is Kind.DIRECTORY for versions in names):
-        if len(names) > 1 or not (recursive or only):
-            raise BadRequest("To copy a directory's contents, give -r and that one source.")
-    elif only:
-        raise BadRequest(f"With --files-from, {source} must be a directory.")
-    with reporting(report_file, dry_run) as report:
-        job = Copy(source, target, Options(overwrite, dry_run, modes, conversion), report)
+    _require_fitting(origins, [versions[-1] for versions in names], recursive, bool(only))
+    top = names[0][-1]
+    with reporting(report_file, options.dry_run, target.location.resumable) as report:
+        job = Copy(source, target, options, report)
+        job.trail = trail
         if top.kind is Kind.DIRECTORY:
             await job.tree(top, only)
         elif len(names) > 1:
@@ -119,19 +156,65 @@ async def copy(
             await job.file(names[0], source.path[-1], into=destination.endswith("/"))
 
 
+def _options(rules: list[tuple[bool, str]], text: bool, **given: Any) -> Options:
+    sides = [(given.pop(f"{side}_charset"), given.pop(f"{side}_lines")) for side in ("from", "to")]
+    words = given.pop("from_words"), given.pop("to_words")
+    if text or any(map(any, sides)):
+        given["text"] = Form(*sides[0]), Form(*sides[1])
+    if any(words):
+        given["words"] = words[0] or "bits", words[1] or "bits"
+    options = Options(**given, filters=Filters(rules) if rules else None)
+    if options.overwrite and options.new_version:
+        raise BadRequest(
+            "Give --overwrite to replace files or --new-version to keep them, not both."
+        )
+    if options.text and options.words:
+        raise BadRequest("One copy converts text or words; make two, with --include and --exclude.")
+    if options.keep_binary and not options.text:
+        raise BadRequest("--keep-binary goes with --text; without that, nothing is converted.")
+    return options
+
+
+def _require_fitting(origins: list[Place], tops: list[Item], recursive: bool, only: bool) -> None:
+    for origin, top in zip(origins, tops, strict=True):
+        if top.kind is not Kind.DIRECTORY:
+            if only:
+                raise BadRequest(f"With --files-from, {origin} must be a directory.")
+        elif len(tops) > 1:
+            raise BadRequest(
+                f"{origin} is a directory, so it must be the only source; to copy all that a "
+                "directory holds, give -r and that directory, with no * after it."
+            )
+        elif not (recursive or only):
+            raise BadRequest(f"{origin} is a directory; give -r to copy all that it holds.")
+
+
 @click.command()
 @click.argument("source", metavar="store:/PATH")
 @click.argument("directory", metavar="DIR")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(("directory", "zip", "tar.gz", "tar"), case_sensitive=False),
+    default="directory",
+    help="Pack the bag into one file, called DIR.",
+)
 @_report_option
 @with_places
-async def export(places: Places, source: str, directory: str, report_file: str | None) -> None:
+async def export(
+    places: Places, source: str, directory: str, form: str, report_file: str | None
+) -> None:
     """Write a tree to a BagIt bag in DIR, with every version and attribute."""
-    from gateway.migrate.bag.exporting import export
+    from gateway.migrate.bag.exporting import export, export_packed
 
     places.read_only = True
-    place = await places.open(source)
-    with reporting(report_file, False) as report:
-        await export(in_store(place, "An export"), place.path, _bag_directory(directory), report)
+    directory, place = _bag_directory(directory), await places.open(source)
+    store = in_store(place, "An export")
+    with reporting(report_file, False, resumable=False) as report:
+        if form == "directory":
+            await export(store, place.path, directory, report)
+        else:
+            await export_packed(store, place.path, directory, form, report)
 
 
 @click.command("import")
@@ -149,7 +232,10 @@ async def import_(
     overwrite: bool,
     report_file: str | None,
 ) -> None:
-    """Put the contents of a BagIt bag, ours or anyone's, into a directory of the store."""
+    """Put the contents of a BagIt bag, ours or anyone's, into a directory of the store.
+
+    DIR may be a zip or tar file in which the bag is packed.
+    """
     from gateway.migrate.bag.importing import Import
 
     places.read_only = dry_run
@@ -157,48 +243,7 @@ async def import_(
     store, status = in_store(place, "An import"), await (await places.administration()).status()
     with reporting(report_file, dry_run) as report:
         job = Import(store, place.path, Options(overwrite, dry_run), report)
-        job.notice = lambda text: click.echo(printable(text), err=report_file == "-")
         await job.run(directory, status.partitions)
-
-
-@contextmanager
-def reporting(file: str | None, dry_run: bool) -> Iterator[Report]:
-    """Show progress and each thing of note, then a summary. Any failure makes the exit status 1."""
-    if file and file != "-":
-        _require_place_for_report(Path(file).absolute())
-
-    def say(text: str) -> None:
-        print(printable(text), file=sys.stderr if file == "-" else sys.stdout)
-
-    def tell(outcome: Outcome) -> None:
-        if outcome.error:
-            print(printable(f"fsgate: {outcome.source}: {outcome.error}"), file=sys.stderr)
-        elif outcome.status is Status.SKIPPED or _is_respelt(outcome) or dry_run:
-            say(_line(outcome))
-
-    report = Report(keep=bool(file), tell=tell)
-    try:
-        with _progress(report):
-            yield report
-    finally:
-        if file and (report.finished or report.outcomes):
-            with click.open_file(file, "w", encoding="utf-8") as output:
-                report.write(output, dry_run)  # type: ignore[arg-type]
-    say(_summary(report, dry_run))
-    if report.not_carried:
-        counts = (f"{what} ({n:,})" for what, n in sorted(report.not_carried.items()))
-        say(f"Not carried: {', '.join(counts)}.")
-    if report.failures:
-        raise click.exceptions.Exit(1)
-
-
-def _require_place_for_report(path: Path) -> None:
-    if not path.exists() and not os.access(path.parent, os.W_OK):
-        raise BadRequest(f"The report cannot be written in {path.parent}.")
-    if path.is_file():
-        with path.open("rb") as file:
-            if (start := file.read(64)) and not is_report(start):
-                raise BadRequest(f"{path} exists and is not a report; give --report another name.")
 
 
 async def _versions(place: Place, version: int) -> list[Item]:
@@ -211,10 +256,6 @@ async def _versions(place: Place, version: int) -> list[Item]:
     return [each for each in await place.location.find(place.path, follow=True) if each.live]
 
 
-def _custom(place: Place) -> Form:
-    return Form(place.location.world.charset, place.location.world.lines)
-
-
 def _lines_of(name: str) -> list[str]:
     return read_text(Path("/dev/stdin" if name == "-" else name)).split("\n")
 
@@ -222,60 +263,7 @@ def _lines_of(name: str) -> list[str]:
 def _bag_directory(text: str) -> str:
     if text.lower().startswith("store:") or "://" in text:
         raise BadRequest("A bag is a directory on this host; check the order of the arguments.")
+    if text.lower().startswith(("tar:", "zip:")):
+        raise BadRequest("Name a packed bag by its file alone; `export --format` makes one.")
     require_host_path(text)
     return text
-
-
-def _is_respelt(outcome: Outcome) -> bool:
-    """Whether it was renamed in more than case."""
-    if not outcome.renamed:
-        return False
-    old, new = (
-        fold(str(text).rpartition("/")[2]) for text in (outcome.source, outcome.destination)
-    )
-    return old != new
-
-
-def _line(outcome: Outcome) -> str:
-    notes = ["renamed"] if outcome.renamed else []
-    if outcome.not_carried:
-        notes.append(f"not carried: {', '.join(outcome.not_carried)}")
-    arrow = f" -> {outcome.destination}" if outcome.destination else ""
-    return f"{outcome.status}: {outcome.source}{arrow}" + (
-        f" ({'; '.join(notes)})" if notes else ""
-    )
-
-
-def _summary(report: Report, dry_run: bool) -> str:
-    counts = [f"{n:,} {status}" for status in Status if (n := report.statuses[status])]
-    counts += [f"{report.renamed:,} renamed"] if report.renamed else []
-    size = f"{size_text(report.size)} {'to write' if dry_run else 'written and verified'}"
-    return f"{'Dry run: ' if dry_run else ''}{', '.join(counts) or 'No files'}; {size}."
-
-
-@contextmanager
-def _progress(report: Report) -> Iterator[None]:
-    with ExitStack() as stack:
-        if sys.stderr.isatty():
-            from rich import progress
-            from rich.console import Console, RenderableType
-
-            class Live(progress.Progress):
-                def get_renderables(self) -> Iterator[RenderableType]:
-                    for task in self.task_ids:
-                        files = f"{report.statuses.total():,} files"
-                        total = max(report.found, report.moved)
-                        self.update(task, description=files, completed=report.moved, total=total)
-                    yield from super().get_renderables()
-
-            display = Live(
-                "{task.description}",
-                progress.BarColumn(),
-                progress.DownloadColumn(binary_units=True),
-                progress.TransferSpeedColumn(),
-                console=Console(stderr=True),
-                transient=True,
-                redirect_stdout=sys.stdout.isatty(),
-            )
-            stack.enter_context(display).add_task("")
-        yield

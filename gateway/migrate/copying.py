@@ -9,11 +9,14 @@ from functools import partial
 from itertools import groupby
 
 from backends.model import Kind
-from gateway.migrate.delivery import Delivery, Options, Parcel
-from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError, explain
+from gateway.migrate import versions as in_names
+from gateway.migrate.delivery import Delivery, Parcel
+from gateway.migrate.errors import FAILURES, BadRequest, Excessive, Fatal, LocationError, explain
 from gateway.migrate.locations.base import Place
+from gateway.migrate.locations.redirectors import Trail
 from gateway.migrate.model import Item, Path, Traits, by_name, newest, resolve
 from gateway.migrate.naming import plan_names
+from gateway.migrate.options import Options
 from gateway.migrate.report import Outcome, Report, Status
 from gateway.migrate.source import Selection, Source
 
@@ -27,6 +30,7 @@ _WALKERS = 32
 class _Directory:
     """One that has been entered, and is to be described once nothing more will change it."""
 
+    source: Item
     item: Item
     traits: Traits
     outcome: Outcome
@@ -38,11 +42,16 @@ class Copy:
     def __init__(self, source: Place, destination: Place, options: Options, report: Report) -> None:
         self.arrived: Callable[[list[Item], list[Outcome]], object] = lambda *_: None
         """Told of each name's versions, and what became of them."""
+        self.trail: Trail | None = None
+        """If set, redirectors within a tree are followed."""
         self._source, self._from = source.location, source.path
         self._destination, self._to = destination.location, destination.path
         self._options, self._report = options, report
         self._delivery = Delivery(self._source, self._destination, options, report)
-        self._names = Source(self._source, self._from)
+        self._names = Source(self._source, self._from, options)
+        self._above: Path | None = None
+        """Where this is within another copy, if that has come here by a redirector."""
+        self._surveyed = False
         self._at_home = self._source.is_also(self._destination)
         self._width = min(self._source.world.width, self._destination.world.width)
         self._under_way = 0
@@ -51,8 +60,11 @@ class Copy:
         self._walkers = _WALKERS if self._width > _WALKERS else 0
         self._claimed: set[Hashable] = set()
         self._links: list[Parcel] = []
+        self._redirectors: list[Parcel] = []
         self._directories: list[_Directory] = []
         self._renamed: dict[Path, str] = {}
+        self._renumbered: dict[Path, str | None] = {}
+        """Files that have gained or lost a number. No link can lead to an older version: None."""
 
     async def file(self, versions: list[Item], called: str, into: bool = False) -> None:
         """Copy one name: into the destination if that is a directory, or must be, else to it.
@@ -60,25 +72,29 @@ class Copy:
         It is `called` something other than its own name if it was reached by a link.
         """
         destination, path = self._destination, await self._destination.true_path(self._to)
-        if into or await destination.is_directory(path):
-            directory, wanted, asked = path, self._wanted(versions), versions[-1].name
-            if not self._source.same((called,), (asked,)):
-                wanted, asked = self._source.world.names.unspell(called), called
-        else:
-            directory, asked = path[:-1], path[-1]
-            wanted = destination.world.names.unspell(asked)
+        item, unspell = versions[-1], destination.world.names.unspell
+        into_directory = into or await destination.is_directory(path)
+        directory, asked = (path, called) if into_directory else (path[:-1], path[-1])
         if not await destination.is_directory(directory):
             if not into:
                 raise LocationError(f"{destination.show(directory)} is not a directory; make it.")
-            if not self._options.dry_run:
-                await destination.make_directories(Item(directory, Kind.DIRECTORY))
-        [name] = plan_names([wanted], destination.world.names)
-        parcel = Parcel(versions, (*directory, name), None, name != asked)
-        parcel.former_name = wanted if name != wanted else None
-        if self._at_home and destination.same(versions[-1].path, parcel.path):
-            raise BadRequest(f"{destination.show(parcel.path)} cannot be copied onto itself.")
-        self._report.found += sum(item.rough_size for item in versions)
-        await self._deliver(parcel)
+            await self._make_directories(Item(directory, Kind.DIRECTORY))
+        if not self._source.same((called,), (item.name,)):
+            versions = _called(versions, self._source.world.names.unspell(called))
+        names = self._names.shaped([versions], self._from)
+        if not into_directory:  # It takes the name that was given, and any number after that.
+            whole = in_names.gathered([versions], self._options.from_versions, self._wanted, str)
+            names = [_called(each, unspell(asked)) for each in whole if names]
+            if style := self._options.to_versions:
+                names = in_names.spread(names, style, lambda versions: versions[-1].name)
+        parcels = self._plan(names, directory, None)
+        for parcel in parcels:
+            parcel.renamed &= into_directory or parcel.path[-1] != asked
+            if self._at_home and destination.same(item.path, parcel.path):
+                raise BadRequest(f"{destination.show(parcel.path)} cannot be copied onto itself.")
+            self._count(parcel.versions)
+        for parcel in parcels:
+            await self._deliver(parcel)
         await self._finish()
 
     async def files(self, names: list[list[Item]]) -> None:
@@ -86,7 +102,10 @@ class Copy:
         self._to = await self._destination.true_path(self._to)
         if not await self._destination.is_directory(self._to):
             raise LocationError(f"{self._destination.show(self._to)} is not a directory; make it.")
-        await self._together(partial(self._send_all, sorted(names, key=self._wanted)))
+        names, self._surveyed = self._names.shaped(names, self._from), True
+        for versions in names:
+            self._count(versions)
+        await self._together(partial(self._send_all, names))
         await self._together(self._deliver_links)
         await self._finish()
 
@@ -98,9 +117,11 @@ class Copy:
             raise self._into_itself()
         if not only and not self._source.world.lists:
             await self._source.entries(top.path)
-        self._names = Source(self._source, top.path)
-        if not self._source.finite:  # Whatever passes a limit is refused before any of it is made.
-            await self._names.survey(only, lambda _: None)
+        self._names = Source(self._source, top.path, self._options, self._above or ())
+        # Whatever passes a limit is thus refused before any of it is made.
+        if self._report.watched or not self._source.finite:
+            await self._names.survey(only, self._count)
+            self._surveyed = True
         parcel = Parcel([top], self._to, await destination.find(self._to, follow=True))
         existed = newest(parcel.there or [])
         if existed and existed.kind is not Kind.DIRECTORY:
@@ -108,18 +129,57 @@ class Copy:
         if not existed and "directory" not in destination.world.holds:
             raise LocationError(f"{destination.show(self._to)} is not a directory there.")
         if adopt or not existed:
-            await self._enter(top, parcel, destination.make_directories)
+            await self._enter(top, parcel, self._make_directories)
         if "directory" in destination.world.holds:
             await self._together(partial(self._walk, top, self._to, not existed, only))
         else:
             await self._together(partial(self._flatten, top, only))
+        for redirector in self._redirectors:
+            await self._follow(redirector)
         for link in self._links:
-            link.versions = [self._retargeted(item, link.path) for item in link.versions]
+            link.versions = [self._retargeted(item, link) for item in link.versions]
         await self._together(self._deliver_links)
         self._directories.sort(key=_depth, reverse=True)
         for _, level in groupby(self._directories, _depth):
             await self._together(partial(self._describe_all, list(level)))
-        await self._finish()
+        await self._finish(listed=not only)
+
+    async def _make_directories(self, item: Item) -> None:
+        """A slip in typing makes directories too, so tell of any that is far from what exists."""
+        destination, path = self._destination, item.path
+        while len(path) > 1 and not newest(await destination.find(path[:-1], follow=True)):
+            path = path[:-1]
+        if not self._options.dry_run:
+            await destination.make_directories(item)
+        if path != item.path or len(path) == 1:
+            made = "Would make" if self._options.dry_run else "Made"
+            self._report.notice(f"{made} {destination.show(path)}, which did not exist.")
+
+    async def _follow(self, parcel: Parcel) -> None:
+        """Copy what a redirector leads to, in its stead."""
+        assert self.trail
+        item, start = parcel.versions[-1], Place(self._source, parcel.versions[-1].path)
+        try:
+            place, trail = await self.trail.follow(start)
+            if place is start:
+                return self._links.append(parcel)
+            found = await place.location.get(place.path, follow=True)
+            to = parcel.path
+            if found.kind is Kind.DIRECTORY and "directory" not in self._destination.world.holds:
+                to = to[:-1]
+            elif (there := newest(parcel.there or [])) and there.kind is not found.kind:
+                where = self._destination.show(to)
+                raise LocationError(f"{where} is something else; move it out of the way.")
+            inner = Copy(place, Place(self._destination, to), self._options, self._report)
+            inner.trail, inner._above = trail, self._names.within(item.path)
+            if found.kind is Kind.DIRECTORY:
+                return await inner.tree(found)
+            versions = await place.location.find(place.path, follow=True)
+            return await inner.file([each for each in versions if each.live], found.name)
+        except Excessive:
+            raise
+        except FAILURES as error:  # Even another server's going away fails only this name.
+            return self._fail(item, parcel.path, LocationError(explain(error)))
 
     async def _together(self, work: Callable[[], Awaitable[None]]) -> None:
         """Do the work, and wait for all that it starts."""
@@ -200,6 +260,8 @@ class Copy:
             differences = self._delivery.differences(wanted, existed, outcome.not_carried)
             outcome.not_carried += [name for name in differences if name != "modified"]
             traits = Traits(traits.modified)
+        elif not existed and self._options.dry_run and parcel.path == self._to:
+            await make(wanted)  # Which only tells of it.
         elif not existed and not self._options.dry_run:
             keep = None if traits.keep_versions is None else 0  # Until every version is in.
             watched = self._seems_within(parcel.path) and not await self._is_at_source(parcel.path)
@@ -207,7 +269,7 @@ class Copy:
             if watched and await self._is_at_source(parcel.path):  # One tree, by two protocols.
                 await self._destination.remove(made)
                 raise self._into_itself()
-        self._directories.append(_Directory(wanted, traits, outcome))
+        self._directories.append(_Directory(item, wanted, traits, outcome))
 
     def _seems_within(self, path: Path) -> bool:
         """Whether a path at the destination would be in the source, if the two were one tree."""
@@ -223,7 +285,7 @@ class Copy:
 
     async def _flatten(self, top: Item, only: Selection | None) -> None:
         """Put the whole tree's files in one directory. Those nearer the top choose names first."""
-        names, pending = [], [(top, only)]
+        names, pending, flat = [], [(top, only)], self._destination.show(self._to)
         for directory, wanted in pending:
             try:
                 children = await self._children(directory, wanted)
@@ -233,8 +295,8 @@ class Copy:
             for versions in children:
                 if (item := newest(versions)) and item.kind is Kind.DIRECTORY:
                     pending.append((item, wanted and wanted[item.name]))
-                    outcome = Outcome(self._source.show(item.path), None, "directory")
-                    outcome.status, outcome.not_carried = Status.SKIPPED, ["directory"]
+                    outcome = Outcome(self._source.show(item.path), flat, "directory")
+                    outcome.not_carried = ["directory"]
                     self._report.add(outcome)
                 else:
                     names.append(versions)
@@ -253,13 +315,10 @@ class Copy:
         def fail(path: Path, error: BaseException) -> None:
             self._fail(Item(path), None, error)
 
-        return sorted(await self._names.children(directory.path, only, fail), key=self._wanted)
+        return await self._names.children(directory.path, only, fail)
 
     def _wanted(self, versions: list[Item]) -> str:
-        item = newest(versions) or versions[-1]
-        if item.former_name is not None and not self._options.exact:
-            return item.former_name
-        return self._source.world.names.unspell(item.name)
+        return self._names.wanted(versions)
 
     def _plan(self, names: list[list[Item]], to: Path, there: list[Item] | None) -> list[Parcel]:
         world, present = self._destination.world, by_name(there or [])
@@ -276,21 +335,36 @@ class Copy:
             if self._options.exact:
                 former_name = item.former_name or former_name
             parcels.append(Parcel(versions, (*to, name), found, name != item.name, former_name))
-            if name != item.name:
+            if not item.origin and name != item.name:
                 self._renamed[item.path] = name
+            elif item.origin and item.version >= 0:
+                self._renumbered |= {each.stored.path: None for each in versions}
+                self._renumbered[item.origin.path] = name
         return parcels
 
     async def _send(self, parcel: Parcel) -> None:
         """Deliver a file now, or later if it is a link or has gone by another name."""
-        later = False
+        later, current = False, parcel.versions[-1]
+        if not self._surveyed:
+            self._count(parcel.versions)
+        if self.trail and current.live and current.kind in (Kind.EXTERNAL, None):
+            self._redirectors.append(parcel)
+            return
         for item in parcel.versions:
-            self._report.found += item.rough_size
             later = later or item.kind is Kind.LINK or item.identity in self._claimed
         if later:
             self._links.append(parcel)
             return
         self._claimed.update(item.identity for item in parcel.versions if item.identity)
         await self._start(partial(self._deliver, parcel))
+
+    def _count(self, versions: list[Item]) -> None:
+        self._report.found += sum(item.rough_size for item in versions)
+        options, item = self._options, versions[-1]
+        if "versions" in self._destination.world.holds and item.kind is Kind.FILE:
+            plain = not (options.exact or options.from_versions or options.to_versions)
+            if plain and (numbered := in_names.parse(item.name)):
+                self._report.look_numbered[numbered[0]] += 1
 
     async def _deliver(self, parcel: Parcel) -> None:
         if all(item.small for item in parcel.versions):
@@ -307,7 +381,7 @@ class Copy:
             else:  # One of its versions may be the first name of yet another file.
                 await self._deliver(parcel)
 
-    def _retargeted(self, link: Item, path: Path) -> Item:
+    def _retargeted(self, link: Item, parcel: Parcel) -> Item:
         """A link within the tree follows what it points to, wherever that has been put."""
         aim, depth = resolve(link.path[:-1], link.target), len(self._from)
         inside = self._source.same(aim[:depth], self._from)
@@ -315,11 +389,15 @@ class Copy:
             return link
         aim = (*self._from, *aim[depth:])
         names = tuple(self._renamed.get(aim[: at + 1], aim[at]) for at in range(depth, len(aim)))
+        if name := self._renumbered.get(aim):
+            names = (*names[:-1], name)
+        elif aim in self._renumbered:
+            parcel.lost.append("link_target")
         absolute = link.target.startswith("/")
         if names == aim[depth:] and (not absolute or self._at_home):
             return link
         target = "/" + "/".join((*self._to, *names))
-        return replace(link, target=posixpath.relpath(target, "/" + "/".join(path[:-1])))
+        return replace(link, target=posixpath.relpath(target, "/" + "/".join(parcel.path[:-1])))
 
     async def _describe_all(self, directories: list[_Directory]) -> None:
         for directory in directories:
@@ -333,7 +411,7 @@ class Copy:
             raise
         except FAILURES as error:
             outcome.status, outcome.error = Status.FAILED, explain(error)
-        self._report.add(outcome)
+        self._delivery.record(directory.source, outcome)
 
     def _fail(self, item: Item, to: Path | None, error: BaseException) -> None:
         if isinstance(error, Fatal):
@@ -343,9 +421,21 @@ class Copy:
         outcome.destination = None if to is None else outcome.destination
         self._report.add(outcome)
 
-    async def _finish(self) -> None:
-        await self._destination.settle()
-        self._report.finished = True
+    async def _finish(self, listed: bool = False) -> None:
+        for what, why in self._source.faults(listed):
+            self._report.add(Outcome(what, None, status=Status.FAILED, error=why))
+        self._report.excluded += sum(self._names.excluded.values())
+        if self._above is None:
+            if not self._options.dry_run:
+                await self._destination.settle()
+            self._report.finished = True
+
+
+def _called(versions: list[Item], name: str) -> list[Item]:
+    return [
+        replace(item, path=(*item.path[:-1], name), former_name=name, origin=item.stored)
+        for item in versions
+    ]
 
 
 def _depth(directory: _Directory) -> int:

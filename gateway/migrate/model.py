@@ -1,6 +1,8 @@
 """A file as any world might describe it."""
 
+import hashlib
 from collections.abc import AsyncGenerator, Hashable, Iterable, Mapping
+from contextlib import aclosing
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -92,6 +94,14 @@ class Item:
     """The length in 512-byte blocks, from a listing that tells no more."""
     former_name: str | None = None
     """What it was called before a copy had to rename it."""
+    numbered: bool = False
+    """Whether its version was once spelt in its name."""
+    origin: "Item | None" = None
+    """What its location has, if a copy is taking it under another name or version."""
+
+    @property
+    def stored(self) -> "Item":
+        return self.origin or self
 
     @property
     def name(self) -> str:
@@ -127,6 +137,14 @@ async def first_part(content: Content) -> bytes:
         if len(data) > SMALL:
             break
     return data
+
+
+async def digest_of(content: Content) -> str:
+    digest = hashlib.sha256()
+    async with aclosing(content):
+        async for chunk in content:
+            digest.update(chunk)
+    return digest.hexdigest()
 
 
 def newest(versions: list[Item]) -> Item | None:

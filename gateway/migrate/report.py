@@ -47,8 +47,12 @@ class Outcome:
     sha256: str | None = None
     """Of what the destination holds."""
     source_sha256: str | None = None
-    """Where text was converted."""
+    """Where text or words were converted."""
     renamed: bool = False
+    respelt: bool = False
+    """Whether the new name differs only in its directory, its case or a world's way with dots."""
+    unconverted: bool = False
+    """Whether it was to be converted as text, and is not text."""
     not_carried: list[str] = field(default_factory=list)
     error: str | None = None
 
@@ -61,12 +65,18 @@ class Report:
         self.statuses = Counter[Status]()
         """A directory counts only if it failed."""
         self.not_carried = Counter[str]()
-        self.renamed = 0
+        self.renamed = self.respelt = self.unconverted = self.excluded = 0
+        self.look_numbered = Counter[str]()
+        """Names that could have become versions, by style."""
         self.size = 0
         """Of the files that were written."""
         self.found = 0
         """This and `moved` are bytes, for a display of progress."""
         self.moved = 0
+        self.watched = False
+        """Whether there is such a display, so that it pays to find everything first."""
+        self.notice: Callable[[str], object] = lambda _: None
+        """Told of what is done beyond the files themselves."""
         self.finished = False
         self._keep = keep
         self._tell = tell
@@ -79,6 +89,8 @@ class Report:
         if outcome.not_carried:
             self.not_carried.update(outcome.not_carried)
         self.renamed += outcome.renamed
+        self.respelt += outcome.renamed and outcome.respelt
+        self.unconverted += outcome.unconverted
         if self._keep:
             self.outcomes.append(outcome)
         if self._tell:
@@ -91,10 +103,12 @@ class Report:
     def write(self, file: TextIO, dry_run: bool) -> None:
         outcomes = sorted(self.outcomes, key=lambda outcome: (outcome.source, outcome.version or 0))
         summary = {status.value: self.statuses[status] for status in Status}
+        for count in ("renamed", "respelt", "unconverted", "excluded"):
+            summary[count] = getattr(self, count)
         document = {
             "dry_run": dry_run,
             "finished": self.finished,
-            "summary": summary | {"renamed": self.renamed, "bytes": self.size},
+            "summary": summary | {"bytes": self.size},
             "files": [asdict(each) for each in outcomes if each.kind != "directory"],
             "directories": [asdict(each) for each in outcomes if each.kind == "directory"],
         }

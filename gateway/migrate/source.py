@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterable
 
 from backends.model import Kind
+from gateway.migrate import versions as in_names
 from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError
 from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.limits import Walk
 from gateway.migrate.model import Item, Path, by_name, newest
+from gateway.migrate.options import Options
 
 Selection = dict[str, "Selection"]
 """Names within a directory. An empty one means all of them."""
@@ -38,8 +40,11 @@ def _include(selection: Selection, more: Selection) -> None:
 
 
 class Source:
-    def __init__(self, location: Location, top: Path) -> None:
-        self._location, self._top = location, top
+    def __init__(self, location: Location, top: Path, options: Options, above: Path = ()) -> None:
+        """`above` is the path of `top` within a larger copy, for the filters."""
+        self.excluded: dict[Path, int] = {}
+        """How many names the filters have left out of each directory."""
+        self._location, self._top, self._options, self._above = location, top, options, above
         self._walk = Walk(location, top)
         self._remembered: dict[Path, list[list[Item]]] = {}
 
@@ -70,8 +75,47 @@ class Source:
         if (names := self._remembered.pop(directory, None)) is not None:
             return names
         if only:
-            return await self._chosen(directory, only, fail)
-        return list(by_name(await self._walk.entries(directory)).values())
+            names = await self._chosen(directory, only, fail)
+        else:
+            names = list(by_name(await self._walk.entries(directory)).values())
+        return self.shaped(names, directory)
+
+    def shaped(self, names: list[list[Item]], directory: Path) -> list[list[Item]]:
+        """The names that the filters admit, with their versions as the options would have them.
+
+        They are in an order that is the same every time.
+        """
+        options, names = self._options, sorted(names, key=self.wanted)
+        if filters := options.filters:
+            within, count = self.within(directory), len(names)
+            current = [newest(versions) or versions[-1] for versions in names]
+            names = [
+                versions
+                for versions, item in zip(names, current, strict=True)
+                if filters.admit((*within, item.name), item.kind is Kind.DIRECTORY)
+            ]
+            self.excluded[directory] = count - len(names)
+        if options.from_versions:
+            key = self._location.world.key
+            names = in_names.gathered(names, options.from_versions, self.wanted, key)
+        if options.to_versions:
+            names = in_names.spread(names, options.to_versions, self.wanted)
+        return (
+            sorted(names, key=self.wanted)
+            if options.from_versions or options.to_versions
+            else names
+        )
+
+    def within(self, path: Path) -> Path:
+        """From the top of the whole copy."""
+        return (*self._above, *path[len(self._top) :])
+
+    def wanted(self, versions: list[Item]) -> str:
+        """What a name would be called in a world that could spell anything."""
+        item = newest(versions) or versions[-1]
+        if item.former_name is not None and not self._options.exact:
+            return item.former_name
+        return self._location.world.names.unspell(item.name)
 
     async def _chosen(
         self, directory: Path, only: Selection, fail: Callable[[Path, BaseException], object]

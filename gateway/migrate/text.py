@@ -4,9 +4,12 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import aclosing
+from dataclasses import dataclass
 
 from gateway.migrate.errors import BadRequest, LocationError
+from gateway.migrate.model import Content
+from gateway.migrate.worlds import World
 from protocols.lispm.characters import FROM_UNIX
 
 LINES = ("lf", "crlf", "cr", "nl", "return", "records")
@@ -28,11 +31,19 @@ _MARKS = (
 # RFC 1037 lists neither the Lisp Machine's graphics nor any meaning for the codes left undefined.
 # Linefeed is CR, as in its table 1, which leaves LF for Return.
 _GRAPHICS = "·↓αβ∧¬επλγδ↑±⊕∞∂⊂⊃∩∪∀∃⊗↔←→≠◊≤≥≡∨"  # noqa: RUF001
-_UNDEFINED = "\ufffe"
-_NFILE = (
-    _GRAPHICS + bytes(range(0o40, 0o177)).decode() + "∫" + _UNDEFINED * 7 + "\x7f\b\t\r\v\f\n"
-).ljust(256, _UNDEFINED)
+_PRIVATE = "".join(chr(0xF700 + code) for code in range(256))
+"""These stand for the undefined codes, as they do in NFILE's strings."""
+_NFILE = (_GRAPHICS + bytes(range(0o40, 0o177)).decode() + "∫") + (
+    _PRIVATE[0o200:0o207] + "\x7f\b\t\r\v\f\n" + _PRIVATE[0o216:]
+)
 _NFILE_IN_UNIX_FORM = "".join(_NFILE[code] for code in FROM_UNIX)
+# An octet of an ITS archive stands for one or two PDP-10 characters (see words.py), and table 4
+# of the RFC reads those. The result differs from the Unix form at these codes.
+_ITS_CODES = {0o013: 0o013, 0o177: 0o207, 0o207: 0o177, 0o212: 0o015, 0o213: 0o213, 0o215: 0o012}
+_ITS = "".join(_NFILE[_ITS_CODES.get(code, FROM_UNIX[code])] for code in range(0o360))
+_LISP_MACHINE = ("nfile", "its")
+_UNLIKE_TEXT = re.compile("[\0-\2\4-\6\x0e-\x19\x1c-\x1f]")
+_UNLIKE_LISP_TEXT = re.compile("[·\uf700-\uf7ff]")
 
 
 class TextError(LocationError):
@@ -45,23 +56,30 @@ class Form:
 
     charset: str | None = None
     lines: str | None = None
+    assumed: bool = False
+    """Whether `lines` was not named by anyone."""
 
     def __post_init__(self) -> None:
         if self.charset:
             object.__setattr__(self, "charset", _charset(self.charset))
         if self.lines == "return" and self.charset not in (None, "nfile"):
             raise BadRequest("Only the nfile character set has a Return to end lines with.")
+        if self.charset == "its" and self.lines not in (None, "lf"):
+            raise BadRequest("The its character set ends its lines with lf.")
         if self.lines == "records" and str(self.charset).startswith(("utf-16", "utf-32")):
             raise BadRequest("Records hold a character set of single octets, or UTF-8.")
 
-    def within(self, custom: "Form") -> "Form":
+    def within(self, world: World) -> "Form":
         """Filled in from a world's custom."""
         if self.lines == "return":
             # An NFILE location shows characters in Unix form, and sends each LF as a Return.
-            return custom if custom.charset == "nfile" else replace(self, charset="nfile")
-        charset = self.charset or custom.charset
-        usual = "return" if charset == "nfile" else "nl" if _is_ebcdic(charset) else "lf"
-        return Form(charset, self.lines or custom.lines or usual)
+            return Form("nfile", "lf" if world.charset == "nfile" else "return")
+        charset = self.charset or world.charset
+        if charset == "its":
+            return Form(charset, "lf")
+        native = charset == "nfile" and not world.unix_form
+        usual = "return" if native else "nl" if _is_ebcdic(charset) else "lf"
+        return Form(charset, self.lines or world.lines or usual, not (self.lines or world.lines))
 
 
 class Converter:
@@ -79,17 +97,25 @@ class Converter:
         self._record = bytearray()
         self._line, self._column = 1, 1
         self._saw_cr = False
+        self._other_ends = 0
+        """How many lines there would be in the other form of NFILE's characters."""
 
     def feed(self, data: bytes) -> bytes:
-        return self._write(self._read(data, False), False)
+        return self._write(self.read(data, False), False)
 
     def finish(self) -> bytes:
-        data = self._write(self._read(b"", True), True)
+        data = self._write(self.read(b"", True), True)
         if self._saw_cr and self._line == 1 and self._source.lines == "lf":
             raise TextError("Its lines seem to end in CR alone; if so, give --from-lines cr.")
+        if self._source.assumed and self._other_ends >= self._line:
+            other = "lf" if self._source.lines == "return" else "return"
+            raise TextError(
+                f"Its lines seem to end in {other}; if so, give --from-lines {other}, and if not, "
+                f"--from-lines {self._source.lines}."
+            )
         return data
 
-    def _read(self, data: bytes, last: bool) -> str:
+    def read(self, data: bytes, last: bool) -> str:
         """The text so far, with each line ended by LF."""
         data, self._waiting = self._waiting + data, b""
         if self._source.lines == "records":
@@ -99,6 +125,8 @@ class Converter:
                 self._waiting = data
                 return ""
             self._charset, data = _sniff(data, self._charset)
+        if self._charset == "nfile":
+            self._other_ends += data.count(0o012 if self._source.lines == "return" else 0o215)
         text = self._held + self._decoded(data, last, [self._held])
         unfinished = None if last else _UNFINISHED.search(text[-8:])
         self._held = unfinished[0] if unfinished else ""
@@ -124,19 +152,21 @@ class Converter:
 
     def _decoded(self, data: bytes, last: bool, before: list[str]) -> str:
         form = Form(self._charset, self._source.lines)
-        self._decode = self._decode or _decoder(form)
+        every_code = self._destination.charset in _LISP_MACHINE
+        self._decode = self._decode or _decoder(form, every_code)
         try:
             return self._decode(data, last)
         except UnicodeDecodeError as error:
-            good = "".join(before) + _decoder(form)(error.object[: error.start], False)
+            good = "".join(before) + _decoder(form, every_code)(error.object[: error.start], False)
             raise TextError(
                 f"At {self._position(self._with_newlines(good))}, the byte "
                 f"0x{error.object[error.start]:02X} is not {self._charset or 'utf-8'}; "
-                "name the character set with --from-charset."
+                "name the character set with --from-charset, or give --keep-binary if it is "
+                "not text."
             ) from None
 
     def _with_newlines(self, text: str) -> str:
-        if self._source.lines in ("return", "records") or self._charset == "nfile":
+        if self._source.lines in ("return", "records") or self._charset in _LISP_MACHINE:
             return text
         text = text.replace("\r\n", "\n")
         if self._source.lines in ("cr", "nl"):
@@ -156,9 +186,15 @@ class Converter:
         except UnicodeEncodeError as error:
             character = error.object[error.start]
             at = text.find(character) if character in text else text.find("\n")
+            cure = "choose another character set with --to-charset"
+            if self._destination.charset in _LISP_MACHINE and character < " ":
+                cure = (
+                    "for a Lisp machine's own file give --from-charset nfile --from-lines lf, or "
+                    "from an ITS archive --from-charset its"
+                )
             raise TextError(
                 f"At {self._position(text[:at])}, {character!r} (U+{ord(character):04X}) is not in "
-                f"{self._destination.charset}; choose another character set with --to-charset."
+                f"{self._destination.charset}; {cure}."
             ) from None
         self._line, self._column = self._after(text)
         return data
@@ -184,15 +220,35 @@ class Converter:
         return "line {}, column {}".format(*self._after(text))
 
 
+async def is_text(content: Content, form: Form, destination: Form) -> bool:
+    """Whether a file decodes, with no NUL and with no more than one odd character in fifty."""
+    reader, length, odd = Converter(form, destination), 0, 0
+    unlike = _UNLIKE_LISP_TEXT if form.charset in _LISP_MACHINE else _UNLIKE_TEXT
+
+    def fits(text: str) -> bool:
+        nonlocal length, odd
+        length, odd = length + len(text), odd + unlike.subn("", text)[1]
+        return "\0" not in text
+
+    try:
+        async with aclosing(content):
+            async for chunk in content:
+                if not fits(reader.read(chunk, False)):
+                    return False
+        return fits(reader.read(b"", True)) and 50 * odd <= length
+    except TextError:
+        return False
+
+
 def _charset(name: str) -> str:
-    if (lower := name.strip().lower()) in ("nfile", "ebcdic"):
+    if (lower := name.strip().lower()) in (*_LISP_MACHINE, "ebcdic"):
         return lower
     try:
         "a".encode(name)
         known = codecs.lookup(name).name
     except (LookupError, ValueError):
         raise BadRequest(
-            f"{name!r} is not a character set; try utf-8, ascii, latin-1, ebcdic or nfile."
+            f"{name!r} is not a character set; try utf-8, ascii, latin-1, ebcdic, nfile or its."
         ) from None
     return "latin-1" if known == "iso8859-1" else known
 
@@ -202,23 +258,27 @@ def _codec(charset: str | None) -> str:
 
 
 def _is_ebcdic(charset: str | None) -> bool:
-    return charset != "nfile" and " ".encode(_codec(charset)) == b"\x40"
+    return charset not in _LISP_MACHINE and " ".encode(_codec(charset)) == b"\x40"
 
 
 def _nfile_table(form: Form) -> str:
+    if form.charset == "its":
+        return _ITS
     return _NFILE if form.lines in ("return", "records") else _NFILE_IN_UNIX_FORM
 
 
-def _decoder(form: Form) -> Callable[[bytes, bool], str]:
-    if form.charset == "nfile":
+def _decoder(form: Form, every_code: bool) -> Callable[[bytes, bool], str]:
+    """`every_code` admits those that the Lisp machine's set leaves undefined."""
+    if form.charset in _LISP_MACHINE:
         table = _nfile_table(form)
+        table = table if every_code else re.sub("[\uf700-\uf7ff]", "\ufffe", table)
         return lambda data, _: codecs.charmap_decode(data, "strict", table)[0]
     return codecs.getincrementaldecoder(_codec(form.charset))().decode
 
 
 def _encoder(form: Form) -> Callable[[str, bool], bytes]:
-    if form.charset == "nfile":
-        table = {ord(c): code for code, c in enumerate(_nfile_table(form)) if c != _UNDEFINED}
+    if form.charset in _LISP_MACHINE:
+        table = {ord(c): code for code, c in enumerate(_nfile_table(form))}
         return lambda text, _: codecs.charmap_encode(text, "strict", table)[0]
     return codecs.getincrementalencoder(_codec(form.charset))().encode
 

@@ -27,6 +27,8 @@ class World:
     charset: str | None = None
     lines: str | None = None
     """This and `charset` are its custom for text."""
+    unix_form: bool = False
+    """Whether it keeps NFILE's characters as table 1 of the RFC translates them."""
     lacks: tuple[str, ...] = field(init=False)
     """The traits that it does not hold."""
 
@@ -38,7 +40,8 @@ class World:
         return fold(name) if self.ignores_case else name
 
 
-STRUCTURE = frozenset({"directory", "link", "redirector", "hard_link", "versions", "bits"})
+VERSIONS = frozenset({"versions", "version_numbers"})
+STRUCTURE = VERSIONS | {"directory", "link", "redirector", "hard_link", "bits"}
 
 
 def _is_host_name(name: str) -> bool:
@@ -49,13 +52,23 @@ def _is_host_name(name: str) -> bool:
     return 0 < size <= LONGEST_NAME and name not in (".", "..") and not {"/", "\0"} & set(name)
 
 
-STORE = World("the store", LongNames(is_storable), STRUCTURE | set(TRAITS), width=512)
+STORE = World(
+    "the store", LongNames(is_storable), STRUCTURE | set(TRAITS), width=512, unix_form=True
+)
 HOST = World(
     "the host",
     LongNames(_is_host_name),
     frozenset({"directory", "link", "hard_link", "modified", "mode", "access"}),
     ignores_case=sys.platform == "darwin",
     width=512,
+)
+TAR = replace(HOST, name="a tar file", ignores_case=False, width=1)
+ZIP = replace(
+    TAR,
+    name="a zip file",
+    names=LongNames(lambda name: is_storable(name) and "\\" not in name),
+    holds=TAR.holds - {"hard_link"},
+    tick=SECOND,
 )
 NFILE = World(
     "NFILE",
@@ -66,7 +79,7 @@ NFILE = World(
     charset="nfile",
     lines="lf",
 )
-NFILE_LMFS = replace(NFILE, holds=NFILE.holds | {"versions"}, deletes_softly=True)
+NFILE_LMFS = replace(NFILE, holds=NFILE.holds | VERSIONS, deletes_softly=True)
 
 
 def edinburgh(year: int, names: Names) -> World:

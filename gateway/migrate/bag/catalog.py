@@ -58,6 +58,7 @@ class _Line:
     hard_link: int = 0
     """The same number in each name of one file."""
     former_name: str | None = None
+    numbered: bool = False
     order: int = 0
     aliases: dict[str, str] = field(default_factory=dict)
 
@@ -80,6 +81,7 @@ def encode(preface: Preface, records: Iterable[Record]) -> Iterator[str]:
             "transient": item.transient,
             "hard_link": item.identity,
             "former_name": item.former_name,
+            "numbered": item.numbered,
             "order": record.order,
             "aliases": record.aliases,
         }
@@ -122,5 +124,6 @@ def _record(line: _Line, traits_type: TypeAdapter[Traits]) -> Record:
         line.transient,
         identity=(line.hard_link or None) if kind is Kind.FILE else None,
         former_name=line.former_name,
+        numbered=line.numbered,
     )
     return Record(item, line.content, line.order, line.aliases)

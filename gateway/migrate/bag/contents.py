@@ -2,13 +2,13 @@
 
 import hashlib
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
 
 from backends.model import IfExists, Kind, Removal
 from gateway.migrate.bag.catalog import Record
-from gateway.migrate.locations.base import Location
-from gateway.migrate.locations.host import Host, host_path
+from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.model import Content, Item, Path, Traits
 from gateway.migrate.worlds import STORE
 
@@ -22,12 +22,13 @@ class Bag(Location):
     world = replace(STORE, name="a bag")
     finite = True
 
-    def __init__(self, directory: str, shown_as: str) -> None:
-        self.host = Host()
+    def __init__(self, directory: Place, shown_as: str) -> None:
+        self._holder, self._directory = directory.location, directory.path
         self.digests: dict[str, str] = {}
         """The SHA-256 of each content that has been written."""
         self.names: dict[Path, list[Record]] = {}
-        self._directory = host_path(directory)
+        self.files: Mapping[str, Item] = {}
+        """Those of a bag that is being read, as its holder has them."""
         self.shown_as = shown_as
         self.children: dict[Path, list[Path]] = defaultdict(list)
         self._numbers, self._links = count(1), count(1)
@@ -48,7 +49,7 @@ class Bag(Location):
         return [record.item for path in self.children[directory] for record in self.names[path]]
 
     def read(self, item: Item) -> Content:
-        return self.host.read(self._on_host(self._record(item)))
+        return self._holder.read(self._held(self._record(item)))
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         record, digest = Record(item, f"{VERSIONS}/{next(self._numbers)}"), hashlib.sha256()
@@ -61,7 +62,7 @@ class Bag(Location):
                 size += len(chunk)
                 yield chunk
 
-        await self.host.write(self._on_host(record), digested(), IfExists.ERROR)
+        await self._holder.write(self._held(record), digested(), IfExists.ERROR)
         item.bits = 8 * size - item.spare_bits
         self.digests[record.content] = digest.hexdigest()
         self.add(record)
@@ -83,11 +84,13 @@ class Bag(Location):
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         self.names[item.path].remove(record := self._record(item))
-        await self.host.remove(self._on_host(record))
+        await self._holder.remove(self._held(record))
 
     def _record(self, item: Item) -> Record:
         return next(record for record in self.names[item.path] if record.item is item)
 
-    def _on_host(self, record: Record) -> Item:
+    def _held(self, record: Record) -> Item:
+        if record.content in self.files:
+            return self.files[record.content]
         path, item = (*self._directory, *record.content.split("/")), record.item
         return Item(path, Kind.FILE, item.bits, Traits(item.traits.modified))

@@ -2,39 +2,45 @@
 
 import hashlib
 import os
+import re
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from datetime import date
 from itertools import count
 
 from backends.model import Kind
 from backends.names import fold
-from gateway.migrate.bag import appearance, catalog
+from gateway.migrate.bag import appearance, catalog, description
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
 from gateway.migrate.bag.contents import VERSIONS, Bag
 from gateway.migrate.bag.validation import validate
 from gateway.migrate.copying import Copy
-from gateway.migrate.delivery import Options
-from gateway.migrate.errors import LocationError
+from gateway.migrate.errors import BadRequest, Fatal, LocationError
 from gateway.migrate.locations.base import Place
-from gateway.migrate.locations.host import flush_directory
+from gateway.migrate.locations.host import Host, flush_directory, host_path
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Path
 from gateway.migrate.naming import LongNames, is_storable, plan_names
-from gateway.migrate.report import Report
+from gateway.migrate.options import Options
+from gateway.migrate.report import Outcome, Report
 from gateway.migrate.source import Selection
 
 
 def _suits_a_manifest(name: str) -> bool:
-    """BagIt's readers disagree on `%`, line breaks and final blanks, so the payload has none."""
-    return is_storable(name) and name.isprintable() and "%" not in name and name == name.rstrip()
+    """BagIt's readers disagree on `%`, `\\`, line breaks and final blanks, so we use none."""
+    plain = name.isprintable() and not {"%", "\\"} & set(name)
+    return is_storable(name) and plain and name == name.rstrip()
 
 
 _DRAFT = ".fsgate-export"
+_ENDINGS = {"tar": (".tar",), "tar.gz": (".tar.gz", ".tgz")}
 _PAYLOAD_NAMES = LongNames(_suits_a_manifest)
 
 
-async def export(store: StoreLocation, path: Path, directory: str, report: Report) -> None:
+async def export(
+    store: StoreLocation, path: Path, directory: str, report: Report, shown_as: str = ""
+) -> None:
     """Make a bag out of sight, validate it, and only then move it into `directory`."""
     directory = os.path.realpath(directory)
     if os.path.exists(directory) and (
@@ -49,19 +55,50 @@ async def export(store: StoreLocation, path: Path, directory: str, report: Repor
     shutil.rmtree(draft, ignore_errors=True)  # Left by an export that was killed.
     try:
         os.makedirs(f"{draft}/{VERSIONS}")
-        bag = Bag(draft, directory)
+        bag = Bag(Place(Host(), host_path(draft)), shown_as or directory)
         copy = Copy(Place(store, top.path), Place(bag, ()), Options(exact=True), report)
         await copy.tree(top, only)
         report.finished = False
         await appearance.note(store.session, bag, top.path)
-        _seal(bag, draft, await _preface(store, top.path, bag), report)
-        validate(draft)
+        info = "" if only else description.recall(top.traits.properties)
+        _seal(bag, draft, await _preface(store, top.path, bag), info, report)
+        await validate(Place(Host(), host_path(draft)))
         for name in sorted(os.listdir(draft), key="bagit.txt".__eq__):
             os.rename(f"{draft}/{name}", f"{directory}/{name}")
         flush_directory(directory)
         report.finished = True
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+async def export_packed(
+    store: StoreLocation, path: Path, file: str, form: str, report: Report
+) -> None:
+    """Make a bag beside `file`, and pack it as one directory with the file's own name."""
+    from gateway.migrate.locations.archives import open_archive
+
+    file = os.path.abspath(file)
+    parent, name = os.path.split(file)
+    if form != "zip" and not name.lower().endswith(_ENDINGS[form]):
+        raise BadRequest(f"The name of a {form} file ends in .{form}, and {name} does not.")
+    archive = await open_archive("zip" if form == "zip" else "tar", file, new=True)
+    stem = re.sub(r"(?i)(?<=.)\.(zip|tgz|tar|tar\.gz)$", "", name)
+    top = tuple(plan_names([stem], archive.world.names))
+    try:
+        with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=parent) as scratch:
+            await export(store, path, f"{scratch}/bag", report, archive.show(top))
+            report.finished, host = False, Host()
+            bag = await host.get(host_path(f"{scratch}/bag"))
+            packing = Report(keep=False, tell=_require_whole)
+            await Copy(Place(host, bag.path), Place(archive, top), Options(), packing).tree(bag)
+            report.finished = True
+    finally:
+        await archive.close()
+
+
+def _require_whole(outcome: Outcome) -> None:
+    if outcome.error or outcome.renamed:
+        raise Fatal(f"{outcome.destination} cannot be packed. {outcome.error or ''}".strip())
 
 
 async def _preface(store: StoreLocation, origin: Path, bag: Bag) -> Preface:
@@ -78,7 +115,7 @@ async def _preface(store: StoreLocation, origin: Path, bag: Bag) -> Preface:
     return Preface(catalog.FORMAT, "/" + "/".join(origin), users, groups, aliases)
 
 
-def _seal(bag: Bag, draft: str, preface: Preface, report: Report) -> None:
+def _seal(bag: Bag, draft: str, preface: Preface, info: str, report: Report) -> None:
     """Move each name's newest version to the payload, and write the tag files."""
     payload: dict[str, str] = {}
     tags: dict[str, str] = {}
@@ -96,6 +133,7 @@ def _seal(bag: Bag, draft: str, preface: Preface, report: Report) -> None:
     files: dict[str, Iterable[str]] = {
         "bagit.txt": ["BagIt-Version: 1.0\n", "Tag-File-Character-Encoding: UTF-8\n"],
         "bag-info.txt": [
+            info,
             "Bag-Software-Agent: fsgate\n",
             f"Bagging-Date: {date.today()}\n",
             f"Payload-Oxum: {size}.{len(payload)}\n",

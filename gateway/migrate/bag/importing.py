@@ -1,43 +1,80 @@
 """Reading a bag: one of ours with all that its catalog says, or anyone's as plain files."""
 
 import os
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Collection
+from contextlib import AsyncExitStack
 from dataclasses import replace
 
+from backends.errors import StoreError
 from backends.model import Kind
-from gateway.migrate.bag import catalog
+from gateway.migrate.bag import catalog, description
 from gateway.migrate.bag.appearance import Restoration
 from gateway.migrate.bag.catalog import CATALOG, Preface, Record
 from gateway.migrate.bag.contents import Bag
-from gateway.migrate.bag.validation import damaged, validate
+from gateway.migrate.bag.validation import SoundBag, validate
 from gateway.migrate.copying import Copy
-from gateway.migrate.delivery import Options
+from gateway.migrate.errors import LocationError
 from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.host import Host, host_path
 from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.model import Item, Path, newest, resolve
+from gateway.migrate.model import Item, Path, Traits, newest, resolve
 from gateway.migrate.naming import is_storable
-from gateway.migrate.report import Outcome, Report
+from gateway.migrate.options import Options
+from gateway.migrate.report import Outcome, Report, Status
 from gateway.migrate.source import selection_of
+
+_OWN_TAGS = re.compile(
+    r"(bagit|bag-info|package-info|fetch|(tag)?manifest-[^/]*)\.txt|data/.*", re.DOTALL
+)
 
 
 class Import:
     """Nothing is written until the whole bag has been found sound."""
 
     def __init__(self, store: StoreLocation, path: Path, options: Options, report: Report) -> None:
-        self.notice: Callable[[str], object] = lambda _: None
-        """Told of what is done beyond the files themselves."""
         self._store, self._path = store, path
         self._options, self._report = options, report
         self._failed: set[Path] = set()
 
-    async def run(self, directory: str, partitions: Collection[str]) -> None:
-        directory = os.path.realpath(directory)
-        vouched, only = validate(directory), None
+    async def run(self, name: str, partitions: Collection[str]) -> None:
+        """`name` is a directory, or a file in which one is packed."""
+        async with AsyncExitStack() as stack:
+            sound = await validate(await _opened(os.path.realpath(name), stack))
+            taken = await self._copy(sound, partitions)
+        await self._keep_description(description.elements(sound.info))
+        others = sorted(
+            name for name in sound.files.keys() - taken if not _OWN_TAGS.fullmatch(name)
+        )
+        for other in others:
+            self._report.not_carried["tag_file"] += 1
+            self._report.notice(f"{other} is outside the payload, and is left for `copy`.")
+
+    async def _keep_description(self, text: str) -> None:
+        top = newest(await self._store.find(self._path))
+        if not text or not top or self._options.dry_run:
+            return
+        old = description.recall(top.traits.properties)
+        if text in old:
+            return
+        try:
+            whole = text if self._options.overwrite else old + text
+            properties = description.as_properties(whole, top.traits.properties)
+            await self._store.describe(top, Traits(properties=properties))
+        except StoreError as error:
+            failure = Outcome("bag-info.txt", self._store.show(top.path), status=Status.FAILED)
+            failure.error = f"The bag's description cannot be kept. {error}"
+            self._report.add(failure)
+        else:
+            self._report.notice(f"The bag's description is kept with {self._store.show(top.path)}.")
+
+    async def _copy(self, sound: SoundBag, partitions: Collection[str]) -> set[str]:
+        """Return the files that a catalog accounts for."""
+        only, taken = None, set()
         self._path = await self._store.true_path(self._path)
         destination = Place(self._store, self._path)
-        if os.path.exists(f"{directory}/{CATALOG}"):
-            preface, bag = _load(directory, vouched)
+        if CATALOG in sound.files:
+            preface, bag = await _load(sound)
             records = [record for versions in bag.names.values() for record in versions]
             origin = resolve((), preface.origin)
             restoring = self._store.same(origin, self._path)
@@ -52,13 +89,15 @@ class Import:
             await self._settle_homes(homes, origin)
             if not self._options.dry_run:
                 await self._restore_appearance(preface, bag)
-            added = sorted(vouched - {record.content for record in records})
+            taken = {CATALOG, *(record.content for record in records)}
+            added = sorted(sound.vouched - taken)
             only = selection_of(name[5:] for name in added if name.startswith("data/"))
             if not only:
-                return
-        host, payload = Host(), host_path(f"{directory}/data")
-        copy = Copy(Place(host, payload), destination, self._options, self._report)
-        await copy.tree(await host.get(payload), only)
+                return taken
+        payload = await sound.place.location.get((*sound.place.path, "data"))
+        source = Place(sound.place.location, payload.path)
+        await Copy(source, destination, self._options, self._report).tree(payload, only)
+        return taken
 
     def _note_failure(self, versions: list[Item], outcomes: list[Outcome]) -> None:
         if any(outcome.error for outcome in outcomes):
@@ -66,7 +105,10 @@ class Import:
 
     async def _restore_appearance(self, preface: Preface, bag: Bag) -> None:
         self._report.finished = False
-        restoration, accounts = Restoration(self._store.session, self.notice), self._store.accounts
+        restoration, accounts = (
+            Restoration(self._store.session, self._report.notice),
+            self._store.accounts,
+        )
         users = {name: shown for name, shown in preface.aliases.items() if accounts.find(name)}
         await restoration.adopt(None, users)
         await restoration.tree(bag, self._path, self._failed)
@@ -84,7 +126,9 @@ class Import:
             for role in ("owner", "creator"):
                 if getattr(traits, role) == old:
                     setattr(traits, role, new)
-        self.notice(f"What belonged to {old} now belongs to {new}, who owns the destination.")
+        self._report.notice(
+            f"What belonged to {old} now belongs to {new}, who owns the destination."
+        )
         return old
 
     def _drop_partitions(self, records: list[Record], partitions: Collection[str]) -> None:
@@ -94,20 +138,24 @@ class Import:
                 lacking.add(traits.partition)
                 traits.partition = None
         for name in sorted(lacking):
-            self.notice(f"There is no partition {name}, so its files go in their directory's.")
+            self._report.notice(
+                f"There is no partition {name}, so its files go in their directory's."
+            )
 
     async def _add_accounts(self, preface: Preface, given_away: str | None) -> dict[str, str]:
         """Add whoever is missing, with no password and as yet no home. Return their old homes."""
         accounts, really = self._store.accounts, not self._options.dry_run
         for name in preface.groups:
             if not accounts.find_group(name):
-                self.notice(f"The group {name} is new here, and has no members.")
+                self._report.notice(f"The group {name} is new here, and has no members.")
                 if really:
                     await accounts.add_group(name)
         homes = {}
         for name, home in preface.users.items():
             if not accounts.find(name) and f"user:{name}" != given_away:
-                self.notice(f"The user {name} is new here, and has no password to log on with.")
+                self._report.notice(
+                    f"The user {name} is new here, and has no password to log on with."
+                )
                 if really:
                     await accounts.add(name, home="/")
                     homes[name] = home
@@ -129,23 +177,41 @@ class Import:
                     )
 
 
-def _load(directory: str, vouched: set[str]) -> tuple[Preface, Bag]:
-    if CATALOG not in vouched:
-        raise damaged(directory, f"no tag manifest lists {CATALOG}")
-    with open(f"{directory}/{CATALOG}", "rb") as file:
-        preface, records = catalog.decode(file)
-    bag = Bag(directory, directory)
+async def _opened(name: str, stack: AsyncExitStack) -> Place:
+    """A packed bag is the one directory in its archive, or else the whole of it."""
+    if not os.path.isfile(name):
+        os.stat(name)
+        return Place(Host(), host_path(name))
+    from gateway.migrate.locations.archives import kind_of, open_archive
+
+    archive = await open_archive(kind_of(name), name, new=False)
+    stack.push_async_callback(archive.close)
+    tops = [item.path for item in await archive.entries(()) if item.kind is Kind.DIRECTORY]
+    bags = [path for path in ((), *tops) if await archive.find((*path, "bagit.txt"))]
+    if len(bags) > 1 and bags[0]:
+        raise LocationError(f"{name} holds {len(bags)} bags; unpack it, and import each.")
+    return Place(archive, bags[0] if bags else ())
+
+
+async def _load(sound: SoundBag) -> tuple[Preface, Bag]:
+    if CATALOG not in sound.vouched:
+        sound.refuse(f"no tag manifest lists {CATALOG}")
+    preface, records = catalog.decode((await sound.read(CATALOG)).splitlines())
+    bag = Bag(sound.place, str(sound.place).rstrip("/"))
+    bag.files = sound.files
     for number, record in enumerate(records, 2):
-        if fault := _fault(record, bag, vouched):
-            raise damaged(directory, f"line {number} of {CATALOG} {fault}")
+        record.content = sound.named(record.content) or record.content
+        if fault := _fault(record, bag, sound.vouched):
+            sound.refuse(f"line {number} of {CATALOG} {fault}")
         item = record.item
-        if item.kind is Kind.FILE and item.size != (
-            size := os.path.getsize(f"{directory}/{record.content}")
-        ):
-            item.bits, item.identity = 8 * size, None  # It was edited, and the manifests made anew.
+        if item.kind is Kind.FILE and item.size != (file := sound.files[record.content]).size:
+            item.bits, item.identity = (
+                file.bits,
+                None,
+            )  # It was edited, and the manifests made anew.
         bag.add(record)
     if not records:
-        raise damaged(directory, f"{CATALOG} lists nothing")
+        sound.refuse(f"{CATALOG} lists nothing")
     return preface, bag
 
 

@@ -26,6 +26,8 @@ class Location(ABC):
     """Whether `write` leaves the traits to `describe`."""
     finite = False
     """Whether its listings and files are sure to end. If not, the `limits` apply."""
+    resumable = True
+    """Whether what has been written stays, even if `settle` is never reached."""
     _aside = "FSGATE{:06}"
     """A name that the world can spell, for a file that is on its way."""
 
@@ -104,6 +106,23 @@ class Location(ABC):
         if item.spare_bits and "bits" not in world.holds:
             lost.append("bits")
         return lost
+
+    def faults(self, listing: bool) -> list[tuple[str, str]]:
+        """What is wrong with it, and why. Some of that matters only to a `listing`."""
+        return []
+
+    def incidental(self, item: Item) -> set[str]:
+        """Traits that the item got merely by arriving here, and that no one would miss."""
+        return set()
+
+    async def redirection(self, path: Path) -> tuple[str, Path] | None:
+        """The text of the first external redirector on a path, and the names beyond it."""
+        for depth in range(1, len(path) + 1) if self.world.lists else ():
+            if not (item := newest(await self.find(path[:depth], follow=True))):
+                break
+            if item.kind is Kind.EXTERNAL:
+                return item.target, path[depth:]
+        return None
 
     def can_rename(self, old: Path, new: Path) -> bool:
         """Whether `rename` reaches so far. If not, a move is a copy and a removal."""

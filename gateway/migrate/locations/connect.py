@@ -6,12 +6,14 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import replace
 from datetime import tzinfo
+from functools import partial
 from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
 from gateway.migrate.errors import BadRequest
 from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.locations.host import Host, host_path
+from gateway.migrate.locations.redirectors import Trail
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.locations.url import PORTS, Server, parse_url, require_host_path
 from gateway.migrate.model import resolve
@@ -29,7 +31,7 @@ class Places(AsyncExitStack):
         self,
         administer: Callable[..., AbstractAsyncContextManager["Administration"]],
         timezone: Callable[[], tzinfo],
-        ask_password: Callable[[Server], str],
+        ask_password: Callable[[Server, bool], str],
         chaosnet: Callable[[], "ChaosnetOptions | None"] = lambda: None,
     ) -> None:
         super().__init__()
@@ -44,6 +46,7 @@ class Places(AsyncExitStack):
         self._store: StoreLocation | None = None
         self._host = Host()
         self._servers: dict[tuple[Server, str | None], Location] = {}
+        self._archives: dict[tuple[str, str, bool], Location] = {}
         self._passwords: dict[Server, str] = {}
 
     async def administration(self) -> "Administration":
@@ -58,13 +61,22 @@ class Places(AsyncExitStack):
             self._store = StoreLocation(administration.session, administration.accounts)
         return self._store
 
-    async def open(self, text: str, apart: bool = False) -> Place:
-        """With `apart`, a server gets a new connection, for use while another is busy."""
+    async def open(self, text: str, apart: bool = False, new: bool = False) -> Place:
+        """With `apart`, a server gets a new connection, for use while another is busy.
+
+        With `new`, an archive is one to be made.
+        """
         prefix = re.match("([A-Za-z][-+A-Za-z0-9]*):(//)?", text)
         if prefix and prefix[1].lower() == "store":
             if re.match("store://[^/]*:.*@", text, re.IGNORECASE):
                 raise BadRequest("The store needs no user or host; write store:/PATH.")
             return Place(await self.store(), resolve((), text.partition(":")[2]))
+        if prefix and prefix[1].lower() in ("tar", "zip"):
+            file, _, path_within = text[4:].partition(":/")
+            if not (file := file.removesuffix(":")) or (prefix[2] and "@" in text):
+                raise BadRequest(f"Write {text[:4]}FILE:/PATH, where FILE is on this host.")
+            archive = await self.archive(prefix[1].lower(), file, new)
+            return Place(archive, resolve((), path_within))
         if prefix and (prefix[2] or prefix[1].lower() in PORTS):
             server, path = parse_url(text)
             if apart or (server, server.password) not in self._servers:
@@ -73,8 +85,33 @@ class Places(AsyncExitStack):
         require_host_path(text)
         return Place(self._host, host_path(text))
 
-    async def _connect(self, server: Server) -> Location:
+    async def archive(self, kind: str, file: str, new: bool) -> Location:
+        from gateway.migrate.locations.archives import open_archive
+
+        key = kind, os.path.abspath(file), new
+        if key not in self._archives:
+            self._archives[key] = await open_archive(*key)
+            self.push_async_callback(self._archives[key].close)
+        return self._archives[key]
+
+    def trail(self) -> Trail:
+        """For following redirectors, on connections that nothing else uses."""
+        reached: dict[tuple[Server, str | None], Location] = {}
+
+        async def reach(text: str) -> Place:
+            server, path = parse_url(text)
+            if server.option("ncp"):
+                raise BadRequest("It names a socket on this host, which only you may do.")
+            key = server, server.password
+            if key not in reached:
+                reached[key] = await self._connect(server, redirected=True)
+            return Place(reached[key], path)
+
+        return Trail(reach)
+
+    async def _connect(self, server: Server, redirected: bool = False) -> Location:
         location: Location
+        with_password = partial(self._with_password, redirected=redirected)
         if not server.user and server.scheme.startswith(("nfile", "qfile")):
             protocol, example = server.scheme[:5].upper(), f"{server.scheme}://USER@{server.host}"
             raise BadRequest(f"{protocol} needs a logon: write {example}/...")
@@ -85,19 +122,19 @@ class Places(AsyncExitStack):
         elif server.scheme == "nfile":
             from gateway.migrate.locations.nfile import Nfile
 
-            location = Nfile(self._with_password(server))
+            location = Nfile(with_password(server))
             await location.connect()
         elif server.scheme == "nfile+chaos":
-            location = await (await self._joined()).nfile(self._with_password(server))
+            location = await (await self._joined()).nfile(with_password(server))
         elif server.scheme == "qfile":
             chaosnet, zone = await self._joined(), self._zone(server.option("timezone"))
-            server = replace(server, password=self._known_password(server))
-            location = await chaosnet.qfile(server, self._with_password, zone)
+            server = replace(server, password=self._known_password(server, redirected))
+            location = await chaosnet.qfile(server, with_password, zone)
         else:
             from gateway.migrate.locations.edinburgh import Filestore, Filestore1988
 
             kind = Filestore1988 if server.scheme == "filestore-1988" else Filestore
-            location = kind(self._with_password(server), self._zone(server.option("timezone")))
+            location = kind(with_password(server), self._zone(server.option("timezone")))
         self.push_async_callback(location.close)
         return location
 
@@ -113,16 +150,19 @@ class Places(AsyncExitStack):
             self.push_async_callback(self._chaosnet.close)
         return self._chaosnet
 
-    def _known_password(self, server: Server) -> str | None:
-        given = (server.password, self._passwords.get(server), os.environ.get("FSGATE_PASSWORD"))
+    def _known_password(self, server: Server, redirected: bool) -> str | None:
+        """Anyone may have made a redirector, so its server gets only what was given for it."""
+        general = None if redirected else os.environ.get("FSGATE_PASSWORD")
+        given = (server.password, self._passwords.get(server), general)
         return next((each for each in given if each is not None), None)
 
-    def _with_password(self, server: Server) -> Server:
-        if not server.user:
+    def _with_password(self, server: Server, redirected: bool) -> Server:
+        if not server.user or (redirected and server.password is not None):
             return server
-        password = self._known_password(server)
-        self._passwords[server] = self._ask_password(server) if password is None else password
-        return replace(server, password=self._passwords[server])
+        if (password := self._known_password(server, redirected)) is None:
+            password = self._ask_password(server, redirected)
+        self._passwords[server] = password
+        return replace(server, password=password)
 
     def _zone(self, name: str | None) -> tzinfo:
         try:

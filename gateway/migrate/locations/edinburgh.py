@@ -34,6 +34,8 @@ _ROOT = "..:" * 32
 """1988 has no name for the root, but it is its own parent."""
 _LONGEST_TARGET = 80
 """Finfo may have cut short a redirector's text that is this long."""
+_LONGEST_REDIRECTION = 240
+"""And a refusal, one that is this long."""
 
 
 def _permissions(letters: Letters) -> Permissions | None:
@@ -293,6 +295,22 @@ class Filestore1988(Filestore):
             return await self._look_for(path)
         except Missing:
             return []
+
+    async def redirection(self, path: Path) -> tuple[str, Path] | None:
+        """A listing may cut the text short, but the refusal to pass through has more of it."""
+        try:
+            async with self._client() as client:
+                await cast(Client1988, client).finfo(self._directory(path), 1)
+        except Missing:
+            pass
+        except FilestoreError as error:
+            if found := error.redirection:
+                if len(found[0]) >= _LONGEST_REDIRECTION:
+                    raise LocationError(
+                        f"The redirector in {self.show(path)} is too long."
+                    ) from None
+                return found[0], tuple(filter(None, found[1]))
+        return None
 
     async def make(self, item: Item) -> Item:
         if item.kind is not Kind.DIRECTORY:

@@ -35,8 +35,8 @@ class Host(Location):
     finite = True
 
     def __init__(self) -> None:
-        self._umask = os.umask(0o077)
-        os.umask(self._umask)
+        self.umask = os.umask(0o077)
+        os.umask(self.umask)
         self._unflushed: set[Path] = set()
 
     def show(self, path: Path) -> str:
@@ -81,7 +81,7 @@ class Host(Location):
         if len(data) <= SMALL:  # One trip to a thread, and no descriptor held while waiting for it.
             await asyncio.to_thread(self._write_small, item, data, supersede)
             return item
-        with _Draft(self.show(item.path)) as draft:
+        with Draft(self.show(item.path)) as draft:
             draft.file.write(data)
             async for chunk in content:
                 draft.file.write(chunk)
@@ -91,7 +91,7 @@ class Host(Location):
     async def make(self, item: Item) -> Item:
         name = self.show(item.path)
         if item.kind is Kind.DIRECTORY:
-            os.mkdir(name, (self._mode(item.kind, item.traits) or 0o777) | 0o700)
+            os.mkdir(name, (self.mode_for(item.kind, item.traits) or 0o777) | 0o700)
         elif item.kind is Kind.LINK:
             os.symlink(item.target, name)
             await self.describe(item, item.traits)
@@ -107,7 +107,7 @@ class Host(Location):
 
     async def describe(self, item: Item, traits: Traits) -> None:
         name = self.show(item.path)
-        if (mode := self._mode(item.kind, traits)) is not None and not os.path.islink(name):
+        if (mode := self.mode_for(item.kind, traits)) is not None and not os.path.islink(name):
             os.chmod(name, mode)
         if traits.modified is not None:
             os.utime(name, ns=(traits.modified, traits.modified), follow_symlinks=False)
@@ -149,7 +149,7 @@ class Host(Location):
             item.identity = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
         return item
 
-    def _mode(self, kind: Kind | None, traits: Traits) -> int | None:
+    def mode_for(self, kind: Kind | None, traits: Traits) -> int | None:
         if traits.mode is not None:
             return traits.mode & 0o777
         if not traits.access:
@@ -157,18 +157,18 @@ class Host(Location):
         mode = traits.access.mode
         if kind is Kind.DIRECTORY:
             mode |= 0o700 | (mode & 0o044) >> 2
-        return (mode | 0o400) & ~self._umask  # Its owner could always have permitted reading.
+        return (mode | 0o400) & ~self.umask  # Its owner could always have permitted reading.
 
     def _write_small(self, item: Item, data: bytes, supersede: bool) -> None:
-        with _Draft(self.show(item.path)) as draft:
+        with Draft(self.show(item.path)) as draft:
             draft.file.write(data)
             self._publish(draft, item, supersede)
 
-    def _publish(self, draft: "_Draft", item: Item, supersede: bool) -> None:
-        mode, modified = self._mode(Kind.FILE, item.traits), item.traits.modified
+    def _publish(self, draft: "Draft", item: Item, supersede: bool) -> None:
+        mode, modified = self.mode_for(Kind.FILE, item.traits), item.traits.modified
         if mode is None:
             old = os.lstat(draft.final).st_mode if supersede else 0
-            mode = old & 0o777 if stat.S_ISREG(old) else 0o666 & ~self._umask
+            mode = old & 0o777 if stat.S_ISREG(old) else 0o666 & ~self.umask
         draft.file.flush()
         with suppress(PermissionError):  # FAT has no modes.
             os.chmod(draft.file.fileno(), mode)
@@ -179,30 +179,30 @@ class Host(Location):
         self._unflushed.add(item.path[:-1])
 
 
-class _Draft:
+class Draft:
     """A file under a hidden name. That follows from the real one, so a rerun clears it away."""
 
     def __init__(self, final: str) -> None:
         directory, name = os.path.split(final)
         self.final = final
-        self._name = f"{directory}/.fsgate-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}"
+        self.name = f"{directory}/.fsgate-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}"
         self._discard()
         try:
-            self.file = open(os.open(self._name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb")  # noqa: SIM115
+            self.file = open(os.open(self.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb")  # noqa: SIM115
         except OSError as error:
             raise OSError(error.errno, error.strerror, directory) from None
 
     def publish(self, supersede: bool) -> None:
         if not supersede:
             try:
-                return os.link(self._name, self.final)
+                return os.link(self.name, self.final)
             except OSError as error:
                 if error.errno not in _NO_HARD_LINKS:
                     raise
                 _require_vacant(self.final)
-        return os.replace(self._name, self.final)
+        return os.replace(self.name, self.final)
 
-    def __enter__(self) -> "_Draft":
+    def __enter__(self) -> "Draft":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -211,7 +211,7 @@ class _Draft:
 
     def _discard(self) -> None:
         with suppress(FileNotFoundError):
-            os.unlink(self._name)
+            os.unlink(self.name)
 
 
 def _require_vacant(name: str) -> None:

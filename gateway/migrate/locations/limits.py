@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from gateway.migrate.errors import BadRequest, Excessive, LocationError
 from gateway.migrate.locations.base import Location
-from gateway.migrate.model import Item, Path
+from gateway.migrate.model import Content, Item, Path
 
 T = TypeVar("T")
 
@@ -18,6 +18,8 @@ MOST_IN_TREE = 1_000_000
 """Entries in one tree of a server, or members of an archive."""
 MOST_GROWTH = 64 * 2**20
 """Bytes by which a server's file may pass twice its listed size."""
+MOST_EXPANDED, MOST_RATIO = 2**30, 100
+"""An archive may expand to the first, and the second times its own size besides."""
 
 _TEXT_OF_ENTRY = 512
 
@@ -58,12 +60,19 @@ async def listed(
     return items
 
 
-def growth(location: Location, item: Item) -> Allowance | None:
-    """How much may be read of a file, if its server has said how long it is."""
-    if location.finite or (item.bits is None and item.blocks is None):
-        return None
-    subject = f"{location.show(item.path)}, which was listed with {item.rough_size:,} bytes,"
-    return Allowance(2 * item.rough_size + MOST_GROWTH, subject, "bytes")
+def bounded(location: Location, item: Item) -> Content:
+    """A file's octets. One on a server cannot go on for ever, if its length has been told."""
+
+    async def watched() -> Content:
+        subject = f"{location.show(item.path)}, which was listed with {item.rough_size:,} bytes,"
+        allowance = Allowance(2 * item.rough_size + MOST_GROWTH, subject, "bytes")
+        async with aclosing(location.read(item)) as chunks:
+            async for chunk in chunks:
+                allowance.spend(len(chunk))
+                yield chunk
+
+    unknown = item.bits is None and item.blocks is None
+    return location.read(item) if location.finite or unknown else watched()
 
 
 class Walk:

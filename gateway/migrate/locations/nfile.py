@@ -138,6 +138,10 @@ class Nfile(Location):
             lost.append("byte_size")
         return lost
 
+    def incidental(self, item: Item) -> set[str]:
+        by_us = (item.traits.author or "").casefold() == self._server.user.casefold()
+        return {"author"} if by_us else set()
+
     def _properties(self, traits: Traits) -> dict[str, object]:
         properties: dict[str, object] = {}
         if traits.modified is not None and (date := traits.modified // SECOND + UNIX_EPOCH) >= 0:

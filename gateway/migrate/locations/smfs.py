@@ -64,7 +64,8 @@ class Smfs(Location):
                     while chunk := spool.read(SMALL):
                         yield chunk
 
-                return await self.write(replace(item, bits=8 * spool.tell()), replay(), if_exists)
+                bits = item.bits or 8 * spool.tell()  # A conversion tells it by its end.
+                return await self.write(replace(item, bits=bits), replay(), if_exists)
         await (await self._client()).upload(
             item.name,
             content,

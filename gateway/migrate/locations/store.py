@@ -25,6 +25,8 @@ _FLAGS = {
     "contiguous": Flag.CONTIGUOUS,
     "temporary": Flag.TEMPORARY,
 }
+_NUMBERED = "copy.numbered"
+"""This property is on a version whose number came from its name."""
 _HOLDERS = ("owner", "supervisor", "creator")
 _PLAIN = tuple(
     field.name
@@ -66,7 +68,18 @@ class StoreLocation(Location):
         except NotFound:
             return (*await self.true_path(path[:-1]), *path[-1:])
         except Redirected as error:
-            raise LocationError(f"{error} Give that location instead.") from None
+            raise LocationError(
+                f"{error} Give that location instead, or try --follow-redirectors."
+            ) from None
+
+    async def redirection(self, path: Path) -> tuple[str, Path] | None:
+        try:
+            await self.session.stat(_text(path))
+        except Redirected as error:
+            return error.target, error.rest
+        except NotFound:
+            pass
+        return None
 
     async def find(self, path: Path, follow: bool = False) -> list[Item]:
         if follow:
@@ -92,6 +105,9 @@ class StoreLocation(Location):
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         attributes = self._attributes(item, item.traits, Flag.NONE)
+        if if_exists is not IfExists.ERROR and item.version > 0:  # It would be inherited.
+            properties = {_NUMBERED: None, **(attributes.properties or {})}
+            attributes = replace(attributes, properties=properties)
         data = await first_part(content)
         whole = len(data) <= SMALL and not item.spare_bits and not item.transient
         if whole and if_exists is IfExists.ERROR and item.version <= 1 and not item.deleted:
@@ -163,6 +179,12 @@ class StoreLocation(Location):
                 lost.append(name)
         return lost
 
+    def incidental(self, item: Item) -> set[str]:
+        traits = item.traits
+        by_owner = traits.author == (traits.owner or "").partition(":")[2]
+        on_arrival = (traits.created or 0) >= (traits.modified or 0)
+        return {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
+
     async def _write_one(self, file: NewFile) -> int:
         path, data, attributes = file
         ref = Ref(path, follow=False)
@@ -186,6 +208,7 @@ class StoreLocation(Location):
             traits.mode = int(properties[MODE], 8) & 0o777
             del properties[MODE]
         wanted = former_name(properties.pop(FORMER_NAME, None), entry.name)
+        numbered = properties.pop(_NUMBERED, None) is not None
         traits.properties = properties
         if header.kind is Kind.DIRECTORY:
             traits.defaults = self._permissions(header.defaults or Access())
@@ -205,6 +228,7 @@ class StoreLocation(Location):
             entry.transient,
             identity=header.id if header.references > 1 else None,
             former_name=wanted,
+            numbered=numbered,
         )
 
     def _attributes(self, item: Item, traits: Traits, flags: Flag) -> Attributes:
@@ -226,6 +250,8 @@ class StoreLocation(Location):
                 given[name] = value
         if item.former_name is not None:
             properties[FORMER_NAME] = json.dumps([item.name, item.former_name])
+        if item.numbered:
+            properties[_NUMBERED] = "yes"
         return Attributes(**given, properties=properties or None)
 
     def _principal(self, token: int) -> str:

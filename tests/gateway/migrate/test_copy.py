@@ -96,10 +96,8 @@ async def test_running_it_again_finishes_the_job(gateway, shell, homes, tmp_path
 async def test_a_half_written_host_file_is_cleared_away(shell, admin, tmp_path, monkeypatch):
     await admin.write_file("/alice/f", b"whole")
     with monkeypatch.context() as patch:
-        patch.setattr("gateway.migrate.locations.host._Draft.publish", lambda *_: None)
-        patch.setattr(
-            "gateway.migrate.locations.host._Draft.__exit__", lambda d, *_: d.file.close()
-        )
+        patch.setattr("gateway.migrate.locations.host.Draft.publish", lambda *_: None)
+        patch.setattr("gateway.migrate.locations.host.Draft.__exit__", lambda d, *_: d.file.close())
         await shell("copy", "-r", "store:/alice", tmp_path / "out", status=1)
     assert len(harvest(tmp_path / "out")) == 1
     await shell("copy", "-r", "store:/alice", tmp_path / "out")
@@ -196,4 +194,4 @@ def test_progress_is_shown_on_a_terminal(tmp_path):
                 shown += data
     os.close(master)
     assert child.returncode == 0
-    assert b"1 files" in shown and b"2.9/2.9 KiB" in shown
+    assert b"1 file" in shown and b"2.9/2.9 KiB" in shown

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gateway.migrate import worlds
 from gateway.migrate.errors import BadRequest
 from gateway.migrate.text import LINES, Converter, Form, TextError
 from protocols.lispm.characters import TO_UNIX
@@ -12,7 +13,7 @@ HOST = Form()
 
 
 def convert(data, source=HOST, destination=HOST, size=None):
-    converter = Converter(source.within(HOST), destination.within(HOST))
+    converter = Converter(source.within(worlds.HOST), destination.within(worlds.HOST))
     size = size or len(data) or 1
     pieces = [converter.feed(data[at : at + size]) for at in range(0, len(data), size)]
     return b"".join([*pieces, converter.finish()])

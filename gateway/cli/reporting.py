@@ -1,0 +1,136 @@
+"""What a person is shown of a copy: its progress, each thing of note, and a summary."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import click
+
+from gateway.cli.context import counted, size_text
+from gateway.migrate.errors import BadRequest
+from gateway.migrate.report import Outcome, Report, Status, is_report
+from protocols.trace import printable
+
+_RUN_AGAIN = "Run the same command again to finish; what has arrived is left alone."
+_MOST_UNCONVERTED = 10
+"""So many are named. A report names them all."""
+_MANY = 10
+"""Names look numbered if so many do, and they are one in so many of all."""
+
+
+@contextmanager
+def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterator[Report]:
+    """Any failure makes the exit status 1. What is not `resumable` appears whole or not at all."""
+    if file and file != "-":
+        _require_place_for_report(Path(file).absolute())
+
+    def say(text: str) -> None:
+        print(printable(text), file=sys.stderr if file == "-" else sys.stdout)
+
+    def tell(outcome: Outcome) -> None:
+        if outcome.error:
+            print(printable(f"fsgate: {outcome.source}: {outcome.error}"), file=sys.stderr)
+        elif (
+            dry_run
+            or outcome.status is Status.SKIPPED
+            or (outcome.renamed and not outcome.respelt)
+            or (outcome.unconverted and report.unconverted <= _MOST_UNCONVERTED)
+        ):
+            say(_line(outcome))
+
+    report = Report(keep=bool(file), tell=tell)
+    report.notice = say
+    try:
+        with _progress(report):
+            yield report
+    except BaseException as error:
+        if not dry_run and (report.statuses or not isinstance(error, Exception)):
+            done = f"{_summary(report, dry_run)} {_RUN_AGAIN}"
+            say(f"Stopped: {done if resumable else 'nothing was made, so start again.'}")
+        raise
+    finally:
+        if file and (report.finished or report.outcomes):
+            with click.open_file(file, "w", encoding="utf-8") as output:
+                report.write(output, dry_run)  # type: ignore[arg-type]
+    say(("Dry run: " if dry_run else "") + _summary(report, dry_run))
+    for remark in _remarks(report):
+        say(remark)
+    if report.failures:
+        raise click.exceptions.Exit(1)
+
+
+def _require_place_for_report(path: Path) -> None:
+    if not path.exists() and not os.access(path.parent, os.W_OK):
+        raise BadRequest(f"The report cannot be written in {path.parent}.")
+    if path.is_file():
+        with path.open("rb") as file:
+            if (start := file.read(64)) and not is_report(start):
+                raise BadRequest(f"{path} exists and is not a report; give --report another name.")
+
+
+def _line(outcome: Outcome) -> str:
+    notes = ["renamed"] if outcome.renamed and not outcome.respelt else []
+    notes += ["not text, so unconverted"] if outcome.unconverted else []
+    if outcome.not_carried:
+        notes.append(f"not carried: {', '.join(outcome.not_carried)}")
+    arrow = f" -> {outcome.destination}" if outcome.destination else ""
+    return f"{outcome.status}: {outcome.source}{arrow}" + (
+        f" ({'; '.join(notes)})" if notes else ""
+    )
+
+
+def _summary(report: Report, dry_run: bool) -> str:
+    numbers: dict[str, int] = {status: report.statuses[status] for status in Status}
+    numbers |= {"renamed": report.renamed - report.respelt, "excluded": report.excluded}
+    counts = [f"{number:,} {what}" for what, number in numbers.items() if number]
+    size = f"{size_text(report.size)} {'to write' if dry_run else 'written and verified'}"
+    return f"{', '.join(counts) or 'No files'}; {size}."
+
+
+def _remarks(report: Report) -> Iterator[str]:
+    if report.not_carried:
+        counts = (f"{what} ({n:,})" for what, n in sorted(report.not_carried.items()))
+        yield f"Not carried: {', '.join(counts)}."
+    if report.unconverted:
+        more = "; --report names them all" if report.unconverted > _MOST_UNCONVERTED else ""
+        yield f"Not text, and so not converted: {counted(report.unconverted, 'file')}{more}."
+    numbered = report.look_numbered
+    if numbered.total() >= max(_MANY, report.statuses.total() / _MANY):
+        styles = ",".join(style for style, _ in numbered.most_common())
+        yield (
+            f"{numbered.total():,} names seem to end in a version number. To have them as "
+            f"versions, copy afresh with `copy --from-versions {styles}`."
+        )
+
+
+@contextmanager
+def _progress(report: Report) -> Iterator[None]:
+    with ExitStack() as stack:
+        if sys.stderr.isatty():
+            from rich import progress
+            from rich.console import Console, RenderableType
+
+            class Live(progress.Progress):
+                def get_renderables(self) -> Iterator[RenderableType]:
+                    for task in self.task_ids:
+                        files = counted(report.statuses.total(), "file")
+                        total = max(report.found, report.moved)
+                        self.update(task, description=files, completed=report.moved, total=total)
+                    yield from super().get_renderables()
+
+            display = Live(
+                "{task.description}",
+                progress.BarColumn(),
+                progress.DownloadColumn(binary_units=True),
+                progress.TransferSpeedColumn(),
+                progress.TimeRemainingColumn(),
+                "left",
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=sys.stdout.isatty(),
+            )
+            report.watched = True
+            stack.enter_context(display).add_task("")
+        yield
