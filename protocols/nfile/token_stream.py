@@ -35,6 +35,7 @@ _EOF_RECORD = frame(encode(EOF))
 _PER_RECORD = MAX_RECORD - len(data_prefix(MAX_RECORD))
 _CONTROL_BITE = 16 * 1024
 _STEPS_PER_TURN = 1024
+_FIRST_STEPS = 128  # After a wait for input, from which any number may wake at once.
 _NOTHING = memoryview(b"")
 
 
@@ -94,7 +95,7 @@ class TokenStream:
     async def fill(self) -> None:
         """Wait for input and decode a little of it, which may or may not complete an event."""
         if self._piece is None and not self.stream.buffered:
-            self._steps = _STEPS_PER_TURN  # Others will run while this waits.
+            self._steps = _FIRST_STEPS
         elif self._steps <= 0:
             await give_way()
             self._steps = _STEPS_PER_TURN

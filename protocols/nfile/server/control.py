@@ -7,7 +7,7 @@ from typing import Any
 
 from backends import Writer
 from protocols.lispm.errors import Failure, Refusal
-from protocols.lispm.turns import Turn
+from protocols.lispm.turns import Turn, give_way
 from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
 from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
 from protocols.nfile.server.commands import COMMANDS, HAS_PASSWORD, SENDS_A_LIST
@@ -91,6 +91,8 @@ class ControlConnection:
         if event is MARK or self._state is not _State.SAFE:
             self._resynchronize(event)
         else:
+            if self._wire.tokens.cost > _SMALL_COMMAND:
+                await give_way()  # Its strings take time to decode.
             await self._schedule(self._read(event))
 
     def _resynchronize(self, event: Event) -> None:
