@@ -8,8 +8,8 @@ from backends.errors import AccessDenied, BadName, NotDirectory, NotFound
 from backends.names import check_name, fold
 from protocols.lispm.errors import passing_over
 from protocols.lispm.pathnames import BadPathname, Pathname
-from protocols.lispm.turns import Turn
 from protocols.lispm.view import View
+from protocols.turns import take_turn
 
 Completion = tuple[str, str | None]
 """The string, and "OLD" or "NEW" if it is now a file's whole name."""
@@ -75,10 +75,10 @@ async def _candidates(
     view: View, directory: str, start: str, needed: Right, deleted: bool
 ) -> tuple[Entry | None, str, bool]:
     """The first name with this start, what all have in common, and whether there are several."""
-    first, common, several, turn = None, "", False, Turn()
+    first, common, several = None, "", False
     async with aclosing(view.session.list(directory, prefix=start, deleted=deleted)) as entries:
         async for entry in entries:
-            await turn.check()
+            await take_turn(behind=True)
             name = fold(entry.name)
             if several and name.startswith(common):
                 continue

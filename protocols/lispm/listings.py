@@ -10,8 +10,8 @@ from backends.names import LONGEST_NAME, fold
 from protocols.lispm.errors import Refusal, passing_over
 from protocols.lispm.pathnames import ANY, ANY_DEPTH, NEWEST, Pathname, Pattern, matches
 from protocols.lispm.properties import properties_of
-from protocols.lispm.turns import Turn
 from protocols.lispm.view import View
+from protocols.turns import take_turn
 
 CONTROL_KEYWORDS = ("DELETED", "DIRECTORIES-ONLY", "FAST", "NO-EXTRA-INFO", "SORTED")
 
@@ -44,7 +44,6 @@ class Search:
         self._levels = [_folded(part) for part in directories[plain:]]
         self._name = _folded(name or ANY)
         self._view, self._session, self._control = view, view.session, control
-        self._turn = Turn()
         self._versions = view.syntax.versions
         self._deleted = "DELETED" in control
         self._version = pathname.version if name else None
@@ -97,7 +96,7 @@ class Search:
                 return
             prefix = levels[min(ahead)][0] if len(ahead) == 1 else ""
             async for below in self._session.list(directory.path, prefix=prefix):
-                await self._turn.check()
+                await take_turn(behind=True)
                 if below.header.kind is not Kind.DIRECTORY:
                     continue
                 name = fold(below.name)
@@ -117,7 +116,7 @@ class Search:
         versions: list[Entry] = []
         current = ""
         async for entry in self._in_order(directory, prefix):
-            await self._turn.check()
+            await take_turn(behind=True)
             name = fold(entry.name)
             if name != current:
                 for chosen in self._choose(versions):
@@ -155,7 +154,7 @@ class Search:
                 shorter = [stem[:at] for at in range(len(prefix), len(stem)) if stem[at] < "."]
                 for earlier in shorter:
                     if earlier not in fetched:
-                        await self._turn.check()
+                        await take_turn(behind=True)
                         async for ahead in starting(prefix=earlier + "."):
                             yield ahead
                 fetched = set(shorter)

@@ -51,9 +51,13 @@ class Opening:
         return 2 if self.byte_size and self.byte_size > 8 else 1
 
     @property
+    def size(self) -> int:
+        return self.file.size
+
+    @property
     def end(self) -> int:
         """The length in octets, rounded up to whole bytes."""
-        return self.file.size + -self.file.size % self.width
+        return self.size + -self.size % self.width
 
     def offset_of(self, position: int) -> int:
         if position * self.width > self.end:

@@ -1,11 +1,10 @@
 """Token lists over Byte Stream with Mark over a `Stream`: one connection, for either side."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 from backends.devices import Buffer
-from protocols.lispm.turns import give_way
 from protocols.nfile.codec.byte_stream_with_mark import (
     MARK,
     MARK_RECORD,
@@ -25,6 +24,7 @@ from protocols.nfile.codec.tokens import (
 from protocols.stream import Stream
 from protocols.transports.chaosnet.link import Framing, Link
 from protocols.transports.chaosnet.packets import Opcode, Packet
+from protocols.turns import take_turn
 
 Event: TypeAlias = "Found | Mark"
 
@@ -92,12 +92,15 @@ class TokenStream:
     def broken(self) -> bool:
         return self.stream.transport.is_closing()
 
-    async def fill(self) -> None:
-        """Wait for input and decode a little of it, which may or may not complete an event."""
+    async def fill(self, limit: Callable[[], int] | None = None) -> None:
+        """Wait for input and decode a little of it, which may or may not complete an event.
+
+        `limit` is asked for the limit on a transmission once the waiting is over.
+        """
         if self._piece is None and not self.stream.buffered:
             self._steps = _FIRST_STEPS
         elif self._steps <= 0:
-            await give_way()
+            await take_turn(behind=True)
             self._steps = _STEPS_PER_TURN
         if self._piece is None:
             data = await self.stream.read_some(2**30 if self._data_stream else _CONTROL_BITE)
@@ -106,6 +109,8 @@ class TokenStream:
                 raise ConnectionResetError("the other end closed the connection")
             self._pieces = self._records.feed(data)
             self._piece = next(self._pieces, None)
+        if limit:
+            self.tokens.limit = limit()
         while self._piece is not None and self._steps > 0:
             if self.events and not self._data_stream:
                 return

@@ -159,6 +159,11 @@ class TokenReader:
     def in_transmission(self) -> bool:
         return bool(self._open or self._owed or self._carry or self._naming)
 
+    @property
+    def holding(self) -> int:
+        """The memory that the unfinished transmission takes, or will once its token is whole."""
+        return self._used if self.in_transmission and not self._skipping else 0
+
     def feed(self, data: memoryview, steps: int) -> tuple[list[Found], memoryview, int]:
         """Decode for about so many steps, or on a control connection up to one transmission.
 

@@ -3,25 +3,25 @@
 import asyncio
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 from backends import Writer
 from protocols.lispm.errors import Failure, Refusal
-from protocols.lispm.turns import Turn, give_way
 from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
 from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
+from protocols.nfile.server.allowance import SMALL_COMMAND, Allowance, Pool
 from protocols.nfile.server.commands import COMMANDS, HAS_PASSWORD, SENDS_A_LIST
 from protocols.nfile.server.dialogue import Dialogue
 from protocols.nfile.server.eof_count import EOF_USERS, counted, lose_count
 from protocols.nfile.server.input_channel import InputChannel
 from protocols.nfile.server.output_channel import OutputChannel
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event
+from protocols.turns import take_turn
 
 _LONGEST_TID = 15
 _LONGEST_ECHO = 255
 _MOST_WAITING = 256
-_SMALL_COMMAND = 4 * 1024
-"""The memory that a command may always take, and the most that one may before LOGIN."""
 _AHEAD_OF_LOGIN = 16 * 1024
 
 
@@ -49,7 +49,8 @@ class ControlConnection:
     aside into a task. Later commands about the same handle then queue behind it.
     """
 
-    def __init__(self, dialogue: Dialogue) -> None:
+    def __init__(self, dialogue: Dialogue, pool: Pool) -> None:
+        self._allowance = Allowance(pool)
         self._dialogue = dialogue
         self._responder = dialogue.responder
         self._wire = dialogue.responder.control
@@ -57,43 +58,47 @@ class ControlConnection:
         self._waiting: dict[_Request, tuple[set[bytes], asyncio.Task[None]]] = {}
 
     async def run(self) -> None:
-        client, wire, turn = self._dialogue.client, self._wire, Turn()
-        while True:
-            while not wire.events:
-                if not wire.pending:
-                    # A user who aborts may stop between any two records (section 12.2).
-                    if not wire.in_record and not await client.next_request():
-                        return
-                    turn = Turn()
-                wire.tokens.limit = self._allowance()
-                await wire.fill()
-                if not wire.events:
-                    self._require_modesty()
-            await self._obey(wire.events.popleft())
-            self._require_modesty()
-            await client.stream.drain()
-            if wire.pending:
-                await turn.check()
+        try:
+            while await self._await_transmission():
+                await self._obey(self._wire.events.popleft())
+                self._require_modesty()
+                await self._wire.stream.drain()
+                if self._wire.pending:
+                    await take_turn(behind=self._wire.stream.backlogged)
+        finally:
+            self._allowance.note_reading(0)
+
+    async def _await_transmission(self) -> bool:
+        """False if the user has finished. One who aborts may stop between any two records."""
+        dialogue, wire = self._dialogue, self._wire
+        while not wire.events:
+            if not (wire.pending or wire.in_record or await dialogue.client.next_request()):
+                return False
+            await wire.fill(partial(self._allowance.for_reading, logged_in=bool(dialogue.user)))
+            self._allowance.note_reading(wire.tokens.holding)
+            if not wire.events:
+                self._require_modesty()
+        return True
 
     def _require_modesty(self) -> None:
         if not self._dialogue.user and self._wire.stream.buffered > _AHEAD_OF_LOGIN:
             raise ConnectionAbortedError("too much was sent before LOGIN")
 
-    def _allowance(self) -> int:
-        """What is left of `limits.token`, which covers all the session's commands together."""
-        dialogue = self._dialogue
-        limit = dialogue.client.site.limits.token
-        held = sum(request.cost for request in self._waiting)
-        held += sum(channel.held for channel in dialogue.inputs() if channel.sending)
-        return max(limit - held if dialogue.user else 0, min(limit, _SMALL_COMMAND))
-
     async def _obey(self, event: Event) -> None:
         if event is MARK or self._state is not _State.SAFE:
             self._resynchronize(event)
-        else:
-            if self._wire.tokens.cost > _SMALL_COMMAND:
-                await give_way()  # Its strings take time to decode.
+            return
+        self._allowance.hold(cost := self._wire.tokens.cost)
+        try:
+            if cost > SMALL_COMMAND:
+                await take_turn(behind=True)  # Its strings take time to decode.
             await self._schedule(self._read(event))
+        finally:
+            self._allowance.hold(-cost)
+
+    def _hold_during(self, task: asyncio.Task[None], cost: int) -> None:
+        self._allowance.hold(cost)
+        task.add_done_callback(lambda _: self._allowance.hold(-cost))
 
     def _resynchronize(self, event: Event) -> None:
         """Section 9.1."""
@@ -164,21 +169,21 @@ class ControlConnection:
                 channel.notify()
         if not (waits or ahead):
             await self._carry_out(request)
-        elif self._has_room(request, aborting):
+        elif self._has_room(aborting):
             last = {each: task for other, task in ahead.items() for each in self._waiting[other][0]}
             task = dialogue.spawn(self._carry_out_after(set(last.values()), request))
             self._waiting[request] = about, task
+            self._hold_during(task, request.cost)
         else:
             self._refuse(request.tid, Refusal("NER", "Too many commands are waiting"), request.name)
             if request.name in EOF_USERS or request.name == "OPEN":
                 lose_count(dialogue, about, others_wait=True)
 
-    def _has_room(self, request: _Request, aborting: bool) -> bool:
+    def _has_room(self, aborting: bool) -> bool:
         if len(self._waiting) >= 2 * _MOST_WAITING:
             raise ConnectionAbortedError("too many commands are waiting")
-        held = sum(other.cost for other in self._waiting)
         limit = max(self._dialogue.client.site.limits.token, _MOST_WAITING * 1024)
-        return aborting or (len(self._waiting) < _MOST_WAITING and held + request.cost <= limit)
+        return aborting or (len(self._waiting) < _MOST_WAITING and self._allowance.held <= limit)
 
     async def _carry_out_after(self, ahead: set[asyncio.Task[None]], request: _Request) -> None:
         try:
@@ -201,7 +206,7 @@ class ControlConnection:
             self._refuse(request.tid, error, request.name)
             return
         if request.name in SENDS_A_LIST and handle is not None:
-            dialogue.channel(handle, InputChannel).held = request.cost
+            self._hold_during(dialogue.channel(handle, InputChannel).transfer, request.cost)
         if isinstance(answer, list):
             self._responder.send(Keyword(request.name), request.tid, *answer)
         else:

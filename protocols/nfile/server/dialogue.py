@@ -41,9 +41,6 @@ class Dialogue(BaseDialogue):
             raise Refusal("BUG", f"{show(handle)} is not a data channel")
         return self.channels[handle]
 
-    def inputs(self) -> list[InputChannel]:
-        return [each for each in self.channels.values() if isinstance(each, InputChannel)]
-
     def outputs(self) -> list[OutputChannel]:
         return [each for each in self.channels.values() if isinstance(each, OutputChannel)]
 

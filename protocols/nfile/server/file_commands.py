@@ -10,10 +10,10 @@ from protocols.lispm.errors import Refusal, passing_over
 from protocols.lispm.files import Pairs, Subject
 from protocols.lispm.listings import Search, disk_space
 from protocols.lispm.properties import as_characters, chosen, properties_of
-from protocols.lispm.turns import Turn
 from protocols.nfile.codec.tokens import Keyword, encode
 from protocols.nfile.server.dialogue import Dialogue
 from protocols.nfile.server.input_channel import InputChannel
+from protocols.turns import take_turn
 
 Values = list[object]
 
@@ -115,10 +115,10 @@ async def multiple_file_plists(
 ) -> Values:
     """Section 8.19."""
     view, channel = dialogue.view, dialogue.channel(handle, InputChannel)
-    names, turn = set(wanted), Turn()
+    names = set(wanted)
     for pathname in pathnames:
         view.ref(pathname)
-        await turn.check()
+        await take_turn(behind=True)
     channel.require_free()
 
     async def plists() -> AsyncGenerator[bytes, None]:

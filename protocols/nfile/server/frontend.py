@@ -12,8 +12,9 @@ class Nfile(LispmFrontEnd[NfileOptions]):
     options_model = NfileOptions
 
     async def serve(self, client: Client) -> None:
+        from protocols.nfile.server.allowance import Pool
         from protocols.nfile.server.control import ControlConnection
         from protocols.nfile.server.dialogue import Dialogue
 
         async with Dialogue(client, self.options) as dialogue, self.reachable(dialogue):
-            await ControlConnection(dialogue).run()
+            await ControlConnection(dialogue, await self.site.service(Pool)).run()

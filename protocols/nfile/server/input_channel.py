@@ -1,16 +1,17 @@
 """An input channel: the server sends a file or a listing on it."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextlib import aclosing
 from typing import Any
 
 from backends.errors import Damaged, StoreError
 from protocols.lispm.openings import Opening
-from protocols.lispm.turns import Turn
 from protocols.nfile.codec.byte_stream_with_mark import frame
 from protocols.nfile.codec.tokens import TOP_BEGIN, TOP_END
 from protocols.nfile.server.channel import Channel
 from protocols.nfile.token_stream import TokenStream
+from protocols.turns import take_turn
 
 _LIST_BATCH = 32 * 1024
 _MOST_UNREAD_MARKS = 256
@@ -22,8 +23,8 @@ class InputChannel(Channel):
     """Whether a transfer has begun whose last octet has not been sent."""
     _identifier: bytes | None = None  # To go after a mark, once the user has connected.
     _unread_marks = 0
-    held = 0
-    """The memory taken by the arguments of the listing that is being sent."""
+    transfer: asyncio.Task[None]
+    """The task of the latest transfer."""
 
     @property
     def active(self) -> bool:
@@ -81,8 +82,8 @@ class InputChannel(Channel):
                 self.opening = None
 
         self.close()
-        self.sending, self.held = transfer is not None, 0
-        self._task = self._spawn(run())
+        self.sending = transfer is not None
+        self._task = self.transfer = self._spawn(run())
 
     async def _file(
         self, wire: TokenStream, opening: Opening, at: int, end: int, eof: bool
@@ -106,7 +107,7 @@ class InputChannel(Channel):
         self._trace("reply", "{} octets, EOF" if eof else "{} octets", length)
 
     async def _list(self, wire: TokenStream, elements: AsyncGenerator[bytes, None]) -> None:
-        batch, count, turn = bytearray([TOP_BEGIN]), 0, Turn()
+        batch, count = bytearray([TOP_BEGIN]), 0
         try:
             async with aclosing(elements):
                 async for element in elements:
@@ -116,7 +117,7 @@ class InputChannel(Channel):
                         await wire.stream.drain()
                         wire.stream.write(frame(bytes(batch)))
                         batch.clear()
-                    await turn.check()
+                    await take_turn(behind=True)
         except StoreError as error:
             # The list is left unended, so that no user can take part of it for the whole.
             self._fail(error, wire, restartable=False)

@@ -5,13 +5,13 @@ import re
 from dataclasses import replace
 
 from protocols.lispm.errors import Failure, Refusal
-from protocols.lispm.turns import Turn
 from protocols.qfile.codec.messages import BadMessage, Message, decode, encode
 from protocols.qfile.server.channel import DataConnection
 from protocols.qfile.server.commands import COMMANDS, MAY_WAIT
 from protocols.qfile.server.dialogue import Dialogue
 from protocols.qfile.server.output_channel import OutputChannel, has_read
 from protocols.transports.chaosnet.packets import Opcode
+from protocols.turns import take_turn
 
 _LONGEST_ECHO = 15
 _MOST_WAITING = 256
@@ -30,13 +30,13 @@ class ControlConnection:
 
     async def run(self) -> None:
         """An EOF, or the end of the connection, ends the session."""
-        link, turn = self._responder.control, Turn()
+        link = self._responder.control
         while await self._dialogue.client.next_request():
             packet = await link.receive()
             if packet.opcode == Opcode.DATA and (request := self._read(packet.data)):
                 await self._schedule(request)
             await link.drain()
-            await turn.check()
+            await take_turn()
 
     def _read(self, data: bytes) -> Message | None:
         """The command in a packet. If there is none to carry out, say why."""

@@ -7,12 +7,12 @@ from typing import Any
 from backends.errors import Damaged, StoreError
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
-from protocols.lispm.turns import Turn
 from protocols.qfile.codec.messages import Message
 from protocols.qfile.codec.words import to_words
 from protocols.qfile.server.channel import Channel
 from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.packets import MOST_DATA, Opcode
+from protocols.turns import take_turn
 
 _PIECE = 16 * MOST_DATA
 
@@ -72,7 +72,7 @@ class InputChannel(Channel):
 
     async def _file(self, link: Link, opening: Opening) -> None:
         size, at, unsent = opening.byte_size, opening.position, b""
-        length = opening.file.size - at
+        length = opening.size - at
         length += -length % opening.width
         end, opcode = at + length, Opcode.WORDS if size else Opcode.DATA
         while at < end:
@@ -94,7 +94,7 @@ class InputChannel(Channel):
         self._trace("reply", f"{length} octets, EOF")
 
     async def _text(self, link: Link, pieces: AsyncGenerator[bytes, None]) -> None:
-        unsent, length, turn = b"", 0, Turn()
+        unsent, length = b"", 0
         try:
             async with aclosing(pieces):
                 async for piece in pieces:
@@ -102,7 +102,7 @@ class InputChannel(Channel):
                     whole = len(unsent) - len(unsent) % MOST_DATA
                     await self._send(link, Opcode.DATA, unsent[:whole])
                     unsent = unsent[whole:]
-                    await turn.check()
+                    await take_turn(behind=True)
         except StoreError as error:
             # No EOF follows, so that no user can take part of a listing for the whole.
             self._fail(error, link, restartable=False)

@@ -15,6 +15,7 @@ from protocols.qfile.server.channel import Channel, DataConnection
 from protocols.qfile.server.dialogue import Dialogue
 from protocols.qfile.server.input_channel import InputChannel
 from protocols.qfile.server.output_channel import OutputChannel
+from protocols.qfile.server.packed_words import as_asked
 from protocols.qfile.server.responder import require_fit
 
 _HANDLE = re.compile("[!-~]{1,15}")
@@ -70,7 +71,7 @@ async def open_(dialogue: Dialogue, request: Message) -> Message:
     if isinstance(channel, OutputChannel):
         await channel.make_ready()
     channel.require_free()
-    opening = await open_file(dialogue.view, request.lines[0], asked)
+    opening = as_asked(await open_file(dialogue.view, request.lines[0], asked))
     try:
         reply = require_fit(await _opened(dialogue, request, asked, opening))
     except BaseException:
@@ -89,7 +90,7 @@ async def _probe(dialogue: Dialogue, request: Message) -> Message:
     found = await probe_entry(view, pathname, asked)
     if not found:
         try:
-            opening = await open_file(view, pathname, asked)
+            opening = as_asked(await open_file(view, pathname, asked))
         except IsDirectory:  # CFTP probes whatever it is to delete or rename.
             entry = await view.session.stat(view.ref(pathname))
             found = view.truename(entry), entry

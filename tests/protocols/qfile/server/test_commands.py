@@ -128,6 +128,24 @@ async def test_a_qfasl_file_is_known_and_has_16_bit_bytes(user, alice, kind, opt
     assert await user.read("/alice/f", options) == QFASL
 
 
+@pytest.mark.parametrize("count", [1, 2, 3001])
+async def test_words_stored_end_to_end_are_read_12_bits_at_a_time(user, alice, count):
+    rng = random.Random(count)
+    words = [rng.randrange(2**36) for _ in range(count)]
+    async with await alice.create("/alice/f") as writer:
+        await writer.write(
+            bytes.fromhex("".join(f"{word:09x}" for word in words) + "0" * (count % 2))
+        )
+        await writer.set_bits(36 * count)
+    sent = b"".join(
+        (w >> shift & 0o7777).to_bytes(2, "little") for w in words for shift in (24, 12, 0)
+    )
+    assert f" {3 * count} NIL NIL " in await user.ok("I OPEN BINARY BYTE-SIZE 12|/alice/f|")
+    assert await user.take() == sent
+    await user.ok("I FILEPOS 1")
+    assert (await user.take(MARK), await user.take()) == (b"", sent[2:])
+
+
 async def test_raw_text_is_not_translated(user, alice):
     await user.write("/alice/f", b"a\r\n", "CHARACTER RAW SUPER-IMAGE")
     assert await alice.read_file("/alice/f") == b"a\r\n"
