@@ -29,6 +29,8 @@ from gateway.control.administration import Administration
 USER = "bench"
 HISTORICAL = "filestore-1977", "filestore-1983", "filestore-1988", "smfs", "nfile"
 PROTOCOLS = *HISTORICAL, "sftp"
+SOAKED = *PROTOCOLS, "qfile"
+CHAOSNET = {"address": "3060", "udp": f"{LOOPBACK}:0"}
 
 _START_WITHIN = 120
 _RUN_WITHIN = 600
@@ -92,10 +94,14 @@ class Installation:
             },
             "users": {name: {"password": self._password} for name in (USER, *more_users)},
             "listeners": [
-                {"protocol": name, "tcp": f"{LOOPBACK}:0", **options.get(name, {})}
+                {"protocol": name, "chaos": "FILE"}
+                if name == "qfile"
+                else {"protocol": name, "tcp": f"{LOOPBACK}:0", **options.get(name, {})}
                 for name in protocols
             ],
         }
+        if "qfile" in protocols:
+            settings["chaosnet"] = CHAOSNET
         self._web = {}
         if web:  # The log does not say which port the console took.
             with socket.create_server((LOOPBACK, 0)) as probe:
@@ -148,6 +154,7 @@ class Installation:
             require(starting, "The gateway did not start.")
             time.sleep(_LOOK_AGAIN)
         listeners = (event for event in self._events() if event["event"] == "listening")
+        listeners = (each for each in listeners if not each["address"].startswith("chaos:"))
         ports = {each["protocol"]: int(each["address"].rpartition(":")[2]) for each in listeners}
         return ports | self._web
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks.installation import Installation
+from benchmarks.installation import SOAKED, Installation
 from benchmarks.options import directory_option, pid_file_option, workspace
 from benchmarks.report import markdown
 from benchmarks.soak.crowd import Tally
@@ -36,7 +36,8 @@ def main(
     The exit status is 1 for wrong data, an unexpected error, a failed check or a leak.
     """
     with workspace(directory) as place:
-        outcome = soak(Installation(place / "gateway", pid_file), clients, seconds, seed)
+        installation = Installation(place / "gateway", pid_file, protocols=SOAKED)
+        outcome = soak(installation, clients, seconds, seed)
     tallies = (_row(protocol, tally) for protocol, tally in outcome.tallies.items())
     click.echo(markdown(_headings(Tally), tallies) + "\n")
     if outcome.before and outcome.after:

@@ -7,11 +7,14 @@ from collections.abc import AsyncIterable
 from typing import Any, Self
 
 from benchmarks.clients.wire import LOOPBACK
-from benchmarks.installation import USER
+from benchmarks.installation import CHAOSNET, USER
 from protocols.edinburgh.client import Client1977, Client1983, Client1988, Code, FilestoreError
 from protocols.nfile.client import NfileClient, NfileError
+from protocols.qfile.client import QfileClient, QfileError
 from protocols.smfs.client import SmfsClient
 from protocols.stream import Stream
+from protocols.transports.chaosnet.host import Host
+from protocols.transports.chaosnet.options import ChaosnetOptions
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "DSA is deprecated")
@@ -107,6 +110,32 @@ class _Nfile(Connection):
         return isinstance(error, NfileError) and error.code in ("LCK", "FOO")
 
 
+class _Qfile(Connection):
+    """Each is a host of its own, whose address the gateway lends it."""
+
+    async def open(self, port: int, password: str) -> Self:
+        gateway = ChaosnetOptions.model_validate(CHAOSNET | {"udp": port})
+        self._host = await Host.join(gateway)
+        self._client = await QfileClient.connect(self._host, gateway.address, USER, password)
+        return self
+
+    async def read(self, name: str) -> bytes:
+        return await self._client.read_file(f"/{USER}/{name}")
+
+    async def write(self, name: str, pieces: AsyncIterable[bytes], size: int) -> None:
+        path = f"/{USER}/{name}"
+        async with await self._client.open_output(path, if_exists="SUPERSEDE") as file:
+            async for piece in pieces:
+                await file.write(piece)
+
+    async def drop(self) -> None:
+        await self._client.close()
+        await self._host.close()
+
+    def means_in_use(self, error: Exception) -> bool:
+        return isinstance(error, QfileError) and error.code in ("LCK", "FOO")
+
+
 class _Sftp(Connection):
     async def open(self, port: int, password: str) -> Self:
         self._ssh = await asyncssh.connect(
@@ -154,6 +183,7 @@ async def connect(protocol: str, port: int, password: str) -> Connection:
         "filestore-1988": _Edinburgh(Client1988),
         "smfs": _Smfs(),
         "nfile": _Nfile(),
+        "qfile": _Qfile(),
         "sftp": _Sftp(),
     }
     return await connections[protocol].open(port, password)

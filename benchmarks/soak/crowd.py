@@ -9,7 +9,7 @@ from itertools import cycle, islice
 from random import Random
 
 from benchmarks.errors import require
-from benchmarks.installation import PROTOCOLS, Gateway
+from benchmarks.installation import SOAKED, Gateway
 from benchmarks.soak.connections import Connection, connect
 from benchmarks.soak.history import History, Write
 
@@ -42,7 +42,7 @@ class Crowd:
     size: int
     random: Random
     files: dict[str, History] = field(default_factory=dict)
-    tallies: dict[str, Tally] = field(default_factory=lambda: {p: Tally() for p in PROTOCOLS})
+    tallies: dict[str, Tally] = field(default_factory=lambda: {p: Tally() for p in SOAKED})
     problems: Counter[str] = field(default_factory=Counter)
 
     async def make_files(self) -> None:
@@ -61,7 +61,7 @@ class Crowd:
             await connection.drop()
             return contents
 
-        first, *others = await asyncio.gather(*map(read_through, PROTOCOLS))
+        first, *others = await asyncio.gather(*map(read_through, SOAKED))
         require(all(other == first for other in others), "The protocols disagree about a file.")
 
     async def work(self, seconds: float) -> None:
@@ -72,7 +72,7 @@ class Crowd:
             async with door:
                 return await self._connect(protocol)
 
-        protocols = list(islice(cycle(PROTOCOLS), self.size))
+        protocols = list(islice(cycle(SOAKED), self.size))
         connections = await asyncio.gather(*map(arrive, protocols))
         end = time.monotonic() + seconds
         lives = (self._live(*client, end) for client in zip(protocols, connections, strict=True))
@@ -157,4 +157,5 @@ class Crowd:
         return data
 
     async def _connect(self, protocol: str) -> Connection:
-        return await connect(protocol, self.gateway.ports[protocol], self.gateway.password)
+        port = self.gateway.ports["chaosnet" if protocol == "qfile" else protocol]
+        return await connect(protocol, port, self.gateway.password)

@@ -11,8 +11,10 @@ from backends import Access, Attributes, Right
 from gateway import Gateway
 from protocols.errors import ServerRefused
 from protocols.nfile.client import NfileClient
+from protocols.qfile.client import QfileClient
 from protocols.smfs.client import SmfsClient
 from tests.gateway.running import EDINBURGH, PROTOCOLS
+from tests.protocols.transports.chaosnet.rig import GATEWAY, SECTION, visitor
 
 CONFIG = {
     "store": {"backend": {"type": "memory"}, "hash_cost": 1, "guess_delay": 1000},
@@ -20,7 +22,9 @@ CONFIG = {
     "listeners": [
         {"protocol": protocol, "tcp": 0, **({"user": "ucsb"} if protocol == "smfs" else {})}
         for protocol in [*PROTOCOLS, "sftp"]
-    ],
+    ]
+    + [{"protocol": "qfile", "chaos": "FILE"}],
+    "chaosnet": SECTION,
     "web": {"tcp": 0},
 }
 
@@ -46,6 +50,12 @@ async def by_nfile(_, address, guess):
     await NfileClient.connect(*address, "alice", guess)
 
 
+async def by_qfile(_, address, guess):
+    """From a new Chaosnet address each time."""
+    async with visitor(address, 0o3100 + int(guess[-1])) as host:
+        await QfileClient.connect(host, GATEWAY, "alice", guess)
+
+
 async def by_sftp(_, address, guess):
     alone = {"known_hosts": None, "client_keys": None, "agent_path": None, "config": None}
     await asyncssh.connect(*address, username="alice", password=guess, **alone)
@@ -61,6 +71,7 @@ async def by_web(_, address, guess):
     [
         *((protocol, way) for protocol in EDINBURGH for way in (by_logon, by_quote)),
         *(("smfs", by_smfs), ("nfile", by_nfile), ("sftp", by_sftp), ("web", by_web)),
+        ("chaosnet", by_qfile),
     ],
 )
 async def test_after_three_wrong_guesses_each_waits_twice_as_long(protocol, attempt, monkeypatch):

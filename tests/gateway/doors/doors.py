@@ -6,6 +6,7 @@ A new front end joins by adding a `Door` to `DOORS`. Each acts as alice, in her 
 # ruff: noqa: RUF012
 
 import asyncio
+import itertools
 import re
 from contextlib import asynccontextmanager
 
@@ -15,12 +16,16 @@ import asyncssh
 from protocols.edinburgh.client import Client1977, Client1983, Client1988
 from protocols.errors import ClientError
 from protocols.nfile.client import NfileClient
+from protocols.qfile.client import QfileClient
 from protocols.smfs.client import SmfsClient
+from protocols.stream import Stream
 from tests.protocols.sftp.conftest import connect
+from tests.protocols.transports.chaosnet.rig import GATEWAY, visitor
 
 REFUSALS = ClientError, OSError, EOFError, asyncssh.Error, aiohttp.ClientError
 """What a client raises when it is refused or cut off."""
 CUT_OFF = None
+_ADDRESSES = itertools.cycle(range(0o3101, 0o3200))
 
 
 class Door:
@@ -36,6 +41,12 @@ class Door:
         door = cls()
         async with await door.log_on(gateway) as door.client:
             yield door
+
+    @classmethod
+    @asynccontextmanager
+    async def knock(cls, gateway):
+        """A bare stream."""
+        yield await Stream.connect(*gateway.address((cls.listener or {}).get("protocol", "web")))
 
     async def log_on(self, gateway):
         """The client, as an asynchronous context manager."""
@@ -177,6 +188,33 @@ class Nfile(Door):
             await self.client.delete(info.truename)
 
 
+class NfileOnChaosnet(Nfile):
+    listener, kind = {"protocol": "nfile", "chaos": "NFILE"}, NfileClient
+    excesses = {
+        "nesting": (Nfile._LOGIN + b"\xcc" * 17 + b"\xcd" * 17 + b"\xcb", Nfile._REFUSED),
+        "a token": (Nfile._LOGIN + b"\xc9\x60\xea\0\0" + bytes(60_000) + b"\xcb", Nfile._REFUSED),
+    }
+
+    @classmethod
+    @asynccontextmanager
+    async def knock(cls, gateway):
+        async with visitor(gateway.address("chaosnet"), next(_ADDRESSES)) as host:
+            yield await host.call(GATEWAY, cls.listener["chaos"])
+
+    @classmethod
+    @asynccontextmanager
+    async def enter(cls, gateway):
+        door = cls()
+        async with cls.knock(gateway) as link, cls.kind(link) as door.client:
+            await door.client.login("alice", "shrdlu")
+            yield door
+
+
+class Qfile(NfileOnChaosnet):
+    listener, kind = {"protocol": "qfile", "chaos": "FILE"}, QfileClient
+    excesses = {"a command": (b"T1  LOGIN " + b"x" * 60_000, rb"^T1  ERROR IP\?.*ERROR")}
+
+
 class Sftp(Door):
     listener = {"protocol": "sftp", "tcp": 0}
     excesses = {
@@ -259,6 +297,8 @@ DOORS = {
     "filestore-1988": Filestore1988,
     "smfs": Smfs,
     "nfile": Nfile,
+    "nfile+chaos": NfileOnChaosnet,
+    "qfile": Qfile,
     "sftp": Sftp,
     "web": Console,
 }

@@ -8,10 +8,10 @@ import pytest
 
 from backends import IfExists, Removal
 from gateway import Gateway
-from protocols.stream import Stream
 from tests.conftest import eventually
 from tests.gateway.doors.doors import CUT_OFF, DOORS, REFUSALS
 from tests.gateway.running import in_memory
+from tests.protocols.transports.chaosnet.rig import SECTION
 
 PIECE = bytes(4096)
 
@@ -29,6 +29,8 @@ def limits():
 @pytest.fixture
 async def gateway(door, limits):
     served = {"listeners": [door.listener]} if door.listener else {"web": {"tcp": 0}}
+    if "chaos" in (door.listener or ()):
+        served["chaosnet"] = SECTION
     users = {"alice": {"password": "shrdlu", "quota": "64KiB"}}
     async with Gateway(in_memory(users=users, limits=limits, **served)) as gateway:
         await gateway.store.administrator().write_file("/alice/F", b"old")
@@ -45,7 +47,7 @@ async def end_logons(gateway, how):
 
 def test_every_front_end_has_a_door():
     points = distribution("filestore-gateway").entry_points.select(group="fsgate.protocols")
-    assert {*points.names, "web"} == DOORS.keys()
+    assert {*points.names, "web"} == {name.removesuffix("+chaos") for name in DOORS}
 
 
 @pytest.mark.parametrize("how", ["disabled", "removed"])
@@ -108,15 +110,15 @@ async def test_on_a_line_that_another_uses_it_is_refused_and_the_other_goes_on(g
 @pytest.mark.parametrize("limits", [{"request_timeout": "1s"}], ids=[""])
 async def test_input_beyond_a_limit_is_refused(gateway, door, excess):
     (data, answer), heard = door.excesses[excess], b""
-    stream = await Stream.connect(*gateway.address((door.listener or {}).get("protocol", "web")))
-    stream.patience = 30
-    stream.write(data)
-    with suppress(ConnectionError):
-        while not (answer and re.search(answer, heard, re.S)) and (
-            more := await stream.read_some()
-        ):
-            heard += more
-    stream.abort()
+    async with door.knock(gateway) as stream:
+        stream.patience = 30
+        stream.write(data)
+        with suppress(ConnectionError):
+            while not (answer and re.search(answer, heard, re.S)) and (
+                more := await stream.read_some()
+            ):
+                heard += more
+        stream.abort()
     assert answer is CUT_OFF or re.search(answer, heard, re.S)
     await eventually(lambda: not gateway.site.clients and not gateway.store.open_files)
 
