@@ -14,8 +14,14 @@ from dataclasses import dataclass
 from benchmarks.clients.nfile import NIL, command, keyword, string
 from benchmarks.clients.wire import LOOPBACK
 from benchmarks.errors import require
-from benchmarks.installation import USER, Gateway
+from benchmarks.installation import CHAOSNET, USER, Gateway
+from protocols.errors import ClientError
+from protocols.qfile.client import QfileClient
 from protocols.stream import Stream
+from protocols.transports.chaosnet.host import Host
+from protocols.transports.chaosnet.link import Link
+from protocols.transports.chaosnet.options import ChaosnetOptions
+from protocols.transports.chaosnet.packets import Opcode
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "DSA is deprecated")
@@ -119,6 +125,52 @@ def _nfile_data(name: str, request: bytes, data: bytes = b"", *, deaf: bool = Fa
         return act
 
     return Load(name, connect, _WITH_LOGON)
+
+
+def _qfile(name: str, work: Callable[[Link, str], Awaitable[object]]) -> Load:
+    """Each is a Chaosnet host of its own. `work` gets its control connection and the password."""
+
+    async def connect(gateway: Gateway, door: str) -> Act:
+        theirs = ChaosnetOptions.model_validate(CHAOSNET | {"udp": gateway.ports["chaosnet"]})
+        host = await Host.join(theirs)
+        link = await host.call(theirs.address, "FILE 1")
+
+        async def act() -> None:
+            async with host:
+                with suppress(ClientError, ConnectionError):
+                    await work(link, gateway.password)
+                await asyncio.Event().wait()
+
+        return act
+
+    return Load(name, connect, _WITH_LOGON)
+
+
+async def _qfile_guesses(link: Link, _: str) -> None:
+    for number in range(1000):
+        link.send(Opcode.DATA, f"T{number}  LOGIN {_new_name()} x ".encode())
+
+
+async def _qfile_completions(link: Link, password: str) -> None:
+    link.send(Opcode.DATA, f"T1  LOGIN {USER} {password} ".encode())
+    while True:
+        link.send(Opcode.DATA, f"T1  COMPLETE\x8d{HOME}/\x8dF\x8d".encode("latin-1"))
+        await link.receive()
+
+
+def _on_every_channel(
+    start: Callable[[QfileClient], Awaitable[object]],
+) -> Callable[[Link, str], Awaitable[None]]:
+    """Begin as many transfers as the session allows, and never take their data."""
+
+    async def work(link: Link, password: str) -> None:
+        client = QfileClient(link)
+        await client.login(USER, password)
+        begun = await asyncio.gather(*(start(client) for _ in range(32)), return_exceptions=True)
+        require(not all(isinstance(each, Exception) for each in begun), f"Refused: {begun[0]}")
+        await asyncio.Event().wait()
+
+    return work
 
 
 def _sftp(name: str, work: Work, times: int) -> Load:
@@ -276,6 +328,17 @@ LOADS: dict[str, list[Load]] = {
             "one-octet tokens",
             command("OPEN", string("out"), string(f"{HOME}/D/UNIQUE"), keyword("OUTPUT"), b"\xd1"),
             ahead(b"\xff\xfe" + b"\x01x" * 0x7FFF),
+        ),
+    ],
+    "qfile": [
+        _qfile("guesses", _qfile_guesses),
+        _qfile("completions", _qfile_completions),
+        _qfile(
+            "reads that are never taken", _on_every_channel(lambda c: c.open_input(f"{HOME}/BIG"))
+        ),
+        _qfile(
+            "listings with many stars",
+            _on_every_channel(lambda c: anext(c.directory(f"{HOME}/{'*' * 200}F*"))),
         ),
     ],
     "sftp": [

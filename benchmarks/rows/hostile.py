@@ -15,7 +15,7 @@ import click
 from backends import Access, Attributes, IfExists, Right
 from benchmarks.clients.edinburgh import Filestore1983
 from benchmarks.errors import require
-from benchmarks.installation import USER, Gateway, Installation
+from benchmarks.installation import SOAKED, USER, Gateway, Installation
 from benchmarks.loads import LOADS, Act, Load
 from benchmarks.report import Line, bound
 from benchmarks.rig import GIB, MIB, Rig
@@ -39,7 +39,7 @@ def costliest(rig: Rig) -> Iterator[Line]:
     """$FSGATE_LOADS, a regular expression such as `^smfs`, chooses among the loads."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
-    installation = Installation(rig.scratch / "gateway", rig.pid_file, web=True)
+    installation = Installation(rig.scratch / "gateway", rig.pid_file, protocols=SOAKED, web=True)
     asyncio.run(_furnish(installation, rig))
     for door, loads in LOADS.items():
         harms = []
