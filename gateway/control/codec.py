@@ -105,7 +105,7 @@ def _flatten(value: Any, blobs: list[Buffer]) -> object:
     if isinstance(value, OSError):
         return "OSError", (value.errno, value.strerror or str(value), _text(value.filename))
     if isinstance(value, Exception) and (known := _known_error(kind)):
-        return "error", (known, str(value), {k: _text(v) for k, v in vars(value).items()})
+        return "error", (known, str(value), {k: _detail(v) for k, v in vars(value).items()})
     raise GatewayError(f"A {kind.__name__} cannot cross the control socket.")
 
 
@@ -136,7 +136,8 @@ def _build(flat: Any, blobs: bytes) -> Any:
             return OSError(*content) if content[0] else OSError(content[1])
         case "error":
             error = _error_type(content[0])(content[1])
-            vars(error).update(content[2])
+            for key, detail in content[2].items():
+                vars(error)[key] = tuple(detail) if isinstance(detail, list) else detail
             return error
     raise KeyError(name)
 
@@ -158,6 +159,11 @@ def _error_type(name: str) -> type[Exception]:
     if not issubclass(kind, Exception):
         raise KeyError(name)
     return kind
+
+
+def _detail(value: object) -> list[str] | str | None:
+    """An error's attribute: text, or the names of a path."""
+    return list(map(str, value)) if isinstance(value, tuple) else _text(value)
 
 
 def _text(value: object) -> str | None:

@@ -151,7 +151,7 @@ class Copy:
             path = path[:-1]
         if not self._options.dry_run:
             await destination.make_directories(item)
-        if path != item.path or len(path) == 1:
+        if destination.resumable and (path != item.path or len(path) == 1):
             made = "Would make" if self._options.dry_run else "Made"
             self._report.notice(f"{made} {destination.show(path)}, which did not exist.")
 
@@ -166,8 +166,8 @@ class Copy:
             found = await place.location.get(place.path, follow=True)
             to = parcel.path
             if found.kind is Kind.DIRECTORY and "directory" not in self._destination.world.holds:
-                to = to[:-1]
-            elif (there := newest(parcel.there or [])) and there.kind is not found.kind:
+                raise LocationError(f"It leads to the directory {place}; copy that by itself.")
+            if (there := newest(parcel.there or [])) and there.kind is not found.kind:
                 where = self._destination.show(to)
                 raise LocationError(f"{where} is something else; move it out of the way.")
             inner = Copy(place, Place(self._destination, to), self._options, self._report)

@@ -385,7 +385,9 @@ class Delivery:
 
     async def _likeness_there(self, item: Item) -> _Likeness:
         is_file = item.kind is Kind.FILE
-        return self._like(item, await digest_of(self._destination.read(item)) if is_file else None)
+        return self._like(
+            item, await digest_of(bounded(self._destination, item)) if is_file else None
+        )
 
     def _like(self, item: Item, digest: str | None) -> _Likeness:
         content: object = item.target

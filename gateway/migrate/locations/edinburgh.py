@@ -91,9 +91,15 @@ class Filestore(Location):
         return items
 
     async def read(self, item: Item) -> Content:
+        size = 0
         async with self._client() as client, aclosing(client.download(self._name(item))) as chunks:
             async for chunk in chunks:
+                size += len(chunk)
                 yield chunk
+        if self._year == 1977 and item.traits.contiguous and size < (item.blocks or 0) * SECTOR:
+            async with aclosing(self._beyond(item, size)) as sectors:
+                async for sector in sectors:
+                    yield sector
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         item, opened = replace(item, version=0), False
@@ -187,6 +193,24 @@ class Filestore(Location):
                 except FilestoreError:
                     pass
         return next(iter(by_name(found).values()), [])
+
+    async def _beyond(self, item: Item, start: int) -> Content:
+        """A contiguous file's sectors past what was written sequentially, unless all are blank."""
+        first, skip = divmod(start, SECTOR)
+        numbers = range(first, item.blocks or 0)
+        async with self._client() as client:
+            assert isinstance(client, Client1977)
+            xno = await client.openda(self._name(item), "R")
+
+            async def sector(number: int) -> bytes:
+                return (await client.readda(xno, number))[skip if number == first else 0 :]
+
+            for number in numbers:
+                if any(await sector(number)):
+                    for each in numbers:
+                        yield await sector(each)
+                    break
+            await client.close(xno)
 
     async def _bits(self, item: Item) -> int | None:
         async with self._client() as client:

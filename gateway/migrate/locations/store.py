@@ -183,6 +183,7 @@ class StoreLocation(Location):
         traits = item.traits
         by_owner = traits.author == (traits.owner or "").partition(":")[2]
         on_arrival = (traits.created or 0) >= (traits.modified or 0)
+        on_arrival |= item.kind is Kind.DIRECTORY  # Whose date moves on with each new name.
         return {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
 
     async def _write_one(self, file: NewFile) -> int:

@@ -46,7 +46,7 @@ IMAGE = "{type: image, path: store.img, size: 2GiB}"
 
 @dataclass
 class Shell:
-    """`await shell("ls", ...)` runs a command, which must exit with `status`."""
+    """`await shell("ls", ...)` runs a command, which must exit with `status`, or one of them."""
 
     config: Path
 
@@ -56,7 +56,9 @@ class Shell:
         result = await asyncio.to_thread(
             CliRunner().invoke, command, arguments, input=input, env=env, catch_exceptions=False
         )
-        assert result.exit_code == status, result.output
+        assert result.exit_code in (status if isinstance(status, tuple) else (status,)), (
+            result.output
+        )
         assert "fault in fsgate" not in result.output
         return result
 

@@ -76,14 +76,18 @@ async def test_running_it_again_finishes_the_job(gateway, shell, homes, tmp_path
     files = {f"F{number}": bytes([number]) * 3000 for number in range(10)}
     source = plant(tmp_path / "in", files | {"F5": bytes(64 * 2**20)})
     arguments = "copy", "-r", source, homes["filestore-1983"], "--report", tmp_path / "report"
-    child = await asyncio.create_subprocess_exec(*FSGATE, *arguments, cwd=tmp_path)
+    child = await asyncio.create_subprocess_exec(
+        *FSGATE, *arguments, cwd=tmp_path, stdout=subprocess.PIPE
+    )
     alice = gateway.store.accounts.get("alice")
     while gateway.store.usage(alice).blocks < 100:
         assert child.returncode is None
         await asyncio.sleep(0.01)
     child.send_signal(how)
-    assert await child.wait() != 0
+    said, _ = await child.communicate()
+    assert child.returncode != 0
     if how is signal.SIGINT:
+        assert b"Stopped: 5 copied; " in said and b"Run the same command again" in said
         assert not json.loads((tmp_path / "report").read_text())["finished"]
     while gateway.store.open_files:
         await asyncio.sleep(0.01)
@@ -194,4 +198,4 @@ def test_progress_is_shown_on_a_terminal(tmp_path):
                 shown += data
     os.close(master)
     assert child.returncode == 0
-    assert b"1 file" in shown and b"2.9/2.9 KiB" in shown
+    assert b"1 file" in shown and b"2.9/2.9 KiB" in shown and b"left" in shown

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from backends import Access, Attributes, Right
+from protocols.edinburgh.client import Client1977
 from protocols.nfile.client import FileInfo, NfileClient
 from tests.gateway.migrate.samples import (
     MOON,
@@ -182,3 +183,16 @@ async def test_an_impossible_date_fails_its_own_file(shell, homes, admin, tmp_pa
     monkeypatch.setattr(NfileClient, "directory", directory)
     await shell("copy", "-r", homes["nfile"], tmp_path / "out", status=1)
     assert harvest(tmp_path / "out") == {"b": b"b"}
+
+
+@pytest.mark.parametrize("last", [bytes(512), b"Z" * 512])
+async def test_a_contiguous_file_goes_with_all_its_sectors(gateway, shell, homes, tmp_path, last):
+    async with await Client1977.connect(*gateway.address("filestore-1977")) as client:
+        await client.logon("alice", "shrdlu")
+        await client.create("DISC", 3)
+        await client.writeda(xno := await client.openda("DISC", "U"), 2, last)
+        await client.close(xno)
+        await client.upload("DISC", b"start")
+    await shell("mv", f"{homes['filestore-1977']}/DISC", tmp_path / "f")
+    expected = b"start".ljust(1024, b"\0") + last if any(last) else b"start"
+    assert (tmp_path / "f").read_bytes() == expected
