@@ -48,9 +48,11 @@ async def undata_connection(dialogue: Dialogue, request: Message) -> Message:
     connection.close()
     try:
         for channel in pair:
-            if isinstance(channel, OutputChannel) and channel.opening and not channel.aborted:
-                channel.require_eof()
-            if channel.opening and not channel.opening.file.closed:
+            if isinstance(channel, OutputChannel):
+                if channel.opening and not channel.aborted:
+                    channel.require_eof()
+                    await channel.opening.close()
+            elif channel.opening and not channel.error:
                 await channel.opening.close()
     finally:
         for channel in pair:

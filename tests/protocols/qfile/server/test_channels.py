@@ -262,6 +262,17 @@ async def test_undata_connection_closes_a_file_only_if_it_is_whole(
     assert (store.open_files, await alice.read_file("/alice/f")) == (0, kept)
 
 
+@pytest.mark.parametrize("command", ["O CLOSE", "O UNDATA-CONNECTION"])
+async def test_an_upload_of_an_ended_logon_is_not_reported_as_stored(user, store, command):
+    await user.ok("O OPEN|/alice/f|")
+    user.put(b"new")
+    await user.data.acknowledged()
+    await user.ok(" LOGIN bob qwerty ")
+    await store.accounts.update("alice", enabled=False)
+    assert await user.ask(command) == "NLI"
+    assert await store.administrator().read_file("/alice/f") == b"old"
+
+
 async def test_data_connections_are_limited_and_may_go_unanswered(connect):
     user = await connect(data_connections=2)
     await user.ok(" DATA-CONNECTION I2 NOBODY")
