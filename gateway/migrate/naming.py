@@ -33,6 +33,8 @@ class LongNames:
 
     def alias(self, name: str, temporary: bool, number: int) -> str:
         name = numbered("".join(c if self.legal(f"x{c}x") else "_" for c in name), number)
+        if not self.legal(name) and not self.legal(f"{name}_"):  # No one character is to blame.
+            name = name.replace("\\", "_")
         return name if self.legal(name) else f"{name}_"
 
 

@@ -52,6 +52,11 @@ def _is_host_name(name: str) -> bool:
     return 0 < size <= LONGEST_NAME and name not in (".", "..") and not {"/", "\0"} & set(name)
 
 
+def is_zip_name(name: str) -> bool:
+    """On Windows, `..\\x` would be unpacked outside."""
+    return is_storable(name) and ("\\" not in name or ".." not in name)
+
+
 STORE = World(
     "the store", LongNames(is_storable), STRUCTURE | set(TRAITS), width=512, unix_form=True
 )
@@ -66,7 +71,7 @@ TAR = replace(HOST, name="a tar file", ignores_case=False, width=1)
 ZIP = replace(
     TAR,
     name="a zip file",
-    names=LongNames(lambda name: is_storable(name) and "\\" not in name),
+    names=LongNames(is_zip_name),
     holds=TAR.holds - {"hard_link"},
     tick=SECOND,
 )

@@ -21,16 +21,17 @@ from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.host import Host, flush_directory, host_path
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Path
-from gateway.migrate.naming import LongNames, is_storable, plan_names
+from gateway.migrate.naming import LongNames, plan_names
 from gateway.migrate.options import Options
 from gateway.migrate.report import Outcome, Report
 from gateway.migrate.source import Selection
+from gateway.migrate.worlds import is_zip_name
 
 
 def _suits_a_manifest(name: str) -> bool:
-    """BagIt's readers disagree on `%`, `\\`, line breaks and final blanks, so we use none."""
-    plain = name.isprintable() and not {"%", "\\"} & set(name)
-    return is_storable(name) and plain and name == name.rstrip()
+    """BagIt's readers disagree on `%`, line breaks and final blanks, so we use none."""
+    plain = name.isprintable() and "%" not in name
+    return is_zip_name(name) and plain and name == name.rstrip()
 
 
 _DRAFT = ".fsgate-export"

@@ -18,7 +18,12 @@ from gateway.migrate.locations.archives.writing import NewArchive
 from tests.gateway.migrate.samples import MOON, harvest, history, names_in, plant
 
 JULY_1987 = 553_780_801 * 10**9
-FILES = {"d/tool": b"#!", "d/é/notes": random.Random(1).randbytes(300_000), "n" * 150: b""}
+FILES = {
+    "d/tool": b"#!",
+    "d/é/notes": random.Random(1).randbytes(300_000),
+    "n" * 150: b"",
+    "\\its": b"",
+}
 needs_programs = pytest.mark.skipif(
     not all(map(shutil.which, ("tar", "zip", "unzip"))), reason="needs tar, zip and unzip"
 )
@@ -157,6 +162,12 @@ async def test_a_member_that_leads_outside_is_refused_and_the_rest_go_on(shell, 
         archive.writestr("good", b"good")
     await shell("copy", "-r", f"zip:{tmp_path}/a.zip", tmp_path / "zipped", status=1)
     assert (harvest(tmp_path / "zipped"), len(harvest(outside))) == ({"good": b"good"}, 1)
+
+
+async def test_a_zip_file_of_ours_stays_inside_on_windows(shell, tmp_path):
+    await shell("copy", "-r", plant(tmp_path / "in", {"..\\up": b""}), f"zip:{tmp_path}/a.zip")
+    with zipfile.ZipFile(tmp_path / "a.zip") as archive:
+        assert archive.namelist() == [".._up"]
 
 
 async def test_a_name_that_comes_again_is_a_version(shell, admin, tmp_path):

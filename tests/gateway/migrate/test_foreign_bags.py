@@ -92,7 +92,7 @@ async def test_a_description_that_cannot_be_kept_is_a_failure(shell, admin, tmp_
 @pytest.mark.skipif(not shutil.which("unzip"), reason="needs unzip")
 @pytest.mark.parametrize(("form", "unpack"), [("zip", "unzip -q"), ("tar.gz", "tar xzf")])
 async def test_a_packed_bag_goes_out_and_comes_in(shell, admin, tmp_path, form, unpack):
-    await with_versions(admin, "/alice/a\\b", b"1", b"2")
+    await with_versions(admin, "/alice/..\\b", b"1", b"2")
     (here := tmp_path / "here").mkdir()
     await shell("export", "--format", form, "store:/alice", file := here / f"papers.{form}")
     assert list(here.iterdir()) == [file]
@@ -100,7 +100,7 @@ async def test_a_packed_bag_goes_out_and_comes_in(shell, admin, tmp_path, form, 
     subprocess.run([*unpack.split(), file], cwd=here, check=True)
     bagit.Bag(str(here / "papers")).validate()
     await shell("import", file.rename(here / "anything"), "store:/bob")
-    assert await history(admin, "/bob/a\\b") == [b"1", b"2"]
+    assert await history(admin, "/bob/..\\b") == [b"1", b"2"]
 
 
 @pytest.mark.parametrize(("form", "top"), [("zip", "."), ("gztar", "bag"), ("tar", "bag")])
