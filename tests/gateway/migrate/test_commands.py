@@ -92,6 +92,7 @@ async def test_stat_shows_every_attribute_and_name(gateway, shell):
         "filestore-1988": "alice:notes.txt",
         "smfs": "NOTES TXT",
         "nfile": "/alice/notes.txt",
+        "qfile": "/alice/notes.txt",
     }
     assert (facts["size"], facts["bits"], facts["modified"]) == (5, 36, "1969-07-20T20:17:40Z")
     assert facts["access"] == ["owner=free", "world=read", "group:staff=deny,read"]
