@@ -39,6 +39,7 @@ from backends.volume.volume import OPENED_TO_READ, Volume
 
 if TYPE_CHECKING:
     from backends.upkeep.check import CheckReport
+    from backends.upkeep.trim import Trimmed
 
 log = structlog.get_logger()
 
@@ -291,6 +292,12 @@ class Store:
         from backends.upkeep.jobs import backup
 
         return await backup(self._volume, path)
+
+    async def trim(self) -> list["Trimmed"]:
+        """Give free space back to the host or the server, on each device that can."""
+        from backends.upkeep.trim import trim
+
+        return await trim(self._volume)
 
     def _session(self, user: int, source: str, local: bool, confine: str | None) -> Session:
         options, caller = self.options, Caller(self._register, self._passwords, user, source, local)

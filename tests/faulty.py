@@ -28,6 +28,7 @@ from backends.volume.root import format_devices
 
 SECTOR = 512
 EVERYTHING = frozenset({"read", "write", "flush"})
+DISCARDED = b"discarded block\n" * (BLOCK // 16)
 
 
 class FaultyDevice(MemoryDevice):
@@ -45,10 +46,12 @@ class FaultyDevice(MemoryDevice):
         self.full = False
         self.closed = False
         self.connected = True
+        self.discarded = []
+        """The offset and length of each discard."""
         self.medium = {}
         """The blocks in which the medium differs from what a read sees."""
         self.watcher = None
-        """Called with "write" after each write, and with "flush" before each flush."""
+        """Called with "write" or "discard" after each, and with "flush" before each flush."""
         self.waiting = threading.Event()
         """Set once a call has been held up by `stalled`."""
         self._doomed = {}
@@ -104,6 +107,21 @@ class FaultyDevice(MemoryDevice):
             raise
         finally:
             del self.unflushed[:count]
+
+    def discard(self, offset, length):
+        """The blocks read as noise. Like a write, that may or may not outlast a power cut."""
+        assert offset % BLOCK == length % BLOCK == 0
+        self._begin("discard")
+        self.discarded.append((offset, length))
+        with self._lock:
+            gone = [at for at in self.blocks if offset <= at < offset + length]
+            for at in gone:
+                self.blocks[at] = DISCARDED
+                self.medium.pop(at, None)
+            self.unflushed += [(at, DISCARDED) for at in gone]
+            if self.watcher:
+                self.watcher("discard")
+        return True
 
     def probe(self):
         if not self.connected:
@@ -179,7 +197,7 @@ class FaultyDevice(MemoryDevice):
         with self._lock:
             self.calls[call] += 1
             code = self._doomed.pop((call, self.calls[call]), None)
-        if code or call in self.broken or not self.connected:
+        if code or {"discard": "write"}.get(call, call) in self.broken or not self.connected:
             raise self._failure(code or errno.EIO)
 
     def _failure(self, code):

@@ -86,6 +86,18 @@ class ImageDevice(Device):
         _synchronize(self._descriptor)
         self._require_a_name()
 
+    def discard(self, offset: int, length: int) -> bool:
+        from backends.devices.holes import discard_on_disk, punch_hole
+
+        require_within(self, offset, length)
+        try:
+            (discard_on_disk if self._disk else punch_hole)(self._descriptor, offset, length)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+            return False
+        return True
+
     def probe(self) -> None:
         self._require_a_name()
         if self._disk:

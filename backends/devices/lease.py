@@ -90,6 +90,10 @@ class LeasedDevice(Device):
         self._require_not_lost()
         self._device.flush()
 
+    def discard(self, offset: int, length: int) -> bool:
+        self._hold()
+        return self._device.discard(offset, length)
+
     def probe(self) -> None:
         self._require_not_lost()
         self._device.probe()

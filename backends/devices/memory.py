@@ -37,6 +37,12 @@ class MemoryDevice(Device):
         for at in range(0, len(view), BLOCK):
             self.blocks[offset + at] = bytes(view[at : at + BLOCK])
 
+    def discard(self, offset: int, length: int) -> bool:
+        require_within(self, offset, length)
+        for at in range(offset, offset + length, BLOCK):
+            self.blocks.pop(at, None)
+        return True
+
     def flush(self) -> None:
         """There is nowhere safer to put it."""
 

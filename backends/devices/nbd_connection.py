@@ -37,6 +37,10 @@ class _Command(IntEnum):
     WRITE = 1
     DISC = 2
     FLUSH = 3
+    TRIM = 4
+
+
+_CHANGES = _Command.WRITE, _Command.TRIM
 
 
 class _Can(IntFlag):
@@ -45,6 +49,7 @@ class _Can(IntFlag):
     READ_ONLY = 2
     SEND_FLUSH = 4
     SEND_FUA = 8
+    SEND_TRIM = 32
 
 
 _GREETING = Struct(Const(b"NBDMAGICIHAVEOPT"), "flags" / Int16ub)
@@ -79,6 +84,7 @@ _REFUSALS = {
 _ERRORS = {1: errno.EPERM, 5: errno.EIO, 12: errno.ENOMEM, 28: errno.ENOSPC, 108: errno.ESHUTDOWN}
 _BUSY = "the server does not answer, and may be serving another client"
 _LARGEST_PAYLOAD = 2**25
+_LARGEST_TRIM = 2**30
 _LONGEST_OPTION_REPLY = 2**16
 
 
@@ -142,6 +148,14 @@ class NbdConnection(Device):
         if self._export.flags & _Can.SEND_FLUSH:  # If not, every write has been forced through.
             self._ask(_Command.FLUSH)
 
+    def discard(self, offset: int, length: int) -> bool:
+        require_within(self, offset, length)
+        if not self._export.flags & _Can.SEND_TRIM:
+            return False
+        for at in range(offset, offset + length, _LARGEST_TRIM):
+            self._ask(_Command.TRIM, at, min(_LARGEST_TRIM, offset + length - at))
+        return True
+
     def probe(self) -> None:
         if self._ended:
             raise OSError(self._ended)
@@ -202,7 +216,7 @@ class NbdConnection(Device):
     def _send(
         self, command: _Command, cookie: int, offset: int = 0, length: int = 0, data: Buffer = b""
     ) -> None:
-        forced = command is _Command.WRITE and not self._export.flags & _Can.SEND_FLUSH
+        forced = command in _CHANGES and not self._export.flags & _Can.SEND_FLUSH
         fields = {"command": command, "cookie": cookie, "offset": offset, "length": length}
         self._link.sendall(_REQUEST.build({"flags": _FUA if forced else 0, **fields}))
         if data:
@@ -239,8 +253,7 @@ class NbdConnection(Device):
                 reply.set_result(data)
 
     def _unanswered(self) -> bool:
-        harmless = _Command.READ, _Command.FLUSH
-        return any(request.command not in harmless for request in self._pending.copy().values())
+        return any(request.command in _CHANGES for request in self._pending.copy().values())
 
     def _fail_all(self) -> None:
         for *_, reply in self._pending.copy().values():

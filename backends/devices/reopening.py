@@ -39,6 +39,9 @@ class Reopening(Device):
     def flush(self) -> None:
         self._device.flush()
 
+    def discard(self, offset: int, length: int) -> bool:
+        return self._device.discard(offset, length)
+
     def probe(self) -> None:
         self._device.probe()
 

@@ -41,6 +41,13 @@ class Device(ABC):
     def flush(self) -> None:
         """Put every write that has returned on stable storage."""
 
+    def discard(self, offset: int, length: int) -> bool:
+        """Give these bytes back, and say whether that can be done at all. It is optional.
+
+        They may then read as anything, until they are written. No other byte may change.
+        """
+        return False
+
     def probe(self) -> None:  # noqa: B027
         """Raise if the device is known to be gone. It is optional, and is called every second."""
 

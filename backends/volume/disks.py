@@ -10,12 +10,13 @@ from typing import NamedTuple
 import structlog
 
 from backends.errors import Damaged, DeviceError, StoreError, StoreFull, StoreLocked
+from backends.volume.blockset import BlockSet
 from backends.volume.device import Buffer, Device
 from backends.volume.members import Holding, newest
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK, Root, Term, extended, plant
 from backends.volume.roster import Roster
-from backends.volume.space import Run, runs_of
+from backends.volume.space import Run, runs_of, total
 
 Test = Callable[[Buffer], bool]
 
@@ -58,8 +59,9 @@ class Disks:
         """The roster's count of changes when this process's current term began."""
         self._unsure: list[Root] = []
         """The roots since `root` whose writing failed. A device may hold one all the same."""
-        self._healing = len(devices) > 1
-        """Whether writes take turns with healing. A lone device's need not, until it has any."""
+        self._in_turn = len(devices) > 1
+        """Whether writes take turns. A lone device's need not, until it is healed or trimmed."""
+        self._written: BlockSet | None = None
         self._writing = threading.RLock()
         self._flushing = threading.Lock()
         self._rooting = threading.Lock()
@@ -107,7 +109,7 @@ class Disks:
         first, *others = [*copies.values()] or [b""]
         if not failure and all(other == first for other in others) and sound(first):
             return first, []
-        self._healing = True
+        self._in_turn = True
         with self._writing:
             held()  # If they are still the caller's, no write to them can begin until this ends.
             copies, failure = self.copies(block, count)
@@ -142,9 +144,11 @@ class Disks:
             device.write(block * BLOCK, data)
 
         self._require_writable()
-        if not self._healing:
+        if not self._in_turn:
             return self._on_each("written", write)
         with self._writing:
+            if self._written is not None:
+                self._written.add(Run(block, len(data) // BLOCK))
             return self._on_each("written", write)
 
     def flush(self) -> None:
@@ -158,6 +162,25 @@ class Disks:
             except DeviceError as error:
                 self.roster.fail(str(error))
                 raise
+
+    @contextmanager
+    def noting_writes(self) -> Iterator[BlockSet]:
+        """The blocks that are written from now on. This does not block."""
+        self._in_turn, self._written = True, (written := BlockSet())
+        try:
+            yield written
+        finally:
+            self._written = None
+
+    def discard(self, device: Device, run: Run, written: BlockSet) -> int | None:
+        """Discard the blocks that are not `written`. Say how many, or None if it cannot."""
+        with self._writing, translated(device, "trimmed"):
+            self._require_writable()
+            if device not in self.roster.serving or written is not self._written:
+                return 0
+            parts = list(written.gaps(run.start, sum(run)))
+            able = all(device.discard(at * BLOCK, length * BLOCK) for at, length in parts)
+        return total(parts) if able else None
 
     def load_root(self) -> Root:
         """The newest sound root. The devices that do not hold it are left in `behind`."""

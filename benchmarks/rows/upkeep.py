@@ -56,7 +56,7 @@ def check(rig: Rig) -> Iterator[Line]:
 
 def _run(directory: Path, *arguments: str) -> tuple[str, int]:
     """What a command prints, and the most bytes that it has resident."""
-    command = sys.executable, "-c", _MEASURED, "-c", directory / "fsgate.yaml", *arguments
+    command = sys.executable, "-c", _MEASURED, "-c", str(directory / "fsgate.yaml"), *arguments
     run = subprocess.run(command, capture_output=True, text=True)
     output = run.stderr + run.stdout
     return output, KIB * int(output.partition("VmHWM:")[2].split()[0])

@@ -46,6 +46,7 @@ COMMANDS = {
         "init": ("store", "Format a device, or restore a backup onto it."),
         "check": ("store", "Verify the store, and repair it on request."),
         "backup": ("store", "Write a consistent image of the store."),
+        "trim": ("store", "Give free space back to the host or the NBD server."),
     },
 }
 """Each command's module in this package, and its line in the help."""

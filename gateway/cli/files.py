@@ -23,6 +23,7 @@ from gateway.migrate import operations
 from gateway.migrate.errors import FAILURES, BadRequest, Excessive, LocationError, Missing, explain
 from gateway.migrate.locations.base import Location, Place
 from gateway.migrate.locations.connect import Places
+from gateway.migrate.locations.past import Past
 from gateway.migrate.locations.redirectors import Trail
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Item, Path, newest
@@ -126,7 +127,8 @@ async def stat(
     facts, names = _facts(place.location, item), {}
     if isinstance(store := place.location, StoreLocation):
         entry = await store.entry(item)
-        names = await (await places.administration()).names(entry)
+        if not isinstance(store, Past):  # No world sees it.
+            names = await (await places.administration()).names(entry)
         facts |= {"references": entry.header.references, "extents": entry.header.extents}
     if as_json:
         return print_json(facts | ({"names": names} if names else {}))

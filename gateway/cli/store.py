@@ -1,4 +1,4 @@
-"""`fsgate init`, `check` and `backup`: the store as a whole."""
+"""`fsgate init`, `check`, `backup` and `trim`: the store as a whole."""
 
 from pathlib import Path
 
@@ -74,8 +74,29 @@ async def check(context: Context, repair: bool, as_json: bool) -> None:
 async def backup(context: Context, file: Path) -> None:
     """Write a consistent, verified image of the store to FILE, which must be new.
 
-    Clients may carry on meanwhile. `fsgate init --from FILE` restores it onto any backend.
+    Clients may carry on meanwhile. `fsgate init --from FILE` restores it onto any backend, and
+    `fsgate copy backup:FILE:/PATH ...` takes one file out. It holds the present, and no snapshot.
     """
     async with context.administer(create=False, read_only=True) as administration:
         size = await administration.backup(file.absolute())
     click.echo(f"Wrote and verified {file}: {size_text(size)}.")
+    click.echo("It holds the store as it is now, and none of its snapshots.")
+
+
+@click.command()
+@json_option
+@asynchronous
+async def trim(context: Context, as_json: bool) -> None:
+    """Give free space back: as holes in an image, or by telling a disk or an NBD server.
+
+    Clients may carry on meanwhile. What a snapshot keeps is not free.
+    """
+    async with context.administer(apply_users=False, create=False) as administration:
+        devices = await administration.trim()
+    if as_json:
+        print_json(devices)
+    for device, size in () if as_json else devices:
+        done = f"Trimmed {size_text(size or 0)} of free space on {device}."
+        click.echo(printable(f"{device} cannot give space back." if size is None else done))
+    if all(size is None for _, size in devices):
+        raise click.exceptions.Exit(1)

@@ -13,6 +13,7 @@ from protocols.trace import TraceEvent
 
 if TYPE_CHECKING:
     from backends.upkeep.check import CheckReport
+    from backends.upkeep.trim import Trimmed
 
 _TRACE_BACKLOG = 4096
 
@@ -57,6 +58,9 @@ class Administration:
     async def backup(self, path: Path) -> int:
         """The gateway writes the image itself, so `path` must be absolute."""
         return await self._site.store.backup(path)
+
+    async def trim(self) -> list["Trimmed"]:
+        return await self._site.store.trim()
 
     async def console(self, line: str) -> str:
         return await self._site.console(line)

@@ -28,14 +28,15 @@ _TYPES = {
     "backends.access": "Access Authority Grant Privilege Right",
     "backends.accounts.users": "Account Group",
     "backends.upkeep.check": "CheckReport",
+    "backends.upkeep.trim": "Trimmed",
     "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
     " Space Usage",
     "backends.volume.roster": "DeviceState",
     "backends.volume.space": "Run",
     "gateway.control.administration": "TraceFilter",
     "gateway.control.codec": "OpeningState",
-    "gateway.status": "ChaosnetStatus ClientStatus ListenerStatus OpenFile PeerStatus Status"
-    " Traffic",
+    "gateway.status": "ArchiveStatus ChaosnetStatus ClientStatus ListenerStatus OpenFile"
+    " PeerStatus Status Traffic",
     "protocols.trace": "TraceEvent",
 }
 _HOMES = {name: module for module, names in _TYPES.items() for name in names.split()}

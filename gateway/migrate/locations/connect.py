@@ -71,6 +71,11 @@ class Places(AsyncExitStack):
             if re.match("store://[^/]*:.*@", text, re.IGNORECASE):
                 raise BadRequest("The store needs no user or host; write store:/PATH.")
             return Place(await self.store(), resolve((), text.partition(":")[2]))
+        if prefix and prefix[1].lower() == "backup":
+            if new:
+                raise BadRequest("A backup can only be read; `fsgate backup FILE` makes a new one.")
+            file, _, path_within = text[prefix.end(1) + 1 :].partition(":/")
+            return Place(await self._backup(file.removesuffix(":")), resolve((), path_within))
         if prefix and prefix[1].lower() in ("tar", "zip"):
             file, _, path_within = text[4:].partition(":/")
             if not (file := file.removesuffix(":")) or (prefix[2] and "@" in text):
@@ -84,6 +89,13 @@ class Places(AsyncExitStack):
             return Place(self._servers[server, server.password], path)
         require_host_path(text)
         return Place(self._host, host_path(text))
+
+    async def _backup(self, file: str) -> Location:
+        from gateway.migrate.locations.past import open_backup
+
+        if (key := ("backup", os.path.abspath(file), False)) not in self._archives:
+            self._archives[key] = await open_backup(file, self)
+        return self._archives[key]
 
     async def archive(self, kind: str, file: str, new: bool) -> Location:
         from gateway.migrate.locations.archives import open_archive

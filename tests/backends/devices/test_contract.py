@@ -70,6 +70,15 @@ def test_a_device_reads_back_what_was_last_written_and_zeros_elsewhere(device):
     assert device.read(START, SIZE - START) == model[START:]
 
 
+def test_a_discard_changes_no_other_byte_and_its_own_can_be_written_again(device):
+    device.write(START, b"a" * 40 * BLOCK)
+    device.discard(START + BLOCK, 38 * BLOCK)
+    device.write(START + 2 * BLOCK, b"b" * BLOCK)
+    device.flush()
+    found = [device.read_medium(START + n * BLOCK, BLOCK) for n in (0, 2, 39)]
+    assert found == [b"a" * BLOCK, b"b" * BLOCK, b"a" * BLOCK]
+
+
 def test_a_device_keeps_no_hold_on_the_callers_buffer(device):
     buffer = bytearray(b"a" * BLOCK)
     device.write(START, buffer)

@@ -299,3 +299,31 @@ async def test_a_reader_needs_no_writable_export_and_notices_a_writer(nbd_server
         for look in (reading.check(), contents(reading)):
             with pytest.raises(StoreLocked, match="Another process has changed"):
                 await look
+
+
+def test_a_discard_is_a_trim_if_the_server_takes_those(server):
+    device = server.connect(export("0025"))
+    discard = server.pool.submit(device.discard, 8192, 65536)
+    server.expect(GO + h("25609513 0000 0004 0000000000000000 0000000000002000 00010000"))
+    server.end.sendall(h("67446698 00000000 0000000000000000"))
+    assert discard.result()
+
+
+def test_a_server_that_takes_no_trim_is_sent_none(server):
+    device = server.connect(export("0005"))
+    assert not device.discard(8192, 65536)
+    device.close()
+    server.expect(GO + h("25609513 0000 0002"))
+
+
+@pytest.mark.parametrize("command", [("nbdkit", "file"), (*QEMU, "--discard=unmap")])
+async def test_trimming_makes_holes_in_a_real_servers_file(nbd_server, disk, command):
+    await init(ImageBackend(path=disk, size=SIZE))
+    async with await open_export(nbd_server(*command, disk), lease=2) as store:
+        await put(store, "/kept", kept := b"k" * 100_000)
+        await put(store, "/large", b"x" * (SIZE // 2))
+        await store.administrator().remove("/large")
+        before = disk.stat().st_blocks * 512
+        await store.trim()
+        assert disk.stat().st_blocks * 512 < before // 10
+        assert (await contents(store), (await store.check()).problems) == ({"/kept": kept}, [])

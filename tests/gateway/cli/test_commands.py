@@ -207,3 +207,18 @@ async def test_demo(fsgate, config_file):
     shown = (await fsgate("demo")).stdout
     assert "> Logon" in shown and shown.count("Hello from nfile.") >= 7
     assert shown.endswith("All 49 writer and reader pairs agree.\n")
+
+
+async def test_trim_gives_the_host_its_space_back(fsgate, either_way, tmp_path):
+    (tmp_path / "large").write_bytes(b"x" * 2**22)
+    await fsgate("copy", tmp_path / "large", "store:/large")
+    await fsgate("rm", "store:/large")
+    assert "MiB of free space on " in (await fsgate("trim")).stdout
+    assert (tmp_path / "store.img").stat().st_blocks * 512 < 2**19
+    assert "clean" in (await fsgate("check")).stdout
+
+
+async def test_trim_says_so_if_no_device_can(fsgate, monkeypatch):
+    monkeypatch.delattr("backends.devices.image.ImageDevice.discard")
+    await fsgate("mkdir", "store:/new")
+    assert "cannot give space back" in (await fsgate("trim", status=1)).stdout

@@ -1,0 +1,36 @@
+"""A store as it once was, which can only be read: a backup, or a snapshot."""
+
+from contextlib import AsyncExitStack
+from pathlib import Path as HostPath
+
+from backends import Accounts, Session, Store, StoreOptions
+from backends.devices.image import ImageBackend
+from backends.errors import NotAStore
+from gateway.migrate.errors import BadRequest, Unreachable
+from gateway.migrate.locations.store import StoreLocation
+from gateway.migrate.model import Path
+
+
+class Past(StoreLocation):
+    def __init__(self, session: Session, accounts: Accounts, prefix: str) -> None:
+        """`prefix` is what comes before a path, such as `backup:monday.img:`."""
+        super().__init__(session, accounts)
+        self._prefix = prefix
+
+    def show(self, path: Path) -> str:
+        return self._prefix + "/" + "/".join(path)
+
+
+async def open_backup(file: str, resources: AsyncExitStack) -> Past:
+    if not file:
+        raise BadRequest("Write backup:FILE:/PATH, where FILE is what `fsgate backup` made.")
+    if (image := ImageBackend(path=HostPath(file))).vacancy():
+        raise Unreachable(f"There is no backup at {file}; write backup:FILE:/PATH.")
+    try:
+        store = await Store.open(StoreOptions(backend=image), read_only=True)
+    except NotAStore as error:
+        if "fsgate init" not in str(error):  # That advice would destroy the file.
+            raise
+        raise Unreachable(f"{file} is not a backup that `fsgate backup` made.") from None
+    await resources.enter_async_context(store)
+    return Past(store.administrator(), store.accounts, f"backup:{file}:")
