@@ -10,6 +10,7 @@ store:
   partitions: {A: 75%, B: 25%}
 control: /var/lib/fsgate/control.sock   # the service cannot write beside this file, in /etc
 timezone: Europe/London
+archive: {to: /srv/fsgate/archive, every: 24h}   # the files marked Archive, as in 1983
 
 limits:
   connections: 200

@@ -17,12 +17,13 @@ from gateway.control.administration import Administration
 from gateway.control.server import ControlServer, require_vacant
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import Listener, Turnstile
-from gateway.status import ChaosnetStatus, ClientStatus, ListenerStatus, Status
+from gateway.status import ArchiveStatus, ChaosnetStatus, ClientStatus, ListenerStatus, Status
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
 from protocols.transports.tcp import TcpAddress, TcpTransport, why_not_listening
 
 if TYPE_CHECKING:
+    from gateway.archive.archiver import Archiver
     from gateway.web.server import WebConsole
     from protocols.transports.chaosnet.host import Host
 
@@ -43,6 +44,7 @@ class Gateway:
         self.listeners: list[Listener] = []
         self.chaosnet: Host | None = None
         self._web: WebConsole | None = None
+        self._archiver: Archiver | None = None
         self._started: float | None = None
         self._resources = AsyncExitStack()
         self._changing = asyncio.Lock()
@@ -76,6 +78,7 @@ class Gateway:
                     control = await ControlServer.start(self.administration, self.config.control)
                     self._resources.push_async_callback(control.stop)
                 self._started = time.time()
+                await self._archive(self.config)
         except BaseException:
             await self.stop()
             raise
@@ -118,6 +121,7 @@ class Gateway:
                 await self._settle(old)
                 raise
             await self.apply_users(new, starting=True)
+            await self._archive(new)
             if (new.store, new.control) != (old.store, old.control):
                 log.warning("changes to `store` and `control` take effect only on a restart")
 
@@ -166,6 +170,7 @@ class Gateway:
             open_files=store.open_files,
             tasks=len(asyncio.all_tasks()),
             chaosnet=self._chaosnet_status(),
+            archive=await self._archive_status(),
         )
 
     async def apply_users(self, config: Config, *, starting: bool, trial: bool = False) -> None:
@@ -256,7 +261,25 @@ class Gateway:
                 raise GatewayError(f"The web console cannot listen on {where}: {cause}.") from None
             self._web = console
 
+    async def _archive(self, config: Config | None) -> None:
+        options, old = config.archive if config else None, self._archiver
+        if old and old.options != options:
+            self._archiver = None
+            await old.stop()
+        if options and not self._archiver:
+            from gateway.archive.archiver import Archiver
+
+            self._archiver = Archiver(options, self.store, lambda: self.config, self.administration)
+
+    async def _archive_status(self) -> ArchiveStatus | None:
+        if self._archiver or not self.config.archive:
+            return self._archiver.status if self._archiver else None
+        from gateway.archive.archiver import last_period
+
+        return await last_period(self.store, self.config.archive)
+
     async def _stop_serving(self) -> None:
+        await self._archive(None)
         listeners, self.listeners = self.listeners, []
         await asyncio.gather(_shut(listeners), self._serve_web(None))
         await self._use_chaosnet(None)

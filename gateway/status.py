@@ -88,6 +88,19 @@ class ChaosnetStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class ArchiveStatus:
+    """`copied` and `failed` count the files of the latest period."""
+
+    finished: float | None = None
+    """When the last period ended in which nothing failed."""
+    due: float | None = None
+    copied: int = 0
+    failed: int = 0
+    error: str | None = None
+    """The first failure."""
+
+
+@dataclass(frozen=True, slots=True)
 class Status:
     running: bool
     pid: int | None
@@ -108,6 +121,7 @@ class Status:
     tasks: int
     """How many asyncio tasks the process has, which shows a leak."""
     chaosnet: ChaosnetStatus | None = None
+    archive: ArchiveStatus | None = None
 
 
 StatusNow = Callable[[], Awaitable[Status]]

@@ -9,12 +9,13 @@ from backends import Space
 from gateway.cli.context import (
     Context,
     asynchronous,
+    counted,
     json_option,
     print_json,
     print_table,
     size_text,
 )
-from gateway.status import ChaosnetStatus, Status
+from gateway.status import ArchiveStatus, ChaosnetStatus, Status
 from protocols.trace import printable
 
 
@@ -40,6 +41,8 @@ async def status(context: Context, as_json: bool) -> None:
             _print_chaosnet(found.chaosnet)
     click.echo()
     _print_store(found)
+    if found.archive:
+        click.echo(printable(f"Archive: {_archiving(found.archive, found.running)}"))
 
 
 def _print_listeners(found: Status) -> None:
@@ -103,6 +106,17 @@ def _print_store(found: Status) -> None:
     lines += [f"The store is read-only: {found.read_only}"] * bool(found.read_only)
     for line in dict.fromkeys([*lines, *found.notices]):
         click.echo(printable(line))
+
+
+def _archiving(archive: ArchiveStatus, running: bool) -> str:
+    said = f"last complete {_when(archive.finished)}" if archive.finished else "not yet complete"
+    said += f"; {counted(archive.copied, 'file')} copied" * bool(archive.copied)
+    said += f"; next {_when(archive.due)}" if archive.due and running else ""
+    return said + f"; {archive.failed:,} FAILED. {archive.error}" * bool(archive.failed)
+
+
+def _when(moment: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(moment))
 
 
 def _room(space: Space) -> str:

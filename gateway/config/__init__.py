@@ -14,6 +14,7 @@ from backends.names import fold
 from backends.options import Options
 from gateway.config.document import Document, Place, read_document
 from gateway.config.models import (
+    ArchiveOptions,
     Settings,
     TransportOptions,
     UserOptions,
@@ -57,6 +58,7 @@ class Config:
     document: Document = field(repr=False)
     """For the lines of faults that show only once the store is open."""
     chaosnet: ChaosnetOptions | None = None
+    archive: ArchiveOptions | None = None
 
 
 def load(source: Source) -> Config:
@@ -109,6 +111,7 @@ class _Reading:
             web,
             document,
             settings.chaosnet,
+            settings.archive,
         )
 
     def _users(self, data: object) -> dict[str, UserOptions]:

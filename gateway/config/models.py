@@ -1,14 +1,16 @@
 """The gateway's own parts of the YAML: users, transports, the console and the top level."""
 
 import base64
+import re
 from collections.abc import Mapping
 from datetime import UTC, tzinfo
 from functools import reduce
 from operator import or_
+from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from backends import Privilege, StoreOptions
 from backends.accounts.users import FILESTORE_PASSWORD, check_account_name
@@ -161,6 +163,22 @@ class WebOptions(Options):
     """How long a logon lasts without being used."""
 
 
+def _lasting_location(text: str, info: ValidationInfo) -> str:
+    """A host path is relative to the file. Any other location is checked when it is opened."""
+    if re.match("(backup|snapshot|tar|zip):", text, re.IGNORECASE):
+        raise ValueError("this cannot be added to at each period; give a directory, or a server")
+    if re.match("store:|[a-z][-+_a-z0-9]*:/", text, re.IGNORECASE):
+        return text
+    return str((info.context or {}).get("base", Path()) / Path(text).expanduser())
+
+
+class ArchiveOptions(Options):
+    """Where the files marked Archive are copied, and how often."""
+
+    to: Annotated[str, Field(min_length=1, repr=False), AfterValidator(_lasting_location)]
+    every: Annotated[Duration, Field(gt=0)] = 86400
+
+
 class Settings(Options):
     """The top-level keys that need no plug-in."""
 
@@ -168,5 +186,6 @@ class Settings(Options):
     timezone: Annotated[tzinfo, PlainValidator(_timezone)] = UTC
     limits: Limits = Field(default_factory=Limits)
     chaosnet: ChaosnetOptions | None = None
+    archive: ArchiveOptions | None = None
     control: HostPath | None = None
     """The control socket. By default it is beside the file, and named after it."""

@@ -69,6 +69,13 @@ class _Figures(Collector):
             ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
         ]:
             yield GaugeMetricFamily(f"fsgate_store_{name}", meaning, value)
+        if archive := status.archive:
+            for name, meaning, figure in [
+                ("finished_timestamp_seconds", "When all was last archived.", archive.finished),
+                ("copied_files", "Files copied in the latest period.", archive.copied),
+                ("failed_files", "Failures in the latest period.", archive.failed),
+            ]:
+                yield GaugeMetricFamily(f"fsgate_archive_{name}", meaning, figure or 0)
         if chaosnet := status.chaosnet:
             meaning = "Chaosnet packets, by what became of them."
             packets = CounterMetricFamily("fsgate_chaosnet_packets", meaning, labels=["fate"])

@@ -1,0 +1,162 @@
+"""Archiving at each period, and remembering in the store what has been done."""
+
+import asyncio
+import json
+import tempfile
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from typing import Any, NoReturn, cast
+
+import structlog
+
+from backends import Store
+from backends.errors import StoreError
+from gateway.archive.period import MARK, Period, digest
+from gateway.config import Config
+from gateway.config.models import ArchiveOptions
+from gateway.control.administration import Administration
+from gateway.control.client import Connection
+from gateway.control.proxies import RemoteAdministration
+from gateway.control.server import ControlServer
+from gateway.migrate.errors import FAILURES, LocationError
+from gateway.migrate.locations.connect import Places
+from gateway.status import ArchiveStatus
+
+log = structlog.get_logger()
+
+_SETTING = "gateway.archive"
+_SHARDS = [f"{_SETTING}.{number}" for number in range(64)]
+_MOST_MARKS = 2**20 // MARK
+"""In one setting. A file whose mark does not fit is only compared again."""
+_RETRY = 3600
+_LOOK_AGAIN = 60
+"""The clock that times a sleep stands still while the machine is suspended."""
+
+
+class Archiver:
+    """It runs each period until it is stopped."""
+
+    def __init__(
+        self,
+        options: ArchiveOptions,
+        store: Store,
+        config: Callable[[], Config],
+        administration: Callable[[], Administration],
+    ) -> None:
+        self.options = options
+        self.status = ArchiveStatus()
+        self._store, self._config, self._administration = store, config, administration
+        self._turn = asyncio.Lock()
+        self._task = asyncio.create_task(self._each_period())
+
+    async def stop(self) -> None:
+        self._task.cancel()
+        await asyncio.gather(self._task, return_exceptions=True)
+
+    async def run(self) -> ArchiveStatus:
+        """Archive what has changed, now."""
+        async with self._turn:
+            began, every, period = time.time(), self.options.every, Period(self.options.to)
+            try:
+                await self._run(period)
+            except FAILURES as error:
+                period.fail("The archive", error)
+            if period.failures:
+                failed = period.failures, period.error
+                due = began + min(every, _RETRY)
+                self.status = ArchiveStatus(self.status.finished, due, period.copied, *failed)
+            else:
+                self.status = ArchiveStatus(time.time(), began + every, period.copied)
+                last = [digest(self.options.to).hex(), began, self.status.finished, period.copied]
+                with suppress(StoreError):
+                    await self._store.set_setting(_SETTING, json.dumps(last).encode())
+            log.info("an archiving period has ended", copied=period.copied, failed=period.failures)
+            return self.status
+
+    async def _each_period(self) -> None:
+        self.status = await last_period(self._store, self.options)
+        while True:
+            while (left := (self.status.due or 0) - time.time()) > 0:
+                await asyncio.sleep(min(left, _LOOK_AGAIN))
+            try:
+                await self.run()
+            except Exception:  # The next period must still come.
+                log.exception("archiving failed")
+                due = time.time() + min(self.options.every, _RETRY)
+                self.status = ArchiveStatus(self.status.finished, due, 0, 1, "The log says why.")
+
+    async def _run(self, period: Period) -> None:
+        """A location may block, as a host's disk does, and must not hold up the clients.
+
+        So the work is done as a command's is: on another event loop, through a control socket.
+        """
+        shards = [await self._store.setting(key) or b"" for key in _SHARDS]
+        period.marks = {s[at : at + MARK] for s in shards for at in range(0, len(s), MARK)}
+        with tempfile.TemporaryDirectory(prefix="fsgate-") as private:
+            server = await ControlServer.start(self._administration, socket := Path(private, "s"))
+            try:
+                await _in_a_thread(lambda: self._as_a_command(period, socket))
+            finally:
+                await server.stop()
+                await self._save(period.marks, shards)
+
+    async def _as_a_command(self, period: Period, socket: Path) -> None:
+        def no_password(*_: object) -> NoReturn:
+            raise LocationError("`archive.to` needs a password; put it in $FSGATE_PASSWORD.")
+
+        config, connection = self._config(), await Connection.open(socket)
+        assert connection
+        try:
+            remote = cast(Administration, await RemoteAdministration.over(connection))
+            places = Places(
+                lambda **_: nullcontext(remote),
+                lambda: config.timezone,
+                no_password,
+                lambda: config.chaosnet,
+            )
+            async with places:
+                await period.run(await places.store(), await places.open(self.options.to, True))
+        finally:
+            await connection.close()
+
+    async def _save(self, marks: set[bytes], before: list[bytes]) -> None:
+        shards: list[list[bytes]] = [[] for _ in _SHARDS]
+        for mark in sorted(marks):
+            shards[mark[0] % len(shards)].append(mark)
+        with suppress(StoreError):  # Without its mark, a file is compared with the archive's.
+            for key, shard, old in zip(_SHARDS, shards, before, strict=True):
+                if (new := b"".join(shard[:_MOST_MARKS])) != old:
+                    await self._store.set_setting(key, new or None)
+
+
+async def last_period(store: Store, options: ArchiveOptions) -> ArchiveStatus:
+    """The last in which nothing failed, as the store remembers it."""
+    with suppress(StoreError, ValueError, TypeError):
+        to, began, finished, copied = json.loads(await store.setting(_SETTING) or "")
+        if to == digest(options.to).hex() and began <= time.time():
+            return ArchiveStatus(finished, began + options.every, copied)
+    return ArchiveStatus()
+
+
+async def _in_a_thread(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Run a coroutine on an event loop of its own. Cancelling this cancels that, and waits."""
+    loop = asyncio.new_event_loop()
+    task = loop.create_task(work())
+
+    def run() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(asyncio.wait([task]))
+
+    ended = asyncio.ensure_future(asyncio.to_thread(run))
+    try:
+        await asyncio.shield(ended)
+    except asyncio.CancelledError:
+        with suppress(RuntimeError):  # It has just ended.
+            loop.call_soon_threadsafe(task.cancel)
+        await ended
+        if not task.cancelled():
+            task.exception()
+        raise
+    task.result()

@@ -1,0 +1,178 @@
+"""One period's work: copying the files marked Archive that have been altered.
+
+Nothing in the archive is ever removed or overwritten. What is in the way is given another name.
+"""
+
+import hashlib
+import os
+import sys
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+
+import structlog
+
+from backends import Kind
+from backends.errors import NotFound, StoreError
+from gateway.migrate.delivery import Delivery, Options, Parcel
+from gateway.migrate.errors import FAILURES, Fatal, LocationError, explain
+from gateway.migrate.locations.base import Place
+from gateway.migrate.locations.host import Host
+from gateway.migrate.locations.store import StoreLocation
+from gateway.migrate.model import Item, Path, by_name, digest_of, newest
+from gateway.migrate.naming import plan_names
+from gateway.migrate.report import Report
+
+log = structlog.get_logger()
+
+MARK = 12
+
+
+class Period:
+    def __init__(self, to: str) -> None:
+        self.marks: set[bytes] = set()
+        """One for each state of a file that is in the archive. They only spare comparing it."""
+        self.copied = 0
+        self.failures = 0
+        self.error: str | None = None
+        self._to = to
+        self._made: dict[Path, Path] = {}
+
+    async def run(self, source: StoreLocation, top: Place) -> None:
+        self._source, self._archive, self._top = source, top.location, top.path
+        if await self._is_new():
+            self.marks = set()
+        current: set[bytes] = set()
+        try:
+            async for versions in self._marked(()):
+                current |= await self._bring_up_to_date(versions)
+        except BaseException:
+            current |= self.marks  # It has not seen every file.
+            raise
+        finally:
+            await self._archive.settle()  # Only what is safely there may be marked.
+            self.marks = current
+
+    def fail(self, what: str, error: BaseException) -> None:
+        self.failures += 1
+        self.error = self.error or f"{what}: {explain(error)}"
+        log.error("not archived", what=what, cause=explain(error))
+
+    async def _is_new(self) -> bool:
+        """Whether the archive is empty, as it is if its disk has been changed for a fresh one."""
+        archive = self._archive
+        self._top = await archive.true_path(self._top)
+        if not await archive.is_directory(self._top):
+            await archive.make_directories(Item(self._top, Kind.DIRECTORY))
+        return archive.world.lists and not await archive.entries(self._top)
+
+    async def _marked(self, directory: Path) -> AsyncIterator[list[Item]]:
+        """The versions marked Archive of each name in a tree, oldest first."""
+        source, items = self._source, []
+        if source.is_also(self._archive) and source.same(directory, self._top):
+            return
+        try:
+            items = [item for item in await source.entries(directory) if item.live]
+        except NotFound:
+            pass
+        except StoreError as error:
+            self.fail(source.show(directory), error)
+        for versions in by_name(items).values():
+            if versions[-1].kind is Kind.DIRECTORY:
+                async for below in self._marked(versions[-1].path):
+                    yield below
+            files = (i for i in versions if i.kind is Kind.FILE and not i.traits.temporary)
+            if marked := [item for item in files if item.traits.archive]:
+                yield sorted(marked, key=lambda item: item.version)
+
+    async def _bring_up_to_date(self, versions: list[Item]) -> set[bytes]:
+        """From the first version that has changed, so that the newest ends with the plain name."""
+        marks, changed = set(), False
+        try:
+            for item in versions:
+                mark = await self._mark(item)
+                if changed := changed or mark not in self.marks:
+                    await self._copy(item)
+                marks.add(mark)
+        except Fatal:
+            raise
+        except FAILURES as error:
+            with suppress(StoreError):
+                if not newest(await self._source.find(item.path)):
+                    return marks  # It has been deleted meanwhile.
+            self.fail(self._source.show(item.path), error)
+        return marks
+
+    async def _mark(self, item: Item) -> bytes:
+        """Dates can be set back, but data that is altered always moves."""
+        entry = await self._source.entry(item)
+        header, runs = entry.header, await self._source.session.extents(entry.ref)
+        state = item.path, header.id, header.content, header.bits, header.modified
+        return digest(self._to, state, list(map(tuple, runs)))
+
+    async def _copy(self, item: Item) -> None:
+        source, archive = self._source, self._archive
+        path = self._within(await self._directory(item.path[:-1]), item.name)
+        if there := newest(await archive.find(path)):
+            if there.kind is Kind.FILE and await self._same(item, there):
+                return
+            await self._set_aside(there)
+        # The copy is not marked, or an archive that is within this store would be archived.
+        item = replace(item, traits=replace(item.traits, archive=None, protected=None))
+        delivery = Delivery(source, archive, Options(), Report(keep=False))
+        [outcome] = await delivery.deliver(Parcel([item], path))
+        if outcome.error:
+            raise LocationError(outcome.error)
+        if isinstance(archive, Host) and sys.platform == "linux":
+            await self._verify_on_the_medium(path, outcome.sha256)
+        self.copied += 1
+        log.debug("archived", source=outcome.source, destination=outcome.destination)
+
+    async def _verify_on_the_medium(self, path: Path, sha256: str | None) -> None:
+        """What was read back came from the host's cache. It has been flushed, so can be dropped."""
+        with open(self._archive.show(path), "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            if hashlib.file_digest(file, "sha256").hexdigest() != sha256:
+                raise LocationError(f"{file.name} did not read back as it was written.")
+
+    async def _same(self, item: Item, there: Item) -> bool:
+        if "bits" in self._archive.world.holds and item.spare_bits != there.spare_bits:
+            return False
+        return await digest_of(self._source.read(item)) == await digest_of(
+            self._archive.read(there)
+        )
+
+    async def _directory(self, directory: Path) -> Path:
+        """Where a directory's files go. In a world with no directories, they all go together."""
+        archive = self._archive
+        if not directory or "directory" not in archive.world.holds:
+            return self._top
+        if directory not in self._made:
+            path = self._within(await self._directory(directory[:-1]), directory[-1])
+            if not await archive.is_directory(path):
+                if there := newest(await archive.find(path)):
+                    await self._set_aside(there)
+                await archive.make(Item(path, Kind.DIRECTORY))
+            self._made[directory] = path
+        return self._made[directory]
+
+    async def _set_aside(self, there: Item) -> None:
+        """Call it NAME.~1~, or NAME.~2~ and so on; or, where that cannot be spelled, number it."""
+        names = self._archive.world.names
+        name = names.unspell(there.name)
+        for number in count(1):
+            spelled = names.spell(f"{name}.~{number}~", False) or names.alias(
+                name, False, number + 1
+            )
+            if not await self._archive.find(aside := (*there.path[:-1], spelled)):
+                return await self._archive.rename(there, aside)
+        return None
+
+    def _within(self, directory: Path, name: str) -> Path:
+        world = self._archive.world
+        return (*directory, *plan_names([name], world.names, world.key))
+
+
+def digest(*facts: object) -> bytes:
+    return hashlib.sha256(ascii(facts).encode()).digest()[:MARK]
