@@ -35,7 +35,7 @@ soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak
 
 power-cuts: $(VENV)/.dev
-	POWER_CUTS=100000 $(BIN)/pytest -qs --timeout 0 tests/backends/faults/test_power_cuts.py
+	POWER_CUTS=100000 $(BIN)/pytest -qs --timeout 0 tests/backends/*/test_power_cuts.py
 
 fuzz: $(VENV)/.dev
 	HYPOTHESIS_PROFILE=long $(BIN)/pytest -q --timeout 0 -n auto -k test_fuzz

@@ -27,7 +27,10 @@ from backends.model import (
 )
 from backends.names import Spelling
 from backends.session import Session
+from backends.snapshots import Snapshot, Snapshots
 from backends.store import Store, StoreOptions
+from backends.upkeep.snapshots.difference import Change
+from backends.upkeep.snapshots.restoring import Restored
 
 __all__ = [
     "NOBODY",
@@ -40,6 +43,7 @@ __all__ = [
     "Accounts",
     "Attributes",
     "Authority",
+    "Change",
     "DataKind",
     "Entry",
     "Flag",
@@ -54,8 +58,11 @@ __all__ = [
     "Reader",
     "Ref",
     "Removal",
+    "Restored",
     "Right",
     "Session",
+    "Snapshot",
+    "Snapshots",
     "Space",
     "Spelling",
     "Store",

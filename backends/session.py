@@ -451,3 +451,8 @@ class Session:
         if self._catalog.volume.room.has(GROWING):
             with suppress(NoRoom, ReadOnly):
                 await self._catalog.change(operation, OPTIONAL, wait=False)
+
+
+def paths_of(session: Session) -> Paths:
+    """For the store's own use: the session's caller, and where it is confined."""
+    return session._paths

@@ -30,10 +30,14 @@ from backends.names import fold
 from backends.namespace.paths import Paths
 from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
+from backends.snapshots import Snapshots
+from backends.upkeep.snapshots.schedule import SnapshotOptions
 from backends.upkeep.watch import Watch
 from backends.volume.page import BLOCK, NOWHERE
+from backends.volume.past import Past
 from backends.volume.room import ADMINISTERING
 from backends.volume.roster import DeviceState
+from backends.volume.shelf import Kept
 from backends.volume.space import Run
 from backends.volume.volume import OPENED_TO_READ, Volume
 
@@ -73,6 +77,8 @@ class StoreOptions(Options):
     hash_cost: Annotated[int, Field(ge=1, le=DEAREST)] = 14
     """New passwords are hashed by scrypt with N = 2**hash_cost, which takes that many KiB."""
     guess_delay: Duration = 0.5
+    snapshots: SnapshotOptions | None = None
+    """How many automatic ones to keep. Without this none is taken, but by a restore."""
 
     @field_validator("sync", mode="before")
     @classmethod
@@ -98,23 +104,32 @@ class StoreOptions(Options):
 class Store:
     """One tree of files on its devices. Make one with `Store.open`, and close it after use."""
 
-    def __init__(self, options: StoreOptions, volume: Volume) -> None:
+    def __init__(
+        self, options: StoreOptions, volume: Volume, present: "Store | None" = None
+    ) -> None:
+        """A snapshot has the accounts of the `present`."""
         self.options = options
         self._volume = volume
-        self._register = Register()
+        self._present = present
+        self._register: Register = present._register if present else Register()
         capacity = volume.capacity * BLOCK
         partitions = {n: int(capacity * share / 100) for n, share in options.partitions.items()}
         ledger = Ledger(self._register.quotas, partitions, options.temporary_quota)
         self._catalog = Catalog(volume, ledger)
         self._openings: set[Opening] = set()
         self._contents = Contents(volume, options.cache // 4, self._openings)
-        self._passwords = Passwords(options.hash_cost, options.guess_delay)
+        self._passwords: Passwords = (
+            present._passwords if present else Passwords(options.hash_cost, options.guess_delay)
+        )
         self._watch = Watch(volume, extent_of)
         self._closed = False
         self._register.at_end_of_term.append(self._logons_ended)
         self.when_logons_end: list[Callable[[], None]] = []
         """Each is called as soon as an account is disabled or removed. See `Session.ended`."""
         self.accounts = Accounts(self._catalog, self._register, self._passwords)
+        self.snapshots: Snapshots[Store] = Snapshots(
+            self._catalog, options.snapshots, self.administrator, self._open_snapshot
+        )
 
     @classmethod
     async def open(cls, options: StoreOptions, read_only: bool = False) -> Self:
@@ -135,6 +150,7 @@ class Store:
             log.warning(notice)
         if not read_only:
             store._watch.start()
+            store.snapshots.start()
         return store
 
     async def close(self) -> None:
@@ -142,10 +158,13 @@ class Store:
         if self._closed:
             return
         self._closed = True
+        await self.snapshots.stop()
         await self._watch.stop()
         for opening in list(self._openings):
             await opening.abort()
-        self._passwords.close()
+        self._register.at_end_of_term.remove(self._logons_ended)
+        if not self._present:
+            self._passwords.close()
         try:
             await self._volume.flush()
             await self._save_what_is_in_memory()
@@ -258,7 +277,7 @@ class Store:
         names = list(ledger.partitions) if partition is None else [partition]
         total = sum(ledger.partitions[name] for name in names)
         unspent = total - sum(ledger.by_partition[name] for name in names) * SECTOR
-        free = max(min(unspent, (self._volume.lendable + blocks.coming) * BLOCK), 0)
+        free = max(min(unspent, (self._volume.lendable + self._volume.room.attainable) * BLOCK), 0)
         return Space(total, free, len(blocks.free), min(blocks.free.largest * BLOCK, free))
 
     def free_extents(self) -> tuple[int, list[Run]]:
@@ -283,6 +302,8 @@ class Store:
         """
         from backends.upkeep.jobs import check
 
+        if self._present and not repair:  # That covers its snapshots.
+            return await self._present.check()
         if repair:  # A device that can be had back may hold the good copy.
             await self.reconnect()
         return await check(self._volume, repair, lambda: self.open_files, self._reload)
@@ -306,6 +327,17 @@ class Store:
             caller, self._catalog, self._contents, self._openings, options.open_files, own_limit
         )
         return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
+
+    async def _open_snapshot(self, record: Kept) -> "Store":
+        past = Store(self.options, Past(self._volume, record, self.options.cache // 4), self)
+        catalog = past._catalog
+        try:
+            with suppress(Damaged):  # Its files may be read all the same.
+                catalog.ledger.load(await catalog.read(lambda: catalog.under(keys.USAGE)))
+        except BaseException:
+            await past.close()
+            raise
+        return past
 
     def _logons_ended(self) -> None:
         for opening in list(self._openings):

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from backends.catalog import keys, layout, records
 from backends.catalog.ledger import Ledger, Payer, Posting
 from backends.catalog.overhead import Overhead, cost_of
+from backends.catalog.places import Places
 from backends.catalog.records import PART, Slot
 from backends.catalog.sharing import Hold, Sharing, content_of
 from backends.catalog.unsaved import Unsaved
@@ -20,6 +21,7 @@ from backends.volume.btree import Record, beyond
 from backends.volume.extents import Extent, ExtentMap
 from backends.volume.page import BLOCK
 from backends.volume.room import FREEING, GROWING
+from backends.volume.root import FIRST_FORMAT
 from backends.volume.space import Run, RunSet, total
 from backends.volume.volume import Volume
 
@@ -47,6 +49,8 @@ class Effects:
     writer: Hold | None = None
     """The opening whose work is being recorded, if any."""
     dropped: list[_Dropped] = field(default_factory=list)
+    altered: set[int] = field(default_factory=set)
+    """The files that have changed in place, and the directories whose entries have."""
     then: list[Callable[[], object]] = field(default_factory=list)
     renamed: set[tuple[int, str, int]] = field(default_factory=set)
     """The directory, name and file of each entry that has come or gone."""
@@ -63,6 +67,7 @@ class Catalog:
         self.overhead = Overhead(volume, ledger)
         self.versions = Versions(volume)
         self.unsaved = Unsaved(volume)
+        self.places = Places(volume.tree)
         self.effects = Effects()
         self.read = volume.run
         self.under = self.tree.under
@@ -82,6 +87,8 @@ class Catalog:
             self.effects = Effects()
             result = operation()
             self._redate()
+            if self.volume.shelf.records and self.volume.room.has(GROWING):
+                self.places.leave_hints(self.effects.altered)
             self.ledger.record(self.tree, self.effects.posting)
             if spare > FREEING:
                 self.overhead.require(self.effects.overhead)
@@ -131,6 +138,12 @@ class Catalog:
             self._reshape(old.kind)
             effects.posting.count(old, -1)
             effects.overhead[old.owner] -= self.put_long(keys.header(old.id), value)
+            if not new and (self.volume.root.format > FIRST_FORMAT or self.volume.shelf.records):
+                self.places.forget(old.id)
+            elif new and (
+                old.accessed == new.accessed or altered(old, accessed=new.accessed) != new
+            ):
+                effects.altered.add(old.id)
             if old.reserved:
                 self._hand_on_reservation(old, new)
         elif new and value:
@@ -189,6 +202,8 @@ class Catalog:
         for key, value in records_of(slot):
             self.tree.put(key, value)
         self._count(slot, +1)
+        if slot.directory != keys.REGISTER:
+            self.places.saw(slot)
         self._moved(slot, slot.live)
 
     def mark(self, slot: Slot, deleted: bool) -> Slot:
@@ -257,6 +272,7 @@ class Catalog:
 
     def _moved(self, slot: Slot, live: bool) -> None:
         self.versions.note(slot, live)
+        self.effects.altered.add(slot.directory)
         self._reshape(slot.kind)
         self.touch(slot.directory)
         if not slot.transient:  # One that is taken out and put back has not moved.

@@ -9,6 +9,7 @@ ROOT = 1
 
 ACCOUNTS, SLOTS, FILES, NAME_ALIASES, ALIAS_NAMES = b"A", b"D", b"F", b"M", b"N"
 ORDER, SETTINGS, TEMPORARIES, USAGE, ALIAS_MARKS = b"O", b"S", b"T", b"U", b"W"
+PLACES = b"P"
 HEADER_PART, EXTENT_PART = b"\0", b"\1"
 
 TRANSIENT = model.TRANSIENT
@@ -50,6 +51,10 @@ def extents(content: int) -> bytes:
 
 def order(directory: int) -> bytes:
     return ORDER + number(directory)
+
+
+def place(file: int) -> bytes:
+    return PLACES + number(file)
 
 
 def temporaries(owner: int) -> bytes:

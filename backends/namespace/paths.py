@@ -78,16 +78,16 @@ class Paths:
         self.catalog = catalog
         self.caller = caller
         self.depth = depth
-        self._confine = confine
+        self.confine = confine
         self._trails: dict[str, tuple[int, list[Found]]] = {}
 
     def place(self, ref: Ref, follow: bool = True) -> Place:
         """Where `ref` leads. A link at the end is followed only if both say so."""
         place = self._walk(ref, follow and ref.follow)
-        if self._confine is not None:
-            fence = self._walk(Ref(self._confine), True).found
+        if self.confine is not None:
+            fence = self._walk(Ref(self.confine), True).found
             if not fence or not (place.is_under(fence.header.id) or place.found == fence):
-                raise errors.AccessDenied(f"{ref.path} is outside {self._confine}.", ref.path)
+                raise errors.AccessDenied(f"{ref.path} is outside {self.confine}.", ref.path)
         return place
 
     def find(self, ref: Ref, any_of: int = ALL, follow: bool = True) -> Found:
@@ -182,6 +182,7 @@ class Paths:
         if not slot:
             check_name(name)
             return None
+        self.catalog.places.saw(slot)
         return Found(here.header, here.prefix, slot, self.catalog.header(slot.file))
 
     def _split(self, path: str) -> list[str]:

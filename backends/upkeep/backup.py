@@ -10,7 +10,7 @@ from itertools import count, groupby
 from math import ceil
 from pathlib import Path
 
-from backends.catalog import records
+from backends.catalog import keys, records
 from backends.catalog.records import extent_of, is_header, joined, parted
 from backends.devices import Backend, Device
 from backends.devices.image import new_image, open_image
@@ -136,6 +136,8 @@ class _Copy:
     def _move(self, source: Disks, key: bytes, value: bytes | None) -> list[Record]:
         if value is None:
             raise Damaged("A record in the store is incomplete; run `fsgate check`.")
+        if key[:1] == keys.PLACES:  # A copy has no snapshots, and so is in the first format.
+            return []
         if extent := extent_of(key, value):
             start = self._append(source.read(extent.start, extent.length, extent.holds))
             value = records.encode_extent(extent._replace(start=start))

@@ -2,9 +2,12 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 
+from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError
 from backends.model import Kind
 from backends.upkeep.consistency import Consistency, Finding
@@ -16,8 +19,9 @@ from backends.volume.freelist import read_free_list
 from backends.volume.page import BLOCK, NOWHERE, Node
 from backends.volume.room import Moment
 from backends.volume.root import FIRST_BLOCK
+from backends.volume.shelf import Kept, read_table
 from backends.volume.space import Run, gaps
-from backends.volume.verify import page_reader, spoilt
+from backends.volume.verify import Seen, flaw_in_snapshot, page_reader, spoilt
 from backends.volume.walk import Page, walk
 
 _BATCH = 256
@@ -37,6 +41,10 @@ class CheckReport:
     files: int = 0
     directories: int = 0
     bytes: int = 0
+
+
+class _Removed(Exception):
+    """The snapshot that was being read has gone, and its blocks may be in use again."""
 
 
 def examine(
@@ -69,6 +77,8 @@ class Examination:
         self._used = BlockSet()
         self._claims = 0
         """The blocks in `_used`, each counted as often as it was claimed."""
+        self._sound = Seen()
+        """What a snapshot may share with the tree, and need not read again."""
         self._mend = mend
         self._proceed = proceed
 
@@ -82,6 +92,7 @@ class Examination:
         self._verify_space()
         if self.seen.root.tree != NOWHERE:
             self.verify_records()
+        self._verify_snapshots()
         if self.findings:
             self.disks.require_unchanged()
         return CheckReport(
@@ -102,6 +113,8 @@ class Examination:
             self._proceed()
             self.pages.add(page.run)
             self._claim(page.run)
+            if self.seen.root.snapshots != NOWHERE:
+                self._sound.add(hash(page.pointer))
             if not isinstance(page.node, Node):
                 self._require_an_answer(page.node)
                 self.lost.append(page)
@@ -164,9 +177,48 @@ class Examination:
             problem = f"{leaked} blocks are neither in use nor free."
             self.findings.append(Finding(problem, SPACE_REBUILT))
 
-    def _read(self, block: int, count: int, sound: Test) -> bytes:
+    def _verify_snapshots(self) -> None:
+        root, sound = self.seen.root, Seen() if self.findings else self._sound
+        try:
+            records, _ = read_table(page_reader(self._read), root)
+        except DeviceError as error:
+            self._require_an_answer(error)
+            self.findings.append(Finding("The table of snapshots is damaged.", ""))
+            return
+        for record in records:
+            with suppress(_Removed):
+                fetch = partial(self._read, held=partial(self._proceed_with, record))
+                if flaw := flaw_in_snapshot(fetch, record, root, extent_of, sound):
+                    self.findings += [
+                        Finding(
+                            f"In the snapshot {record.name}: {problem}",
+                            "",
+                            path and f"snapshot:{record.name}:{path}",
+                        )
+                        for problem, _, path in self._findings_in(record) or [Finding(flaw, "")]
+                    ]
+
+    def _findings_in(self, record: Kept) -> list[Finding]:
+        """Examine all of a snapshot, so as to name the files that are damaged."""
+        then, proceed = self.seen.of_snapshot(record, None), partial(self._proceed_with, record)
+        with LoadedTree.empty(record.next_id) as tree:
+            found = Examination(self.disks, then, tree, self._mend, proceed)
+            pages = found.walk(page_reader(found._read))
+            tree.load(each for page in pages for each in page.records)
+            found.verify_data()
+            found.verify_records()
+        return found.findings
+
+    def _proceed_with(self, record: Kept) -> None:
         self._proceed()
-        data, flaws = self.disks.scrub(block, count, sound, self._mend, held=self._proceed)
+        if not self.seen.still_has(record):
+            raise _Removed
+
+    def _read(
+        self, block: int, count: int, sound: Test, held: Callable[[], None] | None = None
+    ) -> bytes:
+        (held := held or self._proceed)()
+        data, flaws = self.disks.scrub(block, count, sound, self._mend, held=held)
         self._note_flaws(flaws)
         return data
 

@@ -8,7 +8,8 @@ from backends.errors import InUse
 from backends.upkeep.backup import write_backup
 from backends.upkeep.check import CheckReport, examine
 from backends.upkeep.long_work import Job, at_one_moment
-from backends.upkeep.repair import Repaired, repair
+from backends.upkeep.repair import Repaired
+from backends.upkeep.snapshots.mending import repair_with_snapshots
 from backends.volume.volume import Volume
 
 
@@ -23,8 +24,8 @@ async def check(
         disks.damaged = damaged
         return report, damaged
 
-    async def new_tree(job: Job) -> Repaired:
-        return await job.run(lambda: repair(disks, job.moment, job.proceed))
+    async def new_tree(job: Job) -> tuple[Repaired, bytes]:
+        return await job.run(lambda: repair_with_snapshots(disks, job.moment, job.proceed))
 
     if mend and disks.read_only:
         volume.require_writable()
@@ -34,15 +35,15 @@ async def check(
         if not (mend and damaged):
             return replace(first, repairs=repairs)
         async with volume.frozen("it is being repaired."):
-            if count := open_files():
+            if count := open_files() + len(volume.room.needed):  # A restore has files open.
                 raise InUse(
                     f"A repair needs the store to itself, and {count} files are open; "
                     "try again, or stop the gateway first."
                 )
-            done = await at_one_moment(volume, new_tree)
+            done, snapshots = await at_one_moment(volume, new_tree)
             if done.lossy:
                 disks.mark_repair()
-            await volume.supplant(done.tree, done.next_id)
+            await volume.supplant(done.tree, done.next_id, snapshots)
             await reload()
         last, _ = await at_one_moment(volume, examination, gives_way=True)
     return replace(last, damaged=first.damaged, repairs=[*repairs, *done.repairs, *last.repairs])

@@ -228,6 +228,8 @@ class LoadedTree:
             index, due = _alias_index(key, value.decode())
             rows["aliases"].append((key, value.decode()))
             rows["derived"].append((index, None, due))
+        elif kind == keys.PLACES:
+            pass  # A hint need not be right, and a repair leaves it out.
         elif kind == keys.ALIAS_MARKS:
             _require(len(value) == ALIAS_MARK.size)
             rows["marks"].append((key, value))

@@ -44,11 +44,14 @@ class Job:
 
 
 async def at_one_moment(
-    volume: Volume, work: Callable[[Job], Awaitable[T]], gives_way: bool = False
+    volume: Volume,
+    work: Callable[[Job], Awaitable[T]],
+    gives_way: bool = False,
+    snapshots: bool = False,
 ) -> T:
     """If it `gives_way`, a deletion that has no other room makes it start again."""
     while not volume.closing:
         with suppress(_Stopped):
-            async with volume.hold(gives_way) as moment:
+            async with volume.hold(gives_way, snapshots=snapshots) as moment:
                 return await work(Job(volume, moment))
     raise DeviceError("The store was closed before that had finished.")

@@ -13,13 +13,13 @@ from backends.upkeep.check import SPACE_REBUILT, Examination
 from backends.upkeep.loaded_tree import LoadedTree
 from backends.upkeep.lost_pages import Rescue
 from backends.volume.blockset import BlockSet
-from backends.volume.builder import build
+from backends.volume.builder import amend, build
 from backends.volume.disks import Disks
 from backends.volume.extents import Extent, checksums
 from backends.volume.page import pointer_to
 from backends.volume.room import Moment
 from backends.volume.root import FIRST_BLOCK
-from backends.volume.space import FreeSpace
+from backends.volume.space import FreeSpace, gaps
 
 
 class Repaired(NamedTuple):
@@ -30,8 +30,34 @@ class Repaired(NamedTuple):
     """Whether anything was given up that a copy made earlier may still have."""
 
 
-def repair(disks: Disks, seen: Moment, proceed: Callable[[], None]) -> Repaired:
-    """Write a sound tree, for the caller to make the store's."""
+class Placing:
+    """Gives out blocks that are not `taken`, and adds them to that."""
+
+    def __init__(self, disks: Disks, taken: BlockSet, proceed: Callable[[], None]) -> None:
+        self._disks, self._taken, self._proceed = disks, taken, proceed
+        self._free = FreeSpace(taken.gaps(FIRST_BLOCK, disks.blocks))
+
+    def take(self) -> int:
+        self._proceed()
+        if not self._free.blocks:
+            raise StoreFull("The store has no room for a new tree; raise its `size` to repair it.")
+        [run] = self._free.allocate(1)
+        self._taken.add(run)
+        return run.start
+
+    def write(self, page: bytes) -> int:
+        self._disks.write(block := self.take(), page)
+        return block
+
+
+def repair(
+    disks: Disks, seen: Moment, proceed: Callable[[], None], taken: BlockSet, sharing: bool = False
+) -> Repaired:
+    """Write a sound tree, for the caller to make the store's.
+
+    It avoids the blocks that are `taken`, and adds to those all that either tree uses. With
+    `sharing`, it keeps the old tree's pages where it can, since snapshots would keep them anyway.
+    """
     rescue = Rescue(disks, seen, proceed)
     rescue.run()
     whole = rescue.put_back()
@@ -42,20 +68,10 @@ def repair(disks: Disks, seen: Moment, proceed: Callable[[], None]) -> Repaired:
         rescue.require_no_more_lost(found.lost)
         found.verify_data()
         found.set_aside(rescue.sources)
-        free = FreeSpace(found.unused())
+        for run in gaps(found.unused(), FIRST_BLOCK, disks.blocks):
+            taken.add(run)
         _salvage_data(found)
         records = found.verify_records()
-
-        def place(page: bytes) -> bytes:
-            proceed()
-            if not free.blocks:
-                raise StoreFull(
-                    "The store has no room for a new tree; raise its `size` to repair it."
-                )
-            [(block, _)] = free.allocate(1)
-            disks.write(block, page)
-            return pointer_to(block, page)
-
         repairs = [finding.repair for finding in rescue.findings + found.findings]
         repairs += sorted(
             f"{records.path(file)} was found in more than one state; see that it is the latest."
@@ -66,7 +82,13 @@ def repair(disks: Disks, seen: Moment, proceed: Callable[[], None]) -> Repaired:
         if whole and not found.findings:  # That needs no room.
             return Repaired(seen.root.tree, tree.next_id, repairs, lossy=False)
         lossy = bool(found.lost) or any(finding.path for finding in found.findings)
-        return Repaired(build(tree.encode(), place), tree.next_id, repairs, lossy)
+        placing, old = Placing(disks, taken, proceed), seen.root.tree
+        if sharing and whole and (new := amend(rescue.read, old, tree.encode, placing.take)):
+            for block, page in new[1]:
+                disks.write(block, page)
+            return Repaired(new[0], tree.next_id, repairs, lossy)
+        built = build(tree.encode(), lambda page: pointer_to(placing.write(page), page))
+        return Repaired(built, tree.next_id, repairs, lossy)
 
 
 def _salvage_data(found: Examination) -> None:

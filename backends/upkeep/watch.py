@@ -137,7 +137,8 @@ class Watch:
                     continue
                 if await volume.background(partial(self._reconnect, device)):
                     async with volume.upkeep:
-                        await at_one_moment(volume, partial(self._fill, device), gives_way=True)
+                        fill = partial(self._fill, device)
+                        await at_one_moment(volume, fill, gives_way=True, snapshots=True)
                     # Each filling reads everything, so one that keeps failing is tried less often.
                     now = self._loop.time()
                     lately = now < tried + 2 * _LONGEST_WAIT

@@ -1,7 +1,7 @@
 """Who may have which block, and when a freed one may be used again."""
 
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -29,6 +29,8 @@ class Retirement:
     runs: list[Run]
     readers: int = 0
     """Openings that still read them."""
+    holds: Sequence[RunSet] = ()
+    """What removed snapshots kept, which is let go with them."""
 
 
 class Blocks:
@@ -53,15 +55,20 @@ class Blocks:
 
     @property
     def holding(self) -> bool:
-        return any(self._held)
+        return bool(self._held)
 
     @property
     def coming(self) -> int:
         """The blocks that commits alone would make free."""
-        return total(self.unheld(run for r in self._retired if not r.readers for run in r.runs))
+        return total(self.unheld(self.waiting_runs()))
+
+    def waiting_runs(self) -> list[Run]:
+        return [run for r in self._retired if not r.readers for run in r.runs]
 
     def start_with(self, unused: Iterable[Run]) -> None:
         """Forget all that is known, but for what is held. The tree uses all but these blocks."""
+        for used in (used for retirement in self._retired for used in retirement.holds):
+            self.forget(used)
         self.unretire(-1)
         self.free, self.kept = FreeSpace(), RunSet()
         self.release(unused)
@@ -71,6 +78,14 @@ class Blocks:
         for run in runs:
             self.lent.add(run)
         return runs
+
+    def lend_kept(self, run: Run) -> bool:
+        """Lend blocks that only held roots use, with their data, if that is true of them all."""
+        if self.kept.outside(run):
+            return False
+        self.kept.remove(run)
+        self.lent.add(run)
+        return True
 
     def take_over(self, runs: list[Run]) -> None:
         """Note that lent blocks are now the tree's."""
@@ -93,8 +108,8 @@ class Blocks:
         for run in runs:
             self.free.release(run)
 
-    def retire(self, epoch: int, runs: list[Run]) -> Retirement:
-        self._retired.append(Retirement(epoch, runs))
+    def retire(self, epoch: int, runs: list[Run], holds: Sequence[RunSet] = ()) -> Retirement:
+        self._retired.append(Retirement(epoch, runs, 0, holds))
         self.waiting += total(runs)
         return self._retired[-1]
 
@@ -120,11 +135,19 @@ class Blocks:
             del self._pins[epoch]
 
     def hold(self, used: RunSet) -> None:
-        self._held.append(used)
+        """The set must not change until it is let go."""
+        if used:
+            self._held.append(used)
+
+    def forget(self, used: RunSet) -> None:
+        """End a hold, all of whose blocks some other has."""
+        if used:
+            self._held.remove(used)
 
     def let_go(self, used: RunSet) -> None:
-        self._held.remove(used)
-        for run in self.unheld(self.kept):
+        self.forget(used)
+        few, many = sorted((used, self.kept), key=lambda runs: len(runs.edges))
+        for run in self.unheld([part for each in few for part in many.inside(each)]):
             self.kept.remove(run)
             self.free.release(run)
 
@@ -143,6 +166,8 @@ class Blocks:
                 self._still_read.add(retirement)
             else:
                 self.release(retirement.runs)
+            for used in retirement.holds:
+                self.let_go(used)
 
     def retired(self) -> list[Run]:
         return [run for r in (*self._retired, *self._still_read) for run in r.runs]
@@ -150,6 +175,6 @@ class Blocks:
     def used(self) -> RunSet:
         """The blocks that the tree has, when it has no change that is not sealed."""
         ends = (0, FIRST_BLOCK), (self._size, 1)
-        used = RunSet(chain(ends, self.free.pairs(), self.lent, self.kept, self.retired()))
+        used = RunSet(chain(ends, self.free.pairs(), self.lent, self.kept.pairs(), self.retired()))
         used.edges = used.edges[1:-1]
         return used

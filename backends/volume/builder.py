@@ -1,10 +1,16 @@
 """Writing a whole tree at once, from records in key order. Every call blocks."""
 
+import heapq
 from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
+from operator import itemgetter
 
 from backends.errors import Damaged
-from backends.volume.btree import Record
+from backends.volume.btree import Record, Tree
 from backends.volume.page import CAPACITY, LARGEST_RECORD, NOWHERE, OVERHEAD, Node
+from backends.volume.walk import walk
+
+_CACHED_PAGES = 64
 
 
 def build(records: Iterable[Record], place: Callable[[bytes], bytes]) -> bytes:
@@ -13,6 +19,40 @@ def build(records: Iterable[Record], place: Callable[[bytes], bytes]) -> bytes:
     while len(level) > 1:
         level = list(_pages(level, False, place))
     return level[0][1] if level else NOWHERE
+
+
+def amend(
+    read: Callable[[bytes], bytes],
+    old: bytes,
+    records: Callable[[], Iterable[Record]],
+    take: Callable[[], int],
+) -> tuple[bytes, list[tuple[int, bytes]]] | None:
+    """The same, by changing an old tree: its pointer, and the pages to write in blocks from `take`.
+
+    Leaves that cannot be read count as empty. If a branch cannot, this gives None.
+    """
+    lost, depths = [], set()
+    for page in walk(read, old):
+        if not isinstance(page.node, Node):
+            lost.append(page)
+        elif page.node.leaf:
+            depths.add(page.depth)
+    if not depths or len(depths | {page.depth for page in lost}) > 1:
+        return None
+    empty = {page.pointer: Node(True, [], []) for page in lost}
+    tree = Tree(old, _CACHED_PAGES, lambda at: empty.get(at) or Node.decode(read(at)))
+    for page in lost:
+        tree.delete(page.low)  # So that it is written afresh, or dropped.
+    had = ((key, False, value) for page in walk(read, old) for key, value in page.records)
+    wanted = ((key, True, value) for key, value in records())
+    for key, found in groupby(heapq.merge(had, wanted), itemgetter(0)):
+        values = {new: value for _, new, value in found}
+        if values.get(True) != values.get(False):
+            tree.put(key, values[True]) if True in values else tree.delete(key)
+            tree.keep()
+            tree.trim_cache()
+    tree.balance()
+    return tree.seal(iter(take, None))[:2]
 
 
 def _pages(

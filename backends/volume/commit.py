@@ -30,6 +30,8 @@ class Batch:
     taken: list[Run] = field(default_factory=list)
     """The blocks that are free again if it fails."""
     undo: list[Callable[[], None]] = field(default_factory=list)
+    amend: Callable[[Root, list[Write]], Root] | None = None
+    """Changes the table of snapshots: it is given the new root, and may add to what is written."""
     observers: list[Callable[[Root], None]] = field(default_factory=list)
     _waiters: list[asyncio.Future[None]] = field(default_factory=list)
 

@@ -17,7 +17,7 @@ from backends.volume.members import Holding, vacate
 from backends.volume.page import BLOCK
 from backends.volume.root import Root, plant
 from backends.volume.space import Run
-from backends.volume.verify import Fetch, Read, Tally, page_reader, read_tree
+from backends.volume.verify import Fetch, Read, Tally, page_reader, read_root
 from backends.volume.walk import ExtentFinder
 
 log = structlog.get_logger()
@@ -83,7 +83,8 @@ class Filling:
             )
         tally = self._read(self._compare)
         self._faults = tally.faults
-        if (tally.faults or self._unhealed) and own.tree != self._root.tree:
+        same = (own.tree, own.snapshots) == (self._root.tree, self._root.snapshots)
+        if (tally.faults or self._unhealed) and not same:
             tally.faults += self._unhealed
             others = " and ".join(map(str, self._disks.roster.serving))
             later = f"On {others} is the later commit {self._root.epoch}, {_contents(tally)}."
@@ -126,7 +127,7 @@ class Filling:
             raise OSError("It does not give back what was written to it")
 
     def _read(self, fetch: Fetch, read_data: Read | None = None) -> Tally:
-        tally = read_tree(fetch, self._root.tree, self._extent_of, read_data)
+        tally = read_root(fetch, self._root, self._extent_of, read_data)
         with suppress(Damaged):
             read_free_list(page_reader(fetch), self._root)
         return tally
@@ -165,7 +166,7 @@ class Filling:
         return None
 
     def _holds(self, own: Root) -> str:
-        tally = read_tree(self._confirm, own.tree, self._extent_of)
+        tally = read_root(self._confirm, own, self._extent_of)
         return f"{self._device} has the store as it was at commit {own.epoch}, {_contents(tally)}."
 
 

@@ -1,14 +1,16 @@
 """How much of the reserve a change may use, and what is done before one is refused for room."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from backends.errors import StoreFull
 from backends.volume.blocks import Blocks
 from backends.volume.btree import Tree
-from backends.volume.root import Root
-from backends.volume.space import Run, RunSet, runs_of, total
+from backends.volume.root import FIRST_BLOCK, Root
+from backends.volume.shelf import Kept, Shelf
+from backends.volume.space import Run, RunSet, gaps, runs_of, total
 
 # The share of the reserve that a change must leave free, if it takes more pages than it gives
 # back. One that does not is never refused: it can have the whole reserve until it is committed.
@@ -19,6 +21,7 @@ FREEING = 0.625
 ADMINISTERING = 0.375
 
 _SETTLINGS = 3
+_NAMES_SHOWN = 10
 
 
 @dataclass(eq=False)
@@ -32,8 +35,22 @@ class Moment:
     lent: int
     used: RunSet = field(default_factory=RunSet)
     gives_way: bool = False
+    shelf: Shelf = field(default_factory=Shelf)
+    holds_snapshots: bool = False
+    """Without this, one of its snapshots may be removed while it is being read."""
+    still_has: Callable[[Kept], bool] = lambda record: True
+    """Whether that has not happened yet. Any thread may ask."""
     lost: bool = False
     """Set when it has given way. Whatever was read of it since then means nothing."""
+
+    def of_snapshot(self, record: Kept, used: RunSet | None) -> "Moment":
+        """The moment that a snapshot keeps, given its list of blocks if that can be read."""
+        free = None if used is None else gaps(used, FIRST_BLOCK, self.root.blocks)
+        return Moment(record.as_root(self.root), free, [], 0)
+
+    @property
+    def held(self) -> list[RunSet]:
+        return [self.used, self.shelf.table, *[self.shelf.held] * self.holds_snapshots]
 
 
 class Room:
@@ -43,11 +60,32 @@ class Room:
         self._tree = tree
         self._settle = settle
         self._moments: dict[Moment, asyncio.Event] = {}
+        self.shelf = Shelf()
+        self.needed: Counter[int] = Counter()
+        """By epoch, the snapshots that must not give way just now."""
+        self.give_way: Callable[[Callable[[], bool]], Awaitable[bool]] | None = None
+        """Removes the oldest of `yielding`, if the given test says that room is still short."""
 
     @property
     def left(self) -> int:
         """The blocks that the next commit leaves free."""
         return self._blocks.free.blocks - self._tree.dirty
+
+    @property
+    def yielding(self) -> list[Kept]:
+        """The snapshots that would give way, oldest first."""
+        return [r for r in self.shelf.records if r.automatic and r.epoch not in self.needed]
+
+    @property
+    def attainable(self) -> int:
+        """The blocks that are not free, and would be before a change was refused."""
+        blocks, named = self._blocks, self.shelf.named
+        if not self.yielding:
+            return blocks.coming
+        waiting = RunSet(blocks.waiting_runs())
+        if not named:
+            return blocks.kept.count + waiting.count
+        return sum(total(named.outside(run)) for run in (*blocks.kept, *waiting))
 
     def floor(self, spare: float) -> int:
         return int(self._blocks.reserve * spare)
@@ -65,34 +103,63 @@ class Room:
         return taken if self.left < 0 else 0
 
     def hold(self, moment: Moment) -> None:
-        self._blocks.hold(moment.used)
+        moment.still_has = lambda record: self.shelf.has(record)
+        for used in moment.held:
+            self._blocks.hold(used)
         self._moments[moment] = asyncio.Event()
 
     def let_go(self, moment: Moment) -> None:
         if ended := self._moments.pop(moment, None):
-            self._blocks.let_go(moment.used)
+            for used in moment.held:
+                self._blocks.let_go(used)
             ended.set()
 
-    def search(self, urgent: bool) -> Callable[[int], Awaitable[None]]:
+    def search(self, spare: float) -> Callable[[int], Awaitable[None]]:
         """A function that takes the next step towards so many free blocks, or raises `StoreFull`.
 
-        An `urgent` change is not refused while others' turns, a check or a backup are in its way.
+        A change that frees or administers is not refused while others' turns, a check or a backup
+        are in its way; nor is any change while an automatic snapshot is.
         """
-        settlings = 0
+        settlings, urgent = 0, spare <= FREEING
 
         async def step(needed: int) -> None:
             nonlocal settlings
             coming = self._blocks.unheld(runs_of(self._tree.replaced))
             hopeful = self.left + self._blocks.coming + total(coming) >= needed
+            yielding = spare != OPTIONAL and self.yielding
             if not settlings or (hopeful and (urgent or settlings < _SETTLINGS)):
                 settlings += 1
                 await self._settle()
-            elif urgent and self._moments:
+            elif yielding and self.give_way and self._snapshots_are_in_the_way():
+                settlings = 1
+                await self.give_way(lambda: self.left < needed)
+            elif (urgent or yielding) and self._moments:
                 await self._outlast()
             else:
-                raise StoreFull(self._refusal())
+                raise self.refusal()
 
         return step
+
+    def refusal(self) -> StoreFull:
+        if names := [record.name for record in self.shelf.records if not record.automatic]:
+            more = f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
+            return StoreFull(
+                "The store is full, and what is deleted takes room for as long as a snapshot has "
+                f"it; remove a snapshot ({', '.join(names[:_NAMES_SHOWN])}{more}), "
+                "or raise the store's `size`."
+            )
+        if self._moments and self._blocks.kept:
+            return StoreFull(
+                "The store is full until a check or a backup has finished; try again then."
+            )
+        return StoreFull("The store is full; delete something, or raise its `size`.")
+
+    def _snapshots_are_in_the_way(self) -> bool:
+        """Whether they keep more than their own lists that no check or backup keeps too."""
+        runs = list(self._blocks.kept) if self._moments else []
+        for used in (used for moment in self._moments for used in moment.held):
+            runs = [part for run in runs for part in used.outside(run)]
+        return not self._moments or total(runs) > 2 * len(self.shelf.records)
 
     async def _outlast(self) -> None:
         moment = max(self._moments, key=lambda moment: moment.gives_way)
@@ -101,8 +168,3 @@ class Room:
             self.let_go(moment)
         else:
             await self._moments[moment].wait()
-
-    def _refusal(self) -> str:
-        if self._moments and self._blocks.kept:
-            return "The store is full until a check or a backup has finished; try again then."
-        return "The store is full; delete something, or raise its `size`."

@@ -17,7 +17,8 @@ from backends.volume.device import Device
 from backends.volume.page import BLOCK, NOWHERE
 
 MAGIC = b"fsgate\r\n"
-FORMAT = 1
+FIRST_FORMAT, SNAPSHOT_FORMAT = 1, 2
+"""A store stays in the first until it takes a snapshot."""
 ROOT_BLOCKS = 4
 LEASE_BLOCK = 4
 FIRST_BLOCK = 5
@@ -27,6 +28,7 @@ LONGEST_LINEAGE = 200
 
 _ROOT = struct.Struct(">8sI16sQQQ16s16sH")
 _TERM = struct.Struct(">8sQH")
+_SNAPSHOTS_AT = BLOCK - 8 - len(NOWHERE)
 
 
 class Term(NamedTuple):
@@ -53,6 +55,9 @@ class Root(NamedTuple):
     """Set by a clean stop alone. Without it, free space is worked out from the tree."""
     lineage: tuple[Term, ...] = ()
     """The terms that led here, oldest first. They tell a stale copy from one that has diverged."""
+    format: int = FIRST_FORMAT
+    snapshots: bytes = NOWHERE
+    """Their table."""
 
     @property
     def block(self) -> int:
@@ -81,9 +86,9 @@ class Root(NamedTuple):
         return any(not term.devices for term in later)
 
     def encode(self) -> bytes:
-        head = _ROOT.pack(MAGIC, FORMAT, *self[:-1], len(self.lineage))
+        head = _ROOT.pack(MAGIC, self.format, *self[:6], len(self.lineage))
         body = b"".join([head, *(_TERM.pack(*term) for term in self.lineage)])
-        body = body.ljust(BLOCK - 8, b"\0")
+        body = body.ljust(_SNAPSHOTS_AT, b"\0") + self.snapshots
         return body + xxh3_64_digest(body)
 
     @classmethod
@@ -92,12 +97,14 @@ class Root(NamedTuple):
         magic, version, *fields, count = _ROOT.unpack_from(block)
         if magic != MAGIC or xxh3_64_digest(block[:-8]) != block[-8:]:
             return None
-        if version != FORMAT:
+        if version not in (FIRST_FORMAT, SNAPSHOT_FORMAT):
             raise NotAStore(
-                f"The store is in format {version}, and this release reads format {FORMAT}; "
-                "upgrade fsgate to open it."
+                f"The store is in format {version}, and this release reads formats "
+                f"{FIRST_FORMAT} and {SNAPSHOT_FORMAT}; upgrade fsgate to open it."
             )
         root = cls(*fields)
+        if version == SNAPSHOT_FORMAT:
+            root = root._replace(format=version, snapshots=block[_SNAPSHOTS_AT:-8])
         counts_fit = max(root.epoch, root.next_id, root.blocks) < 2**62
         if not (counts_fit and root.blocks > FIRST_BLOCK and 0 < count <= LONGEST_LINEAGE):
             return None

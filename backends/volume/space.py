@@ -2,7 +2,8 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
-from itertools import chain, pairwise
+from itertools import chain, pairwise, starmap
+from operator import sub
 from typing import NamedTuple
 
 from sortedcontainers import SortedList
@@ -64,8 +65,16 @@ class RunSet:
         return bisect_right(self.edges, number) % 2 == 1
 
     def __iter__(self) -> Iterator[Run]:
-        pairs = zip(self.edges[::2], self.edges[1::2], strict=True)
-        return (Run(start, end - start) for start, end in pairs)
+        return starmap(Run, self.pairs())
+
+    @property
+    def count(self) -> int:
+        return sum(self.edges[1::2]) - sum(self.edges[::2])
+
+    def pairs(self) -> Iterator[tuple[int, int]]:
+        """The runs as plain tuples, which cost a fraction as much."""
+        starts = self.edges[::2]
+        return zip(starts, map(sub, self.edges[1::2], starts), strict=True)
 
     def add(self, run: Run) -> None:
         self._mark(run, 0)

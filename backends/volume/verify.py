@@ -1,6 +1,6 @@
 """Reading all of a tree's data, to see that it is there. Every call blocks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import starmap
@@ -8,14 +8,20 @@ from itertools import starmap
 from backends.errors import Damaged, DeviceError
 from backends.volume.device import Buffer
 from backends.volume.disks import Test
-from backends.volume.extents import Extent
-from backends.volume.page import BLOCK, block_of, matches
+from backends.volume.extents import WINDOW_BLOCKS, Extent
+from backends.volume.page import BLOCK, NOWHERE, block_of, matches
+from backends.volume.root import Root
+from backends.volume.shelf import Kept, read_table, read_used
+from backends.volume.space import Run
 from backends.volume.walk import ExtentFinder, walk
 
 Read = Callable[[int, int, Test], object]
 """Given a block, a count and a test, it raises `DeviceError` if no copy passes."""
 Fetch = Callable[[int, int, Test], bytes]
 """The same, and it returns one that does."""
+
+Seen = set[int]
+"""The hashes of the pointers to pages that have been read, and of long extents that have."""
 
 _STRETCH = 256
 
@@ -37,12 +43,70 @@ class Tally:
             self.error = error
 
 
-def read_tree(
-    fetch: Fetch, tree: bytes, extent_of: ExtentFinder, read_data: Read | None = None
+def read_root(
+    fetch: Fetch, root: Root, extent_of: ExtentFinder, read_data: Read | None = None
 ) -> Tally:
-    """Read every page, and all the data that they refer to."""
-    tally = Tally()
-    for page in walk(page_reader(fetch), tree):
+    """Read a root's tree and data, and all that its snapshots have besides."""
+    if root.snapshots == NOWHERE:
+        return read_tree(fetch, root.tree, extent_of, read_data)
+    seen, read = Seen(), page_reader(fetch)
+    tally = read_tree(fetch, root.tree, extent_of, read_data, seen)
+    try:
+        records, _ = read_table(read, root)
+    except DeviceError as error:
+        tally.count_fault(error)
+        return tally
+    for record in records:
+        read_tree(fetch, record.tree, extent_of, read_data, seen, tally)
+        try:
+            read_used(read, record, root)
+        except DeviceError as error:
+            tally.count_fault(error)
+    return tally
+
+
+def flaw_in_snapshot(
+    fetch: Fetch, record: Kept, root: Root, extent_of: ExtentFinder, sound: Seen
+) -> str | None:
+    """What is wrong with a snapshot, if anything. If nothing is, all of it joins `sound`."""
+
+    def listed(block: int, count: int, test: Test) -> bytes:
+        if used.outside(Run(block, count)):
+            unlisted.append(block)
+        return fetch(block, count, test)
+
+    try:
+        used, _ = read_used(page_reader(fetch), record, root)
+    except DeviceError:
+        return "The list of its blocks is damaged."
+    unlisted, seen = list[int](), sound.copy()
+    if read_tree(listed, record.tree, extent_of, seen=seen).faults:
+        return "Some of it cannot be read."
+    if unlisted:
+        return "Some of its blocks are missing from its list, and so may be reused."
+    sound |= seen
+    return None
+
+
+def read_tree(
+    fetch: Fetch,
+    tree: bytes,
+    extent_of: ExtentFinder,
+    read_data: Read | None = None,
+    seen: Seen | None = None,
+    tally: Tally | None = None,
+) -> Tally:
+    """Read every page, and all the data that they refer to, but for what has been `seen`."""
+    tally = tally or Tally()
+
+    def is_new(what: Hashable) -> bool:
+        if seen is None:
+            return True
+        before = len(seen)
+        seen.add(hash(what))
+        return len(seen) > before
+
+    for page in walk(page_reader(fetch), tree, wanted=lambda pointer, *_: is_new(pointer)):
         try:
             if isinstance(page.node, DeviceError):
                 raise page.node
@@ -50,6 +114,7 @@ def read_tree(
         except DeviceError as error:
             tally.count_fault(error)
             continue
+        extents = [e for e in extents if e.length <= WINDOW_BLOCKS or is_new(e)]
         tally.pages += 1
         tally.data += sum(extent.length for extent in extents)
         for _, part, cause in spoilt(read_data or fetch, extents):

@@ -21,9 +21,10 @@ from backends.volume.device import Device
 from backends.volume.disks import Disks
 from backends.volume.freelist import RUNS_PER_BLOCK, encode_free_list, work_out_free_space
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
-from backends.volume.room import FREEING, GROWING, Moment, Room
+from backends.volume.room import GROWING, Moment, Room
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.space import Run, each_block, runs_of, total
+from backends.volume.shelf import Shelf, read_table, shelf_of
+from backends.volume.space import Run, each_block, runs_of
 from backends.volume.startup import recover
 from backends.volume.walk import ExtentFinder, read_block
 
@@ -73,7 +74,7 @@ class Volume:
         self.closing = False
         self.upkeep = asyncio.Lock()
         """Held by a check, a repair or a backup."""
-        self._extent_of = extent_of
+        self.extent_of = extent_of
         self._surveyed = False
         self._free_list: list[Run] = []
         """The blocks of the free list, until a commit supersedes it."""
@@ -131,6 +132,10 @@ class Volume:
     def used(self) -> bool:
         """Whether closing has anything to record."""
         return bool(self._open.wanted or self._sealed or (self.commits and not self.read_only))
+
+    @property
+    def shelf(self) -> Shelf:
+        return self.room.shelf
 
     @property
     def next_epoch(self) -> int:
@@ -199,7 +204,7 @@ class Volume:
         If it grows the tree, it must leave free this share of the reserve. It returns without
         yielding once the operation has run, so the caller can bring its own state into step.
         """
-        search = self.room.search(urgent=spare <= FREEING)
+        search = self.room.search(spare)
 
         def guarded() -> T:
             self.require_writable()
@@ -237,9 +242,10 @@ class Volume:
             self.require_writable()
             raise StoreFull("The disk beneath the store filled, and part of the change was lost.")
 
-    async def commit(self) -> None:
-        """Write a new root, even if nothing has changed."""
+    async def commit(self, amend: Callable[[Root, list[Write]], Root] | None = None) -> None:
+        """Write a new root, even if nothing has changed. See `Batch.amend`."""
         self.require_writable()
+        self._open.amend = amend or self._open.amend
         self._start_committing()
         await self._open.outcome()
 
@@ -283,7 +289,7 @@ class Volume:
     async def borrow(self, count: int, after: int = -1) -> list[Run]:
         """Blocks for file data. They are the caller's until `adopt` or `blocks.give_back`."""
         self.require_writable()
-        search = self.room.search(urgent=False)
+        search = self.room.search(GROWING)
         while count > self.lendable:
             await search(count + self.room.floor(_MARGIN))
         return self.blocks.lend(count, after)
@@ -325,12 +331,16 @@ class Volume:
 
     @asynccontextmanager
     async def hold(
-        self, gives_way: bool = False, at_once: Callable[[], None] = lambda: None
+        self,
+        gives_way: bool = False,
+        at_once: Callable[[], None] = lambda: None,
+        snapshots: bool = False,
     ) -> AsyncIterator[Moment]:
         """Everything done so far, which stays readable on the disks until the context ends.
 
-        Its blocks alone are kept. A deletion that has no other room waits for the end or, if it
-        `gives_way`, takes them and marks it as lost. `at_once` is called at that very moment.
+        Its blocks alone are kept, and with `snapshots` theirs. A deletion that has no other room
+        waits for the end or, if it `gives_way`, takes them and marks it as lost. `at_once` is
+        called at that very moment.
         """
         taken: list[Moment] = []
 
@@ -338,7 +348,8 @@ class Volume:
             blocks = self.blocks
             free = blocks.free.runs() if self._surveyed else None
             retired = [*blocks.retired(), *blocks.kept, *([] if self._sealed else self._free_list)]
-            taken.append(Moment(root, free, retired, total(blocks.lent), blocks.used(), gives_way))
+            held = blocks.used(), gives_way, self.shelf, snapshots
+            taken.append(Moment(root, free, retired, blocks.lent.count, *held))
             self.room.hold(taken[0])
             at_once()
 
@@ -370,26 +381,32 @@ class Volume:
             if self.read_only == reason:
                 self.read_only = before if self.root is root else None
 
-    async def supplant(self, tree: bytes, next_id: int) -> None:
-        """While frozen, make both roots name another tree, whose pages have been written."""
+    async def supplant(self, tree: bytes, next_id: int, snapshots: bytes) -> None:
+        """While frozen, make both roots name another tree and table, which have been written."""
         disks, old = self.disks, self.root
         root = Root(old.identity, old.epoch + 2, disks.blocks, max(next_id, self.next_id), tree)
+        root = root._replace(format=old.format, snapshots=snapshots)
 
-        def write() -> list[Run]:
-            free = work_out_free_space(disks, root, self._extent_of)
+        def write() -> tuple[list[Run], Shelf]:
+            free, read = (
+                work_out_free_space(disks, root, self.extent_of),
+                partial(read_block, disks),
+            )
+            shelf = shelf_of(read, *read_table(read, root), root, self.extent_of)
             disks.flush()
             disks.save_root(root._replace(epoch=old.epoch + 1))
             disks.save_root(root)
-            return free
+            return free, shelf
 
         try:
-            free = await self.io(write)
+            free, shelf = await self.io(write)
         except BaseException:
             self.rollbacks += 1
             self.read_only = "a repair was cut short. Start it again."
             raise
         self.root, self.next_id, self._free_list, self._surveyed = root, root.next_id, [], True
         self.tree.reset(tree)
+        self._shelve(shelf)
         self.blocks.start_with(free)
         self.commits += 2
         self.rollbacks += 1
@@ -408,7 +425,10 @@ class Volume:
     async def _recover(self) -> None:
         """If anything goes wrong, the files can at least be copied out."""
         try:
-            found = await self.io(partial(recover, self.disks, self.root, self._extent_of))
+            try:
+                found = await self.io(partial(recover, self.disks, self.root, self.extent_of))
+            finally:  # Snapshots are never more wanted than when the present is damaged.
+                await self._load_shelf()
             self.blocks.start_with(found.free)
             self._free_list, self._surveyed = found.free_list, True
             if not found.free_list and not self.read_only:
@@ -416,6 +436,20 @@ class Volume:
         except (DeviceError, StoreFull) as error:
             self.read_only = f"it could not be recovered. {error}"
             self.disks.notices.append(f"The store is read-only: {self.read_only}")
+
+    async def _load_shelf(self) -> None:
+        if self.root.snapshots != NOWHERE:
+            read = partial(read_block, self.disks)
+            table = await self.io(partial(read_table, read, self.root))
+            self._shelve(Shelf(*table))
+            self._shelve(await self.io(partial(shelf_of, read, *table, self.root, self.extent_of)))
+
+    def _shelve(self, shelf: Shelf) -> None:
+        """Only before `blocks.start_with`, which finds what is kept."""
+        for old, new in (self.shelf.table, shelf.table), (self.shelf.held, shelf.held):
+            self.blocks.forget(old)
+            self.blocks.hold(new)
+        self.room.shelf = shelf
 
     async def _save_free_list(self) -> None:
         self.blocks.reclaim(self.root.epoch)
@@ -483,7 +517,6 @@ class Volume:
         batch.taken += runs
         tree, pages, replaced = self.tree.seal(each_block(runs))
         self.retire(runs_of(replaced) + self._free_list)
-        self._sealed, self._open = batch, Batch()
         root = self.root._replace(
             epoch=self.root.epoch + 1,
             blocks=self.disks.blocks,
@@ -491,6 +524,8 @@ class Volume:
             tree=tree,
             free_list=NOWHERE,
         )
+        root = batch.amend(root, pages) if batch.amend else root
+        self._sealed, self._open = batch, Batch()
         for observe in batch.observers:
             observe(root)
         return root, [*batch.writes.items(), *pages]

@@ -4,7 +4,17 @@ from collections.abc import Callable, Iterator
 
 from benchmarks.report import Line
 from benchmarks.rig import Rig
-from benchmarks.rows import bulk, commands, directories, growth, hostile, memory, small, upkeep
+from benchmarks.rows import (
+    bulk,
+    commands,
+    directories,
+    growth,
+    hostile,
+    memory,
+    small,
+    snapshots,
+    upkeep,
+)
 
 ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "read": bulk.read,
@@ -18,6 +28,7 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "listing": directories.listing,
     "extents": growth.extents,
     "versions": growth.versions,
+    "snapshots": snapshots.snapshots,
     "copy": commands.copy,
     "start": commands.start,
     "memory": memory.huge_file,

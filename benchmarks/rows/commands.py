@@ -57,12 +57,14 @@ async def _holds(installation: Installation, files: dict[str, bytes]) -> bool:
 
 def start(rig: Rig) -> Iterator[Line]:
     full, empty = crowded(rig).installation, vacant(rig, rig.scratch / "empty")
-    seconds = rig.alternate({"full": partial(_start, full), "empty": partial(_start, empty)})
+    seconds = rig.alternate(
+        {"full": partial(time_to_start, full), "empty": partial(time_to_start, empty)}
+    )
     work = f"Start with {sum(home.files for home in homes(rig)):,} files"
     yield cost(work, "s", seconds["full"], "an empty store", seconds["empty"], 2)
 
 
-def _start(installation: Installation) -> float:
+def time_to_start(installation: Installation) -> float:
     """From starting the process until NFILE has made a first file durable."""
     with ExitStack() as stack:
 

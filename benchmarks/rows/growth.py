@@ -20,7 +20,7 @@ _STRIDE = 128 * KIB
 @contextmanager
 def opened(image: Path, **options: object) -> Iterator[tuple[asyncio.Runner, Store]]:
     """A store in this process, which must be sound at the end, and the loop that it runs on."""
-    backend = {"type": "image", "path": image, "size": 32 * GIB}
+    backend = {"type": "image", "path": image, "size": 8 * GIB}
     with asyncio.Runner() as runner:
         store = runner.run(Store.open(StoreOptions.model_validate({"backend": backend, **options})))
         try:

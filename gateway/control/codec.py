@@ -27,8 +27,11 @@ _PLAIN = frozenset({str, int, float, bool, type(None)})
 _TYPES = {
     "backends.access": "Access Authority Grant Privilege Right",
     "backends.accounts.users": "Account Group",
+    "backends.snapshots": "Snapshot",
     "backends.upkeep.check": "CheckReport",
     "backends.upkeep.trim": "Trimmed",
+    "backends.upkeep.snapshots.difference": "Change",
+    "backends.upkeep.snapshots.restoring": "Restored",
     "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
     " Space Usage",
     "backends.volume.roster": "DeviceState",

@@ -1,4 +1,4 @@
-"""A reader of format 1, written from docs/format.md. It imports nothing of fsgate."""
+"""A reader of formats 1 and 2, written from docs/format.md. It imports nothing of fsgate."""
 
 import json
 import unicodedata
@@ -20,8 +20,11 @@ from construct import (
     Int64sb,
     Int64ub,
     NullTerminated,
+    OneOf,
     Padded,
     PaddedString,
+    PascalString,
+    Prefixed,
     PrefixedArray,
     RawCopy,
     Struct,
@@ -36,7 +39,7 @@ Pointer = Struct("block" / Int64ub, "checksum" / Int64ub)
 Term = Struct("token" / Bytes(8), "last_epoch" / Int64ub, "devices" / Int16ub)
 RootFields = Struct(
     Const(b"fsgate\r\n"),
-    Const(1, Int32ub),
+    "version" / OneOf(Int32ub, [1, 2]),
     "identity" / Bytes(16),
     "epoch" / Int64ub,
     "blocks" / Int64ub,
@@ -45,8 +48,17 @@ RootFields = Struct(
     "free_list" / Pointer,
     "lineage" / PrefixedArray(Int16ub, Term),
 )
-Root = Struct(
-    "body" / RawCopy(Padded(4088, RootFields)), Checksum(Int64ub, checksum, this.body.data)
+RootBody = Struct("fields" / Padded(4072, RootFields), "snapshots" / Pointer)
+Root = Struct("body" / RawCopy(RootBody), Checksum(Int64ub, checksum, this.body.data))
+Link = Padded(BLOCK, Struct("next" / Pointer, "bytes" / Prefixed(Int32ub, GreedyBytes)))
+Snapshot = Struct(
+    "epoch" / Int64ub,
+    "next_number" / Int64ub,
+    "taken" / Int64sb,
+    "tree" / Pointer,
+    "list" / Pointer,
+    "why" / OneOf(Int8ub, [0, 1, 2]),
+    "name" / PascalString(Int8ub, "ascii"),
 )
 Runs = PrefixedArray(Int32ub, Array(2, Int64ub))
 FreeList = Padded(BLOCK, Struct("next" / Pointer, "runs" / Runs))
@@ -106,15 +118,26 @@ def number(value):
 
 
 class Reader:
-    def __init__(self, image):
+    def __init__(self, image, snapshot=None):
+        """It reads the present, or else the snapshot of that name."""
         self.image = image
         self.used = set(range(5))
         """The blocks that have been found to be in use."""
-        roots = [Root.parse(self._blocks(n)).body.value for n in range(4)]
-        assert all(RootFields.build(r).ljust(4088, b"\0") in image[: 4 * BLOCK] for r in roots)
-        self.root = max(roots, key=lambda root: root.epoch)
+        bodies = [exactly(RootBody, Root.parse(self._blocks(n)).body.data) for n in range(4)]
+        newest = max(bodies, key=lambda body: body.fields.epoch)
+        self.root = newest.fields
+        assert self.root.version == 2 or not newest.snapshots.block
+        table = exactly(GreedyRange(Snapshot), self._chain(newest.snapshots))
+        self.snapshots = {each.name: each for each in table}
+        self.listed = {}
+        """By snapshot, the blocks in its list."""
+        for each in table:
+            runs = exactly(GreedyRange(Array(2, Int64ub)), self._chain(each.list))
+            self.listed[each.name] = {n for first, end in runs for n in range(first, end)}
+        self.chains, self.used = self.used - set(range(5)), set(range(5))
         self.depth = 0
-        self.records = dict(self._records(self.root.tree, 1))
+        tree = self.snapshots[snapshot].tree if snapshot else self.root.tree
+        self.records = dict(self._records(tree, 1))
         assert list(self.records) == sorted(self.records)
 
     def under(self, prefix):
@@ -186,6 +209,12 @@ class Reader:
         block = self._blocks(pointer.block)
         assert checksum(block) == pointer.checksum
         return block
+
+    def _chain(self, pointer):
+        if not pointer.block:
+            return b""
+        link = exactly(Link, self._follow(pointer))
+        return link.bytes + self._chain(link.next)
 
     def _records(self, pointer, depth):
         page, self.depth = exactly(Page, self._follow(pointer)), max(depth, self.depth)

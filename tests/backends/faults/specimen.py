@@ -1,7 +1,8 @@
 """A store that uses every feature of the format.
 
-format-1.img.gz was made by `python -m tests.backends.faults.specimen format-1.img` and gzip. It
-stands for the stores that people already have, so it must never be made again.
+format-1.img.gz was made by `python -m tests.backends.faults.specimen format-1.img` and gzip, and
+format-2.img.gz by running that again with `--snapshots` on a copy. They stand for the stores that
+people already have, so they must never be made again.
 """
 
 import asyncio
@@ -21,6 +22,7 @@ from backends import (
     Store,
 )
 from backends.devices.image import ImageBackend
+from backends.upkeep.snapshots.schedule import SnapshotOptions
 from protocols.edinburgh.codec.names import FILES_1977, FILES_1983, FILES_1988, OWNERS
 from protocols.smfs.names import FILES as FILES_SMFS
 from tests.conftest import store_options
@@ -39,6 +41,21 @@ async def make(path):
     for furnish in (_accounts, _names, _data):
         async with await Store.open(options(path)) as store:
             await furnish(store)
+
+
+async def add_snapshots(path):
+    """One of each kind, with a change between each and the next."""
+    daily = options(path).model_copy(update={"snapshots": SnapshotOptions(daily=7)})
+    async with await Store.open(daily) as store:
+        admin = store.administrator()
+        await store.snapshots.take("Released_1.0")
+        await admin.remove("/alice/sparse")
+        await store.snapshots.tend(MOON)
+        async with await admin.modify("/alice/Sub/second name") as writer:
+            await writer.write(b" again")
+        await store.snapshots.take_automatic()
+        await admin.remove("/alice/one")
+        await store.snapshots.restore("Released_1.0", "/alice/sparse")
 
 
 async def _accounts(store):
@@ -118,4 +135,4 @@ async def _data(store):
 
 
 if __name__ == "__main__":
-    asyncio.run(make(Path(sys.argv[1])))
+    asyncio.run((add_snapshots if "--snapshots" in sys.argv else make)(Path(sys.argv[1])))

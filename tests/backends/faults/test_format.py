@@ -122,3 +122,67 @@ async def test_the_store_serves_all_that_is_in_it_and_takes_changes(image):
         await alice.drop_temporaries()
         await put(store, "/alice/new", PATTERN)
         assert (await store.check()).problems == []
+
+
+def without(files, *names):
+    return {key: data for key, data in files.items() if key[0].split("/")[-1] not in names}
+
+
+APPENDED = FILES | {key: b"renamed again" for key, data in FILES.items() if data == b"renamed"}
+HELD = [FILES, without(FILES, "sparse"), without(APPENDED, "sparse"), without(APPENDED, "one")]
+"""By each snapshot in turn, and then by the present."""
+
+
+@pytest.fixture(params=["made now", "committed"])
+async def second_image(request, tmp_path):
+    path, name = tmp_path / "store.img", f"format-{1 + (request.param == 'committed')}.img.gz"
+    path.write_bytes(gzip.decompress(Path(__file__).with_name(name).read_bytes()))
+    if request.param == "made now":
+        await specimen.add_snapshots(path)
+    return path
+
+
+def test_the_second_format_accounts_for_every_block_of_every_snapshot(second_image):
+    present = Reader(image := second_image.read_bytes())
+    assert present.root.version == 2
+    assert [(s.why, s.taken == MOON) for s in present.snapshots.values()] == [
+        (0, False),
+        (1, True),
+        (2, False),
+    ]
+    for name, held in zip([*present.snapshots, None], HELD, strict=True):
+        reader = Reader(image, name)
+        found = {
+            (p, v): reader.data(header) for p, v, entry, header in reader.walk() if not entry.kind
+        }
+        assert found == held
+        assert {k: v for k, v in reader.records.items() if k[:1] in b"NOTU"} == reader.derived()
+        assert not name or reader.used - set(range(5)) == present.listed[name]
+    unused = reader.free()
+    assert sorted([*unused, *reader.used]) == list(range(reader.root.blocks))
+    assert reader.chains <= unused - set().union(*reader.listed.values())
+    for key, hint in reader.under(b"P").items():
+        named = reader.under(b"D" + hint + b"\0").values()
+        assert key[1:] in [entry[:8] for entry in named]
+    assert reader.under(b"P")
+
+
+async def test_the_store_serves_the_second_formats_snapshots_and_removes_them(second_image):
+    async def files(store):
+        admin = store.administrator()
+        found = [entry async for entry in entries(admin, "/") if entry.header.kind is Kind.FILE]
+        return {(e.path, e.version or TRANSIENT): await admin.read_file(e.ref) for e in found}
+
+    async with await Store.open(specimen.options(second_image)) as store:
+        assert (store.notices, (await store.check()).problems) == ([], [])
+        await put(store, "/flood", bytes(store.space("A").free - 100_000))
+        await store.administrator().remove("/flood")
+        names = store.snapshots.names
+        assert names[:2] == ["Released_1.0", "auto-1969-07-20-201740"]
+        for name, held in zip(names, HELD, strict=False):
+            async with await store.snapshots.open(name) as past:
+                assert await files(past) == held
+            await store.snapshots.remove(name)
+        assert (await files(store), (await store.check()).problems) == (HELD[-1], [])
+    reader = Reader(second_image.read_bytes())
+    assert (reader.root.version, reader.snapshots) == (2, {})

@@ -151,10 +151,10 @@ async def test_a_root_that_cannot_be_read_is_not_taken_for_lost(specimen):
 
 async def test_a_newer_format_is_refused_untouched(specimen):
     device = specimen.stopped
-    body = device.read(0, BLOCK)[:8] + (2).to_bytes(4) + bytes(BLOCK - 20)
+    body = device.read(0, BLOCK)[:8] + (3).to_bytes(4) + bytes(BLOCK - 20)
     device.write(0, body + xxh3_64_digest(body))
     before = dict(device.blocks)
-    with pytest.raises(NotAStore, match=r"in format 2.*upgrade fsgate"):
+    with pytest.raises(NotAStore, match=r"in format 3.*upgrade fsgate"):
         await open_on(device)
     assert device.blocks == before
 

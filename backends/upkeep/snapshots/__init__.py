@@ -1,0 +1,1 @@
+"""What is done with snapshots: comparing, restoring, thinning out, checking and repairing them."""
