@@ -90,6 +90,8 @@ class _Smfs(Connection):
 
 
 class _Nfile(Connection):
+    _client: NfileClient | QfileClient
+
     async def open(self, port: int, password: str) -> Self:
         self._client = await NfileClient.connect(LOOPBACK, port, USER, password)
         return self
@@ -110,7 +112,7 @@ class _Nfile(Connection):
         return isinstance(error, NfileError) and error.code in ("LCK", "FOO")
 
 
-class _Qfile(Connection):
+class _Qfile(_Nfile):
     """Each is a host of its own, whose address the gateway lends it."""
 
     async def open(self, port: int, password: str) -> Self:
@@ -119,17 +121,8 @@ class _Qfile(Connection):
         self._client = await QfileClient.connect(self._host, gateway.address, USER, password)
         return self
 
-    async def read(self, name: str) -> bytes:
-        return await self._client.read_file(f"/{USER}/{name}")
-
-    async def write(self, name: str, pieces: AsyncIterable[bytes], size: int) -> None:
-        path = f"/{USER}/{name}"
-        async with await self._client.open_output(path, if_exists="SUPERSEDE") as file:
-            async for piece in pieces:
-                await file.write(piece)
-
     async def drop(self) -> None:
-        await self._client.close()
+        await super().drop()
         await self._host.close()
 
     def means_in_use(self, error: Exception) -> bool:
