@@ -384,7 +384,7 @@ class Delivery:
         return self._like(leg.wanted, leg.outcome.sha256)
 
     async def _likeness_there(self, item: Item) -> _Likeness:
-        is_file = item.kind is Kind.FILE
+        is_file, item = item.kind is Kind.FILE, await self._destination.examine(item)
         return self._like(
             item, await digest_of(bounded(self._destination, item)) if is_file else None
         )

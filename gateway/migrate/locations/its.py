@@ -106,7 +106,8 @@ class Its(Location):
     async def examine(self, item: Item) -> Item:
         if item.kind is not Kind.FILE:
             return item
-        words, characters = await self._fetch(item.path)
+        words, size, length = await self._fetch(item.path)
+        characters = length if size == 7 else None
         if characters is not None and its_files.form_of(words, characters) is not Form.TEXT:
             characters = None  # Its words alone must decide, as they will when it has gone back.
         form = item.form if isinstance(item, _Known) else its_files.form_of(words, characters)
@@ -115,6 +116,8 @@ class Its(Location):
         if len(octets) % 2:  # They were put here as octets.
             byte_size = 8
         traits = replace(item.traits, data_kind=data_kind, byte_size=byte_size)
+        if size != 36 and characters is None:  # No form has these, and nothing may be lost unsaid.
+            traits.properties = {"its.byte-size": str(size), "its.length": str(length)}
         bits = len(words) if form is Form.WORDS else 8 * len(octets)
         return _Known(item.path, Kind.FILE, bits, traits, form=form, octets=octets)
 
@@ -219,8 +222,8 @@ class Its(Location):
         async with self._line.use() as client:
             return await listed(client.directory(pattern, *options), _item, self.show(()))
 
-    async def _fetch(self, path: Path) -> tuple[bitarray, int | None]:
-        """All of a file's words; and how many characters they hold, if ITS knows that."""
+    async def _fetch(self, path: Path) -> tuple[bitarray, int, int]:
+        """All of a file's words, and the size and number of the bytes that ITS counts in them."""
         listing = await self.get(path)
         if not isinstance(listing, _Listed):
             raise LocationError(f"{self.show(path)} is no longer a file.")
@@ -235,7 +238,7 @@ class Its(Location):
         words, size, length = its_files.unpack(bytes(thirds)), listing.byte_size, listing.length
         if len(words) != 36 * -(-length // (36 // size)):
             raise LocationError(f"{self.show(path)} changed while it was being read.")
-        return words, length if size == 7 else None
+        return words, size, length
 
 
 def _require_modest(octets: int) -> None:

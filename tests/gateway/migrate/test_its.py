@@ -24,6 +24,7 @@ FILES = {
     ("A B", "C.D"): text(b"", date=(12, 21, 126, 23, 59, 58)),
     ("RUBOUT", "_"): text(b"x\x7f"),
     ("HELLO", "QFASL"): File([0xC66873B0 << 4, 0x12345678 << 4]),
+    ("ODD", "QFASL"): File([0xC66873B0 << 4]),
     ("TS", "ODD"): File([0o254000000100, 0o777777777777, 1]),
     ("TS", "EVEN"): File([0o254000000101, 0o123456701234] * 200),
     ("LINK", "LISP"): File(link="DB; HELLO LISP", date=(7, 20, 69, 20, 17, 0), author="MOON"),
@@ -64,10 +65,13 @@ async def test_a_directory_comes_off_and_goes_back_the_same(world):
         assert (await shell("cat", f"store:/alice/db/{name}")).stdout_bytes == data
         assert (await shell("cat", f"{DB}/{name.lower()}")).stdout_bytes == data
         assert (await shell.json("ls", f"store:/alice/db/{name}"))[0]["bits"] == bits
+    assert "11 unchanged" in (await shell("copy", "-r", "store:/alice/db", DB)).output
+    rubout = await shell.json("stat", "store:/alice/db/RUBOUT")
+    assert rubout["properties"] == {"its.byte-size": "7", "its.length": "2"}
     its.directories["DB"] = {}
     await shell("copy", "-r", "store:/alice/db", DB)
     assert its.directories["DB"] == FILES
-    assert "10 unchanged" in (await shell("copy", "-r", "store:/alice/db", DB)).output
+    assert "11 unchanged" in (await shell("copy", "-r", "store:/alice/db", DB)).output
 
 
 async def test_ls_mv_and_rm(world):
