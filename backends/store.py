@@ -31,6 +31,7 @@ from backends.namespace.paths import Paths
 from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
 from backends.snapshots import Snapshots
+from backends.upkeep.scrub import Scrub
 from backends.upkeep.snapshots.schedule import SnapshotOptions
 from backends.upkeep.watch import Watch
 from backends.volume.page import BLOCK, NOWHERE
@@ -79,6 +80,8 @@ class StoreOptions(Options):
     guess_delay: Duration = 0.5
     snapshots: SnapshotOptions | None = None
     """How many automatic ones to keep. Without this none is taken, but by a restore."""
+    scrub: Annotated[Duration, Field(gt=0)] | None = None
+    """How often to read everything in the background."""
 
     @field_validator("sync", mode="before")
     @classmethod
@@ -122,6 +125,7 @@ class Store:
             present._passwords if present else Passwords(options.hash_cost, options.guess_delay)
         )
         self._watch = Watch(volume, extent_of)
+        self.scrub = Scrub(self._catalog, options.scrub)
         self._closed = False
         self._register.at_end_of_term.append(self._logons_ended)
         self.when_logons_end: list[Callable[[], None]] = []
@@ -143,6 +147,7 @@ class Store:
         store = cls(options, volume)
         try:
             await store._load()
+            await store.scrub.load()
         except BaseException:
             await store.close()
             raise
@@ -159,6 +164,7 @@ class Store:
             return
         self._closed = True
         await self.snapshots.stop()
+        await self.scrub.stop()
         await self._watch.stop()
         for opening in list(self._openings):
             await opening.abort()
@@ -306,7 +312,10 @@ class Store:
             return await self._present.check()
         if repair:  # A device that can be had back may hold the good copy.
             await self.reconnect()
-        return await check(self._volume, repair, lambda: self.open_files, self._reload)
+        report = await check(self._volume, repair, lambda: self.open_files, self._reload)
+        if not report.problems:
+            await self.scrub.forget_faults()
+        return report
 
     async def backup(self, path: Path) -> int:
         """Write a verified image of the store as it is now, and return its length in bytes."""

@@ -165,6 +165,7 @@ class Gateway:
             devices=tuple(store.devices),
             read_only=None if store.read_only == OPENED_TO_READ else store.read_only,
             health=store.health,
+            scrub=store.scrub.status,
             notices=tuple(store.notices),
             commits=store.commits,
             open_files=store.open_files,

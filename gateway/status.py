@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from backends import Entry, Space, Writer
 from backends.store import Health
+from backends.upkeep.scrub import ScrubStatus
 from backends.volume.roster import DeviceState
 from protocols.site import Client
 
@@ -115,6 +116,7 @@ class Status:
     read_only: str | None
     """Why the store refuses changes, if it does."""
     health: Health
+    scrub: ScrubStatus
     notices: tuple[str, ...]
     commits: int
     open_files: int

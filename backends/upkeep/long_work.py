@@ -11,6 +11,8 @@ from backends.volume.volume import Volume
 
 T = TypeVar("T")
 
+CLOSED = "The store was closed before that had finished."
+
 
 class _Stopped(Exception):
     """Unwinds work that is no longer wanted. A `DeviceError` would be taken for damage."""
@@ -54,4 +56,4 @@ async def at_one_moment(
         with suppress(_Stopped):
             async with volume.hold(gives_way, snapshots=snapshots) as moment:
                 return await work(Job(volume, moment))
-    raise DeviceError("The store was closed before that had finished.")
+    raise DeviceError(CLOSED)

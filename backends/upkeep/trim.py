@@ -4,12 +4,16 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+from backends.errors import DeviceError
+from backends.upkeep.long_work import CLOSED
 from backends.volume.device import Device
 from backends.volume.page import BLOCK
 from backends.volume.space import Run
 from backends.volume.volume import Volume
+
+T = TypeVar("T")
 
 _STEP = 65536
 """The most blocks to discard at once, since writes wait meanwhile."""
@@ -36,7 +40,7 @@ async def trim(volume: Volume) -> list[Trimmed]:
                     volume.require_writable()
                     done = await _to_the_end(volume, partial(disks.discard, device, run, written))
                     able.remove(device) if done is None else blocks.update({device: done})
-        await volume.background(disks.flush)
+        await _to_the_end(volume, disks.flush)
     return [Trimmed(str(d), blocks[d] * BLOCK if d in able else None) for d in devices]
 
 
@@ -46,8 +50,10 @@ def _steps(runs: list[Run]) -> Iterator[Run]:
             yield Run(at, min(_STEP, start + length - at))
 
 
-async def _to_the_end(volume: Volume, work: Callable[[], int | None]) -> int | None:
+async def _to_the_end(volume: Volume, work: Callable[[], T]) -> T:
     """Writes must be noted for as long as a discard may yet be made, even if it is cancelled."""
+    if volume.closing:
+        raise DeviceError(CLOSED)
     running = volume.background(work)
     try:
         return await asyncio.shield(running)

@@ -6,6 +6,7 @@ from datetime import timedelta
 import click
 
 from backends import Space
+from backends.upkeep.scrub import ScrubStatus
 from gateway.cli.context import (
     Context,
     asynchronous,
@@ -41,6 +42,8 @@ async def status(context: Context, as_json: bool) -> None:
             _print_chaosnet(found.chaosnet)
     click.echo()
     _print_store(found)
+    if found.scrub.in_use:
+        click.echo(f"Scrub: {_scrubbing(found.scrub, found.running)}")
     if found.archive:
         click.echo(printable(f"Archive: {_archiving(found.archive, found.running)}"))
 
@@ -106,6 +109,17 @@ def _print_store(found: Status) -> None:
     lines += [f"The store is read-only: {found.read_only}"] * bool(found.read_only)
     for line in dict.fromkeys([*lines, *found.notices]):
         click.echo(printable(line))
+
+
+def _scrubbing(scrub: ScrubStatus, running: bool) -> str:
+    parts = [f"last finished {_when(scrub.finished)}" if scrub.finished else "never finished"]
+    if scrub.progress is not None:
+        parts.insert(0, f"{scrub.progress:.0%} done")
+    elif scrub.due and running:
+        parts.append(f"next {_when(scrub.due)}")
+    parts += [f"{counted(scrub.healed, 'bad place')} healed"] * bool(scrub.healed)
+    damage = f"DAMAGE in {counted(scrub.faults, 'place')}, which `fsgate check` will name"
+    return "; ".join(parts + [damage] * bool(scrub.faults))
 
 
 def _archiving(archive: ArchiveStatus, running: bool) -> str:

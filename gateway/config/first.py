@@ -24,6 +24,7 @@ _TEMPLATE = string.Template("""\
 store:
   backend: {type: image, path: store.img, size: 4GiB}   # it grows as it is used
   sync: always
+  scrub: 30d   # how often to read everything in the background, to find damage early
 timezone: UTC
 
 users:

@@ -29,6 +29,7 @@ _TYPES = {
     "backends.accounts.users": "Account Group",
     "backends.snapshots": "Snapshot",
     "backends.upkeep.check": "CheckReport",
+    "backends.upkeep.scrub": "ScrubStatus",
     "backends.upkeep.trim": "Trimmed",
     "backends.upkeep.snapshots.difference": "Change",
     "backends.upkeep.snapshots.restoring": "Restored",

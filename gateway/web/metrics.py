@@ -35,9 +35,12 @@ class Metrics:
         return web.Response(body=generate_latest(registry), headers=headers)
 
     async def _health(self, request: web.Request) -> web.Response:
-        health = self._site.store.health
-        serving = health not in ("read-only", "unavailable")
-        return web.json_response({"status": health}, status=200 if serving else 503)
+        store = self._site.store
+        answer: dict[str, object] = {"status": store.health}
+        if (scrub := store.scrub.status).in_use:
+            answer["scrub"] = scrub._asdict()
+        serving = store.health not in ("read-only", "unavailable")
+        return web.json_response(answer, status=200 if serving else 503)
 
 
 @dataclass(eq=False)
@@ -69,13 +72,8 @@ class _Figures(Collector):
             ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
         ]:
             yield GaugeMetricFamily(f"fsgate_store_{name}", meaning, value)
-        if archive := status.archive:
-            for name, meaning, figure in [
-                ("finished_timestamp_seconds", "When all was last archived.", archive.finished),
-                ("copied_files", "Files copied in the latest period.", archive.copied),
-                ("failed_files", "Failures in the latest period.", archive.failed),
-            ]:
-                yield GaugeMetricFamily(f"fsgate_archive_{name}", meaning, figure or 0)
+        for name, meaning, figure in _upkeep(status):
+            yield GaugeMetricFamily(f"fsgate_{name}", meaning, figure or 0)
         if chaosnet := status.chaosnet:
             meaning = "Chaosnet packets, by what became of them."
             packets = CounterMetricFamily("fsgate_chaosnet_packets", meaning, labels=["fate"])
@@ -83,3 +81,16 @@ class _Figures(Collector):
                 packets.add_metric([fate], count)
             yield packets
             yield GaugeMetricFamily("fsgate_chaosnet_peers", "Peers known.", len(chaosnet.peers))
+
+
+def _upkeep(status: Status) -> Iterator[tuple[str, str, float | None]]:
+    if (scrub := status.scrub).in_use:
+        yield "scrub_running", "1 while a pass is under way.", scrub.progress is not None
+        yield "scrub_progress_ratio", "How much of that pass is done.", scrub.progress
+        yield "scrub_finished_timestamp_seconds", "When the last pass ended.", scrub.finished
+        yield "scrub_healed", "Bad copies rewritten in the latest pass.", scrub.healed
+        yield "scrub_faults", "Places that could not be put right.", scrub.faults
+    if archive := status.archive:
+        yield "archive_finished_timestamp_seconds", "When all was last archived.", archive.finished
+        yield "archive_copied_files", "Files copied in the latest period.", archive.copied
+        yield "archive_failed_files", "Failures in the latest period.", archive.failed

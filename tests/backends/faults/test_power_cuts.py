@@ -12,7 +12,7 @@ import pytest
 from backends.errors import Damaged, DeviceError, NotAStore
 from backends.upkeep.backup import init, restore
 from tests.backends.faults.workload import Client, contents, fingerprint, open_on, put
-from tests.faulty import FaultyDevice, Given
+from tests.faulty import DISCARDED, FaultyDevice, Given
 
 CUTS = int(os.environ.get("POWER_CUTS", 2000))
 SIZE = 2 * 2**20
@@ -161,3 +161,32 @@ async def test_a_cut_while_repairing_leaves_the_repair_done_or_to_do():
             async with await open_on(*cut.devices) as store:
                 assert (await store.check(repair=True)).problems == []
                 assert await contents(store) == repaired
+
+
+@pytest.mark.parametrize("members", [1, 2])
+async def test_a_cut_beside_a_scrub_and_a_trim_spares_every_file_and_snapshot(members, monkeypatch):
+    monkeypatch.setattr("backends.upkeep.sweep._BLOCKS", 16)
+    monkeypatch.setattr("backends.upkeep.scrub._SAVE_EVERY", -1)
+    devices = [FaultyDevice(SIZE, name=f"disk {n}") for n in range(members)]
+    await init(Given(*devices))
+    clients, random = [Client(name, Random(name)) for name in "xy"], Random(members)
+    async with await open_on(*devices) as store:
+        await put(store, "/old", old := random.randbytes(40_000))
+        await store.snapshots.take("kept")
+        await store.administrator().remove("/old")
+        await asyncio.gather(*(client.work(store, 6) for client in clients))
+        if members > 1:
+            devices[0].flip(devices[0].find(old[:32]))
+        cuts = cut_at_every_call(
+            devices, random, lambda: {c: slice(c.acknowledged, c.acknowledged + 2) for c in clients}
+        )
+        for _ in range(2):
+            work = (client.work(store, 3) for client in clients)
+            await asyncio.gather(store.scrub.finish(), store.trim(), *work)
+    assert len(cuts) > 40 and DISCARDED in devices[0].blocks.values()
+    for cut in cuts:
+        async with await open_on(*cut.devices) as store:
+            assert (await store.scrub.finish()).faults == 0
+            async with await store.snapshots.open("kept") as past:
+                assert await contents(past) == {"/old": old}
+        await verify(cut)

@@ -95,3 +95,19 @@ async def test_a_store_whose_free_space_is_in_doubt_is_not_trimmed():
         with pytest.raises(ReadOnly):
             await store.trim()
     assert killed.discarded == []
+
+
+async def test_a_snapshot_keeps_its_blocks_until_it_is_removed():
+    async with await open_on(device := FaultyDevice.formatted(8 * MIB)) as store:
+        await put(store, "/file", DATA)
+        await store.snapshots.take("before")
+        await store.administrator().remove("/file")
+        await store.trim()
+    async with await open_on(device := device.after_power_cut()) as store:
+        await store.trim()
+        async with await store.snapshots.open("before") as past:
+            assert await contents(past) == {"/file": DATA}
+        await store.snapshots.remove("before")
+        await store.trim()
+        assert DATA[:BLOCK] not in device.blocks.values()
+        assert (await store.check()).problems == []
