@@ -14,7 +14,7 @@ from typing import Generic, TypeVar
 import structlog
 
 from backends.catalog.catalog import Catalog
-from backends.errors import AlreadyExists, BadName, InUse, NoRoom, NotFound, ReadOnly, StoreError
+from backends.errors import AlreadyExists, BadName, InUse, NoRoom, NotFound, StoreError
 from backends.namespace.paths import Paths
 from backends.session import Session, paths_of
 from backends.upkeep.snapshots import schedule
@@ -154,7 +154,7 @@ class Snapshots(Generic[S]):
                 if schedule.is_due(self._options, await self._keeper.records(), when):
                     await self._take(Why.PERIODIC, now=now)
                 await self._thin_out()
-            except (NoRoom, InUse, ReadOnly) as error:
+            except StoreError as error:
                 log.warning("no automatic snapshot could be taken", cause=str(error))
 
     def start(self) -> None:
@@ -169,10 +169,7 @@ class Snapshots(Generic[S]):
     async def _keep_tending(self) -> None:
         while True:
             await asyncio.sleep(_LOOK_EVERY)
-            try:
-                await self.tend()
-            except StoreError as error:
-                log.error("the automatic snapshots could not be seen to", cause=str(error))
+            await self.tend()
 
     async def _take(self, why: Why, name: str | None = None, now: int | None = None) -> Kept:
         self._volume.require_writable()

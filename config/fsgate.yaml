@@ -6,6 +6,7 @@ store:
   backend: {type: image, path: store.img, size: 4GiB}   # paths are relative to this file
   sync: always            # or an interval such as 1s, which risks that much acknowledged work
   scrub: 30d              # how often to read everything in the background, to find damage early
+  snapshots: {hourly: 24, daily: 14, weekly: 8}   # how many automatic ones to keep
 timezone: UTC             # for protocols that show wall-clock time
 
 users:

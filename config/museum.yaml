@@ -9,6 +9,7 @@ store:
       - {type: image, path: /srv/fsgate/store.img, size: 64GiB}
   partitions: {A: 75%, B: 25%}
   scrub: 30d                            # reads both disks, and heals each from the other
+  snapshots: {hourly: 24, daily: 14, weekly: 8}   # a visitor's mistake can be undone
 control: /var/lib/fsgate/control.sock   # the service cannot write beside this file, in /etc
 timezone: Europe/London
 archive: {to: /srv/fsgate/archive, every: 24h}   # the files marked Archive, as in 1983

@@ -80,5 +80,5 @@ async def _reach(
     if apply_users and not read_only:
         await gateway.apply_users(config, starting=False)
     administration = gateway.administration()
-    stack.callback(administration.stop_tracing)
+    stack.push_async_callback(administration.close)
     return administration

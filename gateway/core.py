@@ -74,6 +74,7 @@ class Gateway:
                     require_vacant(self.config.control)
                 await self.open()
                 await self._adopt(self.config)
+                await self.store.snapshots.tend()
                 if self.config.control:
                     control = await ControlServer.start(self.administration, self.config.control)
                     self._resources.push_async_callback(control.stop)

@@ -1,7 +1,6 @@
 """What snapshots cost, in a store with many files."""
 
 import asyncio
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
@@ -27,10 +26,10 @@ def snapshots(rig: Rig) -> Iterator[Line]:
     none, fifty = (
         Installation(rig.scratch / name, rig.pid_file, (), HISTORICAL) for name in ("none", "fifty")
     )
-    none.create_store()
     images = {"none": none.directory / "store.img", "fifty": fifty.directory / "store.img"}
-    _fill(images["none"], many)
-    shutil.copyfile(images["none"], images["fifty"])
+    for installation in none, fifty:
+        installation.create_store()
+        _fill(installation.directory / "store.img", many)
     _fill(small := rig.scratch / "small.img", few)
     with ExitStack() as stack:
         stores = {name: stack.enter_context(opened(image)) for name, image in images.items()}

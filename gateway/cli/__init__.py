@@ -45,6 +45,7 @@ COMMANDS = {
     "The store": {
         "init": ("store", "Format a device, or restore a backup onto it."),
         "check": ("store", "Verify the store, and repair it on request."),
+        "snapshot": ("snapshot", "Keep the store as it is, and undo a mistake."),
         "backup": ("store", "Write a consistent image of the store."),
         "trim": ("store", "Give free space back to the host or the NBD server."),
     },

@@ -18,6 +18,7 @@ from gateway.cli.arguments import (
     with_places,
 )
 from gateway.cli.context import counted, json_option, print_json, print_table
+from gateway.cli.snapshot import precaution
 from gateway.errors import without_passwords
 from gateway.migrate import operations
 from gateway.migrate.errors import FAILURES, BadRequest, Excessive, LocationError, Missing, explain
@@ -140,7 +141,7 @@ async def stat(
 
 @click.command()
 @_locations
-@click.option("-r", "-R", "--recursive", is_flag=True, help="A directory and all in it, for good.")
+@click.option("-r", "-R", "--recursive", is_flag=True, help="A directory and all that it holds.")
 @click.option("-f", "--force", is_flag=True, help="Say nothing of what does not exist.")
 @click.option("--soft", is_flag=True, help="Soft-delete, so that `undelete` can bring it back.")
 @version_option
@@ -170,6 +171,8 @@ async def rm(
                 return True
             raise
         location = place.location
+        if recursive and item.path:
+            await before_destroying(location, item.path)
         if item.kind is Kind.DIRECTORY and recursive:
             return await operations.remove_tree(location, item, complain)
         if item.kind is Kind.DIRECTORY and newest(await location.entries(item.path)):
@@ -195,7 +198,8 @@ async def rm(
                 )
         return True
 
-    await for_each(places, locations, work)
+    async with precaution(places) as before_destroying:
+        await for_each(places, locations, work)
 
 
 @click.command()
@@ -321,15 +325,19 @@ async def expunge(places: Places, locations: tuple[str, ...], recursive: bool) -
     """Remove a directory's soft-deleted files for good."""
 
     async def work(place: Place) -> None:
-        location = place.location
-        blocks = await location.expunge(place.path) or 0
+        location, directories = place.location, [place.path]
         if recursive:
-            async for item in operations.listing(location, place.path, False, True):
-                if item.kind is Kind.DIRECTORY:
-                    blocks += await location.expunge(item.path) or 0
+            listing = operations.listing(location, place.path, False, True)
+            directories += [item.path async for item in listing if item.kind is Kind.DIRECTORY]
+        for path in directories if isinstance(location, StoreLocation) else ():
+            if any(item.deleted for item in await location.entries(path)):
+                await before_destroying(location, await location.true_path(place.path))
+                break
+        blocks = sum([await location.expunge(path) or 0 for path in directories])
         click.echo(printable(f"Expunged {place}: {blocks:,} blocks freed."))
 
-    await for_each(places, locations, work)
+    async with precaution(places) as before_destroying:
+        await for_each(places, locations, work)
 
 
 async def _chosen(place: Place, version: int, transient: bool, follow: bool = False) -> Item:

@@ -25,6 +25,7 @@ store:
   backend: {type: image, path: store.img, size: 4GiB}   # it grows as it is used
   sync: always
   scrub: 30d   # how often to read everything in the background, to find damage early
+  snapshots: {hourly: 24, daily: 14, weekly: 8}   # so that `fsgate snapshot` can undo a mistake
 timezone: UTC
 
 users:

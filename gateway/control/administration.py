@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from backends import Usage
+from backends import Session, Store, Usage
 from gateway.status import NamesOf, StatusNow
 from protocols.site import Site
 from protocols.trace import TraceEvent
@@ -34,13 +34,15 @@ class TraceFilter:
 
 
 class Administration:
-    """Its coroutines, and those of `session` and `accounts`, work through the control socket."""
+    """Its coroutines, and those of `session`, `accounts` and `snapshots`, cross the socket."""
 
     def __init__(self, site: Site, status: StatusNow, names: NamesOf) -> None:
         self.session = site.store.administrator()
         self.accounts = site.store.accounts
+        self.snapshots = site.store.snapshots
         self.status, self.names = status, names
         self._site = site
+        self._opened: dict[str, Store] = {}
         self._tracing = ExitStack()
         self._events: list[TraceEvent] = []
         self._missed = 0
@@ -61,6 +63,12 @@ class Administration:
 
     async def trim(self) -> list["Trimmed"]:
         return await self._site.store.trim()
+
+    async def open_snapshot(self, name: str) -> Session:
+        """The administrator's session in a snapshot, which lasts until `close`."""
+        if name not in self._opened:
+            self._opened[name] = await self.snapshots.open(name)
+        return self._opened[name].administrator()
 
     async def console(self, line: str) -> str:
         return await self._site.console(line)
@@ -89,3 +97,10 @@ class Administration:
 
     def stop_tracing(self) -> None:
         self._tracing.close()
+
+    async def close(self) -> None:
+        """Stop tracing, and abort whatever is open."""
+        self.stop_tracing()
+        await self.session.close()
+        while self._opened:
+            await self._opened.popitem()[1].close()

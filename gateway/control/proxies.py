@@ -38,6 +38,7 @@ class RemoteAdministration(_Remote):
         super().__init__(connection, "administration")
         self.session = RemoteSession(connection)
         self.accounts = RemoteAccounts(connection)
+        self.snapshots = _Remote(connection, "snapshots")
 
     @classmethod
     async def over(cls, connection: Connection) -> Self:
@@ -45,10 +46,16 @@ class RemoteAdministration(_Remote):
         await self.accounts.refresh()
         return self
 
+    async def open_snapshot(self, name: str) -> "RemoteSession":
+        return RemoteSession(self._connection, *await self._call("open_snapshot", name))
+
 
 class RemoteSession(_Remote):
-    def __init__(self, connection: Connection) -> None:
-        super().__init__(connection, "session")
+    def __init__(
+        self, connection: Connection, target: str = "session", extras: str = "extras"
+    ) -> None:
+        super().__init__(connection, target)
+        self._extras = extras
         self._patience = 0.0
 
     @property
@@ -58,7 +65,7 @@ class RemoteSession(_Remote):
     @patience.setter
     def patience(self, seconds: float) -> None:
         self._patience = seconds
-        self._connection.post("extras", "set_patience", (seconds,), {})
+        self._connection.post(self._extras, "set_patience", (seconds,), {})
 
     async def list(
         self, path: str, order: Order = Order.NAME, *, after: Entry | None = None, **options: Any
@@ -66,7 +73,7 @@ class RemoteSession(_Remote):
         more = True
         while more:
             page, more = await self._connection.call(
-                "extras", "page", path, order, after=after, **options
+                self._extras, "page", path, order, after=after, **options
             )
             for after in page:
                 yield after

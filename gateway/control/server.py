@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import structlog
 
-from backends import Account, Entry, Group, Reader, Writer
+from backends import Account, Accounts, Entry, Group, Reader, Session, Writer
 from backends.errors import BadValue, StoreError
 from gateway.control import codec
 from gateway.control.administration import Administration
@@ -93,7 +93,8 @@ class _Conversation:
             "administration": administration,
             "session": administration.session,
             "accounts": administration.accounts,
-            "extras": _Extras(administration),
+            "snapshots": administration.snapshots,
+            "extras": _Extras(administration.session, administration.accounts),
         }
 
     async def hold(self, reader: asyncio.StreamReader) -> None:
@@ -110,7 +111,7 @@ class _Conversation:
         finally:
             self._administration.stop_tracing()
             await _cancel(self._calls)
-            await self._administration.session.close()
+            await self._administration.close()
 
     async def _answer(
         self, number: int, target: str | int, method: str, arguments: Any, keywords: Any
@@ -120,6 +121,8 @@ class _Conversation:
             result = await self._method(opening or target, method)(*arguments, **keywords)
             if isinstance(result, Reader | Writer):
                 result = self._state(next(self._handles), result)
+            elif isinstance(result, Session):
+                result = self._admit(result)
         except Exception as error:
             result = error
             if not codec.crosses(error):
@@ -146,6 +149,13 @@ class _Conversation:
             raise GatewayError(f"The gateway cannot {name}; if fsgate was upgraded, restart it.")
         return found
 
+    def _admit(self, session: Session) -> tuple[str, str]:
+        """Make targets of another session and its extras, and return their names."""
+        number = next(self._handles)
+        own, extras = f"session {number}", f"extras {number}"
+        self._targets |= {own: session, extras: _Extras(session, self._administration.accounts)}
+        return own, extras
+
     def _state(self, handle: int, opening: Reader | Writer) -> OpeningState:
         self._openings[handle] = opening
         if opening.closed:
@@ -156,9 +166,9 @@ class _Conversation:
 class _Extras:
     """Calls that stand in for attributes and generators, which cannot cross as they are."""
 
-    def __init__(self, administration: Administration) -> None:
-        self._session = administration.session
-        self._accounts = administration.accounts
+    def __init__(self, session: Session, accounts: Accounts) -> None:
+        self._session = session
+        self._accounts = accounts
 
     async def register(self) -> list[Account | Group]:
         return [*self._accounts, *self._accounts.groups()]

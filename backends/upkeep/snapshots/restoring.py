@@ -58,7 +58,8 @@ async def restore(
 ) -> Restored:
     volume = present.catalog.volume
     volume.require_writable()
-    await volume.settle()  # What has just been deleted is then the snapshot's alone.
+    if volume.blocks.waiting:  # What has just been deleted must first be the snapshot's alone.
+        await volume.settle()
     rehearsal = _Rehearsal(past, present)
     await rehearsal.run(paths)
     await rehearsal.require_room(keeper)

@@ -71,6 +71,9 @@ class Places(AsyncExitStack):
             if re.match("store://[^/]*:.*@", text, re.IGNORECASE):
                 raise BadRequest("The store needs no user or host; write store:/PATH.")
             return Place(await self.store(), resolve((), text.partition(":")[2]))
+        if prefix and prefix[1].lower() == "snapshot":
+            name, _, path_within = text.partition(":")[2].partition(":")
+            return Place(await self._snapshot(name, new), resolve((), path_within))
         if prefix and prefix[1].lower() == "backup":
             if new:
                 raise BadRequest("A backup can only be read; `fsgate backup FILE` makes a new one.")
@@ -89,6 +92,17 @@ class Places(AsyncExitStack):
             return Place(self._servers[server, server.password], path)
         require_host_path(text)
         return Place(self._host, host_path(text))
+
+    async def _snapshot(self, name: str, new: bool) -> Location:
+        from gateway.migrate.locations.past import Past
+
+        if not name or "/" in name:
+            raise BadRequest("Write snapshot:NAME:/PATH; `fsgate snapshot list` has the names.")
+        if new:
+            raise BadRequest(f"The snapshot {name} can only be read.")
+        administration = await self.administration()
+        session = await administration.open_snapshot(name)
+        return Past(session, administration.accounts, f"snapshot:{name}:")
 
     async def _backup(self, file: str) -> Location:
         from gateway.migrate.locations.past import open_backup
