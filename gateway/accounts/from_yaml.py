@@ -77,12 +77,16 @@ async def restore_users(accounts: Accounts, earlier: Iterable[Account]) -> None:
             await accounts.update(account.name, **fields)
 
 
+def governed_fields(account: Account) -> list[str]:
+    """Those that each start sets from the YAML. There are none if the account is not in it."""
+    given = account.properties.get(GOVERNED)
+    return [] if given is None else [*_ALWAYS, *given.split()]
+
+
 def warn_if_governed(account: Account, changed: Iterable[str]) -> None:
     """Say so if the YAML will undo a change to these fields."""
-    if GOVERNED in account.properties:
-        governed = {*_ALWAYS, *account.properties[GOVERNED].split()}
-        if keys := ", ".join(key for key in changed if key in governed):
-            log.warning(f"Each start sets {account.name}'s {keys} from the YAML; change it there.")
+    if keys := ", ".join(key for key in changed if key in governed_fields(account)):
+        log.warning(f"Each start sets {account.name}'s {keys} from the YAML; change it there.")
 
 
 @contextmanager

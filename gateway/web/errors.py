@@ -39,7 +39,8 @@ async def explain(request: web.Request, handler: Handler) -> web.StreamResponse:
     except ValidationError as error:
         fault = error.errors()[0]
         field = ".".join(map(str, fault["loc"])) or "The request"
-        return _refusal(HTTPStatus.BAD_REQUEST, f"{field}: {fault['msg']}.")
+        cause = fault["msg"].removeprefix("Value error, ")
+        return _refusal(HTTPStatus.BAD_REQUEST, f"{field}: {cause}.")
     except web.HTTPError as error:
         return _refusal(error.status, error.text or error.reason)
     except (TimeoutError, ConnectionError, HttpProcessingError, web.RequestPayloadError):

@@ -1,5 +1,6 @@
 """Browsing and arranging files, as the account that is logged on."""
 
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import replace
 from typing import Annotated, Literal
@@ -7,7 +8,7 @@ from typing import Annotated, Literal
 from aiohttp import web
 from pydantic import Field
 
-from backends import TRANSIENT, Attributes, Entry, Kind, Ref, Removal, Right, Session
+from backends import TRANSIENT, Accounts, Attributes, Entry, Kind, Ref, Removal, Right, Session
 from backends.errors import StoreError
 from backends.names import fold, join
 from backends.options import Options
@@ -21,7 +22,7 @@ _PAGE = 500
 Rights = list[Literal["read", "modify", "append", "exchange", "link", "obey", "control"]]
 
 
-class Target(Options):
+class Version(Options):
     path: str
     version: Annotated[int, Field(ge=0, lt=2**31)] = 0
     transient: bool = False
@@ -29,6 +30,12 @@ class Target(Options):
     @property
     def ref(self) -> Ref:
         return Ref(self.path, self.version, transient=self.transient)
+
+
+class Target(Version):
+    """What is to be read, which may lie in the past."""
+
+    snapshot: str | None = None
 
 
 class Page(Options):
@@ -58,41 +65,38 @@ class Files:
         return [
             web.get("/api/list", self._list),
             web.get("/api/entry", self._entry),
-            web.post("/api/{change:mkdir|remove|undelete|expunge|keep|discard}", self._change),
+            web.post("/api/{change:mkdir|remove|undelete|keep|discard}", self._change),
             web.post("/api/rename", self._rename),
             web.post("/api/permit", self._permit),
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
-        """A page of names, each by its newest version, or a deleted one if it has no other.
-
-        A name's transient file has a row of its own, since it too counts against the quota.
-        """
+        """A page of the rows that `names_in` gives."""
         session, page = self._logons.session(request), Page.model_validate(dict(request.query))
         directory = await session.stat(page.path)
-        after = Entry(join("/", page.after), directory.header, version=1) if page.after else None
-        rows: dict[tuple[str, bool], Entry] = {}
-        deleted, resume, last = 0, None, ""
-        listing = session.list(directory.path, after=after, deleted=True, transient=True)
-        async with aclosing(listing) as entries:
-            async for entry in entries:
-                await take_turn()
-                if len(rows) >= _PAGE and fold(entry.name) != fold(last):
-                    resume = last
+        rows: list[Entry] = []
+        deleted, resume = 0, None
+        async with aclosing(names_in(session, directory, page.after)) as names:
+            async for entries, hidden in names:
+                if len(rows) >= _PAGE:
+                    resume = rows[-1].name
                     break
-                deleted, last = deleted + entry.deleted, entry.name
-                if (key := (fold(last), entry.transient)) not in rows or not entry.deleted:
-                    rows[key] = entry
-        listed = [self._summary(entry) for entry in rows.values()]
+                rows += entries
+                deleted += hidden
+        listed = [summary(entry, self._accounts) for entry in rows]
         return web.json_response(
             {"path": directory.path, "entries": listed, "deleted": deleted, "next": resume}
         )
 
     async def _entry(self, request: web.Request) -> web.Response:
-        session, target = self._logons.session(request), Target.model_validate(dict(request.query))
+        present, target = self._logons.session(request), Target.model_validate(dict(request.query))
+        async with self._logons.as_of(present, target.snapshot) as session:
+            return web.json_response(await self._describe(session, target))
+
+    async def _describe(self, session: Session, target: Target) -> dict[str, object]:
         entry = await session.stat(replace(target.ref, follow=False))
         header, access = entry.header, entry.header.access
-        names = await self._names(entry)
+        names = await self._names(entry) if target.snapshot is None else {}
         versions = await session.versions(entry.path)
         details = {
             "path": entry.path,
@@ -105,7 +109,7 @@ class Files:
             "target": header.target,
             "leads_to": await _destination(session, entry),
             "names": [{"protocol": protocol, "name": name} for protocol, name in names.items()],
-            "versions": [self._summary(each) for each in versions if not each.transient],
+            "versions": [summary(each, self._accounts) for each in versions if not each.transient],
             "rights": _words(await session.rights(entry.ref)),
             "access": {
                 "owner": _words(access.owner),
@@ -117,10 +121,10 @@ class Files:
                 for grant in access.groups
             ],
         }
-        return web.json_response(self._summary(entry) | details)
+        return summary(entry, self._accounts) | details
 
     async def _change(self, request: web.Request) -> web.Response:
-        session, target = self._logons.session(request), await self._logons.form(request, Target)
+        session, target = self._logons.session(request), await self._logons.form(request, Version)
         match request.match_info["change"]:
             case "mkdir":
                 await session.mkdir(target.path)
@@ -128,8 +132,6 @@ class Files:
                 await session.remove(target.path)
             case "undelete":
                 await session.undelete(target.ref)
-            case "expunge":
-                await session.expunge(target.path)
             case "keep":
                 await session.make_accessible(target.path)
             case "discard":
@@ -153,17 +155,43 @@ class Files:
         await session.set_attributes(entry.ref, Attributes(access=access))
         return web.json_response({})
 
-    def _summary(self, entry: Entry) -> dict[str, object]:
-        return {
-            "name": entry.name,
-            "kind": entry.header.kind.name.lower(),
-            "size": entry.header.size,
-            "modified": entry.header.modified / 1e9,
-            "owner": self._accounts.name_of(entry.header.owner),
-            "version": entry.version,
-            "deleted": entry.deleted,
-            "transient": entry.transient,
-        }
+
+async def names_in(
+    session: Session, directory: Entry, after: str | None = None
+) -> AsyncGenerator[tuple[list[Entry], int], None]:
+    """Each name's rows, and how many soft-deleted versions it has.
+
+    A name's row is its newest version, or a deleted one if it has no other. Its transient file has
+    a row of its own, since it too counts against the quota.
+    """
+    start = Entry(join("/", after), directory.header, version=1) if after else None
+    rows: dict[bool, Entry] = {}
+    deleted, last = 0, ""
+    listing = session.list(directory.path, after=start, deleted=True, transient=True)
+    async with aclosing(listing) as entries:
+        async for entry in entries:
+            await take_turn()
+            if (name := fold(entry.name)) != last and rows:
+                yield list(rows.values()), deleted
+                rows, deleted = {}, 0
+            deleted, last = deleted + entry.deleted, name
+            if entry.transient not in rows or not entry.deleted:
+                rows[entry.transient] = entry
+    if rows:
+        yield list(rows.values()), deleted
+
+
+def summary(entry: Entry, accounts: Accounts) -> dict[str, object]:
+    return {
+        "name": entry.name,
+        "kind": entry.header.kind.name.lower(),
+        "size": entry.header.size,
+        "modified": entry.header.modified / 1e9,
+        "owner": accounts.name_of(entry.header.owner),
+        "version": entry.version,
+        "deleted": entry.deleted,
+        "transient": entry.transient,
+    }
 
 
 async def _destination(session: Session, entry: Entry) -> dict[str, str] | None:

@@ -3,6 +3,8 @@
 import asyncio
 import secrets
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -60,10 +62,29 @@ class Logons:
             raise web.HTTPForbidden(text="That is for accounts with the admin privilege.")
         return session
 
-    async def form(self, request: web.Request, model: type[FormT]) -> FormT:
-        """The request's JSON body, checked."""
+    @asynccontextmanager
+    async def as_of(self, session: Session, snapshot: str | None) -> AsyncIterator[Session]:
+        """The same account's view of a snapshot, or with None of the present."""
+        if snapshot is None:
+            yield session
+            return
+        async with await self._site.store.snapshots.open(snapshot) as past:
+            if not session.account:
+                raise web.HTTPUnauthorized(text="Log on first.")
+            yield past.session(session.account)
+
+    async def form(self, request: web.Request, model: type[FormT], largest: int = 0) -> FormT:
+        """The request's JSON body, checked. It may be `largest` bytes, if that is given."""
+        body = request.clone(client_max_size=largest) if largest else request
         async with asyncio.timeout(self._site.limits.request_timeout):
-            return model.model_validate_json(await request.read())
+            return model.model_validate_json(await body.read())
+
+    async def order(self, request: web.Request, model: type[FormT]) -> FormT:
+        """The form of an administrator, who must still be one when it has all arrived."""
+        self.administrator(request)
+        given = await self.form(request, model)
+        self.administrator(request)
+        return given
 
     def _holds(self, logon: Logon) -> bool:
         account, idle = logon.session.account, time.monotonic() - logon.used
@@ -119,6 +140,7 @@ def _describe(store: Store, account: Account) -> dict[str, object]:
         "name": account.name,
         "home": account.home,
         "admin": Privilege.ADMIN in account.privileges,
+        "undo": store.options.snapshots is not None,
         "usage": describe_usage(store, account),
     }
 

@@ -9,14 +9,23 @@ from aiohttp import web
 
 from gateway.config.models import WebOptions
 from gateway.status import NamesOf, StatusNow
+from gateway.web.accounts import AccountRoutes
+from gateway.web.arranging import Arranging
 from gateway.web.errors import explain
 from gateway.web.files import Files
+from gateway.web.finding import Finding
 from gateway.web.guard import add_headers, guard
 from gateway.web.intake import ALLOWANCE, Intake, in_turn, note_answer
+from gateway.web.jobs import Jobs
 from gateway.web.logons import Logons
 from gateway.web.metrics import Metrics
 from gateway.web.operation import Operation
+from gateway.web.past import Past
+from gateway.web.removing import Removing
+from gateway.web.text import Text
 from gateway.web.transfers import Transfers
+from gateway.web.upkeep import Upkeep
+from gateway.web.zips import Zips
 from protocols.site import Site
 from protocols.transports.tcp import CLEARTEXT, TcpAddress
 
@@ -91,7 +100,7 @@ class WebConsole:
             return web.Response(body=body, content_type=content_type, charset="utf-8")
 
         site, options = self._site, self.options
-        logons = Logons(site, options.idle_timeout)
+        logons, jobs = Logons(site, options.idle_timeout), Jobs(site)
         application = web.Application(
             middlewares=[in_turn, explain, guard([str(options.tcp), *options.hosts])],
             client_max_size=_LARGEST_FORM,
@@ -101,7 +110,15 @@ class WebConsole:
         for part in (
             logons,
             Files(site, self._names, logons),
+            Finding(site, logons, jobs),
+            Text(logons),
             Transfers(site, logons),
+            Zips(site, logons, jobs),
+            Arranging(site, logons, jobs),
+            Removing(site, logons, jobs),
+            Past(site, logons, jobs),
+            AccountRoutes(site, logons),
+            Upkeep(site, logons),
             Operation(site, self._status, logons),
             Metrics(site, self._status),
         ):

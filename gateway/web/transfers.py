@@ -14,6 +14,7 @@ from backends import Attributes, IfExists, Reader
 from backends.errors import StoreError
 from backends.options import Options
 from gateway.web.files import Target
+from gateway.web.jobs import cut
 from gateway.web.logons import Logons
 from protocols.site import Site
 from protocols.trace import printable
@@ -60,16 +61,12 @@ class Transfers:
         return web.json_response({})
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
-        session, target = self._logons.session(request), Target.model_validate(dict(request.query))
-        async with await session.open(target.ref, note_access=True) as reader:
-            name = quote(reader.entry.name, safe="")
-            response = web.StreamResponse(
-                headers={
-                    "Content-Type": "application/octet-stream",
-                    "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
-                    "Content-Security-Policy": "default-src 'none'; sandbox",
-                }
-            )
+        present, target = self._logons.session(request), Target.model_validate(dict(request.query))
+        async with (
+            self._logons.as_of(present, target.snapshot) as session,
+            await session.open(target.ref, note_access=session is present) as reader,
+        ):
+            response = attachment(reader.entry.name)
             start, end = 0, reader.size
             # Any other kind of range, or one on a condition, rightly gets the whole file.
             wanted = _RANGE.fullmatch(request.headers.get("Range", ""))
@@ -103,5 +100,15 @@ class Transfers:
         except (StoreError, TimeoutError, ConnectionError) as error:
             cause = printable(str(error) or "the browser stalled")
             log.info("download cut short", path=printable(reader.entry.path), cause=cause)
-            if request.transport:
-                request.transport.abort()
+            cut(request)
+
+
+def attachment(name: str) -> web.StreamResponse:
+    """An answer that a browser saves under this name, and never renders."""
+    return web.StreamResponse(
+        headers={
+            "Content-Type": "application/octet-stream",
+            "Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}",
+            "Content-Security-Policy": "default-src 'none'; sandbox",
+        }
+    )

@@ -10,6 +10,7 @@ export class Refusal extends Error {
 }
 
 const UNREACHABLE = { error: "The gateway does not answer. Check that it is still running." };
+const CUT_OFF = { error: "The connection to the gateway was lost before it had finished." };
 
 function query(parameters) {
   const given = Object.entries(parameters).filter(([, value]) => value != null && value !== false);
@@ -41,22 +42,53 @@ export async function get(route, parameters, signal) {
   return (await request(url(route, parameters), { signal })).json();
 }
 
+const posting = (body) => ({ method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
+
 export async function post(route, body = {}) {
-  const headers = { "Content-Type": "application/json" };
-  return (await request(url(route), { method: "POST", headers, body: JSON.stringify(body) })).json();
+  return (await request(url(route), posting(body))).json();
+}
+
+/** Yield each line of a long answer, to a GET with `parameters` or a POST of `body`. One that stops short throws. */
+export async function* lines(route, { parameters, body, signal }) {
+  const response = await request(url(route, parameters), { signal, ...(body && posting(body)) });
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  try {
+    for (let rest = ""; ; ) {
+      const { value } = await reader.read().catch(() => ({}));
+      signal?.throwIfAborted();
+      if (value === undefined) throw new Refusal(0, CUT_OFF);
+      const texts = (rest + value).split("\n");
+      rest = texts.pop();
+      for (const line of texts.map((text) => JSON.parse(text))) {
+        if (line.error) throw new Refusal(line.kind === "LogonEnded" ? 401 : 409, line);
+        if (line.done) return;
+        yield line;
+      }
+    }
+  } finally {
+    reader.cancel().catch(() => {});
+  }
 }
 
 /** Upload a file. Unlike fetch, XMLHttpRequest reports its progress. */
-export function put(file, parameters, progress) {
+export function put(file, parameters, progress, signal) {
   return new Promise((resolve, reject) => {
     const transfer = new XMLHttpRequest();
+    const abort = () => transfer.abort();
+    signal.addEventListener("abort", abort);
     transfer.open("PUT", url("content", parameters));
     transfer.upload.onprogress = (event) => progress(event.loaded);
-    transfer.onloadend = () =>
-      transfer.status === 200 ? resolve() : reject(refusal(transfer.status, transfer.responseText));
+    transfer.onloadend = () => {
+      signal.removeEventListener("abort", abort);
+      if (transfer.status === 200) resolve();
+      else reject(signal.reason ?? refusal(transfer.status, transfer.responseText));
+    };
     transfer.send(file);
   });
 }
+
+/** Tell whichever view is showing that the files have changed. */
+export const announceChange = () => dispatchEvent(new Event("fileschange"));
 
 /** Fetch a route now, and every two seconds until `signal` aborts. `show` sees each change. */
 export async function watch(route, parameters, signal, show) {

@@ -1,8 +1,8 @@
-// A picture of the disk's extents, and each owner's quota.
+// A picture of the disk's extents, the scrub, and each owner's quota.
 
-import { place, watch } from "./api.js";
-import { bar, figures, fill, h, heading, table } from "./dom.js";
-import { count, name, number, size } from "./format.js";
+import { get, place, post, watch } from "./api.js";
+import { bar, button, figures, fill, h, heading, table } from "./dom.js";
+import { count, day, name, number, size } from "./format.js";
 
 const QUOTAS = [
   ["Owner", ".tight", (owner) => owner.name],
@@ -12,25 +12,50 @@ const QUOTAS = [
 ];
 
 export async function showDisk(main, { parameters: { path }, signal }) {
-  const body = h("div");
-  await watch("disk", { path }, signal, (disk) => fill(body,
-    disk.notices.map((notice) => h("p.warning", notice)),
-    figures([
-      ["Capacity", size(disk.total)],
-      ["In use", size(disk.total - disk.free)],
-      ["Free extents", number(disk.free_extents)],
-      ["Largest free", size(disk.largest_extent)],
-    ]),
-    picture(disk, path),
-    h("h2", "Quotas"),
-    table(QUOTAS, disk.owners, "There are no accounts.")));
+  const [body, quotas] = [h("div"), h("div")];
+  await watch("disk", { path }, signal, (disk) => {
+    fill(body,
+      disk.notices.map((notice) => h("p.warning", notice)),
+      figures([
+        ["Capacity", size(disk.total)],
+        ["In use", size(disk.total - disk.free)],
+        ["Free extents", number(disk.free_extents)],
+        ["Largest free", size(disk.largest_extent)],
+      ]),
+      picture(disk, path));
+    fill(quotas, h("h2", "Quotas"), table(QUOTAS, disk.owners, "There are no accounts."));
+  });
+  const scrubbing = await scrub(signal);
   const field = h("input", { value: path, placeholder: "/path/of/a/file", "aria-label": "File to highlight" });
   const onsubmit = (event) => {
     event.preventDefault();
     location.hash = place("disk", { path: field.value || null });
   };
   const chooser = h("form.tools", { onsubmit }, field, h("button", "Highlight"));
-  fill(main, heading("Disk", "Where the files lie.", chooser), body);
+  fill(main, heading("Disk", "Where the files lie.", chooser), body, scrubbing, quotas);
+}
+
+async function scrub(signal) {
+  const [facts, meter] = [h("div"), h("div")];
+  const start = button("Scrub now", () => post("scrub").then(() => get("scrub", {}, signal)).then(show));
+
+  function show({ period, progress, finished, due, healed, faults }) {
+    const busy = progress !== null;
+    start.ariaDisabled = busy;
+    fill(meter, busy && bar(progress, 1, "Scrub"));
+    fill(facts,
+      faults > 0 && h("p.warning", `${count(faults, "place")} could not be read from any device. Run fsgate check to learn which files are hurt.`),
+      figures([
+        busy ? ["Under way", `${Math.floor(progress * 100)}%`] : ["Next", period === null ? "Not set" : due ? day(due) : "Soon"],
+        ["Last finished", finished ? day(finished) : "Never"],
+        ["Bad copies healed", number(healed)],
+        ["Beyond healing", number(faults)],
+      ]));
+  }
+
+  await watch("scrub", {}, signal, show);
+  const purpose = h("p.policy", "The scrub reads everything in the background, and heals a bad copy from the mirror’s good one.");
+  return h("div", h("h2", "Scrub"), h("div.scrub", purpose, start, meter), facts);
 }
 
 function picture({ cell, used, chosen, extents, total }, path) {

@@ -27,6 +27,8 @@ const ICONS = {
   upload: "M10 13V3.5M6 7.5l4-4 4 4M3.5 13v3.5h13V13",
   download: "M10 3.5V13M6 9l4 4 4-4M3.5 13v3.5h13V13",
   info: "M10 2.5a7.5 7.5 0 1 0 .01 0M10 9v5M10 6v1",
+  search: "M8.5 3a5.5 5.5 0 1 0 .01 0M12.5 12.5 17 17",
+  history: "M3 10a7 7 0 1 0 2.2-5.1L3 7M3 3.5V7h3.5M10 6.5V10l2.5 2",
   close: "M5 5l10 10M15 5 5 15",
 };
 
@@ -70,34 +72,8 @@ export function bar(part, whole, label) {
   return h(share > 0.9 ? "div.bar.full" : "div.bar", { role: "meter", "aria-label": label, ...range }, filled);
 }
 
-/** Show a notice. One that reports a fault stays until it is dismissed. */
-export function notify(text, { fault = false } = {}) {
-  const dismiss = h("button.quiet", { "aria-label": "Dismiss", onclick: () => notice.remove() }, icon("close"));
-  const notice = h(fault ? "div.notice.fault" : "div.notice", { role: fault && "alert" }, h("span", text), dismiss);
-  document.getElementById("notices").append(notice);
-  if (!fault) setTimeout(() => notice.remove(), 4000);
-}
-
-/**
- * Ask a question in a modal dialog, with a text field if `field` names one.
- * Resolves to the text, or to true without a field, or to null if the user declines.
- */
-export function ask({ title, detail, field, value = "", confirm, decline = "Cancel", grave = false }) {
-  const input = field && h("input", { value, required: true, spellcheck: "false", autocapitalize: "none" });
-  const no = button(decline, () => dialog.close());
-  const dialog = h("dialog", { "aria-label": title },
-    h("form", { method: "dialog" },
-      h("h2", title),
-      detail && h("p", detail),
-      field && h("label.field", field, input),
-      h("div.tools", no, h(grave ? "button.primary.grave" : "button.primary", { value: "yes" }, confirm))));
-  document.body.append(dialog);
-  dialog.showModal();
-  if (input) input.select();
-  return new Promise((resolve) => {
-    dialog.addEventListener("close", () => {
-      dialog.remove();
-      resolve(dialog.returnValue === "yes" ? (input ? input.value : true) : null);
-    });
-  });
+/** A menu of `[value, title]` pairs. */
+export function menu(label, options, chosen, onchange) {
+  return h("select", { "aria-label": label, onchange },
+    options.map(([value, title]) => h("option", { value, selected: value === chosen }, title)));
 }

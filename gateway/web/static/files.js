@@ -1,181 +1,241 @@
-// A directory: its entries, and the label of the one chosen.
+// A folder, or what a search finds in it, and the label of the entry that is chosen.
 
-import { get, place, post, url } from "./api.js";
-import { ask, bar, button, fill, h, icon, notify } from "./dom.js";
-import { count, day, join, name, size } from "./format.js";
+import { arrange, download, expunge, remove, restore } from "./actions.js";
+import { get, lines, place, post } from "./api.js";
+import { ask } from "./dialogs.js";
+import { bar, button, fill, h, icon } from "./dom.js";
+import { count, day, join, leaf, name, number, parent, plain, size } from "./format.js";
 import { label } from "./label.js";
-import { acceptDrops, upload } from "./upload.js";
+import { notify } from "./notices.js";
+import { chooseMoment, pastBanner } from "./past.js";
+import { makeRows } from "./rows.js";
+import { acceptDrops, picker, upload } from "./upload.js";
+
+const MOST_ROWS = 250_000; // Browsers limit a page's height.
+const REDRAW_INTERVAL = 500;
+const TYPING_PAUSE = 250;
 
 export async function showFiles(main, { account, parameters, signal }) {
-  let directory = parameters.path ?? account.home;
-  let chosen = parameters.show ?? null;
+  const { snapshot } = parameters;
+  let { path: directory = account.home, show: chosen = null, find = "", sort = "name" } = parameters;
+  let listing = new AbortController();
   let choices = 0;
-  let shown = 0;
-  let deleted = 0;
-  const rows = h("tbody", { onkeydown: moveByArrow });
+  let scrolled = 0;
+  let typing;
+  const here = (more) => place("files", { path: directory, snapshot, sort: sort !== "name" && sort, ...more });
+  const remember = () => history.replaceState(null, "", here({ find: find || null, show: chosen }));
+  const selection = (names = rows.selection()) => ({ path: directory, names, snapshot });
+
+  const rows = makeRows({
+    cells, sort, signal,
+    onselect: showSelection,
+    onsort(wanted) {
+      sort = wanted;
+      remember();
+    },
+    ondelete: (names) => snapshot || remove(selection(names)),
+  });
+  const search = h("input", { type: "search", value: find, maxlength: 255, placeholder: "Search here and below", "aria-label": "Search names" });
+  const tally = h("span.tally", { role: "status" });
+  const finder = h("form.finder", { role: "search", onsubmit: searchNow },
+    h("label", icon("search"), search), tally,
+    h("button.quiet", { type: "button", "aria-label": "History", onclick: () => chooseMoment(snapshot, here) }, icon("history"), h("span", "History")));
+  const selectedCount = h("b", { role: "status" });
+  const selected = h("div.selection", { hidden: true, role: "toolbar", "aria-label": "Selection" },
+    selectedCount,
+    button("Download", () => download(selection())),
+    snapshot ? button("Restore", () => restore(selection())) : [
+      button("Move", () => arrange("move", selection())),
+      button("Copy", () => arrange("copy", selection())),
+      button("Delete", () => remove(selection())),
+    ],
+    h("button.quiet", { "aria-label": "Select none", onclick: rows.clear }, icon("close")));
   const foot = h("div.foot");
   const aside = h("aside.label", { "aria-label": "Chosen file", tabindex: -1 });
   const page = h("div.browser");
 
-  async function list(after) {
-    const [listing, { usage }] = await Promise.all([
-      get("list", { path: directory, after }, signal),
-      get("account", {}, signal),
-    ]);
-    directory = listing.path;
-    if (!after) {
-      fill(rows);
-      shown = deleted = 0;
-    }
-    shown += listing.entries.filter((entry) => !entry.deleted).length;
-    deleted += listing.deleted;
-    rows.append(...listing.entries.map((entry) => (entry.transient ? transientRow : entry.deleted ? deletedRow : row)(entry)));
-    fill(foot,
-      !rows.children.length && h("p.empty", "Nothing is here yet. Drop files on this page to add them."),
-      listing.next && button("Show more", () => list(listing.next)),
-      h("span.tally", count(shown, "item") + (listing.next ? " so far" : "")),
-      deleted > 0 && button(`Expunge ${count(deleted, "deleted version")}`, expunge, "quiet"),
-      quota(usage));
+  function showSelection(many) {
+    const focused = selected.contains(document.activeElement);
+    [finder.hidden, selected.hidden] = [many > 0, !many];
+    fill(selectedCount, number(many), h("span.wide", " selected"));
+    if (focused && !many) rows.focus();
   }
 
-  function row(entry) {
-    const path = join(directory, entry.name);
-    const folder = entry.kind === "directory";
+  /** Fetch the entries. Unless the old ones are to `stay` meanwhile, they show as they come, and `begun` is told. */
+  async function list({ stay = false, begun } = {}) {
+    listing.abort();
+    listing = new AbortController();
+    const options = { parameters: { path: directory, find: find || null, snapshot }, signal: AbortSignal.any([signal, listing.signal]) };
+    const found = [];
+    let [drawn, unsearched] = [0, 0];
+    try {
+      for await (const line of lines("entries", options)) {
+        directory = line.path;
+        unsearched = line.unsearched;
+        for (const entry of line.entries) found.push(Object.assign(entry, { key: keyOf(entry) }));
+        fill(tally, `${number(found.length)} so far…`);
+        if (!stay && Date.now() - drawn > REDRAW_INTERVAL) {
+          rows.show(found);
+          drawn = Date.now();
+          if (unsearched === undefined) begun?.();
+        }
+        if (found.length > MOST_ROWS) break;
+      }
+    } catch (error) {
+      if (error.name === "AbortError") throw error;
+      fill(tally, "Incomplete");
+      if (error.status !== 404 || !snapshot) throw error; // The folder may be newer than the snapshot.
+    }
+    const { usage } = await get("account", {}, options.signal);
+    rows.show(found);
+    showTotals(found, unsearched, usage);
+  }
+
+  function showTotals(found, unsearched, usage) {
+    const live = found.filter((entry) => !entry.deleted).length;
+    const deleted = found.reduce((sum, entry) => sum + (entry.deleted_versions ?? 0), 0);
+    const nothing = find ? "No name here or below matches that."
+      : snapshot ? "Nothing was here then." : "Nothing is here yet. Drop files on this page to add them.";
+    fill(tally, found.length > MOST_ROWS ? `The first ${number(live)}` : find ? `${number(live)} found` : count(live, "item"));
+    fill(foot,
+      !found.length && h("p.empty", nothing),
+      found.length > MOST_ROWS && h("span", "There are more than can be listed. Search for the ones you want."),
+      unsearched > 0 && h("span", `${count(unsearched, "folder")} could not be searched.`),
+      deleted > 0 && !snapshot && button(`Expunge ${count(deleted, "deleted version")}`, () => expunge(directory, found), "quiet"),
+      !snapshot && quota(usage));
+  }
+
+  function cells(entry) {
+    const path = join(directory, entry.key);
+    const folder = entry.kind === "directory" && !entry.deleted;
     const show = (event) => {
       event.preventDefault();
-      choose(entry.name).then(() => {
-        aside.scrollTop = 0;
-        aside.scrollIntoView({ block: "nearest" });
-        aside.focus({ preventScroll: true });
-      });
+      return open(entry.key);
     };
-    const href = place("files", folder ? { path } : { path: directory, show: entry.name });
-    const link = h("a", folder ? { href } : { href, onclick: show }, icon(entry.kind), name(entry.name));
+    const title = [icon(entry.kind), name(entry.name), entry.within && h("span.within", "in ", name(entry.within))];
+    const link = { title: plain(entry.key), ...(folder ? { href: here({ path }) } : { href: here({ show: entry.key }), onclick: show }) };
+    const undelete = () => (snapshot ? restore(selection([entry.key])) : post("undelete", { path }).then(() => changed(path)));
     const about = { type: "button", "aria-label": `About ${entry.name}`, onclick: show };
-    return h("tr", { "data-name": entry.name, "aria-current": entry.name === chosen && "true" },
-      h("td.name", link),
-      h("td.number", entry.kind === "file" ? size(entry.size) : ""),
-      h("td.wide.date", day(entry.modified)),
-      h("td.wide", entry.owner),
-      h("td.about", folder && h("button.quiet", about, icon("info"))));
+    return [
+      h("td.name", entry.deleted ? h("s", title) : h("a", link, title, entry.transient && h("span.tag", "transient"))),
+      h("td.size", entry.deleted
+        ? h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: undelete }, "Restore")
+        : entry.kind === "file" && size(entry.size)),
+      h("td.modified", day(entry.modified)),
+      h("td.owner", entry.owner),
+      h("td.about", folder && h("button.quiet", about, icon("info"))),
+    ];
   }
 
-  function deletedRow(entry) {
-    const restore = () => post("undelete", { path: join(directory, entry.name) }).then(() => changed(entry.name));
-    return h("tr.deleted",
-      h("td.name", h("s", icon(entry.kind), name(entry.name))),
-      h("td.number", h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: restore }, "Restore")),
-      h("td.wide.date", day(entry.modified)), h("td.wide", entry.owner), h("td.about"));
+  const covered = () => !rows.table.offsetParent;
+
+  /** On a narrow screen the label takes the list's place, so each has a scroll position of its own. */
+  async function open(key) {
+    if (!covered()) scrolled = scrollY;
+    await choose(key);
+    if (covered()) scrollTo(0, 0);
+    aside.scrollTop = 0;
+    aside.focus({ preventScroll: true });
   }
 
-  function transientRow(entry) {
-    const path = join(directory, entry.name);
-    const action = (confirm, detail, grave) => {
-      async function onclick() {
-        if (!(await ask({ title: `${confirm} transient ${entry.name}?`, detail, confirm, grave }))) return;
-        await post(confirm.toLowerCase(), { path });
-        await changed(grave ? chosen : entry.name);
-      }
-      return h("button.quiet", { "aria-label": `${confirm} transient ${entry.name}`, onclick }, confirm);
-    };
-    const href = url("content", { path, transient: true });
-    return h("tr.transient",
-      h("td.name",
-        h("a", { href, download: true, "aria-label": `Download transient ${entry.name}` }, icon("download"), name(entry.name)),
-        h("p.note", "Transient: never properly closed."),
-        h("div.tools",
-          action("Keep", "It may be incomplete. It becomes the newest version under its name.", false),
-          action("Discard", "This cannot be undone. Other versions under its name stay.", true))),
-      h("td.number", size(entry.size)),
-      h("td.wide.date", day(entry.modified)), h("td.wide", entry.owner), h("td.about"));
-  }
-
-  async function expunge() {
-    const detail = "They count against the quota until then, and cannot be restored afterwards.";
-    if (!(await ask({ title: "Expunge this folder’s deleted versions?", detail, confirm: "Expunge", grave: true }))) return;
-    await post("expunge", { path: directory });
-    await changed();
-  }
-
-  const rowOf = (wanted) => [...rows.children].find((tr) => tr.dataset.name === wanted);
-
-  async function choose(wanted) {
+  async function choose(key) {
     const choice = ++choices;
-    const content = wanted && (await label(join(directory, wanted), { account, signal, changed, close }));
+    const target = key && { path: join(directory, key.replace(/\/$/, "")), transient: key.endsWith("/"), snapshot };
+    const content = key && (await label(target, { account, signal, changed, close }));
     if (choice !== choices || signal.aborted) return; // A later choice has overtaken this one.
-    rowOf(chosen)?.removeAttribute("aria-current");
-    rowOf((chosen = wanted))?.setAttribute("aria-current", "true");
-    history.replaceState(null, "", place("files", { path: directory, show: chosen }));
+    const wasCovered = page.isConnected && covered();
+    chosen = key;
+    remember();
     page.classList.toggle("labelled", Boolean(content));
     fill(aside, content);
+    rows.mark(key);
+    if (wasCovered && !covered()) scrollTo(0, scrolled);
   }
 
   async function close() {
-    const link = rowOf(chosen)?.querySelector("a");
+    const key = chosen;
     await choose(null);
-    link?.focus();
+    rows.focus(key);
   }
 
-  /** Show the directory afresh, with `wanted` chosen. */
-  async function changed(wanted = chosen) {
+  /** Show the folder afresh, with the entry at `path` chosen if that is given, and is here. */
+  async function changed(path) {
     if (signal.aborted) return;
-    await list();
-    await choose(wanted);
-    if (!main.contains(document.activeElement)) (chosen ? aside : main).focus({ preventScroll: true });
+    const above = join(directory, "");
+    const key = path === undefined ? chosen : path?.startsWith(above) && (find || parent(path) === directory) ? path.slice(above.length) : null;
+    await Promise.all([list({ stay: true }), choose(key).catch((error) => (error.status === 404 ? choose(null) : Promise.reject(error)))]);
+    if (document.activeElement === document.body) (chosen ? aside : main).focus({ preventScroll: true });
   }
 
-  async function makeFolder() {
-    const wanted = await ask({ title: "New folder", field: "Name", confirm: "Make folder" });
-    if (wanted === null) return;
-    await post("mkdir", { path: join(directory, wanted) });
-    await changed();
+  function searchNow(event) {
+    event?.preventDefault();
+    clearTimeout(typing);
+    if (signal.aborted || search.value === find) return;
+    find = search.value;
+    remember();
+    fill(tally, "Searching…");
+    fill(foot);
+    scrollTo(0, 0);
+    return list();
   }
 
-  const send = (items) => upload(directory, items).finally(changed);
-  const picker = h("input", { type: "file", multiple: true, hidden: true });
-  picker.addEventListener("change", () => {
-    send([...picker.files].map((file) => ({ path: file.name, file })));
-    picker.value = "";
+  search.addEventListener("input", () => {
+    clearTimeout(typing);
+    typing = setTimeout(searchNow, TYPING_PAUSE);
   });
-  acceptDrops(send, signal);
+  search.addEventListener("keydown", (event) => {
+    if (event.key !== "ArrowDown") return;
+    event.preventDefault();
+    rows.focus(null);
+  });
+  addEventListener("keydown", (event) => {
+    if (event.key !== "/" || event.target.closest("dialog, select, input:not([type=checkbox])") || finder.hidden) return;
+    event.preventDefault();
+    search.select();
+  }, { signal });
+  let stale = false;
+  addEventListener("fileschange", () => (page.isConnected ? changed() : (stale = true)), { signal });
   aside.addEventListener("keydown", (event) => event.key === "Escape" && close());
+  const send = (items) => (snapshot ? notify("The past cannot be changed. Go back to today to upload.", { fault: true }) : upload(directory, items));
+  acceptDrops(send, signal);
 
-  await list();
+  const makeFolder = () => ask({
+    title: "New folder", field: "Name", confirm: "Make folder", act: (wanted) => post("mkdir", { path: join(directory, wanted) }),
+  }).then((made) => made && changed());
+  const banner = snapshot && (await pastBanner(snapshot, { today: here({ snapshot: null }), signal }));
+  let listed;
+  await new Promise((begun, failed) => (listed = list({ begun })).then(begun, failed));
   await choose(chosen).catch((error) => {
     if (error.status !== 404) throw error;
     notify(error.message, { fault: true });
     return choose(null);
   });
-  const titles = h("tr", h("th", "Name"), h("th.number", "Size"), h("th.wide", "Modified"),
-    h("th.wide", "Owner"), h("td.about"));
-  const tools = h("div.tools", button("New folder", makeFolder),
-    button([icon("upload"), "Upload"], () => picker.click(), "primary"), picker);
+  signal.throwIfAborted();
+  const whole = () => ({ path: parent(directory), names: [leaf(directory)], snapshot });
+  const tools = snapshot ? directory !== "/" && button("Restore this folder", () => restore(whole())) : [
+    button("New folder", makeFolder),
+    picker("Upload folder", send, { folder: true }),
+    picker([icon("upload"), "Upload"], send, { style: "primary" }),
+  ];
   fill(main, fill(page,
-    h("section.listing", h("div.heading", trail(directory), tools), h("table", h("thead", titles), rows), foot),
+    h("section.listing", h("div.heading", trail(directory, here), h("div.tools", tools)), banner,
+      h("div.strip", finder, selected), rows.table, foot),
     aside));
+  rows.draw();
+  listed.then(() => stale && changed()); // A fault in the rest of a long list becomes a notice.
 }
 
-function trail(path) {
+/** A transient file shares its name with the ordinary one, so its key ends in a slash. */
+const keyOf = ({ within, name, transient }) => (within ? `${within}/` : "") + name + (transient ? "/" : "");
+
+function trail(path, here) {
   const names = path.split("/").filter(Boolean);
   const above = ["Store", ...names].slice(0, -1).map((text, depth) =>
-    h("a", { href: place("files", { path: `/${names.slice(0, depth).join("/")}` }) }, name(text)));
+    h("a", { href: here({ path: `/${names.slice(0, depth).join("/")}` }) }, name(text)));
   return h("div", h("nav.trail", { "aria-label": "Folders above" }, above), h("h1", name(names.at(-1) ?? "Store")));
 }
 
 function quota({ used, quota }) {
   if (quota === null) return h("span.quota", `You hold ${size(used)}`);
   return h("span.quota", `You hold ${size(used)} of ${size(quota)}`, bar(used, quota, "Your quota"));
-}
-
-function moveByArrow(event) {
-  const row = event.target.closest("tr");
-  const next = {
-    ArrowDown: row.nextElementSibling,
-    ArrowUp: row.previousElementSibling,
-    Home: row.parentNode.firstElementChild,
-    End: row.parentNode.lastElementChild,
-  }[event.key];
-  if (!next) return;
-  event.preventDefault();
-  next.querySelector("a, button").focus();
 }

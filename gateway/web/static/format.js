@@ -42,13 +42,22 @@ export function day(seconds) {
 export const clock = (seconds) => CLOCK.format(seconds * 1000);
 export const moment = (seconds) => `${day(seconds)}, ${clock(seconds).slice(0, 5)}`;
 
+/** "3 files and 1 folder", from a job's tally. */
+export function things({ files, folders }) {
+  return [files && count(files, "file"), folders && count(folders, "folder")].filter(Boolean).join(" and ") || "nothing";
+}
+
+export const leaf = (path) => path.slice(path.lastIndexOf("/") + 1);
 export const join = (directory, name) => `${directory === "/" ? "" : directory}/${name}`;
 export const parent = (path) => path.slice(0, path.lastIndexOf("/")) || "/";
 
 /** A name, with controls shown as their pictures and its direction kept from its neighbours. */
 export function name(text) {
-  return h("bdi", visible(text, /[\0-\x1f\x7f\u202a-\u202e\u2066-\u2069]/g));
+  return h("bdi", plain(text));
 }
+
+/** The same as a string, for a sentence. */
+export const plain = (text) => visible(text, /[\0-\x1f\x7f\u202a-\u202e\u2066-\u2069]/g);
 
 export function visible(text, hidden) {
   const picture = (code) => (code < 32 ? 0x2400 + code : code === 127 ? 0x2421 : 0xfffd);

@@ -1,43 +1,62 @@
 // Everything about one entry, laid out like the label beside an exhibit.
 
+import { arrange, download, remove, restore } from "./actions.js";
 import { get, place, post, url } from "./api.js";
-import { ask, button, h, icon, notify } from "./dom.js";
-import { byYear, count, join, moment, name, number, parent, size, world } from "./format.js";
+import { compare } from "./compare.js";
+import { ask } from "./dialogs.js";
+import { button, h, icon } from "./dom.js";
+import { byYear, count, join, leaf, moment, name, number, parent, plain, size, world } from "./format.js";
+import { notify } from "./notices.js";
 import { preview } from "./preview.js";
 
 const KINDS = { file: "File", directory: "Folder", link: "Link", external: "External redirector" };
 const CLASSES = { owner: "Owner", password: "Password", world: "World" };
 const RIGHTS = ["read", "modify", "append", "exchange", "link", "obey", "control"];
 
-/** `changed(name)` shows the directory afresh with that entry chosen, and `close()` puts the label away. */
-export async function label(path, { account, signal, changed, close }) {
-  const entry = await get("entry", { path }, signal);
+/**
+ * `target` is `{path, transient, snapshot}`.
+ * `changed(path)` shows the folder afresh with that entry chosen, and `close()` puts the label away.
+ */
+export async function label(target, { account, signal, changed, close }) {
+  const entry = { ...(await get("entry", target, signal)), snapshot: target.snapshot };
+  const { path, transient, snapshot } = entry;
   const file = entry.kind === "file";
   const readable = file && entry.rights.includes("read");
+  const selection = { path: parent(path), names: [entry.name], snapshot };
+  const changes = transient ? [
+    button("Keep", () => settle(entry, "Keep", "It may be incomplete. It becomes the newest version under its name.", changed)),
+    button("Discard", () => settle(entry, "Discard", "This cannot be undone. Other versions under its name stay.", changed)),
+  ] : [
+    button("Rename", () => rename(entry, changed)),
+    button("Move", () => arrange("move", selection)),
+    button("Copy", () => arrange("copy", selection)),
+    button("Delete", () => remove(selection)),
+    file && account.admin && h("a.button", { href: place("disk", { path }) }, "On disk"),
+  ];
   return [
     h("header",
-      h("p.eyebrow", KINDS[entry.kind], file && ` · ${size(entry.size)} · version ${entry.version}`),
+      h("p.eyebrow", transient ? "Transient file" : KINDS[entry.kind], file && ` · ${size(entry.size)}`,
+        file && !transient && ` · version ${entry.version}`, snapshot && " · as it was"),
       h("h2", name(entry.name)),
       h("button.quiet.close", { "aria-label": "Close", onclick: close }, icon("close"))),
     h("div.tools",
-      readable && h("a.button", { href: url("content", { path }), download: true }, icon("download"), "Download"),
-      entry.leads_to && h("a.button", { href: follow(entry.leads_to) }, "Follow"),
-      button("Rename", () => rename(entry, changed)),
-      button("Delete", () => remove(entry, changed)),
-      file && account.admin && h("a.button", { href: place("disk", { path }) }, "On disk")),
-    entry.names.length > 0 && names(entry.names),
-    readable && entry.size > 0 && (await preview(entry, signal)),
+      readable && h("a.button", { href: url("content", target), download: true }, icon("download"), "Download"),
+      entry.kind === "directory" && button([icon("download"), "Download as zip"], () => download(selection)),
+      entry.leads_to && h("a.button", { href: follow(entry.leads_to, snapshot) }, "Follow"),
+      snapshot ? button("Restore", () => restore(selection)) : changes),
+    transient && h("p.note", "A client wrote this and never properly closed it. It counts against the quota."),
+    !transient && entry.names.length > 0 && names(entry.names),
+    readable && entry.size > 0 && (await preview(target, signal)),
     section("Record", record(entry)),
-    file && section("Versions", versions(entry, changed)),
-    section("Permissions", permissions(entry, changed)),
+    file && !transient && versions(entry, readable, changed),
+    !transient && section("Permissions", permissions(entry, changed)),
   ];
 }
 
 const section = (title, content) => h("section", h("h3", title), content);
 
-function follow({ path, kind }) {
-  const show = path.slice(path.lastIndexOf("/") + 1);
-  return place("files", kind === "directory" ? { path } : { path: parent(path), show });
+function follow({ path, kind }, snapshot) {
+  return place("files", kind === "directory" ? { path, snapshot } : { path: parent(path), show: leaf(path), snapshot });
 }
 
 function names(known) {
@@ -63,20 +82,25 @@ function record(entry) {
   return h("dl.record", known.map(([term, value]) => [h("dt", term), h("dd", name(value))]));
 }
 
-function versions({ path, versions }, changed) {
-  const act = (route, version) => () => post(route, { path, version }).then(() => changed());
-  return h("table.versions", h("tbody", versions.map(({ version, deleted, ...facts }) => h("tr",
+function versions(entry, readable, changed) {
+  const { path, snapshot } = entry;
+  const undelete = (version) => () => post("undelete", { path, version }).then(() => changed());
+  const comparable = readable && (snapshot || entry.versions.filter(({ deleted }) => !deleted).length > 1);
+  const rows = entry.versions.map(({ version, deleted, ...facts }) => h("tr",
     h("th", { scope: "row" }, number(version)),
     h("td", deleted ? h("s", moment(facts.modified)) : moment(facts.modified)),
     h("td.number", size(facts.size)),
     h("td.number", deleted
-      ? button("Restore", act("undelete", version), "quiet")
-      : h("a", { href: url("content", { path, version }), download: true, "aria-label": `Download version ${version}` },
-        icon("download")))))));
+      ? !snapshot && button("Restore", undelete(version), "quiet")
+      : h("a", { href: url("content", { path, version, snapshot }), download: true, "aria-label": `Download version ${version}` },
+        icon("download")))));
+  return h("section",
+    h("div.tabs", h("h3", "Versions"), comparable && button(snapshot ? "Compare with today" : "Compare", () => compare(entry), "tab")),
+    h("table.versions", h("tbody", rows)));
 }
 
 function permissions(entry, changed) {
-  const editable = entry.rights.includes("control");
+  const editable = entry.rights.includes("control") && !entry.snapshot;
   const boxes = (title, rights, key) => h("tr",
     h("th", { scope: "row" }, title),
     RIGHTS.map((right) => h("td", h("input", {
@@ -107,19 +131,17 @@ function permissions(entry, changed) {
 
 async function rename(entry, changed) {
   const detail = "Give a new name, or a path from / to move it.";
-  const wanted = await ask({ title: "Rename", detail, field: "Name", value: entry.name, confirm: "Rename" });
-  if (wanted === null || wanted === entry.name) return;
-  const to = wanted.startsWith("/") ? wanted : join(parent(entry.path), wanted);
-  await post("rename", { path: entry.path, to });
-  await changed(wanted.includes("/") ? null : wanted);
+  let to;
+  const act = (wanted) => {
+    to = wanted.startsWith("/") ? wanted : join(parent(entry.path), wanted);
+    return to === entry.path || post("rename", { path: entry.path, to });
+  };
+  if (await ask({ title: "Rename", detail, field: "Name", value: entry.name, confirm: "Rename", act })) await changed(to);
 }
 
-async function remove(entry, changed) {
-  const older = entry.versions.filter(({ deleted }) => !deleted).length > 1;
-  const detail = older
-    ? `Version ${entry.version} goes for good. The older ones are soft-deleted, and kept until they are expunged.`
-    : "This cannot be undone.";
-  if (!(await ask({ title: `Delete ${entry.name}?`, detail, confirm: "Delete", grave: true }))) return;
-  await post("remove", { path: entry.path });
-  await changed(null);
+/** Keep or discard a transient file. */
+async function settle({ path, name }, confirm, detail, changed) {
+  const grave = confirm === "Discard";
+  const act = () => post(confirm.toLowerCase(), { path });
+  if (await ask({ title: `${confirm} transient ${plain(name)}?`, detail, confirm, grave, act })) await changed(grave ? null : path);
 }

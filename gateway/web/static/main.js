@@ -1,16 +1,22 @@
 // Logging on, and choosing a view from the address.
 
 import { get, place, post } from "./api.js";
+import { showAccounts } from "./accounts.js";
 import { showClients } from "./clients.js";
+import { closeDialogs } from "./dialogs.js";
 import { showDisk } from "./disk.js";
-import { fill, h, heading, notify } from "./dom.js";
+import { fill, h, heading } from "./dom.js";
 import { showFiles } from "./files.js";
 import { showLogon } from "./logon.js";
+import { clearNotices, endJobs, notify } from "./notices.js";
 import { showQueue } from "./queue.js";
+import { showSnapshots } from "./snapshots.js";
 import { showTrace } from "./trace.js";
 
 const VIEWS = {
   files: { title: "Files", show: showFiles },
+  accounts: { title: "Accounts", show: showAccounts, admin: true },
+  snapshots: { title: "Snapshots", show: showSnapshots, admin: true },
   clients: { title: "Clients", show: showClients, admin: true },
   trace: { title: "Trace", show: showTrace, admin: true },
   disk: { title: "Disk", show: showDisk, admin: true },
@@ -18,12 +24,14 @@ const VIEWS = {
 };
 
 const element = (id) => document.getElementById(id);
-let account = null;
+let account; // Null once it is known that no one is logged on.
 let visit = new AbortController();
 
 function leave() {
   visit.abort();
   visit = new AbortController();
+  closeDialogs();
+  clearNotices();
 }
 
 function enter(newcomer) {
@@ -34,6 +42,7 @@ function enter(newcomer) {
     route();
   } else {
     leave();
+    endJobs();
     document.title = "Log on · fsgate";
     showLogon(element("view"), enter);
   }
@@ -66,8 +75,9 @@ async function route() {
 addEventListener("unhandledrejection", (event) => {
   const error = event.reason;
   if (error.status !== undefined || error.name === "AbortError") event.preventDefault();
+  if (error.name === "AbortError" || account === null) return;
   if (error.status === 401) enter(null);
-  else if (error.name !== "AbortError") notify(error.message, { fault: true });
+  else notify(error.message, { fault: true });
 });
 addEventListener("hashchange", route);
 element("logoff").addEventListener("click", async () => {

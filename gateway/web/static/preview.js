@@ -1,47 +1,58 @@
-// The start of a file, as text or in hexadecimal.
+// The start of a file, as text 80 columns wide or in hexadecimal.
 
-import { request, url } from "./api.js";
-import { button, fill, h } from "./dom.js";
+import { get, request, url } from "./api.js";
+import { button, fill, h, menu } from "./dom.js";
 import { size, visible } from "./format.js";
 
-const TEXT_SHOWN = 32 * 1024;
-const HEX_SHOWN = 2 * 1024;
+const HEX_SHOWN = 4 * 1024;
 
-export async function preview(entry, signal) {
-  const section = h("section.preview");
-  let bytes;
+export const CHARSETS = [
+  ["utf-8", "ASCII, UTF-8"],
+  ["latin-1", "Latin-1"],
+  ["lispm", "Lisp machine"],
+  ["lispm-raw", "Lisp machine, raw"],
+  ["ebcdic", "EBCDIC"],
+];
+
+/** Text with its control characters shown as their pictures. */
+export const legible = (text) => visible(text, /[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g);
+
+export async function preview(target, signal) {
+  const sheet = h("pre.sheet", { tabindex: 0, role: "region", "aria-label": "Preview" });
+  const note = h("p.note");
+  const charset = menu("Character set", CHARSETS, null, () => show("Text"));
+  const tabs = ["Text", "Hex"].map((title) => button(title, () => show(title), "tab"));
+  let start;
+  let requests = 0;
+
+  async function asText() {
+    if (start.charset !== charset.value) start = await get("text", { ...target, charset: charset.value }, signal);
+    return [legible(start.text), start.read];
+  }
+
+  async function asHex() {
+    const response = await request(url("content", target), { headers: { Range: `bytes=0-${HEX_SHOWN - 1}` }, signal });
+    return [hexDump(new Uint8Array(await response.arrayBuffer()), 16), HEX_SHOWN];
+  }
+
+  async function show(title) {
+    const mine = ++requests;
+    const [text, shown] = await (title === "Text" ? asText() : asHex());
+    if (mine !== requests) return;
+    fill(sheet, h("span", text));
+    fill(note, start.size > shown && `The first ${size(shown)} of ${size(start.size)}.`);
+    for (const tab of tabs) tab.setAttribute("aria-pressed", tab.textContent === title);
+  }
+
   try {
-    const headers = { Range: `bytes=0-${TEXT_SHOWN - 1}` };
-    const response = await request(url("content", { path: entry.path }), { headers, signal });
-    bytes = new Uint8Array(await response.arrayBuffer());
+    start = await get("text", target, signal);
+    charset.value = start.charset;
+    await show(start.binary ? "Hex" : "Text");
   } catch (error) {
     if (signal.aborted) throw error;
-    return fill(section, h("h3", "Preview"), h("p.refusal", error.message));
+    return h("section", h("h3", "Preview"), h("p.refusal", error.message));
   }
-  const sheet = h("pre", { tabindex: 0, role: "region", "aria-label": "Preview" });
-  const note = h("p.note");
-  const tabs = { Text: [asText, TEXT_SHOWN], Hex: [(some) => hexDump(some, 8), HEX_SHOWN] };
-  const buttons = Object.keys(tabs).map((title) => button(title, () => show(title), "tab"));
-
-  function show(title) {
-    const [render, limit] = tabs[title];
-    fill(sheet, render(bytes.subarray(0, limit)));
-    fill(note, entry.size > limit && `The first ${size(limit)} of ${size(entry.size)}.`);
-    for (const tab of buttons) tab.setAttribute("aria-pressed", tab.textContent === title);
-  }
-
-  show(bytes.includes(0) ? "Hex" : "Text");
-  return fill(section, h("div.tabs", h("h3", "Preview"), buttons), sheet, note);
-}
-
-function asText(bytes) {
-  let text;
-  try {
-    text = new TextDecoder("utf-8", { fatal: true }).decode(bytes, { stream: true });
-  } catch {
-    text = new TextDecoder("latin1").decode(bytes);
-  }
-  return visible(text.replaceAll("\r\n", "\n"), /[\0-\x08\x0b-\x1f\x7f]/g);
+  return h("section.preview", h("div.tabs", h("h3", "Preview"), charset, tabs), sheet, note);
 }
 
 export function hexDump(bytes, width) {

@@ -1,8 +1,13 @@
 // Files and folders, dropped or picked, on their way into the store.
 
-import { get, post, put } from "./api.js";
-import { ask, bar, fill, h, notify } from "./dom.js";
-import { count, join } from "./format.js";
+import { clashTitle, clashes } from "./actions.js";
+import { announceChange, post, put } from "./api.js";
+import { modal } from "./dialogs.js";
+import { button, h } from "./dom.js";
+import { count, join, number, size } from "./format.js";
+import { report, underWay } from "./notices.js";
+
+const AT_ONCE = 3; // A browser opens six connections to a host, and the rest of the console needs some.
 
 /** Call `send` with whatever is dropped on the page, until `signal` aborts. */
 export function acceptDrops(send, signal) {
@@ -37,38 +42,104 @@ async function* walk(sources, above) {
   }
 }
 
-/** Upload each item in turn. One that is refused is reported, and does not stop the rest. */
-export async function upload(directory, items) {
-  const notice = h("div.notice.progress", { "aria-live": "off" });
-  document.getElementById("notices").append(notice);
-  let sent = 0;
-  try {
-    for await (const { path, file } of items) {
-      const progress = (done) => fill(notice, h("span", `Uploading ${path}`), bar(done, file.size, path));
-      try {
-        if (file) sent += await sendFile(file, join(directory, path), progress);
-        else await post("mkdir", { path: join(directory, path) });
-      } catch (error) {
-        if (error.status === 401) throw error;
-        if (file || error.kind !== "AlreadyExists") notify(`${path}: ${error.message}`, { fault: true });
-      }
-    }
-  } finally {
-    notice.remove();
-  }
-  if (sent) notify(`Uploaded ${count(sent, "file")}.`);
+/** A button that lets the user pick files, or a folder, and calls `send` with them. */
+export function picker(label, send, { folder = false, style } = {}) {
+  const onchange = () => {
+    send([...withFolders(input.files)]);
+    input.value = "";
+  };
+  const input = h("input", { type: "file", multiple: true, webkitdirectory: folder, hidden: true, onchange });
+  return [button(label, () => input.click(), style), input];
 }
 
-async function sendFile(file, path, progress) {
-  progress(0);
-  const taken = await get("entry", { path }).then(() => true, () => false);
-  const agreed = !taken || await ask({
-    title: `${file.name} is already here`,
-    detail: "The upload will become its newest version. The present one is kept.",
-    confirm: "Add version",
-    decline: "Skip",
+function* withFolders(files) {
+  const seen = new Set();
+  for (const file of files) {
+    const path = file.webkitRelativePath || file.name;
+    for (const { index } of path.matchAll(/\//g)) {
+      const folder = path.slice(0, index);
+      if (!seen.has(folder)) yield { path: folder };
+      seen.add(folder);
+    }
+    yield { path, file };
+  }
+}
+
+/** Upload the items, after one question about all the names that are taken. A refusal does not stop the rest. */
+export async function upload(directory, source) {
+  const items = [];
+  const taken = await underWay("Preparing to upload", async (show, signal) => {
+    for await (const item of source) {
+      signal.throwIfAborted();
+      if (items.push(item) % 50 === 0) show(count(items.length, "item"));
+    }
+    return clashes(directory, items.map((item) => item.path), signal);
   });
-  if (!agreed) return 0;
-  await put(file, { path, again: taken, modified: file.lastModified / 1000 }, progress);
-  return 1;
+  const files = items.filter((item) => item.file);
+  const skipped = await settle(files.filter((item) => taken.get(item.path)?.kind === "file"), taken);
+  if (!skipped) return;
+  const folders = items.filter((item) => !item.file && taken.get(item.path)?.kind !== "directory");
+  const wanted = files.filter((item) => !skipped.has(item));
+  const { sent, cancelled, ...tally } = await underWay("Uploading", (show, signal) => send(directory, folders, wanted, taken, show, signal));
+  const done = sent === wanted.length ? count(sent, "file") : `${number(sent)} of ${count(wanted.length, "file")}`;
+  report(`${cancelled ? "Cancelled after" : "Uploaded"} ${done}.${skipped.size ? ` Skipped ${number(skipped.size)}.` : ""}`, tally);
+  announceChange();
+}
+
+/** Resolves to the set of those that are to be skipped, or to null if the whole upload is off. */
+async function settle(clashing, taken) {
+  if (!clashing.length) return new Set();
+  const alike = clashing.filter(({ path, file }) =>
+    taken.get(path).size === file.size && Math.abs(taken.get(path).modified * 1000 - file.lastModified) < 1);
+  const [one, mixed] = [clashing.length === 1, alike.length > 0 && alike.length < clashing.length];
+  const likeness = mixed ? `${number(clashing.length - alike.length)} of them ${clashing.length - alike.length === 1 ? "differs" : "differ"} in size or date.`
+    : `${one ? "It has" : "Each has"} ${alike.length ? "the same size and date as" : "a different size or date from"} the one in the store.`;
+  const answer = await modal({
+    title: clashTitle(clashing.map((item) => item.path), "file", "here"),
+    style: mixed ? "roomy" : "plain",
+    body: [h("p", likeness), h("p", "An upload becomes the newest version under its name. The present one is kept.")],
+    answers: mixed ? { skip: "Skip all", add: "Add all", changed: "Add changed" }
+      : { skip: one ? "Skip" : "Skip all", add: one ? "Add version" : "Add versions" },
+  });
+  return answer && new Set({ skip: clashing, changed: alike, add: [] }[answer]);
+}
+
+async function send(directory, folders, files, taken, show, signal) {
+  const tally = { sent: 0, failed: 0, problems: [] };
+  const total = files.reduce((sum, { file }) => sum + file.size, 0);
+  let bytes = 0;
+  // Each file counts for a little beyond its size, so that the bar moves through small ones too.
+  const progress = () => show(`${number(tally.sent)} of ${count(files.length, "file")}, ${size(bytes)} of ${size(total)}`,
+    bytes + (tally.sent + tally.failed) * 2 ** 16, total + files.length * 2 ** 16);
+
+  async function attempt(path, act) {
+    try {
+      await act();
+    } catch (error) {
+      if (error.status === 401) throw error;
+      if (signal.aborted) return;
+      if (++tally.failed <= 100) tally.problems.push(`${path}: ${error.message}`);
+    }
+  }
+
+  async function sendFile({ path, file }) {
+    let counted = 0;
+    const reached = (loaded) => {
+      bytes += loaded - counted;
+      counted = loaded;
+      progress();
+    };
+    await put(file, { path: join(directory, path), again: taken.get(path)?.kind === "file", modified: file.lastModified / 1000 }, reached, signal);
+    tally.sent++;
+    reached(file.size);
+  }
+
+  progress();
+  for (const { path } of folders) if (!signal.aborted) await attempt(path, () => post("mkdir", { path: join(directory, path) }));
+  const queue = files.values();
+  await Promise.all(Array.from({ length: AT_ONCE }, async () => {
+    for (const item of queue) if (!signal.aborted) await attempt(item.path, () => sendFile(item));
+  }));
+  if (signal.reason?.status) throw signal.reason;
+  return { ...tally, cancelled: signal.aborted };
 }

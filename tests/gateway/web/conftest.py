@@ -3,6 +3,7 @@ import pytest
 
 from gateway.core import Gateway
 from tests.conftest import CHEAP_PASSWORDS
+from tests.faulty import FaultyDevice
 
 PROTOCOLS = ["filestore-1977", "filestore-1983", "filestore-1988", "nfile", "sftp"]
 
@@ -26,6 +27,20 @@ def configuration():
 
 
 @pytest.fixture
+def undoable(configuration):
+    """Turns on automatic snapshots. Name it before the gateway."""
+    configuration["store"]["snapshots"] = {"hourly": 2}
+
+
+@pytest.fixture
+def device(configuration, monkeypatch):
+    """Puts the gateway on a small faulty device. Name it before the gateway."""
+    device = FaultyDevice.formatted(4 * 2**20)
+    monkeypatch.setattr("backends.devices.memory.MemoryBackend.open", lambda self: [device])
+    return device
+
+
+@pytest.fixture
 async def gateway(configuration):
     async with Gateway(configuration) as gateway:
         yield gateway
@@ -35,6 +50,11 @@ async def gateway(configuration):
 @pytest.fixture
 def alice(gateway):
     return gateway.store.session(gateway.store.accounts.get("alice"))
+
+
+@pytest.fixture
+def bob(gateway):
+    return gateway.store.session(gateway.store.accounts.get("bob"))
 
 
 @pytest.fixture

@@ -18,30 +18,9 @@ from protocols.edinburgh.client import Client1983
 from protocols.site import Limits
 from tests.conftest import eventually
 from tests.faulty import FaultyDevice
+from tests.gateway.web.calls import begin, get
 
 DATA = random.Random(1).randbytes(1_000_000)
-
-
-async def get(http, route, **parameters):
-    answer = await http.get(f"/api/{route}", params=parameters, raise_for_status=True)
-    return await answer.json()
-
-
-async def begin(gateway, http, request, *headers):
-    """A bare connection that has sent the head of a request."""
-    (cookie,) = http.cookie_jar
-    reader, writer = await asyncio.open_connection(*gateway.address("web"))
-    lines = [f"{request} HTTP/1.1", "Host: localhost", f"Cookie: {cookie.key}={cookie.value}"]
-    writer.write("\r\n".join([*lines, *headers, "", ""]).encode())
-    return reader, writer
-
-
-@pytest.fixture
-def device(configuration, monkeypatch):
-    """Puts the gateway on a small faulty device. Name it before the gateway."""
-    device = FaultyDevice.formatted(4 * 2**20)
-    monkeypatch.setattr("backends.devices.memory.MemoryBackend.open", lambda self: [device])
-    return device
 
 
 async def test_uploads_come_back_exactly(http, alice):

@@ -1,0 +1,58 @@
+// Questions, asked in modal dialogs.
+
+import { button, fill, h } from "./dom.js";
+
+/**
+ * Show `body`, with a button for each of `answers`, which is `{value: label}` and ends with the main one.
+ * Resolves to the value chosen, or to null. `act(value)` runs first, and if it is refused the dialog says why and stays.
+ */
+export function modal({ title, body, answers = {}, decline = "Cancel", grave = false, style = "plain", act }) {
+  const refusal = h("p.refusal", { role: "alert" });
+  const buttons = Object.entries(answers).map(([value, label], at, all) =>
+    h(at < all.length - 1 ? "button" : grave ? "button.primary.grave" : "button.primary", { value }, label));
+  let busy = false;
+
+  async function onsubmit(event) {
+    event.preventDefault();
+    if (busy) return;
+    busy = true;
+    try {
+      await act?.(event.submitter.value);
+      dialog.close(event.submitter.value);
+    } catch (error) {
+      if (!error.status || error.status === 401 || !dialog.open) throw error;
+      fill(refusal, error.message);
+      refusal.nextSibling.scrollIntoView({ block: "nearest" });
+    } finally {
+      busy = false;
+    }
+  }
+
+  const dialog = h(`dialog.${style}`, { "aria-label": title },
+    h("form", { onsubmit }, h("h2", title), body, refusal, h("div.tools.answers", button(decline, () => dialog.close()), buttons)));
+  document.body.append(dialog);
+  dialog.showModal();
+  return new Promise((resolve) => {
+    dialog.addEventListener("close", () => {
+      dialog.remove();
+      resolve(dialog.returnValue || null);
+    });
+  });
+}
+
+export function closeDialogs() {
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+}
+
+export const input = (attributes) => h("input", { spellcheck: "false", autocapitalize: "none", autocomplete: "off", ...attributes });
+
+export const field = (title, control, hint) => h("div.field", h("label", title, control), hint && h("small", hint));
+
+/** Ask to go ahead, or with `field` for some text, which `act` is given. Resolves to whether it was done. */
+export async function ask({ title, detail, field: label, value = "", confirm, grave, act }) {
+  const text = label && input({ value, required: true });
+  const body = [[detail].flat().map((words) => words && (words.nodeType ? words : h("p", words))), text && field(label, text)];
+  const answer = modal({ title, body, answers: { yes: confirm }, grave, act: () => act?.(text?.value) });
+  text?.select();
+  return Boolean(await answer);
+}

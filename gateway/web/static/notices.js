@@ -1,0 +1,72 @@
+// The strip at the foot of the page: jobs under way, and the latest news of each kind.
+
+import { modal } from "./dialogs.js";
+import { bar, button, fill, h, icon } from "./dom.js";
+import { number, plain } from "./format.js";
+
+const strip = document.getElementById("notices");
+const jobs = new Set();
+
+/**
+ * Show a notice, in place of the last of its kind. News fades, and a fault lasts as long as its view.
+ * One with `undo` lasts until it is used, replaced or dismissed. `tally` has a job's `problems`.
+ */
+export function notify(text, { fault = false, undo, tally } = {}) {
+  const kind = undo ? "undo" : fault ? "fault" : "news";
+  for (const old of strip.querySelectorAll(`[data-kind=${kind}], [data-kind=news]`)) old.remove();
+  const onundo = () => {
+    notice.remove();
+    return undo();
+  };
+  const notice = h(fault ? "div.notice.fault" : "div.notice", { role: fault && "alert", "data-kind": kind },
+    h("span", plain(text)),
+    tally?.failed > 1 && button("Details", () => modal({ title: "What went wrong", body: problems(tally), decline: "Close" })),
+    undo && button("Undo", onundo),
+    h("button.quiet", { "aria-label": "Dismiss", onclick: () => notice.remove() }, icon("close")));
+  strip.append(notice);
+  if (kind === "news") setTimeout(() => notice.remove(), 6000);
+}
+
+export function problems({ failed, problems }) {
+  const untold = failed - problems.length;
+  return h("ul.problems", { tabindex: 0, "aria-label": "Problems" },
+    problems.map((sentence) => h("li", plain(sentence))), untold > 0 && h("li", `There are ${number(untold)} more.`));
+}
+
+/** Say how a job ended, with the first of its problems if it had any. */
+export function report(text, tally, { fault = false, undo } = {}) {
+  const more = tally.failed > 1 ? ` ${number(tally.failed - 1)} more had trouble too.` : "";
+  notify(tally.failed ? `${text} ${tally.problems[0]}${more}` : text, { fault: fault || tally.failed > 0, undo, tally });
+}
+
+export function clearNotices() {
+  for (const notice of strip.querySelectorAll("[data-kind=fault], [data-kind=news]")) notice.remove();
+}
+
+/** Run `work(show, signal)` under a notice with Cancel. `show(text, part, whole)` says how far it is. */
+export async function underWay(title, work, { cancellable = true } = {}) {
+  const job = new AbortController();
+  const [words, meter] = [h("span", `${title}…`), h("div.meter")];
+  const notice = h("div.notice.progress", { "aria-live": "off" }, words, meter, cancellable && button("Cancel", () => job.abort()));
+  const show = (text, part, whole) => {
+    fill(words, `${title}: ${text}`);
+    if (whole) fill(meter, bar(part, whole, title));
+  };
+  strip.querySelector("[data-kind=news]")?.remove();
+  strip.prepend(notice);
+  if (cancellable) jobs.add(job);
+  try {
+    return await work(show, job.signal);
+  } finally {
+    jobs.delete(job);
+    notice.remove();
+  }
+}
+
+/** At the end of a logon, so that nothing of it is left for the next person. */
+export function endJobs() {
+  for (const job of jobs) job.abort(Object.assign(new Error("The logon has ended."), { status: 401 }));
+  fill(strip);
+}
+
+addEventListener("beforeunload", (event) => jobs.size && event.preventDefault());

@@ -1,0 +1,27 @@
+// Choosing a snapshot from which to see a folder.
+
+import { Refusal, get } from "./api.js";
+import { modal } from "./dialogs.js";
+import { h, icon } from "./dom.js";
+import { moment, name } from "./format.js";
+
+/** `here(parameters)` is the address of the folder that is showing. */
+export async function chooseMoment(current, here) {
+  const { snapshots } = await get("past");
+  const choice = (snapshot, ...text) => h("li", h("a", {
+    href: here({ snapshot }), "aria-current": snapshot === current && "true", onclick: (event) => event.target.closest("dialog").close(),
+  }, text));
+  const body = snapshots.length ? [
+    h("p", "A snapshot is the whole store as it was at one moment. Choose one to see this folder then."),
+    h("ul.choices", choice(undefined, "Today"),
+      snapshots.toReversed().map((each) => choice(each.name, moment(each.taken), h("small", name(each.name))))),
+  ] : h("p", "There is no snapshot to look back to. An administrator can take one, or have them taken automatically.");
+  await modal({ title: "History", body, decline: "Close" });
+}
+
+export async function pastBanner(snapshot, { today, signal }) {
+  const found = (await get("past", {}, signal)).snapshots.find((each) => each.name === snapshot);
+  if (!found) throw new Refusal(404, { error: `The snapshot ${snapshot} has been removed.` });
+  return h("p.past.plaque", icon("history"),
+    h("span", `As it was on ${moment(found.taken)} `, h("small", name(snapshot))), h("a", { href: today }, "Back to today"));
+}

@@ -1,0 +1,59 @@
+"""Snapshots and the scrub, for administrators."""
+
+from dataclasses import asdict
+
+from aiohttp import web
+
+from backends.options import Options
+from gateway.web.logons import Logons
+from protocols.site import Site
+
+
+class Named(Options):
+    name: str
+
+
+class Taking(Options):
+    name: str | None = None
+
+
+class Upkeep:
+    def __init__(self, site: Site, logons: Logons) -> None:
+        self._store = site.store
+        self._logons = logons
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/snapshots", self._snapshots),
+            web.post("/api/snapshots/take", self._take),
+            web.post("/api/snapshots/remove", self._remove),
+            web.get("/api/scrub", self._scrub),
+            web.post("/api/scrub", self._start_scrub),
+        ]
+
+    async def _snapshots(self, request: web.Request) -> web.Response:
+        self._logons.administrator(request)
+        kept, snapshots = self._store.options.snapshots, await self._store.snapshots.list()
+        return web.json_response(
+            {
+                "snapshots": [asdict(each) | {"taken": each.taken / 1e9} for each in snapshots],
+                "schedule": kept and kept.model_dump(),
+            }
+        )
+
+    async def _take(self, request: web.Request) -> web.Response:
+        given = await self._logons.order(request, Taking)
+        return web.json_response({"name": (await self._store.snapshots.take(given.name)).name})
+
+    async def _remove(self, request: web.Request) -> web.Response:
+        await self._store.snapshots.remove((await self._logons.order(request, Named)).name)
+        return web.json_response({})
+
+    async def _scrub(self, request: web.Request) -> web.Response:
+        self._logons.administrator(request)
+        return web.json_response(self._store.scrub.status._asdict())
+
+    async def _start_scrub(self, request: web.Request) -> web.Response:
+        await self._logons.order(request, Options)
+        self._store.scrub.start()
+        return web.json_response({})

@@ -1,0 +1,145 @@
+"""Writing a zip from front to back, with any number of entries of any size (APPNOTE 6.3).
+
+`zipfile` keeps every entry in memory, and writes their directory in one step. Here the directory
+waits in a temporary file.
+"""
+
+import asyncio
+import re
+import struct
+import zlib
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from datetime import datetime, tzinfo
+from tempfile import SpooledTemporaryFile
+from typing import Self
+
+from backends.devices import Buffer
+from backends.errors import BadName
+from protocols.turns import take_turn
+
+_PIECE = 256 * 1024
+_WORTH_A_THREAD = 16 * 1024
+_WIDE = 0xFFFF_FFFF
+"""In a field of 32 bits, this says that the value is in the Zip64 record."""
+WIDE_FROM = 0xF000_0000
+"""Sizes and offsets from here on get 64 bits. The margin is for data that deflating enlarges."""
+_UTF8, _SIZES_FOLLOW = 0x800, 0x8
+_UNIX = 3 << 8
+_DOS_EPOCH, _DOS_END = 315_619_200, 4_354_646_400  # A day inside 1980 and 2107, for any zone.
+
+_UNSAFE = re.compile(
+    r"[\0-\x1f\x7f\\]"
+    r"|(?<=\A[A-Za-z]):"  # A drive.
+    r"|\.(?=[. ]*\Z)"  # Windows drops these, which would make `.. ` the folder above.
+    r"|%(?=[01][0-9A-F]|7F|5C|3A|2E|25)",  # So that no two names become one.
+    re.IGNORECASE,
+)
+
+
+def safe_path(names: Iterable[str]) -> str:
+    """A path that no unpacker takes for anything but names. What might be is written as `%5C`."""
+    return "/".join(_UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name) for name in names)
+
+
+class ZipStream:
+    """Until `finish`, what has been sent has no directory, and so opens as no zip."""
+
+    def __init__(self, send: Callable[[Buffer], Awaitable[None]], zone: tzinfo) -> None:
+        self._send, self._zone = send, zone
+        self._unsent = bytearray()
+        self._offset = self._entries = 0
+        self._listed = bytearray()
+        self._directory = SpooledTemporaryFile(_PIECE)  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._directory.close()
+
+    async def add(
+        self, path: str, modified: int, size: int = 0, content: AsyncIterable[Buffer] | None = None
+    ) -> None:
+        """Add a file, or without `content` a folder. `modified` is in nanoseconds."""
+        name = (path if content else f"{path}/").encode()
+        if len(name) > 0xFFFF:
+            raise BadName(f"{path[:80]}... is too long a path for a zip.")
+        start, wide, seconds = self._offset, size >= WIDE_FROM, modified // 10**9
+        version = 45 if wide or start >= WIDE_FROM else 20
+        flags, method = (_UTF8 | _SIZES_FOLLOW, zlib.DEFLATED) if content else (_UTF8, 0)
+        common = struct.pack("<3H2H", version, flags, method, *self._dos_time(seconds))
+        # DOS's dates begin in 1980, which is too late for many of these files.
+        stamp = struct.pack("<2HBl", 0x5455, 5, 1, max(-(2**31), min(seconds, 2**31 - 1)))
+        extra, unknown = stamp + _zip64([0, 0] * wide), _WIDE * wide
+        lengths = struct.pack("<3L2H", 0, unknown, unknown, len(name), len(extra))
+        await self._write(b"PK\3\4" + common + lengths + name + extra)
+        crc = packed = 0
+        if content:
+            crc, packed = await self._deflate(content)
+            await self._write(
+                b"PK\7\x08" + struct.pack("<L2Q" if wide else "<3L", crc, packed, size)
+            )
+        extra = stamp + _zip64([size, packed] * wide + [start] * (start >= WIDE_FROM))
+        sizes = (_WIDE, _WIDE) if wide else (packed, size)
+        mode = 0o100644 << 16 if content else 0o40755 << 16 | 0x10
+        self._listed += b"PK\1\2" + struct.pack("<H", _UNIX | 45) + common
+        self._listed += struct.pack(
+            "<3L5H2L", crc, *sizes, len(name), len(extra), 0, 0, 0, mode, _narrow(start)
+        )
+        self._listed += name + extra
+        self._entries += 1
+        if len(self._listed) >= _PIECE:
+            await self._spool()
+
+    async def finish(self) -> None:
+        await self._spool()
+        start, entries = self._offset, self._entries
+        self._directory.seek(0)
+        while piece := await asyncio.to_thread(self._directory.read, _PIECE):
+            await self._write(piece)
+        end, few = self._offset, min(entries, 0xFFFF)
+        if entries >= 0xFFFF or end >= WIDE_FROM:
+            totals = struct.pack("<Q2H2L4Q", 44, 45, 45, 0, 0, entries, entries, end - start, start)
+            await self._write(b"PK\6\6" + totals + b"PK\6\7" + struct.pack("<LQL", 0, end, 1))
+        totals = struct.pack("<4H2LH", 0, 0, few, few, _narrow(end - start), _narrow(start), 0)
+        await self._send(bytes(self._unsent) + b"PK\5\6" + totals)
+
+    async def _deflate(self, content: AsyncIterable[Buffer]) -> tuple[int, int]:
+        """Send the data. Return its checksum, and its length once packed."""
+        start, crc, packer = self._offset, 0, zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
+
+        def pack(piece: Buffer) -> bytes:
+            nonlocal crc
+            crc = zlib.crc32(piece, crc)
+            return packer.compress(piece)
+
+        async for chunk in content:
+            await take_turn()
+            slow = len(chunk) > _WORTH_A_THREAD
+            await self._write(await asyncio.to_thread(pack, chunk) if slow else pack(chunk))
+        await self._write(packer.flush())
+        return crc, self._offset - start
+
+    async def _write(self, data: bytes) -> None:
+        self._offset += len(data)
+        self._unsent += data
+        if len(self._unsent) >= _PIECE:
+            piece, self._unsent = self._unsent, bytearray()
+            await self._send(piece)
+
+    async def _spool(self) -> None:
+        listed, self._listed = self._listed, bytearray()
+        await asyncio.to_thread(self._directory.write, listed)
+
+    def _dos_time(self, seconds: int) -> tuple[int, int]:
+        at = datetime.fromtimestamp(max(_DOS_EPOCH, min(seconds, _DOS_END)), self._zone)
+        time = at.hour << 11 | at.minute << 5 | at.second // 2
+        return time, (at.year - 1980) << 9 | at.month << 5 | at.day
+
+
+def _zip64(values: list[int]) -> bytes:
+    return struct.pack(f"<2H{len(values)}Q", 1, 8 * len(values), *values) if values else b""
+
+
+def _narrow(value: int) -> int:
+    return _WIDE if value >= WIDE_FROM else value

@@ -1,0 +1,179 @@
+"""Selecting, moving, copying, zips, deleting, uploading folders, and the past."""
+
+import zipfile
+
+from backends import IfExists, Removal
+from tests.gateway.web.browser.person import (
+    answer,
+    drop,
+    expect,
+    in_the_browser,
+    keys,
+    link,
+    log_on,
+    look,
+    names,
+    press,
+    select,
+    told,
+)
+from tests.gateway.web.calls import contents, plant
+
+pytestmark = in_the_browser
+
+TREE = {"tapes/1977/boot": b"boot", "tapes/index": b"index", "a": b"A", "b": b"B", "c": b"C"}
+
+
+async def test_a_selection_is_zipped_copied_and_moved(page, alice):
+    await plant(alice, "/alice", TREE | {"attic/b": b"older"})
+    await log_on(page)
+    await select(page, "tapes")
+    await page.get_by_label("Select b").click(modifiers=["Shift"])
+    await expect(page.get_by_label("Selection")).to_contain_text("3")
+    await look(page, "selection")
+    async with page.expect_download() as started:
+        await press(page, "Download")
+    download = await started.value
+    assert download.suggested_filename == "alice.zip"
+    with zipfile.ZipFile(await download.path()) as packed:
+        files = {name: packed.read(name) for name in packed.namelist() if name[-1] != "/"}
+    assert files == {name: data for name, data in TREE.items() if name != "c"}
+    await told(page, "Packed 4 files and 2 folders.")
+
+    await press(page, "Copy")
+    await expect(page.locator(".choices li")).to_have_text(["attic"])
+    await look(page, "choose-folder")
+    await answer(page, "attic")
+    await answer(page, "Copy here")
+    await expect(page.get_by_role("dialog")).to_contain_text("b is already there")
+    await look(page, "clash")
+    await answer(page, "Keep both")
+    await told(page, "Copied 4 files and 2 folders to /alice/attic.")
+    assert await contents(alice, "/alice/attic") == files | {"b": b"older", "b~2": b"B"}
+
+    await press(page, "Select none")
+    await link(page, "b").focus()
+    await keys(page, "Space", "Shift+ArrowDown")
+    await press(page, "Move")
+    await answer(page, "New folder")
+    await keys(page, *"new", "Enter")
+    await expect(page.get_by_label("Destination")).to_contain_text("new")
+    await answer(page, "Move here")
+    await expect(names(page)).to_have_text(["attic", "new", "tapes", "a"])
+    assert await contents(alice, "/alice/new") == {"b": b"B", "c": b"C"}
+
+
+async def test_a_full_folder_is_deleted_after_a_plain_warning(page, alice):
+    await plant(alice, "/alice", TREE)
+    await log_on(page)
+    await press(page, "About tapes")
+    await press(page, "Delete")
+    await expect(page.locator("dialog .count")).to_have_text("2 files and 2 folders, 9 B")
+    await expect(page.get_by_role("dialog")).to_contain_text("There will be no Undo")
+    await look(page, "delete-for-good")
+    await answer(page, "Delete")
+    await expect(names(page)).to_have_text(["a", "b", "c"])
+    await expect(page.get_by_role("button", name="Undo")).to_have_count(0)
+
+    await page.get_by_role("link", name="Store").click()
+    await select(page, "bob")
+    await press(page, "Delete")
+    await told(page, "bob cannot be deleted. You may not delete /bob.")
+
+
+async def test_deleting_and_expunging_are_undone(undoable, page, alice):
+    await plant(alice, "/alice", TREE)
+    await alice.remove("/alice/c", Removal.SOFT)
+    before = await contents(alice, "/alice")
+    await log_on(page)
+    await link(page, "a").focus()
+    await keys(page, "Control+a", "Delete")
+    await expect(page.get_by_role("dialog")).to_contain_text("you can undo this")
+    await answer(page, "Delete")
+    await told(page, "Deleted 4 files and 2 folders.")
+    await expect(names(page)).to_have_text(["c"])
+    await look(page, "undo")
+    await press(page, "Undo")
+    await expect(names(page)).to_have_text(["tapes", "a", "b", "c"])
+    assert await contents(alice, "/alice") == before
+
+    await press(page, "Expunge 1 deleted version")
+    await answer(page, "Expunge")
+    await expect(names(page)).to_have_text(["tapes", "a", "b"])
+    await press(page, "Undo")
+    await press(page, "Restore c")
+    await expect(page.get_by_label("Preview")).to_have_text("C")
+
+
+async def test_a_folder_is_uploaded_again_with_one_question(page, alice, tmp_path):
+    (top := tmp_path / "tapes" / "deep").mkdir(parents=True)
+    for number in range(12):
+        (top / f"{number}").write_text("first")
+    await log_on(page)
+    async with page.expect_file_chooser() as opened:
+        await press(page, "Upload folder")
+    await (await opened.value).set_files(top.parent)
+    await told(page, "Uploaded 12 files.")
+
+    (top / "3").write_text("changed")
+    (top / "new").write_text("new")
+    await drop(page, top.parent)
+    await expect(page.get_by_role("dialog")).to_contain_text("12 files are already here")
+    await look(page, "upload-clash")
+    await answer(page, "Add changed")
+    await told(page, "Uploaded 2 files. Skipped 11.")
+    versions = {entry.name: entry.version async for entry in alice.list("/alice/tapes/deep")}
+    assert versions == {str(number): 1 for number in range(12)} | {"3": 2, "new": 1}
+
+    held = []
+    await page.route(lambda url: "api/content" in url and "%2F1&" in url, lambda r: held.append(r))
+    await drop(page, top.parent)
+    await answer(page, "Add versions")
+    await told(page, "Uploading: 12 of 13 files")
+    await look(page, "uploading")
+    await press(page, "Cancel")
+    await told(page, "Cancelled after 12 of 13 files.")
+    assert (len(held), (await alice.stat("/alice/tapes/deep/1")).version) == (1, 1)
+
+
+async def test_a_zip_that_fails_is_no_download(device, page, alice):
+    data = bytes(range(256)) * 400
+    await plant(alice, "/alice", {"tapes/a": b"fine", "tapes/b": b"needle" + data})
+    await log_on(page)
+    await select(page, "tapes")
+    device.flip(place := device.find(b"needle"))
+    async with page.expect_download() as started:
+        await press(page, "Download")
+    assert await (await started.value).failure()
+    await expect(page.get_by_role("alert")).to_contain_text("The zip is not complete.")
+    device.flip(place)
+
+
+async def test_the_past_is_seen_and_restored(page, gateway, bob):
+    await plant(bob, "/bob", {"letters/first": b"Dear Sir\n", "notes": b"one\n"})
+    await gateway.store.snapshots.take("before-tidying")
+    await bob.remove("/bob/letters/first")
+    await bob.write_file("/bob/notes", b"two\n")
+    await bob.write_file("/bob/later", b"", IfExists.ERROR)
+    await log_on(page, "bob", "qwerty")
+    await press(page, "History")
+    await expect(page.locator(".choices li")).to_have_count(2)
+    await look(page, "history")
+    await page.get_by_role("link", name="before-tidying").click()
+    await expect(names(page)).to_have_text(["letters", "notes"])
+    await look(page, "past")
+    await link(page, "notes").click()
+    await expect(page.get_by_label("Preview")).to_have_text("one")
+    await press(page, "Compare with today")
+    await expect(page.locator("del span, ins span")).to_have_text(["one", "two"])
+    await answer(page, "Close")
+    await press(page, "Close")
+    await select(page, "letters", "notes")
+    await press(page, "Restore")
+    await answer(page, "Restore")
+    await told(page, "What that replaced is in the snapshot auto-")
+    await look(page, "restored")
+    await link(page, "Back to today").click()
+    await expect(names(page)).to_have_text(["letters", "later", "notes"])
+    expected = {"letters/first": b"Dear Sir\n", "notes": b"one\n", "later": b""}
+    assert await contents(bob, "/bob") == expected

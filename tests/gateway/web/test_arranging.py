@@ -1,0 +1,143 @@
+"""Moving and copying, which lose nothing whatever goes wrong."""
+
+import asyncio
+from contextlib import AsyncExitStack
+
+import pytest
+
+from backends import Attributes, DataKind, IfExists, Ref, Removal
+from gateway.web.jobs import MOST_FOR_AN_ACCOUNT
+from tests.conftest import eventually
+from tests.gateway.web.calls import begin, contents, crowd, job, plant
+
+OURS = {"d/both": b"ours", "d/sub/only": b"only", "f": b"f"}
+THEIRS = {"d/both": b"theirs", "d/other": b"other"}
+
+
+async def history(session, path):
+    return [await session.read_file(e.ref) for e in await session.versions(path) if not e.deleted]
+
+
+async def test_a_copy_has_the_versions_dates_bits_and_links(http, alice):
+    await plant(alice, "/alice", {"d/f": b"one", "to/x": b""})
+    given = Attributes(modified=10**9, data_kind=DataKind.BINARY, properties={"tape": "7"})
+    async with await alice.create("/alice/d/f", IfExists.NEW_VERSION, given) as writer:
+        await writer.write(b"\xff" * 300_000)
+        await writer.set_bits(8 * 300_000 - 4)
+    await alice.symlink("/alice/d/link", "f")
+    await alice.set_attributes("/alice/d", Attributes(modified=5 * 10**9))
+    done = await job(http, "copy", "d", "d/f", to="/alice/to")
+    assert (done["done"], done["files"], done["folders"], done["failed"]) == (True, 2, 1, 0)
+    assert await history(alice, "/alice/to/d/f") == await history(alice, "/alice/d/f")
+    header = (await alice.stat("/alice/to/d/link")).header
+    assert (header.bits, header.modified) == (8 * 300_000 - 4, 10**9)
+    assert (header.data_kind, header.properties) == (DataKind.BINARY, {"tape": "7"})
+    assert (await alice.stat("/alice/to/d")).header.modified == 5 * 10**9
+
+
+@pytest.mark.parametrize("verb", ["move", "copy"])
+@pytest.mark.parametrize("clash", ["refuse", "skip", "both", "version"])
+async def test_one_answer_settles_every_clash(http, alice, verb, clash):
+    await plant(alice, "/alice/from", OURS)
+    await plant(alice, "/alice/to", THEIRS)
+    await alice.write_file("/alice/from/d/both", b"ours again", IfExists.NEW_VERSION)
+    ours = OURS | {"d/both": b"ours again"}
+    done = await job(http, verb, "d", "f", path="/alice/from", to="/alice/to", clash=clash)
+    arrived = {
+        "both": {name.replace("d/", "d~2/"): data for name, data in ours.items()},
+        "version": ours,
+    }.get(clash, {"f": b"f"})
+    assert await contents(alice, "/alice/to") == THEIRS | arrived
+    assert (await history(alice, "/alice/to/d/both"))[-1] == b"theirs"
+    assert (done["failed"], done["skipped"]) == (clash == "refuse", clash == "skip")
+    stayed = {n: data for n, data in ours.items() if n != "f" and clash in ("refuse", "skip")}
+    assert await contents(alice, "/alice/from") == (ours if verb == "copy" else stayed)
+    if (verb, clash) == ("move", "version"):
+        assert await history(alice, "/alice/to/d/both") == [b"ours again", b"ours", b"theirs"]
+
+
+@pytest.mark.parametrize("verb", ["move", "copy"])
+async def test_nothing_goes_inside_itself_or_onto_another_kind(http, alice, verb):
+    await plant(alice, "/alice", files := {"d/d/f": b"f", "x": b"x", "to/x/y": b"y"})
+    await alice.symlink("/alice/way", "/alice/d/d")
+    for name, to in [("d", "/alice/d"), ("d", "/alice/way"), ("d/d", "/alice"), ("x", "/alice/to")]:
+        assert (await job(http, verb, name, to=to, clash="version"))["failed"] == 1
+    assert (await job(http, verb, "..", "", "gone", to="/alice/to"))["failed"] == 3
+    assert await contents(alice, "/alice") == files
+
+
+async def test_a_copy_beside_itself_and_two_of_one_name_are_numbered(http, alice):
+    await plant(alice, "/alice", {"a/f.txt": b"a", "b/f.txt": b"b", "f.txt": b"top"})
+    await job(http, "copy", "f.txt", to="/alice")
+    await job(http, "move", "a/f.txt", "b/f.txt", "f.txt", to="/alice", clash="both")
+    wanted = {"f.txt": b"top", "f~2.txt": b"top", "f~3.txt": b"a", "f~4.txt": b"b"}
+    assert await contents(alice, "/alice") == wanted
+
+
+async def test_a_merge_leaves_what_it_cannot_move(http, alice):
+    await plant(alice, "/alice", {"d/busy": b"old", "d/free": b"", "d/hidden": b"h", "to/d/x": b""})
+    await alice.remove("/alice/d/hidden", Removal.SOFT)
+    async with await alice.modify("/alice/d/busy"):
+        done = await job(http, "move", "d", to="/alice/to", clash="version")
+    assert (done["files"], done["failed"]) == (1, 2)
+    assert await contents(alice, "/alice") == {"d/busy": b"old", "to/d/free": b"", "to/d/x": b""}
+    assert await alice.read_file(Ref("/alice/d/hidden", deleted=True)) == b"h"
+
+
+async def test_a_copy_stops_at_the_quota_with_only_whole_files(gateway, http, alice):
+    await plant(alice, "/alice/d", files := {name: name.encode() * 2**20 for name in "abcdef"})
+    done = await job(http, "copy", "d", to="/alice")
+    assert (done["kind"], done["files"], "done" in done) == ("QuotaExceeded", 4, False)
+    assert await contents(alice, "/alice/d") == files
+    assert await contents(alice, "/alice/d~2") == {name: files[name] for name in "abcd"}
+    assert gateway.store.open_files == 0
+
+
+@pytest.fixture
+def few_openings(configuration):
+    configuration["store"]["open_files_per_user"] = 3
+
+
+async def test_a_copy_keeps_within_the_limit_on_open_files(few_openings, http, alice):
+    await crowd(alice, "/alice/d", 20)
+    assert (await job(http, "copy", "d", to="/alice"))["failed"] == 0
+    assert await contents(alice, "/alice/d~2") == await contents(alice, "/alice/d")
+
+
+async def test_anothers_files_are_neither_copied_nor_moved(visit, alice, bob):
+    await plant(alice, "/alice", {"f": b"private"})
+    await plant(bob, "/bob", {"g": b"g"})
+    http = await visit("bob", "qwerty")
+    for verb in ("copy", "move"):
+        assert (await job(http, verb, "f", to="/bob"))["failed"] == 1
+        assert (await job(http, verb, "g", path="/bob", to="/alice"))["failed"] == 1
+    assert await contents(alice, "/alice") == {"f": b"private"}
+    assert await contents(bob, "/bob") == {"g": b"g"}
+
+
+async def test_hanging_up_cancels_a_job(gateway, http, alice):
+    await crowd(alice, "/alice/d", 1500)
+    answer = await http.post("/api/copy", json={"path": "/alice", "names": ["d"], "to": "/alice"})
+    await eventually(lambda: gateway.store.usage(alice.account).files > 1510)
+    answer.close()
+    await eventually(lambda: not any("_Job" in repr(task) for task in asyncio.all_tasks()))
+    copied = await contents(alice, "/alice/d~2")
+    assert 0 < len(copied) < 1500
+    assert copied.items() <= (await contents(alice, "/alice/d")).items()
+    assert gateway.store.open_files == 0
+
+
+async def test_an_account_has_only_so_many_jobs_and_names(gateway, http):
+    selection = {"path": "/alice", "names": ["x" * 100] * 2000}
+    assert (await http.post("/api/count", json=selection)).status == 200
+    async with AsyncExitStack() as waiting:
+        for _ in range(MOST_FOR_AN_ACCOUNT):
+            await waiting.enter_async_context(http.post("/api/zip", json=selection))
+        assert (await http.post("/api/count", json=selection)).status == 429
+    while (await http.post("/api/count", json=selection)).status == 429:
+        await asyncio.sleep(0.01)
+    head = "POST /api/count", "Content-Type: application/json", f"Content-Length: {9 * 2**20}"
+    reader, writer = await begin(gateway, http, *head)
+    writer.write(bytes(9 * 2**20))
+    assert (await reader.readline()).split()[1] == b"413"
+    writer.close()
