@@ -46,9 +46,11 @@ class Intake(Rationed):
             self._trusted, self.ration = True, _PIECE
             self._transport.resume_reading()
 
-    def answering(self, response: web.StreamResponse) -> None:
+    def answering(self, response: web.StreamResponse, *, early: bool) -> None:
+        """An `early` answer comes before the body's end, which a browser insists on sending."""
+        early = early and self._trusted
         self._trusted, self.ration = False, max(self._left, 1)
-        if self._left < ALLOWANCE // 2:
+        if early or self._left < ALLOWANCE // 2:
             self._closing, self.ration = True, ALLOWANCE
             self._transport.resume_reading()
             response.force_close()
@@ -63,7 +65,7 @@ def intake_of(request: web.Request) -> Intake | None:
 
 async def note_answer(request: web.Request, response: web.StreamResponse) -> None:
     if intake := intake_of(request):
-        intake.answering(response)
+        intake.answering(response, early=not request.content.is_eof())
 
 
 @web.middleware

@@ -6,6 +6,7 @@ import pytest
 
 from gateway.web.intake import ALLOWANCE
 from protocols.stream import Stream
+from tests.gateway.web.calls import begin
 
 HEALTH = b"GET /health HTTP/1.1\r\nHost: localhost\r\nPadding: %b\r\n\r\n" % (b"x" * 1000)
 
@@ -27,6 +28,17 @@ async def test_a_client_goes_on_over_new_connections(http, alice):
         route = f"/api/content?path=/alice/{number}"
         assert (await http.put(route, data=data, headers=padding)).status == 200
         assert await (await http.get(route, headers=padding)).read() == data
+
+
+async def test_an_upload_refused_before_its_body_comes_is_still_read(gateway, http):
+    """A browser looks for the answer only when it has sent everything."""
+    head = "PUT /api/content?path=/alice/f", f"Content-Length: {11 * 2**20}"
+    reader, writer = await begin(gateway, http, *head)
+    answer = await reader.readuntil(b"\r\n\r\n")
+    assert (answer.split()[1], b"Connection: close" in answer) == (b"413", True)
+    writer.write(bytes(11 * 2**20))
+    await writer.drain()
+    writer.close()
 
 
 @pytest.mark.parametrize(
