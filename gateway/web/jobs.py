@@ -63,7 +63,7 @@ class Tally:
 class Crew:
     """Makes small changes many at a time, so that they share a commit."""
 
-    def __init__(self, tally: Tally, size: int = 256) -> None:
+    def __init__(self, tally: Tally, size: int = 128) -> None:
         self._tally, self._size = tally, size
         self._waiting: list[tuple[str, Callable[[], Awaitable[None]]]] = []
 
