@@ -37,7 +37,8 @@ function conclude(verb, tally, { where = "", undo } = {}) {
   const done = things(tally);
   const skipped = tally.skipped ? ` Skipped ${number(tally.skipped)}.` : "";
   const text = tally.stopped ? `Stopped part-way. ${tally.stopped}` : `${verb} ${done}${where}.${skipped}`;
-  report(text, tally, { fault: Boolean(tally.stopped) && !tally.cancelled, undo });
+  const kept = undo ? ` Snapshot: ${tally.snapshot}.` : "";
+  report(text + kept, tally, { fault: Boolean(tally.stopped) && !tally.cancelled, undo });
   announceChange();
 }
 

@@ -10,7 +10,7 @@ export async function showSnapshots(main, { signal }) {
   const body = h("div");
   const columns = [
     ["Snapshot", ".who", (each) => [moment(each.taken), each.automatic && [" ", h("span.tag", "automatic")], h("div.address", name(each.name))]],
-    ["Removing frees", ".number", (each) => size(each.frees)],
+    ["Frees", ".number", (each) => size(each.frees)],
     ["", ".number.acts", (each) => [
       h("a.button", { href: place("files", { path: "/", snapshot: each.name }), "aria-label": `Browse ${each.name}` }, "Browse"),
       h("button.quiet", { "aria-label": `Remove ${each.name}`, onclick: () => remove(each) }, "Remove"),
