@@ -83,9 +83,6 @@ class ExactNames(Names):
     def _spelled(self, asked: str, entry: Entry | None) -> tuple[str, str]:
         return entry.name if entry else asked, asked
 
-    def _is(self, entry: Entry, name: str) -> bool:
-        return entry.name == name
-
     def _is_plain(self, path: str, found: Entry) -> bool:
         return found.path == path and not _NUMBER.search(path)
 

@@ -230,8 +230,6 @@ class Files(asyncssh.SFTPServer):
     @request
     async def remove(self, path: bytes) -> None:
         place = await self._names.locate(path, follow=False)
-        if not place.entry and await self._names.remove_hidden(place):
-            return
         if place.found.header.kind is Kind.DIRECTORY:
             raise errors.IsDirectory(f"{place.shown} is a directory.")
         await self._remove(place)

@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from backends import Account, Attributes, Entry, Kind, Ref, Removal, Session, Store, errors
+from backends import Account, Attributes, Entry, Kind, Ref, Session, Store, errors
 from backends.names import fold
 from protocols.sftp.handles import OpenFiles
 from protocols.sftp.versions import VERSIONS, find_hidden, hidden_in
@@ -97,14 +97,6 @@ class Names:
         """Where to put a new entry, or one that is `coming`, and what to set for finding it."""
         return place, None
 
-    async def remove_hidden(self, place: Place) -> bool:
-        """Remove the soft-deleted and transient files under a name. Say if there were any."""
-        versions = [] if place.hidden else await self.session.versions(place.path)
-        versions = [e for e in versions if (e.deleted or e.transient) and self._is(e, place.name)]
-        for entry in versions:
-            await self.session.remove(entry.ref, Removal.VERSION)
-        return bool(versions)
-
     async def vacated(self, place: Place) -> None:
         """Told when a name has been removed or renamed."""
 
@@ -117,9 +109,6 @@ class Names:
     def _spelled(self, asked: str, entry: Entry | None) -> tuple[str, str]:
         """A name as the store is to be given it, and as the client is to be shown it."""
         return asked, entry.name if entry else asked
-
-    def _is(self, entry: Entry, name: str) -> bool:
-        return True
 
     def _is_plain(self, path: str, found: Entry) -> bool:
         """Whether what the store finds at a path is surely what the client means."""

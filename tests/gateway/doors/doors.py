@@ -239,6 +239,11 @@ class Sftp(Door):
     async def delete(self, name):
         await self.sftp.remove(f"/alice/{name}")
 
+    async def free(self, name):
+        await self.delete(name)
+        for label in await self.sftp.listdir("/alice/.fsgate-versions"):
+            await self.delete(f".fsgate-versions/{label}")
+
     async def blocks_shown(self):
         room = await self.sftp.statvfs("/alice")
         return (room.blocks - room.bavail) * room.frsize // 512

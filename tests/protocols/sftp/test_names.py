@@ -134,12 +134,14 @@ async def test_all_that_counts_against_the_quota_can_be_read_and_freed(sftp, sto
 
 
 @either_case
-async def test_removing_a_name_again_frees_what_it_hid(sftp, store, history):
-    for name in ("gone", "kept", "kept"):
-        await sftp.remove(name)
-    assert store.usage(store.accounts.get("alice")).blocks == 0
-    with refused(asyncssh.FX_NO_SUCH_FILE):
-        await sftp.remove("kept")
+async def test_removing_a_name_that_is_not_there_destroys_nothing(sftp, alice, history):
+    """Scripts clear the way for an upload so, and clients repeat a request that got no answer."""
+    await sftp.remove("kept")
+    for name in ("gone", "kept"):
+        with refused(asyncssh.FX_NO_SUCH_FILE):
+            await sftp.remove(name)
+        assert await alice.read_file((await alice.undelete(f"/alice/{name}")).ref) == b"one"
+    assert await get(sftp, ".fsgate-versions/kept.~transient~") == "cut short"
 
 
 async def test_nothing_else_can_be_done_to_hidden_files(sftp, store, history):
