@@ -46,16 +46,21 @@ class ExactNames(Names):
         """Let a stand-in have the name that it wanted, so that the other worlds see that too."""
         directory, name = place.directory, place.found.name
         with suppress(errors.StoreError):  # It is found well enough where it is.
-            for entry in await self._stand_ins(directory, name):
-                path = posixpath.join(directory.path, wanted := _wanted_name(entry) or "")
-                if fold(wanted) == fold(name) and not await self.session.versions(path):
-                    if entry.header.id not in self.open_files.uploads:
-                        _, forgetting = await self.settle(
-                            Place(directory, wanted, path, None), entry, moving=True
-                        )
-                        await self.session.rename(entry.path, path, forgetting)
-                        self.open_files.moved(entry.path, path)
-                    return
+            if await self._stand_ins(directory, name):
+                async with self.open_files.steady.alone():
+                    await self._promote(directory, name)
+
+    async def _promote(self, directory: Entry, name: str) -> None:
+        for entry in await self._stand_ins(directory, name):
+            path = posixpath.join(directory.path, wanted := _wanted_name(entry) or "")
+            if not await self.session.versions(path):
+                if entry.header.id not in self.open_files.uploads:
+                    _, forgetting = await self.settle(
+                        Place(directory, wanted, path, None), entry, moving=True
+                    )
+                    await self.session.rename(entry.path, path, forgetting)
+                    self.open_files.moved(entry.path, path)
+                return
 
     async def _name_of(self, directory: Entry, entry: Entry) -> str:
         if not (wanted := _wanted_name(entry)):

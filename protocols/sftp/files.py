@@ -6,7 +6,7 @@ asyncssh's own `SFTPServer` acts on the host's files, so every one of its operat
 import functools
 import posixpath
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
-from typing import Any, NoReturn, ParamSpec, TypeVar, cast
+from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar, cast
 
 import asyncssh
 import structlog
@@ -58,6 +58,19 @@ def request(method: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any
     return answer
 
 
+def by_name(
+    method: Callable[Concatenate["Files", P], Awaitable[T]],
+) -> Callable[Concatenate["Files", P], Coroutine[Any, Any, T]]:
+    """A request with a path, which must lead to the same place until the request is done."""
+
+    @functools.wraps(method)
+    async def steadily(self: "Files", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        async with self._open_files.steady.held():
+            return await method(self, *args, **kwargs)
+
+    return request(steadily)
+
+
 class Listing:
     """An open directory. Once it has failed it goes on failing, so that it never seems complete."""
 
@@ -98,7 +111,7 @@ class Files(asyncssh.SFTPServer):
         self._handles: set[Handle] = set()
         self._listings: set[Listing] = set()
 
-    @request
+    @by_name
     async def open(self, path: bytes, pflags: int, attrs: SFTPAttrs, follow: bool = True) -> Handle:
         if len(self._open_files.handles) >= self.most_handles:
             raise errors.TooManyOpenFiles("Too many files are open; close some.")
@@ -172,11 +185,11 @@ class Files(asyncssh.SFTPServer):
     async def fsync(self, file_obj: object) -> None:
         await cast(Handle, file_obj).sync()
 
-    @request
+    @by_name
     async def stat(self, path: bytes) -> SFTPAttrs:
         return self._attrs((await self._names.locate(path)).found)
 
-    @request
+    @by_name
     async def lstat(self, path: bytes) -> SFTPAttrs:
         return self._attrs((await self._names.locate(path, path.endswith(b"/"))).found)
 
@@ -185,11 +198,11 @@ class Files(asyncssh.SFTPServer):
         header = await cast(Handle, file_obj).stat()
         return attrs_of(header, self.format_user(header.owner))
 
-    @request
+    @by_name
     async def setstat(self, path: bytes, attrs: SFTPAttrs) -> None:
         await self._setter.by_path(path, attrs, follow=True)
 
-    @request
+    @by_name
     async def lsetstat(self, path: bytes, attrs: SFTPAttrs) -> None:
         await self._setter.by_path(path, attrs, follow=False)
 
@@ -197,7 +210,7 @@ class Files(asyncssh.SFTPServer):
     async def fsetstat(self, file_obj: object, attrs: SFTPAttrs) -> None:
         await self._setter.by_handle(cast(Handle, file_obj), attrs)
 
-    @request
+    @by_name
     async def opendir(self, path: bytes) -> Listing:
         """Begin at once, so that a refusal comes where clients expect it."""
         if len(self._open_files.listings) >= self.most_handles:
@@ -219,7 +232,7 @@ class Files(asyncssh.SFTPServer):
         finally:
             self.closedir(listing)
 
-    @request
+    @by_name
     async def mkdir(self, path: bytes, attrs: SFTPAttrs) -> None:
         if there := (place := await self._names.locate(path, follow=False)).entry:
             self._setter.expect(there, attrs.permissions)
@@ -227,14 +240,14 @@ class Files(asyncssh.SFTPServer):
         place, naming = await self._names.settle(place)
         await self._setter.made(await self._session.mkdir(place.path, naming), attrs.permissions)
 
-    @request
+    @by_name
     async def remove(self, path: bytes) -> None:
         place = await self._names.locate(path, follow=False)
         if place.found.header.kind is Kind.DIRECTORY:
             raise errors.IsDirectory(f"{place.shown} is a directory.")
         await self._remove(place)
 
-    @request
+    @by_name
     async def rmdir(self, path: bytes) -> None:
         place = await self._names.locate(path, follow=False)
         if place.found.header.kind is not Kind.DIRECTORY:
@@ -243,15 +256,15 @@ class Files(asyncssh.SFTPServer):
             raise errors.BadValue("A directory can be removed only by its name.")
         await self._remove(place)
 
-    @request
+    @by_name
     async def rename(self, oldpath: bytes, newpath: bytes) -> None:
         await self._rename(oldpath, newpath, overwrite=False)
 
-    @request
+    @by_name
     async def posix_rename(self, oldpath: bytes, newpath: bytes) -> None:
         await self._rename(oldpath, newpath, overwrite=True)
 
-    @request
+    @by_name
     async def realpath(self, path: bytes) -> bytes:
         try:
             return (await self._names.locate(path)).shown.encode()
@@ -271,19 +284,19 @@ class Files(asyncssh.SFTPServer):
         account = self._site.store.accounts.find(text_of(first[1:]))
         return posixpath.join(account.home.encode(), rest.lstrip(b"/")) if account else path
 
-    @request
+    @by_name
     async def readlink(self, path: bytes) -> bytes:
         place = await self._names.locate(path, follow=False)
         if not place.found.header.target:
             raise errors.BadValue(f"{place.shown} is not a link.")
         return place.found.header.target.encode()
 
-    @request
+    @by_name
     async def symlink(self, oldpath: bytes, newpath: bytes) -> None:
         place, naming = await self._names.settle(await self._vacant(newpath))
         await self._session.symlink(place.path, text_of(oldpath), naming)
 
-    @request
+    @by_name
     async def link(self, oldpath: bytes, newpath: bytes) -> None:
         source = await self._names.locate(oldpath)
         entry, place = source.found, await self._vacant(newpath)
@@ -294,7 +307,7 @@ class Files(asyncssh.SFTPServer):
                 await self._session.set_attributes(source.path, naming)
             self._open_files.described((await self._session.link(source.path, place.path)).header)
 
-    @request
+    @by_name
     async def statvfs(self, path: bytes) -> SFTPVFSAttrs:
         return self._room((await self._names.locate(path)).found.header)
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from backends import Attributes, Entry, Header, Reader, Ref, Right, Session, Writer
 from backends.errors import AccessDenied, NotFound, StoreError
+from protocols.sftp.steady import Steady
 
 WRITING = Right.MODIFY | Right.APPEND
 
@@ -257,6 +258,7 @@ class OpenFiles:
         """By the file's id, which a new file has from the start."""
         self.opening = asyncio.Lock()
         """Held from finding a name until its handle is here, so that a file gets one upload."""
+        self.steady = Steady()
 
     def arriving(self, session: Session, directory: Entry) -> list[Entry]:
         """The directory's new files. Other connections go on seeing one that is being replaced."""

@@ -1,5 +1,7 @@
 """`case: exact`, and the files that no listing shows."""
 
+import asyncio
+
 import asyncssh
 import pytest
 from structlog.testing import capture_logs
@@ -8,7 +10,9 @@ from backends import Access, Attributes, IfExists, Right
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.naming import plan_names
 from gateway.migrate.worlds import STORE
+from protocols.sftp.names import Names
 from protocols.sftp.server import Sftp
+from tests.conftest import eventually
 from tests.protocols.sftp.conftest import either_case, exact, refused, stored
 
 
@@ -75,6 +79,41 @@ async def test_a_stand_in_takes_its_name_when_that_is_free(sftp, alice):
     await sftp.remove("notes")
     assert await stored(alice) == {"NOTES": b"NOTES"}
     assert (await alice.stat("/alice/NOTES")).header.properties == {}
+
+
+@exact
+@pytest.mark.parametrize(
+    ("change", "left"),
+    [
+        (lambda sftp: put(sftp, "NOTES"), [b"NOTES", b"new"]),
+        (lambda sftp: sftp.posix_rename("new", "NOTES"), [b"new"]),
+        (lambda sftp: sftp.remove("NOTES"), [b"new"]),
+    ],
+    ids=["write", "rename", "remove"],
+)
+async def test_a_stand_in_stays_put_for_a_request_that_has_found_it(
+    ssh, sftp, alice, monkeypatch, change, left
+):
+    await put(sftp, "notes", "./NOTES", "new")
+    found, locate = [], Names.locate
+
+    async def slowly(self, path, follow=True):
+        place = await locate(self, path, follow)
+        if path == b"NOTES":
+            found.append(path)
+            await eventually(lambda: removing.done() or self.open_files.steady._gate.locked())
+        return place
+
+    async def remove_the_first():
+        await eventually(lambda: found)
+        await sftp.remove("notes")
+
+    monkeypatch.setattr(Names, "locate", slowly)
+    removing = asyncio.create_task(remove_the_first())
+    await change(await ssh.start_sftp_client())
+    await removing
+    assert sorted((await stored(alice)).values()) == left
+    assert set(await sftp.listdir(".")) <= {"NOTES", "new"}
 
 
 @exact
