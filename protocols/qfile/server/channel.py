@@ -19,6 +19,10 @@ class DataConnection:
     def broken(self) -> bool:
         return self._link.closed if self._link else self._calling.done()
 
+    @property
+    def pending(self) -> bool:
+        return bool(self._link and self._link.pending)
+
     async def established(self) -> Link:
         if not self._calling.done():
             await asyncio.wait([self._calling])

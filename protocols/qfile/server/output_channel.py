@@ -34,20 +34,23 @@ class OutputChannel(Channel):
     _ended = False  # Whether the EOF has come.
     _marked = False  # Whether a mark has come that no command has yet used.
     _stale = False  # Whether the mark of a transfer that has been closed is still to come.
+    _refused = False  # Whether an OPEN has come since the last that succeeded.
     _packets = 0
     _received = 0
 
     async def make_ready(self) -> None:
         """Before an OPEN, see the last of the transfer before."""
+        refused, self._refused = self._refused, True
         self.require_free()
         self.aborted = False
-        if not await self._unless_silent(lambda: not self._stale, _FOR_STALE_MARK):
+        cleared = await self._unless_silent(lambda: not self._stale, _FOR_STALE_MARK)
+        if not cleared or (refused and self.connection.pending):  # It may be that OPEN's data.
             self.connection.close()
         self.require_free()
 
     def bind(self, request: Message, opening: Opening) -> None:
         self.request, self.opening, self.active = request, opening, True
-        self.unheard = self._ended = False
+        self.unheard = self._ended = self._refused = False
         self._received = 0
         self._task = self._task or self._spawn(self._receive())
         self.notify()
@@ -130,6 +133,9 @@ class OutputChannel(Channel):
             self.notify()
         elif not opening or self.aborted or self.error:
             return
+        elif self._ended and packet.opcode != Opcode.EOF:
+            self.doubtful = True
+            await self._break_off(Refusal("IDO", "Data came between the EOF and the mark"))
         elif packet.opcode == Opcode.EOF:
             self._trace("request", f"{self._received} octets, EOF")
             self._ended = True

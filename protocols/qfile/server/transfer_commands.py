@@ -62,6 +62,8 @@ async def undata_connection(dialogue: Dialogue, request: Message) -> Message:
 
 
 async def open_(dialogue: Dialogue, request: Message) -> Message:
+    if isinstance(output := dialogue.channels.get(request.handle), OutputChannel):
+        await output.make_ready()
     if len(request.lines) != 1:
         raise Refusal("IRF", "OPEN takes one pathname")
     if not request.handle:
@@ -70,8 +72,6 @@ async def open_(dialogue: Dialogue, request: Message) -> Message:
     asked = options.open_request(
         request.words, "OUTPUT" if isinstance(channel, OutputChannel) else "INPUT"
     )
-    if isinstance(channel, OutputChannel):
-        await channel.make_ready()
     channel.require_free()
     opening = as_asked(await open_file(dialogue.view, request.lines[0], asked))
     try:

@@ -92,6 +92,28 @@ async def test_data_sent_ahead_for_a_refused_open_reaches_no_file(user, store, a
     await require_no_harm(user, store, alice)
 
 
+@pytest.mark.parametrize("then", [[], ["DELETE", "CLOSE"]])
+async def test_nor_does_it_if_no_close_shows_that_it_was_sent(user, store, alice, then):
+    assert await user.ask("O OPEN|/bob/f|") == "ATD"
+    user.put(b"for bob")
+    await eventually(lambda: not user.data.transport.get_write_buffer_size())
+    for command in then:
+        assert await user.ask(f"O {command}") == "CNO"
+    assert await user.ask("O OPEN|/alice/f|") == "NET"
+    await reconnect(user)
+    await require_no_harm(user, store, alice)
+
+
+async def test_a_file_that_lacks_its_mark_does_not_take_in_the_next(user, store, alice):
+    await user.ok("O OPEN|/alice/f|")
+    user.put(b"one", ending=[EOF])
+    user.put(b"two")
+    assert (await user.hear(ASYNC_MARK)).startswith("T1 O ERROR IDO F ")
+    assert await user.ask("O CLOSE") == "IDO"
+    await reconnect(user)
+    await require_no_harm(user, store, alice)
+
+
 async def test_the_mark_of_a_refused_set_byte_size_is_not_the_files(user, store, alice):
     await user.ok("O OPEN|/alice/f|")
     user.put(b"one", ending=[MARK])
