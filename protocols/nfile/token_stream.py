@@ -45,6 +45,8 @@ class _ChaosFraming(Framing):
     This shows each packet as a record, so that nothing above need know.
     """
 
+    opcodes = (Opcode.DATA, Opcode.MARK, Opcode.EOF)
+
     def __init__(self) -> None:
         self._records = RecordReader()
 

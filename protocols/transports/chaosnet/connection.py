@@ -7,7 +7,7 @@ Packet numbers are kept here without a limit, and wrap only on the wire.
 import math
 import struct
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -99,6 +99,11 @@ class Connection:
         """Take back the packets of these kinds that have yet to be sent."""
         self.backlog -= sum(len(data) for opcode, data in self._waiting if opcode in opcodes)
         self._waiting = deque(each for each in self._waiting if each[0] not in opcodes)
+
+    @property
+    def unread(self) -> Sequence[Packet]:
+        """What has come in order, and has yet to be taken."""
+        return self._inbox
 
     @property
     def coming(self) -> int | None:

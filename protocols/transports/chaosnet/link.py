@@ -1,7 +1,8 @@
 """A Chaosnet connection, as a server or a client uses it."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
+from itertools import takewhile
 from typing import Protocol
 
 from backends.devices import Buffer
@@ -22,6 +23,9 @@ class Network(Protocol):
 
 class Framing:
     """How packets appear in a byte stream. By default it is the data of those with opcode 200."""
+
+    opcodes: Container[int] = (Opcode.DATA, Opcode.EOF)
+    """Any other breaks the connection, since the stream would have a gap."""
 
     def octets(self, packet: Packet) -> bytes:
         return packet.data if packet.opcode == Opcode.DATA else b""
@@ -55,6 +59,17 @@ class Link(Stream):
     def closed(self) -> bool:
         """Whether no more can be sent. Packets may remain to be read."""
         return self._sending.is_closing()
+
+    @property
+    def pending(self) -> bool:
+        """Whether `receive` has a packet to give at once."""
+        return bool(self._connection.unread)
+
+    @property
+    def buffered(self) -> int:
+        unread = () if self._at_eof else self._connection.unread
+        packets = takewhile(lambda packet: packet.opcode != Opcode.EOF, unread)
+        return super().buffered + sum(len(self.framing.octets(packet)) for packet in packets)
 
     async def opened(self) -> None:
         """Wait for the answer to our RFC. Raises `ConnectionRefusedError`."""
@@ -101,6 +116,10 @@ class Link(Stream):
 
     async def _refill(self, patience: float | None) -> bool:
         while not self._at_eof:
+            await self._until(self._can_take, patience)
+            if (opcode := self._connection.coming) and opcode not in self.framing.opcodes:
+                self._connection.close(reason := f"A packet of opcode {opcode:o} is out of place")
+                raise ConnectionAbortedError(reason)
             packet = await self._take(patience)
             if octets := self.framing.octets(packet):
                 self.received += len(octets)

@@ -107,3 +107,22 @@ async def test_files_move_intact_though_a_fifth_of_the_packets_go_wrong(gateway,
             assert await client.read_file("/alice/f") == content
     assert await gateway.store.administrator().read_file("/alice/f") == content
     assert min(mischief.done.values()) > 20
+
+
+async def test_data_sent_ahead_for_a_refused_open_reaches_no_file(user):
+    control, contact = user
+    data = await control.host.call(GATEWAY, contact)
+    data.send(0o200, b"\x07for bob\xd0\x03EOF")
+    await eventually(lambda: not data.transport.get_write_buffer_size())
+    assert b"ERROR" in await ask(control, '(OPEN "t" "o" "/bob/a" OUTPUT [])')
+    assert b"must be resynchronized" in await ask(control, '(OPEN "t" "o" "/alice/a" OUTPUT [])')
+
+
+async def test_data_with_another_opcode_is_not_left_out_of_a_file(gateway, user):
+    control, contact = user
+    data = await control.host.call(GATEWAY, contact)
+    await ask(control, '(OPEN "t" "o" "/alice/a" OUTPUT [])')
+    for opcode, tokens in (0o200, b"\x03one"), (0o300, b"\x03two"), (0o200, b"\xd0\x03EOF"):
+        data.send(opcode, tokens)
+    assert b"opcode 300" in await ask(control, '(CLOSE "t" "o")')
+    assert not await gateway.store.administrator().versions("/alice/a")
