@@ -1,0 +1,295 @@
+"""What befalls a simulated store. `MEANWHILE` happens while the clients work; `EPISODES` do not."""
+
+import asyncio
+from contextlib import suppress
+
+from backends import IfExists, Removal, Store
+from backends.devices.image import ImageBackend
+from backends.errors import Damaged, DeviceError
+from backends.volume.page import BLOCK
+from tests.backends.simulation import model
+from tests.backends.simulation.clock import TICK
+from tests.backends.simulation.rack import Member, settled_blocks, survivors
+from tests.backends.simulation.simulation import COMMIT, FOREVER, INTERVAL
+from tests.conftest import store_options
+
+# What the clients do
+
+
+async def ordinary(sim):
+    await sim.work()
+
+
+async def rush(sim):
+    """Someone changes something in every turn of the loop, for several intervals."""
+    await asyncio.gather(*(c.work(70, [c.rename]) for c in sim.clients))
+
+
+async def fill_with_data(sim):
+    await asyncio.gather(sim.work(), _fill(sim.clients[0], [200_000, 30_000, 4096, 1]))
+
+
+async def fill_with_attributes(sim):
+    """Properties and empty files take the room that data may not."""
+    client = sim.clients[0]
+    await _fill(client, [200_000, 30_000])
+    for number in range(60):
+        name = f"note {number}"
+        await client.write(name, 0, IfExists.SUPERSEDE)
+        if (key := model.newest(client.home, name)) and not await client.describe(key, 7):
+            break
+    await sim.work()
+
+
+async def fragment(sim):
+    """Leave free space in single blocks, and then put one file in it all."""
+    client = sim.clients[0]
+    await _fill(client, [400_000])
+    await _fill(client, [4096])
+    crumbs = [key for key, file in client.home.items() if len(file.data) == 4096]
+    for key in crumbs[::2]:
+        await client.delete(key, Removal.VERSION)
+    await asyncio.gather(sim.work(), client.write("d", len(crumbs) * 1500, IfExists.SUPERSEDE))
+
+
+async def pile_up_versions(sim):
+    client = sim.random.choice(sim.clients)
+
+    async def another():
+        await client.write("a", 600, IfExists.SOFT_DELETE)
+
+    await asyncio.gather(
+        *(c.work(40, [another]) if c is client else c.work(6) for c in sim.clients)
+    )
+
+
+async def keep_old_content_open(sim):
+    """An owner with a quota rewrites a file in place, and holds each state of it open."""
+    client = sim.clients[1]
+    for key in list(client.home):
+        await client.delete(key, Removal.VERSION)
+    if await client.write("b", 50_000, IfExists.SUPERSEDE):
+        for _ in range(8):
+            await client.hold(("b", 1))
+            await client.patch(("b", 1), 0, 50_000)
+
+
+async def clear_out(sim):
+    async def clear(client):
+        for key in list(client.home):
+            if sim.random.random() < 0.8:
+                await client.delete(key, Removal.VERSION)
+
+    await asyncio.gather(*map(clear, sim.clients))
+
+
+async def _fill(client, sizes):
+    for size in sizes:
+        for _ in range(120):
+            name = f"filler {client.random.randrange(10**6)}"
+            if not await client.write(name, size, IfExists.SUPERSEDE):
+                break
+
+
+# What happens meanwhile. Each is given the clients' task.
+
+
+async def nothing(sim, working):
+    pass
+
+
+async def check(sim, working):
+    _maybe_slowly(sim)
+    in_use = sim.in_use
+    report = await sim.store.check()
+    if sim.in_use == in_use:
+        sim.require_explained(report)
+
+
+async def repair(sim, working):
+    _maybe_slowly(sim)
+    report = await sim.store.check(repair=True)
+    sim.require_explained(report)
+    if sim.in_use == sim.members:
+        assert report.problems == []
+        sim.wounded = None
+
+
+async def backup(sim, working):
+    """It has all that was acknowledged when it began."""
+    _maybe_slowly(sim)
+    began, path = sim.loop.time(), sim.scratch / "backup.img"
+    await sim.store.backup(path)
+    possible = sim.possible(began - TICK / 2)
+    async with await Store.open(store_options(ImageBackend(path=path)), read_only=True) as copy:
+        await sim.homes_in(copy, possible)
+    path.unlink()
+
+
+async def pull_a_member(sim, working):
+    if len(sim.in_use) > 1 and not any(m.pulled for m in sim.in_use):
+        member = sim.random.choice(sim.in_use) if sim.wounded is None else sim.members[sim.wounded]
+        member.pull()
+        member.lose_cache(sim.random)
+
+
+async def return_the_members(sim, working):
+    for member in sim.members:
+        member.put_back()
+
+
+async def stall_a_member(sim, working):
+    sim.stall_began = sim.loop.time()
+    until = sim.stalled_until = sim.stall_began + sim.random.choice([1, 5]) * INTERVAL
+    sim.random.choice(sim.members).stalled_until = until
+    await asyncio.sleep(until + INTERVAL + COMMIT - sim.loop.time())
+
+
+async def damage_a_member(sim, working):
+    """Bits change in blocks of which another member has good copies."""
+    if len(sim.members) > 1 and sim.in_use == sim.members:
+        if sim.wounded is None:
+            sim.wounded = sim.random.randrange(len(sim.members))
+        blocks = settled_blocks(sim.members)
+        for at in sim.random.sample(blocks, min(len(blocks), sim.random.choice([1, 5, 40]))):
+            sim.members[sim.wounded].flip(at + sim.random.randrange(BLOCK))
+
+
+async def cut_the_power(sim, working):
+    await _crash(sim, working, sim.random)
+
+
+async def kill(sim, working):
+    await _crash(sim, working, None)
+
+
+async def restart(sim, working):
+    await working
+    await sim.start(await sim.stop())
+
+
+async def _crash(sim, working, random):
+    """At some write or flush, or once the work is done. The old store runs on, unheeded."""
+    calls, cut = sim.random.choice([1, 3, 10, 40, FOREVER]), []
+
+    def fall():
+        if not cut:
+            cut.extend((survivors(sim.members, random), sim.possible()))
+
+    def count(_call):
+        nonlocal calls
+        if (calls := calls - 1) <= 0:
+            fall()
+
+    for member in sim.members:
+        member.watcher = count
+    await working
+    fall()
+    await sim.abandon()
+    sim.members, possible = cut
+    await sim.start(possible)
+
+
+def _maybe_slowly(sim):
+    sim.loop.sluggish = {asyncio.current_task(): sim.random.choice([0, 20, 1000]) * TICK}
+
+
+# Two troubles at once
+
+
+async def newer_member_goes_bad(sim):
+    """A member is pulled, the other is then damaged, and the first is plugged in again."""
+    if len(sim.members) != 2 or sim.in_use != sim.members or sim.wounded is not None:
+        return
+    newer, stale = sim.random.sample(sim.members, 2)
+    then = sim.possible(FOREVER)
+    stale.pull()
+    await sim.work()
+    now = await sim.stop()
+    stale.put_back()
+    pages, extents = sim.layout(newer)
+    undamaged = Member.like(newer)
+    for run in sim.random.sample([each.run for each in pages + extents], 2):
+        newer.wipe(run.start)
+    with suppress(DeviceError):
+        await (await sim.open(sim.members)).close()
+    # Either the good copies have made the newer member whole, or they are all still there.
+    try:
+        await _require_whole(sim, newer, now)
+    except (DeviceError, AssertionError):
+        await _require_whole(sim, stale, then)
+        sim.members[sim.members.index(newer)] = undamaged
+    await sim.start(now)
+
+
+async def crash_and_lose_a_branch(sim):
+    """Every leaf is intact, so a repair saves every file."""
+    if sim.in_use != sim.members or sim.wounded is not None:
+        return
+    possible, sim.members = sim.possible(FOREVER), survivors(sim.members, sim.random)
+    await sim.abandon()
+    if branches := [page for page in sim.layout(sim.members[0])[0] if not page.node.leaf]:
+        block = sim.random.choice(branches).run.start
+        for member in sim.members:
+            member.wipe(block)
+        async with await sim.open(sim.members) as store:
+            assert (await store.check(repair=True)).problems == []
+    await sim.start(possible)
+
+
+async def lose_every_copy_of_some_data(sim):
+    """The file is refused and never served wrong. A repair sets it aside, and nothing else."""
+    files = [(c, key) for c in sim.clients for key, file in c.home.items() if len(file.data) > 99]
+    if not files or sim.in_use != sim.members:
+        return
+    client, key = sim.random.choice(files)
+    ref = client.ref(key)
+    [run, *_] = await client.session.extents(ref)
+    possible = await sim.stop()
+    for member in sim.members:
+        member.flip(run.start * BLOCK + 7, 3)
+    async with await sim.open(sim.members) as store:
+        admin, served = store.administrator(), None
+        with suppress(Damaged):
+            served = await admin.read_file(ref)
+        assert served is None
+        report = await store.check(repair=True)
+        assert (report.problems, report.damaged) == ([], [ref.path])
+        [found] = [entry async for entry in admin.list("/lost+found")]
+        assert (await admin.read_file(found.ref))[8:] == client.home[key].data[8:]
+        await admin.remove(found.ref)
+    possible[client] = [model.removed(client.home, key, Removal.VERSION)]
+    sim.wounded = None
+    await sim.start(possible)
+
+
+async def look_without_touching(sim):
+    """Reading a store, even one member of it after a crash, changes no byte."""
+    members = survivors(sim.random.choice([sim.members, sim.in_use]), sim.random)
+    async with await sim.open(members, read_only=True) as store:
+        await sim.homes_in(store, sim.possible(FOREVER))
+        await store.check()
+    assert not any(member.calls["write"] for member in members)
+
+
+async def _require_whole(sim, member, possible):
+    async with await sim.open(survivors([member], None), read_only=True) as store:
+        await sim.homes_in(store, possible)
+        assert (await store.check()).damaged == []
+
+
+WORK = [
+    *[ordinary] * 4,
+    *(rush, fill_with_data, fill_with_attributes, fragment),
+    *(pile_up_versions, keep_old_content_open, clear_out),
+]
+MEANWHILE = [
+    *(nothing, check, repair, backup, restart, kill, cut_the_power, cut_the_power),
+    *(pull_a_member, return_the_members, stall_a_member, damage_a_member),
+]
+EPISODES = [
+    newer_member_goes_bad,
+    crash_and_lose_a_branch,
+    lose_every_copy_of_some_data,
+    look_without_touching,
+]

@@ -1,0 +1,60 @@
+"""The devices beneath a simulated store, and what is done to them."""
+
+import asyncio
+
+from backends.volume.page import BLOCK
+from tests.backends.simulation.clock import TICK
+from tests.faulty import EVERYTHING, FaultyDevice
+
+
+class Member(FaultyDevice):
+    """A device whose flushes take simulated time."""
+
+    stalled_until = 0
+
+    @classmethod
+    def like(cls, device):
+        return cls(device.size, device.blocks, device.name)
+
+    def _begin(self, call):
+        loop = asyncio.get_running_loop()
+        if loop.spent is not None:
+            stall = self.stalled_until - loop.time() - loop.spent
+            loop.spend(max(stall, 0) + TICK * (call == "flush"))
+        super()._begin(call)
+
+    def pull(self):
+        self.broken = set(EVERYTHING)
+
+    def put_back(self):
+        self.broken = set()
+
+    @property
+    def pulled(self):
+        return bool(self.broken)
+
+    def lose_cache(self, random):
+        """As when its server restarts: some of what was not flushed is gone."""
+        self.blocks = self.after_power_cut(random).blocks
+        self.stable, self.unflushed = dict(self.blocks), []
+
+    def wipe(self, block):
+        self.blocks[block * BLOCK] = self.stable[block * BLOCK] = bytes(BLOCK)
+
+
+def survivors(members, random):
+    """The members after a power cut; or, without `random`, after the process is killed."""
+    found = [Member.like(m.after_power_cut(random) if random else m.copy()) for m in members]
+    for old, new in zip(members, found, strict=True):
+        new.broken = set(old.broken)
+    return found
+
+
+def settled_blocks(members):
+    """The offsets at which every member has the same bytes, and has flushed them."""
+    first = members[0].stable
+    return [
+        at
+        for at in sorted(first)
+        if all(m.blocks.get(at) == m.stable.get(at) == first[at] for m in members)
+    ]

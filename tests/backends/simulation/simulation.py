@@ -1,0 +1,160 @@
+"""One store, its clients and its devices, and what must be true of them after every step."""
+
+import asyncio
+from contextlib import suppress
+from random import Random
+
+from backends import Store
+from backends.catalog.records import extent_of
+from backends.errors import DeviceError
+from backends.upkeep.backup import init
+from backends.volume.disks import Disks
+from backends.volume.page import BLOCK
+from backends.volume.root import FIRST_BLOCK
+from backends.volume.walk import sound_pages
+from tests.backends.simulation import model
+from tests.backends.simulation.clients import Client
+from tests.backends.simulation.clock import TICK
+from tests.backends.simulation.rack import Member, survivors
+from tests.conftest import store_options
+from tests.faulty import Given
+
+INTERVAL = 40 * TICK
+COMMIT = 30 * TICK
+"""The longest that a commit takes on three members, with the one before that it must wait for."""
+FOREVER = float("inf")
+
+
+class Simulation:
+    def __init__(self, random, scratch):
+        self.random, self.scratch = random, scratch
+        self.loop = asyncio.get_running_loop()
+        self.interval = random.choice([None, INTERVAL])
+        self.options = {
+            "sync": self.interval or "always",
+            "cache": random.choice([0, 2**20, 2**24]),
+        }
+        size, count = random.choice([2, 3, 6]) * 2**19, random.choice([1, 2, 2, 3])
+        self.members = [Member(size, name=f"disk {n}") for n in range(count)]
+        quotas = [None, 2**17, *random.choices([None, 2**16, 2**19], k=random.randint(1, 4))]
+        self.clients = [
+            Client(f"user{n}", quota, Random(random.random())) for n, quota in enumerate(quotas)
+        ]
+        self.store = None
+        self.wounded = None
+        """The number of the one member that may have damage, until a repair has healed it."""
+        self.excuse = None
+        """Why the store may fail or refuse changes just now."""
+        self.stall_began = self.stalled_until = -FOREVER
+
+    async def begin(self):
+        await init(Given(*self.members))
+        async with await self.open(self.members) as store:
+            for client in self.clients:
+                await store.accounts.add(client.name, quota=client.quota)
+        await self.start({client: [{}] for client in self.clients})
+
+    async def open(self, members, **options):
+        return await Store.open(store_options(Given(*members), **self.options), **options)
+
+    async def start(self, possible):
+        """Start on the members as they are. Nothing acknowledged may have been lost."""
+        self.store, self.excuse = await self.open(self.members), None
+        for client, home in (await self.homes_in(self.store, possible)).items():
+            client.attach(self.store, home, lambda: self.excuse)
+
+    async def stop(self):
+        """Stop cleanly, and say what the next start may find."""
+        possible = self.possible(FOREVER)
+        await self.store.close()
+        return possible
+
+    async def abandon(self):
+        """Let go of a store whose devices no longer matter."""
+        with suppress(DeviceError):
+            await self.store.close()
+
+    def possible(self, safe_before=None):
+        """For each client, the states that may be found if the power fails now."""
+        if safe_before is None:
+            safe_before = FOREVER
+            if self.interval:
+                safe_before = self.loop.time() - self.interval - COMMIT
+                if safe_before < self.stalled_until:
+                    safe_before = min(safe_before, self.stall_began - self.interval - COMMIT)
+        return {client: client.possible(safe_before) for client in self.clients}
+
+    async def homes_in(self, store, possible):
+        homes = {}
+        for client, states in possible.items():
+            homes[client] = home = await model.observed(store, client.name)
+            assert home in states, (
+                f"{client.name} is in none of {len(states)} possible states: "
+                f"{model.differences(home, states[0])}"
+            )
+        return homes
+
+    async def work(self, count=6):
+        await asyncio.gather(*(client.work(count) for client in self.clients))
+
+    @property
+    def in_use(self):
+        """The members that the store says it is using."""
+        states = zip(self.members, self.store.devices, strict=True)
+        return [member for member, state in states if state.state == "ok"]
+
+    async def verify(self):
+        assert self.store.read_only is None, self.store.read_only
+        await self.homes_in(self.store, self.possible(FOREVER))
+        await self._a_delete_succeeds()
+        await self._every_block_is_free_or_paid_for()
+        await self._status_is_true()
+
+    async def _a_delete_succeeds(self):
+        """So do listing and administering, however full the store."""
+        client = self.random.choice(self.clients)
+        await client.delete()
+        await client.look()
+        await self.store.accounts.update(client.name, full_name=str(self.loop.ticks % 10))
+
+    async def _every_block_is_free_or_paid_for(self):
+        self.require_explained(await self.store.check())
+        volume = self.store._volume
+        await volume.commit()
+        await volume.commit()
+        pages = sum(1 for _ in sound_pages(volume.disks, volume.root.tree))
+        total, free = self.store.free_extents()
+        taken = total - FIRST_BLOCK - sum(run.length for run in free) - volume.blocks.waiting
+        paid = 0
+        for client in self.clients:
+            usage = self.store.usage(self.store.accounts.get(client.name))
+            assert usage.blocks >= model.blocks(client.home)
+            assert client.readers or usage.blocks == model.blocks(client.home)
+            assert usage.files == len(client.home) + 1
+            # Each file's last block may be all but empty.
+            paid += usage.blocks * 512 // BLOCK + usage.files + len(client.readers)
+        assert taken - pages <= paid, f"{taken - pages - paid} blocks are neither free nor paid for"
+
+    async def _status_is_true(self):
+        assert self.store.open_files == sum(len(client.readers) for client in self.clients)
+        assert not any(member.pulled for member in self.in_use)
+        sound = [m for m in self.in_use if self.members.index(m) != self.wounded]
+        if len(self.members) > 1 and sound:
+            alone = survivors([self.random.choice(sound)], self.random)
+            async with await self.open(alone, read_only=True) as store:
+                await self.homes_in(store, self.possible(FOREVER))
+
+    def require_explained(self, report):
+        """A check finds the members that are missing, and no fault but in one that is damaged."""
+        missing = [m.name for m in self.members if m not in self.in_use]
+        blamed = missing + [m.name for n, m in enumerate(self.members) if n == self.wounded]
+        assert [p for p in report.problems if not any(name in p for name in blamed)] == []
+        assert all(any(name in problem for problem in report.problems) for name in missing)
+        assert report.damaged == []
+
+    def layout(self, member):
+        """The pages of the newest tree on a member, and the extents in it."""
+        disks = Disks([Member.like(member)])
+        pages = list(sound_pages(disks, disks.load_root().tree))
+        found = (extent_of(*record) for page in pages for record in page.records)
+        return pages, list(filter(None, found))
