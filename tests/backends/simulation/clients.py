@@ -1,10 +1,10 @@
 """Users at work, each in its own home, and each holding the store to the model as it goes."""
 
 import asyncio
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from backends import Attributes, IfExists, Ref, Removal
-from backends.errors import DeviceError, NoRoom, ReadOnly
+from backends.errors import DeviceError, NoRoom, ReadOnly, StoreError
 from tests.backends.simulation import model
 from tests.backends.simulation.clock import TICK
 
@@ -28,7 +28,7 @@ class Client:
     def attach(self, store, home, excused):
         """`excused()` says whether the store has a reason to be failing."""
         self.store, self.session = store, store.session(store.accounts.get(self.name))
-        self.history, self.pending, self.readers = [(home, float("-inf"))], None, []
+        self.history, self.pending = [(home, float("-inf"))], None
         self._excused = excused
 
     @property
@@ -51,11 +51,8 @@ class Client:
             await asyncio.sleep(self.random.choice([1, 1, 1, 5]) * TICK)
             if self.pending is not None or (self.store.read_only and self._excused()):
                 return
-            try:
+            with self._bearing_failures():
                 await self.random.choice(habits)()
-            except DeviceError:
-                if not self._excused():
-                    raise
 
     async def write(self, name=None, size=None, how=None):
         name, how = name or self.random.choice(NAMES), how or self.random.choice(WAYS)
@@ -118,9 +115,9 @@ class Client:
             self._compare(await self.session.read_file(self.ref(key)), self.home[key].data, key)
 
     async def hold(self, key=None):
-        if key := key or self._any():
-            reader = await self.session.open(self.ref(key))
-            self.readers.append((reader, self.home[key].data))
+        if (key := key or self._any()) and self.pending is None:
+            with self._bearing_failures():
+                self.readers.append((await self.session.open(self.ref(key)), self.home[key].data))
 
     async def let_go(self):
         """Only now is the file read, whatever has become of it."""
@@ -134,8 +131,24 @@ class Client:
         found = {(entry.name, entry.version) async for entry in listing}
         self._compare(found, set(self.home), "the listing")
 
+    @contextmanager
+    def _bearing_failures(self):
+        try:
+            yield
+        except StoreError as error:
+            if not (self._excused() and (isinstance(error, DeviceError) or self.store.read_only)):
+                raise
+
     async def _change(self, intended, action, makes_room=False):
         """Say whether it was done. After a failure of the store, `pending` stays set."""
+        if self.pending is not None:
+            action.close()
+            return False
+        with self._bearing_failures():
+            return await self._attempt(intended, action, makes_room)
+        return False
+
+    async def _attempt(self, intended, action, makes_room):
         self.pending = intended
         try:
             await action

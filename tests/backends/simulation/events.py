@@ -31,7 +31,7 @@ async def fill_with_data(sim):
 
 async def fill_with_attributes(sim):
     """Properties and empty files take the room that data may not."""
-    client = sim.clients[0]
+    client = sim.random.choice(sim.clients[:2])
     await _fill(client, [200_000, 30_000])
     for number in range(60):
         name = f"note {number}"
@@ -68,10 +68,10 @@ async def keep_old_content_open(sim):
     client = sim.clients[1]
     for key in list(client.home):
         await client.delete(key, Removal.VERSION)
-    if await client.write("b", 50_000, IfExists.SUPERSEDE):
-        for _ in range(8):
+    if await client.write("b", 100_000, IfExists.SUPERSEDE):
+        for _ in range(10):
             await client.hold(("b", 1))
-            await client.patch(("b", 1), 0, 50_000)
+            await client.patch(("b", 1), 0, 100_000)
 
 
 async def clear_out(sim):
@@ -129,13 +129,36 @@ async def backup(sim, working):
 async def pull_a_member(sim, working):
     if len(sim.in_use) > 1 and not any(m.pulled for m in sim.in_use):
         member = sim.random.choice(sim.in_use) if sim.wounded is None else sim.members[sim.wounded]
-        member.pull()
-        member.lose_cache(sim.random)
+        member.unplug(sim.random)
 
 
 async def return_the_members(sim, working):
     for member in sim.members:
-        member.put_back()
+        member.plug_in()
+    _maybe_slowly(sim)
+    await sim.store.reconnect()
+    assert sim.in_use == sim.members
+
+
+async def restart_the_nbd_server(sim, working):
+    """It serves every member, and forgets what it had not flushed."""
+    if sim.in_use != sim.members or sim.wounded is not None:
+        return
+    sim.excuse, safe_before = "its devices are away", sim.safe_before()
+    for member in sim.members:
+        member.unplug(sim.random)
+    await asyncio.sleep(sim.random.choice([0, 5, 100]) * TICK)
+    for member in sim.members:
+        member.plug_in()
+    await sim.store.reconnect()
+    await working
+    await sim.store.reconnect()
+    if sim.store.read_only:
+        assert sim.interval, f"it has not resumed: {sim.store.read_only}"
+        await sim.abandon()
+        await sim.start(sim.possible(safe_before))
+    else:
+        await sim.carry_on(sim.possible(FOREVER))
 
 
 async def stall_a_member(sim, working):
@@ -174,7 +197,7 @@ async def _crash(sim, working, random):
 
     def fall():
         if not cut:
-            cut.extend((survivors(sim.members, random), sim.possible()))
+            cut.extend((survivors(sim.members, random), sim.possible(sim.safe_before())))
 
     def count(_call):
         nonlocal calls
@@ -203,10 +226,10 @@ async def newer_member_goes_bad(sim):
         return
     newer, stale = sim.random.sample(sim.members, 2)
     then = sim.possible(FOREVER)
-    stale.pull()
+    stale.unplug()
     await sim.work()
     now = await sim.stop()
-    stale.put_back()
+    stale.plug_in()
     pages, extents = sim.layout(newer)
     undamaged = Member.like(newer)
     for run in sim.random.sample([each.run for each in pages + extents], 2):
@@ -286,6 +309,7 @@ WORK = [
 MEANWHILE = [
     *(nothing, check, repair, backup, restart, kill, cut_the_power, cut_the_power),
     *(pull_a_member, return_the_members, stall_a_member, damage_a_member),
+    restart_the_nbd_server,
 ]
 EPISODES = [
     newer_member_goes_bad,

@@ -64,6 +64,10 @@ def blocks(home):
     return sum(-(-len(file.data) // 512) for file in home.values())
 
 
+def property_text(home):
+    return sum(len(text) for file in home.values() for text in file.properties.values())
+
+
 async def observed(store, owner):
     """The same mapping, read from a store."""
     admin, home = store.administrator(), {}

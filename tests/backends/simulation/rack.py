@@ -4,7 +4,7 @@ import asyncio
 
 from backends.volume.page import BLOCK
 from tests.backends.simulation.clock import TICK
-from tests.faulty import EVERYTHING, FaultyDevice
+from tests.faulty import FaultyDevice
 
 
 class Member(FaultyDevice):
@@ -23,20 +23,9 @@ class Member(FaultyDevice):
             loop.spend(max(stall, 0) + TICK * (call == "flush"))
         super()._begin(call)
 
-    def pull(self):
-        self.broken = set(EVERYTHING)
-
-    def put_back(self):
-        self.broken = set()
-
     @property
     def pulled(self):
-        return bool(self.broken)
-
-    def lose_cache(self, random):
-        """As when its server restarts: some of what was not flushed is gone."""
-        self.blocks = self.after_power_cut(random).blocks
-        self.stable, self.unflushed = dict(self.blocks), []
+        return not self.connected
 
     def wipe(self, block):
         self.blocks[block * BLOCK] = self.stable[block * BLOCK] = bytes(BLOCK)
@@ -46,7 +35,7 @@ def survivors(members, random):
     """The members after a power cut; or, without `random`, after the process is killed."""
     found = [Member.like(m.after_power_cut(random) if random else m.copy()) for m in members]
     for old, new in zip(members, found, strict=True):
-        new.broken = set(old.broken)
+        new.broken, new.connected = set(old.broken), old.connected
     return found
 
 

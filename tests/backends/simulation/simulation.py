@@ -59,7 +59,13 @@ class Simulation:
 
     async def start(self, possible):
         """Start on the members as they are. Nothing acknowledged may have been lost."""
-        self.store, self.excuse = await self.open(self.members), None
+        self.store = await self.open(self.members)
+        for client in self.clients:
+            client.readers = []
+        await self.carry_on(possible)
+
+    async def carry_on(self, possible):
+        self.excuse = None
         for client, home in (await self.homes_in(self.store, possible)).items():
             client.attach(self.store, home, lambda: self.excuse)
 
@@ -74,14 +80,15 @@ class Simulation:
         with suppress(DeviceError):
             await self.store.close()
 
-    def possible(self, safe_before=None):
-        """For each client, the states that may be found if the power fails now."""
-        if safe_before is None:
-            safe_before = FOREVER
-            if self.interval:
-                safe_before = self.loop.time() - self.interval - COMMIT
-                if safe_before < self.stalled_until:
-                    safe_before = min(safe_before, self.stall_began - self.interval - COMMIT)
+    def safe_before(self):
+        """What was acknowledged before this time must outlast a power cut now."""
+        if not self.interval:
+            return FOREVER
+        limit = self.loop.time() - self.interval - COMMIT
+        return self.stall_began - self.interval - COMMIT if limit < self.stalled_until else limit
+
+    def possible(self, safe_before):
+        """For each client, the states in which its home may be found."""
         return {client: client.possible(safe_before) for client in self.clients}
 
     async def homes_in(self, store, possible):
@@ -133,6 +140,12 @@ class Simulation:
             assert usage.files == len(client.home) + 1
             # Each file's last block may be all but empty.
             paid += usage.blocks * 512 // BLOCK + usage.files + len(client.readers)
+            kept = sum(len(data) for _, data in client.readers)
+            if client.quota:  # docs/design.md gives these two allowances.
+                allowance = total * BLOCK // 16 + 2 * client.quota
+                assert model.property_text(client.home) <= allowance
+                kept = min(kept, allowance)
+            paid += kept // BLOCK
         assert taken - pages <= paid, f"{taken - pages - paid} blocks are neither free nor paid for"
 
     async def _status_is_true(self):
