@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Each fsgate that a test or benchmark starts would otherwise compile itself afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve demo test lint wheel bench soak power-cuts fuzz clean
+.PHONY: serve demo test lint wheel bench soak power-cuts simulate fuzz clean
 
 serve: $(VENV)/.run
 	$(BIN)/fsgate serve
@@ -36,6 +36,9 @@ soak: $(VENV)/.dev
 
 power-cuts: $(VENV)/.dev
 	POWER_CUTS=100000 $(BIN)/pytest -qs --timeout 0 tests/backends/*/test_power_cuts.py
+
+simulate: $(VENV)/.dev
+	SEEDS=$(or $(SEEDS),0-1999) $(BIN)/pytest -q --timeout 0 -n auto tests/backends/simulation
 
 fuzz: $(VENV)/.dev
 	HYPOTHESIS_PROFILE=long $(BIN)/pytest -q --timeout 0 -n auto -k test_fuzz

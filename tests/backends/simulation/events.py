@@ -7,6 +7,7 @@ from backends import IfExists, Removal, Store
 from backends.devices.image import ImageBackend
 from backends.errors import Damaged, DeviceError
 from backends.volume.page import BLOCK
+from tests.backends.faults.workload import entries
 from tests.backends.simulation import model
 from tests.backends.simulation.clock import TICK
 from tests.backends.simulation.rack import Member, settled_blocks, survivors
@@ -246,17 +247,25 @@ async def newer_member_goes_bad(sim):
 
 
 async def crash_and_lose_a_branch(sim):
-    """Every leaf is intact, so a repair saves every file."""
+    """Every leaf is intact, so a repair saves every file, and says if it has had to guess."""
     if sim.in_use != sim.members or sim.wounded is not None:
         return
     possible, sim.members = sim.possible(FOREVER), survivors(sim.members, sim.random)
     await sim.abandon()
     if branches := [page for page in sim.layout(sim.members[0])[0] if not page.node.leaf]:
-        block = sim.random.choice(branches).run.start
-        for member in sim.members:
+        block, wrecked = sim.random.choice(branches).run.start, survivors(sim.members, None)
+        for member in wrecked:
             member.wipe(block)
-        async with await sim.open(sim.members) as store:
-            assert (await store.check(repair=True)).problems == []
+            member.grow(2**20)  # A new tree may need room.
+        async with await sim.open(wrecked) as store:
+            report = await store.check(repair=True)
+            assert report.problems == []
+            if not any("the likeliest" in repair for repair in report.repairs):
+                await sim.homes_in(store, possible)
+            admin = store.administrator()
+            files = [entry async for entry in entries(admin, "/") if not entry.header.kind]
+            saved = {await admin.read_file(entry.ref) for entry in files}
+            assert all(file.data in saved for c in sim.clients for file in c.home.values())
     await sim.start(possible)
 
 
@@ -268,9 +277,12 @@ async def lose_every_copy_of_some_data(sim):
     client, key = sim.random.choice(files)
     ref = client.ref(key)
     [run, *_] = await client.session.extents(ref)
+    tight = sim.store.space().free < 2**18
     possible = await sim.stop()
     for member in sim.members:
         member.flip(run.start * BLOCK + 7, 3)
+        if tight:
+            member.grow(2**18)  # A new tree needs room.
     async with await sim.open(sim.members) as store:
         admin, served = store.administrator(), None
         with suppress(Damaged):
@@ -298,7 +310,7 @@ async def look_without_touching(sim):
 async def _require_whole(sim, member, possible):
     async with await sim.open(survivors([member], None), read_only=True) as store:
         await sim.homes_in(store, possible)
-        assert (await store.check()).damaged == []
+        assert (await store.check()).problems == []
 
 
 WORK = [

@@ -27,6 +27,9 @@ class Member(FaultyDevice):
     def pulled(self):
         return not self.connected
 
+    def grow(self, more):
+        self._size += more
+
     def wipe(self, block):
         self.blocks[block * BLOCK] = self.stable[block * BLOCK] = bytes(BLOCK)
 
