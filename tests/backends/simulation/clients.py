@@ -23,7 +23,6 @@ class Client:
         self.pending = None
         """The state that a change under way, or one whose outcome is unknown, would leave."""
         self.readers = []
-        self.refusals = 0
 
     def attach(self, store, home, excused):
         """`excused()` says whether the store has a reason to be failing."""
@@ -37,8 +36,10 @@ class Client:
 
     def possible(self, safe_before):
         """The states that may be found, if all that was acknowledged before then must be there."""
-        floor = max(n for n, (_, when) in enumerate(self.history) if when <= safe_before)
-        states = [home for home, _ in self.history[floor:]]
+        return self.since(max(n for n, (_, at) in enumerate(self.history) if at <= safe_before))
+
+    def since(self, first):
+        states = [home for home, _ in self.history[first:]]
         return states if self.pending is None else [*states, self.pending]
 
     async def work(self, count, habits=None):
@@ -51,7 +52,7 @@ class Client:
             await asyncio.sleep(self.random.choice([1, 1, 1, 5]) * TICK)
             if self.pending is not None or (self.store.read_only and self._excused()):
                 return
-            with self._bearing_failures():
+            with self.bearing_failures():
                 await self.random.choice(habits)()
 
     async def write(self, name=None, size=None, how=None):
@@ -116,7 +117,7 @@ class Client:
 
     async def hold(self, key=None):
         if (key := key or self._any()) and self.pending is None:
-            with self._bearing_failures():
+            with self.bearing_failures():
                 self.readers.append((await self.session.open(self.ref(key)), self.home[key].data))
 
     async def let_go(self):
@@ -132,7 +133,7 @@ class Client:
         self._compare(found, set(self.home), "the listing")
 
     @contextmanager
-    def _bearing_failures(self):
+    def bearing_failures(self):
         try:
             yield
         except StoreError as error:
@@ -144,7 +145,7 @@ class Client:
         if self.pending is not None:
             action.close()
             return False
-        with self._bearing_failures():
+        with self.bearing_failures():
             return await self._attempt(intended, action, makes_room)
         return False
 
@@ -156,7 +157,7 @@ class Client:
             if isinstance(refusal, ReadOnly) and not self._excused():
                 raise
             assert not (makes_room and isinstance(refusal, NoRoom)), f"a delete: {refusal}"
-            self.pending, self.refusals = None, self.refusals + 1
+            self.pending = None
             return False
         self.history.append((intended, asyncio.get_running_loop().time()))
         self.pending = None

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from backends import IfExists, Removal, Store
 from backends.devices.image import ImageBackend
-from backends.errors import Damaged, DeviceError
+from backends.errors import Damaged, DeviceError, NoRoom, NotFound
 from backends.volume.page import BLOCK
 from tests.backends.faults.workload import entries
 from tests.backends.simulation import model
@@ -84,6 +84,26 @@ async def clear_out(sim):
     await asyncio.gather(*map(clear, sim.clients))
 
 
+async def take_snapshots(sim):
+    async def take():
+        for _ in range(3 * ("snapshots" in sim.options)):
+            await asyncio.sleep(sim.random.choice([1, 10, 30]) * TICK)
+            with sim.clients[0].bearing_failures():
+                await sim.past.take(sim.store, named=sim.random.random() < 0.3)
+
+    await asyncio.gather(sim.work(), take())
+
+
+async def remove_snapshots(sim):
+    async def remove():
+        for name in sim.store.snapshots.names:
+            with sim.clients[0].bearing_failures(), suppress(NotFound):  # It may have given way.
+                if sim.random.random() < 0.7:
+                    await sim.past.remove(sim.store, name)
+
+    await asyncio.gather(sim.work(), remove())
+
+
 async def _fill(client, sizes):
     for size in sizes:
         for _ in range(120):
@@ -125,6 +145,21 @@ async def backup(sim, working):
     async with await Store.open(store_options(ImageBackend(path=path)), read_only=True) as copy:
         await sim.homes_in(copy, possible)
     path.unlink()
+
+
+async def scrub(sim, working):
+    healthy = sim.in_use == sim.members
+    assert (await sim.store.scrub.finish()).faults == 0
+    if healthy:
+        sim.wounded = None
+
+
+async def trim(sim, working):
+    await sim.store.trim()
+
+
+async def trim_and_cut_the_power(sim, working):
+    await _crash(sim, asyncio.gather(working, sim.store.trim()), sim.random)
 
 
 async def pull_a_member(sim, working):
@@ -198,7 +233,8 @@ async def _crash(sim, working, random):
 
     def fall():
         if not cut:
-            cut.extend((survivors(sim.members, random), sim.possible(sim.safe_before())))
+            possible, owed = sim.possible(sim.safe_before()), set(sim.past.owed)
+            cut.extend((survivors(sim.members, random), possible, owed))
 
     def count(_call):
         nonlocal calls
@@ -210,7 +246,7 @@ async def _crash(sim, working, random):
     await working
     fall()
     await sim.abandon()
-    sim.members, possible = cut
+    sim.members, possible, sim.past.owed = cut
     await sim.start(possible)
 
 
@@ -250,6 +286,7 @@ async def crash_and_lose_a_branch(sim):
     """Every leaf is intact, so a repair saves every file, and says if it has had to guess."""
     if sim.in_use != sim.members or sim.wounded is not None:
         return
+    await sim.past.remove_all(sim.store)
     possible, sim.members = sim.possible(FOREVER), survivors(sim.members, sim.random)
     await sim.abandon()
     if branches := [page for page in sim.layout(sim.members[0])[0] if not page.node.leaf]:
@@ -274,6 +311,7 @@ async def lose_every_copy_of_some_data(sim):
     files = [(c, key) for c in sim.clients for key, file in c.home.items() if len(file.data) > 99]
     if not files or sim.in_use != sim.members:
         return
+    await sim.past.remove_all(sim.store)
     client, key = sim.random.choice(files)
     ref = client.ref(key)
     [run, *_] = await client.session.extents(ref)
@@ -298,6 +336,25 @@ async def lose_every_copy_of_some_data(sim):
     await sim.start(possible)
 
 
+async def restore_a_home(sim):
+    """Every file comes back, and what that replaces is still in a snapshot."""
+    if not (names := sim.store.snapshots.names):
+        return
+    name, client = sim.random.choice(names), sim.random.choice(sim.clients)
+    then, before = (await sim.past.homes(sim.store, name))[client], client.home
+    kept_in = None
+    with suppress(NoRoom):
+        kept_in = (await sim.store.snapshots.restore(name, f"/{client.name}")).kept_in
+    now = await model.observed(sim.store, client.name)
+    if kept_in is not None:
+        assert model.contents(then) <= model.contents(now)
+        if kept_in and set(kept_in) <= set(sim.store.snapshots.names):
+            kept = [(await sim.past.homes(sim.store, each))[client] for each in kept_in]
+            assert model.contents(before) <= model.contents(now).union(*map(model.contents, kept))
+        assert kept_in or model.contents(before) <= model.contents(now)
+    await sim.carry_on(sim.possible(FOREVER) | {client: [now]})
+
+
 async def look_without_touching(sim):
     """Reading a store, even one member of it after a crash, changes no byte."""
     members = survivors(sim.random.choice([sim.members, sim.in_use]), sim.random)
@@ -317,15 +374,17 @@ WORK = [
     *[ordinary] * 4,
     *(rush, fill_with_data, fill_with_attributes, fragment),
     *(pile_up_versions, keep_old_content_open, clear_out),
+    *(take_snapshots, take_snapshots, take_snapshots, remove_snapshots),
 ]
 MEANWHILE = [
     *(nothing, check, repair, backup, restart, kill, cut_the_power, cut_the_power),
     *(pull_a_member, return_the_members, stall_a_member, damage_a_member),
-    restart_the_nbd_server,
+    *(restart_the_nbd_server, scrub, trim, trim_and_cut_the_power),
 ]
 EPISODES = [
     newer_member_goes_bad,
     crash_and_lose_a_branch,
     lose_every_copy_of_some_data,
     look_without_touching,
+    restore_a_home,
 ]

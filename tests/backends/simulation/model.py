@@ -64,6 +64,11 @@ def blocks(home):
     return sum(-(-len(file.data) // 512) for file in home.values())
 
 
+def contents(home):
+    """Each live version's name and data, whatever its number."""
+    return {(name, file.data) for (name, _), file in home.items() if not file.deleted}
+
+
 def property_text(home):
     return sum(len(text) for file in home.values() for text in file.properties.values())
 

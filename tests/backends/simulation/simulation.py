@@ -15,6 +15,7 @@ from backends.volume.walk import sound_pages
 from tests.backends.simulation import model
 from tests.backends.simulation.clients import Client
 from tests.backends.simulation.clock import TICK
+from tests.backends.simulation.past import Past
 from tests.backends.simulation.rack import Member, survivors
 from tests.conftest import store_options
 from tests.faulty import Given
@@ -40,6 +41,9 @@ class Simulation:
         self.clients = [
             Client(f"user{n}", quota, Random(random.random())) for n, quota in enumerate(quotas)
         ]
+        self.past = Past(self.clients)
+        if random.random() < 0.5:
+            self.options["snapshots"] = {"hourly": 2}
         self.store = None
         self.wounded = None
         """The number of the one member that may have damage, until a repair has healed it."""
@@ -116,6 +120,7 @@ class Simulation:
         await self._a_delete_succeeds()
         await self._every_block_is_free_or_paid_for()
         await self._status_is_true()
+        await self.past.verify(self.store)
 
     async def _a_delete_succeeds(self):
         """So do listing and administering, however full the store."""
@@ -146,7 +151,8 @@ class Simulation:
                 assert model.property_text(client.home) <= allowance
                 kept = min(kept, allowance)
             paid += kept // BLOCK
-        assert taken - pages <= paid, f"{taken - pages - paid} blocks are neither free nor paid for"
+        if not self.store.snapshots.names:  # They count against no one.
+            assert taken - pages <= paid, f"{taken - pages - paid} blocks are not free or paid for"
 
     async def _status_is_true(self):
         assert self.store.open_files == sum(len(client.readers) for client in self.clients)

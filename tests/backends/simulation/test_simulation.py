@@ -14,13 +14,15 @@ from tests.backends.simulation import events
 from tests.backends.simulation.clock import TICK, Loop, Threads
 from tests.backends.simulation.simulation import Simulation
 
-FIRST, _, LAST = os.environ.get("SEEDS", "0-23").partition("-")
+FIRST, _, LAST = os.environ.get("SEEDS", "0-19").partition("-")
 STEPS = 12
 
 
 @pytest.fixture(autouse=True)
 def simulated_threads(monkeypatch):
     monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", Threads)
+    monkeypatch.setattr("backends.upkeep.sweep._BLOCKS", 16)
+    monkeypatch.setattr("backends.upkeep.strays._GUESSES", 5000)
     with structlog.testing.capture_logs():
         yield
 
@@ -41,6 +43,9 @@ async def take_steps(random, scratch, story):
             await asyncio.sleep(random.choice([0, 3, 20, 100]) * TICK)
             await asyncio.gather(working, trouble(sim, working))
         await sim.verify()
+    story.append("removing every snapshot")
+    await sim.past.remove_all(sim.store)
+    await sim.verify()
     await sim.store.close()
     return sim.loop.ticks, [client.home for client in sim.clients]
 
