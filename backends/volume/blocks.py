@@ -58,6 +58,15 @@ class Blocks:
         return bool(self._held)
 
     @property
+    def letting_go(self) -> bool:
+        """Whether commits alone would end a hold. What that would free is not in `coming`."""
+        return any(retirement.holds for retirement in self._retired)
+
+    @property
+    def unsettled(self) -> bool:
+        return bool(self.waiting) or self.letting_go
+
+    @property
     def coming(self) -> int:
         """The blocks that commits alone would make free."""
         return total(self.unheld(self.waiting_runs()))

@@ -140,7 +140,7 @@ class Keeper:
                 if last_chance:
                     raise self._room.refusal()
                 await self._volume.settle()
-            await self._volume.commit()  # Until then the older root has them.
+            await self._volume.displace()
 
     async def _commit(self, why: Why, name: str, taken: int) -> int:
         """Add the store as it is at the next commit. Return the room that this lacks, if any."""

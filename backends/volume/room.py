@@ -125,7 +125,8 @@ class Room:
         async def step(needed: int) -> None:
             nonlocal settlings
             coming = self._blocks.unheld(runs_of(self._tree.replaced))
-            hopeful = self.left + self._blocks.coming + total(coming) >= needed
+            enough = self.left + self._blocks.coming + total(coming) >= needed
+            hopeful = enough or self._blocks.letting_go
             yielding = spare != OPTIONAL and self.yielding
             if not settlings or (hopeful and (urgent or settlings < _SETTLINGS)):
                 settlings += 1

@@ -258,12 +258,16 @@ class Volume:
 
     async def settle(self) -> None:
         """Commit until both roots agree, which releases every block that has been retired."""
-        if self.blocks.waiting or self.tree.dirty or self._sealed or self._free_list:
+        if self.blocks.unsettled or self.tree.dirty or self._sealed or self._free_list:
             await self.commit()
-            await self.commit()
-            if self.blocks.waiting and self._pinning:
-                await asyncio.wait(self._pinning)
-                self.blocks.reclaim(self.root.epoch)
+            await self.displace()
+
+    async def displace(self) -> None:
+        """Release what only the older root has, even if that must wait for reads under way."""
+        await self.commit()
+        if self.blocks.unsettled and self._pinning:
+            await asyncio.wait(self._pinning)
+        self.blocks.reclaim(self.root.epoch)
 
     def require_writable(self) -> None:
         if self.read_only:

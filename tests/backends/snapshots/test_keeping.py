@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import itertools
+import threading
 from contextlib import suppress
 from random import Random
 
@@ -208,6 +209,40 @@ async def test_automatic_ones_give_way_oldest_first_and_named_ones_are_named(sch
         await put(store, "/large", bytes(2 * MIB))
     assert store.snapshots.names == ["kept"]
     assert (await picture_of(store, "kept"))["/f"][0][-1] == b"\1" * 700_000
+
+
+async def test_no_more_give_way_because_a_slow_read_delays_the_room(scheduled):
+    store, volume = scheduled, scheduled._volume
+    await put(store, "/f", bytes(2 * MIB))
+    await store.snapshots.take_automatic()
+    await store.administrator().remove("/f")
+    later = [(await store.snapshots.take_automatic()).name for _ in range(3)]
+    await volume.settle()
+    read_ends = threading.Event()
+    reading = volume.io(read_ends.wait)
+    writing = asyncio.create_task(put(store, "/g", bytes(2 * MIB)))
+    try:
+        while len(store.snapshots.names) > 3 and not writing.done():
+            await volume.commit()
+        for _ in range(20):
+            await volume.commit()
+    finally:
+        read_ends.set()
+    await asyncio.gather(reading, writing)
+    assert store.snapshots.names == later
+
+
+async def test_no_one_is_refused_while_the_last_is_giving_way(no_threads):
+    for turns in range(30):
+        device = FaultyDevice.formatted(MIB)
+        async with await open_on(device, snapshots={"hourly": 1}) as store:
+            await put(store, "/f", bytes(700_000))
+            await store.snapshots.take_automatic()
+            await store.administrator().remove("/f")
+            first = asyncio.create_task(put(store, "/g", bytes(200_000)))
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            await asyncio.gather(put(store, "/h", bytes(200_000)), first)
 
 
 @pytest.mark.parametrize("automatic", [False, True])
