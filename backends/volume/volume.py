@@ -113,13 +113,13 @@ class Volume:
         return volume
 
     async def close(self) -> None:
-        """Commit what is left, and record free space so that the next start is quick."""
+        """Refuse further changes, commit what is left, and record free space for a quick start."""
         self.closing = True
         try:
             await asyncio.to_thread(self._workers.shutdown)  # Aborted writers give back blocks.
             if self.used:
-                await self.commit()
-                await self.commit()
+                await self._commit()
+                await self._commit()
                 await self._save_free_list()
         except StoreFull as error:
             log.warning("free space will be worked out at the next start", cause=str(error))
@@ -246,8 +246,7 @@ class Volume:
         """Write a new root, even if nothing has changed. See `Batch.amend`."""
         self.require_writable()
         self._open.amend = amend or self._open.amend
-        self._start_committing()
-        await self._open.outcome()
+        await self._commit()
 
     async def flush(self) -> None:
         """Wait until every change so far is on stable storage, whatever `sync` says."""
@@ -270,8 +269,8 @@ class Volume:
         self.blocks.reclaim(self.root.epoch)
 
     def require_writable(self) -> None:
-        if self.read_only:
-            raise ReadOnly(f"The store is read-only: {self.read_only}")
+        if self.read_only or self.closing:
+            raise self._refusal()
 
     def pause(self, reason: str) -> None:
         """Refuse changes until `resume`, since no device is left to take them."""
@@ -477,6 +476,15 @@ class Volume:
             self.disks.close()
 
         await asyncio.to_thread(finish)
+
+    def _refusal(self) -> ReadOnly:
+        return ReadOnly(f"The store is read-only: {self.read_only or 'it is being closed.'}")
+
+    async def _commit(self) -> None:
+        if self.read_only:
+            raise self._refusal()
+        self._start_committing()
+        await self._open.outcome()
 
     def _overdue(self) -> bool:
         """Whether one more change would put more than the interval's work at risk."""

@@ -5,6 +5,7 @@ import itertools
 
 import pytest
 
+from backends.errors import ReadOnly
 from tests.backends.faults.workload import contents, open_on, put
 from tests.conftest import eventually
 from tests.faulty import FaultyDevice
@@ -66,3 +67,19 @@ async def test_a_disk_that_stalls_stops_acknowledgements_at_the_interval(clock):
             assert len(acknowledged) == before
         await eventually(lambda: len(acknowledged) > before)
         working.cancel()
+
+
+@pytest.mark.parametrize("sync", ["always", "1h"])
+@pytest.mark.parametrize("snapshot", [False, True])
+async def test_a_change_that_meets_a_clean_stop_is_kept_or_refused(no_threads, snapshot, sync):
+    for turns in range(20):
+        store = await open_on(device := FaultyDevice.formatted(2**20), sync=sync)
+        await put(store, "/f", b"")
+        closing = asyncio.create_task(store.close())
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        change = store.snapshots.take("s") if snapshot else store.administrator().rename("/f", "/g")
+        outcome, stopped = await asyncio.gather(change, closing, return_exceptions=True)
+        async with await open_on(device) as store:
+            kept = bool(store.snapshots.names) or "/g" in await contents(store)
+        assert stopped is None and kept != isinstance(outcome, ReadOnly)
