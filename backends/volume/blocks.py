@@ -31,6 +31,8 @@ class Retirement:
     """Openings that still read them."""
     holds: Sequence[RunSet] = ()
     """What removed snapshots kept, which is let go with them."""
+    last_read: int = -1
+    """The newest pin when a reader last left, which may be that of a read that it had begun."""
 
 
 class Blocks:
@@ -129,6 +131,7 @@ class Blocks:
 
     def stop_reading(self, retirement: Retirement) -> None:
         retirement.readers -= 1
+        retirement.last_read = max(self._pins, default=-1)
         if not retirement.readers and retirement in self._still_read:
             self._still_read.remove(retirement)
             self._retired.appendleft(retirement)
@@ -169,6 +172,8 @@ class Blocks:
         """Release what neither root needs, given the newest root on stable storage."""
         limit = min([newest - 1, *self._pins])
         while self._retired and self._retired[0].epoch <= limit:
+            if any(pin <= self._retired[0].last_read for pin in self._pins):
+                break
             retirement = self._retired.popleft()
             self.waiting -= total(retirement.runs)
             if retirement.readers:

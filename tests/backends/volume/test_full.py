@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 
 from backends import Access, Attributes, Flag, IfExists, Removal, Right
-from backends.errors import StoreFull
+from backends.errors import BadValue, StoreFull
 from backends.volume.blocks import blocks_for, reserve_of
 from backends.volume.disks import Disks
 from backends.volume.root import FIRST_BLOCK
@@ -204,3 +204,23 @@ def test_the_size_that_will_do_is_the_least_with_the_whole_margin(used):
         return size - FIRST_BLOCK - used - reserve_of(size) * 3 // 2
 
     assert spare(blocks_for(used)) >= 0 > spare(blocks_for(used) - 1)
+
+
+async def test_blocks_are_not_reused_under_the_last_read_of_a_reader_that_has_left(monkeypatch):
+    async with await open_on(device := FaultyDevice.formatted(4 * MIB)) as store:
+        await put(store, "/f", b"then" * (MIB // 2))
+        reader = await store.administrator().open("/f")
+        await store.administrator().remove("/f")
+        await store._volume.settle()
+        monkeypatch.setattr(device, "read_now", lambda *_: None)
+        with device.stalled("read"):
+            reading = asyncio.create_task(reader.read())
+            await eventually(device.waiting.is_set)
+            await reader.abort()
+            writing = asyncio.create_task(put(store, "/g", bytes(2 * MIB)))
+            for _ in range(20):
+                await store._volume.commit()
+        with pytest.raises(BadValue, match="has been closed"):
+            await reading
+        await writing
+        assert store.health == "ok"
