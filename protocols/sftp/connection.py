@@ -12,7 +12,7 @@ from backends import Account, Session
 from backends.errors import BadPassword
 from protocols.sftp.bounds import BoundedChannel, BoundedConnection
 from protocols.sftp.exact import ExactNames
-from protocols.sftp.files import Files
+from protocols.sftp.files import CROWD, Files
 from protocols.sftp.handles import OpenFiles
 from protocols.sftp.names import Names
 from protocols.sftp.scp import Command, Scp
@@ -91,11 +91,9 @@ class Connection(asyncssh.SSHServer):
 
     def session_requested(self) -> "tuple[BoundedChannel, Channel] | bool":
         session, channels = self.client.sessions[0], self.party.channels
-        if (
-            not session.account
-            or len(channels) >= self._store.options.open_files_per_user
-            or sum(channel.connection is self for channel in channels) >= _MOST_CHANNELS
-        ):
+        crowded = len(channels) >= max(self._store.options.open_files_per_user, CROWD)
+        own = sum(channel.connection is self for channel in channels)
+        if not session.account or own >= (1 if crowded else _MOST_CHANNELS):
             return False
         wide = sum(channel.wide for channel in channels) < _WIDE_CHANNELS
         carrier = BoundedChannel(self.ssh, _WIDE_WINDOW if wide else _NARROW)

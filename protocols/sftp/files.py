@@ -36,6 +36,8 @@ _DISPOSITIONS = {
     asyncssh.FXF_OPEN_OR_CREATE: asyncssh.FXF_CREAT,
     asyncssh.FXF_TRUNCATE_EXISTING: asyncssh.FXF_TRUNC,
 }
+CROWD = 256
+"""An account with so many channels, or open directories, is granted only those that it needs."""
 _COPIED = 256 * 1024
 _APPENDING = asyncssh.FXF_APPEND_DATA | asyncssh.FXF_APPEND_DATA_ATOMIC
 
@@ -103,6 +105,7 @@ class Files(asyncssh.SFTPServer):
         super().__init__(chan)
         self.longest_read = longest_read
         self.most_handles = site.store.options.open_files_per_user
+        self._crowd = max(self.most_handles, CROWD)
         self._site = site
         self._names = names
         self._session = names.session
@@ -113,7 +116,8 @@ class Files(asyncssh.SFTPServer):
 
     @by_name
     async def open(self, path: bytes, pflags: int, attrs: SFTPAttrs, follow: bool = True) -> Handle:
-        if len(self._open_files.handles) >= self.most_handles:
+        most = self._site.store.options.open_files  # The store does not count those that share.
+        if len(self._handles) >= self.most_handles or len(self._open_files.handles) >= most:
             raise errors.TooManyOpenFiles("Too many files are open; close some.")
         self._handles.add(handle := await open_handle(self._names, path, pflags, follow))
         try:
@@ -213,7 +217,8 @@ class Files(asyncssh.SFTPServer):
     @by_name
     async def opendir(self, path: bytes) -> Listing:
         """Begin at once, so that a refusal comes where clients expect it."""
-        if len(self._open_files.listings) >= self.most_handles:
+        crowded = len(self._open_files.listings) >= self._crowd
+        if len(self._listings) >= (1 if crowded else self.most_handles):
             raise errors.TooManyOpenFiles("Too many directories are open; close some.")
         names = self._listed(await self._names.locate(path))
         self._listings.add(listing := Listing(names, await anext(names, None)))

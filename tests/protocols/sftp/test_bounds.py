@@ -23,8 +23,10 @@ def served(monkeypatch):
 
 
 @pytest.fixture
-def few(store):
-    store.options = store.options.model_copy(update={"open_files_per_user": 3})
+def few(store, monkeypatch):
+    monkeypatch.setattr("protocols.sftp.connection.CROWD", 3)
+    monkeypatch.setattr("protocols.sftp.files.CROWD", 3)
+    store.options = store.options.model_copy(update={"open_files_per_user": 3, "open_files": 5})
 
 
 @pytest.mark.parametrize("size", [1, 1023])
@@ -86,32 +88,50 @@ async def test_replies_do_not_pile_up_behind_an_unfinished_key_exchange(served, 
     ssh.abort()
 
 
-async def test_an_account_has_so_many_channels_on_all_its_connections(few, port, site):
+async def test_in_a_crowd_each_connection_is_sure_of_one_channel(few, port, site):
     async with connect(port) as first, connect(port) as second:
         for ssh in (first, first, second):
             await subsystem(ssh)
         with pytest.raises(asyncssh.ChannelOpenError):
             await subsystem(second)
-        async with connect(port, "bob", password="qwerty") as other:
-            await subsystem(other)
+        async with connect(port) as third, connect(port, "bob", password="qwerty") as other:
+            for ssh in (third, other, other):
+                await subsystem(ssh)
         first.abort()
         await eventually(lambda: len(site.clients) == 1)
         await subsystem(second)
 
 
-async def test_an_account_has_so_many_handles_on_all_its_connections(few, sftp, port):
+async def test_a_low_limit_on_open_files_is_none_on_channels(store, ssh):
+    store.options = store.options.model_copy(update={"open_files_per_user": 1})
+    for name in "abc":
+        assert await (await ssh.start_sftp_client()).listdir(".") == [], name
+
+
+async def test_open_files_are_counted_for_each_logon_and_then_for_the_store(few, sftp, port):
     files = [await sftp.open(name, "w") for name in "abc"]
+    with refused(asyncssh.FX_FAILURE):
+        await sftp.open("a")
     async with connect(port) as ssh:
         second = await ssh.start_sftp_client()
+        await second.open("d", "w")
+        await second.open("a")
         with refused(asyncssh.FX_FAILURE):
             await second.open("a")
-        await files[0].close()
+        await files[1].close()
         await second.open("a")
-        channel = await subsystem(ssh)
-        kinds = [(await exchange(*channel, b"\x0bASKS" + string(b".")))[0] for _ in range(4)]
-        assert kinds == [0x66, 0x66, 0x66, 0x65]
-        await exchange(*channel, b"\x04ASKS" + string(bytes(4)))
-        assert await second.listdir(".")
+
+
+async def test_in_a_crowd_each_channel_is_sure_of_one_open_directory(few, ssh):
+    async def opened(channel, times):
+        return [(await exchange(*channel, b"\x0bASKS" + string(b".")))[0] for _ in range(times)]
+
+    first, second = await subsystem(ssh), await subsystem(ssh)
+    assert await opened(first, 4) == [0x66, 0x66, 0x66, 0x65]
+    assert await opened(second, 2) == [0x66, 0x65]
+    for handle in range(2):
+        await exchange(*first, b"\x04ASKS" + string(handle.to_bytes(4)))
+    assert await opened(second, 2) == [0x66, 0x65]
 
 
 async def test_a_crowd_of_channels_gets_small_windows_and_still_works(port, alice):
