@@ -6,7 +6,12 @@ from typing import Any, ClassVar, cast
 import asyncssh
 from asyncssh import SFTPLimits, SFTPName, constants
 from asyncssh.packet import PacketDecodeError, SSHPacket, String, UInt64
-from asyncssh.sftp import MAX_SFTP_PACKET_LEN, MAX_SFTP_VERSION, SFTPServerHandler
+from asyncssh.sftp import (
+    MAX_SFTP_PACKET_LEN,
+    MAX_SFTP_READ_LEN,
+    MAX_SFTP_VERSION,
+    SFTPServerHandler,
+)
 
 from protocols.sftp.describe import describe
 from protocols.sftp.files import Files, Listing
@@ -133,6 +138,35 @@ class Subsystem(SFTPServerHandler):
             data = await self._gather(size := min(unread, _LONGEST_WRITE))
             data, unread = data[:left], unread - size
         return payload[:5] + String(handle) + UInt64(offset) + String(data)
+
+    async def _process_packet(self, pkttype: int, pktid: int, packet: SSHPacket) -> None:
+        if pkttype == constants.FXP_READ and (long := await self._long_read(packet)):
+            await self._send_in_pieces(pktid, *long)
+        else:
+            await super()._process_packet(pkttype, pktid, packet)
+
+    async def _long_read(self, packet: SSHPacket) -> tuple[Handle, int, int] | None:
+        """The handle, start and end of a read that is good, and more than may be held at once."""
+        with suppress(PacketDecodeError, asyncssh.SFTPError):
+            fields, most = SSHPacket(packet.get_remaining_payload()), self._files.longest_read
+            handle, start = self._handle(fields.get_string()), fields.get_uint64()
+            if (length := min(fields.get_uint32(), MAX_SFTP_READ_LEN)) > most:
+                end = min(start + length, (await self._files.fstat(handle)).size or 0)
+                if end - start > most and await self._files.read(handle, start, 1):
+                    return handle, start, end
+        return None
+
+    async def _send_in_pieces(self, pktid: int, handle: Handle, start: int, end: int) -> None:
+        """Clients take a short reply for the end of the file. So a failure ends the channel."""
+        head = bytes([constants.FXP_DATA]) + pktid.to_bytes(4) + (end - start).to_bytes(4)
+        self._stream.write((len(head) + end - start).to_bytes(4) + head)
+        if self._client.traced:
+            self._client.trace("reply", describe(head, self._version), head)
+        while start < end and await self._replies_taken():
+            if not (data := await self._files.read(handle, start, end - start)):
+                raise ConnectionAbortedError("a file became shorter while it was being sent")
+            self._stream.write(data)
+            start += len(data)
 
     def _completed(self, payload: bytes) -> bytes:
         since, strings, default = _LEFT_OUT.get(payload[0] if payload else 0, (99, 0, b""))

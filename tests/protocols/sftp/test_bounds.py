@@ -1,13 +1,17 @@
 """What one account, or a stranger, can make the SSH layer keep or do."""
 
 import asyncio
+import random
+import struct
 from contextlib import AsyncExitStack
 
 import asyncssh
 import pytest
 from asyncssh.constants import MSG_GLOBAL_REQUEST, MSG_KEXINIT
 
+from backends import errors
 from protocols.sftp.connection import Connection
+from protocols.sftp.handles import Handle
 from tests.conftest import eventually
 from tests.protocols.sftp.conftest import connect, exchange, refused, string, subsystem
 
@@ -143,6 +147,29 @@ async def test_a_crowd_of_channels_gets_small_windows_and_still_works(port, alic
         async with clients[-1].open("f", "w+b") as file:
             await file.write(data)
             assert await file.read(len(data), 0) == data
+
+
+@pytest.mark.parametrize("packet_size", [1024, 32768])
+async def test_a_read_that_is_longer_than_advised_is_still_whole(ssh, alice, packet_size):
+    """Some clients take a short reply for the end of the file."""
+    await alice.write_file("/alice/f", data := random.Random(1).randbytes(600_000))
+    channel = await subsystem(ssh, max_pktsize=packet_size)
+    handle = (await exchange(*channel, b"\x03ASKS" + string(b"f") + b"\0\0\0\x01" + bytes(4)))[5:]
+    for start, length in [(1, 300_000), (5, 2**32 - 1), (599_999, 2**20)]:
+        reply = await exchange(*channel, b"\x05ASKS" + handle + struct.pack(">QI", start, length))
+        assert reply == b"\x67ASKS" + string(data[start : start + length])
+
+
+async def test_a_long_read_that_fails_is_not_taken_for_a_short_file(sftp, alice, monkeypatch):
+    async def read(self, offset, count):
+        if offset:
+            raise errors.DeviceError("The disk has gone.")
+        return bytes(count)
+
+    await alice.write_file("/alice/f", bytes(600_000))
+    monkeypatch.setattr(Handle, "read", read)
+    with pytest.raises(asyncssh.SFTPError):
+        await (await sftp.open("f", "rb", block_size=None)).read()
 
 
 async def test_keys_can_be_changed_in_mid_transfer(port, alice):
