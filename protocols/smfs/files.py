@@ -1,5 +1,6 @@
 """The primitive file operations of RFC 122 section V, carried out in the store."""
 
+import re
 from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable
 from contextlib import aclosing
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ Hasher = Callable[[str], Awaitable[str]]
 _BLOCK_BITS = 8 * SECTOR
 _COUNT_BITS = 8 * COUNT.size
 _SHIFTED = 256 * 1024
+_KEPT_SINCE = "smfs.kept-since"
+"""The property of a file that RPFs have cut short: when the first content that they kept began."""
 """Octets shifted at a time. Copies this small stay in cache, and reuse each other's memory."""
 
 _CODES: tuple[tuple[type[errors.StoreError], dict[int, Code] | Code], ...] = (
@@ -148,11 +151,15 @@ class Files:
         async with await self.session.create(path) as writer:
             old = (await self.session.stat(path)).header  # It may have gone while we waited.
             await writer.amend(Attributes(reserved=old.reserved))
-            if await _append(writer, command, data, old) < command.count:
+            cut_short = await _append(writer, command, data, old) < command.count
+            if old.reserved:
+                since = old.properties.get(_KEPT_SINCE, str(old.created)) if cut_short else None
+                await writer.amend(Attributes(properties={_KEPT_SINCE: since}))
+            if cut_short:
                 # Section V.B takes a close as the end of the data, but a killed client closes too.
                 await writer.close(IfExists.SOFT_DELETE)
                 return
-        await self._free(writer.entry.path, await self._left_behind(writer.entry.path))
+        await self._free(writer.entry.path, await self._left_behind(writer.entry.path, old))
 
     async def space(self, command: Command) -> Span:
         """Move past the next segment. To retrieve is to do this, and send the span's octets."""
@@ -180,7 +187,7 @@ class Files:
             if refusal := await self._free(path, hidden):
                 raise refusal from None
             return
-        left = await self._left_behind(path)
+        left = await self._left_behind(path, (await self.session.stat(path)).header)
         await self.session.remove(path)
         await self._free(path, left)
 
@@ -210,9 +217,12 @@ class Files:
             raise Refusal(Code.FILE_NOT_FOUND)
         return path
 
-    async def _left_behind(self, path: str) -> list[Entry]:
+    async def _left_behind(self, path: str, newest: Header) -> list[Entry]:
         """The contents that RPFs cut short have kept, of a file that ALF made."""
-        return [e for e in await self.session.versions(path) if e.deleted and e.header.reserved]
+        if not re.fullmatch("-?[0-9]{1,20}", since := newest.properties.get(_KEPT_SINCE, "")):
+            return []
+        kept = [e for e in await self.session.versions(path) if e.deleted and e.header.reserved]
+        return [entry for entry in kept if entry.header.created >= int(since)]
 
     async def _free(self, path: str, hidden: list[Entry]) -> errors.StoreError | None:
         """Remove each that is still hidden, and may be removed. Return why one could not be."""

@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 from structlog.testing import capture_logs
 
-from backends import Access, Attributes, IfExists, Right
+from backends import Access, Attributes, IfExists, Removal, Right
 from protocols.frontend import ListenerError
 from protocols.site import Limits
 from protocols.smfs.server import Smfs, SmfsOptions
@@ -66,6 +66,23 @@ async def test_what_was_kept_goes_with_the_file_or_a_whole_replacement(
     assert store.usage(ucsb.account).blocks == 6
     await smfs.exchange(command, response)
     assert store.usage(ucsb.account).blocks == blocks
+
+
+@pytest.mark.parametrize("cut", [False, True])
+@pytest.mark.parametrize(
+    ("command", "response"), [("07 2000", "07"), ("04 2000 00000008 07", "04")]
+)
+async def test_what_another_world_soft_deleted_outlasts_a_new_file_of_its_name(
+    smfs, call, ucsb, cut, command, response
+):
+    await smfs.exchange(OLD, "02 03")
+    await ucsb.remove("/ucsb/F", Removal.SOFT)
+    await smfs.exchange("02 0000 01'F' 00001000", "02")
+    if cut:
+        await cut_short(call)
+    await smfs.exchange(command, response)
+    (kept,) = [entry for entry in await ucsb.versions("/ucsb/F") if entry.deleted]
+    assert await content(ucsb, kept.ref) == (20, "123450")
 
 
 async def test_deleting_again_frees_what_other_worlds_left(smfs, store, ucsb):
