@@ -5,10 +5,18 @@ The paper gives the statistics no format. Each is a table, with comments as in i
 
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, suppress
+from dataclasses import replace
 from datetime import datetime
 
-from backends import Entry, Kind, Privilege, Right, Session
-from backends.errors import DirectoryAccessDenied, NotFound
+from backends import Entry, Kind, Privilege, Ref, Right, Session
+from backends.errors import (
+    AccessDenied,
+    DirectoryAccessDenied,
+    LinkLoop,
+    NotFound,
+    Redirected,
+    WrongKind,
+)
 from backends.names import fold
 from protocols.edinburgh.codec import user_files
 from protocols.edinburgh.codec.commands import BLOCK
@@ -140,8 +148,18 @@ async def _group_ids(connection: Connection, _: User) -> Lines:
         yield line
 
 
-async def _user_data(connection: Connection, _: User) -> Lines:
-    for line in user_files.user_data(connection.site.store.accounts):
+async def _user_data(connection: Connection, user: User) -> Lines:
+    """Elsewhere a caller can learn of the homes that it may see, and its own full name alone."""
+    own, seen = user.session.account, []
+    for account in list(connection.site.store.accounts):
+        await take_turn()
+        if _is_admin(user) or (own and own.id == account.id):
+            seen.append(account)
+        else:
+            with suppress(AccessDenied, LinkLoop, NotFound, Redirected, WrongKind):
+                await user.session.stat(Ref(account.home, follow=False))
+                seen.append(replace(account, full_name=""))
+    for line in user_files.user_data(seen):
         yield line
 
 

@@ -143,7 +143,7 @@ async def test_the_files_of_users_are_the_papers_figures(staff):
         "RWT             10003  0   0\n"
         "! 10010\n"
     )
-    assert await staff.file(b"$:$UserData", 0) == (
+    assert await staff.file(b"$:$UserData") == (
         "! Note that this file must be sorted by Username\n"
         '! Username Home directory      User\'s "real" name\n'
         'AJS         Staff:AJS          "Alastair Scobie"\n'
@@ -156,6 +156,19 @@ async def test_the_files_of_users_are_the_papers_figures(staff):
         "$Tutors         -3",
         "$CS4            -5",
         "! -6",
+    ]
+
+
+async def test_user_data_tells_only_what_could_be_learnt_elsewhere(store, staff, dial):
+    await store.administrator().set_attributes("/Staff/RWT", Attributes(access=Access()))
+    assert (await staff.file(b"$:$UserData", 0)).splitlines()[2:] == [
+        'AJS         Staff:AJS          ""',
+        'GDMR        Staff:GDMR         ""',
+    ]
+    await (wire := await dial(1988)).script("L0RWT,pw => 1")
+    assert (await wire.file(b"$:$UserData")).splitlines()[3:] == [
+        'GDMR        Staff:GDMR         ""',
+        'RWT         Staff:RWT          "Rainer Thonnes"',
     ]
 
 
