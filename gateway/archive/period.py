@@ -32,40 +32,45 @@ MARK = 12
 class Period:
     def __init__(self, to: str) -> None:
         self.marks: set[bytes] = set()
-        """One for each state of a file that is in the archive. They only spare comparing it."""
+        """One for each state of a file that is in the archive. They only spare comparing it.
+
+        Each holds only while its name there looks as it was left, since disks are changed.
+        """
         self.copied = 0
         self.failures = 0
         self.error: str | None = None
         self._to = to
         self._made: dict[Path, Path] = {}
+        self._found: dict[Path, object] = {}
+        """How each name in the archive looked before this period changed it."""
+        self._left: dict[Path, object] = {}
+        self._archived: list[tuple[bytes, Path]] = []
 
     async def run(self, source: StoreLocation, top: Place) -> None:
         self._source, self._archive, self._top = source, top.location, top.path
-        if await self._is_new():
-            self.marks = set()
-        current: set[bytes] = set()
+        await self._make_top()
+        earlier = self.marks
         try:
             async for versions in self._marked(()):
-                current |= await self._bring_up_to_date(versions)
-        except BaseException:
-            current |= self.marks  # It has not seen every file.
-            raise
+                await self._bring_up_to_date(versions)
+            # A copy that failed may have set a name aside, and two spellings may be one name.
+            for path in self._left if self.copied or self.failures else ():
+                self._left[path] = await self._look(path)
+            earlier = set()  # It has seen every file.
         finally:
             await self._archive.settle()  # Only what is safely there may be marked.
-            self.marks = current
+            self.marks = earlier | {digest(state, self._left[at]) for state, at in self._archived}
 
     def fail(self, what: str, error: BaseException) -> None:
         self.failures += 1
         self.error = self.error or f"{what}: {explain(error)}"
         log.error("not archived", what=what, cause=explain(error))
 
-    async def _is_new(self) -> bool:
-        """Whether the archive is empty, as it is if its disk has been changed for a fresh one."""
+    async def _make_top(self) -> None:
         archive = self._archive
         self._top = await archive.true_path(self._top)
         if not await archive.is_directory(self._top):
             await archive.make_directories(Item(self._top, Kind.DIRECTORY))
-        return archive.world.lists and not await archive.entries(self._top)
 
     async def _marked(self, directory: Path) -> AsyncIterator[list[Item]]:
         """The versions marked Archive of each name in a tree, oldest first."""
@@ -86,34 +91,40 @@ class Period:
             if marked := [item for item in files if item.traits.archive]:
                 yield sorted(marked, key=lambda item: item.version)
 
-    async def _bring_up_to_date(self, versions: list[Item]) -> set[bytes]:
+    async def _bring_up_to_date(self, versions: list[Item]) -> None:
         """From the first version that has changed, so that the newest ends with the plain name."""
-        marks, changed = set(), False
+        name, changed = versions[-1].path, False
         try:
+            path = self._within(await self._directory(name[:-1]), name[-1])
+            if path not in self._found:
+                self._found[path] = self._left[path] = await self._look(path)
             for item in versions:
-                mark = await self._mark(item)
-                if changed := changed or mark not in self.marks:
-                    await self._copy(item)
-                marks.add(mark)
+                state = await self._state(item)
+                if changed := changed or digest(state, self._found[path]) not in self.marks:
+                    await self._copy(item, path)
+                    self._left[path] = await self._look(path)
+                self._archived.append((state, path))
         except Fatal:
             raise
         except FAILURES as error:
             with suppress(StoreError):
-                if not newest(await self._source.find(item.path)):
-                    return marks  # It has been deleted meanwhile.
-            self.fail(self._source.show(item.path), error)
-        return marks
+                if not newest(await self._source.find(name)):
+                    return  # It has been deleted meanwhile.
+            self.fail(self._source.show(name), error)
 
-    async def _mark(self, item: Item) -> bytes:
+    async def _look(self, path: Path) -> object:
+        there = newest(await self._archive.find(path))
+        return there and (there.bits, there.blocks, there.traits.modified)
+
+    async def _state(self, item: Item) -> bytes:
         """Dates can be set back, but data that is altered always moves."""
         entry = await self._source.entry(item)
         header, runs = entry.header, await self._source.session.extents(entry.ref)
         state = item.path, header.id, header.content, header.bits, header.modified
         return digest(self._to, state, list(map(tuple, runs)))
 
-    async def _copy(self, item: Item) -> None:
+    async def _copy(self, item: Item, path: Path) -> None:
         source, archive = self._source, self._archive
-        path = self._within(await self._directory(item.path[:-1]), item.name)
         if there := newest(await archive.find(path)):
             if there.kind is Kind.FILE and await self._same(item, there):
                 return

@@ -111,6 +111,28 @@ async def test_a_restart_keeps_the_period_and_an_emptied_archive_is_filled(
         assert await period(gateway) == 1
 
 
+async def test_a_disk_that_was_away_is_given_what_it_missed(gateway, archive, tmp_path):
+    for name in "abc":
+        await write(gateway, f"/alice/{name}", b"one")
+    await period(gateway)
+    away = archive.rename(tmp_path / "unplugged")
+    await write(gateway, "/alice/a", b"two")
+    await write(gateway, "/alice/new", b"new")
+    await period(gateway)  # Onto the bare mount point, or the other disk of a pair.
+    shutil.rmtree(archive)
+    away.rename(archive)
+    (archive / "alice" / "b").unlink()
+    assert await period(gateway) == 3
+    assert held(archive / "alice") == {
+        "a.~1~": b"one",
+        "a": b"two",
+        "b": b"one",
+        "c": b"one",
+        "new": b"new",
+    }
+    assert await period(gateway) == 0
+
+
 async def test_a_failure_is_shown_and_the_file_is_tried_again(
     gateway, archive, fsgate, monkeypatch
 ):
@@ -131,8 +153,14 @@ async def test_a_failure_is_shown_and_the_file_is_tried_again(
 
 
 async def test_a_disk_that_blocks_holds_up_no_client(gateway, monkeypatch):
-    blocked, go, entries = threading.Event(), threading.Event(), Host.entries
-    monkeypatch.setattr(Host, "entries", lambda *a: (blocked.set(), go.wait(), entries(*a))[-1])
+    blocked, go, find = threading.Event(), threading.Event(), Host.find
+
+    def slow(*arguments, **options):
+        blocked.set()
+        go.wait()
+        return find(*arguments, **options)
+
+    monkeypatch.setattr(Host, "find", slow)
     running = asyncio.create_task(period(gateway))
     await eventually(blocked.is_set)
     await write(gateway, "/alice/a", b"meanwhile")
