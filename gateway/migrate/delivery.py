@@ -1,7 +1,7 @@
 """Bringing one name's versions to a destination: compare, write, read back."""
 
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -202,6 +202,7 @@ class Delivery:
                 leg.item = replace(leg.item, bits=known.bits, traits=known.traits, origin=known)
             leg.wanted = self.as_delivered(leg.item, parcel, await self._converts(leg))
             leg.outcome.not_carried = destination.cannot_hold(leg.wanted)
+        expected = _live(leg.item for leg in legs)
         if self._goes_by_number(legs, there):
             for leg in legs:
                 await self._deliver_by_number(leg, seen)
@@ -221,7 +222,7 @@ class Delivery:
             for version, leg in enumerate(legs, 1 - len(legs)):
                 item = replace(leg.wanted, version=version)
                 await self.describe(item, item.traits, leg.outcome)
-        if len(legs) > 1 and len(await destination.find(parcel.path)) < len(legs):
+        if expected > 1 and _live(await destination.find(parcel.path)) < expected:
             legs[-1].outcome.not_carried.append("versions")  # The directory keeps only so many.
 
     async def _converts(self, leg: _Leg) -> bool:
@@ -397,6 +398,10 @@ class Delivery:
         elif item.kind is Kind.LINK:
             content = resolve(item.path[:-1], item.target)
         return _Likeness(item.kind, content, item.deleted, item.transient)
+
+
+def _live(items: Iterable[Item]) -> int:
+    return sum(item.live for item in items)
 
 
 def _compatible(chain: list[Item], beside_directory: bool) -> list[Item]:

@@ -148,3 +148,13 @@ async def test_rm_and_undelete_say_which_version(shell, admin):
     )
     said = (await shell("undelete", "store:/alice/f")).stdout
     assert said.startswith("Brought back version 2 of store:/alice/f (2 bytes, ")
+
+
+async def test_deleted_versions_do_not_stand_for_those_that_a_move_lost(shell, homes, admin):
+    await with_versions(admin, "/bob/a", b"1", b"2", b"3")
+    await with_versions(admin, "/alice/a", b"old", b"older")
+    await shell("rm", "--soft", "store:/alice/a")
+    await shell("set", "--keep-versions", 1, "store:/alice")
+    result = await shell("mv", "store:/bob/a", homes["lmfs"], status=1)
+    assert "could not take its versions" in result.stderr
+    assert await history(admin, "/bob/a") == [b"1", b"2", b"3"]
