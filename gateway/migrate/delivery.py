@@ -238,11 +238,12 @@ class Delivery:
     def _goes_by_number(self, legs: list[_Leg], there: list[Item]) -> bool:
         """Files that were `a.7` and `a.12` are not in each other's way, whichever comes first."""
         return (
-            any(leg.item.numbered for leg in legs)
+            bool(self._options.from_versions)
+            and any(leg.item.numbered for leg in legs)
             and bool(there)
             and all(item.kind is Kind.FILE for item in there)
             and "version_numbers" in self._destination.world.holds
-            and not (self._options.exact or self._options.new_version)
+            and not self._options.new_version
         )
 
     async def _deliver_by_number(self, leg: _Leg, seen: list[Item]) -> None:

@@ -158,3 +158,11 @@ async def test_deleted_versions_do_not_stand_for_those_that_a_move_lost(shell, h
     result = await shell("mv", "store:/bob/a", homes["lmfs"], status=1)
     assert "could not take its versions" in result.stderr
     assert await history(admin, "/bob/a") == [b"1", b"2", b"3"]
+
+
+async def test_only_the_option_makes_versions_go_by_number(shell, admin, tmp_path):
+    await shell("copy", "-r", *DOT, plant(tmp_path / "1", named("a.12")), "store:/alice")
+    await shell("copy", "-r", *DOT, plant(tmp_path / "2", named("a.3")), "store:/bob")
+    await shell("copy", "store:/bob/a", "store:/alice/a", status=1)
+    await shell("copy", "--overwrite", "store:/bob/a", "store:/alice/a")
+    assert await history(admin, "/alice/a") == [b"a.3"]
