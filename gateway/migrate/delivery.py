@@ -204,6 +204,9 @@ class Delivery:
             leg.outcome.not_carried = destination.cannot_hold(leg.wanted)
         expected = _live(leg.item for leg in legs)
         if self._goes_by_number(legs, there):
+            ours, theirs = {leg.item.version for leg in legs}, {item.version for item in there}
+            expected = len(ours | theirs)
+            await self._require_room(parcel.path, ours, theirs)
             for leg in legs:
                 await self._deliver_by_number(leg, seen)
         else:
@@ -245,6 +248,17 @@ class Delivery:
             and "version_numbers" in self._destination.world.holds
             and not self._options.new_version
         )
+
+    async def _require_room(self, path: Path, ours: set[int], theirs: set[int]) -> None:
+        """A directory that keeps only so many versions drops the oldest for each that is added."""
+        if self._options.overwrite or ours <= theirs or theirs <= ours:
+            return
+        keep = (await self._destination.get(path[:-1], follow=True)).traits.keep_versions
+        if keep and (dropped := set(sorted(ours | theirs)[:-keep]) & (theirs - ours)):
+            raise LocationError(
+                f"Version {min(dropped)} of {self._destination.show(path)} would be dropped, since "
+                f"its directory keeps only {keep}; --overwrite allows that."
+            )
 
     async def _deliver_by_number(self, leg: _Leg, seen: list[Item]) -> None:
         number = leg.wanted.version = leg.item.version

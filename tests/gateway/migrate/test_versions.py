@@ -166,3 +166,17 @@ async def test_only_the_option_makes_versions_go_by_number(shell, admin, tmp_pat
     await shell("copy", "store:/bob/a", "store:/alice/a", status=1)
     await shell("copy", "--overwrite", "store:/bob/a", "store:/alice/a")
     assert await history(admin, "/alice/a") == [b"a.3"]
+
+
+async def test_a_later_tape_does_not_push_out_a_version_unasked(shell, homes, admin, tmp_path):
+    def tape(name):
+        return "copy", "-r", *DOT, plant(tmp_path / name, named(name))
+
+    await shell("set", "--keep-versions", 2, "store:/alice")
+    for name in ("a.7", "a.12"):
+        await shell(*tape(name), "store:/alice")
+    assert "Version 7 of" in (await shell(*tape("a.40"), "store:/alice", status=1)).stderr
+    assert await numbers(admin, "/alice/a") == [7, 12]
+    for name, how in (("a.40", ["--overwrite", "store:/alice"]), ("a.41", [homes["lmfs"]])):
+        assert "Not carried: versions" in (await shell(*tape(name), *how)).stdout
+    assert await numbers(admin, "/alice/a") == [40, 41]
