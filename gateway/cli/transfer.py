@@ -26,6 +26,10 @@ from gateway.textfile import read_text
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FORM = click.Choice(FORMS, case_sensitive=False)
+_NOT_AS_SERVED = (
+    "fsgate: Lines will end in Return, and NFILE clients will see those as other characters. "
+    "For them give --to-lines lf, or else --to-lines return."
+)
 _report_option = click.option(
     "--report",
     "report_file",
@@ -146,6 +150,8 @@ async def copy(
     _require_fitting(origins, [versions[-1] for versions in names], recursive, bool(only))
     top = names[0][-1]
     with reporting(report_file, options.dry_run, target.location.resumable) as report:
+        if options.text and world.unix_form and options.text[1] == Form("nfile"):
+            click.echo(_NOT_AS_SERVED, err=True)
         job = Copy(source, target, options, report)
         job.trail = trail
         if top.kind is Kind.DIRECTORY:

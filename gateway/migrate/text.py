@@ -77,8 +77,7 @@ class Form:
         charset = self.charset or world.charset
         if charset == "its":
             return Form(charset, "lf")
-        native = charset == "nfile" and not world.unix_form
-        usual = "return" if native else "nl" if _is_ebcdic(charset) else "lf"
+        usual = "return" if charset == "nfile" else "nl" if _is_ebcdic(charset) else "lf"
         return Form(charset, self.lines or world.lines or usual, not (self.lines or world.lines))
 
 

@@ -34,24 +34,28 @@ async def test_lisp_machine_text_keeps_its_lines_or_says_how(gateway, shell, hom
     assert await characters(gateway, "/alice/f") == NATIVE.replace(b"\010", b"\2")
 
 
-async def test_the_store_keeps_it_in_the_form_that_it_serves(gateway, shell, admin, tmp_path):
-    (tmp_path / "f").write_text("(λ (x)\n\t(≤ x π))\n")
-    await shell("copy", "--to-charset", "nfile", tmp_path / "f", "store:/alice")
+async def test_the_store_serves_the_unix_form_and_says_so(gateway, shell, admin, tmp_path):
+    text, into = "(λ (x)\n\t(≤ x π))\n", ("copy", "--to-charset", "nfile", tmp_path / "f")
+    (tmp_path / "f").write_text(text)
+    assert not (await shell(*into, "--to-lines", "lf", "store:/alice")).stderr
     assert await characters(gateway, "/alice/f") == NATIVE
-    await admin.write_file("/alice/raw", NATIVE)
-    result = await shell("copy", "--from-charset", "nfile", "store:/alice/raw", tmp_path, status=1)
-    assert "give --from-lines return" in result.stderr
+    result = await shell("copy", "--from-charset", "nfile", "store:/alice/f", tmp_path, status=1)
+    assert "give --from-lines lf" in result.stderr
+    assert "give --to-lines lf" in (await shell(*into, "store:/alice/raw")).stderr
+    assert await admin.read_file("/alice/raw") == NATIVE
+    await shell("copy", "--from-charset", "nfile", "store:/alice/raw", tmp_path)
+    assert (tmp_path / "raw").read_text() == text
 
 
 async def test_the_its_character_set_is_table_4_and_loses_nothing(gateway, shell, tmp_path):
     source = plant(
         tmp_path, {"f": b"\13\r\177\207\212\213\215\200" + LISP, "all": bytes(range(0o360))}
     )
-    options = "--from-charset", "its", "--to-charset", "nfile"
+    options = "--from-charset", "its", "--to-charset", "nfile", "--to-lines", "lf"
     await shell("copy", *options, source / "f", source / "all", "store:/alice")
     assert await characters(gateway, "/alice/f") == b"\13\212\207\177\15\213\12\200" + NATIVE
     back = "--from-charset", "nfile", "--to-charset", "its", "store:/alice/all", tmp_path / "back"
-    await shell("copy", *back)
+    await shell("copy", "--from-lines", "lf", *back)
     assert (tmp_path / "back").read_bytes() == bytes(range(0o360))
 
 
