@@ -47,8 +47,9 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
             yield report
     except BaseException as error:
         if not dry_run and (report.statuses or not isinstance(error, Exception)):
-            done = f"{_summary(report, dry_run)} {_RUN_AGAIN}"
-            say(f"Stopped: {done if resumable else 'nothing was made, so start again.'}")
+            done = f"{_summary(report, dry_run)} {report.advice or _RUN_AGAIN}"
+            made = resumable or report.finished
+            say(f"Stopped: {done if made else 'nothing was made, so start again.'}")
         raise
     finally:
         if file and (report.finished or report.outcomes):

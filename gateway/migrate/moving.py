@@ -63,10 +63,13 @@ async def move_by_copying(
 
     copy = Copy(Place(location, top.path), destination, Options(overwrite=overwrite), report)
     copy.arrived = arrived
+    # Run again, a move would go into the directory that it had made.
+    report.advice = f"Nothing has been removed; `copy -r` to {destination} finishes the copying."
     if top.kind is Kind.DIRECTORY:
         await copy.tree(top)
     else:
         await copy.file(await location.find(top.path), top.name)
+    report.advice = f"Keep {destination}, since some of the source may have been removed."
     await in_batches(location, remove, gone)
     if top.kind is Kind.DIRECTORY and not stayed and not report.failures:
         await _prune(Walk(location, top.path), top)

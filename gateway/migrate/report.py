@@ -78,6 +78,8 @@ class Report:
         self.notice: Callable[[str], object] = lambda _: None
         """Told of what is done beyond the files themselves."""
         self.finished = False
+        self.advice = ""
+        """How to go on if the job is stopped now, where that is not to run it again."""
         self._keep = keep
         self._tell = tell
 

@@ -273,3 +273,11 @@ async def test_an_archive_is_written_once_and_whole(shell, admin, tmp_path, monk
         assert "cannot be changed" in (await shell(command, f"{archive}:/f", status=1)).stderr
     await shell("copy", "-r", "store:/bob", f"tar:{here}/a.tar.Z", status=2)
     assert harvest(here) == before and (await shell("cat", f"{archive}:/f")).stdout == "private"
+
+
+async def test_a_move_that_stops_while_removing_says_to_keep_the_archive(shell, tmp_path):
+    source = plant(tmp_path / "in", {"f": b"only copy"})
+    result = await shell("mv", source, f"tar:{source}/self.tar", status=1)
+    assert f"Keep tar:{source}/self.tar:/in," in result.stdout
+    assert "nothing was made" not in result.stdout and not (source / "f").exists()
+    assert (await shell("cat", f"tar:{source}/self.tar:/in/f")).stdout == "only copy"
