@@ -81,7 +81,9 @@ class Places(AsyncExitStack):
             return Place(await self._backup(file.removesuffix(":")), resolve((), path_within))
         if prefix and prefix[1].lower() in ("tar", "zip"):
             file, _, path_within = text[4:].partition(":/")
-            if not (file := file.removesuffix(":")) or (prefix[2] and "@" in text):
+            file = file.removesuffix(":")
+            elsewhere = file.lower() in ("store", *PORTS) or re.search(r"://[^/]*@", text)
+            if not file or elsewhere or (prefix[2] and "@" in text):
                 raise BadRequest(f"Write {text[:4]}FILE:/PATH, where FILE is on this host.")
             archive = await self.archive(prefix[1].lower(), file, new)
             return Place(archive, resolve((), path_within))

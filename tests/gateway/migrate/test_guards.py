@@ -172,6 +172,9 @@ MISSPELT = [
     "nfile://alice:shrdlu@127.0.0.1:port/alice",
     "filestore-1983://127.0.0.1:1/shrdlu@127.0.0.1/ALICE",
     "stor:/alice",
+    "tar:nfile://alice:shrdlu@127.0.0.1/alice/new.tar",
+    "tar:https://alice:shrdlu@127.0.0.1/new.tar",
+    "zip:store:/alice/new.zip",
 ]
 
 
