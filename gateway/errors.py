@@ -37,4 +37,4 @@ def without_passwords(text: str, typed: Iterable[str] = ()) -> str:
         if secret := re.search(r":(?!/)(.+)@", argument, re.DOTALL):
             for spelling in (secret[1], repr(secret[1])[1:-1]):
                 text = text.replace(f":{spelling}@", ":***@")
-    return re.sub(r"(://[^:/\s]*):[^/\s]+@", r"\1:***@", text) if "@" in text else text
+    return re.sub(r"(://[^:/\s]*):[^/\n]+@", r"\1:***@", text) if "@" in text else text

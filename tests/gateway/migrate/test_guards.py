@@ -211,8 +211,9 @@ async def test_no_message_shows_a_password(shell, homes, password):
         assert "shrdlu" not in (await shell(*command, status=status)).output, command
 
 
-async def test_a_redirectors_password_is_not_shown(shell, admin):
-    await admin.symlink("/alice/far", "nfile://bob:qwerty@127.0.0.1/bob", external=True)
+@pytest.mark.parametrize("password", ["qwerty", "open sesame"])
+async def test_a_redirectors_password_is_not_shown(shell, admin, password):
+    await admin.symlink("/alice/far", f"nfile://bob:{password}@127.0.0.1/bob", external=True)
     for status, *command in [
         (0, "ls", "-l", "store:/alice"),
         (0, "stat", "--json", "store:/alice/far"),
