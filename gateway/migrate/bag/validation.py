@@ -87,10 +87,12 @@ class SoundBag:
         if not self._strict:
             faults += [f"{file} is in no manifest" for file in sorted(payload - set(sums))]
         for line in await self._lines("fetch.txt"):
-            if line.strip() and _leads_outside(
-                name := line.split(None, 2)[-1].removeprefix("./"), True
-            ):
+            if not line.strip():
+                continue
+            if _leads_outside(name := line.split(None, 2)[-1].removeprefix("./"), True):
                 faults.append(f"fetch.txt lists {name}, which is outside data/")
+            elif not self._meant(name):
+                faults.append(f"{name} is in fetch.txt, and has not been fetched")
         for file in [] if faults else sorted(sums):
             faults += await self._mismatches(file, sums[file])
         if faults:

@@ -32,6 +32,7 @@ SOUND = {
         "bagit": DECLARATION.replace("\n", "\r"),
         "manifest_sha256": f"{SUM} data/f\r",
     },
+    "all fetched": {"payload": ["a b"], "fetch": "http://example.invalid/a 1 data/a b\n"},
     "an unknown algorithm too": {"manifest_whirlpool": "00 data/f\n"},
 }
 UNSOUND = {
@@ -47,6 +48,7 @@ UNSOUND = {
     "bagit.txt, which is outside data/": {"manifest_md5": "00 bagit.txt"},
     "line 2 of manifest-md5.txt": {"manifest_md5": "00 data/f\nnonsense"},
     "fetch.txt lists ../f": {"fetch": "http://example.invalid/f - ../f\n"},
+    "data/g is in fetch.txt, and has not been": {"fetch": "http://example.invalid/g - data/g\n"},
     "Payload-Oxum of 2.1, not 1.1": {"bag_info": "Payload-Oxum: 2.1\n"},
     "should be just the lines": {"bagit": DECLARATION.replace(":", " :")},
     "should be just": {"bagit": DECLARATION + "Third: line\n"},
