@@ -130,6 +130,14 @@ class TokenStream:
             await self.fill()
         return self.events.popleft()
 
+    def gather(self, first: memoryview) -> bytes:
+        """Data that has been taken, with all that follows it. One copy saves many small writes."""
+        pieces = [first]
+        while self.events and isinstance(piece := self.events[0], memoryview):
+            pieces.append(piece)
+            self.events.popleft()
+        return b"".join(pieces)
+
     async def seek_mark(self, identifier: bytes) -> None:
         """Discard everything up to and including a mark that is followed by `identifier`."""
         marked = False

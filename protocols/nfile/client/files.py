@@ -36,11 +36,7 @@ async def _receive(channel: Channel) -> bytes:
         if isinstance(event, Keyword) and event == EOF:
             return b""
         raise unexpected(event)
-    pieces, events = [event], channel.wire.events
-    while events and isinstance(piece := events[0], memoryview):
-        pieces.append(piece)
-        events.popleft()
-    return b"".join(pieces)
+    return channel.wire.gather(event)
 
 
 async def _drain(channel: Channel) -> None:

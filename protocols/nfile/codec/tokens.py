@@ -4,7 +4,7 @@ A data token is `bytes`, a number `int`, a keyword `Keyword`, truth `True`, and 
 To be sent, a `str` is a string, a tuple is a list, and `False` and `None` are the empty list.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import lru_cache
@@ -115,6 +115,12 @@ def encode(value: object) -> bytes:
 def encode_list(values: Iterable[object]) -> bytes:
     """A top-level list."""
     return b"%c%b%c" % (TOP_BEGIN, b"".join(map(encode, values)), TOP_END)
+
+
+def encode_element(truename: str, pairs: Mapping[str, object]) -> bytes:
+    """One file of a listing: the embedded list of a name, and then keyword/value pairs."""
+    parts = [_keyword(name) + encode(value) for name, value in pairs.items()]
+    return b"%c%b%b%c" % (LIST_BEGIN, encode(truename), b"".join(parts), LIST_END)
 
 
 def show(value: object) -> str:

@@ -1,6 +1,6 @@
 """The commands that list, describe, rename and delete files, and make directories and links."""
 
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Any
 
@@ -10,7 +10,7 @@ from protocols.lispm.errors import Refusal, passing_over
 from protocols.lispm.files import Pairs, Subject
 from protocols.lispm.listings import Search, disk_space
 from protocols.lispm.properties import as_characters, chosen, properties_of
-from protocols.nfile.codec.tokens import Keyword, encode
+from protocols.nfile.codec.tokens import Keyword, encode, encode_element
 from protocols.nfile.server.dialogue import Dialogue
 from protocols.nfile.server.input_channel import InputChannel
 from protocols.turns import take_turn
@@ -69,7 +69,9 @@ async def properties(
         raise Refusal("UUO", "PROPERTIES has no control keywords")
     view = dialogue.view
     entry, settable = await files.describe(view, _subject(dialogue, handle, pathname))
-    element = _element(view.truename(entry), properties_of(entry, view.syntax), set(wanted))
+    element: Values = [view.truename(entry)]
+    for name, value in chosen(properties_of(entry, view.syntax), set(wanted)).items():
+        element += Keyword(name), value
     return [element, [Keyword(name) for name in settable]]
 
 
@@ -100,7 +102,7 @@ async def directory(
         yield encode([None, Keyword("DISK-SPACE-DESCRIPTION"), space])
         async with aclosing(found):
             async for truename, known in found:
-                yield encode(_element(truename, known, names) if known else [truename])
+                yield encode_element(truename, known and chosen(known, names))
 
     channel.send_list(listing())
     return []
@@ -130,14 +132,7 @@ async def multiple_file_plists(
                 yield encode([])
                 continue
             known = properties_of(as_characters(entry) if characters else entry, view.syntax)
-            yield encode(_element(view.truename(entry), known, names))
+            yield encode_element(view.truename(entry), chosen(known, names))
 
     channel.send_list(plists())
     return []
-
-
-def _element(truename: str, known: Pairs, wanted: Collection[str]) -> Values:
-    found: Values = [truename]
-    for name, value in chosen(known, wanted).items():
-        found += Keyword(name), value
-    return found

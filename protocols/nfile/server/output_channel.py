@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
-from backends.devices import Buffer
 from backends.errors import NoRoom, StoreError
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
@@ -14,7 +13,6 @@ from protocols.nfile.server.channel import Channel
 from protocols.nfile.server.output_states import TRANSITIONS, Event, State
 from protocols.nfile.token_stream import EOF, TokenStream
 
-_SMALL_TOKEN = 8 * 1024
 _AFTER_ABORT = 0.5
 """The seconds of silence after which an aborted transfer is taken to have no EOF."""
 _AFTER_REFUSAL = 5
@@ -222,8 +220,7 @@ class OutputChannel(Channel):
         self._marked = event is MARK
 
     async def _take(self, wire: TokenStream) -> None:
-        events, opening = wire.events, self.opening
-        event = events.popleft()
+        event, opening = wire.events.popleft(), self.opening
         if isinstance(event, Keyword) and event == EOF:
             self._end_stretch()
         elif not opening or self.state is State.FAILED:
@@ -232,14 +229,8 @@ class OutputChannel(Channel):
             await self._break_off(Refusal("BUG", "Data came after the EOF of a CLOSE"))
         elif not isinstance(event, memoryview):
             await self._break_off(Refusal("BUG", "Only data and EOF may come on this channel"))
-        elif len(event) >= _SMALL_TOKEN or not events:
-            await self._write(opening, event)
         else:
-            data = bytearray(event)
-            while events and isinstance(more := events[0], memoryview) and len(more) < _SMALL_TOKEN:
-                data += more
-                events.popleft()
-            await self._write(opening, data)
+            await self._write(opening, wire.gather(event))
 
     def _end_stretch(self) -> None:
         if self.state in _WRITING:
@@ -256,7 +247,7 @@ class OutputChannel(Channel):
                 self.opening.position = offset
         self.notify()
 
-    async def _write(self, opening: Opening, data: Buffer) -> None:
+    async def _write(self, opening: Opening, data: bytes) -> None:
         def wanted() -> bool:
             return self.opening is opening and self.state in _WRITING
 
