@@ -16,6 +16,7 @@ from backends.namespace import attributes
 from backends.namespace.directories import require_unprotected
 from backends.namespace.paths import Paths
 from backends.upkeep.snapshots.likeness import alike, same_data
+from backends.upkeep.snapshots.soundness import Soundness
 from backends.volume.extents import Extent, count_runs
 
 _OWNING = ("owner", "supervisor", "creator", "partition")
@@ -98,6 +99,7 @@ class PuttingBack:
         self.files: dict[int, int] = {}
         """For the snapshot's files that have several names, what each now is."""
         self._catalog, self._caller, self._since = paths.catalog, paths.caller, since
+        self.soundness = Soundness(paths.catalog.volume)
 
     def decide(self, then: Version, into: Into, on_top: bool = False) -> Step | None:
         """What must be done, if anything, and if the caller may.
@@ -177,12 +179,16 @@ class PuttingBack:
                 seen, count = decoder(ALIAS_MARK.unpack)(mark)
                 tree.put(key, ALIAS_MARK.pack(min(seen, self._since - 1), count))
 
+    def _serves(self, now: Version, then: Version) -> bool:
+        """A copy that is damaged does not, though its checksums are the same."""
+        return now.holds(then) and self.soundness.of(now.extents, but_for=then.extents)
+
     def _above(self, then: Version, newest: Slot, into: Into) -> Step | None:
         if newest.version <= then.slot.version:
             return None
         now = Version.of(self._catalog, newest)
         wanted = self._wanted(then, into, now.header)
-        return None if alike(wanted, now.header) and then.holds(now) else Step(wanted)
+        return None if alike(wanted, now.header) and self._serves(now, then) else Step(wanted)
 
     def _against(
         self, then: Version, now: Version | None, into: Into, latest: Header | None
@@ -191,7 +197,11 @@ class PuttingBack:
             return None  # To hide it would be to remove it.
         same_kind = now and now.slot.kind is then.slot.kind
         wanted = self._wanted(then, into, now.header if now and same_kind else latest)
-        if now and now.holds(then) and Flag.TEMPORARY not in wanted.flags ^ now.header.flags:
+        if (
+            now
+            and self._serves(now, then)
+            and Flag.TEMPORARY not in wanted.flags ^ now.header.flags
+        ):
             same = alike(wanted, now.header)
             # Its attributes are not changed under other names that it has gained from elsewhere.
             if same or now.header.references == 1 or now.header.id == then.header.id:
@@ -208,7 +218,7 @@ class PuttingBack:
         if not header or not (file or header.references < then.header.references):
             return None
         other = Version(then.slot, header, self._catalog.extents(header.content))
-        same = alike(header, wanted) and other.holds(then)
+        same = alike(header, wanted) and self._serves(other, then)
         return header if same and self._caller.may(header, LINK | CONTROL) else None
 
     def _wanted(self, then: Version, into: Into, benefactor: Header | None) -> Header:

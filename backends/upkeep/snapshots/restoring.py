@@ -129,6 +129,7 @@ class _Walk:
 
     async def _name(self, slots: list[Slot], into: Into) -> None:
         newest = None
+        self._back.soundness.forget()
         for slot in reversed(slots):
             if not (then := await self._then.read(partial(self._readable, slot, into))):
                 continue

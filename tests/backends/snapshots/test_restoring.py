@@ -314,3 +314,20 @@ async def test_a_damaged_file_is_reported_and_replaces_nothing():
         assert done.skipped == ("/a is damaged in the snapshot.",)
         assert await contents(store) == {"/a": b"now", "/b": b"b as it was"}
         assert (await store.administrator().stat("/a")).header.kind is Kind.FILE
+
+
+@pytest.mark.parametrize("how", [IfExists.SUPERSEDE, IfExists.NEW_VERSION])
+async def test_a_copy_with_the_same_checksums_is_replaced_only_if_it_is_damaged(how):
+    async with await open_on(device := FaultyDevice.formatted(4 * MIB), sync="1h") as store:
+        admin, data = store.administrator(), b"then" * 20_000
+        dated = Attributes(created=1, modified=1)
+        await admin.write_file("/f", data, attributes=dated)
+        await store.snapshots.take("then")
+        for damaged in False, True:
+            await admin.write_file("/f", data, how, dated)
+            if damaged:
+                await store._volume.flush()
+                device.flip((await admin.extents("/f"))[0].start * 4096)
+            assert (await store.snapshots.restore("then", "/f")).restored == damaged
+            assert await admin.read_file("/f") == data
+            assert store.health == ("damaged" if damaged else "ok")
