@@ -51,7 +51,7 @@ async def move_by_copying(
             what = f"its {' and '.join(sorted(lost))}" if lost else "such a thing"
             stayed.append(f"{name} was kept, since the destination could not take {what}.")
         else:
-            gone.append(versions)
+            gone.append([item.stored for item in versions])
 
     async def remove(versions: list[Item]) -> None:
         now = newest(await location.find(versions[-1].path))

@@ -1,5 +1,7 @@
 """The file commands."""
 
+import os
+
 import pytest
 
 from backends import Access, DataKind, Flag, Grant, IfExists, Kind, Right
@@ -276,6 +278,17 @@ async def test_a_move_between_worlds_removes_only_what_arrived_whole(shell, home
     assert harvest(tmp_path / "out") == {"a": b"a2", "d/b": b"b"}
     assert await history(admin, "/alice/in/a") == [b"a", b"a2"]
     assert await names_in(admin, "/alice/in/d") == []
+
+
+async def test_a_move_to_another_name_removes_its_source_and_no_namesake(shell, admin, tmp_path):
+    source = plant(tmp_path / "in", {"a": b"one", "b": b"two"})
+    for name in "ab":
+        os.utime(source / name, (10**9, 10**9))
+    await shell("mv", source / "a", "store:/alice/b")
+    assert (harvest(source), await admin.read_file("/alice/b")) == ({"b": b"two"}, b"one")
+    await shell("mv", "store:/alice/b", source / "c")
+    assert harvest(source) == {"b": b"two", "c": b"one"}
+    assert await names_in(admin, "/alice") == []
 
 
 @pytest.mark.parametrize("world", ["nfile", "smfs", "filestore-1983"])
