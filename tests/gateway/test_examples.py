@@ -1,31 +1,23 @@
 """The manual's examples, and the example plug-in, run as they are written."""
 
+import asyncio
 import re
 import runpy
+import shlex
 import shutil
 import socket
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from backends import StoreOptions
 from gateway.cli import COMMANDS
-from gateway.config import load
+from gateway.config import first, load
 from gateway.config.models import SerialOptions, Settings, TransportOptions, UserOptions
 from protocols.site import Limits
 from tests.gateway.running import run_fsgate
-
-ROOT = Path(__file__).parents[2]
-
-
-def page(name):
-    return (ROOT / "docs" / name).read_text("utf-8")
-
-
-def blocks(name, language):
-    return re.findall(f"```{language}\n(.*?)```", page(name), re.DOTALL)
+from tests.manual import ROOT, blocks, exchanges, page
 
 
 @pytest.mark.parametrize("source", blocks("python.md", "python"), ids=["gateway", "store"])
@@ -34,6 +26,43 @@ def test_a_python_example_prints_what_its_comments_say(source, tmp_path, monkeyp
     (tmp_path / "example.py").write_text(source)
     runpy.run_path("example.py")
     assert capsys.readouterr().out.splitlines() == re.findall(r"  # (.*)", source)
+
+
+class TestGettingStarted:
+    @pytest.fixture
+    def config_file(self, tmp_path, monkeypatch):
+        """What a first start writes, but on any free ports."""
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(first, "_free_ports", lambda: dict.fromkeys(first._PORTS, 0))
+        first.write_first_config(path := tmp_path / "fsgate.yaml")
+        return path
+
+    async def test_its_commands_print_what_it_shows(
+        self, config_file, start_server, fsgate, monkeypatch
+    ):
+        assert blocks("getting-started.md", "sh") == ["fsgate serve\n"]
+        server, alice = start_server(), load(config_file).users["alice"]
+        server.wait_for("serving")
+        for command, shown in (steps := exchanges("getting-started.md")):
+            if url := re.search(r"(\S+)://alice@(127.0.0.1:(\d+))", command):
+                protocol, address, port = url.groups()
+                assert int(port) == first._PORTS[protocol.replace("-", "")]
+                command = command.replace(address, str(server.address(protocol)))
+                password = alice.password if protocol == "nfile" else alice.filestore_password
+                monkeypatch.setenv("FSGATE_PASSWORD", password)
+            if command.startswith("fsgate "):
+                printed = (await fsgate(*shlex.split(command)[1:], input="tiger\n")).stdout
+            else:
+                printed = await asyncio.to_thread(
+                    subprocess.check_output, command, shell=True, text=True
+                )
+            assert re.sub(r"\d+ KiB", "", printed) == re.sub(r"\d+ KiB", "", shown)
+        assert len(steps) == 10
+        monkeypatch.setenv("FSGATE_PASSWORD", "tiger")
+        bobs = f"filestore-1983://bob@{server.address('filestore-1983')}"
+        await fsgate("copy", "papers/thesis.txt", f"{bobs}/BOB/")
+        closed = await fsgate("cat", f"{bobs}/ALICE/THESIS.TXT", status=1)
+        assert "does not exist" in closed.stderr  # A closed home does not give away its names.
 
 
 def test_the_configuration_page_is_valid_and_whole(tmp_path):

@@ -3,7 +3,6 @@
 import json
 import re
 import shlex
-from pathlib import Path
 
 import pytest
 
@@ -11,14 +10,14 @@ from backends import Store, errors
 from gateway import Gateway
 from gateway.config import load
 from tests.gateway.running import CONFIG
+from tests.manual import exchanges, page
 
-PAGE = (Path(__file__).parents[3] / "docs" / "undo.md").read_text()
 AUTOMATIC = r"auto-[-0-9]+"
 
 
 @pytest.fixture
 def config_file(tmp_path):
-    setting = re.search(r"store:\n(  snapshots.*\n)", PAGE)[0]
+    setting = re.search(r"store:\n(  snapshots.*\n)", page("undo.md"))[0]
     (path := tmp_path / "fsgate.yaml").write_text(CONFIG.replace("store:\n", setting))
     return path
 
@@ -44,12 +43,12 @@ async def undo(fsgate, output):
 async def test_the_manuals_commands_do_what_it_shows(either_way, papers, fsgate):
     for each in json.loads((await fsgate("snapshot", "list", "--json")).stdout):
         await fsgate("snapshot", "remove", each["name"])  # A gateway takes one as it starts.
-    exchanges, names = re.findall(r"^\$ fsgate (.*)\n((?:[^$`].*\n)*)", PAGE, re.MULTILINE), {}
-    for command, shown in exchanges:
-        result = await fsgate(*(names.get(word, word) for word in shlex.split(command)))
+    steps, names = exchanges("undo.md"), {}
+    for command, shown in steps:
+        result = await fsgate(*(names.get(word, word) for word in shlex.split(command)[1:]))
         assert in_outline(result.output) == in_outline(shown)
         names |= zip(*(re.findall(AUTOMATIC, text) for text in (shown, result.output)), strict=True)
-    assert len(exchanges) == 11
+    assert len(steps) == 11
 
 
 async def test_a_snapshot_is_a_location_that_can_only_be_read(either_way, papers, fsgate, tmp_path):
