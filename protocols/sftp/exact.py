@@ -106,7 +106,7 @@ class ExactNames(Names):
                 await take_turn()
                 if fold(_wanted_name(entry) or "") == fold(name):
                     found.append(entry)
-        arriving = self.open_files.arriving(self.session, directory)
+        arriving = self.open_files.arriving(self.session, directory, prefix)
         return found + [e for e in arriving if fold(_wanted_name(e) or "") == fold(name)]
 
     async def _vacancy(self, place: Place, leaving: Entry | None) -> str:

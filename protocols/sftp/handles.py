@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from backends import Attributes, Entry, Header, Reader, Ref, Right, Session, Writer
 from backends.errors import AccessDenied, NotFound, StoreError
+from backends.names import fold
 from protocols.sftp.steady import Steady
 
 WRITING = Right.MODIFY | Right.APPEND
@@ -31,6 +32,8 @@ class Upload:
         """That of the last handle to have been opened for writing."""
         self.new = not old or old.header.id != self.header.id
         """Whether the store has yet to hear of the file."""
+        self.folded = fold(writer.entry.name)
+        """Its name, for as long as it is new."""
         self.replacing = self.new and old is not None
         self.readable = self.new or Right.READ in writer.mode
         self.changed = self.new
@@ -260,13 +263,14 @@ class OpenFiles:
         """Held from finding a name until its handle is here, so that a file gets one upload."""
         self.steady = Steady()
 
-    def arriving(self, session: Session, directory: Entry) -> list[Entry]:
+    def arriving(self, session: Session, directory: Entry, prefix: str = "") -> list[Entry]:
         """The directory's new files. Other connections go on seeing one that is being replaced."""
-        base = directory.path.rstrip("/")
+        base, prefix = directory.path.rstrip("/"), fold(prefix)
         return [
             replace(upload.entry, path=f"{base}/{upload.entry.name}", header=upload.header)
             for upload in self.uploads.values()
-            if upload.entry.directory == directory.header.id
+            if upload.folded.startswith(prefix)
+            and upload.entry.directory == directory.header.id
             and upload.new
             and (upload.session is session or not upload.replacing)
         ]

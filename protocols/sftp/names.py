@@ -115,7 +115,7 @@ class Names:
         return True
 
     async def _any_case(self, session: Session, directory: Entry, name: str) -> Entry | None:
-        for entry in self.open_files.arriving(self.session, directory):
+        for entry in self.open_files.arriving(self.session, directory, name):
             if fold(entry.name) == fold(name):
                 return entry
         try:
@@ -133,6 +133,8 @@ class Names:
                 here = await self.session.stat(posixpath.dirname(here.path))
                 shown = shown.rpartition("/")[0]
                 continue
+            if ahead or links:
+                await take_turn()
             entry = await self._look_up(here, asked)
             name, spelling = self._spelled(asked, entry)
             place = Place(here, name, f"{shown}/{spelling}", entry)
@@ -143,7 +145,6 @@ class Names:
             elif entry and entry.header.kind >= Kind.LINK and (ahead or follow):
                 if (links := links + 1) > _MOST_LINKS:
                     raise errors.LinkLoop(f"{path} leads round in a circle of links.", path)
-                await take_turn()
                 ahead += self._split(target := _target(entry))
                 if target.startswith("/"):
                     here, shown = await self.session.stat("/"), ""
