@@ -183,6 +183,11 @@ class Its(Location):
         elif await self.entries(item.path):
             raise LocationError(f"{self.show(item.path)} is not empty.")
 
+    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+        """`<` and `>` are settled first, since each step of a replacement changes their meaning."""
+        there = await self.find(path)
+        await super().rename(item, there[0].path if there else path, overwrite)
+
     async def close(self) -> None:
         await self._line.close()
 

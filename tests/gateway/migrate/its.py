@@ -94,6 +94,9 @@ class _Job:
             records = [[_spelt(name)] for name in self.directories]
         else:
             files, wanted = self._place(pattern)
+            numbers = [two for one, two in files if one == wanted[0] and two.isdigit()]
+            if wanted[1] == ">" and numbers:
+                wanted = wanted[0], max(numbers, key=int)
             records = [
                 [_spelt(_names(pattern)[0], *names), *self._properties(file)]
                 for names, file in files.items()

@@ -89,6 +89,16 @@ async def test_ls_mv_and_rm(world):
 
 
 @pytest.mark.parametrize("world", ["stopped"], indirect=True)
+async def test_a_move_onto_the_highest_version_replaces_that_one_alone(world):
+    shell, its = world
+    one, five, new = text(b"one"), text(b"five"), text(b"new")
+    files = its.directories["DB"] = {("N", "1"): one, ("N", "5"): five, ("A", "B"): new}
+    await shell("mv", "--overwrite", f"{DB}/N.5", f"{DB}/N.>", status=1)
+    await shell("mv", "--overwrite", f"{DB}/A.B", f"{DB}/N.>")
+    assert files == {("N", "1"): one, ("N", "5"): new}
+
+
+@pytest.mark.parametrize("world", ["stopped"], indirect=True)
 async def test_host_files_go_and_come_back_and_what_cannot_is_said(world, tmp_path):
     shell, its = world
     files = {"README": "héllo\n".encode(), "a-long-name.binary": random.Random(1).randbytes(1001)}
