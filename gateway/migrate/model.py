@@ -16,6 +16,8 @@ Content = AsyncGenerator[bytes, None]
 
 SMALL = 64 * 1024
 """A file of up to this size is moved in one piece, among many others."""
+ITS_LENGTH = "its.length"
+"""The property of a file that ITS counted in bytes, and whose data is here as whole words."""
 
 
 @dataclass

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from backends.model import IfExists, Kind, Removal
 from gateway.migrate.errors import FAILURES, LocationError, Missing
-from gateway.migrate.model import Content, Item, Path, Traits, newest, resolve
+from gateway.migrate.model import ITS_LENGTH, Content, Item, Path, Traits, newest, resolve
 from gateway.migrate.worlds import World
 
 _MOST_LINKS = 16
@@ -103,7 +103,8 @@ class Location(ABC):
         lost = [name for name in world.lacks if traits.notable(name)]
         if item.kind is Kind.DIRECTORY and traits.mode == 0o755 and "mode" in lost:
             lost.remove("mode")
-        if item.spare_bits and "bits" not in world.holds:
+        uncounted = "properties" in lost and ITS_LENGTH in (traits.properties or ())
+        if uncounted or (item.spare_bits and "bits" not in world.holds):
             lost.append("bits")
         return lost
 

@@ -15,7 +15,7 @@ from gateway.migrate.locations.its_files import Form, names_of, pathname, sixbit
 from gateway.migrate.locations.limits import listed
 from gateway.migrate.locations.line import Line
 from gateway.migrate.locations.url import Server
-from gateway.migrate.model import Content, Item, Path, Traits, resolve
+from gateway.migrate.model import ITS_LENGTH, Content, Item, Path, Traits, resolve
 from gateway.migrate.worlds import SECOND, World
 from protocols.lispm.properties import UNIX_EPOCH
 from protocols.qfile.client import QfileClient, Record
@@ -117,7 +117,7 @@ class Its(Location):
             byte_size = 8
         traits = replace(item.traits, data_kind=data_kind, byte_size=byte_size)
         if size != 36 and characters is None:  # No form has these, and nothing may be lost unsaid.
-            traits.properties = {"its.byte-size": str(size), "its.length": str(length)}
+            traits.properties = {"its.byte-size": str(size), ITS_LENGTH: str(length)}
         bits = len(words) if form is Form.WORDS else 8 * len(octets)
         return _Known(item.path, Kind.FILE, bits, traits, form=form, octets=octets)
 

@@ -99,6 +99,16 @@ async def test_a_move_onto_the_highest_version_replaces_that_one_alone(world):
 
 
 @pytest.mark.parametrize("world", ["stopped"], indirect=True)
+async def test_a_move_keeps_a_file_whose_length_only_its_or_the_store_knows(world, tmp_path):
+    shell, its = world
+    its.directories["DB"] = {("A", "B"): text(b"2 words\x7f")}
+    for place in tmp_path, "qfile://db@DB/MOON/":
+        assert "exact length" in (await shell("mv", f"{DB}/A.B", place, status=1)).output
+    await shell("mv", f"{DB}/A.B", "store:/alice/")
+    assert not its.directories["DB"]
+
+
+@pytest.mark.parametrize("world", ["stopped"], indirect=True)
 async def test_host_files_go_and_come_back_and_what_cannot_is_said(world, tmp_path):
     shell, its = world
     files = {"README": "héllo\n".encode(), "a-long-name.binary": random.Random(1).randbytes(1001)}
