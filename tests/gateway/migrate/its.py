@@ -174,6 +174,6 @@ class _Job:
 
     async def rename(self, handle, words, old, new):
         (files, names), (same, new_names) = self._place(old, exists=True), self._place(new)
-        if same is not files or new_names in files:
+        if same is not files or (new_names in files and new_names != names):
             raise Refused("REF F FILE ALREADY EXISTS")
         files[new_names] = files.pop(names)

@@ -93,7 +93,7 @@ async def test_a_move_onto_the_highest_version_replaces_that_one_alone(world):
     shell, its = world
     one, five, new = text(b"one"), text(b"five"), text(b"new")
     files = its.directories["DB"] = {("N", "1"): one, ("N", "5"): five, ("A", "B"): new}
-    await shell("mv", "--overwrite", f"{DB}/N.5", f"{DB}/N.>", status=1)
+    await shell("mv", "--overwrite", f"{DB}/N.5", f"{DB}/N.>")
     await shell("mv", "--overwrite", f"{DB}/A.B", f"{DB}/N.>")
     assert files == {("N", "1"): one, ("N", "5"): new}
 
