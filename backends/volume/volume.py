@@ -16,7 +16,7 @@ import structlog
 from backends.errors import DeviceError, ReadOnly, StoreError, StoreFull
 from backends.volume.blocks import Blocks, Retirement
 from backends.volume.btree import Missing, Tree
-from backends.volume.commit import Batch, Write, write_commit
+from backends.volume.commit import Batches, Write, write_commit
 from backends.volume.device import Device
 from backends.volume.disks import Disks
 from backends.volume.freelist import RUNS_PER_BLOCK, encode_free_list, work_out_free_space
@@ -83,10 +83,8 @@ class Volume:
         self._workers = ThreadPoolExecutor(8, "store-io")
         self._flusher = ThreadPoolExecutor(1, "store-commit")
         self._pinning: set[asyncio.Future[None]] = set()
-        self._open = Batch()
-        self._sealed: Batch | None = None
-        self._committer: asyncio.Task[None] | None = None
-        self._timer: asyncio.TimerHandle | None = None
+        self._batches = batches = Batches(interval, self._write_batch)
+        self.durable, self.flush, self.unwritten = batches.durable, batches.flush, batches.unwritten
 
     @classmethod
     async def open(
@@ -131,7 +129,7 @@ class Volume:
     @property
     def used(self) -> bool:
         """Whether closing has anything to record."""
-        return bool(self._open.wanted or self._sealed or (self.commits and not self.read_only))
+        return bool(self._batches.last or (self.commits and not self.read_only))
 
     @property
     def shelf(self) -> Shelf:
@@ -140,7 +138,7 @@ class Volume:
     @property
     def next_epoch(self) -> int:
         """That of the commit which a change made now goes with."""
-        return self.root.epoch + (2 if self._sealed else 1)
+        return self.root.epoch + (2 if self._batches.sealed else 1)
 
     def io(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Do brief blocking work in a thread. No block in use now is reused until it is done."""
@@ -208,10 +206,10 @@ class Volume:
 
         def guarded() -> T:
             self.require_writable()
-            if self.tree.dirty + self._open.staged > _LARGEST_BATCH:
+            if self.tree.dirty + self._batches.open.staged > _LARGEST_BATCH:
                 raise Wait(self.commit)
-            if self._overdue():
-                raise Wait(self._catch_up)
+            if self._batches.overdue():
+                raise Wait(self._batches.catch_up)
             dirty, replaced = self.tree.dirty, len(self.tree.replaced)
             result = operation()
             if needed := self.room.lacks(spare, dirty, replaced):
@@ -219,18 +217,8 @@ class Volume:
             return result
 
         result = await self.run(guarded)
-        if self._interval is not None and not self._open.wanted:
-            # The other half of the interval is for the commit itself.
-            self._open.wanted, self._open.deadline = True, self._loop.time() + self._interval
-            self._timer = self._loop.call_later(self._interval / 2, self._start_committing)
-        elif self._interval is None:
-            self._start_committing()
+        self._batches.note_change()
         return result
-
-    async def durable(self) -> None:
-        """Wait until every change so far is as safe as `sync` promises."""
-        if self._interval is None and (batch := self._open if self._open.wanted else self._sealed):
-            await batch.outcome()
 
     @asynccontextmanager
     async def together(self) -> AsyncIterator[None]:
@@ -245,19 +233,12 @@ class Volume:
     async def commit(self, amend: Callable[[Root, list[Write]], Root] | None = None) -> None:
         """Write a new root, even if nothing has changed. See `Batch.amend`."""
         self.require_writable()
-        self._open.amend = amend or self._open.amend
+        self._batches.open.amend = amend or self._batches.open.amend
         await self._commit()
-
-    async def flush(self) -> None:
-        """Wait until every change so far is on stable storage, whatever `sync` says."""
-        if self._open.wanted:
-            self._start_committing()
-        if batch := self._open if self._open.wanted else self._sealed:
-            await batch.outcome()
 
     async def settle(self) -> None:
         """Commit until both roots agree, which releases every block that has been retired."""
-        if self.blocks.unsettled or self.tree.dirty or self._sealed or self._free_list:
+        if self.blocks.unsettled or self.tree.dirty or self._batches.sealed or self._free_list:
             await self.commit()
             await self.displace()
 
@@ -280,7 +261,7 @@ class Volume:
     @property
     def at_rest(self) -> bool:
         """Whether nothing has been written that a commit has yet to vouch for."""
-        return not (self.blocks.lent or self._open.wanted or self._sealed)
+        return not (self.blocks.lent or self._batches.last)
 
     async def resume(self) -> None:
         """Take changes again, once a root has displaced any that a failed commit left."""
@@ -310,19 +291,12 @@ class Volume:
     def adopt(self, runs: list[Run], writes: list[Write]) -> None:
         """Note that a change now refers to borrowed blocks. Its commit also makes `writes`."""
         self.blocks.take_over(runs)
-        self._open.taken += runs
-        self._open.writes.update(writes)
-        self._open.staged += sum(len(data) for _, data in writes) // BLOCK
+        self._batches.open.add(runs, writes)
 
     @property
     def staging(self) -> bool:
         """Whether any file's data is waiting for a commit to write it."""
-        return bool(self._open.writes or (self._sealed and self._sealed.writes))
-
-    def unwritten(self, block: int) -> bytes | None:
-        """The data that an unfinished commit will write from this block on."""
-        data = self._open.writes.get(block)
-        return self._sealed.writes.get(block) if self._sealed and not data else data
+        return self._batches.staging
 
     def retire(self, runs: list[Run]) -> Retirement:
         """Note that a change no longer refers to these blocks."""
@@ -330,7 +304,7 @@ class Volume:
 
     def on_rollback(self, undo: Callable[[], None]) -> None:
         """Have `undo` called if the change just made fails to commit."""
-        self._open.undo.append(undo)
+        self._batches.open.undo.append(undo)
 
     @asynccontextmanager
     async def hold(
@@ -350,15 +324,19 @@ class Volume:
         def observe(root: Root) -> None:
             blocks = self.blocks
             free = blocks.free.runs() if self._surveyed else None
-            retired = [*blocks.retired(), *blocks.kept, *([] if self._sealed else self._free_list)]
+            retired = [
+                *blocks.retired(),
+                *blocks.kept,
+                *([] if self._batches.sealed else self._free_list),
+            ]
             held = blocks.used(), gives_way, self.shelf, snapshots
             taken.append(Moment(root, free, retired, blocks.lent.count, *held))
             self.room.hold(taken[0])
             at_once()
 
-        observers = self._open.observers
+        observers = self._batches.open.observers
         try:
-            if self._open.wanted or self._sealed:
+            if self._batches.last:
                 observers.append(observe)
                 await self.commit()
             else:
@@ -467,8 +445,7 @@ class Volume:
 
     async def _let_go(self) -> None:
         self.read_only = self.read_only or "it has been closed."
-        if self._timer:
-            self._timer.cancel()
+        self._batches.stop_timer()
 
         def finish() -> None:
             self._workers.shutdown()
@@ -483,46 +460,25 @@ class Volume:
     async def _commit(self) -> None:
         if self.read_only:
             raise self._refusal()
-        self._start_committing()
-        await self._open.outcome()
+        self._batches.start()
+        await self._batches.open.outcome()
 
-    def _overdue(self) -> bool:
-        """Whether one more change would put more than the interval's work at risk."""
-        deadline = min(self._open.deadline, (self._sealed or self._open).deadline)
-        return self._interval is not None and self._loop.time() > deadline
-
-    async def _catch_up(self) -> None:
-        """Wait for the oldest changes that are not yet committed."""
-        if not self._sealed:
-            self._start_committing()
-        await (self._sealed or self._open).outcome()
-
-    def _start_committing(self) -> None:
-        self._open.wanted = self._open.due = True
-        if self._timer:
-            self._timer.cancel()
-            self._timer = None
-        if not self._committer:
-            self._committer = self._loop.create_task(self._commit_batches())
-
-    async def _commit_batches(self) -> None:
-        while self._open.due:
-            batch = self._open
-            try:
-                root, writes = self._seal()
-                await self._write(writes, root)
-            except Exception as error:
-                self._roll_back(error)
-                continue
-            self.root, self._sealed, self.tree.unwritten = root, None, {}
-            self.commits += 1
-            self._free_list = []
-            self.blocks.reclaim(root.epoch)
-            batch.finish()
-        self._committer = None
+    async def _write_batch(self) -> None:
+        batch = self._batches.open
+        try:
+            root, writes = self._seal()
+            await self._write(writes, root)
+        except Exception as error:
+            self._roll_back(error)
+            return
+        self.root, self._batches.sealed, self.tree.unwritten = root, None, {}
+        self.commits += 1
+        self._free_list = []
+        self.blocks.reclaim(root.epoch)
+        batch.finish()
 
     def _seal(self) -> tuple[Root, list[Write]]:
-        batch, count = self._open, self.tree.balance()
+        batch, count = self._batches.open, self.tree.balance()
         if count > self.blocks.free.blocks:
             raise StoreFull("The store is too full to record this change; raise its `size`.")
         runs = self.blocks.free.allocate(count)
@@ -537,7 +493,7 @@ class Volume:
             free_list=NOWHERE,
         )
         root = batch.amend(root, pages) if batch.amend else root
-        self._sealed, self._open = batch, Batch()
+        self._batches.seal()
         for observe in batch.observers:
             observe(root)
         return root, [*batch.writes.items(), *pages]
@@ -548,10 +504,7 @@ class Volume:
 
     def _roll_back(self, error: Exception) -> None:
         """Return to the last root. Only a full disk, with nothing acknowledged, allows going on."""
-        batches = [self._open, *filter(None, [self._sealed])]
-        self._open, self._sealed = Batch(), None
-        if self._timer:
-            self._timer.cancel()
+        batches = self._batches.abandon()
         self.rollbacks += 1
         self.tree.reset(self.root.tree)
         self.blocks.unretire(self.root.epoch)
