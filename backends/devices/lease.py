@@ -145,8 +145,10 @@ class LeasedDevice(Device):
             self._renew()
         raise OSError("it answers too slowly for the lease to be kept; raise `lease`")
 
-    def _renew(self) -> None:
+    def _renew(self, if_held: bool = False) -> None:
         with self._lock:
+            if if_held and not self._renewals:  # It has been reconnected, perhaps to another disk.
+                return
             self._require_not_lost()
             began = _Instant.now()
             before = self._device.read(0, _AT + BLOCK)
@@ -174,8 +176,7 @@ class LeasedDevice(Device):
     def _keep_renewing(self) -> None:
         while not self._closing.wait(self._term / 5):
             with suppress(OSError):  # The next write meets the same fault, and reports it.
-                if self._renewals:
-                    self._renew()
+                self._renew(if_held=True)
 
     def _require_not_lost(self) -> None:
         if self._lost:

@@ -1,5 +1,7 @@
 """Two writers share one device, on a clock that the test moves."""
 
+import threading
+
 import pytest
 
 from backends.devices import lease
@@ -160,3 +162,16 @@ def test_a_holder_that_reconnects_to_find_a_successor_stays_out(take, clock, dis
     with pytest.raises(OSError, match="taken it over"):
         first.reconnect()
     successor.write(AT, b"S" * 4096)
+
+
+def test_a_renewal_that_waited_for_a_reconnection_writes_nothing_to_a_strange_disk(disk, clock):
+    def reconnect():
+        disk.blocks = {0: b"a strange volume" * 256}
+        disk.calls.clear()
+        threading.Event().wait(0.1)  # A renewal falls due meanwhile.
+
+    holder = LeasedDevice(disk, 0.2)
+    disk.reconnect = reconnect
+    holder.reconnect()
+    holder.close()
+    assert disk.calls["write"] == 0
