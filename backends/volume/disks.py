@@ -389,6 +389,8 @@ class Disks:
         # In this order, so that a device which is being admitted is not missed.
         others, serving = roster.joining if joining else [], roster.serving
         for device in dict.fromkeys([*serving, *others]):
+            if device not in roster.joining and device not in roster.serving:
+                continue  # It was lost while another was slow, and may be some other disk by now.
             try:
                 with roster.calling(device):
                     action(device)

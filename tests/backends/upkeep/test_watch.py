@@ -13,7 +13,7 @@ from backends.devices.mirror import MirrorBackend
 from backends.errors import Damaged, DeviceError, ReadOnly
 from backends.upkeep.backup import init
 from tests.backends.faults.workload import Client, contents, fingerprint, open_on, put
-from tests.conftest import store_options
+from tests.conftest import eventually, store_options
 from tests.faulty import FaultyDevice, Given
 
 SIZE = 8 * 2**20
@@ -272,3 +272,17 @@ async def test_an_image_that_was_absent_joins_by_itself_once_it_is_there(tmp_pat
         assert store.devices[1].name == str(images[1].path)
     async with await Store.open(store_options(images[1])) as store:
         assert await contents(store) == {"/file": DATA}
+
+
+async def test_a_write_that_was_held_up_does_not_reach_a_member_lost_meanwhile(pair):
+    async with await open_on(*pair) as store:
+        with pair[0].stalled("write"):
+            writing = asyncio.create_task(put(store, "/late", b"late"))
+            await eventually(pair[0].waiting.is_set)
+            pair[1].unplug()
+            await asyncio.to_thread(store._volume.disks.probe)
+            pair[1].plug_in()
+            pair[1].reconnect()  # It might now be any disk at all.
+            pair[1].calls.clear()
+        await writing
+        assert (states(store), pair[1].calls["write"]) == (["ok", "lost"], 0)
