@@ -85,6 +85,7 @@ class Filling:
         self._faults = tally.faults
         same = (own.tree, own.snapshots) == (self._root.tree, self._root.snapshots)
         if (tally.faults or self._unhealed) and not same:
+            self._disks.require_an_answer()  # Or the better device would be called damaged.
             tally.faults += self._unhealed
             others = " and ".join(map(str, self._disks.roster.serving))
             later = f"On {others} is the later commit {self._root.epoch}, {_contents(tally)}."

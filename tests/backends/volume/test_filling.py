@@ -121,3 +121,25 @@ async def test_a_member_that_does_not_keep_what_it_is_given_is_not_believed(apar
         assert "does not give back" in store.devices[1].cause
     with pytest.raises(DeviceError, match="incomplete"):
         await open_on(stale)
+
+
+async def test_a_member_that_stops_answering_is_not_called_damaged(apart):
+    def read(*span):
+        if stale.calls["read"] > 8:
+            newer.unplug()
+        return FaultyDevice.read(stale, *span)
+
+    newer, stale = apart
+    stale.unplug()
+    async with await open_on(newer, stale) as store:
+        await put(store, "/0", NEW)
+        stale.plug_in()
+        stale.calls.clear()
+        stale.read = read
+        await store.reconnect()
+        cause = store.devices[1].cause
+        del stale.read
+        newer.plug_in()
+        await store.reconnect()
+        assert "newer could not be read" in cause and store.health == "ok"
+    assert await alone(stale) == OLD | {"/0": NEW}
