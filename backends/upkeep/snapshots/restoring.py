@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from backends.accounts.caller import ALL, READ
+from backends.accounts.caller import ALL, OBEY, READ
 from backends.catalog import keys, layout, records
 from backends.catalog.catalog import Catalog, records_of
 from backends.catalog.ledger import Payer
@@ -155,6 +155,8 @@ class _Walk:
         catalog, path = self._catalog, f"{into.path}/{then.slot.name}"
 
         def find() -> Header | None:
+            if not into.made:
+                self._present.caller.require(into.header, OBEY, into.path, in_directory=True)
             slot = catalog.newest(into.header.id, then.slot.folded) if into.real else None
             return catalog.header(slot.file) if slot and slot.kind is Kind.DIRECTORY else None
 
@@ -180,7 +182,9 @@ class _Walk:
         if not caller.may(then.header, ALL):
             return None  # A listing would not have shown it.
         try:
-            caller.require(then.header, _to_read(then.header), f"{into.path}/{slot.name}")
+            caller.require(then.header, _to_read(then.header), path := f"{into.path}/{slot.name}")
+            if slot.kind is Kind.DIRECTORY:
+                caller.require(then.header, OBEY, path)
         except AccessDenied as error:
             self.skipped.append(str(error))
             return None

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from backends import Access, Attributes, Flag, IfExists, Kind, Order, Ref, Removal, Right
+from backends import Access, Attributes, Flag, Grant, IfExists, Kind, Order, Ref, Removal, Right
 from backends.errors import (
     AccessDenied,
     DeleteProtected,
@@ -300,6 +300,38 @@ async def test_whoever_may_only_modify_a_file_does_not_get_its_old_access_back(s
     await store.snapshots.restore("then", "/alice/f", bob)
     assert await alice.read_file("/alice/f") == b"then"
     assert (await alice.stat("/alice/f")).header.access == narrow
+
+
+@pytest.mark.parametrize("path", ["/alice/a/b/f", "/alice/a/b/gone", "/alice/a/b/sub/f"])
+async def test_a_directory_closed_since_is_not_passed_through(store, admin, alice, bob, path):
+    wide = Access(world=Right.FREE)
+    await alice.mkdir("/alice/a", Attributes(access=wide, defaults=wide))
+    await alice.mkdir("/alice/a/b/sub", parents=True)
+    await alice.write_file(path, b"then")
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/alice/a/b/sub")
+    await alice.write_file("/alice/a/b/gone", b"")
+    await alice.remove("/alice/a/b/gone")
+    await alice.write_file("/alice/a/b/f", b"now")
+    await alice.set_attributes("/alice/a", Attributes(access=Access()))
+    with pytest.raises(AccessDenied, match=r"may not use /alice/a\."):
+        await store.snapshots.restore("then", path, bob)
+    assert await contents(store) == {"/alice/a/b/f": b"now"}
+
+
+async def test_a_directory_that_could_only_be_listed_does_not_give_up_its_files(
+    store, admin, alice, bob
+):
+    listed = Access(world=Right.READ, groups=(Grant(bob.account.id, Right.DENY | Right.OBEY),))
+    await admin.mkdir("/d", Attributes(access=Access(world=Right.FREE)))
+    await admin.mkdir("/d/e", Attributes(access=listed, defaults=Access(world=Right.READ)))
+    await admin.write_file("/d/e/f", b"secret")
+    with pytest.raises(AccessDenied):
+        await bob.read_file("/d/e/f")
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/d/e")
+    done = await store.snapshots.restore("then", "/d", bob)
+    assert (done.skipped, await contents(store)) == (("You may not use /d/e.",), {})
 
 
 async def test_a_damaged_file_is_reported_and_replaces_nothing():
