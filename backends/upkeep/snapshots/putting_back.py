@@ -230,8 +230,9 @@ class PuttingBack:
         if not basis or basis.kind is not slot.kind:
             by = caller.author_in(into.header)
             basis = attributes.inherit(0, slot.kind, slot.name, into.header, None, by)
-            if basis.owner == then.header.owner == caller.user:
-                basis = altered(basis, creator=then.header.creator)
+            if then.header.owner == caller.user:  # It stays theirs, as if they had moved it there.
+                own = ("creator",) if basis.owner == caller.user else _OWNING
+                basis = altered(basis, **{name: getattr(then.header, name) for name in own})
         if caller.may(basis, CONTROL):
             return altered(then.header, **{name: getattr(basis, name) for name in _OWNING})
         if slot.kind is Kind.DIRECTORY:

@@ -334,6 +334,23 @@ async def test_a_directory_that_could_only_be_listed_does_not_give_up_its_files(
     assert (done.skipped, await contents(store)) == (("You may not use /d/e.",), {})
 
 
+async def test_what_was_ones_own_is_not_given_to_the_owner_of_its_directory(
+    store, admin, alice, bob
+):
+    await bob.mkdir("/bob/shared", Attributes(access=Access(world=Right.FREE)))
+    await alice.mkdir("/alice/d")
+    await alice.write_file("/alice/d/f", b"secret")
+    await alice.rename("/alice/d", "/bob/shared/d")
+    before = await picture(store, "/bob/shared")
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/bob/shared/d")
+    await store.snapshots.restore("then", "/bob/shared/d", alice)
+    with pytest.raises(AccessDenied):
+        await bob.read_file("/bob/shared/d/f")
+    assert await picture(store, "/bob/shared") == before
+    assert (store.usage(alice.account).blocks, store.usage(bob.account).blocks) == (1, 0)
+
+
 async def test_a_damaged_file_is_reported_and_replaces_nothing():
     async with await open_on(device := FaultyDevice.formatted(), cache=0) as store:
         for name in "ab":
