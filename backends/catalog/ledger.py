@@ -134,8 +134,11 @@ class Ledger:
         )
 
     def _require_room(self, partition: str, blocks: int) -> None:
-        capacity = self.partitions.get(partition, 0)
-        if blocks > 0 and (self.by_partition[partition] + blocks) * SECTOR > capacity:
+        if blocks <= 0:
+            return
+        if (capacity := self.partitions.get(partition)) is None:
+            raise StoreFull(f"The store has no partition {partition}; add it to `partitions`.")
+        if (self.by_partition[partition] + blocks) * SECTOR > capacity:
             where = f"Partition {partition}" if len(self.partitions) > 1 else "The store"
             raise StoreFull(f"{where} is full; delete something, or raise the store's `size`.")
 

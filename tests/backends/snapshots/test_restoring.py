@@ -351,6 +351,17 @@ async def test_what_was_ones_own_is_not_given_to_the_owner_of_its_directory(
     assert (store.usage(alice.account).blocks, store.usage(bob.account).blocks) == (1, 0)
 
 
+async def test_a_partition_that_is_no_longer_configured_is_named():
+    device = FaultyDevice.formatted(4 * MIB)
+    async with await open_on(device, partitions={"A": 50, "B": 50}) as store:
+        await store.administrator().write_file("/f", b"then", attributes=Attributes(partition="B"))
+        await store.snapshots.take("then")
+        await store.administrator().remove("/f")
+    async with await open_on(device) as store:
+        with pytest.raises(StoreFull, match="The store has no partition B; add it"):
+            await store.snapshots.restore("then", "/f")
+
+
 async def test_a_damaged_file_is_reported_and_replaces_nothing():
     async with await open_on(device := FaultyDevice.formatted(), cache=0) as store:
         for name in "ab":
