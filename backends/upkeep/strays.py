@@ -134,11 +134,26 @@ class Search:
                         taken[key] = value
         wanted = {_file_of(*record) for record in taken.items() if record[0][:1] == keys.SLOTS}
         had = {key[:10] for key in taken}
-        for key, value in others.items():
-            if key[:1] == keys.FILES and key[:10] not in had:
-                number = int.from_bytes(key[1:9])
-                if number in wanted or remains.refers_to(number):
+
+        def take(part: bytes, is_wanted: Callable[[int], bool]) -> None:
+            for key, value in others.items():
+                absent = key[:1] == keys.FILES and key[9:10] == part and key[:10] not in had
+                if absent and is_wanted(int.from_bytes(key[1:9])):
                     taken[key] = value
+
+        def named(number: int) -> bool:
+            return number in wanted or remains.refers_to(number)
+
+        take(keys.HEADER_PART, named)
+        # Extents under a file's own number are out of date if its header names another content.
+        content_of = {}
+        for key, value in taken.items():
+            if records.is_header(key) and key[10:] == bytes(2):
+                with suppress(Damaged):
+                    header = records.decode_header_start(value)
+                    content_of[header.id] = header.content
+        contents = set(content_of.values())
+        take(keys.EXTENT_PART, lambda n: n in contents or (named(n) and n not in content_of))
 
     def _rank(self, leaf: Stray) -> tuple[int, ...]:
         """A later version has the later times and numbers, unless it lacks what was deleted."""

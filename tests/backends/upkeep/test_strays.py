@@ -80,3 +80,20 @@ async def test_a_guess_is_called_one_and_names_the_files_in_doubt(monkeypatch):
         repairs = (await store.check(repair=True)).repairs
     assert "the likeliest taken" in repairs[0]
     assert any(line.startswith("/changed was found in more than one state") for line in repairs)
+
+
+async def test_a_restored_file_does_not_lose_its_data_to_its_earlier_self(proved):
+    files = {f"/d/{n}": Random(n).randbytes(5000) for n in range(40)}
+    async with await open_on(device := FaultyDevice.formatted(4 * 2**20)) as store:
+        admin = store.administrator()
+        await admin.mkdir("/d")
+        await asyncio.gather(*(put(store, *file) for file in files.items()))
+        await store.snapshots.take("before")
+        await asyncio.gather(*map(admin.remove, files))
+        await store.snapshots.restore("before", "/d")
+        for name in store.snapshots.names:
+            await store.snapshots.remove(name)
+        killed, [top, *_] = device.copy(), branches(store)
+    async with await open_on(wiped(killed, top)) as store:
+        assert (await store.check(repair=True)).problems == []
+        assert await data_in(store) == set(files.values())
