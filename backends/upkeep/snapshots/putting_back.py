@@ -253,6 +253,9 @@ class PuttingBack:
             sharing.require(now.header.id, LINK, ALL & ~WRITING, path)
         if now and not step.in_place:
             require_unprotected(now.header, path)
+            if now.slot.kind and not into.made:  # Only a file can be replaced without removing it.
+                caller.require(now.header, LINK | CONTROL, path)
+                caller.require(directory, MODIFY | CONTROL, into.path, in_directory=True)
 
 
 def outline(name: str) -> str:

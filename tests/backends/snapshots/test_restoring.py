@@ -351,6 +351,19 @@ async def test_what_was_ones_own_is_not_given_to_the_owner_of_its_directory(
     assert (store.usage(alice.account).blocks, store.usage(bob.account).blocks) == (1, 0)
 
 
+@pytest.mark.parametrize("rights", [(Right.READ, Right.FREE), (Right.FREE, Right.MODIFY)])
+async def test_a_link_is_turned_back_only_by_one_who_may_remove_it(store, alice, bob, rights):
+    in_directory, in_link = (Access(world=right) for right in rights)
+    await alice.mkdir("/alice/d", Attributes(access=in_directory, defaults=in_link))
+    await alice.symlink("/alice/d/link", "then")
+    await store.snapshots.take("then")
+    await alice.remove("/alice/d/link")
+    await alice.symlink("/alice/d/link", "now")
+    with pytest.raises(AccessDenied):
+        await store.snapshots.restore("then", "/alice/d/link", bob)
+    assert (await store.snapshots.restore("then", "/alice/d/link", alice)).restored == 1
+
+
 async def test_a_partition_that_is_no_longer_configured_is_named():
     device = FaultyDevice.formatted(4 * MIB)
     async with await open_on(device, partitions={"A": 50, "B": 50}) as store:
