@@ -10,7 +10,7 @@ from aiohttp import web
 
 from backends import Attributes, Entry, IfExists, Kind, Ref, Session
 from backends.errors import AlreadyExists, BadName, NotDirectory, NotFound, StoreError
-from backends.names import join, numbered
+from backends.names import fold, join, numbered
 from gateway.web.jobs import Crew, Jobs, Tally
 from gateway.web.logons import Logons
 from gateway.web.trees import Selection, Step, Walk
@@ -77,6 +77,8 @@ class _Job:
         self._walk, self._crew = Walk(session, self.tally), Crew(self.tally, crew)
         self._entered: list[tuple[str, bool]] = [(to, False)]
         """The folders that are being filled, and whether this job made each."""
+        self._awaited: set[str] = set()
+        """The paths, folded, that the crew has yet to fill."""
 
     async def run(self) -> None:
         async with aclosing(self._walk.over(self._given)) as steps:
@@ -90,9 +92,9 @@ class _Job:
 
     async def _meet(self, step: Step) -> None:
         entry, (folder, fresh) = step.entry, self._entered[-1]
-        if "/" in step.top and not step.below:
-            await self._crew.finish()  # A search may have found two of one name.
         to = join(folder, entry.name)
+        if fold(to) in self._awaited:  # A search may find two of one name, or numbering make them.
+            await self._crew.finish()
         if step.folder and _within(folder, entry.path):
             raise BadName(f"{entry.path} cannot be put inside itself.")
         there = None if fresh else await self._find(to)
@@ -110,9 +112,8 @@ class _Job:
                 await self._session.mkdir(to)
             self._entered.append((there.path if there else to, not there))
             return
-        await self._crew.add(
-            entry.path, partial(self._move if self._moving else self._copy, entry, to, there)
-        )
+        self._awaited.add(fold(to))
+        await self._crew.add(entry.path, partial(self._put, entry, to, there))
         if not self._moving and (entry.header.size > _SMALL or entry.version > 1):
             await self._crew.finish()
 
@@ -125,11 +126,16 @@ class _Job:
             await self._session.set_attributes(to, Attributes(modified=source.header.modified))
         self.tally.folders += 1
 
+    async def _put(self, entry: Entry, to: str, there: Entry | None) -> None:
+        try:
+            await (self._move if self._moving else self._copy)(entry, to, there)
+        finally:
+            self._awaited.discard(fold(to))
+
     async def _move(self, entry: Entry, to: str, there: Entry | None) -> None:
         if there:
             for version in await self._live_versions(entry):
-                taken = (v.version for v in await self._session.versions(to) if not v.transient)
-                await self._session.rename(version.ref, Ref(to, max(taken, default=0) + 1))
+                await self._session.rename(version.ref, Ref(to, await self._next_version(to)))
         else:
             await self._session.rename(entry.path, to)
         self.tally.folders += entry.header.kind is Kind.DIRECTORY
@@ -141,17 +147,22 @@ class _Job:
             dated, external = Attributes(modified=header.modified), header.kind is Kind.EXTERNAL
             await self._session.symlink(to, header.target, dated, external=external)
         elif there:
-            await self._copy_version(entry, to, IfExists.NEW_VERSION, guarded=False)
+            await self._copy_version(entry, Ref(to, follow=False), joining=True)
         else:
-            if_exists = IfExists.ERROR
-            for version in await self._live_versions(entry):
-                await self._copy_version(version, to, if_exists, guarded=True)
-                if_exists = IfExists.NEW_VERSION
+            await self._copy_versions(await self._live_versions(entry), to)
         self.tally.files += 1
 
-    async def _copy_version(
-        self, entry: Entry, to: str, if_exists: IfExists, *, guarded: bool
-    ) -> None:
+    async def _copy_versions(self, versions: list[Entry], to: str) -> None:
+        """The newest goes first, so that a copy which is cut short never shows old data."""
+        if len(versions) == 1:
+            await self._copy_version(versions[0], Ref(to, follow=False))
+            return
+        folder = await self._session.stat(to.rpartition("/")[0] or "/")
+        kept = enumerate(versions[-folder.header.keep_versions :], await self._next_version(to))
+        for number, version in reversed(list(kept)):
+            await self._copy_version(version, Ref(to, number, follow=False))
+
+    async def _copy_version(self, entry: Entry, to: Ref, *, joining: bool = False) -> None:
         """The copy has its new folder's owner and access, as any new file there would."""
         async with await self._session.open(entry.ref) as reader:
             header = reader.entry.header
@@ -162,14 +173,15 @@ class _Job:
                 modified=header.modified,
                 author=header.author,
             )
-            if guarded:
+            if not joining:
                 attributes = replace(
                     attributes,
                     properties=header.properties,
                     read_password=header.read_password,
                     write_password=header.write_password,
                 )
-            creating = self._session.create(Ref(to, follow=False), if_exists, attributes)
+            if_exists = IfExists.NEW_VERSION if joining else IfExists.ERROR
+            creating = self._session.create(to, if_exists, attributes, inherit=joining)
             async with await creating as writer, aclosing(reader.chunks()) as chunks:
                 writer.reserve(reader.size)
                 async for chunk in chunks:
@@ -185,6 +197,10 @@ class _Job:
         if live := [each for each in reversed(versions) if not (each.deleted or each.transient)]:
             return live
         raise NotFound(f"{entry.path} has gone.")
+
+    async def _next_version(self, path: str) -> int:
+        taken = (each.version for each in await self._session.versions(path) if not each.transient)
+        return max(taken, default=0) + 1
 
     async def _find(self, path: str) -> Entry | None:
         try:

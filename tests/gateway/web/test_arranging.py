@@ -93,6 +93,34 @@ async def test_a_copy_stops_at_the_quota_with_only_whole_files(gateway, http, al
     assert gateway.store.open_files == 0
 
 
+async def test_a_copy_that_is_cut_short_shows_no_old_version(http, alice):
+    await plant(alice, "/alice", {"grew/f": b"old", "shrank/f": bytes(4 * 2**20)})
+    await alice.write_file("/alice/grew/f", bytes(4 * 2**20), IfExists.NEW_VERSION)
+    await alice.write_file("/alice/shrank/f", b"new", IfExists.NEW_VERSION)
+    for name, copied in [("grew", {}), ("shrank", {"f": b"new"})]:
+        assert (await job(http, "copy", name, to="/alice"))["kind"] == "QuotaExceeded"
+        assert await contents(alice, f"/alice/{name}~2") == copied
+
+
+async def test_a_copy_goes_above_deleted_versions_and_keeps_the_folders_limit(http, alice):
+    await plant(alice, "/alice", {"to/f": b"hidden"})
+    await alice.remove("/alice/to/f", Removal.SOFT)
+    await alice.set_attributes("/alice/to", Attributes(keep_versions=2))
+    for data in (b"1", b"2", b"3", b"4"):
+        await alice.write_file("/alice/f", data, IfExists.NEW_VERSION)
+    assert (await job(http, "copy", "f", to="/alice/to"))["failed"] == 0
+    assert await history(alice, "/alice/to/f") == [b"4", b"3"]
+    assert await alice.read_file(Ref("/alice/to/f", 1, deleted=True)) == b"hidden"
+
+
+@pytest.mark.parametrize("verb", ["move", "copy"])
+async def test_keeping_both_numbers_a_name_that_the_job_itself_takes(http, alice, verb):
+    await plant(alice, "/alice", {"a/f": b"1", "F": b"2", "to/x": b"", "x": b"3", "x~2": b"4"})
+    await job(http, verb, "a/f", "F", "x", "x~2", to="/alice/to", clash="both")
+    wanted = {"f": b"1", "F~2": b"2", "x": b"", "x~2": b"3", "x~2~2": b"4"}
+    assert await contents(alice, "/alice/to") == wanted
+
+
 @pytest.fixture
 def few_openings(configuration):
     configuration["store"]["open_files_per_user"] = 3
