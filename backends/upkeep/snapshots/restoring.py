@@ -91,16 +91,17 @@ class _Walk:
         self._back = PuttingBack(present, past.catalog.volume.next_id)
 
     async def run(self, paths: Sequence[str]) -> None:
-        chosen: dict[tuple[int, bytes] | None, tuple[list[Slot], list[Slot]]] = {}
-        for path in paths:
-            trail, slots = await self._then.read(partial(self._find, path))
-            chosen[slots[0][:2] if slots else None] = trail, slots
+        chosen: dict[tuple[int, bytes] | None, str] = {}
+        for path in paths:  # There may be very many, so each one's slots are found again in turn.
+            _, slots = await self._then.read(partial(self._find, path))
+            chosen[slots[0][:2] if slots else None] = path
             await asyncio.sleep(0)
         root = await self._catalog.read(partial(self._catalog.header, keys.ROOT))
         entered = {keys.ROOT: Into(root, "")}
         if None in chosen:
             return await self._directory(keys.ROOT, entered[keys.ROOT])
-        for trail, slots in chosen.values():
+        for path in chosen.values():
+            trail, slots = await self._then.read(partial(self._find, path))
             if not any(slot[:2] in chosen for slot in trail):  # Else it goes with that.
                 for slot in (slot for slot in trail if slot.file not in entered):
                     then = await self._then.read(partial(Version.of, self._then, slot))
