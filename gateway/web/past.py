@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
+from backends import Kind, Right, Session
+from backends.errors import AccessDenied, NotFound
 from gateway.web.jobs import Jobs, Tally
 from gateway.web.logons import Logons
 from gateway.web.trees import Selection
 from protocols.site import Site
+from protocols.turns import take_turn
 
 
 class Wanted(Selection):
@@ -39,6 +42,9 @@ class Past:
 
         async def restore() -> None:
             paths = [wanted.path_of(name) async for name in wanted.outermost()]
+            if len(paths) > 1:  # The store would refuse them all for the sake of one.
+                async with self._logons.as_of(session, wanted.snapshot) as past:
+                    paths = [path for path in paths if await _was_readable(past, path, tally)]
             done = await self._snapshots.restore(wanted.snapshot, paths, session)
             tally.files, tally.skipped, tally.kept_in = done.restored, done.unchanged, done.kept_in
             for sentence in done.skipped:
@@ -47,3 +53,17 @@ class Past:
         with self._jobs.place(session):
             wanted = await self._logons.form(request, Wanted, Selection.largest)
             return await self._jobs.follow(request, tally, restore)
+
+
+async def _was_readable(past: Session, path: str, tally: Tally) -> bool:
+    """If it was not, the tally says why."""
+    await take_turn()
+    with tally.attempt(path):
+        if not (versions := await past.versions(path)):
+            raise NotFound(f"{path} is not in that snapshot.")
+        live = next((each for each in versions if not (each.deleted or each.transient)), None)
+        has_content = live and live.header.kind in (Kind.FILE, Kind.DIRECTORY)
+        if has_content and Right.READ not in await past.rights(path):
+            raise AccessDenied(f"You could not read {path} in that snapshot.")
+        return True
+    return False

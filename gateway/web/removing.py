@@ -34,6 +34,14 @@ class Census(Tally):
     """The older versions of selected files, which are only soft-deleted."""
 
 
+@dataclass
+class Toll(Tally):
+    snapshot: str | None = None
+    """The one that was taken first."""
+    lapsed: bool = False
+    """Whether that had gone by the end."""
+
+
 class Removing:
     def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
         self._snapshots = site.store.snapshots
@@ -54,13 +62,19 @@ class Removing:
 
     async def _remove(self, request: web.Request) -> web.StreamResponse:
         """`purge` expunges the deleted versions of the selected names."""
-        session, tally = self._logons.session(request), Tally()
+        session, tally = self._logons.session(request), Toll()
+
+        async def work() -> None:
+            try:
+                await (job.delete if request.match_info["verb"] == "delete" else job.purge)()
+            finally:
+                tally.lapsed = tally.snapshot not in (None, *self._snapshots.names)
+
         with self._jobs.place(session):
             given = await self._logons.form(request, Doomed, Selection.largest)
-            async with self._precaution(given) as (snapshot, kept):
+            async with self._precaution(given) as (tally.snapshot, kept):
                 job = _Job(session, given, tally, kept)
-                work = job.delete if request.match_info["verb"] == "delete" else job.purge
-                return await self._jobs.follow(request, tally, work, snapshot=snapshot)
+                return await self._jobs.follow(request, tally, work)
 
     async def _expunge(self, request: web.Request) -> web.Response:
         session, target = self._logons.session(request), await self._logons.form(request, Version)

@@ -4,13 +4,16 @@ import { announceChange, get, lines, url } from "./api.js";
 import { ask, modal } from "./dialogs.js";
 import { h } from "./dom.js";
 import { chooseFolder } from "./folders.js";
-import { count, join, leaf, number, parent, plain, size, things } from "./format.js";
+import { count, join, leaf, number, parent, plain, shellWord, size, things } from "./format.js";
 import { notify, problems, report, underWay } from "./notices.js";
 
 const NO_UNDO = "There will be no Undo, because this store takes no automatic snapshots.";
 const NO_ROOM = "There will be no Undo, because the store has no room for a snapshot.";
 const UNDO = "A snapshot is taken first, so you can undo this.";
+export const OLD_KEPT = "The versions that are there stay, unless their folder is set to keep only so many.";
+const LAPSED = "This cannot be undone after all, because the store did not keep the snapshot.";
 const CLASHES_ASKED = 5000;
+const PATHS_IN_A_COMMAND = 200;
 
 const called = ({ names }) => (names.length === 1 ? plain(leaf(names[0])) : count(names.length, "item"));
 
@@ -37,8 +40,8 @@ function conclude(verb, tally, { where = "", undo } = {}) {
   const done = things(tally);
   const skipped = tally.skipped ? ` Skipped ${number(tally.skipped)}.` : "";
   const text = tally.stopped ? `Stopped part-way. ${tally.stopped}` : `${verb} ${done}${where}.${skipped}`;
-  const kept = undo ? ` Snapshot: ${tally.snapshot}.` : "";
-  report(text + kept, tally, { fault: Boolean(tally.stopped) && !tally.cancelled, undo });
+  const fault = tally.lapsed || (Boolean(tally.stopped) && !tally.cancelled);
+  report(tally.lapsed ? `${text} ${LAPSED}` : text, tally, { fault, undo });
   announceChange();
 }
 
@@ -73,7 +76,7 @@ export async function arrange(verb, selection) {
   const taken = [...(await underWay("Looking for clashes", (_, signal) => clashes(to, arriving, signal))).keys()];
   const clash = !taken.length ? "refuse" : await modal({
     title: clashTitle(taken, "name", "there"),
-    body: h("p", "Nothing will be replaced. Keep both puts a number in the newcomer’s name. Merge adds a file as the newest version, and joins two folders in the same way."),
+    body: h("p", `Keep both puts a number in the newcomer’s name. Merge adds a file as the newest version, and joins two folders in the same way. ${verb === "move" ? "Nothing will be replaced." : OLD_KEPT}`),
     answers: { skip: "Skip", version: "Merge", both: "Keep both" },
   });
   if (clash) conclude(done, await run(doing, verb, { ...selection, to, clash }), { where: ` to ${to}` });
@@ -117,13 +120,29 @@ async function undoably({ detail, ...question }, act) {
   }
 }
 
-const undoing = (selection, { snapshot }) => snapshot && (() => putBack({ ...selection, snapshot }));
+/** A notice's Undo, with the command that does the same. */
+function undoing(selection, { snapshot, lapsed }) {
+  if (!snapshot || lapsed) return null;
+  const few = selection.names.length <= PATHS_IN_A_COMMAND;
+  const paths = few ? selection.names.map((name) => join(selection.path, name)) : [selection.path];
+  const undo = {
+    act: () => putBack({ ...selection, snapshot }, undo),
+    lead: few ? "Or run" : "Or, to put the whole folder back as it was, run",
+    command: ["fsgate snapshot restore", snapshot, ...paths.map((path) => shellWord(`store:${path}`))].join(" "),
+  };
+  return undo;
+}
 
-async function putBack(selection) {
-  const tally = await run("Restoring", "restore", selection);
+/** If this is an `undo`, and it is refused or cut short, it is offered again. */
+async function putBack(selection, undo) {
+  const tally = await run("Restoring", "restore", selection).catch((error) => {
+    if (!undo || error.status === 401) throw error;
+    return { stopped: error.message };
+  });
   const kept = tally.kept_in?.length ? `. What that replaced is in the snapshot ${tally.kept_in.join(", ")}` : "";
   const text = tally.files || tally.failed ? `Restored ${count(tally.files, "item")}${kept}.` : "Nothing needed restoring.";
-  report(tally.stopped ? `Stopped part-way. ${tally.stopped}` : text, tally, { fault: Boolean(tally.stopped) });
+  report(tally.stopped ? `The restore did not finish. ${tally.stopped}` : text, tally,
+    { fault: Boolean(tally.stopped), undo: (tally.stopped || tally.failed > 0) && undo });
   announceChange();
 }
 

@@ -63,3 +63,10 @@ export function visible(text, hidden) {
   const picture = (code) => (code < 32 ? 0x2400 + code : code === 127 ? 0x2421 : 0xfffd);
   return text.replace(hidden, (character) => String.fromCharCode(picture(character.charCodeAt(0))));
 }
+
+/** `text` as one word of a shell command. What would not show, or survive pasting, is written in octal. */
+export function shellWord(text) {
+  if (/^[\w@%+=:,./-]+$/.test(text)) return text;
+  const octal = (unseen) => [...new TextEncoder().encode(unseen)].map((octet) => `\\${octet.toString(8).padStart(3, "0")}`).join("");
+  return `'${text.replaceAll("'", "'\\''").replace(/(?:(?! )[\p{C}\p{Z}])+/gu, (unseen) => `'$'${octal(unseen)}''`)}'`;
+}

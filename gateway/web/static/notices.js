@@ -9,20 +9,22 @@ const jobs = new Set();
 
 /**
  * Show a notice, in place of the last of its kind. News fades, and a fault lasts as long as its view.
- * One with `undo` lasts until it is used, replaced or dismissed. `tally` has a job's `problems`.
+ * One with `undo`, which is `{act, lead, command}`, lasts until it is used, replaced or dismissed.
+ * `tally` has a job's `problems`.
  */
 export function notify(text, { fault = false, undo, tally } = {}) {
   const kind = undo ? "undo" : fault ? "fault" : "news";
   for (const old of strip.querySelectorAll(`[data-kind=${kind}], [data-kind=news]`)) old.remove();
   const onundo = () => {
     notice.remove();
-    return undo();
+    return undo.act();
   };
   const notice = h(fault ? "div.notice.fault" : "div.notice", { role: fault && "alert", "data-kind": kind },
     h("span", plain(text)),
     tally?.failed > 1 && button("Details", () => modal({ title: "What went wrong", body: problems(tally), decline: "Close" })),
     undo && button("Undo", onundo),
-    h("button.quiet", { "aria-label": "Dismiss", onclick: () => notice.remove() }, icon("close")));
+    h("button.quiet", { "aria-label": "Dismiss", onclick: () => notice.remove() }, icon("close")),
+    undo && h("small.command", `${undo.lead} `, h("code", undo.command)));
   strip.append(notice);
   if (kind === "news") setTimeout(() => notice.remove(), 6000);
 }

@@ -1,6 +1,6 @@
 // Files and folders, dropped or picked, on their way into the store.
 
-import { clashTitle, clashes } from "./actions.js";
+import { OLD_KEPT, clashTitle, clashes } from "./actions.js";
 import { announceChange, post, put } from "./api.js";
 import { modal } from "./dialogs.js";
 import { button, h } from "./dom.js";
@@ -97,7 +97,7 @@ async function settle(clashing, taken) {
   const answer = await modal({
     title: clashTitle(clashing.map((item) => item.path), "file", "here"),
     style: mixed ? "roomy" : "plain",
-    body: [h("p", likeness), h("p", "An upload becomes the newest version under its name. The present one is kept.")],
+    body: [h("p", likeness), h("p", `An upload becomes the newest version under its name. ${OLD_KEPT}`)],
     answers: mixed ? { skip: "Skip all", add: "Add all", changed: "Add changed" }
       : { skip: one ? "Skip" : "Skip all", add: one ? "Add version" : "Add versions" },
   });

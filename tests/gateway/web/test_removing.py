@@ -59,6 +59,19 @@ async def test_undo_brings_back_every_version(undoable, http, alice, tree):
         assert await alice.read_file(ref) == data
 
 
+async def test_an_undo_goes_on_past_what_it_cannot_bring_back(undoable, http, visit, bob):
+    await plant(bob, "/bob", {"a": b"a", "sealed": b"sealed"})
+    await bob.symlink("/bob/link", "nowhere")
+    sealed = Access(owner=Right.LINK, password=Right.NONE, world=Right.NONE)
+    await bob.set_attributes("/bob/sealed", Attributes(access=sealed))
+    http, names = await visit("bob", "qwerty"), ("gone", "sealed", "a", "link")
+    deleted = await job(http, "delete", *names, path="/bob")
+    assert (deleted["files"], deleted["failed"]) == (3, 1)
+    done = await job(http, "restore", *names, path="/bob", snapshot=deleted["snapshot"])
+    assert (done["done"], done["files"], done["failed"]) == (True, 2, 2)
+    assert await contents(bob, "/bob") == {"a": b"a"}
+
+
 @pytest.mark.parametrize("meanwhile", ["arrives", "changes", "snapshot goes"])
 async def test_nothing_goes_that_the_undo_lacks(
     undoable, gateway, http, alice, monkeypatch, meanwhile
@@ -78,7 +91,8 @@ async def test_nothing_goes_that_the_undo_lacks(
         await delete(self)
 
     monkeypatch.setattr(removing._Job, "delete", late)
-    assert (await job(http, "delete", "d"))["failed"] == 1
+    done = await job(http, "delete", "d")
+    assert (done["failed"], done["lapsed"]) == (1, meanwhile == "snapshot goes")
     assert await contents(alice, "/alice/d") == left[meanwhile]
 
 

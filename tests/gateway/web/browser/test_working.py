@@ -1,5 +1,6 @@
 """Selecting, moving, copying, zips, deleting, uploading folders, and the past."""
 
+import subprocess
 import zipfile
 
 from backends import IfExists, Removal
@@ -103,6 +104,29 @@ async def test_deleting_and_expunging_are_undone(undoable, page, alice):
     await press(page, "Undo")
     await press(page, "Restore c")
     await expect(page.get_by_label("Preview")).to_have_text("C")
+
+
+async def test_a_refused_undo_is_offered_again_with_its_command(undoable, page, gateway, alice):
+    files = dict.fromkeys(["<b>it's  $HOME", "new\nline\u202eλ\\n!", "plain"], bytes(5000))
+    await plant(alice, "/alice", files)
+    await log_on(page)
+    await link(page, "plain").focus()
+    await keys(page, "Control+a", "Delete")
+    await answer(page, "Delete")
+    await told(page, "Deleted 3 files.")
+    await gateway.store.accounts.update("alice", quota=4096)
+    await press(page, "Undo")
+    await told(page, "The restore did not finish.")
+    await look(page, "undo-refused")
+
+    script = "printf '%s\\0' " + await page.locator("#notices code").inner_text()
+    words = subprocess.check_output(["bash", "-c", script]).decode().split("\0")[:-1]
+    assert words[:4] == ["fsgate", "snapshot", "restore", gateway.store.snapshots.names[-1]]
+    assert sorted(words[4:]) == [f"store:/alice/{name}" for name in files]
+    await gateway.store.accounts.update("alice", quota=None)
+    await press(page, "Undo")
+    await told(page, "Restored 3 items.")
+    assert await contents(alice, "/alice") == files
 
 
 async def test_a_folder_is_uploaded_again_with_one_question(page, alice, tmp_path):
