@@ -42,14 +42,14 @@ class Client:
         states = [home for home, _ in self.history[first:]]
         return states if self.pending is None else [*states, self.pending]
 
-    async def work(self, count, habits=None):
+    async def work(self, count, habits=None, pauses=(1, 1, 1, 5)):
         habits = habits or [
             *[self.write] * 5,
             *[self.patch, self.delete, self.read] * 2,
             *(self.describe, self.rename, self.expunge, self.hold, self.let_go, self.look),
         ]
         for _ in range(count):
-            await asyncio.sleep(self.random.choice([1, 1, 1, 5]) * TICK)
+            await asyncio.sleep(self.random.choice(pauses) * TICK)
             if self.pending is not None or (self.store.read_only and self._excused()):
                 return
             with self.bearing_failures():

@@ -24,6 +24,8 @@ class Loop(asyncio.SelectorEventLoop):
         self.ticks = 0
         self.spent = None
         """While a thread's work is being done, how long it has taken so far."""
+        self.busy = False
+        """If set, every turn of the loop takes a tick, and not only those that wait."""
         self.sluggish = {}
         """For some tasks, how much longer than usual their work waits for a thread."""
         super().__init__(_NeverWaits(self))
@@ -49,7 +51,7 @@ class _NeverWaits(selectors.SelectSelector):
     def select(self, timeout=None):
         if timeout is None:
             raise Deadlock("Everything is waiting, and nothing is due.")
-        self._loop.ticks += max(ceil(timeout / TICK - 1e-6), timeout > 0)
+        self._loop.ticks += max(ceil(timeout / TICK - 1e-6), timeout > 0, self._loop.busy)
         return []
 
 

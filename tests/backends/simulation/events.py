@@ -23,7 +23,11 @@ async def ordinary(sim):
 
 async def rush(sim):
     """Someone changes something in every turn of the loop, for several intervals."""
-    await asyncio.gather(*(c.work(70, [c.rename]) for c in sim.clients))
+    await sim.work(2)
+    sim.loop.busy = True
+    count = 120 if sim.interval else 20
+    await asyncio.gather(*(c.work(count, [c.rename], pauses=[0]) for c in sim.clients[:3]))
+    sim.loop.busy = False
 
 
 async def fill_with_data(sim):
@@ -116,7 +120,11 @@ async def _fill(client, sizes):
 
 
 async def nothing(sim, working):
-    pass
+    """A power cut just as the work ends would have lost no more than is allowed."""
+    await working
+    members, possible = survivors(sim.members, sim.random), sim.possible(sim.safe_before())
+    async with await sim.open(members, read_only=True) as store:
+        await sim.homes_in(store, possible)
 
 
 async def check(sim, working):

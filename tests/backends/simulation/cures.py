@@ -1,0 +1,56 @@
+"""Does the simulation notice? Each of the store's safeguards is taken out in turn.
+
+`make simulate` runs this, and prints the first seed that fails without each.
+"""
+
+import inspect
+import sys
+import textwrap
+
+import pytest
+
+from backends.catalog.overhead import Overhead
+from backends.upkeep.lost_pages import Rescue
+from backends.volume.blocks import Blocks
+from backends.volume.disks import Disks
+from backends.volume.filling import Filling
+from backends.volume.room import Room
+from backends.volume.volume import Volume
+from tests.backends.simulation.test_simulation import simulate, simulated_threads  # noqa: F401
+
+CURES = {
+    "a commit that is due runs": [
+        (Volume, "_overdue", "return self._interval", "return False and self._interval"),
+        (Volume, "change", "and not self._open.wanted", "and not self._timer"),
+        (Volume, "_commit_batches", "self._open.due:", "self._open.wanted and not self._timer:"),
+    ],
+    "a stale member is spared": [
+        (Filling, "compare", "(tally.faults or self._unhealed) and", "False and"),
+    ],
+    "repair searches free space": [
+        (Rescue, "_search", "self._seen.free is not None or", "True or"),
+    ],
+    "data kept for readers is bounded": [(Overhead, "require_for_readers", "if held ", "if 0 ")],
+    "attributes are bounded": [(Overhead, "require", "more > 0 and", "False and")],
+    "a delete may use the reserve": [
+        (Room, "lacks", "if taken > total(", "if 1 or taken > total(")
+    ],
+    "a snapshot's blocks are held": [(Blocks, "hold", "-> None:", ":\n    used = RunSet()")],
+    "trim spares what was written meanwhile": [
+        (Disks, "discard", "list(written.gaps(run.start, sum(run)))", "[run]"),
+    ],
+}
+
+
+@pytest.mark.parametrize("cure", CURES)
+def test_the_simulation_fails_without(cure, monkeypatch, tmp_path, capsys):
+    for kind, name, old, new in CURES[cure]:
+        source, defined = textwrap.dedent(inspect.getsource(vars(kind)[name])), {}
+        assert source.count(old) == 1
+        exec(source.replace(old, new), vars(sys.modules[kind.__module__]), defined)
+        monkeypatch.setattr(kind, name, defined[name])
+    with pytest.raises(Exception, match=r"Seed \d+ failed") as failure:
+        for seed in range(300):
+            simulate(seed, tmp_path)
+    with capsys.disabled():
+        print(f"\nWithout '{cure}', seed {seed} fails: {repr(failure.value)[:160]}")
