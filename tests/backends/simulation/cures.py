@@ -6,23 +6,25 @@
 import inspect
 import sys
 import textwrap
+from pathlib import Path
 
 import pytest
 
 from backends.catalog.overhead import Overhead
 from backends.upkeep.lost_pages import Rescue
 from backends.volume.blocks import Blocks
+from backends.volume.commit import Batches
 from backends.volume.disks import Disks
 from backends.volume.filling import Filling
 from backends.volume.room import Room
-from backends.volume.volume import Volume
 from tests.backends.simulation.test_simulation import simulate, simulated_threads  # noqa: F401
 
+HERE = Path(__file__).parent
 CURES = {
     "a commit that is due runs": [
-        (Volume, "_overdue", "return self._interval", "return False and self._interval"),
-        (Volume, "change", "and not self._open.wanted", "and not self._timer"),
-        (Volume, "_commit_batches", "self._open.due:", "self._open.wanted and not self._timer:"),
+        (Batches, "overdue", "return self._interval", "return False and self._interval"),
+        (Batches, "note_change", "elif not self.open.wanted", "elif not self._timer"),
+        (Batches, "_write_those_due", "self.open.due:", "self.open.wanted and not self._timer:"),
     ],
     "a stale member is spared": [
         (Filling, "compare", "(tally.faults or self._unhealed) and", "False and"),
@@ -35,7 +37,7 @@ CURES = {
     "a delete may use the reserve": [
         (Room, "lacks", "if taken > total(", "if 1 or taken > total(")
     ],
-    "a snapshot's blocks are held": [(Blocks, "hold", "-> None:", ":\n    used = RunSet()")],
+    "a snapshot's blocks are held": [(Blocks, "release", "in self._held:", "in ():")],
     "trim spares what was written meanwhile": [
         (Disks, "discard", "list(written.gaps(run.start, sum(run)))", "[run]"),
     ],
@@ -53,4 +55,5 @@ def test_the_simulation_fails_without(cure, monkeypatch, tmp_path, capsys):
         for seed in range(300):
             simulate(seed, tmp_path)
     with capsys.disabled():
-        print(f"\nWithout '{cure}', seed {seed} fails: {repr(failure.value)[:160]}")
+        where = [entry.name for entry in failure.traceback if entry.path.parent == HERE][-1]
+        print(f"\nWithout '{cure}', seed {seed} fails in {where}: {repr(failure.value)[:120]}")
