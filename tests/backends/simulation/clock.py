@@ -6,9 +6,12 @@ result arrives later again, by as long as the devices say that they took.
 
 import asyncio
 import selectors
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from itertools import count
 from math import ceil
+from unittest.mock import patch
 
 TICK = 0.001
 """Everything that falls due within one tick happens in one turn, as on a busy machine."""
@@ -33,6 +36,15 @@ class Loop(asyncio.SelectorEventLoop):
 
     def time(self):
         return self.ticks * TICK
+
+    def wall_clock(self):
+        """A context in which the date, too, is simulated."""
+        calls, start = count(), 1_800_000_000 * 10**9
+
+        def time_ns():
+            return start + round(self.time() * 10**9) + next(calls)
+
+        return patch.multiple(time, time_ns=time_ns, time=lambda: time_ns() / 10**9)
 
     def spend(self, seconds):
         if self.spent is not None:

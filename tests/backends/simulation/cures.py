@@ -1,6 +1,6 @@
 """Does the simulation notice? Each of the store's safeguards is taken out in turn.
 
-`make simulate` runs this, and prints the first seed that fails without each.
+`make simulate` runs this, and prints the first seed that fails without each and passes with it.
 """
 
 import inspect
@@ -35,7 +35,12 @@ CURES = {
     "data kept for readers is bounded": [(Overhead, "require_for_readers", "if held ", "if 0 ")],
     "attributes are bounded": [(Overhead, "require", "more > 0 and", "False and")],
     "a delete may use the reserve": [
-        (Room, "lacks", "if taken > total(", "if 1 or taken > total(")
+        (
+            Room,
+            "lacks",
+            "if self.left >=",
+            "if not self.has(GROWING):\n        return 1\n    if 0 <=",
+        )
     ],
     "a snapshot's blocks are held": [(Blocks, "release", "in self._held:", "in ():")],
     "trim spares what was written meanwhile": [
@@ -45,15 +50,18 @@ CURES = {
 
 
 @pytest.mark.parametrize("cure", CURES)
-def test_the_simulation_fails_without(cure, monkeypatch, tmp_path, capsys):
+def test_the_simulation_fails_without(cure, tmp_path, tmp_path_factory, capsys, request):
+    request.addfinalizer((undo := pytest.MonkeyPatch()).undo)
     for kind, name, old, new in CURES[cure]:
         source, defined = textwrap.dedent(inspect.getsource(vars(kind)[name])), {}
         assert source.count(old) == 1
         exec(source.replace(old, new), vars(sys.modules[kind.__module__]), defined)
-        monkeypatch.setattr(kind, name, defined[name])
+        undo.setattr(kind, name, defined[name])
     with pytest.raises(Exception, match=r"Seed \d+ failed") as failure:
-        for seed in range(300):
+        for seed in range(60):
             simulate(seed, tmp_path)
+    undo.undo()
+    simulate(seed, tmp_path_factory.mktemp("cured"))
     with capsys.disabled():
         where = [entry.name for entry in failure.traceback if entry.path.parent == HERE][-1]
         print(f"\nWithout '{cure}', seed {seed} fails in {where}: {repr(failure.value)[:120]}")

@@ -317,7 +317,7 @@ async def crash_and_lose_a_branch(sim):
 async def lose_every_copy_of_some_data(sim):
     """The file is refused and never served wrong. A repair sets it aside, and nothing else."""
     files = [(c, key) for c in sim.clients for key, file in c.home.items() if len(file.data) > 99]
-    if not files or sim.in_use != sim.members:
+    if not files or sim.in_use != sim.members or sim.wounded is not None:
         return
     await sim.past.remove_all(sim.store)
     client, key = sim.random.choice(files)
@@ -340,7 +340,6 @@ async def lose_every_copy_of_some_data(sim):
         assert (await admin.read_file(found.ref))[8:] == client.home[key].data[8:]
         await admin.remove(found.ref)
     possible[client] = [model.removed(client.home, key, Removal.VERSION)]
-    sim.wounded = None
     await sim.start(possible)
 
 

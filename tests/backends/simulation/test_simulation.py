@@ -52,8 +52,9 @@ async def take_steps(random, scratch, story):
 
 def simulate(seed, scratch):
     random, story = Random(seed), []
+    loop = Loop(Random(random.random()))
     try:
-        with asyncio.Runner(loop_factory=lambda: Loop(Random(random.random()))) as runner:
+        with loop.wall_clock(), asyncio.Runner(loop_factory=lambda: loop) as runner:
             return runner.run(take_steps(random, scratch, story))
     except Exception as failure:
         failure.add_note(f"Seed {seed} failed; `make simulate SEEDS={seed}` repeats it. Its steps:")
