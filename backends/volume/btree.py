@@ -176,6 +176,9 @@ class Tree:
         while len(self._cache) > self._cache_pages:
             self._cache.popitem(last=False)
 
+    def empty_cache(self) -> None:
+        self._cache.clear()
+
     def reset(self, root: bytes) -> None:
         """Forget everything since `root` was committed."""
         self.root, self.dirty, self.unwritten, self.replaced = root, 0, {}, []

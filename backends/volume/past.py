@@ -27,6 +27,7 @@ class Past(Volume):
 
     async def close(self) -> None:
         self.closing = True
+        self.tree.empty_cache()  # Else its pages would wait for the cycle collector.
 
     def io(self, work: Callable[[], T]) -> asyncio.Future[T]:
         self._require_kept()
