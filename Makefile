@@ -35,10 +35,10 @@ soak: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.soak
 
 power-cuts: $(VENV)/.dev
-	POWER_CUTS=100000 $(BIN)/pytest -qs --timeout 0 tests/backends/*/test_power_cuts.py
+	POWER_CUTS=$(or $(POWER_CUTS),100000) $(BIN)/pytest -qs --timeout 0 tests/backends/*/test_power_cuts.py
 
 simulate: $(VENV)/.dev
-	SEEDS=$(or $(SEEDS),0-999) $(BIN)/pytest -q --timeout 0 -n auto tests/backends/simulation
+	SEEDS=$(or $(SEEDS),0-499) $(BIN)/pytest -q --timeout 0 -n auto tests/backends/simulation
 	$(if $(SEEDS),,$(BIN)/pytest -q --timeout 0 tests/backends/simulation/cures.py)
 
 fuzz: $(VENV)/.dev

@@ -15,6 +15,7 @@ from unittest.mock import patch
 
 TICK = 0.001
 """Everything that falls due within one tick happens in one turn, as on a busy machine."""
+_LONGEST_RUN = 300
 
 
 class Deadlock(AssertionError):
@@ -63,6 +64,8 @@ class _NeverWaits(selectors.SelectSelector):
     def select(self, timeout=None):
         if timeout is None:
             raise Deadlock("Everything is waiting, and nothing is due.")
+        if self._loop.time() > _LONGEST_RUN:
+            raise Deadlock("Something goes round and round.")
         self._loop.ticks += max(ceil(timeout / TICK - 1e-6), timeout > 0, self._loop.busy)
         return []
 

@@ -39,7 +39,7 @@ CURES = {
             Room,
             "lacks",
             "if self.left >=",
-            "if not self.has(GROWING):\n        return 1\n    if 0 <=",
+            "if not self.has(GROWING):\n        return self.floor(GROWING) + 1\n    if 0 <=",
         )
     ],
     "a snapshot's blocks are held": [(Blocks, "release", "in self._held:", "in ():")],
