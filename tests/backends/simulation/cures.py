@@ -38,8 +38,10 @@ CURES = {
         (
             Room,
             "lacks",
-            "if self.left >=",
-            "if not self.has(GROWING):\n        return self.floor(GROWING) + 1\n    if 0 <=",
+            "if self.left >= (floor := self.floor(spare)):",
+            "if self.left < (floor := self.floor(GROWING)):\n"
+            "        return self._tree.dirty - dirty + floor\n"
+            "    else:",
         )
     ],
     "a snapshot's blocks are held": [(Blocks, "release", "in self._held:", "in ():")],
