@@ -301,7 +301,7 @@ async def crash_and_lose_a_branch(sim):
         block, wrecked = sim.random.choice(branches).run.start, survivors(sim.members, None)
         for member in wrecked:
             member.wipe(block)
-            member.grow(2**20)  # A new tree may need room.
+            member.grow(member.size)  # A new tree may need room.
         async with await sim.open(wrecked) as store:
             report = await store.check(repair=True)
             assert report.problems == []
@@ -323,12 +323,12 @@ async def lose_every_copy_of_some_data(sim):
     client, key = sim.random.choice(files)
     ref = client.ref(key)
     [run, *_] = await client.session.extents(ref)
-    tight = sim.store.space().free < 2**18
-    possible = await sim.stop()
+    free, possible = sim.store.space().free, await sim.stop()
+    tree = (len(sim.layout(sim.members[0])[0]) + 32) * BLOCK
     for member in sim.members:
         member.flip(run.start * BLOCK + 7, 3)
-        if tight:
-            member.grow(2**18)  # A new tree needs room.
+        if free < tree:
+            member.grow(tree)  # A repair needs room for a new one.
     async with await sim.open(sim.members) as store:
         admin, served = store.administrator(), None
         with suppress(Damaged):
