@@ -23,12 +23,13 @@ from backends.catalog.records import (
     joined,
     parted,
 )
-from backends.errors import Damaged, QuotaExceeded, StoreFull
+from backends.errors import Damaged, DeviceError, QuotaExceeded, StoreFull
 from backends.model import SECTOR
+from backends.volume.btree import Record
 from backends.volume.page import BLOCK, NOWHERE
 from backends.volume.room import OPTIONAL
 from backends.volume.volume import COMMITS_TO_CLOSE, Volume, Wait
-from backends.volume.walk import read_block, walk
+from backends.volume.walk import Page, read_block, walk
 
 _LARGEST_BASE = 16 * 2**20
 _KEY = keys.setting("store.overhead")
@@ -138,10 +139,10 @@ class Overhead:
 
 
 def _count(volume: Volume, tree: bytes, wanted: Callable[[], bool]) -> Counter[int]:
-    """It blocks. What is damaged is not counted."""
+    """It blocks. What is damaged is not counted, but a device's failure is raised."""
     held, names = Counter[int](), Counter[int]()
     pages = walk(partial(read_block, volume.disks), tree)
-    for key, value in joined(record for page in pages for record in page.records):
+    for key, value in joined(record for page in pages for record in _records_in(page)):
         if key[:1] > keys.FILES or volume.closing or not wanted():
             break
         with suppress(Damaged):
@@ -152,3 +153,9 @@ def _count(volume: Volume, tree: bytes, wanted: Callable[[], bool]) -> Counter[i
                 header = decode_header(value)
                 held[header.owner] += len(value) + names.pop(header.id, 0)
     return held
+
+
+def _records_in(page: Page) -> list[Record]:
+    if isinstance(page.node, DeviceError) and not isinstance(page.node, Damaged):
+        raise page.node
+    return page.records

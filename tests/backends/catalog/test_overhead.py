@@ -7,7 +7,7 @@ import pytest
 
 from backends import Attributes, IfExists, Right
 from backends.catalog import overhead
-from backends.errors import QuotaExceeded
+from backends.errors import DeviceError, QuotaExceeded
 from protocols.edinburgh.codec.names import FILES_1977, FILES_1983, FILES_1988
 from protocols.smfs.names import FILES as FILES_SMFS
 from tests.backends.faults.workload import Client, open_on, put
@@ -173,3 +173,17 @@ async def test_a_reservation_is_paid_for_while_a_writer_may_be_filling_it(store,
         await bob.write_file("/bob/g", b"x")
     await writer.close()
     assert store.usage(bob.account).blocks == 20
+
+
+async def test_a_count_made_while_the_device_fails_is_not_believed(store, device):
+    bob = store.session(store.accounts.get("bob"))
+    fitted = await until_refused(lambda n: bob.write_file(f"/bob/{n}", b"", attributes=HEAVY))
+    await store.check()  # It commits.
+    async with await open_on(crashed := device.after_power_cut()) as again:
+        bob = again.session(again.accounts.get("bob"))
+        await bob.versions(f"/bob/{fitted}")
+        await again.administrator().write_file("/alice/warm", b"")
+        for failure in DeviceError, QuotaExceeded:
+            crashed.broken = {"read"} if failure is DeviceError else set()
+            with pytest.raises(failure):
+                await bob.write_file(f"/bob/{fitted}", b"", attributes=HEAVY)
