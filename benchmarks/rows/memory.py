@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from benchmarks.errors import require
+from benchmarks.installation import SOAKED, Installation
 from benchmarks.report import Line, bound, size
 from benchmarks.rig import MIB, Rig, verify
 from benchmarks.soak.run import soak
@@ -23,6 +24,7 @@ def huge_file(rig: Rig) -> Iterator[Line]:
 
 
 def many_clients(rig: Rig) -> Iterator[Line]:
-    outcome = soak(rig.installation(), rig.scale.clients, rig.scale.seconds, seed=0)
+    installation = Installation(rig.scratch / "gateway", rig.pid_file, protocols=SOAKED)
+    outcome = soak(installation, rig.scale.clients, rig.scale.seconds, seed=0)
     require(not outcome.problems, " ".join(outcome.problems[:3]))
     yield bound(f"Memory, {rig.scale.clients:,} clients", "MiB", outcome.peak_memory / MIB, 300)
