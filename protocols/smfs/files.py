@@ -19,7 +19,6 @@ Hasher = Callable[[str], Awaitable[str]]
 
 _BLOCK_BITS = 8 * SECTOR
 _COUNT_BITS = 8 * COUNT.size
-_SHIFTED = 256 * 1024
 _KEPT_SINCE = "smfs.kept-since"
 """The property of a file that RPFs have cut short: when the first content that they kept began."""
 """Octets shifted at a time. Copies this small stay in cache, and reuse each other's memory."""
@@ -76,7 +75,8 @@ class Span:
         owed, joiner = self.count, Joiner()
         async with aclosing(self.reader.chunks(offset, (skip + owed + 7) // 8)) as chunks:
             async for chunk in chunks:
-                step = _SHIFTED if self.start % 8 else len(chunk)
+                # Shifting makes a copy, so it takes a part. Chunks are smaller in a crowd.
+                step = -(-len(chunk) // 8) if self.start % 8 else len(chunk)
                 for at in range(0, len(chunk), step):
                     bits = bits_of(chunk[at : at + step], skip, owed)
                     skip, owed = 0, owed - len(bits)
