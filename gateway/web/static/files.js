@@ -23,7 +23,12 @@ export async function showFiles(main, { account, parameters, signal }) {
   let scrolled = 0;
   let typing;
   const here = (more) => place("files", { path: directory, snapshot, sort: sort !== "name" && sort, ...more });
-  const remember = () => history.replaceState(null, "", here({ find: find || null, show: chosen }));
+  let address = location.hash;
+  const remember = () => {
+    if (signal.aborted || location.hash !== address) return; // The user has gone elsewhere meanwhile.
+    history.replaceState(null, "", here({ find: find || null, show: chosen }));
+    address = location.hash;
+  };
   const selection = (names = rows.selection()) => ({ path: directory, names, snapshot });
 
   const rows = makeRows({
