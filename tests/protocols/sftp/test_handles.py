@@ -164,7 +164,10 @@ async def test_disabling_ends_a_shared_upload_and_a_listing(sftp, second, site, 
     await (await sftp.open("f", "ab")).write(b"never")
     file = await second.open("f", "ab")
     await store.accounts.update("alice", enabled=False)
-    for request in (file.close(), sftp.listdir(".")):
+    # asyncssh's `close` sends nothing, and says nothing, once it knows that the connection is lost.
+    handle = asyncssh.packet.String(file.handle)
+    close = file._handler._make_request(asyncssh.sftp.FXP_CLOSE, handle)
+    for request in (close, sftp.listdir(".")):
         with pytest.raises((asyncssh.Error, ConnectionError)):
             await request
     await eventually(lambda: not site.clients)
