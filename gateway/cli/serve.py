@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -24,6 +25,12 @@ from protocols.transports.tcp import TcpAddress, TcpTransport
 log = structlog.get_logger()
 
 _MOST_DESCRIPTORS = 65536
+_SWITCH_INTERVAL = 0.0001
+"""How long a thread waits for the interpreter before it insists, in seconds.
+
+A busy loop lets go at every system call, and takes it back before the thread has woken, which
+starts the wait anew. At Python's 5 ms the thread that commits could be passed over for seconds.
+"""
 _HINTS = {
     "filestore-1977": "telnet {host} {port}",
     "filestore-1983": "fsgate ls filestore-1983://{user}@{address}/{user}",
@@ -77,6 +84,7 @@ async def serve(context: Context, log_format: str, log_level: str) -> None:
         with suppress(asyncio.CancelledError):
             await starting
             gc.freeze()  # Modules and models would otherwise lengthen every full collection.
+            sys.setswitchinterval(_SWITCH_INTERVAL)
             for listener in gateway.listeners if log_format == "json" else ():
                 log.info("listening", protocol=listener.protocol, address=listener.address)
             if gateway.chaosnet and log_format == "json":
