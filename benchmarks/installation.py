@@ -78,6 +78,7 @@ class Installation:
         protocols: Sequence[str] = PROTOCOLS,
         *,
         web: bool = False,
+        public_keys: Sequence[str] = (),
     ) -> None:
         self.directory = directory
         self._pid_file = pid_file
@@ -92,7 +93,10 @@ class Installation:
                 "backend": {"type": "image", "path": "store.img", "size": "8GiB"},
                 "sync": "always",
             },
-            "users": {name: {"password": self._password} for name in (USER, *more_users)},
+            "users": {
+                name: {"password": self._password, "public_keys": list(public_keys)}
+                for name in (USER, *more_users)
+            },
             "listeners": [
                 {"protocol": name, "chaos": "FILE"}
                 if name == "qfile"
