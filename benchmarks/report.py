@@ -13,6 +13,7 @@ from pathlib import Path
 from benchmarks.peers.servers import find_vsftpd
 
 _HEADINGS = "Work", "Gateway", "Compared with", "Ratio", "Target", "Result"
+MET, MISSED = "met", "**missed**"
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def bound(work: str, unit: str, ours: float, under: float, remark: str = "") -> 
 
 
 def _verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
+    return MET if met else MISSED
 
 
 def table(lines: Iterable[Line]) -> str:

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 from benchmarks.errors import Failure
+from benchmarks.ranges import ranges
+from benchmarks.report import Line, bound, rate
 from benchmarks.rig import verify
 from benchmarks.soak.history import History, Write
 
@@ -33,6 +35,34 @@ def test_a_hostile_load_runs(tmp_path):
     run = subprocess.run(command, capture_output=True, text=True, **options)
     assert run.returncode == 0, run.stderr
     assert "| Delay to another, hostile web clients | " in run.stdout
+
+
+def test_runs_are_shown_as_ranges():
+    lines = [
+        rate("Read of 2 KiB", "files/s", 990, {"vsftpd": 1100}, 1),
+        bound("Memory", "MiB", 9.5, 150, "guesses"),
+        rate("Read of 2 KiB", "files/s", 1200, {"vsftpd": 1000}, 1),
+        bound("Memory", "MiB", 10.5, 150, "long tokens"),
+        rate("Read of 2 KiB", "files/s", 1050, {"vsftpd": 1000}, 1),
+    ]
+    assert ranges(lines, runs=3) == [
+        Line(
+            "Read of 2 KiB",
+            "990 to 1,200 files/s",
+            "vsftpd 1,000 to 1,100 files/s",
+            "0.90 to 1.20",
+            "≥ 1 x vsftpd",
+            "**missed** in 1 of 3",
+        ),
+        Line(
+            "Memory (2 of 3 runs)",
+            "9.50 to 10.5 MiB",
+            "guesses, or long tokens",
+            target="< 150 MiB",
+            result="met",
+        ),
+    ]
+    assert ranges(lines[:2], runs=1) == lines[:2]
 
 
 @pytest.mark.parametrize("wrong", [b"abcab", b"abcabx", b"abcabca", b""])

@@ -35,7 +35,7 @@ def read(rig: Rig) -> Iterator[Line]:
     speeds = {name: len(data) / MIB / median for name, median in seconds.items()}
     theirs = {peer.name: speeds[peer.name] for peer in peers}
     for name in ours:
-        yield rate(f"{name} of {size(len(data))}", "MiB/s", speeds[name], theirs, 1, "pyftpdlib")
+        yield rate(f"{name} of {size(len(data))}", "MiB/s", speeds[name], theirs, 0.9, "vsftpd")
 
 
 def write(rig: Rig) -> Iterator[Line]:

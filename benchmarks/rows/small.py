@@ -36,7 +36,9 @@ def write(rig: Rig) -> Iterator[Line]:
         speeds = {name: len(files) / median for name, median in rig.alternate(trials).items()}
     durable = {peer.name: speeds[peer.name] for peer in peers}
     unsynced = {peer.name: speeds[f"{peer.name} unsynced"] for peer in peers}
-    yield rate("NFILE durable write of 2 KiB files", "files/s", speeds["NFILE"], durable, 2)
+    yield rate(
+        "NFILE durable write of 2 KiB files", "files/s", speeds["NFILE"], durable, 1.25, "vsftpd"
+    )
     yield rate("The same, beside peers with no fsync", "files/s", speeds["NFILE"], unsynced, None)
 
 
@@ -56,7 +58,7 @@ def read(rig: Rig) -> Iterator[Line]:
         readers = {"NFILE": nfile.read} | {peer.name: peer.client.read for peer in peers}
         seconds = rig.alternate({name: partial(trial, how) for name, how in readers.items()})
     speeds = {name: len(files) / median for name, median in seconds.items()}
-    yield rate("NFILE read of 2 KiB files", "files/s", speeds.pop("NFILE"), speeds, 2)
+    yield rate("NFILE read of 2 KiB files", "files/s", speeds.pop("NFILE"), speeds, 1, "vsftpd")
 
 
 def concurrent(rig: Rig) -> Iterator[Line]:
