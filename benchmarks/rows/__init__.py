@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 from benchmarks.report import Line
 from benchmarks.rig import Rig
 from benchmarks.rows import (
+    ahead,
     bulk,
     commands,
+    copies,
     directories,
     growth,
     hostile,
@@ -21,6 +23,8 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "write": bulk.write,
     "small-write": small.write,
     "small-read": small.read,
+    "ahead-write": ahead.write,
+    "ahead-read": ahead.read,
     "concurrent": small.concurrent,
     "blocks": small.blocks,
     "unaligned": bulk.unaligned,
@@ -30,6 +34,8 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "versions": growth.versions,
     "snapshots": snapshots.snapshots,
     "copy": commands.copy,
+    "copy-one": copies.one_file,
+    "copy-remote": copies.tree,
     "start": commands.start,
     "memory": memory.huge_file,
     "check": upkeep.check,

@@ -6,6 +6,7 @@ import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext
 from functools import partial
+from pathlib import Path
 
 from benchmarks.clients.nfile import Nfile
 from benchmarks.errors import require
@@ -19,13 +20,7 @@ _PER_DIRECTORY = 100
 
 def copy(rig: Rig) -> Iterator[Line]:
     source, target = rig.scratch / "tree", rig.scratch / "copy"
-    files = {
-        f"d{number // _PER_DIRECTORY}/f{number}.dat": rig.random.randbytes(2 * KIB)
-        for number in range(rig.scale.tree)
-    }
-    for name, content in files.items():
-        (source / name).parent.mkdir(parents=True, exist_ok=True)
-        (source / name).write_bytes(content)
+    files = make_tree(rig, source, rig.scale.tree)
 
     def with_cp() -> float:
         commands = ["cp", "-r", str(source), str(target)], ["sync"]
@@ -38,7 +33,7 @@ def copy(rig: Rig) -> Iterator[Line]:
         installation.create_store()
         with installation.serve() if serving else nullcontext():
             seconds, _ = timed(lambda: installation.run("copy", "-r", source, f"store:/{USER}"))
-        require(asyncio.run(_holds(installation, files)), "A copied file came back wrong.")
+        require_held(installation, f"/{USER}", files)
         shutil.rmtree(installation.directory)
         return seconds
 
@@ -49,10 +44,24 @@ def copy(rig: Rig) -> Iterator[Line]:
         yield cost(work, "s", seconds[state], "`cp -r`, `sync`", seconds["cp"], 5)
 
 
-async def _holds(installation: Installation, files: dict[str, bytes]) -> bool:
-    async with installation.administer() as admin:
-        read = admin.session.read_file
-        return files == {name: await read(f"/{USER}/{name}") for name in files}
+def make_tree(rig: Rig, top: Path, count: int) -> dict[str, bytes]:
+    """So many small files on the host, by their paths from `top`."""
+    files = {
+        f"d{number // _PER_DIRECTORY}/f{number}.dat": rig.random.randbytes(2 * KIB)
+        for number in range(count)
+    }
+    for name, content in files.items():
+        (top / name).parent.mkdir(parents=True, exist_ok=True)
+        (top / name).write_bytes(content)
+    return files
+
+
+def require_held(installation: Installation, directory: str, files: dict[str, bytes]) -> None:
+    async def held() -> dict[str, bytes]:
+        async with installation.administer() as admin:
+            return {name: await admin.session.read_file(f"{directory}/{name}") for name in files}
+
+    require(asyncio.run(held()) == files, "A copied file came back wrong.")
 
 
 def start(rig: Rig) -> Iterator[Line]:
