@@ -2,7 +2,8 @@
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Self
 
 from benchmarks.errors import Failure
@@ -16,6 +17,9 @@ _MOST_BUFFERS = 512
 
 Buffer = bytes | memoryview
 
+new_socket: ContextVar[Callable[[], socket.socket]] = ContextVar("new", default=socket.socket)
+"""Where `dial` gets its sockets, which may belong to another network namespace."""
+
 
 def prepared(sock: socket.socket) -> socket.socket:
     """The kernel keeps the time-outs, since Python's would add a poll to every call."""
@@ -26,7 +30,7 @@ def prepared(sock: socket.socket) -> socket.socket:
 
 
 def dial(port: int) -> socket.socket:
-    sock = prepared(socket.socket())
+    sock = prepared(new_socket.get()())
     try:
         sock.connect((LOOPBACK, port))
     except OSError:

@@ -20,6 +20,7 @@ from benchmarks.rows import (
 
 ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "read": bulk.read,
+    "veth": bulk.read_across_veth,
     "write": bulk.write,
     "small-write": small.write,
     "small-read": small.read,

@@ -4,16 +4,18 @@ import statistics
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 from benchmarks.report import Line, bound, figure, rate, size
 from benchmarks.rig import MIB, Rig, Trial, reading, timed, verify, writing
+from benchmarks.veth import across_veth
 
 _SEGMENTS = 16
 _PAUSE = 0.002
 _FEWEST_ROUND_TRIPS = 100
 
 
-def read(rig: Rig) -> Iterator[Line]:
+def read(rig: Rig, where: str = "") -> Iterator[Line]:
     data, room = rig.bulk, rig.scale.bulk
     with (
         rig.installation().serve() as gateway,
@@ -35,7 +37,18 @@ def read(rig: Rig) -> Iterator[Line]:
     speeds = {name: len(data) / MIB / median for name, median in seconds.items()}
     theirs = {peer.name: speeds[peer.name] for peer in peers}
     for name in ours:
-        yield rate(f"{name} of {size(len(data))}", "MiB/s", speeds[name], theirs, 0.9, "vsftpd")
+        work = f"{name} of {size(len(data))}{where}"
+        yield rate(work, "MiB/s", speeds[name], theirs, 0.9, "vsftpd")
+
+
+def read_across_veth(rig: Rig) -> Iterator[Line]:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(across_veth())
+        except OSError as error:
+            rig.notices.append(f"The row `veth` is left out, as it needs root and `ip`. {error}")
+        else:
+            yield from read(rig, ", across a veth pair")
 
 
 def write(rig: Rig) -> Iterator[Line]:
