@@ -14,7 +14,6 @@ from backends.devices import Buffer
 from protocols.turns import take_turn
 
 _HIGH_WATER = 256 * 1024
-_LOOPBACK_BUFFER = 512 * 1024
 _A_FEW_REQUESTS = 640
 _CROWD = 32
 _CROWDED_HIGH_WATER = 16 * 1024
@@ -101,7 +100,6 @@ class Stream(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        _tune(transport)
         if len(_uncrowded) < _CROWD:
             _uncrowded.add(self)
         elif transport.get_extra_info("socket"):
@@ -303,12 +301,3 @@ class Stream(asyncio.Protocol):
             self._arm()
         else:
             self._arrival.set_exception(TimeoutError("the peer sent nothing for too long"))
-
-
-def _tune(transport: asyncio.BaseTransport) -> None:
-    """Within one machine there is no delay to cover, and a modest buffer stays in cache."""
-    peer = transport.get_extra_info("peername")
-    if isinstance(peer, tuple) and peer[0] in ("127.0.0.1", "::1"):
-        with suppress(OSError):
-            sock = transport.get_extra_info("socket")
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _LOOPBACK_BUFFER)
