@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from signal import SIGKILL
 from typing import Any
 
 import yaml
@@ -115,21 +116,24 @@ class Installation:
         self._file.write_text(yaml.safe_dump(settings))
 
     @contextmanager
-    def serve(self) -> Iterator[Gateway]:
-        """It must stop cleanly at the end, having logged no error."""
+    def serve(self, *, crash: bool = False) -> Iterator[Gateway]:
+        """It must log no error, and stop cleanly at the end unless it is killed in a `crash`."""
         command = *self._command, "serve", "--log-format", "json"
         with running(command, self._log) as process:
             try:
                 if self._pid_file:
                     self._pid_file.write_text(f"{process.pid}\n")
                 yield Gateway(process.pid, self._await_ports(process), self._password)
+                if crash:
+                    process.kill()
             except (Failure, OSError) as error:
                 raise Failure(f"{error} {self._logged_errors()}".strip()) from error
             finally:
                 if self._pid_file:
                     self._pid_file.unlink(missing_ok=True)
         require(not (errors := self._logged_errors()), errors)
-        require(process.returncode == 0, f"The gateway's exit status was {process.returncode}.")
+        status = process.returncode
+        require(status == (-SIGKILL if crash else 0), f"The gateway's exit status was {status}.")
 
     def run(self, *arguments: str | Path) -> None:
         """Any other `fsgate` command, which must succeed."""

@@ -84,7 +84,9 @@ class Nfile(Client):
         self._ask("DELETE", NIL, string(self._home + name))
 
     def probe(self, name: str) -> None:
-        self._ask("OPEN", NIL, string(self._home + name), _FOR_PROBE)
+        """This takes a whole path too."""
+        path = name if name.startswith("/") else self._home + name
+        self._ask("OPEN", NIL, string(path), _FOR_PROBE)
 
     def directory(self) -> bytes:
         """The home's listing, with every property, as the tokens that were sent."""
