@@ -3,11 +3,10 @@
 Its errors are in `backends.errors`, and the interface for new devices in `backends.devices`.
 """
 
+from typing import TYPE_CHECKING
+
 from backends.access import NOBODY, SYSTEM, Access, Authority, Grant, Privilege, Right
-from backends.accounts.users import Account, Accounts, Group
-from backends.files.opening import Opening
-from backends.files.reader import Reader
-from backends.files.writer import Writer
+from backends.lazy import on_demand
 from backends.model import (
     OLDEST,
     SECTOR,
@@ -26,11 +25,32 @@ from backends.model import (
     Usage,
 )
 from backends.names import Spelling
-from backends.session import Session
-from backends.snapshots import Snapshot, Snapshots
-from backends.store import Store, StoreOptions
-from backends.upkeep.snapshots.difference import Change
-from backends.upkeep.snapshots.restoring import Restored
+
+if TYPE_CHECKING:
+    from backends.accounts.users import Account, Accounts, Group
+    from backends.files.opening import Opening
+    from backends.files.reader import Reader
+    from backends.files.writer import Writer
+    from backends.session import Session
+    from backends.snapshots import Snapshot, Snapshots
+    from backends.store import Store, StoreOptions
+    from backends.upkeep.snapshots.difference import Change
+    from backends.upkeep.snapshots.restoring import Restored
+else:  # A command that goes through a running gateway needs only the vocabulary.
+    __getattr__ = on_demand(
+        __name__,
+        {
+            "backends.accounts.users": "Account Accounts Group",
+            "backends.files.opening": "Opening",
+            "backends.files.reader": "Reader",
+            "backends.files.writer": "Writer",
+            "backends.session": "Session",
+            "backends.snapshots": "Snapshot Snapshots",
+            "backends.store": "Store StoreOptions",
+            "backends.upkeep.snapshots.difference": "Change",
+            "backends.upkeep.snapshots.restoring": "Restored",
+        },
+    )
 
 __all__ = [
     "NOBODY",

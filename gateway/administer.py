@@ -1,20 +1,24 @@
 """Administering a store in the same way whether or not a gateway is serving it."""
 
+from __future__ import annotations
+
 import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import cast
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import structlog
 
-from backends.devices.memory import MemoryBackend
 from backends.errors import StoreLocked
-from gateway.config import Config
-from gateway.control.administration import Administration
 from gateway.control.client import Connection
 from gateway.control.proxies import RemoteAdministration
 from gateway.errors import GatewayError
+
+if TYPE_CHECKING:  # The store is imported only to be opened here.
+    from gateway.config import Config
+    from gateway.control.administration import Administration
 
 log = structlog.get_logger()
 
@@ -51,6 +55,14 @@ async def administer(
         yield administration
 
 
+async def through_gateway(stack: AsyncExitStack, control: Path | None) -> Administration | None:
+    """None if no gateway answers at that socket. `stack` hangs up."""
+    if not control or not (connection := await Connection.open(control)):
+        return None
+    stack.push_async_callback(connection.close)
+    return cast("Administration", await RemoteAdministration.over(connection))
+
+
 async def _reach(
     stack: AsyncExitStack,
     config: Config,
@@ -59,9 +71,8 @@ async def _reach(
     create: bool,
     read_only: bool,
 ) -> Administration:
-    if config.control and (connection := await Connection.open(config.control)):
-        stack.push_async_callback(connection.close)
-        return cast(Administration, await RemoteAdministration.over(connection))
+    if remote := await through_gateway(stack, config.control):
+        return remote
     if live:
         raise GatewayError("No gateway is running; start one with `fsgate serve`.")
     where = config.store.backend.vacancy()
@@ -69,6 +80,7 @@ async def _reach(
         raise GatewayError(
             f"There is no store {where}; check `store.backend` in the configuration."
         )
+    from backends.devices.memory import MemoryBackend
     from gateway.core import Gateway
 
     if apply_users and isinstance(config.store.backend, MemoryBackend):

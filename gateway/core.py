@@ -4,6 +4,7 @@ import asyncio
 import os
 import time
 from contextlib import AsyncExitStack, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import structlog
@@ -13,6 +14,7 @@ from backends.errors import NoRoom, ReadOnly, StoreError
 from backends.volume.volume import OPENED_TO_READ
 from gateway.accounts.from_yaml import apply_users, restore_users
 from gateway.config import Config, ListenerConfig, Source, load
+from gateway.config.control import vouch
 from gateway.control.administration import Administration
 from gateway.control.server import ControlServer, require_vacant
 from gateway.errors import ConfigError, GatewayError
@@ -43,6 +45,7 @@ class Gateway:
         self.config = source if isinstance(source, Config) else load(source)
         self.listeners: list[Listener] = []
         self.chaosnet: Host | None = None
+        self._control: Path | None = None
         self._web: WebConsole | None = None
         self._archiver: Archiver | None = None
         self._started: float | None = None
@@ -78,6 +81,8 @@ class Gateway:
                 if self.config.control:
                     control = await ControlServer.start(self.administration, self.config.control)
                     self._resources.push_async_callback(control.stop)
+                    self._control = self.config.control
+                    vouch(self._control, self.config.date)
                 self._started = time.time()
                 await self._archive(self.config)
         except BaseException:
@@ -123,6 +128,8 @@ class Gateway:
                 raise
             await self.apply_users(new, starting=True)
             await self._archive(new)
+            if self._control and self._control == new.control:
+                vouch(self._control, new.date)
             if (new.store, new.control) != (old.store, old.control):
                 log.warning("changes to `store` and `control` take effect only on a restart")
 

@@ -1,13 +1,18 @@
 """What a gateway is doing, at one moment."""
 
+from __future__ import annotations
+
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from backends import Entry, Space, Writer
-from backends.store import Health
-from backends.upkeep.scrub import ScrubStatus
-from backends.volume.roster import DeviceState
-from protocols.site import Client
+
+if TYPE_CHECKING:  # `fsgate status` starts sooner without the store and the options' models.
+    from backends.store import Health
+    from backends.upkeep.scrub import ScrubStatus
+    from backends.volume.roster import DeviceState
+    from protocols.site import Client
 
 
 @dataclass(slots=True)
@@ -47,7 +52,7 @@ class ClientStatus:
     sent: int
 
     @classmethod
-    def of(cls, client: Client) -> "ClientStatus":
+    def of(cls, client: Client) -> ClientStatus:
         users = (session.account.name for session in client.sessions if session.account)
         openings = (opening for session in client.sessions for opening in session.openings)
         return cls(

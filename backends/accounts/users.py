@@ -5,18 +5,20 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from itertools import groupby
-from typing import TypedDict, Unpack
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 from backends.access import NOBODY, SYSTEM, Access, Privilege, Right
 from backends.accounts.passwords import NULL, Passwords
 from backends.catalog import keys
-from backends.catalog.catalog import Catalog
 from backends.catalog.ledger import Quotas
 from backends.catalog.records import Slot, decode_json, decoder, encode_json
 from backends.errors import AlreadyExists, BadName, BadValue, Damaged, NotDirectory, UnknownAccount
 from backends.model import Header, Kind, altered
 from backends.names import check_name, fold
 from backends.volume.room import ADMINISTERING
+
+if TYPE_CHECKING:  # A command reads accounts over the control socket, and has no catalog.
+    from backends.catalog.catalog import Catalog
 
 FILESTORE_PASSWORD = re.compile(r"[A-Za-z][A-Za-z0-9]{0,5}")
 """The form of password that the Edinburgh papers allow."""
@@ -136,7 +138,7 @@ class Accounts:
     Disabling or removing an account ends its sessions for good, and aborts what they have open.
     """
 
-    def __init__(self, catalog: Catalog, register: Register, passwords: Passwords) -> None:
+    def __init__(self, catalog: "Catalog", register: Register, passwords: Passwords) -> None:
         self._catalog = catalog
         self._register = register
         self._passwords = passwords

@@ -1,42 +1,13 @@
 """Devices, and the backends in YAML that open them."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from backends.options import Options
+from backends.lazy import on_demand
 from backends.volume.device import Buffer, Device
 
+if TYPE_CHECKING:
+    from backends.devices.backend import Backend
+else:  # It needs pydantic.
+    __getattr__ = on_demand(__name__, {"backends.devices.backend": "Backend"})
+
 __all__ = ["Backend", "Buffer", "Device"]
-
-
-class Backend(Options):
-    """The `backend:` options of one kind of device, registered under `fsgate.backends`."""
-
-    @abstractmethod
-    def open(self) -> Sequence[Device]:
-        """Lock and return the devices: one, or several that mirror each other. This blocks.
-
-        A backend that has to make its device also formats it, with
-        `backends.volume.root.format_devices`. One that exists is returned untouched.
-        """
-
-    def open_to_read(self) -> Sequence[Device]:
-        """Like `open`, for a caller that will neither write nor flush, and has asked `vacancy`.
-
-        It is optional. It lets a store be read where it cannot be written, and by several at once.
-        """
-        return self.open()
-
-    def vacancy(self) -> str | None:
-        """Where `open` would make a new store, such as "at PATH"; or None if it would not.
-
-        It is optional. Whoever only reads asks, so as neither to make one nor to vouch for it.
-        """
-        return None
-
-    def new_size(self) -> int | None:
-        """The size of the device that `open` would make, if it would make one and that is known.
-
-        It is optional. A restore asks, so as to make nothing that is too small.
-        """
-        return None

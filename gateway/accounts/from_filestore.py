@@ -8,7 +8,7 @@ from pathlib import Path
 from backends import NOBODY, SYSTEM, Accounts, Privilege
 from backends.accounts.users import AccountFields
 from backends.names import fold
-from gateway.config.models import parse_account_name, parse_home
+from gateway.config.values import parse_account_name, parse_home
 from gateway.errors import ConfigError, Fault
 from gateway.textfile import read_text
 from protocols.edinburgh.codec.user_files import parse_ids, parse_user_data

@@ -1,21 +1,27 @@
 """Bringing the store's accounts into line with `users:` in the YAML."""
 
+from __future__ import annotations
+
 import asyncio
 import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import structlog
 
-from backends import NOBODY, Account, Accounts, Store
+from backends import NOBODY, Account, Accounts
 from backends.accounts.users import AccountFields
 from backends.errors import AlreadyExists, BadName, BadValue, WrongKind
 from backends.names import fold
-from gateway.config import Config
-from gateway.config.models import UserOptions
-from gateway.config.validation import suggestion
+from gateway.config.values import suggestion
 from gateway.errors import ConfigError, Fault
+
+if TYPE_CHECKING:  # `fsgate user` starts sooner without them.
+    from backends import Store
+    from gateway.config import Config
+    from gateway.config.models import UserOptions
 
 log = structlog.get_logger()
 

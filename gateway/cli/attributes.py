@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from backends.model import DataKind, Flag, Kind
-from backends.options import parse_size
 from gateway.cli.arguments import for_each, in_store, version_option, with_places
 from gateway.migrate import operations
 from gateway.migrate.errors import BadRequest, LocationError
@@ -200,6 +199,8 @@ def _date(text: str) -> int:
 
 
 def _bits(text: str) -> int:
+    from backends.options import parse_size
+
     if match := re.fullmatch(r"\s*([0-9]+)\s*bits?\s*", text, re.IGNORECASE):
         return int(match[1])
     try:

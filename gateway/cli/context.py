@@ -4,8 +4,8 @@ import functools
 import gc
 import signal
 import sys
-from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, contextmanager
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -42,19 +42,28 @@ class Context:
 
             return load(self.path)
 
-    def administer(
+    @asynccontextmanager
+    async def administer(
         self,
         *,
         live: bool = False,
         apply_users: bool = True,
         create: bool = True,
         read_only: bool = False,
-    ) -> AbstractAsyncContextManager["Administration"]:
-        from gateway.administer import administer
+    ) -> AsyncIterator["Administration"]:
+        """Checking the file is slow, so it is left out if a running gateway has done that."""
+        with loading():
+            from gateway.administer import administer, through_gateway
+            from gateway.config.control import vouched_control
 
-        return administer(
+        async with AsyncExitStack() as stack:
+            if remote := await through_gateway(stack, vouched_control(self.path)):
+                yield remote
+                return
+        async with administer(
             self.config, live=live, apply_users=apply_users, create=create, read_only=read_only
-        )
+        ) as administration:
+            yield administration
 
 
 def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..., T]:

@@ -9,7 +9,7 @@ from datetime import datetime
 import click
 
 from gateway.cli.context import Context, asynchronous
-from gateway.config.validation import suggestion
+from gateway.config.values import suggestion
 from gateway.control.administration import TraceFilter
 from protocols.trace import TraceEvent, printable
 

@@ -4,14 +4,13 @@ import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from backends import NOBODY, SECTOR, Account, Accounts, Privilege
 from backends.accounts.passwords import NULL
 from backends.accounts.users import AccountFields
-from backends.options import parse_size
 from gateway.accounts.from_filestore import UserFiles
 from gateway.accounts.from_yaml import GOVERNED, warn_if_governed
 from gateway.cli.context import (
@@ -25,11 +24,13 @@ from gateway.cli.context import (
     size_text,
 )
 from gateway.cli.group import group, group_token
-from gateway.config.models import parse_home, parse_privileges, parse_public_key
-from gateway.control.administration import Administration
+from gateway.config.values import parse_home, parse_privileges, parse_public_key
 from gateway.errors import GatewayError
 from gateway.textfile import read_text
 from protocols.trace import printable
+
+if TYPE_CHECKING:
+    from gateway.control.administration import Administration
 
 CommandT = TypeVar("CommandT", bound=Callable[..., Any])
 
@@ -62,7 +63,7 @@ class Description:
     in_configuration: bool
 
 
-async def _describe(administration: Administration, account: Account) -> Description:
+async def _describe(administration: "Administration", account: Account) -> Description:
     name_of, usage = administration.accounts.name_of, await administration.usage(account.name)
     states = {"": "closed", NULL: "null"}
     return Description(
@@ -93,6 +94,8 @@ def _words(text: str) -> tuple[str, ...]:
 
 
 def _quota(text: str) -> int:
+    from backends.options import parse_size
+
     size = _UNLIMITED if text.lower() == "none" else parse_size(text)
     assert isinstance(size, int)
     return size

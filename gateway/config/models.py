@@ -1,11 +1,8 @@
 """The gateway's own parts of the YAML: users, transports, the console and the top level."""
 
-import base64
 import re
 from collections.abc import Mapping
 from datetime import UTC, tzinfo
-from functools import reduce
-from operator import or_
 from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
@@ -13,68 +10,21 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from backends import Privilege, StoreOptions
-from backends.accounts.users import FILESTORE_PASSWORD, check_account_name
-from backends.errors import BadName
-from backends.names import check_name
+from backends.accounts.users import FILESTORE_PASSWORD
 from backends.options import Duration, HostPath, Options, Size
 from backends.store import PartitionName
-from gateway.config.validation import suggestion
+from gateway.config.values import (
+    as_list,
+    parse_account_name,
+    parse_home,
+    parse_privileges,
+    parse_public_key,
+    suggestion,
+)
 from protocols.site import Limits
 from protocols.transports.chaosnet.options import ChaosnetOptions, Contact
 from protocols.transports.serial import SerialOptions
 from protocols.transports.tcp import TcpAddress, parse_address
-
-PRIVILEGES = {str(privilege.name).lower(): privilege for privilege in Privilege}
-
-
-def parse_privileges(value: object) -> Privilege:
-    words = _as_list(value)
-    if not isinstance(words, list | tuple):
-        raise ValueError("this must be a list, such as [admin]")
-    names = [str(word).strip().lower() for word in words]
-    for name in names:
-        if name not in PRIVILEGES:
-            raise ValueError(f"{name!r} is not a privilege; {suggestion(name, PRIVILEGES)}")
-    return reduce(or_, (PRIVILEGES[name] for name in names), Privilege.NONE)
-
-
-def parse_public_key(line: str) -> str:
-    """One line of an OpenSSH `.pub` file, whose second field repeats the first within it."""
-    kind, encoded, *_ = *line.split(), "", ""
-    try:
-        blob = base64.b64decode(encoded, validate=True)
-    except ValueError:
-        blob = b""
-    if not blob.startswith(len(kind).to_bytes(4) + kind.encode(errors="replace")):
-        raise ValueError("this is not a public key; give the line in a file such as id_ed25519.pub")
-    return " ".join(line.split())
-
-
-def parse_account_name(name: str) -> str:
-    try:
-        check_account_name(_component(name))
-    except BadName:
-        raise ValueError(f"{name!r} cannot be a name; use up to 64 printing characters") from None
-    return name
-
-
-def _component(name: str) -> str:
-    try:
-        check_name(name)
-    except BadName:
-        raise ValueError(f"{name!r} cannot be a name in the store; choose another") from None
-    return name
-
-
-def parse_home(path: str) -> str:
-    if not path.startswith("/"):
-        raise ValueError(f"{path!r} is not a path in the store; write one such as /staff/alice")
-    return "/" + "/".join(map(_component, filter(None, path.split("/"))))
-
-
-def _as_list(value: object) -> object:
-    """One item may stand for a list of one, and nothing for a list of none."""
-    return [] if value is None else [value] if isinstance(value, str) else value
 
 
 def _given(value: object) -> object:
@@ -117,7 +67,7 @@ def _timezone(value: object) -> tzinfo:
 
 Tcp = Annotated[TcpAddress, PlainValidator(parse_address)]
 Name = Annotated[str, AfterValidator(parse_account_name)]
-Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(as_list)]
 PublicKey = Annotated[str, AfterValidator(parse_public_key)]
 Password = Annotated[str | None, BeforeValidator(_given), Field(repr=False)]
 
@@ -130,7 +80,7 @@ class UserOptions(Options):
     filestore_password: Annotated[Password, AfterValidator(_edinburgh_password)] = None
     """With "", Edinburgh's null password, which anything matches."""
     directory_password: Annotated[Password, AfterValidator(_edinburgh_password)] = None
-    public_keys: Annotated[tuple[PublicKey, ...], BeforeValidator(_as_list)] = ()
+    public_keys: Annotated[tuple[PublicKey, ...], BeforeValidator(as_list)] = ()
     full_name: str = ""
     home: Annotated[str, AfterValidator(parse_home)] | None = None
     quota: Size | None = None

@@ -12,6 +12,7 @@ from pydantic_core import ErrorDetails
 
 from backends.devices import Backend
 from gateway.config.document import Document, Place
+from gateway.config.values import suggestion
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -28,14 +29,6 @@ _PLAIN_WORDS = {
     "int_parsing": "this must be a whole number, such as 100",
     "bool_parsing": "this must be true or false",
 }
-
-
-def suggestion(wrong: str, known: Collection[str]) -> str:
-    """The cure for a word that is not one of those known."""
-    by_folded = {word.lower(): word for word in known}
-    if close := get_close_matches(wrong.lower().replace("-", "_"), by_folded, 1):
-        return f"did you mean `{by_folded[close[0]]}`?"
-    return f"choose from {', '.join(sorted(known))}" if known else "remove it"
 
 
 def complain_of_key(document: Document, place: Place, known: Collection[str]) -> None:

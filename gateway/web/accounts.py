@@ -11,7 +11,7 @@ from backends.accounts.users import AccountFields
 from backends.errors import BadValue, UnknownAccount
 from backends.options import Options, Size
 from gateway.accounts.from_yaml import governed_fields
-from gateway.config.models import parse_home, parse_privileges
+from gateway.config.values import parse_home, parse_privileges
 from gateway.web.logons import Logons, describe_usage
 from protocols.site import Site
 

@@ -1,14 +1,18 @@
 """A store as it once was, which can only be read: a backup, or a snapshot."""
 
+from __future__ import annotations
+
 from contextlib import AsyncExitStack
 from pathlib import Path as HostPath
+from typing import TYPE_CHECKING
 
-from backends import Accounts, Session, Store, StoreOptions
-from backends.devices.image import ImageBackend
 from backends.errors import NotAStore
 from gateway.migrate.errors import BadRequest, Unreachable
 from gateway.migrate.locations.store import StoreLocation
 from gateway.migrate.model import Path
+
+if TYPE_CHECKING:
+    from backends import Accounts, Session
 
 
 class Past(StoreLocation):
@@ -22,6 +26,9 @@ class Past(StoreLocation):
 
 
 async def open_backup(file: str, resources: AsyncExitStack) -> Past:
+    from backends import Store, StoreOptions
+    from backends.devices.image import ImageBackend
+
     if not file:
         raise BadRequest("Write backup:FILE:/PATH, where FILE is what `fsgate backup` made.")
     if (image := ImageBackend(path=HostPath(file))).vacancy():

@@ -1,14 +1,15 @@
 """This gateway's own store, as its administrator."""
 
+from __future__ import annotations
+
 import json
 from contextlib import aclosing, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from backends import NOBODY, Access, Accounts, Grant, Session
+from backends import NOBODY, Access, Grant
 from backends.errors import NotFound, Redirected, UnknownAccount
-from backends.files.batch import NewFile
 from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
 from backends.names import FORMER_NAME, former_name
 from gateway.migrate.errors import LocationError
@@ -18,6 +19,10 @@ from gateway.migrate.model import SMALL, Content, Item, Path, Traits, first_part
 from gateway.migrate.permissions import Permissions
 from gateway.migrate.worlds import STORE
 from protocols.modes import MODE
+
+if TYPE_CHECKING:
+    from backends import Accounts, Session
+    from backends.files.batch import NewFile
 
 _FLAGS = {
     "archive": Flag.ARCHIVE,
