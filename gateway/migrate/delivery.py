@@ -195,7 +195,9 @@ class Delivery:
 
     async def _deliver(self, parcel: Parcel, legs: list[_Leg]) -> None:
         destination, options = self._destination, self._options
-        seen = await destination.find(parcel.path) if parcel.there is None else parcel.there
+        if (seen := parcel.there) is None:
+            vacant = await destination.is_vacant(parcel.path)
+            seen = [] if vacant else await destination.find(parcel.path)
         there = [item for item in seen if item.live or options.exact]
         for leg in legs:
             if (known := await self._source.examine(leg.item.stored)) is not leg.item.stored:

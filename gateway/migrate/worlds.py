@@ -80,7 +80,7 @@ NFILE = World(
     LongNames(is_storable),
     frozenset({"directory", "link", "modified", "author", "data_kind", "byte_size", "protected"}),
     tick=SECOND,
-    width=4,
+    width=32,
     charset="nfile",
     lines="lf",
 )
@@ -90,7 +90,8 @@ NFILE_LMFS = replace(NFILE, holds=NFILE.holds | VERSIONS, deletes_softly=True)
 def edinburgh(year: int, names: Names) -> World:
     later = {"directory", "versions", "modified"} if year == 1988 else set()
     holds = frozenset({"access", "archive", *later})
-    return World(f"the {year} filestore", names, holds, tick=60 * SECOND, charset="ascii")
+    name, width = f"the {year} filestore", 16 if year == 1988 else 1
+    return World(name, names, holds, tick=60 * SECOND, width=width, charset="ascii")
 
 
 def smfs(names: Names) -> World:

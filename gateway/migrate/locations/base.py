@@ -146,6 +146,10 @@ class Location(ABC):
             raise Missing(f"{self.show(path)} does not exist{which}.")
         return live[-1]
 
+    async def is_vacant(self, path: Path) -> bool:
+        """Whether nothing live has this name, where that is known more cheaply than by `find`."""
+        return False
+
     async def is_directory(self, path: Path) -> bool:
         item = newest(await self.find(path, follow=True))
         return item is not None and item.kind is Kind.DIRECTORY

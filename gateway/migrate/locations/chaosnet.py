@@ -24,6 +24,9 @@ from protocols.transports.tcp import why_not_listening
 Password = Callable[[Server], Server]
 """Gives the server with its password, which it may have to ask for."""
 
+_WIDTH = 4
+"""Each file on its way takes a connection, and a Chaosnet host may have few."""
+
 
 class Chaosnet:
     def __init__(self, host: Host, options: ChaosnetOptions) -> None:
@@ -59,6 +62,7 @@ class Chaosnet:
 
         location = Nfile(server, Line(server, dial))
         await location.connect()
+        location.world = replace(location.world, width=_WIDTH)
         return location
 
     async def qfile(self, server: Server, with_password: Password, zone: tzinfo) -> Location:
@@ -115,7 +119,7 @@ class Qfile(Nfile):
 
     async def connect(self) -> None:
         await super().connect()
-        self.world = replace(self.world, name="QFILE")
+        self.world = replace(self.world, name="QFILE", width=_WIDTH)
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost = super().cannot_hold(item)

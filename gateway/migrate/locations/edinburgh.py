@@ -1,6 +1,6 @@
 """An Edinburgh filestore. A path is an owner and a name, or in 1988 any number of names."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -12,6 +12,7 @@ from gateway.migrate import worlds
 from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.limits import listed
+from gateway.migrate.locations.pool import Pool
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Content, Item, Path, Traits, by_name
 from gateway.migrate.permissions import Permissions
@@ -32,6 +33,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ABSENT = (Code.FILE_DOES_NOT_EXIST, Code.UNKNOWN_OWNER)
 _ROOT = "..:" * 32
 """1988 has no name for the root, but it is its own parent."""
+_ANY_NAME = "FSGATE"
 _LONGEST_TARGET = 80
 """Finfo may have cut short a redirector's text that is this long."""
 _LONGEST_REDIRECTION = 240
@@ -44,6 +46,15 @@ def _permissions(letters: Letters) -> Permissions | None:
         return Permissions(letters.applied(Access())[0])
     except Refusal:
         return None
+
+
+async def _refusal(request: Awaitable[object]) -> int | None:
+    """Its code, or None if the request succeeds."""
+    try:
+        await request
+    except FilestoreError as error:
+        return error.code
+    return None
 
 
 class Filestore(Location):
@@ -61,7 +72,7 @@ class Filestore(Location):
             1988: (Client1988, names.FILES_1988),
         }[self._year]
         self.world = worlds.edinburgh(self._year, self._rules)
-        self._connected: FilestoreClient | None = None
+        self._pool = Pool(self._log_on, self.world.width)
 
     def show(self, path: Path) -> str:
         return self._server.url(path)
@@ -77,8 +88,20 @@ class Filestore(Location):
         except Missing:
             return []
 
+    async def is_vacant(self, path: Path) -> bool:
+        return len(path) == 2 and await self._is_not_found(path)
+
+    async def is_directory(self, path: Path) -> bool:
+        """A refusal to open some file tells whether there is such an owner."""
+        if len(path) > 1:
+            return False
+        if path and await self._is_not_found((*path, _ANY_NAME)):
+            return True
+        return await super().is_directory(path)
+
     async def entries(self, directory: Path) -> list[Item]:
-        async with self._client() as client:
+        # Finfo goes by number, so a change meanwhile would make it skip a file or show one twice.
+        async with self._client(alone=True) as client:
             items = await listed(
                 client.listing(self._directory(directory)),
                 lambda info: self._item((*directory, info.name), info),
@@ -114,6 +137,7 @@ class Filestore(Location):
             async with self._client() as client, aclosing(once_opened()) as chunks:
                 await client.upload(self._name(item), chunks)
         except FAILURES:
+            await content.aclose()  # It may hold a connection for which another upload is waiting.
             with suppress(*FAILURES):
                 for transient in await self._transients(item) if opened else ():
                     await self.remove(transient)
@@ -152,12 +176,7 @@ class Filestore(Location):
             await client.rename(self._name(item), new_name)
 
     async def close(self) -> None:
-        if client := self._connected:
-            self._connected = None
-            client.stream.patience = 5
-            with suppress(*FAILURES):
-                await client.logoff()
-            await client.disconnect()
+        await self._pool.close()
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost = super().cannot_hold(item)
@@ -193,6 +212,18 @@ class Filestore(Location):
                 except FilestoreError:
                     pass
         return next(iter(by_name(found).values()), [])
+
+    async def _is_not_found(self, path: Path) -> bool:
+        """Whether opening it is refused for that very reason."""
+        name = self._name(Item(path))
+
+        async def open_and_close(client: Client1977 | Client1983) -> None:
+            opened = await client.openr(name)
+            await client.close(opened if isinstance(opened, int) else opened.xno)
+
+        async with self._client() as client:
+            assert isinstance(client, Client1977 | Client1983)
+            return await _refusal(open_and_close(client)) == Code.FILE_DOES_NOT_EXIST
 
     async def _beyond(self, item: Item, start: int) -> Content:
         """A contiguous file's sectors past what was written sequentially, unless all are blank."""
@@ -274,32 +305,35 @@ class Filestore(Location):
         self._directory(path[:-1])
         return self._legal(path[-1])
 
-    @asynccontextmanager
-    async def _client(self) -> AsyncIterator[FilestoreClient]:
-        """Logged on, and afresh if the last connection has gone or was left out of step."""
-        server, client = self._server, self._connected
-        if not client or client.stream.transport.is_closing():
-            client = None
+    async def _log_on(self) -> FilestoreClient:
+        server = self._server
+        try:
+            client = await self._kind.connect(server.host, server.port)
             try:
-                client = await self._kind.connect(server.host, server.port)
                 if server.user:
                     await client.logon(server.user, server.password or "")
-            except FAILURES as error:
-                if client:
-                    client.stream.abort()
-                raise server.unreachable(error) from None
-            self._connected = client
-        try:
-            yield client
-        except FilestoreError as error:
-            if error.code in _ABSENT:
-                raise Missing(str(error)) from None
-            raise
-        except LocationError:  # The content's, after which an upload has closed in good order.
-            raise
-        except BaseException:
-            client.stream.abort()
-            raise
+            except BaseException:
+                client.stream.abort()
+                raise
+        except FAILURES as error:
+            raise server.unreachable(error) from None
+        return client
+
+    @asynccontextmanager
+    async def _client(self, alone: bool = False) -> AsyncIterator[FilestoreClient]:
+        """A logon, whose connection is dropped if it is left out of step."""
+        async with self._pool.use(alone) as client:
+            try:
+                yield client
+            except FilestoreError as error:
+                if error.code in _ABSENT:
+                    raise Missing(str(error)) from None
+                raise
+            except LocationError:  # The content's, after which an upload has closed in good order.
+                raise
+            except BaseException:
+                client.stream.abort()
+                raise
 
 
 class Filestore1988(Filestore):
@@ -319,6 +353,27 @@ class Filestore1988(Filestore):
             return await self._look_for(path)
         except Missing:
             return []
+
+    async def is_vacant(self, path: Path) -> bool:
+        """Ninfo follows links, so it misses one that leads nowhere, and Openw would go through it.
+
+        Rename does not follow them. It is asked for a name that is taken, the directory's own, so
+        all that it can do is to say which name is at fault.
+        """
+        if len(path) < 2:
+            return False
+        name, directory = self._name(Item(path)), self._name(Item(path[:-1]))
+        directory += "" if path[2:] else ":"
+        async with self._client() as logon:
+            client = cast(Client1988, logon)
+            return (
+                await _refusal(client.ninfo(name)) == Code.FILE_DOES_NOT_EXIST
+                and await _refusal(client.ninfo(directory)) is None
+                and await _refusal(client.rename(name, directory)) == Code.FILE_DOES_NOT_EXIST
+            )
+
+    async def is_directory(self, path: Path) -> bool:
+        return await Location.is_directory(self, path)
 
     async def redirection(self, path: Path) -> tuple[str, Path] | None:
         """A listing may cut the text short, but the refusal to pass through has more of it."""
