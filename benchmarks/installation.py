@@ -79,6 +79,7 @@ class Installation:
         protocols: Sequence[str] = PROTOCOLS,
         *,
         web: bool = False,
+        paced: bool = True,
         public_keys: Sequence[str] = (),
     ) -> None:
         self.directory = directory
@@ -106,7 +107,7 @@ class Installation:
             ],
         }
         if "qfile" in protocols:
-            settings["chaosnet"] = CHAOSNET
+            settings["chaosnet"] = CHAOSNET if paced else CHAOSNET | {"pace": "0"}
         self._web = {}
         if web:  # The log does not say which port the console took.
             with socket.create_server((LOOPBACK, 0)) as probe:

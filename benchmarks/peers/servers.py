@@ -78,6 +78,16 @@ def bare_server(directory: Path, blocks: int) -> Iterator[int]:
         yield port
 
 
+@contextmanager
+def bare_udp_server(directory: Path, packets: int) -> Iterator[int]:
+    """Gives its port."""
+    command = sys.executable, Path(__file__).with_name("bare_udp.py"), str(packets)
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind((LOOPBACK, 0))
+        with running(command, directory / "bare.log", stdin=sock, cwd=directory):
+            yield sock.getsockname()[1]
+
+
 def find_vsftpd() -> str | None:
     return shutil.which("vsftpd") or shutil.which("vsftpd", path="/usr/sbin:/usr/local/sbin")
 

@@ -7,6 +7,7 @@ from benchmarks.rig import Rig
 from benchmarks.rows import (
     ahead,
     bulk,
+    chaosnet,
     commands,
     copies,
     directories,
@@ -30,6 +31,7 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "ahead-read": ahead.read,
     "concurrent": small.concurrent,
     "blocks": small.blocks,
+    "qfile": chaosnet.qfile,
     "unaligned": bulk.unaligned,
     "look-up": directories.look_up,
     "listing": directories.listing,
