@@ -26,6 +26,7 @@ from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.shelf import Shelf, read_table, shelf_of
 from backends.volume.space import Run, each_block, runs_of
 from backends.volume.startup import recover
+from backends.volume.threads import in_thread
 from backends.volume.walk import ExtentFinder, read_block
 
 T = TypeVar("T")
@@ -158,21 +159,7 @@ class Volume:
         self, work: Callable[[], T], then: Callable[[], None] = lambda: None
     ) -> asyncio.Future[T]:
         """Do blocking work in a thread, and keep no block for it: it must `hold` what it reads."""
-        done = self._loop.create_future()
-
-        def finish(result: object, error: BaseException | None) -> None:
-            then()
-            if not done.done():
-                done.set_exception(error) if error else done.set_result(result)
-
-        def run() -> None:
-            try:
-                self._loop.call_soon_threadsafe(finish, work(), None)
-            except Exception as error:
-                self._loop.call_soon_threadsafe(finish, None, error)
-
-        self._workers.submit(run)
-        return done
+        return in_thread(self._loop, self._workers, work, then)
 
     async def run(self, operation: Callable[[], T]) -> T:
         """Run an operation, all or nothing. What it changes goes with the next commit, if any."""
@@ -500,7 +487,7 @@ class Volume:
 
     def _write(self, writes: list[Write], root: Root) -> asyncio.Future[None]:
         work = partial(write_commit, self.disks, writes, self.root, root)
-        return self._loop.run_in_executor(self._flusher, work)
+        return in_thread(self._loop, self._flusher, work)
 
     def _roll_back(self, error: Exception) -> None:
         """Return to the last root. Only a full disk, with nothing acknowledged, allows going on."""

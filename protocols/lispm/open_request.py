@@ -78,12 +78,11 @@ class OpenRequest:
 async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
     """The opening of a probe is for the caller to describe, and then abort."""
     parsed = view.syntax.parse(pathname)
-    ref = view.ref(parsed, follow=request.follow)
-    if parsed.name is None:
+    if parsed.name is None and not parsed.wild:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
     if request.writing:
-        return await _open_output(view, ref, request)
-    ref = await view.locate(pathname, deleted=request.deleted, follow=request.follow)
+        return await _open_output(view, view.ref(parsed, follow=request.follow), request)
+    ref = await view.locate(parsed, deleted=request.deleted, follow=request.follow)
     return await _open_input(view, ref, request)
 
 

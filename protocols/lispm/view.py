@@ -29,9 +29,11 @@ class View:
             parsed.path, parsed.version or 0, deleted and self.syntax.versions, follow=follow
         )
 
-    async def locate(self, pathname: str, *, deleted: bool = False, follow: bool = True) -> Ref:
+    async def locate(
+        self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True
+    ) -> Ref:
         """The existing file that is meant, which may be one that only `hidden_name` can name."""
-        parsed = self.syntax.parse(pathname)
+        parsed = self.syntax.parse(pathname) if isinstance(pathname, str) else pathname
         ref = self.ref(parsed, deleted=deleted, follow=follow)
         if parsed.name is None:
             entry = await self.session.stat(ref)

@@ -90,15 +90,16 @@ def _embedded(values: Iterable[object]) -> bytes:
     return b"%c%b%c" % (LIST_BEGIN, b"".join(map(encode, values)), LIST_END)
 
 
+_NIL = bytes([LIST_BEGIN, LIST_END])
 _ENCODERS: dict[type, Callable[[Any], bytes]] = {
     Keyword: _keyword,
     str: lambda text: _data(encode_string(text)),
     bytes: _data,
-    bool: lambda truth: _OCTET[TRUTH] if truth else _embedded(()),
+    bool: lambda truth: _OCTET[TRUTH] if truth else _NIL,
     int: _integer,
     list: _embedded,
     tuple: _embedded,
-    NoneType: lambda _: _embedded(()),
+    NoneType: lambda _: _NIL,
 }
 
 

@@ -1,0 +1,32 @@
+"""Blocking work in a thread, with one hop back to the loop where `run_in_executor` takes two."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def in_thread(
+    loop: asyncio.AbstractEventLoop,
+    threads: Executor,
+    work: Callable[[], T],
+    then: Callable[[], None] = lambda: None,
+) -> asyncio.Future[T]:
+    """The work is done, and `then` is called on the loop, even if the future is cancelled."""
+    done = loop.create_future()
+
+    def finish(result: object, error: BaseException | None) -> None:
+        then()
+        if not done.done():
+            done.set_exception(error) if error else done.set_result(result)
+
+    def run() -> None:
+        try:
+            loop.call_soon_threadsafe(finish, work(), None)
+        except BaseException as error:
+            loop.call_soon_threadsafe(finish, None, error)
+
+    threads.submit(run)
+    return done
