@@ -1,6 +1,6 @@
 """asyncssh's connection and channel, with a bound on all that a client can make them keep or do.
 
-This and `subsystem` use asyncssh's private names, which is why pyproject.toml pins its version.
+This, `lean`, `chacha` and `subsystem` use asyncssh's private names, so pyproject.toml pins it.
 """
 
 import asyncio
@@ -13,6 +13,7 @@ from asyncssh import constants
 from asyncssh.packet import PacketDecodeError, SSHPacket
 
 from protocols.sftp.hostkeys import HostKeys, offer
+from protocols.sftp.lean import LeanChannel, LeanConnection
 
 _SMALLEST_PACKET = 1024
 _PACKETS_AT_ONCE = 64
@@ -24,11 +25,11 @@ _WAIT_FOR_CLIENT = 1
 _CRUMB = 4096
 
 
-class BoundedConnection(asyncssh.SSHServerConnection):
+class BoundedConnection(LeanConnection):
     """It lets the client name its algorithms first, since the host keys offered depend on them."""
 
     def __init__(self, options: asyncssh.SSHServerConnectionOptions, keys: HostKeys) -> None:
-        super().__init__(asyncio.get_running_loop(), options)
+        super().__init__(options)
         self.keyed = asyncio.Event()
         """Clear while keys are being exchanged, when asyncssh keeps all that it is to send."""
         self._keys = keys
@@ -128,10 +129,10 @@ class BoundedConnection(asyncssh.SSHServerConnection):
         self.keyed.set()
 
 
-class BoundedChannel(asyncssh.SSHServerChannel[bytes]):
+class BoundedChannel(LeanChannel):
     """It grants no request but to start, and hands over what has arrived even as it closes."""
 
-    def __init__(self, conn: asyncssh.SSHServerConnection, window: int) -> None:
+    def __init__(self, conn: BoundedConnection, window: int) -> None:
         loop = asyncio.get_running_loop()
         super().__init__(conn, loop, False, False, False, 0, 0, None, "", window, _CHANNEL_PACKET)
 

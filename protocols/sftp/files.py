@@ -191,11 +191,11 @@ class Files(asyncssh.SFTPServer):
 
     @by_name
     async def stat(self, path: bytes) -> SFTPAttrs:
-        return self._attrs((await self._names.locate(path)).found)
+        return self._attrs(await self._names.find(path))
 
     @by_name
     async def lstat(self, path: bytes) -> SFTPAttrs:
-        return self._attrs((await self._names.locate(path, path.endswith(b"/"))).found)
+        return self._attrs(await self._names.find(path, path.endswith(b"/")))
 
     @request
     async def fstat(self, file_obj: object) -> SFTPAttrs:

@@ -77,6 +77,21 @@ class Names:
             raise errors.NotDirectory(f"{place.shown} is not a directory.", place.shown)
         return replace(place, slash=True)
 
+    async def find(self, path: bytes, follow: bool = True) -> Entry:
+        """What is there. It takes one step if the path is the store's own for it."""
+        if not self.open_files.uploads:
+            with suppress(errors.StoreError):
+                found = await self.session.stat(
+                    Ref(text := await self.absolute(path), follow=False)
+                )
+                if (
+                    found.path == text
+                    and found.header.kind < Kind.LINK
+                    and self._is_plain(text, found)
+                ):
+                    return found
+        return (await self.locate(path, follow)).found
+
     async def listing(self, place: Place) -> AsyncGenerator[tuple[str, Entry], None]:
         """Each entry under the name that the client knows it by, with those still arriving."""
         if place.hidden and place.name == VERSIONS:

@@ -15,6 +15,7 @@ from protocols.site import Client, Service
 from protocols.turns import SLICE, take_turn
 
 _KEEPALIVES = 3
+_REKEY_BYTES = 2**30
 _BEFORE_LOGON = 64 * 1024
 _LARGE_PIECE = 64 * 1024
 """asyncssh deals with all the input that it is given before it returns."""
@@ -55,6 +56,8 @@ class Ssh(Service):
             server_version="fsgate",
             server_host_keys=[self._first_key],
             kex_algs="-rsa*",  # These have the server make an RSA key for anyone who asks.
+            encryption_algs="-*cbc*",  # See `LeanConnection.send_packet`.
+            rekey_bytes=_REKEY_BYTES,
             login_timeout=limits.logon_timeout,
             keepalive_interval=limits.transfer_timeout / _KEEPALIVES,
             keepalive_count_max=_KEEPALIVES,

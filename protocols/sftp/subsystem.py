@@ -16,6 +16,7 @@ from asyncssh.sftp import (
 from protocols.sftp.describe import describe
 from protocols.sftp.files import Files, Listing
 from protocols.sftp.handles import Handle
+from protocols.sftp.lean import unlogged
 from protocols.site import Client
 from protocols.stream import Stream
 from protocols.turns import take_turn
@@ -24,6 +25,7 @@ _LONGEST_WRITE = 256 * 1024
 """This is what clients are told. A longer one is carried out piece by piece as it arrives."""
 _LONGEST_PACKET = _LONGEST_WRITE + 1024
 _LONGEST_OTHER = 64 * 1024
+_MOST_PARTS = 64
 _RANGES = b"ranges@asyncssh.com"
 """An extension that goes round the `SFTPServer`, to seek in a host file."""
 _EXPAND_PATH = b"expand-path@openssh.com"
@@ -58,6 +60,7 @@ class Subsystem(SFTPServerHandler):
         | constants.FXF_NOFOLLOW
     )
     _supported_access_mask = 0x001F01FF
+    log_received_packet = unlogged
 
     def __init__(self, client: Client, stream: Stream, files: Files) -> None:
         # With reading and writing overridden, the handler needs only what a channel has too.
@@ -109,13 +112,15 @@ class Subsystem(SFTPServerHandler):
         return await self._last_piece(payload, length - len(payload)) if writing else payload
 
     async def _gather(self, length: int, start: bytes = b"") -> bytes:
-        data = bytearray(start)
+        parts = [start]
         while length:
             if not (part := await self._stream.read_some(length)):
                 raise EOFError("the channel closed in mid-packet")
-            data += part
+            parts.append(part)
+            if len(parts) > _MOST_PARTS:  # Tiny packets must cost no more than their bytes.
+                parts = [b"".join(parts)]
             length -= len(part)
-        return bytes(data)
+        return b"".join(parts)
 
     async def _last_piece(self, payload: bytes, unread: int) -> bytes:
         """Carry out all of a write but its last piece, which a failure of the others fails too.

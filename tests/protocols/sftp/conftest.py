@@ -8,6 +8,7 @@ import asyncssh
 import pytest
 
 from backends import Kind
+from protocols.sftp.connection import Connection
 from protocols.sftp.server import Sftp
 
 
@@ -108,6 +109,16 @@ async def stored(session, directory="/alice"):
         elif entry.header.kind is Kind.FILE:
             found[entry.name] = await session.read_file(entry.path)
     return found
+
+
+@pytest.fixture
+def served(monkeypatch):
+    """The server's end of each connection."""
+    ends, made = [], Connection.connection_made
+    monkeypatch.setattr(
+        Connection, "connection_made", lambda self, conn: (ends.append(conn), made(self, conn))
+    )
+    return ends
 
 
 @pytest.fixture

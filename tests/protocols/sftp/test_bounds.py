@@ -10,20 +10,9 @@ import pytest
 from asyncssh.constants import MSG_GLOBAL_REQUEST, MSG_KEXINIT
 
 from backends import errors
-from protocols.sftp.connection import Connection
 from protocols.sftp.handles import Handle
 from tests.conftest import eventually
 from tests.protocols.sftp.conftest import connect, exchange, refused, string, subsystem
-
-
-@pytest.fixture
-def served(monkeypatch):
-    """The server's end of each connection."""
-    ends, made = [], Connection.connection_made
-    monkeypatch.setattr(
-        Connection, "connection_made", lambda self, conn: (ends.append(conn), made(self, conn))
-    )
-    return ends
 
 
 @pytest.fixture
