@@ -26,7 +26,7 @@ def million(rig: Rig) -> Iterator[Line]:
 
     def look_up(nfile: Nfile, files: int, count: int = min(_LOOK_UPS, most)) -> float:
         paths = [path_of(rig.random.randrange(files), files) for _ in range(count)]
-        return timed(lambda: [nfile.probe(path) for path in paths])[0] / count
+        return timed(lambda: list(map(nfile.probe, paths)))[0] / count
 
     starts = {str(files): partial(_start_and_crash, stores[files]) for files in (tenth, most)}
     less, more = rig.alternate(starts, slow=True).values()
