@@ -17,6 +17,7 @@ export function acceptDrops(send, signal) {
     event.preventDefault();
     act(event);
   }, { signal });
+  onFiles("dragenter", () => mark(true));
   onFiles("dragover", () => mark(true));
   onFiles("dragleave", (event) => event.relatedTarget || mark(false));
   onFiles("drop", (event) => {

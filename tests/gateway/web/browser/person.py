@@ -49,13 +49,15 @@ def told(page, text):
 
 
 async def drop(page, *paths):
-    """Drop the host's files on the page, as the window system would."""
+    """Drop the host's files on the page, as the window system would.
+
+    They land in the margin. With no pause between the events, a row could be redrawn
+    under the pointer and take the drop away with it.
+    """
     devtools = await page.context.new_cdp_session(page)
     data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
     for kind in ("dragEnter", "dragOver", "drop"):
-        await devtools.send(
-            "Input.dispatchDragEvent", {"type": kind, "x": 300, "y": 300, "data": data}
-        )
+        await devtools.send("Input.dispatchDragEvent", {"type": kind, "x": 1, "y": 1, "data": data})
     await devtools.detach()
 
 
