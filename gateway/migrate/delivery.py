@@ -196,7 +196,7 @@ class Delivery:
     async def _deliver(self, parcel: Parcel, legs: list[_Leg]) -> None:
         destination, options = self._destination, self._options
         if (seen := parcel.there) is None:
-            vacant = await destination.is_vacant(parcel.path)
+            vacant = not options.exact and await destination.is_vacant(parcel.path)
             seen = [] if vacant else await destination.find(parcel.path)
         there = [item for item in seen if item.live or options.exact]
         for leg in legs:
