@@ -111,7 +111,7 @@ class OutputChannel(Channel):
                 await self._until(lambda: self._stale or (self.active and not self._marked))
                 under_way = self.active and self._received
                 try:
-                    packet = await link.receive()
+                    packet = await link.receive_joined()
                 except TimeoutError:
                     if under_way and self.active and not self._ended:
                         raise

@@ -93,7 +93,8 @@ class Connection:
         if self.state is not State.CLOSED:
             self._waiting.append((opcode, data))
             self.backlog += len(data)
-            self.stirred()
+            if len(self._waiting) == 1:  # Or else it follows one that `transmit` knows of.
+                self.stirred()
 
     def withdraw(self, *opcodes: int) -> None:
         """Take back the packets of these kinds that have yet to be sent."""
@@ -130,7 +131,7 @@ class Connection:
         packet = self._inbox.popleft()
         self._read += 1
         ended = packet.opcode == Opcode.EOF  # Its sender is likely to be waiting to hear.
-        if ended or self._read - self._told_read > WINDOW // 3:
+        if not self._owes_status and (ended or self._read - self._told_read > WINDOW // 3):
             self._owes_status = True
             self.stirred()
         return packet

@@ -84,6 +84,16 @@ class Link(Stream):
         self.received += len(packet.data)
         return packet
 
+    async def receive_joined(self) -> Packet:
+        """As `receive`, but a full packet runs on into the next if that is here and of its kind."""
+        packet = await self.receive()
+        pieces = [packet.data]
+        is_data = packet.opcode in (Opcode.DATA, Opcode.WORDS)
+        while is_data and len(pieces[-1]) == MOST_DATA and self._connection.coming == packet.opcode:
+            pieces.append(self._connection.take().data)
+            self.received += len(pieces[-1])
+        return packet._replace(data=b"".join(pieces))
+
     def send(self, opcode: int, data: Buffer = b"") -> None:
         """Queue a packet, or as many as the data fills. `drain` reports a closed connection."""
         if self.closed:

@@ -131,17 +131,18 @@ class Node:
         if self.options.routes and now >= self._route_at:
             self._route_at = now + _ROUTE_EVERY
             self._advertise()
-        datagrams = []
+        datagrams, senders = [], set()
         for peer in list(self._senders):
             before = peer.retransmissions
             while now >= peer.free_at and (sent := peer.transmit(now)):
                 packet, connection = sent
                 datagrams.append((encode(packet, self.options.address), peer.udp))
-                if connection:
-                    self._set_alarm(connection)
+                senders.add(connection)
             self.counts.retransmitted += peer.retransmissions - before
             if not peer.pending:
                 del self._senders[peer]
+        for connection in filter(None, senders):
+            self._set_alarm(connection)
         self.counts.sent += len(datagrams)
         return datagrams
 

@@ -76,7 +76,8 @@ def encode(packet: Packet, sender: int) -> bytes:
 def decode(datagram: bytes) -> Packet:
     if len(datagram) < _DATA_AT + _TRAILER.size or datagram[:2] != _PREFIX[:2]:
         raise BadPacket("It is not Chaos over UDP.")
-    opcode, _, count, *ends, number, acknowledged = _HEADER.unpack_from(datagram, len(_PREFIX))
+    header = _HEADER.unpack_from(datagram, len(_PREFIX))
+    opcode, _, count, to, to_slot, by, by_slot, number, acknowledged = header
     hops, count = divmod(count, 1 << 12)
     padded = _DATA_AT + count + count % 2
     if count > MOST_DATA or len(datagram) != padded + _TRAILER.size:
@@ -84,10 +85,10 @@ def decode(datagram: bytes) -> Packet:
     # 2**16 is 1 modulo 65535, so this is the Internet checksum's sum with end-around carry.
     if int.from_bytes(datagram[len(_PREFIX) :]) % 0xFFFF:
         raise BadPacket("Its checksum is wrong.")
-    if opcode in (Opcode.OPN, Opcode.STS) and count < 4:
+    if count < 4 and opcode in (Opcode.OPN, Opcode.STS):
         raise BadPacket("It lacks a receipt and a window.")
     data = _swapped(datagram[_DATA_AT:padded])[:count]
-    return Packet(opcode, End(*ends[:2]), End(*ends[2:]), data, number, acknowledged, hops)
+    return Packet(opcode, End(to, to_slot), End(by, by_slot), data, number, acknowledged, hops)
 
 
 def _swapped(data: bytes) -> bytes:

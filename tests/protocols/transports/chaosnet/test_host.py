@@ -45,6 +45,23 @@ async def test_packets_keep_their_opcodes_and_long_data_is_split(ends):
     assert near.sent == far.received == 500
 
 
+async def test_only_full_packets_of_one_kind_of_data_are_joined(ends):
+    near, far = ends
+    sent = [
+        (Opcode.WORDS, b"a" * 488 + b"b" * 488 + b"odd"),
+        (Opcode.WORDS, b"c" * 488),
+        (Opcode.DATA, b"d" * 488),
+        (Opcode.MARK, b"e" * 488),
+        (Opcode.MARK, b""),
+    ]
+    for opcode, data in sent:
+        near.send(opcode, data)
+    await eventually(lambda: near.transport.get_write_buffer_size() == 0)
+    packets = [await far.receive_joined() for _ in sent]
+    assert [(packet.opcode, packet.data) for packet in packets] == sent
+    assert far.received == near.sent
+
+
 async def test_a_link_is_a_stream_whose_close_delivers_all_and_then_an_end(ends):
     near, far = ends
     near.write(b"first\n" + bytes(range(256)) * 200)
