@@ -3,11 +3,12 @@
 import asyncio
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from benchmarks.clients.wire import LOOPBACK
 from benchmarks.installation import CHAOSNET, HISTORICAL, USER, Gateway, Installation
-from benchmarks.report import Line, cost
+from benchmarks.report import Line, cost, figure
 from benchmarks.rig import KIB, Rig, timed
 from benchmarks.rows.commands import make_tree, require_held
 from benchmarks.rows.crowded import Home
@@ -25,7 +26,10 @@ _AT_ONCE = 64
 
 
 def one_file(rig: Rig) -> Iterator[Line]:
-    """SMFS sees one home, so each size of directory has a gateway of its own."""
+    """SMFS sees one home, so each size of directory has a gateway of its own.
+
+    A world's first look at a directory gives each name an alias, so the first copy is shown apart.
+    """
     few, many = Home(USER, rig.scale.tree // 100), Home(USER, rig.scale.tree)
     small, large = (_filled(rig, home) for home in (few, many))
     numbers = itertools.count()
@@ -39,15 +43,14 @@ def one_file(rig: Rig) -> Iterator[Line]:
 
     with small.serve() as first, large.serve() as second:
         for way, protocol in _WAYS.items():
-            seconds = rig.alternate(
-                {
-                    "small": partial(trial, small, _home(first, protocol)),
-                    "large": partial(trial, large, _home(second, protocol)),
-                },
-                slow=True,
-            )
+            trials = {
+                "small": partial(trial, small, _home(first, protocol)),
+                "large": partial(trial, large, _home(second, protocol)),
+            }
+            cold, seconds = trials["large"](), rig.alternate(trials)
             work = f"`copy` of one file by {way}, into {many}"
-            yield cost(work, "s", seconds["large"], f"{few}:", seconds["small"], 1.5)
+            line = cost(work, "s", seconds["large"], f"{few}:", seconds["small"], 1.5)
+            yield replace(line, ours=f"{line.ours}; the first {figure(cold, 's')}")
 
 
 def tree(rig: Rig) -> Iterator[Line]:
