@@ -1,13 +1,15 @@
 """Sharing the event loop among clients that keep it busy.
 
 `sleep(0)` gives every busy task a step in each pass of the loop, so a pass grows with their number.
-Here one of them runs in each pass: the one that has lately had least.
+Here one of them runs in each pass: the one that has lately had least. Now and then it is the
+one that has waited longest, or newcomers could keep the others out for as long as they came.
 """
 
 import asyncio
-import heapq
+import bisect
 import itertools
 import time
+from collections import OrderedDict
 from weakref import WeakKeyDictionary
 
 SLICE = 0.002
@@ -16,13 +18,20 @@ SLICE = 0.002
 _CREDIT = 2 * SLICE
 """How far behind the busy tasks a quiet one is counted, and so how long it may go first."""
 
+_FOR_THE_OLDEST = 4
+"""One turn in so many goes by the order of arrival."""
+
 
 class _Turns:
     def __init__(self) -> None:
         self.since: float | None = None
         """When the present slice began, if there is one."""
-        self._waiting: list[tuple[float, int, asyncio.Future[None], object]] = []
+        self._waiting: OrderedDict[tuple[float, int], tuple[asyncio.Future[None], object]]
+        self._waiting = OrderedDict()
+        self._ranks: list[tuple[float, int]] = []
+        """The keys of `_waiting`, sorted: the time that a task has used, and when it came."""
         self._order = itertools.count()
+        self._given = itertools.count(1)
         self._used: WeakKeyDictionary[object, float] = WeakKeyDictionary()
         self._most_used = 0.0
 
@@ -39,7 +48,8 @@ class _Turns:
         task, turn = asyncio.current_task(), asyncio.get_running_loop().create_future()
         least = self._most_used + (SLICE if behind else -_CREDIT)
         used = self._used[task] = max(self._used.get(task, 0), least)
-        heapq.heappush(self._waiting, (used, next(self._order), turn, task))
+        bisect.insort(self._ranks, rank := (used, next(self._order)))
+        self._waiting[rank] = turn, task
         await turn
         self.since = time.monotonic()
 
@@ -49,11 +59,17 @@ class _Turns:
             self._used[task] += time.monotonic() - self.since
         self.since = None
         while self._waiting and self.since is None:
-            used, _, turn, task = heapq.heappop(self._waiting)
+            turn, task = self._next()
             if not turn.cancelled():
-                self._most_used = max(self._most_used, used)
                 turn.set_result(None)
                 self.begin(task)
+
+    def _next(self) -> tuple[asyncio.Future[None], object]:
+        least = self._ranks[0]
+        self._most_used = max(self._most_used, least[0])
+        rank = least if next(self._given) % _FOR_THE_OLDEST else next(iter(self._waiting))
+        del self._ranks[bisect.bisect_left(self._ranks, rank)]
+        return self._waiting.pop(rank)
 
 
 _of_loop: WeakKeyDictionary[asyncio.AbstractEventLoop, _Turns] = WeakKeyDictionary()

@@ -56,3 +56,12 @@ async def test_one_who_gives_up_holds_up_no_one(work):
     tasks[1].cancel()
     await asyncio.wait(tasks)
     assert sorted(work.done) == [0, 0, 0, 2, 2, 2]
+
+
+async def test_newcomers_without_end_do_not_keep_out_one_with_a_backlog(work):
+    async def newcomers():
+        for _ in range(100):
+            await asyncio.create_task(work("new", 1))
+
+    await asyncio.gather(*(newcomers() for _ in range(10)), work("old", 3, behind=True))
+    assert "old" not in work.done[60:]
