@@ -16,6 +16,7 @@ from benchmarks.clients.wire import LOOPBACK
 from benchmarks.errors import require
 from benchmarks.installation import CHAOSNET, USER, Gateway
 from protocols.errors import ClientError
+from protocols.nfile.client import NfileClient
 from protocols.qfile.client import QfileClient
 from protocols.stream import Stream
 from protocols.transports.chaosnet.host import Host
@@ -127,6 +128,25 @@ def _nfile_data(name: str, request: bytes, data: bytes = b"", *, deaf: bool = Fa
     return Load(name, connect, _WITH_LOGON)
 
 
+async def _nfile_unread(gateway: Gateway, door: str) -> Act:
+    client = await NfileClient.connect(LOOPBACK, gateway.ports[door], USER, gateway.password)
+
+    async def act() -> None:
+        try:
+            await _begin_many(lambda: client.open_input(f"{HOME}/BIG"))
+        finally:
+            await client.close()
+
+    return act
+
+
+async def _begin_many(start: Callable[[], Awaitable[object]]) -> None:
+    """Begin as many transfers as the session allows, and never take their data."""
+    begun = await asyncio.gather(*(start() for _ in range(32)), return_exceptions=True)
+    require(not all(isinstance(each, Exception) for each in begun), f"Refused: {begun[0]}")
+    await asyncio.Event().wait()
+
+
 def _qfile(name: str, work: Callable[[Link, str], Awaitable[object]]) -> Load:
     """Each is a Chaosnet host of its own. `work` gets its control connection and the password."""
 
@@ -161,14 +181,10 @@ async def _qfile_completions(link: Link, password: str) -> None:
 def _on_every_channel(
     start: Callable[[QfileClient], Awaitable[object]],
 ) -> Callable[[Link, str], Awaitable[None]]:
-    """Begin as many transfers as the session allows, and never take their data."""
-
     async def work(link: Link, password: str) -> None:
         client = QfileClient(link)
         await client.login(USER, password)
-        begun = await asyncio.gather(*(start(client) for _ in range(32)), return_exceptions=True)
-        require(not all(isinstance(each, Exception) for each in begun), f"Refused: {begun[0]}")
-        await asyncio.Event().wait()
+        await _begin_many(lambda: start(client))
 
     return work
 
@@ -308,6 +324,7 @@ LOADS: dict[str, list[Load]] = {
         raw("empty lists", command("PROPERTIES", NIL * 500_000) * 2, _login),
         raw("long tokens", command("PROPERTIES", NIL, string("/a" * 500_000))[:-1], _login),
         raw("completions", ahead(command("COMPLETE", string("F"), string(f"{HOME}/"))), _login),
+        Load("reads that are never taken", _nfile_unread, _WITH_LOGON),
         _nfile_data(
             "listings with many stars",
             command("DIRECTORY", string("in"), string(f"{HOME}/{'*F' * 120}*"), NIL, NIL) * 50,

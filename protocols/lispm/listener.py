@@ -1,7 +1,7 @@
 """What NFILE's and QFILE's listeners share: their keys in YAML, and the operator's NOTIFY."""
 
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sized
 from contextlib import asynccontextmanager
 from typing import Annotated, Literal, Protocol, TypeVar
 
@@ -10,10 +10,14 @@ from pydantic import BeforeValidator, Field
 from backends import Entry
 from backends.options import Options
 from protocols.frontend import FrontEnd
+from protocols.lispm.errors import Refusal
 from protocols.lispm.pathnames import LMFS, UNIX, Syntax
 from protocols.site import Client, ConsoleCommand, ConsoleError, Service, Site
 
 ANY_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+_MANY, _FEW = 512, 4
+"""Each data connection holds buffers, so while there are many in all, a session gets few."""
 
 
 class LispmOptions(Options):
@@ -29,8 +33,11 @@ class LispmOptions(Options):
 OptionsT = TypeVar("OptionsT", bound=LispmOptions)
 
 
-class Notifiable(Protocol):
+class Party(Protocol):
     client: Client
+
+    @property
+    def channels(self) -> Sized: ...
 
     def notify(self, text: str) -> None: ...
 
@@ -40,13 +47,21 @@ class Switchboard(Service):
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
-        self.dialogues: dict[Notifiable, object] = {}
+        self.dialogues: dict[Party, object] = {}
 
     async def start(self) -> None:
         self.site.commands["NOTIFY"] = ConsoleCommand("NOTIFY text", self._notify_all)
 
     async def stop(self) -> None:
         del self.site.commands["NOTIFY"]
+
+    def require_room(self, party: Party, most: int) -> None:
+        """Refuse it another data connection, which is two channels, if it has had its share."""
+        own = len(party.channels) // 2
+        if own >= most:
+            raise Refusal("NER", f"A session may have {most} data connections")
+        if own >= _FEW and sum(len(each.channels) for each in self.dialogues) >= 2 * _MANY:
+            raise Refusal("NER", f"While the server is busy, {_FEW} data connections are the most")
 
     async def _notify_all(self, text: str) -> str:
         if not text:
@@ -65,7 +80,7 @@ class LispmFrontEnd(FrontEnd[OptionsT]):
         await self.site.service(Switchboard)
 
     @asynccontextmanager
-    async def reachable(self, dialogue: Notifiable) -> AsyncIterator[None]:
+    async def reachable(self, dialogue: Party) -> AsyncIterator[None]:
         dialogues = (await self.site.service(Switchboard)).dialogues
         dialogues[dialogue] = self
         try:

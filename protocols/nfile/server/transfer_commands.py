@@ -9,6 +9,7 @@ from typing import Any
 from backends import Entry
 from backends.errors import NoRoom, StoreError
 from protocols.lispm.errors import Refusal
+from protocols.lispm.listener import Switchboard
 from protocols.lispm.open_request import PROBES, OpenRequest, open_file, probe_entry
 from protocols.lispm.openings import Opening
 from protocols.lispm.properties import universal_time
@@ -28,8 +29,8 @@ async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle
     """Section 8.8."""
     options, channels = dialogue.options, dialogue.channels
     dialogue.require_unused(input_handle, output_handle)
-    if len(channels) >= 2 * options.data_connections:
-        raise Refusal("NER", f"A session may have {options.data_connections} data connections")
+    switchboard = await dialogue.client.site.service(Switchboard)
+    switchboard.require_room(dialogue, options.data_connections)
     connection = data_connection_for(dialogue.client, options.data_ports)
     identifier = await connection.listen()
     for handle, kind in (input_handle, InputChannel), (output_handle, OutputChannel):

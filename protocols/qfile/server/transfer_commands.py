@@ -5,6 +5,7 @@ import re
 from backends import Entry, Reader
 from backends.errors import IsDirectory
 from protocols.lispm.errors import Failure, Refusal
+from protocols.lispm.listener import Switchboard
 from protocols.lispm.open_request import OpenRequest, open_file, probe_entry
 from protocols.lispm.openings import Opening
 from protocols.lispm.properties import universal_time
@@ -30,8 +31,8 @@ async def data_connection(dialogue: Dialogue, request: Message) -> Message:
         raise Refusal("IRF", "DATA-CONNECTION takes two handles, of up to 15 characters")
     if handles[0] == handles[1] or channels.keys() & handles:
         raise Refusal("BUG", "One of the handles is already in use")
-    if len(channels) >= 2 * (most := dialogue.options.data_connections):
-        raise Refusal("NER", f"A session may have {most} data connections")
+    switchboard = await dialogue.client.site.service(Switchboard)
+    switchboard.require_room(dialogue, dialogue.options.data_connections)
     connection = DataConnection(dialogue.responder, handles[1], dialogue.spawn)
     for handle, kind in zip(handles, (InputChannel, OutputChannel), strict=True):
         channels[handle] = kind(handle, connection, dialogue.responder, dialogue.spawn)

@@ -130,6 +130,17 @@ async def test_many_tasks_share_a_client(dial):
     await asyncio.gather(*map(round_trip, range(40)))
 
 
+async def test_a_busy_server_allows_four_data_connections(dial, monkeypatch):
+    monkeypatch.setattr("protocols.lispm.listener._MANY", 1)
+    client = await dial()
+    await client.write_file("/alice/f", BIG)
+    first, *_ = [await client.open_input("/alice/f") for _ in range(4)]
+    fifth = asyncio.create_task(client.read_file("/alice/f"))
+    assert not (await asyncio.wait([fifth], timeout=0.2))[0]
+    await first.close()
+    assert await fifth == BIG
+
+
 async def test_a_cancelled_open_leaves_the_client_usable(dial, alice):
     client = await dial()
     await client.write_file("/alice/f", BIG)

@@ -313,3 +313,16 @@ async def test_a_waiting_close_blocks_nothing_else_and_commands_cannot_pile_up(u
         user.say("T3 O CLOSE")
     await user.control.wait_closed()
     await eventually(lambda: store.open_files == 0)
+
+
+async def test_a_session_has_four_data_connections_while_the_server_has_many(connect, monkeypatch):
+    monkeypatch.setattr("protocols.lispm.listener._MANY", 6)
+    greedy, late = await connect(), await connect()
+    for user, allowed in (greedy, 5), (late, 4):
+        for number in range(1, allowed):
+            await user.ok(f" DATA-CONNECTION IN{number} OUT{number}")
+        assert await user.ask(" DATA-CONNECTION IN9 OUT9") == "NER"
+    assert await late.read("/alice/f") == b"old"
+    greedy.control.abort()
+    await eventually(lambda: len(late.front_end.site.clients) == 1)
+    await late.ok(" DATA-CONNECTION IN9 OUT9")
