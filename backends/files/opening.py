@@ -13,6 +13,8 @@ from backends.errors import BadValue, TooManyOpenFiles
 from backends.files.contents import Contents
 from backends.model import Entry
 
+_FEW = 4
+
 
 @dataclass
 class Openings:
@@ -27,7 +29,9 @@ class Openings:
     own: set["Opening"] = field(default_factory=set)
 
     def require_room(self) -> None:
-        if len(self.every) >= self.limit or len(self.own) >= self.own_limit:
+        """Some of the room is kept from those who have many, so that a newcomer finds it."""
+        kept = max(self.limit - self.own_limit, 0) // 8 if len(self.own) >= _FEW else 0
+        if len(self.every) >= self.limit - kept or len(self.own) >= self.own_limit:
             raise TooManyOpenFiles("Too many files are open; close some.")
 
 

@@ -97,6 +97,16 @@ async def test_openings_are_limited(store, alice):
     assert store.open_files == 0
 
 
+async def test_those_with_many_openings_leave_room_for_a_newcomer(store):
+    store.options = store.options.model_copy(update={"open_files_per_user": 20, "open_files": 60})
+    for allowed in 20, 20, 15, 4, 1:
+        session = await store.logon("alice", "shrdlu")
+        for _ in range(allowed):
+            await session.scratch("/alice")
+        with pytest.raises(TooManyOpenFiles):
+            await session.scratch("/alice")
+
+
 async def test_concurrent_changes_share_a_commit(store, alice):
     before = store.commits
     await asyncio.gather(*(alice.write_file(f"/alice/{n}", b"x") for n in range(50)))
