@@ -89,7 +89,7 @@ def _measure(gateway: Gateway, door: str, load: Load, rig: Rig) -> Harm:
             probing = asyncio.create_task(asyncio.to_thread(_probe, other, gateway.pid, over))
             tasks = [asyncio.ensure_future(act()) for act in acts]
             try:
-                await asyncio.sleep(rig.scale.seconds / 5)
+                await asyncio.sleep(rig.scale.seconds)
             finally:
                 for task in tasks:
                     task.cancel()

@@ -99,3 +99,17 @@ async def test_in_a_crowd_little_is_read_ahead_and_nothing_is_lost(monkeypatch):
     await near.drain()
     await far.close()
     await near.close()
+
+
+async def test_in_a_crowd_little_waits_for_a_peer_that_does_not_read(monkeypatch):
+    monkeypatch.setattr("protocols.stream._CROWD", 0)
+    connect = asyncio.get_running_loop().create_connection
+    (_, near), (_, far) = [await connect(Stream, sock=sock) for sock in socket.socketpair()]
+    near.patience = 0.05
+    with pytest.raises(TimeoutError):
+        for _ in range(1000):
+            near.write(bytes(4096))
+            await near.drain()
+    assert near.transport.get_write_buffer_size() <= 20 * 1024
+    near.abort()
+    far.abort()
