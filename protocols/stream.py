@@ -105,7 +105,7 @@ class Stream(asyncio.Protocol):
         elif transport.get_extra_info("socket"):
             self._crowded, self._high_water = True, _CROWDED_HIGH_WATER
             transport.set_protocol(Rationed(self, _CROWDED_HIGH_WATER))
-            self.transport.set_write_buffer_limits(_CROWDED_HIGH_WATER)
+            self.transport.set_write_buffer_limits(0)  # A few unsent bytes hold their whole piece.
         if self._connected:
             self._connected(self)
 

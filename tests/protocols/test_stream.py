@@ -110,6 +110,6 @@ async def test_in_a_crowd_little_waits_for_a_peer_that_does_not_read(monkeypatch
         for _ in range(1000):
             near.write(bytes(4096))
             await near.drain()
-    assert near.transport.get_write_buffer_size() <= 20 * 1024
+    assert near.transport.get_write_buffer_size() <= 4096
     near.abort()
     far.abort()
