@@ -40,6 +40,9 @@ class Rationed(asyncio.BufferedProtocol):
 
     def buffer_updated(self, nbytes: int) -> None:
         data, self._buffer = bytes(memoryview(self._buffer)[:nbytes]), bytearray()
+        self._pass_on(data)
+
+    def _pass_on(self, data: bytes) -> None:
         self._protocol.data_received(data)
 
     def eof_received(self) -> bool | None:

@@ -15,16 +15,23 @@ from protocols.turns import take_turn
 ALLOWANCE = 32 * 1024
 """What is read from a connection, beyond the bodies of requests that are logged on."""
 _PIECE = 64 * 1024
+_A_REQUEST = 2048
 
 
 class Intake(Rationed):
-    """Reads until the allowance is spent. A connection that has spent half is not kept alive."""
+    """Reads until the allowance is spent. A connection that has spent half is not kept alive.
+
+    What comes out of the allowance is parsed in turn, since it may be hundreds of requests.
+    """
 
     def __init__(self, protocol: asyncio.Protocol) -> None:
         super().__init__(protocol, ALLOWANCE)
+        self.backlogged = False
         self._left = ALLOWANCE
         self._trusted = False
         self._closing = False
+        self._held = b""
+        self._turn: asyncio.Task[None] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -39,6 +46,32 @@ class Intake(Rationed):
             self.ration = max(self._left, 1)
             if self._left <= 0:
                 self._transport.pause_reading()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._held = b""
+        super().connection_lost(exc)
+
+    def _pass_on(self, data: bytes) -> None:
+        self._held += data
+        if self._trusted:
+            self._release()
+        elif not self._turn:
+            self._turn = asyncio.create_task(self._release_in_turn())
+
+    async def _release_in_turn(self) -> None:
+        self.backlogged = len(self._held) > _A_REQUEST
+        await take_turn(behind=self.backlogged)
+        self._turn = None
+        try:
+            self._release()
+        except Exception:
+            self._transport.abort()  # As the transport would have done.
+            raise
+
+    def _release(self) -> None:
+        data, self._held = self._held, b""
+        if data:
+            self._protocol.data_received(data)
 
     def trust(self) -> None:
         """Read without limit until the answer begins."""
@@ -70,5 +103,6 @@ async def note_answer(request: web.Request, response: web.StreamResponse) -> Non
 
 @web.middleware
 async def in_turn(request: web.Request, handler: Handler) -> web.StreamResponse:
-    await take_turn()
+    intake = intake_of(request)
+    await take_turn(behind=not intake or intake.backlogged)
     return await handler(request)
