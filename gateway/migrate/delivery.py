@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from backends.model import DataKind, IfExists, Kind, Removal
 from backends.names import fold
+from gateway.migrate.crowd import Crowd
 from gateway.migrate.errors import FAILURES, Fatal, LocationError, Missing, explain
 from gateway.migrate.locations.base import Location
 from gateway.migrate.locations.limits import bounded
@@ -81,6 +82,7 @@ class Delivery:
             options.text[0].within(source.world),
             options.text[1].within(destination.world),
         )
+        self._crowd = Crowd(source, destination)
         self._arrived: dict[Hashable, tuple[Item, Outcome]] = {}
         """Files with several names, by their identity at the source."""
 
@@ -234,10 +236,11 @@ class Delivery:
         item = leg.item
         if item.kind is not Kind.FILE or not (self._text or self._options.words):
             return False
-        if self._text and self._options.keep_binary:
+        if (forms := self._text) and self._options.keep_binary:
             octets = not item.spare_bits and not item.traits.notable("byte_size")
-            content = bounded(self._source, item.stored)
-            leg.outcome.unconverted = not (octets and await is_text(content, *self._text))
+            leg.outcome.unconverted = not octets or not await self._crowd.run(
+                lambda: is_text(bounded(self._source, item.stored), *forms)
+            )
         return not leg.outcome.unconverted
 
     def _goes_by_number(self, legs: list[_Leg], there: list[Item]) -> bool:
@@ -357,9 +360,13 @@ class Delivery:
 
     async def _write(self, leg: _Leg, if_exists: IfExists) -> Item:
         destination, outcome = self._destination, leg.outcome
-        async with aclosing(self._content(leg)) as content:
-            written = await destination.write(leg.wanted, content, if_exists)
-        if await digest_of(destination.read(written)) != outcome.sha256:
+
+        async def write() -> Item:
+            async with aclosing(self._content(leg)) as content:
+                return await destination.write(leg.wanted, content, if_exists)
+
+        written = await self._crowd.run(write)
+        if await self._crowd.run(lambda: digest_of(destination.read(written))) != outcome.sha256:
             if if_exists is not IfExists.SUPERSEDE:
                 with suppress(*FAILURES):
                     await destination.remove(written)
@@ -395,17 +402,21 @@ class Delivery:
         outcome.size, outcome.sha256 = size, digest.hexdigest()
 
     async def _likeness(self, leg: _Leg) -> _Likeness:
-        if leg.item.kind is Kind.FILE and leg.outcome.sha256 is None:
+        async def read() -> None:
             async with aclosing(self._content(leg)) as content:
                 async for _ in content:
                     pass
+
+        if leg.item.kind is Kind.FILE and leg.outcome.sha256 is None:
+            await self._crowd.run(read)
         return self._like(leg.wanted, leg.outcome.sha256)
 
     async def _likeness_there(self, item: Item) -> _Likeness:
         is_file, item = item.kind is Kind.FILE, await self._destination.examine(item)
-        return self._like(
-            item, await digest_of(bounded(self._destination, item)) if is_file else None
-        )
+        digest = None
+        if is_file:
+            digest = await self._crowd.run(lambda: digest_of(bounded(self._destination, item)))
+        return self._like(item, digest)
 
     def _like(self, item: Item, digest: str | None) -> _Likeness:
         content: object = item.target

@@ -108,6 +108,10 @@ class Location(ABC):
             lost.append("bits")
         return lost
 
+    def is_crowding(self, error: BaseException) -> bool:
+        """Whether this is a refusal to open a file because too many others are open."""
+        return False
+
     def faults(self, listing: bool) -> list[tuple[str, str]]:
         """What is wrong with it, and why. Some of that matters only to a `listing`."""
         return []

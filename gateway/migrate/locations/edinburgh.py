@@ -34,6 +34,7 @@ _ABSENT = (Code.FILE_DOES_NOT_EXIST, Code.UNKNOWN_OWNER)
 _ROOT = "..:" * 32
 """1988 has no name for the root, but it is its own parent."""
 _ANY_NAME = "FSGATE"
+_MOST_LISTINGS = 3
 _LONGEST_TARGET = 80
 """Finfo may have cut short a redirector's text that is this long."""
 _LONGEST_REDIRECTION = 240
@@ -100,14 +101,7 @@ class Filestore(Location):
         return await super().is_directory(path)
 
     async def entries(self, directory: Path) -> list[Item]:
-        # Finfo goes by number, so a change meanwhile would make it skip a file or show one twice.
-        async with self._client(alone=True) as client:
-            items = await listed(
-                client.listing(self._directory(directory)),
-                lambda info: self._item((*directory, info.name), info),
-                self.show(directory),
-            )
-        items = [item for item in items if item.name not in ("", ".", "..")]
+        items = await self._steady_listing(directory)
         for versions in by_name(items).values():
             if len(twins := [item for item in versions if item.live and not item.version]) > 1:
                 await self._mark_transient(twins)
@@ -187,8 +181,35 @@ class Filestore(Location):
             lost += [] if said and access.means(said) else ["access"]
         return lost
 
+    def is_crowding(self, error: BaseException) -> bool:
+        return isinstance(error, FilestoreError) and error.code == Code.TOO_MANY_TRANSACTIONS
+
     def can_rename(self, old: Path, new: Path) -> bool:
         return self._year == 1988 or old[0].upper() == new[0].upper()
+
+    async def _steady_listing(self, directory: Path) -> list[Item]:
+        """Finfo goes by number, so a file that arrives meanwhile makes it show another twice.
+
+        That would pass for a transient file, and to delete it would be to delete the real one. So
+        a repeat is believed only if the next listing is the same.
+        """
+        before: list[Item] = []
+        for _ in range(_MOST_LISTINGS):
+            async with self._client(alone=True) as client:
+                items = await listed(
+                    client.listing(self._directory(directory)),
+                    lambda info: self._item((*directory, info.name), info),
+                    self.show(directory),
+                )
+            items = [item for item in items if item.name not in ("", ".", "..")]
+            distinct = {
+                (item.name, item.version, item.transient, item.blocks, item.traits.modified): item
+                for item in items
+            }
+            if len(distinct) == len(items) or items == before:
+                return items
+            before = items
+        return list(distinct.values())
 
     async def _look_for(self, path: Path) -> list[Item]:
         """From the listing, with the exact length where the dialect tells it."""

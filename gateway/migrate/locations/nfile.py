@@ -12,6 +12,7 @@ from gateway.migrate.locations.line import Line
 from gateway.migrate.locations.url import Server
 from gateway.migrate.model import Content, Item, Path, Traits, by_name, resolve
 from gateway.migrate.worlds import NFILE, NFILE_LMFS, SECOND
+from protocols.errors import ServerRefused
 from protocols.nfile.client import FROM_UNIX, TO_UNIX, UNIX_EPOCH, FileInfo, NfileClient
 from protocols.qfile.client import QfileClient, Record
 
@@ -137,6 +138,9 @@ class Nfile(Location):
         if traits.notable("byte_size") and _byte_size(item) != traits.byte_size:
             lost.append("byte_size")
         return lost
+
+    def is_crowding(self, error: BaseException) -> bool:
+        return isinstance(error, ServerRefused) and getattr(error, "code", None) == "NER"
 
     def incidental(self, item: Item) -> set[str]:
         by_us = (item.traits.author or "").casefold() == self._server.user.casefold()

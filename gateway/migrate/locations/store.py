@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from backends import NOBODY, Access, Grant
-from backends.errors import NotFound, Redirected, UnknownAccount
+from backends.errors import NotFound, Redirected, TooManyOpenFiles, UnknownAccount
 from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
 from backends.names import FORMER_NAME, former_name
 from gateway.migrate.errors import LocationError
@@ -55,6 +55,9 @@ class StoreLocation(Location):
 
     def show(self, path: Path) -> str:
         return "store:" + _text(path)
+
+    def is_crowding(self, error: BaseException) -> bool:
+        return isinstance(error, TooManyOpenFiles)
 
     def principal(self, name: str) -> str:
         """A user's or group's name as `user:NAME` or `group:NAME`, which it may be already."""

@@ -2,12 +2,18 @@
 
 import asyncio
 import socket
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
+from datetime import UTC
 
 import pytest
 
-from backends import Access, Attributes, Right
+from backends import Access, Attributes, IfExists, Right
 from gateway import Gateway
+from gateway.migrate.errors import LocationError
+from gateway.migrate.locations.edinburgh import Filestore, Filestore1988
+from gateway.migrate.locations.url import parse_url
+from gateway.migrate.model import Item
+from protocols.edinburgh.client import Client1983
 from tests.gateway.migrate.conftest import USERS, configured
 from tests.gateway.migrate.samples import harvest, names_in, plant
 
@@ -156,3 +162,101 @@ async def test_a_narrow_server_takes_a_whole_tree(tmp_path, listener):
         home = f"{door.protocol}://alice:shrdlu@{door.transport.address}/alice"
         await shell("copy", "-r", plant(tmp_path / "in", FILES), f"{home}/a")
         assert await held(gateway.store.administrator(), "/alice/a") == FILES
+
+
+@asynccontextmanager
+async def with_few_files(tmp_path, protocol, limit):
+    """A shell, alice's home, and an administrator, where the store has this limit."""
+    rest = f'listeners: [{{protocol: {protocol}, tcp: "127.0.0.1:0"}}]'
+    backend = f"{{type: memory, size: 64MiB}}\n  {limit}"
+    shell = configured(tmp_path / "gateway", backend, USERS + rest)
+    async with Gateway(shell.config) as gateway:
+        address = gateway.listeners[0].transport.address
+        yield shell, f"{protocol}://alice:shrdlu@{address}/alice", gateway.store.administrator()
+
+
+@pytest.mark.parametrize("protocol", ["nfile", "filestore-1988"])
+@pytest.mark.parametrize("limit", ["open_files: 8", "open_files: 2", "open_files_per_user: 1"])
+async def test_a_server_with_few_open_files_takes_and_gives_a_whole_tree(tmp_path, protocol, limit):
+    async with with_few_files(tmp_path, protocol, limit) as (shell, home, admin):
+        source = plant(tmp_path / "in", files := dict(list(FILES.items())[:30]))
+        assert copied(await shell.report("copy", "-r", source, f"{home}/a")) == files
+        await shell("copy", "-r", source, f"{home}/a")
+        await shell("copy", "-r", f"{home}/a", f"{home}/b")
+        await shell("copy", "-r", "store:/alice/b", f"{home}/c")
+        await shell("copy", "-r", f"{home}/c", "store:/alice/d")
+        await shell("mv", f"{home}/d", tmp_path / "out")
+        assert await held(admin, "/alice/b") == harvest(tmp_path / "out") == files
+        for name in files:
+            assert len(await admin.versions(f"/alice/b/{name}")) == 1
+            assert len(await admin.versions(f"/alice/c/{name}")) == 1
+
+
+@pytest.mark.parametrize("protocol", ["nfile", "filestore-1988"])
+async def test_a_server_with_no_open_file_to_spare_fails_each(tmp_path, protocol):
+    async with with_few_files(tmp_path, protocol, "open_files: 1") as (shell, home, admin):
+        async with await admin.create("/alice/held"):
+            source = plant(tmp_path / "in", FILES)
+            report = await shell.report("copy", "-r", source, f"{home}/a", status=1)
+        assert await held(admin, "/alice/a") == copied(report) == {}
+
+
+@asynccontextmanager
+async def disturbed(home, admin, monkeypatch, times):
+    """A location, where a file arrives after the first line of so many listings."""
+    finfo, arrivals = Client1983.finfo, iter(range(times))
+
+    async def and_an_arrival(client, directory, number):
+        line = await finfo(client, directory, number)
+        if number == 1 and (arrival := next(arrivals, None)) is not None:
+            await admin.write_file(f"/alice/NEW{arrival}", b"")
+        return line
+
+    monkeypatch.setattr(Client1983, "finfo", and_an_arrival)
+    kind = Filestore1988 if home.startswith("filestore-1988") else Filestore
+    location = kind(parse_url(home)[0], UTC)
+    try:
+        yield location
+    finally:
+        await location.close()
+
+
+@pytest.mark.parametrize("world", FILESTORES[1:])
+@pytest.mark.parametrize("times", [1, 99])
+async def test_a_file_that_is_listed_twice_is_not_taken_for_its_transient(
+    homes, admin, monkeypatch, world, times
+):
+    """As when one copy's other connections break, and each leaves a transient file."""
+
+    async def broken():
+        yield b"new"
+        raise LocationError("The source has gone.")
+
+    await admin.write_file("/alice/KEPT", b"old" * 500)
+    async with disturbed(homes[world], admin, monkeypatch, times) as location:
+        with pytest.raises(LocationError, match="gone"):
+            await location.write(Item(("alice", "KEPT")), broken(), IfExists.SUPERSEDE)
+        names = [item.name for item in await location.entries(("alice",))]
+    assert await admin.read_file("/alice/KEPT") == b"old" * 500
+    assert len(await admin.versions("/alice/KEPT")) == 1
+    assert len(set(names)) == len(names)
+
+
+async def test_a_file_that_is_listed_twice_loses_one_version(homes, admin, monkeypatch):
+    for data in b"first", b"second":
+        await admin.write_file("/alice/TWO", data, if_exists=IfExists.NEW_VERSION)
+    async with disturbed(homes["filestore-1988"], admin, monkeypatch, 1) as location:
+        await location.remove(Item(("alice", "TWO")))
+    assert await admin.read_file("/alice/TWO") == b"first"
+
+
+@pytest.mark.parametrize("world", FILESTORES[1:])
+async def test_a_transient_may_be_listed_just_as_its_file_is(homes, admin, monkeypatch, world):
+    await admin.write_file("/alice/TWIN", b"old")
+    async with disturbed(homes[world], admin, monkeypatch, 0) as location:
+        async with location._client() as client:
+            xno = await client.openw("ALICE:TWIN")
+            await client.writesq(xno, b"new")
+            await client.uclose(xno)
+        found = await location.find(("alice", "TWIN"))
+    assert sorted(item.transient for item in found) == [False, True]
