@@ -152,6 +152,11 @@ class Stream(asyncio.Protocol):
         return len(self._chunk) - self._start + self._queued
 
     @property
+    def ended(self) -> bool:
+        """Whether nothing more can arrive, since the peer has closed or the connection is lost."""
+        return self._ended or self._error is not None
+
+    @property
     def backlogged(self) -> bool:
         """Whether more is waiting than a request or two."""
         return self.buffered > _A_FEW_REQUESTS
