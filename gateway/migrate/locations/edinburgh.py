@@ -11,6 +11,7 @@ from backends.model import SECTOR, Flag, IfExists, Kind, Removal
 from gateway.migrate import worlds
 from gateway.migrate.errors import FAILURES, LocationError, Missing
 from gateway.migrate.locations.base import Location
+from gateway.migrate.locations.finfo import steady
 from gateway.migrate.locations.limits import listed
 from gateway.migrate.locations.pool import Pool
 from gateway.migrate.locations.url import Server
@@ -34,7 +35,6 @@ _ABSENT = (Code.FILE_DOES_NOT_EXIST, Code.UNKNOWN_OWNER)
 _ROOT = "..:" * 32
 """1988 has no name for the root, but it is its own parent."""
 _ANY_NAME = "FSGATE"
-_MOST_LISTINGS = 3
 _LONGEST_TARGET = 80
 """Finfo may have cut short a redirector's text that is this long."""
 _LONGEST_REDIRECTION = 240
@@ -101,11 +101,7 @@ class Filestore(Location):
         return await super().is_directory(path)
 
     async def entries(self, directory: Path) -> list[Item]:
-        items = await self._steady_listing(directory)
-        for versions in by_name(items).values():
-            if len(twins := [item for item in versions if item.live and not item.version]) > 1:
-                await self._mark_transient(twins)
-        return items
+        return await self._listing(directory)
 
     async def read(self, item: Item) -> Content:
         size = 0
@@ -127,6 +123,9 @@ class Filestore(Location):
             async for chunk in content:
                 yield chunk
 
+        # Openw replaces whatever it finds, and the caller's listing may be hours old.
+        if if_exists is IfExists.ERROR and await self._refusal_to_read(item.path) is None:
+            raise LocationError(f"{self.show(item.path)} already exists.")
         try:
             async with self._client() as client, aclosing(once_opened()) as chunks:
                 await client.upload(self._name(item), chunks)
@@ -187,14 +186,10 @@ class Filestore(Location):
     def can_rename(self, old: Path, new: Path) -> bool:
         return self._year == 1988 or old[0].upper() == new[0].upper()
 
-    async def _steady_listing(self, directory: Path) -> list[Item]:
-        """Finfo goes by number, so a file that arrives meanwhile makes it show another twice.
+    async def _listing(self, directory: Path, key: str | None = None) -> list[Item]:
+        """All of it, or just the name that has this key."""
 
-        That would pass for a transient file, and to delete it would be to delete the real one. So
-        a repeat is believed only if the next listing is the same.
-        """
-        before: list[Item] = []
-        for _ in range(_MOST_LISTINGS):
+        async def once() -> list[Item]:
             async with self._client(alone=True) as client:
                 items = await listed(
                     client.listing(self._directory(directory)),
@@ -202,24 +197,20 @@ class Filestore(Location):
                     self.show(directory),
                 )
             items = [item for item in items if item.name not in ("", ".", "..")]
-            distinct = {
-                (item.name, item.version, item.transient, item.blocks, item.traits.modified): item
-                for item in items
-            }
-            if len(distinct) == len(items) or items == before:
-                return items
-            before = items
-        return list(distinct.values())
+            return [item for item in items if key in (None, self.world.key(item.name))]
+
+        items = await (once() if self._year == 1977 else steady(once, self.show(directory)))
+        for versions in by_name(items).values():
+            if len(twins := [item for item in versions if item.live and not item.version]) > 1:
+                await self._mark_transient(twins)
+        return items
 
     async def _look_for(self, path: Path) -> list[Item]:
         """From the listing, with the exact length where the dialect tells it."""
         if not self._rules.is_legal(self._shown(path[-1])):
             return []
-        key, found = self.world.key(self._shown(path[-1])), []
         try:
-            found = [
-                item for item in await self.entries(path[:-1]) if self.world.key(item.name) == key
-            ]
+            found = await self._listing(path[:-1], self.world.key(self._shown(path[-1])))
         except FilestoreError as error:
             if error.code != Code.NO_AUTHORITY:
                 raise
@@ -236,6 +227,9 @@ class Filestore(Location):
 
     async def _is_not_found(self, path: Path) -> bool:
         """Whether opening it is refused for that very reason."""
+        return await self._refusal_to_read(path) == Code.FILE_DOES_NOT_EXIST
+
+    async def _refusal_to_read(self, path: Path) -> int | None:
         name = self._name(Item(path))
 
         async def open_and_close(client: Client1977 | Client1983) -> None:
@@ -244,7 +238,7 @@ class Filestore(Location):
 
         async with self._client() as client:
             assert isinstance(client, Client1977 | Client1983)
-            return await _refusal(open_and_close(client)) == Code.FILE_DOES_NOT_EXIST
+            return await _refusal(open_and_close(client))
 
     async def _beyond(self, item: Item, start: int) -> Content:
         """A contiguous file's sectors past what was written sequentially, unless all are blank."""

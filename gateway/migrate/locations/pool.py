@@ -48,8 +48,10 @@ class Pool:
     async def _take(self) -> FilestoreClient:
         while True:
             while self._idle:
-                if not (client := self._idle.pop()).stream.transport.is_closing():
+                client = self._idle.pop()
+                if not (client.stream.ended or client.stream.transport.is_closing()):
                     return client
+                client.stream.abort()
             if not self._busy:
                 await self._stop_adding()
                 return await self._dial()

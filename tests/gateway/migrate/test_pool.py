@@ -12,7 +12,8 @@ from gateway.migrate.locations.pool import Pool
 class Logon:
     def __init__(self):
         self.gone = self.logged_off = False
-        self.stream = SimpleNamespace(transport=SimpleNamespace(is_closing=lambda: self.gone))
+        transport = SimpleNamespace(is_closing=lambda: self.gone)
+        self.stream = SimpleNamespace(transport=transport, ended=False, abort=lambda: None)
 
     async def logoff(self):
         self.logged_off = True
