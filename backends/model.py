@@ -10,6 +10,8 @@ from backends.access import NOBODY, Access
 
 SECTOR = 512
 """The protocols' block, and the unit of quota."""
+MOST_IN_BATCH = 64
+"""How many small files may be written, or read, in one operation."""
 OLDEST: Final = -(2**31)
 """As a `Ref.version`, the oldest there is."""
 TRANSIENT: Final = 2**32 - 1

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from backends.accounts.caller import READ
 from backends.errors import BadValue
 from backends.files.contents import Contents
-from backends.model import Attributes, Ref
+from backends.model import MOST_IN_BATCH, Attributes, Ref
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.paths import Paths, as_ref
 from backends.volume.commit import Write
@@ -13,7 +13,6 @@ from backends.volume.extents import WINDOW, Extent, checksums
 from backends.volume.page import BLOCK
 from backends.volume.space import Run
 
-MOST_FILES = 64
 LARGEST = WINDOW
 
 NewFile = tuple[str, bytes, Attributes | None]
@@ -59,8 +58,8 @@ async def read_files(
 
 
 def _require_modest(count: int, size: int) -> None:
-    if count > MOST_FILES or size > LARGEST:
-        raise BadValue(f"A batch is up to {MOST_FILES} files, of up to {LARGEST} bytes each.")
+    if count > MOST_IN_BATCH or size > LARGEST:
+        raise BadValue(f"A batch is up to {MOST_IN_BATCH} files, of up to {LARGEST} bytes each.")
 
 
 def _lay_out(files: list[bytes], runs: list[Run]) -> tuple[list[list[Extent]], list[Write]]:

@@ -151,7 +151,10 @@ async def digest_of(content: Content) -> str:
 
 def newest(versions: list[Item]) -> Item | None:
     """What a name means, given its versions from the oldest."""
-    return next((item for item in reversed(versions) if item.live), None)
+    for item in reversed(versions):
+        if item.live:
+            return item
+    return None
 
 
 def by_name(items: Iterable[Item]) -> dict[str, list[Item]]:

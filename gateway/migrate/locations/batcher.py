@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Generic, TypeVar
 
 from backends.errors import StoreError
+from backends.model import MOST_IN_BATCH
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")
@@ -28,9 +29,7 @@ class Batcher(Generic[Request, Result]):
 
     async def do(self, request: Request) -> Result:
         """Join those that are made before the event loop next comes round."""
-        from backends.files.batch import MOST_FILES  # With it comes most of the store.
-
-        if not self._task or len(self._requests) == MOST_FILES:
+        if not self._task or len(self._requests) == MOST_IN_BATCH:
             self._requests = []
             self._task = asyncio.create_task(self._send(self._requests))
         index = len(self._requests)

@@ -1,6 +1,6 @@
 """What NFILE's input and output channels share: being free and safe, and reporting errors."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 from protocols.lispm.channel import BaseChannel, Spawn
 from protocols.lispm.errors import Refusal
@@ -12,7 +12,9 @@ from protocols.nfile.token_stream import TokenStream
 from protocols.trace import Direction
 
 
-class Channel(BaseChannel, ABC):
+class Channel(BaseChannel):
+    """It is no `ABC`, whose slow `isinstance` each command would pay for every channel."""
+
     cannot_continue = "BUG"
 
     def __init__(
