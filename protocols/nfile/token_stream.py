@@ -1,5 +1,6 @@
 """Token lists over Byte Stream with Mark over a `Stream`: one connection, for either side."""
 
+import asyncio
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -36,6 +37,7 @@ _PER_RECORD = MAX_RECORD - len(data_prefix(MAX_RECORD))
 _CONTROL_BITE = 16 * 1024
 _STEPS_PER_TURN = 1024
 _FIRST_STEPS = 128  # After a wait for input, from which any number may wake at once.
+_MOST_UNSENT = 4096
 _NOTHING = memoryview(b"")
 
 
@@ -75,6 +77,7 @@ class TokenStream:
         self._pieces: Iterator[memoryview | Mark] = iter(())
         self._piece: memoryview | Mark | None = None  # The next to be decoded.
         self._steps = _STEPS_PER_TURN
+        self._unsent = b""
 
     @property
     def pending(self) -> bool:
@@ -107,6 +110,7 @@ class TokenStream:
         if self._piece is None:
             data = await self.stream.read_some(2**30 if self._data_stream else _CONTROL_BITE)
             if not data:
+                self.flush()
                 self.stream.transport.close()
                 raise ConnectionResetError("the other end closed the connection")
             self._pieces = self._records.feed(data)
@@ -144,14 +148,27 @@ class TokenStream:
         while (event := await self.receive()) != identifier or not marked:
             marked = event is MARK
 
-    def send_list(self, *values: object) -> bytes:
-        """Send a top-level list, and return the octets that carried it."""
+    def send_list(self, *values: object, more: bool = False) -> bytes:
+        """Send a top-level list, and return the octets that carry it.
+
+        If `more` are likely, those of one pass of the event loop share a write.
+        """
         data = frame(encode_list(values))
-        self.stream.write(data)
+        first, self._unsent = not self._unsent, self._unsent + data
+        if not more or len(self._unsent) > _MOST_UNSENT:
+            self.flush()
+        elif first:
+            asyncio.get_running_loop().call_soon(self.flush)
         return data
+
+    def flush(self) -> None:
+        if data := self._unsent:
+            self._unsent = b""
+            self.stream.write(data)
 
     def send_marked(self, *identifiers: bytes) -> None:
         """Send a mark before each of these data tokens."""
+        self.flush()
         self.stream.write(b"".join(MARK_RECORD + frame(encode(each)) for each in identifiers))
 
     def send_data(self, data: Buffer, *, eof: bool = False) -> None:

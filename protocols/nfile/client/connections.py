@@ -15,8 +15,8 @@ from protocols.nfile.client.responses import (
     text_at,
     value_of,
 )
-from protocols.nfile.codec.byte_stream_with_mark import MARK, frame
-from protocols.nfile.codec.tokens import Keyword, Token, encode_list, show
+from protocols.nfile.codec.byte_stream_with_mark import MARK
+from protocols.nfile.codec.tokens import Keyword, Token, show
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event, TokenStream
 from protocols.stream import Stream
 from protocols.transports.chaosnet.link import Link
@@ -71,7 +71,6 @@ class UserSide:
         self._timeout = timeout
         self._numbers = itertools.count(1)
         self._replies: dict[bytes, Reply] = {}
-        self._unsent: list[bytes] = []
         self._failure: Exception | None = None
         self._connecting = 0
         self._saturated = False
@@ -86,13 +85,8 @@ class UserSide:
         return await self.wait(self.send(command, *arguments))
 
     def send(self, command: str, *arguments: object) -> Reply:
-        """While others are under way, the commands of one pass of the event loop go together."""
         tid = self.unique(b"t")
-        self._unsent.append(frame(encode_list((Keyword(command), tid, *arguments))))
-        if not self._replies:
-            self._flush()
-        elif len(self._unsent) == 1:
-            asyncio.get_running_loop().call_soon(self._flush)
+        self._wire.send_list(Keyword(command), tid, *arguments, more=bool(self._replies))
         return self._expect(tid)
 
     async def wait(self, reply: Reply) -> list[Token]:
@@ -112,7 +106,6 @@ class UserSide:
     async def resynchronize(self) -> None:
         """Section 9.1."""
         identifier = self.unique(b"resync-")
-        self._flush()
         self._wire.send_marked(RESYNC_DUMMY, identifier)
         await self.wait(self._expect(identifier))
 
@@ -196,11 +189,6 @@ class UserSide:
             raise
         channel.unsafe = False
         channel.clear_error()
-
-    def _flush(self) -> None:
-        if self._unsent:
-            self._wire.stream.write(b"".join(self._unsent))
-            self._unsent.clear()
 
     def _may_come_free(self) -> bool:
         return self._connecting > 0 or not all(c.wire.broken for c in self.channels.values())

@@ -66,6 +66,7 @@ class ControlConnection:
                 if self._wire.pending:
                     await take_turn(behind=self._wire.stream.backlogged)
         finally:
+            self._wire.flush()
             self._allowance.note_reading(0)
 
     async def _await_transmission(self) -> bool:
@@ -208,7 +209,8 @@ class ControlConnection:
         if request.name in SENDS_A_LIST and handle is not None:
             self._hold_during(dialogue.channel(handle, InputChannel).transfer, request.cost)
         if isinstance(answer, list):
-            self._responder.send(Keyword(request.name), request.tid, *answer)
+            more = self._wire.pending or len(self._waiting) > 1
+            self._responder.send(Keyword(request.name), request.tid, *answer, more=more)
         else:
             answer.add_done_callback(lambda done: self._answer_late(request, done))
 

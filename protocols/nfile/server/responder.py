@@ -16,9 +16,9 @@ class Responder:
         )
         self._options = options
 
-    def send(self, *values: object, wire: TokenStream | None = None) -> None:
+    def send(self, *values: object, wire: TokenStream | None = None, more: bool = False) -> None:
         """Send a top-level list, by default on the control connection."""
-        raw = (wire or self.control).send_list(*values)
+        raw = (wire or self.control).send_list(*values, more=more)
         if self.client.traced:
             self.client.trace("reply", f"({show(values)[1:-1]})", raw)
 

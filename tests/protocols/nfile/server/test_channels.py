@@ -38,6 +38,16 @@ async def test_commands_and_data_may_be_sent_ahead(user, alice):
         assert await alice.read_file(f"/alice/{number}") == b"%d" % number
 
 
+@pytest.mark.parametrize("rest", [b"", b"\x00", b"\x00\x09\xca\xd0"])
+async def test_commands_sent_ahead_are_answered_though_the_user_breaks_off(user, rest):
+    commands = [record(assemble(f'(HOME-DIRECTORY "t{n}" "alice")')) for n in range(5)]
+    user.send(b"".join(commands) + rest)
+    user.writer.write_eof()
+    for number in range(5):
+        assert await user.answer("HOME-DIRECTORY", f"t{number}") == '"/alice/"'
+    assert await user.is_closed()
+
+
 async def test_blocked_channels_block_nothing_else(user, alice, huge):
     second = await user.data_connection("i2", "o2")
     await user.ok('OPEN "i" "/alice/huge" INPUT T')
