@@ -16,12 +16,15 @@ from benchmarks.clients.wire import LOOPBACK, dial
 from benchmarks.errors import Failure, require
 from benchmarks.processes import running
 
-# One process and no sandbox is vsftpd at its fastest.
+# One process and no sandbox is vsftpd at its fastest. It draws each passive port at random and
+# gives up after a few that are taken, so its range avoids those that clients leave in TIME-WAIT.
 _VSFTPD = """\
 listen=NO
 run_as_launching_user=YES
 one_process_model=YES
 seccomp_sandbox=NO
+pasv_min_port=10000
+pasv_max_port=32767
 anonymous_enable=YES
 anon_root={root}
 anon_world_readable_only=NO
