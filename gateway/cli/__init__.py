@@ -156,7 +156,7 @@ def _sentence(error: BaseException) -> str:
 @click.version_option(package_name="filestore-gateway", prog_name="fsgate")
 @click.pass_context
 def fsgate(ctx: click.Context, config: Path | None) -> None:
-    """One store, served through the Edinburgh Filestore, SMFS, NFILE and SFTP.
+    """One store, served through the Edinburgh Filestore, SMFS, NFILE, QFILE and SFTP.
 
     A location is a host path, store:/alice/notes.txt, or a URL such as
     nfile://alice@host:1037/alice/notes.txt.
