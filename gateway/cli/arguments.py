@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gateway.cli.context import Context, asynchronous, prompt_secret
+from gateway.cli.asking import ask_password
+from gateway.cli.context import Context, asynchronous
 from gateway.errors import without_passwords
 from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError, explain
 from gateway.migrate.locations.base import Place
@@ -68,7 +69,10 @@ def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
 
 @contextmanager
 def _closing_when_stopped() -> Iterator[None]:
-    """SIGTERM and SIGHUP cancel the command, as Control-C does. A second one kills it."""
+    """SIGTERM and SIGHUP cancel the command, as Control-C does. A second one kills it.
+
+    One that is ignored, as under `nohup`, stays so.
+    """
     task, stopped_by = asyncio.current_task(), 0
 
     def stop(number: int, _: object) -> None:
@@ -78,25 +82,17 @@ def _closing_when_stopped() -> Iterator[None]:
         signal.signal(number, signal.SIG_DFL)
         task.get_loop().call_soon_threadsafe(task.cancel)
 
-    with _handling(stop):
-        try:
-            yield
-        except asyncio.CancelledError as error:
-            for note in getattr(error, "__notes__", ()):
-                complain(note)
-            if not stopped_by:
-                raise
-            raise click.exceptions.Exit(128 + stopped_by) from None
-
-
-@contextmanager
-def _handling(handler: Any) -> Iterator[None]:
-    """Handle those two signals so, unless they are ignored, as under `nohup`."""
     ours = threading.current_thread() is threading.main_thread()
     numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN]
-    before = {number: signal.signal(number, handler) for number in numbers if ours}
+    before = {number: signal.signal(number, stop) for number in numbers if ours}
     try:
         yield
+    except asyncio.CancelledError as error:
+        for note in getattr(error, "__notes__", ()):
+            complain(note)
+        if not stopped_by:
+            raise
+        raise click.exceptions.Exit(128 + stopped_by) from None
     finally:
         for number, previous in before.items():
             signal.signal(number, previous)
@@ -131,12 +127,11 @@ def in_store(place: Place, what: str) -> StoreLocation:
     return place.location
 
 
-def _ask_password(server: Server, redirected: bool) -> str:
+async def _ask_password(server: Server, redirected: bool) -> str:
     if not sys.stdin.isatty():
         cure = "give that location yourself" if redirected else "put it in $FSGATE_PASSWORD"
         raise BadRequest(f"{server.url(())} needs a password; {cure}.")
     prompt = printable(f"Password for {server.user} at {server.host}")
     if redirected:
         prompt = printable(f"A redirector leads to {server.url(())}. ") + prompt
-    with _handling(signal.default_int_handler):  # The event loop does not run meanwhile.
-        return prompt_secret(prompt, default="", show_default=False)
+    return await ask_password(prompt)

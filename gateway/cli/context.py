@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import signal
 import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
@@ -110,16 +109,6 @@ def _import_structlog_alone() -> None:
             import_module("structlog")
         finally:
             del sys.modules["rich"]
-
-
-def prompt_secret(text: str, **options: Any) -> str:
-    """Ask on the terminal, without an echo."""
-    # The event loop's handler would leave Control-C waiting for the prompt to be answered.
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        return str(click.prompt(text, hide_input=True, err=True, **options))
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 def print_json(value: object) -> None:

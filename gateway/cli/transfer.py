@@ -8,6 +8,7 @@ import click
 
 from backends.model import Kind
 from gateway.cli.arguments import follow_option, in_store, version_option, with_places
+from gateway.cli.asking import patiently
 from gateway.cli.reporting import reporting
 from gateway.migrate.copying import Copy
 from gateway.migrate.errors import BadRequest, Missing
@@ -128,7 +129,7 @@ async def copy(
         raise BadRequest("Give a source and then a destination, such as notes.txt store:/alice.")
     *sources, destination = locations
     options = _options(**choices)
-    only = None if files_from is None else selection_of(_lines_of(files_from))
+    only = None if files_from is None else selection_of(await _lines_of(files_from))
     if only == {}:
         raise BadRequest(f"{files_from} names no files.")
     places.read_only = options.dry_run or not destination.lower().startswith("store:")
@@ -262,8 +263,9 @@ async def _versions(place: Place, version: int) -> list[Item]:
     return [each for each in await place.location.find(place.path, follow=True) if each.live]
 
 
-def _lines_of(name: str) -> list[str]:
-    return read_text(Path("/dev/stdin" if name == "-" else name)).split("\n")
+async def _lines_of(name: str) -> list[str]:
+    path = Path("/dev/stdin" if name == "-" else name)
+    return (await patiently(lambda: read_text(path))).split("\n")
 
 
 def _bag_directory(text: str) -> str:

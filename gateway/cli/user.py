@@ -13,6 +13,7 @@ from backends.accounts.passwords import NULL
 from backends.accounts.users import AccountFields
 from gateway.accounts.from_filestore import UserFiles
 from gateway.accounts.from_yaml import GOVERNED, warn_if_governed
+from gateway.cli.asking import ask_new_password, read_password
 from gateway.cli.context import (
     Context,
     asynchronous,
@@ -20,7 +21,6 @@ from gateway.cli.context import (
     json_option,
     print_json,
     print_table,
-    prompt_secret,
     size_text,
 )
 from gateway.cli.group import group, group_token
@@ -144,12 +144,12 @@ def _fields(accounts: Accounts, old: Iterable[int], options: dict[str, Any]) -> 
     return fields
 
 
-def _ask_password(given: str | None) -> str:
+async def _ask_password(given: str | None) -> str:
     if given not in (None, "-"):
         return str(given)
     if sys.stdin.isatty():
-        return prompt_secret("Password", confirmation_prompt=True)
-    if not (line := sys.stdin.readline().rstrip("\r\n")):
+        return await ask_new_password()
+    if not (line := await read_password()):
         raise click.UsageError("There is no password on standard input; give --password.")
     return line
 
@@ -227,7 +227,7 @@ def _text(value: object) -> str:
 @asynchronous
 async def add(context: Context, names: list[str], password: str | None, **options: Any) -> None:
     """Add users, and make their homes. One with no password cannot log on."""
-    password = password and _ask_password(password)
+    password = password and await _ask_password(password)
     async with context.administer() as administration:
         accounts = administration.accounts
         fields = _fields(accounts, (), options)
@@ -293,7 +293,7 @@ async def passwd(
         raise click.UsageError("Those options cannot be given together.")
     if null and not (filestore or directory):
         raise click.UsageError("Only --filestore and --directory can be --null.")
-    new = None if close else "" if null else _ask_password(password)
+    new = None if close else "" if null else await _ask_password(password)
     if new == "" and not null:
         raise click.UsageError("The password is empty; give one, or use --close.")
     async with context.administer() as administration:

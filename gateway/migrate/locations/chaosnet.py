@@ -1,6 +1,6 @@
 """Servers on Chaosnet, which a command reaches as the host in the configuration."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import datetime, tzinfo
 from typing import Self
@@ -21,7 +21,7 @@ from protocols.transports.chaosnet.host import Host
 from protocols.transports.chaosnet.options import ChaosnetOptions
 from protocols.transports.tcp import why_not_listening
 
-Password = Callable[[Server], Server]
+Password = Callable[[Server], Awaitable[Server]]
 """Gives the server with its password, which it may have to ask for."""
 
 _WIDTH = 4
@@ -77,7 +77,7 @@ class Chaosnet:
             except QfileError:
                 if server.password is not None:
                     raise
-            server = with_password(server)
+            server = await with_password(server)
             return await dial()
 
         line = Line(server, dial)

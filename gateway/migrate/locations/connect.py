@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from dataclasses import replace
 from datetime import tzinfo
@@ -31,7 +31,7 @@ class Places(AsyncExitStack):
         self,
         administer: Callable[..., AbstractAsyncContextManager["Administration"]],
         timezone: Callable[[], tzinfo],
-        ask_password: Callable[[Server, bool], str],
+        ask_password: Callable[[Server, bool], Awaitable[str]],
         chaosnet: Callable[[], "ChaosnetOptions | None"] = lambda: None,
     ) -> None:
         super().__init__()
@@ -150,10 +150,10 @@ class Places(AsyncExitStack):
         elif server.scheme == "nfile":
             from gateway.migrate.locations.nfile import Nfile
 
-            location = Nfile(with_password(server))
+            location = Nfile(await with_password(server))
             await location.connect()
         elif server.scheme == "nfile+chaos":
-            location = await (await self._joined()).nfile(with_password(server))
+            location = await (await self._joined()).nfile(await with_password(server))
         elif server.scheme == "qfile":
             chaosnet, zone = await self._joined(), self._zone(server.option("timezone"))
             server = replace(server, password=self._known_password(server, redirected))
@@ -162,7 +162,7 @@ class Places(AsyncExitStack):
             from gateway.migrate.locations.edinburgh import Filestore, Filestore1988
 
             kind = Filestore1988 if server.scheme == "filestore-1988" else Filestore
-            location = kind(with_password(server), self._zone(server.option("timezone")))
+            location = kind(await with_password(server), self._zone(server.option("timezone")))
         self.push_async_callback(location.close)
         return location
 
@@ -184,11 +184,11 @@ class Places(AsyncExitStack):
         given = (server.password, self._passwords.get(server), general)
         return next((each for each in given if each is not None), None)
 
-    def _with_password(self, server: Server, redirected: bool) -> Server:
+    async def _with_password(self, server: Server, redirected: bool) -> Server:
         if not server.user or (redirected and server.password is not None):
             return server
         if (password := self._known_password(server, redirected)) is None:
-            password = self._ask_password(server, redirected)
+            password = await self._ask_password(server, redirected)
         self._passwords[server] = password
         return replace(server, password=password)
 
