@@ -167,7 +167,9 @@ def fsgate(ctx: click.Context, config: Path | None) -> None:
 def main() -> None:
     if not sys.warnoptions:
         warnings.simplefilter("ignore")  # What libraries deprecate is no concern of an operator's.
-    sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115
+    for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
+        if not getattr(sys, name):  # It is closed, and the loop or the store would get its number.
+            setattr(sys, name, open(os.devnull, mode, errors="replace"))  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale lacks.
     try:
