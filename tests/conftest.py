@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 
 import pytest
 import structlog
@@ -22,6 +23,9 @@ settings.register_profile(
 )
 settings.register_profile("long", settings.get_profile("quick"), max_examples=2_000)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+# A shell's `&` has Control-C ignored, which the commands that tests interrupt would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 CHEAP_PASSWORDS = {"hash_cost": 4, "guess_delay": 0}
 

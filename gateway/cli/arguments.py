@@ -1,20 +1,16 @@
 """What the commands that take locations have in common."""
 
-import asyncio
 import functools
-import signal
 import sys
-import threading
-from collections.abc import Awaitable, Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Iterable
 from datetime import UTC, tzinfo
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from gateway.cli.asking import ask_password
-from gateway.cli.context import Context, asynchronous
-from gateway.errors import without_passwords
+from gateway.cli.context import Context, asynchronous, complain
+from gateway.cli.stopping import closing_when_stopped
 from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError, explain
 from gateway.migrate.locations.base import Place
 from gateway.migrate.locations.connect import Places
@@ -56,7 +52,7 @@ def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
             return context.config.chaosnet if configured else None
 
         try:
-            with _closing_when_stopped():
+            with closing_when_stopped():
                 async with Places(context.administer, timezone, _ask_password, chaosnet) as places:
                     await command(places, **arguments)
         except BadRequest as error:
@@ -65,37 +61,6 @@ def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
             raise LocationError(explain(error)) from error
 
     return run
-
-
-@contextmanager
-def _closing_when_stopped() -> Iterator[None]:
-    """SIGTERM and SIGHUP cancel the command, as Control-C does. A second one kills it.
-
-    One that is ignored, as under `nohup`, stays so.
-    """
-    task, stopped_by = asyncio.current_task(), 0
-
-    def stop(number: int, _: object) -> None:
-        nonlocal stopped_by
-        assert task
-        stopped_by = number
-        signal.signal(number, signal.SIG_DFL)
-        task.get_loop().call_soon_threadsafe(task.cancel)
-
-    ours = threading.current_thread() is threading.main_thread()
-    numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN]
-    before = {number: signal.signal(number, stop) for number in numbers if ours}
-    try:
-        yield
-    except asyncio.CancelledError as error:
-        for note in getattr(error, "__notes__", ()):
-            complain(note)
-        if not stopped_by:
-            raise
-        raise click.exceptions.Exit(128 + stopped_by) from None
-    finally:
-        for number, previous in before.items():
-            signal.signal(number, previous)
 
 
 async def for_each(
@@ -115,10 +80,6 @@ async def for_each(
             complain(cause if named else f"{place}: {cause}")
     if failed:
         raise click.exceptions.Exit(1)
-
-
-def complain(text: str) -> None:
-    click.echo(f"fsgate: {printable(without_passwords(text))}", err=True)
 
 
 def in_store(place: Place, what: str) -> StoreLocation:

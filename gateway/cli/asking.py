@@ -5,17 +5,26 @@ the command keeps alive, such as its Chaosnet connections.
 """
 
 import asyncio
+import functools
+import signal
 import sys
 import termios
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
-from typing import TypeVar
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, BinaryIO, TextIO, TypeVar
 
 import click
 
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
 T = TypeVar("T")
+
+progress_shown: "ContextVar[Progress | None]" = ContextVar("progress_shown", default=None)
+"""It is put away during a prompt, which it would draw over."""
 
 
 async def patiently(read: Callable[[], T]) -> T:
@@ -33,27 +42,21 @@ async def patiently(read: Callable[[], T]) -> T:
     return await asyncio.wrap_future(outcome)
 
 
-async def read_password() -> str | None:
-    """The next line of standard input, or None at its end."""
-    # Python aborts at its exit if a thread is still within the buffer of standard input.
-    unbuffered = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
-    if not (line := await patiently(unbuffered.readline)):
-        return None
-    try:
-        return line.decode(sys.stdin.encoding, sys.stdin.errors or "strict").rstrip("\r\n")
-    except UnicodeDecodeError:
-        raise click.UsageError(f"The password is not {sys.stdin.encoding} text.") from None
+async def piped_password() -> str:
+    """The next line of standard input, which is empty at its end."""
+    return _decoded(await patiently(_standard_input().readline), sys.stdin.errors or "strict")
 
 
 async def ask_password(prompt: str) -> str:
-    """Ask without an echo. Standard input must be a terminal."""
-    with _without_echo():
-        _show(f"{prompt}: ")
-        password = await read_password()
-    _show("\n")
-    if password is None:
+    with _without_progress():
+        keyboard, screen = _terminal()
+        with _without_echo(keyboard):
+            click.echo(f"{prompt}: ", screen, nl=False)
+            line = await patiently(keyboard.readline)
+        click.echo(file=screen)
+    if not line:
         raise click.Abort
-    return password
+    return _decoded(line, "strict")
 
 
 async def ask_new_password() -> str:
@@ -61,26 +64,55 @@ async def ask_new_password() -> str:
         if password := await ask_password("Password"):
             if password == await ask_password("Repeat for confirmation"):
                 return password
-            _show("The two passwords differ.\n")
+            click.echo("The two passwords differ.", err=True)
+
+
+def _decoded(line: bytes, errors: str) -> str:
+    try:
+        return line.decode(sys.stdin.encoding, errors).rstrip("\r\n")
+    except UnicodeDecodeError:
+        raise click.UsageError(f"The password is not {sys.stdin.encoding} text.") from None
+
+
+def _standard_input() -> BinaryIO:
+    """Unbuffered, since Python aborts at its exit if a thread is still within the buffer."""
+    return getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
+
+
+@functools.cache
+def _terminal() -> tuple[BinaryIO, TextIO]:
+    """The controlling one, if any. It stays open, since a thread may be reading it to the end."""
+    try:
+        return open("/dev/tty", "rb", buffering=0), open("/dev/tty", "w", errors="replace")
+    except OSError:
+        return _standard_input(), sys.stderr
 
 
 @contextmanager
-def _without_echo() -> Iterator[None]:
+def _without_progress() -> Iterator[None]:
+    if progress := progress_shown.get():
+        progress.stop()
+    yield
+    if progress:
+        progress.start()
+
+
+@contextmanager
+def _without_echo(keyboard: BinaryIO) -> Iterator[None]:
     """What was typed before, and so was shown, is discarded."""
-    before, quiet = termios.tcgetattr(sys.stdin), termios.tcgetattr(sys.stdin)
+    before, quiet = termios.tcgetattr(keyboard), termios.tcgetattr(keyboard)
     quiet[3] &= ~termios.ECHO
-    termios.tcsetattr(sys.stdin, termios.TCSAFLUSH, quiet)
+
+    def resume(*_: object) -> None:
+        """After Control-Z and `fg`, the shell has left the echo on."""
+        with suppress(termios.error):
+            termios.tcsetattr(keyboard, termios.TCSANOW, quiet)
+
+    termios.tcsetattr(keyboard, termios.TCSAFLUSH, quiet)
+    handler = signal.signal(signal.SIGCONT, resume)
     try:
         yield
     finally:
+        signal.signal(signal.SIGCONT, handler)
         with suppress(termios.error):  # The terminal may have hung up.
-            termios.tcsetattr(sys.stdin, termios.TCSAFLUSH, before)
-
-
-def _show(text: str) -> None:
-    """On the terminal, since errors may be going to a file."""
-    with ExitStack() as stack:
-        screen = sys.stderr
-        with suppress(OSError):
-            screen = stack.enter_context(open("/dev/tty", "w", errors="replace"))
-        click.echo(text, screen, nl=False)
+            termios.tcsetattr(keyboard, termios.TCSAFLUSH, before)

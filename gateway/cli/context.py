@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from gateway.errors import ConfigError, Fault
+from gateway.errors import ConfigError, Fault, without_passwords
 
 if TYPE_CHECKING:
     from gateway.config import Config
@@ -109,6 +109,12 @@ def _import_structlog_alone() -> None:
             import_module("structlog")
         finally:
             del sys.modules["rich"]
+
+
+def complain(text: str) -> None:
+    from protocols.trace import printable
+
+    click.echo(f"fsgate: {printable(without_passwords(text))}", err=True)
 
 
 def print_json(value: object) -> None:

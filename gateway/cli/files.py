@@ -10,14 +10,13 @@ import click
 
 from backends.model import DataKind, Kind, Removal
 from gateway.cli.arguments import (
-    complain,
     follow_option,
     for_each,
     in_store,
     version_option,
     with_places,
 )
-from gateway.cli.context import counted, json_option, print_json, print_table
+from gateway.cli.context import complain, counted, json_option, print_json, print_table
 from gateway.cli.snapshot import precaution
 from gateway.errors import without_passwords
 from gateway.migrate import operations

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 
+from gateway.cli.asking import progress_shown
 from gateway.cli.context import counted, size_text
 from gateway.migrate.errors import BadRequest
 from gateway.migrate.report import Outcome, Report, Status, is_report
@@ -134,4 +135,5 @@ def _progress(report: Report) -> Iterator[None]:
             )
             report.watched = True
             stack.enter_context(display).add_task("")
+            stack.callback(progress_shown.reset, progress_shown.set(display))
         yield

@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 
 import click
 
-from gateway.cli.arguments import complain
 from gateway.cli.context import (
     Context,
     asynchronous,
+    complain,
     counted,
     json_option,
     print_json,

@@ -13,7 +13,7 @@ from backends.accounts.passwords import NULL
 from backends.accounts.users import AccountFields
 from gateway.accounts.from_filestore import UserFiles
 from gateway.accounts.from_yaml import GOVERNED, warn_if_governed
-from gateway.cli.asking import ask_new_password, read_password
+from gateway.cli.asking import ask_new_password, piped_password
 from gateway.cli.context import (
     Context,
     asynchronous,
@@ -24,6 +24,7 @@ from gateway.cli.context import (
     size_text,
 )
 from gateway.cli.group import group, group_token
+from gateway.cli.stopping import closing_when_stopped
 from gateway.config.values import parse_home, parse_privileges, parse_public_key
 from gateway.errors import GatewayError
 from gateway.textfile import read_text
@@ -148,8 +149,9 @@ async def _ask_password(given: str | None) -> str:
     if given not in (None, "-"):
         return str(given)
     if sys.stdin.isatty():
-        return await ask_new_password()
-    if not (line := await read_password()):
+        with closing_when_stopped():
+            return await ask_new_password()
+    if not (line := await piped_password()):
         raise click.UsageError("There is no password on standard input; give --password.")
     return line
 

@@ -1,13 +1,16 @@
 """Commands that wait for a password or a list, on a real terminal or pipe."""
 
+import asyncio
 import fcntl
 import os
 import pty
+import select
 import signal
 import subprocess
 import sys
 import termios
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -18,6 +21,8 @@ from tests.gateway.running import FSGATE, environment
 PASSWD = ("user", "passwd", "alice")
 LS = ("ls", "nfile://alice@127.0.0.1:1/alice")
 COPY = ("copy", "-r", "--files-from", "-", ".", "store:/alice")
+CURSOR_HIDDEN, CURSOR_SHOWN = b"\x1b[?25l", b"\x1b[?25h"
+"""Progress does the one when it starts, and the other when it stops."""
 
 UNINTERRUPTED = """
 import signal, threading
@@ -31,7 +36,7 @@ main()
 CONTROLLED = """
 import fcntl, termios
 from gateway.cli import main
-fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+fcntl.ioctl(1, termios.TIOCSCTTY, 0)
 main()
 """
 
@@ -42,8 +47,10 @@ class Terminal:
 
     def prompt(self):
         """All that is shown, up to the end of the next prompt."""
-        shown = b""
+        shown, deadline = b"", time.monotonic() + 60
         while not shown.endswith(b": "):
+            left = deadline - time.monotonic()
+            assert left > 0 and select.select([self.keyboard], [], [], left)[0], shown
             shown += os.read(self.keyboard, 1024)
         return shown
 
@@ -61,9 +68,8 @@ class Terminal:
 
 @pytest.fixture
 def terminal():
-    terminal = Terminal()
-    yield terminal
-    terminal.close()
+    with closing(Terminal()) as terminal:
+        yield terminal
 
 
 @pytest.fixture
@@ -73,7 +79,7 @@ def start(config_file, terminal):
         process = subprocess.Popen(
             [*command, "-c", config_file, *arguments],
             cwd=config_file.parent,
-            env=environment(),
+            env=environment(TERM="xterm", LC_ALL="C.UTF-8"),
             start_new_session=True,
             **dict.fromkeys(("stdin", "stdout", "stderr"), terminal.device) | streams,
         )
@@ -96,8 +102,9 @@ def test_one_control_c_ends_a_password_prompt(start, terminal, arguments, progra
     assert terminal.echoes
 
 
-def test_one_sigterm_ends_a_password_prompt(start, terminal):
-    process = start(*LS, program=UNINTERRUPTED)
+@pytest.mark.parametrize("arguments", [PASSWD, LS])
+def test_one_sigterm_ends_a_password_prompt(start, terminal, arguments):
+    process = start(*arguments, program=UNINTERRUPTED)
     terminal.prompt()
     process.terminate()
     assert process.wait(timeout=20) == 128 + signal.SIGTERM
@@ -139,9 +146,53 @@ async def test_a_new_password_is_asked_for_until_it_is_typed_twice(start, termin
         assert await gateway.store.logon("bob", " a tiger")
 
 
-def test_a_password_that_is_not_text_is_refused(start, monkeypatch):
-    monkeypatch.setenv("PYTHONIOENCODING", "utf-8:strict")
-    process = start(*PASSWD, stdin=subprocess.PIPE, stderr=subprocess.PIPE)
-    _, errors = process.communicate(b"caf\xe9\n", timeout=20)
-    assert process.returncode == 2
-    assert b"The password is not utf-8 text." in errors
+def test_a_typed_password_that_is_not_text_is_refused(start, terminal):
+    process = start(*PASSWD, program=CONTROLLED, stderr=subprocess.PIPE)
+    terminal.prompt()
+    terminal.type(b"caf\xe9\n")
+    assert process.wait(timeout=20) == 2
+    assert b"The password is not utf-8 text." in process.stderr.read()
+
+
+def test_the_controlling_terminal_is_read_whatever_the_input_is(start, terminal):
+    with closing(Terminal()) as other:
+        process = start(*PASSWD, program=CONTROLLED, stdin=other.device)
+        for shown in b"Password: ", b"\r\nRepeat for confirmation: ":
+            assert terminal.prompt() == shown
+            terminal.type(b"tiger\n")
+        assert process.wait(timeout=20) == 0
+
+
+async def test_the_echo_is_off_again_after_a_suspension(start, terminal):
+    usual = termios.tcgetattr(terminal.device)
+    process = start(*PASSWD)
+    terminal.prompt()
+    process.send_signal(signal.SIGSTOP)
+    termios.tcsetattr(terminal.device, termios.TCSANOW, usual)
+    process.send_signal(signal.SIGCONT)
+    await eventually(lambda: not terminal.echoes)
+    terminal.type(b"tiger\n")
+    assert terminal.prompt() == b"\r\nRepeat for confirmation: "
+
+
+async def test_progress_gives_way_to_a_redirectors_prompt(start, terminal, config_file):
+    async with Gateway(config_file) as gateway:
+        admin, (host, port) = gateway.store.administrator(), gateway.address("nfile")
+        await admin.write_file("/alice/far", b"data")
+        await admin.mkdir("/alice/tree")
+        url = f"nfile://alice@{host}:{port}/alice/far"
+        await admin.symlink("/alice/tree/near", url, external=True)
+        process = start("copy", "-r", "--follow-redirectors", "store:/alice/tree", "out")
+        shown = await asyncio.to_thread(terminal.prompt)
+        assert shown.rindex(CURSOR_HIDDEN) < shown.rindex(CURSOR_SHOWN) < shown.index(b"Password")
+        terminal.type(b"shrdlu\n")
+        assert await asyncio.to_thread(process.wait, 20) == 0
+    assert (config_file.parent / "out" / "near").read_bytes() == b"data"
+
+
+@pytest.mark.parametrize("closed", ["<&-", "2>&-", "<&- >&- 2>&-"])
+def test_a_closed_stream_is_an_empty_one(config_file, closed):
+    command = ["sh", "-c", f'exec "$@" {closed}', "sh", *FSGATE, "-c", config_file]
+    for arguments, status in (PASSWD, 2), (("mkdir", "store:/alice/new"), 0), (("check",), 0):
+        ended = subprocess.run([*command, *arguments], env=environment(), stdin=subprocess.DEVNULL)
+        assert ended.returncode == status
