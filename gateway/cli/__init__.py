@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
-from gateway.cli.context import DEFAULT_FILE, Context, loading
+from gateway.cli.context import DEFAULT_FILE, Context, complain, loading
 from gateway.errors import ConfigError, GatewayError, without_passwords
 
 __all__ = ["main"]
@@ -118,15 +118,13 @@ def _output_is_closed() -> bool:
 
 
 def _fail(error: BaseException, typed: list[str]) -> NoReturn:
-    from protocols.trace import printable
-
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     if isinstance(error, BrokenPipeError) and _output_is_closed():
         raise error  # For click, which ends silently.
     lines = map(str, error.faults) if isinstance(error, ConfigError) else [_sentence(error)]
     for line in lines:
-        click.echo(f"fsgate: {printable(without_passwords(line, typed))}", err=True)
+        complain(line, typed)
     sys.exit(2 if isinstance(error, ConfigError) else 1)
 
 

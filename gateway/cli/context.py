@@ -111,10 +111,10 @@ def _import_structlog_alone() -> None:
             del sys.modules["rich"]
 
 
-def complain(text: str) -> None:
+def complain(text: str, typed: Iterable[str] = ()) -> None:
     from protocols.trace import printable
 
-    click.echo(f"fsgate: {printable(without_passwords(text))}", err=True)
+    click.echo(f"fsgate: {printable(without_passwords(text, typed))}", err=True)
 
 
 def print_json(value: object) -> None:
