@@ -1,205 +1,56 @@
 """What a program may rely on, as lines of text.
 
-`python -m tests.released.surface > tests/released/surface.txt` records it, at a release.
+At a release, `python -m tests.released.surface > tests/released/VERSION.txt` records the lines that
+no earlier record has. First add any new member that the manual leaves private to `PLUMBING` in
+`declared.py`, and any new field of a request to `scenario.py`. A record never changes afterwards.
 """
 
-import ast
-import dataclasses
-import inspect
-import pkgutil
+import asyncio
 import re
 import sys
-from enum import Enum
-from importlib import import_module
-from importlib.metadata import distribution
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import get_args
-
-import click
-from pydantic import BaseModel
 
 import gateway
-from gateway.cli import fsgate
-from gateway.config import models
+from tests.released.declared import declared
+from tests.released.scenario import observe
 
-WHOLE_MODULES = [
-    "gateway",
-    "backends",
-    "backends.errors",
-    "backends.devices",
-    "protocols.errors",
-    "protocols.frontend",
-    "protocols.edinburgh.client",
-    "protocols.nfile.client",
-    "protocols.smfs.client",
-]
-SINGLE_NAMES = {
-    "backends.options": "Options Size Duration HostPath",
-    "backends.volume.root": "format_devices",
-    "protocols.site": "Client Site Limits",
-    "protocols.stream": "Stream LineTooLong",
-    "protocols.trace": "printable",
-    "protocols.edinburgh.spooler": "Spooler",
-    "protocols.edinburgh.errors": "Code FilestoreError",
-    "protocols.edinburgh.info": "FileInfo",
-    "protocols.edinburgh.permissions": "Permissions",
-    "protocols.nfile.pathnames": "Syntax Pathname BadPathname LMFS UNIX",
-    "protocols.nfile.remote_files": "DirectFile InputStream OutputStream",
-    "protocols.nfile.responses": "FileInfo NfileError",
-    "protocols.nfile.tokens": "Keyword",
-    "protocols.nfile.client": "OpenOptions",
-    "protocols.smfs.codes": "Code",
-    "protocols.smfs.segments": "Segment",
-}
-MADE_FOR_THE_CALLER = {
-    *("Accounts", "Opening", "Reader", "Session", "Store", "Writer"),
-    *("DirectFile", "InputStream", "OutputStream"),
-}
-"""No program calls these classes, so their constructors may change."""
-PLUMBING = {
-    "Gateway": {"apply_users", "config", "listeners", "open"},
-    "Site": {"numbers"},
-}
-"""Members that only the gateway's own parts use, and that the manual does not name."""
-OURS = ("backends", "gateway", "protocols")
+
+def records():
+    """Each release's lines, by its version."""
+    files = sorted(Path(__file__).parent.glob("*.txt"))
+    return {file.stem: file.read_text("utf-8").splitlines() for file in files}
 
 
 def describe():
-    names = {module: _public_names(import_module(module)) for module in WHOLE_MODULES}
-    for module, listed in SINGLE_NAMES.items():
-        names.setdefault(module, []).extend(listed.split())
-    seen = {}
-    for module, listed in names.items():
-        for name in listed:
-            value, path = getattr(import_module(module), name), f"{module}:{name}"
-            if inspect.isclass(value) and seen.setdefault(value, path) != path:
-                yield f"python {path} is {seen[value]}"
-            else:
-                yield from (f"python {line}" for line in _value(path, value))
-    yield from _command("fsgate", fsgate)
-    yield from _yaml()
-    yield from _routes()
-    for point in distribution("filestore-gateway").entry_points:
-        yield f"entry-point {point.group} {point.name}"
+    return list(dict.fromkeys([*declared(), *asyncio.run(observe())]))
 
 
-def _public_names(module):
-    if hasattr(module, "__all__"):
-        return list(module.__all__)
-    body = ast.parse(inspect.getsource(module)).body
-    defined = [node.name for node in body if isinstance(node, ast.ClassDef | ast.FunctionDef)]
-    defined += [node.targets[0].id for node in body if isinstance(node, ast.Assign)]
-    return [name for name in defined if not name.startswith("_") and name != "log"]
+def _overlooked(lines):
+    """The routes, and the commands that print JSON, that the scenario has not tried."""
+    yield from (route for route in _routes_in_source() if f"route {route}" not in lines)
+    for command in re.findall(r"^command (.* --(?:json|report))\b", "\n".join(lines), re.MULTILINE):
+        if not any(line.startswith(f"json {command} ") for line in lines):
+            yield command
 
 
-def _value(path, value):
-    if inspect.isclass(value):
-        yield from _class(path, value)
-    elif inspect.isroutine(value):
-        yield path + _signature(value)
-    else:
-        yield f"{path} = {value}" if type(value) is int else path
-
-
-def _class(path, kind):
-    if issubclass(kind, Enum):
-        yield from (f"{path}.{name} = {m.value}" for name, m in kind.__members__.items())
-        return
-    ancestors = [each for each in kind.__mro__ if each.__module__.startswith(OURS)]
-    made_here = "__init__" in vars(kind) or hasattr(kind, "_fields")
-    yield path + (
-        _signature(kind) if made_here and kind.__name__ not in MADE_FOR_THE_CALLER else ""
-    )
-    if issubclass(kind, Exception):
-        yield from (f"{path} is a {base.__name__}" for base in kind.__mro__[1:-3])
-    members = {name for each in ancestors for name in _members(each)}
-    for name in sorted(members - PLUMBING.get(kind.__name__, set())):
-        if not name.startswith(("_", "model_")) or name in ("__aenter__", "__iter__"):
-            value = getattr(kind, name, None)
-            yield f"{path}.{name}" + (_signature(value) if inspect.isroutine(value) else "")
-    if inspect.isabstract(kind):
-        yield f"{path} needs {' '.join(sorted(kind.__abstractmethods__))}"
-
-
-def _members(kind):
-    """What the class's own body defines, and the attributes that its constructor sets."""
-    yield from vars(kind)
-    yield from vars(kind).get("__annotations__", ())
-    if "__init__" in vars(kind) and not dataclasses.is_dataclass(kind):
-        yield from re.findall(r"\bself\.(\w+)(?=[:,]| =)", inspect.getsource(kind.__init__))
-
-
-def _signature(function):
-    """Without annotations, and with `...` for a default that is not a plain value."""
-
-    def bare(parameter):
-        default = parameter.default
-        if isinstance(default, Enum):
-            default = default.name
-        elif default is not parameter.empty and not isinstance(default, int | float | str | None):
-            default = ...
-        return parameter.replace(annotation=parameter.empty, default=default)
-
-    parameters = inspect.signature(function).parameters.values()
-    text = str(inspect.Signature([bare(each) for each in parameters if each.name != "self"]))
-    return text.replace("Ellipsis", "...") + " async" * inspect.iscoroutinefunction(function)
-
-
-def _command(path, command):
-    options = [each for each in command.params if isinstance(each, click.Option)]
-    yield f"command {path}"
-    for option in options:
-        for flag in option.opts + option.secondary_opts:
-            yield f"command {path} {flag}" + ("" if option.is_flag or option.count else " VALUE")
-            yield from (f"command {path} {flag} {c}" for c in getattr(option.type, "choices", ()))
-    if isinstance(command, click.Group):
-        context = click.Context(command)
-        for name in command.list_commands(context):
-            yield from _command(f"{path} {name}", command.get_command(context, name))
-
-
-def _yaml():
-    yield from _keys("", models.Settings)
-    yield from _keys("users.NAME.", models.UserOptions)
-    yield from _keys("listeners.", models.TransportOptions)
-    yield from _keys("web.", models.WebOptions)
-    sections = {}
-    for point in distribution("filestore-gateway").entry_points:
-        if point.group == "fsgate.backends":
-            yield from _keys(f"store.backend[{point.name}].", point.load())
-        elif point.group == "fsgate.protocols":
-            yield from _keys(f"listeners[{point.name}].", point.load().options_model)
-            sections.update(filter(None, [point.load().section]))
-    for key, model in sections.items():
-        yield from _keys(f"{key}.", model)
-
-
-def _keys(prefix, model):
-    for name, field in model.model_fields.items():
-        key = prefix + (field.alias or name)
-        plain = isinstance(field.default, int | float | str)
-        yield f"yaml {key}" + (f" = {field.default}" if plain else "")
-        for inner in _models_in(field.annotation):
-            yield from _keys(f"{key}.", inner)
-
-
-def _models_in(annotation):
-    if inspect.isclass(annotation) and issubclass(annotation, BaseModel):
-        yield annotation
-    for argument in get_args(annotation):
-        yield from _models_in(argument)
-
-
-def _routes():
-    for module in pkgutil.walk_packages(
-        [str(Path(gateway.__file__).with_name("web"))], "gateway.web."
-    ):
-        source = inspect.getsource(import_module(module.name))
+def _routes_in_source():
+    for file in Path(gateway.__file__).parent.rglob("*.py"):
+        source = file.read_text("utf-8")
         for method, path in re.findall(r'web\.(get|put|post|patch|delete)\(\s*"(/[^"]*)"', source):
             choice = re.search(r"\{\w+:([\w|]+)\}", path)
             paths = [path.replace(choice[0], x) for x in choice[1].split("|")] if choice else [path]
-            yield from (f"route {method.upper()} {each}" for each in paths)
+            yield from (f"{method.upper()} {each}" for each in paths)
+
+
+def _record():
+    with redirect_stdout(sys.stderr):  # The gateway logs to standard output.
+        lines = describe()
+    if overlooked := list(_overlooked(lines)):
+        sys.exit(f"Add these to scenario.py: {', '.join(overlooked)}")
+    earlier = {line for record in records().values() for line in record}
+    sys.stdout.writelines(f"{line}\n" for line in lines if line not in earlier)
 
 
 if __name__ == "__main__":
-    sys.stdout.writelines(f"{line}\n" for line in dict.fromkeys(describe()))
+    _record()

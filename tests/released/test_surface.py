@@ -1,14 +1,13 @@
-"""A program written against a release keeps working. `surface.txt` is what was released."""
+"""A program written against a release keeps working. Each `.txt` is what its release added."""
 
 import ast
 import re
-from pathlib import Path
 
 import pytest
 
-from tests.released.surface import describe
+from tests.released.scenario import key_paths
+from tests.released.surface import describe, records
 
-RELEASED = Path(__file__).with_name("surface.txt").read_text("utf-8").splitlines()
 CALLABLE = re.compile(r"(python \S+?)(\(.*\))( async)?")
 
 
@@ -35,8 +34,13 @@ def takes_every_call(new, old):
     )
 
 
-def test_all_that_was_released_is_still_there():
-    present = set(describe())
+@pytest.fixture(scope="module")
+def present():
+    return set(describe())
+
+
+@pytest.mark.parametrize("release", records())
+def test_all_that_was_released_is_still_there(release, present):
     callables = {match[1]: match for match in map(CALLABLE.fullmatch, present) if match}
 
     def holds(line):
@@ -46,7 +50,7 @@ def test_all_that_was_released_is_still_there():
         new = old and callables.get(old[1])
         return new and new[3] == old[3] and takes_every_call(new[2], old[2])
 
-    assert [line for line in RELEASED if not holds(line)] == []
+    assert [line for line in records()[release] if not holds(line)] == []
 
 
 @pytest.mark.parametrize(
@@ -63,3 +67,8 @@ def test_all_that_was_released_is_still_there():
 )
 def test_a_signature_may_only_grow(new, verdict):
     assert takes_every_call(new, "(a, b=1, *, d=3)") is verdict
+
+
+def test_key_paths_reach_into_every_item_of_a_list():
+    value = {"a": [{"b": None}, {"c": {"d": 1}}], "e": []}
+    assert list(key_paths(value)) == [".a", ".a[].b", ".a[].c", ".a[].c.d", ".e"]
