@@ -39,7 +39,7 @@ power-cuts: $(VENV)/.dev
 
 simulate: $(VENV)/.dev
 	SEEDS=$(or $(SEEDS),0-499) $(BIN)/pytest -q --timeout 0 -n auto tests/backends/simulation
-	$(if $(SEEDS),,$(BIN)/pytest -q --timeout 0 tests/backends/simulation/cures.py)
+	$(if $(SEEDS),,$(BIN)/pytest -q --timeout 0 tests/backends/simulation/mutations.py)
 
 fuzz: $(VENV)/.dev
 	HYPOTHESIS_PROFILE=long $(BIN)/pytest -q --timeout 0 -n auto -k test_fuzz

@@ -31,11 +31,11 @@ if TYPE_CHECKING:
     from backends.files.opening import Opening
     from backends.files.reader import Reader
     from backends.files.writer import Writer
+    from backends.maintenance.snapshots.diff import Change
+    from backends.maintenance.snapshots.restore import Restored
     from backends.session import Session
     from backends.snapshots import Snapshot, Snapshots
     from backends.store import Store, StoreOptions
-    from backends.upkeep.snapshots.difference import Change
-    from backends.upkeep.snapshots.restoring import Restored
 else:  # A command that goes through a running gateway needs only the vocabulary.
     __getattr__ = on_demand(
         __name__,
@@ -47,8 +47,8 @@ else:  # A command that goes through a running gateway needs only the vocabulary
             "backends.session": "Session",
             "backends.snapshots": "Snapshot Snapshots",
             "backends.store": "Store StoreOptions",
-            "backends.upkeep.snapshots.difference": "Change",
-            "backends.upkeep.snapshots.restoring": "Restored",
+            "backends.maintenance.snapshots.diff": "Change",
+            "backends.maintenance.snapshots.restore": "Restored",
         },
     )
 

@@ -22,13 +22,13 @@ from backends.files.reader import Reader
 from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
 from backends.names import Spelling, fold
-from backends.namespace import appearance
+from backends.namespace import aliases_and_order
 from backends.namespace.attributes import is_slight
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.listing import Listing
 from backends.namespace.paths import Paths, as_ref, entry_of
-from backends.volume.room import FREEING, GROWING, OPTIONAL
-from backends.volume.space import Run
+from backends.volume.reserve import FREEING, GROWING, OPTIONAL
+from backends.volume.space.runs import Run
 
 T = TypeVar("T")
 
@@ -153,7 +153,7 @@ class Session:
 
         This and the next two are for the administrator alone.
         """
-        return await appearance.aliases(self._paths, directory)
+        return await aliases_and_order.aliases(self._paths, directory)
 
     async def adopt_aliases(
         self, directory: str | None, wanted: Mapping[str, str], spelling: Spelling
@@ -162,11 +162,11 @@ class Session:
 
         An alias must be legal and free, and the world must not know its name by another.
         """
-        return await appearance.adopt_aliases(self._paths, directory, wanted, spelling)
+        return await aliases_and_order.adopt_aliases(self._paths, directory, wanted, spelling)
 
     async def reorder(self, entries: Sequence[Entry]) -> None:
         """Make each entry in turn the last in its directory's order of creation."""
-        await appearance.reorder(self._paths, entries)
+        await aliases_and_order.reorder(self._paths, entries)
 
     async def open(
         self,

@@ -15,17 +15,17 @@ import structlog
 
 from backends.catalog.catalog import Catalog
 from backends.errors import AlreadyExists, BadName, InUse, NoRoom, NotFound, StoreError
+from backends.maintenance.snapshots import schedule
+from backends.maintenance.snapshots.diff import Change, difference
+from backends.maintenance.snapshots.restore import Restored, restore
+from backends.maintenance.snapshots.schedule import SnapshotOptions
 from backends.namespace.paths import Paths
 from backends.session import Session, paths_of
-from backends.upkeep.snapshots import schedule
-from backends.upkeep.snapshots.difference import Change, difference
-from backends.upkeep.snapshots.restoring import Restored, restore
-from backends.upkeep.snapshots.schedule import SnapshotOptions
-from backends.volume.keeper import Keeper
 from backends.volume.page import BLOCK
-from backends.volume.past import Past
-from backends.volume.shelf import LONGEST_NAME, Kept, Why
-from backends.volume.walk import read_block
+from backends.volume.snapshot_commit import Keeper
+from backends.volume.snapshot_table import LONGEST_NAME, Kept, Why
+from backends.volume.snapshot_view import Past
+from backends.volume.tree.walk import read_block
 
 S = TypeVar("S")
 

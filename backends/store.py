@@ -25,26 +25,26 @@ from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged, DeviceError, StoreFull
 from backends.files.contents import Contents
 from backends.files.opening import Opening, Openings
+from backends.maintenance.device_monitor import Watch
+from backends.maintenance.scrub import Scrub
+from backends.maintenance.snapshots.schedule import SnapshotOptions
 from backends.model import SECTOR, Space, Usage
 from backends.names import fold
 from backends.namespace.paths import Paths
 from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
 from backends.snapshots import Snapshots
-from backends.upkeep.scrub import Scrub
-from backends.upkeep.snapshots.schedule import SnapshotOptions
-from backends.upkeep.watch import Watch
+from backends.volume.mirror.state import DeviceState
 from backends.volume.page import BLOCK, NOWHERE
-from backends.volume.past import Past
-from backends.volume.room import ADMINISTERING
-from backends.volume.roster import DeviceState
-from backends.volume.shelf import Kept
-from backends.volume.space import Run
+from backends.volume.reserve import ADMINISTERING
+from backends.volume.snapshot_table import Kept
+from backends.volume.snapshot_view import Past
+from backends.volume.space.runs import Run
 from backends.volume.volume import OPENED_TO_READ, Volume
 
 if TYPE_CHECKING:
-    from backends.upkeep.check import CheckReport
-    from backends.upkeep.trim import Trimmed
+    from backends.maintenance.check import CheckReport
+    from backends.maintenance.trim import Trimmed
 
 log = structlog.get_logger()
 
@@ -306,7 +306,7 @@ class Store:
         `repair` heals from a mirror, and else saves what it can under /lost+found. For that last
         no file may be open, and changes are refused meanwhile.
         """
-        from backends.upkeep.jobs import check
+        from backends.maintenance.jobs import check
 
         if self._present and not repair:  # That covers its snapshots.
             return await self._present.check()
@@ -319,13 +319,13 @@ class Store:
 
     async def backup(self, path: Path) -> int:
         """Write a verified image of the store as it is now, and return its length in bytes."""
-        from backends.upkeep.jobs import backup
+        from backends.maintenance.jobs import backup
 
         return await backup(self._volume, path)
 
     async def trim(self) -> list["Trimmed"]:
         """Give free space back to the host or the server, on each device that can."""
-        from backends.upkeep.trim import trim
+        from backends.maintenance.trim import trim
 
         return await trim(self._volume)
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from backends import Entry, Space, Writer
 
 if TYPE_CHECKING:  # `fsgate status` starts sooner without the store and the options' models.
+    from backends.maintenance.scrub import ScrubStatus
     from backends.store import Health
-    from backends.upkeep.scrub import ScrubStatus
-    from backends.volume.roster import DeviceState
+    from backends.volume.mirror.state import DeviceState
     from protocols.site import Client
 
 

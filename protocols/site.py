@@ -11,9 +11,9 @@ from pydantic import Field
 
 from backends import Session, Store
 from backends.options import Duration, Options, Size
+from backends.turns import take_turn
 from protocols.stream import Stream
 from protocols.trace import Direction, TraceEvent, Tracer, printable
-from protocols.turns import take_turn
 
 _RAW_SHOWN = 1024
 

@@ -11,7 +11,7 @@ from typing import cast
 from weakref import WeakSet
 
 from backends.devices import Buffer
-from protocols.turns import take_turn
+from backends.turns import take_turn
 
 _HIGH_WATER = 256 * 1024
 _A_FEW_REQUESTS = 640

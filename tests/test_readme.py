@@ -9,7 +9,7 @@ import pytest
 from protocols.edinburgh.server.frontends import Filestore1977
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize("line_end", [b"\n", b"\r\n"])

@@ -15,7 +15,7 @@ from backends.catalog.records import Slot, decode_json, decoder, encode_json
 from backends.errors import AlreadyExists, BadName, BadValue, Damaged, NotDirectory, UnknownAccount
 from backends.model import Header, Kind, altered
 from backends.names import check_name, fold
-from backends.volume.room import ADMINISTERING
+from backends.volume.reserve import ADMINISTERING
 
 if TYPE_CHECKING:  # A command reads accounts over the control socket, and has no catalog.
     from backends.catalog.catalog import Catalog

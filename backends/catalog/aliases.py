@@ -17,9 +17,9 @@ from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
 from backends.errors import ReadOnly, StoreFull
 from backends.names import Spelling
-from backends.volume.btree import Record, beyond
 from backends.volume.page import BLOCK
-from backends.volume.room import GROWING, OPTIONAL
+from backends.volume.reserve import GROWING, OPTIONAL
+from backends.volume.tree.btree import Record, beyond
 
 T = TypeVar("T")
 

@@ -9,20 +9,20 @@ from typing import NamedTuple, TypeVar
 
 from backends.catalog import keys, layout, records
 from backends.catalog.ledger import Ledger, Payer, Posting
+from backends.catalog.name_hints import Places
 from backends.catalog.overhead import Overhead, cost_of
-from backends.catalog.places import Places
 from backends.catalog.records import PART, Slot
 from backends.catalog.sharing import Hold, Sharing, content_of
-from backends.catalog.unsaved import Unsaved
+from backends.catalog.unsaved_aliases import Unsaved
 from backends.catalog.versions import Versions
 from backends.errors import Damaged
 from backends.model import Flag, Header, Kind, altered
-from backends.volume.btree import Record, beyond
-from backends.volume.extents import Extent, ExtentMap
 from backends.volume.page import BLOCK
-from backends.volume.room import FREEING, GROWING
+from backends.volume.reserve import FREEING, GROWING
 from backends.volume.root import FIRST_FORMAT
-from backends.volume.space import Run, RunSet, total
+from backends.volume.space.extents import Extent, ExtentMap
+from backends.volume.space.runs import Run, RunSet, total
+from backends.volume.tree.btree import Record, beyond
 from backends.volume.volume import Volume
 
 T = TypeVar("T")

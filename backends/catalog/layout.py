@@ -6,9 +6,9 @@ from functools import partial
 from backends.catalog import keys
 from backends.catalog.records import decode_extent, encode_extent
 from backends.errors import DeviceError
-from backends.volume.btree import Record, Tree, beyond
-from backends.volume.extents import WINDOW_BLOCKS, Extent, ExtentMap, count_runs
-from backends.volume.space import Run, RunSet
+from backends.volume.space.extents import WINDOW_BLOCKS, Extent, ExtentMap, count_runs
+from backends.volume.space.runs import Run, RunSet
+from backends.volume.tree.btree import Record, Tree, beyond
 from backends.volume.volume import Volume
 
 EVERY_WINDOW = Run(0, 2**48)

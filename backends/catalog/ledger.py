@@ -9,7 +9,7 @@ from backends.catalog import keys
 from backends.catalog.records import USAGE, decoder
 from backends.errors import QuotaExceeded, StoreFull
 from backends.model import SECTOR, Flag, Header
-from backends.volume.btree import Record, Tree
+from backends.volume.tree.btree import Record, Tree
 
 
 class Payer(NamedTuple):

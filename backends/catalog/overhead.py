@@ -25,11 +25,11 @@ from backends.catalog.records import (
 )
 from backends.errors import Damaged, DeviceError, QuotaExceeded, StoreFull
 from backends.model import SECTOR
-from backends.volume.btree import Record
 from backends.volume.page import BLOCK, NOWHERE
-from backends.volume.room import OPTIONAL
+from backends.volume.reserve import OPTIONAL
+from backends.volume.tree.btree import Record
+from backends.volume.tree.walk import Page, read_block, walk
 from backends.volume.volume import COMMITS_TO_CLOSE, Volume, Wait
-from backends.volume.walk import Page, read_block, walk
 
 _LARGEST_BASE = 16 * 2**20
 _KEY = keys.setting("store.overhead")

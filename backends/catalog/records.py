@@ -15,8 +15,8 @@ from backends.access import Access, Grant, Right
 from backends.catalog import keys
 from backends.errors import Damaged
 from backends.model import BLANK, DataKind, Flag, Header, Kind, altered
-from backends.volume.btree import Record
-from backends.volume.extents import SUM, WINDOW_BLOCKS, Extent
+from backends.volume.space.extents import SUM, WINDOW_BLOCKS, Extent
+from backends.volume.tree.btree import Record
 
 P = ParamSpec("P")
 T = TypeVar("T")

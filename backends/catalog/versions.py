@@ -7,7 +7,7 @@ from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.errors import TooManyVersions
 from backends.model import OLDEST, Ref
-from backends.volume.btree import beyond
+from backends.volume.tree.btree import beyond
 from backends.volume.volume import Volume
 
 _FEW = 8

@@ -1,4 +1,7 @@
-"""Several devices that each hold the whole store. `backends.volume.disks` keeps them in step."""
+"""The `mirror` backend: several devices that each hold the whole store.
+
+`backends.volume.mirror.disks` keeps them in step.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack

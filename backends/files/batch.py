@@ -9,9 +9,9 @@ from backends.model import MOST_IN_BATCH, Attributes, Ref
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.paths import Paths, as_ref
 from backends.volume.commit import Write
-from backends.volume.extents import WINDOW, Extent, checksums
 from backends.volume.page import BLOCK
-from backends.volume.space import Run
+from backends.volume.space.extents import WINDOW, Extent, checksums
+from backends.volume.space.runs import Run
 
 LARGEST = WINDOW
 

@@ -7,7 +7,8 @@ from backends.devices import Buffer
 from backends.errors import BadValue
 from backends.files.contents import Contents
 from backends.volume.commit import Write
-from backends.volume.extents import (
+from backends.volume.page import BLOCK
+from backends.volume.space.extents import (
     LONGEST_EXTENT,
     WINDOW,
     WINDOW_BLOCKS,
@@ -15,8 +16,7 @@ from backends.volume.extents import (
     ExtentMap,
     checksums,
 )
-from backends.volume.page import BLOCK
-from backends.volume.space import Run, RunSet, runs_of
+from backends.volume.space.runs import Run, RunSet, runs_of
 
 _RIDES_WITH_COMMIT = 2
 """So few windows are written by the commit itself, which saves a trip to a thread."""

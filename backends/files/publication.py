@@ -34,8 +34,8 @@ from backends.namespace.directories import (
     trim_versions,
 )
 from backends.namespace.paths import Found, Paths, entry_of
-from backends.volume.extents import count_runs
-from backends.volume.room import FREEING, GROWING
+from backends.volume.reserve import FREEING, GROWING
+from backends.volume.space.extents import count_runs
 
 
 @dataclass

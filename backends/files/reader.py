@@ -9,7 +9,7 @@ from backends.devices import Buffer
 from backends.files.contents import BULK
 from backends.files.opening import Opening, Openings
 from backends.model import Entry
-from backends.volume.extents import WINDOW
+from backends.volume.space.extents import WINDOW
 
 
 class Reader(Opening):

@@ -26,7 +26,7 @@ from backends.model import Attributes, Entry, Flag, Header, Kind, Ref, Removal, 
 from backends.namespace import attributes
 from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.paths import Found, Paths, Place, entry_of
-from backends.volume.extents import Extent, count_runs
+from backends.volume.space.extents import Extent, count_runs
 
 _EXCHANGED = ("content", "extents", "bits", "data_kind", "byte_size")
 

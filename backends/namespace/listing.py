@@ -9,7 +9,7 @@ from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
 from backends.namespace.paths import Found, Paths, entry_of
-from backends.volume.btree import Record, beyond
+from backends.volume.tree.btree import Record, beyond
 
 _FIRST_BATCH = 1
 _LARGEST_BATCH = 128

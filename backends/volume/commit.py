@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from math import inf
 
 from backends.errors import DeviceError, StoreFull
-from backends.volume.disks import Disks
+from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK
 from backends.volume.root import Root
-from backends.volume.space import Run
+from backends.volume.space.runs import Run
 
 Write = tuple[int, bytes]
 """A block's number, and the data from there on."""

@@ -4,13 +4,13 @@ from functools import partial
 from typing import NamedTuple
 
 from backends.errors import DeviceError
-from backends.volume.disks import Disks
-from backends.volume.filling import Filling
-from backends.volume.freelist import read_free_list, work_out_free_space
+from backends.volume.mirror.disks import Disks
 from backends.volume.page import NOWHERE
+from backends.volume.resync import Filling
 from backends.volume.root import Root
-from backends.volume.space import Run, runs_of
-from backends.volume.walk import ExtentFinder, read_block
+from backends.volume.scan.freelist import read_free_list, work_out_free_space
+from backends.volume.space.runs import Run, runs_of
+from backends.volume.tree.walk import ExtentFinder, read_block
 
 
 class Recovered(NamedTuple):

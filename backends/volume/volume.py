@@ -14,20 +14,20 @@ from typing import TypeVar
 import structlog
 
 from backends.errors import DeviceError, ReadOnly, StoreError, StoreFull
-from backends.volume.blocks import Blocks, Retirement
-from backends.volume.btree import Missing, Tree
 from backends.volume.commit import Batches, Write, write_commit
 from backends.volume.device import Device
-from backends.volume.disks import Disks
-from backends.volume.freelist import RUNS_PER_BLOCK, encode_free_list, work_out_free_space
+from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
-from backends.volume.room import GROWING, Moment, Room
+from backends.volume.reserve import GROWING, Moment, Room
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.shelf import Shelf, read_table, shelf_of
-from backends.volume.space import Run, each_block, runs_of
+from backends.volume.scan.freelist import RUNS_PER_BLOCK, encode_free_list, work_out_free_space
+from backends.volume.snapshot_table import Shelf, read_table, shelf_of
+from backends.volume.space.allocator import Blocks, Retirement
+from backends.volume.space.runs import Run, each_block, runs_of
 from backends.volume.startup import recover
 from backends.volume.threads import in_thread
-from backends.volume.walk import ExtentFinder, read_block
+from backends.volume.tree.btree import Missing, Tree
+from backends.volume.tree.walk import ExtentFinder, read_block
 
 T = TypeVar("T")
 
@@ -73,7 +73,7 @@ class Volume:
         self.commits = 0
         self.rollbacks = 0
         self.closing = False
-        self.upkeep = asyncio.Lock()
+        self.maintenance_lock = asyncio.Lock()
         """Held by a check, a repair or a backup."""
         self.extent_of = extent_of
         self._surveyed = False

@@ -13,13 +13,13 @@ from benchmarks.rows import (
     directories,
     growth,
     hostile,
+    maintenance,
     memory,
     million,
     sftp,
     short_command,
     small,
     snapshots,
-    upkeep,
 )
 
 ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
@@ -48,7 +48,7 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "start": commands.start,
     "memory": memory.huge_file,
     "million": million.million,
-    "check": upkeep.check,
+    "check": maintenance.check,
     "clients": memory.many_clients,
     "hostile": hostile.costliest,
     "latency": bulk.latency,

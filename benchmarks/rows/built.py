@@ -10,11 +10,11 @@ from backends.catalog import keys, records
 from backends.catalog.records import Slot
 from backends.devices import Device
 from backends.devices.image import new_image
-from backends.volume.btree import Record
-from backends.volume.builder import build
-from backends.volume.extents import Extent, checksums
 from backends.volume.page import BLOCK, pointer_to
 from backends.volume.root import FIRST_BLOCK, first_root, plant
+from backends.volume.space.extents import Extent, checksums
+from backends.volume.tree.btree import Record
+from backends.volume.tree.builder import build
 from benchmarks.installation import Installation
 from benchmarks.rig import GIB, KIB
 

@@ -20,8 +20,8 @@ from gateway.control.administration import Administration
 from gateway.control.client import Connection
 from gateway.control.proxies import RemoteAdministration
 from gateway.control.server import ControlServer
-from gateway.migrate.errors import FAILURES, LocationError
-from gateway.migrate.locations.connect import Places
+from gateway.locations.errors import FAILURES, LocationError
+from gateway.locations.resolver import Places
 from gateway.status import ArchiveStatus
 
 log = structlog.get_logger()

@@ -15,14 +15,14 @@ import structlog
 
 from backends import Kind
 from backends.errors import NotFound, StoreError
-from gateway.migrate.delivery import Delivery, Options, Parcel
-from gateway.migrate.errors import FAILURES, Fatal, LocationError, explain
-from gateway.migrate.locations.base import Place
-from gateway.migrate.locations.host import Host
-from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.model import Item, Path, by_name, digest_of, newest
-from gateway.migrate.naming import plan_names
-from gateway.migrate.report import Report
+from gateway.locations.base import Place
+from gateway.locations.errors import FAILURES, Fatal, LocationError, explain
+from gateway.locations.host import Host
+from gateway.locations.model import Item, Path, by_name, digest_of, newest
+from gateway.locations.naming import plan_names
+from gateway.locations.store import StoreLocation
+from gateway.operations.report import Report
+from gateway.operations.transfer import Delivery, Options, Parcel
 
 log = structlog.get_logger()
 

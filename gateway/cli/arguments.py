@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gateway.cli.asking import ask_password
 from gateway.cli.context import Context, asynchronous, complain
-from gateway.cli.stopping import closing_when_stopped
-from gateway.migrate.errors import FAILURES, BadRequest, Fatal, LocationError, explain
-from gateway.migrate.locations.base import Place
-from gateway.migrate.locations.connect import Places
-from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.locations.url import Server
+from gateway.cli.prompts import ask_password
+from gateway.cli.signals import closing_when_stopped
+from gateway.locations.base import Place
+from gateway.locations.errors import FAILURES, BadRequest, Fatal, LocationError, explain
+from gateway.locations.resolver import Places
+from gateway.locations.store import StoreLocation
+from gateway.locations.url import Server
 from protocols.trace import printable
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ import click
 
 from backends.model import DataKind, Flag, Kind
 from gateway.cli.arguments import for_each, in_store, version_option, with_places
-from gateway.migrate import operations
-from gateway.migrate.errors import BadRequest, LocationError
-from gateway.migrate.locations.base import Location, Place
-from gateway.migrate.locations.connect import Places
-from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.model import Item, Traits
-from gateway.migrate.permissions import Permissions
+from gateway.locations.base import Location, Place
+from gateway.locations.errors import BadRequest, LocationError
+from gateway.locations.model import Item, Traits
+from gateway.locations.permissions import Permissions
+from gateway.locations.resolver import Places
+from gateway.locations.store import StoreLocation
+from gateway.operations import trees
 from protocols.edinburgh.errors import Refusal
 from protocols.edinburgh.permissions import Permissions as Letters
 
@@ -144,7 +144,7 @@ async def _subjects(place: Place, version: int, recursive: bool) -> list[Item]:
     top = await place.location.get(place.path, follow=True, version=version)
     if not recursive or top.kind is not Kind.DIRECTORY:
         return [top]
-    within = [item async for item in operations.listing(place.location, top.path, True, True)]
+    within = [item async for item in trees.listing(place.location, top.path, True, True)]
     in_the_store = isinstance(place.location, StoreLocation)
     subjects = [
         item for item in within if in_the_store or (item.live and item.kind is not Kind.LINK)

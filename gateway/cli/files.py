@@ -19,16 +19,23 @@ from gateway.cli.arguments import (
 from gateway.cli.context import complain, counted, json_option, print_json, print_table
 from gateway.cli.snapshot import precaution
 from gateway.errors import without_passwords
-from gateway.migrate import operations
-from gateway.migrate.errors import FAILURES, BadRequest, Excessive, LocationError, Missing, explain
-from gateway.migrate.locations.base import Location, Place
-from gateway.migrate.locations.connect import Places
-from gateway.migrate.locations.past import Past
-from gateway.migrate.locations.redirectors import Trail
-from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.model import Item, Path, newest
-from gateway.migrate.permissions import Permissions
-from gateway.migrate.report import KINDS
+from gateway.locations.base import Location, Place
+from gateway.locations.errors import (
+    FAILURES,
+    BadRequest,
+    Excessive,
+    LocationError,
+    Missing,
+    explain,
+)
+from gateway.locations.model import Item, Path, newest
+from gateway.locations.permissions import Permissions
+from gateway.locations.readonly_store import Past
+from gateway.locations.redirectors import Trail
+from gateway.locations.resolver import Places
+from gateway.locations.store import StoreLocation
+from gateway.operations import trees
+from gateway.operations.report import KINDS
 from protocols.trace import printable
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -173,7 +180,7 @@ async def rm(
         if recursive and item.path:
             await before_destroying(location, item.path)
         if item.kind is Kind.DIRECTORY and recursive:
-            return await operations.remove_tree(location, item, complain)
+            return await trees.remove_tree(location, item, complain)
         if item.kind is Kind.DIRECTORY and newest(await location.entries(item.path)):
             raise LocationError(f"{place} is not empty; `rm -r` removes all that it holds.")
         if soft and not (version or transient):
@@ -215,7 +222,7 @@ async def mv(
     Between worlds this copies, verifies, and then removes whatever arrived whole.
     """
     from gateway.cli.reporting import reporting
-    from gateway.migrate import moving
+    from gateway.operations import move
 
     old, new = await places.open(source), await places.open(destination, apart=True, new=True)
     if exchange:
@@ -225,13 +232,13 @@ async def mv(
             await store.get(old.path, True), await store.get(new.path, True)
         )
     item = await old.location.get(old.path)
-    new = await moving.landing(old.location, item, new, into=destination.endswith("/"))
+    new = await move.landing(old.location, item, new, into=destination.endswith("/"))
     if old.location.is_also(new.location) and old.location.can_rename(item.path, new.path):
         replaced = (*await new.location.true_path(new.path[:-1]), *new.path[-1:])
         await old.location.require_not_link_to(item, replaced)
         return await old.location.rename(item, new.path, overwrite)
     with reporting(None, False, new.location.resumable) as report:
-        reasons = await moving.move_by_copying(old.location, item, new, overwrite, report)
+        reasons = await move.move_by_copying(old.location, item, new, overwrite, report)
         for reason in reasons:
             complain(reason)
     if reasons:
@@ -326,7 +333,7 @@ async def expunge(places: Places, locations: tuple[str, ...], recursive: bool) -
     async def work(place: Place) -> None:
         location, directories = place.location, [place.path]
         if recursive:
-            listing = operations.listing(location, place.path, False, True)
+            listing = trees.listing(location, place.path, False, True)
             directories += [item.path async for item in listing if item.kind is Kind.DIRECTORY]
         for path in directories if isinstance(location, StoreLocation) else ():
             if any(item.deleted for item in await location.entries(path)):
@@ -357,7 +364,7 @@ async def _listed(
         for item in found if every and found else [await where.get(place.path, follow=True)]:
             yield where, item, item.path[-1:]
         return
-    async for item in operations.listing(where, top.path, every, recursive):
+    async for item in trees.listing(where, top.path, every, recursive):
         yield where, item, (path := item.path[len(top.path) :])
         if trail and recursive and item.live and item.kind in (Kind.EXTERNAL, None):
             try:

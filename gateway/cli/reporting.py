@@ -8,10 +8,10 @@ from pathlib import Path
 
 import click
 
-from gateway.cli.asking import progress_shown
 from gateway.cli.context import counted, size_text
-from gateway.migrate.errors import BadRequest
-from gateway.migrate.report import Outcome, Report, Status, is_report
+from gateway.cli.prompts import progress_shown
+from gateway.locations.errors import BadRequest
+from gateway.operations.report import Outcome, Report, Status, is_report
 from protocols.trace import printable
 
 _RUN_AGAIN = "Run the same command again to finish; what has arrived is left alone."

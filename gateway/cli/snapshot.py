@@ -19,11 +19,11 @@ from gateway.cli.context import (
     size_text,
 )
 from gateway.errors import GatewayError
-from gateway.migrate.locations.base import Location
-from gateway.migrate.locations.connect import Places
-from gateway.migrate.locations.past import Past
-from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.model import Path, resolve
+from gateway.locations.base import Location
+from gateway.locations.model import Path, resolve
+from gateway.locations.readonly_store import Past
+from gateway.locations.resolver import Places
+from gateway.locations.store import StoreLocation
 from protocols.trace import printable
 
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 import click
 
 from backends import Space
-from backends.upkeep.scrub import ScrubStatus
+from backends.maintenance.scrub import ScrubStatus
 from gateway.cli.context import (
     Context,
     asynchronous,

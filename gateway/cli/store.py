@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from backends.upkeep import backup as images
-from backends.volume.roster import ABSENCE
+from backends.maintenance import backup as images
+from backends.volume.mirror.state import ABSENCE
 from gateway.cli.context import Context, asynchronous, counted, json_option, print_json, size_text
 from gateway.control.server import require_vacant
 from protocols.trace import printable

@@ -8,20 +8,20 @@ import click
 
 from backends.model import Kind
 from gateway.cli.arguments import follow_option, in_store, version_option, with_places
-from gateway.cli.asking import patiently
+from gateway.cli.prompts import patiently
 from gateway.cli.reporting import reporting
-from gateway.migrate.copying import Copy
-from gateway.migrate.errors import BadRequest, Missing
-from gateway.migrate.filters import Filters
-from gateway.migrate.locations.base import Place
-from gateway.migrate.locations.connect import Places
-from gateway.migrate.locations.url import require_host_path
-from gateway.migrate.model import Item
-from gateway.migrate.options import Options
-from gateway.migrate.source import selection_of
-from gateway.migrate.text import LINES, Form
-from gateway.migrate.versions import STYLES
-from gateway.migrate.words import FORMS
+from gateway.convert.text import LINES, Form
+from gateway.convert.versions import STYLES
+from gateway.convert.words import FORMS
+from gateway.locations.base import Place
+from gateway.locations.errors import BadRequest, Missing
+from gateway.locations.model import Item
+from gateway.locations.resolver import Places
+from gateway.locations.url import require_host_path
+from gateway.operations.copy import Copy
+from gateway.operations.filters import Filters
+from gateway.operations.options import Options
+from gateway.operations.source import selection_of
 from gateway.textfile import read_text
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -212,7 +212,7 @@ async def export(
     places: Places, source: str, directory: str, form: str, report_file: str | None
 ) -> None:
     """Write a tree to a BagIt bag in DIR, with every version and attribute."""
-    from gateway.migrate.bag.exporting import export, export_packed
+    from gateway.bagit.exporting import export, export_packed
 
     places.read_only = True
     directory, place = _bag_directory(directory), await places.open(source)
@@ -243,7 +243,7 @@ async def import_(
 
     DIR may be a zip or tar file in which the bag is packed.
     """
-    from gateway.migrate.bag.importing import Import
+    from gateway.bagit.importing import Import
 
     places.read_only = dry_run
     directory, place = _bag_directory(directory), await places.open(destination)

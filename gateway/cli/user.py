@@ -13,7 +13,6 @@ from backends.accounts.passwords import NULL
 from backends.accounts.users import AccountFields
 from gateway.accounts.from_filestore import UserFiles
 from gateway.accounts.from_yaml import GOVERNED, warn_if_governed
-from gateway.cli.asking import ask_new_password, piped_password
 from gateway.cli.context import (
     Context,
     asynchronous,
@@ -24,7 +23,8 @@ from gateway.cli.context import (
     size_text,
 )
 from gateway.cli.group import group, group_token
-from gateway.cli.stopping import closing_when_stopped
+from gateway.cli.prompts import ask_new_password, piped_password
+from gateway.cli.signals import closing_when_stopped
 from gateway.config.values import parse_home, parse_privileges, parse_public_key
 from gateway.errors import GatewayError
 from gateway.textfile import read_text

@@ -12,8 +12,8 @@ from protocols.site import Site
 from protocols.trace import TraceEvent
 
 if TYPE_CHECKING:
-    from backends.upkeep.check import CheckReport
-    from backends.upkeep.trim import Trimmed
+    from backends.maintenance.check import CheckReport
+    from backends.maintenance.trim import Trimmed
 
 _TRACE_BACKLOG = 4096
 

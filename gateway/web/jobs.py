@@ -15,9 +15,9 @@ from aiohttp import web
 
 from backends import Session
 from backends.errors import LogonEnded, NoRoom, ReadOnly, StoreError
+from backends.turns import take_turn
 from protocols.site import Site
 from protocols.trace import printable
-from protocols.turns import take_turn
 
 log = structlog.get_logger()
 

@@ -13,7 +13,7 @@ from aiohttp import web
 from backends import SECTOR, Account, Privilege, Session, Store
 from backends.errors import BadPassword
 from backends.options import Options
-from gateway.web.intake import ALLOWANCE, intake_of
+from gateway.web.read_limit import ALLOWANCE, intake_of
 from protocols.site import Site
 
 _MOST_FOR_AN_ACCOUNT = 64

@@ -9,23 +9,23 @@ from aiohttp import web
 
 from gateway.config.models import WebOptions
 from gateway.status import NamesOf, StatusNow
-from gateway.web.accounts import AccountRoutes
-from gateway.web.arranging import Arranging
 from gateway.web.errors import explain
-from gateway.web.files import Files
-from gateway.web.finding import Finding
 from gateway.web.guard import add_headers, guard
-from gateway.web.intake import ALLOWANCE, Intake, in_turn, note_answer
 from gateway.web.jobs import Jobs
 from gateway.web.logons import Logons
-from gateway.web.metrics import Metrics
-from gateway.web.operation import Operation
-from gateway.web.past import Past
-from gateway.web.removing import Removing
-from gateway.web.text import Text
-from gateway.web.transfers import Transfers
-from gateway.web.upkeep import Upkeep
-from gateway.web.zips import Zips
+from gateway.web.read_limit import ALLOWANCE, Intake, in_turn, note_answer
+from gateway.web.routes.accounts import AccountRoutes
+from gateway.web.routes.copy_move import Arranging
+from gateway.web.routes.delete import Removing
+from gateway.web.routes.files import Files
+from gateway.web.routes.maintenance import Upkeep
+from gateway.web.routes.metrics import Metrics
+from gateway.web.routes.monitoring import Operation
+from gateway.web.routes.search import Finding
+from gateway.web.routes.snapshots import Past
+from gateway.web.routes.text import Text
+from gateway.web.routes.transfers import Transfers
+from gateway.web.routes.zips import Zips
 from protocols.site import Site
 from protocols.transports.tcp import CLEARTEXT, TcpAddress
 

@@ -9,8 +9,8 @@ from typing import ClassVar
 from backends import Entry, Kind, Ref, Session
 from backends.names import join
 from backends.options import Options
+from backends.turns import take_turn
 from gateway.web.jobs import Tally
-from protocols.turns import take_turn
 
 
 class Selection(Options):

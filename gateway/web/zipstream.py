@@ -15,7 +15,7 @@ from typing import Self
 
 from backends.devices import Buffer
 from backends.errors import BadName
-from protocols.turns import take_turn
+from backends.turns import take_turn
 
 _PIECE = 256 * 1024
 _WORTH_A_THREAD = 16 * 1024

@@ -6,10 +6,10 @@ from os.path import commonprefix
 from backends import Entry, Kind, Ref, Right
 from backends.errors import AccessDenied, BadName, NotDirectory, NotFound
 from backends.names import check_name, fold
+from backends.turns import take_turn
 from protocols.lispm.errors import passing_over
 from protocols.lispm.pathnames import BadPathname, Pathname
 from protocols.lispm.view import View
-from protocols.turns import take_turn
 
 Completion = tuple[str, str | None]
 """The string, and "OLD" or "NEW" if it is now a file's whole name."""

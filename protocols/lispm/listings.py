@@ -7,11 +7,11 @@ from functools import partial
 from backends import OLDEST, SECTOR, Entry, Kind, Store
 from backends.errors import AccessDenied, DirectoryNotFound, NotDirectory, NotFound
 from backends.names import LONGEST_NAME, fold
+from backends.turns import take_turn
 from protocols.lispm.errors import Refusal, passing_over
 from protocols.lispm.pathnames import ANY, ANY_DEPTH, NEWEST, Pathname, Pattern, matches
 from protocols.lispm.properties import properties_of
 from protocols.lispm.view import View
-from protocols.turns import take_turn
 
 CONTROL_KEYWORDS = ("DELETED", "DIRECTORIES-ONLY", "FAST", "NO-EXTRA-INFO", "SORTED")
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 from backends.devices import Buffer
+from backends.turns import take_turn
 from protocols.nfile.codec.byte_stream_with_mark import (
     MARK,
     MARK_RECORD,
@@ -25,7 +26,6 @@ from protocols.nfile.codec.tokens import (
 from protocols.stream import Stream
 from protocols.transports.chaosnet.link import Framing, Link
 from protocols.transports.chaosnet.packets import Opcode, Packet
-from protocols.turns import take_turn
 
 Event: TypeAlias = "Found | Mark"
 

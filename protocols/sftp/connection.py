@@ -10,17 +10,17 @@ import structlog
 
 from backends import Account, Session
 from backends.errors import BadPassword
-from protocols.sftp.bounds import BoundedChannel, BoundedConnection
-from protocols.sftp.exact import ExactNames
-from protocols.sftp.files import CROWD, Files
-from protocols.sftp.handles import OpenFiles
-from protocols.sftp.names import Names
+from backends.turns import take_turn
+from protocols.sftp.filesystem.exact_case import ExactNames
+from protocols.sftp.filesystem.handles import OpenFiles
+from protocols.sftp.filesystem.names import Names
+from protocols.sftp.filesystem.requests import CROWD, Files
 from protocols.sftp.scp import Command, Scp
 from protocols.sftp.subsystem import Subsystem
+from protocols.sftp.transport.bounds import BoundedChannel, BoundedConnection
 from protocols.site import Client
 from protocols.stream import Stream
 from protocols.trace import printable
-from protocols.turns import take_turn
 
 log = structlog.get_logger()
 

@@ -18,7 +18,7 @@ from asyncssh import SFTPAttrs, SFTPError
 
 from backends.names import LONGEST_NAME
 from protocols.sftp.errors import reason
-from protocols.sftp.files import Files
+from protocols.sftp.filesystem.requests import Files
 from protocols.site import Client
 from protocols.stream import LineTooLong, Stream
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import asyncssh
 
-from protocols.sftp.bounds import BoundedConnection
+from backends.turns import SLICE, take_turn
 from protocols.sftp.connection import Connection, Party
-from protocols.sftp.hostkeys import ED25519, HostKeys
+from protocols.sftp.transport.bounds import BoundedConnection
+from protocols.sftp.transport.hostkeys import ED25519, HostKeys
 from protocols.site import Client, Service
-from protocols.turns import SLICE, take_turn
 
 _KEEPALIVES = 3
 _REKEY_BYTES = 2**30

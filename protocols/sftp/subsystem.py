@@ -13,13 +13,13 @@ from asyncssh.sftp import (
     SFTPServerHandler,
 )
 
+from backends.turns import take_turn
 from protocols.sftp.describe import describe
-from protocols.sftp.files import Files, Listing
-from protocols.sftp.handles import Handle
-from protocols.sftp.lean import unlogged
+from protocols.sftp.filesystem.handles import Handle
+from protocols.sftp.filesystem.requests import Files, Listing
+from protocols.sftp.transport.fast_path import unlogged
 from protocols.site import Client
 from protocols.stream import Stream
-from protocols.turns import take_turn
 
 _LONGEST_WRITE = 256 * 1024
 """This is what clients are told. A longer one is carried out piece by piece as it arrives."""

@@ -1,4 +1,4 @@
-"""A client for SMFS. docs/smfs.md has an example.
+"""A client for SMFS. docs/protocols/smfs.md has an example.
 
 A failure raises `SmfsError`. A server signals the end of a file by closing the connection, so the
 client calls again when it next needs to. One task at a time may use a client.

@@ -18,7 +18,7 @@ class Inline(ThreadPoolExecutor):
 @pytest.fixture(autouse=True)
 def _no_watching(monkeypatch):
     """A test says when the devices are seen to, with `store.reconnect()`."""
-    monkeypatch.setattr("backends.upkeep.watch.PERIOD", None)
+    monkeypatch.setattr("backends.maintenance.device_monitor.PERIOD", None)
 
 
 @pytest.fixture

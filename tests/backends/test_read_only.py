@@ -6,7 +6,7 @@ from backends import Store
 from backends.devices.image import ImageBackend
 from backends.devices.mirror import MirrorBackend
 from backends.errors import DeviceError, ReadOnly, StoreLocked
-from backends.upkeep.backup import init
+from backends.maintenance.backup import init
 from backends.volume.page import BLOCK
 from tests.backends.faults.specimen import WORLDS
 from tests.backends.faults.workload import contents, open_on, put

@@ -15,12 +15,12 @@ from protocols.edinburgh.configuration import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server import boot_area, telnet
 from protocols.edinburgh.server.error_codes import code_for
+from protocols.edinburgh.server.fast_path import Shortcuts
 from protocols.edinburgh.server.line import Line
 from protocols.edinburgh.server.monitor import Monitor, Watch
 from protocols.edinburgh.server.namespaces import Location, Namespace
-from protocols.edinburgh.server.roster import Roster, User
-from protocols.edinburgh.server.shortcuts import Shortcuts
 from protocols.edinburgh.server.transactions import Transaction
+from protocols.edinburgh.server.users import Roster, User
 from protocols.site import Client, Service, Site
 from protocols.stream import LineTooLong
 

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 from backends import Attributes, Entry, Flag, Header, Session, Writer
 from backends.errors import AccessDenied, NotFound, StoreError
+from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Writing
-from protocols.turns import take_turn
+from protocols.edinburgh.server.users import User
 
 NEVER_SEQUENTIAL = "filestore-1977.direct-only"
 """The property of a contiguous file that has not yet been written sequentially."""

@@ -9,6 +9,7 @@ from backends import Account, Entry, Kind, Ref, Session, Store
 from backends.access import BOOT_AREA
 from backends.errors import NotFound, Redirected
 from backends.names import fold, join
+from backends.turns import take_turn
 from protocols.aliases import NameRules
 from protocols.edinburgh.codec.names import (
     FILES_1977,
@@ -19,7 +20,6 @@ from protocols.edinburgh.codec.names import (
     ROOT_1988,
 )
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.turns import take_turn
 
 SPOOL, STATISTICS = f"{PRINTER}:", "$:"
 """Directories that are not in the store, whose paths all start with a slash."""

@@ -4,7 +4,7 @@ from types import TracebackType
 from typing import Self
 
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server.roster import Roster
+from protocols.edinburgh.server.users import Roster
 
 PSEUDO_FILE_ROOM = 32 * 1024 * 1024
 """The memory for all that are open or being made. One alone may exceed it."""

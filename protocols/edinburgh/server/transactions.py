@@ -6,11 +6,11 @@ from typing import Protocol
 
 from backends import Reader, Ref, Writer
 from backends.errors import DeviceError, NoRoom, StoreError
+from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.line import Line
-from protocols.edinburgh.server.roster import User
-from protocols.turns import take_turn
+from protocols.edinburgh.server.users import User
 
 Guard = Callable[[int], Awaitable[None]]
 """Raises `Refusal` unless a file may grow to so many bytes."""

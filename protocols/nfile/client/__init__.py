@@ -1,4 +1,4 @@
-"""An asyncio client for every NFILE command. docs/nfile.md has an example.
+"""An asyncio client for every NFILE command. docs/protocols/nfile.md has an example.
 
 Pathnames are in the server's syntax. Data is given as it travels, so that of a character opening
 is in the NFILE character set: translate it with `TO_UNIX` and `FROM_UNIX`.

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from backends import Writer
+from backends.turns import take_turn
 from protocols.lispm.errors import Failure, Refusal
 from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
 from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
@@ -17,7 +18,6 @@ from protocols.nfile.server.eof_count import EOF_USERS, counted, lose_count
 from protocols.nfile.server.input_channel import InputChannel
 from protocols.nfile.server.output_channel import OutputChannel
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event
-from protocols.turns import take_turn
 
 _LONGEST_TID = 15
 _LONGEST_ECHO = 255

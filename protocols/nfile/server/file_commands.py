@@ -5,6 +5,7 @@ from contextlib import aclosing
 from typing import Any
 
 from backends.errors import AccessDenied, BadName, LinkLoop, NotDirectory, NotFound, Redirected
+from backends.turns import take_turn
 from protocols.lispm import completion, files
 from protocols.lispm.errors import Refusal, passing_over
 from protocols.lispm.files import Pairs, Subject
@@ -13,7 +14,6 @@ from protocols.lispm.properties import as_characters, chosen, properties_of
 from protocols.nfile.codec.tokens import Keyword, encode, encode_element
 from protocols.nfile.server.dialogue import Dialogue
 from protocols.nfile.server.input_channel import InputChannel
-from protocols.turns import take_turn
 
 Values = list[object]
 

@@ -6,12 +6,12 @@ from contextlib import aclosing
 from typing import Any
 
 from backends.errors import Damaged, StoreError
+from backends.turns import take_turn
 from protocols.lispm.openings import Opening
 from protocols.nfile.codec.byte_stream_with_mark import frame
 from protocols.nfile.codec.tokens import TOP_BEGIN, TOP_END
 from protocols.nfile.server.channel import Channel
 from protocols.nfile.token_stream import TokenStream
-from protocols.turns import take_turn
 
 _LIST_BATCH = 32 * 1024
 _MOST_UNREAD_MARKS = 256

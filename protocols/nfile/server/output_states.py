@@ -1,4 +1,6 @@
-"""The states of an output channel, and what moves it between them. docs/nfile.md has this table.
+"""The states of an output channel, and what moves it between them.
+
+docs/protocols/nfile.md has this table.
 
 Data comes in stretches, each ended by an EOF that belongs to one command. Nothing in an EOF says
 which, and the two connections may lag each other by any amount, so the server can only count.

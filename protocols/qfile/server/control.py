@@ -4,6 +4,7 @@ import asyncio
 import re
 from dataclasses import replace
 
+from backends.turns import take_turn
 from protocols.lispm.errors import Failure, Refusal
 from protocols.qfile.codec.messages import BadMessage, Message, decode, encode
 from protocols.qfile.server.channel import DataConnection
@@ -11,7 +12,6 @@ from protocols.qfile.server.commands import COMMANDS, MAY_WAIT
 from protocols.qfile.server.dialogue import Dialogue
 from protocols.qfile.server.output_channel import OutputChannel, has_read
 from protocols.transports.chaosnet.packets import Opcode
-from protocols.turns import take_turn
 
 _LONGEST_ECHO = 15
 _MOST_WAITING = 256

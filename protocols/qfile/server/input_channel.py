@@ -5,6 +5,7 @@ from contextlib import aclosing
 from typing import Any
 
 from backends.errors import Damaged, StoreError
+from backends.turns import take_turn
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
 from protocols.qfile.codec.messages import Message
@@ -12,7 +13,6 @@ from protocols.qfile.codec.words import to_words
 from protocols.qfile.server.channel import Channel
 from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.packets import MOST_DATA, Opcode
-from protocols.turns import take_turn
 
 _PIECE = 16 * MOST_DATA
 

@@ -8,7 +8,7 @@ import pytest
 
 from backends import OLDEST, IfExists, Ref, Removal, Right
 from backends.errors import DeviceError, NotFound, StoreFull
-from backends.volume.btree import Tree
+from backends.volume.tree.btree import Tree
 from tests.backends.faults.workload import open_on
 from tests.faulty import FaultyDevice
 

@@ -12,7 +12,7 @@ from backends.devices.image import ImageBackend
 from backends.devices.memory import MemoryBackend
 from backends.devices.mirror import MirrorBackend
 from backends.errors import StoreLocked
-from backends.upkeep.backup import init, restore
+from backends.maintenance.backup import init, restore
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK
 from tests.backends.devices.conftest import SIZE

@@ -10,7 +10,7 @@ import pytest
 from backends import Store
 from backends.devices.image import ImageBackend, new_image
 from backends.errors import DeviceError, NotAStore, StoreFull, StoreLocked
-from backends.upkeep.backup import init
+from backends.maintenance.backup import init
 from tests.backends.faults.workload import contents, put
 from tests.conftest import store_options
 

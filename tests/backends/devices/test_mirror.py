@@ -6,7 +6,7 @@ from backends import Store
 from backends.devices.image import ImageBackend
 from backends.devices.mirror import MirrorBackend
 from backends.errors import Damaged, DeviceError, ReadOnly, StoreLocked
-from backends.upkeep.backup import init
+from backends.maintenance.backup import init
 from backends.volume.page import BLOCK
 from backends.volume.root import LONGEST_LINEAGE, Term, extended, first_root
 from tests.backends.faults.workload import contents, open_on, put

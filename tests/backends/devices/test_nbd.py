@@ -18,7 +18,7 @@ from backends.devices.mirror import MirrorBackend
 from backends.devices.nbd import NbdBackend
 from backends.devices.nbd_connection import NbdConnection
 from backends.errors import DeviceError, NotAStore, StoreFull, StoreLocked
-from backends.upkeep.backup import init
+from backends.maintenance.backup import init
 from tests.backends.devices.conftest import SIZE
 from tests.backends.faults.workload import contents, put
 from tests.conftest import store_options

@@ -8,7 +8,7 @@ import pytest
 from backends import Store
 from backends.devices.image import ImageBackend
 from backends.devices.mirror import MirrorBackend
-from backends.upkeep.backup import init
+from backends.maintenance.backup import init
 from tests.backends.devices.conftest import SIZE
 from tests.backends.simulation import model
 from tests.backends.simulation.clients import Client

@@ -22,7 +22,7 @@ from backends import (
     Store,
 )
 from backends.devices.image import ImageBackend
-from backends.upkeep.snapshots.schedule import SnapshotOptions
+from backends.maintenance.snapshots.schedule import SnapshotOptions
 from protocols.edinburgh.codec.names import FILES_1977, FILES_1983, FILES_1988, OWNERS
 from protocols.smfs.names import FILES as FILES_SMFS
 from tests.conftest import store_options

@@ -14,9 +14,9 @@ from xxhash import xxh3_64_digest
 from backends import Kind, Order
 from backends.catalog.records import joined, parted
 from backends.errors import StoreError
-from backends.volume.builder import build
 from backends.volume.page import BLOCK, NOWHERE, block_of, pointer_to
 from backends.volume.root import Root, plant
+from backends.volume.tree.builder import build
 from tests.backends.faults.reader import Reader
 from tests.backends.faults.specimen import WORLDS
 from tests.backends.faults.workload import open_on, put

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pytest
 
 from backends.errors import Damaged, DeviceError, NotAStore
-from backends.upkeep.backup import init, restore
+from backends.maintenance.backup import init, restore
 from tests.backends.faults.workload import Client, contents, fingerprint, open_on, put
 from tests.faulty import DISCARDED, FaultyDevice, Given
 
@@ -165,8 +165,8 @@ async def test_a_cut_while_repairing_leaves_the_repair_done_or_to_do():
 
 @pytest.mark.parametrize("members", [1, 2])
 async def test_a_cut_beside_a_scrub_and_a_trim_spares_every_file_and_snapshot(members, monkeypatch):
-    monkeypatch.setattr("backends.upkeep.sweep._BLOCKS", 16)
-    monkeypatch.setattr("backends.upkeep.scrub._SAVE_EVERY", -1)
+    monkeypatch.setattr("backends.maintenance.scrub_pass._BLOCKS", 16)
+    monkeypatch.setattr("backends.maintenance.scrub._SAVE_EVERY", -1)
     devices = [FaultyDevice(SIZE, name=f"disk {n}") for n in range(members)]
     await init(Given(*devices))
     clients, random = [Client(name, Random(name)) for name in "xy"], Random(members)

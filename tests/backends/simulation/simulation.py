@@ -7,16 +7,16 @@ from random import Random
 from backends import Store
 from backends.catalog.records import extent_of
 from backends.errors import DeviceError
-from backends.upkeep.backup import init
-from backends.volume.disks import Disks
+from backends.maintenance.backup import init
+from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK
-from backends.volume.walk import sound_pages
+from backends.volume.tree.walk import sound_pages
 from tests.backends.simulation import model
 from tests.backends.simulation.clients import Client
 from tests.backends.simulation.clock import TICK
-from tests.backends.simulation.past import Past
 from tests.backends.simulation.rack import Member, survivors
+from tests.backends.simulation.snapshots import Past
 from tests.conftest import store_options
 from tests.faulty import Given
 

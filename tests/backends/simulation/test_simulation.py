@@ -21,8 +21,8 @@ STEPS = 12
 @pytest.fixture(autouse=True)
 def simulated_threads(monkeypatch):
     monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", Threads)
-    monkeypatch.setattr("backends.upkeep.sweep._BLOCKS", 16)
-    monkeypatch.setattr("backends.upkeep.strays._GUESSES", 5000)
+    monkeypatch.setattr("backends.maintenance.scrub_pass._BLOCKS", 16)
+    monkeypatch.setattr("backends.maintenance.salvage.orphans._GUESSES", 5000)
     with structlog.testing.capture_logs():
         yield
 

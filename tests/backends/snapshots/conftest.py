@@ -1,7 +1,7 @@
 import pytest
 
 from backends import Kind
-from backends.upkeep.snapshots.likeness import _INCIDENTAL
+from backends.maintenance.snapshots.compare import _INCIDENTAL
 from tests.backends.faults.workload import entries, open_on
 from tests.faulty import FaultyDevice
 

@@ -6,10 +6,10 @@ from random import Random
 
 import pytest
 
-from backends.upkeep.backup import init
-from backends.volume.disks import Disks
+from backends.maintenance.backup import init
+from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, block_of
-from backends.volume.walk import sound_pages
+from backends.volume.tree.walk import sound_pages
 from tests.backends.faults.reader import Reader
 from tests.backends.faults.workload import contents, open_on, put
 from tests.backends.snapshots.conftest import MIB

@@ -9,7 +9,7 @@ from random import Random
 import pytest
 
 from backends.errors import WrongKind
-from backends.upkeep.backup import init
+from backends.maintenance.backup import init
 from backends.volume.page import BLOCK
 from tests.backends import faults
 from tests.backends.faults.test_power_cuts import CUTS, cut_at_every_call

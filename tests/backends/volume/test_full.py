@@ -8,9 +8,9 @@ import pytest
 
 from backends import Access, Attributes, Flag, IfExists, Removal, Right
 from backends.errors import BadValue, StoreFull
-from backends.volume.blocks import blocks_for, reserve_of
-from backends.volume.disks import Disks
+from backends.volume.mirror.disks import Disks
 from backends.volume.root import FIRST_BLOCK
+from backends.volume.space.allocator import blocks_for, reserve_of
 from protocols.edinburgh.codec.names import FILES_1977, FILES_1983
 from tests.backends.faults.workload import contents, open_on, put
 from tests.conftest import eventually

@@ -10,7 +10,7 @@ from backends import Attributes, Flag, IfExists, Kind
 from gateway import Gateway
 from gateway.config import load
 from gateway.errors import ConfigError
-from gateway.migrate.locations.host import Host
+from gateway.locations.host import Host
 from protocols.edinburgh.client import Client1983
 from tests.backends.faults.workload import entries
 from tests.conftest import eventually

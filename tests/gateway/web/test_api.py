@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from backends import IfExists, Removal
 from backends.volume.root import format_devices
 from gateway import Gateway
-from gateway.web.operation import _picture
+from gateway.web.routes.monitoring import _picture
 from protocols.edinburgh.client import Client1983
 from protocols.site import Limits
 from tests.conftest import eventually
@@ -126,7 +126,7 @@ async def test_bad_requests_get_a_sentence(http):
 
 
 async def test_a_listing_pages_by_name_and_shows_what_can_be_restored(http, alice, monkeypatch):
-    monkeypatch.setattr("gateway.web.files._PAGE", 2)
+    monkeypatch.setattr("gateway.web.routes.files._PAGE", 2)
     for name in "aabbbcc":
         await alice.write_file(f"/alice/{name}", b"", IfExists.NEW_VERSION)
     await alice.remove("/alice/b", Removal.SOFT)
@@ -141,7 +141,7 @@ async def test_a_listing_pages_by_name_and_shows_what_can_be_restored(http, alic
 async def test_transient_files_are_listed_and_can_be_kept_or_discarded(
     http, visit, alice, monkeypatch
 ):
-    monkeypatch.setattr("gateway.web.files._PAGE", 2)
+    monkeypatch.setattr("gateway.web.routes.files._PAGE", 2)
     await alice.write_file("/alice/b", b"whole")
     for name in "abc":
         await (writer := await alice.create(f"/alice/{name}")).write(b"part")

@@ -13,7 +13,7 @@ from tests.gateway.running import in_memory
 @pytest.fixture
 async def served(config_file, tmp_path, monkeypatch):
     """A gateway on a faulty device, which the `fsgate` command reaches by its socket."""
-    monkeypatch.setattr("backends.upkeep.watch.PERIOD", 0.01)
+    monkeypatch.setattr("backends.maintenance.device_monitor.PERIOD", 0.01)
     config = in_memory(web={"tcp": 0}, control=str(config_file.with_suffix(".sock")))
     config["store"] |= {"backend": Given(device := FaultyDevice.formatted()), "scrub": "30d"}
     async with (

@@ -10,7 +10,7 @@ import pytest
 from asyncssh.constants import MSG_GLOBAL_REQUEST, MSG_KEXINIT
 
 from backends import errors
-from protocols.sftp.handles import Handle
+from protocols.sftp.filesystem.handles import Handle
 from tests.conftest import eventually
 from tests.protocols.sftp.conftest import connect, exchange, refused, string, subsystem
 
@@ -18,7 +18,7 @@ from tests.protocols.sftp.conftest import connect, exchange, refused, string, su
 @pytest.fixture
 def few(store, monkeypatch):
     monkeypatch.setattr("protocols.sftp.connection.CROWD", 3)
-    monkeypatch.setattr("protocols.sftp.files.CROWD", 3)
+    monkeypatch.setattr("protocols.sftp.filesystem.requests.CROWD", 3)
     store.options = store.options.model_copy(update={"open_files_per_user": 3, "open_files": 5})
 
 

@@ -1,6 +1,6 @@
 """The same random requests, sent to us and to OpenSSH's own `sftp-server`, get the same answers.
 
-`differs` is the list of differences in docs/sftp.md. SFTP_SEEDS asks for more sequences.
+`differs` is the list of differences in docs/protocols/sftp.md. SFTP_SEEDS asks for more sequences.
 """
 
 import asyncio

@@ -8,7 +8,7 @@ import pytest
 from asyncssh import SFTPAttrs
 
 from backends import Access, Attributes, Grant, IfExists, Right
-from protocols.sftp.files import Files
+from protocols.sftp.filesystem.requests import Files
 from tests.protocols.sftp.conftest import refused
 
 

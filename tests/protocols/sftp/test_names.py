@@ -7,10 +7,10 @@ import pytest
 from structlog.testing import capture_logs
 
 from backends import Access, Attributes, IfExists, Right
-from gateway.migrate.locations.store import StoreLocation
-from gateway.migrate.naming import plan_names
-from gateway.migrate.worlds import STORE
-from protocols.sftp.names import Names
+from gateway.locations.features import STORE
+from gateway.locations.naming import plan_names
+from gateway.locations.store import StoreLocation
+from protocols.sftp.filesystem.names import Names
 from protocols.sftp.server import Sftp
 from tests.conftest import eventually
 from tests.protocols.sftp.conftest import either_case, exact, refused, stored

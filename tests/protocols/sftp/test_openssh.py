@@ -157,7 +157,7 @@ async def test_scp_to_a_missing_directory_makes_no_file_of_it(run, alice, tmp_pa
 
 @pytest.mark.parametrize("algorithm", ["ecdsa-sha2-nistp256", "rsa-sha2-256", "rsa-sha2-512"])
 async def test_a_client_without_ed25519_connects(run, store, tmp_path, monkeypatch, algorithm):
-    monkeypatch.setattr("protocols.sftp.hostkeys._RSA_BITS", 2048)
+    monkeypatch.setattr("protocols.sftp.transport.hostkeys._RSA_BITS", 2048)
     options = f"-oHostKeyAlgorithms={algorithm}", "-oUserKnownHostsFile=other", "-b-", "gate"
     status, output = await run("sftp", "-oStrictHostKeyChecking=accept-new", *options)
     assert status == 0, output

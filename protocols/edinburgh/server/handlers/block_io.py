@@ -6,6 +6,7 @@ from contextlib import suppress
 from backends import Flag, Right
 from backends.errors import StoreError
 from backends.model import sectors
+from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
@@ -21,7 +22,6 @@ from protocols.edinburgh.server.transactions import (
     Transaction,
     Writing,
 )
-from protocols.turns import take_turn
 
 _BLOCK_SIZES = frozenset({*range(2, BLOCK + 1, 2), *(BLOCK + 2**n for n in range(1, 10))})
 _RUN = 128

@@ -18,8 +18,8 @@ from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.handlers import open_rules
 from protocols.edinburgh.server.handlers.block_io import initial_allocation, size_fields
 from protocols.edinburgh.server.line import COMMAND, QUIET, READING, WRITING
-from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Writing
+from protocols.edinburgh.server.users import User
 
 log = structlog.get_logger()
 

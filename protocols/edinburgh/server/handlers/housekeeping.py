@@ -14,8 +14,8 @@ from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.contiguous import NEVER_SEQUENTIAL, Overwriting
 from protocols.edinburgh.server.handlers import open_rules
 from protocols.edinburgh.server.namespaces import Location
-from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Reading, Writing
+from protocols.edinburgh.server.users import User
 
 
 async def delete(connection: Connection, request: Request) -> bytes:

@@ -12,6 +12,7 @@ from backends.access import Authority
 from backends.errors import DeviceError, StoreError
 from backends.model import sectors
 from backends.names import fold
+from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request, inert
@@ -24,9 +25,8 @@ from protocols.edinburgh.server.handlers import statistics
 from protocols.edinburgh.server.handlers.logons import allocations
 from protocols.edinburgh.server.namespaces import SPOOL, STATISTICS, Location, relative_version
 from protocols.edinburgh.server.pseudo_file import PseudoFile
-from protocols.edinburgh.server.roster import Cursor, User
+from protocols.edinburgh.server.users import Cursor, User
 from protocols.edinburgh.spooler import PrintJob, Spooler
-from protocols.turns import take_turn
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST_TARGET = 80

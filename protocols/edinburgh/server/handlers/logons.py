@@ -9,7 +9,7 @@ from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.connection import NULL, Connection
-from protocols.edinburgh.server.roster import User
+from protocols.edinburgh.server.users import User
 
 ANON = "ANON"
 

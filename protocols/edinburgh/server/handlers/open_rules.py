@@ -7,6 +7,7 @@ from backends import Attributes, Entry, Flag, Header, IfExists, Kind, Reader, Wr
 from backends.access import Authority, Right
 from backends.errors import NotFound, WrongKind
 from backends.names import fold
+from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.permissions import Permissions
@@ -16,10 +17,9 @@ from protocols.edinburgh.server.handlers import statistics
 from protocols.edinburgh.server.handlers.listings import open_pseudo_file
 from protocols.edinburgh.server.handlers.logons import allocations
 from protocols.edinburgh.server.namespaces import STATISTICS, Location, parent
-from protocols.edinburgh.server.roster import User
 from protocols.edinburgh.server.transactions import Guard, Reading, Writing
+from protocols.edinburgh.server.users import User
 from protocols.edinburgh.spooler import Spooler
-from protocols.turns import take_turn
 
 EXCLUSIVE = Right.LINK
 """All that others may do to a file that is being changed in place: delete it."""

@@ -18,6 +18,7 @@ from backends.errors import (
     WrongKind,
 )
 from backends.names import fold
+from backends.turns import take_turn
 from protocols.edinburgh.codec import user_files
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import inert
@@ -25,9 +26,8 @@ from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import format_date
 from protocols.edinburgh.server.connection import Connection
 from protocols.edinburgh.server.pseudo_file import PseudoFile
-from protocols.edinburgh.server.roster import User
+from protocols.edinburgh.server.users import User
 from protocols.site import Client
-from protocols.turns import take_turn
 
 PRIVILEGED = ("$UserIDs", "$GroupIDs")
 """Section 5.4 protects these against the world in general."""

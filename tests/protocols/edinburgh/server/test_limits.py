@@ -12,7 +12,7 @@ from backends import Access, Attributes, Right, Session, Store
 from protocols.edinburgh.codec.commands import COMMANDS_1977, COMMANDS_1988
 from protocols.edinburgh.server import pseudo_file
 from protocols.edinburgh.server.connection import Switchboard
-from protocols.edinburgh.server.roster import Roster
+from protocols.edinburgh.server.users import Roster
 from protocols.site import Limits, Site
 from protocols.stream import Stream
 from tests.conftest import eventually, store_options

@@ -233,7 +233,7 @@ def test_fuzz_responses(values):
 
 
 async def test_the_example_in_the_manual(listen, capsys):
-    page = (Path(__file__).parents[4] / "docs" / "nfile.md").read_text()
+    page = (Path(__file__).parents[4] / "docs/protocols/nfile.md").read_text()
     example = {}
     exec(page.partition("```python\n")[2].partition("```")[0], example)
     await example["main"](await listen(Nfile, syntax="lmfs"))

@@ -17,7 +17,7 @@ OPEN = 'OPEN "o" "/alice/{}" OUTPUT []'
 
 
 def test_the_manual_has_the_same_table():
-    page = (Path(__file__).parents[4] / "docs" / "nfile.md").read_text()
+    page = (Path(__file__).parents[4] / "docs/protocols/nfile.md").read_text()
     rows = re.findall(r"^\| `([A-Z_]+)` \|[^|]*\| (.*) \|$", page.partition("## Output")[2], re.M)
     documented = {
         (state, event, following)

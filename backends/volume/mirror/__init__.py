@@ -1,0 +1,1 @@
+"""The devices beneath a volume, each of which holds a whole copy of it."""

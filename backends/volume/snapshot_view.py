@@ -1,0 +1,59 @@
+"""A snapshot as a volume of its own, which reads through the present one and takes no change."""
+
+import asyncio
+import copy
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import TypeVar
+
+from backends.errors import DeviceError
+from backends.volume.reserve import Moment
+from backends.volume.snapshot_table import Kept
+from backends.volume.volume import Volume
+
+T = TypeVar("T")
+
+
+class Past(Volume):
+    """It keeps no block. Once its snapshot has gone, whatever is asked of it is refused."""
+
+    def __init__(self, present: Volume, record: Kept, cache: int) -> None:
+        disks = copy.copy(present.disks)
+        disks.read_only = True
+        super().__init__(disks, record.as_root(present.root), present.extent_of, cache, None)
+        self.read_only = f"you are looking at its snapshot {record.name}, which cannot be changed."
+        self.record, self.maintenance_lock = record, present.maintenance_lock
+        self._present = present
+
+    async def close(self) -> None:
+        self.closing = True
+        self.tree.empty_cache()  # Else its pages would wait for the cycle collector.
+
+    def io(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        self._require_kept()
+        return self._present.io(work)
+
+    def background(
+        self, work: Callable[[], T], then: Callable[[], None] = lambda: None
+    ) -> asyncio.Future[T]:
+        return self._present.background(work, then)
+
+    async def run(self, operation: Callable[[], T]) -> T:
+        self._require_kept()
+        return await super().run(operation)
+
+    @asynccontextmanager
+    async def hold(
+        self,
+        gives_way: bool = False,
+        at_once: Callable[[], None] = lambda: None,
+        snapshots: bool = False,
+    ) -> AsyncIterator[Moment]:
+        async with self._present.hold(snapshots=True):
+            self._require_kept()
+            yield Moment(self.root, None, [], 0)
+
+    def _require_kept(self) -> None:
+        if self.closing or self._present.closing:
+            raise DeviceError(f"The snapshot {self.record.name} has been closed.")
+        self._present.shelf.require(self.record)

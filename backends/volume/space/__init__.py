@@ -1,0 +1,1 @@
+"""Accounting for blocks: sets of them, the allocator, and the extents of files."""

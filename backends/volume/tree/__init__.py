@@ -1,0 +1,1 @@
+"""The copy-on-write B+tree: changing it in memory, reading it from disk, and building it whole."""

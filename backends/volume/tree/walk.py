@@ -1,0 +1,85 @@
+"""Reading a committed tree straight from the disks. Every call blocks."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import repeat
+from operator import lt
+from typing import NamedTuple
+
+from backends.errors import Damaged, DeviceError
+from backends.volume.mirror.disks import Disks
+from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
+from backends.volume.space.extents import Extent
+from backends.volume.space.runs import Run
+from backends.volume.tree.btree import Record
+
+ExtentFinder = Callable[[bytes, bytes], Extent | None]
+"""Says which data, if any, a record's key and value refer to."""
+
+BEYOND_EVERY_KEY = b"\xff" * BLOCK
+
+
+def read_block(disks: Disks, pointer: bytes) -> bytes:
+    return disks.read(block_of(pointer), 1, partial(matches, pointer))
+
+
+class Page(NamedTuple):
+    pointer: bytes
+    low: bytes
+    high: bytes
+    """Its keys lie from `low` up to, and not including, this."""
+    node: Node | DeviceError
+    """What it holds, or why that is not known."""
+    depth: int = 0
+
+    @property
+    def run(self) -> Run:
+        return Run(block_of(self.pointer), 1)
+
+    @property
+    def records(self) -> list[Record]:
+        if isinstance(self.node, Node) and self.node.leaf:
+            return list(zip(self.node.keys, self.node.values, strict=True))
+        return []
+
+
+def walk(
+    read: Callable[[bytes], bytes],
+    tree: bytes,
+    low: bytes = b"",
+    high: bytes = BEYOND_EVERY_KEY,
+    wanted: Callable[[bytes, bytes, bytes], bool] = lambda pointer, low, high: True,
+) -> Iterator[Page]:
+    """Every page that can be reached, given a way to read a pointer. Leaves come in key order.
+
+    One that is not `wanted` is passed over, with all beneath it.
+    """
+    waiting = [] if tree == NOWHERE else [(tree, low, high, 0)]
+    while waiting:
+        pointer, low, high, depth = waiting.pop()
+        if not wanted(pointer, low, high):
+            continue
+        try:
+            node = Node.decode(read(pointer))
+            if not in_order(node, low, high):
+                raise Damaged(f"The keys in block {block_of(pointer)} are out of order.")
+        except DeviceError as error:
+            yield Page(pointer, low, high, error, depth)
+            continue
+        yield Page(pointer, low, high, node, depth)
+        if not node.leaf:
+            edges = [low, *node.keys[1:], high]
+            waiting += reversed(list(zip(node.values, edges, edges[1:], repeat(depth + 1))))
+
+
+def in_order(node: Node, low: bytes, high: bytes) -> bool:
+    keys = [*(node.keys if node.leaf else node.keys[1:]), high]
+    return low <= keys[0] and all(map(lt, keys, keys[1:]))
+
+
+def sound_pages(disks: Disks, tree: bytes) -> Iterator[Page]:
+    """Every page, or an error at the first that cannot be read."""
+    for page in walk(partial(read_block, disks), tree):
+        if isinstance(page.node, DeviceError):
+            raise page.node
+        yield page

@@ -1,0 +1,185 @@
+"""Writing a bag."""
+
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from datetime import date
+from itertools import count
+
+from backends.model import Kind
+from backends.names import fold
+from gateway.bagit import aliases_and_order, catalog, description
+from gateway.bagit.catalog import CATALOG, Preface, Record
+from gateway.bagit.contents import VERSIONS, Bag
+from gateway.bagit.validation import validate
+from gateway.locations.base import Place
+from gateway.locations.errors import BadRequest, Fatal, LocationError
+from gateway.locations.features import is_zip_name
+from gateway.locations.host import Host, flush_directory, host_path
+from gateway.locations.model import Path
+from gateway.locations.naming import LongNames, plan_names
+from gateway.locations.store import StoreLocation
+from gateway.operations.copy import Copy
+from gateway.operations.options import Options
+from gateway.operations.report import Outcome, Report
+from gateway.operations.source import Selection
+
+
+def _suits_a_manifest(name: str) -> bool:
+    """BagIt's readers disagree on `%`, line breaks and final blanks, so we use none."""
+    plain = name.isprintable() and "%" not in name
+    return is_zip_name(name) and plain and name == name.rstrip()
+
+
+_DRAFT = ".fsgate-export"
+_ENDINGS = {"tar": (".tar",), "tar.gz": (".tar.gz", ".tgz")}
+_PAYLOAD_NAMES = LongNames(_suits_a_manifest)
+
+
+async def export(
+    store: StoreLocation, path: Path, directory: str, report: Report, shown_as: str = ""
+) -> None:
+    """Make a bag out of sight, validate it, and only then move it into `directory`."""
+    directory = os.path.realpath(directory)
+    if os.path.exists(directory) and (
+        not os.path.isdir(directory) or set(os.listdir(directory)) - {_DRAFT}
+    ):
+        raise LocationError(f"{directory} is in the way; give a new or empty directory.")
+    top = await store.get(path, follow=True)
+    only: Selection | None = None
+    if top.kind is not Kind.DIRECTORY:
+        top, only = await store.get(top.path[:-1]), {top.name: {}}
+    draft = f"{directory}/{_DRAFT}"
+    shutil.rmtree(draft, ignore_errors=True)  # Left by an export that was killed.
+    try:
+        os.makedirs(f"{draft}/{VERSIONS}")
+        bag = Bag(Place(Host(), host_path(draft)), shown_as or directory)
+        copy = Copy(Place(store, top.path), Place(bag, ()), Options(exact=True), report)
+        await copy.tree(top, only)
+        report.finished = False
+        await aliases_and_order.note(store.session, bag, top.path)
+        info = "" if only else description.recall(top.traits.properties)
+        _seal(bag, draft, await _preface(store, top.path, bag), info, report)
+        await validate(Place(Host(), host_path(draft)))
+        for name in sorted(os.listdir(draft), key="bagit.txt".__eq__):
+            os.rename(f"{draft}/{name}", f"{directory}/{name}")
+        flush_directory(directory)
+        report.finished = True
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+async def export_packed(
+    store: StoreLocation, path: Path, file: str, form: str, report: Report
+) -> None:
+    """Make a bag beside `file`, and pack it as one directory with the file's own name."""
+    from gateway.locations.archives import open_archive
+
+    file = os.path.abspath(file)
+    parent, name = os.path.split(file)
+    if form != "zip" and not name.lower().endswith(_ENDINGS[form]):
+        raise BadRequest(f"The name of a {form} file ends in .{form}, and {name} does not.")
+    archive = await open_archive("zip" if form == "zip" else "tar", file, new=True)
+    stem = re.sub(r"(?i)(?<=.)\.(zip|tgz|tar|tar\.gz)$", "", name)
+    top = tuple(plan_names([stem], archive.world.names))
+    try:
+        with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=parent) as scratch:
+            await export(store, path, f"{scratch}/bag", report, archive.show(top))
+            report.finished, host = False, Host()
+            bag = await host.get(host_path(f"{scratch}/bag"))
+            packing = Report(keep=False, tell=_require_whole)
+            await Copy(Place(host, bag.path), Place(archive, top), Options(), packing).tree(bag)
+            report.finished = True
+    finally:
+        await archive.close()
+
+
+def _require_whole(outcome: Outcome) -> None:
+    if outcome.error or outcome.renamed:
+        raise Fatal(f"{outcome.destination} cannot be packed. {outcome.error or ''}".strip())
+
+
+async def _preface(store: StoreLocation, origin: Path, bag: Bag) -> Preface:
+    named: set[str | None] = set()
+    for records in bag.names.values():
+        for traits in (record.item.traits for record in records):
+            named.update((traits.owner, traits.supervisor, traits.creator))
+            for permissions in filter(None, (traits.access, traits.defaults)):
+                named.update(who for who, _ in permissions.grants)
+    users = {user.name: user.home for user in store.accounts if f"user:{user.name}" in named}
+    groups = [group.name for group in store.accounts.groups() if f"group:{group.name}" in named]
+    stored = await store.session.aliases(None)
+    aliases = {name: stored[fold(name)] for name in users if fold(name) in stored}
+    return Preface(catalog.FORMAT, "/" + "/".join(origin), users, groups, aliases)
+
+
+def _seal(bag: Bag, draft: str, preface: Preface, info: str, report: Report) -> None:
+    """Move each name's newest version to the payload, and write the tag files."""
+    payload: dict[str, str] = {}
+    tags: dict[str, str] = {}
+    records, numbers = [], count(1)
+    for record, place in _arranged(bag, (), "data"):
+        records.append(record)
+        if record.item.kind is Kind.DIRECTORY and place:
+            os.mkdir(f"{draft}/{place}")
+        elif record.item.kind is Kind.FILE:
+            written, record.content = record.content, place or f"{VERSIONS}/v{next(numbers)}"
+            os.rename(f"{draft}/{written}", f"{draft}/{record.content}")
+            (payload if place else tags)[record.content] = bag.digests[written]
+    _tell_where(report, bag, records)
+    size = sum(record.item.size or 0 for record in records if record.content in payload)
+    files: dict[str, Iterable[str]] = {
+        "bagit.txt": ["BagIt-Version: 1.0\n", "Tag-File-Character-Encoding: UTF-8\n"],
+        "bag-info.txt": [
+            info,
+            "Bag-Software-Agent: fsgate\n",
+            f"Bagging-Date: {date.today()}\n",
+            f"Payload-Oxum: {size}.{len(payload)}\n",
+        ],
+        "manifest-sha256.txt": _manifest(payload),
+        CATALOG: catalog.encode(preface, records),
+    }
+    for name, lines in files.items():
+        tags[name] = _write(f"{draft}/{name}", lines)
+    _write(f"{draft}/tagmanifest-sha256.txt", _manifest(tags))
+    for parent, _, _ in os.walk(draft):
+        flush_directory(parent)
+
+
+def _arranged(bag: Bag, path: Path, place: str) -> Iterator[tuple[Record, str]]:
+    """A name's records and all below them, each with its place in the payload if it has one."""
+    records = bag.names[path]
+    current = next((record for record in reversed(records) if record.item.live), None)
+    for record in records:
+        yield record, place if record is current else ""
+    children = sorted(bag.children[path])
+    names = plan_names([child[-1] for child in children], _PAYLOAD_NAMES)
+    for child, name in zip(children, names, strict=True):
+        yield from _arranged(bag, child, f"{place}/{name}")
+
+
+def _tell_where(report: Report, bag: Bag, records: list[Record]) -> None:
+    """Only now is it known where in the bag each file is."""
+    contents = {(bag.show(r.item.path), r.item.version): r.content for r in records if r.content}
+    for outcome in report.outcomes:
+        if content := contents.get((outcome.destination or "", outcome.version or 0)):
+            outcome.destination = f"{bag.shown_as}/{content}"
+
+
+def _manifest(digests: dict[str, str]) -> Iterator[str]:
+    return (f"{digest}  {name}\n" for name, digest in digests.items())
+
+
+def _write(name: str, lines: Iterable[str]) -> str:
+    """Write a tag file, and return its SHA-256."""
+    digest = hashlib.sha256()
+    with open(name, "xb") as file:
+        for line in map(str.encode, lines):
+            digest.update(line)
+            file.write(line)
+        file.flush()
+        os.fsync(file.fileno())
+    return digest.hexdigest()

@@ -1,0 +1,299 @@
+"""Converting text between character sets and ways of ending lines, a piece at a time."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Callable
+from contextlib import aclosing
+from dataclasses import dataclass
+
+from gateway.locations.errors import BadRequest, LocationError
+from gateway.locations.features import World
+from gateway.locations.model import Content
+from protocols.lispm.characters import FROM_UNIX
+
+LINES = ("lf", "crlf", "cr", "nl", "return", "records")
+LONGEST_RECORD = 16 * 2**20
+
+_ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r", "nl": "\x85", "return": "\n", "records": ""}
+_ACCENTED = re.compile(".[\u0300-\u036f]{1,7}")
+_UNFINISHED = re.compile(".[\u0300-\u036f]{0,7}\\Z")
+_HEAD = 64
+"""So many bytes decide whether text is UTF-16."""
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+# RFC 1037 lists neither the Lisp Machine's graphics nor any meaning for the codes left undefined.
+# Linefeed is CR, as in its table 1, which leaves LF for Return.
+_GRAPHICS = "·↓αβ∧¬επλγδ↑±⊕∞∂⊂⊃∩∪∀∃⊗↔←→≠◊≤≥≡∨"  # noqa: RUF001
+_PRIVATE = "".join(chr(0xF700 + code) for code in range(256))
+"""These stand for the undefined codes, as they do in NFILE's strings."""
+_NFILE = (_GRAPHICS + bytes(range(0o40, 0o177)).decode() + "∫") + (
+    _PRIVATE[0o200:0o207] + "\x7f\b\t\r\v\f\n" + _PRIVATE[0o216:]
+)
+_NFILE_IN_UNIX_FORM = "".join(_NFILE[code] for code in FROM_UNIX)
+# An octet of an ITS archive stands for one or two PDP-10 characters (see words.py), and table 4
+# of the RFC reads those. The result differs from the Unix form at these codes.
+_ITS_CODES = {0o013: 0o013, 0o177: 0o207, 0o207: 0o177, 0o212: 0o015, 0o213: 0o213, 0o215: 0o012}
+_ITS = "".join(_NFILE[_ITS_CODES.get(code, FROM_UNIX[code])] for code in range(0o360))
+_LISP_MACHINE = ("nfile", "its")
+_UNLIKE_TEXT = re.compile("[\0-\2\4-\6\x0e-\x19\x1c-\x1f]")
+_UNLIKE_LISP_TEXT = re.compile("[·\uf700-\uf7ff]")
+
+
+class TextError(LocationError):
+    """The text cannot be read, or cannot be carried."""
+
+
+@dataclass(frozen=True, slots=True)
+class Form:
+    """How text is written. Whatever is None follows from the rest, or from the world."""
+
+    charset: str | None = None
+    lines: str | None = None
+    assumed: bool = False
+    """Whether `lines` was not named by anyone."""
+
+    def __post_init__(self) -> None:
+        if self.charset:
+            object.__setattr__(self, "charset", _charset(self.charset))
+        if self.lines == "return" and self.charset not in (None, "nfile"):
+            raise BadRequest("Only the nfile character set has a Return to end lines with.")
+        if self.charset == "its" and self.lines not in (None, "lf"):
+            raise BadRequest("The its character set ends its lines with lf.")
+        if self.lines == "records" and str(self.charset).startswith(("utf-16", "utf-32")):
+            raise BadRequest("Records hold a character set of single octets, or UTF-8.")
+
+    def within(self, world: World) -> "Form":
+        """Filled in from a world's custom."""
+        if self.lines == "return":
+            # An NFILE location shows characters in Unix form, and sends each LF as a Return.
+            return Form("nfile", "lf" if world.charset == "nfile" else "return")
+        charset = self.charset or world.charset
+        if charset == "its":
+            return Form(charset, "lf")
+        usual = "return" if charset == "nfile" else "nl" if _is_ebcdic(charset) else "lf"
+        return Form(charset, self.lines or world.lines or usual, not (self.lines or world.lines))
+
+
+class Converter:
+    """`feed` it a file's pieces and then `finish`. How the file is cut makes no difference."""
+
+    def __init__(self, source: Form, destination: Form) -> None:
+        self._source, self._destination = source, destination
+        self._charset = source.charset
+        self._decode: Callable[[bytes, bool], str] | None = None
+        self._encode = _encoder(destination)
+        self._waiting = b""
+        """The head of the file until it shows its character set, or the start of a record."""
+        self._held = ""
+        """The last character, which may turn out to be half of a CRLF, or to have an accent."""
+        self._record = bytearray()
+        self._line, self._column = 1, 1
+        self._saw_cr = False
+        self._other_ends = 0
+        """How many lines there would be in the other form of NFILE's characters."""
+
+    def feed(self, data: bytes) -> bytes:
+        return self._write(self.read(data, False), False)
+
+    def finish(self) -> bytes:
+        data = self._write(self.read(b"", True), True)
+        if self._saw_cr and self._line == 1 and self._source.lines == "lf":
+            raise TextError("Its lines seem to end in CR alone; if so, give --from-lines cr.")
+        if self._source.assumed and self._other_ends >= self._line:
+            other = "lf" if self._source.lines == "return" else "return"
+            raise TextError(
+                f"Its lines seem to end in {other}; if so, give --from-lines {other}, and if not, "
+                f"--from-lines {self._source.lines}."
+            )
+        return data
+
+    def read(self, data: bytes, last: bool) -> str:
+        """The text so far, with each line ended by LF."""
+        data, self._waiting = self._waiting + data, b""
+        if self._source.lines == "records":
+            return self._read_records(data, last)
+        if not self._decode:
+            if len(data) < _HEAD and not last:
+                self._waiting = data
+                return ""
+            self._charset, data = _sniff(data, self._charset)
+        if self._charset == "nfile":
+            self._other_ends += data.count(0o012 if self._source.lines == "return" else 0o215)
+        text = self._held + self._decoded(data, last, [self._held])
+        unfinished = None if last else _UNFINISHED.search(text[-8:])
+        self._held = unfinished[0] if unfinished else ""
+        return self._with_newlines(text.removesuffix(self._held))
+
+    def _read_records(self, data: bytes, last: bool) -> str:
+        lines: list[str] = []
+        at = 0
+        while at < len(data):
+            size, odd = divmod(int.from_bytes(data[at : at + 4]), 8)
+            counted, whole = at + 4 <= len(data), at + 4 + size <= len(data)
+            if (counted and (odd or size > LONGEST_RECORD)) or (last and not whole):
+                raise TextError(
+                    f"Record {self._line + len(lines)} is not a count and that many bits of text; "
+                    "if the file is not formatted, give --from-lines lf."
+                )
+            if not whole:
+                break
+            lines.append(self._decoded(data[at + 4 : at + 4 + size], True, lines) + "\n")
+            at += 4 + size
+        self._waiting = data[at:]
+        return "".join(lines)
+
+    def _decoded(self, data: bytes, last: bool, before: list[str]) -> str:
+        form = Form(self._charset, self._source.lines)
+        every_code = self._destination.charset in _LISP_MACHINE
+        self._decode = self._decode or _decoder(form, every_code)
+        try:
+            return self._decode(data, last)
+        except UnicodeDecodeError as error:
+            good = "".join(before) + _decoder(form, every_code)(error.object[: error.start], False)
+            raise TextError(
+                f"At {self._position(self._with_newlines(good))}, the byte "
+                f"0x{error.object[error.start]:02X} is not {self._charset or 'utf-8'}; "
+                "name the character set with --from-charset, or give --keep-binary if it is "
+                "not text."
+            ) from None
+
+    def _with_newlines(self, text: str) -> str:
+        if self._source.lines in ("return", "records") or self._charset in _LISP_MACHINE:
+            return text
+        text = text.replace("\r\n", "\n")
+        if self._source.lines in ("cr", "nl"):
+            return text.replace(_ENDS[self._source.lines], "\n")
+        self._saw_cr = self._saw_cr or "\r" in text
+        return text
+
+    def _write(self, text: str, last: bool) -> bytes:
+        lines = self._destination.lines or "lf"
+        if not text.isascii() and not _codec(self._destination.charset).startswith("utf-"):
+            text = _ACCENTED.sub(lambda letter: unicodedata.normalize("NFC", letter[0]), text)
+        try:
+            if lines == "records":
+                data = self._write_records(text, last)
+            else:
+                data = self._encode(text.replace("\n", _ENDS[lines]), last)
+        except UnicodeEncodeError as error:
+            character = error.object[error.start]
+            at = text.find(character) if character in text else text.find("\n")
+            cure = "choose another character set with --to-charset"
+            if self._destination.charset in _LISP_MACHINE and character < " ":
+                cure = (
+                    "for a Lisp machine's own file give --from-charset nfile --from-lines lf, or "
+                    "from an ITS archive --from-charset its"
+                )
+            raise TextError(
+                f"At {self._position(text[:at])}, {character!r} (U+{ord(character):04X}) is not in "
+                f"{self._destination.charset}; {cure}."
+            ) from None
+        self._line, self._column = self._after(text)
+        return data
+
+    def _write_records(self, text: str, last: bool) -> bytes:
+        first, *others = [self._encode(line, False) for line in text.split("\n")]
+        self._record += first
+        if max(len(self._record), *map(len, others), 0) > LONGEST_RECORD:
+            raise TextError(f"A line is longer than a record's {LONGEST_RECORD:,} bytes.")
+        records = []
+        if others:
+            *records, self._record = self._record, *map(bytearray, others)
+        if last and self._record:
+            records.append(self._record)
+        return b"".join((8 * len(record)).to_bytes(4) + record for record in records)
+
+    def _after(self, text: str) -> tuple[int, int]:
+        if ends := text.count("\n"):
+            return self._line + ends, len(text) - text.rindex("\n")
+        return self._line, self._column + len(text)
+
+    def _position(self, text: str) -> str:
+        return "line {}, column {}".format(*self._after(text))
+
+
+async def is_text(content: Content, form: Form, destination: Form) -> bool:
+    """Whether a file decodes, with no NUL and with no more than one odd character in fifty."""
+    reader, length, odd = Converter(form, destination), 0, 0
+    unlike = _UNLIKE_LISP_TEXT if form.charset in _LISP_MACHINE else _UNLIKE_TEXT
+
+    def fits(text: str) -> bool:
+        nonlocal length, odd
+        length, odd = length + len(text), odd + unlike.subn("", text)[1]
+        return "\0" not in text
+
+    try:
+        async with aclosing(content):
+            async for chunk in content:
+                if not fits(reader.read(chunk, False)):
+                    return False
+        return fits(reader.read(b"", True)) and 50 * odd <= length
+    except TextError:
+        return False
+
+
+def _charset(name: str) -> str:
+    if (lower := name.strip().lower()) in (*_LISP_MACHINE, "ebcdic"):
+        return lower
+    try:
+        "a".encode(name)
+        known = codecs.lookup(name).name
+    except (LookupError, ValueError):
+        raise BadRequest(
+            f"{name!r} is not a character set; try utf-8, ascii, latin-1, ebcdic, nfile or its."
+        ) from None
+    return "latin-1" if known == "iso8859-1" else known
+
+
+def _codec(charset: str | None) -> str:
+    return "cp037" if charset == "ebcdic" else charset or "utf-8"
+
+
+def _is_ebcdic(charset: str | None) -> bool:
+    return charset not in _LISP_MACHINE and " ".encode(_codec(charset)) == b"\x40"
+
+
+def _nfile_table(form: Form) -> str:
+    if form.charset == "its":
+        return _ITS
+    return _NFILE if form.lines in ("return", "records") else _NFILE_IN_UNIX_FORM
+
+
+def _decoder(form: Form, every_code: bool) -> Callable[[bytes, bool], str]:
+    """`every_code` admits those that the Lisp machine's set leaves undefined."""
+    if form.charset in _LISP_MACHINE:
+        table = _nfile_table(form)
+        table = table if every_code else re.sub("[\uf700-\uf7ff]", "\ufffe", table)
+        return lambda data, _: codecs.charmap_decode(data, "strict", table)[0]
+    return codecs.getincrementaldecoder(_codec(form.charset))().decode
+
+
+def _encoder(form: Form) -> Callable[[str, bool], bytes]:
+    if form.charset in _LISP_MACHINE:
+        table = {ord(c): code for code, c in enumerate(_nfile_table(form))}
+        return lambda text, _: codecs.charmap_encode(text, "strict", table)[0]
+    return codecs.getincrementalencoder(_codec(form.charset))().encode
+
+
+def _sniff(head: bytes, named: str | None) -> tuple[str | None, bytes]:
+    """The character set that the start of a file shows, and that start without any BOM."""
+    if named and not named.startswith("utf-"):
+        return named, head
+    for mark, charset in _MARKS:
+        if head.startswith(mark):
+            return charset, head[len(mark) :]
+    if named in (None, "utf-16"):
+        even, odd = head[0:_HEAD:2], head[1:_HEAD:2]
+        for high, low, charset in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+            if high.count(0) > low.count(0) + len(high) // 4:
+                return charset, head
+    if named in ("utf-16", "utf-32") and head:
+        raise TextError(f"It has no byte-order mark; name its character set as {named}-le or -be.")
+    return named, head

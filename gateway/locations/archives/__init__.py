@@ -1,0 +1,22 @@
+"""Tar and zip files as locations. Nothing here is imported until one is named."""
+
+from gateway.locations.archives.members import Format
+from gateway.locations.archives.reading import Archive
+from gateway.locations.archives.tar import Tar
+from gateway.locations.archives.writing import NewArchive
+from gateway.locations.archives.zip import Zip
+from gateway.locations.base import Location
+
+_FORMATS: dict[str, Format] = {"tar": Tar(), "zip": Zip()}
+
+
+async def open_archive(kind: str, file: str, new: bool) -> Location:
+    if new:
+        return NewArchive(_FORMATS[kind], file)
+    return await Archive(_FORMATS[kind], file).load()
+
+
+def kind_of(file: str) -> str:
+    """Which a file is, if it is either."""
+    with open(file, "rb") as opened:
+        return "zip" if opened.read(4) in (b"PK\3\4", b"PK\5\6") else "tar"

@@ -1,0 +1,123 @@
+"""What the formats have in common: a list of members, and the tree that they stand for."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO, Protocol
+
+from backends.model import Kind, Removal
+from gateway.locations.base import Location
+from gateway.locations.errors import LocationError, Missing
+from gateway.locations.features import World
+from gateway.locations.model import Content, Item, Path, newest, resolve
+
+CHUNK = 256 * 1024
+_MOST_LINKS = 16
+
+Opener = Callable[[], IO[bytes]]
+
+
+class Damaged(LocationError):
+    """The archive cannot be read from some point on."""
+
+
+@dataclass(slots=True)
+class Member:
+    name: str
+    kind: Kind | None
+    size: int = 0
+    modified: int | None = None
+    mode: int | None = None
+    target: str = ""
+    """For a link, its text. For a file, the earlier member of which it is another name."""
+    open: Opener | None = None
+    weight: int = 1
+    """For how many members it counts, by the memory that it takes."""
+
+
+class Format(Protocol):
+    name: str
+    world: World
+    errors: tuple[type[Exception], ...]
+    """By which its library says that an archive is damaged."""
+
+    def members(
+        self, file: IO[bytes], stack: ExitStack, spend: Callable[[int], None]
+    ) -> Iterator[Member]:
+        """`spend` is told of what is expanded and is no member's content."""
+
+    def require_name(self, file: str) -> None:
+        """Refuse a name for a new archive that would promise another form."""
+
+    def holds_date(self, modified: int) -> bool: ...
+
+    def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> Iterator[None]:
+        """Write an archive, pausing now and then."""
+
+
+class Tree(Location):
+    """An archive's members, in memory. A name that comes again has another version."""
+
+    finite = True
+
+    def __init__(self, format: Format, file: str) -> None:
+        self.world = format.world
+        self._format, self._file = format, file
+        self._stack = ExitStack()
+        self._names: dict[Path, list[Item]] = {(): [Item((), Kind.DIRECTORY, version=1)]}
+        self._children: dict[Path, list[Path]] = defaultdict(list)
+        self._openers: dict[tuple[Path, int], Opener] = {}
+
+    def show(self, path: Path) -> str:
+        return f"{self._format.name}:{self._file}:/{'/'.join(path)}"
+
+    async def true_path(self, path: Path) -> Path:
+        """A link leads only to what is within the archive."""
+        for _ in range(_MOST_LINKS):
+            along = (newest(self._names.get(path[: at + 1], [])) for at in range(len(path)))
+            if not (link := next((item for item in along if item and item.target), None)):
+                return path
+            path = (*resolve(link.path[:-1], link.target), *path[len(link.path) :])
+        raise LocationError(f"{self.show(path)} leads round in a circle of links.")
+
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        return list(self._names.get(await self.true_path(path) if follow else path, ()))
+
+    async def entries(self, directory: Path) -> list[Item]:
+        if directory not in self._names:
+            raise Missing(f"{self.show(directory)} does not exist.")
+        return [item for path in self._children[directory] for item in self._names[path]]
+
+    async def read(self, item: Item) -> Content:
+        try:
+            with self._openers[item.path, item.version]() as member:
+                size = 0
+                while chunk := member.read(CHUNK):
+                    size += len(chunk)
+                    yield chunk
+                    await asyncio.sleep(0)
+        except self._format.errors as error:
+            raise LocationError(f"It cannot be read from the archive: {error}") from None
+        if size != item.size:
+            raise LocationError(f"The archive has {size:,} of its {item.size:,} bytes.")
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        raise self._unchangeable()
+
+    async def close(self) -> None:
+        self._stack.close()
+
+    def _add(self, item: Item, opener: Opener | None = None) -> Item:
+        if item.path not in self._names:
+            self._children[item.path[:-1]].append(item.path)
+        versions = self._names.setdefault(item.path, [])
+        versions.append(item)
+        item.version = len(versions)
+        if opener:
+            self._openers[item.path, item.version] = opener
+        return item
+
+    def _unchangeable(self) -> LocationError:
+        return LocationError(f"{self._file} cannot be changed; copy to a new archive.")

@@ -1,0 +1,114 @@
+"""An archive that exists. No member's name ever reaches the host's own files."""
+
+import asyncio
+import os
+import stat
+from dataclasses import replace
+from typing import Self
+
+from backends.model import IfExists, Kind
+from gateway.locations import limits
+from gateway.locations.archives.members import Damaged, Format, Member, Tree
+from gateway.locations.errors import Excessive, LocationError
+from gateway.locations.features import VERSIONS
+from gateway.locations.model import Content, Item, Path, Traits
+
+
+class Archive(Tree):
+    def __init__(self, format: Format, file: str) -> None:
+        super().__init__(format, file)
+        self.world = replace(self.world, holds=self.world.holds | VERSIONS, width=512)
+        self._refused: list[tuple[str, str]] = []
+        self._damage: list[tuple[str, str]] = []
+
+    async def load(self, limited: bool = True) -> Self:
+        try:
+            await self._load(limited)
+        except BaseException:
+            await self.close()
+            raise
+        return self
+
+    def faults(self, listing: bool) -> list[tuple[str, str]]:
+        return self._damage + (self._refused if listing else [])
+
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        raise self._unchangeable()
+
+    async def make(self, item: Item) -> Item:
+        raise self._unchangeable()
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        raise self._unchangeable()
+
+    async def _load(self, limited: bool) -> None:
+        if not stat.S_ISREG((status := os.stat(self._file)).st_mode):
+            raise LocationError(f"{self._file} is not an ordinary file.")
+        file = self._stack.enter_context(open(self._file, "rb"))  # noqa: SIM115
+        most = limits.MOST_EXPANDED + limits.MOST_RATIO * status.st_size if limited else 2**80
+        size = limits.Allowance(most, f"{self._file}, when expanded,", "bytes")
+        members = limits.Allowance(limits.MOST_IN_TREE if limited else 2**80, self._file, "members")
+        last = None
+        errors: tuple[type[Exception], ...] = (*self._format.errors, Damaged)
+        try:
+            for last in self._format.members(file, self._stack, size.spend):
+                known = len(self._names)
+                try:
+                    size.spend(self._admit(last).size or 0)
+                except Excessive:
+                    raise
+                except LocationError as error:
+                    size.spend(max(last.size, 0))  # It still has to be passed over.
+                    self._refused.append(
+                        (f"{self.show(())} member {last.name[:300]!r}", str(error))
+                    )
+                members.spend(max(last.weight, len(self._names) - known))
+                await asyncio.sleep(0)
+        except errors as error:
+            cause = str(error).rstrip(".") or "it is cut short"
+            if not last:
+                kind = self._format.name
+                raise LocationError(f"{self._file} cannot be read as {kind}: {cause}.") from None
+            text = f"The archive is damaged ({cause}), so members may be wrong, or missing after"
+            self._damage.append((self.show(()), f"{text} {last.name[:300]!r}."))
+
+    def _admit(self, member: Member) -> Item:
+        path = _path_of(member.name)
+        item = Item(path, member.kind, None, Traits(member.modified, member.mode))
+        opener = member.open
+        if member.kind is Kind.LINK:
+            item.target, item.traits.mode = member.target, None
+        elif member.kind is Kind.FILE and member.target:
+            first = self._names.get(_path_of(member.target), [Item((), None)])[-1]
+            if first.kind is Kind.LINK:
+                item.kind, item.target, item.traits.mode = Kind.LINK, first.target, None
+            elif first.kind is Kind.FILE:
+                item.identity = first.identity = first.identity or (first.path, first.version)
+                item.bits, opener = first.bits, self._openers[first.path, first.version]
+            else:
+                raise LocationError(f"It is another name for {member.target!r}, which is no file.")
+        elif member.kind is Kind.FILE:
+            item.bits = 8 * member.size
+        for depth in range(1, len(path)):
+            above = self._names.get(path[:depth]) or [self._add(Item(path[:depth], Kind.DIRECTORY))]
+            if above[-1].kind is not Kind.DIRECTORY:
+                raise LocationError(
+                    f"It is within {'/'.join(path[:depth])!r}, which is no directory."
+                )
+        earlier = self._names.get(path)
+        if not earlier or Kind.DIRECTORY not in (earlier[-1].kind, item.kind):
+            return self._add(item, opener)
+        if earlier[-1].kind is not item.kind:
+            raise LocationError("Its name is both a directory's and something else's.")
+        earlier[-1].traits = item.traits
+        return item
+
+
+def _path_of(name: str) -> Path:
+    """As tar and unzip do, this takes a name that starts with / to start at the archive's top."""
+    path = tuple(part for part in name.split("/") if part not in ("", "."))
+    if ".." in path:
+        raise LocationError("It leads outside the archive, and is refused.")
+    if len(path) > limits.DEEPEST:
+        raise LocationError(f"It is more than {limits.DEEPEST} directories deep.")
+    return path

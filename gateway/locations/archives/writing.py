@@ -1,0 +1,160 @@
+"""An archive that is being made. It appears whole and verified, or not at all.
+
+Contents wait in a nameless file beside it: a header needs a length that may not be known yet, and a
+file that fails could not be taken back out of a compressed stream.
+"""
+
+import asyncio
+import io
+import os
+import tempfile
+import time
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import IO, Any
+
+from backends.model import IfExists, Kind, Removal
+from gateway.locations.archives.members import Format, Member, Tree
+from gateway.locations.archives.reading import Archive
+from gateway.locations.errors import BadRequest, LocationError
+from gateway.locations.host import Draft, Host, flush_directory
+from gateway.locations.model import Content, Item, Path, Traits, digest_of
+
+
+class NewArchive(Tree):
+    resumable = False
+
+    def __init__(self, format: Format, file: str) -> None:
+        super().__init__(format, file)
+        format.require_name(file)
+        if os.path.lexists(file):
+            raise BadRequest(
+                f"{file} exists, and an archive is written only once; give a new name."
+            )
+        if not os.path.isdir(directory := os.path.dirname(file)):
+            raise LocationError(f"{directory} is not a directory; make it.")
+        self._host = Host()
+
+    @cached_property
+    def _spool(self) -> IO[bytes]:
+        spool = tempfile.TemporaryFile(dir=os.path.dirname(self._file), buffering=0)  # noqa: SIM115
+        return self._stack.enter_context(spool)
+
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        self._require_vacant(item.path)
+        spool, size = self._spool, 0
+        start = spool.seek(0, os.SEEK_END)
+        try:
+            async for chunk in content:
+                size += len(rest := memoryview(chunk))
+                while rest:
+                    rest = rest[spool.write(rest) :]
+        except BaseException:
+            spool.truncate(start)
+            raise
+        made = replace(item, bits=8 * size, identity=None)
+        return self._add(made, lambda: io.BufferedReader(_Slice(spool, start, size)))
+
+    async def make(self, item: Item) -> Item:
+        if item.kind is Kind.EXTERNAL:
+            self.refuse("external redirectors")
+        self._require_vacant(item.path)
+        return self._add(replace(item))
+
+    async def link(self, existing: Item, item: Item) -> Item:
+        self._require_vacant(item.path)
+        [first] = self._names[existing.path]
+        first.identity = first.identity or first.path
+        return self._add(replace(first, path=item.path), self._openers[first.path, 1])
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        [held] = self._names[item.path]
+        held.traits = replace(held.traits, **traits.known())
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        del self._names[item.path]
+        self._children[item.path[:-1]].remove(item.path)
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        lost, modified = super().cannot_hold(item), item.traits.modified
+        if modified is not None and not self._format.holds_date(modified):
+            lost.append("modified")
+        return lost + (["access"] if "access" in self._host.cannot_hold(item) else [])
+
+    async def settle(self) -> None:
+        items = [self._names[path][0] for path in sorted(self._names) if path]
+        files = [item for item in items if item.kind is Kind.FILE]
+        digests = {item.path: await digest_of(self.read(item)) for item in files}
+        with Draft(self._file) as draft:
+            for _ in self._format.pack(draft.file, self._file, self._members(items)):
+                await asyncio.sleep(0)
+            await self.close()
+            draft.file.flush()
+            os.fsync(draft.file.fileno())
+            await self._verify(draft.name, items, digests)
+            # It is no more open than the most private of its files.
+            others = all(self._mode(item) & 0o004 for item in files)
+            os.chmod(draft.name, 0o666 & ~self._host.umask if others else 0o600)
+            draft.publish(supersede=False)
+        flush_directory(os.path.dirname(self._file))
+
+    def _members(self, items: list[Item]) -> Iterator[Member]:
+        now, firsts = time.time_ns(), dict[Hashable, str]()
+        for item in items:
+            modified = now if item.traits.modified is None else item.traits.modified
+            member = Member(
+                "/".join(item.path), item.kind, 0, modified, self._mode(item), item.target
+            )
+            first = firsts.setdefault(item.identity, member.name) if item.identity else member.name
+            if first != member.name:
+                member.target = first
+            elif item.kind is Kind.FILE:
+                member.size, member.open = item.size or 0, self._openers[item.path, 1]
+            yield member
+
+    def _mode(self, item: Item) -> int:
+        mode = self._host.mode_for(item.kind, item.traits)
+        if item.kind is Kind.LINK:
+            return 0o777
+        return (0o644 if item.kind is Kind.FILE else 0o755) if mode is None else mode
+
+    async def _verify(self, file: str, items: list[Item], digests: dict[Path, str]) -> None:
+        packed = await Archive(self._format, file).load(limited=False)
+        try:
+            for item in items:
+                found = await packed.find(item.path)
+                if (
+                    packed.faults(True)
+                    or [(each.kind, each.target) for each in found] != [(item.kind, item.target)]
+                    or (
+                        item.path in digests
+                        and await digest_of(packed.read(found[0])) != digests[item.path]
+                    )
+                ):
+                    raise LocationError(
+                        f"{self.show(item.path)} did not read back as it was written."
+                    )
+        finally:
+            await packed.close()
+
+    def _require_vacant(self, path: Path) -> None:
+        above = self._names.get(path[:-1])
+        if not above or above[-1].kind is not Kind.DIRECTORY:
+            raise LocationError(f"{self.show(path[:-1])} is not a directory.")
+        if path in self._names:
+            raise LocationError(f"{self.show(path)} already exists.")
+
+
+class _Slice(io.RawIOBase):
+    def __init__(self, file: IO[bytes], start: int, size: int) -> None:
+        self._file, self._at, self._end = file, start, start + size
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = os.pread(self._file.fileno(), min(len(buffer), self._end - self._at), self._at)
+        buffer[: len(data)] = data
+        self._at += len(data)
+        return len(data)

@@ -1,0 +1,122 @@
+"""Zip files, with Info-ZIP's ways of keeping a Unix mode, a link and a date."""
+
+import stat
+import struct
+import time
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import IO
+
+from backends.model import Kind
+from gateway.locations.archives.members import CHUNK, Member
+from gateway.locations.errors import LocationError
+from gateway.locations.features import SECOND, ZIP
+
+_UNIX = 3
+_ENCRYPTED, _UTF8 = 0x1, 0x800
+_TIMES, _UNICODE_NAME = 0x5455, 0x7075
+_DOS_DIRECTORY = 0x10
+_LONGEST_TARGET = 4096
+_TYPES = {Kind.FILE: stat.S_IFREG, Kind.DIRECTORY: stat.S_IFDIR, Kind.LINK: stat.S_IFLNK}
+_DOS_DATES = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 23, 59, 58)
+
+
+class Zip:
+    name, world = "zip", ZIP
+    errors: tuple[type[Exception], ...] = (
+        *(zipfile.BadZipFile, zlib.error, struct.error),
+        *(OSError, EOFError, ValueError, OverflowError, NotImplementedError),
+    )
+
+    def members(
+        self, file: IO[bytes], stack: ExitStack, spend: Callable[[int], None]
+    ) -> Iterator[Member]:
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        for info in archive.infolist():
+            fields = _fields(info.extra)
+            member = Member(_name(info, fields), Kind.FILE, info.file_size, _modified(info, fields))
+            member.open = partial(_open, archive, info)
+            mode = info.external_attr >> 16 if info.create_system == _UNIX else 0
+            member.mode = mode & 0o777 if mode else None
+            if member.name.endswith("/") or stat.S_ISDIR(mode):
+                member.kind = Kind.DIRECTORY
+            elif stat.S_ISLNK(mode) and 0 < info.file_size <= _LONGEST_TARGET:
+                with (
+                    suppress(LocationError, *self.errors),
+                    member.open() as text,
+                ):  # Else as a file.
+                    member.target = text.read(_LONGEST_TARGET).decode(errors="surrogateescape")
+                    member.kind, member.weight = Kind.LINK, 1 + info.file_size // 512
+            yield member
+
+    def require_name(self, file: str) -> None:
+        """A zip file goes by many."""
+
+    def holds_date(self, modified: int) -> bool:
+        return -(2**31) <= modified // SECOND < 2**32
+
+    def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> Iterator[None]:
+        with zipfile.ZipFile(file, "w") as archive:
+            for member in members:
+                info = _header(member)
+                if not member.open:
+                    archive.writestr(info, member.target.encode(errors="surrogateescape"))
+                    continue
+                info.compress_type, info.file_size = zipfile.ZIP_DEFLATED, member.size
+                with member.open() as content, archive.open(info, "w") as packed:
+                    while chunk := content.read(CHUNK):
+                        packed.write(chunk)
+                        yield
+
+
+def _open(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
+    """The library expands bzip2 and LZMA with no bound on memory, so those are refused too."""
+    if info.flag_bits & _ENCRYPTED:
+        raise LocationError("It is encrypted; unpack it with unzip.")
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise LocationError(f"It is packed by method {info.compress_type}; unpack it with unzip.")
+    return archive.open(info)
+
+
+def _fields(extra: bytes) -> dict[int, bytes]:
+    fields, at = {}, 0
+    while at + 4 <= len(extra):
+        tag, size = struct.unpack_from("<2H", extra, at)
+        fields[tag], at = extra[at + 4 : at + 4 + size], at + 4 + size
+    return fields
+
+
+def _name(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> str:
+    """A name that is not marked as UTF-8 may be so anyway. If not, DOS's is in code page 437."""
+    name, unix = info.orig_filename, info.create_system == _UNIX
+    if not info.flag_bits & _UTF8:
+        octets, unicode = name.encode("cp437"), fields.get(_UNICODE_NAME, b"")
+        if unicode[:5] == struct.pack("<BI", 1, zlib.crc32(octets)):
+            octets = unicode[5:] or octets
+        with suppress(UnicodeDecodeError):
+            name = octets.decode(errors="surrogateescape" if unix else "strict")
+    return name if unix else name.replace("\\", "/")
+
+
+def _modified(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> int | None:
+    """The DOS date is in local time. It also tells whether Unix's is after 2038 or before 1970."""
+    if len(times := fields.get(_TIMES, b"")) >= 5 and times[0] & 1:
+        return SECOND * int.from_bytes(times[1:5], "little", signed=info.date_time[0] < 2038)
+    return SECOND * int(time.mktime((*info.date_time, 0, 0, -1))) if info.date_time[1] else None
+
+
+def _header(member: Member) -> zipfile.ZipInfo:
+    assert member.kind is not None
+    seconds = min(max((member.modified or 0) // SECOND, -(2**31)), 2**32 - 1)
+    directory = member.kind is Kind.DIRECTORY
+    date = min(max(time.localtime(seconds)[:6], _DOS_DATES[0]), _DOS_DATES[1])
+    info = zipfile.ZipInfo(member.name + "/" * directory, date)
+    info.create_system = _UNIX
+    info.external_attr = (
+        _TYPES[member.kind] | (member.mode or 0)
+    ) << 16 | _DOS_DIRECTORY * directory
+    info.extra = struct.pack("<2HBI", _TIMES, 5, 1, seconds % 2**32)
+    return info

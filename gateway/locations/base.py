@@ -1,0 +1,227 @@
+"""The one interface through which files are copied and worked on."""
+
+import asyncio
+import random
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+from backends.model import IfExists, Kind, Removal
+from gateway.locations.errors import FAILURES, LocationError, Missing
+from gateway.locations.features import World
+from gateway.locations.model import ITS_LENGTH, Content, Item, Path, Traits, newest, resolve
+
+_MOST_LINKS = 16
+
+
+class Location(ABC):
+    """A tree of files in some world. A method that fails raises one of `errors.FAILURES`.
+
+    No more than `world.width` tasks use it at once.
+    """
+
+    world: World
+    describes_later = False
+    """Whether `write` leaves the traits to `describe`."""
+    finite = False
+    """Whether its listings and files are sure to end. If not, the `limits` apply."""
+    resumable = True
+    """Whether what has been written stays, even if `settle` is never reached."""
+    _aside = "FSGATE{:06}"
+    """A name that the world can spell, for a file that is on its way."""
+
+    @abstractmethod
+    def show(self, path: Path) -> str:
+        """The path as a person would give it to a command, without any password."""
+
+    @abstractmethod
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        """Whatever has this name, oldest first. With `follow`, what a link there leads to."""
+
+    @abstractmethod
+    async def entries(self, directory: Path) -> list[Item]:
+        """Every version of every name in a directory, in any order."""
+
+    @abstractmethod
+    def read(self, item: Item) -> Content:
+        """A file's octets."""
+
+    @abstractmethod
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        """Make a file, whole or not at all, and return what to `read` it back by.
+
+        The caller has looked at what is there, and asks for NEW_VERSION only of a world with
+        versions. A positive `item.version` is free, and is kept if the world allows.
+        """
+
+    @abstractmethod
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
+
+    async def examine(self, item: Item) -> Item:
+        """The item with its kind of data and its length, where only reading it can tell them."""
+        return item
+
+    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+        """A world whose own rename can replace a file overrides this; any other, `_rename`."""
+        there = None if self.same(item.path, path) else newest(await self.find(path))
+        if not there:
+            return await self._rename(item, path)
+        if not overwrite or Kind.DIRECTORY in (there.kind, item.kind):
+            raise LocationError(f"{self.show(path)} already exists.")
+        return await self._displace(item, path)
+
+    async def make(self, item: Item) -> Item:
+        """Make a directory or a redirector."""
+        self.refuse("directories" if item.kind is Kind.DIRECTORY else "links that can be made")
+
+    async def link(self, existing: Item, item: Item) -> Item:
+        """Give a file another name."""
+        self.refuse("hard links")
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        """Set those of the traits that the world holds."""
+        self.refuse("attributes")
+
+    async def undelete(self, item: Item) -> None:
+        self.refuse("soft deletion")
+
+    async def expunge(self, directory: Path) -> int | None:
+        """Remove a directory's soft-deleted files. Return the blocks freed, if that is known."""
+        self.refuse("soft deletion")
+
+    async def settle(self) -> None:  # noqa: B027
+        """See all changes to stable storage, where they are not there already."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Let go of any connection."""
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        """What the item would lose here."""
+        traits, world = item.traits, self.world
+        lost = [name for name in world.lacks if traits.notable(name)]
+        if item.kind is Kind.DIRECTORY and traits.mode == 0o755 and "mode" in lost:
+            lost.remove("mode")
+        uncounted = "properties" in lost and ITS_LENGTH in (traits.properties or ())
+        if uncounted or (item.spare_bits and "bits" not in world.holds):
+            lost.append("bits")
+        return lost
+
+    def is_crowding(self, error: BaseException) -> bool:
+        """Whether this is a refusal to open a file because too many others are open."""
+        return False
+
+    def faults(self, listing: bool) -> list[tuple[str, str]]:
+        """What is wrong with it, and why. Some of that matters only to a `listing`."""
+        return []
+
+    def incidental(self, item: Item) -> set[str]:
+        """Traits that the item got merely by arriving here, and that no one would miss."""
+        return set()
+
+    async def redirection(self, path: Path) -> tuple[str, Path] | None:
+        """The text of the first external redirector on a path, and the names beyond it."""
+        for depth in range(1, len(path) + 1) if self.world.lists else ():
+            if not (item := newest(await self.find(path[:depth], follow=True))):
+                break
+            if item.kind is Kind.EXTERNAL:
+                return item.target, path[depth:]
+        return None
+
+    def can_rename(self, old: Path, new: Path) -> bool:
+        """Whether `rename` reaches so far. If not, a move is a copy and a removal."""
+        return True
+
+    async def true_path(self, path: Path) -> Path:
+        """The path with the links in it followed, where that can be known."""
+        return path
+
+    async def get(self, path: Path, follow: bool = False, version: int = 0) -> Item:
+        """One version of a name, which must exist: a number, or 0 for the newest, -1 and so on."""
+        found = await self.find(path, follow)
+        live = [item for item in found if item.live]
+        if version > 0:
+            live = [item for item in found if item.version == version]
+        elif version:
+            del live[version:]
+        if not live:
+            which = f" in version {version}" if version else ""
+            raise Missing(f"{self.show(path)} does not exist{which}.")
+        return live[-1]
+
+    async def is_vacant(self, path: Path) -> bool:
+        """Whether nothing live has this name, where that is known more cheaply than by `find`."""
+        return False
+
+    async def is_directory(self, path: Path) -> bool:
+        item = newest(await self.find(path, follow=True))
+        return item is not None and item.kind is Kind.DIRECTORY
+
+    async def make_directories(self, item: Item) -> None:
+        """Make a directory that is missing, and any above it."""
+        above = item.path[:-1]
+        if above and not newest(await self.find(above, follow=True)):
+            await self.make_directories(replace(item, path=above, traits=Traits()))
+        await self.make(item)
+
+    async def require_not_link_to(self, item: Item, path: Path) -> None:
+        """A link that took the place of its own file would leave nothing but a circle."""
+        if item.kind is not Kind.LINK:
+            return
+        aims = [resolve(item.path[:-1], item.target)]
+        with suppress(*FAILURES):
+            aims.append(await self.true_path(item.path))
+        if any(self.same(aim, path) for aim in aims):
+            raise LocationError(f"{self.show(item.path)} is a link to the file it would replace.")
+
+    def is_also(self, other: "Location") -> bool:
+        """Whether the two are one tree, though perhaps by separate connections."""
+        return self.show(()) == other.show(())
+
+    def same(self, first: Path, second: Path) -> bool:
+        return list(map(self.world.key, first)) == list(map(self.world.key, second))
+
+    def refuse(self, what: str) -> NoReturn:
+        name = self.world.name
+        raise LocationError(f"{name[0].upper()}{name[1:]} has no {what}.")
+
+    async def _follow_links(self, path: Path) -> Path:
+        """`true_path`, for a world that shows where each link leads."""
+        for _ in range(_MOST_LINKS):
+            item = newest(await self.find(path))
+            if not item or item.kind is not Kind.LINK:
+                return item.path if item else path
+            path = resolve(item.path[:-1], item.target)
+        raise LocationError(f"{self.show(path)} leads round in a circle of links.")
+
+    async def _rename(self, item: Item, path: Path) -> None:
+        """Rename by the world's own command, which replaces nothing."""
+        self.refuse("renaming")
+
+    async def _displace(self, item: Item, path: Path) -> None:
+        """Rename onto a file, which is removed only once the item has come beside it.
+
+        That shows that the item may be moved, and that the two are not one file by two paths.
+        """
+        aside = replace(item, path=(*path[:-1], self._aside.format(random.randrange(10**6))))
+        await self._rename(item, aside.path)
+        try:
+            if there := newest(await self.find(path)):
+                await self.remove(there)
+            await self._rename(aside, path)
+        except (*FAILURES, asyncio.CancelledError) as error:
+            try:
+                await self._rename(aside, item.path)
+            except FAILURES:
+                error.add_note(f"The file that was being moved is now {self.show(aside.path)}.")
+            raise
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    location: Location
+    path: Path
+
+    def __str__(self) -> str:
+        return self.location.show(self.path)

@@ -1,0 +1,1 @@
+"""Other file servers as locations, each reached through its protocol's client."""

@@ -1,0 +1,133 @@
+"""Servers on Chaosnet, which a command reaches as the host in the configuration."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from datetime import datetime, tzinfo
+from typing import Self
+
+from backends.model import Kind
+from gateway.locations.base import Location
+from gateway.locations.errors import BadRequest, Unreachable
+from gateway.locations.features import SECOND
+from gateway.locations.model import Item, Traits
+from gateway.locations.servers.connection_pool import Line
+from gateway.locations.servers.its import Its
+from gateway.locations.servers.nfile import Nfile
+from gateway.locations.url import Server
+from protocols.nfile.client import NfileClient
+from protocols.qfile.client import QfileClient, QfileError
+from protocols.qfile.codec.properties import FIRST_YEAR
+from protocols.transports.chaosnet.host import Host
+from protocols.transports.chaosnet.options import ChaosnetOptions
+from protocols.transports.tcp import why_not_listening
+
+Password = Callable[[Server], Awaitable[Server]]
+"""Gives the server with its password, which it may have to ask for."""
+
+_WIDTH = 4
+"""Each file on its way takes a connection, and a Chaosnet host may have few."""
+
+
+class Chaosnet:
+    def __init__(self, host: Host, options: ChaosnetOptions) -> None:
+        self._host, self._options = host, options
+
+    @classmethod
+    async def join(cls, options: ChaosnetOptions | None) -> Self:
+        if not options:
+            raise BadRequest(
+                "A server on Chaosnet is reached as the host that the configuration describes;"
+                " add a `chaosnet` section, with that server among its `peers`."
+            )
+        try:
+            return cls(await Host.join(options), options)
+        except OSError as error:
+            cause = why_not_listening(error)
+            raise Unreachable(f"Chaosnet cannot listen on UDP {options.udp}: {cause}.") from None
+
+    async def close(self) -> None:
+        await self._host.close()
+
+    async def nfile(self, server: Server) -> Location:
+        address = self._address(server)
+
+        async def dial() -> NfileClient:
+            client = NfileClient(await self._host.call(address, "NFILE"))
+            try:
+                await client.login(server.user, server.password)
+            except BaseException:
+                await client.close()
+                raise
+            return client
+
+        location = Nfile(server, Line(server, dial))
+        await location.connect()
+        location.world = replace(location.world, width=_WIDTH)
+        return location
+
+    async def qfile(self, server: Server, with_password: Password, zone: tzinfo) -> Location:
+        """A password is asked for only if the server wants one, and ITS never does."""
+        address = self._address(server)
+
+        async def dial() -> QfileClient:
+            nonlocal server
+            user, password = server.user, server.password or ""
+            try:
+                return await QfileClient.connect(self._host, address, user, password, zone=zone)
+            except QfileError:
+                if server.password is not None:
+                    raise
+            server = await with_password(server)
+            return await dial()
+
+        line = Line(server, dial)
+        async with line.use() as client:
+            home = client.home
+        location: Its | Qfile
+        if home.startswith(("/", ">")):
+            location = Qfile(server, line, zone)
+        elif home and not {*"<>[]:"} & {*home}:  # On ITS it is a directory's bare name.
+            location = Its(server, line, zone)
+        else:
+            await line.close()
+            raise Unreachable(
+                f"{server.url(())} has the home {home!r}, so its pathnames are not those of ITS,"
+                " Unix or a Lisp machine."
+            )
+        await location.connect()
+        return location
+
+    def _address(self, server: Server) -> int:
+        options = self._options
+        if (address := options.address_of(server.host)) is None:
+            known = ", ".join([options.name, *options.peers])
+            raise BadRequest(
+                f"{server.host} is no Chaosnet host; give an octal address, or one of {known}."
+            )
+        if address == self._host.node.options.address:
+            raise Unreachable(f"{server.host} is this gateway, which is not running; use store:/.")
+        return address
+
+
+class Qfile(Nfile):
+    """A QFILE server whose pathnames are Unix's or a Lisp machine's, as NFILE's are."""
+
+    def __init__(self, server: Server, line: Line[QfileClient], zone: tzinfo) -> None:
+        super().__init__(server, line)
+        first, after = (datetime(FIRST_YEAR + years, 1, 1, tzinfo=zone) for years in (0, 100))
+        self._century = range(int(first.timestamp()) * SECOND, int(after.timestamp()) * SECOND)
+
+    async def connect(self) -> None:
+        await super().connect()
+        self.world = replace(self.world, name="QFILE", width=_WIDTH)
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        lost = super().cannot_hold(item)
+        if item.kind is Kind.LINK:
+            lost += [n for n in ("modified", "author") if item.traits.notable(n) and n not in lost]
+        return lost
+
+    def _properties(self, traits: Traits) -> dict[str, object]:
+        if traits.modified is not None and traits.modified not in self._century:
+            traits = replace(traits, modified=None)
+        return super()._properties(traits)

@@ -1,0 +1,463 @@
+"""An Edinburgh filestore. A path is an owner and a name, or in 1988 any number of names."""
+
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import cast
+
+from backends.access import Access
+from backends.model import SECTOR, Flag, IfExists, Kind, Removal
+from gateway.locations import features
+from gateway.locations.base import Location
+from gateway.locations.errors import FAILURES, LocationError, Missing
+from gateway.locations.limits import listed
+from gateway.locations.model import Content, Item, Path, Traits, by_name
+from gateway.locations.permissions import Permissions
+from gateway.locations.servers.finfo import steady
+from gateway.locations.servers.logon_pool import Pool
+from gateway.locations.url import Server
+from protocols.edinburgh.client import (
+    Client1977,
+    Client1983,
+    Client1988,
+    Code,
+    FileInfo,
+    FilestoreClient,
+    FilestoreError,
+)
+from protocols.edinburgh.client import Permissions as Letters
+from protocols.edinburgh.codec import names
+from protocols.edinburgh.errors import Refusal
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ABSENT = (Code.FILE_DOES_NOT_EXIST, Code.UNKNOWN_OWNER)
+_ROOT = "..:" * 32
+"""1988 has no name for the root, but it is its own parent."""
+_ANY_NAME = "FSGATE"
+_LONGEST_TARGET = 80
+"""Finfo may have cut short a redirector's text that is this long."""
+_LONGEST_REDIRECTION = 240
+"""And a refusal, one that is this long."""
+
+
+def _permissions(letters: Letters) -> Permissions | None:
+    """None if one level has more than the level above it, which the letters may not say."""
+    try:
+        return Permissions(letters.applied(Access())[0])
+    except Refusal:
+        return None
+
+
+async def _refusal(request: Awaitable[object]) -> int | None:
+    """Its code, or None if the request succeeds."""
+    try:
+        await request
+    except FilestoreError as error:
+        return error.code
+    return None
+
+
+class Filestore(Location):
+    """The 1977 and 1983 filestores, which have only owners and their files."""
+
+    describes_later = True
+
+    def __init__(self, server: Server, timezone: tzinfo) -> None:
+        self._server = server
+        self._timezone = timezone
+        self._year = int(server.scheme[-4:])
+        self._kind, self._rules = {
+            1977: (Client1977, names.FILES_1977),
+            1983: (Client1983, names.FILES_1983),
+            1988: (Client1988, names.FILES_1988),
+        }[self._year]
+        self.world = features.edinburgh(self._year, self._rules)
+        self._pool = Pool(self._log_on, self.world.width)
+
+    def show(self, path: Path) -> str:
+        return self._server.url(path)
+
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        if not path:
+            return [Item(path, Kind.DIRECTORY)]
+        try:
+            if len(path) == 1:
+                await self.entries(path)
+                return [Item(path, Kind.DIRECTORY)]
+            return await self._look_for(path) if len(path) == 2 else []
+        except Missing:
+            return []
+
+    async def is_vacant(self, path: Path) -> bool:
+        return len(path) == 2 and await self._is_not_found(path)
+
+    async def is_directory(self, path: Path) -> bool:
+        """A refusal to open some file tells whether there is such an owner."""
+        if len(path) > 1:
+            return False
+        if path and await self._is_not_found((*path, _ANY_NAME)):
+            return True
+        return await super().is_directory(path)
+
+    async def entries(self, directory: Path) -> list[Item]:
+        return await self._listing(directory)
+
+    async def read(self, item: Item) -> Content:
+        size = 0
+        async with self._client() as client, aclosing(client.download(self._name(item))) as chunks:
+            async for chunk in chunks:
+                size += len(chunk)
+                yield chunk
+        if self._year == 1977 and item.traits.contiguous and size < (item.blocks or 0) * SECTOR:
+            async with aclosing(self._beyond(item, size)) as sectors:
+                async for sector in sectors:
+                    yield sector
+
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        item, opened = replace(item, version=0), False
+
+        async def once_opened() -> Content:
+            nonlocal opened
+            opened = True
+            async for chunk in content:
+                yield chunk
+
+        # Openw replaces whatever it finds, and the caller's listing may be hours old.
+        if if_exists is IfExists.ERROR and await self._refusal_to_read(item.path) is None:
+            raise LocationError(f"{self.show(item.path)} already exists.")
+        try:
+            async with self._client() as client, aclosing(once_opened()) as chunks:
+                await client.upload(self._name(item), chunks)
+        except FAILURES:
+            await content.aclose()  # It may hold a connection for which another upload is waiting.
+            with suppress(*FAILURES):
+                for transient in await self._transients(item) if opened else ():
+                    await self.remove(transient)
+            raise
+        return item
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        letters = Letters.of(
+            (traits.access or Permissions()).classes, Flag.ARCHIVE if traits.archive else Flag.NONE
+        )
+        text = letters.archive if traits.archive is not None else ""
+        if traits.access:
+            middle = letters.password if self._year == 1977 else ""
+            text = letters.owner + middle + letters.public + text
+        if text:
+            async with self._client() as client:
+                await client.permit(self._name(item), text)
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        if how is Removal.SOFT:
+            self.refuse("soft deletion")
+        if not item.transient and not item.version:
+            for other in await self._transients(item):
+                await self.remove(other)  # Delete takes a name's transient file first.
+        async with self._client() as client:
+            await client.delete(self._name(item))
+
+    async def _rename(self, item: Item, path: Path) -> None:
+        if await self._transients(item):
+            raise LocationError(
+                f"{self.show(item.path)} has a transient file, which the filestore would rename "
+                "instead; remove that with `rm --transient`."
+            )
+        new_name = self._new_name(item, path)
+        async with self._client() as client:
+            await client.rename(self._name(item), new_name)
+
+    async def close(self) -> None:
+        await self._pool.close()
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        lost = super().cannot_hold(item)
+        if access := item.traits.access:
+            letters = Letters.of(access.classes, Flag.NONE)
+            letters = letters if self._year == 1977 else replace(letters, password="")
+            said = _permissions(letters)
+            lost += [] if said and access.means(said) else ["access"]
+        return lost
+
+    def is_crowding(self, error: BaseException) -> bool:
+        return isinstance(error, FilestoreError) and error.code == Code.TOO_MANY_TRANSACTIONS
+
+    def can_rename(self, old: Path, new: Path) -> bool:
+        return self._year == 1988 or old[0].upper() == new[0].upper()
+
+    async def _listing(self, directory: Path, key: str | None = None) -> list[Item]:
+        """All of it, or just the name that has this key."""
+
+        async def once() -> list[Item]:
+            async with self._client(alone=True) as client:
+                items = await listed(
+                    client.listing(self._directory(directory)),
+                    lambda info: self._item((*directory, info.name), info),
+                    self.show(directory),
+                )
+            items = [item for item in items if item.name not in ("", ".", "..")]
+            return [item for item in items if key in (None, self.world.key(item.name))]
+
+        items = await (once() if self._year == 1977 else steady(once, self.show(directory)))
+        for versions in by_name(items).values():
+            if len(twins := [item for item in versions if item.live and not item.version]) > 1:
+                await self._mark_transient(twins)
+        return items
+
+    async def _look_for(self, path: Path) -> list[Item]:
+        """From the listing, with the exact length where the dialect tells it."""
+        if not self._rules.is_legal(self._shown(path[-1])):
+            return []
+        try:
+            found = await self._listing(path[:-1], self.world.key(self._shown(path[-1])))
+        except FilestoreError as error:
+            if error.code != Code.NO_AUTHORITY:
+                raise
+            found = [Item(path)]  # A file can be open to those who may not list its directory.
+        for item in found:
+            if item.live and item.kind is Kind.FILE:
+                try:
+                    item.bits = await self._bits(item)
+                except Missing:
+                    item.transient = True
+                except FilestoreError:
+                    pass
+        return next(iter(by_name(found).values()), [])
+
+    async def _is_not_found(self, path: Path) -> bool:
+        """Whether opening it is refused for that very reason."""
+        return await self._refusal_to_read(path) == Code.FILE_DOES_NOT_EXIST
+
+    async def _refusal_to_read(self, path: Path) -> int | None:
+        name = self._name(Item(path))
+
+        async def open_and_close(client: Client1977 | Client1983) -> None:
+            opened = await client.openr(name)
+            await client.close(opened if isinstance(opened, int) else opened.xno)
+
+        async with self._client() as client:
+            assert isinstance(client, Client1977 | Client1983)
+            return await _refusal(open_and_close(client))
+
+    async def _beyond(self, item: Item, start: int) -> Content:
+        """A contiguous file's sectors past what was written sequentially, unless all are blank."""
+        first, skip = divmod(start, SECTOR)
+        numbers = range(first, item.blocks or 0)
+        async with self._client() as client:
+            assert isinstance(client, Client1977)
+            xno = await client.openda(self._name(item), "R")
+
+            async def sector(number: int) -> bytes:
+                return (await client.readda(xno, number))[skip if number == first else 0 :]
+
+            for number in numbers:
+                if any(await sector(number)):
+                    for each in numbers:
+                        yield await sector(each)
+                    break
+            await client.close(xno)
+
+    async def _bits(self, item: Item) -> int | None:
+        async with self._client() as client:
+            if not isinstance(client, Client1983):
+                return None
+            opened = await client.openr(self._name(item))
+            await client.close(opened.xno)
+            return 8 * opened.size
+
+    async def _mark_transient(self, twins: list[Item]) -> None:
+        """After 1977 a listing shows a transient file like any other. It is listed newest first."""
+        blocks = None
+        with suppress(FilestoreError, Missing):
+            blocks = -(-(await self._bits(twins[0]) or 0) // (8 * SECTOR))
+        real = next((item for item in reversed(twins) if item.blocks == blocks), twins[-1])
+        for item in twins:
+            item.transient = item is not real
+
+    async def _transients(self, item: Item) -> list[Item]:
+        if item.kind is not Kind.FILE:
+            return []
+        return [other for other in await self.find(item.path) if other.transient]
+
+    def _item(self, path: Path, info: FileInfo) -> Item:
+        when = info.modified.replace(tzinfo=self._timezone)
+        traits = Traits((when - _EPOCH) // timedelta(seconds=1) * features.SECOND)
+        traits.archive, traits.contiguous = info.permissions.archive == "A", info.contiguous or None
+        traits.access = _permissions(info.permissions)
+        item = Item(
+            path, Kind.DIRECTORY if info.directory else Kind.FILE, None, traits, info.version
+        )
+        item.transient, item.blocks = info.transient, info.blocks
+        if (target := info.redirector) is not None:
+            item.kind, item.target = Kind.EXTERNAL if info.external else Kind.LINK, target
+            if not info.external:
+                steps = [self._rules.unspell(name) for name in target.split(":")]
+                item.target = "/".join(steps[1:] if target.startswith(":") else ["", *steps])
+            if len(target) >= _LONGEST_TARGET:
+                item.kind = None
+        return item
+
+    def _shown(self, name: str) -> str:
+        """A URL may have a dot for 1977's colon, and any case."""
+        return name.upper().replace(".", self._rules.dot)
+
+    def _legal(self, name: str) -> str:
+        if not self._rules.is_legal(shown := self._shown(name)):
+            raise LocationError(f"{name!r} cannot be a name in {self.world.name}.")
+        return shown
+
+    def _directory(self, path: Path) -> str:
+        if len(path) != 1 or not names.OWNERS.is_legal(path[0].upper()):
+            raise LocationError(f"A path in {self.world.name} is /OWNER or /OWNER/NAME.")
+        return path[0].upper()
+
+    def _name(self, item: Item) -> str:
+        separator = "." if self._year == 1977 else ":"
+        return self._directory(item.path[:-1]) + separator + self._legal(item.name)
+
+    def _new_name(self, item: Item, path: Path) -> str:
+        self._directory(path[:-1])
+        return self._legal(path[-1])
+
+    async def _log_on(self) -> FilestoreClient:
+        server = self._server
+        try:
+            client = await self._kind.connect(server.host, server.port)
+            try:
+                if server.user:
+                    await client.logon(server.user, server.password or "")
+            except BaseException:
+                client.stream.abort()
+                raise
+        except FAILURES as error:
+            raise server.unreachable(error) from None
+        return client
+
+    @asynccontextmanager
+    async def _client(self, alone: bool = False) -> AsyncIterator[FilestoreClient]:
+        """A logon, whose connection is dropped if it is left out of step."""
+        async with self._pool.use(alone) as client:
+            try:
+                yield client
+            except FilestoreError as error:
+                if error.code in _ABSENT:
+                    raise Missing(str(error)) from None
+                raise
+            except LocationError:  # The content's, after which an upload has closed in good order.
+                raise
+            except BaseException:
+                client.stream.abort()
+                raise
+
+
+class Filestore1988(Filestore):
+    """It adds directories, versions, redirectors to be followed, and dates that can be set."""
+
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        if not path:
+            return [Item(path, Kind.DIRECTORY)]
+        try:
+            if len(path) == 1:  # An ownername leads to a home, wherever that is.
+                with suppress(Missing):
+                    async with self._client() as client:
+                        await cast(Client1988, client).finfo(self._directory(path), 1)
+                    return [(await self._versions(path) or [Item(path, Kind.DIRECTORY)])[-1]]
+            if follow and all(map(self._rules.is_legal, path)):
+                return await self._versions(path)
+            return await self._look_for(path)
+        except Missing:
+            return []
+
+    async def is_vacant(self, path: Path) -> bool:
+        """Ninfo follows links, so it misses one that leads nowhere, and Openw would go through it.
+
+        Rename does not follow them. It is asked for a name that is taken, the directory's own, so
+        all that it can do is to say which name is at fault.
+        """
+        if len(path) < 2:
+            return False
+        name, directory = self._name(Item(path)), self._name(Item(path[:-1]))
+        directory += "" if path[2:] else ":"
+        async with self._client() as logon:
+            client = cast(Client1988, logon)
+            return (
+                await _refusal(client.ninfo(name)) == Code.FILE_DOES_NOT_EXIST
+                and await _refusal(client.ninfo(directory)) is None
+                and await _refusal(client.rename(name, directory)) == Code.FILE_DOES_NOT_EXIST
+            )
+
+    async def is_directory(self, path: Path) -> bool:
+        return await Location.is_directory(self, path)
+
+    async def redirection(self, path: Path) -> tuple[str, Path] | None:
+        """A listing may cut the text short, but the refusal to pass through has more of it."""
+        try:
+            async with self._client() as client:
+                await cast(Client1988, client).finfo(self._directory(path), 1)
+        except Missing:
+            pass
+        except FilestoreError as error:
+            if found := error.redirection:
+                if len(found[0]) >= _LONGEST_REDIRECTION:
+                    raise LocationError(
+                        f"The redirector in {self.show(path)} is too long."
+                    ) from None
+                return found[0], tuple(filter(None, found[1]))
+        return None
+
+    async def make(self, item: Item) -> Item:
+        if item.kind is not Kind.DIRECTORY:
+            return await super().make(item)
+        async with self._client() as client:
+            await cast(Client1988, client).credir(self._name(item))
+        return item
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        if traits.modified is not None and (when := self._wall_clock(traits.modified)):
+            async with self._client() as client:
+                await cast(Client1988, client).dchange(self._name(item), when)
+        await super().describe(item, traits)
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        modified = item.traits.modified
+        undated = modified is not None and not self._wall_clock(modified)
+        return super().cannot_hold(item) + (["modified"] if undated else [])
+
+    async def _displace(self, item: Item, path: Path) -> None:
+        if sum(other.live for other in await self.find(path)) > 1:
+            raise LocationError(
+                f"{self.show(path)} has several versions, and 1988 renames only to a name with "
+                "none; use `copy --overwrite`."
+            )
+        await super()._displace(item, path)
+
+    async def _versions(self, path: Path) -> list[Item]:
+        found: list[Item] = []
+        with suppress(Missing):
+            while len(found) < 256 and (not found or found[0].kind is Kind.FILE):
+                item = Item(path, version=-len(found))
+                async with self._client() as client:
+                    info = await cast(Client1988, client).ninfo(self._name(item))
+                found.insert(0, replace(self._item(path, info), version=item.version))
+                if found[0].kind is Kind.FILE:
+                    with suppress(FilestoreError):
+                        found[0].bits = await self._bits(item)
+        return found
+
+    def _wall_clock(self, modified: int) -> datetime | None:
+        when = (_EPOCH + timedelta(seconds=modified // features.SECOND)).astimezone(self._timezone)
+        return when if 1970 <= when.year <= 2069 else None
+
+    def _shown(self, name: str) -> str:
+        return name
+
+    def _directory(self, path: Path) -> str:
+        return "".join(f"{self._legal(name)}:" for name in path) or _ROOT
+
+    def _name(self, item: Item) -> str:
+        name = self._directory(item.path[:-1]) + self._legal(item.name)
+        return f"{name};{item.version}" if item.version < 0 else name
+
+    def _new_name(self, item: Item, path: Path) -> str:
+        return self._name(Item(path))

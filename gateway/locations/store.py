@@ -1,0 +1,293 @@
+"""This gateway's own store, as its administrator."""
+
+from __future__ import annotations
+
+import json
+from contextlib import aclosing, suppress
+from dataclasses import fields, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+from backends import NOBODY, Access, Grant
+from backends.errors import NotFound, Redirected, TooManyOpenFiles, UnknownAccount
+from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
+from backends.names import FORMER_NAME, former_name
+from gateway.locations.base import Location
+from gateway.locations.batcher import Batcher
+from gateway.locations.errors import LocationError
+from gateway.locations.features import STORE
+from gateway.locations.model import SMALL, Content, Item, Path, Traits, first_part, resolve
+from gateway.locations.permissions import Permissions
+from protocols.modes import MODE
+
+if TYPE_CHECKING:
+    from backends import Accounts, Session
+    from backends.files.batch import NewFile
+
+_FLAGS = {
+    "archive": Flag.ARCHIVE,
+    "protected": Flag.DONT_DELETE,
+    "contiguous": Flag.CONTIGUOUS,
+    "temporary": Flag.TEMPORARY,
+}
+_NUMBERED = "copy.numbered"
+"""This property is on a version whose number came from its name."""
+_HOLDERS = ("owner", "supervisor", "creator")
+_PLAIN = tuple(
+    field.name
+    for field in fields(Attributes)
+    if field.name not in (*_HOLDERS, "access", "defaults", "flags", "default_flags", "properties")
+)
+"""The traits that are the same in a `Header`, in `Attributes` and in `Traits`."""
+_FOR_FILES = ("data_kind", "byte_size", "reserved", "read_password", "write_password")
+
+
+class StoreLocation(Location):
+    world = STORE
+    finite = True
+
+    def __init__(self, session: Session, accounts: Accounts) -> None:
+        self.session = session
+        self.accounts = accounts
+        self._writes = Batcher(session.write_files, self._write_one)
+        self._reads = Batcher(session.read_files, session.read_file)
+        self._permissions = lru_cache(256)(self._named)
+
+    def show(self, path: Path) -> str:
+        return "store:" + _text(path)
+
+    def is_crowding(self, error: BaseException) -> bool:
+        return isinstance(error, TooManyOpenFiles)
+
+    def principal(self, name: str) -> str:
+        """A user's or group's name as `user:NAME` or `group:NAME`, which it may be already."""
+        qualified = name.startswith(("user:", "group:"))
+        token = self._token(name) if qualified else self.accounts.token_of(name)
+        if token is None:
+            raise UnknownAccount("There is no {} {!r}.".format(*name.split(":", 1)))
+        return self._principal(token)
+
+    async def entry(self, item: Item) -> Entry:
+        return await self.session.stat(_ref(item))
+
+    async def true_path(self, path: Path) -> Path:
+        try:
+            return resolve((), (await self.session.stat(_text(path))).path)
+        except NotFound:
+            return (*await self.true_path(path[:-1]), *path[-1:])
+        except Redirected as error:
+            raise LocationError(
+                f"{error} Give that location instead, or try --follow-redirectors."
+            ) from None
+
+    async def redirection(self, path: Path) -> tuple[str, Path] | None:
+        try:
+            await self.session.stat(_text(path))
+        except Redirected as error:
+            return error.target, error.rest
+        except NotFound:
+            pass
+        return None
+
+    async def find(self, path: Path, follow: bool = False) -> list[Item]:
+        if follow:
+            path = await self.true_path(path)
+        try:
+            session, text = self.session, _text(path)
+            entries = await session.versions(text) if path else [await session.stat(text)]
+        except NotFound:
+            return []
+        return [self._item(entry) for entry in reversed(entries)]
+
+    async def entries(self, directory: Path) -> list[Item]:
+        listing = self.session.list(_text(directory), versions=True, deleted=True, transient=True)
+        return [self._item(entry, directory) async for entry in listing]
+
+    async def read(self, item: Item) -> Content:
+        if item.small:
+            yield await self._reads.do(_ref(item))
+            return
+        async with await self.session.open(_ref(item)) as reader, aclosing(reader.chunks()) as data:
+            async for chunk in data:
+                yield bytes(chunk)
+
+    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        attributes = self._attributes(item, item.traits, Flag.NONE)
+        if if_exists is not IfExists.ERROR and item.version > 0:  # It would be inherited.
+            properties = {_NUMBERED: None, **(attributes.properties or {})}
+            attributes = replace(attributes, properties=properties)
+        data = await first_part(content)
+        whole = len(data) <= SMALL and not item.spare_bits and not item.transient
+        if whole and if_exists is IfExists.ERROR and item.version <= 1 and not item.deleted:
+            item.version = await self._writes.do((_text(item.path), data, attributes))
+            item.bits = 8 * len(data)
+            return item
+        ref = Ref(_text(item.path), max(item.version, 0), follow=False)
+        if whole:
+            entry = await self.session.write_file(ref, data, if_exists, attributes)
+            return await self._entered(item, entry)
+        async with await self.session.create(ref, if_exists, attributes) as writer:
+            await writer.write(data)
+            async for chunk in content:
+                await writer.write(chunk)
+            if item.spare_bits:
+                await writer.set_bits(8 * writer.size - item.spare_bits)
+            written = await (writer.abandon() if item.transient else writer.close())
+        return await self._entered(item, written or writer.entry)
+
+    async def make(self, item: Item) -> Item:
+        path, attributes = _text(item.path), self._attributes(item, item.traits, Flag.NONE)
+        if item.kind is Kind.DIRECTORY:
+            return await self._entered(item, await self.session.mkdir(path, attributes))
+        external = item.kind is Kind.EXTERNAL
+        entry = await self.session.symlink(path, item.target, attributes, external=external)
+        return await self._entered(item, entry)
+
+    async def link(self, existing: Item, item: Item) -> Item:
+        version = item.version
+        if version <= 0:
+            version = max((other.version for other in await self.find(item.path)), default=0) + 1
+        entry = await self.session.link(_ref(existing), Ref(_text(item.path), version))
+        return await self._entered(item, entry)
+
+    async def describe(self, item: Item, traits: Traits) -> None:
+        flagged = any(getattr(traits, name) is not None for name in _FLAGS)
+        flags = (await self.entry(item)).header.flags if flagged else Flag.NONE
+        await self.session.set_attributes(_ref(item), self._attributes(item, traits, flags))
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        await self.session.remove(_ref(item), how)
+
+    async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
+        await self.session.rename(_text(item.path), _text(path), overwrite=overwrite)
+
+    async def undelete(self, item: Item) -> None:
+        if item.transient:
+            await self.session.make_accessible(_text(item.path))
+        else:
+            await self.session.undelete(_ref(item))
+
+    async def expunge(self, directory: Path) -> int:
+        return await self.session.expunge(_text(directory))
+
+    async def exchange(self, first: Item, second: Item) -> None:
+        await self.session.exchange(_ref(first), _ref(second))
+
+    async def set_length(self, item: Item, bits: int) -> None:
+        async with await self.session.modify(_ref(item)) as writer:
+            await writer.set_bits(bits)
+
+    def cannot_hold(self, item: Item) -> list[str]:
+        traits, lost = item.traits, []
+        for name in _HOLDERS if traits.owner is not None else ():
+            if self._token(getattr(traits, name) or "") is None:
+                lost.append(name)
+        for name, permissions in (("access", traits.access), ("defaults", traits.defaults)):
+            if permissions and any(self._token(who) is None for who, _ in permissions.grants):
+                lost.append(name)
+        return lost
+
+    def incidental(self, item: Item) -> set[str]:
+        traits = item.traits
+        by_owner = traits.author == (traits.owner or "").partition(":")[2]
+        on_arrival = (traits.created or 0) >= (traits.modified or 0)
+        on_arrival |= item.kind is Kind.DIRECTORY  # Whose date moves on with each new name.
+        return {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
+
+    async def _write_one(self, file: NewFile) -> int:
+        path, data, attributes = file
+        ref = Ref(path, follow=False)
+        return (await self.session.write_file(ref, data, IfExists.ERROR, attributes)).version
+
+    async def _entered(self, item: Item, entry: Entry) -> Item:
+        made = replace(item, bits=entry.header.bits, version=entry.version)
+        if item.deleted:
+            await self.session.remove(entry.ref, Removal.SOFT)
+        return made
+
+    def _item(self, entry: Entry, directory: Path | None = None) -> Item:
+        header = entry.header
+        path = (*directory, entry.name) if directory else resolve((), entry.path)
+        known = {name: getattr(header, name) for name in _PLAIN}
+        known |= {name: self._principal(getattr(header, name)) for name in _HOLDERS}
+        known |= {name: flag in header.flags for name, flag in _FLAGS.items()}
+        traits = Traits(**known, access=self._permissions(header.access))
+        properties = dict(header.properties)
+        with suppress(KeyError, ValueError):
+            traits.mode = int(properties[MODE], 8) & 0o777
+            del properties[MODE]
+        wanted = former_name(properties.pop(FORMER_NAME, None), entry.name)
+        numbered = properties.pop(_NUMBERED, None) is not None
+        traits.properties = properties
+        if header.kind is Kind.DIRECTORY:
+            traits.defaults = self._permissions(header.defaults or Access())
+            traits.default_archive = Flag.ARCHIVE in header.default_flags
+        else:
+            traits.keep_versions = None
+        for name in _FOR_FILES if header.kind is not Kind.FILE else ():
+            setattr(traits, name, None)
+        return Item(
+            path,
+            header.kind,
+            header.bits if header.kind is Kind.FILE else None,
+            traits,
+            entry.version,
+            header.target,
+            entry.deleted,
+            entry.transient,
+            identity=header.id if header.references > 1 else None,
+            former_name=wanted,
+            numbered=numbered,
+        )
+
+    def _attributes(self, item: Item, traits: Traits, flags: Flag) -> Attributes:
+        given: dict[str, Any] = {}
+        properties = dict(traits.properties or ())
+        for name, value in traits.known().items():
+            if name in _FLAGS:
+                flags = flags | _FLAGS[name] if value else flags & ~_FLAGS[name]
+                given["flags"] = flags
+            elif name in _HOLDERS:
+                given[name] = self._token(value)
+            elif name in ("access", "defaults"):
+                given[name] = self._access(value)
+            elif name == "default_archive":
+                given["default_flags"] = Flag.ARCHIVE if value else Flag.NONE
+            elif name == "mode":
+                properties[MODE] = f"{value:o}"
+            elif name != "properties":
+                given[name] = value
+        if item.former_name is not None:
+            properties[FORMER_NAME] = json.dumps([item.name, item.former_name])
+        if item.numbered:
+            properties[_NUMBERED] = "yes"
+        return Attributes(**given, properties=properties or None)
+
+    def _principal(self, token: int) -> str:
+        if token == NOBODY:
+            return ""
+        return ("user:" if token > 0 else "group:") + self.accounts.name_of(token)
+
+    def _token(self, principal: str) -> int | None:
+        kind, _, name = principal.partition(":")
+        found = self.accounts.find(name) if kind == "user" else self.accounts.find_group(name)
+        return found.id if found else None if principal else NOBODY
+
+    def _named(self, access: Access) -> Permissions:
+        grants = tuple((self._principal(grant.token), grant.rights) for grant in access.groups)
+        return Permissions(replace(access, groups=()), grants)
+
+    def _access(self, permissions: Permissions) -> Access:
+        """A grant to someone who is not here is left out."""
+        tokens = [(self._token(who), rights) for who, rights in permissions.grants]
+        grants = tuple(Grant(token, rights) for token, rights in tokens if token)
+        return replace(permissions.classes, groups=grants) if grants else permissions.classes
+
+
+def _text(path: Path) -> str:
+    return "/" + "/".join(path)
+
+
+def _ref(item: Item) -> Ref:
+    version = TRANSIENT if item.transient else item.version
+    return Ref(_text(item.path), version, item.deleted, item.transient, follow=False)

@@ -1,1 +1,0 @@
-"""Moving files between the host, the store, other servers and BagIt bags, with proof."""

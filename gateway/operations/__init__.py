@@ -1,0 +1,1 @@
+"""File operations on any locations: copying, moving and removing, and their reports."""

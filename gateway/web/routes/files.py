@@ -1,0 +1,213 @@
+"""Browsing and arranging files, as the account that is logged on."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from dataclasses import replace
+from typing import Annotated, Literal
+
+from aiohttp import web
+from pydantic import Field
+
+from backends import TRANSIENT, Accounts, Attributes, Entry, Kind, Ref, Removal, Right, Session
+from backends.errors import StoreError
+from backends.names import fold, join
+from backends.options import Options
+from backends.turns import take_turn
+from gateway.status import NamesOf
+from gateway.web.logons import Logons
+from protocols.site import Site
+
+_PAGE = 500
+
+Rights = list[Literal["read", "modify", "append", "exchange", "link", "obey", "control"]]
+
+
+class Version(Options):
+    path: str
+    version: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    transient: bool = False
+
+    @property
+    def ref(self) -> Ref:
+        return Ref(self.path, self.version, transient=self.transient)
+
+
+class Target(Version):
+    """What is to be read, which may lie in the past."""
+
+    snapshot: str | None = None
+
+
+class Page(Options):
+    path: str
+    after: str | None = None
+
+
+class Move(Options):
+    path: str
+    to: str
+
+
+class Permit(Options):
+    path: str
+    owner: Rights
+    password: Rights
+    world: Rights
+
+
+class Files:
+    def __init__(self, site: Site, names: NamesOf, logons: Logons) -> None:
+        self._names = names
+        self._accounts = site.store.accounts
+        self._logons = logons
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/list", self._list),
+            web.get("/api/entry", self._entry),
+            web.post("/api/{change:mkdir|remove|undelete|keep|discard}", self._change),
+            web.post("/api/rename", self._rename),
+            web.post("/api/permit", self._permit),
+        ]
+
+    async def _list(self, request: web.Request) -> web.Response:
+        """A page of the rows that `names_in` gives."""
+        session, page = self._logons.session(request), Page.model_validate(dict(request.query))
+        directory = await session.stat(page.path)
+        rows: list[Entry] = []
+        deleted, resume = 0, None
+        async with aclosing(names_in(session, directory, page.after)) as names:
+            async for entries, hidden in names:
+                if len(rows) >= _PAGE:
+                    resume = rows[-1].name
+                    break
+                rows += entries
+                deleted += hidden
+        listed = [summary(entry, self._accounts) for entry in rows]
+        return web.json_response(
+            {"path": directory.path, "entries": listed, "deleted": deleted, "next": resume}
+        )
+
+    async def _entry(self, request: web.Request) -> web.Response:
+        present, target = self._logons.session(request), Target.model_validate(dict(request.query))
+        async with self._logons.as_of(present, target.snapshot) as session:
+            return web.json_response(await self._describe(session, target))
+
+    async def _describe(self, session: Session, target: Target) -> dict[str, object]:
+        entry = await session.stat(replace(target.ref, follow=False))
+        header, access = entry.header, entry.header.access
+        names = await self._names(entry) if target.snapshot is None else {}
+        versions = await session.versions(entry.path)
+        details = {
+            "path": entry.path,
+            "bits": header.bits,
+            "extents": header.extents,
+            "data_kind": header.data_kind.name.lower(),
+            "byte_size": header.byte_size,
+            "created": header.created / 1e9,
+            "author": header.author,
+            "target": header.target,
+            "leads_to": await _destination(session, entry),
+            "names": [{"protocol": protocol, "name": name} for protocol, name in names.items()],
+            "versions": [summary(each, self._accounts) for each in versions if not each.transient],
+            "rights": _words(await session.rights(entry.ref)),
+            "access": {
+                "owner": _words(access.owner),
+                "password": _words(access.password),
+                "world": _words(access.world),
+            },
+            "grants": [
+                {"name": self._accounts.name_of(grant.token), "rights": _words(grant.rights)}
+                for grant in access.groups
+            ],
+        }
+        return summary(entry, self._accounts) | details
+
+    async def _change(self, request: web.Request) -> web.Response:
+        session, target = self._logons.session(request), await self._logons.form(request, Version)
+        match request.match_info["change"]:
+            case "mkdir":
+                await session.mkdir(target.path)
+            case "remove":
+                await session.remove(target.path)
+            case "undelete":
+                await session.undelete(target.ref)
+            case "keep":
+                await session.make_accessible(target.path)
+            case "discard":
+                await session.remove(Ref(target.path, TRANSIENT, transient=True), Removal.VERSION)
+        return web.json_response({})
+
+    async def _rename(self, request: web.Request) -> web.Response:
+        session, move = self._logons.session(request), await self._logons.form(request, Move)
+        await session.rename(move.path, move.to)
+        return web.json_response({})
+
+    async def _permit(self, request: web.Request) -> web.Response:
+        session, permit = self._logons.session(request), await self._logons.form(request, Permit)
+        entry = await session.stat(Ref(permit.path, follow=False))
+        access = replace(
+            entry.header.access,
+            owner=_rights(permit.owner),
+            password=_rights(permit.password),
+            world=_rights(permit.world),
+        )
+        await session.set_attributes(entry.ref, Attributes(access=access))
+        return web.json_response({})
+
+
+async def names_in(
+    session: Session, directory: Entry, after: str | None = None
+) -> AsyncGenerator[tuple[list[Entry], int], None]:
+    """Each name's rows, and how many soft-deleted versions it has.
+
+    A name's row is its newest version, or a deleted one if it has no other. Its transient file has
+    a row of its own, since it too counts against the quota.
+    """
+    start = Entry(join("/", after), directory.header, version=1) if after else None
+    rows: dict[bool, Entry] = {}
+    deleted, last = 0, ""
+    listing = session.list(directory.path, after=start, deleted=True, transient=True)
+    async with aclosing(listing) as entries:
+        async for entry in entries:
+            await take_turn()
+            if (name := fold(entry.name)) != last and rows:
+                yield list(rows.values()), deleted
+                rows, deleted = {}, 0
+            deleted, last = deleted + entry.deleted, name
+            if entry.transient not in rows or not entry.deleted:
+                rows[entry.transient] = entry
+    if rows:
+        yield list(rows.values()), deleted
+
+
+def summary(entry: Entry, accounts: Accounts) -> dict[str, object]:
+    return {
+        "name": entry.name,
+        "kind": entry.header.kind.name.lower(),
+        "size": entry.header.size,
+        "modified": entry.header.modified / 1e9,
+        "owner": accounts.name_of(entry.header.owner),
+        "version": entry.version,
+        "deleted": entry.deleted,
+        "transient": entry.transient,
+    }
+
+
+async def _destination(session: Session, entry: Entry) -> dict[str, str] | None:
+    """Where a link leads, if the caller can get there."""
+    if entry.header.kind is not Kind.LINK:
+        return None
+    try:
+        found = await session.stat(entry.path)
+    except StoreError:
+        return None
+    return {"path": found.path, "kind": found.header.kind.name.lower()}
+
+
+def _words(rights: Right) -> list[str]:
+    return [str(right.name).lower() for right in rights]
+
+
+def _rights(words: Rights) -> Right:
+    return Right(sum({Right[word.upper()] for word in words}))

@@ -1,0 +1,114 @@
+"""Uploads and downloads, which stream, so that a file of any size takes little memory."""
+
+import asyncio
+import re
+from contextlib import aclosing
+from typing import Annotated
+from urllib.parse import quote
+
+import structlog
+from aiohttp import web
+from pydantic import Field
+
+from backends import Attributes, IfExists, Reader
+from backends.errors import StoreError
+from backends.options import Options
+from gateway.web.jobs import cut
+from gateway.web.logons import Logons
+from gateway.web.routes.files import Target
+from protocols.site import Site
+from protocols.trace import printable
+
+log = structlog.get_logger()
+
+_PIECE = 256 * 1024
+_RANGE = re.compile(r"bytes=(\d{1,19})-(\d{0,19})", re.ASCII)
+
+
+class Arrival(Options):
+    path: str
+    again: bool = False
+    """Whether a file that is there already may get a new version."""
+    modified: Annotated[float, Field(gt=-9e9, lt=9e9)] | None = None
+
+
+class Transfers:
+    def __init__(self, site: Site, logons: Logons) -> None:
+        self._site = site
+        self._logons = logons
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/content", self._download, allow_head=False),
+            web.put("/api/content", self._upload),
+        ]
+
+    async def _upload(self, request: web.Request) -> web.Response:
+        session, given = self._logons.session(request), Arrival.model_validate(dict(request.query))
+        encoding = request.headers.get("Content-Encoding", "identity").lower()
+        if encoding != "identity" or "Content-Range" in request.headers:
+            raise web.HTTPBadRequest(text="An upload must be the whole file, as it is.")
+        modified = None if given.modified is None else round(given.modified * 1000) * 10**6
+        if_exists = IfExists.NEW_VERSION if given.again else IfExists.ERROR
+        async with await session.create(
+            given.path, if_exists, Attributes(modified=modified)
+        ) as writer:
+            writer.reserve(request.content_length or 0)
+            while not request.content.at_eof():
+                async with asyncio.timeout(self._site.limits.transfer_timeout):
+                    data = await request.content.readany()
+                await writer.write(data)
+        return web.json_response({})
+
+    async def _download(self, request: web.Request) -> web.StreamResponse:
+        present, target = self._logons.session(request), Target.model_validate(dict(request.query))
+        async with (
+            self._logons.as_of(present, target.snapshot) as session,
+            await session.open(target.ref, note_access=session is present) as reader,
+        ):
+            response = attachment(reader.entry.name)
+            start, end = 0, reader.size
+            # Any other kind of range, or one on a condition, rightly gets the whole file.
+            wanted = _RANGE.fullmatch(request.headers.get("Range", ""))
+            if wanted and "If-Range" not in request.headers:
+                start, end = int(wanted[1]), min(end, int(wanted[2] or end) + 1)
+                if start >= end:
+                    raise web.HTTPRequestRangeNotSatisfiable(text="The file ends before that.")
+                response.set_status(206)
+                response.headers["Content-Range"] = f"bytes {start}-{end - 1}/{reader.size}"
+            response.content_length = end - start
+            await reader.read(start, 1)  # A fault here can still have its own status.
+            await self._send(request, response, reader, start, end)
+        return response
+
+    async def _send(
+        self,
+        request: web.Request,
+        response: web.StreamResponse,
+        reader: Reader,
+        start: int,
+        end: int,
+    ) -> None:
+        """After a fault the connection is cut, so that no one takes a part for the whole."""
+        try:
+            await response.prepare(request)
+            async with aclosing(reader.chunks(start, end - start)) as chunks:
+                async for chunk in chunks:
+                    for at in range(0, len(chunk), _PIECE):
+                        async with asyncio.timeout(self._site.limits.transfer_timeout):
+                            await response.write(chunk[at : at + _PIECE])
+        except (StoreError, TimeoutError, ConnectionError) as error:
+            cause = printable(str(error) or "the browser stalled")
+            log.info("download cut short", path=printable(reader.entry.path), cause=cause)
+            cut(request)
+
+
+def attachment(name: str) -> web.StreamResponse:
+    """An answer that a browser saves under this name, and never renders."""
+    return web.StreamResponse(
+        headers={
+            "Content-Type": "application/octet-stream",
+            "Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}",
+            "Content-Security-Policy": "default-src 'none'; sandbox",
+        }
+    )

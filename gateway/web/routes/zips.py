@@ -1,0 +1,150 @@
+"""Downloading a selection as a zip.
+
+A browser downloads only by GET, whose address cannot hold a large selection. So a POST gives the
+selection a ticket, and goes on to report how the GET with that ticket fares.
+"""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from dataclasses import dataclass, field
+from itertools import count
+
+from aiohttp import web
+
+from backends import Kind, Session
+from backends.devices import Buffer
+from backends.errors import AccessDenied, LogonEnded, StoreError
+from backends.names import fold, numbered
+from gateway.web.jobs import Jobs, Tally, cut
+from gateway.web.logons import Logons
+from gateway.web.routes.transfers import attachment
+from gateway.web.trees import Selection, Step, Walk
+from gateway.web.zipstream import ZipStream, safe_path
+from protocols.site import Site
+
+OMISSIONS = "NOT INCLUDED.txt"
+
+
+class Wanted(Selection):
+    snapshot: str | None = None
+
+
+class _Strict(Tally):
+    """A zip leaves out only what the account may not read, and links. Other trouble ends it."""
+
+    def excuses(self, error: StoreError) -> bool:
+        return isinstance(error, AccessDenied) and not isinstance(error, LogonEnded)
+
+
+@dataclass
+class _Order:
+    session: Session
+    wanted: Wanted
+    tally: Tally = field(default_factory=_Strict)
+    begun: asyncio.Event = field(default_factory=asyncio.Event)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+    fault: str | None = "The download was stopped."
+
+
+class Zips:
+    def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
+        self._site, self._logons, self._jobs = site, logons, jobs
+        self._orders: dict[str, _Order] = {}
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.post("/api/zip", self._order),
+            web.get("/api/zip", self._download, allow_head=False),
+        ]
+
+    async def _order(self, request: web.Request) -> web.StreamResponse:
+        session, ticket = self._logons.session(request), secrets.token_urlsafe(16)
+
+        async def watch() -> None:
+            try:
+                await asyncio.wait_for(order.begun.wait(), self._site.limits.request_timeout)
+            except TimeoutError:
+                raise StoreError("The browser did not begin the download.") from None
+            await order.ended.wait()
+            if order.fault:
+                raise StoreError(f"The zip is not complete. {order.fault}")
+
+        with self._jobs.place(session):
+            order = _Order(session, await self._logons.form(request, Wanted, Selection.largest))
+            self._orders[ticket] = order
+            try:
+                return await self._jobs.follow(request, order.tally, watch, ticket=ticket)
+            finally:
+                self._orders.pop(ticket, None)
+
+    async def _download(self, request: web.Request) -> web.StreamResponse:
+        present, ticket = self._logons.session(request), request.query.get("ticket", "")
+        order = self._orders.get(ticket)
+        if not order or order.session is not present:
+            raise web.HTTPNotFound(text="That zip is no longer on order; ask for it again.")
+        del self._orders[ticket]
+        order.begun.set()
+        wanted = order.wanted
+        title = wanted.names[0] if len(wanted.names) == 1 else wanted.path.rstrip("/")
+        response = attachment(f"{title.rpartition('/')[2] or 'store'}.zip")
+
+        async def send(data: Buffer) -> None:
+            async with asyncio.timeout(self._site.limits.transfer_timeout):
+                await response.write(data)
+
+        try:
+            with self._jobs.place(present), ZipStream(send, self._site.timezone) as stream:
+                await response.prepare(request)
+                async with self._logons.as_of(present, wanted.snapshot) as session:
+                    await _pack(session, wanted, stream, order.tally)
+            order.fault = None
+        except (StoreError, OSError) as error:
+            order.fault = str(error) or "The browser stalled."
+        finally:
+            order.ended.set()
+            if order.fault:
+                cut(request)
+        return response
+
+
+async def _pack(session: Session, wanted: Selection, stream: ZipStream, tally: Tally) -> None:
+    taken = set()
+    async with aclosing(Walk(session, tally).over(wanted)) as steps:
+        async for step in steps:
+            if not step.below and fold(step.top).startswith("not included"):
+                taken.add(fold(step.top.partition("/")[0]))
+            if not step.leaving:
+                await _add(session, step, stream, tally)
+    if tally.failed:
+        name = next(n for at in count(1) if fold(n := numbered(OMISSIONS, at)) not in taken)
+        untold = tally.failed - len(tally.problems)
+        lines = [*tally.problems, *[f"There are {untold:,} more."] * bool(untold)]
+        text = "".join(f"{line}\n" for line in lines).encode()
+        await stream.add(name, time.time_ns(), len(text), _once(text))
+    await stream.finish()
+
+
+async def _add(session: Session, step: Step, stream: ZipStream, tally: Tally) -> None:
+    entry, path = step.entry, safe_path((*step.top.split("/"), *step.below))
+    if step.folder:
+        await stream.add(path, entry.header.modified)
+        tally.folders += 1
+        return
+    if entry.header.kind is not Kind.FILE:  # Once unpacked, a link could lead anywhere on the host.
+        tally.fail(f"{entry.path} is a link to {entry.header.target}.")
+        return
+    reader = None
+    with tally.attempt(entry.path):
+        reader = await session.open(entry.ref)
+    if reader:
+        async with reader, aclosing(reader.chunks()) as chunks:
+            await stream.add(path, reader.entry.header.modified, reader.size, chunks)
+        tally.files += 1
+        tally.size += reader.size
+
+
+async def _once(data: bytes) -> AsyncGenerator[bytes, None]:
+    yield data

@@ -1,0 +1,1 @@
+"""The store as a Unix file system, for both SFTP and scp."""

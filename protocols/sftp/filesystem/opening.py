@@ -1,0 +1,87 @@
+"""What the flags of an open come to: a reader, a new upload, or a share in one under way."""
+
+from asyncssh import FXF_APPEND, FXF_CREAT, FXF_EXCL, FXF_READ, FXF_TRUNC, FXF_WRITE
+
+from backends import Entry, IfExists, Kind, Ref, Right, errors
+from protocols.sftp.filesystem.handles import WRITING, Handle, Upload
+from protocols.sftp.filesystem.names import Names, Place
+
+
+async def open_handle(names: Names, path: bytes, flags: int, follow: bool = True) -> Handle:
+    """Open a file with the flags of version 3 (draft-ietf-secsh-filexfer-02, section 6.3)."""
+    mode = Right.APPEND if flags & FXF_APPEND else Right.MODIFY if flags & FXF_WRITE else Right.NONE
+    mode |= Right.READ if flags & FXF_READ or not mode else Right.NONE
+    exclusive = flags & FXF_CREAT and flags & FXF_EXCL
+    async with names.open_files.opening:
+        place = await names.locate(path, follow and not exclusive)
+        if place.entry and exclusive:
+            raise errors.AlreadyExists(f"{place.shown} already exists.", place.shown)
+        if not place.entry and flags & FXF_CREAT:
+            return await _create(names, place, mode)
+        if (kind := place.found.header.kind) is not Kind.FILE:
+            wrong = errors.IsDirectory if kind is Kind.DIRECTORY else errors.LinkLoop
+            raise wrong(f"{place.shown} is not a file.", place.shown)
+        if not mode & WRITING:
+            return await _read(names, place)
+        return await _write(names, place, mode, bool(flags & FXF_TRUNC))
+
+
+async def _create(names: Names, place: Place, mode: Right) -> Handle:
+    if place.slash:
+        raise errors.DirectoryNotFound(f"The directory {place.shown} does not exist.", place.shown)
+    place, naming = await names.settle(place)
+    writer = await names.session.create(Ref(place.path, follow=False), IfExists.ERROR, naming)
+    upload = names.open_files.begin(names.session, writer, None)
+    handle = names.open_files.add(names.session, writer.entry, mode, upload)
+    handle.created = True
+    return handle
+
+
+async def _read(names: Names, place: Place) -> Handle:
+    entry, open_files, reader = place.found, names.open_files, None
+    if (upload := open_files.uploads.get(entry.header.id)) and upload.new:
+        await _require(names, entry, upload, Right.READ)
+    else:
+        reader = await names.session.open(place.ref, note_access=True)
+        entry, upload = reader.entry, open_files.uploads.get(reader.entry.header.id)
+    shared = upload if upload and upload.readable else None
+    handle = open_files.add(names.session, entry, Right.READ, shared)
+    handle.reader, handle.ref = reader, place.ref
+    return handle
+
+
+async def _write(names: Names, place: Place, mode: Right, truncate: bool) -> Handle:
+    entry, open_files, session = place.found, names.open_files, names.session
+    ref = Ref(place.path, follow=False)
+    if upload := open_files.uploads.get(entry.header.id):
+        await _require(names, entry, upload, mode | Right.MODIFY if truncate else mode)
+    if upload := open_files.uploads.get(entry.header.id):  # It may have ended meanwhile.
+        holders = {handle.session for handle in upload.writers} or {upload.session}
+        if truncate and holders != {session}:  # Two whole uploads would make a mixture.
+            raise errors.OpenForWriting(f"{place.shown} is being written; try again later.")
+        handle = open_files.add(session, entry, mode, upload)
+        try:
+            if truncate:
+                await handle.writing().truncate(0)
+        except BaseException:
+            await handle.drop()
+            raise
+        return handle
+    if truncate:
+        writer = await session.create(ref)
+    else:  # With all the rights that a later handle may need.
+        spare = await session.rights(ref) & (Right.READ | Right.MODIFY)
+        writer = await session.modify(ref, mode | spare)
+    return open_files.add(session, writer.entry, mode, open_files.begin(session, writer, entry))
+
+
+async def _require(names: Names, entry: Entry, upload: Upload, mode: Right) -> None:
+    """Each handle needs its own rights, as they are now. A new file's maker has its owner's."""
+    if upload.new:
+        held = entry.header.access.owner
+        held |= Right.APPEND if Right.MODIFY in held else Right.NONE
+    else:
+        held = await names.session.rights(Ref(entry.path, follow=False))
+    if missing := mode & ~held:
+        verb = "read" if Right.READ in missing else "change"
+        raise errors.AccessDenied(f"You may not {verb} {entry.path}.", entry.path)

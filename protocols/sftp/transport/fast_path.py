@@ -1,0 +1,91 @@
+"""asyncssh's connection, without the work that it spends on each packet to no purpose here."""
+
+import asyncio
+import os
+import struct
+import time
+from typing import Any, cast
+
+import asyncssh
+from asyncssh import constants
+from asyncssh.encryption import ChachaEncryption
+from asyncssh.logging import SSHLogger
+
+from protocols.sftp.transport.chacha import KeptChacha
+
+_DATA = struct.Struct(">BBII")
+"""The padding's length, and then the start of a message of channel data."""
+_LEAST_PADDING = 4
+
+
+def unlogged(*_: object, **__: object) -> None:
+    """asyncssh words its debugging messages even when they go nowhere. The trace shows requests."""
+
+
+class _Logger(SSHLogger):
+    debug1 = debug2 = unlogged
+
+
+class LeanConnection(asyncssh.SSHServerConnection):
+    log_sent_packet = log_received_packet = unlogged
+
+    def __init__(self, options: asyncssh.SSHServerConnectionOptions) -> None:
+        super().__init__(asyncio.get_running_loop(), options)
+        self._logger = _Logger()
+
+    def send_packet(self, pkttype: int, *args: bytes, handler: Any = None) -> None:
+        """An IGNORE before each packet guards CBC (RFC 4251, 9.3.1), which is never offered."""
+        if pkttype != constants.MSG_IGNORE:
+            super().send_packet(pkttype, *args, handler=handler)
+
+    def send_newkeys(self, k: bytes, h: bytes) -> None:
+        super().send_newkeys(k, h)
+        for encryption in self._send_encryption, self._next_recv_encryption:
+            if isinstance(encryption, ChachaEncryption):
+                encryption._cipher = KeptChacha(encryption._cipher)
+
+    @property
+    def sending_freely(self) -> bool:
+        """Whether keys are neither being exchanged nor due to be."""
+        return (
+            self._kex_complete
+            and self._rekey_bytes_sent < self._rekey_bytes
+            and not (self._rekey_seconds and time.monotonic() >= self._rekey_time)
+        )
+
+    def send_data(self, channel: int, data: memoryview, packet_size: int) -> None:
+        """Send a channel's data in one write, while `sending_freely` (RFC 4253, section 6)."""
+        assert self._send_encryption and not self._compressor
+        encrypt, block = self._send_encryption.encrypt_packet, self._send_blocksize
+        wire: list[bytes] = []
+        for start in range(0, len(data), packet_size):
+            part = data[start : start + packet_size]
+            unpadded = self._send_enchdrlen + _DATA.size - 1 + len(part)
+            padding = _LEAST_PADDING + -(unpadded + _LEAST_PADDING) % block
+            head = _DATA.pack(padding, constants.MSG_CHANNEL_DATA, channel, len(part))
+            packet = b"".join((head, part, os.urandom(padding)))
+            wire += encrypt(self._send_seq, len(packet).to_bytes(4), packet)
+            self._send_seq = (self._send_seq + 1) % 2**32
+            self._rekey_bytes_sent += len(packet)
+        self._send(b"".join(wire))
+
+
+class LeanChannel(asyncssh.SSHServerChannel[bytes]):
+    log_sent_packet = log_received_packet = unlogged
+
+    def _flush_send_buf(self) -> None:
+        """asyncssh would copy each packet at every layer, and write it alone. No stderr is sent."""
+        ssh = cast(LeanConnection | None, self._conn)
+        while self._send_buf and self._send_window and ssh and ssh.sending_freely:
+            assert self._send_chan is not None
+            waiting, _ = self._send_buf[0]
+            count = min(len(waiting), self._send_window)
+            with memoryview(waiting) as view:
+                ssh.send_data(self._send_chan, view[:count], self._send_pktsize)
+            self._send_buf_len -= count
+            self._send_window -= count
+            if count < len(waiting):
+                del waiting[:count]
+            else:
+                del self._send_buf[0]
+        super()._flush_send_buf()

@@ -1,0 +1,171 @@
+"""Records that pass their checksums and contradict each other, as a bug would leave them."""
+
+import asyncio
+from dataclasses import replace
+from random import Random
+
+import pytest
+
+from backends import Kind, Ref
+from backends.catalog import keys, records
+from backends.errors import DeviceError
+from backends.volume.space.runs import Run
+from tests.backends.faults.workload import Client, contents, open_on, put
+from tests.faulty import FaultyDevice
+
+FILES = {"/alice/one": b"1" * 5000, "/alice/sub/two": b"2" * 5000}
+
+
+class Vandal:
+    """Each method spoils the tree in one way, and returns what `check` must say."""
+
+    def __init__(self, store):
+        self.catalog, self.tree, self.blocks = (
+            store._catalog,
+            store._volume.tree,
+            store._volume.blocks,
+        )
+        self.home = self.catalog.newest(keys.ROOT, b"alice")
+        self.one, self.sub = (self.catalog.newest(self.home.file, n) for n in (b"one", b"sub"))
+        self.two = self.catalog.newest(self.sub.file, b"two")
+
+    def _alter(self, file, **changes):
+        header = replace(self.catalog.header(file), **changes)
+        self.catalog.put_long(keys.header(file), records.encode_header(header))
+
+    def miscount_references(self):
+        self._alter(self.one.file, references=2)
+        return "/alice/one has 1 names, and a reference count of 2"
+
+    def miscount_quota(self):
+        owner = self.catalog.header(self.one.file).owner
+        self.tree.put(keys.usage(owner, "A"), records.USAGE.pack(1, 0, 1))
+        return "against quota is wrong"
+
+    def drop_from_creation_order(self):
+        self.tree.delete(keys.order(self.home.file) + keys.number(self.one.serial))
+        return "creation order is wrong"
+
+    def leak_blocks(self):
+        self.blocks.free.allocate(3)
+        return "3 blocks are neither in use nor free"
+
+    def free_a_used_block(self):
+        self.blocks.retire(2**60, [Run(self.catalog.extents(self.one.file)[0].start, 1)])
+        return "1 blocks are counted twice"
+
+    def drop_an_entry(self):
+        self.catalog.take_slot(self.one)
+        return "-one is in no directory"
+
+    def drop_a_header(self):
+        self.catalog.put_long(keys.header(self.one.file), None)
+        return "/alice/one has lost its attributes"
+
+    def drop_a_directorys_header(self):
+        self.catalog.put_long(keys.header(self.sub.file), None)
+        return "The directory /alice/sub has lost its attributes"
+
+    def put_a_directory_inside_itself(self):
+        self.catalog.take_slot(self.sub)
+        self.catalog.put_slot(self.sub._replace(directory=self.sub.file))
+        return "is in no directory that can be reached"
+
+    def name_a_directory_twice(self):
+        self.catalog.put_slot(
+            self.catalog.new_slot(keys.ROOT, "again", 1, self.catalog.header(self.sub.file))
+        )
+        return "more than one name"
+
+    def list_as_the_wrong_kind(self):
+        self.catalog.put_slot(self.one._replace(kind=Kind.LINK))
+        return "/alice/one is listed as the wrong kind"
+
+    def name_nothing(self):
+        serial = self.catalog.new_id()
+        ghost = self.one._replace(folded=b"x", name="x", file=serial, serial=serial, named=serial)
+        self.catalog.put_slot(ghost)
+        return "/alice/x names nothing"
+
+    def share_blocks(self):
+        id = self.catalog.new_id()
+        twin = replace(self.catalog.header(self.one.file), id=id, content=id)
+        self.catalog.put_long(keys.header(id), records.encode_header(twin))
+        self.catalog.put_slot(self.catalog.new_slot(self.home.file, "twin", 1, twin))
+        self.catalog.add_extents(id, self.catalog.extents(self.one.file))
+        return "2 blocks are counted twice"
+
+    def strand_an_alias(self):
+        self.tree.put(keys.aliases_of(self.home.file, b"gone") + b"smfs", b"G")
+        self.tree.put(keys.alias(self.home.file, b"smfs", "G"), b"gone")
+        return "An alias has no file"
+
+    def wind_back_the_numbers(self):
+        self.catalog.volume.next_id = 3
+        return "could be given out again"
+
+    def drop_an_account(self):
+        self.catalog.put_long(keys.account(self.catalog.header(self.home.file).owner), None)
+        return "The account of alice is lost"
+
+    def write_nonsense(self):
+        self.tree.put(b"Zebra", b"")
+        return "makes no sense"
+
+
+@pytest.fixture
+async def furnished():
+    async with await open_on(FaultyDevice.formatted()) as store:
+        await store.accounts.add("alice")
+        await store.administrator().mkdir("/alice/sub")
+        for path, data in FILES.items():
+            await put(store, path, data)
+        yield store
+
+
+@pytest.mark.parametrize("deed", [name for name in vars(Vandal) if not name.startswith("_")])
+async def test_each_kind_of_contradiction_is_named_and_repaired_with_no_data_lost(furnished, deed):
+    store = furnished
+    said = await store._volume.change(lambda: getattr(Vandal(store), deed)())
+    assert any(said in problem for problem in (await store.check()).problems)
+    report = await store.check(repair=True)
+    assert report.problems == [] and report.repairs
+    await put(store, "/alice/new", bytes(50_000))
+    assert (await store.check()).problems == []
+    saved = (await contents(store)).values()
+    assert all(any(found.startswith(data) for found in saved) for data in FILES.values())
+
+
+async def test_a_file_called_lost_and_found_is_kept(furnished):
+    await put(furnished, Ref("/lost+found", 2), b"mine")
+    await furnished._volume.change(lambda: Vandal(furnished).drop_an_entry())
+    assert (await furnished.check(repair=True)).problems == []
+    assert list((await contents(furnished, "/lost+found.2")).values()) == [FILES["/alice/one"]]
+    assert await furnished.administrator().read_file("/lost+found") == b"mine"
+
+
+async def test_a_sound_store_is_counted_and_left_alone(furnished):
+    commits = furnished.commits
+    report = await furnished.check(repair=True)
+    assert (report.problems, report.damaged, report.repairs) == ([], [], [])
+    assert (report.files, report.directories, report.bytes) == (2, 3, 10_000)
+    assert furnished.commits == commits
+
+
+async def test_a_check_beside_busy_clients_finds_nothing(furnished):
+    work = asyncio.gather(*(Client(name, Random(name)).work(furnished, 30) for name in "xyz"))
+    while not work.done():
+        assert (await furnished.check()).problems == []
+    await work
+
+
+async def test_closing_the_store_stops_a_check():
+    store = await open_on(device := FaultyDevice.formatted())
+    with device.stalled("read"):
+        checking = asyncio.create_task(store.check())
+        await asyncio.to_thread(device.waiting.wait)
+        closing = asyncio.create_task(store.close())
+        await asyncio.sleep(0)
+    with pytest.raises(DeviceError, match="closed"):
+        await checking
+    await closing

@@ -1,0 +1,99 @@
+"""A branch is wiped after a crash, when free space is full of earlier versions of its leaves."""
+
+import asyncio
+from random import Random
+
+import pytest
+
+from backends import Attributes, Kind
+from backends.maintenance.salvage.orphans import Search
+from backends.volume.page import BLOCK
+from backends.volume.tree.walk import sound_pages
+from tests.backends.faults.workload import Client, entries, fingerprint, open_on, put
+from tests.faulty import FaultyDevice
+
+pytestmark = pytest.mark.usefixtures("no_threads")
+
+LONG = "long " * 45
+
+
+async def data_in(store):
+    admin = store.administrator()
+    files = [e async for e in entries(admin, "/") if e.header.kind is Kind.FILE]
+    return {await admin.read_file(entry.ref) for entry in files}
+
+
+def wiped(device, page):
+    (device := device.copy()).write(page.run.start * BLOCK, bytes(BLOCK))
+    return device
+
+
+def branches(store):
+    volume = store._volume
+    return [page for page in sound_pages(volume.disks, volume.root.tree) if not page.node.leaf]
+
+
+@pytest.fixture(params=["proved", "guessed"])
+def proved(request, monkeypatch):
+    if request.param == "guessed":
+        monkeypatch.setattr(Search, "exact_page", lambda *_: None)
+    return request.param == "proved"
+
+
+async def test_whichever_branch_it_is_every_file_is_back_in_its_place(proved):
+    files = {f"/{LONG}{n:03}": b"%d" % n for n in range(300)}
+    async with await open_on(device := FaultyDevice.formatted(4 * 2**20)) as store:
+        for n in range(0, len(files), 20):
+            await asyncio.gather(*(put(store, *file) for file in list(files.items())[n:][:20]))
+        killed, pages = device.copy(), branches(store)
+    assert len(pages) > 2
+    for page in pages:
+        async with await open_on(wiped(killed, page)) as store:
+            report = await store.check(repair=True)
+            assert report.problems == [] and ("recovered exactly" in report.repairs[0]) == proved
+            for path, data in files.items():
+                assert await store.administrator().read_file(path) == data
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_after_all_kinds_of_change_no_data_is_lost(seed, proved):
+    clients = [Client(name, Random(f"{seed}{name}")) for name in "xyz"]
+    async with await open_on(device := FaultyDevice.formatted(4 * 2**20)) as store:
+        await asyncio.gather(*(client.work(store, 30) for client in clients))
+        await put(store, "/last", b"acknowledged")
+        killed, [top, *_], data = device.copy(), branches(store), await data_in(store)
+    async with await open_on(wiped(killed, top)) as store:
+        assert (await store.check(repair=True)).problems == []
+        assert await data_in(store) >= data
+        for client in clients if proved else ():
+            assert await fingerprint(store, client.name) == client.states[-1]
+
+
+async def test_a_guess_is_called_one_and_names_the_files_in_doubt(monkeypatch):
+    monkeypatch.setattr(Search, "exact_page", lambda *_: None)
+    async with await open_on(device := FaultyDevice.formatted(4 * 2**20)) as store:
+        await asyncio.gather(*(put(store, f"/{LONG}{n}", b"") for n in range(20)))
+        await put(store, "/changed", b"data")
+        await store.administrator().set_attributes("/changed", Attributes(author="alice"))
+        killed, [top] = device.copy(), branches(store)
+    async with await open_on(wiped(killed, top)) as store:
+        repairs = (await store.check(repair=True)).repairs
+    assert "the likeliest taken" in repairs[0]
+    assert any(line.startswith("/changed was found in more than one state") for line in repairs)
+
+
+async def test_a_restored_file_does_not_lose_its_data_to_its_earlier_self(proved):
+    files = {f"/d/{n}": Random(n).randbytes(5000) for n in range(40)}
+    async with await open_on(device := FaultyDevice.formatted(4 * 2**20)) as store:
+        admin = store.administrator()
+        await admin.mkdir("/d")
+        await asyncio.gather(*(put(store, *file) for file in files.items()))
+        await store.snapshots.take("before")
+        await asyncio.gather(*map(admin.remove, files))
+        await store.snapshots.restore("before", "/d")
+        for name in store.snapshots.names:
+            await store.snapshots.remove(name)
+        killed, [top, *_] = device.copy(), branches(store)
+    async with await open_on(wiped(killed, top)) as store:
+        assert (await store.check(repair=True)).problems == []
+        assert await data_in(store) == set(files.values())

@@ -1,0 +1,69 @@
+"""Does the simulation notice? Each of the store's safeguards is taken out in turn.
+
+`make simulate` runs this, and prints the first seed that fails without each and passes with it.
+"""
+
+import inspect
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+from backends.catalog.overhead import Overhead
+from backends.maintenance.salvage.pages import Rescue
+from backends.volume.commit import Batches
+from backends.volume.mirror.disks import Disks
+from backends.volume.reserve import Room
+from backends.volume.resync import Filling
+from backends.volume.space.allocator import Blocks
+from tests.backends.simulation.test_simulation import simulate, simulated_threads  # noqa: F401
+
+HERE = Path(__file__).parent
+MUTATIONS = {
+    "a commit that is due runs": [
+        (Batches, "overdue", "return self._interval", "return False and self._interval"),
+        (Batches, "note_change", "elif not self.open.wanted", "elif not self._timer"),
+        (Batches, "_write_those_due", "self.open.due:", "self.open.wanted and not self._timer:"),
+    ],
+    "a stale member is spared": [
+        (Filling, "compare", "(tally.faults or self._unhealed) and", "False and"),
+    ],
+    "repair searches free space": [
+        (Rescue, "_search", "self._seen.free is not None or", "True or"),
+    ],
+    "data kept for readers is bounded": [(Overhead, "require_for_readers", "if held ", "if 0 ")],
+    "attributes are bounded": [(Overhead, "require", "more > 0 and", "False and")],
+    "a delete may use the reserve": [
+        (
+            Room,
+            "lacks",
+            "if self.left >= (floor := self.floor(spare)):",
+            "if self.left < (floor := self.floor(GROWING)):\n"
+            "        return self._tree.dirty - dirty + floor\n"
+            "    else:",
+        )
+    ],
+    "a snapshot's blocks are held": [(Blocks, "release", "in self._held:", "in ():")],
+    "trim spares what was written meanwhile": [
+        (Disks, "discard", "list(written.gaps(run.start, sum(run)))", "[run]"),
+    ],
+}
+
+
+@pytest.mark.parametrize("safeguard", MUTATIONS)
+def test_the_simulation_fails_without(safeguard, tmp_path, tmp_path_factory, capsys, request):
+    request.addfinalizer((undo := pytest.MonkeyPatch()).undo)
+    for kind, name, old, new in MUTATIONS[safeguard]:
+        source, defined = textwrap.dedent(inspect.getsource(vars(kind)[name])), {}
+        assert source.count(old) == 1
+        exec(source.replace(old, new), vars(sys.modules[kind.__module__]), defined)
+        undo.setattr(kind, name, defined[name])
+    with pytest.raises(Exception, match=r"Seed \d+ failed") as failure:
+        for seed in range(60):
+            simulate(seed, tmp_path)
+    undo.undo()
+    simulate(seed, tmp_path_factory.mktemp("unmutated"))
+    with capsys.disabled():
+        where = [entry.name for entry in failure.traceback if entry.path.parent == HERE][-1]
+        print(f"\nWithout '{safeguard}', seed {seed} fails in {where}: {repr(failure.value)[:120]}")

@@ -1,0 +1,406 @@
+"""Putting files back from a snapshot."""
+
+import asyncio
+from random import Random
+
+import pytest
+
+from backends import Access, Attributes, Flag, Grant, IfExists, Kind, Order, Ref, Removal, Right
+from backends.errors import (
+    AccessDenied,
+    DeleteProtected,
+    InUse,
+    LogonEnded,
+    NotFound,
+    QuotaExceeded,
+    StoreFull,
+    TooManyVersions,
+    WrongKind,
+)
+from backends.maintenance.snapshots import restore
+from tests.backends.faults import specimen
+from tests.backends.faults.workload import Client, contents, entries, open_on, put
+from tests.backends.snapshots.conftest import MIB, picture, picture_of
+from tests.faulty import FaultyDevice
+
+FILES_1983 = specimen.FILES_1983
+
+
+async def remove_tree(admin, path):
+    for entry in reversed([entry async for entry in entries(admin, path)]):
+        if Flag.DONT_DELETE in entry.header.flags:
+            await admin.set_attributes(entry.ref, Attributes(flags=Flag.NONE))
+        await admin.remove(entry.ref, Removal.VERSION)
+    await admin.remove(path)
+
+
+async def test_a_removed_tree_comes_back_with_every_version_attribute_link_and_alias(tmp_path):
+    async def everything():
+        order = [entry.name async for entry in admin.list("/alice", Order.OLDEST_FIRST)]
+        dates = [(await admin.stat(path)).header.modified for path in ("/alice", "/alice/Sub")]
+        names = [(await admin.stat(f"/alice/{specimen.LONG_NAME}")).header.references]
+        usage = store.usage(store.accounts.get("alice"))
+        return await picture(store), await admin.aliases("/alice"), order, dates, names, usage
+
+    await specimen.make(tmp_path / "store.img")
+    async with await specimen.Store.open(specimen.options(tmp_path / "store.img")) as store:
+        admin = store.administrator()
+        before = await everything()
+        await store.snapshots.take("then")
+        await remove_tree(admin, "/alice")
+        done = await store.snapshots.restore("then", "/ALICE")
+        assert (done.restored, done.kept_in, done.skipped) == (15, (), ())
+        after = await everything()
+        assert after[:2] + after[3:] == before[:2] + before[3:]
+        assert [n for n in after[2] if len(n) < 200] == [n for n in before[2] if len(n) < 200]
+        assert await store.snapshots.diff("then") == []
+        again = await store.snapshots.restore("then", "/")
+        assert (again.restored, store.snapshots.names) == (0, ["then"])
+        await store.snapshots.remove("then")
+        await put(store, "/flood", bytes(store.space("A").free - 30_000))
+        await admin.remove("/flood")
+        assert (await picture(store), (await store.check()).problems) == (before[0], [])
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_after_any_changes_it_reads_as_then_and_nothing_is_lost(no_threads, seed):
+    async with await open_on(FaultyDevice.formatted()) as store:
+        client, admin = Client("x", Random(seed)), store.administrator()
+        for round in range(3):
+            for _ in range(40):
+                await client.step(store)
+            await store.snapshots.take(f"{round}")
+            then = await contents(store)
+            for _ in range(40):
+                await client.step(store)
+            await store.accounts.update("x", quota=None)
+            while True:
+                before = await picture(store)
+                try:
+                    done = await store.snapshots.restore(f"{round}", "/x")
+                    break
+                except WrongKind as error:
+                    assert await picture(store) == before
+                    await admin.rename(error.path, f"{error.path}{round}")
+            after = await picture(store)
+            assert then.items() <= (await contents(store)).items() and before.keys() <= after.keys()
+            kept = await picture_of(store, done.kept_in[0]) if done.kept_in else after
+            for path, versions in before.items():
+                data = [version[-1] for version in after[path] + kept.get(path, [])]
+                assert all(version[-1] in data for version in versions)
+            assert (await store.snapshots.restore(f"{round}", "/x")).restored == 0
+            assert (await store.check()).problems == []
+
+
+async def test_undoing_a_deletion_needs_no_room_for_the_data(small):
+    await (admin := small.administrator()).mkdir("/d")
+    for n in range(35):
+        await put(small, f"/d/{n}", Random(n).randbytes(100_000))
+    before = await picture(small)
+    await small.snapshots.take("then")
+    await remove_tree(admin, "/d")
+    await small.snapshots.restore("then", "/d")
+    await small.snapshots.remove("then")
+    assert await picture(small) == before
+
+
+async def test_one_file_comes_back_with_the_directories_above_it_and_nothing_else(store, admin):
+    await admin.mkdir("/a/b", Attributes(keep_versions=3), parents=True)
+    for name in "fg":
+        await put(store, f"/a/b/{name}", name.encode())
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/a")
+    assert (await store.snapshots.restore("then", "/a/b/f")).restored == 3
+    assert await contents(store) == {"/a/b/f": b"f"}
+    assert (await admin.stat("/a/b")).header.keep_versions == 3
+
+
+async def test_a_selection_is_one_restore_however_its_paths_overlap(store, admin):
+    await store.accounts.update("alice", quota=3 * 512)
+    await admin.mkdir("/alice/d/e", parents=True)
+    for path in (files := ["/alice/d/f", "/alice/d/e/g", "/alice/h", "/bob/i"]):
+        await put(store, path, b"then")
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/alice/d")
+    for path in files[2:]:
+        await put(store, path, b"since")
+    done = await store.snapshots.restore("then", [*files, "/alice/d/e", "/ALICE/H"])
+    assert (done.restored, len(done.kept_in)) == (6, 1)
+    assert await contents(store) == dict.fromkeys(files, b"then")
+
+
+async def test_later_versions_stay_and_the_old_one_is_the_newest_again(store, admin):
+    await put(store, "/f", b"good")
+    await store.snapshots.take("then")
+    await admin.write_file("/f", b"bad", IfExists.NEW_VERSION)
+    for restored in 1, 0:
+        assert (await store.snapshots.restore("then", "/f")).restored == restored
+    versions = await admin.versions("/f")
+    assert [await admin.read_file(e.ref) for e in versions] == [b"good", b"bad", b"good"]
+
+
+async def test_a_restore_can_itself_be_undone(store, admin):
+    await put(store, "/f", b"first")
+    await store.snapshots.take("then")
+    async with await admin.open("/f") as first:
+        await put(store, "/f", b"second")
+        [kept_in] = (await store.snapshots.restore("then", "/f")).kept_in
+        assert await admin.read_file("/f") == await first.read() == b"first"
+    await store.snapshots.restore(kept_in, "/f")
+    assert await admin.read_file("/f") == b"second"
+
+
+async def test_what_is_written_during_a_restore_is_kept_before_it_is_replaced(store, monkeypatch):
+    await store.administrator().mkdir("/d")
+    for data in b"then", b"since":
+        for name in "ab":
+            await put(store, f"/d/{name}", data)
+        if data == b"then":
+            await store.snapshots.take("then")
+    gather, meanwhile = restore._Work._gather, [("/d/a", b"late"), ("/d/b", b"later")]
+
+    async def interrupted(*args):
+        while meanwhile:
+            await put(store, *meanwhile.pop())
+        async for extent in gather(*args):
+            yield extent
+
+    monkeypatch.setattr(restore._Work, "_gather", interrupted)
+    done = await store.snapshots.restore("then", "/d")
+    kept = [await picture_of(store, name, "/d") for name in done.kept_in]
+    assert [[versions[0][-1] for versions in each.values()] for each in kept] == [
+        [b"since", b"since"],
+        [b"late", b"later"],
+    ]
+    assert set((await contents(store)).values()) == {b"then"}
+
+
+async def test_an_alias_is_not_taken_from_a_file_that_has_come_since(store, admin):
+    entry = await put(store, "/quarterly-report.txt", b"old")
+    alias = await admin.shown_name(entry, FILES_1983)
+    await store.snapshots.take("then")
+    await admin.remove(entry.path)
+    newcomer = await put(store, f"/{await admin.real_name('/', alias, FILES_1983)}", b"new")
+    await store.snapshots.restore("then", entry.path)
+    assert await admin.real_name("/", alias, FILES_1983) == newcomer.name
+    assert await admin.shown_name(await admin.stat(entry.path), FILES_1983) != alias
+
+
+async def protect(store, admin):
+    await admin.write_file("/d/z", b"", attributes=Attributes(flags=Flag.DONT_DELETE))
+
+
+async def hold_open(store, admin):
+    await admin.create("/d/z")
+
+
+async def make_a_directory(store, admin):
+    await admin.mkdir("/d/z")
+
+
+async def lower_the_quota(store, admin):
+    await store.accounts.update("d", quota=MIB)
+
+
+async def use_the_room(store, admin):
+    await store.snapshots.restore("then", "/d/z")
+    await admin.rename("/d/z", "/elsewhere")
+    await put(store, "/more", bytes(500_000))
+
+
+async def add_versions(store, admin):
+    for version in range(2, 257):
+        await admin.write_file(Ref("/d/z", version), b"")
+
+
+@pytest.mark.parametrize(
+    ("obstacle", "error"),
+    [
+        (protect, DeleteProtected),
+        (hold_open, InUse),
+        (make_a_directory, WrongKind),
+        (lower_the_quota, QuotaExceeded),
+        (use_the_room, StoreFull),
+        (add_versions, TooManyVersions),
+    ],
+)
+async def test_one_that_would_be_refused_anywhere_changes_nothing(small, obstacle, error):
+    admin = small.administrator()
+    await small.accounts.add("d")
+    await put(small, "/d/a", b"first")
+    await put(small, "/d/z", bytes(1_200_000))
+    await put(small, "/gone", bytes(1_200_000))
+    await small.snapshots.take("then")
+    for path in "/d/a", "/d/z", "/gone":
+        await admin.remove(path)
+    await obstacle(small, admin)
+    before = await picture(small)
+    with pytest.raises(error):
+        await small.snapshots.restore("then", "/d")
+    with pytest.raises(NotFound, match="/d/b is not in that snapshot"):
+        await small.snapshots.restore("then", "/d/b")
+    assert (await picture(small), small.snapshots.names) == (before, ["then"])
+
+
+async def test_the_snapshot_being_restored_does_not_give_way_and_older_ones_do():
+    policy = {"daily": 1}
+    async with await open_on(FaultyDevice.formatted(4 * MIB), snapshots=policy) as store:
+        admin = store.administrator()
+        await put(store, "/junk", bytes(1_500_000))
+        await put(store, "/f", data := Random(1).randbytes(1_500_000))
+        await store.snapshots.take_automatic()
+        await admin.remove("/junk")
+        wanted = await store.snapshots.take_automatic()
+        await admin.rename("/f", "/g")
+        restoring, removing = await asyncio.gather(
+            store.snapshots.restore(wanted.name, "/f"),
+            store.snapshots.remove(wanted.name),
+            return_exceptions=True,
+        )
+        assert restoring.restored == 1 and isinstance(removing, InUse)
+        assert await contents(store) == {"/f": data, "/g": data}
+        assert store.snapshots.names == [wanted.name]
+
+
+async def test_an_account_restores_under_its_own_rights_and_quota(store, admin, alice, bob):
+    shared = Attributes(access=Access(world=Right.READ))
+    await alice.mkdir("/alice/d", shared)
+    await alice.write_file("/alice/d/open", b"open", attributes=shared)
+    await alice.write_file("/alice/d/secret", b"secret")
+    theirs = Attributes(owner=bob.account.id, creator=bob.account.id)
+    for name, right in ("read", Right.READ), ("unread", Right.APPEND):
+        await admin.write_file(f"/alice/d/{name}", b"bob's", attributes=theirs)
+        await bob.set_attributes(f"/alice/d/{name}", Attributes(access=Access(world=right)))
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/alice/d")
+    with pytest.raises(AccessDenied):
+        await store.snapshots.restore("then", "/alice/d", bob)
+    with pytest.raises(AccessDenied, match="outside"):
+        confined = store.session(alice.account, confine="/bob")
+        await store.snapshots.restore("then", "/alice/d", confined)
+    await store.accounts.update("alice", quota=1024)
+    with pytest.raises(QuotaExceeded):
+        await store.snapshots.restore("then", "/alice/d", alice)
+    await store.accounts.update("alice", quota=1536)
+    done = await store.snapshots.restore("then", "/alice/d", alice)
+    assert (done.restored, done.skipped) == (4, ("You may not read /alice/d/unread.",))
+    assert (store.usage(alice.account).blocks, store.usage(bob.account).blocks) == (3, 0)
+    assert (await store.snapshots.restore("then", "/alice/d", alice)).restored == 0
+    await store.accounts.update("alice", enabled=False)
+    with pytest.raises(LogonEnded):
+        await store.snapshots.restore("then", "/alice/d", alice)
+
+
+async def test_whoever_may_only_modify_a_file_does_not_get_its_old_access_back(store, alice, bob):
+    wide = Attributes(access=Access(world=Right.ALL))
+    await alice.write_file("/alice/f", b"then", attributes=wide)
+    await store.snapshots.take("then")
+    narrow = Access(world=Right.MODIFY)
+    await alice.write_file("/alice/f", b"now", attributes=Attributes(access=narrow))
+    await store.snapshots.restore("then", "/alice/f", bob)
+    assert await alice.read_file("/alice/f") == b"then"
+    assert (await alice.stat("/alice/f")).header.access == narrow
+
+
+@pytest.mark.parametrize("path", ["/alice/a/b/f", "/alice/a/b/gone", "/alice/a/b/sub/f"])
+async def test_a_directory_closed_since_is_not_passed_through(store, admin, alice, bob, path):
+    wide = Access(world=Right.FREE)
+    await alice.mkdir("/alice/a", Attributes(access=wide, defaults=wide))
+    await alice.mkdir("/alice/a/b/sub", parents=True)
+    await alice.write_file(path, b"then")
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/alice/a/b/sub")
+    await alice.write_file("/alice/a/b/gone", b"")
+    await alice.remove("/alice/a/b/gone")
+    await alice.write_file("/alice/a/b/f", b"now")
+    await alice.set_attributes("/alice/a", Attributes(access=Access()))
+    with pytest.raises(AccessDenied, match=r"may not use /alice/a\."):
+        await store.snapshots.restore("then", path, bob)
+    assert await contents(store) == {"/alice/a/b/f": b"now"}
+
+
+async def test_a_directory_that_could_only_be_listed_does_not_give_up_its_files(
+    store, admin, alice, bob
+):
+    listed = Access(world=Right.READ, groups=(Grant(bob.account.id, Right.DENY | Right.OBEY),))
+    await admin.mkdir("/d", Attributes(access=Access(world=Right.FREE)))
+    await admin.mkdir("/d/e", Attributes(access=listed, defaults=Access(world=Right.READ)))
+    await admin.write_file("/d/e/f", b"secret")
+    with pytest.raises(AccessDenied):
+        await bob.read_file("/d/e/f")
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/d/e")
+    done = await store.snapshots.restore("then", "/d", bob)
+    assert (done.skipped, await contents(store)) == (("You may not use /d/e.",), {})
+
+
+async def test_what_was_ones_own_is_not_given_to_the_owner_of_its_directory(
+    store, admin, alice, bob
+):
+    await bob.mkdir("/bob/shared", Attributes(access=Access(world=Right.FREE)))
+    await alice.mkdir("/alice/d")
+    await alice.write_file("/alice/d/f", b"secret")
+    await alice.rename("/alice/d", "/bob/shared/d")
+    before = await picture(store, "/bob/shared")
+    await store.snapshots.take("then")
+    await remove_tree(admin, "/bob/shared/d")
+    await store.snapshots.restore("then", "/bob/shared/d", alice)
+    with pytest.raises(AccessDenied):
+        await bob.read_file("/bob/shared/d/f")
+    assert await picture(store, "/bob/shared") == before
+    assert (store.usage(alice.account).blocks, store.usage(bob.account).blocks) == (1, 0)
+
+
+@pytest.mark.parametrize("rights", [(Right.READ, Right.FREE), (Right.FREE, Right.MODIFY)])
+async def test_a_link_is_turned_back_only_by_one_who_may_remove_it(store, alice, bob, rights):
+    in_directory, in_link = (Access(world=right) for right in rights)
+    await alice.mkdir("/alice/d", Attributes(access=in_directory, defaults=in_link))
+    await alice.symlink("/alice/d/link", "then")
+    await store.snapshots.take("then")
+    await alice.remove("/alice/d/link")
+    await alice.symlink("/alice/d/link", "now")
+    with pytest.raises(AccessDenied):
+        await store.snapshots.restore("then", "/alice/d/link", bob)
+    assert (await store.snapshots.restore("then", "/alice/d/link", alice)).restored == 1
+
+
+async def test_a_partition_that_is_no_longer_configured_is_named():
+    device = FaultyDevice.formatted(4 * MIB)
+    async with await open_on(device, partitions={"A": 50, "B": 50}) as store:
+        await store.administrator().write_file("/f", b"then", attributes=Attributes(partition="B"))
+        await store.snapshots.take("then")
+        await store.administrator().remove("/f")
+    async with await open_on(device) as store:
+        with pytest.raises(StoreFull, match="The store has no partition B; add it"):
+            await store.snapshots.restore("then", "/f")
+
+
+async def test_a_damaged_file_is_reported_and_replaces_nothing():
+    async with await open_on(device := FaultyDevice.formatted(), cache=0) as store:
+        for name in "ab":
+            await put(store, f"/{name}", f"{name} as it was".encode())
+        await store.snapshots.take("then")
+        for name in "ab":
+            await put(store, f"/{name}", b"now")
+        device.flip(device.find(b"a as it was"))
+        done = await store.snapshots.restore("then", "/")
+        assert done.skipped == ("/a is damaged in the snapshot.",)
+        assert await contents(store) == {"/a": b"now", "/b": b"b as it was"}
+        assert (await store.administrator().stat("/a")).header.kind is Kind.FILE
+
+
+@pytest.mark.parametrize("how", [IfExists.SUPERSEDE, IfExists.NEW_VERSION])
+async def test_a_copy_with_the_same_checksums_is_replaced_only_if_it_is_damaged(how):
+    async with await open_on(device := FaultyDevice.formatted(4 * MIB), sync="1h") as store:
+        admin, data = store.administrator(), b"then" * 20_000
+        dated = Attributes(created=1, modified=1)
+        await admin.write_file("/f", data, attributes=dated)
+        await store.snapshots.take("then")
+        for damaged in False, True:
+            await admin.write_file("/f", data, how, dated)
+            if damaged:
+                await store._volume.flush()
+                device.flip((await admin.extents("/f"))[0].start * 4096)
+            assert (await store.snapshots.restore("then", "/f")).restored == damaged
+            assert await admin.read_file("/f") == data
+            assert store.health == ("damaged" if damaged else "ok")

@@ -1,0 +1,67 @@
+"""Busy tasks take turns, by a clock that moves only as they work."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+
+from backends import turns
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """`await work(name, pieces)` notes each piece in `work.done`. One takes more than a slice."""
+    clock = SimpleNamespace(now=1.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(turns, "time", clock)
+
+    async def work(name, pieces, behind=False):
+        for _ in range(pieces):
+            await turns.take_turn(behind=behind)
+            clock.now += 2 * turns.SLICE
+            work.done.append(name)
+
+    work.done = []
+    return work
+
+
+async def test_a_pass_of_the_loop_has_one_piece_however_many_are_busy(work):
+    busy = asyncio.gather(*(work(n, 5) for n in range(40)))
+    while not busy.done():
+        before = len(work.done)
+        await asyncio.sleep(0)
+        assert len(work.done) - before <= 1
+    assert sorted(work.done) == sorted([*range(40)] * 5)
+    assert len(set(work.done[:41])) == 40
+
+
+async def test_a_newcomer_goes_first_but_is_owed_nothing_for_the_past(work):
+    busy = asyncio.gather(*(work(n, 50) for n in range(10)))
+    while len(work.done) < 400:
+        await asyncio.sleep(0)
+    await asyncio.create_task(work("new", 8))
+    places = [place for place, name in enumerate(work.done) if name == "new"]
+    assert places[1] < 404
+    assert places[-1] > 430
+    await busy
+
+
+async def test_those_with_a_backlog_go_behind_one_who_came_later(work):
+    await asyncio.gather(*(work(n, 1, behind=True) for n in range(40)), work("light", 1))
+    assert work.done.index("light") == 1
+
+
+async def test_one_who_gives_up_holds_up_no_one(work):
+    tasks = [asyncio.create_task(work(n, 3)) for n in range(3)]
+    await asyncio.sleep(0)
+    tasks[1].cancel()
+    await asyncio.wait(tasks)
+    assert sorted(work.done) == [0, 0, 0, 2, 2, 2]
+
+
+async def test_newcomers_without_end_do_not_keep_out_one_with_a_backlog(work):
+    async def newcomers():
+        for _ in range(100):
+            await asyncio.create_task(work("new", 1))
+
+    await asyncio.gather(*(newcomers() for _ in range(10)), work("old", 3, behind=True))
+    assert "old" not in work.done[60:]

@@ -1,0 +1,145 @@
+"""While a stale member of a mirror has a good copy, it is not overwritten."""
+
+from random import Random
+
+import pytest
+
+from backends.errors import DeviceError
+from backends.maintenance.backup import init
+from backends.volume.page import BLOCK
+from tests.backends.faults.workload import contents, open_on, put
+from tests.faulty import EVERYTHING, FaultyDevice, Given
+
+SIZE = 4 * 2**20
+OLD = {f"/{n}": Random(n).randbytes(9000) for n in range(30)}
+NEW = Random(99).randbytes(100_000)
+
+pytestmark = pytest.mark.usefixtures("no_threads")
+
+
+@pytest.fixture
+async def apart():
+    """The newer member, on which one file has been replaced, and the stale one."""
+    await init(Given(*(pair := [FaultyDevice(SIZE, name=name) for name in ("newer", "stale")])))
+    async with await open_on(*pair) as store:
+        for path, data in OLD.items():
+            await put(store, path, data)
+    async with await open_on(pair[0]) as store:
+        await put(store, "/0", NEW)
+    pair[1].calls.clear()
+    return pair
+
+
+@pytest.fixture(params=["at the start", "while running"])
+def joined(request):
+    async def join(newer, stale):
+        if request.param == "while running":
+            stale.unplug()
+        store = await open_on(newer, stale)
+        if request.param == "while running":
+            stale.plug_in()
+            await store.reconnect()
+        return store
+
+    return join
+
+
+async def alone(device):
+    async with await open_on(device.after_power_cut()) as store:
+        assert (await store.check()).problems == []
+        return await contents(store)
+
+
+async def test_the_newer_member_is_healed_from_the_stale_one_first(apart, joined):
+    newer, stale = apart
+    for data in list(OLD.values())[1:]:
+        newer.flip(newer.find(data[:32]))
+    async with await joined(newer, stale) as store:
+        assert store.health == "ok"
+        assert await alone(newer) == await alone(stale) == OLD | {"/0": NEW}
+
+
+@pytest.mark.parametrize("damage", ["new data", "everything"])
+async def test_if_that_is_not_enough_the_stale_one_is_kept_and_both_are_described(
+    apart, joined, damage
+):
+    newer, stale = apart
+    for at in [newer.find(NEW[:32])] if damage == "new data" else range(4 * BLOCK, SIZE, BLOCK):
+        newer.write(at - at % BLOCK, bytes(BLOCK))
+    async with await joined(newer, stale) as store:
+        _, state, cause = store.devices[1]
+        assert state == "behind" and store.health != "ok"
+        assert "On newer is the later commit" in cause and "damage in one place" in cause
+        assert "stale has the store as it was" in cause and "360 KiB of sound data and no" in cause
+        assert cause in (await store.check(repair=True)).problems[0]
+    await (await joined(newer, stale)).close()
+    assert not stale.calls["write"] and await alone(stale) == OLD
+
+
+async def test_it_is_kept_after_a_repair_that_it_missed_until_it_is_formatted(apart, joined):
+    newer, stale = apart
+    newer.flip(newer.find(OLD["/7"][:32]))
+    async with await open_on(newer) as store:
+        assert (await store.check(repair=True)).damaged == ["/7"]
+    async with await joined(newer, stale) as store:
+        assert "has been repaired" in store.devices[1].cause
+    assert await alone(stale) == OLD
+    await init(Given(stale), force=True)
+    await (await joined(newer, stale)).close()
+    assert await alone(stale) == await alone(newer)
+
+
+async def test_it_rejoins_once_the_damaged_file_has_been_deleted(apart):
+    newer, stale = apart
+    newer.flip(newer.find(NEW[:32]))
+    async with await open_on(newer, stale) as store:
+        await store.administrator().remove("/0")
+        await store.reconnect()
+        assert await alone(stale) == await contents(store)
+
+
+async def test_only_what_differs_is_written(apart, joined):
+    written = []
+    apart[1].watcher = lambda _: written.extend(at for at, _ in apart[1].unflushed)
+    await (await joined(*apart)).close()
+    assert len(NEW) // BLOCK < len(set(written)) < len(NEW) // BLOCK + 20
+
+
+async def test_if_the_newer_member_dies_during_the_filling_the_stale_one_is_still_a_store(apart):
+    newer, stale = apart
+    stale.watcher = lambda _: setattr(newer, "broken", EVERYTHING)
+    with pytest.raises(DeviceError, match="newer could not be read"):
+        await open_on(newer, stale)
+    assert await alone(stale) == OLD
+
+
+async def test_a_member_that_does_not_keep_what_it_is_given_is_not_believed(apart, joined):
+    newer, stale = apart
+    write = stale.write
+    stale.write = lambda offset, data: NEW[:32] in bytes(data) or write(offset, data)
+    async with await joined(newer, stale) as store:
+        assert "does not give back" in store.devices[1].cause
+    with pytest.raises(DeviceError, match="incomplete"):
+        await open_on(stale)
+
+
+async def test_a_member_that_stops_answering_is_not_called_damaged(apart):
+    def read(*span):
+        if stale.calls["read"] > 8:
+            newer.unplug()
+        return FaultyDevice.read(stale, *span)
+
+    newer, stale = apart
+    stale.unplug()
+    async with await open_on(newer, stale) as store:
+        await put(store, "/0", NEW)
+        stale.plug_in()
+        stale.calls.clear()
+        stale.read = read
+        await store.reconnect()
+        cause = store.devices[1].cause
+        del stale.read
+        newer.plug_in()
+        await store.reconnect()
+        assert "newer could not be read" in cause and store.health == "ok"
+    assert await alone(stale) == OLD | {"/0": NEW}

@@ -1,0 +1,142 @@
+"""What holds at every door: for a disabled account, input beyond the limits, and a full quota."""
+
+import re
+from contextlib import suppress
+from importlib.metadata import distribution
+
+import pytest
+
+from backends import IfExists, Removal
+from gateway import Gateway
+from tests.conftest import eventually
+from tests.gateway.conformance.front_ends import CUT_OFF, DOORS, REFUSALS
+from tests.gateway.running import in_memory
+from tests.protocols.transports.chaosnet.rig import SECTION
+
+PIECE = bytes(4096)
+
+
+@pytest.fixture(params=DOORS)
+def door(request):
+    return DOORS[request.param]
+
+
+@pytest.fixture
+def limits():
+    return {}
+
+
+@pytest.fixture
+async def gateway(door, limits):
+    served = {"listeners": [door.listener]} if door.listener else {"web": {"tcp": 0}}
+    if "chaos" in (door.listener or ()):
+        served["chaosnet"] = SECTION
+    users = {"alice": {"password": "shrdlu", "quota": "64KiB"}}
+    async with Gateway(in_memory(users=users, limits=limits, **served)) as gateway:
+        await gateway.store.administrator().write_file("/alice/F", b"old")
+        yield gateway
+        assert (await gateway.store.check()).problems == []
+
+
+async def end_logons(gateway, how):
+    if how == "removed":
+        await gateway.store.accounts.remove("alice")
+    else:
+        await gateway.store.accounts.update("alice", enabled=False)
+
+
+def test_every_front_end_has_a_door():
+    points = distribution("filestore-gateway").entry_points.select(group="fsgate.protocols")
+    assert {*points.names, "web"} == {name.removesuffix("+chaos") for name in DOORS}
+
+
+@pytest.mark.parametrize("how", ["disabled", "removed"])
+async def test_an_ended_logon_is_refused_and_not_shown_an_empty_home(gateway, door, how):
+    async with door.enter(gateway) as alice:
+        assert await alice.sees("F")
+        await end_logons(gateway, how)
+        await eventually(lambda: not gateway.site.clients)
+        with pytest.raises(REFUSALS):
+            await alice.sees("F")
+    with pytest.raises(REFUSALS):
+        async with door.enter(gateway):
+            pass
+
+
+async def test_enabling_brings_back_no_logon_and_no_upload(gateway, door):
+    store = gateway.store
+
+    async def interrupted():
+        yield PIECE
+        await eventually(lambda: store.usage(store.accounts.get("alice")).blocks > 1)
+        await end_logons(gateway, "disabled")
+        assert store.open_files == 0
+        await store.accounts.update("alice", enabled=True)
+        yield PIECE
+
+    async with door.enter(gateway) as alice, door.enter(gateway) as idle:
+        with pytest.raises(REFUSALS):
+            await alice.replace("F", interrupted(), 2 * len(PIECE))
+        with pytest.raises(REFUSALS):
+            await idle.sees("F")
+    assert store.accounts.get("alice").enabled
+    assert [entry.header.size for entry in await store.administrator().versions("/alice/F")] == [3]
+    async with door.enter(gateway) as alice:
+        assert await alice.sees("F")
+
+
+@pytest.mark.parametrize(
+    "door", ["filestore-1977", "filestore-1983", "filestore-1988"], indirect=True
+)
+async def test_on_a_line_that_another_uses_it_is_refused_and_the_other_goes_on(gateway, door):
+    await gateway.store.accounts.add("bob", password="qwerty")
+    async with door.enter(gateway) as alice:
+        hers = alice.client.user
+        assert await alice.sees("F")
+        his = await alice.client.logon("BOB", "QWERTY")
+        await end_logons(gateway, "disabled")
+        alice.client.user = hers
+        with pytest.raises(REFUSALS, match=r"(?i)authority"):
+            await alice.sees("F")
+        alice.client.user = his
+        await alice.client.upload("G", b"his")
+
+
+@pytest.mark.parametrize(
+    ("door", "excess"),
+    [(name, excess) for name, door in DOORS.items() for excess in door.excesses],
+    indirect=["door"],
+)
+@pytest.mark.parametrize("limits", [{"request_timeout": "1s"}], ids=[""])
+async def test_input_beyond_a_limit_is_refused(gateway, door, excess):
+    (data, answer), heard = door.excesses[excess], b""
+    async with door.knock(gateway) as stream:
+        stream.patience = 30
+        stream.write(data)
+        with suppress(ConnectionError):
+            while not (answer and re.search(answer, heard, re.S)) and (
+                more := await stream.read_some()
+            ):
+                heard += more
+        stream.abort()
+    assert answer is CUT_OFF or re.search(answer, heard, re.S)
+    await eventually(lambda: not gateway.site.clients and not gateway.store.open_files)
+
+
+async def test_whatever_counts_against_a_quota_can_be_seen_and_freed(gateway, door):
+    """Other worlds have left old versions, a soft-deleted one, and a transient file."""
+    account = gateway.store.accounts.get("alice")
+    session = gateway.store.session(account)
+    await session.write_file("/alice/F", 4 * PIECE)
+    for _ in range(2):
+        await session.write_file("/alice/F", 4 * PIECE, IfExists.NEW_VERSION)
+    await session.remove("/alice/F", Removal.SOFT)
+    writer = await session.create("/alice/F")
+    await writer.write(4 * PIECE)
+    await writer.abandon()
+    async with door.enter(gateway) as alice:
+        assert gateway.store.usage(account).blocks == 128
+        assert await alice.blocks_shown() in (128, None)
+        await alice.free("F")
+        assert gateway.store.usage(account).blocks == 0
+        assert await session.versions("/alice/F") == []

@@ -1,0 +1,151 @@
+"""Deleting trees, undoing that, and the past."""
+
+import pytest
+
+from backends import Access, Attributes, Flag, IfExists, Ref, Removal, Right
+from gateway.web.routes import delete
+from tests.gateway.web.calls import contents, crowd, get, job, lines, plant
+from tests.gateway.web.test_zips import fetch, unpacked
+
+TREE = {"d/a": b"one", "d/sub/b": b"b", "d/sub/hidden": b"hid", "kept": b"kept"}
+
+
+@pytest.fixture
+async def tree(alice):
+    await plant(alice, "/alice", TREE)
+    await alice.write_file("/alice/d/a", b"two", IfExists.NEW_VERSION)
+    await alice.remove("/alice/d/sub/hidden", Removal.SOFT)
+    await alice.symlink("/alice/d/link", "/alice")
+    await (writer := await alice.create("/alice/d/a")).write(b"part")
+    await writer.abandon()
+    return await contents(alice, "/alice")
+
+
+async def test_a_tree_is_counted_and_then_goes_whole(gateway, http, alice, tree):
+    counted = await job(http, "count", "d")
+    assert [counted[key] for key in ("files", "folders", "older", "size")] == [4, 2, 2, 14]
+    refused = await http.post("/api/delete", json={"path": "/alice", "names": ["d"]})
+    assert (await refused.json())["kind"] == "NoUndo"
+    assert await contents(alice, "/alice") == tree
+    done = await job(http, "delete", "d", undo=False)
+    assert [done[key] for key in ("files", "folders", "failed", "snapshot")] == [4, 2, 0, None]
+    assert [e.name async for e in alice.list("/alice", deleted=True)] == ["kept"]
+    assert gateway.store.snapshots.names == []
+
+
+async def test_what_cannot_go_is_said_first_and_stays(http, visit, alice, tree):
+    await alice.set_attributes("/alice/d/sub/b", Attributes(flags=Flag.DONT_DELETE))
+    for route, more in [("count", {}), ("delete", {"undo": False})]:
+        done = await job(http, route, "d", **more)
+        assert done["problems"] == ["/alice/d/sub/b is marked as not to be deleted."]
+        home = await job(http, route, "alice", path="/", **more)
+        assert (home["files"], home["problems"]) == (0, ["You may not delete /alice."])
+        assert (await job(await visit("bob", "qwerty"), route, "kept", **more))["failed"] == 1
+    assert await contents(alice, "/alice") == {"d/sub/b": b"b", "kept": b"kept"}
+
+
+async def test_undo_brings_back_every_version(undoable, http, alice, tree):
+    await alice.write_file("/alice/kept", b"newer", IfExists.NEW_VERSION)
+    done = await job(http, "delete", "d", "kept")
+    assert await contents(alice, "/alice") == {}
+    assert (await job(http, "restore", "d", "kept", snapshot=done["snapshot"]))["failed"] == 0
+    assert await contents(alice, "/alice") == tree | {"kept": b"newer"}
+    for ref, data in [
+        (Ref("/alice/kept", 1), b"kept"),
+        (Ref("/alice/d/a", 1), b"one"),
+        (Ref("/alice/d/a", transient=True), b"part"),
+        (Ref("/alice/d/sub/hidden", deleted=True), b"hid"),
+    ]:
+        assert await alice.read_file(ref) == data
+
+
+async def test_an_undo_goes_on_past_what_it_cannot_bring_back(undoable, http, visit, bob):
+    await plant(bob, "/bob", {"a": b"a", "sealed": b"sealed"})
+    await bob.symlink("/bob/link", "nowhere")
+    sealed = Access(owner=Right.LINK, password=Right.NONE, world=Right.NONE)
+    await bob.set_attributes("/bob/sealed", Attributes(access=sealed))
+    http, names = await visit("bob", "qwerty"), ("gone", "sealed", "a", "link")
+    deleted = await job(http, "delete", *names, path="/bob")
+    assert (deleted["files"], deleted["failed"]) == (3, 1)
+    done = await job(http, "restore", *names, path="/bob", snapshot=deleted["snapshot"])
+    assert (done["done"], done["files"], done["failed"]) == (True, 2, 2)
+    assert await contents(bob, "/bob") == {"a": b"a"}
+
+
+@pytest.mark.parametrize("meanwhile", ["arrives", "changes", "snapshot goes"])
+async def test_nothing_goes_that_the_undo_lacks(
+    undoable, gateway, http, alice, monkeypatch, meanwhile
+):
+    await plant(alice, "/alice", {"d/f": b"old"})
+    run_job, snapshots = delete._Job.delete, gateway.store.snapshots
+    left = {"arrives": {"g": b"new"}, "changes": {"f": b"new"}, "snapshot goes": {"f": b"old"}}
+
+    async def late(self):
+        if meanwhile == "arrives":
+            await alice.write_file("/alice/d/g", b"new")
+        elif meanwhile == "changes":
+            async with await alice.modify("/alice/d/f") as writer:
+                await writer.write_at(0, b"new")
+        else:
+            await snapshots.remove(snapshots.names[-1])
+        await run_job(self)
+
+    monkeypatch.setattr(delete._Job, "delete", late)
+    done = await job(http, "delete", "d")
+    assert (done["failed"], done["lapsed"]) == (1, meanwhile == "snapshot goes")
+    assert await contents(alice, "/alice/d") == left[meanwhile]
+
+
+async def test_expunging_takes_only_deleted_versions(http, alice, tree):
+    await alice.write_file("/alice/kept", b"newer", IfExists.SOFT_DELETE)
+    done = await job(http, "purge", "kept", "d/a", undo=False)
+    assert (done["files"], done["failed"]) == (1, 0)
+    assert [entry.version for entry in await alice.versions("/alice/kept")] == [2]
+    assert await contents(alice, "/alice") == tree | {"kept": b"newer"}
+
+
+async def test_the_released_expunge_takes_a_snapshot_too(undoable, gateway, http, alice, tree):
+    assert await (await http.post("/api/expunge", json={"path": "/alice/d/sub"})).json() == {}
+    assert await alice.versions("/alice/d/sub/hidden") == []
+    await job(http, "restore", "d/sub", snapshot=gateway.store.snapshots.names[-1])
+    assert await alice.read_file(Ref("/alice/d/sub/hidden", deleted=True)) == b"hid"
+
+
+async def test_all_that_a_restore_replaces_is_kept_together(gateway, http, alice):
+    await crowd(alice, "/alice", 40)
+    before = await contents(alice, "/alice")
+    await gateway.store.snapshots.take("then")
+    await plant(alice, "/alice", changed := dict.fromkeys(before, b"changed"))
+    (kept_in,) = (await job(http, "restore", *before, snapshot="then"))["kept_in"]
+    assert await contents(alice, "/alice") == before
+    assert unpacked(await fetch(http, *before, snapshot=kept_in)) == changed
+
+
+async def test_the_past_is_under_the_accounts_own_rights_and_quota(gateway, visit, alice, bob):
+    await plant(alice, "/alice", {"private": b"secret", "public": b"then"})
+    await alice.set_attributes("/alice/public", Attributes(access=Access(world=Right.READ)))
+    await bob.write_file("/bob/big", bytes(5000))
+    await gateway.store.snapshots.take("then")
+    await alice.write_file("/alice/public", b"now")
+    await alice.remove("/alice/private")
+    await bob.remove("/bob/big")
+    await gateway.store.accounts.update("bob", quota=4096)
+    http = await visit("bob", "qwerty")
+
+    assert [each["name"] for each in (await get(http, "past"))["snapshots"]] == ["then"]
+    listed, _ = await lines(await http.get("/api/entries?path=/alice&snapshot=then"))
+    assert [entry["name"] for entry in listed["entries"]] == ["public"]
+    assert (await get(http, "text", path="/alice/public", snapshot="then"))["text"] == "then"
+    for route in ("entry", "text", "content"):
+        assert (await http.get(f"/api/{route}?path=/alice/private&snapshot=then")).status == 403
+        assert (await http.get(f"/api/{route}?path=/alice/public&snapshot=never")).status == 404
+    assert list(unpacked(await fetch(http, "private", snapshot="then"))) == ["NOT INCLUDED.txt"]
+    for name in ("private", "public"):
+        assert "AccessDenied" in (await job(http, "restore", name, snapshot="then"))["kind"]
+    assert (await job(http, "restore", "big", path="/bob", snapshot="then"))[
+        "kind"
+    ] == "QuotaExceeded"
+    past = {"path": "/bob/x", "snapshot": "then"}
+    assert (await http.post("/api/mkdir", json=past)).status == 400
+    assert await contents(alice, "/alice") == {"public": b"now"}
+    assert await contents(bob, "/bob") == {}
