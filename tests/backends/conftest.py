@@ -27,7 +27,8 @@ async def no_threads(monkeypatch):
     monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", Inline)
     monkeypatch.setattr(asyncio.get_running_loop(), "_default_executor", Inline())
     quiet = structlog.wrap_logger(structlog.ReturnLogger(), [lambda *_: ""])
-    for module in ("store", "volume.volume", "volume.disks", "volume.roster", "volume.filling"):
+    in_volume = ("volume", "mirror.disks", "mirror.state", "resync")
+    for module in ("store", *(f"volume.{name}" for name in in_volume)):
         monkeypatch.setattr(f"backends.{module}.log", quiet)
 
 
