@@ -1,1 +1,1 @@
-"""The protocols: each a codec, a server and a client, and what they share."""
+"""The file protocols, each with its codec, server and client, and the code that they share."""

@@ -1,4 +1,4 @@
-"""The one rule by which every world makes a legal name out of one that it cannot spell."""
+"""Naming rules for each world (a protocol's view of the store), and aliases for illegal names."""
 
 import re
 import unicodedata
@@ -9,10 +9,10 @@ from functools import cached_property
 
 @dataclass(frozen=True)
 class NameRules:
-    """A `Spelling` made from a description of a world's names.
+    """A `Spelling` that is built from a description of the names that one world allows.
 
-    Illegal characters become the separator, the name is cut to length keeping its extension,
-    and it gets a leading X where it would start wrongly or be reserved.
+    To make an alias, illegal characters become the separator, the name is cut to length keeping
+    its extension, and it gets a leading X where it would start illegally or be reserved.
     """
 
     world: str
@@ -20,11 +20,11 @@ class NameRules:
     characters: str
     """The legal characters, as the inside of a regular expression's brackets."""
     first: str
-    """Likewise, those that may start a name."""
+    """The characters that may start a name, in the same form."""
     separator: str
     """What an illegal character becomes. It may be empty."""
     dot: str = "."
-    """How the world writes a stored dot. Where this differs, its own dot has no spelling."""
+    """How the world writes a stored dot. If not ".", a name with this character needs an alias."""
     upper: bool = True
     """Whether the world shows names in upper case."""
     temporary_length: int = 0
@@ -55,11 +55,11 @@ class NameRules:
         stem, _, extension = name.removeprefix("$" if temporary else "").rpartition(".")
         if not stem:
             stem, extension = name.removeprefix("$" if temporary else ""), ""
-        stem, extension = self._legal(stem), self._legal(extension)
+        stem, extension = self._to_legal(stem), self._to_legal(extension)
         sign, length = ("$", self.temporary_length) if temporary else ("", self.length)
         digits = str(number) if number > 1 else ""
         room = length - len(sign) - len(digits)
-        dot = self._legal(".")
+        dot = self._to_legal(".")
         tail = (dot + extension)[: room // 2] if extension and dot else ""
         if len(stem) + len(dot) + len(extension) <= room and tail:
             tail = dot + extension
@@ -82,8 +82,8 @@ class NameRules:
     def _cased(self, text: str) -> str:
         return text.upper() if self.upper else text
 
-    def _legal(self, text: str) -> str:
-        """`text` in this world's characters. A letter keeps its base and loses its accent."""
+    def _to_legal(self, text: str) -> str:
+        """Convert `text` to this world's characters. An accented letter loses its accent."""
         if not text.isascii():
             apart = unicodedata.normalize("NFD", text)
             text = "".join(c for c in apart if not unicodedata.combining(c))

@@ -1,4 +1,4 @@
-"""What any protocol's client raises."""
+"""The base exceptions that every protocol's client raises."""
 
 
 class ClientError(Exception):

@@ -1,4 +1,4 @@
-"""The interface between the gateway and a protocol's server."""
+"""The interface between the gateway and a front end, which is one protocol's server."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -22,7 +22,7 @@ class FrontEnd(ABC, Generic[OptionsT]):
     """One listener's server. Register a subclass under the entry-point group `fsgate.protocols`."""
 
     protocol: ClassVar[str]
-    """Its name in YAML, the same as its entry point's."""
+    """The protocol's name in YAML, which is also the name of its entry point."""
     options_model: ClassVar[type[Options]] = Options
     """The listener's keys, beyond `protocol` and its transport."""
     section: ClassVar[tuple[str, type[Options]] | None] = None
@@ -42,15 +42,15 @@ class FrontEnd(ABC, Generic[OptionsT]):
     async def serve(self, client: Client) -> None:
         """Talk to one client until it has finished.
 
-        The stream's own errors may be left to escape. To stop, the gateway cancels this task
-        once, and waits for it to tidy up.
+        The stream's own errors need not be caught. To stop, the gateway cancels this task
+        once, and waits for it to clean up.
         """
 
     async def before_stop(self) -> None:
-        """Warn clients, just before they are cut off. This must not wait for them."""
+        """Warn clients, just before they are disconnected. This must not wait for them."""
 
     async def name_of(self, entry: Entry) -> str | None:
-        """What a client of this listener calls the entry, or None if it cannot see it."""
+        """Return this listener's name for the entry, or None if its clients cannot see it."""
         return entry.path
 
     async def attend(
@@ -62,9 +62,10 @@ class FrontEnd(ABC, Generic[OptionsT]):
         permanent: bool = False,
         arrived: Callable[[Client], None] | None = None,
     ) -> None:
-        """Serve a stream as a client of the site, so that nothing it does can harm another.
+        """Register a stream as a client and serve it, logging errors so that no other is harmed.
 
-        The stream is closed afterwards, unless it is permanent. `arrived` is told of the client.
+        The stream is closed afterwards, unless it is permanent. `arrived` is called with the
+        new `Client` before it is served.
         """
         site = self.site
         client = Client(site, stream, self.protocol, peer, source, next(site.numbers), permanent)
@@ -78,7 +79,7 @@ class FrontEnd(ABC, Generic[OptionsT]):
         except Exception:
             log.exception("front end failed", protocol=self.protocol, peer=peer)
         except BaseException:
-            stream.patience = 0.5  # Stopping: a last word may go out, but no one is waited for.
+            stream.patience = 0.5  # Stopping: wait only briefly for the last output to go.
             raise
         finally:
             try:

@@ -1,4 +1,4 @@
-"""Unix modes as rights. User, group and other stand for the owner, password and world classes."""
+"""Convert between Unix modes and rights: user, group and other are owner, password and world."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,13 +6,13 @@ from dataclasses import replace
 from backends import Access, Attributes, Header, Kind, Right
 
 MODE = "unix.mode"
-"""This property remembers a file's mode, in octal. It grants nothing."""
+"""The name of the property that records a file's mode, in octal. It grants no rights."""
 
-_CHANGING = Right.MODIFY | Right.APPEND | Right.EXCHANGE
+_WRITE_RIGHTS = Right.MODIFY | Right.APPEND | Right.EXCHANGE
 
 
 def mode_of(header: Header) -> int:
-    """A file's `x` beside `r` is no right, so it is shown only as it has been remembered."""
+    """Return the Unix mode. A readable file's `x` is no right, so it comes from `MODE`."""
     mode = _mode_of(header.access, header.kind)
     if header.kind is Kind.FILE and MODE in header.properties:
         with suppress(ValueError):
@@ -21,7 +21,7 @@ def mode_of(header: Header) -> int:
 
 
 def chmod(header: Header, mode: int, widen: int = 0) -> Attributes:
-    """What a chmod changes. A class whose bits are not in `widen` can only lose rights."""
+    """Return the changes for a chmod. A class whose bits are not in `widen` only loses rights."""
     old = header.access
 
     def rights(held: Right, shift: int) -> Right:
@@ -46,7 +46,7 @@ def _mode_of(access: Access, kind: Kind) -> int:
 
 
 def _executable(plain: int, mode: int) -> int:
-    """The `x` bits of `mode`, for the classes that may read."""
+    """Return the `x` bits of `mode`, for the classes that may read in `plain`."""
     return mode & (plain & 0o444) >> 2
 
 
@@ -56,7 +56,7 @@ def bits_of(rights: Right, directory: bool = False) -> int:
 
 
 def rights_of(old: Right, bits: int) -> Right:
-    """Three bits as rights. A bit that was set already keeps the finer rights behind it."""
+    """Return the rights for `rwx` bits. A bit that `old` already had keeps its finer rights."""
     new, shown = Right.NONE, bits_of(old)
     if bits & 4:
         new |= Right.READ | (old & Right.OBEY if shown & 4 else Right.OBEY)
@@ -64,6 +64,8 @@ def rights_of(old: Right, bits: int) -> Right:
         new |= Right.OBEY
     if bits & 2:
         new |= (
-            old & (_CHANGING | Right.LINK | Right.CONTROL) if shown & 2 else _CHANGING | Right.LINK
+            old & (_WRITE_RIGHTS | Right.LINK | Right.CONTROL)
+            if shown & 2
+            else _WRITE_RIGHTS | Right.LINK
         )
     return new

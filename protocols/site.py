@@ -1,4 +1,4 @@
-"""What all the front ends of one gateway have in common."""
+"""The state that all of a gateway's front ends share: the store, limits, clients, services."""
 
 import itertools
 import time
@@ -15,7 +15,7 @@ from backends.turns import take_turn
 from protocols.stream import Stream
 from protocols.trace import Direction, TraceEvent, Tracer, printable
 
-_RAW_SHOWN = 1024
+_MAX_TRACED = 1024
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 ServiceT = TypeVar("ServiceT", bound="Service")
@@ -32,7 +32,7 @@ class Limits(Options):
     """The largest token or list on a control connection."""
     nesting: Count = 16
     logon_timeout: Duration = 300
-    """How long a client that has not logged on may be silent before it gives way at the limit."""
+    """How long a client that is not logged on may idle before a new connection can displace it."""
     request_timeout: Duration = 60
     """How long a half-sent request may stall."""
     transfer_timeout: Duration = 300
@@ -45,6 +45,8 @@ class ConsoleError(Exception):
 
 @dataclass(frozen=True)
 class ConsoleCommand:
+    """A command of the operator's console: its usage line and its handler."""
+
     usage: str
     run: Callable[[str], Awaitable[str]]
     """Takes the text after the command word, and returns what to print."""
@@ -64,7 +66,7 @@ class Service:
 
 
 class Site:
-    """The store, the clock, the limits, the clients, and the operator's console."""
+    """One gateway's store, time zone, limits, clients, services and operator's console."""
 
     def __init__(
         self,
@@ -85,15 +87,15 @@ class Site:
         self.services: dict[type[Service], Service] = {}
         self.numbers = itertools.count(1)
         self._idle: dict[Client, float] = {}
-        """Those who are not logged on and are between requests, and since when, oldest first."""
-        store.when_logons_end.append(self._cut_off_ended)
+        """When each idle client that is not logged on became idle, oldest first."""
+        store.when_logons_end.append(self._reset_ended_clients)
 
     def section(self, model: type[OptionsT]) -> OptionsT:
-        """The top-level YAML section of this model, or its defaults. See `FrontEnd.section`."""
+        """Return this model's top-level YAML section, or its defaults. See `FrontEnd.section`."""
         return next((s for s in self.sections if isinstance(s, model)), None) or model()
 
     async def service(self, kind: type[ServiceT]) -> ServiceT:
-        """The site's one service of this class, started if need be."""
+        """Return the site's one service of this class, starting it on first use."""
         if kind not in self.services:
             service = kind(self)
             await service.start()
@@ -101,7 +103,7 @@ class Site:
         return cast(ServiceT, self.services[kind])
 
     async def console(self, line: str) -> str:
-        """Carry out an operator's command, whose word ends at a blank or a comma."""
+        """Run an operator's command and return its output. Its word ends at a blank or comma."""
         line = line.strip()
         word = line.replace(",", " ").partition(" ")[0]
         if command := self.commands.get(word.upper()):
@@ -114,7 +116,10 @@ class Site:
             await self.services.popitem()[1].stop()
 
     def make_room(self) -> bool:
-        """Drop the client that has idled longest without logging on, if that is long enough."""
+        """Drop the client that has idled longest without logging on, if past `logon_timeout`.
+
+        Return True if one was dropped.
+        """
         client = next(iter(self._idle), None)
         if not client or time.monotonic() - self._idle[client] < self.limits.logon_timeout:
             return False
@@ -122,8 +127,8 @@ class Site:
         client.stream.reset()
         return True
 
-    def _cut_off_ended(self) -> None:
-        """A line that cannot hang up, or that others are logged on over, is only refused."""
+    def _reset_ended_clients(self) -> None:
+        """Reset each client whose logons have all ended, unless its line cannot hang up."""
         for client in list(self.clients.values()):
             if client.sessions and not client.permanent and all(s.ended for s in client.sessions):
                 client.stream.reset()
@@ -137,15 +142,15 @@ class Client:
     stream: Stream
     protocol: str
     peer: str
-    """The far end, for people: `host:port`, a socket's path or a device's."""
+    """The remote end, for display: `host:port`, a socket's path or a device's."""
     source: str
-    """The far end without its port. Password guesses are slowed for each source."""
+    """The remote end without its port. Password guesses are slowed for each source."""
     number: int
     permanent: bool = False
     """True for a line that cannot hang up, such as a serial one: it is never cut off."""
     since: float = field(default_factory=time.time)
     sessions: list[Session] = field(default_factory=list)
-    """Who is logged on here. The front end keeps this up; any left are closed with the client.
+    """The logged-on sessions. The front end maintains the list; any left close with the client.
 
     The client is cut off when all their accounts have been disabled.
     """
@@ -154,10 +159,10 @@ class Client:
     async def next_request(self) -> bool:
         """Wait for a request to begin, and allow the rest of it `request_timeout`.
 
-        False means that the client has finished. It may idle for ever, but see `Site.make_room`.
+        Return False at the end of input. The wait has no time-out, but see `Site.drop_idle_client`.
         """
         limits = self.site.limits
-        if self.stream.buffered:  # Requests sent ahead must not keep other clients waiting.
+        if self.stream.buffered:  # Pipelined requests must not keep other clients waiting.
             await take_turn(behind=self.stream.backlogged)
         self.stream.patience = limits.request_timeout
         if not (self.permanent or self.sessions):
@@ -175,15 +180,15 @@ class Client:
         return bool(self.site.tracer.watchers)
 
     def trace(self, direction: Direction, text: str, raw: bytes = b"") -> None:
-        """Show a request or reply in its paper's terms. Mask passwords first, in both forms."""
+        """Trace a request or reply, in its paper's terms. Mask passwords in `text` and `raw`."""
         event = TraceEvent(
             time.time(),
             self.protocol,
             self.number,
             self.peer,
             direction,
-            printable(text[:_RAW_SHOWN]),
-            bytes(raw[:_RAW_SHOWN]),
+            printable(text[:_MAX_TRACED]),
+            bytes(raw[:_MAX_TRACED]),
         )
         for watcher in self.site.tracer.watchers:
             watcher(event)

@@ -1,4 +1,4 @@
-"""The byte stream that every server and client talks over, whatever carries it."""
+"""`Stream`, the buffered byte stream that every server and client uses, over any transport."""
 
 import asyncio
 import math
@@ -14,12 +14,12 @@ from backends.devices import Buffer
 from backends.turns import take_turn
 
 _HIGH_WATER = 256 * 1024
-_A_FEW_REQUESTS = 640
-_CROWD = 32
-_CROWDED_HIGH_WATER = 16 * 1024
-_uncrowded: WeakSet["Stream"] = WeakSet()
-"""The connections that read far ahead, and need not take turns. If all read so far, the limit on
-connections would allow a GiB."""
+_BACKLOG_BYTES = 640
+_MAX_UNTHROTTLED = 32
+_THROTTLED_HIGH_WATER = 16 * 1024
+_unthrottled: WeakSet["Stream"] = WeakSet()
+"""The few streams that read far ahead and need not take turns. The rest are throttled, since at
+the limit on connections their buffers could otherwise total a GiB."""
 
 
 class LineTooLong(Exception):
@@ -27,7 +27,7 @@ class LineTooLong(Exception):
 
 
 class Rationed(asyncio.BufferedProtocol):
-    """Stands before a protocol, and reads `ration` bytes at a time, where a loop reads 256 KiB."""
+    """Wraps a protocol so that each read is at most `read_size` bytes, not the loop's 256 KiB."""
 
     def __init__(self, protocol: asyncio.Protocol, ration: int) -> None:
         self.ration = ration
@@ -71,24 +71,27 @@ class Stream(asyncio.Protocol):
     def __init__(self, connected: Callable[["Stream"], object] | None = None) -> None:
         self.patience: float | None = None
         self.longest_stall = math.inf
-        """The transport's own bound on any patience that has an end."""
+        """The transport's upper bound on time-outs. It does not apply to a patience of None."""
         self.received = 0
         self.sent = 0
         self.shortcut: Callable[[bytes], bytes] | None = None
-        """Offered input while none is buffered and the peer is reading. It returns the rest."""
+        """A fast path, called with input while none is buffered and the peer is reading.
+
+        It returns the bytes that it did not handle.
+        """
         self._connected = connected
         self._loop = asyncio.get_running_loop()
         self._chunk = b""
         self._start = 0
         self._queue: deque[bytes] = deque()
         self._queued = 0
-        self._crowded = False
+        self._throttled = False
         self._sent_in_turn = 0
         self._high_water = _HIGH_WATER
         self._paused = False
         self._ended = False
         self._error: BaseException | None = None
-        self._arrival: asyncio.Future[None] | None = None
+        self._read_waiter: asyncio.Future[None] | None = None
         self._deadline: float | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = 0.0
@@ -103,12 +106,12 @@ class Stream(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        if len(_uncrowded) < _CROWD:
-            _uncrowded.add(self)
+        if len(_unthrottled) < _MAX_UNTHROTTLED:
+            _unthrottled.add(self)
         elif transport.get_extra_info("socket"):
-            self._crowded, self._high_water = True, _CROWDED_HIGH_WATER
-            transport.set_protocol(Rationed(self, _CROWDED_HIGH_WATER))
-            self.transport.set_write_buffer_limits(0)  # A few unsent bytes hold their whole piece.
+            self._throttled, self._high_water = True, _THROTTLED_HIGH_WATER
+            transport.set_protocol(Rationed(self, _THROTTLED_HIGH_WATER))
+            self.transport.set_write_buffer_limits(0)  # A few unsent bytes pin a whole buffer.
         if self._connected:
             self._connected(self)
 
@@ -131,7 +134,7 @@ class Stream(asyncio.Protocol):
         return True
 
     def connection_lost(self, exc: Exception | None) -> None:
-        _uncrowded.discard(self)
+        _unthrottled.discard(self)
         if not self._ended:
             self._error = ConnectionResetError(str(exc or "the connection was closed"))
         if self._timer:
@@ -158,11 +161,11 @@ class Stream(asyncio.Protocol):
 
     @property
     def backlogged(self) -> bool:
-        """Whether more is waiting than a request or two."""
-        return self.buffered > _A_FEW_REQUESTS
+        """Whether more than a request or two is buffered."""
+        return self.buffered > _BACKLOG_BYTES
 
     async def wait_readable(self, patience: float | None) -> bool:
-        """Wait up to `patience`, or for ever, for input. False means its orderly end."""
+        """Wait up to `patience` seconds, or for ever, for input. Return False at its end."""
         return self._start < len(self._chunk) or await self._refill(patience)
 
     async def read_some(self, limit: int = 2**30) -> bytes:
@@ -203,7 +206,7 @@ class Stream(asyncio.Protocol):
         self._chunk, self._start = data + self._chunk[self._start :], 0
 
     def write(self, data: Buffer) -> None:
-        """Queue bytes to be sent. After the connection has gone, `drain` reports it."""
+        """Queue bytes to be sent. If the connection is closed, drop them; `drain` then raises."""
         if not self.transport.is_closing():
             self.sent += len(data)
             self.transport.write(data)
@@ -218,7 +221,7 @@ class Stream(asyncio.Protocol):
         """Wait until the peer has taken enough for more to be written."""
         while not self._writable.is_set():
             await self._while_sending(self._writable)
-        if self._crowded and self.sent - self._sent_in_turn > _CROWDED_HIGH_WATER:
+        if self._throttled and self.sent - self._sent_in_turn > _THROTTLED_HIGH_WATER:
             self._sent_in_turn = self.sent
             await take_turn(behind=True)
         if self.transport.is_closing():
@@ -246,7 +249,7 @@ class Stream(asyncio.Protocol):
             self.transport.abort()
 
     def reset(self) -> None:
-        """Abort, so that the peer cannot take it for an orderly close, which may mean success."""
+        """Abort with a TCP reset, since the peer may take an orderly close to mean success."""
         if not self._closed.is_set() and (sock := self.transport.get_extra_info("socket")):
             with suppress(OSError, ValueError):
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
@@ -256,7 +259,7 @@ class Stream(asyncio.Protocol):
         await self._closed.wait()
 
     async def _while_sending(self, event: asyncio.Event) -> None:
-        """Wait one spell of patience for `event`. A peer that took nothing in it times out."""
+        """Wait up to `patience` for `event`. Raise `TimeoutError` if the peer took nothing."""
         taken = self.sent - self.transport.get_write_buffer_size()
         try:
             async with asyncio.timeout_at(self._deadline_for(self.patience)):
@@ -272,10 +275,10 @@ class Stream(asyncio.Protocol):
             if self._ended:
                 return False
             self._deadline = self._deadline_for(patience)
-            self._arm()
-            self._arrival = self._loop.create_future()
-            await self._arrival
-        if self._crowded and self.backlogged:
+            self._arm_timer()
+            self._read_waiter = self._loop.create_future()
+            await self._read_waiter
+        if self._throttled and self.backlogged:
             await take_turn(behind=True)
         data = self._queue.popleft()
         self._queued -= len(data)
@@ -290,23 +293,23 @@ class Stream(asyncio.Protocol):
         return None if patience is None else self._loop.time() + min(patience, self.longest_stall)
 
     def _wake(self) -> None:
-        if self._arrival and not self._arrival.done():
-            self._arrival.set_result(None)
+        if self._read_waiter and not self._read_waiter.done():
+            self._read_waiter.set_result(None)
 
-    def _arm(self) -> None:
-        # One timer serves many waits: it is moved only when it would ring too late.
+    def _arm_timer(self) -> None:
+        # One timer serves many waits: it is moved only when it would fire too late.
         if self._deadline is None or (self._timer and self._timer_due <= self._deadline):
             return
         if self._timer:
             self._timer.cancel()
         self._timer_due = self._deadline
-        self._timer = self._loop.call_at(self._deadline, self._ring)
+        self._timer = self._loop.call_at(self._deadline, self._on_timer)
 
-    def _ring(self) -> None:
+    def _on_timer(self) -> None:
         self._timer = None
-        if not self._arrival or self._arrival.done() or self._deadline is None:
+        if not self._read_waiter or self._read_waiter.done() or self._deadline is None:
             return
         if self._deadline > self._timer_due:
-            self._arm()
+            self._arm_timer()
         else:
-            self._arrival.set_exception(TimeoutError("the peer sent nothing for too long"))
+            self._read_waiter.set_exception(TimeoutError("the peer sent nothing for too long"))

@@ -1,4 +1,4 @@
-"""Decoded traffic, for whoever is watching."""
+"""The protocol trace: decoded requests and replies, passed to any registered watchers."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -40,7 +40,7 @@ class Tracer:
 
 
 def printable(text: str) -> str:
-    """`text` with every control character escaped, so that it is safe on a terminal."""
+    """Return `text` with every control character escaped, so that it is safe on a terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,4 +1,4 @@
-"""One SSH connection: who is logged on, and the channels that they may open."""
+"""One SSH connection: authentication, and the session channels that run SFTP or scp."""
 
 import asyncio
 from collections.abc import Mapping
@@ -11,10 +11,10 @@ import structlog
 from backends import Account, Session
 from backends.errors import BadPassword
 from backends.turns import take_turn
-from protocols.sftp.filesystem.exact_case import ExactNames
+from protocols.sftp.filesystem.exact_case import ExactCaseResolver
 from protocols.sftp.filesystem.handles import OpenFiles
-from protocols.sftp.filesystem.names import Names
-from protocols.sftp.filesystem.requests import CROWD, Files
+from protocols.sftp.filesystem.names import PathResolver
+from protocols.sftp.filesystem.requests import SOFT_LIMIT, FileSystem
 from protocols.sftp.scp import Command, Scp
 from protocols.sftp.subsystem import Subsystem
 from protocols.sftp.transport.bounds import BoundedChannel, BoundedConnection
@@ -24,32 +24,36 @@ from protocols.trace import printable
 
 log = structlog.get_logger()
 
-_MOST_CHANNELS = 10
-_MOST_GUESSES = 6
+_MAX_CHANNELS = 10
+_MAX_PASSWORD_TRIES = 6
 # A channel that stalls holds a window of input and one reply, so only an account's first few
 # channels are given the large ones that a distant client needs for speed.
 _WIDE_CHANNELS = 16
 _WIDE_WINDOW, _WIDE_READ = 2 * 2**20, 256 * 1024
-_NARROW = 64 * 1024
+_NARROW_WINDOW = 64 * 1024
 
 
 @dataclass
-class Party:
-    """What all of one account's connections share."""
+class AccountState:
+    """The open files and channels that all of one account's connections share."""
 
     open_files: OpenFiles = field(default_factory=OpenFiles)
     channels: set["Channel"] = field(default_factory=set)
 
 
 class Connection(asyncssh.SSHServer):
-    def __init__(self, client: Client, parties: Mapping[int, Party], exact: bool) -> None:
+    """asyncssh's callbacks for one connection: logs the user on, and grants channels."""
+
+    def __init__(
+        self, client: Client, account_states: Mapping[int, AccountState], exact: bool
+    ) -> None:
         self.client = client
-        self.party = Party()
+        self.account_state = AccountState()
         self.exact = exact
         self.tasks: set[asyncio.Task[None]] = set()
-        self._parties = parties
+        self._account_states = account_states
         self._store = client.site.store
-        self._guesses = 0
+        self._password_tries = 0
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         self.ssh = cast(BoundedConnection, conn)
@@ -61,45 +65,47 @@ class Connection(asyncssh.SSHServer):
         return True
 
     async def validate_password(self, username: str, password: str) -> bool:
-        self._guesses += 1
-        if self._guesses > _MOST_GUESSES:
+        self._password_tries += 1
+        if self._password_tries > _MAX_PASSWORD_TRIES:
             self.ssh.disconnect(asyncssh.DISC_NO_MORE_AUTH_METHODS_AVAILABLE, "Too many tries")
             return False
         try:
             await self._store.logon(username, password, source=self.client.source)
         except BadPassword:
-            return self._traced(username, "password ****", False)
-        return self._traced(username, "password ****", True)
+            return self._trace_auth(username, "password ****", False)
+        return self._trace_auth(username, "password ****", True)
 
     def validate_public_key(self, username: str, key: asyncssh.SSHKey) -> bool:
-        """Whether the key would do. asyncssh goes on to check that the client holds it."""
+        """Return True if the account has this key. asyncssh then checks the signature."""
         account = self._store.accounts.find(username)
         known = bool(account and account.enabled and key.public_data in _public_keys(account))
-        return self._traced(username, f"publickey {key.get_fingerprint()}", known)
+        return self._trace_auth(username, f"publickey {key.get_fingerprint()}", known)
 
     def auth_completed(self) -> None:
         account = self._store.accounts.find(self.ssh.get_extra_info("username"))
         self.client.sessions.append(self._store.session(account, source=self.client.source))
         if account:
-            self.party = self._parties[account.id]
+            self.account_state = self._account_states[account.id]
 
     def connection_lost(self, exc: Exception | None) -> None:
-        """A channel that was asked for, and not yet confirmed, is never told of the end."""
-        self.party.channels -= {
-            each for each in self.party.channels if each.connection is self and not each.started
+        """Forget unstarted channels: asyncssh never tells an unconfirmed one of the close."""
+        self.account_state.channels -= {
+            each
+            for each in self.account_state.channels
+            if each.connection is self and not each.started
         }
 
     def session_requested(self) -> "tuple[BoundedChannel, Channel] | bool":
-        session, channels = self.client.sessions[0], self.party.channels
-        crowded = len(channels) >= max(self._store.options.open_files_per_user, CROWD)
+        session, channels = self.client.sessions[0], self.account_state.channels
+        over_limit = len(channels) >= max(self._store.options.open_files_per_user, SOFT_LIMIT)
         own = sum(channel.connection is self for channel in channels)
-        if not session.account or own >= (1 if crowded else _MOST_CHANNELS):
+        if not session.account or own >= (1 if over_limit else _MAX_CHANNELS):
             return False
         wide = sum(channel.wide for channel in channels) < _WIDE_CHANNELS
-        carrier = BoundedChannel(self.ssh, _WIDE_WINDOW if wide else _NARROW)
-        return carrier, Channel(self, session, session.account, wide)
+        ssh_channel = BoundedChannel(self.ssh, _WIDE_WINDOW if wide else _NARROW_WINDOW)
+        return ssh_channel, Channel(self, session, session.account, wide)
 
-    def _traced(self, username: str, method: str, verdict: bool) -> bool:
+    def _trace_auth(self, username: str, method: str, verdict: bool) -> bool:
         if self.client.traced:
             self.client.trace("request", f'USERAUTH "{username}" {method}')
             self.client.trace("reply", "USERAUTH " + ("accepted" if verdict else "refused"))
@@ -110,16 +116,16 @@ class _ChannelStream(Stream):
     def __init__(self, connection: Connection, wide: bool) -> None:
         super().__init__()
         # The rest of the window waits in the channel, which joins tiny packets together.
-        self._high_water = (_WIDE_WINDOW if wide else _NARROW) // 32
+        self._high_water = (_WIDE_WINDOW if wide else _NARROW_WINDOW) // 32
         self._connection = connection
 
     async def drain(self) -> None:
-        """Wait for room at every level beneath the channel, and then for a turn."""
+        """Wait until the channel and connection can send and any rekeying ends; take a turn."""
         connection = self._connection
         await super().drain()
         await connection.client.stream.drain()
-        if not connection.ssh.keyed.is_set():
-            await asyncio.wait_for(connection.ssh.keyed.wait(), self.patience)
+        if not connection.ssh.keys_ready.is_set():
+            await asyncio.wait_for(connection.ssh.keys_ready.wait(), self.patience)
         await take_turn()
 
 
@@ -137,7 +143,7 @@ class Channel(asyncssh.SSHServerSession[bytes]):
         self._command: Command | None = None
         self._task: asyncio.Task[None] | None = None
         self._lost = False
-        connection.party.channels.add(self)
+        connection.account_state.channels.add(self)
 
     @property
     def started(self) -> bool:
@@ -176,19 +182,19 @@ class Channel(asyncssh.SSHServerSession[bytes]):
         self._stream.connection_lost(exc)
         self._lost = True
         if not self._task or self._task.done():
-            self.connection.party.channels.discard(self)
+            self.connection.account_state.channels.discard(self)
 
     def _finished(self, task: asyncio.Task[None]) -> None:
         self.connection.tasks.discard(task)
         if self._lost:
-            self.connection.party.channels.discard(self)
+            self.connection.account_state.channels.discard(self)
 
     async def _run(self) -> None:
-        client, party = self.connection.client, self.connection.party
-        kind = ExactNames if self.connection.exact else Names
-        names = kind(client.site.store, self._session, self._account, party.open_files)
-        longest_read = min(_WIDE_READ if self.wide else _NARROW, self._channel.longest_reply)
-        files = Files(self._channel, client.site, names, longest_read)
+        client, account_state = self.connection.client, self.connection.account_state
+        kind = ExactCaseResolver if self.connection.exact else PathResolver
+        names = kind(client.site.store, self._session, self._account, account_state.open_files)
+        longest_read = min(_WIDE_READ if self.wide else _NARROW_WINDOW, self._channel.longest_reply)
+        files = FileSystem(self._channel, client.site, names, longest_read)
         try:
             if self._command:
                 await (scp := Scp(client, self._stream, files, self._command)).run()

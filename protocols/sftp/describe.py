@@ -54,7 +54,7 @@ _FIELDS: dict[str, Callable[[SSHPacket, int], str]] = {
 
 
 def describe(payload: bytes, version: int) -> str:
-    """One line for a packet without its length. It says as much as can be decoded."""
+    """Return one line for a packet, given without its length field, as far as it decodes."""
     packet = SSHPacket(payload)
     words = []
     try:

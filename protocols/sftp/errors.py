@@ -1,4 +1,4 @@
-"""The store's errors as SFTP status codes."""
+"""Map the store's errors to SFTP status codes."""
 
 import asyncssh
 
@@ -6,7 +6,7 @@ from backends import errors
 from protocols.trace import printable
 
 # Version 3 has codes only for "no such file" and "permission denied". For its clients asyncssh
-# turns the others into SSH_FX_FAILURE, and the sentence alone tells them apart.
+# turns the others into SSH_FX_FAILURE, and only the message tells them apart.
 _STATUS: dict[type, int] = {
     errors.NotFound: asyncssh.FX_NO_SUCH_FILE,
     errors.Redirected: asyncssh.FX_NO_SUCH_FILE,
@@ -30,7 +30,7 @@ _LONGEST_REASON = 400
 
 
 def reason(error: Exception) -> str:
-    """The error's sentence, made safe for the client's terminal."""
+    """Return the error's message, shortened and made safe for the client's terminal."""
     return printable(str(error))[:_LONGEST_REASON]
 
 

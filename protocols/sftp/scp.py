@@ -1,6 +1,6 @@
-"""The original scp protocol, which OpenSSH before 9.0 speaks in place of SFTP.
+"""The server side of the original scp protocol, which OpenSSH before 9.0 uses in place of SFTP.
 
-asyncssh has one too, but it keeps a file whose transfer was cut short.
+asyncssh's own scp server is not used, because it keeps a file whose transfer was cut short.
 """
 
 import getopt
@@ -18,7 +18,7 @@ from asyncssh import SFTPAttrs, SFTPError
 
 from backends.names import LONGEST_NAME
 from protocols.sftp.errors import reason
-from protocols.sftp.filesystem.requests import Files
+from protocols.sftp.filesystem.requests import FileSystem
 from protocols.site import Client
 from protocols.stream import LineTooLong, Stream
 
@@ -30,7 +30,7 @@ _REPLACE = asyncssh.FXF_WRITE | asyncssh.FXF_CREAT | asyncssh.FXF_TRUNC
 
 @dataclass(frozen=True)
 class Command:
-    """`scp -t PATH` takes files from the client, and `scp -f PATH...` sends them."""
+    """A parsed command line: `scp -t PATH` receives files, and `scp -f PATH...` sends them."""
 
     flags: frozenset[str]
     paths: list[bytes]
@@ -53,9 +53,9 @@ class Command:
 
 
 class Scp:
-    """Every line and every file is answered by a zero byte, or by a one and a line of complaint."""
+    """Runs one scp command. Each line and file is answered by byte 0, or byte 1 and an error."""
 
-    def __init__(self, client: Client, stream: Stream, files: Files, command: Command) -> None:
+    def __init__(self, client: Client, stream: Stream, files: FileSystem, command: Command) -> None:
         self.failed = False
         self._client = client
         self._stream = stream
@@ -67,11 +67,11 @@ class Scp:
         try:
             if "t" in self._command.flags:
                 await self._sink(await self._files.expand(self._command.paths[0]))
-            elif await self._accepted():
+            elif await self._read_ack():
                 for pattern in self._command.paths:
                     await self._source(await self._files.expand(pattern))
         except SFTPError as error:
-            await self._complain(error)
+            await self._send_error(error)
 
     async def _sink(self, target: bytes) -> None:
         into = await self._is_directory(target)
@@ -81,7 +81,7 @@ class Scp:
         attrs = SFTPAttrs()
         await self._send(b"\0")
         while await self._stream.wait_readable(self._stream.patience):
-            line = await self._line()
+            line = await self._read_line()
             if times := _TIMES.fullmatch(line):
                 attrs.mtime, attrs.atime = int(times[1]), int(times[2])
                 await self._send(b"\0")
@@ -106,7 +106,7 @@ class Scp:
                     await self._files.setstat(*left)
                 await self._send(b"\0")
             except SFTPError as error:
-                await self._complain(error)
+                await self._send_error(error)
             attrs = SFTPAttrs()
 
     async def _enter(self, path: bytes, attrs: SFTPAttrs) -> None:
@@ -119,7 +119,7 @@ class Scp:
         files, offset = self._files, 0
         upload = await files.open(path, _REPLACE, attrs)
         try:
-            await files.reserve(upload, size)  # libssh2 hears no refusal once it has begun to send.
+            await files.reserve(upload, size)  # libssh2 ignores errors once it begins to send.
             await self._send(b"\0")
             while offset < size:
                 if not (data := await self._stream.read_some(size - offset)):
@@ -128,21 +128,21 @@ class Scp:
                 with suppress(SFTPError):
                     await files.write(upload, offset, data)
                 offset += len(data)
-            if await self._vouched_for():
+            if await self._sender_confirms():
                 if attrs.mtime is not None:
                     await files.fsetstat(upload, attrs)
                 await files.close(upload)
         finally:
             await files.discard(upload)
 
-    async def _vouched_for(self) -> bool:
-        """Whether the client stands by the bytes that it has sent. libssh2 just leaves."""
+    async def _sender_confirms(self) -> bool:
+        """Return False if the client reports an error after a file. libssh2 just disconnects."""
         try:
             verdict = await self._stream.read_some(1)
         except (ConnectionError, TimeoutError):
             return True
         if verdict in (b"\1", b"\2"):
-            await self._line()
+            await self._read_line()
             self.failed = True
         elif verdict not in (b"", b"\0"):
             raise ConnectionAbortedError("the file is longer than was announced")
@@ -150,10 +150,10 @@ class Scp:
 
     async def _source(self, pattern: bytes) -> None:
         async for path in self._matches(pattern):
-            await self._offer(path, above=())
+            await self._send_path(path, ancestors=())
 
     async def _matches(self, pattern: bytes) -> AsyncIterator[bytes]:
-        """The paths that a shell would make of wildcards in the last name."""
+        """Yield the paths that match wildcards in the last name, as a shell would expand them."""
         directory, name = posixpath.split(pattern)
         matched = False
         if re.search(rb"[*?[]", name) and len(name) <= LONGEST_NAME:
@@ -167,7 +167,7 @@ class Scp:
         if not matched:
             yield pattern
 
-    async def _offer(self, path: bytes, above: tuple[bytes, ...]) -> None:
+    async def _send_path(self, path: bytes, ancestors: tuple[bytes, ...]) -> None:
         files = self._files
         try:
             name = posixpath.basename(path.rstrip(b"/"))
@@ -178,27 +178,27 @@ class Scp:
             attrs = await files.stat(path)
             if attrs.type != asyncssh.FILEXFER_TYPE_DIRECTORY or "r" not in self._command.flags:
                 await self._send_file(path, name)
-            elif (true_path := await files.realpath(path)) in above:
+            elif (true_path := await files.realpath(path)) in ancestors:
                 raise asyncssh.SFTPLinkLoop(f"{name!r} leads round in a circle of links.")
-            elif await self._announce(b"D", attrs, name):
-                await self._send_directory(path, (*above, true_path))
+            elif await self._send_header(b"D", attrs, name):
+                await self._send_directory(path, (*ancestors, true_path))
         except SFTPError as error:
-            await self._complain(error)
+            await self._send_error(error)
 
-    async def _send_directory(self, path: bytes, above: tuple[bytes, ...]) -> None:
+    async def _send_directory(self, path: bytes, ancestors: tuple[bytes, ...]) -> None:
         try:
             async for found in self._files.scandir(path):
-                await self._offer(posixpath.join(path, cast(bytes, found.filename)), above)
+                await self._send_path(posixpath.join(path, cast(bytes, found.filename)), ancestors)
         except SFTPError as error:
-            await self._complain(error)
+            await self._send_error(error)
         await self._send(b"E\n")
-        await self._accepted()
+        await self._read_ack()
 
     async def _send_file(self, path: bytes, name: bytes) -> None:
         reader = await self._files.open(path, asyncssh.FXF_READ, SFTPAttrs())
         try:
             attrs = await self._files.fstat(reader)
-            if not await self._announce(b"C", attrs, name):
+            if not await self._send_header(b"C", attrs, name):
                 return
             size, chunk, failure = attrs.size or 0, self._files.longest_read, None
             for offset in range(0, size, chunk):
@@ -209,19 +209,19 @@ class Scp:
                 except SFTPError as error:  # The length was promised, so the gap must be filled.
                     data, failure = bytes(count), error
                 await self._write(data)
-            await (self._complain(failure) if failure else self._send(b"\0"))
-            await self._accepted()
+            await (self._send_error(failure) if failure else self._send(b"\0"))
+            await self._read_ack()
         finally:
             await self._files.discard(reader)
 
-    async def _announce(self, kind: bytes, attrs: SFTPAttrs, name: bytes) -> bool:
+    async def _send_header(self, kind: bytes, attrs: SFTPAttrs, name: bytes) -> bool:
         if "p" in self._command.flags:
             await self._send(f"T{attrs.mtime} 0 {attrs.atime} 0\n".encode())
-            if not await self._accepted():
+            if not await self._read_ack():
                 return False
         mode = (attrs.permissions or 0) & 0o777
         await self._send(b"%s%04o %d %s\n" % (kind, mode, attrs.size or 0, name))
-        return await self._accepted()
+        return await self._read_ack()
 
     async def _is_directory(self, path: bytes) -> bool:
         try:
@@ -229,14 +229,14 @@ class Scp:
         except SFTPError:
             return False
 
-    async def _accepted(self) -> bool:
+    async def _read_ack(self) -> bool:
         if await self._stream.read_exactly(1) == b"\0":
             return True
-        await self._line()
+        await self._read_line()
         self.failed = True
         return False
 
-    async def _line(self) -> bytes:
+    async def _read_line(self) -> bytes:
         try:
             line = await self._stream.read_line(self._client.site.limits.line)
         except LineTooLong as error:
@@ -246,7 +246,7 @@ class Scp:
             self._client.trace("request", f"scp {line.decode(errors='backslashreplace')}", line)
         return line
 
-    async def _complain(self, error: SFTPError) -> None:
+    async def _send_error(self, error: SFTPError) -> None:
         self.failed = True
         await self._send(f"\1scp: {reason(error)}\n".encode())
 

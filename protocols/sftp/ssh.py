@@ -1,4 +1,4 @@
-"""SSH over the stream that the gateway hands a front end, whatever carries that."""
+"""Run asyncssh's server over a client's `Stream`, whichever transport carries it."""
 
 import asyncio
 import time
@@ -9,41 +9,41 @@ from typing import Any
 import asyncssh
 
 from backends.turns import SLICE, take_turn
-from protocols.sftp.connection import Connection, Party
+from protocols.sftp.connection import AccountState, Connection
 from protocols.sftp.transport.bounds import BoundedConnection
 from protocols.sftp.transport.hostkeys import ED25519, HostKeys
 from protocols.site import Client, Service
 
 _KEEPALIVES = 3
 _REKEY_BYTES = 2**30
-_BEFORE_LOGON = 64 * 1024
+_MAX_BYTES_BEFORE_LOGON = 64 * 1024
 _LARGE_PIECE = 64 * 1024
-"""asyncssh deals with all the input that it is given before it returns."""
+"""The most input to give asyncssh at once, since it processes all of it before returning."""
 _SMALL_PIECE = 4 * 1024
 
 
-class Ssh(Service):
+class SshService(Service):
     """What every `sftp` listener shares: the host keys, and each account's open files."""
 
     async def start(self) -> None:
         self._keys = await self.site.service(HostKeys)
         self._first_key = await self._keys.key(ED25519)
-        self._parties: defaultdict[int, Party] = defaultdict(Party)
+        self._account_states: defaultdict[int, AccountState] = defaultdict(AccountState)
 
     async def serve(self, client: Client, exact: bool) -> None:
-        connection = Connection(client, self._parties, exact)
+        connection = Connection(client, self._account_states, exact)
         ssh = BoundedConnection(self._settings(connection), self._keys)
-        carrier = _Carrier(client, ssh)
+        transport = _StreamTransport(client, ssh)
         try:
-            await asyncio.wait([carrier.feeding])
+            await asyncio.wait([transport.feeding])
             ssh.connection_lost()
-            if connection.tasks:  # A client need not wait to hear that its last file was closed.
+            if connection.tasks:  # The client may leave before its last close is answered.
                 await asyncio.wait(connection.tasks)
-            if not carrier.feeding.cancelled():
-                carrier.feeding.result()
+            if not transport.feeding.cancelled():
+                transport.feeding.result()
         finally:
             ssh.close()
-            tasks = [carrier.feeding, *connection.tasks]
+            tasks = [transport.feeding, *connection.tasks]
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
@@ -56,7 +56,7 @@ class Ssh(Service):
             server_version="fsgate",
             server_host_keys=[self._first_key],
             kex_algs="-rsa*",  # These have the server make an RSA key for anyone who asks.
-            encryption_algs="-*cbc*",  # See `LeanConnection.send_packet`.
+            encryption_algs="-*cbc*",  # See `FastConnection.send_packet`.
             rekey_bytes=_REKEY_BYTES,
             login_timeout=limits.logon_timeout,
             keepalive_interval=limits.transfer_timeout / _KEEPALIVES,
@@ -67,7 +67,7 @@ class Ssh(Service):
         )
 
 
-class _Carrier(asyncio.Transport):
+class _StreamTransport(asyncio.Transport):
     """Feeds a client's stream to asyncssh, and is the transport that asyncssh writes to."""
 
     def __init__(self, client: Client, ssh: BoundedConnection) -> None:
@@ -91,11 +91,11 @@ class _Carrier(asyncio.Transport):
             await take_turn()
             data = await stream.read_some(most)
             received += len(data)
-            if received > _BEFORE_LOGON and not client.sessions:
+            if received > _MAX_BYTES_BEFORE_LOGON and not client.sessions:
                 raise ConnectionAbortedError("the client sent too much before logging on")
             began = clock()
             self._ssh.data_received(data)
             most = _SMALL_PIECE if clock() - began > SLICE else min(2 * most, _LARGE_PIECE)
-            with suppress(ConnectionError):  # What came before a reset still counts.
+            with suppress(ConnectionError):  # Input from before a reset is still processed.
                 await stream.drain()
-            await self._ssh.caught_up()
+            await self._ssh.wait_for_host_key()

@@ -16,33 +16,33 @@ from asyncssh.sftp import (
 from backends.turns import take_turn
 from protocols.sftp.describe import describe
 from protocols.sftp.filesystem.handles import Handle
-from protocols.sftp.filesystem.requests import Files, Listing
-from protocols.sftp.transport.fast_path import unlogged
+from protocols.sftp.filesystem.requests import FileSystem, Listing
+from protocols.sftp.transport.fast_path import skip_logging
 from protocols.site import Client
 from protocols.stream import Stream
 
 _LONGEST_WRITE = 256 * 1024
-"""This is what clients are told. A longer one is carried out piece by piece as it arrives."""
+"""The write limit that clients are told. A longer write is done in pieces as it arrives."""
 _LONGEST_PACKET = _LONGEST_WRITE + 1024
 _LONGEST_OTHER = 64 * 1024
-_MOST_PARTS = 64
+_MAX_PARTS = 64
 _RANGES = b"ranges@asyncssh.com"
-"""An extension that goes round the `SFTPServer`, to seek in a host file."""
+"""An extension that is disabled, because it bypasses the `SFTPServer` to seek in a host file."""
 _EXPAND_PATH = b"expand-path@openssh.com"
 _OVERWRITING = constants.FXR_OVERWRITE | constants.FXR_ATOMIC
 _WRITE = bytes([constants.FXP_WRITE])
-_ONLY_ASKING = bytes([constants.FXP_READ]), bytes([constants.FXP_READDIR])
+_READ_REQUESTS = bytes([constants.FXP_READ]), bytes([constants.FXP_READDIR])
 
-# A last field that clients leave out: the version that brought it, how many strings come before
-# it, and what it is taken to be. Only REALPATH's is optional in the drafts.
-_LEFT_OUT = {
+# Last fields that clients omit, as (the version that added the field, the number of strings
+# before it, its default). Only REALPATH's is optional in the drafts.
+_OMITTED_FIELDS = {
     constants.FXP_REALPATH: (6, 1, bytes([constants.FXRP_NO_CHECK])),
     constants.FXP_STAT: (4, 1, bytes(4)),
     constants.FXP_LSTAT: (4, 1, bytes(4)),
     constants.FXP_FSTAT: (4, 1, bytes(4)),
     constants.FXP_RENAME: (5, 2, bytes(4)),
 }
-# These send SYMLINK's target first, as OpenSSH's server wants it (its PROTOCOL, section 4.1).
+# These clients send SYMLINK's target first, as OpenSSH's server wants (its PROTOCOL, section 4.1).
 _TARGET_FIRST = ("OpenSSH", "paramiko", "libssh2", "rclone", "SSH-2.0-Go", "JSCH")
 
 
@@ -52,7 +52,9 @@ class _Request(SSHPacket):
 
 
 class Subsystem(SFTPServerHandler):
-    # The store's line ending is the wire's, and the rights that are not to data change nothing.
+    """Reads one channel's SFTP requests, and answers them from a `FileSystem`."""
+
+    # Text mode needs no conversion, and access bits other than those for data are ignored.
     _supported_open_flags = (
         SFTPServerHandler._supported_open_flags
         | constants.FXF_APPEND_DATA_ATOMIC
@@ -60,9 +62,9 @@ class Subsystem(SFTPServerHandler):
         | constants.FXF_NOFOLLOW
     )
     _supported_access_mask = 0x001F01FF
-    log_received_packet = unlogged
+    log_received_packet = skip_logging
 
-    def __init__(self, client: Client, stream: Stream, files: Files) -> None:
+    def __init__(self, client: Client, stream: Stream, files: FileSystem) -> None:
         # With reading and writing overridden, the handler needs only what a channel has too.
         channel = cast(Any, files.channel)
         super().__init__(files, channel, channel, MAX_SFTP_VERSION)
@@ -73,12 +75,12 @@ class Subsystem(SFTPServerHandler):
         self._nonstandard_symlink = any(name in version for name in _TARGET_FIRST)
 
     async def recv_packet(self) -> SSHPacket:
-        """The next request. Of those from a client that has gone, only the changes are wanted."""
+        """Return the next request. Once the client has gone, skip its READs and READDIRs."""
         while True:
-            heard = await self._replies_taken()
+            connected = await self._drain_replies()
             payload = await self._next_payload()
-            if heard or not payload.startswith(_ONLY_ASKING):
-                return _Request(self._completed(payload))
+            if connected or not payload.startswith(_READ_REQUESTS):
+                return _Request(self._add_omitted_field(payload))
 
     def send_packet(self, pkttype: int, pktid: int | None, *args: bytes) -> None:
         length = 1 + sum(map(len, args))
@@ -87,7 +89,7 @@ class Subsystem(SFTPServerHandler):
         if self._client.traced:
             self._client.trace("reply", describe(packet[4:], self._version), packet[4:])
 
-    async def _replies_taken(self) -> bool:
+    async def _drain_replies(self) -> bool:
         self._stream.patience = self._client.site.limits.transfer_timeout
         try:
             await self._stream.drain()
@@ -101,31 +103,34 @@ class Subsystem(SFTPServerHandler):
         await stream.wait_readable(None)
         stream.patience = client.site.limits.request_timeout
         length = int.from_bytes(await stream.read_exactly(4))
-        payload = await self._gather(1) if 0 < length <= MAX_SFTP_PACKET_LEN else b""
+        payload = await self._read_bytes(1) if 0 < length <= MAX_SFTP_PACKET_LEN else b""
         writing = payload == _WRITE
         if length > _LONGEST_OTHER and not writing:
             raise asyncssh.SFTPBadMessage("The packet is too long.")
-        payload = await self._gather(min(length, _LONGEST_PACKET) - len(payload), payload)
+        payload = await self._read_bytes(min(length, _LONGEST_PACKET) - len(payload), payload)
         client.requests += 1
         if client.traced:
             client.trace("request", describe(payload, self._version), payload)
-        return await self._last_piece(payload, length - len(payload)) if writing else payload
+        return (
+            await self._write_leading_pieces(payload, length - len(payload)) if writing else payload
+        )
 
-    async def _gather(self, length: int, start: bytes = b"") -> bytes:
+    async def _read_bytes(self, length: int, start: bytes = b"") -> bytes:
         parts = [start]
         while length:
             if not (part := await self._stream.read_some(length)):
                 raise EOFError("the channel closed in mid-packet")
             parts.append(part)
-            if len(parts) > _MOST_PARTS:  # Tiny packets must cost no more than their bytes.
+            if len(parts) > _MAX_PARTS:  # Tiny packets must cost no more than their bytes.
                 parts = [b"".join(parts)]
             length -= len(part)
         return b"".join(parts)
 
-    async def _last_piece(self, payload: bytes, unread: int) -> bytes:
-        """Carry out all of a write but its last piece, which a failure of the others fails too.
+    async def _write_leading_pieces(self, payload: bytes, unread: int) -> bytes:
+        """Write all but the last piece of a long WRITE, and return a WRITE packet for that piece.
 
-        A malformed write ends the channel. Were it only refused, a close would publish a gap.
+        If an earlier piece fails, so will the last. A malformed write ends the channel: if it were
+        only refused, a close would publish a file with a gap.
         """
         packet = SSHPacket(payload)
         packet.get_bytes(5)
@@ -140,7 +145,7 @@ class Subsystem(SFTPServerHandler):
             with suppress(asyncssh.SFTPError):
                 await self._files.write(self._handle(handle), offset, data)
             offset, left = min(offset + len(data), 2**64 - 1), left - len(data)
-            data = await self._gather(size := min(unread, _LONGEST_WRITE))
+            data = await self._read_bytes(size := min(unread, _LONGEST_WRITE))
             data, unread = data[:left], unread - size
         return payload[:5] + String(handle) + UInt64(offset) + String(data)
 
@@ -151,7 +156,7 @@ class Subsystem(SFTPServerHandler):
             await super()._process_packet(pkttype, pktid, packet)
 
     async def _long_read(self, packet: SSHPacket) -> tuple[Handle, int, int] | None:
-        """The handle, start and end of a read that is good, and more than may be held at once."""
+        """Return the handle, start and end of a valid READ too long to buffer, or else None."""
         with suppress(PacketDecodeError, asyncssh.SFTPError):
             fields, most = SSHPacket(packet.get_remaining_payload()), self._files.longest_read
             handle, start = self._handle(fields.get_string()), fields.get_uint64()
@@ -162,19 +167,19 @@ class Subsystem(SFTPServerHandler):
         return None
 
     async def _send_in_pieces(self, pktid: int, handle: Handle, start: int, end: int) -> None:
-        """Clients take a short reply for the end of the file. So a failure ends the channel."""
+        """Stream one DATA reply. A failure ends the channel: clients take a short one for EOF."""
         head = bytes([constants.FXP_DATA]) + pktid.to_bytes(4) + (end - start).to_bytes(4)
         self._stream.write((len(head) + end - start).to_bytes(4) + head)
         if self._client.traced:
             self._client.trace("reply", describe(head, self._version), head)
-        while start < end and await self._replies_taken():
+        while start < end and await self._drain_replies():
             if not (data := await self._files.read(handle, start, end - start)):
                 raise ConnectionAbortedError("a file became shorter while it was being sent")
             self._stream.write(data)
             start += len(data)
 
-    def _completed(self, payload: bytes) -> bytes:
-        since, strings, default = _LEFT_OUT.get(payload[0] if payload else 0, (99, 0, b""))
+    def _add_omitted_field(self, payload: bytes) -> bytes:
+        since, strings, default = _OMITTED_FIELDS.get(payload[0] if payload else 0, (99, 0, b""))
         if self._version >= since:
             with suppress(PacketDecodeError):
                 (packet := SSHPacket(payload)).get_bytes(5)
@@ -189,7 +194,7 @@ class Subsystem(SFTPServerHandler):
         return cast(Handle, self._file_handles[handle])
 
     async def _cleanup(self, exc: Exception | None) -> None:
-        """Stop, and close nothing: asyncssh's own would publish every half-sent upload."""
+        """Stop without closing files. asyncssh's version would publish half-sent uploads."""
         self._reader = None
         if exc:
             raise ConnectionAbortedError(str(exc) or repr(exc))
@@ -206,7 +211,7 @@ class Subsystem(SFTPServerHandler):
             await self._process_close(_Request(String(handle)))
 
     async def _rename(self, packet: SSHPacket) -> None:
-        """NATIVE alone leaves the choice to the server, which does not choose to overwrite."""
+        """Rename. The NATIVE flag alone leaves the choice to us, and we do not overwrite."""
         old, new = packet.get_string(), packet.get_string()
         overwrite = self._version >= 5 and packet.get_uint32() & _OVERWRITING
         await (self._files.posix_rename if overwrite else self._files.rename)(old, new)
@@ -218,7 +223,7 @@ class Subsystem(SFTPServerHandler):
 
     async def _limits(self, packet: SSHPacket) -> SFTPLimits:
         files = self._files
-        return SFTPLimits(_LONGEST_PACKET, files.longest_read, _LONGEST_WRITE, files.most_handles)
+        return SFTPLimits(_LONGEST_PACKET, files.longest_read, _LONGEST_WRITE, files.max_handles)
 
     async def _expand_path(self, packet: SSHPacket) -> tuple[list[SFTPName], bool]:
         path = await self._files.realpath(await self._files.expand(packet.get_string()))

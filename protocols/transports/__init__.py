@@ -1,4 +1,4 @@
-"""The ways in which clients arrive. Each hands its listener a `Stream` for every one."""
+"""Transports: the ways in which clients connect. Each gives its listener a `Stream` per client."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,6 +11,8 @@ BACKLOG = 4096
 
 @dataclass(frozen=True)
 class Arrival:
+    """A new client's stream and where it comes from. The fields are as in `Client`."""
+
     stream: Stream
     peer: str
     source: str
@@ -21,18 +23,18 @@ Arrived = Callable[[Arrival], None]
 
 
 class Transport(ABC):
-    """`str()` says where it listens."""
+    """Accepts clients, and calls `arrived` with each. `str()` gives the listening address."""
 
     def __init__(self, arrived: Arrived) -> None:
         self._arrived = arrived
 
     @abstractmethod
     async def open(self) -> None:
-        """Start taking clients, or raise `OSError`. It may be opened again after `close`."""
+        """Start accepting clients, or raise `OSError`. It may be opened again after `close`."""
 
     @abstractmethod
     async def close(self) -> None:
-        """Take no more clients. Those who have arrived are the listener's to close."""
+        """Stop accepting clients. The listener closes those that are already connected."""
 
     def why_not(self, error: OSError) -> str:
         return (error.strerror or str(error)).lower()

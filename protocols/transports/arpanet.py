@@ -29,18 +29,19 @@ from protocols.transports import Arrival, Arrived, Transport
 log = structlog.get_logger()
 
 _BYTE_SIZE = 8
-"""The only one that the daemon delivers whole."""
-_MOST_OCTETS = 178
+"""The only byte size that the daemon delivers intact."""
+_MAX_OCTETS = 178
 """More in one read or write overruns the daemon's packet buffer."""
 _WRITE_HIGH_WATER = 4096
-_MOST_UNREAD = 4 * 1024 * 1024
+_MAX_UNREAD = 4 * 1024 * 1024
 _OPEN_TIMEOUT = 60.0
 _CLOSE_TIMEOUT = 10.0
 _LISTEN_AGAIN = 30.0
-_SECOND_CLOSE = 5.0
-"""How long after the peer closes one direction it is taken to have left the other open."""
+_HALF_CLOSE_WAIT = 5.0
+"""How long to wait for the second direction to close, before assuming a half-close."""
 _LONGEST_STALL = 25.0
-"""A daemon gives a dead program's connection to the next, whose command would pass for data."""
+"""The longest time-out. A daemon gives a dead program's connection to the next program, whose
+command would then be taken for data."""
 
 
 class _Type(IntEnum):
@@ -65,25 +66,25 @@ _OPENED = Struct(*_CALLED.subcons, "error" / Int8ub)
 
 
 class _Daemon(asyncio.DatagramProtocol):
-    """Our socket to the daemon. It stays open while it has a caller to tell or a connection."""
+    """Our socket to the daemon. It stays open while it has an `on_open` or a connection."""
 
     _transport: asyncio.DatagramTransport
 
-    def __init__(self, address: Path, announce: Callable[[bytes], None]) -> None:
-        self.announce: Callable[[bytes], None] | None = announce
-        """Given each reply to an open or a listen."""
+    def __init__(self, address: Path, on_open: Callable[[bytes], None]) -> None:
+        self.on_open: Callable[[bytes], None] | None = on_open
+        """Called with each reply to an OPEN or a LISTEN."""
         self.connections: dict[int, _Connection] = {}
-        self.blanked: set[int] = set()
-        """The numbers whose last write may still be waiting in the daemon, emptied."""
+        self.cancelled_writes: set[int] = set()
+        """The connection numbers whose cancelled (emptied) write may still wait in the daemon."""
         self.failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
         self._address = address
 
     @classmethod
-    async def reach(cls, path: Path, announce: Callable[[bytes], None]) -> "_Daemon":
+    async def reach(cls, path: Path, on_open: Callable[[bytes], None]) -> "_Daemon":
         sock = sockets.socket(sockets.AF_UNIX, sockets.SOCK_DGRAM)
         try:
             sock.connect(str(path))
-            daemon = cls(_bind(sock, path.absolute().parent), announce)
+            daemon = cls(_bind(sock, path.absolute().parent), on_open)
         except OSError as error:
             sock.close()
             cause = error.strerror or error
@@ -102,7 +103,7 @@ class _Daemon(asyncio.DatagramProtocol):
             return
         if data[0] in (_Type.OPENED, _Type.CALLED):
             with suppress(ConstructError):
-                (self.announce or self._turn_away)(data)
+                (self.on_open or self._refuse_call)(data)
         elif connection := self.connections.get(data[1]):
             connection.reply_received(data[0], data[2:])
 
@@ -118,11 +119,11 @@ class _Daemon(asyncio.DatagramProtocol):
             self._transport.sendto(datagram)
 
     def attach(self, number: int, stream: Stream) -> bool:
-        """False if a call that was meant for the number's last holder has spoilt it."""
+        """Start a connection. Return False if it inherits a call from the number's last holder."""
         if earlier := self.connections.get(number):
-            spoilt = earlier.unanswered
+            inherits_call = earlier.has_pending_call
             earlier.finish(ConnectionResetError("ncpd dropped the connection"))
-            if spoilt:
+            if inherits_call:
                 return False
         self.connections[number] = _Connection(self, number, stream)
         self.connections[number].start()
@@ -131,23 +132,23 @@ class _Daemon(asyncio.DatagramProtocol):
     def detach(self, connection: "_Connection") -> None:
         if self.connections.get(connection.number) is connection:
             del self.connections[connection.number]
-        if not self.announce:
+        if not self.on_open:
             self.release()
 
     def release(self) -> None:
         """Take no more connections, and close once the last has ended."""
-        self.announce = None
+        self.on_open = None
         if not self.connections:
             self._address.unlink(missing_ok=True)
             self._transport.close()
 
-    def _turn_away(self, datagram: bytes) -> None:
+    def _refuse_call(self, datagram: bytes) -> None:
         if datagram[0] == _Type.CALLED and (call := _CALLED.parse(datagram)).host:
             self.send(bytes([_Type.CLOSE, call.number]))
 
 
 def _bind(sock: sockets.socket, directory: Path) -> Path:
-    """Name a connected socket, by choice beside the daemon's: our /tmp may be private."""
+    """Bind the socket, beside the daemon's if possible, since our /tmp may be private."""
     name = f"fsgate-{secrets.token_hex(4)}"
     try:
         sock.bind(str(address := directory / name))
@@ -158,9 +159,9 @@ def _bind(sock: sockets.socket, directory: Path) -> Path:
 
 
 class _Connection(asyncio.Transport):
-    """One full-duplex connection. It has a read pending always, and at most one write.
+    """One full-duplex connection. It always has a read pending, and at most one write.
 
-    The close of each direction ends one pending call with nothing. After the first such sign,
+    The close of each direction gives one pending call an empty reply. After the first empty reply,
     only a read is risked, which does no harm. A second means that the number is free.
     """
 
@@ -171,10 +172,10 @@ class _Connection(asyncio.Transport):
         self._stream = stream
         self._loop = asyncio.get_running_loop()
         self._unsent = bytearray()
-        self._offered = 0
-        self._signs = 0
+        self._in_flight = 0
+        self._empty_replies = 0
         self._refused = False
-        """Whether the write was answered with nothing."""
+        """Whether the pending write got an empty reply."""
         self._held = False
         """Whether writing and closing must wait."""
         self._closing = False
@@ -183,15 +184,15 @@ class _Connection(asyncio.Transport):
         self._timer: asyncio.TimerHandle | None = None
 
     @property
-    def unanswered(self) -> bool:
-        return bool(self._offered) or self._hung_up
+    def has_pending_call(self) -> bool:
+        return bool(self._in_flight) or self._hung_up
 
     def start(self) -> None:
-        if self.number in self._daemon.blanked:  # The answer to that must not pass for ours.
-            self._daemon.blanked.remove(self.number)
+        if self.number in self._daemon.cancelled_writes:  # Its reply must not pass for ours.
+            self._daemon.cancelled_writes.remove(self.number)
             self._held = True
-            self._after(_SECOND_CLOSE, self._go_on)
-        self._call(_Type.READ, bytes([_MOST_OCTETS]))
+            self._set_timer(_HALF_CLOSE_WAIT, self._resume)
+        self._call(_Type.READ, bytes([_MAX_OCTETS]))
         self._stream.connection_made(self)
 
     def reply_received(self, kind: int, body: bytes) -> None:
@@ -199,16 +200,16 @@ class _Connection(asyncio.Transport):
             if kind == _Type.CLOSED:
                 self.finish(None)
         elif kind == _Type.DATA:
-            self._arrived(body)
-        elif kind == _Type.WRITTEN and self._offered:
-            self._taken(min(int.from_bytes(body), self._offered))
-        elif kind == _Type.WRITTEN and not self._signs:
-            self._go_on()
+            self._on_data(body)
+        elif kind == _Type.WRITTEN and self._in_flight:
+            self._on_written(min(int.from_bytes(body), self._in_flight))
+        elif kind == _Type.WRITTEN and not self._empty_replies:
+            self._resume()
 
     def finish(self, error: Exception | None) -> None:
         if not self._finished:
             self._finished = self._closing = self._hung_up = True
-            self._blank()
+            self._cancel_write()
             self._unsent.clear()
             self._cancel_timer()
             self._daemon.detach(self)
@@ -219,7 +220,7 @@ class _Connection(asyncio.Transport):
             self._unsent += data
             if len(self._unsent) > _WRITE_HIGH_WATER:
                 self._stream.pause_writing()
-            self._offer()
+            self._write_next()
 
     def get_write_buffer_size(self) -> int:
         return len(self._unsent)
@@ -245,25 +246,25 @@ class _Connection(asyncio.Transport):
         self._hang_up()
         self.finish(None)
 
-    def _arrived(self, data: bytes) -> None:
+    def _on_data(self, data: bytes) -> None:
         if not data:
-            self._note_sign()
-        elif self._stream.buffered > _MOST_UNREAD:
+            self._on_empty_reply()
+        elif self._stream.buffered > _MAX_UNREAD:
             self.abort()
         if not self._hung_up:
-            self._call(_Type.READ, bytes([_MOST_OCTETS]))
+            self._call(_Type.READ, bytes([_MAX_OCTETS]))
         if data and not self._hung_up:
-            if self._signs:  # It was an empty message, or a write that timed out.
-                self._signs = 0
-                self._go_on()
+            if self._empty_replies:  # It was an empty message, or a write that timed out.
+                self._empty_replies = 0
+                self._resume()
             self._stream.data_received(data)
 
-    def _note_sign(self) -> None:
-        self._signs += 1
-        if self._signs == 1:
-            # What comes before any answer is more likely a write that the peer has blanked.
+    def _on_empty_reply(self) -> None:
+        self._empty_replies += 1
+        if self._empty_replies == 1:
+            # An empty reply before the peer's first data is more likely a write that it cancelled.
             self._held = self._refused or bool(self._stream.received or not self._stream.sent)
-            self._after(_SECOND_CLOSE, self._half_closed)
+            self._set_timer(_HALF_CLOSE_WAIT, self._half_closed)
         else:
             self._stream.eof_received()
             self.finish(None)
@@ -271,50 +272,50 @@ class _Connection(asyncio.Transport):
     def _half_closed(self) -> None:
         if not self._refused:
             self._stream.eof_received()
-        self._go_on()
+        self._resume()
 
-    def _go_on(self) -> None:
+    def _resume(self) -> None:
         self._held = False
         self._cancel_timer()
         if self._refused:
-            self._refused, self._offered, self._signs = False, 0, 0
-        self._offer()
+            self._refused, self._in_flight, self._empty_replies = False, 0, 0
+        self._write_next()
         if self._closing:
             self.close()
 
-    def _offer(self) -> None:
-        if self._unsent and not (self._offered or self._held or self._hung_up):
-            self._offered = min(len(self._unsent), _MOST_OCTETS)
-            self._call(_Type.WRITE, bytes(self._unsent[: self._offered]))
+    def _write_next(self) -> None:
+        if self._unsent and not (self._in_flight or self._held or self._hung_up):
+            self._in_flight = min(len(self._unsent), _MAX_OCTETS)
+            self._call(_Type.WRITE, bytes(self._unsent[: self._in_flight]))
 
-    def _taken(self, count: int) -> None:
+    def _on_written(self, count: int) -> None:
         if not count:  # The peer has closed, or else it allocated no space in time.
             self._refused = True
-            self._note_sign()
+            self._on_empty_reply()
             return
         del self._unsent[:count]
-        self._offered = 0
+        self._in_flight = 0
         if len(self._unsent) <= _WRITE_HIGH_WATER:
             self._stream.resume_writing()
-        self._offer()
+        self._write_next()
         if self._closing:
             self.close()
 
-    def _blank(self) -> None:
-        """A write that is waiting for the peer outlives its connection, so empty it."""
-        if self._offered:
-            self._offered = 0
-            self._daemon.blanked.add(self.number)
+    def _cancel_write(self) -> None:
+        """Replace a pending write with an empty one, since it would outlive its connection."""
+        if self._in_flight:
+            self._in_flight = 0
+            self._daemon.cancelled_writes.add(self.number)
             self._call(_Type.WRITE)
 
     def _hang_up(self) -> None:
         if not self._hung_up:
             self._hung_up = True
-            self._blank()
-            self._after(_CLOSE_TIMEOUT, lambda: self.finish(None))
+            self._cancel_write()
+            self._set_timer(_CLOSE_TIMEOUT, lambda: self.finish(None))
             self._call(_Type.CLOSE)
 
-    def _after(self, delay: float, action: Callable[[], None]) -> None:
+    def _set_timer(self, delay: float, action: Callable[[], None]) -> None:
         self._cancel_timer()
         self._timer = self._loop.call_later(delay, action)
 
@@ -327,10 +328,10 @@ class _Connection(asyncio.Transport):
 
 
 class NcpTransport(Transport):
-    """Takes calls to one socket, and takes them again if the daemon is restarted.
+    """Accepts calls to one ARPANET socket, and listens again if the daemon is restarted.
 
-    `path` is the daemon's Unix socket. It sends a call to whichever application spoke last, so
-    nothing else may use that daemon.
+    `path` is the daemon's Unix socket. The daemon sends a call to whichever application spoke
+    last, so nothing else may use it.
     """
 
     def __init__(self, path: Path, socket: int, arrived: Arrived) -> None:

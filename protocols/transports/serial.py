@@ -1,4 +1,4 @@
-"""The `serial` transport."""
+"""The `serial` transport: a serial line, as one permanent client."""
 
 import asyncio
 from contextlib import suppress
@@ -17,6 +17,8 @@ _REOPEN_AFTER = 1.0
 
 
 class SerialOptions(Options):
+    """A serial line's settings in YAML."""
+
     device: HostPath
     baud: Annotated[int, Field(ge=1, lt=2**31)] = 9600
     parity: Annotated[Literal["none", "even", "odd"], BeforeValidator(lambda v: str(v).lower())] = (
@@ -27,7 +29,7 @@ class SerialOptions(Options):
 
 
 class SerialTransport(Transport):
-    """One client, who is always there. A line that is unplugged is opened again when it is back."""
+    """Opens a serial line as one client, and reopens it after it has been unplugged."""
 
     def __init__(self, options: SerialOptions, arrived: Arrived) -> None:
         super().__init__(arrived)
@@ -38,12 +40,12 @@ class SerialTransport(Transport):
 
     async def open(self) -> None:
         self._stream = await self._connect()
-        self._keeper = asyncio.create_task(self._keep_open())
+        self._reopen_task = asyncio.create_task(self._keep_open())
 
     async def close(self) -> None:
-        """The device is let go at once, so that another listener can have it."""
-        self._keeper.cancel()
-        await asyncio.wait([self._keeper])
+        """Release the device at once, so that another listener can open it."""
+        self._reopen_task.cancel()
+        await asyncio.wait([self._reopen_task])
         self._stream.abort()
         await self._stream.wait_closed()
 

@@ -1,4 +1,4 @@
-"""The `tcp` transport, and its addresses as YAML spells them."""
+"""The `tcp` transport, and the parsing of `host:port` addresses in YAML."""
 
 import asyncio
 import errno
@@ -15,8 +15,8 @@ from protocols.transports import BACKLOG, Arrival, Arrived, Transport
 CLEARTEXT = "passwords and files will cross the network in cleartext"
 _ADDRESS = re.compile(r"(?:(?:\[([0-9a-f:.]+(?:%\w+)?)\]|([\w.-]+)):)?(\d{1,9})", re.I | re.A)
 _KEEPALIVE = {"TCP_KEEPIDLE": 120, "TCP_KEEPINTVL": 30, "TCP_KEEPCNT": 6}
-"""A client that vanishes without a word lets go of its files in five minutes."""
-_CURES = {
+"""With these, a client that vanishes is dropped, and its files closed, in five minutes."""
+_ERROR_HINTS = {
     errno.EADDRINUSE: "it is already in use; stop what is using it, or choose another",
     errno.EACCES: "permission is denied; a port below 1024 needs privilege",
     errno.EADDRNOTAVAIL: "this machine has no such address; choose one that it has",
@@ -24,6 +24,8 @@ _CURES = {
 
 
 class TcpAddress(NamedTuple):
+    """A host and port. `str()` gives the form that `parse_address` reads."""
+
     host: str
     port: int
 
@@ -54,15 +56,17 @@ def parse_address(value: object) -> TcpAddress:
 
 
 def why_not_listening(error: OSError) -> str:
-    """The cause and cure of a failure to listen on a TCP address."""
+    """Return a message with the cause of a failure to listen on an address, and the remedy."""
     if isinstance(error, socket.gaierror):
         return "the host name is unknown; check its spelling"
     if not error.errno:
         return str(error)
-    return _CURES.get(error.errno) or os.strerror(error.errno).lower()
+    return _ERROR_HINTS.get(error.errno) or os.strerror(error.errno).lower()
 
 
 class TcpTransport(Transport):
+    """Accepts TCP connections. After `open`, `address` has the real port if 0 was given."""
+
     def __init__(self, address: TcpAddress, arrived: Arrived) -> None:
         super().__init__(arrived)
         self.address = address
@@ -85,7 +89,7 @@ class TcpTransport(Transport):
 
     def _connected(self, stream: Stream) -> None:
         peer = stream.transport.get_extra_info("peername")
-        if not peer:  # It has gone already.
+        if not peer:  # The client has disconnected already.
             stream.abort()
             return
         with suppress(OSError):

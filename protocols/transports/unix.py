@@ -1,4 +1,4 @@
-"""The `unix` transport, at paths of any length. An address itself holds only about 100 bytes."""
+"""The `unix` transport: Unix sockets, even at paths longer than an address's 100 or so bytes."""
 
 import asyncio
 import errno
@@ -13,10 +13,12 @@ from pathlib import Path
 from protocols.stream import Stream
 from protocols.transports import BACKLOG, Arrival, Arrived, Transport
 
-_LONGEST = 100
+_MAX_ADDRESS = 100
 
 
 class UnixTransport(Transport):
+    """Accepts connections on a Unix socket, and removes its file on `close`."""
+
     def __init__(self, path: Path, arrived: Arrived) -> None:
         super().__init__(arrived)
         self._path = path
@@ -39,7 +41,7 @@ class UnixTransport(Transport):
 
 
 class BoundSocket:
-    """A listening socket and its file. It replaces one that a dead process left, and no other."""
+    """A listening socket and its file. It replaces a stale socket file, but nothing else."""
 
     def __init__(self, path: Path, *, private: bool = False) -> None:
         if os.path.lexists(path) and not path.is_socket():
@@ -51,7 +53,7 @@ class BoundSocket:
         name = f".{secrets.token_hex(6)}.sock"
         with ExitStack() as on_failure:
             on_failure.callback(self.socket.close)
-            with _short(path.parent, _LONGEST - len(name) - 1) as directory:
+            with _short_path(path.parent, _MAX_ADDRESS - len(name) - 1) as directory:
                 self.socket.bind(os.path.join(directory, name))
             temporary = path.with_name(name)
             on_failure.callback(temporary.unlink)
@@ -69,10 +71,10 @@ class BoundSocket:
 
 
 def connect(path: Path) -> socket.socket | None:
-    """A connection, or None if nothing listens there."""
+    """Return a socket connected to `path`, or None if nothing listens there."""
     connection = socket.socket(socket.AF_UNIX)
     try:
-        with _short(path, _LONGEST) as address:
+        with _short_path(path, _MAX_ADDRESS) as address:
             connection.connect(address)
     except OSError as error:
         connection.close()
@@ -89,7 +91,7 @@ def answers(path: Path) -> bool:
 
 
 @contextmanager
-def _short(path: Path, longest: int) -> Iterator[str]:
+def _short_path(path: Path, longest: int) -> Iterator[str]:
     if len(os.fsencode(path)) <= longest:
         yield str(path)
         return

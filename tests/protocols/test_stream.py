@@ -87,8 +87,8 @@ async def test_a_shortcut_is_offered_input_only_while_none_is_buffered(pair):
     assert (await near.read_some(), near.received) == (b"quick 3", 29)
 
 
-async def test_in_a_crowd_little_is_read_ahead_and_nothing_is_lost(monkeypatch):
-    monkeypatch.setattr("protocols.stream._CROWD", 0)
+async def test_when_throttled_little_is_read_ahead_and_nothing_is_lost(monkeypatch):
+    monkeypatch.setattr("protocols.stream._MAX_UNTHROTTLED", 0)
     connect, data = asyncio.get_running_loop().create_connection, bytes(range(256)) * 8192
     (_, near), (_, far) = [await connect(Stream, sock=sock) for sock in socket.socketpair()]
     near.write(data)
@@ -101,8 +101,8 @@ async def test_in_a_crowd_little_is_read_ahead_and_nothing_is_lost(monkeypatch):
     await near.close()
 
 
-async def test_in_a_crowd_little_waits_for_a_peer_that_does_not_read(monkeypatch):
-    monkeypatch.setattr("protocols.stream._CROWD", 0)
+async def test_when_throttled_little_waits_for_a_peer_that_does_not_read(monkeypatch):
+    monkeypatch.setattr("protocols.stream._MAX_UNTHROTTLED", 0)
     connect = asyncio.get_running_loop().create_connection
     (_, near), (_, far) = [await connect(Stream, sock=sock) for sock in socket.socketpair()]
     near.patience = 0.05

@@ -1,4 +1,4 @@
-"""A file's header as Unix would show it, and times from a client."""
+"""Convert a file's header to SFTP attributes and `ls -l` lines, and a client's times to ours."""
 
 import stat
 import time
@@ -13,7 +13,7 @@ from protocols.modes import mode_of
 _NS = 10**9
 _LATEST = 2**32 - 1
 _WRAPPED = 2**32 - 2**30
-"""From here, in 2072, a time is one from 1935 to 1969 that has been cut to 32 bits."""
+"""A time from this one (in 2072) on is read as one from 1935 to 1969, wrapped to 32 bits."""
 _HALF_A_YEAR = 182 * 86400
 _MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 _TYPES = {
@@ -41,7 +41,7 @@ def attrs_of(header: Header, owner: str) -> SFTPAttrs:
 
 
 def long_name(name: str, header: Header, owner: str, timezone: tzinfo) -> str:
-    """The line that `ls -l` would print. Unlike the attributes, it can show any date."""
+    """Return the line that `ls -l` would print. Unlike the attributes, it can show any date."""
     modified = header.modified // _NS
     when = datetime.fromtimestamp(modified, timezone)
     recent = 0 <= time.time() - modified < _HALF_A_YEAR
@@ -52,14 +52,14 @@ def long_name(name: str, header: Header, owner: str, timezone: tzinfo) -> str:
 
 
 def seconds(nanoseconds: int) -> int:
-    """A time as version 3 can carry it: from 1970 to 2106."""
+    """Return a time in seconds, clamped to the range of SFTP version 3: 1970 to 2106."""
     return min(max(nanoseconds // _NS, 0), _LATEST)
 
 
-def new_time(old: int, whole: int | None, fraction: int | None) -> int | None:
-    """A time from a client, or None if it has sent back what it was shown, perhaps clamped.
+def parse_time(old: int, whole: int | None, fraction: int | None) -> int | None:
+    """Return a client's time in nanoseconds, or None if it is absent or just `old` as shown.
 
-    From version 4 on it is signed, which asyncssh overlooks.
+    From version 4 on the time is signed, which asyncssh overlooks.
     """
     if whole is None or (whole == seconds(old) and not fraction):
         return None

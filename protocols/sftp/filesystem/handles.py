@@ -1,4 +1,4 @@
-"""Open files as Unix has them: one account's handles on a file share it, and outlast its name."""
+"""Open files with Unix semantics: an account's handles share a file, and outlast its name."""
 
 import asyncio
 import time
@@ -9,40 +9,40 @@ from dataclasses import replace
 from backends import Attributes, Entry, Header, Reader, Ref, Right, Session, Writer
 from backends.errors import AccessDenied, NotFound, StoreError
 from backends.names import fold
-from protocols.sftp.filesystem.rwlock import Steady
+from protocols.sftp.filesystem.rwlock import ReadWriteLock
 
 WRITING = Right.MODIFY | Right.APPEND
 
 
 class Upload:
-    """A file's one writer, for all the handles that share it.
+    """A file's one `Writer`, shared by all of an account's handles on the file.
 
-    Once a write has failed, so does everything after it, and the old content stays. Clients send
-    their writes ahead and close the file whatever the answers, so a close cannot be taken to mean
-    that the file is whole.
+    Once a write has failed, every later operation fails, and the old content stays. Clients
+    pipeline their writes and close the file whatever the replies, so a close cannot be taken to
+    mean that the file is complete.
     """
 
     def __init__(
-        self, among: "OpenFiles", session: Session, writer: Writer, old: Entry | None
+        self, open_files: "OpenFiles", session: Session, writer: Writer, old: Entry | None
     ) -> None:
         self.header = writer.entry.header
-        """As it was last seen, which is all there is once the file has no name."""
+        """The header as last seen. Once the file has no name, this is the only copy."""
         self.handles: set[Handle] = set()
         self.session = session
-        """That of the last handle to have been opened for writing."""
+        """The session of the last handle that was opened for writing."""
         self.new = not old or old.header.id != self.header.id
-        """Whether the store has yet to hear of the file."""
-        self.folded = fold(writer.entry.name)
-        """Its name, for as long as it is new."""
+        """Whether the file has yet to be published in the store."""
+        self.folded_name = fold(writer.entry.name)
+        """The file's case-folded name. It is valid only while the file is new."""
         self.replacing = self.new and old is not None
         self.readable = self.new or Right.READ in writer.mode
         self.changed = self.new
         self.failure: Exception | None = None
         self._writer = writer
-        self._among = among
+        self._open_files = open_files
         self._lock = asyncio.Lock()
         self._modified: int | None = None
-        self._dated: int | None = None
+        self._explicit_mtime: int | None = None
 
     @property
     def entry(self) -> Entry:
@@ -52,14 +52,14 @@ class Upload:
     def writers(self) -> list["Handle"]:
         return [handle for handle in self.handles if handle.mode & WRITING]
 
-    def shown(self, header: Header | None = None) -> Header:
-        """The header with what has been written since the store last heard."""
+    def current_header(self, header: Header | None = None) -> Header:
+        """Return the header, with the size and date that unpublished writes give it."""
         header = header or self.header
         modified = header.modified if self._modified is None else self._modified
         return replace(header, bits=self._writer.bits, modified=modified)
 
     async def read(self, offset: int, count: int) -> bytes:
-        self._require_sound()
+        self._raise_if_failed()
         return await self._writer.read(offset, count)
 
     async def reserve(self, size: int) -> None:
@@ -67,7 +67,7 @@ class Upload:
             writer.reserve(size)
 
     async def write(self, offset: int | None, data: bytes) -> None:
-        """With no offset, append."""
+        """Write at `offset`, or append if that is None."""
         async with self._changing() as writer:
             if offset is None or offset == writer.size:
                 await writer.write(data)
@@ -82,78 +82,83 @@ class Upload:
             self.changed, self._modified = True, time.time_ns()
 
     async def amend(self, changes: Attributes) -> None:
-        """Set attributes, which reach the store with the data. A refusal spoils nothing."""
+        """Set attributes, to be published with the data. A refusal does not fail the upload."""
         async with self._lock:
-            self._require_sound()
+            self._raise_if_failed()
             await self._writer.amend(changes)
             given = (name for name, value in vars(changes).items() if value is not None)
             amended = self.entry.header
             self.header = replace(self.header, **{name: getattr(amended, name) for name in given})
             self.changed = True
             if changes.modified is not None:
-                self._modified = self._dated = changes.modified
+                self._modified = self._explicit_mtime = changes.modified
 
     async def sync(self) -> None:
         """Make what has been written visible to all, and durable."""
         async with self._changing() as writer:
             if self.changed:
-                if self._dated not in (None, self._modified):  # It has been written to since.
+                if self._explicit_mtime not in (
+                    None,
+                    self._modified,
+                ):  # It has been written to since.
                     await writer.amend(Attributes(modified=self._modified))
                 await writer.checkpoint()
-                self.header = self.shown()
+                self.header = self.current_header()
                 self.new = self.replacing = self.changed = False
-                self._modified = self._dated = None
+                self._modified = self._explicit_mtime = None
 
     @asynccontextmanager
-    async def aside(self) -> AsyncIterator[None]:
-        """Let the file's names be changed meanwhile."""
+    async def paused(self) -> AsyncIterator[None]:
+        """Pause writing, so that the file can be renamed, linked or removed meanwhile."""
         if self.new:
             await self.sync()
         async with self._lock:
             with self._writer.standing_aside():
                 yield
 
-    async def spoil(self, error: Exception) -> None:
+    async def fail(self, error: Exception) -> None:
         self.failure = self.failure or error
         await self._end()
 
     async def release(self) -> None:
-        """End if no handle writes any more, dropping what the store has not heard of."""
+        """End the upload if no handle writes any more, discarding unpublished changes."""
         async with self._lock:
             if not self.writers:
                 await self._end()
 
     async def _end(self) -> None:
-        """Readers turn to the store. If one cannot find the file there, the writer stays for it."""
+        """Reopen the readers from the store, and abort the writer unless one still needs it."""
         readers = [] if self.new else [each for each in self.handles if not each.mode & WRITING]
         found = [await reader.reopen() for reader in readers]
         if self.failure or (not self.writers and (all(found) or self.changed)):
-            if self._among.uploads.get(self.header.id) is self:
-                del self._among.uploads[self.header.id]
+            if self._open_files.uploads.get(self.header.id) is self:
+                del self._open_files.uploads[self.header.id]
             await self._writer.abort()
             for reader in [each for each in self.handles if not each.mode & WRITING]:
                 self.handles.remove(reader)
                 reader.upload = None
 
-    def _require_sound(self) -> None:
+    def _raise_if_failed(self) -> None:
         if self.failure:
             raise self.failure.with_traceback(None)
 
     @asynccontextmanager
     async def _changing(self) -> AsyncIterator[Writer]:
         async with self._lock:
-            self._require_sound()
+            self._raise_if_failed()
             try:
                 yield self._writer
             except Exception as error:
-                await self.spoil(error)
+                await self.fail(error)
                 raise
 
 
 class Handle:
-    """It reads from the file's upload while there is one, and else from a reader of its own."""
+    """An open file. It reads from the file's upload if there is one, or else its own reader."""
 
-    def __init__(self, among: "OpenFiles", session: Session, entry: Entry, mode: Right) -> None:
+    def __init__(
+        self, open_files: "OpenFiles", session: Session, entry: Entry, mode: Right
+    ) -> None:
         self.session = session
         self.mode = mode
         """READ, and MODIFY or else APPEND."""
@@ -163,7 +168,7 @@ class Handle:
         self.reader: Reader | None = None
         self.upload: Upload | None = None
         self.created = False
-        self._among = among
+        self._open_files = open_files
         self._wrote = False
 
     @property
@@ -178,7 +183,7 @@ class Handle:
             upload.session = self.session
 
     async def entry(self) -> Entry | None:
-        """The file as the store has it, if it is still where it was."""
+        """Return the file's entry in the store, or None if it is no longer at `ref`."""
         with suppress(StoreError):
             if (entry := await self.session.stat(self.ref)).header.id == self.id:
                 (self.upload or self).header = entry.header
@@ -188,14 +193,14 @@ class Handle:
     async def stat(self) -> Header:
         await self.entry()
         if self.upload:
-            return self.upload.shown()
+            return self.upload.current_header()
         return replace(self.header, bits=self._own_reader().bits)
 
     async def reopen(self) -> bool:
-        """Read the file as the store has it now, if it can still be found."""
+        """Open a reader on the file's present content. Return False if it cannot be found."""
         with suppress(StoreError):
             reader = await self.session.open(self.ref)
-            if found := reader.entry.header.id == self.id and self in self._among.handles:
+            if found := reader.entry.header.id == self.id and self in self._open_files.handles:
                 self.header, self.reader, unwanted = reader.entry.header, reader, self.reader
             else:
                 unwanted = reader
@@ -211,15 +216,15 @@ class Handle:
             try:
                 return await upload.read(offset, count)
             except StoreError:
-                if self.upload:  # Otherwise it ended while this waited.
+                if self.upload:  # Otherwise the upload ended while this read waited.
                     raise
         return await self._own_reader().read(offset, count)
 
     async def write(self, offset: int, data: bytes) -> None:
-        await self.writing().write(None if Right.APPEND in self.mode else offset, data)
+        await self.upload_for_write().write(None if Right.APPEND in self.mode else offset, data)
 
-    def writing(self) -> Upload:
-        """The upload, for a change that this handle's close is to publish."""
+    def upload_for_write(self) -> Upload:
+        """Return the upload, for a change that close will publish. Raise if open only to read."""
         if not (self.upload and self.mode & WRITING):
             raise AccessDenied("The file is open only for reading.")
         self._wrote = True
@@ -230,7 +235,7 @@ class Handle:
             await self.upload.sync()
 
     async def close(self) -> None:
-        """A handle that wrote nothing does not publish what another is still writing."""
+        """Publish the upload and close. If this handle wrote nothing, leave that to any other."""
         try:
             if self.upload and (self._wrote or self.upload.failure or len(self.upload.writers) < 2):
                 await self.sync()
@@ -238,7 +243,7 @@ class Handle:
             await self.drop()
 
     async def drop(self) -> None:
-        self._among.handles.discard(self)
+        self._open_files.handles.discard(self)
         if self.reader:
             await self.reader.abort()
         if self.upload and self in self.upload.handles:
@@ -259,28 +264,28 @@ class OpenFiles:
         self.listings: set[object] = set()
         self.uploads: dict[int, Upload] = {}
         """By the file's id, which a new file has from the start."""
-        self.opening = asyncio.Lock()
-        """Held from finding a name until its handle is here, so that a file gets one upload."""
-        self.steady = Steady()
+        self.open_lock = asyncio.Lock()
+        """Held from looking a name up until its handle is added, so a file gets one upload."""
+        self.name_lock = ReadWriteLock()
 
-    def arriving(self, session: Session, directory: Entry, prefix: str = "") -> list[Entry]:
-        """The directory's new files. Other connections go on seeing one that is being replaced."""
+    def unpublished(self, session: Session, directory: Entry, prefix: str = "") -> list[Entry]:
+        """Return a directory's unpublished files. Only its own session sees a replacement."""
         base, prefix = directory.path.rstrip("/"), fold(prefix)
         return [
             replace(upload.entry, path=f"{base}/{upload.entry.name}", header=upload.header)
             for upload in self.uploads.values()
-            if upload.folded.startswith(prefix)
+            if upload.folded_name.startswith(prefix)
             and upload.entry.directory == directory.header.id
             and upload.new
             and (upload.session is session or not upload.replacing)
         ]
 
-    def shown(self, header: Header) -> Header:
+    def current_header(self, header: Header) -> Header:
         upload = self.uploads.get(header.id)
-        return upload.shown(header) if upload else header
+        return upload.current_header(header) if upload else header
 
     def begin(self, session: Session, writer: Writer, old: Entry | None) -> Upload:
-        """Start an upload on `old`, or in its stead. Those who are reading that now share it."""
+        """Start an upload that changes or replaces `old`. Readers of `old` may join it."""
         upload = self.uploads[writer.entry.header.id] = Upload(self, session, writer, old)
         for handle in self.handles:
             if old and upload.readable and not handle.upload and handle.id == old.header.id:
@@ -296,21 +301,21 @@ class OpenFiles:
         return handle
 
     @asynccontextmanager
-    async def aside(self, *entries: Entry | None) -> AsyncIterator[None]:
-        """Let these be renamed, linked or removed meanwhile, though they are being written."""
+    async def paused(self, *entries: Entry | None) -> AsyncIterator[None]:
+        """Pause any uploads of these files, so that they can be renamed, linked or removed."""
         async with AsyncExitStack() as stack:
             for id in sorted({entry.header.id for entry in entries if entry}):
                 if upload := self.uploads.get(id):
-                    await stack.enter_async_context(upload.aside())
+                    await stack.enter_async_context(upload.paused())
             yield
 
-    def moved(self, old: str, new: str) -> None:
+    def update_paths(self, old: str, new: str) -> None:
         for handle in self.handles:
             if f"{handle.ref.path}/".startswith(f"{old}/"):
                 handle.ref = replace(handle.ref, path=new + handle.ref.path[len(old) :])
 
-    def described(self, header: Header) -> None:
-        """Note new attributes, for the handles to show even when the file has lost its name."""
+    def update_header(self, header: Header) -> None:
+        """Give the file's handles its new header, to show even after it has lost its name."""
         for handle in self.handles:
             if handle.id == header.id:
                 (handle.upload or handle).header = header

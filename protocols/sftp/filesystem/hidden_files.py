@@ -1,7 +1,7 @@
-"""What counts against a quota but is in no listing: older, soft-deleted and transient files.
+"""The `.fsgate-versions` directory, which shows older, soft-deleted and transient files.
 
-Every directory has an unlisted one in which these can be seen, read and removed. Were it listed,
-a tool that mirrors a tree would remove them all.
+These count against a quota but are in no listing. Every directory has this virtual subdirectory,
+where they can be read and removed. It is unlisted, or a mirroring tool would remove them all.
 """
 
 from collections.abc import AsyncGenerator
@@ -21,7 +21,7 @@ def _is_live(entry: Entry) -> bool:
     return not (entry.deleted or entry.transient)
 
 
-async def hidden_in(session: Session, directory: str) -> AsyncGenerator[tuple[str, Entry], None]:
+async def list_hidden(session: Session, directory: str) -> AsyncGenerator[tuple[str, Entry], None]:
     shown = None
     async for entry in session.list(directory, versions=True, deleted=True, transient=True):
         if _is_live(entry) and fold(entry.name) != shown:

@@ -1,4 +1,4 @@
-"""What a client's paths mean in the store."""
+"""Resolve a client's paths to entries in the store, following links and seeing open uploads."""
 
 import posixpath
 from collections.abc import AsyncGenerator
@@ -9,18 +9,18 @@ from backends import Account, Attributes, Entry, Kind, Ref, Session, Store, erro
 from backends.names import fold
 from backends.turns import take_turn
 from protocols.sftp.filesystem.handles import OpenFiles
-from protocols.sftp.filesystem.hidden_files import VERSIONS, find_hidden, hidden_in
+from protocols.sftp.filesystem.hidden_files import VERSIONS, find_hidden, list_hidden
 
-_MOST_LINKS = 16
+_MAX_LINKS = 16
 
 
 @dataclass(frozen=True)
-class Place:
-    """A name in a directory, whether or not anything has it."""
+class ResolvedPath:
+    """A resolved path: a name in a directory, and the entry that has it, if there is one."""
 
     directory: Entry
     name: str
-    """As the store is to be given it."""
+    """The last name, as it is to be passed to the store."""
     shown: str
     """The whole path as the client would write it, without links."""
     entry: Entry | None
@@ -37,19 +37,19 @@ class Place:
 
     @property
     def path(self) -> str:
-        """For making or changing what is there."""
+        """The store's path, for creating or changing. Raise `AccessDenied` if it is hidden."""
         if self.hidden:
             raise errors.AccessDenied(f"What is in {VERSIONS} can only be read and removed.")
         return posixpath.join(self.directory.path, self.name)
 
     @property
     def ref(self) -> Ref:
-        """For reading or removing what is there."""
+        """A reference for reading or removing the entry. Raise `NotFound` if there is none."""
         return self.found.ref if self.hidden else Ref(self.found.path, follow=False)
 
 
-class Names:
-    """One account's view, with case ignored. Relative paths start at its home."""
+class PathResolver:
+    """Resolves one account's paths, ignoring case. Relative paths start at its home."""
 
     def __init__(
         self, store: Store, session: Session, account: Account, open_files: OpenFiles
@@ -61,14 +61,14 @@ class Names:
         self._home = ""
 
     async def absolute(self, path: bytes) -> str:
-        text = text_of(path)
+        text = decode_path(path)
         if not self._home and not text.startswith("/"):
             with suppress(errors.StoreError):
                 self._home = (await self.session.stat(self.account.home)).path
         return posixpath.join(self._home or self.account.home, text)
 
-    async def locate(self, path: bytes, follow: bool = True) -> Place:
-        """Where a path leads. Without `follow`, a link at its end is itself what is meant."""
+    async def locate(self, path: bytes, follow: bool = True) -> ResolvedPath:
+        """Resolve a path. Without `follow`, a link at its end is not followed."""
         text = await self.absolute(path)
         place = await self._walk(text, follow)
         if not text.endswith("/"):
@@ -78,7 +78,7 @@ class Names:
         return replace(place, slash=True)
 
     async def find(self, path: bytes, follow: bool = True) -> Entry:
-        """What is there. It takes one step if the path is the store's own for it."""
+        """Return a path's entry or raise `NotFound`. A canonical path takes one look-up."""
         if not self.open_files.uploads:
             with suppress(errors.StoreError):
                 found = await self.session.stat(
@@ -87,50 +87,50 @@ class Names:
                 if (
                     found.path == text
                     and found.header.kind < Kind.LINK
-                    and self._is_plain(text, found)
+                    and self._is_unambiguous(text, found)
                 ):
                     return found
         return (await self.locate(path, follow)).found
 
-    async def listing(self, place: Place) -> AsyncGenerator[tuple[str, Entry], None]:
-        """Each entry under the name that the client knows it by, with those still arriving."""
+    async def listing(self, place: ResolvedPath) -> AsyncGenerator[tuple[str, Entry], None]:
+        """Yield each entry with the client's name for it, including unpublished uploads."""
         if place.hidden and place.name == VERSIONS:
-            async for found in hidden_in(self.session, place.directory.path):
+            async for found in list_hidden(self.session, place.directory.path):
                 yield found
             return
         directory = place.found
-        new = {fold(e.name): e for e in self.open_files.arriving(self.session, directory)}
+        new = {fold(e.name): e for e in self.open_files.unpublished(self.session, directory)}
         async for entry in self.session.list(place.path):
             entry = new.pop(fold(entry.name), entry) if new else entry
             yield await self._name_of(directory, entry), entry
         for entry in new.values():
             yield await self._name_of(directory, entry), entry
 
-    async def settle(
-        self, place: Place, coming: Entry | None = None, *, moving: bool = False
-    ) -> tuple[Place, Attributes | None]:
-        """Where to put a new entry, or one that is `coming`, and what to set for finding it."""
+    async def choose_name(
+        self, place: ResolvedPath, existing: Entry | None = None, *, moving: bool = False
+    ) -> tuple[ResolvedPath, Attributes | None]:
+        """Return where to store a new entry, or `existing`, and attributes to record its name."""
         return place, None
 
-    async def vacated(self, place: Place) -> None:
-        """Told when a name has been removed or renamed."""
+    async def name_freed(self, place: ResolvedPath) -> None:
+        """Called after a name has been removed or renamed."""
 
     async def _name_of(self, directory: Entry, entry: Entry) -> str:
         return entry.name
 
     async def _look_up(self, directory: Entry, name: str) -> Entry | None:
-        return await self._any_case(self.session, directory, name)
+        return await self._find_any_case(self.session, directory, name)
 
-    def _spelled(self, asked: str, entry: Entry | None) -> tuple[str, str]:
-        """A name as the store is to be given it, and as the client is to be shown it."""
+    def _spellings(self, asked: str, entry: Entry | None) -> tuple[str, str]:
+        """Return the name to pass to the store, and the name to show the client."""
         return asked, entry.name if entry else asked
 
-    def _is_plain(self, path: str, found: Entry) -> bool:
-        """Whether what the store finds at a path is surely what the client means."""
+    def _is_unambiguous(self, path: str, found: Entry) -> bool:
+        """Return True if the store's own look-up of `path` is sure to be what the client means."""
         return True
 
-    async def _any_case(self, session: Session, directory: Entry, name: str) -> Entry | None:
-        for entry in self.open_files.arriving(self.session, directory, name):
+    async def _find_any_case(self, session: Session, directory: Entry, name: str) -> Entry | None:
+        for entry in self.open_files.unpublished(self.session, directory, name):
             if fold(entry.name) == fold(name):
                 return entry
         try:
@@ -138,64 +138,66 @@ class Names:
         except errors.NotFound:
             return None
 
-    async def _walk(self, path: str, follow: bool) -> Place:
-        ahead, links = self._split(path), 0
-        here, shown = await self._start(ahead)
-        while ahead or shown:
-            if not ahead:  # The path ended at a directory, which is now found in its parent.
-                ahead = [shown.rpartition("/")[2], ".."]
-            if (asked := ahead.pop()) == "..":
+    async def _walk(self, path: str, follow: bool) -> ResolvedPath:
+        remaining, links = self._split(path), 0
+        here, shown = await self._walk_start(remaining)
+        while remaining or shown:
+            if not remaining:  # The path ended at a directory, which is now found in its parent.
+                remaining = [shown.rpartition("/")[2], ".."]
+            if (asked := remaining.pop()) == "..":
                 here = await self.session.stat(posixpath.dirname(here.path))
                 shown = shown.rpartition("/")[0]
                 continue
-            if ahead or links:
+            if remaining or links:
                 await take_turn()
             entry = await self._look_up(here, asked)
-            name, spelling = self._spelled(asked, entry)
-            place = Place(here, name, f"{shown}/{spelling}", entry)
+            name, spelling = self._spellings(asked, entry)
+            place = ResolvedPath(here, name, f"{shown}/{spelling}", entry)
             if not entry and asked == VERSIONS:
-                if ahead[-1:] != [".."]:
-                    return await self._hidden(place, ahead)
-                ahead.pop()
-            elif entry and entry.header.kind >= Kind.LINK and (ahead or follow):
-                if (links := links + 1) > _MOST_LINKS:
+                if remaining[-1:] != [".."]:
+                    return await self._resolve_hidden(place, remaining)
+                remaining.pop()
+            elif entry and entry.header.kind >= Kind.LINK and (remaining or follow):
+                if (links := links + 1) > _MAX_LINKS:
                     raise errors.LinkLoop(f"{path} leads round in a circle of links.", path)
-                ahead += self._split(target := _target(entry))
+                remaining += self._split(target := _target(entry))
                 if target.startswith("/"):
                     here, shown = await self.session.stat("/"), ""
-            elif not ahead:
+            elif not remaining:
                 return place
             else:
-                here, shown = _passable(place), place.shown
-        return Place(here, "", "/", here)
+                here, shown = _require_directory(place), place.shown
+        return ResolvedPath(here, "", "/", here)
 
-    async def _start(self, ahead: list[str]) -> tuple[Entry, str]:
-        """Take all but the last name in one step if that is sure, and else begin at the root."""
-        parent = "/" + "/".join(reversed(ahead[1:]))
+    async def _walk_start(self, remaining: list[str]) -> tuple[Entry, str]:
+        """Return the directory to walk from: the parent if one look-up is safe, else the root."""
+        parent = "/" + "/".join(reversed(remaining[1:]))
         with suppress(errors.StoreError):
             found = await self.session.stat(parent)
-            if found.header.kind is Kind.DIRECTORY and self._is_plain(parent, found):
-                del ahead[1:]
+            if found.header.kind is Kind.DIRECTORY and self._is_unambiguous(parent, found):
+                del remaining[1:]
                 return found, found.path.rstrip("/")
         return await self.session.stat("/"), ""
 
-    async def _hidden(self, place: Place, ahead: list[str]) -> Place:
+    async def _resolve_hidden(self, place: ResolvedPath, remaining: list[str]) -> ResolvedPath:
         directory = place.directory
-        if not ahead:
+        if not remaining:
             return replace(place, entry=replace(directory, path=place.path), hidden=True)
-        shown = "/".join([place.shown, *reversed(ahead)])
-        entry = None if ahead[1:] else await find_hidden(self.session, directory.path, ahead[0])
-        return Place(directory, ahead[0], shown, entry, hidden=True)
+        shown = "/".join([place.shown, *reversed(remaining)])
+        entry = (
+            None if remaining[1:] else await find_hidden(self.session, directory.path, remaining[0])
+        )
+        return ResolvedPath(directory, remaining[0], shown, entry, hidden=True)
 
     def _split(self, path: str) -> list[str]:
-        """The names in a path, last first."""
+        """Return the names in a path, last first."""
         names = [name for name in reversed(path.split("/")) if name not in ("", ".")]
         if len(names) > 4 * (depth := self._store.options.path_depth):
             raise errors.BadName(f"A path may be {depth} names deep.", path[:200])
         return names
 
 
-def text_of(path: bytes) -> str:
+def decode_path(path: bytes) -> str:
     try:
         return path.decode()
     except UnicodeDecodeError:
@@ -209,7 +211,7 @@ def _target(link: Entry) -> str:
     return target
 
 
-def _passable(place: Place) -> Entry:
+def _require_directory(place: ResolvedPath) -> Entry:
     if not place.entry:
         raise errors.DirectoryNotFound(f"The directory {place.shown} does not exist.", place.shown)
     if place.entry.header.kind is not Kind.DIRECTORY:

@@ -1,18 +1,18 @@
-"""What the flags of an open come to: a reader, a new upload, or a share in one under way."""
+"""Open a file by SFTP's flags, giving a reader, a new upload, or a share in a running upload."""
 
 from asyncssh import FXF_APPEND, FXF_CREAT, FXF_EXCL, FXF_READ, FXF_TRUNC, FXF_WRITE
 
 from backends import Entry, IfExists, Kind, Ref, Right, errors
 from protocols.sftp.filesystem.handles import WRITING, Handle, Upload
-from protocols.sftp.filesystem.names import Names, Place
+from protocols.sftp.filesystem.names import PathResolver, ResolvedPath
 
 
-async def open_handle(names: Names, path: bytes, flags: int, follow: bool = True) -> Handle:
+async def open_handle(names: PathResolver, path: bytes, flags: int, follow: bool = True) -> Handle:
     """Open a file with the flags of version 3 (draft-ietf-secsh-filexfer-02, section 6.3)."""
     mode = Right.APPEND if flags & FXF_APPEND else Right.MODIFY if flags & FXF_WRITE else Right.NONE
     mode |= Right.READ if flags & FXF_READ or not mode else Right.NONE
     exclusive = flags & FXF_CREAT and flags & FXF_EXCL
-    async with names.open_files.opening:
+    async with names.open_files.open_lock:
         place = await names.locate(path, follow and not exclusive)
         if place.entry and exclusive:
             raise errors.AlreadyExists(f"{place.shown} already exists.", place.shown)
@@ -26,21 +26,21 @@ async def open_handle(names: Names, path: bytes, flags: int, follow: bool = True
         return await _write(names, place, mode, bool(flags & FXF_TRUNC))
 
 
-async def _create(names: Names, place: Place, mode: Right) -> Handle:
+async def _create(names: PathResolver, place: ResolvedPath, mode: Right) -> Handle:
     if place.slash:
         raise errors.DirectoryNotFound(f"The directory {place.shown} does not exist.", place.shown)
-    place, naming = await names.settle(place)
-    writer = await names.session.create(Ref(place.path, follow=False), IfExists.ERROR, naming)
+    place, name_attrs = await names.choose_name(place)
+    writer = await names.session.create(Ref(place.path, follow=False), IfExists.ERROR, name_attrs)
     upload = names.open_files.begin(names.session, writer, None)
     handle = names.open_files.add(names.session, writer.entry, mode, upload)
     handle.created = True
     return handle
 
 
-async def _read(names: Names, place: Place) -> Handle:
+async def _read(names: PathResolver, place: ResolvedPath) -> Handle:
     entry, open_files, reader = place.found, names.open_files, None
     if (upload := open_files.uploads.get(entry.header.id)) and upload.new:
-        await _require(names, entry, upload, Right.READ)
+        await _require_rights(names, entry, upload, Right.READ)
     else:
         reader = await names.session.open(place.ref, note_access=True)
         entry, upload = reader.entry, open_files.uploads.get(reader.entry.header.id)
@@ -50,19 +50,19 @@ async def _read(names: Names, place: Place) -> Handle:
     return handle
 
 
-async def _write(names: Names, place: Place, mode: Right, truncate: bool) -> Handle:
+async def _write(names: PathResolver, place: ResolvedPath, mode: Right, truncate: bool) -> Handle:
     entry, open_files, session = place.found, names.open_files, names.session
     ref = Ref(place.path, follow=False)
     if upload := open_files.uploads.get(entry.header.id):
-        await _require(names, entry, upload, mode | Right.MODIFY if truncate else mode)
-    if upload := open_files.uploads.get(entry.header.id):  # It may have ended meanwhile.
+        await _require_rights(names, entry, upload, mode | Right.MODIFY if truncate else mode)
+    if upload := open_files.uploads.get(entry.header.id):  # The upload may have ended meanwhile.
         holders = {handle.session for handle in upload.writers} or {upload.session}
         if truncate and holders != {session}:  # Two whole uploads would make a mixture.
             raise errors.OpenForWriting(f"{place.shown} is being written; try again later.")
         handle = open_files.add(session, entry, mode, upload)
         try:
             if truncate:
-                await handle.writing().truncate(0)
+                await handle.upload_for_write().truncate(0)
         except BaseException:
             await handle.drop()
             raise
@@ -75,8 +75,8 @@ async def _write(names: Names, place: Place, mode: Right, truncate: bool) -> Han
     return open_files.add(session, writer.entry, mode, open_files.begin(session, writer, entry))
 
 
-async def _require(names: Names, entry: Entry, upload: Upload, mode: Right) -> None:
-    """Each handle needs its own rights, as they are now. A new file's maker has its owner's."""
+async def _require_rights(names: PathResolver, entry: Entry, upload: Upload, mode: Right) -> None:
+    """Raise `AccessDenied` unless the caller now has `mode`. A new file gives owner's rights."""
     if upload.new:
         held = entry.header.access.owner
         held |= Right.APPEND if Right.MODIFY in held else Right.NONE

@@ -1,7 +1,4 @@
-"""What each SFTP request means in the store.
-
-asyncssh's own `SFTPServer` acts on the host's files, so every one of its operations is overridden.
-"""
+"""The handler of each SFTP request, which carries it out on the store. scp uses these too."""
 
 import functools
 import posixpath
@@ -19,9 +16,9 @@ from protocols.sftp.errors import status
 from protocols.sftp.filesystem.attributes import attrs_of, long_name
 from protocols.sftp.filesystem.handles import WRITING, Handle
 from protocols.sftp.filesystem.hidden_files import VERSIONS
-from protocols.sftp.filesystem.names import Names, Place, text_of
+from protocols.sftp.filesystem.names import PathResolver, ResolvedPath, decode_path
 from protocols.sftp.filesystem.opening import open_handle
-from protocols.sftp.filesystem.setstat import Setter
+from protocols.sftp.filesystem.setstat import AttributeSetter
 from protocols.site import Site
 
 log = structlog.get_logger()
@@ -36,9 +33,10 @@ _DISPOSITIONS = {
     asyncssh.FXF_OPEN_OR_CREATE: asyncssh.FXF_CREAT,
     asyncssh.FXF_TRUNCATE_EXISTING: asyncssh.FXF_TRUNC,
 }
-CROWD = 256
-"""An account with so many channels, or open directories, is granted only those that it needs."""
-_COPIED = 256 * 1024
+SOFT_LIMIT = 256
+"""Past this many for an account (or `open_files_per_user`, if more), each connection may open
+only one channel, and each channel one directory."""
+_COPY_CHUNK = 256 * 1024
 _APPENDING = asyncssh.FXF_APPEND_DATA | asyncssh.FXF_APPEND_DATA_ATOMIC
 
 
@@ -60,17 +58,17 @@ def request(method: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any
     return answer
 
 
-def by_name(
-    method: Callable[Concatenate["Files", P], Awaitable[T]],
-) -> Callable[Concatenate["Files", P], Coroutine[Any, Any, T]]:
-    """A request with a path, which must lead to the same place until the request is done."""
+def path_request(
+    method: Callable[Concatenate["FileSystem", P], Awaitable[T]],
+) -> Callable[Concatenate["FileSystem", P], Coroutine[Any, Any, T]]:
+    """Like `request`, but also hold the name lock, so that the request's paths stay valid."""
 
     @functools.wraps(method)
-    async def steadily(self: "Files", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        async with self._open_files.steady.held():
+    async def locked(self: "FileSystem", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        async with self._open_files.name_lock.shared():
             return await method(self, *args, **kwargs)
 
-    return request(steadily)
+    return request(locked)
 
 
 class Listing:
@@ -96,33 +94,37 @@ class Listing:
             raise
 
 
-class Files(asyncssh.SFTPServer):
-    """One channel's view of the store."""
+class FileSystem(asyncssh.SFTPServer):
+    """The file operations of one channel, with its open files and directories."""
 
     def __init__(
-        self, chan: asyncssh.SSHServerChannel[bytes], site: Site, names: Names, longest_read: int
+        self,
+        chan: asyncssh.SSHServerChannel[bytes],
+        site: Site,
+        names: PathResolver,
+        longest_read: int,
     ) -> None:
         super().__init__(chan)
         self.longest_read = longest_read
-        self.most_handles = site.store.options.open_files_per_user
-        self._crowd = max(self.most_handles, CROWD)
+        self.max_handles = site.store.options.open_files_per_user
+        self._soft_limit = max(self.max_handles, SOFT_LIMIT)
         self._site = site
         self._names = names
         self._session = names.session
         self._open_files = names.open_files
-        self._setter = Setter(site.store.accounts, names)
+        self._setter = AttributeSetter(site.store.accounts, names)
         self._handles: set[Handle] = set()
         self._listings: set[Listing] = set()
 
-    @by_name
+    @path_request
     async def open(self, path: bytes, pflags: int, attrs: SFTPAttrs, follow: bool = True) -> Handle:
         most = self._site.store.options.open_files  # The store does not count those that share.
-        if len(self._handles) >= self.most_handles or len(self._open_files.handles) >= most:
+        if len(self._handles) >= self.max_handles or len(self._open_files.handles) >= most:
             raise errors.TooManyOpenFiles("Too many files are open; close some.")
         self._handles.add(handle := await open_handle(self._names, path, pflags, follow))
         try:
             if handle.created:
-                await self._setter.start(handle, attrs.permissions)
+                await self._setter.apply_open_mode(handle, attrs.permissions)
             if handle.created and not handle.mode & WRITING and handle.upload:
                 await handle.upload.sync()
                 await handle.upload.release()
@@ -134,7 +136,7 @@ class Files(asyncssh.SFTPServer):
     async def open56(
         self, path: bytes, desired_access: int, flags: int, attrs: SFTPAttrs
     ) -> Handle:
-        """The same, with the flags of versions 5 and 6 (draft 13, section 8.1.1)."""
+        """Open a file with the flags of versions 5 and 6 (draft 13, section 8.1.1)."""
         if (pflags := _DISPOSITIONS.get(flags & asyncssh.FXF_ACCESS_DISPOSITION)) is None:
             raise asyncssh.SFTPInvalidParameter("There is no such way to open a file.")
         writing = desired_access & (asyncssh.ACE4_WRITE_DATA | asyncssh.ACE4_APPEND_DATA)
@@ -151,7 +153,7 @@ class Files(asyncssh.SFTPServer):
         await handle.close()
 
     async def discard(self, handle: Handle) -> None:
-        """Close a file, leaving the old content."""
+        """Close a file without publishing what was written, so the old content stays."""
         self._handles.discard(handle)
         await handle.drop()
 
@@ -166,34 +168,34 @@ class Files(asyncssh.SFTPServer):
 
     @request
     async def reserve(self, handle: Handle, size: int) -> None:
-        await handle.writing().reserve(size)
+        await handle.upload_for_write().reserve(size)
 
     @request
     async def copy(self, source: Handle, start: int, length: int, target: Handle, to: int) -> None:
         """OpenSSH's `copy-data`. A length of 0 means all that the file holds now."""
         if source.id == target.id:
             raise errors.BadValue("A file cannot be copied into itself.")
-        upload, size = target.writing(), (await source.stat()).size
+        upload, size = target.upload_for_write(), (await source.stat()).size
         try:
-            for offset in range(start, end := min(start + (length or size), size), _COPIED):
+            for offset in range(start, end := min(start + (length or size), size), _COPY_CHUNK):
                 await take_turn()
                 if self.channel.is_closing():
                     raise errors.StoreError("The client left during the copy.")
-                data = await source.read(offset, min(_COPIED, end - offset))
+                data = await source.read(offset, min(_COPY_CHUNK, end - offset))
                 await target.write(to + offset - start, data)
         except errors.StoreError as error:
-            await upload.spoil(error)
+            await upload.fail(error)
             raise
 
     @request
     async def fsync(self, file_obj: object) -> None:
         await cast(Handle, file_obj).sync()
 
-    @by_name
+    @path_request
     async def stat(self, path: bytes) -> SFTPAttrs:
         return self._attrs(await self._names.find(path))
 
-    @by_name
+    @path_request
     async def lstat(self, path: bytes) -> SFTPAttrs:
         return self._attrs(await self._names.find(path, path.endswith(b"/")))
 
@@ -202,11 +204,11 @@ class Files(asyncssh.SFTPServer):
         header = await cast(Handle, file_obj).stat()
         return attrs_of(header, self.format_user(header.owner))
 
-    @by_name
+    @path_request
     async def setstat(self, path: bytes, attrs: SFTPAttrs) -> None:
         await self._setter.by_path(path, attrs, follow=True)
 
-    @by_name
+    @path_request
     async def lsetstat(self, path: bytes, attrs: SFTPAttrs) -> None:
         await self._setter.by_path(path, attrs, follow=False)
 
@@ -214,13 +216,13 @@ class Files(asyncssh.SFTPServer):
     async def fsetstat(self, file_obj: object, attrs: SFTPAttrs) -> None:
         await self._setter.by_handle(cast(Handle, file_obj), attrs)
 
-    @by_name
+    @path_request
     async def opendir(self, path: bytes) -> Listing:
-        """Begin at once, so that a refusal comes where clients expect it."""
-        crowded = len(self._open_files.listings) >= self._crowd
-        if len(self._listings) >= (1 if crowded else self.most_handles):
+        """Open a directory and read its first name, so a refusal comes where clients expect it."""
+        over_limit = len(self._open_files.listings) >= self._soft_limit
+        if len(self._listings) >= (1 if over_limit else self.max_handles):
             raise errors.TooManyOpenFiles("Too many directories are open; close some.")
-        names = self._listed(await self._names.locate(path))
+        names = self._list_names(await self._names.locate(path))
         self._listings.add(listing := Listing(names, await anext(names, None)))
         self._open_files.listings.add(listing)
         return listing
@@ -237,22 +239,24 @@ class Files(asyncssh.SFTPServer):
         finally:
             self.closedir(listing)
 
-    @by_name
+    @path_request
     async def mkdir(self, path: bytes, attrs: SFTPAttrs) -> None:
         if there := (place := await self._names.locate(path, follow=False)).entry:
-            self._setter.expect(there, attrs.permissions)
+            self._setter.note_mkdir(there, attrs.permissions)
             raise errors.AlreadyExists(f"{place.shown} already exists.")
-        place, naming = await self._names.settle(place)
-        await self._setter.made(await self._session.mkdir(place.path, naming), attrs.permissions)
+        place, name_attrs = await self._names.choose_name(place)
+        await self._setter.apply_mkdir_mode(
+            await self._session.mkdir(place.path, name_attrs), attrs.permissions
+        )
 
-    @by_name
+    @path_request
     async def remove(self, path: bytes) -> None:
         place = await self._names.locate(path, follow=False)
         if place.found.header.kind is Kind.DIRECTORY:
             raise errors.IsDirectory(f"{place.shown} is a directory.")
         await self._remove(place)
 
-    @by_name
+    @path_request
     async def rmdir(self, path: bytes) -> None:
         place = await self._names.locate(path, follow=False)
         if place.found.header.kind is not Kind.DIRECTORY:
@@ -261,15 +265,15 @@ class Files(asyncssh.SFTPServer):
             raise errors.BadValue("A directory can be removed only by its name.")
         await self._remove(place)
 
-    @by_name
+    @path_request
     async def rename(self, oldpath: bytes, newpath: bytes) -> None:
         await self._rename(oldpath, newpath, overwrite=False)
 
-    @by_name
+    @path_request
     async def posix_rename(self, oldpath: bytes, newpath: bytes) -> None:
         await self._rename(oldpath, newpath, overwrite=True)
 
-    @by_name
+    @path_request
     async def realpath(self, path: bytes) -> bytes:
         try:
             return (await self._names.locate(path)).shown.encode()
@@ -280,45 +284,47 @@ class Files(asyncssh.SFTPServer):
 
     @request
     async def expand(self, path: bytes) -> bytes:
-        """The path with a leading `~` or `~user` as a shell would have it."""
+        """Return the path with a leading `~` or `~user` expanded, as a shell would."""
         first, _, rest = path.partition(b"/")
         if not first.startswith(b"~"):
             return path
         if first == b"~":
             return b"./" + rest if rest else b"."
-        account = self._site.store.accounts.find(text_of(first[1:]))
+        account = self._site.store.accounts.find(decode_path(first[1:]))
         return posixpath.join(account.home.encode(), rest.lstrip(b"/")) if account else path
 
-    @by_name
+    @path_request
     async def readlink(self, path: bytes) -> bytes:
         place = await self._names.locate(path, follow=False)
         if not place.found.header.target:
             raise errors.BadValue(f"{place.shown} is not a link.")
         return place.found.header.target.encode()
 
-    @by_name
+    @path_request
     async def symlink(self, oldpath: bytes, newpath: bytes) -> None:
-        place, naming = await self._names.settle(await self._vacant(newpath))
-        await self._session.symlink(place.path, text_of(oldpath), naming)
+        place, name_attrs = await self._names.choose_name(await self._locate_unused(newpath))
+        await self._session.symlink(place.path, decode_path(oldpath), name_attrs)
 
-    @by_name
+    @path_request
     async def link(self, oldpath: bytes, newpath: bytes) -> None:
         source = await self._names.locate(oldpath)
-        entry, place = source.found, await self._vacant(newpath)
-        place, naming = await self._names.settle(place, entry)
+        entry, place = source.found, await self._locate_unused(newpath)
+        place, name_attrs = await self._names.choose_name(place, entry)
         await self._publish(entry)
-        async with self._open_files.aside(entry):
-            if naming and entry.header.kind is Kind.FILE:
-                await self._session.set_attributes(source.path, naming)
-            self._open_files.described((await self._session.link(source.path, place.path)).header)
+        async with self._open_files.paused(entry):
+            if name_attrs and entry.header.kind is Kind.FILE:
+                await self._session.set_attributes(source.path, name_attrs)
+            self._open_files.update_header(
+                (await self._session.link(source.path, place.path)).header
+            )
 
-    @by_name
+    @path_request
     async def statvfs(self, path: bytes) -> SFTPVFSAttrs:
-        return self._room((await self._names.locate(path)).found.header)
+        return self._statvfs((await self._names.locate(path)).found.header)
 
     @request
     async def fstatvfs(self, file_obj: object) -> SFTPVFSAttrs:
-        return self._room(cast(Handle, file_obj).header)
+        return self._statvfs(cast(Handle, file_obj).header)
 
     def lock(self, file_obj: object, offset: int, length: int, flags: int = 0) -> NoReturn:
         raise asyncssh.SFTPOpUnsupported("Files are locked whole, when they are opened.")
@@ -337,43 +343,45 @@ class Files(asyncssh.SFTPServer):
             await self.discard(handle)
 
     def _attrs(self, entry: Entry) -> SFTPAttrs:
-        return attrs_of(self._open_files.shown(entry.header), self.format_user(entry.header.owner))
+        return attrs_of(
+            self._open_files.current_header(entry.header), self.format_user(entry.header.owner)
+        )
 
-    async def _listed(self, place: Place) -> AsyncGenerator[SFTPName, None]:
+    async def _list_names(self, place: ResolvedPath) -> AsyncGenerator[SFTPName, None]:
         async for name, entry in self._names.listing(place):
-            header = self._open_files.shown(entry.header)
+            header = self._open_files.current_header(entry.header)
             owner = self.format_user(header.owner)
             line = long_name(name, header, owner, self._site.timezone)
             yield SFTPName(name.encode(), line.encode(), attrs_of(header, owner))
 
-    async def _vacant(self, path: bytes) -> Place:
+    async def _locate_unused(self, path: bytes) -> ResolvedPath:
         if (place := await self._names.locate(path, follow=False)).entry:
             raise errors.AlreadyExists(f"{place.shown} already exists.")
-        return _not_a_directory(place)
+        return _reject_trailing_slash(place)
 
     async def _publish(self, entry: Entry) -> None:
-        """A file that takes a new name is whole under it, though its close has yet to come."""
+        """Publish any upload of the file, so that it is complete under the name it is to get."""
         if upload := self._open_files.uploads.get(entry.header.id):
             await upload.sync()
 
-    async def _remove(self, place: Place) -> None:
+    async def _remove(self, place: ResolvedPath) -> None:
         if place.hidden and place.name == VERSIONS:
             raise errors.AccessDenied(f"{VERSIONS} is part of every directory.")
         try:
-            async with self._open_files.aside(place.entry):
+            async with self._open_files.paused(place.entry):
                 how = Removal.VERSION if place.hidden else Removal.NAME
                 await self._session.remove(place.ref, how)
         except errors.NotEmpty:
             hint = f"if it seems so, look in {place.shown}/{VERSIONS}"
             raise errors.NotEmpty(f"{place.shown} is not empty; {hint}.") from None
         if not place.hidden:
-            await self._names.vacated(place)
+            await self._names.name_freed(place)
 
     async def _rename(self, oldpath: bytes, newpath: bytes, overwrite: bool) -> None:
         source = await self._names.locate(oldpath, follow=False)
         entry, target = source.found, await self._names.locate(newpath, follow=False)
         if entry.header.kind is not Kind.DIRECTORY:
-            _not_a_directory(target)
+            _reject_trailing_slash(target)
         there = target.entry
         if there and there.path == entry.path and target.name != entry.name:
             there = None  # Only its spelling changes.
@@ -381,16 +389,16 @@ class Files(asyncssh.SFTPServer):
             raise errors.AlreadyExists(f"{target.shown} already exists.")
         if there and there.header.id == entry.header.id:
             return
-        target, naming = await self._names.settle(target, entry, moving=True)
+        target, name_attrs = await self._names.choose_name(target, entry, moving=True)
         old, new = source.path, target.path
         await self._publish(entry)
-        async with self._open_files.aside(entry, there):
-            moved = await self._session.rename(old, new, naming, overwrite=there is not None)
-            self._open_files.moved(entry.path, moved.path)
-        await self._names.vacated(source)
+        async with self._open_files.paused(entry, there):
+            moved = await self._session.rename(old, new, name_attrs, overwrite=there is not None)
+            self._open_files.update_paths(entry.path, moved.path)
+        await self._names.name_freed(source)
 
-    def _room(self, header: Header) -> SFTPVFSAttrs:
-        """The room that the file's owner has, by quota or by the partition if that is less."""
+    def _statvfs(self, header: Header) -> SFTPVFSAttrs:
+        """Return the space for the file's owner: the quota, or the partition if that is less."""
         store = self._site.store
         known = header.partition in store.options.partitions
         space = store.space(header.partition if known else None)
@@ -403,7 +411,7 @@ class Files(asyncssh.SFTPServer):
         )
 
 
-def _not_a_directory(place: Place) -> Place:
+def _reject_trailing_slash(place: ResolvedPath) -> ResolvedPath:
     if place.slash:
         raise errors.NotDirectory(f"{place.shown}/ can only be the name of a directory.")
     return place

@@ -1,12 +1,12 @@
-"""Keeping stand-ins where they are, from a request's finding a name until it has used it."""
+"""A readers-writer lock, which stops a stand-in being renamed while a request uses its path."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 
-class Steady:
-    """Any number of requests may hold it at once, or one alone."""
+class ReadWriteLock:
+    """A lock that any number of tasks may share, or one may hold exclusively."""
 
     def __init__(self) -> None:
         self._holders = 0
@@ -14,16 +14,16 @@ class Steady:
         self._gate = asyncio.Lock()
 
     @asynccontextmanager
-    async def held(self) -> AsyncIterator[None]:
+    async def shared(self) -> AsyncIterator[None]:
         async with self._gate:
             pass
-        with self._counting(1):
+        with self._adjust_holders(1):
             yield
 
     @asynccontextmanager
-    async def alone(self) -> AsyncIterator[None]:
-        """For one that holds it already. Names may move while this waits."""
-        with self._counting(-1):
+    async def exclusive(self) -> AsyncIterator[None]:
+        """Upgrade a shared hold. That is given up while waiting, so names may move meanwhile."""
+        with self._adjust_holders(-1):
             async with self._gate:
                 while self._holders:
                     self._free.clear()
@@ -31,11 +31,11 @@ class Steady:
                 yield
 
     @contextmanager
-    def _counting(self, more: int) -> Iterator[None]:
-        self._holders += more
+    def _adjust_holders(self, change: int) -> Iterator[None]:
+        self._holders += change
         self._free.set()
         try:
             yield
         finally:
-            self._holders -= more
+            self._holders -= change
             self._free.set()

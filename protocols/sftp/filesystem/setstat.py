@@ -1,7 +1,7 @@
-"""Setting a file's size, times and mode.
+"""SETSTAT and FSETSTAT: setting a file's size, times and mode.
 
-The world includes those who never log on, so a mode that is part of an upload only ever takes
-rights away. A chmod is taken at its word, and the two must be told apart.
+The world class includes clients who never log on, so a mode that comes with an upload never gives
+rights to others. An explicit chmod is applied in full, so the two must be told apart.
 """
 
 import stat
@@ -12,85 +12,87 @@ from asyncssh import FXF_WRITE, SFTPAttrs
 
 from backends import Accounts, Attributes, Entry, Header, Ref, errors
 from protocols.modes import chmod
-from protocols.sftp.filesystem.attributes import attrs_of, new_time
+from protocols.sftp.filesystem.attributes import attrs_of, parse_time
 from protocols.sftp.filesystem.handles import Handle, Upload
-from protocols.sftp.filesystem.names import Names
+from protocols.sftp.filesystem.names import PathResolver
 from protocols.sftp.filesystem.opening import open_handle
 
 
-class Setter:
-    def __init__(self, accounts: Accounts, names: Names) -> None:
+class AttributeSetter:
+    """Applies the attributes that one channel's client sends, by path or by handle."""
+
+    def __init__(self, accounts: Accounts, names: PathResolver) -> None:
         self._accounts = accounts
         self._names = names
         self._open_files = names.open_files
-        self._arriving: deque[tuple[int, int]] = deque(maxlen=1024)
-        """Directories lately asked for, with their modes, which an upload sets again at its end."""
+        self._recent_mkdirs: deque[tuple[int, int]] = deque(maxlen=1024)
+        """The id and mode of each recent mkdir. A recursive upload repeats that mode at its end."""
 
-    async def start(self, handle: Handle, mode: int | None) -> None:
+    async def apply_open_mode(self, handle: Handle, mode: int | None) -> None:
         """Apply the mode that a new file was opened with."""
         if mode is not None and handle.upload:
-            await self._narrow(None, handle.upload, chmod(handle.upload.header, mode))
+            await self._apply_if_allowed(None, handle.upload, chmod(handle.upload.header, mode))
 
-    def expect(self, directory: Entry, mode: int | None) -> None:
+    def note_mkdir(self, directory: Entry, mode: int | None) -> None:
         if mode is not None:
-            self._arriving.append((directory.header.id, mode & 0o77))
+            self._recent_mkdirs.append((directory.header.id, mode & 0o77))
 
-    async def made(self, directory: Entry, mode: int | None) -> None:
-        self.expect(directory, mode)
+    async def apply_mkdir_mode(self, directory: Entry, mode: int | None) -> None:
+        self.note_mkdir(directory, mode)
         if mode is not None:
-            await self._narrow(Ref(directory.path), None, chmod(directory.header, mode))
+            await self._apply_if_allowed(Ref(directory.path), None, chmod(directory.header, mode))
 
     async def by_path(self, path: bytes, attrs: SFTPAttrs, follow: bool) -> None:
         place = await self._names.locate(path, follow)
         header, ref = place.found.header, Ref(place.path, follow=False)
         self._require_no_chown(header, attrs)
-        if attrs.size not in (None, self._open_files.shown(header).size):
+        if attrs.size not in (None, self._open_files.current_header(header).size):
             await self._resize(path, attrs.size or 0, follow)
             header = (await self._names.locate(path, follow)).found.header
-        await self._describe(ref, header, attrs)
+        await self._set_times_and_mode(ref, header, attrs)
 
     async def by_handle(self, handle: Handle, attrs: SFTPAttrs) -> None:
         self._require_no_chown(handle.header, attrs)
         if attrs.size is not None:
-            await handle.writing().truncate(attrs.size)
+            await handle.upload_for_write().truncate(attrs.size)
         if entry := await handle.entry():
             if handle.upload and handle.upload.failure:
                 raise handle.upload.failure.with_traceback(None)
-            await self._describe(handle.ref, entry.header, attrs)
+            await self._set_times_and_mode(handle.ref, entry.header, attrs)
         elif handle.upload:
-            await self._describe(None, (upload := handle.upload).header, attrs, upload)
+            await self._set_times_and_mode(None, (upload := handle.upload).header, attrs, upload)
             if not upload.new:  # It may have another name, under which this must show.
                 await upload.sync()
         else:
             raise errors.NotFound(f"{handle.ref.path} has gone since it was opened.")
 
     def _require_no_chown(self, header: Header, attrs: SFTPAttrs) -> None:
-        """An owner that comes with times or an open upload is a copy's, and is passed over."""
+        """Refuse a chown. Ignore an owner sent with times or during an upload, as copies do."""
         if attrs.mtime is None and header.id not in self._open_files.uploads:
             shown = attrs_of(header, self._accounts.name_of(header.owner))
             if attrs.uid not in (None, shown.uid) or attrs.owner not in (None, shown.owner):
                 raise errors.AccessDenied("A file's owner cannot be changed through SFTP.")
 
     async def _resize(self, path: bytes, size: int, follow: bool) -> None:
-        """If the file is being written, the close of that upload publishes this too."""
+        """Truncate a file. If another handle is writing it, that one's close publishes this."""
         handle = await open_handle(self._names, path, FXF_WRITE, follow)
         try:
-            await (upload := handle.writing()).truncate(size)
+            await (upload := handle.upload_for_write()).truncate(size)
             if len(upload.writers) == 1:
                 await handle.sync()
         finally:
             await handle.drop()
 
-    async def _describe(
+    async def _set_times_and_mode(
         self, ref: Ref | None, header: Header, attrs: SFTPAttrs, upload: Upload | None = None
     ) -> None:
-        """With no `ref`, the file can be reached only through its upload."""
+        """Set the times and mode. With no `ref`, the file is reached only through its upload."""
         upload = upload or self._open_files.uploads.get(header.id)
         ref = None if upload and upload.new else ref
-        header, mode = upload.shown(header) if upload else header, attrs.permissions
+        header, mode = upload.current_header(header) if upload else header, attrs.permissions
         times = Attributes(
-            modified=new_time(header.modified, attrs.mtime, attrs.mtime_ns),
-            accessed=new_time(header.accessed, attrs.atime, attrs.atime_ns),
+            modified=parse_time(header.modified, attrs.mtime, attrs.mtime_ns),
+            accessed=parse_time(header.accessed, attrs.atime, attrs.atime_ns),
         )
         if upload and upload.changed:  # Publishing the data would date the file again.
             pinned = header.modified if attrs.mtime is not None else None
@@ -99,29 +101,31 @@ class Setter:
             times = Attributes()
         if mode is None:
             await self._apply(ref, upload, times)
-        elif attrs.mtime is not None or self._ends_an_upload(header, mode):
+        elif attrs.mtime is not None or self._repeats_mkdir_mode(header, mode):
             await self._apply(ref, upload, times)
-            await self._narrow(ref, upload, chmod(header, mode))
+            await self._apply_if_allowed(ref, upload, chmod(header, mode))
         elif upload and upload.writers:
             await self._apply(ref, upload, times)
-            await self._narrow(ref, upload, chmod(header, mode, widen=0o700))
+            await self._apply_if_allowed(ref, upload, chmod(header, mode, widen=0o700))
         else:
             changes = replace(chmod(header, mode, widen=0o777), accessed=times.accessed)
             await self._apply(ref, upload, changes)
 
-    def _ends_an_upload(self, header: Header, mode: int) -> bool:
-        """Whether this mode repeats a mkdir's, as OpenSSH's does when it has filled a directory.
+    def _repeats_mkdir_mode(self, header: Header, mode: int) -> bool:
+        """Return True if this mode repeats a mkdir's, as OpenSSH's does after filling a directory.
 
         A chmod in a mounted file system is told apart by the file type that it includes.
         """
         if stat.S_IFMT(mode):
             return False
-        if repeated := (arrival := (header.id, mode & 0o77)) in self._arriving:
-            self._arriving.remove(arrival)
+        if repeated := (arrival := (header.id, mode & 0o77)) in self._recent_mkdirs:
+            self._recent_mkdirs.remove(arrival)
         return repeated
 
-    async def _narrow(self, ref: Ref | None, upload: Upload | None, changes: Attributes) -> None:
-        """Someone else's file keeps the mode that it has."""
+    async def _apply_if_allowed(
+        self, ref: Ref | None, upload: Upload | None, changes: Attributes
+    ) -> None:
+        """Apply a mode if that is allowed. Someone else's file silently keeps its own."""
         try:
             await self._apply(ref, upload, changes)
         except errors.LogonEnded:
@@ -134,6 +138,6 @@ class Setter:
             return
         if ref:
             entry = await self._names.session.set_attributes(ref, changes)
-            self._open_files.described(entry.header)
+            self._open_files.update_header(entry.header)
         elif upload:
             await upload.amend(changes)

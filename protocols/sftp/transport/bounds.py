@@ -1,6 +1,7 @@
-"""asyncssh's connection and channel, with a bound on all that a client can make them keep or do.
+"""asyncssh's connection and channel, with limits on the memory and work a client can demand.
 
-This, `lean`, `chacha` and `subsystem` use asyncssh's private names, so pyproject.toml pins it.
+This module, `fast_path`, `chacha` and `subsystem` use asyncssh's private names, so pyproject.toml
+pins its version.
 """
 
 import asyncio
@@ -12,45 +13,45 @@ import asyncssh
 from asyncssh import constants
 from asyncssh.packet import PacketDecodeError, SSHPacket
 
-from protocols.sftp.transport.fast_path import LeanChannel, LeanConnection
-from protocols.sftp.transport.hostkeys import HostKeys, offer
+from protocols.sftp.transport.fast_path import FastChannel, FastConnection
+from protocols.sftp.transport.hostkeys import HostKeys, algorithms_to_offer
 
 _SMALLEST_PACKET = 1024
 _PACKETS_AT_ONCE = 64
 _CHANNEL_PACKET = 32 * 1024
-_LOGON_MESSAGES = 256
-_LOGON_MESSAGE = 16 * 1024
-_HELD_FOR_NEW_KEYS = 8192
+_MAX_LOGON_MESSAGES = 256
+_MAX_LOGON_MESSAGE_SIZE = 16 * 1024
+_MAX_DEFERRED_PACKETS = 8192
 _WAIT_FOR_CLIENT = 1
-_CRUMB = 4096
+_JOIN_BELOW = 4096
 
 
-class BoundedConnection(LeanConnection):
-    """It lets the client name its algorithms first, since the host keys offered depend on them."""
+class BoundedConnection(FastConnection):
+    """A connection with limits. It awaits the client's KEXINIT, to choose host keys to offer."""
 
     def __init__(self, options: asyncssh.SSHServerConnectionOptions, keys: HostKeys) -> None:
         super().__init__(options)
-        self.keyed = asyncio.Event()
-        """Clear while keys are being exchanged, when asyncssh keeps all that it is to send."""
+        self.keys_ready = asyncio.Event()
+        """Clear during a key exchange, when asyncssh queues all outgoing packets."""
         self._keys = keys
         self._offered = False
-        self._impatience: asyncio.TimerHandle | None = None
+        self._offer_timer: asyncio.TimerHandle | None = None
         self._logon_messages = 0
         self._parsing = asyncio.Event()
         self._parsing.set()
 
     def data_received(self, data: bytes, datatype: asyncssh.DataType = None) -> None:
         super().data_received(data, datatype)
-        if len(self._deferred_packets) > _HELD_FOR_NEW_KEYS:
+        if len(self._deferred_packets) > _MAX_DEFERRED_PACKETS:
             raise ConnectionAbortedError("the client asks for more and will not finish its keys")
 
-    async def caught_up(self) -> None:
+    async def wait_for_host_key(self) -> None:
         """Wait while a host key is fetched, since input would only pile up behind it."""
         await self._parsing.wait()
 
     def process_packet(self, pkttype: int, pktid: int, packet: SSHPacket) -> bool | Awaitable[None]:
         if not self._auth_complete:
-            self._require_modest(pkttype, packet)
+            self._check_logon_limits(pkttype, packet)
         if pkttype == constants.MSG_KEXINIT:
             self._parsing.clear()
             return self._exchange_keys(pktid, packet)
@@ -59,18 +60,18 @@ class BoundedConnection(LeanConnection):
             if packet.get_boolean():
                 self.send_packet(constants.MSG_REQUEST_FAILURE)
             return True
-        if pkttype == constants.MSG_CHANNEL_OPEN and self._refused_channel(_rest(packet)):
+        if pkttype == constants.MSG_CHANNEL_OPEN and self._refused_channel(_peek(packet)):
             return True
         return super().process_packet(pkttype, pktid, packet)
 
     async def reload_config(self) -> None:
-        """asyncssh would build the same options again, in a thread, for each user name tried."""
+        """Do nothing. asyncssh would rebuild the same options, in a thread, for each user name."""
 
-    def _require_modest(self, pkttype: int, packet: SSHPacket) -> None:
+    def _check_logon_limits(self, pkttype: int, packet: SSHPacket) -> None:
         self._logon_messages += 1
         if (
-            self._logon_messages > _LOGON_MESSAGES
-            or len(packet.get_full_payload()) > _LOGON_MESSAGE
+            self._logon_messages > _MAX_LOGON_MESSAGES
+            or len(packet.get_full_payload()) > _MAX_LOGON_MESSAGE_SIZE
             or (pkttype == constants.MSG_KEXINIT and self._session_id)
         ):
             raise asyncssh.ProtocolError("Too much was asked before logging on")
@@ -90,7 +91,7 @@ class BoundedConnection(LeanConnection):
 
     async def _exchange_keys(self, pktid: int, packet: SSHPacket) -> None:
         try:
-            fields = _rest(packet)
+            fields = _peek(packet)
             fields.get_bytes(16)
             fields.get_namelist()
             self._make_offer(known := fields.get_namelist())
@@ -107,30 +108,30 @@ class BoundedConnection(LeanConnection):
     def _make_offer(self, known: Sequence[bytes] = ()) -> None:
         if not self._offered:
             self._offered = True
-            self._server_host_key_algs = offer(known, self._client_version)
+            self._server_host_key_algs = algorithms_to_offer(known, self._client_version)
             self._send_kexinit()
 
     def _send_kexinit(self) -> None:
-        self.keyed.clear()
+        self.keys_ready.clear()
         if self._offered:
             super()._send_kexinit()
         else:  # The client may be waiting for us, as RFC 4253 allows.
-            self._impatience = self._loop.call_later(_WAIT_FOR_CLIENT, self._make_offer)
+            self._offer_timer = self._loop.call_later(_WAIT_FOR_CLIENT, self._make_offer)
 
     def _send_deferred_packets(self) -> None:
         if self._kex_complete:
-            self.keyed.set()
+            self.keys_ready.set()
         super()._send_deferred_packets()
 
     def _cleanup(self, exc: Exception | None) -> None:
-        if self._impatience:
-            self._impatience.cancel()
+        if self._offer_timer:
+            self._offer_timer.cancel()
         super()._cleanup(exc)
-        self.keyed.set()
+        self.keys_ready.set()
 
 
-class BoundedChannel(LeanChannel):
-    """It grants no request but to start, and hands over what has arrived even as it closes."""
+class BoundedChannel(FastChannel):
+    """A channel that grants only exec and subsystem, and delivers buffered input on close."""
 
     def __init__(self, conn: BoundedConnection, window: int) -> None:
         loop = asyncio.get_running_loop()
@@ -138,14 +139,14 @@ class BoundedChannel(LeanChannel):
 
     @property
     def longest_reply(self) -> int:
-        """What can be cut into the client's packets without keeping others waiting."""
+        """The longest reply that can be split into packets without delaying other clients."""
         return _PACKETS_AT_ONCE * self._send_pktsize
 
     def process_packet(self, pkttype: int, pktid: int, packet: SSHPacket) -> bool | Awaitable[None]:
         if pkttype == constants.MSG_CHANNEL_CLOSE:
-            self._hand_over()
+            self._deliver_backlog()
         elif pkttype == constants.MSG_CHANNEL_REQUEST:
-            fields = _rest(packet)
+            fields = _peek(packet)
             if fields.get_string() not in (b"exec", b"subsystem"):
                 if fields.get_boolean() and not self.is_closing():
                     self.send_packet(constants.MSG_CHANNEL_FAILURE)
@@ -153,23 +154,23 @@ class BoundedChannel(LeanChannel):
         return super().process_packet(pkttype, pktid, packet)
 
     def process_connection_close(self, exc: Exception | None) -> None:
-        self._hand_over()
+        self._deliver_backlog()
         super().process_connection_close(exc)
 
     def _accept_data(self, data: bytes, datatype: asyncssh.DataType = None) -> None:
-        """The window counts bytes, so a backlog of tiny packets must cost no more than those."""
+        """Join tiny buffered packets: the window limits bytes, not the overhead of packets."""
         super()._accept_data(data, datatype)
         backlog = self._recv_buf
-        if len(backlog) > 1 and len(backlog[-2][0]) < _CRUMB:
+        if len(backlog) > 1 and len(backlog[-2][0]) < _JOIN_BELOW:
             backlog[-2:] = [(backlog[-2][0] + backlog[-1][0], None)]
 
-    def _hand_over(self) -> None:
+    def _deliver_backlog(self) -> None:
         backlog, self._recv_buf = self._recv_buf, []
         if session := cast("asyncssh.SSHServerSession[bytes] | None", self._session):
             for data, datatype in backlog:
                 session.data_received(data, datatype)
 
 
-def _rest(packet: SSHPacket) -> SSHPacket:
-    """To look ahead in."""
+def _peek(packet: SSHPacket) -> SSHPacket:
+    """Return a copy of the packet's unread part, for peeking."""
     return SSHPacket(packet.get_remaining_payload())

@@ -1,4 +1,4 @@
-"""The cipher that OpenSSH prefers, as its PROTOCOL.chacha20poly1305 gives it."""
+"""A faster chacha20-poly1305, OpenSSH's preferred cipher (its PROTOCOL.chacha20poly1305)."""
 
 from asyncssh.crypto import ChachaCipher
 from cryptography.exceptions import InvalidSignature
@@ -11,8 +11,8 @@ _BLOCK = bytes(64)
 _KEY = 32
 
 
-class KeptChacha(ChachaCipher):
-    """asyncssh's sets up three ciphers for each packet. This keeps two, and changes the nonce."""
+class FastChacha(ChachaCipher):
+    """Reuses two cipher contexts, changing the nonce. asyncssh sets up three for each packet."""
 
     def __init__(self, original: ChachaCipher) -> None:
         self._headers, self._payloads = (
@@ -40,6 +40,6 @@ class KeptChacha(ChachaCipher):
         return self._payloads.update(data)
 
     def _begin(self, nonce: bytes) -> bytes:
-        """The key stream's first block gives the tag's key, and the payload has the rest."""
+        """Start a packet, and return its Poly1305 key, from the key stream's first block."""
         self._payloads.reset_nonce(_FIRST_BLOCK + nonce)
         return self._payloads.update(_BLOCK)[:_KEY]

@@ -1,4 +1,4 @@
-"""asyncssh's connection, without the work that it spends on each packet to no purpose here."""
+"""Faster subclasses of asyncssh's connection and channel, which skip needless work per packet."""
 
 import asyncio
 import os
@@ -11,30 +11,32 @@ from asyncssh import constants
 from asyncssh.encryption import ChachaEncryption
 from asyncssh.logging import SSHLogger
 
-from protocols.sftp.transport.chacha import KeptChacha
+from protocols.sftp.transport.chacha import FastChacha
 
 _DATA = struct.Struct(">BBII")
 """The padding's length, and then the start of a message of channel data."""
 _LEAST_PADDING = 4
 
 
-def unlogged(*_: object, **__: object) -> None:
-    """asyncssh words its debugging messages even when they go nowhere. The trace shows requests."""
+def skip_logging(*_: object, **__: object) -> None:
+    """Replaces asyncssh's debug logging, which formats even unused messages. Use the trace."""
 
 
 class _Logger(SSHLogger):
-    debug1 = debug2 = unlogged
+    debug1 = debug2 = skip_logging
 
 
-class LeanConnection(asyncssh.SSHServerConnection):
-    log_sent_packet = log_received_packet = unlogged
+class FastConnection(asyncssh.SSHServerConnection):
+    """A connection with no packet logging, a faster ChaCha20, and batched channel data."""
+
+    log_sent_packet = log_received_packet = skip_logging
 
     def __init__(self, options: asyncssh.SSHServerConnectionOptions) -> None:
         super().__init__(asyncio.get_running_loop(), options)
         self._logger = _Logger()
 
     def send_packet(self, pkttype: int, *args: bytes, handler: Any = None) -> None:
-        """An IGNORE before each packet guards CBC (RFC 4251, 9.3.1), which is never offered."""
+        """Drop IGNORE packets. They protect only CBC (RFC 4251, 9.3.1), which is never offered."""
         if pkttype != constants.MSG_IGNORE:
             super().send_packet(pkttype, *args, handler=handler)
 
@@ -42,11 +44,11 @@ class LeanConnection(asyncssh.SSHServerConnection):
         super().send_newkeys(k, h)
         for encryption in self._send_encryption, self._next_recv_encryption:
             if isinstance(encryption, ChachaEncryption):
-                encryption._cipher = KeptChacha(encryption._cipher)
+                encryption._cipher = FastChacha(encryption._cipher)
 
     @property
-    def sending_freely(self) -> bool:
-        """Whether keys are neither being exchanged nor due to be."""
+    def keys_are_current(self) -> bool:
+        """Whether no key exchange is in progress or due."""
         return (
             self._kex_complete
             and self._rekey_bytes_sent < self._rekey_bytes
@@ -54,7 +56,7 @@ class LeanConnection(asyncssh.SSHServerConnection):
         )
 
     def send_data(self, channel: int, data: memoryview, packet_size: int) -> None:
-        """Send a channel's data in one write, while `sending_freely` (RFC 4253, section 6)."""
+        """Send a channel's data in one write (RFC 4253, section 6). Needs `keys_are_current`."""
         assert self._send_encryption and not self._compressor
         encrypt, block = self._send_encryption.encrypt_packet, self._send_blocksize
         wire: list[bytes] = []
@@ -70,13 +72,15 @@ class LeanConnection(asyncssh.SSHServerConnection):
         self._send(b"".join(wire))
 
 
-class LeanChannel(asyncssh.SSHServerChannel[bytes]):
-    log_sent_packet = log_received_packet = unlogged
+class FastChannel(asyncssh.SSHServerChannel[bytes]):
+    """A channel that sends its data through `FastConnection.send_data`. It sends no stderr."""
+
+    log_sent_packet = log_received_packet = skip_logging
 
     def _flush_send_buf(self) -> None:
-        """asyncssh would copy each packet at every layer, and write it alone. No stderr is sent."""
-        ssh = cast(LeanConnection | None, self._conn)
-        while self._send_buf and self._send_window and ssh and ssh.sending_freely:
+        """Send in batches. asyncssh would copy each packet at every layer, and write it alone."""
+        ssh = cast(FastConnection | None, self._conn)
+        while self._send_buf and self._send_window and ssh and ssh.keys_are_current:
             assert self._send_chan is not None
             waiting, _ = self._send_buf[0]
             count = min(len(waiting), self._send_window)

@@ -1,4 +1,4 @@
-"""The host keys, which the store keeps. Only Ed25519's is made before a client needs it."""
+"""The SSH host keys, kept in the store. Ed25519's is made at the start, the others on demand."""
 
 import asyncio
 from collections.abc import Sequence
@@ -26,16 +26,18 @@ _SETTINGS = {
 _RSA_BITS = 3072
 
 
-def offer(known: Sequence[bytes], version: bytes) -> list[bytes]:
-    """The algorithms to offer a client that knows these.
+def algorithms_to_offer(known: Sequence[bytes], version: bytes) -> list[bytes]:
+    """Return the host key algorithms to offer a client that supports those in `known`.
 
-    The client chooses. OpenSSH puts first the key that it has seen here, but rclone, for one,
-    would take ECDSA, and then call it a mismatch with the Ed25519 key that it has on file.
+    The client chooses. OpenSSH prefers the key that it has seen here before, but rclone, for one,
+    would choose ECDSA, and then report a mismatch with the Ed25519 key that it has on file.
     """
     return [ED25519] if ED25519 in known and b"OpenSSH" not in version else list(_TYPES)
 
 
 class HostKeys(Service):
+    """The service that loads each host key from the store, or generates and saves it."""
+
     async def start(self) -> None:
         self._keys: dict[str, asyncio.Task[asyncssh.SSHKey]] = {}
         for kind, setting in _SETTINGS.items():
@@ -49,7 +51,7 @@ class HostKeys(Service):
         return await self._of_type(_TYPES[algorithm])
 
     async def _of_type(self, kind: str) -> asyncssh.SSHKey:
-        """All who ask get one key, and a client that leaves does not stop its making."""
+        """Return the key. Callers share one loading task, which outlives a cancelled caller."""
         loading = self._keys.get(kind)
         if not loading or (loading.done() and loading.exception()):
             loading = self._keys[kind] = asyncio.create_task(self._load(kind))
@@ -58,7 +60,7 @@ class HostKeys(Service):
     async def _load(self, kind: str) -> asyncssh.SSHKey:
         store = self.site.store
         if stored := await store.setting(_SETTINGS[kind]):
-            # It is our own, and checksummed. Testing its primes would slow every start.
+            # The key is our own, and checksummed. Testing its primes would slow every start.
             key = asyncssh.import_private_key(stored, unsafe_skip_rsa_key_validation=True)
         else:
             key = await asyncio.to_thread(_generate, kind)

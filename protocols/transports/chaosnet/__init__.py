@@ -1,5 +1,5 @@
 """The `chaos` transport: a Chaosnet host, whose packets travel in UDP datagrams.
 
 The protocol is in `packets`, `connection`, `peers`, `services` and `node`, which do no I/O and are
-told the time. `host` gives a node its socket and its clock, and `link` a connection its stream.
+passed the time. `host` gives a node a socket and a clock. `link` makes a connection a `Stream`.
 """

@@ -1,7 +1,8 @@
-"""One Chaosnet connection: Moon's "Flow and Error Control". It does no I/O and has no clock.
+"""The state machine of one Chaosnet connection (Moon's "Flow and Error Control"), without I/O.
 
 The network calls `receive`, `tick` and `transmit`. The user calls `send`, `take` and `close`.
-Packet numbers are kept here without a limit, and wrap only on the wire.
+A *receipt* says that a packet has reached the other host, and an *acknowledgement* that the program
+there has read it. Packet numbers are kept here without a limit, and wrap only on the wire.
 """
 
 import math
@@ -19,18 +20,20 @@ WINDOW = 13
 RETRY = 0.5
 """How long a packet goes without a receipt before it is sent again."""
 IN_TRANSIT = 1 / 30
-"""A packet that was sent more recently than this is not taken for lost."""
+"""A packet that was sent more recently than this is not considered lost."""
 RECEIPT_DELAY = 0.05
-"""How long a receipt waits for a packet that is going that way anyhow."""
+"""How long a receipt is delayed, in case an outgoing packet can carry it."""
 PROBE_AFTER, PROBE_EVERY = 60.0, 5.0
 GIVE_UP, GIVE_UP_OPENING = 180.0, 20.0
-"""The silence that breaks a connection, and that which ends an attempt at one."""
+"""The seconds of silence that close an open connection, and one that is still opening."""
 
 _WIDEST_WINDOW = 64
 _STATUS = struct.Struct("<HH")
 
 
 class State(Enum):
+    """The stage that a connection has reached."""
+
     RFC_SENT = auto()
     OPN_SENT = auto()
     OPEN = auto()
@@ -45,18 +48,20 @@ class _Sent:
 
 
 class Connection:
+    """One end of a connection: its send and receive windows, retransmission and time-outs."""
+
     def __init__(self, here: End, there: End, now: float, first_number: int = 1) -> None:
         """Follow this with `call` or `accept`."""
         self.here, self.there = here, there
         self.state = State.RFC_SENT
         self.reason = ""
-        """Why it is closed."""
-        self.farewell: Packet | None = None
+        """Why the connection was closed."""
+        self.close_packet: Packet | None = None
         """The CLS to send, once the user has closed it."""
         self.stirred: Callable[[], object] = lambda: None
-        """Told when the user has given `transmit` something to do."""
-        self.changed: Callable[[], object] = lambda: None
-        """Told when the user may have something to take, room to send, or a new state."""
+        """Called when the user has given `transmit` something to do."""
+        self.on_change: Callable[[], object] = lambda: None
+        """Called when the user may have something to take, room to send, or a new state."""
         self.retransmissions = 0
         self.backlog = 0
         """The octets that have been given to `send`, and have had no receipt."""
@@ -68,18 +73,18 @@ class Connection:
         self._window = 1  # Until the peer says more, there is room for the RFC or the OPN alone.
 
         self._inbox: deque[Packet] = deque()
-        self._early: dict[int, Packet] = {}
+        self._out_of_order: dict[int, Packet] = {}
         self._received = self._read = 0
-        self._told_received = self._told_read = 0
+        self._reported_received = self._reported_read = 0
 
-        self._heard = now
+        self._last_heard = now
         self._retry_at = self._receipt_at = math.inf
         self._probe_at = now + PROBE_AFTER
         self._probe_gap = RETRY
         self._owes_status = self._owes_probe = False
 
     def call(self, request: bytes) -> None:
-        """Ask for a contact name, which arguments may follow."""
+        """Send an RFC. `request` is a contact name, which arguments may follow."""
         self.send(Opcode.RFC, request)
 
     def accept(self, request: Packet) -> None:
@@ -97,17 +102,17 @@ class Connection:
                 self.stirred()
 
     def withdraw(self, *opcodes: int) -> None:
-        """Take back the packets of these kinds that have yet to be sent."""
+        """Discard the queued packets with these opcodes that have not yet been sent."""
         self.backlog -= sum(len(data) for opcode, data in self._waiting if opcode in opcodes)
         self._waiting = deque(each for each in self._waiting if each[0] not in opcodes)
 
     @property
     def unread(self) -> Sequence[Packet]:
-        """What has come in order, and has yet to be taken."""
+        """The packets that have arrived in order, and have not yet been taken."""
         return self._inbox
 
     @property
-    def coming(self) -> int | None:
+    def next_opcode(self) -> int | None:
         """The opcode of the packet that `take` would give, if one has arrived."""
         return self._inbox[0].opcode if self._inbox else None
 
@@ -118,41 +123,41 @@ class Connection:
 
     @property
     def delivered(self) -> bool:
-        """Whether all that was sent has reached the other host."""
+        """Whether every packet given to `send` has reached the other host."""
         return not self._waiting and not self._unreceipted
 
     @property
     def acknowledged(self) -> bool:
-        """Whether the program at the other end has read it all, too."""
+        """Whether the program at the other end has read every packet given to `send`."""
         return not self._waiting and self._acknowledged == self._sent
 
     def take(self) -> Packet:
-        """The next packet, which is thereby acknowledged. Ask `coming` first."""
+        """Return the next packet, and so acknowledge it. Check `next_opcode` first."""
         packet = self._inbox.popleft()
         self._read += 1
-        ended = packet.opcode == Opcode.EOF  # Its sender is likely to be waiting to hear.
-        if not self._owes_status and (ended or self._read - self._told_read > WINDOW // 3):
+        ended = packet.opcode == Opcode.EOF  # Its sender probably awaits the acknowledgement.
+        if not self._owes_status and (ended or self._read - self._reported_read > WINDOW // 3):
             self._owes_status = True
             self.stirred()
         return packet
 
     def close(self, reason: str) -> None:
-        """End it at once. Whatever has had no receipt may be lost."""
+        """Close at once, and send the peer a CLS. Packets without a receipt may be lost."""
         if self.state is not State.CLOSED:
             if self.there.slot:
                 text = reason.encode("ascii", "replace")[:MOST_DATA]
-                self.farewell = Packet(Opcode.CLS, self.there, self.here, text)
+                self.close_packet = Packet(Opcode.CLS, self.there, self.here, text)
             self.end(reason)
             self.stirred()
 
     def end(self, reason: str) -> None:
         """Close without telling the peer. What has come in order can still be taken."""
         self.state, self.reason = State.CLOSED, reason
-        self._early.clear()
-        self.changed()
+        self._out_of_order.clear()
+        self.on_change()
 
     def probe(self) -> None:
-        """Find out soon whether the peer still has this connection."""
+        """Schedule an SNS, to find out whether the peer still has this connection."""
         self._owes_probe = self.state is State.OPEN
 
     def owns(self, packet: Packet) -> bool:
@@ -167,17 +172,17 @@ class Connection:
             self.end(printable(packet.data.decode("ascii", "replace")) or "Closed")
             return
         if self.state is State.RFC_SENT:
-            if not self._answered(packet):
+            if not self._on_rfc_reply(packet):
                 return
         elif opcode in (Opcode.OPN, Opcode.SNS):
             self._owes_status = True
         elif opcode == Opcode.EOF or opcode >= Opcode.DATA:
-            self._arrived(packet, now)
+            self._on_data(packet, now)
         elif opcode != Opcode.STS:
             return
-        self._heard, self._probe_at = now, now + PROBE_AFTER
+        self._last_heard, self._probe_at = now, now + PROBE_AFTER
         self._note_status(packet, now)
-        self.changed()
+        self.on_change()
 
     @property
     def deadline(self) -> float:
@@ -196,15 +201,15 @@ class Connection:
         if now >= self._retry_at and self._unreceipted:
             self._retry_at = now + RETRY
             self._lost = {n for n, s in self._unreceipted.items() if now - s.when >= IN_TRANSIT}
-        elif now >= self._retry_at:  # It has them all, and its acknowledgement may have been lost.
+        elif now >= self._retry_at:  # All have receipts, but an acknowledgement may be lost.
             self._probe_gap = min(2 * self._probe_gap, PROBE_EVERY)
             self._retry_at = now + self._probe_gap
             self.probe()
 
     def transmit(self, now: float) -> Packet | None:
-        """The packet that should go next, if there is one. It is taken to have gone `now`."""
+        """Return the next packet to send, if there is one, and record it as sent at `now`."""
         if self._owes_status:
-            self._owes_status, self._told_received = False, self._received
+            self._owes_status, self._reported_received = False, self._received
             status = _STATUS.pack(self._received & 0xFFFF, WINDOW)
             return self._packet(Opcode.STS, status, self._sent + 1)
         if self._lost:
@@ -225,19 +230,19 @@ class Connection:
 
     @property
     def _give_up_at(self) -> float:
-        return self._heard + (GIVE_UP if self.state is State.OPEN else GIVE_UP_OPENING)
+        return self._last_heard + (GIVE_UP if self.state is State.OPEN else GIVE_UP_OPENING)
 
     def _packet(self, opcode: int, data: bytes, number: int) -> Packet:
-        self._told_read = self._read
-        if max(self._told_received, self._read) == self._received:
+        self._reported_read = self._read
+        if max(self._reported_received, self._read) == self._received:
             self._receipt_at = math.inf
         return Packet(opcode, self.there, self.here, data, number & 0xFFFF, self._read & 0xFFFF)
 
     def _count_from(self, first: Packet) -> None:
-        self._received = self._read = self._told_received = self._told_read = first.number
+        self._received = self._read = self._reported_received = self._reported_read = first.number
 
-    def _answered(self, packet: Packet) -> bool:
-        """Whether this reply to the RFC has opened the connection."""
+    def _on_rfc_reply(self, packet: Packet) -> bool:
+        """Handle a reply to our RFC. Return True if it opened the connection."""
         if packet.opcode == Opcode.OPN:
             self.state, self.there, self._owes_status = State.OPEN, packet.source, True
             self._count_from(packet)
@@ -250,19 +255,19 @@ class Connection:
             self.end("It gives an answer, and no connection")
         return self.state is State.OPEN
 
-    def _arrived(self, packet: Packet, now: float) -> None:
+    def _on_data(self, packet: Packet, now: float) -> None:
         number = _unwrapped(packet.number, self._received)
         if number == self._received + 1 and number <= self._read + WINDOW:
             self._inbox.append(packet)
             self._received = number
-            while early := self._early.pop(self._received + 1, None):
+            while early := self._out_of_order.pop(self._received + 1, None):
                 self._inbox.append(early)
                 self._received += 1
-            self._owes_status |= bool(self._early)
+            self._owes_status |= bool(self._out_of_order)
             self._receipt_at = min(self._receipt_at, now + RECEIPT_DELAY)
             return
         if self._received < number <= self._read + WINDOW:
-            self._early[number] = packet
+            self._out_of_order[number] = packet
         self._owes_status = True  # A receipt stops needless repeats, and prompts needed ones.
 
     def _note_status(self, packet: Packet, now: float) -> None:
@@ -290,5 +295,5 @@ class Connection:
 
 
 def _unwrapped(number: int, near: int) -> int:
-    """The number nearest to `near` that is `number` modulo 65536."""
+    """Return the number nearest to `near` that equals `number` modulo 65536."""
     return near + (number - near + 0x8000) % 0x10000 - 0x8000

@@ -1,4 +1,4 @@
-"""A node with a UDP socket and a clock, and the listeners that take its calls."""
+"""The Chaosnet host, which runs a `Node` on a UDP socket and timers, and the `chaos` transport."""
 
 import asyncio
 import errno
@@ -13,7 +13,7 @@ from typing import Self
 from protocols.transports import Arrival, Arrived, Transport
 from protocols.transports.chaosnet.connection import Connection
 from protocols.transports.chaosnet.link import Link
-from protocols.transports.chaosnet.node import LOAN, Answerer, Node
+from protocols.transports.chaosnet.node import ADDRESS_REQUEST, ContactHandler, Node
 from protocols.transports.chaosnet.options import ChaosnetOptions, UdpAddress
 from protocols.transports.chaosnet.packets import BadPacket, Opcode, decode, encode
 from protocols.transports.chaosnet.peers import Peer
@@ -21,33 +21,33 @@ from protocols.transports.chaosnet.peers import Peer
 _LARGEST_DATAGRAM = 2048
 _READ_AT_ONCE = 64
 _RECEIVE_BUFFER = 2**20
-_TO_FINISH = 1.0
-_LOAN_TRIES, _LOAN_WAIT = 10, 0.5
+_CLOSE_TIMEOUT = 1.0
+_BORROW_TRIES, _BORROW_WAIT = 10, 0.5
 
 
 class Host:
-    """It takes calls and makes them once it has been given its options by `configure`."""
+    """A running Chaosnet host, which accepts and makes connections. `configure` starts it."""
 
     node: Node
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._contacts: dict[str, Answerer] = {}
+        self._contacts: dict[str, ContactHandler] = {}
         self._socket: socket.socket | None = None
         self._timer: asyncio.Handle | None = None
         self._due = math.inf
 
     @classmethod
     async def join(cls, options: ChaosnetOptions) -> Self:
-        """A host for a command. If another fsgate has the port, it goes by way of that one.
+        """Start a host for a command. If another fsgate has the UDP port, relay through that one.
 
-        An emulator sends all its packets to one port, so another port would not do.
+        An emulator sends all its packets to one port, so another port would not work.
         """
         self = cls()
         try:
             await self.configure(options)
         except OSError as error:
-            if error.errno != errno.EADDRINUSE or not await self._borrow(options):
+            if error.errno != errno.EADDRINUSE or not await self._borrow_address(options):
                 raise
         return self
 
@@ -59,24 +59,24 @@ class Host:
 
     @property
     def udp(self) -> UdpAddress:
-        """Where it is listening, which tells the port if that was given as 0."""
+        """The bound UDP address, with the real port if 0 was configured."""
         assert self._socket
         return UdpAddress(*self._socket.getsockname()[:2])
 
     async def configure(self, options: ChaosnetOptions) -> None:
-        """Start, or take up new options. If this raises `OSError`, nothing has changed."""
+        """Start the host, or apply new options. If this raises `OSError`, nothing has changed."""
         family, udp = await self._resolve(options.udp)
-        places = {
+        peer_udp = {
             name: (await self._resolve(peer.udp, family))[1] for name, peer in options.peers.items()
         }
         if not self._socket:
-            self._use(_bound(family, udp))
-            self._start(options, places)
+            self._set_socket(_bind_socket(family, udp))
+            self._start(options, peer_udp)
             return
         if options.udp != self.node.options.udp and udp != self.udp:
             self._rebind(family, udp)
-        self.node.configure(options, places)
-        self._stirred()
+        self.node.configure(options, peer_udp)
+        self._send_soon()
 
     async def close(self) -> None:
         """Close every connection, and give the peers a moment to be told so."""
@@ -84,24 +84,24 @@ class Host:
             return
         try:
             self.node.close_all("The host is going down")
-            self._stirred()
-            end = monotonic() + _TO_FINISH
+            self._send_soon()
+            end = monotonic() + _CLOSE_TIMEOUT
             while self.node.sending and monotonic() < end:
                 await asyncio.sleep(0.002)
         finally:
-            self._use(None)
+            self._set_socket(None)
 
     def listen(self, contact: str, answer: Callable[[Link], object]) -> Callable[[], None]:
-        """Take the calls for a contact name, until the function that is returned is called."""
+        """Call `answer` with each connection to a contact name. Return a function that stops."""
 
-        def answerer(connection: Connection, arguments: str) -> None:
+        def handler(connection: Connection, arguments: str) -> None:
             answer(Link(connection, self, arguments))
 
         def stop() -> None:
-            if self._contacts.get(contact.upper()) is answerer:
+            if self._contacts.get(contact.upper()) is handler:
                 del self._contacts[contact.upper()]
 
-        self._contacts[contact.upper()] = answerer
+        self._contacts[contact.upper()] = handler
         return stop
 
     async def call(self, address: int, request: str) -> Link:
@@ -117,20 +117,20 @@ class Host:
         return link
 
     def name_of(self, address: int) -> str:
-        """For people: a peer's name, or else its address."""
+        """Return a peer's name for display, or else its address in octal."""
         peer = self.node.peers.known.get(address)
         return (peer and peer.name) or f"{address:o}"
 
-    async def _borrow(self, options: ChaosnetOptions) -> bool:
+    async def _borrow_address(self, options: ChaosnetOptions) -> bool:
         family, udp = await self._resolve(options.udp)
         loopback = "::1" if family == socket.AF_INET6 else "127.0.0.1"
         holder = udp._replace(host=loopback) if udp.host in ("0.0.0.0", "::") else udp
-        own = _bound(family, UdpAddress(loopback, 0))
+        own = _bind_socket(family, UdpAddress(loopback, 0))
         try:
-            for _ in range(_LOAN_TRIES):
+            for _ in range(_BORROW_TRIES):
                 with suppress(TimeoutError, BadPacket, ConnectionError):
-                    own.sendto(encode(LOAN, 0), holder)
-                    async with asyncio.timeout(_LOAN_WAIT):
+                    own.sendto(encode(ADDRESS_REQUEST, 0), holder)
+                    async with asyncio.timeout(_BORROW_WAIT):
                         answer = decode(await self._loop.sock_recv(own, _LARGEST_DATAGRAM))
                     if answer.opcode == Opcode.ANS:
                         lent = options.model_copy(
@@ -140,7 +140,7 @@ class Host:
                                 "routes": False,
                             }
                         )
-                        self._use(own.dup())
+                        self._set_socket(own.dup())
                         self._start(lent, {})
                         self.node.peers.relay = Peer(answer.source.address, holder, 0)
                         return True
@@ -160,24 +160,24 @@ class Host:
         return family, UdpAddress(str(address[0]), udp.port)
 
     def _rebind(self, family: int, udp: UdpAddress) -> None:
-        """The old socket goes first, since the new address may have the same port."""
+        """Move to a new address. Close the old socket first, since the port may be the same."""
         assert self._socket
         old = self._socket.family, self.udp
-        self._use(None)
+        self._set_socket(None)
         try:
-            self._use(_bound(family, udp))
+            self._set_socket(_bind_socket(family, udp))
         except OSError:
-            self._use(_bound(*old))
-            self._stirred()
+            self._set_socket(_bind_socket(*old))
+            self._send_soon()
             raise
 
-    def _start(self, options: ChaosnetOptions, places: dict[str, UdpAddress]) -> None:
+    def _start(self, options: ChaosnetOptions, peer_udp: dict[str, UdpAddress]) -> None:
         slot = random.randint(1, 0xFFFF)  # A peer may remember the indices of our last run.
-        self.node = Node(options, places, monotonic(), self._contacts, slot)
-        self.node.stirred = self._stirred
-        self._stirred()
+        self.node = Node(options, peer_udp, monotonic(), self._contacts, slot)
+        self.node.on_output = self._send_soon
+        self._send_soon()
 
-    def _use(self, new: socket.socket | None) -> None:
+    def _set_socket(self, new: socket.socket | None) -> None:
         if old := self._socket:
             self._loop.remove_reader(old.fileno())
             old.close()
@@ -191,19 +191,19 @@ class Host:
         for _ in range(_READ_AT_ONCE):
             try:
                 datagram, origin = sock.recvfrom(_LARGEST_DATAGRAM)
-            except OSError:  # There is no more, or an earlier one of ours was turned away.
+            except OSError:  # Nothing is left to read, or an earlier send was refused.
                 break
             self.node.receive(datagram, UdpAddress(*origin[:2]), monotonic())
-        self._stirred()
+        self._send_soon()
 
-    def _stirred(self) -> None:
+    def _send_soon(self) -> None:
         if self._due and self._socket:
             self._wake_at(0)
 
     def _send(self) -> None:
         assert self._socket
-        self._due = 0  # What the node stirs meanwhile is in its deadline.
-        for datagram, udp in self.node.due(monotonic()):
+        self._due = 0  # Ignore wake-ups meanwhile: the node's deadline covers them.
+        for datagram, udp in self.node.datagrams_due(monotonic()):
             with suppress(OSError):  # It is lost, as any datagram may be.
                 self._socket.sendto(datagram, udp)
         self._wake_at(self.node.deadline)
@@ -214,11 +214,11 @@ class Host:
         self._due, self._timer = due, None
         if not due:
             self._timer = self._loop.call_soon(self._send)
-        elif due < math.inf:  # A timer may count in whole milliseconds, and must not ring early.
+        elif due < math.inf:  # A timer may count in whole milliseconds, and must not fire early.
             self._timer = self._loop.call_later(max(due - monotonic(), 0.001), self._send)
 
 
-def _bound(family: int, udp: UdpAddress) -> socket.socket:
+def _bind_socket(family: int, udp: UdpAddress) -> socket.socket:
     sock = socket.socket(family, socket.SOCK_DGRAM)
     try:
         sock.setblocking(False)
@@ -232,7 +232,7 @@ def _bound(family: int, udp: UdpAddress) -> socket.socket:
 
 
 class ChaosTransport(Transport):
-    """Takes the calls for one contact name."""
+    """Accepts the Chaosnet connections to one contact name."""
 
     def __init__(self, host: Host, contact: str, arrived: Arrived) -> None:
         super().__init__(arrived)
@@ -249,7 +249,7 @@ class ChaosTransport(Transport):
         self._stop()
 
     def _called(self, link: Link) -> None:
-        # A host on loopback chooses its own address, so guesses are slowed by where it is.
+        # A host on loopback chooses its own address, so unnamed peers count as one source.
         peer = self._host.node.peers.known[link.peer]
         source = f"chaos:{peer.name}" if peer.name else "chaos"
         self._arrived(Arrival(link, f"chaos:{self._host.name_of(link.peer)}", source))

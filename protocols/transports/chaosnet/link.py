@@ -1,4 +1,4 @@
-"""A Chaosnet connection, as a server or a client uses it."""
+"""`Link`, the asyncio interface to a Chaosnet connection, as packets or as a byte stream."""
 
 import asyncio
 from collections.abc import Callable, Container, Iterable
@@ -10,11 +10,11 @@ from protocols.stream import Stream
 from protocols.transports.chaosnet.connection import Connection, State
 from protocols.transports.chaosnet.packets import MOST_DATA, Opcode, Packet
 
-_MOST_QUEUED = 32
+_MAX_QUEUED = 32
 
 
 class Network(Protocol):
-    """What is needed of a host to make further connections, such as those for data."""
+    """The part of `Host` that a link's user needs to make more connections, as for data."""
 
     async def call(self, address: int, request: str) -> "Link": ...
 
@@ -22,21 +22,21 @@ class Network(Protocol):
 
 
 class Framing:
-    """How packets appear in a byte stream. By default it is the data of those with opcode 200."""
+    """Converts between packets and a byte stream. The default uses the data of opcode 200."""
 
     opcodes: Container[int] = (Opcode.DATA, Opcode.EOF)
-    """Any other breaks the connection, since the stream would have a gap."""
+    """The opcodes allowed. Any other closes the connection, since the stream would have a gap."""
 
     def octets(self, packet: Packet) -> bytes:
         return packet.data if packet.opcode == Opcode.DATA else b""
 
     def packets(self, octets: Buffer) -> Iterable[tuple[int, Buffer]]:
-        """Each one's opcode, and data of any length."""
+        """Return the opcode and data of each packet to send. The data may be of any length."""
         return [(Opcode.DATA, octets)] if octets else []
 
 
 class Link(Stream):
-    """Packets with opcodes. As a `Stream` it is what its `framing` makes of them, until an EOF.
+    """A connection that carries packets, or, through its `framing`, a `Stream` ended by an EOF.
 
     A packet is acknowledged when it is read, so a peer can be no more than a window ahead.
     """
@@ -51,14 +51,14 @@ class Link(Stream):
         self._connection = connection
         self._change = asyncio.Event()
         self._at_eof = self._dropped = False
-        self._sending = _Sending(connection, self)
-        self.connection_made(self._sending)
-        connection.changed = self._changed
+        self._sender = _LinkTransport(connection, self)
+        self.connection_made(self._sender)
+        connection.on_change = self._changed
 
     @property
     def closed(self) -> bool:
         """Whether no more can be sent. Packets may remain to be read."""
-        return self._sending.is_closing()
+        return self._sender.is_closing()
 
     @property
     def pending(self) -> bool:
@@ -79,17 +79,21 @@ class Link(Stream):
             raise ConnectionRefusedError(self._why_closed)
 
     async def receive(self) -> Packet:
-        """The next packet of data, or EOF. The end of the connection is a `ConnectionError`."""
+        """Return the next data or EOF packet. Raise `ConnectionError` if the connection ends."""
         packet = await self._take(self.patience)
         self.received += len(packet.data)
         return packet
 
     async def receive_joined(self) -> Packet:
-        """As `receive`, but a full packet runs on into the next if that is here and of its kind."""
+        """Like `receive`, but join a full packet to any waiting ones with the same opcode."""
         packet = await self.receive()
         pieces = [packet.data]
         is_data = packet.opcode in (Opcode.DATA, Opcode.WORDS)
-        while is_data and len(pieces[-1]) == MOST_DATA and self._connection.coming == packet.opcode:
+        while (
+            is_data
+            and len(pieces[-1]) == MOST_DATA
+            and self._connection.next_opcode == packet.opcode
+        ):
             pieces.append(self._connection.take().data)
             self.received += len(pieces[-1])
         return packet._replace(data=b"".join(pieces))
@@ -100,10 +104,10 @@ class Link(Stream):
             self._dropped = True
         else:
             self.sent += len(data)
-            self._sending.queue(opcode, data)
+            self._sender.queue(opcode, data)
 
     def withdraw(self) -> None:
-        """Take back the data that has yet to be sent. Marks and EOFs still go."""
+        """Discard the data that has not yet been sent. Marks and EOFs are still sent."""
         before = self._connection.backlog
         self._connection.withdraw(Opcode.DATA, Opcode.WORDS)
         self.sent -= before - self._connection.backlog
@@ -118,16 +122,16 @@ class Link(Stream):
             await self._progress(connection.backlog)
 
     async def wait_readable(self, patience: float | None) -> bool:
-        """False if an EOF is next, or the connection has ended. No packet is taken."""
+        """Wait for input without taking it. Return False at an EOF or the connection's end."""
         if self.buffered or self._at_eof:
             return bool(self.buffered)
         await self._until(self._can_take, patience)
-        return self._connection.coming not in (None, Opcode.EOF)
+        return self._connection.next_opcode not in (None, Opcode.EOF)
 
     async def _refill(self, patience: float | None) -> bool:
         while not self._at_eof:
             await self._until(self._can_take, patience)
-            if (opcode := self._connection.coming) and opcode not in self.framing.opcodes:
+            if (opcode := self._connection.next_opcode) and opcode not in self.framing.opcodes:
                 self._connection.close(reason := f"A packet of opcode {opcode:o} is out of place")
                 raise ConnectionAbortedError(reason)
             packet = await self._take(patience)
@@ -143,11 +147,11 @@ class Link(Stream):
         return f"Chaosnet host {self.peer:o}: {self._connection.reason}"
 
     def _can_take(self) -> bool:
-        return self._connection.coming is not None or self._connection.state is State.CLOSED
+        return self._connection.next_opcode is not None or self._connection.state is State.CLOSED
 
     async def _take(self, patience: float | None) -> Packet:
         await self._until(self._can_take, patience)
-        if self._connection.coming is None:
+        if self._connection.next_opcode is None:
             raise ConnectionResetError(self._why_closed)
         return self._connection.take()
 
@@ -171,11 +175,11 @@ class Link(Stream):
 
     def _changed(self) -> None:
         self._change.set()
-        self._sending.review()
+        self._sender.update_state()
 
 
-class _Sending(asyncio.Transport):
-    """The outward half, in the form through which a `Stream` writes, drains and closes."""
+class _LinkTransport(asyncio.Transport):
+    """The asyncio transport through which a `Link` writes, drains and closes."""
 
     def __init__(self, connection: Connection, stream: Link) -> None:
         super().__init__()
@@ -187,16 +191,16 @@ class _Sending(asyncio.Transport):
     def queue(self, opcode: int, data: Buffer) -> None:
         for at in range(0, len(data) or 1, MOST_DATA):
             self._connection.send(opcode, bytes(data[at : at + MOST_DATA]))
-        if self._connection.queued > _MOST_QUEUED:
+        if self._connection.queued > _MAX_QUEUED:
             self._stream.pause_writing()
 
-    def review(self) -> None:
+    def update_state(self) -> None:
         connection = self._connection
         if connection.state is State.CLOSED:
             self._stream.connection_lost(ConnectionResetError(connection.reason))
         elif self._closing and connection.delivered:
             self.abort()
-        elif connection.queued <= _MOST_QUEUED:
+        elif connection.queued <= _MAX_QUEUED:
             self._stream.resume_writing()
 
     def write(self, data: Buffer) -> None:
@@ -215,7 +219,7 @@ class _Sending(asyncio.Transport):
         return self._connection.backlog
 
     def pause_reading(self) -> None:
-        """Nothing is read until it is wanted."""
+        """Do nothing, since packets are only taken on demand."""
 
     def resume_reading(self) -> None:
         """See `pause_reading`."""
@@ -227,7 +231,7 @@ class _Sending(asyncio.Transport):
         if self._owes_eof:
             self.write_eof()
         self._closing = True
-        self.review()
+        self.update_state()
 
     def abort(self) -> None:
         self._connection.close("Closed")

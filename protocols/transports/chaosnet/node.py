@@ -1,6 +1,6 @@
-"""A Chaosnet host's network control program. It does no I/O, and is told the time.
+"""A Chaosnet host's network control program, which routes packets to connections, without I/O.
 
-Give it datagrams by `receive`. Send what `due` returns, and call that again at `deadline`.
+Pass it datagrams by `receive`. Send what `datagrams_due` returns, and call that at each `deadline`.
 """
 
 import heapq
@@ -14,7 +14,7 @@ from protocols.transports.chaosnet import services
 from protocols.transports.chaosnet.connection import Connection, State
 from protocols.transports.chaosnet.options import ChaosnetOptions, UdpAddress
 from protocols.transports.chaosnet.packets import (
-    MOST_HOPS,
+    MAX_HOPS,
     BadPacket,
     End,
     Opcode,
@@ -24,51 +24,53 @@ from protocols.transports.chaosnet.packets import (
 )
 from protocols.transports.chaosnet.peers import Peer, Peers
 
-Answerer = Callable[[Connection, str], object]
-"""Given a connection that has opened, and whatever followed the contact name in its RFC."""
+ContactHandler = Callable[[Connection, str], object]
+"""Called with a newly opened connection, and whatever followed the contact name in its RFC."""
 
 NOWHERE = End(0)
-LOAN = Packet(Opcode.RFC, NOWHERE, NOWHERE, b"FSGATE-ADDRESS")
+ADDRESS_REQUEST = Packet(Opcode.RFC, NOWHERE, NOWHERE, b"FSGATE-ADDRESS")
 """A command that finds the UDP port taken asks its holder for an address. A CLS gives it back."""
 
-MOST_CONNECTIONS, MOST_FOR_ONE_PEER, MOST_HALF_OPEN = 4096, 1024, 256
+MAX_CONNECTIONS, MAX_PER_PEER, MAX_HALF_OPEN = 4096, 1024, 256
 _ROUTE_EVERY = 15.0
 _OWN_COST, _PEERS_COST = 11, 22
 
 
 class Node:
+    """One host's connections, peers and timers. It also forwards packets between its peers."""
+
     def __init__(
         self,
         options: ChaosnetOptions,
-        places: Mapping[str, UdpAddress],
+        peer_udp: Mapping[str, UdpAddress],
         now: float,
-        contacts: dict[str, Answerer],
+        contacts: dict[str, ContactHandler],
         first_slot: int = 1,
         first_number: int = 1,
     ) -> None:
-        """`places` has each peer's `udp` in numbers. `contacts` may be changed at any time."""
+        """`peer_udp` has each peer's resolved `udp`. `contacts` may be changed at any time."""
         self.options = options
-        self.peers = Peers(options, places)
+        self.peers = Peers(options, peer_udp)
         self.counts = services.Counts()
-        self.stirred: Callable[[], object] = lambda: None
-        """Told when a connection's user has given `due` something to do."""
+        self.on_output: Callable[[], object] = lambda: None
+        """Called when a connection's user has given `datagrams_due` something to do."""
         self._contacts = contacts
         self._started = self._route_at = now
         self._slot, self._first_number = first_slot - 1, first_number
         self._connections: dict[int, tuple[Connection, Peer]] = {}
         self._callers: dict[End, Connection] = {}
         self._half_open: dict[Connection, str] = {}
-        """With each one's RFC. No front end hears of these, so a flood of RFCs costs little."""
+        """Each with its RFC's text. No front end sees these, so a flood of RFCs costs little."""
         self._senders: dict[Peer, None] = {}
-        self._alarms: list[tuple[float, int]] = []
-        self._alarm_of: dict[int, float] = {}
+        self._timers: list[tuple[float, int]] = []
+        self._timer_of: dict[int, float] = {}
 
-    def configure(self, options: ChaosnetOptions, places: Mapping[str, UdpAddress]) -> None:
-        """Connections carry on, unless this host's address has changed or their peer has gone."""
+    def configure(self, options: ChaosnetOptions, peer_udp: Mapping[str, UdpAddress]) -> None:
+        """Apply new options. Close connections whose peer has gone, or all if our address moved."""
         if options.address != self.options.address:
             self.close_all("The host has changed its address")
         self.options = options
-        for peer in self.peers.configure(options, places):
+        for peer in self.peers.configure(options, peer_udp):
             for connection in list(peer.connections):
                 connection.close("The host is no longer a peer")
 
@@ -82,7 +84,7 @@ class Node:
         """Start to connect. Raises `ConnectionError` if that cannot even be tried."""
         if not (peer := self.peers.toward(address)):
             raise ConnectionRefusedError(f"Chaosnet host {address:o} is not among the peers")
-        if not (connection := self._connection(peer, End(address), now)):
+        if not (connection := self._new_connection(peer, End(address), now)):
             raise ConnectionRefusedError("There are too many Chaosnet connections")
         connection.call(request)
         return connection
@@ -94,7 +96,7 @@ class Node:
         except BadPacket:
             self.counts.corrupt += 1
             return
-        if packet == LOAN and (peer := self.peers.lend(origin, now)):
+        if packet == ADDRESS_REQUEST and (peer := self.peers.lend(origin, now)):
             here, there = End(self.options.address), End(peer.address)
             self._post(peer, Packet(Opcode.ANS, there, here))
             return
@@ -108,33 +110,33 @@ class Node:
         elif packet.destination.address != self.options.address:
             self._forward(packet, peer)
         elif packet.opcode == Opcode.RFC:
-            self._requested(packet, peer, now)
+            self._on_rfc(packet, peer, now)
         else:
             self._deliver(packet, peer, now)
 
     @property
     def deadline(self) -> float:
         return min(
-            self._alarms[0][0] if self._alarms else math.inf,
+            self._timers[0][0] if self._timers else math.inf,
             self._route_at if self.options.routes else math.inf,
-            min((peer.free_at for peer in self._senders), default=math.inf),
+            min((peer.next_send_at for peer in self._senders), default=math.inf),
         )
 
     @property
     def sending(self) -> bool:
-        """Whether packets may be waiting for their peer's pace."""
+        """Whether packets may still be queued, held back by a peer's `pace`."""
         return bool(self._senders)
 
-    def due(self, now: float) -> list[tuple[bytes, UdpAddress]]:
-        """The datagrams to send now, with where each goes."""
-        self._ring(now)
+    def datagrams_due(self, now: float) -> list[tuple[bytes, UdpAddress]]:
+        """Run the timers, and return the datagrams to send now, each with its destination."""
+        self._run_timers(now)
         if self.options.routes and now >= self._route_at:
             self._route_at = now + _ROUTE_EVERY
             self._advertise()
         datagrams, senders = [], set()
         for peer in list(self._senders):
             before = peer.retransmissions
-            while now >= peer.free_at and (sent := peer.transmit(now)):
+            while now >= peer.next_send_at and (sent := peer.transmit(now)):
                 packet, connection = sent
                 datagrams.append((encode(packet, self.options.address), peer.udp))
                 senders.add(connection)
@@ -142,32 +144,32 @@ class Node:
             if not peer.pending:
                 del self._senders[peer]
         for connection in filter(None, senders):
-            self._set_alarm(connection)
+            self._set_timer(connection)
         self.counts.sent += len(datagrams)
         return datagrams
 
-    def _requested(self, request: Packet, peer: Peer, now: float) -> None:
+    def _on_rfc(self, request: Packet, peer: Peer, now: float) -> None:
         if repeated := self._callers.get(request.source):
             repeated.probe()  # Or else its host has restarted, and is using the index again.
-            self._attend(repeated, peer)
+            self._reschedule(repeated, peer)
             return
         text = request.data.decode("ascii", "replace")
         contact = text.partition(" ")[0].upper()
-        if (answer := self._simple(contact, now)) is not None:
+        if (answer := self._simple_answer(contact, now)) is not None:
             self._post(peer, request.reply(Opcode.ANS, answer))
             return
-        if not self._answerer(contact):
+        if not self._handler_for(contact):
             self._post(peer, request.reply(Opcode.CLS, b"No server for this contact name"))
             return
-        if len(self._half_open) >= MOST_HALF_OPEN:
+        if len(self._half_open) >= MAX_HALF_OPEN:
             self._abandon(next(iter(self._half_open)))
-        if request.source.slot and (connection := self._connection(peer, request.source, now)):
+        if request.source.slot and (connection := self._new_connection(peer, request.source, now)):
             self._callers[request.source], self._half_open[connection] = connection, text
             connection.accept(request)
         else:
             self._post(peer, request.reply(Opcode.CLS, b"No connection is available"))
 
-    def _simple(self, contact: str, now: float) -> bytes | None:
+    def _simple_answer(self, contact: str, now: float) -> bytes | None:
         match contact:
             case "STATUS":
                 return services.status(self.options, self.counts)
@@ -177,7 +179,7 @@ class Node:
                 return services.uptime(now - self._started)
         return None
 
-    def _answerer(self, contact: str) -> Answerer | None:
+    def _handler_for(self, contact: str) -> ContactHandler | None:
         if contact == "HOSTAB":
             return lambda connection, _: services.HostTable(connection, lambda: self.options)
         return self._contacts.get(contact)
@@ -188,11 +190,11 @@ class Node:
             connection.receive(packet, now)
             if connection.state is State.OPEN and connection in self._half_open:
                 contact, _, arguments = self._half_open.pop(connection).partition(" ")
-                if answerer := self._answerer(contact.upper()):
-                    answerer(connection, arguments.strip())
+                if handler := self._handler_for(contact.upper()):
+                    handler(connection, arguments.strip())
                 else:
                     connection.close("The server has gone")
-            self._attend(connection, peer)
+            self._reschedule(connection, peer)
         elif packet.opcode == Opcode.CLS and peer.borrower and not packet.destination.slot:
             for connection in list(peer.connections):
                 connection.close("The command has finished")
@@ -203,16 +205,16 @@ class Node:
                 self._post(peer, packet.reply(Opcode.LOS, b"No such connection"))
 
     def _broadcast(self, packet: Packet, peer: Peer, now: float) -> None:
-        """A BRD is an RFC for any host, with a map of subnets before its contact name."""
+        """Answer a BRD, an RFC to any host, which has a map of subnets before its contact name."""
         if packet.opcode != Opcode.BRD:
             return
         contact = packet.data[packet.acknowledged :].decode("ascii", "replace").partition(" ")[0]
-        if (answer := self._simple(contact.upper(), now)) is not None:
+        if (answer := self._simple_answer(contact.upper(), now)) is not None:
             self._post(peer, Packet(Opcode.ANS, packet.source, End(self.options.address), answer))
 
     def _forward(self, packet: Packet, source: Peer) -> None:
         peer = self.peers.known.get(packet.destination.address)
-        if peer and peer.udp != source.udp and packet.hops < MOST_HOPS:
+        if peer and peer.udp != source.udp and packet.hops < MAX_HOPS:
             self.counts.forwarded += self._post(peer, packet._replace(hops=packet.hops + 1))
             return
         self.counts.stray += 1
@@ -234,8 +236,8 @@ class Node:
         self._senders[peer] = None
         return posted
 
-    def _connection(self, peer: Peer, there: End, now: float) -> Connection | None:
-        if len(self._connections) >= MOST_CONNECTIONS or len(peer.connections) >= MOST_FOR_ONE_PEER:
+    def _new_connection(self, peer: Peer, there: End, now: float) -> Connection | None:
+        if len(self._connections) >= MAX_CONNECTIONS or len(peer.connections) >= MAX_PER_PEER:
             return None
         self._slot = self._slot % 0xFFFF + 1
         while self._slot in self._connections:
@@ -243,52 +245,52 @@ class Node:
         connection = Connection(
             End(self.options.address, self._slot), there, now, self._first_number
         )
-        connection.stirred = partial(self._stirred, connection, peer)
+        connection.stirred = partial(self._on_connection_output, connection, peer)
         self._connections[self._slot] = connection, peer
         peer.connections.add(connection)
         return connection
 
-    def _stirred(self, connection: Connection, peer: Peer) -> None:
-        self._attend(connection, peer)
-        self.stirred()
+    def _on_connection_output(self, connection: Connection, peer: Peer) -> None:
+        self._reschedule(connection, peer)
+        self.on_output()
 
-    def _attend(self, connection: Connection, peer: Peer) -> None:
-        """See to whatever a change in a connection calls for."""
+    def _reschedule(self, connection: Connection, peer: Peer) -> None:
+        """After a connection changes, schedule its output and timer, or forget it if closed."""
         if connection.state is not State.CLOSED:
             peer.give_turn(connection)
             self._senders[peer] = None
-            self._set_alarm(connection)
+            self._set_timer(connection)
         elif connection in peer.connections:
             peer.connections.remove(connection)
             connection.stirred = lambda: None  # Or else its memory would wait for the collector.
             peer.drop_turn(connection)
             del self._connections[connection.here.slot]
-            self._alarm_of.pop(connection.here.slot, None)
+            self._timer_of.pop(connection.here.slot, None)
             self._half_open.pop(connection, None)
             if self._callers.get(connection.there) is connection:
                 del self._callers[connection.there]
-            if farewell := connection.farewell:
-                self._post(peer, farewell)
+            if close_packet := connection.close_packet:
+                self._post(peer, close_packet)
 
     def _abandon(self, connection: Connection) -> None:
-        """Forget a caller without a word. If it is real it calls again, or is told LOS."""
+        """Drop a half-open connection silently. A real caller retries, or is sent a LOS."""
         connection.end("Too many calls")
         connection.stirred()
 
-    def _set_alarm(self, connection: Connection) -> None:
-        """An alarm is moved only if it would be late. One that is early is set again."""
+    def _set_timer(self, connection: Connection) -> None:
+        """Set a connection's timer, unless it has an earlier one, which is reset when it fires."""
         slot, deadline = connection.here.slot, connection.deadline
-        if deadline < self._alarm_of.get(slot, math.inf):
-            self._alarm_of[slot] = deadline
-            heapq.heappush(self._alarms, (deadline, slot))
-            if len(self._alarms) > 4 * len(self._alarm_of) + 64:  # Most are for nothing by now.
-                self._alarms = sorted((when, slot) for slot, when in self._alarm_of.items())
+        if deadline < self._timer_of.get(slot, math.inf):
+            self._timer_of[slot] = deadline
+            heapq.heappush(self._timers, (deadline, slot))
+            if len(self._timers) > 4 * len(self._timer_of) + 64:  # Most are stale by now.
+                self._timers = sorted((when, slot) for slot, when in self._timer_of.items())
 
-    def _ring(self, now: float) -> None:
-        while self._alarms and self._alarms[0][0] <= now:
-            when, slot = heapq.heappop(self._alarms)
-            if self._alarm_of.get(slot) == when:
-                del self._alarm_of[slot]
+    def _run_timers(self, now: float) -> None:
+        while self._timers and self._timers[0][0] <= now:
+            when, slot = heapq.heappop(self._timers)
+            if self._timer_of.get(slot) == when:
+                del self._timer_of[slot]
                 connection, peer = self._connections[slot]
                 connection.tick(now)
-                self._attend(connection, peer)
+                self._reschedule(connection, peer)

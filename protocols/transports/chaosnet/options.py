@@ -10,11 +10,11 @@ from backends.options import Duration, Options
 from protocols.transports import tcp
 
 UdpAddress = tcp.TcpAddress
-"""It is written in the same way."""
+"""A UDP address is written like a TCP one."""
 
 
 def parse_address(value: object) -> int:
-    """Octal digits, for a subnet and a host of one octet each."""
+    """Parse a Chaosnet address in octal: a subnet and a host, of one octet each."""
     text = str(value).strip().lower().removeprefix("0o")
     if not re.fullmatch("[0-7]{1,8}", text) or not is_address(int(text, 8)):
         raise ValueError(
@@ -49,13 +49,13 @@ def _contact(text: str) -> str:
     return text
 
 
-def _short(seconds: float) -> float:
+def _check_pace(seconds: float) -> float:
     if seconds > 0.25:
         raise ValueError("so slow a pace would stall every connection; write one such as 3ms")
     return seconds
 
 
-def _fixed(udp: UdpAddress) -> UdpAddress:
+def _require_port(udp: UdpAddress) -> UdpAddress:
     if not udp.port:
         raise ValueError("a peer's port cannot be 0; give the one that its emulator is attached to")
     return udp
@@ -66,18 +66,20 @@ Udp = Annotated[UdpAddress, PlainValidator(tcp.parse_address)]
 Name = Annotated[str, AfterValidator(_name)]
 Word = Annotated[str, AfterValidator(_word)]
 Contact = Annotated[Word, AfterValidator(_contact)]
-Pace = Annotated[Duration, AfterValidator(_short)]
+Pace = Annotated[Duration, AfterValidator(_check_pace)]
 
 
 class PeerOptions(Options):
+    """One entry under `peers`: another Chaosnet host, and where to send its datagrams."""
+
     address: Address
-    udp: Annotated[Udp, AfterValidator(_fixed)]
+    udp: Annotated[Udp, AfterValidator(_require_port)]
     pace: Pace | None = None
     system: Word | None = None
-    """What HOSTAB says that it runs, such as ITS or LISPM."""
+    """The system type that HOSTAB reports for the peer, such as ITS or LISPM."""
 
 
-def _distinct(peers: object) -> object:
+def _require_distinct(peers: object) -> object:
     names = [str(name).strip().upper() for name in peers] if isinstance(peers, Mapping) else []
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise ValueError(f"{twice} is here twice, since case is ignored")
@@ -85,10 +87,12 @@ def _distinct(peers: object) -> object:
 
 
 class ChaosnetOptions(Options):
+    """This host's Chaosnet address, name and UDP address, and its peers."""
+
     address: Address
     name: Name = "FSGATE"
     udp: Udp = UdpAddress("127.0.0.1", 42043)
-    peers: Annotated[Mapping[Name, PeerOptions], BeforeValidator(_distinct)] = {}
+    peers: Annotated[Mapping[Name, PeerOptions], BeforeValidator(_require_distinct)] = {}
     pace: Pace = 0.003
     """The least time between two packets to one peer."""
     routes: bool = False
@@ -110,7 +114,7 @@ class ChaosnetOptions(Options):
         return self.model_copy(update={"udp": tcp.parse_address(udp)})
 
     def address_of(self, host: str) -> int | None:
-        """The address that a name, or octal digits, stand for."""
+        """Return the address for a host's name or octal digits, or None if it is neither."""
         if host.upper() == self.name:
             return self.address
         if peer := self.peers.get(host.upper()):

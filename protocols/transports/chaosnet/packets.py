@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 MOST_DATA = 488
-MOST_HOPS = 15
+MAX_HOPS = 15
 
 _PREFIX = b"\1\1\0\0"
 _HEADER = struct.Struct(">BBHHHHHHH")
@@ -15,6 +15,8 @@ _DATA_AT = len(_PREFIX) + _HEADER.size
 
 
 class Opcode(IntEnum):
+    """A packet's type. Opcodes from 200 (octal) up carry data."""
+
     RFC = 0o1
     OPN = 0o2
     CLS = 0o3
@@ -38,10 +40,12 @@ class End(NamedTuple):
 
     address: int
     slot: int = 0
-    """The paper's index."""
+    """The connection's index, as Moon's paper calls it."""
 
 
 class Packet(NamedTuple):
+    """A decoded Chaosnet packet."""
+
     opcode: int
     destination: End
     source: End
@@ -53,7 +57,7 @@ class Packet(NamedTuple):
     """The forwarding count."""
 
     def reply(self, opcode: int, data: bytes = b"") -> "Packet":
-        """An uncontrolled answer, from where this was going."""
+        """Return an uncontrolled packet from this one's destination back to its source."""
         return Packet(opcode, self.source, self.destination, data)
 
 
@@ -62,7 +66,7 @@ class BadPacket(ValueError):
 
 
 def encode(packet: Packet, sender: int) -> bytes:
-    """The datagram in which the host `sender` passes a packet on."""
+    """Return the UDP datagram for a packet. `sender` is the host that sends or forwards it."""
     opcode, destination, source, data, number, acknowledged, hops = packet
     count = hops << 12 | len(data)
     words = (

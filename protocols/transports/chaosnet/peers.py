@@ -1,4 +1,4 @@
-"""Whom a node hears, where each of them is, and how fast each may be sent to."""
+"""A node's peers: which hosts it accepts packets from, their UDP addresses, and their pacing."""
 
 from collections import deque
 from collections.abc import Mapping
@@ -9,17 +9,19 @@ from protocols.transports.chaosnet.connection import GIVE_UP, Connection
 from protocols.transports.chaosnet.options import ChaosnetOptions, UdpAddress, is_address
 from protocols.transports.chaosnet.packets import Packet
 
-MOST_LEARNED = 256
-MOST_QUEUED = 128
+MAX_LEARNED = 256
+MAX_QUEUED = 128
 
 
 @dataclass(eq=False)
 class Peer:
+    """Another host, with its counters and its paced queue of outgoing packets."""
+
     address: int
     udp: UdpAddress
     pace: float
     name: str | None = None
-    """None for one that was learned."""
+    """The configured name, or None for a peer that was learned from its packets."""
     borrower: bool = False
     """Whether it is a command on this machine, which has been lent its address."""
     heard: float | None = None
@@ -27,26 +29,26 @@ class Peer:
     sent: int = 0
     retransmissions: int = 0
     connections: set[Connection] = field(default_factory=set)
-    """Those that are not closed."""
-    free_at: float = 0.0
-    """When it may next be sent a packet."""
+    """The connections with this peer that are not closed."""
+    next_send_at: float = 0.0
+    """The earliest time at which the peer may be sent another packet."""
     _turns: deque[Connection | None] = field(default_factory=deque)
     _in_turn: set[Connection | None] = field(default_factory=set)
-    _loose: deque[Packet] = field(default_factory=deque)
+    _posted: deque[Packet] = field(default_factory=deque)
 
     @property
     def pending(self) -> bool:
         return bool(self._turns)
 
     def post(self, packet: Packet) -> bool:
-        """Queue a packet that is of no connection here, unless too many are waiting."""
-        if room := len(self._loose) < MOST_QUEUED:
-            self._loose.append(packet)
+        """Queue a packet that belongs to no connection here. Return False if the queue is full."""
+        if room := len(self._posted) < MAX_QUEUED:
+            self._posted.append(packet)
             self.give_turn(None)
         return room
 
     def give_turn(self, connection: Connection | None) -> None:
-        """None stands for the packets that were posted."""
+        """Add a connection to the round robin. None stands for the packets from `post`."""
         if connection not in self._in_turn:
             self._in_turn.add(connection)
             self._turns.append(connection)
@@ -57,34 +59,34 @@ class Peer:
             self._turns.remove(connection)
 
     def transmit(self, now: float) -> tuple[Packet, Connection | None] | None:
-        """The next packet. Connections take turns, so that a transfer delays no command long."""
+        """Return the next packet and its connection, in turns, so no transfer delays a command."""
         while self._turns:
             if connection := self._turns[0]:
                 before = connection.retransmissions
                 packet = connection.transmit(now)
                 self.retransmissions += connection.retransmissions - before
             else:
-                packet = self._loose.popleft() if self._loose else None
+                packet = self._posted.popleft() if self._posted else None
             if packet:
                 self._turns.rotate(-1)
                 self.sent += 1
-                self.free_at = now + self.pace
+                self.next_send_at = now + self.pace
                 return packet, connection
             self._in_turn.remove(self._turns.popleft())
         return None
 
 
 class Peers:
-    """Those in the configuration, and those who have spoken on loopback."""
+    """The table of peers: the configured ones, and those learned from packets on loopback."""
 
-    def __init__(self, options: ChaosnetOptions, places: Mapping[str, UdpAddress]) -> None:
+    def __init__(self, options: ChaosnetOptions, peer_udp: Mapping[str, UdpAddress]) -> None:
         self.known: dict[int, Peer] = {}
         self.relay: Peer | None = None
-        """The way to every host, for a node that has borrowed its address."""
-        self.configure(options, places)
+        """The peer that forwards all our packets, if this node has borrowed its address."""
+        self.configure(options, peer_udp)
 
-    def configure(self, options: ChaosnetOptions, places: Mapping[str, UdpAddress]) -> list[Peer]:
-        """`places` has each peer's `udp` in numbers. Return the peers that are no longer heard."""
+    def configure(self, options: ChaosnetOptions, peer_udp: Mapping[str, UdpAddress]) -> list[Peer]:
+        """Apply options, given each peer's resolved `udp`. Return the peers that were dropped."""
         self._options, old = options, self.known
         self.known = {
             address: peer
@@ -96,7 +98,9 @@ class Peers:
         for name, wanted in options.peers.items():
             kept = old.get(wanted.address)
             peer = (
-                kept if kept and kept.udp == places[name] else Peer(wanted.address, places[name], 0)
+                kept
+                if kept and kept.udp == peer_udp[name]
+                else Peer(wanted.address, peer_udp[name], 0)
             )
             peer.name, peer.pace = name, options.pace if wanted.pace is None else wanted.pace
             self.known[wanted.address] = peer
@@ -106,7 +110,7 @@ class Peers:
         return self.relay or self.known.get(address)
 
     def sender(self, address: int, origin: UdpAddress) -> Peer | None:
-        """Who has sent a packet, or None if it is not to be heard."""
+        """Return the peer that sent a packet, learning it if need be, or None to ignore it."""
         peer = self.toward(address)
         if peer and peer.udp == origin:
             return peer
@@ -133,7 +137,7 @@ class Peers:
 
     def _learn(self, peer: Peer) -> Peer | None:
         learned = [each for each in self.known.values() if not each.name]
-        if len(learned) >= MOST_LEARNED and peer.address not in self.known:
+        if len(learned) >= MAX_LEARNED and peer.address not in self.known:
             idle = (each for each in learned if not each.connections and not each.borrower)
             if not (quietest := min(idle, key=lambda each: each.heard or 0, default=None)):
                 return None
@@ -143,5 +147,5 @@ class Peers:
 
 
 def is_local(udp: UdpAddress) -> bool:
-    """Whether an address in numbers is on loopback, as it may be through an IPv6 socket."""
+    """Return True if a numeric address is on loopback, even in its IPv4-mapped IPv6 form."""
     return ip_address(udp.host.removeprefix("::ffff:")).is_loopback

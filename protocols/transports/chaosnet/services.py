@@ -1,4 +1,4 @@
-"""What every Chaosnet host answers for itself: STATUS, TIME, UPTIME and HOSTAB."""
+"""The services that a Chaosnet host provides itself: STATUS, TIME, UPTIME and HOSTAB."""
 
 import struct
 from collections.abc import Callable
@@ -10,12 +10,12 @@ from protocols.transports.chaosnet.packets import Opcode
 
 _FROM_1900 = 2_208_988_800
 _RETURN = b"\x8d"
-_LONGEST_QUESTION = 256
+_MAX_QUERY = 256
 
 
 @dataclass(slots=True)
 class Counts:
-    """Of datagrams, since the host started."""
+    """Counts of datagrams since the host started."""
 
     received: int = 0
     sent: int = 0
@@ -30,7 +30,7 @@ class Counts:
 
 
 def status(options: ChaosnetOptions, counts: Counts) -> bytes:
-    """A name, and one subnet's counters. Adding 400 to its number says that they have 32 bits."""
+    """Return STATUS's answer: a name, and a subnet's counters (400 + its number means 32-bit)."""
     meters = counts.received, counts.sent, 0, counts.overrun, counts.corrupt, 0, 0, counts.stray
     block = struct.pack("<HH", 0o400 + (options.address >> 8), 2 * len(meters))
     return options.name.encode().ljust(32, b"\0") + block + b"".join(map(_long, meters))
@@ -49,30 +49,30 @@ def _long(number: float) -> bytes:
 
 
 class HostTable:
-    """HOSTAB: a line with a host's name earns lines that describe it, and then an EOF."""
+    """Serves HOSTAB: answers each line that names a host with its description, and an EOF."""
 
     def __init__(self, connection: Connection, options: Callable[[], ChaosnetOptions]) -> None:
         self._connection = connection
         self._options = options
-        self._asked = b""
-        connection.changed = self._answer
+        self._input = b""
+        connection.on_change = self._answer
         self._answer()
 
     def _answer(self) -> None:
         connection = self._connection
         while connection.queued < WINDOW:
-            if _RETURN in self._asked:
-                name, _, self._asked = self._asked.partition(_RETURN)
+            if _RETURN in self._input:
+                name, _, self._input = self._input.partition(_RETURN)
                 lines = self._describe(name.decode("ascii", "replace").strip().upper())
                 connection.send(Opcode.DATA, b"".join(line.encode() + _RETURN for line in lines))
                 connection.send(Opcode.EOF)
-            elif len(self._asked) > _LONGEST_QUESTION:
+            elif len(self._input) > _MAX_QUERY:
                 connection.close("That is too long for a host's name")
                 return
-            elif connection.coming is None:
+            elif connection.next_opcode is None:
                 return
             elif (packet := connection.take()).opcode == Opcode.DATA:
-                self._asked += packet.data
+                self._input += packet.data
 
     def _describe(self, wanted: str) -> list[str]:
         options = self._options()

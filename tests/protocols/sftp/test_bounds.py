@@ -17,8 +17,8 @@ from tests.protocols.sftp.conftest import connect, exchange, refused, string, su
 
 @pytest.fixture
 def few(store, monkeypatch):
-    monkeypatch.setattr("protocols.sftp.connection.CROWD", 3)
-    monkeypatch.setattr("protocols.sftp.filesystem.requests.CROWD", 3)
+    monkeypatch.setattr("protocols.sftp.connection.SOFT_LIMIT", 3)
+    monkeypatch.setattr("protocols.sftp.filesystem.requests.SOFT_LIMIT", 3)
     store.options = store.options.model_copy(update={"open_files_per_user": 3, "open_files": 5})
 
 
@@ -81,7 +81,7 @@ async def test_replies_do_not_pile_up_behind_an_unfinished_key_exchange(served, 
     ssh.abort()
 
 
-async def test_in_a_crowd_each_connection_is_sure_of_one_channel(few, port, site):
+async def test_past_the_soft_limit_each_connection_is_sure_of_one_channel(few, port, site):
     async with connect(port) as first, connect(port) as second:
         for ssh in (first, first, second):
             await subsystem(ssh)
@@ -115,7 +115,7 @@ async def test_open_files_are_counted_for_each_logon_and_then_for_the_store(few,
         await second.open("a")
 
 
-async def test_in_a_crowd_each_channel_is_sure_of_one_open_directory(few, ssh):
+async def test_past_the_soft_limit_each_channel_is_sure_of_one_open_directory(few, ssh):
     async def opened(channel, times):
         return [(await exchange(*channel, b"\x0bASKS" + string(b".")))[0] for _ in range(times)]
 
@@ -127,7 +127,7 @@ async def test_in_a_crowd_each_channel_is_sure_of_one_open_directory(few, ssh):
     assert await opened(second, 2) == [0x66, 0x65]
 
 
-async def test_a_crowd_of_channels_gets_small_windows_and_still_works(port, alice):
+async def test_many_channels_get_small_windows_and_still_work(port, alice):
     data = bytes(range(256)) * 2000
     async with AsyncExitStack() as stack:
         connections = [await stack.enter_async_context(connect(port)) for _ in range(2)]

@@ -7,7 +7,7 @@ import asyncssh
 import pytest
 from asyncssh.crypto import ChachaCipher
 
-from protocols.sftp.transport.chacha import KeptChacha
+from protocols.sftp.transport.chacha import FastChacha
 from tests.conftest import eventually
 from tests.protocols.sftp.conftest import exchange, needs, stored, string, subsystem
 
@@ -19,7 +19,7 @@ openssh = needs("sftp", "ssh")
 def test_the_cipher_agrees_with_asyncsshs_whatever_came_before():
     chance = random.Random(2)
     theirs = ChachaCipher(chance.randbytes(64))
-    ours = KeptChacha(theirs)
+    ours = FastChacha(theirs)
     for size in [*range(130), 32768, 5, 70_000, 0]:
         header, data, nonce = size.to_bytes(4), chance.randbytes(size), chance.randbytes(8)
         packet, tag = theirs.encrypt_and_sign(header, data, nonce)
@@ -29,7 +29,7 @@ def test_the_cipher_agrees_with_asyncsshs_whatever_came_before():
 
 
 def test_the_cipher_notices_any_flipped_bit():
-    cipher, nonce = KeptChacha(ChachaCipher(bytes(range(64)))), (7).to_bytes(8)
+    cipher, nonce = FastChacha(ChachaCipher(bytes(range(64)))), (7).to_bytes(8)
     whole = b"".join([nonce, *cipher.encrypt_and_sign(b"\0\0\0\x08", b"12345678", nonce)])
     for bit in range(8 * len(whole)):
         bad = (int.from_bytes(whole) ^ 1 << bit).to_bytes(len(whole))
@@ -80,7 +80,7 @@ async def test_openssh_moves_files_while_keys_change(
     assert {path.name: path.read_bytes() for path in (tmp_path / "back").iterdir()} == files
     if cipher == CHACHA:
         for encryption in served[0]._send_encryption, served[0]._recv_encryption:
-            assert isinstance(encryption._cipher, KeptChacha)
+            assert isinstance(encryption._cipher, FastChacha)
 
 
 @openssh

@@ -8,13 +8,13 @@ import pytest
 from asyncssh import SFTPAttrs
 
 from backends import Access, Attributes, Grant, IfExists, Right
-from protocols.sftp.filesystem.requests import Files
+from protocols.sftp.filesystem.requests import FileSystem
 from tests.protocols.sftp.conftest import refused
 
 
 def test_every_operation_of_the_host_server_is_overridden():
     methods = inspect.getmembers(asyncssh.SFTPServer, inspect.isfunction)
-    inherited = {name for name, _ in methods if name[0] != "_" and name not in vars(Files)}
+    inherited = {name for name, _ in methods if name[0] != "_" and name not in vars(FileSystem)}
     assert inherited == {"convert_attrs", "format_longname", "map_path", "reverse_map_path"}
 
 

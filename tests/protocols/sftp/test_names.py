@@ -10,7 +10,7 @@ from backends import Access, Attributes, IfExists, Right
 from gateway.locations.features import STORE
 from gateway.locations.naming import plan_names
 from gateway.locations.store import StoreLocation
-from protocols.sftp.filesystem.names import Names
+from protocols.sftp.filesystem.names import PathResolver
 from protocols.sftp.server import Sftp
 from tests.conftest import eventually
 from tests.protocols.sftp.conftest import either_case, exact, refused, stored
@@ -95,20 +95,20 @@ async def test_a_stand_in_stays_put_for_a_request_that_has_found_it(
     ssh, sftp, alice, monkeypatch, change, left
 ):
     await put(sftp, "notes", "./NOTES", "new")
-    found, locate = [], Names.locate
+    found, locate = [], PathResolver.locate
 
     async def slowly(self, path, follow=True):
         place = await locate(self, path, follow)
         if path == b"NOTES":
             found.append(path)
-            await eventually(lambda: removing.done() or self.open_files.steady._gate.locked())
+            await eventually(lambda: removing.done() or self.open_files.name_lock._gate.locked())
         return place
 
     async def remove_the_first():
         await eventually(lambda: found)
         await sftp.remove("notes")
 
-    monkeypatch.setattr(Names, "locate", slowly)
+    monkeypatch.setattr(PathResolver, "locate", slowly)
     removing = asyncio.create_task(remove_the_first())
     await change(await ssh.start_sftp_client())
     await removing

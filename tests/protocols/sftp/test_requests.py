@@ -7,7 +7,7 @@ import pytest
 from backends import Attributes
 from backends.errors import Damaged
 from backends.namespace.listing import Listing
-from protocols.sftp.ssh import Ssh
+from protocols.sftp.ssh import SshService
 from tests.conftest import eventually
 from tests.protocols.sftp.conftest import exchange, stored, string, subsystem
 
@@ -66,7 +66,8 @@ async def test_a_close_counts_though_the_client_does_not_wait_for_it(ssh, site, 
     writer, _ = await subsystem(ssh)
     data = bytes(range(256)) * 100
     writes = [write(n * len(data), data) for n in range(40)]
-    async with site.services[Ssh]._parties[alice.account.id].open_files.opening:  # A slow disk.
+    state = site.services[SshService]._account_states[alice.account.id]
+    async with state.open_files.open_lock:  # A slow disk.
         writer.write(b"".join(map(string, [CREATE, *writes, b"\x04ASKS" + FIRST])))
         await subsystem(ssh)
         if leaving == "channel":

@@ -74,7 +74,7 @@ async def test_the_calls_that_are_made(network, calls):
 
 
 async def test_one_call_after_another_with_short_writes(network, calls, monkeypatch):
-    monkeypatch.setattr(arpanet, "_SECOND_CLOSE", 0.05)
+    monkeypatch.setattr(arpanet, "_HALF_CLOSE_WAIT", 0.05)
     for most_taken in (178, 100, 7):
         network[2].most_taken = network[3].most_taken = most_taken
         network[3].refuse_writes = 2
@@ -90,7 +90,7 @@ async def test_one_call_after_another_with_short_writes(network, calls, monkeypa
 
 
 async def test_a_read_stays_pending_but_memory_is_bounded(network, calls, monkeypatch):
-    monkeypatch.setattr(arpanet, "_MOST_UNREAD", 300_000)
+    monkeypatch.setattr(arpanet, "_MAX_UNREAD", 300_000)
     near, far = await pair(network, calls)
     near.write(bytes(400_000))
     assert await near.read_some() == b""
@@ -100,7 +100,7 @@ async def test_a_read_stays_pending_but_memory_is_bounded(network, calls, monkey
 
 
 async def test_a_peer_that_takes_nothing_times_out(network, calls, monkeypatch):
-    monkeypatch.setattr(arpanet, "_SECOND_CLOSE", 0.02)
+    monkeypatch.setattr(arpanet, "_HALF_CLOSE_WAIT", 0.02)
     near, far = await pair(network, calls)
     network[3].refuse_writes, far.patience = 10**6, 0.05
     far.write(bytes(10_000))
@@ -143,7 +143,7 @@ async def test_a_call_is_turned_away_if_it_may_get_anothers_data(network, calls)
 
 
 async def test_a_peer_that_half_closes_gets_the_rest_and_a_close(network, calls, monkeypatch):
-    monkeypatch.setattr(arpanet, "_SECOND_CLOSE", 0.05)
+    monkeypatch.setattr(arpanet, "_HALF_CLOSE_WAIT", 0.05)
     near, far = await pair(network, calls)
     await eventually(lambda: network[3].ends[1].reader)
     network[2].close_one(network[2].ends[1], "out")

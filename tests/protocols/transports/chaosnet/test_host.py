@@ -144,7 +144,7 @@ async def test_a_command_goes_by_way_of_the_host_that_has_the_port():
 
 
 async def test_a_port_that_another_program_has_is_in_use(monkeypatch):
-    monkeypatch.setattr(hosts, "_LOAN_WAIT", 0.001)
+    monkeypatch.setattr(hosts, "_BORROW_WAIT", 0.001)
     with socket.socket(type=socket.SOCK_DGRAM) as other:
         other.bind(("127.0.0.1", 0))
         with pytest.raises(OSError, match="in use"):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from protocols.transports.chaosnet import node as nodes
 from protocols.transports.chaosnet import peers
 from protocols.transports.chaosnet.connection import WINDOW, State
-from protocols.transports.chaosnet.node import LOAN, Node
+from protocols.transports.chaosnet.node import ADDRESS_REQUEST, Node
 from protocols.transports.chaosnet.options import ChaosnetOptions, UdpAddress
 from protocols.transports.chaosnet.packets import End, Opcode, Packet, decode, encode
 from tests.protocols.transports.chaosnet.rig import Mischief
@@ -50,7 +50,7 @@ class Bench:
         return self.sends()
 
     def sends(self):
-        self.datagrams = self.node.due(self.now)
+        self.datagrams = self.node.datagrams_due(self.now)
         return [decode(datagram) for datagram, _ in self.datagrams]
 
     def waits(self, seconds):
@@ -105,7 +105,7 @@ def test_a_command_opens_the_connection_if_the_sts_was_lost(bench):
     bench.hears(ask(b"file 1"))
     bench.hears(LOGIN)
     [(connection, arguments)] = bench.calls
-    assert (connection.coming, arguments) == (Opcode.DATA, "1")
+    assert (connection.next_opcode, arguments) == (Opcode.DATA, "1")
 
 
 def test_its_answers_our_call(bench):
@@ -152,7 +152,7 @@ def test_packets_are_put_in_order_once_each_and_no_further_than_the_window(bench
     assert answer[0].data == struct.pack("<HH", 1 + WINDOW, WINDOW)
     assert answer[0].acknowledged == 1
     taken = [int(connection.take().data) for _ in range(WINDOW)]
-    assert (taken, connection.coming) == (list(range(2, 2 + WINDOW)), None)
+    assert (taken, connection.next_opcode) == (list(range(2, 2 + WINDOW)), None)
     assert [packet.acknowledged for packet in bench.sends()] == [1 + WINDOW]
 
 
@@ -188,7 +188,7 @@ def test_a_cls_is_not_answered_and_what_came_before_it_can_be_read(bench):
     connection = bench.opened()
     bench.hears(LOGIN)
     assert bench.from_cftp(Opcode.CLS, b"Channel closed\x1b") == []
-    assert (connection.reason, connection.coming) == ("Channel closed\\x1b", Opcode.DATA)
+    assert (connection.reason, connection.next_opcode) == ("Channel closed\\x1b", Opcode.DATA)
     assert bench.from_cftp(Opcode.CLS) == bench.from_cftp(Opcode.LOS) == []
     assert opcodes(bench.from_cftp(Opcode.SNS)) == [Opcode.LOS]
 
@@ -253,7 +253,7 @@ def test_only_named_peers_are_heard_from_elsewhere():
     assert bench.hears(ask(b"STATUS"), ELSEWHERE) == []
     assert bench.hears(ask(b"STATUS", End(CADR, 1)), ELSEWHERE._replace(port=9)) == []
     assert bench.hears(ask(b"STATUS", End(CADR, 1)), EMULATOR) == []
-    assert bench.hears(ask(b"STATUS", End(US, 1))) == bench.hears(LOAN, ELSEWHERE) == []
+    assert bench.hears(ask(b"STATUS", End(US, 1))) == bench.hears(ADDRESS_REQUEST, ELSEWHERE) == []
     assert (bench.node.counts.stray, list(bench.node.peers.known)) == (5, [CADR])
     assert opcodes(bench.hears(ask(b"STATUS", End(CADR, 1)), ELSEWHERE)) == [Opcode.ANS]
 
@@ -287,13 +287,15 @@ def test_routes_are_sent_only_if_asked_for(routes):
 def test_a_command_is_lent_an_address_that_no_one_has():
     bench = Bench(peers={"TOP": {"address": "177376", "udp": 42042}})
     first, second = EMULATOR._replace(port=1), EMULATOR._replace(port=2)
-    lent = [bench.hears(LOAN, udp)[0].destination.address for udp in (first, second, first)]
+    lent = [
+        bench.hears(ADDRESS_REQUEST, udp)[0].destination.address for udp in (first, second, first)
+    ]
     assert lent == [0o177375, 0o177374, 0o177375]
     assert opcodes(bench.hears(ask(b"FILE", End(lent[0], 1), to=CADR), first)) == [Opcode.CLS]
     bench.hears(Packet(Opcode.CLS, End(US), End(lent[0])), first)
     assert list(bench.node.peers.known) == [0o177376, 0o177374]
     bench.now = 1000
-    assert bench.hears(LOAN, first)[0].destination.address == 0o177375
+    assert bench.hears(ADDRESS_REQUEST, first)[0].destination.address == 0o177375
     assert list(bench.node.peers.known) == [0o177376, 0o177375]
 
 
@@ -327,15 +329,15 @@ def test_a_flood_of_rfcs_takes_bounded_memory_and_reaches_no_front_end():
         tracemalloc.stop()
     assert late < early * 1.3 < 4 * 2**20
     assert (len(bench.calls), connection.state) == (1, State.OPEN)
-    assert bench.node.counts.overrun == 3000 - 7 * peers.MOST_QUEUED
+    assert bench.node.counts.overrun == 3000 - 7 * peers.MAX_QUEUED
     bench.now = 21
     bench.sends()
     assert [len(peer.connections) for peer in bench.node.peers.known.values()] == [1] + [0] * 7
 
 
 def test_the_peers_that_are_learned_and_the_connections_of_each_are_bounded(bench, monkeypatch):
-    monkeypatch.setattr(nodes, "MOST_FOR_ONE_PEER", 1)
-    monkeypatch.setattr(peers, "MOST_LEARNED", 5)
+    monkeypatch.setattr(nodes, "MAX_PER_PEER", 1)
+    monkeypatch.setattr(peers, "MAX_LEARNED", 5)
     bench.opened()
     assert opcodes(bench.hears(ask(b"FILE", End(ITS, 2)))) == [Opcode.CLS]
     for host in range(1, 50):
@@ -349,14 +351,19 @@ PACKETS = st.builds(
     st.sampled_from(Opcode) | st.integers(0, 255),
     st.builds(End, st.sampled_from([US, US, US, 0, CADR]), st.sampled_from([0, 0x101, 0x102])),
     st.sampled_from([CFTP, CFTP, End(ITS), End(CADR, 1), End(0), End(US, 1), End(0o177376)]),
-    st.sampled_from([b"FILE", b"HOSTAB", b"TIME", b"\3\0\0\0", LOAN.data]) | st.binary(max_size=9),
+    st.sampled_from([b"FILE", b"HOSTAB", b"TIME", b"\3\0\0\0", ADDRESS_REQUEST.data])
+    | st.binary(max_size=9),
     NUMBERS,
     NUMBERS,
     st.integers(0, 15),
 )
 
 
-@given(st.lists(st.tuples(PACKETS | st.just(LOAN), st.sampled_from([0, 0, 0.6, 30])), max_size=25))
+@given(
+    st.lists(
+        st.tuples(PACKETS | st.just(ADDRESS_REQUEST), st.sampled_from([0, 0, 0.6, 30])), max_size=25
+    )
+)
 def test_fuzzed_packets_leave_a_node_working(events):
     bench = Bench()
     connection = bench.opened()
@@ -388,10 +395,10 @@ def test_data_arrives_intact_though_a_fifth_of_the_packets_go_wrong(seed):
         for end, source, sink in zip(ends, unsent, taken, strict=False):
             if source and end.queued < 4:
                 end.send(Opcode.DATA, source.pop(0))
-            while end.coming and chance.random() < 0.6:
+            while end.next_opcode and chance.random() < 0.6:
                 sink.append(end.take().data)
         for port, host in hosts.items():
-            for datagram, udp in host.due(now) if host.deadline <= now else ():
+            for datagram, udp in host.datagrams_due(now) if host.deadline <= now else ():
                 for sender, to, arrived in mischief.passes((port, udp.port, datagram)):
                     hosts[to].receive(arrived, UdpAddress("127.0.0.1", sender), now)
     assert min(mischief.done.values()) > 50
