@@ -42,7 +42,7 @@ Content = bytes | AsyncIterable[bytes]
 
 @dataclass(frozen=True, slots=True)
 class Opened:
-    """A transaction, and its file's size in bytes."""
+    """The result of opening a file: the transaction number, and the file's size in bytes."""
 
     xno: int
     size: int
@@ -56,7 +56,7 @@ def _parsed(parse: Callable[[str], T], text: str) -> T:
 
 
 async def _blocks(content: Content) -> AsyncGenerator[bytes, None]:
-    """Whole blocks, and then a short one if anything is left."""
+    """Yield `content` in whole blocks, then one short block if any bytes are left."""
     if not isinstance(content, AsyncIterable):
         for start in range(0, len(content), BLOCK):
             yield content[start : start + BLOCK]
@@ -73,7 +73,7 @@ async def _blocks(content: Content) -> AsyncGenerator[bytes, None]:
 
 
 class FilestoreClient(ABC):
-    """What all three dialects can do."""
+    """The base class of the clients, with the commands that all three dialects share."""
 
     _syntax: ClassVar[Syntax]
 
@@ -110,7 +110,7 @@ class FilestoreClient(ABC):
         await self._ask("quote", self.user, password)
 
     async def setdir(self, owner: str = "") -> None:
-        """Set the default directory: OWNER in 1977."""
+        """Set the default directory. The 1977 paper calls this command OWNER."""
         await self._ask("setdir", self.user, owner)
 
     async def delete(self, name: str) -> None:
@@ -120,7 +120,7 @@ class FilestoreClient(ABC):
         await self._ask("rename", self.user, name, new_name)
 
     async def permit(self, name: str, permission: str) -> None:
-        """Set permissions, such as `FRV`; or with PERMS in 1977, such as `FRNV`."""
+        """Set a file's permissions, such as `FRV`, or in 1977 (PERMS) such as `FRNV`."""
         await self._ask("permit", self.user, name, permission)
 
     async def copy(self, name: str, new_name: str) -> None:
@@ -139,7 +139,7 @@ class FilestoreClient(ABC):
         await self._ask("reset", xno)
 
     async def readsq(self, xno: int) -> bytes:
-        """The next block: short at the end of the file, and empty beyond it."""
+        """Return the next block, which is short at the end of the file and empty beyond it."""
         self._send("readsq", xno)
         return await self._packet()
 
@@ -150,11 +150,11 @@ class FilestoreClient(ABC):
         return _parsed(parse_date, await self._enquire("datime"))
 
     async def control(self, command: str) -> str:
-        """Give an operator's command, such as `USERS`."""
+        """Run an operator's command, such as `USERS`, and return its output."""
         return await self._enquire("control", command)
 
     async def boot(self, quiet: float = 1) -> bytes:
-        """Fetch this client's boot file. Nothing marks its end but `quiet` seconds of silence."""
+        """Return this client's boot file, whose only end marker is `quiet` seconds of silence."""
         self.stream.write(BOOT)
         self.user = 0
         parts = [await self.stream.read_some()]
@@ -164,7 +164,7 @@ class FilestoreClient(ABC):
         return b"".join(parts)
 
     async def upload(self, name: str, content: Content) -> None:
-        """Write a whole file. A failure keeps any old file, and leaves this one transient."""
+        """Write a whole file. On failure any old file is kept, and the new one is transient."""
         xno = await self.openw(name)
         try:
             async for block in _blocks(content):
@@ -180,15 +180,15 @@ class FilestoreClient(ABC):
 
     @abstractmethod
     def download(self, name: str) -> AsyncGenerator[bytes, None]:
-        """A whole file, in chunks. Finish or close the generator before the next command."""
+        """Yield a whole file in chunks. Finish or close the generator before the next command."""
 
     @abstractmethod
     def listing(self, directory: str = "") -> AsyncGenerator[FileInfo, None]:
-        """The files of an owner, or in 1988 of any directory."""
+        """Yield a `FileInfo` for each file of an owner, or in 1988 of any directory."""
 
     @abstractmethod
     async def _enquire(self, operation: str, *values: str | int) -> str:
-        """Send a command whose response is text."""
+        """Send a command whose response is text, and return the text."""
 
     def _send(self, operation: str, reference: int, *values: str | int | None) -> None:
         self.stream.write(self._syntax.request(operation, reference, *values))
@@ -217,12 +217,16 @@ class FilestoreClient(ABC):
 
 
 class Client1977(FilestoreClient):
-    """*The Filestore*, 1977. `command` and `data` name other devices to serve a transaction."""
+    """A client for the 1977 dialect (*The Filestore*).
+
+    The `command` and `data` arguments name other devices to carry a transaction's commands and
+    data.
+    """
 
     _syntax = SYNTAX_1977
 
     async def set_passwords(self, logon: str = "", directory: str = "") -> None:
-        """PASS. An empty password is matched by any."""
+        """Set the logon and directory passwords (PASS). Any password matches an empty one."""
         await self._ask("pass", self.user, logon, directory)
 
     async def defall(self, initial: int = 1, subsequent: int = 1) -> None:
@@ -276,9 +280,10 @@ class Client1977(FilestoreClient):
         self.stream.write(block)
 
     async def readfile(self, name: str, terminator: int = 1, *, data: str = "") -> bytes:
-        """Read up to an EOT (terminator 1), or to the end of the connection (2).
+        """Return a file, read up to an EOT (terminator 1) or the end of the connection (2).
 
-        With terminator 0, or another outlet, this returns nothing: take the file from the stream.
+        With terminator 0, or with another outlet in `data`, this returns no bytes, and the caller
+        must read the file from the stream.
         """
         await self._ask("readfile", self.user, name, data, None, terminator)
         content = bytearray()
@@ -301,7 +306,7 @@ class Client1977(FilestoreClient):
         *,
         data: str = "",
     ) -> None:
-        """Write up to an EOT (terminator 1), or leave the end to BIT9. No error is reported."""
+        """Write a file that ends at an EOT (terminator 1) or at BIT9. Write errors go unseen."""
         if terminator == 1 and EOT in content:
             raise ValueError("A file that holds an EOT cannot end with one; use upload.")
         values = name, permission, None, None, data, None, terminator
@@ -316,7 +321,7 @@ class Client1977(FilestoreClient):
         except FilestoreError as error:
             if error.code != Code.NOT_ALLOWED:
                 raise
-            xno, direct = await self.openda(name, "R"), True  # Never written sequentially.
+            xno, direct = await self.openda(name, "R"), True  # A direct-access-only file.
         chunk = bytearray()
         try:
             for number in count():
@@ -356,12 +361,12 @@ class Client1977(FilestoreClient):
 
 
 class Client1983(FilestoreClient):
-    """*The Filestore*, second revision, 1983."""
+    """A client for the 1983 dialect (*The Filestore*, second revision)."""
 
     _syntax = SYNTAX_1983
 
     async def set_password(self, password: str = "") -> None:
-        """Pass. An empty password is matched by any."""
+        """Set the user's password (Pass). Any password matches an empty one."""
         await self._ask("pass", self.user, password)
 
     async def openr(self, name: str) -> Opened:
@@ -397,7 +402,7 @@ class Client1983(FilestoreClient):
         await self._acknowledgement()
 
     async def finfo(self, directory: str, number: int) -> str:
-        """The line for a file, counting from the newest as 1; "" past the last; 0 for a summary."""
+        """Return the line for file `number` (1 is the newest, 0 a summary), or "" if none."""
         return await self._enquire("finfo", directory, number)
 
     async def listing(self, directory: str = "") -> AsyncGenerator[FileInfo, None]:
@@ -407,7 +412,7 @@ class Client1983(FilestoreClient):
             yield _parsed(FileInfo.parse_finfo, line)
 
     async def download(self, name: str) -> AsyncGenerator[bytes, None]:
-        """Readfile. It cannot be stopped, so closing the generator early disconnects."""
+        """Yield a file by Readfile. That cannot be stopped, so closing early disconnects."""
         left = self._size(await self._ask("readfile", self.user, name))
         try:
             while left:
@@ -441,7 +446,10 @@ class Client1983(FilestoreClient):
 
 
 class Client1988(Client1983):
-    """*The New Filestores*, figure 3.1. A path is `a:b:c` or `:b:c`, and a version `c;-1`."""
+    """A client for the 1988 dialect (*The New Filestores*, figure 3.1).
+
+    A path is written `a:b:c` or `:b:c`, and a version `c;-1`.
+    """
 
     _syntax = SYNTAX_1988
 
@@ -455,7 +463,7 @@ class Client1988(Client1983):
         return _parsed(FileInfo.parse_finfo, await self._enquire("ninfo", name))
 
     async def dchange(self, name: str, when: datetime) -> None:
-        """Date a file, by the filestore's wall clock. Two digits span 1970 to 2069."""
+        """Set a file's date, in the filestore's local time. The year must be 1970 to 2069."""
         if not 1970 <= when.year <= 2069:
             raise ValueError(f"The year {when.year} cannot be written in two digits.")
         await self._ask("dchange", self.user, name, format_date(when))

@@ -27,17 +27,17 @@ DeviceName = Annotated[str, AfterValidator(_device_name)]
 
 
 class NamedClient(Options):
-    """A client that commands can name: a device, in the 1977 paper's word."""
+    """The settings of a client that commands can name. The 1977 paper calls it a device."""
 
     address: IPvAnyAddress | None = None
-    """Connections from here take the name. So do those to a listener whose `client` it is."""
+    """Connections from this address get the name, as do those to a listener with this `client`."""
     protected: bool = True
     """Whether other clients are barred from using it as inlet, outlet or command pair."""
     boot: Annotated[str, AfterValidator(_store_path)] | None = None
 
 
 class Printer(Options):
-    """Where the spooler delivers. With neither a directory nor a command, files wait."""
+    """Where the spooler sends files. With neither a directory nor a command, they stay queued."""
 
     directory: HostPath | None = None
     command: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
@@ -52,17 +52,23 @@ class Printer(Options):
 
 
 class Edinburgh(Options):
+    """The `edinburgh:` section, which all Edinburgh listeners share."""
+
     clients: dict[DeviceName, NamedClient] = Field(default_factory=dict)
     printer: Printer = Field(default_factory=Printer)
 
 
 class ListenerOptions(Options):
+    """The keys of an Edinburgh listener of any dialect."""
+
     client: DeviceName | None = None
-    """The name of whoever connects here."""
+    """The device name given to every client that connects to this listener."""
     period_limits: bool = False
-    """Whether a directory has only as many slots as it had in its day."""
+    """Whether a directory is limited to the file and extent slots of the original filestore."""
 
 
 class ListenerOptions1977(ListenerOptions):
+    """The keys of a `filestore-1977` listener."""
+
     close_is_bit9: bool = False
     """Whether an orderly close of the connection ends a WRITEFILE successfully."""

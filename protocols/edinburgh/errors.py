@@ -1,4 +1,4 @@
-"""The filestore's error codes. The later dialects keep the 1977 values and respell them."""
+"""The filestore's error codes and exceptions. Later dialects keep the 1977 codes' values."""
 
 from enum import IntEnum
 
@@ -6,7 +6,7 @@ from protocols.errors import ServerRefused
 
 
 class Code(IntEnum):
-    """Each is named for its message in section 3 of the 1977 paper."""
+    """An error code, named for its message in section 3 of the 1977 paper."""
 
     UNKNOWN_DEVICE = 0x01
     NOT_IMPLEMENTED = 0x02
@@ -17,7 +17,7 @@ class Code(IntEnum):
     INVALID_USER = 0x07
     DEVICE_NOT_IN_USE = 0x08
     REDIRECT = 0x09
-    """Ours: the 1988 paper hands external redirectors to the client, but gives them no code."""
+    """Our addition: the 1988 paper passes external redirectors to the client, but has no code."""
     FILE_IN_USE = 0x0A
     FILE_DOES_NOT_EXIST = 0x0B
     UNKNOWN_OWNER = 0x0C
@@ -39,7 +39,7 @@ class Code(IntEnum):
 
 
 class Refusal(Exception):
-    """Our server will not carry out a request. The culprit is the parameter at fault."""
+    """Raised in the server to refuse a request. `culprit` is the parameter at fault."""
 
     def __init__(self, code: Code, culprit: str | None = None) -> None:
         super().__init__(code, culprit)
@@ -53,7 +53,7 @@ class FilestoreError(ServerRefused):
     def __init__(self, code: int, message: str) -> None:
         super().__init__(message)
         self.code = code
-        """Compare this with a `Code`."""
+        """The error's number, which can be compared with a `Code`."""
         self.message = message
 
     @property

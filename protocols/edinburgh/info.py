@@ -1,4 +1,4 @@
-"""The lines of text that describe dates, files and directories, written and read."""
+"""Formatting and parsing of the text that describes dates, files and directories."""
 
 import re
 from dataclasses import dataclass
@@ -21,12 +21,12 @@ _FILE_1977 = re.compile(
 
 
 def format_date(when: datetime, gap: str = "  ") -> str:
-    """The form that Datime gives. The 1977 paper has a gap of one blank."""
+    """Format a time as Datime does. In 1977 the `gap` between date and time is one blank."""
     return f"{when:%d/%m/%y}{gap}{when:%H.%M}"
 
 
 def parse_date(text: str) -> datetime:
-    """The wall-clock time that `format_date` wrote. Years from 70 to 99 are 19xx."""
+    """Parse a local time written by `format_date`. Years from 70 to 99 are 19xx."""
     if not (match := re.fullmatch(_DATE, text.strip(), re.ASCII)):
         raise ValueError(f"{text!r} is not a date such as 23/12/81  19.30.")
     day, month, year, hour, minute = map(int, match.groups())
@@ -35,26 +35,26 @@ def parse_date(text: str) -> datetime:
 
 @dataclass(frozen=True, slots=True)
 class FileInfo:
-    """One line of Finfo, Ninfo or DIRECTORY:A."""
+    """A file's details, as given by one line of Finfo, Ninfo or DIRECTORY:A."""
 
     name: str
     permissions: Permissions
     modified: datetime
-    """By the filestore's wall clock, to the minute."""
+    """In the filestore's local time, to the minute."""
     blocks: int
     extents: int
     version: int = 0
     """0 for the newest, -1 for the one before, and so on."""
     directory: bool = False
     redirector: str | None = None
-    """Where it points, if it is one."""
+    """The redirector's target, or None if the entry is not a redirector."""
     external: bool = False
     contiguous: bool = False
     transient: bool = False
-    """Only 1977's listing tells."""
+    """Whether the file was not closed properly. Only a 1977 listing shows this."""
 
     def finfo(self) -> str:
-        """The line as the 1983 paper prints it, where a vulnerable file has a blank for V."""
+        """Return the Finfo line. As in the 1983 paper, a vulnerable file has a blank for V."""
         name = self.name + (":" if self.directory else f";{self.version}" if self.version else "")
         letters = self.permissions
         shown = letters.owner + letters.public + letters.archive.replace("V", "")
@@ -64,7 +64,7 @@ class FileInfo:
         return f"{line} {'=' if self.external else '-'}> {self.redirector}"
 
     def directory_line(self) -> str:
-        """The line in 1977's DIRECTORY:A, D and E."""
+        """Return the file's line in 1977's DIRECTORY:A, D and E."""
         kind = "TRANSIENT" if self.transient else "CONTIGUOUS" if self.contiguous else "LINKED"
         date, size = format_date(self.modified, " "), f"{self.blocks}({self.extents})"
         return f"{self.name:12}  {self.permissions}  {date}  {size:9} {kind}"
@@ -102,7 +102,7 @@ class FileInfo:
 
 @dataclass(frozen=True, slots=True)
 class DirectoryInfo:
-    """What Finfo says of file zero, and the first line of DIRECTORY:U."""
+    """A directory's summary: Finfo's response for file zero, and the first line of DIRECTORY:U."""
 
     name: str
     partition: int

@@ -1,4 +1,4 @@
-"""The letters F, R, O and N, and A and V, as a view of the store's access model."""
+"""Conversion between the permission letters (F, R, O, N, A, V) and the store's access model."""
 
 import re
 from dataclasses import dataclass, replace
@@ -19,17 +19,17 @@ def _letter(rights: Right) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Permissions:
-    """A letter for each level of authority, and A or V. An empty one is not given."""
+    """A letter for each level of authority, and A or V for archiving. "" means not given."""
 
     owner: str = ""
     password: str = ""
-    """For those who quote the directory password, which only 1977 has."""
+    """The letter for users who quote the directory password, which only 1977 has."""
     public: str = ""
     archive: str = ""
 
     @classmethod
     def parse(cls, text: str, levels: int) -> "Permissions":
-        """Read up to three letters (1977), or two or none (later), and then perhaps A or V."""
+        """Parse up to three letters (1977: `levels` is 3), or two or none, then any A or V."""
         letters = "([FRON]?)([FRON]?)([FRON]?)" if levels == 3 else "(?:([FRON])()([FRON]))?"
         if not (match := re.fullmatch(f"{letters}([AV]?)", text.upper())):
             raise Refusal(Code.INVALID_PARAMETERS, text)
@@ -37,7 +37,7 @@ class Permissions:
 
     @classmethod
     def of(cls, access: Access, flags: Flag) -> "Permissions":
-        """What each level of authority can do. Each has the rights of those below it."""
+        """Return the letters for a file. Each level includes the rights of the levels below it."""
         return cls(
             _letter(access.owner | access.password | access.world),
             _letter(access.password | access.world),
@@ -46,7 +46,10 @@ class Permissions:
         )
 
     def applied(self, access: Access, flags: Flag = Flag.NONE) -> tuple[Access, Flag]:
-        """The access and flags with these letters set. No level may outdo the one above it."""
+        """Return `access` and `flags` with these letters applied.
+
+        Raise `Refusal` if a level would have more rights than the level above it.
+        """
         if self.archive:
             flags = flags | Flag.ARCHIVE if self.archive == "A" else flags & ~Flag.ARCHIVE
         if not self.owner:

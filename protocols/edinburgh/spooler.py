@@ -24,26 +24,28 @@ QUEUE = "/$Spool"
 
 _STOPPED = "edinburgh.printer-stopped"
 _FORM_FEED = b"\f"
-_MOST_OVERTAKEN = 8
-_LEAST_CHARGE = 4096
+_MAX_OVERTAKEN = 8
+_MIN_JOB_BYTES = 4096
 _RETRY_AFTER = 60
 
 
 @dataclass(slots=True)
 class PrintJob:
+    """A file in the print queue."""
+
     name: str
-    """Its name in the queue's directory, and in the printer's."""
+    """The file's name in the queue's directory, and in the printer's directory."""
     owner: str
-    """Who sent it. This is empty for user zero."""
+    """The name of the user who sent the file, or "" for user zero."""
     size: int
     queued: float
-    """In seconds from 1970."""
+    """When the file was queued, in seconds since 1970."""
     printing: bool = False
     overtaken: int = 0
 
 
 class Spooler(Service):
-    """Prints the shortest file first, but lets no file be overtaken more than eight times."""
+    """The print queue. The shortest file goes first, but none is overtaken over eight times."""
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
@@ -52,14 +54,14 @@ class Spooler(Service):
         self._session = site.store.administrator()
         self._jobs: list[PrintJob] = []
         self._incoming: dict[Writer, int] = {}
-        """The room that each file on its way in has been promised."""
+        """The bytes reserved for each file that is still being written."""
         self._queued_bytes = 0
         self._stopped = False
         self._current: PrintJob | None = None
         self._stamp = datetime.fromtimestamp(0, UTC)
-        self._stirred = asyncio.Event()
+        self._wakeup = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        self._turn = asyncio.Lock()
+        self._restart_lock = asyncio.Lock()
 
     @property
     def state(self) -> Literal["no printer", "fault", "printing", "stopped", "idle"]:
@@ -70,8 +72,8 @@ class Spooler(Service):
         return "stopped" if self._stopped else "idle"
 
     def jobs(self) -> list[PrintJob]:
-        """The queue, in the order in which it would be printed now."""
-        return sorted(self._jobs, key=_precedence)
+        """Return the queued jobs, in the order in which they would be printed now."""
+        return sorted(self._jobs, key=_print_order)
 
     async def start(self) -> None:
         try:
@@ -84,12 +86,12 @@ class Spooler(Service):
         self._task = asyncio.create_task(self._work())
 
     async def stop(self) -> None:
-        await self._halt()
+        await self._cancel_worker()
         await self._session.close()
 
     async def submit(self, owner: str) -> Writer:
-        """Start a file to be printed. Call `withdraw` once it has been closed or aborted."""
-        self._require_room(_LEAST_CHARGE)
+        """Return a writer for a new print file. Call `withdraw` after closing or aborting it."""
+        self._require_space(_MIN_JOB_BYTES)
         closed = Attributes(access=Access(), defaults=Access())
         try:
             await self._session.stat(QUEUE)
@@ -98,7 +100,7 @@ class Spooler(Service):
         self._stamp = max(datetime.now(UTC), self._stamp + timedelta(microseconds=1))
         path = f"{QUEUE}/{self._stamp:%Y%m%d-%H%M%S-%f}.txt"
         writer = await self._session.create(path, IfExists.ERROR, Attributes(author=owner))
-        self._incoming[writer] = _LEAST_CHARGE
+        self._incoming[writer] = _MIN_JOB_BYTES
         return writer
 
     def withdraw(self, writer: Writer, *, queue: bool) -> None:
@@ -107,21 +109,21 @@ class Spooler(Service):
             self._enqueue(writer.entry)
 
     def reserve(self, writer: Writer, size: int) -> None:
-        """Promise a file on its way in room to grow to this size, or raise `QuotaExceeded`."""
+        """Reserve queue space for an incoming file to reach `size`, or raise `QuotaExceeded`."""
         if (more := size - self._incoming.get(writer, size)) > 0:
-            self._require_room(more)
+            self._require_space(more)
             self._incoming[writer] = size
 
     async def switch(self, on: bool) -> None:
-        """START, or STOP after the current file."""
+        """Start printing (START), or stop after the current file (STOP)."""
         await self.site.store.set_setting(_STOPPED, None if on else b"1")
         self._stopped = not on
-        self._stirred.set()
+        self._wakeup.set()
 
     async def restart(self, *, kill: bool = False) -> None:
         """Print the current file again from its beginning, or `kill` it and go on to the next."""
-        async with self._turn:
-            await self._halt()
+        async with self._restart_lock:
+            await self._cancel_worker()
             try:
                 if kill and self._current:
                     await self._finish(self._current)
@@ -133,7 +135,7 @@ class Spooler(Service):
     def _printer(self) -> Printer:
         return self.site.section(Edinburgh).printer
 
-    def _require_room(self, more: int) -> None:
+    def _require_space(self, more: int) -> None:
         if self._queued_bytes + sum(self._incoming.values()) + more > self._printer.queue_size:
             raise QuotaExceeded("The print queue is full.", QUEUE)
 
@@ -143,22 +145,22 @@ class Spooler(Service):
             self._jobs.append(
                 PrintJob(entry.name, header.author, header.size, header.created / 1e9)
             )
-            self._queued_bytes += max(header.size, _LEAST_CHARGE)
-            self._stirred.set()
+            self._queued_bytes += max(header.size, _MIN_JOB_BYTES)
+            self._wakeup.set()
 
-    async def _halt(self) -> None:
+    async def _cancel_worker(self) -> None:
         if self._task and self._task.cancel():
             await asyncio.wait([self._task])
 
     async def _work(self) -> None:
         while True:
-            self._stirred.clear()
+            self._wakeup.clear()
             if self.state == "idle" and self._jobs:
                 self._current = self._choose()
             if not self._current or self.state == "no printer":
                 with suppress(TimeoutError):  # A reload may bring a printer.
                     async with asyncio.timeout(_RETRY_AFTER if self._jobs else None):
-                        await self._stirred.wait()
+                        await self._wakeup.wait()
                 continue
             try:
                 self.fault = None
@@ -170,7 +172,7 @@ class Spooler(Service):
                 await asyncio.sleep(_RETRY_AFTER)
 
     def _choose(self) -> PrintJob:
-        chosen = min(self._jobs, key=_precedence)
+        chosen = min(self._jobs, key=_print_order)
         for job in self._jobs[: self._jobs.index(chosen)]:
             job.overtaken += 1
         chosen.printing = True
@@ -189,16 +191,16 @@ class Spooler(Service):
         with suppress(NotFound):
             await self._session.remove(f"{QUEUE}/{job.name}", Removal.VERSION)
         self._jobs.remove(job)
-        self._queued_bytes -= max(job.size, _LEAST_CHARGE)
+        self._queued_bytes -= max(job.size, _MIN_JOB_BYTES)
         self._current = None
 
 
-def _precedence(job: PrintJob) -> tuple[bool, int]:
-    return not job.printing, job.size if job.overtaken < _MOST_OVERTAKEN else -1
+def _print_order(job: PrintJob) -> tuple[bool, int]:
+    return not job.printing, job.size if job.overtaken < _MAX_OVERTAKEN else -1
 
 
-async def _pages(reader: Reader) -> AsyncGenerator[bytes, None]:
-    """The file, and a form feed unless it ends with one."""
+async def _with_form_feed(reader: Reader) -> AsyncGenerator[bytes, None]:
+    """Yield the file's data, and then a form feed unless the data ends with one."""
     last = b""
     async with aclosing(reader.chunks()) as chunks:
         async for chunk in chunks:
@@ -208,10 +210,10 @@ async def _pages(reader: Reader) -> AsyncGenerator[bytes, None]:
 
 
 async def _to_directory(path: Path, reader: Reader) -> None:
-    """The file appears whole, and is on the host's disk before it leaves the store."""
+    """Copy a file to `path` atomically, and fsync it, so that the store's copy can be deleted."""
     partial = path.with_name(f".{path.name}.part")
 
-    def settle() -> None:
+    def sync_and_rename() -> None:
         file.flush()
         os.fsync(file.fileno())
         partial.replace(path)
@@ -224,22 +226,22 @@ async def _to_directory(path: Path, reader: Reader) -> None:
     await asyncio.to_thread(path.parent.mkdir, parents=True, exist_ok=True)
     try:
         with await asyncio.to_thread(partial.open, "wb") as file:
-            async with aclosing(_pages(reader)) as pages:
+            async with aclosing(_with_form_feed(reader)) as pages:
                 async for page in pages:
                     await asyncio.to_thread(file.write, page)
-            await asyncio.to_thread(settle)
+            await asyncio.to_thread(sync_and_rename)
     finally:
         await asyncio.to_thread(partial.unlink, missing_ok=True)
 
 
 async def _to_command(command: tuple[str, ...], reader: Reader) -> None:
-    """Nothing that a client chose is among the arguments."""
+    """Pipe a file to the print command. No argument of the command comes from a client."""
     process = await asyncio.create_subprocess_exec(
         *command, stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.DEVNULL
     )
     assert process.stdin
     try:
-        async with aclosing(_pages(reader)) as pages:
+        async with aclosing(_with_form_feed(reader)) as pages:
             async for page in pages:
                 if process.stdin.is_closing():
                     raise BrokenPipeError(f"{command[0]} did not read the whole file")

@@ -1,4 +1,4 @@
-"""Bit strings on their way to and from octets. Whole buffers are shifted, and only if need be."""
+"""Conversion between bit strings and octets. Buffers are shifted whole, and only if unaligned."""
 
 from collections.abc import AsyncIterator
 
@@ -9,14 +9,14 @@ from protocols.stream import Stream
 
 
 def bits_of(octets: Buffer, start: int = 0, count: int | None = None) -> bitarray:
-    """Up to `count` bits from bit `start`. All of a buffer is a view of it, and not a copy."""
+    """Return up to `count` bits from bit `start`. A whole buffer is viewed, not copied."""
     bits = bitarray(buffer=octets, endian="big")
     stop = len(bits) if count is None else start + count
     return bits[start:stop] if start or stop < len(bits) else bits
 
 
-class Joiner:
-    """Joins bit strings end to end, and gives out each octet once it is whole."""
+class BitJoiner:
+    """Concatenates bit strings, and returns each octet once it is complete."""
 
     def __init__(self) -> None:
         self.tail = bitarray()
@@ -30,37 +30,39 @@ class Joiner:
         return memoryview(bits)[:whole]
 
     def finish(self) -> bytes:
-        """The last octet, filled with zeros; or nothing if it would be all filling."""
+        """Return the leftover bits as an octet padded with zeros, or b"" if there are none."""
         last, self.tail = self.tail.tobytes(), bitarray()
         return last
 
 
 class BitReader:
-    """Reads fields and DATA. In a packed stream a field may start in the middle of an octet."""
+    """Reads fields and DATA from a stream. If it is packed, a field may start in mid-octet."""
 
     def __init__(self, stream: Stream, *, packed: bool) -> None:
         self._stream = stream
         self._packed = packed
-        self._spare = bitarray()
-        self.owed = 0
-        """The bits of the present DATA that are still to come."""
+        self._leftover = bitarray()
+        self.remaining = 0
+        """The number of bits of the current DATA field that have not yet been read."""
 
     async def octets(self, count: int) -> bytes:
         octets = await self._stream.read_exactly(count)
-        if not self._spare:
+        if not self._leftover:
             return octets
-        bits = self._spare + bits_of(octets)
-        self._spare = bits[8 * count :]
+        bits = self._leftover + bits_of(octets)
+        self._leftover = bits[8 * count :]
         return bits[: 8 * count].tobytes()
 
     async def data(self) -> AsyncIterator[bitarray]:
-        """What is `owed`, as it arrives. An orderly close ends it early."""
-        while self.owed:
-            bits = self._spare or bits_of(await self._stream.read_some((self.owed + 7) // 8))
+        """Yield the `remaining` bits as they arrive. Stop early if the peer closes cleanly."""
+        while self.remaining:
+            bits = self._leftover or bits_of(
+                await self._stream.read_some((self.remaining + 7) // 8)
+            )
             if not bits:
                 return
-            self._spare = bits[self.owed :] if self._packed else bitarray()
-            if len(bits) > self.owed:
-                bits = bits[: self.owed]
-            self.owed -= len(bits)
+            self._leftover = bits[self.remaining :] if self._packed else bitarray()
+            if len(bits) > self.remaining:
+                bits = bits[: self.remaining]
+            self.remaining -= len(bits)
             yield bits

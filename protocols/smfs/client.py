@@ -1,7 +1,7 @@
 """A client for SMFS. docs/protocols/smfs.md has an example.
 
 A failure raises `SmfsError`. A server signals the end of a file by closing the connection, so the
-client calls again when it next needs to. One task at a time may use a client.
+client reconnects when it next needs to. One task at a time may use a client.
 """
 
 import asyncio
@@ -16,22 +16,22 @@ from bitarray import bitarray
 
 from protocols.errors import ClientError, ProtocolViolation, ServerRefused
 from protocols.smfs import names
-from protocols.smfs.bits import BitReader, Joiner, bits_of
+from protocols.smfs.bits import BitJoiner, BitReader, bits_of
 from protocols.smfs.codec import COUNT, Field, counted, encode_command
 from protocols.smfs.codes import MOST_BITS, SOCKET, UCSB, Code, Flags, Op
-from protocols.smfs.segments import Content, Segment, Source, bit_count
+from protocols.smfs.segments import Content, OutgoingSegment, Segment, bit_count
 from protocols.stream import Stream
 from protocols.transports import arpanet
 
 __all__ = ["Code", "Segment", "SmfsClient", "SmfsError"]
 
-_TIDYING = 15
+_CLEANUP_TIMEOUT = 15
 """Seconds for removing the temporary file of an upload that has failed or been cancelled."""
 _MOST_WHOLE_OCTETS = MOST_BITS - 7
 
 
 class SmfsError(ServerRefused):
-    """The server's completion code was one of failure."""
+    """The server answered with a completion code that means failure."""
 
     def __init__(self, code: Code, subject: str) -> None:
         super().__init__(f"SMFS refused {subject}: {code.title} (code {code.value}).")
@@ -39,7 +39,7 @@ class SmfsError(ServerRefused):
 
 
 class SmfsClient:
-    """Successive reads of one file, with one password, are a series: each goes on from the last."""
+    """An SMFS client. Successive reads of a file with one password continue from the last."""
 
     _stream: Stream
     _reader: BitReader
@@ -52,14 +52,14 @@ class SmfsClient:
         ebcdic: bool = False,
         timeout: float | None = 300,
     ) -> None:
-        """`packed` must match the server's `input`. `timeout` is seconds of silence."""
+        """`packed` must match the server's `input` option. `timeout` is in seconds of silence."""
         self._dial = dial
         self._packed = packed
         self._ebcdic = ebcdic
         self._timeout = timeout
         self._connected = False
-        self._last_response = False
-        self._output = Joiner()
+        self._server_closing = False
+        self._output = BitJoiner()
         self._login = b""
         self._series: tuple[Field, str, str | None] | None = None
         self._exhausted: tuple[Field, str, str | None] | None = None
@@ -76,7 +76,7 @@ class SmfsClient:
     ) -> Self:
         """Connect by TCP."""
         dial = partial(Stream.connect, host, port)
-        return await cls(dial, packed=packed, ebcdic=ebcdic, timeout=timeout)._ready()
+        return await cls(dial, packed=packed, ebcdic=ebcdic, timeout=timeout)._ensure_connected()
 
     @classmethod
     async def call(
@@ -91,10 +91,10 @@ class SmfsClient:
     ) -> Self:
         """Connect over an ARPANET, through the Unix socket of an `ncpd`."""
         dial = partial(arpanet.connect, daemon, host, socket)
-        return await cls(dial, packed=packed, ebcdic=ebcdic, timeout=timeout)._ready()
+        return await cls(dial, packed=packed, ebcdic=ebcdic, timeout=timeout)._ensure_connected()
 
     async def __aenter__(self) -> Self:
-        return await self._ready()
+        return await self._ensure_connected()
 
     async def __aexit__(self, *exception: object) -> None:
         await self.disconnect()
@@ -106,7 +106,7 @@ class SmfsClient:
             await self._stream.close()
 
     async def login(self, user_name: str, account_number: str) -> None:
-        """LGI."""
+        """LGI: log in. The login is repeated whenever the client reconnects."""
         command = (
             bytes([Op.LGI])
             + counted(names.USER_NAME.encode(user_name, ebcdic=self._ebcdic))
@@ -116,19 +116,19 @@ class SmfsClient:
         self._login = command
 
     async def logout(self) -> None:
-        """LGO."""
+        """LGO: log out."""
         self._login = b""
         await self._ask(bytes([Op.LGO]), "")
 
     async def nop(self) -> None:
-        """NOP, which does not end a series."""
-        await self._ready()
+        """NOP: do nothing. This does not end a series of reads or writes."""
+        await self._ensure_connected()
         await self._send(bytes([Op.NOP]))
 
     async def rewind(self) -> None:
         """FNO: the next read starts at the beginning of its file."""
         self._series = self._exhausted = None
-        if self._connected and not (self._reader.owed or self._last_response):
+        if self._connected and not (self._reader.remaining or self._server_closing):
             await self._send(bytes([Op.FNO]))
 
     async def allocate(
@@ -157,7 +157,7 @@ class SmfsClient:
         formatted: bool = False,
     ) -> None:
         """UDF: append the content. `bits` is its exact length; `bytes` default to whole octets."""
-        await self._write(Op.UDF, name, Source(content, bits), password, formatted)
+        await self._write(Op.UDF, name, OutgoingSegment(content, bits), password, formatted)
 
     async def replace(
         self,
@@ -169,36 +169,36 @@ class SmfsClient:
         formatted: bool = False,
     ) -> None:
         """RPF: as `update`, but the segment takes the place of all that the file held."""
-        await self._write(Op.RPF, name, Source(content, bits), password, formatted)
+        await self._write(Op.RPF, name, OutgoingSegment(content, bits), password, formatted)
 
     async def retrieve(
         self, name: str, bits: int | None, *, password: str | None = None
     ) -> Segment:
-        """RTF: the next `bits` of a file or, for None, the next segment of a formatted one."""
+        """RTF: return a file's next `bits` or, for None, the next segment of a formatted file."""
         count, ended = await self._read(Op.RTF, name, bits, password)
         data = b"".join([piece.data async for piece in self._pieces(count, ended)])
         return Segment(data, count, ended)
 
     async def space(self, name: str, bits: int | None, *, password: str | None = None) -> int:
-        """SPF: skip what `retrieve` would return, and say how many bits that was."""
+        """SPF: skip what `retrieve` would return, and return the number of bits skipped."""
         count, ended = await self._read(Op.SPF, name, bits, password)
         if ended:
             await self.disconnect()
         return count
 
     async def delete(self, name: str, *, password: str | None = None) -> None:
-        """DLF."""
+        """DLF: delete a file."""
         flags, secret = self._password(Field.MODIFICATION_PASSWORD, password)
         await self._ask(encode_command(Op.DLF, flags, self._name(name), *secret), name)
 
     async def rename(self, name: str, new_name: str, *, password: str | None = None) -> None:
-        """RNF."""
+        """RNF: rename a file."""
         flags, secret = self._password(Field.MODIFICATION_PASSWORD, password)
         fields = self._name(name), *secret, self._name(new_name)
         await self._ask(encode_command(Op.RNF, flags, *fields), name)
 
     async def length(self, name: str, *, password: str | None = None) -> int:
-        """A file's length in bits, found by spacing to its end."""
+        """Return a file's length in bits, found by spacing to its end."""
         await self.rewind()
         total = 0
         while not self._exhausted:
@@ -209,7 +209,7 @@ class SmfsClient:
     async def download(
         self, name: str, *, password: str | None = None
     ) -> AsyncGenerator[Segment, None]:
-        """A whole file, as it arrives. Only the last piece can end within an octet."""
+        """Yield a whole file as it arrives. Only the last piece can end within an octet."""
         await self.rewind()
         while not self._exhausted:
             count, ended = await self._read(Op.RTF, name, _MOST_WHOLE_OCTETS, password)
@@ -221,7 +221,7 @@ class SmfsClient:
     async def records(
         self, name: str, *, password: str | None = None
     ) -> AsyncGenerator[Segment, None]:
-        """Each segment of a formatted file. One that was cut short has `end_of_data`."""
+        """Yield each segment of a formatted file. A truncated segment has `end_of_data` set."""
         await self.rewind()
         while not self._exhausted:
             record = await self.retrieve(name, None, password=password)
@@ -244,7 +244,7 @@ class SmfsClient:
         With `overwrite`, a file of that name is deleted once all of the new one has arrived.
         """
         self._name(name)
-        source, password = Source(content, bits), modification_password
+        source, password = OutgoingSegment(content, bits), modification_password
         temporary = f"FSGATE {secrets.token_hex(8).upper()}"
         allocated = deleting = False
         try:
@@ -273,55 +273,55 @@ class SmfsClient:
                 error.add_note(f"The new content is in the file {temporary!r}.")
             elif allocated or isinstance(error, asyncio.CancelledError):
                 try:
-                    async with asyncio.timeout(_TIDYING):
+                    async with asyncio.timeout(_CLEANUP_TIMEOUT):
                         await self.delete(temporary, password=password)
                 except (ClientError, OSError, EOFError) as failure:
                     if getattr(failure, "code", None) != Code.FILE_NOT_FOUND:
                         error.add_note(f"The file {temporary!r} may be left on the server.")
             raise
 
-    async def _ready(self) -> Self:
-        """Be connected, with no response outstanding."""
-        if self._connected and (self._reader.owed or self._last_response):
-            self._break_off()  # A download was left unfinished.
+    async def _ensure_connected(self) -> Self:
+        """Connect if need be, first dropping a connection that has an unread response."""
+        if self._connected and (self._reader.remaining or self._server_closing):
+            self._reset_connection()  # A download was left unfinished.
         if not self._connected:
             self._stream = await self._dial()
             self._stream.patience = self._timeout
             self._reader = BitReader(self._stream, packed=False)
-            self._output = Joiner()
-            self._connected, self._last_response = True, False
+            self._output = BitJoiner()
+            self._connected, self._server_closing = True, False
             if self._login:
                 await self._ask(self._login, "")
         return self
 
-    def _break_off(self) -> None:
+    def _reset_connection(self) -> None:
         self._connected, self._series = False, None
         self._stream.reset()
 
     @contextmanager
     def _exchange(self) -> Iterator[None]:
-        """Anything but a refusal leaves the two ends out of step."""
+        """Reset the connection on any error but a refusal, since the two ends are out of sync."""
         try:
             yield
         except SmfsError:
             self._series = None
             raise
         except BaseException:
-            self._break_off()
+            self._reset_connection()
             raise
 
     async def _ask(self, command: bytes, subject: str) -> None:
-        await self._ready()
+        await self._ensure_connected()
         self._series = self._exhausted = None
         with self._exchange():
             await self._send(command)
             await self._completion(Op(command[0]), subject)
 
     async def _write(
-        self, op: Op, name: str, source: Source, password: str | None, formatted: bool
+        self, op: Op, name: str, source: OutgoingSegment, password: str | None, formatted: bool
     ) -> None:
-        await self._ready()
-        flags, fields = self._address(Field.MODIFICATION_PASSWORD, name, password)
+        await self._ensure_connected()
+        flags, fields = self._file_fields(Field.MODIFICATION_PASSWORD, name, password)
         flags |= Flags.FORMATTED if formatted else Flags.NONE
         with self._exchange():
             self._put(bits_of(encode_command(op, flags, *fields, source.bits)))
@@ -332,7 +332,7 @@ class SmfsClient:
                             await self._completion(op, name)
                             raise ProtocolViolation("SMFS acknowledged data that it had not got.")
                         finally:
-                            self._break_off()
+                            self._reset_connection()
                     self._put(piece)
                     await self._stream.drain()
             await self._send(b"")
@@ -341,13 +341,13 @@ class SmfsClient:
     async def _read(
         self, op: Op, name: str, bits: int | None, password: str | None
     ) -> tuple[int, bool]:
-        """The count in the response, and whether the file ended."""
+        """Send RTF or SPF. Return the response's bit count, and whether the file ended."""
         series = Field.ACCESS_PASSWORD, name.upper(), password
         if self._exhausted == series:
             return 0, True  # Asking again on a new connection would start the file again.
         asked = () if bits is None else (bit_count(bits),)
-        await self._ready()
-        flags, fields = self._address(Field.ACCESS_PASSWORD, name, password)
+        await self._ensure_connected()
+        flags, fields = self._file_fields(Field.ACCESS_PASSWORD, name, password)
         flags |= Flags.FORMATTED if bits is None else Flags.NONE
         with self._exchange():
             await self._send(encode_command(op, flags, *fields, *asked))
@@ -355,16 +355,16 @@ class SmfsClient:
             (count,) = COUNT.unpack(await self._reader.octets(COUNT.size))
             if bits is not None and (count > bits or (count < bits and not ended)):
                 raise ProtocolViolation(f"SMFS was asked for {bits} bits, and offered {count}.")
-        self._exhausted, self._last_response = series if ended else None, ended
+        self._exhausted, self._server_closing = series if ended else None, ended
         return count, ended
 
     async def _pieces(self, count: int, ended: bool) -> AsyncGenerator[Segment, None]:
         reader = self._reader
-        reader.owed = count
+        reader.remaining = count
         async for bits in reader.data():
             yield Segment(bits.tobytes(), len(bits))
-        if reader.owed:
-            raise ProtocolViolation(f"SMFS closed with {reader.owed} bits still to send.")
+        if reader.remaining:
+            raise ProtocolViolation(f"SMFS closed with {reader.remaining} bits still to send.")
         if ended:
             await self.disconnect()
 
@@ -377,7 +377,7 @@ class SmfsClient:
         except ValueError:
             raise ProtocolViolation(f"SMFS answered {op.name} with the code {code}.") from None
         if failure == Code.INVALID_OP_CODE:
-            self._break_off()
+            self._reset_connection()
         raise SmfsError(failure, f"{op.name} {subject!r}" if subject else op.name)
 
     def _put(self, bits: bitarray) -> None:
@@ -392,8 +392,10 @@ class SmfsClient:
             self._output.tail = bitarray(used)
         await self._stream.drain()
 
-    def _address(self, which: Field, name: str, password: str | None) -> tuple[Flags, list[bytes]]:
-        """The flags and fields that name a file. Within a series they default."""
+    def _file_fields(
+        self, which: Field, name: str, password: str | None
+    ) -> tuple[Flags, list[bytes]]:
+        """Return the flags and fields that name a file. Within a series the fields default."""
         series = which, name.upper(), password
         if self._series == series:
             return Flags.FILENAME_DEFAULTS | which.defaults, []

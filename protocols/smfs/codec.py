@@ -1,4 +1,4 @@
-"""Commands and responses, up to their DATA: RFC 122 sections VI and VII. There is no I/O here."""
+"""Encoding and decoding of commands and responses, except DATA (RFC 122 sections VI and VII)."""
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ FIELDS: dict[int, tuple[Field, ...]] = {
     Op.DLF: (Field.FILENAME, Field.MODIFICATION_PASSWORD),
     Op.RNF: (Field.FILENAME, Field.MODIFICATION_PASSWORD, Field.NEW_FILENAME),
 }
-"""Figure 3: the commands that have FLAGS, and what follows."""
+"""The fields that follow FLAGS, for each command that has FLAGS (figure 3)."""
 READS = frozenset({Op.RTF, Op.SPF})
 WRITES = frozenset({Op.UDF, Op.RPF})
 _OPS = frozenset(Op)
@@ -52,14 +52,14 @@ def counted(octets: bytes) -> bytes:
 
 
 def encode_command(op: Op, flags: Flags, *fields: bytes | int) -> bytes:
-    """A command that has FLAGS. `fields` are those that appear explicitly, in order."""
+    """Encode a command that has FLAGS. `fields` are those that appear explicitly, in order."""
     parts = (COUNT.pack(f) if isinstance(f, int) else counted(f) for f in fields)
     return _HEAD.pack(op, flags) + b"".join(parts)
 
 
 @dataclass(slots=True)
 class Command:
-    """A command, with defaults filled in. Text is in upper case, and a null password is ""."""
+    """A decoded command, with defaults filled in. Text is upper case; a null password is ""."""
 
     op: int = Op.NOP
     flags: int = 0
@@ -71,13 +71,13 @@ class Command:
     user_name: str = ""
     account_number: str = ""
     fault: Code | None = None
-    """The first thing found wrong with it."""
+    """The completion code of the first error found in decoding the command."""
     continues: bool = False
-    """Whether it may continue a series: its filename defaults, and no password appears."""
+    """Whether the command may continue a series: its filename defaults, and no password appears."""
     echo: bytes = b""
-    """What precedes the completion code."""
+    """The op code and filename to send before the completion code, if the command sets ECHO."""
     masked: bytes = b""
-    """Its octets, with `*` for each password."""
+    """The command's octets for the trace, with `*` for each password."""
 
     @property
     def formatted(self) -> bool:
@@ -85,7 +85,7 @@ class Command:
 
     @property
     def data_bits(self) -> int:
-        """The length of the DATA that follows."""
+        """The length in bits of the DATA that follows the command."""
         return self.count if self.op in WRITES else 0
 
     def response(self, code: int, count: int | None = None) -> bytes:
@@ -113,15 +113,15 @@ class Command:
 
 
 def _fields(command: Command) -> tuple[Field, ...]:
-    """A formatted file supplies the count of what is read from it."""
+    """Return a command's fields. A formatted read has no BIT COUNT, which the file supplies."""
     fields = FIELDS.get(command.op, ())
     return fields[:-1] if command.op in READS and command.formatted else fields
 
 
 class Decoder:
-    """Decodes one input stream, and keeps its three accumulators.
+    """Decodes one input stream, and keeps its filename, password and bit count accumulators.
 
-    Feed it exactly the octets that are `wanted`, and take any DATA from the stream in between.
+    Feed it exactly `wanted` octets at a time. Between commands, the caller reads any DATA itself.
     """
 
     def __init__(self) -> None:
@@ -134,7 +134,7 @@ class Decoder:
         self.wanted = next(self._steps)
 
     def feed(self, octets: bytes) -> Command | None:
-        """Returns the command that these octets complete, if they do."""
+        """Return the command that these octets complete, or None if more octets are needed."""
         try:
             self.wanted = self._steps.send(octets)
         except StopIteration:
@@ -155,7 +155,7 @@ class Decoder:
             for each in _fields(command):
                 yield from self._field(each)
         elif command.op not in _OPS:
-            self._refuse(Code.INVALID_OP_CODE)
+            self._record_fault(Code.INVALID_OP_CODE)
 
     def _field(self, which: Field) -> Generator[int, bytes, None]:
         command = self.command
@@ -169,29 +169,29 @@ class Decoder:
             case Field.NEW_FILENAME:
                 command.new_filename = names.decode((yield from self._name(defaults)))
             case Field.ACCESS_PASSWORD:
-                command.access_password = yield from self._secret(which)
+                command.access_password = yield from self._password_field(which)
             case Field.MODIFICATION_PASSWORD:
-                command.modification_password = yield from self._secret(which)
+                command.modification_password = yield from self._password_field(which)
             case Field.BIT_COUNT:
                 if not defaults:
                     (self._count,) = COUNT.unpack((yield from self._octets(COUNT.size)))
                 elif self._count is None:
-                    self._refuse(Code.NO_DEFAULT_BIT_COUNT)
+                    self._record_fault(Code.NO_DEFAULT_BIT_COUNT)
                 command.count = self._count or 0
 
     def _name(self, defaults: bool) -> Generator[int, bytes, bytes]:
         if defaults:
             if self._filename is None:
-                self._refuse(Code.NO_DEFAULT_FILENAME)
+                self._record_fault(Code.NO_DEFAULT_FILENAME)
             return self._filename or b""
         octets = yield from self._text(names.FILENAME)
         self._filename = None if names.FILENAME.fault(octets) else octets
         return octets
 
-    def _secret(self, which: Field) -> Generator[int, bytes, str]:
+    def _password_field(self, which: Field) -> Generator[int, bytes, str]:
         if self.command.flags & which.defaults:
             if self._password is None:
-                self._refuse(Code.NO_DEFAULT_PASSWORD)
+                self._record_fault(Code.NO_DEFAULT_PASSWORD)
         elif self.command.flags & which.appears:
             self.command.continues = False
             octets = yield from self._text(names.PASSWORD)
@@ -200,12 +200,12 @@ class Decoder:
             self._password = ""  # Section VI: a null password counts as appearing.
         return self._password or ""
 
-    def _text(self, kind: names.Text) -> Generator[int, bytes, bytes]:
+    def _text(self, kind: names.StringRules) -> Generator[int, bytes, bytes]:
         (length,) = yield 1
         octets = (yield length) if length else b""
         self.command.masked += counted(b"*" if octets and kind is names.PASSWORD else octets)
         if fault := kind.fault(octets):
-            self._refuse(fault)
+            self._record_fault(fault)
         return octets
 
     def _octets(self, count: int) -> Generator[int, bytes, bytes]:
@@ -213,5 +213,5 @@ class Decoder:
         self.command.masked += octets
         return octets
 
-    def _refuse(self, code: Code) -> None:
+    def _record_fault(self, code: Code) -> None:
         self.command.fault = self.command.fault or code

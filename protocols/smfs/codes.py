@@ -1,4 +1,4 @@
-"""The numbers of RFC 122's figures 2, 4 and 6, with those that RFC 431 adds."""
+"""Op codes, flags and completion codes: RFC 122's figures 2, 4 and 6, and RFC 431's additions."""
 
 from enum import IntEnum, IntFlag
 
@@ -10,6 +10,8 @@ MOST_BITS = 2**32 - 1
 
 
 class Op(IntEnum):
+    """The op code that starts each command."""
+
     NOP = 0
     FNO = 1
     ALF = 2
@@ -24,7 +26,7 @@ class Op(IntEnum):
 
 
 class Flags(IntFlag):
-    """The paper numbers these from the left: its bit 0 is 0x8000."""
+    """The bits of a command's FLAGS field. The paper numbers from the left: its bit 0 is 0x8000."""
 
     NONE = 0
     ACCESS_PASSWORD_DEFAULTS = 0x8000
@@ -39,7 +41,7 @@ class Flags(IntFlag):
 
 
 class Code(IntEnum):
-    """The completion codes of failure. That of success is the command's own op code."""
+    """The completion codes for failure. The code for success is the command's own op code."""
 
     NO_DEFAULT_FILENAME = 20
     ZERO_LENGTH_FILENAME = 21

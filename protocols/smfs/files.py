@@ -10,7 +10,7 @@ from bitarray import bitarray
 from backends import Reader, Removal, Right, Session, Writer, errors
 from backends.model import SECTOR, Attributes, Entry, Header, IfExists, Kind, Ref
 from backends.names import fold
-from protocols.smfs.bits import Joiner, bits_of
+from protocols.smfs.bits import BitJoiner, bits_of
 from protocols.smfs.codec import COUNT, READS, WRITES, Command
 from protocols.smfs.codes import Code, Op
 from protocols.smfs.names import FILES
@@ -20,8 +20,7 @@ Hasher = Callable[[str], Awaitable[str]]
 _BLOCK_BITS = 8 * SECTOR
 _COUNT_BITS = 8 * COUNT.size
 _KEPT_SINCE = "smfs.kept-since"
-"""The property of a file that RPFs have cut short: when the first content that they kept began."""
-"""Octets shifted at a time. Copies this small stay in cache, and reuse each other's memory."""
+"""A property set by an interrupted RPF: the creation time of the oldest content that was kept."""
 
 _CODES: tuple[tuple[type[errors.StoreError], dict[int, Code] | Code], ...] = (
     (errors.NoRoom, {Op.ALF: Code.INSUFFICIENT_SPACE} | dict.fromkeys(WRITES, Code.FILE_FULL)),
@@ -42,7 +41,7 @@ _IO_ERRORS: dict[int, Code] = {
     Op.DLF: Code.DELETE_IO_ERROR,
     Op.RNF: Code.RENAME_IO_ERROR,
 }
-"""For all that figure 6 has no code for, such as a file that stays in use too long."""
+"""The fallback for errors that figure 6 has no code for, such as a file in use for too long."""
 
 
 def code_of(error: errors.StoreError, op: int) -> Code:
@@ -53,7 +52,7 @@ def code_of(error: errors.StoreError, op: int) -> Code:
 
 
 class Refusal(Exception):
-    """A command is aborted, with this completion code."""
+    """Raised in the server to abort a command with this completion code."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code.title)
@@ -70,16 +69,17 @@ class Span:
     end_of_data: bool
 
     async def octets(self) -> AsyncGenerator[memoryview | bytes, None]:
-        """Those bits, in large pieces, zero-filled at the end."""
+        """Yield the span's bits as octets, in large pieces, with the last octet zero-filled."""
         offset, skip = divmod(self.start, 8)
-        owed, joiner = self.count, Joiner()
-        async with aclosing(self.reader.chunks(offset, (skip + owed + 7) // 8)) as chunks:
+        remaining, joiner = self.count, BitJoiner()
+        async with aclosing(self.reader.chunks(offset, (skip + remaining + 7) // 8)) as chunks:
             async for chunk in chunks:
-                # Shifting makes a copy, so it takes a part. Chunks are smaller in a crowd.
+                # Shifting copies, so shift an eighth of a chunk at a time: small copies stay in
+                # cache and reuse each other's memory. Chunks shrink when many files are open.
                 step = -(-len(chunk) // 8) if self.start % 8 else len(chunk)
                 for at in range(0, len(chunk), step):
-                    bits = bits_of(chunk[at : at + step], skip, owed)
-                    skip, owed = 0, owed - len(bits)
+                    bits = bits_of(chunk[at : at + step], skip, remaining)
+                    skip, remaining = 0, remaining - len(bits)
                     yield joiner.join(bits)
         if joiner.tail:
             yield joiner.finish()
@@ -87,7 +87,7 @@ class Span:
 
 @dataclass(slots=True)
 class _Series:
-    """Juxtaposed commands on one file, which is located and has its password verified once."""
+    """Consecutive commands on one file, which is located and has its password verified once."""
 
     ops: frozenset[Op]
     path: str
@@ -95,8 +95,8 @@ class _Series:
     position: int = 0
 
 
-class Files:
-    """One connection's view of its listener's directory. A method's name is the paper's verb."""
+class FileOperations:
+    """One connection's operations on the listener's directory, named for the paper's verbs."""
 
     def __init__(self, hasher: Hasher, session: Session, directory: str, max_bits: int) -> None:
         self._hasher = hasher
@@ -110,17 +110,17 @@ class Files:
         """Whether a series has a file open."""
         return bool(self._series and self._series.reader and not self._series.reader.closed)
 
-    async def begin(self, command: Command) -> None:
+    async def end_series_unless_continued(self, command: Command) -> None:
         """End the series, unless this command continues it (section VI)."""
         if self._series and not (command.continues and command.op in self._series.ops):
             await self.end_series()
 
     async def end_series(self) -> None:
-        await self.rest()
+        await self.close_reader()
         self._series = None
 
-    async def rest(self) -> None:
-        """Close the series' file, so that an idle client is in no one's way, but keep its place."""
+    async def close_reader(self) -> None:
+        """Close the series' file but keep its position, so that an idle client blocks no one."""
         if self._series and self._series.reader:
             await self._series.reader.abort()
 
@@ -132,7 +132,7 @@ class Files:
         ref = Ref(await self._path(command.filename), follow=False)
         reservation = Attributes(reserved=-(-(command.count + _COUNT_BITS) // _BLOCK_BITS))
         async with await self.session.create(ref, IfExists.ERROR, reservation) as writer:
-            self._present(command)
+            self._present_passwords(command)
             read = await self._hash(command.access_password)
             write = await self._hash(command.modification_password)
             await writer.amend(Attributes(read_password=read, write_password=write))
@@ -159,10 +159,12 @@ class Files:
                 # Section V.B takes a close as the end of the data, but a killed client closes too.
                 await writer.close(IfExists.SOFT_DELETE)
                 return
-        await self._free(writer.entry.path, await self._left_behind(writer.entry.path, old))
+        await self._remove_hidden(
+            writer.entry.path, await self._kept_versions(writer.entry.path, old)
+        )
 
     async def space(self, command: Command) -> Span:
-        """Move past the next segment. To retrieve is to do this, and send the span's octets."""
+        """Advance past the next segment and return its span. RTF then sends the span's octets."""
         series = await self._series_of(command, READS)
         reader = await self._reader_of(series)
         start, wanted = series.position, command.count
@@ -176,7 +178,7 @@ class Files:
         return Span(reader, start, series.position - start, start + wanted > reader.bits)
 
     async def delete(self, command: Command) -> None:
-        """Section V.F reclaims the storage. Deleting the name again frees all that it hides."""
+        """Delete a file and reclaim its storage (section V.F). A repeat frees hidden versions."""
         try:
             path = await self._locate(command)
         except errors.NotFound:
@@ -184,12 +186,12 @@ class Files:
             hidden = [e for e in await self.session.versions(path) if e.deleted or e.transient]
             if not hidden:
                 raise
-            if refusal := await self._free(path, hidden):
+            if refusal := await self._remove_hidden(path, hidden):
                 raise refusal from None
             return
-        left = await self._left_behind(path, (await self.session.stat(path)).header)
+        left = await self._kept_versions(path, (await self.session.stat(path)).header)
         await self.session.remove(path)
-        await self._free(path, left)
+        await self._remove_hidden(path, left)
 
     async def rename(self, command: Command) -> None:
         await self.session.rename(
@@ -207,7 +209,7 @@ class Files:
         return f"{self._directory}/{filename if fold(name) == fold(filename) else name}"
 
     async def _locate(self, command: Command) -> str:
-        self._present(command)
+        self._present_passwords(command)
         try:
             path = await self._path(command.filename)
             entry = await self.session.stat(path)
@@ -217,15 +219,15 @@ class Files:
             raise Refusal(Code.FILE_NOT_FOUND)
         return path
 
-    async def _left_behind(self, path: str, newest: Header) -> list[Entry]:
-        """The contents that RPFs cut short have kept, of a file that ALF made."""
+    async def _kept_versions(self, path: str, newest: Header) -> list[Entry]:
+        """Return the soft-deleted versions that interrupted RPFs kept of a file made by ALF."""
         if not re.fullmatch("-?[0-9]{1,20}", since := newest.properties.get(_KEPT_SINCE, "")):
             return []
         kept = [e for e in await self.session.versions(path) if e.deleted and e.header.reserved]
         return [entry for entry in kept if entry.header.created >= int(since)]
 
-    async def _free(self, path: str, hidden: list[Entry]) -> errors.StoreError | None:
-        """Remove each that is still hidden, and may be removed. Return why one could not be."""
+    async def _remove_hidden(self, path: str, hidden: list[Entry]) -> errors.StoreError | None:
+        """Remove each entry that is still hidden. Return the last error, if any removal failed."""
         refusal = None
         for entry in hidden:
             try:
@@ -243,18 +245,18 @@ class Files:
     async def _reader_of(self, series: _Series) -> Reader:
         if not series.reader or series.reader.closed:
             earlier, series.reader = series.reader, await self.session.open(series.path)
-            if earlier and _edition(earlier) != _edition(series.reader):
+            if earlier and _content_identity(earlier) != _content_identity(series.reader):
                 raise Refusal(Code.READ_IO_ERROR)  # Going on would splice two contents.
         return series.reader
 
-    def _present(self, command: Command) -> None:
+    def _present_passwords(self, command: Command) -> None:
         self.session.present(command.access_password or None, command.modification_password or None)
 
     async def _hash(self, password: str) -> str:
         return password and await self._hasher(password)
 
 
-def _edition(reader: Reader) -> tuple[int, int, int]:
+def _content_identity(reader: Reader) -> tuple[int, int, int]:
     header = reader.entry.header
     return header.content, header.modified, header.bits
 
@@ -262,8 +264,8 @@ def _edition(reader: Reader) -> tuple[int, int, int]:
 async def _append(
     writer: Writer, command: Command, data: AsyncIterable[bitarray], allocated: Header
 ) -> int:
-    """Join a segment to the last bit of a file, and say how many bits of DATA came."""
-    joiner, length = Joiner(), writer.bits
+    """Append a segment after the file's last bit. Return the number of bits of DATA received."""
+    joiner, length = BitJoiner(), writer.bits
 
     async def write(octets: memoryview) -> None:
         if octets and writer.bits % 8:
@@ -279,7 +281,7 @@ async def _append(
         await write(joiner.join(bits))
 
     if command.count or command.formatted:
-        joiner.join(bitarray("0" * (length % 8)))  # These stand for the bits that are there.
+        joiner.join(bitarray("0" * (length % 8)))  # Placeholders for the last octet's bits.
     if command.formatted:
         await add(bits_of(COUNT.pack(command.count)))
     start = length

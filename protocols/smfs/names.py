@@ -16,13 +16,13 @@ FILES = NameRules(world="smfs", length=36, characters="A-Z0-9 ", first="A-Z0-9 "
 
 
 def decode(octets: bytes) -> str:
-    """Upper-case text. The two codes do not overlap, so each character decodes by itself."""
+    """Decode ASCII or EBCDIC to upper case. Their legal codes do not overlap, so may be mixed."""
     return octets.translate(_TO_UPPER_ASCII).decode("latin-1")
 
 
 @dataclass(frozen=True, slots=True)
-class Text:
-    """One kind of counted string, and the completion code for each way of getting it wrong."""
+class StringRules:
+    """The rules for one kind of counted string, with the completion code for each violation."""
 
     noun: str
     longest: int
@@ -45,24 +45,24 @@ class Text:
         return text.encode(_EBCDIC if ebcdic else "ascii")
 
 
-FILENAME = Text(
+FILENAME = StringRules(
     "filename",
     FILES.length,
     Code.ZERO_LENGTH_FILENAME,
     Code.FILENAME_TOO_LONG,
     Code.INVALID_FILENAME,
 )
-PASSWORD = Text(
+PASSWORD = StringRules(
     "password",
     FILES.length,
     Code.ZERO_LENGTH_PASSWORD,
     Code.PASSWORD_TOO_LONG,
     Code.INVALID_PASSWORD,
 )
-USER_NAME = Text(
+USER_NAME = StringRules(
     "user name", 8, Code.ZERO_LENGTH_USER_NAME, Code.USER_NAME_TOO_LONG, Code.INVALID_USER_NAME
 )
-ACCOUNT_NUMBER = Text(
+ACCOUNT_NUMBER = StringRules(
     "account number",
     4,
     Code.ZERO_LENGTH_ACCOUNT_NUMBER,

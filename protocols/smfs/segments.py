@@ -1,4 +1,4 @@
-"""Segments as a client has them: those that it has read, and those that it is to send."""
+"""The client's types for segments: those that it has read, and those that it is to send."""
 
 from collections.abc import AsyncGenerator, AsyncIterable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ Content = bytes | AsyncIterable[bytes]
 
 @dataclass(frozen=True, slots=True)
 class Segment:
-    """So many bits of a file, zero-filled to a whole octet."""
+    """Bits read from a file. `data` holds `bits` of them, zero-filled to a whole octet."""
 
     data: bytes
     bits: int
@@ -29,7 +29,7 @@ def bit_count(bits: int) -> int:
     return bits
 
 
-class Source:
+class OutgoingSegment:
     """The bits of one segment that is to be sent."""
 
     def __init__(self, content: Content, bits: int | None) -> None:
@@ -41,19 +41,19 @@ class Source:
         self._content = content
 
     async def pieces(self) -> AsyncGenerator[bitarray, None]:
-        """The last piece is held back until the content has ended without an error."""
-        owed, held = self.bits, bitarray()
+        """Yield the bits, holding back the last piece until the content has ended without error."""
+        remaining, held = self.bits, bitarray()
         async for chunk in self._chunks():
-            piece = bits_of(chunk, 0, owed)
-            owed -= len(piece)
+            piece = bits_of(chunk, 0, remaining)
+            remaining -= len(piece)
             if len(chunk) > piece.nbytes:
                 raise ValueError(f"The content is longer than its {self.bits:,} bits.")
-            if owed:
+            if remaining:
                 yield piece
             else:
                 held = piece
-        if owed:
-            raise ValueError(f"The content is {owed:,} bits short of its {self.bits:,}.")
+        if remaining:
+            raise ValueError(f"The content is {remaining:,} bits short of its {self.bits:,}.")
         if held:
             yield held
 

@@ -1,4 +1,4 @@
-"""The SMFS front end: commands in, responses out."""
+"""The SMFS server: the listener's options, its front end, and the loop for each connection."""
 
 import asyncio
 from contextlib import aclosing, suppress
@@ -15,12 +15,12 @@ from protocols.site import Client, Site
 from protocols.smfs.bits import BitReader
 from protocols.smfs.codec import Command, Decoder
 from protocols.smfs.codes import Code, Op
-from protocols.smfs.files import Files, Refusal, code_of
+from protocols.smfs.files import FileOperations, Refusal, code_of
 
 log = structlog.get_logger()
 
 _QUIET = 0.25
-"""After so many seconds of silence, a line is taken to be between commands."""
+"""Seconds of silence after which a serial line is assumed to be between commands."""
 
 
 class SmfsOptions(Options):
@@ -29,16 +29,18 @@ class SmfsOptions(Options):
     user: str
     """The account that every caller acts as."""
     directory: Annotated[str, Field(pattern="^/")] | None = None
-    """Where the files are. By default, that account's home."""
+    """The directory that holds the files. By default it is that account's home."""
     input: Literal["padded", "packed"] = "padded"
     """Whether a command's DATA is filled to an octet, or the next op code follows its last bit."""
     max_bits: Annotated[int, Field(ge=1)] = 25_000_000
-    """The most that ALF may ask for."""
+    """The largest file, in bits, that ALF may allocate."""
     wait: Annotated[Duration, Field(gt=0)] = 60
     """How long a command waits for a file that someone else is modifying."""
 
 
 class Smfs(FrontEnd[SmfsOptions]):
+    """The SMFS front end. Every caller acts as one account, within one directory."""
+
     protocol = "smfs"
     options_model = SmfsOptions
 
@@ -72,11 +74,11 @@ class Smfs(FrontEnd[SmfsOptions]):
         try:
             files = self._files(client.source)
         except ListenerError as error:
-            if client.permanent:  # Or else the line would bring it straight back.
+            if client.permanent:  # Wait for input, or the line would reconnect at once.
                 await client.stream.read_some()
             raise ConnectionRefusedError(str(error)) from error
         async with files.session:
-            await _Conversation(client, files, packed=self.options.input == "packed").run()
+            await _Connection(client, files, packed=self.options.input == "packed").run()
 
     async def name_of(self, entry: Entry) -> str | None:
         with suppress(StoreError, ListenerError):
@@ -94,23 +96,23 @@ class Smfs(FrontEnd[SmfsOptions]):
         return self.options.directory or account.home
 
     async def _hash(self, password: str) -> str:
-        """One at a time, since anyone may ask, and logons need the same threads."""
+        """Hash one password at a time, since anyone may ask and logons need the same threads."""
         async with self._hashing:
             return await self.site.store.hash_password(password)
 
-    def _files(self, source: str) -> Files:
+    def _files(self, source: str) -> FileOperations:
         store, account = self.site.store, self._account()
         directory = self._directory(account)
         session = store.session(account, source=source, confine=directory)
         session.patience = self.options.wait
         session.present()
-        return Files(self._hash, session, directory, self.options.max_bits)
+        return FileOperations(self._hash, session, directory, self.options.max_bits)
 
 
-class _Conversation:
-    """One client's input and output streams."""
+class _Connection:
+    """Serves one client: reads its commands, runs them and sends the responses."""
 
-    def __init__(self, client: Client, files: Files, *, packed: bool) -> None:
+    def __init__(self, client: Client, files: FileOperations, *, packed: bool) -> None:
         self._client = client
         self._files = files
         self._stream = client.stream
@@ -127,22 +129,22 @@ class _Conversation:
                 self._stream.reset()
                 raise ConnectionRefusedError("the listener's account has been disabled")
             if session.ended and client.sessions:
-                return  # The line starts afresh, and so works again once the account does.
-            client.sessions[:] = [session]  # From now on it does not give way to others.
+                return  # The line gets a new session, which works once the account is enabled.
+            client.sessions[:] = [session]  # From now on the client is not evicted for a new one.
             command = await self._read_command()
             self._stream.patience = self._site.limits.transfer_timeout
             if command.op != Op.NOP:
-                await self._attempt(command)
+                await self._execute(command)
         if self._finished:
             await self._files.end_series()
-            await self._linger(in_step=command.fault != Code.INVALID_OP_CODE)
+            await self._linger(in_sync=command.fault != Code.INVALID_OP_CODE)
 
     async def _next_request(self) -> bool:
         if self._files.retrieving:
             try:
                 await self._stream.wait_readable(self._site.limits.transfer_timeout)
             except TimeoutError:
-                await self._files.rest()
+                await self._files.close_reader()
         return await self._client.next_request()
 
     async def _read_command(self) -> Command:
@@ -155,14 +157,14 @@ class _Conversation:
             self._trace_request(command)
         return command
 
-    async def _attempt(self, command: Command) -> None:
-        """Carry out a command. If it is aborted, say so at once and then flush the rest of it."""
-        self._input.owed = command.data_bits
-        await self._files.begin(command)
+    async def _execute(self, command: Command) -> None:
+        """Run a command. If it is aborted, respond at once and discard the rest of its DATA."""
+        self._input.remaining = command.data_bits
+        await self._files.end_series_unless_continued(command)
         try:
             if command.fault:
                 raise Refusal(command.fault)
-            await self._carry_out(command)
+            await self._dispatch(command)
         except (Refusal, StoreError) as error:
             cause = error.__cause__ if isinstance(error, Refusal) else error
             if isinstance(cause, DeviceError):
@@ -177,7 +179,7 @@ class _Conversation:
             async for _ in self._input.data():
                 pass
 
-    async def _carry_out(self, command: Command) -> None:
+    async def _dispatch(self, command: Command) -> None:
         files = self._files
         match command.op:
             case Op.FNO:
@@ -209,7 +211,7 @@ class _Conversation:
             await self._respond(command, code, span.count)
             return
         async with aclosing(span.octets()) as pieces:
-            piece = await anext(pieces, b"")  # While a failure can still have its own code.
+            piece = await anext(pieces, b"")  # Read first, while a failure can be reported.
             self._stream.writelines([self._response(command, code, span.count), piece])
             await self._stream.drain()
             async for piece in pieces:
@@ -235,10 +237,10 @@ class _Conversation:
         if self._client.traced:
             self._client.trace("request", str(command), command.masked)
 
-    async def _linger(self, *, in_step: bool) -> None:
-        """Close our half first. A socket closed with input unread would lose its last response."""
+    async def _linger(self, *, in_sync: bool) -> None:
+        """Half-close and drain the input, since closing with it unread loses the last response."""
         stream = self._stream
-        if self._client.permanent and not in_step:  # What follows must not be obeyed.
+        if self._client.permanent and not in_sync:  # What follows must not be obeyed.
             with suppress(TimeoutError):
                 while await stream.wait_readable(_QUIET):
                     await stream.read_some()

@@ -1,1 +1,1 @@
-"""The protocol as text and bytes, for both server and client. Nothing here does I/O."""
+"""Encoding and decoding of the protocol, for both server and client. Nothing here does I/O."""

@@ -1,4 +1,4 @@
-"""Each dialect's commands: their letters, their parameters and the operations they ask for."""
+"""The table of commands of each dialect: name, letter, operation and parameters."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -10,7 +10,7 @@ SECRETS = frozenset({"password", "dpassword", "old-pass"})
 
 
 class Level(Enum):
-    """The number that accompanies a command."""
+    """Which number a command carries: none, a user number (uno) or a transaction number (xno)."""
 
     NONE = ""
     USER = "uno"
@@ -19,12 +19,14 @@ class Level(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Command:
+    """One command of one dialect, as listed in that dialect's paper."""
+
     name: str
-    """As its paper writes it."""
+    """The command's name, as its paper writes it."""
     letter: str
     level: Level
     operation: str
-    """The same in every dialect that has it."""
+    """The key that selects the handler. It is the same in every dialect that has the command."""
     parameters: tuple[str, ...]
 
     @property
@@ -42,7 +44,7 @@ def _table(*rows: tuple[str, str, Level, str, str]) -> dict[str, Command]:
 _NONE, _USER, _XNO = Level
 
 BOOT_COMMAND = Command("Boot", BOOT.decode(), _NONE, "boot", ())
-"""It is one character, with no line feed."""
+"""Boot is sent as a single character, with no line feed."""
 
 # In READFILE and WRITEFILE, `gap` is the field that the format leaves empty.
 COMMANDS_1977 = _table(

@@ -11,8 +11,8 @@ PSEUDO_FILE = re.compile("DIRECTORY(?::([UADE]))?")
 _SLASH = "\N{DIVISION SLASH}"
 
 
-class _Components(NameRules):
-    """A 1988 name may hold `/`, which the store keeps as the character that looks like it."""
+class _ComponentRules(NameRules):
+    """The rules for one component of a 1988 path. A `/` in it is stored as a division slash."""
 
     def spell(self, name: str, temporary: bool) -> str | None:
         return super().spell(name.replace(_SLASH, "/"), temporary)
@@ -25,7 +25,7 @@ class _Components(NameRules):
 
 
 def _unlistable(shown: str) -> bool:
-    """Finfo pads a name with blanks, and dots alone mean a directory."""
+    """Return True for a name that a listing would garble: Finfo pads, and dots mean a directory."""
     return shown.endswith(" ") or shown in (".", "..")
 
 
@@ -44,7 +44,7 @@ FILES_1977 = NameRules(
     reserved=lambda shown: PSEUDO_FILE.fullmatch(shown) is not None,
 )
 FILES_1983 = NameRules("filestore-1983", 12, "A-Z0-9.", "A-Z", ".", temporary_length=12)
-FILES_1988 = _Components(
+FILES_1988 = _ComponentRules(
     "filestore-1988",
     127,
     _PRINTING,

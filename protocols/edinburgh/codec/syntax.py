@@ -1,4 +1,4 @@
-"""Command lines, numbers and failure responses, to and from bytes."""
+"""Parsing and formatting of command lines, numbers and failure responses."""
 
 import re
 from abc import ABC, abstractmethod
@@ -43,20 +43,20 @@ _MESSAGES_1983 = {
 }
 
 
-def inert(text: str) -> str:
-    """`text` in printing ASCII alone, so that it can neither end a line nor steer a terminal."""
+def printable_ascii(text: str) -> str:
+    """Replace all but printing ASCII with `?`, so text cannot end a line or control a terminal."""
     return re.sub("[^ -~]", "?", text)
 
 
-def redirection(target: str, rest: Sequence[str]) -> str:
-    """A redirector's text, and then what is left of the path, as a relative one."""
+def format_redirect(target: str, rest: Sequence[str]) -> str:
+    """Return a redirector's text, followed by the rest of the path in relative form."""
     path = "".join(f":{FILES_1988.spell(name, False) or name}" for name in rest)
     return target[:_LONGEST_REDIRECT] + (path and f" {path}")
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """A command line. A parameter that was omitted, or that the dialect lacks, reads as ""."""
+    """A parsed command line. `request[name]` is "" if that parameter is omitted or unknown."""
 
     syntax: "Syntax"
     command: Command
@@ -69,14 +69,14 @@ class Request:
         return self.values.get(parameter, "")
 
     def number(self, parameter: str, default: int | None = None) -> int:
-        """A numeric parameter, which must be present unless it has a default."""
+        """Return a numeric parameter. Raise `Refusal` if it is bad, or missing with no default."""
         text = self.values.get(parameter)
         if not text and default is not None:
             return default
         return self.syntax.parse_number(text or "")
 
     def __str__(self) -> str:
-        """The request in its paper's terms, with passwords masked."""
+        """Return the request in its paper's terms, with passwords masked."""
         words = [self.command.name]
         if self.command.level is not Level.NONE:
             words.append(f"{self.command.level.value}={self.reference}")
@@ -87,7 +87,7 @@ class Request:
 
 
 class Syntax(ABC):
-    """One dialect's spelling of requests and responses. Bad requests raise `Refusal`."""
+    """One dialect's format for requests and responses. Parsing a bad request raises `Refusal`."""
 
     highest_reference: int
     """The greatest user or transaction number that we issue."""
@@ -103,7 +103,7 @@ class Syntax(ABC):
 
     @abstractmethod
     def reference(self, value: int) -> str:
-        """A user or transaction number."""
+        """Format a user or transaction number."""
 
     @abstractmethod
     def parse_request(self, line: bytes) -> Request:
@@ -117,21 +117,21 @@ class Syntax(ABC):
 
     @abstractmethod
     def text(self, text: str) -> bytes:
-        """A successful response that carries text."""
+        """Encode a successful response that carries text."""
 
     @abstractmethod
     def masked(self, line: bytes) -> bytes:
-        """A command line, however malformed, less whatever might be a password."""
+        """Return a command line, even a malformed one, with any possible password masked."""
 
     @abstractmethod
     def _line(self, command: Command, reference: int, fields: list[str]) -> str: ...
 
     def request(self, operation: str, reference: int, *values: str | int | None) -> bytes:
-        """Encode a command line. `ValueError` means that a value cannot be sent."""
+        """Encode a command line. Raise `ValueError` if a value cannot be sent."""
         command = self.commands[operation]
         fields = [self.number(v) if isinstance(v, int) else v or "" for v in values]
         for name, field in zip(command.parameters, fields, strict=False):
-            if field != inert(field) or ("," in field and operation != "control"):
+            if field != printable_ascii(field) or ("," in field and operation != "control"):
                 raise ValueError(f"The {name} holds a character that cannot be sent.")
         while fields and not fields[-1]:
             fields.pop()
@@ -142,7 +142,7 @@ class Syntax(ABC):
 
     def _request(self, command: Command, reference: int, fields: list[str]) -> Request:
         if command.operation == "logon" and len(fields) == 1 and " " in fields[0]:
-            name, _, rest = fields[0].partition(" ")  # A password, after a blank for a comma.
+            name, _, rest = fields[0].partition(" ")  # A blank for the comma: hide the password.
             fields = [name, "", rest or _MASK]
         surplus = next(filter(None, fields[len(command.parameters) :]), "")
         values = dict(zip(command.parameters, fields, strict=False))
@@ -152,7 +152,7 @@ class Syntax(ABC):
 
 
 class WordSyntax(Syntax):
-    """1977: a word or a letter, commas, and ordinary hexadecimal of up to 16 bits."""
+    """The 1977 syntax: a command word or letter, commas, and hexadecimal of up to 16 bits."""
 
     highest_reference = 0xFF
 
@@ -189,12 +189,16 @@ class WordSyntax(Syntax):
         return f"-{code:02X}:{code.name.replace('_', ' ')}\n".encode()
 
     def parse_failure(self, line: bytes) -> FilestoreError:
-        if not (match := re.fullmatch("-([0-9A-F]{2})(?::(.*))?", inert(line.decode("latin-1")))):
+        if not (
+            match := re.fullmatch(
+                "-([0-9A-F]{2})(?::(.*))?", printable_ascii(line.decode("latin-1"))
+            )
+        ):
             raise ProtocolViolation(f"{line!r} is not a failure response.")
         return FilestoreError(int(match[1], 16), match[2] or match[0])
 
     def text(self, text: str) -> bytes:
-        return f"{inert('; '.join(text.splitlines()))}\n".encode()
+        return f"{printable_ascii('; '.join(text.splitlines()))}\n".encode()
 
     def masked(self, line: bytes) -> bytes:
         word = line.partition(b",")[0].strip().upper().decode("latin-1")
@@ -213,7 +217,7 @@ class WordSyntax(Syntax):
 
 
 class LetterSyntax(Syntax):
-    """1983 and 1988: a letter, a one-character reference, and high-density hexadecimal."""
+    """The 1983 and 1988 syntax: a letter, a one-character uno or xno, and high-density hex."""
 
     highest_reference = _TOP_DIGIT
 
@@ -245,24 +249,24 @@ class LetterSyntax(Syntax):
         if not (command := self._letters.get(line[:1].upper())):
             raise Refusal(Code.UNKNOWN_COMMAND)
         text = line.removesuffix(b"\r").decode("latin-1")
-        # A bad reference is refused later, once any data that follows the line has been taken.
+        # A bad reference is refused later, once any data that follows the line has been read.
         reference = ord(text[1]) - _ZERO if "0" <= text[1:2] <= "~" else -1
         fields = [text[2:]] if command.operation == "control" else text[2:].split(",")
         return self._request(command, reference, fields)
 
     def failure(self, code: Code, culprit: str = "") -> bytes:
         message = _MESSAGES_1983.get(code) or code.name.replace("_", " ").capitalize()
-        culprit = inert(culprit if code is Code.REDIRECT else culprit[:_LONGEST_CULPRIT])
+        culprit = printable_ascii(culprit if code is Code.REDIRECT else culprit[:_LONGEST_CULPRIT])
         message = message.format(culprit) if culprit else message.replace(" {}", "")
         return f"-{self.reference(code)} {message}\n".encode()
 
     def parse_failure(self, line: bytes) -> FilestoreError:
-        if not (match := re.fullmatch("-([0-~]) ?(.*)", inert(line.decode("latin-1")))):
+        if not (match := re.fullmatch("-([0-~]) ?(.*)", printable_ascii(line.decode("latin-1")))):
             raise ProtocolViolation(f"{line!r} is not a failure response.")
         return FilestoreError(ord(match[1]) - _ZERO, match[2] or match[0])
 
     def text(self, text: str) -> bytes:
-        return self.packet("\n".join(map(inert, text.splitlines())).encode())
+        return self.packet("\n".join(map(printable_ascii, text.splitlines())).encode())
 
     def masked(self, line: bytes) -> bytes:
         command = self._letters.get(line[:1].upper())

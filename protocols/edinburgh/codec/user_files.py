@@ -1,6 +1,7 @@
-"""The lines of `$GroupIDs`, `$UserIDs` and `$UserData` (*The New Filestores*, 5.3 to 5.5).
+"""Parsing and formatting of `$GroupIDs`, `$UserIDs` and `$UserData`.
 
-The format has no quoting. An account that it cannot express becomes a comment, which says so.
+*The New Filestores* describes them in sections 5.3 to 5.5. The format has no quoting, so an account
+that it cannot express is written as a "Left out" comment.
 """
 
 import re
@@ -14,7 +15,7 @@ _WORD = re.compile(r'[^\s"“!][^\s"“]*')
 
 
 def parse_ids(line: str) -> tuple[str, list[int]]:
-    """The name and the numbers on a line of `$GroupIDs` or `$UserIDs`."""
+    """Return the name and the numbers on a line of `$GroupIDs` or `$UserIDs`."""
     name, *words = re.split(r"\s!", line)[0].split()
     numbers = []
     for word in words:
@@ -26,7 +27,7 @@ def parse_ids(line: str) -> tuple[str, list[int]]:
 
 
 def parse_user_data(line: str) -> tuple[str, str, str]:
-    """A user's name, the path of their home in the store, and their full name."""
+    """Return the user name, the home's path in the store, and the full name from a line."""
     if not (match := _USER_DATA.fullmatch(line)):
         raise ValueError('a line is a name, a home such as Staff:AJS, and a "full name"')
     return match[1], "/" + match[2].replace(":", "/"), match[3] or match[4] or ""
@@ -40,7 +41,7 @@ def group_ids(groups: Iterable[Group], next_id: int) -> Iterator[str]:
 
 
 def user_ids(users: Iterable[Account], next_id: int) -> Iterator[str]:
-    """A token that no user has any longer is left out, since it could not be loaded."""
+    """Yield the lines of `$UserIDs`, omitting deleted users' tokens, which could not be loaded."""
     users = list(users)
     known = {user.id for user in users}
     yield "! Username      ID      P   S   Groups"

@@ -1,1 +1,1 @@
-"""The filestore: `dialects` has the tables of handlers, and `connection` applies them."""
+"""The filestore server. `dialects` maps commands to handlers, and `connection` calls them."""

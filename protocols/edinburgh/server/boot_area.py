@@ -1,6 +1,6 @@
-"""`$BootArea` (*The New Filestores*, section 5.2): a directory for the bootarea privilege.
+"""`$BootArea`, the directory of clients' boot files (*The New Filestores*, section 5.2).
 
-The privilege gives the token of the group of that name, which is the directory's supervisor.
+The bootarea privilege gives the token of the group `$BootArea`, the directory's supervisor.
 """
 
 from contextlib import suppress
@@ -13,9 +13,9 @@ _PATH = f"/{BOOT_AREA}"
 
 
 async def prepare(store: Store, session: Session, filename: str) -> None:
-    """Make the directory when a holder of the privilege first names it.
+    """Create the directory if `filename` is in it and the user has the bootarea privilege.
 
-    One that the operator has made is adopted. Anything else of that name is left as it is.
+    A directory that the operator has made is adopted. Anything else of that name is left as it is.
     """
     is_named = filename.upper().startswith(f"{BOOT_AREA}:".upper())
     if not is_named or store.read_only or Privilege.BOOTAREA not in session.privileges:
@@ -36,7 +36,7 @@ async def prepare(store: Store, session: Session, filename: str) -> None:
 
 
 async def file_for(store: Store, client: str) -> str | None:
-    """The path of the file that has a client's name, if there is one."""
+    """Return the path of the boot file named after `client`, or None if there is none."""
     admin = store.administrator()
     with suppress(NotFound):
         if await _find(admin):

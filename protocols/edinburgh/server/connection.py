@@ -1,4 +1,4 @@
-"""One client: its users and transactions, and the routine that applies the command table."""
+"""A client's connection: its users and transactions, and the dispatch of its requests."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -10,17 +10,17 @@ import structlog
 from backends.errors import NotFound, Redirected, StoreError
 from backends.names import fold
 from protocols.edinburgh.codec.commands import BLOCK, BOOT, BOOT_COMMAND, Level
-from protocols.edinburgh.codec.syntax import Request, Syntax, redirection
+from protocols.edinburgh.codec.syntax import Request, Syntax, format_redirect
 from protocols.edinburgh.configuration import DEVICE_NAME, ListenerOptions
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server import boot_area, telnet
 from protocols.edinburgh.server.error_codes import code_for
-from protocols.edinburgh.server.fast_path import Shortcuts
+from protocols.edinburgh.server.fast_path import FastPath
 from protocols.edinburgh.server.line import Line
-from protocols.edinburgh.server.monitor import Monitor, Watch
+from protocols.edinburgh.server.monitor import Monitor, MonitorFlags
 from protocols.edinburgh.server.namespaces import Location, Namespace
 from protocols.edinburgh.server.transactions import Transaction
-from protocols.edinburgh.server.users import Roster, User
+from protocols.edinburgh.server.users import SharedState, User
 from protocols.site import Client, Service, Site
 from protocols.stream import LineTooLong
 
@@ -28,44 +28,52 @@ log = structlog.get_logger()
 
 NULL = b"\n"
 """The null response."""
-MOST_USERS = 4096
+MAX_USERS = 4096
 
 Handler = Callable[["Connection", Request], Awaitable[bytes | None]]
-"""Carries out a request. It returns the response, or None if it has sent one itself."""
+"""A command's handler. It returns the response, or None if it has sent the response itself."""
 
 
 @dataclass(frozen=True)
 class Dialect:
+    """Everything that differs between the 1977, 1983 and 1988 servers."""
+
     year: int
     syntax: Syntax
     names: Namespace
     codes: dict[type[StoreError], Code]
     handlers: Mapping[str, Handler]
-    """By operation, and one for `boot`."""
+    """The handler for each operation, including `boot`."""
 
 
-class Switchboard(Service):
-    """The site's connections, which commands and the operator reach by name."""
+class ConnectionRegistry(Service):
+    """The site's Edinburgh connections, which commands and the operator look up by name."""
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.connections: list[Connection] = []
-        self.watches: dict[str, Watch] = {}
+        self.monitor_flags: dict[str, MonitorFlags] = {}
 
     async def start(self) -> None:
-        self.roster = await self.site.service(Roster)
+        self.shared = await self.site.service(SharedState)
 
     def named(self, name: str) -> list["Connection"]:
-        """The connections with this name, or this `#number`, the newest last."""
+        """Return the connections with this name or this `#number`, the newest last."""
         return [c for c in self.connections if name in (c.name, f"#{c.client.number}")]
 
 
 class Connection:
+    """One connected client. Reads its requests, calls their handlers and sends the responses."""
+
     def __init__(
-        self, board: Switchboard, dialect: Dialect, options: ListenerOptions, client: Client
+        self,
+        registry: ConnectionRegistry,
+        dialect: Dialect,
+        options: ListenerOptions,
+        client: Client,
     ) -> None:
-        self.board, self.roster = board, board.roster
-        name = options.client or self.roster.name_at(client.source)
+        self.registry, self.shared = registry, registry.shared
+        name = options.client or self.shared.client_name_at(client.source)
         self.name = name or f"#{client.number}"
         self.client = client
         self.site = client.site
@@ -74,32 +82,32 @@ class Connection:
         self.syntax = dialect.syntax
         self.options = options
         self.line = Line(client, may_idle=bool(name))
-        watch = board.watches.get(self.name, Watch.NOTHING)
-        self.monitor = Monitor(client, self.name, self.syntax, watch)
+        flags = registry.monitor_flags.get(self.name, MonitorFlags.NOTHING)
+        self.monitor = Monitor(client, self.name, self.syntax, flags)
         self.users = {0: User(self.site.store.session(None, source=client.source), "")}
         self.transactions: dict[int, Transaction] = {}
-        """Those for which this is the control device, by xno."""
+        """The transactions for which this client is the control device, by xno."""
         self.involved: set[Transaction] = set()
-        """Those that it opened, controls or carries data for."""
+        """The transactions that this client opened, controls or carries data for."""
         self._request: Request | None = None
-        self._shortcuts = Shortcuts(self.line, self.syntax, self.monitor, self.transactions)
+        self._fast_path = FastPath(self.line, self.syntax, self.monitor, self.transactions)
 
     async def serve(self) -> None:
-        self.board.connections.append(self)
-        self.stream.shortcut = self._shortcuts.take
+        self.registry.connections.append(self)
+        self.stream.shortcut = self._fast_path.handle
         try:
             await self.line.run(self._serve_request)
         finally:
             self.stream.shortcut = None
-            self.board.connections.remove(self)
-            tidying = asyncio.create_task(self.clear(keep_temporaries=True))
+            self.registry.connections.remove(self)
+            clearing = asyncio.create_task(self.clear(keep_temporaries=True))
             try:
-                await asyncio.shield(tidying)
+                await asyncio.shield(clearing)
             finally:
-                await tidying
+                await clearing
 
     def user(self, request: Request) -> User:
-        """One whose account has been disabled may only log off."""
+        """Return the request's user, or raise `Refusal`. A disabled account may only log off."""
         if not (user := self.users.get(request.reference)):
             raise Refusal(Code.INVALID_USER)
         if user.session.ended and request.command.operation != "logoff":
@@ -116,10 +124,10 @@ class Connection:
         return transaction
 
     def free_uno(self) -> int:
-        """A client's first user is always admitted. The rest share a limit with other clients'."""
+        """Return an unused user number. `MAX_USERS`, site-wide, never refuses a first logon."""
         if (
             len(self.users) > 1
-            and sum(len(c.users) - 1 for c in self.board.connections) >= MOST_USERS
+            and sum(len(c.users) - 1 for c in self.registry.connections) >= MAX_USERS
         ):
             raise Refusal(Code.TOO_MANY_USERS)
         return self.free_number(self.users, Code.TOO_MANY_USERS)
@@ -131,26 +139,26 @@ class Connection:
         raise Refusal(otherwise)
 
     def device(self, name: str) -> "Connection":
-        """The device that a 1977 command names, by default this one."""
+        """Return the connection that a 1977 command names as a device, by default this one."""
         if name and not DEVICE_NAME.fullmatch(name):
             raise Refusal(Code.INVALID_PARAMETERS)
         if name in ("", self.name):
             return self
-        found = [other for other in self.board.named(name) if other.dialect is self.dialect]
-        if not found or self.roster.is_protected(name):
+        found = [other for other in self.registry.named(name) if other.dialect is self.dialect]
+        if not found or self.shared.is_protected(name):
             raise Refusal(Code.UNKNOWN_DEVICE)
         return found[-1]
 
-    def enter(self, transaction: Transaction, device: "Connection | None" = None) -> None:
-        """Take on an open file, to be Uclosed if this client or the `device` for its data goes."""
+    def register(self, transaction: Transaction, device: "Connection | None" = None) -> None:
+        """Register a transaction, to be Uclosed if this client or its data `device` disconnects."""
         device = device or self
         transaction.begin(device.line, self.involved, device.involved)
 
     def issue_xno(self, transaction: Transaction, xno: int) -> None:
         self.transactions[xno] = transaction
         self.involved.add(transaction)
-        transaction.at_end.callback(self.involved.discard, transaction)
-        transaction.at_end.callback(self.transactions.pop, xno)
+        transaction.cleanup.callback(self.involved.discard, transaction)
+        transaction.cleanup.callback(self.transactions.pop, xno)
 
     async def directory(self, user: User, current: str | None, ownername: str) -> str:
         if self.dialect.names.hierarchic:
@@ -160,7 +168,7 @@ class Connection:
     async def locate(
         self, user: User, filename: str, *, nullable: bool = False, anywhere: bool = False
     ) -> Location:
-        """What a filename means. It must be in the store, unless it may be `anywhere`."""
+        """Resolve a filename. Unless `anywhere` is set, refuse one in `LP:` or `$:`."""
         names, session = self.dialect.names, user.session
         if names.hierarchic:
             await boot_area.prepare(self.site.store, session, filename)
@@ -170,7 +178,7 @@ class Connection:
         if location.temporary and location.name:
             with suppress(NotFound):
                 entry = await session.stat(replace(location.ref, transient=True))
-                if self.roster.is_shut(entry.header, user):
+                if self.shared.is_hidden_temporary(entry.header, user):
                     raise Refusal(Code.FILE_DOES_NOT_EXIST)
         return location
 
@@ -180,11 +188,11 @@ class Connection:
         await user.session.close()
         if user.token is not None:
             keep = keep_temporaries or user.session.ended
-            await self.roster.leave(user.token, None if keep else user.session)
+            await self.shared.count_logoff(user.token, None if keep else user.session)
 
     async def kill(self) -> None:
         """Uclose every transaction that involves this client."""
-        self._shortcuts.forget_block()
+        self._fast_path.cancel_due_block()
         while self.involved:
             transaction = self.involved.pop()
             try:
@@ -193,7 +201,7 @@ class Connection:
                 log.warning("transaction lost", client=self.name, cause=repr(error))
 
     async def clear(self, *, keep_temporaries: bool = False) -> None:
-        """Leave the client with a clean slate."""
+        """Uclose the client's transactions and log off its users: the paper's "clean slate"."""
         await self.kill()
         await self.users[0].session.close()
         for uno in [uno for uno in self.users if uno]:
@@ -201,7 +209,7 @@ class Connection:
 
     def respond(self, response: bytes) -> None:
         self.stream.write(response)
-        if self.site.tracer.watchers or self.monitor.watch:
+        if self.site.tracer.watchers or self.monitor.flags:
             self.monitor.response(self._request, response)
 
     def failure(self, error: Refusal | StoreError) -> bytes:
@@ -209,10 +217,10 @@ class Connection:
         return self.syntax.failure(refusal.code, refusal.culprit or "")
 
     async def receive_packet(self, request: Request) -> bytes:
-        """The data that follows a 1983 write at once, and must be taken even to be refused."""
+        """Read the data that follows a 1983 write command. Even a refused write must read it."""
         count = request.number("bytes")
         if self.stream.buffered < count:
-            self.line.hurry()
+            self.line.quick_ack()
         if count <= BLOCK:
             return await self.line.read_block(count)
         while count:
@@ -220,8 +228,8 @@ class Connection:
         raise Refusal(Code.INVALID_PARAMETERS, request["bytes"])
 
     @contextmanager
-    def blaming(self, culprit: str, *kinds: type[StoreError]) -> Iterator[None]:
-        """Name this culprit, and not the request's filename, for these errors or for any."""
+    def with_culprit(self, culprit: str, *kinds: type[StoreError]) -> Iterator[None]:
+        """Report `culprit`, not the request's filename, for errors of `kinds` (by default all)."""
         try:
             yield
         except StoreError as error:
@@ -234,8 +242,8 @@ class Connection:
             raise
 
     async def _serve_request(self) -> None:
-        if self._shortcuts.block_due:
-            await self._shortcuts.receive_block()
+        if self._fast_path.block_due:
+            await self._fast_path.receive_block()
             return
         self._request = None
         try:
@@ -252,7 +260,7 @@ class Connection:
             self.respond(response)
 
     async def _read_request(self) -> Request | None:
-        """None for what a person's terminal adds between requests."""
+        """Read and parse one request. Return None for a Telnet command or a Return after data."""
         first = await self.stream.read_some(1)
         if first == telnet.IAC and await telnet.take_command(self.stream):
             return None
@@ -272,14 +280,14 @@ class Connection:
         after_data, self.line.after_data = self.line.after_data, False
         if after_data and line in (b"", b"\r"):
             return None
-        if (interrupt := line.find(telnet.INTERRUPT)) >= 0:  # What was typed before it is void.
+        if (interrupt := line.find(telnet.INTERRUPT)) >= 0:  # Discard what was typed before it.
             self.stream.unread(line[interrupt:] + b"\n")
             self.line.after_data = True
             return None
         try:
-            self._request = self._shortcuts.parse(line)
+            self._request = self._fast_path.parse(line)
         finally:
-            if self.site.tracer.watchers or self.monitor.watch:
+            if self.site.tracer.watchers or self.monitor.flags:
                 self.monitor.request(line, self._request)
         return self._request
 
@@ -294,7 +302,7 @@ class Connection:
             return error if error.culprit is not None else Refusal(error.code, culprit)
         code = code_for(error, self.dialect.codes, request.command.operation if request else "")
         if isinstance(error, Redirected) and code is Code.REDIRECT:
-            culprit = redirection(error.target, error.rest)
-        if isinstance(error, NotFound) and fold(error.path or "") in self.roster.creating:
+            culprit = format_redirect(error.target, error.rest)
+        if isinstance(error, NotFound) and fold(error.path or "") in self.shared.creating:
             code = Code.FILE_IN_USE
         return Refusal(code, culprit)

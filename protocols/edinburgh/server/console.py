@@ -8,25 +8,29 @@ from backends.errors import StoreError
 from protocols.edinburgh.codec.names import PRINTER
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server.connection import Connection, Switchboard
+from protocols.edinburgh.server.connection import Connection, ConnectionRegistry
 from protocols.edinburgh.server.handlers.file_io import boot, boot_file
 from protocols.edinburgh.server.line import IDLE, WRITING
-from protocols.edinburgh.server.monitor import Watch
+from protocols.edinburgh.server.monitor import MonitorFlags
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import ConsoleCommand, ConsoleError, Service
 
-_EVERYTHING = Watch.ERRORS | Watch.COMMANDS | Watch.TRANSFERS
-_MON = {"0": Watch.NOTHING, "1": _EVERYTHING, "2": Watch.ERRORS | Watch.COMMANDS}
+_EVERYTHING = MonitorFlags.ERRORS | MonitorFlags.COMMANDS | MonitorFlags.TRANSFERS
+_MON = {
+    "0": MonitorFlags.NOTHING,
+    "1": _EVERYTHING,
+    "2": MonitorFlags.ERRORS | MonitorFlags.COMMANDS,
+}
 _QUERYDEV = {
-    "0": Watch.NOTHING,
-    "1": Watch.ERRORS,
-    "2": Watch.COMMANDS | Watch.TRANSFERS,
+    "0": MonitorFlags.NOTHING,
+    "1": MonitorFlags.ERRORS,
+    "2": MonitorFlags.COMMANDS | MonitorFlags.TRANSFERS,
     "3": _EVERYTHING,
 }
 
 
 class _Refused(ConsoleError):
-    """A sentence for the console, and a code for a client."""
+    """A failed operator command, with a message for the console and a code for a client."""
 
     def __init__(self, code: Code, message: str) -> None:
         super().__init__(message)
@@ -34,10 +38,10 @@ class _Refused(ConsoleError):
 
 
 class Console(Service):
-    """Each command takes its parameters in upper case, and returns what to print, if anything."""
+    """The operator's commands. Each takes upper-case parameters, and returns any text to print."""
 
     async def start(self) -> None:
-        self._board = await self.site.service(Switchboard)
+        self._registry = await self.site.service(ConnectionRegistry)
         self._spooler = spooler = await self.site.service(Spooler)
         commands: dict[str, Callable[..., Awaitable[str | None]]] = {
             "USERS": self._users,
@@ -47,8 +51,8 @@ class Console(Service):
             "BOOT client": self._boot,
             "BIT9 client": self._bit9,
             "RETRY client": self._retry,
-            "MON client,code": partial(self._watch, _MON),
-            "QUERYDEV client,code": partial(self._watch, _QUERYDEV),
+            "MON client,code": partial(self._set_monitoring, _MON),
+            "QUERYDEV client,code": partial(self._set_monitoring, _QUERYDEV),
             "START LP": partial(self._for_printer, partial(spooler.switch, True)),
             "STOP LP": partial(self._for_printer, partial(spooler.switch, False)),
             "RESTART LP": partial(self._for_printer, spooler.restart),
@@ -63,7 +67,7 @@ class Console(Service):
     async def _users(self) -> str:
         lines = [
             f"{user.name} at {connection.name}, transactions: {user.transactions}"
-            for connection in self._board.connections
+            for connection in self._registry.connections
             for uno, user in connection.users.items()
             if uno
         ]
@@ -87,12 +91,12 @@ class Console(Service):
             await self._spooler.restart(kill=True)
             return
         for connection in self._connections(name):
-            await connection.line.errand(connection.kill, force=True)
+            await connection.line.submit(connection.kill, force=True)
 
     async def _abort(self, name: str) -> None:
         for connection in self._connections(name):
             clear = partial(connection.clear, keep_temporaries=True)
-            await connection.line.errand(clear, force=True)
+            await connection.line.submit(clear, force=True)
 
     async def _boot(self, name: str) -> None:
         connection = self._connections(name)[-1]
@@ -108,23 +112,23 @@ class Console(Service):
         await endings[-1]()
 
     async def _retry(self, name: str) -> None:
-        """Only the printer has an error state: a connection that fails is gone."""
+        """Retry after a fault. Only the printer can have one: a failed connection is closed."""
         if name != PRINTER:
             self._connections(name)
         if name != PRINTER or not self._spooler.fault:
             raise _Refused(Code.DEVICE_NOT_IN_USE, f"{name} is not in the error state.")
         await self._spooler.restart()
 
-    async def _watch(self, codes: dict[str, Watch], name: str, code: str) -> None:
-        if (watch := codes.get(code or "0")) is None:
+    async def _set_monitoring(self, codes: dict[str, MonitorFlags], name: str, code: str) -> None:
+        if (flags := codes.get(code or "0")) is None:
             raise _Refused(Code.INVALID_PARAMETERS, f"The code is one of {', '.join(codes)}.")
         if name == PRINTER:
-            return  # Its faults are always logged, and it sends no commands.
-        known = self._board.roster.settings(name) is not None
-        for connection in self._board.named(name) if known else self._connections(name):
-            connection.monitor.watch = watch
+            return  # The printer's faults are always logged, and it sends no commands.
+        known = self._registry.shared.client_settings(name) is not None
+        for connection in self._registry.named(name) if known else self._connections(name):
+            connection.monitor.flags = flags
         if not name.startswith("#"):
-            self._board.watches[name] = watch
+            self._registry.monitor_flags[name] = flags
 
     async def _for_printer(self, action: Callable[[], Awaitable[None]], name: str) -> None:
         if name != PRINTER:
@@ -132,9 +136,9 @@ class Console(Service):
         await action()
 
     def _connections(self, name: str) -> list[Connection]:
-        if connections := self._board.named(name):
+        if connections := self._registry.named(name):
             return connections
-        present = ", ".join(dict.fromkeys(c.name for c in self._board.connections)) or "none"
+        present = ", ".join(dict.fromkeys(c.name for c in self._registry.connections)) or "none"
         raise _Refused(Code.UNKNOWN_DEVICE, f"No client {name!r} is connected. Try: {present}.")
 
 
@@ -153,7 +157,7 @@ async def _run(usage: str, command: Callable[..., Awaitable[str | None]], text: 
 
 
 async def control(connection: Connection, request: Request) -> bytes:
-    """It needs the admin privilege. A 1977 command has no uno, so any user here may have it."""
+    """Run an operator's command for an administrator. 1977 has no uno, so any logon here counts."""
     command = request["system-command"]
     if connection.dialect.year == 1977:
         users = list(connection.users.values())
@@ -170,8 +174,8 @@ async def control(connection: Connection, request: Request) -> bytes:
 
 
 def _is_emergency_bit9(connection: Connection, command: str) -> bool:
-    """In 1977 any client may give BIT9, though not for a protected device."""
+    """Return True for a BIT9 that any 1977 client may give: for itself or an unprotected device."""
     word, _, name = command.rstrip(",").partition(",")
     if connection.dialect.year != 1977 or word != "BIT9":
         return False
-    return name == connection.name or not connection.roster.is_protected(name)
+    return name == connection.name or not connection.shared.is_protected(name)

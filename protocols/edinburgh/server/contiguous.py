@@ -1,4 +1,4 @@
-"""1977's contiguous files, which keep their sectors however little is written sequentially."""
+"""Sequential writing of 1977's contiguous files, which keep all their sectors afterwards."""
 
 from contextlib import suppress
 
@@ -14,12 +14,12 @@ NEVER_SEQUENTIAL = "filestore-1977.direct-only"
 """The property of a contiguous file that has not yet been written sequentially."""
 
 _SEQUENTIAL = "filestore-1977.sequential"
-"""`WRITTEN/SIZE`, in bytes. It lapses if another world changes the file's size."""
+"""A property, `WRITTEN/SIZE` in bytes. It is ignored once another protocol resizes the file."""
 _PIECE = 128 * BLOCK
 
 
 def sequential_size(header: Header) -> int:
-    """How much of a file 1977 reads sequentially."""
+    """Return the number of bytes that a 1977 client gets by reading the file sequentially."""
     written, _, size = header.properties.get(_SEQUENTIAL, "").partition("/")
     if Flag.CONTIGUOUS in header.flags and size == str(header.size) and written.isdecimal():
         return min(int(written), header.size)
@@ -27,50 +27,51 @@ def sequential_size(header: Header) -> int:
 
 
 class Overwriting(Writing):
-    """OPENW of a contiguous file. Sectors beyond those written stay as they were.
+    """An OPENW transaction on a contiguous file. Sectors beyond those written keep their data.
 
-    If they are blank the file ends where the writing did, so that other worlds see just that.
+    If those sectors are all zeros the file is truncated, so other protocols see only what was
+    written.
     """
 
     def __init__(self, user: User, filename: str, writer: Writer, system: Session) -> None:
         super().__init__(user, filename, writer)
         self._old: Entry = writer.entry
         self._system = system
-        self.ref, self.guard = self._old.ref, self._require_room
+        self.ref, self.size_check = self._old.ref, self._require_within_allocation
 
     async def write_next(self, data: bytes) -> None:
         await self.append(data)
         self.finished = len(data) < BLOCK
 
     async def close(self) -> None:
-        marks = None
+        attributes = None
         try:
             if not self.failure:
-                marks = Attributes(properties=await self._set_end())
+                attributes = Attributes(properties=await self._set_end())
                 with suppress(AccessDenied):  # F permission gives no right to set properties.
-                    await self.writer.amend(marks)
-                    marks = None
+                    await self.writer.amend(attributes)
+                    attributes = None
         except StoreError as error:
             self.failure = error
         await super().close()
-        if marks:
+        if attributes:
             with suppress(NotFound):
-                await self._system.set_attributes(self._old.ref, marks)
+                await self._system.set_attributes(self._old.ref, attributes)
 
-    async def _require_room(self, size: int) -> None:
+    async def _require_within_allocation(self, size: int) -> None:
         if size > self._old.header.blocks * BLOCK:
             raise Refusal(Code.BLOCK_NOT_IN_FILE)
 
     async def _set_end(self) -> dict[str, str | None]:
-        """Give the file its length, and return the properties that describe it."""
-        end, room = self.position, self._old.header.blocks * BLOCK
+        """Set the file's final length, and return the properties to store with it."""
+        end, allocated = self.position, self._old.header.blocks * BLOCK
         rest_of_sector = bytes(-end % BLOCK)
         if await self._is_blank_from(end + len(rest_of_sector)):
             await self.writer.truncate(end)
             return {NEVER_SEQUENTIAL: None, _SEQUENTIAL: None}
         await self.writer.write_at(end, rest_of_sector)
-        await self.writer.truncate(room)
-        return {NEVER_SEQUENTIAL: None, _SEQUENTIAL: f"{end}/{room}"}
+        await self.writer.truncate(allocated)
+        return {NEVER_SEQUENTIAL: None, _SEQUENTIAL: f"{end}/{allocated}"}
 
     async def _is_blank_from(self, start: int) -> bool:
         with suppress(AccessDenied):

@@ -1,30 +1,30 @@
-"""Each dialect's table of handlers."""
+"""The three dialects, each with its table from operation to handler."""
 
 from protocols.edinburgh.codec.syntax import SYNTAX_1977, SYNTAX_1983, SYNTAX_1988
 from protocols.edinburgh.server import console
 from protocols.edinburgh.server.connection import Dialect, Handler
 from protocols.edinburgh.server.error_codes import CODES, CODES_1977, CODES_1983
-from protocols.edinburgh.server.handlers import block_io, file_io, housekeeping, listings, logons
-from protocols.edinburgh.server.namespaces import NAMES
+from protocols.edinburgh.server.handlers import block_io, file_io, file_management, listings, logons
+from protocols.edinburgh.server.namespaces import NAMESPACES
 
 _COMMON: dict[str, Handler] = {
     "boot": file_io.boot,
     "close": block_io.close,
     "control": console.control,
-    "copy": housekeeping.copy,
-    "delete": housekeeping.delete,
+    "copy": file_management.copy,
+    "delete": file_management.delete,
     "logoff": logons.logoff,
     "openr": block_io.openr,
     "openw": block_io.openw,
-    "permit": housekeeping.permit,
+    "permit": file_management.permit,
     "quote": logons.quote,
     "readfile": file_io.readfile,
-    "rename": housekeeping.rename,
+    "rename": file_management.rename,
     "setdir": logons.setdir,
     "uclose": block_io.uclose,
 }
 _HANDLERS_1977: dict[str, Handler] = _COMMON | {
-    "create": housekeeping.create,
+    "create": file_management.create,
     "datime": listings.datime_1977,
     "defall": logons.defall,
     "free": listings.free,
@@ -52,14 +52,14 @@ _HANDLERS_1983: dict[str, Handler] = _COMMON | {
     "writesq": block_io.writesq_1983,
 }
 _HANDLERS_1988: dict[str, Handler] = _HANDLERS_1983 | {
-    "credir": housekeeping.credir,
-    "dchange": housekeeping.dchange,
+    "credir": file_management.credir,
+    "dchange": file_management.dchange,
     "ninfo": listings.ninfo,
     "pass": logons.pass_1988,
 }
 
 DIALECTS = {
-    1977: Dialect(1977, SYNTAX_1977, NAMES[1977], CODES_1977, _HANDLERS_1977),
-    1983: Dialect(1983, SYNTAX_1983, NAMES[1983], CODES_1983, _HANDLERS_1983),
-    1988: Dialect(1988, SYNTAX_1988, NAMES[1988], CODES, _HANDLERS_1988),
+    1977: Dialect(1977, SYNTAX_1977, NAMESPACES[1977], CODES_1977, _HANDLERS_1977),
+    1983: Dialect(1983, SYNTAX_1983, NAMESPACES[1983], CODES_1983, _HANDLERS_1983),
+    1988: Dialect(1988, SYNTAX_1988, NAMESPACES[1988], CODES, _HANDLERS_1988),
 }

@@ -1,4 +1,4 @@
-"""The one table from the store's errors to the filestore's codes."""
+"""The mapping from the store's exceptions to the filestore's error codes."""
 
 from backends import errors
 from protocols.edinburgh.errors import Code
@@ -24,7 +24,7 @@ CODES_1983 = CODES | {
     errors.WrongKind: Code.FILE_DOES_NOT_EXIST,
     errors.Redirected: Code.FILE_DOES_NOT_EXIST,
 }
-"""A flat world cannot see directories or redirectors."""
+"""The 1977 and 1983 dialects cannot see directories or redirectors, so those do not exist."""
 CODES_1977 = CODES_1983 | {errors.ReadOnly: Code.HAZARD, errors.Damaged: Code.DIRECTORY_CORRUPT}
 
 _TRANSFERS = frozenset({"readsq", "readda", "writesq", "writeda", "close", "readfile", "copy"})

@@ -1,4 +1,4 @@
-"""The three front ends.
+"""The front ends for the 1977, 1983 and 1988 dialects.
 
 Every command loads this module to check the configuration, so the server is imported only on start.
 """
@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from backends import Entry
 from protocols.edinburgh.configuration import Edinburgh, ListenerOptions, ListenerOptions1977
-from protocols.edinburgh.server.namespaces import NAMES
+from protocols.edinburgh.server.namespaces import NAMESPACES
 from protocols.frontend import FrontEnd
 from protocols.site import Client
 
@@ -22,33 +22,33 @@ class _Filestore(FrontEnd[ListenerOptions]):
         from protocols.edinburgh.server import connection, console, dialects
 
         await self.site.service(console.Console)
-        board, dialect = (
-            await self.site.service(connection.Switchboard),
+        registry, dialect = (
+            await self.site.service(connection.ConnectionRegistry),
             dialects.DIALECTS[self.year],
         )
-        self._connect = partial(connection.Connection, board, dialect, self.options)
+        self._connect = partial(connection.Connection, registry, dialect, self.options)
 
     async def serve(self, client: Client) -> None:
         await self._connect(client).serve()
 
     async def name_of(self, entry: Entry) -> str | None:
-        return await NAMES[self.year].full_name(self.site.store, entry)
+        return await NAMESPACES[self.year].full_name(self.site.store, entry)
 
 
 class Filestore1977(_Filestore):
-    """Dewar, Eachus, Humphry and McLellan, *The Filestore*, October 1977."""
+    """The server for Dewar, Eachus, Humphry and McLellan, *The Filestore*, October 1977."""
 
     protocol, year = "filestore-1977", 1977
     options_model = ListenerOptions1977
 
 
 class Filestore1983(_Filestore):
-    """*The Filestore*, second revision, August 1983."""
+    """The server for *The Filestore*, second revision, August 1983."""
 
     protocol, year = "filestore-1983", 1983
 
 
 class Filestore1988(_Filestore):
-    """Ross, *The New Filestores*, August 1988, figure 3.1."""
+    """The server for Ross, *The New Filestores*, August 1988, figure 3.1."""
 
     protocol, year = "filestore-1988", 1988

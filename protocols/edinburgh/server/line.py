@@ -1,4 +1,4 @@
-"""One client's line: its requests in turn, and between them the errands that others bring."""
+"""The task that serves a client's line: its requests in order, and queued jobs between them."""
 
 import asyncio
 import socket
@@ -14,11 +14,11 @@ from protocols.edinburgh.errors import Code, Refusal
 from protocols.site import Client
 
 QUIET = 0.25
-"""After so many seconds of silence, a client is taken to have sent all that it meant to."""
+"""Seconds of silence after which a client is assumed to have finished sending."""
 
-_GRACE = 1.0
+_FORCE_TIMEOUT = 1.0
 _DELAYED_ACK = 0.03
-_HURRIES = 500
+_QUICK_ACKS_AFTER_PAUSE = 500
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 Job = Callable[[], Awaitable[object]]
@@ -31,17 +31,18 @@ WRITING: Final = "W"
 
 
 @dataclass(eq=False)
-class _Errand:
+class _QueuedJob:
     job: Job
-    begun: asyncio.Event = field(default_factory=asyncio.Event)
-    over: asyncio.Event = field(default_factory=asyncio.Event)
+    started: asyncio.Event = field(default_factory=asyncio.Event)
+    done: asyncio.Event = field(default_factory=asyncio.Event)
     dropped: bool = False
 
 
 class Line:
-    """Only the line's own task touches its stream, so nothing is ever interleaved on it.
+    """A client's stream and the one task that uses it, so that transfers never interleave.
 
-    Another client that uses it as inlet or outlet, or the operator, hands that task an errand.
+    The operator, or another client that uses the line as inlet or outlet, submits a job to that
+    task.
     """
 
     def __init__(self, client: Client, may_idle: bool) -> None:
@@ -50,28 +51,28 @@ class Line:
         self.ended = False
         self.activity: str = IDLE
         self.block_size = 0
-        """That of the block which is being read, or else zero."""
+        """The size of the block that is being read, or else zero."""
         self.bit9: Callable[[], Awaitable[None]] | None = None
-        """During a WRITEFILE, ends it as a byte with the ninth bit set would."""
+        """During a WRITEFILE, a function that ends it as a byte with the ninth bit set would."""
         self.after_data = False
-        """Whether a file's last data has just come, after which a person must press Return."""
+        """Whether a file's last data has just arrived, so that a typist's Return may follow."""
         self.may_idle = may_idle
         self._socket = client.stream.transport.get_extra_info("socket")
         self._last_block = 0.0
-        self._hurries = 0
-        self._errands: deque[_Errand] = deque()
+        self._quick_acks_left = 0
+        self._jobs: deque[_QueuedJob] = deque()
         self._task: asyncio.Task[None] | None = None
         self._waiting = False
-        self._in_step = asyncio.Event()
-        self._in_step.set()
+        self._in_sync = asyncio.Event()
+        self._in_sync.set()
 
     @property
     def between_requests(self) -> bool:
-        return self._waiting and self._in_step.is_set()
+        return self._waiting and self._in_sync.is_set()
 
     @property
     def bytes_left(self) -> int:
-        """Those still to come of a block that is being read, or else those waiting to go."""
+        """The bytes still to arrive of a block being read, or else the bytes waiting to be sent."""
         if self.activity == READING:
             return max(self.block_size - self.stream.buffered, 0)
         return self.stream.transport.get_write_buffer_size()
@@ -80,72 +81,72 @@ class Line:
         """Serve until the client has finished."""
         try:
             while not self._task or self._task.cancelled():
-                self._task = asyncio.create_task(self._work(serve_request))
+                self._task = asyncio.create_task(self._serve(serve_request))
                 await asyncio.wait([self._task])
             self._task.result()
         finally:
             self.ended = True
-            while self._errands:
-                errand = self._errands.popleft()
-                errand.dropped = True
-                errand.begun.set()
+            while self._jobs:
+                queued = self._jobs.popleft()
+                queued.dropped = True
+                queued.started.set()
             if self._task and self._task.cancel():
                 await asyncio.wait([self._task])
 
-    async def errand(self, job: Job, *, wait: bool = True, force: bool = False) -> None:
-        """Have the line do a job, which must deal with its own errors but for the stream's.
+    async def submit(self, job: Job, *, wait: bool = True, force: bool = False) -> None:
+        """Run `job` in the line's task. The job must handle its own errors, except the stream's.
 
-        This returns when the job has begun, or with `wait` when it is over. With `force`, it
-        breaks off any transfer that is in the way.
+        Return when the job has started or, with `wait`, when it has finished. With `force`,
+        interrupt any transfer in progress. Raise `Refusal` if the line has ended or stays busy.
         """
         if asyncio.current_task() is self._task:
             await job()
             return
         if self.ended:
             raise Refusal(Code.UNKNOWN_DEVICE)
-        self._errands.append(errand := _Errand(job))
+        self._jobs.append(queued := _QueuedJob(job))
         try:
             if self._waiting or (force and self.activity in (READING, WRITING)):
                 self._interrupt()
-            patience = _GRACE if force else self.client.site.limits.request_timeout
-            while not await _set_within(errand.begun, patience):
+            patience = _FORCE_TIMEOUT if force else self.client.site.limits.request_timeout
+            while not await _set_within(queued.started, patience):
                 if not force:
                     raise Refusal(Code.TRY_AGAIN_LATER)
                 self._interrupt()
         finally:
-            if not errand.begun.is_set():
-                self._errands.remove(errand)
-        if errand.dropped:
+            if not queued.started.is_set():
+                self._jobs.remove(queued)
+        if queued.dropped:
             raise Refusal(Code.UNKNOWN_DEVICE)
         if wait:
-            await errand.over.wait()
+            await queued.done.wait()
         if force:
-            await _set_within(self._in_step, _GRACE)
+            await _set_within(self._in_sync, _FORCE_TIMEOUT)
 
-    def begin(self, activity: Literal["R", "W"]) -> None:
+    def begin_transfer(self, activity: Literal["R", "W"]) -> None:
         """Start a long transfer, in which a client may stall for longer than in a request."""
         self.activity, self.block_size = activity, 0
         self.stream.patience = self.client.site.limits.transfer_timeout
 
     async def read_block(self, size: int) -> bytes:
-        """The data that belongs to a write request."""
+        """Read and return the `size` bytes of data that belong to a write request."""
         self.activity, self.block_size = READING, size
         self.stream.patience = self.client.site.limits.request_timeout
         data = await self.stream.read_exactly(size)
         self.activity, self.after_data = COMMAND, 0 < size < BLOCK
         return data
 
-    def hurry(self) -> None:
-        """Acknowledge what has come, when more is due and there is no response to carry the ACK.
+    def quick_ack(self) -> None:
+        """Send a TCP ACK at once, when more data is due and no response will carry the ACK.
 
         Otherwise a client under Nagle's algorithm waits out a delayed ACK, 40 ms, for each block.
         The extra ACK slows other clients, so it is sent only for a while after such a pause.
         """
         before, self._last_block = self._last_block, time.monotonic()
         if self._last_block - before > _DELAYED_ACK:
-            self._hurries = _HURRIES
-        if self._hurries and _QUICKACK and self._socket:
-            self._hurries -= 1
+            self._quick_acks_left = _QUICK_ACKS_AFTER_PAUSE
+        if self._quick_acks_left and _QUICKACK and self._socket:
+            self._quick_acks_left -= 1
             try:
                 self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
             except OSError:
@@ -159,21 +160,21 @@ class Line:
     def _interrupt(self) -> None:
         assert self._task
         if self.activity in (COMMAND, READING):
-            self._in_step.clear()
+            self._in_sync.clear()
         self._waiting, self.activity = False, IDLE
         self._task.cancel()
 
-    async def _work(self, serve_request: Job) -> None:
+    async def _serve(self, serve_request: Job) -> None:
         while not self.ended:
             try:
-                if self._errands:
-                    await self._run_errand(self._errands.popleft())
+                if self._jobs:
+                    await self._run_job(self._jobs.popleft())
                     continue
                 self._waiting, self.activity = True, IDLE
-                if not self._in_step.is_set():
+                if not self._in_sync.is_set():
                     # The rest of a broken transfer must not be obeyed as commands.
                     await self.discard_input(QUIET)
-                    self._in_step.set()
+                    self._in_sync.set()
                 if self.may_idle:
                     await self.stream.wait_readable(None)
                 if not await self.client.next_request():
@@ -187,14 +188,14 @@ class Line:
                 while self.stream.buffered:  # The operation is abandoned, and the users stay.
                     await self.stream.read_some()
 
-    async def _run_errand(self, errand: _Errand) -> None:
+    async def _run_job(self, queued: _QueuedJob) -> None:
         self._waiting, self.activity = False, COMMAND
-        errand.begun.set()
+        queued.started.set()
         try:
-            await errand.job()
+            await queued.job()
         finally:
             self.activity = IDLE
-            errand.over.set()
+            queued.done.set()
 
 
 async def _set_within(event: asyncio.Event, seconds: float) -> bool:

@@ -1,10 +1,10 @@
-"""Showing a client's requests and responses: to the trace, and to the log after MON or QUERYDEV."""
+"""Tracing of a client's requests and responses, and logging of them after MON or QUERYDEV."""
 
 from enum import IntFlag
 
 import structlog
 
-from protocols.edinburgh.codec.syntax import LetterSyntax, Request, Syntax, inert
+from protocols.edinburgh.codec.syntax import LetterSyntax, Request, Syntax, printable_ascii
 from protocols.edinburgh.errors import Refusal
 from protocols.site import Client
 
@@ -20,7 +20,7 @@ _RESULTS = {
 }
 
 
-class Watch(IntFlag):
+class MonitorFlags(IntFlag):
     """What the operator has asked to have logged about a client."""
 
     NOTHING = 0
@@ -30,27 +30,29 @@ class Watch(IntFlag):
 
 
 class Monitor:
-    def __init__(self, client: Client, name: str, syntax: Syntax, watch: Watch) -> None:
-        self.watch = watch
+    """Describes one client's requests and responses to the tracer and the log."""
+
+    def __init__(self, client: Client, name: str, syntax: Syntax, flags: MonitorFlags) -> None:
+        self.flags = flags
         self._client = client
         self._name = name
         self._syntax = syntax
 
     def request(self, line: bytes, request: Request | None) -> None:
-        """Show a command line, which is None if it made no sense."""
+        """Trace and log a command line. `request` is None if the line could not be parsed."""
         masked = self._syntax.masked(line)
         text = str(request) if request else f"(not understood) {masked.decode('latin-1')}"
         self._client.trace("request", text, masked + b"\n")
         is_transfer = request and request.command.operation in _TRANSFERS
-        if self.watch & (Watch.TRANSFERS if is_transfer else Watch.COMMANDS):
-            log.info("monitor", client=self._name, command=inert(text))
+        if self.flags & (MonitorFlags.TRANSFERS if is_transfer else MonitorFlags.COMMANDS):
+            log.info("monitor", client=self._name, command=printable_ascii(text))
 
     def response(self, request: Request | None, response: bytes) -> None:
         line, _, data = response[:2048].decode("latin-1").partition("\n")
         operation = request.command.operation if request else ""
         if line.startswith("-"):
             text = line
-            if self.watch & Watch.ERRORS:
+            if self.flags & MonitorFlags.ERRORS:
                 log.info("monitor", client=self._name, error=line)
         elif not line:
             text = "(null)"

@@ -1,4 +1,4 @@
-"""What in the store a filename means, in each dialect."""
+"""Resolution of each dialect's filenames to paths in the store, and back."""
 
 import re
 from abc import ABC, abstractmethod
@@ -22,12 +22,12 @@ from protocols.edinburgh.codec.names import (
 from protocols.edinburgh.errors import Code, Refusal
 
 SPOOL, STATISTICS = f"{PRINTER}:", "$:"
-"""Directories that are not in the store, whose paths all start with a slash."""
+"""Virtual directories. They cannot clash with the store's paths, which all start with a slash."""
 
 
 @dataclass(frozen=True, slots=True)
 class Location:
-    """What a filename means. The file need not exist."""
+    """A resolved filename: its directory, stored name and version. The file need not exist."""
 
     directory: str
     shown: str = ""
@@ -35,7 +35,7 @@ class Location:
     name: str = ""
     version: int = 0
     pseudo: bool = False
-    """Whether it is 1977's DIRECTORY."""
+    """Whether the filename is 1977's DIRECTORY pseudo-file."""
 
     @property
     def temporary(self) -> bool:
@@ -47,7 +47,7 @@ class Location:
 
     @property
     def ref(self) -> Ref:
-        """The file, for commands that need a real one with a name."""
+        """The store's reference to the file. Raises `Refusal` for a virtual or null filename."""
         if not self.in_store:
             raise Refusal(Code.NO_AUTHORITY)
         if not self.name:
@@ -59,8 +59,8 @@ def parent(entry: Entry) -> str:
     return entry.path.rpartition("/")[0] or "/"
 
 
-async def _meant(session: Session, directory: str, shown: str, rules: NameRules) -> str:
-    """The stored name, in the client's own case so that a rename can change that alone."""
+async def _stored_name(session: Session, directory: str, shown: str, rules: NameRules) -> str:
+    """Return the stored name, in the case that the client typed so that Rename can change case."""
     name, typed = await session.real_name(directory, shown, rules), rules.unspell(shown)
     return typed if fold(typed) == fold(name) else name
 
@@ -79,7 +79,7 @@ class Namespace(ABC):
     hierarchic: bool
 
     def is_printer(self, current: str | None, filename: str) -> bool:
-        """Whether a file written under this name is printed. Its own name is ignored."""
+        """Return True if a file written under this name goes to the printer."""
         return filename.upper().startswith(SPOOL) or (current == SPOOL and filename.find(":") < 1)
 
     async def owner(self, session: Session, ownername: str) -> Account:
@@ -91,31 +91,31 @@ class Namespace(ABC):
 
     @abstractmethod
     async def directory(self, session: Session, current: str | None, ownername: str) -> str:
-        """The directory that the parameter of Setdir or Finfo means."""
+        """Return the path of the directory that the parameter of Setdir or Finfo names."""
 
     @abstractmethod
     async def locate(
         self, session: Session, current: str | None, filename: str, *, nullable: bool = False
     ) -> Location:
-        """What a filename means. Where it is `nullable`, a final separator names no file."""
+        """Resolve a filename. If `nullable`, one that ends in a separator is the null filename."""
 
     @abstractmethod
-    async def beside(
+    async def rename_target(
         self, session: Session, current: str | None, old: Location, newname: str
     ) -> Location:
-        """What Rename's second parameter means."""
+        """Resolve Rename's second parameter, the new name of the file at `old`."""
 
     @abstractmethod
-    async def shown(self, session: Session, entry: Entry) -> str:
-        """The entry's name in a listing."""
+    async def listed_name(self, session: Session, entry: Entry) -> str:
+        """Return the entry's name as a listing shows it."""
 
     @abstractmethod
     async def full_name(self, store: Store, entry: Entry) -> str | None:
-        """The entry's complete filename, if it has one here."""
+        """Return the entry's complete filename, or None if this dialect cannot name it."""
 
 
-class Flat(Namespace):
-    """An owner, a separator, and one of the files directly in that owner's home."""
+class FlatNamespace(Namespace):
+    """Filenames before 1988: an owner, a separator, and a file directly in that owner's home."""
 
     hierarchic = False
 
@@ -140,16 +140,18 @@ class Flat(Namespace):
             return Location(STATISTICS, shown)
         if (separator and not OWNERS.is_legal(ownername.upper())) or not self._is_legal(shown):
             raise Refusal(Code.INVALID_PARAMETERS, filename)
-        return await self._within(session, await self.directory(session, current, ownername), shown)
+        return await self._locate_in(
+            session, await self.directory(session, current, ownername), shown
+        )
 
-    async def beside(
+    async def rename_target(
         self, session: Session, current: str | None, old: Location, newname: str
     ) -> Location:
         if not self._is_legal(newname):
             raise Refusal(Code.INVALID_PARAMETERS, newname)
-        return await self._within(session, old.directory, newname)
+        return await self._locate_in(session, old.directory, newname)
 
-    async def shown(self, session: Session, entry: Entry) -> str:
+    async def listed_name(self, session: Session, entry: Entry) -> str:
         return await session.shown_name(entry, self._rules)
 
     async def full_name(self, store: Store, entry: Entry) -> str | None:
@@ -160,20 +162,24 @@ class Flat(Namespace):
         if await relative_version(store, entry):
             return None
         ownername = await session.shown_owner(owner, OWNERS)
-        return ownername + self._separator + await self.shown(session, entry)
+        return ownername + self._separator + await self.listed_name(session, entry)
 
     def _is_legal(self, shown: str) -> bool:
         return not shown or (shown.isascii() and self._rules.is_legal(shown.upper()))
 
-    async def _within(self, session: Session, directory: str, shown: str) -> Location:
+    async def _locate_in(self, session: Session, directory: str, shown: str) -> Location:
         if directory == SPOOL:
             return Location(directory, shown)
         if not shown or self._rules.reserved(shown):
             return Location(directory, shown, pseudo=bool(shown))
-        return Location(directory, shown, await _meant(session, directory, shown, self._rules))
+        return Location(
+            directory, shown, await _stored_name(session, directory, shown, self._rules)
+        )
 
 
-class Flat1977(Flat):
+class FlatNamespace1977(FlatNamespace):
+    """The 1977 filenames, in which `*` is the printer and `.NAME` means `PUB.NAME`."""
+
     def is_printer(self, current: str | None, filename: str) -> bool:
         return filename == "*"
 
@@ -189,10 +195,10 @@ class Flat1977(Flat):
         return await super().locate(session, current, complete)
 
 
-class Tree(Namespace):
-    """The paths of *The New Filestores*, section 3.1.
+class TreeNamespace(Namespace):
+    """The hierarchical paths of *The New Filestores*, section 3.1.
 
-    So that a 1983 client finds its way, an ownername also leads to a home that is elsewhere.
+    For the sake of 1983 clients, an ownername also leads to that owner's home, wherever it is.
     """
 
     hierarchic = True
@@ -230,44 +236,44 @@ class Tree(Namespace):
             names.pop()
         if names[-1] == "..":
             names.append("")
-        *way, last = names
-        if not all(map(FILES_1988.is_legal, names if last else way)) or (
+        *parents, last = names
+        if not all(map(FILES_1988.is_legal, names if last else parents)) or (
             semicolon and not (last and re.fullmatch("-?0|-[0-9]{1,9}", version))
         ):
             raise Refusal(Code.INVALID_PARAMETERS, filename)
         if names[0] == "..":
             directory = current if current and current.startswith("/") else "/"
         elif ":" in path and not path.startswith(":"):
-            if not way and await self._is_special(session, last):
+            if not parents and await self._is_special(session, last):
                 return Location(f"{last.upper()}:")
-            directory = await self._top(session, way.pop(0)) if way else "/"
+            directory = await self._top_directory(session, parents.pop(0)) if parents else "/"
         elif current is None:
             raise Refusal(Code.UNKNOWN_OWNER, "")
         else:
             directory = current
         if directory in (SPOOL, STATISTICS):
-            if way or int(version or 0):
+            if parents or int(version or 0):
                 raise Refusal(Code.FILE_DOES_NOT_EXIST)
             return Location(directory, last)
         try:
-            for step, shown in enumerate(way):
-                real = await self._real(session, directory, shown)
+            for step, shown in enumerate(parents):
+                real = await self._stored_component(session, directory, shown)
                 directory = f"{directory.rstrip('/')}/{real}"
                 if step:  # Each name costs a walk from the root.
                     await take_turn()
-            step = len(way)
-            name = last and await self._real(session, directory, last)
+            step = len(parents)
+            name = last and await self._stored_component(session, directory, last)
         except Redirected as error:
-            error.rest += tuple(filter(None, [*way[step:], last]))
+            error.rest += tuple(filter(None, [*parents[step:], last]))
             raise
         return Location(directory, last, name, int(version or 0))
 
-    async def beside(
+    async def rename_target(
         self, session: Session, current: str | None, old: Location, newname: str
     ) -> Location:
         return await self.locate(session, current if ":" in newname else old.directory, newname)
 
-    async def shown(self, session: Session, entry: Entry) -> str:
+    async def listed_name(self, session: Session, entry: Entry) -> str:
         if fold(entry.path) == fold(f"/{BOOT_AREA}") and entry.header.kind is Kind.DIRECTORY:
             return entry.name
         return await session.shown_name(entry, ROOT_1988 if parent(entry) == "/" else FILES_1988)
@@ -278,33 +284,33 @@ class Tree(Namespace):
         session, step = store.administrator(), entry
         names: list[str] = []
         while step.path != "/":
-            names.insert(0, await self.shown(session, step))
+            names.insert(0, await self.listed_name(session, step))
             step = await session.stat(parent(step))
         if entry.header.kind is Kind.DIRECTORY or len(names) == 1:
             names.append("")
         version = await relative_version(store, entry)
         return ":".join(names) + (f";{version}" if version else "")
 
-    async def _real(self, session: Session, directory: str, shown: str) -> str:
+    async def _stored_component(self, session: Session, directory: str, shown: str) -> str:
         if shown == "..":
             return shown
         if directory != "/":
-            return await _meant(session, directory, shown, FILES_1988)
-        name = await _meant(session, directory, shown, ROOT_1988)
+            return await _stored_name(session, directory, shown, FILES_1988)
+        name = await _stored_name(session, directory, shown, ROOT_1988)
         if fold(shown) == fold(BOOT_AREA) and not await _exists(session, f"/{name}"):
             return shown  # It is the one permanent name that starts with a dollar.
         return name
 
     async def _is_special(self, session: Session, shown: str) -> bool:
-        """Whether `NAME:` is one of our directories. A temporary file called `$` outranks it."""
+        """Return True if `NAME:` is a virtual directory. A temporary file called `$` hides one."""
         if f"{shown.upper()}:" not in (SPOOL, STATISTICS):
             return False
-        return not await _exists(session, "/" + await self._real(session, "/", shown))
+        return not await _exists(session, "/" + await self._stored_component(session, "/", shown))
 
-    async def _top(self, session: Session, shown: str) -> str:
+    async def _top_directory(self, session: Session, shown: str) -> str:
         if (special := f"{shown.upper()}:") in (SPOOL, STATISTICS):
             return special
-        path = "/" + await self._real(session, "/", shown)
+        path = "/" + await self._stored_component(session, "/", shown)
         return path if await _exists(session, path) else (await self.owner(session, shown)).home
 
     async def _account(self, session: Session, ownername: str) -> Account | None:
@@ -314,7 +320,7 @@ class Tree(Namespace):
 
 
 async def relative_version(store: Store, entry: Entry) -> int:
-    """0 for the newest, -1 for the one before, and so on, counting those that a user cannot see."""
+    """Return 0 for the newest version, -1 for the one before, and so on, whoever may see them."""
     if entry.transient:
         return 0
     admin = store.administrator()
@@ -326,4 +332,8 @@ async def relative_version(store: Store, entry: Entry) -> int:
     return -sum(other.version > entry.version and not other.deleted for other in versions)
 
 
-NAMES = {1977: Flat1977(FILES_1977, "."), 1983: Flat(FILES_1983, ":"), 1988: Tree()}
+NAMESPACES = {
+    1977: FlatNamespace1977(FILES_1977, "."),
+    1983: FlatNamespace(FILES_1983, ":"),
+    1988: TreeNamespace(),
+}

@@ -4,24 +4,24 @@ from types import TracebackType
 from typing import Self
 
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.server.users import Roster
+from protocols.edinburgh.server.users import SharedState
 
-PSEUDO_FILE_ROOM = 32 * 1024 * 1024
-"""The memory for all that are open or being made. One alone may exceed it."""
+MAX_PSEUDO_FILE_BYTES = 32 * 1024 * 1024
+"""The memory limit for all pseudo-files that are open or being built. One alone may exceed it."""
 
-_COST_OF_A_LINE = 160
+_LINE_OVERHEAD = 160
 """The memory that a line takes, beyond its text, until the lines are joined."""
 
 
 class PseudoFile:
-    """Make it in a `with` block, which gives back its room if it is not finished."""
+    """A generated file held in memory. Build it in a `with` block, which frees it on an error."""
 
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, shared: SharedState) -> None:
         self.size = 0
         self._text = b""
-        self._roster = roster
-        self._room = 0
-        self._take(0)
+        self._shared = shared
+        self._charged = 0
+        self._charge(0)
 
     def __enter__(self) -> Self:
         return self
@@ -29,11 +29,11 @@ class PseudoFile:
     def __exit__(
         self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
     ) -> None:
-        self._hold(0 if kind else self.size)
+        self._set_charge(0 if kind else self.size)
 
-    def admit(self, line: str) -> str:
-        """Take room for a line, unless the other files have it all."""
-        self._take(len(line) + _COST_OF_A_LINE)
+    def charge_line(self, line: str) -> str:
+        """Charge for a line, and return it plus LF. Refuse if other files fill the limit."""
+        self._charge(len(line) + _LINE_OVERHEAD)
         return f"{line}\n"
 
     def finish(self, lines: list[str]) -> None:
@@ -44,14 +44,14 @@ class PseudoFile:
         return self._text[offset : offset + count]
 
     async def abort(self) -> None:
-        self._hold(0)
+        self._set_charge(0)
         self.size, self._text = 0, b""
 
-    def _take(self, more: int) -> None:
-        if self._roster.pseudo_file_bytes - self._room >= PSEUDO_FILE_ROOM:
+    def _charge(self, more: int) -> None:
+        if self._shared.pseudo_file_bytes - self._charged >= MAX_PSEUDO_FILE_BYTES:
             raise Refusal(Code.TRY_AGAIN_LATER)
-        self._hold(self._room + more)
+        self._set_charge(self._charged + more)
 
-    def _hold(self, room: int) -> None:
-        self._roster.pseudo_file_bytes += room - self._room
-        self._room = room
+    def _set_charge(self, size: int) -> None:
+        self._shared.pseudo_file_bytes += size - self._charged
+        self._charged = size

@@ -9,14 +9,14 @@ IAC = b"\xff"
 INTERRUPT = IAC + b"\xf4"
 
 _WILL, _WONT, _DO, _DONT = range(251, 255)
-_ALONE = range(236, 250)
+_WITHOUT_OPTION = range(236, 250)
 _TIMING_MARK = 6
 
 
 async def take_command(stream: Stream) -> bool:
-    """After an IAC between requests, obey its command. If it has none, take nothing."""
+    """Handle the Telnet command after an IAC. If none follows, read nothing and return False."""
     (verb,) = taken = await stream.read_exactly(1)
-    if verb in _ALONE:
+    if verb in _WITHOUT_OPTION:
         return True
     if _WILL <= verb <= _DONT:
         taken += await stream.read_exactly(1)

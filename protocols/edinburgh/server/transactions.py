@@ -1,4 +1,4 @@
-"""Transactions: open files, block by block. Each kind refuses what it was not opened for."""
+"""Transactions, the papers' word for open files: a class for each way of opening a file."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, aclosing, asynccontextmanager, suppress
@@ -12,11 +12,13 @@ from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.server.line import Line
 from protocols.edinburgh.server.users import User
 
-Guard = Callable[[int], Awaitable[None]]
-"""Raises `Refusal` unless a file may grow to so many bytes."""
+SizeCheck = Callable[[int], Awaitable[None]]
+"""A function that raises `Refusal` unless a file may grow to the given number of bytes."""
 
 
 class Source(Protocol):
+    """The file behind a transaction: a store's reader or writer, or a pseudo-file."""
+
     @property
     def size(self) -> int: ...
 
@@ -26,6 +28,8 @@ class Source(Protocol):
 
 
 class Transaction:
+    """An open file. Reads and writes are refused unless a subclass allows them."""
+
     def __init__(self, user: User, filename: str, source: Source) -> None:
         self.user = user
         self.filename = filename
@@ -35,26 +39,26 @@ class Transaction:
         self.exhausted = False
         """Whether the end of the file has been read, after which 1977 allows no more reading."""
         self.failure: StoreError | Refusal | None = None
-        """Why a block was lost, if one was. Close then fails, and publishes no file with a gap."""
-        self.at_end = ExitStack()
-        """What to undo when the transaction is over."""
+        """The error that lost a block, if any. Close then fails, so no file has a gap."""
+        self.cleanup = ExitStack()
+        """Callbacks to run when the transaction ends."""
 
     def begin(self, device: Line, *holders: set["Transaction"]) -> None:
-        """Take an inlet or outlet, and stay in these sets and in the user's count until the end."""
+        """Set the inlet or outlet, and stay in `holders` and the user's count until closed."""
         self.device, self.holders = device, holders
         self.user.transactions += 1
-        self.at_end.callback(self.user.release)
+        self.cleanup.callback(self.user.end_transaction)
         for holder in holders:
             holder.add(self)
-            self.at_end.callback(holder.discard, self)
+            self.cleanup.callback(holder.discard, self)
 
     @asynccontextmanager
-    async def undone_on_failure(self) -> AsyncIterator[None]:
-        """A command that is refused takes no action."""
+    async def abort_on_error(self) -> AsyncIterator[None]:
+        """Abort the transaction if the block raises, so that a refused command has no effect."""
         try:
             yield
         except BaseException:
-            with self.at_end:
+            with self.cleanup:
                 await self.source.abort()
             raise
 
@@ -67,15 +71,15 @@ class Transaction:
     async def read_back(self) -> bytes:
         raise Refusal(Code.NOT_ALLOWED)
 
-    async def admit_next(self, count: int) -> None:
+    async def check_write_next(self, count: int) -> None:
         """Raise whatever `write_next` would, as far as can be known without the data."""
         raise Refusal(Code.NOT_ALLOWED)
 
     async def write_next(self, data: bytes) -> None:
-        """Write a block that has been admitted."""
+        """Write the next block, after `check_write_next` has passed."""
         raise Refusal(Code.NOT_ALLOWED)
 
-    def admit_at(self, block: int) -> None:
+    def check_write_at(self, block: int) -> None:
         raise Refusal(Code.NOT_ALLOWED)
 
     async def write_at(self, block: int, data: bytes) -> None:
@@ -87,7 +91,7 @@ class Transaction:
         self.position, self.exhausted = block * BLOCK, False
 
     async def close(self) -> None:
-        with self.at_end:
+        with self.cleanup:
             await self.source.abort()
 
     async def uclose(self) -> None:
@@ -97,7 +101,7 @@ class Transaction:
         try:
             data = await self.source.read(self.position, blocks * BLOCK)
         except DeviceError:
-            self.position += BLOCK  # Both papers have the next attempt pass over a bad block.
+            self.position += BLOCK  # In both papers, the next read skips a bad block.
             raise
         self.position += len(data) + -len(data) % BLOCK
         return data
@@ -113,12 +117,12 @@ class Transaction:
 
 
 class Reading(Transaction):
-    """Openr."""
+    """A transaction that reads a file (Openr)."""
 
     def __init__(self, user: User, filename: str, source: Source) -> None:
         super().__init__(user, filename, source)
         self.size = source.size
-        """How much is read sequentially."""
+        """The number of bytes that sequential reading returns."""
 
     async def read_next(self, blocks: int) -> bytes:
         left = max(self.size - self.position, 0)
@@ -139,7 +143,7 @@ class Reading(Transaction):
         return await self._block(block)
 
 
-class _Changing(Transaction):
+class _Writable(Transaction):
     def __init__(self, user: User, filename: str, writer: Writer) -> None:
         super().__init__(user, filename, writer)
         self.writer = writer
@@ -154,13 +158,13 @@ class _Changing(Transaction):
             await self.writer.close()
             self.succeeded = True
         finally:
-            await self._give_up()
+            await self._release_writer()
 
-    async def _give_up(self) -> None:
-        with self.at_end:
+    async def _release_writer(self) -> None:
+        with self.cleanup:
             await self.writer.abort()
 
-    async def _put(self, offset: int, data: bytes | memoryview) -> None:
+    async def _write(self, offset: int, data: bytes | memoryview) -> None:
         try:
             if offset == self.writer.size:
                 await self.writer.write(data)
@@ -171,42 +175,42 @@ class _Changing(Transaction):
             raise
 
 
-class Writing(_Changing):
-    """Openw. A block that was refused for want of room may be sent again."""
+class Writing(_Writable):
+    """A transaction that writes a file (Openw). A block refused for lack of space may be resent."""
 
     def __init__(self, user: User, filename: str, writer: Writer) -> None:
         super().__init__(user, filename, writer)
-        self.guard: Guard | None = None
+        self.size_check: SizeCheck | None = None
         self.keep_unfinished = True
         """Whether an unsuccessful close leaves a transient file."""
         self.ref: Ref | None = None
-        """Where the file will be, unless it has no name."""
+        """Where the file will be stored, or None if it has no name."""
         self.must_be_whole = False
         """Whether Close is refused until a refused block has been sent again."""
         self.after_close: Callable[[], Awaitable[None]] | None = None
-        self._owed = 0
+        self._refused_end = 0
         self._refusal: StoreError | Refusal | None = None
         self._rewound = False
 
     @property
-    def is_appending_freely(self) -> bool:
-        """Whether the next block goes at the end, with nothing but the store to refuse it."""
-        return not (self.finished or self.failure or self.guard or self._rewound)
+    def is_plain_append(self) -> bool:
+        """Whether the next block is a simple append, which only the store could refuse."""
+        return not (self.finished or self.failure or self.size_check or self._rewound)
 
-    async def admit_next(self, count: int) -> None:
+    async def check_write_next(self, count: int) -> None:
         if self.finished:
             raise Refusal(Code.NOT_ALLOWED)
-        await self.make_room(self.position + count)
+        await self.reserve(self.position + count)
 
-    async def make_room(self, end: int) -> None:
+    async def reserve(self, end: int) -> None:
         if self.failure:
             raise self.failure
         try:
-            if self.guard:
-                await self.guard(end)
+            if self.size_check:
+                await self.size_check(end)
             self.writer.reserve(end)
         except (StoreError, Refusal) as error:
-            self._refusal, self._owed = error, max(end, self._owed)
+            self._refusal, self._refused_end = error, max(end, self._refused_end)
             raise
 
     async def write_next(self, data: bytes) -> None:
@@ -217,19 +221,19 @@ class Writing(_Changing):
                 await self.writer.truncate(self.position)
 
     async def append(self, data: bytes | memoryview) -> None:
-        await self._put(self.position, data)
+        await self._write(self.position, data)
         self.position += len(data)
 
     async def append_what_fits(self, data: bytes) -> None:
-        """For WRITEFILE, which has no one to tell. The first refusal becomes the `failure`."""
+        """Append as much as fits, and keep any error as `failure`: WRITEFILE cannot report it."""
         try:
             with suppress(NoRoom, Refusal):
-                await self.make_room(self.position + len(data))
+                await self.reserve(self.position + len(data))
                 await self.append(data)
                 return
             while data:
                 count = min(BLOCK - self.position % BLOCK, len(data))
-                await self.make_room(self.position + count)
+                await self.reserve(self.position + count)
                 await self.append(data[:count])
                 data = data[count:]
         except (StoreError, Refusal) as error:
@@ -246,7 +250,7 @@ class Writing(_Changing):
         start = max(self.writer.size - BLOCK, 0)
         data = await self.writer.read(start, BLOCK)
         await self.writer.truncate(start)
-        self.position, self._owed = min(self.position, start), 0
+        self.position, self._refused_end = min(self.position, start), 0
         return data
 
     def reset(self, block: int) -> None:
@@ -254,17 +258,17 @@ class Writing(_Changing):
         self._rewound = True
 
     async def close(self) -> None:
-        if self.must_be_whole and self.writer.size < self._owed:
+        if self.must_be_whole and self.writer.size < self._refused_end:
             self.failure = self.failure or self._refusal
         await super().close()
         if self.after_close:
             await self.after_close()
 
     async def uclose(self) -> None:
-        await self._give_up()
+        await self._release_writer()
 
-    async def _give_up(self) -> None:
-        with self.at_end:
+    async def _release_writer(self) -> None:
+        with self.cleanup:
             try:
                 await (self.writer.abandon() if self.keep_unfinished else self.writer.abort())
             except NoRoom:
@@ -272,8 +276,8 @@ class Writing(_Changing):
                     raise
 
 
-class Modifying(_Changing):
-    """Openmod, which cannot alter the file's size."""
+class Modifying(_Writable):
+    """A transaction that changes a file in place (Openmod). It cannot alter the file's size."""
 
     async def read_next(self, blocks: int) -> bytes:
         self._require_unfinished()
@@ -283,7 +287,7 @@ class Modifying(_Changing):
         self._require_unfinished()
         return await self._block(block)
 
-    async def admit_next(self, count: int) -> None:
+    async def check_write_next(self, count: int) -> None:
         self._require_unfinished()
         if count:
             self._require_block(self.position // BLOCK)
@@ -293,12 +297,12 @@ class Modifying(_Changing):
         self.position += BLOCK
         self.finished = len(data) < BLOCK
 
-    def admit_at(self, block: int) -> None:
+    def check_write_at(self, block: int) -> None:
         self._require_unfinished()
         self._require_block(block)
 
     async def write_at(self, block: int, data: bytes) -> None:
-        await self._put(block * BLOCK, data[: max(self.writer.size - block * BLOCK, 0)])
+        await self._write(block * BLOCK, data[: max(self.writer.size - block * BLOCK, 0)])
 
     def _require_unfinished(self) -> None:
         if self.finished:
@@ -306,11 +310,11 @@ class Modifying(_Changing):
 
 
 class DirectReading(Transaction):
-    """OPENDA with R."""
+    """A transaction that reads a contiguous file by block number (OPENDA with R)."""
 
     def __init__(self, user: User, filename: str, reader: Reader) -> None:
         super().__init__(user, filename, reader)
-        self._room = reader.entry.header.blocks * BLOCK
+        self._allocated = reader.entry.header.blocks * BLOCK
 
     async def read_at(self, block: int) -> bytes:
         return await self._block(block)
@@ -319,11 +323,11 @@ class DirectReading(Transaction):
         raise Refusal(Code.NOT_ALLOWED)
 
     def _require_block(self, block: int) -> None:
-        _require_whole_block(block, self.block_size, self._room)
+        _require_whole_block(block, self.block_size, self._allocated)
 
 
-class DirectWriting(_Changing):
-    """OPENDA with W, or with U if it is `readable`."""
+class DirectWriting(_Writable):
+    """A transaction that writes by block number (OPENDA with W, or with U if `readable`)."""
 
     def __init__(self, user: User, filename: str, writer: Writer, readable: bool) -> None:
         super().__init__(user, filename, writer)
@@ -334,13 +338,13 @@ class DirectWriting(_Changing):
             raise Refusal(Code.NOT_ALLOWED)
         return await self._block(block)
 
-    def admit_at(self, block: int) -> None:
+    def check_write_at(self, block: int) -> None:
         self._require_block(block)
         if self.failure:
             raise self.failure
 
     async def write_at(self, block: int, data: bytes) -> None:
-        await self._put(block * self.block_size, data)
+        await self._write(block * self.block_size, data)
 
     def reset(self, block: int) -> None:
         raise Refusal(Code.NOT_ALLOWED)
@@ -349,7 +353,7 @@ class DirectWriting(_Changing):
         _require_whole_block(block, self.block_size, self.writer.entry.header.blocks * BLOCK)
 
 
-def _require_whole_block(block: int, size: int, room: int) -> None:
-    """A contiguous file has all the sectors that it was created with, whatever was written last."""
-    if (block + 1) * size > room:
+def _require_whole_block(block: int, size: int, allocated: int) -> None:
+    """Refuse a block beyond a contiguous file's allocation, whatever length was last written."""
+    if (block + 1) * size > allocated:
         raise Refusal(Code.BLOCK_NOT_IN_FILE)

@@ -1,4 +1,4 @@
-"""Users, and what the Edinburgh listeners of one site know of each other's."""
+"""Logged-on users, and the state that all of a site's Edinburgh listeners share."""
 
 import asyncio
 from collections import Counter, defaultdict
@@ -19,8 +19,8 @@ log = structlog.get_logger()
 
 
 @dataclass(frozen=True, slots=True)
-class Cursor:
-    """The entry that Finfo last reached, and the state of its directory then."""
+class FinfoCursor:
+    """The entry that Finfo last returned, and its directory's revision at the time."""
 
     directory: int
     revision: int
@@ -30,68 +30,70 @@ class Cursor:
 
 @dataclass(eq=False)
 class User:
-    """A logon, or user zero."""
+    """One logon on a connection, or the connection's anonymous user zero."""
 
     session: Session
     name: str
     token: int | None = None
-    """The account's, unless the user is anonymous."""
+    """The account's ID, or None if the user is anonymous."""
     home: str | None = None
     directory: str | None = None
     """The default directory."""
-    cursor: Cursor | None = None
+    cursor: FinfoCursor | None = None
     transactions: int = 0
 
-    def release(self) -> None:
+    def end_transaction(self) -> None:
         self.transactions -= 1
 
 
-class Roster(Service):
+class SharedState(Service):
+    """Site-wide state: logon counts, files being written, pseudo-file memory and named clients."""
+
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.creating: set[str] = set()
-        """The folded paths of the files that are being written."""
+        """The case-folded paths of the files that are being written."""
         self.pseudo_file_bytes = 0
         self._logons: Counter[int] = Counter()
-        self._present: set[int] = set()
-        """The owners whose temporary files are open to others."""
-        self._tidying: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._visible_owners: set[int] = set()
+        """The owners whose temporary files are visible to others."""
+        self._cleanup_locks: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-    async def arrive(self, token: int) -> None:
-        """Count an account's logon, once its last logoff has finished deleting."""
-        async with self._tidying[token]:
+    async def count_logon(self, token: int) -> None:
+        """Count a logon, after waiting for the last logoff to finish deleting temporary files."""
+        async with self._cleanup_locks[token]:
             self._logons[token] += 1
-            self._present.add(token)
+            self._visible_owners.add(token)
 
-    async def leave(self, token: int, session: Session | None) -> None:
-        """Count a logoff. At the last, the session, if one is given, deletes temporary files."""
+    async def count_logoff(self, token: int, session: Session | None) -> None:
+        """Count a logoff. At an account's last, delete its temporary files if given a session."""
         self._logons[token] -= 1
         if not self._logons[token]:
-            self._present.discard(token)
-        async with self._tidying[token]:
+            self._visible_owners.discard(token)
+        async with self._cleanup_locks[token]:
             if session and not self._logons[token]:
                 try:
                     await session.drop_temporaries()
                 except StoreError as error:
                     log.warning("temporary files kept", cause=str(error))
 
-    def open_temporaries(self, token: int) -> None:
-        """Whoever has the authority to make an absent owner's file temporary may go on using it."""
-        self._present.add(token)
+    def show_temporaries(self, token: int) -> None:
+        """Show an absent owner's temporary files, so that a user who made one can still use it."""
+        self._visible_owners.add(token)
 
-    def is_shut(self, header: Header, user: User) -> bool:
-        """Whether this is a temporary file that is being kept for an owner who is away."""
-        if Flag.TEMPORARY not in header.flags or header.owner in self._present:
+    def is_hidden_temporary(self, header: Header, user: User) -> bool:
+        """Return True for a temporary file that is hidden from `user` while its owner is away."""
+        if Flag.TEMPORARY not in header.flags or header.owner in self._visible_owners:
             return False
         account = user.session.account
         is_alias = account and header.owner in account.groups
         return not is_alias and self.site.store.accounts.by_id(header.owner) is not None
 
-    def settings(self, name: str) -> NamedClient | None:
+    def client_settings(self, name: str) -> NamedClient | None:
         return self.site.section(Edinburgh).clients.get(name)
 
-    def name_at(self, source: str) -> str | None:
-        """The name that the configuration gives to clients at an address."""
+    def client_name_at(self, source: str) -> str | None:
+        """Return the name that the configuration gives to clients at this address, or None."""
         with suppress(ValueError):
             address = ip_address(source)
             if isinstance(address, IPv6Address):
@@ -101,11 +103,11 @@ class Roster(Service):
         return None
 
     def is_protected(self, name: str) -> bool:
-        settings = self.settings(name)
+        settings = self.client_settings(name)
         return not settings or settings.protected
 
     @contextmanager
-    def creation(self, path: str) -> Iterator[None]:
+    def mark_creating(self, path: str) -> Iterator[None]:
         self.creating.add(fold(path))
         try:
             yield

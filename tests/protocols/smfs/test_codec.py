@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from protocols.smfs import names
-from protocols.smfs.bits import Joiner, bits_of
+from protocols.smfs.bits import BitJoiner, bits_of
 from protocols.smfs.codec import Decoder, encode_command
 from protocols.smfs.codes import Flags, Op
 
@@ -54,7 +54,7 @@ def test_the_character_set_is_that_of_figure_1():
 
 @given(st.lists(st.text("01", max_size=40)))
 def test_joining_is_concatenation(pieces):
-    joiner = Joiner()
+    joiner = BitJoiner()
     joined = b"".join(joiner.join(bitarray(piece)) for piece in pieces) + joiner.finish()
     whole = "".join(pieces)
     assert "".join(f"{octet:08b}" for octet in joined) == whole + "0" * (-len(whole) % 8)
@@ -62,7 +62,7 @@ def test_joining_is_concatenation(pieces):
 
 def test_whole_octets_are_not_copied():
     buffer = bytearray(b"abc")
-    joined = Joiner().join(bits_of(buffer))
+    joined = BitJoiner().join(bits_of(buffer))
     buffer[0] = ord("x")
     assert joined == b"xbc"
 

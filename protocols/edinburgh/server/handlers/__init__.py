@@ -1,1 +1,1 @@
-"""What each command does, in groups."""
+"""The handlers of the filestore's commands, a module to each group of commands."""

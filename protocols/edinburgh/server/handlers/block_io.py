@@ -1,4 +1,4 @@
-"""The commands that open, further and end a transaction."""
+"""Handlers for the commands that open a file, read or write its blocks, and close it."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -24,18 +24,20 @@ from protocols.edinburgh.server.transactions import (
 )
 
 _BLOCK_SIZES = frozenset({*range(2, BLOCK + 1, 2), *(BLOCK + 2**n for n in range(1, 10))})
-_RUN = 128
+_BLOCKS_PER_SEND = 128
 """A long read is answered this many blocks at a time."""
-_CROWD = 1024
-"""With more files open than this, an anonymous user may open one only as its client's first."""
+_ANONYMOUS_OPEN_LIMIT = 1024
+"""Above this many open files, an anonymous user may open one only if its client has none open."""
 
 
 async def openr(connection: Connection, request: Request) -> bytes:
     user, devices = connection.user(request), _devices(connection, request)
     transaction = await open_rules.for_reading(connection, user, request["filename"])
-    async with transaction.undone_on_failure():
+    async with transaction.abort_on_error():
         open_rules.require_sequential(connection, transaction)
-    return await _opened(connection, transaction, *devices, sized=connection.dialect.year > 1977)
+    return await _finish_open(
+        connection, transaction, *devices, sized=connection.dialect.year > 1977
+    )
 
 
 async def openw(connection: Connection, request: Request) -> bytes:
@@ -43,7 +45,7 @@ async def openw(connection: Connection, request: Request) -> bytes:
     transaction = await open_rules.for_writing(
         connection, user, request["filename"], request["permission"], initial_allocation(request)
     )
-    return await _opened(connection, transaction, *devices)
+    return await _finish_open(connection, transaction, *devices)
 
 
 async def openmod(connection: Connection, request: Request) -> bytes:
@@ -51,7 +53,7 @@ async def openmod(connection: Connection, request: Request) -> bytes:
     ref = (await connection.locate(user, filename)).ref
     writer = await user.session.modify(ref, Right.MODIFY | Right.READ, allow=open_rules.EXCLUSIVE)
     transaction = Modifying(user, filename, writer)
-    return await _opened(connection, transaction, connection, connection, sized=True)
+    return await _finish_open(connection, transaction, connection, connection, sized=True)
 
 
 async def openda(connection: Connection, request: Request) -> bytes:
@@ -70,22 +72,22 @@ async def openda(connection: Connection, request: Request) -> bytes:
         transaction = DirectWriting(user, filename, writer, readable=direction == "U")
         header = writer.entry.header
     transaction.block_size = size
-    async with transaction.undone_on_failure():
+    async with transaction.abort_on_error():
         if Flag.CONTIGUOUS not in header.flags:
             raise Refusal(Code.NOT_CONTIGUOUS)
-    return await _opened(connection, transaction, *devices)
+    return await _finish_open(connection, transaction, *devices)
 
 
 async def close(connection: Connection, request: Request) -> bytes:
     transaction = connection.transaction(request)
-    with connection.blaming(transaction.filename):
+    with connection.with_culprit(transaction.filename):
         await transaction.close()
     return NULL
 
 
 async def uclose(connection: Connection, request: Request) -> bytes:
     transaction = connection.transaction(request)
-    with connection.blaming(transaction.filename):
+    with connection.with_culprit(transaction.filename):
         await transaction.uclose()
     return NULL
 
@@ -96,15 +98,15 @@ async def reset_1983(connection: Connection, request: Request) -> bytes:
 
 
 async def reset_1977(connection: Connection, request: Request) -> bytes:
-    """A file being written is closed, and reopened for reading under the same xno."""
+    """Rewind a file. One being written is closed, and reopened for reading under the same xno."""
     old = connection.transaction(request)
     if not isinstance(old, Writing):
         old.reset(0)
     elif old.ref:
         await old.close()
         reader = await old.user.session.open(old.ref)
-        new = open_rules.reading(connection, old.user, old.filename, reader)
-        async with new.undone_on_failure():
+        new = open_rules.start_reading(connection, old.user, old.filename, reader)
+        async with new.abort_on_error():
             if request.reference in connection.transactions:  # Another device took it meanwhile.
                 raise Refusal(Code.TRY_AGAIN_LATER)
         new.begin(old.device, *old.holders)
@@ -123,7 +125,7 @@ async def readsq_1983(connection: Connection, request: Request) -> bytes:
     if left == 1:
         return packet(await transaction.read_next(1))
     while True:
-        blocks = min(left, _RUN - transaction.position // BLOCK % _RUN)
+        blocks = min(left, _BLOCKS_PER_SEND - transaction.position // BLOCK % _BLOCKS_PER_SEND)
         data = await transaction.read_next(blocks)
         starts = range(0, min(len(data) + 1, blocks * BLOCK), BLOCK)
         packets = b"".join([packet(data[start : start + BLOCK]) for start in starts])
@@ -141,7 +143,7 @@ async def readda_1983(connection: Connection, request: Request) -> bytes:
         if block * BLOCK >= transaction.source.size:
             packets.append(packet(b""))
             break
-        if len(packets) == _RUN:
+        if len(packets) == _BLOCKS_PER_SEND:
             await _send_part(connection, b"".join(packets))
             packets.clear()
         packets.append(packet(await transaction.read_at(block)))
@@ -155,7 +157,7 @@ async def readback(connection: Connection, request: Request) -> bytes:
 async def writesq_1983(connection: Connection, request: Request) -> bytes:
     data = await connection.receive_packet(request)
     transaction = connection.transaction(request)
-    await transaction.admit_next(len(data))
+    await transaction.check_write_next(len(data))
     await transaction.write_next(data)
     return NULL
 
@@ -165,7 +167,7 @@ async def writeda_1983(connection: Connection, request: Request) -> bytes:
     transaction, block = connection.transaction(request), request.number("block")
     if len(data) != BLOCK:
         raise Refusal(Code.INVALID_PARAMETERS, request["bytes"])
-    transaction.admit_at(block)
+    transaction.check_write_at(block)
     await transaction.write_at(block, data)
     return NULL
 
@@ -180,7 +182,7 @@ async def readsq_1977(connection: Connection, request: Request) -> bytes | None:
         transaction.exhausted = not data
         return b"%X\n" % len(data), data
 
-    return await _deliver(connection, transaction.device, read)
+    return await _send_block(connection, transaction.device, read)
 
 
 async def readda_1977(connection: Connection, request: Request) -> bytes | None:
@@ -191,21 +193,21 @@ async def readda_1977(connection: Connection, request: Request) -> bytes | None:
     async def read() -> tuple[bytes, bytes]:
         return NULL, await transaction.read_at(block)
 
-    return await _deliver(connection, transaction.device, read)
+    return await _send_block(connection, transaction.device, read)
 
 
 async def writesq_1977(connection: Connection, request: Request) -> None:
     transaction, count = connection.transaction(request), request.number("bytes", BLOCK)
     if count > BLOCK:
         raise Refusal(Code.INVALID_PARAMETERS)
-    await transaction.admit_next(count)
-    await _accept(connection, transaction, count, transaction.write_next)
+    await transaction.check_write_next(count)
+    await _receive_block(connection, transaction, count, transaction.write_next)
 
 
 async def writeda_1977(connection: Connection, request: Request) -> None:
     transaction, block = connection.transaction(request), request.number("block")
-    transaction.admit_at(block)
-    await _accept(
+    transaction.check_write_at(block)
+    await _receive_block(
         connection,
         transaction,
         transaction.block_size,
@@ -214,38 +216,38 @@ async def writeda_1977(connection: Connection, request: Request) -> None:
 
 
 def initial_allocation(request: Request) -> int:
-    """In blocks, or zero if the request leaves it to the directory."""
+    """Return the initial allocation requested, in blocks, or zero for the default."""
     if request["iall"] or request["sall"]:
         checked_allocations(request.number("iall", 0xFF), request.number("sall", 1))
     return request.number("iall", 0) or request.number("blocks", 0)
 
 
 def size_fields(connection: Connection, size: int) -> str:
-    """A file's blocks, and the unused bytes in the last."""
+    """Format a file's size as its number of blocks, and the unused bytes in the last block."""
     return ",".join(map(connection.syntax.number, (sectors(size), -size % BLOCK)))
 
 
 def _devices(connection: Connection, request: Request) -> tuple[Connection, Connection]:
-    """The transaction's command pair, and its inlet or outlet."""
+    """Return the devices that the request names as command pair, and as inlet or outlet."""
     control = connection.device(request["command"])
     return control, connection.device(request["data"]) if request["data"] else control
 
 
-async def _opened(
+async def _finish_open(
     connection: Connection,
     transaction: Transaction,
     control: Connection,
     device: Connection,
     sized: bool = False,
 ) -> bytes:
-    async with transaction.undone_on_failure():
+    async with transaction.abort_on_error():
         if control.line.ended or device.line.ended:
             raise Refusal(Code.UNKNOWN_DEVICE)
-        is_crowded = connection.site.store.open_files > _CROWD
-        if is_crowded and transaction.user.token is None and control.transactions:
+        over_limit = connection.site.store.open_files > _ANONYMOUS_OPEN_LIMIT
+        if over_limit and transaction.user.token is None and control.transactions:
             raise Refusal(Code.TOO_MANY_TRANSACTIONS)
         xno = control.free_number(control.transactions, Code.TOO_MANY_TRANSACTIONS)
-    connection.enter(transaction, device)
+    connection.register(transaction, device)
     control.issue_xno(transaction, xno)
     size = f",{size_fields(connection, transaction.source.size)}" if sized else ""
     return f"{connection.syntax.reference(xno)}{size}\n".encode()
@@ -258,16 +260,16 @@ def _block_count(request: Request) -> int:
 
 
 async def _send_part(connection: Connection, packets: bytes) -> None:
-    connection.line.begin(WRITING)
+    connection.line.begin_transfer(WRITING)
     connection.respond(packets)
     await connection.stream.drain()
     await take_turn()
 
 
-async def _deliver(
+async def _send_block(
     connection: Connection, outlet: Line, read: Callable[[], Awaitable[tuple[bytes, bytes]]]
 ) -> bytes | None:
-    """Read a response and a block, once the outlet is free to take the block."""
+    """Call `read` once the outlet is free. The client gets its response, the outlet its block."""
     if outlet is connection.line:
         return b"".join(await read())
 
@@ -277,21 +279,21 @@ async def _deliver(
         except (Refusal, StoreError) as error:
             response, data = connection.failure(error), b""
         connection.respond(response)
-        outlet.begin(WRITING)
+        outlet.begin_transfer(WRITING)
         outlet.stream.write(data)
         await outlet.stream.drain()
 
-    await outlet.errand(job)
+    await outlet.submit(job)
     return None
 
 
-async def _accept(
+async def _receive_block(
     connection: Connection,
     transaction: Transaction,
     count: int,
     write: Callable[[bytes], Awaitable[None]],
 ) -> None:
-    """Respond, and only then take a block. If it cannot be written, the next command says so."""
+    """Respond, then read a block from the inlet. The next command reports any write error."""
     inlet = transaction.device
 
     async def job() -> None:
@@ -301,8 +303,8 @@ async def _accept(
         except TimeoutError:
             transaction.failure = Refusal(Code.DISC_TRANSFER_ERROR)
             raise
-        inlet.hurry()
+        inlet.quick_ack()
         with suppress(StoreError):
             await write(data)
 
-    await (job() if inlet is connection.line else inlet.errand(job))
+    await (job() if inlet is connection.line else inlet.submit(job))

@@ -1,4 +1,4 @@
-"""Transfers without protocol: Readfile, WRITEFILE and Boot."""
+"""Handlers for Readfile, WRITEFILE and Boot, which move a whole file "without protocol"."""
 
 import asyncio
 import posixpath
@@ -35,7 +35,7 @@ async def readfile(connection: Connection, request: Request) -> None:
         response = f"{size_fields(connection, transaction.source.size)}\n".encode()
 
     async def job() -> None:
-        connection.enter(transaction, outlet)
+        connection.register(transaction, outlet)
         connection.respond(response)
         await _send(outlet, transaction)
         if terminator == _BY_EOT:
@@ -45,11 +45,11 @@ async def readfile(connection: Connection, request: Request) -> None:
             outlet.line.ended = True
             await outlet.line.discard_input(connection.site.limits.request_timeout)
 
-    async with transaction.undone_on_failure():
+    async with transaction.abort_on_error():
         open_rules.require_sequential(connection, transaction)
         await transaction.source.read(0, 1)  # After the response, an error could not be reported.
         if outlet is not connection:
-            await outlet.line.errand(job, wait=False)
+            await outlet.line.submit(job, wait=False)
             return
     await job()
 
@@ -62,37 +62,37 @@ async def writefile(connection: Connection, request: Request) -> None:
     )
 
     async def job() -> None:
-        connection.enter(transaction, inlet)
+        connection.register(transaction, inlet)
         connection.respond(NULL)
-        await _Reception(inlet, transaction, terminator).run()
+        await _WritefileReceiver(inlet, transaction, terminator).run()
 
     if inlet is connection:
         await job()
         return
-    async with transaction.undone_on_failure():
-        await inlet.line.errand(job, wait=False)
+    async with transaction.abort_on_error():
+        await inlet.line.submit(job, wait=False)
 
 
 async def boot(connection: Connection, request: Request | None = None) -> None:
-    """Give the client a clean slate and its boot file. The operator may ask this for a client."""
-    await connection.line.errand(connection.clear, force=True)
-    with connection.blaming("(boot)"):
+    """Clear the client's users and transactions, and send its boot file. BOOT calls this too."""
+    await connection.line.submit(connection.clear, force=True)
+    with connection.with_culprit("(boot)"):
         if not (path := await boot_file(connection)):
             raise Refusal(Code.FILE_DOES_NOT_EXIST)
-        session, reader = await _obey(connection.site.store, path)
+        session, reader = await _open_boot_file(connection.site.store, path)
     transaction = Reading(User(session, ""), path, reader)
 
     async def job() -> None:
-        connection.enter(transaction)
+        connection.register(transaction)
         await _send(connection, transaction)
 
-    async with transaction.undone_on_failure():
-        await connection.line.errand(job, wait=False)
+    async with transaction.abort_on_error():
+        await connection.line.submit(job, wait=False)
 
 
 async def boot_file(connection: Connection) -> str | None:
-    """The path that the configuration gives, or else a named client's file in `$BootArea`."""
-    settings = connection.roster.settings(connection.name)
+    """Return the path of the client's boot file: as configured, else in `$BootArea`, else None."""
+    settings = connection.shared.client_settings(connection.name)
     if settings and settings.boot:
         return settings.boot
     if connection.name.startswith("#"):
@@ -100,10 +100,10 @@ async def boot_file(connection: Connection) -> str | None:
     return await boot_area.file_for(connection.site.store, connection.name)
 
 
-async def _obey(store: Store, path: str) -> tuple[Session, Reader]:
+async def _open_boot_file(store: Store, path: str) -> tuple[Session, Reader]:
     """Open a boot file with its owner's rights, or with the public's if a link leads to it.
 
-    Whoever may add a name on the way could otherwise have any file sent.
+    Otherwise anyone who may add a link along the path could have any file sent.
     """
     entry, session = await store.administrator().stat(path), store.session(None)
     if fold(entry.path) == fold(posixpath.normpath("/" + path.lstrip("/"))):
@@ -112,14 +112,14 @@ async def _obey(store: Store, path: str) -> tuple[Session, Reader]:
             store.session(owner if owner.enabled else None) if owner else store.administrator()
         )
     reader = await session.open(Ref(entry.path, follow=False), obey=True)
-    if fold(reader.entry.path) != fold(entry.path):  # A link has been put on the way meanwhile.
+    if fold(reader.entry.path) != fold(entry.path):  # A link has since entered the path.
         await reader.abort()
         raise Refusal(Code.NO_AUTHORITY)
     return session, reader
 
 
 def _terminator(request: Request) -> int:
-    """The paper's examples put it in either of the last two fields."""
+    """Return the terminator, which the paper's examples put in either of the last two fields."""
     terminator = request.number("terminator", request.number("gap", 0))
     if terminator > _BY_BIT9 or (request["gap"] and request["terminator"]):
         raise Refusal(Code.INVALID_PARAMETERS)
@@ -128,7 +128,7 @@ def _terminator(request: Request) -> int:
 
 async def _send(outlet: Connection, transaction: Reading) -> None:
     stream = outlet.stream
-    outlet.line.begin(WRITING)
+    outlet.line.begin_transfer(WRITING)
     try:
         async with aclosing(transaction.chunks()) as pieces:
             async for piece in pieces:
@@ -136,7 +136,7 @@ async def _send(outlet: Connection, transaction: Reading) -> None:
                 transaction.position += len(piece)
                 await stream.drain()
     except StoreError as error:
-        # Nothing in the protocol can say so, and anything sent would be taken for the file.
+        # The protocol cannot report this: any message would be taken for part of the file.
         raise ConnectionAbortedError(f"a file could not be sent whole: {error}") from error
     finally:
         await transaction.close()
@@ -144,20 +144,20 @@ async def _send(outlet: Connection, transaction: Reading) -> None:
         outlet.client.trace("reply", f"(a file of {transaction.position} bytes)")
 
 
-class _Reception:
-    """One WRITEFILE. The whole file is taken even after an error, which no one can be told of."""
+class _WritefileReceiver:
+    """Receives the data of one WRITEFILE, all of it even after an error, which cannot be sent."""
 
     def __init__(self, inlet: Connection, transaction: Writing, terminator: int) -> None:
         self._inlet = inlet
         self._transaction = transaction
         self._terminator = terminator
-        self._wait: asyncio.Timeout | None = None
-        self._released = False
-        self._over = asyncio.Event()
+        self._read_timeout: asyncio.Timeout | None = None
+        self._bit9_given = False
+        self._done = asyncio.Event()
 
     async def run(self) -> None:
         inlet, transaction = self._inlet, self._transaction
-        inlet.line.begin(READING)
+        inlet.line.begin_transfer(READING)
         if inlet.client.permanent:
             inlet.stream.patience = None
         inlet.line.bit9 = self._bit9
@@ -169,14 +169,14 @@ class _Reception:
             log.warning("WRITEFILE failed", file=transaction.filename, cause=repr(error))
         finally:
             inlet.line.bit9 = None
-            self._over.set()
+            self._done.set()
         if inlet.client.traced:
             inlet.client.trace("request", f"(a file of {transaction.position} bytes)")
 
     async def _receive(self) -> bool:
-        """Say whether the file ended properly."""
+        """Read and store the data. Return True if the file ended properly."""
         stream, transaction = self._inlet.stream, self._transaction
-        while (data := await self._more()) is not None:
+        while (data := await self._next_data()) is not None:
             if not data:
                 options = self._inlet.options
                 by_close = isinstance(options, ListenerOptions1977) and options.close_is_bit9
@@ -191,23 +191,23 @@ class _Reception:
                 break
         return True
 
-    async def _more(self) -> bytes | None:
-        """The next data, or None once BIT9 has been given and what was on its way has come."""
+    async def _next_data(self) -> bytes | None:
+        """Return the next data, or None once BIT9 has been given and data in transit has come."""
         try:
-            async with asyncio.timeout(QUIET if self._released else None) as self._wait:
+            async with asyncio.timeout(QUIET if self._bit9_given else None) as self._read_timeout:
                 data = await self._inlet.stream.read_some()
         except TimeoutError:
-            if not self._released:
+            if not self._bit9_given:
                 raise
             return await self._inlet.stream.read_some() if self._inlet.stream.buffered else None
         finally:
-            self._wait = None
-        return None if self._released and not data else data
+            self._read_timeout = None
+        return None if self._bit9_given and not data else data
 
     async def _bit9(self) -> None:
-        if self._wait and not self._released:
-            self._wait.reschedule(asyncio.get_running_loop().time() + QUIET)
-        self._released = True
+        if self._read_timeout and not self._bit9_given:
+            self._read_timeout.reschedule(asyncio.get_running_loop().time() + QUIET)
+        self._bit9_given = True
         with suppress(TimeoutError):
             async with asyncio.timeout(self._inlet.site.limits.request_timeout):
-                await self._over.wait()
+                await self._done.wait()

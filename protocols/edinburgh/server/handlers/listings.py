@@ -1,4 +1,4 @@
-"""The commands that give information: Datime, FREE, Finfo, Ninfo and the DIRECTORY pseudo-file."""
+"""Handlers for Datime, FREE, Finfo and Ninfo, and the text of the DIRECTORY pseudo-file."""
 
 import re
 import time
@@ -15,7 +15,7 @@ from backends.names import fold
 from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.names import OWNERS
-from protocols.edinburgh.codec.syntax import Request, inert
+from protocols.edinburgh.codec.syntax import Request, printable_ascii
 from protocols.edinburgh.configuration import Edinburgh
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import DirectoryInfo, FileInfo, format_date
@@ -25,7 +25,7 @@ from protocols.edinburgh.server.handlers import statistics
 from protocols.edinburgh.server.handlers.logons import allocations
 from protocols.edinburgh.server.namespaces import SPOOL, STATISTICS, Location, relative_version
 from protocols.edinburgh.server.pseudo_file import PseudoFile
-from protocols.edinburgh.server.users import Cursor, User
+from protocols.edinburgh.server.users import FinfoCursor, User
 from protocols.edinburgh.spooler import PrintJob, Spooler
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -55,7 +55,7 @@ async def free(connection: Connection, request: Request) -> bytes:
 
 
 async def finfo(connection: Connection, request: Request) -> bytes:
-    """Each request carries on from the last, so a whole listing takes linear time."""
+    """Describe a directory's nth file. A cursor resumes the scan, so a listing takes O(n)."""
     user, names = connection.user(request), connection.dialect.names
     number, default = request.number("file-number", 0), user.home
     if names.hierarchic:
@@ -71,11 +71,13 @@ async def finfo(connection: Connection, request: Request) -> bytes:
     reached, after = 0, None
     if cursor and (cursor.directory, cursor.revision) == state and cursor.number < number:
         reached, after = cursor.number, cursor.entry
-    async with aclosing(_relevant(connection, user, path, Order.NEWEST_FIRST, after)) as entries:
+    async with aclosing(
+        _visible_entries(connection, user, path, Order.NEWEST_FIRST, after)
+    ) as entries:
         async for entry in entries:
             if (reached := reached + 1) == number:
-                user.cursor = Cursor(*state, number, entry)
-                return connection.syntax.text((await _info(connection, user, entry)).finfo())
+                user.cursor = FinfoCursor(*state, number, entry)
+                return connection.syntax.text((await _file_info(connection, user, entry)).finfo())
     return NULL
 
 
@@ -85,24 +87,28 @@ async def ninfo(connection: Connection, request: Request) -> bytes:
     if not location.in_store:
         return connection.syntax.text((await _special_info(connection, user, location)).finfo())
     entry = await user.session.stat(location.ref if location.shown else location.directory)
-    return connection.syntax.text((await _info(connection, user, entry)).finfo())
+    return connection.syntax.text((await _file_info(connection, user, entry)).finfo())
 
 
 async def open_pseudo_file(connection: Connection, user: User, location: Location) -> PseudoFile:
-    """1977's DIRECTORY."""
+    """Generate 1977's DIRECTORY pseudo-file, in the variant that `location` names."""
     variant, usage, dated = location.shown.partition(":")[2], [], []
-    with PseudoFile(connection.roster) as file:
+    with PseudoFile(connection.shared) as file:
         if variant in ("U", "E"):
             directory = await user.session.stat(location.directory)
             owner = connection.site.store.accounts.by_id(directory.header.owner)
             usage = [
-                file.admit(str(await _summary(connection, user, directory))),
-                file.admit("Allocations: {} initial, {} subsequent".format(*allocations(owner))),
+                file.charge_line(str(await _summary(connection, user, directory))),
+                file.charge_line(
+                    "Allocations: {} initial, {} subsequent".format(*allocations(owner))
+                ),
             ]
         if variant != "U":
-            async for entry in _relevant(connection, user, location.directory, Order.NEWEST_FIRST):
-                info = await _info(connection, user, entry)
-                line = file.admit(info.directory_line() if variant else info.name)
+            async for entry in _visible_entries(
+                connection, user, location.directory, Order.NEWEST_FIRST
+            ):
+                info = await _file_info(connection, user, entry)
+                line = file.charge_line(info.directory_line() if variant else info.name)
                 dated.append((entry.header.modified, line))
         dated.sort(key=(lambda row: -row[0]) if variant == "D" else (lambda row: row[1]))
         file.finish([*usage, *(line for _, line in dated)])
@@ -110,7 +116,7 @@ async def open_pseudo_file(connection: Connection, user: User, location: Locatio
 
 
 async def _special_finfo(connection: Connection, user: User, path: str, number: int) -> str:
-    """Finfo of `LP` or `$`."""
+    """Return the Finfo line for the directory `LP` or `$`, or "" past the last file."""
     now, quota = _wall_clock(connection, time.time_ns()), 0
     if path == SPOOL:
         jobs = await _jobs(connection, user)
@@ -140,7 +146,7 @@ async def _special_info(connection: Connection, user: User, location: Location) 
 
 
 async def _jobs(connection: Connection, user: User) -> list[PrintJob]:
-    """The user's own files in the print queue, or an administrator's view of all, newest first."""
+    """Return the user's own print jobs, or all of them for an administrator, newest first."""
     jobs = (await connection.site.service(Spooler)).jobs() if user.token else []
     if Privilege.ADMIN not in user.session.privileges:
         jobs = [job for job in jobs if job.owner == user.name]
@@ -148,7 +154,7 @@ async def _jobs(connection: Connection, user: User) -> list[PrintJob]:
 
 
 def _job_name(job: PrintJob) -> str:
-    """The name that a file was sent under is ignored, so it has one made from the time."""
+    """Return a name made from the job's time, since the name it was sent under is ignored."""
     return "P" + re.sub("[^0-9]", "", job.name)[8:19]
 
 
@@ -159,7 +165,7 @@ def _job_info(connection: Connection, job: PrintJob) -> FileInfo:
 
 async def _statistics_info(connection: Connection, user: User, name: str) -> FileInfo:
     file = await statistics.open_file(connection, user, name)
-    blocks, name = sectors(file.size), statistics.spelling(name)
+    blocks, name = sectors(file.size), statistics.canonical_name(name)
     await file.abort()
     letters = Permissions("R", "", "N" if name in statistics.PRIVILEGED else "R", "V")
     return FileInfo(name, letters, _wall_clock(connection, time.time_ns()), blocks, 1)
@@ -169,16 +175,16 @@ def _wall_clock(connection: Connection, nanoseconds: int) -> datetime:
     return (_EPOCH + timedelta(seconds=nanoseconds // 10**9)).astimezone(connection.site.timezone)
 
 
-async def _relevant(
+async def _visible_entries(
     connection: Connection, user: User, directory: str, order: Order, after: Entry | None = None
 ) -> AsyncGenerator[Entry, None]:
-    """The entries that the user may see. In a flat world a link stands for the file it leads to."""
+    """Yield the entries that the user may see. Before 1988, a link appears as its target file."""
     hierarchic = connection.dialect.names.hierarchic
     listing = user.session.list(directory, order, after=after, versions=hierarchic, transient=True)
     async with aclosing(listing) as entries:
         async for entry in entries:
             await take_turn()
-            if connection.roster.is_shut(entry.header, user):
+            if connection.shared.is_hidden_temporary(entry.header, user):
                 continue
             if hierarchic or entry.header.kind is Kind.FILE:
                 yield entry
@@ -188,7 +194,7 @@ async def _relevant(
 
 
 def _extents(header: Header) -> int:
-    """A contiguous file is one extent to its user, wherever the store has put it."""
+    """Return the number of extents to show: 1 for a contiguous file, however it is stored."""
     return 1 if Flag.CONTIGUOUS in header.flags else header.extents
 
 
@@ -202,20 +208,20 @@ async def _file_at(user: User, path: str) -> Header | None:
     return header if header.kind is Kind.FILE else None
 
 
-async def _info(connection: Connection, user: User, entry: Entry) -> FileInfo:
+async def _file_info(connection: Connection, user: User, entry: Entry) -> FileInfo:
     header, names = entry.header, connection.dialect.names
     target = header.target[:_LONGEST_TARGET]
     if header.kind is Kind.LINK:
         target = (target[1:] if target.startswith("/") else f"/{target}").replace("/", ":")
     return FileInfo(
-        await names.shown(user.session, entry) if entry.name else "",
+        await names.listed_name(user.session, entry) if entry.name else "",
         Permissions.of(header.access, header.flags),
         _wall_clock(connection, header.modified),
         header.blocks,
         _extents(header),
         version=await relative_version(connection.site.store, entry) if names.hierarchic else 0,
         directory=header.kind is Kind.DIRECTORY,
-        redirector=inert(target) if header.kind in (Kind.LINK, Kind.EXTERNAL) else None,
+        redirector=printable_ascii(target) if header.kind in (Kind.LINK, Kind.EXTERNAL) else None,
         external=header.kind is Kind.EXTERNAL,
         contiguous=Flag.CONTIGUOUS in header.flags,
         transient=entry.transient,
@@ -225,7 +231,7 @@ async def _info(connection: Connection, user: User, entry: Entry) -> FileInfo:
 async def _summary(connection: Connection, user: User, directory: Entry) -> DirectoryInfo:
     store, header, names = connection.site.store, directory.header, connection.dialect.names
     files = extents = blocks = temporary = 0
-    async for entry in _relevant(connection, user, directory.path, Order.NAME):
+    async for entry in _visible_entries(connection, user, directory.path, Order.NAME):
         files += 1
         extents += _extents(entry.header)
         blocks += entry.header.blocks
@@ -233,7 +239,7 @@ async def _summary(connection: Connection, user: User, directory: Entry) -> Dire
     owner = store.accounts.by_id(header.owner)
     resident = next((a for a in store.accounts if fold(a.home) == fold(directory.path)), owner)
     if names.hierarchic or not resident:
-        name = await names.shown(user.session, directory) if directory.name else ":"
+        name = await names.listed_name(user.session, directory) if directory.name else ":"
     else:
         name = await user.session.shown_owner(resident, OWNERS)
     number = sum(a.partition == header.partition and a.id <= header.owner for a in store.accounts)

@@ -1,4 +1,4 @@
-"""The commands that make, change and end a user."""
+"""Handlers for logging on and off, passwords, and a user's default directory and allocations."""
 
 from contextlib import suppress
 
@@ -20,11 +20,13 @@ async def logon(connection: Connection, request: Request) -> bytes:
     zero = connection.user(request).session
     connection.free_uno()
     account = await connection.dialect.names.owner(zero, request["ownername"])
-    return await _admit(connection, await _check(connection, account, request["password"]), account)
+    return await _add_user(
+        connection, await _authenticate(connection, account, request["password"]), account
+    )
 
 
 async def logon_1977(connection: Connection, request: Request) -> bytes:
-    """ANON always logs on, as no one unless an account of that name accepts the password."""
+    """Log on. ANON always succeeds, anonymously unless an account ANON accepts the password."""
     if request["ownername"] not in ("", ANON):
         return await logon(connection, request)
     store, password = connection.site.store, request["password"]
@@ -33,8 +35,8 @@ async def logon_1977(connection: Connection, request: Request) -> bytes:
     session.quote(password)
     if account := store.accounts.find(ANON):
         with suppress(BadPassword):
-            session = await _check(connection, account, password)
-    return await _admit(connection, session, account)
+            session = await _authenticate(connection, account, password)
+    return await _add_user(connection, session, account)
 
 
 async def logoff(connection: Connection, request: Request) -> bytes:
@@ -48,7 +50,7 @@ async def logoff(connection: Connection, request: Request) -> bytes:
 
 async def quote(connection: Connection, request: Request) -> bytes:
     user = _logged_on(connection, request)
-    user.session.quote(_password(request["password"]))
+    user.session.quote(_checked_password(request["password"]))
     user.cursor = None
     return NULL
 
@@ -64,20 +66,22 @@ async def setdir(connection: Connection, request: Request) -> bytes:
 
 async def pass_1977(connection: Connection, request: Request) -> bytes:
     owner, accounts = _owner(connection, request), connection.site.store.accounts
-    logon_password, directory_password = map(_password, (request["password"], request["dpassword"]))
+    logon_password, directory_password = map(
+        _checked_password, (request["password"], request["dpassword"])
+    )
     await accounts.set_directory_password(owner.name, directory_password)
     await accounts.set_filestore_password(owner.name, logon_password)
     return NULL
 
 
 async def pass_1983(connection: Connection, request: Request) -> bytes:
-    owner, password = _owner(connection, request), _password(request["password"])
+    owner, password = _owner(connection, request), _checked_password(request["password"])
     await connection.site.store.accounts.set_filestore_password(owner.name, password)
     return NULL
 
 
 async def pass_1988(connection: Connection, request: Request) -> bytes:
-    await _check(connection, _owner(connection, request), request["old-pass"])
+    await _authenticate(connection, _owner(connection, request), request["old-pass"])
     return await pass_1983(connection, request)
 
 
@@ -90,7 +94,7 @@ async def defall(connection: Connection, request: Request) -> bytes:
 
 
 def allocations(owner: Account | None) -> tuple[int, int]:
-    """The initial and subsequent allocations that DEFALL set."""
+    """Return the owner's default initial and subsequent allocations, as set by DEFALL."""
     stored = owner.properties.get(_ALLOCATIONS) if owner else None
     initial, subsequent = map(int, (stored or "1,1").split(","))
     return initial, subsequent
@@ -102,25 +106,25 @@ def checked_allocations(initial: int, subsequent: int) -> tuple[int, int]:
     return initial, subsequent
 
 
-async def _check(connection: Connection, account: Account, password: str) -> Session:
+async def _authenticate(connection: Connection, account: Account, password: str) -> Session:
     source = connection.client.source
     return await connection.site.store.logon(account.name, password, source=source, filestore=True)
 
 
-async def _admit(connection: Connection, session: Session, account: Account | None) -> bytes:
+async def _add_user(connection: Connection, session: Session, account: Account | None) -> bytes:
     name = await session.shown_owner(account, OWNERS) if account else ANON
     home = account.home if account else None
     user = User(session, name, session.account.id if session.account else None, home, home)
     uno = connection.free_uno()
     if user.token is not None:
-        await connection.roster.arrive(user.token)
+        await connection.shared.count_logon(user.token)
     connection.users[uno] = user
     connection.client.sessions.append(session)
     return f"{connection.syntax.reference(uno)}\n".encode()
 
 
 def _logged_on(connection: Connection, request: Request) -> User:
-    """User zero has only public authority, and no default directory."""
+    """Return the request's user. Refuse user zero: it has public authority and no directory."""
     if not request.reference:
         raise Refusal(Code.NO_AUTHORITY)
     return connection.user(request)
@@ -132,7 +136,7 @@ def _owner(connection: Connection, request: Request) -> Account:
     raise Refusal(Code.NO_AUTHORITY)
 
 
-def _password(text: str) -> str:
+def _checked_password(text: str) -> str:
     if text and not FILESTORE_PASSWORD.fullmatch(text):
         raise Refusal(Code.INVALID_PARAMETERS, "(password)")
     return text

@@ -17,19 +17,19 @@ from protocols.edinburgh.server.handlers import statistics
 from protocols.edinburgh.server.handlers.listings import open_pseudo_file
 from protocols.edinburgh.server.handlers.logons import allocations
 from protocols.edinburgh.server.namespaces import STATISTICS, Location, parent
-from protocols.edinburgh.server.transactions import Guard, Reading, Writing
+from protocols.edinburgh.server.transactions import Reading, SizeCheck, Writing
 from protocols.edinburgh.server.users import User
 from protocols.edinburgh.spooler import Spooler
 
 EXCLUSIVE = Right.LINK
-"""All that others may do to a file that is being changed in place: delete it."""
+"""The rights left to others while a file is being changed in place: only deletion."""
 
 FRNV = Permissions("F", "R", "N", "V")
 
-# What a directory held in its day, for listeners with `period_limits`.
+# A directory's capacity in the original filestores, for listeners with `period_limits`.
 _FILES_1977 = 63
 _EXTENTS_1977 = 192
-_ROOM_1983 = 500
+_CAPACITY_1983 = 500
 
 
 async def for_reading(connection: Connection, user: User, filename: str) -> Reading:
@@ -39,10 +39,10 @@ async def for_reading(connection: Connection, user: User, filename: str) -> Read
     if location.pseudo:
         return Reading(user, filename, await open_pseudo_file(connection, user, location))
     reader = await user.session.open(location.ref, note_access=True)
-    return reading(connection, user, filename, reader)
+    return start_reading(connection, user, filename, reader)
 
 
-def reading(connection: Connection, user: User, filename: str, reader: Reader) -> Reading:
+def start_reading(connection: Connection, user: User, filename: str, reader: Reader) -> Reading:
     transaction = Reading(user, filename, reader)
     if connection.dialect.year == 1977:
         transaction.size = sequential_size(reader.entry.header)
@@ -50,7 +50,7 @@ def reading(connection: Connection, user: User, filename: str, reader: Reader) -
 
 
 def require_sequential(connection: Connection, transaction: Reading) -> None:
-    """OPENR's file must "have been written sequentially"."""
+    """Raise `Refusal` in 1977 unless the file has "been written sequentially", as OPENR needs."""
     if connection.dialect.year == 1977 and isinstance(transaction.source, Reader):
         header = transaction.source.entry.header
         if Flag.CONTIGUOUS in header.flags and NEVER_SEQUENTIAL in header.properties:
@@ -66,7 +66,7 @@ async def for_writing(
     *,
     otherwise: Permissions = FRNV,
 ) -> Writing:
-    """Start a new file of about `initial` blocks. `otherwise` is for a new name in 1977."""
+    """Open a file of about `initial` blocks. `otherwise` is the permission of a new 1977 name."""
     given = Permissions.parse(permission, 3)
     if connection.dialect.names.is_printer(user.directory, filename):
         return await _open_printer(connection, user, filename)
@@ -80,7 +80,9 @@ async def for_writing(
         transaction = await _overwrite(connection, user, filename, old, given)
     else:
         layers = (otherwise, given) if connection.dialect.year == 1977 else ()
-        transaction = await _start(connection, user, filename, location, old, initial, layers)
+        transaction = await _start_new_file(
+            connection, user, filename, location, old, initial, layers
+        )
     if old and permission:
         writer = transaction.writer
         transaction.after_close = lambda: permit_other_versions(user, writer.entry, given)
@@ -88,7 +90,10 @@ async def for_writing(
 
 
 async def permit_other_versions(user: User, newest: Entry, given: Permissions) -> None:
-    """A dialect without versions permits them all. A deleted one can only become more closed."""
+    """Apply `given` to a name's other versions, for a dialect that cannot name versions.
+
+    A soft-deleted version never becomes more accessible to others.
+    """
     for entry in await user.session.versions(newest.path):
         await take_turn()
         was = entry.header
@@ -96,7 +101,7 @@ async def permit_other_versions(user: User, newest: Entry, given: Permissions) -
             continue
         try:
             access, flags = given.applied(was.access, was.flags)
-        except Refusal:  # Its other letters are more lenient than those given.
+        except Refusal:  # This version's other letters are more lenient than those given.
             whole = Permissions.of(*given.applied(newest.header.access, newest.header.flags))
             access, flags = whole.applied(was.access, was.flags)
         if entry.deleted:
@@ -106,7 +111,7 @@ async def permit_other_versions(user: User, newest: Entry, given: Permissions) -
             await user.session.set_attributes(entry.ref, Attributes(access=access, flags=flags))
 
 
-async def _start(
+async def _start_new_file(
     connection: Connection,
     user: User,
     filename: str,
@@ -118,16 +123,16 @@ async def _start(
     writer = await _create(connection, user, location, old)
     transaction = Writing(user, filename, writer)
     transaction.must_be_whole = old is not None
-    async with transaction.undone_on_failure():
+    async with transaction.abort_on_error():
         await writer.amend(_attributes(writer.entry.header, location.temporary, *layers))
         if location.shown:
             transaction.ref = location.ref
-            transaction.at_end.enter_context(connection.roster.creation(writer.entry.path))
+            transaction.cleanup.enter_context(connection.shared.mark_creating(writer.entry.path))
         if connection.options.period_limits:
             await require_file_slot(connection, location.directory)
             owner = connection.site.store.accounts.by_id(writer.entry.header.owner)
             blocks = initial or allocations(owner)[0]
-            transaction.guard = _extent_guard(connection, location.directory, blocks)
+            transaction.size_check = _extent_slot_check(connection, location.directory, blocks)
         # In 1977 any quota at all will do, and later it must cover the initial extent.
         writer.reserve(BLOCK if connection.dialect.year == 1977 else max(initial, 1) * BLOCK)
         await writer.truncate(0)
@@ -135,7 +140,7 @@ async def _start(
 
 
 async def require_may_make_temporary(user: User, location: Location) -> None:
-    """Only the logged-on owner may, since it is that owner's last logoff that deletes them."""
+    """Refuse a temporary file to all but the directory's owner, whose last logoff deletes it."""
     if location.temporary:
         directory = await user.session.stat(location.directory)
         if directory.header.owner != user.token:
@@ -189,14 +194,14 @@ async def _open_printer(connection: Connection, user: User, filename: str) -> Wr
     writer = await spooler.submit(user.name)
     transaction = Writing(user, filename, writer)
     transaction.keep_unfinished, transaction.must_be_whole = False, True
-    transaction.at_end.callback(lambda: spooler.withdraw(writer, queue=transaction.succeeded))
+    transaction.cleanup.callback(lambda: spooler.withdraw(writer, queue=transaction.succeeded))
 
-    async def guard(size: int) -> None:
+    async def size_check(size: int) -> None:
         if user.session.ended:  # The writer is the spooler's, and outlives the logon.
             raise Refusal(Code.NO_AUTHORITY)
         spooler.reserve(writer, size)
 
-    transaction.guard = guard
+    transaction.size_check = size_check
     return transaction
 
 
@@ -209,39 +214,39 @@ class _Slots:
 
 
 async def require_file_slot(connection: Connection, directory: str) -> None:
-    """Raise unless there is room for the file that has just been opened in `directory`."""
-    slots = await _count(connection, directory)
+    """Raise `Refusal` unless `directory` has a slot for the file that has just been opened."""
+    slots = await _count_slots(connection, directory)
     if connection.dialect.year == 1977:
         full = slots.files > _FILES_1977
     else:
-        full = 4 * slots.files + slots.extents > _ROOM_1983
+        full = 4 * slots.files + slots.extents > _CAPACITY_1983
     if full:
         raise Refusal(Code.NO_SLOT_FOR_FILE)
 
 
-def _extent_guard(connection: Connection, directory: str, initial: int) -> Guard:
-    """To outgrow its initial allocation of so many blocks, a file needs a free extent slot."""
+def _extent_slot_check(connection: Connection, directory: str, initial: int) -> SizeCheck:
+    """Return a check that a file has a free extent slot before it outgrows `initial` blocks."""
     extended = False
 
-    async def guard(size: int) -> None:
+    async def size_check(size: int) -> None:
         nonlocal extended
         if extended or size <= initial * BLOCK:
             return
-        slots = await _count(connection, directory)
+        slots = await _count_slots(connection, directory)
         if connection.dialect.year == 1977:
             extended = slots.subsequent < _EXTENTS_1977
         else:
-            extended = 4 * slots.files + slots.extents < _ROOM_1983
+            extended = 4 * slots.files + slots.extents < _CAPACITY_1983
         if not extended:
             raise Refusal(Code.NO_SLOT_FOR_EXTENT)
 
-    return guard
+    return size_check
 
 
-async def _count(connection: Connection, directory: str) -> _Slots:
+async def _count_slots(connection: Connection, directory: str) -> _Slots:
     session = connection.site.store.administrator()
     home = fold((await session.stat(directory)).path)
-    writing = sum(path.rpartition("/")[0] == home for path in connection.roster.creating)
+    writing = sum(path.rpartition("/")[0] == home for path in connection.shared.creating)
     slots = _Slots(writing, writing)
     async with aclosing(session.list(directory, transient=True)) as entries:
         async for entry in entries:
@@ -249,6 +254,6 @@ async def _count(connection: Connection, directory: str) -> _Slots:
                 slots.files += 1
                 slots.extents += entry.header.extents
                 slots.subsequent += max(entry.header.extents - 1, 0)
-            if slots.files > _ROOM_1983:
+            if slots.files > _CAPACITY_1983:
                 break
     return slots

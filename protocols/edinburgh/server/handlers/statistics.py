@@ -21,7 +21,7 @@ from backends.names import fold
 from backends.turns import take_turn
 from protocols.edinburgh.codec import user_files
 from protocols.edinburgh.codec.commands import BLOCK
-from protocols.edinburgh.codec.syntax import inert
+from protocols.edinburgh.codec.syntax import printable_ascii
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import format_date
 from protocols.edinburgh.server.connection import Connection
@@ -30,7 +30,7 @@ from protocols.edinburgh.server.users import User
 from protocols.site import Client
 
 PRIVILEGED = ("$UserIDs", "$GroupIDs")
-"""Section 5.4 protects these against the world in general."""
+"""The files that only an administrator may read. Section 5.4 protects them against the world."""
 
 Lines = AsyncGenerator[str, None]
 
@@ -39,22 +39,22 @@ def names_for(user: User) -> list[str]:
     return [name for name in _FILES if name not in PRIVILEGED or _is_admin(user)]
 
 
-def spelling(shown: str) -> str:
+def canonical_name(shown: str) -> str:
     if name := next((name for name in _FILES if fold(name) == fold(shown)), None):
         return name
     raise Refusal(Code.FILE_DOES_NOT_EXIST if shown else Code.NOT_ALLOWED)
 
 
 async def open_file(connection: Connection, user: User, shown: str) -> PseudoFile:
-    if (name := spelling(shown)) not in names_for(user):
+    if (name := canonical_name(shown)) not in names_for(user):
         raise Refusal(Code.NO_AUTHORITY)
-    admitted = []
-    with PseudoFile(connection.roster) as file:
+    charged = []
+    with PseudoFile(connection.shared) as file:
         async with aclosing(_FILES[name](connection, user)) as lines:
             async for line in lines:
-                admitted.append(file.admit(line))
+                charged.append(file.charge_line(line))
                 await take_turn()
-        file.finish(admitted)
+        file.finish(charged)
     return file
 
 
@@ -62,16 +62,16 @@ async def _users(connection: Connection, user: User) -> Lines:
     yield "! User          Client  Protocol        Open files"
     for client, name, session in _sessions(connection, user):
         if session in client.sessions:
-            who, files = _who(session), len(session.openings)
-            yield inert(f"{who:15} {name:7} {client.protocol:15} {files}")
+            who, files = _account_name(session), len(session.openings)
+            yield printable_ascii(f"{who:15} {name:7} {client.protocol:15} {files}")
 
 
 async def _clients(connection: Connection, user: User) -> Lines:
     yield "! Client  Protocol        Since            Requests   Received   Sent       From"
-    for client, name in _clients_seen(connection, user):
+    for client, name in _visible_clients(connection, user):
         since = format_date(datetime.fromtimestamp(client.since, connection.site.timezone))
         counts = f"{client.requests:<10} {client.stream.received:<10} {client.stream.sent:<10}"
-        yield inert(f"{name:9} {client.protocol:15} {since}  {counts} {client.peer}")
+        yield printable_ascii(f"{name:9} {client.protocol:15} {since}  {counts} {client.peer}")
 
 
 async def _files(connection: Connection, user: User) -> Lines:
@@ -79,7 +79,9 @@ async def _files(connection: Connection, user: User) -> Lines:
     for _, name, session in _sessions(connection, user):
         for opening in sorted(session.openings, key=lambda opening: opening.entry.path):
             mode = "read" if opening.mode == Right.READ else "write"
-            yield inert(f"{_who(session):15} {name:7} {mode:6} {opening.entry.path}")
+            yield printable_ascii(
+                f"{_account_name(session):15} {name:7} {mode:6} {opening.entry.path}"
+            )
 
 
 async def _space(connection: Connection, user: User) -> Lines:
@@ -93,7 +95,7 @@ async def _space(connection: Connection, user: User) -> Lines:
         usage = store.usage(account)
         quota = "-" if usage.quota is None else usage.quota
         counts = f"{usage.blocks:<10} {quota:<10} {usage.temporary_blocks:<10} {usage.files}"
-        yield inert(f"{account.name:15} {counts}")
+        yield printable_ascii(f"{account.name:15} {counts}")
     if own:
         yield "! Not listed    Blocks     Versions"
         async with aclosing(_unlisted(connection, user.session, own.home, "")) as lines:
@@ -101,8 +103,8 @@ async def _space(connection: Connection, user: User) -> Lines:
                 yield line
 
 
-async def _unlisted(connection: Connection, session: Session, directory: str, way: str) -> Lines:
-    """A line for each name with versions that the dialect cannot list, but Delete can free."""
+async def _unlisted(connection: Connection, session: Session, directory: str, prefix: str) -> Lines:
+    """Yield a line for each name with versions that the dialect cannot list but Delete can free."""
     names = connection.dialect.names
     with suppress(DirectoryAccessDenied, NotFound):
         async for versions in _by_name(session, directory):
@@ -112,10 +114,10 @@ async def _unlisted(connection: Connection, session: Session, directory: str, wa
             below = names.hierarchic and live and live[0].header.kind is Kind.DIRECTORY
             if not (hidden or below):
                 continue
-            path = f"{way}:{await names.shown(session, versions[0])}"
+            path = f"{prefix}:{await names.listed_name(session, versions[0])}"
             if hidden:
                 blocks = sum(entry.header.blocks for entry in hidden)
-                yield f"{path if way else path[1:]:15} {blocks:<10} {len(hidden)}"
+                yield f"{path if prefix else path[1:]:15} {blocks:<10} {len(hidden)}"
             if below:
                 async with aclosing(_unlisted(connection, session, live[0].path, path)) as lines:
                     async for line in lines:
@@ -137,19 +139,19 @@ async def _by_name(session: Session, directory: str) -> AsyncGenerator[list[Entr
 async def _user_ids(connection: Connection, _: User) -> Lines:
     accounts = connection.site.store.accounts
     last = max((account.id for account in accounts), default=0)
-    for line in user_files.user_ids(accounts, await _next(connection, "user", last)):
+    for line in user_files.user_ids(accounts, await _next_id(connection, "user", last)):
         yield line
 
 
 async def _group_ids(connection: Connection, _: User) -> Lines:
     accounts = connection.site.store.accounts
     groups = accounts.groups()
-    for line in user_files.group_ids(groups, -await _next(connection, "group", -groups[-1].id)):
+    for line in user_files.group_ids(groups, -await _next_id(connection, "group", -groups[-1].id)):
         yield line
 
 
 async def _user_data(connection: Connection, user: User) -> Lines:
-    """Elsewhere a caller can learn of the homes that it may see, and its own full name alone."""
+    """Yield `$UserData`. As elsewhere, a user sees only visible homes, and their own full name."""
     own, seen = user.session.account, []
     for account in list(connection.site.store.accounts):
         await take_turn()
@@ -163,8 +165,8 @@ async def _user_data(connection: Connection, user: User) -> Lines:
         yield line
 
 
-async def _next(connection: Connection, kind: str, highest: int) -> int:
-    """The size of the next ID. The store remembers the last, since none is used twice."""
+async def _next_id(connection: Connection, kind: str, highest: int) -> int:
+    """Return the next ID's absolute value. IDs are never reused, so the store records the last."""
     last = await connection.site.store.setting(f"store.last-{kind}")
     return max(int.from_bytes(last or b""), highest) + 1
 
@@ -173,25 +175,25 @@ def _is_admin(user: User) -> bool:
     return Privilege.ADMIN in user.session.privileges
 
 
-def _who(session: Session) -> str:
+def _account_name(session: Session) -> str:
     return session.account.name if session.account else "-"
 
 
-def _clients_seen(connection: Connection, user: User) -> list[tuple[Client, str]]:
-    """The caller's own client, or for an administrator those of every protocol, and their names."""
+def _visible_clients(connection: Connection, user: User) -> list[tuple[Client, str]]:
+    """Return clients with their names: the caller's own, or all protocols' for an administrator."""
     if not _is_admin(user):
         return [(connection.client, connection.name)]
-    names = {other.client: other.name for other in connection.board.connections}
+    names = {other.client: other.name for other in connection.registry.connections}
     return [(c, names.get(c, f"#{c.number}")) for c in connection.site.clients.values()]
 
 
 def _sessions(connection: Connection, user: User) -> Iterator[tuple[Client, str, Session]]:
-    """The caller's own logon, or for an administrator everyone's and each user zero's."""
+    """Yield the caller's own session, or for an administrator all, including each user zero's."""
     if not _is_admin(user):
         yield connection.client, connection.name, user.session
         return
-    zeros = {other.client: [other.users[0].session] for other in connection.board.connections}
-    for client, name in _clients_seen(connection, user):
+    zeros = {other.client: [other.users[0].session] for other in connection.registry.connections}
+    for client, name in _visible_clients(connection, user):
         for session in [*client.sessions, *zeros.get(client, ())]:
             yield client, name, session
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from backends import Access, Attributes, Right, Session, Store
 from protocols.edinburgh.codec.commands import COMMANDS_1977, COMMANDS_1988
 from protocols.edinburgh.server import pseudo_file
-from protocols.edinburgh.server.connection import Switchboard
-from protocols.edinburgh.server.users import Roster
+from protocols.edinburgh.server.connection import ConnectionRegistry
+from protocols.edinburgh.server.users import SharedState
 from protocols.site import Limits, Site
 from protocols.stream import Stream
 from tests.conftest import eventually, store_options
@@ -124,8 +124,8 @@ async def test_too_many_users_and_transactions(dial, store):
     assert store.open_files == 255 + 78
 
 
-async def test_open_directory_listings_share_a_bounded_room(logon, monkeypatch):
-    monkeypatch.setattr(pseudo_file, "PSEUDO_FILE_ROOM", 10)
+async def test_open_directory_listings_share_a_memory_limit(logon, monkeypatch):
+    monkeypatch.setattr(pseudo_file, "MAX_PSEUDO_FILE_BYTES", 10)
     await (await logon(1977)).script("""
         S,1,DIRECTORY:U => 1
         S,1,DIRECTORY => -12:TRY AGAIN LATER
@@ -134,7 +134,9 @@ async def test_open_directory_listings_share_a_bounded_room(logon, monkeypatch):
     """)
 
 
-async def test_a_listing_takes_room_while_it_is_being_made(site, logon, admin, monkeypatch):
+async def test_a_listing_is_charged_for_memory_while_it_is_being_made(
+    site, logon, admin, monkeypatch
+):
     for name in "ab":
         await admin.write_file(f"/alice/{name}", b"")
     begun, resume, unwatched = asyncio.Event(), asyncio.Event(), Session.list
@@ -147,14 +149,14 @@ async def test_a_listing_takes_room_while_it_is_being_made(site, logon, admin, m
                 await resume.wait()
 
     first, second = await logon(1977), await logon(1977)
-    monkeypatch.setattr(pseudo_file, "PSEUDO_FILE_ROOM", 10)
+    monkeypatch.setattr(pseudo_file, "MAX_PSEUDO_FILE_BYTES", 10)
     monkeypatch.setattr(Session, "list", slow_at_first)
     first.send(b"S,1,DIRECTORY:A\n")
     await begun.wait()
     await second.script("S,1,DIRECTORY:A => -12:TRY AGAIN LATER")
     resume.set()
     await first.say(b"K,1\n", b"1\n\n")
-    assert site.services[Roster].pseudo_file_bytes == 0
+    assert site.services[SharedState].pseudo_file_bytes == 0
 
 
 async def test_period_limits_on_files(logon, admin):
@@ -338,7 +340,7 @@ async def await_a_block(site, blocks):
     """A 1977 client that has sent so many blocks, and has been told to send another."""
     wire, task = await attend(site, 1977)
     await wire.script("T,1,F => 1")
-    (connection,) = site.services[Switchboard].connections
+    (connection,) = site.services[ConnectionRegistry].connections
     for _ in range(blocks):
         await wire.say(b"Y,1\n")
         wire.send(FULL)
@@ -388,7 +390,7 @@ async def test_kill_frees_a_client_whose_block_is_due(site, blocks, late):
 )
 async def test_a_part_that_gets_no_response_is_acknowledged_at_once(site, logon, year, part):
     wire = await logon(year)
-    (connection,) = site.services[Switchboard].connections
+    (connection,) = site.services[ConnectionRegistry].connections
     connection.line._socket = Mock(wraps=connection.line._socket)
     wire.send(part)
     await eventually(lambda: connection.line._socket.setsockopt.called)
@@ -398,14 +400,14 @@ async def test_a_part_that_gets_no_response_is_acknowledged_at_once(site, logon,
 
 
 async def test_clients_share_a_limit_on_users_beyond_their_first(dial, monkeypatch):
-    monkeypatch.setattr("protocols.edinburgh.server.connection.MOST_USERS", 2)
+    monkeypatch.setattr("protocols.edinburgh.server.connection.MAX_USERS", 2)
     first, second = await dial(1977), await dial(1977)
     await first.script("L => 1\nL => 2\nL => -19:TOO MANY USERS")
     await second.script("L,ALICE,SHRDLU => 1\nL => -19:TOO MANY USERS")
 
 
 async def test_anonymous_users_cannot_take_all_the_open_files(logon, dial, admin, monkeypatch):
-    monkeypatch.setattr("protocols.edinburgh.server.handlers.block_io._CROWD", 2)
+    monkeypatch.setattr("protocols.edinburgh.server.handlers.block_io._ANONYMOUS_OPEN_LIMIT", 2)
     alice, first, second = await logon(1977), await dial(1977), await dial(1977)
     refused = "S,0,ALICE.F => -05:TOO MANY TRANSACTIONS"
     await alice.script("T,1,F => 1\nK,1")

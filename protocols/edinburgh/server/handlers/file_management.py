@@ -1,4 +1,4 @@
-"""The commands that make, copy, rename, permit, date and delete a file by its name."""
+"""Handlers for the commands that create, copy, rename, permit, date and delete a named file."""
 
 from contextlib import aclosing
 from dataclasses import replace
@@ -19,12 +19,12 @@ from protocols.edinburgh.server.users import User
 
 
 async def delete(connection: Connection, request: Request) -> bytes:
-    """A transient file goes before the ordinary one of the same name, and hidden ones last."""
+    """Delete a name's transient file, else its ordinary file, else its soft-deleted versions."""
     user = connection.user(request)
     location = await connection.locate(user, request["filename"])
     ref = replace(location.ref, transient=True)
     try:
-        await _visible(connection, user, replace(ref, follow=False))
+        await _stat_visible(connection, user, replace(ref, follow=False))
     except NotFound:
         if location.version or not await _expunge(user, location):
             raise
@@ -38,30 +38,32 @@ async def rename(connection: Connection, request: Request) -> bytes:
     user, newname = connection.user(request), request["newname"]
     permissions = Permissions.parse(request["permission"], 3)
     old = await connection.locate(user, request["filename"])
-    with connection.blaming(newname):
-        new = await connection.dialect.names.beside(user.session, user.directory, old, newname)
+    with connection.with_culprit(newname):
+        new = await connection.dialect.names.rename_target(
+            user.session, user.directory, old, newname
+        )
         if new.ref.version:
             raise Refusal(Code.INVALID_PARAMETERS)
     ref = replace(old.ref, transient=True, follow=False)
-    header = (await _visible(connection, user, ref)).header
+    header = (await _stat_visible(connection, user, ref)).header
     access, flags = permissions.applied(header.access, header.flags & ~Flag.TEMPORARY)
     attributes = Attributes(access=access, flags=flags | Flag.TEMPORARY if new.temporary else flags)
-    with connection.blaming(newname, AlreadyExists, BadName, NoRoom):
+    with connection.with_culprit(newname, AlreadyExists, BadName, NoRoom):
         entry = await user.session.rename(ref, new.ref, attributes)
     if new.temporary:
-        connection.roster.open_temporaries(header.owner)
+        connection.shared.show_temporaries(header.owner)
     if request["permission"]:
         await open_rules.permit_other_versions(user, entry, permissions)
     return NULL
 
 
 async def permit(connection: Connection, request: Request) -> bytes:
-    """From 1983, a null filename means the directory's defaults."""
-    user, early = connection.user(request), connection.dialect.year == 1977
-    permissions = Permissions.parse(request["permission"], 3 if early else 2)
+    """Set a file's permissions. From 1983, a null filename sets the directory's defaults."""
+    user, is_1977 = connection.user(request), connection.dialect.year == 1977
+    permissions = Permissions.parse(request["permission"], 3 if is_1977 else 2)
     location = await connection.locate(user, request["filename"], nullable=True)
-    if location.shown or early:
-        entry = await _visible(connection, user, location.ref)
+    if location.shown or is_1977:
+        entry = await _stat_visible(connection, user, location.ref)
         access, flags = permissions.applied(entry.header.access, entry.header.flags)
         if not connection.dialect.names.hierarchic:
             await open_rules.permit_other_versions(user, entry, permissions)
@@ -75,21 +77,21 @@ async def permit(connection: Connection, request: Request) -> bytes:
 
 
 async def copy(connection: Connection, request: Request) -> bytes:
-    """The papers respond before copying. We respond after, so that no error goes unreported."""
+    """Copy a file. The papers respond before copying; we respond after, to report any error."""
     user, newname = connection.user(request), request["newname"]
     source = await open_rules.for_reading(connection, user, request["filename"])
-    connection.enter(source)
+    connection.register(source)
     try:
         header = source.source.entry.header if isinstance(source.source, Reader) else None
         like = Permissions.of(header.access, header.flags) if header else open_rules.FRNV
-        with connection.blaming(newname):
+        with connection.with_culprit(newname):
             target = await open_rules.for_writing(
                 connection, user, newname, request["permission"], otherwise=like
             )
-            async with target.undone_on_failure():
+            async with target.abort_on_error():
                 if not target.ref and target.keep_unfinished:
                     raise Refusal(Code.INVALID_PARAMETERS)
-                await _pour(source, target)
+                await _copy_data(source, target)
             await target.close()
     finally:
         await source.close()
@@ -108,10 +110,12 @@ async def create(connection: Connection, request: Request) -> bytes:
         access, flags = open_rules.FRNV.applied(writer.entry.header.access, flags)
         access, flags = permissions.applied(access, flags)
         if connection.options.period_limits:
-            with connection.roster.creation(writer.entry.path):
+            with connection.shared.mark_creating(writer.entry.path):
                 await open_rules.require_file_slot(connection, location.directory)
-        marks = {NEVER_SEQUENTIAL: ""}
-        await writer.amend(Attributes(access=access, flags=flags, reserved=size, properties=marks))
+        properties = {NEVER_SEQUENTIAL: ""}
+        await writer.amend(
+            Attributes(access=access, flags=flags, reserved=size, properties=properties)
+        )
         await writer.truncate(size * BLOCK)
     return NULL
 
@@ -137,7 +141,7 @@ async def dchange(connection: Connection, request: Request) -> bytes:
 
 
 async def _expunge(user: User, location: Location) -> bool:
-    """Free a name's soft-deleted versions, which no dialect can name. Say if it had any."""
+    """Remove a name's soft-deleted versions, which no dialect can name. Return True if any."""
 
     async def hidden() -> bool:
         return any(entry.deleted for entry in await user.session.versions(location.ref.path))
@@ -150,15 +154,15 @@ async def _expunge(user: User, location: Location) -> bool:
     return True
 
 
-async def _visible(connection: Connection, user: User, ref: Ref) -> Entry:
+async def _stat_visible(connection: Connection, user: User, ref: Ref) -> Entry:
     entry = await user.session.stat(ref)
     if entry.header.kind not in (Kind.FILE, Kind.LINK) and not connection.dialect.names.hierarchic:
         raise Refusal(Code.FILE_DOES_NOT_EXIST)
     return entry
 
 
-async def _pour(source: Reading, target: Writing) -> None:
-    await target.make_room(source.size)
+async def _copy_data(source: Reading, target: Writing) -> None:
+    await target.reserve(source.size)
     async with aclosing(source.chunks()) as pieces:
         async for piece in pieces:
             await target.append(piece)
