@@ -1,1 +1,1 @@
-"""What the Lisp machines' file protocols share. Section numbers here are RFC 1037's."""
+"""Code shared by NFILE and QFILE, the Lisp machine file protocols. Sections are RFC 1037's."""

@@ -1,6 +1,7 @@
-"""One direction of a data connection (section 4). Each has a task, so that none blocks another.
+"""The base class of a server's data channels: one direction of a data connection (section 4).
 
-Input and output are named from the user's side: an input channel is one on which we send.
+Each channel has its own task, so that none blocks another. Input and output are named from the
+user's side: an input channel is one on which the server sends.
 """
 
 import asyncio
@@ -14,8 +15,10 @@ Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
 
 
 class BaseChannel:
-    cannot_continue: ClassVar[str]
-    """The protocol's code for a CONTINUE that is out of place."""
+    """A data channel's open file, background task and outstanding error."""
+
+    bad_continue_code: ClassVar[str]
+    """The protocol's error code for a CONTINUE that has no restartable error to clear."""
 
     def __init__(self, spawn: Spawn) -> None:
         self.opening: Opening | None = None
@@ -27,17 +30,18 @@ class BaseChannel:
         self._task: asyncio.Task[None] | None = None
 
     def resume(self) -> None:
+        """Handle CONTINUE: clear a restartable error, or raise `Refusal` if there is none."""
         if not self.error:
             raise Refusal(
-                self.cannot_continue, "No asynchronous error is outstanding on the channel"
+                self.bad_continue_code, "No asynchronous error is outstanding on the channel"
             )
         if not self._restartable:
-            raise Refusal(self.cannot_continue, f"The error is not restartable: {self.error}")
+            raise Refusal(self.bad_continue_code, f"The error is not restartable: {self.error}")
         self.error = None
-        self.notify()
+        self.wake_waiters()
 
-    def notify(self) -> None:
-        """Have everything that waits on this channel look again."""
+    def wake_waiters(self) -> None:
+        """Wake every task in `_wait_until`, so that each tests its condition again."""
         self._changed.set()
         self._changed.clear()
 
@@ -46,6 +50,6 @@ class BaseChannel:
             self._task.cancel()
             self._task = None
 
-    async def _until(self, condition: Callable[[], object]) -> None:
+    async def _wait_until(self, condition: Callable[[], object]) -> None:
         while not condition():
             await self._changed.wait()

@@ -1,8 +1,8 @@
-"""The NFILE character set (appendix A): in files, and in the strings of commands."""
+"""Translation between the NFILE character set (appendix A) and Unix, for files and strings."""
 
 import re
 
-# Table 1. Everything else stands for itself, and table 2 is the inverse.
+# Table 1 of appendix A. Other codes map to themselves, and table 2 is the inverse.
 _UNIX_OF = {code: code + 0o200 for code in range(0o010, 0o016)} | {
     0o177: 0o377,
     0o210: 0o010,
@@ -32,10 +32,10 @@ _TRANSLATED = re.compile(rb"[\x08-\x0d\x7f-\xff]")
 
 
 def decode_string(data: bytes) -> str:
-    """The text of a string token.
+    """Return the text of a string token.
 
     NFILE's format characters become ASCII's, and UTF-8 is read as such. Any other character that
-    ASCII lacks becomes U+F700 plus its code, so that `encode_string` can give it back.
+    ASCII lacks becomes U+F700 plus its code, so that `encode_string` can restore it.
     """
     if not _TRANSLATED.search(data):
         return data.decode()
@@ -43,7 +43,7 @@ def decode_string(data: bytes) -> str:
 
 
 def encode_string(text: str) -> bytes:
-    """The string token that `decode_string` reads as `text`."""
+    """Return the string token that `decode_string` reads as `text`."""
     if text.isprintable():
         return text.encode()
     data = text.translate(_ENCODED).encode(errors="surrogateescape")

@@ -1,4 +1,4 @@
-"""Completing a pathname that is partly typed (section 8.4)."""
+"""The COMPLETE command: completion of a partly typed pathname (section 8.4)."""
 
 from contextlib import aclosing
 from os.path import commonprefix
@@ -7,12 +7,12 @@ from backends import Entry, Kind, Ref, Right
 from backends.errors import AccessDenied, BadName, NotDirectory, NotFound
 from backends.names import check_name, fold
 from backends.turns import take_turn
-from protocols.lispm.errors import passing_over
+from protocols.lispm.errors import suppress_unless_logged_out
 from protocols.lispm.pathnames import BadPathname, Pathname
 from protocols.lispm.view import View
 
 Completion = tuple[str, str | None]
-"""The string, and "OLD" or "NEW" if it is now a file's whole name."""
+"""The completed string, and "OLD" or "NEW" if it is now a file's whole name."""
 
 
 async def complete(
@@ -23,19 +23,19 @@ async def complete(
     new_ok: bool = False,
     deleted: bool = False,
 ) -> Completion:
-    """Complete the last name in `string`, among the files that may be used in that direction."""
+    """Complete the last name in `string`, among files that the user may open in `direction`."""
     syntax = view.syntax
     against = syntax.parse(default)
     needed = Right.APPEND if direction == "WRITE" else Right.READ
     deleted &= syntax.versions
-    with passing_over(BadPathname, BadName, NotFound, NotDirectory, AccessDenied):
+    with suppress_unless_logged_out(BadPathname, BadName, NotFound, NotDirectory, AccessDenied):
         full = string.startswith(syntax.separator)
         typed = syntax.parse(string if full else syntax.directory(against.directory) + string)
         if typed.wild:
             return string, None
         version, name = typed.version or 0, "".join(typed.name or ())
-        if whole := await _whole_name(view, typed, against, deleted):
-            return _only(view, whole, version)
+        if whole := await _exact_match(view, typed, against, deleted):
+            return _unique_completion(view, whole, version)
         first, common, several = await _candidates(view, typed.directory, name, needed, deleted)
         if first and several and not version:
             shared = next(
@@ -45,23 +45,23 @@ async def complete(
             )
             return syntax.quote(first.path.removesuffix(first.name) + shared), None
         if first and not version:
-            return _only(view, first, version)
+            return _unique_completion(view, first, version)
         if new_ok and Right.APPEND in await view.session.rights(typed.directory):
             check_name(name)
             return syntax.file(typed.path, version), "NEW"
     return string, None
 
 
-def _only(view: View, entry: Entry, version: int) -> Completion:
+def _unique_completion(view: View, entry: Entry, version: int) -> Completion:
     if entry.header.kind is Kind.DIRECTORY:
         return view.syntax.directory(entry.path), None
     return view.syntax.file(entry.path, version), "OLD"
 
 
-async def _whole_name(
+async def _exact_match(
     view: View, typed: Pathname, default: Pathname, deleted: bool
 ) -> Entry | None:
-    """What has just the name that was typed, or that with the default's type."""
+    """Return the entry with exactly the typed name, or with that name and the default's type."""
     if typed.name is None:
         return None
     _, dot, kind = "*".join(default.name or ()).rpartition(".")
@@ -74,7 +74,7 @@ async def _whole_name(
 async def _candidates(
     view: View, directory: str, start: str, needed: Right, deleted: bool
 ) -> tuple[Entry | None, str, bool]:
-    """The first name with this start, what all have in common, and whether there are several."""
+    """Return the first entry with prefix `start`, the common prefix, and whether several match."""
     first, common, several = None, "", False
     async with aclosing(view.session.list(directory, prefix=start, deleted=deleted)) as entries:
         async for entry in entries:

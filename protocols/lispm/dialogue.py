@@ -1,4 +1,4 @@
-"""What a server knows of one session, in either protocol: who it is, and the tasks it has."""
+"""The base class for the server's state of one NFILE or QFILE session (a dialogue, section 3)."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 
 class BaseDialogue(ABC):
-    """Leaving `async with` closes its data connections and aborts its openings (section 8.25)."""
+    """One session's logged-in user and background tasks.
+
+    Leaving `async with` closes its data connections and aborts its openings (section 8.25).
+    """
 
     def __init__(self, client: Client, syntax: Syntax) -> None:
         self.client = client
@@ -29,7 +32,7 @@ class BaseDialogue(ABC):
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        openings = self._hang_up()
+        openings = self._close_channels()
         for task in self._tasks:
             task.cancel()
         if self._tasks:
@@ -46,7 +49,7 @@ class BaseDialogue(ABC):
         return self.user
 
     async def log_in(self, user: str, password: str) -> Account:
-        """After a second LOGIN, files already open stay with whoever opened them."""
+        """Log the user in. After a second LOGIN, open files stay with the user who opened them."""
         client, store = self.client, self.client.site.store
         session = await store.logon(user, password, source=client.source)
         session.privileges = Privilege.NONE
@@ -55,7 +58,7 @@ class BaseDialogue(ABC):
         return store.accounts.get(user)
 
     def switch_capability(self, capability: str, *, on: bool) -> dict[str, bool]:
-        """Enable or disable the privileges of this name, and say of each whether that was done."""
+        """Enable or disable the named privileges, and return whether each change succeeded."""
         session = self.view.session
         named = Privilege.__members__.get(capability.upper(), Privilege.NONE)
         session.privileges = session.privileges | named if on else session.privileges & ~named
@@ -63,17 +66,17 @@ class BaseDialogue(ABC):
         return outcomes or {capability: False}
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        """Start a task that ends with the dialogue, and whose failure ends the dialogue."""
+        """Start a task that is cancelled with the dialogue, and whose failure ends the dialogue."""
         task = asyncio.create_task(work)
         self._tasks.add(task)
-        task.add_done_callback(self._reap)
+        task.add_done_callback(self._task_done)
         return task
 
     @abstractmethod
-    def _hang_up(self) -> list[Opening | None]:
-        """Close the data connections, and return what is still open."""
+    def _close_channels(self) -> list[Opening | None]:
+        """Close the channels and data connections, and return the openings still to be aborted."""
 
-    def _reap(self, task: asyncio.Task[Any]) -> None:
+    def _task_done(self, task: asyncio.Task[Any]) -> None:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()):
             self._crash = error

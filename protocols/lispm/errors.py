@@ -1,4 +1,4 @@
-"""The three-letter error codes (section 10.4), and the one that each store error earns."""
+"""The mapping from store errors to the protocols' three-letter error codes (section 10.4)."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,7 +38,7 @@ _CODES: dict[type[Exception], str] = {
     BadPathname: "IPS",
 }
 
-# Where a command has a more telling code than the general one.
+# (command, general code) -> the more specific code that this command reports instead.
 _BY_COMMAND = {
     ("LOGIN", "ACC"): "IP?",
     ("ENABLE-CAPABILITIES", "ACC"): "IP?",
@@ -55,7 +55,7 @@ _BY_COMMAND = {
 
 
 class Refusal(Exception):
-    """A command fails for a reason of the protocol's own."""
+    """A command failed for a protocol reason, not a store error. `code` has three letters."""
 
     def __init__(self, code: str, message: str, path: str | None = None) -> None:
         super().__init__(message)
@@ -64,12 +64,12 @@ class Refusal(Exception):
 
 
 Failure = (Refusal, errors.StoreError, BadPathname)
-"""Everything that is answered with an error."""
+"""The exception types that the server reports to the user in an error response."""
 
 
 @contextmanager
-def passing_over(*kinds: type[Exception]) -> Iterator[None]:
-    """`suppress`, except that a logon which has ended never passes for a file that is closed."""
+def suppress_unless_logged_out(*kinds: type[Exception]) -> Iterator[None]:
+    """Like `suppress`, but let `LogonEnded` through, so it is not taken for a forbidden file."""
     try:
         yield
     except errors.LogonEnded:

@@ -1,4 +1,4 @@
-"""Deleting, renaming, describing and changing a file, by its pathname or through an opening."""
+"""The file commands that NFILE and QFILE share: delete, rename, create, expunge, properties."""
 
 from dataclasses import replace
 
@@ -10,12 +10,12 @@ from protocols.lispm.properties import attributes_of, settable
 from protocols.lispm.view import View
 
 Subject = Opening | str
-"""What a command is about: an opening, or a pathname. A link stands for itself."""
+"""The file that a command acts on: an opening, or a pathname. Links are not followed."""
 Pairs = dict[str, object]
 
 
 async def delete(view: View, subject: Subject) -> None:
-    """Section 8.9."""
+    """Delete a file now, or mark an open file for deletion at its close (section 8.9)."""
     if isinstance(subject, str):
         await view.delete(await view.locate(subject, follow=False))
     else:
@@ -23,14 +23,17 @@ async def delete(view: View, subject: Subject) -> None:
 
 
 async def rename(view: View, subject: Subject, to_pathname: str) -> tuple[str, str]:
-    """The old and new truenames (section 8.23). A file open for output is renamed at its close."""
+    """Rename a file, and return its old and new truenames (section 8.23).
+
+    A file that is open for output is renamed at its close.
+    """
     view = view if isinstance(subject, str) else subject.view
     to = view.ref(to_pathname, follow=False)
     if isinstance(subject, str):
         old = await view.session.stat(await view.locate(subject, follow=False))
         new = await view.rename(old, to)
     elif isinstance(subject.file, Writer):
-        await _require_vacant(view, to, subject)
+        await _check_rename_target(view, to, subject)
         stays = to.path == subject.entry.path and not view.syntax.versions
         subject.rename_at_close = None if stays else to
         return view.truename(subject.entry), view.syntax.file(to.path, to.version)
@@ -40,27 +43,27 @@ async def rename(view: View, subject: Subject, to_pathname: str) -> tuple[str, s
     return view.truename(old), view.truename(new)
 
 
-async def _require_vacant(view: View, to: Ref, leaving: Opening) -> None:
-    """Say now what would most likely stop a rename at close, while the user can still act on it."""
+async def _check_rename_target(view: View, to: Ref, opening: Opening) -> None:
+    """Raise now if a rename at close is likely to fail, while the user can still act on it."""
     directory, _, name = to.path.rpartition("/")
     check_name(name)
-    there = await view.find(to)
-    if there and not leaving.is_called(to):
-        if to.version or not view.syntax.versions or there.header.kind is not Kind.FILE:
-            raise Refusal("REF", f"{there.path} already exists", there.path)
+    existing = await view.find(to)
+    if existing and not opening.has_name(to):
+        if to.version or not view.syntax.versions or existing.header.kind is not Kind.FILE:
+            raise Refusal("REF", f"{existing.path} already exists", existing.path)
     elif Right.APPEND not in await view.session.rights(directory or "/"):
         raise Refusal("ATD", f"You may not add to {directory or '/'}", directory or "/")
 
 
 async def create_directory(view: View, pathname: str, pairs: Pairs) -> str:
-    """Section 8.6."""
+    """Create a directory, and return its directory pathname (section 8.6)."""
     attributes = attributes_of(pairs, Header(0, Kind.DIRECTORY, 0, Access()))
     entry = await view.session.mkdir(view.ref(pathname).path, attributes)
     return view.syntax.directory(entry.path)
 
 
 async def create_link(view: View, pathname: str, target: str, pairs: Pairs) -> str:
-    """Section 8.7."""
+    """Create a link, and return its truename (section 8.7)."""
     link, to = view.ref(pathname), view.ref(target)
     if to.version:
         raise Refusal("CCL", "A link leads to a name's newest version, and not to a numbered one")
@@ -69,7 +72,7 @@ async def create_link(view: View, pathname: str, target: str, pairs: Pairs) -> s
 
 
 async def expunge(view: View, pathname: str) -> int:
-    """The 512-octet blocks freed (section 8.14)."""
+    """Expunge a directory, and return the number of 512-octet blocks freed (section 8.14)."""
     path = view.ref(pathname).path
     if (await view.session.stat(path)).header.kind is not Kind.DIRECTORY:
         raise Refusal("WKF", f"{path} is not a directory", path)
@@ -77,9 +80,9 @@ async def expunge(view: View, pathname: str) -> int:
 
 
 async def describe(view: View, subject: Subject) -> tuple[Entry, list[str]]:
-    """The file, and the properties of it that this user may set (section 8.21)."""
+    """Return the file's entry, and the properties that this user may set (section 8.21)."""
     if isinstance(subject, str):
-        entry = await view.session.stat(_or_deleted(await view.locate(subject, follow=False)))
+        entry = await view.session.stat(_include_deleted(await view.locate(subject, follow=False)))
         rights = await view.session.rights(entry.ref)
     else:
         entry = replace(subject.entry, header=replace(subject.entry.header, bits=subject.file.bits))
@@ -88,32 +91,32 @@ async def describe(view: View, subject: Subject) -> tuple[Entry, list[str]]:
 
 
 async def change_properties(view: View, subject: Subject, pairs: Pairs) -> None:
-    """Section 8.2. A bad property or value is found before anything is changed."""
+    """Set properties (section 8.2). A bad name or value is refused before anything changes."""
     view = view if isinstance(subject, str) else subject.view
     deleted = pairs.pop("DELETED", None) if view.syntax.versions else None
     if deleted is not None and not isinstance(deleted, bool):
         raise Refusal("IPV", "DELETED must be truth or the empty list")
     if isinstance(subject, str):
-        ref = _or_deleted(await view.locate(subject, deleted=deleted is False, follow=False))
-        entry = await _change(view, await view.session.stat(ref), pairs, deleted is False)
+        ref = _include_deleted(await view.locate(subject, deleted=deleted is False, follow=False))
+        entry = await _apply_properties(view, await view.session.stat(ref), pairs, deleted is False)
         if deleted and not entry.deleted:
             await view.delete(entry.ref)
         return
     if isinstance(subject.file, Writer):
         await subject.file.amend(attributes_of(pairs, subject.entry.header))
     else:
-        entry = await _change(view, await subject.current(), pairs, deleted is False)
+        entry = await _apply_properties(view, await subject.current(), pairs, deleted is False)
         subject.latest = replace(entry, header=replace(entry.header, bits=subject.file.bits))
     if deleted is not None:
         subject.delete_at_close = deleted
 
 
-def _or_deleted(ref: Ref) -> Ref:
-    """A version that is asked for by number has properties even while it is soft-deleted."""
+def _include_deleted(ref: Ref) -> Ref:
+    """Let a reference to a numbered version match even if that version is soft-deleted."""
     return replace(ref, deleted=True) if ref.version > 0 else ref
 
 
-async def _change(view: View, entry: Entry, pairs: Pairs, undelete: bool) -> Entry:
+async def _apply_properties(view: View, entry: Entry, pairs: Pairs, undelete: bool) -> Entry:
     if pairs:
         entry = await view.session.set_attributes(entry.ref, attributes_of(pairs, entry.header))
     if undelete and entry.transient:

@@ -1,4 +1,4 @@
-"""What NFILE's and QFILE's listeners share: their keys in YAML, and the operator's NOTIFY."""
+"""The base of the NFILE and QFILE front ends: YAML options, and a registry of live sessions."""
 
 from collections import Counter
 from collections.abc import AsyncIterator, Sized
@@ -16,14 +16,16 @@ from protocols.site import Client, ConsoleCommand, ConsoleError, Service, Site
 
 ANY_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 
-_MANY, _FEW = 512, 4
-"""Each data connection holds buffers, so while there are many in all, a session gets few."""
+_BUSY_TOTAL, _BUSY_LIMIT = 512, 4
+"""Data connections hold buffers, so once the site has this total, each session has this limit."""
 
 
 class LispmOptions(Options):
+    """The YAML keys that NFILE and QFILE listeners share."""
+
     syntax: Annotated[Literal["unix", "lmfs"], ANY_CASE] = "unix"
     data_connections: Annotated[int, Field(ge=1)] = 32
-    """How many each client may have."""
+    """The maximum number of data connections for each client."""
 
     @property
     def pathnames(self) -> Syntax:
@@ -33,7 +35,9 @@ class LispmOptions(Options):
 OptionsT = TypeVar("OptionsT", bound=LispmOptions)
 
 
-class Party(Protocol):
+class RegisteredDialogue(Protocol):
+    """What the registry needs of an NFILE or QFILE dialogue."""
+
     client: Client
 
     @property
@@ -42,12 +46,12 @@ class Party(Protocol):
     def notify(self, text: str) -> None: ...
 
 
-class Switchboard(Service):
-    """Every session of either protocol, and the listener that it came to."""
+class DialogueRegistry(Service):
+    """Maps each live NFILE or QFILE session to its listener, and provides the NOTIFY command."""
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
-        self.dialogues: dict[Party, object] = {}
+        self.dialogues: dict[RegisteredDialogue, object] = {}
 
     async def start(self) -> None:
         self.site.commands["NOTIFY"] = ConsoleCommand("NOTIFY text", self._notify_all)
@@ -55,13 +59,18 @@ class Switchboard(Service):
     async def stop(self) -> None:
         del self.site.commands["NOTIFY"]
 
-    def require_room(self, party: Party, most: int) -> None:
-        """Refuse it another data connection, which is two channels, if it has had its share."""
-        own = len(party.channels) // 2
+    def check_connection_limit(self, dialogue: RegisteredDialogue, most: int) -> None:
+        """Raise `Refusal` if the session may not have another data connection (two channels)."""
+        own = len(dialogue.channels) // 2
         if own >= most:
             raise Refusal("NER", f"A session may have {most} data connections")
-        if own >= _FEW and sum(len(each.channels) for each in self.dialogues) >= 2 * _MANY:
-            raise Refusal("NER", f"While the server is busy, {_FEW} data connections are the most")
+        if (
+            own >= _BUSY_LIMIT
+            and sum(len(each.channels) for each in self.dialogues) >= 2 * _BUSY_TOTAL
+        ):
+            raise Refusal(
+                "NER", f"While the server is busy, {_BUSY_LIMIT} data connections are the most"
+            )
 
     async def _notify_all(self, text: str) -> str:
         if not text:
@@ -74,14 +83,18 @@ class Switchboard(Service):
 
 
 class LispmFrontEnd(FrontEnd[OptionsT]):
-    """Every command imports a subclass to check the YAML, so it imports its server in `serve`."""
+    """The base class of the NFILE and QFILE front ends.
+
+    Every fsgate command imports a subclass to check the YAML, so a subclass imports its server
+    only in `serve`.
+    """
 
     async def start(self) -> None:
-        await self.site.service(Switchboard)
+        await self.site.service(DialogueRegistry)
 
     @asynccontextmanager
-    async def reachable(self, dialogue: Party) -> AsyncIterator[None]:
-        dialogues = (await self.site.service(Switchboard)).dialogues
+    async def registered(self, dialogue: RegisteredDialogue) -> AsyncIterator[None]:
+        dialogues = (await self.site.service(DialogueRegistry)).dialogues
         dialogues[dialogue] = self
         try:
             yield
@@ -89,7 +102,7 @@ class LispmFrontEnd(FrontEnd[OptionsT]):
             del dialogues[dialogue]
 
     async def before_stop(self) -> None:
-        for dialogue, listener in (await self.site.service(Switchboard)).dialogues.items():
+        for dialogue, listener in (await self.site.service(DialogueRegistry)).dialogues.items():
             if listener is self:
                 dialogue.notify("The file server is shutting down.")
 

@@ -8,21 +8,21 @@ from backends import OLDEST, SECTOR, Entry, Kind, Store
 from backends.errors import AccessDenied, DirectoryNotFound, NotDirectory, NotFound
 from backends.names import LONGEST_NAME, fold
 from backends.turns import take_turn
-from protocols.lispm.errors import Refusal, passing_over
+from protocols.lispm.errors import Refusal, suppress_unless_logged_out
 from protocols.lispm.pathnames import ANY, ANY_DEPTH, NEWEST, Pathname, Pattern, matches
 from protocols.lispm.properties import properties_of
 from protocols.lispm.view import View
 
 CONTROL_KEYWORDS = ("DELETED", "DIRECTORIES-ONLY", "FAST", "NO-EXTRA-INFO", "SORTED")
 
-_MOST_LEVELS = 64
+_MAX_LEVELS = 64
 
-Listed = tuple[str, dict[str, object]]
+ListedFile = tuple[str, dict[str, object]]
 """A truename and its properties, of which a FAST listing has none."""
 
 
 def disk_space(store: Store, view: View) -> str:
-    """The DISK-SPACE-DESCRIPTION of a listing."""
+    """Return the DISK-SPACE-DESCRIPTION of a listing."""
     space, account = store.space(), view.session.account
     text = f"{space.free // SECTOR} of {space.total // SECTOR} blocks free"
     if account and (usage := store.usage(account)).quota is not None:
@@ -31,18 +31,21 @@ def disk_space(store: Store, view: View) -> str:
 
 
 class Search:
-    """A directory's files come before its subdirectories'. No wildcard passes through a link."""
+    """A search for the files that match a wildcard pathname.
+
+    A directory's files come before its subdirectories'. Wildcards do not follow links.
+    """
 
     def __init__(self, view: View, pathname: Pathname, control: Collection[str]) -> None:
         directories, name = pathname.directories, pathname.name
         if name == ANY_DEPTH:
             directories, name = (*directories, ANY_DEPTH), ANY
         plain = next((at for at, part in enumerate(directories) if len(part) > 1), len(directories))
-        if len(directories) - plain > _MOST_LEVELS:
-            raise Refusal("IWC", f"A wildcard may be {_MOST_LEVELS} directories deep")
+        if len(directories) - plain > _MAX_LEVELS:
+            raise Refusal("IWC", f"A wildcard may be {_MAX_LEVELS} directories deep")
         self._base = Pathname(directories[:plain], None).directory
-        self._levels = [_folded(part) for part in directories[plain:]]
-        self._name = _folded(name or ANY)
+        self._levels = [_normalize_pattern(part) for part in directories[plain:]]
+        self._name = _normalize_pattern(name or ANY)
         self._view, self._session, self._control = view, view.session, control
         self._versions = view.syntax.versions
         self._deleted = "DELETED" in control
@@ -52,18 +55,18 @@ class Search:
         self._directories_only = "DIRECTORIES-ONLY" in control
         self._sorted = "SORTED" in control
 
-    async def start(self) -> AsyncGenerator[Listed, None]:
-        """What matches. Whatever is wrong with the first directory is raised here."""
+    async def start(self) -> AsyncGenerator[ListedFile, None]:
+        """Return a generator of the matches. Raise now if the base directory cannot be listed."""
         try:
             base = await self._session.stat(self._base)
-            await anext(self._session.list(self._base, prefix="/"), None)  # No name starts so.
+            await anext(self._session.list(self._base, prefix="/"), None)  # Matches nothing.
         except NotFound as error:
             raise DirectoryNotFound(str(error), error.path) from None
-        return self._described(self._walk(base, {0}))
+        return self._with_properties(self._walk(base, {0}))
 
-    async def _described(
+    async def _with_properties(
         self, entries: AsyncGenerator[Entry, None]
-    ) -> AsyncGenerator[Listed, None]:
+    ) -> AsyncGenerator[ListedFile, None]:
         view, fast, extra = (
             self._view,
             "FAST" in self._control,
@@ -80,13 +83,16 @@ class Search:
                 yield name, {} if fast else properties_of(entry, view.syntax, extra)
 
     async def _walk(self, directory: Entry, reached: set[int]) -> AsyncGenerator[Entry, None]:
-        """`reached` has each number of levels of the wildcard that this directory can stand for."""
+        """Yield the matches in and below `directory`.
+
+        `reached` holds each possible count of wildcard levels that its path has matched.
+        """
         levels = self._levels
         for at, level in enumerate(levels):
             if at in reached and level == ANY_DEPTH:
                 reached.add(at + 1)
-        # A directory that is closed, or has just gone, has nothing to list.
-        with passing_over(AccessDenied, NotFound, NotDirectory):
+        # Skip a directory that the user may not read, or that has just been deleted.
+        with suppress_unless_logged_out(AccessDenied, NotFound, NotDirectory):
             if len(levels) in reached and self._directories_only:
                 yield directory
             elif len(levels) in reached:
@@ -107,7 +113,7 @@ class Search:
                         yield entry
 
     async def _files(self, directory: str) -> AsyncGenerator[Entry, None]:
-        """The matches in one directory, with each name's versions from the oldest."""
+        """Yield the matches in one directory, with each name's versions from the oldest."""
         pattern = self._name
         any_type = (
             self._versions and len(pattern) > 1 and not pattern[-1] and pattern[-2].endswith(".")
@@ -119,15 +125,15 @@ class Search:
             await take_turn(behind=True)
             name = fold(entry.name)
             if name != current:
-                for chosen in self._choose(versions):
+                for chosen in self._select_versions(versions):
                     yield chosen
                 versions, current = [], name
             if matches(pattern, name + "." if any_type and "." not in name else name):
                 versions.append(entry)
-        for chosen in self._choose(versions):
+        for chosen in self._select_versions(versions):
             yield chosen
 
-    def _choose(self, newest_first: list[Entry]) -> list[Entry]:
+    def _select_versions(self, newest_first: list[Entry]) -> list[Entry]:
         if self._version == OLDEST:
             return [entry for entry in newest_first[-1:] if not entry.transient]
         return [e for e in reversed(newest_first) if self._version in (None, NEWEST, e.version)]
@@ -144,8 +150,8 @@ class Search:
             return starting(prefix=prefix)
 
         async def by_name_then_type() -> AsyncGenerator[Entry, None]:
-            # The store has "a-b.x" before "a.x", since "-" is below ".". On meeting such a name,
-            # fetch the "a." files ahead of it, and pass over them when their turn comes.
+            # The store sorts "a-b.x" before "a.x", since "-" is below ".". On meeting such a name,
+            # yield the "a." files first, and skip them when the store's listing reaches them.
             fetched: set[str] = set()
             async for entry in starting(prefix=prefix):
                 stem, dot, _ = fold(entry.name).partition(".")
@@ -163,8 +169,8 @@ class Search:
         return by_name_then_type()
 
 
-def _folded(pattern: Pattern) -> Pattern:
-    """Without the stars that add nothing, so that no pattern is much longer than a name."""
+def _normalize_pattern(pattern: Pattern) -> Pattern:
+    """Fold case and drop redundant stars, so that no pattern is much longer than a name."""
     if len(pattern) == 1 or pattern == ANY_DEPTH:
         return tuple(map(fold, pattern))
     middle = [part for part in pattern[1:-1] if part]

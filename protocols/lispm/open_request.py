@@ -1,4 +1,4 @@
-"""What OPEN's arguments mean (section 8.20): which may go together, and how each opens a file."""
+"""The OPEN command (section 8.20): checking its arguments, and opening the file in the store."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -14,14 +14,16 @@ PROBES = ("PROBE", "PROBE-LINK", "PROBE-DIRECTORY")
 IN_PLACE = ("OVERWRITE", "TRUNCATE", "APPEND")
 REPLACING = ("ERROR", "NEW-VERSION", "RENAME", "RENAME-AND-DELETE", "SUPERSEDE")
 
-_OBJECT_FILE = 0o170023
+_OBJECT_FILE_MAGIC = 0o170023
 
 
 @dataclass
 class OpenRequest:
+    """The arguments and options of one OPEN, from either protocol."""
+
     direction: str
     binary: bool | None
-    """None for DEFAULT."""
+    """True for binary, False for characters, and None for DEFAULT."""
     byte_size: int | None = None
     deleted: bool = False
     direct_file_id: bytes | None = None
@@ -34,19 +36,19 @@ class OpenRequest:
     temporary: bool = False
     submit: bool = False
     follow: bool = True
-    """Whether a link is followed. Only QFILE can say that it is not."""
+    """Whether a link is followed. Only QFILE can turn this off (INHIBIT-LINKS)."""
 
     @property
     def writing(self) -> bool:
         return self.direction in ("OUTPUT", "IO")
 
     @property
-    def asked_size(self) -> int | None:
-        """The byte size, where no stored one has a say; None for characters."""
+    def requested_byte_size(self) -> int | None:
+        """The byte size to use when the file's stored one does not apply; None for characters."""
         return (self.byte_size or 16) if self.binary else None
 
     def check(self, has_handle: bool) -> None:
-        """Refuse the combinations that the paper calls errors."""
+        """Raise `Refusal` for the combinations of options that RFC 1037 calls errors."""
         probe, direct = self.direction in PROBES, self.direct_file_id is not None
         reading, characters = self.direction == "INPUT", not self.binary and not probe
         for wrong, rule in (
@@ -76,7 +78,7 @@ class OpenRequest:
 
 
 async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
-    """The opening of a probe is for the caller to describe, and then abort."""
+    """Open a file as `request` asks. For a probe, the caller must abort the returned opening."""
     parsed = view.syntax.parse(pathname)
     if parsed.name is None and not parsed.wild:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
@@ -87,7 +89,7 @@ async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
 
 
 async def probe_entry(view: View, pathname: str, request: OpenRequest) -> tuple[str, Entry] | None:
-    """The truename and entry of the directory or link that a probe asks about, if it does."""
+    """Return the truename and entry of a probed directory or link, or None for any other file."""
     if request.direction == "PROBE-DIRECTORY":
         directory = Pathname(view.syntax.parse(pathname).directories, None)
         entry = await view.session.stat(view.ref(directory, deleted=request.deleted))
@@ -105,12 +107,14 @@ async def _open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
     session, created = view.session, False
     reading = request.direction == "INPUT"
     if reading and request.if_does_not_exist == "CREATE" and not await view.find(ref):
-        described = None if request.binary is None else _described(request.asked_size)
-        await session.write_file(ref, b"", IfExists.ERROR, described)
+        attributes = (
+            None if request.binary is None else _data_attributes(request.requested_byte_size)
+        )
+        await session.write_file(ref, b"", IfExists.ERROR, attributes)
         created = True
     reader = await session.open(ref, note_access=reading and not request.preserve_dates)
     try:
-        opening = request.opening(view, reader, await _input_size(reader, request))
+        opening = request.opening(view, reader, await _input_byte_size(reader, request))
     except BaseException:
         await reader.abort()
         raise
@@ -119,7 +123,7 @@ async def _open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
 
 
 async def _open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
-    versions, byte_size = view.syntax.versions, request.asked_size
+    versions, byte_size = view.syntax.versions, request.requested_byte_size
     action = request.if_exists or ("ERROR" if ref.version else "NEW-VERSION")
     if action in IN_PLACE:
         try:
@@ -141,7 +145,7 @@ async def _open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
         how = IfExists.SOFT_DELETE
     elif action == "RENAME" or (action == "RENAME-AND-DELETE" and versions):
         keep_old = action
-    writer = await view.session.create(ref, how, _described(byte_size))
+    writer = await view.session.create(ref, how, _data_attributes(byte_size))
     opening = request.opening(view, writer, byte_size)
     opening.created, opening.keep_old = True, keep_old
     opening.supersedes = how in (IfExists.SUPERSEDE, IfExists.SOFT_DELETE)
@@ -149,11 +153,11 @@ async def _open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
 
 
 async def _open_in_place(view: View, ref: Ref, request: OpenRequest, action: str) -> Opening:
-    byte_size = request.asked_size
+    byte_size = request.requested_byte_size
     also = Right.READ if request.direction == "IO" else Right.NONE
-    described = _described(byte_size) if action == "TRUNCATE" else None
+    attributes = _data_attributes(byte_size) if action == "TRUNCATE" else None
     try:
-        writer = await view.session.modify(ref, Right.MODIFY | also, described)
+        writer = await view.session.modify(ref, Right.MODIFY | also, attributes)
     except AccessDenied:
         if action != "APPEND":
             raise
@@ -171,20 +175,20 @@ async def _open_in_place(view: View, ref: Ref, request: OpenRequest, action: str
 
 
 @cache
-def _described(byte_size: int | None) -> Attributes:
+def _data_attributes(byte_size: int | None) -> Attributes:
     kind = DataKind.BINARY if byte_size else DataKind.CHARACTERS
     return Attributes(data_kind=kind, byte_size=byte_size or 8)
 
 
-async def _input_size(reader: Reader, request: OpenRequest) -> int | None:
+async def _input_byte_size(reader: Reader, request: OpenRequest) -> int | None:
     header = reader.entry.header
     known = header.data_kind is not DataKind.UNKNOWN
     if request.binary and known:
         return request.byte_size or header.byte_size
     if request.binary is not None:
-        return request.asked_size
+        return request.requested_byte_size
     if known:
         return header.byte_size if header.data_kind is DataKind.BINARY else None
     start = await reader.read(0, 4)
     first, second = (int.from_bytes(start[at : at + 2], "little") for at in (0, 2))
-    return 16 if len(start) == 4 and first == _OBJECT_FILE and second <= 0o77 else None
+    return 16 if len(start) == 4 and first == _OBJECT_FILE_MAGIC and second <= 0o77 else None

@@ -1,6 +1,6 @@
-"""The two pathname syntaxes (section 7.4), and their wildcards.
+"""Parsing and formatting of Unix and LMFS pathnames (section 7.4), and wildcard matching.
 
-A backslash quotes a character that would otherwise mean something, so every name can be written.
+A backslash quotes a special character, so every name can be written.
 """
 
 import re
@@ -14,7 +14,7 @@ _VERSION = re.compile(r"[0-9]{1,9}|newest|oldest|\*", re.IGNORECASE)
 _NAMED_VERSIONS = {"newest": NEWEST, "oldest": OLDEST, "*": None}
 
 Pattern = tuple[str, ...]
-"""One component of a pathname: the plain text around its stars."""
+"""One component of a pathname, split at its stars: `a*b` is `("a", "b")`."""
 ANY: Final[Pattern] = ("", "")
 ANY_DEPTH: Final[Pattern] = ("", "", "")
 
@@ -25,6 +25,8 @@ class BadPathname(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class Pathname:
+    """A parsed pathname, which may have wildcards."""
+
     directories: tuple[Pattern, ...]
     name: Pattern | None
     """None in a directory pathname."""
@@ -54,34 +56,34 @@ def _quoted(special: re.Match[str]) -> str:
 
 
 class Syntax:
-    """How one kind of host writes the store's paths."""
+    """A pathname syntax, which converts between its pathnames and the store's paths."""
 
     def __init__(self, separator: str, *, versions: bool) -> None:
         self.separator = separator
         self.versions = versions
-        """Whether it has versions, and with them soft deletion."""
+        """Whether the syntax has versions, and with them soft deletion."""
         special = r"\\*" + (">" if versions else "")
         quotable = special + ("." if versions else "")
         self._lexeme = re.compile(rf"\\([{quotable}])|(.)", re.DOTALL)
         self._needs_quote = re.compile(rf"\\(?=[{quotable}/]|\Z)|[{special[2:]}]")
 
     def file(self, path: str, version: int = NEWEST) -> str:
-        """The pathname of the file at a path in the store."""
+        """Return the pathname of the file at a store path."""
         text = self.quote(path)
         if not self.versions or path == "/":
             return text
         return f"{text}.{'newest' if version == NEWEST else 'oldest' if version < 0 else version}"
 
     def directory(self, path: str) -> str:
-        """The directory pathname of a path in the store."""
+        """Return the directory pathname of a store path."""
         return self.quote(path.rstrip("/") + "/")
 
     def quote(self, path: str) -> str:
-        """A path or a name in this syntax, with nothing added to its end."""
+        """Return a store path or a name in this syntax, without a version or final separator."""
         return self._needs_quote.sub(_quoted, path).replace("/", self.separator)
 
     def parse(self, text: str, *, version: bool = True) -> Pathname:
-        """Read a full pathname. Without `version`, its last part is all name."""
+        """Parse a full pathname, or raise `BadPathname`. `version=False` splits off no version."""
         if not text.startswith(self.separator):
             raise BadPathname(f"A full pathname starts with {self.separator}")
         if self.separator != "/" and "/" in text:
@@ -121,7 +123,7 @@ LMFS = Syntax(">", versions=True)
 
 
 def matches(pattern: Pattern, name: str) -> bool:
-    """Whether `name` fits `pattern`. Nothing is tried twice, so no pattern is slow."""
+    """Return True if `name` matches `pattern`. There is no backtracking, so no pattern is slow."""
     if len(pattern) == 1:
         return name == pattern[0]
     first, *middle, last = pattern

@@ -1,4 +1,4 @@
-"""File properties (section 7.5), as a view of the store's attributes."""
+"""Conversion between file properties (section 7.5) and the store's attributes."""
 
 import posixpath
 import re
@@ -14,7 +14,7 @@ from protocols.lispm.pathnames import Syntax
 T = TypeVar("T")
 
 UNIX_EPOCH = 2_208_988_800
-"""The Universal Time of 1970: take this from an NFILE date to get a Unix one."""
+"""The Universal Time of 1970. Subtract it from an NFILE date to get a Unix time."""
 
 _SECOND = 10**9
 _TYPES = {
@@ -24,8 +24,8 @@ _TYPES = {
 }
 _KEYWORD = re.compile(r"[!-`{-~]{1,199}")
 _ADVISORY = ("DONT-DUMP", "DONT-REAP")
-"""Booleans that are kept for the client's own use, among the file's other properties."""
-_FIXED = frozenset(
+"""Booleans that the server does not act on. They are stored with the user-defined properties."""
+_READ_ONLY = frozenset(
     """
     BLOCK-SIZE GENERATION-RETENTION-COUNT LENGTH LENGTH-IN-BLOCKS LENGTH-IN-BYTES
     INCREMENTAL-DUMP-DATE COMPLETE-DUMP-DATE DATE-LAST-EXPUNGED EXPIRATION-DATE
@@ -34,7 +34,7 @@ _FIXED = frozenset(
     PROTECTION VOLUME-NAME PACK-NUMBER READER DISK-SPACE-DESCRIPTION
     """.split()  # noqa: SIM905
 )
-"""The paper's properties that no client may set."""
+"""The properties of RFC 1037 that no client may set."""
 _BOOLEANS = ("DELETED", "DIRECTORY", "DONT-DELETE", "TEMPORARY", *_ADVISORY)
 
 
@@ -42,18 +42,18 @@ def universal_time(nanoseconds: int) -> int:
     return max(nanoseconds // _SECOND + UNIX_EPOCH, 0)
 
 
-def _a(kind: type[T], value: object) -> T:
+def _require_type(kind: type[T], value: object) -> T:
     if type(value) is not kind:
         raise Refusal("IPV", f"must be {_TYPES[kind]}")
     return value
 
 
 def _date(value: object) -> int:
-    return (_a(int, value) - UNIX_EPOCH) * _SECOND
+    return (_require_type(int, value) - UNIX_EPOCH) * _SECOND
 
 
 def _byte_size(value: object, header: Header) -> dict[str, Any]:
-    """The kind stays as it is, unless that could not have bytes of this size."""
+    """Set the byte size, and make the file binary if its data kind cannot have that size."""
     if type(value) is not int or not 1 <= value <= 16:
         raise Refusal("IPV", "must be from 1 to 16")
     stays = value <= 8 if header.data_kind is DataKind.CHARACTERS else value == 8
@@ -61,19 +61,19 @@ def _byte_size(value: object, header: Header) -> dict[str, Any]:
 
 
 def _characters(value: object, header: Header) -> dict[str, Any]:
-    if not _a(bool, value):
+    if not _require_type(bool, value):
         return {"data_kind": DataKind.BINARY}
     return {"byte_size": min(header.byte_size, 8), "data_kind": DataKind.CHARACTERS}
 
 
 def _dont_delete(value: object, header: Header) -> dict[str, Any]:
-    protection = Flag.DONT_DELETE if _a(bool, value) else Flag.NONE
+    protection = Flag.DONT_DELETE if _require_type(bool, value) else Flag.NONE
     return {"flags": header.flags & ~Flag.DONT_DELETE | protection}
 
 
 # Where two set the same attribute, the later in this table prevails.
 _SETTERS: dict[str, tuple[Kind | None, Callable[[object, Header], dict[str, Any]]]] = {
-    "AUTHOR": (None, lambda value, _: {"author": _a(str, value)}),
+    "AUTHOR": (None, lambda value, _: {"author": _require_type(str, value)}),
     "MODIFICATION-DATE": (None, lambda value, _: {"modified": _date(value)}),
     "CREATION-DATE": (None, lambda value, _: dict.fromkeys(("created", "modified"), _date(value))),
     "REFERENCE-DATE": (None, lambda value, _: {"accessed": _date(0 if value is False else value)}),
@@ -82,27 +82,28 @@ _SETTERS: dict[str, tuple[Kind | None, Callable[[object, Header], dict[str, Any]
     "CHARACTERS": (Kind.FILE, _characters),
     "DEFAULT-GENERATION-RETENTION-COUNT": (
         Kind.DIRECTORY,
-        lambda value, _: {"keep_versions": 0 if value is False else _a(int, value)},
+        lambda value, _: {"keep_versions": 0 if value is False else _require_type(int, value)},
     ),
 }
-_CONTROLLED = ("DONT-DELETE", "DEFAULT-GENERATION-RETENTION-COUNT")
-"""Those that the right to modify a file is not enough to set."""
-_RESERVED = _FIXED | _SETTERS.keys() | {"DELETED"}
+_NEED_CONTROL = ("DONT-DELETE", "DEFAULT-GENERATION-RETENTION-COUNT")
+"""The properties that need the control right to set, and not just the modify right."""
+_RESERVED = _READ_ONLY | _SETTERS.keys() | {"DELETED"}
 
 
 def settable(header: Header, syntax: Syntax, rights: Right) -> list[str]:
+    """Return the names of the properties that a user with `rights` may set on this file."""
     names = [name for name, (kind, _) in _SETTERS.items() if kind in (None, header.kind)]
     if Right.CONTROL in rights:
         names += [*_ADVISORY, *_user_defined(header)]
     else:
-        names = [name for name in names if Right.MODIFY in rights and name not in _CONTROLLED]
+        names = [name for name in names if Right.MODIFY in rights and name not in _NEED_CONTROL]
     if syntax.versions and Right.LINK in rights:
         names.append("DELETED")
     return list(dict.fromkeys(names))
 
 
 def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
-    """The change to a header that property/value pairs ask for. DELETED is not among them."""
+    """Return the attribute changes that `pairs` ask for. The caller must handle DELETED."""
     fields: dict[str, Any] = {}
     others: dict[str, str | None] = {}
     for name in [*(n for n in _SETTERS if n in pairs), *(n for n in pairs if n not in _SETTERS)]:
@@ -115,9 +116,9 @@ def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
             if setter:
                 fields |= setter(value, replace(header, **fields))
             elif name in _ADVISORY:
-                others[name] = "T" if _a(bool, value) else None
+                others[name] = "T" if _require_type(bool, value) else None
             else:
-                others[name] = None if value is False else _a(str, value)
+                others[name] = None if value is False else _require_type(str, value)
         except Refusal as error:
             raise Refusal("IPV", f"{name} {error}") from None
     if (
@@ -134,7 +135,7 @@ def as_characters(entry: Entry) -> Entry:
 
 
 def properties_of(entry: Entry, syntax: Syntax, extra: bool = True) -> dict[str, object]:
-    """All that is known. Booleans that are false are left out."""
+    """Return all of a file's properties. False booleans other than CHARACTERS are left out."""
     header = entry.header
     modified = universal_time(header.modified)
     found: dict[str, object] = {
@@ -171,8 +172,8 @@ def properties_of(entry: Entry, syntax: Syntax, extra: bool = True) -> dict[str,
     return found
 
 
-def chosen(known: dict[str, object], wanted: Collection[str]) -> dict[str, object]:
-    """The wanted properties, which are all that are known if none is named."""
+def select_properties(known: dict[str, object], wanted: Collection[str]) -> dict[str, object]:
+    """Return the `wanted` properties, or all the `known` ones if `wanted` is empty."""
     if not wanted:
         return known
     known = dict.fromkeys(_BOOLEANS, False) | {"LENGTH": known["LENGTH-IN-BYTES"]} | known

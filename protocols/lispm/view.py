@@ -1,4 +1,4 @@
-"""The store as one user of a Lisp machine sees it."""
+"""The store as an NFILE or QFILE user sees it: pathnames to store references, and back."""
 
 import re
 from contextlib import suppress
@@ -16,12 +16,13 @@ _HIDDEN = re.compile(r"(.*[^/])\.~(?:transient|version-([1-9][0-9]{0,8}))~", re.
 
 @dataclass(frozen=True)
 class View:
-    """A session, and the syntax that it is seen in, with or without versions."""
+    """A store session and its pathname syntax, which decides whether versions are visible."""
 
     session: Session
     syntax: Syntax
 
     def ref(self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True) -> Ref:
+        """Return the store reference for a pathname. Raise `Refusal` if it has a wildcard."""
         parsed = self.syntax.parse(pathname) if isinstance(pathname, str) else pathname
         if parsed.wild:
             raise Refusal("WNA", "This pathname must name one file; write \\* for a star in a name")
@@ -32,7 +33,7 @@ class View:
     async def locate(
         self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True
     ) -> Ref:
-        """The existing file that is meant, which may be one that only `hidden_name` can name."""
+        """Like `ref`, for an existing file, but also accept the names that `hidden_name` makes."""
         parsed = self.syntax.parse(pathname) if isinstance(pathname, str) else pathname
         ref = self.ref(parsed, deleted=deleted, follow=follow)
         if parsed.name is None:
@@ -53,7 +54,7 @@ class View:
         return self.syntax.file(entry.path, entry.version)
 
     def hidden_name(self, entry: Entry) -> str:
-        """A name for what counts against a quota and yet has no pathname in this syntax."""
+        """Return a made-up pathname for a version that uses quota but has none in this syntax."""
         which = "transient" if entry.transient else f"version-{entry.version}"
         return self.syntax.file(f"{entry.path}.~{which}~")
 
@@ -77,7 +78,10 @@ class View:
             await self.session.remove(ref, Removal.VERSION if hidden else Removal.NAME)
 
     async def rename(self, entry: Entry, to: Ref) -> Entry:
-        """With versions one moves, and `.newest` makes it a new version. Without, all move."""
+        """Rename one version, or every version if the syntax has no versions.
+
+        With versions, renaming to the `.newest` of another name adds a new version there.
+        """
         versions, same_name = self.syntax.versions, fold(entry.path) == fold(to.path)
         if (not versions or (same_name and not to.version)) and await self.is_newest(entry):
             return await self.session.rename(entry.path, to)

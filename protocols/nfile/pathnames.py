@@ -1,4 +1,4 @@
-"""The released home of these names."""
+"""Re-exports the pathname classes at their public import path."""
 
 from protocols.lispm.pathnames import LMFS, UNIX, BadPathname, Pathname, Syntax
 

@@ -1,4 +1,4 @@
-"""The released home of these names."""
+"""Re-exports the client's response classes at the import path of an earlier release."""
 
 from protocols.nfile.client.responses import FileInfo, NfileError
 

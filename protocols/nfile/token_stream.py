@@ -1,4 +1,7 @@
-"""Token lists over Byte Stream with Mark over a `Stream`: one connection, for either side."""
+"""Sending and receiving NFILE tokens on one connection, for both client and server.
+
+The layers are token lists (section 11), over Byte Stream with Mark (section 12), over a `Stream`.
+"""
 
 import asyncio
 from collections import deque
@@ -16,7 +19,7 @@ from protocols.nfile.codec.byte_stream_with_mark import (
     frame,
 )
 from protocols.nfile.codec.tokens import (
-    Found,
+    Decoded,
     Keyword,
     TokenReader,
     data_prefix,
@@ -27,24 +30,24 @@ from protocols.stream import Stream
 from protocols.transports.chaosnet.link import Framing, Link
 from protocols.transports.chaosnet.packets import Opcode, Packet
 
-Event: TypeAlias = "Found | Mark"
+Event: TypeAlias = "Decoded | Mark"
 
 EOF = Keyword("EOF")
 RESYNC_DUMMY = b"USER-RESYNC-DUMMY"
 
 _EOF_RECORD = frame(encode(EOF))
 _PER_RECORD = MAX_RECORD - len(data_prefix(MAX_RECORD))
-_CONTROL_BITE = 16 * 1024
+_CONTROL_READ_SIZE = 16 * 1024
 _STEPS_PER_TURN = 1024
-_FIRST_STEPS = 128  # After a wait for input, from which any number may wake at once.
-_MOST_UNSENT = 4096
+_FIRST_STEPS = 128  # Fewer after a wait for input, since many connections may wake at once.
+_MAX_UNSENT = 4096
 _NOTHING = memoryview(b"")
 
 
 class _ChaosFraming(Framing):
-    """Section 12.1: on Chaosnet there are no records, and a mark is a packet of its own.
+    """Converts between Chaosnet packets and records, so that higher layers see only records.
 
-    This shows each packet as a record, so that nothing above need know.
+    On Chaosnet there are no records, and a mark is a packet of its own (section 12.1).
     """
 
     opcodes = (Opcode.DATA, Opcode.MARK, Opcode.EOF)
@@ -61,7 +64,10 @@ class _ChaosFraming(Framing):
 
 
 class TokenStream:
-    """Sending never waits and never leaves a record unfinished, so a cancellation is harmless."""
+    """A control or data connection, as a queue of decoded events and methods to send tokens.
+
+    Sending never waits and never leaves a record unfinished, so a cancellation is harmless.
+    """
 
     def __init__(
         self, stream: Stream, limit: int, nesting: int, *, data_stream: bool = False
@@ -70,7 +76,7 @@ class TokenStream:
             stream.framing = _ChaosFraming()
         self.stream = stream
         self.events: deque[Event] = deque()
-        """What has been decoded and not yet taken."""
+        """Decoded events that the caller has not yet consumed."""
         self.tokens = TokenReader(limit, nesting, data_stream=data_stream)
         self._data_stream = data_stream
         self._records = RecordReader()
@@ -81,7 +87,7 @@ class TokenStream:
 
     @property
     def pending(self) -> bool:
-        """Whether anything has arrived that has not been taken."""
+        """Whether any received input, decoded or not, is still to be consumed."""
         return bool(self.events or self._piece is not None or self.stream.buffered)
 
     @property
@@ -90,7 +96,7 @@ class TokenStream:
 
     @property
     def in_transmission(self) -> bool:
-        """Whether the peer has begun something that it has yet to finish."""
+        """Whether the peer is in the middle of a record, token or list."""
         return self._records.in_record or self.tokens.in_transmission
 
     @property
@@ -98,9 +104,9 @@ class TokenStream:
         return self.stream.transport.is_closing()
 
     async def fill(self, limit: Callable[[], int] | None = None) -> None:
-        """Wait for input and decode a little of it, which may or may not complete an event.
+        """Wait for input and decode a bounded amount, which may or may not complete an event.
 
-        `limit` is asked for the limit on a transmission once the waiting is over.
+        `limit` is called after the wait, and returns the memory limit for a transmission.
         """
         if self._piece is None and not self.stream.buffered:
             self._steps = _FIRST_STEPS
@@ -108,7 +114,7 @@ class TokenStream:
             await take_turn(behind=True)
             self._steps = _STEPS_PER_TURN
         if self._piece is None:
-            data = await self.stream.read_some(2**30 if self._data_stream else _CONTROL_BITE)
+            data = await self.stream.read_some(2**30 if self._data_stream else _CONTROL_READ_SIZE)
             if not data:
                 self.flush()
                 self.stream.transport.close()
@@ -134,8 +140,8 @@ class TokenStream:
             await self.fill()
         return self.events.popleft()
 
-    def gather(self, first: memoryview) -> bytes:
-        """Data that has been taken, with all that follows it. One copy saves many small writes."""
+    def join_data(self, first: memoryview) -> bytes:
+        """Join `first` with the data events queued after it. One copy saves many small writes."""
         pieces = [first]
         while self.events and isinstance(piece := self.events[0], memoryview):
             pieces.append(piece)
@@ -149,13 +155,13 @@ class TokenStream:
             marked = event is MARK
 
     def send_list(self, *values: object, more: bool = False) -> bytes:
-        """Send a top-level list, and return the octets that carry it.
+        """Send a top-level list, and return its encoded octets.
 
-        If `more` are likely, those of one pass of the event loop share a write.
+        With `more`, the lists sent in one pass of the event loop are batched into one write.
         """
         data = frame(encode_list(values))
         first, self._unsent = not self._unsent, self._unsent + data
-        if not more or len(self._unsent) > _MOST_UNSENT:
+        if not more or len(self._unsent) > _MAX_UNSENT:
             self.flush()
         elif first:
             asyncio.get_running_loop().call_soon(self.flush)
@@ -172,7 +178,7 @@ class TokenStream:
         self.stream.write(b"".join(MARK_RECORD + frame(encode(each)) for each in identifiers))
 
     def send_data(self, data: Buffer, *, eof: bool = False) -> None:
-        """Send file data, a token to each record, without copying it."""
+        """Send file data, one token per record, without copying it."""
         parts: list[Buffer] = []
         view = memoryview(data)
         for at in range(0, len(view), _PER_RECORD):

@@ -1,4 +1,4 @@
-"""The released home of this name."""
+"""Re-exports `Keyword` at its public import path."""
 
 from protocols.nfile.codec.tokens import Keyword
 

@@ -1,6 +1,6 @@
 """An asyncio client for every NFILE command. docs/protocols/nfile.md has an example.
 
-Pathnames are in the server's syntax. Data is given as it travels, so that of a character opening
+Pathnames are in the server's syntax. File data is not translated, so a character opening's data
 is in the NFILE character set: translate it with `TO_UNIX` and `FROM_UNIX`.
 """
 
@@ -72,7 +72,7 @@ class NfileClient:
 
     def __init__(self, stream: Stream, timeout: float | None = 300) -> None:
         self.syntax: Syntax = UNIX
-        """Writes and reads the server's pathnames. LOGIN's home directory decides which it is."""
+        """The server's pathname syntax, inferred from the home directory that LOGIN returns."""
         self.home: str | None = None
         self.disk_space = ""
         """The DISK-SPACE-DESCRIPTION of the last listing."""
@@ -88,7 +88,7 @@ class NfileClient:
         *,
         timeout: float | None = 300,
     ) -> Self:
-        """Connect, and log in if given a user. No wait for the server outlasts `timeout`."""
+        """Connect, and log in if given a user. `timeout` limits each wait for the server."""
         async with asyncio.timeout(timeout):
             client = cls(await Stream.connect(host, port), timeout)
         try:
@@ -110,7 +110,7 @@ class NfileClient:
         await self._side.close()
 
     def on_notification(self, receiver: Callable[[str], object] | None) -> None:
-        """Have the text of each NOTIFICATION passed to `receiver`."""
+        """Call `receiver` with the text of each NOTIFICATION."""
         self._side.on_notification = receiver
 
     async def login(
@@ -160,7 +160,7 @@ class NfileClient:
         direction: Literal["INPUT", "OUTPUT", "IO"] = "INPUT",
         **options: Unpack[OpenOptions],
     ) -> DirectFile:
-        handle = self._side.unique(b"file")
+        handle = self._side.new_identifier(b"file")
         arguments = *_open_arguments(direction, options), Keyword("DIRECT-FILE-ID"), handle
         try:
             values = await self._side.call("OPEN", None, pathname, *arguments)
@@ -180,7 +180,7 @@ class NfileClient:
         return opening_of(values, self._side.index_table)
 
     async def properties(self, pathname: str, *names: str) -> FileInfo:
-        """The named properties, or all. A link is not followed, and has LINK-TO."""
+        """Return the named properties, or all. A link is not followed, and has LINK-TO."""
         return await self._side.properties(None, pathname, names)
 
     async def change_properties(self, pathname: str, properties: Mapping[str, object]) -> None:
@@ -189,9 +189,9 @@ class NfileClient:
     async def directory(
         self, pathname: str, *control: str, properties: Iterable[str] = ()
     ) -> AsyncGenerator[FileInfo, None]:
-        """The files that match, as they arrive. `control` is keywords such as "SORTED"."""
+        """Yield the matching files as they arrive. `control` is keywords such as "SORTED"."""
         arguments = pathname, keywords(control), keywords(properties)
-        async with aclosing(self._elements("DIRECTORY", *arguments)) as elements:
+        async with aclosing(self._read_listing("DIRECTORY", *arguments)) as elements:
             async for element in elements:
                 pairs = pairs_of(element[1:], self._side.index_table)
                 if element[:1] == [[]]:
@@ -205,11 +205,11 @@ class NfileClient:
         characters: bool | None = None,
         properties: Iterable[str] = (),
     ) -> list[FileInfo | None]:
-        """Each file's properties, in order, or None where there is no such file."""
+        """Return each file's properties, in order, or None where there is no such file."""
         kind = Keyword("DEFAULT") if characters is None else characters
         arguments = list(pathnames), kind, keywords(properties)
         table = self._side.index_table
-        async with aclosing(self._elements("MULTIPLE-FILE-PLISTS", *arguments)) as elements:
+        async with aclosing(self._read_listing("MULTIPLE-FILE-PLISTS", *arguments)) as elements:
             return [
                 FileInfo(text_at(element, 0), pairs_of(element[1:], table)) if element else None
                 async for element in elements
@@ -224,7 +224,7 @@ class NfileClient:
         new_ok: bool = False,
         deleted: bool = False,
     ) -> tuple[str, str | None]:
-        """The completed string, and "OLD", "NEW" or None."""
+        """Return the completed string, and "OLD", "NEW" or None."""
         options = flatten({"DIRECTION": Keyword(direction), "NEW-OK": new_ok, "DELETED": deleted})
         values = await self._side.call("COMPLETE", string, default, *options)
         return text_at(values, 0), text_at(values, 1) if any(values[1:2]) else None
@@ -250,7 +250,7 @@ class NfileClient:
         return text_at(values, 0), text_at(values, 1)
 
     async def expunge(self, directory: str) -> int | None:
-        """The storage units that were freed, if the server says."""
+        """Expunge a directory, and return the storage units freed, if the server reports them."""
         values = await self._side.call("EXPUNGE", directory)
         return values[0] if values and isinstance(values[0], int) else None
 
@@ -262,7 +262,7 @@ class NfileClient:
         await self._side.remove_data_connection(input_handle, output_handle)
 
     async def resynchronize(self) -> None:
-        """Resynchronize the control connection. Data channels are seen to when next needed."""
+        """Resynchronize the control connection. Data channels are resynchronized on next use."""
         await self._side.resynchronize()
 
     async def _open(self, channel: Channel, pathname: str, options: OpenOptions) -> FileInfo:
@@ -274,7 +274,7 @@ class NfileClient:
             self._side.release(channel, safe=isinstance(error, NfileError) and error.code != "BUG")
             raise
 
-    async def _elements(
+    async def _read_listing(
         self, command: str, *arguments: object
     ) -> AsyncGenerator[list[Token], None]:
         channel, safe = await self._side.acquire("input"), False

@@ -22,7 +22,7 @@ from protocols.stream import Stream
 from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.packets import MOST_DATA
 
-_LIMIT = 16 * 1024 * 1024
+_MEMORY_LIMIT = 16 * 1024 * 1024
 _NESTING = 64
 
 Reply = asyncio.Future[list[Token]]
@@ -32,7 +32,7 @@ def keywords(names: Iterable[str]) -> list[Keyword]:
     return [Keyword(name.upper()) for name in names]
 
 
-async def _dial(control: Stream, identifier: str) -> Stream:
+async def _open_data_stream(control: Stream, identifier: str) -> Stream:
     """Make the data connection that a connection identifier names (section 8.8)."""
     if isinstance(control, Link):
         return await control.host.call(control.peer, identifier[:MOST_DATA])
@@ -45,6 +45,8 @@ async def _dial(control: Stream, identifier: str) -> Stream:
 
 @dataclass(eq=False)
 class Channel:
+    """The client's end of one data channel."""
+
     handle: bytes
     direction: Literal["input", "output"]
     wire: TokenStream
@@ -52,22 +54,22 @@ class Channel:
     unsafe: bool = False
     error: NfileError | None = None
     """The asynchronous error that is outstanding on an output channel."""
-    trouble: asyncio.Event = field(default_factory=asyncio.Event)
-    """Set while there is one."""
+    error_arrived: asyncio.Event = field(default_factory=asyncio.Event)
+    """Set while `error` is outstanding."""
 
     def clear_error(self) -> None:
         self.error = None
-        self.trouble.clear()
+        self.error_arrived.clear()
 
 
 class UserSide:
-    """Any number of tasks may have commands under way at once."""
+    """The client's control connection and data channels. Many tasks may send commands at once."""
 
     def __init__(self, stream: Stream, timeout: float | None) -> None:
         self.on_notification: Callable[[str], object] | None = None
         self.index_table: Sequence[str] = ()
         self.channels: dict[bytes, Channel] = {}
-        self._wire = TokenStream(stream, _LIMIT, _NESTING)
+        self._wire = TokenStream(stream, _MEMORY_LIMIT, _NESTING)
         self._timeout = timeout
         self._numbers = itertools.count(1)
         self._replies: dict[bytes, Reply] = {}
@@ -77,7 +79,7 @@ class UserSide:
         self._freed = asyncio.Event()
         self._listener = asyncio.create_task(self._listen())
 
-    def unique(self, prefix: bytes) -> bytes:
+    def new_identifier(self, prefix: bytes) -> bytes:
         return b"%b%d" % (prefix, next(self._numbers))
 
     async def call(self, command: str, *arguments: object) -> list[Token]:
@@ -85,9 +87,9 @@ class UserSide:
         return await self.wait(self.send(command, *arguments))
 
     def send(self, command: str, *arguments: object) -> Reply:
-        tid = self.unique(b"t")
+        tid = self.new_identifier(b"t")
         self._wire.send_list(Keyword(command), tid, *arguments, more=bool(self._replies))
-        return self._expect(tid)
+        return self._expect_reply(tid)
 
     async def wait(self, reply: Reply) -> list[Token]:
         async with asyncio.timeout(self._timeout):
@@ -104,15 +106,15 @@ class UserSide:
         return FileInfo(text_at(element, 0), pairs, settable=settable or ())
 
     async def resynchronize(self) -> None:
-        """Section 9.1."""
-        identifier = self.unique(b"resync-")
+        """Resynchronize the control connection (section 9.1)."""
+        identifier = self.new_identifier(b"resync-")
         self._wire.send_marked(RESYNC_DUMMY, identifier)
-        await self.wait(self._expect(identifier))
+        await self.wait(self._expect_reply(identifier))
 
     async def acquire(self, direction: Literal["input", "output"]) -> Channel:
-        """A free and safe channel, for the caller to release.
+        """Return a free and safe channel, which the caller must `release`.
 
-        If the server has no more data connections, or ports for them, this waits for one in use.
+        If the server has no more data connections, or ports for them, wait for one to be released.
         """
         while True:
             for channel in self.channels.values():
@@ -148,12 +150,12 @@ class UserSide:
             self._wake()
 
     async def _connect(self) -> tuple[bytes, bytes]:
-        handles = self.unique(b"in"), self.unique(b"out")
+        handles = self.new_identifier(b"in"), self.new_identifier(b"out")
         identifier = text_at(await self.call("DATA-CONNECTION", *handles), 0)
         async with asyncio.timeout(self._timeout):
-            stream = await _dial(self._wire.stream, identifier)
+            stream = await _open_data_stream(self._wire.stream, identifier)
         stream.patience = self._timeout
-        wire = TokenStream(stream, _LIMIT, _NESTING, data_stream=True)
+        wire = TokenStream(stream, _MEMORY_LIMIT, _NESTING, data_stream=True)
         self.channels[handles[0]] = Channel(handles[0], "input", wire)
         self.channels[handles[1]] = Channel(handles[1], "output", wire)
         return handles
@@ -170,7 +172,7 @@ class UserSide:
         await asyncio.wait([self._listener])
 
     async def _make_safe(self, channel: Channel) -> None:
-        """Section 9.2."""
+        """Resynchronize a data channel (section 9.2)."""
         try:
             if channel.direction == "input":
                 values = await self.call("RESYNCHRONIZE-DATA-CHANNEL", channel.handle)
@@ -178,7 +180,7 @@ class UserSide:
                     raise ProtocolViolation("The server gave no identifier to resynchronize by.")
                 await channel.wire.seek_mark(values[0])
             else:
-                identifier = self.unique(b"resync-")
+                identifier = self.new_identifier(b"resync-")
                 reply = self.send("RESYNCHRONIZE-DATA-CHANNEL", channel.handle, identifier)
                 channel.wire.send_marked(b"DUMMY-IDENTIFIER", identifier)
                 await self.wait(reply)
@@ -197,7 +199,7 @@ class UserSide:
         self._freed.set()
         self._freed.clear()
 
-    def _expect(self, identifier: bytes) -> Reply:
+    def _expect_reply(self, identifier: bytes) -> Reply:
         if self._failure:
             raise self._failure
         reply = self._replies[identifier] = asyncio.get_running_loop().create_future()
@@ -218,17 +220,17 @@ class UserSide:
             case [Keyword("ASYNC-ERROR"), bytes(handle), *_] if isinstance(event, list):
                 if channel := self.channels.get(handle):
                     channel.error = error_of(event)
-                    channel.trouble.set()
+                    channel.error_arrived.set()
             case [Keyword("ERROR"), bytes(tid), *_] if isinstance(event, list):
-                self._answer(tid, error_of(event))
+                self._resolve_reply(tid, error_of(event))
             case [Keyword(), bytes(tid), *_] if isinstance(event, list):
-                self._answer(tid, event[2:])
+                self._resolve_reply(tid, event[2:])
             case bytes(identifier):
-                self._answer(identifier, [])
+                self._resolve_reply(identifier, [])
             case _ if event is not MARK:
                 raise ProtocolViolation(f"The server sent {show(event)[:80]}, not a response.")
 
-    def _answer(self, identifier: bytes, answer: list[Token] | Exception) -> None:
+    def _resolve_reply(self, identifier: bytes, answer: list[Token] | Exception) -> None:
         reply = self._replies.pop(identifier, None)
         if reply is None:
             if isinstance(answer, Exception):
@@ -242,7 +244,7 @@ class UserSide:
     def _fail(self, error: Exception) -> None:
         self._failure = self._failure or error
         for identifier in list(self._replies):
-            self._answer(identifier, error)
+            self._resolve_reply(identifier, error)
         self._wake()
         self._wire.stream.abort()
         for channel in self.channels.values():

@@ -1,4 +1,4 @@
-"""The client's openings: data streams in each direction, and direct access (section 5)."""
+"""The client's open files: input streams, output streams and direct access (section 5)."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
@@ -13,7 +13,7 @@ from protocols.nfile.token_stream import EOF, Event
 
 
 def flatten(pairs: Mapping[str, object]) -> list[object]:
-    """Keyword/value pairs for a command, leaving out those whose value is None."""
+    """Return `pairs` as a flat list of keywords and values, leaving out values that are None."""
     return [
         part
         for key, value in pairs.items()
@@ -23,34 +23,34 @@ def flatten(pairs: Mapping[str, object]) -> list[object]:
 
 
 def unexpected(event: Event) -> ClientError:
-    """The error that something other than what was awaited on an input channel amounts to."""
+    """Return the exception to raise for an unexpected event on an input channel."""
     if isinstance(event, list) and event[:1] == ["ASYNC-ERROR"]:
         return error_of(event)
     return ProtocolViolation(f"The server sent {show(event)[:80]} on a data channel.")
 
 
 async def _receive(channel: Channel) -> bytes:
-    """The data that has come, or `b""` for EOF."""
+    """Return the next data on an input channel, or `b""` at EOF."""
     event = await channel.wire.receive()
     if not isinstance(event, memoryview):
         if isinstance(event, Keyword) and event == EOF:
             return b""
         raise unexpected(event)
-    return channel.wire.gather(event)
+    return channel.wire.join_data(event)
 
 
 async def _drain(channel: Channel) -> None:
-    """Wait for the server to take what was sent, or to say why it will not."""
+    """Wait until the send buffer drains. Raise the channel's asynchronous error if one arrives."""
     stream = channel.wire.stream
     if not channel.error and (
         stream.transport.is_closing() or stream.transport.get_write_buffer_size()
     ):
         drained = asyncio.create_task(stream.drain())
-        troubled = asyncio.create_task(channel.trouble.wait())
+        failed = asyncio.create_task(channel.error_arrived.wait())
         try:
-            await asyncio.wait([drained, troubled], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([drained, failed], return_when=asyncio.FIRST_COMPLETED)
         finally:
-            troubled.cancel()
+            failed.cancel()
             if not drained.cancel():
                 drained.result()
     if channel.error:
@@ -58,11 +58,11 @@ async def _drain(channel: Channel) -> None:
 
 
 class RemoteFile:
-    """An opening. Leaving `async with` closes it, or after an exception close-aborts it."""
+    """An open file. Leaving `async with` closes it, or after an exception close-aborts it."""
 
     def __init__(self, side: UserSide, handle: bytes, info: FileInfo) -> None:
         self.info = info
-        """What OPEN said, and later what FINISH or CLOSE said."""
+        """The response to OPEN, replaced later by the response to FINISH or CLOSE."""
         self.closed = False
         self._side = side
         self._handle = handle
@@ -79,7 +79,7 @@ class RemoteFile:
                 await self.abort()
 
     async def close(self) -> FileInfo:
-        await self._settle("CLOSE")
+        await self._close_or_finish("CLOSE")
         self._release()
         return self.info
 
@@ -93,11 +93,11 @@ class RemoteFile:
 
     async def finish(self) -> FileInfo:
         """Put what has been written on stable storage, and keep the file open."""
-        await self._settle("FINISH")
+        await self._close_or_finish("FINISH")
         return self.info
 
     async def delete(self) -> None:
-        """Have the file deleted when it is closed."""
+        """Mark the file to be deleted when it is closed."""
         await self._side.call("DELETE", self._handle)
 
     async def rename(self, to_pathname: str) -> tuple[str, str]:
@@ -110,7 +110,7 @@ class RemoteFile:
     async def change_properties(self, properties: Mapping[str, object]) -> None:
         await self._side.call("CHANGE-PROPERTIES", self._handle, None, flatten(properties))
 
-    async def _settle(self, command: str) -> None:
+    async def _close_or_finish(self, command: str) -> None:
         self._check_open()
         values = await self._side.call(command, self._handle)
         self.info = opening_of(values, self._side.index_table)
@@ -124,7 +124,7 @@ class RemoteFile:
 
 
 class InputStream(RemoteFile):
-    """A file on its way from the server. Iterate over it for its data, piece by piece."""
+    """A file being read from the server. Iterate over it to get its data in chunks."""
 
     def __init__(self, side: UserSide, channel: Channel, info: FileInfo) -> None:
         super().__init__(side, channel.handle, info)
@@ -136,30 +136,30 @@ class InputStream(RemoteFile):
             yield data
 
     async def read_some(self) -> bytes:
-        """The next piece of the file, or `b""` at its end."""
+        """Return the next chunk of the file, or `b""` at its end."""
         self._check_open()
         data = b"" if self._at_end else await _receive(self._channel)
         self._at_end = not data
         return data
 
     async def read(self) -> bytes:
-        """All the rest of the file."""
+        """Return the rest of the file."""
         return b"".join([data async for data in self])
 
     async def seek(self, position: int) -> None:
-        """FILEPOS, in bytes of the opening's size."""
+        """Move to `position` (FILEPOS), counted in bytes of the opening's byte size."""
         self._check_open()
-        identifier = self._side.unique(b"resync-")
+        identifier = self._side.new_identifier(b"resync-")
         at_end, self._at_end = self._at_end, False
         try:
             await self._side.call("FILEPOS", self._handle, position, identifier)
-        except (NfileError, ValueError):  # Nothing has moved.
+        except (NfileError, ValueError):  # The position has not changed.
             self._at_end = at_end
             raise
         await self._channel.wire.seek_mark(identifier)
 
     async def resume(self) -> None:
-        """CONTINUE, after a restartable error."""
+        """Send CONTINUE, to resume the transfer after a restartable error."""
         await self._side.call("CONTINUE", self._handle)
 
     def _release(self) -> None:
@@ -168,15 +168,15 @@ class InputStream(RemoteFile):
 
 
 class _Output(RemoteFile):
-    """An opening that sends data, and so may meet an asynchronous error."""
+    """The base class of open files that send data, and so may get an asynchronous error."""
 
     _channel: Channel | None = None
-    _ended = False  # Whether the EOF that goes with CLOSE or DIRECT-OUTPUT has been sent.
-    _ending: Reply | None = None  # That command's response, if the wait for it was cancelled.
-    _doubtful = False  # Whether a refusal has left the channel in need of resynchronizing.
+    _eof_sent = False  # Whether the EOF that goes with CLOSE or DIRECT-OUTPUT has been sent.
+    _pending_reply: Reply | None = None  # That command's reply, if its wait was cancelled.
+    _needs_resync = False  # Whether a refusal has left the channel in need of resynchronizing.
 
     async def resume(self) -> None:
-        """CONTINUE, after a restartable error. Do not write again what was given to `write`."""
+        """Send CONTINUE after a restartable error. Do not repeat the `write` that raised it."""
         if self._channel:
             error = self._channel.error
             self._channel.clear_error()
@@ -186,45 +186,45 @@ class _Output(RemoteFile):
                 self._channel.error = error
                 raise
 
-    async def _after_eof(self, command: str, *arguments: object) -> None:
-        """Give a command that uses up an EOF. That of a refused CLOSE stands for the next."""
+    async def _call_with_eof(self, command: str, *arguments: object) -> None:
+        """Send a command and the EOF that it consumes. A retried CLOSE reuses the first EOF."""
         self._check_open()
         last = command in ("CLOSE", "DIRECT-OUTPUT")
-        if self._ended and not last:
+        if self._eof_sent and not last:
             raise ValueError("A close of the file has to be repeated.")
-        reply = self._ending or self._side.send(command, self._handle, *arguments)
+        reply = self._pending_reply or self._side.send(command, self._handle, *arguments)
         self._send_eof()
-        self._ended, self._ending = last, reply if last else None
+        self._eof_sent, self._pending_reply = last, reply if last else None
         try:
             values = await self._side.wait(asyncio.shield(reply) if last else reply)
         except NfileError as error:
-            self._ending, self._doubtful = None, True
+            self._pending_reply, self._needs_resync = None, True
             if error.code == "EPC" and self._channel and self._channel.error:
                 raise self._channel.error from None
             raise
-        self._ended, self._ending = False, None
+        self._eof_sent, self._pending_reply = False, None
         if values:
             self.info = opening_of(values, self._side.index_table)
 
     def _send_eof(self) -> None:
-        if self._channel and not self._ended:
+        if self._channel and not self._eof_sent:
             self._channel.wire.send_data(b"", eof=True)
 
-    async def _settle(self, command: str) -> None:
-        await self._after_eof(command)
+    async def _close_or_finish(self, command: str) -> None:
+        await self._call_with_eof(command)
 
     async def abort(self) -> None:
         self._send_eof()  # So that the server need not wait to see whether one is coming.
-        self._ended = True
-        if self._ending:
-            self._ending.cancel()
+        self._eof_sent = True
+        if self._pending_reply:
+            self._pending_reply.cancel()
         await super().abort()
 
     async def close(self) -> FileInfo:
         try:
-            await self._settle("CLOSE")
+            await self._close_or_finish("CLOSE")
         except NfileError as error:
-            if error.code != "NMR":  # Any other cannot be mended, so the opening is at an end.
+            if error.code != "NMR":  # Only "no more room" can be retried, so abort the file.
                 with suppress(ClientError, OSError):
                     await self.abort()
             raise
@@ -234,26 +234,26 @@ class _Output(RemoteFile):
 
     def _free_channel(self, *, safe: bool) -> None:
         if self._channel:
-            self._side.release(self._channel, safe=safe and not self._doubtful)
-            self._channel, self._doubtful = None, False
+            self._side.release(self._channel, safe=safe and not self._needs_resync)
+            self._channel, self._needs_resync = None, False
 
     def _release(self) -> None:
         super()._release()
         self._free_channel(safe=False)
 
     async def _send(self, data: bytes) -> None:
-        if self._channel is None or self._ended:
+        if self._channel is None or self._eof_sent:
             raise ValueError("The file is closed, or a close of it has to be repeated.")
         self._channel.wire.send_data(bytes(data))
         await _drain(self._channel)
 
 
 class OutputStream(_Output):
-    """A file on its way to the server.
+    """A file being written to the server.
 
     An asynchronous error is raised by the next `write`, `finish` or `close`. If it is
-    restartable, make room, call `resume`, and carry on: a `write` has always taken its data,
-    while the others must be repeated.
+    restartable, make room, call `resume`, and carry on. A `write` that raised has still sent its
+    data, while `finish` and `close` must be repeated.
     """
 
     def __init__(self, side: UserSide, channel: Channel, info: FileInfo) -> None:
@@ -264,34 +264,34 @@ class OutputStream(_Output):
         await self._send(data)
 
     async def seek(self, position: int) -> None:
-        """FILEPOS, in bytes of the opening's size."""
-        await self._after_eof("FILEPOS", position)
+        """Move to `position` (FILEPOS), counted in bytes of the opening's byte size."""
+        await self._call_with_eof("FILEPOS", position)
 
 
 class DirectFile(_Output):
-    """A direct access opening. Positions and counts are in bytes of its size.
+    """A direct access opening. Positions and counts are in bytes of its byte size.
 
     Asynchronous errors in writing are as for `OutputStream`.
     """
 
     async def read(self, count: int | None = None, position: int | None = None) -> bytes:
-        """READ so many bytes, or all that remain."""
+        """Read `count` bytes, or all that remain."""
         return b"".join([data async for data in self.chunks(count, position)])
 
     async def chunks(
         self, count: int | None = None, position: int | None = None
     ) -> AsyncIterator[bytes]:
-        """READ, piece by piece. Closing the iterator early sends ABORT."""
+        """Like `read`, but yield the data in chunks. Closing the iterator early sends ABORT."""
         await self._unbind()
         wide = self.info.binary and self.info.properties.get("BYTE-SIZE", 16) > 8
-        owed = -1 if count is None else count * (2 if wide else 1)
+        remaining = -1 if count is None else count * (2 if wide else 1)
         channel, started, done = await self._side.acquire("input"), False, False
         try:
             where = flatten({"FILEPOS": position})
             await self._side.call("READ", self._handle, channel.handle, count, *where)
             started = True
-            while owed and (data := await _receive(channel)):
-                owed -= len(data)
+            while remaining and (data := await _receive(channel)):
+                remaining -= len(data)
                 yield data
             done = True
         finally:
@@ -306,7 +306,7 @@ class DirectFile(_Output):
         """Write at `position`, or where the last transfer ended."""
         if position is not None:
             await self.seek(position)
-        if self._ending:
+        if self._pending_reply:
             await self._unbind()
         if self._channel is None:
             self._check_open()
@@ -314,7 +314,7 @@ class DirectFile(_Output):
             try:
                 await self._side.call("DIRECT-OUTPUT", self._handle, self._channel.handle)
             except BaseException as error:
-                if not isinstance(error, NfileError):  # It may yet be bound, and await an EOF.
+                if not isinstance(error, NfileError):  # The server may still bind the channel.
                     with suppress(ClientError, OSError):
                         self._side.send("DIRECT-OUTPUT", self._handle).cancel()
                         self._send_eof()
@@ -326,11 +326,11 @@ class DirectFile(_Output):
         await self._unbind()
         await self._side.call("FILEPOS", self._handle, position)
 
-    async def _settle(self, command: str) -> None:
+    async def _close_or_finish(self, command: str) -> None:
         await self._unbind()
-        await RemoteFile._settle(self, command)
+        await RemoteFile._close_or_finish(self, command)
 
     async def _unbind(self) -> None:
         if self._channel:
-            await self._after_eof("DIRECT-OUTPUT")
+            await self._call_with_eof("DIRECT-OUTPUT")
             self._free_channel(safe=True)

@@ -1,4 +1,4 @@
-"""What a server's responses say, in the client's terms."""
+"""Parsing of NFILE responses into the client's `FileInfo` and `NfileError`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class FileInfo:
     binary: bool | None = None
     """For an opening, whether it is binary."""
     settable: Sequence[str] = ()
-    """From PROPERTIES, those that can be changed."""
+    """In a response to PROPERTIES, the names of the properties that can be changed."""
 
 
 def value_of(token: Token) -> Any:
@@ -51,7 +51,7 @@ def text_at(tokens: Sequence[Token], index: int) -> str:
 
 
 def pairs_of(tokens: Sequence[Token], index_table: Sequence[str] = ()) -> dict[str, Any]:
-    """Keyword/value pairs, whether they came loose or as one embedded list."""
+    """Parse keyword/value pairs, which may be loose tokens or one embedded list."""
     if len(tokens) == 1 and isinstance(tokens[0], list):
         tokens = tokens[0]
     if len(tokens) % 2:
@@ -65,11 +65,11 @@ def pairs_of(tokens: Sequence[Token], index_table: Sequence[str] = ()) -> dict[s
 
 
 def error_of(tokens: Sequence[Token]) -> NfileError:
-    """The error in a whole ERROR or ASYNC-ERROR list."""
+    """Return the error that a whole ERROR or ASYNC-ERROR list reports."""
     return NfileError(text_at(tokens, 2), text_at(tokens, 4), pairs_of(tokens[3:4]))
 
 
 def opening_of(values: Sequence[Token], index_table: Sequence[str]) -> FileInfo:
-    """The return values of OPEN, CLOSE and FINISH."""
+    """Parse the return values of OPEN, CLOSE or FINISH."""
     binary = len(values) > 1 and values[1] is True
     return FileInfo(text_at(values, 0), pairs_of(values[2:], index_table), binary)

@@ -1,1 +1,1 @@
-"""NFILE's octets, tokens and arguments. No I/O is done here."""
+"""Encoding and decoding of NFILE's records, tokens and command arguments. No I/O is done here."""

@@ -1,6 +1,6 @@
-"""The types of commands' arguments (sections 7.1 and 7.2). No I/O is done here.
+"""Checking and conversion of command arguments (sections 7.1 and 7.2). No I/O is done here.
 
-A type is a function that takes a token and gives its value, or raises `Refusal`.
+An argument type is a function that takes a token and returns its value, or raises `Refusal`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -69,7 +69,7 @@ def pairs(token: Token) -> dict[Keyword, Token]:
 
 
 def property_pairs(token: Token) -> dict[str, object]:
-    """With plain values. A token that no property can have is left in a list, to be refused."""
+    """Return properties as Python values. A bad value is wrapped in a list, to fail later."""
 
     def plain(value: Token) -> object:
         if isinstance(value, bytes) and len(value) <= _LONGEST_STRING:
@@ -103,13 +103,13 @@ def list_of(kind: Type[T]) -> Type[list[T]]:
 
 @dataclass(frozen=True)
 class Signature:
-    """A command's arguments after its transaction identifier. One left off is the empty list."""
+    """The types of a command's arguments after its tid. An omitted one reads as the empty list."""
 
     positional: Sequence[Type[Any]]
     options: Mapping[str, Type[Any]] = field(default_factory=dict)
 
     def read(self, tokens: list[Token]) -> tuple[list[Any], dict[str, Any]]:
-        """The arguments' values, and those of the options under their names in Python."""
+        """Return the positional values, and the options keyed by their Python names."""
         count = len(self.positional)
         if count < len(tokens) and not self.options:
             raise Refusal("BUG", f"The command takes only {count} arguments")

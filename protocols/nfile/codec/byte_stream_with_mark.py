@@ -11,6 +11,8 @@ MARK_RECORD = b"\0\0"
 
 
 class Mark(Enum):
+    """The type of `MARK`, the value that stands for a mark among decoded data."""
+
     MARK = "mark"
 
 
@@ -18,37 +20,37 @@ MARK = Mark.MARK
 
 
 def frame(data: bytes) -> bytes:
-    """`data` as records. No data makes no record, and so never a mark."""
+    """Return `data` split into records. Empty data makes no record, and so never a mark."""
     if len(data) <= MAX_RECORD:
         return len(data).to_bytes(2, "big") + data if data else b""
     return b"".join(frame(data[at : at + MAX_RECORD]) for at in range(0, len(data), MAX_RECORD))
 
 
 class RecordReader:
-    """Takes records, split anywhere, and gives back their contents and the marks among them."""
+    """An incremental decoder: takes records in any pieces, and yields their contents and marks."""
 
     def __init__(self) -> None:
-        self._owed = 0
+        self._remaining = 0
         self._high: int | None = None
 
     @property
     def in_record(self) -> bool:
-        return self._owed > 0 or self._high is not None
+        return self._remaining > 0 or self._high is not None
 
     def feed(self, data: bytes) -> Iterator[memoryview | Mark]:
-        """What `data` holds, as views of it. All must be taken before more is fed."""
+        """Yield the marks and record contents in `data`. Consume them all before feeding more."""
         view, at, end = memoryview(data), 0, len(data)
         while at < end:
-            if self._owed:
-                piece = view[at : at + self._owed]
+            if self._remaining:
+                piece = view[at : at + self._remaining]
                 at += len(piece)
-                self._owed -= len(piece)
+                self._remaining -= len(piece)
                 yield piece
             elif self._high is None:
                 self._high = data[at]
                 at += 1
             else:
-                self._owed, self._high = self._high << 8 | data[at], None
+                self._remaining, self._high = self._high << 8 | data[at], None
                 at += 1
-                if not self._owed:
+                if not self._remaining:
                     yield MARK

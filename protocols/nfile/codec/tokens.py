@@ -1,7 +1,8 @@
-"""The Token List Transport Layer (section 11). No I/O is done here.
+"""Encoding and decoding of the Token List Transport Layer (section 11). No I/O is done here.
 
 A data token is `bytes`, a number `int`, a keyword `Keyword`, truth `True`, and a list `list`.
-To be sent, a `str` is a string, a tuple is a list, and `False` and `None` are the empty list.
+The encoder also takes `str` for a string, a tuple for a list, and `False` or `None` for the empty
+list.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -26,7 +27,7 @@ TRUTH = 209
 
 MAX_INTEGER = 2**63 - 1
 _TOKEN_COST = 96  # The most memory that a token takes beyond its data, even if it has none.
-_OCTETS_PER_STEP = 64  # Of a string, which will have to be decoded.
+_OCTETS_PER_STEP = 64  # Long strings cost extra steps, since they must be decoded later.
 _OCTET = [bytes([code]) for code in range(256)]
 
 
@@ -40,6 +41,8 @@ Token: TypeAlias = "bytes | int | Keyword | list[Token]"
 
 
 class Listing(Enum):
+    """The event that follows the last `Element` of a list."""
+
     END = "the end of a list whose elements were given one by one"
 
 
@@ -52,19 +55,19 @@ class Element:
 
 @dataclass(frozen=True, slots=True)
 class Malformed:
-    """A transmission that cannot be used. What remains of it is skipped."""
+    """An invalid or oversized transmission. The reader skips the rest of it."""
 
     reason: str
     head: list[Token]
-    """Its first two tokens, if they came: a command's name and transaction identifier."""
+    """The first two tokens, if they arrived: a command's name and transaction identifier."""
     too_big: bool = False
 
 
-Found: TypeAlias = "Token | memoryview | Element | Listing | Malformed"
+Decoded: TypeAlias = "Token | memoryview | Element | Listing | Malformed"
 
 
 def data_prefix(length: int) -> bytes:
-    """What goes before a data token of this length."""
+    """Return the length prefix for a data token of this length."""
     return _OCTET[length] if length < PAD else _OCTET[LONG] + length.to_bytes(4, "little")
 
 
@@ -104,7 +107,7 @@ _ENCODERS: dict[type, Callable[[Any], bytes]] = {
 
 
 def encode(value: object) -> bytes:
-    """One token, or one embedded list."""
+    """Encode one token, or one embedded list."""
     if encoder := _ENCODERS.get(type(value)):
         return encoder(value)
     for kind, encoder in _ENCODERS.items():
@@ -114,18 +117,18 @@ def encode(value: object) -> bytes:
 
 
 def encode_list(values: Iterable[object]) -> bytes:
-    """A top-level list."""
+    """Encode a top-level list."""
     return b"%c%b%c" % (TOP_BEGIN, b"".join(map(encode, values)), TOP_END)
 
 
 def encode_element(truename: str, pairs: Mapping[str, object]) -> bytes:
-    """One file of a listing: the embedded list of a name, and then keyword/value pairs."""
+    """Encode one file of a listing: an embedded list of its truename and keyword/value pairs."""
     parts = [_keyword(name) + encode(value) for name, value in pairs.items()]
     return b"%c%b%b%c" % (LIST_BEGIN, encode(truename), b"".join(parts), LIST_END)
 
 
 def show(value: object) -> str:
-    """A token as the paper would print it, with embedded lists in square brackets."""
+    """Format a token as RFC 1037 prints it, with embedded lists in square brackets."""
     if isinstance(value, Keyword):
         return value
     if isinstance(value, bytes | str):
@@ -136,11 +139,11 @@ def show(value: object) -> str:
 
 
 class TokenReader:
-    """Takes a token list stream, split anywhere, and gives back whole transmissions.
+    """An incremental decoder: takes a token list stream in any pieces, and returns transmissions.
 
     It holds at most `limit` octets of memory, in lists at most `nesting` deep. On a `data_stream`
-    (section 11.3) loose data comes back as views, piece by piece, and a list of lists element by
-    element.
+    (section 11.3) it returns loose data as memoryviews as it arrives, and a list of lists one
+    `Element` at a time.
     """
 
     def __init__(self, limit: int, nesting: int, *, data_stream: bool = False) -> None:
@@ -149,44 +152,44 @@ class TokenReader:
         """The memory that the last list took."""
         self._nesting = nesting
         self._data_stream = data_stream
-        self._found: list[Found] = []
-        self._naming = False  # Whether the next data token is a keyword's name.
+        self._decoded: list[Decoded] = []
+        self._in_keyword = False  # Whether the next data token is a keyword's name.
         self.restart()
         self._after_mark = False
 
     def restart(self) -> None:
-        """A mark came: forget what was under way. The token that follows is given whole."""
+        """Discard any partial transmission, after a mark. The next token is returned whole."""
         self._after_mark = True
-        self._carry = b""  # The start of a number or of a length.
-        self._owed = 0  # Octets still to come of a data token.
-        self._body: bytearray | None = None  # That token so far, unless it is passed on or over.
+        self._partial = b""  # The start of a number or of a length.
+        self._remaining = 0  # Octets still to come of a data token.
+        self._body: bytearray | None = None  # That token so far; None if streamed or skipped.
         self._begin([])
 
     @property
     def in_transmission(self) -> bool:
-        return bool(self._open or self._owed or self._carry or self._naming)
+        return bool(self._open_lists or self._remaining or self._partial or self._in_keyword)
 
     @property
-    def holding(self) -> int:
+    def memory_held(self) -> int:
         """The memory that the unfinished transmission takes, or will once its token is whole."""
         return self._used if self.in_transmission and not self._skipping else 0
 
-    def feed(self, data: memoryview, steps: int) -> tuple[list[Found], memoryview, int]:
-        """Decode for about so many steps, or on a control connection up to one transmission.
+    def feed(self, data: memoryview, steps: int) -> tuple[list[Decoded], memoryview, int]:
+        """Decode for about `steps` steps, or on a control connection up to one transmission.
 
-        Returns what was found, the rest of the data, and the steps that are left.
+        Return what was decoded, the rest of the data, and the steps that are left.
         """
-        found = self._found = []
-        if self._carry:
-            data, self._carry = memoryview(self._carry + data), b""
-        at, end = self._continue(data, 0) if self._owed else 0, len(data)
+        found = self._decoded = []
+        if self._partial:
+            data, self._partial = memoryview(self._partial + data), b""
+        at, end = self._continue_data(data, 0) if self._remaining else 0, len(data)
         while at < end and steps > 0 and (self._data_stream or not found):
             steps -= 1
             code = data[at]
             if code < PAD:
                 at = self._data(data, at + 1, code)
-            elif code == KEYWORD and not self._naming:
-                self._naming = True
+            elif code == KEYWORD and not self._in_keyword:
+                self._in_keyword = True
                 at += 1
             elif code in (LONG, SHORT_INTEGER, LONG_INTEGER):
                 at = self._number(data, at)
@@ -196,9 +199,9 @@ class TokenReader:
         return found, data[at:], steps - (1 if self._data_stream else 1 + at // _OCTETS_PER_STEP)
 
     def _begin(self, lists: list[list[Token]]) -> None:
-        self._open = lists
+        self._open_lists = lists
         self._used = 0
-        self._naming = False
+        self._in_keyword = False
         self._skipping = False
         self._by_element = False
 
@@ -210,114 +213,116 @@ class TokenReader:
             start += 1
             stop = start + (data[at + 1] if start <= len(data) else 0)
         if stop > len(data):
-            self._carry = bytes(data[at:])
+            self._partial = bytes(data[at:])
             return len(data)
         value = int.from_bytes(data[start:stop], "little")
         if code == LONG:
             return self._data(data, stop, value)
-        if self._naming or value > MAX_INTEGER:
-            self._refuse("a keyword has no name" if self._naming else "a number is past 2^63 - 1")
-        elif self._fits(0):
+        if self._in_keyword or value > MAX_INTEGER:
+            self._malformed(
+                "a keyword has no name" if self._in_keyword else "a number is past 2^63 - 1"
+            )
+        elif self._admit_token(0):
             self._add(value)
         return stop
 
     def _data(self, data: memoryview, at: int, length: int) -> int:
-        if self._data_stream and not (self._open or self._naming or self._after_mark):
+        if self._data_stream and not (self._open_lists or self._in_keyword or self._after_mark):
             self._skipping = False
-        elif self._fits(length):
+        elif self._admit_token(length):
             if at + length <= len(data):
                 self._add_data(data[at : at + length].tobytes())
                 return at + length
             self._body = bytearray()
-        self._owed = length
-        return self._continue(data, at)
+        self._remaining = length
+        return self._continue_data(data, at)
 
-    def _continue(self, data: memoryview, at: int) -> int:
-        piece = data[at : at + self._owed]
-        self._owed -= len(piece)
+    def _continue_data(self, data: memoryview, at: int) -> int:
+        piece = data[at : at + self._remaining]
+        self._remaining -= len(piece)
         if self._body is not None:
             self._body += piece
-            if not self._owed:
+            if not self._remaining:
                 token, self._body = bytes(self._body), None
                 self._add_data(token)
         elif piece and not self._skipping:
-            self._found.append(piece)
+            self._decoded.append(piece)
         return at + len(piece)
 
     def _punctuation(self, code: int) -> None:
         if code == PAD:
             return
-        if self._naming:
-            self._refuse("a keyword has no name")
+        if self._in_keyword:
+            self._malformed("a keyword has no name")
         if code == TOP_BEGIN:
-            if self._open and not self._skipping and not self._data_stream:
-                self._refuse("a top-level list began inside another")
+            if self._open_lists and not self._skipping and not self._data_stream:
+                self._malformed("a top-level list began inside another")
             self._begin([[]])
-        elif code == TOP_END and self._open:
+        elif code == TOP_END and self._open_lists:
             self._end()
         elif code == TRUTH:
-            if self._fits(0):
+            if self._admit_token(0):
                 self._add(True)
-        elif code == LIST_BEGIN and self._open:
-            if len(self._open) >= self._nesting:
-                self._refuse(f"lists are nested more than {self._nesting} deep", too_big=True)
-            if self._fits(0):
-                self._open.append([])
-        elif code == LIST_END and len(self._open) > 1:
+        elif code == LIST_BEGIN and self._open_lists:
+            if len(self._open_lists) >= self._nesting:
+                self._malformed(f"lists are nested more than {self._nesting} deep", too_big=True)
+            if self._admit_token(0):
+                self._open_lists.append([])
+        elif code == LIST_END and len(self._open_lists) > 1:
             self._end_embedded()
         else:
-            self._refuse(f"the octet {code} is out of place")
+            self._malformed(f"the octet {code} is out of place")
 
     def _end(self) -> None:
-        if len(self._open) > 1:
-            self._refuse("an embedded list was not ended")
+        if len(self._open_lists) > 1:
+            self._malformed("an embedded list was not ended")
         if not self._skipping:
             self.cost = self._used
-            self._found.append(Listing.END if self._by_element else self._open[0])
+            self._decoded.append(Listing.END if self._by_element else self._open_lists[0])
         self._begin([])
         self._after_mark = False
 
     def _end_embedded(self) -> None:
-        tokens = self._open.pop()
-        if self._data_stream and len(self._open) == 1 and not self._open[0]:
+        tokens = self._open_lists.pop()
+        if self._data_stream and len(self._open_lists) == 1 and not self._open_lists[0]:
             self._by_element, self._used = True, 0
-            self._found.append(Element(tokens))
+            self._decoded.append(Element(tokens))
         else:
-            self._open[-1].append(tokens)
+            self._open_lists[-1].append(tokens)
 
-    def _fits(self, length: int) -> bool:
-        """Whether the token now beginning is to be kept."""
-        if not self._open:
+    def _admit_token(self, length: int) -> bool:
+        """Count a new token against the memory limit. Return False if it is to be skipped."""
+        if not self._open_lists:
             self._used, self._skipping = 0, False
         self._used += length + _TOKEN_COST
         if self._used > self.limit:
-            self._refuse(
+            self._malformed(
                 f"a token or list is larger than the {self.limit} octets allowed", too_big=True
             )
         if self._skipping:
-            self._naming = False
+            self._in_keyword = False
         return not self._skipping
 
     def _add_data(self, token: bytes) -> None:
-        if not self._naming:
+        if not self._in_keyword:
             self._add(token)
         elif token.isascii():
-            self._naming = False
+            self._in_keyword = False
             self._add(Keyword(token.decode().upper()))
         else:
-            self._refuse("a keyword is not in ASCII")
+            self._malformed("a keyword is not in ASCII")
 
     def _add(self, token: Token) -> None:
-        if self._open:
-            self._open[-1].append(token)
+        if self._open_lists:
+            self._open_lists[-1].append(token)
         else:
             self._after_mark = False
-            self._found.append(token)
+            self._decoded.append(token)
 
-    def _refuse(self, reason: str, *, too_big: bool = False) -> None:
+    def _malformed(self, reason: str, *, too_big: bool = False) -> None:
         if not self._skipping:
             self.cost = 0
-            head = self._open[0][:2] if self._open else []
-            self._found.append(Malformed(reason, head, too_big))
-        self._open = [[]] if self._open else []
-        self._skipping, self._naming, self._after_mark = True, False, False
+            head = self._open_lists[0][:2] if self._open_lists else []
+            self._decoded.append(Malformed(reason, head, too_big))
+        self._open_lists = [[]] if self._open_lists else []
+        self._skipping, self._in_keyword, self._after_mark = True, False, False

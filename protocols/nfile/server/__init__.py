@@ -1,1 +1,1 @@
-"""The NFILE server. `frontend` accepts a client, and `commands` lists what it may ask."""
+"""The NFILE server. `frontend` accepts a client, and `commands` maps commands to handlers."""

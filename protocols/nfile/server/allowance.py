@@ -1,16 +1,16 @@
-"""The memory that commands may hold: while they are read, wait, or have a listing being sent."""
+"""Memory limits for NFILE commands that are being read, are queued, or are sending a listing."""
 
 from protocols.site import Service, Site
 
 SMALL_COMMAND = 4 * 1024
-"""What a command may always take, and the most that one may before LOGIN."""
+"""The memory that a command may always use, which is also the limit before LOGIN."""
 
-_SESSIONS = 48
-"""How many sessions' full allowances the whole site has."""
+_POOL_SESSIONS = 48
+"""The size of the site's pool, as a multiple of one session's allowance."""
 
 
-class Pool(Service):
-    """What all the site's sessions hold."""
+class MemoryPool(Service):
+    """The total memory that the commands of all the site's NFILE sessions hold."""
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
@@ -18,26 +18,26 @@ class Pool(Service):
 
 
 class Allowance:
-    """One session's: `limits.token`, for as long as the pool lasts."""
+    """One session's memory budget: `limits.token`, or less when the site's pool runs low."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: MemoryPool) -> None:
         self.held = 0
-        """By commands that have been read."""
+        """The memory held by commands that have been read in full."""
         self._pool = pool
         self._reading = 0
 
-    def for_reading(self, *, logged_in: bool) -> int:
-        """The most that the command being read may take."""
+    def read_limit(self, *, logged_in: bool) -> int:
+        """Return the most memory that the command now being read may use."""
         limit = self._pool.site.limits.token
-        spare = _SESSIONS * limit - self._pool.taken + self._reading
+        spare = _POOL_SESSIONS * limit - self._pool.taken + self._reading
         return max(min(limit - self.held, spare) if logged_in else 0, min(limit, SMALL_COMMAND))
 
-    def note_reading(self, cost: int) -> None:
+    def set_reading_cost(self, cost: int) -> None:
         cost = max(cost - SMALL_COMMAND, 0)
         self._pool.taken += cost - self._reading
         self._reading = cost
 
     def hold(self, cost: int) -> None:
-        """A negative cost gives back."""
+        """Charge `cost` to the session and the pool. A negative cost releases memory."""
         self.held += cost
         self._pool.taken += cost

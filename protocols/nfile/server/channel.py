@@ -1,4 +1,4 @@
-"""What NFILE's input and output channels share: being free and safe, and reporting errors."""
+"""The base class of NFILE's data channels: the free and safe checks, and asynchronous errors."""
 
 from abc import abstractmethod
 
@@ -13,9 +13,12 @@ from protocols.trace import Direction
 
 
 class Channel(BaseChannel):
-    """It is no `ABC`, whose slow `isinstance` each command would pay for every channel."""
+    """One direction of an NFILE data connection, named by its handle.
 
-    cannot_continue = "BUG"
+    This is not an `ABC`, whose slow `isinstance` each command would pay for every channel.
+    """
+
+    bad_continue_code = "BUG"
 
     def __init__(
         self, handle: bytes, connection: DataConnection, responder: Responder, spawn: Spawn
@@ -23,8 +26,8 @@ class Channel(BaseChannel):
         super().__init__(spawn)
         self.handle = handle
         self.connection = connection
-        self.cut_off: Opening | None = None
-        """The data stream opening that a resynchronization ended, which may yet be sent a CLOSE."""
+        self.interrupted_opening: Opening | None = None
+        """The data stream opening that a resynchronization aborted. The user may still CLOSE it."""
         self._responder = responder
 
     @property
@@ -33,7 +36,7 @@ class Channel(BaseChannel):
 
     @abstractmethod
     def is_safe(self) -> bool:
-        """Whether nothing is left on it of any earlier transfer."""
+        """Return True if no data from an earlier transfer remains on the channel."""
 
     def require_free(self) -> None:
         if self.active:
@@ -42,7 +45,7 @@ class Channel(BaseChannel):
             raise Refusal("NET", f"The data connection of {show(self.handle)} is broken")
         if not self.is_safe():
             raise Refusal("BUG", f"The channel {show(self.handle)} must be resynchronized first")
-        self.cut_off = None
+        self.interrupted_opening = None
 
     def require_no_error(self) -> None:
         if self.error:
@@ -52,7 +55,7 @@ class Channel(BaseChannel):
         self.error, self._restartable = error, restartable
         description = self._responder.describe(error, restartable=restartable)
         self._responder.send(Keyword("ASYNC-ERROR"), self.handle, *description, wire=wire)
-        self.notify()
+        self.wake_waiters()
 
     def _trace(self, direction: Direction, what: str, *values: object) -> None:
         if (client := self._responder.client).traced:

@@ -1,4 +1,4 @@
-"""The 25 commands of section 8: each one's handler, arguments and options."""
+"""The command table: the handler, arguments and options of each of section 8's 25 commands."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The server's side of a control connection: commands, their order, and resynchronization."""
+"""The server's command loop: reads, orders and runs commands, and handles resynchronization."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -11,18 +11,18 @@ from backends.turns import take_turn
 from protocols.lispm.errors import Failure, Refusal
 from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
 from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
-from protocols.nfile.server.allowance import SMALL_COMMAND, Allowance, Pool
+from protocols.nfile.server.allowance import SMALL_COMMAND, Allowance, MemoryPool
 from protocols.nfile.server.commands import COMMANDS, HAS_PASSWORD, SENDS_A_LIST
 from protocols.nfile.server.dialogue import Dialogue
-from protocols.nfile.server.eof_count import EOF_USERS, counted, lose_count
+from protocols.nfile.server.eof_count import EOF_COMMANDS, abandon_channels, counting_eofs
 from protocols.nfile.server.input_channel import InputChannel
 from protocols.nfile.server.output_channel import OutputChannel
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event
 
 _LONGEST_TID = 15
 _LONGEST_ECHO = 255
-_MOST_WAITING = 256
-_AHEAD_OF_LOGIN = 16 * 1024
+_MAX_WAITING = 256
+_MAX_INPUT_BEFORE_LOGIN = 16 * 1024
 
 
 class _State(Enum):
@@ -36,20 +36,22 @@ class _Request:
     name: str
     tid: bytes
     handles: list[bytes | None]
-    """Its first two arguments, where they may be handles."""
+    """The first two arguments, each None unless it is a string and so may be a handle."""
     cost: int
     values: list[Any] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
     fault: Refusal | None = None
-    """Why it cannot be carried out. It still takes its turn, since an EOF may belong to it."""
+    """The error to answer with. The command is still queued, since an EOF may belong to it."""
 
 
 class ControlConnection:
-    """Commands are carried out in order, except that one which waits for an output channel steps
-    aside into a task. Later commands about the same handle then queue behind it.
+    """Runs the commands of one control connection, in order.
+
+    A command that waits for an output channel moves to its own task, so that others can run.
+    Later commands about the same handle queue behind it.
     """
 
-    def __init__(self, dialogue: Dialogue, pool: Pool) -> None:
+    def __init__(self, dialogue: Dialogue, pool: MemoryPool) -> None:
         self._allowance = Allowance(pool)
         self._dialogue = dialogue
         self._responder = dialogue.responder
@@ -60,32 +62,35 @@ class ControlConnection:
     async def run(self) -> None:
         try:
             while await self._await_transmission():
-                await self._obey(self._wire.events.popleft())
-                self._require_modesty()
+                await self._handle_event(self._wire.events.popleft())
+                self._limit_input_before_login()
                 await self._wire.stream.drain()
                 if self._wire.pending:
                     await take_turn(behind=self._wire.stream.backlogged)
         finally:
             self._wire.flush()
-            self._allowance.note_reading(0)
+            self._allowance.set_reading_cost(0)
 
     async def _await_transmission(self) -> bool:
-        """False if the user has finished. One who aborts may stop between any two records."""
+        """Wait for an event, or return False if the user has finished.
+
+        A user who aborts a command may stop between any two records, so that counts as idle time.
+        """
         dialogue, wire = self._dialogue, self._wire
         while not wire.events:
             if not (wire.pending or wire.in_record or await dialogue.client.next_request()):
                 return False
-            await wire.fill(partial(self._allowance.for_reading, logged_in=bool(dialogue.user)))
-            self._allowance.note_reading(wire.tokens.holding)
+            await wire.fill(partial(self._allowance.read_limit, logged_in=bool(dialogue.user)))
+            self._allowance.set_reading_cost(wire.tokens.memory_held)
             if not wire.events:
-                self._require_modesty()
+                self._limit_input_before_login()
         return True
 
-    def _require_modesty(self) -> None:
-        if not self._dialogue.user and self._wire.stream.buffered > _AHEAD_OF_LOGIN:
+    def _limit_input_before_login(self) -> None:
+        if not self._dialogue.user and self._wire.stream.buffered > _MAX_INPUT_BEFORE_LOGIN:
             raise ConnectionAbortedError("too much was sent before LOGIN")
 
-    async def _obey(self, event: Event) -> None:
+    async def _handle_event(self, event: Event) -> None:
         if event is MARK or self._state is not _State.SAFE:
             self._resynchronize(event)
             return
@@ -93,7 +98,7 @@ class ControlConnection:
         try:
             if cost > SMALL_COMMAND:
                 await take_turn(behind=True)  # Its strings take time to decode.
-            await self._schedule(self._read(event))
+            await self._schedule(self._parse(event))
         finally:
             self._allowance.hold(-cost)
 
@@ -102,7 +107,7 @@ class ControlConnection:
         task.add_done_callback(lambda _: self._allowance.hold(-cost))
 
     def _resynchronize(self, event: Event) -> None:
-        """Section 9.1."""
+        """Take one step in resynchronizing the control connection (section 9.1)."""
         client, state = self._dialogue.client, self._state
         if event is MARK:
             self._state = _State.SEEKING_MARK if state is _State.SAFE else _State.AFTER_MARK
@@ -119,7 +124,7 @@ class ControlConnection:
             self._state = _State.SEEKING_MARK
             self._refuse(b"", Refusal("BUG", "A data token must follow the second mark"))
 
-    def _read(self, event: Event) -> _Request:
+    def _parse(self, event: Event) -> _Request:
         tokens = event.head if isinstance(event, Malformed) else event
         tokens = tokens if isinstance(tokens, list) else []
         if self._dialogue.client.traced:
@@ -142,63 +147,65 @@ class ControlConnection:
                 raise Refusal("NLI", "Log in first")
             request.values, request.options = COMMANDS[name].signature.read(tokens[2:])
         except Refusal as error:
-            request.fault = Refusal(error.code, str(error))  # Without the traceback's tokens.
+            request.fault = Refusal(error.code, str(error))  # A copy frees the traceback's tokens.
         return request
 
     async def _schedule(self, request: _Request) -> None:
         dialogue, handle = self._dialogue, request.handles[0]
-        if request.name in EOF_USERS and handle is None:
-            lose_count(dialogue, dialogue.channels, bool(self._waiting))
+        if request.name in EOF_COMMANDS and handle is None:
+            abandon_channels(dialogue, dialogue.channels, bool(self._waiting))
         opening = dialogue.find_opening(handle) if handle is not None else None
         writing = opening is not None and isinstance(opening.file, Writer)
         aborting = request.name == "CLOSE" and not request.fault and request.values[1]
-        waits = writing and request.name in EOF_USERS and not aborting
+        waits = writing and request.name in EOF_COMMANDS and not aborting
         if request.name == "CONTINUE" or not (waits or self._waiting):
-            await self._carry_out(request)
+            await self._execute(request)
             return
         channels = dialogue.bound(opening, OutputChannel) if opening else []
         named = *request.handles, request.options.get("direct_file_id")
         about = {each for each in named if each is not None}
         about |= {channel.handle for channel in channels}
-        about |= {c.handle for c in dialogue.outputs() if (request.name, handle) in c.strays}
+        about |= {
+            c.handle for c in dialogue.outputs() if (request.name, handle) in c.stray_commands
+        }
         ahead = {other: task for other, (them, task) in self._waiting.items() if them & about}
-        for other in ahead:  # One of them may be about to bind a channel to the opening.
+        for other in ahead:  # An earlier command may be about to bind a channel to the opening.
             about |= self._waiting[other][0] & dialogue.channels.keys()
         if opening and aborting and all(other.name != "OPEN" for other in ahead):
-            opening.doomed = True
+            opening.aborting = True
             for channel in channels:
-                channel.notify()
+                channel.wake_waiters()
         if not (waits or ahead):
-            await self._carry_out(request)
-        elif self._has_room(aborting):
+            await self._execute(request)
+        elif self._may_queue(aborting):
             last = {each: task for other, task in ahead.items() for each in self._waiting[other][0]}
-            task = dialogue.spawn(self._carry_out_after(set(last.values()), request))
+            task = dialogue.spawn(self._execute_after(set(last.values()), request))
             self._waiting[request] = about, task
             self._hold_during(task, request.cost)
         else:
             self._refuse(request.tid, Refusal("NER", "Too many commands are waiting"), request.name)
-            if request.name in EOF_USERS or request.name == "OPEN":
-                lose_count(dialogue, about, others_wait=True)
+            if request.name in EOF_COMMANDS or request.name == "OPEN":
+                abandon_channels(dialogue, about, others_wait=True)
 
-    def _has_room(self, aborting: bool) -> bool:
-        if len(self._waiting) >= 2 * _MOST_WAITING:
+    def _may_queue(self, aborting: bool) -> bool:
+        if len(self._waiting) >= 2 * _MAX_WAITING:
             raise ConnectionAbortedError("too many commands are waiting")
-        limit = max(self._dialogue.client.site.limits.token, _MOST_WAITING * 1024)
-        return aborting or (len(self._waiting) < _MOST_WAITING and self._allowance.held <= limit)
+        limit = max(self._dialogue.client.site.limits.token, _MAX_WAITING * 1024)
+        return aborting or (len(self._waiting) < _MAX_WAITING and self._allowance.held <= limit)
 
-    async def _carry_out_after(self, ahead: set[asyncio.Task[None]], request: _Request) -> None:
+    async def _execute_after(self, ahead: set[asyncio.Task[None]], request: _Request) -> None:
         try:
             if ahead:
                 await asyncio.wait(ahead)
-            await self._carry_out(request)
+            await self._execute(request)
             await self._wire.stream.drain()
         finally:
             del self._waiting[request]
 
-    async def _carry_out(self, request: _Request) -> None:
+    async def _execute(self, request: _Request) -> None:
         dialogue, handle = self._dialogue, request.handles[0]
         try:
-            with counted(dialogue, request.name, *request.handles):
+            with counting_eofs(dialogue, request.name, *request.handles):
                 if request.fault:
                     raise request.fault
                 handler = COMMANDS[request.name].handler
@@ -212,9 +219,9 @@ class ControlConnection:
             more = self._wire.pending or len(self._waiting) > 1
             self._responder.send(Keyword(request.name), request.tid, *answer, more=more)
         else:
-            answer.add_done_callback(lambda done: self._answer_late(request, done))
+            answer.add_done_callback(lambda done: self._send_deferred(request, done))
 
-    def _answer_late(self, request: _Request, answer: asyncio.Future[list[object]]) -> None:
+    def _send_deferred(self, request: _Request, answer: asyncio.Future[list[object]]) -> None:
         if answer.cancelled():
             return
         if isinstance(error := answer.exception(), Exception):

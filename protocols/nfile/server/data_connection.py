@@ -1,4 +1,4 @@
-"""A data connection on the server's side (section 8.8): a port or a contact, used once."""
+"""The server's end of a data connection (section 8.8): a TCP port or Chaos contact, used once."""
 
 import asyncio
 import random
@@ -22,23 +22,23 @@ class DataConnection(ABC):
     def __init__(self, client: Client) -> None:
         self.wire: TokenStream | None = None
         self._client = client
-        self._settled = asyncio.Event()
+        self._listen_ended = asyncio.Event()
         self._expiry: asyncio.TimerHandle | None = None
 
     async def listen(self) -> str:
-        """Start to wait, and return the connection identifier."""
-        identifier = await self._open_door()
+        """Start listening, and return the connection identifier to send to the user."""
+        identifier = await self._open_listener()
         timeout = self._client.site.limits.request_timeout
         self._expiry = asyncio.get_running_loop().call_later(timeout, self.close)
         return identifier
 
     @property
     def broken(self) -> bool:
-        return self.wire.broken if self.wire else self._settled.is_set()
+        return self.wire.broken if self.wire else self._listen_ended.is_set()
 
     async def established(self) -> TokenStream:
-        if not self._settled.is_set():
-            await self._settled.wait()
+        if not self._listen_ended.is_set():
+            await self._listen_ended.wait()
         if self.wire is None:
             raise ConnectionError("the data connection was never made")
         return self.wire
@@ -49,29 +49,29 @@ class DataConnection(ABC):
             self.wire.stream.abort()
 
     @abstractmethod
-    async def _open_door(self) -> str:
-        """Have the user's connection passed to `_accept`, and say where it is to be made."""
+    async def _open_listener(self) -> str:
+        """Listen, passing the user's connection to `_accept`. Return the port or contact name."""
 
     @abstractmethod
-    def _shut_door(self) -> None:
-        """Take no more connections. This may be repeated."""
+    def _close_listener(self) -> None:
+        """Stop accepting connections. This may be called more than once."""
 
     def _accept(self, stream: Stream) -> None:
-        """The stream carries records, as in section 12.1."""
+        """Adopt the user's connection, which carries records as in section 12.1."""
         limits = self._client.site.limits
         stream.patience = limits.transfer_timeout
         self.wire = TokenStream(stream, _LARGEST_LIST, limits.nesting, data_stream=True)
         self._stop_listening()
 
     def _stop_listening(self) -> None:
-        self._settled.set()
+        self._listen_ended.set()
         if self._expiry:
             self._expiry.cancel()
-        self._shut_door()
+        self._close_listener()
 
 
 class TcpDataConnection(DataConnection):
-    """Listens at the address where the control connection arrived."""
+    """A data connection over TCP. It listens at the control connection's local address."""
 
     def __init__(self, client: Client, ports: tuple[int, int] | None) -> None:
         super().__init__(client)
@@ -79,7 +79,7 @@ class TcpDataConnection(DataConnection):
         self._server: asyncio.Server | None = None
         self._peer = ""
 
-    async def _open_door(self) -> str:
+    async def _open_listener(self) -> str:
         transport = self._client.stream.transport
         local, peer = (transport.get_extra_info(end) for end in ("sockname", "peername"))
         if not isinstance(local, tuple) or not isinstance(peer, tuple):
@@ -95,37 +95,37 @@ class TcpDataConnection(DataConnection):
             raise
         return str(port)
 
-    def _shut_door(self) -> None:
+    def _close_listener(self) -> None:
         if self._server:
             self._server.close()
             self._server = None
 
     def _connected(self, stream: Stream) -> None:
         peer = stream.transport.get_extra_info("peername")
-        if self._settled.is_set() or not peer or peer[0] != self._peer:
-            # Not yet: uvloop starts reading once this returns, and fails if the socket has gone.
+        if self._listen_ended.is_set() or not peer or peer[0] != self._peer:
+            # Abort later: uvloop starts reading once this returns, and fails on a closed socket.
             asyncio.get_running_loop().call_soon(stream.abort)
         else:
             self._accept(stream)
 
 
 class ChaosDataConnection(DataConnection):
-    """Listens for a contact name of its own."""
+    """A data connection over Chaosnet. It listens on a random contact name."""
 
     def __init__(self, client: Client, control: Link) -> None:
         super().__init__(client)
         self._control = control
         self._unlisten: Callable[[], None] = lambda: None
 
-    async def _open_door(self) -> str:
+    async def _open_listener(self) -> str:
         contact = f"NFILE-{secrets.token_hex(6).upper()}"
-        self._unlisten = self._control.host.listen(contact, self._called)
+        self._unlisten = self._control.host.listen(contact, self._incoming_call)
         return contact
 
-    def _shut_door(self) -> None:
+    def _close_listener(self) -> None:
         self._unlisten()
 
-    def _called(self, link: Link) -> None:
+    def _incoming_call(self, link: Link) -> None:
         if link.peer == self._control.peer:
             self._accept(link)
         else:

@@ -1,4 +1,4 @@
-"""What the server knows of one NFILE session (section 3): who it is, its channels and openings."""
+"""The server's state for one NFILE session (section 3): its user, channels and openings."""
 
 from typing import TypeVar
 
@@ -20,6 +20,8 @@ _KINDS: dict[type[Channel], str] = {InputChannel: "an input", OutputChannel: "an
 
 
 class Dialogue(BaseDialogue):
+    """One NFILE session. Finds its channels and openings by handle, for the command handlers."""
+
     def __init__(self, client: Client, options: NfileOptions) -> None:
         super().__init__(client, options.pathnames)
         self.options = options
@@ -28,7 +30,7 @@ class Dialogue(BaseDialogue):
         self.direct: dict[bytes, Opening] = {}
 
     def notify(self, text: str) -> None:
-        """Section 10.1."""
+        """Send the user a NOTIFICATION (section 10.1)."""
         self.responder.send(Keyword("NOTIFICATION"), "", text)
 
     def channel(self, handle: bytes, kind: type[ChannelT]) -> ChannelT:
@@ -45,14 +47,14 @@ class Dialogue(BaseDialogue):
         return [each for each in self.channels.values() if isinstance(each, OutputChannel)]
 
     def receivers(self, handle: bytes) -> list[OutputChannel]:
-        """The output channels on which a command about this handle may have sent an EOF."""
+        """Return the output channels that may carry an EOF for a command about this handle."""
         if channel := self.channels.get(handle):
             return [channel] if isinstance(channel, OutputChannel) else []
         opening = self.direct.get(handle)
         return self.bound(opening, OutputChannel) if opening else []
 
     def find_opening(self, handle: bytes) -> Opening | None:
-        """The opening that a handle stands for (section 7.3)."""
+        """Return the opening that a handle or direct file identifier names (section 7.3)."""
         if channel := self.channels.get(handle):
             return None if not channel.opening or channel.opening.direct else channel.opening
         return self.direct.get(handle)
@@ -65,8 +67,8 @@ class Dialogue(BaseDialogue):
     def bound(self, opening: Opening, kind: type[ChannelT]) -> list[ChannelT]:
         return [c for c in self.channels.values() if c.opening is opening and isinstance(c, kind)]
 
-    def retire(self, connection: DataConnection) -> None:
-        """Break a data connection that the user will not resynchronize, to force a new one."""
+    def reset_if_idle(self, connection: DataConnection) -> None:
+        """Reset an idle data connection that the user will not resynchronize, forcing a new one."""
         if connection.wire and not any(
             channel.active for channel in self.channels.values() if channel.connection is connection
         ):
@@ -77,7 +79,7 @@ class Dialogue(BaseDialogue):
             if handle in self.channels or handle in self.direct or handle in handles[:at]:
                 raise Refusal("BUG", f"The handle {show(handle)} is already in use")
 
-    def _hang_up(self) -> list[Opening | None]:
+    def _close_channels(self) -> list[Opening | None]:
         for channel in self.channels.values():
             channel.close()
             channel.connection.close()

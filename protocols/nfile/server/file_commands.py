@@ -7,17 +7,17 @@ from typing import Any
 from backends.errors import AccessDenied, BadName, LinkLoop, NotDirectory, NotFound, Redirected
 from backends.turns import take_turn
 from protocols.lispm import completion, files
-from protocols.lispm.errors import Refusal, passing_over
+from protocols.lispm.errors import Refusal, suppress_unless_logged_out
 from protocols.lispm.files import Pairs, Subject
 from protocols.lispm.listings import Search, disk_space
-from protocols.lispm.properties import as_characters, chosen, properties_of
+from protocols.lispm.properties import as_characters, properties_of, select_properties
 from protocols.nfile.codec.tokens import Keyword, encode, encode_element
 from protocols.nfile.server.dialogue import Dialogue
 from protocols.nfile.server.input_channel import InputChannel
 
 Values = list[object]
 
-_UNLOCATED = (NotFound, NotDirectory, AccessDenied, BadName, LinkLoop, Redirected)
+_LOOKUP_ERRORS = (NotFound, NotDirectory, AccessDenied, BadName, LinkLoop, Redirected)
 
 
 def _subject(dialogue: Dialogue, handle: bytes | None, pathname: str | None) -> Subject:
@@ -29,7 +29,7 @@ def _subject(dialogue: Dialogue, handle: bytes | None, pathname: str | None) -> 
 
 
 async def delete(dialogue: Dialogue, handle: bytes | None, pathname: str | None) -> Values:
-    """Section 8.9."""
+    """DELETE (section 8.9)."""
     await files.delete(dialogue.view, _subject(dialogue, handle, pathname))
     return []
 
@@ -37,22 +37,22 @@ async def delete(dialogue: Dialogue, handle: bytes | None, pathname: str | None)
 async def rename(
     dialogue: Dialogue, handle: bytes | None, pathname: str | None, to_pathname: str
 ) -> Values:
-    """Section 8.23."""
+    """RENAME (section 8.23)."""
     return [*await files.rename(dialogue.view, _subject(dialogue, handle, pathname), to_pathname)]
 
 
 async def create_directory(dialogue: Dialogue, pathname: str, pairs: Pairs) -> Values:
-    """Section 8.6."""
+    """CREATE-DIRECTORY (section 8.6)."""
     return [await files.create_directory(dialogue.view, pathname, pairs)]
 
 
 async def create_link(dialogue: Dialogue, pathname: str, target: str, pairs: Pairs) -> Values:
-    """Section 8.7."""
+    """CREATE-LINK (section 8.7)."""
     return [await files.create_link(dialogue.view, pathname, target, pairs)]
 
 
 async def expunge(dialogue: Dialogue, pathname: str) -> Values:
-    """Section 8.14. A host without versions gives no count, so nor do we if none was freed."""
+    """EXPUNGE (section 8.14). Like a host without versions, Unix syntax omits a count of zero."""
     freed = await files.expunge(dialogue.view, pathname)
     return [freed] if freed or dialogue.syntax.versions else []
 
@@ -64,13 +64,13 @@ async def properties(
     control: list[Keyword],
     wanted: list[Keyword],
 ) -> Values:
-    """Section 8.21."""
+    """PROPERTIES (section 8.21)."""
     if control:
         raise Refusal("UUO", "PROPERTIES has no control keywords")
     view = dialogue.view
     entry, settable = await files.describe(view, _subject(dialogue, handle, pathname))
     element: Values = [view.truename(entry)]
-    for name, value in chosen(properties_of(entry, view.syntax), set(wanted)).items():
+    for name, value in select_properties(properties_of(entry, view.syntax), set(wanted)).items():
         element += Keyword(name), value
     return [element, [Keyword(name) for name in settable]]
 
@@ -78,13 +78,13 @@ async def properties(
 async def change_properties(
     dialogue: Dialogue, handle: bytes | None, pathname: str | None, pairs: Pairs
 ) -> Values:
-    """Section 8.2."""
+    """CHANGE-PROPERTIES (section 8.2)."""
     await files.change_properties(dialogue.view, _subject(dialogue, handle, pathname), pairs)
     return []
 
 
 async def complete(dialogue: Dialogue, string: str, default: str, **options: Any) -> Values:
-    """Section 8.4."""
+    """COMPLETE (section 8.4)."""
     string, success = await completion.complete(dialogue.view, string, default, **options)
     return [string, success and Keyword(success)]
 
@@ -92,7 +92,7 @@ async def complete(dialogue: Dialogue, string: str, default: str, **options: Any
 async def directory(
     dialogue: Dialogue, handle: bytes, pathname: str, control: list[str], wanted: list[Keyword]
 ) -> Values:
-    """Sections 8.11 and 8.11.1."""
+    """DIRECTORY (sections 8.11 and 8.11.1)."""
     view, channel = dialogue.view, dialogue.channel(handle, InputChannel)
     channel.require_free()
     found = await Search(view, view.syntax.parse(pathname), set(control)).start()
@@ -102,7 +102,7 @@ async def directory(
         yield encode([None, Keyword("DISK-SPACE-DESCRIPTION"), space])
         async with aclosing(found):
             async for truename, known in found:
-                yield encode_element(truename, known and chosen(known, names))
+                yield encode_element(truename, known and select_properties(known, names))
 
     channel.send_list(listing())
     return []
@@ -115,7 +115,7 @@ async def multiple_file_plists(
     characters: bool | None,
     wanted: list[Keyword],
 ) -> Values:
-    """Section 8.19."""
+    """MULTIPLE-FILE-PLISTS (section 8.19)."""
     view, channel = dialogue.view, dialogue.channel(handle, InputChannel)
     names = set(wanted)
     for pathname in pathnames:
@@ -126,13 +126,13 @@ async def multiple_file_plists(
     async def plists() -> AsyncGenerator[bytes, None]:
         for pathname in pathnames:
             entry = None
-            with passing_over(*_UNLOCATED):
+            with suppress_unless_logged_out(*_LOOKUP_ERRORS):
                 entry = await view.session.stat(view.ref(pathname, follow=False))
             if entry is None:
                 yield encode([])
                 continue
             known = properties_of(as_characters(entry) if characters else entry, view.syntax)
-            yield encode_element(view.truename(entry), chosen(known, names))
+            yield encode_element(view.truename(entry), select_properties(known, names))
 
     channel.send_list(plists())
     return []

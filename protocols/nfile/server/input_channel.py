@@ -14,14 +14,16 @@ from protocols.nfile.server.channel import Channel
 from protocols.nfile.token_stream import TokenStream
 
 _LIST_BATCH = 32 * 1024
-_MOST_UNREAD_MARKS = 256
+_MAX_UNREAD_MARKS = 256
 
 
 class InputChannel(Channel):
+    """Sends one file or listing at a time, from a background task."""
+
     unsafe = False
     sending = False
     """Whether a transfer has begun whose last octet has not been sent."""
-    _identifier: bytes | None = None  # To go after a mark, once the user has connected.
+    _identifier: bytes | None = None  # Sent after a mark, once the user has connected.
     _unread_marks = 0
     transfer: asyncio.Task[None]
     """The task of the latest transfer."""
@@ -35,11 +37,11 @@ class InputChannel(Channel):
 
     def send_file(self, opening: Opening, start: int, end: int, *, eof: bool) -> None:
         self.opening = opening
-        self._begin(lambda wire: self._file(wire, opening, start, end, eof))
+        self._begin(lambda wire: self._stream_file(wire, opening, start, end, eof))
 
     def send_list(self, elements: AsyncGenerator[bytes, None]) -> None:
-        """Send a top-level list of these embedded ones, as fast as the user takes them."""
-        self._begin(lambda wire: self._list(wire, elements))
+        """Send `elements` as one top-level list, as fast as the user reads them."""
+        self._begin(lambda wire: self._stream_list(wire, elements))
 
     def stop(self) -> None:
         """Free the channel. It is unsafe if that leaves a transfer unfinished."""
@@ -51,13 +53,13 @@ class InputChannel(Channel):
             self._begin(None)
 
     def resynchronize(self, identifier: bytes) -> None:
-        """Stop, and send a mark and `identifier`, without waiting for the user to read them."""
+        """Stop any transfer, and send a mark and `identifier` without waiting for the user."""
         self._identifier = identifier
         if wire := self.connection.wire:
             self._send_identifier(wire)
             backed_up = wire.stream.transport.get_write_buffer_size()
             self._unread_marks = self._unread_marks + 1 if backed_up else 0
-            if self._unread_marks > _MOST_UNREAD_MARKS:
+            if self._unread_marks > _MAX_UNREAD_MARKS:
                 self.connection.close()
         self.stop()
         self.unsafe = False
@@ -85,11 +87,11 @@ class InputChannel(Channel):
         self.sending = transfer is not None
         self._task = self.transfer = self._spawn(run())
 
-    async def _file(
+    async def _stream_file(
         self, wire: TokenStream, opening: Opening, at: int, end: int, eof: bool
     ) -> None:
-        # Waiting comes before each write and not after, so that the channel is free by the time
-        # the user has the last octet (note 2).
+        # Drain before each write and not after, so that the channel is free by the time
+        # the user has the last octet (RFC 1037, note 2).
         length = end - at
         if not length:
             await wire.stream.drain()
@@ -103,10 +105,10 @@ class InputChannel(Channel):
                         wire.send_data(chunk, eof=eof and at == end)
             except StoreError as error:
                 self._fail(error, wire, restartable=not isinstance(error, Damaged))
-                await self._until(lambda: not self.error)
+                await self._wait_until(lambda: not self.error)
         self._trace("reply", "{} octets, EOF" if eof else "{} octets", length)
 
-    async def _list(self, wire: TokenStream, elements: AsyncGenerator[bytes, None]) -> None:
+    async def _stream_list(self, wire: TokenStream, elements: AsyncGenerator[bytes, None]) -> None:
         batch, count = bytearray([TOP_BEGIN]), 0
         try:
             async with aclosing(elements):
@@ -119,7 +121,7 @@ class InputChannel(Channel):
                         batch.clear()
                     await take_turn(behind=True)
         except StoreError as error:
-            # The list is left unended, so that no user can take part of it for the whole.
+            # The list is left unterminated, so that the user cannot mistake it for complete.
             self._fail(error, wire, restartable=False)
             self.error, self.unsafe = None, True
             return

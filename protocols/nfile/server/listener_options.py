@@ -1,4 +1,4 @@
-"""An NFILE listener's keys in YAML."""
+"""The YAML options of an NFILE listener."""
 
 import re
 from typing import Annotated, Literal
@@ -18,6 +18,8 @@ def _port_range(value: object) -> object:
 
 
 class NfileOptions(LispmOptions):
+    """The shared options, and NFILE's own: the form of responses, and the data ports."""
+
     reply_pairs: Annotated[Literal["list", "flat"], ANY_CASE] = "list"
     """Whether the pairs in the responses to LOGIN, OPEN, CLOSE and FINISH are an embedded list."""
     error_codes: Annotated[Literal["string", "keyword"], ANY_CASE] = "string"

@@ -17,7 +17,7 @@ async def login(
     file_system: object = None,
     user_version: object = None,
 ) -> Values:
-    """Section 8.18."""
+    """LOGIN (section 8.18)."""
     if file_system:
         raise Refusal("NFS", "This server has only its default file system")
     account = await dialogue.log_in(user, password or "")
@@ -34,12 +34,12 @@ async def login(
 
 
 async def home_directory(dialogue: Dialogue, user: str) -> Values:
-    """Section 8.17."""
+    """HOME-DIRECTORY (section 8.17)."""
     return [dialogue.syntax.directory(dialogue.client.site.store.accounts.get(user).home)]
 
 
 async def enable_capabilities(dialogue: Dialogue, capability: str, password: str | None) -> Values:
-    """Section 8.13. None needs a password, but one that is given must be the user's own."""
+    """ENABLE-CAPABILITIES (section 8.13). A password is optional, but must be the user's own."""
     session = dialogue.view.session
     if password is not None:
         name = session.account.name if session.account else ""
@@ -48,5 +48,5 @@ async def enable_capabilities(dialogue: Dialogue, capability: str, password: str
 
 
 async def disable_capabilities(dialogue: Dialogue, capability: str) -> Values:
-    """Section 8.12."""
+    """DISABLE-CAPABILITIES (section 8.12)."""
     return [*chain(*dialogue.switch_capability(capability, on=False).items())]

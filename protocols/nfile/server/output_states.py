@@ -1,47 +1,49 @@
-"""The states of an output channel, and what moves it between them.
+"""The state machine of an output channel. docs/protocols/nfile.md has the same table.
 
-docs/protocols/nfile.md has this table.
-
-Data comes in stretches, each ended by an EOF that belongs to one command. Nothing in an EOF says
-which, and the two connections may lag each other by any amount, so the server can only count.
-Wherever the count is in doubt the channel becomes unsafe, and takes no file until a
-resynchronization (section 9.2) has emptied it.
+Data comes in stretches, each ended by an EOF that belongs to one command. An EOF does not name
+its command, and the control and data connections may lag each other by any amount, so the server
+can only count EOFs. Whenever the count is in doubt the channel becomes unsafe, and accepts no
+file until a resynchronization (section 9.2) has emptied it.
 """
 
 from enum import Enum, auto
 
 
 class State(Enum):
+    """The state of an output channel."""
+
     FREE = auto()
     RECEIVING = auto()
     AT_EOF = auto()
-    """The stretch is whole, and nothing more is read until a command has used its EOF."""
+    """An EOF has arrived, and nothing more is read until a command has consumed it."""
     ENDING = auto()
     """A CLOSE was refused, and its EOF is still to be read."""
     ENDED = auto()
-    """That EOF has come. It stands for the next CLOSE, which may or may not bring another."""
+    """The refused CLOSE's EOF has arrived. It serves the next CLOSE, which may send another."""
     FAILED = auto()
     """The opening has lost data, and can only be aborted."""
     DISCARDING = auto()
     """The opening was aborted, and its EOF may be on the way."""
     UNSAFE = auto()
     SEEKING = auto()
-    """All is discarded up to a mark and the user's identifier."""
+    """Input is discarded up to a mark and the user's identifier."""
     SEEKING_IN_VAIN = auto()
-    """So it is here, but what a refused command brought may follow the identifier."""
+    """Like SEEKING, but a refused command's data may follow the identifier, so it ends UNSAFE."""
 
 
 class Event(Enum):
+    """Something that may change an output channel's state."""
+
     OPEN = auto()
     """OPEN or DIRECT-OUTPUT has bound the channel."""
     EOF = auto()
-    """One has been read that no FINISH or FILEPOS has already claimed."""
+    """An EOF has been read that no FINISH or FILEPOS has already claimed."""
     FINISH = auto()
     """A FINISH or FILEPOS has been answered. Even if it was refused, it uses up one EOF."""
     CLOSE = auto()
-    """CLOSE or DIRECT-OUTPUT has let the opening go."""
+    """CLOSE or DIRECT-OUTPUT has unbound the opening."""
     REFUSAL = auto()
-    """One of those was refused; or a binding was, and data may have been sent for it."""
+    """CLOSE or DIRECT-OUTPUT was refused, or a binding was refused and its data may be coming."""
     ABORT = auto()
     FAULT = auto()
     """A mark, a token that is out of place, a failed write, a stall, or a broken connection."""
@@ -73,4 +75,4 @@ TRANSITIONS = {
     ),
     SEEKING_IN_VAIN: _row(IDENTIFIER=UNSAFE),
 }
-"""An event that a row does not name leaves the state as it is."""
+"""The next state, by state and event. An event that is not listed leaves the state unchanged."""

@@ -1,4 +1,4 @@
-"""How the server words what it sends: responses, errors (section 10), and their trace."""
+"""Formats, sends and traces the NFILE server's responses and errors (section 10)."""
 
 from backends.errors import StoreError
 from protocols.lispm.errors import Refusal, code_of, message_of
@@ -9,6 +9,8 @@ from protocols.site import Client
 
 
 class Responder:
+    """Sends one session's responses, in the form that the listener's options select."""
+
     def __init__(self, client: Client, options: NfileOptions) -> None:
         self.client = client
         self.control = TokenStream(
@@ -23,14 +25,14 @@ class Responder:
             self.client.trace("reply", f"({show(values)[1:-1]})", raw)
 
     def pairs(self, pairs: dict[str, object]) -> list[object]:
-        """The keyword/value pairs that end a response, in the listener's reading of the paper."""
+        """Return a response's final keyword/value pairs, flat or embedded as `reply_pairs` says."""
         flat = [part for name, value in pairs.items() for part in (Keyword(name), value)]
         return flat if self._options.reply_pairs == "flat" else [flat]
 
     def describe(
         self, error: Exception, command: str = "", *, restartable: bool = False
     ) -> list[object]:
-        """The code, error-vars and message of an ERROR or an ASYNC-ERROR."""
+        """Return the code, error-vars and message of an ERROR or an ASYNC-ERROR."""
         variables: list[object] = [Keyword("RESTARTABLE"), True] if restartable else []
         code, syntax = code_of(error, command), self._options.pathnames
         if isinstance(error, Refusal | StoreError) and error.path:

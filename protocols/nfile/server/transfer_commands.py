@@ -9,7 +9,7 @@ from typing import Any
 from backends import Entry
 from backends.errors import NoRoom, StoreError
 from protocols.lispm.errors import Refusal
-from protocols.lispm.listener import Switchboard
+from protocols.lispm.listener import DialogueRegistry
 from protocols.lispm.open_request import PROBES, OpenRequest, open_file, probe_entry
 from protocols.lispm.openings import Opening
 from protocols.lispm.properties import universal_time
@@ -22,15 +22,15 @@ from protocols.nfile.server.output_states import Event, State
 
 Values = list[object]
 Answer = Values | asyncio.Future[Values]
-"""A future, if the response must wait for the user."""
+"""A response's values, or a future of them if the response must wait for the user."""
 
 
 async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle: bytes) -> Values:
-    """Section 8.8."""
+    """DATA-CONNECTION (section 8.8)."""
     options, channels = dialogue.options, dialogue.channels
     dialogue.require_unused(input_handle, output_handle)
-    switchboard = await dialogue.client.site.service(Switchboard)
-    switchboard.require_room(dialogue, options.data_connections)
+    registry = await dialogue.client.site.service(DialogueRegistry)
+    registry.check_connection_limit(dialogue, options.data_connections)
     connection = data_connection_for(dialogue.client, options.data_ports)
     identifier = await connection.listen()
     for handle, kind in (input_handle, InputChannel), (output_handle, OutputChannel):
@@ -41,7 +41,7 @@ async def data_connection(dialogue: Dialogue, input_handle: bytes, output_handle
 async def undata_connection(
     dialogue: Dialogue, input_handle: bytes, output_handle: bytes
 ) -> Values:
-    """Section 8.25."""
+    """UNDATA-CONNECTION (section 8.25)."""
     pair = (
         dialogue.channel(input_handle, InputChannel),
         dialogue.channel(output_handle, OutputChannel),
@@ -65,7 +65,7 @@ async def open_(
     binary: bool | None,
     **options: Any,
 ) -> Values:
-    """Section 8.20."""
+    """OPEN (section 8.20)."""
     request, view = OpenRequest(direction, binary, **options), dialogue.view
     request.check(has_handle=handle is not None)
     if direction in PROBES:
@@ -83,29 +83,29 @@ async def open_(
         channel.send_file(opening, 0, opening.end, eof=True)
     elif isinstance(channel, OutputChannel):
         channel.bind(opening)
-    return _described(dialogue, opening, 0 if direction == "OUTPUT" else None)
+    return _opening_response(dialogue, opening, 0 if direction == "OUTPUT" else None)
 
 
 async def _probe(dialogue: Dialogue, pathname: str, request: OpenRequest) -> Values:
     if found := await probe_entry(dialogue.view, pathname, request):
-        return _response(dialogue, *found, request.asked_size, 0, 0)
+        return _response(dialogue, *found, request.requested_byte_size, 0, 0)
     opening = await open_file(dialogue.view, pathname, request)
     await opening.abort()
-    return _described(dialogue, opening)
+    return _opening_response(dialogue, opening)
 
 
 async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Answer:
-    """Section 8.3."""
+    """CLOSE (section 8.3)."""
     channel = dialogue.channels.get(handle)
-    ended = channel.cut_off if channel else None
+    ended = channel.interrupted_opening if channel else None
     if channel and ended and (abort or (ended.direction == "INPUT" and not ended.delete_at_close)):
-        channel.cut_off = None
+        channel.interrupted_opening = None
         if isinstance(channel, OutputChannel):
-            channel.meet(Event.ABORT)
-        return _described(dialogue, ended)
+            channel.transition(Event.ABORT)
+        return _opening_response(dialogue, ended)
     opening = dialogue.opening(handle)
     receivers = dialogue.bound(opening, OutputChannel)
-    async with nullcontext() if abort else _all_data(dialogue, opening):
+    async with nullcontext() if abort else _after_last_data(dialogue, opening):
         for sender in dialogue.bound(opening, InputChannel):
             sender.stop()
         try:
@@ -119,7 +119,7 @@ async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Answer:
                 dialogue.direct.pop(handle, None)
                 for receiver in receivers:
                     receiver.unbind(Event.ABORT if abort else Event.CLOSE)
-    values = _described(dialogue, opening)
+    values = _opening_response(dialogue, opening)
     if not receivers or receivers[0].state is not State.DISCARDING:
         return values
 
@@ -131,25 +131,25 @@ async def close(dialogue: Dialogue, handle: bytes, abort: bool) -> Answer:
 
 
 async def finish(dialogue: Dialogue, handle: bytes, abort: bool) -> Values:
-    """Section 8.16, which gives it the arguments of CLOSE."""
+    """FINISH (section 8.16), which takes the same arguments as CLOSE."""
     if abort:
         raise Refusal("ICO", "FINISH cannot abort; use CLOSE")
     opening = dialogue.opening(handle)
     receivers = dialogue.bound(opening, OutputChannel)
     for receiver in receivers:
         receiver.require_unclosed()
-    async with _all_data(dialogue, opening):
+    async with _after_last_data(dialogue, opening):
         await opening.finish()
     for receiver in receivers:
-        receiver.meet(Event.FINISH)
-    return _described(dialogue, opening)
+        receiver.transition(Event.FINISH)
+    return _opening_response(dialogue, opening)
 
 
 @asynccontextmanager
-async def _all_data(dialogue: Dialogue, opening: Opening) -> AsyncIterator[None]:
-    """Wait for the last of an opening's data, around whatever is then done with it.
+async def _after_last_data(dialogue: Dialogue, opening: Opening) -> AsyncIterator[None]:
+    """Wait for all of an opening's data to be written, and then run the `with` block.
 
-    Finding no room at that point is the same asynchronous error as at any other.
+    `NoRoom` in the block becomes the same restartable asynchronous error as during a write.
     """
     for sender in dialogue.bound(opening, InputChannel):
         sender.require_no_error()
@@ -168,7 +168,7 @@ async def _all_data(dialogue: Dialogue, opening: Opening) -> AsyncIterator[None]
 async def filepos(
     dialogue: Dialogue, handle: bytes, position: int, identifier: bytes | None
 ) -> Values:
-    """Section 8.15."""
+    """FILEPOS (section 8.15)."""
     opening, channel = dialogue.opening(handle), dialogue.channels.get(handle)
     if isinstance(channel, InputChannel) == (identifier is None):
         raise Refusal("BUG", "A resync-uid must be given for an input channel, and only then")
@@ -191,8 +191,8 @@ async def read(
     count: int | None,
     filepos: int | None = None,
 ) -> Values:
-    """Section 8.22."""
-    opening = _direct(dialogue, direct_file_id, "INPUT")
+    """READ (section 8.22)."""
+    opening = _direct_opening(dialogue, direct_file_id, "INPUT")
     channel = dialogue.channel(input_handle, InputChannel)
     channel.require_free()
     if dialogue.bound(opening, OutputChannel):
@@ -205,7 +205,7 @@ async def read(
 
 
 async def abort(dialogue: Dialogue, input_handle: bytes) -> Values:
-    """Section 8.1."""
+    """ABORT (section 8.1)."""
     channel = dialogue.channel(input_handle, InputChannel)
     if channel.opening and not channel.opening.direct:
         raise Refusal("BUG", "ABORT is for direct access; a data stream is aborted by CLOSE")
@@ -217,11 +217,11 @@ async def abort(dialogue: Dialogue, input_handle: bytes) -> Values:
 async def direct_output(
     dialogue: Dialogue, direct_file_id: bytes, output_handle: bytes | None
 ) -> Values:
-    """Section 8.10."""
-    opening = _direct(dialogue, direct_file_id, "OUTPUT")
+    """DIRECT-OUTPUT (section 8.10)."""
+    opening = _direct_opening(dialogue, direct_file_id, "OUTPUT")
     bound = dialogue.bound(opening, OutputChannel)
     if output_handle is None:
-        async with _all_data(dialogue, opening) if bound else nullcontext():
+        async with _after_last_data(dialogue, opening) if bound else nullcontext():
             for channel in bound:
                 channel.unbind()
         return []
@@ -234,7 +234,7 @@ async def direct_output(
 
 
 async def continue_(dialogue: Dialogue, handle: bytes) -> Values:
-    """Section 8.5."""
+    """CONTINUE (section 8.5)."""
     dialogue.any_channel(handle).resume()
     return []
 
@@ -242,7 +242,7 @@ async def continue_(dialogue: Dialogue, handle: bytes) -> Values:
 async def resynchronize_data_channel(
     dialogue: Dialogue, handle: bytes, identifier: bytes | None
 ) -> Answer:
-    """Sections 8.24 and 9.2.
+    """RESYNCHRONIZE-DATA-CHANNEL (sections 8.24 and 9.2).
 
     A user who aborted an OPEN cannot know whether it took effect, so this frees the channel, and
     close-aborts a data stream opening on it.
@@ -258,19 +258,19 @@ async def resynchronize_data_channel(
         answer = [identifier := b"resync-" + secrets.token_hex(4).encode()]
         channel.resynchronize(identifier)
     if opening:
-        channel.cut_off = opening
+        channel.interrupted_opening = opening
         await opening.abort()
     return answer
 
 
-def _direct(dialogue: Dialogue, direct_file_id: bytes, direction: str) -> Opening:
+def _direct_opening(dialogue: Dialogue, direct_file_id: bytes, direction: str) -> Opening:
     opening = dialogue.opening(direct_file_id)
     if not opening.direct or opening.direction not in (direction, "IO"):
         raise Refusal("BUG", f"The file is not open for direct access {direction.lower()}")
     return opening
 
 
-def _described(dialogue: Dialogue, opening: Opening, length: int | None = None) -> Values:
+def _opening_response(dialogue: Dialogue, opening: Opening, length: int | None = None) -> Values:
     entry, width = opening.entry, opening.width
     length = opening.end // width if length is None else length
     truename = dialogue.view.truename(entry)
@@ -282,7 +282,7 @@ def _described(dialogue: Dialogue, opening: Opening, length: int | None = None) 
 def _response(
     dialogue: Dialogue, truename: str, entry: Entry, byte_size: int | None, length: int, at: int
 ) -> Values:
-    """Section 8.20.2."""
+    """Return the values of a response to OPEN, CLOSE or FINISH (section 8.20.2)."""
     pairs = {
         "CREATION-DATE": universal_time(entry.header.modified),
         "LENGTH": length,

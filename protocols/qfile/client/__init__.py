@@ -1,6 +1,6 @@
-"""An asyncio client for QFILE, in version 1. Its calls are named as the NFILE client's are.
+"""An asyncio client for QFILE version 1. Its methods have the same names as the NFILE client's.
 
-Pathnames are in the server's syntax, and characters are in the Lisp machines' set.
+Pathnames are in the server's syntax, and text is in the Lisp machine character set.
 """
 
 from collections.abc import AsyncGenerator, Mapping
@@ -21,11 +21,11 @@ class QfileClient:
     """One QFILE session. Tasks may share it: data connections are made as they are needed."""
 
     def __init__(self, link: Link, zone: tzinfo = UTC, timeout: float | None = 300) -> None:
-        """`zone` is the server's, in whose local time all dates travel."""
+        """`zone` is the server's time zone. QFILE sends all dates in the server's local time."""
         self.home = ""
-        """As LOGIN spells it, which shows what kind of host the server is."""
+        """The home directory as LOGIN returned it. Its form shows the kind of server host."""
         self.syntax: Syntax = UNIX
-        """Writes and reads the pathnames of a server that is like Unix or a Lisp machine."""
+        """The pathname syntax, which is valid only if the server is like Unix or a Lisp machine."""
         self._zone = zone
         self._session = Session(link, timeout)
 
@@ -40,7 +40,7 @@ class QfileClient:
         zone: tzinfo = UTC,
         timeout: float | None = 300,
     ) -> Self:
-        """Call from `host`, and log in. No wait for the server outlasts `timeout`."""
+        """Connect from `host` to `address`, and log in. `timeout` limits each wait for a reply."""
         client = cls(await host.call(address, "FILE 1"), zone, timeout)
         try:
             await client.login(user, password)
@@ -66,7 +66,7 @@ class QfileClient:
         self.syntax = LMFS if self.home.startswith(">") else UNIX
 
     async def read_file(self, pathname: str) -> bytes:
-        """All of a file, as octets."""
+        """Return a whole file, as octets."""
         async with await self.open_input(pathname) as file:
             return await file.read()
 
@@ -77,7 +77,7 @@ class QfileClient:
     async def open_input(
         self, pathname: str, *options: str, binary: bool = True, byte_size: int = 8
     ) -> InputFile:
-        """`options` are further words for OPEN, such as RAW or PRESERVE-DATES."""
+        """Open a file to read. `options` are more words for OPEN, such as RAW or PRESERVE-DATES."""
         size, connection = byte_size if binary else None, await self._session.acquire()
         file = InputFile(self._session, connection, size, self._zone)
         return await file.start(
@@ -101,7 +101,7 @@ class QfileClient:
         return await file.start("OPEN", connection.output, words, pathname)
 
     async def directory(self, pathname: str, *options: str) -> AsyncGenerator[Record, None]:
-        """The files that match. `options` are words such as DELETED."""
+        """Yield the matching files. `options` are words such as DELETED."""
         pattern = pathname + "*" if pathname.endswith("/") else pathname
         connection, reader = await self._session.acquire(), ListingReader(self._zone)
         file = InputFile(self._session, connection, None, self._zone)
@@ -116,7 +116,10 @@ class QfileClient:
                 yield record
 
     async def properties(self, pathname: str) -> Record:
-        """By DIRECTORY, which every server has. A link is not followed, and has LINK-TO."""
+        """Return a file's properties by DIRECTORY, which every server has. Links are not followed.
+
+        A link's record has LINK-TO.
+        """
         async with aclosing(self.directory(pathname)) as records:
             async for record in records:
                 return record
@@ -132,7 +135,7 @@ class QfileClient:
     async def create_link(
         self, pathname: str, target: str, properties: Mapping[str, object] | None = None
     ) -> None:
-        """`properties` are not set: few servers can change a link's without following it."""
+        """Create a link. `properties` is ignored: most servers would set them on the target."""
         await self._session.call("CREATE-LINK", lines=[pathname, target])
 
     async def delete(self, pathname: str) -> None:
@@ -142,7 +145,7 @@ class QfileClient:
         await self._session.call("RENAME", lines=[pathname, to_pathname])
 
     async def expunge(self, directory: str) -> int | None:
-        """The storage units that were freed, if the server says."""
+        """Expunge a directory, and return the storage units freed, if the server reports them."""
         freed = "".join((await self._session.call("EXPUNGE", lines=[directory])).words[:1])
         return int(freed) if freed.isascii() and freed.isdigit() else None
 

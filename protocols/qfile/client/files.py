@@ -1,4 +1,4 @@
-"""Open files on the client's side: their data, and the marks with which each transfer ends."""
+"""The QFILE client's open files: reading, writing, and the mark that ends each transfer."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Iterable, Mapping
@@ -13,12 +13,12 @@ from protocols.qfile.codec.properties import Record, format_properties, parse_da
 from protocols.qfile.codec.words import from_words, to_words
 from protocols.transports.chaosnet.packets import MOST_DATA, Opcode
 
-_PIECE = 64 * MOST_DATA
-_TO_ABORT = 30.0
+_CHUNK_SIZE = 64 * MOST_DATA
+_ABORT_TIMEOUT = 30.0
 
 
 def opening_of(reply: Message, zone: tzinfo) -> Record:
-    """What OPEN or CLOSE says of a file. In version 0 its version comes before its date."""
+    """Parse the reply to OPEN or CLOSE. Protocol version 0 puts the file's version first."""
     words = reply.words[0 if "/" in "".join(reply.words[:1]) else 1 :]
     properties: dict[str, object] = {}
     if (date := parse_date(" ".join(words[:2]), zone)) is not None:
@@ -29,7 +29,7 @@ def opening_of(reply: Message, zone: tzinfo) -> Record:
 
 
 class _Transfer:
-    """Bytes of up to 8 bits are an octet each here, and larger ones two, low half first."""
+    """An open file. A byte of up to 8 bits is one octet, and a larger one two, low half first."""
 
     info: Record
 
@@ -58,14 +58,14 @@ class _Transfer:
         return self
 
     async def change_properties(self, properties: Mapping[str, object]) -> None:
-        """What is false is left out: it is so already of a new file, and few servers know it."""
+        """Set properties, omitting false ones: a new file has those, and few servers know them."""
         true = {name: value for name, value in properties.items() if value is not False}
         if lines := format_properties(true, self._zone):
             await self._session.call("CHANGE-PROPERTIES", self._handle, (), lines)
 
 
 class InputFile(_Transfer):
-    """Use it in `async with`, which closes it however much has been read."""
+    """A file being read. Use it in `async with`, which closes it however much has been read."""
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         session = self._session
@@ -88,7 +88,7 @@ class InputFile(_Transfer):
         piece = bytearray()
         while (packet := await self._link.receive()).opcode == self._opcode:
             piece += packet.data[: len(packet.data) & ~1] if self._byte_size else packet.data
-            if len(piece) >= _PIECE:
+            if len(piece) >= _CHUNK_SIZE:
                 yield self._octets(piece)
                 piece = bytearray()
         if packet.opcode == Opcode.ASYNC_MARK:
@@ -110,7 +110,7 @@ class InputFile(_Transfer):
 
 
 class OutputFile(_Transfer):
-    """Use it in `async with`. If that ends in an error, the server keeps nothing."""
+    """A file being written. Use it in `async with`; after an exception the server discards it."""
 
     _odd_octet = b""
 
@@ -121,7 +121,7 @@ class OutputFile(_Transfer):
             if self._odd_octet:
                 raise ValueError("A byte of more than 8 bits needs two octets.")
             self._link.send(Opcode.EOF)
-            await self._unless_marked(self._link.acknowledged())  # Or ITS drops what comes late.
+            await self._wait_or_raise(self._link.acknowledged())  # Wait, or ITS drops late data.
         except BaseException:
             await self._abort()
             raise
@@ -131,13 +131,13 @@ class OutputFile(_Transfer):
         if self._byte_size and self._byte_size > 8:
             data = self._odd_octet + data
             data, self._odd_octet = data[: len(data) & ~1], data[len(data) & ~1 :]
-        for at in range(0, len(data), _PIECE):
-            piece, size = data[at : at + _PIECE], self._byte_size
+        for at in range(0, len(data), _CHUNK_SIZE):
+            piece, size = data[at : at + _CHUNK_SIZE], self._byte_size
             self._link.send(self._opcode, to_words(piece, size) if size else piece)
-            await self._unless_marked(self._link.drain())
+            await self._wait_or_raise(self._link.drain())
 
-    async def _unless_marked(self, waiting: Awaitable[None]) -> None:
-        """A server that has sent an asynchronous mark may read no more."""
+    async def _wait_or_raise(self, waiting: Awaitable[None]) -> None:
+        """Await `waiting`, but raise on an asynchronous mark, since the server may stop reading."""
         error, task = self._connection.error, asyncio.ensure_future(waiting)
         try:
             await asyncio.wait((task, error), return_when=asyncio.FIRST_COMPLETED)
@@ -154,7 +154,7 @@ class OutputFile(_Transfer):
         try:
             self.info = opening_of(await session.call("CLOSE", connection.output), self._zone)
         except QfileError:
-            await self._abort(marked=True)  # It may be waiting for CONTINUE.
+            await self._abort(marked=True)  # The server may be waiting for CONTINUE.
             raise
         except BaseException:
             session.abort()
@@ -165,16 +165,19 @@ class OutputFile(_Transfer):
         session.release(connection)
 
     async def _abort(self, marked: bool = False) -> None:
-        """A CLOSE is safe only after a DELETE. If there is any doubt, the whole session ends."""
+        """Discard the file with DELETE and then CLOSE. If either fails, end the whole session.
+
+        A CLOSE is safe only after a DELETE. `marked` means that the final mark was already sent.
+        """
         session, connection, clean = self._session, self._connection, False
         self._link.withdraw()
         try:
             with suppress(ClientError, OSError):
-                async with asyncio.timeout(_TO_ABORT):
+                async with asyncio.timeout(_ABORT_TIMEOUT):
                     try:
                         await session.call("DELETE", connection.output)
                     except QfileError as error:
-                        if not (marked and error.code == "CNO"):  # The CLOSE did end it.
+                        if not (marked and error.code == "CNO"):  # Already closed.
                             raise
                     else:
                         if not marked:

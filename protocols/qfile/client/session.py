@@ -1,4 +1,4 @@
-"""The client's connections: commands on the control connection, and a pool for data."""
+"""The QFILE client's control connection, and its pool of data connections."""
 
 import asyncio
 import itertools
@@ -13,7 +13,7 @@ from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.packets import Opcode, Packet
 
 _handles = itertools.cycle(range(0x10000))
-"""An output handle is a contact name too, so no two sessions may have the same one."""
+"""Handle numbers, shared by all sessions: an output handle is also a Chaosnet contact name."""
 
 
 class QfileError(ServerRefused):
@@ -39,15 +39,17 @@ def error_of(message: Message) -> QfileError:
 
 @dataclass(eq=False)
 class DataConnection:
+    """The client's end of a data connection, with its input and output handles."""
+
     link: Link
     input: str
     output: str
     error: asyncio.Future[QfileError] = field(default_factory=asyncio.Future)
-    """An asynchronous mark for the output handle, which comes on the control connection."""
+    """The error in an asynchronous mark for the output handle, sent on the control connection."""
 
 
 class Session:
-    """Any number of tasks may have commands under way. Each transfer has a data connection."""
+    """The client's connections. Many tasks may send commands; each transfer has its own link."""
 
     def __init__(self, link: Link, timeout: float | None) -> None:
         self._link = link
@@ -77,7 +79,7 @@ class Session:
         return message
 
     async def acquire(self) -> DataConnection:
-        """An idle data connection, for the caller to `release` or `discard`."""
+        """Return an idle data connection, which the caller must `release` or `discard`."""
         while self._idle:
             if not (connection := self._idle.pop()).link.closed:
                 return connection
@@ -108,7 +110,7 @@ class Session:
         self._idle.append(connection)
 
     async def discard(self, connection: DataConnection) -> None:
-        """Be rid of one that has no file open, and on which something stale may yet come."""
+        """Close a data connection that has no file open, but may still deliver stale packets."""
         try:
             with suppress(QfileError):
                 await self.call("UNDATA-CONNECTION", connection.input)
@@ -117,13 +119,13 @@ class Session:
             connection.link.abort()
 
     def abort(self, error: Exception | None = None) -> None:
-        """End the session at once. The server gives up whatever is still open."""
+        """End the session at once. The server aborts any files that are still open."""
         self._failure = self._failure or error or ConnectionResetError("The session is closed.")
         for reply in self._replies.values():
             if not reply.done():
                 reply.set_exception(self._failure)
         self._replies.clear()
-        # The control connection goes first, lest the end of the data be taken for the file's.
+        # Abort the control connection first, or the server may take a partial file as complete.
         for link in (self._link, *(each.link for each in self._connections.values())):
             link.abort()
 

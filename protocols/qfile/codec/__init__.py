@@ -1,1 +1,1 @@
-"""QFILE's messages and listings, as bytes and as values. No I/O is done here."""
+"""Encoding and decoding of QFILE's messages, listings and binary data. No I/O is done here."""

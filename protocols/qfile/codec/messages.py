@@ -1,4 +1,4 @@
-"""Commands, replies and errors, each of which is the text of one packet.
+"""Encoding and decoding of QFILE commands, replies and errors, each the text of one packet.
 
 All have one shape: `tid SP handle SP COMMAND`, then words with a space before each, and then
 any lines, with a Return before the first and after each.
@@ -19,37 +19,39 @@ class BadMessage(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class Message:
+    """A command, a reply or an error. `tid` is the transaction identifier."""
+
     tid: str
     handle: str
-    """Empty if there is none."""
+    """The file handle, or empty if there is none."""
     command: str
     words: tuple[str, ...] = ()
-    """Two spaces together have an empty word between them, as LOGIN's lack of a password is."""
+    """Two adjacent spaces make an empty word, which is how LOGIN omits a password."""
     lines: tuple[str, ...] = ()
 
     def reply(self, words: Iterable[object] = (), lines: Iterable[str] = ()) -> "Message":
-        """The success of this command. A word may be anything that `str` spells rightly."""
+        """Return the success reply to this command. Each word is converted with `str`."""
         return Message(self.tid, self.handle, self.command, tuple(map(str, words)), tuple(lines))
 
     def error(self, code: str, text: str, severity: str = "C") -> "Message":
-        """Its failure: C for a command's, and in a transfer F for fatal or R for restartable.
+        """Return the error reply to this command, with `text` cut to fit in a packet.
 
-        The text is cut to fit.
+        `severity` is C for a command error, or in a transfer F for fatal or R for restartable.
         """
         words = code, severity, " ".join(text.split())
-        while len(_spelt(message := Message(self.tid, self.handle, "ERROR", words))) > LONGEST:
+        while len(_to_octets(message := Message(self.tid, self.handle, "ERROR", words))) > LONGEST:
             if not words[2]:
                 raise BadMessage("The tid and the handle leave no room for a reply.")
             words = code, severity, words[2][: len(words[2]) * 7 // 8]
         return message
 
     def __str__(self) -> str:
-        """For people, on one line."""
+        """Return the message on one line, for traces and error messages."""
         return _text(self).replace("\n", "<NL>")
 
 
 def decode(data: bytes) -> Message:
-    """The last line need not be ended. Raises `BadMessage`."""
+    """Parse a packet's data, or raise `BadMessage`. The last line need not end with a Return."""
     first, *lines = decode_string(data).split("\n")
     tid, handle, command, *words = [*first.split(" "), "", ""]
     if not command:
@@ -60,11 +62,11 @@ def decode(data: bytes) -> Message:
 
 
 def encode(message: Message) -> bytes:
-    """Raises `BadMessage` if it is too long, or if a part would be taken for two."""
+    """Return a packet's data. Raise `BadMessage` if it is too long, or a field has a separator."""
     head = message.tid, message.handle, message.command
     if "\n" in "".join((*head, *message.words, *message.lines)) or " " in "".join(head):
         raise BadMessage("QFILE cannot carry a name that has a line break in it.")
-    if len(data := _spelt(message)) > LONGEST:
+    if len(data := _to_octets(message)) > LONGEST:
         raise BadMessage(f"QFILE cannot carry more than {LONGEST} characters in one message.")
     return data
 
@@ -74,5 +76,5 @@ def _text(message: Message) -> str:
     return "\n".join((first, *message.lines, "")) if message.lines else first
 
 
-def _spelt(message: Message) -> bytes:
+def _to_octets(message: Message) -> bytes:
     return encode_string(_text(message))

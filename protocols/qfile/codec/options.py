@@ -1,4 +1,4 @@
-"""The words that follow a command's name, as values."""
+"""Parsing of the option words that follow a QFILE command's name."""
 
 from collections.abc import Collection, Sequence
 
@@ -33,7 +33,10 @@ def flags(words: Sequence[str], known: Collection[str]) -> set[str]:
 
 
 def open_request(words: Sequence[str], implied: str) -> OpenRequest:
-    """The handle, or the lack of one, implies a direction. What does not apply is passed over."""
+    """Parse OPEN's options, ignoring those that do not apply.
+
+    `implied` is the direction that the command's handle implies, or PROBE if it has none.
+    """
     request, rest = OpenRequest(implied, binary=False), iter(words)
     for word in rest:
         if word in _DIRECTIONS:
@@ -56,10 +59,10 @@ def open_request(words: Sequence[str], implied: str) -> OpenRequest:
             raise Refusal("UUO", "This server runs no jobs, so it cannot SUBMIT")
         elif word not in _IGNORED:
             raise Refusal("UOO", f"There is no option {word}")
-    return _settled(request, implied)
+    return _check_and_normalize(request, implied)
 
 
-def _settled(request: OpenRequest, implied: str) -> OpenRequest:
+def _check_and_normalize(request: OpenRequest, implied: str) -> OpenRequest:
     if request.direction.partition("-")[0] != implied:
         raise Refusal("ICO", "READ needs an input handle, WRITE an output handle, and a probe none")
     if request.direction == "PROBE" and not request.follow:

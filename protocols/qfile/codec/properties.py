@@ -1,4 +1,4 @@
-"""Properties as text: dates, `NAME value` lines, and the records of a listing.
+"""QFILE's text form of properties: dates, `NAME value` lines, and the records of a listing.
 
 The values are those of `protocols.lispm.properties`, so a date is a Universal Time.
 """
@@ -14,7 +14,7 @@ from protocols.lispm.properties import UNIX_EPOCH
 from protocols.qfile.codec.messages import BadMessage
 
 FIRST_YEAR = 1960
-"""A year of two digits is one of the hundred from this."""
+"""A two-digit year is read as one of the hundred years that start with this one."""
 
 _LONGEST_RECORD = 2**20
 _DATE = re.compile(r"(\d\d?)/(\d\d?)/(\d{2,4})(?: (\d\d?):(\d\d)(?::(\d\d))?)?", re.ASCII)
@@ -30,7 +30,7 @@ _BOOLEANS = frozenset(
     SUPERSEDE-PROTECT TEMPORARY
     """.split()  # noqa: SIM905
 )
-_HIGH = bytes(range(0o200, 0o400))
+_NON_ASCII = bytes(range(0o200, 0o400))
 
 
 class Record(NamedTuple):
@@ -41,7 +41,7 @@ class Record(NamedTuple):
 
 
 def format_date(universal_time: int, zone: tzinfo) -> str:
-    """`MM/DD/YY HH:MM:SS`, in local time."""
+    """Format a Universal Time as `MM/DD/YY HH:MM:SS`, in the time zone `zone`."""
     moment = datetime.fromtimestamp(0, zone)
     with suppress(OverflowError, OSError, ValueError):
         moment = datetime.fromtimestamp(universal_time - UNIX_EPOCH, zone)
@@ -49,7 +49,7 @@ def format_date(universal_time: int, zone: tzinfo) -> str:
 
 
 def parse_date(text: str, zone: tzinfo) -> int | None:
-    """A Universal Time, or None. The year may also be in full, or be counted from 1900."""
+    """Return a date's Universal Time, or None. The year may also be in full, or count from 1900."""
     if not (match := _DATE.fullmatch(text.strip())):
         return None
     month, day, year, hour, minute, second = (int(part or 0) for part in match.groups())
@@ -63,18 +63,18 @@ def parse_date(text: str, zone: tzinfo) -> int | None:
 
 
 def format_properties(properties: Mapping[str, object], zone: tzinfo) -> list[str]:
-    """A line for each. Truth is `T` and falsehood `NIL`, and a list is its words."""
+    """Return a line for each property. Booleans are `T` or `NIL`, and lists are space-separated."""
     return [f"{name} {_format(name, value, zone)}" for name, value in properties.items()]
 
 
 def parse_properties(lines: Iterable[str], zone: tzinfo) -> dict[str, object]:
-    """A name alone is true. A value that is not of its property's type stays as text."""
+    """Parse property lines. A name alone means true, and a value of the wrong type stays text."""
     pairs = (line.partition(" ") for line in lines if line)
     return {name: _parse(name, text, zone) if space else True for name, space, text in pairs}
 
 
 def encode_record(record: Record, zone: tzinfo) -> bytes:
-    """In a listing, what is true has its name alone. A line break in a value becomes a space."""
+    """Encode a listing's record. A true property is just its name; line breaks become spaces."""
     lines = [record.truename]
     for name, value in record.properties.items():
         lines.append(name if value is True else f"{name} {_format(name, value, zone)}")
@@ -82,7 +82,7 @@ def encode_record(record: Record, zone: tzinfo) -> bytes:
 
 
 class ListingReader:
-    """Takes the text of a listing, split anywhere, and gives back its records."""
+    """An incremental decoder: takes a listing's text in any pieces, and returns its records."""
 
     def __init__(self, zone: tzinfo) -> None:
         self._zone = zone
@@ -91,7 +91,7 @@ class ListingReader:
 
     def feed(self, data: bytes) -> list[Record]:
         data = self._undecoded + data
-        whole = len(data.rstrip(_HIGH))  # What follows might be the start of a UTF-8 sequence.
+        whole = len(data.rstrip(_NON_ASCII))  # What follows might be the start of a UTF-8 sequence.
         self._undecoded = data[whole:]
         *records, self._text = (self._text + decode_string(data[:whole])).split("\n\n")
         if len(self._text) + len(self._undecoded) > _LONGEST_RECORD:
@@ -99,7 +99,7 @@ class ListingReader:
         return list(map(self._record, records))
 
     def finish(self) -> list[Record]:
-        """The records that remain. The last need not be ended."""
+        """Return the remaining records. The last need not be terminated."""
         records = (self._text + decode_string(self._undecoded)).split("\n\n")
         return [self._record(text) for text in records if text.strip("\n")]
 

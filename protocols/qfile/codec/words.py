@@ -1,7 +1,7 @@
-"""Binary data, which travels one byte to a 16-bit word whatever its size.
+"""Conversion of binary data to and from QFILE's wire form: one byte in each 16-bit word.
 
-Both here and in a packet's data a word has its low octet first. Out of a packet, a byte of up to 8
-bits is one octet, and a larger one is two.
+A word has its low octet first, both here and in a packet's data. Outside a packet, a byte of up
+to 8 bits is one octet, and a larger one is two.
 """
 
 from functools import cache
@@ -12,7 +12,7 @@ def to_words(octets: bytes, byte_size: int) -> bytes:
 
 
 def from_words(words: bytes, byte_size: int) -> bytes:
-    """The bits of a word that lie above its byte may be anything, and so may an odd last octet."""
+    """Unpack words, ignoring the bits above the byte size and any odd last octet."""
     whole = bytearray(words[: len(words) & ~1])
     if byte_size <= 8:
         return bytes(whole[::2].translate(_mask(byte_size)))

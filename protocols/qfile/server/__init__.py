@@ -1,1 +1,1 @@
-"""The QFILE server. `frontend` accepts a client, and `commands` lists what it may ask."""
+"""The QFILE server. `frontend` accepts a client, and `commands` maps commands to handlers."""

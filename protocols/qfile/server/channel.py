@@ -1,4 +1,4 @@
-"""A data connection, which the server makes by calling the user back, and its two channels."""
+"""The QFILE server's data connection, and the base class of its two channels."""
 
 import asyncio
 
@@ -11,6 +11,8 @@ from protocols.transports.chaosnet.link import Link
 
 
 class DataConnection:
+    """A data connection, which the server opens by calling the user back at `contact`."""
+
     def __init__(self, responder: Responder, contact: str, spawn: Spawn) -> None:
         self._link: Link | None = None
         self._calling = spawn(self._call(responder, contact))
@@ -48,7 +50,9 @@ class DataConnection:
 
 
 class Channel(BaseChannel):
-    cannot_continue = "CCC"
+    """One direction of a QFILE data connection, named by its handle."""
+
+    bad_continue_code = "CCC"
     request: Message
     """The command that began the present transfer."""
 
@@ -59,7 +63,7 @@ class Channel(BaseChannel):
         self.handle = handle
         self.connection = connection
         self.active = False
-        """Whether it has a file or a listing that is yet to be closed."""
+        """Whether a file or a listing is open on the channel."""
         self._responder = responder
 
     def require_free(self) -> None:
@@ -74,8 +78,8 @@ class Channel(BaseChannel):
 
     def _fail(self, error: Exception, link: Link, *, restartable: bool) -> None:
         self.error, self._restartable = error, restartable
-        self._responder.mark(link, self.request, error, restartable=restartable)
-        self.notify()
+        self._responder.send_async_mark(link, self.request, error, restartable=restartable)
+        self.wake_waiters()
 
     def _trace(self, direction: Direction, what: str) -> None:
         if (client := self._responder.client).traced:

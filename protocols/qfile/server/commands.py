@@ -1,4 +1,4 @@
-"""Every command, and its handler."""
+"""The command table: the handler of each QFILE command."""
 
 from collections.abc import Awaitable, Callable
 

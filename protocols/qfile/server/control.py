@@ -1,4 +1,4 @@
-"""The server's side of a control connection: a command to a packet, and their order."""
+"""The QFILE server's command loop: reads one command from each packet, orders and runs them."""
 
 import asyncio
 import re
@@ -14,12 +14,14 @@ from protocols.qfile.server.output_channel import OutputChannel, has_read
 from protocols.transports.chaosnet.packets import Opcode
 
 _LONGEST_ECHO = 15
-_MOST_WAITING = 256
+_MAX_WAITING = 256
 
 
 class ControlConnection:
-    """Commands are carried out in order, except that one which may wait for an output channel
-    steps aside into a task. Later commands about that channel then queue behind it.
+    """Runs the commands of one control connection, in order.
+
+    A command that may wait for an output channel moves to its own task, so that others can run.
+    Later commands about that channel queue behind it.
     """
 
     def __init__(self, dialogue: Dialogue) -> None:
@@ -29,17 +31,17 @@ class ControlConnection:
         self._waiting = 0
 
     async def run(self) -> None:
-        """An EOF, or the end of the connection, ends the session."""
+        """Serve commands until an EOF or the end of the connection."""
         link = self._responder.control
         while await self._dialogue.client.next_request():
             packet = await link.receive()
-            if packet.opcode == Opcode.DATA and (request := self._read(packet.data)):
+            if packet.opcode == Opcode.DATA and (request := self._parse(packet.data)):
                 await self._schedule(request)
             await link.drain()
             await take_turn()
 
-    def _read(self, data: bytes) -> Message | None:
-        """The command in a packet. If there is none to carry out, say why."""
+    def _parse(self, data: bytes) -> Message | None:
+        """Return the command in a packet. If it cannot be run, send an error and return None."""
         try:
             request = decode(data)
         except BadMessage:
@@ -56,7 +58,7 @@ class ControlConnection:
             error = Refusal("NLI", "Log in first")
         else:
             return request
-        self._responder.refuse(_abridged(request), error)
+        self._responder.refuse(_head_only(request), error)
         return None
 
     async def _schedule(self, request: Message) -> None:
@@ -65,35 +67,37 @@ class ControlConnection:
         if channel and (output or request.command == "UNDATA-CONNECTION"):
             ahead = self._last.get(channel.connection)
             if ahead or request.command in MAY_WAIT:
-                if self._waiting >= _MOST_WAITING:
+                if self._waiting >= _MAX_WAITING:
                     raise ConnectionAbortedError("too many commands are waiting")
                 self._waiting += 1
-                work = self._carry_out_after(ahead, request, channel.connection)
+                work = self._execute_after(ahead, request, channel.connection)
                 self._last[channel.connection] = self._dialogue.spawn(work)
-                await asyncio.sleep(0)  # It is done by then, unless it has to wait.
+                await asyncio.sleep(0)  # Let the task finish now, unless it has to wait.
                 return
-        await self._carry_out(request)
+        await self._execute(request)
 
-    async def _carry_out_after(
+    async def _execute_after(
         self, ahead: asyncio.Task[None] | None, request: Message, connection: DataConnection
     ) -> None:
         try:
             if ahead:
                 await asyncio.wait([ahead])
-            await self._carry_out(request)
+            await self._execute(request)
         finally:
             self._waiting -= 1
             if self._last.get(connection) is asyncio.current_task():
                 del self._last[connection]
 
-    async def _carry_out(self, request: Message) -> None:
+    async def _execute(self, request: Message) -> None:
         channel = self._dialogue.channels.get(request.handle)
-        unheard = isinstance(channel, OutputChannel) and channel.active and channel.unheard
+        error_unread = (
+            isinstance(channel, OutputChannel) and channel.active and channel.error_unread
+        )
         try:
             self._responder.reply(await COMMANDS[request.command](self._dialogue, request))
         except Failure as error:
             # CFTP will take the asynchronous mark for this reply, and the reply for the next one.
-            closing = unheard and request.command == "CLOSE"
+            closing = error_unread and request.command == "CLOSE"
             if not closing or await has_read(self._responder.control, 0):
                 self._responder.refuse(request, error)
 
@@ -101,7 +105,7 @@ class ControlConnection:
         if request.command == "LOGIN" or request.command not in COMMANDS:  # It may be misspelt.
             user = (request.lines or request.words)[: request.command == "LOGIN"]
             command = request.command if request.command.isupper() else "?"
-            request = replace(_abridged(request), command=command, words=(*user, "***"))
+            request = replace(_head_only(request), command=command, words=(*user, "***"))
         try:
             raw = encode(request)
         except BadMessage:
@@ -109,5 +113,5 @@ class ControlConnection:
         self._dialogue.client.trace("request", str(request), raw)
 
 
-def _abridged(request: Message) -> Message:
+def _head_only(request: Message) -> Message:
     return Message(request.tid[:_LONGEST_ECHO], request.handle[:_LONGEST_ECHO], request.command)

@@ -1,4 +1,4 @@
-"""What the server knows of one QFILE session: its version, and its channels."""
+"""The server's state for one QFILE session: its user, responder and channels."""
 
 from datetime import tzinfo
 from typing import TypeVar
@@ -20,6 +20,8 @@ _NOTIFICATION = 0o203
 
 
 class Dialogue(BaseDialogue):
+    """One QFILE session. Finds its channels and openings by handle, for the command handlers."""
+
     def __init__(self, client: Client, options: LispmOptions) -> None:
         super().__init__(client, SYNTAXES[options.syntax])
         self.options = options
@@ -45,7 +47,7 @@ class Dialogue(BaseDialogue):
             return opening
         raise Refusal("CNO", f"No file is open on {handle}")
 
-    def _hang_up(self) -> list[Opening | None]:
+    def _close_channels(self) -> list[Opening | None]:
         for channel in self.channels.values():
             channel.close()
             channel.connection.close()

@@ -16,7 +16,7 @@ from protocols.qfile.codec.properties import Record, encode_record, parse_proper
 from protocols.qfile.server.dialogue import Dialogue
 from protocols.qfile.server.input_channel import InputChannel
 from protocols.qfile.server.output_channel import OutputChannel
-from protocols.qfile.server.responder import require_fit
+from protocols.qfile.server.responder import require_fits_packet
 
 
 def _pathnames(request: Message, count: int) -> tuple[str, ...]:
@@ -26,19 +26,19 @@ def _pathnames(request: Message, count: int) -> tuple[str, ...]:
 
 
 def _subject(dialogue: Dialogue, request: Message, more: int) -> Subject:
-    """The opening that the handle names, or else the first pathname. So many more follow."""
+    """Return the handle's opening, or else the first pathname. `more` pathnames must follow."""
     lines = _pathnames(request, more + (not request.handle))
     return dialogue.opening(request.handle) if request.handle else lines[0]
 
 
 async def delete(dialogue: Dialogue, request: Message) -> Message:
-    """On an output handle this is how a write is aborted, so any earlier content stays."""
+    """DELETE. On an output handle it aborts the write, so any earlier content stays."""
     channel = dialogue.channels.get(request.handle)
     if isinstance(channel, OutputChannel) and not request.lines:
         await channel.abort()
         channel.require_active()
     elif not request.handle and not request.lines and any(request.words):
-        await files.delete(dialogue.view, " ".join(request.words))  # As the paper has it.
+        await files.delete(dialogue.view, " ".join(request.words))  # The paper's form.
     else:
         await files.delete(dialogue.view, _subject(dialogue, request, 0))
     return request.reply()
@@ -89,7 +89,7 @@ async def complete(dialogue: Dialogue, request: Message) -> Message:
         new_ok="NEW-OK" in given,
         deleted="DELETED" in given,
     )
-    return require_fit(request.reply([success or "NIL"], [string]))
+    return require_fits_packet(request.reply([success or "NIL"], [string]))
 
 
 async def directory(dialogue: Dialogue, request: Message) -> Message:
@@ -114,7 +114,7 @@ async def directory(dialogue: Dialogue, request: Message) -> Message:
 
 
 async def properties(dialogue: Dialogue, request: Message) -> Message:
-    """Of a pathname, or of a handle that follows the command: a line of names, then a record."""
+    """PROPERTIES of a pathname, or of a handle given as a word: settable names, then a record."""
     view, channel = dialogue.view, dialogue.channel(request.handle, InputChannel)
     channel.require_free()
     handle = "".join(request.words)

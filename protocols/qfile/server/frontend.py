@@ -1,4 +1,4 @@
-"""The QFILE front end."""
+"""The QFILE front end: the entry point that a listener calls with each new client."""
 
 from backends import Entry
 from protocols.lispm.listener import LispmFrontEnd, LispmOptions
@@ -7,6 +7,8 @@ from protocols.site import Client
 
 
 class Qfile(LispmFrontEnd[LispmOptions]):
+    """Serves a QFILE session on each Chaosnet control connection."""
+
     protocol = "qfile"
     options_model = LispmOptions
     transports = ("chaos",)
@@ -15,7 +17,7 @@ class Qfile(LispmFrontEnd[LispmOptions]):
         from protocols.qfile.server.control import ControlConnection
         from protocols.qfile.server.dialogue import Dialogue
 
-        async with Dialogue(client, self.options) as dialogue, self.reachable(dialogue):
+        async with Dialogue(client, self.options) as dialogue, self.registered(dialogue):
             await ControlConnection(dialogue).run()
 
     async def name_of(self, entry: Entry) -> str | None:

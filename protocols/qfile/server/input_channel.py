@@ -14,29 +14,31 @@ from protocols.qfile.server.channel import Channel
 from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.packets import MOST_DATA, Opcode
 
-_PIECE = 16 * MOST_DATA
+_CHUNK_SIZE = 16 * MOST_DATA
 
 Transfer = Callable[[Link], Coroutine[Any, Any, None]]
 
 
 class InputChannel(Channel):
-    _marks = 0  # Those that are due before any more data.
-    _eof_queued = False  # Whether one may still be waiting behind its data.
+    """Sends one file or listing at a time, from a background task."""
+
+    _marks_due = 0  # Marks to send before any more data.
+    _eof_queued = False  # Whether an EOF may still be in the send queue, behind its data.
 
     def send_file(self, request: Message, opening: Opening) -> None:
         self.request, self.opening, self.active = request, opening, True
-        self._begin(lambda link: self._file(link, opening))
+        self._begin(lambda link: self._stream_file(link, opening))
 
     def send_text(self, request: Message, pieces: AsyncGenerator[bytes, None]) -> None:
         self.request, self.active = request, True
-        self._begin(lambda link: self._text(link, pieces))
+        self._begin(lambda link: self._stream_text(link, pieces))
 
     def restart(self, opening: Opening) -> None:
         """Send a mark, and then the file from its new position."""
-        self._stop(lambda link: self._file(link, opening))
+        self._stop(lambda link: self._stream_file(link, opening))
 
     def release(self) -> None:
-        """Send the mark that follows a CLOSE."""
+        """Free the channel, and send the mark that follows a CLOSE."""
         self.opening, self.active = None, False
         self._stop(None)
 
@@ -44,17 +46,17 @@ class InputChannel(Channel):
         if not self._eof_queued:  # Or else part of a file would be followed by its EOF.
             self.connection.withdraw()
         self.error = None
-        self._marks += 1
+        self._marks_due += 1
         self._begin(then)
 
     def _begin(self, transfer: Transfer | None) -> None:
         async def run() -> None:
             try:
                 link = await self.connection.established()
-                while self._marks:
+                while self._marks_due:
                     await link.drain()
                     link.send(Opcode.MARK)
-                    self._marks -= 1
+                    self._marks_due -= 1
                     self._trace("reply", "mark")
                 self._eof_queued &= link.transport.get_write_buffer_size() > 0
                 if transfer:
@@ -70,7 +72,7 @@ class InputChannel(Channel):
         self.close()
         self._task = self._spawn(run())
 
-    async def _file(self, link: Link, opening: Opening) -> None:
+    async def _stream_file(self, link: Link, opening: Opening) -> None:
         size, at, unsent = opening.byte_size, opening.position, b""
         length = opening.size - at
         length += -length % opening.width
@@ -79,21 +81,21 @@ class InputChannel(Channel):
             try:
                 async with aclosing(opening.chunks(at, end)) as chunks:
                     async for chunk in chunks:
-                        for start in range(0, len(chunk), _PIECE):
-                            unsent += chunk[start : start + _PIECE]
+                        for start in range(0, len(chunk), _CHUNK_SIZE):
+                            unsent += chunk[start : start + _CHUNK_SIZE]
                             whole = len(unsent) - len(unsent) % MOST_DATA
                             await self._send(link, opcode, unsent[:whole], size)
                             unsent = unsent[whole:]
                         at += len(chunk)
             except StoreError as error:
                 self._fail(error, link, restartable=not isinstance(error, Damaged))
-                await self._until(lambda: not self.error)
+                await self._wait_until(lambda: not self.error)
         await self._send(link, opcode, unsent, size)
         link.send(Opcode.EOF)
         self._eof_queued = True
         self._trace("reply", f"{length} octets, EOF")
 
-    async def _text(self, link: Link, pieces: AsyncGenerator[bytes, None]) -> None:
+    async def _stream_text(self, link: Link, pieces: AsyncGenerator[bytes, None]) -> None:
         unsent, length = b"", 0
         try:
             async with aclosing(pieces):
@@ -104,7 +106,7 @@ class InputChannel(Channel):
                     unsent = unsent[whole:]
                     await take_turn(behind=True)
         except StoreError as error:
-            # No EOF follows, so that no user can take part of a listing for the whole.
+            # No EOF follows, so that the user cannot mistake the listing for complete.
             self._fail(error, link, restartable=False)
             return
         await self._send(link, Opcode.DATA, unsent)

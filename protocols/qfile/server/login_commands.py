@@ -9,7 +9,7 @@ _LONGEST_HOME = 256
 
 
 async def login(dialogue: Dialogue, request: Message) -> Message:
-    """Programs put spaces between user, password and account, and the paper puts Returns.
+    """LOGIN. Real clients separate user, password and account by spaces; the paper uses Returns.
 
     The account is ignored. It is taken to be the last word, so a password may have spaces.
     """
@@ -24,7 +24,7 @@ async def login(dialogue: Dialogue, request: Message) -> Message:
 
 
 async def switch_capabilities(dialogue: Dialogue, request: Message) -> Message:
-    """Each capability that was meant is followed by whether the command succeeded for it."""
+    """ENABLE- or DISABLE-CAPABILITIES. The reply has each capability, and T or NIL for success."""
     names = [word for word in request.words if word]
     if not 0 < len(names) <= 8 or len(encode_string("".join(names))) > 128:
         raise Refusal("IRF", f"{request.command} takes the names of up to 8 capabilities")

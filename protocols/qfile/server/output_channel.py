@@ -1,8 +1,8 @@
 """An output channel: the server receives a file on it, as data, an EOF and a mark.
 
-Every opening is ended by exactly one mark, and so is each byte size but its last. Counting them
-keeps one file's data out of the next. Where the count is in doubt there is no way to
-resynchronize, so the data connection is closed.
+The user sends exactly one mark to end each opening, and one at each change of byte size. Counting
+marks keeps one file's data out of the next. QFILE cannot resynchronize, so when the count is in
+doubt the server closes the data connection.
 """
 
 import asyncio
@@ -18,129 +18,135 @@ from protocols.qfile.server.channel import Channel
 from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.packets import Opcode, Packet
 
-_FOR_STALE_MARK = 5
-"""The seconds of silence after which an aborted transfer is taken to have no mark."""
-_FOR_NOTICE = 3
-"""How long a user of version 0 has to read an asynchronous mark, before it is taken for CFTP."""
+_MARK_TIMEOUT = 5
+"""Seconds of silence after which the server assumes that an aborted transfer has no mark."""
+_ACK_TIMEOUT = 3
+"""Seconds that a version 0 user has to read an asynchronous mark, before it is taken for CFTP."""
 
 
 class OutputChannel(Channel):
-    doubtful = False
-    """Whether a refused command may have brought a mark."""
+    """Writes incoming data to the bound opening, and matches each mark to its command."""
+
+    out_of_sync = False
+    """Whether the count of marks is in doubt, as when a refused command may have sent one."""
     aborted = False
-    """Whether DELETE has come, so that CLOSE is to keep nothing."""
-    unheard = False
+    """Whether DELETE has aborted the transfer, so that CLOSE must store nothing."""
+    error_unread = False
     """Whether the transfer was given up because the user does not read asynchronous marks."""
-    _ended = False  # Whether the EOF has come.
-    _marked = False  # Whether a mark has come that no command has yet used.
-    _stale = False  # Whether the mark of a transfer that has been closed is still to come.
-    _refused = False  # Whether an OPEN has come since the last that succeeded.
+    _eof_received = False  # Whether this opening's EOF has arrived.
+    _mark_received = False  # Whether a mark has come that no command has yet used.
+    _stale_mark = False  # Whether a closed transfer's mark is still to come.
+    _open_refused = False  # Whether the latest OPEN failed to bind the channel.
     _packets = 0
     _received = 0
 
-    async def make_ready(self) -> None:
-        """Before an OPEN, see the last of the transfer before."""
-        refused, self._refused = self._refused, True
+    async def prepare_for_open(self) -> None:
+        """Before an OPEN, wait for the last transfer's mark. Raise if the channel is not free."""
+        refused, self._open_refused = self._open_refused, True
         self.require_free()
         self.aborted = False
-        cleared = await self._unless_silent(lambda: not self._stale, _FOR_STALE_MARK)
-        if not cleared or (refused and self.connection.pending):  # It may be that OPEN's data.
+        cleared = await self._wait_or_idle(lambda: not self._stale_mark, _MARK_TIMEOUT)
+        if not cleared or (refused and self.connection.pending):  # Perhaps the refused OPEN's data.
             self.connection.close()
         self.require_free()
 
     def bind(self, request: Message, opening: Opening) -> None:
         self.request, self.opening, self.active = request, opening, True
-        self.unheard = self._ended = self._refused = False
+        self.error_unread = self._eof_received = self._open_refused = False
         self._received = 0
         self._task = self._task or self._spawn(self._receive())
-        self.notify()
+        self.wake_waiters()
 
     async def abort(self) -> None:
-        """Let the file go, as it was. The rest of its data is discarded."""
+        """Abort the opening, leaving the file unchanged. The rest of its data is discarded."""
         self.aborted = True
-        self.notify()
+        self.wake_waiters()
         if self.opening:
             await self.opening.abort()
 
-    async def pass_mark(self) -> None:
-        """Wait until all before the next mark has been written, and then read on."""
+    async def consume_mark(self) -> None:
+        """Wait until the data before the next mark has been written, and then resume reading."""
         await self._await_mark()
-        self._marked = False
-        self.notify()
+        self._mark_received = False
+        self.wake_waiters()
 
     async def await_whole_file(self) -> None:
         await self._await_mark()
-        self.doubtful |= not self._ended  # The mark may have been meant for something else.
+        self.out_of_sync |= not self._eof_received  # The mark may belong to another command.
         self.require_eof()
 
     def require_eof(self) -> None:
         if self.error:
             raise self.error
-        if not self._ended:
+        if not self._eof_received:
             raise Refusal("MSC", "The transfer ended with no EOF, so the file was not stored")
 
     def release(self) -> None:
-        self._stale, self._marked = not self._marked, False
+        self._stale_mark, self._mark_received = not self._mark_received, False
         self.opening, self.active, self.error, self.aborted = None, False, None, False
-        if self.doubtful:
+        if self.out_of_sync:
             self.connection.close()
-        self.notify()
+        self.wake_waiters()
 
     async def _await_mark(self) -> None:
         seconds = self._responder.client.site.limits.request_timeout
-        if not await self._unless_silent(lambda: self._marked or self.error, seconds):
-            self.doubtful = True
+        if not await self._wait_or_idle(lambda: self._mark_received or self.error, seconds):
+            self.out_of_sync = True
             raise Refusal("NET", "No mark came on the data connection")
         if self.error:
             raise self.error
 
-    async def _unless_silent(self, condition: Callable[[], object], seconds: float) -> bool:
-        """Wait for `condition`. False if no packet has meanwhile been read for so long."""
+    async def _wait_or_idle(self, condition: Callable[[], object], seconds: float) -> bool:
+        """Wait for `condition`. Return False if no packet is read for `seconds`."""
         packets = None
         while not condition() and packets != self._packets:
             packets = self._packets
             with suppress(TimeoutError):
                 async with asyncio.timeout(seconds):
-                    await self._until(condition)
+                    await self._wait_until(condition)
         return bool(condition())
 
     async def _receive(self) -> None:
         try:
             link = await self.connection.established()
             while True:
-                await self._until(lambda: self._stale or (self.active and not self._marked))
+                await self._wait_until(
+                    lambda: self._stale_mark or (self.active and not self._mark_received)
+                )
                 under_way = self.active and self._received
                 try:
                     packet = await link.receive_joined()
                 except TimeoutError:
-                    if under_way and self.active and not self._ended:
+                    if under_way and self.active and not self._eof_received:
                         raise
                 else:
                     self._packets += 1
-                    await self._take(packet)
+                    await self._handle_packet(packet)
         except OSError as cause:
             self.connection.close()
-            self._stale = False
-            self.notify()
+            self._stale_mark = False
+            self.wake_waiters()
             if self.opening and not self.aborted and (self._restartable or not self.error):
-                await self._break_off(Refusal("NET", f"The data connection failed: {cause}"))
+                await self._fail_transfer(Refusal("NET", f"The data connection failed: {cause}"))
 
-    async def _take(self, packet: Packet) -> None:
+    async def _handle_packet(self, packet: Packet) -> None:
         opening = self.opening
         if packet.opcode == Opcode.MARK:  # ITS leaves stale data in this and in EOF.
             self._trace("request", "mark")
-            self._marked, self._stale = not self._stale, False
-            self.notify()
+            self._mark_received, self._stale_mark = not self._stale_mark, False
+            self.wake_waiters()
         elif not opening or self.aborted or self.error:
             return
-        elif self._ended and packet.opcode != Opcode.EOF:
-            self.doubtful = True
-            await self._break_off(Refusal("IDO", "Data came between the EOF and the mark"))
+        elif self._eof_received and packet.opcode != Opcode.EOF:
+            self.out_of_sync = True
+            await self._fail_transfer(Refusal("IDO", "Data came between the EOF and the mark"))
         elif packet.opcode == Opcode.EOF:
             self._trace("request", f"{self._received} octets, EOF")
-            self._ended = True
+            self._eof_received = True
         elif packet.opcode != (Opcode.WORDS if opening.byte_size else Opcode.DATA):
-            await self._break_off(Refusal("IDO", f"Opcode {packet.opcode:o} is not this file's"))
+            await self._fail_transfer(
+                Refusal("IDO", f"Opcode {packet.opcode:o} is not this file's")
+            )
         elif size := opening.byte_size:
             await self._write(opening, from_words(packet.data, size))
         else:
@@ -155,11 +161,11 @@ class OutputChannel(Channel):
                 await opening.write(data)
             except StoreError as error:
                 if wanted() and not isinstance(error, NoRoom):
-                    await self._break_off(error)
+                    await self._fail_transfer(error)
                 elif wanted():
                     self._fail(error, self._responder.control, restartable=True)
-                    if await self._noticed():
-                        await self._until(lambda: not (self.error and wanted()))
+                    if await self._user_reads_error():
+                        await self._wait_until(lambda: not (self.error and wanted()))
                     elif wanted():
                         self._restartable = False
                         await opening.abort()
@@ -167,23 +173,25 @@ class OutputChannel(Channel):
                 self._received += len(data)
                 return
 
-    async def _break_off(self, error: Exception) -> None:
+    async def _fail_transfer(self, error: Exception) -> None:
         assert self.opening
         self._fail(error, self._responder.control, restartable=False)
         await self.opening.abort()
-        await self._noticed()
+        await self._user_reads_error()
 
-    async def _noticed(self) -> bool:
-        """Whether the user reads the asynchronous mark. CFTP cannot until its data is taken."""
+    async def _user_reads_error(self) -> bool:
+        """Return True if the user reads the asynchronous mark. CFTP cannot while it is sending."""
         opening = self.opening
-        if not self._responder.version and not await has_read(self._responder.control, _FOR_NOTICE):
-            self.unheard = self.opening is opening and self.error is not None
-            return not self.unheard
+        if not self._responder.version and not await has_read(
+            self._responder.control, _ACK_TIMEOUT
+        ):
+            self.error_unread = self.opening is opening and self.error is not None
+            return not self.error_unread
         return True
 
 
 async def has_read(link: Link, seconds: float) -> bool:
-    """Whether the user reads, within so long, all that has been sent."""
+    """Return True if the user acknowledges everything sent on `link` within `seconds`."""
     try:
         async with asyncio.timeout(seconds):
             await link.acknowledged()

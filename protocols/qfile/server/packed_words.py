@@ -1,4 +1,4 @@
-"""36-bit words that are stored end to end, read as a PDP-10 asks for them: 12 bits at a time."""
+"""Reading a file of packed 36-bit words as 12-bit bytes, which is how a PDP-10 asks for it."""
 
 from collections.abc import AsyncGenerator
 
@@ -10,7 +10,7 @@ _BYTES_AT_ONCE = 4096
 
 
 class PackedWords(Opening):
-    """It looks like a file that was written with 12-bit bytes, and so has two octets to each."""
+    """An opening that presents packed words as 12-bit bytes, with two octets for each byte."""
 
     @property
     def size(self) -> int:
@@ -30,8 +30,8 @@ class PackedWords(Opening):
             yield piece
 
 
-def as_asked(opening: Opening) -> Opening:
-    """The opening, or its words unpacked if 12-bit bytes are asked of a file that has words."""
+def unpack_if_needed(opening: Opening) -> Opening:
+    """Return a `PackedWords` if a file of whole words is read in 12-bit bytes, else `opening`."""
     header = opening.entry.header
     packed = header.byte_size <= 8 and header.data_kind is not DataKind.CHARACTERS
     if isinstance(opening.file, Reader) and opening.byte_size == 12 and packed:

@@ -1,4 +1,4 @@
-"""How the server words what it sends: replies, errors and asynchronous marks, and their trace."""
+"""Formats, sends and traces the QFILE server's replies, errors and asynchronous marks."""
 
 from dataclasses import replace
 
@@ -9,7 +9,8 @@ from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.packets import Opcode
 
 
-def require_fit(reply: Message) -> Message:
+def require_fits_packet(reply: Message) -> Message:
+    """Return `reply`, or raise `Refusal` if it cannot be sent in one packet."""
     try:
         encode(reply)
     except BadMessage:
@@ -18,17 +19,19 @@ def require_fit(reply: Message) -> Message:
 
 
 class Responder:
+    """Sends one session's replies, and knows its protocol version."""
+
     def __init__(self, client: Client) -> None:
         assert isinstance(client.stream, Link)
         self.client = client
         self.control = client.stream
         self.version = 1 if self.control.arguments.strip().lstrip("0") else 0
-        """The contact `FILE` is version 0. A user who asks for any later one gets 1."""
+        """The protocol version: 0 for the plain contact `FILE`, and 1 for any later request."""
 
     def reply(self, reply: Message) -> None:
-        """What has been done must be reported so, even if its truename does not fit."""
+        """Send a success reply. If it does not fit, omit its truename: the command did succeed."""
         try:
-            require_fit(reply)
+            require_fits_packet(reply)
         except Refusal:
             reply = replace(reply, lines=("",))
         self._send(self.control, Opcode.DATA, reply)
@@ -37,8 +40,10 @@ class Responder:
         reply = request.error(code_of(error, request.command), message_of(error))
         self._send(self.control, Opcode.DATA, reply)
 
-    def mark(self, link: Link, request: Message, error: Exception, *, restartable: bool) -> None:
-        """Report an error in the transfer that `request` began."""
+    def send_async_mark(
+        self, link: Link, request: Message, error: Exception, *, restartable: bool
+    ) -> None:
+        """Send an asynchronous mark, to report an error in the transfer that `request` began."""
         mark = request.error(code_of(error), message_of(error), "R" if restartable else "F")
         self._send(link, Opcode.ASYNC_MARK, mark)
 

@@ -5,7 +5,7 @@ import re
 from backends import Entry, Reader
 from backends.errors import IsDirectory
 from protocols.lispm.errors import Failure, Refusal
-from protocols.lispm.listener import Switchboard
+from protocols.lispm.listener import DialogueRegistry
 from protocols.lispm.open_request import OpenRequest, open_file, probe_entry
 from protocols.lispm.openings import Opening
 from protocols.lispm.properties import universal_time
@@ -16,8 +16,8 @@ from protocols.qfile.server.channel import Channel, DataConnection
 from protocols.qfile.server.dialogue import Dialogue
 from protocols.qfile.server.input_channel import InputChannel
 from protocols.qfile.server.output_channel import OutputChannel
-from protocols.qfile.server.packed_words import as_asked
-from protocols.qfile.server.responder import require_fit
+from protocols.qfile.server.packed_words import unpack_if_needed
+from protocols.qfile.server.responder import require_fits_packet
 
 _HANDLE = re.compile("[!-~]{1,15}")
 _QFASL = b"".join(word.to_bytes(2, "little") for word in (0o143150, 0o71660))
@@ -25,14 +25,14 @@ _UNQUOTABLE = re.compile(r'[^ -~]|["/\\]')  # Lisp reads the author, and has two
 
 
 async def data_connection(dialogue: Dialogue, request: Message) -> Message:
-    """The reply does not wait for the call back, since a user may wait for the reply to listen."""
+    """DATA-CONNECTION. Reply before the call back completes: a user may listen only afterwards."""
     handles, channels = [word for word in request.words if word], dialogue.channels
     if len(handles) != 2 or not all(map(_HANDLE.fullmatch, handles)):
         raise Refusal("IRF", "DATA-CONNECTION takes two handles, of up to 15 characters")
     if handles[0] == handles[1] or channels.keys() & handles:
         raise Refusal("BUG", "One of the handles is already in use")
-    switchboard = await dialogue.client.site.service(Switchboard)
-    switchboard.require_room(dialogue, dialogue.options.data_connections)
+    registry = await dialogue.client.site.service(DialogueRegistry)
+    registry.check_connection_limit(dialogue, dialogue.options.data_connections)
     connection = DataConnection(dialogue.responder, handles[1], dialogue.spawn)
     for handle, kind in zip(handles, (InputChannel, OutputChannel), strict=True):
         channels[handle] = kind(handle, connection, dialogue.responder, dialogue.spawn)
@@ -40,7 +40,7 @@ async def data_connection(dialogue: Dialogue, request: Message) -> Message:
 
 
 async def undata_connection(dialogue: Dialogue, request: Message) -> Message:
-    """This closes the files on both channels, but one whose EOF has not come is not stored."""
+    """UNDATA-CONNECTION. Close both channels' files, but discard an output file with no EOF."""
     connection = dialogue.channel(request.handle, Channel).connection
     pair = [channel for channel in dialogue.channels.values() if channel.connection is connection]
     for channel in pair:
@@ -64,19 +64,19 @@ async def undata_connection(dialogue: Dialogue, request: Message) -> Message:
 
 async def open_(dialogue: Dialogue, request: Message) -> Message:
     if isinstance(output := dialogue.channels.get(request.handle), OutputChannel):
-        await output.make_ready()
+        await output.prepare_for_open()
     if len(request.lines) != 1:
         raise Refusal("IRF", "OPEN takes one pathname")
     if not request.handle:
-        return require_fit(await _probe(dialogue, request))
+        return require_fits_packet(await _probe(dialogue, request))
     channel = dialogue.channel(request.handle, Channel)
     asked = options.open_request(
         request.words, "OUTPUT" if isinstance(channel, OutputChannel) else "INPUT"
     )
     channel.require_free()
-    opening = as_asked(await open_file(dialogue.view, request.lines[0], asked))
+    opening = unpack_if_needed(await open_file(dialogue.view, request.lines[0], asked))
     try:
-        reply = require_fit(await _opened(dialogue, request, asked, opening))
+        reply = require_fits_packet(await _open_reply(dialogue, request, asked, opening))
     except BaseException:
         await opening.abort()
         raise
@@ -93,48 +93,48 @@ async def _probe(dialogue: Dialogue, request: Message) -> Message:
     found = await probe_entry(view, pathname, asked)
     if not found:
         try:
-            opening = as_asked(await open_file(view, pathname, asked))
+            opening = unpack_if_needed(await open_file(view, pathname, asked))
         except IsDirectory:  # CFTP probes whatever it is to delete or rename.
             entry = await view.session.stat(view.ref(pathname))
             found = view.truename(entry), entry
         else:
             try:
-                return await _opened(dialogue, request, asked, opening)
+                return await _open_reply(dialogue, request, asked, opening)
             finally:
                 await opening.abort()
     truename, entry = found
-    kind = _kind(entry, qfasl=False, characters=not asked.binary)
-    return request.reply([*_facts(dialogue, entry, 0), *kind], [truename])
+    kind = _type_and_author(entry, qfasl=False, characters=not asked.binary)
+    return request.reply([*_date_and_length(dialogue, entry, 0), *kind], [truename])
 
 
-async def _opened(
+async def _open_reply(
     dialogue: Dialogue, request: Message, asked: OpenRequest, opening: Opening
 ) -> Message:
-    """The reply to OPEN. A QFASL file has 16-bit bytes, whatever the store takes it for."""
+    """Return the reply to OPEN. A QFASL file defaults to 16-bit bytes, whatever the store says."""
     file, qfasl = opening.file, False
     if isinstance(file, Reader) and asked.binary is not False:
         qfasl = await file.read(0, len(_QFASL)) == _QFASL
     if qfasl:
         opening.byte_size, opening.translated = asked.byte_size or 16, False
     length = 0 if asked.writing else opening.end // opening.width
-    kind = _kind(opening.entry, qfasl=qfasl, characters=not opening.byte_size)
+    kind = _type_and_author(opening.entry, qfasl=qfasl, characters=not opening.byte_size)
     truename = opening.view.truename(opening.entry)
-    return request.reply([*_facts(dialogue, opening.entry, length), *kind], [truename])
+    return request.reply([*_date_and_length(dialogue, opening.entry, length), *kind], [truename])
 
 
-def _facts(dialogue: Dialogue, entry: Entry, length: int) -> list[object]:
+def _date_and_length(dialogue: Dialogue, entry: Entry, length: int) -> list[object]:
     date = format_date(universal_time(entry.header.modified), dialogue.zone)
     version = entry.version if dialogue.syntax.versions else -1
     return [date, length] if dialogue.responder.version else [version, date, length]
 
 
-def _kind(entry: Entry, *, qfasl: bool, characters: bool) -> list[str]:
+def _type_and_author(entry: Entry, *, qfasl: bool, characters: bool) -> list[str]:
     author = _UNQUOTABLE.sub("?", entry.header.author[:32])
     return [*("T" if truth else "NIL" for truth in (qfasl, characters)), f'"{author}"']
 
 
 async def close(dialogue: Dialogue, request: Message) -> Message:
-    """Even if it is refused it frees the channel, since a Lisp machine takes it to have done so."""
+    """CLOSE. Even a refused CLOSE frees the channel, since a Lisp machine assumes that it does."""
     channel = dialogue.channel(request.handle, Channel)
     opening = channel.opening
     if isinstance(channel, OutputChannel):
@@ -143,7 +143,7 @@ async def close(dialogue: Dialogue, request: Message) -> Message:
         await _close_input(channel)
     if not opening:
         return request.reply()
-    facts = _facts(dialogue, opening.entry, opening.end // opening.width)
+    facts = _date_and_length(dialogue, opening.entry, opening.end // opening.width)
     return request.reply(facts, [opening.view.truename(opening.entry)])
 
 
@@ -153,7 +153,7 @@ async def _close_input(channel: InputChannel) -> None:
     channel.release()
     if opening and error:
         await opening.abort()
-        if opening.delete_at_close:  # The user has not had it all.
+        if opening.delete_at_close:  # Do not delete a file that the user only partly read.
             raise error
     elif opening:
         await opening.close()
@@ -185,7 +185,7 @@ async def filepos(dialogue: Dialogue, request: Message) -> Message:
 
 
 async def set_byte_size(dialogue: Dialogue, request: Message) -> Message:
-    """The position is in bytes of the old size, and is for input only."""
+    """SET-BYTE-SIZE. The position is in bytes of the old size, and is for input only."""
     channel, opening = dialogue.channel(request.handle, Channel), dialogue.opening(request.handle)
     size, position, *_ = *request.words, "", ""
     try:
@@ -193,10 +193,10 @@ async def set_byte_size(dialogue: Dialogue, request: Message) -> Message:
             raise Refusal("ISC", "SET-BYTE-SIZE is for binary openings")
         new_size = options.byte_size(size)
         if isinstance(channel, OutputChannel):
-            await channel.pass_mark()
+            await channel.consume_mark()
     except Failure:
         if isinstance(channel, OutputChannel):
-            channel.doubtful = True  # A Lisp machine sends its mark without waiting to be told.
+            channel.out_of_sync = True  # A Lisp machine sends its mark before our reply.
         raise
     if isinstance(channel, InputChannel):
         _require_readable(channel)

@@ -52,7 +52,7 @@ async def dial(listen):
 @pytest.fixture
 def impatient(monkeypatch):
     """A close-abort hardly waits for its EOF."""
-    monkeypatch.setattr(output_channel, "_AFTER_ABORT", 0.01)
+    monkeypatch.setattr(output_channel, "_ABORT_TIMEOUT", 0.01)
 
 
 @pytest.fixture

@@ -131,7 +131,7 @@ async def test_many_tasks_share_a_client(dial):
 
 
 async def test_a_busy_server_allows_four_data_connections(dial, monkeypatch):
-    monkeypatch.setattr("protocols.lispm.listener._MANY", 1)
+    monkeypatch.setattr("protocols.lispm.listener._BUSY_TOTAL", 1)
     client = await dial()
     await client.write_file("/alice/f", BIG)
     first, *_ = [await client.open_input("/alice/f") for _ in range(4)]

@@ -74,7 +74,7 @@ async def test_a_repeated_finish_has_an_eof_of_its_own(user, store, alice):
 
 
 async def test_one_that_has_none_is_refused_in_the_end(user, store, alice, monkeypatch):
-    monkeypatch.setattr(output_channel, "_AFTER_REFUSAL", 0.01)
+    monkeypatch.setattr(output_channel, "_REFUSAL_TIMEOUT", 0.01)
     await refuse_a_finish(user, store)
     user.start('FINISH "o"')
     assert (await user.hear()).startswith('(ASYNC-ERROR "o" "BUG" [] "No EOF came')
@@ -160,7 +160,7 @@ async def test_a_close_abort_with_no_eof_leaves_the_channel_unsafe(user, impatie
 
 
 async def test_a_close_abort_waits_for_an_eof_that_is_late(user, alice, monkeypatch):
-    monkeypatch.setattr(output_channel, "_AFTER_ABORT", 120)
+    monkeypatch.setattr(output_channel, "_ABORT_TIMEOUT", 120)
     await user.ok(OPEN.format("f"))
     user.start('CLOSE "o" T', "waits")
     await still_waiting(user)

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from backends import Entry, Privilege
 from protocols.lispm.errors import Refusal
-from protocols.nfile.server.allowance import Pool
+from protocols.nfile.server.allowance import MemoryPool
 from protocols.nfile.server.commands import COMMANDS
 from protocols.nfile.server.frontend import Nfile, NfileOptions
 from protocols.site import ConsoleError, Limits
@@ -192,7 +192,7 @@ async def test_a_large_command_may_be_sent_right_behind_login(connect):
 async def test_all_sessions_share_a_limit_and_give_back_what_they_held(connect, site):
     site.limits = Limits(token="100KiB")
     hogs, user = [await connect('"bob" "qwerty"') for _ in range(51)], await connect()
-    pool, large = site.services[Pool], f'PROPERTIES [] "/alice/" [] [{"A " * 500}]'
+    pool, large = site.services[MemoryPool], f'PROPERTIES [] "/alice/" [] [{"A " * 500}]'
     for hog in hogs:
         hog.send(record(b"\xca\xc9" + (102_000).to_bytes(4, "little")))
     await eventually(lambda: pool.taken == 50 * 98_000)  # The last hog finds no room.

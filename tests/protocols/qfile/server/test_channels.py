@@ -65,7 +65,7 @@ async def test_an_aborted_open_that_had_been_refused_is_harmless(user, store, al
 
 
 async def test_an_abort_with_no_mark_costs_the_data_connection(user, store, alice, monkeypatch):
-    monkeypatch.setattr(output_channel, "_FOR_STALE_MARK", 0.01)
+    monkeypatch.setattr(output_channel, "_MARK_TIMEOUT", 0.01)
     for command in "OPEN|/alice/f|", "DELETE", "CLOSE":
         await user.ok(f"O {command}")
     assert await user.ask("O OPEN|/alice/g|") == "NET"
@@ -158,7 +158,7 @@ async def test_a_close_that_meets_the_error_gives_the_write_up(user, store, alic
 
 
 async def test_cftp_hears_of_a_full_quota_only_when_it_closes(connect, store, alice, monkeypatch):
-    monkeypatch.setattr(output_channel, "_FOR_NOTICE", 0.01)
+    monkeypatch.setattr(output_channel, "_ACK_TIMEOUT", 0.01)
     user = await connect("FILE")
     await store.accounts.update("alice", quota=20_000)
     await user.ok("O OPEN|/alice/f|")
@@ -316,7 +316,7 @@ async def test_a_waiting_close_blocks_nothing_else_and_commands_cannot_pile_up(u
 
 
 async def test_a_session_has_four_data_connections_while_the_server_has_many(connect, monkeypatch):
-    monkeypatch.setattr("protocols.lispm.listener._MANY", 6)
+    monkeypatch.setattr("protocols.lispm.listener._BUSY_TOTAL", 6)
     greedy, late = await connect(), await connect()
     for user, allowed in (greedy, 5), (late, 4):
         for number in range(1, allowed):

@@ -278,7 +278,7 @@ def test_fuzz_open_options(words):
 async def test_fuzz_any_packets_get_one_answer_each_and_leave_nothing_open(
     connect, site, store, seed, monkeypatch
 ):
-    monkeypatch.setattr(output_channel, "_FOR_STALE_MARK", 0.01)
+    monkeypatch.setattr(output_channel, "_MARK_TIMEOUT", 0.01)
     site.limits = Limits(request_timeout=0.2)
     rng, user = random.Random(seed), await connect()
     lines = ["/alice/a", "/alice/b", "/alice/b/", "/alice/*", "", "BYTE-SIZE 8", "\xc3\xff" * 100]
