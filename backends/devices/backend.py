@@ -1,4 +1,4 @@
-"""What a kind of device must give, to be named in the YAML."""
+"""The `Backend` base class: a kind of device's YAML options, and how to open it."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -19,22 +19,23 @@ class Backend(Options):
         """
 
     def open_to_read(self) -> Sequence[Device]:
-        """Like `open`, for a caller that will neither write nor flush, and has asked `vacancy`.
+        """Like `open`, for a caller that will neither write nor flush, and has checked `vacancy`.
 
         It is optional. It lets a store be read where it cannot be written, and by several at once.
         """
         return self.open()
 
     def vacancy(self) -> str | None:
-        """Where `open` would make a new store, such as "at PATH"; or None if it would not.
+        """Return where `open` would make a new store, such as "at PATH", or None if it would not.
 
-        It is optional. Whoever only reads asks, so as neither to make one nor to vouch for it.
+        It is optional. Read-only callers check it, so as not to make an empty store and report on
+        it.
         """
         return None
 
     def new_size(self) -> int | None:
-        """The size of the device that `open` would make, if it would make one and that is known.
+        """Return the size of the device that `open` would make, or None if none or not known.
 
-        It is optional. A restore asks, so as to make nothing that is too small.
+        It is optional. A restore checks it, so as not to make a device that is too small.
         """
         return None

@@ -1,4 +1,4 @@
-"""Each host's way of giving back part of a file or a disk. A failure is an `OSError`."""
+"""Punching holes in files and trimming disks, on each operating system. Failures are `OSError`."""
 
 import ctypes
 import errno
@@ -11,7 +11,7 @@ _KEEP_SIZE, _PUNCH_HOLE = 1, 2
 """Linux's modes for `fallocate`."""
 _BLKDISCARD = 0x1277
 _F_PUNCHHOLE = 99
-"""That of macOS, which Python does not name."""
+"""The macOS `fcntl` command, for which Python has no constant."""
 
 
 def punch_hole(descriptor: int, offset: int, length: int) -> None:

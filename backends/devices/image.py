@@ -1,4 +1,4 @@
-"""A store in a file of the host, or on a raw block device."""
+"""The `image` backend: a store in a file of the host, or on a raw block device."""
 
 import errno
 import fcntl
@@ -19,7 +19,7 @@ from backends.volume.page import BLOCK
 from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 
 DEFAULT_SIZE = 4 * 2**30
-_BULK = 2**19
+_WRITEBACK_BYTES = 2**19
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL, errno.ENOSYS)
 
 
@@ -27,12 +27,12 @@ class ImageDevice(Device):
     """An open, locked image. A file is as long as the last block written; the rest is zeros."""
 
     def __init__(self, path: Path, descriptor: int, size: int, file: Path | None = None) -> None:
-        """`file` is its name for now, if that is not yet `path`."""
+        """`file` is the image's temporary name, if it has not yet been renamed to `path`."""
         self._path = path
         self._descriptor = descriptor
         self._uncached = _open_uncached(file or path, descriptor)
         found = os.fstat(descriptor)
-        self._disk, self._named = stat.S_ISBLK(found.st_mode), found.st_nlink > 0
+        self._disk, self._was_linked = stat.S_ISBLK(found.st_mode), found.st_nlink > 0
         self._size = size - size % BLOCK
 
     def __str__(self) -> str:
@@ -51,7 +51,7 @@ class ImageDevice(Device):
         return data
 
     def read_now(self, offset: int, length: int) -> Buffer | None:
-        """Linux can read from its page cache alone, if Python was built to ask."""
+        """Read from Linux's page cache only, if this Python has `RWF_NOWAIT`; else return None."""
         if sys.platform == "linux" and hasattr(os, "RWF_NOWAIT") and offset + length <= self._size:
             buffer = bytearray(length)
             with suppress(OSError):
@@ -78,13 +78,13 @@ class ImageDevice(Device):
         view, done = memoryview(data), 0
         while done < len(view):
             done += os.pwrite(self._descriptor, view[done:], offset + done)
-        if sys.platform == "linux" and done >= _BULK:
+        if sys.platform == "linux" and done >= _WRITEBACK_BYTES:
             # This starts the disk on the data now, so that the closing flush has little left to do.
             os.posix_fadvise(self._descriptor, offset, done, os.POSIX_FADV_DONTNEED)
 
     def flush(self) -> None:
-        _synchronize(self._descriptor)
-        self._require_a_name()
+        _fsync(self._descriptor)
+        self._require_not_deleted()
 
     def discard(self, offset: int, length: int) -> bool:
         from backends.devices.holes import discard_on_disk, punch_hole
@@ -99,26 +99,26 @@ class ImageDevice(Device):
         return True
 
     def probe(self) -> None:
-        self._require_a_name()
+        self._require_not_deleted()
         if self._disk:
             self._path.stat()
 
     def reconnect(self) -> None:
-        """A disk that is plugged in again, or a file system mounted again, must be opened anew."""
+        """Reopen the path if it now names another file, as after a replug or a remount."""
         if self._descriptor < 0:
             raise OSError("it has been closed")
         deleted = False
         with suppress(OSError):
-            deleted = self._named and not os.fstat(self._descriptor).st_nlink
+            deleted = self._was_linked and not os.fstat(self._descriptor).st_nlink
             if os.path.samestat(os.fstat(self._descriptor), self._path.stat()):
                 return
-        if deleted:  # Ours is then the only way to it, and a backup can still be taken.
+        if deleted:  # Keep our descriptor: it is the only way left to back the file up.
             raise OSError("it has been deleted")
         try:
             new = open_image(self._path, self._size)
         except DeviceError as error:
             raise OSError(str(error).rstrip(".")) from None
-        with closing(new):  # The numbers stay ours, since another thread may be about to use one.
+        with closing(new):  # Keep the descriptor numbers, which another thread may be about to use.
             os.dup2(new._descriptor, self._descriptor, inheritable=False)
             if self._uncached >= 0:
                 uncached = new._uncached if new._uncached >= 0 else new._descriptor
@@ -130,16 +130,18 @@ class ImageDevice(Device):
             if descriptor >= 0:
                 os.close(descriptor)
 
-    def _require_a_name(self) -> None:
-        """What is written to a file that has been deleted goes when the process does."""
-        if self._named and not os.fstat(self._descriptor).st_nlink:
+    def _require_not_deleted(self) -> None:
+        """Raise `OSError` if the file is deleted, since writes to it would vanish at exit."""
+        if self._was_linked and not os.fstat(self._descriptor).st_nlink:
             raise OSError("it has been deleted, or replaced by another file")
 
 
 class ImageBackend(Backend):
+    """The options of `type: image`. Opening it makes the file, if there is none."""
+
     path: HostPath
     size: Size | None = None
-    """Unless given: 4 GiB for a new file, the store's own for an old one, and all of a disk."""
+    """The default is 4 GiB for a new file, the store's size for an old one, and all of a disk."""
 
     def open(self) -> Sequence[Device]:
         return self._open(writable=True)
@@ -204,7 +206,7 @@ def open_image(path: Path, size: int | None = None, writable: bool = True) -> Im
 
 @contextmanager
 def new_image(path: Path, size: int) -> Iterator[ImageDevice]:
-    """An image that is named only once it is whole. Raises FileExistsError if that is taken."""
+    """Yield a temporary image, and rename it to `path` on success, or raise `FileExistsError`."""
     descriptor, temporary = tempfile.mkstemp(".new", f".{path.name[:40]}.", path.parent)
     device = ImageDevice(path, descriptor, size, Path(temporary))
     try:
@@ -224,7 +226,7 @@ def new_image(path: Path, size: int) -> Iterator[ImageDevice]:
         os.close(directory)
 
 
-def _synchronize(descriptor: int) -> None:
+def _fsync(descriptor: int) -> None:
     if sys.platform == "darwin":  # There, fsync leaves the data in the drive's own cache.
         try:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
@@ -237,7 +239,7 @@ def _synchronize(descriptor: int) -> None:
 
 
 def _open_uncached(path: Path, descriptor: int) -> int:
-    """A second descriptor for the same file, whose reads pass the host's cache; or else -1."""
+    """Return a second descriptor for the file, whose reads bypass the host's cache, or -1."""
     with suppress(OSError), ExitStack() as on_failure:
         uncached = os.open(path, os.O_RDONLY | getattr(os, "O_DIRECT", 0))
         on_failure.callback(os.close, uncached)

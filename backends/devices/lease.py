@@ -1,8 +1,8 @@
-"""One writer at a time, on a device that has no lock of its own.
+"""A lease that allows one writer at a time, on a device that has no lock of its own.
 
 The holder rewrites the store's lease block several times in each term of the lease, and writes
-nothing else unless it has done so within the last half term. A newcomer takes over only after
-watching the block stand still for a whole term. No two clocks are compared.
+nothing else unless it has done so within the last half term. Another process takes over only after
+seeing the block unchanged for a whole term. No two machines' clocks are compared.
 """
 
 import os
@@ -21,7 +21,7 @@ from backends.volume.root import LEASE_BLOCK, MAGIC
 
 LONGEST_TERM = 600
 
-_AT = LEASE_BLOCK * BLOCK
+_OFFSET = LEASE_BLOCK * BLOCK
 _LEASE = Padded(
     BLOCK,
     Struct(Const(b"fslease\n"), "holder" / Bytes(16), "renewal" / Int64ub, "term_ms" / Int32ub),
@@ -29,9 +29,9 @@ _LEASE = Padded(
 
 
 class _Instant(NamedTuple):
-    """One clock stands still while the machine is suspended, and the other can be set back."""
+    """A time on two clocks, since the monotonic stops in suspend and the wall can be set back."""
 
-    steady: float
+    monotonic: float
     wall: float
 
     @classmethod
@@ -40,14 +40,14 @@ class _Instant(NamedTuple):
 
     @property
     def age(self) -> float:
-        return max(time.monotonic() - self.steady, abs(time.time() - self.wall))
+        return max(time.monotonic() - self.monotonic, abs(time.time() - self.wall))
 
 
 class LeasedDevice(Device):
-    """A device that holds no store is left untouched until it is first written."""
+    """Wraps a device in a lease. One that holds no store is not leased until its first write."""
 
     def __init__(self, device: Device, term: float, writable: bool = True) -> None:
-        """One that is not `writable` waits for the lease to be free, and does not take it."""
+        """If not `writable`, wait for the lease to be free, but do not take it."""
         self._device = device
         self._term = term
         self._holder = os.urandom(16)
@@ -55,20 +55,20 @@ class LeasedDevice(Device):
         self._renewed = _Instant(-inf, -inf)
         """When the last renewal began."""
         self._seen = b""
-        """The lease that was seen to lapse, if any."""
+        """The lease block as read before taking the lease, which may show a lapsed holder."""
         self._lost = False
         self._lock = threading.Lock()
         self._closing = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, name="lease", daemon=True)
         try:
-            if device.size > _AT:
-                self._wait_for_vacancy()
-                if writable and MAGIC in device.read(0, _AT):
-                    self._hold()
+            if device.size > _OFFSET:
+                self._wait_until_free()
+                if writable and MAGIC in device.read(0, _OFFSET):
+                    self._ensure_held()
         except BaseException:
             device.close()
             if self._lost:
-                raise self._in_use() from None
+                raise self._in_use_error() from None
             raise
 
     def __str__(self) -> str:
@@ -83,7 +83,7 @@ class LeasedDevice(Device):
         return self._device.read(offset, length)
 
     def write(self, offset: int, data: Buffer) -> None:
-        self._hold()
+        self._ensure_held()
         self._device.write(offset, data)
 
     def flush(self) -> None:
@@ -91,7 +91,7 @@ class LeasedDevice(Device):
         self._device.flush()
 
     def discard(self, offset: int, length: int) -> bool:
-        self._hold()
+        self._ensure_held()
         return self._device.discard(offset, length)
 
     def probe(self) -> None:
@@ -99,22 +99,22 @@ class LeasedDevice(Device):
         self._device.probe()
 
     def reconnect(self) -> None:
-        """The lease is still ours if no one has taken it. One who has been succeeded stays out."""
+        """Reconnect, and keep or retake the lease. If another process has it, fail permanently."""
         self._require_not_lost()
         with self._lock:  # The renewer must not see the new connection first.
             self._device.reconnect()
-            lease = _parse(self._device.read(_AT, BLOCK))
+            lease = _parse(self._device.read(_OFFSET, BLOCK))
             if lease and lease.holder == self._holder:
                 return
-            # The server may have restarted, and dropped it; or another process has come since.
+            # The server may have restarted and lost our lease, or another process has taken it.
             self._renewals, self._renewed, self._seen = 0, _Instant(-inf, -inf), b""
             try:
-                self._wait_for_vacancy()
+                self._wait_until_free()
             except StoreLocked:
                 self._lost = True
         self._require_not_lost()
-        if MAGIC in self._device.read(0, _AT):
-            self._hold()
+        if MAGIC in self._device.read(0, _OFFSET):
+            self._ensure_held()
 
     def close(self) -> None:
         self._closing.set()
@@ -122,22 +122,22 @@ class LeasedDevice(Device):
             self._renewer.join()
         if self._renewals:
             with suppress(OSError):
-                self.write(_AT, bytes(BLOCK))
+                self.write(_OFFSET, bytes(BLOCK))
         self._device.close()
 
-    def _wait_for_vacancy(self) -> None:
-        self._seen = self._device.read(_AT, BLOCK)
+    def _wait_until_free(self) -> None:
+        self._seen = self._device.read(_OFFSET, BLOCK)
         if lease := _parse(self._seen):
             deadline = time.monotonic() + min(lease.term_ms / 1000, LONGEST_TERM)
-            while (block := self._device.read(_AT, BLOCK)) == self._seen:
+            while (block := self._device.read(_OFFSET, BLOCK)) == self._seen:
                 if time.monotonic() > deadline:
                     return
                 time.sleep(self._term / 20)
             if _parse(block):
-                raise self._in_use()
+                raise self._in_use_error()
 
-    def _hold(self) -> None:
-        """Return only once there is half a term in hand."""
+    def _ensure_held(self) -> None:
+        """Renew the lease until at least half a term remains, or raise `OSError`."""
         self._require_not_lost()
         for _ in range(4):
             if self._renewed.age < self._term / 2:
@@ -151,23 +151,23 @@ class LeasedDevice(Device):
                 return
             self._require_not_lost()
             began = _Instant.now()
-            before = self._device.read(0, _AT + BLOCK)
-            lease = _parse(before[_AT:])
+            before = self._device.read(0, _OFFSET + BLOCK)
+            lease = _parse(before[_OFFSET:])
             if self._renewals:
                 self._lost = not lease or lease.holder != self._holder
             else:
-                self._lost = bool(lease) and before[_AT:] != self._seen
+                self._lost = bool(lease) and before[_OFFSET:] != self._seen
             self._require_not_lost()
             fields = {"holder": self._holder, "renewal": self._renewals}
             mine = _LEASE.build({**fields, "term_ms": round(self._term * 1000)})
-            self._device.write(_AT, mine)
+            self._device.write(_OFFSET, mine)
             self._renewals += 1
             if self._renewed.age > self._term:
                 # Another may be taking the lease too, and the later write wins (Fischer's lock).
                 # If ours was slow it may have displaced a holder, who must be given time to see.
                 pause = self._term / 20
                 time.sleep(pause if began.age < pause else self._term / 2)
-                self._lost = self._device.read(0, _AT + BLOCK) != before[:_AT] + mine
+                self._lost = self._device.read(0, _OFFSET + BLOCK) != before[:_OFFSET] + mine
                 self._require_not_lost()
             self._renewed = began
             if self._renewer.ident is None:
@@ -182,7 +182,7 @@ class LeasedDevice(Device):
         if self._lost:
             raise OSError("another process has taken it over")
 
-    def _in_use(self) -> StoreLocked:
+    def _in_use_error(self) -> StoreLocked:
         return StoreLocked(f"{self} is in use by another process; stop that first.")
 
 

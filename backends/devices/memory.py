@@ -1,4 +1,4 @@
-"""A store in memory, which is gone when the process ends."""
+"""The `memory` backend: a store in memory, which is gone when the process ends."""
 
 from collections.abc import Sequence
 
@@ -12,12 +12,12 @@ _ZEROS = bytes(BLOCK)
 
 
 class MemoryDevice(Device):
-    """Only the blocks that have been written take up memory."""
+    """A device in memory. Only the blocks that have been written take up space."""
 
     def __init__(self, size: int) -> None:
         self._size = size - size % BLOCK
         self.blocks: dict[int, bytes] = {}
-        """What has been written, by offset."""
+        """The blocks that have been written, by byte offset."""
 
     def __str__(self) -> str:
         return "the memory device"
@@ -44,10 +44,12 @@ class MemoryDevice(Device):
         return True
 
     def flush(self) -> None:
-        """There is nowhere safer to put it."""
+        """Do nothing, since there is no stable storage."""
 
 
 class MemoryBackend(Backend):
+    """The options of `type: memory`. Each `open` makes a new, empty store."""
+
     size: Size = 2**28
 
     def open(self) -> Sequence[Device]:

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field
 
 from backends.devices import Backend, Device
 from backends.devices.registry import AnyBackend
-from backends.devices.reopening import Reopening
+from backends.devices.reopening import ReopeningDevice
 from backends.errors import DeviceError, NotAStore, StoreLocked
 
 
@@ -23,8 +23,8 @@ def _distinct(members: list[Backend]) -> list[Backend]:
     return members
 
 
-def _absent(member: Backend, name: str, cause: DeviceError) -> Device:
-    """Stands for a member that could not be opened, until it can be."""
+def _placeholder(member: Backend, name: str, cause: DeviceError) -> Device:
+    """Return a device that stands in for a member which failed to open, until it reconnects."""
 
     def open_late() -> Device:
         if where := member.vacancy():  # It may be the bare mount point of a disk that is away.
@@ -36,17 +36,19 @@ def _absent(member: Backend, name: str, cause: DeviceError) -> Device:
             raise DeviceError("A mirror within a mirror rejoins at the next start.")
         return first
 
-    return Reopening(open_late, name, str(cause))
+    return ReopeningDevice(open_late, name, str(cause))
 
 
 def open_existing(backend: Backend) -> Sequence[Device]:
-    """Open a backend to read it, and make no store where there is none."""
+    """Open a backend for reading. Raise `DeviceError` rather than make a new store."""
     if where := backend.vacancy():
         raise DeviceError(f"There is no store {where}; check `store.backend` in the configuration.")
     return backend.open_to_read()
 
 
 class MirrorBackend(Backend):
+    """The options of `type: mirror`. It opens even if some members are missing."""
+
     devices: Annotated[list[AnyBackend], Field(min_length=2), AfterValidator(_distinct)]
 
     def open(self) -> Sequence[Device]:
@@ -68,7 +70,7 @@ class MirrorBackend(Backend):
                     raise
                 except DeviceError as error:
                     failures.append(str(error))
-                    opened.append(_absent(member, f"device {number} of the mirror", error))
+                    opened.append(_placeholder(member, f"device {number} of the mirror", error))
             if len(failures) == len(opened):
                 raise DeviceError(f"No device of the mirror can be used. {' '.join(failures)}")
             on_failure.pop_all()

@@ -1,4 +1,4 @@
-"""A store on a Network Block Device export, reached by TCP or a Unix socket."""
+"""The `nbd` backend: a store on a Network Block Device export, over TCP or a Unix socket."""
 
 import errno
 import socket
@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from backends.devices import Backend, Device
 from backends.devices.lease import LONGEST_TERM, LeasedDevice
 from backends.devices.nbd_connection import NbdConnection
-from backends.devices.reopening import Reopening
+from backends.devices.reopening import ReopeningDevice
 from backends.errors import DeviceError, StoreLocked
 from backends.options import Duration
 
@@ -26,8 +26,8 @@ class _Target(NamedTuple):
     export: str
 
 
-def _target(uri: str) -> _Target:
-    """Take apart a URI of the form in the NBD project's *The NBD URI specification*."""
+def _parse_uri(uri: str) -> _Target:
+    """Parse a URI of the form in the NBD project's *The NBD URI specification*."""
     parts = urlsplit(uri)
     export = unquote(parts.path.removeprefix("/"))
     if parts.scheme == "nbd" and parts.hostname and not parts.query:
@@ -42,8 +42,8 @@ def _target(uri: str) -> _Target:
     )
 
 
-def _beside_the_file(uri: str, info: ValidationInfo) -> str:
-    address = _target(uri).address
+def _resolve_socket_path(uri: str, info: ValidationInfo) -> str:
+    address = _parse_uri(uri).address
     if isinstance(address, tuple):
         return uri
     path = (info.context or {}).get("base", Path()) / address
@@ -51,9 +51,11 @@ def _beside_the_file(uri: str, info: ValidationInfo) -> str:
 
 
 class NbdBackend(Backend):
-    uri: Annotated[str, AfterValidator(_beside_the_file)]
+    """The options of `type: nbd`. The export is guarded by a lease, since NBD has no locks."""
+
+    uri: Annotated[str, AfterValidator(_resolve_socket_path)]
     timeout: Annotated[Duration, Field(gt=0, le=86400)] = 60
-    """How long the server may take over one request before it is given up for lost."""
+    """How long the server may take over one request before it is treated as lost."""
     lease: Annotated[Duration, Field(ge=0.1, le=LONGEST_TERM)] = 5
     """How long a silent holder keeps the export, and so how long a start after a crash waits."""
 
@@ -64,22 +66,22 @@ class NbdBackend(Backend):
         return self._open(writable=False)
 
     def _open(self, writable: bool) -> Sequence[Device]:
-        export = Reopening(partial(self._dial, writable), self.uri)
+        export = ReopeningDevice(partial(self._dial, writable), self.uri)
         try:
             return [LeasedDevice(export, self.lease, writable)]
         except OSError as error:
-            raise self._refusal(error) from error
+            raise self._open_error(error) from error
 
     def _dial(self, writable: bool) -> Device:
-        address, export = _target(self.uri)
+        address, export = _parse_uri(self.uri)
         try:
             link = _connect(address, min(self.timeout, _HANDSHAKE_TIMEOUT))
             return NbdConnection(link, export, self.uri, self.timeout, writable)
         except (OSError, UnicodeError) as error:
-            raise self._refusal(error) from error
+            raise self._open_error(error) from error
 
-    def _refusal(self, error: Exception) -> DeviceError:
-        """A server that is there, and will not greet us, must not be taken for absent."""
+    def _open_error(self, error: Exception) -> DeviceError:
+        """Return the error to raise. A busy server is `StoreLocked`, lest it seem absent."""
         cause = getattr(error, "strerror", None) or error
         if getattr(error, "errno", None) in (errno.EBUSY, errno.EAGAIN):
             return StoreLocked(

@@ -1,7 +1,7 @@
 """A client of the Network Block Device protocol, after the NBD project's *The NBD protocol*.
 
-A connection is never made again behind the store's back. Writes that the server had not flushed
-may have gone with it, and a later flush would then vouch for data that is not there.
+It never reconnects on its own. Writes that the server had not flushed may have been lost with the
+connection, and a later flush would then report them as safe.
 """
 
 import errno
@@ -43,7 +43,7 @@ class _Command(IntEnum):
 _CHANGES = _Command.WRITE, _Command.TRIM
 
 
-class _Can(IntFlag):
+class _TransmissionFlag(IntFlag):
     """The transmission flags."""
 
     READ_ONLY = 2
@@ -103,7 +103,7 @@ class _Request(NamedTuple):
 
 
 class NbdConnection(Device):
-    """An export. Requests from several threads overlap, so a slow flush holds up no read."""
+    """A connection to one export. Threads' requests overlap, so a slow flush delays no read."""
 
     def __init__(
         self, link: socket.socket, export: str, name: str, timeout: float, writable: bool = True
@@ -136,24 +136,26 @@ class NbdConnection(Device):
         require_within(self, offset, length)
         end = offset + length
         starts = range(offset, end, self._step)
-        return b"".join([self._ask(_Command.READ, at, min(self._step, end - at)) for at in starts])
+        return b"".join(
+            [self._request(_Command.READ, at, min(self._step, end - at)) for at in starts]
+        )
 
     def write(self, offset: int, data: Buffer) -> None:
         require_within(self, offset, len(data))
         for at in range(0, len(data), self._step):
             part = memoryview(data)[at : at + self._step]
-            self._ask(_Command.WRITE, offset + at, len(part), part)
+            self._request(_Command.WRITE, offset + at, len(part), part)
 
     def flush(self) -> None:
-        if self._export.flags & _Can.SEND_FLUSH:  # If not, every write has been forced through.
-            self._ask(_Command.FLUSH)
+        if self._export.flags & _TransmissionFlag.SEND_FLUSH:  # Else every write used FUA.
+            self._request(_Command.FLUSH)
 
     def discard(self, offset: int, length: int) -> bool:
         require_within(self, offset, length)
-        if not self._export.flags & _Can.SEND_TRIM:
+        if not self._export.flags & _TransmissionFlag.SEND_TRIM:
             return False
         for at in range(offset, offset + length, _LARGEST_TRIM):
-            self._ask(_Command.TRIM, at, min(_LARGEST_TRIM, offset + length - at))
+            self._request(_Command.TRIM, at, min(_LARGEST_TRIM, offset + length - at))
         return True
 
     def probe(self) -> None:
@@ -161,11 +163,11 @@ class NbdConnection(Device):
             raise OSError(self._ended)
 
     def reconnect(self) -> None:
-        """This one is as good as new while it lasts. Once it has ended, it says if another may be.
+        """Return if still connected. Otherwise raise: `BlockingIOError` if it is unsafe to redial.
 
-        A write that was given up could otherwise land on what the next connection has written.
+        A write that timed out could otherwise land on top of what the next connection has written.
         """
-        if self._ended and self._unanswered() and self._receiver.is_alive():
+        if self._ended and self._has_pending_writes() and self._receiver.is_alive():
             raise BlockingIOError(errno.EAGAIN, "the server has yet to answer an earlier write")
         self.probe()
 
@@ -176,9 +178,11 @@ class NbdConnection(Device):
 
     def _require_usable(self, writable: bool) -> None:
         export = self._export
-        if writable and export.flags & _Can.READ_ONLY:
+        if writable and export.flags & _TransmissionFlag.READ_ONLY:
             fault = "the export is read-only"
-        elif writable and not export.flags & (_Can.SEND_FLUSH | _Can.SEND_FUA):
+        elif writable and not export.flags & (
+            _TransmissionFlag.SEND_FLUSH | _TransmissionFlag.SEND_FUA
+        ):
             fault = "the server cannot flush, so no write would be known to be safe; enable that"
         elif not export.minimum <= BLOCK <= export.payload:
             fault = f"the server does not take requests of {BLOCK} bytes; lower its block size"
@@ -187,7 +191,7 @@ class NbdConnection(Device):
         self._send(_Command.DISC, 0)
         raise OSError(fault)
 
-    def _ask(
+    def _request(
         self, command: _Command, offset: int = 0, length: int = 0, data: Buffer = b""
     ) -> bytes:
         reply: Future[bytes] = Future()
@@ -216,7 +220,7 @@ class NbdConnection(Device):
     def _send(
         self, command: _Command, cookie: int, offset: int = 0, length: int = 0, data: Buffer = b""
     ) -> None:
-        forced = command in _CHANGES and not self._export.flags & _Can.SEND_FLUSH
+        forced = command in _CHANGES and not self._export.flags & _TransmissionFlag.SEND_FLUSH
         fields = {"command": command, "cookie": cookie, "offset": offset, "length": length}
         self._link.sendall(_REQUEST.build({"flags": _FUA if forced else 0, **fields}))
         if data:
@@ -225,9 +229,9 @@ class NbdConnection(Device):
     def _receive(self) -> None:
         try:
             while True:
-                with suppress(TimeoutError):  # Silence between replies is `_ask`'s to judge.
+                with suppress(TimeoutError):  # `_request` times out its own wait for a reply.
                     self._link.recv(1, socket.MSG_PEEK)
-                    self._take_reply()
+                    self._read_reply()
         except (ConstructError, KeyError):
             self._end("the server broke the NBD protocol")
         except OSError:
@@ -235,24 +239,24 @@ class NbdConnection(Device):
         with self._sending:
             self._fail_all()
 
-    def _take_reply(self) -> None:
+    def _read_reply(self) -> None:
         try:
-            head = _REPLY.parse(_exactly(self._link, _REPLY.sizeof()))
+            head = _REPLY.parse(_recv_exactly(self._link, _REPLY.sizeof()))
             command, length, reply = self._pending[head.cookie]
-            data = _exactly(
+            data = _recv_exactly(
                 self._link, length if command is _Command.READ and not head.error else 0
             )
         except TimeoutError:
             raise OSError("the server stopped in the middle of a reply") from None
         del self._pending[head.cookie]
-        with suppress(InvalidStateError):  # It has been given up.
+        with suppress(InvalidStateError):  # The request has already been failed.
             if head.error:
                 code = _ERRORS.get(head.error, errno.EINVAL)
                 reply.set_exception(OSError(code, os.strerror(code)))
             else:
                 reply.set_result(data)
 
-    def _unanswered(self) -> bool:
+    def _has_pending_writes(self) -> bool:
         return any(request.command in _CHANGES for request in self._pending.copy().values())
 
     def _fail_all(self) -> None:
@@ -261,10 +265,10 @@ class NbdConnection(Device):
                 reply.set_exception(OSError(self._ended))
 
     def _give_up(self, cause: str) -> OSError:
-        """Ask no more. While a write may yet be carried out, stay to hear of that."""
+        """Fail all requests, and return the error. Stay connected while a write is unanswered."""
         self._ended = self._ended or cause
         self._fail_all()
-        return OSError(self._ended) if self._unanswered() else self._end(cause)
+        return OSError(self._ended) if self._has_pending_writes() else self._end(cause)
 
     def _disconnect(self, cause: str) -> None:
         with self._sending:
@@ -275,7 +279,7 @@ class NbdConnection(Device):
         self._end(cause)
 
     def _end(self, cause: str) -> OSError:
-        """Drop the connection, and give the error that says what first ended it."""
+        """Drop the connection, and return an error with the first cause of its ending."""
         self._ended = self._ended or cause
         with suppress(OSError):
             self._link.shutdown(socket.SHUT_RDWR)
@@ -289,7 +293,7 @@ def _negotiate(link: socket.socket, name: bytes) -> _Export:
         if fixed and (export := _go(link, name)):
             return export
         link.sendall(_OPTION.build({"option": _OPT_EXPORT_NAME, "data": name}))
-        found = _EXPORT.parse(_exactly(link, _EXPORT.sizeof() + 124))
+        found = _EXPORT.parse(_recv_exactly(link, _EXPORT.sizeof() + 124))
         return _Export(found.size, found.flags)
     except ConstructError:
         raise OSError("the server does not speak newstyle NBD") from None
@@ -298,23 +302,23 @@ def _negotiate(link: socket.socket, name: bytes) -> _Export:
 
 
 def _greeting(link: socket.socket) -> bytes:
-    """A server that has all the clients it may have either says nothing, or hangs up."""
+    """Read the greeting. Raise EBUSY on silence or a hang-up, as from a server at its limit."""
     try:
-        return _exactly(link, _GREETING.sizeof())
+        return _recv_exactly(link, _GREETING.sizeof())
     except OSError:
         raise OSError(errno.EBUSY, _BUSY) from None
 
 
 def _go(link: socket.socket, name: bytes) -> _Export | None:
-    """Choose the export with NBD_OPT_GO, or give None if the server predates that."""
+    """Choose the export with NBD_OPT_GO. Return None if the server predates that option."""
     request = _GO.build({"name": name, "wanted": [_INFO_BLOCK_SIZE]})
     link.sendall(_OPTION.build({"option": _OPT_GO, "data": request}))
     export = _Export()
     while True:
-        reply = _OPTION_REPLY.parse(_exactly(link, _OPTION_REPLY.sizeof()))
+        reply = _OPTION_REPLY.parse(_recv_exactly(link, _OPTION_REPLY.sizeof()))
         if reply.option != _OPT_GO or reply.length > _LONGEST_OPTION_REPLY:
             raise ConstructError("not a reply to the option")
-        data = _exactly(link, reply.length)
+        data = _recv_exactly(link, reply.length)
         if reply.kind == _REP_ACK:
             return export
         if reply.kind == _REP_UNSUPPORTED:
@@ -332,7 +336,7 @@ def _go(link: socket.socket, name: bytes) -> _Export | None:
             export.minimum, export.payload = found.minimum, found.payload
 
 
-def _exactly(link: socket.socket, count: int) -> bytes:
+def _recv_exactly(link: socket.socket, count: int) -> bytes:
     data = bytearray(count)
     rest = memoryview(data)
     while rest:

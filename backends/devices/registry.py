@@ -17,7 +17,7 @@ def _installed() -> dict[str, EntryPoint]:
     return {point.name.lower(): point for point in entry_points(group="fsgate.backends")}
 
 
-def _choose(value: object, info: ValidationInfo) -> Backend:
+def _parse_backend(value: object, info: ValidationInfo) -> Backend:
     if isinstance(value, Backend):
         return value
     if not isinstance(value, Mapping):
@@ -28,8 +28,8 @@ def _choose(value: object, info: ValidationInfo) -> Backend:
     name = str(options.pop("type"))
     if name.lower() not in known:
         close = get_close_matches(name.lower(), known, 1)
-        cure = f"did you mean {close[0]}?" if close else f"choose one of {', '.join(known)}"
-        cause = ValueError(f"{name!r} is not a type of backend; {cure}")
+        hint = f"did you mean {close[0]}?" if close else f"choose one of {', '.join(known)}"
+        cause = ValueError(f"{name!r} is not a type of backend; {hint}")
         fault = InitErrorDetails(
             type="value_error", loc=("type",), input=name, ctx={"error": cause}
         )
@@ -38,5 +38,5 @@ def _choose(value: object, info: ValidationInfo) -> Backend:
     return model.model_validate(options, context=info.context)
 
 
-AnyBackend = Annotated[Backend, PlainValidator(_choose)]
-"""A field that takes a `Backend`, or the mapping that describes one."""
+AnyBackend = Annotated[Backend, PlainValidator(_parse_backend)]
+"""The type of an options field that takes a `Backend`, or the mapping that describes one."""

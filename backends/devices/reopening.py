@@ -1,4 +1,4 @@
-"""A device that is opened anew when it has to be reconnected."""
+"""A device wrapper that reconnects by opening the underlying device again."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,11 @@ from backends.devices import Buffer, Device
 from backends.errors import DeviceError
 
 
-class Reopening(Device):
-    """While it has nothing open, every call fails with the reason."""
+class ReopeningDevice(Device):
+    """Forwards calls to the open device. With none open, they raise `OSError` with the cause."""
 
     def __init__(self, open: Callable[[], Device], name: str, absent: str | None = None) -> None:
-        """It opens its device at once, unless it is told why that is `absent`."""
+        """Open the device now, unless `absent` gives the reason that it cannot be opened."""
         self._open = open
         self._name = name
         self._cause = absent or ""
@@ -46,7 +46,7 @@ class Reopening(Device):
         self._device.probe()
 
     def reconnect(self) -> None:
-        """Its device is replaced if that cannot be reconnected, and does not say to wait."""
+        """Reconnect the device, or else open a new one. `BlockingIOError` means try again later."""
         if device := self._current:
             try:
                 return device.reconnect()

@@ -1,1 +1,1 @@
-"""Blocks: free space, the copy-on-write B+tree, and commits. Nothing here knows of files."""
+"""The block layer: free space, the copy-on-write B+tree and commits. It knows nothing of files."""

@@ -1,4 +1,4 @@
-"""A commit: the changes that share one, when it is due, and how it reaches the disks."""
+"""Commits: grouping changes into batches, scheduling each batch, and writing it to the disks."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -12,7 +12,7 @@ from backends.volume.root import Root
 from backends.volume.space.runs import Run
 
 Write = tuple[int, bytes]
-"""A block's number, and the data from there on."""
+"""A first block number, and the data to write from that block on."""
 
 
 @dataclass(eq=False)
@@ -21,17 +21,17 @@ class Batch:
 
     wanted: bool = False
     due: bool = False
-    """Whether it is to be written as soon as the commit before it has been."""
+    """Whether to write this batch as soon as the previous commit is done."""
     deadline: float = inf
-    """With an interval, when its first change must have reached stable storage."""
+    """With a sync interval, the time by which its first change must be on stable storage."""
     writes: dict[int, bytes] = field(default_factory=dict)
     staged: int = 0
     """How many blocks are in `writes`."""
     taken: list[Run] = field(default_factory=list)
-    """The blocks that are free again if it fails."""
+    """The blocks to free again if the commit fails."""
     undo: list[Callable[[], None]] = field(default_factory=list)
     amend: Callable[[Root, list[Write]], Root] | None = None
-    """Changes the table of snapshots: it is given the new root, and may add to what is written."""
+    """A hook that changes the snapshot table: it returns an amended root, and may add writes."""
     observers: list[Callable[[Root], None]] = field(default_factory=list)
     _waiters: list[asyncio.Future[None]] = field(default_factory=list)
 
@@ -41,7 +41,7 @@ class Batch:
         self.staged += sum(len(data) for _, data in writes) // BLOCK
 
     def outcome(self) -> asyncio.Future[None]:
-        """A future of the caller's own, so that cancelling it disturbs no one else."""
+        """Return a new future for the commit's result, which the caller may safely cancel."""
         self._waiters.append(asyncio.get_running_loop().create_future())
         return self._waiters[-1]
 
@@ -52,7 +52,7 @@ class Batch:
 
 
 class Batches:
-    """The batch that changes are joining, the one that is being written, and when each goes."""
+    """The commit scheduler. Changes join the `open` batch while the `sealed` one is written."""
 
     def __init__(self, interval: float | None, write: Callable[[], Awaitable[None]]) -> None:
         """`write` must `seal` the open batch and commit it, or else `abandon` both."""
@@ -66,7 +66,7 @@ class Batches:
 
     @property
     def last(self) -> Batch | None:
-        """The one after whose commit nothing is left to write, if anything is."""
+        """The newest batch that still has to be committed, or None."""
         return self.open if self.open.wanted else self.sealed
 
     @property
@@ -74,7 +74,7 @@ class Batches:
         return bool(self.open.writes or (self.sealed and self.sealed.writes))
 
     def unwritten(self, block: int) -> bytes | None:
-        """The data that an unfinished commit will write from this block on."""
+        """Return the data that a pending commit will write starting at this block, or None."""
         data = self.open.writes.get(block)
         return self.sealed.writes.get(block) if self.sealed and not data else data
 
@@ -102,14 +102,14 @@ class Batches:
         self.sealed, self.open = self.open, Batch()
 
     def abandon(self) -> list[Batch]:
-        """Start afresh, and return those that were under way, the newest first."""
+        """Drop the open and sealed batches, and return them, newest first."""
         batches = [self.open, *filter(None, [self.sealed])]
         self.open, self.sealed = Batch(), None
         self.stop_timer()
         return batches
 
     def overdue(self) -> bool:
-        """Whether one more change would put more than the interval's work at risk."""
+        """Return True if an uncommitted change is older than the sync interval."""
         deadline = min(self.open.deadline, (self.sealed or self.open).deadline)
         return self._interval is not None and self._loop.time() > deadline
 
@@ -138,7 +138,7 @@ class Batches:
 
 
 def write_commit(disks: Disks, writes: list[Write], old: Root, new: Root) -> None:
-    """New blocks, a flush, the root, a flush. This blocks."""
+    """Write the new blocks, flush, write the root, and flush again. This blocks."""
     stretches: list[tuple[int, list[bytes]]] = []
     end = None
     for block, data in sorted(writes):
@@ -152,5 +152,5 @@ def write_commit(disks: Disks, writes: list[Write], old: Root, new: Root) -> Non
         disks.flush()
     try:
         disks.save_root(new)
-    except StoreFull as error:  # The root may or may not be there, so there is no going on.
+    except StoreFull as error:  # The root may or may not be on disk, so this is fatal.
         raise DeviceError(str(error)) from error

@@ -1,4 +1,4 @@
-"""What a volume needs of whatever it lies on. `backends.devices` has the kinds that there are."""
+"""The `Device` interface that a volume is stored on. `backends.devices` has implementations."""
 
 import errno
 from abc import ABC, abstractmethod
@@ -23,14 +23,14 @@ class Device(ABC):
         """Return exactly `length` bytes."""
 
     def read_now(self, offset: int, length: int) -> Buffer | None:
-        """The same read if it needs no waiting, else None. The event loop calls this one.
+        """Like `read`, but return None if that would block. The event loop calls this.
 
         It is optional, and only spares a trip to a thread.
         """
         return None
 
     def read_medium(self, offset: int, length: int) -> bytes:
-        """The same read from the medium, past any cache. It is optional; verifying uses it."""
+        """Like `read`, but from the medium, past any cache. It is optional; verifying uses it."""
         return self.read(offset, length)
 
     @abstractmethod
@@ -42,7 +42,7 @@ class Device(ABC):
         """Put every write that has returned on stable storage."""
 
     def discard(self, offset: int, length: int) -> bool:
-        """Give these bytes back, and say whether that can be done at all. It is optional.
+        """Trim these bytes. Return False if the device cannot trim. It is optional.
 
         They may then read as anything, until they are written. No other byte may change.
         """
@@ -52,15 +52,15 @@ class Device(ABC):
         """Raise if the device is known to be gone. It is optional, and is called every second."""
 
     def reconnect(self) -> None:
-        """Make a device that has failed fit to use, with its lock, or raise. It is optional.
+        """Make a failed device usable and locked again, or raise `OSError`. It is optional.
 
-        Unflushed writes may have been dropped, but none may still be on its way. The store looks
-        at what the device holds before it writes again.
+        Unflushed writes may have been dropped, but none may still be in flight. The store checks
+        the device's contents before it writes again.
         """
         raise OSError("it cannot be reconnected until the next start")
 
     def close(self) -> None:  # noqa: B027
-        """Let go of the device and its lock."""
+        """Release the device and its lock."""
 
 
 def require_within(device: Device, offset: int, length: int) -> None:

@@ -12,19 +12,19 @@ from backends.volume.device import Buffer
 
 BLOCK = 4096
 NOWHERE = bytes(16)
-"""The pointer to no page: an empty tree."""
+"""The null pointer, which also stands for an empty tree."""
 
 _HEAD = struct.Struct(">BxH")
 _LEAF, _BRANCH = b"LB"
 
 CAPACITY = BLOCK - _HEAD.size
 OVERHEAD = 4
-"""What a record costs beyond its key and value: their two lengths."""
+"""The bytes that a record takes beyond its key and value: their two lengths."""
 LARGEST_RECORD = CAPACITY // 3 - OVERHEAD
 
 
 def pointer_to(block: int, page: bytes) -> bytes:
-    """A pointer is a block's number and the checksum of what it must hold."""
+    """Return a pointer: the block's number, followed by the checksum of its page."""
     return block.to_bytes(8) + xxh3_64_digest(page)
 
 
@@ -37,7 +37,7 @@ def matches(pointer: bytes, page: Buffer) -> bool:
 
 
 class Node:
-    """Sorted keys, and for each a value or, in a branch, the child that holds keys from it on.
+    """A tree node: sorted keys, each with a value (in a leaf) or the child that starts at that key.
 
     A child is a pointer, or the `Node` itself while it has changes that are not yet written.
     A branch's first key is empty.

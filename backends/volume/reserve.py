@@ -1,4 +1,7 @@
-"""How much of the reserve a change may use, and what is done before one is refused for room."""
+"""The reserve of free blocks: how much a change may use, and how to free space when it is short.
+
+`HeldRoot` is here too, because the blocks of a held root may be what a change is short of.
+"""
 
 import asyncio
 from collections import Counter
@@ -12,39 +15,39 @@ from backends.volume.space.allocator import Blocks
 from backends.volume.space.runs import Run, RunSet, gaps, runs_of, total
 from backends.volume.tree.btree import Tree
 
-# The share of the reserve that a change must leave free, if it takes more pages than it gives
+# The fraction of the reserve that a change must leave free, if it takes more pages than it gives
 # back. One that does not is never refused: it can have the whole reserve until it is committed.
 GROWING = 1.0
 OPTIONAL = 0.75
-"""For what can be done without: nothing gives way to it."""
+"""For changes that can be skipped. No snapshot or held root is evicted for them."""
 FREEING = 0.625
 ADMINISTERING = 0.375
 
-_SETTLINGS = 3
+_SETTLE_ATTEMPTS = 3
 _NAMES_SHOWN = 10
 
 
 @dataclass(eq=False)
 class Moment:
-    """A committed root that is being held, and where the blocks that it does not need were."""
+    """A committed root held readable by `Volume.hold`, and the state of free space at that time."""
 
     root: Root
     free: list[Run] | None
-    """None if damage kept free space from being worked out."""
+    """None if damage prevented free space from being computed."""
     retired: list[Run]
     lent: int
     used: RunSet = field(default_factory=RunSet)
-    gives_way: bool = False
+    evictable: bool = False
     shelf: Shelf = field(default_factory=Shelf)
     holds_snapshots: bool = False
-    """Without this, one of its snapshots may be removed while it is being read."""
+    """If False, one of this root's snapshots may be removed while it is being read."""
     still_has: Callable[[Kept], bool] = lambda record: True
-    """Whether that has not happened yet. Any thread may ask."""
+    """Returns True if the snapshot has not been removed. Any thread may call it."""
     lost: bool = False
-    """Set when it has given way. Whatever was read of it since then means nothing."""
+    """Set on eviction. Anything read from this root since then is invalid."""
 
     def of_snapshot(self, record: Kept, used: RunSet | None) -> "Moment":
-        """The moment that a snapshot keeps, given its list of blocks if that can be read."""
+        """Return a snapshot as a held root. `used` is its block list, or None if unreadable."""
         free = None if used is None else gaps(used, FIRST_BLOCK, self.root.blocks)
         return Moment(record.as_root(self.root), free, [], 0)
 
@@ -54,33 +57,35 @@ class Moment:
 
 
 class Room:
+    """Decides whether a change has room, and frees space by committing, evicting or waiting."""
+
     def __init__(self, blocks: Blocks, tree: Tree, settle: Callable[[], Awaitable[None]]) -> None:
         """`settle` commits until every block that has been retired is released."""
         self._blocks = blocks
         self._tree = tree
         self._settle = settle
-        self._moments: dict[Moment, asyncio.Event] = {}
+        self._held_roots: dict[Moment, asyncio.Event] = {}
         self.shelf = Shelf()
         self.needed: Counter[int] = Counter()
-        """By epoch, the snapshots that must not give way just now."""
-        self.give_way: Callable[[Callable[[], bool]], Awaitable[bool]] | None = None
-        """Removes the oldest of `yielding`, if the given test says that room is still short."""
+        """Use counts, by epoch, of the snapshots that must not be evicted or removed now."""
+        self.evict_snapshot: Callable[[Callable[[], bool]], Awaitable[bool]] | None = None
+        """Removes the oldest evictable snapshot, if the given test says space is still short."""
 
     @property
     def left(self) -> int:
-        """The blocks that the next commit leaves free."""
+        """The number of blocks that will be free after the next commit."""
         return self._blocks.free.blocks - self._tree.dirty
 
     @property
-    def yielding(self) -> list[Kept]:
-        """The snapshots that would give way, oldest first."""
+    def evictable_snapshots(self) -> list[Kept]:
+        """The automatic snapshots that are not in use, oldest first."""
         return [r for r in self.shelf.records if r.automatic and r.epoch not in self.needed]
 
     @property
     def attainable(self) -> int:
-        """The blocks that are not free, and would be before a change was refused."""
+        """The number of blocks that commits and evictions would free before a change is refused."""
         blocks, named = self._blocks, self.shelf.named
-        if not self.yielding:
+        if not self.evictable_snapshots:
             return blocks.coming
         waiting = RunSet(blocks.waiting_runs())
         if not named:
@@ -94,7 +99,10 @@ class Room:
         return self.left - blocks > self.floor(spare)
 
     def lacks(self, spare: float, dirty: int, replaced: int) -> int:
-        """The room that a change needs, or 0 if it has that, given the tree's counts before it."""
+        """Return the free blocks that a change needs, or 0 if it fits.
+
+        `dirty` and `replaced` are the tree's page counts from before the change.
+        """
         if self.left >= (floor := self.floor(spare)):
             return 0
         taken = self._tree.dirty - dirty
@@ -102,40 +110,40 @@ class Room:
             return taken + floor
         return taken if self.left < 0 else 0
 
-    def hold(self, moment: Moment) -> None:
-        moment.still_has = lambda record: self.shelf.has(record)
-        for used in moment.held:
+    def hold(self, held_root: Moment) -> None:
+        held_root.still_has = lambda record: self.shelf.has(record)
+        for used in held_root.held:
             self._blocks.hold(used)
-        self._moments[moment] = asyncio.Event()
+        self._held_roots[held_root] = asyncio.Event()
 
-    def let_go(self, moment: Moment) -> None:
-        if ended := self._moments.pop(moment, None):
-            for used in moment.held:
-                self._blocks.let_go(used)
+    def release_hold(self, held_root: Moment) -> None:
+        if ended := self._held_roots.pop(held_root, None):
+            for used in held_root.held:
+                self._blocks.release_hold(used)
             ended.set()
 
-    def search(self, spare: float) -> Callable[[int], Awaitable[None]]:
-        """A function that takes the next step towards so many free blocks, or raises `StoreFull`.
+    def space_finder(self, spare: float) -> Callable[[int], Awaitable[None]]:
+        """Return a function that makes one attempt to reach N free blocks, or raises `StoreFull`.
 
-        A change that frees or administers is not refused while others' turns, a check or a backup
-        are in its way; nor is any change while an automatic snapshot is.
+        A change that frees or administers is not refused while other changes, a check or a backup
+        are in its way. No change but an `OPTIONAL` one is refused while an automatic snapshot is.
         """
-        settlings, urgent = 0, spare <= FREEING
+        attempts, urgent = 0, spare <= FREEING
 
         async def step(needed: int) -> None:
-            nonlocal settlings
+            nonlocal attempts
             coming = self._blocks.unheld(runs_of(self._tree.replaced))
             enough = self.left + self._blocks.coming + total(coming) >= needed
-            hopeful = enough or self._blocks.letting_go
-            yielding = spare != OPTIONAL and self.yielding
-            if not settlings or (hopeful and (urgent or settlings < _SETTLINGS)):
-                settlings += 1
+            worth_settling = enough or self._blocks.releasing_holds
+            evictable_snapshots = spare != OPTIONAL and self.evictable_snapshots
+            if not attempts or (worth_settling and (urgent or attempts < _SETTLE_ATTEMPTS)):
+                attempts += 1
                 await self._settle()
-            elif yielding and self.give_way and self._snapshots_are_in_the_way():
-                settlings = 1
-                await self.give_way(lambda: self.left < needed)
-            elif (urgent or yielding) and self._moments:
-                await self._outlast()
+            elif evictable_snapshots and self.evict_snapshot and self._eviction_would_help():
+                attempts = 1
+                await self.evict_snapshot(lambda: self.left < needed)
+            elif (urgent or evictable_snapshots) and self._held_roots:
+                await self._evict_or_await_hold()
             else:
                 raise self.refusal()
 
@@ -149,23 +157,23 @@ class Room:
                 f"it; remove a snapshot ({', '.join(names[:_NAMES_SHOWN])}{more}), "
                 "or raise the store's `size`."
             )
-        if self._moments and self._blocks.kept:
+        if self._held_roots and self._blocks.kept:
             return StoreFull(
                 "The store is full until a check or a backup has finished; try again then."
             )
         return StoreFull("The store is full; delete something, or raise its `size`.")
 
-    def _snapshots_are_in_the_way(self) -> bool:
-        """Whether they keep more than their own lists that no check or backup keeps too."""
-        runs = list(self._blocks.kept) if self._moments else []
-        for used in (used for moment in self._moments for used in moment.held):
+    def _eviction_would_help(self) -> bool:
+        """Return True if snapshots keep blocks, beyond their own lists, that no held root keeps."""
+        runs = list(self._blocks.kept) if self._held_roots else []
+        for used in (used for held_root in self._held_roots for used in held_root.held):
             runs = [part for run in runs for part in used.outside(run)]
-        return not self._moments or total(runs) > 2 * len(self.shelf.records)
+        return not self._held_roots or total(runs) > 2 * len(self.shelf.records)
 
-    async def _outlast(self) -> None:
-        moment = max(self._moments, key=lambda moment: moment.gives_way)
-        if moment.gives_way:
-            moment.lost = True
-            self.let_go(moment)
+    async def _evict_or_await_hold(self) -> None:
+        held_root = max(self._held_roots, key=lambda held_root: held_root.evictable)
+        if held_root.evictable:
+            held_root.lost = True
+            self.release_hold(held_root)
         else:
-            await self._moments[moment].wait()
+            await self._held_roots[held_root].wait()

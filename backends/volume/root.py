@@ -1,4 +1,4 @@
-"""The root block, which says where everything else is.
+"""The root block (superblock), which points to the tree, the free list and the snapshot table.
 
 Blocks 0 and 1 hold two copies of the newest root with an even epoch, and 2 and 3 of the newest
 with an odd one.
@@ -18,11 +18,11 @@ from backends.volume.page import BLOCK, NOWHERE
 
 MAGIC = b"fsgate\r\n"
 FIRST_FORMAT, SNAPSHOT_FORMAT = 1, 2
-"""A store stays in the first until it takes a snapshot."""
+"""A store stays in format 1 until it takes a snapshot."""
 ROOT_BLOCKS = 4
 LEASE_BLOCK = 4
 FIRST_BLOCK = 5
-"""The first that may hold a page or data."""
+"""The first block that may hold a page or data."""
 SMALLEST_STORE = 128 * BLOCK
 LONGEST_LINEAGE = 200
 
@@ -37,7 +37,7 @@ class Term(NamedTuple):
     token: bytes
     last_epoch: int
     devices: int
-    """0 marks no term, but a repair that was made while some device was away."""
+    """The number of devices. 0 marks, instead of a term, a repair made while a device was away."""
 
     @classmethod
     def begin(cls, epoch: int, devices: int) -> "Term":
@@ -45,6 +45,8 @@ class Term(NamedTuple):
 
 
 class Root(NamedTuple):
+    """The contents of a root block. Each commit writes one, with the next `epoch`."""
+
     identity: bytes
     epoch: int
     blocks: int
@@ -52,25 +54,25 @@ class Root(NamedTuple):
     """The next number for a file, its content, or a place in creation order."""
     tree: bytes = NOWHERE
     free_list: bytes = NOWHERE
-    """Set by a clean stop alone. Without it, free space is worked out from the tree."""
+    """Set only by a clean stop. Without it, free space is computed from the tree."""
     lineage: tuple[Term, ...] = ()
     """The terms that led here, oldest first. They tell a stale copy from one that has diverged."""
     format: int = FIRST_FORMAT
     snapshots: bytes = NOWHERE
-    """Their table."""
+    """The pointer to the snapshot table."""
 
     @property
     def block(self) -> int:
-        """Where the first of its two copies goes."""
+        """The block for the first of this root's two copies."""
         return self.epoch % 2 * 2
 
     @property
     def unused(self) -> bool:
-        """True of a store that has been formatted, and no more."""
+        """Whether the store has been formatted and never changed."""
         return self.epoch <= 1 and self.tree == NOWHERE
 
     def follows(self, other: "Root") -> bool:
-        """Whether this root has every commit that `other` can have acknowledged."""
+        """Return True if this root includes every commit that `other` can have acknowledged."""
         if other.identity != self.identity or not other.lineage:
             return False
         token = other.lineage[-1].token
@@ -81,7 +83,7 @@ class Root(NamedTuple):
         )
 
     def repaired_since(self, other: "Root") -> bool:
-        """Whether a repair has given something up since the root of a device that was away."""
+        """Return True if a repair may have dropped data since `other`, an absent device's root."""
         later = dropwhile(lambda term: term.token != other.lineage[-1].token, self.lineage)
         return any(not term.devices for term in later)
 
@@ -93,7 +95,7 @@ class Root(NamedTuple):
 
     @classmethod
     def decode(cls, block: bytes) -> "Root | None":
-        """The root in this block, or None if there is no sound one."""
+        """Return the block's root, or None if invalid. Raise `NotAStore` on a newer format."""
         magic, version, *fields, count = _ROOT.unpack_from(block)
         if magic != MAGIC or xxh3_64_digest(block[:-8]) != block[-8:]:
             return None
@@ -113,7 +115,7 @@ class Root(NamedTuple):
 
 
 def extended(lineage: tuple[Term, ...], term: Term) -> tuple[Term, ...]:
-    """Add a term. To make room, forget the oldest at whose end no device was left behind."""
+    """Return the lineage plus `term`. If full, drop the oldest term that left no device behind."""
     terms = [*lineage, term]
     if len(terms) > LONGEST_LINEAGE:
         pairs = enumerate(pairwise(lineage))
@@ -123,7 +125,7 @@ def extended(lineage: tuple[Term, ...], term: Term) -> tuple[Term, ...]:
 
 
 def first_root(devices: Sequence[Device]) -> Root:
-    """The root of a new store on these devices."""
+    """Return the root of a new store on these devices. Raise `DeviceError` if one is too small."""
     size = min(device.size for device in devices)
     if size < SMALLEST_STORE:
         raise DeviceError(f"A store needs at least {SMALLEST_STORE // 1024} KiB; raise `size`.")
@@ -131,7 +133,7 @@ def first_root(devices: Sequence[Device]) -> Root:
 
 
 def plant(device: Device, root: Root) -> None:
-    """Make this the device's only root."""
+    """Write `root` to all of the device's root blocks, and flush."""
     device.write(0, root.encode() * ROOT_BLOCKS)
     device.flush()
 

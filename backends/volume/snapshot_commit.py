@@ -1,4 +1,4 @@
-"""Adding snapshots to the table and taking them out, each in one commit."""
+"""Adding snapshots to the snapshot table and removing them, each in one commit."""
 
 import asyncio
 from collections import Counter
@@ -23,8 +23,8 @@ from backends.volume.snapshot_table import (
     chain_length,
     encode_table,
     encode_used,
+    load_table,
     read_used,
-    shelf_of,
     used_by,
 )
 from backends.volume.space.runs import Run, RunSet, each_block, total
@@ -35,66 +35,68 @@ log = structlog.get_logger()
 
 
 class Keeper:
-    """The table changes one step at a time, and whoever has the turn may read its chains."""
+    """Changes the snapshot table, one change at a time. Its lock also guards block list reads."""
 
     def __init__(self, volume: Volume) -> None:
-        self._volume, self._blocks, self._room = volume, volume.blocks, volume.room
+        self._volume, self._blocks, self._reserve = volume, volume.blocks, volume.room
         self._read = partial(read_block, volume.disks)
-        self._turn = asyncio.Lock()
-        volume.room.give_way = self.give_way
+        self._lock = asyncio.Lock()
+        volume.room.evict_snapshot = self.evict_snapshot
 
     async def records(self) -> tuple[Kept, ...]:
-        """Those that are on stable storage."""
-        async with self._turn:
-            return self._room.shelf.records
+        """Return the records of the snapshots that are on stable storage."""
+        async with self._lock:
+            return self._reserve.shelf.records
 
     @asynccontextmanager
     async def needing(self, record: Kept) -> AsyncIterator[None]:
-        """Keep a snapshot from giving way or being removed, until the context ends."""
-        async with self._turn:
-            self._room.shelf.require(record)
-            self._room.needed[record.epoch] += 1
+        """Protect a snapshot from eviction and removal, until the context ends."""
+        async with self._lock:
+            self._reserve.shelf.require(record)
+            self._reserve.needed[record.epoch] += 1
         try:
             yield
         finally:
-            self._room.needed -= Counter([record.epoch])
+            self._reserve.needed -= Counter([record.epoch])
 
-    async def take(self, why: Why, taken: int, choose_name: Callable[[], str]) -> Kept:
-        """`choose_name` sees the table as it is about to be changed, and may refuse by raising."""
-        search = self._room.search(GROWING)
+    async def take(self, kind: Why, taken: int, choose_name: Callable[[], str]) -> Kept:
+        """Take a snapshot. `choose_name` is called under the lock, and may raise to refuse."""
+        find_space = self._reserve.space_finder(GROWING)
         while True:
-            async with self._turn:
+            async with self._lock:
                 name = choose_name()
-                crowded = len(self._room.shelf.records) >= MOST_SNAPSHOTS
-                if not crowded and not (needed := await self._commit(why, name, taken)):
-                    return self._room.shelf.records[-1]
-            if not crowded:
-                await search(needed)
-            elif not await self.give_way(lambda: len(self._room.shelf.records) >= MOST_SNAPSHOTS):
+                at_limit = len(self._reserve.shelf.records) >= MOST_SNAPSHOTS
+                if not at_limit and not (needed := await self._commit_snapshot(kind, name, taken)):
+                    return self._reserve.shelf.records[-1]
+            if not at_limit:
+                await find_space(needed)
+            elif not await self.evict_snapshot(
+                lambda: len(self._reserve.shelf.records) >= MOST_SNAPSHOTS
+            ):
                 raise InUse(f"A store may have {MOST_SNAPSHOTS} snapshots; remove one first.")
 
-    async def remove(self, doomed: Collection[Kept]) -> None:
-        """On return, what they alone kept is free."""
-        async with self._turn:
-            for record in doomed:
-                if record.epoch in self._room.needed:
+    async def remove(self, removing: Collection[Kept]) -> None:
+        """Remove snapshots, and free the blocks that only they kept. Raise `InUse` if protected."""
+        async with self._lock:
+            for record in removing:
+                if record.epoch in self._reserve.needed:
                     raise InUse(f"A restore is using the snapshot {record.name}; try again later.")
-            await self._remove(doomed)
+            await self._remove(removing)
 
-    async def give_way(self, still_short: Callable[[], bool]) -> bool:
-        """Remove the oldest automatic snapshot if need be. Say whether there is hope."""
-        async with self._turn:
+    async def evict_snapshot(self, still_short: Callable[[], bool]) -> bool:
+        """If `still_short()`, evict the oldest automatic snapshot. Return True if worth a retry."""
+        async with self._lock:
             if not still_short():
                 return True
-            if oldest := self._room.yielding[:1]:
+            if oldest := self._reserve.evictable_snapshots[:1]:
                 log.warning("an automatic snapshot has given way", snapshot=oldest[0].name)
                 await self._remove(oldest)
             return bool(oldest)
 
     async def sizes(self) -> dict[Kept, int]:
-        """How many blocks each snapshot alone keeps from being free."""
-        async with self._turn:
-            records, root = self._room.shelf.records, self._volume.root
+        """Return, for each snapshot, the number of blocks that removing only it would free."""
+        async with self._lock:
+            records, root = self._reserve.shelf.records, self._volume.root
             dead = [*self._blocks.kept.pairs(), *self._blocks.retired()]
 
             def count() -> dict[Kept, int]:
@@ -107,10 +109,12 @@ class Keeper:
             return await self._volume.background(count)
 
     async def could_yield(self) -> int:
-        """The blocks that would be free if every snapshot that may give way did."""
-        async with self._turn:
-            staying = [r for r in self._room.shelf.records if r not in self._room.yielding]
-            held = (await self._shelf_of(staying)).held
+        """Return the number of blocks that removing every evictable snapshot would free."""
+        async with self._lock:
+            staying = [
+                r for r in self._reserve.shelf.records if r not in self._reserve.evictable_snapshots
+            ]
+            held = (await self._table_of(staying)).held
             return sum(total(held.outside(run)) for run in self._blocks.kept)
 
     def _used(self, record: Kept, root: Root) -> RunSet:
@@ -119,40 +123,40 @@ class Keeper:
         except DeviceError:
             return used_by(self._read, record.tree, self._volume.extent_of)[0]
 
-    async def _shelf_of(self, records: list[Kept]) -> Shelf:
-        old, root = self._room.shelf, self._volume.root
+    async def _table_of(self, records: list[Kept]) -> Shelf:
+        old, root = self._reserve.shelf, self._volume.root
 
-        gather = partial(shelf_of, self._read, records, old.table, root, self._volume.extent_of)
+        gather = partial(load_table, self._read, records, old.table, root, self._volume.extent_of)
         try:
             return await self._volume.background(gather)
-        except DeviceError:  # What a damaged one keeps is not known, so nothing can be let go.
+        except DeviceError:  # A damaged snapshot's blocks are unknown, so release nothing.
             return Shelf(tuple(records), old.table, old.held, old.named)
 
-    async def _remove(self, doomed: Collection[Kept]) -> None:
+    async def _remove(self, removing: Collection[Kept]) -> None:
         self._volume.require_writable()
-        epochs = {record.epoch for record in doomed}
-        while epochs & {record.epoch for record in self._room.shelf.records}:
-            old = self._room.shelf  # A repair may yet replace it.
-            rest = await self._shelf_of([r for r in old.records if r.epoch not in epochs])
+        epochs = {record.epoch for record in removing}
+        while epochs & {record.epoch for record in self._reserve.shelf.records}:
+            old = self._reserve.shelf  # A repair may yet replace it.
+            rest = await self._table_of([r for r in old.records if r.epoch not in epochs])
             for last_chance in False, True:
-                if self._room.shelf is not old or not await self._commit_table(rest):
+                if self._reserve.shelf is not old or not await self._commit_table(rest):
                     break
                 if last_chance:
-                    raise self._room.refusal()
+                    raise self._reserve.refusal()
                 await self._volume.settle()
-            await self._volume.displace()
+            await self._volume.displace_older_root()
 
-    async def _commit(self, why: Why, name: str, taken: int) -> int:
-        """Add the store as it is at the next commit. Return the room that this lacks, if any."""
+    async def _commit_snapshot(self, kind: Why, name: str, taken: int) -> int:
+        """Snapshot the next commit. Return 0, or the free blocks needed if there are too few."""
 
         def amend(root: Root, writes: list[Write]) -> Root | int:
-            old, used = self._room.shelf, self._blocks.used()
-            record = Kept(root.epoch, root.next_id, taken, root.tree, bytes(16), why, name)
+            old, used = self._reserve.shelf, self._blocks.used()
+            record = Kept(root.epoch, root.next_id, taken, root.tree, bytes(16), kind, name)
             runs = encode_used(used)
             needed = chain_length(runs) + chain_length(encode_table([*old.records, record]))
-            if (needed := needed + self._room.floor(GROWING)) > self._blocks.free.blocks:
+            if (needed := needed + self._reserve.floor(GROWING)) > self._blocks.free.blocks:
                 return needed
-            pointer, own = self._place(runs, writes)
+            pointer, own = self._write_chain(runs, writes)
             for run in own:
                 used.add(run)
             held = RunSet(chained(old.held.pairs(), used.pairs()))
@@ -160,23 +164,25 @@ class Keeper:
                 old.named if record.automatic else RunSet(chained(old.named.pairs(), used.pairs()))
             )
             records = (*old.records, record._replace(used=pointer))
-            return self._shelve(root, writes, Shelf(records, old.table, held, named), grown=True)
+            return self._write_table(
+                root, writes, Shelf(records, old.table, held, named), grown=True
+            )
 
         return await self._amend(amend)
 
-    async def _commit_table(self, shelf: Shelf) -> int:
-        old = self._room.shelf
+    async def _commit_table(self, new_table: Shelf) -> int:
+        old = self._reserve.shelf
 
         def amend(root: Root, writes: list[Write]) -> Root | int:
-            needed = chain_length(encode_table(shelf.records))
-            if needed > self._blocks.free.blocks or self._room.shelf is not old:
+            needed = chain_length(encode_table(new_table.records))
+            if needed > self._blocks.free.blocks or self._reserve.shelf is not old:
                 return max(needed, 1)
-            return self._shelve(root, writes, shelf, grown=False)
+            return self._write_table(root, writes, new_table, grown=False)
 
         return await self._amend(amend)
 
     async def _amend(self, amend: Callable[[Root, list[Write]], Root | int]) -> int:
-        """A commit is shared, so it goes ahead even if the table cannot go with it."""
+        """Commit, and return 0 or the blocks that `amend` needs. The shared commit runs anyway."""
         lacking = 0
 
         def step(root: Root, writes: list[Write]) -> Root:
@@ -188,32 +194,34 @@ class Keeper:
         committing = asyncio.ensure_future(self._volume.commit(step))
         try:
             await asyncio.shield(committing)
-        finally:  # The turn is kept until the table is settled, one way or the other.
+        finally:  # Even if cancelled, keep the lock until the commit succeeds or fails.
             await asyncio.gather(committing, return_exceptions=True)
         return lacking
 
-    def _shelve(self, root: Root, writes: list[Write], shelf: Shelf, grown: bool) -> Root:
-        blocks, room, old = self._blocks, self._room, self._room.shelf
-        pointer, table = self._place(encode_table(shelf.records), writes)
-        room.shelf = new = Shelf(shelf.records, RunSet(table), shelf.held, shelf.named)
+    def _write_table(self, root: Root, writes: list[Write], new_table: Shelf, grown: bool) -> Root:
+        blocks, reserve, old = self._blocks, self._reserve, self._reserve.shelf
+        pointer, table = self._write_chain(encode_table(new_table.records), writes)
+        reserve.shelf = new = Shelf(
+            new_table.records, RunSet(table), new_table.held, new_table.named
+        )
         blocks.hold(new.table)
         blocks.hold(new.held)
-        if grown:  # The new set has all the old, so nothing is let go.
+        if grown:  # The new set includes the old, so no block is freed.
             blocks.forget(old.held)
         blocks.retire(root.epoch, [], [old.table] if grown else [old.table, old.held])
 
         def undo() -> None:
-            room.shelf = old
+            reserve.shelf = old
             if grown:
                 blocks.hold(old.held)
-            blocks.let_go(new.held)
-            blocks.let_go(new.table)
+            blocks.release_hold(new.held)
+            blocks.release_hold(new.table)
 
         self._volume.on_rollback(undo)
         return root._replace(format=SNAPSHOT_FORMAT, snapshots=pointer)
 
-    def _place(self, data: bytes, writes: list[Write]) -> tuple[bytes, list[Run]]:
-        """Have the commit write a chain. Its blocks are kept, so they must then be held."""
+    def _write_chain(self, data: bytes, writes: list[Write]) -> tuple[bytes, list[Run]]:
+        """Add a chain of `data` to `writes`. Its blocks become kept, and must then be held."""
         runs = self._blocks.free.allocate(chain_length(data))
         places = each_block(runs)
 
@@ -227,7 +235,7 @@ class Keeper:
 
 
 def _unshared(sets: list[RunSet]) -> Iterator[tuple[int, Run]]:
-    """The runs that are in only one of the sets, each with that one's index."""
+    """Yield each run that is in exactly one of the sets, as (that set's index, run)."""
     toggles: dict[int, int] = {}
     for index, each in enumerate(sets):
         for edge in each.edges:

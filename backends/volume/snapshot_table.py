@@ -1,6 +1,7 @@
 """The table of snapshots, and the blocks that each one keeps. docs/format.md gives the bytes.
 
-Calls that read block. `read` gives the block that a pointer names, or raises `DeviceError`.
+The table and each block list are stored as a chain: a linked list of blocks. Functions that take
+`read` block; `read` returns the block that a pointer names, or raises `DeviceError`.
 """
 
 import struct
@@ -22,7 +23,7 @@ from backends.volume.tree.walk import ExtentFinder, walk
 Read = Callable[[bytes], bytes]
 
 MOST_SNAPSHOTS = 512
-"""So few that even the smallest reserve has the blocks to write the table again."""
+"""Low enough that even the smallest reserve has the blocks to rewrite the table."""
 LONGEST_NAME = 64
 
 _LINK = struct.Struct(">16sI")
@@ -31,6 +32,8 @@ _RECORD = struct.Struct(">QQq16s16sBB")
 
 
 class Why(IntEnum):
+    """Why a snapshot was taken. All but `NAMED` ones are automatic, and may be evicted."""
+
     NAMED = 0
     PERIODIC = 1
     PRECAUTION = 2
@@ -45,7 +48,7 @@ class Kept(NamedTuple):
     taken: int
     tree: bytes
     used: bytes
-    """The pointer to the runs that its tree and its data fill."""
+    """The pointer to its block list: the runs that its tree and its data occupy."""
     why: Why
     name: str
 
@@ -59,16 +62,16 @@ class Kept(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shelf:
-    """The snapshots that one root has."""
+    """The snapshots of one root, and the blocks that they keep from reuse."""
 
     records: tuple[Kept, ...] = ()
     """Oldest first."""
     table: RunSet = field(default_factory=RunSet)
     """The blocks that the table is written in."""
     held: RunSet = field(default_factory=RunSet)
-    """Those that any snapshot keeps, and that their lists are written in."""
+    """The blocks that any snapshot keeps, including those that store its block list."""
     named: RunSet = field(default_factory=RunSet)
-    """The same for those snapshots that do not give way."""
+    """The part of `held` that named snapshots keep, which eviction cannot free."""
 
     def has(self, record: Kept) -> bool:
         return record in self._set
@@ -82,7 +85,7 @@ class Shelf:
         return frozenset(self.records)
 
 
-def shelf_of(
+def load_table(
     read: Read, records: Sequence[Kept], table: RunSet, root: Root, extent_of: ExtentFinder
 ) -> Shelf:
     lists = ((record, kept_by(read, record, root, extent_of)) for record in records)
@@ -93,7 +96,7 @@ def shelf_of(
 
 
 def read_table(read: Read, root: Root) -> tuple[tuple[Kept, ...], RunSet]:
-    """The records, and the blocks that they are in."""
+    """Return the table's records, and the blocks that store the table."""
     data, blocks = _read_chain(read, root.snapshots)
     records, at = [], 0
     try:
@@ -110,7 +113,7 @@ def read_table(read: Read, root: Root) -> tuple[tuple[Kept, ...], RunSet]:
 
 
 def read_used(read: Read, record: Kept, root: Root) -> tuple[RunSet, list[int]]:
-    """The runs that a snapshot uses, and the blocks that its list of them is in."""
+    """Return the runs that a snapshot uses, and the blocks that store that list."""
     data, blocks = _read_chain(read, record.used)
     used = RunSet()
     used.edges = list(struct.unpack_from(f">{len(data) // 16 * 2}Q", data))
@@ -121,21 +124,21 @@ def read_used(read: Read, record: Kept, root: Root) -> tuple[RunSet, list[int]]:
 
 
 def kept_by(read: Read, record: Kept, root: Root, extent_of: ExtentFinder) -> RunSet:
-    """All that a snapshot keeps. If its list is damaged, that is worked out from its tree."""
+    """Return every block that a snapshot keeps, walking its tree if its block list is damaged."""
     try:
         used, blocks = read_used(read, record, root)
     except Damaged:
         used, error = used_by(read, record.tree, extent_of)
         if error:
             raise error from None
-        blocks = list(_links(read, record.used))
+        blocks = list(_readable_chain_blocks(read, record.used))
     for run in runs_of(block for block in blocks if FIRST_BLOCK <= block < root.blocks):
         used.add(run)
     return used
 
 
 def used_by(read: Read, tree: bytes, extent_of: ExtentFinder) -> tuple[RunSet, DeviceError | None]:
-    """The blocks of a tree and its data; and why, if not all of them can be known."""
+    """Return the blocks of a tree and its data, and an error if some could not be found."""
     used, error = RunSet(), None
     for page in walk(read, tree):
         used.add(page.run)
@@ -162,7 +165,7 @@ def chain_length(data: bytes) -> int:
 
 
 def chain(data: bytes, place: Callable[[bytes], int]) -> bytes:
-    """Have each block of a chain placed, from its last, and return the chain's pointer."""
+    """Store `data` as a chain, calling `place` for each page, last first. Return its pointer."""
     pointer = NOWHERE
     for at in reversed(range(0, len(data), _PAYLOAD)):
         part = data[at : at + _PAYLOAD]
@@ -181,8 +184,8 @@ def _read_chain(read: Read, pointer: bytes) -> tuple[bytes, list[int]]:
     return b"".join(parts), blocks
 
 
-def _links(read: Read, pointer: bytes) -> Iterator[int]:
-    """The blocks of a chain, up to the first that is damaged."""
+def _readable_chain_blocks(read: Read, pointer: bytes) -> Iterator[int]:
+    """Yield the blocks of a chain, up to and including the first damaged one."""
     with suppress(Damaged):
         while pointer != NOWHERE:
             yield block_of(pointer)

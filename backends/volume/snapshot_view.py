@@ -1,4 +1,4 @@
-"""A snapshot as a volume of its own, which reads through the present one and takes no change."""
+"""A snapshot opened as a read-only volume, which does its I/O through the live volume."""
 
 import asyncio
 import copy
@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class Past(Volume):
-    """It keeps no block. Once its snapshot has gone, whatever is asked of it is refused."""
+    """A read-only view of a snapshot. It holds no blocks, and raises once the snapshot is gone."""
 
     def __init__(self, present: Volume, record: Kept, cache: int) -> None:
         disks = copy.copy(present.disks)
@@ -30,7 +30,7 @@ class Past(Volume):
         self.tree.empty_cache()  # Else its pages would wait for the cycle collector.
 
     def io(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        self._require_kept()
+        self._require_available()
         return self._present.io(work)
 
     def background(
@@ -39,21 +39,21 @@ class Past(Volume):
         return self._present.background(work, then)
 
     async def run(self, operation: Callable[[], T]) -> T:
-        self._require_kept()
+        self._require_available()
         return await super().run(operation)
 
     @asynccontextmanager
     async def hold(
         self,
-        gives_way: bool = False,
+        evictable: bool = False,
         at_once: Callable[[], None] = lambda: None,
         snapshots: bool = False,
     ) -> AsyncIterator[Moment]:
         async with self._present.hold(snapshots=True):
-            self._require_kept()
+            self._require_available()
             yield Moment(self.root, None, [], 0)
 
-    def _require_kept(self) -> None:
+    def _require_available(self) -> None:
         if self.closing or self._present.closing:
             raise DeviceError(f"The snapshot {self.record.name} has been closed.")
         self._present.shelf.require(self.record)

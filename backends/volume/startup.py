@@ -1,4 +1,4 @@
-"""What a start must do before the store can change. It blocks."""
+"""Recovery when a volume opens: resync stale devices, and find the free space. Calls block."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from backends.volume.mirror.disks import Disks
 from backends.volume.page import NOWHERE
 from backends.volume.resync import Filling
 from backends.volume.root import Root
-from backends.volume.scan.freelist import read_free_list, work_out_free_space
+from backends.volume.scan.freelist import compute_free_space, read_free_list
 from backends.volume.space.runs import Run, runs_of
 from backends.volume.tree.walk import ExtentFinder, read_block
 
@@ -16,31 +16,31 @@ from backends.volume.tree.walk import ExtentFinder, read_block
 class Recovered(NamedTuple):
     free: list[Run]
     free_list: list[Run]
-    """The blocks of the list that a clean stop left; none if free space had to be worked out."""
+    """The blocks that store the free list saved by a clean stop; empty if none was used."""
 
 
 def recover(disks: Disks, root: Root, extent_of: ExtentFinder) -> Recovered:
     """Bring every device up to the root, make that durable, and find the free space."""
     disks.flush()  # A killed process may have left its last root in the host's cache alone.
-    for holding in [] if disks.read_only else disks.behind:
-        filling = Filling(disks, holding, root, extent_of)
-        with filling.attempt():
-            filling.compare()
-            filling.begin()
-            filling.finish()
-    free, own = _listed(disks, root)
+    for member in [] if disks.read_only else disks.behind:
+        resync = Filling(disks, member, root, extent_of)
+        with resync.attempt():
+            resync.compare()
+            resync.begin()
+            resync.finish()
+    free, own = _saved_free_list(disks, root)
     if not free:
-        free, own = work_out_free_space(disks, root, extent_of), []
+        free, own = compute_free_space(disks, root, extent_of), []
     if disks.blocks > root.blocks:
         free.append(Run(root.blocks, disks.blocks - root.blocks))
     return Recovered(free, runs_of(own))
 
 
-def _listed(disks: Disks, root: Root) -> tuple[list[Run], list[int]]:
+def _saved_free_list(disks: Disks, root: Root) -> tuple[list[Run], list[int]]:
     if root.free_list != NOWHERE:
         try:
             return read_free_list(partial(read_block, disks), root)
         except DeviceError:
-            disks.damaged = False  # Nothing is lost with it.
+            disks.damaged = False  # The free list can be rebuilt, so no data is lost.
             disks.note_mended("The list of free space is damaged, and has been rebuilt.")
     return [], []

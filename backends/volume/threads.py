@@ -1,4 +1,4 @@
-"""Blocking work in a thread, with one hop back to the loop where `run_in_executor` takes two."""
+"""Running blocking work in a thread, with one hop back to the loop (`run_in_executor` has two)."""
 
 import asyncio
 from collections.abc import Callable
@@ -14,7 +14,7 @@ def in_thread(
     work: Callable[[], T],
     then: Callable[[], None] = lambda: None,
 ) -> asyncio.Future[T]:
-    """The work is done, and `then` is called on the loop, even if the future is cancelled."""
+    """Run `work` in a thread and `then` on the loop, even if the returned future is cancelled."""
     done = loop.create_future()
 
     def finish(result: object, error: BaseException | None) -> None:

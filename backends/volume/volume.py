@@ -1,4 +1,4 @@
-"""The tree on its disks: atomic changes, and the commits that they share.
+"""The volume: the B+tree on its disks, with atomic changes that are committed in batches.
 
 Operations on the tree are plain functions that run on the event loop from start to finish, so
 they need no locks. One that cannot finish yet is undone, and run again when it can.
@@ -20,13 +20,13 @@ from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.reserve import GROWING, Moment, Room
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.scan.freelist import RUNS_PER_BLOCK, encode_free_list, work_out_free_space
-from backends.volume.snapshot_table import Shelf, read_table, shelf_of
+from backends.volume.scan.freelist import RUNS_PER_BLOCK, compute_free_space, encode_free_list
+from backends.volume.snapshot_table import Shelf, load_table, read_table
 from backends.volume.space.allocator import Blocks, Retirement
 from backends.volume.space.runs import Run, each_block, runs_of
 from backends.volume.startup import recover
 from backends.volume.threads import in_thread
-from backends.volume.tree.btree import Missing, Tree
+from backends.volume.tree.btree import PageMiss, Tree
 from backends.volume.tree.walk import ExtentFinder, read_block
 
 T = TypeVar("T")
@@ -35,12 +35,12 @@ log = structlog.get_logger()
 
 OPENED_TO_READ = "it was opened to be read."
 COMMITS_TO_CLOSE = 3
-"""Two that release every retired block, and one for the free list."""
+"""Two commits release every retired block, and a third saves the free list."""
 
 _LARGEST_BATCH = 4096
-"""Blocks that may wait in memory for a commit."""
+"""The most blocks that may wait in memory for a commit."""
 _MARGIN = 1.5
-"""File data leaves more than the reserve, so that a file which fills the store can be closed."""
+"""File data leaves this multiple of the reserve free, so a file that fills the store can close."""
 
 
 class Wait(Exception):
@@ -51,6 +51,8 @@ class Wait(Exception):
 
 
 class Volume:
+    """An open block store. Read its tree with `run`, and modify the tree with `change`."""
+
     def __init__(
         self,
         disks: Disks,
@@ -67,23 +69,23 @@ class Volume:
         self.room = Room(self.blocks, self.tree, self.settle)
         self.next_id = root.next_id
         self.read_only = OPENED_TO_READ if disks.read_only else None
-        """Why changes are refused, if they are."""
-        self._paused: str | None = None
-        """That reason, if the return of a lost device would be the end of it."""
+        """The reason that changes are refused, or None if the volume is writable."""
+        self._pause_reason: str | None = None
+        """The read-only reason, when reconnecting a device would clear it."""
         self.commits = 0
         self.rollbacks = 0
         self.closing = False
         self.maintenance_lock = asyncio.Lock()
         """Held by a check, a repair or a backup."""
         self.extent_of = extent_of
-        self._surveyed = False
+        self._free_space_known = False
         self._free_list: list[Run] = []
-        """The blocks of the free list, until a commit supersedes it."""
+        """The blocks that store the saved free list, until a commit supersedes it."""
         self._interval = interval
         self._loop = asyncio.get_running_loop()
         self._workers = ThreadPoolExecutor(8, "store-io")
-        self._flusher = ThreadPoolExecutor(1, "store-commit")
-        self._pinning: set[asyncio.Future[None]] = set()
+        self._commit_thread = ThreadPoolExecutor(1, "store-commit")
+        self._pinned_io: set[asyncio.Future[None]] = set()
         self._batches = batches = Batches(interval, self._write_batch)
         self.durable, self.flush, self.unwritten = batches.durable, batches.flush, batches.unwritten
 
@@ -96,7 +98,7 @@ class Volume:
         interval: float | None,
         read_only: bool = False,
     ) -> "Volume":
-        """Take over the devices. They are closed with the volume, or at once if it cannot open."""
+        """Open a volume that owns the devices: it closes them when it closes or fails to open."""
         disks = Disks(devices, read_only)
         try:
             root = await asyncio.to_thread(disks.load_root)
@@ -107,7 +109,7 @@ class Volume:
         try:
             await volume._recover()
         except BaseException:
-            await volume._let_go()
+            await volume._shut_down()
             raise
         return volume
 
@@ -125,7 +127,7 @@ class Volume:
             if self._interval is not None and self.read_only:
                 raise
         finally:
-            await self._let_go()
+            await self._shut_down()
 
     @property
     def used(self) -> bool:
@@ -138,36 +140,36 @@ class Volume:
 
     @property
     def next_epoch(self) -> int:
-        """That of the commit which a change made now goes with."""
+        """The epoch of the commit that will include a change made now."""
         return self.root.epoch + (2 if self._batches.sealed else 1)
 
     def io(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        """Do brief blocking work in a thread. No block in use now is reused until it is done."""
+        """Run brief blocking work in a thread. No block now in use is reused until it is done."""
         epoch, unpinned = self.root.epoch, self._loop.create_future()
 
         def unpin() -> None:
             self.blocks.unpin(epoch)
-            self._pinning.remove(unpinned)
+            self._pinned_io.remove(unpinned)
             unpinned.set_result(None)
 
         done = self.background(work, unpin)
         self.blocks.pin(epoch)
-        self._pinning.add(unpinned)
+        self._pinned_io.add(unpinned)
         return done
 
     def background(
         self, work: Callable[[], T], then: Callable[[], None] = lambda: None
     ) -> asyncio.Future[T]:
-        """Do blocking work in a thread, and keep no block for it: it must `hold` what it reads."""
+        """Run blocking work in a thread. Unlike with `io`, the caller must `hold` what is read."""
         return in_thread(self._loop, self._workers, work, then)
 
     async def run(self, operation: Callable[[], T]) -> T:
-        """Run an operation, all or nothing. What it changes goes with the next commit, if any."""
+        """Run an operation atomically. Any changes that it makes join the next commit, if any."""
         fetched: dict[bytes, Node] = {}
         while True:
             try:
                 result = operation()
-            except Missing as missing:
+            except PageMiss as missing:
                 self.tree.undo()
                 fetched |= await self.io(partial(self._fetch, missing.pointers))
             except Wait as wait:
@@ -184,12 +186,12 @@ class Volume:
                 self.tree.remember(pointer, node)
 
     async def change(self, operation: Callable[[], T], spare: float = GROWING) -> T:
-        """Run an operation whose changes must be committed; await `durable` to know that they are.
+        """Run an operation and schedule its commit; await `durable` to know that it is committed.
 
-        If it grows the tree, it must leave free this share of the reserve. It returns without
-        yielding once the operation has run, so the caller can bring its own state into step.
+        An operation that grows the tree must leave the fraction `spare` of the reserve free. This
+        does not yield once the operation has run, so the caller can update its own state to match.
         """
-        search = self.room.search(spare)
+        find_space = self.room.space_finder(spare)
 
         def guarded() -> T:
             self.require_writable()
@@ -200,7 +202,7 @@ class Volume:
             dirty, replaced = self.tree.dirty, len(self.tree.replaced)
             result = operation()
             if needed := self.room.lacks(spare, dirty, replaced):
-                raise Wait(partial(search, needed))
+                raise Wait(partial(find_space, needed))
             return result
 
         result = await self.run(guarded)
@@ -209,7 +211,7 @@ class Volume:
 
     @asynccontextmanager
     async def together(self) -> AsyncIterator[None]:
-        """Make changes without waiting for each. At the end all are durable, or this raises."""
+        """Wait once, on exit, for all changes made in the context. Raise if any was rolled back."""
         rollbacks = self.rollbacks
         yield
         await self.durable()
@@ -227,57 +229,57 @@ class Volume:
         """Commit until both roots agree, which releases every block that has been retired."""
         if self.blocks.unsettled or self.tree.dirty or self._batches.sealed or self._free_list:
             await self.commit()
-            await self.displace()
+            await self.displace_older_root()
 
-    async def displace(self) -> None:
-        """Release what only the older root has, even if that must wait for reads under way."""
+    async def displace_older_root(self) -> None:
+        """Commit, to release blocks that only the older root uses. May wait for reads to end."""
         await self.commit()
-        if self.blocks.unsettled and self._pinning:
-            await asyncio.wait(self._pinning)
+        if self.blocks.unsettled and self._pinned_io:
+            await asyncio.wait(self._pinned_io)
         self.blocks.reclaim(self.root.epoch)
 
     def require_writable(self) -> None:
         if self.read_only or self.closing:
-            raise self._refusal()
+            raise self._read_only_error()
 
     def pause(self, reason: str) -> None:
-        """Refuse changes until `resume`, since no device is left to take them."""
-        if self.read_only in (None, self._paused):
-            self.read_only = self._paused = reason
+        """Refuse changes until `resume`, because no working device is left."""
+        if self.read_only in (None, self._pause_reason):
+            self.read_only = self._pause_reason = reason
 
     @property
     def at_rest(self) -> bool:
-        """Whether nothing has been written that a commit has yet to vouch for."""
+        """Whether no change awaits a commit, and no writer has borrowed blocks."""
         return not (self.blocks.lent or self._batches.last)
 
     async def resume(self) -> None:
-        """Take changes again, once a root has displaced any that a failed commit left."""
-        if self.read_only and self.read_only == self._paused:
+        """End a `pause`, first writing a root over any that a failed commit may have left."""
+        if self.read_only and self.read_only == self._pause_reason:
             root = self.root._replace(epoch=self.root.epoch + 1)
             await self._write([], root)
-            self.root, self.read_only, self._paused = root, None, None
+            self.root, self.read_only, self._pause_reason = root, None, None
 
     async def borrow(self, count: int, after: int = -1) -> list[Run]:
-        """Blocks for file data. They are the caller's until `adopt` or `blocks.give_back`."""
+        """Allocate blocks for file data. The caller owns them until `adopt` or `give_back`."""
         self.require_writable()
-        search = self.room.search(GROWING)
+        find_space = self.room.space_finder(GROWING)
         while count > self.lendable:
-            await search(count + self.room.floor(_MARGIN))
+            await find_space(count + self.room.floor(_MARGIN))
         return self.blocks.lend(count, after)
 
     @property
     def capacity(self) -> int:
-        """Blocks that file data may have when there is nothing else."""
+        """The number of blocks available for file data in an empty volume."""
         return self.disks.blocks - FIRST_BLOCK - self.room.floor(_MARGIN)
 
     @property
     def lendable(self) -> int:
-        """Blocks that file data may have now."""
+        """The number of blocks available for file data now."""
         return self.room.left - self.room.floor(_MARGIN)
 
     def adopt(self, runs: list[Run], writes: list[Write]) -> None:
-        """Note that a change now refers to borrowed blocks. Its commit also makes `writes`."""
-        self.blocks.take_over(runs)
+        """Record that a change now refers to borrowed blocks, and add `writes` to its commit."""
+        self.blocks.end_loan(runs)
         self._batches.open.add(runs, writes)
 
     @property
@@ -286,7 +288,7 @@ class Volume:
         return self._batches.staging
 
     def retire(self, runs: list[Run]) -> Retirement:
-        """Note that a change no longer refers to these blocks."""
+        """Record that a change no longer refers to these blocks, so they can later be freed."""
         return self.blocks.retire(self.next_epoch, runs)
 
     def on_rollback(self, undo: Callable[[], None]) -> None:
@@ -296,27 +298,27 @@ class Volume:
     @asynccontextmanager
     async def hold(
         self,
-        gives_way: bool = False,
+        evictable: bool = False,
         at_once: Callable[[], None] = lambda: None,
         snapshots: bool = False,
     ) -> AsyncIterator[Moment]:
-        """Everything done so far, which stays readable on the disks until the context ends.
+        """Commit pending changes, and keep that root readable on disk until the context ends.
 
-        Its blocks alone are kept, and with `snapshots` theirs. A deletion that has no other room
-        waits for the end or, if it `gives_way`, takes them and marks it as lost. `at_once` is
-        called at that very moment.
+        Only the root's blocks are held, plus its snapshots' if `snapshots` is set. A deletion with
+        no other room waits for the context to end or, if the hold is `evictable`, takes the blocks
+        and marks the root evicted. `on_hold` is called at the instant the root is held.
         """
         taken: list[Moment] = []
 
         def observe(root: Root) -> None:
             blocks = self.blocks
-            free = blocks.free.runs() if self._surveyed else None
+            free = blocks.free.runs() if self._free_space_known else None
             retired = [
                 *blocks.retired(),
                 *blocks.kept,
                 *([] if self._batches.sealed else self._free_list),
             ]
-            held = blocks.used(), gives_way, self.shelf, snapshots
+            held = blocks.used(), evictable, self.shelf, snapshots
             taken.append(Moment(root, free, retired, blocks.lent.count, *held))
             self.room.hold(taken[0])
             at_once()
@@ -331,13 +333,13 @@ class Volume:
             yield taken[0]
         finally:
             if taken:
-                self.room.let_go(taken[0])
+                self.room.release_hold(taken[0])
             else:
                 observers.remove(observe)
 
     @asynccontextmanager
     async def frozen(self, reason: str) -> AsyncIterator[None]:
-        """Commit what there is, and refuse further changes until the context ends."""
+        """Commit pending changes, and refuse further ones until the context ends."""
         if self.rollbacks:  # After a failed commit, only a fresh start knows what the disks hold.
             self.require_writable()
         before, root, self.read_only = self.read_only, self.root, reason
@@ -350,17 +352,17 @@ class Volume:
                 self.read_only = before if self.root is root else None
 
     async def supplant(self, tree: bytes, next_id: int, snapshots: bytes) -> None:
-        """While frozen, make both roots name another tree and table, which have been written."""
+        """While `frozen`, point both roots at a tree and snapshot table already on the disks."""
         disks, old = self.disks, self.root
         root = Root(old.identity, old.epoch + 2, disks.blocks, max(next_id, self.next_id), tree)
         root = root._replace(format=old.format, snapshots=snapshots)
 
         def write() -> tuple[list[Run], Shelf]:
             free, read = (
-                work_out_free_space(disks, root, self.extent_of),
+                compute_free_space(disks, root, self.extent_of),
                 partial(read_block, disks),
             )
-            shelf = shelf_of(read, *read_table(read, root), root, self.extent_of)
+            shelf = load_table(read, *read_table(read, root), root, self.extent_of)
             disks.flush()
             disks.save_root(root._replace(epoch=old.epoch + 1))
             disks.save_root(root)
@@ -372,9 +374,14 @@ class Volume:
             self.rollbacks += 1
             self.read_only = "a repair was cut short. Start it again."
             raise
-        self.root, self.next_id, self._free_list, self._surveyed = root, root.next_id, [], True
+        self.root, self.next_id, self._free_list, self._free_space_known = (
+            root,
+            root.next_id,
+            [],
+            True,
+        )
         self.tree.reset(tree)
-        self._shelve(shelf)
+        self._set_snapshot_table(shelf)
         self.blocks.start_with(free)
         self.commits += 2
         self.rollbacks += 1
@@ -385,35 +392,37 @@ class Volume:
 
     def _fetch(self, pointers: list[bytes]) -> dict[bytes, Node]:
         nodes = {pointers[0]: Node.decode(read_block(self.disks, pointers[0]))}
-        with suppress(DeviceError):  # The rest were a guess, so their damage is not yet ours.
+        with suppress(DeviceError):  # The rest are read-ahead, so ignore damage in them.
             for pointer in pointers[1:]:
                 nodes[pointer] = Node.decode(read_block(self.disks, pointer))
         return nodes
 
     async def _recover(self) -> None:
-        """If anything goes wrong, the files can at least be copied out."""
+        """Load free space and snapshots. On failure turn read-only, so files can be copied out."""
         try:
             try:
                 found = await self.io(partial(recover, self.disks, self.root, self.extent_of))
-            finally:  # Snapshots are never more wanted than when the present is damaged.
-                await self._load_shelf()
+            finally:  # Snapshots are needed most when the current tree is damaged.
+                await self._load_snapshot_table()
             self.blocks.start_with(found.free)
-            self._free_list, self._surveyed = found.free_list, True
+            self._free_list, self._free_space_known = found.free_list, True
             if not found.free_list and not self.read_only:
                 await self.commit()  # Displaces the older root, whose blocks now count as free.
         except (DeviceError, StoreFull) as error:
             self.read_only = f"it could not be recovered. {error}"
             self.disks.notices.append(f"The store is read-only: {self.read_only}")
 
-    async def _load_shelf(self) -> None:
+    async def _load_snapshot_table(self) -> None:
         if self.root.snapshots != NOWHERE:
             read = partial(read_block, self.disks)
             table = await self.io(partial(read_table, read, self.root))
-            self._shelve(Shelf(*table))
-            self._shelve(await self.io(partial(shelf_of, read, *table, self.root, self.extent_of)))
+            self._set_snapshot_table(Shelf(*table))
+            self._set_snapshot_table(
+                await self.io(partial(load_table, read, *table, self.root, self.extent_of))
+            )
 
-    def _shelve(self, shelf: Shelf) -> None:
-        """Only before `blocks.start_with`, which finds what is kept."""
+    def _set_snapshot_table(self, shelf: Shelf) -> None:
+        """Install the table. Call before `blocks.start_with`, which works out the kept blocks."""
         for old, new in (self.shelf.table, shelf.table), (self.shelf.held, shelf.held):
             self.blocks.forget(old)
             self.blocks.hold(new)
@@ -430,23 +439,23 @@ class Volume:
         root = self.root._replace(epoch=self.root.epoch + 1, free_list=pointer)
         await self._write(pages, root)
 
-    async def _let_go(self) -> None:
+    async def _shut_down(self) -> None:
         self.read_only = self.read_only or "it has been closed."
         self._batches.stop_timer()
 
         def finish() -> None:
             self._workers.shutdown()
-            self._flusher.shutdown()
+            self._commit_thread.shutdown()
             self.disks.close()
 
         await asyncio.to_thread(finish)
 
-    def _refusal(self) -> ReadOnly:
+    def _read_only_error(self) -> ReadOnly:
         return ReadOnly(f"The store is read-only: {self.read_only or 'it is being closed.'}")
 
     async def _commit(self) -> None:
         if self.read_only:
-            raise self._refusal()
+            raise self._read_only_error()
         self._batches.start()
         await self._batches.open.outcome()
 
@@ -487,17 +496,17 @@ class Volume:
 
     def _write(self, writes: list[Write], root: Root) -> asyncio.Future[None]:
         work = partial(write_commit, self.disks, writes, self.root, root)
-        return in_thread(self._loop, self._flusher, work)
+        return in_thread(self._loop, self._commit_thread, work)
 
     def _roll_back(self, error: Exception) -> None:
-        """Return to the last root. Only a full disk, with nothing acknowledged, allows going on."""
+        """Revert to the last root. Turn read-only, unless a full disk lost nothing acknowledged."""
         batches = self._batches.abandon()
         self.rollbacks += 1
         self.tree.reset(self.root.tree)
         self.blocks.unretire(self.root.epoch)
         if not isinstance(error, StoreFull) or self._interval is not None:
             self.read_only = f"a commit failed. {error} Mend the cause, and start it again."
-            self._paused = self.read_only if self._interval is None else None
+            self._pause_reason = self.read_only if self._interval is None else None
         log.error("commit failed", cause=str(error), read_only=bool(self.read_only))
         kind = type(error) if isinstance(error, StoreError) else DeviceError
         for batch in batches:

@@ -1,1 +1,1 @@
-"""The devices beneath a volume, each of which holds a whole copy of it."""
+"""Mirroring: the devices beneath a volume, each of which holds a whole copy of it."""

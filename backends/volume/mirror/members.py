@@ -1,4 +1,4 @@
-"""What each device holds when a store is opened, and which of them to believe."""
+"""Reading the root blocks of each member of a mirror, and choosing the root to open."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,21 +9,21 @@ from backends.volume.device import Device
 from backends.volume.page import BLOCK
 from backends.volume.root import MAGIC, ROOT_BLOCKS, Root
 
-_VACATED = b"fsgate: being filled\n"
-"""What stands in the root blocks while the rest of a device is not to be believed."""
+_ERASED = b"fsgate: being filled\n"
+"""The marker in a device's root blocks while a resync or restore has left it incomplete."""
 
 _BLANK_SPAN = 2**20
-"""A device is blank if it starts with so many zeros. Some file systems begin with 64 KiB."""
+"""A device is blank if it starts with this many zeros. Some file systems begin with 64 KiB."""
 
 
 @dataclass(frozen=True)
 class Holding:
-    """A device's root blocks."""
+    """The root blocks that were read from one device."""
 
     device: Device
     copies: list[bytes]
     root: Root | None
-    """The newest sound one."""
+    """The newest valid root among the copies."""
 
     @classmethod
     def of(cls, device: Device) -> "Holding":
@@ -33,26 +33,26 @@ class Holding:
 
     @property
     def marked(self) -> bool:
-        """Whether it bears the marks of a store, sound or not."""
+        """Whether any root block, valid or not, starts with a store's magic number."""
         return any(copy.startswith(MAGIC) for copy in self.copies)
 
     @property
-    def vacated(self) -> bool:
-        return any(copy.startswith(_VACATED) for copy in self.copies)
+    def erased(self) -> bool:
+        return any(copy.startswith(_ERASED) for copy in self.copies)
 
     def unsound(self) -> list[int]:
         return [block for block, copy in enumerate(self.copies) if not Root.decode(copy)]
 
     def may_join(self, root: Root) -> bool:
-        """Whether a device with no root can be filled with this store, and nothing be lost."""
-        if self.vacated or any(root.identity in copy for copy in self.copies):
+        """Return True if this rootless device can be overwritten with the store, losing nothing."""
+        if self.erased or any(root.identity in copy for copy in self.copies):
             return True
         span = min(_BLANK_SPAN, self.device.size)
         return self.device.read(0, span) == bytes(span)
 
     def refusal(self) -> DeviceError:
-        """Why a device with no root cannot be opened."""
-        if self.vacated:
+        """Return the error that explains why this device, which has no root, cannot be opened."""
+        if self.erased:
             return NotAStore(
                 f"{self.device} was being filled from a mirror or a backup, and is incomplete; "
                 "attach the rest of the mirror, or restore it again."
@@ -63,22 +63,22 @@ class Holding:
 
 
 def vacate(device: Device) -> None:
-    """Take away the device's roots, before filling it."""
-    device.write(0, _VACATED.ljust(BLOCK, b"\0") * ROOT_BLOCKS)
+    """Mark the device's root blocks as erased, before a resync or restore overwrites the rest."""
+    device.write(0, _ERASED.ljust(BLOCK, b"\0") * ROOT_BLOCKS)
     device.flush()
 
 
-def newest(holdings: Sequence[Holding]) -> Root:
-    """The root that has every acknowledged commit on any of the devices."""
-    rooted = [(holding.root, holding.device) for holding in holdings if holding.root]
+def newest_root(members: Sequence[Holding]) -> Root:
+    """Return the root that includes every device's acknowledged commits. Raise if there is none."""
+    rooted = [(member.root, member.device) for member in members if member.root]
     if not rooted:
-        raise max(holdings, key=lambda holding: holding.marked).refusal()
+        raise max(members, key=lambda member: member.marked).refusal()
     used = [(root, device) for root, device in rooted if not root.unused]
     if not used:
-        # A backend has just made this device. That is no reason to overwrite a wrecked store.
-        for holding in holdings:
-            if not holding.root and (holding.marked or holding.vacated):
-                raise holding.refusal()
+        # A device that a backend has just formatted must not overwrite a damaged store.
+        for member in members:
+            if not member.root and (member.marked or member.erased):
+                raise member.refusal()
         return min((root for root, _ in rooted), key=lambda root: root.blocks)
     best, source = used[0]
     for root, device in used:
@@ -90,7 +90,7 @@ def newest(holdings: Sequence[Holding]) -> Root:
 
 
 def require_descent(best: Root, source: Device, root: Root, device: Device) -> None:
-    """The best root must have all that this device's has."""
+    """Raise `DeviceError` unless `best` is of the same store as `root`, and has its commits."""
     if root.identity != best.identity:
         raise DeviceError(
             f"{source} and {device} hold different stores; take one out of the mirror."
@@ -103,7 +103,7 @@ def require_descent(best: Root, source: Device, root: Root, device: Device) -> N
 
 
 def _root_blocks(device: Device) -> list[bytes]:
-    """One unreadable copy is mere damage. Two of a pair may hide the newest root, so they fail."""
+    """Read the root blocks. Raise if both of a pair fail, since they may hide the newest root."""
     copies = []
     for first in range(0, ROOT_BLOCKS, 2):
         one = b""

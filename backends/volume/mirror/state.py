@@ -17,33 +17,35 @@ State = Literal["ok", "stalled", "behind", "lost"]
 ABSENCE = "The mirror is without a device."
 
 _PATIENCE = 30
-"""A device is called stalled once a write or flush has taken so many seconds."""
+"""A device is reported as stalled once a write or flush has taken this many seconds."""
 
 
 class DeviceState(NamedTuple):
+    """One device's health, as it is reported to the operator."""
+
     name: str
     state: State
     cause: str | None
 
 
 class Roster:
-    """Any thread may use it. Its lists are replaced, never changed, so that they can be walked."""
+    """The state of each device. Any thread may iterate its lists: they are never mutated."""
 
     def __init__(self, devices: Sequence[Device]) -> None:
         self.every = list(devices)
         self.serving = list(devices)
-        """Those that hold the whole store. There is always one, even if it has failed."""
+        """The devices that hold the whole store. There is always one, even if it has failed."""
         self.joining: list[Device] = []
-        """Those being filled, which get every write and are not yet believed."""
+        """The devices in resync, which get every write but do not serve reads."""
         self.changes = 0
         """How often `serving` has changed."""
         self.failure: str | None = None
-        """Why nothing may be written: those that serve may have dropped an unflushed write."""
+        """Why writes are refused, if the serving devices may have dropped an unflushed write."""
         self.gone = False
-        """Whether they do not even answer."""
+        """Whether the serving devices have stopped answering altogether."""
         self.suspects: set[Device] = set()
-        """Those that have failed a call since they were last probed."""
-        self._out: dict[Device, tuple[State, str]] = {}
+        """The devices that have failed a call since they were last probed."""
+        self._exclusions: dict[Device, tuple[State, str]] = {}
         self._calls: dict[int, tuple[Device, float]] = {}
         self._lock = threading.Lock()
 
@@ -53,7 +55,7 @@ class Roster:
         stalled = {device for device, began in self._calls.copy().values() if began < late}
 
         def state(device: Device) -> tuple[State, str | None]:
-            if out := self._out.get(device):
+            if out := self._exclusions.get(device):
                 return out
             if self.failure:
                 return "lost", self.failure
@@ -65,14 +67,14 @@ class Roster:
 
     @property
     def out(self) -> list[Device]:
-        return [device for device in self.every if device in self._out]
+        return [device for device in self.every if device in self._exclusions]
 
     @property
     def absences(self) -> list[str]:
-        return [f"{ABSENCE} {why}" for _, why in self._out.copy().values()]
+        return [f"{ABSENCE} {why}" for _, why in self._exclusions.copy().values()]
 
     @contextmanager
-    def calling(self, device: Device) -> Iterator[None]:
+    def timing_call(self, device: Device) -> Iterator[None]:
         self._calls[thread := threading.get_ident()] = device, time.monotonic()
         try:
             yield
@@ -80,17 +82,17 @@ class Roster:
             del self._calls[thread]
 
     def put_out(self, device: Device, state: State, cause: str) -> bool:
-        """Go on without a device. Return False if it is the last, and so must stay."""
+        """Stop using a device. Return False if it is the last one serving, and so must stay."""
         with self._lock:
             if self.serving == [device]:
                 return False
-            news = state == "lost" and (device in self.serving or device in self.joining)
+            newly_lost = state == "lost" and (device in self.serving or device in self.joining)
             if device in self.serving:
                 self.serving = [other for other in self.serving if other is not device]
                 self.changes += 1
             self.joining = [other for other in self.joining if other is not device]
-            self._out[device] = state, cause
-        if news:
+            self._exclusions[device] = state, cause
+        if newly_lost:
             log.error("the mirror has lost a device", device=str(device), cause=cause)
         return True
 
@@ -100,18 +102,18 @@ class Roster:
             self.failure = cause
         self.gone |= gone
 
-    def begin_filling(self, device: Device) -> None:
+    def begin_resync(self, device: Device) -> None:
         with self._lock:
             self.joining = [*self.joining, device]
-            self._out[device] = "behind", f"{device} is being brought up to date."
+            self._exclusions[device] = "behind", f"{device} is being brought up to date."
 
     def admit(self, device: Device) -> bool:
-        """Believe a device that has been filled, unless it has failed on the way."""
+        """Put a resynced device into service. Return False if it failed during the resync."""
         with self._lock:
             if device not in self.joining:
                 return False
             self.serving = [each for each in self.every if each is device or each in self.serving]
             self.joining = [other for other in self.joining if other is not device]
             self.changes += 1
-            del self._out[device]
+            del self._exclusions[device]
         return True

@@ -17,8 +17,8 @@ _LIST_RUN = struct.Struct(">QQ")
 RUNS_PER_BLOCK = (BLOCK - _LIST_HEAD.size) // _LIST_RUN.size
 
 
-def work_out_free_space(disks: Disks, root: Root, extent_of: ExtentFinder) -> list[Run]:
-    """Whatever the root does not need, as *The New Filestores* does it (section 2.1.4)."""
+def compute_free_space(disks: Disks, root: Root, extent_of: ExtentFinder) -> list[Run]:
+    """Return the runs that the tree does not use, as in *The New Filestores* (section 2.1.4)."""
     used = BlockSet()
     for page in sound_pages(disks, root.tree):
         used.add(page.run)
@@ -28,7 +28,7 @@ def work_out_free_space(disks: Disks, root: Root, extent_of: ExtentFinder) -> li
 
 
 def encode_free_list(runs: list[Run], blocks: list[int]) -> tuple[bytes, list[tuple[int, bytes]]]:
-    """Chain the runs through the blocks. Return the chain's pointer, and what to write."""
+    """Encode the runs as a linked list in `blocks`. Return its pointer, and the pages to write."""
     pointer, pages = NOWHERE, []
     for n, block in enumerate(blocks):
         share = runs[n * RUNS_PER_BLOCK : (n + 1) * RUNS_PER_BLOCK]
@@ -39,7 +39,7 @@ def encode_free_list(runs: list[Run], blocks: list[int]) -> tuple[bytes, list[tu
 
 
 def read_free_list(read: Callable[[bytes], bytes], root: Root) -> tuple[list[Run], list[int]]:
-    """The free runs that a clean stop left, and the blocks that the list itself is in."""
+    """Return the free runs that a clean stop saved, and the blocks that store the list."""
     runs, blocks, pointer = [], [], root.free_list
     while pointer != NOWHERE:
         blocks.append(block_of(pointer))

@@ -1,4 +1,4 @@
-"""Reading all of a tree's data, to see that it is there. Every call blocks."""
+"""Verifying a tree by reading all its pages and data against their checksums. Every call blocks."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,26 +16,26 @@ from backends.volume.space.runs import Run
 from backends.volume.tree.walk import ExtentFinder, walk
 
 Read = Callable[[int, int, Test], object]
-"""Given a block, a count and a test, it raises `DeviceError` if no copy passes."""
+"""Takes a block, a count and a validator, and raises `DeviceError` if no copy is valid."""
 Fetch = Callable[[int, int, Test], bytes]
-"""The same, and it returns one that does."""
+"""Like `Read`, and returns a valid copy."""
 
 Seen = set[int]
-"""The hashes of the pointers to pages that have been read, and of long extents that have."""
+"""The hashes of the page pointers and long extents that have already been read."""
 
-_STRETCH = 256
+_GROUP_BLOCKS = 256
 
 
 @dataclass
 class Tally:
-    """What was found in reading a tree."""
+    """The counts of pages, data and faults found in reading a tree."""
 
     pages: int = 0
     data: int = 0
-    """The blocks of data that are sound."""
+    """The number of valid data blocks."""
     faults: int = 0
     error: DeviceError | None = None
-    """The first fault that was a failure to read, if any was, and else the first."""
+    """The first I/O error or, if there was none, the first `Damaged`."""
 
     def count_fault(self, error: DeviceError) -> None:
         self.faults += 1
@@ -46,7 +46,7 @@ class Tally:
 def read_root(
     fetch: Fetch, root: Root, extent_of: ExtentFinder, read_data: Read | None = None
 ) -> Tally:
-    """Read a root's tree and data, and all that its snapshots have besides."""
+    """Read a root's tree and data, and whatever else its snapshots refer to."""
     if root.snapshots == NOWHERE:
         return read_tree(fetch, root.tree, extent_of, read_data)
     seen, read = Seen(), page_reader(fetch)
@@ -68,7 +68,7 @@ def read_root(
 def flaw_in_snapshot(
     fetch: Fetch, record: Kept, root: Root, extent_of: ExtentFinder, sound: Seen
 ) -> str | None:
-    """What is wrong with a snapshot, if anything. If nothing is, all of it joins `sound`."""
+    """Return a message if the snapshot is damaged. Otherwise add what was read to `sound`."""
 
     def listed(block: int, count: int, test: Test) -> bytes:
         if used.outside(Run(block, count)):
@@ -96,7 +96,7 @@ def read_tree(
     seen: Seen | None = None,
     tally: Tally | None = None,
 ) -> Tally:
-    """Read every page, and all the data that they refer to, but for what has been `seen`."""
+    """Read every page and all the data that the pages refer to, skipping what is in `seen`."""
     tally = tally or Tally()
 
     def is_new(what: Hashable) -> bool:
@@ -128,33 +128,33 @@ def page_reader(fetch: Fetch) -> Callable[[bytes], bytes]:
 
 
 def spoilt(read: Read, extents: list[Extent]) -> Iterator[tuple[int, Extent, DeviceError]]:
-    """Each window that has no good copy, after the index of its extent and before the cause.
+    """Yield (index of the extent, window, error) for each window that has no good copy.
 
-    Neighbours on the device are read together, since a medium is slow to start on each.
+    Extents that are adjacent on the device are read together, since each read is slow to start.
     """
-    for stretch in _stretches(sorted(enumerate(extents), key=lambda each: each[1].start)):
-        if len(stretch) > 1 and not _failure(read, [extent for _, extent in stretch]):
+    for group in _adjacent_groups(sorted(enumerate(extents), key=lambda each: each[1].start)):
+        if len(group) > 1 and not _read_error(read, [extent for _, extent in group]):
             continue
-        for index, extent in stretch:
-            if _failure(read, [extent]):
-                parts = ((part, _failure(read, [part])) for part in extent.windows())
+        for index, extent in group:
+            if _read_error(read, [extent]):
+                parts = ((part, _read_error(read, [part])) for part in extent.windows())
                 yield from ((index, part, cause) for part, cause in parts if cause)
 
 
-def _stretches(extents: Iterable[tuple[int, Extent]]) -> Iterator[list[tuple[int, Extent]]]:
-    stretch: list[tuple[int, Extent]] = []
+def _adjacent_groups(extents: Iterable[tuple[int, Extent]]) -> Iterator[list[tuple[int, Extent]]]:
+    group: list[tuple[int, Extent]] = []
     start = end = 0
     for index, extent in extents:
-        if stretch and (extent.start != end or end + extent.length - start > _STRETCH):
-            yield stretch
-            stretch = []
-        start, end = start if stretch else extent.start, extent.start + extent.length
-        stretch.append((index, extent))
-    if stretch:
-        yield stretch
+        if group and (extent.start != end or end + extent.length - start > _GROUP_BLOCKS):
+            yield group
+            group = []
+        start, end = start if group else extent.start, extent.start + extent.length
+        group.append((index, extent))
+    if group:
+        yield group
 
 
-def _failure(read: Read, extents: list[Extent]) -> DeviceError | None:
+def _read_error(read: Read, extents: list[Extent]) -> DeviceError | None:
     start = extents[0].start
 
     def sound(data: Buffer) -> bool:

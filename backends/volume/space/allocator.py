@@ -1,4 +1,4 @@
-"""Who may have which block, and when a freed one may be used again."""
+"""The block allocator: the state of each block, and when a freed block may be reused."""
 
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ def reserve_of(size: int) -> int:
 
 
 def blocks_for(used: int) -> int:
-    """The size of the smallest store that has its reserve and margin free beside these blocks."""
+    """Return the size of the smallest store that fits `used` blocks, its reserve and its margin."""
     size = FIRST_BLOCK + used
     while size < (needed := FIRST_BLOCK + used + reserve_of(size) * 3 // 2):
         size = needed
@@ -23,20 +23,20 @@ def blocks_for(used: int) -> int:
 
 @dataclass(eq=False, slots=True)
 class Retirement:
-    """Blocks that the root of `epoch` is the first to do without."""
+    """Blocks that are unused from the root of `epoch` on, and are waiting to be freed."""
 
     epoch: int
     runs: list[Run]
     readers: int = 0
-    """Openings that still read them."""
+    """The number of openings that still read these blocks."""
     holds: Sequence[RunSet] = ()
-    """What removed snapshots kept, which is let go with them."""
+    """The holds of removed snapshots, which end when these blocks are released."""
     last_read: int = -1
-    """The newest pin when a reader last left, which may be that of a read that it had begun."""
+    """The newest pin when a reader last left. It may belong to a read that is still under way."""
 
 
 class Blocks:
-    """Every block is in the tree's use, free, lent to a writer, retired and waiting, or kept.
+    """Tracks each block as used by the tree, free, lent to a writer, retired, or kept.
 
     A block is kept, instead of becoming free, for as long as a held root uses it.
     """
@@ -44,11 +44,11 @@ class Blocks:
     def __init__(self, size: int, free: list[Run]) -> None:
         self.free = FreeSpace(free)
         self.reserve = reserve_of(size)
-        """Blocks kept back for the tree, so that a full store can still commit a deletion."""
+        """The number of blocks set aside, so that a full store can still commit a deletion."""
         self.lent = RunSet()
         self.kept = RunSet()
         self.waiting = 0
-        """Retired blocks that only commits stand between and release."""
+        """The number of retired blocks that need only further commits to be released."""
         self._size = size
         self._held: list[RunSet] = []
         self._retired: deque[Retirement] = deque()
@@ -60,24 +60,24 @@ class Blocks:
         return bool(self._held)
 
     @property
-    def letting_go(self) -> bool:
-        """Whether commits alone would end a hold. What that would free is not in `coming`."""
+    def releasing_holds(self) -> bool:
+        """Whether commits alone would end a hold. `pending_free` omits what that would free."""
         return any(retirement.holds for retirement in self._retired)
 
     @property
     def unsettled(self) -> bool:
-        return bool(self.waiting) or self.letting_go
+        return bool(self.waiting) or self.releasing_holds
 
     @property
     def coming(self) -> int:
-        """The blocks that commits alone would make free."""
+        """The number of blocks that commits alone would free."""
         return total(self.unheld(self.waiting_runs()))
 
     def waiting_runs(self) -> list[Run]:
         return [run for r in self._retired if not r.readers for run in r.runs]
 
     def start_with(self, unused: Iterable[Run]) -> None:
-        """Forget all that is known, but for what is held. The tree uses all but these blocks."""
+        """Reset all but the holds, given the blocks that the tree does not use."""
         for used in (used for retirement in self._retired for used in retirement.holds):
             self.forget(used)
         self.unretire(-1)
@@ -91,25 +91,25 @@ class Blocks:
         return runs
 
     def lend_kept(self, run: Run) -> bool:
-        """Lend blocks that only held roots use, with their data, if that is true of them all."""
+        """Lend kept blocks, with their data intact. Return False unless the whole run is kept."""
         if self.kept.outside(run):
             return False
         self.kept.remove(run)
         self.lent.add(run)
         return True
 
-    def take_over(self, runs: list[Run]) -> None:
-        """Note that lent blocks are now the tree's."""
+    def end_loan(self, runs: list[Run]) -> None:
+        """Record that these blocks are no longer lent, as when the tree has adopted them."""
         for run in runs:
             self.lent.remove(run)
 
     def give_back(self, runs: list[Run]) -> None:
         """Release lent blocks that no commit came to refer to."""
-        self.take_over(runs)
+        self.end_loan(runs)
         self.release(runs)
 
     def release(self, runs: Iterable[Run]) -> None:
-        """Free blocks that neither root uses, but for those that are held."""
+        """Free blocks that neither root uses. Any that are held become kept instead."""
         for held in self._held:
             runs = list(runs)
             for run in runs:
@@ -138,7 +138,7 @@ class Blocks:
             self.waiting += total(retirement.runs)
 
     def pin(self, epoch: int) -> None:
-        """Keep everything that this epoch's root, or a later one, refers to. It must be brief."""
+        """Briefly prevent reuse of every block that this epoch's root, or a later one, uses."""
         self._pins[epoch] += 1
 
     def unpin(self, epoch: int) -> None:
@@ -147,16 +147,16 @@ class Blocks:
             del self._pins[epoch]
 
     def hold(self, used: RunSet) -> None:
-        """The set must not change until it is let go."""
+        """Keep these blocks from becoming free. The set must not change until the hold ends."""
         if used:
             self._held.append(used)
 
     def forget(self, used: RunSet) -> None:
-        """End a hold, all of whose blocks some other has."""
+        """End a hold without freeing anything. Use it when another hold covers the same blocks."""
         if used:
             self._held.remove(used)
 
-    def let_go(self, used: RunSet) -> None:
+    def release_hold(self, used: RunSet) -> None:
         self.forget(used)
         few, many = sorted((used, self.kept), key=lambda runs: len(runs.edges))
         for run in self.unheld([part for each in few for part in many.inside(each)]):
@@ -181,13 +181,13 @@ class Blocks:
             else:
                 self.release(retirement.runs)
             for used in retirement.holds:
-                self.let_go(used)
+                self.release_hold(used)
 
     def retired(self) -> list[Run]:
         return [run for r in (*self._retired, *self._still_read) for run in r.runs]
 
     def used(self) -> RunSet:
-        """The blocks that the tree has, when it has no change that is not sealed."""
+        """Return the blocks that the tree uses. Valid only when all its changes are sealed."""
         ends = (0, FIRST_BLOCK), (self._size, 1)
         used = RunSet(chain(ends, self.free.pairs(), self.lent, self.kept.pairs(), self.retired()))
         used.edges = used.edges[1:-1]

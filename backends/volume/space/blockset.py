@@ -1,4 +1,4 @@
-"""A set of blocks that takes a bit for each, however they are scattered."""
+"""A sparse bitmap of blocks, which takes one bit per block however scattered they are."""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,7 +9,7 @@ _FULL = 2**_SPAN - 1
 
 
 class BlockSet:
-    """A span of the device that is wholly in the set, or wholly out, takes next to no memory."""
+    """A set of block numbers. A span that is wholly in or wholly out takes almost no memory."""
 
     def __init__(self, runs: Iterable[Run] = ()) -> None:
         self._spans: dict[int, int] = {}
@@ -20,7 +20,7 @@ class BlockSet:
         return sum(bits.bit_count() for bits in self._spans.values())
 
     def add(self, run: Run) -> int:
-        """Return how many of the blocks were there already."""
+        """Add the run, and return how many of its blocks were in the set already."""
         already = 0
         for span, mask in _masks(run):
             bits = self._spans.get(span, 0)
@@ -30,11 +30,11 @@ class BlockSet:
         return already
 
     def count(self, run: Run) -> int:
-        """How many of these blocks are in the set."""
+        """Return how many of the run's blocks are in the set."""
         return sum((self._spans.get(span, 0) & mask).bit_count() for span, mask in _masks(run))
 
     def runs(self) -> Iterator[Run]:
-        """In order, with neighbours joined."""
+        """Yield the set's runs in order, with adjacent ones merged."""
         start = end = 0
         for span in sorted(self._spans):
             at, bits = span * _SPAN, self._spans[span]
@@ -52,7 +52,7 @@ class BlockSet:
             yield Run(start, end - start)
 
     def gaps(self, start: int, end: int) -> Iterator[Run]:
-        """The runs between `start` and `end` that are not in the set."""
+        """Yield the runs between `start` and `end` that are not in the set."""
         for run in self.runs():
             if min(run.start, end) > start:
                 yield Run(start, min(run.start, end) - start)

@@ -1,4 +1,4 @@
-"""Where a file's data lies, and the checksums that guard it.
+"""Extents: where a file's data lies on the device, and the checksums that guard it.
 
 A file is divided into windows of 64 KiB. Each extent has one checksum for each window that it
 touches, so it can be cut at a window's edge without reading anything.
@@ -25,13 +25,15 @@ _FIRST = attrgetter("first")
 
 
 def checksums(first: int, data: Buffer) -> bytes:
-    """The checksums of whole blocks of data that start at block `first` of their file."""
+    """Return a checksum per window for whole blocks of data that start at file block `first`."""
     view = memoryview(data)
     starts = range(-(first % WINDOW_BLOCKS) * BLOCK, len(view), WINDOW)
     return b"".join([xxh3_64_digest(view[max(at, 0) : at + WINDOW]) for at in starts])
 
 
 class Extent(NamedTuple):
+    """A contiguous run of a file's blocks on the device, with a checksum for each window."""
+
     first: int
     """The first block, counted in the file."""
     start: int
@@ -51,12 +53,12 @@ class Extent(NamedTuple):
         return checksums(self.first, data) == self.sums
 
     def windows(self) -> list["Extent"]:
-        """The parts that have a checksum each."""
+        """Split the extent into one part for each window, and so for each checksum."""
         numbers = range(self.first // WINDOW_BLOCKS, (self.end - 1) // WINDOW_BLOCKS + 1)
         return [self.within(number, number + 1) for number in numbers]
 
     def within(self, low: int, high: int) -> "Extent":
-        """The part in windows `low` up to `high`, which it must touch."""
+        """Return the part in windows `low` up to `high`. The extent must overlap that range."""
         first, end = max(self.first, low * WINDOW_BLOCKS), min(self.end, high * WINDOW_BLOCKS)
         base = self.first // WINDOW_BLOCKS
         sums = self.sums[max(low - base, 0) * SUM : (high - base) * SUM]
@@ -73,11 +75,11 @@ class ExtentMap:
         return iter(self._extents)
 
     def within(self, low: int, high: int) -> list[Extent]:
-        """The parts that lie in windows `low` up to `high`."""
+        """Return the parts of the extents that lie in windows `low` up to `high`."""
         return [extent.within(low, high) for extent in self._extents[self._span(low, high)]]
 
     def replace(self, low: int, high: int, extents: Iterable[Extent] = ()) -> list[Extent]:
-        """Put `extents` in those windows, and return what was there."""
+        """Put `extents` in windows `low` up to `high`, and return the parts that they replace."""
         span, old, new = self._span(low, high), self.within(low, high), list(extents)
         if touched := self._extents[span]:
             if touched[0].first < low * WINDOW_BLOCKS:
@@ -88,12 +90,12 @@ class ExtentMap:
         return old
 
     def block_after(self, window: int) -> int:
-        """The device block that would continue whatever comes before this window."""
+        """Return the device block just after the last extent to start before this window, or -1."""
         before = bisect_left(self._extents, window * WINDOW_BLOCKS, key=_FIRST)
         return sum(self._extents[before - 1].run) if before else -1
 
     def joined(self) -> list[Extent]:
-        """The extents as a commit records them, with neighbours made one."""
+        """Return the extents as a commit records them, with adjacent ones merged."""
         found: list[Extent] = []
         for first, start, length, sums in self._extents:
             last = found[-1] if found else None
@@ -115,5 +117,5 @@ class ExtentMap:
 
 
 def count_runs(extents: list[Extent]) -> int:
-    """How many separate stretches of the device the extents cover."""
+    """Return how many separate runs of the device the extents cover."""
     return bool(extents) + sum(sum(a.run) != b.start for a, b in pairwise(extents))

@@ -1,4 +1,4 @@
-"""Runs of blocks: sets of them, and free space, which is allocated contiguously if it can be."""
+"""Runs of consecutive blocks, sets of runs, and the best-fit pool of free blocks."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -10,12 +10,14 @@ from sortedcontainers import SortedList
 
 
 class Run(NamedTuple):
+    """A range of consecutive blocks. `sum(run)` is the block just past its end."""
+
     start: int
     length: int
 
 
 def runs_of(blocks: Iterable[int]) -> list[Run]:
-    """The blocks, with neighbours joined."""
+    """Return the blocks as sorted runs, with adjacent ones merged."""
     runs: list[Run] = []
     for block in sorted(blocks):
         if runs and sum(runs[-1]) == block:
@@ -34,7 +36,7 @@ def total(runs: Iterable[Run]) -> int:
 
 
 def gaps(used: Iterable[Run], start: int, end: int) -> list[Run]:
-    """The runs between `start` and `end` that `used` leaves."""
+    """Return the runs between `start` and `end` that `used` does not cover."""
     found = []
     for run in sorted(used):
         if min(run.start, end) > start:
@@ -72,7 +74,7 @@ class RunSet:
         return sum(self.edges[1::2]) - sum(self.edges[::2])
 
     def pairs(self) -> Iterator[tuple[int, int]]:
-        """The runs as plain tuples, which cost a fraction as much."""
+        """Return the runs as plain tuples, which are much cheaper to make than `Run`s."""
         starts = self.edges[::2]
         return zip(starts, map(sub, self.edges[1::2], starts), strict=True)
 
@@ -83,7 +85,7 @@ class RunSet:
         self._mark(run, 1)
 
     def inside(self, run: Run) -> list[Run]:
-        """The parts of the run that are in the set."""
+        """Return the parts of the run that are in the set."""
         return self._parts(run, 1)
 
     def outside(self, run: Run) -> list[Run]:
@@ -126,7 +128,7 @@ class FreeSpace:
         return [Run(*item) for item in sorted(self._length_at.items())]
 
     def pairs(self) -> Iterable[tuple[int, int]]:
-        """The same, in no order, at a fraction of the cost."""
+        """Return the free runs as unsorted tuples, which is much cheaper than `runs`."""
         return self._length_at.items()
 
     def allocate(self, count: int, after: int = -1) -> list[Run]:

@@ -1,6 +1,6 @@
-"""The copy-on-write B+tree.
+"""The copy-on-write B+tree, as it is searched and changed in memory.
 
-It does no I/O. An operation that needs a page which is not in memory raises `Missing` before it
+It does no I/O. An operation that needs a page which is not in memory raises `PageMiss` before it
 has changed anything; the volume then fetches the page, and runs the operation again.
 """
 
@@ -25,45 +25,45 @@ Record = tuple[bytes, bytes]
 
 _READ_AHEAD = 16
 _UNLIMITED = 2**62
-_FEW = 8
+_MOST_SINGLE_DELETES = 8
 _EMPTY = Node(True, [], [])
 
 
 def beyond(prefix: bytes) -> bytes:
-    """The first key after all those that start with `prefix`."""
+    """Return the first key after all those that start with `prefix`."""
     kept = prefix.rstrip(b"\xff")
     return kept[:-1] + bytes([kept[-1] + 1])
 
 
-class Missing(Exception):
-    """The first of these pages is needed, and the rest probably will be."""
+class PageMiss(Exception):
+    """Raised when a page is not in memory. The first pointer is needed; the rest are read-ahead."""
 
     def __init__(self, pointers: list[bytes]) -> None:
         self.pointers = pointers
 
 
 class Tree:
-    """An ordered map from bytes to bytes, whose changes can be undone until they are kept."""
+    """An ordered map from bytes to bytes. Changes can be undone until `keep` is called."""
 
     def __init__(
         self,
         root: bytes,
         cache_pages: int,
-        at_hand: Callable[[bytes], Node | None] = lambda _: None,
+        fetch_now: Callable[[bytes], Node | None] = lambda _: None,
     ) -> None:
-        """`at_hand` may supply a page that is not cached, if it can without waiting."""
-        self._at_hand = at_hand
+        """`fetch_now` returns an uncached page if it can do so without waiting, or else None."""
+        self._fetch_now = fetch_now
         self.root: bytes | Node = root
         self.dirty = 0
         """How many pages the next commit writes, at most."""
         self.undone = 0
-        """How many changes have ever been taken back."""
+        """How many undo steps have ever been run."""
         self.unwritten: dict[bytes, Node] = {}
         """The pages of the commit under way, which cannot be fetched yet."""
         self._cache: OrderedDict[bytes, Node] = OrderedDict()
         self._cache_pages = cache_pages
         self.replaced: list[int] = []
-        """The blocks of the pages that the next commit does without."""
+        """The blocks of the pages that the next commit replaces or drops."""
         self._undo: list[Callable[[], object]] = []
 
     def get(self, key: bytes) -> bytes | None:
@@ -75,7 +75,7 @@ class Tree:
         return node.values[at] if found else None
 
     def first(self, prefix: bytes) -> Record | None:
-        """The first record whose key starts with `prefix`: a `scan` for one, but quicker."""
+        """Return the first record whose key starts with `prefix`. This is quicker than `scan`."""
         node, next_leaf = self._node(self.root), b""
         while not node.leaf:
             at = bisect_right(node.keys, prefix)
@@ -98,7 +98,7 @@ class Tree:
     def scan(
         self, low: bytes, high: bytes, limit: int = _UNLIMITED, back: bool = False
     ) -> list[Record]:
-        """Up to `limit` records with `low <= key < high`, from the high end if `back`."""
+        """Return up to `limit` records with `low <= key < high`, from the high end if `back`."""
         found: list[Record] = []
         node = self._node(self.root)
         while not node.leaf and (at := bisect_right(node.keys, low)) == bisect_left(
@@ -118,13 +118,13 @@ class Tree:
 
     def delete_range(self, low: bytes, high: bytes) -> None:
         """Delete the records with `low <= key < high`, changing only the pages at either end."""
-        self._prune(self._own_root(), low, high)
+        self._prune(self._mutable_root(), low, high)
 
     def replace(self, old: Sequence[Record], new: Sequence[Record]) -> None:
-        """Make some neighbouring records into others, changing as few pages as may be."""
+        """Replace the adjacent records `old` with `new`, changing as few pages as possible."""
         staying, there = {key for key, _ in new}, set(old) if new else set()
         gone = [key for key, _ in old if key not in staying]
-        if len(gone) > _FEW:
+        if len(gone) > _MOST_SINGLE_DELETES:
             self.delete_range(gone[0], gone[-1] + b"\0")
             there = {record for record in there if not gone[0] < record[0] < gone[-1]}
         else:
@@ -140,15 +140,15 @@ class Tree:
         return bool(self._undo)
 
     def on_undo(self, step: Callable[[], object]) -> None:
-        """Have `step` called if the changes so far are taken back."""
+        """Have `step` called if the changes so far are undone."""
         self._undo.append(step)
 
     def keep(self) -> None:
-        """Put the changes so far beyond undoing."""
+        """Clear the undo log, so that the changes so far can no longer be undone."""
         self._undo.clear()
 
     def undo(self, down_to: int = 0) -> None:
-        """Take back every change since `keep`, so that it leaves no page to be written."""
+        """Undo the changes since `keep`, or since undo step `down_to`, with their dirty pages."""
         while len(self._undo) > down_to:
             self._undo.pop()()
             self.undone += 1
@@ -162,7 +162,7 @@ class Tree:
             before = len(self._undo)
             try:
                 step(item)
-            except Missing:
+            except PageMiss:
                 if not done:
                     raise
                 self.undo(before)
@@ -180,7 +180,7 @@ class Tree:
         self._cache.clear()
 
     def reset(self, root: bytes) -> None:
-        """Forget everything since `root` was committed."""
+        """Discard every change since `root` was committed."""
         self.root, self.dirty, self.unwritten, self.replaced = root, 0, {}, []
 
     def balance(self) -> int:
@@ -220,9 +220,9 @@ class Tree:
             return node
         node = _EMPTY if child == NOWHERE else self.unwritten.get(child)
         if node is None:
-            node = self._at_hand(child)
+            node = self._fetch_now(child)
             if node is None:
-                raise Missing([child])
+                raise PageMiss([child])
             self._cache[child] = node
         return node
 
@@ -244,16 +244,16 @@ class Tree:
         for n, at in enumerate(span := span[::-1] if back else span):
             try:
                 below = self._node(node.values[at])
-            except Missing:
+            except PageMiss:
                 count = limit if limit == _UNLIMITED else min(_READ_AHEAD, limit)
                 ahead = (node.values[i] for i in span[n : n + count])
-                raise Missing([child for child in ahead if not self._resident(child)]) from None
+                raise PageMiss([child for child in ahead if not self._resident(child)]) from None
             self._collect(below, low, high, limit, back, found)
             if len(found) >= limit:
                 return
 
-    def _own(self, children: list[bytes | Node], at: int) -> Node:
-        """That child, as a node that may be changed."""
+    def _make_mutable(self, children: list[bytes | Node], at: int) -> Node:
+        """Return `children[at]` as a node that may be changed, copying it on first write."""
         child = children[at]
         if isinstance(child, Node):
             return child
@@ -263,24 +263,26 @@ class Tree:
             self._cache.pop(child, None)
         self.dirty += 1
         children[at] = node = old.copy()
-        self._undo.append(partial(self._disown, children, at, child, old))
+        self._undo.append(partial(self._undo_mutable, children, at, child, old))
         return node
 
-    def _disown(self, children: list[bytes | Node], at: int, pointer: bytes, old: Node) -> None:
+    def _undo_mutable(
+        self, children: list[bytes | Node], at: int, pointer: bytes, old: Node
+    ) -> None:
         children[at] = pointer
         self.dirty -= 1
         if pointer != NOWHERE:
             self.replaced.pop()
             self._cache[pointer] = old
 
-    def _own_root(self) -> Node:
+    def _mutable_root(self) -> Node:
         if not isinstance(self.root, Node):
             self._undo.append(partial(setattr, self, "root", self.root))
-            self.root = self._own([self.root], 0)
+            self.root = self._make_mutable([self.root], 0)
         return self.root
 
-    def _note(self, node: Node) -> None:
-        """Be ready to undo whatever is next done to this node, and to the counts of pages."""
+    def _save_for_undo(self, node: Node) -> None:
+        """Log an undo step that restores this node, the root and the page counts."""
         before, root, dirty, replaced = node.copy(), self.root, self.dirty, len(self.replaced)
 
         def restore() -> None:
@@ -291,20 +293,20 @@ class Tree:
         self._undo.append(restore)
 
     def _set(self, key: bytes, value: bytes | None) -> None:
-        node = self._own_root()
+        node = self._mutable_root()
         path: list[tuple[Node, int]] = []
         while not node.leaf:
             at = bisect_right(node.keys, key) - 1
             path.append((node, at))
             child = node.values[at]
-            node = child if type(child) is Node else self._own(node.values, at)
+            node = child if type(child) is Node else self._make_mutable(node.values, at)
         at = bisect_left(node.keys, key)
         self._undo.append(partial(_edit, node, at, key, _edit(node, at, key, value)))
         if node.size > CAPACITY:
             self._split(node, at, path)
 
     def _prune(self, node: Node, low: bytes, high: bytes) -> None:
-        self._note(node)
+        self._save_for_undo(node)
         start, end = bisect_left(node.keys, low), bisect_left(node.keys, high)
         if node.leaf:
             del node.keys[start:end], node.values[start:end]
@@ -314,7 +316,7 @@ class Tree:
                 self._discard(child)
             del node.keys[first + 1 : last], node.values[first + 1 : last]
             for at in range(first, min(first + 1, last) + 1):
-                self._prune(self._own(node.values, at), low, high)
+                self._prune(self._make_mutable(node.values, at), low, high)
         node.size = node.measure()
 
     def _discard(self, child: bytes | Node) -> None:
@@ -327,11 +329,11 @@ class Tree:
             self._discard(below)
 
     def _split(self, node: Node, grew_at: int, path: list[tuple[Node, int]]) -> None:
-        self._note(node)
+        self._save_for_undo(node)
         # Keys that arrive in order leave full pages behind them, rather than half-full ones.
-        cut = grew_at if grew_at == len(node.keys) - 1 else _middle(node)
+        cut = grew_at if grew_at == len(node.keys) - 1 else _split_point(node)
         keys, values = node.keys[cut:], node.values[cut:]
-        separator = _between(node.keys[cut - 1], keys[0]) if node.leaf else keys[0]
+        separator = _separator(node.keys[cut - 1], keys[0]) if node.leaf else keys[0]
         if not node.leaf:
             keys[0] = b""
         del node.keys[cut:], node.values[cut:]
@@ -342,7 +344,7 @@ class Tree:
             self.dirty += 1
             path.append((self.root, 0))
         parent, at = path.pop()
-        self._note(parent)
+        self._save_for_undo(parent)
         parent.keys.insert(at + 1, separator)
         parent.values.insert(at + 1, Node(node.leaf, keys, values))
         parent.size += OVERHEAD + len(separator) + len(NOWHERE)
@@ -365,7 +367,7 @@ class Tree:
             node.size = node.measure()
 
     def _merge(self, parent: Node, at: int) -> bool:
-        """Join children `at` and `at + 1`, if both are to hand and there is room to spare."""
+        """Join children `at` and `at + 1`, if both are in memory and fit with room to spare."""
         pair = parent.values[at : at + 2] if at >= 0 else []
         if len(pair) < 2 or not all(map(self._resident, pair)):
             return False
@@ -373,7 +375,7 @@ class Tree:
         separator = b"" if left.leaf else parent.keys[at + 1]
         if left.size + right.size + len(separator) > CAPACITY * 3 // 4:
             return False
-        left, right = self._own(pair, 0), self._own(pair, 1)
+        left, right = self._make_mutable(pair, 0), self._make_mutable(pair, 1)
         if not left.leaf:
             right.keys[0] = separator
         left.keys += right.keys
@@ -385,7 +387,7 @@ class Tree:
 
 
 def _edit(leaf: Node, at: int, key: bytes, value: bytes | None) -> bytes | None:
-    """Set or remove the record whose place is `at`, and return the value that it had."""
+    """Set or remove the record at index `at`, and return its old value."""
     old: bytes | None = None
     if at < len(leaf.keys) and leaf.keys[at] == key:
         del leaf.keys[at]
@@ -406,8 +408,8 @@ def _count_dirty(child: bytes | Node) -> int:
     return 1 + sum(_count_dirty(c) for c in child.values if type(c) is Node)
 
 
-def _middle(node: Node) -> int:
-    """Where to cut so that both halves fit. No record is over a third of a page, so they do."""
+def _split_point(node: Node) -> int:
+    """Return an index at which both halves fit. One exists, as no record is over 1/3 of a page."""
     size = 0
     for at, (key, value) in enumerate(zip(node.keys, node.values, strict=True)):
         size += OVERHEAD + len(key) + len(value if node.leaf else NOWHERE)
@@ -416,8 +418,8 @@ def _middle(node: Node) -> int:
     raise AssertionError("a node is smaller than its recorded size")
 
 
-def _between(below: bytes, above: bytes) -> bytes:
-    """The shortest key that is greater than `below` and no greater than `above`."""
+def _separator(below: bytes, above: bytes) -> bytes:
+    """Return the shortest key that is greater than `below` and no greater than `above`."""
     same = next(
         (n for n, (a, b) in enumerate(zip(below, above, strict=False)) if a != b), len(below)
     )

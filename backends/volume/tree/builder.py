@@ -14,7 +14,7 @@ _CACHED_PAGES = 64
 
 
 def build(records: Iterable[Record], place: Callable[[bytes], bytes]) -> bytes:
-    """Return the tree's pointer, given a function that writes a page and returns a pointer."""
+    """Write a tree, and return its pointer. `place` writes one page, and returns its pointer."""
     level = list(_pages(records, True, place))
     while len(level) > 1:
         level = list(_pages(level, False, place))
@@ -27,9 +27,10 @@ def amend(
     records: Callable[[], Iterable[Record]],
     take: Callable[[], int],
 ) -> tuple[bytes, list[tuple[int, bytes]]] | None:
-    """The same, by changing an old tree: its pointer, and the pages to write in blocks from `take`.
+    """Change the tree `old` to hold `records`. Return its new pointer, and the pages to write.
 
-    Leaves that cannot be read count as empty. If a branch cannot, this gives None.
+    `take` allocates a block. Unreadable leaves count as empty. Return None if a branch is
+    unreadable, or if no leaf can be read.
     """
     lost, depths = [], set()
     for page in walk(read, old):
@@ -42,7 +43,7 @@ def amend(
     empty = {page.pointer: Node(True, [], []) for page in lost}
     tree = Tree(old, _CACHED_PAGES, lambda at: empty.get(at) or Node.decode(read(at)))
     for page in lost:
-        tree.delete(page.low)  # So that it is written afresh, or dropped.
+        tree.delete(page.low)  # Dirty the lost leaf, so that it is rewritten or dropped.
     had = ((key, False, value) for page in walk(read, old) for key, value in page.records)
     wanted = ((key, True, value) for key, value in records())
     for key, found in groupby(heapq.merge(had, wanted), itemgetter(0)):
@@ -58,7 +59,7 @@ def amend(
 def _pages(
     records: Iterable[Record], leaf: bool, place: Callable[[bytes], bytes]
 ) -> Iterator[Record]:
-    """Fill pages, and give each one's first key and pointer."""
+    """Pack the records into pages, and yield each page's first key and pointer."""
 
     def finish(node: Node) -> Record:
         first = node.keys[0]

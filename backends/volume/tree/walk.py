@@ -14,7 +14,7 @@ from backends.volume.space.runs import Run
 from backends.volume.tree.btree import Record
 
 ExtentFinder = Callable[[bytes, bytes], Extent | None]
-"""Says which data, if any, a record's key and value refer to."""
+"""Returns the extent that a record's key and value refer to, or None."""
 
 BEYOND_EVERY_KEY = b"\xff" * BLOCK
 
@@ -24,12 +24,14 @@ def read_block(disks: Disks, pointer: bytes) -> bytes:
 
 
 class Page(NamedTuple):
+    """A page that `walk` has reached, with the range of keys that it covers."""
+
     pointer: bytes
     low: bytes
     high: bytes
-    """Its keys lie from `low` up to, and not including, this."""
+    """The page's keys satisfy `low <= key < high`."""
     node: Node | DeviceError
-    """What it holds, or why that is not known."""
+    """The decoded page, or the error from reading it."""
     depth: int = 0
 
     @property
@@ -50,9 +52,9 @@ def walk(
     high: bytes = BEYOND_EVERY_KEY,
     wanted: Callable[[bytes, bytes, bytes], bool] = lambda pointer, low, high: True,
 ) -> Iterator[Page]:
-    """Every page that can be reached, given a way to read a pointer. Leaves come in key order.
+    """Yield every reachable page, reading each pointer with `read`. Leaves come in key order.
 
-    One that is not `wanted` is passed over, with all beneath it.
+    A page that is not `wanted` is skipped, with its whole subtree.
     """
     waiting = [] if tree == NOWHERE else [(tree, low, high, 0)]
     while waiting:
@@ -78,7 +80,7 @@ def in_order(node: Node, low: bytes, high: bytes) -> bool:
 
 
 def sound_pages(disks: Disks, tree: bytes) -> Iterator[Page]:
-    """Every page, or an error at the first that cannot be read."""
+    """Yield every page. Raise `DeviceError` at the first that cannot be read."""
     for page in walk(partial(read_block, disks), tree):
         if isinstance(page.node, DeviceError):
             raise page.node

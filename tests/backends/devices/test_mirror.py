@@ -89,7 +89,7 @@ async def test_check_finds_a_bad_copy_on_either_and_repair_heals_it_with_files_o
 
 
 @pytest.mark.parametrize("calls", [{"write"}, {"flush"}, EVERYTHING])
-async def test_it_runs_on_without_a_device_and_fills_that_when_it_returns(pair, calls):
+async def test_it_runs_on_without_a_device_and_resyncs_that_when_it_returns(pair, calls):
     one, other = pair
     async with await mirror_of(one, other) as store:
         one.broken = calls
@@ -123,7 +123,7 @@ async def test_losing_the_last_device_stops_writes(pair):
             await put(store, "/three", b"3")
 
 
-async def test_a_stale_device_is_not_believed_even_where_the_good_one_is_damaged(pair):
+async def test_a_stale_device_is_not_admitted_even_where_the_good_one_is_damaged(pair):
     stale, good = pair
     await change_alone(good, "/file")
     good.flip(good.find(DATA[::-1][:32]))
@@ -132,7 +132,7 @@ async def test_a_stale_device_is_not_believed_even_where_the_good_one_is_damaged
             await contents(store)
 
 
-async def test_a_device_that_could_not_be_filled_holds_no_store(pair):
+async def test_a_device_that_could_not_be_resynced_holds_no_store(pair):
     stale, good = pair
     await change_alone(good, "/more")
     stale.fail("write", nth=2)
@@ -172,7 +172,7 @@ async def test_another_store_is_refused_untouched(pair):
     assert foreign.blocks == before
 
 
-async def test_a_blank_device_is_filled_and_one_with_other_data_only_after_init(pair):
+async def test_a_blank_device_is_resynced_and_one_with_other_data_only_after_init(pair):
     blank, used = FaultyDevice(SIZE, name="blank"), FaultyDevice(SIZE, name="used")
     used.write(16 * BLOCK, b"a file system's superblock".ljust(BLOCK))
     async with await mirror_of(pair[0], blank, used) as store:
@@ -183,7 +183,7 @@ async def test_a_blank_device_is_filled_and_one_with_other_data_only_after_init(
     assert await alone(used) == {"/file": DATA}
 
 
-async def test_a_device_whose_roots_are_all_damaged_is_refilled_but_never_emptied(pair):
+async def test_a_device_whose_roots_are_all_damaged_is_resynced_but_never_emptied(pair):
     wrecked, good = pair
     for block in range(4):
         wrecked.flip(block * BLOCK + 50)

@@ -105,7 +105,7 @@ async def test_only_what_differs_is_written(apart, joined):
     assert len(NEW) // BLOCK < len(set(written)) < len(NEW) // BLOCK + 20
 
 
-async def test_if_the_newer_member_dies_during_the_filling_the_stale_one_is_still_a_store(apart):
+async def test_if_the_newer_member_dies_during_the_resync_the_stale_one_is_still_a_store(apart):
     newer, stale = apart
     stale.watcher = lambda _: setattr(newer, "broken", EVERYTHING)
     with pytest.raises(DeviceError, match="newer could not be read"):
@@ -113,7 +113,7 @@ async def test_if_the_newer_member_dies_during_the_filling_the_stale_one_is_stil
     assert await alone(stale) == OLD
 
 
-async def test_a_member_that_does_not_keep_what_it_is_given_is_not_believed(apart, joined):
+async def test_a_member_that_does_not_keep_what_it_is_given_is_not_admitted(apart, joined):
     newer, stale = apart
     write = stale.write
     stale.write = lambda offset, data: NEW[:32] in bytes(data) or write(offset, data)

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from backends.volume.page import BLOCK, CAPACITY, LARGEST_RECORD, NOWHERE, Node, block_of, matches
-from backends.volume.tree.btree import Missing, Tree
+from backends.volume.tree.btree import PageMiss, Tree
 
 EVERYTHING = b"", b"\xff" * 2000
 
@@ -21,7 +21,7 @@ class Paged:
         while True:
             try:
                 result = operation()
-            except Missing as missing:
+            except PageMiss as missing:
                 self.tree.undo()
                 for pointer in missing.pointers:
                     self.tree.remember(pointer, self.node(pointer))
