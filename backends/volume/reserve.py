@@ -1,6 +1,6 @@
 """The reserve of free blocks: how much a change may use, and how to free space when it is short.
 
-`HeldRoot` is here too, because the blocks of a held root may be what a change is short of.
+`PinnedRoot` is here too, because the blocks of a pinned root may be what a change is short of.
 """
 
 import asyncio
@@ -19,7 +19,7 @@ from backends.volume.tree.btree import Tree
 # back. One that does not is never refused: it can have the whole reserve until it is committed.
 GROWING = 1.0
 OPTIONAL = 0.75
-"""For changes that can be skipped. No snapshot or held root is evicted for them."""
+"""For changes that can be skipped. No snapshot or pinned root is evicted for them."""
 FREEING = 0.625
 ADMINISTERING = 0.375
 
@@ -29,7 +29,7 @@ _NAMES_SHOWN = 10
 
 @dataclass(eq=False)
 class Moment:
-    """A committed root held readable by `Volume.hold`, and the state of free space at that time."""
+    """A committed root kept readable by `Volume.hold`, and the state of free space at that time."""
 
     root: Root
     free: list[Run] | None
@@ -47,7 +47,7 @@ class Moment:
     """Set on eviction. Anything read from this root since then is invalid."""
 
     def of_snapshot(self, record: Kept, used: RunSet | None) -> "Moment":
-        """Return a snapshot as a held root. `used` is its block list, or None if unreadable."""
+        """Return a snapshot as a pinned root. `used` is its block list, or None if unreadable."""
         free = None if used is None else gaps(used, FIRST_BLOCK, self.root.blocks)
         return Moment(record.as_root(self.root), free, [], 0)
 
@@ -64,7 +64,7 @@ class Room:
         self._blocks = blocks
         self._tree = tree
         self._settle = settle
-        self._held_roots: dict[Moment, asyncio.Event] = {}
+        self._pinned_roots: dict[Moment, asyncio.Event] = {}
         self.shelf = Shelf()
         self.needed: Counter[int] = Counter()
         """Use counts, by epoch, of the snapshots that must not be evicted or removed now."""
@@ -110,15 +110,15 @@ class Room:
             return taken + floor
         return taken if self.left < 0 else 0
 
-    def hold(self, held_root: Moment) -> None:
-        held_root.still_has = lambda record: self.shelf.has(record)
-        for used in held_root.held:
+    def hold(self, pinned: Moment) -> None:
+        pinned.still_has = lambda record: self.shelf.has(record)
+        for used in pinned.held:
             self._blocks.hold(used)
-        self._held_roots[held_root] = asyncio.Event()
+        self._pinned_roots[pinned] = asyncio.Event()
 
-    def release_hold(self, held_root: Moment) -> None:
-        if ended := self._held_roots.pop(held_root, None):
-            for used in held_root.held:
+    def release_hold(self, pinned: Moment) -> None:
+        if ended := self._pinned_roots.pop(pinned, None):
+            for used in pinned.held:
                 self._blocks.release_hold(used)
             ended.set()
 
@@ -142,7 +142,7 @@ class Room:
             elif evictable_snapshots and self.evict_snapshot and self._eviction_would_help():
                 attempts = 1
                 await self.evict_snapshot(lambda: self.left < needed)
-            elif (urgent or evictable_snapshots) and self._held_roots:
+            elif (urgent or evictable_snapshots) and self._pinned_roots:
                 await self._evict_or_await_hold()
             else:
                 raise self.refusal()
@@ -157,23 +157,23 @@ class Room:
                 f"it; remove a snapshot ({', '.join(names[:_NAMES_SHOWN])}{more}), "
                 "or raise the store's `size`."
             )
-        if self._held_roots and self._blocks.kept:
+        if self._pinned_roots and self._blocks.kept:
             return StoreFull(
                 "The store is full until a check or a backup has finished; try again then."
             )
         return StoreFull("The store is full; delete something, or raise its `size`.")
 
     def _eviction_would_help(self) -> bool:
-        """Return True if snapshots keep blocks, beyond their own lists, that no held root keeps."""
-        runs = list(self._blocks.kept) if self._held_roots else []
-        for used in (used for held_root in self._held_roots for used in held_root.held):
+        """Return True if snapshots keep blocks, besides their lists, that no pinned root does."""
+        runs = list(self._blocks.kept) if self._pinned_roots else []
+        for used in (used for pinned in self._pinned_roots for used in pinned.held):
             runs = [part for run in runs for part in used.outside(run)]
-        return not self._held_roots or total(runs) > 2 * len(self.shelf.records)
+        return not self._pinned_roots or total(runs) > 2 * len(self.shelf.records)
 
     async def _evict_or_await_hold(self) -> None:
-        held_root = max(self._held_roots, key=lambda held_root: held_root.evictable)
-        if held_root.evictable:
-            held_root.lost = True
-            self.release_hold(held_root)
+        pinned = max(self._pinned_roots, key=lambda pinned: pinned.evictable)
+        if pinned.evictable:
+            pinned.lost = True
+            self.release_hold(pinned)
         else:
-            await self._held_roots[held_root].wait()
+            await self._pinned_roots[pinned].wait()

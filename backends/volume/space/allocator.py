@@ -38,7 +38,7 @@ class Retirement:
 class Blocks:
     """Tracks each block as used by the tree, free, lent to a writer, retired, or kept.
 
-    A block is kept, instead of becoming free, for as long as a held root uses it.
+    A block is kept, instead of becoming free, for as long as a pinned root uses it.
     """
 
     def __init__(self, size: int, free: list[Run]) -> None:
