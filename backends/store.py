@@ -1,4 +1,4 @@
-"""Opening a store, and logging on to it."""
+"""The `Store` class and its options: opening a store, logging on to it, and maintaining it."""
 
 import asyncio
 import time
@@ -25,7 +25,7 @@ from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged, DeviceError, StoreFull
 from backends.files.contents import Contents
 from backends.files.opening import Opening, Openings
-from backends.maintenance.device_monitor import Watch
+from backends.maintenance.device_monitor import DeviceMonitor
 from backends.maintenance.scrub import Scrub
 from backends.maintenance.snapshots.schedule import SnapshotOptions
 from backends.model import SECTOR, Space, Usage
@@ -65,13 +65,13 @@ class StoreOptions(Options):
 
     backend: AnyBackend
     sync: Literal["always"] | float = "always"
-    """Or an interval, which risks that much acknowledged work."""
+    """`always`, or the seconds between commits; a crash can lose that much acknowledged work."""
     partitions: Mapping[PartitionName, Percentage] = {"A": 100}
     temporary_quota: Size = 256 * 2**20
     """The cap on each owner's temporary files."""
     open_files: Annotated[int, Field(ge=1)] = 8192
     open_files_per_user: Annotated[int, Field(ge=1)] = 256
-    """For each logon. The administrator has only the overall limit."""
+    """The limit for each logon. The administrator has only the overall limit."""
     path_depth: Annotated[int, Field(ge=1, le=1024)] = 64
     cache: Size = 32 * 2**20
     """Roughly the memory for tree pages and small files."""
@@ -79,9 +79,9 @@ class StoreOptions(Options):
     """New passwords are hashed by scrypt with N = 2**hash_cost, which takes that many KiB."""
     guess_delay: Duration = 0.5
     snapshots: SnapshotOptions | None = None
-    """How many automatic ones to keep. Without this none is taken, but by a restore."""
+    """How many automatic snapshots to keep. If unset, only a restore takes one."""
     scrub: Annotated[Duration, Field(gt=0)] | None = None
-    """How often to read everything in the background."""
+    """How often to read and verify the whole store in the background."""
 
     @field_validator("sync", mode="before")
     @classmethod
@@ -110,7 +110,7 @@ class Store:
     def __init__(
         self, options: StoreOptions, volume: Volume, present: "Store | None" = None
     ) -> None:
-        """A snapshot has the accounts of the `present`."""
+        """For a snapshot, `present` is the live store, whose accounts it shares."""
         self.options = options
         self._volume = volume
         self._present = present
@@ -124,12 +124,12 @@ class Store:
         self._passwords: Passwords = (
             present._passwords if present else Passwords(options.hash_cost, options.guess_delay)
         )
-        self._watch = Watch(volume, extent_of)
+        self._monitor = DeviceMonitor(volume, extent_of)
         self.scrub = Scrub(self._catalog, options.scrub)
         self._closed = False
         self._register.at_end_of_term.append(self._logons_ended)
         self.when_logons_end: list[Callable[[], None]] = []
-        """Each is called as soon as an account is disabled or removed. See `Session.ended`."""
+        """Callbacks run as soon as an account is disabled or removed. See `Session.ended`."""
         self.accounts = Accounts(self._catalog, self._register, self._passwords)
         self.snapshots: Snapshots[Store] = Snapshots(
             self._catalog, options.snapshots, self.administrator, self._open_snapshot
@@ -137,7 +137,7 @@ class Store:
 
     @classmethod
     async def open(cls, options: StoreOptions, read_only: bool = False) -> Self:
-        """With `read_only`, the store must exist, and no byte is written to any of its devices."""
+        """Open a store. With `read_only`, it must exist, and no device is ever written to."""
         backend = options.backend
         opener = partial(open_existing, backend) if read_only else backend.open
         devices = await asyncio.to_thread(opener)
@@ -154,18 +154,18 @@ class Store:
         for notice in store.notices:
             log.warning(notice)
         if not read_only:
-            store._watch.start()
+            store._monitor.start()
             store.snapshots.start()
         return store
 
     async def close(self) -> None:
-        """Abort whatever is open, commit what is left, and let go of the devices."""
+        """Abort all open files, commit pending changes, and close the devices."""
         if self._closed:
             return
         self._closed = True
         await self.snapshots.stop()
         await self.scrub.stop()
-        await self._watch.stop()
+        await self._monitor.stop()
         for opening in list(self._openings):
             await opening.abort()
         self._register.at_end_of_term.remove(self._logons_ended)
@@ -173,9 +173,9 @@ class Store:
             self._passwords.close()
         try:
             await self._volume.flush()
-            await self._save_what_is_in_memory()
+            await self._save_derived_state()
         except StoreFull:
-            if self.options.sync != "always":  # What was acknowledged has been lost.
+            if self.options.sync != "always":  # Acknowledged changes have been lost.
                 raise
         finally:
             await self._volume.close()
@@ -188,12 +188,12 @@ class Store:
 
     @property
     def read_only(self) -> str | None:
-        """Why the store refuses changes, if it does."""
+        """The reason that the store refuses changes, or None if it accepts them."""
         return self._volume.read_only
 
     @property
     def notices(self) -> list[str]:
-        """What the operator should know of the devices."""
+        """Warnings about the devices, for the operator."""
         return self._volume.disks.notices + self._volume.disks.roster.absences
 
     @property
@@ -202,7 +202,7 @@ class Store:
 
     @property
     def health(self) -> Health:
-        """The worst that is known of the store, as the gateway's `/health` gives it."""
+        """The store's worst known condition, as the gateway's `/health` reports it."""
         disks = self._volume.disks
         if disks.roster.gone:
             return "unavailable"
@@ -213,12 +213,12 @@ class Store:
         return "ok" if all(device.state == "ok" for device in self.devices) else "degraded"
 
     async def reconnect(self) -> None:
-        """Probe the devices now, and bring back each lost one that safely can be.
+        """Probe the devices now, and reconnect each lost one if that is safe.
 
         A store does this by itself every second, but waits longer for a device that keeps failing.
         """
         if not self._volume.disks.read_only and not self._closed:
-            await self._watch.now()
+            await self._monitor.poll_now()
 
     @property
     def commits(self) -> int:
@@ -237,25 +237,25 @@ class Store:
         local: bool = False,
         confine: str | None = None,
     ) -> Session:
-        """Act as an account, or as no one, without a password; within `confine` if it is given."""
+        """Return a session for an account or no one, with no password; within `confine` if set."""
         return self._session(account.id if account else NOBODY, source, local, confine)
 
     def administrator(self) -> Session:
-        """Act with every privilege. What this creates belongs to the directory's owner."""
+        """Return a session with every privilege. Its new files belong to the directory's owner."""
         return self._session(SYSTEM, "", True, None)
 
     async def logon(
         self, name: str, password: str, *, source: str = "", filestore: bool = False
     ) -> Session:
-        """Check a password, or raise `BadPassword` whatever is wrong. Guessers are slowed.
+        """Return a session, or raise `BadPassword` for any failure. Repeated guesses are slowed.
 
-        With `filestore` it is the Edinburgh password, which is then also quoted.
+        With `filestore`, check the account's Edinburgh password, and quote it in the session.
         """
         account, stored = self.accounts.find(name), ""
         if account and account.enabled:
             stored = account.filestore_password if filestore else account.password
         offered, subject = password.upper() if filestore else password, stored or fold(name[:64])
-        session = self.session(account, source=source)  # It may be disabled while the test runs.
+        session = self.session(account, source=source)  # It ends if the account is disabled.
         if (
             not await self._passwords.verify(stored, offered, source, subject)
             or not session.account
@@ -266,7 +266,7 @@ class Store:
         return session
 
     async def hash_password(self, password: str) -> str:
-        """The hash to give as a file's `read_password` or `write_password`."""
+        """Return the hash to give as a file's `read_password` or `write_password`."""
         return await self._passwords.hash(password)
 
     def usage(self, account: Account) -> Usage:
@@ -276,7 +276,7 @@ class Store:
         return Usage(blocks, temporary, ledger.files[account.id], quota)
 
     def space(self, partition: str | None = None) -> Space:
-        """The room for file data, in one partition or in all."""
+        """Return the total and free space for file data, in one partition or in all."""
         ledger, blocks = self._catalog.ledger, self._volume.blocks
         if partition is not None and partition not in ledger.partitions:
             raise BadValue(f"There is no partition {partition!r}.")
@@ -287,11 +287,11 @@ class Store:
         return Space(total, free, len(blocks.free), min(blocks.free.largest * BLOCK, free))
 
     def free_extents(self) -> tuple[int, list[Run]]:
-        """How many 4 KiB blocks the device has, and the runs of them that are free."""
+        """Return the number of 4 KiB blocks on the device, and the runs that are free."""
         return self._volume.disks.blocks, self._volume.blocks.free.runs()
 
     async def setting(self, key: str) -> bytes | None:
-        """A small value that belongs to the store and to no file, such as a host key."""
+        """Return a small stored value that belongs to no file, such as a host key, or None."""
         return await self._catalog.read(lambda: self._catalog.get_long(keys.setting(key)))
 
     async def set_setting(self, key: str, value: bytes | None) -> None:
@@ -301,20 +301,20 @@ class Store:
         await self._catalog.change(put, ADMINISTERING)
 
     async def check(self, repair: bool = False) -> "CheckReport":
-        """Verify everything, while clients carry on.
+        """Verify the whole store while clients keep working, and return a report.
 
-        `repair` heals from a mirror, and else saves what it can under /lost+found. For that last
-        no file may be open, and changes are refused meanwhile.
+        `repair` heals from a mirror, or else saves what it can under /lost+found. Saving requires
+        that no file is open, and changes are refused meanwhile.
         """
         from backends.maintenance.jobs import check
 
-        if self._present and not repair:  # That covers its snapshots.
+        if self._present and not repair:  # The live store's check covers its snapshots.
             return await self._present.check()
-        if repair:  # A device that can be had back may hold the good copy.
+        if repair:  # A lost device that can be reconnected may hold the good copy.
             await self.reconnect()
         report = await check(self._volume, repair, lambda: self.open_files, self._reload)
         if not report.problems:
-            await self.scrub.forget_faults()
+            await self.scrub.clear_faults()
         return report
 
     async def backup(self, path: Path) -> int:
@@ -338,24 +338,24 @@ class Store:
         return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
 
     async def _open_snapshot(self, record: Kept) -> "Store":
-        past = Store(self.options, Past(self._volume, record, self.options.cache // 4), self)
-        catalog = past._catalog
+        snapshot = Store(self.options, Past(self._volume, record, self.options.cache // 4), self)
+        catalog = snapshot._catalog
         try:
-            with suppress(Damaged):  # Its files may be read all the same.
+            with suppress(Damaged):  # The snapshot's files are readable without the usage totals.
                 catalog.ledger.load(await catalog.read(lambda: catalog.under(keys.USAGE)))
         except BaseException:
-            await past.close()
+            await snapshot.close()
             raise
-        return past
+        return snapshot
 
     def _logons_ended(self) -> None:
         for opening in list(self._openings):
             opening.abort_if_orphaned()
-        for tell in self.when_logons_end:
-            tell()
+        for callback in self.when_logons_end:
+            callback()
 
-    async def _save_what_is_in_memory(self) -> None:
-        """None of it is needed: the next start can work it out again."""
+    async def _save_derived_state(self) -> None:
+        """Save unsaved aliases and overhead totals. On failure, the next start recomputes them."""
         with suppress(DeviceError, StoreFull):
             for directory in self._catalog.unsaved.directories():
                 await save_aliases(self._catalog, directory)

@@ -1,1 +1,1 @@
-"""Work on the store as a whole: check, repair and backup."""
+"""Operations on a whole store: check, repair, backup, scrub, trim and device monitoring."""

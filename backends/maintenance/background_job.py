@@ -1,4 +1,4 @@
-"""Running long work in a thread, on the store as it was at one moment, while clients carry on."""
+"""Running a long, cancellable job in a thread, on a pinned root, while clients keep working."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -15,18 +15,20 @@ CLOSED = "The store was closed before that had finished."
 
 
 class _Stopped(Exception):
-    """Unwinds work that is no longer wanted. A `DeviceError` would be taken for damage."""
+    """Unwinds a cancelled job. It is not a `DeviceError`, which would be mistaken for damage."""
 
 
 class Job:
-    def __init__(self, volume: Volume, moment: Moment) -> None:
-        self.moment = moment
+    """Runs blocking work on one pinned root in a background thread, and lets it be cancelled."""
+
+    def __init__(self, volume: Volume, pinned: Moment) -> None:
+        self.pinned = pinned
         self._volume = volume
         self._wanted = True
 
-    def proceed(self) -> None:
-        """The work calls this often, so as to stop soon after it is cancelled or must give way."""
-        if not self._wanted or self._volume.closing or self.moment.lost:
+    def check_cancelled(self) -> None:
+        """Raise if the job is cancelled, the store is closing or the pin is evicted. Call often."""
+        if not self._wanted or self._volume.closing or self.pinned.lost:
             raise _Stopped
 
     async def run(self, work: Callable[[], T]) -> T:
@@ -38,22 +40,22 @@ class Job:
             await asyncio.gather(running, return_exceptions=True)
             raise
         except DeviceError:
-            self.proceed()
+            self.check_cancelled()
             raise
-        if self.moment.lost:
+        if self.pinned.lost:
             raise _Stopped
         return result
 
 
-async def at_one_moment(
+async def run_pinned(
     volume: Volume,
     work: Callable[[Job], Awaitable[T]],
-    gives_way: bool = False,
+    evictable: bool = False,
     snapshots: bool = False,
 ) -> T:
-    """If it `gives_way`, a deletion that has no other room makes it start again."""
+    """Pin the root and run `work`. If `evictable`, a deletion short of space restarts it."""
     while not volume.closing:
         with suppress(_Stopped):
-            async with volume.hold(gives_way, snapshots=snapshots) as moment:
-                return await work(Job(volume, moment))
+            async with volume.hold(evictable, snapshots=snapshots) as pinned:
+                return await work(Job(volume, pinned))
     raise DeviceError(CLOSED)

@@ -31,9 +31,9 @@ __all__ = ["init", "restore"]
 
 
 async def init(backend: Backend, force: bool = False) -> list[str]:
-    """Make an empty store, and name the devices formatted. Only `force` overwrites a store.
+    """Format an empty store, and return the devices' names. Only `force` overwrites a store.
 
-    In a mirror that holds one, this readies the other devices to be filled at the next start.
+    If a mirror already holds a store, prepare its other devices for a resync at the next start.
     """
     return await asyncio.to_thread(_init, backend, force)
 
@@ -46,13 +46,13 @@ async def restore(image: Path, backend: Backend, force: bool = False) -> None:
     await asyncio.to_thread(_restore, image, backend, force)
 
 
-def write_backup(disks: Disks, root: Root, path: Path, proceed: Callable[[], None]) -> int:
-    """Copy a root that is pinned, and return the image's length. `proceed` may raise to stop."""
+def write_backup(disks: Disks, root: Root, path: Path, check_cancelled: Callable[[], None]) -> int:
+    """Copy a pinned root to a new image at `path`, and return the image's length in bytes."""
     try:
         if os.path.lexists(path):
             raise FileExistsError
         with new_image(path, disks.blocks * BLOCK) as image:
-            _Copy([image], proceed).fill(disks, root)
+            _StoreCopy([image], check_cancelled).copy_from(disks, root)
         return path.stat().st_size
     except FileExistsError:
         raise AlreadyExists(f"{path} already exists; choose another name.") from None
@@ -65,7 +65,7 @@ def _init(backend: Backend, force: bool) -> list[str]:
         stores = [] if force else _with_a_store(devices)
         others = [device for device in devices if device not in stores]
         if not others:
-            raise _in_the_way(stores[0])
+            raise _already_holds_store(stores[0])
         prepare = vacate if stores else partial(plant, root=first_root(devices))
         for device in others:
             with translated(device, "written"):
@@ -97,23 +97,23 @@ def _restore(image: Path, backend: Backend, force: bool) -> None:
                 raise StoreFull(f"{image} needs {needed} bytes; raise `size` to {enough} or more.")
 
         require_room(backend.new_size())
-        with _opened(backend, or_leave_no_store=True) as devices:
+        with _opened(backend, erase_if_unused=True) as devices:
             if not force and (stores := _with_a_store(devices)):
-                raise _in_the_way(stores[0])
+                raise _already_holds_store(stores[0])
             require_room(min(device.size for device in devices))
-            _Copy(devices, lambda: None).fill(source, root)
+            _StoreCopy(devices, lambda: None).copy_from(source, root)
 
 
-class _Copy:
-    """A new store, written from its first block on with no gaps. It has a root only once whole."""
+class _StoreCopy:
+    """Writes a copy of a store from the first block on, with no gaps. The root is written last."""
 
-    def __init__(self, devices: Sequence[Device], proceed: Callable[[], None]) -> None:
+    def __init__(self, devices: Sequence[Device], check_cancelled: Callable[[], None]) -> None:
         self.root = first_root(devices)
         self._devices = devices
-        self._proceed = proceed
+        self._check_cancelled = check_cancelled
         self._end = FIRST_BLOCK
 
-    def fill(self, source: Disks, old: Root) -> None:
+    def copy_from(self, source: Disks, old: Root) -> None:
         self._on_each(vacate)
         pages = sound_pages(source, old.tree)
         found = (record for page in pages for record in page.records)
@@ -124,11 +124,11 @@ class _Copy:
         root = self.root._replace(next_id=old.next_id, tree=tree, free_list=free_list)
         self._on_each(lambda device: device.flush())
         for device in self._devices:
-            _verify(device, root, self._proceed)
+            _verify(device, root, self._check_cancelled)
         self._on_each(partial(plant, root=root))
 
     def _moved(self, source: Disks, found: Iterable[Record]) -> Iterator[Record]:
-        """The records, as they must be once each file's data lies in one run of the copy."""
+        """Copy each file's data into one run, and yield the records updated to point there."""
         for _, group in groupby(joined(found), lambda record: record[0][:10]):
             # A list, so that no page is placed in the middle of a file.
             yield from [part for key, value in group for part in self._move(source, key, value)]
@@ -146,7 +146,7 @@ class _Copy:
         return parted(key, value)
 
     def _append(self, data: bytes) -> int:
-        self._proceed()
+        self._check_cancelled()
         start, self._end = self._end, self._end + len(data) // BLOCK
         if self._end >= self.root.blocks:
             raise StoreFull(f"The store does not fit {self._devices[0]}; raise `size`.")
@@ -159,11 +159,11 @@ class _Copy:
                 action(device)
 
 
-def _verify(device: Device, root: Root, proceed: Callable[[], None]) -> Tally:
-    """Read every page and all data from the medium."""
+def _verify(device: Device, root: Root, check_cancelled: Callable[[], None]) -> Tally:
+    """Read every page and all data from the medium, not the cache. Raise if any is bad."""
 
     def fetch(block: int, length: int, sound: Test) -> bytes:
-        proceed()
+        check_cancelled()
         with translated(device, "read"):
             data = device.read_medium(block * BLOCK, length * BLOCK)
         if not sound(data):
@@ -177,7 +177,7 @@ def _verify(device: Device, root: Root, proceed: Callable[[], None]) -> Tally:
 
 
 def _blocks_in_a_copy(source: Disks, root: Root) -> int:
-    """Verify a store, and count its data, its pages once they are packed, and its free list."""
+    """Verify a store, and return a copy's size in blocks: data, packed pages and free list."""
     data, pages = _verify(source.roster.every[0], root, lambda: None).data, count()
     found = (record for page in sound_pages(source, root.tree) for record in page.records)
     build(found, lambda page: pointer_to(next(pages), page))
@@ -185,8 +185,8 @@ def _blocks_in_a_copy(source: Disks, root: Root) -> int:
 
 
 @contextmanager
-def _opened(backend: Backend, or_leave_no_store: bool = False) -> Iterator[Sequence[Device]]:
-    """The backend's devices, every one of which must be there."""
+def _opened(backend: Backend, erase_if_unused: bool = False) -> Iterator[Sequence[Device]]:
+    """Open the backend's devices for the length of the context. Raise if any is missing."""
     devices = backend.open()
     with ExitStack() as stack:
         for device in devices:
@@ -198,7 +198,7 @@ def _opened(backend: Backend, or_leave_no_store: bool = False) -> Iterator[Seque
             yield devices
         except StoreError:
             # Opening may have made an empty store, which could be taken for the restored one.
-            for device in devices if or_leave_no_store else ():
+            for device in devices if erase_if_unused else ():
                 with suppress(OSError):
                     if (root := Holding.of(device).root) and root.unused:
                         vacate(device)
@@ -215,5 +215,5 @@ def _with_a_store(devices: Sequence[Device]) -> list[Device]:
     return found
 
 
-def _in_the_way(device: Device) -> AlreadyExists:
+def _already_holds_store(device: Device) -> AlreadyExists:
     return AlreadyExists(f"{device} already holds a store; give --force to destroy it.")

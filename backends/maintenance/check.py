@@ -9,8 +9,8 @@ from itertools import islice
 
 from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError
-from backends.maintenance.consistency import Consistency, Finding
-from backends.maintenance.fsck_db import LoadedTree
+from backends.maintenance.consistency import ConsistencyCheck, Finding
+from backends.maintenance.fsck_db import FsckDb
 from backends.model import Kind
 from backends.volume.mirror.disks import Disks, Flaw, Test
 from backends.volume.page import BLOCK, NOWHERE, Node
@@ -25,72 +25,79 @@ from backends.volume.space.runs import Run, gaps
 from backends.volume.tree.walk import Page, walk
 
 _BATCH = 256
-_FLAWS_NAMED = 100
+_MAX_FLAWS_LISTED = 100
 SPACE_REBUILT = "Free space has been worked out again."
 _REPLACED = "has been replaced with as much of it as could be found."
 
 
 @dataclass(frozen=True)
 class CheckReport:
+    """The result of `Store.check`: what is wrong, what was repaired, and the store's totals."""
+
     problems: list[str] = field(default_factory=list)
     """What is wrong, after any repairs. A sound store has none."""
     damaged: list[str] = field(default_factory=list)
     """The paths of the files and directories found damaged, whether or not they were saved."""
     repairs: list[str] = field(default_factory=list)
-    """What was put right, including whatever opening the store had to."""
+    """What was repaired, including any repairs made while the store was opened."""
     files: int = 0
     directories: int = 0
     bytes: int = 0
 
 
-class _Removed(Exception):
-    """The snapshot that was being read has gone, and its blocks may be in use again."""
+class _SnapshotRemoved(Exception):
+    """The snapshot being read has been removed, so its blocks may have been reused."""
 
 
-def examine(
-    disks: Disks, seen: Moment, mend: bool, proceed: Callable[[], None]
+def check_root(
+    disks: Disks, pinned: Moment, heal: bool, check_cancelled: Callable[[], None]
 ) -> tuple[CheckReport, bool]:
-    """The report, and whether only a new tree would put everything right. This blocks."""
-    with LoadedTree.empty(seen.root.next_id) as tree:
-        examination = Examination(disks, seen, tree, mend, proceed)
-        return examination.report(), bool(examination.findings)
+    """Check a pinned root. Return the report, and True if repair needs a new tree. Blocks."""
+    with FsckDb.empty(pinned.root.next_id) as db:
+        checker = Checker(disks, pinned, db, heal, check_cancelled)
+        return checker.report(), bool(checker.findings)
 
 
-class Examination:
-    """One reading of the store at one moment, from end to end. Every call blocks."""
+class Checker:
+    """One complete check of a pinned root and its snapshots. Every call blocks."""
 
     def __init__(
-        self, disks: Disks, seen: Moment, tree: LoadedTree, mend: bool, proceed: Callable[[], None]
+        self,
+        disks: Disks,
+        pinned: Moment,
+        db: FsckDb,
+        heal: bool,
+        check_cancelled: Callable[[], None],
     ) -> None:
-        """With `mend`, bad copies are overwritten with good ones. `proceed` may raise to stop."""
+        """With `heal`, bad copies are overwritten with good ones from another device."""
         self.disks = disks
-        self.seen = seen
-        self.tree = tree
+        self.pinned = pinned
+        self.db = db
         self.findings: list[Finding] = []
-        """The faults that no other copy can put right."""
+        """The faults that no other device's copy can heal."""
         self.lost: list[Page] = []
         self.pages = BlockSet()
-        self.spoilt: defaultdict[int, list[Extent]] = defaultdict(list)
+        self.corrupt: defaultdict[int, list[Extent]] = defaultdict(list)
         """By content number, the parts that failed their checksums or could not be read."""
         self._flaws: dict[Flaw, None] = {}
         self._more_flaws: Counter[tuple[str, bool]] = Counter()
         self._used = BlockSet()
         self._claims = 0
         """The blocks in `_used`, each counted as often as it was claimed."""
-        self._sound = Seen()
-        """What a snapshot may share with the tree, and need not read again."""
-        self._mend = mend
-        self._proceed = proceed
+        self._verified = Seen()
+        """Pages and data already verified, which need no second read if a snapshot shares them."""
+        self._heal = heal
+        self._check_cancelled = check_cancelled
 
     def report(self) -> CheckReport:
-        self._note_flaws(self.disks.scrub_roots(self._mend))
+        self._note_flaws(self.disks.scrub_roots(self._heal))
         pages = self.walk(page_reader(self._read))
-        self.tree.load(record for page in pages for record in page.records)
-        totals = self.tree.ask("SELECT kind, count(*), total(size) FROM headers GROUP BY kind")
+        self.db.load(record for page in pages for record in page.records)
+        totals = self.db.execute("SELECT kind, count(*), total(size) FROM headers GROUP BY kind")
         kinds = defaultdict(lambda: (0, 0), {kind: (n, int(size)) for kind, n, size in totals})
         self.verify_data()
         self._verify_space()
-        if self.seen.root.tree != NOWHERE:
+        if self.pinned.root.tree != NOWHERE:
             self.verify_records()
         self._verify_snapshots()
         if self.findings:
@@ -98,25 +105,25 @@ class Examination:
         return CheckReport(
             problems=[
                 *self.disks.roster.absences,
-                *self._tell_flaws(False, "is bad; another is good"),
+                *self._describe_flaws(False, "is bad; another is good"),
                 *(finding.problem for finding in self.findings),
             ],
             damaged=sorted({finding.path for finding in self.findings if finding.path}),
-            repairs=self._tell_flaws(True, "has been rewritten"),
+            repairs=self._describe_flaws(True, "has been rewritten"),
             files=kinds[Kind.FILE][0],
             directories=kinds[Kind.DIRECTORY][0],
             bytes=kinds[Kind.FILE][1],
         )
 
     def walk(self, read: Callable[[bytes], bytes]) -> Iterator[Page]:
-        for page in walk(read, self.seen.root.tree):
-            self._proceed()
+        for page in walk(read, self.pinned.root.tree):
+            self._check_cancelled()
             self.pages.add(page.run)
             self._claim(page.run)
-            if self.seen.root.snapshots != NOWHERE:
-                self._sound.add(hash(page.pointer))
+            if self.pinned.root.snapshots != NOWHERE:
+                self._verified.add(hash(page.pointer))
             if not isinstance(page.node, Node):
-                self._require_an_answer(page.node)
+                self._require_responding(page.node)
                 self.lost.append(page)
                 cause = str(page.node).removesuffix("; run `fsgate check`.").rstrip(".")
                 what = f"The page of the tree in block {page.run.start}"
@@ -126,30 +133,30 @@ class Examination:
             yield page
 
     def verify_data(self) -> None:
-        """In the order of the device, which is the quickest for a disk."""
-        every = self.tree.every_extent("start")
+        """Verify every extent's checksums, in block order, which is the quickest for a disk."""
+        every = self.db.all_extents("start")
         while batch := list(islice(every, _BATCH)):
             for _, extent in batch:
                 self._claim(extent.run)
             for index, part, cause in spoilt(self._read, [extent for _, extent in batch]):
-                self._require_an_answer(cause)
-                self.spoilt[batch[index][0]].append(part)
-        for parts in self.spoilt.values():
+                self._require_responding(cause)
+                self.corrupt[batch[index][0]].append(part)
+        for parts in self.corrupt.values():
             parts.sort()
 
-    def verify_records(self) -> Consistency:
-        records = Consistency(self.tree, [(page.low, page.high) for page in self.lost])
-        self.findings += records.run({n: _ranges(parts) for n, parts in self.spoilt.items()})
+    def verify_records(self) -> ConsistencyCheck:
+        records = ConsistencyCheck(self.db, [(page.low, page.high) for page in self.lost])
+        self.findings += records.run({n: _byte_ranges(parts) for n, parts in self.corrupt.items()})
         return records
 
-    def set_aside(self, pages: list[Run]) -> None:
-        """Count these as pages of the tree, though it no longer leads to them."""
+    def count_as_pages(self, pages: list[Run]) -> None:
+        """Count these blocks as pages of the tree, though the tree no longer points to them."""
         for run in pages:
             self.pages.add(run)
             self._claim(run)
 
     def unused(self) -> list[Run]:
-        """The blocks that nothing met so far refers to."""
+        """Return the blocks that nothing read so far refers to."""
         return list(self._used.gaps(FIRST_BLOCK, self.disks.blocks))
 
     def _claim(self, run: Run) -> None:
@@ -157,37 +164,37 @@ class Examination:
         self._claims += run.length
 
     def _verify_space(self) -> None:
-        """Each block is used, free, retired or lent to a writer, and only one of those."""
-        seen, room = self.seen, Run(FIRST_BLOCK, self.disks.blocks - FIRST_BLOCK)
-        if seen.free is None:
+        """Check that each block is exactly one of: used, free, retired, or lent to a writer."""
+        pinned, room = self.pinned, Run(FIRST_BLOCK, self.disks.blocks - FIRST_BLOCK)
+        if pinned.free is None:
             if not self.lost:
                 self.findings.append(Finding("Free space is not known.", SPACE_REBUILT))
             return
         try:
-            read_free_list(page_reader(self._read), seen.root)
+            read_free_list(page_reader(self._read), pinned.root)
         except DeviceError:
             self.findings.append(Finding("The list of free space is damaged.", SPACE_REBUILT))
-        for run in (*seen.free, *seen.retired):
+        for run in (*pinned.free, *pinned.retired):
             self._claim(run)
         known = self._used.count(room)
         if twice := self._claims - known:
             problem = f"{twice} blocks are counted twice, in use or free."
             self.findings.append(Finding(problem, SPACE_REBUILT))
-        elif (leaked := room.length - known - seen.lent) and not self.lost:
+        elif (leaked := room.length - known - pinned.lent) and not self.lost:
             problem = f"{leaked} blocks are neither in use nor free."
             self.findings.append(Finding(problem, SPACE_REBUILT))
 
     def _verify_snapshots(self) -> None:
-        root, sound = self.seen.root, Seen() if self.findings else self._sound
+        root, sound = self.pinned.root, Seen() if self.findings else self._verified
         try:
             records, _ = read_table(page_reader(self._read), root)
         except DeviceError as error:
-            self._require_an_answer(error)
+            self._require_responding(error)
             self.findings.append(Finding("The table of snapshots is damaged.", ""))
             return
         for record in records:
-            with suppress(_Removed):
-                fetch = partial(self._read, held=partial(self._proceed_with, record))
+            with suppress(_SnapshotRemoved):
+                fetch = partial(self._read, held=partial(self._require_snapshot, record))
                 if flaw := flaw_in_snapshot(fetch, record, root, extent_of, sound):
                     self.findings += [
                         Finding(
@@ -199,49 +206,50 @@ class Examination:
                     ]
 
     def _findings_in(self, record: Kept) -> list[Finding]:
-        """Examine all of a snapshot, so as to name the files that are damaged."""
-        then, proceed = self.seen.of_snapshot(record, None), partial(self._proceed_with, record)
-        with LoadedTree.empty(record.next_id) as tree:
-            found = Examination(self.disks, then, tree, self._mend, proceed)
+        """Check a whole snapshot, and return findings that name its damaged files."""
+        then = self.pinned.of_snapshot(record, None)
+        check_cancelled = partial(self._require_snapshot, record)
+        with FsckDb.empty(record.next_id) as db:
+            found = Checker(self.disks, then, db, self._heal, check_cancelled)
             pages = found.walk(page_reader(found._read))
-            tree.load(each for page in pages for each in page.records)
+            db.load(each for page in pages for each in page.records)
             found.verify_data()
             found.verify_records()
         return found.findings
 
-    def _proceed_with(self, record: Kept) -> None:
-        self._proceed()
-        if not self.seen.still_has(record):
-            raise _Removed
+    def _require_snapshot(self, record: Kept) -> None:
+        self._check_cancelled()
+        if not self.pinned.still_has(record):
+            raise _SnapshotRemoved
 
     def _read(
         self, block: int, count: int, sound: Test, held: Callable[[], None] | None = None
     ) -> bytes:
-        (held := held or self._proceed)()
-        data, flaws = self.disks.scrub(block, count, sound, self._mend, held=held)
+        (held := held or self._check_cancelled)()
+        data, flaws = self.disks.scrub(block, count, sound, self._heal, held=held)
         self._note_flaws(flaws)
         return data
 
-    def _require_an_answer(self, cause: DeviceError) -> None:
-        """Devices that have stopped answering would make everything look lost."""
+    def _require_responding(self, cause: DeviceError) -> None:
+        """Raise if the devices have stopped responding, which would make everything look lost."""
         if not isinstance(cause, Damaged):
             self.disks.require_an_answer()
 
     def _note_flaws(self, flaws: list[Flaw]) -> None:
         for flaw in flaws:
-            if len(self._flaws) < _FLAWS_NAMED:
+            if len(self._flaws) < _MAX_FLAWS_LISTED:
                 self._flaws[flaw] = None
             else:
                 self._more_flaws[flaw.device, flaw.mended] += 1
 
-    def _tell_flaws(self, mended: bool, state: str) -> list[str]:
+    def _describe_flaws(self, mended: bool, state: str) -> list[str]:
         places = [(f.device, f"from block {f.block}") for f in self._flaws if f.mended == mended]
         for (device, same), count in self._more_flaws.items():
             places += [(device, f"in {count:,} more places")] * (same == mended)
         return [f"The copy on {device}, {place}, {state}." for device, place in places]
 
 
-def _ranges(parts: list[Extent]) -> str:
+def _byte_ranges(parts: list[Extent]) -> str:
     sound = gaps([Run(part.first, part.length) for part in parts], parts[0].first, parts[-1].end)
     bad = gaps(sound, parts[0].first, parts[-1].end)
     spans = ", ".join(f"{start * BLOCK} to {(start + n) * BLOCK - 1}" for start, n in bad[:20])

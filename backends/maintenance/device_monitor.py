@@ -1,4 +1,4 @@
-"""Watching a store's devices: noticing one that is lost, and bringing it back if that is safe."""
+"""Monitoring a store's devices: noticing a lost one, and reconnecting it when that is safe."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -8,7 +8,7 @@ from functools import partial
 import structlog
 
 from backends.errors import DeviceError, StoreError
-from backends.maintenance.background_job import Job, at_one_moment
+from backends.maintenance.background_job import Job, run_pinned
 from backends.volume.device import Device
 from backends.volume.mirror.members import Holding, require_descent
 from backends.volume.page import BLOCK
@@ -21,29 +21,31 @@ from backends.volume.volume import Volume
 log = structlog.get_logger()
 
 PERIOD: float | None = 1.0
-"""The seconds from one look to the next. With None, only `Watch.now` looks."""
+"""The seconds between probes. With None, only `DeviceMonitor.poll_now` probes."""
 
 _LONGEST_WAIT = 3600
 
 
-class Watch:
+class DeviceMonitor:
+    """Probes the devices periodically, reconnects lost ones, and resyncs mirror members."""
+
     def __init__(self, volume: Volume, extent_of: ExtentFinder) -> None:
         self._volume, self._disks, self._roster = volume, volume.disks, volume.disks.roster
         self._extent_of = extent_of
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        self._looking, self._filling = asyncio.Lock(), asyncio.Lock()
-        self._returning = False
-        """Whether the last device has come back, and changes have yet to be taken again."""
-        self._waits: dict[Device, tuple[float, float]] = {}
-        """For a device that has been offered a filling: when, and how long until the next."""
+        self._probe_lock, self._resync_lock = asyncio.Lock(), asyncio.Lock()
+        self._resume_pending = False
+        """True if a device is back after all were lost, but changes are still paused."""
+        self._backoff: dict[Device, tuple[float, float]] = {}
+        """For each device: when a resync was last tried, and how long to wait before the next."""
         self._stalled: set[str] = set()
 
     def start(self) -> None:
-        for holding in self._disks.behind:
-            if holding.device in self._roster.out:  # The start has just tried.
-                self._waits[holding.device] = self._loop.time(), _LONGEST_WAIT / 8
+        for roots in self._disks.behind:
+            if roots.device in self._roster.out:  # Startup has just tried to resync it.
+                self._backoff[roots.device] = self._loop.time(), _LONGEST_WAIT / 8
         self._schedule()
 
     async def stop(self) -> None:
@@ -53,11 +55,11 @@ class Watch:
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
-    async def now(self) -> None:
-        """Do all that can be done, however lately it was tried."""
+    async def poll_now(self) -> None:
+        """Probe every device and try to readmit each lost one, ignoring any backoff."""
         self._roster.suspects.update(self._roster.serving)
-        self._waits.clear()
-        await self._look()
+        self._backoff.clear()
+        await self._probe()
         await self._readmit()
 
     def _schedule(self) -> None:
@@ -65,17 +67,17 @@ class Watch:
             self._timer = self._loop.call_later(PERIOD, self._tick)
 
     def _tick(self) -> None:
-        """Neither a device that hangs nor a long filling holds up the rest."""
+        """Probe and readmit in separate tasks, so a hung device or long resync delays no other."""
         stalled = {each.name: each.cause for each in self._roster.states if each.state == "stalled"}
         for name in stalled.keys() - self._stalled:
             log.error("a device has stalled", device=name, cause=stalled[name])
         self._stalled = set(stalled)
-        self._keep_up("look", self._look)
+        self._spawn_if_idle("probe", self._probe)
         if self._roster.out:
-            self._keep_up("readmit", self._readmit)
+            self._spawn_if_idle("readmit", self._readmit)
         self._schedule()
 
-    def _keep_up(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
+    def _spawn_if_idle(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
         async def run() -> None:
             try:
                 await work()
@@ -85,31 +87,31 @@ class Watch:
         if name not in self._tasks or self._tasks[name].done():
             self._tasks[name] = self._loop.create_task(run())
 
-    async def _look(self) -> None:
-        """Probe the devices that serve. If none answers, hold changes back until one does."""
+    async def _probe(self) -> None:
+        """Probe the serving devices. If none responds, pause changes until one does."""
         volume, roster = self._volume, self._roster
-        async with self._looking:
+        async with self._probe_lock:
             if not roster.gone:
                 await volume.background(self._disks.probe)
             if roster.gone:
                 volume.pause(f"its device is lost. {roster.failure}")
-                self._returning = await volume.background(self._reconnect_the_last)
-            if not self._returning:
+                self._resume_pending = await volume.background(self._reconnect_serving)
+            if not self._resume_pending:
                 return
-            # Whatever was not flushed may be gone, and a check may have taken the gap for damage.
+            # Unflushed writes may be lost, and a running check may have seen the outage as damage.
             if not volume.at_rest or volume.maintenance_lock.locked():
                 volume.pause("its device has returned; files still being written must be closed.")
                 return
             roster.failure = None
             await volume.resume()
-            self._returning = False
+            self._resume_pending = False
             log.warning("the store's device has been reconnected", read_only=volume.read_only)
 
-    def _reconnect_the_last(self) -> bool:
-        """Say whether any of those that serve is back, as it was left. This blocks."""
+    def _reconnect_serving(self) -> bool:
+        """Reconnect the serving devices. Return True if any is back, unchanged. Blocks."""
         roster, causes = self._roster, {}
         for device in roster.serving:
-            with suppress(OSError):  # One that cannot may have come back by itself.
+            with suppress(OSError):  # Even if this fails, the device may have returned by itself.
                 device.reconnect()
             try:
                 device.probe()
@@ -117,7 +119,7 @@ class Watch:
                     causes[device] = f"{device} is not as it was left; start the gateway again."
                     roster.failure = causes[device]
                     log.error("a device has come back changed", device=str(device))
-                    device.close()  # Whoever else has been using it is not to be kept out.
+                    device.close()  # Do not lock out whoever else has been using it.
             except (OSError, DeviceError):
                 causes[device] = str(roster.failure)
         if len(causes) == len(roster.serving):
@@ -129,20 +131,20 @@ class Watch:
 
     async def _readmit(self) -> None:
         volume = self._volume
-        async with self._filling:
+        async with self._resync_lock:
             for device in self._roster.out:
-                tried, wait = self._waits.get(device, (0, 0))
+                tried, wait = self._backoff.get(device, (0, 0))
                 failed = self._roster.failure or (volume.rollbacks and volume.read_only)
                 if failed or self._loop.time() < tried + wait:
                     continue
                 if await volume.background(partial(self._reconnect, device)):
                     async with volume.maintenance_lock:
-                        fill = partial(self._fill, device)
-                        await at_one_moment(volume, fill, gives_way=True, snapshots=True)
-                    # Each filling reads everything, so one that keeps failing is tried less often.
+                        resync_job = partial(self._resync, device)
+                        await run_pinned(volume, resync_job, evictable=True, snapshots=True)
+                    # A resync reads everything, so back off if it keeps failing.
                     now = self._loop.time()
-                    lately = now < tried + 2 * _LONGEST_WAIT
-                    self._waits[device] = now, min(max(2 * wait * lately, 2), _LONGEST_WAIT)
+                    recent = now < tried + 2 * _LONGEST_WAIT
+                    self._backoff[device] = now, min(max(2 * wait * recent, 2), _LONGEST_WAIT)
 
     def _reconnect(self, device: Device) -> bool:
         try:
@@ -152,34 +154,34 @@ class Watch:
             return False
         return True
 
-    async def _fill(self, device: Device, job: Job) -> None:
-        volume, moment = self._volume, job.moment
+    async def _resync(self, device: Device, job: Job) -> None:
+        volume, pinned = self._volume, job.pinned
         try:
-            holding = await job.run(partial(self._identify, device))
+            roots = await job.run(partial(self._identify, device))
         except (OSError, DeviceError) as error:
             log.error("a device cannot rejoin the mirror", device=str(device), cause=str(error))
             self._roster.put_out(device, "lost", str(error))
             return
-        filling = Filling(self._disks, holding, moment.root, self._extent_of, job.proceed)
-        with filling.attempt():
-            await job.run(filling.compare)
-            await job.run(filling.begin)
-            known = [*volume.blocks.free.runs(), *moment.used]
-            await job.run(partial(filling.finish, gaps(known, FIRST_BLOCK, self._disks.blocks)))
+        resync = Filling(self._disks, roots, pinned.root, self._extent_of, job.check_cancelled)
+        with resync.attempt():
+            await job.run(resync.compare)
+            await job.run(resync.begin)
+            known = [*volume.blocks.free.runs(), *pinned.used]
+            await job.run(partial(resync.finish, gaps(known, FIRST_BLOCK, self._disks.blocks)))
             log.warning("a device has rejoined the mirror", device=str(device))
 
     def _identify(self, device: Device) -> Holding:
-        """What the device holds, if that is ours to overwrite. This blocks."""
-        holding, root = Holding.of(device), self._disks.root
-        if not holding.root and not holding.may_join(root):
-            raise holding.refusal()
+        """Return the device's roots. Raise `DeviceError` if it must not be overwritten. Blocks."""
+        roots, root = Holding.of(device), self._disks.root
+        if not roots.root and not roots.may_join(root):
+            raise roots.refusal()
         if device.size < self._disks.blocks * BLOCK:
             raise DeviceError(f"{device} is smaller than the store; raise its `size`.")
-        if (own := holding.root) and not own.unused:
+        if (own := roots.root) and not own.unused:
             if own.follows(root) and not root.follows(own):
-                # One more commit here, and each would have been used without the other.
+                # One more commit here would make the two copies diverge.
                 why = f"{device} has returned, and is newer than the rest. Start the gateway again."
                 self._volume.read_only = why
                 raise DeviceError(why)
             require_descent(root, self._roster.serving[0], own, device)
-        return holding
+        return roots

@@ -1,38 +1,40 @@
-"""Running a check, a repair or a backup beside the clients. They take turns."""
+"""Running a check, repair or backup while clients keep working. Only one runs at a time."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from pathlib import Path
 
 from backends.errors import InUse
-from backends.maintenance.background_job import Job, at_one_moment
+from backends.maintenance.background_job import Job, run_pinned
 from backends.maintenance.backup import write_backup
-from backends.maintenance.check import CheckReport, examine
-from backends.maintenance.repair import Repaired
+from backends.maintenance.check import CheckReport, check_root
+from backends.maintenance.repair import RepairResult
 from backends.maintenance.snapshots.repair import repair_with_snapshots
 from backends.volume.volume import Volume
 
 
 async def check(
-    volume: Volume, mend: bool, open_files: Callable[[], int], reload: Callable[[], Awaitable[None]]
+    volume: Volume, heal: bool, open_files: Callable[[], int], reload: Callable[[], Awaitable[None]]
 ) -> CheckReport:
-    """Examine the store. If `mend` has to give it a new tree, `reload` is awaited after that."""
+    """Check the store and return the report. If `heal` needs a new tree, await `reload`."""
     disks = volume.disks
 
-    async def examination(job: Job) -> tuple[CheckReport, bool]:
-        report, damaged = await job.run(lambda: examine(disks, job.moment, mend, job.proceed))
+    async def check_job(job: Job) -> tuple[CheckReport, bool]:
+        report, damaged = await job.run(
+            lambda: check_root(disks, job.pinned, heal, job.check_cancelled)
+        )
         disks.damaged = damaged
         return report, damaged
 
-    async def new_tree(job: Job) -> tuple[Repaired, bytes]:
-        return await job.run(lambda: repair_with_snapshots(disks, job.moment, job.proceed))
+    async def repair_job(job: Job) -> tuple[RepairResult, bytes]:
+        return await job.run(lambda: repair_with_snapshots(disks, job.pinned, job.check_cancelled))
 
-    if mend and disks.read_only:
+    if heal and disks.read_only:
         volume.require_writable()
     async with volume.maintenance_lock:
-        first, damaged = await at_one_moment(volume, examination, gives_way=True)
+        first, damaged = await run_pinned(volume, check_job, evictable=True)
         repairs = [*disks.mended, *first.repairs]
-        if not (mend and damaged):
+        if not (heal and damaged):
             return replace(first, repairs=repairs)
         async with volume.frozen("it is being repaired."):
             if count := open_files() + len(volume.room.needed):  # A restore has files open.
@@ -40,18 +42,20 @@ async def check(
                     f"A repair needs the store to itself, and {count} files are open; "
                     "try again, or stop the gateway first."
                 )
-            done, snapshots = await at_one_moment(volume, new_tree)
+            done, snapshots = await run_pinned(volume, repair_job)
             if done.lossy:
                 disks.mark_repair()
             await volume.supplant(done.tree, done.next_id, snapshots)
             await reload()
-        last, _ = await at_one_moment(volume, examination, gives_way=True)
+        last, _ = await run_pinned(volume, check_job, evictable=True)
     return replace(last, damaged=first.damaged, repairs=[*repairs, *done.repairs, *last.repairs])
 
 
 async def backup(volume: Volume, path: Path) -> int:
     async def write(job: Job) -> int:
-        return await job.run(lambda: write_backup(volume.disks, job.moment.root, path, job.proceed))
+        return await job.run(
+            lambda: write_backup(volume.disks, job.pinned.root, path, job.check_cancelled)
+        )
 
     async with volume.maintenance_lock:
-        return await at_one_moment(volume, write)
+        return await run_pinned(volume, write)

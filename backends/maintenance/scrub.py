@@ -1,4 +1,4 @@
-"""The background scrub: when it runs, how fast, and what the store remembers of it."""
+"""Scheduling the background scrub: when it runs, how fast, and saving its progress."""
 
 import asyncio
 import time
@@ -12,24 +12,26 @@ from backends.catalog import keys, records
 from backends.catalog.catalog import Catalog
 from backends.errors import DeviceError, StoreError
 from backends.maintenance.background_job import CLOSED
-from backends.maintenance.scrub_pass import PRESENT, Place, Stretch, Sweep
+from backends.maintenance.scrub_pass import PRESENT, Position, ScrubReader, StepResult
 from backends.volume.page import BLOCK
 from backends.volume.reserve import ADMINISTERING
 
 log = structlog.get_logger()
 
 _SETTING = keys.setting("store.scrub")
-_GENTLE = 4 * 2**20
-"""Bytes a second. It goes faster only if it must, to finish in half of its period."""
-_REST = 3
-"""It rests for at least so many times as long as it has worked."""
-_SETTLING = 10
-"""Seconds from opening, so that a short command never starts one."""
-_LOOK_AGAIN = 60
+_RATE = 4 * 2**20
+"""Bytes a second. The scrub goes faster only if it must, to finish in half of its period."""
+_REST_FACTOR = 3
+"""A rest is at least this many times as long as the step before, up to `_POLL_INTERVAL`."""
+_STARTUP_DELAY = 10
+"""Seconds to wait after the store opens, so that a short command never starts a scrub."""
+_POLL_INTERVAL = 60
 _SAVE_EVERY = 60
 
 
 class ScrubStatus(NamedTuple):
+    """The scrub's schedule and results. Times are in seconds, and dates count from 1970."""
+
     period: float | None
     progress: float | None
     """From 0 to 1, while a pass is under way."""
@@ -37,22 +39,22 @@ class ScrubStatus(NamedTuple):
     """When the last pass ended."""
     due: float | None
     healed: int
-    """The bad copies that this pass, or else the last, has rewritten."""
+    """The number of bad copies rewritten by the current pass, or else by the last one."""
     faults: int
-    """The places that it could not put right; or that the last could not, if those were more."""
+    """The number of faults left unhealed by the current pass or the last one, whichever is more."""
 
     @property
     def in_use(self) -> bool:
-        """Whether it is configured, or has ever been started."""
+        """True if the scrub is configured, or has ever been started."""
         return bool(self.period or self.finished or self.progress is not None)
 
 
 @dataclass(frozen=True)
-class _Record:
+class _State:
     began: float = 0.0
     finished: float = 0.0
     tree: int = -1
-    """With `key`, the place that a pass has reached. It is -1 between passes."""
+    """With `key`, the `Position` that the pass has reached. It is -1 between passes."""
     key: str = ""
     blocks: int = 0
     healed: int = 0
@@ -61,27 +63,27 @@ class _Record:
 
 
 class Scrub:
-    """Reads everything from the medium, a little at a time, and heals what it can."""
+    """Reads every block in use from the medium, a little at a time, and heals bad copies."""
 
     def __init__(self, catalog: Catalog, period: float | None) -> None:
         self._catalog, self._volume, self._period = catalog, catalog.volume, period
-        self._record = self._saved = _Record()
+        self._state = self._saved = _State()
         self._saved_at = self._now
-        self._turn = asyncio.Lock()
+        self._step_lock = asyncio.Lock()
         self._wake = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
     @property
     def status(self) -> ScrubStatus:
-        record, progress = self._record, None
-        if record.tree >= 0:
-            progress = min(record.blocks / self._blocks, 0.99)
+        state, progress = self._state, None
+        if state.tree >= 0:
+            progress = min(state.blocks / self._used_blocks, 0.99)
         now, due = time.time(), None
         if self._period:  # The clock may have been set back.
-            due = min(record.began, now) + self._period if record.began else now
-        faults = max(record.faults, record.last_faults)
-        finished = record.finished or None
-        return ScrubStatus(self._period, progress, finished, due, record.healed, faults)
+            due = min(state.began, now) + self._period if state.began else now
+        faults = max(state.faults, state.last_faults)
+        finished = state.finished or None
+        return ScrubStatus(self._period, progress, finished, due, state.healed, faults)
 
     def start(self) -> None:
         """Begin a pass in the background, unless one is under way."""
@@ -92,38 +94,38 @@ class Scrub:
         self._task = self._task or asyncio.create_task(self._run())
 
     async def finish(self) -> ScrubStatus:
-        """Make a pass, or the rest of one, as fast as the devices allow."""
+        """Run a pass, or the rest of the current one, at full speed, and return the status."""
         self._begin()
-        while self._record.tree >= 0:
+        while self._state.tree >= 0:
             await self.step()
         return self.status
 
     async def step(self) -> int:
-        """Read the next few MiB of a pass, beginning one if need be. Say how many blocks."""
+        """Read the next few MiB of a pass, beginning one if need be. Return the blocks read."""
         volume = self._volume
-        async with self._turn, volume.maintenance_lock:
+        async with self._step_lock, volume.maintenance_lock:
             if volume.closing:
                 raise DeviceError(CLOSED)
             self._begin()
-            record = self._record
-            sweep = Sweep(volume.disks, volume.root, records.extent_of)
-            place = Place(record.tree, bytes.fromhex(record.key))
-            # `io` keeps every block of this root and its snapshots for as long as they are read.
-            self._note(stretch := await volume.io(lambda: sweep.read(place)))
-        if stretch.faults or not stretch.next or self._now > self._saved_at + _SAVE_EVERY:
+            state = self._state
+            reader = ScrubReader(volume.disks, volume.root, records.extent_of)
+            position = Position(state.tree, bytes.fromhex(state.key))
+            # `io` keeps the blocks of this root and its snapshots from reuse during the read.
+            self._add_result(result := await volume.io(lambda: reader.read(position)))
+        if result.faults or not result.next or self._now > self._saved_at + _SAVE_EVERY:
             await self._save()
-        return stretch.blocks
+        return result.blocks
 
     async def load(self) -> None:
         catalog = self._catalog
         with suppress(StoreError, ValueError):
             stored = await catalog.read(lambda: catalog.get_long(_SETTING))
-            record = _Record(**records.decode_json(stored or b"{}", get_type_hints(_Record)))
-            bytes.fromhex(record.key)
-            self._record = self._saved = record
+            state = _State(**records.decode_json(stored or b"{}", get_type_hints(_State)))
+            bytes.fromhex(state.key)
+            self._state = self._saved = state
         self._volume.disks.damaged |= bool(self.status.faults)
         if self._period and not self._volume.disks.read_only:
-            self._task = asyncio.create_task(self._run(min(self._period, _SETTLING)))
+            self._task = asyncio.create_task(self._run(min(self._period, _STARTUP_DELAY)))
 
     async def stop(self) -> None:
         if self._task:
@@ -131,10 +133,10 @@ class Scrub:
             await asyncio.gather(self._task, return_exceptions=True)
         await self._save()
 
-    async def forget_faults(self) -> None:
-        """A check has found nothing wrong."""
+    async def clear_faults(self) -> None:
+        """Reset the count of faults, after a check has found nothing wrong."""
         if self.status.faults:
-            self._record = replace(self._record, faults=0, last_faults=0)
+            self._state = replace(self._state, faults=0, last_faults=0)
             await self._save()
 
     @property
@@ -142,28 +144,28 @@ class Scrub:
         return asyncio.get_running_loop().time()
 
     @property
-    def _blocks(self) -> int:
+    def _used_blocks(self) -> int:
         return max(self._volume.disks.blocks - self._volume.blocks.free.blocks, 1)
 
     def _begin(self) -> None:
-        if (last := self._record).tree < 0:
-            self._record = _Record(time.time(), last.finished, PRESENT, last_faults=last.faults)
+        if (last := self._state).tree < 0:
+            self._state = _State(time.time(), last.finished, PRESENT, last_faults=last.faults)
 
-    def _note(self, stretch: Stretch) -> None:
-        old, disks = self._record, self._volume.disks
-        self._record = new = replace(
+    def _add_result(self, result: StepResult) -> None:
+        old, disks = self._state, self._volume.disks
+        self._state = new = replace(
             old,
-            tree=stretch.next.tree if stretch.next else -1,
-            key=stretch.next.key.hex() if stretch.next else "",
-            blocks=old.blocks + stretch.blocks,
-            healed=old.healed + stretch.healed,
-            faults=old.faults + stretch.faults,
+            tree=result.next.tree if result.next else -1,
+            key=result.next.key.hex() if result.next else "",
+            blocks=old.blocks + result.blocks,
+            healed=old.healed + result.healed,
+            faults=old.faults + result.faults,
         )
-        disks.damaged |= bool(stretch.faults)
-        if not stretch.next:
+        disks.damaged |= bool(result.faults)
+        if not result.next:
             if new.last_faults and not new.faults:
                 disks.damaged = False
-            self._record = replace(new, finished=time.time(), last_faults=0)
+            self._state = replace(new, finished=time.time(), last_faults=0)
             log.info(
                 "a scrub has ended", bytes=new.blocks * BLOCK, healed=new.healed, faults=new.faults
             )
@@ -172,22 +174,23 @@ class Scrub:
         await self._pause(delay)
         while True:
             status = self.status
-            wait = _LOOK_AGAIN if status.due is None else status.due - time.time()
+            wait = _POLL_INTERVAL if status.due is None else status.due - time.time()
             if status.progress is None and wait > 0:
-                await self._pause(min(wait, _LOOK_AGAIN))
+                await self._pause(min(wait, _POLL_INTERVAL))
             else:
                 await asyncio.sleep(await self._step_and_rest())
 
     async def _step_and_rest(self) -> float:
-        """Take a step, and say how long to rest."""
+        """Run one step, and return the seconds to rest before the next."""
         began = self._now
         try:
             size = await self.step() * BLOCK
         except StoreError as error:
             log.warning("the scrub is waiting", cause=str(error))
-            return min(self._period or _LOOK_AGAIN, _LOOK_AGAIN)
-        needed = 2 * self._blocks * BLOCK / self._period if self._period else 0
-        return max(size / max(_GENTLE, needed), min(_REST * (self._now - began), _LOOK_AGAIN))
+            return min(self._period or _POLL_INTERVAL, _POLL_INTERVAL)
+        needed = 2 * self._used_blocks * BLOCK / self._period if self._period else 0
+        rest = min(_REST_FACTOR * (self._now - began), _POLL_INTERVAL)
+        return max(size / max(_RATE, needed), rest)
 
     async def _pause(self, seconds: float) -> None:
         with suppress(TimeoutError):
@@ -196,10 +199,10 @@ class Scrub:
         self._wake.clear()
 
     async def _save(self) -> None:
-        """If the store will not take it, a restart only repeats some reading."""
-        record, catalog, self._saved_at = self._record, self._catalog, self._now
-        if record != self._saved:
+        """Save the progress. Errors are ignored, since a restart then only repeats some reads."""
+        state, catalog, self._saved_at = self._state, self._catalog, self._now
+        if state != self._saved:
             with suppress(StoreError):
-                value = records.encode_json(asdict(record))
+                value = records.encode_json(asdict(state))
                 await catalog.change(lambda: catalog.put_long(_SETTING, value), ADMINISTERING)
-                self._saved = record
+                self._saved = state

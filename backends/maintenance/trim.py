@@ -1,4 +1,4 @@
-"""Giving a store's free space back to whatever its devices lie on."""
+"""Trim: telling each device which blocks are free, so that its host can reclaim the space."""
 
 import asyncio
 from collections import Counter
@@ -16,32 +16,34 @@ from backends.volume.volume import Volume
 T = TypeVar("T")
 
 _STEP = 65536
-"""The most blocks to discard at once, since writes wait meanwhile."""
+"""The most blocks to discard in one call, since writes wait until the call ends."""
 
 
 class Trimmed(NamedTuple):
+    """The result of trimming one device."""
+
     device: str
     bytes: int | None
-    """How much it was told is free, whether or not it knew; None if it cannot be told."""
+    """The bytes discarded, even if discarded before; None if the device cannot discard."""
 
 
 async def trim(volume: Volume) -> list[Trimmed]:
-    """A block that is free belongs to neither root, and to no snapshot, reader or writer."""
+    """Discard the free blocks, which neither root nor any snapshot, reader or writer uses."""
     disks = volume.disks
     async with volume.maintenance_lock:
         volume.require_writable()
         await volume.settle()
         blocks = Counter[Device]()
-        able = list(devices := disks.roster.serving)
-        # Clients may take any of these meanwhile. None is discarded once it has been written to.
+        trimmable = list(devices := disks.roster.serving)
+        # Clients may allocate free blocks meanwhile. A block written since is not discarded.
         with disks.noting_writes() as written:
             for run in _steps(volume.blocks.free.runs()):
-                for device in able.copy():
+                for device in trimmable.copy():
                     volume.require_writable()
-                    done = await _to_the_end(volume, partial(disks.discard, device, run, written))
-                    able.remove(device) if done is None else blocks.update({device: done})
-        await _to_the_end(volume, disks.flush)
-    return [Trimmed(str(d), blocks[d] * BLOCK if d in able else None) for d in devices]
+                    done = await _run_shielded(volume, partial(disks.discard, device, run, written))
+                    trimmable.remove(device) if done is None else blocks.update({device: done})
+        await _run_shielded(volume, disks.flush)
+    return [Trimmed(str(d), blocks[d] * BLOCK if d in trimmable else None) for d in devices]
 
 
 def _steps(runs: list[Run]) -> Iterator[Run]:
@@ -50,8 +52,8 @@ def _steps(runs: list[Run]) -> Iterator[Run]:
             yield Run(at, min(_STEP, start + length - at))
 
 
-async def _to_the_end(volume: Volume, work: Callable[[], T]) -> T:
-    """Writes must be noted for as long as a discard may yet be made, even if it is cancelled."""
+async def _run_shielded(volume: Volume, work: Callable[[], T]) -> T:
+    """Run `work` in a thread. Await it even if cancelled, so that writes stay tracked."""
     if volume.closing:
         raise DeviceError(CLOSED)
     running = volume.background(work)

@@ -1,1 +1,1 @@
-"""Guessing the records of a lost page from what else is on the disk, for a repair."""
+"""Salvage for a repair: recovering the records of a lost page from the rest of the disk."""

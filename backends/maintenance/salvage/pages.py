@@ -1,4 +1,4 @@
-"""Getting back the records that lay in, or beneath, a damaged page. Every call blocks."""
+"""Recovering the records that were in, or beneath, a damaged tree page. Every call blocks."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -8,7 +8,7 @@ from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError
 from backends.maintenance.consistency import Finding
 from backends.maintenance.salvage import orphans
-from backends.maintenance.salvage.reachable import Remains
+from backends.maintenance.salvage.reachable import Reachable
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.reserve import Moment
@@ -17,7 +17,7 @@ from backends.volume.space.blockset import BlockSet
 from backends.volume.space.runs import Run, each_block
 from backends.volume.tree.walk import Page, in_order, read_block, walk
 
-_DATED = Finding(
+_FROM_PREVIOUS_COMMIT = Finding(
     "The last commit is damaged.",
     "Some records are taken from the commit before the last, which may be lost.",
 )
@@ -29,63 +29,68 @@ _GUESSED = Finding(
 
 
 class Rescue:
-    """The surest source wins: the page itself, what it points to, what lies about, what was."""
+    """Recovers the records of a tree's damaged pages.
 
-    def __init__(self, disks: Disks, seen: Moment, proceed: Callable[[], None]) -> None:
+    It prefers, in order: the corrected page, its children, unreferenced pages, the previous commit.
+    """
+
+    def __init__(self, disks: Disks, pinned: Moment, check_cancelled: Callable[[], None]) -> None:
         self.records: dict[bytes, bytes] = {}
-        """Those that no page of the tree leads to any more."""
+        """The recovered records that the tree no longer leads to."""
         self.sources: list[Run] = []
-        """The pages that they were found in."""
+        """The pages in which `records` were found."""
         self.findings: list[Finding] = []
         self.uncertain: set[int] = set()
         """The files that were found in more than one credible state."""
-        self._disks, self._seen, self._proceed = disks, seen, proceed
+        self._disks, self._seen, self._check_cancelled = disks, pinned, check_cancelled
         self._exact: dict[bytes, bytes | None] = {}
-        """The damaged pages, and what each held if that has been worked out."""
-        self._given_up: set[bytes] | None = None
+        """By pointer, each damaged page's original content, or None if that is not recovered."""
+        self._unrecovered: set[bytes] | None = None
 
     def run(self) -> None:
         while True:  # A page that is recovered may lead to another that is lost.
             walked = walk(self.read, self._seen.root.tree)
-            remains = Remains(self._disks, self._seen, walked, self.read)
-            sure = [self._beneath(gap) for gap in remains.lost]
-            searches = list(map(partial(self._search, remains), remains.lost, sure))
-            if not any(self._exact.get(gap.pointer) for gap in remains.lost):
+            reachable = Reachable(self._disks, self._seen, walked, self.read)
+            sure = [self._surviving_children(gap) for gap in reachable.lost]
+            searches = list(map(partial(self._search, reachable), reachable.lost, sure))
+            if not any(self._exact.get(gap.pointer) for gap in reachable.lost):
                 break
-        self._given_up = {gap.pointer for gap in remains.lost}
+        self._unrecovered = {gap.pointer for gap in reachable.lost}
         for page in (page for pages in sure for page in pages):
-            remains.add(page)
-        about = self._in_use(remains) if remains.lost and self._seen.free is not None else []
-        for gap, pages, search in zip(remains.lost, sure, searches, strict=True):
-            pages = [page for page in about if page.low == gap.low] + pages
+            reachable.add(page)
+        leaves = (
+            self._orphan_leaves(reachable) if reachable.lost and self._seen.free is not None else []
+        )
+        for gap, pages, search in zip(reachable.lost, sure, searches, strict=True):
+            pages = [page for page in leaves if page.low == gap.low] + pages
             if search:
-                records, uncertain = search.likeliest()
+                records, uncertain = search.best_guess()
                 self.records |= records
                 self.uncertain |= uncertain
                 self.sources += search.sources
                 self.findings += [_GUESSED] * bool(records)
-            elif not pages and self._take(list(remains.older_pages.values()), gap):
-                self.findings.append(_DATED)
+            elif not pages and self._take(list(reachable.older_pages.values()), gap):
+                self.findings.append(_FROM_PREVIOUS_COMMIT)
             self._take(pages, gap)
 
     def read(self, pointer: bytes) -> bytes:
-        """A page, as it is or as it has been worked out to have been."""
-        self._proceed()
+        """Return a page, or its recovered content if it is damaged. Raise if there is neither."""
+        self._check_cancelled()
         if page := self._exact.get(pointer):
             return page
-        with suppress(DeviceError):  # A page is not given up for one failed read.
+        with suppress(DeviceError):  # Retry once before treating the page as lost.
             return read_block(self._disks, pointer)
         try:
             return read_block(self._disks, pointer)
         except Damaged:
             if pointer not in self._exact:
-                self._recovered(pointer, _corrected(self._copies(block_of(pointer)), pointer))
+                self._recovered(pointer, _correct_one_bit(self._copies(block_of(pointer)), pointer))
             if page := self._exact[pointer]:
                 return page
             raise
 
-    def put_back(self) -> bool:
-        """Rewrite the pages that were recovered exactly. Say whether the devices now have them."""
+    def write_recovered(self) -> bool:
+        """Rewrite the pages that were recovered exactly. Return True if all were written."""
         flaws = [
             flaw
             for at, page in self._exact.items()
@@ -94,8 +99,8 @@ class Rescue:
         ]
         return all(flaw.mended for flaw in flaws)
 
-    def require_no_more_lost(self, lost: list[Page]) -> None:
-        if self._given_up is not None and {page.pointer for page in lost} - self._given_up:
+    def require_no_new_losses(self, lost: list[Page]) -> None:
+        if self._unrecovered is not None and {page.pointer for page in lost} - self._unrecovered:
             raise DeviceError("More was lost during the repair, which has changed nothing.")
 
     def _recovered(self, pointer: bytes, page: bytes | None) -> None:
@@ -105,19 +110,23 @@ class Rescue:
             page
         )
 
-    def _search(self, remains: Remains, gap: Page, sure: list[Page]) -> orphans.Search | None:
-        """Look through free space, if it is not known which blocks are in use."""
-        if self._seen.free is not None or remains.height_of(gap) == 0:
+    def _search(
+        self, reachable: Reachable, gap: Page, sure: list[Page]
+    ) -> orphans.BranchSearch | None:
+        """Search free space for a lost branch's children, if the free list is unknown."""
+        if self._seen.free is not None or reachable.height_of(gap) == 0:
             return None
-        older = remains.older_pages.values()
+        older = reachable.older_pages.values()
         if any(page.depth == gap.depth == 0 and page.records for page in older) and not sure:
             return None  # The whole tree was one leaf.
-        search = orphans.Search(remains, gap, orphans.scan(remains, gap, self._proceed), sure)
-        self._recovered(gap.pointer, search.exact_page(self._proceed))
+        search = orphans.BranchSearch(
+            reachable, gap, orphans.scan(reachable, gap, self._check_cancelled), sure
+        )
+        self._recovered(gap.pointer, search.exact_page(self._check_cancelled))
         return search
 
-    def _beneath(self, lost: Page) -> list[Page]:
-        """The pages that what is left of a branch still points to. A pointer proves itself."""
+    def _surviving_children(self, lost: Page) -> list[Page]:
+        """Return the pages that a damaged branch still points to. Checksums validate pointers."""
         starts, found = range(BLOCK - len(NOWHERE) + 1), []
         copies = self._copies(lost.run.start)
         for pointer in sorted({page[at : at + len(NOWHERE)] for page in copies for at in starts}):
@@ -126,13 +135,13 @@ class Rescue:
                 found += [page for page in pages if isinstance(page.node, Node)]
         return found
 
-    def _in_use(self, remains: Remains) -> list[Page]:
-        """The leaves that fit a lost page, among blocks that are in use and were not reached."""
+    def _orphan_leaves(self, reachable: Reachable) -> list[Page]:
+        """Return the leaves that fit a lost page, from blocks that are in use but unreachable."""
         found = []
-        for block in each_block(remains.unknown()):
-            self._proceed()
+        for block in each_block(reachable.unaccounted()):
+            self._check_cancelled()
             for node in _nodes(self._copies(block)):
-                for gap in remains.lost:
+                for gap in reachable.lost:
                     if node.leaf and node.keys and in_order(node, gap.low, gap.high):
                         found.append(Page(block.to_bytes(8) + bytes(8), gap.low, gap.high, node))
         # A file's data can look like a leaf: it may be the image of another store.
@@ -155,8 +164,8 @@ class Rescue:
         return list(dict.fromkeys(self._disks.copies(block, 1)[0].values()))
 
 
-def _corrected(copies: list[bytes], pointer: bytes) -> bytes | None:
-    """If one bit of a page is wrong, its 64-bit checksum says which."""
+def _correct_one_bit(copies: list[bytes], pointer: bytes) -> bytes | None:
+    """Return the page with the one bit flipped that makes its 64-bit checksum match, or None."""
     for page in map(bytearray, copies):
         for at in range(BLOCK):
             found = page[at]

@@ -1,4 +1,4 @@
-"""What can still be reached of a damaged tree, as evidence about what cannot. Every call blocks."""
+"""The readable part of a damaged tree, used to judge salvaged records. Every call blocks."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -19,20 +19,24 @@ from backends.volume.tree.walk import Page, read_block, walk
 _CACHED_PAGES = 512
 
 
-class Remains:
+class Reachable:
+    """The pages, blocks and file numbers that can still be reached from a damaged root."""
+
     def __init__(
-        self, disks: Disks, seen: Moment, pages: Iterable[Page], read: Callable[[bytes], bytes]
+        self, disks: Disks, pinned: Moment, pages: Iterable[Page], read: Callable[[bytes], bytes]
     ) -> None:
-        """`pages` are those of a walk of the tree, and `read` reads one again."""
-        self.disks, self.root = disks, seen.root
+        """`pages` come from a walk of the tree, and `read` reads a page by its pointer."""
+        self.disks, self.root = disks, pinned.root
         self.lost: list[Page] = []
-        self.taken = BlockSet([*(seen.free or ()), *seen.retired])
+        self.taken = BlockSet([*(pinned.free or ()), *pinned.retired])
         """The blocks that are accounted for."""
         self._numbers = BlockSet()
-        """Those of the files that have a name, and of the contents that have a file."""
+        """The numbers of the files that have a name, and of the contents that have a file."""
         self._leaf_depth: int | None = None
-        self._held: dict[Extent, bool] = {}
-        self._tree = Tree(seen.root.tree, _CACHED_PAGES, lambda pointer: Node.decode(read(pointer)))
+        self._intact: dict[Extent, bool] = {}
+        self._tree = Tree(
+            pinned.root.tree, _CACHED_PAGES, lambda pointer: Node.decode(read(pointer))
+        )
         for page in pages:
             self.add(page)
             if not isinstance(page.node, Node):
@@ -51,16 +55,16 @@ class Remains:
                 elif records.is_header(key) and key[10:] == bytes(2):
                     self._numbers.add(Run(records.decode_header_start(value).content, 1))
 
-    def unknown(self) -> Iterator[Run]:
+    def unaccounted(self) -> Iterator[Run]:
         return self.taken.gaps(FIRST_BLOCK, self.disks.blocks)
 
     def height_of(self, page: Page) -> int | None:
-        """0 for a leaf; None if no leaf is left to judge by."""
+        """Return a page's height, which is 0 for a leaf, or None if no leaf is readable."""
         return None if self._leaf_depth is None else self._leaf_depth - page.depth
 
     @cached_property
     def older_pages(self) -> dict[bytes, Page]:
-        """By pointer, the sound pages of the commit before that overlap a lost one."""
+        """By pointer, the previous commit's sound pages whose keys overlap a lost page's."""
 
         def wanted(_: bytes, low: bytes, high: bytes) -> bool:
             return any(low < gap.high and gap.low < high for gap in self.lost)
@@ -82,9 +86,9 @@ class Remains:
         return number == keys.ROOT or bool(self._numbers.count(Run(number, 1)))
 
     def agrees_with(self, key: bytes, value: bytes) -> bool:
-        """Whether a record of a lost page could be current, as far as the rest can tell."""
+        """Return True if a salvaged record is consistent with the reachable records."""
         if extent := records.extent_of(key, value):
-            return not self.taken.count(extent.run) and self._holds(extent)
+            return not self.taken.count(extent.run) and self._is_intact(extent)
         if key[:1] == keys.SLOTS:
             slot = records.decode_slot(key, value)
             order = keys.order(slot.directory) + keys.number(slot.named)
@@ -98,11 +102,11 @@ class Remains:
         return True
 
     def data_in(self, found: Iterable[Record]) -> BlockSet:
-        """The blocks of these records' data, which look like pages if a file is an image."""
+        """Return the records' data blocks, which look like pages if a file is a store's image."""
         data = BlockSet()
         for record in found:
             with suppress(Damaged):
-                if (extent := records.extent_of(*record)) and self._holds(extent):
+                if (extent := records.extent_of(*record)) and self._is_intact(extent):
                     data.add(extent.run)
         return data
 
@@ -112,10 +116,10 @@ class Remains:
     def _lacks(self, key: bytes) -> bool:
         return self._covers(key) and self.get(key) is None
 
-    def _holds(self, extent: Extent) -> bool:
-        """Whether its data is there. An earlier version's has often been written over."""
-        if extent not in self._held:
-            self._held[extent] = False
+    def _is_intact(self, extent: Extent) -> bool:
+        """Return True if the extent matches its checksums. A stale one is often overwritten."""
+        if extent not in self._intact:
+            self._intact[extent] = False
             with suppress(DeviceError):
-                self._held[extent] = bool(self.disks.read(*extent.run, extent.holds))
-        return self._held[extent]
+                self._intact[extent] = bool(self.disks.read(*extent.run, extent.holds))
+        return self._intact[extent]

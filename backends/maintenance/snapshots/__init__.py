@@ -1,1 +1,1 @@
-"""What is done with snapshots: comparing, restoring, thinning out, checking and repairing them."""
+"""Operations on snapshots: diff, restore, scheduling and expiry, and repair."""

@@ -1,4 +1,4 @@
-"""Whether two files are the same to whoever uses them, wherever they are kept."""
+"""Comparing two files' attributes and data, ignoring where in the store they are kept."""
 
 from collections.abc import Iterable, Sequence
 
@@ -8,14 +8,14 @@ from backends.volume.space.extents import Extent
 _INCIDENTAL = dict.fromkeys(("id", "content", "extents", "references", "accessed"), 0)
 
 
-def alike(one: Header, other: Header) -> bool:
-    """A directory's date only follows its names, which are compared for themselves."""
+def same_header(one: Header, other: Header) -> bool:
+    """Compare two headers. Ignore a directory's date, which only reflects changes to its names."""
     ignored = _INCIDENTAL | ({"modified": 0} if one.kind is Kind.DIRECTORY else {})
     return altered(one, **ignored) == altered(other, **ignored)
 
 
 def same_data(one: Sequence[Extent], other: Sequence[Extent]) -> bool:
-    """Judged by the checksums. The same bytes, cut into other pieces, count as different."""
+    """Compare data by its checksums. The same bytes in differently cut extents count as unequal."""
     return one == other or _sums(one) == _sums(other)
 
 

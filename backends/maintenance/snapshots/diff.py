@@ -1,4 +1,4 @@
-"""The paths at which two trees differ. Pages that they share are not read. Every call blocks."""
+"""Listing the paths at which two trees differ, without reading shared pages. Every call blocks."""
 
 import heapq
 from collections import defaultdict
@@ -12,7 +12,7 @@ from backends.catalog import keys, records
 from backends.catalog.name_hints import Places
 from backends.catalog.records import Slot, decode_slot
 from backends.errors import Damaged
-from backends.maintenance.snapshots.compare import alike, same_data
+from backends.maintenance.snapshots.compare import same_data, same_header
 from backends.model import Header, Kind
 from backends.volume.page import NOWHERE, Node
 from backends.volume.space.extents import Extent
@@ -35,8 +35,8 @@ class Change:
     path: str
 
 
-def difference(read: Callable[[bytes], bytes], before: bytes, after: bytes) -> list[Change]:
-    """In the order of a listing, with each directory before what is in it."""
+def diff_trees(read: Callable[[bytes], bytes], before: bytes, after: bytes) -> list[Change]:
+    """Return the changes between two trees in listing order, each directory before its contents."""
 
     def fetch(pointer: bytes) -> Node:
         return Node.decode(read(pointer))
@@ -48,7 +48,7 @@ def difference(read: Callable[[bytes], bytes], before: bytes, after: bytes) -> l
         if key[:1] == keys.SLOTS and number != keys.REGISTER:
             slot = decode_slot(key, value)
             places.add((number, slot.folded))
-            sides[index].named[slot.file].add((number, slot.folded))
+            sides[index].unshared_places[slot.file].add((number, slot.folded))
         elif key[:1] == keys.FILES:
             (contents if records.is_extent(key) else files).add(number)
     contents -= {h.content for side in sides for file in files if (h := side.header(file))}
@@ -70,19 +70,19 @@ def difference(read: Callable[[bytes], bytes], before: bytes, after: bytes) -> l
     while waiting:
         if (path := waiting.pop()) not in found:
             found[path] = _change(old, new, path)
-            if old.directory_at(path) != new.directory_at(path):  # It has been moved, or remade.
+            if old.directory_at(path) != new.directory_at(path):  # Moved, or recreated.
                 waiting += [(*path, name) for side in sides for name in side.names_in(path)]
     return [change for path in sorted(found) if (change := found[path])]
 
 
 class _Side:
-    """One of the two trees."""
+    """Cached look-ups in one of the two trees being compared."""
 
     def __init__(self, fetch: Callable[[bytes], Node], root: bytes) -> None:
         self._tree = Tree(root, _CACHED_PAGES, fetch)
         self.places = Places(self._tree)
-        self.named: defaultdict[int, set[Place]] = defaultdict(set)
-        """For each file, its entries that the other tree lacks."""
+        self.unshared_places: defaultdict[int, set[Place]] = defaultdict(set)
+        """For each file, the places of its directory entries that the other tree lacks."""
         self.hints: list[Places] = []
         self.sought: set[int] = set()
         """The files, besides directories, whose places may be asked for."""
@@ -102,17 +102,17 @@ class _Side:
 
     def names_in(self, path: Path) -> set[bytes]:
         directory = self.directory_at(path)
-        return {key[9:-5] for key, _ in self._each(keys.slots(directory))} if directory else set()
+        return {key[9:-5] for key, _ in self._scan(keys.slots(directory))} if directory else set()
 
     def directory_at(self, path: Path) -> int | None:
         return self._directory(path)[0]
 
-    def spelling(self, path: Path, slot: Slot) -> str:
+    def display_path(self, path: Path, slot: Slot) -> str:
         return f"{self._directory(path[:-1])[1]}/{slot.name}"
 
     def path_of(self, directory: int) -> Path | None:
         if directory not in self._paths:
-            self._paths[directory] = None  # In case of a circle, which only damage could make.
+            self._paths[directory] = None  # Guards against a cycle, which only damage could make.
             for parent, name in self.places_of(directory):
                 if (above := self.path_of(parent)) is not None:
                     self._paths[directory] = (*above, name)
@@ -122,25 +122,25 @@ class _Side:
         if not (header := self.header(file)):
             return set()
         hinted = filter(None, (places.hint(file) for places in self.hints))
-        known = self.named.get(file, set()) | {
+        known = self.unshared_places.get(file, set()) | {
             place for place in hinted if any(slot.file == file for slot in self._slots(place))
         }
-        return known if len(known) >= header.references else self._searched.get(file, known)
+        return known if len(known) >= header.references else self._all_places.get(file, known)
 
     def files_of(self, contents: set[int]) -> set[int]:
-        """A content has its file's number, unless it has been exchanged or restored."""
+        """Return the files with these contents. The numbers match unless exchanged or restored."""
         files = {n for n in contents if (header := self.header(n)) and header.content == n}
         if contents - files:
-            values = (v for k, v in records.joined(self._each(keys.FILES)) if records.is_header(k))
+            values = (v for k, v in records.joined(self._scan(keys.FILES)) if records.is_header(k))
             headers = map(records.decode_header, filter(None, values))
             files |= {header.id for header in headers if header.content in contents}
         return files
 
     @cached_property
-    def _searched(self) -> dict[int, set[Place]]:
-        """Where no hint serves, every entry in the store is read, once."""
+    def _all_places(self) -> dict[int, set[Place]]:
+        """The fallback when name hints fail: each file's places, from one scan of all entries."""
         found = defaultdict(set)
-        for slot in (decode_slot(*record) for record in self._each(keys.SLOTS)):
+        for slot in (decode_slot(*record) for record in self._scan(keys.SLOTS)):
             if slot.directory and (slot.kind is Kind.DIRECTORY or slot.file in self.sought):
                 found[slot.file].add((slot.directory, slot.folded))
         return found
@@ -150,7 +150,7 @@ class _Side:
             slot = next((slot for slot in self.slots(path) if slot.live), None)
             if not slot or slot.kind is not Kind.DIRECTORY:
                 return None, ""
-            self._directories[path] = slot.file, self.spelling(path, slot)
+            self._directories[path] = slot.file, self.display_path(path, slot)
         return self._directories[path]
 
     def _slots(self, place: Place) -> list[Slot]:
@@ -160,7 +160,7 @@ class _Side:
         self._tree.trim_cache()
         return self._tree.under(prefix)
 
-    def _each(self, prefix: bytes) -> Iterator[Record]:
+    def _scan(self, prefix: bytes) -> Iterator[Record]:
         low = prefix
         while found := self._tree.scan(low, beyond(prefix), _BATCH):
             self._tree.trim_cache()
@@ -176,27 +176,27 @@ def _same(old: _Side, one: int, new: _Side, other: int) -> bool:
     then, now = old.header(one), new.header(other)
     if not then or not now:
         raise Damaged("A directory names a file that is not there; run `fsgate check`.")
-    return alike(then, now) and same_data(old.extents(then), new.extents(now))
+    return same_header(then, now) and same_data(old.extents(then), new.extents(now))
 
 
 def _change(old: _Side, new: _Side, path: Path) -> Change | None:
     then, now = old.slots(path), new.slots(path)
     was, stays = (any(slot.live for slot in slots) for slots in (then, now))
     if then and (not now or was > stays):
-        return Change("removed", old.spelling(path, then[0]))
+        return Change("removed", old.display_path(path, then[0]))
     if now and (not then or stays > was):
-        return Change("added", new.spelling(path, now[0]))
+        return Change("added", new.display_path(path, now[0]))
     if len(then) == len(now) and all(
         (a.name, a.version, a.deleted) == (b.name, b.version, b.deleted)
         and _same(old, a.file, new, b.file)
         for a, b in zip(then, now, strict=True)
     ):
         return None
-    return Change("changed", new.spelling(path, now[0]))
+    return Change("changed", new.display_path(path, now[0]))
 
 
 def _unshared(fetch: Callable[[bytes], Node], *roots: bytes) -> Iterator[tuple[int, Record]]:
-    """The records that only one of two trees has, each after that tree's index."""
+    """Yield (index of the tree, record) for each record that only one of two trees has."""
     levels = [[] if root == NOWHERE else [root] for root in roots]
     heights = [_height(fetch, level[0]) if level else 0 for level in levels]
     for height in range(max(heights), -1, -1):

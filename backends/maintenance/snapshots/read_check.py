@@ -1,4 +1,4 @@
-"""Whether data that has a snapshot's checksums, in blocks of its own, can still be read."""
+"""Checking that a file's current data is readable, before a restore accepts it as unchanged."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,24 +7,24 @@ from backends.errors import Damaged
 from backends.volume.space.extents import LONGEST_EXTENT, Extent
 from backends.volume.volume import Volume, Wait
 
-_AT_ONCE = 4 * LONGEST_EXTENT
+_BATCH_BLOCKS = 4 * LONGEST_EXTENT
 
 
-class Soundness:
-    """It remembers what it has read until told to `forget`."""
+class ReadCheck:
+    """Reads extents to verify their checksums, and caches the results until `clear` is called."""
 
     def __init__(self, volume: Volume) -> None:
         self._volume = volume
-        self._verdicts: dict[Extent, bool] = {}
-        self.forget = self._verdicts.clear
+        self._results: dict[Extent, bool] = {}
+        self.clear = self._results.clear
 
-    def of(self, extents: Sequence[Extent], but_for: Sequence[Extent]) -> bool:
-        """A step of an operation."""
-        shared, unread, blocks = set(but_for), [], 0
+    def verify(self, extents: Sequence[Extent], skip: Sequence[Extent]) -> bool:
+        """Return True if every extent not in `skip` is sound. Call within `Volume.run`."""
+        shared, unread, blocks = set(skip), [], 0
         for extent in (extent for extent in extents if extent not in shared):
-            if (sound := self._verdicts.get(extent)) is False:
+            if (sound := self._results.get(extent)) is False:
                 return False
-            if sound is None and blocks < _AT_ONCE:
+            if sound is None and blocks < _BATCH_BLOCKS:
                 unread.append(extent)
                 blocks += extent.length
         if unread:
@@ -43,4 +43,4 @@ class Soundness:
                 return False
             return True
 
-        self._verdicts.update(await volume.io(lambda: {e: is_sound(e) for e in extents}))
+        self._results.update(await volume.io(lambda: {e: is_sound(e) for e in extents}))

@@ -1,7 +1,7 @@
-"""Restoring a file or a tree from a snapshot: a rehearsal that changes nothing, and then the work.
+"""Restoring files or trees from a snapshot: a dry run that changes nothing, then the real one.
 
-Data that only snapshots still have goes back where it lies, so undoing a deletion takes no room
-for it. What is still in use, by a file that was renamed or changed in part, is copied.
+Data that only snapshots still hold is reused in place, so undoing a deletion needs no space for it.
+Data that is still in use, by a file that was renamed or partly changed, is copied.
 """
 
 import asyncio
@@ -18,11 +18,11 @@ from backends.catalog.overhead import cost_of
 from backends.catalog.records import Slot
 from backends.errors import AccessDenied, Damaged, NotFound, StoreError, StoreFull, TooManyVersions
 from backends.maintenance.snapshots.restore_entry import (
-    Into,
-    PuttingBack,
+    EntryRestorer,
     Step,
+    TargetDir,
     Version,
-    outline,
+    skeleton,
     unchanged,
 )
 from backends.model import Header, Kind, Ref, altered
@@ -36,21 +36,23 @@ from backends.volume.space.runs import Run
 from backends.volume.tree.btree import beyond
 
 Precaution = Callable[[], Awaitable[tuple[str, Catalog]]]
-"""Takes a snapshot that lasts at least until the restore ends, and gives its name and its files."""
+"""Takes a snapshot that lasts at least until the restore ends. Returns its name and catalog."""
 
 _BATCH = 256
 
 
 @dataclass(frozen=True, slots=True)
 class Restored:
+    """The result of `Snapshots.restore`."""
+
     restored: int
     """How many versions, directories and redirectors were put back."""
     unchanged: int
     """How many were already as the snapshot has them."""
     kept_in: tuple[str, ...] = ()
-    """The snapshots that hold what was replaced: more than one if that changed meanwhile."""
+    """The snapshots that hold what was replaced. There are several if files changed meanwhile."""
     skipped: tuple[str, ...] = ()
-    """A sentence for each entry that is damaged, or that the caller could not read then."""
+    """A message for each entry that is damaged, or that the caller may not read in the snapshot."""
 
 
 async def restore(
@@ -58,15 +60,15 @@ async def restore(
 ) -> Restored:
     volume = present.catalog.volume
     volume.require_writable()
-    if volume.blocks.waiting:  # What has just been deleted must first be the snapshot's alone.
+    if volume.blocks.waiting:  # Release just-deleted blocks, so they can be reused in place.
         await volume.settle()
-    rehearsal = _Rehearsal(past, present)
-    await rehearsal.run(paths)
-    await rehearsal.require_room(keeper)
-    work = _Work(past, present, precaution)
+    dry_run = _DryRun(past, present)
+    await dry_run.run(paths)
+    await dry_run.require_room(keeper)
+    work = _RealRun(past, present, precaution)
     try:
         async with volume.together():
-            if rehearsal.replaced:
+            if dry_run.replaced:
                 await work.take_precaution()
             await work.run(paths)
     except StoreError as error:
@@ -80,7 +82,7 @@ async def restore(
 
 
 class _Walk:
-    """Goes through what is to be restored, and has `_put` deal with each version."""
+    """Walks the paths to be restored in the snapshot, and calls `_restore` for each version."""
 
     def __init__(self, past: Paths, present: Paths) -> None:
         self.restored = self.unchanged = 0
@@ -88,37 +90,37 @@ class _Walk:
         self._past, self._then = past, past.catalog
         self._catalog, self._volume = present.catalog, present.catalog.volume
         self._present = present
-        self._back = PuttingBack(present, past.catalog.volume.next_id)
+        self._restorer = EntryRestorer(present, past.catalog.volume.next_id)
 
     async def run(self, paths: Sequence[str]) -> None:
         chosen: dict[tuple[int, bytes] | None, str] = {}
-        for path in paths:  # There may be very many, so each one's slots are found again in turn.
+        for path in paths:  # There may be very many, so their slots are not kept in memory.
             _, slots = await self._then.read(partial(self._find, path))
             chosen[slots[0][:2] if slots else None] = path
             await asyncio.sleep(0)
         root = await self._catalog.read(partial(self._catalog.header, keys.ROOT))
-        entered = {keys.ROOT: Into(root, "")}
+        entered = {keys.ROOT: TargetDir(root, "")}
         if None in chosen:
-            return await self._directory(keys.ROOT, entered[keys.ROOT])
+            return await self._restore_dir(keys.ROOT, entered[keys.ROOT])
         for path in chosen.values():
             trail, slots = await self._then.read(partial(self._find, path))
-            if not any(slot[:2] in chosen for slot in trail):  # Else it goes with that.
+            if not any(slot[:2] in chosen for slot in trail):  # Else an ancestor covers it.
                 for slot in (slot for slot in trail if slot.file not in entered):
                     then = await self._then.read(partial(Version.of, self._then, slot))
                     entered[slot.file] = await self._enter(then, entered[slot.directory])
-                await self._name(slots, entered[slots[0].directory])
+                await self._restore_name(slots, entered[slots[0].directory])
                 await asyncio.sleep(0)
         return None
 
-    async def _put(self, then: Version, into: Into, on_top: bool = False) -> Header | None:
-        """Return the header that it is given, if it needed putting back."""
+    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Header | None:
+        """Restore one version. Return its new header, or None if it is unchanged or skipped."""
         raise NotImplementedError
 
-    async def _finish(self, then: Header, made: Into) -> None:
-        """Deal with a directory that has been made and filled."""
+    async def _finish_dir(self, then: Header, made: TargetDir) -> None:
+        """Called after the restore has created a directory and restored its contents."""
 
     def _find(self, path: str) -> tuple[list[Slot], list[Slot]]:
-        """The directories that lead to the path, and its own slots. The root has none."""
+        """Return the slots of the path's ancestors, and its own slots. The root has none."""
         place = self._past.place(Ref(path), follow=False)
         slots = self._then.slots(place.directory.id, place.folded) if place.name else []
         if place.found:
@@ -128,56 +130,58 @@ class _Walk:
             raise NotFound(f"{place.path} is not in that snapshot.", place.path)
         return [step.slot for step in place.trail[1:]], slots
 
-    async def _name(self, slots: list[Slot], into: Into) -> None:
+    async def _restore_name(self, slots: list[Slot], into: TargetDir) -> None:
         newest = None
-        self._back.soundness.forget()
+        self._restorer.read_check.clear()
         for slot in reversed(slots):
             if not (then := await self._then.read(partial(self._readable, slot, into))):
                 continue
             newest = then if slot.live else newest
             if slot.live and slot.kind is Kind.DIRECTORY:
                 below = await self._enter(then, into)
-                await self._directory(slot.file, below)
-                await (self._finish(then.header, below) if below.made else self._count(then, into))
+                await self._restore_dir(slot.file, below)
+                await (
+                    self._finish_dir(then.header, below) if below.made else self._tally(then, into)
+                )
             else:
-                await self._count(then, into)
-        if newest and not newest.slot.kind and await self._put(newest, into, on_top=True):
+                await self._tally(then, into)
+        if newest and not newest.slot.kind and await self._restore(newest, into, on_top=True):
             self.restored += 1
 
-    async def _count(self, then: Version, into: Into) -> None:
+    async def _tally(self, then: Version, into: TargetDir) -> None:
         skipped = len(self.skipped)
-        if await self._put(then, into):
+        if await self._restore(then, into):
             self.restored += 1
         elif len(self.skipped) == skipped:
             self.unchanged += 1
 
-    async def _enter(self, then: Version, into: Into) -> Into:
-        """The directory of this name, which is made if it is not there."""
+    async def _enter(self, then: Version, into: TargetDir) -> TargetDir:
+        """Return the current directory that has this version's name, creating it if need be."""
         catalog, path = self._catalog, f"{into.path}/{then.slot.name}"
 
         def find() -> Header | None:
             if not into.made:
                 self._present.caller.require(into.header, OBEY, into.path, in_directory=True)
-            slot = catalog.newest(into.header.id, then.slot.folded) if into.real else None
+            slot = catalog.newest(into.header.id, then.slot.folded) if into.exists else None
             return catalog.header(slot.file) if slot and slot.kind is Kind.DIRECTORY else None
 
         while not (header := await catalog.read(find)):
-            if made := await self._put(then, into):
+            if made := await self._restore(then, into):
                 self.restored += 1
-                return Into(made, path, made=True, real=isinstance(self, _Work))
-        return Into(header, path)
+                return TargetDir(made, path, made=True, exists=isinstance(self, _RealRun))
+        return TargetDir(header, path)
 
-    async def _directory(self, directory: int, into: Into) -> None:
+    async def _restore_dir(self, directory: int, into: TargetDir) -> None:
         low = prefix = keys.slots(directory)
         while found := await self._then.read(partial(self._then.tree.scan, low, beyond(prefix), 1)):
             folded = records.decode_slot(*found[0]).folded
-            await self._name(
+            await self._restore_name(
                 await self._then.read(partial(self._then.slots, directory, folded)), into
             )
             low = beyond(keys.name(directory, folded))
             await asyncio.sleep(0)
 
-    def _readable(self, slot: Slot, into: Into) -> Version | None:
+    def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
         caller, then = self._past.caller, Version.of(self._then, slot)
         caller.require_logon()
         if not caller.may(then.header, ALL):
@@ -192,8 +196,8 @@ class _Walk:
         return then
 
 
-class _Rehearsal(_Walk):
-    """Raises whatever would stop the work, and adds up what that will take."""
+class _DryRun(_Walk):
+    """Raises any error that would stop the restore, and adds up the space and quota it needs."""
 
     def __init__(self, past: Paths, present: Paths) -> None:
         super().__init__(past, present)
@@ -214,7 +218,7 @@ class _Rehearsal(_Walk):
             for payer, blocks in charged:
                 catalog.ledger.add(payer, -blocks)
         await catalog.read(partial(catalog.overhead.require, self._overhead))
-        # A page that changes is copied, since the snapshots keep it; a new one is part empty.
+        # A changed page is copied, since snapshots keep the old one. A new page is partly empty.
         pages = self._records * 3 // 2 // BLOCK + min(self.replaced, self._records // 64)
         short = self._copied + pages + volume.room.floor(GROWING) - volume.room.left
         short = max(short, self._copied and self._copied - volume.lendable) - volume.blocks.coming
@@ -224,13 +228,13 @@ class _Rehearsal(_Walk):
                 f"give it, so nothing was changed. {volume.room.refusal()}"
             )
 
-    async def _put(self, then: Version, into: Into, on_top: bool = False) -> Header | None:
-        step = await self._catalog.read(partial(self._back.decide, then, into, on_top))
+    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Header | None:
+        step = await self._catalog.read(partial(self._restorer.decide, then, into, on_top))
         if not step:
             return None
-        if then.slot.live and into.real and not (step.now and step.now.slot.live):
+        if then.slot.live and into.exists and not (step.now and step.now.slot.live):
             await self._catalog.read(partial(self._require_few_versions, then.slot, into))
-        self.replaced += step.loses_something
+        self.replaced += step.is_destructive
         wanted, file = step.wanted, then.header.id
         if step.now and (step.in_place or step.now.header.references == 1):
             self._add(step.now.header, -1)
@@ -255,7 +259,7 @@ class _Rehearsal(_Walk):
         self._peak[payer] = max(self._peak[payer], self._blocks[payer])
         self._overhead[header.owner] += sign * len(records.encode_header(header))
 
-    def _require_few_versions(self, slot: Slot, into: Into) -> None:
+    def _require_few_versions(self, slot: Slot, into: TargetDir) -> None:
         name, path = (into.header.id, slot.folded), f"{into.path}/{slot.name}"
         count = len(self._catalog.versions.live(*name)) + self._revived[name] + 1
         if count > MOST_VERSIONS:
@@ -263,46 +267,46 @@ class _Rehearsal(_Walk):
         self._revived = Counter({name: self._revived[name] + 1})
 
 
-class _Overtaken(Exception):
-    """Someone has changed what a step was decided on."""
+class _StaleStep(Exception):
+    """Another client has changed the file since the `Step` was decided."""
 
 
-class _Work(_Walk):
+class _RealRun(_Walk):
     def __init__(self, past: Paths, present: Paths, precaution: Precaution) -> None:
         super().__init__(past, present)
         self.kept_in: list[str] = []
         self._precaution = precaution
-        self._kept: Catalog | None = None
+        self._precaution_catalog: Catalog | None = None
 
     async def take_precaution(self) -> None:
-        name, self._kept = await self._precaution()
+        name, self._precaution_catalog = await self._precaution()
         self.kept_in.append(name)
 
-    async def _put(self, then: Version, into: Into, on_top: bool = False) -> Header | None:
-        decide = partial(self._back.decide, then, into, on_top)
-        if into.newcomers is None:
-            await self._meet_newcomers(into)
+    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Header | None:
+        decide = partial(self._restorer.decide, then, into, on_top)
+        if into.new_names is None:
+            await self._load_new_names(into)
         while step := await self._catalog.read(decide):
-            if step.now and step.loses_something and not await self._is_kept(step.now):
+            if step.now and step.is_destructive and not await self._is_in_precaution(step.now):
                 await self.take_precaution()
                 continue
             borrowed: list[Run] = []
             try:
                 try:
                     wanted = then.extents if step.needs_data else []
-                    extents = [part async for part in self._gather(wanted, borrowed)]
+                    extents = [part async for part in self._get_extents(wanted, borrowed)]
                 except Damaged:
                     self.skipped.append(f"{into.path}/{then.slot.name} is damaged in the snapshot.")
                     return None
                 aliases = await self._then.read(partial(self._aliases, then.slot))
                 apply = partial(self._apply, then, step, into, on_top, extents, aliases, borrowed)
                 header = await self._catalog.change(apply, wait=False)
-            except _Overtaken:
+            except _StaleStep:
                 continue
             finally:
                 self._volume.blocks.give_back(borrowed)
             if then.header.references > 1 and not on_top:
-                self._back.files[then.header.id] = header.id
+                self._restorer.files[then.header.id] = header.id
             return header
         return None
 
@@ -310,16 +314,16 @@ class _Work(_Walk):
         self,
         then: Version,
         step: Step,
-        into: Into,
+        into: TargetDir,
         on_top: bool,
         extents: list[Extent],
         aliases: dict[bytes, str],
         borrowed: list[Run],
     ) -> Header:
         catalog, name = self._catalog, (into.header.id, then.slot.folded)
-        again = self._back.decide(then, into, on_top)
-        if not again or not again.repeats(step):
-            raise _Overtaken
+        again = self._restorer.decide(then, into, on_top)
+        if not again or not again.same_as(step):
+            raise _StaleStep
 
         def adopt() -> None:
             self._volume.adopt(borrowed.copy(), [])
@@ -330,17 +334,19 @@ class _Work(_Walk):
             then = then._replace(slot=then.slot._replace(version=catalog.versions.next(*name)))
         elif again.now:
             then = then._replace(slot=then.slot._replace(version=again.now.slot.version))
-        header = self._back.apply(then, again, into, extents)
-        self._back.give_aliases(into, then.slot.folded, aliases)
+        header = self._restorer.apply(then, again, into, extents)
+        self._restorer.restore_aliases(into, then.slot.folded, aliases)
         return header
 
-    async def _is_kept(self, now: Version) -> bool:
-        if not (kept := self._kept):
+    async def _is_in_precaution(self, now: Version) -> bool:
+        if not (kept := self._precaution_catalog):
             return False
         return unchanged(await kept.read(partial(Version.at, kept, now.slot.key)), now)
 
-    async def _gather(self, extents: list[Extent], borrowed: list[Run]) -> AsyncIterator[Extent]:
-        """Verify the data, and give it blocks that the present may use."""
+    async def _get_extents(
+        self, extents: list[Extent], borrowed: list[Run]
+    ) -> AsyncIterator[Extent]:
+        """Verify the snapshot's data, and yield extents for it: its own blocks, or a copy."""
         volume, disks = self._volume, self._volume.disks
         for extent in extents:
             data = disks.read_now(*extent.run, extent.holds) or await volume.io(
@@ -358,7 +364,7 @@ class _Work(_Walk):
                 writing = volume.io(partial(disks.write, start, piece))
                 try:
                     await asyncio.shield(writing)
-                finally:  # Its blocks are not given back while it may still write to them.
+                finally:  # Do not free the blocks while the thread may still write to them.
                     await asyncio.gather(writing, return_exceptions=True)
                 yield Extent(first, start, length, checksums(first, piece))
                 first += length
@@ -367,17 +373,17 @@ class _Work(_Walk):
         prefix = keys.aliases_of(slot.directory, slot.folded)
         return {k[len(prefix) :]: records.decode_text(v) for k, v in self._then.under(prefix)}
 
-    async def _meet_newcomers(self, into: Into) -> None:
-        """Note the names that a directory has been given since the snapshot."""
-        into.newcomers = set()
+    async def _load_new_names(self, into: TargetDir) -> None:
+        """Set `into.new_names` from the names added to the directory since the snapshot."""
+        into.new_names = set()
         scan, order = self._catalog.tree.scan, keys.order(into.header.id)
         low = order + keys.number(self._then.volume.next_id)
         while found := await self._catalog.read(partial(scan, low, beyond(order), _BATCH)):
-            into.newcomers |= {outline(value[:-5].decode(errors="ignore")) for _, value in found}
+            into.new_names |= {skeleton(value[:-5].decode(errors="ignore")) for _, value in found}
             low = found[-1][0] + b"\0"
             await asyncio.sleep(0)
 
-    async def _finish(self, then: Header, made: Into) -> None:
+    async def _finish_dir(self, then: Header, made: TargetDir) -> None:
         def redate() -> None:
             if header := self._catalog.find_header(made.header.id):
                 self._catalog.save_header(header, altered(header, modified=then.modified))

@@ -1,4 +1,7 @@
-"""Putting one version of one name back as a snapshot has it. These are steps of an operation."""
+"""Restoring one version of one name from a snapshot. Call these within `Volume.run`.
+
+Throughout, `then` is the version in the snapshot, and `now` is the one in the current tree.
+"""
 
 import re
 from dataclasses import dataclass
@@ -11,8 +14,8 @@ from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_slot, decoder
 from backends.catalog.sharing import WRITING
 from backends.errors import DirectoryNotFound, WrongKind
-from backends.maintenance.snapshots.compare import alike, same_data
-from backends.maintenance.snapshots.read_check import Soundness
+from backends.maintenance.snapshots.compare import same_data, same_header
+from backends.maintenance.snapshots.read_check import ReadCheck
 from backends.model import Flag, Header, Kind, altered
 from backends.namespace import attributes
 from backends.namespace.directories import require_unprotected
@@ -25,6 +28,8 @@ _KINDS = "a file", "a directory", "a link", "an external redirector"
 
 
 class Version(NamedTuple):
+    """One version of a name: its directory slot, header and extents."""
+
     slot: Slot
     header: Header
     extents: list[Extent]
@@ -39,8 +44,8 @@ class Version(NamedTuple):
         value = catalog.tree.get(key)
         return cls.of(catalog, decode_slot(key, value)) if value else None
 
-    def holds(self, other: "Version") -> bool:
-        """Whether it has the same data, or leads to the same place."""
+    def same_content(self, other: "Version") -> bool:
+        """Return True if both have the same data, or the same link target."""
         one, two = self.header, other.header
         same = (one.kind, one.bits, one.target) == (two.kind, two.bits, two.target)
         return same and same_data(self.extents, other.extents)
@@ -49,67 +54,69 @@ class Version(NamedTuple):
 def unchanged(one: Version | None, other: Version | None) -> bool:
     if not one or not other:
         return one is other
-    return (one.slot, one.extents) == (other.slot, other.extents) and alike(
+    return (one.slot, one.extents) == (other.slot, other.extents) and same_header(
         one.header, other.header
     )
 
 
 @dataclass
-class Into:
-    """The directory that entries go back to."""
+class TargetDir:
+    """The directory in the current tree into which entries are restored."""
 
     header: Header
     path: str
     made: bool = False
-    """Whether the restore makes it. If so, the right to do that covers what is in it."""
-    real: bool = True
-    """False in a rehearsal, for one that is not there yet."""
-    newcomers: set[str] | None = None
-    """The outlines of the names that have been given in it since the snapshot, once known."""
+    """True if the restore creates it. The right to create it then covers its contents."""
+    exists: bool = True
+    """False in a dry run, for a directory that has yet to be created."""
+    new_names: set[str] | None = None
+    """The `skeleton` of each name added since the snapshot; None until loaded."""
 
 
 class Step(NamedTuple):
-    """What is to be done for one version."""
+    """The planned change that restores one version."""
 
     wanted: Header
     now: Version | None = None
-    """What is in its place."""
+    """The current version that is to be replaced or updated, if any."""
     in_place: bool = False
-    """Whether that has the right data, and lacks only attributes or undeleting."""
+    """True if `now` has the right data, and needs only its attributes set or undeleting."""
     link: Header | None = None
-    """A file that it is to be another name of."""
+    """An existing file to hard-link to, instead of creating a new file."""
 
     @property
-    def loses_something(self) -> bool:
-        return bool(self.now and not (self.in_place and alike(self.now.header, self.wanted)))
+    def is_destructive(self) -> bool:
+        return bool(self.now and not (self.in_place and same_header(self.now.header, self.wanted)))
 
     @property
     def needs_data(self) -> bool:
         return not (self.in_place or self.link or self.wanted.kind)
 
-    def repeats(self, other: "Step") -> bool:
+    def same_as(self, other: "Step") -> bool:
         linked = [step.link and step.link.id for step in (self, other)]
         same = self.in_place == other.in_place and linked[0] == linked[1]
         return same and unchanged(self.now, other.now)
 
 
-class PuttingBack:
+class EntryRestorer:
+    """Decides and applies the `Step` for each version, under the caller's rights."""
+
     def __init__(self, paths: Paths, since: int) -> None:
-        """`since` is the first number that the snapshot had not given out."""
+        """`since` is the snapshot's `next_id`: anything with that number or higher is newer."""
         self.files: dict[int, int] = {}
-        """For the snapshot's files that have several names, what each now is."""
+        """Maps each hard-linked file's number in the snapshot to its current number."""
         self._catalog, self._caller, self._since = paths.catalog, paths.caller, since
-        self.soundness = Soundness(paths.catalog.volume)
+        self.read_check = ReadCheck(paths.catalog.volume)
 
-    def decide(self, then: Version, into: Into, on_top: bool = False) -> Step | None:
-        """What must be done, if anything, and if the caller may.
+    def decide(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
+        """Return the step that restores `then`, or None if none is needed. Raise if not allowed.
 
-        With `on_top` it is to be the newest version again, above those that have come since.
+        With `on_top`, plan to make it the newest version again, above any added since.
         """
         catalog, slot, path = self._catalog, then.slot, f"{into.path}/{then.slot.name}"
         self._caller.require_logon()
-        if not into.real:
-            return None if on_top else Step(self._wanted(then, into, None))
+        if not into.exists:
+            return None if on_top else Step(self._header_for(then, into, None))
         if not (directory := catalog.find_header(into.header.id)):
             raise DirectoryNotFound(f"The directory {into.path} has been removed.", into.path)
         if not into.made:
@@ -123,17 +130,17 @@ class PuttingBack:
             )
         latest = catalog.header(newest.file) if newest else None
         if on_top:
-            step = self._above(then, newest, into) if newest else None
+            step = self._step_on_top(then, newest, into) if newest else None
         else:
             version = newest.version if newest and slot.live and slot.kind else slot.version
             now = Version.at(catalog, keys.slot(directory.id, slot.folded, version))
-            step = self._against(then, now, into, latest)
+            step = self._step_for_version(then, now, into, latest)
         if step:
             self._require_allowed(step, directory, latest, into, slot)
         return step
 
-    def apply(self, then: Version, step: Step, into: Into, extents: list[Extent]) -> Header:
-        """`extents` are where its data now is. `then` has the version number that it gets."""
+    def apply(self, then: Version, step: Step, into: TargetDir, extents: list[Extent]) -> Header:
+        """Apply a step, with the data at `extents` and the version number in `then.slot`."""
         catalog, now = self._catalog, step.now
         if now and step.in_place:
             kept = ["id", "content", "extents", "references"]
@@ -149,7 +156,7 @@ class PuttingBack:
         if step.link:
             header = altered(step.link, references=step.link.references + 1)
         else:
-            # A file that has gone gets its own number again, and so its place in creation order.
+            # A deleted file gets its old number back, and so its place in creation order.
             file = then.header.id if revived else catalog.new_id()
             content = catalog.new_id() if revived and not then.slot.kind else file
             runs = count_runs(extents)
@@ -161,8 +168,8 @@ class PuttingBack:
         catalog.put_slot(slot._replace(serial=serial, deleted=then.slot.deleted))
         return header
 
-    def give_aliases(self, into: Into, folded: bytes, aliases: dict[bytes, str]) -> None:
-        """Those that the name had, by world, unless it has others or they are another name's."""
+    def restore_aliases(self, into: TargetDir, folded: bytes, aliases: dict[bytes, str]) -> None:
+        """Restore a name's alias in each world, unless it has one or another name has taken it."""
         catalog, tree, directory = self._catalog, self._catalog.tree, into.header.id
         for world, shown in aliases.items():
             catalog.unsaved.save(directory)
@@ -170,59 +177,61 @@ class PuttingBack:
                 keys.aliases_of(directory, folded) + world,
                 keys.alias(directory, world, shown),
             )
-            if tree.get(own) or tree.get(taken) or outline(shown) in (into.newcomers or ()):
+            if tree.get(own) or tree.get(taken) or skeleton(shown) in (into.new_names or ()):
                 continue
             tree.put(own, shown.encode())
             tree.put(taken, folded)
-            # In case the world spells a newcomer in that way all the same, it looks at them again.
-            if into.newcomers and (mark := tree.get(key := keys.alias_marks(directory) + world)):
+            # A new name may still clash with this alias, so make the world rescan the new names.
+            if into.new_names and (mark := tree.get(key := keys.alias_marks(directory) + world)):
                 seen, count = decoder(ALIAS_MARK.unpack)(mark)
                 tree.put(key, ALIAS_MARK.pack(min(seen, self._since - 1), count))
 
-    def _serves(self, now: Version, then: Version) -> bool:
-        """A copy that is damaged does not, though its checksums are the same."""
-        return now.holds(then) and self.soundness.of(now.extents, but_for=then.extents)
+    def _is_intact(self, now: Version, then: Version) -> bool:
+        """Return True if `now` has the same content as `then`, and that content is readable."""
+        return now.same_content(then) and self.read_check.verify(now.extents, skip=then.extents)
 
-    def _above(self, then: Version, newest: Slot, into: Into) -> Step | None:
+    def _step_on_top(self, then: Version, newest: Slot, into: TargetDir) -> Step | None:
         if newest.version <= then.slot.version:
             return None
         now = Version.of(self._catalog, newest)
-        wanted = self._wanted(then, into, now.header)
-        return None if alike(wanted, now.header) and self._serves(now, then) else Step(wanted)
+        wanted = self._header_for(then, into, now.header)
+        return (
+            None if same_header(wanted, now.header) and self._is_intact(now, then) else Step(wanted)
+        )
 
-    def _against(
-        self, then: Version, now: Version | None, into: Into, latest: Header | None
+    def _step_for_version(
+        self, then: Version, now: Version | None, into: TargetDir, latest: Header | None
     ) -> Step | None:
         if now and now.slot.live and not then.slot.live:
-            return None  # To hide it would be to remove it.
+            return None  # Soft-deleting it again would be a removal, which a restore never does.
         same_kind = now and now.slot.kind is then.slot.kind
-        wanted = self._wanted(then, into, now.header if now and same_kind else latest)
+        wanted = self._header_for(then, into, now.header if now and same_kind else latest)
         if (
             now
-            and self._serves(now, then)
+            and self._is_intact(now, then)
             and Flag.TEMPORARY not in wanted.flags ^ now.header.flags
         ):
-            same = alike(wanted, now.header)
-            # Its attributes are not changed under other names that it has gained from elsewhere.
+            same = same_header(wanted, now.header)
+            # Do not change attributes in place on a different file that has other hard links.
             if same or now.header.references == 1 or now.header.id == then.header.id:
                 if then.header.references > 1:
                     self.files.setdefault(then.header.id, now.header.id)
                 done = same and now.slot.deleted == then.slot.deleted
                 return None if done else Step(wanted, now, in_place=True)
-        return Step(wanted, now, link=self._sibling(then, wanted))
+        return Step(wanted, now, link=self._link_target(then, wanted))
 
-    def _sibling(self, then: Version, wanted: Header) -> Header | None:
-        """The file that it was another name of, if that is there and as it was."""
+    def _link_target(self, then: Version, wanted: Header) -> Header | None:
+        """Return the file that `then` was a hard link to, if it still exists unchanged."""
         file = self.files.get(then.header.id)
         header = self._catalog.find_header(file or then.header.id)
         if not header or not (file or header.references < then.header.references):
             return None
         other = Version(then.slot, header, self._catalog.extents(header.content))
-        same = alike(header, wanted) and self._serves(other, then)
+        same = same_header(header, wanted) and self._is_intact(other, then)
         return header if same and self._caller.may(header, LINK | CONTROL) else None
 
-    def _wanted(self, then: Version, into: Into, benefactor: Header | None) -> Header:
-        """The snapshot's header, less what the caller could not give to a file in that place."""
+    def _header_for(self, then: Version, into: TargetDir, benefactor: Header | None) -> Header:
+        """Return the snapshot's header, less any attributes that the caller may not set here."""
         caller, slot = self._caller, then.slot
         if caller.privileges & Privilege.ADMIN:
             return then.header
@@ -230,7 +239,7 @@ class PuttingBack:
         if not basis or basis.kind is not slot.kind:
             by = caller.author_in(into.header)
             basis = attributes.inherit(0, slot.kind, slot.name, into.header, None, by)
-            if then.header.owner == caller.user:  # It stays theirs, as if they had moved it there.
+            if then.header.owner == caller.user:  # The caller keeps it, as after a move.
                 own = ("creator",) if basis.owner == caller.user else _OWNING
                 basis = altered(basis, **{name: getattr(then.header, name) for name in own})
         if caller.may(basis, CONTROL):
@@ -240,7 +249,7 @@ class PuttingBack:
         return altered(basis, **{name: getattr(then.header, name) for name in _CONTENT})
 
     def _require_allowed(
-        self, step: Step, directory: Header, latest: Header | None, into: Into, slot: Slot
+        self, step: Step, directory: Header, latest: Header | None, into: TargetDir, slot: Slot
     ) -> None:
         caller, sharing, now = self._caller, self._catalog.sharing, step.now
         path = f"{into.path}/{slot.name}"
@@ -258,6 +267,6 @@ class PuttingBack:
                 caller.require(directory, MODIFY | CONTROL, into.path, in_directory=True)
 
 
-def outline(name: str) -> str:
-    """What is left of a name whichever world spells it."""
+def skeleton(name: str) -> str:
+    """Return a name's case-folded letters and digits, to compare it across worlds' spellings."""
     return re.sub(r"[\W_]", "", name.casefold())

@@ -1,4 +1,4 @@
-"""When an automatic snapshot is due, and which ones are no longer kept. Periods are in UTC."""
+"""When a periodic snapshot is due, and which automatic ones have expired. Periods are in UTC."""
 
 from collections.abc import Sequence
 from typing import Annotated, Self
@@ -12,12 +12,12 @@ MOST_PRECAUTIONS = 50
 _MOST_PERIODIC = 400
 _HOUR = 3600 * 10**9
 _DAY = 24 * _HOUR
-_MONDAY = 4 * _DAY
-"""The first in 1970."""
+_FIRST_MONDAY = 4 * _DAY
+"""The first Monday of 1970, from which weeks are counted."""
 
 
 class SnapshotOptions(Options):
-    """For how many hours, days and weeks the first automatic snapshot of each is kept."""
+    """How many hourly, daily and weekly snapshots to keep: the first of each period."""
 
     hourly: Annotated[int, Field(ge=0)] = 0
     daily: Annotated[int, Field(ge=0)] = 0
@@ -33,25 +33,26 @@ class SnapshotOptions(Options):
 def is_due(options: SnapshotOptions, records: Sequence[Kept], now: int) -> bool:
     taken = [record.taken for record in records if record.why is Why.PERIODIC]
     return any(
-        _number(now, period) not in {_number(time, period) for time in taken}
-        for period in _rules(options)
+        _period_index(now, period) not in {_period_index(time, period) for time in taken}
+        for period in _counts_by_period(options)
     )
 
 
 def expired(options: SnapshotOptions | None, records: Sequence[Kept]) -> list[Kept]:
-    """They are judged by order and not by age, so a clock that jumps removes at most one of a kind.
+    """Return the automatic snapshots that are no longer to be kept.
 
-    A precaution lasts until every periodic snapshot that was taken before it has gone.
+    Expiry goes by order and not by age, so a jump of the clock removes at most one of each kind.
+    A precautionary snapshot lasts until every periodic one taken before it has gone.
     """
     kept = {record for record in records if record.why is Why.NAMED}
     periodic = [record for record in records if record.why is Why.PERIODIC]
     if not options:
         kept.update(periodic)
     full = []
-    for period, count in _rules(options).items() if options else ():
+    for period, count in _counts_by_period(options).items() if options else ():
         firsts: dict[int, Kept] = {}
         for record in periodic:
-            firsts.setdefault(_number(record.taken, period), record)
+            firsts.setdefault(_period_index(record.taken, period), record)
         kept.update(list(firsts.values())[-count:])
         full.append(len(firsts) >= count > 1)
     oldest = min((r.epoch for r in periodic if r in kept), default=0) if full and all(full) else 0
@@ -60,10 +61,10 @@ def expired(options: SnapshotOptions | None, records: Sequence[Kept]) -> list[Ke
     return [record for record in records if record not in kept]
 
 
-def _rules(options: SnapshotOptions) -> dict[int, int]:
+def _counts_by_period(options: SnapshotOptions) -> dict[int, int]:
     counts = {_HOUR: options.hourly, _DAY: options.daily, 7 * _DAY: options.weekly}
     return {period: count for period, count in counts.items() if count}
 
 
-def _number(time: int, period: int) -> int:
-    return (time - _MONDAY) // period
+def _period_index(time: int, period: int) -> int:
+    return (time - _FIRST_MONDAY) // period

@@ -16,7 +16,7 @@ from tests.faulty import FaultyDevice
 FILES = {"/alice/one": b"1" * 5000, "/alice/sub/two": b"2" * 5000}
 
 
-class Vandal:
+class Corrupter:
     """Each method spoils the tree in one way, and returns what `check` must say."""
 
     def __init__(self, store):
@@ -114,7 +114,7 @@ class Vandal:
 
 
 @pytest.fixture
-async def furnished():
+async def populated():
     async with await open_on(FaultyDevice.formatted()) as store:
         await store.accounts.add("alice")
         await store.administrator().mkdir("/alice/sub")
@@ -123,10 +123,14 @@ async def furnished():
         yield store
 
 
-@pytest.mark.parametrize("deed", [name for name in vars(Vandal) if not name.startswith("_")])
-async def test_each_kind_of_contradiction_is_named_and_repaired_with_no_data_lost(furnished, deed):
-    store = furnished
-    said = await store._volume.change(lambda: getattr(Vandal(store), deed)())
+@pytest.mark.parametrize(
+    "corruption", [name for name in vars(Corrupter) if not name.startswith("_")]
+)
+async def test_each_kind_of_contradiction_is_named_and_repaired_with_no_data_lost(
+    populated, corruption
+):
+    store = populated
+    said = await store._volume.change(lambda: getattr(Corrupter(store), corruption)())
     assert any(said in problem for problem in (await store.check()).problems)
     report = await store.check(repair=True)
     assert report.problems == [] and report.repairs
@@ -136,26 +140,26 @@ async def test_each_kind_of_contradiction_is_named_and_repaired_with_no_data_los
     assert all(any(found.startswith(data) for found in saved) for data in FILES.values())
 
 
-async def test_a_file_called_lost_and_found_is_kept(furnished):
-    await put(furnished, Ref("/lost+found", 2), b"mine")
-    await furnished._volume.change(lambda: Vandal(furnished).drop_an_entry())
-    assert (await furnished.check(repair=True)).problems == []
-    assert list((await contents(furnished, "/lost+found.2")).values()) == [FILES["/alice/one"]]
-    assert await furnished.administrator().read_file("/lost+found") == b"mine"
+async def test_a_file_called_lost_and_found_is_kept(populated):
+    await put(populated, Ref("/lost+found", 2), b"mine")
+    await populated._volume.change(lambda: Corrupter(populated).drop_an_entry())
+    assert (await populated.check(repair=True)).problems == []
+    assert list((await contents(populated, "/lost+found.2")).values()) == [FILES["/alice/one"]]
+    assert await populated.administrator().read_file("/lost+found") == b"mine"
 
 
-async def test_a_sound_store_is_counted_and_left_alone(furnished):
-    commits = furnished.commits
-    report = await furnished.check(repair=True)
+async def test_a_sound_store_is_counted_and_left_alone(populated):
+    commits = populated.commits
+    report = await populated.check(repair=True)
     assert (report.problems, report.damaged, report.repairs) == ([], [], [])
     assert (report.files, report.directories, report.bytes) == (2, 3, 10_000)
-    assert furnished.commits == commits
+    assert populated.commits == commits
 
 
-async def test_a_check_beside_busy_clients_finds_nothing(furnished):
-    work = asyncio.gather(*(Client(name, Random(name)).work(furnished, 30) for name in "xyz"))
+async def test_a_check_beside_busy_clients_finds_nothing(populated):
+    work = asyncio.gather(*(Client(name, Random(name)).work(populated, 30) for name in "xyz"))
     while not work.done():
-        assert (await furnished.check()).problems == []
+        assert (await populated.check()).problems == []
     await work
 
 

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from backends import Attributes, Kind
-from backends.maintenance.salvage.orphans import Search
+from backends.maintenance.salvage.orphans import BranchSearch
 from backends.volume.page import BLOCK
 from backends.volume.tree.walk import sound_pages
 from tests.backends.faults.workload import Client, entries, fingerprint, open_on, put
@@ -36,7 +36,7 @@ def branches(store):
 @pytest.fixture(params=["proved", "guessed"])
 def proved(request, monkeypatch):
     if request.param == "guessed":
-        monkeypatch.setattr(Search, "exact_page", lambda *_: None)
+        monkeypatch.setattr(BranchSearch, "exact_page", lambda *_: None)
     return request.param == "proved"
 
 
@@ -70,7 +70,7 @@ async def test_after_all_kinds_of_change_no_data_is_lost(seed, proved):
 
 
 async def test_a_guess_is_called_one_and_names_the_files_in_doubt(monkeypatch):
-    monkeypatch.setattr(Search, "exact_page", lambda *_: None)
+    monkeypatch.setattr(BranchSearch, "exact_page", lambda *_: None)
     async with await open_on(device := FaultyDevice.formatted(4 * 2**20)) as store:
         await asyncio.gather(*(put(store, f"/{LONG}{n}", b"") for n in range(20)))
         await put(store, "/changed", b"data")

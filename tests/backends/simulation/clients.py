@@ -1,4 +1,4 @@
-"""Users at work, each in its own home, and each holding the store to the model as it goes."""
+"""Simulated users. Each works in its own home, and checks the store against the model."""
 
 import asyncio
 from contextlib import contextmanager, suppress
@@ -10,7 +10,7 @@ from tests.backends.simulation.clock import TICK
 
 SIZES = [0, 1, 511, 513, 4096, 5000, 5000, 20_000, 65_537, 150_000]
 NAMES = ["a", "b", "c", "d", "long name " * 20]
-WAYS = [IfExists.SUPERSEDE, IfExists.SUPERSEDE, IfExists.NEW_VERSION, IfExists.SOFT_DELETE]
+IF_EXISTS = [IfExists.SUPERSEDE, IfExists.SUPERSEDE, IfExists.NEW_VERSION, IfExists.SOFT_DELETE]
 
 
 class Client:
@@ -24,39 +24,46 @@ class Client:
         """The state that a change under way, or one whose outcome is unknown, would leave."""
         self.readers = []
 
-    def attach(self, store, home, excused):
-        """`excused()` says whether the store has a reason to be failing."""
+    def attach(self, store, home, may_fail):
+        """Use a newly opened store. `may_fail()` is true while errors from it are expected."""
         self.store, self.session = store, store.session(store.accounts.get(self.name))
         self.history, self.pending = [(home, float("-inf"))], None
-        self._excused = excused
+        self._may_fail = may_fail
 
     @property
     def home(self):
         return self.history[-1][0]
 
     def possible(self, safe_before):
-        """The states that may be found, if all that was acknowledged before then must be there."""
+        """Return the states the home may be in, if changes up to `safe_before` are durable."""
         return self.since(max(n for n, (_, at) in enumerate(self.history) if at <= safe_before))
 
     def since(self, first):
         states = [home for home, _ in self.history[first:]]
         return states if self.pending is None else [*states, self.pending]
 
-    async def work(self, count, habits=None, pauses=(1, 1, 1, 5)):
-        habits = habits or [
+    async def work(self, count, actions=None, pauses=(1, 1, 1, 5)):
+        actions = actions or [
             *[self.write] * 5,
             *[self.patch, self.delete, self.read] * 2,
-            *(self.describe, self.rename, self.expunge, self.hold, self.let_go, self.look),
+            *(
+                self.set_properties,
+                self.rename,
+                self.expunge,
+                self.open_reader,
+                self.finish_reader,
+                self.check_listing,
+            ),
         ]
         for _ in range(count):
             await asyncio.sleep(self.random.choice(pauses) * TICK)
-            if self.pending is not None or (self.store.read_only and self._excused()):
+            if self.pending is not None or (self.store.read_only and self._may_fail()):
                 return
-            with self.bearing_failures():
-                await self.random.choice(habits)()
+            with self.allowing_failures():
+                await self.random.choice(actions)()
 
     async def write(self, name=None, size=None, how=None):
-        name, how = name or self.random.choice(NAMES), how or self.random.choice(WAYS)
+        name, how = name or self.random.choice(NAMES), how or self.random.choice(IF_EXISTS)
         data = self.random.randbytes(self.random.choice(SIZES) if size is None else size)
         return await self._change(
             model.written(self.home, name, data, how),
@@ -65,7 +72,7 @@ class Client:
 
     async def patch(self, key=None, offset=None, size=None):
         """Overwrite or append, in place."""
-        if not (key := key or self._any()):
+        if not (key := key or self._random_key()):
             return False
         old = self.home[key].data
         if offset is None:
@@ -79,8 +86,8 @@ class Client:
         data = model.patched(old, offset, patch)
         return await self._change(model.changed(self.home, key, data=data), action())
 
-    async def describe(self, key=None, count=None):
-        if not (key := key or self._any()):
+    async def set_properties(self, key=None, count=None):
+        if not (key := key or self._random_key()):
             return False
         count, letter = count or self.random.choice([1, 1, 7]), self.random.choice("xyz")
         given = {f"p{n}": letter * (4000 if count > 1 else 10) for n in range(count)}
@@ -92,7 +99,7 @@ class Client:
     async def rename(self):
         taken = {name for name, _ in self.home}
         vacant = [name for name in [*NAMES, "e", "f"] if name not in taken]
-        if vacant and (key := self._any()):
+        if vacant and (key := self._random_key()):
             old, new = key[0], self.random.choice(vacant)
             await self._change(
                 model.renamed(self.home, old, new),
@@ -100,52 +107,52 @@ class Client:
             )
 
     async def delete(self, key=None, how=None):
-        if key := key or self._any():
+        if key := key or self._random_key():
             how = how or self.random.choice(list(Removal))
             key = model.newest(self.home, key[0]) if how is Removal.NAME else key
             removal = self.session.remove(self.ref(key), how)
             done = await self._change(model.removed(self.home, key, how), removal, makes_room=True)
-            assert done or self._excused()
+            assert done or self._may_fail()
 
     async def expunge(self):
         if hidden := [key for key, file in self.home.items() if file.deleted]:
             await self.delete(self.random.choice(hidden), Removal.VERSION)
 
     async def read(self):
-        if key := self._any():
+        if key := self._random_key():
             self._compare(await self.session.read_file(self.ref(key)), self.home[key].data, key)
 
-    async def hold(self, key=None):
-        if (key := key or self._any()) and self.pending is None:
-            with self.bearing_failures():
+    async def open_reader(self, key=None):
+        if (key := key or self._random_key()) and self.pending is None:
+            with self.allowing_failures():
                 self.readers.append((await self.session.open(self.ref(key)), self.home[key].data))
 
-    async def let_go(self):
-        """Only now is the file read, whatever has become of it."""
+    async def finish_reader(self):
+        """Read and close a reader opened earlier. It must still have the content it opened."""
         if self.readers:
             reader, data = self.readers.pop(self.random.randrange(len(self.readers)))
             async with reader:
                 self._compare(await reader.read(), data, f"a reader of {reader.entry.path}")
 
-    async def look(self):
+    async def check_listing(self):
         listing = self.session.list(f"/{self.name}", versions=True, deleted=True)
         found = {(entry.name, entry.version) async for entry in listing}
         self._compare(found, set(self.home), "the listing")
 
     @contextmanager
-    def bearing_failures(self):
+    def allowing_failures(self):
         try:
             yield
         except StoreError as error:
-            if not (self._excused() and (isinstance(error, DeviceError) or self.store.read_only)):
+            if not (self._may_fail() and (isinstance(error, DeviceError) or self.store.read_only)):
                 raise
 
     async def _change(self, intended, action, makes_room=False):
-        """Say whether it was done. After a failure of the store, `pending` stays set."""
+        """Return True if the change was made. After a store failure, `pending` stays set."""
         if self.pending is not None:
             action.close()
             return False
-        with self.bearing_failures():
+        with self.allowing_failures():
             return await self._attempt(intended, action, makes_room)
         return False
 
@@ -154,7 +161,7 @@ class Client:
         try:
             await action
         except (NoRoom, ReadOnly) as refusal:
-            if isinstance(refusal, ReadOnly) and not self._excused():
+            if isinstance(refusal, ReadOnly) and not self._may_fail():
                 raise
             assert not (makes_room and isinstance(refusal, NoRoom)), f"a delete: {refusal}"
             self.pending = None
@@ -165,10 +172,10 @@ class Client:
 
     def _compare(self, found, wanted, what):
         # A store that has failed goes back to its last commit, which may be an interval old.
-        same = found == wanted or bool(self.store.read_only and self._excused())
+        same = found == wanted or bool(self.store.read_only and self._may_fail())
         assert same, f"{self.name} was served the wrong thing for {what}"
 
-    def _any(self):
+    def _random_key(self):
         with suppress(IndexError):
             return self.random.choice([key for key, file in self.home.items() if not file.deleted])
 

@@ -22,7 +22,7 @@ class Deadlock(AssertionError):
     pass
 
 
-class Loop(asyncio.SelectorEventLoop):
+class SimulatedLoop(asyncio.SelectorEventLoop):
     def __init__(self, random):
         self.random = random
         self.ticks = 0
@@ -30,10 +30,10 @@ class Loop(asyncio.SelectorEventLoop):
         """While a thread's work is being done, how long it has taken so far."""
         self.busy = False
         """If set, every turn of the loop takes a tick, and not only those that wait."""
-        self.sluggish = {}
+        self.extra_delay = {}
         """For some tasks, how much longer than usual their work waits for a thread."""
-        super().__init__(_NeverWaits(self))
-        self.set_default_executor(Threads())
+        super().__init__(_SimulatedSelector(self))
+        self.set_default_executor(SimulatedThreads())
 
     def time(self):
         return self.ticks * TICK
@@ -56,7 +56,7 @@ class Loop(asyncio.SelectorEventLoop):
         return self.call_later(self.spent or 0, callback, *args, context=context)
 
 
-class _NeverWaits(selectors.SelectSelector):
+class _SimulatedSelector(selectors.SelectSelector):
     def __init__(self, loop):
         super().__init__()
         self._loop = loop
@@ -70,7 +70,7 @@ class _NeverWaits(selectors.SelectSelector):
         return []
 
 
-class Threads(ThreadPoolExecutor):
+class SimulatedThreads(ThreadPoolExecutor):
     def __init__(self, *_):
         super().__init__()
         self._waiting = {}
@@ -79,7 +79,7 @@ class Threads(ThreadPoolExecutor):
         loop, done = asyncio.get_running_loop(), Future()
         self._waiting[done] = partial(work, *args)
         delay = loop.random.choice([0, 0, 1, 3]) * TICK
-        delay += loop.sluggish.get(asyncio.current_task(), 0)
+        delay += loop.extra_delay.get(asyncio.current_task(), 0)
         loop.call_later(delay, self._do, done)
         return done
 

@@ -1,4 +1,4 @@
-"""What befalls a simulated store. `MEANWHILE` happens while the clients work; `EPISODES` do not."""
+"""The simulation's steps: client `WORK`, `CONCURRENT_EVENTS` beside it, and lone `EPISODES`."""
 
 import asyncio
 from contextlib import suppress
@@ -10,7 +10,7 @@ from backends.volume.page import BLOCK
 from tests.backends.faults.workload import entries
 from tests.backends.simulation import model
 from tests.backends.simulation.clock import TICK
-from tests.backends.simulation.rack import Member, settled_blocks, survivors
+from tests.backends.simulation.devices import SimulatedDevice, after_crash, synced_blocks
 from tests.backends.simulation.simulation import COMMIT, FOREVER, INTERVAL
 from tests.conftest import store_options
 
@@ -21,7 +21,7 @@ async def ordinary(sim):
     await sim.work()
 
 
-async def rush(sim):
+async def rename_constantly(sim):
     """Someone changes something in every turn of the loop, for several intervals."""
     await sim.work(2)
     sim.loop.busy = True
@@ -41,7 +41,7 @@ async def fill_with_attributes(sim):
     for number in range(60):
         name = f"note {number}"
         await client.write(name, 0, IfExists.SUPERSEDE)
-        if (key := model.newest(client.home, name)) and not await client.describe(key, 7):
+        if (key := model.newest(client.home, name)) and not await client.set_properties(key, 7):
             break
     await sim.work()
 
@@ -51,10 +51,10 @@ async def fragment(sim):
     client = sim.clients[0]
     await _fill(client, [400_000])
     await _fill(client, [4096])
-    crumbs = [key for key, file in client.home.items() if len(file.data) == 4096]
-    for key in crumbs[::2]:
+    small_files = [key for key, file in client.home.items() if len(file.data) == 4096]
+    for key in small_files[::2]:
         await client.delete(key, Removal.VERSION)
-    await asyncio.gather(sim.work(), client.write("d", len(crumbs) * 1500, IfExists.SUPERSEDE))
+    await asyncio.gather(sim.work(), client.write("d", len(small_files) * 1500, IfExists.SUPERSEDE))
 
 
 async def pile_up_versions(sim):
@@ -75,11 +75,11 @@ async def keep_old_content_open(sim):
         await client.delete(key, Removal.VERSION)
     if await client.write("b", 100_000, IfExists.SUPERSEDE):
         for _ in range(10):
-            await client.hold(("b", 1))
+            await client.open_reader(("b", 1))
             await client.patch(("b", 1), 0, 100_000)
 
 
-async def clear_out(sim):
+async def delete_most(sim):
     async def clear(client):
         for key in list(client.home):
             if sim.random.random() < 0.8:
@@ -92,8 +92,8 @@ async def take_snapshots(sim):
     async def take():
         for _ in range(3 * ("snapshots" in sim.options)):
             await asyncio.sleep(sim.random.choice([1, 10, 30]) * TICK)
-            with sim.clients[0].bearing_failures():
-                await sim.past.take(sim.store, named=sim.random.random() < 0.3)
+            with sim.clients[0].allowing_failures():
+                await sim.snapshots.take(sim.store, named=sim.random.random() < 0.3)
 
     await asyncio.gather(sim.work(), take())
 
@@ -101,9 +101,9 @@ async def take_snapshots(sim):
 async def remove_snapshots(sim):
     async def remove():
         for name in sim.store.snapshots.names:
-            with sim.clients[0].bearing_failures(), suppress(NotFound):  # It may have given way.
+            with sim.clients[0].allowing_failures(), suppress(NotFound):  # It may have given way.
                 if sim.random.random() < 0.7:
-                    await sim.past.remove(sim.store, name)
+                    await sim.snapshots.remove(sim.store, name)
 
     await asyncio.gather(sim.work(), remove())
 
@@ -119,39 +119,39 @@ async def _fill(client, sizes):
 # What happens meanwhile. Each is given the clients' task.
 
 
-async def nothing(sim, working):
+async def verify_crash_copy(sim, working):
     """A power cut just as the work ends would have lost no more than is allowed."""
     await working
-    members, possible = survivors(sim.members, sim.random), sim.possible(sim.safe_before())
+    members, possible = after_crash(sim.members, sim.random), sim.possible(sim.safe_before())
     async with await sim.open(members, read_only=True) as store:
-        await sim.homes_in(store, possible)
+        await sim.verify_homes(store, possible)
 
 
 async def check(sim, working):
-    _maybe_slowly(sim)
+    _maybe_delay_threads(sim)
     in_use = sim.in_use
     report = await sim.store.check()
     if sim.in_use == in_use:
-        sim.require_explained(report)
+        sim.require_expected_problems(report)
 
 
 async def repair(sim, working):
-    _maybe_slowly(sim)
+    _maybe_delay_threads(sim)
     report = await sim.store.check(repair=True)
-    sim.require_explained(report)
+    sim.require_expected_problems(report)
     if sim.in_use == sim.members:
         assert report.problems == []
-        sim.wounded = None
+        sim.damaged_member = None
 
 
 async def backup(sim, working):
-    """It has all that was acknowledged when it began."""
-    _maybe_slowly(sim)
+    """The backup has every change that was acknowledged when it began."""
+    _maybe_delay_threads(sim)
     began, path = sim.loop.time(), sim.scratch / "backup.img"
     await sim.store.backup(path)
     possible = sim.possible(began - TICK / 2)
     async with await Store.open(store_options(ImageBackend(path=path)), read_only=True) as copy:
-        await sim.homes_in(copy, possible)
+        await sim.verify_homes(copy, possible)
     path.unlink()
 
 
@@ -159,7 +159,7 @@ async def scrub(sim, working):
     healthy = sim.in_use == sim.members
     assert (await sim.store.scrub.finish()).faults == 0
     if healthy:
-        sim.wounded = None
+        sim.damaged_member = None
 
 
 async def trim(sim, working):
@@ -171,24 +171,28 @@ async def trim_and_cut_the_power(sim, working):
 
 
 async def pull_a_member(sim, working):
-    if len(sim.in_use) > 1 and not any(m.pulled for m in sim.in_use):
-        member = sim.random.choice(sim.in_use) if sim.wounded is None else sim.members[sim.wounded]
+    if len(sim.in_use) > 1 and not any(m.unplugged for m in sim.in_use):
+        member = (
+            sim.random.choice(sim.in_use)
+            if sim.damaged_member is None
+            else sim.members[sim.damaged_member]
+        )
         member.unplug(sim.random)
 
 
 async def return_the_members(sim, working):
     for member in sim.members:
         member.plug_in()
-    _maybe_slowly(sim)
+    _maybe_delay_threads(sim)
     await sim.store.reconnect()
     assert sim.in_use == sim.members
 
 
 async def restart_the_nbd_server(sim, working):
-    """It serves every member, and forgets what it had not flushed."""
-    if sim.in_use != sim.members or sim.wounded is not None:
+    """One server has every member, and its restart loses all unflushed writes."""
+    if sim.in_use != sim.members or sim.damaged_member is not None:
         return
-    sim.excuse, safe_before = "its devices are away", sim.safe_before()
+    sim.failure_reason, safe_before = "its devices are away", sim.safe_before()
     for member in sim.members:
         member.unplug(sim.random)
     await asyncio.sleep(sim.random.choice([0, 5, 100]) * TICK)
@@ -202,7 +206,7 @@ async def restart_the_nbd_server(sim, working):
         await sim.abandon()
         await sim.start(sim.possible(safe_before))
     else:
-        await sim.carry_on(sim.possible(FOREVER))
+        await sim.resume(sim.possible(FOREVER))
 
 
 async def stall_a_member(sim, working):
@@ -215,11 +219,11 @@ async def stall_a_member(sim, working):
 async def damage_a_member(sim, working):
     """Bits change in blocks of which another member has good copies."""
     if len(sim.members) > 1 and sim.in_use == sim.members:
-        if sim.wounded is None:
-            sim.wounded = sim.random.randrange(len(sim.members))
-        blocks = settled_blocks(sim.members)
+        if sim.damaged_member is None:
+            sim.damaged_member = sim.random.randrange(len(sim.members))
+        blocks = synced_blocks(sim.members)
         for at in sim.random.sample(blocks, min(len(blocks), sim.random.choice([1, 5, 40]))):
-            sim.members[sim.wounded].flip(at + sim.random.randrange(BLOCK))
+            sim.members[sim.damaged_member].flip(at + sim.random.randrange(BLOCK))
 
 
 async def cut_the_power(sim, working):
@@ -236,30 +240,30 @@ async def restart(sim, working):
 
 
 async def _crash(sim, working, random):
-    """At some write or flush, or once the work is done. The old store runs on, unheeded."""
+    """Crash at some write or flush, or once the work is done. The old store runs on, ignored."""
     calls, cut = sim.random.choice([1, 3, 10, 40, FOREVER]), []
 
-    def fall():
+    def crash_now():
         if not cut:
-            possible, owed = sim.possible(sim.safe_before()), set(sim.past.owed)
-            cut.extend((survivors(sim.members, random), possible, owed))
+            possible, required = sim.possible(sim.safe_before()), set(sim.snapshots.required)
+            cut.extend((after_crash(sim.members, random), possible, required))
 
     def count(_call):
         nonlocal calls
         if (calls := calls - 1) <= 0:
-            fall()
+            crash_now()
 
     for member in sim.members:
         member.watcher = count
     await working
-    fall()
+    crash_now()
     await sim.abandon()
-    sim.members, possible, sim.past.owed = cut
+    sim.members, possible, sim.snapshots.required = cut
     await sim.start(possible)
 
 
-def _maybe_slowly(sim):
-    sim.loop.sluggish = {asyncio.current_task(): sim.random.choice([0, 20, 1000]) * TICK}
+def _maybe_delay_threads(sim):
+    sim.loop.extra_delay = {asyncio.current_task(): sim.random.choice([0, 20, 1000]) * TICK}
 
 
 # Two troubles at once
@@ -267,7 +271,7 @@ def _maybe_slowly(sim):
 
 async def newer_member_goes_bad(sim):
     """A member is pulled, the other is then damaged, and the first is plugged in again."""
-    if len(sim.members) != 2 or sim.in_use != sim.members or sim.wounded is not None:
+    if len(sim.members) != 2 or sim.in_use != sim.members or sim.damaged_member is not None:
         return
     newer, stale = sim.random.sample(sim.members, 2)
     then = sim.possible(FOREVER)
@@ -276,7 +280,7 @@ async def newer_member_goes_bad(sim):
     now = await sim.stop()
     stale.plug_in()
     pages, extents = sim.layout(newer)
-    undamaged = Member.like(newer)
+    undamaged = SimulatedDevice.copy_of(newer)
     for run in sim.random.sample([each.run for each in pages + extents], 2):
         newer.wipe(run.start)
     with suppress(DeviceError):
@@ -292,13 +296,13 @@ async def newer_member_goes_bad(sim):
 
 async def crash_and_lose_a_branch(sim):
     """Every leaf is intact, so a repair saves every file, and says if it has had to guess."""
-    if sim.in_use != sim.members or sim.wounded is not None:
+    if sim.in_use != sim.members or sim.damaged_member is not None:
         return
-    await sim.past.remove_all(sim.store)
-    possible, sim.members = sim.possible(FOREVER), survivors(sim.members, sim.random)
+    await sim.snapshots.remove_all(sim.store)
+    possible, sim.members = sim.possible(FOREVER), after_crash(sim.members, sim.random)
     await sim.abandon()
     if branches := [page for page in sim.layout(sim.members[0])[0] if not page.node.leaf]:
-        block, wrecked = sim.random.choice(branches).run.start, survivors(sim.members, None)
+        block, wrecked = sim.random.choice(branches).run.start, after_crash(sim.members, None)
         for member in wrecked:
             member.wipe(block)
             member.grow(member.size)  # A new tree may need room.
@@ -306,7 +310,7 @@ async def crash_and_lose_a_branch(sim):
             report = await store.check(repair=True)
             assert report.problems == []
             if not any("the likeliest" in repair for repair in report.repairs):
-                await sim.homes_in(store, possible)
+                await sim.verify_homes(store, possible)
             admin = store.administrator()
             files = [entry async for entry in entries(admin, "/") if not entry.header.kind]
             saved = {await admin.read_file(entry.ref) for entry in files}
@@ -317,9 +321,9 @@ async def crash_and_lose_a_branch(sim):
 async def lose_every_copy_of_some_data(sim):
     """The file is refused and never served wrong. A repair sets it aside, and nothing else."""
     files = [(c, key) for c in sim.clients for key, file in c.home.items() if len(file.data) > 99]
-    if not files or sim.in_use != sim.members or sim.wounded is not None:
+    if not files or sim.in_use != sim.members or sim.damaged_member is not None:
         return
-    await sim.past.remove_all(sim.store)
+    await sim.snapshots.remove_all(sim.store)
     client, key = sim.random.choice(files)
     ref = client.ref(key)
     [run, *_] = await client.session.extents(ref)
@@ -348,7 +352,7 @@ async def restore_a_home(sim):
     if not (names := sim.store.snapshots.names):
         return
     name, client = sim.random.choice(names), sim.random.choice(sim.clients)
-    then, before = (await sim.past.homes(sim.store, name))[client], client.home
+    then, before = (await sim.snapshots.homes(sim.store, name))[client], client.home
     kept_in = None
     with suppress(NoRoom):
         kept_in = (await sim.store.snapshots.restore(name, f"/{client.name}")).kept_in
@@ -356,35 +360,35 @@ async def restore_a_home(sim):
     if kept_in is not None:
         assert model.contents(then) <= model.contents(now)
         if kept_in and set(kept_in) <= set(sim.store.snapshots.names):
-            kept = [(await sim.past.homes(sim.store, each))[client] for each in kept_in]
+            kept = [(await sim.snapshots.homes(sim.store, each))[client] for each in kept_in]
             assert model.contents(before) <= model.contents(now).union(*map(model.contents, kept))
         assert kept_in or model.contents(before) <= model.contents(now)
-    await sim.carry_on(sim.possible(FOREVER) | {client: [now]})
+    await sim.resume(sim.possible(FOREVER) | {client: [now]})
 
 
-async def look_without_touching(sim):
+async def open_read_only(sim):
     """Reading a store, even one member of it after a crash, changes no byte."""
-    members = survivors(sim.random.choice([sim.members, sim.in_use]), sim.random)
+    members = after_crash(sim.random.choice([sim.members, sim.in_use]), sim.random)
     async with await sim.open(members, read_only=True) as store:
-        await sim.homes_in(store, sim.possible(FOREVER))
+        await sim.verify_homes(store, sim.possible(FOREVER))
         await store.check()
     assert not any(member.calls["write"] for member in members)
 
 
 async def _require_whole(sim, member, possible):
-    async with await sim.open(survivors([member], None), read_only=True) as store:
-        await sim.homes_in(store, possible)
+    async with await sim.open(after_crash([member], None), read_only=True) as store:
+        await sim.verify_homes(store, possible)
         assert (await store.check()).problems == []
 
 
 WORK = [
     *[ordinary] * 4,
-    *(rush, fill_with_data, fill_with_attributes, fragment),
-    *(pile_up_versions, keep_old_content_open, clear_out),
+    *(rename_constantly, fill_with_data, fill_with_attributes, fragment),
+    *(pile_up_versions, keep_old_content_open, delete_most),
     *(take_snapshots, take_snapshots, take_snapshots, remove_snapshots),
 ]
-MEANWHILE = [
-    *(nothing, check, repair, backup, restart, kill, cut_the_power, cut_the_power),
+CONCURRENT_EVENTS = [
+    *(verify_crash_copy, check, repair, backup, restart, kill, cut_the_power, cut_the_power),
     *(pull_a_member, return_the_members, stall_a_member, damage_a_member),
     *(restart_the_nbd_server, scrub, trim, trim_and_cut_the_power),
 ]
@@ -392,6 +396,6 @@ EPISODES = [
     newer_member_goes_bad,
     crash_and_lose_a_branch,
     lose_every_copy_of_some_data,
-    look_without_touching,
+    open_read_only,
     restore_a_home,
 ]

@@ -1,4 +1,4 @@
-"""What a home should hold: a mapping from each name and version to a `File`. None is changed."""
+"""The model of a home: a dict from (name, version) to `File`. Functions return new dicts."""
 
 from typing import NamedTuple
 
@@ -74,7 +74,7 @@ def property_text(home):
 
 
 async def observed(store, owner):
-    """The same mapping, read from a store."""
+    """Read a home from the store, in the model's form."""
     admin, home = store.administrator(), {}
     async for entry in admin.list(f"/{owner}", versions=True, deleted=True):
         data = await admin.read_file(entry.ref)

@@ -1,4 +1,4 @@
-"""Does the simulation notice? Each of the store's safeguards is taken out in turn.
+"""Mutation tests: remove each of the store's safeguards in turn, and see the simulation fail.
 
 `make simulate` runs this, and prints the first seed that fails without each and passes with it.
 """

@@ -15,8 +15,8 @@ from backends.volume.tree.walk import sound_pages
 from tests.backends.simulation import model
 from tests.backends.simulation.clients import Client
 from tests.backends.simulation.clock import TICK
-from tests.backends.simulation.rack import Member, survivors
-from tests.backends.simulation.snapshots import Past
+from tests.backends.simulation.devices import SimulatedDevice, after_crash
+from tests.backends.simulation.snapshots import SnapshotModel
 from tests.conftest import store_options
 from tests.faulty import Given
 
@@ -36,18 +36,18 @@ class Simulation:
             "cache": random.choice([0, 2**20, 2**24]),
         }
         size, count = random.choice([2, 3, 6]) * 2**19, random.choice([1, 2, 2, 3])
-        self.members = [Member(size, name=f"disk {n}") for n in range(count)]
+        self.members = [SimulatedDevice(size, name=f"disk {n}") for n in range(count)]
         quotas = [None, 2**17, *random.choices([None, 2**16, 2**19], k=random.randint(1, 4))]
         self.clients = [
             Client(f"user{n}", quota, Random(random.random())) for n, quota in enumerate(quotas)
         ]
-        self.past = Past(self.clients)
+        self.snapshots = SnapshotModel(self.clients)
         if random.random() < 0.5:
             self.options["snapshots"] = {"hourly": 2}
         self.store = None
-        self.wounded = None
+        self.damaged_member = None
         """The number of the one member that may have damage, until a repair has healed it."""
-        self.excuse = None
+        self.failure_reason = None
         """Why the store may fail or refuse changes just now."""
         self.stall_began = self.stalled_until = -FOREVER
 
@@ -66,15 +66,15 @@ class Simulation:
         self.store = await self.open(self.members)
         for client in self.clients:
             client.readers = []
-        await self.carry_on(possible)
+        await self.resume(possible)
 
-    async def carry_on(self, possible):
-        self.excuse = None
-        for client, home in (await self.homes_in(self.store, possible)).items():
-            client.attach(self.store, home, lambda: self.excuse)
+    async def resume(self, possible):
+        self.failure_reason = None
+        for client, home in (await self.verify_homes(self.store, possible)).items():
+            client.attach(self.store, home, lambda: self.failure_reason)
 
     async def stop(self):
-        """Stop cleanly, and say what the next start may find."""
+        """Stop cleanly, and return the states that the next start may find."""
         possible = self.possible(FOREVER)
         await self.store.close()
         return possible
@@ -85,7 +85,7 @@ class Simulation:
             await self.store.close()
 
     def safe_before(self):
-        """What was acknowledged before this time must outlast a power cut now."""
+        """Return the time before which acknowledged changes must survive a power cut now."""
         if not self.interval:
             return FOREVER
         limit = self.loop.time() - self.interval - COMMIT
@@ -95,7 +95,7 @@ class Simulation:
         """For each client, the states in which its home may be found."""
         return {client: client.possible(safe_before) for client in self.clients}
 
-    async def homes_in(self, store, possible):
+    async def verify_homes(self, store, possible):
         homes = {}
         for client, states in possible.items():
             homes[client] = home = await model.observed(store, client.name)
@@ -116,21 +116,21 @@ class Simulation:
 
     async def verify(self):
         assert self.store.read_only is None, self.store.read_only
-        await self.homes_in(self.store, self.possible(FOREVER))
+        await self.verify_homes(self.store, self.possible(FOREVER))
         await self._a_delete_succeeds()
         await self._every_block_is_free_or_paid_for()
         await self._status_is_true()
-        await self.past.verify(self.store)
+        await self.snapshots.verify(self.store)
 
     async def _a_delete_succeeds(self):
-        """So do listing and administering, however full the store."""
+        """Deleting, listing and updating an account all succeed, however full the store."""
         client = self.random.choice(self.clients)
         await client.delete()
-        await client.look()
+        await client.check_listing()
         await self.store.accounts.update(client.name, full_name=str(self.loop.ticks % 10))
 
     async def _every_block_is_free_or_paid_for(self):
-        self.require_explained(await self.store.check())
+        self.require_expected_problems(await self.store.check())
         volume = self.store._volume
         await volume.commit()
         await volume.commit()
@@ -156,24 +156,24 @@ class Simulation:
 
     async def _status_is_true(self):
         assert self.store.open_files == sum(len(client.readers) for client in self.clients)
-        assert not any(member.pulled for member in self.in_use)
-        sound = [m for m in self.in_use if self.members.index(m) != self.wounded]
+        assert not any(member.unplugged for member in self.in_use)
+        sound = [m for m in self.in_use if self.members.index(m) != self.damaged_member]
         if len(self.members) > 1 and sound:
-            alone = survivors([self.random.choice(sound)], self.random)
+            alone = after_crash([self.random.choice(sound)], self.random)
             async with await self.open(alone, read_only=True) as store:
-                await self.homes_in(store, self.possible(FOREVER))
+                await self.verify_homes(store, self.possible(FOREVER))
 
-    def require_explained(self, report):
+    def require_expected_problems(self, report):
         """A check finds the members that are missing, and no fault but in one that is damaged."""
         missing = [m.name for m in self.members if m not in self.in_use]
-        blamed = missing + [m.name for n, m in enumerate(self.members) if n == self.wounded]
+        blamed = missing + [m.name for n, m in enumerate(self.members) if n == self.damaged_member]
         assert [p for p in report.problems if not any(name in p for name in blamed)] == []
         assert all(any(name in problem for problem in report.problems) for name in missing)
         assert report.damaged == []
 
     def layout(self, member):
         """The pages of the newest tree on a member, and the extents in it."""
-        disks = Disks([Member.like(member)])
+        disks = Disks([SimulatedDevice.copy_of(member)])
         pages = list(sound_pages(disks, disks.load_root().tree))
         found = (extent_of(*record) for page in pages for record in page.records)
         return pages, list(filter(None, found))

@@ -7,16 +7,16 @@ from backends.errors import NoRoom
 from tests.backends.simulation import model
 
 
-class Past:
+class SnapshotModel:
     def __init__(self, clients):
-        self.owed = set()
+        self.required = set()
         """The named snapshots that have been acknowledged, and that no one has asked to remove."""
         self._clients = clients
         self._possible = {}
         self._names = (f"kept-{number}" for number in count())
 
     async def take(self, store, named):
-        """It has everything that was acknowledged before it was asked for."""
+        """Take a snapshot, which must hold every change acknowledged before this call."""
         before = {client: len(client.history) - 1 for client in self._clients}
         with suppress(NoRoom):
             snapshots = store.snapshots
@@ -27,10 +27,10 @@ class Past:
                 self._possible[taken.name, taken.taken] = {
                     client: client.since(first) for client, first in before.items()
                 }
-                self.owed |= {taken.name} if named else set()
+                self.required |= {taken.name} if named else set()
 
     async def remove(self, store, name):
-        self.owed.discard(name)
+        self.required.discard(name)
         await store.snapshots.remove(name)
 
     async def remove_all(self, store):
@@ -43,8 +43,8 @@ class Past:
             return {client: await model.observed(then, client.name) for client in self._clients}
 
     async def verify(self, store):
-        """No block of a snapshot has been reused or discarded."""
-        assert self.owed <= set(store.snapshots.names)
+        """Assert that no block of a snapshot has been reused or discarded."""
+        assert self.required <= set(store.snapshots.names)
         for snapshot in await store.snapshots.list(sizes=False):
             key, homes = (snapshot.name, snapshot.taken), await self.homes(store, snapshot.name)
             for client, states in self._possible.get(key, {}).items():

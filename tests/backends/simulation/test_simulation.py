@@ -1,4 +1,4 @@
-"""The whole store against a simple model, while troubles meet.
+"""The whole store against a simple model, under overlapping faults.
 
 SEEDS chooses the runs: one seed, such as 17, or a range, such as 0-2000.
 """
@@ -11,7 +11,7 @@ import pytest
 import structlog
 
 from tests.backends.simulation import events
-from tests.backends.simulation.clock import TICK, Loop, Threads
+from tests.backends.simulation.clock import TICK, SimulatedLoop, SimulatedThreads
 from tests.backends.simulation.simulation import Simulation
 
 FIRST, _, LAST = os.environ.get("SEEDS", "0-19").partition("-")
@@ -20,45 +20,45 @@ STEPS = 12
 
 @pytest.fixture(autouse=True)
 def simulated_threads(monkeypatch):
-    monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", Threads)
+    monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", SimulatedThreads)
     monkeypatch.setattr("backends.maintenance.scrub_pass._BLOCKS", 16)
     monkeypatch.setattr("backends.maintenance.salvage.orphans._GUESSES", 5000)
     with structlog.testing.capture_logs():
         yield
 
 
-async def take_steps(random, scratch, story):
+async def take_steps(random, scratch, steps):
     sim = Simulation(random, scratch)
-    story.append(f"{len(sim.members)} x {sim.members[0].size} bytes, {sim.options}")
+    steps.append(f"{len(sim.members)} x {sim.members[0].size} bytes, {sim.options}")
     await sim.begin()
     for _ in range(STEPS):
         if random.random() < 0.15:
             episode = random.choice(events.EPISODES)
-            story.append(episode.__name__)
+            steps.append(episode.__name__)
             await episode(sim)
         else:
-            work, trouble = random.choice(events.WORK), random.choice(events.MEANWHILE)
-            story.append(f"{work.__name__} and {trouble.__name__}")
+            work, trouble = random.choice(events.WORK), random.choice(events.CONCURRENT_EVENTS)
+            steps.append(f"{work.__name__} and {trouble.__name__}")
             working = asyncio.create_task(work(sim))
             await asyncio.sleep(random.choice([0, 3, 20, 100]) * TICK)
             await asyncio.gather(working, trouble(sim, working))
         await sim.verify()
-    story.append("removing every snapshot")
-    await sim.past.remove_all(sim.store)
+    steps.append("removing every snapshot")
+    await sim.snapshots.remove_all(sim.store)
     await sim.verify()
     await sim.store.close()
     return sim.loop.ticks, [client.home for client in sim.clients]
 
 
 def simulate(seed, scratch):
-    random, story = Random(seed), []
-    loop = Loop(Random(random.random()))
+    random, steps = Random(seed), []
+    loop = SimulatedLoop(Random(random.random()))
     try:
         with loop.wall_clock(), asyncio.Runner(loop_factory=lambda: loop) as runner:
-            return runner.run(take_steps(random, scratch, story))
+            return runner.run(take_steps(random, scratch, steps))
     except Exception as failure:
         failure.add_note(f"Seed {seed} failed; `make simulate SEEDS={seed}` repeats it. Its steps:")
-        failure.add_note("\n".join(story))
+        failure.add_note("\n".join(steps))
         raise
 
 

@@ -20,7 +20,7 @@ OLD = {f"/{n:0100}": f"old file {n:03}".encode() * 50 for n in range(60)}
 SHARED = {"/shared": b"in every tree" * 50}
 
 
-async def furnish(store):
+async def populate(store):
     """Two snapshots of files that have since been removed, and one file that all have."""
     await asyncio.gather(*(put(store, *file) for file in (OLD | SHARED).items()))
     await store.snapshots.take("one")
@@ -41,10 +41,10 @@ async def everything(store):
 
 
 @pytest.fixture(params=["killed"])
-async def furnished(request, no_threads):
+async def populated(request, no_threads):
     """A device, and the blocks of some of the things on it."""
     async with await open_on(device := FaultyDevice.formatted(4 * MIB)) as store:
-        await furnish(store)
+        await populate(store)
         volume, one = store._volume, store._volume.shelf.records[0]
         await volume.settle()
         pages = list(sound_pages(volume.disks, one.tree))
@@ -76,23 +76,23 @@ async def repaired(device):
 
 
 @pytest.mark.parametrize("part", ["table", "list", "branch", "leaf"])
-async def test_a_flipped_bit_in_what_describes_a_snapshot_loses_nothing(furnished, part):
-    device, blocks = furnished
+async def test_a_flipped_bit_in_what_describes_a_snapshot_loses_nothing(populated, part):
+    device, blocks = populated
     device.flip(blocks[part] * BLOCK + 30)
     assert (await repaired(device))[1] == WHOLE
 
 
 @pytest.mark.parametrize("part", ["list", "branch"])
-async def test_what_can_be_worked_out_again_is(furnished, part):
-    device, blocks = furnished
+async def test_what_can_be_worked_out_again_is(populated, part):
+    device, blocks = populated
     wipe(device, blocks[part])
     report, found = await repaired(device)
     assert all(problem.startswith("In the snapshot one: ") for problem in report.problems)
     assert found == WHOLE
 
 
-async def test_a_lost_leaf_costs_a_snapshot_some_names_and_no_data(furnished):
-    device, blocks = furnished
+async def test_a_lost_leaf_costs_a_snapshot_some_names_and_no_data(populated):
+    device, blocks = populated
     wipe(device, blocks["leaf"])
     _, found = await repaired(device)
     assert any(path.startswith("/lost+found/") for path in found["one"])
@@ -101,8 +101,8 @@ async def test_a_lost_leaf_costs_a_snapshot_some_names_and_no_data(furnished):
 
 
 @pytest.mark.parametrize("path", [min(OLD), "/shared"])
-async def test_damaged_data_is_named_in_each_snapshot_which_keeps_the_rest(furnished, path):
-    device, _ = furnished
+async def test_damaged_data_is_named_in_each_snapshot_which_keeps_the_rest(populated, path):
+    device, _ = populated
     device.flip(device.find((OLD | SHARED)[path]))
     before = len(device.blocks)
     async with await open_on(copy := device.copy()) as store:
@@ -117,9 +117,9 @@ async def test_damaged_data_is_named_in_each_snapshot_which_keeps_the_rest(furni
         assert {p: data for p, data in WHOLE[name].items() if p != path}.items() <= files.items()
 
 
-@pytest.mark.parametrize("furnished", ["stopped", "killed"], indirect=True)
-async def test_without_their_table_the_snapshots_are_lost_and_the_present_is_not(furnished):
-    device, blocks = furnished
+@pytest.mark.parametrize("populated", ["stopped", "killed"], indirect=True)
+async def test_without_their_table_the_snapshots_are_lost_and_the_present_is_not(populated):
+    device, blocks = populated
     wipe(device, blocks["table"])
     async with await open_on(device) as store:
         assert store.read_only and await contents(store) == SHARED
@@ -127,9 +127,9 @@ async def test_without_their_table_the_snapshots_are_lost_and_the_present_is_not
     assert "The table of snapshots is damaged." in report.problems and found == {"": SHARED}
 
 
-@pytest.mark.parametrize("furnished", ["stopped", "killed"], indirect=True)
-async def test_snapshots_can_be_read_when_the_present_cannot_and_outlast_its_repair(furnished):
-    device, blocks = furnished
+@pytest.mark.parametrize("populated", ["stopped", "killed"], indirect=True)
+async def test_snapshots_can_be_read_when_the_present_cannot_and_outlast_its_repair(populated):
+    device, blocks = populated
     wipe(device, blocks["present"])
     async with await open_on(device) as store, await store.snapshots.open("one") as past:
         assert await contents(past) == WHOLE["one"]
@@ -137,8 +137,8 @@ async def test_snapshots_can_be_read_when_the_present_cannot_and_outlast_its_rep
     assert found | {"": SHARED} == WHOLE
 
 
-async def test_a_cut_while_repairing_a_snapshot_leaves_that_done_or_to_do(furnished):
-    device, _ = furnished
+async def test_a_cut_while_repairing_a_snapshot_leaves_that_done_or_to_do(populated):
+    device, _ = populated
     device.flip(device.find(SHARED["/shared"]))
     cuts, random = [], Random(1)
     device.watcher = lambda _: cuts.append(device.after_power_cut(random))
@@ -158,7 +158,7 @@ async def test_a_mirrors_other_device_is_given_the_snapshots(member):
     await (await open_on(good, other)).close()
     async with await open_on(*[good, other][: 1 + (member == "returning")]) as store:
         other.broken = {"read", "write", "flush"}
-        await furnish(store)
+        await populate(store)
         other.broken = set()
         await store.reconnect()
     if member != "returning":
@@ -172,7 +172,7 @@ async def test_a_mirror_heals_what_only_a_snapshot_has():
     devices = FaultyDevice(4 * MIB, name="first"), FaultyDevice(4 * MIB, name="second")
     await init(Given(*devices))
     async with await open_on(*devices) as store:
-        await furnish(store)
+        await populate(store)
         devices[1].flip(devices[1].find(OLD[min(OLD)]))
         assert "The copy on second" in (await store.check()).problems[0]
         assert (await store.check(repair=True)).problems == []
@@ -206,7 +206,7 @@ async def test_a_snapshot_that_is_removed_while_it_is_checked_is_not_called_dama
 
 
 async def test_a_backup_has_the_present_alone_in_the_first_format(small, tmp_path):
-    await furnish(small)
+    await populate(small)
     await small.administrator().mkdir("/d/e", parents=True)
     await small.backup(tmp_path / "backup.img")
     reader = Reader((tmp_path / "backup.img").read_bytes())

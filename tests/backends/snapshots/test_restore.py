@@ -157,7 +157,7 @@ async def test_what_is_written_during_a_restore_is_kept_before_it_is_replaced(st
             await put(store, f"/d/{name}", data)
         if data == b"then":
             await store.snapshots.take("then")
-    gather, meanwhile = restore._Work._gather, [("/d/a", b"late"), ("/d/b", b"later")]
+    gather, meanwhile = restore._RealRun._get_extents, [("/d/a", b"late"), ("/d/b", b"later")]
 
     async def interrupted(*args):
         while meanwhile:
@@ -165,7 +165,7 @@ async def test_what_is_written_during_a_restore_is_kept_before_it_is_replaced(st
         async for extent in gather(*args):
             yield extent
 
-    monkeypatch.setattr(restore._Work, "_gather", interrupted)
+    monkeypatch.setattr(restore._RealRun, "_get_extents", interrupted)
     done = await store.snapshots.restore("then", "/d")
     kept = [await picture_of(store, name, "/d") for name in done.kept_in]
     assert [[versions[0][-1] for versions in each.values()] for each in kept] == [

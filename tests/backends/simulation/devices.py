@@ -1,4 +1,4 @@
-"""The devices beneath a simulated store, and what is done to them."""
+"""The simulated store's devices, and what they hold after a crash."""
 
 import asyncio
 
@@ -7,13 +7,13 @@ from tests.backends.simulation.clock import TICK
 from tests.faulty import FaultyDevice
 
 
-class Member(FaultyDevice):
+class SimulatedDevice(FaultyDevice):
     """A device whose flushes take simulated time."""
 
     stalled_until = 0
 
     @classmethod
-    def like(cls, device):
+    def copy_of(cls, device):
         return cls(device.size, device.blocks, device.name)
 
     def _begin(self, call):
@@ -24,7 +24,7 @@ class Member(FaultyDevice):
         super()._begin(call)
 
     @property
-    def pulled(self):
+    def unplugged(self):
         return not self.connected
 
     def grow(self, more):
@@ -34,15 +34,17 @@ class Member(FaultyDevice):
         self.blocks[block * BLOCK] = self.stable[block * BLOCK] = bytes(BLOCK)
 
 
-def survivors(members, random):
+def after_crash(members, random):
     """The members after a power cut; or, without `random`, after the process is killed."""
-    found = [Member.like(m.after_power_cut(random) if random else m.copy()) for m in members]
+    found = [
+        SimulatedDevice.copy_of(m.after_power_cut(random) if random else m.copy()) for m in members
+    ]
     for old, new in zip(members, found, strict=True):
         new.broken, new.connected = set(old.broken), old.connected
     return found
 
 
-def settled_blocks(members):
+def synced_blocks(members):
     """The offsets at which every member has the same bytes, and has flushed them."""
     first = members[0].stable
     return [
