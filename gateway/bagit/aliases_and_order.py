@@ -1,4 +1,4 @@
-"""How a directory looks to an old machine: its aliases, and the order of its entries' making."""
+"""Saves and restores what old machines see of a directory: aliases, and order of creation."""
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping
@@ -7,28 +7,30 @@ from contextlib import suppress
 from backends import Entry, Kind, Session
 from backends.errors import NotFound
 from backends.names import fold
+from gateway.bagit.bag_location import Bag
 from gateway.bagit.catalog import Record
-from gateway.bagit.contents import Bag
 from gateway.locations.model import Item, Path
 from gateway.spellings import SPELLINGS
 
 _BATCH = 256
 
 
-async def note(session: Session, bag: Bag, origin: Path) -> None:
-    """Add both to the records of a bag that was copied from `origin`."""
+async def add_to_records(session: Session, bag: Bag, origin: Path) -> None:
+    """Add aliases and order of creation to the records of a bag that was copied from `origin`."""
     for path in [path for path, children in bag.children.items() if children]:
         directory = "/" + "/".join((*origin, *path))
         with suppress(NotFound):  # It has gone since it was copied.
             aliases = await session.aliases(directory)
             for child in bag.children[path]:
                 bag.names[child][-1].aliases = aliases.get(fold(child[-1]), {})
-            for order, (_, record) in enumerate(await _paired(session, directory, bag, path), 1):
+            for order, (_, record) in enumerate(
+                await _pair_with_records(session, directory, bag, path), 1
+            ):
                 record.order = order
 
 
-class Restoration:
-    """Gives back what `note` recorded. An alias that cannot be had is left, and told of."""
+class AliasRestorer:
+    """Restores a bag's aliases and order in the store. A refused alias is reported to `notice`."""
 
     def __init__(self, session: Session, notice: Callable[[str], object]) -> None:
         self._session, self._notice = session, notice
@@ -37,7 +39,7 @@ class Restoration:
         pending: list[Path] = [()]
         for path in pending:
             directory = "/" + "/".join((*destination, *path))
-            pairs = await _paired(self._session, directory, bag, path)
+            pairs = await _pair_with_records(self._session, directory, bag, path)
             pairs = [(entry, record) for entry, record in pairs if record.item.path not in failed]
             here = dict.fromkeys(record.item.path for _, record in pairs)
             aliases = {
@@ -55,7 +57,7 @@ class Restoration:
             ]
 
     async def adopt(self, directory: str | None, aliases: Mapping[str, Mapping[str, str]]) -> None:
-        """Take each name's alias in each world. With no directory, the names are users'."""
+        """Adopt each name's alias in each world. With no directory, the names are user names."""
         worlds: dict[str, dict[str, str]] = defaultdict(dict)
         for name, shown_in in aliases.items():
             for world, shown in shown_in.items():
@@ -71,7 +73,7 @@ class Restoration:
                 self._notice(f"{whose!r} does not get {wanted[name]!r} in {world!r}: {why}.")
 
     async def _reorder(self, pairs: list[tuple[Entry, Record]]) -> None:
-        """Leave as many as are in order already, and move the rest behind them."""
+        """Restore the order of creation, moving entries only from the first misplaced one on."""
         wanted = [entry for entry, _ in sorted(pairs, key=lambda pair: pair[1].order)]
         settled = 1
         while settled < len(wanted) and wanted[settled - 1].serial < wanted[settled].serial:
@@ -80,10 +82,10 @@ class Restoration:
             await self._session.reorder(wanted[start : start + _BATCH])
 
 
-async def _paired(
+async def _pair_with_records(
     session: Session, directory: str, bag: Bag, path: Path
 ) -> list[tuple[Entry, Record]]:
-    """A directory's entries that the bag has under `path`, with their records, oldest first."""
+    """Pair a directory's entries with the bag's records under `path`, oldest entry first."""
     records = {
         _key(record.item, record.item.kind): record
         for child in bag.children[path]
@@ -98,6 +100,9 @@ async def _paired(
 
 
 def _key(entry: Entry | Item, kind: Kind | None) -> Hashable:
-    """A name has at most one transient, and one live directory or link, whatever its version."""
+    """Return the key that matches an entry to its record.
+
+    A name has at most one transient, and one live directory or link, so their version is ignored.
+    """
     numbered = not entry.transient and (kind is Kind.FILE or entry.deleted)
     return fold(entry.name), kind, entry.version if numbered else None

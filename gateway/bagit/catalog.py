@@ -1,4 +1,4 @@
-"""The tag file that says what the payload cannot: one line of JSON for each entry."""
+"""A bag's catalog: a tag file with a line of JSON for each entry's version and attributes."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -20,32 +20,34 @@ _KIND_OF = {name: kind for kind, name in KINDS.items() if kind is not None}
 
 
 @dataclass
-class Preface:
-    """The first line."""
+class CatalogHeader:
+    """The catalog's first line. Its field names are the JSON keys."""
 
     format: int
     origin: str
     """The directory that was exported."""
     users: dict[str, str] = field(default_factory=dict)
-    """Those whom the entries name, each with its home."""
+    """The home of each user whom the entries mention."""
     groups: list[str] = field(default_factory=list)
     aliases: dict[str, dict[str, str]] = field(default_factory=dict)
-    """The users', by name and then by world."""
+    """The users' aliases, by name and then by world."""
 
 
 @dataclass
 class Record:
+    """One entry of the catalog: an item, and what the bag knows of it besides."""
+
     item: Item
     content: str = ""
-    """For a file, where in the bag its octets are."""
+    """For a file, the path of its content within the bag."""
     order: int = 0
-    """Its place, from 1, in the order in which its directory's entries were made."""
+    """Its position, from 1, in the order in which its directory's entries were created."""
     aliases: dict[str, str] = field(default_factory=dict)
-    """Its name's, by world. Only a name's last record has them."""
+    """The aliases of its name, by world. Only a name's last record has them."""
 
 
 @dataclass
-class _Line:
+class _CatalogLine:
     path: str
     kind: str
     version: int
@@ -63,8 +65,8 @@ class _Line:
     aliases: dict[str, str] = field(default_factory=dict)
 
 
-def encode(preface: Preface, records: Iterable[Record]) -> Iterator[str]:
-    yield json.dumps(asdict(preface)) + "\n"
+def encode(header: CatalogHeader, records: Iterable[Record]) -> Iterator[str]:
+    yield json.dumps(asdict(header)) + "\n"
     for record in records:
         item, attributes = record.item, record.item.traits.known()
         for name, value in attributes.items():
@@ -89,25 +91,25 @@ def encode(preface: Preface, records: Iterable[Record]) -> Iterator[str]:
         yield json.dumps(line | {"attributes": attributes}) + "\n"
 
 
-def decode(lines: Iterable[bytes]) -> tuple[Preface, list[Record]]:
-    preface, records, number = None, [], 1
-    line_type, traits_type = TypeAdapter(_Line), TypeAdapter(Traits)
+def decode(lines: Iterable[bytes]) -> tuple[CatalogHeader, list[Record]]:
+    header, records, number = None, [], 1
+    line_type, metadata_type = TypeAdapter(_CatalogLine), TypeAdapter(Traits)
     try:
         for number, text in enumerate(lines, 1):  # noqa: B007
-            if preface:
-                records.append(_record(line_type.validate_python(json.loads(text)), traits_type))
+            if header:
+                records.append(_record(line_type.validate_python(json.loads(text)), metadata_type))
             elif (first := json.loads(text))["format"] > FORMAT:
                 raise LocationError("A newer fsgate made this bag; upgrade to import it.")
             else:
-                preface = TypeAdapter(Preface).validate_python(first)
-        if preface:
-            return preface, records
+                header = TypeAdapter(CatalogHeader).validate_python(first)
+        if header:
+            return header, records
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, BadRequest):
         pass
     raise LocationError(f"Line {number} of {CATALOG} makes no sense.")
 
 
-def _record(line: _Line, traits_type: TypeAdapter[Traits]) -> Record:
+def _record(line: _CatalogLine, metadata_type: TypeAdapter[Traits]) -> Record:
     attributes, kind = line.attributes, _KIND_OF[line.kind]
     for name in attributes.keys() & {"access", "defaults"}:
         attributes[name] = Permissions.parse(attributes[name])
@@ -117,7 +119,7 @@ def _record(line: _Line, traits_type: TypeAdapter[Traits]) -> Record:
         tuple(line.path.split("/")) if line.path else (),
         kind,
         line.bits if kind is Kind.FILE else None,
-        traits_type.validate_python(attributes),
+        metadata_type.validate_python(attributes),
         line.version,
         line.target,
         line.deleted,

@@ -1,4 +1,4 @@
-"""Writing a bag."""
+"""`fsgate export`: writes a part of the store as a bag, in a directory or an archive."""
 
 import hashlib
 import os
@@ -11,9 +11,9 @@ from itertools import count
 
 from backends.model import Kind
 from backends.names import fold
-from gateway.bagit import aliases_and_order, catalog, description
-from gateway.bagit.catalog import CATALOG, Preface, Record
-from gateway.bagit.contents import VERSIONS, Bag
+from gateway.bagit import aliases_and_order, bag_info, catalog
+from gateway.bagit.bag_location import VERSIONS, Bag
+from gateway.bagit.catalog import CATALOG, CatalogHeader, Record
 from gateway.bagit.validation import validate
 from gateway.locations.base import Place
 from gateway.locations.errors import BadRequest, Fatal, LocationError
@@ -29,7 +29,7 @@ from gateway.operations.source import Selection
 
 
 def _suits_a_manifest(name: str) -> bool:
-    """BagIt's readers disagree on `%`, line breaks and final blanks, so we use none."""
+    """Refuse `%`, line breaks and trailing blanks in a name: BagIt's readers disagree on them."""
     plain = name.isprintable() and "%" not in name
     return is_zip_name(name) and plain and name == name.rstrip()
 
@@ -42,7 +42,7 @@ _PAYLOAD_NAMES = LongNames(_suits_a_manifest)
 async def export(
     store: StoreLocation, path: Path, directory: str, report: Report, shown_as: str = ""
 ) -> None:
-    """Make a bag out of sight, validate it, and only then move it into `directory`."""
+    """Build a bag in a hidden directory, validate it, and only then move it into `directory`."""
     directory = os.path.realpath(directory)
     if os.path.exists(directory) and (
         not os.path.isdir(directory) or set(os.listdir(directory)) - {_DRAFT}
@@ -60,9 +60,9 @@ async def export(
         copy = Copy(Place(store, top.path), Place(bag, ()), Options(exact=True), report)
         await copy.tree(top, only)
         report.finished = False
-        await aliases_and_order.note(store.session, bag, top.path)
-        info = "" if only else description.recall(top.traits.properties)
-        _seal(bag, draft, await _preface(store, top.path, bag), info, report)
+        await aliases_and_order.add_to_records(store.session, bag, top.path)
+        info = "" if only else bag_info.from_properties(top.traits.properties)
+        _finish_bag(bag, draft, await _catalog_header(store, top.path, bag), info, report)
         await validate(Place(Host(), host_path(draft)))
         for name in sorted(os.listdir(draft), key="bagit.txt".__eq__):
             os.rename(f"{draft}/{name}", f"{directory}/{name}")
@@ -90,38 +90,38 @@ async def export_packed(
             await export(store, path, f"{scratch}/bag", report, archive.show(top))
             report.finished, host = False, Host()
             bag = await host.get(host_path(f"{scratch}/bag"))
-            packing = Report(keep=False, tell=_require_whole)
+            packing = Report(keep=False, tell=_require_packed)
             await Copy(Place(host, bag.path), Place(archive, top), Options(), packing).tree(bag)
             report.finished = True
     finally:
         await archive.close()
 
 
-def _require_whole(outcome: Outcome) -> None:
+def _require_packed(outcome: Outcome) -> None:
     if outcome.error or outcome.renamed:
         raise Fatal(f"{outcome.destination} cannot be packed. {outcome.error or ''}".strip())
 
 
-async def _preface(store: StoreLocation, origin: Path, bag: Bag) -> Preface:
+async def _catalog_header(store: StoreLocation, origin: Path, bag: Bag) -> CatalogHeader:
     named: set[str | None] = set()
     for records in bag.names.values():
-        for traits in (record.item.traits for record in records):
-            named.update((traits.owner, traits.supervisor, traits.creator))
-            for permissions in filter(None, (traits.access, traits.defaults)):
+        for metadata in (record.item.traits for record in records):
+            named.update((metadata.owner, metadata.supervisor, metadata.creator))
+            for permissions in filter(None, (metadata.access, metadata.defaults)):
                 named.update(who for who, _ in permissions.grants)
     users = {user.name: user.home for user in store.accounts if f"user:{user.name}" in named}
     groups = [group.name for group in store.accounts.groups() if f"group:{group.name}" in named]
     stored = await store.session.aliases(None)
     aliases = {name: stored[fold(name)] for name in users if fold(name) in stored}
-    return Preface(catalog.FORMAT, "/" + "/".join(origin), users, groups, aliases)
+    return CatalogHeader(catalog.FORMAT, "/" + "/".join(origin), users, groups, aliases)
 
 
-def _seal(bag: Bag, draft: str, preface: Preface, info: str, report: Report) -> None:
+def _finish_bag(bag: Bag, draft: str, header: CatalogHeader, info: str, report: Report) -> None:
     """Move each name's newest version to the payload, and write the tag files."""
     payload: dict[str, str] = {}
     tags: dict[str, str] = {}
     records, numbers = [], count(1)
-    for record, place in _arranged(bag, (), "data"):
+    for record, place in _payload_layout(bag, (), "data"):
         records.append(record)
         if record.item.kind is Kind.DIRECTORY and place:
             os.mkdir(f"{draft}/{place}")
@@ -129,7 +129,7 @@ def _seal(bag: Bag, draft: str, preface: Preface, info: str, report: Report) -> 
             written, record.content = record.content, place or f"{VERSIONS}/v{next(numbers)}"
             os.rename(f"{draft}/{written}", f"{draft}/{record.content}")
             (payload if place else tags)[record.content] = bag.digests[written]
-    _tell_where(report, bag, records)
+    _update_destinations(report, bag, records)
     size = sum(record.item.size or 0 for record in records if record.content in payload)
     files: dict[str, Iterable[str]] = {
         "bagit.txt": ["BagIt-Version: 1.0\n", "Tag-File-Character-Encoding: UTF-8\n"],
@@ -140,7 +140,7 @@ def _seal(bag: Bag, draft: str, preface: Preface, info: str, report: Report) -> 
             f"Payload-Oxum: {size}.{len(payload)}\n",
         ],
         "manifest-sha256.txt": _manifest(payload),
-        CATALOG: catalog.encode(preface, records),
+        CATALOG: catalog.encode(header, records),
     }
     for name, lines in files.items():
         tags[name] = _write(f"{draft}/{name}", lines)
@@ -149,8 +149,8 @@ def _seal(bag: Bag, draft: str, preface: Preface, info: str, report: Report) -> 
         flush_directory(parent)
 
 
-def _arranged(bag: Bag, path: Path, place: str) -> Iterator[tuple[Record, str]]:
-    """A name's records and all below them, each with its place in the payload if it has one."""
+def _payload_layout(bag: Bag, path: Path, place: str) -> Iterator[tuple[Record, str]]:
+    """Yield the records at and below `path`, each with its path in the payload, or ""."""
     records = bag.names[path]
     current = next((record for record in reversed(records) if record.item.live), None)
     for record in records:
@@ -158,11 +158,11 @@ def _arranged(bag: Bag, path: Path, place: str) -> Iterator[tuple[Record, str]]:
     children = sorted(bag.children[path])
     names = plan_names([child[-1] for child in children], _PAYLOAD_NAMES)
     for child, name in zip(children, names, strict=True):
-        yield from _arranged(bag, child, f"{place}/{name}")
+        yield from _payload_layout(bag, child, f"{place}/{name}")
 
 
-def _tell_where(report: Report, bag: Bag, records: list[Record]) -> None:
-    """Only now is it known where in the bag each file is."""
+def _update_destinations(report: Report, bag: Bag, records: list[Record]) -> None:
+    """Set each outcome's destination to the file's final path in the bag."""
     contents = {(bag.show(r.item.path), r.item.version): r.content for r in records if r.content}
     for outcome in report.outcomes:
         if content := contents.get((outcome.destination or "", outcome.version or 0)):

@@ -1,7 +1,7 @@
-"""Deciding whether a directory, on the host or in an archive, is a sound bag (RFC 8493).
+"""Validates a bag (RFC 8493), on the host or in an archive.
 
-Its files are listed first, and a manifest's names are only ever looked up in that list. So nothing
-that a bag says can make us open a file outside it.
+The bag's files are listed first, and a manifest's names are only ever looked up in that list. So
+nothing that a bag says can make us open a file outside it.
 """
 
 import codecs
@@ -16,10 +16,10 @@ from typing import NoReturn
 from backends.model import Kind
 from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, Fatal, LocationError, explain
-from gateway.locations.limits import Walk
+from gateway.locations.limits import BoundedWalk
 from gateway.locations.model import Item
 
-_MOST_SHOWN = 5
+_MAX_SHOWN = 5
 _ALGORITHMS = {
     name.replace("_", ""): name for name in hashlib.algorithms_guaranteed if "shake" not in name
 }
@@ -32,34 +32,34 @@ _DECLARATION = re.compile(
 _ESCAPE = re.compile("%(0A|0D|25)", re.IGNORECASE)
 
 
-class SoundBag:
-    """One that `validate` has returned."""
+class ValidBag:
+    """A bag that has passed `validate`, with its list of files."""
 
     def __init__(self, place: Place) -> None:
         self.place = place
         self.files: dict[str, Item] = {}
-        """By their paths within it."""
-        self.vouched: set[str] = set()
-        """Those that a manifest lists."""
+        """Every file, by its path within the bag."""
+        self.in_manifests: set[str] = set()
+        """The paths of the files that a manifest lists."""
         self.info = ""
         """The text of `bag-info.txt`, with each line ended by LF."""
         self._encoding, self._strict = "utf-8", True
         self._by_normal_form: dict[str, list[str]] = defaultdict(list)
 
     def refuse(self, *causes: str) -> NoReturn:
-        more = f"; and {len(causes) - _MOST_SHOWN:,} more" if causes[_MOST_SHOWN:] else ""
-        told = "; ".join(cause.rstrip(".") for cause in causes[:_MOST_SHOWN])
+        more = f"; and {len(causes) - _MAX_SHOWN:,} more" if causes[_MAX_SHOWN:] else ""
+        told = "; ".join(cause.rstrip(".") for cause in causes[:_MAX_SHOWN])
         raise LocationError(f"The bag {self.place} is damaged: {told}{more}.")
 
-    def named(self, listed: str) -> str | None:
-        """The file that a tag file means. Some disks change a name's normal form (section 6.1)."""
+    def find_file(self, listed: str) -> str | None:
+        """Return the file that a listed path means, whatever its normal form (section 6.1)."""
         if listed in self.files:
             return listed
         alike = self._by_normal_form.get(unicodedata.normalize("NFC", listed), [])
         return alike[0] if len(alike) == 1 else None
 
     async def read(self, name: str) -> bytes:
-        """A tag file, which can have only so much to say of each file."""
+        """Return a tag file's content. Refuse one that is implausibly long for this many files."""
         item = self.files[name]
         if (item.size or 0) > 2**28 + 4096 * len(self.files):
             self.refuse(f"{name} is too long to be what it should")
@@ -67,8 +67,8 @@ class SoundBag:
             return b"".join([chunk async for chunk in chunks])
 
     async def _check(self) -> None:
-        await self._list()
-        await self._declaration()
+        await self._list_files()
+        await self._check_declaration()
         payload = {name for name in self.files if name.startswith("data/")}
         sums: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
         faults, manifests = list[str](), 0
@@ -76,7 +76,7 @@ class SoundBag:
             if (match := _MANIFEST.fullmatch(name)) and (
                 kind := match[2].replace("_", "")
             ) in _ALGORITHMS:
-                listed = self._manifest(name, await self._lines(name), not match[1], faults)
+                listed = self._parse_manifest(name, await self._lines(name), not match[1], faults)
                 for file, checksum in listed.items():
                     sums[file].append((_ALGORITHMS[kind], checksum, name))
                 manifests += not match[1]
@@ -91,21 +91,21 @@ class SoundBag:
                 continue
             if _leads_outside(name := line.split(None, 2)[-1].removeprefix("./"), True):
                 faults.append(f"fetch.txt lists {name}, which is outside data/")
-            elif not self._meant(name):
+            elif not self._find_escaped(name):
                 faults.append(f"{name} is in fetch.txt, and has not been fetched")
         for file in [] if faults else sorted(sums):
             faults += await self._mismatches(file, sums[file])
         if faults:
             self.refuse(*dict.fromkeys(faults))
-        self.vouched = set(sums)
-        await self._description(payload)
+        self.in_manifests = set(sums)
+        await self._read_bag_info(payload)
 
-    async def _list(self) -> None:
-        """A link could bring in what is outside the bag, and a pipe would never end."""
+    async def _list_files(self) -> None:
+        """List the files. Refuse special ones: a link may lead outside, and a pipe never ends."""
         location, top = self.place.location, self.place.path
         if faults := location.faults(True):
             self.refuse(*(f"{what}: {why}" for what, why in faults))
-        walk, pending = Walk(location, top), [top]
+        walk, pending = BoundedWalk(location, top), [top]
         for directory in pending:
             for item in await walk.entries(directory):
                 name = "/".join(item.path[len(top) :])
@@ -120,9 +120,9 @@ class SoundBag:
         if (*top, "data") not in pending:
             self.refuse("it has no directory called data")
 
-    async def _declaration(self) -> None:
-        """Section 2.1.1. Before 1.0, blanks could stand round a colon."""
-        text = "\n".join(await self._lines("bagit.txt", marked=False))
+    async def _check_declaration(self) -> None:
+        """Check `bagit.txt` (section 2.1.1). Before 1.0, blanks were allowed around a colon."""
+        text = "\n".join(await self._lines("bagit.txt", allow_bom=False))
         match = _DECLARATION.fullmatch(text)
         self._strict = not match or int(match[1]) >= 1
         if not match or (self._strict and re.search(r"[ \t]:", text)):
@@ -140,18 +140,18 @@ class SoundBag:
             self.refuse(f"bagit.txt names the encoding {match[3]}, which is unknown")
         self._encoding = codecs.lookup(match[3]).name
 
-    async def _lines(self, name: str, marked: bool = True) -> list[str]:
-        """No character but CR and LF ends one."""
+    async def _lines(self, name: str, allow_bom: bool = True) -> list[str]:
+        """Return a tag file's lines. Only CR and LF end a line."""
         try:
             text = (await self.read(name)).decode(self._encoding) if name in self.files else ""
         except UnicodeError:
             self.refuse(f"{name} is not in {self._encoding}")
-        return re.split("\r\n|\r|\n", text.removeprefix("\ufeff") if marked else text)
+        return re.split("\r\n|\r|\n", text.removeprefix("\ufeff") if allow_bom else text)
 
-    def _manifest(
+    def _parse_manifest(
         self, name: str, lines: Iterable[str], payload: bool, faults: list[str]
     ) -> dict[str, str]:
-        """Each file's checksum (sections 2.1.3 and 2.2.1)."""
+        """Return each file's checksum, and add errors to `faults` (sections 2.1.3 and 2.2.1)."""
         sums: dict[str, str] = {}
         for number, line in enumerate(lines, 1):
             if not line.strip() or line.lstrip().startswith("#"):
@@ -163,7 +163,7 @@ class SoundBag:
                 faults.append(
                     f"{name} lists {path}, which is outside {'data/' if payload else 'it'}"
                 )
-            elif not (file := self._meant(path)):
+            elif not (file := self._find_escaped(path)):
                 faults.append(f"{path} is in {name}, and is missing")
             elif file in sums and (self._strict or sums[file] != checksum):
                 faults.append(f"{file} is in {name} twice")
@@ -171,12 +171,12 @@ class SoundBag:
                 sums[file] = checksum
         return sums
 
-    def _meant(self, path: str) -> str | None:
-        """Since 1.0, % is written as %25; but some makers of bags escape only line breaks."""
+    def _find_escaped(self, path: str) -> str | None:
+        """Return the file for an escaped path. BagIt 1.0 writes % as %25, but some tools do not."""
         decoded = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), path)
         breaks = re.sub("(?i)%0([AD])", lambda match: chr(int(match[1], 16)), path)
         readings = (decoded, breaks, path) if self._strict else (path, breaks, decoded)
-        return next(filter(None, map(self.named, (*readings, path.rstrip(" \t")))), None)
+        return next(filter(None, map(self.find_file, (*readings, path.rstrip(" \t")))), None)
 
     async def _mismatches(self, file: str, sums: list[tuple[str, str, str]]) -> list[str]:
         digests = [hashlib.new(algorithm, usedforsecurity=False) for algorithm, _, _ in sums]
@@ -195,7 +195,7 @@ class SoundBag:
             if digest.hexdigest() != checksum
         ]
 
-    async def _description(self, payload: set[str]) -> None:
+    async def _read_bag_info(self, payload: set[str]) -> None:
         name = "bag-info.txt" if "bag-info.txt" in self.files else "package-info.txt"
         self.info = "".join(f"{line}\n" for line in await self._lines(name) if line.strip())
         actual = sum(self.files[file].size or 0 for file in payload), len(payload)
@@ -205,12 +205,13 @@ class SoundBag:
                 self.refuse(f"{name} has a Payload-Oxum of {said}, not {actual[0]}.{actual[1]}")
 
 
-async def validate(place: Place) -> SoundBag:
+async def validate(place: Place) -> ValidBag:
+    """Check a bag's structure and every checksum. Raise `LocationError` if it is not valid."""
     if not await place.location.is_directory(place.path) or not await place.location.find(
         (*place.path, "bagit.txt")
     ):
         raise LocationError(f"{place} is not a bag: it has no bagit.txt. Try `copy -r`.")
-    bag = SoundBag(place)
+    bag = ValidBag(place)
     await bag._check()
     return bag
 

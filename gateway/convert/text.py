@@ -8,7 +8,7 @@ from contextlib import aclosing
 from dataclasses import dataclass
 
 from gateway.locations.errors import BadRequest, LocationError
-from gateway.locations.features import World
+from gateway.locations.features import Features
 from gateway.locations.model import Content
 from protocols.lispm.characters import FROM_UNIX
 
@@ -19,8 +19,8 @@ _ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r", "nl": "\x85", "return": "\n", "
 _ACCENTED = re.compile(".[\u0300-\u036f]{1,7}")
 _UNFINISHED = re.compile(".[\u0300-\u036f]{0,7}\\Z")
 _HEAD = 64
-"""So many bytes decide whether text is UTF-16."""
-_MARKS = (
+"""How many bytes at the start of a file decide whether it is UTF-16."""
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
@@ -32,7 +32,7 @@ _MARKS = (
 # Linefeed is CR, as in its table 1, which leaves LF for Return.
 _GRAPHICS = "·↓αβ∧¬επλγδ↑±⊕∞∂⊂⊃∩∪∀∃⊗↔←→≠◊≤≥≡∨"  # noqa: RUF001
 _PRIVATE = "".join(chr(0xF700 + code) for code in range(256))
-"""These stand for the undefined codes, as they do in NFILE's strings."""
+"""Private-use characters stand for the undefined codes, as they do in NFILE's strings."""
 _NFILE = (_GRAPHICS + bytes(range(0o40, 0o177)).decode() + "∫") + (
     _PRIVATE[0o200:0o207] + "\x7f\b\t\r\v\f\n" + _PRIVATE[0o216:]
 )
@@ -47,17 +47,17 @@ _UNLIKE_LISP_TEXT = re.compile("[·\uf700-\uf7ff]")
 
 
 class TextError(LocationError):
-    """The text cannot be read, or cannot be carried."""
+    """The text cannot be decoded, or the destination's format cannot hold it."""
 
 
 @dataclass(frozen=True, slots=True)
 class Form:
-    """How text is written. Whatever is None follows from the rest, or from the world."""
+    """A character set and a line ending. `with_defaults` fills in whichever is None."""
 
     charset: str | None = None
     lines: str | None = None
     assumed: bool = False
-    """Whether `lines` was not named by anyone."""
+    """Whether `lines` is a guess, which neither the user nor the location gave."""
 
     def __post_init__(self) -> None:
         if self.charset:
@@ -69,35 +69,37 @@ class Form:
         if self.lines == "records" and str(self.charset).startswith(("utf-16", "utf-32")):
             raise BadRequest("Records hold a character set of single octets, or UTF-8.")
 
-    def within(self, world: World) -> "Form":
-        """Filled in from a world's custom."""
+    def with_defaults(self, features: Features) -> "Form":
+        """Return this format with its gaps filled from a location's defaults."""
         if self.lines == "return":
             # An NFILE location shows characters in Unix form, and sends each LF as a Return.
-            return Form("nfile", "lf" if world.charset == "nfile" else "return")
-        charset = self.charset or world.charset
+            return Form("nfile", "lf" if features.charset == "nfile" else "return")
+        charset = self.charset or features.charset
         if charset == "its":
             return Form(charset, "lf")
         usual = "return" if charset == "nfile" else "nl" if _is_ebcdic(charset) else "lf"
-        return Form(charset, self.lines or world.lines or usual, not (self.lines or world.lines))
+        return Form(
+            charset, self.lines or features.lines or usual, not (self.lines or features.lines)
+        )
 
 
 class Converter:
-    """`feed` it a file's pieces and then `finish`. How the file is cut makes no difference."""
+    """Converts one file: `feed` it the chunks, of any sizes, and then call `finish`."""
 
     def __init__(self, source: Form, destination: Form) -> None:
         self._source, self._destination = source, destination
         self._charset = source.charset
         self._decode: Callable[[bytes, bool], str] | None = None
         self._encode = _encoder(destination)
-        self._waiting = b""
-        """The head of the file until it shows its character set, or the start of a record."""
+        self._undecoded = b""
+        """Undecoded bytes: the file's head until its character set is known, or a part record."""
         self._held = ""
         """The last character, which may turn out to be half of a CRLF, or to have an accent."""
         self._record = bytearray()
         self._line, self._column = 1, 1
         self._saw_cr = False
         self._other_ends = 0
-        """How many lines there would be in the other form of NFILE's characters."""
+        """How many line ends there would be in the other form of NFILE's characters."""
 
     def feed(self, data: bytes) -> bytes:
         return self._write(self.read(data, False), False)
@@ -115,13 +117,13 @@ class Converter:
         return data
 
     def read(self, data: bytes, last: bool) -> str:
-        """The text so far, with each line ended by LF."""
-        data, self._waiting = self._waiting + data, b""
+        """Decode a chunk. Return the text that is complete, with each line ended by LF."""
+        data, self._undecoded = self._undecoded + data, b""
         if self._source.lines == "records":
             return self._read_records(data, last)
         if not self._decode:
             if len(data) < _HEAD and not last:
-                self._waiting = data
+                self._undecoded = data
                 return ""
             self._charset, data = _sniff(data, self._charset)
         if self._charset == "nfile":
@@ -146,7 +148,7 @@ class Converter:
                 break
             lines.append(self._decoded(data[at + 4 : at + 4 + size], True, lines) + "\n")
             at += 4 + size
-        self._waiting = data[at:]
+        self._undecoded = data[at:]
         return "".join(lines)
 
     def _decoded(self, data: bytes, last: bool, before: list[str]) -> str:
@@ -185,17 +187,17 @@ class Converter:
         except UnicodeEncodeError as error:
             character = error.object[error.start]
             at = text.find(character) if character in text else text.find("\n")
-            cure = "choose another character set with --to-charset"
+            advice = "choose another character set with --to-charset"
             if self._destination.charset in _LISP_MACHINE and character < " ":
-                cure = (
+                advice = (
                     "for a Lisp machine's own file give --from-charset nfile --from-lines lf, or "
                     "from an ITS archive --from-charset its"
                 )
             raise TextError(
                 f"At {self._position(text[:at])}, {character!r} (U+{ord(character):04X}) is not in "
-                f"{self._destination.charset}; {cure}."
+                f"{self._destination.charset}; {advice}."
             ) from None
-        self._line, self._column = self._after(text)
+        self._line, self._column = self._position_after(text)
         return data
 
     def _write_records(self, text: str, last: bool) -> bytes:
@@ -210,17 +212,17 @@ class Converter:
             records.append(self._record)
         return b"".join((8 * len(record)).to_bytes(4) + record for record in records)
 
-    def _after(self, text: str) -> tuple[int, int]:
+    def _position_after(self, text: str) -> tuple[int, int]:
         if ends := text.count("\n"):
             return self._line + ends, len(text) - text.rindex("\n")
         return self._line, self._column + len(text)
 
     def _position(self, text: str) -> str:
-        return "line {}, column {}".format(*self._after(text))
+        return "line {}, column {}".format(*self._position_after(text))
 
 
 async def is_text(content: Content, form: Form, destination: Form) -> bool:
-    """Whether a file decodes, with no NUL and with no more than one odd character in fifty."""
+    """Return whether a file decodes, with no NUL and at most one odd character in fifty."""
     reader, length, odd = Converter(form, destination), 0, 0
     unlike = _UNLIKE_LISP_TEXT if form.charset in _LISP_MACHINE else _UNLIKE_TEXT
 
@@ -267,7 +269,7 @@ def _nfile_table(form: Form) -> str:
 
 
 def _decoder(form: Form, every_code: bool) -> Callable[[bytes, bool], str]:
-    """`every_code` admits those that the Lisp machine's set leaves undefined."""
+    """Return a decoder. With `every_code`, it accepts the Lisp machine's undefined codes."""
     if form.charset in _LISP_MACHINE:
         table = _nfile_table(form)
         table = table if every_code else re.sub("[\uf700-\uf7ff]", "\ufffe", table)
@@ -283,10 +285,10 @@ def _encoder(form: Form) -> Callable[[str, bool], bytes]:
 
 
 def _sniff(head: bytes, named: str | None) -> tuple[str | None, bytes]:
-    """The character set that the start of a file shows, and that start without any BOM."""
+    """Return the character set that a file's head shows, and that head without any BOM."""
     if named and not named.startswith("utf-"):
         return named, head
-    for mark, charset in _MARKS:
+    for mark, charset in _BOMS:
         if head.startswith(mark):
             return charset, head[len(mark) :]
     if named in (None, "utf-16"):

@@ -1,4 +1,4 @@
-"""Versions that are spelt in names, as `a.lisp.~12~` is, where a world has none of its own."""
+"""Converts between a file's versions and numbered names such as `a.lisp.~12~`."""
 
 import re
 from collections import defaultdict
@@ -10,31 +10,31 @@ from backends.namespace.attributes import MOST_VERSIONS
 from gateway.locations.model import Item
 
 STYLES = {"tilde": (".~", "~"), "dot": (".", ""), "hash": ("#", ""), "semicolon": (";", "")}
-"""What comes before the number, and after it."""
+"""The text before the number, and after it, in each style."""
 
 Names = list[list[Item]]
 NameOf = Callable[[list[Item]], str]
 
 _STYLE_OF = {marks: style for style, marks in STYLES.items()}
 _NUMBERED = re.compile(r"(.+)(\.~|[.#;])([1-9][0-9]{0,8})(~?)", re.DOTALL)
-"""No version is 0, and `.007` could not be given back."""
+"""A number cannot start with 0: no version is 0, and the zeros of `.007` could not be restored."""
 
 
 def parse(name: str) -> tuple[str, str, int] | None:
-    """The style, the name without its number, and the number."""
+    """Return a numbered name's style, stem and number, or None if it has no number."""
     match = _NUMBERED.fullmatch(name)
     if match and (style := _STYLE_OF.get((match[2], match[4]))) and match[1] not in (".", ".."):
         return style, match[1], int(match[3])
     return None
 
 
-def gathered(
+def names_to_versions(
     names: Names, styles: Sequence[str], name_of: NameOf, key: Callable[[str], str]
 ) -> Names:
-    """Numbered files become the versions of one name, and an unnumbered one beside them the last.
+    """Turn numbered files into versions of one name. An unnumbered one becomes the newest.
 
-    What cannot be a version keeps its whole name: a link, a file whose number or name is taken,
-    and the oldest of too many.
+    These cannot be versions, and keep their whole names: a link, a file whose number or name is
+    taken, and the oldest files when there are too many.
     """
     chains: dict[tuple[object, str], dict[int, Item]] = defaultdict(dict)
     plain, result = [], []
@@ -44,7 +44,7 @@ def gathered(
             _, stem, number = found
             chain = chains[item.path[:-1], key(stem)]
             if number not in chain:
-                chain[number] = _as(item, stem, number, numbered=True)
+                chain[number] = _renamed(item, stem, number, numbered=True)
                 continue
         plain.append(versions)
     for versions in plain:
@@ -52,7 +52,7 @@ def gathered(
         if chain := chains.get((item.path[:-1], key(name)), {}):
             if _is_one_file(versions) and all(each.numbered for each in chain.values()):
                 number = max(chain) + 1
-                chain[number] = _as(item, name, number, numbered=False)
+                chain[number] = _renamed(item, name, number, numbered=False)
                 continue
             if not _is_one_file(versions):
                 result += [[chain.pop(number).stored] for number in list(chain)]
@@ -64,10 +64,10 @@ def gathered(
     return result
 
 
-def spread(names: Names, style: str, name_of: NameOf) -> Names:
-    """Each version of a file under a name of its own: the inverse of `gathered`.
+def versions_to_names(names: Names, style: str, name_of: NameOf) -> Names:
+    """Give each version of a file a numbered name: the inverse of `names_to_versions`.
 
-    The newest goes without a number if it came without one, and `gathered` would give it its own.
+    The newest gets no number if it came without one, and `names_to_versions` would restore it.
     """
     (before, after), result = STYLES[style], []
     for versions in names:
@@ -80,7 +80,7 @@ def spread(names: Names, style: str, name_of: NameOf) -> Names:
             next_in_turn = number + 1
             number = item.version if item.version > 0 else next_in_turn
             bare = not at and not item.numbered and number == next_in_turn
-            result.append([_as(item, stem if bare else f"{stem}{before}{number}{after}", at)])
+            result.append([_renamed(item, stem if bare else f"{stem}{before}{number}{after}", at)])
         result[-1][:0] = [item for item in versions if not item.live]
     return result
 
@@ -89,7 +89,7 @@ def _is_one_file(versions: list[Item]) -> bool:
     return len(versions) == 1 and versions[0].live and versions[0].kind is Kind.FILE
 
 
-def _as(item: Item, name: str, version: int, numbered: bool = False) -> Item:
+def _renamed(item: Item, name: str, version: int, numbered: bool = False) -> Item:
     path, origin = (*item.path[:-1], name), item.stored
     return replace(
         item, path=path, version=version, former_name=None, numbered=numbered, origin=origin

@@ -28,7 +28,7 @@ _WHOLE_WORD = re.compile(rb"([\xf0-\xff].{0,4})", re.DOTALL)
 
 
 class WordError(LocationError):
-    """The words cannot be read, or cannot be carried."""
+    """The input is not in its stated form, or the output form cannot hold a word."""
 
 
 class _Reader(Protocol):
@@ -40,11 +40,11 @@ class _Writer(Protocol):
 
 
 class WordConverter:
-    """`feed` it a file's pieces and then `finish`. How the file is cut makes no difference."""
+    """Converts one file: `feed` it the chunks, of any sizes, and then call `finish`."""
 
     def __init__(self, source: str, destination: str) -> None:
         self.bits = 0
-        """The exact length of all that has come out."""
+        """The exact length of the output so far, in bits."""
         readers: dict[str, _Reader] = {"its": _Its(), "bits": _Bits(), "16": _Sixteen()}
         writers: dict[str, _Writer] = {"its": _Its(), "bits": _Bits(), "16": _Sixteen()}
         self._reader, self._writer = readers[source], writers[destination]
@@ -64,12 +64,14 @@ class WordConverter:
 
 
 class _Its:
+    """Reads and writes the evacuated format."""
+
     def __init__(self) -> None:
         self._offset = 0
         self._octets = b""
-        """Read: the start of a word of five octets."""
+        """When reading, the start of an incomplete five-octet word."""
         self._characters = b""
-        """Read: those of an unfinished word. Written: those whose spelling depends on the next."""
+        """When reading, an unfinished word. When writing, characters that depend on the next."""
 
     def read(self, data: bytes, last: bool) -> list[int]:
         words: list[int] = []
@@ -102,7 +104,7 @@ class _Its:
         data, characters = bytearray(), bytearray(self._characters)
         for word in words:
             if word & 1:
-                data += _spelt(characters) + (0xF << 36 | word).to_bytes(5)
+                data += _encode_characters(characters) + (0xF << 36 | word).to_bytes(5)
                 characters.clear()
             else:
                 characters.extend(
@@ -114,7 +116,7 @@ class _Its:
                         word >> 1 & 127,
                     )
                 )
-        end = _spelt(characters)
+        end = _encode_characters(characters)
         if not last and end.endswith((b"\356", b"\357")):
             kept, self._characters = len(end) - 1, bytes(characters[-1:])
         else:
@@ -123,12 +125,12 @@ class _Its:
         return bytes(data) + end[:kept]
 
 
-def _spelt(characters: bytearray) -> bytes:
+def _encode_characters(characters: bytearray) -> bytes:
     return _RESPELT.sub(lambda found: _OCTETS[found[0]], bytes(characters))
 
 
 class _Bits:
-    """End to end, so that two words make nine octets."""
+    """Reads and writes words packed end to end, so that two words make nine octets."""
 
     def __init__(self) -> None:
         self._count = 0
@@ -157,7 +159,7 @@ class _Bits:
 
 
 class _Sixteen:
-    """Two bytes from the left of each word. A byte is two octets, low first, as in NFILE."""
+    """Two 16-bit bytes from the left of each word. Each is two octets, low first, as in NFILE."""
 
     def __init__(self) -> None:
         self._count = 0

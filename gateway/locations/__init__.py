@@ -1,1 +1,1 @@
-"""One module for each kind of location. `base` is their interface, and `connect` opens them."""
+"""Where files are: the store, the host, servers and archives, behind `base.Location`."""

@@ -1,4 +1,4 @@
-"""The one interface through which files are copied and worked on."""
+"""`Location`, the interface to any tree of files, and `Place`, a path at one location."""
 
 import asyncio
 import random
@@ -9,21 +9,21 @@ from typing import NoReturn
 
 from backends.model import IfExists, Kind, Removal
 from gateway.locations.errors import FAILURES, LocationError, Missing
-from gateway.locations.features import World
+from gateway.locations.features import Features
 from gateway.locations.model import ITS_LENGTH, Content, Item, Path, Traits, newest, resolve
 
-_MOST_LINKS = 16
+_MAX_LINKS = 16
 
 
 class Location(ABC):
     """A tree of files in some world. A method that fails raises one of `errors.FAILURES`.
 
-    No more than `world.width` tasks use it at once.
+    No more than `features.concurrency` tasks use it at once.
     """
 
-    world: World
+    world: Features
     describes_later = False
-    """Whether `write` leaves the traits to `describe`."""
+    """Whether `write` leaves the metadata to `describe`."""
     finite = False
     """Whether its listings and files are sure to end. If not, the `limits` apply."""
     resumable = True
@@ -80,8 +80,8 @@ class Location(ABC):
         """Give a file another name."""
         self.refuse("hard links")
 
-    async def describe(self, item: Item, traits: Traits) -> None:
-        """Set those of the traits that the world holds."""
+    async def describe(self, item: Item, metadata: Traits) -> None:
+        """Set the metadata that the location holds."""
         self.refuse("attributes")
 
     async def undelete(self, item: Item) -> None:
@@ -99,11 +99,11 @@ class Location(ABC):
 
     def cannot_hold(self, item: Item) -> list[str]:
         """What the item would lose here."""
-        traits, world = item.traits, self.world
-        lost = [name for name in world.lacks if traits.notable(name)]
-        if item.kind is Kind.DIRECTORY and traits.mode == 0o755 and "mode" in lost:
+        metadata, world = item.traits, self.world
+        lost = [name for name in world.lacks if metadata.is_non_default(name)]
+        if item.kind is Kind.DIRECTORY and metadata.mode == 0o755 and "mode" in lost:
             lost.remove("mode")
-        uncounted = "properties" in lost and ITS_LENGTH in (traits.properties or ())
+        uncounted = "properties" in lost and ITS_LENGTH in (metadata.properties or ())
         if uncounted or (item.spare_bits and "bits" not in world.holds):
             lost.append("bits")
         return lost
@@ -117,12 +117,12 @@ class Location(ABC):
         return []
 
     def incidental(self, item: Item) -> set[str]:
-        """Traits that the item got merely by arriving here, and that no one would miss."""
+        """Metadata that the item got merely by arriving here, and that no one would miss."""
         return set()
 
     async def redirection(self, path: Path) -> tuple[str, Path] | None:
         """The text of the first external redirector on a path, and the names beyond it."""
-        for depth in range(1, len(path) + 1) if self.world.lists else ():
+        for depth in range(1, len(path) + 1) if self.world.can_list else ():
             if not (item := newest(await self.find(path[:depth], follow=True))):
                 break
             if item.kind is Kind.EXTERNAL:
@@ -188,7 +188,7 @@ class Location(ABC):
 
     async def _follow_links(self, path: Path) -> Path:
         """`true_path`, for a world that shows where each link leads."""
-        for _ in range(_MOST_LINKS):
+        for _ in range(_MAX_LINKS):
             item = newest(await self.find(path))
             if not item or item.kind is not Kind.LINK:
                 return item.path if item else path

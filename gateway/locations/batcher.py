@@ -1,4 +1,4 @@
-"""Gathering the small requests of many tasks into few large ones."""
+"""Combines the small store requests of many concurrent tasks into a few batches."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -13,9 +13,9 @@ Result = TypeVar("Result")
 
 
 class Batcher(Generic[Request, Result]):
-    """If a batch is refused, each request is made alone, and so gets its own result or error.
+    """Sends requests through `many`, and retries each through `one` if their batch is refused.
 
-    To cancel one request is to cancel its batch.
+    Each request thus gets its own result or error. Cancelling one request cancels its whole batch.
     """
 
     def __init__(
@@ -28,7 +28,7 @@ class Batcher(Generic[Request, Result]):
         self._task: asyncio.Task[Sequence[Result] | None] | None = None
 
     async def do(self, request: Request) -> Result:
-        """Join those that are made before the event loop next comes round."""
+        """Return the request's result. Requests in one turn of the event loop share a batch."""
         if not self._task or len(self._requests) == MOST_IN_BATCH:
             self._requests = []
             self._task = asyncio.create_task(self._send(self._requests))

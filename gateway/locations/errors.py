@@ -1,4 +1,4 @@
-"""What can go wrong at a location, and how to say it."""
+"""The errors that locations raise, and their wording for users."""
 
 import os
 
@@ -8,7 +8,7 @@ from protocols.errors import ClientError
 
 
 class LocationError(GatewayError):
-    """Something could not be done at a location."""
+    """An operation at a location failed."""
 
 
 class Missing(LocationError):
@@ -16,7 +16,7 @@ class Missing(LocationError):
 
 
 class Fatal(LocationError):
-    """No other file would fare better, so the whole job ends."""
+    """An error that every other file would meet too, so the whole command stops."""
 
 
 class Unreachable(Fatal):
@@ -24,19 +24,19 @@ class Unreachable(Fatal):
 
 
 class Excessive(Fatal):
-    """A source has passed one of the `limits`."""
+    """A source has exceeded one of the limits in `limits.py`."""
 
 
 class BadRequest(LocationError):
-    """What was asked makes no sense, whatever the files hold."""
+    """The command's arguments are invalid, whatever the files hold."""
 
 
 FAILURES = (GatewayError, StoreError, ClientError, OSError, EOFError, ValueError, OverflowError)
-"""Everything by which one file can fail. The last two are for what cannot be sent, or dated."""
+"""Every error that can fail one file. The last two come from unsendable values and dates."""
 
 
 def explain(error: BaseException) -> str:
-    """One of `FAILURES`, as a sentence."""
+    """Return one of `FAILURES` as a sentence for the user, with any password removed."""
     if isinstance(error, TimeoutError):
         text = "The server stopped answering"
     elif isinstance(error, EOFError):

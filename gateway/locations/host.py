@@ -1,4 +1,4 @@
-"""The files of the computer that the command runs on."""
+"""The local file system as a location."""
 
 import asyncio
 import errno
@@ -10,7 +10,7 @@ from contextlib import suppress
 from backends.model import IfExists, Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.features import HOST
-from gateway.locations.model import SMALL, Content, Item, Path, Traits, first_part
+from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Path, Traits, read_head
 from gateway.locations.permissions import Permissions
 
 _CHUNK = 1024 * 1024
@@ -19,7 +19,7 @@ _NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
 
 
 def host_path(text: str) -> Path:
-    """The path from the root. The host settles each `..`, since a link may come before it."""
+    """Return the absolute path. The OS resolves each `..`, since a link may come before it."""
     whole = text if text.startswith("/") else f"{os.getcwd()}/{text}"
     names = tuple(name for name in whole.split("/") if name not in ("", "."))
     if ".." not in names:
@@ -29,7 +29,7 @@ def host_path(text: str) -> Path:
 
 
 class Host(Location):
-    """Only a flush goes to a thread: this event loop serves no one else."""
+    """The local file system. Only flushes use a thread, since this event loop serves no clients."""
 
     world = HOST
     finite = True
@@ -77,8 +77,10 @@ class Host(Location):
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         supersede = if_exists is IfExists.SUPERSEDE
-        data = await first_part(content)
-        if len(data) <= SMALL:  # One trip to a thread, and no descriptor held while waiting for it.
+        data = await read_head(content)
+        if (
+            len(data) <= SMALL_FILE_SIZE
+        ):  # One trip to a thread, and no descriptor held while waiting for it.
             await asyncio.to_thread(self._write_small, item, data, supersede)
             return item
         with Draft(self.show(item.path)) as draft:
@@ -105,12 +107,12 @@ class Host(Location):
         self._unflushed.add(item.path[:-1])
         return item
 
-    async def describe(self, item: Item, traits: Traits) -> None:
+    async def describe(self, item: Item, metadata: Traits) -> None:
         name = self.show(item.path)
-        if (mode := self.mode_for(item.kind, traits)) is not None and not os.path.islink(name):
+        if (mode := self.mode_for(item.kind, metadata)) is not None and not os.path.islink(name):
             os.chmod(name, mode)
-        if traits.modified is not None:
-            os.utime(name, ns=(traits.modified, traits.modified), follow_symlinks=False)
+        if metadata.modified is not None:
+            os.utime(name, ns=(metadata.modified, metadata.modified), follow_symlinks=False)
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         if how is Removal.SOFT:
@@ -134,7 +136,7 @@ class Host(Location):
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost, access = super().cannot_hold(item), item.traits.access
-        if access and not access.means(Permissions.of_mode(access.mode)):
+        if access and not access.is_equivalent(Permissions.of_mode(access.mode)):
             lost.append("access")
         return lost
 
@@ -149,15 +151,15 @@ class Host(Location):
             item.identity = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
         return item
 
-    def mode_for(self, kind: Kind | None, traits: Traits) -> int | None:
-        if traits.mode is not None:
-            return traits.mode & 0o777
-        if not traits.access:
+    def mode_for(self, kind: Kind | None, metadata: Traits) -> int | None:
+        if metadata.mode is not None:
+            return metadata.mode & 0o777
+        if not metadata.access:
             return None
-        mode = traits.access.mode
+        mode = metadata.access.mode
         if kind is Kind.DIRECTORY:
             mode |= 0o700 | (mode & 0o044) >> 2
-        return (mode | 0o400) & ~self.umask  # Its owner could always have permitted reading.
+        return (mode | 0o400) & ~self.umask  # An owner can always grant itself read.
 
     def _write_small(self, item: Item, data: bytes, supersede: bool) -> None:
         with Draft(self.show(item.path)) as draft:
@@ -180,7 +182,10 @@ class Host(Location):
 
 
 class Draft:
-    """A file under a hidden name. That follows from the real one, so a rerun clears it away."""
+    """A temporary file that `publish` moves to its final name.
+
+    Its hidden name is derived from the final one, so a rerun removes a leftover draft.
+    """
 
     def __init__(self, final: str) -> None:
         directory, name = os.path.split(final)

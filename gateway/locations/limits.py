@@ -1,4 +1,4 @@
-"""How much a server or an archive may present, since it need not be telling the truth."""
+"""Limits on listings, trees and file sizes, against a server or an archive that lies."""
 
 import os
 from collections.abc import AsyncGenerator, Callable
@@ -11,21 +11,21 @@ from gateway.locations.model import Content, Item, Path
 
 T = TypeVar("T")
 
-DEEPEST = 256
-MOST_LISTED = 100_000
+MAX_DEPTH = 256
+MAX_LISTED = 100_000
 """Entries in one directory of a server."""
-MOST_IN_TREE = 1_000_000
+MAX_IN_TREE = 1_000_000
 """Entries in one tree of a server, or members of an archive."""
-MOST_GROWTH = 64 * 2**20
-"""Bytes by which a server's file may pass twice its listed size."""
-MOST_EXPANDED, MOST_RATIO = 2**30, 100
-"""An archive may expand to the first, and the second times its own size besides."""
+MAX_GROWTH = 64 * 2**20
+"""Bytes by which a server's file may exceed twice its listed size."""
+MAX_EXPANDED, MAX_RATIO = 2**30, 100
+"""An archive may expand to `MAX_EXPANDED` bytes, plus `MAX_RATIO` times its own size."""
 
-_TEXT_OF_ENTRY = 512
+_TEXT_PER_ENTRY = 512
 
 
-class Allowance:
-    """A limit, which $FSGATE_LIMIT_FACTOR multiplies."""
+class Budget:
+    """A limit, times $FSGATE_LIMIT_FACTOR. `spend` raises `Excessive` once it is exceeded."""
 
     def __init__(self, most: int, subject: str, unit: str) -> None:
         factor = os.environ.get("FSGATE_LIMIT_FACTOR", "").strip() or "1"
@@ -43,53 +43,55 @@ class Allowance:
             )
 
 
-def weight(item: Item) -> int:
-    """An entry with much text counts as several, so that a count of entries bounds memory."""
-    return 1 + (len(item.name) + len(item.target) + len(item.traits.author or "")) // _TEXT_OF_ENTRY
+def entry_weight(item: Item) -> int:
+    """Return how many entries an item counts as. Long text counts extra, to bound memory."""
+    return (
+        1 + (len(item.name) + len(item.target) + len(item.traits.author or "")) // _TEXT_PER_ENTRY
+    )
 
 
-async def listed(
+async def collect_listing(
     infos: AsyncGenerator[T, None], item_of: Callable[[T], Item], directory: str
 ) -> list[Item]:
-    """A server's listing, which might never end."""
-    allowance, items = Allowance(MOST_LISTED, directory, "entries"), []
+    """Return a server's listing as items. Raise `Excessive` if it is too long, or endless."""
+    budget, items = Budget(MAX_LISTED, directory, "entries"), []
     async with aclosing(infos):
         async for info in infos:
             items.append(item := item_of(info))
-            allowance.spend(weight(item))
+            budget.spend(entry_weight(item))
     return items
 
 
-def bounded(location: Location, item: Item) -> Content:
-    """A file's octets. One on a server cannot go on for ever, if its length has been told."""
+def read_bounded(location: Location, item: Item) -> Content:
+    """Read a file. Raise `Excessive` if a server sends far more than the size that it listed."""
 
-    async def watched() -> Content:
+    async def limited() -> Content:
         subject = f"{location.show(item.path)}, which was listed with {item.rough_size:,} bytes,"
-        allowance = Allowance(2 * item.rough_size + MOST_GROWTH, subject, "bytes")
+        budget = Budget(2 * item.rough_size + MAX_GROWTH, subject, "bytes")
         async with aclosing(location.read(item)) as chunks:
             async for chunk in chunks:
-                allowance.spend(len(chunk))
+                budget.spend(len(chunk))
                 yield chunk
 
     unknown = item.bits is None and item.blocks is None
-    return location.read(item) if location.finite or unknown else watched()
+    return location.read(item) if location.finite or unknown else limited()
 
 
-class Walk:
-    """One pass over a tree, which might have no bottom."""
+class BoundedWalk:
+    """Lists directories for one pass over a tree, and raises if the tree is too deep or large."""
 
     def __init__(self, location: Location, top: Path) -> None:
         self.location = location
         self._top = location.show(top)
-        self._allowance = Allowance(MOST_IN_TREE, self._top, "entries")
+        self._budget = Budget(MAX_IN_TREE, self._top, "entries")
 
     async def entries(self, directory: Path) -> list[Item]:
         location = self.location
-        if len(directory) > DEEPEST:
+        if len(directory) > MAX_DEPTH:
             if location.finite:
-                raise LocationError(f"It is more than {DEEPEST} directories deep.")
-            raise Excessive(f"{self._top} is more than {DEEPEST} directories deep.")
+                raise LocationError(f"It is more than {MAX_DEPTH} directories deep.")
+            raise Excessive(f"{self._top} is more than {MAX_DEPTH} directories deep.")
         items = await location.entries(directory)
         if not location.finite:
-            self._allowance.spend(sum(map(weight, items)))
+            self._budget.spend(sum(map(entry_weight, items)))
         return items

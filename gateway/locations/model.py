@@ -1,4 +1,4 @@
-"""A file as any world might describe it."""
+"""`Item` and `Metadata`, which describe a file in the same way at every location."""
 
 import hashlib
 from collections.abc import AsyncGenerator, Hashable, Iterable, Mapping
@@ -14,19 +14,19 @@ Path = tuple[str, ...]
 """Names from a location's root, as that location spells them."""
 Content = AsyncGenerator[bytes, None]
 
-SMALL = 64 * 1024
+SMALL_FILE_SIZE = 64 * 1024
 """A file of up to this size is moved in one piece, among many others."""
 ITS_LENGTH = "its.length"
-"""The property of a file that ITS counted in bytes, and whose data is here as whole words."""
+"""The property with ITS's own byte count, for a file whose data is held here as whole words."""
 
 
 @dataclass
 class Traits:
-    """Attributes, named as in `Header`. None is unknown, or when setting, left alone."""
+    """A file's attributes, named as in `Header`. None means unknown or, when setting, unchanged."""
 
     modified: int | None = None
     mode: int | None = None
-    """Unix permission bits. They are only ever remembered, and open nothing in the store."""
+    """Unix permission bits. The store only remembers them: they grant no access there."""
     created: int | None = None
     accessed: int | None = None
     author: str | None = None
@@ -54,19 +54,20 @@ class Traits:
     properties: Mapping[str, str | None] | None = None
 
     def known(self) -> dict[str, Any]:
+        """Return the fields that are not None, by name."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
-    def notable(self, name: str) -> bool:
-        """Whether the trait is other than what a new file would have anyway."""
+    def is_non_default(self, name: str) -> bool:
+        """Return whether the field differs from what a new file would have by default."""
         value = getattr(self, name)
         if name == "modified":
             return value is not None
-        return bool(value) and value not in _ORDINARY.get(name, ())
+        return bool(value) and value not in _DEFAULT_VALUES.get(name, ())
 
 
-TRAITS = tuple(trait.name for trait in fields(Traits))
+METADATA_FIELDS = tuple(trait.name for trait in fields(Traits))
 
-_ORDINARY: dict[str, tuple[object, ...]] = {
+_DEFAULT_VALUES: dict[str, tuple[object, ...]] = {
     "byte_size": (8,),
     "mode": (0o644,),
     "access": (Permissions(),),
@@ -76,13 +77,13 @@ _ORDINARY: dict[str, tuple[object, ...]] = {
 
 @dataclass(slots=True)
 class Item:
-    """One version of one name."""
+    """One version of a file, directory or link at a location."""
 
     path: Path
     kind: Kind | None = Kind.FILE
-    """None for what no other world has, such as a socket."""
+    """None for a special file that no other location can hold, such as a socket."""
     bits: int | None = None
-    """The length, if the location tells it without being read."""
+    """The length in bits, if the location knows it without reading the file."""
     traits: Traits = field(default_factory=Traits)
     version: int = 0
     """A number; or 0 for the newest, -1 for the one before, and so on."""
@@ -91,15 +92,15 @@ class Item:
     deleted: bool = False
     transient: bool = False
     identity: Hashable = None
-    """If the file has several names, what they have in common."""
+    """A value that all the hard links to one file share. None if the file has one name."""
     blocks: int | None = None
-    """The length in 512-byte blocks, from a listing that tells no more."""
+    """The length in 512-byte blocks, where a listing gives nothing more exact."""
     former_name: str | None = None
-    """What it was called before a copy had to rename it."""
+    """The file's name before a copy had to rename it."""
     numbered: bool = False
-    """Whether its version was once spelt in its name."""
+    """Whether the version number came from the file's name, as in `a.lisp.~12~`."""
     origin: "Item | None" = None
-    """What its location has, if a copy is taking it under another name or version."""
+    """The item as its location has it, if a copy takes it under another name or version."""
 
     @property
     def stored(self) -> "Item":
@@ -123,25 +124,26 @@ class Item:
 
     @property
     def spare_bits(self) -> int:
-        """How much of the last octet is not part of the file."""
+        """The number of bits in the last octet that are not part of the file."""
         return -(self.bits or 0) % 8
 
     @property
     def small(self) -> bool:
-        return self.bits is not None and self.bits <= SMALL * 8
+        return self.bits is not None and self.bits <= SMALL_FILE_SIZE * 8
 
 
-async def first_part(content: Content) -> bytes:
-    """All of the content if it is no more than `SMALL`, and otherwise more than that of it."""
+async def read_head(content: Content) -> bytes:
+    """Read until more than `SMALL_FILE_SIZE` bytes have come, or the content ends. Return them."""
     data = b""
     async for chunk in content:
         data += chunk
-        if len(data) > SMALL:
+        if len(data) > SMALL_FILE_SIZE:
             break
     return data
 
 
 async def digest_of(content: Content) -> str:
+    """Return the content's SHA-256, in hexadecimal."""
     digest = hashlib.sha256()
     async with aclosing(content):
         async for chunk in content:
@@ -150,7 +152,7 @@ async def digest_of(content: Content) -> str:
 
 
 def newest(versions: list[Item]) -> Item | None:
-    """What a name means, given its versions from the oldest."""
+    """Return the newest live item, or None. `versions` is ordered from the oldest."""
     for item in reversed(versions):
         if item.live:
             return item
@@ -158,11 +160,11 @@ def newest(versions: list[Item]) -> Item | None:
 
 
 def by_name(items: Iterable[Item]) -> dict[str, list[Item]]:
-    """Each name's versions from the oldest, and then its transient."""
+    """Group items by name. Each list has the versions from the oldest, and then any transient."""
     names: dict[str, list[Item]] = {}
     for item in items:
         names.setdefault(item.name, []).append(item)
-    # What was deleted may have been spelt in another case than what now has its name.
+    # A deleted file may differ in case from the live file that now has its name.
     if hidden := [name for name, versions in names.items() if not newest(versions)]:
         holders = {fold(name): name for name, versions in names.items() if newest(versions)}
         for name in hidden:
@@ -175,7 +177,7 @@ def by_name(items: Iterable[Item]) -> dict[str, list[Item]]:
 
 
 def resolve(directory: Path, target: str) -> Path:
-    """Where a link in `directory` points, going by its text alone."""
+    """Return the path that a link in `directory` points to, without following other links."""
     names = [] if target.startswith("/") else list(directory)
     for name in target.split("/"):
         if name == "..":

@@ -1,4 +1,4 @@
-"""Choosing names at a destination: legal there, all different, and the same every time."""
+"""Chooses names for files at a destination: legal there, distinct, and the same on every run."""
 
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from backends.errors import BadName
 from backends.names import check_name, fold, numbered
 
 
-class Names(Protocol):
-    """A world's rules for names. Those of the protocols are their servers' own `NameRules`."""
+class NamingRules(Protocol):
+    """A location's rules for names. For a protocol, these are its server's own `NameRules`."""
 
     def spell(self, name: str, temporary: bool) -> str | None: ...
 
@@ -21,7 +21,7 @@ class Names(Protocol):
 
 @dataclass(frozen=True)
 class LongNames:
-    """The rules of a world that takes nearly any name. What it does not take becomes `_`."""
+    """Rules for a location that accepts nearly any name. An illegal character becomes `_`."""
 
     legal: Callable[[str], bool]
 
@@ -48,14 +48,14 @@ def is_storable(name: str) -> bool:
 
 def plan_names(
     wanted: Sequence[str],
-    rules: Names,
+    rules: NamingRules,
     key: Callable[[str], str] = fold,
     present: Container[str] = (),
 ) -> list[str]:
-    """A name for each of `wanted`, no two with the same `key`.
+    """Return a legal name for each of `wanted`, no two with the same `key`.
 
-    A name that is `present` in exactly that spelling keeps it. Then come the names that the world
-    can spell, in order, and then the rest.
+    Names that are `present` at the destination in exactly that spelling have first choice. Then
+    come the other legal names, in order. The rest get aliases.
     """
     spelt = [rules.spell(name, False) for name in wanted]
     chosen = [""] * len(wanted)

@@ -1,4 +1,4 @@
-"""The store's access model with names in place of tokens, and the clauses that spell it."""
+"""Permissions by account name in place of token, and their clauses, such as `world=read`."""
 
 import re
 from collections.abc import Iterable
@@ -17,16 +17,18 @@ _WORDS = {name.lower(): right for name, right in Right.__members__.items()}
 
 @dataclass(frozen=True, slots=True)
 class Permissions:
+    """A file's access rights, in a form that does not depend on one store's account numbers."""
+
     classes: Access = Access()  # noqa: RUF009
     """The rights of the four classes. Its `groups` are unused."""
     grants: tuple[tuple[str, Right], ...] = ()
     """Each is for a `user:NAME` or a `group:NAME`."""
 
     def clauses(self) -> list[str]:
-        """Such as `world=read`. `parse` reads them back."""
+        """Return the permissions as clauses such as `world=read`, which `parse` reads back."""
         rights = [(name, getattr(self.classes, name)) for name in CLASSES]
         given = [(who, held) for who, held in rights if held or who == "owner"]
-        return [f"{who}={_spell(held)}" for who, held in (*given, *self.grants)]
+        return [f"{who}={_format_rights(held)}" for who, held in (*given, *self.grants)]
 
     @classmethod
     def parse(cls, clauses: Iterable[str]) -> "Permissions":
@@ -36,11 +38,11 @@ class Permissions:
         return permissions
 
     def changed(self, clause: str) -> "Permissions":
-        """After `WHO=RIGHTS`, `WHO+=RIGHTS` or `WHO-=RIGHTS`."""
+        """Return a copy with one clause applied: `WHO=RIGHTS`, `WHO+=RIGHTS` or `WHO-=RIGHTS`."""
         match = _CLAUSE.fullmatch(clause)
         if not match:
             raise BadRequest(f"{clause!r} is not a permission; write one such as world=read or FR.")
-        who, how, rights = match["who"], match["how"], _read(match["rights"])
+        who, how, rights = match["who"], match["how"], _parse_rights(match["rights"])
         deny = rights & Right.DENY
         if (name := who.lower()) in CLASSES:
             if deny:
@@ -59,9 +61,11 @@ class Permissions:
         held = _combine(held, how, rights) & Right.ALL
         return replace(self, grants=(*others, (who, held | deny)) if held else tuple(others))
 
-    def means(self, other: "Permissions") -> bool:
-        """Whether the two allow the same, though they may say so differently."""
-        return self.grants == other.grants and _in_effect(self.classes) == _in_effect(other.classes)
+    def is_equivalent(self, other: "Permissions") -> bool:
+        """Return whether the two grant the same rights, even if they are written differently."""
+        return self.grants == other.grants and _effective_rights(self.classes) == _effective_rights(
+            other.classes
+        )
 
     @property
     def mode(self) -> int:
@@ -71,13 +75,13 @@ class Permissions:
 
     @classmethod
     def of_mode(cls, mode: int) -> "Permissions":
-        """What a Unix mode gives its owner and others. Its execute bits give nothing."""
+        """Return the rights that a Unix mode gives its owner and others, ignoring execute bits."""
         owner, world = (rights_of(Right.NONE, bits & 6) for bits in (mode >> 6, mode))
         return cls(Access(owner=owner, world=world))
 
 
-def _in_effect(access: Access) -> list[Right]:
-    """Everyone has the world's rights, and whoever may read may obey."""
+def _effective_rights(access: Access) -> list[Right]:
+    """Return each class's rights, given that all have the world's, and that read implies obey."""
     held = [getattr(access, name) | access.world for name in CLASSES]
     return [rights | Right.OBEY if Right.READ in rights else rights for rights in held]
 
@@ -86,7 +90,7 @@ def _combine(held: Right, how: str, rights: Right) -> Right:
     return {"=": rights, "+=": held | rights, "-=": held & ~rights}[how]
 
 
-def _spell(rights: Right) -> str:
+def _format_rights(rights: Right) -> str:
     words = ["deny"] if Right.DENY in rights else []
     rights &= Right.ALL
     if Right.FREE in rights:
@@ -95,7 +99,7 @@ def _spell(rights: Right) -> str:
     return ",".join(words + [str(right.name).lower() for right in rights]) or "none"
 
 
-def _read(text: str) -> Right:
+def _parse_rights(text: str) -> Right:
     rights = Right.NONE
     for word in text.lower().replace(",", " ").split():
         if word not in _WORDS:

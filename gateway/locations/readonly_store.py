@@ -1,4 +1,4 @@
-"""A store as it once was, which can only be read: a backup, or a snapshot."""
+"""A backup or a snapshot of the store, as a read-only location."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class Past(StoreLocation):
+    """A read-only store, whose paths are shown with a `backup:` or `snapshot:` prefix."""
+
     def __init__(self, session: Session, accounts: Accounts, prefix: str) -> None:
         """`prefix` is what comes before a path, such as `backup:monday.img:`."""
         super().__init__(session, accounts)

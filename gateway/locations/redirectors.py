@@ -5,35 +5,35 @@ from dataclasses import dataclass, field, replace
 
 from gateway.locations.base import Place
 from gateway.locations.errors import BadRequest, LocationError, Unreachable
-from gateway.locations.limits import Allowance
+from gateway.locations.limits import Budget
 from gateway.locations.url import PORTS
 
-MOST_HOPS = 8
-MOST_FOLLOWED = 1000
-"""By one command."""
+MAX_HOPS = 8
+MAX_FOLLOWED = 1000
+"""The most redirectors that one command follows."""
 
 
-def _allowance() -> Allowance:
-    return Allowance(MOST_FOLLOWED, "The source", "redirectors to follow")
+def _new_budget() -> Budget:
+    return Budget(MAX_FOLLOWED, "The source", "redirectors to follow")
 
 
 @dataclass(frozen=True)
 class Trail:
-    """The redirectors that have led to some place."""
+    """Follows redirectors, and remembers the hops so far to detect loops and long chains."""
 
     open: Callable[[str], Awaitable[Place]]
-    """Opens a URL that anyone may have written."""
+    """Opens a redirector's URL, which is untrusted: anyone may have written it."""
     hops: tuple[str, ...] = ()
-    allowance: Allowance = field(default_factory=_allowance)
+    budget: Budget = field(default_factory=_new_budget)
 
     async def follow(self, place: Place) -> tuple[Place, "Trail"]:
-        """Where a path ends. A redirector that names no server stays what it is."""
+        """Return where a path leads, and the chain to it. Only a server's URL is followed."""
         found = await place.location.redirection(place.path)
         if not found or found[0].partition("://")[0].lower() not in PORTS or "://" not in found[0]:
             return place, self
-        if len(self.hops) >= MOST_HOPS:
-            raise LocationError(f"{place} leads through more than {MOST_HOPS} redirectors.")
-        self.allowance.spend(1)
+        if len(self.hops) >= MAX_HOPS:
+            raise LocationError(f"{place} leads through more than {MAX_HOPS} redirectors.")
+        self.budget.spend(1)
         text, rest = found
         try:
             if {".", "..", ""} & set(rest):
@@ -43,5 +43,5 @@ class Trail:
             if str(there) in self.hops:
                 raise LocationError(f"{place} leads round in a circle of redirectors.")
             return await replace(self, hops=(*self.hops, str(there))).follow(there)
-        except (BadRequest, Unreachable) as error:  # It is this one path that has failed.
+        except (BadRequest, Unreachable) as error:  # Fail this path only, and not the command.
             raise LocationError(f"The redirector in {place} cannot be followed. {error}") from None

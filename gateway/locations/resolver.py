@@ -1,4 +1,4 @@
-"""From what a person types to a location, opened."""
+"""Parses a location as a user types it, such as `store:/alice` or a URL, and opens it."""
 
 import os
 import re
@@ -18,7 +18,7 @@ from gateway.locations.redirectors import Trail
 from gateway.locations.store import StoreLocation
 from gateway.locations.url import PORTS, Server, parse_url, require_host_path
 
-if TYPE_CHECKING:  # A command on host paths starts sooner without it.
+if TYPE_CHECKING:  # A command on host paths starts sooner without these imports.
     from gateway.control.administration import Administration
     from gateway.locations.servers.chaosnet import Chaosnet
     from protocols.transports.chaosnet.options import ChaosnetOptions
@@ -62,9 +62,11 @@ class Places(AsyncExitStack):
         return self._store
 
     async def open(self, text: str, apart: bool = False, new: bool = False) -> Place:
-        """With `apart`, a server gets a new connection, for use while another is busy.
+        """Return the place that `text` names, opening its location if need be.
 
-        With `new`, an archive is one to be made.
+        With `own_connection`, a server gets a new connection, for use while another is busy.
+        With `new`, the place is to be written: an archive is created, and a backup or a snapshot
+        is refused.
         """
         prefix = re.match("([A-Za-z][-+A-Za-z0-9]*):(//)?", text)
         if prefix and prefix[1].lower() == "store":
@@ -123,7 +125,7 @@ class Places(AsyncExitStack):
         return self._archives[key]
 
     def trail(self) -> Trail:
-        """For following redirectors, on connections that nothing else uses."""
+        """Return an empty chain, which follows redirectors on connections of its own."""
         reached: dict[tuple[Server, str | None], Location] = {}
 
         async def reach(text: str) -> Place:
@@ -153,9 +155,9 @@ class Places(AsyncExitStack):
             location = Nfile(await with_password(server))
             await location.connect()
         elif server.scheme == "nfile+chaos":
-            location = await (await self._joined()).nfile(await with_password(server))
+            location = await (await self._join_chaosnet()).nfile(await with_password(server))
         elif server.scheme == "qfile":
-            chaosnet, zone = await self._joined(), self._zone(server.option("timezone"))
+            chaosnet, zone = await self._join_chaosnet(), self._zone(server.option("timezone"))
             server = replace(server, password=self._known_password(server, redirected))
             location = await chaosnet.qfile(server, with_password, zone)
         else:
@@ -166,12 +168,12 @@ class Places(AsyncExitStack):
         self.push_async_callback(location.close)
         return location
 
-    async def _joined(self) -> "Chaosnet":
+    async def _join_chaosnet(self) -> "Chaosnet":
         if not self._chaosnet:
             from gateway.locations.servers.chaosnet import Chaosnet
 
             options = self._chaosnet_options()
-            if options and not options.udp.port:  # Only a running gateway knows which it has.
+            if options and not options.udp.port:  # Only a running gateway knows its port.
                 found = (await (await self.administration()).status()).chaosnet
                 options = options.on(found.udp) if found else options
             self._chaosnet = await Chaosnet.join(options)
@@ -179,7 +181,7 @@ class Places(AsyncExitStack):
         return self._chaosnet
 
     def _known_password(self, server: Server, redirected: bool) -> str | None:
-        """Anyone may have made a redirector, so its server gets only what was given for it."""
+        """Return any password on hand. A redirector is untrusted, so gets no $FSGATE_PASSWORD."""
         general = None if redirected else os.environ.get("FSGATE_PASSWORD")
         given = (server.password, self._passwords.get(server), general)
         return next((each for each in given if each is not None), None)

@@ -1,4 +1,4 @@
-"""This gateway's own store, as its administrator."""
+"""The gateway's own store as a location."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from gateway.locations.base import Location
 from gateway.locations.batcher import Batcher
 from gateway.locations.errors import LocationError
 from gateway.locations.features import STORE
-from gateway.locations.model import SMALL, Content, Item, Path, Traits, first_part, resolve
+from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Path, Traits, read_head, resolve
 from gateway.locations.permissions import Permissions
 from protocols.modes import MODE
 
@@ -31,18 +31,21 @@ _FLAGS = {
     "temporary": Flag.TEMPORARY,
 }
 _NUMBERED = "copy.numbered"
-"""This property is on a version whose number came from its name."""
-_HOLDERS = ("owner", "supervisor", "creator")
-_PLAIN = tuple(
+"""The property that marks a version whose number came from its name."""
+_ACCOUNT_FIELDS = ("owner", "supervisor", "creator")
+_PLAIN_FIELDS = tuple(
     field.name
     for field in fields(Attributes)
-    if field.name not in (*_HOLDERS, "access", "defaults", "flags", "default_flags", "properties")
+    if field.name
+    not in (*_ACCOUNT_FIELDS, "access", "defaults", "flags", "default_flags", "properties")
 )
-"""The traits that are the same in a `Header`, in `Attributes` and in `Traits`."""
-_FOR_FILES = ("data_kind", "byte_size", "reserved", "read_password", "write_password")
+"""The fields that are the same in `Header`, `Attributes` and `Metadata`."""
+_FILE_ONLY_FIELDS = ("data_kind", "byte_size", "reserved", "read_password", "write_password")
 
 
 class StoreLocation(Location):
+    """The store, through an administrator's session. Small reads and writes are batched."""
+
     world = STORE
     finite = True
 
@@ -51,7 +54,7 @@ class StoreLocation(Location):
         self.accounts = accounts
         self._writes = Batcher(session.write_files, self._write_one)
         self._reads = Batcher(session.read_files, session.read_file)
-        self._permissions = lru_cache(256)(self._named)
+        self._permissions = lru_cache(256)(self._permissions_of)
 
     def show(self, path: Path) -> str:
         return "store:" + _text(path)
@@ -60,7 +63,7 @@ class StoreLocation(Location):
         return isinstance(error, TooManyOpenFiles)
 
     def principal(self, name: str) -> str:
-        """A user's or group's name as `user:NAME` or `group:NAME`, which it may be already."""
+        """Return an account's name as `user:NAME` or `group:NAME`, or raise `UnknownAccount`."""
         qualified = name.startswith(("user:", "group:"))
         token = self._token(name) if qualified else self.accounts.token_of(name)
         if token is None:
@@ -113,11 +116,11 @@ class StoreLocation(Location):
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         attributes = self._attributes(item, item.traits, Flag.NONE)
-        if if_exists is not IfExists.ERROR and item.version > 0:  # It would be inherited.
+        if if_exists is not IfExists.ERROR and item.version > 0:  # Do not inherit the mark.
             properties = {_NUMBERED: None, **(attributes.properties or {})}
             attributes = replace(attributes, properties=properties)
-        data = await first_part(content)
-        whole = len(data) <= SMALL and not item.spare_bits and not item.transient
+        data = await read_head(content)
+        whole = len(data) <= SMALL_FILE_SIZE and not item.spare_bits and not item.transient
         if whole and if_exists is IfExists.ERROR and item.version <= 1 and not item.deleted:
             item.version = await self._writes.do((_text(item.path), data, attributes))
             item.bits = 8 * len(data)
@@ -125,7 +128,7 @@ class StoreLocation(Location):
         ref = Ref(_text(item.path), max(item.version, 0), follow=False)
         if whole:
             entry = await self.session.write_file(ref, data, if_exists, attributes)
-            return await self._entered(item, entry)
+            return await self._finish_creating(item, entry)
         async with await self.session.create(ref, if_exists, attributes) as writer:
             await writer.write(data)
             async for chunk in content:
@@ -133,27 +136,27 @@ class StoreLocation(Location):
             if item.spare_bits:
                 await writer.set_bits(8 * writer.size - item.spare_bits)
             written = await (writer.abandon() if item.transient else writer.close())
-        return await self._entered(item, written or writer.entry)
+        return await self._finish_creating(item, written or writer.entry)
 
     async def make(self, item: Item) -> Item:
         path, attributes = _text(item.path), self._attributes(item, item.traits, Flag.NONE)
         if item.kind is Kind.DIRECTORY:
-            return await self._entered(item, await self.session.mkdir(path, attributes))
+            return await self._finish_creating(item, await self.session.mkdir(path, attributes))
         external = item.kind is Kind.EXTERNAL
         entry = await self.session.symlink(path, item.target, attributes, external=external)
-        return await self._entered(item, entry)
+        return await self._finish_creating(item, entry)
 
     async def link(self, existing: Item, item: Item) -> Item:
         version = item.version
         if version <= 0:
             version = max((other.version for other in await self.find(item.path)), default=0) + 1
         entry = await self.session.link(_ref(existing), Ref(_text(item.path), version))
-        return await self._entered(item, entry)
+        return await self._finish_creating(item, entry)
 
-    async def describe(self, item: Item, traits: Traits) -> None:
-        flagged = any(getattr(traits, name) is not None for name in _FLAGS)
+    async def describe(self, item: Item, metadata: Traits) -> None:
+        flagged = any(getattr(metadata, name) is not None for name in _FLAGS)
         flags = (await self.entry(item)).header.flags if flagged else Flag.NONE
-        await self.session.set_attributes(_ref(item), self._attributes(item, traits, flags))
+        await self.session.set_attributes(_ref(item), self._attributes(item, metadata, flags))
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         await self.session.remove(_ref(item), how)
@@ -178,20 +181,20 @@ class StoreLocation(Location):
             await writer.set_bits(bits)
 
     def cannot_hold(self, item: Item) -> list[str]:
-        traits, lost = item.traits, []
-        for name in _HOLDERS if traits.owner is not None else ():
-            if self._token(getattr(traits, name) or "") is None:
+        metadata, lost = item.traits, []
+        for name in _ACCOUNT_FIELDS if metadata.owner is not None else ():
+            if self._token(getattr(metadata, name) or "") is None:
                 lost.append(name)
-        for name, permissions in (("access", traits.access), ("defaults", traits.defaults)):
+        for name, permissions in (("access", metadata.access), ("defaults", metadata.defaults)):
             if permissions and any(self._token(who) is None for who, _ in permissions.grants):
                 lost.append(name)
         return lost
 
     def incidental(self, item: Item) -> set[str]:
-        traits = item.traits
-        by_owner = traits.author == (traits.owner or "").partition(":")[2]
-        on_arrival = (traits.created or 0) >= (traits.modified or 0)
-        on_arrival |= item.kind is Kind.DIRECTORY  # Whose date moves on with each new name.
+        metadata = item.traits
+        by_owner = metadata.author == (metadata.owner or "").partition(":")[2]
+        on_arrival = (metadata.created or 0) >= (metadata.modified or 0)
+        on_arrival |= item.kind is Kind.DIRECTORY  # Its date changes with each new name.
         return {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
 
     async def _write_one(self, file: NewFile) -> int:
@@ -199,7 +202,7 @@ class StoreLocation(Location):
         ref = Ref(path, follow=False)
         return (await self.session.write_file(ref, data, IfExists.ERROR, attributes)).version
 
-    async def _entered(self, item: Item, entry: Entry) -> Item:
+    async def _finish_creating(self, item: Item, entry: Entry) -> Item:
         made = replace(item, bits=entry.header.bits, version=entry.version)
         if item.deleted:
             await self.session.remove(entry.ref, Removal.SOFT)
@@ -208,29 +211,29 @@ class StoreLocation(Location):
     def _item(self, entry: Entry, directory: Path | None = None) -> Item:
         header = entry.header
         path = (*directory, entry.name) if directory else resolve((), entry.path)
-        known = {name: getattr(header, name) for name in _PLAIN}
-        known |= {name: self._principal(getattr(header, name)) for name in _HOLDERS}
+        known = {name: getattr(header, name) for name in _PLAIN_FIELDS}
+        known |= {name: self._principal(getattr(header, name)) for name in _ACCOUNT_FIELDS}
         known |= {name: flag in header.flags for name, flag in _FLAGS.items()}
-        traits = Traits(**known, access=self._permissions(header.access))
+        metadata = Traits(**known, access=self._permissions(header.access))
         properties = dict(header.properties)
         with suppress(KeyError, ValueError):
-            traits.mode = int(properties[MODE], 8) & 0o777
+            metadata.mode = int(properties[MODE], 8) & 0o777
             del properties[MODE]
         wanted = former_name(properties.pop(FORMER_NAME, None), entry.name)
         numbered = properties.pop(_NUMBERED, None) is not None
-        traits.properties = properties
+        metadata.properties = properties
         if header.kind is Kind.DIRECTORY:
-            traits.defaults = self._permissions(header.defaults or Access())
-            traits.default_archive = Flag.ARCHIVE in header.default_flags
+            metadata.defaults = self._permissions(header.defaults or Access())
+            metadata.default_archive = Flag.ARCHIVE in header.default_flags
         else:
-            traits.keep_versions = None
-        for name in _FOR_FILES if header.kind is not Kind.FILE else ():
-            setattr(traits, name, None)
+            metadata.keep_versions = None
+        for name in _FILE_ONLY_FIELDS if header.kind is not Kind.FILE else ():
+            setattr(metadata, name, None)
         return Item(
             path,
             header.kind,
             header.bits if header.kind is Kind.FILE else None,
-            traits,
+            metadata,
             entry.version,
             header.target,
             entry.deleted,
@@ -240,14 +243,14 @@ class StoreLocation(Location):
             numbered=numbered,
         )
 
-    def _attributes(self, item: Item, traits: Traits, flags: Flag) -> Attributes:
+    def _attributes(self, item: Item, metadata: Traits, flags: Flag) -> Attributes:
         given: dict[str, Any] = {}
-        properties = dict(traits.properties or ())
-        for name, value in traits.known().items():
+        properties = dict(metadata.properties or ())
+        for name, value in metadata.known().items():
             if name in _FLAGS:
                 flags = flags | _FLAGS[name] if value else flags & ~_FLAGS[name]
                 given["flags"] = flags
-            elif name in _HOLDERS:
+            elif name in _ACCOUNT_FIELDS:
                 given[name] = self._token(value)
             elif name in ("access", "defaults"):
                 given[name] = self._access(value)
@@ -273,12 +276,12 @@ class StoreLocation(Location):
         found = self.accounts.find(name) if kind == "user" else self.accounts.find_group(name)
         return found.id if found else None if principal else NOBODY
 
-    def _named(self, access: Access) -> Permissions:
+    def _permissions_of(self, access: Access) -> Permissions:
         grants = tuple((self._principal(grant.token), grant.rights) for grant in access.groups)
         return Permissions(replace(access, groups=()), grants)
 
     def _access(self, permissions: Permissions) -> Access:
-        """A grant to someone who is not here is left out."""
+        """Convert to the store's `Access`, leaving out grants to accounts that do not exist."""
         tokens = [(self._token(who), rights) for who, rights in permissions.grants]
         grants = tuple(Grant(token, rights) for token, rights in tokens if token)
         return replace(permissions.classes, groups=grants) if grants else permissions.classes

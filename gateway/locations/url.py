@@ -1,4 +1,4 @@
-"""The URLs that name files on servers."""
+"""Parsing and formatting the URLs that name files on servers."""
 
 import os
 import re
@@ -31,6 +31,8 @@ _MISSPELT = re.compile(r"[^/]+:/|(?:[^/]*/+)?[^/]*:[^/]*@[^/]")
 
 @dataclass(frozen=True, slots=True)
 class Server:
+    """The parts of a URL that say how to reach a server and log on to it."""
+
     scheme: str
     host: str
     port: int
@@ -49,11 +51,11 @@ class Server:
         return f"{self.scheme}://{user}{host}{port}/{'/'.join(names)}"
 
     def unreachable(self, error: BaseException) -> Unreachable:
-        """What a failure to connect or to log on amounts to."""
+        """Return the error to raise for a failure to connect or to log on, with advice."""
         assert isinstance(error, FAILURES)
         where = "Check the host and port." if self.port else "Check the peer and its emulator."
-        cure = where if isinstance(error, OSError) else "Check the logon."
-        return Unreachable(f"Cannot use {self.url(())}. {explain(error)} {cure}")
+        advice = where if isinstance(error, OSError) else "Check the logon."
+        return Unreachable(f"Cannot use {self.url(())}. {explain(error)} {advice}")
 
 
 def parse_url(text: str) -> tuple[Server, Path]:
@@ -65,7 +67,11 @@ def parse_url(text: str) -> tuple[Server, Path]:
         raise BadRequest(
             f"Write that URL as {scheme}://USER@HOST:PORT/PATH, with %2F for a / in a password."
         )
-    if match["user"] is None and match["port"] and "@" in _unless_a_name(scheme, match["path"]):
+    if (
+        match["user"] is None
+        and match["port"]
+        and "@" in _part_without_at_sign(scheme, match["path"])
+    ):
         raise BadRequest("In a URL, write %2F for a / in a password, and %40 for an @ in a name.")
     if match["port"] and not PORTS[scheme]:
         raise BadRequest(f"A {scheme} URL has no port; its host is a peer's name or octal address.")
@@ -88,13 +94,13 @@ def parse_url(text: str) -> tuple[Server, Path]:
     return server, path
 
 
-def _unless_a_name(scheme: str, path: str | None) -> str:
-    """The part of a path in which an @ must mean that `USER:123/...` was taken for `HOST:PORT/`."""
+def _part_without_at_sign(scheme: str, path: str | None) -> str:
+    """Return the part of a path where an @ shows that `USER:123/...` was read as `HOST:PORT/`."""
     return (path or "").lstrip("/").partition("/")[0] if scheme == "filestore-1988" else path or ""
 
 
 def require_host_path(text: str) -> None:
-    """Refuse a misspelt location, which would otherwise become a directory, password and all."""
+    """Raise `BadRequest` for a misspelt URL, which would become a directory, password and all."""
     if not text:
         raise BadRequest("A location cannot be empty; the current directory is `.`.")
     if text.startswith(("/", "./", "../")):

@@ -32,7 +32,7 @@ class _Directory:
 
     source: Item
     item: Item
-    traits: Traits
+    metadata: Traits
     outcome: Outcome
 
 
@@ -53,7 +53,7 @@ class Copy:
         """Where this is within another copy, if that has come here by a redirector."""
         self._surveyed = False
         self._at_home = self._source.is_also(self._destination)
-        self._width = min(self._source.world.width, self._destination.world.width)
+        self._width = min(self._source.world.concurrency, self._destination.world.concurrency)
         self._under_way = 0
         self._room = asyncio.Event()
         self._large = asyncio.Semaphore(_LARGE_FILES)
@@ -83,10 +83,12 @@ class Copy:
             versions = _called(versions, self._source.world.names.unspell(called))
         names = self._names.shaped([versions], self._from)
         if not into_directory:  # It takes the name that was given, and any number after that.
-            whole = in_names.gathered([versions], self._options.from_versions, self._wanted, str)
+            whole = in_names.names_to_versions(
+                [versions], self._options.from_versions, self._wanted, str
+            )
             names = [_called(each, unspell(asked)) for each in whole if names]
             if style := self._options.to_versions:
-                names = in_names.spread(names, style, lambda versions: versions[-1].name)
+                names = in_names.versions_to_names(names, style, lambda versions: versions[-1].name)
         parcels = self._plan(names, directory, None)
         for parcel in parcels:
             parcel.renamed &= into_directory or parcel.path[-1] != asked
@@ -110,12 +112,12 @@ class Copy:
         await self._finish()
 
     async def tree(self, top: Item, only: Selection | None = None, adopt: bool = False) -> None:
-        """Copy a directory's contents. A destination that exists takes its traits if `adopt`."""
+        """Copy a directory's contents. An existing destination takes its metadata if `adopt`."""
         destination, self._from = self._destination, top.path
         self._to = await destination.true_path(self._to)
         if self._at_home and destination.same(self._to[: len(top.path)], top.path):
             raise self._into_itself()
-        if not only and not self._source.world.lists:
+        if not only and not self._source.world.can_list:
             await self._source.entries(top.path)
         self._names = Source(self._source, top.path, self._options, self._above or ())
         # Whatever passes a limit is thus refused before any of it is made.
@@ -253,23 +255,23 @@ class Copy:
     ) -> None:
         """Make a directory if need be. One that exists keeps its attributes, all but the date."""
         wanted, existed = self._delivery.as_delivered(item, parcel), newest(parcel.there or [])
-        outcome, traits = self._delivery.outcome(item, parcel), wanted.traits
+        outcome, metadata = self._delivery.outcome(item, parcel), wanted.traits
         outcome.status, outcome.version = Status.UNCHANGED if existed else Status.COPIED, None
         outcome.not_carried = self._destination.cannot_hold(wanted)
         if existed and not (self._options.overwrite or self._options.exact):
             differences = self._delivery.differences(wanted, existed, outcome.not_carried)
             outcome.not_carried += [name for name in differences if name != "modified"]
-            traits = Traits(traits.modified)
+            metadata = Traits(metadata.modified)
         elif not existed and self._options.dry_run and parcel.path == self._to:
             await make(wanted)  # Which only tells of it.
         elif not existed and not self._options.dry_run:
-            keep = None if traits.keep_versions is None else 0  # Until every version is in.
+            keep = None if metadata.keep_versions is None else 0  # Until every version is in.
             watched = self._seems_within(parcel.path) and not await self._is_at_source(parcel.path)
-            await make(made := replace(wanted, traits=replace(traits, keep_versions=keep)))
+            await make(made := replace(wanted, traits=replace(metadata, keep_versions=keep)))
             if watched and await self._is_at_source(parcel.path):  # One tree, by two protocols.
                 await self._destination.remove(made)
                 raise self._into_itself()
-        self._directories.append(_Directory(item, wanted, traits, outcome))
+        self._directories.append(_Directory(item, wanted, metadata, outcome))
 
     def _seems_within(self, path: Path) -> bool:
         """Whether a path at the destination would be in the source, if the two were one tree."""
@@ -304,7 +306,7 @@ class Copy:
 
     async def _send_all(self, names: list[list[Item]], top: Path | None = None) -> None:
         destination = self._destination
-        there = await destination.entries(self._to) if destination.world.lists else None
+        there = await destination.entries(self._to) if destination.world.can_list else None
         for parcel in self._plan(names, self._to, there):
             parcel.renamed |= top not in (None, parcel.versions[-1].path[:-1])
             await self._send(parcel)
@@ -406,7 +408,7 @@ class Copy:
     async def _describe(self, directory: _Directory) -> None:
         outcome = directory.outcome
         try:
-            await self._delivery.describe(directory.item, directory.traits, outcome)
+            await self._delivery.describe(directory.item, directory.metadata, outcome)
         except Fatal:
             raise
         except FAILURES as error:

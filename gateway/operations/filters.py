@@ -1,4 +1,4 @@
-"""`--include` and `--exclude`, which mean what they do to rsync."""
+"""The `--include` and `--exclude` patterns, which mean the same as in rsync."""
 
 import re
 from collections.abc import Iterable
@@ -25,20 +25,20 @@ _CLASSES = {
 
 
 class Filters:
-    """The first rule that matches decides, and what none matches is included."""
+    """An ordered list of rules. The first that matches decides; the default is to include."""
 
     def __init__(self, rules: Iterable[tuple[bool, str]]) -> None:
-        """Each rule is whether it includes, and its pattern."""
-        self._rules = [(includes, _compiled(pattern)) for includes, pattern in rules]
+        """Each rule is a pair: True to include or False to exclude, and a pattern."""
+        self._rules = [(includes, _compile(pattern)) for includes, pattern in rules]
 
     def admit(self, path: Path, directory: bool) -> bool:
-        """`path` starts below the top of the copy."""
+        """Return whether to include `path`, which is relative to the top of the copy."""
         text = "/" + "/".join(path) + ("\0" if directory else "")
         return next((includes for includes, rule in self._rules if rule.search(text)), True)
 
 
-def _compiled(pattern: str) -> re.Pattern[str]:
-    """For a path with a slash before each name, and a NUL at its end if it is a directory."""
+def _compile(pattern: str) -> re.Pattern[str]:
+    """Compile a pattern to match a path with `/` before each name, and NUL after a directory."""
     body, end = pattern, r"\0?"
     if body.endswith("/***"):
         body, end = body[:-4], r"(?:\0|/.*)"

@@ -1,9 +1,9 @@
-"""Moving, which between locations is a copy and then a removal."""
+"""Moving files between locations: a copy, and then removal of what arrived whole."""
 
 from backends.model import Kind
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import LocationError
-from gateway.locations.limits import Walk
+from gateway.locations.limits import BoundedWalk
 from gateway.locations.model import Item, newest
 from gateway.locations.naming import plan_names
 from gateway.operations.copy import Copy
@@ -72,7 +72,7 @@ async def move_by_copying(
     report.advice = f"Keep {destination}, since some of the source may have been removed."
     await in_batches(location, remove, gone)
     if top.kind is Kind.DIRECTORY and not stayed and not report.failures:
-        await _prune(Walk(location, top.path), top)
+        await _prune(BoundedWalk(location, top.path), top)
     return stayed
 
 
@@ -81,7 +81,7 @@ def _has_changed(old: Item, new: Item) -> bool:
     return resized or (old.version, old.traits.modified) != (new.version, new.traits.modified)
 
 
-async def _prune(walk: Walk, directory: Item) -> None:
+async def _prune(walk: BoundedWalk, directory: Item) -> None:
     """Remove a tree of directories. A file that has come meanwhile stays, and so stops this."""
     for item in await walk.entries(directory.path):
         if item.kind is Kind.DIRECTORY and item.live:

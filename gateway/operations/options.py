@@ -1,4 +1,4 @@
-"""How a copy is to be made."""
+"""The options of a copy: what to overwrite, convert and leave out."""
 
 from dataclasses import dataclass
 

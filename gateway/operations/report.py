@@ -1,4 +1,4 @@
-"""What a copy did, or would do, with each file."""
+"""The report of what a copy did, or would do, with each file, and its JSON form."""
 
 import json
 from collections import Counter
@@ -16,38 +16,40 @@ KINDS = {
     Kind.EXTERNAL: "redirector",
     None: "special",
 }
-"""Those that a world may lack have the same names in `World.holds`."""
+"""Each kind's name in reports. `Features.holds` uses the same names for optional kinds."""
 
 
 def is_report(start: bytes) -> bool:
-    """Whether a file that starts so is one that `Report.write` wrote."""
+    """Return whether a file that starts with these bytes was written by `Report.write`."""
     return start.removeprefix(b"{").lstrip().startswith(b'"dry_run"')
 
 
 class Status(StrEnum):
+    """What became of one file."""
+
     COPIED = auto()
     REPLACED = auto()
     UNCHANGED = auto()
     SKIPPED = auto()
-    """The destination has nothing of its kind, or it had been deleted."""
+    """The destination cannot hold this kind of file, or the file had been deleted."""
     FAILED = auto()
 
 
 @dataclass(slots=True)
 class Outcome:
-    """For one version of a file, or for a link or a directory."""
+    """The result for one file version, link or directory. Its field names are the JSON keys."""
 
     source: str
     destination: str | None
     kind: str = "file"
     status: Status = Status.COPIED
     version: int | None = None
-    """At the source, if it has versions."""
+    """The version at the source, if the source has versions."""
     size: int | None = None
     sha256: str | None = None
-    """Of what the destination holds."""
+    """The digest of what the destination holds."""
     source_sha256: str | None = None
-    """Where text or words were converted."""
+    """The digest of the source, if text or words were converted."""
     renamed: bool = False
     respelt: bool = False
     """Whether the new name differs only in its directory, its case or a world's way with dots."""
@@ -58,7 +60,7 @@ class Outcome:
 
 
 class Report:
-    """Counts everything, and keeps the outcomes themselves only if it is to `keep` them."""
+    """The totals of a copy. It also keeps each `Outcome`, if `keep` is true."""
 
     def __init__(self, keep: bool = True, tell: Callable[[Outcome], object] | None = None) -> None:
         self.outcomes: list[Outcome] = []
@@ -67,19 +69,19 @@ class Report:
         self.not_carried = Counter[str]()
         self.renamed = self.respelt = self.unconverted = self.excluded = 0
         self.look_numbered = Counter[str]()
-        """Names that could have become versions, by style."""
+        """Counts, by style, of the names that `--from-versions` could have made versions."""
         self.size = 0
-        """Of the files that were written."""
+        """The total bytes of the files that were written."""
         self.found = 0
-        """This and `moved` are bytes, for a display of progress."""
+        """Bytes found at the source so far. With `moved`, this drives a progress display."""
         self.moved = 0
         self.watched = False
-        """Whether there is such a display, so that it pays to find everything first."""
+        """Whether progress is displayed, so that it pays to list the whole source first."""
         self.notice: Callable[[str], object] = lambda _: None
-        """Told of what is done beyond the files themselves."""
+        """Called with a message about any side effect, such as a new directory or account."""
         self.finished = False
         self.advice = ""
-        """How to go on if the job is stopped now, where that is not to run it again."""
+        """What to tell the user if the job is interrupted, when a rerun is not the answer."""
         self._keep = keep
         self._tell = tell
 

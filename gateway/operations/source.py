@@ -1,4 +1,4 @@
-"""What a copy takes from its source, a directory at a time."""
+"""Lists the source of a copy, applying the selection, the filters and the version options."""
 
 from collections.abc import Callable, Iterable
 
@@ -6,7 +6,7 @@ from backends.model import Kind
 from gateway.convert import versions as in_names
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest, Fatal, LocationError
-from gateway.locations.limits import Walk
+from gateway.locations.limits import BoundedWalk
 from gateway.locations.model import Item, Path, by_name, newest
 from gateway.operations.options import Options
 
@@ -45,7 +45,7 @@ class Source:
         self.excluded: dict[Path, int] = {}
         """How many names the filters have left out of each directory."""
         self._location, self._top, self._options, self._above = location, top, options, above
-        self._walk = Walk(location, top)
+        self._walk = BoundedWalk(location, top)
         self._remembered: dict[Path, list[list[Item]]] = {}
 
     async def survey(self, only: Selection | None, found: Callable[[list[Item]], object]) -> None:
@@ -66,7 +66,7 @@ class Source:
                     pending.append((item.path, wanted and wanted[item.name]))
                 else:
                     found(versions)
-        self._walk = Walk(self._location, self._top)
+        self._walk = BoundedWalk(self._location, self._top)
 
     async def children(
         self, directory: Path, only: Selection | None, fail: Callable[[Path, BaseException], object]
@@ -97,9 +97,9 @@ class Source:
             self.excluded[directory] = count - len(names)
         if options.from_versions:
             key = self._location.world.key
-            names = in_names.gathered(names, options.from_versions, self.wanted, key)
+            names = in_names.names_to_versions(names, options.from_versions, self.wanted, key)
         if options.to_versions:
-            names = in_names.spread(names, options.to_versions, self.wanted)
+            names = in_names.versions_to_names(names, options.to_versions, self.wanted)
         return (
             sorted(names, key=self.wanted)
             if options.from_versions or options.to_versions

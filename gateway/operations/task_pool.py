@@ -1,4 +1,4 @@
-"""Making do with as many open files as the two ends of a copy allow."""
+"""Runs a copy's steps concurrently, and lowers the concurrency on "too many open files"."""
 
 import asyncio
 import sys
@@ -11,7 +11,7 @@ from gateway.locations.errors import FAILURES
 T = TypeVar("T")
 
 
-class Crowd:
+class TaskPool:
     """Steps that open files. Each either is done whole or leaves nothing, and closes them again.
 
     One that is refused for want of room is tried again among fewer, and fails only if it was alone.

@@ -1,4 +1,4 @@
-"""Bringing one name's versions to a destination: compare, write, read back."""
+"""Transfers one name's versions to the destination: compare, write, and read back."""
 
 import hashlib
 from collections.abc import Hashable, Iterable
@@ -12,12 +12,21 @@ from gateway.convert.text import Converter, is_text
 from gateway.convert.words import WordConverter
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, Fatal, LocationError, Missing, explain
-from gateway.locations.limits import bounded
-from gateway.locations.model import TRAITS, Content, Item, Path, Traits, digest_of, newest, resolve
+from gateway.locations.limits import read_bounded
+from gateway.locations.model import (
+    METADATA_FIELDS,
+    Content,
+    Item,
+    Path,
+    Traits,
+    digest_of,
+    newest,
+    resolve,
+)
 from gateway.locations.permissions import Permissions
 from gateway.operations.options import Options
 from gateway.operations.report import KINDS, Outcome, Report, Status
-from gateway.operations.task_pool import Crowd
+from gateway.operations.task_pool import TaskPool
 from protocols.errors import ServerRefused
 
 __all__ = ["Delivery", "Options", "Parcel"]
@@ -52,7 +61,7 @@ class Parcel:
 
 
 @dataclass(slots=True)
-class _Leg:
+class _VersionJob:
     """One version, on its way."""
 
     item: Item
@@ -63,7 +72,7 @@ class _Leg:
     """How many of its bytes the report has as moved."""
 
 
-class _Likeness(NamedTuple):
+class _ComparisonKey(NamedTuple):
     """What must be equal for two versions to be the same."""
 
     kind: Kind | None
@@ -79,10 +88,10 @@ class Delivery:
         self._source, self._destination = source, destination
         self._options, self._report = options, report
         self._text = options.text and (
-            options.text[0].within(source.world),
-            options.text[1].within(destination.world),
+            options.text[0].with_defaults(source.world),
+            options.text[1].with_defaults(destination.world),
         )
-        self._crowd = Crowd(source, destination)
+        self._pool = TaskPool(source, destination)
         self._arrived: dict[Hashable, tuple[Item, Outcome]] = {}
         """Files with several names, by their identity at the source."""
 
@@ -95,7 +104,9 @@ class Delivery:
         fitting = fitting if "versions" in holds else fitting[-1:]
         if len(fitting) < len(chain):
             chain, lost = fitting, [*lost, "versions"]
-        legs = [_Leg(item, item, self.outcome(item, parcel)) for item in chain or versions[-1:]]
+        legs = [
+            _VersionJob(item, item, self.outcome(item, parcel)) for item in chain or versions[-1:]
+        ]
         outcomes = [leg.outcome for leg in legs]
         last = outcomes[-1]
         try:
@@ -137,29 +148,29 @@ class Delivery:
     def record(self, item: Item, outcome: Outcome) -> None:
         """Add to the report. A trait is lost only if someone had it, and could miss it."""
         if outcome.not_carried:
-            traits, no_loss = item.traits, self._source.incidental(item)
+            metadata, no_loss = item.traits, self._source.incidental(item)
             if outcome.source_sha256:
                 no_loss |= {"data_kind", "byte_size", "bits"}
-            elif traits.data_kind is DataKind.BINARY and not traits.notable("byte_size"):
+            elif metadata.data_kind is DataKind.BINARY and not metadata.is_non_default("byte_size"):
                 no_loss.add("data_kind")
             outcome.not_carried = [name for name in outcome.not_carried if name not in no_loss]
         self._report.add(outcome)
 
     def as_delivered(self, item: Item, parcel: Parcel, converted: bool = False) -> Item:
         """The item that the destination is asked to hold."""
-        options, traits, bits = self._options, item.traits, item.bits
-        if traits.owner is not None and not options.exact:
-            traits = replace(traits, **_STAYS_BEHIND)
-        if options.modes and traits.mode is not None and not traits.access:
-            traits = replace(traits, access=Permissions.of_mode(traits.mode))
+        options, metadata, bits = self._options, item.traits, item.bits
+        if metadata.owner is not None and not options.exact:
+            metadata = replace(metadata, **_STAYS_BEHIND)
+        if options.modes and metadata.mode is not None and not metadata.access:
+            metadata = replace(metadata, access=Permissions.of_mode(metadata.mode))
         if converted:
             kind, byte_size = _MARKS[options.words[1] if options.words else "text"]
-            traits, bits = replace(traits, data_kind=kind, byte_size=byte_size), None
+            metadata, bits = replace(metadata, data_kind=kind, byte_size=byte_size), None
         return Item(
             parcel.path,
             item.kind,
             bits,
-            traits,
+            metadata,
             0,
             item.target,
             item.deleted,
@@ -168,20 +179,23 @@ class Delivery:
             numbered=item.numbered,
         )
 
-    async def describe(self, item: Item, traits: Traits, outcome: Outcome) -> None:
-        """Set traits. A server that will not have them has not failed the file."""
+    async def describe(self, item: Item, metadata: Traits, outcome: Outcome) -> None:
+        """Set metadata. A server that will not have it has not failed the file."""
         holds = self._destination.world.holds
-        if self._options.dry_run or holds.isdisjoint(traits.known()):
+        if self._options.dry_run or holds.isdisjoint(metadata.known()):
             return
         try:
-            await self._destination.describe(item, traits)
+            await self._destination.describe(item, metadata)
         except (ServerRefused, Missing):
-            refused = (name for name in TRAITS if name in holds and traits.notable(name))
+            refused = (
+                name for name in METADATA_FIELDS if name in holds and metadata.is_non_default(name)
+            )
             outcome.not_carried += [name for name in refused if name not in outcome.not_carried]
 
     def differences(self, wanted: Item, there: Item, lost: list[str]) -> list[str]:
-        """The traits that the destination could hold as they are wanted, and does not."""
-        tick, names = max(self._source.world.tick, self._destination.world.tick), []
+        """The fields that the destination could hold as they are wanted, and does not."""
+        tick = max(self._source.world.time_resolution, self._destination.world.time_resolution)
+        names: list[str] = []
         for name, value in wanted.traits.known().items():
             other = getattr(there.traits, name)
             if other is None or name in lost or name not in self._destination.world.holds:
@@ -189,13 +203,13 @@ class Delivery:
             if name == "modified":
                 same = abs(value - other) < tick
             elif isinstance(value, Permissions):
-                same = value.means(other)
+                same = value.is_equivalent(other)
             else:
                 same = value == other or (name == "data_kind" and not value)
             names += [] if same else [name]
         return names
 
-    async def _deliver(self, parcel: Parcel, legs: list[_Leg]) -> None:
+    async def _deliver(self, parcel: Parcel, legs: list[_VersionJob]) -> None:
         destination, options = self._destination, self._options
         if (seen := parcel.there) is None:
             vacant = not options.exact and await destination.is_vacant(parcel.path)
@@ -232,18 +246,18 @@ class Delivery:
         if expected > 1 and _live(await destination.find(parcel.path)) < expected:
             legs[-1].outcome.not_carried.append("versions")  # The directory keeps only so many.
 
-    async def _converts(self, leg: _Leg) -> bool:
+    async def _converts(self, leg: _VersionJob) -> bool:
         item = leg.item
         if item.kind is not Kind.FILE or not (self._text or self._options.words):
             return False
         if (forms := self._text) and self._options.keep_binary:
-            octets = not item.spare_bits and not item.traits.notable("byte_size")
-            leg.outcome.unconverted = not octets or not await self._crowd.run(
-                lambda: is_text(bounded(self._source, item.stored), *forms)
+            octets = not item.spare_bits and not item.traits.is_non_default("byte_size")
+            leg.outcome.unconverted = not octets or not await self._pool.run(
+                lambda: is_text(read_bounded(self._source, item.stored), *forms)
             )
         return not leg.outcome.unconverted
 
-    def _goes_by_number(self, legs: list[_Leg], there: list[Item]) -> bool:
+    def _goes_by_number(self, legs: list[_VersionJob], there: list[Item]) -> bool:
         """Files that were `a.7` and `a.12` are not in each other's way, whichever comes first."""
         return (
             bool(self._options.from_versions)
@@ -265,7 +279,7 @@ class Delivery:
                 f"its directory keeps only {keep}; --overwrite allows that."
             )
 
-    async def _deliver_by_number(self, leg: _Leg, seen: list[Item]) -> None:
+    async def _deliver_by_number(self, leg: _VersionJob, seen: list[Item]) -> None:
         number = leg.wanted.version = leg.item.version
         old = next((item for item in seen if item.version == number and not item.transient), None)
         if not old:
@@ -279,7 +293,7 @@ class Delivery:
             raise LocationError(f"{where} exists and is different; --overwrite replaces it.")
         return await self._place(leg, IfExists.SUPERSEDE, old)
 
-    def _renumbered(self, legs: list[_Leg]) -> bool:
+    def _renumbered(self, legs: list[_VersionJob]) -> bool:
         """Whether a number that says more than the version's place has not been kept."""
         kept = "version_numbers" in self._destination.world.holds
         return any(
@@ -288,7 +302,7 @@ class Delivery:
             if leg.item.kind is Kind.FILE and leg.item.live and leg.outcome.status != Status.SKIPPED
         )
 
-    async def _compare(self, legs: list[_Leg], there: list[Item]) -> tuple[int, IfExists]:
+    async def _compare(self, legs: list[_VersionJob], there: list[Item]) -> tuple[int, IfExists]:
         """How many of the versions are there already, and how the next may join them."""
         current, where, options = newest(there), legs[-1].outcome.destination, self._options
         if current and current.kind is Kind.DIRECTORY and legs[-1].item.live:
@@ -314,7 +328,7 @@ class Delivery:
         replaces = current is not None and not done and legs[0].item.live and not joins
         return done, IfExists.SUPERSEDE if replaces else IfExists.NEW_VERSION
 
-    async def _keep(self, leg: _Leg, there: Item) -> None:
+    async def _keep(self, leg: _VersionJob, there: Item) -> None:
         outcome, leg.wanted.version = leg.outcome, there.version
         if differences := self.differences(leg.wanted, there, outcome.not_carried):
             # A server may take a change to a link as meant for what the link leads to.
@@ -329,7 +343,7 @@ class Delivery:
                 outcome.not_carried.append("hard_link")
         outcome.status = Status.UNCHANGED
 
-    async def _place(self, leg: _Leg, if_exists: IfExists, old: Item | None) -> None:
+    async def _place(self, leg: _VersionJob, if_exists: IfExists, old: Item | None) -> None:
         """Make one version, instead of `old`."""
         destination, item, outcome = self._destination, leg.item, leg.outcome
         first = self._arrived.get(item.identity)
@@ -358,22 +372,22 @@ class Delivery:
             self._arrived.setdefault(item.identity, (made, outcome))
         outcome.status = Status.REPLACED if old else Status.COPIED
 
-    async def _write(self, leg: _Leg, if_exists: IfExists) -> Item:
+    async def _write(self, leg: _VersionJob, if_exists: IfExists) -> Item:
         destination, outcome = self._destination, leg.outcome
 
         async def write() -> Item:
             async with aclosing(self._content(leg)) as content:
                 return await destination.write(leg.wanted, content, if_exists)
 
-        written = await self._crowd.run(write)
-        if await self._crowd.run(lambda: digest_of(destination.read(written))) != outcome.sha256:
+        written = await self._pool.run(write)
+        if await self._pool.run(lambda: digest_of(destination.read(written))) != outcome.sha256:
             if if_exists is not IfExists.SUPERSEDE:
                 with suppress(*FAILURES):
                     await destination.remove(written)
             raise LocationError(f"{outcome.destination} did not read back as it was written.")
         return written
 
-    async def _content(self, leg: _Leg) -> Content:
+    async def _content(self, leg: _VersionJob) -> Content:
         """What the destination should hold. By its end, the outcome has its size and digest."""
         outcome, digest, size, read = leg.outcome, hashlib.sha256(), 0, 0
         converter: Converter | WordConverter | None = None
@@ -382,7 +396,7 @@ class Delivery:
         elif self._text and not outcome.unconverted:
             converter = Converter(*self._text)
         original = hashlib.sha256() if converter else digest
-        async with aclosing(bounded(self._source, leg.item.stored)) as chunks:
+        async with aclosing(read_bounded(self._source, leg.item.stored)) as chunks:
             async for chunk in chunks:
                 if (read := read + len(chunk)) > leg.counted:
                     self._report.moved += read - leg.counted
@@ -401,31 +415,31 @@ class Delivery:
             yield chunk
         outcome.size, outcome.sha256 = size, digest.hexdigest()
 
-    async def _likeness(self, leg: _Leg) -> _Likeness:
+    async def _likeness(self, leg: _VersionJob) -> _ComparisonKey:
         async def read() -> None:
             async with aclosing(self._content(leg)) as content:
                 async for _ in content:
                     pass
 
         if leg.item.kind is Kind.FILE and leg.outcome.sha256 is None:
-            await self._crowd.run(read)
+            await self._pool.run(read)
         return self._like(leg.wanted, leg.outcome.sha256)
 
-    async def _likeness_there(self, item: Item) -> _Likeness:
+    async def _likeness_there(self, item: Item) -> _ComparisonKey:
         is_file, item = item.kind is Kind.FILE, await self._destination.examine(item)
         digest = None
         if is_file:
-            digest = await self._crowd.run(lambda: digest_of(bounded(self._destination, item)))
+            digest = await self._pool.run(lambda: digest_of(read_bounded(self._destination, item)))
         return self._like(item, digest)
 
-    def _like(self, item: Item, digest: str | None) -> _Likeness:
+    def _like(self, item: Item, digest: str | None) -> _ComparisonKey:
         content: object = item.target
         if item.kind is Kind.FILE:
             exact = all("bits" in each.world.holds for each in (self._source, self._destination))
             content = digest, exact and item.spare_bits
         elif item.kind is Kind.LINK:
             content = resolve(item.path[:-1], item.target)
-        return _Likeness(item.kind, content, item.deleted, item.transient)
+        return _ComparisonKey(item.kind, content, item.deleted, item.transient)
 
 
 def _live(items: Iterable[Item]) -> int:

@@ -1,4 +1,4 @@
-"""Listing and removing trees, which take more than one step at a location."""
+"""Recursive listing and removal of a directory tree at any location."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -7,7 +7,7 @@ from typing import TypeVar
 from backends.model import Kind
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest, Fatal, explain
-from gateway.locations.limits import Walk
+from gateway.locations.limits import BoundedWalk
 from gateway.locations.model import Item, Path, by_name, newest
 
 T = TypeVar("T")
@@ -15,10 +15,14 @@ Complain = Callable[[str], object]
 
 
 async def listing(
-    location: Location, directory: Path, every: bool, recursive: bool, walk: Walk | None = None
+    location: Location,
+    directory: Path,
+    every: bool,
+    recursive: bool,
+    walk: BoundedWalk | None = None,
 ) -> AsyncIterator[Item]:
     """A directory in order: each name's newest version, or `every` one from the newest."""
-    walk = walk or Walk(location, directory)
+    walk = walk or BoundedWalk(location, directory)
     names = by_name(await walk.entries(directory))
     for name in sorted(names, key=str.casefold):
         current = newest(names[name])
@@ -31,12 +35,12 @@ async def listing(
 
 
 async def remove_tree(
-    location: Location, directory: Item, complain: Complain, walk: Walk | None = None
+    location: Location, directory: Item, complain: Complain, walk: BoundedWalk | None = None
 ) -> bool:
     """Remove all that a directory holds, for good, and then itself. Say whether that worked."""
     if not directory.path:
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
-    whole, walk = True, walk or Walk(location, directory.path)
+    whole, walk = True, walk or BoundedWalk(location, directory.path)
 
     async def remove(versions: list[Item]) -> None:
         nonlocal whole
@@ -75,6 +79,6 @@ async def remove_emptied(location: Location, directory: Item) -> None:
 async def in_batches(
     location: Location, work: Callable[[T], Awaitable[None]], subjects: Sequence[T]
 ) -> None:
-    width = location.world.width
+    width = location.world.concurrency
     for start in range(0, len(subjects), width):
         await asyncio.gather(*map(work, subjects[start : start + width]))

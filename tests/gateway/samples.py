@@ -1,4 +1,4 @@
-"""Files to copy, and ways to see what became of them."""
+"""Sample files for copy tests, and functions that read back what a copy made."""
 
 from urllib.parse import unquote
 
@@ -27,7 +27,7 @@ AWKWARD = [
 ]
 
 
-def plant(directory, files):
+def write_tree(directory, files):
     """Make a tree on the host from relative paths and their contents."""
     for name, data in files.items():
         (directory / name).parent.mkdir(parents=True, exist_ok=True)
@@ -35,8 +35,8 @@ def plant(directory, files):
     return directory
 
 
-def harvest(directory):
-    """The opposite of `plant`."""
+def read_tree(directory):
+    """Return the content of each file under a host directory, by relative path."""
     files = (path for path in directory.rglob("*") if path.is_file() and not path.is_symlink())
     return {str(path.relative_to(directory)): path.read_bytes() for path in files}
 
@@ -49,13 +49,13 @@ async def history(admin, path):
     return [await admin.read_file(entry.ref) for entry in reversed(await admin.versions(path))]
 
 
-async def with_versions(admin, path, *contents):
+async def write_versions(admin, path, *contents):
     for data in contents:
         await admin.write_file(path, data, IfExists.NEW_VERSION)
 
 
-async def with_everything(gateway, path):
-    """A file of 36 bits, with attributes that are not the usual ones."""
+async def write_unusual_file(gateway, path):
+    """Write a file of 36 bits with unusual attributes, and return its header."""
     staff = Grant(gateway.store.accounts.token_of("staff"), Right.DENY | Right.READ)
     attributes = Attributes(
         modified=MOON,

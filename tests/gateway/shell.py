@@ -1,4 +1,4 @@
-"""A gateway with every listener, and the command line to use on it."""
+"""Fixtures: a gateway with every listener, and a `Shell` that runs commands against it."""
 
 import asyncio
 import json
@@ -76,8 +76,8 @@ def configured(directory, backend=IMAGE, rest=USERS + LISTENERS):
 
 
 @pytest.fixture(autouse=True)
-def logging_as_it_was():
-    """A command sets up logging for its whole process."""
+def restore_logging():
+    """Restore the logging configuration, which a command sets for its whole process."""
     settings, handlers = dict(structlog.get_config()), logging.root.handlers[:]
     yield
     structlog.configure(**settings)

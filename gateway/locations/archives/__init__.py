@@ -16,7 +16,7 @@ async def open_archive(kind: str, file: str, new: bool) -> Location:
     return await Archive(_FORMATS[kind], file).load()
 
 
-def kind_of(file: str) -> str:
-    """Which a file is, if it is either."""
+def detect_format(file: str) -> str:
+    """Return "zip" if the file starts like a zip file, and otherwise "tar"."""
     with open(file, "rb") as opened:
         return "zip" if opened.read(4) in (b"PK\3\4", b"PK\5\6") else "tar"

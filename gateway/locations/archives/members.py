@@ -1,4 +1,4 @@
-"""What the formats have in common: a list of members, and the tree that they stand for."""
+"""What tar and zip share: a `Member`, the `Format` interface, and members seen as a tree."""
 
 import asyncio
 from collections import defaultdict
@@ -10,11 +10,11 @@ from typing import IO, Protocol
 from backends.model import Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.errors import LocationError, Missing
-from gateway.locations.features import World
+from gateway.locations.features import Features
 from gateway.locations.model import Content, Item, Path, newest, resolve
 
 CHUNK = 256 * 1024
-_MOST_LINKS = 16
+_MAX_LINKS = 16
 
 Opener = Callable[[], IO[bytes]]
 
@@ -25,45 +25,49 @@ class Damaged(LocationError):
 
 @dataclass(slots=True)
 class Member:
+    """One entry of an archive, in a form that is the same for tar and zip."""
+
     name: str
     kind: Kind | None
     size: int = 0
     modified: int | None = None
     mode: int | None = None
     target: str = ""
-    """For a link, its text. For a file, the earlier member of which it is another name."""
+    """For a symbolic link, its target. For a hard link, the name of the earlier member."""
     open: Opener | None = None
     weight: int = 1
-    """For how many members it counts, by the memory that it takes."""
+    """How many members it counts as against the limit, according to the memory that it takes."""
 
 
 class Format(Protocol):
+    """Reads and writes one kind of archive."""
+
     name: str
-    world: World
+    features: Features
     errors: tuple[type[Exception], ...]
-    """By which its library says that an archive is damaged."""
+    """The exceptions that the format's library raises for a damaged archive."""
 
     def members(
         self, file: IO[bytes], stack: ExitStack, spend: Callable[[int], None]
     ) -> Iterator[Member]:
-        """`spend` is told of what is expanded and is no member's content."""
+        """Yield each member. Pass `spend` the size of expanded data that is not content."""
 
-    def require_name(self, file: str) -> None:
-        """Refuse a name for a new archive that would promise another form."""
+    def check_file_name(self, file: str) -> None:
+        """Raise `BadRequest` if a new archive's file name implies another format."""
 
     def holds_date(self, modified: int) -> bool: ...
 
     def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> Iterator[None]:
-        """Write an archive, pausing now and then."""
+        """Write an archive, yielding after each chunk so that the caller can let other tasks run."""
 
 
-class Tree(Location):
-    """An archive's members, in memory. A name that comes again has another version."""
+class MemberTree(Location):
+    """An archive's index in memory, as a location. A repeated name becomes another version."""
 
     finite = True
 
     def __init__(self, format: Format, file: str) -> None:
-        self.world = format.world
+        self.world = format.features
         self._format, self._file = format, file
         self._stack = ExitStack()
         self._names: dict[Path, list[Item]] = {(): [Item((), Kind.DIRECTORY, version=1)]}
@@ -74,8 +78,8 @@ class Tree(Location):
         return f"{self._format.name}:{self._file}:/{'/'.join(path)}"
 
     async def true_path(self, path: Path) -> Path:
-        """A link leads only to what is within the archive."""
-        for _ in range(_MOST_LINKS):
+        """Follow the links in a path, never leaving the archive."""
+        for _ in range(_MAX_LINKS):
             along = (newest(self._names.get(path[: at + 1], [])) for at in range(len(path)))
             if not (link := next((item for item in along if item and item.target), None)):
                 return path

@@ -1,4 +1,4 @@
-"""An archive that exists. No member's name ever reaches the host's own files."""
+"""An existing archive as a read-only location. No member's name is ever used as a host path."""
 
 import asyncio
 import os
@@ -8,16 +8,18 @@ from typing import Self
 
 from backends.model import IfExists, Kind
 from gateway.locations import limits
-from gateway.locations.archives.members import Damaged, Format, Member, Tree
+from gateway.locations.archives.members import Damaged, Format, Member, MemberTree
 from gateway.locations.errors import Excessive, LocationError
 from gateway.locations.features import VERSIONS
 from gateway.locations.model import Content, Item, Path, Traits
 
 
-class Archive(Tree):
+class Archive(MemberTree):
+    """An existing tar or zip file. `load` indexes it, and `faults` lists damage and refusals."""
+
     def __init__(self, format: Format, file: str) -> None:
         super().__init__(format, file)
-        self.world = replace(self.world, holds=self.world.holds | VERSIONS, width=512)
+        self.world = replace(self.world, holds=self.world.holds | VERSIONS, concurrency=512)
         self._refused: list[tuple[str, str]] = []
         self._damage: list[tuple[str, str]] = []
 
@@ -38,27 +40,27 @@ class Archive(Tree):
     async def make(self, item: Item) -> Item:
         raise self._unchangeable()
 
-    async def describe(self, item: Item, traits: Traits) -> None:
+    async def describe(self, item: Item, metadata: Traits) -> None:
         raise self._unchangeable()
 
     async def _load(self, limited: bool) -> None:
         if not stat.S_ISREG((status := os.stat(self._file)).st_mode):
             raise LocationError(f"{self._file} is not an ordinary file.")
         file = self._stack.enter_context(open(self._file, "rb"))  # noqa: SIM115
-        most = limits.MOST_EXPANDED + limits.MOST_RATIO * status.st_size if limited else 2**80
-        size = limits.Allowance(most, f"{self._file}, when expanded,", "bytes")
-        members = limits.Allowance(limits.MOST_IN_TREE if limited else 2**80, self._file, "members")
+        most = limits.MAX_EXPANDED + limits.MAX_RATIO * status.st_size if limited else 2**80
+        size = limits.Budget(most, f"{self._file}, when expanded,", "bytes")
+        members = limits.Budget(limits.MAX_IN_TREE if limited else 2**80, self._file, "members")
         last = None
         errors: tuple[type[Exception], ...] = (*self._format.errors, Damaged)
         try:
             for last in self._format.members(file, self._stack, size.spend):
                 known = len(self._names)
                 try:
-                    size.spend(self._admit(last).size or 0)
+                    size.spend(self._add_member(last).size or 0)
                 except Excessive:
                     raise
                 except LocationError as error:
-                    size.spend(max(last.size, 0))  # It still has to be passed over.
+                    size.spend(max(last.size, 0))  # Skipping it still expands it.
                     self._refused.append(
                         (f"{self.show(())} member {last.name[:300]!r}", str(error))
                     )
@@ -72,7 +74,7 @@ class Archive(Tree):
             text = f"The archive is damaged ({cause}), so members may be wrong, or missing after"
             self._damage.append((self.show(()), f"{text} {last.name[:300]!r}."))
 
-    def _admit(self, member: Member) -> Item:
+    def _add_member(self, member: Member) -> Item:
         path = _path_of(member.name)
         item = Item(path, member.kind, None, Traits(member.modified, member.mode))
         opener = member.open
@@ -105,10 +107,10 @@ class Archive(Tree):
 
 
 def _path_of(name: str) -> Path:
-    """As tar and unzip do, this takes a name that starts with / to start at the archive's top."""
+    """Return a member's path. As in tar and unzip, a leading / means the archive's top."""
     path = tuple(part for part in name.split("/") if part not in ("", "."))
     if ".." in path:
         raise LocationError("It leads outside the archive, and is refused.")
-    if len(path) > limits.DEEPEST:
-        raise LocationError(f"It is more than {limits.DEEPEST} directories deep.")
+    if len(path) > limits.MAX_DEPTH:
+        raise LocationError(f"It is more than {limits.MAX_DEPTH} directories deep.")
     return path

@@ -1,4 +1,4 @@
-"""Tar files, plain or compressed. Those that we write are POSIX's pax."""
+"""Reading and writing tar files, plain or compressed. New ones are in POSIX's pax format."""
 
 import bz2
 import gzip
@@ -30,11 +30,18 @@ _WRITERS: dict[tuple[str, ...], Callable[[IO[bytes]], Any]] = {
     (".bz2", ".tbz", ".tbz2"): partial(bz2.open, mode="wb"),
     (".xz", ".txz"): partial(lzma.open, mode="wb"),
 }
-_UNKNOWN = {b"\x1f\x9d": "compress", b"\x28\xb5\x2f\xfd": "zstd", b"LZIP": "lzip", b"PK\3\4": "zip"}
+_UNSUPPORTED = {
+    b"\x1f\x9d": "compress",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"LZIP": "lzip",
+    b"PK\3\4": "zip",
+}
 
 
 class Tar:
-    name, world = "tar", TAR
+    """The `Format` of tar files."""
+
+    name, features = "tar", TAR
     errors: tuple[type[Exception], ...] = (
         *(tarfile.TarError, zlib.error, lzma.LZMAError),
         *(OSError, EOFError, ValueError, ArithmeticError, IndexError, RecursionError),
@@ -43,7 +50,7 @@ class Tar:
     def members(
         self, file: IO[bytes], stack: ExitStack, spend: Callable[[int], None]
     ) -> Iterator[Member]:
-        stream = _Stream(file, stack)
+        stream = _HeaderStream(file, stack)
         archive = tarfile.TarFile(fileobj=cast(IO[bytes], stream), encoding="utf-8")
 
         def content(info: tarfile.TarInfo) -> IO[bytes]:
@@ -54,17 +61,17 @@ class Tar:
             if info.size < 0 or archive.offset <= info.offset:
                 raise Damaged("a member's length is negative")
             member = Member(info.name, _kind(info), 0, _modified(info), info.mode & 0o777)
-            member.weight = 1 + stream.spent // (4 * _BLOCK)
+            member.weight = 1 + stream.header_bytes // (4 * _BLOCK)
             if info.issym() or info.islnk():
                 member.target = info.linkname or "."
             elif member.kind is Kind.FILE:
                 member.size, member.open = info.size, partial(content, info)
             spend(max(archive.offset - info.offset - member.size, 0))
-            info.pax_headers, stream.spent = {}, 0
+            info.pax_headers, stream.header_bytes = {}, 0
             yield member
         stream.require_end(archive.offset, spend)
 
-    def require_name(self, file: str) -> None:
+    def check_file_name(self, file: str) -> None:
         if file.lower().endswith((".z", ".zst", ".lz", ".lzma", ".zip", ".7z")):
             raise BadRequest("A new tar file can end in .tar, .tar.gz, .tar.bz2 or .tar.xz.")
 
@@ -86,36 +93,36 @@ class Tar:
             stream.write(bytes(2 * _BLOCK + -(length + 2 * _BLOCK) % tarfile.RECORDSIZE))
 
 
-class _Stream:
-    """The archive, expanded, for one pass over its headers."""
+class _HeaderStream:
+    """The decompressed archive, for one pass over its headers, each of which has a size limit."""
 
     def __init__(self, file: IO[bytes], stack: ExitStack) -> None:
-        self.spent = 0
-        """How much has been read of the present member's headers."""
+        self.header_bytes = 0
+        """Bytes read so far of the current member's headers."""
         head = file.read(_BLOCK)
         file.seek(0)
         self._file = self._plain = file
         self._stack, self._last = stack, b""
         self._spool: IO[bytes] | None = None
         if not _is_header(head):
-            for magic, program in _UNKNOWN.items():
+            for magic, program in _UNSUPPORTED.items():
                 if head.startswith(magic):
-                    cure = "write zip: before it" if program == "zip" else "expand it first"
-                    raise Damaged(f"{program} made it, so {cure}")
+                    advice = "write zip: before it" if program == "zip" else "expand it first"
+                    raise Damaged(f"{program} made it, so {advice}")
             for magic, reader in _READERS.items():
                 if head.startswith(magic):
                     self._plain = stack.enter_context(reader(file))
         self.seek, self.tell = self._plain.seek, self._plain.tell
 
     def read(self, size: int) -> bytes:
-        self.spent += size
-        if size < 0 or self.spent > _LONGEST_HEADER:
+        self.header_bytes += size
+        if size < 0 or self.header_bytes > _LONGEST_HEADER:
             raise Damaged(f"a header has more than {_LONGEST_HEADER:,} bytes")
         self._last = self._plain.read(size)
         return self._last
 
     def require_end(self, offset: int, spend: Callable[[int], None]) -> None:
-        """The library takes a bad header for the end, and would lose the rest without a word."""
+        """Raise `Damaged` unless this is the true end: `tarfile` stops silently at a bad header."""
         if self._last != bytes(_BLOCK):
             short = len(self._last) < _BLOCK
             raise Damaged("it is cut short" if short else f"byte {offset:,} starts no header")
@@ -126,7 +133,7 @@ class _Stream:
                 raise Damaged("another archive follows its end")
 
     def rewindable(self) -> IO[bytes]:
-        """To go back in a compressed stream is to start again, so it is expanded once."""
+        """Return a file to seek in. A compressed stream is slow to rewind, so expand it once."""
         if self._plain is self._file:
             return self._file
         if not self._spool:
@@ -134,7 +141,7 @@ class _Stream:
             left = self._plain.tell()
             self._plain.seek(0)
             try:
-                while left and (chunk := self._expanded(min(left, CHUNK))):
+                while left and (chunk := self._read_until_damage(min(left, CHUNK))):
                     left -= spool.write(chunk)
                 spool.flush()
             except OSError as error:
@@ -146,8 +153,8 @@ class _Stream:
             self._spool = spool
         return self._spool
 
-    def _expanded(self, size: int) -> bytes:
-        """As much as there is before any damage, which has been told of already."""
+    def _read_until_damage(self, size: int) -> bytes:
+        """Read up to `size` bytes, stopping at any damage, which has been reported already."""
         with suppress(*Tar.errors):
             return bytes(cast(Any, self._plain).read1(size))
         return b""
@@ -168,7 +175,7 @@ def _kind(info: tarfile.TarInfo) -> Kind | None:
 
 
 def _modified(info: tarfile.TarInfo) -> int | None:
-    """The library's own is a float, which has not all the nanoseconds."""
+    """Return the date in nanoseconds. `tarfile`'s own `mtime` is a float, which loses some."""
     with suppress(ArithmeticError, ValueError):
         seconds = Decimal(info.pax_headers.get("mtime", info.mtime))
         return int(seconds * SECOND) if abs(seconds) < 2**63 // SECOND else None

@@ -1,7 +1,7 @@
-"""An archive that is being made. It appears whole and verified, or not at all.
+"""A new archive as a location. The file appears whole and verified, or not at all.
 
-Contents wait in a nameless file beside it: a header needs a length that may not be known yet, and a
-file that fails could not be taken back out of a compressed stream.
+Contents are spooled to a temporary file beside it. A header needs a length that may not be known
+yet, and a file that fails could not be taken back out of a compressed stream.
 """
 
 import asyncio
@@ -15,19 +15,21 @@ from functools import cached_property
 from typing import IO, Any
 
 from backends.model import IfExists, Kind, Removal
-from gateway.locations.archives.members import Format, Member, Tree
+from gateway.locations.archives.members import Format, Member, MemberTree
 from gateway.locations.archives.reading import Archive
 from gateway.locations.errors import BadRequest, LocationError
 from gateway.locations.host import Draft, Host, flush_directory
 from gateway.locations.model import Content, Item, Path, Traits, digest_of
 
 
-class NewArchive(Tree):
+class NewArchive(MemberTree):
+    """Collects members, and writes the archive in `settle`."""
+
     resumable = False
 
     def __init__(self, format: Format, file: str) -> None:
         super().__init__(format, file)
-        format.require_name(file)
+        format.check_file_name(file)
         if os.path.lexists(file):
             raise BadRequest(
                 f"{file} exists, and an archive is written only once; give a new name."
@@ -68,9 +70,9 @@ class NewArchive(Tree):
         first.identity = first.identity or first.path
         return self._add(replace(first, path=item.path), self._openers[first.path, 1])
 
-    async def describe(self, item: Item, traits: Traits) -> None:
+    async def describe(self, item: Item, metadata: Traits) -> None:
         [held] = self._names[item.path]
-        held.traits = replace(held.traits, **traits.known())
+        held.traits = replace(held.traits, **metadata.known())
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         del self._names[item.path]
@@ -93,7 +95,7 @@ class NewArchive(Tree):
             draft.file.flush()
             os.fsync(draft.file.fileno())
             await self._verify(draft.name, items, digests)
-            # It is no more open than the most private of its files.
+            # The archive is no more readable than the most private of its files.
             others = all(self._mode(item) & 0o004 for item in files)
             os.chmod(draft.name, 0o666 & ~self._host.umask if others else 0o600)
             draft.publish(supersede=False)

@@ -1,4 +1,4 @@
-"""Zip files, with Info-ZIP's ways of keeping a Unix mode, a link and a date."""
+"""Reading and writing zip files, with Info-ZIP's extensions for Unix modes, links and dates."""
 
 import stat
 import struct
@@ -25,7 +25,9 @@ _DOS_DATES = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 23, 59, 58)
 
 
 class Zip:
-    name, world = "zip", ZIP
+    """The `Format` of zip files."""
+
+    name, features = "zip", ZIP
     errors: tuple[type[Exception], ...] = (
         *(zipfile.BadZipFile, zlib.error, struct.error),
         *(OSError, EOFError, ValueError, OverflowError, NotImplementedError),
@@ -52,8 +54,8 @@ class Zip:
                     member.kind, member.weight = Kind.LINK, 1 + info.file_size // 512
             yield member
 
-    def require_name(self, file: str) -> None:
-        """A zip file goes by many."""
+    def check_file_name(self, file: str) -> None:
+        """Accept any name, since zip files have many extensions."""
 
     def holds_date(self, modified: int) -> bool:
         return -(2**31) <= modified // SECOND < 2**32
@@ -73,7 +75,7 @@ class Zip:
 
 
 def _open(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
-    """The library expands bzip2 and LZMA with no bound on memory, so those are refused too."""
+    """Open a member. Refuse bzip2 and LZMA, which `zipfile` expands with no bound on memory."""
     if info.flag_bits & _ENCRYPTED:
         raise LocationError("It is encrypted; unpack it with unzip.")
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -90,7 +92,7 @@ def _fields(extra: bytes) -> dict[int, bytes]:
 
 
 def _name(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> str:
-    """A name that is not marked as UTF-8 may be so anyway. If not, DOS's is in code page 437."""
+    """Decode a member's name. An unmarked one may still be UTF-8; if not, DOS uses cp437."""
     name, unix = info.orig_filename, info.create_system == _UNIX
     if not info.flag_bits & _UTF8:
         octets, unicode = name.encode("cp437"), fields.get(_UNICODE_NAME, b"")
@@ -102,7 +104,10 @@ def _name(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> str:
 
 
 def _modified(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> int | None:
-    """The DOS date is in local time. It also tells whether Unix's is after 2038 or before 1970."""
+    """Return the Unix date, or else the DOS date, which is in local time.
+
+    The DOS date also tells whether a Unix date with its top bit set is after 2038 or before 1970.
+    """
     if len(times := fields.get(_TIMES, b"")) >= 5 and times[0] & 1:
         return SECOND * int.from_bytes(times[1:5], "little", signed=info.date_time[0] < 2038)
     return SECOND * int(time.mktime((*info.date_time, 0, 0, -1))) if info.date_time[1] else None

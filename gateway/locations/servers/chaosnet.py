@@ -1,4 +1,4 @@
-"""Servers on Chaosnet, which a command reaches as the host in the configuration."""
+"""NFILE and QFILE servers on Chaosnet, reached as the Chaosnet host in the configuration."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -10,7 +10,7 @@ from gateway.locations.base import Location
 from gateway.locations.errors import BadRequest, Unreachable
 from gateway.locations.features import SECOND
 from gateway.locations.model import Item, Traits
-from gateway.locations.servers.connection_pool import Line
+from gateway.locations.servers.connection_pool import ConnectionPool
 from gateway.locations.servers.its import Its
 from gateway.locations.servers.nfile import Nfile
 from gateway.locations.url import Server
@@ -22,13 +22,15 @@ from protocols.transports.chaosnet.options import ChaosnetOptions
 from protocols.transports.tcp import why_not_listening
 
 Password = Callable[[Server], Awaitable[Server]]
-"""Gives the server with its password, which it may have to ask for."""
+"""Returns the server with its password filled in, prompting for it if need be."""
 
-_WIDTH = 4
-"""Each file on its way takes a connection, and a Chaosnet host may have few."""
+_CONCURRENCY = 4
+"""Each transfer takes a connection, and a Chaosnet host may have few."""
 
 
 class Chaosnet:
+    """A command's own Chaosnet host, from which it opens servers as locations."""
+
     def __init__(self, host: Host, options: ChaosnetOptions) -> None:
         self._host, self._options = host, options
 
@@ -60,13 +62,13 @@ class Chaosnet:
                 raise
             return client
 
-        location = Nfile(server, Line(server, dial))
+        location = Nfile(server, ConnectionPool(server, dial))
         await location.connect()
-        location.world = replace(location.world, width=_WIDTH)
+        location.world = replace(location.world, concurrency=_CONCURRENCY)
         return location
 
     async def qfile(self, server: Server, with_password: Password, zone: tzinfo) -> Location:
-        """A password is asked for only if the server wants one, and ITS never does."""
+        """Open a QFILE server. Ask for a password only if the server wants one; ITS never does."""
         address = self._address(server)
 
         async def dial() -> QfileClient:
@@ -80,16 +82,16 @@ class Chaosnet:
             server = await with_password(server)
             return await dial()
 
-        line = Line(server, dial)
-        async with line.use() as client:
+        pool = ConnectionPool(server, dial)
+        async with pool.use() as client:
             home = client.home
         location: Its | Qfile
         if home.startswith(("/", ">")):
-            location = Qfile(server, line, zone)
+            location = Qfile(server, pool, zone)
         elif home and not {*"<>[]:"} & {*home}:  # On ITS it is a directory's bare name.
-            location = Its(server, line, zone)
+            location = Its(server, pool, zone)
         else:
-            await line.close()
+            await pool.close()
             raise Unreachable(
                 f"{server.url(())} has the home {home!r}, so its pathnames are not those of ITS,"
                 " Unix or a Lisp machine."
@@ -112,22 +114,24 @@ class Chaosnet:
 class Qfile(Nfile):
     """A QFILE server whose pathnames are Unix's or a Lisp machine's, as NFILE's are."""
 
-    def __init__(self, server: Server, line: Line[QfileClient], zone: tzinfo) -> None:
-        super().__init__(server, line)
+    def __init__(self, server: Server, pool: ConnectionPool[QfileClient], zone: tzinfo) -> None:
+        super().__init__(server, pool)
         first, after = (datetime(FIRST_YEAR + years, 1, 1, tzinfo=zone) for years in (0, 100))
         self._century = range(int(first.timestamp()) * SECOND, int(after.timestamp()) * SECOND)
 
     async def connect(self) -> None:
         await super().connect()
-        self.world = replace(self.world, name="QFILE", width=_WIDTH)
+        self.world = replace(self.world, name="QFILE", concurrency=_CONCURRENCY)
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost = super().cannot_hold(item)
         if item.kind is Kind.LINK:
-            lost += [n for n in ("modified", "author") if item.traits.notable(n) and n not in lost]
+            lost += [
+                n for n in ("modified", "author") if item.traits.is_non_default(n) and n not in lost
+            ]
         return lost
 
-    def _properties(self, traits: Traits) -> dict[str, object]:
-        if traits.modified is not None and traits.modified not in self._century:
-            traits = replace(traits, modified=None)
-        return super()._properties(traits)
+    def _properties(self, metadata: Traits) -> dict[str, object]:
+        if metadata.modified is not None and metadata.modified not in self._century:
+            metadata = replace(metadata, modified=None)
+        return super()._properties(metadata)

@@ -1,4 +1,4 @@
-"""A logon to an NFILE or QFILE server, which is made again after it has broken."""
+"""The connection to an NFILE or QFILE server, which is reopened after it breaks."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -17,7 +17,9 @@ class _Client(Protocol):
 ClientT = TypeVar("ClientT", bound=_Client, covariant=True)
 
 
-class Line(Generic[ClientT]):
+class ConnectionPool(Generic[ClientT]):
+    """Holds one logged-on client, which all tasks share. It connects on first use."""
+
     def __init__(self, server: Server, dial: Callable[[], Awaitable[ClientT]]) -> None:
         self._server, self._dial = server, dial
         self._connected: ClientT | None = None
@@ -25,7 +27,7 @@ class Line(Generic[ClientT]):
 
     @asynccontextmanager
     async def use(self) -> AsyncIterator[ClientT]:
-        """The client. Within the block, the codes for what does not exist become `Missing`."""
+        """Yield the client. In the block, "file or directory not found" is raised as `Missing`."""
         async with self._dialling:
             if not (client := self._connected):
                 try:

@@ -1,4 +1,4 @@
-"""An Edinburgh filestore. A path is an owner and a name, or in 1988 any number of names."""
+"""An Edinburgh filestore as a location. A path is an owner and a name, or in 1988 any depth."""
 
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import aclosing, asynccontextmanager, suppress
@@ -8,14 +8,14 @@ from typing import cast
 
 from backends.access import Access
 from backends.model import SECTOR, Flag, IfExists, Kind, Removal
-from gateway.locations import features
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, LocationError, Missing
-from gateway.locations.limits import listed
+from gateway.locations.features import SECOND, edinburgh_features
+from gateway.locations.limits import collect_listing
 from gateway.locations.model import Content, Item, Path, Traits, by_name
 from gateway.locations.permissions import Permissions
-from gateway.locations.servers.finfo import steady
-from gateway.locations.servers.logon_pool import Pool
+from gateway.locations.servers.finfo import stable_listing
+from gateway.locations.servers.logon_pool import LogonPool
 from gateway.locations.url import Server
 from protocols.edinburgh.client import (
     Client1977,
@@ -31,26 +31,26 @@ from protocols.edinburgh.codec import names
 from protocols.edinburgh.errors import Refusal
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_ABSENT = (Code.FILE_DOES_NOT_EXIST, Code.UNKNOWN_OWNER)
+_NOT_FOUND_CODES = (Code.FILE_DOES_NOT_EXIST, Code.UNKNOWN_OWNER)
 _ROOT = "..:" * 32
 """1988 has no name for the root, but it is its own parent."""
 _ANY_NAME = "FSGATE"
 _LONGEST_TARGET = 80
 """Finfo may have cut short a redirector's text that is this long."""
 _LONGEST_REDIRECTION = 240
-"""And a refusal, one that is this long."""
+"""A refusal may have cut short a redirector's text that is this long."""
 
 
 def _permissions(letters: Letters) -> Permissions | None:
-    """None if one level has more than the level above it, which the letters may not say."""
+    """Convert permission letters. Return None if a level has more than the level above it."""
     try:
         return Permissions(letters.applied(Access())[0])
     except Refusal:
         return None
 
 
-async def _refusal(request: Awaitable[object]) -> int | None:
-    """Its code, or None if the request succeeds."""
+async def _error_code(request: Awaitable[object]) -> int | None:
+    """Await a request. Return the filestore's error code, or None if the request succeeds."""
     try:
         await request
     except FilestoreError as error:
@@ -72,8 +72,8 @@ class Filestore(Location):
             1983: (Client1983, names.FILES_1983),
             1988: (Client1988, names.FILES_1988),
         }[self._year]
-        self.world = features.edinburgh(self._year, self._rules)
-        self._pool = Pool(self._log_on, self.world.width)
+        self.world = edinburgh_features(self._year, self._rules)
+        self._pool = LogonPool(self._log_on, self.world.concurrency)
 
     def show(self, path: Path) -> str:
         return self._server.url(path)
@@ -85,7 +85,7 @@ class Filestore(Location):
             if len(path) == 1:
                 await self.entries(path)
                 return [Item(path, Kind.DIRECTORY)]
-            return await self._look_for(path) if len(path) == 2 else []
+            return await self._find_in_listing(path) if len(path) == 2 else []
         except Missing:
             return []
 
@@ -93,7 +93,7 @@ class Filestore(Location):
         return len(path) == 2 and await self._is_not_found(path)
 
     async def is_directory(self, path: Path) -> bool:
-        """A refusal to open some file tells whether there is such an owner."""
+        """Test for an owner by opening any file: the error code tells whether the owner exists."""
         if len(path) > 1:
             return False
         if path and await self._is_not_found((*path, _ANY_NAME)):
@@ -110,7 +110,7 @@ class Filestore(Location):
                 size += len(chunk)
                 yield chunk
         if self._year == 1977 and item.traits.contiguous and size < (item.blocks or 0) * SECTOR:
-            async with aclosing(self._beyond(item, size)) as sectors:
+            async with aclosing(self._trailing_sectors(item, size)) as sectors:
                 async for sector in sectors:
                     yield sector
 
@@ -124,7 +124,7 @@ class Filestore(Location):
                 yield chunk
 
         # Openw replaces whatever it finds, and the caller's listing may be hours old.
-        if if_exists is IfExists.ERROR and await self._refusal_to_read(item.path) is None:
+        if if_exists is IfExists.ERROR and await self._open_error_code(item.path) is None:
             raise LocationError(f"{self.show(item.path)} already exists.")
         try:
             async with self._client() as client, aclosing(once_opened()) as chunks:
@@ -137,12 +137,13 @@ class Filestore(Location):
             raise
         return item
 
-    async def describe(self, item: Item, traits: Traits) -> None:
+    async def describe(self, item: Item, metadata: Traits) -> None:
         letters = Letters.of(
-            (traits.access or Permissions()).classes, Flag.ARCHIVE if traits.archive else Flag.NONE
+            (metadata.access or Permissions()).classes,
+            Flag.ARCHIVE if metadata.archive else Flag.NONE,
         )
-        text = letters.archive if traits.archive is not None else ""
-        if traits.access:
+        text = letters.archive if metadata.archive is not None else ""
+        if metadata.access:
             middle = letters.password if self._year == 1977 else ""
             text = letters.owner + middle + letters.public + text
         if text:
@@ -177,7 +178,7 @@ class Filestore(Location):
             letters = Letters.of(access.classes, Flag.NONE)
             letters = letters if self._year == 1977 else replace(letters, password="")
             said = _permissions(letters)
-            lost += [] if said and access.means(said) else ["access"]
+            lost += [] if said and access.is_equivalent(said) else ["access"]
         return lost
 
     def is_crowding(self, error: BaseException) -> bool:
@@ -187,11 +188,11 @@ class Filestore(Location):
         return self._year == 1988 or old[0].upper() == new[0].upper()
 
     async def _listing(self, directory: Path, key: str | None = None) -> list[Item]:
-        """All of it, or just the name that has this key."""
+        """List a directory, or only the entries whose name has this `key`."""
 
         async def once() -> list[Item]:
-            async with self._client(alone=True) as client:
-                items = await listed(
+            async with self._client(exclusive=True) as client:
+                items = await collect_listing(
                     client.listing(self._directory(directory)),
                     lambda info: self._item((*directory, info.name), info),
                     self.show(directory),
@@ -199,18 +200,18 @@ class Filestore(Location):
             items = [item for item in items if item.name not in ("", ".", "..")]
             return [item for item in items if key in (None, self.world.key(item.name))]
 
-        items = await (once() if self._year == 1977 else steady(once, self.show(directory)))
+        items = await (once() if self._year == 1977 else stable_listing(once, self.show(directory)))
         for versions in by_name(items).values():
-            if len(twins := [item for item in versions if item.live and not item.version]) > 1:
-                await self._mark_transient(twins)
+            if len(duplicates := [item for item in versions if item.live and not item.version]) > 1:
+                await self._mark_transient(duplicates)
         return items
 
-    async def _look_for(self, path: Path) -> list[Item]:
-        """From the listing, with the exact length where the dialect tells it."""
-        if not self._rules.is_legal(self._shown(path[-1])):
+    async def _find_in_listing(self, path: Path) -> list[Item]:
+        """Return a name's listed versions, with exact lengths if the dialect gives them."""
+        if not self._rules.is_legal(self._spelling(path[-1])):
             return []
         try:
-            found = await self._listing(path[:-1], self.world.key(self._shown(path[-1])))
+            found = await self._listing(path[:-1], self.world.key(self._spelling(path[-1])))
         except FilestoreError as error:
             if error.code != Code.NO_AUTHORITY:
                 raise
@@ -226,10 +227,10 @@ class Filestore(Location):
         return next(iter(by_name(found).values()), [])
 
     async def _is_not_found(self, path: Path) -> bool:
-        """Whether opening it is refused for that very reason."""
-        return await self._refusal_to_read(path) == Code.FILE_DOES_NOT_EXIST
+        """Return whether opening the path fails with "file does not exist"."""
+        return await self._open_error_code(path) == Code.FILE_DOES_NOT_EXIST
 
-    async def _refusal_to_read(self, path: Path) -> int | None:
+    async def _open_error_code(self, path: Path) -> int | None:
         name = self._name(Item(path))
 
         async def open_and_close(client: Client1977 | Client1983) -> None:
@@ -238,10 +239,10 @@ class Filestore(Location):
 
         async with self._client() as client:
             assert isinstance(client, Client1977 | Client1983)
-            return await _refusal(open_and_close(client))
+            return await _error_code(open_and_close(client))
 
-    async def _beyond(self, item: Item, start: int) -> Content:
-        """A contiguous file's sectors past what was written sequentially, unless all are blank."""
+    async def _trailing_sectors(self, item: Item, start: int) -> Content:
+        """Yield a contiguous file's sectors past its sequential data, unless they are all zeros."""
         first, skip = divmod(start, SECTOR)
         numbers = range(first, item.blocks or 0)
         async with self._client() as client:
@@ -266,13 +267,18 @@ class Filestore(Location):
             await client.close(opened.xno)
             return 8 * opened.size
 
-    async def _mark_transient(self, twins: list[Item]) -> None:
-        """After 1977 a listing shows a transient file like any other. It is listed newest first."""
+    async def _mark_transient(self, duplicates: list[Item]) -> None:
+        """Mark which entries of one name are transient, which a listing after 1977 does not show.
+
+        The real file is the one with the length that Openr reports. Entries come newest first.
+        """
         blocks = None
         with suppress(FilestoreError, Missing):
-            blocks = -(-(await self._bits(twins[0]) or 0) // (8 * SECTOR))
-        real = next((item for item in reversed(twins) if item.blocks == blocks), twins[-1])
-        for item in twins:
+            blocks = -(-(await self._bits(duplicates[0]) or 0) // (8 * SECTOR))
+        real = next(
+            (item for item in reversed(duplicates) if item.blocks == blocks), duplicates[-1]
+        )
+        for item in duplicates:
             item.transient = item is not real
 
     async def _transients(self, item: Item) -> list[Item]:
@@ -282,11 +288,14 @@ class Filestore(Location):
 
     def _item(self, path: Path, info: FileInfo) -> Item:
         when = info.modified.replace(tzinfo=self._timezone)
-        traits = Traits((when - _EPOCH) // timedelta(seconds=1) * features.SECOND)
-        traits.archive, traits.contiguous = info.permissions.archive == "A", info.contiguous or None
-        traits.access = _permissions(info.permissions)
+        metadata = Traits((when - _EPOCH) // timedelta(seconds=1) * SECOND)
+        metadata.archive, metadata.contiguous = (
+            info.permissions.archive == "A",
+            info.contiguous or None,
+        )
+        metadata.access = _permissions(info.permissions)
         item = Item(
-            path, Kind.DIRECTORY if info.directory else Kind.FILE, None, traits, info.version
+            path, Kind.DIRECTORY if info.directory else Kind.FILE, None, metadata, info.version
         )
         item.transient, item.blocks = info.transient, info.blocks
         if (target := info.redirector) is not None:
@@ -298,12 +307,12 @@ class Filestore(Location):
                 item.kind = None
         return item
 
-    def _shown(self, name: str) -> str:
-        """A URL may have a dot for 1977's colon, and any case."""
+    def _spelling(self, name: str) -> str:
+        """Return a name in the filestore's spelling. A URL may have any case, and `.` for `:`."""
         return name.upper().replace(".", self._rules.dot)
 
-    def _legal(self, name: str) -> str:
-        if not self._rules.is_legal(shown := self._shown(name)):
+    def _legal_spelling(self, name: str) -> str:
+        if not self._rules.is_legal(shown := self._spelling(name)):
             raise LocationError(f"{name!r} cannot be a name in {self.world.name}.")
         return shown
 
@@ -314,11 +323,11 @@ class Filestore(Location):
 
     def _name(self, item: Item) -> str:
         separator = "." if self._year == 1977 else ":"
-        return self._directory(item.path[:-1]) + separator + self._legal(item.name)
+        return self._directory(item.path[:-1]) + separator + self._legal_spelling(item.name)
 
     def _new_name(self, item: Item, path: Path) -> str:
         self._directory(path[:-1])
-        return self._legal(path[-1])
+        return self._legal_spelling(path[-1])
 
     async def _log_on(self) -> FilestoreClient:
         server = self._server
@@ -335,16 +344,16 @@ class Filestore(Location):
         return client
 
     @asynccontextmanager
-    async def _client(self, alone: bool = False) -> AsyncIterator[FilestoreClient]:
-        """A logon, whose connection is dropped if it is left out of step."""
-        async with self._pool.use(alone) as client:
+    async def _client(self, exclusive: bool = False) -> AsyncIterator[FilestoreClient]:
+        """Yield a logon. Drop its connection if an error may have left a request unfinished."""
+        async with self._pool.use(exclusive) as client:
             try:
                 yield client
             except FilestoreError as error:
-                if error.code in _ABSENT:
+                if error.code in _NOT_FOUND_CODES:
                     raise Missing(str(error)) from None
                 raise
-            except LocationError:  # The content's, after which an upload has closed in good order.
+            except LocationError:  # From the content; the upload has closed cleanly.
                 raise
             except BaseException:
                 client.stream.abort()
@@ -352,7 +361,7 @@ class Filestore(Location):
 
 
 class Filestore1988(Filestore):
-    """It adds directories, versions, redirectors to be followed, and dates that can be set."""
+    """The 1988 filestore, which adds directories, versions, redirectors and settable dates."""
 
     async def find(self, path: Path, follow: bool = False) -> list[Item]:
         if not path:
@@ -365,15 +374,16 @@ class Filestore1988(Filestore):
                     return [(await self._versions(path) or [Item(path, Kind.DIRECTORY)])[-1]]
             if follow and all(map(self._rules.is_legal, path)):
                 return await self._versions(path)
-            return await self._look_for(path)
+            return await self._find_in_listing(path)
         except Missing:
             return []
 
     async def is_vacant(self, path: Path) -> bool:
-        """Ninfo follows links, so it misses one that leads nowhere, and Openw would go through it.
+        """Return whether nothing has this name, not even a dangling link.
 
-        Rename does not follow them. It is asked for a name that is taken, the directory's own, so
-        all that it can do is to say which name is at fault.
+        Ninfo follows links, so it misses a dangling one, which Openw would write through. Rename
+        does not follow them. The new name given to Rename is the directory's own, which is taken,
+        so Rename must fail, and its error code says whether the old name exists.
         """
         if len(path) < 2:
             return False
@@ -382,16 +392,16 @@ class Filestore1988(Filestore):
         async with self._client() as logon:
             client = cast(Client1988, logon)
             return (
-                await _refusal(client.ninfo(name)) == Code.FILE_DOES_NOT_EXIST
-                and await _refusal(client.ninfo(directory)) is None
-                and await _refusal(client.rename(name, directory)) == Code.FILE_DOES_NOT_EXIST
+                await _error_code(client.ninfo(name)) == Code.FILE_DOES_NOT_EXIST
+                and await _error_code(client.ninfo(directory)) is None
+                and await _error_code(client.rename(name, directory)) == Code.FILE_DOES_NOT_EXIST
             )
 
     async def is_directory(self, path: Path) -> bool:
         return await Location.is_directory(self, path)
 
     async def redirection(self, path: Path) -> tuple[str, Path] | None:
-        """A listing may cut the text short, but the refusal to pass through has more of it."""
+        """Read a redirector from the error for passing through it; a listing may truncate it."""
         try:
             async with self._client() as client:
                 await cast(Client1988, client).finfo(self._directory(path), 1)
@@ -413,11 +423,11 @@ class Filestore1988(Filestore):
             await cast(Client1988, client).credir(self._name(item))
         return item
 
-    async def describe(self, item: Item, traits: Traits) -> None:
-        if traits.modified is not None and (when := self._wall_clock(traits.modified)):
+    async def describe(self, item: Item, metadata: Traits) -> None:
+        if metadata.modified is not None and (when := self._wall_clock(metadata.modified)):
             async with self._client() as client:
                 await cast(Client1988, client).dchange(self._name(item), when)
-        await super().describe(item, traits)
+        await super().describe(item, metadata)
 
     def cannot_hold(self, item: Item) -> list[str]:
         modified = item.traits.modified
@@ -446,17 +456,17 @@ class Filestore1988(Filestore):
         return found
 
     def _wall_clock(self, modified: int) -> datetime | None:
-        when = (_EPOCH + timedelta(seconds=modified // features.SECOND)).astimezone(self._timezone)
+        when = (_EPOCH + timedelta(seconds=modified // SECOND)).astimezone(self._timezone)
         return when if 1970 <= when.year <= 2069 else None
 
-    def _shown(self, name: str) -> str:
+    def _spelling(self, name: str) -> str:
         return name
 
     def _directory(self, path: Path) -> str:
-        return "".join(f"{self._legal(name)}:" for name in path) or _ROOT
+        return "".join(f"{self._legal_spelling(name)}:" for name in path) or _ROOT
 
     def _name(self, item: Item) -> str:
-        name = self._directory(item.path[:-1]) + self._legal(item.name)
+        name = self._directory(item.path[:-1]) + self._legal_spelling(item.name)
         return f"{name};{item.version}" if item.version < 0 else name
 
     def _new_name(self, item: Item, path: Path) -> str:

@@ -1,8 +1,8 @@
-"""A listing that can be trusted, from a filestore that gives it one numbered line at a time.
+"""Gets a consistent listing from an Edinburgh filestore, whose Finfo gives a line per request.
 
-Others may change the directory between two lines. A file that arrives makes Finfo show another
-twice, which would pass for a transient file, and to delete that would be to delete the real one.
-A file that leaves makes it pass over another, which would then go uncopied, or be overwritten.
+Other clients may change the directory between two requests. A new file makes Finfo show another
+file twice. The duplicate looks like a transient file, and deleting it would delete the real one.
+A removed file makes Finfo skip another file, which would then go uncopied, or be overwritten.
 """
 
 from collections.abc import Awaitable, Callable
@@ -10,13 +10,18 @@ from collections.abc import Awaitable, Callable
 from gateway.locations.errors import LocationError
 from gateway.locations.model import Item
 
-_MOST_LISTINGS = 5
+_MAX_LISTINGS = 5
 
 
-async def steady(listing: Callable[[], Awaitable[list[Item]]], directory: str) -> list[Item]:
-    """What two listings in a row agree on. Of a directory that only grows, the last of several."""
+async def stable_listing(
+    listing: Callable[[], Awaitable[list[Item]]], directory: str
+) -> list[Item]:
+    """List until two listings in a row agree, and return that listing.
+
+    If they never do, return the last without duplicates, or raise if it lacks an earlier file.
+    """
     items = await listing()
-    for _ in range(_MOST_LISTINGS - 1):
+    for _ in range(_MAX_LISTINGS - 1):
         before, items = items, await listing()
         if items == before:
             return items

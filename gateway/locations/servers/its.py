@@ -1,4 +1,4 @@
-"""ITS, through its FILE server. `/DB/HELLO.LISP` is `DSK: DB; HELLO LISP`."""
+"""ITS as a location, through its FILE server. `/DB/HELLO.LISP` is `DSK: DB; HELLO LISP`."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,62 +10,62 @@ from bitarray import bitarray
 from backends.model import DataKind, IfExists, Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.errors import LocationError, Missing
-from gateway.locations.features import SECOND, World
-from gateway.locations.limits import listed
+from gateway.locations.features import SECOND, Features
+from gateway.locations.limits import collect_listing
 from gateway.locations.model import ITS_LENGTH, Content, Item, Path, Traits, resolve
 from gateway.locations.servers import its_files
-from gateway.locations.servers.connection_pool import Line
-from gateway.locations.servers.its_files import Form, names_of, pathname, sixbit
+from gateway.locations.servers.connection_pool import ConnectionPool
+from gateway.locations.servers.its_files import Packing, names_of, pathname, sixbit
 from gateway.locations.url import Server
 from protocols.lispm.properties import UNIX_EPOCH
 from protocols.qfile.client import QfileClient, Record
 from protocols.qfile.codec.properties import FIRST_YEAR
 
-ITS = World(
+ITS = Features(
     "ITS",
     its_files.ItsNames(),
     frozenset({"directory", "link", "bits", "modified", "author", "data_kind", "byte_size"}),
-    tick=SECOND,
+    time_resolution=SECOND,
     charset="nfile",
     lines="lf",
 )
 
-_LARGEST = 64 * 2**20
-"""A file's form depends on all of its words, so each is held in memory on its way."""
+_MAX_FILE_SIZE = 64 * 2**20
+"""A file's packing depends on all of its words, so each file is held in memory whole."""
 _LAST_YEAR = 1900 + 127
 _KINDS = {
-    Form.TEXT: (DataKind.CHARACTERS, 8),
-    Form.HALVES: (DataKind.BINARY, 16),
-    Form.WORDS: (DataKind.BINARY, 8),
-    Form.THIRDS: (DataKind.BINARY, 12),
+    Packing.TEXT: (DataKind.CHARACTERS, 8),
+    Packing.HALVES: (DataKind.BINARY, 16),
+    Packing.WORDS: (DataKind.BINARY, 8),
+    Packing.THIRDS: (DataKind.BINARY, 12),
 }
 
 
 @dataclass(slots=True)
-class _Listed(Item):
-    """A file as its directory has it: so many bytes of such a size."""
+class _ListedFile(Item):
+    """A file as ITS lists it, with a byte size and a length in those bytes."""
 
     byte_size: int = 36
     length: int = 0
 
 
 @dataclass(slots=True)
-class _Known(Item):
-    """A file whose form has been settled, by reading it or by writing it."""
+class _ExaminedFile(Item):
+    """A file whose packing is known, because it has been read or written."""
 
-    form: Form = Form.WORDS
+    packing: Packing = Packing.WORDS
     octets: bytes | None = None
 
 
 class Its(Location):
-    """Directories are all at the top, and a version is only a second name that is a number."""
+    """An ITS machine. Directories do not nest, and a version is just a numeric second name."""
 
     world = ITS
     describes_later = True  # Closing a file makes its writer its author.
     _aside = "FSGATE.{:06}"
 
-    def __init__(self, server: Server, line: Line[QfileClient], zone: tzinfo) -> None:
-        self._server, self._line, self._zone = server, line, zone
+    def __init__(self, server: Server, pool: ConnectionPool[QfileClient], zone: tzinfo) -> None:
+        self._server, self._pool, self._zone = server, pool, zone
         self._directories: set[str] = set()
 
     async def connect(self) -> None:
@@ -108,67 +108,74 @@ class Its(Location):
             return item
         words, size, length = await self._fetch(item.path)
         characters = length if size == 7 else None
-        if characters is not None and its_files.form_of(words, characters) is not Form.TEXT:
-            characters = None  # Its words alone must decide, as they will when it has gone back.
-        form = item.form if isinstance(item, _Known) else its_files.form_of(words, characters)
-        octets = its_files.octets_of(words, form, characters)
-        data_kind, byte_size = _KINDS[form]
-        if len(octets) % 2:  # They were put here as octets.
+        if (
+            characters is not None
+            and its_files.detect_packing(words, characters) is not Packing.TEXT
+        ):
+            characters = None  # Decide from the words alone, as after a copy back to ITS.
+        packing = (
+            item.packing
+            if isinstance(item, _ExaminedFile)
+            else its_files.detect_packing(words, characters)
+        )
+        octets = its_files.octets_of(words, packing, characters)
+        data_kind, byte_size = _KINDS[packing]
+        if len(octets) % 2:  # The file was written to ITS as octets.
             byte_size = 8
-        traits = replace(item.traits, data_kind=data_kind, byte_size=byte_size)
-        if size != 36 and characters is None:  # No form has these, and nothing may be lost unsaid.
-            traits.properties = {"its.byte-size": str(size), ITS_LENGTH: str(length)}
-        bits = len(words) if form is Form.WORDS else 8 * len(octets)
-        return _Known(item.path, Kind.FILE, bits, traits, form=form, octets=octets)
+        metadata = replace(item.traits, data_kind=data_kind, byte_size=byte_size)
+        if size != 36 and characters is None:  # No packing holds these, so keep them as properties.
+            metadata.properties = {"its.byte-size": str(size), ITS_LENGTH: str(length)}
+        bits = len(words) if packing is Packing.WORDS else 8 * len(octets)
+        return _ExaminedFile(item.path, Kind.FILE, bits, metadata, packing=packing, octets=octets)
 
     async def read(self, item: Item) -> Content:
-        if not isinstance(item, _Known) or item.octets is None:
+        if not isinstance(item, _ExaminedFile) or item.octets is None:
             item = await self.examine(item)
-        if isinstance(item, _Known) and item.octets:
+        if isinstance(item, _ExaminedFile) and item.octets:
             yield item.octets
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         name, gathered = _pathname(item.path), bytearray()
         async for chunk in content:
             gathered += chunk
-            _require_modest(len(gathered))
-        octets, traits = bytes(gathered), item.traits
-        characters = traits.data_kind is DataKind.CHARACTERS if traits.data_kind else None
+            _check_size(len(gathered))
+        octets, metadata = bytes(gathered), item.traits
+        characters = metadata.data_kind is DataKind.CHARACTERS if metadata.data_kind else None
         bits = 8 * len(octets) - item.spare_bits
-        form = its_files.form_for(octets, bits, characters, traits.byte_size or 8)
-        async with self._line.use() as client:
-            if form is Form.TEXT:
+        packing = its_files.choose_packing(octets, bits, characters, metadata.byte_size or 8)
+        async with self._pool.use() as client:
+            if packing is Packing.TEXT:
                 data, opening = (
                     its_files.to_its(octets),
                     client.open_output(name, "RAW", binary=False),
                 )
             else:
-                data = its_files.pack(its_files.words_of(octets, form))
+                data = its_files.pack(its_files.words_of(octets, packing))
                 opening = client.open_output(name, byte_size=12)
             async with await opening as file:
                 await file.write(data or b"")
-        return _Known(its_files.path_of(file.info.truename), bits=bits, form=form)
+        return _ExaminedFile(its_files.path_of(file.info.truename), bits=bits, packing=packing)
 
     async def make(self, item: Item) -> Item:
         if item.kind is Kind.DIRECTORY:
-            async with self._line.use() as client:
+            async with self._pool.use() as client:
                 await client.create_directory(pathname(_directory(item.path)))
             self._directories.add(item.name.upper())
         elif item.kind is Kind.LINK:
             target = _pathname(resolve(item.path[:-1], item.target))
-            async with self._line.use() as client:
+            async with self._pool.use() as client:
                 await client.create_link(_pathname(item.path), target)
         else:
             self.refuse("external redirectors")
         return item
 
-    async def describe(self, item: Item, traits: Traits) -> None:
-        """By a handle, since a pathname would lead through a link to its file."""
-        if item.kind is Kind.DIRECTORY or not (properties := self._properties(traits)):
+    async def describe(self, item: Item, metadata: Traits) -> None:
+        """Set properties through a handle, since a pathname would follow a link to its file."""
+        if item.kind is Kind.DIRECTORY or not (properties := self._properties(metadata)):
             return
         options = "INHIBIT-LINKS", "PRESERVE-DATES", "RAW"
         async with (
-            self._line.use() as client,
+            self._pool.use() as client,
             await client.open_input(_pathname(item.path), *options, binary=False) as file,
         ):
             await file.change_properties(properties)
@@ -178,77 +185,77 @@ class Its(Location):
         if how is Removal.SOFT:
             self.refuse("soft deletion")
         if item.kind is not Kind.DIRECTORY:
-            async with self._line.use() as client:
+            async with self._pool.use() as client:
                 await client.delete(_pathname(item.path))
         elif await self.entries(item.path):
             raise LocationError(f"{self.show(item.path)} is not empty.")
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
-        """`<` and `>` are settled first, since each step of a replacement changes their meaning."""
+        """Resolve `<` and `>` first, since each step of a replacement changes their meaning."""
         there = await self.find(path)
         await super().rename(item, there[0].path if there else path, overwrite)
 
     async def close(self) -> None:
-        await self._line.close()
+        await self._pool.close()
 
     def can_rename(self, old: Path, new: Path) -> bool:
         return len(old) > 1 and self.same(old[:-1], new[:-1])
 
     def cannot_hold(self, item: Item) -> list[str]:
-        lost, traits = super().cannot_hold(item), item.traits
-        held = {} if item.kind is Kind.DIRECTORY else self._properties(traits)
-        if traits.modified is not None and "CREATION-DATE" not in held:
+        lost, metadata = super().cannot_hold(item), item.traits
+        held = {} if item.kind is Kind.DIRECTORY else self._properties(metadata)
+        if metadata.modified is not None and "CREATION-DATE" not in held:
             lost.append("modified")
-        if traits.author and held.get("AUTHOR") != traits.author.upper():
+        if metadata.author and held.get("AUTHOR") != metadata.author.upper():
             lost.append("author")
-        if (traits.byte_size or 8) not in (8, 16):
+        if (metadata.byte_size or 8) not in (8, 16):
             lost.append("byte_size")
         if item.spare_bits and (item.bits or 0) % 36:
             lost.append("bits")
         return lost
 
     async def _rename(self, item: Item, path: Path) -> None:
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             await client.rename(_pathname(item.path), _pathname(path))
 
-    def _properties(self, traits: Traits) -> dict[str, object]:
+    def _properties(self, metadata: Traits) -> dict[str, object]:
         properties: dict[str, object] = {}
         with suppress(OverflowError, OSError, ValueError):
-            if traits.modified is not None:
-                date = datetime.fromtimestamp(traits.modified // SECOND, self._zone)
+            if metadata.modified is not None:
+                date = datetime.fromtimestamp(metadata.modified // SECOND, self._zone)
                 if FIRST_YEAR <= date.year <= _LAST_YEAR:  # To ITS, 26 is 1926 and 126 is 2026.
                     properties["CREATION-DATE"] = f"{date:%m/%d}/{date.year - 1900} {date:%T}"
-        if traits.author is not None:  # An author is a directory, and any other name is no one.
-            known = traits.author.upper() in self._directories
-            properties["AUTHOR"] = sixbit(traits.author) if known else "______"
+        if metadata.author is not None:  # An author is a directory, and any other name is no one.
+            known = metadata.author.upper() in self._directories
+            properties["AUTHOR"] = sixbit(metadata.author) if known else "______"
         return properties
 
     async def _list(self, pattern: str, *options: str) -> list[Item]:
-        async with self._line.use() as client:
-            return await listed(client.directory(pattern, *options), _item, self.show(()))
+        async with self._pool.use() as client:
+            return await collect_listing(client.directory(pattern, *options), _item, self.show(()))
 
     async def _fetch(self, path: Path) -> tuple[bitarray, int, int]:
-        """All of a file's words, and the size and number of the bytes that ITS counts in them."""
+        """Return all of a file's words, with the byte size and the length that ITS lists."""
         listing = await self.get(path)
-        if not isinstance(listing, _Listed):
+        if not isinstance(listing, _ListedFile):
             raise LocationError(f"{self.show(path)} is no longer a file.")
         thirds = bytearray()
         async with (
-            self._line.use() as client,
+            self._pool.use() as client,
             await client.open_input(_pathname(path), "PRESERVE-DATES", byte_size=12) as file,
         ):
             async for piece in file:
                 thirds += piece
-                _require_modest(len(thirds) * 3 // 4)
+                _check_size(len(thirds) * 3 // 4)
         words, size, length = its_files.unpack(bytes(thirds)), listing.byte_size, listing.length
         if len(words) != 36 * -(-length // (36 // size)):
             raise LocationError(f"{self.show(path)} changed while it was being read.")
         return words, size, length
 
 
-def _require_modest(octets: int) -> None:
-    if octets > _LARGEST:
-        raise LocationError(f"A file on ITS may have at most {_LARGEST >> 20} MiB.")
+def _check_size(octets: int) -> None:
+    if octets > _MAX_FILE_SIZE:
+        raise LocationError(f"A file on ITS may have at most {_MAX_FILE_SIZE >> 20} MiB.")
 
 
 def _directory(path: Path) -> str:
@@ -266,20 +273,22 @@ def _pathname(path: Path) -> str:
     return pathname(directory, *names)
 
 
-def _told(record: Record, name: str, kind: type) -> Any:
+def _typed_property(record: Record, name: str, kind: type) -> Any:
     value = record.properties.get(name)
     return value if type(value) is kind else None
 
 
 def _item(record: Record) -> Item:
-    date = _told(record, "CREATION-DATE", int)
-    traits = Traits(None if date is None else (date - UNIX_EPOCH) * SECOND)
-    traits.author = (_told(record, "AUTHOR", str) or "").replace("\x11", "")
+    date = _typed_property(record, "CREATION-DATE", int)
+    metadata = Traits(None if date is None else (date - UNIX_EPOCH) * SECOND)
+    metadata.author = (_typed_property(record, "AUTHOR", str) or "").replace("\x11", "")
     if not (path := its_files.path_of(record.truename)):
         raise LocationError(f"The server listed {record.truename[:80]!r}, which is no name on ITS.")
-    if target := _told(record, "LINK-TO", str):
-        return Item(path, Kind.LINK, None, traits, target="/" + "/".join(its_files.path_of(target)))
-    size = min(_told(record, "BYTE-SIZE", int) or 36, 36)
-    length = _told(record, "LENGTH-IN-BYTES", int) or 0
+    if target := _typed_property(record, "LINK-TO", str):
+        return Item(
+            path, Kind.LINK, None, metadata, target="/" + "/".join(its_files.path_of(target))
+        )
+    size = min(_typed_property(record, "BYTE-SIZE", int) or 36, 36)
+    length = _typed_property(record, "LENGTH-IN-BYTES", int) or 0
     bits = length * (8 if size == 7 else size)
-    return _Listed(path, Kind.FILE, bits, traits, byte_size=size, length=length)
+    return _ListedFile(path, Kind.FILE, bits, metadata, byte_size=size, length=length)

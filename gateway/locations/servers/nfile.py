@@ -1,4 +1,4 @@
-"""An NFILE server, or a QFILE one like it. Paths have `/`, whatever the server's own syntax."""
+"""An NFILE server, or a similar QFILE one, as a location. Paths use `/` whatever its syntax."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,9 +8,9 @@ from backends.model import DataKind, IfExists, Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.errors import LocationError, Missing
 from gateway.locations.features import NFILE, NFILE_LMFS, SECOND
-from gateway.locations.limits import listed
+from gateway.locations.limits import collect_listing
 from gateway.locations.model import Content, Item, Path, Traits, by_name, resolve
-from gateway.locations.servers.connection_pool import Line
+from gateway.locations.servers.connection_pool import ConnectionPool
 from gateway.locations.url import Server
 from protocols.errors import ServerRefused
 from protocols.nfile.client import FROM_UNIX, TO_UNIX, UNIX_EPOCH, FileInfo, NfileClient
@@ -20,18 +20,18 @@ Client = NfileClient | QfileClient
 
 
 class Nfile(Location):
-    """Characters travel in the NFILE character set, and are in Unix form on this side."""
+    """An NFILE server. Text is sent in NFILE's character set, and is in Unix form on this side."""
 
     world = NFILE
 
-    def __init__(self, server: Server, line: Line[Client] | None = None) -> None:
-        """Without a `line`, it is reached by TCP."""
+    def __init__(self, server: Server, pool: ConnectionPool[Client] | None = None) -> None:
+        """Without a `pool`, connect by TCP."""
         dial = partial(NfileClient.connect, server.host, server.port, server.user, server.password)
-        self._server, self._line = server, line or Line(server, dial)
+        self._server, self._pool = server, pool or ConnectionPool(server, dial)
 
     async def connect(self) -> None:
-        """Only the logon tells whether the server has versions."""
-        async with self._line.use() as client:
+        """Log on, and learn from the logon whether the server has versions."""
+        async with self._pool.use() as client:
             self.world = NFILE_LMFS if client.syntax.versions else NFILE
 
     def show(self, path: Path) -> str:
@@ -46,11 +46,11 @@ class Nfile(Location):
         if not path:
             return [Item(path, Kind.DIRECTORY)]
         try:
-            async with self._line.use() as client:
+            async with self._pool.use() as client:
                 item_of = partial(_item, client, path[:-1])
                 if client.syntax.versions:
                     every = client.directory(client.syntax.quote(_text(path)) + ".*", "DELETED")
-                    items = await listed(every, item_of, self.show(path))
+                    items = await collect_listing(every, item_of, self.show(path))
                 else:
                     items = [item_of(await client.properties(client.syntax.file(_text(path))))]
         except Missing:
@@ -58,15 +58,17 @@ class Nfile(Location):
         return next(iter(by_name(items).values()), [])
 
     async def entries(self, directory: Path) -> list[Item]:
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             control = ["DELETED"] if client.syntax.versions else []
             listing = client.directory(client.syntax.directory(_text(directory)), *control)
-            items = await listed(listing, partial(_item, client, directory), self.show(directory))
+            items = await collect_listing(
+                listing, partial(_item, client, directory), self.show(directory)
+            )
         return [item for item in items if item.name not in ("", ".", "..")]
 
     async def read(self, item: Item) -> Content:
         characters = item.traits.data_kind is DataKind.CHARACTERS
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             pathname = _pathname(client, item)
             async with await client.open_input(pathname, binary=not characters) as file:
                 async for chunk in file:
@@ -74,7 +76,7 @@ class Nfile(Location):
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         characters = item.traits.data_kind is DataKind.CHARACTERS
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             async with await client.open_output(
                 _pathname(client, item),
                 binary=not characters,
@@ -89,7 +91,7 @@ class Nfile(Location):
             return replace(item, version=_parse(client, file.info.truename)[1])
 
     async def make(self, item: Item) -> Item:
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             if item.kind is Kind.DIRECTORY:
                 await client.create_directory(client.syntax.directory(_text(item.path)))
             elif item.kind is Kind.LINK:
@@ -100,13 +102,13 @@ class Nfile(Location):
                 self.refuse("external redirectors")
         return replace(item, version=0)
 
-    async def describe(self, item: Item, traits: Traits) -> None:
-        if properties := self._properties(traits):
-            async with self._line.use() as client:
+    async def describe(self, item: Item, metadata: Traits) -> None:
+        if properties := self._properties(metadata):
+            async with self._pool.use() as client:
                 await client.change_properties(_pathname(client, item), properties)
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             if how is Removal.SOFT and not client.syntax.versions:
                 self.refuse("soft deletion in Unix syntax")
             if not item.deleted:
@@ -114,28 +116,28 @@ class Nfile(Location):
 
     async def _rename(self, item: Item, path: Path) -> None:
         versions = [other for other in await self.find(item.path) if other.live]
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             if self.same(path, item.path):
                 versions = [replace(item, version=0)]
             for version in versions:
                 await client.rename(_pathname(client, version), client.syntax.file(_text(path)))
 
     async def undelete(self, item: Item) -> None:
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             await client.change_properties(_pathname(client, item), {"DELETED": False})
 
     async def expunge(self, directory: Path) -> int | None:
-        async with self._line.use() as client:
+        async with self._pool.use() as client:
             return await client.expunge(client.syntax.directory(_text(directory)))
 
     async def close(self) -> None:
-        await self._line.close()
+        await self._pool.close()
 
     def cannot_hold(self, item: Item) -> list[str]:
-        lost, traits = super().cannot_hold(item), item.traits
-        if traits.modified is not None and "CREATION-DATE" not in self._properties(traits):
+        lost, metadata = super().cannot_hold(item), item.traits
+        if metadata.modified is not None and "CREATION-DATE" not in self._properties(metadata):
             lost.append("modified")
-        if traits.notable("byte_size") and _byte_size(item) != traits.byte_size:
+        if metadata.is_non_default("byte_size") and _byte_size(item) != metadata.byte_size:
             lost.append("byte_size")
         return lost
 
@@ -146,14 +148,17 @@ class Nfile(Location):
         by_us = (item.traits.author or "").casefold() == self._server.user.casefold()
         return {"author"} if by_us else set()
 
-    def _properties(self, traits: Traits) -> dict[str, object]:
+    def _properties(self, metadata: Traits) -> dict[str, object]:
         properties: dict[str, object] = {}
-        if traits.modified is not None and (date := traits.modified // SECOND + UNIX_EPOCH) >= 0:
+        if (
+            metadata.modified is not None
+            and (date := metadata.modified // SECOND + UNIX_EPOCH) >= 0
+        ):
             properties["CREATION-DATE"] = date
-        if traits.author:
-            properties["AUTHOR"] = traits.author
-        if traits.protected is not None:
-            properties["DONT-DELETE"] = traits.protected
+        if metadata.author:
+            properties["AUTHOR"] = metadata.author
+        if metadata.protected is not None:
+            properties["DONT-DELETE"] = metadata.protected
         return properties
 
 
@@ -179,34 +184,40 @@ def _if_exists(client: Client, item: Item, if_exists: IfExists) -> str:
 
 
 def _byte_size(item: Item) -> int:
-    """Bytes of more than 8 bits take two octets, so an odd length cannot be sent as those."""
+    """Return the byte size to send. Bytes over 8 bits take two octets, so an odd length uses 8."""
     size = item.traits.byte_size or 8
     return 8 if size > 8 and (item.size or 0) % 2 else size
 
 
 def _item(client: Client, directory: Path, info: FileInfo | Record) -> Item:
-    def told(name: str, kind: type) -> Any:
+    def typed_property(name: str, kind: type) -> Any:
         value = info.properties.get(name)
         return value if type(value) is kind else None
 
     path, version = _parse(client, info.truename)
-    date = told("CREATION-DATE", int)
-    traits = Traits(None if date is None else (date - UNIX_EPOCH) * SECOND)
-    traits.author, traits.protected = told("AUTHOR", str), told("DONT-DELETE", bool)
-    item = Item((*directory, path.rpartition("/")[2]), traits=traits, version=version)
-    item.deleted = bool(told("DELETED", bool))
-    if target := told("LINK-TO", str):
+    date = typed_property("CREATION-DATE", int)
+    metadata = Traits(None if date is None else (date - UNIX_EPOCH) * SECOND)
+    metadata.author, metadata.protected = (
+        typed_property("AUTHOR", str),
+        typed_property("DONT-DELETE", bool),
+    )
+    item = Item((*directory, path.rpartition("/")[2]), traits=metadata, version=version)
+    item.deleted = bool(typed_property("DELETED", bool))
+    if target := typed_property("LINK-TO", str):
         try:
             item.kind, item.target = Kind.LINK, _parse(client, target)[0]
         except ValueError:
             item.kind, item.target = Kind.EXTERNAL, target
-    elif told("DIRECTORY", bool):
+    elif typed_property("DIRECTORY", bool):
         item.kind = Kind.DIRECTORY
     else:
-        characters, length = told("CHARACTERS", bool), told("LENGTH-IN-BYTES", int)
-        traits.byte_size = 8 if characters else told("BYTE-SIZE", int) or 8
-        if characters is not None or traits.byte_size != 8:
-            traits.data_kind = DataKind.CHARACTERS if characters else DataKind.BINARY
+        characters, length = (
+            typed_property("CHARACTERS", bool),
+            typed_property("LENGTH-IN-BYTES", int),
+        )
+        metadata.byte_size = 8 if characters else typed_property("BYTE-SIZE", int) or 8
+        if characters is not None or metadata.byte_size != 8:
+            metadata.data_kind = DataKind.CHARACTERS if characters else DataKind.BINARY
         if length is not None:
-            item.bits = length * (16 if traits.byte_size > 8 else 8)
+            item.bits = length * (16 if metadata.byte_size > 8 else 8)
     return item

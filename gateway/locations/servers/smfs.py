@@ -1,23 +1,23 @@
-"""An SMFS server: one flat space of names, which cannot be listed."""
+"""An SMFS server as a location: one flat space of names, which cannot be listed."""
 
 import tempfile
 from contextlib import aclosing
 from dataclasses import replace
 
 from backends.model import IfExists, Kind, Removal
-from gateway.locations import features
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest, LocationError
-from gateway.locations.model import SMALL, Content, Item, Path
+from gateway.locations.features import smfs_features
+from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Path
 from gateway.locations.url import Server
 from protocols.smfs.client import Code, SmfsClient, SmfsError
 from protocols.smfs.names import FILES
 
 
 class Smfs(Location):
-    """A password in the URL is each file's own, for both access and modification."""
+    """An SMFS server. The URL's password is each file's access and modification password."""
 
-    world = features.smfs(FILES)
+    world = smfs_features(FILES)
 
     def __init__(self, server: Server) -> None:
         if server.option("input") not in (None, "padded", "packed"):
@@ -55,16 +55,16 @@ class Smfs(Location):
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         if item.bits is None:  # SMFS must be told the length first.
-            with tempfile.SpooledTemporaryFile(16 * SMALL) as spool:
+            with tempfile.SpooledTemporaryFile(16 * SMALL_FILE_SIZE) as spool:
                 async for chunk in content:
                     spool.write(chunk)
 
                 async def replay() -> Content:
                     spool.seek(0)
-                    while chunk := spool.read(SMALL):
+                    while chunk := spool.read(SMALL_FILE_SIZE):
                         yield chunk
 
-                bits = item.bits or 8 * spool.tell()  # A conversion tells it by its end.
+                bits = item.bits or 8 * spool.tell()  # A conversion sets `bits` when it ends.
                 return await self.write(replace(item, bits=bits), replay(), if_exists)
         await (await self._client()).upload(
             item.name,

@@ -20,12 +20,12 @@ from gateway.spellings import SPELLINGS
 from protocols.edinburgh.codec.names import FILES_1983, OWNERS
 from tests.gateway.samples import (
     AWKWARD,
-    harvest,
     history,
     names_in,
-    plant,
-    with_everything,
-    with_versions,
+    read_tree,
+    write_tree,
+    write_unusual_file,
+    write_versions,
 )
 from tests.gateway.shell import configured
 
@@ -34,18 +34,18 @@ async def furnish(gateway, admin):
     """One of everything that the store can hold."""
     accounts = gateway.store.accounts
     bob, staff = accounts.token_of("bob"), accounts.token_of("staff")
-    await with_everything(gateway, "/alice/word")
-    await with_versions(admin, "/alice/notes", b"1", b"22", b"333", b"4444", b"")
+    await write_unusual_file(gateway, "/alice/word")
+    await write_versions(admin, "/alice/notes", b"1", b"22", b"333", b"4444", b"")
     await admin.remove(Ref("/alice/notes", 2), Removal.VERSION)
     await admin.remove(Ref("/alice/notes", 3), Removal.SOFT)
-    await with_versions(admin, "/alice/gone", b"hidden", b"removed")
+    await write_versions(admin, "/alice/gone", b"hidden", b"removed")
     await admin.remove("/alice/gone")
     for name in ("notes", "unfinished"):
         writer = await admin.create(f"/alice/{name}", IfExists.NEW_VERSION)
         await writer.write(b"half")
         await writer.abandon()
     await admin.mkdir("/alice/d/empty", parents=True)
-    await with_versions(admin, "/alice/d/many", b"a", b"b", b"c")
+    await write_versions(admin, "/alice/d/many", b"a", b"b", b"c")
     defaults = Access(groups=(Grant(staff, Right.APPEND), Grant(bob, Right.DENY | Right.READ)))
     await admin.set_attributes(
         "/alice/d", Attributes(keep_versions=1, defaults=defaults, default_flags=Flag.ARCHIVE)
@@ -220,7 +220,7 @@ async def test_only_the_administrator_restores_aliases_and_order(gateway):
 
 
 async def test_importing_into_anothers_directory_makes_it_theirs(gateway, shell, admin, tmp_path):
-    await with_versions(admin, "/alice/f", b"1", b"2")
+    await write_versions(admin, "/alice/f", b"1", b"2")
     before = (await admin.stat("/bob")).header
     await shell("export", "store:/alice/f", tmp_path / "bag")
     await shell("import", "--dry-run", tmp_path / "bag", "store:/bob")
@@ -244,10 +244,10 @@ async def test_import_replaces_only_on_request(shell, admin, tmp_path):
 @pytest.mark.parametrize("checksum", ["md5", "sha512"])
 async def test_other_peoples_bags(shell, tmp_path, checksum):
     files = {"a": b"a", "d/é b": b"b", "Makefile": b"1", "makefile": b"2"}
-    bagit.make_bag(str(plant(tmp_path / "bag", files)), checksums=[checksum])
+    bagit.make_bag(str(write_tree(tmp_path / "bag", files)), checksums=[checksum])
     await shell("import", tmp_path / "bag", "store:/alice/new/deep")
     await shell("copy", "-r", "store:/alice/new/deep", tmp_path / "out")
-    assert harvest(tmp_path / "out") == files
+    assert read_tree(tmp_path / "out") == files
 
 
 async def test_a_bag_written_straight_from_the_rfc(shell, admin, tmp_path):
@@ -257,14 +257,14 @@ async def test_a_bag_written_straight_from_the_rfc(shell, admin, tmp_path):
         "manifest-sha256.txt": f"{digest}\tdata/100%25%0A.txt\r\n".encode("utf-16"),
         "data/100%\n.txt": b"x",
     }
-    await shell("import", plant(tmp_path / "bag", files), "store:/alice")
+    await shell("import", write_tree(tmp_path / "bag", files), "store:/alice")
     assert await names_in(admin, "/alice") == ["100%\n.txt"]
 
 
 async def test_a_bag_of_ours_that_was_added_to(shell, admin, tmp_path):
-    await with_versions(admin, "/alice/f", b"1", b"2")
+    await write_versions(admin, "/alice/f", b"1", b"2")
     await shell("export", "store:/alice", tmp_path / "bag")
-    reseal(plant(tmp_path / "bag", {"data/f": b"edited", "data/d/new": b"new"}))
+    reseal(write_tree(tmp_path / "bag", {"data/f": b"edited", "data/d/new": b"new"}))
     await shell("import", tmp_path / "bag", "store:/bob")
     assert await history(admin, "/bob/f") == [b"1", b"edited"]
     assert await history(admin, "/bob/d/new") == [b"new"]
@@ -287,16 +287,16 @@ def with_link(bag):
 
 
 DAMAGE = {
-    "changed payload": lambda bag: plant(bag, {"data/f": b"3"}),
-    "changed version": lambda bag: plant(bag, {"fsgate/versions/v1": b"3"}),
-    "changed catalog": lambda bag: plant(bag, {"fsgate/catalog.jsonl": b""}),
+    "changed payload": lambda bag: write_tree(bag, {"data/f": b"3"}),
+    "changed version": lambda bag: write_tree(bag, {"fsgate/versions/v1": b"3"}),
+    "changed catalog": lambda bag: write_tree(bag, {"fsgate/catalog.jsonl": b""}),
     "missing payload": lambda bag: (bag / "data/f").unlink(),
     "missing catalog": lambda bag: (bag / "fsgate/catalog.jsonl").unlink(),
     "missing tag manifest": lambda bag: (bag / "tagmanifest-sha256.txt").unlink(),
     "missing declaration": lambda bag: (bag / "bagit.txt").unlink(),
-    "extra payload": lambda bag: plant(bag, {"data/g": b""}),
-    "binary manifest": lambda bag: plant(bag, {"manifest-sha256.txt": b"\xff\xfe\xfd"}),
-    "manifest leads out": lambda bag: plant(bag, {"manifest-md5.txt": b"00 data/../../x\n"}),
+    "extra payload": lambda bag: write_tree(bag, {"data/g": b""}),
+    "binary manifest": lambda bag: write_tree(bag, {"manifest-sha256.txt": b"\xff\xfe\xfd"}),
+    "manifest leads out": lambda bag: write_tree(bag, {"manifest-md5.txt": b"00 data/../../x\n"}),
     "pipe": lambda bag: os.mkfifo(bag / "data/pipe"),
     "link": with_link,
     "path leads out": with_line(path="../bob/x"),
@@ -310,11 +310,11 @@ DAMAGE = {
 
 async def test_a_damaged_bag_is_refused(shell, admin, tmp_path):
     await admin.mkdir("/alice/d")
-    await with_versions(admin, "/alice/d/f", b"1", b"2")
+    await write_versions(admin, "/alice/d/f", b"1", b"2")
     await shell("export", "store:/alice/d", tmp_path / "bag")
-    sound = harvest(tmp_path / "bag")
+    sound = read_tree(tmp_path / "bag")
     for name, damage in DAMAGE.items():
-        damage(bag := plant(tmp_path / name, sound))
+        damage(bag := write_tree(tmp_path / name, sound))
         result = await shell("import", bag, "store:/alice/in", status=1)
         [sentence] = result.stderr.splitlines()
         assert re.search("is damaged|not a bag|makes no sense", sentence), name
@@ -333,10 +333,10 @@ async def test_a_bag_cannot_give_a_new_user_a_home_elsewhere(gateway, shell, adm
 
 
 async def test_export_needs_an_empty_directory(shell, tmp_path):
-    plant(tmp_path / "bag", {"mine": b"mine"})
+    write_tree(tmp_path / "bag", {"mine": b"mine"})
     await shell("export", "store:/alice", tmp_path / "bag", status=1)
-    assert harvest(tmp_path / "bag") == {"mine": b"mine"}
-    plant(tmp_path / "killed", {".fsgate-export/fsgate/versions/1": b"half"})
+    assert read_tree(tmp_path / "bag") == {"mine": b"mine"}
+    write_tree(tmp_path / "killed", {".fsgate-export/fsgate/versions/1": b"half"})
     await shell("export", "store:/alice", tmp_path / "killed")
     bagit.Bag(str(tmp_path / "killed")).validate()
     assert not (tmp_path / "killed/.fsgate-export").exists()

@@ -8,7 +8,7 @@ import unicodedata
 import bagit
 import pytest
 
-from tests.gateway.samples import history, names_in, plant, with_versions
+from tests.gateway.samples import history, names_in, write_tree, write_versions
 
 SUM = hashlib.sha256(b"x").hexdigest()
 DECLARATION = "BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
@@ -18,7 +18,7 @@ def bag_of(directory, payload=("f",), listed=None, **tags):
     manifest = "".join(f"{SUM}  data/{name}\n" for name in listed or payload)
     tags = {"bagit": DECLARATION, "manifest_sha256": manifest} | tags
     files = {f"{name.replace('_', '-')}.txt": text.encode() for name, text in tags.items()}
-    return plant(directory, files | {f"data/{name}": b"x" for name in payload})
+    return write_tree(directory, files | {f"data/{name}": b"x" for name in payload})
 
 
 SOUND = {
@@ -58,7 +58,7 @@ UNSOUND = {
 
 
 @pytest.mark.parametrize("how", SOUND)
-async def test_a_sound_bag_is_imported(shell, admin, tmp_path, how):
+async def test_a_valid_bag_is_imported(shell, admin, tmp_path, how):
     await shell("import", bag_of(tmp_path / "bag", **SOUND[how]), "store:/alice")
     assert set(await names_in(admin, "/alice")) == set(SOUND[how].get("payload", "f"))
 
@@ -73,7 +73,7 @@ async def test_a_refusal_names_its_cause(shell, admin, tmp_path):
 async def test_the_description_is_kept_and_goes_out_again(shell, tmp_path):
     kept = f"Source-Organization: Café\nNote: one\n  and more\nNote: {'long ' * 2000}end\n"
     bag = bag_of(tmp_path / "bag", bag_info=f"Payload-Oxum: 1.1\n{kept}Bagging-Date: 1999-01-01\n")
-    plant(bag, {"metadata/mets.xml": b"<mets/>"})
+    write_tree(bag, {"metadata/mets.xml": b"<mets/>"})
     for _ in range(2):
         said = (await shell("import", bag, "store:/alice/in")).stdout
     assert "metadata/mets.xml is outside the payload" in said and "tag_file (1)" in said
@@ -94,7 +94,7 @@ async def test_a_description_that_cannot_be_kept_is_a_failure(shell, admin, tmp_
 @pytest.mark.skipif(not shutil.which("unzip"), reason="needs unzip")
 @pytest.mark.parametrize(("form", "unpack"), [("zip", "unzip -q"), ("tar.gz", "tar xzf")])
 async def test_a_packed_bag_goes_out_and_comes_in(shell, admin, tmp_path, form, unpack):
-    await with_versions(admin, "/alice/..\\b", b"1", b"2")
+    await write_versions(admin, "/alice/..\\b", b"1", b"2")
     (here := tmp_path / "here").mkdir()
     await shell("export", "--format", form, "store:/alice", file := here / f"papers.{form}")
     assert list(here.iterdir()) == [file]
@@ -111,7 +111,7 @@ async def test_anyones_packed_bag(shell, admin, tmp_path, form, top):
     root = bag if top == "." else tmp_path
     await shell("import", shutil.make_archive(tmp_path / "sound", form, root, top), "store:/alice")
     assert await history(admin, "/alice/f") == [b"x"]
-    plant(bag, {"data/f": b"y"})
+    write_tree(bag, {"data/f": b"y"})
     damaged = shutil.make_archive(tmp_path / "damaged", form, root, top)
     assert (
         "data/f does not match" in (await shell("import", damaged, "store:/bob", status=1)).stderr

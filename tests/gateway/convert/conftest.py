@@ -1,1 +1,1 @@
-from tests.gateway.shell import admin, gateway, homes, logging_as_it_was, shell  # noqa: F401
+from tests.gateway.shell import admin, gateway, homes, restore_logging, shell  # noqa: F401

@@ -13,7 +13,9 @@ HOST = Form()
 
 
 def convert(data, source=HOST, destination=HOST, size=None):
-    converter = Converter(source.within(features.HOST), destination.within(features.HOST))
+    converter = Converter(
+        source.with_defaults(features.HOST), destination.with_defaults(features.HOST)
+    )
     size = size or len(data) or 1
     pieces = [converter.feed(data[at : at + size]) for at in range(0, len(data), size)]
     return b"".join([*pieces, converter.finish()])

@@ -7,7 +7,7 @@ import pytest
 from backends import DataKind
 from gateway.convert.words import WordConverter, WordError
 from protocols.nfile.client import NfileClient
-from tests.gateway.samples import harvest, names_in, plant
+from tests.gateway.samples import names_in, read_tree, write_tree
 
 
 def convert(data, source, destination, size=None):
@@ -81,7 +81,7 @@ def test_a_fault_is_placed(data, source, destination, message):
 
 async def test_a_lisp_machine_gets_sixteen_bit_bytes(gateway, shell, admin, tmp_path):
     magic = convert(bits(0o143150 << 20 | 0o71660 << 4), "bits", "its")
-    source = plant(tmp_path / "in", {"a.qfasl": magic, "wide.fasl": b"\360\0\0\0\1"})
+    source = write_tree(tmp_path / "in", {"a.qfasl": magic, "wide.fasl": b"\360\0\0\0\1"})
     command = "copy", "-r", "--from-words", "its", "--to-words", "16", source, "store:/alice"
     assert "wide.fasl: Word 0 is" in (await shell(*command, status=1)).stderr
     assert await names_in(admin, "/alice") == ["a.qfasl"]
@@ -91,13 +91,13 @@ async def test_a_lisp_machine_gets_sixteen_bit_bytes(gateway, shell, admin, tmp_
         assert await client.read_file("/alice/a.qfasl") == b"\x68\xc6\xb0\x73"
     back = "copy", "-r", "--from-words", "16", "--to-words", "its", "store:/alice", tmp_path / "out"
     assert "Not carried" not in (await shell(*back)).stdout
-    assert harvest(tmp_path / "out") == {"a.qfasl": magic}
+    assert read_tree(tmp_path / "out") == {"a.qfasl": magic}
 
 
 @pytest.mark.parametrize("world", ["store", "smfs"])
 @pytest.mark.parametrize("count", [3, 20_001])
 async def test_the_exact_length_is_kept(shell, homes, admin, tmp_path, world, count):
-    source, there = plant(tmp_path, {"F": b"HELLO" * count}) / "F", f"{homes[world]}/F"
+    source, there = write_tree(tmp_path, {"F": b"HELLO" * count}) / "F", f"{homes[world]}/F"
     await shell("copy", "--from-words", "its", source, there)
     assert (await admin.stat("/alice/F")).header.bits == 36 * count
     assert "1 unchanged" in (await shell("copy", "--from-words", "its", source, there)).stdout

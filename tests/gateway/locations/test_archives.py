@@ -15,7 +15,7 @@ import pytest
 
 from gateway.locations import limits
 from gateway.locations.archives.writing import NewArchive
-from tests.gateway.samples import MOON, harvest, history, names_in, plant
+from tests.gateway.samples import MOON, history, names_in, read_tree, write_tree
 
 JULY_1987 = 553_780_801 * 10**9
 FILES = {
@@ -30,7 +30,7 @@ needs_programs = pytest.mark.skipif(
 
 
 def collection(directory):
-    plant(directory, FILES)
+    write_tree(directory, FILES)
     (directory / "empty").mkdir(0o750)
     (directory / "d/tool").chmod(0o751)
     (directory / "link").symlink_to("d/tool")
@@ -114,7 +114,7 @@ async def test_we_read_theirs(shell, tmp_path, command):
     ("kind", "date"), [("tar", MOON + 1), ("zip", MOON), ("zip", 2**31 * 10**9)]
 )
 async def test_dates_far_from_now(shell, tmp_path, kind, date):
-    os.utime(plant(tmp_path / "in", {"f": b""}) / "f", ns=(date, date))
+    os.utime(write_tree(tmp_path / "in", {"f": b""}) / "f", ns=(date, date))
     await shell("copy", "-r", tmp_path / "in", archive := f"{kind}:{tmp_path}/a")
     await shell("copy", "-r", archive, tmp_path / "out")
     assert (tmp_path / "out/f").stat().st_mtime_ns == date
@@ -136,7 +136,7 @@ async def test_names_that_are_not_utf8(shell, admin, tmp_path):
 
 
 async def test_a_member_that_leads_outside_is_refused_and_the_rest_go_on(shell, tmp_path):
-    outside = plant(tmp_path / "outside", {"secret": b"mine"})
+    outside = write_tree(tmp_path / "outside", {"secret": b"mine"})
     link, hard = {"type": tarfile.SYMTYPE}, {"type": tarfile.LNKTYPE}
     members = [
         ("../outside/planted", b"x"),
@@ -151,8 +151,8 @@ async def test_a_member_that_leads_outside_is_refused_and_the_rest_go_on(shell, 
     (tmp_path / "a.tar").write_bytes(tar_of(*members))
     result = await shell("copy", "-r", f"tar:{tmp_path}/a.tar", out := tmp_path / "out", status=1)
     assert len(result.stderr.splitlines()) == 4 and result.stderr.count("leads outside") == 2
-    assert harvest(out) == {"rooted/f": b"good", "twice": b"file"}
-    assert harvest(outside) == {"secret": b"mine"}
+    assert read_tree(out) == {"rooted/f": b"good", "twice": b"file"}
+    assert read_tree(outside) == {"secret": b"mine"}
     assert (
         "does not exist"
         in (await shell("cat", f"tar:{tmp_path}/a.tar:/door/secret", status=1)).stderr
@@ -161,11 +161,11 @@ async def test_a_member_that_leads_outside_is_refused_and_the_rest_go_on(shell, 
         archive.writestr("../outside/planted", b"x")
         archive.writestr("good", b"good")
     await shell("copy", "-r", f"zip:{tmp_path}/a.zip", tmp_path / "zipped", status=1)
-    assert (harvest(tmp_path / "zipped"), len(harvest(outside))) == ({"good": b"good"}, 1)
+    assert (read_tree(tmp_path / "zipped"), len(read_tree(outside))) == ({"good": b"good"}, 1)
 
 
 async def test_a_zip_file_of_ours_stays_inside_on_windows(shell, tmp_path):
-    await shell("copy", "-r", plant(tmp_path / "in", {"..\\up": b""}), f"zip:{tmp_path}/a.zip")
+    await shell("copy", "-r", write_tree(tmp_path / "in", {"..\\up": b""}), f"zip:{tmp_path}/a.zip")
     with zipfile.ZipFile(tmp_path / "a.zip") as archive:
         assert archive.namelist() == [".._up"]
 
@@ -193,7 +193,7 @@ async def test_damage_is_told_and_what_is_whole_is_saved(shell, tmp_path, how):
     (tmp_path / "a.tar").write_bytes(DAMAGED[how])
     result = await shell("copy", "-r", f"tar:{tmp_path}/a.tar", tmp_path / "out", status=1)
     assert "The archive is damaged" in result.stderr
-    saved = harvest(tmp_path / "out")
+    saved = read_tree(tmp_path / "out")
     assert saved["a"] == b"first" and len(saved.get("b", bytes(20_000))) == 20_000
     for command in (["ls", f"tar:{tmp_path}/a.tar"], ["cat", f"tar:{tmp_path}/a.tar:/a"]):
         await shell(*command, status=1)
@@ -201,7 +201,7 @@ async def test_damage_is_told_and_what_is_whole_is_saved(shell, tmp_path, how):
 
 @pytest.mark.parametrize("kind", ["tar", "zip"])
 async def test_any_damage_gets_a_sentence(shell, tmp_path, kind):
-    source, rng = plant(tmp_path / "in", {"d/f": b"data" * 50, "g": b""}), random.Random(3)
+    source, rng = write_tree(tmp_path / "in", {"d/f": b"data" * 50, "g": b""}), random.Random(3)
     await shell("copy", "-r", source, f"{kind}:{tmp_path}/sound")
     sound = (tmp_path / "sound").read_bytes()
     for number in range(60):
@@ -219,7 +219,7 @@ async def test_a_zip_member_that_is_wrong_fails_alone(shell, tmp_path):
     (tmp_path / "a.zip").write_bytes(file.getvalue().replace(b"payload", b"PAYLOAD"))
     result = await shell("copy", "-r", f"zip:{tmp_path}/a.zip", tmp_path / "out", status=1)
     assert "Bad CRC" in result.stderr and "method 12" in result.stderr
-    assert harvest(tmp_path / "out") == {"good": b"good"}
+    assert read_tree(tmp_path / "out") == {"good": b"good"}
 
 
 async def test_a_bomb_is_refused_before_anything_is_written(shell, tmp_path, monkeypatch):
@@ -227,8 +227,8 @@ async def test_a_bomb_is_refused_before_anything_is_written(shell, tmp_path, mon
     (tmp_path / "a.tgz").write_bytes(gzip.compress(header.tobuf(tarfile.GNU_FORMAT)))
     bombs = [f"tar:{tmp_path}/a.tgz"]
     assert "when expanded" in (await shell("ls", *bombs, status=1)).stderr
-    monkeypatch.setattr(limits, "MOST_EXPANDED", 2**20)
-    monkeypatch.setattr(limits, "MOST_IN_TREE", 50)
+    monkeypatch.setattr(limits, "MAX_EXPANDED", 2**20)
+    monkeypatch.setattr(limits, "MAX_IN_TREE", 50)
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("zeros", bytes(2**22))
     (tmp_path / "padded.tgz").write_bytes(gzip.compress(SOUND[:1024] + bytes(2**22)))
@@ -264,19 +264,19 @@ async def test_an_archive_is_written_once_and_whole(shell, admin, tmp_path, monk
         assert (
             "did not read back" in (await shell("mv", "store:/alice/f", archive, status=1)).stderr
         )
-    assert (harvest(here), await names_in(admin, "/alice")) == ({}, ["f"])
+    assert (read_tree(here), await names_in(admin, "/alice")) == ({}, ["f"])
     await shell("mv", "store:/alice/f", archive)
     assert stat.S_IMODE((here / "a.tar").stat().st_mode) == 0o600
-    before = harvest(here)
+    before = read_tree(here)
     assert "only once" in (await shell("copy", "-r", "store:/bob", archive, status=2)).stderr
     for command in ("rm", "mkdir"):
         assert "cannot be changed" in (await shell(command, f"{archive}:/f", status=1)).stderr
     await shell("copy", "-r", "store:/bob", f"tar:{here}/a.tar.Z", status=2)
-    assert harvest(here) == before and (await shell("cat", f"{archive}:/f")).stdout == "private"
+    assert read_tree(here) == before and (await shell("cat", f"{archive}:/f")).stdout == "private"
 
 
 async def test_a_move_that_stops_while_removing_says_to_keep_the_archive(shell, tmp_path):
-    source = plant(tmp_path / "in", {"f": b"only copy"})
+    source = write_tree(tmp_path / "in", {"f": b"only copy"})
     result = await shell("mv", source, f"tar:{source}/self.tar", status=1)
     assert f"Keep tar:{source}/self.tar:/in," in result.stdout
     assert "nothing was made" not in result.stdout and not (source / "f").exists()

@@ -11,7 +11,7 @@ from gateway.locations.servers.edinburgh import Filestore1988
 from gateway.locations.url import parse_url
 from protocols.edinburgh.client import Client1983, FilestoreClient
 from tests.gateway.operations.test_many_files import FILESTORES, watching
-from tests.gateway.samples import harvest, names_in, plant
+from tests.gateway.samples import names_in, read_tree, write_tree
 
 BY_NUMBER = FILESTORES[1:]
 
@@ -65,7 +65,7 @@ async def test_a_deletion_hides_no_file_in_the_way(
 ):
     await fill(admin, "FIRST", "JUNK", "KEPT", "LAST")
     deleting(monkeypatch, admin, {"JUNK": listing})
-    source = plant(tmp_path / "in", {"KEPT": b"other"})
+    source = write_tree(tmp_path / "in", {"KEPT": b"other"})
     result = await shell("copy", "-r", source, homes[world], status=1)
     assert "exists and is different" in result.output
     assert await admin.read_file("/alice/KEPT") == b"KEPT"
@@ -79,7 +79,7 @@ async def test_a_deletion_hides_no_file_of_the_source(
     await fill(admin, "FIRST", "JUNK", "KEPT", "LAST")
     deleting(monkeypatch, admin, {"JUNK": listing})
     await shell("copy", "-r", "--exclude", "JUNK", homes[world], tmp_path / "out")
-    assert sorted(harvest(tmp_path / "out")) == ["FIRST", "KEPT", "LAST"]
+    assert sorted(read_tree(tmp_path / "out")) == ["FIRST", "KEPT", "LAST"]
 
 
 async def test_a_deletion_hides_no_version_from_a_move(shell, homes, admin, monkeypatch):
@@ -129,14 +129,16 @@ async def test_a_name_that_is_taken_after_the_listing_is_kept(
 
     monkeypatch.setattr(FilestoreClient, "upload", and_an_arrival)
     files = dict.fromkeys(["A", *(f"M{n}" for n in range(40)), "Z"], b"ours")
-    report = await shell.report("copy", "-r", plant(tmp_path / "in", files), homes[world], status=1)
+    report = await shell.report(
+        "copy", "-r", write_tree(tmp_path / "in", files), homes[world], status=1
+    )
     assert report["summary"]["failed"] == 1
     assert await admin.read_file("/alice/Z") == b"theirs"
 
 
 async def test_a_new_file_of_a_tree_takes_few_requests(gateway, shell, homes, tmp_path):
     """Openr, Openw, Writesq, Close, Readfile and Dchange, and a share of the logons."""
-    source, requests = plant(tmp_path / "in", {f"f{n}": b"data" for n in range(100)}), []
+    source, requests = write_tree(tmp_path / "in", {f"f{n}": b"data" for n in range(100)}), []
     with watching(gateway, requests.append):
         await shell("copy", "-r", source, homes["filestore-1988"])
     assert len(requests) < 7 * 100
@@ -164,8 +166,8 @@ async def test_a_dialect_that_shows_no_links_writes_through_them(
 ):
     """As docs/migration.md warns. What a link leads to is still replaced only by --overwrite."""
     await admin.symlink("/alice/LINK", "/alice/target")
-    await shell("copy", plant(tmp_path, {"LINK": b"first"}) / "LINK", homes[world])
-    source = plant(tmp_path, {"LINK": b"second"}) / "LINK"
+    await shell("copy", write_tree(tmp_path, {"LINK": b"first"}) / "LINK", homes[world])
+    source = write_tree(tmp_path, {"LINK": b"second"}) / "LINK"
     await shell("copy", source, homes[world], status=1)
     assert await admin.read_file("/alice/target") == b"first"
     await shell("copy", "--overwrite", source, homes[world])

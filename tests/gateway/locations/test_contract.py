@@ -1,4 +1,4 @@
-"""What every location must do, and what it must do if its world says that it can."""
+"""What every location must do, and what it must do if its features say that it can."""
 
 import random
 from contextlib import asynccontextmanager
@@ -82,7 +82,7 @@ async def test_what_is_missing_is_not_found(place):
 async def test_listing(place):
     await put(place, "A", b"1")
     await put(place, "B", b"22")
-    if not place.location.world.lists:
+    if not place.location.world.can_list:
         with pytest.raises(LocationError, match="--files-from"):
             await place.location.entries(place.path)
         return
@@ -120,7 +120,7 @@ async def test_rename_and_remove(place):
             await get(place, name)
 
 
-async def test_it_holds_the_traits_that_its_world_says(place):
+async def test_it_holds_the_metadata_that_its_features_say(place):
     readable = Permissions(Access(world=Right.READ | Right.OBEY))
     traits = Traits(JULY_1987, author="moon", data_kind=DataKind.BINARY, byte_size=16)
     traits.archive, traits.protected, traits.access, traits.mode = True, True, readable, 0o754
@@ -131,10 +131,10 @@ async def test_it_holds_the_traits_that_its_world_says(place):
     assert found.bits == 28 or "bits" in lost
     for name in holds & traits.known().keys() - {"access"}:
         assert getattr(found.traits, name) == getattr(traits, name)
-    assert not found.traits.access or found.traits.access.means(readable)
+    assert not found.traits.access or found.traits.access.is_equivalent(readable)
 
 
-async def test_it_has_the_structure_that_its_world_says(place):
+async def test_it_has_the_structure_that_its_features_say(place):
     location, holds = place.location, place.location.world.holds
     first = await put(place, "F", b"one")
     wanted = {

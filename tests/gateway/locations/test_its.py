@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gateway import Gateway
 from gateway.locations.naming import plan_names
 from gateway.locations.servers import its_files
-from gateway.locations.servers.its_files import Form, ItsNames
+from gateway.locations.servers.its_files import ItsNames, Packing
 from tests.gateway.locations.its import File, Its, text
 from tests.gateway.shell import USERS, configured
 from tests.protocols.transports.chaosnet.rig import free_port, visitor
@@ -167,9 +167,9 @@ def test_every_name_on_its_leads_back_to_its_file(directory, first, second):
 
 def put(octets, bits, characters, byte_size):
     """The words that ITS then has, and the length that it knows."""
-    form = its_files.form_for(octets, bits, characters, byte_size)
-    if form is not Form.TEXT:
-        return its_files.unpack(its_files.pack(its_files.words_of(octets, form))), None
+    packing = its_files.choose_packing(octets, bits, characters, byte_size)
+    if packing is not Packing.TEXT:
+        return its_files.unpack(its_files.pack(its_files.words_of(octets, packing))), None
     file = text(its_files.to_its(octets))
     return as_bits(file.words), file.characters
 
@@ -187,16 +187,19 @@ AWKWARD = st.lists(st.sampled_from(b"\0\1\3\n\r\x7f\x8a\x8d\xffaaaaaaaaa"), max_
 )
 def test_any_words_go_back_the_same(words):
     bits = as_bits(words)
-    form = its_files.form_of(bits)
-    octets = its_files.octets_of(bits, form)
-    length = len(bits) if form is Form.WORDS else 8 * len(octets)
-    assert put(octets, length, form is Form.TEXT, 16 if form is Form.HALVES else 8)[0] == bits
+    packing = its_files.detect_packing(bits)
+    octets = its_files.octets_of(bits, packing)
+    length = len(bits) if packing is Packing.WORDS else 8 * len(octets)
+    assert (
+        put(octets, length, packing is Packing.TEXT, 16 if packing is Packing.HALVES else 8)[0]
+        == bits
+    )
 
 
 def test_what_cftp_stored_as_12_bit_bytes_goes_to_its_as_words():
     thirds = b"\x60\x05\0\0\x40\0"
     assert put(thirds, 48, False, 12)[0] == as_bits([0o254000000100])
-    assert its_files.octets_of(as_bits([0o254000000100]), Form.THIRDS) == thirds
+    assert its_files.octets_of(as_bits([0o254000000100]), Packing.THIRDS) == thirds
 
 
 @given(AWKWARD | st.binary(max_size=20), st.sampled_from([None, False, True]))
@@ -204,4 +207,4 @@ def test_any_octets_come_back_the_same(octets, characters):
     if characters:
         octets = octets.replace(b"\x7f", b"")
     words, count = put(octets, 8 * len(octets), characters, 8)
-    assert its_files.octets_of(words, its_files.form_of(words, count), count) == octets
+    assert its_files.octets_of(words, its_files.detect_packing(words, count), count) == octets

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from gateway.locations.errors import Unreachable
-from gateway.locations.servers.logon_pool import Pool
+from gateway.locations.servers.logon_pool import LogonPool
 
 
 class Logon:
@@ -26,7 +26,7 @@ class Filestore:
     def __init__(self, room=99, ignores=False):
         self.room, self.ignores = room, ignores
         self.logons, self.in_use, self.most_in_use, self.turned_away = [], set(), 0, 0
-        self.pool = Pool(self.dial, 4)
+        self.pool = LogonPool(self.dial, 4)
 
     async def dial(self):
         await asyncio.sleep(0)
@@ -38,15 +38,15 @@ class Filestore:
         self.logons.append(Logon())
         return self.logons[-1]
 
-    async def work(self, alone=False, breaks=False):
-        async with self.pool.use(alone) as logon:
+    async def work(self, exclusive=False, breaks=False):
+        async with self.pool.use(exclusive) as logon:
             assert logon not in self.in_use
             assert not logon.gone
             self.in_use.add(logon)
             try:
                 for _ in range(30):
                     self.most_in_use = max(self.most_in_use, len(self.in_use))
-                    assert not alone or self.in_use == {logon}
+                    assert not exclusive or self.in_use == {logon}
                     await asyncio.sleep(0)
             finally:
                 self.in_use.remove(logon)
@@ -62,7 +62,7 @@ async def test_one_task_at_a_time_makes_one_logon():
 
 async def test_many_tasks_make_no_more_than_the_most_and_all_log_off():
     filestore = Filestore()
-    await asyncio.gather(*(filestore.work(alone=n % 7 == 6) for n in range(30)))
+    await asyncio.gather(*(filestore.work(exclusive=n % 7 == 6) for n in range(30)))
     await filestore.pool.close()
     assert filestore.most_in_use == 4
     assert [logon.logged_off for logon in filestore.logons] == [True] * 4
@@ -91,12 +91,12 @@ async def test_a_server_that_has_gone_fails_all_who_wait():
 @pytest.mark.parametrize("turns", range(0, 60, 3))
 async def test_a_cancellation_loses_no_logon(turns):
     filestore = Filestore()
-    tasks = [asyncio.create_task(filestore.work(alone=n == 2)) for n in range(8)]
+    tasks = [asyncio.create_task(filestore.work(exclusive=n == 2)) for n in range(8)]
     for _ in range(turns):
         await asyncio.sleep(0)
     for task in tasks:
         task.cancel()
     await asyncio.wait(tasks)
-    await filestore.work(alone=True)
+    await filestore.work(exclusive=True)
     await filestore.pool.close()
     assert all(logon.logged_off for logon in filestore.logons)

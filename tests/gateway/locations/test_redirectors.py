@@ -5,7 +5,7 @@ import pytest
 from gateway import Gateway
 from gateway.locations import redirectors
 from protocols.nfile.client import NfileClient
-from tests.gateway.samples import harvest
+from tests.gateway.samples import read_tree
 from tests.gateway.shell import configured
 
 FOLLOW = "--follow-redirectors"
@@ -46,7 +46,7 @@ async def test_those_within_a_tree_are_followed(shell, homes, admin, far, tmp_pa
     listed = (await shell("ls", "-r", FOLLOW, homes[world])).stdout.split()
     assert listed == ["dir", "dir/one", "dir/two.o", "file"]
     await shell("copy", "-r", FOLLOW, "--exclude", "/dir/*.o", homes[world], tmp_path / "out")
-    assert harvest(tmp_path / "out") == {"dir/one": b"far away", "file": b"far away"}
+    assert read_tree(tmp_path / "out") == {"dir/one": b"far away", "file": b"far away"}
     await shell("copy", "-r", FOLLOW, homes[world], archive := f"zip:{tmp_path}/a.zip")
     assert (await shell("cat", f"{archive}:/dir/two.o")).stdout == "object"
 
@@ -82,8 +82,8 @@ async def test_a_password_goes_only_where_it_was_given(shell, homes, admin, far,
     assert logons and far.address("nfile")[1] not in dict(logons)
 
 
-async def test_a_trail_ends(shell, homes, admin, tmp_path):
-    home, last = homes["filestore-1988"], redirectors.MOST_HOPS
+async def test_a_chain_of_redirectors_ends(shell, homes, admin, tmp_path):
+    home, last = homes["filestore-1988"], redirectors.MAX_HOPS
     await admin.write_file(f"/alice/r{last + 1}", b"end")
     for number in range(last + 1):
         await admin.symlink(f"/alice/r{number}", f"{home}/r{number + 1}", external=True)
@@ -95,4 +95,4 @@ async def test_a_trail_ends(shell, homes, admin, tmp_path):
     await admin.symlink("/alice/d/shut", home.replace("shrdlu", "wrong"), external=True)
     result = await shell("copy", "-r", FOLLOW, "store:/alice/d", tmp_path / "out", status=1)
     assert "circle" in result.stderr and "Check the logon" in result.stderr
-    assert harvest(tmp_path / "out") == {"f": b"f", "round/f": b"f"}
+    assert read_tree(tmp_path / "out") == {"f": b"f", "round/f": b"f"}

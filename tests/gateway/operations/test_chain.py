@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.gateway.samples import harvest
+from tests.gateway.samples import read_tree
 from tests.gateway.shell import configured
 
 LIBRARY = Path(email.__file__).parent.parent
@@ -29,7 +29,7 @@ async def test_a_package_into_the_store_and_out(tmp_path, package):
     shell = configured(tmp_path / "gateway")
     await shell("copy", "-r", source, "store:/alice/package")
     await shell("copy", "-r", "store:/alice/package", tmp_path / "out")
-    assert harvest(tmp_path / "out") == harvest(source)
+    assert read_tree(tmp_path / "out") == read_tree(source)
     assert outline(tmp_path / "out") == outline(source)
     await shell("check")
 
@@ -40,7 +40,7 @@ async def test_host_nfile_1988_bag_second_store_host(shell, homes, tmp_path):
     left_out = shutil.ignore_patterns("site-packages", "__pycache__")
     for package in PACKAGES:
         shutil.copytree(LIBRARY / package, source / package, ignore=left_out)
-    files, second = harvest(source), configured(tmp_path / "second")
+    files, second = read_tree(source), configured(tmp_path / "second")
     for on, *arguments in [
         (shell, "copy", "-r", source, f"{homes['nfile']}/nfile"),
         (shell, "copy", "-r", f"{homes['nfile']}/nfile", f"{homes['filestore-1988']}/1988"),
@@ -52,6 +52,6 @@ async def test_host_nfile_1988_bag_second_store_host(shell, homes, tmp_path):
         summary = (await on.report(*arguments))["summary"]
         print(f"{time.monotonic() - started:.1f} s: {arguments[0]} {summary}")
         assert (summary["copied"], summary["renamed"]) == (len(files), 0)
-    assert harvest(out) == files
+    assert read_tree(out) == files
     assert outline(out, MINUTE) == outline(source, MINUTE)
     await second("check")

@@ -11,12 +11,12 @@ from gateway.locations.permissions import Permissions
 from gateway.locations.store import StoreLocation
 from tests.gateway.samples import (
     MOON,
-    harvest,
     history,
     names_in,
-    plant,
-    with_everything,
-    with_versions,
+    read_tree,
+    write_tree,
+    write_unusual_file,
+    write_versions,
 )
 from tests.gateway.shell import SERVERS, configured
 
@@ -37,7 +37,7 @@ async def leave_transient(admin, path, data):
 
 @pytest.mark.parametrize("home", ["host", "store", *SERVERS], indirect=True)
 async def test_a_files_life(shell, home, tmp_path):
-    await shell("copy", "-r", plant(tmp_path / "in", {"A": b"alpha", "B": b"beta"}), home)
+    await shell("copy", "-r", write_tree(tmp_path / "in", {"A": b"alpha", "B": b"beta"}), home)
     facts = await shell.json("stat", f"{home}/A")
     assert (facts["name"], facts["kind"]) == ("A", "file")
     assert facts["size"] == (None if "1977" in str(home).partition("//")[0] else 5)
@@ -57,7 +57,7 @@ async def test_a_files_life(shell, home, tmp_path):
 async def test_a_trees_life(shell, home, tmp_path):
     await shell("mkdir", f"{home}/a/b", status=1)
     await shell("mkdir", "-p", f"{home}/a/b", f"{home}/a", f"{home}/z")
-    await shell("copy", plant(tmp_path, {"notes": b"n"}) / "notes", f"{home}/a")
+    await shell("copy", write_tree(tmp_path, {"notes": b"n"}) / "notes", f"{home}/a")
     await shell("mv", f"{home}/a/notes", f"{home}/a/b")
     await shell("mv", f"{home}/a/b/notes", f"{home}/a/b/NOTES")
     await shell("mv", f"{home}/a", f"{home}/A")
@@ -86,7 +86,7 @@ async def test_the_roots_can_be_listed_and_not_removed(shell, homes):
 
 
 async def test_stat_shows_every_attribute_and_name(gateway, shell):
-    await with_everything(gateway, "/alice/notes.txt")
+    await write_unusual_file(gateway, "/alice/notes.txt")
     facts = await shell.json("stat", "store:/ALICE/NOTES.TXT")
     assert facts["names"] == {
         "filestore-1977": "ALICE.NOTES:TXT",
@@ -110,7 +110,7 @@ async def test_a_listing_keeps_names_inert(shell, admin):
 
 
 async def test_versions_deletion_and_expunging(shell, admin):
-    await with_versions(admin, "/alice/f", b"1", b"2", b"3", b"4")
+    await write_versions(admin, "/alice/f", b"1", b"2", b"3", b"4")
     assert (await shell("cat", "--version", "2", "store:/alice/f")).stdout == "2"
     await shell("rm", "--version", "2", "store:/alice/f")
     await shell("rm", "store:/alice/f")
@@ -125,7 +125,7 @@ async def test_versions_deletion_and_expunging(shell, admin):
 
 @pytest.mark.parametrize("world", ["store", "lmfs"])
 async def test_soft_deletion(shell, homes, admin, world):
-    await with_versions(admin, "/alice/f", b"1", b"2")
+    await write_versions(admin, "/alice/f", b"1", b"2")
     await shell("rm", "--soft", f"{homes[world]}/f")
     assert await names_in(admin, "/alice") == []
     await shell("undelete", "--version", "1", f"{homes[world]}/f")
@@ -207,7 +207,7 @@ async def test_directory_defaults_and_versions_to_keep(gateway, shell, admin):
     await admin.write_file("/alice/d/old", b"")
     await shell("permit", "-r", "--defaults", "store:/alice", "user:bob+=read", "A")
     await shell("set", "-r", "--keep-versions", "2", "store:/alice")
-    await with_versions(admin, "/alice/d/f", b"1", b"2", b"3")
+    await write_versions(admin, "/alice/d/f", b"1", b"2", b"3")
     header, bob = (await admin.stat("/alice/d/f")).header, gateway.store.accounts.token_of("bob")
     assert (header.access.groups, header.flags) == ((Grant(bob, Right.READ),), Flag.ARCHIVE)
     assert await history(admin, "/alice/d/f") == [b"2", b"3"]
@@ -269,37 +269,37 @@ def test_clauses_read_back():
 
 
 async def test_a_move_between_worlds_removes_only_what_arrived_whole(shell, homes, admin, tmp_path):
-    source = plant(tmp_path / "in", {"a": b"a", "d/b": b"b"})
+    source = write_tree(tmp_path / "in", {"a": b"a", "d/b": b"b"})
     await shell("mv", source, homes["nfile"])
     assert not source.exists() and await admin.read_file("/alice/in/d/b") == b"b"
-    await with_versions(admin, "/alice/in/a", b"a2")
+    await write_versions(admin, "/alice/in/a", b"a2")
     result = await shell("mv", "store:/alice/in", tmp_path / "out", status=1)
     assert "could not take its versions" in result.stderr
-    assert harvest(tmp_path / "out") == {"a": b"a2", "d/b": b"b"}
+    assert read_tree(tmp_path / "out") == {"a": b"a2", "d/b": b"b"}
     assert await history(admin, "/alice/in/a") == [b"a", b"a2"]
     assert await names_in(admin, "/alice/in/d") == []
 
 
 async def test_a_move_to_another_name_removes_its_source_and_no_namesake(shell, admin, tmp_path):
-    source = plant(tmp_path / "in", {"a": b"one", "b": b"two"})
+    source = write_tree(tmp_path / "in", {"a": b"one", "b": b"two"})
     for name in "ab":
         os.utime(source / name, (10**9, 10**9))
     await shell("mv", source / "a", "store:/alice/b")
-    assert (harvest(source), await admin.read_file("/alice/b")) == ({"b": b"two"}, b"one")
+    assert (read_tree(source), await admin.read_file("/alice/b")) == ({"b": b"two"}, b"one")
     await shell("mv", "store:/alice/b", source / "c")
-    assert harvest(source) == {"b": b"two", "c": b"one"}
+    assert read_tree(source) == {"b": b"two", "c": b"one"}
     assert await names_in(admin, "/alice") == []
 
 
 @pytest.mark.parametrize("world", ["nfile", "smfs", "filestore-1983"])
-async def test_a_move_onto_itself_by_another_door_keeps_the_file(shell, homes, admin, world):
+async def test_a_move_onto_itself_by_another_protocol_keeps_the_file(shell, homes, admin, world):
     await admin.write_file("/alice/F", b"only copy")
     await shell("mv", "--overwrite", "store:/alice/F", f"{homes[world]}/F", status=1)
     assert await history(admin, "/alice/F") == [b"only copy"]
 
 
 async def test_the_result_is_the_same_with_and_without_a_server(tmp_path):
-    source = plant(tmp_path / "in", {"a": b"a", "d/b": bytes(200_000)})
+    source = write_tree(tmp_path / "in", {"a": b"a", "d/b": bytes(200_000)})
 
     async def session(shell):
         await shell("copy", "-r", source, "store:/alice")
@@ -315,14 +315,14 @@ async def test_the_result_is_the_same_with_and_without_a_server(tmp_path):
 
 
 async def test_a_link_reached_by_way_of_a_parent_is_not_followed(shell, tmp_path):
-    home = plant(tmp_path / "home", {"d/f": b"f"})
+    home = write_tree(tmp_path / "home", {"d/f": b"f"})
     (home / "link").symlink_to("d")
     await shell("rm", "-r", home / "d/../link")
-    assert harvest(home) == {"d/f": b"f"} and not (home / "link").is_symlink()
+    assert read_tree(home) == {"d/f": b"f"} and not (home / "link").is_symlink()
 
 
 async def test_a_move_keeps_a_file_that_changed_meanwhile(shell, admin, tmp_path, monkeypatch):
-    file = plant(tmp_path / "in", {"f": b"old"}) / "f"
+    file = write_tree(tmp_path / "in", {"f": b"old"}) / "f"
 
     async def settle(_):
         file.write_bytes(b"newer")
@@ -336,14 +336,16 @@ async def test_a_move_keeps_a_file_that_changed_meanwhile(shell, admin, tmp_path
 async def test_shortened_names_keep_to_their_files(tmp_path, year):
     shell, dialect = configured(tmp_path / "gateway"), f"filestore-{year}"
     files = {f"quarterly-report-{n}.txt": str(n).encode() for n in (1987, 1988)}
-    source = plant(tmp_path / "in", files)
+    source = write_tree(tmp_path / "in", files)
     await shell("copy", "-r", source, "store:/alice")
     for expected in ("19871988", "1987new"):
         async with Gateway(shell.config) as gateway:
             home = f"{dialect}://alice:shrdlu@{gateway.address(dialect)}/ALICE"
             aliases = [f"{home}/{name}" for name in ("QUARTERL.TXT", "QUARTER2.TXT")]
             assert (await shell("cat", *aliases)).stdout == expected
-            await shell("copy", "--overwrite", plant(tmp_path, {"new": b"new"}) / "new", aliases[1])
+            await shell(
+                "copy", "--overwrite", write_tree(tmp_path, {"new": b"new"}) / "new", aliases[1]
+            )
             assert (await shell("cat", "store:/alice/quarterly-report-1988.txt")).stdout == "new"
             if expected.endswith("new"):
                 await shell("rm", aliases[0])

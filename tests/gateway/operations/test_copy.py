@@ -17,9 +17,9 @@ from backends import DataKind, Kind, Ref
 from gateway.locations.store import StoreLocation
 from protocols.nfile.client import NfileClient
 from tests.gateway.samples import (
-    harvest,
     names_in,
-    plant,
+    read_tree,
+    write_tree,
 )
 from tests.gateway.shell import SERVERS
 
@@ -37,10 +37,10 @@ async def test_from_each_server_to_the_next(shell, homes, admin):
 
 @pytest.mark.parametrize("world", ["store", "host", *SERVERS])
 async def test_a_different_file_is_replaced_only_on_request(shell, homes, tmp_path, world):
-    source = plant(tmp_path / "in", {"A": b"old", "B": b"same"})
+    source = write_tree(tmp_path / "in", {"A": b"old", "B": b"same"})
     home = homes.get(world, tmp_path / "out")
     await shell("copy", "-r", source, home)
-    plant(source, {"A": b"new", "C": b"more"})
+    write_tree(source, {"A": b"new", "C": b"more"})
     result = await shell("copy", "-r", source, home, status=1)
     assert "A exists and is different; --overwrite replaces it." in result.stderr
     assert (await shell("cat", f"{home}/A", f"{home}/C")).stdout == "oldmore"
@@ -51,7 +51,7 @@ async def test_a_different_file_is_replaced_only_on_request(shell, homes, tmp_pa
 
 @pytest.mark.parametrize("world", ["store", "nfile", "filestore-1977", "filestore-1988"])
 async def test_one_bad_file_does_not_stop_the_rest(shell, homes, admin, tmp_path, world):
-    source = plant(tmp_path / "in", {"A": b"a", "BIG": bytes(100_000), "Z": b"z"})
+    source = write_tree(tmp_path / "in", {"A": b"a", "BIG": bytes(100_000), "Z": b"z"})
     home = homes[world].replace("alice", "carol").replace("shrdlu", "xyzzy")
     report = await shell.report("copy", "-r", source, home, status=1)
     assert [each["status"] for each in report["files"]] == ["copied", "failed", "copied"]
@@ -65,7 +65,7 @@ async def test_a_file_that_reads_back_wrong_fails(shell, admin, tmp_path, monkey
 
     monkeypatch.setattr(StoreLocation, "read", wrong)
     result = await shell(
-        "copy", "-r", plant(tmp_path / "in", {"f": b"f"}), "store:/alice", status=1
+        "copy", "-r", write_tree(tmp_path / "in", {"f": b"f"}), "store:/alice", status=1
     )
     assert "did not read back" in result.stderr
     assert await names_in(admin, "/alice") == []
@@ -74,7 +74,7 @@ async def test_a_file_that_reads_back_wrong_fails(shell, admin, tmp_path, monkey
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 async def test_running_it_again_finishes_the_job(gateway, shell, homes, tmp_path, how):
     files = {f"F{number}": bytes([number]) * 3000 for number in range(10)}
-    source = plant(tmp_path / "in", files | {"F5": bytes(64 * 2**20)})
+    source = write_tree(tmp_path / "in", files | {"F5": bytes(64 * 2**20)})
     arguments = "copy", "-r", source, homes["filestore-1983"], "--report", tmp_path / "report"
     child = await asyncio.create_subprocess_exec(
         *FSGATE, *arguments, cwd=tmp_path, stdout=subprocess.PIPE
@@ -91,10 +91,10 @@ async def test_running_it_again_finishes_the_job(gateway, shell, homes, tmp_path
         assert not json.loads((tmp_path / "report").read_text())["finished"]
     while gateway.store.open_files:
         await asyncio.sleep(0.01)
-    plant(source, files)
+    write_tree(source, files)
     await shell(*arguments)
     await shell("copy", "-r", homes["filestore-1983"], tmp_path / "out")
-    assert harvest(tmp_path / "out") == files
+    assert read_tree(tmp_path / "out") == files
 
 
 async def test_a_half_written_host_file_is_cleared_away(shell, admin, tmp_path, monkeypatch):
@@ -103,9 +103,9 @@ async def test_a_half_written_host_file_is_cleared_away(shell, admin, tmp_path, 
         patch.setattr("gateway.locations.host.Draft.publish", lambda *_: None)
         patch.setattr("gateway.locations.host.Draft.__exit__", lambda d, *_: d.file.close())
         await shell("copy", "-r", "store:/alice", tmp_path / "out", status=1)
-    assert len(harvest(tmp_path / "out")) == 1
+    assert len(read_tree(tmp_path / "out")) == 1
     await shell("copy", "-r", "store:/alice", tmp_path / "out")
-    assert harvest(tmp_path / "out") == {"f": b"whole"}
+    assert read_tree(tmp_path / "out") == {"f": b"whole"}
 
 
 async def test_text_follows_each_worlds_custom(shell, homes, admin, tmp_path):
@@ -139,22 +139,24 @@ async def test_text_that_cannot_be_carried_leaves_nothing(shell, homes, admin, t
 
 
 async def test_files_from_names_what_is_missing(shell, admin, tmp_path):
-    source = plant(tmp_path / "in", {"a": b"a", "b": b"b", "d/c": b"c", "d/e": b"e", "w/x": b"x"})
+    source = write_tree(
+        tmp_path / "in", {"a": b"a", "b": b"b", "d/c": b"c", "d/e": b"e", "w/x": b"x"}
+    )
     (tmp_path / "list").write_text("a\n\n./d/c\nw\ngone\n")
     arguments = "copy", "--files-from", tmp_path / "list", source, tmp_path / "out"
     assert "gone: It does not exist." in (await shell(*arguments, status=1)).stderr
-    assert harvest(tmp_path / "out") == {"a": b"a", "d/c": b"c", "w/x": b"x"}
+    assert read_tree(tmp_path / "out") == {"a": b"a", "d/c": b"c", "w/x": b"x"}
 
 
 async def test_smfs_passwords(shell, homes, tmp_path):
     guarded = homes["smfs"].replace("//", "//:SESAME@")
-    await shell("copy", plant(tmp_path, {"F": b"gold"}) / "F", guarded)
+    await shell("copy", write_tree(tmp_path, {"F": b"gold"}) / "F", guarded)
     assert "code 35" in (await shell("cat", f"{homes['smfs']}/F", status=1)).stderr
     assert (await shell("cat", f"{guarded}/F")).stdout == "gold"
 
 
 async def test_mistakes_get_a_sentence(shell, homes, admin, tmp_path):
-    source = plant(tmp_path / "in", {"f": b"f"})
+    source = write_tree(tmp_path / "in", {"f": b"f"})
     nameless = homes["nfile"].replace(":shrdlu", "")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
@@ -187,7 +189,7 @@ def test_progress_is_shown_on_a_terminal(tmp_path):
         *FSGATE,
         "copy",
         "-r",
-        plant(tmp_path / "in", {"f": bytes(3000)}),
+        write_tree(tmp_path / "in", {"f": bytes(3000)}),
         tmp_path / "out",
     ]
     with subprocess.Popen(arguments, stderr=slave, env=os.environ | {"TERM": "xterm"}) as child:

@@ -11,16 +11,16 @@ from protocols.nfile.client import FileInfo, NfileClient
 from tests.gateway.samples import (
     MOON,
     by_source,
-    harvest,
     history,
-    plant,
-    with_everything,
-    with_versions,
+    read_tree,
+    write_tree,
+    write_unusual_file,
+    write_versions,
 )
 
 
 async def test_a_copy_within_the_store_loses_nothing(gateway, shell, admin):
-    old = await with_everything(gateway, "/alice/word")
+    old = await write_unusual_file(gateway, "/alice/word")
     report = await shell.report("copy", "store:/alice/word", "store:/bob")
     new = (await admin.stat("/bob/word")).header
     for name in (
@@ -56,7 +56,7 @@ async def test_a_copy_within_the_store_loses_nothing(gateway, shell, admin):
     ],
 )
 async def test_what_is_not_carried_is_reported(gateway, shell, homes, admin, world, kept, lost):
-    old = await with_everything(gateway, "/bob/word")
+    old = await write_unusual_file(gateway, "/bob/word")
     report = await shell.report("copy", "store:/bob/word", f"{homes[world]}/WORD")
     new = (await admin.stat("/alice/word")).header
     assert sorted(report["files"][0]["not_carried"]) == sorted(lost.split())
@@ -74,7 +74,7 @@ async def test_permissions_go_both_ways_with_a_filestore(shell, homes, admin):
 
 @pytest.mark.parametrize("world", ["store", "nfile", "lmfs"])
 async def test_an_early_date_survives(shell, homes, tmp_path, world):
-    source = plant(tmp_path / "in", {"d/eagle": b"landed"})
+    source = write_tree(tmp_path / "in", {"d/eagle": b"landed"})
     for path in (source / "d/eagle", source / "d"):
         os.utime(path, ns=(MOON, MOON))
     await shell("copy", "-r", source, homes[world])
@@ -88,7 +88,7 @@ async def test_an_early_date_survives(shell, homes, tmp_path, world):
 @pytest.mark.parametrize("year", [1987, 2020])
 async def test_a_summer_date_through_1988(shell, homes, admin, tmp_path, year):
     noon = int(datetime(year, 7, 1, 12, tzinfo=UTC).timestamp()) * 10**9
-    os.utime(plant(tmp_path / "in", {"f": b""}) / "f", ns=(noon, noon))
+    os.utime(write_tree(tmp_path / "in", {"f": b""}) / "f", ns=(noon, noon))
     await shell("copy", tmp_path / "in/f", homes["filestore-1988"])
     assert (await admin.stat("/alice/f")).header.modified == noon
     for query, hour in (("", 12), ("?timezone=UTC", 13)):
@@ -97,7 +97,7 @@ async def test_a_summer_date_through_1988(shell, homes, admin, tmp_path, year):
 
 
 async def test_a_mode_is_remembered_and_opens_nothing_unless_asked(shell, admin, tmp_path):
-    source = plant(tmp_path / "in", {"tool": b"#!"})
+    source = write_tree(tmp_path / "in", {"tool": b"#!"})
     (source / "tool").chmod(0o4757)
     await shell("copy", "-r", source, "store:/alice")
     await shell("copy", "-r", "--modes", source, "store:/bob")
@@ -111,9 +111,9 @@ async def test_a_mode_is_remembered_and_opens_nothing_unless_asked(shell, admin,
 
 @pytest.mark.parametrize("world", ["store", "lmfs", "filestore-1988"])
 async def test_versions_go_there_and_back(shell, homes, admin, world):
-    await with_versions(admin, "/bob/f", b"1", b"2")
+    await write_versions(admin, "/bob/f", b"1", b"2")
     await shell("copy", "-r", "store:/bob", homes[world])
-    await with_versions(admin, "/bob/f", b"1")
+    await write_versions(admin, "/bob/f", b"1")
     summary = (await shell.report("copy", "-r", "store:/bob", homes[world]))["summary"]
     assert (summary["unchanged"], summary["copied"]) == (2, 1)
     await shell("copy", f"{homes[world]}/f", "store:/bob/g")
@@ -123,7 +123,7 @@ async def test_versions_go_there_and_back(shell, homes, admin, world):
 
 
 async def test_versions_that_do_not_fit_are_reported(shell, admin, tmp_path):
-    await with_versions(admin, "/bob/f", b"1", b"2")
+    await write_versions(admin, "/bob/f", b"1", b"2")
     await admin.set_attributes("/alice", Attributes(keep_versions=1))
     for destination in (tmp_path / "f", "store:/alice", "store:/alice"):
         report = await shell.report("copy", "store:/bob/f", destination)
@@ -133,7 +133,7 @@ async def test_versions_that_do_not_fit_are_reported(shell, admin, tmp_path):
 
 @pytest.mark.parametrize("world", ["store", "nfile"])
 async def test_links_go_there_and_back(shell, homes, tmp_path, world):
-    source = plant(tmp_path / "in", {"README": b"upper", "readme": b"lower", "d/f": b"f"})
+    source = write_tree(tmp_path / "in", {"README": b"upper", "readme": b"lower", "d/f": b"f"})
     (source / "d/up").symlink_to("../readme")
     (source / "whole").symlink_to(source / "d/f")
     (source / "hard").hardlink_to(source / "d/f")
@@ -157,7 +157,7 @@ async def test_links_from_1988_and_what_it_cannot_be_given(shell, homes, admin, 
     await shell("copy", "-r", homes["filestore-1988"], "store:/bob")
     targets = {entry.name: entry.header.target async for entry in admin.list("/bob")}
     assert targets == {"f": "", "near": "f", "whole": "f", "far": "other:g"}
-    os.mkfifo(plant(tmp_path / "in", {"g": b""}) / "pipe")
+    os.mkfifo(write_tree(tmp_path / "in", {"g": b""}) / "pipe")
     (tmp_path / "in/link").symlink_to("g")
     files = by_source(await shell.report("copy", "-r", tmp_path / "in", homes["filestore-1988"]))
     assert (files["link"]["status"], files["link"]["not_carried"]) == ("skipped", ["link"])
@@ -182,7 +182,7 @@ async def test_an_impossible_date_fails_its_own_file(shell, homes, admin, tmp_pa
 
     monkeypatch.setattr(NfileClient, "directory", directory)
     await shell("copy", "-r", homes["nfile"], tmp_path / "out", status=1)
-    assert harvest(tmp_path / "out") == {"b": b"b"}
+    assert read_tree(tmp_path / "out") == {"b": b"b"}
 
 
 @pytest.mark.parametrize("last", [bytes(512), b"Z" * 512])

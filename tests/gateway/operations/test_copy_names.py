@@ -10,10 +10,10 @@ from protocols.nfile.client import FileInfo, NfileClient
 from tests.gateway.samples import (
     AWKWARD,
     by_source,
-    harvest,
     last_name,
     names_in,
-    plant,
+    read_tree,
+    write_tree,
 )
 from tests.gateway.shell import SERVERS
 
@@ -23,7 +23,7 @@ FLAT = ["filestore-1977", "filestore-1983", "smfs"]
 @pytest.mark.parametrize("world", FLAT)
 async def test_awkward_names_through_a_flat_world(shell, homes, admin, tmp_path, world):
     files = {name: name.encode() * 40 for name in AWKWARD}
-    source = plant(tmp_path / "in", files)
+    source = write_tree(tmp_path / "in", files)
     planned = await shell.report("copy", "-r", "--dry-run", source, homes[world])
     assert await names_in(admin, "/alice") == []
     there = await shell.report("copy", "-r", source, homes[world])
@@ -50,19 +50,19 @@ async def test_awkward_names_through_a_flat_world(shell, homes, admin, tmp_path,
 @pytest.mark.parametrize("world", ["store", "nfile", "lmfs", "filestore-1988"])
 async def test_awkward_names_come_back_under_their_own(shell, homes, tmp_path, world):
     files = {name: name.encode() for name in AWKWARD if name != "makefile"}
-    there = await shell.report("copy", "-r", plant(tmp_path / "in", files), homes[world])
+    there = await shell.report("copy", "-r", write_tree(tmp_path / "in", files), homes[world])
     await shell("copy", "-r", homes[world], tmp_path / "out")
     given = {name: last_name(each["destination"]) for name, each in by_source(there).items()}
     if world != "filestore-1988":
         assert there["summary"]["renamed"] == 0
         given = {name: name for name in files}
-    assert harvest(tmp_path / "out") == {given[name]: data for name, data in files.items()}
+    assert read_tree(tmp_path / "out") == {given[name]: data for name, data in files.items()}
 
 
 @pytest.mark.parametrize("world", SERVERS)
 async def test_awkward_names_in_the_store_are_reachable_everywhere(shell, homes, tmp_path, world):
     files = {name: name.encode() for name in AWKWARD}
-    await shell("copy", "-r", plant(tmp_path / "in", files), "store:/alice")
+    await shell("copy", "-r", write_tree(tmp_path / "in", files), "store:/alice")
     how = ["-r"]
     if world == "smfs":
         stats = [
@@ -71,22 +71,22 @@ async def test_awkward_names_in_the_store_are_reachable_everywhere(shell, homes,
         (tmp_path / "list").write_text("\n".join(stat["names"]["smfs"] for stat in stats))
         how = ["--files-from", tmp_path / "list"]
     await shell("copy", *how, homes[world], tmp_path / "out")
-    assert sorted(harvest(tmp_path / "out").values()) == sorted(files.values())
+    assert sorted(read_tree(tmp_path / "out").values()) == sorted(files.values())
 
 
 async def test_the_same_name_twice(shell, admin, tmp_path):
     files = {"Makefile": b"upper", "makefile": b"lower", os.fsdecode(b"caf\xe9"): b"latin"}
-    source = plant(tmp_path / "in", files)
+    source = write_tree(tmp_path / "in", files)
     result = await shell("copy", "-r", source, "store:/alice")
     assert "makefile -> store:/alice/makefile~2 (renamed)" in result.stdout
     assert "3 unchanged" in (await shell("copy", "-r", source, "store:/alice")).stdout
     assert await names_in(admin, "/alice") == ["caf_", "Makefile", "makefile~2"]
     await shell("copy", "-r", "store:/alice", tmp_path / "out")
-    assert harvest(tmp_path / "out") == files
+    assert read_tree(tmp_path / "out") == files
 
 
 async def test_a_tree_is_flattened_for_a_world_without_directories(shell, homes, admin, tmp_path):
-    source = plant(tmp_path / "in", {"A/X": b"deep", "X": b"top", "A/B/Y": b"deeper"})
+    source = write_tree(tmp_path / "in", {"A/X": b"deep", "X": b"top", "A/B/Y": b"deeper"})
     report = await shell.report("copy", "-r", source, homes["filestore-1983"])
     stored = {
         name: await admin.read_file(f"/alice/{name}") for name in await names_in(admin, "/alice")
@@ -114,27 +114,27 @@ async def test_a_listing_cannot_lead_outside(shell, homes, admin, tmp_path, monk
     monkeypatch.setattr(NfileClient, "directory", directory)
     for world in ("filestore-1988", "nfile"):
         await shell("copy", "-r", homes[world], tmp_path / "out" / world)
-        assert harvest(tmp_path / "out" / world) == {
+        assert read_tree(tmp_path / "out" / world) == {
             "..\N{DIVISION SLASH}escaped": b"x",
             "d/f": b"f",
         }
-    assert len(harvest(tmp_path / "out")) == 4 and harvest(outside) == {}
+    assert len(read_tree(tmp_path / "out")) == 4 and read_tree(outside) == {}
 
 
 async def test_a_link_at_the_destination_is_not_followed(shell, admin, tmp_path):
     await admin.mkdir("/alice/d")
     await admin.write_file("/alice/d/f", b"new")
     await admin.write_file("/alice/g", b"new")
-    outside, out = plant(tmp_path / "outside", {"g": b"old"}), tmp_path / "out"
+    outside, out = write_tree(tmp_path / "outside", {"g": b"old"}), tmp_path / "out"
     out.mkdir()
     (out / "d").symlink_to(outside)
     (out / "g").symlink_to(outside / "g")
     await shell("copy", "-r", "--overwrite", "store:/alice", out, status=1)
-    assert (harvest(outside), harvest(out)) == ({"g": b"old"}, {"g": b"new"})
+    assert (read_tree(outside), read_tree(out)) == ({"g": b"old"}, {"g": b"new"})
 
 
 async def test_several_sources_never_land_on_one_name(shell, admin, tmp_path):
-    source = plant(tmp_path / "in", {"a/f": b"1", "b/f": b"2"})
+    source = write_tree(tmp_path / "in", {"a/f": b"1", "b/f": b"2"})
     await shell("copy", source / "a/f", source / "b/f", "store:/alice")
     assert [await admin.read_file(f"/alice/{name}") for name in ("f", "f~2")] == [b"1", b"2"]
 

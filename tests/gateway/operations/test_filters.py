@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from tests.gateway.samples import harvest, names_in, plant
+from tests.gateway.samples import names_in, read_tree, write_tree
 
 TREE = [
     "a.c",
@@ -55,7 +55,7 @@ def everything(directory):
 
 @pytest.mark.skipif(not shutil.which("rsync"), reason="needs rsync")
 async def test_they_mean_what_they_do_to_rsync(shell, tmp_path):
-    source = plant(tmp_path / "in", dict.fromkeys(TREE, b""))
+    source = write_tree(tmp_path / "in", dict.fromkeys(TREE, b""))
     for number, rules in enumerate(RULES):
         options = [f"--{'include' if rule[0] == '+' else 'exclude'}={rule[1:]}" for rule in rules]
         ours, theirs = tmp_path / f"ours{number}", tmp_path / f"theirs{number}"
@@ -65,7 +65,7 @@ async def test_they_mean_what_they_do_to_rsync(shell, tmp_path):
 
 
 async def test_they_see_the_sources_own_names(shell, homes, admin, tmp_path):
-    source = plant(tmp_path / "in", {"a.1": b"1", "a.2": b"2", "d/b": b"b"})
+    source = write_tree(tmp_path / "in", {"a.1": b"1", "a.2": b"2", "d/b": b"b"})
     options = "--from-versions", "dot", "--exclude", "*.2", "--exclude", "/d"
     assert (
         "1 copied, 2 excluded;"
@@ -75,7 +75,7 @@ async def test_they_see_the_sources_own_names(shell, homes, admin, tmp_path):
     assert await names_in(admin, "/alice") == ["A.1", "A.2"]
     await shell("copy", "--exclude", "*.1", source / "a.1", source / "a.2", source / "d")
     await shell("copy", "--exclude", "*.1", source / "a.1", source / "d/c")
-    assert sorted(harvest(source / "d")) == ["a.2", "b"]
+    assert sorted(read_tree(source / "d")) == ["a.2", "b"]
 
 
 @pytest.mark.parametrize("pattern", ["", "/", "[a", "[z-a]", "[[:vowel:]]"])

@@ -18,7 +18,7 @@ from protocols.edinburgh.client import Client1977, Client1983
 from protocols.nfile.client import FileInfo, NfileClient
 from tests.conftest import eventually
 from tests.gateway.running import FSGATE
-from tests.gateway.samples import harvest, history, names_in, plant
+from tests.gateway.samples import history, names_in, read_tree, write_tree
 from tests.gateway.shell import USERS, configured
 from tests.protocols.transports.ncpd import Daemon
 
@@ -66,7 +66,7 @@ async def test_a_link_at_a_server_is_not_written_through(shell, homes, admin, tm
     victim = await admin.write_file("/alice/private/f", b"mine")
     for name, target in (("d", "private"), ("f", "private/f"), ("same", "private/f")):
         await admin.symlink(f"/alice/to/{name}", f"/alice/{target}")
-    source = plant(tmp_path / "in", {"d/f": b"planted", "f": b"planted"})
+    source = write_tree(tmp_path / "in", {"d/f": b"planted", "f": b"planted"})
     (source / "same").symlink_to("/alice/private/f")
     await shell("set", "--modified", "1980-01-01", source / "f")
     for options in ([], ["--overwrite"]):
@@ -78,7 +78,7 @@ async def test_a_link_at_a_server_is_not_written_through(shell, homes, admin, tm
 @pytest.mark.parametrize("outside", ["../bag-private/key", "data/../../bag-private/key", "{}/key"])
 async def test_a_bag_cannot_name_its_neighbours_file(shell, admin, tmp_path, outside):
     await shell("export", "store:/bob", bag := tmp_path / "bag")
-    outside = outside.format(plant(tmp_path / "bag-private", {"key": b"secret"}))
+    outside = outside.format(write_tree(tmp_path / "bag-private", {"key": b"secret"}))
     line = {"path": "k", "kind": "file", "version": 1, "content": outside, "attributes": {}}
     with open(catalog := bag / "fsgate/catalog.jsonl", "a") as file:
         print(json.dumps(line), file=file)
@@ -96,7 +96,7 @@ def commands(source, destination):
 @pytest.mark.parametrize(("stem", "most"), [("f", 300), ("f" * 60_000, 5)], ids=["short", "long"])
 async def test_an_endless_listing(shell, homes, admin, tmp_path, monkeypatch, stem, most):
     await admin.mkdir("/alice/src")
-    monkeypatch.setattr(limits, "MOST_LISTED", 300)
+    monkeypatch.setattr(limits, "MAX_LISTED", 300)
     for command in commands(f"{homes['nfile']}/src", tmp_path / "out"):
         numbers = count()
         with monkeypatch.context() as patch:
@@ -113,7 +113,7 @@ async def test_endless_edinburgh_listings(shell, homes, admin, monkeypatch):
 
     await admin.write_file("/alice/f", b"")
     real = Client1983.finfo
-    monkeypatch.setattr(limits, "MOST_LISTED", 20)
+    monkeypatch.setattr(limits, "MAX_LISTED", 20)
     monkeypatch.setattr(Client1983, "finfo", lambda self, directory, _: real(self, directory, 1))
     monkeypatch.setattr(Client1977, "download", download)
     for year in (1977, 1983, 1988):
@@ -122,7 +122,7 @@ async def test_endless_edinburgh_listings(shell, homes, admin, monkeypatch):
 
 async def test_a_limit_can_be_raised(shell, homes, admin, monkeypatch):
     await admin.write_files([(f"/alice/{name}", b"", None) for name in "abc"])
-    monkeypatch.setattr(limits, "MOST_LISTED", 2)
+    monkeypatch.setattr(limits, "MAX_LISTED", 2)
     for factor, status in (("", 1), ("2", 0), ("0", 2), ("many", 2)):
         await shell("ls", homes["nfile"], env={"FSGATE_LIMIT_FACTOR": factor}, status=status)
 
@@ -131,7 +131,7 @@ async def test_a_limit_can_be_raised(shell, homes, admin, monkeypatch):
 async def test_a_bottomless_tree(shell, homes, admin, tmp_path, monkeypatch, deepest):
     """One that has a bottom can still be too large ever to end."""
     await admin.mkdir("/alice/src")
-    monkeypatch.setattr(limits, "MOST_IN_TREE", 1000)
+    monkeypatch.setattr(limits, "MAX_IN_TREE", 1000)
 
     def branches(at):
         more = not deepest or at.count("/") < deepest
@@ -152,11 +152,11 @@ async def test_an_endless_file(shell, homes, admin, tmp_path, monkeypatch):
             yield bytes(50_000)
 
     await admin.write_file("/alice/f", b"short")
-    monkeypatch.setattr(limits, "MOST_GROWTH", 200_000)
+    monkeypatch.setattr(limits, "MAX_GROWTH", 200_000)
     monkeypatch.setattr(Nfile, "read", read)
     result = await shell("copy", "-r", homes["nfile"], tmp_path / "out", status=1)
     assert "listed with 5 bytes" in result.stderr
-    assert harvest(tmp_path / "out") == {}
+    assert read_tree(tmp_path / "out") == {}
 
 
 MISSPELT = [
@@ -180,14 +180,14 @@ MISSPELT = [
 
 @pytest.mark.parametrize("location", MISSPELT)
 async def test_a_misspelt_location_is_no_host_path(shell, admin, tmp_path, monkeypatch, location):
-    monkeypatch.chdir(plant(tmp_path / "here", {"in/f": b""}))
+    monkeypatch.chdir(write_tree(tmp_path / "here", {"in/f": b""}))
     for command in (("copy", "-r", "in"), ("mkdir", "-p"), ("export", "store:/alice")):
         assert "shrdlu" not in (await shell(*command, location, status=2)).output
     assert [path.name for path in Path().iterdir()] == ["in"]
 
 
 async def test_a_host_path_may_still_be_odd(shell, tmp_path, monkeypatch):
-    monkeypatch.chdir(plant(tmp_path / "here", {"a:b@c": b"1", "disk:/f": b"2"}))
+    monkeypatch.chdir(write_tree(tmp_path / "here", {"a:b@c": b"1", "disk:/f": b"2"}))
     await shell("copy", "a:b@c", "./d:e@f")
     assert (await shell("cat", "d:e@f", "disk:/f")).stdout == "12"
 
@@ -233,7 +233,7 @@ async def test_a_stopped_copy_leaves_nothing_on_the_arpanet(tmp_path, how):
         shell = configured(tmp_path / "gateway", "{type: memory, size: 64MiB}", rest)
         async with Gateway(shell.config) as gateway:
             await eventually(lambda: network[3].listening)
-            source = plant(tmp_path, {"BIG": bytes(2 * 2**20)}) / "BIG"
+            source = write_tree(tmp_path, {"BIG": bytes(2 * 2**20)}) / "BIG"
             child = await asyncio.create_subprocess_exec(
                 *(*FSGATE, "copy", source, f"smfs://3/BIG?ncp={network[2].path}"),
             )

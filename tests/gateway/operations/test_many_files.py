@@ -14,7 +14,7 @@ from gateway.locations.model import Item
 from gateway.locations.servers.edinburgh import Filestore, Filestore1988
 from gateway.locations.url import parse_url
 from protocols.edinburgh.client import Client1983
-from tests.gateway.samples import harvest, names_in, plant
+from tests.gateway.samples import names_in, read_tree, write_tree
 from tests.gateway.shell import USERS, configured
 
 FILESTORES = ["filestore-1977", "filestore-1983", "filestore-1988"]
@@ -52,7 +52,7 @@ async def test_a_new_file_takes_no_more_requests_in_a_full_directory(
     async def requests_for(name):
         requests = []
         with watching(gateway, requests.append):
-            await shell("copy", plant(tmp_path, {name: b"data"}) / name, homes[world])
+            await shell("copy", write_tree(tmp_path, {name: b"data"}) / name, homes[world])
         assert await admin.read_file(f"/alice/{name}") == b"data"
         return len(requests)
 
@@ -68,7 +68,7 @@ async def test_a_file_in_the_way_is_kept_even_if_unreadable(
 ):
     await shell("permit", "store:/bob", "world=read,append,modify")
     await admin.write_file("/bob/HIS", b"his", attributes=Attributes(access=Access(world=rights)))
-    source = plant(tmp_path, {"HIS": b"hers"}) / "HIS"
+    source = write_tree(tmp_path, {"HIS": b"hers"}) / "HIS"
     await shell("copy", source, homes[world].removesuffix("alice") + "bob", status=1)
     assert len(await admin.versions("/bob/HIS")) == 1
     assert await admin.read_file("/bob/HIS") == b"his"
@@ -81,24 +81,24 @@ async def test_1988_does_not_write_through_a_link_to_nothing(
     await admin.mkdir("/alice/sub")
     await admin.symlink(f"/alice{directory}/link", "/alice/nothing")
     before = await names_in(admin, "/alice"), await names_in(admin, "/alice/sub")
-    source = plant(tmp_path, {"link": b"data"}) / "link"
+    source = write_tree(tmp_path, {"link": b"data"}) / "link"
     await shell("copy", source, homes["filestore-1988"] + directory, status=1)
     assert (await names_in(admin, "/alice"), await names_in(admin, "/alice/sub")) == before
 
 
 @pytest.mark.parametrize("world", FILESTORES)
 async def test_an_unknown_owner_is_no_directory(shell, homes, tmp_path, world):
-    source = plant(tmp_path, {"A": b"data"}) / "A"
+    source = write_tree(tmp_path, {"A": b"data"}) / "A"
     result = await shell("copy", source, homes[world].removesuffix("alice") + "zed/A", status=1)
     assert "is not a directory" in result.stderr
 
 
 @pytest.mark.parametrize("world", WIDE)
 async def test_a_tree_goes_there_and_along_and_back(shell, homes, admin, tmp_path, world):
-    await shell("copy", "-r", plant(tmp_path / "in", FILES), f"{homes[world]}/a")
+    await shell("copy", "-r", write_tree(tmp_path / "in", FILES), f"{homes[world]}/a")
     await shell("copy", "-r", f"{homes[world]}/a", f"{homes[world]}/b")
     await shell("copy", "-r", f"{homes[world]}/b", tmp_path / "out")
-    assert await held(admin, "/alice/b") == harvest(tmp_path / "out") == FILES
+    assert await held(admin, "/alice/b") == read_tree(tmp_path / "out") == FILES
 
 
 @pytest.mark.parametrize("source", ["store", *WIDE])
@@ -106,7 +106,7 @@ async def test_a_tree_goes_there_and_along_and_back(shell, homes, admin, tmp_pat
 async def test_a_full_quota_leaves_just_what_is_reported(
     shell, homes, admin, tmp_path, source, world
 ):
-    await shell("copy", "-r", plant(tmp_path / "in", FILES), "store:/alice/a")
+    await shell("copy", "-r", write_tree(tmp_path / "in", FILES), "store:/alice/a")
     carol = homes[world].replace("alice:shrdlu", "carol:xyzzy").replace("/alice", "/carol")
     report = await shell.report("copy", "-r", f"{homes[source]}/a", f"{carol}/a", status=1)
     assert await held(admin, "/carol/a") == copied(report) != FILES
@@ -117,7 +117,7 @@ async def test_a_refusal_in_the_middle_fails_that_file_alone(shell, homes, admin
     for directory in "/alice/a", "/alice/a/d1":
         await admin.mkdir(directory)
     async with await admin.create("/alice/a/d1/f40") as writer:
-        source = plant(tmp_path / "in", FILES)
+        source = write_tree(tmp_path / "in", FILES)
         report = await shell.report("copy", "-r", source, f"{homes[world]}/a", status=1)
         await writer.abort()
     others = {name: data for name, data in FILES.items() if name != "d1/f40"}
@@ -129,7 +129,7 @@ async def test_a_refusal_in_the_middle_fails_that_file_alone(shell, homes, admin
 async def test_lost_connections_leave_no_file_wrongly_reported(
     gateway, shell, homes, admin, tmp_path, world, after
 ):
-    requests, source = [], plant(tmp_path / "in", FILES)
+    requests, source = [], write_tree(tmp_path / "in", FILES)
 
     def cut_off(request):
         requests.append(request)
@@ -160,7 +160,7 @@ async def test_a_narrow_server_takes_a_whole_tree(tmp_path, listener):
     async with Gateway(shell.config) as gateway:
         (door,) = gateway.listeners
         home = f"{door.protocol}://alice:shrdlu@{door.transport.address}/alice"
-        await shell("copy", "-r", plant(tmp_path / "in", FILES), f"{home}/a")
+        await shell("copy", "-r", write_tree(tmp_path / "in", FILES), f"{home}/a")
         assert await held(gateway.store.administrator(), "/alice/a") == FILES
 
 
@@ -179,14 +179,14 @@ async def with_few_files(tmp_path, protocol, limit):
 @pytest.mark.parametrize("limit", ["open_files: 8", "open_files: 2", "open_files_per_user: 1"])
 async def test_a_server_with_few_open_files_takes_and_gives_a_whole_tree(tmp_path, protocol, limit):
     async with with_few_files(tmp_path, protocol, limit) as (shell, home, admin):
-        source = plant(tmp_path / "in", files := dict(list(FILES.items())[:30]))
+        source = write_tree(tmp_path / "in", files := dict(list(FILES.items())[:30]))
         assert copied(await shell.report("copy", "-r", source, f"{home}/a")) == files
         await shell("copy", "-r", source, f"{home}/a")
         await shell("copy", "-r", f"{home}/a", f"{home}/b")
         await shell("copy", "-r", "store:/alice/b", f"{home}/c")
         await shell("copy", "-r", f"{home}/c", "store:/alice/d")
         await shell("mv", f"{home}/d", tmp_path / "out")
-        assert await held(admin, "/alice/b") == harvest(tmp_path / "out") == files
+        assert await held(admin, "/alice/b") == read_tree(tmp_path / "out") == files
         for name in files:
             assert len(await admin.versions(f"/alice/b/{name}")) == 1
             assert len(await admin.versions(f"/alice/c/{name}")) == 1
@@ -196,7 +196,7 @@ async def test_a_server_with_few_open_files_takes_and_gives_a_whole_tree(tmp_pat
 async def test_a_server_with_no_open_file_to_spare_fails_each(tmp_path, protocol):
     async with with_few_files(tmp_path, protocol, "open_files: 1") as (shell, home, admin):
         async with await admin.create("/alice/held"):
-            source = plant(tmp_path / "in", FILES)
+            source = write_tree(tmp_path / "in", FILES)
             report = await shell.report("copy", "-r", source, f"{home}/a", status=1)
         assert await held(admin, "/alice/a") == copied(report) == {}
 

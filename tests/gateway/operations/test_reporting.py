@@ -9,7 +9,7 @@ from gateway.operations.copy import Copy
 from gateway.operations.options import Options
 from gateway.operations.report import Report
 from protocols.nfile.client import NfileClient
-from tests.gateway.samples import by_source, harvest, plant
+from tests.gateway.samples import by_source, read_tree, write_tree
 
 LISP = b"(\210 (x)\n\t(\034 x \7))\n"
 """As a Unix host keeps a Lisp machine's file: lambda, LF, tab, less-or-equal and pi."""
@@ -22,7 +22,7 @@ async def characters(gateway, path):
 
 
 async def test_lisp_machine_text_keeps_its_lines_or_says_how(gateway, shell, homes, tmp_path):
-    source, out = plant(tmp_path, {"f": LISP}) / "f", tmp_path / "out"
+    source, out = write_tree(tmp_path, {"f": LISP}) / "f", tmp_path / "out"
     result = await shell("copy", "--from-charset", "nfile", source, out, status=1)
     assert "give --from-lines lf" in result.stderr and not out.exists()
     advice = "--from-charset nfile --from-lines lf"
@@ -48,7 +48,7 @@ async def test_the_store_serves_the_unix_form_and_says_so(gateway, shell, admin,
 
 
 async def test_the_its_character_set_is_table_4_and_loses_nothing(gateway, shell, tmp_path):
-    source = plant(
+    source = write_tree(
         tmp_path, {"f": b"\13\r\177\207\212\213\215\200" + LISP, "all": bytes(range(0o360))}
     )
     options = "--from-charset", "its", "--to-charset", "nfile", "--to-lines", "lf"
@@ -62,7 +62,7 @@ async def test_the_its_character_set_is_table_4_and_loses_nothing(gateway, shell
 @pytest.mark.parametrize("charset", ["utf-8", "latin-1", "its"])
 async def test_keep_binary(shell, admin, tmp_path, charset):
     binaries = {"zeros": b"\1\0\r\n\2\0" * 30, "late": b"text\r\n" * 20_000 + b"\377\0"}
-    source = plant(tmp_path / "in", binaries | {"text": b"one\r\n"})
+    source = write_tree(tmp_path / "in", binaries | {"text": b"one\r\n"})
     command = "copy", "-r", "--from-charset", charset, "--keep-binary", source, "store:/alice"
     files = by_source(await shell.report(*command))
     assert {name for name in files if files[name]["unconverted"]} == set(binaries)
@@ -82,17 +82,17 @@ async def test_text_that_cannot_be_carried_is_not_called_binary(shell, homes, tm
 @pytest.mark.parametrize("world", ["store", "nfile", "lmfs", "filestore-1988"])
 @pytest.mark.parametrize("options", [[], ["--text"]])
 async def test_a_perfect_round_trip_loses_nothing(shell, homes, tmp_path, world, options):
-    source = plant(tmp_path / "in", {"d/f": b"text\n", "g": b""})
+    source = write_tree(tmp_path / "in", {"d/f": b"text\n", "g": b""})
     for ends in ((source, homes[world]), (homes[world], tmp_path / "out")) * 2:
         assert "Not carried" not in (await shell("copy", "-r", *options, *ends)).stdout
-    assert harvest(tmp_path / "out") == harvest(source)
+    assert read_tree(tmp_path / "out") == read_tree(source)
 
 
 @pytest.mark.parametrize("world", ["filestore-1977", "filestore-1983", "smfs"])
 async def test_only_real_renames_are_called_so(shell, homes, tmp_path, world):
     names = ["one", "two", "d/three", "long-" * 9]
     result = await shell(
-        "copy", "-r", plant(tmp_path / "in", dict.fromkeys(names, b"x")), homes[world]
+        "copy", "-r", write_tree(tmp_path / "in", dict.fromkeys(names, b"x")), homes[world]
     )
     renamed, summary, lost = result.stdout.splitlines()
     assert "long-" in renamed and summary.startswith("4 copied, 1 renamed; ")
@@ -100,7 +100,7 @@ async def test_only_real_renames_are_called_so(shell, homes, tmp_path, world):
 
 
 async def test_a_slip_is_told(shell, tmp_path):
-    source = plant(tmp_path / "in", {"f": b""})
+    source = write_tree(tmp_path / "in", {"f": b""})
     for first, *arguments in [
         ("Would make store:/alcie,", "-n", "-r", source, "store:/alcie/v"),
         ("Made store:/alcie, which did not exist.", "-r", source, "store:/alcie/v"),
@@ -121,13 +121,13 @@ async def test_a_slip_is_told(shell, tmp_path):
 
 async def test_the_total_is_known_before_the_first_file_and_is_reached(tmp_path):
     files = {f"d{number}/f": bytes(1000) for number in range(40)}
-    plant(tmp_path / "out", {"d7/f": b"in the way", "d8/f": bytes(1000)})
+    write_tree(tmp_path / "out", {"d7/f": b"in the way", "d8/f": bytes(1000)})
     host, totals = Host(), set()
     report = Report(tell=lambda _: totals.add(report.found))
     report.watched = True
     ends = [
         Place(host, host_path(str(each)))
-        for each in (plant(tmp_path / "in", files), tmp_path / "out")
+        for each in (write_tree(tmp_path / "in", files), tmp_path / "out")
     ]
     await Copy(*ends, Options(), report).tree(await host.get(ends[0].path))
     assert (totals, report.moved, report.failures) == ({40_000}, 40_000, 1)

@@ -13,22 +13,22 @@ from gateway.locations.features import STORE
 from gateway.locations.model import Content, Item, Path, Traits
 
 VERSIONS = "fsgate/versions"
-"""The tag directory for content that is not the newest version of its name."""
+"""The tag directory for the content of every version but a name's newest."""
 
 
 class Bag(Location):
-    """Whatever is written goes to `VERSIONS`, until an export moves the newest to the payload."""
+    """A bag as a location. Content is written to `VERSIONS`; export then moves the newest out."""
 
     world = replace(STORE, name="a bag")
     finite = True
 
     def __init__(self, directory: Place, shown_as: str) -> None:
-        self._holder, self._directory = directory.location, directory.path
+        self._backing, self._directory = directory.location, directory.path
         self.digests: dict[str, str] = {}
         """The SHA-256 of each content that has been written."""
         self.names: dict[Path, list[Record]] = {}
         self.files: Mapping[str, Item] = {}
-        """Those of a bag that is being read, as its holder has them."""
+        """When reading a bag, its files by path, as the backing location lists them."""
         self.shown_as = shown_as
         self.children: dict[Path, list[Path]] = defaultdict(list)
         self._numbers, self._links = count(1), count(1)
@@ -49,7 +49,7 @@ class Bag(Location):
         return [record.item for path in self.children[directory] for record in self.names[path]]
 
     def read(self, item: Item) -> Content:
-        return self._holder.read(self._held(self._record(item)))
+        return self._backing.read(self._backing_item(self._record(item)))
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         record, digest = Record(item, f"{VERSIONS}/{next(self._numbers)}"), hashlib.sha256()
@@ -62,7 +62,7 @@ class Bag(Location):
                 size += len(chunk)
                 yield chunk
 
-        await self._holder.write(self._held(record), digested(), IfExists.ERROR)
+        await self._backing.write(self._backing_item(record), digested(), IfExists.ERROR)
         item.bits = 8 * size - item.spare_bits
         self.digests[record.content] = digest.hexdigest()
         self.add(record)
@@ -73,23 +73,23 @@ class Bag(Location):
         return item
 
     async def link(self, existing: Item, item: Item) -> Item:
-        """Each name gets its own copy, since not all that carries a bag keeps hard links."""
+        """Record a hard link, but copy the content: not every medium for a bag keeps hard links."""
         existing.identity = item.identity = existing.identity or next(self._links)
         return await self.write(item, self.read(existing), IfExists.ERROR)
 
-    async def describe(self, item: Item, traits: Traits) -> None:
+    async def describe(self, item: Item, metadata: Traits) -> None:
         for record in self.names[item.path]:
             if record.item.kind is Kind.DIRECTORY and record.item.live:
-                record.item.traits = traits
+                record.item.traits = metadata
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         self.names[item.path].remove(record := self._record(item))
-        await self._holder.remove(self._held(record))
+        await self._backing.remove(self._backing_item(record))
 
     def _record(self, item: Item) -> Record:
         return next(record for record in self.names[item.path] if record.item is item)
 
-    def _held(self, record: Record) -> Item:
+    def _backing_item(self, record: Record) -> Item:
         if record.content in self.files:
             return self.files[record.content]
         path, item = (*self._directory, *record.content.split("/")), record.item
