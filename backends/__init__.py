@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from backends.session import Session
     from backends.snapshots import Snapshot, Snapshots
     from backends.store import Store, StoreOptions
-else:  # A command that goes through a running gateway needs only the vocabulary.
+else:  # A command that goes through a running gateway needs only the light modules above.
     __getattr__ = on_demand(
         __name__,
         {

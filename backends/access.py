@@ -1,12 +1,16 @@
-"""The access model of *The New Filestores*, section 2.1.3, with obey and 1977's middle class."""
+"""Rights, privileges and a file's access list.
+
+The model is that of *The New Filestores*, section 2.1.3, with the addition of an obey right and the
+1977 paper's middle class: callers who quote a directory password.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 
 NOBODY = 0
-"""The token that no one holds. Users' tokens are positive, and groups' negative."""
+"""The token (a user's or group's ID) that no one holds. Users' are positive, groups' negative."""
 SYSTEM = -1
-"""`$System`, which owns the root directory."""
+"""The token of the group `$System`, which owns the root directory."""
 BOOT_AREA = "$BootArea"
 """The group whose token the bootarea privilege gives, and the directory that it supervises."""
 
@@ -27,7 +31,7 @@ class Right(IntFlag):
     """To give the file another name, or take one away: deleting needs this."""
     CONTROL = 32
     DENY = 64
-    """In a group's grant, takes the other bits away instead."""
+    """In a group's grant, this makes the grant withhold its other rights instead of giving them."""
     OBEY = 128
     """To be used within the store, as a boot file is, without being read from outside."""
     FREE = READ | MODIFY | APPEND | EXCHANGE | LINK | OBEY
@@ -47,7 +51,7 @@ class Privilege(IntFlag):
 
 
 class Authority(IntEnum):
-    """A caller's standing with a file or directory, in the 1977 paper's three levels."""
+    """A caller's level of authority over a file or directory: the 1977 paper's three levels."""
 
     PUBLIC = 0
     PASSWORD = 1
@@ -64,7 +68,7 @@ class Grant:
 
 @dataclass(frozen=True, slots=True)
 class Access:
-    """Who may do what. A caller has the union of the classes it is in, less what is denied."""
+    """A file's rights for each class. A caller has the union of its classes', less any denied."""
 
     owner: Right = Right.FREE
     """For the owner, supervisor and creator, who also always have CONTROL."""

@@ -1,8 +1,8 @@
-"""Every way in which the store says no. A front end maps these to its wire codes."""
+"""The store's exceptions. A front end maps these to its protocol's error codes."""
 
 
 class StoreError(Exception):
-    """The base of all the store's errors. Its text is a sentence fit to show a person."""
+    """The base of all the store's errors. Its message is a sentence that can be shown to a user."""
 
     def __init__(self, message: str, path: str | None = None) -> None:
         super().__init__(message)
@@ -15,7 +15,7 @@ class NotFound(StoreError):
 
 
 class DirectoryNotFound(NotFound):
-    """A directory on the way is missing. `path` is the first such."""
+    """A directory in the path does not exist. `path` is the first one that is missing."""
 
 
 class UnknownAccount(StoreError):
@@ -63,7 +63,7 @@ class Redirected(StoreError):
         super().__init__(message, path)
         self.target = target
         self.rest = rest
-        """The names that the path goes on with, beyond the redirector."""
+        """The components of the path that follow the redirector."""
 
 
 class AccessDenied(StoreError):
@@ -107,7 +107,7 @@ class NoRoom(StoreError):
 
 
 class QuotaExceeded(NoRoom):
-    """The owner's quota, or the cap on temporary files, would be passed."""
+    """The owner's quota, or the cap on temporary files, would be exceeded."""
 
 
 class StoreFull(NoRoom):
@@ -119,7 +119,7 @@ class DeviceError(StoreError):
 
 
 class Damaged(DeviceError):
-    """Stored bytes failed their checksum, or make no sense."""
+    """Stored bytes failed their checksum, or could not be decoded."""
 
 
 class ReadOnly(DeviceError):

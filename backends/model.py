@@ -1,4 +1,4 @@
-"""What the store says about files, and how a caller names and changes them."""
+"""The store's data types: file headers, directory entries, references and attribute changes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,16 +9,18 @@ from typing import Final
 from backends.access import NOBODY, Access
 
 SECTOR = 512
-"""The protocols' block, and the unit of quota."""
+"""The size in bytes of the protocols' block, which is also the unit of quota."""
 MOST_IN_BATCH = 64
 """How many small files may be written, or read, in one operation."""
 OLDEST: Final = -(2**31)
-"""As a `Ref.version`, the oldest there is."""
+"""As a `Ref.version`, this selects the oldest version."""
 TRANSIENT: Final = 2**32 - 1
-"""As a `Ref.version` with `transient`, the name's transient file and nothing in its stead."""
+"""As a `Ref.version` with `transient`, this selects the transient file, and never a version."""
 
 
 class Kind(IntEnum):
+    """What a directory entry names."""
+
     FILE = 0
     DIRECTORY = 1
     LINK = 2
@@ -28,12 +30,16 @@ class Kind(IntEnum):
 
 
 class DataKind(IntEnum):
+    """Whether a file holds characters or binary data."""
+
     UNKNOWN = 0
     CHARACTERS = 1
     BINARY = 2
 
 
 class Flag(IntFlag):
+    """A file's on/off attributes."""
+
     NONE = 0
     ARCHIVE = 1
     TEMPORARY = 2
@@ -43,16 +49,18 @@ class Flag(IntFlag):
 
 
 class IfExists(Enum):
-    """What a new file does to the version whose name it takes."""
+    """What creating a file does to an existing version of the same name."""
 
     ERROR = auto()
     SUPERSEDE = auto()
     NEW_VERSION = auto()
     SOFT_DELETE = auto()
-    """Becomes a new version, and soft-deletes the one before."""
+    """The file becomes a new version, and the previous version is soft-deleted."""
 
 
 class Removal(Enum):
+    """What `Session.remove` removes."""
+
     NAME = auto()
     """Removes the newest version and soft-deletes the rest, for worlds without versions."""
     VERSION = auto()
@@ -62,6 +70,8 @@ class Removal(Enum):
 
 
 class Order(Enum):
+    """The order of a directory listing."""
+
     NAME = auto()
     """By folded name; within a name, a transient file and then the newest version come first."""
     OLDEST_FIRST = auto()
@@ -69,7 +79,7 @@ class Order(Enum):
 
 
 def sectors(octets: int) -> int:
-    """The 512-byte blocks needed to hold so many octets."""
+    """Return the number of 512-byte blocks needed to hold `octets`."""
     return -(-octets // SECTOR)
 
 
@@ -88,7 +98,7 @@ class Header:
     references: int = 1
     """How many directory entries name the file."""
     content: int = 0
-    """The number under which its extents are filed."""
+    """The ID under which the file's extents are stored in the tree."""
     extents: int = 0
     """How many separate runs of the device hold its data."""
     bits: int = 0
@@ -127,10 +137,11 @@ class Header:
 
 
 BLANK = Header(0, Kind.FILE, NOBODY, Access(), properties=MappingProxyType({}))
+"""A header of default values, from which `altered` builds others."""
 
 
 def altered(header: Header, **changes: object) -> Header:
-    """`dataclasses.replace` for a header, at a tenth of the cost: each write needs several."""
+    """Return a changed copy, at a tenth of `dataclasses.replace`'s cost. Writes need several."""
     new = object.__new__(Header)
     object.__setattr__(new, "__dict__", header.__dict__ | changes)
     return new
@@ -172,13 +183,13 @@ class Attributes:
 
 @dataclass(frozen=True, slots=True)
 class Ref:
-    """A path, and which of the entries under that name is meant. A bare path means the newest."""
+    """A path, and which version of that name is meant. The default is the newest."""
 
     path: str
     version: int = 0
     """A version number; or 0 for the newest, -1 for the one before, and so on; or OLDEST."""
     deleted: bool = False
-    """Whether soft-deleted versions count."""
+    """Whether a soft-deleted version may be selected."""
     transient: bool = False
     """Whether the name's transient file is meant, if it has one. See also TRANSIENT."""
     follow: bool = True
@@ -196,9 +207,9 @@ class Entry:
     deleted: bool = False
     transient: bool = False
     serial: int = 0
-    """Its place in creation order."""
+    """The entry's position in creation order."""
     directory: int = 0
-    """The `Header.id` of the directory that holds it."""
+    """The `Header.id` of the directory that holds the entry."""
 
     @property
     def name(self) -> str:
@@ -213,7 +224,7 @@ class Entry:
 
 @dataclass(frozen=True, slots=True)
 class Usage:
-    """What an owner holds, in 512-byte blocks, transfers under way included."""
+    """The space that an owner uses, in 512-byte blocks, including transfers in progress."""
 
     blocks: int
     temporary_blocks: int
@@ -223,7 +234,7 @@ class Usage:
 
 @dataclass(frozen=True, slots=True)
 class Space:
-    """The room in a partition or the whole store, in bytes."""
+    """The total and free space of a partition or of the whole store, in bytes."""
 
     total: int
     free: int

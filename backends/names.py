@@ -1,4 +1,4 @@
-"""What the store accepts as a name, when two are the same, and how a world spells them."""
+"""File names: validation, comparison, numbering, and the interface for a protocol's spelling."""
 
 import json
 import unicodedata
@@ -9,28 +9,28 @@ from backends.errors import BadName
 
 LONGEST_NAME = 255
 FORMER_NAME = "copy.former-name"
-"""This property holds the name that a file was given and the one that was wanted, as JSON."""
+"""The property of a file that a copy had to rename: [name given, name wanted], as JSON."""
 
 
 class Spelling(Protocol):
-    """One world's rules for names. The store uses them to choose and remember aliases."""
+    """The naming rules of one world (a protocol's view of the store), used to choose aliases."""
 
     @property
     def world(self) -> str:
         """The short key under which this world's aliases are stored. It must never change."""
 
     def spell(self, name: str, temporary: bool) -> str | None:
-        """The stored name as this world writes it, or None if it needs an alias."""
+        """Return the stored name as this world writes it, or None if it needs an alias."""
 
     def unspell(self, shown: str) -> str:
-        """The stored name that this world means by `shown`: the inverse of `spell`."""
+        """Return the stored name that this world means by `shown`: the inverse of `spell`."""
 
     def alias(self, name: str, temporary: bool, number: int) -> str:
-        """A legal stand-in for `name`. Number 1 is the plain one; each other must differ."""
+        """Return a legal alias for `name`. Number 1 is the plain one; each other must differ."""
 
 
 def fold(name: str) -> str:
-    """The form in which names are compared: without regard to case or Unicode normal form."""
+    """Return the form in which names are compared, which ignores case and Unicode normal form."""
     if name.isascii():
         return name.lower()
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).casefold())
@@ -40,20 +40,20 @@ def check_name(name: str) -> None:
     """Raise `BadName` unless `name` can be one component of a path."""
     if name in ("", ".", "..") or "/" in name or "\0" in name:
         raise BadName(f"{name!r} cannot be a name.")
-    if not name.isascii() and any(map(_unsettled, name)):
+    if not name.isascii() and any(map(_is_unassigned, name)):
         raise BadName(f"{name!r} holds something that is not a Unicode character.")
     if len(name.encode()) > LONGEST_NAME:
         raise BadName(f"A name may be {LONGEST_NAME} bytes long, and {name[:40]!r}... is longer.")
 
 
 def join(directory: str, name: str) -> str:
-    """The path of `name`, which must be a single component, in `directory`."""
+    """Return the path of `name` in `directory`. Raise `BadName` if `name` is not valid."""
     check_name(name)
     return f"{directory.rstrip('/')}/{name}"
 
 
 def numbered(name: str, number: int) -> str:
-    """The name with `~2` and so on before its extension, cut to length. Number 1 adds nothing."""
+    """Return `name` with `~number` before its extension, cut to fit. Number 1 adds nothing."""
     stem, dot, extension = name.rpartition(".")
     if not stem.strip(".") or len(extension) > 16:
         stem, dot, extension = name, "", ""
@@ -65,7 +65,7 @@ def numbered(name: str, number: int) -> str:
 
 
 def former_name(record: str | None, name: str) -> str | None:
-    """The name that a FORMER_NAME property says was wanted, unless the file has been renamed."""
+    """Return the wanted name in a FORMER_NAME property, or None if the file was since renamed."""
     if record:
         with suppress(ValueError, TypeError, RecursionError):
             given, wanted = json.loads(record)
@@ -74,7 +74,7 @@ def former_name(record: str | None, name: str) -> str | None:
     return None
 
 
-def _unsettled(character: str) -> bool:
+def _is_unassigned(character: str) -> bool:
     # A later Unicode might give an unassigned character a case, and so move its file's key.
     # The blocks kept for symbols and ideographs are safe.
     if 0x1F000 <= ord(character) < 0x40000:

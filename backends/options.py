@@ -1,4 +1,4 @@
-"""The base of every options model, and the value types that YAML spells for them."""
+"""The base class of all options models, and the types of sizes, durations and paths in YAML."""
 
 import re
 from decimal import Decimal
@@ -42,12 +42,12 @@ def parse_duration(value: object) -> object:
     return float(match[1]) * _SECONDS[match[2].lower()]
 
 
-def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+def _resolve_host_path(path: Path, info: ValidationInfo) -> Path:
     base: Path = (info.context or {}).get("base", Path())
     return base / path.expanduser()
 
 
 Size = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(parse_size)]
 Duration = Annotated[float, Field(ge=0), BeforeValidator(parse_duration)]
-HostPath = Annotated[Path, AfterValidator(_beside_the_file)]
+HostPath = Annotated[Path, AfterValidator(_resolve_host_path)]
 """A path on the host, relative to the validation context's `base`: the YAML file's directory."""

@@ -1,4 +1,4 @@
-"""The store, as one caller may use it."""
+"""`Session`: the file operations that one caller can perform on the store."""
 
 import asyncio
 import time
@@ -23,7 +23,7 @@ from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
 from backends.names import Spelling, fold
 from backends.namespace import aliases_and_order
-from backends.namespace.attributes import is_slight
+from backends.namespace.attributes import adds_few_bytes
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.listing import Listing
 from backends.namespace.paths import Paths, as_ref, entry_of
@@ -33,12 +33,15 @@ from backends.volume.space.runs import Run
 T = TypeVar("T")
 
 _BATCH = 64
-_ACCESS_GRAIN = 20 * 60 * 10**9
-"""How stale the date of last access may be (*The New Filestores*, section 2.1.2)."""
+_ACCESS_DATE_RESOLUTION = 20 * 60 * 10**9
+"""How out of date a file's access date may be (*The New Filestores*, section 2.1.2)."""
 
 
 class Session:
-    """Paths are absolute, with `/` between names. Every change is atomic, and durable on return."""
+    """One caller's access to the store, with that caller's rights and open files.
+
+    Paths are absolute, with `/` between names. Every change is atomic, and durable on return.
+    """
 
     def __init__(self, paths: Paths, openings: Openings) -> None:
         self.patience = 0.0
@@ -51,12 +54,12 @@ class Session:
 
     @property
     def account(self) -> Account | None:
-        """The account as it is now. None for the administrator, for no one, or once `ended`."""
+        """The current account. None for the administrator, an anonymous caller, or once `ended`."""
         return self._caller.account
 
     @property
     def ended(self) -> bool:
-        """Whether its account has been disabled or removed, after which it raises `LogonEnded`."""
+        """Whether the account has been disabled or removed. If so, calls raise `LogonEnded`."""
         return self._caller.ended
 
     @property
@@ -65,7 +68,7 @@ class Session:
 
     @property
     def privileges(self) -> Privilege:
-        """Those in force. Setting this switches the account's own on and off, and adds none."""
+        """The privileges in force. Setting this enables or disables only the account's own."""
         return Privilege(self._caller.privileges)
 
     @privileges.setter
@@ -73,18 +76,18 @@ class Session:
         self._caller.enabled = int(enabled)
 
     def quote(self, password: str | None) -> None:
-        """Offer a filestore password to every owner from now on: "" is null, and None nothing."""
+        """Quote a filestore password to every owner from now on. "" is null; None quotes none."""
         self._caller.quoted = password and password.upper()
-        self._caller.verdicts.clear()
+        self._caller.password_results.clear()
 
     def present(self, read: str | None = None, write: str | None = None) -> None:
-        """Offer files their own passwords, which from now on even their owner must match."""
+        """Supply passwords for files that have their own. From now on even an owner needs them."""
         if self._caller.presented != (read, write):
             self._caller.presented = read, write
-            self._caller.verdicts.clear()
+            self._caller.password_results.clear()
 
     async def close(self) -> None:
-        """Abort whatever is still open."""
+        """Abort every file that the session still has open."""
         for opening in self.openings:
             await opening.abort()
 
@@ -95,11 +98,11 @@ class Session:
         await self.close()
 
     async def stat(self, ref: str | Ref) -> Entry:
-        """The entry, in which the caller must have some right."""
+        """Return the entry. Raise `AccessDenied` if the caller has no right in it at all."""
         return await self._catalog.read(lambda: self._paths.find(as_ref(ref)).entry)
 
     async def versions(self, path: str) -> list[Entry]:
-        """What the caller may see under a name: its transient, then versions from the newest."""
+        """Return a name's visible entries: its transient file, then its versions, newest first."""
 
         def operation() -> list[Entry]:
             catalog, place = self._catalog, self._paths.place(Ref(path), follow=False)
@@ -118,7 +121,7 @@ class Session:
         return await self._catalog.read(lambda: self._caller.authority(find().header))
 
     async def extents(self, ref: str | Ref) -> list[Run]:
-        """The runs of 4 KiB device blocks that hold a file's data."""
+        """Return the runs of 4 KiB device blocks that hold a file's data."""
 
         def operation() -> list[Run]:
             header = self._paths.find(as_ref(ref)).header
@@ -127,21 +130,21 @@ class Session:
         return await self._catalog.read(operation)
 
     def revision(self, directory: Entry) -> int:
-        """A number that stays the same for as long as the directory's listing has not changed."""
+        """Return a number that changes whenever the directory's listing does."""
         return self._catalog.revision(directory.header.id)
 
     async def real_name(self, directory: str, shown: str, spelling: Spelling) -> str:
-        """The stored name that a world means by `shown`, whether or not the file exists."""
+        """Return the stored name that a world means by `shown`, whether or not the file exists."""
         found = await self._catalog.read(lambda: self._paths.directory(directory, OBEY))
         return await Aliases(self._catalog, found.header.id, spelling).real_name(shown)
 
     async def shown_name(self, entry: Entry, spelling: Spelling) -> str:
-        """What a world calls the entry: its own name, or its alias."""
+        """Return what a world calls the entry: its own name, or its alias."""
         aliases = Aliases(self._catalog, entry.directory, spelling)
         return await aliases.shown_name(entry.name, Flag.TEMPORARY in entry.header.flags)
 
     async def real_owner(self, shown: str, spelling: Spelling) -> Account | None:
-        """The user that a world means by `shown`."""
+        """Return the user that a world means by `shown`, or None."""
         name = await Aliases(self._catalog, keys.REGISTER, spelling).real_name(shown)
         return self._caller.register.named(name)
 
@@ -149,23 +152,23 @@ class Session:
         return await Aliases(self._catalog, keys.REGISTER, spelling).shown_name(account.name, False)
 
     async def aliases(self, directory: str | None) -> Mapping[str, dict[str, str]]:
-        """A directory's stored aliases, or with None the users', by folded name and world.
+        """Return a directory's stored aliases, or with None the users', by folded name and world.
 
-        This and the next two are for the administrator alone.
+        Only the administrator may call this, `adopt_aliases` or `reorder`.
         """
         return await aliases_and_order.aliases(self._paths, directory)
 
     async def adopt_aliases(
         self, directory: str | None, wanted: Mapping[str, str], spelling: Spelling
     ) -> Sequence[str]:
-        """Give names these aliases, one by one. Return the names that cannot have theirs.
+        """Give each name in `wanted` its alias. Return the names whose alias was refused.
 
-        An alias must be legal and free, and the world must not know its name by another.
+        An alias must be legal and unused, and the world must not already know the file by another.
         """
         return await aliases_and_order.adopt_aliases(self._paths, directory, wanted, spelling)
 
     async def reorder(self, entries: Sequence[Entry]) -> None:
-        """Make each entry in turn the last in its directory's order of creation."""
+        """Move each entry in turn to the end of its directory's creation order."""
         await aliases_and_order.reorder(self._paths, entries)
 
     async def open(
@@ -176,7 +179,7 @@ class Session:
         obey: bool = False,
         note_access: bool = False,
     ) -> Reader:
-        """Open a file for reading, allowing others these modes meanwhile.
+        """Open a file for reading. `allow` is what others may do to the file meanwhile.
 
         With `obey` the data is for use within the store, and needs only that right.
         """
@@ -185,16 +188,18 @@ class Session:
             found = self._paths.find(as_ref(ref), OBEY if obey else READ)
             require_file(found)
             header, hold = found.header, Hold(READ, int(allow))
-            self._catalog.sharing.require(header.id, READ, hold.allow & self._tolerated, found.path)
+            self._catalog.sharing.require(
+                header.id, READ, hold.allow & self._allowed_modes, found.path
+            )
             hold.layout = layout = Layout.opened(self._catalog.volume, header.content)
             self._openings.require_room()
             self._catalog.sharing.take(hold, header.id, content_of(header.content))
             return Reader(self._openings, found.entry, hold, layout)
 
-        reader = await self._patiently(self._catalog.read, operation)
-        if note_access and time.time_ns() - reader.entry.header.accessed > _ACCESS_GRAIN:
+        reader = await self._retry_while_in_use(self._catalog.read, operation)
+        if note_access and time.time_ns() - reader.entry.header.accessed > _ACCESS_DATE_RESOLUTION:
             try:
-                await self._note_access(reader.entry.header.id)
+                await self._update_access_date(reader.entry.header.id)
             except BaseException:
                 await reader.abort()
                 raise
@@ -212,15 +217,15 @@ class Session:
     ) -> Writer:
         """Start a new file. With a version number, it is exactly that version.
 
-        `unique` adds a number to the name, so that it is no other file's. Without `inherit`, the
-        file starts from its directory's defaults rather than from its previous version.
+        `unique` adds a number to the name, to make it unique. Without `inherit`, the file's
+        attributes come from its directory's defaults rather than from its previous version.
         """
 
         def plan() -> Publication:
             place = self._paths.unique(as_ref(ref)) if unique else as_ref(ref)
             made = Publication.new_file(self._paths, place, if_exists, int(allow))
             if not inherit:
-                made.disinherit()
+                made.use_directory_defaults()
             return made
 
         return await self._start_writing(plan, attributes)
@@ -234,7 +239,7 @@ class Session:
         allow: Right = Right.READ,
         create: bool = False,
     ) -> Writer:
-        """Open a file to change it, or with `create` start it if it is not there.
+        """Open a file to change it in place. With `create`, a missing file is created.
 
         `mode` is MODIFY, or APPEND alone, with READ if need be.
         """
@@ -247,7 +252,7 @@ class Session:
         return await self._start_writing(plan, attributes)
 
     async def scratch(self, directory: str, attributes: Attributes | None = None) -> Writer:
-        """Start a nameless file, which its directory's owner pays for until it is closed."""
+        """Create a nameless file, which is charged to the directory's owner until it is closed."""
         plan = partial(Publication.nameless_file, self._paths, directory)
         return await self._start_writing(plan, attributes)
 
@@ -272,12 +277,14 @@ class Session:
 
     async def read_files(self, refs: Sequence[str | Ref]) -> Sequence[bytes]:
         """Read up to 64 files of up to 64 KiB, all or none."""
-        return await batch.read_files(self._paths, self._openings.contents, refs, self._tolerated)
+        return await batch.read_files(
+            self._paths, self._openings.contents, refs, self._allowed_modes
+        )
 
     async def mkdir(
         self, path: str, attributes: Attributes | None = None, *, parents: bool = False
     ) -> Entry:
-        """Make a directory. With `parents`, make those above too, and accept one that is there."""
+        """Make a directory. With `parents`, make missing parents, and accept one that exists."""
         while True:
             try:
                 return await self._change(self._directories.make, path, Kind.DIRECTORY, attributes)
@@ -286,7 +293,8 @@ class Session:
                     raise
                 await self.mkdir(missing.path, parents=True)
             except AlreadyExists:
-                async with self._catalog.volume.together():  # It may be another's, and very new.
+                # Another caller may just have made it, so wait until it is durable.
+                async with self._catalog.volume.together():
                     if parents and (entry := await self.stat(path)).header.kind is Kind.DIRECTORY:
                         return entry
                     raise
@@ -304,12 +312,12 @@ class Session:
         return await self._change(self._directories.make, path, kind, attributes, target)
 
     async def link(self, existing: str | Ref, new: str | Ref) -> Entry:
-        """Give a file another name. It lasts until it has none."""
+        """Give a file another name (a hard link). The file lasts until its last name is removed."""
         return await self._change(self._directories.link, as_ref(existing), as_ref(new))
 
     async def remove(self, ref: str | Ref, how: Removal = Removal.NAME) -> Entry:
-        """Remove a file, a redirector or an empty directory, and return what it was."""
-        ref, allow = as_ref(ref), self._tolerated
+        """Remove a file, a redirector or an empty directory, and return its former entry."""
+        ref, allow = as_ref(ref), self._allowed_modes
         remove = partial(self._change, self._directories.remove, ref, how, allow, spare=FREEING)
         volume, rollbacks = self._catalog.volume, self._catalog.volume.rollbacks
         try:
@@ -317,13 +325,13 @@ class Session:
         except StoreFull:
             if how is not Removal.NAME or volume.rollbacks != rollbacks or volume.blocks.holding:
                 raise
-        # A small store that is full may lack the pages to hide hundreds of versions at once.
-        while await self._change(self._directories.hide_oldest, ref, allow, spare=FREEING):
+        # A small store that is full may lack the pages to soft-delete hundreds of versions at once.
+        while await self._change(self._directories.soft_delete_oldest, ref, allow, spare=FREEING):
             pass
         return await remove()
 
     async def undelete(self, ref: str | Ref) -> Entry:
-        """Bring back the version named, or else the newest that is soft-deleted."""
+        """Restore the soft-deleted version that `ref` names, or else the newest such version."""
         return await self._change(self._directories.undelete, as_ref(ref))
 
     async def expunge(self, directory: str, name: str = "") -> int:
@@ -358,7 +366,7 @@ class Session:
     ) -> Entry:
         """Move an entry, and set attributes in the same step. A transient file becomes ordinary.
 
-        All its versions go, unless either side names one. `overwrite` supersedes the newest
+        All versions move, unless `old` or `new` names one. `overwrite` supersedes the newest
         version at `new`.
         """
         rename = self._directories.rename
@@ -375,8 +383,8 @@ class Session:
         await self._change(self._directories.exchange, as_ref(first), as_ref(second))
 
     async def set_attributes(self, ref: str | Ref, attributes: Attributes) -> Entry:
-        """Change attributes, all or none. A full store allows what deleting may need."""
-        spare = FREEING if is_slight(attributes) else GROWING
+        """Change attributes, all or none. A full store allows small changes, as deleting needs."""
+        spare = FREEING if adds_few_bytes(attributes) else GROWING
         change = self._directories.set_attributes
         return await self._change(change, as_ref(ref), attributes, spare=spare)
 
@@ -391,7 +399,7 @@ class Session:
         deleted: bool = False,
         transient: bool = False,
     ) -> AsyncGenerator[Entry, None]:
-        """Stream the entries in which the caller has some right, resuming `after` an earlier one.
+        """Yield the entries in which the caller has some right, resuming `after` an earlier one.
 
         By default these are the newest live version of each name that starts with `prefix`. The
         flags add older versions, all soft-deleted ones, and transient files.
@@ -401,21 +409,21 @@ class Session:
         )
 
     @property
-    def _tolerated(self) -> int:
+    def _allowed_modes(self) -> int:
         return ALL & ~WRITING if self.patience else ALL
 
     async def _change(
         self, operation: Callable[..., T], *args: object, spare: float = GROWING
     ) -> T:
         change = partial(self._catalog.change, spare=spare)
-        return await self._patiently(change, partial(operation, *args))
+        return await self._retry_while_in_use(change, partial(operation, *args))
 
-    async def _patiently(
+    async def _retry_while_in_use(
         self, run: Callable[[Callable[[], T]], Awaitable[T]], operation: Callable[[], T]
     ) -> T:
         deadline = None
         if self.patience and self._catalog.sharing.waiting:
-            await asyncio.sleep(0)  # Those whom this caller's last close has woken go first.
+            await asyncio.sleep(0)  # Let waiters woken by this caller's last close go first.
         while True:
             try:
                 return await run(operation)
@@ -441,9 +449,9 @@ class Session:
             self._catalog.sharing.take(plan.hold, *plan.subjects)
             return writer
 
-        return await self._patiently(self._catalog.read, operation)
+        return await self._retry_while_in_use(self._catalog.read, operation)
 
-    async def _note_access(self, file: int) -> None:
+    async def _update_access_date(self, file: int) -> None:
         def operation() -> None:
             if header := self._catalog.find_header(file):
                 self._catalog.save_header(header, altered(header, accessed=time.time_ns()))
@@ -454,5 +462,5 @@ class Session:
 
 
 def paths_of(session: Session) -> Paths:
-    """For the store's own use: the session's caller, and where it is confined."""
+    """Return the session's path resolver, with its caller and confinement. For the store's use."""
     return session._paths

@@ -1,8 +1,9 @@
-"""Sharing the event loop among clients that keep it busy.
+"""Fair sharing of the event loop among busy tasks: long jobs call `take_turn`.
 
-`sleep(0)` gives every busy task a step in each pass of the loop, so a pass grows with their number.
-Here one of them runs in each pass: the one that has lately had least. Now and then it is the
-one that has waited longest, or newcomers could keep the others out for as long as they came.
+`asyncio.sleep(0)` runs every busy task once in each pass of the loop, so a pass gets longer as
+their number grows. `take_turn` runs only one in each pass: the task that has recently used the
+least time. Some turns go instead to the task that has waited longest, since otherwise a stream of
+new tasks could starve the rest.
 """
 
 import asyncio
@@ -15,50 +16,50 @@ from weakref import WeakKeyDictionary
 SLICE = 0.002
 """For how many seconds work may go on before the loop looks for input again."""
 
-_CREDIT = 2 * SLICE
-"""How far behind the busy tasks a quiet one is counted, and so how long it may go first."""
+_HEAD_START = 2 * SLICE
+"""The head start, in seconds of use, that a new or idle task has over the busy ones."""
 
-_FOR_THE_OLDEST = 4
-"""One turn in so many goes by the order of arrival."""
+_OLDEST_FIRST_EVERY = 4
+"""One turn in this many goes to the task that has waited longest."""
 
 
-class _Turns:
+class _Scheduler:
     def __init__(self) -> None:
-        self.since: float | None = None
-        """When the present slice began, if there is one."""
+        self.slice_start: float | None = None
+        """When the current time slice began, or None between slices."""
         self._waiting: OrderedDict[tuple[float, int], tuple[asyncio.Future[None], object]]
         self._waiting = OrderedDict()
         self._ranks: list[tuple[float, int]] = []
-        """The keys of `_waiting`, sorted: the time that a task has used, and when it came."""
+        """The keys of `_waiting`, sorted. Each is a task's time used, and its arrival number."""
         self._order = itertools.count()
-        self._given = itertools.count(1)
+        self._turn_numbers = itertools.count(1)
         self._used: WeakKeyDictionary[object, float] = WeakKeyDictionary()
         self._most_used = 0.0
 
     @property
     def slice(self) -> float:
-        """Shorter in a crowd, so that a newcomer does not wait long for all to have had one."""
-        return min(SLICE, _CREDIT / (len(self._waiting) + 1))
+        """The slice's length. It shrinks as more tasks wait, so that a round stays short."""
+        return min(SLICE, _HEAD_START / (len(self._waiting) + 1))
 
     def begin(self, task: object = None) -> None:
-        self.since = time.monotonic()
+        self.slice_start = time.monotonic()
         asyncio.get_running_loop().call_soon(self._end, task)
 
     async def wait(self, behind: bool) -> None:
         task, turn = asyncio.current_task(), asyncio.get_running_loop().create_future()
-        least = self._most_used + (SLICE if behind else -_CREDIT)
+        least = self._most_used + (SLICE if behind else -_HEAD_START)
         used = self._used[task] = max(self._used.get(task, 0), least)
         bisect.insort(self._ranks, rank := (used, next(self._order)))
         self._waiting[rank] = turn, task
         await turn
-        self.since = time.monotonic()
+        self.slice_start = time.monotonic()
 
     def _end(self, task: object) -> None:
-        """This runs straight after the step of the task that was admitted."""
-        if task and self.since:
-            self._used[task] += time.monotonic() - self.since
-        self.since = None
-        while self._waiting and self.since is None:
+        """Charge the task that has just run for its time, and wake the next one."""
+        if task and self.slice_start:
+            self._used[task] += time.monotonic() - self.slice_start
+        self.slice_start = None
+        while self._waiting and self.slice_start is None:
             turn, task = self._next()
             if not turn.cancelled():
                 turn.set_result(None)
@@ -67,22 +68,25 @@ class _Turns:
     def _next(self) -> tuple[asyncio.Future[None], object]:
         least = self._ranks[0]
         self._most_used = max(self._most_used, least[0])
-        rank = least if next(self._given) % _FOR_THE_OLDEST else next(iter(self._waiting))
+        rank = (
+            least if next(self._turn_numbers) % _OLDEST_FIRST_EVERY else next(iter(self._waiting))
+        )
         del self._ranks[bisect.bisect_left(self._ranks, rank)]
         return self._waiting.pop(rank)
 
 
-_of_loop: WeakKeyDictionary[asyncio.AbstractEventLoop, _Turns] = WeakKeyDictionary()
+_schedulers: WeakKeyDictionary[asyncio.AbstractEventLoop, _Scheduler] = WeakKeyDictionary()
 
 
 async def take_turn(*, behind: bool = False) -> None:
-    """Call this before each piece of a long job. It returns at once while the slice lasts.
+    """Let other tasks run if the time slice is used up. Call it before each piece of a long job.
 
-    A task that is known to have much to do goes `behind`, even though it has had nothing yet.
+    With `behind`, a task that is known to have much to do queues after the others, even if it has
+    used no time yet.
     """
     loop = asyncio.get_running_loop()
-    turns = _of_loop.get(loop) or _of_loop.setdefault(loop, _Turns())
-    if turns.since is None:
-        turns.begin()
-    elif time.monotonic() - turns.since > turns.slice:
-        await turns.wait(behind)
+    scheduler = _schedulers.get(loop) or _schedulers.setdefault(loop, _Scheduler())
+    if scheduler.slice_start is None:
+        scheduler.begin()
+    elif time.monotonic() - scheduler.slice_start > scheduler.slice:
+        await scheduler.wait(behind)

@@ -1,1 +1,1 @@
-"""Who may log on: users and groups, their passwords, and the rights of the one who is asking."""
+"""Users and groups, password checking, and the access checks for a caller."""

@@ -1,4 +1,4 @@
-"""Who is asking, and so what they may do."""
+"""Access checks: the identity behind a session, and its rights in each file."""
 
 from dataclasses import dataclass, field
 
@@ -23,7 +23,10 @@ _VERBS = {READ: "read", APPEND: "add to", EXCHANGE: "exchange", LINK: "remove", 
 
 @dataclass
 class Caller:
-    """Its checks are steps of an operation: one that needs a password tested raises `Wait`."""
+    """The user behind a session, with the passwords that the session has supplied.
+
+    The checks run inside a catalog operation. One that must hash a password raises `Wait`.
+    """
 
     register: Register
     passwords: Passwords
@@ -35,18 +38,18 @@ class Caller:
     """Which of the account's privileges are in force."""
     quoted: str | None = field(default=None, repr=False)
     presented: tuple[str | None, str | None] | None = field(default=None, repr=False)
-    """Files' own passwords, for reading and for writing, in a world that has them."""
-    verdicts: dict[tuple[str, str], bool] = field(default_factory=dict, repr=False)
+    """The read and write passwords supplied for files, in a protocol that has such passwords."""
+    password_results: dict[tuple[str, str], bool] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        self._term = self.register.terms.get(self.user)
+        self._generation = self.register.generations.get(self.user)
 
     @property
     def ended(self) -> bool:
-        """Whether the account has been disabled or removed at any time since the caller came."""
+        """Whether the account has been disabled or removed at any time since this logon."""
         register, user = self.register, self.user
         return user > 0 and (
-            user not in register.standing or register.terms.get(user) != self._term
+            user not in register.credentials or register.generations.get(user) != self._generation
         )
 
     @property
@@ -55,7 +58,7 @@ class Caller:
 
     @property
     def privileges(self) -> int:
-        return 0 if self.ended else self._standing()[1]
+        return 0 if self.ended else self._credentials()[1]
 
     def require_logon(self) -> None:
         if self.ended:
@@ -75,7 +78,7 @@ class Caller:
                 raise BadPassword(f"That is not the password of {path}.", path)
 
     def may(self, header: Header, any_of: int) -> bool:
-        """A quoted password is tested only when the caller's own rights fall short."""
+        """Return True if the caller has one of these rights. A quoted password is tried last."""
         if self.own_rights(header) & any_of:
             return True
         return self.quoted is not None and bool(self.rights(header) & any_of)
@@ -84,8 +87,8 @@ class Caller:
         return self.own_rights(header, self.authority(header))
 
     def own_rights(self, header: Header, authority: Authority = Authority.PUBLIC) -> int:
-        """The caller's rights, with no more from a quoted password than `authority` says."""
-        tokens, privileges = self._standing()
+        """Return the caller's rights at the given `authority`, without testing any password."""
+        tokens, privileges = self._credentials()
         if privileges & _BYPASS:
             return ALL
         access = header.access
@@ -106,11 +109,11 @@ class Caller:
             CONTROL if privileges & _ADMIN else 0
         )
         if header.read_password or header.write_password:
-            rights &= ~self._guarded(header)
+            rights &= ~self._withheld_by_passwords(header)
         return rights & ALL
 
     def authority(self, header: Header) -> Authority:
-        tokens, privileges = self._standing()
+        tokens, privileges = self._credentials()
         if privileges & _BYPASS or _owns(tokens, header):
             return Authority.OWNER
         owner = self.register.user(header.owner)
@@ -121,32 +124,32 @@ class Caller:
         return Authority(self._quote_matches(owner.directory_password))
 
     def author_in(self, directory: Header) -> tuple[int, str]:
-        """The creator's token and the author's name for a new entry.
+        """Return the creator's token and the author's name for a new entry in `directory`.
 
-        One who came in on a quoted password keeps no rights in what they make, and the
-        administrator makes things on the owner's behalf.
+        A caller admitted only by a quoted password is not recorded as creator, and so keeps no
+        rights in the entry. The administrator creates entries on behalf of the directory's owner.
         """
         if self.user == SYSTEM:
             return directory.owner, self.register.name_of(directory.owner)
         by_right = self.own_rights(directory) & APPEND
         return self.user if by_right else NOBODY, self.register.name_of(self.user)
 
-    def _standing(self) -> tuple[tuple[int, ...], int]:
-        """The tokens that the caller holds, and the privileges in force.
+    def _credentials(self) -> tuple[tuple[int, ...], int]:
+        """Return the tokens that the caller holds, and the privileges in force.
 
-        Every check of a right comes here. An ended logon is refused, and not treated as the
-        public, to whom its own home would look empty.
+        Every access check calls this. An ended logon raises `LogonEnded`: if it were treated as
+        anonymous instead, its own home would look empty.
         """
         self.require_logon()
-        tokens, privileges = self.register.standing.get(self.user, ((), 0))
+        tokens, privileges = self.register.credentials.get(self.user, ((), 0))
         privileges &= self.enabled
         if privileges & (_BOOTAREA | _BYPASS) == _BOOTAREA:
             group = self.register.by_name.get((False, fold(BOOT_AREA)))
             tokens = (*tokens, group.id) if group else tokens
         return tokens, privileges
 
-    def _guarded(self, header: Header) -> int:
-        """What a file's own passwords keep from a caller who has no way to give them."""
+    def _withheld_by_passwords(self, header: Header) -> int:
+        """Return the rights that a file's passwords withhold from a caller who can supply none."""
         if self.presented or self.user == header.owner or self.privileges & _ADMIN:
             return 0
         reading = _READING | EXCHANGE if header.read_password else 0
@@ -157,26 +160,29 @@ class Caller:
             return stored == NULL
         return self._matches(stored, self.quoted, excused_by)
 
-    def _is_proven(self, password: str) -> bool:
-        """Whether the quoted password is the caller's own, or has already opened something."""
+    def _is_known_good(self, password: str) -> bool:
+        """Return True if the quoted password is the caller's own, or has matched some owner's."""
         if password != self.quoted:
             return False
         if (own := self.account) and self.passwords.has_matched(own.filestore_password, password):
             return True
-        return any(right and tried == password for (_, tried), right in self.verdicts.items())
+        return any(
+            right and tried == password for (_, tried), right in self.password_results.items()
+        )
 
     def _matches(self, stored: str, password: str, excused_by: str = "") -> bool:
-        verdict = self.verdicts.get((stored, password))
+        verdict = self.password_results.get((stored, password))
         if verdict is not None:
             return verdict
 
         async def test() -> None:
-            # A quoted password meets every owner on the way, so one that is good somewhere is no
-            # guess. But a user can choose their own, so each new one counts against that user.
-            proven = self._is_proven(password)
-            source = f"quoted by {self.user or self.source}" if proven else self.source
-            self.verdicts[stored, password] = await self.passwords.verify(
-                stored, password, source, excused_by=excused_by, counted_once=proven
+            # A quoted password is tried against every owner in a path, so one that is right
+            # somewhere is not throttled as a guess from this source. But users choose their own
+            # passwords, so each different one still counts as a guess by that user.
+            known_good = self._is_known_good(password)
+            source = f"quoted by {self.user or self.source}" if known_good else self.source
+            self.password_results[stored, password] = await self.passwords.verify(
+                stored, password, source, excused_by=excused_by, counted_once=known_good
             )
 
         raise Wait(test)
@@ -187,5 +193,5 @@ def _owns(tokens: tuple[int, ...], header: Header) -> bool:
 
 
 def _implied(rights: int) -> int:
-    """Whoever may read may obey, and whoever may modify may append."""
+    """Return `rights` with those that they imply: READ gives OBEY, and MODIFY gives APPEND."""
     return rights | (OBEY if rights & READ else 0) | (APPEND if rights & MODIFY else 0)

@@ -1,4 +1,4 @@
-"""Checking passwords: off the event loop, in bounded memory, and slowly for guessers."""
+"""Password hashing and checking: in threads, in bounded memory, and with guessing throttled."""
 
 import asyncio
 import hashlib
@@ -14,36 +14,38 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 NULL = "null"
-"""In place of a hash, Edinburgh's null password, which anything matches."""
+"""Stored in place of a hash for Edinburgh's null password, which any password matches."""
 DEAREST = 17
+"""The highest scrypt cost accepted, as the base-2 logarithm of its parameter N."""
 
 HASH = re.compile(r"scrypt\$([1-9]|1[0-7])\$([0-9a-f]{32})\$([0-9a-f]{64})")
 
 _FREE_GUESSES = 3
 _DOUBLINGS = 5
-_FORGIVEN_AFTER = 600
-_REMEMBERED = 4096
+_RESET_AFTER = 600
+_CACHE_SIZE = 4096
 
 
 @dataclass(slots=True)
-class _Guesser:
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+class _Attempts:
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     failures: int = 0
     last_failure: float = 0
 
 
 class Passwords:
-    """Two threads run scrypt, so hashing never needs more than twice 2**cost KiB.
+    """Hashes and verifies passwords with scrypt, and delays repeated failures.
 
-    A source has one hash in their queue at a time, so a flood of tries delays only its sender.
+    Two threads do the hashing, so it never needs more than twice 2**cost KiB. Each source may queue
+    one hash at a time, so a flood of attempts delays only its sender.
     """
 
     def __init__(self, cost: int, delay: float) -> None:
         self._cost = cost
         self._delay = delay
         self._workers = ThreadPoolExecutor(2, "store-hash")
-        self._guessers: OrderedDict[tuple[str, str], _Guesser] = OrderedDict()
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._attempts: OrderedDict[tuple[str, str], _Attempts] = OrderedDict()
+        self._source_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._secret = secrets.token_bytes(32)
         self._known_good: OrderedDict[bytes, None] = OrderedDict()
         self._known_bad: OrderedDict[bytes, None] = OrderedDict()
@@ -63,52 +65,53 @@ class Passwords:
         excused_by: str = "",
         counted_once: bool = False,
     ) -> bool:
-        """Whether the password matches. No hash matches nothing, and takes as long to say so.
+        """Return True if the password matches `stored`. An empty hash fails, in the usual time.
 
-        One source's tries at one subject, by default the hash, go one at a time. After three
-        failures each waits for `delay`, which doubles five times. It is no failure if the password
-        matches the hash `excused_by`, nor with `counted_once` if the source has tried it before.
+        Attempts by one source on one subject (by default the hash) run one at a time. After three
+        failures each waits for `delay`, which doubles up to five times. A mismatch is not counted
+        if the password matches the hash `excused_by` or, with `counted_once`, if the source has
+        tried it before.
         """
         if stored == NULL:
             return True
-        guesser = self._guessers.setdefault(key := (source, subject or stored), _Guesser())
-        self._guessers.move_to_end(key)
-        _trim(self._guessers)
-        token = self._token(f"{source} {stored}", password)
-        async with guesser.turn:
-            if counted_once and token in self._known_bad:
+        attempts = self._attempts.setdefault(key := (source, subject or stored), _Attempts())
+        self._attempts.move_to_end(key)
+        _trim(self._attempts)
+        fingerprint = self._fingerprint(f"{source} {stored}", password)
+        async with attempts.lock:
+            if counted_once and fingerprint in self._known_bad:
                 return False
-            since = time.monotonic() - guesser.last_failure
-            if since > _FORGIVEN_AFTER:
-                guesser.failures = 0
-            if (excess := guesser.failures - _FREE_GUESSES) >= 0:
+            since = time.monotonic() - attempts.last_failure
+            if since > _RESET_AFTER:
+                attempts.failures = 0
+            if (excess := attempts.failures - _FREE_GUESSES) >= 0:
                 await asyncio.sleep(self._delay * 2 ** min(excess, _DOUBLINGS) - since)
             # Counted first, so that hanging up rather than waiting for the answer gains nothing.
-            guesser.failures += 1
-            guesser.last_failure = time.monotonic()
+            attempts.failures += 1
+            attempts.last_failure = time.monotonic()
             if await self._matches(stored, password, source):
-                guesser.failures = 0
+                attempts.failures = 0
                 return True
             if HASH.fullmatch(excused_by) and await self._matches(excused_by, password, source):
-                guesser.failures -= 1
+                attempts.failures -= 1
             elif counted_once:
-                self._known_bad[token] = None
+                self._known_bad[fingerprint] = None
                 _trim(self._known_bad)
             return False
 
     def has_matched(self, stored: str, password: str) -> bool:
-        """Whether `verify` has lately said so. Ask only of a hash that is the asker's own."""
-        return self._token(stored, password) in self._known_good
+        """Return True if `verify` lately accepted this pair. Use only on the caller's own hash."""
+        return self._fingerprint(stored, password) in self._known_good
 
     def close(self) -> None:
         self._workers.shutdown(wait=False, cancel_futures=True)
 
-    def _token(self, stored: str, password: str) -> bytes:
+    def _fingerprint(self, stored: str, password: str) -> bytes:
         return hmac.digest(self._secret, _octets(f"{stored} {password}"), "sha256")
 
     async def _matches(self, stored: str, password: str, source: str) -> bool:
-        token = self._token(stored, password)
-        if token in self._known_good:
+        fingerprint = self._fingerprint(stored, password)
+        if fingerprint in self._known_good:
             return True
         parts = HASH.fullmatch(stored)
         if not parts:
@@ -117,7 +120,7 @@ class Passwords:
         digest = await self._scrypt(password, bytes.fromhex(parts[2]), int(parts[1]), source)
         if not hmac.compare_digest(digest.hex(), parts[3]):
             return False
-        self._known_good[token] = None
+        self._known_good[fingerprint] = None
         _trim(self._known_good)
         return True
 
@@ -126,7 +129,9 @@ class Passwords:
             secret, memory = _octets(password), 2 ** (DEAREST + 11)
             return hashlib.scrypt(secret, salt=salt, n=2**cost, r=8, p=1, maxmem=memory, dklen=32)
 
-        async with self._turns.setdefault(source, asyncio.Lock()) if source else nullcontext():
+        async with (
+            self._source_locks.setdefault(source, asyncio.Lock()) if source else nullcontext()
+        ):
             return await asyncio.get_running_loop().run_in_executor(self._workers, work)
 
 
@@ -135,5 +140,5 @@ def _octets(text: str) -> bytes:
 
 
 def _trim(recent: OrderedDict[Any, Any]) -> None:
-    if len(recent) > _REMEMBERED:
+    if len(recent) > _CACHE_SIZE:
         recent.popitem(last=False)

@@ -31,38 +31,42 @@ _LARGEST_RECORD = 256 * 1024
 
 @dataclass(frozen=True, slots=True)
 class Group:
+    """A group of users, to which rights can be granted."""
+
     id: int
-    """Its token, which is negative."""
+    """The group's token, which is negative."""
     name: str
 
 
 @dataclass(frozen=True, slots=True)
 class Account:
+    """A user's record: identity, home, quotas, groups, privileges and password hashes."""
+
     id: int
-    """Its token, which is positive and never used again."""
+    """The user's token, which is positive and never reused."""
     name: str
     home: str
     enabled: bool = True
     quota: int | None = None
     """In bytes, over all partitions."""
     partition: str = "A"
-    """Where its home is, and so where its new files go."""
+    """The partition of the user's home, and so of new files there."""
     partition_quotas: Mapping[str, int] = field(default_factory=dict)
     groups: tuple[int, ...] = ()
-    """Other tokens that it holds. A user's token gives that owner's authority: 1977's alias."""
+    """The user's other tokens. Another user's token gives that owner's authority: 1977's alias."""
     privileges: Privilege = Privilege.NONE
     supervisor: int = NOBODY
-    """The token that has an owner's rights in its home, and so in files made there."""
+    """The token that has an owner's rights in the user's home, and so in files made there."""
     full_name: str = ""
     public_keys: tuple[str, ...] = ()
     properties: Mapping[str, str] = field(default_factory=dict)
     """Whatever a protocol or the gateway keeps about the account."""
     password: str = field(default="", repr=False)
-    """This and the next two are hashes. Empty means that nothing matches."""
+    """This and the next two fields are hashes. No password matches an empty one."""
     filestore_password: str = field(default="", repr=False)
     directory_password: str = field(default="", repr=False)
     filestore_follows: bool = True
-    """Whether the filestore password follows `password`, as it does until it is set."""
+    """Whether setting `password` sets the filestore password too. True until that one is set."""
 
 
 class AccountFields(TypedDict, total=False):
@@ -82,35 +86,35 @@ class AccountFields(TypedDict, total=False):
 
 
 class Register:
-    """Every user and group, in memory."""
+    """The in-memory index of every user and group, by token and by name."""
 
     def __init__(self) -> None:
         self.by_id: dict[int, Account | Group] = {}
         self.by_name: dict[tuple[bool, str], Account | Group] = {}
-        self.standing: dict[int, tuple[tuple[int, ...], int]] = {}
+        self.credentials: dict[int, tuple[tuple[int, ...], int]] = {}
         """The tokens and privileges of each enabled user, and of the administrator."""
-        self.terms: dict[int, int] = {}
-        """How often each user has been disabled, enabled or removed. A logon lasts for one term."""
+        self.generations: dict[int, int] = {}
+        """How often each user has been disabled, enabled or removed. A change ends its logons."""
         self.at_end_of_term: list[Callable[[], None]] = []
         self.set(SYSTEM, Group(SYSTEM, "$System"))
-        self.standing[SYSTEM] = (SYSTEM,), int(Privilege.ALL)
+        self.credentials[SYSTEM] = (SYSTEM,), int(Privilege.ALL)
 
     def set(self, token: int, value: Account | Group | None) -> None:
         if old := self.by_id.pop(token, None):
             del self.by_name[token > 0, fold(old.name)]
-            self.standing.pop(token, None)
+            self.credentials.pop(token, None)
         if isinstance(value, Account) and value.enabled:
-            self.standing[token] = (token, *value.groups), int(value.privileges)
+            self.credentials[token] = (token, *value.groups), int(value.privileges)
         if value:
             self.by_id[token] = self.by_name[token > 0, fold(value.name)] = value
 
     def change(self, token: int, value: Account | Group | None) -> None:
-        """Set it, and end its logons if that takes away its standing."""
-        stood = token in self.standing
+        """Do `set`, and end the user's logons if that disables or removes the account."""
+        was_enabled = token in self.credentials
         self.set(token, value)
-        if stood != (token in self.standing):
-            self.terms[token] = self.terms.get(token, 0) + 1
-            for tell in self.at_end_of_term if stood else ():
+        if was_enabled != (token in self.credentials):
+            self.generations[token] = self.generations.get(token, 0) + 1
+            for tell in self.at_end_of_term if was_enabled else ():
                 tell()
 
     def user(self, token: int) -> Account | None:
@@ -132,10 +136,10 @@ class Register:
 
 
 class Accounts:
-    """Reading and changing accounts. Whoever holds this may: it checks no privilege.
+    """Reads and changes users and groups. It checks no privilege, so guard access to it.
 
-    Names are compared as file names are. Changes apply at once, to open sessions too.
-    Disabling or removing an account ends its sessions for good, and aborts what they have open.
+    Names are compared as file names are. Changes apply at once, to open sessions too. Disabling or
+    removing an account ends its sessions for good, and aborts their open files.
     """
 
     def __init__(self, catalog: "Catalog", register: Register, passwords: Passwords) -> None:
@@ -167,13 +171,13 @@ class Accounts:
         return found if isinstance(found, Group) else None
 
     def token_of(self, name: str) -> int:
-        """The token of the user of this name, or else of the group."""
+        """Return the token of this user, or else this group. Raise `UnknownAccount` if neither."""
         if found := self.find(name) or self.find_group(name):
             return found.id
         raise UnknownAccount(f"There is no user or group {name!r}.")
 
     def name_of(self, token: int) -> str:
-        """The user's or group's name; `#token` if it has gone; "" for NOBODY."""
+        """Return the user's or group's name: `#token` if it was removed, and "" for NOBODY."""
         return self._register.name_of(token)
 
     async def add(
@@ -214,7 +218,7 @@ class Accounts:
             user, folded = self.get(name), keys.folded(name)
             for slot in self._catalog.slots(keys.REGISTER, folded):
                 self._catalog.take_slot(slot)
-            self._catalog.vacate(keys.REGISTER, folded)
+            self._catalog.drop_unused_aliases(keys.REGISTER, folded)
             self._save(user.id, None)
 
         await self._catalog.change(operation, ADMINISTERING)
@@ -247,7 +251,7 @@ class Accounts:
         await self._catalog.change(operation, ADMINISTERING)
 
     async def set_password(self, name: str, password: str | None) -> Account:
-        """Set the main password, or with None close it. The filestore's follows, unless set."""
+        """Set the main password (None disables it), and the filestore's if `filestore_follows`."""
         main, filestore = await self._hash_both(password)
         changes = {"password": main}
         if self.get(name).filestore_follows:
@@ -255,12 +259,12 @@ class Accounts:
         return await self._change(name, changes)
 
     async def set_filestore_password(self, name: str, password: str | None) -> Account:
-        """Set the Edinburgh logon password: "" is the null password, and None closes it."""
+        """Set the Edinburgh logon password: "" is the null password, and None disables it."""
         hashed = await self._hash_filestore(password)
         return await self._change(name, {"filestore_password": hashed, "filestore_follows": False})
 
     async def set_directory_password(self, name: str, password: str | None) -> Account:
-        """Set what 1977's middle class must quote: "" admits everyone, and None no one."""
+        """Set the password that 1977's middle class quotes: "" admits everyone, and None no one."""
         return await self._change(
             name, {"directory_password": await self._hash_filestore(password)}
         )
@@ -313,13 +317,13 @@ class Accounts:
         if not all(0 < abs(token) < 2**31 for token in (*user.groups, user.supervisor or 1)):
             raise BadValue("A token is a 32-bit number other than zero.")
         user = replace(user, home="/" + "/".join(filter(None, user.home.split("/"))))
-        if not old or any(getattr(old, f) != getattr(user, f) for f in _SHAPE_THE_HOME):
+        if not old or any(getattr(old, f) != getattr(user, f) for f in _HOME_FIELDS):
             self._make_home(user)
         self._save(user.id, user)
         return user
 
     def _make_home(self, user: Account) -> None:
-        """Make the home and what leads to it. One that no user owns is taken over."""
+        """Create the home and its parents. Take over an existing home that no user owns."""
         catalog, now = self._catalog, time.time_ns()
         directory = catalog.header(keys.ROOT)
         for name in filter(None, user.home.split("/")):
@@ -375,11 +379,11 @@ _STORED_FIELDS: dict[str, object] = {
     "partition_quotas": dict[str, int],
     "properties": dict[str, str],
 }
-_SHAPE_THE_HOME = ("home", "supervisor", "partition")
+_HOME_FIELDS = ("home", "supervisor", "partition")
 
 
 def open_directory(id: int, name: str, now: int) -> Header:
-    """A directory of `$System`'s that anyone may look in, and whose new files are closed."""
+    """Return the header of a `$System` directory that anyone may list. New files are private."""
     return Header(
         id,
         Kind.DIRECTORY,
@@ -395,7 +399,7 @@ def open_directory(id: int, name: str, now: int) -> Header:
 
 @decoder
 def decode_accounts(records: list[tuple[bytes, bytes]]) -> list[Account | Group]:
-    """The users and groups in the tree's account records."""
+    """Return the users and groups in the tree's account records."""
     found: list[Account | Group] = []
     for _, parts in groupby(records, key=lambda record: record[0][:9]):
         stored = decode_json(b"".join(value for _, value in parts), _STORED_FIELDS)

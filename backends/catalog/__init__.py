@@ -1,1 +1,1 @@
-"""Files as records in the tree: headers, names, aliases, usage and locks."""
+"""The file system's records in the B-tree: headers, names and aliases; with quotas and locks."""

@@ -1,4 +1,7 @@
-"""The records in the tree, and the changes that keep them consistent. No access rule is here."""
+"""Reads and changes the tree's headers, directory entries and extents, keeping them consistent.
+
+No access rights are checked here.
+"""
 
 import time
 from collections import defaultdict
@@ -13,7 +16,7 @@ from backends.catalog.name_hints import Places
 from backends.catalog.overhead import Overhead, cost_of
 from backends.catalog.records import PART, Slot
 from backends.catalog.sharing import Hold, Sharing, content_of
-from backends.catalog.unsaved_aliases import Unsaved
+from backends.catalog.unsaved_aliases import UnsavedAliases
 from backends.catalog.versions import Versions
 from backends.errors import Damaged
 from backends.model import Flag, Header, Kind, altered
@@ -31,33 +34,37 @@ _REVISIONS = 1024
 _SECOND = 10**9
 
 
-class _Dropped(NamedTuple):
-    """Blocks that are freed once their readers have left, and are paid for until then."""
+class _DroppedBlocks(NamedTuple):
+    """Blocks that a change has dropped. They stay charged and allocated until readers close."""
 
     runs: list[Run]
     readers: Sequence[Hold]
     pay: Callable[[int], None]
-    """Called with 1 to charge for them, and with -1 to stop."""
+    """Called with 1 to charge for the blocks, and with -1 to refund them."""
 
 
 @dataclass(slots=True)
 class Effects:
-    """What a change does outside the tree, which must wait until it cannot be run again."""
+    """An operation's effects outside the tree, deferred until it can no longer be retried."""
 
     posting: Posting = field(default_factory=Posting)
     overhead: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     writer: Hold | None = None
-    """The opening whose work is being recorded, if any."""
-    dropped: list[_Dropped] = field(default_factory=list)
+    """The hold of the writer whose draft is being published, if any."""
+    dropped: list[_DroppedBlocks] = field(default_factory=list)
     altered: set[int] = field(default_factory=set)
-    """The files that have changed in place, and the directories whose entries have."""
+    """The IDs of files changed in place, and of directories whose entries have changed."""
     then: list[Callable[[], object]] = field(default_factory=list)
-    renamed: set[tuple[int, str, int]] = field(default_factory=set)
-    """The directory, name and file of each entry that has come or gone."""
+    changed_names: set[tuple[int, str, int]] = field(default_factory=set)
+    """The directory, name and file of each entry that was added or removed."""
 
 
 class Catalog:
-    """Its plain methods are steps of an operation, for `read` or `change` to run."""
+    """The file system's records, and the means to run operations on them.
+
+    An operation is a synchronous function, which `read` or `change` runs atomically and may undo
+    and retry. Call the synchronous methods that use the tree only inside an operation.
+    """
 
     def __init__(self, volume: Volume, ledger: Ledger) -> None:
         self.volume = volume
@@ -66,7 +73,7 @@ class Catalog:
         self.sharing = Sharing()
         self.overhead = Overhead(volume, ledger)
         self.versions = Versions(volume)
-        self.unsaved = Unsaved(volume)
+        self.unsaved = UnsavedAliases(volume)
         self.places = Places(volume.tree)
         self.effects = Effects()
         self.read = volume.run
@@ -74,21 +81,21 @@ class Catalog:
         self.slots = self.versions.slots
         self.newest = self.versions.newest
         self._revisions = [0] * _REVISIONS
-        self._reshapings = 0
-        self.aliased: dict[tuple[int, bytes], int] = {}
-        """For some directories and worlds, the revision at which every name last had its alias."""
+        self._structure_changes = 0
+        self.aliased_revisions: dict[tuple[int, bytes], int] = {}
+        """By directory and world, the last revision at which no name lacked an alias."""
 
     async def change(
         self, operation: Callable[[], T], spare: float = GROWING, wait: bool = True
     ) -> T:
-        """Run an operation atomically and, unless told not to wait, see it to stable storage."""
+        """Run an operation atomically and, with `wait`, return only once it is durable."""
 
         def attempt() -> T:
             self.effects = Effects()
             result = operation()
-            self._redate()
+            self._update_directory_dates()
             if self.volume.shelf.records and self.volume.room.has(GROWING):
-                self.places.leave_hints(self.effects.altered)
+                self.places.write_hints(self.effects.altered)
             self.ledger.record(self.tree, self.effects.posting)
             if spare > FREEING:
                 self.overhead.require(self.effects.overhead)
@@ -101,7 +108,7 @@ class Catalog:
         for step in effects.then:
             step()
         for dropped in effects.dropped:
-            self._retire(dropped)
+            self._free_after_readers(dropped)
         if wait:
             await self.volume.durable()
         return result
@@ -117,7 +124,7 @@ class Catalog:
         return b"".join(part for _, part in self.under(key))
 
     def put_long(self, key: bytes, value: bytes | None) -> int:
-        """Return the length of the value that it replaces."""
+        """Store a value of any length, or with None delete it. Return the old value's length."""
         old = self.under(key)
         self.tree.replace(old, [] if value is None else records.parted(key, value))
         return sum(len(part) for _, part in old)
@@ -135,7 +142,7 @@ class Catalog:
         """Add, change or remove a header, and count the difference against its owner."""
         effects, value = self.effects, records.encode_header(new) if new else None
         if old:
-            self._reshape(old.kind)
+            self._note_structure_change(old.kind)
             effects.posting.count(old, -1)
             effects.overhead[old.owner] -= self.put_long(keys.header(old.id), value)
             if not new and (self.volume.root.format > FIRST_FORMAT or self.volume.shelf.records):
@@ -145,7 +152,7 @@ class Catalog:
             ):
                 effects.altered.add(old.id)
             if old.reserved:
-                self._hand_on_reservation(old, new)
+                self._charge_writers_for_reservation(old, new)
         elif new and value:
             self.tree.replace((), records.parted(keys.header(new.id), value))
         if new and value:
@@ -161,31 +168,33 @@ class Catalog:
         return [records.decode_extent(*record) for record in self.tree.scan(prefix, beyond(prefix))]
 
     def add_extents(self, content: int, extents: Sequence[Extent]) -> None:
-        """Record a new content."""
+        """Store the extents of a new file."""
         self.tree.replace((), layout.records_of(content, extents))
-        self.effects.then.append(partial(self._if_undone, content, ()))
+        self.effects.then.append(partial(self._invalidate_on_rollback, content, ()))
 
     def rewrite(self, file: Header, changed: RunSet, fresh: ExtentMap) -> int:
-        """Change some windows of a file in place. Return how many more runs it then has.
+        """Replace some windows of a file in place. Return the change in its number of runs.
 
-        It may be rewritten without end, so each reader keeps only the blocks that it reads.
+        A file may be rewritten any number of times, so a reader pins only the blocks that it uses.
         """
         holds = self.sharing.holds(content_of(file.content))
         readers = [(h, h.layout) for h in holds if h.layout and h is not self.effects.writer]
         for _, seen in readers:
             for windows in changed:
-                seen.learn(windows)
+                seen.load_now(windows)
         dropped, more_runs = layout.splice(self.tree, file.content, changed, fresh)
         by_readers = defaultdict(list)
         for extent in dropped:
-            by_readers[tuple(h for h, seen in readers if seen.needs(extent))].append(extent.run)
+            by_readers[tuple(h for h, seen in readers if seen.uses_blocks_of(extent))].append(
+                extent.run
+            )
         kept = {holds: total(runs) * BLOCK for holds, runs in by_readers.items() if holds}
         self.overhead.require_for_readers(file.owner, sum(kept.values()))
         for holds, runs in by_readers.items():
             pay = partial(self._pay_for_readers, file.owner, kept.get(holds, 0))
-            self.effects.dropped.append(_Dropped(runs, holds, pay))
+            self.effects.dropped.append(_DroppedBlocks(runs, holds, pay))
         earlier = [seen for _, seen in readers]
-        self.effects.then.append(partial(self._if_undone, file.content, earlier))
+        self.effects.then.append(partial(self._invalidate_on_rollback, file.content, earlier))
         return more_runs
 
     def slot_at(self, key: bytes) -> Slot:
@@ -195,33 +204,33 @@ class Catalog:
 
     def new_slot(self, directory: int, name: str, version: int, header: Header) -> Slot:
         serial = self.new_id()
-        fields = (header.id, serial, serial, tenant_of(header), header.kind)
+        fields = (header.id, serial, serial, temp_owner_of(header), header.kind)
         return Slot(directory, keys.folded(name), version, name, *fields)
 
     def put_slot(self, slot: Slot) -> None:
         for key, value in records_of(slot):
             self.tree.put(key, value)
-        self._count(slot, +1)
+        self._count_overhead(slot, +1)
         if slot.directory != keys.REGISTER:
-            self.places.saw(slot)
-        self._moved(slot, slot.live)
+            self.places.remember(slot)
+        self._note_slot_change(slot, slot.live)
 
     def mark(self, slot: Slot, deleted: bool) -> Slot:
-        """Soft-delete a slot, or bring it back."""
+        """Soft-delete or undelete a slot, and return the updated slot."""
         slot = slot._replace(deleted=deleted)
         self.tree.put(slot.key, slot.encode())
-        self._moved(slot, slot.live)
+        self._note_slot_change(slot, slot.live)
         return slot
 
     def take_slot(self, slot: Slot) -> None:
-        """Take a slot out, leaving its file and its name's aliases to the caller."""
+        """Remove a slot and its index records. The caller must deal with its file and aliases."""
         for key, _ in records_of(slot):
             self.tree.delete(key)
-        self._count(slot, -1)
-        self._moved(slot, False)
+        self._count_overhead(slot, -1)
+        self._note_slot_change(slot, False)
 
     def unlink(self, slot: Slot) -> int:
-        """Take a slot out, and its file too if that has no other name. Return the blocks freed."""
+        """Remove a slot, and its file if that has no other name. Return the blocks freed."""
         self.take_slot(slot)
         header = self.header(slot.file)
         if header.references > 1:
@@ -246,85 +255,87 @@ class Catalog:
                 for key in prefix + world, keys.alias(directory, world, unsaved.decode()):
                     self.unsaved.set(directory, world, key, None)
 
-    def vacate(self, directory: int, folded: bytes) -> None:
-        """Free a name's aliases, if nothing is left under it."""
+    def drop_unused_aliases(self, directory: int, folded: bytes) -> None:
+        """Delete a name's aliases, if no version or transient file has the name any more."""
         if not self.slots(directory, folded, 1):
             self.forget_aliases(directory, folded)
 
-    def touch(self, directory: int) -> None:
+    def bump_revision(self, directory: int) -> None:
         self._revisions[directory % _REVISIONS] += 1
 
     def revision(self, directory: int) -> int:
         return self._revisions[directory % _REVISIONS] + self.volume.rollbacks
 
     @property
-    def shape(self) -> int:
-        """A number that stays the same while no directory or link is made, moved or altered."""
-        return self._reshapings + self.tree.undone + self.volume.rollbacks
+    def structure_revision(self) -> int:
+        """A number that changes whenever a directory or link is made, moved or altered."""
+        return self._structure_changes + self.tree.undone + self.volume.rollbacks
 
     def _post(self, posting: Posting, overhead: dict[int, int], sign: int) -> None:
         self.ledger.post(posting, sign)
         self.overhead.post(overhead, sign)
 
-    def _count(self, slot: Slot, sign: int) -> None:
+    def _count_overhead(self, slot: Slot, sign: int) -> None:
         if directory := self.find_header(slot.directory):
             self.effects.overhead[directory.owner] += sign * cost_of(slot)
 
-    def _moved(self, slot: Slot, live: bool) -> None:
-        self.versions.note(slot, live)
+    def _note_slot_change(self, slot: Slot, live: bool) -> None:
+        self.versions.update_cache(slot, live)
         self.effects.altered.add(slot.directory)
-        self._reshape(slot.kind)
-        self.touch(slot.directory)
-        if not slot.transient:  # One that is taken out and put back has not moved.
-            self.effects.renamed ^= {(slot.directory, slot.name, slot.file)}
+        self._note_structure_change(slot.kind)
+        self.bump_revision(slot.directory)
+        if not slot.transient:  # Removing a slot and adding it back cancel out.
+            self.effects.changed_names ^= {(slot.directory, slot.name, slot.file)}
 
-    def _redate(self) -> None:
-        """Date the directories whose names have changed. Once in each second is enough."""
+    def _update_directory_dates(self) -> None:
+        """Update the dates of the directories whose names have changed, at most once a second."""
         now = time.time_ns()
-        for directory in {directory for directory, _, _ in self.effects.renamed}:
+        for directory in {directory for directory, _, _ in self.effects.changed_names}:
             header = self.find_header(directory)
             if header and header.modified // _SECOND != now // _SECOND:
                 self.save_header(header, altered(header, modified=now))
 
-    def _reshape(self, kind: Kind) -> None:
-        self._reshapings += kind is not Kind.FILE
+    def _note_structure_change(self, kind: Kind) -> None:
+        self._structure_changes += kind is not Kind.FILE
 
     def _drop_content(self, file: Header) -> None:
-        """A file that has been removed is still paid for while it is open."""
+        """Remove a file's extents. Its blocks stay charged for as long as it is open."""
         holds = list(self.sharing.holds(content_of(file.content)))
         for hold in holds:
             if hold.layout:
-                hold.layout.learn(layout.EVERY_WINDOW)
+                hold.layout.load_now(layout.EVERY_WINDOW)
         found = self.under(keys.extents(file.content))
         self.tree.replace(found, ())
         runs = [records.decode_extent(key, value).run for key, value in found]
-        self.effects.dropped.append(_Dropped(runs, holds, partial(self._pay, file, file.blocks)))
+        self.effects.dropped.append(
+            _DroppedBlocks(runs, holds, partial(self._pay, file, file.blocks))
+        )
 
-    def _hand_on_reservation(self, old: Header, new: Header | None) -> None:
-        """A writer may be filling a reservation, and must then pay for what is taken from it."""
+    def _charge_writers_for_reservation(self, old: Header, new: Header | None) -> None:
+        """If a file's reservation shrinks, charge the difference to writers that relied on it."""
         blocks = old.blocks - (new.blocks if new else 0)
         for hold in self.sharing.holds(old.id) if blocks > 0 else ():
             paid = not new and content_of(old.content) in hold.subjects
-            if hold.forfeit and hold is not self.effects.writer and not paid:
-                self.effects.then.append(partial(hold.forfeit, blocks))
+            if hold.on_credit_lost and hold is not self.effects.writer and not paid:
+                self.effects.then.append(partial(hold.on_credit_lost, blocks))
 
     def _pay(self, file: Header, blocks: int, sign: int) -> None:
         self.ledger.add(Payer.of(file), sign * blocks)
 
     def _pay_for_readers(self, owner: int, size: int, sign: int) -> None:
-        self.overhead.for_readers[owner] += sign * size
+        self.overhead.kept_for_readers[owner] += sign * size
 
-    def _if_undone(self, content: int, earlier: Iterable[layout.Layout]) -> None:
-        """If the change just made fails to commit, it fails those who have opened its result."""
+    def _invalidate_on_rollback(self, content: int, earlier: Iterable[layout.Layout]) -> None:
+        """If this change is rolled back, invalidate the layouts of those who opened its result."""
 
-        def fail_them() -> None:
+        def invalidate() -> None:
             for hold in self.sharing.holds(content_of(content)):
                 if hold.layout and hold.layout not in earlier:
-                    hold.layout.undone = True
+                    hold.layout.rolled_back = True
 
-        self.volume.on_rollback(fail_them)
+        self.volume.on_rollback(invalidate)
 
-    def _retire(self, dropped: _Dropped) -> None:
+    def _free_after_readers(self, dropped: _DroppedBlocks) -> None:
         retirement = self.volume.retire(dropped.runs)
         readers = [hold for hold in dropped.readers if hold.subjects]
         if not readers:
@@ -341,16 +352,17 @@ class Catalog:
             hold.on_release.append(reader_left)
 
 
-def tenant_of(header: Header) -> int:
+def temp_owner_of(header: Header) -> int:
+    """Return the owner of a temporary file, or 0 for a permanent one."""
     return header.owner if Flag.TEMPORARY in header.flags else 0
 
 
 def records_of(slot: Slot) -> list[Record]:
-    """The slot's own record, and its entries in the indexes."""
+    """Return the slot's own record, and its records in the order and temporary-file indexes."""
     key, order = slot.key, keys.order(slot.directory)
     found = [(key, slot.encode()), (order + keys.number(slot.serial), key[9:])]
     if slot.named != slot.serial:
         found.append((order + keys.number(slot.named), key[9:]))
-    if slot.tenant:
-        found.append((keys.temporaries(slot.tenant) + key[1:], b""))
+    if slot.temp_owner:
+        found.append((keys.temporaries(slot.temp_owner) + key[1:], b""))
     return found

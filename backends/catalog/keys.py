@@ -1,10 +1,10 @@
-"""The keys of every record in the tree. docs/format.md describes them."""
+"""Builds the key, or key prefix, of each kind of record in the tree. See docs/format.md."""
 
 from backends import model
 from backends.names import fold
 
 REGISTER = 0
-"""The directory, outside the tree of files, that names the users so that they can have aliases."""
+"""The ID of a hidden directory with an entry for each user, so that users can have aliases."""
 ROOT = 1
 
 ACCOUNTS, SLOTS, FILES, NAME_ALIASES, ALIAS_NAMES = b"A", b"D", b"F", b"M", b"N"
@@ -37,7 +37,7 @@ def name(directory: int, folded: bytes) -> bytes:
 
 
 def slot(directory: int, folded: bytes, version: int) -> bytes:
-    """Versions are inverted, so that the newest comes first."""
+    """Return a directory entry's key. The version is inverted, so that the newest sorts first."""
     return name(directory, folded) + (TRANSIENT - version).to_bytes(4)
 
 
@@ -53,7 +53,7 @@ def order(directory: int) -> bytes:
     return ORDER + number(directory)
 
 
-def place(file: int) -> bytes:
+def name_hint(file: int) -> bytes:
     return PLACES + number(file)
 
 
@@ -66,7 +66,7 @@ def usage(owner: int, partition: str) -> bytes:
 
 
 def aliases_of(directory: int, folded: bytes) -> bytes:
-    """Followed by a world, the key of that name's alias there."""
+    """Return the key prefix of a name's aliases. Add a world for the key of its alias there."""
     return NAME_ALIASES + number(directory) + folded + b"\0"
 
 

@@ -1,4 +1,4 @@
-"""A file's extents in the tree, read and changed a few windows at a time."""
+"""Reads and changes a file's extent records, a few windows (64 KiB pieces) at a time."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -13,53 +13,53 @@ from backends.volume.volume import Volume
 
 EVERY_WINDOW = Run(0, 2**48)
 
-_FEW = 16
-"""So few extents are read at once, when a file is opened."""
-_GRAIN = 64
-"""The others are read for this many windows at a time."""
+_MAX_EAGER_EXTENTS = 16
+"""A file with at most this many extents has them all loaded when it is opened."""
+_WINDOWS_PER_LOAD = 64
+"""Other files' extents are loaded for this many windows at a time."""
 
 
 class Layout:
-    """Where a content's data was when it was opened. It learns that from the tree as it goes.
+    """An open file's extents as they were when it was opened, loaded from the tree on demand.
 
-    So before the tree's record of some windows changes, the catalog has it `learn` them.
+    To keep that view, the catalog calls `load_now` for any windows whose records it will change.
     """
 
     def __init__(self, volume: Volume, content: int) -> None:
         self.map = ExtentMap()
-        self.undone = False
-        """Set if a failed commit has taken back what it describes."""
+        self.rolled_back = False
+        """True if a failed commit has rolled back the data that this layout describes."""
         self._volume = volume
         self._content = content
-        self._known = RunSet()
+        self._loaded = RunSet()
 
     @classmethod
     def opened(cls, volume: Volume, content: int) -> "Layout":
-        """A step of an operation."""
+        """Return the layout of a file that is being opened. Call it inside an operation."""
         layout, prefix = cls(volume, content), keys.extents(content)
-        records = volume.tree.scan(prefix, beyond(prefix), _FEW + 1)
-        if len(records) <= _FEW:
+        records = volume.tree.scan(prefix, beyond(prefix), _MAX_EAGER_EXTENTS + 1)
+        if len(records) <= _MAX_EAGER_EXTENTS:
             layout.map = ExtentMap(_decoded(records))
-            layout._known.add(EVERY_WINDOW)
+            layout._loaded.add(EVERY_WINDOW)
         return layout
 
     async def load(self, low: int, high: int) -> None:
-        """Have `map` be right for windows `low` up to `high`."""
-        if self._known.outside(Run(low, high - low)):
-            low, high = low - low % _GRAIN, high + -high % _GRAIN
-            await self._volume.run(partial(self.learn, Run(low, high - low)))
+        """Load the extents of windows `low` up to `high` into `map`."""
+        if self._loaded.outside(Run(low, high - low)):
+            low, high = low - low % _WINDOWS_PER_LOAD, high + -high % _WINDOWS_PER_LOAD
+            await self._volume.run(partial(self.load_now, Run(low, high - low)))
         self.require_valid()
 
-    def learn(self, windows: Run) -> None:
-        """The same, as a step of an operation."""
-        for unknown in self._known.outside(windows):
+    def load_now(self, windows: Run) -> None:
+        """Load the extents of these windows into `map`. Call it inside an operation."""
+        for unknown in self._loaded.outside(windows):
             low, high = unknown.start, sum(unknown)
-            found = ExtentMap(_around(self._volume.tree, self._content, low, high))
+            found = ExtentMap(_extents_around(self._volume.tree, self._content, low, high))
             self.map.replace(low, high, found.within(low, high))
-            self._known.add(unknown)
+            self._loaded.add(unknown)
 
-    def needs(self, extent: Extent) -> bool:
-        """Whether it has any of these blocks, whose windows it must have learnt."""
+    def uses_blocks_of(self, extent: Extent) -> bool:
+        """Return True if the layout uses any block of `extent`, whose windows must be loaded."""
         low, high = extent.first // WINDOW_BLOCKS, -(-extent.end // WINDOW_BLOCKS)
         end = extent.start + extent.length
         return any(
@@ -67,17 +67,17 @@ class Layout:
         )
 
     def require_valid(self) -> None:
-        if self.undone:
+        if self.rolled_back:
             raise DeviceError("The file went back to its last commit while it was open.")
 
 
 def splice(
     tree: Tree, content: int, changed: Iterable[Run], fresh: ExtentMap
 ) -> tuple[list[Extent], int]:
-    """Put `fresh` in the changed windows. Return what was there, and the change in runs."""
+    """Store `fresh` in the changed windows. Return the old extents, and the change in run count."""
     dropped, more_runs = [], 0
     for low, length in changed:
-        old = _around(tree, content, low, low + length)
+        old = _extents_around(tree, content, low, low + length)
         spliced = ExtentMap(old)
         dropped += spliced.replace(low, low + length, fresh.within(low, low + length))
         new = spliced.joined()
@@ -91,8 +91,8 @@ def records_of(content: int, extents: Sequence[Extent]) -> list[Record]:
     return [(prefix + keys.number(extent.first), encode_extent(extent)) for extent in extents]
 
 
-def _around(tree: Tree, content: int, low: int, high: int) -> list[Extent]:
-    """The extents that touch some windows, and at least one that does not on either side."""
+def _extents_around(tree: Tree, content: int, low: int, high: int) -> list[Extent]:
+    """Return the extents that overlap these windows, and at least one neighbour on each side."""
     prefix = keys.extents(content)
     start, end = (prefix + keys.number(window * WINDOW_BLOCKS) for window in (low, high))
     before = tree.scan(prefix, start, 2, back=True)[::-1]

@@ -1,4 +1,4 @@
-"""Quotas: who holds how many 512-byte blocks, and whether they may hold more."""
+"""Quota accounting: counts the 512-byte blocks of each owner and partition, and enforces limits."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +13,7 @@ from backends.volume.tree.btree import Record, Tree
 
 
 class Payer(NamedTuple):
-    """What a file's blocks are counted against."""
+    """The owner, partition and class (temporary or not) that a file's blocks are charged to."""
 
     owner: int
     partition: str
@@ -34,12 +34,12 @@ class Quotas(NamedTuple):
 
 @dataclass(slots=True)
 class Posting:
-    """What one change does to usage."""
+    """The changes in block and file counts that one operation makes."""
 
     blocks: defaultdict[Payer, int] = field(default_factory=lambda: defaultdict(int))
     files: defaultdict[Payer, int] = field(default_factory=lambda: defaultdict(int))
     prepaid: dict[Payer, int] = field(default_factory=dict)
-    """Blocks that were already charged as a transfer under way."""
+    """Blocks that a writer was already charged for while its transfer was in progress."""
 
     def count(self, header: Header, sign: int) -> None:
         payer = Payer.of(header)
@@ -48,7 +48,7 @@ class Posting:
 
 
 class Ledger:
-    """The tree's usage records, mirrored in memory together with the transfers under way."""
+    """Usage counts in memory: the tree's usage records, plus the transfers in progress."""
 
     def __init__(
         self, quotas: Callable[[int], Quotas], partitions: Mapping[str, int], temporary_cap: int
@@ -75,8 +75,12 @@ class Ledger:
     def name_of(self, owner: int) -> str:
         return self._quotas(owner).name
 
-    def most(self, owner: int) -> int | None:
-        """The bytes that an owner's quotas allow, with what it holds where it has none."""
+    def total_quota(self, owner: int) -> int | None:
+        """Return an owner's total quota in bytes, or None if it has no quota at all.
+
+        Without an overall quota, this sums the partitions' quotas, and the usage in any without
+        one.
+        """
         _, total, by_partition = self._quotas(owner)
         if total is not None or not by_partition:
             return total
@@ -84,20 +88,20 @@ class Ledger:
         return sum({**held, **by_partition}.values())
 
     def add(self, payer: Payer, blocks: int) -> None:
-        """Count blocks without asking whether they fit."""
+        """Add to a payer's block count, without checking any limit."""
         self.by_payer[payer] += blocks
         self.by_owner[payer.owner, payer.temporary] += blocks
         self.by_partition[payer.partition] += blocks
 
     def charge(self, payer: Payer, blocks: int) -> None:
-        """Count more blocks, or fewer, for a transfer under way."""
+        """Charge or refund blocks for a transfer in progress. Raise `NoRoom` if over a limit."""
         if blocks > 0:
             self._require_quota(payer, blocks, blocks)
             self._require_room(payer.partition, blocks)
         self.add(payer, blocks)
 
     def record(self, tree: Tree, posting: Posting) -> None:
-        """Write a change's posting into the tree, if every limit allows it."""
+        """Write a posting to the tree's usage records. Raise `NoRoom` if it exceeds a limit."""
         growth = {p: n - posting.prepaid.get(p, 0) for p, n in posting.blocks.items()}
         for payer, blocks in posting.blocks.items():
             if growth[payer] > 0:
@@ -113,7 +117,7 @@ class Ledger:
                 tree.put(key, _encode(*counts)) if any(counts) else tree.delete(key)
 
     def post(self, posting: Posting, sign: int) -> None:
-        """Bring memory into step with a recorded posting, or with -1 take it back."""
+        """Apply a recorded posting to the counts in memory, or with `sign` -1 reverse it."""
         for payer, blocks in posting.blocks.items():
             self.add(payer, sign * blocks)
             self.files[payer.owner] += sign * posting.files[payer]

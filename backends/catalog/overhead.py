@@ -1,8 +1,9 @@
-"""What an owner makes the store hold besides content, and the allowance that bounds it.
+"""Counts and limits each owner's overhead: the space used by names and headers, not file data.
 
-The format has no record of it, since releases that do not count it must be able to change the
-store. It is worked out when an owner with a quota first adds to it, kept in memory, and left in a
-setting at a clean stop, for the next start to believe if no one has used the store in between.
+The format has no record for the counts, since releases that do not keep them must still be able to
+change the store. They are computed when an owner with a quota first adds overhead, and kept in
+memory. A clean stop saves them in a setting, which the next start trusts if nothing has changed the
+store in between.
 """
 
 import asyncio
@@ -31,49 +32,49 @@ from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import Page, read_block, walk
 from backends.volume.volume import COMMITS_TO_CLOSE, Volume, Wait
 
-_LARGEST_BASE = 16 * 2**20
-_KEY = keys.setting("store.overhead")
+_MAX_BASE_ALLOWANCE = 16 * 2**20
+_SETTING_KEY = keys.setting("store.overhead")
 _MEMBERS = {"root": str, "held": list[tuple[int, int]], "inherited": list[tuple[int, int]]}
 
 
 def cost_of(slot: Slot) -> int:
-    """Roughly the bytes of a name's entry, its places in the indexes, and its aliases."""
+    """Return the approximate bytes used by a directory entry, its index records and its aliases."""
     return 256 + 4 * (len(slot.name.encode()) + len(slot.folded))
 
 
 class Overhead:
-    """In bytes, by owner. A header counts against its owner, and a name against its directory's."""
+    """Each owner's overhead in bytes. A header counts for its owner, a name for its directory's."""
 
     def __init__(self, volume: Volume, ledger: Ledger) -> None:
-        self.for_readers: Counter[int] = Counter()
-        """Data that has been rewritten in place, and is kept for those who had it open."""
+        self.kept_for_readers: Counter[int] = Counter()
+        """By owner, the bytes that were rewritten in place and are kept for open readers."""
         self._volume = volume
         self._ledger = ledger
         self._held: Counter[int] = Counter()
-        self._known = False
-        self._inherited: dict[int, int] = {}
-        """What owners were found with, if that was more than their allowance."""
-        self._surveying = asyncio.Lock()
+        self._counted = False
+        self._extra_allowance: dict[int, int] = {}
+        """Extra allowance for owners who were already over theirs when they were counted."""
+        self._recount_lock = asyncio.Lock()
 
     def allowance(self, owner: int) -> int | None:
-        if (quota := self._ledger.most(owner)) is None:
+        if (quota := self._ledger.total_quota(owner)) is None:
             return None
-        return min(self._volume.capacity * BLOCK // 16, _LARGEST_BASE) + 2 * quota
+        return min(self._volume.capacity * BLOCK // 16, _MAX_BASE_ALLOWANCE) + 2 * quota
 
     def require(self, growth: Mapping[int, int]) -> None:
-        """A step of an operation, which refuses one that would pass an allowance."""
+        """Raise `QuotaExceeded` if `growth` exceeds an allowance. Call it inside an operation."""
         for owner, more in growth.items():
             if more > 0 and (allowance := self.allowance(owner)) is not None:
-                if not self._known:
-                    raise Wait(self._survey)
-                if self._held[owner] + more > allowance + self._inherited.get(owner, 0):
+                if not self._counted:
+                    raise Wait(self._recount)
+                if self._held[owner] + more > allowance + self._extra_allowance.get(owner, 0):
                     raise QuotaExceeded(
                         f"That would pass {self._ledger.name_of(owner)}'s allowance for names and "
                         f"attributes, {allowance} bytes; delete something, or raise the quota."
                     )
 
     def require_for_readers(self, owner: int, more: int) -> None:
-        held = self.for_readers[owner]
+        held = self.kept_for_readers[owner]
         if held and more and held + more > (self.allowance(owner) or held + more):
             raise QuotaExceeded(
                 f"Readers are keeping {held // SECTOR} blocks that {self._ledger.name_of(owner)} "
@@ -85,29 +86,35 @@ class Overhead:
             self._held[owner] += sign * more
 
     def load(self) -> None:
-        """A step of an operation, at the start."""
-        self._known, self._inherited, root = False, {}, self._volume.root
-        if value := b"".join(part for _, part in self._volume.tree.under(_KEY)):
+        """Load the saved counts when the store opens. Call it inside an operation."""
+        self._counted, self._extra_allowance, root = False, {}, self._volume.root
+        if value := b"".join(part for _, part in self._volume.tree.under(_SETTING_KEY)):
             with suppress(Damaged, KeyError):
                 saved = decode_json(value, _MEMBERS)
                 self._held = Counter(dict(saved["held"]))
-                self._inherited = dict(saved["inherited"])
-                self._known = root.free_list != NOWHERE and saved["root"] == self._stamp(root.epoch)
+                self._extra_allowance = dict(saved["inherited"])
+                self._counted = root.free_list != NOWHERE and saved["root"] == self._stamp(
+                    root.epoch
+                )
 
     async def save(self, closing: bool) -> None:
-        """Leave the counts in the store, if it has room. They are good only if it is `closing`."""
+        """Save the counts, if there is room. The next start trusts them only with `closing`."""
         volume = self._volume
 
         def operation() -> None:
-            inherited = {owner: min(n, self._held[owner]) for owner, n in self._inherited.items()}
+            inherited = {
+                owner: min(n, self._held[owner]) for owner, n in self._extra_allowance.items()
+            }
             saved = {
                 "root": self._stamp(volume.next_epoch + COMMITS_TO_CLOSE) if closing else "",
                 "held": [count for count in self._held.items() if count[1]],
                 "inherited": list(inherited.items()),
             }
-            volume.tree.replace(volume.tree.under(_KEY), parted(_KEY, encode_json(saved)))
+            volume.tree.replace(
+                volume.tree.under(_SETTING_KEY), parted(_SETTING_KEY, encode_json(saved))
+            )
 
-        if self._known and (volume.used or not closing):
+        if self._counted and (volume.used or not closing):
             with suppress(StoreFull):
                 await volume.change(operation, OPTIONAL)
                 await volume.flush()
@@ -115,10 +122,10 @@ class Overhead:
     def _stamp(self, epoch: int) -> str:
         return f"{self._volume.root.identity.hex()} {epoch}"
 
-    async def _survey(self) -> None:
+    async def _recount(self) -> None:
         volume, wanted = self._volume, True
-        async with self._surveying:
-            if self._known:
+        async with self._recount_lock:
+            if self._counted:
                 return
             try:
                 async with volume.hold(at_once=self._held.clear) as moment:
@@ -128,18 +135,18 @@ class Overhead:
                 wanted = False
             volume.require_writable()
             self._held.update(found)
-            self._known = not volume.closing
+            self._counted = not volume.closing
             if inherited := {owner: n for owner, n in found.items() if self._excessive(owner, n)}:
-                self._inherited |= inherited
+                self._extra_allowance |= inherited
                 await self.save(closing=False)
 
     def _excessive(self, owner: int, held: int) -> bool:
         allowance = self.allowance(owner)
-        return allowance is not None and held > allowance + self._inherited.get(owner, 0)
+        return allowance is not None and held > allowance + self._extra_allowance.get(owner, 0)
 
 
 def _count(volume: Volume, tree: bytes, wanted: Callable[[], bool]) -> Counter[int]:
-    """It blocks. What is damaged is not counted, but a device's failure is raised."""
+    """Count each owner's overhead, blocking. Skip damaged records, but raise a device's failure."""
     held, names = Counter[int](), Counter[int]()
     pages = walk(partial(read_block, volume.disks), tree)
     for key, value in joined(record for page in pages for record in _records_in(page)):

@@ -1,6 +1,6 @@
-"""The values of the tree's records. docs/format.md describes them.
+"""Encodes and decodes the values of the tree's records. docs/format.md describes them.
 
-These are on every request's path, so they use `struct`; the tests hold them to `construct` layouts.
+Every request runs this code, so it uses `struct`. The tests check it against `construct` layouts.
 """
 
 import json
@@ -27,7 +27,7 @@ _EXTENT = struct.Struct(">QI")
 PART = 1024
 """A long value is kept in numbered parts of this size. The last is shorter, and may be empty."""
 USAGE = struct.Struct(">qqq")
-"""Blocks, temporary blocks, and files."""
+"""A usage record: blocks, temporary blocks, and files."""
 ALIAS_MARK = struct.Struct(">qq")
 """The last serial that a world has seen, and the last large number that it gave an alias."""
 
@@ -46,7 +46,7 @@ _RARE_MEMBERS = {
     "properties": dict[str, str],
 }
 _JSON = json.JSONEncoder(separators=(",", ":"), sort_keys=True)
-_NONSENSE = (
+_DECODE_ERRORS = (
     struct.error,
     ValueError,
     TypeError,
@@ -59,20 +59,20 @@ _KINDS, _DATA_KINDS, _FLAGS = tuple(Kind), tuple(DataKind), tuple(map(Flag, rang
 
 
 def decoder(decode: Callable[P, T]) -> Callable[P, T]:
-    """Report a record that passed its checksum, yet makes no sense, as damage."""
+    """Make `decode` raise `Damaged` for a record that passed its checksum but is malformed."""
 
     @wraps(decode)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             return decode(*args, **kwargs)
-        except _NONSENSE as error:
+        except _DECODE_ERRORS as error:
             raise Damaged("A record in the store makes no sense; run `fsgate check`.") from error
 
     return checked
 
 
 class Slot(NamedTuple):
-    """A directory's record of one version of one name."""
+    """A directory entry as it is stored: one version of one name, and the ID of its file."""
 
     directory: int
     folded: bytes
@@ -80,11 +80,11 @@ class Slot(NamedTuple):
     name: str
     file: int
     serial: int
-    """Its place in creation order."""
+    """The entry's position in creation order."""
     named: int
-    """The serial at which it got this name: later than `serial` if it has been renamed."""
-    tenant: int
-    """The owner whose last logoff removes it, if it is temporary; otherwise 0."""
+    """The serial at which the entry got this name: later than `serial` if it has been renamed."""
+    temp_owner: int
+    """For a temporary file, the owner whose last logoff removes it; otherwise 0."""
     kind: Kind
     deleted: bool = False
 
@@ -107,12 +107,12 @@ class Slot(NamedTuple):
 @lru_cache(maxsize=4096)
 @decoder
 def decode_slot(key: bytes, value: bytes) -> Slot:
-    file, serial, named, tenant, kind, deleted = _SLOT.unpack_from(value)
+    file, serial, named, temp_owner, kind, deleted = _SLOT.unpack_from(value)
     directory = int.from_bytes(key[1:9], signed=True)
     version = keys.TRANSIENT - int.from_bytes(key[-4:])
     name = value[_SLOT.size :].decode()
     return Slot(
-        directory, key[9:-5], version, name, file, serial, named, tenant, _KINDS[kind], deleted
+        directory, key[9:-5], version, name, file, serial, named, temp_owner, _KINDS[kind], deleted
     )
 
 
@@ -152,13 +152,13 @@ def decode_header(value: bytes) -> Header:
 
 @decoder
 def decode_header_start(part: bytes) -> Header:
-    """As much of a header as its first part is sure to hold: no names, and no rare fields."""
+    """Decode a header from its first part alone, without its names or its rare fields."""
     return decode_header(part[: _HEADER.size - 4] + bytes(4))
 
 
 @lru_cache(maxsize=64)
 def _template(*shared: Any) -> Header:
-    """The part of a header that many files have in common, and that costs most to decode."""
+    """Decode the fields that many files have in common. They cost the most, and so are cached."""
     kind, flags, data_kind, byte_size, partition, classes, owner, supervisor, creator, tail = shared
     rare = decode_json(tail, _RARE_MEMBERS) if tail else {}
     access = _access(classes, rare.pop("groups", ()))
@@ -210,7 +210,7 @@ def encode_json(value: object) -> bytes:
 
 @decoder
 def decode_json(value: bytes, members: Mapping[str, object]) -> dict[str, Any]:
-    """A JSON object that has only these members, each of its type."""
+    """Decode a JSON object. Raise `Damaged` unless each member has the type given in `members`."""
     found: dict[str, Any] = json.loads(value)
     if not all(_is_a(member, members[name]) for name, member in found.items()):
         raise ValueError("a member has the wrong type")
@@ -253,7 +253,7 @@ def is_header(key: bytes) -> bool:
 
 
 def joined(records: Iterable[Record]) -> Iterator[tuple[bytes, bytes | None]]:
-    """The records, with each long value made one. It is None if a part is missing."""
+    """Yield the records with each long value's parts joined, or with None if a part is missing."""
     for key, group in groupby(records, lambda r: r[0][:-2] if _is_long(r[0]) else r[0]):
         parts = list(group)
         value = b"".join(part for _, part in parts)
@@ -261,7 +261,7 @@ def joined(records: Iterable[Record]) -> Iterator[tuple[bytes, bytes | None]]:
 
 
 def parted(key: bytes, value: bytes) -> list[Record]:
-    """The records that hold a value."""
+    """Return the records that store a value: one, or numbered parts for a long-value key."""
     if not _is_long(key):
         return [(key, value)]
     starts = enumerate(range(0, len(value) + 1, PART))

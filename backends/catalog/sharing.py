@@ -1,4 +1,7 @@
-"""Share modes (*The New Filestores*, section 2.1.2), and keeping data for those who read it."""
+"""File locks: the share modes of *The New Filestores*, section 2.1.2.
+
+A lock, called a hold, also keeps a file's data allocated while a reader has it open.
+"""
 
 import asyncio
 from collections.abc import Callable, Hashable, Sequence
@@ -13,20 +16,24 @@ WRITING = int(Right.MODIFY | Right.APPEND)
 
 @dataclass(eq=False, slots=True)
 class Hold:
-    """One opening's claim on a file's id, its content's number, or a (directory, name) pair."""
+    """One opening's lock: what it does (`mode`), and what it lets others do (`allow`).
+
+    It covers `subjects`: file IDs, (directory, name) pairs, contents, or a directory being added
+    to.
+    """
 
     mode: int
     allow: int
     subjects: list[Hashable] = field(default_factory=list)
     on_release: list[Callable[[], None]] = field(default_factory=list)
     layout: Layout | None = None
-    """What it reads of the content that it holds."""
-    forfeit: Callable[[int], None] | None = None
-    """Tells a writer that the file which it counted on has come to pay for fewer blocks."""
+    """The opening's view of the extents of the content that it holds."""
+    on_credit_lost: Callable[[int], None] | None = None
+    """Called with a number of blocks when a reservation that the writer relied on shrinks."""
 
 
 class Sharing:
-    """The holds in force. A conflict is refused at once; a patient caller waits for `released`."""
+    """The table of holds. A conflict raises at once; to wait instead, then await `released`."""
 
     def __init__(self) -> None:
         self._holds: dict[Hashable, list[Hold]] = {}
@@ -54,11 +61,11 @@ class Sharing:
                 self._holds.setdefault(subject, []).append(hold)
 
     def release(self, hold: Hold) -> None:
-        self.keep_only(hold)
+        self.release_except(hold)
         while hold.on_release:
             hold.on_release.pop()()
 
-    def keep_only(self, hold: Hold, *kept: Hashable) -> None:
+    def release_except(self, hold: Hold, *kept: Hashable) -> None:
         for subject in hold.subjects:
             if subject not in kept:
                 self._holds[subject].remove(hold)
@@ -69,7 +76,7 @@ class Sharing:
         hold.subjects = [subject for subject in hold.subjects if subject in kept]
 
     async def released(self) -> None:
-        """Wait for a hold on what `require` has just refused to go. Waiters wake in order."""
+        """Wait until a hold on the subject last refused is released. Waiters wake in order."""
         self.waiting += 1
         try:
             await self._queues.setdefault(self._contested, asyncio.Event()).wait()
@@ -78,10 +85,10 @@ class Sharing:
 
 
 def content_of(number: int) -> Hashable:
-    """The subject held by whoever reads a content's blocks."""
+    """Return the lock subject that is held by each opening that reads this content's blocks."""
     return "content", number
 
 
-def making_in(directory: int) -> Hashable:
-    """The subject held by whoever is making a file in a directory."""
+def creation_subject(directory: int) -> Hashable:
+    """Return the lock subject that is held by each writer creating a file in this directory."""
     return "directory", directory

@@ -10,14 +10,14 @@ from backends.model import OLDEST, Ref
 from backends.volume.tree.btree import beyond
 from backends.volume.volume import Volume
 
-_FEW = 8
-_REMEMBERED = 1024
+_MAX_UNCACHED_SLOTS = 8
+_CACHE_SIZE = 1024
 
 
 class Versions:
-    """Its methods are steps of an operation, and each takes a directory and a folded name.
+    """Looks up the versions of a folded name in a directory. Use it inside an operation.
 
-    The tree has no index of live versions, so those of names that have many are kept in memory.
+    The tree has no index of live (undeleted) versions, so they are cached for names with many.
     """
 
     def __init__(self, volume: Volume) -> None:
@@ -27,18 +27,18 @@ class Versions:
         self._rollbacks = 0
 
     def slots(self, directory: int, folded: bytes, limit: int = 2**62) -> list[Slot]:
-        """A name's transient file, and then its versions from the newest."""
+        """Return a name's slots: its transient file, and then its versions, newest first."""
         return [decode_slot(*r) for r in self._tree.under(keys.name(directory, folded), limit)]
 
     def numbered(self, directory: int, folded: bytes, version: int) -> Slot | None:
-        """That version, live or deleted."""
+        """Return the slot with this version number, live or soft-deleted, or None."""
         if not 0 < version < keys.TRANSIENT:
             return None
         value = self._tree.get(key := keys.slot(directory, folded, version))
         return decode_slot(key, value) if value else None
 
     def newest(self, directory: int, folded: bytes) -> Slot | None:
-        """The version that a world without versions sees."""
+        """Return the newest live version, which is the one that a world without versions sees."""
         record = self._tree.first(keys.name(directory, folded))
         if not record:
             return None
@@ -48,14 +48,14 @@ class Versions:
         return self.numbered(directory, folded, live[0]) if live else None
 
     def live(self, directory: int, folded: bytes) -> Sequence[int]:
-        """The numbers of the versions that are not deleted, from the newest."""
-        if self._rollbacks != self._volume.rollbacks or len(self._live) > _REMEMBERED:
+        """Return the numbers of the versions that are not soft-deleted, newest first."""
+        if self._rollbacks != self._volume.rollbacks or len(self._live) > _CACHE_SIZE:
             self._rollbacks = self._volume.rollbacks
             self._live.clear()
         if (live := self._live.get(name := (directory, folded))) is None:
             slots = self.slots(directory, folded)
             live = [slot.version for slot in slots if slot.live]
-            if len(slots) > _FEW:
+            if len(slots) > _MAX_UNCACHED_SLOTS:
                 self._remember(name, live)
         return live
 
@@ -64,7 +64,7 @@ class Versions:
         return [slot for n in versions if (slot := self.numbered(directory, folded, n))]
 
     def next(self, directory: int, folded: bytes) -> int:
-        """The number for a new version."""
+        """Return the number for a new version. Raise `TooManyVersions` if none is left."""
         slots = self.slots(directory, folded, 2)
         version = max((slot.version for slot in slots if not slot.transient), default=0) + 1
         if version >= keys.TRANSIENT:
@@ -72,7 +72,7 @@ class Versions:
         return version
 
     def choose(self, directory: int, folded: bytes, ref: Ref) -> Slot | None:
-        """The slot that `ref` asks for."""
+        """Return the slot that `ref` selects, or None."""
         if ref.transient and ref.version in (0, keys.TRANSIENT):
             for first in self.slots(directory, folded, 1):
                 if first.transient:
@@ -91,8 +91,8 @@ class Versions:
         records = self._tree.scan(newest, end, back + 1, back=ref.version == OLDEST)
         return decode_slot(*records[back]) if back < len(records) else None
 
-    def note(self, slot: Slot, live: bool) -> None:
-        """Take account of a slot that has just been put in the tree, or taken out."""
+    def update_cache(self, slot: Slot, live: bool) -> None:
+        """Update the cache for a slot that has just been added, removed or changed."""
         if (known := self._live.get(name := (slot.directory, slot.folded))) is not None:
             others = [version for version in known if version != slot.version]
             self._remember(name, sorted([*others, slot.version], reverse=True) if live else others)

@@ -1,1 +1,1 @@
-"""Open files: a reader fetches contents, and a writer keeps a draft until it is published."""
+"""Open files: readers, and writers, whose drafts become visible when they are published."""

@@ -1,4 +1,4 @@
-"""Many small files at once: one operation, one commit and one trip to a thread for them all."""
+"""Reads or writes many small files in one operation, with one commit and one call to a thread."""
 
 from collections.abc import Sequence
 
@@ -21,11 +21,11 @@ NewFile = tuple[str, bytes, Attributes | None]
 
 async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[int]:
     catalog, volume, directories = paths.catalog, paths.catalog.volume, Directories(paths)
-    _require_modest(len(files), max((len(data) for _, data, _ in files), default=0))
+    _require_within_limits(len(files), max((len(data) for _, data, _ in files), default=0))
     padded = [bytes(data) + bytes(-len(data) % BLOCK) for _, data, _ in files]
     blocks = sum(map(len, padded)) // BLOCK
     borrowed = await volume.borrow(blocks) if blocks else []
-    placed, writes = _lay_out(padded, borrowed)
+    placed, writes = _assign_runs(padded, borrowed)
 
     def adopt() -> None:
         volume.adopt(borrowed.copy(), writes)
@@ -50,20 +50,20 @@ async def read_files(
     def look_up(ref: str | Ref) -> tuple[list[Extent], int]:
         found = paths.find(as_ref(ref), READ)
         require_file(found)
-        _require_modest(len(refs), found.header.size)
+        _require_within_limits(len(refs), found.header.size)
         paths.catalog.sharing.require(found.header.id, READ, allow, found.path)
         return paths.catalog.extents(found.header.content), found.header.size
 
     return await contents.fetch_small(await paths.catalog.read(lambda: list(map(look_up, refs))))
 
 
-def _require_modest(count: int, size: int) -> None:
+def _require_within_limits(count: int, size: int) -> None:
     if count > MOST_IN_BATCH or size > LARGEST:
         raise BadValue(f"A batch is up to {MOST_IN_BATCH} files, of up to {LARGEST} bytes each.")
 
 
-def _lay_out(files: list[bytes], runs: list[Run]) -> tuple[list[list[Extent]], list[Write]]:
-    """Deal out the runs to whole blocks of data: each file's extents, and what must be written."""
+def _assign_runs(files: list[bytes], runs: list[Run]) -> tuple[list[list[Extent]], list[Write]]:
+    """Divide `runs` among files padded to whole blocks. Return their extents, and the writes."""
     placed: list[list[Extent]] = []
     writes: list[Write] = []
     left = runs[::-1]

@@ -1,4 +1,4 @@
-"""Fetching and verifying a file's data, with a cache for small pieces."""
+"""Reads and verifies file data, caches small extents, and limits the buffers of open files."""
 
 import asyncio
 from collections import OrderedDict
@@ -9,51 +9,61 @@ from backends.volume.page import BLOCK
 from backends.volume.space.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
 from backends.volume.volume import Volume
 
-BULK = 16 * WINDOW
-_CROWD, _THRONG = 16, 256
-_BUFFERS = 48 * 2**20
-"""For all readers and writers together."""
+MAX_TRANSFER = 16 * WINDOW
+_MANY_OPEN, _VERY_MANY_OPEN = 16, 256
+_BUFFER_BUDGET = 48 * 2**20
+"""The most bytes that all readers and writers together may buffer."""
 
 
 class Contents:
-    """A piece is cached under its place and checksum, so a stale one can never be found."""
+    """The source of file data for all open files, with a cache of small extents.
+
+    The cache's key is an extent's address and checksums, so stale data is never returned.
+    """
 
     def __init__(self, volume: Volume, cache: int, openings: Sized) -> None:
         self.volume = volume
         self._openings = openings
         self._cache: OrderedDict[tuple[int, bytes], bytes] = OrderedDict()
-        self._room = cache
+        self._cache_free = cache
         self._buffers: OrderedDict[Callable[[], None], int] = OrderedDict()
         self._buffered = 0
 
     @property
-    def bulk(self) -> int:
-        """How much one opening should move at a time: less when there are many."""
+    def transfer_size(self) -> int:
+        """How many bytes one opening should read or write at a time: fewer when many are open."""
         count = len(self._openings)
-        return BULK if count <= _CROWD else 2 * WINDOW if count <= _THRONG else WINDOW
+        return (
+            MAX_TRANSFER
+            if count <= _MANY_OPEN
+            else 2 * WINDOW
+            if count <= _VERY_MANY_OPEN
+            else WINDOW
+        )
 
-    def buffering(self, shed: Callable[[], None], size: int) -> None:
-        """Note what an opening now buffers. Those used longest ago may have to `shed`."""
-        self._buffered += size - self._buffers.pop(shed, 0)
+    def note_buffered(self, drop_buffers: Callable[[], None], size: int) -> None:
+        """Record an opening's buffered bytes. Over budget, make the least recent drop theirs."""
+        self._buffered += size - self._buffers.pop(drop_buffers, 0)
         if size:
-            self._buffers[shed] = size
-            while self._buffered > _BUFFERS and len(self._buffers) > 1:
+            self._buffers[drop_buffers] = size
+            while self._buffered > _BUFFER_BUDGET and len(self._buffers) > 1:
                 next(iter(self._buffers))()
 
     def remember(self, extent: Extent, data: bytes) -> None:
         key = extent.start, extent.sums
         if extent.length <= WINDOW_BLOCKS and key not in self._cache:
             self._cache[key] = data
-            self._room -= len(data)
-            while self._room < 0:
-                self._room += len(self._cache.popitem(last=False)[1])
+            self._cache_free -= len(data)
+            while self._cache_free < 0:
+                self._cache_free += len(self._cache.popitem(last=False)[1])
 
     def fetch(
         self, extents: ExtentMap, low: int, high: int, size: int
     ) -> Buffer | asyncio.Future[Buffer]:
-        """Windows from `low` of a file of `size` bytes: at once, if they are in memory.
+        """Return windows from `low` of a file of `size` bytes, or a future if that needs a thread.
 
-        They stop at `high`, or sooner at the end of a long extent, which spares joining two.
+        The data stops at `high`, or sooner at the end of a long extent, to avoid joining two
+        buffers.
         """
         parts = extents.within(low, high)
         if len(parts) > 1 and parts[0].length > WINDOW_BLOCKS and not parts[0].end % WINDOW_BLOCKS:
@@ -79,7 +89,7 @@ class Contents:
         return self.volume.io(read)
 
     async def fetch_small(self, files: list[tuple[list[Extent], int]]) -> list[bytes]:
-        """Whole files of one window, each given by its extents and size. None joins the cache."""
+        """Read whole one-window files, each given as (extents, size), without caching them."""
         held = {part: self._in_memory(part) for parts, _ in files for part in parts}
 
         def read() -> list[bytes]:
@@ -92,7 +102,7 @@ class Contents:
         return await self.volume.io(read)
 
     def _pieces(self, part: Extent) -> list[Extent]:
-        """The extent, cut into windows if a commit has yet to write any of them."""
+        """Return the extent, split into windows if any of them is still waiting for a commit."""
         windows = part.windows()
         return windows if any(self.volume.unwritten(each.start) for each in windows) else [part]
 

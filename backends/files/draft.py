@@ -1,4 +1,4 @@
-"""A file's content while it is being written, kept apart from everything committed."""
+"""A writer's uncommitted data: buffered in memory, then written to newly allocated blocks."""
 
 import asyncio
 
@@ -18,37 +18,37 @@ from backends.volume.space.extents import (
 )
 from backends.volume.space.runs import Run, RunSet, runs_of
 
-_RIDES_WITH_COMMIT = 2
-"""So few windows are written by the commit itself, which saves a trip to a thread."""
+_MAX_WINDOWS_IN_COMMIT = 2
+"""The commit itself writes a draft of up to this many windows, which saves a call to a thread."""
 
 
 class Draft:
-    """Changed windows gather in memory, and go to new blocks in the background.
+    """A file's new content. Changed 64 KiB windows are buffered, and written in the background.
 
-    A method that raises has lost nothing, and may be called again. One task uses it at a time.
+    A method that raises has lost nothing, and may be called again. One task uses a draft at a time.
     """
 
     def __init__(self, contents: Contents, base: Layout | None, size: int) -> None:
         self.size = size
         self.base = base
-        """What the tree has for this file, if it is there."""
+        """The file's extents in the tree, or None for a file that has not been published."""
         self.changed = RunSet()
-        """The windows in which `map` stands instead of the base."""
+        """The windows for which `map` overrides `base`."""
         self.map = ExtentMap()
         """The draft's own blocks, to which no commit refers."""
         self._contents = contents
         self._volume = contents.volume
         self._windows: dict[int, bytearray] = {}
-        self._unsent: list[tuple[Extent, Buffer]] = []
-        self._sending: asyncio.Future[None] | None = None
+        self._unwritten: list[tuple[Extent, Buffer]] = []
+        self._writing: asyncio.Future[None] | None = None
 
     @property
     def buffered(self) -> int:
-        """How many bytes it holds in memory."""
-        return sum(map(len, self._windows.values())) + sum(len(data) for _, data in self._unsent)
+        """How many bytes the draft holds in memory."""
+        return sum(map(len, self._windows.values())) + sum(len(data) for _, data in self._unwritten)
 
     def append_to_window(self, data: Buffer) -> bool:
-        """Append, if the last window is in memory and has the room."""
+        """Append `data` and return True, if the last window is in memory and has room for it."""
         window = self._windows.get(self.size // WINDOW)
         if window is None or not len(window) == self.size % WINDOW <= WINDOW - len(data):
             return False
@@ -57,10 +57,10 @@ class Draft:
         return True
 
     async def prepare(self, offset: int, length: int) -> None:
-        """Do everything that could fail or wait in writing there, so that `put` cannot."""
-        if len(self._windows) * WINDOW > self._contents.bulk:
-            await self._place(keep=self.size // WINDOW)
-            self._send()
+        """Do every part of a write to this range that could fail or wait, so that `put` cannot."""
+        if len(self._windows) * WINDOW > self._contents.transfer_size:
+            await self._allocate(keep=self.size // WINDOW)
+            self._start_writes()
         for edge in (offset, offset + length):
             if edge % WINDOW and (edge == offset or edge < self.size):
                 await self._load(edge // WINDOW)
@@ -82,7 +82,7 @@ class Draft:
             number, at = divmod(offset, WINDOW)
             length = min(end - offset, WINDOW - at)
             window = self._windows.get(number)
-            data = await self._stored(number) if window is None else window
+            data = await self._read_window(number) if window is None else window
             pieces.append(bytes(data[at : at + length]).ljust(length, b"\0"))
             offset += length
         return b"".join(pieces)
@@ -90,7 +90,7 @@ class Draft:
     async def resize(self, size: int) -> None:
         """Cut the content short, or lengthen it with zeros."""
         if size < self.size:
-            await self._land()
+            await self._finish_writes()
             last, kept = divmod(size, WINDOW)
             if kept:
                 del (await self._load(last))[kept:]
@@ -100,71 +100,71 @@ class Draft:
         self.size = size
 
     async def finish(self) -> None:
-        """Give every byte a block, and write all but what can ride with the commit."""
-        small = len(self._windows) <= _RIDES_WITH_COMMIT
-        await self._place(windows_apart=small)
+        """Allocate blocks for all the data, and write it, unless the commit can write so little."""
+        small = len(self._windows) <= _MAX_WINDOWS_IN_COMMIT
+        await self._allocate(windows_apart=small)
         if not small:
-            await self._land()
+            await self._finish_writes()
 
     async def spill(self) -> None:
         """Write everything to its blocks, and keep nothing in memory."""
-        await self._place()
-        await self._land()
+        await self._allocate()
+        await self._finish_writes()
 
     def published(self, base: Layout | None) -> None:
-        """Hand the new blocks to the volume, now that the tree has them."""
-        writes: list[Write] = [(extent.start, bytes(data)) for extent, data in self._unsent]
+        """Hand the new blocks and any unwritten data to the volume, now that the tree has them."""
+        writes: list[Write] = [(extent.start, bytes(data)) for extent, data in self._unwritten]
         self._volume.adopt([extent.run for extent in self.map], writes)
         if self.size <= WINDOW:
-            for (extent, _), (_, data) in zip(self._unsent, writes, strict=True):
+            for (extent, _), (_, data) in zip(self._unwritten, writes, strict=True):
                 self._contents.remember(extent, data)
-        self.base, self.changed, self.map, self._unsent = base, RunSet(), ExtentMap(), []
+        self.base, self.changed, self.map, self._unwritten = base, RunSet(), ExtentMap(), []
 
     def discard(self) -> None:
-        """Give back the new blocks, once nothing is being written to them."""
+        """Free the draft's blocks, as soon as no write to them is in progress."""
         runs, blocks = [extent.run for extent in self.map], self._volume.blocks
-        self.base, self.map, self._windows, self._unsent = None, ExtentMap(), {}, []
+        self.base, self.map, self._windows, self._unwritten = None, ExtentMap(), {}, []
 
-        def give_back(sending: asyncio.Future[None] | None) -> None:
-            if sending:
-                sending.exception()  # It no longer matters.
+        def give_back(writing: asyncio.Future[None] | None) -> None:
+            if writing:
+                writing.exception()  # Retrieve any error, so that asyncio does not log it.
             blocks.give_back(runs)
 
-        if self._sending and not self._sending.done():
-            self._sending.add_done_callback(give_back)
+        if self._writing and not self._writing.done():
+            self._writing.add_done_callback(give_back)
         else:
-            give_back(self._sending)
+            give_back(self._writing)
 
     async def _load(self, number: int) -> bytearray:
         if number not in self._windows:
-            self._windows[number] = bytearray(await self._stored(number))
+            self._windows[number] = bytearray(await self._read_window(number))
         return self._windows[number]
 
-    async def _stored(self, number: int) -> Buffer:
+    async def _read_window(self, number: int) -> Buffer:
         if number * WINDOW >= self.size:
             return b""
         if self.base and number not in self.changed:
             await self.base.load(number, number + 1)
         elif self.map.within(number, number + 1):
-            await self._land()
+            await self._finish_writes()
         data = self._contents.fetch(self._map_of(number), number, number + 1, self.size)
         return await data if isinstance(data, asyncio.Future) else data
 
     def _map_of(self, window: int) -> ExtentMap:
         return self.base.map if self.base and window not in self.changed else self.map
 
-    async def _place(self, keep: int = -1, windows_apart: bool = False) -> None:
-        """Move the windows in memory, but for `keep`, into the map and the queue for writing."""
-        await self._land()
+    async def _allocate(self, keep: int = -1, windows_apart: bool = False) -> None:
+        """Allocate blocks for the buffered windows, except `keep`, and queue them for writing."""
+        await self._finish_writes()
         # A write that was refused may have left an empty window beyond the end.
         self._windows = {n: data for n, data in self._windows.items() if n * WINDOW < self.size}
         numbers = sorted(self._windows.keys() - {keep})
         longest = 1 if windows_apart else LONGEST_EXTENT // WINDOW_BLOCKS
         for start, length in runs_of(numbers):
             for low in range(start, start + length, longest):
-                await self._place_stretch(low, min(low + longest, start + length))
+                await self._allocate_range(low, min(low + longest, start + length))
 
-    async def _place_stretch(self, low: int, high: int) -> None:
+    async def _allocate_range(self, low: int, high: int) -> None:
         parts = [self._windows[number] for number in range(low, high)]
         for part in parts[:-1]:
             part += bytes(WINDOW - len(part))
@@ -178,7 +178,7 @@ class Draft:
         for start, length in runs:
             piece, data = data[: length * BLOCK], data[length * BLOCK :]
             extents.append(Extent(first, start, length, checksums(first, piece)))
-            self._unsent.append((extents[-1], piece))
+            self._unwritten.append((extents[-1], piece))
             first += length
         self._replace(low, high, extents)
         for number in range(low, high):
@@ -188,22 +188,22 @@ class Draft:
         self._volume.blocks.give_back([old.run for old in self.map.replace(low, high, extents)])
         self.changed.add(Run(low, high - low))
 
-    def _send(self) -> None:
-        unsent, disks = self._unsent.copy(), self._volume.disks
+    def _start_writes(self) -> None:
+        queued, disks = self._unwritten.copy(), self._volume.disks
 
         def write() -> None:
-            for extent, data in unsent:
+            for extent, data in queued:
                 disks.write(extent.start, data)
 
-        self._sending = self._volume.io(write)
+        self._writing = self._volume.io(write)
 
-    async def _land(self) -> None:
-        """Wait until everything in the map is on the disks. What failed is sent again next time."""
-        if self._unsent and not self._sending:
-            self._send()
-        if self._sending:
-            if not self._sending.done():
-                await asyncio.wait([self._sending])
-            sent, self._sending = self._sending, None
+    async def _finish_writes(self) -> None:
+        """Wait until all allocated blocks are written. After a failure, the next call retries."""
+        if self._unwritten and not self._writing:
+            self._start_writes()
+        if self._writing:
+            if not self._writing.done():
+                await asyncio.wait([self._writing])
+            sent, self._writing = self._writing, None
             sent.result()
-            self._unsent = []
+            self._unwritten = []

@@ -1,6 +1,6 @@
-"""What a writer may do and will become: decided when it opens, and carried out when it closes.
+"""Checks a writer's rights when it opens, and publishes its draft in the tree when it closes.
 
-The constructors and `publish` are operations, for the catalog to run.
+The class methods and `publish` must run inside a catalog operation.
 """
 
 import time
@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 from backends.access import Authority
 from backends.accounts.caller import ALL, APPEND, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
-from backends.catalog.catalog import tenant_of
+from backends.catalog.catalog import temp_owner_of
 from backends.catalog.layout import Layout
 from backends.catalog.ledger import Payer
 from backends.catalog.records import Slot
-from backends.catalog.sharing import WRITING, Hold, content_of, making_in
+from backends.catalog.sharing import WRITING, Hold, content_of, creation_subject
 from backends.errors import (
     AlreadyExists,
     BadValue,
@@ -40,26 +40,29 @@ from backends.volume.space.extents import count_runs
 
 @dataclass
 class Publication:
+    """A writer's plan: the entry that it will create or change, and the locks that it needs."""
+
     paths: Paths
     entry: Entry
     hold: Hold
     subjects: list[Hashable]
-    """What the writer must hold."""
+    """The subjects that the writer's hold must lock."""
     previous: Header | None = None
-    """The version that it replaces, or the file that it changes in place."""
+    """The version that the writer replaces, or the file that it changes in place."""
     if_exists: IfExists = IfExists.SUPERSEDE
     version: int = 0
     """The version asked for, or 0 for the newest."""
     by: tuple[int, str] = (0, "")
+    """The creator's token and the author's name, from `Caller.author_in`."""
     in_place: bool = False
     nameless: bool = False
-    blind: bool = False
+    write_only: bool = False
     """Whether the writer may not read the file."""
     written: bool = False
     amendments: Attributes | None = None
-    """All that the writer has set since the last publication."""
-    forfeited: int = 0
-    """The part of its credit that has been taken from the file since."""
+    """The attributes that the writer has set since it last published."""
+    credit_lost: int = 0
+    """The blocks of `credit` lost because the file's reservation has since shrunk."""
     rollbacks: int = 0
 
     @classmethod
@@ -67,14 +70,14 @@ class Publication:
         catalog, caller = paths.catalog, paths.caller
         place = paths.place(Ref(ref.path, ref.version, follow=ref.follow))
         directory, found = place.directory, place.found
-        if found and (if_exists is IfExists.ERROR or (ref.version and if_exists not in _IN_STEAD)):
+        if found and (if_exists is IfExists.ERROR or (ref.version and if_exists not in _REPLACING)):
             raise AlreadyExists(f"{place.path} already exists.", place.path)
         if not found and not 0 <= ref.version < keys.TRANSIENT:
             raise NotFound(f"{place.path} has no version {ref.version}.", place.path)
         versions, at = catalog.versions, (directory.id, place.folded)
         if (hidden := versions.numbered(*at, ref.version)) and hidden.deleted:
-            caller.require(gives_way := catalog.header(hidden.file), MODIFY, place.path)
-            require_unprotected(gives_way, place.path)
+            caller.require(replaced := catalog.header(hidden.file), MODIFY, place.path)
+            require_unprotected(replaced, place.path)
         benefactor = found
         if not found and ref.version and (newest := versions.newest(*at)):
             benefactor = Found(directory, place.base, newest, catalog.header(newest.file))
@@ -103,7 +106,7 @@ class Publication:
         ]
         plan = cls(paths, entry, _hold(MODIFY, allow), subjects, previous, if_exists, version, by)
         plan._require_sharing()
-        plan.subjects.append(making_in(directory.id))
+        plan.subjects.append(creation_subject(directory.id))
         return plan
 
     @classmethod
@@ -120,7 +123,7 @@ class Publication:
         plan._require_sharing()
         plan.subjects.append(content_of(header.content))
         if not mode & READ and (header.read_password or not paths.caller.may(header, READ)):
-            plan.blind = True
+            plan.write_only = True
         plan.rollbacks = paths.catalog.volume.rollbacks
         plan.hold.layout = Layout.opened(paths.catalog.volume, header.content)
         return plan
@@ -135,29 +138,29 @@ class Publication:
 
     @property
     def kept_bits(self) -> int:
-        """How much an append-only writer must leave alone."""
+        """The length in bits of the existing data, which an append-only writer may not change."""
         return self.previous.bits if self.previous else 0
 
     @property
     def spare(self) -> float:
-        """Cutting a file short is a way to make room, so it may use the reserve."""
+        """The share of the reserve to leave free. Truncating makes room, so it may use it all."""
         return FREEING if self.in_place and not self.amendments else GROWING
 
     def credit(self, header: Header) -> int:
-        """Blocks that the file already pays for, so that the transfer need not."""
+        """Return the blocks already charged to the file, which the writer need not pay for."""
         if not self.previous or Payer.of(self.previous) != Payer.of(header):
             return 0
         if self.in_place:
-            return self.previous.blocks - self.forfeited
+            return self.previous.blocks - self.credit_lost
         superseding = self.if_exists is IfExists.SUPERSEDE and self.previous.references == 1
-        return min(self.previous.reserved - self.forfeited, header.reserved) if superseding else 0
+        return min(self.previous.reserved - self.credit_lost, header.reserved) if superseding else 0
 
     def start_with(self, given: Attributes) -> None:
         self.entry = replace(self.entry, header=self.preview(given))
         self.amend(given)
 
-    def disinherit(self) -> None:
-        """Put back the directory's defaults. That changes access, so it needs control."""
+    def use_directory_defaults(self) -> None:
+        """Replace inherited attributes with the directory's defaults. Any change needs CONTROL."""
         directory = self.paths.catalog.header(self.entry.directory)
         fresh = attributes.inherit(0, Kind.FILE, "", directory, None, self.by)
         names = "access", "flags", "static_id", "audit_id", "read_password", "write_password"
@@ -166,10 +169,10 @@ class Publication:
         self.start_with(Attributes(**defaults, properties=no_properties))
 
     def preview(self, given: Attributes) -> Header:
-        """The header with these attributes too, if the caller may set them."""
+        """Return the header with `given` applied. Raise if the caller may not set them."""
         paths, header = self.paths, self.entry.header
         basis = self.previous or header
-        if not self.previous and self.amendments:  # Rights given away just now still count.
+        if not self.previous and self.amendments:  # Keep rights that were amended away.
             basis = altered(header, creator=self.by[0])
         attributes.require_settable(
             paths.catalog, paths.caller, basis, given, self.entry.path, True
@@ -179,7 +182,7 @@ class Publication:
         return attributes.applied(header, given)
 
     def amend(self, given: Attributes) -> None:
-        """Note attributes that have passed `preview`."""
+        """Add attributes that `preview` has accepted to those that will be published."""
         inherited = self.previous.properties if self.previous else {}
         self.amendments = attributes.merged(self.amendments, given, inherited)
 
@@ -190,18 +193,18 @@ class Publication:
         if_exists: IfExists | None = None,
         keep_old_as: str | None = None,
     ) -> Entry | None:
-        """Record the draft. None means that there is no file to record it in."""
+        """Record the draft and return its entry, or None if the file is nameless or was removed."""
         if self.nameless:
             return None
         if self.in_place:
-            return self._update(draft, bits)
+            return self._update_in_place(draft, bits)
         catalog, if_exists = self.paths.catalog, if_exists or self.if_exists
         directory, folded = self._directory(), keys.folded(self.entry.name)
         versions, at = catalog.versions, (directory.id, folded)
         newest = versions.newest(*at)
         old = versions.numbered(*at, self.version) if self.version else newest
         benefactor = old if old and old.live else newest
-        header = self._record(draft, bits, directory, benefactor)
+        header = self._save_new_file(draft, bits, directory, benefactor)
         if old and old.live and keep_old_as is None and not self._supersedes(old, if_exists):
             old = None
         version = self.version or versions.next(*at)
@@ -212,15 +215,19 @@ class Publication:
             version = old.version
         elif old and if_exists is IfExists.SOFT_DELETE:
             catalog.mark(old, deleted=True)
-        if benefactor and benefactor.tenant != tenant_of(header):
+        if benefactor and benefactor.temp_owner != temp_owner_of(header):
             catalog.forget_aliases(directory.id, folded)
-        entry = self._enter(version, header)
+        entry = self._add_slot(version, header)
         if newest:
             trim_versions(catalog, directory, entry)
         return entry
 
     def leave_transient(self, draft: Draft, bits: int) -> Entry | None:
-        """An earlier transient gives way only to its owner, and never to an empty one."""
+        """Record the draft as the name's transient file, and return its entry.
+
+        An earlier transient is replaced only by its owner, and never by an empty draft. If it
+        stays, return None.
+        """
         catalog, folded = self.paths.catalog, keys.folded(self.entry.name)
         directory = self._directory()
         for slot in catalog.slots(directory.id, folded, 1):
@@ -229,13 +236,13 @@ class Publication:
                 if not bits or authority < Authority.OWNER:
                     return None
                 catalog.unlink(slot)
-        header = self._record(draft, bits, directory, catalog.newest(directory.id, folded))
-        return self._enter(keys.TRANSIENT, header)
+        header = self._save_new_file(draft, bits, directory, catalog.newest(directory.id, folded))
+        return self._add_slot(keys.TRANSIENT, header)
 
     def published(self, entry: Entry) -> None:
-        """From here on, the writer changes the file that it has made."""
+        """Switch to changing in place the file that has just been published."""
         self.entry, self.previous, self.in_place = entry, entry.header, True
-        self.amendments, self.written, self.forfeited = None, False, 0
+        self.amendments, self.written, self.credit_lost = None, False, 0
         self.rollbacks = self.paths.catalog.volume.rollbacks
         self.hold.layout = Layout(self.paths.catalog.volume, entry.header.content)
 
@@ -246,24 +253,24 @@ class Publication:
             catalog.sharing.require(subject, hold.mode, hold.allow, self.entry.path)
 
     def _directory(self) -> Header:
-        """Only a failed commit can take it away."""
+        """Return the directory's header. Only a failed commit can have removed the directory."""
         if directory := self.paths.catalog.find_header(self.entry.directory):
             return directory
         path = self.entry.path.rpartition("/")[0]
         raise DirectoryNotFound(f"The directory {path} does not exist.", path)
 
     def _supersedes(self, old: Slot, if_exists: IfExists) -> bool:
-        """Whether `old` gives way. One that has come to be the newest since opening does not."""
+        """Return True if `old` is to be replaced: not if it became the newest after the open."""
         opened_on = self.previous and self.previous.id == old.file
-        if not (self.version or (opened_on and if_exists in _IN_STEAD)):
+        if not (self.version or (opened_on and if_exists in _REPLACING)):
             return False
         require_unprotected(self.paths.catalog.header(old.file), self.entry.path)
         return True
 
-    def _record(
+    def _save_new_file(
         self, draft: Draft, bits: int, directory: Header, benefactor: Slot | None
     ) -> Header:
-        """Save a new file, which inherits from its benefactor as that is now."""
+        """Save a new file's header and extents. It inherits its benefactor's current attributes."""
         catalog, id, name = self.paths.catalog, self.entry.header.id, self.entry.name
         previous = catalog.header(benefactor.file) if benefactor else self.previous
         if benefactor and previous and not (self.previous and self.previous.id == previous.id):
@@ -276,12 +283,12 @@ class Publication:
         catalog.add_extents(header.content, extents)
         return header
 
-    def _update(self, draft: Draft, bits: int) -> Entry | None:
+    def _update_in_place(self, draft: Draft, bits: int) -> Entry | None:
         catalog, old = self.paths.catalog, self.paths.catalog.find_header(self.entry.header.id)
         if self.rollbacks != catalog.volume.rollbacks and (
             not old
             or old.content != self.entry.header.content
-            or (draft.base and draft.base.undone)
+            or (draft.base and draft.base.rolled_back)
         ):
             raise DeviceError(f"{self.entry.path} went back to its last commit while it was open.")
         if not old:
@@ -295,17 +302,17 @@ class Publication:
         runs = old.extents + catalog.rewrite(old, draft.changed, draft.map)
         header = altered(self._amended(header, old), bits=bits, extents=max(runs, 0))
         catalog.save_header(old, header)
-        if tenant_of(header) != tenant_of(old):
+        if temp_owner_of(header) != temp_owner_of(old):
             raise BadValue("An open file cannot become temporary or permanent.", self.entry.path)
         return replace(self.entry, header=header)
 
     def _amended(self, header: Header, previous_now: Header | None) -> Header:
         header = attributes.applied(header, self.amendments)
         if self.amendments and self.previous and previous_now and previous_now != self.previous:
-            return attributes.without_echoes(header, self.previous, previous_now)
+            return attributes.keep_concurrent_changes(header, self.previous, previous_now)
         return header
 
-    def _enter(self, version: int, header: Header) -> Entry:
+    def _add_slot(self, version: int, header: Header) -> Entry:
         base, _, name = self.entry.path.rpartition("/")
         slot = self.paths.catalog.new_slot(self.entry.directory, name, version, header)
         self.paths.catalog.put_slot(slot)
@@ -333,8 +340,8 @@ class Publication:
         )
 
 
-_IN_STEAD = (IfExists.SUPERSEDE, IfExists.SOFT_DELETE)
-"""What can be done to a version asked for by number. Either way the new one takes its place."""
+_REPLACING = (IfExists.SUPERSEDE, IfExists.SOFT_DELETE)
+"""The modes allowed when an existing version is named by number. Both replace that version."""
 
 
 def _hold(mode: int, allow: int) -> Hold:

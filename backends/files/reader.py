@@ -1,4 +1,4 @@
-"""Files open for reading."""
+"""`Reader`: a file open for reading, with read-ahead."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -6,20 +6,20 @@ from collections.abc import AsyncGenerator
 from backends.catalog.layout import Layout
 from backends.catalog.sharing import Hold
 from backends.devices import Buffer
-from backends.files.contents import BULK
+from backends.files.contents import MAX_TRANSFER
 from backends.files.opening import Opening, Openings
 from backends.model import Entry
 from backends.volume.space.extents import WINDOW
 
 
 class Reader(Opening):
-    """A file's content as it was when opened, whatever has happened to the file since.
+    """A file open for reading. It keeps the content that it opened, whatever happens to the file.
 
-    Reading on from where the last read ended fetches more each time, and ahead if the disk is slow.
+    Sequential reads fetch larger and larger pieces, and read ahead if the data is not in memory.
     """
 
-    def __init__(self, among: Openings, entry: Entry, hold: Hold, layout: Layout) -> None:
-        super().__init__(among, entry, hold)
+    def __init__(self, openings: Openings, entry: Entry, hold: Hold, layout: Layout) -> None:
+        super().__init__(openings, entry, hold)
         self.size = entry.header.size
         self.bits = entry.header.bits
         self._layout = layout
@@ -28,13 +28,13 @@ class Reader(Opening):
         self._ahead: tuple[int, Buffer | asyncio.Future[Buffer]] | None = None
 
     async def read(self, offset: int = 0, count: int | None = None) -> bytes:
-        """Up to `count` bytes, by default all; fewer only at the end of the file."""
+        """Return `count` bytes, by default all the rest; fewer only at the end of the file."""
         if count and (data := self.read_now(offset, count)):
             return data
         return b"".join([chunk async for chunk in self.chunks(offset, count)])
 
     def read_now(self, offset: int, count: int) -> bytes | None:
-        """Exactly `count` bytes, if they are in memory."""
+        """Return exactly `count` bytes if they are buffered, and otherwise None."""
         at = offset - self._start
         if at >= 0 and 0 < count <= len(self._data) - at:
             return bytes(self._data[at : at + count])
@@ -43,7 +43,7 @@ class Reader(Opening):
     async def chunks(
         self, offset: int = 0, count: int | None = None
     ) -> AsyncGenerator[memoryview, None]:
-        """The same bytes in large pieces, without copying. Each stays valid for ever."""
+        """Yield what `read` would return, in large pieces, without copying. Each stays valid."""
         self._require_open(offset, count or 0)
         end = self.size if count is None else min(self.size, offset + count)
         while offset < end:
@@ -56,42 +56,43 @@ class Reader(Opening):
     async def _load(self, offset: int, end: int) -> tuple[int, memoryview]:
         self._require_open()
         start = offset - offset % WINDOW
-        await self._layout.load(start // WINDOW, (start + 2 * BULK) // WINDOW)  # And the next.
+        # Load the extents for this fetch, and for the read-ahead after it.
+        await self._layout.load(start // WINDOW, (start + 2 * MAX_TRANSFER) // WINDOW)
         self._require_open()
         in_sequence = bool(self._data) and start == self._start + len(self._data)
         if self._ahead and self._ahead[0] == start:
             pending, self._ahead = self._ahead[1], None
         else:
-            self._forget_ahead()
+            self._cancel_read_ahead()
             pending = self._fetch(start, max(end - start, 2 * len(self._data) * in_sequence))
         slow = isinstance(pending, asyncio.Future)
         if isinstance(pending, asyncio.Future):
             pending = await pending
         elif in_sequence:
-            await asyncio.sleep(0)  # Data that needs no waiting must not keep others waiting.
+            await asyncio.sleep(0)  # Reading cached data never waits, so let other tasks run.
         self._require_open()
         self._start, self._data = start, memoryview(pending).toreadonly()
         following = start + len(pending)
         if slow and following < self.size and (in_sequence or following < end) and not self._ahead:
             self._ahead = following, self._fetch(following, 2 * len(pending))
-        self._contents.buffering(self._shed, len(pending) * (3 if self._ahead else 1))
+        self._contents.note_buffered(self._drop_buffers, len(pending) * (3 if self._ahead else 1))
         return start, self._data
 
     def _fetch(self, start: int, count: int) -> Buffer | asyncio.Future[Buffer]:
-        low, windows = start // WINDOW, -(-min(count, self._contents.bulk) // WINDOW)
+        low, windows = start // WINDOW, -(-min(count, self._contents.transfer_size) // WINDOW)
         return self._contents.fetch(self._layout.map, low, low + windows, self.size)
 
-    def _forget_ahead(self) -> None:
+    def _cancel_read_ahead(self) -> None:
         pending = self._ahead[1] if self._ahead else None
         if isinstance(pending, asyncio.Future) and not pending.cancel():
-            pending.exception()  # No one asked for those bytes, so no one is told of their damage.
+            pending.exception()  # Discard the error: no caller asked for those bytes.
         self._ahead = None
 
-    def _shed(self) -> None:
-        self._forget_ahead()
+    def _drop_buffers(self) -> None:
+        self._cancel_read_ahead()
         self._data = memoryview(b"")
-        self._contents.buffering(self._shed, 0)
+        self._contents.note_buffered(self._drop_buffers, 0)
 
-    def _let_go(self) -> None:
-        self._shed()
-        super()._let_go()
+    def _release(self) -> None:
+        self._drop_buffers()
+        super()._release()

@@ -1,4 +1,4 @@
-"""Files open for writing."""
+"""`Writer`: a file open for writing, which charges quota as it grows and is published at close."""
 
 import asyncio
 from collections.abc import Callable
@@ -17,28 +17,28 @@ from backends.files.publication import Publication
 from backends.model import SECTOR, Attributes, Entry, IfExists, sectors
 
 LARGEST_FILE = 2**56
-_NOTED_EVERY = 8192
+_NOTE_BUFFERS_EVERY = 8192
 
 
 class Writer(Opening):
-    """Others see nothing of what is written until `checkpoint` or `close`, and then all of it.
+    """A file open for writing. Others see nothing until `checkpoint` or `close`, and then all.
 
     A call that raises `NoRoom` has changed nothing, and may be made again once there is room.
     After a `close` that fails, `closed` says whether the writer is still open.
     """
 
-    def __init__(self, among: Openings, plan: Publication) -> None:
+    def __init__(self, openings: Openings, plan: Publication) -> None:
         header = plan.entry.header
-        self._ledger = among.catalog.ledger
+        self._ledger = openings.catalog.ledger
         self._plan = plan
-        self._draft = Draft(among.contents, plan.hold.layout, header.size)
-        self._spare_bits = -header.bits % 8
+        self._draft = Draft(openings.contents, plan.hold.layout, header.size)
+        self._padding_bits = -header.bits % 8
         self._payer, self._charged, self._paid_up_to = Payer.of(header), 0, -1
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._spilling: asyncio.Task[None] | None = None
         self._charge(plan.entry, header.size)
-        super().__init__(among, plan.entry, plan.hold)
-        plan.hold.forfeit = self._forfeit
+        super().__init__(openings, plan.entry, plan.hold)
+        plan.hold.on_credit_lost = self._charge_lost_credit
 
     @property
     def size(self) -> int:
@@ -46,57 +46,57 @@ class Writer(Opening):
 
     @property
     def bits(self) -> int:
-        return self._draft.size * 8 - self._spare_bits
+        return self._draft.size * 8 - self._padding_bits
 
     async def write(self, data: Buffer) -> None:
-        """Add to the end."""
+        """Append `data` to the file."""
         if not self.write_now(data):
-            async with self._turn:
+            async with self._lock:
                 await self._write_at(self.size, data)
 
     def write_now(self, data: Buffer) -> bool:
-        """Add to the end if that needs no waiting, and say whether it was done."""
-        if self.closed or self._turn.locked() or not data:
+        """Append `data` and return True if that needs no waiting. Otherwise return False."""
+        if self.closed or self._lock.locked() or not data:
             return False
         self._charge_for(self._draft.size + len(data))
         if not self._draft.append_to_window(data):
             return False
-        if self._draft.size % _NOTED_EVERY < len(data):
+        if self._draft.size % _NOTE_BUFFERS_EVERY < len(data):
             self._note_buffers()
-        self._spare_bits, self._plan.written = 0, True
+        self._padding_bits, self._plan.written = 0, True
         return True
 
     async def write_at(self, offset: int, data: Buffer) -> None:
         """Write anywhere. A gap left before `offset` reads as zeros."""
-        async with self._turn:
+        async with self._lock:
             await self._write_at(offset, data)
 
     async def fill_octet(self, low_bits: int) -> None:
-        """Make a last partial octet whole, with as many of these low bits as it lacks.
+        """Complete a last partial octet, with as many of `low_bits` as it lacks.
 
-        So bits can be joined to a file by a writer that may not read it, or may only append.
+        This lets a writer add bits to a file that it may not read, or may only append to.
         """
-        async with self._turn:
+        async with self._lock:
             self._require_open()
-            if spare := self._spare_bits:
+            if spare := self._padding_bits:
                 self._catalog.volume.require_writable()
                 await self._draft.prepare(self.size - 1, 1)
                 last = await self._draft.read(self.size - 1, 1)
                 self._require_open()
                 self._draft.put(self.size - 1, bytes([last[0] | low_bits % (1 << spare)]))
-                self._spare_bits, self._plan.written = 0, True
+                self._padding_bits, self._plan.written = 0, True
 
     def reserve(self, size: int) -> None:
-        """Pay now for growing to `size`, so that quota cannot refuse the writes that follow."""
+        """Charge quota now for growing to `size`, so that later writes cannot exceed it."""
         self._require_open(size)
         self._catalog.volume.require_writable()
         self._charge_for(size)
 
     async def read(self, offset: int = 0, count: int | None = None) -> bytes:
-        """Read what the file now holds here. That needs the right to read it, unless it is new."""
-        async with self._turn:
+        """Read the file as written so far. That needs the right to read, unless the file is new."""
+        async with self._lock:
             self._require_open(offset, count or 0)
-            if self._plan.blind:
+            if self._plan.write_only:
                 raise AccessDenied(f"You may not read {self.entry.path}.", self.entry.path)
             data = await self._draft.read(offset, self.size if count is None else count)
             self._require_open()
@@ -108,7 +108,7 @@ class Writer(Opening):
 
     async def set_bits(self, bits: int) -> None:
         """Set the length in bits. The rest of the last octet becomes zeros."""
-        async with self._turn:
+        async with self._lock:
             self._require_open(bits)
             self._require_may_change(bits)
             size, spare = (bits + 7) // 8, -bits % 8
@@ -120,12 +120,12 @@ class Writer(Opening):
             self._require_open()
             if last:
                 self._draft.put(size - 1, bytes([last[0] >> spare << spare]))
-            self._spare_bits, self._plan.written = spare, True
+            self._padding_bits, self._plan.written = spare, True
             self._charge(self.entry, size)
 
     async def amend(self, attributes: Attributes) -> None:
         """Set attributes, which take effect with the data."""
-        async with self._turn:
+        async with self._lock:
             self._require_open()
             header = await self._catalog.read(lambda: self._plan.preview(attributes))
             self._require_open()
@@ -135,7 +135,7 @@ class Writer(Opening):
             self.entry = self._plan.entry = entry
 
     async def checkpoint(self, *, keep_old_as: str | None = None) -> Entry:
-        """Do all that `close` does, and stay open. An abort returns to here."""
+        """Publish the file as `close` does, but stay open. A later abort returns to this state."""
         return await self._publish(partial(self._plan.publish, keep_old_as=keep_old_as), True)
 
     async def close(
@@ -153,10 +153,10 @@ class Writer(Opening):
         )
 
     async def abandon(self) -> Entry | None:
-        """Close unsuccessfully: a new file stays as the name's transient, which is returned.
+        """Close after a failure. Keep a new file as the name's transient, and return its entry.
 
-        It replaces an earlier transient only if it holds something, and comes from that one's
-        owner. Changes to an existing file are dropped. The writer ends up closed, whatever happens.
+        An earlier transient is replaced only by its owner, and never by an empty file. Changes to
+        an existing file are dropped. Return None if nothing is kept. The writer is always closed.
         """
         try:
             if self.closed or self._plan.in_place or self._plan.nameless:
@@ -177,8 +177,8 @@ class Writer(Opening):
         self._require_open()
         self._charge_for(end)
         # Rewriting the last block, as a world that counts octets sees it, keeps the exact length.
-        if end > self.size or (end == self.size and data[-1] % (1 << self._spare_bits)):
-            self._spare_bits = 0
+        if end > self.size or (end == self.size and data[-1] % (1 << self._padding_bits)):
+            self._padding_bits = 0
         self._draft.put(offset, data)
         self._note_buffers()
         self._plan.written = True
@@ -193,9 +193,9 @@ class Writer(Opening):
             catalog.effects.writer = self._hold
             catalog.effects.posting.prepaid[self._payer] = self._charged
             if entry := publish(draft, self.bits):
-                catalog.effects.then.append(lambda: became(entry))
+                catalog.effects.then.append(lambda: on_published(entry))
 
-        def became(entry: Entry) -> None:
+        def on_published(entry: Entry) -> None:
             self.entry = entry
             self._plan.published(entry)
             draft.published(self._hold.layout)
@@ -203,7 +203,7 @@ class Writer(Opening):
             if stay_open:
                 catalog.sharing.take(self._hold, entry.header.id, content_of(entry.header.content))
 
-        async with self._turn:
+        async with self._lock:
             self._require_open()
             try:
                 await draft.finish()
@@ -213,20 +213,20 @@ class Writer(Opening):
                 await catalog.volume.durable()
             finally:
                 if applied and not stay_open:
-                    self._let_go()
+                    self._release()
         return self.entry
 
     def _note_buffers(self) -> None:
-        self._contents.buffering(self._shed, self._draft.buffered)
+        self._contents.note_buffered(self._drop_buffers, self._draft.buffered)
 
-    def _shed(self) -> None:
-        self._contents.buffering(self._shed, 0)
+    def _drop_buffers(self) -> None:
+        self._contents.note_buffered(self._drop_buffers, 0)
         if not self._spilling or self._spilling.done():
             self._spilling = asyncio.create_task(self._spill())
 
     async def _spill(self) -> None:
-        async with self._turn:
-            with suppress(StoreError):  # Nothing is lost, and the writer's own call will meet it.
+        async with self._lock:
+            with suppress(StoreError):  # Nothing is lost, and a later call will retry.
                 if not self.closed:
                     await self._draft.spill()
 
@@ -237,7 +237,7 @@ class Writer(Opening):
     def _charge_for(self, size: int) -> None:
         if size <= self._paid_up_to:
             return
-        if self._charged and size <= LARGEST_FILE:  # Any credit is spent, so each block is due.
+        if self._charged and size <= LARGEST_FILE:  # No credit is left, so charge each block.
             more = sectors(size - self._paid_up_to)
             self._ledger.charge(self._payer, more)
             self._charged += more
@@ -246,7 +246,7 @@ class Writer(Opening):
             self._charge(self.entry, size)
 
     def _charge(self, entry: Entry, size: int) -> None:
-        """Have the ledger count exactly what a file of this size adds."""
+        """Adjust the writer's charge in the ledger to exactly what a file of this size adds."""
         if size > LARGEST_FILE:
             raise BadValue(f"A file may be {LARGEST_FILE} bytes long.", entry.path)
         payer, blocks = Payer.of(entry.header), max(sectors(size), entry.header.reserved)
@@ -258,15 +258,15 @@ class Writer(Opening):
             self._ledger.add(self._payer, -self._charged)
         self._payer, self._charged, self._paid_up_to = payer, due, blocks * SECTOR
 
-    def _forfeit(self, blocks: int) -> None:
+    def _charge_lost_credit(self, blocks: int) -> None:
         blocks = min(blocks, self._plan.credit(self.entry.header))
-        self._plan.forfeited += blocks
+        self._plan.credit_lost += blocks
         self._ledger.add(self._payer, blocks)
         self._charged += blocks
 
-    def _let_go(self) -> None:
+    def _release(self) -> None:
         if not self.closed:
             self._draft.discard()
             self._note_buffers()
             self._ledger.add(self._payer, -self._charged)
-        super()._let_go()
+        super()._release()

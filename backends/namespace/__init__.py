@@ -1,1 +1,1 @@
-"""Names and what they lead to: paths, directories, listings and attributes, with their rules."""
+"""Path lookup, directory changes, listings and attributes, with their access checks."""

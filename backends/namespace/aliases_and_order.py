@@ -1,6 +1,6 @@
-"""What the administrator needs to make one directory look like another: aliases and order.
+"""The administrator's operations for copying a directory's aliases and creation order.
 
-A directory of None is the register, whose names are the users'.
+A `directory` of None means the hidden directory of users' names (`keys.REGISTER`).
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,13 +17,15 @@ from backends.namespace.paths import Paths
 
 
 async def aliases(paths: Paths, directory: str | None) -> dict[str, dict[str, str]]:
-    return await stored_aliases(paths.catalog, await _number(paths, directory))
+    return await stored_aliases(paths.catalog, await _directory_id(paths, directory))
 
 
 async def adopt_aliases(
     paths: Paths, directory: str | None, wanted: Mapping[str, str], spelling: Spelling
 ) -> list[str]:
-    return await Aliases(paths.catalog, await _number(paths, directory), spelling).adopt(wanted)
+    return await Aliases(paths.catalog, await _directory_id(paths, directory), spelling).adopt(
+        wanted
+    )
 
 
 async def reorder(paths: Paths, entries: Sequence[Entry]) -> None:
@@ -44,7 +46,7 @@ async def reorder(paths: Paths, entries: Sequence[Entry]) -> None:
             await catalog.change(partial(make_newest, entry), wait=False)
 
 
-async def _number(paths: Paths, directory: str | None) -> int:
+async def _directory_id(paths: Paths, directory: str | None) -> int:
     _require_administrator(paths)
     if directory is None:
         return keys.REGISTER

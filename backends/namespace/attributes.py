@@ -15,16 +15,16 @@ from backends.model import BLANK, Attributes, DataKind, Flag, Header, Kind, alte
 MOST_VERSIONS = 255
 MOST_GRANTS = 256
 LONGEST_TEXT = 4096
-"""For an author, a link's target, or a property's name or value."""
+"""The most characters in an author, a link's target, or a property's name or value."""
 MOST_PROPERTY_TEXT = 32 * 1024
 
 _ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
 _DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "author"}
-_GUARDING = {*_ADMINISTRATIVE, "access", "read_password", "write_password"}
+_SECURITY_FIELDS = {*_ADMINISTRATIVE, "access", "read_password", "write_password"}
 _DIRECTORY_ONLY = {"defaults", "default_flags", "keep_versions"}
 _FILE_ONLY = {"reserved", "read_password", "write_password"}
 
-_DOOMED_AND_KEPT = Flag.TEMPORARY | Flag.DONT_DELETE
+_TEMPORARY_AND_PROTECTED = Flag.TEMPORARY | Flag.DONT_DELETE
 
 _TOKEN, _TIME = range(-(2**31), 2**31), range(-(2**63), 2**63)
 _RANGES = {
@@ -41,7 +41,7 @@ _RANGES = {
 def inherit(
     id: int, kind: Kind, name: str, directory: Header, previous: Header | None, by: tuple[int, str]
 ) -> Header:
-    """A new header. Its benefactor is the previous version, else the directory (1988, 2.1.3)."""
+    """Return a new header. The benefactor is `previous`, else the directory (1988, 2.1.3)."""
     now, (creator, author) = time.time_ns(), by
     benefactor = previous or directory
     access = previous.access if previous else directory.defaults or Access()
@@ -89,7 +89,7 @@ def applied(header: Header, attributes: Attributes | None) -> Header:
 
 
 def merged(first: Attributes | None, second: Attributes, inherited: Container[str]) -> Attributes:
-    """Both changes as one. Only a property that is `inherited` needs its removal remembered."""
+    """Combine two sets of changes. A property's removal is kept only if it is in `inherited`."""
     if not first:
         return second
     given = {name: value for name, value in vars(second).items() if value is not None}
@@ -99,25 +99,32 @@ def merged(first: Attributes | None, second: Attributes, inherited: Container[st
     return replace(first, **given)
 
 
-def without_echoes(header: Header, then: Header, now: Header) -> Header:
-    """Keep what has changed since `then`, where a writer's attributes only repeat what it was.
+def keep_concurrent_changes(header: Header, then: Header, now: Header) -> Header:
+    """Return `header` with the security fields that changed from `then` to `now` kept as `now`.
 
-    Repeating a value needs no right, so it must not undo a change.
+    This applies where a writer's attributes only repeat the old value. Repeating a value needs no
+    right, so it must not undo another caller's change.
     """
-    echoes = (n for n in _GUARDING if getattr(header, n) == getattr(then, n) != getattr(now, n))
-    return altered(header, **{name: getattr(now, name) for name in echoes})
+    repeated = (
+        n for n in _SECURITY_FIELDS if getattr(header, n) == getattr(then, n) != getattr(now, n)
+    )
+    return altered(header, **{name: getattr(now, name) for name in repeated})
 
 
 def require_settable(
     catalog: Catalog, caller: Caller, header: Header, attributes: Attributes, path: str, own: bool
 ) -> None:
-    """Raise unless the changes are valid and the caller's to make.
+    """Raise unless the changes are valid and the caller may make them.
 
-    A writer may always describe its `own` work.
+    With `own`, the caller is writing the file, and may set its dates, author, data kind and byte
+    size.
     """
     changes = _changes(header, attributes)
     _require_valid(catalog, header, changes, path)
-    if "flags" in changes and changes["flags"] & _DOOMED_AND_KEPT == _DOOMED_AND_KEPT:
+    if (
+        "flags" in changes
+        and changes["flags"] & _TEMPORARY_AND_PROTECTED == _TEMPORARY_AND_PROTECTED
+    ):
         raise DeleteProtected(f"{path} cannot be both temporary and not to be deleted.", path)
     if changes.keys() & _ADMINISTRATIVE and not caller.privileges & Privilege.ADMIN:
         raise AccessDenied(f"Only an administrator may change who owns {path}, or where.", path)
@@ -131,8 +138,8 @@ def require_valid(catalog: Catalog, header: Header, attributes: Attributes, path
     _require_valid(catalog, header, _changes(header, attributes), path)
 
 
-def is_slight(attributes: Attributes) -> bool:
-    """Whether they can add no more than a few bytes to a header."""
+def adds_few_bytes(attributes: Attributes) -> bool:
+    """Return True if these attributes can add no more than a few bytes to a header."""
     a = attributes
     texts = a.author, a.creation_name, a.read_password, a.write_password
     grants = (access.groups for access in (a.access, a.defaults) if access)
@@ -141,7 +148,7 @@ def is_slight(attributes: Attributes) -> bool:
 
 
 def is_text(value: object) -> bool:
-    """Whether `value` is a string that the store can keep as an attribute."""
+    """Return True if `value` is a string that the store can keep as an attribute."""
     if not isinstance(value, str) or len(value) > LONGEST_TEXT:
         return False
     return value.isascii() or not any("\ud800" <= c <= "\udfff" for c in value)

@@ -1,16 +1,13 @@
-"""Changes to directories, with the rights and locks that each needs.
-
-Every method is one operation, for `Catalog.change` to run.
-"""
+"""Changes to directories: create, link, remove, rename and so on, with their rights and locks."""
 
 import time
 from dataclasses import replace
 
 from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
-from backends.catalog.catalog import Catalog, tenant_of
+from backends.catalog.catalog import Catalog, temp_owner_of
 from backends.catalog.records import Slot
-from backends.catalog.sharing import WRITING, making_in
+from backends.catalog.sharing import WRITING, creation_subject
 from backends.errors import (
     AlreadyExists,
     BadName,
@@ -43,7 +40,7 @@ def require_file(found: Found) -> None:
 
 
 def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
-    """Drop the other versions that the directory does not keep, and refuse one too many."""
+    """Remove versions beyond `keep_versions`. Raise `TooManyVersions` if too many remain."""
     name = directory.id, keys.folded(new.name)
     count = len(catalog.versions.live(*name))
     for slot in catalog.versions.live_slots(*name, skip=directory.keep_versions or count):
@@ -55,6 +52,8 @@ def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
 
 
 class Directories:
+    """One caller's directory changes. Each public method is an operation for `Catalog.change`."""
+
     def __init__(self, paths: Paths) -> None:
         self._paths = paths
         self._catalog = paths.catalog
@@ -68,33 +67,33 @@ class Directories:
             not target or "\0" in target or not attributes.is_text(target)
         ):
             raise BadValue(f"{target[:80]!r} cannot be the target of a link.", path)
-        place = self._vacant(Ref(path))
-        return self._enter(place, self._new_header(place, kind, given, target=target))
+        place = self._unused_place(Ref(path))
+        return self._add_slot(place, self._new_header(place, kind, given, target=target))
 
     def add_file(
         self, path: str, given: Attributes | None, bits: int, extents: list[Extent]
     ) -> Entry:
-        """Make a file under a vacant name, of data that has been given its blocks."""
-        place = self._vacant(Ref(path))
+        """Create a file under an unused name, from extents that are already allocated."""
+        place = self._unused_place(Ref(path))
         header = self._new_header(place, Kind.FILE, given, bits=bits, extents=count_runs(extents))
         self._catalog.add_extents(header.content, extents)
-        return self._enter(place, header)
+        return self._add_slot(place, header)
 
     def link(self, existing: Ref, new: Ref) -> Entry:
         found = self._paths.find(existing, LINK | CONTROL)
         require_file(found)
-        if found.slot.tenant or found.slot.transient:
+        if found.slot.temp_owner or found.slot.transient:
             raise WrongKind(f"{found.path} is not permanent, so it cannot be linked.", found.path)
         self._sharing.require(found.header.id, LINK, ALL, found.path)
-        place = self._vacant(new)
+        place = self._unused_place(new)
         header = altered(found.header, references=found.header.references + 1)
         self._catalog.save_header(found.header, header)
-        entry = self._enter(place, header, max(new.version, 0))
+        entry = self._add_slot(place, header, max(new.version, 0))
         trim_versions(self._catalog, place.directory, entry)
         return entry
 
     def remove(self, ref: Ref, how: Removal, allow: int) -> Entry:
-        found = self._own_entry(ref, LINK)
+        found = self._find_removable(ref, LINK)
         catalog, slot = self._catalog, found.slot
         self._require_removable(found, allow)
         if how is Removal.SOFT and not slot.transient:
@@ -104,26 +103,26 @@ class Directories:
         if how is Removal.NAME and slot.live:
             for older in self._versions.live_slots(slot.directory, slot.folded):
                 catalog.mark(older, deleted=True)
-        catalog.vacate(slot.directory, slot.folded)
+        catalog.drop_unused_aliases(slot.directory, slot.folded)
         return found.entry
 
-    def hide_oldest(self, ref: Ref, allow: int) -> bool:
-        """Do a part of removing a name: soft-delete its oldest other version, if it has one."""
-        found = self._own_entry(ref, LINK)
+    def soft_delete_oldest(self, ref: Ref, allow: int) -> bool:
+        """Soft-delete a name's oldest other version, as part of removal. Return False if none."""
+        found = self._find_removable(ref, LINK)
         self._require_removable(found, allow)
         name = found.slot.directory, found.slot.folded
         others = [slot for slot in self._versions.live_slots(*name) if slot != found.slot]
         return bool(found.slot.live and others and self._catalog.mark(others[-1], deleted=True))
 
     def undelete(self, ref: Ref) -> Entry:
-        """Bring back the version named, or else the newest that is soft-deleted."""
+        """Restore the soft-deleted version that `ref` names, or else the newest such version."""
         place = self._paths.place(replace(ref, deleted=True), follow=False)
         name = place.directory.id, place.folded
         live, newest = len(self._versions.live(*name)), self._versions.newest(*name)
         slots = self._catalog.slots(*name, live + 2)
         if not ref.version and (hidden := next((s for s in slots if s.deleted), None)):
             ref = Ref(ref.path, hidden.version)
-        found = self._own_entry(replace(ref, deleted=True), LINK | CONTROL)
+        found = self._find_removable(replace(ref, deleted=True), LINK | CONTROL)
         if not found.slot.deleted:
             raise NotFound(f"{found.path} has not been deleted.", found.path)
         if newest and (newest.kind or found.slot.kind):
@@ -134,7 +133,7 @@ class Directories:
         return entry_of(found.base, self._catalog.mark(found.slot, deleted=False), found.header)
 
     def expunge(self, entry: Entry) -> int:
-        """Remove a listed entry if it is still soft-deleted, and the caller's to remove."""
+        """Remove a still soft-deleted entry, if the caller may. Return the blocks freed."""
         catalog, name = self._catalog, (entry.directory, keys.folded(entry.name))
         slot = self._versions.numbered(*name, entry.version)
         if not slot or not slot.deleted or slot.serial != entry.serial:
@@ -143,24 +142,24 @@ class Directories:
         if Flag.DONT_DELETE in header.flags or not self._caller.may(header, LINK | CONTROL):
             return 0
         freed = catalog.unlink(slot)
-        catalog.vacate(*name)
+        catalog.drop_unused_aliases(*name)
         return freed
 
     def drop_temporaries(self, limit: int) -> None:
-        """Drop some: no more than a full store has the pages for."""
+        """Remove up to `limit` of the caller's temporary files: few enough for a full store."""
         catalog, prefix = self._catalog, keys.temporaries(self._caller.user)
         enough = catalog.tree.dirty + catalog.volume.blocks.reserve // 8
         for key, _ in catalog.under(prefix, limit):
             slot = catalog.slot_at(keys.SLOTS + key[len(prefix) :])
             catalog.unlink(slot)
-            catalog.vacate(slot.directory, slot.folded)
+            catalog.drop_unused_aliases(slot.directory, slot.folded)
             if catalog.tree.dirty > enough:
                 break
 
     def rename(
         self, old: Ref, new: Ref, overwrite: bool, every_version: bool, given: Attributes | None
     ) -> Entry:
-        catalog, found = self._catalog, self._own_entry(old, LINK | CONTROL)
+        catalog, found = self._catalog, self._find_removable(old, LINK | CONTROL)
         source, place = found.slot, self._paths.place(new, follow=False)
         self._paths.require_nameable(place)
         self._caller.require(place.directory, APPEND, place.base, in_directory=True)
@@ -176,7 +175,7 @@ class Directories:
             catalog.take_slot(slot)
         header = found.header
         if place.found and place.found.slot not in moving:
-            header = self._displace(place.found, header, overwrite)
+            header = self._remove_target(place.found, header, overwrite)
         elif not place.found and (newest := catalog.newest(*there)) and not newest.kind:
             self._caller.require(catalog.header(newest.file), MODIFY, place.path)
         if (staying := catalog.newest(*there)) and (staying.kind or source.kind):
@@ -186,13 +185,13 @@ class Directories:
             header = attributes.applied(header, given)
         if header is not found.header:
             catalog.save_header(found.header, header)
-        if source.tenant and not tenant_of(header):
+        if source.temp_owner and not temp_owner_of(header):
             moving = [slot if slot == source else self._made_permanent(slot) for slot in moving]
-        slot = self._arrive(moving, place, new.version)[source.serial]
+        slot = self._add_moved_slots(moving, place, new.version)[source.serial]
         catalog.take_slot(slot)
-        catalog.put_slot(slot := slot._replace(tenant=tenant_of(header)))
-        catalog.vacate(*here)
-        if slot.tenant != source.tenant:
+        catalog.put_slot(slot := slot._replace(temp_owner=temp_owner_of(header)))
+        catalog.drop_unused_aliases(*here)
+        if slot.temp_owner != source.temp_owner:
             catalog.forget_aliases(*there)
         if len(self._versions.live(*there)) > MOST_VERSIONS:
             raise TooManyVersions(f"{place.path} would have too many versions.", place.path)
@@ -235,11 +234,11 @@ class Directories:
         attributes.require_settable(catalog, self._caller, found.header, given, found.path, False)
         slot, header = found.slot, attributes.applied(found.header, given)
         catalog.save_header(found.header, header)
-        catalog.touch(slot.directory)
-        if slot.tenant != tenant_of(header):
+        catalog.bump_revision(slot.directory)
+        if slot.temp_owner != temp_owner_of(header):
             catalog.take_slot(slot)
             catalog.put_slot(
-                slot := slot._replace(tenant=tenant_of(header), named=catalog.new_id())
+                slot := slot._replace(temp_owner=temp_owner_of(header), named=catalog.new_id())
             )
             catalog.forget_aliases(slot.directory, slot.folded)
         return entry_of(found.base, slot, header)
@@ -257,15 +256,15 @@ class Directories:
         self._catalog.save_header(None, header)
         return header
 
-    def _own_entry(self, ref: Ref, any_of: int) -> Found:
-        """An entry that the caller may take out of its directory."""
+    def _find_removable(self, ref: Ref, any_of: int) -> Found:
+        """Find an entry, and raise unless the caller may remove it from its directory."""
         found = self._paths.find(ref, any_of, follow=False)
         if found.header.id == keys.ROOT:
             raise BadName("The root directory cannot be removed or renamed.", "/")
         self._caller.require(found.directory, MODIFY, found.base, in_directory=True)
         return found
 
-    def _vacant(self, ref: Ref) -> Place:
+    def _unused_place(self, ref: Ref) -> Place:
         place = self._paths.place(ref, follow=False)
         newest = self._catalog.newest(place.directory.id, place.folded)
         if place.found or (newest and newest.kind):
@@ -277,7 +276,7 @@ class Directories:
         self._sharing.require((place.directory.id, place.folded), MODIFY, ALL, place.path)
         return place
 
-    def _enter(self, place: Place, header: Header, version: int = 0) -> Entry:
+    def _add_slot(self, place: Place, header: Header, version: int = 0) -> Entry:
         self._require_unused(place, version)
         version = version or self._versions.next(place.directory.id, place.folded)
         slot = self._catalog.new_slot(place.directory.id, place.name, version, header)
@@ -293,14 +292,14 @@ class Directories:
         require_unprotected(found.header, found.path)
         self._sharing.require(found.header.id, LINK, allow, found.path)
         if found.header.kind is Kind.DIRECTORY:
-            self._sharing.require(making_in(found.header.id), ALL, 0, found.path)
+            self._sharing.require(creation_subject(found.header.id), ALL, 0, found.path)
             if self._catalog.under(keys.slots(found.header.id), 1):
                 raise NotEmpty(
                     f"{found.path} is not empty; if it seems so, expunge it first.", found.path
                 )
 
-    def _displace(self, target: Found, incoming: Header, overwrite: bool) -> Header:
-        """Remove what a rename lands on. Its passwords pass to the file that replaces it."""
+    def _remove_target(self, target: Found, incoming: Header, overwrite: bool) -> Header:
+        """Remove a rename's target. Return `incoming`, which inherits any password it lacks."""
         if not overwrite:
             raise AlreadyExists(f"{target.path} already exists.", target.path)
         if (target.header.kind is Kind.DIRECTORY) != (incoming.kind is Kind.DIRECTORY):
@@ -322,14 +321,14 @@ class Directories:
         )
 
     def _made_permanent(self, slot: Slot) -> Slot:
-        """An older version follows the newest out of being temporary, but never into it."""
-        if slot.tenant:
+        """Make an older version permanent along with the newest. The reverse is never done."""
+        if slot.temp_owner:
             old = self._catalog.header(slot.file)
             self._catalog.save_header(old, altered(old, flags=old.flags & ~Flag.TEMPORARY))
-        return slot._replace(tenant=0)
+        return slot._replace(temp_owner=0)
 
-    def _arrive(self, moving: list[Slot], place: Place, version: int) -> dict[int, Slot]:
-        """Enter moved slots under their new name. They keep their numbers if those are newest."""
+    def _add_moved_slots(self, moving: list[Slot], place: Place, version: int) -> dict[int, Slot]:
+        """Add moved slots under their new name. They keep their numbers if those are the newest."""
         first, arrived = self._versions.next(place.directory.id, place.folded), {}
         self._require_unused(place, version)
         keep = not moving[0].transient and moving[-1].version >= first

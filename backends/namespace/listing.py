@@ -1,4 +1,4 @@
-"""Listing a directory a few entries at a time, so that it may change meanwhile."""
+"""Lists a directory in small batches, so that other operations can run and change it meanwhile."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -17,6 +17,8 @@ _LARGEST_BATCH = 128
 
 @dataclass
 class Listing:
+    """A directory listing's options: its order, and which kinds of entry to include."""
+
     paths: Paths
     order: Order
     versions: bool
@@ -56,7 +58,7 @@ class Listing:
     def _batch(
         self, directory: Found, start: bytes, low: bytes, high: bytes, size: int
     ) -> tuple[list[Entry], bytes | None]:
-        """Some entries, and the last key looked at unless there are no more."""
+        """Return the next entries, and the last key examined, or None if there are no more."""
         catalog, base = self.paths.catalog, directory.prefix
         records = catalog.tree.scan(low, high, size, back=self.order is Order.NEWEST_FIRST)
         entries: list[Entry] = []

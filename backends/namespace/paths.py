@@ -1,4 +1,4 @@
-"""Finding what a path names, as some caller, through links and versions."""
+"""Resolves paths to entries: follows links, chooses versions, and checks the caller's rights."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ from backends.model import OLDEST, TRANSIENT, Entry, Header, Kind, Ref
 from backends.names import check_name
 
 MOST_LINKS = 16
-_TRAILS, _LONGEST_TRAIL = 32, 1024
+_CACHE_SIZE, _LONGEST_CACHED_PATH = 32, 1024
 
 _ROOT_SLOT = Slot(keys.REGISTER, b"", 1, "", keys.ROOT, 0, 0, 0, Kind.DIRECTORY)
 
 
 class Found(NamedTuple):
-    """An entry that exists."""
+    """An existing entry: its directory's header and path (`base`), its slot, and its header."""
 
     directory: Header
     base: str
@@ -30,7 +30,7 @@ class Found(NamedTuple):
 
     @property
     def prefix(self) -> str:
-        """The `base` of whatever is in this directory."""
+        """For a directory, the `base` of the entries in it: its path, or "" for the root."""
         return f"{self.base}/{self.slot.name}" if self.slot.name else ""
 
     @property
@@ -39,7 +39,7 @@ class Found(NamedTuple):
 
 
 class Place(NamedTuple):
-    """A name in a directory, whether or not anything has it."""
+    """A resolved path: a name in a directory, and the entry that has the name, if any."""
 
     directory: Header
     base: str
@@ -47,7 +47,7 @@ class Place(NamedTuple):
     name: str
     found: Found | None
     trail: list[Found]
-    """The directories from the root down to this one."""
+    """The directories from the root down to `directory`."""
 
     def is_under(self, directory: int) -> bool:
         return any(step.header.id == directory for step in self.trail)
@@ -72,17 +72,17 @@ def as_ref(target: str | Ref) -> Ref:
 
 
 class Paths:
-    """Its methods are steps of an operation."""
+    """Resolves paths for one caller, within `confine` if set. Use it inside an operation."""
 
     def __init__(self, catalog: Catalog, caller: Caller, depth: int, confine: str | None) -> None:
         self.catalog = catalog
         self.caller = caller
         self.depth = depth
         self.confine = confine
-        self._trails: dict[str, tuple[int, list[Found]]] = {}
+        self._ancestor_cache: dict[str, tuple[int, list[Found]]] = {}
 
     def place(self, ref: Ref, follow: bool = True) -> Place:
-        """Where `ref` leads. A link at the end is followed only if both say so."""
+        """Resolve `ref`. A final link is followed only if both `follow` and `ref.follow`."""
         place = self._walk(ref, follow and ref.follow)
         if self.confine is not None:
             fence = self._walk(Ref(self.confine), True).found
@@ -91,7 +91,7 @@ class Paths:
         return place
 
     def find(self, ref: Ref, any_of: int = ALL, follow: bool = True) -> Found:
-        """What `ref` names, in which the caller must have one of these rights, if any."""
+        """Return the entry, or raise `NotFound`. The caller needs a right in `any_of`, unless 0."""
         place = self.place(ref, follow)
         if not place.found and ref.version == TRANSIENT:
             raise errors.NotFound(f"{place.path} has no transient file.", place.path)
@@ -113,7 +113,7 @@ class Paths:
         return place.found
 
     def unique(self, ref: Ref) -> Ref:
-        """`ref` with a number on the end of its name, which nothing has or is being given."""
+        """Return `ref` with a number added to its name, so that no entry or writer has the name."""
         while True:
             numbered = Ref(f"{ref.path}{self.catalog.new_id()}", follow=False)
             place = self.place(numbered)
@@ -128,7 +128,7 @@ class Paths:
 
     def _walk(self, ref: Ref, follow: bool) -> Place:
         parent, _, last = ref.path.rpartition("/")
-        trail, ahead, links = self._known_trail(parent), [last], 0
+        trail, ahead, links = self._cached_ancestors(parent), [last], 0
         if not trail or last in ("", "."):
             root = self.catalog.header(keys.ROOT)
             trail, ahead = [Found(root, "", _ROOT_SLOT, root)], self._split(ref.path)
@@ -148,27 +148,27 @@ class Paths:
                     del trail[1:]
             elif not ahead:
                 if plain and not links:
-                    self._learn_trail(parent, trail)
+                    self._cache_ancestors(parent, trail)
                 return Place(here.header, here.prefix, name, found, trail)
             else:
-                trail.append(_passable(here, name, found))
+                trail.append(_require_directory(here, name, found))
         end = trail.pop()
         return Place(end.directory, end.base, end.slot.name, end, trail)
 
-    def _known_trail(self, path: str) -> list[Found] | None:
-        """The directories from the root to `path`, if they are as they were when last walked."""
-        shape, trail = self._trails.get(path, (-1, []))
-        if shape != self.catalog.shape:
+    def _cached_ancestors(self, path: str) -> list[Found] | None:
+        """Return the cached directories from the root to `path`, or None if they may be stale."""
+        revision, trail = self._ancestor_cache.get(path, (-1, []))
+        if revision != self.catalog.structure_revision:
             return None
         for step in trail[:-1]:
             self.caller.require(step.header, OBEY, step.prefix, in_directory=True)
         return trail.copy()
 
-    def _learn_trail(self, path: str, trail: list[Found]) -> None:
-        if len(self._trails) >= _TRAILS:
-            self._trails.clear()
-        if len(path) <= _LONGEST_TRAIL:
-            self._trails[path] = self.catalog.shape, trail
+    def _cache_ancestors(self, path: str, trail: list[Found]) -> None:
+        if len(self._ancestor_cache) >= _CACHE_SIZE:
+            self._ancestor_cache.clear()
+        if len(path) <= _LONGEST_CACHED_PATH:
+            self._ancestor_cache[path] = self.catalog.structure_revision, trail
 
     def _look_up(self, here: Found, name: str, ref: Ref | None, follow: bool) -> Found | None:
         directory, folded = here.header.id, keys.folded(name)
@@ -176,24 +176,24 @@ class Paths:
         slot = (
             versions.choose(directory, folded, ref) if ref else versions.newest(directory, folded)
         )
-        if not slot and ref and ref.version and follow:  # It may be meant for a link's target.
+        if not slot and ref and ref.version and follow:  # The version may be a link target's.
             slot = self.catalog.newest(directory, folded)
             slot = slot if slot and slot.kind >= Kind.LINK else None
         if not slot:
             check_name(name)
             return None
-        self.catalog.places.saw(slot)
+        self.catalog.places.remember(slot)
         return Found(here.header, here.prefix, slot, self.catalog.header(slot.file))
 
     def _split(self, path: str) -> list[str]:
-        """The names in a path, last first."""
+        """Return the names in a path, last first."""
         names = [name for name in reversed(path.split("/")) if name not in ("", ".")]
         if len(names) > 4 * self.depth:
             raise errors.BadName(f"A path may be {self.depth} names deep.", path[:200])
         return names
 
 
-def _passable(here: Found, name: str, found: Found | None) -> Found:
+def _require_directory(here: Found, name: str, found: Found | None) -> Found:
     if not found:
         path = f"{here.prefix}/{name}"
         raise errors.DirectoryNotFound(f"The directory {path} does not exist.", path)

@@ -32,7 +32,7 @@ async def store(device):
 
 
 @pytest.fixture
-def surveys(monkeypatch):
+def recounts(monkeypatch):
     made, count = [], overhead._count
     monkeypatch.setattr(overhead, "_count", lambda *args: made.append(1) or count(*args))
     return made
@@ -91,7 +91,7 @@ async def test_a_quota_in_the_only_partition_is_a_quota(store, bob):
 
 
 @pytest.mark.parametrize("stop", ["clean", "killed", "used by another release"])
-async def test_the_count_outlasts_a_stop(store, device, bob, surveys, stop, monkeypatch):
+async def test_the_count_outlasts_a_stop(store, device, bob, recounts, stop, monkeypatch):
     made = await until_refused(lambda n: WAYS["long names"](bob, n))
     await store.check()
     if stop == "killed":
@@ -106,7 +106,7 @@ async def test_the_count_outlasts_a_stop(store, device, bob, surveys, stop, monk
         bob = bob_in(store)
         more = await until_refused(lambda n: WAYS["long names"](bob, made + n))
     assert more == (stop == "used by another release")
-    assert len(surveys) == (1 if stop == "clean" else 2)
+    assert len(recounts) == (1 if stop == "clean" else 2)
 
 
 async def test_an_owner_who_had_more_before_it_was_counted_has_the_allowance_too(
@@ -127,7 +127,7 @@ async def test_an_owner_who_had_more_before_it_was_counted_has_the_allowance_too
         assert await until_refused(lambda n: WAYS["long names"](bob, f"b{n}")) == 0
 
 
-async def test_the_running_count_is_what_a_survey_finds(store, admin, bob):
+async def test_the_running_count_is_what_a_recount_finds(store, admin, bob):
     await bob.mkdir("/bob/d")
     await bob.write_file("/bob/d/f", b"")
     await admin.set_attributes("/bob/d", Attributes(owner=store.accounts.get("alice").id))

@@ -235,7 +235,7 @@ async def test_patient_writers_take_turns(store):
     assert await store.administrator().read_file("/f") == b"abcabcabc"
 
 
-async def test_a_writer_that_stands_aside_keeps_its_file_and_not_its_name(alice):
+async def test_a_writer_that_allows_a_rename_keeps_its_file_and_not_its_name(alice):
     writer = await alice.create("/alice/log")
     await writer.write(b"one")
     await writer.checkpoint()
