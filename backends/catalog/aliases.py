@@ -5,7 +5,6 @@ name that the world can spell needs no record, unless it is already another file
 store is full or read-only, new aliases are kept in memory, and stored once there is room.
 """
 
-import asyncio
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from enum import Enum, auto
@@ -17,6 +16,7 @@ from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_text, decoder
 from backends.errors import ReadOnly, StoreFull
 from backends.names import Spelling
+from backends.turns import take_turn
 from backends.volume.page import BLOCK
 from backends.volume.reserve import GROWING, OPTIONAL
 from backends.volume.tree.btree import Record, beyond
@@ -113,19 +113,19 @@ class Aliases:
             return
         with suppress(_MustBeStored):
             while await catalog.read(partial(self._step, _Target.NOWHERE, self._scan_batch)):
-                await asyncio.sleep(0)
+                await take_turn()
             return
         if may_have_room(catalog, self._directory):
             try:
                 async with catalog.volume.together():
                     scan_batch = partial(self._step, _Target.TREE, self._scan_batch)
                     while await catalog.change(scan_batch, OPTIONAL, wait=False):
-                        await asyncio.sleep(0)
+                        await take_turn()
                 return
             except (StoreFull, ReadOnly):
                 catalog.unsaved.refused_at = catalog.volume.commits
         while await catalog.read(partial(self._step, _Target.MEMORY, self._scan_batch)):
-            await asyncio.sleep(0)
+            await take_turn()
 
     def _step(self, target: _Target, operation: Callable[..., T], *args: object) -> T:
         self._target = target
@@ -305,7 +305,7 @@ async def stored_aliases(catalog: Catalog, directory: int) -> dict[str, dict[str
             name, _, world = decode_text(key[len(prefix) :]).partition("\0")
             found.setdefault(name, {})[world] = decode_text(shown)
         low = records[-1][0] + b"\0"
-        await asyncio.sleep(0)
+        await take_turn()
     return found
 
 

@@ -9,6 +9,7 @@ from backends.devices import Buffer
 from backends.files.contents import MAX_TRANSFER
 from backends.files.opening import Opening, Openings
 from backends.model import Entry
+from backends.turns import take_turn
 from backends.volume.space.extents import WINDOW
 
 
@@ -69,7 +70,7 @@ class Reader(Opening):
         if isinstance(pending, asyncio.Future):
             pending = await pending
         elif in_sequence:
-            await asyncio.sleep(0)  # Reading cached data never waits, so let other tasks run.
+            await take_turn()  # Reading cached data never waits, so let other tasks run.
         self._require_open()
         self._start, self._data = start, memoryview(pending).toreadonly()
         following = start + len(pending)

@@ -1,6 +1,5 @@
 """Lists a directory in small batches, so that other operations can run and change it meanwhile."""
 
-import asyncio
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
 from backends.namespace.paths import Found, Paths, entry_of
+from backends.turns import take_turn
 from backends.volume.tree.btree import Record, beyond
 
 _FIRST_BATCH = 1
@@ -40,7 +40,7 @@ class Listing:
                 return
             low, high = (low, last) if self.order is Order.NEWEST_FIRST else (last + b"\0", high)
             if (size := min(size * 4, _LARGEST_BATCH)) == _LARGEST_BATCH:
-                await asyncio.sleep(0)
+                await take_turn()
 
     def _range(self, directory: int, start: bytes, after: Entry | None) -> tuple[bytes, bytes]:
         if self.order is Order.NAME:

@@ -13,6 +13,8 @@ from itertools import count
 from math import ceil
 from unittest.mock import patch
 
+from backends.turns import SLICE
+
 TICK = 0.001
 """Everything that falls due within one tick happens in one turn, as on a busy machine."""
 _LONGEST_RUN = 300
@@ -39,13 +41,19 @@ class SimulatedLoop(asyncio.SelectorEventLoop):
         return self.ticks * TICK
 
     def wall_clock(self):
-        """A context in which the date, too, is simulated."""
-        calls, start = count(), 1_800_000_000 * 10**9
+        """A context in which the date and `time.monotonic`, too, are simulated."""
+        calls, readings, start = count(), count(1), 1_800_000_000 * 10**9
 
         def time_ns():
             return start + round(self.time() * 10**9) + next(calls)
 
-        return patch.multiple(time, time_ns=time_ns, time=lambda: time_ns() / 10**9)
+        def monotonic():
+            # Each reading ends a time slice, so that `take_turn` yields as often as it can.
+            return self.time() + next(readings) * 2 * SLICE
+
+        return patch.multiple(
+            time, time_ns=time_ns, time=lambda: time_ns() / 10**9, monotonic=monotonic
+        )
 
     def spend(self, seconds):
         if self.spent is not None:
