@@ -58,7 +58,7 @@ class Format(Protocol):
     def holds_date(self, modified: int) -> bool: ...
 
     def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> Iterator[None]:
-        """Write an archive, yielding after each chunk so that the caller can let other tasks run."""
+        """Write an archive, yielding after each chunk so that other tasks can run."""
 
 
 class MemberTree(Location):
