@@ -11,7 +11,7 @@ __all__ = ["ConfigError", "Gateway", "GatewayError"]
 
 
 def __getattr__(name: str) -> object:
-    """Import the gateway only when it is wanted, so that `fsgate --help` need not."""
+    """Import `Gateway` on first use, so that `fsgate --help` starts quickly."""
     if name == "Gateway":
         from gateway.core import Gateway
 

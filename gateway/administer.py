@@ -1,4 +1,4 @@
-"""Administering a store in the same way whether or not a gateway is serving it."""
+"""Getting an `Administration`: through a running gateway, or else by opening the store."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from gateway.control.client import Connection
 from gateway.control.proxies import RemoteAdministration
 from gateway.errors import GatewayError
 
-if TYPE_CHECKING:  # The store is imported only to be opened here.
+if TYPE_CHECKING:  # The store's modules are imported only if this process opens it.
     from gateway.config import Config
     from gateway.control.administration import Administration
 
 log = structlog.get_logger()
 
-_PATIENCE = 10.0
-_LOOK_AGAIN = 0.05
+_LOCK_TIMEOUT = 10.0
+_POLL_INTERVAL = 0.05
 
 
 @asynccontextmanager
@@ -35,35 +35,37 @@ async def administer(
     create: bool = True,
     read_only: bool = False,
 ) -> AsyncIterator[Administration]:
-    """Reach the store through its gateway's control socket, or else open it here.
+    """Connect to the running gateway's control socket, or else open the store in this process.
 
-    If another command has it open, or a gateway is starting or stopping, this waits a while.
-    With `live`, only a running gateway will do. Without `apply_users`, no account changes.
-    Without `create`, a store that is not there yet is refused. With `read_only`, one that is
-    there is opened to be read, and so keeps its accounts as they are.
+    If the store is locked, by another command or a gateway that is starting or stopping, retry.
+    `live` requires a running gateway. `apply_users` updates the accounts from the YAML.
+    Without `create`, a missing store is an error. With `read_only`, an existing store is opened
+    for reading only, so its accounts are not updated.
     """
-    deadline = time.monotonic() + _PATIENCE
+    deadline = time.monotonic() + _LOCK_TIMEOUT
     async with AsyncExitStack() as stack:
         while True:
             try:
-                administration = await _reach(stack, config, live, apply_users, create, read_only)
+                administration = await _connect_or_open(
+                    stack, config, live, apply_users, create, read_only
+                )
                 break
             except StoreLocked:
                 if time.monotonic() > deadline:
                     raise
-            await asyncio.sleep(_LOOK_AGAIN)
+            await asyncio.sleep(_POLL_INTERVAL)
         yield administration
 
 
-async def through_gateway(stack: AsyncExitStack, control: Path | None) -> Administration | None:
-    """None if no gateway answers at that socket. `stack` hangs up."""
+async def connect_to_gateway(stack: AsyncExitStack, control: Path | None) -> Administration | None:
+    """Return the gateway's proxy, or None if none answers. `stack` closes the connection."""
     if not control or not (connection := await Connection.open(control)):
         return None
     stack.push_async_callback(connection.close)
     return cast("Administration", await RemoteAdministration.over(connection))
 
 
-async def _reach(
+async def _connect_or_open(
     stack: AsyncExitStack,
     config: Config,
     live: bool,
@@ -71,7 +73,7 @@ async def _reach(
     create: bool,
     read_only: bool,
 ) -> Administration:
-    if remote := await through_gateway(stack, config.control):
+    if remote := await connect_to_gateway(stack, config.control):
         return remote
     if live:
         raise GatewayError("No gateway is running; start one with `fsgate serve`.")

@@ -1,4 +1,4 @@
-"""The gateway's Chaosnet host: setting it up, and saying how it is doing."""
+"""Configuring the gateway's Chaosnet host, and reporting its status."""
 
 from dataclasses import asdict
 from time import monotonic, time
@@ -15,7 +15,7 @@ log = structlog.get_logger()
 
 
 async def configure(host: Host, options: ChaosnetOptions) -> None:
-    """Start the host, or give it new options. If that fails, it is as it was."""
+    """Start or reconfigure the host. On failure, raise `GatewayError` and leave it unchanged."""
     try:
         await host.configure(options)
     except OSError as error:

@@ -14,11 +14,11 @@ from backends.errors import NoRoom, ReadOnly, StoreError
 from backends.volume.volume import OPENED_TO_READ
 from gateway.accounts.from_yaml import apply_users, restore_users
 from gateway.config import Config, ListenerConfig, Source, load
-from gateway.config.control import vouch
+from gateway.config.control_socket import stamp_socket
 from gateway.control.administration import Administration
-from gateway.control.server import ControlServer, require_vacant
+from gateway.control.server import ControlServer, require_no_gateway
 from gateway.errors import ConfigError, GatewayError
-from gateway.listeners import Listener, Turnstile
+from gateway.listeners import ConnectionLimiter, Listener
 from gateway.status import ArchiveStatus, ChaosnetStatus, ClientStatus, ListenerStatus, Status
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
@@ -74,30 +74,30 @@ class Gateway:
         try:
             async with self._changing:
                 if self.config.control:
-                    require_vacant(self.config.control)
+                    require_no_gateway(self.config.control)
                 await self.open()
-                await self._adopt(self.config)
+                await self._apply_config(self.config)
                 await self.store.snapshots.tend()
                 if self.config.control:
                     control = await ControlServer.start(self.administration, self.config.control)
                     self._resources.push_async_callback(control.stop)
                     self._control = self.config.control
-                    vouch(self._control, self.config.date)
+                    stamp_socket(self._control, self.config.ctime)
                 self._started = time.time()
-                await self._archive(self.config)
+                await self._use_archiver(self.config)
         except BaseException:
             await self.stop()
             raise
 
     async def open(self, read_only: bool = False) -> None:
-        """Open the store, and no more. `start` does this itself."""
+        """Open the store without listening. `start` calls this itself."""
         config = self.config
         store = await Store.open(config.store, read_only)
         await self._resources.enter_async_context(store)
         self.site = Site(
             store, timezone=config.timezone, limits=config.limits, sections=config.sections
         )
-        self._turnstile = Turnstile(self.site)
+        self._limiter = ConnectionLimiter(self.site)
         self._resources.push_async_callback(self.site.stop)
         self._resources.push_async_callback(self._stop_serving)
 
@@ -108,9 +108,9 @@ class Gateway:
             await self._resources.aclose()
 
     async def reload(self, source: Source | None = None) -> None:
-        """Take up a new configuration, by default the same file's, or else keep the old one.
+        """Apply a new configuration, by default from the same file. On failure, keep the old one.
 
-        Only the clients of a listener that has gone are cut off.
+        Only the clients of a listener that was removed are disconnected.
         """
         if source is None and (source := self.config.path) is None:
             raise GatewayError("This gateway has no file to read again; give it a configuration.")
@@ -120,21 +120,21 @@ class Gateway:
                 raise GatewayError("The gateway is not running.")
             old, accounts = self.config, list(self.store.accounts)
             try:
-                await self._adopt(new)
+                await self._apply_config(new)
             except Exception:
-                with suppress(ReadOnly, NoRoom):  # Settling says so.
+                with suppress(ReadOnly, NoRoom):  # `_apply_settings` logs the same failure.
                     await restore_users(self.store.accounts, accounts)
-                await self._settle(old)
+                await self._apply_settings(old)
                 raise
             await self.apply_users(new, starting=True)
-            await self._archive(new)
+            await self._use_archiver(new)
             if self._control and self._control == new.control:
-                vouch(self._control, new.date)
+                stamp_socket(self._control, new.ctime)
             if (new.store, new.control) != (old.store, old.control):
                 log.warning("changes to `store` and `control` take effect only on a restart")
 
     def address(self, protocol: str) -> TcpAddress:
-        """The host and port of a protocol's first TCP listener, or of "web" or "chaosnet"."""
+        """Return the address of a protocol's first TCP listener, or of "web" or "chaosnet"."""
         if protocol == "chaosnet" and self.chaosnet:
             return self.chaosnet.udp
         if protocol == "web" and self._web:
@@ -146,7 +146,7 @@ class Gateway:
         raise GatewayError(f"Nothing is listening for {protocol} on TCP.")
 
     async def names(self, entry: Entry) -> dict[str, str | None]:
-        """What each configured protocol calls the entry, or None where it cannot be seen."""
+        """Return the entry's name in each configured protocol, or None where it is not visible."""
         front_ends = [listener.front_end for listener in self.listeners] or [
             wanted.kind(self.site, wanted.options) for wanted in self.config.listeners
         ]
@@ -167,7 +167,7 @@ class Gateway:
             ),
             web=str(self._web.address) if self._web else None,
             clients=tuple(map(ClientStatus.of, self.site.clients.values())),
-            traffic=self._turnstile.traffic([listener.protocol for listener in self.listeners]),
+            traffic=self._limiter.traffic([listener.protocol for listener in self.listeners]),
             space=store.space(),
             partitions={name: store.space(name) for name in store.options.partitions},
             devices=tuple(store.devices),
@@ -183,7 +183,7 @@ class Gateway:
         )
 
     async def apply_users(self, config: Config, *, starting: bool, trial: bool = False) -> None:
-        """A store that cannot take the changes is still worth serving, if only to empty it."""
+        """Apply the YAML's users. A full or read-only store only warns, as it is worth serving."""
         try:
             await apply_users(self.store, config, starting=starting, trial=trial)
         except (ReadOnly, NoRoom) as error:
@@ -192,30 +192,30 @@ class Gateway:
     def administration(self) -> Administration:
         return Administration(self.site, self.status, self.names)
 
-    async def _settle(self, config: Config, *, trial: bool = False) -> None:
+    async def _apply_settings(self, config: Config, *, trial: bool = False) -> None:
         site = self.site
         site.timezone, site.limits = config.timezone, config.limits
         site.sections = list(config.sections)
         await self.apply_users(config, starting=True, trial=trial)
 
-    async def _adopt(self, config: Config) -> None:
-        """Change the listeners and the console to those of `config`: all of them, or none."""
-        await self._settle(config, trial=self.running)
-        spare = list(self.listeners)
-        kept = [_take_match(spare, wanted) for wanted in config.listeners]
+    async def _apply_config(self, config: Config) -> None:
+        """Change the listeners and the console to match `config`. On failure, undo every change."""
+        await self._apply_settings(config, trial=self.running)
+        removed = list(self.listeners)
+        kept = [_take_match(removed, wanted) for wanted in config.listeners]
         front_ends = await self._front_ends(config, kept)
         chaosnet = (self.chaosnet or _chaosnet_host()) if config.chaosnet else None
         listeners = [
-            listener or Listener(wanted, front_end, self._turnstile, chaosnet)
+            listener or Listener(wanted, front_end, self._limiter, chaosnet)
             for wanted, listener, front_end in zip(config.listeners, kept, front_ends, strict=True)
         ]
         async with AsyncExitStack() as undo:
-            for listener in spare:  # First, since a new one may want the same port.
+            for listener in removed:  # First, since a new one may want the same port.
                 await listener.close()
                 undo.push_async_callback(listener.open)
             for listener in listeners:
                 if listener not in kept:
-                    undo.push_async_callback(_shut, [listener])
+                    undo.push_async_callback(_shut_down, [listener])
                     await listener.open()
             if not self._web or config.web != self.config.web:
                 undo.push_async_callback(self._serve_web, self.config if self._web else None)
@@ -230,12 +230,12 @@ class Gateway:
         ):
             listener.config, listener.front_end = wanted, front_end
         self.config, self.listeners = config, listeners
-        await _shut(spare)
+        await _shut_down(removed)
         await self._use_chaosnet(chaosnet)
-        if self._turnstile.limit < config.limits.connections:
+        if self._limiter.limit < config.limits.connections:
             log.warning(
                 "too few file descriptors for limits.connections; raise `ulimit -n`",
-                connections=self._turnstile.limit,
+                connections=self._limiter.limit,
             )
 
     async def _front_ends(self, config: Config, kept: list[Listener | None]) -> list[FrontEnd[Any]]:
@@ -270,7 +270,7 @@ class Gateway:
                 raise GatewayError(f"The web console cannot listen on {where}: {cause}.") from None
             self._web = console
 
-    async def _archive(self, config: Config | None) -> None:
+    async def _use_archiver(self, config: Config | None) -> None:
         options, old = config.archive if config else None, self._archiver
         if old and old.options != options:
             self._archiver = None
@@ -288,9 +288,9 @@ class Gateway:
         return await last_period(self.store, self.config.archive)
 
     async def _stop_serving(self) -> None:
-        await self._archive(None)
+        await self._use_archiver(None)
         listeners, self.listeners = self.listeners, []
-        await asyncio.gather(_shut(listeners), self._serve_web(None))
+        await asyncio.gather(_shut_down(listeners), self._serve_web(None))
         await self._use_chaosnet(None)
 
     async def _use_chaosnet(self, host: "Host | None") -> None:
@@ -307,13 +307,13 @@ class Gateway:
 
 
 def _chaosnet_host() -> "Host":
-    from protocols.transports.chaosnet.host import Host  # Most commands never need it.
+    from protocols.transports.chaosnet.host import Host  # Most commands never need Chaosnet.
 
     return Host()
 
 
 def _take_match(listeners: list[Listener], wanted: ListenerConfig) -> Listener | None:
-    """Remove and return one with the same protocol and transport; if possible, options too."""
+    """Pop a listener with the same protocol and transport, preferring the same options too."""
     matches = [
         listener
         for listener in listeners
@@ -325,7 +325,7 @@ def _take_match(listeners: list[Listener], wanted: ListenerConfig) -> Listener |
     return match
 
 
-async def _shut(listeners: list[Listener]) -> None:
+async def _shut_down(listeners: list[Listener]) -> None:
     for listener in listeners:
         await listener.warn_clients()
         await listener.close()

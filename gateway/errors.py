@@ -1,4 +1,4 @@
-"""What the gateway itself raises."""
+"""The gateway's own exceptions, and hiding passwords in error messages."""
 
 import re
 from collections.abc import Iterable
@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 
 class GatewayError(Exception):
-    """Something could not be done. The text is a sentence with the cause and the cure."""
+    """An operation failed. The message is a sentence that gives the cause and the remedy."""
 
 
 class Fault(NamedTuple):
-    """One thing wrong in a file that a person wrote. Line 0 means the file as a whole."""
+    """One error in a file that a person wrote. Line 0 means the file as a whole."""
 
     file: str
     line: int
@@ -29,9 +29,9 @@ class ConfigError(GatewayError):
 
 
 def without_passwords(text: str, typed: Iterable[str] = ()) -> str:
-    """A message with the password of any URL starred out.
+    """Return `text` with the password of any URL replaced by stars.
 
-    What was `typed` may hold URLs too misspelt to be known in the message by their form.
+    `typed` is the command's arguments, whose passwords are hidden even in a malformed URL.
     """
     for argument in typed:
         if secret := re.search(r":(?!/)(.+)@", argument, re.DOTALL):

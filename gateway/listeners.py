@@ -1,4 +1,4 @@
-"""A listener joins a transport to a front end, and looks after the clients that arrive."""
+"""Listeners, which pass a transport's connections to a front end, and the connection limit."""
 
 import asyncio
 import resource
@@ -26,14 +26,14 @@ if TYPE_CHECKING:
 log = structlog.get_logger()
 
 SPARE_DESCRIPTORS = 64
-"""Kept from clients, for devices, listeners and the control socket."""
+"""File descriptors that clients may not use, kept for devices, listeners and the control socket."""
 _WARN_EVERY = 10
-_BETWEEN_VISITS = 0.05
+_BETWEEN_CLIENTS = 0.05
 
 
 @dataclass(eq=False)
-class Visit:
-    """One stream's stay. On a serial line, one client follows another."""
+class Connection:
+    """One accepted stream. On a serial line, it serves one client after another."""
 
     protocol: str
     arrival: Arrival
@@ -50,12 +50,12 @@ class Visit:
         traffic.sent += self.arrival.stream.sent
 
 
-class Turnstile:
-    """Counts the clients of every listener, and turns away those beyond the limit."""
+class ConnectionLimiter:
+    """Enforces `limits.connections` across all listeners, and totals each protocol's traffic."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._visits: set[Visit] = set()
+        self._connections: set[Connection] = set()
         self._totals: defaultdict[str, Traffic] = defaultdict(Traffic)
         self._next_warning = 0.0
 
@@ -67,46 +67,50 @@ class Turnstile:
             return self._site.limits.connections
         return min(self._site.limits.connections, max(descriptors - SPARE_DESCRIPTORS, 1))
 
-    def admit(self, visit: Visit) -> bool:
-        totals = self._totals[visit.protocol]
-        full = not visit.arrival.permanent and len(self._visits) >= self.limit
+    def admit(self, connection: Connection) -> bool:
+        totals = self._totals[connection.protocol]
+        full = not connection.arrival.permanent and len(self._connections) >= self.limit
         if full and not self._site.make_room():
             totals.refused += 1
             if time.monotonic() >= self._next_warning:
                 self._next_warning = time.monotonic() + _WARN_EVERY
-                log.warning("too many connections", limit=self.limit, refused=visit.arrival.peer)
+                log.warning(
+                    "too many connections", limit=self.limit, refused=connection.arrival.peer
+                )
             return False
         totals.connections += 1
-        self._visits.add(visit)
+        self._connections.add(connection)
         return True
 
-    def leave(self, visit: Visit) -> None:
-        self._visits.remove(visit)
-        visit.add_to(self._totals[visit.protocol])
+    def leave(self, connection: Connection) -> None:
+        self._connections.remove(connection)
+        connection.add_to(self._totals[connection.protocol])
 
     def traffic(self, protocols: list[str]) -> dict[str, Traffic]:
-        """The totals of these protocols, and of any that were served before."""
+        """Return the totals of these protocols, and of any that were served earlier."""
         totals = {name: replace(self._totals[name]) for name in [*protocols, *self._totals]}
-        for visit in self._visits:
-            visit.add_to(totals[visit.protocol])
+        for connection in self._connections:
+            connection.add_to(totals[connection.protocol])
         return totals
 
 
 class Listener:
+    """One transport and one front end, with a task for each connected client."""
+
     def __init__(
         self,
         config: ListenerConfig,
         front_end: FrontEnd[Any],
-        turnstile: Turnstile,
+        limiter: ConnectionLimiter,
         chaosnet: "Host | None",
     ):
         self.config = config
         self.front_end = front_end
-        """It serves those who arrive from now on."""
+        """Serves new connections. A reload may replace it; connected clients keep the old one."""
         self.protocol = config.kind.protocol
         self.transport = _transport_for(config.transport, self._arrived, chaosnet)
-        self._turnstile = turnstile
-        self._in_use: dict[asyncio.Task[None], FrontEnd[Any]] = {}
+        self._limiter = limiter
+        self._client_tasks: dict[asyncio.Task[None], FrontEnd[Any]] = {}
         self._open = False
 
     @property
@@ -115,7 +119,7 @@ class Listener:
 
     @property
     def clients(self) -> int:
-        return len(self._in_use)
+        return len(self._client_tasks)
 
     async def open(self) -> None:
         transport, self._open = self.transport, True
@@ -130,61 +134,61 @@ class Listener:
             log.warning(CLEARTEXT, protocol=self.protocol, address=self.address)
 
     async def close(self) -> None:
-        """Take no more clients."""
+        """Stop accepting connections. Connected clients are unaffected."""
         if self._open:
             self._open = False
             await self.transport.close()
 
     async def warn_clients(self) -> None:
-        for front_end in {self.front_end, *self._in_use.values()}:
+        for front_end in {self.front_end, *self._client_tasks.values()}:
             try:
                 await front_end.before_stop()
             except Exception:
                 log.exception("front end failed", protocol=self.protocol)
 
     async def drop_clients(self) -> None:
-        """Cut each off, and wait while it tidies up."""
-        if tasks := list(self._in_use):
+        """Cancel every client's task, and wait for each to clean up."""
+        if tasks := list(self._client_tasks):
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
 
     def _arrived(self, arrival: Arrival) -> None:
-        visit = Visit(self.protocol, arrival)
-        if not self._open or not self._turnstile.admit(visit):
+        connection = Connection(self.protocol, arrival)
+        if not self._open or not self._limiter.admit(connection):
             arrival.stream.abort()
             return
 
         def left(task: asyncio.Task[None]) -> None:
             arrival.stream.abort()
-            del self._in_use[task]
-            self._turnstile.leave(visit)
-            self._note("disconnected", arrival)
+            del self._client_tasks[task]
+            self._limiter.leave(connection)
+            self._log_event("disconnected", arrival)
             if not task.cancelled() and (error := task.exception()):
                 log.error("front end failed", protocol=self.protocol, exc_info=error)
 
-        self._note("connected", arrival)
-        task = asyncio.create_task(self._attend(visit))
-        self._in_use[task] = self.front_end
+        self._log_event("connected", arrival)
+        task = asyncio.create_task(self._serve(connection))
+        self._client_tasks[task] = self.front_end
         task.add_done_callback(left)
 
-    def _note(self, event: str, arrival: Arrival) -> None:
-        if structlog.is_configured():  # Or else every level is printed, in someone else's program.
+    def _log_event(self, event: str, arrival: Arrival) -> None:
+        if structlog.is_configured():  # Unconfigured, it would print this in an embedding program.
             log.debug(event, protocol=self.protocol, peer=arrival.peer)
 
-    async def _attend(self, visit: Visit) -> None:
-        arrival, stream = visit.arrival, visit.arrival.stream
+    async def _serve(self, connection: Connection) -> None:
+        arrival, stream = connection.arrival, connection.arrival.stream
         while True:
             await self.front_end.attend(
                 stream,
                 arrival.peer,
                 arrival.source,
                 permanent=arrival.permanent,
-                arrived=visit.now_serving,
+                arrived=connection.now_serving,
             )
             if not arrival.permanent or stream.transport.is_closing():
                 return
-            await asyncio.sleep(_BETWEEN_VISITS)
+            await asyncio.sleep(_BETWEEN_CLIENTS)
 
 
 def _transport_for(

@@ -1,4 +1,4 @@
-"""What a gateway is doing, at one moment."""
+"""The dataclasses that `Gateway.status` returns, for `fsgate status`, the console and metrics."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ class Traffic:
 
 @dataclass(frozen=True, slots=True)
 class ListenerStatus:
+    """One listener, and how many clients are connected to it."""
+
     protocol: str
     address: str
     clients: int
@@ -41,6 +43,8 @@ class OpenFile:
 
 @dataclass(frozen=True, slots=True)
 class ClientStatus:
+    """One connected client. `since` is a Unix time, and `received` and `sent` are bytes."""
+
     number: int
     protocol: str
     peer: str
@@ -70,10 +74,10 @@ class ClientStatus:
 
 @dataclass(frozen=True, slots=True)
 class PeerStatus:
-    """A Chaosnet host that this one hears. `received` and `sent` are packets."""
+    """A Chaosnet peer of the gateway. `received` and `sent` count packets."""
 
     name: str | None
-    """None for one that was learned on loopback."""
+    """None for a peer that is not configured, and was learned on loopback."""
     address: str
     udp: str
     heard: float | None
@@ -85,29 +89,33 @@ class PeerStatus:
 
 @dataclass(frozen=True, slots=True)
 class ChaosnetStatus:
+    """The gateway's own Chaosnet host, and its peers. `address` is in octal."""
+
     name: str
     address: str
     udp: str
     peers: tuple[PeerStatus, ...]
     packets: Mapping[str, int]
-    """How many were received, sent, forwarded and retransmitted, and why others were dropped."""
+    """Counts of packets received, sent, forwarded, retransmitted, and dropped for each reason."""
 
 
 @dataclass(frozen=True, slots=True)
 class ArchiveStatus:
-    """`copied` and `failed` count the files of the latest period."""
+    """The state of periodic archiving. `copied` and `failed` count the latest period's files."""
 
     finished: float | None = None
-    """When the last period ended in which nothing failed."""
+    """When the last period without a failure ended."""
     due: float | None = None
     copied: int = 0
     failed: int = 0
     error: str | None = None
-    """The first failure."""
+    """The message of the latest period's first failure."""
 
 
 @dataclass(frozen=True, slots=True)
 class Status:
+    """The state of a gateway and its store at one moment."""
+
     running: bool
     pid: int | None
     started: float | None
@@ -126,11 +134,11 @@ class Status:
     commits: int
     open_files: int
     tasks: int
-    """How many asyncio tasks the process has, which shows a leak."""
+    """The number of asyncio tasks in the process, for spotting a leak."""
     chaosnet: ChaosnetStatus | None = None
     archive: ArchiveStatus | None = None
 
 
-StatusNow = Callable[[], Awaitable[Status]]
-NamesOf = Callable[[Entry], Awaitable[dict[str, str | None]]]
-"""What each configured protocol calls an entry, or None where it cannot be seen."""
+StatusGetter = Callable[[], Awaitable[Status]]
+NamesGetter = Callable[[Entry], Awaitable[dict[str, str | None]]]
+"""Returns an entry's name in each configured protocol, or None where it is not visible."""

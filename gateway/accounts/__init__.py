@@ -1,1 +1,1 @@
-"""Making the store's accounts from a description of them."""
+"""Creating and updating the store's accounts from the YAML, or from the 1988 paper's files."""

@@ -15,21 +15,21 @@ from protocols.edinburgh.codec.user_files import parse_ids, parse_user_data
 
 
 @dataclass
-class Person:
-    """What the files say of one user. IDs are the files' own."""
+class UserRecord:
+    """One user as the files describe it. IDs are the files' own, and may differ in the store."""
 
     name: str
     id: int | None = None
     privileges: Privilege = Privilege.NONE
     supervisor: int = NOBODY
     groups: tuple[int, ...] = ()
-    described: AccountFields = field(default_factory=AccountFields)
+    fields: AccountFields = field(default_factory=AccountFields)
     origin: Fault | None = None
-    """Its line in `$UserIDs`."""
+    """The user's line in `$UserIDs`, for error messages."""
 
 
 class UserFiles:
-    """Any of the three files, read and checked. Raises `ConfigError` with every bad line."""
+    """Any of the three files, parsed and checked. Raises `ConfigError` with every bad line."""
 
     def __init__(
         self,
@@ -37,45 +37,49 @@ class UserFiles:
         group_ids: Path | None = None,
         user_data: Path | None = None,
     ) -> None:
-        self.people: dict[str, Person] = {}
+        self.users: dict[str, UserRecord] = {}
         self.groups: dict[int, str] = {}
         self.notes: list[str] = []
-        """What the operator should know of how the files were taken."""
+        """Messages for the operator, such as that an ID was changed or a line ignored."""
         self._faults: list[Fault] = []
-        readers = (group_ids, self._group), (user_ids, self._ids), (user_data, self._data)
+        readers = (
+            (group_ids, self._parse_group_line),
+            (user_ids, self._parse_ids_line),
+            (user_data, self._parse_data_line),
+        )
         for path, read_line in readers:
-            for origin in self._lines(path, read_line == self._ids) if path else ():
-                with self._blamed_on(origin):
+            for origin in self._lines(path, read_line == self._parse_ids_line) if path else ():
+                with self._faults_at(origin):
                     read_line(origin)
         if self._faults:
             raise ConfigError(self._faults)
 
     async def load(self, accounts: Accounts) -> None:
-        """Add what is missing and update the rest. An ID is kept unless it is already taken."""
-        own_ids = {person.id for person in self.people.values()}
-        for person in self.people.values():
-            for token in (person.supervisor, *person.groups):
-                if person.origin and token > 0 and not (token in own_ids or accounts.by_id(token)):
+        """Add missing accounts and update the rest. A new one keeps its ID unless that is taken."""
+        own_ids = {user.id for user in self.users.values()}
+        for user in self.users.values():
+            for token in (user.supervisor, *user.groups):
+                if user.origin and token > 0 and not (token in own_ids or accounts.by_id(token)):
                     cause = f"no user has the ID {token}; add that user, or change the number"
-                    self._faults.append(person.origin._replace(text=cause))
+                    self._faults.append(user.origin._replace(text=cause))
         if self._faults:
             raise ConfigError(self._faults)
         tokens = await self._add_groups(accounts) | await self._add_users(accounts)
-        for person in self.people.values():
-            changes = person.described.copy()
-            if person.id is not None:
-                changes["privileges"] = person.privileges
-                changes["supervisor"] = tokens.get(person.supervisor, person.supervisor)
-                changes["groups"] = tuple(tokens.get(token, token) for token in person.groups)
-            await accounts.update(person.name, **changes)
+        for user in self.users.values():
+            changes = user.fields.copy()
+            if user.id is not None:
+                changes["privileges"] = user.privileges
+                changes["supervisor"] = tokens.get(user.supervisor, user.supervisor)
+                changes["groups"] = tuple(tokens.get(token, token) for token in user.groups)
+            await accounts.update(user.name, **changes)
 
     async def _add_groups(self, accounts: Accounts) -> dict[int, int]:
-        """Return the store's token for each of the files' group IDs."""
+        """Add missing groups. Return the store's ID for each of the files' group IDs."""
         names = dict(self.groups)
-        for person in self.people.values():
-            for token in (person.supervisor, *person.groups):
+        for user in self.users.values():
+            for token in (user.supervisor, *user.groups):
                 if token < 0 and token not in names:
-                    # A group from elsewhere that happens to have this number gains no members.
+                    # An unrelated group that happens to have this ID must gain no members.
                     known = accounts.name_of(token)
                     names[token] = known if known.startswith("$") else f"$Group{-token}"
         tokens = {}
@@ -88,15 +92,15 @@ class UserFiles:
 
     async def _add_users(self, accounts: Accounts) -> dict[int, int]:
         tokens = {}
-        for person in sorted(self.people.values(), key=lambda p: not _is_free(accounts, p.id)):
-            account = accounts.find(person.name) or await accounts.add(
-                person.name,
-                id=person.id if _is_free(accounts, person.id) else None,
-                **person.described,
+        for user in sorted(self.users.values(), key=lambda p: not _is_free(accounts, p.id)):
+            account = accounts.find(user.name) or await accounts.add(
+                user.name,
+                id=user.id if _is_free(accounts, user.id) else None,
+                **user.fields,
             )
-            if person.id is not None:
-                tokens[person.id] = self._renumbered(account.name, person.id, account.id)
-            if fold(home := person.described.get("home", account.home)) != fold(account.home):
+            if user.id is not None:
+                tokens[user.id] = self._renumbered(account.name, user.id, account.id)
+            if fold(home := user.fields.get("home", account.home)) != fold(account.home):
                 self.notes.append(f"{account.name}'s home is {home}; files stay in {account.home}.")
         return tokens
 
@@ -106,7 +110,7 @@ class UserFiles:
         return given
 
     def _lines(self, path: Path, skip_first: bool) -> Iterator[Fault]:
-        """Each line that is not a comment, with where it is."""
+        """Yield each line that is not blank or a comment, as a `Fault` that gives its position."""
         try:
             lines = read_text(path).split("\n")
         except ConfigError as error:
@@ -123,13 +127,13 @@ class UserFiles:
                 yield Fault(str(path), number, line)
 
     @contextmanager
-    def _blamed_on(self, origin: Fault) -> Iterator[None]:
+    def _faults_at(self, origin: Fault) -> Iterator[None]:
         try:
             yield
         except ValueError as error:
             self._faults.append(origin._replace(text=str(error)))
 
-    def _group(self, line: Fault) -> None:
+    def _parse_group_line(self, line: Fault) -> None:
         name, numbers = _name_and_numbers(line.text)
         if len(numbers) != 1 or numbers[0] >= 0:
             raise ValueError("a line is a group's name and its negative ID, such as $Staff -2")
@@ -143,7 +147,7 @@ class UserFiles:
                 raise ValueError(f"{known} already has the ID {other}; change one of them")
         self.groups[token] = name
 
-    def _ids(self, line: Fault) -> None:
+    def _parse_ids_line(self, line: Fault) -> None:
         name, numbers = _name_and_numbers(line.text)
         if numbers and numbers[0] < 0:
             self._name_group(name, numbers[0])
@@ -155,19 +159,19 @@ class UserFiles:
             raise ValueError("the ID 0 is reserved; choose another")
         if not 0 <= mask <= Privilege.ALL:
             raise ValueError(f"{mask} is not a privilege mask; give one from 0 to 15")
-        for other in self.people.values():
+        for other in self.users.values():
             if other.id == token or fold(other.name) == fold(name):
                 raise ValueError(f"{other.name} already has the ID {other.id}; change one of them")
-        self.people[fold(name)] = Person(
+        self.users[fold(name)] = UserRecord(
             name, token, Privilege(mask), supervisor, tuple(groups), origin=line
         )
 
-    def _data(self, line: Fault) -> None:
+    def _parse_data_line(self, line: Fault) -> None:
         name, home, full_name = parse_user_data(line.text)
-        person = self.people.setdefault(fold(name), Person(parse_account_name(name)))
-        if person.described:
-            raise ValueError(f"{person.name} is described twice; remove one of the lines")
-        person.described = AccountFields(home=parse_home(home), full_name=full_name)
+        user = self.users.setdefault(fold(name), UserRecord(parse_account_name(name)))
+        if user.fields:
+            raise ValueError(f"{user.name} is described twice; remove one of the lines")
+        user.fields = AccountFields(home=parse_home(home), full_name=full_name)
 
 
 def _name_and_numbers(line: str) -> tuple[str, list[int]]:

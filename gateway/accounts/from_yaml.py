@@ -1,4 +1,4 @@
-"""Bringing the store's accounts into line with `users:` in the YAML."""
+"""Updating the store's accounts to match `users:` in the YAML."""
 
 from __future__ import annotations
 
@@ -26,10 +26,10 @@ if TYPE_CHECKING:  # `fsgate user` starts sooner without them.
 log = structlog.get_logger()
 
 GOVERNED = "gateway.governed"
-"""The property of an account that is in the YAML: the optional keys that its entry last gave."""
+"""An account property: the account is in the YAML, whose entry last gave these optional keys."""
 _DROPPED = "gateway.dropped"
 _SEEDED = "gateway.seeded"
-"""Which of its first passwords the account has been given."""
+"""An account property that lists which initial passwords the account has been given."""
 _APPLIED = "gateway.accounts.from_yaml"
 
 _ALWAYS = ("quota", "groups", "privileges")
@@ -40,10 +40,10 @@ _SECRETS = {"password", "filestore_password", "directory_password"}
 async def apply_users(store: Store, config: Config, *, starting: bool, trial: bool = False) -> None:
     """Add, change and disable accounts. Every reference is checked before anything changes.
 
-    Unless a server is `starting`, this is done only if the YAML's users have changed, so that
+    Unless a server is `starting`, do nothing if the YAML's users are unchanged, so that
     what `fsgate user` sets lasts until the next start, whether or not a server is running.
     A `trial` gives no existing account a password, and disables none, since `restore_users` could
-    neither take back the one nor revive the logons of the other.
+    neither take back a password nor revive the logons that disabling ends.
     """
     accounts, fingerprint = store.accounts, _fingerprint(config)
     unchanged = await store.setting(_APPLIED) == fingerprint
@@ -57,7 +57,7 @@ async def apply_users(store: Store, config: Config, *, starting: bool, trial: bo
             if not accounts.find_group(group):
                 await accounts.add_group(group)
         if not accounts.find(name):
-            with _blamed_on(config, name):
+            with _faults_at(config, name):
                 await accounts.add(name, home=user.home or f"/{name}", partition=user.partition)
     outcomes = await asyncio.gather(
         *(_apply(accounts, config, name, seed=name not in spared) for name in config.users),
@@ -76,7 +76,7 @@ async def apply_users(store: Store, config: Config, *, starting: bool, trial: bo
 
 
 async def restore_users(accounts: Accounts, earlier: Iterable[Account]) -> None:
-    """Undo a trial, in those of these accounts that still exist."""
+    """Undo a trial `apply_users`, for each of the `earlier` accounts that still exists."""
     for account in earlier:
         if accounts.by_id(account.id):
             fields = {key: getattr(account, key) for key in AccountFields.__annotations__}
@@ -84,20 +84,20 @@ async def restore_users(accounts: Accounts, earlier: Iterable[Account]) -> None:
 
 
 def governed_fields(account: Account) -> list[str]:
-    """Those that each start sets from the YAML. There are none if the account is not in it."""
+    """Return the account's fields that each start sets from the YAML; none if it is not there."""
     given = account.properties.get(GOVERNED)
     return [] if given is None else [*_ALWAYS, *given.split()]
 
 
 def warn_if_governed(account: Account, changed: Iterable[str]) -> None:
-    """Say so if the YAML will undo a change to these fields."""
+    """Log a warning if the next start will reset any of the `changed` fields from the YAML."""
     if keys := ", ".join(key for key in changed if key in governed_fields(account)):
         log.warning(f"Each start sets {account.name}'s {keys} from the YAML; change it there.")
 
 
 @contextmanager
-def _blamed_on(config: Config, name: str) -> Iterator[None]:
-    """Turn the store's refusal of an account into a fault at that user's line."""
+def _faults_at(config: Config, name: str) -> Iterator[None]:
+    """Turn the store's refusal of an account into a `ConfigError` at that user's line."""
     try:
         yield
     except (AlreadyExists, BadName, BadValue, WrongKind) as error:
@@ -105,7 +105,7 @@ def _blamed_on(config: Config, name: str) -> Iterator[None]:
 
 
 def _fingerprint(config: Config) -> bytes:
-    """Tells one set of users from another, and nothing of their passwords."""
+    """Return a hash of the configured users, which leaves out the text of their passwords."""
     described = [
         (name, [(k, v is None if k in _SECRETS else v) for k, v in user])
         for name, user in config.users.items()
@@ -129,14 +129,14 @@ def _faults(accounts: Accounts, config: Config, starting: bool) -> list[Fault]:
             cure = suggestion(user.supervisor, {*users, *groups})
             causes.append(("supervisor", f"there is no user or group {user.supervisor!r}; {cure}"))
         unset = user.password_env and not os.environ.get(user.password_env)
-        if starting and unset and _awaits(accounts.find(name), "password"):
+        if starting and unset and _never_had(accounts.find(name), "password"):
             causes.append(("password_env", f"${user.password_env} is not set; set it first"))
         faults += [config.document.fault(("users", name, key), cause) for key, cause in causes]
     return faults
 
 
-def _awaits(account: Account | None, password: str) -> bool:
-    """Whether the account has never had this kind of password."""
+def _never_had(account: Account | None, password: str) -> bool:
+    """Return True if the account is new, or has never had this kind of password."""
     if not account:
         return True
     seeded = account.properties.get(_SEEDED, "").split()
@@ -145,7 +145,7 @@ def _awaits(account: Account | None, password: str) -> bool:
 
 async def _apply(accounts: Accounts, config: Config, name: str, *, seed: bool) -> None:
     user, account = config.users[name], accounts.get(name)
-    with _blamed_on(config, name):
+    with _faults_at(config, name):
         if seed:
             account = await _seed_passwords(accounts, account, user)
         await accounts.update(name, **_fields(accounts, account, user))
@@ -156,9 +156,9 @@ async def _seed_passwords(accounts: Accounts, account: Account, user: UserOption
     password = os.environ.get(user.password_env) if user.password_env else user.password
     if user.filestore_password is not None and account.filestore_follows:
         account = await accounts.set_filestore_password(name, user.filestore_password)
-    if password and _awaits(account, "password"):
+    if password and _never_had(account, "password"):
         account = await accounts.set_password(name, password)
-    if user.directory_password is not None and _awaits(account, "directory_password"):
+    if user.directory_password is not None and _never_had(account, "directory_password"):
         account = await accounts.set_directory_password(name, user.directory_password)
     return account
 
@@ -176,11 +176,11 @@ def _fields(accounts: Accounts, account: Account, user: UserOptions) -> AccountF
         partition=user.partition,
         partition_quotas=dict(user.partition_quotas),
     )
-    # A key that the entry never gave is left to `fsgate user`. One that has gone is reset.
+    # A key that the entry never gave is left to `fsgate user`. A removed key is reset.
     given = [key for key in _OPTIONAL if key in user.model_fields_set]
     for key in set(_OPTIONAL) - {*given, *account.properties.get(GOVERNED, "").split()}:
         del wanted[key]  # type: ignore[misc]
-    seeded = [key for key in ("password", "directory_password") if not _awaits(account, key)]
+    seeded = [key for key in ("password", "directory_password") if not _never_had(account, key)]
     properties = {**account.properties, GOVERNED: " ".join(given), _SEEDED: " ".join(seeded)}
     wanted["enabled"] = properties.pop(_DROPPED, None) is not None or account.enabled
     wanted["properties"] = properties

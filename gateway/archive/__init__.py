@@ -1,1 +1,1 @@
-"""Archiving, as section 2 of the 1983 paper has it."""
+"""Periodic copying of the files marked Archive to another location (1983 paper, section 2)."""

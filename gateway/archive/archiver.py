@@ -1,4 +1,4 @@
-"""Archiving at each period, and remembering in the store what has been done."""
+"""The background task that archives at each period, and keeps its progress in store settings."""
 
 import asyncio
 import json
@@ -13,7 +13,7 @@ import structlog
 
 from backends import Store
 from backends.errors import StoreError
-from gateway.archive.period import MARK, Period, digest
+from gateway.archive.period import MARK, ArchiveRun, digest
 from gateway.config import Config
 from gateway.config.models import ArchiveOptions
 from gateway.control.administration import Administration
@@ -28,15 +28,15 @@ log = structlog.get_logger()
 
 _SETTING = "gateway.archive"
 _SHARDS = [f"{_SETTING}.{number}" for number in range(64)]
-_MOST_MARKS = 2**20 // MARK
-"""In one setting. A file whose mark does not fit is only compared again."""
+_MAX_MARKS = 2**20 // MARK
+"""Per setting. A file whose mark does not fit is only compared with the archive again."""
 _RETRY = 3600
-_LOOK_AGAIN = 60
-"""The clock that times a sleep stands still while the machine is suspended."""
+_MAX_SLEEP = 60
+"""Sleeps are short, because their clock stops while the machine is suspended."""
 
 
 class Archiver:
-    """It runs each period until it is stopped."""
+    """Archives at each period, from its construction until `stop`."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class Archiver:
         self.options = options
         self.status = ArchiveStatus()
         self._store, self._config, self._administration = store, config, administration
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._task = asyncio.create_task(self._each_period())
 
     async def stop(self) -> None:
@@ -56,9 +56,9 @@ class Archiver:
         await asyncio.gather(self._task, return_exceptions=True)
 
     async def run(self) -> ArchiveStatus:
-        """Archive what has changed, now."""
-        async with self._turn:
-            began, every, period = time.time(), self.options.every, Period(self.options.to)
+        """Archive the changed files now, and return the new status."""
+        async with self._lock:
+            began, every, period = time.time(), self.options.every, ArchiveRun(self.options.to)
             try:
                 await self._run(period)
             except FAILURES as error:
@@ -79,7 +79,7 @@ class Archiver:
         self.status = await last_period(self._store, self.options)
         while True:
             while (left := (self.status.due or 0) - time.time()) > 0:
-                await asyncio.sleep(min(left, _LOOK_AGAIN))
+                await asyncio.sleep(min(left, _MAX_SLEEP))
             try:
                 await self.run()
             except Exception:  # The next period must still come.
@@ -87,10 +87,10 @@ class Archiver:
                 due = time.time() + min(self.options.every, _RETRY)
                 self.status = ArchiveStatus(self.status.finished, due, 0, 1, "The log says why.")
 
-    async def _run(self, period: Period) -> None:
-        """A location may block, as a host's disk does, and must not hold up the clients.
+    async def _run(self, period: ArchiveRun) -> None:
+        """Run one period on another thread's event loop, through a private control socket.
 
-        So the work is done as a command's is: on another event loop, through a control socket.
+        A location may block, as a host's disk does, and must not hold up the clients.
         """
         shards = [await self._store.setting(key) or b"" for key in _SHARDS]
         period.marks = {s[at : at + MARK] for s in shards for at in range(0, len(s), MARK)}
@@ -102,7 +102,7 @@ class Archiver:
                 await server.stop()
                 await self._save(period.marks, shards)
 
-    async def _as_a_command(self, period: Period, socket: Path) -> None:
+    async def _as_a_command(self, period: ArchiveRun, socket: Path) -> None:
         def no_password(*_: object) -> NoReturn:
             raise LocationError("`archive.to` needs a password; put it in $FSGATE_PASSWORD.")
 
@@ -110,14 +110,14 @@ class Archiver:
         assert connection
         try:
             remote = cast(Administration, await RemoteAdministration.over(connection))
-            places = Places(
+            resolver = Places(
                 lambda **_: nullcontext(remote),
                 lambda: config.timezone,
                 no_password,
                 lambda: config.chaosnet,
             )
-            async with places:
-                await period.run(await places.store(), await places.open(self.options.to, True))
+            async with resolver:
+                await period.run(await resolver.store(), await resolver.open(self.options.to, True))
         finally:
             await connection.close()
 
@@ -125,14 +125,14 @@ class Archiver:
         shards: list[list[bytes]] = [[] for _ in _SHARDS]
         for mark in sorted(marks):
             shards[mark[0] % len(shards)].append(mark)
-        with suppress(StoreError):  # Without its mark, a file is compared with the archive's.
+        with suppress(StoreError):  # Without its mark, a file is only compared again.
             for key, shard, old in zip(_SHARDS, shards, before, strict=True):
-                if (new := b"".join(shard[:_MOST_MARKS])) != old:
+                if (new := b"".join(shard[:_MAX_MARKS])) != old:
                     await self._store.set_setting(key, new or None)
 
 
 async def last_period(store: Store, options: ArchiveOptions) -> ArchiveStatus:
-    """The last in which nothing failed, as the store remembers it."""
+    """Return the stored status of the last period without a failure, or an empty status."""
     with suppress(StoreError, ValueError, TypeError):
         to, began, finished, copied = json.loads(await store.setting(_SETTING) or "")
         if to == digest(options.to).hex() and began <= time.time():
@@ -141,7 +141,7 @@ async def last_period(store: Store, options: ArchiveOptions) -> ArchiveStatus:
 
 
 async def _in_a_thread(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Run a coroutine on an event loop of its own. Cancelling this cancels that, and waits."""
+    """Run a coroutine on a new thread's event loop. If cancelled, cancel it and wait for it."""
     loop = asyncio.new_event_loop()
     task = loop.create_task(work())
 
@@ -153,7 +153,7 @@ async def _in_a_thread(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
     try:
         await asyncio.shield(ended)
     except asyncio.CancelledError:
-        with suppress(RuntimeError):  # It has just ended.
+        with suppress(RuntimeError):  # The loop has just closed.
             loop.call_soon_threadsafe(task.cancel)
         await ended
         if not task.cancelled():

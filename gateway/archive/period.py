@@ -1,6 +1,6 @@
-"""One period's work: copying the files marked Archive that have been altered.
+"""One archiving run: copying the files marked Archive that have changed since the last.
 
-Nothing in the archive is ever removed or overwritten. What is in the way is given another name.
+Nothing in the archive is ever removed or overwritten. A file in the way is renamed.
 """
 
 import hashlib
@@ -29,7 +29,7 @@ log = structlog.get_logger()
 MARK = 12
 
 
-class Period:
+class ArchiveRun:
     def __init__(self, to: str) -> None:
         self.marks: set[bytes] = set()
         """One for each state of a file that is in the archive. They only spare comparing it.

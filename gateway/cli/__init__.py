@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
-from gateway.cli.context import DEFAULT_FILE, Context, complain, loading
+from gateway.cli.context import DEFAULT_FILE, Context, complain, gc_paused
 from gateway.errors import ConfigError, GatewayError, without_passwords
 
 __all__ = ["main"]
@@ -62,7 +62,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        with loading():
+        with gc_paused():
             module = import_module(f"gateway.cli.{_MODULES[cmd_name]}")
         shadows = keyword.iskeyword(cmd_name) or cmd_name == "set"
         command: click.Command = getattr(module, f"{cmd_name}_" if shadows else cmd_name)
@@ -92,7 +92,7 @@ class _LazyGroup(click.Group):
             try:
                 return super().invoke(ctx)
             finally:
-                sys.stdout.flush()  # At the exit, a failure would be Python's to report.
+                sys.stdout.flush()  # A failure at exit would bypass the handlers below.
         except click.UsageError as error:
             message = without_passwords(error.format_message(), ctx.meta["typed"])
             if message != error.format_message():
@@ -112,7 +112,7 @@ def _output_is_closed() -> bool:
     poll = select.poll()
     try:
         poll.register(sys.stdout, select.POLLERR | select.POLLHUP)
-    except ValueError:  # It is no file.
+    except ValueError:  # Standard output has no file descriptor.
         return False
     return bool(poll.poll(0))
 
@@ -121,14 +121,14 @@ def _fail(error: BaseException, typed: list[str]) -> NoReturn:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     if isinstance(error, BrokenPipeError) and _output_is_closed():
-        raise error  # For click, which ends silently.
-    lines = map(str, error.faults) if isinstance(error, ConfigError) else [_sentence(error)]
+        raise error  # Click handles this by exiting silently.
+    lines = map(str, error.faults) if isinstance(error, ConfigError) else [_error_message(error)]
     for line in lines:
         complain(line, typed)
     sys.exit(2 if isinstance(error, ConfigError) else 1)
 
 
-def _sentence(error: BaseException) -> str:
+def _error_message(error: BaseException) -> str:
     from backends.errors import StoreError
     from protocols.errors import ClientError
     from protocols.site import ConsoleError
@@ -164,12 +164,12 @@ def fsgate(ctx: click.Context, config: Path | None) -> None:
 
 def main() -> None:
     if not sys.warnoptions:
-        warnings.simplefilter("ignore")  # What libraries deprecate is no concern of an operator's.
+        warnings.simplefilter("ignore")  # Libraries' deprecations do not concern an operator.
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
-        if not getattr(sys, name):  # It is closed, and the loop or the store would get its number.
+        if not getattr(sys, name):  # Closed: the loop or the store would get its descriptor.
             setattr(sys, name, open(os.devnull, mode, errors="replace"))  # noqa: SIM115
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # For names that the locale lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")  # For names the locale cannot encode.
     try:
         fsgate(prog_name="fsgate")
     finally:

@@ -1,4 +1,4 @@
-"""What the commands that take locations have in common."""
+"""Options and functions shared by the commands that take locations as arguments."""
 
 import functools
 import sys
@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gateway.cli.context import Context, asynchronous, complain
+from gateway.cli.context import Context, async_command, complain
 from gateway.cli.prompts import ask_password
-from gateway.cli.signals import closing_when_stopped
+from gateway.cli.signals import cancel_on_signal
 from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, BadRequest, Fatal, LocationError, explain
 from gateway.locations.resolver import Places
@@ -37,10 +37,10 @@ follow_option = click.option(
 )
 
 
-def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
-    """Make a coroutine a command's function. Its first argument is a `Places`."""
+def with_resolver(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
+    """Wrap a coroutine as a click callback. Its first argument is a `LocationResolver`."""
 
-    @asynchronous
+    @async_command
     @functools.wraps(command)
     async def run(context: Context, **arguments: Any) -> None:
         configured = context.named or context.path.exists()
@@ -52,9 +52,11 @@ def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
             return context.config.chaosnet if configured else None
 
         try:
-            with closing_when_stopped():
-                async with Places(context.administer, timezone, _ask_password, chaosnet) as places:
-                    await command(places, **arguments)
+            with cancel_on_signal():
+                async with Places(
+                    context.administer, timezone, _ask_password, chaosnet
+                ) as resolver:
+                    await command(resolver, **arguments)
         except BadRequest as error:
             raise click.UsageError(printable(str(error))) from None
         except ValueError as error:
@@ -64,12 +66,12 @@ def with_places(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
 
 
 async def for_each(
-    places: Places, locations: Iterable[str], work: Callable[[Place], Awaitable[object]]
+    resolver: Places, locations: Iterable[str], work: Callable[[Place], Awaitable[object]]
 ) -> None:
-    """Work on each location. One that fails, or whose work returns False, stops no other."""
+    """Run `work` on every location. If any failed or returned False, exit with status 1 after."""
     failed = False
     for text in locations:
-        place = await places.open(text)
+        place = await resolver.open(text)
         try:
             failed = await work(place) is False or failed
         except (BadRequest, Fatal, BrokenPipeError):
@@ -82,7 +84,8 @@ async def for_each(
         raise click.exceptions.Exit(1)
 
 
-def in_store(place: Place, what: str) -> StoreLocation:
+def require_store(place: Place, what: str) -> StoreLocation:
+    """Return the place's store, or raise `BadRequest` saying that `what` needs one."""
     if not isinstance(place.location, StoreLocation):
         raise BadRequest(f"{what} needs a store: location, such as store:/alice, and not {place}.")
     return place.location

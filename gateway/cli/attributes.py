@@ -1,4 +1,4 @@
-"""`permit` and `set`."""
+"""`fsgate permit` and `fsgate set`, which change a file's permissions and attributes."""
 
 import re
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from backends.model import DataKind, Flag, Kind
-from gateway.cli.arguments import for_each, in_store, version_option, with_places
+from gateway.cli.arguments import for_each, require_store, version_option, with_resolver
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import BadRequest, LocationError
 from gateway.locations.model import Item, Traits
@@ -34,9 +34,9 @@ _recursive_option = click.option(
 @click.option("--defaults", is_flag=True, help="Change what a directory gives to new files.")
 @_recursive_option
 @version_option
-@with_places
+@with_resolver
 async def permit(
-    places: Places,
+    resolver: Places,
     location: str,
     changes: tuple[str, ...],
     defaults: bool,
@@ -60,7 +60,7 @@ async def permit(
                     where.principal(named[1])
         elif "archive" not in where.world.holds:
             raise BadRequest(f"Permissions cannot be changed in {where.world.name}.")
-        for item in await _subjects(place, version, recursive):
+        for item in await _items_to_change(place, version, recursive):
             old = item.traits
             if not defaults:
                 access, archive = _changed(old.access or Permissions(), old.archive, changes)
@@ -70,7 +70,7 @@ async def permit(
                 access, archive = _changed(*given, changes)
                 await _set(where, item, Traits(defaults=access, default_archive=archive))
 
-    await for_each(places, [location], work)
+    await for_each(resolver, [location], work)
 
 
 @click.command("set")
@@ -100,9 +100,9 @@ async def permit(
 @click.option("--length", metavar="SIZE", help="Truncate or extend: 512, 4KiB or 36bits.")
 @_recursive_option
 @version_option
-@with_places
+@with_resolver
 async def set_(
-    places: Places,
+    resolver: Places,
     locations: tuple[str, ...],
     no_passwords: bool,
     length: str | None,
@@ -129,18 +129,18 @@ async def set_(
         where, wanted = place.location, traits.known()
         for role in wanted.keys() & {"owner", "supervisor"}:
             if wanted[role] or role == "owner":
-                wanted[role] = in_store(place, f"--{role}").principal(wanted[role])
-        for item in await _subjects(place, version, recursive):
+                wanted[role] = require_store(place, f"--{role}").principal(wanted[role])
+        for item in await _items_to_change(place, version, recursive):
             if bits is not None:
-                await in_store(place, "--length").set_length(item, bits)
-            unfit = _unfit(item) if recursive else set()
+                await require_store(place, "--length").set_length(item, bits)
+            unfit = _inapplicable_attributes(item) if recursive else set()
             if fitting := {name: value for name, value in wanted.items() if name not in unfit}:
                 await _set(where, item, Traits(**fitting))
 
-    await for_each(places, locations, work)
+    await for_each(resolver, locations, work)
 
 
-async def _subjects(place: Place, version: int, recursive: bool) -> list[Item]:
+async def _items_to_change(place: Place, version: int, recursive: bool) -> list[Item]:
     top = await place.location.get(place.path, follow=True, version=version)
     if not recursive or top.kind is not Kind.DIRECTORY:
         return [top]
@@ -152,13 +152,13 @@ async def _subjects(place: Place, version: int, recursive: bool) -> list[Item]:
     return subjects + ([top] if "directory" in place.location.world.holds else [])
 
 
-def _unfit(item: Item) -> set[str]:
+def _inapplicable_attributes(item: Item) -> set[str]:
     for_files = set() if item.kind is Kind.FILE else _FOR_FILES
     return for_files | (set() if item.kind is Kind.DIRECTORY else _FOR_DIRECTORIES)
 
 
 async def _set(location: Location, item: Item, traits: Traits) -> None:
-    """All of the traits, or none."""
+    """Set all the attributes, or set none and raise `LocationError` if one cannot be held there."""
     lost = [name for name in traits.known() if name not in location.world.holds]
     if not isinstance(location, StoreLocation):
         lost += location.cannot_hold(replace(item, traits=traits, bits=None))

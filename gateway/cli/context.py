@@ -1,4 +1,4 @@
-"""What every command has: the configuration, a way to the store, and ways to print."""
+"""What all commands share: the configuration, access to the store, and output formatting."""
 
 import functools
 import gc
@@ -25,18 +25,20 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 
 
 class Context:
+    """One command's configuration file, and its access to the store that the file names."""
+
     def __init__(self, path: Path | None) -> None:
         self.named = path is not None
-        """Whether the file was asked for by name, rather than being the default."""
+        """True if the user named the file, and False if it is the default."""
         self.path = path or Path(DEFAULT_FILE)
 
     @functools.cached_property
     def config(self) -> "Config":
-        """Read when first needed, so that commands which leave the store alone need no file."""
+        """The configuration, loaded on first use so that commands without a store need no file."""
         if not self.path.exists():
             cure = "check the name" if self.named else "name one with -c, or run `fsgate serve`"
             raise ConfigError([Fault(str(self.path), 0, f"there is no such file; {cure}")])
-        with loading():
+        with gc_paused():
             from gateway.config import load
 
             return load(self.path)
@@ -50,13 +52,13 @@ class Context:
         create: bool = True,
         read_only: bool = False,
     ) -> AsyncIterator["Administration"]:
-        """Checking the file is slow, so it is left out if a running gateway has done that."""
-        with loading():
-            from gateway.administer import administer, through_gateway
-            from gateway.config.control import vouched_control
+        """Call `administer`, but skip the slow loading if a running gateway accepted the file."""
+        with gc_paused():
+            from gateway.administer import administer, connect_to_gateway
+            from gateway.config.control_socket import stamped_socket
 
         async with AsyncExitStack() as stack:
-            if remote := await through_gateway(stack, vouched_control(self.path)):
+            if remote := await connect_to_gateway(stack, stamped_socket(self.path)):
                 yield remote
                 return
         async with administer(
@@ -65,8 +67,8 @@ class Context:
             yield administration
 
 
-def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..., T]:
-    """Make a coroutine a command's function. Its first argument is the `Context`."""
+def async_command(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..., T]:
+    """Wrap a coroutine as a click callback. Its first argument is the `Context`."""
 
     @functools.wraps(command)
     def run(*arguments: Any, **options: Any) -> T:
@@ -89,8 +91,8 @@ def asynchronous(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[...
 
 
 @contextmanager
-def loading() -> Iterator[None]:
-    """For code that makes many lasting objects and no garbage, which the collector would slow."""
+def gc_paused() -> Iterator[None]:
+    """Pause garbage collection, which slows imports and other code that makes no garbage."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -102,7 +104,7 @@ def loading() -> Iterator[None]:
 
 
 def _import_structlog_alone() -> None:
-    """Wherever rich is installed, structlog imports most of it, for tracebacks that we turn off."""
+    """Import structlog without rich, which it would load for tracebacks that we turn off."""
     if "rich" not in sys.modules and "structlog" not in sys.modules:
         sys.modules["rich"] = None  # type: ignore[assignment]
         try:
@@ -118,7 +120,7 @@ def complain(text: str, typed: Iterable[str] = ()) -> None:
 
 
 def print_json(value: object) -> None:
-    """Dataclasses and named tuples become objects."""
+    """Print `value` as JSON, with dataclasses and named tuples as objects."""
     import json
 
     click.echo(json.dumps(_jsonable(value), indent=2, default=str))
@@ -139,7 +141,7 @@ def _jsonable(value: Any) -> object:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Columns that are never cut short, with numbers to the right and control characters shown."""
+    """Print untruncated columns, with numbers aligned right and control characters escaped."""
     from rich.cells import cell_len
 
     from protocols.trace import printable
@@ -156,12 +158,12 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         click.secho("  ".join(cells).rstrip(), bold=(bool(headings) and not number) or None)
 
 
-def counted(number: int, noun: str) -> str:
+def count_text(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def size_text(size: int) -> str:
-    """Bytes, for people."""
+    """Format a number of bytes, such as "1.5 MiB"."""
     value, unit = float(size), "B"
     for larger in ("KiB", "MiB", "GiB", "TiB", "PiB"):
         if value < 1024:

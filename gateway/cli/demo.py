@@ -1,4 +1,4 @@
-"""`fsgate demo`."""
+"""`fsgate demo`, which writes a file through each protocol and reads it through the others."""
 
 import secrets
 from collections.abc import Awaitable, Callable
@@ -10,8 +10,8 @@ import click
 
 from backends import Order
 from gateway.cli import logs
-from gateway.cli.context import Context, asynchronous, print_table
-from gateway.cli.live import arrowed
+from gateway.cli.context import Context, async_command, print_table
+from gateway.cli.live import with_direction_arrow
 from gateway.core import Gateway
 from gateway.errors import GatewayError
 from protocols.edinburgh.client import Client1977, Client1983, Client1988, FilestoreClient
@@ -24,12 +24,12 @@ from protocols.transports.chaosnet.options import ChaosnetOptions
 from protocols.transports.tcp import TcpAddress
 
 _USER = "alice"
-_WIDEST = 96
+_MAX_WIDTH = 96
 
 
 @dataclass(frozen=True)
-class Errand:
-    """Write `data`, if there is any, to the file that a world calls `name`; or else read it."""
+class FileRequest:
+    """A request to write `data` to the file `name`, or to read that file if `data` is None."""
 
     address: TcpAddress
     password: str
@@ -37,49 +37,49 @@ class Errand:
     data: bytes | None
 
 
-async def _edinburgh(kind: type[FilestoreClient], errand: Errand) -> bytes:
-    async with await kind.connect(*errand.address) as client:
-        await client.logon(_USER.upper(), errand.password)
-        if errand.data:
-            await client.upload(errand.name, errand.data)
+async def _edinburgh(kind: type[FilestoreClient], request: FileRequest) -> bytes:
+    async with await kind.connect(*request.address) as client:
+        await client.logon(_USER.upper(), request.password)
+        if request.data:
+            await client.upload(request.name, request.data)
             return b""
-        return b"".join([chunk async for chunk in client.download(errand.name)])
+        return b"".join([chunk async for chunk in client.download(request.name)])
 
 
-async def _smfs(errand: Errand) -> bytes:
-    async with await SmfsClient.connect(*errand.address) as client:
-        if errand.data:
-            await client.allocate(errand.name, len(errand.data) * 8)
-            await client.update(errand.name, errand.data)
+async def _smfs(request: FileRequest) -> bytes:
+    async with await SmfsClient.connect(*request.address) as client:
+        if request.data:
+            await client.allocate(request.name, len(request.data) * 8)
+            await client.update(request.name, request.data)
             return b""
-        return b"".join([segment.data async for segment in client.download(errand.name)])
+        return b"".join([segment.data async for segment in client.download(request.name)])
 
 
-async def _nfile(errand: Errand) -> bytes:
-    async with await NfileClient.connect(*errand.address, _USER, errand.password) as client:
-        if errand.data:
-            await client.write_file(errand.name, errand.data)
+async def _nfile(request: FileRequest) -> bytes:
+    async with await NfileClient.connect(*request.address, _USER, request.password) as client:
+        if request.data:
+            await client.write_file(request.name, request.data)
             return b""
-        return await client.read_file(errand.name)
+        return await client.read_file(request.name)
 
 
-async def _qfile(errand: Errand) -> bytes:
-    own = ChaosnetOptions.model_validate(_CHAOSNET).on(str(errand.address))
+async def _qfile(request: FileRequest) -> bytes:
+    own = ChaosnetOptions.model_validate(_CHAOSNET).on(str(request.address))
     async with (
         await Host.join(own) as host,
-        await QfileClient.connect(host, own.address, _USER, errand.password) as client,
+        await QfileClient.connect(host, own.address, _USER, request.password) as client,
     ):
-        if errand.data:
-            await client.write_file(errand.name, errand.data)
+        if request.data:
+            await client.write_file(request.name, request.data)
             return b""
-        return await client.read_file(errand.name)
+        return await client.read_file(request.name)
 
 
-async def _sftp(errand: Errand) -> bytes:
+async def _sftp(request: FileRequest) -> bytes:
     connecting = asyncssh.connect(
-        *errand.address,
+        *request.address,
         username=_USER,
-        password=errand.password,
+        password=request.password,
         known_hosts=None,  # The server is this process.
         client_keys=None,
         config=None,
@@ -87,10 +87,10 @@ async def _sftp(errand: Errand) -> bytes:
     async with (
         connecting as connection,
         connection.start_sftp_client() as client,
-        client.open(errand.name, "wb" if errand.data else "rb") as file,
+        client.open(request.name, "wb" if request.data else "rb") as file,
     ):
-        if errand.data:
-            await file.write(errand.data)
+        if request.data:
+            await file.write(request.data)
             return b""
         return await file.read()
 
@@ -101,7 +101,7 @@ _OPTIONS: dict[str, dict[str, str | None]] = {
     "sftp": {"case": "exact"},
 }
 _CHAOSNET = {"address": "3060", "udp": 0}
-_WORLDS: dict[str, tuple[Callable[[Errand], Awaitable[bytes]], str]] = {
+_WORLDS: dict[str, tuple[Callable[[FileRequest], Awaitable[bytes]], str]] = {
     "filestore-1977": (partial(_edinburgh, Client1977), "NOTES:77"),
     "filestore-1983": (partial(_edinburgh, Client1983), "NOTES.83"),
     "filestore-1988": (partial(_edinburgh, Client1988), "notes.88"),
@@ -114,7 +114,7 @@ _WORLDS: dict[str, tuple[Callable[[Errand], Awaitable[bytes]], str]] = {
 
 
 @click.command()
-@asynchronous
+@async_command
 async def demo(context: Context) -> None:
     """On a throwaway store, write a file through each protocol and read it through the others."""
     logs.configure("error", timestamps=False)
@@ -138,9 +138,9 @@ async def _write_and_read(gateway: Gateway, password: str, writer: str) -> None:
     run, name = _WORLDS[writer]
     data = f"Hello from {writer}.\n".encode()
     click.secho(f"{writer} writes {name}", bold=True)
-    events: list[TraceEvent] = []  # A watcher runs within the server, so it must not print.
+    events: list[TraceEvent] = []  # A watcher runs inside the server, so it must not print.
     with gateway.site.tracer.watch(events.append):
-        await run(Errand(_address(gateway, writer), password, name, data))
+        await run(FileRequest(_address(gateway, writer), password, name, data))
     for event in events:
         _show(writer, event)
     async with gateway.store.administrator() as session:
@@ -148,7 +148,7 @@ async def _write_and_read(gateway: Gateway, password: str, writer: str) -> None:
     rows = []
     for reader, known_as in (await gateway.names(newest)).items():
         found = await _WORLDS[reader][0](
-            Errand(_address(gateway, reader), password, str(known_as), None)
+            FileRequest(_address(gateway, reader), password, str(known_as), None)
         )
         if found != data:
             raise GatewayError(f"{reader} read {found!r} where {writer} wrote {data!r}.")
@@ -164,5 +164,5 @@ def _address(gateway: Gateway, protocol: str) -> TcpAddress:
 
 def _show(protocol: str, event: TraceEvent) -> None:
     if event.protocol == protocol:
-        text = event.text if len(event.text) <= _WIDEST else event.text[: _WIDEST - 3] + "..."
-        click.echo(f"  {arrowed(replace(event, text=text))}")
+        text = event.text if len(event.text) <= _MAX_WIDTH else event.text[: _MAX_WIDTH - 3] + "..."
+        click.echo(f"  {with_direction_arrow(replace(event, text=text))}")

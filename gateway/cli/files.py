@@ -1,4 +1,4 @@
-"""The commands that look at files, and those that remove, move, make and link them."""
+"""`fsgate ls`, `cat`, `stat`, `rm`, `mv`, `mkdir`, `ln`, `undelete` and `expunge`."""
 
 import posixpath
 import sys
@@ -12,12 +12,12 @@ from backends.model import DataKind, Kind, Removal
 from gateway.cli.arguments import (
     follow_option,
     for_each,
-    in_store,
+    require_store,
     version_option,
-    with_places,
+    with_resolver,
 )
-from gateway.cli.context import complain, counted, json_option, print_json, print_table
-from gateway.cli.snapshot import precaution
+from gateway.cli.context import complain, count_text, json_option, print_json, print_table
+from gateway.cli.snapshot import undo_snapshot
 from gateway.errors import without_passwords
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import (
@@ -53,9 +53,9 @@ _transient_option = click.option(
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Go into directories.")
 @follow_option
 @json_option
-@with_places
+@with_resolver
 async def ls(
-    places: Places,
+    resolver: Places,
     location: str,
     long: bool,
     every: bool,
@@ -64,15 +64,15 @@ async def ls(
     as_json: bool,
 ) -> None:
     """List a directory, by default the store's root."""
-    places.read_only = True
-    place, trail = await places.open(location), None
+    resolver.read_only = True
+    place, trail = await resolver.open(location), None
     if follow:
-        place, trail = await places.trail().follow(place)
+        place, trail = await resolver.trail().follow(place)
     faults = [f"{what}: {why}" for what, why in place.location.faults(True)]
 
     entries = [entry async for entry in _listed(place, every, recursive, trail, faults)]
     if as_json:
-        print_json([_facts(where, item) for where, item, _ in entries])
+        print_json([_attributes_of(where, item) for where, item, _ in entries])
     elif long:
         print_table(
             (), [(*_columns(each[1]), _listed_name(*each, every, long)) for each in entries]
@@ -91,18 +91,18 @@ async def ls(
 @version_option
 @_transient_option
 @follow_option
-@with_places
+@with_resolver
 async def cat(
-    places: Places, locations: tuple[str, ...], version: int, transient: bool, follow: bool
+    resolver: Places, locations: tuple[str, ...], version: int, transient: bool, follow: bool
 ) -> None:
     """Write files to standard output, unconverted."""
-    places.read_only = True
-    trail = places.trail()
+    resolver.read_only = True
+    trail = resolver.trail()
 
     async def work(place: Place) -> None:
         if follow:
             place, _ = await trail.follow(place)
-        item = await _chosen(place, version, transient, follow=True)
+        item = await _select_version(place, version, transient, follow=True)
         if item.kind is not Kind.FILE:
             raise LocationError(f"{place} is not a file.")
         async with aclosing(place.location.read(item)) as content:
@@ -112,7 +112,7 @@ async def cat(
         for _, why in place.location.faults(False):
             raise LocationError(why)
 
-    await for_each(places, locations, work)
+    await for_each(resolver, locations, work)
 
 
 @click.command()
@@ -121,25 +121,25 @@ async def cat(
 @_transient_option
 @follow_option
 @json_option
-@with_places
+@with_resolver
 async def stat(
-    places: Places, location: str, version: int, transient: bool, follow: bool, as_json: bool
+    resolver: Places, location: str, version: int, transient: bool, follow: bool, as_json: bool
 ) -> None:
     """Show a file's attributes and, in the store, its name in every world."""
-    places.read_only = True
-    place = await places.open(location)
+    resolver.read_only = True
+    place = await resolver.open(location)
     if follow:
-        place, _ = await places.trail().follow(place)
-    item = await _chosen(place, version, transient)
-    facts, names = _facts(place.location, item), {}
+        place, _ = await resolver.trail().follow(place)
+    item = await _select_version(place, version, transient)
+    facts, names = _attributes_of(place.location, item), {}
     if isinstance(store := place.location, StoreLocation):
         entry = await store.entry(item)
-        if not isinstance(store, Past):  # No world sees it.
-            names = await (await places.administration()).names(entry)
+        if not isinstance(store, Past):  # No protocol serves a snapshot.
+            names = await (await resolver.administration()).names(entry)
         facts |= {"references": entry.header.references, "extents": entry.header.extents}
     if as_json:
         return print_json(facts | ({"names": names} if names else {}))
-    rows = [(key.replace("_", " "), _words(value)) for key, value in facts.items()]
+    rows = [(key.replace("_", " "), _value_text(value)) for key, value in facts.items()]
     rows = [row for row in rows if row[1] and (row[1] != "0" or row[0] == "size")]
     rows += [(f"in {world}", name or "(not visible)") for world, name in names.items()]
     return print_table((), rows)
@@ -152,9 +152,9 @@ async def stat(
 @click.option("--soft", is_flag=True, help="Soft-delete, so that `undelete` can bring it back.")
 @version_option
 @_transient_option
-@with_places
+@with_resolver
 async def rm(
-    places: Places,
+    resolver: Places,
     locations: tuple[str, ...],
     recursive: bool,
     force: bool,
@@ -171,7 +171,7 @@ async def rm(
 
     async def work(place: Place) -> bool:
         try:
-            item = await _chosen(place, version, transient)
+            item = await _select_version(place, version, transient)
         except Missing:
             if force:
                 return True
@@ -198,14 +198,14 @@ async def rm(
                 click.echo(
                     printable(
                         f"Removed version {item.version} of {place} for good, and soft-deleted "
-                        f"{counted(len(older) - 1, 'older version')}; `undelete` would bring back "
-                        f"version {older[-2].version}."
+                        f"{count_text(len(older) - 1, 'older version')}; `undelete` would bring "
+                        f"back version {older[-2].version}."
                     )
                 )
         return True
 
-    async with precaution(places) as before_destroying:
-        await for_each(places, locations, work)
+    async with undo_snapshot(resolver) as before_destroying:
+        await for_each(resolver, locations, work)
 
 
 @click.command()
@@ -213,9 +213,9 @@ async def rm(
 @click.argument("destination", metavar="DST")
 @click.option("--overwrite", is_flag=True, help="Replace a file that is in the way.")
 @click.option("--exchange", is_flag=True, help="Swap two store files' data, atomically.")
-@with_places
+@with_resolver
 async def mv(
-    places: Places, source: str, destination: str, overwrite: bool, exchange: bool
+    resolver: Places, source: str, destination: str, overwrite: bool, exchange: bool
 ) -> None:
     """Rename, or move into a directory.
 
@@ -224,10 +224,10 @@ async def mv(
     from gateway.cli.reporting import reporting
     from gateway.operations import move
 
-    old, new = await places.open(source), await places.open(destination, apart=True, new=True)
+    old, new = await resolver.open(source), await resolver.open(destination, apart=True, new=True)
     if exchange:
-        store = in_store(old, "An exchange")
-        in_store(new, "An exchange")
+        store = require_store(old, "An exchange")
+        require_store(new, "An exchange")
         return await store.exchange(
             await store.get(old.path, True), await store.get(new.path, True)
         )
@@ -249,8 +249,8 @@ async def mv(
 @click.command()
 @_locations
 @click.option("-p", "--parents", is_flag=True, help="Make those above too; accept one that exists.")
-@with_places
-async def mkdir(places: Places, locations: tuple[str, ...], parents: bool) -> None:
+@with_resolver
+async def mkdir(resolver: Places, locations: tuple[str, ...], parents: bool) -> None:
     """Make directories."""
 
     async def work(place: Place) -> None:
@@ -260,7 +260,7 @@ async def mkdir(places: Places, locations: tuple[str, ...], parents: bool) -> No
         elif not await location.is_directory(place.path):
             await location.make_directories(item)
 
-    await for_each(places, locations, work)
+    await for_each(resolver, locations, work)
 
 
 @click.command()
@@ -268,18 +268,18 @@ async def mkdir(places: Places, locations: tuple[str, ...], parents: bool) -> No
 @click.argument("link")
 @click.option("-s", "--symbolic", is_flag=True, help="An internal redirector: a path to follow.")
 @click.option("--external", is_flag=True, help="An external redirector: text for the client.")
-@with_places
-async def ln(places: Places, target: str, link: str, symbolic: bool, external: bool) -> None:
+@with_resolver
+async def ln(resolver: Places, target: str, link: str, symbolic: bool, external: bool) -> None:
     """Make LINK another name for the file TARGET, or a redirector to it.
 
     With -s, TARGET is a location in LINK's world, or a path there, which may be relative to LINK's
     directory.
     """
-    place = await places.open(link)
+    place = await resolver.open(link)
     location, path = place.location, place.path
     aim = None
     if not external and (not symbolic or target.startswith("store:") or "://" in target):
-        aim = await places.open(target)
+        aim = await resolver.open(target)
         if not aim.location.is_also(location):
             raise BadRequest("A link stays within one world; --external makes one that does not.")
         target = "/" + "/".join(aim.path)
@@ -297,9 +297,9 @@ async def ln(places: Places, target: str, link: str, symbolic: bool, external: b
 @_locations
 @version_option
 @_transient_option
-@with_places
+@with_resolver
 async def undelete(
-    places: Places, locations: tuple[str, ...], version: int, transient: bool
+    resolver: Places, locations: tuple[str, ...], version: int, transient: bool
 ) -> None:
     """Bring back a name's newest soft-deleted version.
 
@@ -309,8 +309,8 @@ async def undelete(
 
     async def work(place: Place) -> None:
         if transient:
-            store = in_store(place, "Making a transient file accessible")
-            return await store.undelete(await _chosen(place, 0, True))
+            store = require_store(place, "Making a transient file accessible")
+            return await store.undelete(await _select_version(place, 0, True))
         deleted = [item for item in await place.location.find(place.path) if item.deleted]
         deleted = [item for item in deleted if version in (0, item.version)]
         if not deleted:
@@ -320,14 +320,14 @@ async def undelete(
         facts = f" ({size.strip()} bytes, {date})" if item.kind is Kind.FILE else ""
         return click.echo(printable(f"Brought back version {item.version} of {place}{facts}."))
 
-    await for_each(places, locations, work)
+    await for_each(resolver, locations, work)
 
 
 @click.command()
 @click.argument("locations", nargs=-1, required=True, metavar="DIRECTORY...")
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Go into directories.")
-@with_places
-async def expunge(places: Places, locations: tuple[str, ...], recursive: bool) -> None:
+@with_resolver
+async def expunge(resolver: Places, locations: tuple[str, ...], recursive: bool) -> None:
     """Remove a directory's soft-deleted files for good."""
 
     async def work(place: Place) -> None:
@@ -342,11 +342,13 @@ async def expunge(places: Places, locations: tuple[str, ...], recursive: bool) -
         blocks = sum([await location.expunge(path) or 0 for path in directories])
         click.echo(printable(f"Expunged {place}: {blocks:,} blocks freed."))
 
-    async with precaution(places) as before_destroying:
-        await for_each(places, locations, work)
+    async with undo_snapshot(resolver) as before_destroying:
+        await for_each(resolver, locations, work)
 
 
-async def _chosen(place: Place, version: int, transient: bool, follow: bool = False) -> Item:
+async def _select_version(
+    place: Place, version: int, transient: bool, follow: bool = False
+) -> Item:
     if not transient:
         return await place.location.get(place.path, follow, version)
     for item in await place.location.find(place.path, follow):
@@ -358,7 +360,7 @@ async def _chosen(place: Place, version: int, transient: bool, follow: bool = Fa
 async def _listed(
     place: Place, every: bool, recursive: bool, trail: Trail | None, faults: list[str]
 ) -> AsyncIterator[tuple[Location, Item, Path]]:
-    """Each item, with its path from the top. A redirector that fails is added to `faults`."""
+    """Yield each item, with its path relative to `place`. Add redirectors' errors to `faults`."""
     where, found = place.location, await place.location.find(place.path, follow=True)
     if not (top := newest(found)) or top.kind is not Kind.DIRECTORY:
         for item in found if every and found else [await where.get(place.path, follow=True)]:
@@ -397,13 +399,13 @@ def _columns(item: Item) -> tuple[str, str, str]:
 
 
 def _time(nanoseconds: int) -> datetime:
-    """A server may give any number as a date."""
+    """Convert to a datetime, clamped to its range because a server may send any number."""
     seconds = min(max(nanoseconds // 10**9, -(2**35)), 2**37)
     return _EPOCH + timedelta(seconds=seconds)
 
 
-def _facts(location: Location, item: Item) -> dict[str, object]:
-    """What is known of an item, fit for JSON."""
+def _attributes_of(location: Location, item: Item) -> dict[str, object]:
+    """Return the item's known attributes as JSON values."""
     facts: dict[str, object] = {
         "name": item.name,
         "location": location.show(item.path),
@@ -434,7 +436,7 @@ def _facts(location: Location, item: Item) -> dict[str, object]:
     return {key: value for key, value in facts.items() if value is not None or key == "size"}
 
 
-def _words(value: object) -> str:
+def _value_text(value: object) -> str:
     if isinstance(value, dict):
         return " ".join(f"{key}={text}" for key, text in value.items())
     if isinstance(value, list):

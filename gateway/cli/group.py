@@ -1,4 +1,4 @@
-"""`fsgate user group`."""
+"""`fsgate user group`, which manages groups and their members."""
 
 from collections.abc import Callable, Coroutine
 from typing import Any
@@ -7,7 +7,7 @@ import click
 
 from backends import Accounts
 from gateway.accounts.from_yaml import warn_if_governed
-from gateway.cli.context import Context, asynchronous, json_option, print_json, print_table
+from gateway.cli.context import Context, async_command, json_option, print_json, print_table
 from gateway.errors import GatewayError
 
 
@@ -24,7 +24,7 @@ def group() -> None:
 
 @group.command("list")
 @json_option
-@asynchronous
+@async_command
 async def list_(context: Context, as_json: bool) -> None:
     """List the groups."""
     async with context.administer(read_only=True) as administration:
@@ -39,32 +39,32 @@ async def list_(context: Context, as_json: bool) -> None:
         print_table(("Group", "ID", "Members"), [(*row[:2], ", ".join(row[2])) for row in rows])
 
 
-def _about_a_group(function: Callable[..., Coroutine[Any, Any, None]]) -> click.Command:
-    return group.command()(click.argument("name", metavar="GROUP")(asynchronous(function)))
+def _group_command(function: Callable[..., Coroutine[Any, Any, None]]) -> click.Command:
+    return group.command()(click.argument("name", metavar="GROUP")(async_command(function)))
 
 
-@_about_a_group
+@_group_command
 async def add(context: Context, name: str) -> None:
     """Make a group."""
     async with context.administer() as administration:
         await administration.accounts.add_group(name)
 
 
-@_about_a_group
+@_group_command
 async def remove(context: Context, name: str) -> None:
     """Remove a group. What files granted or denied to it then applies to no one."""
     async with context.administer() as administration:
         await administration.accounts.remove_group(name)
 
 
-@_about_a_group
+@_group_command
 @click.argument("users", nargs=-1, required=True)
 async def join(context: Context, name: str, users: tuple[str, ...]) -> None:
     """Make users members of a group."""
     await _change_members(context, name, users, joining=True)
 
 
-@_about_a_group
+@_group_command
 @click.argument("users", nargs=-1, required=True)
 async def leave(context: Context, name: str, users: tuple[str, ...]) -> None:
     """Take users out of a group."""

@@ -8,7 +8,7 @@ from datetime import datetime
 
 import click
 
-from gateway.cli.context import Context, asynchronous
+from gateway.cli.context import Context, async_command
 from gateway.config.values import suggestion
 from gateway.control.administration import TraceFilter
 from protocols.trace import TraceEvent, printable
@@ -18,7 +18,7 @@ _ROW = 16
 
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.argument("words", nargs=-1, metavar="[COMMAND]...")
-@asynchronous
+@async_command
 async def console(context: Context, words: tuple[str, ...]) -> None:
     """Give one of the papers' operator commands, such as USERS. With none, list them."""
     async with context.administer(live=True) as administration:
@@ -42,7 +42,7 @@ async def console(context: Context, words: tuple[str, ...]) -> None:
 @click.option("-x", "--hex", "with_hex", is_flag=True, help="Show the bytes too.")
 @click.option("-n", "--count", type=click.IntRange(1), help="Stop after so many messages.")
 @click.option("--json", "as_json", is_flag=True, help="Print a JSON object on each line.")
-@asynchronous
+@async_command
 async def trace(
     context: Context,
     protocols: tuple[str, ...],
@@ -73,7 +73,7 @@ async def trace(
 
 def describe(event: TraceEvent, with_hex: bool) -> str:
     moment = datetime.fromtimestamp(event.time).time().isoformat("milliseconds")
-    lines = [f"{moment} {event.protocol:<14} {event.client:>3} {arrowed(event)}"]
+    lines = [f"{moment} {event.protocol:<14} {event.client:>3} {with_direction_arrow(event)}"]
     for start in range(0, len(event.raw) if with_hex else 0, _ROW):
         row = event.raw[start : start + _ROW]
         letters = "".join(chr(octet) if 32 <= octet < 127 else "." for octet in row)
@@ -81,7 +81,7 @@ def describe(event: TraceEvent, with_hex: bool) -> str:
     return "\n".join(lines)
 
 
-def arrowed(event: TraceEvent) -> str:
+def with_direction_arrow(event: TraceEvent) -> str:
     if event.direction == "request":
         return click.style(f"> {event.text}", fg="cyan")
     return f"< {event.text}"

@@ -1,4 +1,4 @@
-"""Logging to standard error: readable lines, or JSON. Nothing that a client sent is active."""
+"""Logging to standard error, as readable lines or JSON, with control characters escaped."""
 
 import logging
 import sys
@@ -22,7 +22,7 @@ def configure(level: str = "info", *, json: bool = False, timestamps: bool = Tru
         renderer = structlog.dev.ConsoleRenderer(
             colors=sys.stderr.isatty(), exception_formatter=structlog.dev.plain_traceback
         )
-        processors += [_make_inert, renderer]
+        processors += [_escape_controls, renderer]
     structlog.configure(
         processors,
         structlog.make_filtering_bound_logger(getattr(logging, level.upper())),
@@ -31,8 +31,8 @@ def configure(level: str = "info", *, json: bool = False, timestamps: bool = Tru
     logging.basicConfig(level=logging.WARNING, handlers=[_Relay()], force=True)
 
 
-def _make_inert(_logger: object, _level: str, event: EventDict) -> EventDict:
-    """Escape control characters. A traceback keeps its lines, indented so that none is an event."""
+def _escape_controls(_logger: object, _level: str, event: EventDict) -> EventDict:
+    """Escape control characters. Indent a traceback's lines, so that none looks like an event."""
     for key, value in event.items():
         if key == "exception":
             event[key] = "\n".join(f"    {printable(line)}" for line in value.split("\n"))
@@ -42,7 +42,7 @@ def _make_inert(_logger: object, _level: str, event: EventDict) -> EventDict:
 
 
 class _StandardError:
-    """A log that cannot be written, on a full disk or a closed terminal, must stop no client."""
+    """A logger that ignores write errors, so a full disk or closed terminal stops no client."""
 
     def msg(self, line: str) -> None:
         try:

@@ -1,6 +1,6 @@
-"""Waiting for a person or a pipe, while the event loop goes on.
+"""Reading passwords and other input from a terminal or pipe, without blocking the event loop.
 
-A read on the loop's own thread would leave Control-C waiting for the answer, and with it whatever
+A read on the loop's own thread would delay Control-C until the answer came, and stall whatever
 the command keeps alive, such as its Chaosnet connections.
 """
 
@@ -24,11 +24,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 progress_shown: "ContextVar[Progress | None]" = ContextVar("progress_shown", default=None)
-"""It is put away during a prompt, which it would draw over."""
+"""The progress bar on display, if any. It is hidden during a prompt, which it would draw over."""
 
 
-async def patiently(read: Callable[[], T]) -> T:
-    """Read on a thread. It is not the loop's executor's, since an exit waits for those."""
+async def read_in_thread(read: Callable[[], T]) -> T:
+    """Call `read` on a daemon thread. The loop's executor is not used, since exit waits for it."""
     outcome: Future[T] = Future()
     outcome.set_running_or_notify_cancel()
 
@@ -43,8 +43,8 @@ async def patiently(read: Callable[[], T]) -> T:
 
 
 async def piped_password() -> str:
-    """The next line of standard input, which is empty at its end."""
-    return _decoded(await patiently(_standard_input().readline), sys.stdin.errors or "strict")
+    """Return the next line of standard input, or "" at the end of the input."""
+    return _decoded(await read_in_thread(_standard_input().readline), sys.stdin.errors or "strict")
 
 
 async def ask_password(prompt: str) -> str:
@@ -52,7 +52,7 @@ async def ask_password(prompt: str) -> str:
         keyboard, screen = _terminal()
         with _without_echo(keyboard):
             click.echo(f"{prompt}: ", screen, nl=False)
-            line = await patiently(keyboard.readline)
+            line = await read_in_thread(keyboard.readline)
         click.echo(file=screen)
     if not line:
         raise click.Abort
@@ -75,13 +75,13 @@ def _decoded(line: bytes, errors: str) -> str:
 
 
 def _standard_input() -> BinaryIO:
-    """Unbuffered, since Python aborts at its exit if a thread is still within the buffer."""
+    """Return unbuffered stdin, since Python aborts at exit if a thread is in a buffered read."""
     return getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
 
 
 @functools.cache
 def _terminal() -> tuple[BinaryIO, TextIO]:
-    """The controlling one, if any. It stays open, since a thread may be reading it to the end."""
+    """Open the controlling terminal, or use stdin and stderr. Left open: a thread may read it."""
     try:
         return open("/dev/tty", "rb", buffering=0), open("/dev/tty", "w", errors="replace")
     except OSError:
@@ -99,12 +99,12 @@ def _without_progress() -> Iterator[None]:
 
 @contextmanager
 def _without_echo(keyboard: BinaryIO) -> Iterator[None]:
-    """What was typed before, and so was shown, is discarded."""
+    """Turn off the terminal's echo, and discard earlier input, which has been shown."""
     before, quiet = termios.tcgetattr(keyboard), termios.tcgetattr(keyboard)
     quiet[3] &= ~termios.ECHO
 
     def resume(*_: object) -> None:
-        """After Control-Z and `fg`, the shell has left the echo on."""
+        """Turn the echo off again, since the shell leaves it on after Control-Z and `fg`."""
         with suppress(termios.error):
             termios.tcsetattr(keyboard, termios.TCSANOW, quiet)
 

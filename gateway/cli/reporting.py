@@ -1,4 +1,4 @@
-"""What a person is shown of a copy: its progress, each thing of note, and a summary."""
+"""The output of a copy: a progress bar, a line for each notable file, and a summary."""
 
 import os
 import sys
@@ -8,22 +8,25 @@ from pathlib import Path
 
 import click
 
-from gateway.cli.context import counted, size_text
+from gateway.cli.context import count_text, size_text
 from gateway.cli.prompts import progress_shown
 from gateway.locations.errors import BadRequest
 from gateway.operations.report import Outcome, Report, Status, is_report
 from protocols.trace import printable
 
 _RUN_AGAIN = "Run the same command again to finish; what has arrived is left alone."
-_MOST_UNCONVERTED = 10
-"""So many are named. A report names them all."""
-_MANY = 10
-"""Names look numbered if so many do, and they are one in so many of all."""
+_MAX_UNCONVERTED = 10
+"""How many unconverted files are named in the output. `--report` names them all."""
+_NUMBERED_THRESHOLD = 10
+"""Suggest `--from-versions` if this many names look numbered, and at least one in this many."""
 
 
 @contextmanager
 def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterator[Report]:
-    """Any failure makes the exit status 1. What is not `resumable` appears whole or not at all."""
+    """Yield a `Report`, and print its progress and summary. Any failure gives exit status 1.
+
+    A destination that is not `resumable` appears whole or not at all.
+    """
     if file and file != "-":
         _require_place_for_report(Path(file).absolute())
 
@@ -37,7 +40,7 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
             dry_run
             or outcome.status is Status.SKIPPED
             or (outcome.renamed and not outcome.respelt)
-            or (outcome.unconverted and report.unconverted <= _MOST_UNCONVERTED)
+            or (outcome.unconverted and report.unconverted <= _MAX_UNCONVERTED)
         ):
             say(_line(outcome))
 
@@ -96,10 +99,10 @@ def _remarks(report: Report) -> Iterator[str]:
         counts = (f"{what} ({n:,})" for what, n in sorted(report.not_carried.items()))
         yield f"Not carried: {', '.join(counts)}."
     if report.unconverted:
-        more = "; --report names them all" if report.unconverted > _MOST_UNCONVERTED else ""
-        yield f"Not text, and so not converted: {counted(report.unconverted, 'file')}{more}."
+        more = "; --report names them all" if report.unconverted > _MAX_UNCONVERTED else ""
+        yield f"Not text, and so not converted: {count_text(report.unconverted, 'file')}{more}."
     numbered = report.look_numbered
-    if numbered.total() >= max(_MANY, report.statuses.total() / _MANY):
+    if numbered.total() >= max(_NUMBERED_THRESHOLD, report.statuses.total() / _NUMBERED_THRESHOLD):
         styles = ",".join(style for style, _ in numbered.most_common())
         yield (
             f"{numbered.total():,} names seem to end in a version number. To have them as "
@@ -117,7 +120,7 @@ def _progress(report: Report) -> Iterator[None]:
             class Live(progress.Progress):
                 def get_renderables(self) -> Iterator[RenderableType]:
                     for task in self.task_ids:
-                        files = counted(report.statuses.total(), "file")
+                        files = count_text(report.statuses.total(), "file")
                         total = max(report.found, report.moved)
                         self.update(task, description=files, completed=report.moved, total=total)
                     yield from super().get_renderables()

@@ -1,4 +1,4 @@
-"""`fsgate serve`."""
+"""`fsgate serve`, which runs the gateway and handles its signals."""
 
 import asyncio
 import gc
@@ -15,8 +15,8 @@ import structlog
 
 from backends.errors import BadPassword, StoreError
 from gateway.cli import logs
-from gateway.cli.context import Context, asynchronous, print_table
-from gateway.config.first import USER, write_first_config
+from gateway.cli.context import Context, async_command, print_table
+from gateway.config.first_run import USER, write_first_config
 from gateway.core import Gateway
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import Listener
@@ -24,12 +24,12 @@ from protocols.transports.tcp import TcpAddress, TcpTransport
 
 log = structlog.get_logger()
 
-_MOST_DESCRIPTORS = 65536
+_MAX_DESCRIPTORS = 65536
 _SWITCH_INTERVAL = 0.0001
-"""How long a thread waits for the interpreter before it insists, in seconds.
+"""How long a thread waits for the GIL before it forces a switch, in seconds.
 
-A busy loop lets go at every system call, and takes it back before the thread has woken, which
-starts the wait anew. At Python's 5 ms the thread that commits could be passed over for seconds.
+A busy loop releases the GIL at every system call, and retakes it before the thread has woken, which
+restarts the wait. At Python's 5 ms the thread that commits could be passed over for seconds.
 """
 _HINTS = {
     "filestore-1977": "telnet {host} {port}",
@@ -58,7 +58,7 @@ _CHAOS_SCHEMES = {("qfile", "FILE"): "qfile", ("nfile", "NFILE"): "nfile+chaos"}
     envvar="FSGATE_LOG_LEVEL",
     help="The least that is logged. Debug adds each connection.",
 )
-@asynchronous
+@async_command
 async def serve(context: Context, log_format: str, log_level: str) -> None:
     """Run the gateway, until SIGINT or SIGTERM. SIGHUP reads the configuration again.
 
@@ -166,7 +166,7 @@ def _chaos_hint(gateway: Gateway, listener: Listener, user: str) -> str:
 
 def _raise_descriptor_limit() -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = _MOST_DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, _MOST_DESCRIPTORS)
+    wanted = _MAX_DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, _MAX_DESCRIPTORS)
     while soft != resource.RLIM_INFINITY and wanted > soft:
         try:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
@@ -176,7 +176,7 @@ def _raise_descriptor_limit() -> None:
 
 
 def _tell_systemd(state: str) -> None:
-    """For `Type=notify`: see sd_notify(3)."""
+    """Send a state to systemd, for a unit with `Type=notify`: see sd_notify(3)."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
             notifier.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)

@@ -1,4 +1,4 @@
-"""Ending a command in good order when a signal stops it."""
+"""Letting a command clean up when SIGTERM or SIGHUP stops it."""
 
 import asyncio
 import signal
@@ -12,10 +12,10 @@ from gateway.cli.context import complain
 
 
 @contextmanager
-def closing_when_stopped() -> Iterator[None]:
-    """SIGTERM and SIGHUP cancel the command, as Control-C does. A second one kills it.
+def cancel_on_signal() -> Iterator[None]:
+    """Make SIGTERM and SIGHUP cancel the command, as Control-C does. A repeated signal kills it.
 
-    One that is ignored, as under `nohup`, stays so.
+    A signal that is ignored, as under `nohup`, stays ignored.
     """
     task, stopped_by = asyncio.current_task(), 0
 

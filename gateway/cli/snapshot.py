@@ -10,9 +10,9 @@ import click
 
 from gateway.cli.context import (
     Context,
-    asynchronous,
+    async_command,
     complain,
-    counted,
+    count_text,
     json_option,
     print_json,
     print_table,
@@ -37,7 +37,7 @@ def snapshot() -> None:
 
 @snapshot.command()
 @click.argument("name", required=False)
-@asynchronous
+@async_command
 async def take(context: Context, name: str | None) -> None:
     """Keep the whole store as it is, until the snapshot is removed. No data is copied."""
     async with context.administer() as administration:
@@ -47,7 +47,7 @@ async def take(context: Context, name: str | None) -> None:
 
 @snapshot.command("list")
 @json_option
-@asynchronous
+@async_command
 async def list_(context: Context, as_json: bool) -> None:
     """Show when each was taken, in UTC, and what removing it alone would free."""
     async with context.administer(read_only=True) as administration:
@@ -67,7 +67,7 @@ async def list_(context: Context, as_json: bool) -> None:
 @click.argument("before", metavar="A")
 @click.argument("after", metavar="[B]", required=False)
 @json_option
-@asynchronous
+@async_command
 async def diff(context: Context, before: str, after: str | None, as_json: bool) -> None:
     """Show the paths added, changed and removed from A to B, which is by default the present."""
     async with context.administer(read_only=True) as administration:
@@ -82,7 +82,7 @@ async def diff(context: Context, before: str, after: str | None, as_json: bool) 
 @snapshot.command()
 @click.argument("name")
 @click.argument("locations", nargs=-1, required=True, metavar="store:/PATH...")
-@asynchronous
+@async_command
 async def restore(context: Context, name: str, locations: tuple[str, ...]) -> None:
     """Put files or trees back as the snapshot has them, with versions, attributes and aliases.
 
@@ -97,7 +97,7 @@ async def restore(context: Context, name: str, locations: tuple[str, ...]) -> No
     async with context.administer(apply_users=False, create=False) as administration:
         done = await administration.snapshots.restore(name, paths)
     same = f"; {done.unchanged:,} had not changed" * bool(done.unchanged)
-    click.echo(f"Restored {counted(done.restored, 'item')} from {name}{same}.")
+    click.echo(f"Restored {count_text(done.restored, 'item')} from {name}{same}.")
     for kept_in in done.kept_in:
         click.echo(f"What it replaced is kept. {_to_undo(kept_in, paths)}")
     for sentence in done.skipped:
@@ -108,7 +108,7 @@ async def restore(context: Context, name: str, locations: tuple[str, ...]) -> No
 
 @snapshot.command()
 @click.argument("name")
-@asynchronous
+@async_command
 async def remove(context: Context, name: str) -> None:
     """Remove a snapshot, and free what it alone kept."""
     async with context.administer(apply_users=False, create=False) as administration:
@@ -116,8 +116,10 @@ async def remove(context: Context, name: str) -> None:
 
 
 @asynccontextmanager
-async def precaution(places: Places) -> AsyncIterator[Callable[[Location, Path], Awaitable[None]]]:
-    """Gives a function to await before destroying something, which says how to undo that.
+async def undo_snapshot(
+    resolver: Places,
+) -> AsyncIterator[Callable[[Location, Path], Awaitable[None]]]:
+    """Yield a function to await before a removal. It takes a snapshot and prints how to undo.
 
     One automatic snapshot serves the whole command, if the store is set to take them.
     """
@@ -129,7 +131,7 @@ async def precaution(places: Places) -> AsyncIterator[Callable[[Location, Path],
         if isinstance(location, Past):
             raise GatewayError(f"{location.show(path)} can only be read.")
         if not names:
-            taken = await (await places.administration()).snapshots.take_automatic()
+            taken = await (await resolver.administration()).snapshots.take_automatic()
             names.append(taken.name if taken else None)
             if not taken and _context().config.store.snapshots:
                 complain("No snapshot could be taken first, so this cannot be undone.")
@@ -139,14 +141,14 @@ async def precaution(places: Places) -> AsyncIterator[Callable[[Location, Path],
     try:
         yield before
     except click.exceptions.Exit:
-        await _warn_if_gone(places, names)
+        await _warn_if_gone(resolver, names)
         raise
-    await _warn_if_gone(places, names)
+    await _warn_if_gone(resolver, names)
 
 
-async def _warn_if_gone(places: Places, names: list[str | None]) -> None:
+async def _warn_if_gone(resolver: Places, names: list[str | None]) -> None:
     for name in filter(None, names):
-        left = await (await places.administration()).snapshots.list(sizes=False)
+        left = await (await resolver.administration()).snapshots.list(sizes=False)
         if name not in [each.name for each in left]:
             complain(f"The store was so full that {name} had to give way; this cannot be undone.")
 

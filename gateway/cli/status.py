@@ -1,4 +1,4 @@
-"""`fsgate status`."""
+"""`fsgate status`, which prints the listeners, the clients and the state of the store."""
 
 import time
 from datetime import timedelta
@@ -9,8 +9,8 @@ from backends import Space
 from backends.maintenance.scrub import ScrubStatus
 from gateway.cli.context import (
     Context,
-    asynchronous,
-    counted,
+    async_command,
+    count_text,
     json_option,
     print_json,
     print_table,
@@ -22,7 +22,7 @@ from protocols.trace import printable
 
 @click.command()
 @json_option
-@asynchronous
+@async_command
 async def status(context: Context, as_json: bool) -> None:
     """Show the listeners, the clients and the space."""
     async with context.administer(apply_users=False, read_only=True) as administration:
@@ -43,9 +43,9 @@ async def status(context: Context, as_json: bool) -> None:
     click.echo()
     _print_store(found)
     if found.scrub.in_use:
-        click.echo(f"Scrub: {_scrubbing(found.scrub, found.running)}")
+        click.echo(f"Scrub: {_scrub_text(found.scrub, found.running)}")
     if found.archive:
-        click.echo(printable(f"Archive: {_archiving(found.archive, found.running)}"))
+        click.echo(printable(f"Archive: {_archive_text(found.archive, found.running)}"))
 
 
 def _print_listeners(found: Status) -> None:
@@ -98,10 +98,10 @@ def _print_chaosnet(found: ChaosnetStatus) -> None:
 
 
 def _print_store(found: Status) -> None:
-    click.echo(f"Space: {_room(found.space)}")
+    click.echo(f"Space: {_space_text(found.space)}")
     if len(found.partitions) > 1:
         for name, space in found.partitions.items():
-            click.echo(f"  Partition {name}: {_room(space)}")
+            click.echo(f"  Partition {name}: {_space_text(space)}")
     click.echo(f"Health: {found.health}" + "; run `fsgate check`" * (found.health == "damaged"))
     lines = [
         f"Device: {d.name}, {d.state}" + f" ({d.cause})" * bool(d.cause) for d in found.devices
@@ -111,20 +111,20 @@ def _print_store(found: Status) -> None:
         click.echo(printable(line))
 
 
-def _scrubbing(scrub: ScrubStatus, running: bool) -> str:
+def _scrub_text(scrub: ScrubStatus, running: bool) -> str:
     parts = [f"last finished {_when(scrub.finished)}" if scrub.finished else "never finished"]
     if scrub.progress is not None:
         parts.insert(0, f"{scrub.progress:.0%} done")
     elif scrub.due and running:
         parts.append(f"next {_when(scrub.due)}")
-    parts += [f"{counted(scrub.healed, 'bad place')} healed"] * bool(scrub.healed)
-    damage = f"DAMAGE in {counted(scrub.faults, 'place')}, which `fsgate check` will name"
+    parts += [f"{count_text(scrub.healed, 'bad place')} healed"] * bool(scrub.healed)
+    damage = f"DAMAGE in {count_text(scrub.faults, 'place')}, which `fsgate check` will name"
     return "; ".join(parts + [damage] * bool(scrub.faults))
 
 
-def _archiving(archive: ArchiveStatus, running: bool) -> str:
+def _archive_text(archive: ArchiveStatus, running: bool) -> str:
     said = f"last complete {_when(archive.finished)}" if archive.finished else "not yet complete"
-    said += f"; {counted(archive.copied, 'file')} copied" * bool(archive.copied)
+    said += f"; {count_text(archive.copied, 'file')} copied" * bool(archive.copied)
     said += f"; next {_when(archive.due)}" if archive.due and running else ""
     return said + f"; {archive.failed:,} FAILED. {archive.error}" * bool(archive.failed)
 
@@ -133,7 +133,7 @@ def _when(moment: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(moment))
 
 
-def _room(space: Space) -> str:
+def _space_text(space: Space) -> str:
     return f"{size_text(space.free)} free of {size_text(space.total)}"
 
 

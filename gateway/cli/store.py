@@ -6,8 +6,15 @@ import click
 
 from backends.maintenance import backup as images
 from backends.volume.mirror.state import ABSENCE
-from gateway.cli.context import Context, asynchronous, counted, json_option, print_json, size_text
-from gateway.control.server import require_vacant
+from gateway.cli.context import (
+    Context,
+    async_command,
+    count_text,
+    json_option,
+    print_json,
+    size_text,
+)
+from gateway.control.server import require_no_gateway
 from protocols.trace import printable
 
 
@@ -20,7 +27,7 @@ from protocols.trace import printable
     help="Restore this backup, instead of making an empty store.",
 )
 @click.option("--force", is_flag=True, help="Overwrite a store that is already there.")
-@asynchronous
+@async_command
 async def init(context: Context, image: Path | None, force: bool) -> None:
     """Format the configured backend, destroying whatever else it holds.
 
@@ -29,7 +36,7 @@ async def init(context: Context, image: Path | None, force: bool) -> None:
     """
     config = context.config
     if config.control:
-        require_vacant(config.control)
+        require_no_gateway(config.control)
     if image:
         await images.restore(image, config.store.backend, force)
         click.echo(f"Restored {image}.")
@@ -40,7 +47,7 @@ async def init(context: Context, image: Path | None, force: bool) -> None:
 @click.command()
 @click.option("--repair", is_flag=True, help="Heal from a mirror, or save what can be saved.")
 @json_option
-@asynchronous
+@async_command
 async def check(context: Context, repair: bool, as_json: bool) -> None:
     """Verify the tree, free space, quotas, reference counts and all data.
 
@@ -56,7 +63,7 @@ async def check(context: Context, repair: bool, as_json: bool) -> None:
         for kind, lines in findings.items():
             for line in lines:
                 click.echo(f"{kind}: {printable(line)}")
-        held = f"{counted(report.files, 'file')}, {size_text(report.bytes)}"
+        held = f"{count_text(report.files, 'file')}, {size_text(report.bytes)}"
         if report.problems and all(line.startswith(ABSENCE) for line in report.problems):
             click.echo(f"The devices in use are sound ({held}), but the mirror lacks one.")
         elif report.problems:
@@ -70,7 +77,7 @@ async def check(context: Context, repair: bool, as_json: bool) -> None:
 
 @click.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@asynchronous
+@async_command
 async def backup(context: Context, file: Path) -> None:
     """Write a consistent, verified image of the store to FILE, which must be new.
 
@@ -85,7 +92,7 @@ async def backup(context: Context, file: Path) -> None:
 
 @click.command()
 @json_option
-@asynchronous
+@async_command
 async def trim(context: Context, as_json: bool) -> None:
     """Give free space back: as holes in an image, or by telling a disk or an NBD server.
 

@@ -1,4 +1,4 @@
-"""`copy`, `export` and `import`."""
+"""`fsgate copy`, `export` and `import`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import click
 
 from backends.model import Kind
-from gateway.cli.arguments import follow_option, in_store, version_option, with_places
-from gateway.cli.prompts import patiently
+from gateway.cli.arguments import follow_option, require_store, version_option, with_resolver
+from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import reporting
 from gateway.convert.text import LINES, Form
 from gateway.convert.versions import STYLES
@@ -27,7 +27,7 @@ from gateway.textfile import read_text
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FORM = click.Choice(FORMS, case_sensitive=False)
-_NOT_AS_SERVED = (
+_RETURN_WARNING = (
     "fsgate: Lines will end in Return, and NFILE clients will see those as other characters. "
     "For them give --to-lines lf, or else --to-lines return."
 )
@@ -54,8 +54,8 @@ def _text_options(command: F) -> F:
     return command
 
 
-class _InOrder(click.Command):
-    """Click keeps each option's values apart, and filters count in the order they were given."""
+class _OrderedFiltersCommand(click.Command):
+    """Collects --include and --exclude into `rules` in the order given, which click loses."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         _, _, given = self.make_parser(ctx).parse_args(list(args))
@@ -73,7 +73,7 @@ def _styles(_: object, __: object, text: str | None) -> tuple[str, ...]:
     return styles
 
 
-@click.command(cls=_InOrder)
+@click.command(cls=_OrderedFiltersCommand)
 @click.argument("locations", nargs=-1, metavar="SRC... DST")
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Put SRC's contents into DST.")
 @_dry_run_option
@@ -107,9 +107,9 @@ def _styles(_: object, __: object, text: str | None) -> tuple[str, ...]:
 @click.option("--keep-binary", is_flag=True, help="With --text, leave other files unconverted.")
 @click.option("--from-words", type=_FORM, help="How the source keeps 36-bit words; else bits.")
 @click.option("--to-words", type=_FORM, help="How the destination is to keep them; else bits.")
-@with_places
+@with_resolver
 async def copy(
-    places: Places,
+    resolver: Places,
     locations: tuple[str, ...],
     recursive: bool,
     report_file: str | None,
@@ -132,14 +132,14 @@ async def copy(
     only = None if files_from is None else selection_of(await _lines_of(files_from))
     if only == {}:
         raise BadRequest(f"{files_from} names no files.")
-    places.read_only = options.dry_run or not destination.lower().startswith("store:")
-    origins = [await places.open(source) for source in sources]
-    target, trail = await places.open(destination, apart=True, new=True), None
+    resolver.read_only = options.dry_run or not destination.lower().startswith("store:")
+    origins = [await resolver.open(source) for source in sources]
+    target, trail = await resolver.open(destination, apart=True, new=True), None
     if follow:
-        start = places.trail()
+        start = resolver.trail()
         followed = [await start.follow(origin) for origin in origins]
         origins, trail = [place for place, _ in followed], followed[0][1]
-        target, _ = await places.trail().follow(target)
+        target, _ = await resolver.trail().follow(target)
     source, world = origins[0], target.location.world
     if any(origin.location is not source.location for origin in origins):
         raise BadRequest("All the sources of one copy must be in the same world and server.")
@@ -148,11 +148,11 @@ async def copy(
             f"--new-version needs a destination with versions, and {world.name} has none."
         )
     names = [await _versions(origin, version) for origin in origins]
-    _require_fitting(origins, [versions[-1] for versions in names], recursive, bool(only))
+    _check_sources(origins, [versions[-1] for versions in names], recursive, bool(only))
     top = names[0][-1]
     with reporting(report_file, options.dry_run, target.location.resumable) as report:
         if options.text and world.unix_form and options.text[1] == Form("nfile"):
-            click.echo(_NOT_AS_SERVED, err=True)
+            click.echo(_RETURN_WARNING, err=True)
         job = Copy(source, target, options, report)
         job.trail = trail
         if top.kind is Kind.DIRECTORY:
@@ -182,7 +182,7 @@ def _options(rules: list[tuple[bool, str]], text: bool, **given: Any) -> Options
     return options
 
 
-def _require_fitting(origins: list[Place], tops: list[Item], recursive: bool, only: bool) -> None:
+def _check_sources(origins: list[Place], tops: list[Item], recursive: bool, only: bool) -> None:
     for origin, top in zip(origins, tops, strict=True):
         if top.kind is not Kind.DIRECTORY:
             if only:
@@ -207,16 +207,16 @@ def _require_fitting(origins: list[Place], tops: list[Item], recursive: bool, on
     help="Pack the bag into one file, called DIR.",
 )
 @_report_option
-@with_places
+@with_resolver
 async def export(
-    places: Places, source: str, directory: str, form: str, report_file: str | None
+    resolver: Places, source: str, directory: str, form: str, report_file: str | None
 ) -> None:
     """Write a tree to a BagIt bag in DIR, with every version and attribute."""
     from gateway.bagit.exporting import export, export_packed
 
-    places.read_only = True
-    directory, place = _bag_directory(directory), await places.open(source)
-    store = in_store(place, "An export")
+    resolver.read_only = True
+    directory, place = _bag_directory(directory), await resolver.open(source)
+    store = require_store(place, "An export")
     with reporting(report_file, False, resumable=False) as report:
         if form == "directory":
             await export(store, place.path, directory, report)
@@ -230,9 +230,9 @@ async def export(
 @_dry_run_option
 @_overwrite_option
 @_report_option
-@with_places
+@with_resolver
 async def import_(
-    places: Places,
+    resolver: Places,
     directory: str,
     destination: str,
     dry_run: bool,
@@ -245,16 +245,19 @@ async def import_(
     """
     from gateway.bagit.importing import Import
 
-    places.read_only = dry_run
-    directory, place = _bag_directory(directory), await places.open(destination)
-    store, status = in_store(place, "An import"), await (await places.administration()).status()
+    resolver.read_only = dry_run
+    directory, place = _bag_directory(directory), await resolver.open(destination)
+    store, status = (
+        require_store(place, "An import"),
+        await (await resolver.administration()).status(),
+    )
     with reporting(report_file, dry_run) as report:
         job = Import(store, place.path, Options(overwrite, dry_run), report)
         await job.run(directory, status.partitions)
 
 
 async def _versions(place: Place, version: int) -> list[Item]:
-    """What a source names, with the one that it means last."""
+    """Return the versions to copy from a source, with the chosen or newest one last."""
     item = await place.location.get(place.path, follow=True, version=version)
     if item.deleted:
         raise Missing(f"That version of {place} is deleted; `undelete` brings it back.")
@@ -265,7 +268,7 @@ async def _versions(place: Place, version: int) -> list[Item]:
 
 async def _lines_of(name: str) -> list[str]:
     path = Path("/dev/stdin" if name == "-" else name)
-    return (await patiently(lambda: read_text(path))).split("\n")
+    return (await read_in_thread(lambda: read_text(path))).split("\n")
 
 
 def _bag_directory(text: str) -> str:

@@ -15,8 +15,8 @@ from gateway.accounts.from_filestore import UserFiles
 from gateway.accounts.from_yaml import GOVERNED, warn_if_governed
 from gateway.cli.context import (
     Context,
-    asynchronous,
-    counted,
+    async_command,
+    count_text,
     json_option,
     print_json,
     print_table,
@@ -24,7 +24,7 @@ from gateway.cli.context import (
 )
 from gateway.cli.group import group, group_token
 from gateway.cli.prompts import ask_new_password, piped_password
-from gateway.cli.signals import closing_when_stopped
+from gateway.cli.signals import cancel_on_signal
 from gateway.config.values import parse_home, parse_privileges, parse_public_key
 from gateway.errors import GatewayError
 from gateway.textfile import read_text
@@ -40,8 +40,8 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 @dataclass(frozen=True)
-class Description:
-    """An account as it is shown. Sizes are in bytes."""
+class AccountDescription:
+    """An account as `fsgate user list` and `show` print it. Sizes are in bytes."""
 
     name: str
     id: int
@@ -64,10 +64,10 @@ class Description:
     in_configuration: bool
 
 
-async def _describe(administration: "Administration", account: Account) -> Description:
+async def _describe(administration: "Administration", account: Account) -> AccountDescription:
     name_of, usage = administration.accounts.name_of, await administration.usage(account.name)
     states = {"": "closed", NULL: "null"}
-    return Description(
+    return AccountDescription(
         name=account.name,
         id=account.id,
         full_name=account.full_name,
@@ -90,7 +90,7 @@ async def _describe(administration: "Administration", account: Account) -> Descr
     )
 
 
-def _words(text: str) -> tuple[str, ...]:
+def _split_commas(text: str) -> tuple[str, ...]:
     return tuple(word for word in map(str.strip, text.split(",")) if word not in ("", "none"))
 
 
@@ -103,12 +103,12 @@ def _quota(text: str) -> int:
 
 
 def _partition_quotas(text: str) -> dict[str, int]:
-    pairs = [word.partition("=") for word in _words(text)]
+    pairs = [word.partition("=") for word in _split_commas(text)]
     return {name.upper(): size for name, _, quota in pairs if (size := _quota(quota)) >= 0}
 
 
 def _privileges(text: str) -> Privilege:
-    return parse_privileges(_words(text))
+    return parse_privileges(_split_commas(text))
 
 
 def _account_options(command: CommandT) -> CommandT:
@@ -118,8 +118,8 @@ def _account_options(command: CommandT) -> CommandT:
         ("--quota", _quota, "SIZE", "Such as 10MiB, or none."),
         ("--partition", str.upper, "LETTER", "Where the home is."),
         ("--partition-quotas", _partition_quotas, "A=SIZE,...", "A quota in each partition."),
-        ("--groups", _words, "GROUP,...", "All of its groups, or none."),
-        ("--acts-for", _words, "USER,...", "Users whose authority it also has, or none."),
+        ("--groups", _split_commas, "GROUP,...", "All of its groups, or none."),
+        ("--acts-for", _split_commas, "USER,...", "Users whose authority it also has, or none."),
         ("--supervisor", str, "NAME", "A user or group with an owner's rights in the home."),
         ("--privileges", _privileges, "WORD,...", "Of readall, bypass, bootarea, admin; or none."),
     ]
@@ -129,7 +129,7 @@ def _account_options(command: CommandT) -> CommandT:
 
 
 def _fields(accounts: Accounts, old: Iterable[int], options: dict[str, Any]) -> AccountFields:
-    """The options that were given, in the store's terms. `old` is the tokens already held."""
+    """Convert the given options to account fields. `old` is the account's present `groups`."""
     given: Any = {key: value for key, value in options.items() if value is not None}
     groups, acts_for = given.pop("groups", None), given.pop("acts_for", None)
     if groups is not None or acts_for is not None:
@@ -138,7 +138,7 @@ def _fields(accounts: Accounts, old: Iterable[int], options: dict[str, Any]) -> 
         named += [accounts.get(name).id for name in acts_for or ()]
         given["groups"] = tuple(dict.fromkeys(kept + named))
     if (supervisor := given.get("supervisor")) is not None:
-        given["supervisor"] = accounts.token_of(supervisor) if _words(supervisor) else NOBODY
+        given["supervisor"] = accounts.token_of(supervisor) if _split_commas(supervisor) else NOBODY
     if given.get("quota") == _UNLIMITED:
         given["quota"] = None
     fields: AccountFields = given
@@ -149,14 +149,14 @@ async def _ask_password(given: str | None) -> str:
     if given not in (None, "-"):
         return str(given)
     if sys.stdin.isatty():
-        with closing_when_stopped():
+        with cancel_on_signal():
             return await ask_new_password()
     if not (line := await piped_password()):
         raise click.UsageError("There is no password on standard input; give --password.")
     return line
 
 
-def _say_what_opens(account: Account) -> None:
+def _warn_if_edinburgh_closed(account: Account) -> None:
     if account.password and not account.filestore_password:
         cure = f"fsgate user passwd --filestore {account.name}"
         click.echo(f"Edinburgh logon is closed for {account.name}; to open it: {cure}")
@@ -172,7 +172,7 @@ user.add_command(group)
 
 @user.command("list")
 @json_option
-@asynchronous
+@async_command
 async def list_(context: Context, as_json: bool) -> None:
     """List the users."""
     async with context.administer(read_only=True) as administration:
@@ -198,7 +198,7 @@ async def list_(context: Context, as_json: bool) -> None:
 @user.command()
 @click.argument("name")
 @json_option
-@asynchronous
+@async_command
 async def show(context: Context, name: str, as_json: bool) -> None:
     """Show everything about a user."""
     async with context.administer(read_only=True) as administration:
@@ -226,7 +226,7 @@ def _text(value: object) -> str:
 @click.argument("names", nargs=-1, required=True, metavar="NAME...")
 @click.option("--password", help="With -, it is asked for, or read from standard input.")
 @_account_options
-@asynchronous
+@async_command
 async def add(context: Context, names: list[str], password: str | None, **options: Any) -> None:
     """Add users, and make their homes. One with no password cannot log on."""
     password = password and await _ask_password(password)
@@ -236,7 +236,7 @@ async def add(context: Context, names: list[str], password: str | None, **option
         for name in names:
             account = await accounts.add(name, password=password, **fields)
             click.echo(f"Added {name}, with the home {account.home}.")
-            _say_what_opens(account)
+            _warn_if_edinburgh_closed(account)
             if not password:
                 click.echo(f"To let {name} log on: fsgate user passwd {name}")
 
@@ -245,7 +245,7 @@ async def add(context: Context, names: list[str], password: str | None, **option
 @click.argument("name")
 @_account_options
 @click.option("--enable/--disable", "enabled", default=None, help="Whether it can be used at all.")
-@asynchronous
+@async_command
 async def set_(context: Context, name: str, **options: Any) -> None:
     """Change a user. What is not given stays as it is."""
     if all(value is None for value in options.values()):
@@ -258,7 +258,7 @@ async def set_(context: Context, name: str, **options: Any) -> None:
 
 @user.command()
 @click.argument("name")
-@asynchronous
+@async_command
 async def remove(context: Context, name: str) -> None:
     """Remove a user, and none of its files."""
     async with context.administer() as administration:
@@ -276,7 +276,7 @@ async def remove(context: Context, name: str) -> None:
 @click.option("--directory", is_flag=True, help="Set the 1977 directory password.")
 @click.option("--null", is_flag=True, help="With either of those: let any password match.")
 @click.option("--close", is_flag=True, help="Let no password match.")
-@asynchronous
+@async_command
 async def passwd(
     context: Context,
     name: str,
@@ -306,7 +306,7 @@ async def passwd(
             await accounts.set_directory_password(name, new)
         else:
             account = await accounts.set_password(name, new)
-            _say_what_opens(account)
+            _warn_if_edinburgh_closed(account)
             if account.filestore_password and not account.filestore_follows:
                 click.echo("The Edinburgh password is separate, and stays; see --filestore.")
 
@@ -339,7 +339,7 @@ async def _change_keys(context: Context, name: str, file: Path, *, adding: bool)
 @key.command("add")
 @click.argument("name")
 @click.argument("file", type=_FILE)
-@asynchronous
+@async_command
 async def add_key(context: Context, name: str, file: Path) -> None:
     """Give a user the keys in FILE, such as id_ed25519.pub."""
     await _change_keys(context, name, file, adding=True)
@@ -348,7 +348,7 @@ async def add_key(context: Context, name: str, file: Path) -> None:
 @key.command("remove")
 @click.argument("name")
 @click.argument("file", type=_FILE)
-@asynchronous
+@async_command
 async def remove_key(context: Context, name: str, file: Path) -> None:
     """Take the keys in FILE from a user."""
     await _change_keys(context, name, file, adding=False)
@@ -358,7 +358,7 @@ async def remove_key(context: Context, name: str, file: Path) -> None:
 @click.option("--user-ids", type=_FILE, help="A $UserIDs file: IDs, privileges and groups.")
 @click.option("--group-ids", type=_FILE, help="A $GroupIDs file: the groups' names.")
 @click.option("--user-data", type=_FILE, help="A $UserData file: homes and full names.")
-@asynchronous
+@async_command
 async def load(context: Context, **paths: Path | None) -> None:
     """Add or update users and groups from the 1988 paper's files.
 
@@ -369,9 +369,9 @@ async def load(context: Context, **paths: Path | None) -> None:
     files = UserFiles(**paths)
     async with context.administer() as administration:
         await files.load(administration.accounts)
-        for person in files.people.values():
-            changed = [*person.described, *(["groups", "privileges"] if person.id else [])]
-            warn_if_governed(administration.accounts.get(person.name), changed)
+        for record in files.users.values():
+            changed = [*record.fields, *(["groups", "privileges"] if record.id else [])]
+            warn_if_governed(administration.accounts.get(record.name), changed)
     for note in files.notes:
         click.echo(printable(note), err=True)
-    click.echo(f"Loaded {counted(len(files.people), 'user')}.")
+    click.echo(f"Loaded {count_text(len(files.users), 'user')}.")

@@ -1,4 +1,4 @@
-"""YAML as plain data, with every scalar as it was typed and the line that it was on."""
+"""Parsing YAML into plain data, keeping every scalar as text and noting each value's line."""
 
 import re
 from collections.abc import Mapping
@@ -10,59 +10,59 @@ import yaml
 from gateway.errors import ConfigError, Fault
 from gateway.textfile import read_text
 
-Place = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 """The keys and list positions that lead to a value."""
 
 _NULLS = ("", "~", "null", "Null", "NULL")
-_DEEPEST = 32
-_MOST_VALUES = 200_000
-"""Beyond one for each character of the file. A few lines of aliases can stand for any number."""
-_WORD = 256
-"""A long key or value counts once more for each so many characters."""
+_MAX_DEPTH = 32
+_MAX_VALUES = 200_000
+"""The limit on values, plus one per character. A few lines of aliases can expand without bound."""
+_CHARACTERS_PER_VALUE = 256
+"""A long key or value counts as one more value for each this many characters."""
 _ODD_BLANK = "[\u00a0\u202f\u3000]"
 _QUOTE_IT = "if it is part of a name or password, put that in quotes"
 
 
 @dataclass
 class Document:
-    """A configuration before it is checked, and the faults found in it so far."""
+    """A parsed configuration before validation, and the faults found in it so far."""
 
     data: object
     name: str = "configuration"
-    lines: dict[Place, int] = field(default_factory=dict)
+    lines: dict[KeyPath, int] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
     guessed: set[int] = field(default_factory=set)
-    """Lines whose meaning had to be guessed, and of which nothing more should be said."""
-    room: int = _MOST_VALUES
+    """Lines whose meaning had to be guessed. `add_fault` reports nothing more about them."""
+    budget: int = _MAX_VALUES
     """How many more keys and values may be read."""
 
-    def fault(self, place: Place, text: str) -> Fault:
-        """A fault at the line of `place`, or of the nearest thing that encloses it."""
+    def fault(self, place: KeyPath, text: str) -> Fault:
+        """Return a fault at the line of `place`, or of the nearest value that encloses it."""
         enclosing = (place[:length] for length in range(len(place), -1, -1))
         line = next((self.lines[outer] for outer in enclosing if outer in self.lines), 0)
         where = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place)
         return Fault(self.name, line, f"{where[1:]}: {text}" if where else text)
 
-    def complain(self, place: Place, text: str) -> None:
+    def add_fault(self, place: KeyPath, text: str) -> None:
         if (fault := self.fault(place, text)).line not in self.guessed:
             self.faults.append(fault)
 
-    def mistyped(self, line: int, text: str) -> None:
+    def add_typo(self, line: int, text: str) -> None:
         self.faults.append(Fault(self.name, line, text))
         self.guessed.add(line)
 
 
 def read_document(path: Path) -> Document:
-    """Raises `ConfigError` only if the file is too broken for the rest of it to be checked."""
+    """Parse the file. Raise `ConfigError` only if it is too broken for checking to continue."""
     text = read_text(path)
-    document = Document(None, str(path), room=_MOST_VALUES + len(text))
+    document = Document(None, str(path), budget=_MAX_VALUES + len(text))
     root = _compose(document, text)
     document.data = _value(document, root, ()) if root else None
     return document
 
 
 def _compose(document: Document, text: str) -> yaml.Node | None:
-    """Note each tab that YAML refuses, and carry on as if it were spaces."""
+    """Parse to YAML nodes. Record and skip over stray tabs, no-break spaces and Markdown fences."""
     lines = text.split("\n")
     for number, line in enumerate(lines):
         if re.match(rf"[ -]*(\w+:)?{_ODD_BLANK}", line):
@@ -72,7 +72,7 @@ def _compose(document: Document, text: str) -> yaml.Node | None:
             cause, lines[number] = "this ``` is Markdown, not YAML; remove the line", ""
         else:
             continue
-        document.mistyped(number + 1, cause)
+        document.add_typo(number + 1, cause)
     while True:
         try:
             root: yaml.Node | None = yaml.compose("\n".join(lines), yaml.BaseLoader)
@@ -87,7 +87,7 @@ def _compose(document: Document, text: str) -> yaml.Node | None:
             mark = error.problem_mark
             if mark and mark.line < len(lines) and lines[mark.line][mark.column :][:1] == "\t":
                 if lines[mark.line][mark.column :].strip()[:1] not in ("", "#"):
-                    document.mistyped(mark.line + 1, "YAML allows no tab here; use spaces instead")
+                    document.add_typo(mark.line + 1, "YAML allows no tab here; use spaces instead")
                 lines[mark.line] = lines[mark.line].expandtabs(2)
                 continue
         if number + 1 not in document.guessed:
@@ -96,7 +96,7 @@ def _compose(document: Document, text: str) -> yaml.Node | None:
 
 
 def _explain(error: yaml.MarkedYAMLError) -> tuple[int, str]:
-    """The line and cause of bad syntax. The text itself is left out: it may be a password."""
+    """Return a syntax error's line and cause, without quoting the text, which may be a password."""
     problem, context = error.problem or "", error.context or ""
     here = error.problem_mark.line if error.problem_mark else -1
     start = error.context_mark.line if error.context_mark else here
@@ -117,13 +117,13 @@ def _explain(error: yaml.MarkedYAMLError) -> tuple[int, str]:
     return here, "this does not line up with the lines above; check its indentation and quotes"
 
 
-def _value(document: Document, node: yaml.Node, place: Place) -> object:
+def _value(document: Document, node: yaml.Node, place: KeyPath) -> object:
     document.lines.setdefault(place, node.start_mark.line + 1)
-    if len(place) > _DEEPEST:
+    if len(place) > _MAX_DEPTH:
         raise ConfigError([document.fault(place[:2], "this is nested too deeply, or in itself")])
-    _weigh(document, node, place)
+    _spend_budget(document, node, place)
     if not node.tag.startswith("tag:yaml.org,2002:"):
-        document.complain(place, f"! starts a tag in YAML; {_QUOTE_IT}")
+        document.add_fault(place, f"! starts a tag in YAML; {_QUOTE_IT}")
     if isinstance(node, yaml.SequenceNode):
         return [_value(document, item, (*place, n)) for n, item in enumerate(node.value)]
     if isinstance(node, yaml.ScalarNode):
@@ -131,20 +131,22 @@ def _value(document: Document, node: yaml.Node, place: Place) -> object:
     return _mapping(document, node, place)
 
 
-def _weigh(document: Document, node: yaml.Node, place: Place) -> None:
-    document.room -= 1 + (len(node.value) // _WORD if isinstance(node.value, str) else 0)
-    if document.room < 0:
-        cause = f"aliases stand for over {_MOST_VALUES:,} keys and values by here; use fewer"
+def _spend_budget(document: Document, node: yaml.Node, place: KeyPath) -> None:
+    document.budget -= 1 + (
+        len(node.value) // _CHARACTERS_PER_VALUE if isinstance(node.value, str) else 0
+    )
+    if document.budget < 0:
+        cause = f"aliases stand for over {_MAX_VALUES:,} keys and values by here; use fewer"
         raise ConfigError([document.fault(place[:2], cause)])
 
 
-def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, object]:
+def _mapping(document: Document, node: yaml.Node, place: KeyPath) -> dict[str, object]:
     own: dict[str, object] = {}
     merged: dict[str, object] = {}
     in_password = False
     for key, item in node.value:
         line = key.start_mark.line + 1
-        _weigh(document, key, place)
+        _spend_budget(document, key, place)
         # What looks like a key may be the rest of a password, and must then not be shown.
         if in_password and _has_no_colon(key, item):
             cause = (
@@ -165,7 +167,7 @@ def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, obj
                 if isinstance(source, Mapping):
                     merged = {**source, **merged}
                 else:
-                    document.complain((*place, "<<"), "only a mapping can be merged")
+                    document.add_fault((*place, "<<"), "only a mapping can be merged")
         else:
             document.lines[*place, key.value] = line
             own[key.value] = _value(document, item, (*place, key.value))
@@ -173,6 +175,6 @@ def _mapping(document: Document, node: yaml.Node, place: Place) -> dict[str, obj
 
 
 def _has_no_colon(key: yaml.Node, item: yaml.Node) -> bool:
-    """Within braces, YAML takes any lone word for a key."""
+    """Return True for a lone word within braces, which YAML takes for a key."""
     text = key.end_mark.buffer or ""
     return ":" not in text[key.end_mark.pointer : item.start_mark.pointer]

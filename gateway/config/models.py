@@ -1,4 +1,4 @@
-"""The gateway's own parts of the YAML: users, transports, the console and the top level."""
+"""Pydantic models for the gateway's own YAML keys: users, transports, web, archive, top level."""
 
 import re
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ from protocols.transports.serial import SerialOptions
 from protocols.transports.tcp import TcpAddress, parse_address
 
 
-def _given(value: object) -> object:
+def _require_value(value: object) -> object:
     if value is None:
         raise ValueError(
             "YAML reads this as nothing; put the password in quotes, or remove the key for none"
@@ -69,16 +69,16 @@ Tcp = Annotated[TcpAddress, PlainValidator(parse_address)]
 Name = Annotated[str, AfterValidator(parse_account_name)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(as_list)]
 PublicKey = Annotated[str, AfterValidator(parse_public_key)]
-Password = Annotated[str | None, BeforeValidator(_given), Field(repr=False)]
+Password = Annotated[str | None, BeforeValidator(_require_value), Field(repr=False)]
 
 
 class UserOptions(Options):
-    """One entry of `users:`. Its passwords are the account's first ones."""
+    """One entry of `users:`. Its passwords are only the account's initial ones."""
 
     password: Annotated[Password, AfterValidator(_main_password)] = None
     password_env: str | None = None
     filestore_password: Annotated[Password, AfterValidator(_edinburgh_password)] = None
-    """With "", Edinburgh's null password, which anything matches."""
+    """An empty string is Edinburgh's null password, which anything matches."""
     directory_password: Annotated[Password, AfterValidator(_edinburgh_password)] = None
     public_keys: Annotated[tuple[PublicKey, ...], BeforeValidator(as_list)] = ()
     full_name: str = ""
@@ -94,7 +94,7 @@ class UserOptions(Options):
 
 
 class TransportOptions(Options):
-    """Where a listener listens: exactly one of these."""
+    """Where a listener listens. Exactly one transport must be given."""
 
     tcp: Tcp | None = None
     unix: HostPath | None = None
@@ -106,6 +106,8 @@ class TransportOptions(Options):
 
 
 class WebOptions(Options):
+    """The `web:` section, which configures the console."""
+
     tcp: Tcp = TcpAddress("127.0.0.1", 8037)
     hosts: tuple[str, ...] = ()
     """Names by which browsers reach the console, beyond `localhost` and its own address."""
@@ -113,8 +115,8 @@ class WebOptions(Options):
     """How long a logon lasts without being used."""
 
 
-def _lasting_location(text: str, info: ValidationInfo) -> str:
-    """A host path is relative to the file. Any other location is checked when it is opened."""
+def _archive_location(text: str, info: ValidationInfo) -> str:
+    """Resolve a host path against the file's directory. Other locations are checked when opened."""
     if re.match("(backup|snapshot|tar|zip):", text, re.IGNORECASE):
         raise ValueError("this cannot be added to at each period; give a directory, or a server")
     if re.match("store:|[a-z][-+_a-z0-9]*:/", text, re.IGNORECASE):
@@ -125,7 +127,7 @@ def _lasting_location(text: str, info: ValidationInfo) -> str:
 class ArchiveOptions(Options):
     """Where the files marked Archive are copied, and how often."""
 
-    to: Annotated[str, Field(min_length=1, repr=False), AfterValidator(_lasting_location)]
+    to: Annotated[str, Field(min_length=1, repr=False), AfterValidator(_archive_location)]
     every: Annotated[Duration, Field(gt=0)] = 86400
 
 
@@ -138,4 +140,4 @@ class Settings(Options):
     chaosnet: ChaosnetOptions | None = None
     archive: ArchiveOptions | None = None
     control: HostPath | None = None
-    """The control socket. By default it is beside the file, and named after it."""
+    """The control socket. By default it is the configuration file's path with the suffix .sock."""

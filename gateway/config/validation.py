@@ -1,4 +1,4 @@
-"""Checking part of a document against a model, and saying in plain words what is wrong."""
+"""Validating part of a document with a pydantic model, and rewording the errors plainly."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from backends.devices import Backend
-from gateway.config.document import Document, Place
+from gateway.config.document import Document, KeyPath
 from gateway.config.values import suggestion
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -31,25 +31,25 @@ _PLAIN_WORDS = {
 }
 
 
-def complain_of_key(document: Document, place: Place, known: Collection[str]) -> None:
+def report_unknown_key(document: Document, place: KeyPath, known: Collection[str]) -> None:
     key = str(place[-1])
     word, *stuck = re.split(r"[:=]|(?<=password)\s", key, maxsplit=1, flags=re.IGNORECASE)
     if stuck:  # What follows may be a password.
         document.lines[*place[:-1], word] = document.fault(place, "").line
-        document.complain((*place[:-1], word), "put a colon and a space after the key")
+        document.add_fault((*place[:-1], word), "put a colon and a space after the key")
     else:
-        document.complain(place, f"there is no such key; {suggestion(key, known)}")
+        document.add_fault(place, f"there is no such key; {suggestion(key, known)}")
 
 
 def validate(
     document: Document,
-    place: Place,
+    place: KeyPath,
     model: type[ModelT],
     data: object,
     base: Path,
     other_keys: Collection[str] = (),
 ) -> ModelT | None:
-    """The data as a `model`; or None, with its faults added to the document."""
+    """Return the data as a `model`, or add its faults to the document and return None."""
     try:
         return model.model_validate({} if data is None else data, context={"base": base})
     except ValidationError as failure:
@@ -59,16 +59,16 @@ def validate(
         if error["type"] == "extra_forbidden":
             *outer, key = error["loc"]
             known = [*_keys_at(model, data, tuple(outer)), *(() if outer else other_keys)]
-            complain_of_key(document, (*place, *error["loc"]), known)
+            report_unknown_key(document, (*place, *error["loc"]), known)
             meant |= {(*outer, close) for close in get_close_matches(str(key).lower(), known, 1)}
     for error in errors:
         if error["type"] != "extra_forbidden" and error["loc"] not in meant:
-            document.complain((*place, *_steps(data, error)), _cause(error))
+            document.add_fault((*place, *_steps(data, error)), _cause(error))
     return None
 
 
-def _steps(data: Any, error: ErrorDetails) -> Place:
-    """The error's place in the data, without the labels that pydantic adds for unions and keys."""
+def _steps(data: Any, error: ErrorDetails) -> KeyPath:
+    """Return the error's key path, without the labels that pydantic adds for unions and keys."""
     steps = []
     for step in error["loc"]:
         if _holds(data, step):
@@ -94,8 +94,8 @@ def _cause(error: ErrorDetails) -> str:
     return _PLAIN_WORDS.get(error["type"]) or message[0].lower() + message[1:]
 
 
-def _keys_at(annotation: Any, data: Any, place: Place) -> list[str]:
-    """The keys of the model that describes `place`, within data of this type."""
+def _keys_at(annotation: Any, data: Any, place: KeyPath) -> list[str]:
+    """Return the valid keys at `place`, within data of the type `annotation`."""
     if annotation is Backend and isinstance(data, Mapping):
         points = entry_points(group="fsgate.backends")
         chosen = [point for point in points if point.name == str(data.get("type")).lower()]

@@ -1,4 +1,4 @@
-"""Values that a person types, in the YAML or after a command's option, and their faults' cures."""
+"""Parsers for values typed in the YAML, in a command's options or in the web console."""
 
 import base64
 from collections.abc import Collection
@@ -15,7 +15,7 @@ PRIVILEGES = {str(privilege.name).lower(): privilege for privilege in Privilege}
 
 
 def suggestion(wrong: str, known: Collection[str]) -> str:
-    """The cure for a word that is not one of those known."""
+    """Return advice for an unknown word: the closest known word, or else a list of them all."""
     by_folded = {word.lower(): word for word in known}
     if close := get_close_matches(wrong.lower().replace("-", "_"), by_folded, 1):
         return f"did you mean `{by_folded[close[0]]}`?"
@@ -34,7 +34,7 @@ def parse_privileges(value: object) -> Privilege:
 
 
 def parse_public_key(line: str) -> str:
-    """One line of an OpenSSH `.pub` file, whose second field repeats the first within it."""
+    """Check and return a line of an OpenSSH `.pub` file. The encoded key must repeat its type."""
     kind, encoded, *_ = *line.split(), "", ""
     try:
         blob = base64.b64decode(encoded, validate=True)
@@ -68,5 +68,5 @@ def parse_home(path: str) -> str:
 
 
 def as_list(value: object) -> object:
-    """One item may stand for a list of one, and nothing for a list of none."""
+    """Turn a string into a list of one, and None into an empty list. Leave other values alone."""
     return [] if value is None else [value] if isinstance(value, str) else value

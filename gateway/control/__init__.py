@@ -1,1 +1,1 @@
-"""The control socket: what a command may ask of a running gateway, and how it crosses."""
+"""The control socket, over which commands call a running gateway: server, client and codec."""

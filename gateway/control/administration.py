@@ -1,4 +1,4 @@
-"""Everything that a command may ask of the store and its gateway."""
+"""The operations that a command may call on the store and its gateway."""
 
 import asyncio
 from contextlib import ExitStack
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from backends import Session, Store, Usage
-from gateway.status import NamesOf, StatusNow
+from gateway.status import NamesGetter, StatusGetter
 from protocols.site import Site
 from protocols.trace import TraceEvent
 
@@ -20,13 +20,13 @@ _TRACE_BACKLOG = 4096
 
 @dataclass(frozen=True)
 class TraceFilter:
-    """Which traffic is wanted. Each part that is empty lets everything through."""
+    """Selects the events to trace. An empty field matches everything."""
 
     protocols: tuple[str, ...] = ()
     clients: tuple[str, ...] = ()
-    """Each a client's number, its address, or that without the port."""
+    """Each is a client's number, its host:port, or its host."""
 
-    def passes(self, event: TraceEvent) -> bool:
+    def matches(self, event: TraceEvent) -> bool:
         known_as = {str(event.client), event.peer, event.peer.rpartition(":")[0].strip("[]")}
         return (not self.protocols or event.protocol in self.protocols) and (
             not self.clients or not known_as.isdisjoint(self.clients)
@@ -34,9 +34,12 @@ class TraceFilter:
 
 
 class Administration:
-    """Its coroutines, and those of `session`, `accounts` and `snapshots`, cross the socket."""
+    """One command's access to the store, as its administrator.
 
-    def __init__(self, site: Site, status: StatusNow, names: NamesOf) -> None:
+    Its coroutines, and those of `session`, `accounts` and `snapshots`, work over the socket too.
+    """
+
+    def __init__(self, site: Site, status: StatusGetter, names: NamesGetter) -> None:
         self.session = site.store.administrator()
         self.accounts = site.store.accounts
         self.snapshots = site.store.snapshots
@@ -58,14 +61,14 @@ class Administration:
         return await self._site.store.check(repair)
 
     async def backup(self, path: Path) -> int:
-        """The gateway writes the image itself, so `path` must be absolute."""
+        """Write a backup and return its size. `path` must be absolute, as the gateway opens it."""
         return await self._site.store.backup(path)
 
     async def trim(self) -> list["Trimmed"]:
         return await self._site.store.trim()
 
     async def open_snapshot(self, name: str) -> Session:
-        """The administrator's session in a snapshot, which lasts until `close`."""
+        """Return an administrator's session in a snapshot, which stays open until `close`."""
         if name not in self._opened:
             self._opened[name] = await self.snapshots.open(name)
         return self._opened[name].administrator()
@@ -78,7 +81,7 @@ class Administration:
 
     async def start_tracing(self, wanted: TraceFilter) -> None:
         def watcher(event: TraceEvent) -> None:
-            if not wanted.passes(event):
+            if not wanted.matches(event):
                 return
             if len(self._events) < _TRACE_BACKLOG:
                 self._events.append(event)
@@ -89,7 +92,7 @@ class Administration:
         self._tracing.enter_context(self._site.tracer.watch(watcher))
 
     async def traced(self) -> tuple[list[TraceEvent], int]:
-        """Wait for traffic. The number is of later events, which there was no room to keep."""
+        """Wait for trace events. Return them, and how many later ones overflowed the backlog."""
         await self._more.wait()
         self._more.clear()
         found, self._events, self._missed = (self._events, self._missed), [], 0

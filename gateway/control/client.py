@@ -18,9 +18,11 @@ _GARBLED = "The gateway's answer made no sense; if fsgate was upgraded, restart 
 
 
 class Connection:
+    """The client's end of the control socket, which matches replies to calls by number."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self.on_state: dict[int, Callable[[OpeningState], None]] = {}
-        """For each open file's handle, who is told how each call has left it."""
+        """For each open file's handle, a callback that is given its state after each call."""
         self._writer = writer
         self._numbers = itertools.count(1)
         self._waiting: dict[int, asyncio.Future[Any]] = {}
@@ -29,7 +31,7 @@ class Connection:
 
     @classmethod
     async def open(cls, path: Path) -> Self | None:
-        """None means that no gateway is there."""
+        """Connect to the socket. Return None if no gateway is listening there."""
         try:
             connection = unix.connect(path)
         except PermissionError:
@@ -42,7 +44,7 @@ class Connection:
         return cls(*await asyncio.open_unix_connection(sock=connection, limit=codec.BUFFER))
 
     async def close(self) -> None:
-        """Hang up, and wait until the gateway has let go of what was left open."""
+        """Disconnect, and wait until the gateway has released whatever was left open."""
         try:
             if not self._writer.is_closing():
                 with suppress(OSError):
@@ -73,7 +75,7 @@ class Connection:
         arguments: tuple[Any, ...],
         keywords: Mapping[str, Any],
     ) -> int:
-        """Make a call without waiting for its answer."""
+        """Send a call without waiting for its reply, and return the call's number."""
         number = next(self._numbers)
         message = codec.encode((number, target, method, arguments, keywords))
         if not self._writer.is_closing():

@@ -43,13 +43,13 @@ _TYPES = {
     " PeerStatus Status Traffic",
     "protocols.trace": "TraceEvent",
 }
-_HOMES = {name: module for module, names in _TYPES.items() for name in names.split()}
+_MODULE_OF = {name: module for module, names in _TYPES.items() for name in names.split()}
 _ERRORS = {"GatewayError": "gateway.errors", "ConsoleError": "protocols.site"}
 
 
 @dataclass(frozen=True, slots=True)
 class OpeningState:
-    """What stands for an open file, and what a caller can learn of it without asking."""
+    """An open file's handle, with the attributes that its proxy keeps a copy of."""
 
     handle: int
     entry: Entry
@@ -65,7 +65,7 @@ def encode(message: object) -> list[Buffer]:
 
 
 async def receive(reader: asyncio.StreamReader) -> Any:
-    """The next message. Raises `EOFError` at the end, and `ValueError` for nonsense."""
+    """Return the next message. Raise `EOFError` at the end, and `ValueError` if it is malformed."""
     text_length, blob_length = _LENGTHS.unpack(await reader.readexactly(_LENGTHS.size))
     if text_length >= 2**32:
         raise ValueError("this is not a control message")
@@ -81,18 +81,18 @@ def decode(text: bytes, blobs: bytes) -> Any:
 
 
 def _flatten(value: Any, blobs: list[Buffer]) -> object:
-    """A plain value stands for itself. Anything else is its type's name and its content."""
+    """Return a JSON scalar as it is, and anything else as (type name, content)."""
     kind = type(value)
     if kind in _PLAIN:
         return value
-    if kind.__name__ in _HOMES:
+    if kind.__name__ in _MODULE_OF:
         if isinstance(value, Enum):
             return kind.__name__, value.value
         parts = {name: getattr(value, name) for name in _field_names(kind.__name__)}
         return kind.__name__, {
             name: part if type(part) in _PLAIN else _flatten(part, blobs)
             for name, part in parts.items()
-            if part is not None or kind is not Attributes  # Most of whose fields are left out.
+            if part is not None or kind is not Attributes  # Most of its fields are None.
         }
     if kind in (tuple, list):
         return kind.__name__, [_flatten(item, blobs) for item in value]
@@ -118,7 +118,7 @@ def _build(flat: Any, blobs: bytes) -> Any:
     if type(flat) in _PLAIN:
         return flat
     name, content = flat
-    if name in _HOMES:
+    if name in _MODULE_OF:
         if not isinstance(content, dict):
             return _type(name)(content)
         return _type(name)(
@@ -147,8 +147,8 @@ def _build(flat: Any, blobs: bytes) -> Any:
     raise KeyError(name)
 
 
-def crosses(error: Exception) -> bool:
-    """Whether this error is one that the other side can raise again."""
+def can_encode(error: Exception) -> bool:
+    """Return True if the error can be sent over the socket, and raised again by the client."""
     return isinstance(error, OSError) or _known_error(type(error)) is not None
 
 
@@ -167,7 +167,7 @@ def _error_type(name: str) -> type[Exception]:
 
 
 def _detail(value: object) -> list[str] | str | None:
-    """An error's attribute: text, or the names of a path."""
+    """Convert an error's attribute to text, or to a list if it is a path's tuple of names."""
     return list(map(str, value)) if isinstance(value, tuple) else _text(value)
 
 
@@ -177,7 +177,7 @@ def _text(value: object) -> str | None:
 
 @cache
 def _type(name: str) -> Any:
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_MODULE_OF[name]), name)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Stand-ins for the store's own objects, which pass each call over the control socket."""
+"""Proxies for the store's objects, which forward each call over the control socket."""
 
 import asyncio
 import inspect
@@ -17,7 +17,7 @@ from gateway.errors import GatewayError
 
 
 class _Remote:
-    """Any method that a subclass lacks is a call to the object that it stands for."""
+    """A proxy that forwards any public method it does not define to the gateway's object."""
 
     def __init__(self, connection: Connection, target: str | int) -> None:
         self._connection = connection
@@ -34,6 +34,8 @@ class _Remote:
 
 
 class RemoteAdministration(_Remote):
+    """A proxy for an `Administration`. Make one with `over`."""
+
     def __init__(self, connection: Connection) -> None:
         super().__init__(connection, "administration")
         self.session = RemoteSession(connection)
@@ -51,6 +53,8 @@ class RemoteAdministration(_Remote):
 
 
 class RemoteSession(_Remote):
+    """A proxy for a `Session`. It fetches a listing one page at a time."""
+
     def __init__(
         self, connection: Connection, target: str = "session", extras: str = "extras"
     ) -> None:
@@ -80,7 +84,7 @@ class RemoteSession(_Remote):
 
 
 class RemoteOpening(_Remote):
-    """A `Reader` or a `Writer`."""
+    """A proxy for a `Reader` or a `Writer`."""
 
     entry: Entry
     size: int
@@ -89,8 +93,8 @@ class RemoteOpening(_Remote):
 
     def __init__(self, connection: Connection, state: OpeningState) -> None:
         super().__init__(connection, state.handle)
-        connection.on_state[state.handle] = self._become
-        self._become(state)
+        connection.on_state[state.handle] = self._update_state
+        self._update_state(state)
 
     async def __aenter__(self) -> Self:
         return self
@@ -111,7 +115,7 @@ class RemoteOpening(_Remote):
     async def chunks(
         self, offset: int = 0, count: int | None = None
     ) -> AsyncGenerator[memoryview, None]:
-        """Each piece is asked for while the one before is being used."""
+        """Yield the content in pieces, requesting each while the caller uses the one before."""
         end = self.size if count is None else min(self.size, offset + count)
 
         def ask(at: int) -> asyncio.Task[bytes]:
@@ -129,7 +133,7 @@ class RemoteOpening(_Remote):
             if not coming.cancel() and not coming.cancelled():
                 coming.exception()
 
-    def _become(self, state: OpeningState) -> None:
+    def _update_state(self, state: OpeningState) -> None:
         self.entry, self.size, self.bits = state.entry, state.size, state.bits
         self.closed = state.closed
         if state.closed:
@@ -137,7 +141,7 @@ class RemoteOpening(_Remote):
 
 
 class RemoteAccounts(_Remote):
-    """Questions are answered from a copy of the register, which each change here renews."""
+    """A proxy for `Accounts`. Look-ups use a local copy, updated after each change made here."""
 
     def __init__(self, connection: Connection) -> None:
         super().__init__(connection, "accounts")
@@ -166,7 +170,7 @@ class RemoteAccounts(_Remote):
 
 
 class _AccountsCopy(Accounts):
-    """Accounts that can only be read."""
+    """An `Accounts` with no store behind it, so that only its look-ups work."""
 
     def __init__(self, register: Register) -> None:
         self._register = register

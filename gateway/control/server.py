@@ -1,8 +1,8 @@
 """The control socket, through which commands reach the store that a gateway holds open.
 
 A call is `(number, target, method, arguments, keywords)`, where the target is a name or an open
-file's handle. Its reply is `(number, result or error, the state of that file)`. Calls run side
-by side, in the order of their starting, so that their changes share commits.
+file's handle. Its reply is `(number, result or error, the state of that file)`. Calls start in
+order and run concurrently, so that their changes share commits.
 """
 
 import asyncio
@@ -29,7 +29,8 @@ _IN_FLIGHT = 1024
 _PAGE = 256
 
 
-def require_vacant(path: Path) -> None:
+def require_no_gateway(path: Path) -> None:
+    """Raise `GatewayError` if a gateway answers at this socket, or the path is unusable."""
     try:
         taken = answers(path)
     except OSError as error:
@@ -49,6 +50,8 @@ def _unusable(path: Path, error: OSError) -> GatewayError:
 
 
 class ControlServer:
+    """Listens on the control socket, and gives each connection its own `Administration`."""
+
     _server: asyncio.Server
 
     def __init__(self, administration: Callable[[], Administration], bound: BoundSocket) -> None:
@@ -73,14 +76,14 @@ class ControlServer:
         await _cancel(self._tasks)
 
     def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        task = asyncio.create_task(_Conversation(self._administration(), writer).hold(reader))
+        task = asyncio.create_task(_ServerConnection(self._administration(), writer).serve(reader))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         task.add_done_callback(lambda _: writer.transport.abort())
 
 
-class _Conversation:
-    """One command's connection. Whatever it leaves open is aborted when it goes."""
+class _ServerConnection:
+    """Serves one command's connection. Files left open are aborted when it disconnects."""
 
     def __init__(self, administration: Administration, writer: asyncio.StreamWriter) -> None:
         self._writer = writer
@@ -88,7 +91,7 @@ class _Conversation:
         self._openings: dict[int, Reader | Writer] = {}
         self._handles = itertools.count(1)
         self._calls: set[asyncio.Task[None]] = set()
-        self._room = asyncio.Semaphore(_IN_FLIGHT)
+        self._slots = asyncio.Semaphore(_IN_FLIGHT)
         self._targets: dict[str, object] = {
             "administration": administration,
             "session": administration.session,
@@ -97,10 +100,10 @@ class _Conversation:
             "extras": _Extras(administration.session, administration.accounts),
         }
 
-    async def hold(self, reader: asyncio.StreamReader) -> None:
+    async def serve(self, reader: asyncio.StreamReader) -> None:
         try:
             while True:
-                await self._room.acquire()
+                await self._slots.acquire()
                 task = asyncio.create_task(self._answer(*await codec.receive(reader)))
                 self._calls.add(task)
                 task.add_done_callback(self._calls.discard)
@@ -122,10 +125,10 @@ class _Conversation:
             if isinstance(result, Reader | Writer):
                 result = self._state(next(self._handles), result)
             elif isinstance(result, Session):
-                result = self._admit(result)
+                result = self._add_session(result)
         except Exception as error:
             result = error
-            if not codec.crosses(error):
+            if not codec.can_encode(error):
                 log.exception("control call failed", method=method)
                 result = GatewayError(f"The gateway failed ({error!r}); its log has more.")
         state = self._state(int(target), opening) if opening else None
@@ -137,7 +140,7 @@ class _Conversation:
             self._writer.writelines(reply)
             with suppress(OSError):
                 await self._writer.drain()
-        self._room.release()
+        self._slots.release()
 
     def _method(self, target: Reader | Writer | str | int, name: str) -> Any:
         if isinstance(target, int):
@@ -149,8 +152,8 @@ class _Conversation:
             raise GatewayError(f"The gateway cannot {name}; if fsgate was upgraded, restart it.")
         return found
 
-    def _admit(self, session: Session) -> tuple[str, str]:
-        """Make targets of another session and its extras, and return their names."""
+    def _add_session(self, session: Session) -> tuple[str, str]:
+        """Register another session and its `_Extras` as call targets, and return their names."""
         number = next(self._handles)
         own, extras = f"session {number}", f"extras {number}"
         self._targets |= {own: session, extras: _Extras(session, self._administration.accounts)}
@@ -164,7 +167,7 @@ class _Conversation:
 
 
 class _Extras:
-    """Calls that stand in for attributes and generators, which cannot cross as they are."""
+    """Coroutines that expose attributes and generators, which cannot be called over the socket."""
 
     def __init__(self, session: Session, accounts: Accounts) -> None:
         self._session = session
@@ -177,7 +180,7 @@ class _Extras:
         self._session.patience = seconds
 
     async def page(self, *arguments: Any, **keywords: Any) -> tuple[list[Entry], bool]:
-        """The start of a listing, and whether there is more. An error comes after its entries."""
+        """Return a listing's first page, and whether more follows. Defer an error to the next."""
         page: list[Entry] = []
         try:
             async with aclosing(self._session.list(*arguments, **keywords)) as entries:

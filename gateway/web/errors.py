@@ -1,4 +1,4 @@
-"""Every refusal as an HTTP status and a sentence, in JSON."""
+"""Middleware that turns each exception into an HTTP status and a JSON error message."""
 
 from http import HTTPStatus
 
@@ -30,27 +30,29 @@ _STATUS: dict[type, HTTPStatus] = {
 
 
 @web.middleware
-async def explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def handle_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except errors.StoreError as error:
         status = next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
-        return _refusal(status, str(error), type(error).__name__)
+        return _error_response(status, str(error), type(error).__name__)
     except ValidationError as error:
         fault = error.errors()[0]
         field = ".".join(map(str, fault["loc"])) or "The request"
         cause = fault["msg"].removeprefix("Value error, ")
-        return _refusal(HTTPStatus.BAD_REQUEST, f"{field}: {cause}.")
+        return _error_response(HTTPStatus.BAD_REQUEST, f"{field}: {cause}.")
     except web.HTTPError as error:
-        return _refusal(error.status, error.text or error.reason)
+        return _error_response(error.status, error.text or error.reason)
     except (TimeoutError, ConnectionError, HttpProcessingError, web.RequestPayloadError):
-        response = _refusal(HTTPStatus.REQUEST_TIMEOUT, "The request did not all arrive.")
+        response = _error_response(HTTPStatus.REQUEST_TIMEOUT, "The request did not all arrive.")
         response.force_close()
         return response
     except Exception:
         log.exception("web request failed", route=printable(request.path))
-        return _refusal(HTTPStatus.INTERNAL_SERVER_ERROR, "The gateway failed; its log says why.")
+        return _error_response(
+            HTTPStatus.INTERNAL_SERVER_ERROR, "The gateway failed; its log says why."
+        )
 
 
-def _refusal(status: int, sentence: str, kind: str | None = None) -> web.Response:
+def _error_response(status: int, sentence: str, kind: str | None = None) -> web.Response:
     return web.json_response({"error": printable(sentence), "kind": kind}, status=status)

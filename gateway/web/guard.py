@@ -1,4 +1,4 @@
-"""Keeping other sites' pages out of the console, and stored content out of the browser."""
+"""Browser security for the console: response headers, and checks of the host and origin."""
 
 from collections.abc import Iterable
 from ipaddress import ip_address
@@ -27,7 +27,7 @@ async def add_headers(request: web.Request, response: web.StreamResponse) -> Non
 
 
 def guard(hosts: Iterable[str]) -> Middleware:
-    """Refuse a request for any other host, as DNS rebinding makes, or from any other site."""
+    """Return middleware that refuses an unknown Host (DNS rebinding), and cross-site requests."""
     names = {"localhost", *map(_host_of, hosts)} - {""}
 
     @web.middleware
@@ -62,12 +62,12 @@ def _is_own_address(host: str, request: web.Request) -> bool:
 
 
 def _is_cross_site(request: web.Request, host: str) -> bool:
-    """Another port of the same host is another site here, though its requests carry our cookie."""
+    """Return True for another origin, even another port of this host, which gets our cookie."""
     if request.method == "GET" and request.path == "/":
         return False  # Anyone may link to the front page.
     if request.headers.get("Sec-Fetch-Site", "none") not in ("same-origin", "none"):
         return True
     if request.headers.get("Origin") not in (None, f"http://{host}", f"https://{host}"):
         return True
-    # No form can send JSON, and no other site's script may without asking first.
+    # No form can send JSON, and no other site's script may without a CORS preflight.
     return request.method == "POST" and request.content_type != "application/json"

@@ -1,6 +1,6 @@
-"""Work that takes a while. Its answer is lines of JSON, and only the last says that it is done.
+"""Long-running requests, which stream lines of JSON. Only the last line reports success.
 
-A job lasts as long as its request, so a browser cancels one by hanging up.
+A job lasts as long as its request, so a browser cancels one by disconnecting.
 """
 
 import asyncio
@@ -21,8 +21,8 @@ from protocols.trace import printable
 
 log = structlog.get_logger()
 
-MOST_FOR_AN_ACCOUNT = 8
-_PROBLEMS_TOLD = 100
+MAX_JOBS_PER_ACCOUNT = 8
+_MAX_PROBLEMS = 100
 _INTERVAL = 0.25
 
 Send = Callable[[object], Awaitable[None]]
@@ -30,7 +30,7 @@ Send = Callable[[object], Awaitable[None]]
 
 @dataclass
 class Tally:
-    """How far a job has got. `size` is in bytes."""
+    """A job's progress counters. `size` is in bytes."""
 
     files: int = 0
     folders: int = 0
@@ -38,30 +38,30 @@ class Tally:
     skipped: int = 0
     failed: int = 0
     problems: list[str] = field(default_factory=list)
-    """Why, for the first of those that failed."""
+    """The messages of the first failures."""
 
     def fail(self, sentence: str) -> None:
         self.failed += 1
-        if len(self.problems) < _PROBLEMS_TOLD:
+        if len(self.problems) < _MAX_PROBLEMS:
             self.problems.append(printable(sentence))
 
-    def excuses(self, error: StoreError) -> bool:
-        """Whether the job goes on. It does not if the store would refuse all the rest too."""
+    def can_continue(self, error: StoreError) -> bool:
+        """Return False if the error should end the job, since every later entry would fail too."""
         return not isinstance(error, LogonEnded | NoRoom | ReadOnly)
 
     @contextmanager
     def attempt(self, path: str) -> Iterator[None]:
-        """Note the store's refusal of one entry."""
+        """Record a `StoreError` as a failure of `path`, and suppress it if the job can continue."""
         try:
             yield
         except StoreError as error:
-            if not self.excuses(error):
+            if not self.can_continue(error):
                 raise
             self.fail(str(error) if path in str(error) else f"{path}: {error}")
 
 
-class Crew:
-    """Makes small changes many at a time, so that they share a commit."""
+class ChangeBatch:
+    """Runs small changes concurrently in batches, so that they share a commit."""
 
     def __init__(self, tally: Tally, size: int = 128) -> None:
         self._tally, self._size = tally, size
@@ -85,17 +85,19 @@ class Crew:
 
 
 class Jobs:
+    """Limits how many jobs each account may run, and streams their responses."""
+
     def __init__(self, site: Site) -> None:
         self._site = site
         self._running = Counter[int]()
 
     @contextmanager
-    def place(self, session: Session) -> Iterator[None]:
-        """Count a job against its account, from before its selection is read."""
+    def slot(self, session: Session) -> Iterator[None]:
+        """Take one of the account's job slots, or raise 429. Call it before reading the body."""
         account = session.account.id if session.account else 0
-        if self._running[account] >= MOST_FOR_AN_ACCOUNT:
+        if self._running[account] >= MAX_JOBS_PER_ACCOUNT:
             raise web.HTTPTooManyRequests(
-                text=f"This account has {MOST_FOR_AN_ACCOUNT} jobs under way; let one finish."
+                text=f"This account has {MAX_JOBS_PER_ACCOUNT} jobs under way; let one finish."
             )
         self._running[account] += 1
         try:
@@ -104,10 +106,10 @@ class Jobs:
             self._running[account] -= 1
 
     @asynccontextmanager
-    async def lines(
+    async def json_lines(
         self, request: web.Request, response: web.StreamResponse
     ) -> AsyncIterator[Send]:
-        """Begin the answer. It ends in `done`, or else in the error that stopped the work."""
+        """Yield a function that sends a JSON line. End with `done`, or the error that occurred."""
 
         async def send(line: object) -> None:
             async with asyncio.timeout(self._site.limits.transfer_timeout):
@@ -119,7 +121,7 @@ class Jobs:
         try:
             yield send
         except (TimeoutError, ConnectionError):
-            cut(request)
+            abort_connection(request)
             return
         except StoreError as error:
             last = {"error": printable(str(error)), "kind": type(error).__name__}
@@ -129,16 +131,16 @@ class Jobs:
         with suppress(TimeoutError, ConnectionError):
             await send(last)
 
-    async def follow(
+    async def stream_progress(
         self,
         request: web.Request,
         tally: Tally,
         work: Callable[[], Coroutine[None, None, None]],
         **first: object,
     ) -> web.StreamResponse:
-        """Send `first` before anything is done, and then the tally as the work goes on."""
+        """Run `work`, sending the tally at intervals. An initial line also includes `first`."""
         response = web.StreamResponse()
-        async with self.lines(request, response) as send:
+        async with self.json_lines(request, response) as send:
             await send(asdict(tally) | first)
             task = asyncio.create_task(work())
             try:
@@ -152,7 +154,7 @@ class Jobs:
         return response
 
 
-def cut(request: web.Request) -> None:
-    """Drop the connection, so that no one takes part of an answer for the whole."""
+def abort_connection(request: web.Request) -> None:
+    """Abort the connection, so the client cannot mistake a partial response for a whole one."""
     if request.transport:
         request.transport.abort()

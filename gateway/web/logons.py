@@ -1,4 +1,4 @@
-"""Who is logged on to the console, by the cookie that their browser holds."""
+"""The console's logons, identified by cookie, and the routes that log on and off."""
 
 import asyncio
 import secrets
@@ -13,10 +13,10 @@ from aiohttp import web
 from backends import SECTOR, Account, Privilege, Session, Store
 from backends.errors import BadPassword
 from backends.options import Options
-from gateway.web.read_limit import ALLOWANCE, intake_of
+from gateway.web.read_limit import ALLOWANCE, limiter_of
 from protocols.site import Site
 
-_MOST_FOR_AN_ACCOUNT = 64
+_MAX_LOGONS_PER_ACCOUNT = 64
 
 FormT = TypeVar("FormT", bound=Options)
 
@@ -30,11 +30,13 @@ class Credentials(Options):
 class Logon:
     session: Session
     password: str = field(repr=False)
-    """The hash that was matched. Changing the password ends the logon."""
+    """The password's hash at logon. Changing the password ends the logon."""
     used: float = field(default_factory=time.monotonic)
 
 
 class Logons:
+    """The table of logons. Other routes use it to authenticate requests and read their bodies."""
+
     def __init__(self, site: Site, idle_timeout: float) -> None:
         self._site = site
         self._idle_timeout = idle_timeout
@@ -49,11 +51,11 @@ class Logons:
 
     def session(self, request: web.Request) -> Session:
         logon = self._by_token.get(request.cookies.get(_cookie(request), ""))
-        if not logon or not self._holds(logon):
+        if not logon or not self._is_valid(logon):
             raise web.HTTPUnauthorized(text="Log on first.")
         logon.used = time.monotonic()
-        if request.body_exists and (intake := intake_of(request)):
-            intake.trust()
+        if request.body_exists and (limiter := limiter_of(request)):
+            limiter.trust()
         return logon.session
 
     def administrator(self, request: web.Request) -> Session:
@@ -64,7 +66,7 @@ class Logons:
 
     @asynccontextmanager
     async def as_of(self, session: Session, snapshot: str | None) -> AsyncIterator[Session]:
-        """The same account's view of a snapshot, or with None of the present."""
+        """Yield the account's session in the named snapshot, or `session` itself for None."""
         if snapshot is None:
             yield session
             return
@@ -74,19 +76,19 @@ class Logons:
             yield past.session(session.account)
 
     async def form(self, request: web.Request, model: type[FormT], largest: int = 0) -> FormT:
-        """The request's JSON body, checked. It may be `largest` bytes, if that is given."""
+        """Return the JSON body as a `model`. `largest`, if given, overrides the size limit."""
         body = request.clone(client_max_size=largest) if largest else request
         async with asyncio.timeout(self._site.limits.request_timeout):
             return model.model_validate_json(await body.read())
 
-    async def order(self, request: web.Request, model: type[FormT]) -> FormT:
-        """The form of an administrator, who must still be one when it has all arrived."""
+    async def admin_form(self, request: web.Request, model: type[FormT]) -> FormT:
+        """Like `form`, but require the admin privilege both before and after reading the body."""
         self.administrator(request)
         given = await self.form(request, model)
         self.administrator(request)
         return given
 
-    def _holds(self, logon: Logon) -> bool:
+    def _is_valid(self, logon: Logon) -> bool:
         account, idle = logon.session.account, time.monotonic() - logon.used
         return bool(account and account.password == logon.password and idle < self._idle_timeout)
 
@@ -101,7 +103,7 @@ class Logons:
             raise web.HTTPUnauthorized(text=str(error)) from None
         if not known:
             raise web.HTTPUnauthorized(text="The account has only just been made; try again.")
-        self._make_room(known)
+        self._evict_logons(known)
         token = secrets.token_urlsafe(32)
         self._by_token[token] = Logon(session, known.password)
         response = web.json_response(_describe(store, known))
@@ -121,11 +123,11 @@ class Logons:
         account = self.session(request).account
         return web.json_response(account and _describe(self._site.store, account))
 
-    def _make_room(self, account: Account) -> None:
-        """Forget the logons that have lapsed, and this account's least used if it has too many."""
-        logons = {token: each for token, each in self._by_token.items() if self._holds(each)}
+    def _evict_logons(self, account: Account) -> None:
+        """Drop expired logons, and the account's least recently used one if it is at its limit."""
+        logons = {token: each for token, each in self._by_token.items() if self._is_valid(each)}
         own = [token for token, each in logons.items() if each.session.account == account]
-        if len(own) >= _MOST_FOR_AN_ACCOUNT:
+        if len(own) >= _MAX_LOGONS_PER_ACCOUNT:
             del logons[min(own, key=lambda token: logons[token].used)]
         self._by_token = logons
 
@@ -146,5 +148,5 @@ def _describe(store: Store, account: Account) -> dict[str, object]:
 
 
 def _cookie(request: web.Request) -> str:
-    """Browsers share cookies between ports, so two consoles on one host need two names."""
+    """Return the cookie's name. It includes the port, as browsers share cookies between ports."""
     return f"fsgate-{request.get_extra_info('sockname', ['', 0])[1]}"

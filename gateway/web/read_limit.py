@@ -1,6 +1,6 @@
-"""Bounding what a connection may make the console hold.
+"""Limiting how much is read from each HTTP connection, to bound the console's memory.
 
-aiohttp parses whatever arrives, and queues requests sent ahead, each with up to 2 MiB of headers.
+aiohttp parses whatever arrives, and queues pipelined requests, each with up to 2 MiB of headers.
 """
 
 import asyncio
@@ -13,15 +13,16 @@ from backends.turns import take_turn
 from protocols.stream import Rationed
 
 ALLOWANCE = 32 * 1024
-"""What is read from a connection, beyond the bodies of requests that are logged on."""
+"""The bytes that one connection may send, not counting the bodies of authenticated requests."""
 _PIECE = 64 * 1024
-_A_REQUEST = 2048
+_TYPICAL_REQUEST = 2048
 
 
-class Intake(Rationed):
-    """Reads until the allowance is spent. A connection that has spent half is not kept alive.
+class ReadLimiter(Rationed):
+    """Wraps aiohttp's protocol, and stops reading once the allowance is spent.
 
-    What comes out of the allowance is parsed in turn, since it may be hundreds of requests.
+    A connection that has spent half is not kept alive. Data that counts against the allowance is
+    parsed only after `take_turn`, since it may be hundreds of requests.
     """
 
     def __init__(self, protocol: asyncio.Protocol) -> None:
@@ -39,7 +40,7 @@ class Intake(Rationed):
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._closing:
-            return  # It is read, so that closing does not reset the connection and lose the answer.
+            return  # Discard it. Closing with unread data would reset, and lose the response.
         self._left -= nbytes
         super().buffer_updated(nbytes)
         if not self._trusted:
@@ -59,7 +60,7 @@ class Intake(Rationed):
             self._turn = asyncio.create_task(self._release_in_turn())
 
     async def _release_in_turn(self) -> None:
-        self.backlogged = len(self._held) > _A_REQUEST
+        self.backlogged = len(self._held) > _TYPICAL_REQUEST
         await take_turn(behind=self.backlogged)
         self._turn = None
         try:
@@ -74,13 +75,13 @@ class Intake(Rationed):
             self._protocol.data_received(data)
 
     def trust(self) -> None:
-        """Read without limit until the answer begins."""
+        """Read without limit until the response begins. Only for an authenticated request."""
         if not self._trusted:
             self._trusted, self.ration = True, _PIECE
             self._transport.resume_reading()
 
-    def answering(self, response: web.StreamResponse, *, early: bool) -> None:
-        """An `early` answer comes before the body's end, which a browser insists on sending."""
+    def response_started(self, response: web.StreamResponse, *, early: bool) -> None:
+        """Restore the limit. If `early`, before the body has ended, drain the rest and close."""
         early = early and self._trusted
         self._trusted, self.ration = False, max(self._left, 1)
         if early or self._left < ALLOWANCE // 2:
@@ -90,19 +91,19 @@ class Intake(Rationed):
             response.headers["Connection"] = "close"
 
 
-def intake_of(request: web.Request) -> Intake | None:
-    """None if the connection has gone."""
+def limiter_of(request: web.Request) -> ReadLimiter | None:
+    """Return the request's `ReadLimiter`, or None if the connection has closed."""
     protocol = request.transport and request.transport.get_protocol()
-    return protocol if isinstance(protocol, Intake) else None
+    return protocol if isinstance(protocol, ReadLimiter) else None
 
 
-async def note_answer(request: web.Request, response: web.StreamResponse) -> None:
-    if intake := intake_of(request):
-        intake.answering(response, early=not request.content.is_eof())
+async def on_response_start(request: web.Request, response: web.StreamResponse) -> None:
+    if limiter := limiter_of(request):
+        limiter.response_started(response, early=not request.content.is_eof())
 
 
 @web.middleware
-async def in_turn(request: web.Request, handler: Handler) -> web.StreamResponse:
-    intake = intake_of(request)
-    await take_turn(behind=not intake or intake.backlogged)
+async def wait_for_turn(request: web.Request, handler: Handler) -> web.StreamResponse:
+    limiter = limiter_of(request)
+    await take_turn(behind=not limiter or limiter.backlogged)
     return await handler(request)

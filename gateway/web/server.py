@@ -1,4 +1,4 @@
-"""The console's HTTP server."""
+"""The console's HTTP server, which assembles the routes and serves the files in `static/`."""
 
 import asyncio
 import logging
@@ -8,24 +8,24 @@ import structlog
 from aiohttp import web
 
 from gateway.config.models import WebOptions
-from gateway.status import NamesOf, StatusNow
-from gateway.web.errors import explain
+from gateway.status import NamesGetter, StatusGetter
+from gateway.web.errors import handle_errors
 from gateway.web.guard import add_headers, guard
 from gateway.web.jobs import Jobs
 from gateway.web.logons import Logons
-from gateway.web.read_limit import ALLOWANCE, Intake, in_turn, note_answer
+from gateway.web.read_limit import ALLOWANCE, ReadLimiter, on_response_start, wait_for_turn
 from gateway.web.routes.accounts import AccountRoutes
-from gateway.web.routes.copy_move import Arranging
-from gateway.web.routes.delete import Removing
-from gateway.web.routes.files import Files
-from gateway.web.routes.maintenance import Upkeep
-from gateway.web.routes.metrics import Metrics
-from gateway.web.routes.monitoring import Operation
-from gateway.web.routes.search import Finding
-from gateway.web.routes.snapshots import Past
-from gateway.web.routes.text import Text
-from gateway.web.routes.transfers import Transfers
-from gateway.web.routes.zips import Zips
+from gateway.web.routes.copy_move import CopyMoveRoutes
+from gateway.web.routes.delete import DeleteRoutes
+from gateway.web.routes.files import FileRoutes
+from gateway.web.routes.maintenance import MaintenanceRoutes
+from gateway.web.routes.metrics import MetricsRoutes
+from gateway.web.routes.monitoring import MonitoringRoutes
+from gateway.web.routes.search import SearchRoutes
+from gateway.web.routes.snapshots import SnapshotRoutes
+from gateway.web.routes.text import TextRoutes
+from gateway.web.routes.transfers import TransferRoutes
+from gateway.web.routes.zips import ZipRoutes
 from protocols.site import Site
 from protocols.transports.tcp import CLEARTEXT, TcpAddress
 
@@ -44,7 +44,11 @@ _GRACE = 0.25
 
 
 class WebConsole:
-    def __init__(self, site: Site, options: WebOptions, status: StatusNow, names: NamesOf) -> None:
+    """The web console's aiohttp application and its listening socket."""
+
+    def __init__(
+        self, site: Site, options: WebOptions, status: StatusGetter, names: NamesGetter
+    ) -> None:
         self.options = options
         self._site, self._status, self._names = site, status, names
         self._runner: web.AppRunner | None = None
@@ -52,18 +56,18 @@ class WebConsole:
 
     @property
     def address(self) -> TcpAddress:
-        """With the port that was chosen, if the options asked for port 0."""
+        """The listening address, with the actual port if the options asked for port 0."""
         host, port = self.options.tcp
         return TcpAddress(host, self._server.sockets[0].getsockname()[1] if self._server else port)
 
     async def start(self) -> None:
         """Listen, or raise `OSError`."""
-        # aiohttp would log a traceback for each malformed request. `explain` logs our own faults.
-        unheard = logging.Logger("unheard", logging.CRITICAL)
+        # aiohttp would log a traceback for each malformed request. `handle_errors` logs our bugs.
+        silent = logging.Logger("unheard", logging.CRITICAL)
         self._runner = web.AppRunner(
             self._application(await asyncio.to_thread(_read_pages)),
             access_log=None,
-            logger=unheard,
+            logger=silent,
             auto_decompress=False,
             read_bufsize=ALLOWANCE,
             handler_cancellation=True,
@@ -91,8 +95,8 @@ class WebConsole:
     def _accept(self) -> asyncio.BaseProtocol:
         server = self._runner and self._runner.server
         if not server or len(server.connections) >= self._site.limits.connections:
-            return _HangUp()
-        return Intake(server())
+            return _CloseAtOnce()
+        return ReadLimiter(server())
 
     def _application(self, pages: dict[str, tuple[bytes, str]]) -> web.Application:
         async def page(request: web.Request) -> web.Response:
@@ -102,37 +106,38 @@ class WebConsole:
         site, options = self._site, self.options
         logons, jobs = Logons(site, options.idle_timeout), Jobs(site)
         application = web.Application(
-            middlewares=[in_turn, explain, guard([str(options.tcp), *options.hosts])],
+            middlewares=[wait_for_turn, handle_errors, guard([str(options.tcp), *options.hosts])],
             client_max_size=_LARGEST_FORM,
         )
-        application.on_response_prepare.extend([add_headers, note_answer])
+        application.on_response_prepare.extend([add_headers, on_response_start])
         application.add_routes(web.get(path, page) for path in pages)
         for part in (
             logons,
-            Files(site, self._names, logons),
-            Finding(site, logons, jobs),
-            Text(logons),
-            Transfers(site, logons),
-            Zips(site, logons, jobs),
-            Arranging(site, logons, jobs),
-            Removing(site, logons, jobs),
-            Past(site, logons, jobs),
+            FileRoutes(site, self._names, logons),
+            SearchRoutes(site, logons, jobs),
+            TextRoutes(logons),
+            TransferRoutes(site, logons),
+            ZipRoutes(site, logons, jobs),
+            CopyMoveRoutes(site, logons, jobs),
+            DeleteRoutes(site, logons, jobs),
+            SnapshotRoutes(site, logons, jobs),
             AccountRoutes(site, logons),
-            Upkeep(site, logons),
-            Operation(site, self._status, logons),
-            Metrics(site, self._status),
+            MaintenanceRoutes(site, logons),
+            MonitoringRoutes(site, self._status, logons),
+            MetricsRoutes(site, self._status),
         ):
             application.add_routes(part.routes())
         return application
 
 
-class _HangUp(asyncio.Protocol):
+class _CloseAtOnce(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         transport.close()
 
 
 def _read_pages() -> dict[str, tuple[bytes, str]]:
-    """Each static file's content and type, by the path at which it is served."""
-    files = {f"/static/{path.name}": path for path in _STATIC.iterdir() if path.suffix in _TYPES}
+    """Return each static file's content and type, by the URL path at which it is served."""
+    paths = [path for path in _STATIC.rglob("*") if path.suffix in _TYPES]
+    files = {f"/static/{path.relative_to(_STATIC).as_posix()}": path for path in paths}
     files["/"] = files.pop("/static/index.html")
     return {route: (path.read_bytes(), _TYPES[path.suffix]) for route, path in files.items()}

@@ -1,4 +1,4 @@
-"""What was selected in a folder, and walking all that lies below it in little memory."""
+"""A request's selection of names in a folder, and a walk of their trees in little memory."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing

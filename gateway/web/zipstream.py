@@ -1,4 +1,4 @@
-"""Writing a zip from front to back, with any number of entries of any size (APPNOTE 6.3).
+"""Writing a zip as a stream, with any number of entries of any size (APPNOTE 6.3).
 
 `zipfile` keeps every entry in memory, and writes their directory in one step. Here the directory
 waits in a temporary file.

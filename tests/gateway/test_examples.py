@@ -13,7 +13,7 @@ import pytest
 
 from backends import StoreOptions
 from gateway.cli import COMMANDS
-from gateway.config import first, load
+from gateway.config import first_run, load
 from gateway.config.models import SerialOptions, Settings, TransportOptions, UserOptions
 from protocols.site import Limits
 from tests.gateway.running import run_fsgate
@@ -33,8 +33,8 @@ class TestGettingStarted:
     def config_file(self, tmp_path, monkeypatch):
         """What a first start writes, but on any free ports."""
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(first, "_free_ports", lambda: dict.fromkeys(first._PORTS, 0))
-        first.write_first_config(path := tmp_path / "fsgate.yaml")
+        monkeypatch.setattr(first_run, "_free_ports", lambda: dict.fromkeys(first_run._PORTS, 0))
+        first_run.write_first_config(path := tmp_path / "fsgate.yaml")
         return path
 
     async def test_its_commands_print_what_it_shows(
@@ -46,7 +46,7 @@ class TestGettingStarted:
         for command, shown in (steps := exchanges("getting-started.md")):
             if url := re.search(r"(\S+)://alice@(127.0.0.1:(\d+))", command):
                 protocol, address, port = url.groups()
-                assert int(port) == first._PORTS[protocol.replace("-", "")]
+                assert int(port) == first_run._PORTS[protocol.replace("-", "")]
                 command = command.replace(address, str(server.address(protocol)))
                 password = alice.password if protocol == "nfile" else alice.filestore_password
                 monkeypatch.setenv("FSGATE_PASSWORD", password)

@@ -1,4 +1,4 @@
-"""Every door slows a guesser, even one who makes a new connection for each guess."""
+"""Every front end slows a guesser, even one who makes a new connection for each guess."""
 
 import asyncio
 from types import SimpleNamespace

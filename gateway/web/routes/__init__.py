@@ -1,1 +1,1 @@
-"""The console's HTTP routes, a module to each subject."""
+"""The console's HTTP routes, with one module for each subject."""

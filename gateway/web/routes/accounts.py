@@ -1,4 +1,4 @@
-"""Accounts, passwords, quotas and groups, for administrators."""
+"""Routes with which administrators manage accounts, passwords, quotas and groups."""
 
 from typing import Annotated, Any, Literal
 
@@ -18,12 +18,12 @@ from protocols.site import Site
 _STATES = {"": "closed", NULL: "null"}
 
 
-class Named(Options):
+class NameRequest(Options):
     name: str
 
 
-class Change(Named):
-    """Whatever is not given stays as it is."""
+class ChangeRequest(NameRequest):
+    """Changes to an account. A field that is not given stays as it is."""
 
     full_name: str = ""
     home: Annotated[str, AfterValidator(parse_home)] = ""
@@ -33,17 +33,19 @@ class Change(Named):
     privileges: Annotated[Privilege, BeforeValidator(parse_privileges)] = Privilege.NONE
 
 
-class Newcomer(Change):
+class AddRequest(ChangeRequest):
     password: str | None = None
 
 
-class Password(Named):
+class PasswordRequest(NameRequest):
     which: Literal["main", "filestore", "directory"] = "main"
     password: str | None
-    """None closes it."""
+    """None closes the password, so that nothing matches it."""
 
 
 class AccountRoutes:
+    """`/api/accounts` and `/api/groups`."""
+
     def __init__(self, site: Site, logons: Logons) -> None:
         self._store, self._accounts = site.store, site.store.accounts
         self._logons = logons
@@ -65,26 +67,26 @@ class AccountRoutes:
         return web.json_response({"accounts": accounts, "groups": groups})
 
     async def _add(self, request: web.Request) -> web.Response:
-        given = await self._logons.order(request, Newcomer)
+        given = await self._logons.admin_form(request, AddRequest)
         fields = self._fields(given, ())
         account = await self._accounts.add(given.name, password=given.password, **fields)
         return web.json_response(self._describe(account))
 
     async def _change(self, request: web.Request) -> web.Response:
-        given = await self._logons.order(request, Change)
+        given = await self._logons.admin_form(request, ChangeRequest)
         account = self._accounts.get(given.name)
         fields = self._fields(given, account.groups)
         if not given.enabled or Privilege.ADMIN not in fields.get("privileges", Privilege.ADMIN):
-            self._require_another(request, account)
+            self._refuse_own_account(request, account)
         account = await self._accounts.update(account.name, **fields)
         return web.json_response(self._describe(account))
 
     async def _password(self, request: web.Request) -> web.Response:
-        given, accounts = await self._logons.order(request, Password), self._accounts
+        given, accounts = await self._logons.admin_form(request, PasswordRequest), self._accounts
         if given.password == "":  # For two of the three, that would let any password match.
             raise BadValue("A password cannot be empty.")
         if given.password is None and given.which == "main":
-            self._require_another(request, accounts.get(given.name))
+            self._refuse_own_account(request, accounts.get(given.name))
         change = {
             "main": accounts.set_password,
             "filestore": accounts.set_filestore_password,
@@ -93,24 +95,24 @@ class AccountRoutes:
         return web.json_response(self._describe(await change(given.name, given.password)))
 
     async def _remove(self, request: web.Request) -> web.Response:
-        account = self._accounts.get((await self._logons.order(request, Named)).name)
-        self._require_another(request, account)
+        account = self._accounts.get((await self._logons.admin_form(request, NameRequest)).name)
+        self._refuse_own_account(request, account)
         await self._accounts.remove(account.name)
         return web.json_response({})
 
     async def _group(self, request: web.Request) -> web.Response:
-        name = (await self._logons.order(request, Named)).name
+        name = (await self._logons.admin_form(request, NameRequest)).name
         if request.match_info["change"] == "add":
             await self._accounts.add_group(name)
         else:
             await self._accounts.remove_group(name)
         return web.json_response({})
 
-    def _require_another(self, request: web.Request, account: Account) -> None:
+    def _refuse_own_account(self, request: web.Request, account: Account) -> None:
         if self._logons.session(request).account == account:
             raise BadValue("That would lock you out. Another administrator can do it.")
 
-    def _fields(self, given: Change, held: tuple[int, ...]) -> AccountFields:
+    def _fields(self, given: ChangeRequest, held: tuple[int, ...]) -> AccountFields:
         keys = given.model_fields_set - {"name", "password"}
         changes: Any = {key: getattr(given, key) for key in keys}
         if "groups" in keys:

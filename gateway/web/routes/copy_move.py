@@ -1,4 +1,4 @@
-"""Moving and copying a selection. Neither ever replaces or removes a file's data."""
+"""Routes that move and copy a selection. Neither ever replaces or removes a file's data."""
 
 from contextlib import aclosing
 from dataclasses import replace
@@ -12,7 +12,7 @@ from backends import Attributes, Entry, IfExists, Kind, Ref, Session
 from backends.errors import AlreadyExists, BadName, NotDirectory, NotFound, StoreError
 from backends.names import fold, join, numbered
 from backends.turns import take_turn
-from gateway.web.jobs import Crew, Jobs, Tally
+from gateway.web.jobs import ChangeBatch, Jobs, Tally
 from gateway.web.logons import Logons
 from gateway.web.trees import Selection, Step, Walk
 from protocols.site import Site
@@ -23,15 +23,15 @@ _MOST_AT_ONCE = 64
 """Each takes two of a logon's open files, and half of those are left for its other work."""
 
 
-class Arrangement(Selection):
+class CopyMoveRequest(Selection):
     to: str
     clash: Literal["refuse", "skip", "version", "both"] = "refuse"
     """If a name is taken: `version` adds to a file and merges a folder, and `both` numbers it."""
 
 
-class Arranging:
+class CopyMoveRoutes:
     def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
-        self._crew = min(site.store.options.open_files_per_user // 4, _MOST_AT_ONCE)
+        self._batch = min(site.store.options.open_files_per_user // 4, _MOST_AT_ONCE)
         self._logons, self._jobs = logons, jobs
 
     def routes(self) -> list[web.RouteDef]:
@@ -42,21 +42,21 @@ class Arranging:
 
     async def _arrange(self, request: web.Request) -> web.StreamResponse:
         session = self._logons.session(request)
-        with self._jobs.place(session):
-            given = await self._logons.form(request, Arrangement, Selection.largest)
+        with self._jobs.slot(session):
+            given = await self._logons.form(request, CopyMoveRequest, Selection.largest)
             folder = await session.stat(given.to)
             if folder.header.kind is not Kind.DIRECTORY:
                 raise NotDirectory(f"{folder.path} is not a folder.")
             moving = request.match_info["verb"] == "move"
-            job = _Job(session, given, folder.path, self._crew, moving=moving)
-            return await self._jobs.follow(request, job.tally, job.run)
+            job = _Job(session, given, folder.path, self._batch, moving=moving)
+            return await self._jobs.stream_progress(request, job.tally, job.run)
 
     async def _clashes(self, request: web.Request) -> web.StreamResponse:
         """Which of these names are taken, each by its place in the list."""
         session, response = self._logons.session(request), web.StreamResponse()
-        with self._jobs.place(session):
+        with self._jobs.slot(session):
             given = await self._logons.form(request, Selection, Selection.largest)
-            async with self._jobs.lines(request, response) as send:
+            async with self._jobs.json_lines(request, response) as send:
                 for index, name in enumerate(given.names):
                     await take_turn()
                     try:
@@ -70,15 +70,15 @@ class Arranging:
 
 class _Job:
     def __init__(
-        self, session: Session, given: Arrangement, to: str, crew: int, *, moving: bool
+        self, session: Session, given: CopyMoveRequest, to: str, batch_size: int, *, moving: bool
     ) -> None:
         self.tally = Tally()
         self._session, self._given, self._moving = session, given, moving
-        self._walk, self._crew = Walk(session, self.tally), Crew(self.tally, crew)
+        self._walk, self._batch = Walk(session, self.tally), ChangeBatch(self.tally, batch_size)
         self._entered: list[tuple[str, bool]] = [(to, False)]
         """The folders that are being filled, and whether this job made each."""
         self._awaited: set[str] = set()
-        """The paths, folded, that the crew has yet to fill."""
+        """The paths, folded, that the batch has yet to fill."""
 
     async def run(self) -> None:
         async with aclosing(self._walk.over(self._given)) as steps:
@@ -88,13 +88,13 @@ class _Job:
                     await (self._leave(step.entry) if step.leaving else self._meet(step))
                 if len(self._entered) == depth:
                     self._walk.prune()
-        await self._crew.finish()
+        await self._batch.finish()
 
     async def _meet(self, step: Step) -> None:
         entry, (folder, fresh) = step.entry, self._entered[-1]
         to = join(folder, entry.name)
         if fold(to) in self._awaited:  # A search may find two of one name, or numbering make them.
-            await self._crew.finish()
+            await self._batch.finish()
         if step.folder and _within(folder, entry.path):
             raise BadName(f"{entry.path} cannot be put inside itself.")
         there = None if fresh else await self._find(to)
@@ -113,12 +113,12 @@ class _Job:
             self._entered.append((there.path if there else to, not there))
             return
         self._awaited.add(fold(to))
-        await self._crew.add(entry.path, partial(self._put, entry, to, there))
+        await self._batch.add(entry.path, partial(self._put, entry, to, there))
         if not self._moving and (entry.header.size > _SMALL or entry.version > 1):
-            await self._crew.finish()
+            await self._batch.finish()
 
     async def _leave(self, source: Entry) -> None:
-        await self._crew.finish()
+        await self._batch.finish()
         to, fresh = self._entered.pop()
         if self._moving:
             await self._session.remove(source.ref)  # The store refuses if anything is left in it.
@@ -209,7 +209,7 @@ class _Job:
             return None
 
     async def _vacant(self, folder: str, name: str) -> str:
-        await self._crew.finish()
+        await self._batch.finish()
         for number in count(2):
             await take_turn()
             if not await self._session.versions(path := join(folder, numbered(name, number))):

@@ -1,4 +1,4 @@
-"""Deleting a selection with all that lies below it, and expunging, each after a snapshot."""
+"""Routes that delete selected trees and expunge deleted versions, each after a snapshot."""
 
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
@@ -10,14 +10,14 @@ from aiohttp import web
 from backends import Entry, Flag, Kind, Removal, Right, Session
 from backends.errors import AccessDenied, DeleteProtected, InUse, NotFound, StoreError
 from backends.names import fold
-from gateway.web.jobs import Crew, Jobs, Tally
+from gateway.web.jobs import ChangeBatch, Jobs, Tally
 from gateway.web.logons import Logons
-from gateway.web.routes.files import Version
+from gateway.web.routes.files import VersionRequest
 from gateway.web.trees import Selection, Step, Walk
 from protocols.site import Site
 
 
-class Doomed(Selection):
+class DeleteRequest(Selection):
     undo: bool = True
     """Whether the user was promised an Undo. If so, nothing is removed that a snapshot lacks."""
 
@@ -27,7 +27,7 @@ class NoUndo(StoreError):
 
 
 @dataclass
-class Census(Tally):
+class CountResult(Tally):
     older: int = 0
     """The versions that go besides each file's newest."""
     hidden: int = 0
@@ -35,14 +35,14 @@ class Census(Tally):
 
 
 @dataclass
-class Toll(Tally):
+class DeleteResult(Tally):
     snapshot: str | None = None
     """The one that was taken first."""
     lapsed: bool = False
     """Whether that had gone by the end."""
 
 
-class Removing:
+class DeleteRoutes:
     def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
         self._snapshots = site.store.snapshots
         self._logons, self._jobs = logons, jobs
@@ -55,14 +55,16 @@ class Removing:
         ]
 
     async def _count(self, request: web.Request) -> web.StreamResponse:
-        session, census = self._logons.session(request), Census()
-        with self._jobs.place(session):
+        session, census = self._logons.session(request), CountResult()
+        with self._jobs.slot(session):
             given = await self._logons.form(request, Selection, Selection.largest)
-            return await self._jobs.follow(request, census, partial(_count, session, given, census))
+            return await self._jobs.stream_progress(
+                request, census, partial(_count, session, given, census)
+            )
 
     async def _remove(self, request: web.Request) -> web.StreamResponse:
         """`purge` expunges the deleted versions of the selected names."""
-        session, tally = self._logons.session(request), Toll()
+        session, tally = self._logons.session(request), DeleteResult()
 
         async def work() -> None:
             try:
@@ -70,21 +72,26 @@ class Removing:
             finally:
                 tally.lapsed = tally.snapshot not in (None, *self._snapshots.names)
 
-        with self._jobs.place(session):
-            given = await self._logons.form(request, Doomed, Selection.largest)
+        with self._jobs.slot(session):
+            given = await self._logons.form(request, DeleteRequest, Selection.largest)
             async with self._precaution(given) as (tally.snapshot, kept):
                 job = _Job(session, given, tally, kept)
-                return await self._jobs.follow(request, tally, work)
+                return await self._jobs.stream_progress(request, tally, work)
 
     async def _expunge(self, request: web.Request) -> web.Response:
-        session, target = self._logons.session(request), await self._logons.form(request, Version)
+        session, target = (
+            self._logons.session(request),
+            await self._logons.form(request, VersionRequest),
+        )
         if Right.MODIFY in await session.rights(target.path):
             await self._snapshots.take_automatic()
         await session.expunge(target.path)
         return web.json_response({})
 
     @asynccontextmanager
-    async def _precaution(self, given: Doomed) -> AsyncIterator[tuple[str | None, Session | None]]:
+    async def _precaution(
+        self, given: DeleteRequest
+    ) -> AsyncIterator[tuple[str | None, Session | None]]:
         """A snapshot's name, if one can be taken, and a view of it if it was promised."""
         snapshot = await self._snapshots.take_automatic()
         if not given.undo:
@@ -101,28 +108,28 @@ class _Job:
         self, session: Session, given: Selection, tally: Tally, kept: Session | None
     ) -> None:
         self._session, self._given, self._tally, self._kept = session, given, tally, kept
-        self._crew = Crew(tally)
+        self._batch = ChangeBatch(tally)
 
     async def delete(self) -> None:
         failed_before = []
         async with aclosing(_doomed(self._session, self._given, self._tally)) as steps:
             async for step, newest in steps:
                 if not step.folder:
-                    await self._crew.add(step.entry.path, partial(self._remove, step, newest))
+                    await self._batch.add(step.entry.path, partial(self._remove, step, newest))
                     continue
-                await self._crew.finish()
+                await self._batch.finish()
                 if not step.leaving:
                     failed_before.append(self._tally.failed)
                 elif failed_before.pop() == self._tally.failed:  # Else it still holds something.
                     with self._tally.attempt(step.entry.path):
                         await self._session.remove(step.entry.ref)
                         self._tally.folders += 1
-        await self._crew.finish()
+        await self._batch.finish()
 
     async def purge(self) -> None:
         async for name in self._given.outermost():
-            await self._crew.add(name, partial(self._purge, name))
-        await self._crew.finish()
+            await self._batch.add(name, partial(self._purge, name))
+        await self._batch.finish()
 
     async def _remove(self, step: Step, newest: bool) -> None:
         await self._require_kept(step.entry)
@@ -155,7 +162,7 @@ class _Job:
             raise InUse(f"{entry.path} was kept, since the snapshot does not have it as it now is.")
 
 
-async def _count(session: Session, given: Selection, census: Census) -> None:
+async def _count(session: Session, given: Selection, census: CountResult) -> None:
     async with aclosing(_doomed(session, given, census)) as steps:
         async for step, newest in steps:
             entry = step.entry
@@ -177,7 +184,7 @@ async def _doomed(
 
     A folder that cannot itself be removed is not emptied.
     """
-    walk, last, above = Walk(session, tally, every=True), "", _Above(session)
+    walk, last, above = Walk(session, tally, every=True), "", _ParentRights(session)
     async with aclosing(walk.over(given)) as steps:
         async for step in steps:
             allowed = step.leaving
@@ -191,7 +198,7 @@ async def _doomed(
                 walk.prune()
 
 
-class _Above:
+class _ParentRights:
     """The rights in an entry's folder, which is most often the same as the last entry's."""
 
     def __init__(self, session: Session) -> None:
@@ -204,7 +211,7 @@ class _Above:
         return self._rights
 
 
-async def _require_removable(session: Session, step: Step, above: _Above) -> None:
+async def _require_removable(session: Session, step: Step, above: _ParentRights) -> None:
     """What the store would say in the end. Of a file within a folder, it is not asked twice."""
     entry = step.entry
     if Flag.DONT_DELETE in entry.header.flags:

@@ -1,4 +1,4 @@
-"""Browsing and arranging files, as the account that is logged on."""
+"""Routes that list, describe, rename and change single entries, as the logged-on account."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -13,7 +13,7 @@ from backends.errors import StoreError
 from backends.names import fold, join
 from backends.options import Options
 from backends.turns import take_turn
-from gateway.status import NamesOf
+from gateway.status import NamesGetter
 from gateway.web.logons import Logons
 from protocols.site import Site
 
@@ -22,7 +22,9 @@ _PAGE = 500
 Rights = list[Literal["read", "modify", "append", "exchange", "link", "obey", "control"]]
 
 
-class Version(Options):
+class VersionRequest(Options):
+    """A request that names one version of a file. Version 0 is the newest."""
+
     path: str
     version: Annotated[int, Field(ge=0, lt=2**31)] = 0
     transient: bool = False
@@ -32,31 +34,33 @@ class Version(Options):
         return Ref(self.path, self.version, transient=self.transient)
 
 
-class Target(Version):
-    """What is to be read, which may lie in the past."""
+class ReadRequest(VersionRequest):
+    """A request to read a version, in the live store or in a snapshot."""
 
     snapshot: str | None = None
 
 
-class Page(Options):
+class ListRequest(Options):
     path: str
     after: str | None = None
 
 
-class Move(Options):
+class RenameRequest(Options):
     path: str
     to: str
 
 
-class Permit(Options):
+class PermitRequest(Options):
     path: str
     owner: Rights
     password: Rights
     world: Rights
 
 
-class Files:
-    def __init__(self, site: Site, names: NamesOf, logons: Logons) -> None:
+class FileRoutes:
+    """`/api/list`, `/api/entry`, and the routes that change one entry."""
+
+    def __init__(self, site: Site, names: NamesGetter, logons: Logons) -> None:
         self._names = names
         self._accounts = site.store.accounts
         self._logons = logons
@@ -71,8 +75,11 @@ class Files:
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
-        """A page of the rows that `names_in` gives."""
-        session, page = self._logons.session(request), Page.model_validate(dict(request.query))
+        """Return one page of the rows that `names_in` yields."""
+        session, page = (
+            self._logons.session(request),
+            ListRequest.model_validate(dict(request.query)),
+        )
         directory = await session.stat(page.path)
         rows: list[Entry] = []
         deleted, resume = 0, None
@@ -89,11 +96,14 @@ class Files:
         )
 
     async def _entry(self, request: web.Request) -> web.Response:
-        present, target = self._logons.session(request), Target.model_validate(dict(request.query))
+        present, target = (
+            self._logons.session(request),
+            ReadRequest.model_validate(dict(request.query)),
+        )
         async with self._logons.as_of(present, target.snapshot) as session:
             return web.json_response(await self._describe(session, target))
 
-    async def _describe(self, session: Session, target: Target) -> dict[str, object]:
+    async def _describe(self, session: Session, target: ReadRequest) -> dict[str, object]:
         entry = await session.stat(replace(target.ref, follow=False))
         header, access = entry.header, entry.header.access
         names = await self._names(entry) if target.snapshot is None else {}
@@ -110,21 +120,24 @@ class Files:
             "leads_to": await _destination(session, entry),
             "names": [{"protocol": protocol, "name": name} for protocol, name in names.items()],
             "versions": [summary(each, self._accounts) for each in versions if not each.transient],
-            "rights": _words(await session.rights(entry.ref)),
+            "rights": _right_names(await session.rights(entry.ref)),
             "access": {
-                "owner": _words(access.owner),
-                "password": _words(access.password),
-                "world": _words(access.world),
+                "owner": _right_names(access.owner),
+                "password": _right_names(access.password),
+                "world": _right_names(access.world),
             },
             "grants": [
-                {"name": self._accounts.name_of(grant.token), "rights": _words(grant.rights)}
+                {"name": self._accounts.name_of(grant.token), "rights": _right_names(grant.rights)}
                 for grant in access.groups
             ],
         }
         return summary(entry, self._accounts) | details
 
     async def _change(self, request: web.Request) -> web.Response:
-        session, target = self._logons.session(request), await self._logons.form(request, Version)
+        session, target = (
+            self._logons.session(request),
+            await self._logons.form(request, VersionRequest),
+        )
         match request.match_info["change"]:
             case "mkdir":
                 await session.mkdir(target.path)
@@ -139,12 +152,18 @@ class Files:
         return web.json_response({})
 
     async def _rename(self, request: web.Request) -> web.Response:
-        session, move = self._logons.session(request), await self._logons.form(request, Move)
+        session, move = (
+            self._logons.session(request),
+            await self._logons.form(request, RenameRequest),
+        )
         await session.rename(move.path, move.to)
         return web.json_response({})
 
     async def _permit(self, request: web.Request) -> web.Response:
-        session, permit = self._logons.session(request), await self._logons.form(request, Permit)
+        session, permit = (
+            self._logons.session(request),
+            await self._logons.form(request, PermitRequest),
+        )
         entry = await session.stat(Ref(permit.path, follow=False))
         access = replace(
             entry.header.access,
@@ -159,7 +178,7 @@ class Files:
 async def names_in(
     session: Session, directory: Entry, after: str | None = None
 ) -> AsyncGenerator[tuple[list[Entry], int], None]:
-    """Each name's rows, and how many soft-deleted versions it has.
+    """Yield each name's rows, and how many soft-deleted versions it has.
 
     A name's row is its newest version, or a deleted one if it has no other. Its transient file has
     a row of its own, since it too counts against the quota.
@@ -195,7 +214,7 @@ def summary(entry: Entry, accounts: Accounts) -> dict[str, object]:
 
 
 async def _destination(session: Session, entry: Entry) -> dict[str, str] | None:
-    """Where a link leads, if the caller can get there."""
+    """Return the path and kind of a link's target, or None if the caller cannot reach it."""
     if entry.header.kind is not Kind.LINK:
         return None
     try:
@@ -205,7 +224,7 @@ async def _destination(session: Session, entry: Entry) -> dict[str, str] | None:
     return {"path": found.path, "kind": found.header.kind.name.lower()}
 
 
-def _words(rights: Right) -> list[str]:
+def _right_names(rights: Right) -> list[str]:
     return [str(right.name).lower() for right in rights]
 
 

@@ -1,4 +1,4 @@
-"""Snapshots and the scrub, for administrators."""
+"""Routes with which administrators manage snapshots and the scrub."""
 
 from dataclasses import asdict
 
@@ -9,15 +9,17 @@ from gateway.web.logons import Logons
 from protocols.site import Site
 
 
-class Named(Options):
+class NameRequest(Options):
     name: str
 
 
-class Taking(Options):
+class TakeRequest(Options):
     name: str | None = None
 
 
-class Upkeep:
+class MaintenanceRoutes:
+    """`/api/snapshots` and `/api/scrub`."""
+
     def __init__(self, site: Site, logons: Logons) -> None:
         self._store = site.store
         self._logons = logons
@@ -42,11 +44,13 @@ class Upkeep:
         )
 
     async def _take(self, request: web.Request) -> web.Response:
-        given = await self._logons.order(request, Taking)
+        given = await self._logons.admin_form(request, TakeRequest)
         return web.json_response({"name": (await self._store.snapshots.take(given.name)).name})
 
     async def _remove(self, request: web.Request) -> web.Response:
-        await self._store.snapshots.remove((await self._logons.order(request, Named)).name)
+        await self._store.snapshots.remove(
+            (await self._logons.admin_form(request, NameRequest)).name
+        )
         return web.json_response({})
 
     async def _scrub(self, request: web.Request) -> web.Response:
@@ -54,6 +58,6 @@ class Upkeep:
         return web.json_response(self._store.scrub.status._asdict())
 
     async def _start_scrub(self, request: web.Request) -> web.Response:
-        await self._logons.order(request, Options)
+        await self._logons.admin_form(request, Options)
         self._store.scrub.start()
         return web.json_response({})

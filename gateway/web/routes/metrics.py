@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from gateway.status import Status, StatusNow
+from gateway.status import Status, StatusGetter
 from protocols.site import Site
 
 _TRAFFIC = {
@@ -20,8 +20,10 @@ _TRAFFIC = {
 }
 
 
-class Metrics:
-    def __init__(self, site: Site, status: StatusNow) -> None:
+class MetricsRoutes:
+    """Prometheus metrics, and a health check for monitors."""
+
+    def __init__(self, site: Site, status: StatusGetter) -> None:
         self._site, self._status = site, status
 
     def routes(self) -> list[web.RouteDef]:
@@ -29,7 +31,7 @@ class Metrics:
 
     async def _metrics(self, request: web.Request) -> web.Response:
         registry = CollectorRegistry()
-        registry.register(_Figures(await self._status()))
+        registry.register(_StatusCollector(await self._status()))
         ProcessCollector(registry=registry)
         headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         return web.Response(body=generate_latest(registry), headers=headers)
@@ -44,7 +46,7 @@ class Metrics:
 
 
 @dataclass(eq=False)
-class _Figures(Collector):
+class _StatusCollector(Collector):
     status: Status
 
     def collect(self) -> Iterator[Metric]:

@@ -1,4 +1,4 @@
-"""What administrators may watch: clients, the trace, the disk and the print queue."""
+"""Routes that show administrators the clients, the trace, the disk and the print queue."""
 
 import asyncio
 import json
@@ -9,7 +9,7 @@ from dataclasses import asdict
 
 from aiohttp import web
 
-from gateway.status import StatusNow
+from gateway.status import StatusGetter
 from gateway.web.logons import Logons, describe_usage
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import Site
@@ -22,8 +22,10 @@ _TRACE_INTERVAL = 0.1
 _HEARTBEAT = 15
 
 
-class Operation:
-    def __init__(self, site: Site, status: StatusNow, logons: Logons) -> None:
+class MonitoringRoutes:
+    """`/api/clients`, `/api/trace`, `/api/disk` and `/api/queue`."""
+
+    def __init__(self, site: Site, status: StatusGetter, logons: Logons) -> None:
         self._status = status
         self._site = site
         self._logons = logons
@@ -48,7 +50,7 @@ class Operation:
         )
 
     async def _trace(self, request: web.Request) -> web.StreamResponse:
-        """Server-sent events, each a batch. What the browser cannot keep up with is counted."""
+        """Stream batches as server-sent events, with a count of any that were dropped."""
         self._logons.administrator(request)
         events: deque[TraceEvent] = deque(maxlen=_EVENTS_AT_ONCE)
         arrived, missed = asyncio.Event(), 0
@@ -80,7 +82,7 @@ class Operation:
         session, store = self._logons.administrator(request), self._site.store
         entry = await session.stat(path) if (path := request.query.get("path")) else None
         chosen = await session.extents(entry.ref) if entry else []
-        picture = await asyncio.to_thread(_picture, *store.free_extents(), chosen)
+        picture = await asyncio.to_thread(_disk_map, *store.free_extents(), chosen)
         owners = [{"name": each.name, **describe_usage(store, each)} for each in store.accounts]
         extents = entry.header.extents if entry else 0
         notices = [f"The store is read-only: {store.read_only}"] if store.read_only else []
@@ -98,10 +100,10 @@ class Operation:
         return web.json_response({"state": spooler.state, "fault": spooler.fault, "jobs": jobs})
 
 
-def _picture(
+def _disk_map(
     blocks: int, free: Iterable[tuple[int, int]], chosen: Iterable[tuple[int, int]]
 ) -> dict[str, object]:
-    """The disk as squares, each a power of two of blocks, as far as anything is stored."""
+    """Map the disk, as far as its last used block, to squares of a power of two blocks each."""
     free = list(free)
     reach = next((start for start, length in free if start + length == blocks), blocks)
     each = 1 << ((reach - 1) // _SQUARES).bit_length()
@@ -115,7 +117,7 @@ def _picture(
 
 
 def _coverage(runs: Iterable[tuple[int, int]], each: int, squares: int) -> list[int]:
-    """How many blocks of each square lie in these runs."""
+    """Return how many blocks of each square lie in these runs."""
     counts = [0] * squares
     for start, length in runs:
         end = min(start + length, each * squares)

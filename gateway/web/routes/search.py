@@ -1,4 +1,4 @@
-"""A whole folder, or what a search finds below it, streamed for the browser to sort and scroll."""
+"""The route that streams a whole folder, or a search's results, for the browser to sort."""
 
 import fnmatch
 import re
@@ -20,19 +20,21 @@ from gateway.web.trees import Step, Walk, is_folder
 from protocols.site import Site
 
 _BATCH = 500
-_PATIENCE = 0.2
-"""For how many seconds a search keeps what it has found to itself."""
+_BATCH_INTERVAL = 0.2
+"""Seconds after which a batch is sent even if it is not full."""
 
 
-class Wanted(Options):
+class SearchRequest(Options):
     path: str
     find: Annotated[str, Field(max_length=LONGEST_NAME)] = ""
     folders: bool = False
-    """Whether only the folders in it are wanted."""
+    """If True, list only the subfolders."""
     snapshot: str | None = None
 
 
-class Finding:
+class SearchRoutes:
+    """`/api/entries`."""
+
     def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
         self._accounts = site.store.accounts
         self._logons, self._jobs = logons, jobs
@@ -41,22 +43,25 @@ class Finding:
         return [web.get("/api/entries", self._entries, allow_head=False)]
 
     async def _entries(self, request: web.Request) -> web.StreamResponse:
-        present, wanted = self._logons.session(request), Wanted.model_validate(dict(request.query))
+        present, wanted = (
+            self._logons.session(request),
+            SearchRequest.model_validate(dict(request.query)),
+        )
         response, tally = web.StreamResponse(), Tally()
         async with self._logons.as_of(present, wanted.snapshot) as session:
             folder = await session.stat(wanted.path)
             async with aclosing(session.list(folder.path)) as entries:
-                await anext(entries, None)  # A refusal here can still have its own status.
+                await anext(entries, None)  # Fail now, while the HTTP status can still be set.
             rows = (
                 self._found(session, folder, _matcher(wanted.find), tally)
                 if wanted.find
                 else self._listed(session, folder, wanted.folders)
             )
-            async with self._jobs.lines(request, response) as send, aclosing(rows):
+            async with self._jobs.json_lines(request, response) as send, aclosing(rows):
                 batch, sent = [], time.monotonic()
                 async for row in rows:
                     batch += row
-                    if len(batch) >= _BATCH or time.monotonic() - sent > _PATIENCE:
+                    if len(batch) >= _BATCH or time.monotonic() - sent > _BATCH_INTERVAL:
                         await send({"path": folder.path, "entries": batch})
                         batch, sent = [], time.monotonic()
                 await send({"path": folder.path, "entries": batch, "unsearched": tally.failed})
@@ -85,6 +90,6 @@ class Finding:
 
 
 def _matcher(text: str) -> Callable[[str], object]:
-    """Text matches any part of a name. With `*` or `?` it is a pattern for the whole."""
+    """Return a test for names that contain `text`. With `*` or `?`, it is a glob for the whole."""
     pattern = fold(text) if {"*", "?"} & set(text) else f"*{fold(text)}*"
     return re.compile(fnmatch.translate(pattern.replace("[", "[[]"))).match

@@ -1,4 +1,4 @@
-"""The snapshots that any account may look back to, and restoring from one."""
+"""Routes with which any account lists the snapshots, and restores files from one."""
 
 from dataclasses import dataclass
 
@@ -13,17 +13,19 @@ from gateway.web.trees import Selection
 from protocols.site import Site
 
 
-class Wanted(Selection):
+class RestoreRequest(Selection):
     snapshot: str
 
 
 @dataclass
-class Restoration(Tally):
+class RestoreResult(Tally):
     kept_in: tuple[str, ...] = ()
-    """The snapshots that hold what was replaced."""
+    """The snapshots that hold the files which the restore replaced."""
 
 
-class Past:
+class SnapshotRoutes:
+    """`/api/past` and `/api/restore`."""
+
     def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
         self._snapshots = site.store.snapshots
         self._logons, self._jobs = logons, jobs
@@ -38,11 +40,11 @@ class Past:
         return web.json_response({"snapshots": listed})
 
     async def _restore(self, request: web.Request) -> web.StreamResponse:
-        session, tally = self._logons.session(request), Restoration()
+        session, tally = self._logons.session(request), RestoreResult()
 
         async def restore() -> None:
             paths = [wanted.path_of(name) async for name in wanted.outermost()]
-            if len(paths) > 1:  # The store would refuse them all for the sake of one.
+            if len(paths) > 1:  # One unreadable path would make the store refuse them all.
                 async with self._logons.as_of(session, wanted.snapshot) as past:
                     paths = [path for path in paths if await _was_readable(past, path, tally)]
             done = await self._snapshots.restore(wanted.snapshot, paths, session)
@@ -50,13 +52,13 @@ class Past:
             for sentence in done.skipped:
                 tally.fail(sentence)
 
-        with self._jobs.place(session):
-            wanted = await self._logons.form(request, Wanted, Selection.largest)
-            return await self._jobs.follow(request, tally, restore)
+        with self._jobs.slot(session):
+            wanted = await self._logons.form(request, RestoreRequest, Selection.largest)
+            return await self._jobs.stream_progress(request, tally, restore)
 
 
 async def _was_readable(past: Session, path: str, tally: Tally) -> bool:
-    """If it was not, the tally says why."""
+    """Return True if the account could read `path` in the snapshot; else add why to the tally."""
     await take_turn()
     with tally.attempt(path):
         if not (versions := await past.versions(path)):

@@ -1,4 +1,4 @@
-"""The start of a file as text, in a character set that is chosen or guessed."""
+"""The route that decodes the start of a file as text, in a chosen or guessed character set."""
 
 import codecs
 import hashlib
@@ -10,7 +10,7 @@ from pydantic import Field
 
 from gateway.convert.text import Converter, Form, TextError
 from gateway.web.logons import Logons
-from gateway.web.routes.files import Target
+from gateway.web.routes.files import ReadRequest
 
 Charset = Literal["utf-8", "latin-1", "lispm", "lispm-raw", "ebcdic"]
 
@@ -26,15 +26,17 @@ _COMMON = frozenset(" abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ012345
 _LISP_GRAPHICS = frozenset(
     [*range(1, 7), *range(0o16, 0o33), *range(0o34, 0o40), *range(0o210, 0o216)]
 )
-"""In Unix form. A bell and an escape are left out, being as likely to be just that."""
+"""The Lisp machine's graphic codes in Unix form, less BEL and ESC, which other text has too."""
 
 
-class Wanted(Target):
+class TextRequest(ReadRequest):
     charset: Charset | None = None
     limit: Annotated[int, Field(ge=1, le=LONGEST)] = 64 * 1024
 
 
-class Text:
+class TextRoutes:
+    """`/api/text`."""
+
     def __init__(self, logons: Logons) -> None:
         self._logons = logons
 
@@ -42,7 +44,10 @@ class Text:
         return [web.get("/api/text", self._text)]
 
     async def _text(self, request: web.Request) -> web.Response:
-        present, wanted = self._logons.session(request), Wanted.model_validate(dict(request.query))
+        present, wanted = (
+            self._logons.session(request),
+            TextRequest.model_validate(dict(request.query)),
+        )
         async with (
             self._logons.as_of(present, wanted.snapshot) as session,
             await session.open(wanted.ref) as reader,
@@ -62,7 +67,7 @@ class Text:
 
 
 def decode(data: bytes, charset: Charset, whole: bool = True) -> str:
-    """With each line ended by LF. Unlike a copy, it shows U+FFFD for what it cannot read."""
+    """Decode with LF line endings. Unlike a copy, put U+FFFD for bytes that cannot be decoded."""
     if charset == "utf-8":
         text = codecs.getincrementaldecoder("utf-8-sig")("replace").decode(data, whole)
     else:
@@ -88,7 +93,7 @@ def guess(head: bytes) -> Charset:
 
 @cache
 def _table(charset: Charset) -> str:
-    """What `fsgate copy --text` makes of each octet."""
+    """Return the character that `fsgate copy --text` makes of each of the 256 octets."""
 
     def character(octet: int) -> str:
         converter = Converter(_FORMS[charset], Form("utf-8", "lf"))

@@ -1,4 +1,4 @@
-"""Uploads and downloads, which stream, so that a file of any size takes little memory."""
+"""Routes that upload and download a file. Both stream, so any size takes little memory."""
 
 import asyncio
 import re
@@ -13,9 +13,9 @@ from pydantic import Field
 from backends import Attributes, IfExists, Reader
 from backends.errors import StoreError
 from backends.options import Options
-from gateway.web.jobs import cut
+from gateway.web.jobs import abort_connection
 from gateway.web.logons import Logons
-from gateway.web.routes.files import Target
+from gateway.web.routes.files import ReadRequest
 from protocols.site import Site
 from protocols.trace import printable
 
@@ -25,14 +25,16 @@ _PIECE = 256 * 1024
 _RANGE = re.compile(r"bytes=(\d{1,19})-(\d{0,19})", re.ASCII)
 
 
-class Arrival(Options):
+class UploadRequest(Options):
     path: str
     again: bool = False
-    """Whether a file that is there already may get a new version."""
+    """If True, add a version to an existing file instead of refusing."""
     modified: Annotated[float, Field(gt=-9e9, lt=9e9)] | None = None
 
 
-class Transfers:
+class TransferRoutes:
+    """`GET` and `PUT /api/content`."""
+
     def __init__(self, site: Site, logons: Logons) -> None:
         self._site = site
         self._logons = logons
@@ -44,7 +46,10 @@ class Transfers:
         ]
 
     async def _upload(self, request: web.Request) -> web.Response:
-        session, given = self._logons.session(request), Arrival.model_validate(dict(request.query))
+        session, given = (
+            self._logons.session(request),
+            UploadRequest.model_validate(dict(request.query)),
+        )
         encoding = request.headers.get("Content-Encoding", "identity").lower()
         if encoding != "identity" or "Content-Range" in request.headers:
             raise web.HTTPBadRequest(text="An upload must be the whole file, as it is.")
@@ -61,14 +66,17 @@ class Transfers:
         return web.json_response({})
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
-        present, target = self._logons.session(request), Target.model_validate(dict(request.query))
+        present, target = (
+            self._logons.session(request),
+            ReadRequest.model_validate(dict(request.query)),
+        )
         async with (
             self._logons.as_of(present, target.snapshot) as session,
             await session.open(target.ref, note_access=session is present) as reader,
         ):
             response = attachment(reader.entry.name)
             start, end = 0, reader.size
-            # Any other kind of range, or one on a condition, rightly gets the whole file.
+            # Any other kind of range, or a conditional one, rightly gets the whole file.
             wanted = _RANGE.fullmatch(request.headers.get("Range", ""))
             if wanted and "If-Range" not in request.headers:
                 start, end = int(wanted[1]), min(end, int(wanted[2] or end) + 1)
@@ -77,7 +85,7 @@ class Transfers:
                 response.set_status(206)
                 response.headers["Content-Range"] = f"bytes {start}-{end - 1}/{reader.size}"
             response.content_length = end - start
-            await reader.read(start, 1)  # A fault here can still have its own status.
+            await reader.read(start, 1)  # Fail now, while the HTTP status can still be set.
             await self._send(request, response, reader, start, end)
         return response
 
@@ -89,7 +97,7 @@ class Transfers:
         start: int,
         end: int,
     ) -> None:
-        """After a fault the connection is cut, so that no one takes a part for the whole."""
+        """Send the range. On an error abort the connection, so that a part is not taken for all."""
         try:
             await response.prepare(request)
             async with aclosing(reader.chunks(start, end - start)) as chunks:
@@ -100,11 +108,11 @@ class Transfers:
         except (StoreError, TimeoutError, ConnectionError) as error:
             cause = printable(str(error) or "the browser stalled")
             log.info("download cut short", path=printable(reader.entry.path), cause=cause)
-            cut(request)
+            abort_connection(request)
 
 
 def attachment(name: str) -> web.StreamResponse:
-    """An answer that a browser saves under this name, and never renders."""
+    """Return a response that a browser saves under this name, and never renders."""
     return web.StreamResponse(
         headers={
             "Content-Type": "application/octet-stream",

@@ -1,7 +1,7 @@
-"""Downloading a selection as a zip.
+"""Routes that download a selection as a zip.
 
 A browser downloads only by GET, whose address cannot hold a large selection. So a POST gives the
-selection a ticket, and goes on to report how the GET with that ticket fares.
+selection a ticket, and then streams the progress of the GET that presents that ticket.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from backends import Kind, Session
 from backends.devices import Buffer
 from backends.errors import AccessDenied, LogonEnded, StoreError
 from backends.names import fold, numbered
-from gateway.web.jobs import Jobs, Tally, cut
+from gateway.web.jobs import Jobs, Tally, abort_connection
 from gateway.web.logons import Logons
 from gateway.web.routes.transfers import attachment
 from gateway.web.trees import Selection, Step, Walk
@@ -28,31 +28,31 @@ from protocols.site import Site
 OMISSIONS = "NOT INCLUDED.txt"
 
 
-class Wanted(Selection):
+class ZipRequest(Selection):
     snapshot: str | None = None
 
 
-class _Strict(Tally):
+class _ZipTally(Tally):
     """A zip leaves out only what the account may not read, and links. Other trouble ends it."""
 
-    def excuses(self, error: StoreError) -> bool:
+    def can_continue(self, error: StoreError) -> bool:
         return isinstance(error, AccessDenied) and not isinstance(error, LogonEnded)
 
 
 @dataclass
-class _Order:
+class _PendingZip:
     session: Session
-    wanted: Wanted
-    tally: Tally = field(default_factory=_Strict)
+    wanted: ZipRequest
+    tally: Tally = field(default_factory=_ZipTally)
     begun: asyncio.Event = field(default_factory=asyncio.Event)
     ended: asyncio.Event = field(default_factory=asyncio.Event)
     fault: str | None = "The download was stopped."
 
 
-class Zips:
+class ZipRoutes:
     def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
         self._site, self._logons, self._jobs = site, logons, jobs
-        self._orders: dict[str, _Order] = {}
+        self._orders: dict[str, _PendingZip] = {}
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -72,11 +72,13 @@ class Zips:
             if order.fault:
                 raise StoreError(f"The zip is not complete. {order.fault}")
 
-        with self._jobs.place(session):
-            order = _Order(session, await self._logons.form(request, Wanted, Selection.largest))
+        with self._jobs.slot(session):
+            order = _PendingZip(
+                session, await self._logons.form(request, ZipRequest, Selection.largest)
+            )
             self._orders[ticket] = order
             try:
-                return await self._jobs.follow(request, order.tally, watch, ticket=ticket)
+                return await self._jobs.stream_progress(request, order.tally, watch, ticket=ticket)
             finally:
                 self._orders.pop(ticket, None)
 
@@ -96,7 +98,7 @@ class Zips:
                 await response.write(data)
 
         try:
-            with self._jobs.place(present), ZipStream(send, self._site.timezone) as stream:
+            with self._jobs.slot(present), ZipStream(send, self._site.timezone) as stream:
                 await response.prepare(request)
                 async with self._logons.as_of(present, wanted.snapshot) as session:
                     await _pack(session, wanted, stream, order.tally)
@@ -106,7 +108,7 @@ class Zips:
         finally:
             order.ended.set()
             if order.fault:
-                cut(request)
+                abort_connection(request)
         return response
 
 

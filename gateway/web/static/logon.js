@@ -1,8 +1,8 @@
-// The entrance.
+// The logon page.
 
-import { post } from "./api.js";
-import { fill, h } from "./dom.js";
-import { WORLDS, world } from "./format.js";
+import { post } from "./lib/api.js";
+import { fill, h } from "./lib/dom.js";
+import { WORLDS, world } from "./lib/format.js";
 
 export function showLogon(main, enter) {
   const name = h("input", { required: true, autocomplete: "username", autocapitalize: "none" });
@@ -24,7 +24,7 @@ export function showLogon(main, enter) {
     h("li", { "data-world": protocol }, world(protocol), h("span.origin", origin)));
   fill(main, h("div.entrance",
     h("form", { onsubmit },
-      h("p.wordmark", h("img", { src: "static/mark.svg", alt: "", width: 26, height: 26 }), "fsgate"),
+      h("p.wordmark", h("img", { src: "static/logo.svg", alt: "", width: 26, height: 26 }), "fsgate"),
       h("h1", "One store,", h("br"), h("em", "many worlds.")),
       h("p.lede", "A file written by any of these machines is at once readable by all the others."),
       h("label.field", "Name", name),

@@ -1,17 +1,17 @@
-// Logging on, and choosing a view from the address.
+// The entry point: shows the logon page, or the view that the URL's fragment names.
 
-import { get, place, post } from "./api.js";
-import { showAccounts } from "./accounts.js";
-import { showClients } from "./clients.js";
-import { closeDialogs } from "./dialogs.js";
-import { showDisk } from "./disk.js";
-import { fill, h, heading } from "./dom.js";
-import { showFiles } from "./files.js";
+import { showAccounts } from "./admin/accounts.js";
+import { showClients } from "./admin/clients.js";
+import { showDisk } from "./admin/disk.js";
+import { showQueue } from "./admin/print_queue.js";
+import { showSnapshots } from "./admin/snapshots.js";
+import { showTrace } from "./admin/trace.js";
+import { showFiles } from "./files/view.js";
+import { get, place, post } from "./lib/api.js";
+import { closeDialogs } from "./lib/dialogs.js";
+import { fill, h, heading } from "./lib/dom.js";
+import { clearNotices, endJobs, notify } from "./lib/notices.js";
 import { showLogon } from "./logon.js";
-import { clearNotices, endJobs, notify } from "./notices.js";
-import { showQueue } from "./queue.js";
-import { showSnapshots } from "./snapshots.js";
-import { showTrace } from "./trace.js";
 
 const VIEWS = {
   files: { title: "Files", show: showFiles },
@@ -71,7 +71,7 @@ async function route() {
   if (!main.contains(document.activeElement)) main.focus({ preventScroll: true });
 }
 
-// Whatever an action does not handle for itself ends here.
+// Errors that an action does not handle itself end here.
 addEventListener("unhandledrejection", (event) => {
   const error = event.reason;
   if (error.status !== undefined || error.name === "AbortError") event.preventDefault();

@@ -13,7 +13,7 @@ from functools import partial
 
 import pytest
 
-from gateway.config import first, load
+from gateway.config import first_run, load
 from protocols.edinburgh.client import Client1983
 from protocols.edinburgh.errors import FilestoreError
 from protocols.nfile.client import NfileClient, NfileError
@@ -40,18 +40,18 @@ def suits(protocol, size):
 
 async def test_all_49_pairs_agree_before_and_after_kill_9(config_file, start_server, fsgate):
     config_file.write_text(CONFIG + CHAOSNET)
-    doors = [*PROTOCOLS, *ON_CHAOSNET]
+    front_ends = [*PROTOCOLS, *ON_CHAOSNET]
     files = {
         protocol: {
             f"W{number}S{size}": random.Random(f"{protocol}{size}").randbytes(size)
             for size in SIZES
             if suits(protocol, size)
         }
-        for number, protocol in enumerate(doors)
+        for number, protocol in enumerate(front_ends)
     }
 
     async def read_everything(server):
-        for reader in doors:
+        for reader in front_ends:
             async with logged_on(server, reader) as client:
                 for writer, written in files.items():
                     for name, data in written.items():
@@ -157,7 +157,8 @@ def test_descriptors_bound_the_connections_and_systemd_is_told(config_file, star
 async def test_with_no_file_it_writes_one_and_says_how_to_connect(start_server, tmp_path):
     # The same command, but for the ports, which a test may not choose.
     (tmp_path / "sitecustomize.py").write_text(
-        "import gateway.config.first as first\nfirst._PORTS = dict.fromkeys(first._PORTS, 0)"
+        "from gateway.config import first_run\n"
+        "first_run._PORTS = dict.fromkeys(first_run._PORTS, 0)"
     )
     server = start_server(env={"PYTHONPATH": str(tmp_path)})
     await eventually(lambda: "Ready" in server.output or server.process.poll())
@@ -190,8 +191,10 @@ def test_the_first_file_avoids_a_port_that_is_taken(tmp_path, monkeypatch):
     ):
         emulator.bind(("127.0.0.1", 0))
         port, udp = holder.getsockname()[1], emulator.getsockname()[1]
-        monkeypatch.setattr(first, "_PORTS", dict.fromkeys(first._PORTS, port) | {"chaosnet": udp})
-        first.write_first_config(tmp_path / "f.yaml")
+        monkeypatch.setattr(
+            first_run, "_PORTS", dict.fromkeys(first_run._PORTS, port) | {"chaosnet": udp}
+        )
+        first_run.write_first_config(tmp_path / "f.yaml")
     config = load(tmp_path / "f.yaml")
     on_tcp = filter(None, (listener.transport.tcp for listener in config.listeners))
     assert port not in [address.port for address in on_tcp]

@@ -9,7 +9,7 @@ import pytest
 
 from gateway import ConfigError, Gateway
 from gateway.config import load
-from gateway.config.control import vouched_control
+from gateway.config.control_socket import stamped_socket
 from tests.gateway.running import CONFIG, environment
 
 SLOW_TO_IMPORT = {
@@ -77,9 +77,9 @@ async def test_the_socket_is_the_one_that_the_whole_file_gives(config_file, more
     (home := config_file.with_name("home")).mkdir()
     monkeypatch.setenv("HOME", str(home))
     config_file.write_text(CONFIG + more)
-    assert vouched_control(config_file) is None
+    assert stamped_socket(config_file) is None
     async with Gateway(config_file):
-        assert vouched_control(config_file) == load(config_file).control
+        assert stamped_socket(config_file) == load(config_file).control
 
 
 @pytest.mark.parametrize(
@@ -103,20 +103,20 @@ async def test_a_file_spoiled_under_a_gateway_is_reported(config_file, fsgate, m
         assert (await fsgate("ls")).stdout == "alice/\n"
 
 
-async def test_a_reload_vouches_for_the_new_file(config_file):
+async def test_a_reload_stamps_the_socket_for_the_new_file(config_file):
     async with Gateway(config_file) as gateway:
         await rewrite(config_file, CONFIG + "timezone: UTC\n")
-        assert vouched_control(config_file) is None
+        assert stamped_socket(config_file) is None
         await gateway.reload()
-        assert vouched_control(config_file) == gateway.config.control
+        assert stamped_socket(config_file) == gateway.config.control
         await rewrite(config_file, CONFIG + "control: other.sock\n")
         await gateway.reload()
-        assert vouched_control(config_file) is None
+        assert stamped_socket(config_file) is None
 
 
 def test_a_pipe_is_left_for_the_whole_reading(tmp_path):
     os.mkfifo(pipe := tmp_path / "fsgate.yaml")
-    assert vouched_control(pipe) is None
+    assert stamped_socket(pipe) is None
 
 
 async def test_the_socket_of_a_killed_gateway_is_passed_over(config_file, fsgate, start_server):
@@ -124,5 +124,5 @@ async def test_the_socket_of_a_killed_gateway_is_passed_over(config_file, fsgate
     server.wait_for("serving")
     server.process.kill()
     server.process.wait()
-    assert vouched_control(config_file)
+    assert stamped_socket(config_file)
     assert (await fsgate("ls")).stdout == "alice/\n"

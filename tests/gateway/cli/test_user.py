@@ -168,6 +168,6 @@ def test_fuzz_the_papers_files_load_or_have_faults(tmp_path, text):
     (tmp_path / "file").write_text(f"!\n{text}", "utf-8")
     for kind in ("user_ids", "group_ids", "user_data"):
         try:
-            assert all(p.name for p in UserFiles(**{kind: tmp_path / "file"}).people.values())
+            assert all(p.name for p in UserFiles(**{kind: tmp_path / "file"}).users.values())
         except ConfigError as error:
             assert all(fault.line for fault in error.faults)

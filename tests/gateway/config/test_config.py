@@ -257,7 +257,7 @@ def test_aliases_cannot_stand_for_too_much(faults, first, each):
 
 
 def test_only_aliases_count_against_that_limit(read, monkeypatch):
-    monkeypatch.setattr("gateway.config.document._MOST_VALUES", 0)
+    monkeypatch.setattr("gateway.config.document._MAX_VALUES", 0)
     assert len(read(STORE + f"users: {{{','.join('abcdefghij')}}}").users) == 10
 
 

@@ -1,6 +1,6 @@
-"""Every front end and the console, reduced to what all must do alike.
+"""A driver for each front end and the console, so that one test can run against them all.
 
-A new front end joins by adding a `Door` to `DOORS`. Each acts as alice, in her home.
+A new front end joins by adding a `FrontEndDriver` to `FRONT_ENDS`. Each acts as alice, at home.
 """
 
 # ruff: noqa: RUF012
@@ -28,24 +28,24 @@ CUT_OFF = None
 _ADDRESSES = itertools.cycle(range(0o3101, 0o3200))
 
 
-class Door:
-    """One logon. Names are in upper case, and such as every world can spell."""
+class FrontEndDriver:
+    """One logon to a front end. File names must be upper case, and legal in every world."""
 
     listener: dict | None
-    excesses: dict[str, tuple[bytes, bytes | None]]
+    oversized_inputs: dict[str, tuple[bytes, bytes | None]]
     """Input beyond a limit, sent before any logon, and a pattern for its answer, or `CUT_OFF`."""
 
     @classmethod
     @asynccontextmanager
     async def enter(cls, gateway):
-        door = cls()
-        async with await door.log_on(gateway) as door.client:
-            yield door
+        front_end = cls()
+        async with await front_end.log_on(gateway) as front_end.client:
+            yield front_end
 
     @classmethod
     @asynccontextmanager
-    async def knock(cls, gateway):
-        """A bare stream."""
+    async def connect_raw(cls, gateway):
+        """Yield a stream to the front end, without logging on."""
         yield await Stream.connect(*gateway.address((cls.listener or {}).get("protocol", "web")))
 
     async def log_on(self, gateway):
@@ -72,8 +72,8 @@ class Door:
         await self.delete(name)
 
 
-class Filestore(Door):
-    excesses = {
+class Filestore(FrontEndDriver):
+    oversized_inputs = {
         "a line": (b"G" + b"x" * 2**20 + b"\n", rb"^-"),
         "a line without end": (b"G" * 2**20, CUT_OFF),
     }
@@ -122,9 +122,9 @@ class Filestore1988(Filestore):
         await self.delete(name)  # Each version is deleted by itself.
 
 
-class Smfs(Door):
+class Smfs(FrontEndDriver):
     listener = {"protocol": "smfs", "tcp": 0, "user": "alice"}
-    excesses = {
+    oversized_inputs = {
         "a name": (b"\2\0\0\xff" + b"A" * 255 + b"\0\0\0\1", rb"^\x16"),
         "an allocation": (b"\2\0\0\1A\xff\xff\xff\xff", rb"^\x25"),
         "data": (b"\2\0\0\1A\0\0\0\1" + b"\3\x20\0\xff\xff\xff\xff" + bytes(2**20), rb"^\x02\x22"),
@@ -154,10 +154,10 @@ def _record(tokens):
     return len(tokens).to_bytes(2) + tokens
 
 
-class Nfile(Door):
+class Nfile(FrontEndDriver):
     listener = {"protocol": "nfile", "tcp": 0}
     _LOGIN, _REFUSED = b"\xca\xd0\x05LOGIN\x01t", rb"ERROR.*(NER|BUG)"
-    excesses = {
+    oversized_inputs = {
         "empty lists": (_record(_LOGIN + b"\xcc\xcd" * 3000 + b"\xcb"), _REFUSED),
         "nesting": (_record(_LOGIN + b"\xcc" * 17 + b"\xcd" * 17 + b"\xcb"), _REFUSED),
         "a token": (_record(_LOGIN + b"\xc9\xff\xff\xff\x7f" + bytes(60_000)) * 16, CUT_OFF),
@@ -190,34 +190,34 @@ class Nfile(Door):
 
 class NfileOnChaosnet(Nfile):
     listener, kind = {"protocol": "nfile", "chaos": "NFILE"}, NfileClient
-    excesses = {
+    oversized_inputs = {
         "nesting": (Nfile._LOGIN + b"\xcc" * 17 + b"\xcd" * 17 + b"\xcb", Nfile._REFUSED),
         "a token": (Nfile._LOGIN + b"\xc9\x60\xea\0\0" + bytes(60_000) + b"\xcb", Nfile._REFUSED),
     }
 
     @classmethod
     @asynccontextmanager
-    async def knock(cls, gateway):
+    async def connect_raw(cls, gateway):
         async with visitor(gateway.address("chaosnet"), next(_ADDRESSES)) as host:
             yield await host.call(GATEWAY, cls.listener["chaos"])
 
     @classmethod
     @asynccontextmanager
     async def enter(cls, gateway):
-        door = cls()
-        async with cls.knock(gateway) as link, cls.kind(link) as door.client:
-            await door.client.login("alice", "shrdlu")
-            yield door
+        front_end = cls()
+        async with cls.connect_raw(gateway) as link, cls.kind(link) as front_end.client:
+            await front_end.client.login("alice", "shrdlu")
+            yield front_end
 
 
 class Qfile(NfileOnChaosnet):
     listener, kind = {"protocol": "qfile", "chaos": "FILE"}, QfileClient
-    excesses = {"a command": (b"T1  LOGIN " + b"x" * 60_000, rb"^T1  ERROR IP\?.*ERROR")}
+    oversized_inputs = {"a command": (b"T1  LOGIN " + b"x" * 60_000, rb"^T1  ERROR IP\?.*ERROR")}
 
 
-class Sftp(Door):
+class Sftp(FrontEndDriver):
     listener = {"protocol": "sftp", "tcp": 0}
-    excesses = {
+    oversized_inputs = {
         "a packet": (b"SSH-2.0-x\r\n\x7f" + bytes(2**20), CUT_OFF),
         "a greeting": (b"x" * 2**20, CUT_OFF),
     }
@@ -253,10 +253,10 @@ def _http(line, *headers):
     return "\r\n".join([f"{line} HTTP/1.1", "Host: localhost", *headers, "\r\n"]).encode()
 
 
-class Console(Door):
+class Console(FrontEndDriver):
     listener = None
     _LOGON = "POST /api/logon", "Content-Type: application/json"
-    excesses = {
+    oversized_inputs = {
         "a path": (_http("GET /" + "x" * 9000), rb"^HTTP/1.. 400"),
         "many headers": (_http("GET /", *["A: a"] * 200), rb"^HTTP/1.. 400"),
         "long headers": (_http("GET /", *["A: " + "a" * 8000] * 100), CUT_OFF),
@@ -296,7 +296,7 @@ class Console(Door):
             await self.client.post(f"/api/{change}", json={"path": f"/alice/{path}"})
 
 
-DOORS = {
+FRONT_ENDS = {
     "filestore-1977": Filestore1977,
     "filestore-1983": Filestore1983,
     "filestore-1988": Filestore1988,

@@ -1,4 +1,4 @@
-"""What holds at every door: for a disabled account, input beyond the limits, and a full quota."""
+"""What holds in every front end: for a disabled account, oversized input, and a full quota."""
 
 import re
 from contextlib import suppress
@@ -9,16 +9,16 @@ import pytest
 from backends import IfExists, Removal
 from gateway import Gateway
 from tests.conftest import eventually
-from tests.gateway.conformance.front_ends import CUT_OFF, DOORS, REFUSALS
+from tests.gateway.conformance.front_ends import CUT_OFF, FRONT_ENDS, REFUSALS
 from tests.gateway.running import in_memory
 from tests.protocols.transports.chaosnet.rig import SECTION
 
 PIECE = bytes(4096)
 
 
-@pytest.fixture(params=DOORS)
-def door(request):
-    return DOORS[request.param]
+@pytest.fixture(params=FRONT_ENDS)
+def front_end(request):
+    return FRONT_ENDS[request.param]
 
 
 @pytest.fixture
@@ -27,9 +27,9 @@ def limits():
 
 
 @pytest.fixture
-async def gateway(door, limits):
-    served = {"listeners": [door.listener]} if door.listener else {"web": {"tcp": 0}}
-    if "chaos" in (door.listener or ()):
+async def gateway(front_end, limits):
+    served = {"listeners": [front_end.listener]} if front_end.listener else {"web": {"tcp": 0}}
+    if "chaos" in (front_end.listener or ()):
         served["chaosnet"] = SECTION
     users = {"alice": {"password": "shrdlu", "quota": "64KiB"}}
     async with Gateway(in_memory(users=users, limits=limits, **served)) as gateway:
@@ -45,25 +45,25 @@ async def end_logons(gateway, how):
         await gateway.store.accounts.update("alice", enabled=False)
 
 
-def test_every_front_end_has_a_door():
+def test_every_front_end_has_a_driver():
     points = distribution("filestore-gateway").entry_points.select(group="fsgate.protocols")
-    assert {*points.names, "web"} == {name.removesuffix("+chaos") for name in DOORS}
+    assert {*points.names, "web"} == {name.removesuffix("+chaos") for name in FRONT_ENDS}
 
 
 @pytest.mark.parametrize("how", ["disabled", "removed"])
-async def test_an_ended_logon_is_refused_and_not_shown_an_empty_home(gateway, door, how):
-    async with door.enter(gateway) as alice:
+async def test_an_ended_logon_is_refused_and_not_shown_an_empty_home(gateway, front_end, how):
+    async with front_end.enter(gateway) as alice:
         assert await alice.sees("F")
         await end_logons(gateway, how)
         await eventually(lambda: not gateway.site.clients)
         with pytest.raises(REFUSALS):
             await alice.sees("F")
     with pytest.raises(REFUSALS):
-        async with door.enter(gateway):
+        async with front_end.enter(gateway):
             pass
 
 
-async def test_enabling_brings_back_no_logon_and_no_upload(gateway, door):
+async def test_enabling_brings_back_no_logon_and_no_upload(gateway, front_end):
     store = gateway.store
 
     async def interrupted():
@@ -74,23 +74,23 @@ async def test_enabling_brings_back_no_logon_and_no_upload(gateway, door):
         await store.accounts.update("alice", enabled=True)
         yield PIECE
 
-    async with door.enter(gateway) as alice, door.enter(gateway) as idle:
+    async with front_end.enter(gateway) as alice, front_end.enter(gateway) as idle:
         with pytest.raises(REFUSALS):
             await alice.replace("F", interrupted(), 2 * len(PIECE))
         with pytest.raises(REFUSALS):
             await idle.sees("F")
     assert store.accounts.get("alice").enabled
     assert [entry.header.size for entry in await store.administrator().versions("/alice/F")] == [3]
-    async with door.enter(gateway) as alice:
+    async with front_end.enter(gateway) as alice:
         assert await alice.sees("F")
 
 
 @pytest.mark.parametrize(
-    "door", ["filestore-1977", "filestore-1983", "filestore-1988"], indirect=True
+    "front_end", ["filestore-1977", "filestore-1983", "filestore-1988"], indirect=True
 )
-async def test_on_a_line_that_another_uses_it_is_refused_and_the_other_goes_on(gateway, door):
+async def test_on_a_line_that_another_uses_it_is_refused_and_the_other_goes_on(gateway, front_end):
     await gateway.store.accounts.add("bob", password="qwerty")
-    async with door.enter(gateway) as alice:
+    async with front_end.enter(gateway) as alice:
         hers = alice.client.user
         assert await alice.sees("F")
         his = await alice.client.logon("BOB", "QWERTY")
@@ -103,14 +103,18 @@ async def test_on_a_line_that_another_uses_it_is_refused_and_the_other_goes_on(g
 
 
 @pytest.mark.parametrize(
-    ("door", "excess"),
-    [(name, excess) for name, door in DOORS.items() for excess in door.excesses],
-    indirect=["door"],
+    ("front_end", "oversized"),
+    [
+        (name, oversized)
+        for name, front_end in FRONT_ENDS.items()
+        for oversized in front_end.oversized_inputs
+    ],
+    indirect=["front_end"],
 )
 @pytest.mark.parametrize("limits", [{"request_timeout": "1s"}], ids=[""])
-async def test_input_beyond_a_limit_is_refused(gateway, door, excess):
-    (data, answer), heard = door.excesses[excess], b""
-    async with door.knock(gateway) as stream:
+async def test_input_beyond_a_limit_is_refused(gateway, front_end, oversized):
+    (data, answer), heard = front_end.oversized_inputs[oversized], b""
+    async with front_end.connect_raw(gateway) as stream:
         stream.patience = 30
         stream.write(data)
         with suppress(ConnectionError):
@@ -123,7 +127,7 @@ async def test_input_beyond_a_limit_is_refused(gateway, door, excess):
     await eventually(lambda: not gateway.site.clients and not gateway.store.open_files)
 
 
-async def test_whatever_counts_against_a_quota_can_be_seen_and_freed(gateway, door):
+async def test_whatever_counts_against_a_quota_can_be_seen_and_freed(gateway, front_end):
     """Other worlds have left old versions, a soft-deleted one, and a transient file."""
     account = gateway.store.accounts.get("alice")
     session = gateway.store.session(account)
@@ -134,7 +138,7 @@ async def test_whatever_counts_against_a_quota_can_be_seen_and_freed(gateway, do
     writer = await session.create("/alice/F")
     await writer.write(4 * PIECE)
     await writer.abandon()
-    async with door.enter(gateway) as alice:
+    async with front_end.enter(gateway) as alice:
         assert gateway.store.usage(account).blocks == 128
         assert await alice.blocks_shown() in (128, None)
         await alice.free("F")

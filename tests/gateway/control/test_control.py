@@ -211,7 +211,7 @@ async def test_commands_with_no_gateway_take_turns(config_file):
 def test_every_public_type_of_the_store_can_cross():
     kinds = [getattr(backends, name) for name in backends.__all__]
     plain = [k for k in kinds if dataclasses.is_dataclass(k) or isinstance(k, enum.EnumType)]
-    assert {kind.__name__ for kind in plain} <= codec._HOMES.keys()
+    assert {kind.__name__ for kind in plain} <= codec._MODULE_OF.keys()
 
 
 _VALUES = st.recursive(

@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from backends import IfExists, Removal
 from backends.volume.root import format_devices
 from gateway import Gateway
-from gateway.web.routes.monitoring import _picture
+from gateway.web.routes.monitoring import _disk_map
 from protocols.edinburgh.client import Client1983
 from protocols.site import Limits
 from tests.conftest import eventually
@@ -179,7 +179,7 @@ async def test_the_disk_highlights_a_files_blocks(http, alice):
 def test_the_picture_accounts_for_every_block_in_use(edges):
     edges = sorted(edges)
     free = [(start, end - start) for start, end in zip(edges[::2], edges[1::2], strict=False)]
-    picture = _picture(edges[-1], free, [])
+    picture = _disk_map(edges[-1], free, [])
     each = picture["cell"] // 4096
     used = (share * min(each, edges[-1] - n * each) for n, share in enumerate(picture["used"]))
     assert round(sum(used)) == edges[-1] - sum(length for _, length in free)

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from backends import Attributes, DataKind, IfExists, Ref, Removal
-from gateway.web.jobs import MOST_FOR_AN_ACCOUNT
+from gateway.web.jobs import MAX_JOBS_PER_ACCOUNT
 from tests.conftest import eventually
 from tests.gateway.web.calls import begin, contents, crowd, job, plant
 
@@ -159,7 +159,7 @@ async def test_an_account_has_only_so_many_jobs_and_names(gateway, http):
     selection = {"path": "/alice", "names": ["x" * 100] * 2000}
     assert (await http.post("/api/count", json=selection)).status == 200
     async with AsyncExitStack() as waiting:
-        for _ in range(MOST_FOR_AN_ACCOUNT):
+        for _ in range(MAX_JOBS_PER_ACCOUNT):
             await waiting.enter_async_context(http.post("/api/zip", json=selection))
         assert (await http.post("/api/count", json=selection)).status == 429
     while (await http.post("/api/count", json=selection)).status == 429:

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from gateway.web.read_limit import ALLOWANCE, Intake
+from gateway.web.read_limit import ALLOWANCE, ReadLimiter
 from protocols.stream import Stream
 from tests.gateway.web.calls import begin
 
@@ -52,18 +52,18 @@ async def test_an_upload_that_is_not_the_file_itself_is_refused(http, alice, hea
 
 
 class Crowded:
-    """An intake whose turn comes only when it is given, and what it has passed on."""
+    """A `ReadLimiter` whose turn comes only when it is given, and what it has passed on."""
 
     def __init__(self, monkeypatch):
         self.parsed, self.behind, self._turn = [], [], asyncio.Event()
         self.protocol, self.transport = Mock(data_received=self.parsed.append), Mock()
-        self.intake = Intake(self.protocol)
-        self.intake.connection_made(self.transport)
+        self.limiter = ReadLimiter(self.protocol)
+        self.limiter.connection_made(self.transport)
         monkeypatch.setattr("gateway.web.read_limit.take_turn", self._take_turn)
 
     async def arrive(self, data):
-        self.intake.get_buffer(-1)[: len(data)] = data
-        self.intake.buffer_updated(len(data))
+        self.limiter.get_buffer(-1)[: len(data)] = data
+        self.limiter.buffer_updated(len(data))
         await asyncio.sleep(0)
 
     async def give_turn(self):
@@ -84,10 +84,10 @@ def crowded(monkeypatch):
 async def test_requests_are_parsed_only_in_turn_and_many_go_behind(crowded):
     await crowded.arrive(HEALTH * 10)
     await crowded.arrive(b"GET")
-    assert (crowded.parsed, crowded.intake.backlogged) == ([], True)
+    assert (crowded.parsed, crowded.limiter.backlogged) == ([], True)
     await crowded.give_turn()
     await crowded.arrive(HEALTH)
-    assert (crowded.parsed, crowded.intake.backlogged) == ([HEALTH * 10 + b"GET"], False)
+    assert (crowded.parsed, crowded.limiter.backlogged) == ([HEALTH * 10 + b"GET"], False)
     await crowded.give_turn()
     assert (crowded.parsed[1:], crowded.behind) == ([HEALTH], [True, False])
 
@@ -104,7 +104,7 @@ async def test_what_awaits_its_turn_counts_against_the_allowance(crowded):
 @pytest.mark.parametrize("more", [b"", b"second"])
 async def test_a_trusted_body_does_not_overtake_what_awaits_its_turn(crowded, more):
     await crowded.arrive(b"first")
-    crowded.intake.trust()
+    crowded.limiter.trust()
     if more:
         await crowded.arrive(more)
         assert crowded.parsed == [b"first" + more]
@@ -114,7 +114,7 @@ async def test_a_trusted_body_does_not_overtake_what_awaits_its_turn(crowded, mo
 
 async def test_nothing_is_parsed_once_the_connection_has_gone(crowded):
     await crowded.arrive(HEALTH)
-    crowded.intake.connection_lost(None)
+    crowded.limiter.connection_lost(None)
     await crowded.give_turn()
     crowded.protocol.connection_lost.assert_called_once()
     assert crowded.parsed == []

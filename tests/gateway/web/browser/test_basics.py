@@ -1,4 +1,4 @@
-"""Logging on, one file's label, and watching the gateway."""
+"""Logging on, one file's details, and watching the gateway."""
 
 from backends import IfExists, Right
 from protocols.edinburgh.client import Client1983

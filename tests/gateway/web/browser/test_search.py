@@ -98,7 +98,7 @@ async def test_old_text_is_read_and_compared(page, alice):
 async def test_a_comparison_is_right_and_the_shortest(page):
     """Against the longest common subsequence, worked out the slow way."""
     check = """async () => {
-        const { diff } = await import("./static/diff.js");
+        const { diff } = await import("./static/lib/diff.js");
         let seed = 1;
         const random = (below) => (seed = (seed * 48271) % 2147483647) % below;
         const text = () => Array.from({ length: random(14) }, () => "abc"[random(3)]);

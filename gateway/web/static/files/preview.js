@@ -1,8 +1,8 @@
-// The start of a file, as text 80 columns wide or in hexadecimal.
+// A preview of the start of a file, as text 80 columns wide or in hexadecimal.
 
-import { get, request, url } from "./api.js";
-import { button, fill, h, menu } from "./dom.js";
-import { size, visible } from "./format.js";
+import { get, request, url } from "../lib/api.js";
+import { button, fill, h, menu } from "../lib/dom.js";
+import { size, visible } from "../lib/format.js";
 
 const HEX_SHOWN = 4 * 1024;
 
@@ -14,7 +14,7 @@ export const CHARSETS = [
   ["ebcdic", "EBCDIC"],
 ];
 
-/** Text with its control characters shown as their pictures. */
+/** Return the text with its control characters, other than tab and newline, made visible. */
 export const legible = (text) => visible(text, /[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g);
 
 export async function preview(target, signal) {

@@ -57,11 +57,11 @@ chaosnet:
 """)
 _LETTERS = "abcdefghjkmnpqrstuvwxyz"
 _CHARACTERS = _LETTERS + "23456789"
-"""None that could be taken for another."""
+"""For passwords. Characters that look alike, such as l and 1, are left out."""
 
 
 def write_first_config(path: Path) -> None:
-    """Write a file that only its owner can read. Where a usual port is taken, it has another."""
+    """Write the file, readable only by its owner. Use a free port where the usual one is taken."""
     text = _TEMPLATE.substitute(
         _free_ports(),
         user=USER,

@@ -1,8 +1,8 @@
-// The Edinburgh spooler's queue.
+// The Print queue view: the Edinburgh spooler's jobs.
 
-import { watch } from "./api.js";
-import { figures, fill, h, heading, table } from "./dom.js";
-import { moment, name, number, size } from "./format.js";
+import { watch } from "../lib/api.js";
+import { figures, fill, h, heading, table } from "../lib/dom.js";
+import { moment, name, number, size } from "../lib/format.js";
 
 const COLUMNS = [
   ["File", ".code", (job) => [name(job.name), " ", job.printing && h("span.tag", "printing")]],

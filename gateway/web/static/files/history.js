@@ -1,12 +1,12 @@
-// Choosing a snapshot from which to see a folder.
+// The History dialog, which chooses a snapshot to browse, and the banner shown while browsing one.
 
-import { Refusal, get } from "./api.js";
-import { modal } from "./dialogs.js";
-import { h, icon } from "./dom.js";
-import { moment, name } from "./format.js";
+import { Refusal, get } from "../lib/api.js";
+import { modal } from "../lib/dialogs.js";
+import { h, icon } from "../lib/dom.js";
+import { moment, name } from "../lib/format.js";
 
-/** `here(parameters)` is the address of the folder that is showing. */
-export async function chooseMoment(current, here) {
+/** Show the dialog. `here(parameters)` returns the URL of the folder that is showing. */
+export async function chooseSnapshot(current, here) {
   const { snapshots } = await get("past");
   const choice = (snapshot, ...text) => h("li", h("a", {
     href: here({ snapshot }), "aria-current": snapshot === current && "true", onclick: (event) => event.target.closest("dialog").close(),
@@ -19,7 +19,7 @@ export async function chooseMoment(current, here) {
   await modal({ title: "History", body, decline: "Close" });
 }
 
-export async function pastBanner(snapshot, { today, signal }) {
+export async function snapshotBanner(snapshot, { today, signal }) {
   const found = (await get("past", {}, signal)).snapshots.find((each) => each.name === snapshot);
   if (!found) throw new Refusal(404, { error: `The snapshot ${snapshot} has been removed.` });
   return h("p.past.plaque", icon("history"),

@@ -1,8 +1,8 @@
-// A picture of the disk's extents, the scrub, and each owner's quota.
+// The Disk view: a map of the disk's extents, the scrub's status, and each owner's quota.
 
-import { get, place, post, watch } from "./api.js";
-import { bar, button, figures, fill, h, heading, table } from "./dom.js";
-import { count, day, name, number, size } from "./format.js";
+import { get, place, post, watch } from "../lib/api.js";
+import { bar, button, figures, fill, h, heading, table } from "../lib/dom.js";
+import { count, day, name, number, size } from "../lib/format.js";
 
 const QUOTAS = [
   ["Owner", ".tight", (owner) => owner.name],
@@ -22,7 +22,7 @@ export async function showDisk(main, { parameters: { path }, signal }) {
         ["Free extents", number(disk.free_extents)],
         ["Largest free", size(disk.largest_extent)],
       ]),
-      picture(disk, path));
+      diskMap(disk, path));
     fill(quotas, h("h2", "Quotas"), table(QUOTAS, disk.owners, "There are no accounts."));
   });
   const scrubbing = await scrub(signal);
@@ -58,7 +58,7 @@ async function scrub(signal) {
   return h("div", h("h2", "Scrub"), h("div.scrub", purpose, start, meter), facts);
 }
 
-function picture({ cell, used, chosen, extents, total }, path) {
+function diskMap({ cell, used, chosen, extents, total }, path) {
   const cells = used.map((share, at) => {
     const square = h(chosen[at] ? "i.chosen" : share ? "i.used" : "i");
     if (share) square.style.setProperty("--share", 0.35 + 0.65 * share);

@@ -1,10 +1,10 @@
-// Accounts, with their passwords, quotas and groups.
+// The Accounts view: administrators manage accounts, passwords, quotas and groups.
 
-import { get, post } from "./api.js";
-import { ask, field, input, modal } from "./dialogs.js";
-import { bar, button, fill, h, heading, menu, table } from "./dom.js";
-import { name, size } from "./format.js";
-import { notify } from "./notices.js";
+import { get, post } from "../lib/api.js";
+import { ask, field, input, modal } from "../lib/dialogs.js";
+import { bar, button, fill, h, heading, menu, table } from "../lib/dom.js";
+import { name, size } from "../lib/format.js";
+import { notify } from "../lib/notices.js";
 
 const PRIVILEGES = {
   admin: "Manages accounts, and controls every file",
@@ -14,7 +14,7 @@ const PRIVILEGES = {
 };
 const PASSWORDS = [["main", "Main password"], ["filestore", "Edinburgh logon password"], ["directory", "1977 directory password"]];
 const LIST = new Intl.ListFormat("en-GB");
-const spoken = (keys) => LIST.format(keys.map((key) => key.replaceAll("_", " ")));
+const fieldList = (keys) => LIST.format(keys.map((key) => key.replaceAll("_", " ")));
 
 export async function showAccounts(main, { account: me, signal }) {
   const body = h("div");
@@ -28,8 +28,8 @@ export async function showAccounts(main, { account: me, signal }) {
     const members = (group) => known.accounts.filter((each) => each.groups.includes(group.name)).map((each) => each.name);
     fill(body,
       table([
-        ["Account", ".who", who],
-        ["Holds", ".holds", holds],
+        ["Account", ".who", accountCell],
+        ["Holds", ".holds", usageCell],
         ["Groups", ".wide", (each) => each.groups.join(", ")],
         ["Privileges", ".wide", (each) => each.privileges.join(", ")],
         ["", ".number.acts", (each) => [
@@ -53,7 +53,7 @@ export async function showAccounts(main, { account: me, signal }) {
     button("New group", () => addGroup().then(refresh)), button("New account", () => edit(null, groups).then(refresh), "primary")), body);
 }
 
-function who(account) {
+function accountCell(account) {
   const tag = (text) => [" ", h("span.tag", text)];
   return [
     name(account.name),
@@ -64,23 +64,23 @@ function who(account) {
   ];
 }
 
-function holds({ name, used, quota }) {
+function usageCell({ name, used, quota }) {
   return quota === null ? [size(used), h("i", ", no limit")] : [`${size(used)} of ${size(quota)}`, bar(used, quota, name)];
 }
 
-/** A size with nothing rounded away. */
-function exact(bytes) {
+/** Format a size without rounding, in the largest unit that divides it. */
+function exactSize(bytes) {
   const power = [4, 3, 2, 1].find((each) => bytes && bytes % 1024 ** each === 0);
   return power ? `${bytes / 1024 ** power} ${"KMGT"[power - 1]}iB` : String(bytes);
 }
 
-function boxes(title, options, held) {
+function checkboxes(title, options, held) {
   const element = h("fieldset", h("legend", title), options.map(([value, hint]) =>
     h("label.check", h("input", { type: "checkbox", value, checked: held.includes(value) }), name(value), hint && h("small", hint))));
   return { element, chosen: () => [...element.querySelectorAll(":checked")].map((box) => box.value) };
 }
 
-/** Change an account, or with null make one. Only what was altered is sent. */
+/** Show the dialog that edits an account, or adds one if `account` is null. Only changed fields are sent. */
 async function edit(account, groups) {
   const { full_name = "", home = "", quota = null, enabled = true, governed = [] } = account ?? {};
   const texts = {
@@ -88,10 +88,10 @@ async function edit(account, groups) {
     password: input({ type: "password", autocomplete: "new-password" }),
     full_name: input({ value: full_name }),
     home: input({ value: home, required: Boolean(account), placeholder: "/name" }),
-    quota: input({ value: quota === null ? "" : exact(quota), placeholder: "No limit" }),
+    quota: input({ value: quota === null ? "" : exactSize(quota), placeholder: "No limit" }),
   };
-  const memberships = boxes("Groups", groups.map((group) => [group.name]), account?.groups ?? []);
-  const privileges = boxes("Privileges", Object.entries(PRIVILEGES), account?.privileges ?? []);
+  const memberships = checkboxes("Groups", groups.map((group) => [group.name]), account?.groups ?? []);
+  const privileges = checkboxes("Privileges", Object.entries(PRIVILEGES), account?.privileges ?? []);
   const allowed = h("input", { type: "checkbox", checked: enabled });
   const read = () => ({
     ...Object.fromEntries(Object.entries(texts).map(([key, text]) => [key, text.value])),
@@ -103,8 +103,8 @@ async function edit(account, groups) {
     const changes = Object.fromEntries(Object.entries(read()).filter(([key, value]) => JSON.stringify(value) !== JSON.stringify(before[key])));
     const saved = await post(account ? "accounts/change" : "accounts/add", { name: account?.name, ...changes });
     const passing = governed.filter((key) => key in changes);
-    if (passing.length) notify(`Saved until the next start or reload, which sets ${saved.name}’s ${spoken(passing)} from the YAML.`, { fault: true });
-    else notify(account ? `Saved ${saved.name}.` : `Added ${saved.name}, with the home ${saved.home}.${edinburgh(saved)}`);
+    if (passing.length) notify(`Saved until the next start or reload, which sets ${saved.name}’s ${fieldList(passing)} from the YAML.`, { fault: true });
+    else notify(account ? `Saved ${saved.name}.` : `Added ${saved.name}, with the home ${saved.home}.${edinburghNote(saved)}`);
   }
 
   await modal({
@@ -113,7 +113,7 @@ async function edit(account, groups) {
     style: "roomy",
     act,
     body: [
-      governed.length > 0 && h("p.warning", `This account is in the YAML. Each start or reload sets its ${spoken(governed)} from there, so a change to those lasts only until then.`),
+      governed.length > 0 && h("p.warning", `This account is in the YAML. Each start or reload sets its ${fieldList(governed)} from there, so a change to those lasts only until then.`),
       h("div.pairs",
         !account && [field("Name", texts.name), field("Password", texts.password, "Without one it cannot log on.")],
         field("Full name", texts.full_name),
@@ -126,7 +126,7 @@ async function edit(account, groups) {
   });
 }
 
-const edinburgh = ({ passwords }) => (passwords.main === "set" && passwords.filestore === "closed" ? " Its Edinburgh logon is closed until that has a password." : "");
+const edinburghNote = ({ passwords }) => (passwords.main === "set" && passwords.filestore === "closed" ? " Its Edinburgh logon is closed until that has a password." : "");
 
 async function password(account, me) {
   const which = menu("Which", PASSWORDS.map(([key, title]) => [key, `${title} (${account.passwords[key]})`]), "main");
@@ -136,7 +136,7 @@ async function password(account, me) {
   async function act() {
     if (!closed.checked && first.value !== again.value) throw Object.assign(new Error("The two do not match."), { status: 400 });
     const saved = await post("accounts/password", { name: account.name, which: which.value, password: closed.checked ? null : first.value });
-    notify(`${closed.checked ? "Closed" : "Changed"} ${saved.name}’s password.${edinburgh(saved)}`);
+    notify(`${closed.checked ? "Closed" : "Changed"} ${saved.name}’s password.${edinburghNote(saved)}`);
   }
 
   await modal({

@@ -1,4 +1,4 @@
-// The strip at the foot of the page: jobs under way, and the latest news of each kind.
+// The notices at the foot of the page: running jobs, and the latest message of each kind.
 
 import { modal } from "./dialogs.js";
 import { bar, button, fill, h, icon } from "./dom.js";
@@ -8,7 +8,7 @@ const strip = document.getElementById("notices");
 const jobs = new Set();
 
 /**
- * Show a notice, in place of the last of its kind. News fades, and a fault lasts as long as its view.
+ * Show a notice, in place of the last of its kind. An ordinary one expires, and a fault lasts until the view changes.
  * One with `undo`, which is `{act, lead, command}`, lasts until it is used, replaced or dismissed.
  * `tally` has a job's `problems`.
  */
@@ -35,7 +35,7 @@ export function problems({ failed, problems }) {
     problems.map((sentence) => h("li", plain(sentence))), untold > 0 && h("li", `There are ${number(untold)} more.`));
 }
 
-/** Say how a job ended, with the first of its problems if it had any. */
+/** Show a notice of how a job ended, with its first problem if it had any. */
 export function report(text, tally, { fault = false, undo } = {}) {
   const more = tally.failed > 1 ? ` ${number(tally.failed - 1)} more had trouble too.` : "";
   notify(tally.failed ? `${text} ${tally.problems[0]}${more}` : text, { fault: fault || tally.failed > 0, undo, tally });
@@ -45,8 +45,8 @@ export function clearNotices() {
   for (const notice of strip.querySelectorAll("[data-kind=fault], [data-kind=news]")) notice.remove();
 }
 
-/** Run `work(show, signal)` under a notice with Cancel. `show(text, part, whole)` says how far it is. */
-export async function underWay(title, work, { cancellable = true } = {}) {
+/** Run `work(show, signal)` under a notice with Cancel. `show(text, part, whole)` updates its progress. */
+export async function withProgress(title, work, { cancellable = true } = {}) {
   const job = new AbortController();
   const [words, meter] = [h("span", `${title}…`), h("div.meter")];
   const notice = h("div.notice.progress", { "aria-live": "off" }, words, meter, cancellable && button("Cancel", () => job.abort()));
@@ -65,7 +65,7 @@ export async function underWay(title, work, { cancellable = true } = {}) {
   }
 }
 
-/** At the end of a logon, so that nothing of it is left for the next person. */
+/** Cancel jobs and clear all notices when a logon ends, so that the next user sees none of them. */
 export function endJobs() {
   for (const job of jobs) job.abort(Object.assign(new Error("The logon has ended."), { status: 401 }));
   fill(strip);

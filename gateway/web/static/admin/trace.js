@@ -1,9 +1,9 @@
-// Requests and replies as they pass, in their papers' terms.
+// The Trace view: live requests and replies, decoded in their papers' terms.
 
-import { url } from "./api.js";
-import { button, fill, h, heading } from "./dom.js";
-import { WORLDS, clock, world } from "./format.js";
-import { hexDump } from "./preview.js";
+import { hexDump } from "../files/preview.js";
+import { url } from "../lib/api.js";
+import { button, fill, h, heading } from "../lib/dom.js";
+import { WORLDS, clock, world } from "../lib/format.js";
 
 const KEPT = 1000;
 

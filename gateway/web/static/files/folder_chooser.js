@@ -1,11 +1,11 @@
-// Choosing the folder into which something is to go.
+// The dialog that chooses a destination folder for a move or copy.
 
-import { lines, post } from "./api.js";
-import { ask, modal } from "./dialogs.js";
-import { button, fill, h, icon } from "./dom.js";
-import { join, name } from "./format.js";
+import { lines, post } from "../lib/api.js";
+import { ask, modal } from "../lib/dialogs.js";
+import { button, fill, h, icon } from "../lib/dom.js";
+import { join, name } from "../lib/format.js";
 
-const MOST_FOLDERS = 2000;
+const MAX_FOLDERS = 2000;
 
 /** Resolves to a path, or to null. `barred` holds the paths that are not offered. */
 export async function chooseFolder({ title, confirm, start, barred }) {
@@ -25,7 +25,7 @@ export async function chooseFolder({ title, confirm, start, barred }) {
       for await (const { entries } of lines("entries", { parameters: { path, folders: true }, signal: visit.signal })) {
         const offered = entries.filter((entry) => !barred.has(join(wanted, entry.name)));
         choices.append(...offered.map((entry) => h("li", button([icon("directory"), name(entry.name)], () => enter(join(wanted, entry.name))))));
-        if (choices.children.length > MOST_FOLDERS) return choices.append(h("li.note", "There are more folders than can be offered."));
+        if (choices.children.length > MAX_FOLDERS) return choices.append(h("li.note", "There are more folders than can be offered."));
       }
       if (!choices.children.length) fill(choices, h("li.note", "There is no folder in this one."));
     } catch (error) {

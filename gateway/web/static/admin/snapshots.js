@@ -1,10 +1,10 @@
-// The store's snapshots: taking, looking into and removing them.
+// The Snapshots view: administrators take, browse and remove snapshots.
 
-import { get, place, post } from "./api.js";
-import { ask, field, input, modal } from "./dialogs.js";
-import { button, fill, h, heading, table } from "./dom.js";
-import { moment, name, size } from "./format.js";
-import { notify } from "./notices.js";
+import { get, place, post } from "../lib/api.js";
+import { ask, field, input, modal } from "../lib/dialogs.js";
+import { button, fill, h, heading, table } from "../lib/dom.js";
+import { moment, name, size } from "../lib/format.js";
+import { notify } from "../lib/notices.js";
 
 export async function showSnapshots(main, { signal }) {
   const body = h("div");

@@ -1,12 +1,12 @@
-// Everything about one entry, laid out like the label beside an exhibit.
+// The details panel for one entry: its actions, names, preview, attributes, versions and permissions.
 
-import { arrange, download, remove, restore } from "./actions.js";
-import { get, place, post, url } from "./api.js";
+import { get, place, post, url } from "../lib/api.js";
+import { ask } from "../lib/dialogs.js";
+import { button, h, icon } from "../lib/dom.js";
+import { byYear, count, join, leaf, moment, name, number, parent, plain, size, world } from "../lib/format.js";
+import { notify } from "../lib/notices.js";
+import { moveOrCopy, download, remove, restore } from "./actions.js";
 import { compare } from "./compare.js";
-import { ask } from "./dialogs.js";
-import { button, h, icon } from "./dom.js";
-import { byYear, count, join, leaf, moment, name, number, parent, plain, size, world } from "./format.js";
-import { notify } from "./notices.js";
 import { preview } from "./preview.js";
 
 const KINDS = { file: "File", directory: "Folder", link: "Link", external: "External redirector" };
@@ -14,22 +14,22 @@ const CLASSES = { owner: "Owner", password: "Password", world: "World" };
 const RIGHTS = ["read", "modify", "append", "exchange", "link", "obey", "control"];
 
 /**
- * `target` is `{path, transient, snapshot}`.
- * `changed(path)` shows the folder afresh with that entry chosen, and `close()` puts the label away.
+ * Resolves to the panel's content. `target` is `{path, transient, snapshot}`.
+ * `changed(path)` reloads the folder with that entry chosen, and `close()` hides the panel.
  */
-export async function label(target, { account, signal, changed, close }) {
+export async function details(target, { account, signal, changed, close }) {
   const entry = { ...(await get("entry", target, signal)), snapshot: target.snapshot };
   const { path, transient, snapshot } = entry;
   const file = entry.kind === "file";
   const readable = file && entry.rights.includes("read");
   const selection = { path: parent(path), names: [entry.name], snapshot };
   const changes = transient ? [
-    button("Keep", () => settle(entry, "Keep", "It may be incomplete. It becomes the newest version under its name.", changed)),
-    button("Discard", () => settle(entry, "Discard", "This cannot be undone. Other versions under its name stay.", changed)),
+    button("Keep", () => keepOrDiscard(entry, "Keep", "It may be incomplete. It becomes the newest version under its name.", changed)),
+    button("Discard", () => keepOrDiscard(entry, "Discard", "This cannot be undone. Other versions under its name stay.", changed)),
   ] : [
     button("Rename", () => rename(entry, changed)),
-    button("Move", () => arrange("move", selection)),
-    button("Copy", () => arrange("copy", selection)),
+    button("Move", () => moveOrCopy("move", selection)),
+    button("Copy", () => moveOrCopy("copy", selection)),
     button("Delete", () => remove(selection)),
     file && account.admin && h("a.button", { href: place("disk", { path }) }, "On disk"),
   ];
@@ -140,7 +140,7 @@ async function rename(entry, changed) {
 }
 
 /** Keep or discard a transient file. */
-async function settle({ path, name }, confirm, detail, changed) {
+async function keepOrDiscard({ path, name }, confirm, detail, changed) {
   const grave = confirm === "Discard";
   const act = () => post(confirm.toLowerCase(), { path });
   if (await ask({ title: `${confirm} transient ${plain(name)}?`, detail, confirm, grave, act })) await changed(grave ? null : path);

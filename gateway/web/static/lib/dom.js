@@ -1,4 +1,4 @@
-// Building the page. Strings only ever become text nodes, so no name or content is read as markup.
+// Functions that build DOM elements. Strings only ever become text nodes, so no name or content is read as markup.
 
 /** `h("td.number", {title: "…"}, child, …)` makes an element. Null and false children are left out. */
 export function h(selector, ...children) {
@@ -51,7 +51,7 @@ export function heading(title, lede, ...tools) {
   return h("div.heading", h("div", h("h1", title), h("p.lede", lede)), h("div.tools", tools));
 }
 
-/** A table. Each column is `[title, classes, cell]`, where `cell` makes its content from an item. */
+/** Return a table. Each column is `[title, classes, cell]`, where `cell` makes its content from an item. */
 export function table(columns, items, whenEmpty) {
   if (!items.length) return h("p.empty", whenEmpty);
   const titles = columns.map(([title, classes]) => h(`th${classes}`, { scope: "col" }, title));
@@ -59,7 +59,7 @@ export function table(columns, items, whenEmpty) {
   return h("table", h("thead", h("tr", titles)), h("tbody", items.map(row)));
 }
 
-/** A row of large figures, from `[label, value]` pairs. */
+/** Return a row of large figures, from `[label, value]` pairs. */
 export function figures(pairs) {
   return h("dl.figures", pairs.map(([label, value]) => h("div", h("dt", label), h("dd", value))));
 }
@@ -72,7 +72,7 @@ export function bar(part, whole, label) {
   return h(share > 0.9 ? "div.bar.full" : "div.bar", { role: "meter", "aria-label": label, ...range }, filled);
 }
 
-/** A menu of `[value, title]` pairs. */
+/** Return a `<select>` of `[value, title]` pairs. */
 export function menu(label, options, chosen, onchange) {
   return h("select", { "aria-label": label, onchange },
     options.map(([value, title]) => h("option", { value, selected: value === chosen }, title)));

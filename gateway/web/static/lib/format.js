@@ -1,4 +1,4 @@
-// Sizes, dates, paths and worlds, as people read them.
+// Formatting of sizes, dates, paths and protocol names.
 
 import { h } from "./dom.js";
 
@@ -14,7 +14,7 @@ export const WORLDS = {
 
 export const byYear = (a, b) => (WORLDS[a.protocol]?.year ?? 9999) - (WORLDS[b.protocol]?.year ?? 9999);
 
-/** A protocol's year and title, in its colour. A plug-in's shows its bare name. */
+/** Return a badge with a protocol's year and title, in its colour. A plug-in's badge has only its name. */
 export function world(protocol) {
   const { year = "", title = protocol } = WORLDS[protocol] ?? {};
   return h("span.world", { "data-world": protocol, title: protocol }, h("b", String(year)), " ", title);
@@ -42,8 +42,8 @@ export function day(seconds) {
 export const clock = (seconds) => CLOCK.format(seconds * 1000);
 export const moment = (seconds) => `${day(seconds)}, ${clock(seconds).slice(0, 5)}`;
 
-/** "3 files and 1 folder", from a job's tally. */
-export function things({ files, folders }) {
+/** Format a job's tally, such as "3 files and 1 folder". */
+export function tallyText({ files, folders }) {
   return [files && count(files, "file"), folders && count(folders, "folder")].filter(Boolean).join(" and ") || "nothing";
 }
 
@@ -51,12 +51,12 @@ export const leaf = (path) => path.slice(path.lastIndexOf("/") + 1);
 export const join = (directory, name) => `${directory === "/" ? "" : directory}/${name}`;
 export const parent = (path) => path.slice(0, path.lastIndexOf("/")) || "/";
 
-/** A name, with controls shown as their pictures and its direction kept from its neighbours. */
+/** Return an element for a name, with control characters made visible and its text direction isolated. */
 export function name(text) {
   return h("bdi", plain(text));
 }
 
-/** The same as a string, for a sentence. */
+/** Like `name`, but returns a string for use in a sentence. */
 export const plain = (text) => visible(text, /[\0-\x1f\x7f\u202a-\u202e\u2066-\u2069]/g);
 
 export function visible(text, hidden) {
@@ -64,7 +64,7 @@ export function visible(text, hidden) {
   return text.replace(hidden, (character) => String.fromCharCode(picture(character.charCodeAt(0))));
 }
 
-/** `text` as one word of a shell command. What would not show, or survive pasting, is written in octal. */
+/** Quote `text` as one shell word. Characters that are invisible, or would not survive pasting, are written in octal. */
 export function shellWord(text) {
   if (/^[\w@%+=:,./-]+$/.test(text)) return text;
   const octal = (unseen) => [...new TextEncoder().encode(unseen)].map((octet) => `\\${octet.toString(8).padStart(3, "0")}`).join("");

@@ -1,6 +1,6 @@
-// A table of any length, to sort, select in and walk by keyboard. Only the rows near the screen exist.
+// The table of files, with sorting, selection and keyboard navigation. Only rows near the viewport are in the DOM.
 
-import { h } from "./dom.js";
+import { h } from "../lib/dom.js";
 
 const SPARE_ROWS = 15;
 const { compare } = new Intl.Collator("en", { numeric: true });
@@ -31,7 +31,7 @@ export function makeRows({ cells, sort, signal, onselect, onsort, ondelete }) {
   const table = h("table.rows", h("thead", h("tr", h("td.pick", h("label", all)), titles, h("td.about"))), body);
   const rowHeight = () => parseFloat(getComputedStyle(table).getPropertyValue("--row")) * parseFloat(getComputedStyle(document.documentElement).fontSize);
 
-  function arrange() {
+  function sortRows() {
     const [column, sign] = sort.startsWith("-") ? [sort.slice(1), -1] : [sort, 1];
     const order = ORDERS[column] ?? ORDERS.name;
     const key = entries[active]?.key;
@@ -46,7 +46,7 @@ export function makeRows({ cells, sort, signal, onselect, onsort, ondelete }) {
   function sortBy(column) {
     onsort((sort = sort === column ? `-${column}` : column));
     active = 0;
-    arrange();
+    sortRows();
   }
 
   const indexOf = (key) => entries.findIndex((entry) => entry.key === key);
@@ -79,14 +79,14 @@ export function makeRows({ cells, sort, signal, onselect, onsort, ondelete }) {
       const row = drawn.get(entry) ?? makeRow(entry);
       drawn.set(entry, row);
       if (before.nextSibling !== row) before.after(row);
-      dress((before = row), entry, first + offset, first + offset === stop);
+      updateRow((before = row), entry, first + offset, first + offset === stop);
     }
     body.tabIndex = -1;
     if (focused && !body.contains(document.activeElement)) body.focus({ preventScroll: true });
   }
 
-  /** Tab stops in one row alone, or it would take a press for each entry to get past the list. */
-  function dress(row, entry, index, stop) {
+  /** Update a row's state. Only one row is a tab stop, or tabbing past the list would take a press for each entry. */
+  function updateRow(row, entry, index, stop) {
     row.ariaRowIndex = index + 2;
     row.ariaCurrent = entry.key === current ? "true" : null;
     row.classList.toggle("selected", selected.has(entry.key));
@@ -163,14 +163,14 @@ export function makeRows({ cells, sort, signal, onselect, onsort, ondelete }) {
     draw,
     selection: () => [...selected],
     clear: () => selectAll(false),
-    /** Show these entries. What was selected stays so, if it is still among them. */
+    /** Show these entries. Those that were selected stay selected. */
     show(fresh) {
       byName = fresh.sort(ORDERS.name);
       const kept = selected.size ? fresh.filter((entry) => selected.has(entry.key) && selectable(entry)) : [];
       selected.clear();
       for (const entry of kept) selected.add(entry.key);
       const focused = body.contains(document.activeElement) && document.activeElement !== body;
-      arrange();
+      sortRows();
       selectionChanged();
       if (focused && document.activeElement === body) drawn.get(entries[active])?.querySelector("a, button").focus({ preventScroll: true });
     },

@@ -1,10 +1,10 @@
-// Questions, asked in modal dialogs.
+// Modal dialogs and their form fields.
 
 import { button, fill, h } from "./dom.js";
 
 /**
  * Show `body`, with a button for each of `answers`, which is `{value: label}` and ends with the main one.
- * Resolves to the value chosen, or to null. `act(value)` runs first, and if it is refused the dialog says why and stays.
+ * Resolves to the value chosen, or to null. `act(value)` runs first, and if the gateway refuses it the dialog shows the error and stays open.
  */
 export function modal({ title, body, answers = {}, decline = "Cancel", grave = false, style = "plain", act }) {
   const refusal = h("p.refusal", { role: "alert" });
@@ -48,7 +48,7 @@ export const input = (attributes) => h("input", { spellcheck: "false", autocapit
 
 export const field = (title, control, hint) => h("div.field", h("label", title, control), hint && h("small", hint));
 
-/** Ask to go ahead, or with `field` for some text, which `act` is given. Resolves to whether it was done. */
+/** Ask for confirmation, or with `field` for text to pass to `act`. Resolves to true if the user confirmed. */
 export async function ask({ title, detail, field: label, value = "", confirm, grave, act }) {
   const text = label && input({ value, required: true });
   const body = [[detail].flat().map((words) => words && (words.nodeType ? words : h("p", words))), text && field(label, text)];

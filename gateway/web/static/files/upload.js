@@ -1,11 +1,11 @@
-// Files and folders, dropped or picked, on their way into the store.
+// Uploading files and folders that are dropped on the page or picked in a dialog.
 
+import { announceChange, post, put } from "../lib/api.js";
+import { modal } from "../lib/dialogs.js";
+import { button, h } from "../lib/dom.js";
+import { count, join, number, size } from "../lib/format.js";
+import { report, withProgress } from "../lib/notices.js";
 import { OLD_KEPT, clashTitle, clashes } from "./actions.js";
-import { announceChange, post, put } from "./api.js";
-import { modal } from "./dialogs.js";
-import { button, h } from "./dom.js";
-import { count, join, number, size } from "./format.js";
-import { report, underWay } from "./notices.js";
 
 const AT_ONCE = 3; // A browser opens six connections to a host, and the rest of the console needs some.
 
@@ -43,7 +43,7 @@ async function* walk(sources, above) {
   }
 }
 
-/** A button that lets the user pick files, or a folder, and calls `send` with them. */
+/** Return a button that lets the user pick files, or a folder, and calls `send` with them. */
 export function picker(label, send, { folder = false, style } = {}) {
   const onchange = () => {
     send([...withFolders(input.files)]);
@@ -69,7 +69,7 @@ function* withFolders(files) {
 /** Upload the items, after one question about all the names that are taken. A refusal does not stop the rest. */
 export async function upload(directory, source) {
   const items = [];
-  const taken = await underWay("Preparing to upload", async (show, signal) => {
+  const taken = await withProgress("Preparing to upload", async (show, signal) => {
     for await (const item of source) {
       signal.throwIfAborted();
       if (items.push(item) % 50 === 0) show(count(items.length, "item"));
@@ -77,18 +77,18 @@ export async function upload(directory, source) {
     return clashes(directory, items.map((item) => item.path), signal);
   });
   const files = items.filter((item) => item.file);
-  const skipped = await settle(files.filter((item) => taken.get(item.path)?.kind === "file"), taken);
+  const skipped = await askAboutClashes(files.filter((item) => taken.get(item.path)?.kind === "file"), taken);
   if (!skipped) return;
   const folders = items.filter((item) => !item.file && taken.get(item.path)?.kind !== "directory");
   const wanted = files.filter((item) => !skipped.has(item));
-  const { sent, cancelled, ...tally } = await underWay("Uploading", (show, signal) => send(directory, folders, wanted, taken, show, signal));
+  const { sent, cancelled, ...tally } = await withProgress("Uploading", (show, signal) => send(directory, folders, wanted, taken, show, signal));
   const done = sent === wanted.length ? count(sent, "file") : `${number(sent)} of ${count(wanted.length, "file")}`;
   report(`${cancelled ? "Cancelled after" : "Uploaded"} ${done}.${skipped.size ? ` Skipped ${number(skipped.size)}.` : ""}`, tally);
   announceChange();
 }
 
-/** Resolves to the set of those that are to be skipped, or to null if the whole upload is off. */
-async function settle(clashing, taken) {
+/** Ask about files that already exist. Resolves to the set to skip, or to null if the user cancels the upload. */
+async function askAboutClashes(clashing, taken) {
   if (!clashing.length) return new Set();
   const alike = clashing.filter(({ path, file }) =>
     taken.get(path).size === file.size && Math.abs(taken.get(path).modified * 1000 - file.lastModified) < 1);

@@ -1,4 +1,4 @@
-"""Reading the whole configuration, and finding everything that is wrong with it at once."""
+"""Loading the whole configuration into a `Config`, and reporting all its faults at once."""
 
 import os
 from collections.abc import Mapping
@@ -12,8 +12,8 @@ from typing import Any
 from backends import StoreOptions
 from backends.names import fold
 from backends.options import Options
-from gateway.config.control import beside, date_of
-from gateway.config.document import Document, Place, read_document
+from gateway.config.control_socket import ctime_of, default_socket
+from gateway.config.document import Document, KeyPath, read_document
 from gateway.config.models import (
     ArchiveOptions,
     Settings,
@@ -21,7 +21,7 @@ from gateway.config.models import (
     UserOptions,
     WebOptions,
 )
-from gateway.config.validation import complain_of_key, validate
+from gateway.config.validation import report_unknown_key, validate
 from gateway.config.values import parse_account_name, suggestion
 from gateway.errors import ConfigError
 from protocols.frontend import FrontEnd
@@ -36,14 +36,18 @@ _NO_CHAOSNET = 'this needs a `chaosnet` section, such as chaosnet: {address: "30
 
 @dataclass(frozen=True)
 class ListenerConfig:
+    """One entry of `listeners:`: a front end's class, its options, and its transport."""
+
     kind: type[FrontEnd[Any]]
     transport: TransportOptions
     options: Options
-    place: Place = field(compare=False)
+    place: KeyPath = field(compare=False)
 
 
 @dataclass(frozen=True)
 class Config:
+    """A validated configuration. `path` is None if it came from a mapping."""
+
     path: Path | None
     store: StoreOptions
     timezone: tzinfo
@@ -55,24 +59,24 @@ class Config:
     """The plug-ins' own top-level sections."""
     web: WebOptions | None
     document: Document = field(repr=False)
-    """For the lines of faults that show only once the store is open."""
+    """Gives line numbers for faults that are found only once the store is open."""
     chaosnet: ChaosnetOptions | None = None
     archive: ArchiveOptions | None = None
-    date: int | None = field(default=None, compare=False, repr=False)
-    """The file's, from just before it was read."""
+    ctime: int | None = field(default=None, compare=False, repr=False)
+    """The file's ctime, from just before it was read."""
 
 
 def load(source: Source) -> Config:
     """Read a YAML file, or take a mapping of the same shape. Raises `ConfigError`."""
     if isinstance(source, Mapping):
-        return _Reading(Document(source), None).config()
+        return _Loader(Document(source), None).config()
     path = Path(source)
-    date = date_of(path)
-    return replace(_Reading(read_document(path), path.absolute()).config(), date=date)
+    ctime = ctime_of(path)
+    return replace(_Loader(read_document(path), path.absolute()).config(), ctime=ctime)
 
 
-class _Reading:
-    """One pass over a document, which goes on after each fault."""
+class _Loader:
+    """Validates a document in one pass, continuing after each fault."""
 
     def __init__(self, document: Document, path: Path | None) -> None:
         self._document = document
@@ -84,7 +88,7 @@ class _Reading:
     def config(self) -> Config:
         document, base = self._document, self._base
         if not isinstance(document.data, Mapping):
-            document.complain((), "this must be a mapping with keys such as `store` and `users`")
+            document.add_fault((), "this must be a mapping with keys such as `store` and `users`")
             raise ConfigError(document.faults)
         data = dict(document.data)
         listeners = self._listeners(data.pop("listeners", None))
@@ -98,10 +102,10 @@ class _Reading:
             self._check_partitions(users, settings.store)
         for listener in listeners if given.get("chaosnet") is None else ():
             if listener.transport.chaos:
-                document.complain((*listener.place, "chaos"), _NO_CHAOSNET)
+                document.add_fault((*listener.place, "chaos"), _NO_CHAOSNET)
         if document.faults or not settings:
             raise ConfigError(document.faults)
-        control = settings.control or (self._path and beside(self._path))
+        control = settings.control or (self._path and default_socket(self._path))
         return Config(
             self._path,
             settings.store,
@@ -120,7 +124,7 @@ class _Reading:
     def _users(self, data: object) -> dict[str, UserOptions]:
         document = self._document
         if not isinstance(data, Mapping | None):
-            document.complain(("users",), "this must be a mapping, such as alice: {quota: 10MiB}")
+            document.add_fault(("users",), "this must be a mapping, such as alice: {quota: 10MiB}")
             return {}
         users, seen = {}, dict[str, str]()
         for name, entry in (data or {}).items():
@@ -128,13 +132,13 @@ class _Reading:
             try:
                 parse_account_name(name)
             except ValueError as error:
-                document.complain(place, str(error))
+                document.add_fault(place, str(error))
             if (first := seen.setdefault(fold(name), name)) != name:
-                document.complain(place, f"this is `{first}` again, since case is ignored")
+                document.add_fault(place, f"this is `{first}` again, since case is ignored")
             if user := validate(document, place, UserOptions, entry, self._base):
                 users[name] = user
                 if user.password and user.password_env:
-                    document.complain(place, "give `password` or `password_env`, not both")
+                    document.add_fault(place, "give `password` or `password_env`, not both")
         return users
 
     def _check_partitions(self, users: Mapping[str, UserOptions], store: StoreOptions) -> None:
@@ -143,40 +147,42 @@ class _Reading:
             for key, partitions in named.items():
                 for unknown in set(partitions) - set(store.partitions):
                     cause = f"there is no partition {unknown}; add it to store.partitions"
-                    self._document.complain(("users", name, key), cause)
+                    self._document.add_fault(("users", name, key), cause)
 
     def _listeners(self, data: object) -> tuple[ListenerConfig, ...]:
         if not isinstance(data, list | tuple | None):
-            self._document.complain(("listeners",), "this must be a list; start each entry with -")
+            self._document.add_fault(("listeners",), "this must be a list; start each entry with -")
             return ()
         found = [self._listener(("listeners", n), entry) for n, entry in enumerate(data or ())]
         taken = set()
         for listener in filter(None, found):
             if (where := _exclusive_address(listener.transport)) and where in taken:
                 cause = f"{where} is already in use by an earlier listener; choose another"
-                self._document.complain(listener.place, cause)
+                self._document.add_fault(listener.place, cause)
             taken.add(where)
         return tuple(filter(None, found))
 
-    def _listener(self, place: Place, entry: object) -> ListenerConfig | None:
+    def _listener(self, place: KeyPath, entry: object) -> ListenerConfig | None:
         document, base = self._document, self._base
         if not isinstance(entry, Mapping):
-            document.complain(place, "this must be a mapping, such as {protocol: nfile, tcp: 1037}")
+            document.add_fault(
+                place, "this must be a mapping, such as {protocol: nfile, tcp: 1037}"
+            )
             return None
         rest = dict(entry)
         own_keys = ["protocol", *TransportOptions.model_fields]
         carried = {key: rest.pop(key) for key in TransportOptions.model_fields if key in rest}
         transport = validate(document, place, TransportOptions, carried, base)
         if sum(carried.get(key) is not None for key in _TRANSPORTS) != 1:
-            document.complain(
+            document.add_fault(
                 place, "give exactly one of `tcp`, `unix`, `serial`, `ncp` and `chaos`"
             )
         if rest.get("protocol") is None:
             for key in rest:
                 if suggestion(str(key), ["protocol"]).endswith("?") and key != "protocol":
-                    complain_of_key(document, (*place, key), own_keys)
+                    report_unknown_key(document, (*place, key), own_keys)
                     return None
-            document.complain(place, f"`protocol` is missing; {suggestion('', self._installed)}")
+            document.add_fault(place, f"`protocol` is missing; {suggestion('', self._installed)}")
             return None
         kind = self._front_end((*place, "protocol"), str(rest.pop("protocol")).strip())
         if not kind:
@@ -184,22 +190,22 @@ class _Reading:
         for key in _TRANSPORTS if kind.transports else ():
             if carried.get(key) is not None and key not in kind.transports:
                 cure = " or ".join(f"`{each}`" for each in kind.transports)
-                document.complain((*place, key), f"{kind.protocol} is served only on {cure}")
+                document.add_fault((*place, key), f"{kind.protocol} is served only on {cure}")
         options = validate(document, place, kind.options_model, rest, base, own_keys)
         return ListenerConfig(kind, transport, options, place) if transport and options else None
 
-    def _front_end(self, place: Place, name: str) -> type[FrontEnd[Any]] | None:
+    def _front_end(self, place: KeyPath, name: str) -> type[FrontEnd[Any]] | None:
         point = self._installed.get(name.lower().replace("_", "-").replace(" ", "-"))
         point = self._installed.get(name.lower(), point)
         if not point:
             cure = suggestion(name, self._installed)
-            self._document.complain(place, f"{name!r} is not a protocol; {cure}")
+            self._document.add_fault(place, f"{name!r} is not a protocol; {cure}")
             return None
         try:
             return self._load(point)
         except Exception as error:
             cause = f"the plug-in for {name} could not be loaded ({error}); install it again"
-            self._document.complain(place, cause)
+            self._document.add_fault(place, cause)
             return None
 
     def _load(self, point: EntryPoint) -> type[FrontEnd[Any]]:
@@ -209,7 +215,7 @@ class _Reading:
         return kind
 
     def _plug_in_sections(self, data: dict[str, object]) -> tuple[Options, ...]:
-        """Take them out of `data`. A section may stay when its last listener has been removed."""
+        """Pop and validate the plug-ins' sections, including those that no listener now uses."""
         if data.keys() - Settings.model_fields.keys() - self._sections.keys():
             for point in self._installed.values():
                 with suppress(Exception):
@@ -228,7 +234,7 @@ class _Reading:
 
 
 def _exclusive_address(transport: TransportOptions) -> object:
-    """What no two listeners can share. Port 0 is a different one each time."""
+    """Return the address that no other listener may share, or None for TCP port 0."""
     if transport.tcp:
         return transport.tcp if transport.tcp.port else None
     if transport.chaos:

@@ -1,6 +1,6 @@
-// Talking to the gateway, and naming places in the console.
+// Requests to the gateway's API, and the URLs of the console's views.
 
-/** A refusal. `kind` is the name of the store's error, such as "AlreadyExists". */
+/** An error response from the gateway. `kind` is the name of the store's error, such as "AlreadyExists". */
 export class Refusal extends Error {
   constructor(status, { error, kind }) {
     super(error);
@@ -19,7 +19,7 @@ function query(parameters) {
 
 export const url = (route, parameters = {}) => `api/${route}${query(parameters)}`;
 
-/** The address of one of the console's views. */
+/** Return the URL fragment of one of the console's views. */
 export const place = (view, parameters = {}) => `#${view}${query(parameters)}`;
 
 function refusal(status, body) {
@@ -48,7 +48,7 @@ export async function post(route, body = {}) {
   return (await request(url(route), posting(body))).json();
 }
 
-/** Yield each line of a long answer, to a GET with `parameters` or a POST of `body`. One that stops short throws. */
+/** Yield each JSON line of a streamed response, to a GET with `parameters` or a POST of `body`. Throws if it ends before `done`. */
 export async function* lines(route, { parameters, body, signal }) {
   const response = await request(url(route, parameters), { signal, ...(body && posting(body)) });
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
@@ -90,7 +90,7 @@ export function put(file, parameters, progress, signal) {
 /** Tell whichever view is showing that the files have changed. */
 export const announceChange = () => dispatchEvent(new Event("fileschange"));
 
-/** Fetch a route now, and every two seconds until `signal` aborts. `show` sees each change. */
+/** Fetch a route now, and every two seconds until `signal` aborts. Call `show` whenever the response differs. */
 export async function watch(route, parameters, signal, show) {
   let shown;
   const refresh = async () => {

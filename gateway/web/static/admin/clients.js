@@ -1,8 +1,8 @@
-// Listeners, and who is connected to them.
+// The Clients view: listeners, connected clients and Chaosnet peers.
 
-import { watch } from "./api.js";
-import { fill, h, heading, table } from "./dom.js";
-import { byYear, count, moment, name, number, size, world } from "./format.js";
+import { watch } from "../lib/api.js";
+import { fill, h, heading, table } from "../lib/dom.js";
+import { byYear, count, moment, name, number, size, world } from "../lib/format.js";
 
 const openFiles = ({ open }) =>
   open.map(({ path, writing }) => h("div.opening", h("span.tag", writing ? "writing" : "reading"), name(path)));

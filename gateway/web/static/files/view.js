@@ -1,17 +1,17 @@
-// A folder, or what a search finds in it, and the label of the entry that is chosen.
+// The Files view: a folder's listing or search results, and the details of the chosen entry.
 
-import { arrange, download, expunge, remove, restore } from "./actions.js";
-import { get, lines, place, post } from "./api.js";
-import { ask } from "./dialogs.js";
-import { bar, button, fill, h, icon } from "./dom.js";
-import { count, day, join, leaf, name, number, parent, plain, size } from "./format.js";
-import { label } from "./label.js";
-import { notify } from "./notices.js";
-import { chooseMoment, pastBanner } from "./past.js";
-import { makeRows } from "./rows.js";
+import { get, lines, place, post } from "../lib/api.js";
+import { ask } from "../lib/dialogs.js";
+import { bar, button, fill, h, icon } from "../lib/dom.js";
+import { count, day, join, leaf, name, number, parent, plain, size } from "../lib/format.js";
+import { notify } from "../lib/notices.js";
+import { moveOrCopy, download, expunge, remove, restore } from "./actions.js";
+import { details } from "./details.js";
+import { chooseSnapshot, snapshotBanner } from "./history.js";
+import { makeRows } from "./table.js";
 import { acceptDrops, picker, upload } from "./upload.js";
 
-const MOST_ROWS = 250_000; // Browsers limit a page's height.
+const MAX_ROWS = 250_000; // Browsers limit a page's height.
 const REDRAW_INTERVAL = 500;
 const TYPING_PAUSE = 250;
 
@@ -44,14 +44,14 @@ export async function showFiles(main, { account, parameters, signal }) {
   const tally = h("span.tally", { role: "status" });
   const finder = h("form.finder", { role: "search", onsubmit: searchNow },
     h("label", icon("search"), search), tally,
-    h("button.quiet", { type: "button", "aria-label": "History", onclick: () => chooseMoment(snapshot, here) }, icon("history"), h("span", "History")));
+    h("button.quiet", { type: "button", "aria-label": "History", onclick: () => chooseSnapshot(snapshot, here) }, icon("history"), h("span", "History")));
   const selectedCount = h("b", { role: "status" });
   const selected = h("div.selection", { hidden: true, role: "toolbar", "aria-label": "Selection" },
     selectedCount,
     button("Download", () => download(selection())),
     snapshot ? button("Restore", () => restore(selection())) : [
-      button("Move", () => arrange("move", selection())),
-      button("Copy", () => arrange("copy", selection())),
+      button("Move", () => moveOrCopy("move", selection())),
+      button("Copy", () => moveOrCopy("copy", selection())),
       button("Delete", () => remove(selection())),
     ],
     h("button.quiet", { "aria-label": "Select none", onclick: rows.clear }, icon("close")));
@@ -66,7 +66,7 @@ export async function showFiles(main, { account, parameters, signal }) {
     if (focused && !many) rows.focus();
   }
 
-  /** Fetch the entries. Unless the old ones are to `stay` meanwhile, they show as they come, and `begun` is told. */
+  /** Fetch the entries. Show them as they arrive and call `begun`; or with `stay`, keep the old rows until the end. */
   async function list({ stay = false, begun } = {}) {
     listing.abort();
     listing = new AbortController();
@@ -84,7 +84,7 @@ export async function showFiles(main, { account, parameters, signal }) {
           drawn = Date.now();
           if (unsearched === undefined) begun?.();
         }
-        if (found.length > MOST_ROWS) break;
+        if (found.length > MAX_ROWS) break;
       }
     } catch (error) {
       if (error.name === "AbortError") throw error;
@@ -101,10 +101,10 @@ export async function showFiles(main, { account, parameters, signal }) {
     const deleted = found.reduce((sum, entry) => sum + (entry.deleted_versions ?? 0), 0);
     const nothing = find ? "No name here or below matches that."
       : snapshot ? "Nothing was here then." : "Nothing is here yet. Drop files on this page to add them.";
-    fill(tally, found.length > MOST_ROWS ? `The first ${number(live)}` : find ? `${number(live)} found` : count(live, "item"));
+    fill(tally, found.length > MAX_ROWS ? `The first ${number(live)}` : find ? `${number(live)} found` : count(live, "item"));
     fill(foot,
       !found.length && h("p.empty", nothing),
-      found.length > MOST_ROWS && h("span", "There are more than can be listed. Search for the ones you want."),
+      found.length > MAX_ROWS && h("span", "There are more than can be listed. Search for the ones you want."),
       unsearched > 0 && h("span", `${count(unsearched, "folder")} could not be searched.`),
       deleted > 0 && !snapshot && button(`Expunge ${count(deleted, "deleted version")}`, () => expunge(directory, found), "quiet"),
       !snapshot && quota(usage));
@@ -134,7 +134,7 @@ export async function showFiles(main, { account, parameters, signal }) {
 
   const covered = () => !rows.table.offsetParent;
 
-  /** On a narrow screen the label takes the list's place, so each has a scroll position of its own. */
+  /** Show an entry's details. On a narrow screen they replace the list, so the list's scroll position is saved. */
   async function open(key) {
     if (!covered()) scrolled = scrollY;
     await choose(key);
@@ -146,7 +146,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   async function choose(key) {
     const choice = ++choices;
     const target = key && { path: join(directory, key.replace(/\/$/, "")), transient: key.endsWith("/"), snapshot };
-    const content = key && (await label(target, { account, signal, changed, close }));
+    const content = key && (await details(target, { account, signal, changed, close }));
     if (choice !== choices || signal.aborted) return; // A later choice has overtaken this one.
     const wasCovered = page.isConnected && covered();
     chosen = key;
@@ -163,7 +163,7 @@ export async function showFiles(main, { account, parameters, signal }) {
     rows.focus(key);
   }
 
-  /** Show the folder afresh, with the entry at `path` chosen if that is given, and is here. */
+  /** Reload the folder. If `path` is given and is in this listing, choose that entry. */
   async function changed(path) {
     if (signal.aborted) return;
     const above = join(directory, "");
@@ -207,7 +207,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   const makeFolder = () => ask({
     title: "New folder", field: "Name", confirm: "Make folder", act: (wanted) => post("mkdir", { path: join(directory, wanted) }),
   }).then((made) => made && changed());
-  const banner = snapshot && (await pastBanner(snapshot, { today: here({ snapshot: null }), signal }));
+  const banner = snapshot && (await snapshotBanner(snapshot, { today: here({ snapshot: null }), signal }));
   let listed;
   await new Promise((begun, failed) => (listed = list({ begun })).then(begun, failed));
   await choose(chosen).catch((error) => {
@@ -223,17 +223,17 @@ export async function showFiles(main, { account, parameters, signal }) {
     picker([icon("upload"), "Upload"], send, { style: "primary" }),
   ];
   fill(main, fill(page,
-    h("section.listing", h("div.heading", trail(directory, here), h("div.tools", tools)), banner,
+    h("section.listing", h("div.heading", breadcrumbs(directory, here), h("div.tools", tools)), banner,
       h("div.strip", finder, selected), rows.table, foot),
     aside));
   rows.draw();
-  listed.then(() => stale && changed()); // A fault in the rest of a long list becomes a notice.
+  listed.then(() => stale && changed()); // An error in the rest of a long list becomes a notice.
 }
 
 /** A transient file shares its name with the ordinary one, so its key ends in a slash. */
 const keyOf = ({ within, name, transient }) => (within ? `${within}/` : "") + name + (transient ? "/" : "");
 
-function trail(path, here) {
+function breadcrumbs(path, here) {
   const names = path.split("/").filter(Boolean);
   const above = ["Store", ...names].slice(0, -1).map((text, depth) =>
     h("a", { href: here({ path: `/${names.slice(0, depth).join("/")}` }) }, name(text)));

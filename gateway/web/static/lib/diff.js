@@ -1,10 +1,10 @@
-// The fewest lines to remove and add to turn one text into another, by Myers's method.
+// A line diff by Myers's algorithm: the fewest lines to remove and add to turn one text into another.
 
-const MOST_EDITS = 2000;
+const MAX_EDITS = 2000;
 
 /**
  * Returns `{edits, exact}`. Each edit is `[sign, line]`, with a sign of " ", "-" or "+".
- * Beyond so many changes the search stops, and all between the first and the last counts as replaced.
+ * Beyond MAX_EDITS the search stops, and every line from the first difference to the last counts as replaced.
  */
 export function diff(before, after) {
   let [head, tail] = [0, 0];
@@ -40,7 +40,7 @@ function search(a, b) {
     return edits.reverse();
   }
 
-  for (let d = 0; d <= MOST_EDITS; d++) {
+  for (let d = 0; d <= MAX_EDITS; d++) {
     reach.push(new Int32Array(d + 1));
     for (let i = 0; i <= d; i++) {
       let x = landing(d, i);

@@ -1,15 +1,15 @@
-// Two versions of a file, line by line.
+// The dialog that compares two versions of a file, line by line.
 
-import { get } from "./api.js";
-import { modal } from "./dialogs.js";
-import { diff } from "./diff.js";
-import { fill, h, menu } from "./dom.js";
-import { count, day, number, plain, size } from "./format.js";
+import { get } from "../lib/api.js";
+import { modal } from "../lib/dialogs.js";
+import { diff } from "../lib/diff.js";
+import { fill, h, menu } from "../lib/dom.js";
+import { count, day, number, plain, size } from "../lib/format.js";
 import { CHARSETS, legible } from "./preview.js";
 
 const COMPARED = 2 ** 20;
 const CONTEXT = 3;
-const MOST_LINES = 5000;
+const MAX_LINES = 5000;
 
 export async function compare({ path, name, snapshot, versions }) {
   const sides = versions.filter(({ deleted }) => !deleted).map(({ version, modified }) =>
@@ -31,8 +31,8 @@ export async function compare({ path, name, snapshot, versions }) {
       if (mine !== requests) return;
       charset.value = before.charset;
       const { edits, exact } = diff(...[before, after].map(({ text }) => (text ? text.replace(/\n$/, "").split("\n") : [])));
-      fill(verdict, judge(before, after, edits), !exact && " They differ too much to match line by line.");
-      fill(sheet, [...lay(edits)]);
+      fill(verdict, summarize(before, after, edits), !exact && " They differ too much to match line by line.");
+      fill(sheet, [...diffRows(edits)]);
     } catch (error) {
       if (!error.status || error.status === 401) throw error;
       fill(verdict, error.message);
@@ -45,7 +45,7 @@ export async function compare({ path, name, snapshot, versions }) {
   await modal({ title: `Changes in ${plain(name)}`, body, decline: "Close", style: "broad" });
 }
 
-function judge(before, after, edits) {
+function summarize(before, after, edits) {
   const [removed, added] = ["-", "+"].map((wanted) => edits.filter(([sign]) => sign === wanted).length);
   const partial = before.read < before.size || after.read < after.size;
   const scope = partial ? ` Only the first ${size(COMPARED)} of each was compared.` : "";
@@ -54,8 +54,8 @@ function judge(before, after, edits) {
   return partial ? `No difference was found.${scope}` : "They are identical.";
 }
 
-/** Each changed line with a few around it, numbered as in the older and the newer. */
-function* lay(edits) {
+/** Yield a row for each changed line and its context, with its line numbers in both versions. */
+function* diffRows(edits) {
   let [older, newer, passed, shown] = [0, 0, 0, 0];
   for (const [at, [sign, text]] of edits.entries()) {
     older += sign !== "+";
@@ -64,7 +64,7 @@ function* lay(edits) {
       passed++;
       continue;
     }
-    if (++shown > MOST_LINES) return yield h("div.gap", "There are more changes than can be shown.");
+    if (++shown > MAX_LINES) return yield h("div.gap", "There are more changes than can be shown.");
     if (passed) yield h("div.gap", count(passed, "unchanged line"));
     passed = 0;
     yield h({ " ": "div", "-": "del", "+": "ins" }[sign],

@@ -1,11 +1,11 @@
-// What can be done with a selection, which is `{path, names, snapshot}`: some names in one folder.
+// Download, move, copy, delete and restore a selection, which is `{path, names, snapshot}`: some names in one folder.
 
-import { announceChange, get, lines, url } from "./api.js";
-import { ask, modal } from "./dialogs.js";
-import { h } from "./dom.js";
-import { chooseFolder } from "./folders.js";
-import { count, join, leaf, number, parent, plain, shellWord, size, things } from "./format.js";
-import { notify, problems, report, underWay } from "./notices.js";
+import { announceChange, get, lines, url } from "../lib/api.js";
+import { ask, modal } from "../lib/dialogs.js";
+import { h } from "../lib/dom.js";
+import { count, join, leaf, number, parent, plain, shellWord, size, tallyText } from "../lib/format.js";
+import { notify, problems, report, withProgress } from "../lib/notices.js";
+import { chooseFolder } from "./folder_chooser.js";
 
 const NO_UNDO = "There will be no Undo, because this store takes no automatic snapshots.";
 const NO_ROOM = "There will be no Undo, because the store has no room for a snapshot.";
@@ -15,17 +15,17 @@ const LAPSED = "This cannot be undone after all, because the store did not keep 
 const CLASHES_ASKED = 5000;
 const PATHS_IN_A_COMMAND = 200;
 
-const called = ({ names }) => (names.length === 1 ? plain(leaf(names[0])) : count(names.length, "item"));
+const selectionTitle = ({ names }) => (names.length === 1 ? plain(leaf(names[0])) : count(names.length, "item"));
 
 /** Run a job on the gateway. Resolves to its last tally, with `stopped` saying why if it did not finish. */
 function run(title, route, body, { total, first, cancellable } = {}) {
-  return underWay(title, async (show, signal) => {
+  return withProgress(title, async (show, signal) => {
     let tally = null;
     try {
       for await (const line of lines(route, { body, signal })) {
         if (!tally) first?.(line);
         tally = { ...tally, ...line };
-        if (tally.files || tally.folders) show(things(tally), tally.files + tally.folders, total);
+        if (tally.files || tally.folders) show(tallyText(tally), tally.files + tally.folders, total);
       }
       return tally;
     } catch (error) {
@@ -35,9 +35,9 @@ function run(title, route, body, { total, first, cancellable } = {}) {
   }, { cancellable });
 }
 
-/** Report a job that changed files. One that was cut short may have got a little further than it said. */
-function conclude(verb, tally, { where = "", undo } = {}) {
-  const done = things(tally);
+/** Show the outcome of a job that changed files. An interrupted job may have done a little more than its tally says. */
+function reportOutcome(verb, tally, { where = "", undo } = {}) {
+  const done = tallyText(tally);
   const skipped = tally.skipped ? ` Skipped ${number(tally.skipped)}.` : "";
   const text = tally.stopped ? `Stopped part-way. ${tally.stopped}` : `${verb} ${done}${where}.${skipped}`;
   const fault = tally.lapsed || (Boolean(tally.stopped) && !tally.cancelled);
@@ -49,10 +49,10 @@ export async function download(selection) {
   const first = ({ ticket }) => h("a", { href: url("zip", { ticket }), download: true }).click();
   const tally = await run("Packing a zip", "zip", selection, { first, cancellable: false });
   if (tally.stopped) notify(tally.stopped, { fault: true });
-  else report(`Packed ${things(tally)}${tally.failed ? `, and left out ${number(tally.failed)}` : ""}.`, tally);
+  else report(`Packed ${tallyText(tally)}${tally.failed ? `, and left out ${number(tally.failed)}` : ""}.`, tally);
 }
 
-/** Those of `names` that are taken in the folder at `path`, each with what is there. */
+/** Resolves to a map from each of `names` that exists in the folder at `path` to its kind, size and date. */
 export async function clashes(path, names, signal) {
   const taken = new Map();
   for (let start = 0; start < names.length; start += CLASHES_ASKED) {
@@ -66,49 +66,49 @@ export function clashTitle(names, noun, where) {
   return names.length === 1 ? `${plain(leaf(names[0]))} is already ${where}` : `${count(names.length, noun)} are already ${where}`;
 }
 
-/** `verb` is "move" or "copy". */
-export async function arrange(verb, selection) {
+/** Ask for a destination, and move or copy the selection there. `verb` is "move" or "copy". */
+export async function moveOrCopy(verb, selection) {
   const [Verb, doing, done] = verb === "move" ? ["Move", "Moving", "Moved"] : ["Copy", "Copying", "Copied"];
   const paths = selection.names.map((name) => join(selection.path, name));
-  const to = await chooseFolder({ title: `${Verb} ${called(selection)}`, confirm: `${Verb} here`, start: selection.path, barred: new Set(paths) });
+  const to = await chooseFolder({ title: `${Verb} ${selectionTitle(selection)}`, confirm: `${Verb} here`, start: selection.path, barred: new Set(paths) });
   if (!to) return;
   const arriving = paths.filter((path) => parent(path) !== to).map(leaf);
-  const taken = [...(await underWay("Looking for clashes", (_, signal) => clashes(to, arriving, signal))).keys()];
+  const taken = [...(await withProgress("Looking for clashes", (_, signal) => clashes(to, arriving, signal))).keys()];
   const clash = !taken.length ? "refuse" : await modal({
     title: clashTitle(taken, "name", "there"),
     body: h("p", `Keep both puts a number in the newcomer’s name. Merge adds a file as the newest version, and joins two folders in the same way. ${verb === "move" ? "Nothing will be replaced." : OLD_KEPT}`),
     answers: { skip: "Skip", version: "Merge", both: "Keep both" },
   });
-  if (clash) conclude(done, await run(doing, verb, { ...selection, to, clash }), { where: ` to ${to}` });
+  if (clash) reportOutcome(done, await run(doing, verb, { ...selection, to, clash }), { where: ` to ${to}` });
 }
 
 export async function remove(selection) {
   const counted = await run("Counting", "count", selection);
   if (counted.stopped) return counted.cancelled || notify(counted.stopped, { fault: true });
-  if (!counted.files && !counted.folders) return report(`${called(selection)} cannot be deleted.`, counted, { fault: true });
+  if (!counted.files && !counted.folders) return report(`${selectionTitle(selection)} cannot be deleted.`, counted, { fault: true });
   const detail = [
-    h("p.count", `${things(counted)}, ${size(counted.size)}`),
+    h("p.count", `${tallyText(counted)}, ${size(counted.size)}`),
     counted.older > 0 && `That includes ${count(counted.older, "older, deleted or transient version")}.`,
     counted.hidden > 0 && `${count(counted.hidden, "older version")} will be soft-deleted, and kept until expunged.`,
     counted.failed > 0 && `${number(counted.failed)} cannot be deleted, and will stay:`,
     counted.failed > 0 && problems(counted),
   ];
   const total = counted.files + counted.folders;
-  const tally = await undoably({ title: `Delete ${called(selection)}?`, detail, confirm: "Delete" },
+  const tally = await confirmWithUndo({ title: `Delete ${selectionTitle(selection)}?`, detail, confirm: "Delete" },
     (undo) => run("Deleting", "delete", { ...selection, undo }, { total }));
-  if (tally) conclude("Deleted", tally, { undo: undoing(selection, tally) });
+  if (tally) reportOutcome("Deleted", tally, { undo: undoAction(selection, tally) });
 }
 
 export async function expunge(path, entries) {
   const detail = ["They count against the quota until then."];
   const selection = { path, names: entries.filter((entry) => entry.deleted_versions).map((entry) => entry.name) };
-  const tally = await undoably({ title: "Expunge this folder’s deleted versions?", detail, confirm: "Expunge" },
+  const tally = await confirmWithUndo({ title: "Expunge this folder’s deleted versions?", detail, confirm: "Expunge" },
     (undo) => run("Expunging", "purge", { ...selection, undo }));
-  if (tally) conclude("Expunged the deleted versions of", tally, { undo: undoing(selection, tally) });
+  if (tally) reportOutcome("Expunged the deleted versions of", tally, { undo: undoAction(selection, tally) });
 }
 
-/** Say whether there will be an Undo, and ask. If that turns out to be untrue nothing is done, and it asks again. */
-async function undoably({ detail, ...question }, act) {
+/** Confirm, saying whether there will be an Undo, and run `act`. If a promised snapshot fails, nothing is done and the user is asked again. */
+async function confirmWithUndo({ detail, ...question }, act) {
   const confirm = (words) => ask({ ...question, detail: [...detail, words], grave: true });
   const { undo } = await get("account");
   if (!(await confirm(undo ? UNDO : h("p.refusal", NO_UNDO)))) return null;
@@ -120,21 +120,21 @@ async function undoably({ detail, ...question }, act) {
   }
 }
 
-/** A notice's Undo, with the command that does the same. */
-function undoing(selection, { snapshot, lapsed }) {
+/** Return a notice's Undo action and the equivalent shell command, or null if there is no snapshot. */
+function undoAction(selection, { snapshot, lapsed }) {
   if (!snapshot || lapsed) return null;
   const few = selection.names.length <= PATHS_IN_A_COMMAND;
   const paths = few ? selection.names.map((name) => join(selection.path, name)) : [selection.path];
   const undo = {
-    act: () => putBack({ ...selection, snapshot }, undo),
+    act: () => runRestore({ ...selection, snapshot }, undo),
     lead: few ? "Or run" : "Or, to put the whole folder back as it was, run",
     command: ["fsgate snapshot restore", snapshot, ...paths.map((path) => shellWord(`store:${path}`))].join(" "),
   };
   return undo;
 }
 
-/** If this is an `undo`, and it is refused or cut short, it is offered again. */
-async function putBack(selection, undo) {
+/** Restore the selection from its snapshot. If this is an `undo` and it fails or is interrupted, offer it again. */
+async function runRestore(selection, undo) {
   const tally = await run("Restoring", "restore", selection).catch((error) => {
     if (!undo || error.status === 401) throw error;
     return { stopped: error.message };
@@ -148,5 +148,5 @@ async function putBack(selection, undo) {
 
 export async function restore(selection) {
   const detail = "It goes back to the same place, and counts against the quota. Nothing newer is removed, and whatever it replaces is first kept in a snapshot.";
-  if (await ask({ title: `Restore ${called(selection)}?`, detail, confirm: "Restore" })) await putBack(selection);
+  if (await ask({ title: `Restore ${selectionTitle(selection)}?`, detail, confirm: "Restore" })) await runRestore(selection);
 }
