@@ -13,7 +13,7 @@ from backends.accounts.users import Account
 from backends.catalog import keys
 from backends.catalog.aliases import Aliases
 from backends.catalog.layout import Layout
-from backends.catalog.sharing import WRITING, Hold, content_of
+from backends.catalog.sharing import WRITING, Hold, content_subject
 from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly, StoreFull
 from backends.files import batch
 from backends.files.opening import Opening, Openings
@@ -193,7 +193,7 @@ class Session:
             )
             hold.layout = layout = Layout.opened(self._catalog.volume, header.content)
             self._openings.require_room()
-            self._catalog.sharing.take(hold, header.id, content_of(header.content))
+            self._catalog.sharing.take(hold, header.id, content_subject(header.content))
             return Reader(self._openings, found.entry, hold, layout)
 
         reader = await self._retry_while_in_use(self._catalog.read, operation)
@@ -294,7 +294,7 @@ class Session:
                 await self.mkdir(missing.path, parents=True)
             except AlreadyExists:
                 # Another caller may just have made it, so wait until it is durable.
-                async with self._catalog.volume.together():
+                async with self._catalog.volume.durable_changes():
                     if parents and (entry := await self.stat(path)).header.kind is Kind.DIRECTORY:
                         return entry
                     raise
@@ -323,7 +323,7 @@ class Session:
         try:
             return await remove()
         except StoreFull:
-            if how is not Removal.NAME or volume.rollbacks != rollbacks or volume.blocks.holding:
+            if how is not Removal.NAME or volume.rollbacks != rollbacks or volume.blocks.has_holds:
                 raise
         # A small store that is full may lack the pages to soft-delete hundreds of versions at once.
         while await self._change(self._directories.soft_delete_oldest, ref, allow, spare=FREEING):
@@ -341,7 +341,7 @@ class Session:
         """
         await self._catalog.read(lambda: self._paths.directory(directory, MODIFY))
         freed = 0
-        async with self._catalog.volume.together():
+        async with self._catalog.volume.durable_changes():
             async for entry in self.list(directory, prefix=name, deleted=True):
                 if entry.deleted and (not name or fold(entry.name) == fold(name)):
                     expunge = partial(self._directories.expunge, entry)
@@ -352,7 +352,7 @@ class Session:
         """Remove every temporary file that this account owns."""
         self._caller.require_logon()
         prefix = keys.temporaries(self._caller.user)
-        while await self._catalog.read(lambda: self._catalog.under(prefix, 1)):
+        while await self._catalog.read(lambda: self._catalog.with_prefix(prefix, 1)):
             await self._change(self._directories.drop_temporaries, _BATCH, spare=FREEING)
 
     async def rename(
@@ -456,7 +456,7 @@ class Session:
             if header := self._catalog.find_header(file):
                 self._catalog.save_header(header, altered(header, accessed=time.time_ns()))
 
-        if self._catalog.volume.room.has(GROWING):
+        if self._catalog.volume.reserve.has_room(GROWING):
             with suppress(NoRoom, ReadOnly):
                 await self._catalog.change(operation, OPTIONAL, wait=False)
 

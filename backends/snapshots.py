@@ -22,9 +22,9 @@ from backends.maintenance.snapshots.schedule import SnapshotOptions
 from backends.namespace.paths import Paths
 from backends.session import Session, paths_of
 from backends.volume.page import BLOCK
-from backends.volume.snapshot_commit import Keeper
-from backends.volume.snapshot_table import LONGEST_NAME, Kept, Why
-from backends.volume.snapshot_view import Past
+from backends.volume.snapshot_commit import SnapshotCommitter
+from backends.volume.snapshot_table import LONGEST_NAME, SnapshotKind, SnapshotRecord
+from backends.volume.snapshot_view import SnapshotVolume
 from backends.volume.tree.walk import read_block
 
 S = TypeVar("S")
@@ -58,18 +58,18 @@ class Snapshots(Generic[S]):
         catalog: Catalog,
         options: SnapshotOptions | None,
         administrator: Callable[[], Session],
-        open_snapshot: Callable[[Kept], Awaitable[S]],
+        open_snapshot: Callable[[SnapshotRecord], Awaitable[S]],
     ) -> None:
         self._catalog, self._volume, self._options = catalog, catalog.volume, options
         self._administrator, self._open_snapshot = administrator, open_snapshot
-        self._keeper = Keeper(catalog.volume)
+        self._keeper = SnapshotCommitter(catalog.volume)
         self._tend_lock = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
 
     @property
     def names(self) -> builtins.list[str]:
         """The snapshots' names, oldest first."""
-        return [record.name for record in self._volume.shelf.records]
+        return [record.name for record in self._volume.snapshot_table.records]
 
     async def list(self, sizes: bool = True) -> builtins.list[Snapshot]:
         """Return the snapshots, oldest first. Without `sizes`, read nothing: `frees` is 0."""
@@ -86,13 +86,13 @@ class Snapshots(Generic[S]):
             )
         if name and name.lower().startswith(_AUTO_PREFIX):
             raise BadName(f"Only an automatic snapshot's name may start with {_AUTO_PREFIX!r}.")
-        return _snapshot_of(await self._take(Why.NAMED, name))
+        return _snapshot_of(await self._take(SnapshotKind.NAMED, name))
 
     async def take_automatic(self) -> Snapshot | None:
         """Take a snapshot before a removal. Return None if `snapshots` is unset or none fits."""
         if self._options:
             with suppress(NoRoom, InUse):
-                record = await self._take(Why.PRECAUTION)
+                record = await self._take(SnapshotKind.PRECAUTION)
                 await self._remove_expired()
                 return _snapshot_of(record)
         return None
@@ -115,7 +115,7 @@ class Snapshots(Generic[S]):
         if after is None:
             await volume.flush()
         for record in records:
-            volume.shelf.require(record)
+            volume.snapshot_table.require(record)
         trees = [*(record.tree for record in records), volume.root.tree][:2]
         return await volume.io(partial(diff_trees, partial(read_block, volume.disks), *trees))
 
@@ -131,12 +131,12 @@ class Snapshots(Generic[S]):
         paths = [path] if isinstance(path, str) else path
 
         async def precaution() -> tuple[str, Catalog]:
-            taken = await self._take(Why.PRECAUTION)
-            await stack.enter_async_context(self._keeper.needing(taken))
+            taken = await self._take(SnapshotKind.PRECAUTION)
+            await stack.enter_async_context(self._keeper.protect(taken))
             return taken.name, self._catalog_of(taken)
 
         async with AsyncExitStack() as stack:
-            await stack.enter_async_context(self._keeper.needing(record))
+            await stack.enter_async_context(self._keeper.protect(record))
             past = Paths(self._catalog_of(record), present.caller, present.depth, present.confine)
             done = await restore(past, present, paths, self._keeper, precaution)
             if done.kept_in:
@@ -154,7 +154,7 @@ class Snapshots(Generic[S]):
             when = time.time_ns() if now is None else now
             try:
                 if schedule.is_due(self._options, await self._keeper.records(), when):
-                    await self._take(Why.PERIODIC, now=now)
+                    await self._take(SnapshotKind.PERIODIC, now=now)
                 await self._remove_expired()
             except StoreError as error:
                 log.warning("no automatic snapshot could be taken", cause=str(error))
@@ -173,7 +173,9 @@ class Snapshots(Generic[S]):
             await asyncio.sleep(_TEND_INTERVAL)
             await self.tend()
 
-    async def _take(self, why: Why, name: str | None = None, now: int | None = None) -> Kept:
+    async def _take(
+        self, why: SnapshotKind, name: str | None = None, now: int | None = None
+    ) -> SnapshotRecord:
         self._volume.require_writable()
         taken = time.time_ns() if now is None else now
 
@@ -182,7 +184,7 @@ class Snapshots(Generic[S]):
             if name and name.lower() in names:
                 raise AlreadyExists(f"There is already a snapshot {name}; choose another name.")
             stamp = time.strftime("%Y-%m-%d-%H%M%S", time.gmtime(taken // 10**9))
-            stem = stamp if why is Why.NAMED else _AUTO_PREFIX + stamp
+            stem = stamp if why is SnapshotKind.NAMED else _AUTO_PREFIX + stamp
             numbered = (stem if n == 1 else f"{stem}-{n}" for n in count(1))
             return name or next(each for each in numbered if each not in names)
 
@@ -190,11 +192,11 @@ class Snapshots(Generic[S]):
 
     async def _remove_expired(self) -> None:
         expired = schedule.expired(self._options, await self._keeper.records())
-        if unneeded := [r for r in expired if r.epoch not in self._volume.room.needed]:
+        if unneeded := [r for r in expired if r.epoch not in self._volume.reserve.snapshots_in_use]:
             with suppress(InUse, NoRoom):
                 await self._keeper.remove(unneeded)
 
-    async def _find(self, name: str) -> Kept:
+    async def _find(self, name: str) -> SnapshotRecord:
         for record in await self._keeper.records():
             if record.name.lower() == name.lower():
                 return record
@@ -204,9 +206,9 @@ class Snapshots(Generic[S]):
             + gone * name.startswith(_AUTO_PREFIX)
         )
 
-    def _catalog_of(self, record: Kept) -> Catalog:
-        return Catalog(Past(self._volume, record, _CACHE), self._catalog.ledger)
+    def _catalog_of(self, record: SnapshotRecord) -> Catalog:
+        return Catalog(SnapshotVolume(self._volume, record, _CACHE), self._catalog.ledger)
 
 
-def _snapshot_of(record: Kept, frees: int = 0) -> Snapshot:
+def _snapshot_of(record: SnapshotRecord, frees: int = 0) -> Snapshot:
     return Snapshot(record.name, record.taken, record.automatic, frees)

@@ -13,8 +13,8 @@ from pydantic import BeforeValidator, Field, StringConstraints, field_validator
 
 from backends.access import NOBODY, SYSTEM
 from backends.accounts.caller import Caller
-from backends.accounts.passwords import DEAREST, Passwords
-from backends.accounts.users import Account, Accounts, Register, decode_accounts, open_directory
+from backends.accounts.passwords import MAX_HASH_COST, Passwords
+from backends.accounts.users import Account, Accounts, Register, decode_accounts, system_directory
 from backends.catalog import keys
 from backends.catalog.aliases import save_aliases
 from backends.catalog.catalog import Catalog
@@ -37,8 +37,8 @@ from backends.snapshots import Snapshots
 from backends.volume.mirror.state import DeviceState
 from backends.volume.page import BLOCK, NOWHERE
 from backends.volume.reserve import ADMINISTERING
-from backends.volume.snapshot_table import Kept
-from backends.volume.snapshot_view import Past
+from backends.volume.snapshot_table import SnapshotRecord
+from backends.volume.snapshot_view import SnapshotVolume
 from backends.volume.space.runs import Run
 from backends.volume.volume import OPENED_TO_READ, Volume
 
@@ -75,7 +75,7 @@ class StoreOptions(Options):
     path_depth: Annotated[int, Field(ge=1, le=1024)] = 64
     cache: Size = 32 * 2**20
     """Roughly the memory for tree pages and small files."""
-    hash_cost: Annotated[int, Field(ge=1, le=DEAREST)] = 14
+    hash_cost: Annotated[int, Field(ge=1, le=MAX_HASH_COST)] = 14
     """New passwords are hashed by scrypt with N = 2**hash_cost, which takes that many KiB."""
     guess_delay: Duration = 0.5
     snapshots: SnapshotOptions | None = None
@@ -127,7 +127,7 @@ class Store:
         self._monitor = DeviceMonitor(volume, extent_of)
         self.scrub = Scrub(self._catalog, options.scrub)
         self._closed = False
-        self._register.at_end_of_term.append(self._logons_ended)
+        self._register.on_logons_ended.append(self._logons_ended)
         self.when_logons_end: list[Callable[[], None]] = []
         """Callbacks run as soon as an account is disabled or removed. See `Session.ended`."""
         self.accounts = Accounts(self._catalog, self._register, self._passwords)
@@ -168,7 +168,7 @@ class Store:
         await self._monitor.stop()
         for opening in list(self._openings):
             await opening.abort()
-        self._register.at_end_of_term.remove(self._logons_ended)
+        self._register.on_logons_ended.remove(self._logons_ended)
         if not self._present:
             self._passwords.close()
         try:
@@ -194,19 +194,19 @@ class Store:
     @property
     def notices(self) -> list[str]:
         """Warnings about the devices, for the operator."""
-        return self._volume.disks.notices + self._volume.disks.roster.absences
+        return self._volume.disks.notices + self._volume.disks.mirror.absence_notices
 
     @property
     def devices(self) -> list[DeviceState]:
-        return self._volume.disks.roster.states
+        return self._volume.disks.mirror.states
 
     @property
     def health(self) -> Health:
         """The store's worst known condition, as the gateway's `/health` reports it."""
         disks = self._volume.disks
-        if disks.roster.gone:
+        if disks.mirror.gone:
             return "unavailable"
-        if disks.roster.failure or self.read_only not in (None, OPENED_TO_READ):
+        if disks.mirror.failure or self.read_only not in (None, OPENED_TO_READ):
             return "read-only"
         if disks.damaged:
             return "damaged"
@@ -283,7 +283,9 @@ class Store:
         names = list(ledger.partitions) if partition is None else [partition]
         total = sum(ledger.partitions[name] for name in names)
         unspent = total - sum(ledger.by_partition[name] for name in names) * SECTOR
-        free = max(min(unspent, (self._volume.lendable + self._volume.room.attainable) * BLOCK), 0)
+        free = max(
+            min(unspent, (self._volume.lendable + self._volume.reserve.reclaimable) * BLOCK), 0
+        )
         return Space(total, free, len(blocks.free), min(blocks.free.largest * BLOCK, free))
 
     def free_extents(self) -> tuple[int, list[Run]]:
@@ -337,12 +339,14 @@ class Store:
         )
         return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
 
-    async def _open_snapshot(self, record: Kept) -> "Store":
-        snapshot = Store(self.options, Past(self._volume, record, self.options.cache // 4), self)
+    async def _open_snapshot(self, record: SnapshotRecord) -> "Store":
+        snapshot = Store(
+            self.options, SnapshotVolume(self._volume, record, self.options.cache // 4), self
+        )
         catalog = snapshot._catalog
         try:
             with suppress(Damaged):  # The snapshot's files are readable without the usage totals.
-                catalog.ledger.load(await catalog.read(lambda: catalog.under(keys.USAGE)))
+                catalog.ledger.load(await catalog.read(lambda: catalog.with_prefix(keys.USAGE)))
         except BaseException:
             await snapshot.close()
             raise
@@ -350,7 +354,7 @@ class Store:
 
     def _logons_ended(self) -> None:
         for opening in list(self._openings):
-            opening.abort_if_orphaned()
+            opening.abort_if_logon_ended()
         for callback in self.when_logons_end:
             callback()
 
@@ -372,16 +376,18 @@ class Store:
     async def _load(self) -> None:
         catalog = self._catalog
         try:
-            for found in decode_accounts(await catalog.read(lambda: catalog.under(keys.ACCOUNTS))):
+            for found in decode_accounts(
+                await catalog.read(lambda: catalog.with_prefix(keys.ACCOUNTS))
+            ):
                 self._register.set(found.id, found)
-            catalog.ledger.load(await catalog.read(lambda: catalog.under(keys.USAGE)))
+            catalog.ledger.load(await catalog.read(lambda: catalog.with_prefix(keys.USAGE)))
         except Damaged as error:
             self._volume.read_only = f"its accounts cannot all be read. {error}"
             self._volume.disks.notices.append(f"The store is read-only: {self.read_only}")
         with suppress(Damaged):
             await catalog.read(catalog.overhead.load)
         if self._volume.root.tree == NOWHERE:
-            root = open_directory(keys.ROOT, "", time.time_ns())
+            root = system_directory(keys.ROOT, "", time.time_ns())
             make = partial(catalog.save_header, None, root)
             # A store that has never been changed has its root directory in memory alone.
             await (catalog.read(make) if self._volume.disks.read_only else catalog.change(make))

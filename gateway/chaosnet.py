@@ -9,7 +9,7 @@ from gateway.errors import GatewayError
 from gateway.status import ChaosnetStatus, PeerStatus
 from protocols.transports.chaosnet.host import Host
 from protocols.transports.chaosnet.options import ChaosnetOptions
-from protocols.transports.tcp import CLEARTEXT, why_not_listening
+from protocols.transports.tcp import CLEARTEXT_WARNING, explain_listen_error
 
 log = structlog.get_logger()
 
@@ -19,11 +19,11 @@ async def configure(host: Host, options: ChaosnetOptions) -> None:
     try:
         await host.configure(options)
     except OSError as error:
-        cause = why_not_listening(error)
+        cause = explain_listen_error(error)
         raise GatewayError(f"Chaosnet cannot listen on UDP {options.udp}: {cause}.") from None
     for name, peer in options.peers.items():
         if not peer.udp.loopback:
-            log.warning(CLEARTEXT, protocol="chaosnet", peer=name, address=str(peer.udp))
+            log.warning(CLEARTEXT_WARNING, protocol="chaosnet", peer=name, address=str(peer.udp))
 
 
 def status_of(host: Host) -> ChaosnetStatus:

@@ -22,7 +22,7 @@ from gateway.listeners import ConnectionLimiter, Listener
 from gateway.status import ArchiveStatus, ChaosnetStatus, ClientStatus, ListenerStatus, Status
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
-from protocols.transports.tcp import TcpAddress, TcpTransport, why_not_listening
+from protocols.transports.tcp import TcpAddress, TcpTransport, explain_listen_error
 
 if TYPE_CHECKING:
     from gateway.archive.archiver import Archiver
@@ -266,7 +266,7 @@ class Gateway:
             try:
                 await console.start()
             except OSError as error:
-                where, cause = config.web.tcp, why_not_listening(error)
+                where, cause = config.web.tcp, explain_listen_error(error)
                 raise GatewayError(f"The web console cannot listen on {where}: {cause}.") from None
             self._web = console
 

@@ -15,9 +15,9 @@ from gateway.errors import GatewayError
 from gateway.status import Traffic
 from protocols.frontend import FrontEnd
 from protocols.site import Client, Site
-from protocols.transports import Arrival, Arrived, Transport
+from protocols.transports import Arrival, ArrivalCallback, Transport
 from protocols.transports.serial import SerialTransport
-from protocols.transports.tcp import CLEARTEXT, TcpTransport
+from protocols.transports.tcp import CLEARTEXT_WARNING, TcpTransport
 from protocols.transports.unix import UnixTransport
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class ConnectionLimiter:
     def admit(self, connection: Connection) -> bool:
         totals = self._totals[connection.protocol]
         full = not connection.arrival.permanent and len(self._connections) >= self.limit
-        if full and not self._site.make_room():
+        if full and not self._site.drop_idle_client():
             totals.refused += 1
             if time.monotonic() >= self._next_warning:
                 self._next_warning = time.monotonic() + _WARN_EVERY
@@ -127,11 +127,11 @@ class Listener:
             await transport.open()
         except OSError as error:
             self._open = False
-            cause = transport.why_not(error)
+            cause = transport.explain_error(error)
             raise GatewayError(f"{self.protocol} cannot listen on {transport}: {cause}.") from None
         exposed = isinstance(transport, TcpTransport) and not transport.address.loopback
         if exposed and self.front_end.cleartext:
-            log.warning(CLEARTEXT, protocol=self.protocol, address=self.address)
+            log.warning(CLEARTEXT_WARNING, protocol=self.protocol, address=self.address)
 
     async def close(self) -> None:
         """Stop accepting connections. Connected clients are unaffected."""
@@ -192,7 +192,7 @@ class Listener:
 
 
 def _transport_for(
-    options: TransportOptions, arrived: Arrived, chaosnet: "Host | None"
+    options: TransportOptions, arrived: ArrivalCallback, chaosnet: "Host | None"
 ) -> Transport:
     if options.tcp:
         return TcpTransport(options.tcp, arrived)

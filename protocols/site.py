@@ -115,7 +115,7 @@ class Site:
         while self.services:
             await self.services.popitem()[1].stop()
 
-    def make_room(self) -> bool:
+    def drop_idle_client(self) -> bool:
         """Drop the client that has idled longest without logging on, if past `logon_timeout`.
 
         Return True if one was dropped.

@@ -26,16 +26,16 @@ class LineTooLong(Exception):
     """No line feed came within the limit. Nothing has been consumed; see `Stream.skip_line`."""
 
 
-class Rationed(asyncio.BufferedProtocol):
+class LimitedReadProtocol(asyncio.BufferedProtocol):
     """Wraps a protocol so that each read is at most `read_size` bytes, not the loop's 256 KiB."""
 
     def __init__(self, protocol: asyncio.Protocol, ration: int) -> None:
-        self.ration = ration
+        self.read_size = ration
         self._protocol = protocol
         self._buffer = bytearray()
 
     def get_buffer(self, sizehint: int) -> bytearray:
-        self._buffer = bytearray(self.ration)
+        self._buffer = bytearray(self.read_size)
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
@@ -110,7 +110,7 @@ class Stream(asyncio.Protocol):
             _unthrottled.add(self)
         elif transport.get_extra_info("socket"):
             self._throttled, self._high_water = True, _THROTTLED_HIGH_WATER
-            transport.set_protocol(Rationed(self, _THROTTLED_HIGH_WATER))
+            transport.set_protocol(LimitedReadProtocol(self, _THROTTLED_HIGH_WATER))
             self.transport.set_write_buffer_limits(0)  # A few unsent bytes pin a whole buffer.
         if self._connected:
             self._connected(self)

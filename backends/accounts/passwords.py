@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 
 NULL = "null"
 """Stored in place of a hash for Edinburgh's null password, which any password matches."""
-DEAREST = 17
+MAX_HASH_COST = 17
 """The highest scrypt cost accepted, as the base-2 logarithm of its parameter N."""
 
 HASH = re.compile(r"scrypt\$([1-9]|1[0-7])\$([0-9a-f]{32})\$([0-9a-f]{64})")
@@ -126,7 +126,7 @@ class Passwords:
 
     async def _scrypt(self, password: str, salt: bytes, cost: int, source: str) -> bytes:
         def work() -> bytes:
-            secret, memory = _octets(password), 2 ** (DEAREST + 11)
+            secret, memory = _octets(password), 2 ** (MAX_HASH_COST + 11)
             return hashlib.scrypt(secret, salt=salt, n=2**cost, r=8, p=1, maxmem=memory, dklen=32)
 
         async with (

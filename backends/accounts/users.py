@@ -95,7 +95,7 @@ class Register:
         """The tokens and privileges of each enabled user, and of the administrator."""
         self.generations: dict[int, int] = {}
         """How often each user has been disabled, enabled or removed. A change ends its logons."""
-        self.at_end_of_term: list[Callable[[], None]] = []
+        self.on_logons_ended: list[Callable[[], None]] = []
         self.set(SYSTEM, Group(SYSTEM, "$System"))
         self.credentials[SYSTEM] = (SYSTEM,), int(Privilege.ALL)
 
@@ -114,7 +114,7 @@ class Register:
         self.set(token, value)
         if was_enabled != (token in self.credentials):
             self.generations[token] = self.generations.get(token, 0) + 1
-            for tell in self.at_end_of_term if was_enabled else ():
+            for tell in self.on_logons_ended if was_enabled else ():
                 tell()
 
     def user(self, token: int) -> Account | None:
@@ -217,7 +217,7 @@ class Accounts:
         def operation() -> None:
             user, folded = self.get(name), keys.folded(name)
             for slot in self._catalog.slots(keys.REGISTER, folded):
-                self._catalog.take_slot(slot)
+                self._catalog.remove_slot(slot)
             self._catalog.drop_unused_aliases(keys.REGISTER, folded)
             self._save(user.id, None)
 
@@ -336,7 +336,7 @@ class Accounts:
             subject = directory.id, keys.folded(name)
             catalog.sharing.require(subject, Right.MODIFY, Right.ALL, user.home)
             version = catalog.versions.next(*subject)
-            made = open_directory(catalog.new_id(), name, now)
+            made = system_directory(catalog.new_id(), name, now)
             catalog.save_header(None, made)
             catalog.put_slot(catalog.new_slot(directory.id, name, version, made))
             directory = made
@@ -365,7 +365,7 @@ class Accounts:
             self._register.change(token, value)
             self._catalog.volume.on_rollback(lambda: self._register.change(token, old))
 
-        self._catalog.effects.then.append(apply)
+        self._catalog.effects.callbacks.append(apply)
 
 
 _STORED_FIELDS: dict[str, object] = {
@@ -382,7 +382,7 @@ _STORED_FIELDS: dict[str, object] = {
 _HOME_FIELDS = ("home", "supervisor", "partition")
 
 
-def open_directory(id: int, name: str, now: int) -> Header:
+def system_directory(id: int, name: str, now: int) -> Header:
     """Return the header of a `$System` directory that anyone may list. New files are private."""
     return Header(
         id,

@@ -19,7 +19,7 @@ from backends.names import Spelling
 from backends.turns import take_turn
 from backends.volume.page import BLOCK
 from backends.volume.reserve import GROWING, OPTIONAL
-from backends.volume.tree.btree import Record, beyond
+from backends.volume.tree.btree import Record, prefix_end
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ class Aliases:
     async def adopt(self, wanted: Mapping[str, str]) -> list[str]:
         """Give each name in `wanted` its alias. Return the names whose alias was refused."""
         catalog, names = self._catalog, list(wanted)
-        async with catalog.volume.together():
+        async with catalog.volume.durable_changes():
             # An alias may be another file's plain name, and be free only once that has an alias.
             for _ in range(_ADOPTION_ROUNDS):
                 refused = []
@@ -117,7 +117,7 @@ class Aliases:
             return
         if may_have_room(catalog, self._directory):
             try:
-                async with catalog.volume.together():
+                async with catalog.volume.durable_changes():
                     scan_batch = partial(self._step, _Target.TREE, self._scan_batch)
                     while await catalog.change(scan_batch, OPTIONAL, wait=False):
                         await take_turn()
@@ -153,7 +153,9 @@ class Aliases:
         volume, unsaved = self._catalog.volume, self._catalog.unsaved
         if self._target is not _Target.NOWHERE:
             self._set(key, mark)
-        elif volume.read_only or unsaved.of(self._directory) or not volume.room.has(GROWING):
+        elif (
+            volume.read_only or unsaved.of(self._directory) or not volume.reserve.has_room(GROWING)
+        ):
             unsaved.set(self._directory, self._world, key, mark)
         else:
             self._tree.put(key, mark)
@@ -163,14 +165,14 @@ class Aliases:
         mark, order = keys.alias_marks(self._directory) + self._world, keys.order(self._directory)
         stored = self._get(mark)
         seen, self._count = _decode_mark(stored) if stored else (0, _LAST_PROBED_NUMBER)
-        new_records = self._tree.scan(order + keys.number(seen + 1), beyond(order), _BATCH)
+        new_records = self._tree.scan(order + keys.number(seen + 1), prefix_end(order), _BATCH)
 
         def see(record: Record) -> None:
             slot = self._catalog.slot_at(keys.slots(self._directory) + record[1])
             if not self._has_shown_name(slot):
                 self._give_alias(slot)
 
-        if done := self._tree.as_many_as_possible(new_records, see):
+        if done := self._tree.apply_until_miss(new_records, see):
             self._set_mark(
                 mark, _encode_mark(int.from_bytes(new_records[done - 1][0][9:]), self._count)
             )
@@ -284,7 +286,9 @@ def may_have_room(catalog: Catalog, directory: int) -> bool:
     volume, worlds = catalog.volume, catalog.unsaved.of(directory)
     if volume.read_only or (worlds and catalog.unsaved.refused_at == volume.commits):
         return False
-    return not worlds or volume.room.has(OPTIONAL, sum(map(len, worlds.values())) * 256 // BLOCK)
+    return not worlds or volume.reserve.has_room(
+        OPTIONAL, sum(map(len, worlds.values())) * 256 // BLOCK
+    )
 
 
 async def save_aliases(catalog: Catalog, directory: int) -> None:
@@ -300,7 +304,9 @@ async def stored_aliases(catalog: Catalog, directory: int) -> dict[str, dict[str
     """Return a directory's aliases from the tree, by folded name and then by world."""
     found: dict[str, dict[str, str]] = {}
     low = prefix = keys.NAME_ALIASES + keys.number(directory)
-    while records := await catalog.read(partial(catalog.tree.scan, low, beyond(prefix), _BATCH)):
+    while records := await catalog.read(
+        partial(catalog.tree.scan, low, prefix_end(prefix), _BATCH)
+    ):
         for key, shown in records:
             name, _, world = decode_text(key[len(prefix) :]).partition("\0")
             found.setdefault(name, {})[world] = decode_text(shown)

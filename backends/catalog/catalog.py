@@ -12,10 +12,10 @@ from typing import NamedTuple, TypeVar
 
 from backends.catalog import keys, layout, records
 from backends.catalog.ledger import Ledger, Payer, Posting
-from backends.catalog.name_hints import Places
+from backends.catalog.name_hints import NameHints
 from backends.catalog.overhead import Overhead, cost_of
 from backends.catalog.records import PART, Slot
-from backends.catalog.sharing import Hold, Sharing, content_of
+from backends.catalog.sharing import Hold, Sharing, content_subject
 from backends.catalog.unsaved_aliases import UnsavedAliases
 from backends.catalog.versions import Versions
 from backends.errors import Damaged
@@ -25,7 +25,7 @@ from backends.volume.reserve import FREEING, GROWING
 from backends.volume.root import FIRST_FORMAT
 from backends.volume.space.extents import Extent, ExtentMap
 from backends.volume.space.runs import Run, RunSet, total
-from backends.volume.tree.btree import Record, beyond
+from backends.volume.tree.btree import Record, prefix_end
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class Effects:
     dropped: list[_DroppedBlocks] = field(default_factory=list)
     altered: set[int] = field(default_factory=set)
     """The IDs of files changed in place, and of directories whose entries have changed."""
-    then: list[Callable[[], object]] = field(default_factory=list)
+    callbacks: list[Callable[[], object]] = field(default_factory=list)
     changed_names: set[tuple[int, str, int]] = field(default_factory=set)
     """The directory, name and file of each entry that was added or removed."""
 
@@ -74,10 +74,10 @@ class Catalog:
         self.overhead = Overhead(volume, ledger)
         self.versions = Versions(volume)
         self.unsaved = UnsavedAliases(volume)
-        self.places = Places(volume.tree)
+        self.name_hints = NameHints(volume.tree)
         self.effects = Effects()
         self.read = volume.run
-        self.under = self.tree.under
+        self.with_prefix = self.tree.with_prefix
         self.slots = self.versions.slots
         self.newest = self.versions.newest
         self._revisions = [0] * _REVISIONS
@@ -94,8 +94,8 @@ class Catalog:
             self.effects = Effects()
             result = operation()
             self._update_directory_dates()
-            if self.volume.shelf.records and self.volume.room.has(GROWING):
-                self.places.write_hints(self.effects.altered)
+            if self.volume.snapshot_table.records and self.volume.reserve.has_room(GROWING):
+                self.name_hints.write_hints(self.effects.altered)
             self.ledger.record(self.tree, self.effects.posting)
             if spare > FREEING:
                 self.overhead.require(self.effects.overhead)
@@ -105,7 +105,7 @@ class Catalog:
         effects = self.effects
         self._post(effects.posting, effects.overhead, +1)
         self.volume.on_rollback(partial(self._post, effects.posting, effects.overhead, -1))
-        for step in effects.then:
+        for step in effects.callbacks:
             step()
         for dropped in effects.dropped:
             self._free_after_readers(dropped)
@@ -121,12 +121,12 @@ class Catalog:
         value = self.tree.get(key + b"\0\0")
         if value is None or len(value) < PART:
             return value
-        return b"".join(part for _, part in self.under(key))
+        return b"".join(part for _, part in self.with_prefix(key))
 
     def put_long(self, key: bytes, value: bytes | None) -> int:
         """Store a value of any length, or with None delete it. Return the old value's length."""
-        old = self.under(key)
-        self.tree.replace(old, [] if value is None else records.parted(key, value))
+        old = self.with_prefix(key)
+        self.tree.replace(old, [] if value is None else records.split_value(key, value))
         return sum(len(part) for _, part in old)
 
     def header(self, file: int) -> Header:
@@ -145,8 +145,10 @@ class Catalog:
             self._note_structure_change(old.kind)
             effects.posting.count(old, -1)
             effects.overhead[old.owner] -= self.put_long(keys.header(old.id), value)
-            if not new and (self.volume.root.format > FIRST_FORMAT or self.volume.shelf.records):
-                self.places.forget(old.id)
+            if not new and (
+                self.volume.root.format > FIRST_FORMAT or self.volume.snapshot_table.records
+            ):
+                self.name_hints.forget(old.id)
             elif new and (
                 old.accessed == new.accessed or altered(old, accessed=new.accessed) != new
             ):
@@ -154,30 +156,34 @@ class Catalog:
             if old.reserved:
                 self._charge_writers_for_reservation(old, new)
         elif new and value:
-            self.tree.replace((), records.parted(keys.header(new.id), value))
+            self.tree.replace((), records.split_value(keys.header(new.id), value))
         if new and value:
             effects.posting.count(new, +1)
             effects.overhead[new.owner] += len(value)
         if old and new and old.kind is Kind.DIRECTORY and old.owner != new.owner:
-            names = sum(cost_of(records.decode_slot(*r)) for r in self.under(keys.slots(old.id)))
+            names = sum(
+                cost_of(records.decode_slot(*r)) for r in self.with_prefix(keys.slots(old.id))
+            )
             effects.overhead[old.owner] -= names
             effects.overhead[new.owner] += names
 
     def extents(self, content: int) -> list[Extent]:
         prefix = keys.extents(content)
-        return [records.decode_extent(*record) for record in self.tree.scan(prefix, beyond(prefix))]
+        return [
+            records.decode_extent(*record) for record in self.tree.scan(prefix, prefix_end(prefix))
+        ]
 
     def add_extents(self, content: int, extents: Sequence[Extent]) -> None:
         """Store the extents of a new file."""
         self.tree.replace((), layout.records_of(content, extents))
-        self.effects.then.append(partial(self._invalidate_on_rollback, content, ()))
+        self.effects.callbacks.append(partial(self._invalidate_on_rollback, content, ()))
 
     def rewrite(self, file: Header, changed: RunSet, fresh: ExtentMap) -> int:
         """Replace some windows of a file in place. Return the change in its number of runs.
 
         A file may be rewritten any number of times, so a reader pins only the blocks that it uses.
         """
-        holds = self.sharing.holds(content_of(file.content))
+        holds = self.sharing.holds(content_subject(file.content))
         readers = [(h, h.layout) for h in holds if h.layout and h is not self.effects.writer]
         for _, seen in readers:
             for windows in changed:
@@ -194,7 +200,7 @@ class Catalog:
             pay = partial(self._pay_for_readers, file.owner, kept.get(holds, 0))
             self.effects.dropped.append(_DroppedBlocks(runs, holds, pay))
         earlier = [seen for _, seen in readers]
-        self.effects.then.append(partial(self._invalidate_on_rollback, file.content, earlier))
+        self.effects.callbacks.append(partial(self._invalidate_on_rollback, file.content, earlier))
         return more_runs
 
     def slot_at(self, key: bytes) -> Slot:
@@ -212,17 +218,17 @@ class Catalog:
             self.tree.put(key, value)
         self._count_overhead(slot, +1)
         if slot.directory != keys.REGISTER:
-            self.places.remember(slot)
+            self.name_hints.remember(slot)
         self._note_slot_change(slot, slot.live)
 
-    def mark(self, slot: Slot, deleted: bool) -> Slot:
+    def set_deleted(self, slot: Slot, deleted: bool) -> Slot:
         """Soft-delete or undelete a slot, and return the updated slot."""
         slot = slot._replace(deleted=deleted)
         self.tree.put(slot.key, slot.encode())
         self._note_slot_change(slot, slot.live)
         return slot
 
-    def take_slot(self, slot: Slot) -> None:
+    def remove_slot(self, slot: Slot) -> None:
         """Remove a slot and its index records. The caller must deal with its file and aliases."""
         for key, _ in records_of(slot):
             self.tree.delete(key)
@@ -231,14 +237,14 @@ class Catalog:
 
     def unlink(self, slot: Slot) -> int:
         """Remove a slot, and its file if that has no other name. Return the blocks freed."""
-        self.take_slot(slot)
+        self.remove_slot(slot)
         header = self.header(slot.file)
         if header.references > 1:
             self.save_header(header, altered(header, references=header.references - 1))
             return 0
         self.save_header(header, None)
         if header.kind is Kind.DIRECTORY:
-            for key, _ in self.under(keys.alias_marks(header.id)):
+            for key, _ in self.with_prefix(keys.alias_marks(header.id)):
                 self.tree.delete(key)
             self.unsaved.drop(header.id)
         elif header.kind is Kind.FILE:
@@ -247,7 +253,7 @@ class Catalog:
 
     def forget_aliases(self, directory: int, folded: bytes) -> None:
         prefix = keys.aliases_of(directory, folded)
-        for key, shown in self.under(prefix):
+        for key, shown in self.with_prefix(prefix):
             self.tree.delete(key)
             self.tree.delete(keys.alias(directory, key[len(prefix) :], records.decode_text(shown)))
         for world, pending in self.unsaved.of(directory).items():
@@ -300,11 +306,11 @@ class Catalog:
 
     def _drop_content(self, file: Header) -> None:
         """Remove a file's extents. Its blocks stay charged for as long as it is open."""
-        holds = list(self.sharing.holds(content_of(file.content)))
+        holds = list(self.sharing.holds(content_subject(file.content)))
         for hold in holds:
             if hold.layout:
                 hold.layout.load_now(layout.EVERY_WINDOW)
-        found = self.under(keys.extents(file.content))
+        found = self.with_prefix(keys.extents(file.content))
         self.tree.replace(found, ())
         runs = [records.decode_extent(key, value).run for key, value in found]
         self.effects.dropped.append(
@@ -315,9 +321,9 @@ class Catalog:
         """If a file's reservation shrinks, charge the difference to writers that relied on it."""
         blocks = old.blocks - (new.blocks if new else 0)
         for hold in self.sharing.holds(old.id) if blocks > 0 else ():
-            paid = not new and content_of(old.content) in hold.subjects
+            paid = not new and content_subject(old.content) in hold.subjects
             if hold.on_credit_lost and hold is not self.effects.writer and not paid:
-                self.effects.then.append(partial(hold.on_credit_lost, blocks))
+                self.effects.callbacks.append(partial(hold.on_credit_lost, blocks))
 
     def _pay(self, file: Header, blocks: int, sign: int) -> None:
         self.ledger.add(Payer.of(file), sign * blocks)
@@ -329,7 +335,7 @@ class Catalog:
         """If this change is rolled back, invalidate the layouts of those who opened its result."""
 
         def invalidate() -> None:
-            for hold in self.sharing.holds(content_of(content)):
+            for hold in self.sharing.holds(content_subject(content)):
                 if hold.layout and hold.layout not in earlier:
                     hold.layout.rolled_back = True
 

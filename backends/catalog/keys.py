@@ -9,7 +9,7 @@ ROOT = 1
 
 ACCOUNTS, SLOTS, FILES, NAME_ALIASES, ALIAS_NAMES = b"A", b"D", b"F", b"M", b"N"
 ORDER, SETTINGS, TEMPORARIES, USAGE, ALIAS_MARKS = b"O", b"S", b"T", b"U", b"W"
-PLACES = b"P"
+NAME_HINTS = b"P"
 HEADER_PART, EXTENT_PART = b"\0", b"\1"
 
 TRANSIENT = model.TRANSIENT
@@ -54,7 +54,7 @@ def order(directory: int) -> bytes:
 
 
 def name_hint(file: int) -> bytes:
-    return PLACES + number(file)
+    return NAME_HINTS + number(file)
 
 
 def temporaries(owner: int) -> bytes:

@@ -8,7 +8,7 @@ from backends.catalog.records import decode_extent, encode_extent
 from backends.errors import DeviceError
 from backends.volume.space.extents import WINDOW_BLOCKS, Extent, ExtentMap, count_runs
 from backends.volume.space.runs import Run, RunSet
-from backends.volume.tree.btree import Record, Tree, beyond
+from backends.volume.tree.btree import Record, Tree, prefix_end
 from backends.volume.volume import Volume
 
 EVERY_WINDOW = Run(0, 2**48)
@@ -37,7 +37,7 @@ class Layout:
     def opened(cls, volume: Volume, content: int) -> "Layout":
         """Return the layout of a file that is being opened. Call it inside an operation."""
         layout, prefix = cls(volume, content), keys.extents(content)
-        records = volume.tree.scan(prefix, beyond(prefix), _MAX_EAGER_EXTENTS + 1)
+        records = volume.tree.scan(prefix, prefix_end(prefix), _MAX_EAGER_EXTENTS + 1)
         if len(records) <= _MAX_EAGER_EXTENTS:
             layout.map = ExtentMap(_decoded(records))
             layout._loaded.add(EVERY_WINDOW)
@@ -96,7 +96,7 @@ def _extents_around(tree: Tree, content: int, low: int, high: int) -> list[Exten
     prefix = keys.extents(content)
     start, end = (prefix + keys.number(window * WINDOW_BLOCKS) for window in (low, high))
     before = tree.scan(prefix, start, 2, back=True)[::-1]
-    return _decoded([*before, *tree.scan(start, end), *tree.scan(end, beyond(prefix), 1)])
+    return _decoded([*before, *tree.scan(start, end), *tree.scan(end, prefix_end(prefix), 1)])
 
 
 def _decoded(records: list[Record]) -> list[Extent]:

@@ -14,7 +14,7 @@ from backends.volume.tree.btree import Tree
 _CACHE_SIZE = 20_000
 
 
-class Places:
+class NameHints:
     """Remembers recently used entries, and writes hints from them. Use it inside an operation."""
 
     def __init__(self, tree: Tree) -> None:

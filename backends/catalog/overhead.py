@@ -21,8 +21,8 @@ from backends.catalog.records import (
     decode_slot,
     encode_json,
     is_header,
-    joined,
-    parted,
+    join_values,
+    split_value,
 )
 from backends.errors import Damaged, DeviceError, QuotaExceeded, StoreFull
 from backends.model import SECTOR
@@ -88,7 +88,7 @@ class Overhead:
     def load(self) -> None:
         """Load the saved counts when the store opens. Call it inside an operation."""
         self._counted, self._extra_allowance, root = False, {}, self._volume.root
-        if value := b"".join(part for _, part in self._volume.tree.under(_SETTING_KEY)):
+        if value := b"".join(part for _, part in self._volume.tree.with_prefix(_SETTING_KEY)):
             with suppress(Damaged, KeyError):
                 saved = decode_json(value, _MEMBERS)
                 self._held = Counter(dict(saved["held"]))
@@ -111,10 +111,10 @@ class Overhead:
                 "inherited": list(inherited.items()),
             }
             volume.tree.replace(
-                volume.tree.under(_SETTING_KEY), parted(_SETTING_KEY, encode_json(saved))
+                volume.tree.with_prefix(_SETTING_KEY), split_value(_SETTING_KEY, encode_json(saved))
             )
 
-        if self._counted and (volume.used or not closing):
+        if self._counted and (volume.needs_closing_commit or not closing):
             with suppress(StoreFull):
                 await volume.change(operation, OPTIONAL)
                 await volume.flush()
@@ -128,7 +128,7 @@ class Overhead:
             if self._counted:
                 return
             try:
-                async with volume.hold(at_once=self._held.clear) as moment:
+                async with volume.hold(on_hold=self._held.clear) as moment:
                     count = partial(_count, volume, moment.root.tree)
                     found = await volume.background(partial(count, lambda: wanted))
             finally:
@@ -149,7 +149,7 @@ def _count(volume: Volume, tree: bytes, wanted: Callable[[], bool]) -> Counter[i
     """Count each owner's overhead, blocking. Skip damaged records, but raise a device's failure."""
     held, names = Counter[int](), Counter[int]()
     pages = walk(partial(read_block, volume.disks), tree)
-    for key, value in joined(record for page in pages for record in _records_in(page)):
+    for key, value in join_values(record for page in pages for record in _records_in(page)):
         if key[:1] > keys.FILES or volume.closing or not wanted():
             break
         with suppress(Damaged):

@@ -15,7 +15,7 @@ from backends.access import Access, Grant, Right
 from backends.catalog import keys
 from backends.errors import Damaged
 from backends.model import BLANK, DataKind, Flag, Header, Kind, altered
-from backends.volume.space.extents import SUM, WINDOW_BLOCKS, Extent
+from backends.volume.space.extents import CHECKSUM_SIZE, WINDOW_BLOCKS, Extent
 from backends.volume.tree.btree import Record
 
 P = ParamSpec("P")
@@ -190,7 +190,7 @@ def encode_extent(extent: Extent) -> bytes:
 def decode_extent(key: bytes, value: bytes) -> Extent:
     first, (start, length) = int.from_bytes(key[10:]), _EXTENT.unpack_from(value)
     windows = (first + length - 1) // WINDOW_BLOCKS - first // WINDOW_BLOCKS + 1
-    if not length or len(value) != _EXTENT.size + windows * SUM:
+    if not length or len(value) != _EXTENT.size + windows * CHECKSUM_SIZE:
         raise ValueError("an extent has the wrong number of checksums")
     return Extent(first, start, length, value[_EXTENT.size :])
 
@@ -252,15 +252,15 @@ def is_header(key: bytes) -> bool:
     return key[:1] == keys.FILES and key[9:10] == keys.HEADER_PART
 
 
-def joined(records: Iterable[Record]) -> Iterator[tuple[bytes, bytes | None]]:
+def join_values(records: Iterable[Record]) -> Iterator[tuple[bytes, bytes | None]]:
     """Yield the records with each long value's parts joined, or with None if a part is missing."""
     for key, group in groupby(records, lambda r: r[0][:-2] if _is_long(r[0]) else r[0]):
         parts = list(group)
         value = b"".join(part for _, part in parts)
-        yield key, value if parts == parted(key, value) else None
+        yield key, value if parts == split_value(key, value) else None
 
 
-def parted(key: bytes, value: bytes) -> list[Record]:
+def split_value(key: bytes, value: bytes) -> list[Record]:
     """Return the records that store a value: one, or numbered parts for a long-value key."""
     if not _is_long(key):
         return [(key, value)]

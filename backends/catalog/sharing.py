@@ -84,7 +84,7 @@ class Sharing:
             self.waiting -= 1
 
 
-def content_of(number: int) -> Hashable:
+def content_subject(number: int) -> Hashable:
     """Return the lock subject that is held by each opening that reads this content's blocks."""
     return "content", number
 

@@ -7,7 +7,7 @@ from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.errors import TooManyVersions
 from backends.model import OLDEST, Ref
-from backends.volume.tree.btree import beyond
+from backends.volume.tree.btree import prefix_end
 from backends.volume.volume import Volume
 
 _MAX_UNCACHED_SLOTS = 8
@@ -28,7 +28,9 @@ class Versions:
 
     def slots(self, directory: int, folded: bytes, limit: int = 2**62) -> list[Slot]:
         """Return a name's slots: its transient file, and then its versions, newest first."""
-        return [decode_slot(*r) for r in self._tree.under(keys.name(directory, folded), limit)]
+        return [
+            decode_slot(*r) for r in self._tree.with_prefix(keys.name(directory, folded), limit)
+        ]
 
     def numbered(self, directory: int, folded: bytes, version: int) -> Slot | None:
         """Return the slot with this version number, live or soft-deleted, or None."""
@@ -87,7 +89,7 @@ class Versions:
             live = self.live(directory, folded)[:: -1 if ref.version == OLDEST else 1]
             return self.numbered(directory, folded, live[back]) if back < len(live) else None
         newest = keys.slot(directory, folded, keys.TRANSIENT - 1)
-        end = beyond(keys.name(directory, folded))
+        end = prefix_end(keys.name(directory, folded))
         records = self._tree.scan(newest, end, back + 1, back=ref.version == OLDEST)
         return decode_slot(*records[back]) if back < len(records) else None
 

@@ -32,7 +32,7 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[int]:
         borrowed.clear()
 
     def operation() -> list[int]:
-        catalog.effects.then.append(adopt)
+        catalog.effects.callbacks.append(adopt)
         return [
             directories.add_file(path, attributes, 8 * len(data), extents).version
             for (path, data, attributes), extents in zip(files, placed, strict=True)

@@ -78,7 +78,7 @@ class Contents:
         def read() -> Buffer:
             read_blocks = self.volume.disks.read
             datas = [
-                data or read_blocks(part.start, part.length, part.holds)
+                data or read_blocks(part.start, part.length, part.matches)
                 for part, data in zip(parts, held, strict=True)
             ]
             if size <= WINDOW and len(parts) == 1:
@@ -95,7 +95,7 @@ class Contents:
         def read() -> list[bytes]:
             read_blocks, whole = self.volume.disks.read, []
             for parts, size in files:
-                datas = [held[p] or read_blocks(p.start, p.length, p.holds) for p in parts]
+                datas = [held[p] or read_blocks(p.start, p.length, p.matches) for p in parts]
                 whole.append(bytes(_assemble(0, size, parts, datas)))
             return whole
 
@@ -112,9 +112,9 @@ class Contents:
             self._cache.move_to_end(key)
             return data
         data = self.volume.unwritten(part.start)
-        if data and part.holds(data):
+        if data and part.matches(data):
             return data
-        return self.volume.disks.read_now(part.start, part.length, part.holds)
+        return self.volume.disks.read_now(part.start, part.length, part.matches)
 
 
 def _assemble(base: int, length: int, parts: list[Extent], datas: Sequence[Buffer]) -> Buffer:

@@ -8,7 +8,7 @@ from typing import Self
 from backends.access import Right
 from backends.accounts.caller import Caller
 from backends.catalog.catalog import Catalog
-from backends.catalog.sharing import Hold, content_of
+from backends.catalog.sharing import Hold, content_subject
 from backends.errors import BadValue, TooManyOpenFiles
 from backends.files.contents import Contents
 from backends.model import Entry
@@ -63,14 +63,14 @@ class Opening:
         self._release()
 
     @contextmanager
-    def standing_aside(self) -> Iterator[None]:
+    def allowing_rename(self) -> Iterator[None]:
         """Let the file be renamed, linked or removed inside this block, as in Unix.
 
         The opening keeps its file and its mode, but unlocks its name for good. Do not use it inside
         the block. A new file must first have had a checkpoint. Other writers are still refused.
         """
         hold, header = self._hold, self.entry.header
-        self._catalog.sharing.release_except(hold, header.id, content_of(header.content))
+        self._catalog.sharing.release_except(hold, header.id, content_subject(header.content))
         before = hold.mode, hold.allow
         hold.mode, hold.allow = int(Right.READ), hold.allow | int(Right.LINK)
         try:
@@ -78,7 +78,7 @@ class Opening:
         finally:
             hold.mode, hold.allow = before
 
-    def abort_if_orphaned(self) -> None:
+    def abort_if_logon_ended(self) -> None:
         """Abort at once if the logon has ended. The next call then raises `LogonEnded`."""
         if self._openings.caller.ended:
             self._logon_ended = True

@@ -14,7 +14,7 @@ from backends.catalog.catalog import temp_owner_of
 from backends.catalog.layout import Layout
 from backends.catalog.ledger import Payer
 from backends.catalog.records import Slot
-from backends.catalog.sharing import WRITING, Hold, content_of, creation_subject
+from backends.catalog.sharing import WRITING, Hold, content_subject, creation_subject
 from backends.errors import (
     AlreadyExists,
     BadValue,
@@ -121,7 +121,7 @@ class Publication:
         subjects: list[Hashable] = [(slot.directory, slot.folded), header.id]
         plan = cls(paths, found.entry, _hold(mode, allow), subjects, header, in_place=True)
         plan._require_sharing()
-        plan.subjects.append(content_of(header.content))
+        plan.subjects.append(content_subject(header.content))
         if not mode & READ and (header.read_password or not paths.caller.may(header, READ)):
             plan.write_only = True
         plan.rollbacks = paths.catalog.volume.rollbacks
@@ -214,7 +214,7 @@ class Publication:
             catalog.unlink(old)
             version = old.version
         elif old and if_exists is IfExists.SOFT_DELETE:
-            catalog.mark(old, deleted=True)
+            catalog.set_deleted(old, deleted=True)
         if benefactor and benefactor.temp_owner != temp_owner_of(header):
             catalog.forget_aliases(directory.id, folded)
         entry = self._add_slot(version, header)
@@ -334,7 +334,7 @@ class Publication:
                 catalog.sharing.require(there.file, LINK, ALL & ~WRITING, path)
             catalog.unlink(there)
         version = catalog.versions.next(old.directory, folded)
-        catalog.take_slot(old)
+        catalog.remove_slot(old)
         catalog.put_slot(
             old._replace(folded=folded, name=name, version=version, named=catalog.new_id())
         )

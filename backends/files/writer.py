@@ -8,7 +8,7 @@ from functools import partial
 
 from backends.accounts.caller import APPEND, MODIFY
 from backends.catalog.ledger import Payer
-from backends.catalog.sharing import content_of
+from backends.catalog.sharing import content_subject
 from backends.devices import Buffer
 from backends.errors import AccessDenied, BadValue, StoreError
 from backends.files.draft import Draft
@@ -193,7 +193,7 @@ class Writer(Opening):
             catalog.effects.writer = self._hold
             catalog.effects.posting.prepaid[self._payer] = self._charged
             if entry := publish(draft, self.bits):
-                catalog.effects.then.append(lambda: on_published(entry))
+                catalog.effects.callbacks.append(lambda: on_published(entry))
 
         def on_published(entry: Entry) -> None:
             self.entry = entry
@@ -201,7 +201,9 @@ class Writer(Opening):
             draft.published(self._hold.layout)
             self._charge(entry, self.size)
             if stay_open:
-                catalog.sharing.take(self._hold, entry.header.id, content_of(entry.header.content))
+                catalog.sharing.take(
+                    self._hold, entry.header.id, content_subject(entry.header.content)
+                )
 
         async with self._lock:
             self._require_open()

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import TypeVar
 
 from backends.errors import DeviceError
-from backends.volume.reserve import Moment
+from backends.volume.reserve import PinnedRoot
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
@@ -21,14 +21,14 @@ class _Stopped(Exception):
 class Job:
     """Runs blocking work on one pinned root in a background thread, and lets it be cancelled."""
 
-    def __init__(self, volume: Volume, pinned: Moment) -> None:
+    def __init__(self, volume: Volume, pinned: PinnedRoot) -> None:
         self.pinned = pinned
         self._volume = volume
         self._wanted = True
 
     def check_cancelled(self) -> None:
         """Raise if the job is cancelled, the store is closing or the pin is evicted. Call often."""
-        if not self._wanted or self._volume.closing or self.pinned.lost:
+        if not self._wanted or self._volume.closing or self.pinned.evicted:
             raise _Stopped
 
     async def run(self, work: Callable[[], T]) -> T:
@@ -42,7 +42,7 @@ class Job:
         except DeviceError:
             self.check_cancelled()
             raise
-        if self.pinned.lost:
+        if self.pinned.evicted:
             raise _Stopped
         return result
 

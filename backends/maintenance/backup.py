@@ -11,16 +11,16 @@ from math import ceil
 from pathlib import Path
 
 from backends.catalog import keys, records
-from backends.catalog.records import extent_of, is_header, joined, parted
+from backends.catalog.records import extent_of, is_header, join_values, split_value
 from backends.devices import Backend, Device
 from backends.devices.image import new_image, open_image
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, StoreError, StoreFull
-from backends.volume.mirror.disks import Disks, Test, translated
-from backends.volume.mirror.members import Holding, vacate
+from backends.volume.mirror.disks import Disks, Validator, as_store_errors
+from backends.volume.mirror.members import MemberRoots, erase_roots
 from backends.volume.page import BLOCK, pointer_to
-from backends.volume.root import FIRST_BLOCK, SMALLEST_STORE, Root, first_root, plant
+from backends.volume.root import FIRST_BLOCK, SMALLEST_STORE, Root, first_root, write_root
 from backends.volume.scan.freelist import encode_free_list
-from backends.volume.scan.verify import Tally, read_tree
+from backends.volume.scan.verify import ReadStats, read_tree
 from backends.volume.space.allocator import blocks_for
 from backends.volume.space.runs import Run
 from backends.volume.tree.btree import Record
@@ -66,9 +66,9 @@ def _init(backend: Backend, force: bool) -> list[str]:
         others = [device for device in devices if device not in stores]
         if not others:
             raise _already_holds_store(stores[0])
-        prepare = vacate if stores else partial(plant, root=first_root(devices))
+        prepare = erase_roots if stores else partial(write_root, root=first_root(devices))
         for device in others:
-            with translated(device, "written"):
+            with as_store_errors(device, "written"):
                 prepare(device)
         return list(map(str, others))
 
@@ -114,7 +114,7 @@ class _StoreCopy:
         self._end = FIRST_BLOCK
 
     def copy_from(self, source: Disks, old: Root) -> None:
-        self._on_each(vacate)
+        self._on_each(erase_roots)
         pages = sound_pages(source, old.tree)
         found = (record for page in pages for record in page.records)
         tree = build(self._moved(source, found), lambda page: pointer_to(self._append(page), page))
@@ -125,25 +125,25 @@ class _StoreCopy:
         self._on_each(lambda device: device.flush())
         for device in self._devices:
             _verify(device, root, self._check_cancelled)
-        self._on_each(partial(plant, root=root))
+        self._on_each(partial(write_root, root=root))
 
     def _moved(self, source: Disks, found: Iterable[Record]) -> Iterator[Record]:
         """Copy each file's data into one run, and yield the records updated to point there."""
-        for _, group in groupby(joined(found), lambda record: record[0][:10]):
+        for _, group in groupby(join_values(found), lambda record: record[0][:10]):
             # A list, so that no page is placed in the middle of a file.
             yield from [part for key, value in group for part in self._move(source, key, value)]
 
     def _move(self, source: Disks, key: bytes, value: bytes | None) -> list[Record]:
         if value is None:
             raise Damaged("A record in the store is incomplete; run `fsgate check`.")
-        if key[:1] == keys.PLACES:  # A copy has no snapshots, and so is in the first format.
+        if key[:1] == keys.NAME_HINTS:  # A copy has no snapshots, and so is in the first format.
             return []
         if extent := extent_of(key, value):
-            start = self._append(source.read(extent.start, extent.length, extent.holds))
+            start = self._append(source.read(extent.start, extent.length, extent.matches))
             value = records.encode_extent(extent._replace(start=start))
         elif is_header(key) and (header := records.decode_header(value)).extents > 1:
             value = records.encode_header(replace(header, extents=1))
-        return parted(key, value)
+        return split_value(key, value)
 
     def _append(self, data: bytes) -> int:
         self._check_cancelled()
@@ -155,16 +155,16 @@ class _StoreCopy:
 
     def _on_each(self, action: Callable[[Device], None]) -> None:
         for device in self._devices:
-            with translated(device, "written"):
+            with as_store_errors(device, "written"):
                 action(device)
 
 
-def _verify(device: Device, root: Root, check_cancelled: Callable[[], None]) -> Tally:
+def _verify(device: Device, root: Root, check_cancelled: Callable[[], None]) -> ReadStats:
     """Read every page and all data from the medium, not the cache. Raise if any is bad."""
 
-    def fetch(block: int, length: int, sound: Test) -> bytes:
+    def fetch(block: int, length: int, sound: Validator) -> bytes:
         check_cancelled()
-        with translated(device, "read"):
+        with as_store_errors(device, "read"):
             data = device.read_medium(block * BLOCK, length * BLOCK)
         if not sound(data):
             raise Damaged(f"Block {block} of {device} does not hold what was written to it.")
@@ -178,7 +178,7 @@ def _verify(device: Device, root: Root, check_cancelled: Callable[[], None]) -> 
 
 def _blocks_in_a_copy(source: Disks, root: Root) -> int:
     """Verify a store, and return a copy's size in blocks: data, packed pages and free list."""
-    data, pages = _verify(source.roster.every[0], root, lambda: None).data, count()
+    data, pages = _verify(source.mirror.devices[0], root, lambda: None).data, count()
     found = (record for page in sound_pages(source, root.tree) for record in page.records)
     build(found, lambda page: pointer_to(next(pages), page))
     return data + next(pages) + 1
@@ -193,24 +193,24 @@ def _opened(backend: Backend, erase_if_unused: bool = False) -> Iterator[Sequenc
             stack.callback(device.close)
         try:
             for device in devices:
-                with translated(device, "used"):
+                with as_store_errors(device, "used"):
                     device.flush()
             yield devices
         except StoreError:
             # Opening may have made an empty store, which could be taken for the restored one.
             for device in devices if erase_if_unused else ():
                 with suppress(OSError):
-                    if (root := Holding.of(device).root) and root.unused:
-                        vacate(device)
+                    if (root := MemberRoots.of(device).root) and root.unused:
+                        erase_roots(device)
             raise
 
 
 def _with_a_store(devices: Sequence[Device]) -> list[Device]:
     found = []
     for device in devices:
-        with translated(device, "read"):
-            holding = Holding.of(device)
-        if holding.marked and not (holding.root and holding.root.unused):
+        with as_store_errors(device, "read"):
+            holding = MemberRoots.of(device)
+        if holding.has_magic and not (holding.root and holding.root.unused):
             found.append(device)
     return found
 

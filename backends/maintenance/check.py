@@ -12,13 +12,13 @@ from backends.errors import Damaged, DeviceError
 from backends.maintenance.consistency import ConsistencyCheck, Finding
 from backends.maintenance.fsck_db import FsckDb
 from backends.model import Kind
-from backends.volume.mirror.disks import Disks, Flaw, Test
+from backends.volume.mirror.disks import BadCopy, Disks, Validator
 from backends.volume.page import BLOCK, NOWHERE, Node
-from backends.volume.reserve import Moment
+from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.scan.freelist import read_free_list
-from backends.volume.scan.verify import Seen, flaw_in_snapshot, page_reader, spoilt
-from backends.volume.snapshot_table import Kept, read_table
+from backends.volume.scan.verify import Seen, corrupt_extents, flaw_in_snapshot, page_reader
+from backends.volume.snapshot_table import SnapshotRecord, read_table
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent
 from backends.volume.space.runs import Run, gaps
@@ -50,7 +50,7 @@ class _SnapshotRemoved(Exception):
 
 
 def check_root(
-    disks: Disks, pinned: Moment, heal: bool, check_cancelled: Callable[[], None]
+    disks: Disks, pinned: PinnedRoot, heal: bool, check_cancelled: Callable[[], None]
 ) -> tuple[CheckReport, bool]:
     """Check a pinned root. Return the report, and True if repair needs a new tree. Blocks."""
     with FsckDb.empty(pinned.root.next_id) as db:
@@ -64,7 +64,7 @@ class Checker:
     def __init__(
         self,
         disks: Disks,
-        pinned: Moment,
+        pinned: PinnedRoot,
         db: FsckDb,
         heal: bool,
         check_cancelled: Callable[[], None],
@@ -79,7 +79,7 @@ class Checker:
         self.pages = BlockSet()
         self.corrupt: defaultdict[int, list[Extent]] = defaultdict(list)
         """By content number, the parts that failed their checksums or could not be read."""
-        self._flaws: dict[Flaw, None] = {}
+        self._flaws: dict[BadCopy, None] = {}
         self._more_flaws: Counter[tuple[str, bool]] = Counter()
         self._used = BlockSet()
         self._claims = 0
@@ -104,7 +104,7 @@ class Checker:
             self.disks.require_unchanged()
         return CheckReport(
             problems=[
-                *self.disks.roster.absences,
+                *self.disks.mirror.absence_notices,
                 *self._describe_flaws(False, "is bad; another is good"),
                 *(finding.problem for finding in self.findings),
             ],
@@ -138,7 +138,7 @@ class Checker:
         while batch := list(islice(every, _BATCH)):
             for _, extent in batch:
                 self._claim(extent.run)
-            for index, part, cause in spoilt(self._read, [extent for _, extent in batch]):
+            for index, part, cause in corrupt_extents(self._read, [extent for _, extent in batch]):
                 self._require_responding(cause)
                 self.corrupt[batch[index][0]].append(part)
         for parts in self.corrupt.values():
@@ -205,7 +205,7 @@ class Checker:
                         for problem, _, path in self._findings_in(record) or [Finding(flaw, "")]
                     ]
 
-    def _findings_in(self, record: Kept) -> list[Finding]:
+    def _findings_in(self, record: SnapshotRecord) -> list[Finding]:
         """Check a whole snapshot, and return findings that name its damaged files."""
         then = self.pinned.of_snapshot(record, None)
         check_cancelled = partial(self._require_snapshot, record)
@@ -217,25 +217,25 @@ class Checker:
             found.verify_records()
         return found.findings
 
-    def _require_snapshot(self, record: Kept) -> None:
+    def _require_snapshot(self, record: SnapshotRecord) -> None:
         self._check_cancelled()
-        if not self.pinned.still_has(record):
+        if not self.pinned.snapshot_exists(record):
             raise _SnapshotRemoved
 
     def _read(
-        self, block: int, count: int, sound: Test, held: Callable[[], None] | None = None
+        self, block: int, count: int, sound: Validator, held: Callable[[], None] | None = None
     ) -> bytes:
         (held := held or self._check_cancelled)()
-        data, flaws = self.disks.scrub(block, count, sound, self._heal, held=held)
+        data, flaws = self.disks.scrub(block, count, sound, self._heal, require_held=held)
         self._note_flaws(flaws)
         return data
 
     def _require_responding(self, cause: DeviceError) -> None:
         """Raise if the devices have stopped responding, which would make everything look lost."""
         if not isinstance(cause, Damaged):
-            self.disks.require_an_answer()
+            self.disks.require_responsive()
 
-    def _note_flaws(self, flaws: list[Flaw]) -> None:
+    def _note_flaws(self, flaws: list[BadCopy]) -> None:
         for flaw in flaws:
             if len(self._flaws) < _MAX_FLAWS_LISTED:
                 self._flaws[flaw] = None

@@ -11,14 +11,14 @@ from itertools import count
 from typing import NamedTuple
 
 from backends.access import SYSTEM, Access
-from backends.accounts.users import Account, open_directory
+from backends.accounts.users import Account, system_directory
 from backends.catalog import keys
 from backends.catalog.records import Slot, decode_header
 from backends.maintenance.fsck_db import FsckDb, split_alias
 from backends.model import Flag, Header, Kind
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import Extent, count_runs
-from backends.volume.tree.btree import beyond
+from backends.volume.tree.btree import prefix_end
 
 LOST_AND_FOUND = "lost+found"
 
@@ -190,7 +190,7 @@ class ConsistencyCheck:
         for id in sorted(db.query_ints(_HEADLESS_DIRECTORIES)):
             path, slot = self.path(id), self._first_name(id)
             above = db.header(slot.directory) if slot else None
-            header = open_directory(id, slot.name if slot else "", time.time_ns())
+            header = system_directory(id, slot.name if slot else "", time.time_ns())
             if id != keys.ROOT:
                 owner = homes.get(path, above.owner if above else SYSTEM)
                 header = replace(header, owner=owner, access=Access())
@@ -241,7 +241,7 @@ class ConsistencyCheck:
         if _valid_extents(own, header.size) != own:
             return "its extents overlap, or pass its end"
         prefix = keys.extents(header.content)
-        gap = any(low < beyond(prefix) and prefix < high for low, high in self._gaps)
+        gap = any(low < prefix_end(prefix) and prefix < high for low, high in self._gaps)
         holes = sum(extent.length for extent in own) * BLOCK < header.size
         if count_runs(own) != header.extents or (gap and holes):
             return "some of its extents are lost"
@@ -324,7 +324,7 @@ class ConsistencyCheck:
                 header = self._db.header(slot.file)
                 if header and header.kind is Kind.DIRECTORY:
                     return slot
-        made = open_directory(self._db.new_id(), LOST_AND_FOUND, time.time_ns())
+        made = system_directory(self._db.new_id(), LOST_AND_FOUND, time.time_ns())
         self._db.put_header(replace(made, access=Access()))
         return self._add_entry(keys.ROOT, LOST_AND_FOUND, made.id, Kind.DIRECTORY)
 

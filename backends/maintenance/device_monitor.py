@@ -10,9 +10,9 @@ import structlog
 from backends.errors import DeviceError, StoreError
 from backends.maintenance.background_job import Job, run_pinned
 from backends.volume.device import Device
-from backends.volume.mirror.members import Holding, require_descent
+from backends.volume.mirror.members import MemberRoots, require_descent
 from backends.volume.page import BLOCK
-from backends.volume.resync import Filling
+from backends.volume.resync import Resync
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space.runs import gaps
 from backends.volume.tree.walk import ExtentFinder
@@ -30,7 +30,7 @@ class DeviceMonitor:
     """Probes the devices periodically, reconnects lost ones, and resyncs mirror members."""
 
     def __init__(self, volume: Volume, extent_of: ExtentFinder) -> None:
-        self._volume, self._disks, self._roster = volume, volume.disks, volume.disks.roster
+        self._volume, self._disks, self._roster = volume, volume.disks, volume.disks.mirror
         self._extent_of = extent_of
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -44,7 +44,7 @@ class DeviceMonitor:
 
     def start(self) -> None:
         for roots in self._disks.behind:
-            if roots.device in self._roster.out:  # Startup has just tried to resync it.
+            if roots.device in self._roster.excluded:  # Startup has just tried to resync it.
                 self._backoff[roots.device] = self._loop.time(), _LONGEST_WAIT / 8
         self._schedule()
 
@@ -73,7 +73,7 @@ class DeviceMonitor:
             log.error("a device has stalled", device=name, cause=stalled[name])
         self._stalled = set(stalled)
         self._spawn_if_idle("probe", self._probe)
-        if self._roster.out:
+        if self._roster.excluded:
             self._spawn_if_idle("readmit", self._readmit)
         self._schedule()
 
@@ -99,7 +99,7 @@ class DeviceMonitor:
             if not self._resume_pending:
                 return
             # Unflushed writes may be lost, and a running check may have seen the outage as damage.
-            if not volume.at_rest or volume.maintenance_lock.locked():
+            if not volume.all_committed or volume.maintenance_lock.locked():
                 volume.pause("its device has returned; files still being written must be closed.")
                 return
             roster.failure = None
@@ -125,14 +125,14 @@ class DeviceMonitor:
         if len(causes) == len(roster.serving):
             return False
         for device, cause in causes.items():
-            roster.put_out(device, "lost", cause)
+            roster.exclude(device, "lost", cause)
         roster.gone = False
         return True
 
     async def _readmit(self) -> None:
         volume = self._volume
         async with self._resync_lock:
-            for device in self._roster.out:
+            for device in self._roster.excluded:
                 tried, wait = self._backoff.get(device, (0, 0))
                 failed = self._roster.failure or (volume.rollbacks and volume.read_only)
                 if failed or self._loop.time() < tried + wait:
@@ -149,7 +149,7 @@ class DeviceMonitor:
     def _reconnect(self, device: Device) -> bool:
         try:
             device.reconnect()
-            Holding.of(device)
+            MemberRoots.of(device)
         except (OSError, DeviceError):
             return False
         return True
@@ -160,9 +160,9 @@ class DeviceMonitor:
             roots = await job.run(partial(self._identify, device))
         except (OSError, DeviceError) as error:
             log.error("a device cannot rejoin the mirror", device=str(device), cause=str(error))
-            self._roster.put_out(device, "lost", str(error))
+            self._roster.exclude(device, "lost", str(error))
             return
-        resync = Filling(self._disks, roots, pinned.root, self._extent_of, job.check_cancelled)
+        resync = Resync(self._disks, roots, pinned.root, self._extent_of, job.check_cancelled)
         with resync.attempt():
             await job.run(resync.compare)
             await job.run(resync.begin)
@@ -170,11 +170,11 @@ class DeviceMonitor:
             await job.run(partial(resync.finish, gaps(known, FIRST_BLOCK, self._disks.blocks)))
             log.warning("a device has rejoined the mirror", device=str(device))
 
-    def _identify(self, device: Device) -> Holding:
+    def _identify(self, device: Device) -> MemberRoots:
         """Return the device's roots. Raise `DeviceError` if it must not be overwritten. Blocks."""
-        roots, root = Holding.of(device), self._disks.root
+        roots, root = MemberRoots.of(device), self._disks.root
         if not roots.root and not roots.may_join(root):
-            raise roots.refusal()
+            raise roots.no_root_error()
         if device.size < self._disks.blocks * BLOCK:
             raise DeviceError(f"{device} is smaller than the store; raise its `size`.")
         if (own := roots.root) and not own.unused:

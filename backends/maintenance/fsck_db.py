@@ -14,7 +14,15 @@ from backends.accounts.users import Account, Group, decode_accounts
 from backends.catalog import keys, records
 from backends.catalog.catalog import records_of
 from backends.catalog.ledger import Payer
-from backends.catalog.records import ALIAS_MARK, USAGE, Slot, decoder, is_header, joined, parted
+from backends.catalog.records import (
+    ALIAS_MARK,
+    USAGE,
+    Slot,
+    decoder,
+    is_header,
+    join_values,
+    split_value,
+)
 from backends.errors import Damaged, DeviceError
 from backends.model import Header
 from backends.volume.page import BLOCK
@@ -82,7 +90,7 @@ class FsckDb:
             ) from error
 
     def load(self, found: Iterable[Record]) -> None:
-        for count, (key, value) in enumerate(joined(found)):
+        for count, (key, value) in enumerate(join_values(found)):
             try:
                 self._add(key, value)
             except Damaged:
@@ -160,7 +168,7 @@ class FsckDb:
 
     def encode(self) -> Iterator[Record]:
         """Return the records for a new tree with the database's contents, in key order."""
-        parts = (part for record in self._records() for part in parted(*record))
+        parts = (part for record in self._records() for part in split_value(*record))
         self._database.executemany("INSERT INTO output VALUES (?, ?)", parts)
         return self.execute("SELECT key, max(value) FROM output GROUP BY key ORDER BY key")
 
@@ -229,7 +237,7 @@ class FsckDb:
             index, due = _alias_index(key, value.decode())
             rows["aliases"].append((key, value.decode()))
             rows["derived"].append((index, None, due))
-        elif kind == keys.PLACES:
+        elif kind == keys.NAME_HINTS:
             pass  # A name hint may be stale, so it is not checked, and a repair drops it.
         elif kind == keys.ALIAS_MARKS:
             _require(len(value) == ALIAS_MARK.size)

@@ -37,7 +37,9 @@ async def check(
         if not (heal and damaged):
             return replace(first, repairs=repairs)
         async with volume.frozen("it is being repaired."):
-            if count := open_files() + len(volume.room.needed):  # A restore has files open.
+            if count := open_files() + len(
+                volume.reserve.snapshots_in_use
+            ):  # A restore has files open.
                 raise InUse(
                     f"A repair needs the store to itself, and {count} files are open; "
                     "try again, or stop the gateway first."
@@ -45,7 +47,7 @@ async def check(
             done, snapshots = await run_pinned(volume, repair_job)
             if done.lossy:
                 disks.mark_repair()
-            await volume.supplant(done.tree, done.next_id, snapshots)
+            await volume.replace_tree(done.tree, done.next_id, snapshots)
             await reload()
         last, _ = await run_pinned(volume, check_job, evictable=True)
     return replace(last, damaged=first.damaged, repairs=[*repairs, *done.repairs, *last.repairs])

@@ -11,10 +11,10 @@ from typing import NamedTuple
 from backends.errors import DeviceError, StoreFull
 from backends.maintenance.check import SPACE_REBUILT, Checker
 from backends.maintenance.fsck_db import FsckDb
-from backends.maintenance.salvage.pages import Rescue
+from backends.maintenance.salvage.pages import PageSalvager
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import pointer_to
-from backends.volume.reserve import Moment
+from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent, checksums
@@ -54,7 +54,7 @@ class PageAllocator:
 
 def repair(
     disks: Disks,
-    pinned: Moment,
+    pinned: PinnedRoot,
     check_cancelled: Callable[[], None],
     taken: BlockSet,
     sharing: bool = False,
@@ -64,7 +64,7 @@ def repair(
     Blocks in `taken` are not written, and the blocks of the old and new trees are added to `taken`.
     With `sharing`, reuse the old tree's pages where possible, since snapshots keep them anyway.
     """
-    salvage = Rescue(disks, pinned, check_cancelled)
+    salvage = PageSalvager(disks, pinned, check_cancelled)
     salvage.run()
     whole = salvage.write_recovered()
     with FsckDb.empty(pinned.root.next_id) as db:

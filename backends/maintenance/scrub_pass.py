@@ -14,11 +14,11 @@ from typing import NamedTuple
 import structlog
 
 from backends.errors import Damaged, DeviceError
-from backends.volume.mirror.disks import Disks, Flaw, Test
+from backends.volume.mirror.disks import BadCopy, Disks, Validator
 from backends.volume.page import NOWHERE, Node
 from backends.volume.root import Root
-from backends.volume.scan.verify import page_reader, spoilt
-from backends.volume.snapshot_table import Kept, read_table, read_used
+from backends.volume.scan.verify import corrupt_extents, page_reader
+from backends.volume.snapshot_table import SnapshotRecord, read_table, read_used
 from backends.volume.space.extents import Extent
 from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import BEYOND_EVERY_KEY, ExtentFinder, Page, read_block, walk
@@ -57,7 +57,7 @@ class ScrubReader:
     def __init__(self, disks: Disks, root: Root, extent_of: ExtentFinder) -> None:
         """The caller must keep the blocks of `root` and its snapshots from being reused."""
         self._disks, self._root, self._extent_of = disks, root, extent_of
-        self._snapshots: dict[int, Kept] = {}
+        self._snapshots: dict[int, SnapshotRecord] = {}
         self._result = StepResult()
         self._nodes: dict[bytes, Node | None] = {}
 
@@ -125,7 +125,7 @@ class ScrubReader:
             if extent and not self._is_shared(record):
                 extents.append(extent)
                 room -= extent.length
-        for *_, cause in spoilt(self._fetch, extents):
+        for *_, cause in corrupt_extents(self._fetch, extents):
             self._count_fault(cause)
         return stop
 
@@ -148,14 +148,14 @@ class ScrubReader:
                 return
             pointer = node.values[bisect_right(node.keys, key) - 1]
 
-    def _fetch(self, block: int, count: int, sound: Test) -> bytes:
+    def _fetch(self, block: int, count: int, sound: Validator) -> bytes:
         data, flaws = self._disks.scrub(block, count, sound, mend=True)
         self._result.blocks += count
         self._count_flaws(flaws)
         return data
 
-    def _count_flaws(self, flaws: list[Flaw]) -> None:
-        serving = list(map(str, self._disks.roster.serving))
+    def _count_flaws(self, flaws: list[BadCopy]) -> None:
+        serving = list(map(str, self._disks.mirror.serving))
         for flaw in flaws:
             log.warning("the scrub has found a bad copy", **flaw._asdict())
             self._result.healed += flaw.mended
@@ -163,7 +163,7 @@ class ScrubReader:
 
     def _count_fault(self, cause: DeviceError) -> None:
         if not isinstance(cause, Damaged):
-            self._disks.require_an_answer()
+            self._disks.require_responsive()
         snapshot = self._snapshots.get(self._epoch)
         where = f"the snapshot {snapshot.name}" if snapshot else "the present"
         log.error("the scrub has found damage", where=where, cause=str(cause))

@@ -34,9 +34,9 @@ async def trim(volume: Volume) -> list[Trimmed]:
         volume.require_writable()
         await volume.settle()
         blocks = Counter[Device]()
-        trimmable = list(devices := disks.roster.serving)
+        trimmable = list(devices := disks.mirror.serving)
         # Clients may allocate free blocks meanwhile. A block written since is not discarded.
-        with disks.noting_writes() as written:
+        with disks.track_writes() as written:
             for run in _steps(volume.blocks.free.runs()):
                 for device in trimmable.copy():
                     volume.require_writable()

@@ -38,10 +38,10 @@ async def reorder(paths: Paths, entries: Sequence[Entry]) -> None:
             slot = catalog.slot_at(keys.slots(entry.directory) + place)
             if slot.serial == entry.serial:
                 serial = catalog.new_id()
-                catalog.take_slot(slot)
+                catalog.remove_slot(slot)
                 catalog.put_slot(slot._replace(serial=serial, named=serial))
 
-    async with catalog.volume.together():
+    async with catalog.volume.durable_changes():
         for entry in entries:
             await catalog.change(partial(make_newest, entry), wait=False)
 

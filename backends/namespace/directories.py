@@ -97,12 +97,12 @@ class Directories:
         catalog, slot = self._catalog, found.slot
         self._require_removable(found, allow)
         if how is Removal.SOFT and not slot.transient:
-            catalog.mark(slot, deleted=True)
+            catalog.set_deleted(slot, deleted=True)
             return found.entry
         catalog.unlink(slot)
         if how is Removal.NAME and slot.live:
             for older in self._versions.live_slots(slot.directory, slot.folded):
-                catalog.mark(older, deleted=True)
+                catalog.set_deleted(older, deleted=True)
         catalog.drop_unused_aliases(slot.directory, slot.folded)
         return found.entry
 
@@ -112,7 +112,9 @@ class Directories:
         self._require_removable(found, allow)
         name = found.slot.directory, found.slot.folded
         others = [slot for slot in self._versions.live_slots(*name) if slot != found.slot]
-        return bool(found.slot.live and others and self._catalog.mark(others[-1], deleted=True))
+        return bool(
+            found.slot.live and others and self._catalog.set_deleted(others[-1], deleted=True)
+        )
 
     def undelete(self, ref: Ref) -> Entry:
         """Restore the soft-deleted version that `ref` names, or else the newest such version."""
@@ -130,7 +132,9 @@ class Directories:
         if live >= MOST_VERSIONS:
             raise TooManyVersions(f"{found.path} has {MOST_VERSIONS} versions.", found.path)
         self._sharing.require((found.slot.directory, found.slot.folded), MODIFY, ALL, found.path)
-        return entry_of(found.base, self._catalog.mark(found.slot, deleted=False), found.header)
+        return entry_of(
+            found.base, self._catalog.set_deleted(found.slot, deleted=False), found.header
+        )
 
     def expunge(self, entry: Entry) -> int:
         """Remove a still soft-deleted entry, if the caller may. Return the blocks freed."""
@@ -149,7 +153,7 @@ class Directories:
         """Remove up to `limit` of the caller's temporary files: few enough for a full store."""
         catalog, prefix = self._catalog, keys.temporaries(self._caller.user)
         enough = catalog.tree.dirty + catalog.volume.blocks.reserve // 8
-        for key, _ in catalog.under(prefix, limit):
+        for key, _ in catalog.with_prefix(prefix, limit):
             slot = catalog.slot_at(keys.SLOTS + key[len(prefix) :])
             catalog.unlink(slot)
             catalog.drop_unused_aliases(slot.directory, slot.folded)
@@ -172,7 +176,7 @@ class Directories:
         for subject in (here, there, *(slot.file for slot in moving if not slot.kind)):
             self._sharing.require(subject, LINK, ALL & ~WRITING, found.path)
         for slot in moving:
-            catalog.take_slot(slot)
+            catalog.remove_slot(slot)
         header = found.header
         if place.found and place.found.slot not in moving:
             header = self._remove_target(place.found, header, overwrite)
@@ -188,7 +192,7 @@ class Directories:
         if source.temp_owner and not temp_owner_of(header):
             moving = [slot if slot == source else self._made_permanent(slot) for slot in moving]
         slot = self._add_moved_slots(moving, place, new.version)[source.serial]
-        catalog.take_slot(slot)
+        catalog.remove_slot(slot)
         catalog.put_slot(slot := slot._replace(temp_owner=temp_owner_of(header)))
         catalog.drop_unused_aliases(*here)
         if slot.temp_owner != source.temp_owner:
@@ -208,7 +212,7 @@ class Directories:
             raise AlreadyExists(f"Something else is now called {found.path}.", found.path)
         if newest:
             self._caller.require(catalog.header(newest.file), MODIFY, found.path)
-        catalog.take_slot(slot)
+        catalog.remove_slot(slot)
         slot = slot._replace(version=self._versions.next(slot.directory, slot.folded))
         catalog.put_slot(slot)
         trim_versions(catalog, found.directory, entry := entry_of(found.base, slot, found.header))
@@ -236,7 +240,7 @@ class Directories:
         catalog.save_header(found.header, header)
         catalog.bump_revision(slot.directory)
         if slot.temp_owner != temp_owner_of(header):
-            catalog.take_slot(slot)
+            catalog.remove_slot(slot)
             catalog.put_slot(
                 slot := slot._replace(temp_owner=temp_owner_of(header), named=catalog.new_id())
             )
@@ -293,7 +297,7 @@ class Directories:
         self._sharing.require(found.header.id, LINK, allow, found.path)
         if found.header.kind is Kind.DIRECTORY:
             self._sharing.require(creation_subject(found.header.id), ALL, 0, found.path)
-            if self._catalog.under(keys.slots(found.header.id), 1):
+            if self._catalog.with_prefix(keys.slots(found.header.id), 1):
                 raise NotEmpty(
                     f"{found.path} is not empty; if it seems so, expunge it first.", found.path
                 )

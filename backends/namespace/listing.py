@@ -9,7 +9,7 @@ from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
 from backends.namespace.paths import Found, Paths, entry_of
 from backends.turns import take_turn
-from backends.volume.tree.btree import Record, beyond
+from backends.volume.tree.btree import Record, prefix_end
 
 _FIRST_BATCH = 1
 _LARGEST_BATCH = 128
@@ -46,14 +46,14 @@ class Listing:
         if self.order is Order.NAME:
             low = keys.slots(directory) + start
             if not after:
-                return low, beyond(low)
+                return low, prefix_end(low)
             version = keys.TRANSIENT if after.transient else after.version
             resume = keys.slot(directory, keys.folded(after.name), version) + b"\0"
-            return max(low, resume), beyond(low)
+            return max(low, resume), prefix_end(low)
         index = keys.order(directory)
         if after and self.order is Order.NEWEST_FIRST:
             return index, index + keys.number(after.serial)
-        return index + keys.number(after.serial + 1 if after else 0), beyond(index)
+        return index + keys.number(after.serial + 1 if after else 0), prefix_end(index)
 
     def _batch(
         self, directory: Found, start: bytes, low: bytes, high: bytes, size: int
@@ -81,7 +81,7 @@ class Listing:
                 if self.paths.caller.may(header, ALL):
                     entries.append(entry_of(base, slot, header))
 
-        done = catalog.tree.as_many_as_possible(records, consider)
+        done = catalog.tree.apply_until_miss(records, consider)
         return entries, records[done - 1][0] if done < len(records) or done == size else None
 
     def _wanted(self, slot: Slot, first: bool) -> bool:

@@ -46,11 +46,11 @@ class Place(NamedTuple):
     """The directory's true path, which for the root is empty."""
     name: str
     found: Found | None
-    trail: list[Found]
+    ancestors: list[Found]
     """The directories from the root down to `directory`."""
 
     def is_under(self, directory: int) -> bool:
-        return any(step.header.id == directory for step in self.trail)
+        return any(step.header.id == directory for step in self.ancestors)
 
     @property
     def path(self) -> str:
@@ -123,7 +123,7 @@ class Paths:
 
     def require_nameable(self, place: Place) -> None:
         check_name(place.name)
-        if len(place.trail) > self.depth:
+        if len(place.ancestors) > self.depth:
             raise errors.BadName(f"A path may be {self.depth} names deep.", place.path)
 
     def _walk(self, ref: Ref, follow: bool) -> Place:
@@ -182,7 +182,7 @@ class Paths:
         if not slot:
             check_name(name)
             return None
-        self.catalog.places.remember(slot)
+        self.catalog.name_hints.remember(slot)
         return Found(here.header, here.prefix, slot, self.catalog.header(slot.file))
 
     def _split(self, path: str) -> list[str]:

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 from backends.errors import StoreFull
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.snapshot_table import Kept, Shelf
-from backends.volume.space.allocator import Blocks
+from backends.volume.snapshot_table import SnapshotRecord, SnapshotTable
+from backends.volume.space.allocator import Allocator
 from backends.volume.space.runs import Run, RunSet, gaps, runs_of, total
 from backends.volume.tree.btree import Tree
 
@@ -28,7 +28,7 @@ _NAMES_SHOWN = 10
 
 
 @dataclass(eq=False)
-class Moment:
+class PinnedRoot:
     """A committed root kept readable by `Volume.hold`, and the state of free space at that time."""
 
     root: Root
@@ -38,35 +38,41 @@ class Moment:
     lent: int
     used: RunSet = field(default_factory=RunSet)
     evictable: bool = False
-    shelf: Shelf = field(default_factory=Shelf)
+    snapshot_table: SnapshotTable = field(default_factory=SnapshotTable)
     holds_snapshots: bool = False
     """If False, one of this root's snapshots may be removed while it is being read."""
-    still_has: Callable[[Kept], bool] = lambda record: True
+    snapshot_exists: Callable[[SnapshotRecord], bool] = lambda record: True
     """Returns True if the snapshot has not been removed. Any thread may call it."""
-    lost: bool = False
+    evicted: bool = False
     """Set on eviction. Anything read from this root since then is invalid."""
 
-    def of_snapshot(self, record: Kept, used: RunSet | None) -> "Moment":
+    def of_snapshot(self, record: SnapshotRecord, used: RunSet | None) -> "PinnedRoot":
         """Return a snapshot as a pinned root. `used` is its block list, or None if unreadable."""
         free = None if used is None else gaps(used, FIRST_BLOCK, self.root.blocks)
-        return Moment(record.as_root(self.root), free, [], 0)
+        return PinnedRoot(record.as_root(self.root), free, [], 0)
 
     @property
     def held(self) -> list[RunSet]:
-        return [self.used, self.shelf.table, *[self.shelf.held] * self.holds_snapshots]
+        return [
+            self.used,
+            self.snapshot_table.table,
+            *[self.snapshot_table.held] * self.holds_snapshots,
+        ]
 
 
-class Room:
+class Reserve:
     """Decides whether a change has room, and frees space by committing, evicting or waiting."""
 
-    def __init__(self, blocks: Blocks, tree: Tree, settle: Callable[[], Awaitable[None]]) -> None:
+    def __init__(
+        self, blocks: Allocator, tree: Tree, settle: Callable[[], Awaitable[None]]
+    ) -> None:
         """`settle` commits until every block that has been retired is released."""
         self._blocks = blocks
         self._tree = tree
         self._settle = settle
-        self._pinned_roots: dict[Moment, asyncio.Event] = {}
-        self.shelf = Shelf()
-        self.needed: Counter[int] = Counter()
+        self._pinned_roots: dict[PinnedRoot, asyncio.Event] = {}
+        self.snapshot_table = SnapshotTable()
+        self.snapshots_in_use: Counter[int] = Counter()
         """Use counts, by epoch, of the snapshots that must not be evicted or removed now."""
         self.evict_snapshot: Callable[[Callable[[], bool]], Awaitable[bool]] | None = None
         """Removes the oldest evictable snapshot, if the given test says space is still short."""
@@ -77,16 +83,20 @@ class Room:
         return self._blocks.free.blocks - self._tree.dirty
 
     @property
-    def evictable_snapshots(self) -> list[Kept]:
+    def evictable_snapshots(self) -> list[SnapshotRecord]:
         """The automatic snapshots that are not in use, oldest first."""
-        return [r for r in self.shelf.records if r.automatic and r.epoch not in self.needed]
+        return [
+            r
+            for r in self.snapshot_table.records
+            if r.automatic and r.epoch not in self.snapshots_in_use
+        ]
 
     @property
-    def attainable(self) -> int:
+    def reclaimable(self) -> int:
         """The number of blocks that commits and evictions would free before a change is refused."""
-        blocks, named = self._blocks, self.shelf.named
+        blocks, named = self._blocks, self.snapshot_table.named
         if not self.evictable_snapshots:
-            return blocks.coming
+            return blocks.pending_free
         waiting = RunSet(blocks.waiting_runs())
         if not named:
             return blocks.kept.count + waiting.count
@@ -95,10 +105,10 @@ class Room:
     def floor(self, spare: float) -> int:
         return int(self._blocks.reserve * spare)
 
-    def has(self, spare: float, blocks: int = 0) -> bool:
+    def has_room(self, spare: float, blocks: int = 0) -> bool:
         return self.left - blocks > self.floor(spare)
 
-    def lacks(self, spare: float, dirty: int, replaced: int) -> int:
+    def blocks_needed(self, spare: float, dirty: int, replaced: int) -> int:
         """Return the free blocks that a change needs, or 0 if it fits.
 
         `dirty` and `replaced` are the tree's page counts from before the change.
@@ -110,13 +120,13 @@ class Room:
             return taken + floor
         return taken if self.left < 0 else 0
 
-    def hold(self, pinned: Moment) -> None:
-        pinned.still_has = lambda record: self.shelf.has(record)
+    def hold(self, pinned: PinnedRoot) -> None:
+        pinned.snapshot_exists = lambda record: self.snapshot_table.has(record)
         for used in pinned.held:
             self._blocks.hold(used)
         self._pinned_roots[pinned] = asyncio.Event()
 
-    def release_hold(self, pinned: Moment) -> None:
+    def release_hold(self, pinned: PinnedRoot) -> None:
         if ended := self._pinned_roots.pop(pinned, None):
             for used in pinned.held:
                 self._blocks.release_hold(used)
@@ -133,7 +143,7 @@ class Room:
         async def step(needed: int) -> None:
             nonlocal attempts
             coming = self._blocks.unheld(runs_of(self._tree.replaced))
-            enough = self.left + self._blocks.coming + total(coming) >= needed
+            enough = self.left + self._blocks.pending_free + total(coming) >= needed
             worth_settling = enough or self._blocks.releasing_holds
             evictable_snapshots = spare != OPTIONAL and self.evictable_snapshots
             if not attempts or (worth_settling and (urgent or attempts < _SETTLE_ATTEMPTS)):
@@ -145,12 +155,12 @@ class Room:
             elif (urgent or evictable_snapshots) and self._pinned_roots:
                 await self._evict_or_await_hold()
             else:
-                raise self.refusal()
+                raise self.full_error()
 
         return step
 
-    def refusal(self) -> StoreFull:
-        if names := [record.name for record in self.shelf.records if not record.automatic]:
+    def full_error(self) -> StoreFull:
+        if names := [record.name for record in self.snapshot_table.records if not record.automatic]:
             more = f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
             return StoreFull(
                 "The store is full, and what is deleted takes room for as long as a snapshot has "
@@ -168,12 +178,12 @@ class Room:
         runs = list(self._blocks.kept) if self._pinned_roots else []
         for used in (used for pinned in self._pinned_roots for used in pinned.held):
             runs = [part for run in runs for part in used.outside(run)]
-        return not self._pinned_roots or total(runs) > 2 * len(self.shelf.records)
+        return not self._pinned_roots or total(runs) > 2 * len(self.snapshot_table.records)
 
     async def _evict_or_await_hold(self) -> None:
         pinned = max(self._pinned_roots, key=lambda pinned: pinned.evictable)
         if pinned.evictable:
-            pinned.lost = True
+            pinned.evicted = True
             self.release_hold(pinned)
         else:
             await self._pinned_roots[pinned].wait()

@@ -10,12 +10,12 @@ from contextlib import contextmanager, suppress
 import structlog
 
 from backends.errors import Damaged, DeviceError, StoreFull
-from backends.volume.mirror.disks import Disks, Test
-from backends.volume.mirror.members import Holding, vacate
+from backends.volume.mirror.disks import Disks, Validator
+from backends.volume.mirror.members import MemberRoots, erase_roots
 from backends.volume.page import BLOCK
-from backends.volume.root import Root, plant
+from backends.volume.root import Root, write_root
 from backends.volume.scan.freelist import read_free_list
-from backends.volume.scan.verify import Fetch, Read, Tally, page_reader, read_root
+from backends.volume.scan.verify import Fetch, Read, ReadStats, page_reader, read_root
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.runs import Run
 from backends.volume.tree.walk import ExtentFinder
@@ -33,13 +33,13 @@ class StaleDeviceKept(DeviceError):
     """Raised to leave a stale device untouched, since it may hold data that the others lack."""
 
 
-class Filling:
+class Resync:
     """The resync of one device. Call `compare`, `begin` and `finish`, inside `attempt`."""
 
     def __init__(
         self,
         disks: Disks,
-        member: Holding,
+        member: MemberRoots,
         root: Root,
         extent_of: ExtentFinder,
         check_cancelled: Callable[[], None] = lambda: None,
@@ -57,17 +57,17 @@ class Filling:
     @contextmanager
     def attempt(self) -> Iterator[None]:
         """Run the steps in this context. If one fails, exclude the device from the mirror."""
-        mirror, device = self._disks.roster, self._device
+        mirror, device = self._disks.mirror, self._device
         try:
             yield
         except StaleDeviceKept as reason:
             log.error("a stale device has been kept", device=str(device), cause=str(reason))
-            mirror.put_out(device, "behind", str(reason))
+            mirror.exclude(device, "behind", str(reason))
         except (DeviceError, StoreFull, OSError) as error:
             cause = f"{error.strerror or error}." if isinstance(error, OSError) else error
-            mirror.put_out(device, "lost", f"{device} could not be brought up to date. {cause}")
+            mirror.exclude(device, "lost", f"{device} could not be brought up to date. {cause}")
         except BaseException:
-            mirror.put_out(device, "behind", f"{device} has yet to be brought up to date.")
+            mirror.exclude(device, "behind", f"{device} has yet to be brought up to date.")
             raise
         else:
             if not self._root.unused:
@@ -86,9 +86,9 @@ class Filling:
         self._faults = tally.faults
         same = (stale_root.tree, stale_root.snapshots) == (self._root.tree, self._root.snapshots)
         if (tally.faults or self._unhealed) and not same:
-            self._disks.require_an_answer()  # Do not mistake an outage for damage.
+            self._disks.require_responsive()  # Do not mistake an outage for damage.
             tally.faults += self._unhealed
-            others = " and ".join(map(str, self._disks.roster.serving))
+            others = " and ".join(map(str, self._disks.mirror.serving))
             later = f"On {others} is the later commit {self._root.epoch}, {_describe_stats(tally)}."
             raise StaleDeviceKept(f"{later} {self._describe_stale(stale_root)} {_KEPT_ADVICE}")
 
@@ -97,7 +97,7 @@ class Filling:
         if not self._root.unused:
             log.info("bringing the mirror up to date", device=str(self._device))
         self._check_cancelled()
-        vacate(self._device)
+        erase_roots(self._device)
         self._disks.begin_resync(self._device)
 
     def finish(self, unrooted: Iterable[Run] = ()) -> None:
@@ -112,9 +112,9 @@ class Filling:
         except Exception as error:
             # Restore the stale root: most of that store is intact, and may be the best copy left.
             if self._stale_root and not isinstance(error, OSError):
-                self._disks.roster.put_out(self._device, "behind", str(error))
+                self._disks.mirror.exclude(self._device, "behind", str(error))
                 with suppress(OSError):
-                    plant(self._device, self._stale_root)
+                    write_root(self._device, self._stale_root)
             raise
 
     def _copy_all(self, unrooted: Iterable[Run]) -> None:
@@ -133,7 +133,7 @@ class Filling:
         if self._read(self._confirm, self._only_differing(self._confirm)).faults > tally.faults:
             raise OSError("It does not give back what was written to it")
 
-    def _read(self, fetch: Fetch, read_data: Read | None = None) -> Tally:
+    def _read(self, fetch: Fetch, read_data: Read | None = None) -> ReadStats:
         tally = read_root(fetch, self._root, self._extent_of, read_data)
         with suppress(Damaged):
             read_free_list(page_reader(fetch), self._root)
@@ -144,26 +144,26 @@ class Filling:
             self._different.count(Run(block, n)) and read(block, n, is_valid)
         )
 
-    def _compare(self, block: int, count: int, is_valid: Test) -> bytes:
+    def _compare(self, block: int, count: int, is_valid: Validator) -> bytes:
         return self._read_both(block, count, is_valid)[0]
 
-    def _copy(self, block: int, count: int, is_valid: Test) -> bytes:
+    def _copy(self, block: int, count: int, is_valid: Validator) -> bytes:
         good, target = self._read_both(block, count, is_valid)
         if target != good:
             self._disks.write_to(self._device, block, good, self._check_cancelled)
         return good
 
-    def _confirm(self, block: int, count: int, is_valid: Test) -> bytes:
+    def _confirm(self, block: int, count: int, is_valid: Validator) -> bytes:
         if (target := self._read_target(block, count)) and is_valid(target):
             return target
         raise Damaged(f"Block {block} is damaged.")
 
-    def _read_both(self, block: int, count: int, is_valid: Test) -> tuple[bytes, bytes | None]:
+    def _read_both(self, block: int, count: int, is_valid: Validator) -> tuple[bytes, bytes | None]:
         target = self._read_target(block, count)
         good, flaws = self._disks.scrub(
-            block, count, is_valid, True, target, held=self._check_cancelled
+            block, count, is_valid, True, target, require_held=self._check_cancelled
         )
-        self._unhealed += sum(not flaw.mended for flaw in flaws) >= len(self._disks.roster.serving)
+        self._unhealed += sum(not flaw.mended for flaw in flaws) >= len(self._disks.mirror.serving)
         if target != good:
             self._different.add(Run(block, count))
         return good, target
@@ -179,7 +179,7 @@ class Filling:
         return f"{self._device} has the store as it was at commit {stale_root.epoch}, {contents}."
 
 
-def _describe_stats(tally: Tally) -> str:
+def _describe_stats(tally: ReadStats) -> str:
     places = "one place" if tally.faults == 1 else f"{tally.faults:,} places"
     damage = f"and damage in {places}" if tally.faults else "and no damage"
     return f"with {tally.data * BLOCK // 1024:,} KiB of sound data {damage}"

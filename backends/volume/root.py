@@ -132,7 +132,7 @@ def first_root(devices: Sequence[Device]) -> Root:
     return Root(os.urandom(16), 1, size // BLOCK, lineage=(Term.begin(1, len(devices)),))
 
 
-def plant(device: Device, root: Root) -> None:
+def write_root(device: Device, root: Root) -> None:
     """Write `root` to all of the device's root blocks, and flush."""
     device.write(0, root.encode() * ROOT_BLOCKS)
     device.flush()
@@ -142,4 +142,4 @@ def format_devices(devices: Sequence[Device]) -> None:
     """Make an empty store on the devices, whatever they held."""
     root = first_root(devices)
     for device in devices:
-        plant(device, root)
+        write_root(device, root)

@@ -31,7 +31,7 @@ _PAYLOAD = BLOCK - _LINK.size
 _RECORD = struct.Struct(">QQq16s16sBB")
 
 
-class Why(IntEnum):
+class SnapshotKind(IntEnum):
     """Why a snapshot was taken. All but `NAMED` ones are automatic, and may be evicted."""
 
     NAMED = 0
@@ -40,7 +40,7 @@ class Why(IntEnum):
     """Taken before something was removed or replaced."""
 
 
-class Kept(NamedTuple):
+class SnapshotRecord(NamedTuple):
     """A snapshot's record in the table."""
 
     epoch: int
@@ -49,22 +49,22 @@ class Kept(NamedTuple):
     tree: bytes
     used: bytes
     """The pointer to its block list: the runs that its tree and its data occupy."""
-    why: Why
+    kind: SnapshotKind
     name: str
 
     @property
     def automatic(self) -> bool:
-        return self.why is not Why.NAMED
+        return self.kind is not SnapshotKind.NAMED
 
     def as_root(self, present: Root) -> Root:
         return Root(present.identity, self.epoch, present.blocks, self.next_id, self.tree)
 
 
 @dataclass(frozen=True, eq=False)
-class Shelf:
+class SnapshotTable:
     """The snapshots of one root, and the blocks that they keep from reuse."""
 
-    records: tuple[Kept, ...] = ()
+    records: tuple[SnapshotRecord, ...] = ()
     """Oldest first."""
     table: RunSet = field(default_factory=RunSet)
     """The blocks that the table is written in."""
@@ -73,29 +73,33 @@ class Shelf:
     named: RunSet = field(default_factory=RunSet)
     """The part of `held` that named snapshots keep, which eviction cannot free."""
 
-    def has(self, record: Kept) -> bool:
+    def has(self, record: SnapshotRecord) -> bool:
         return record in self._set
 
-    def require(self, record: Kept) -> None:
+    def require(self, record: SnapshotRecord) -> None:
         if not self.has(record):
             raise NotFound(f"The snapshot {record.name} has been removed, or has given way.")
 
     @cached_property
-    def _set(self) -> frozenset[Kept]:
+    def _set(self) -> frozenset[SnapshotRecord]:
         return frozenset(self.records)
 
 
 def load_table(
-    read: Read, records: Sequence[Kept], table: RunSet, root: Root, extent_of: ExtentFinder
-) -> Shelf:
+    read: Read,
+    records: Sequence[SnapshotRecord],
+    table: RunSet,
+    root: Root,
+    extent_of: ExtentFinder,
+) -> SnapshotTable:
     lists = ((record, kept_by(read, record, root, extent_of)) for record in records)
     named, held = set[tuple[int, int]](), set[tuple[int, int]]()
     for record, runs in lists:  # Most runs are the same in one snapshot as in the next.
         (held if record.automatic else named).update(runs.pairs())
-    return Shelf(tuple(records), table, RunSet(held | named), RunSet(named))
+    return SnapshotTable(tuple(records), table, RunSet(held | named), RunSet(named))
 
 
-def read_table(read: Read, root: Root) -> tuple[tuple[Kept, ...], RunSet]:
+def read_table(read: Read, root: Root) -> tuple[tuple[SnapshotRecord, ...], RunSet]:
     """Return the table's records, and the blocks that store the table."""
     data, blocks = _read_chain(read, root.snapshots)
     records, at = [], 0
@@ -104,7 +108,9 @@ def read_table(read: Read, root: Root) -> tuple[tuple[Kept, ...], RunSet]:
             epoch, next_id, taken, tree, used, why, length = _RECORD.unpack_from(data, at)
             at += _RECORD.size + length
             name = data[at - length : at].decode("ascii")
-            records.append(Kept(epoch, next_id, taken, tree, used, Why(why), name))
+            records.append(
+                SnapshotRecord(epoch, next_id, taken, tree, used, SnapshotKind(why), name)
+            )
     except (struct.error, ValueError):
         at = -1
     if at != len(data) or any(max(r.epoch, r.next_id) >= 2**62 for r in records):
@@ -112,7 +118,7 @@ def read_table(read: Read, root: Root) -> tuple[tuple[Kept, ...], RunSet]:
     return tuple(records), RunSet(runs_of(blocks))
 
 
-def read_used(read: Read, record: Kept, root: Root) -> tuple[RunSet, list[int]]:
+def read_used(read: Read, record: SnapshotRecord, root: Root) -> tuple[RunSet, list[int]]:
     """Return the runs that a snapshot uses, and the blocks that store that list."""
     data, blocks = _read_chain(read, record.used)
     used = RunSet()
@@ -123,7 +129,7 @@ def read_used(read: Read, record: Kept, root: Root) -> tuple[RunSet, list[int]]:
     return used, blocks
 
 
-def kept_by(read: Read, record: Kept, root: Root, extent_of: ExtentFinder) -> RunSet:
+def kept_by(read: Read, record: SnapshotRecord, root: Root, extent_of: ExtentFinder) -> RunSet:
     """Return every block that a snapshot keeps, walking its tree if its block list is damaged."""
     try:
         used, blocks = read_used(read, record, root)
@@ -152,7 +158,7 @@ def used_by(read: Read, tree: bytes, extent_of: ExtentFinder) -> tuple[RunSet, D
     return used, error
 
 
-def encode_table(records: Iterable[Kept]) -> bytes:
+def encode_table(records: Iterable[SnapshotRecord]) -> bytes:
     return b"".join(_RECORD.pack(*r[:-1], len(r.name)) + r.name.encode() for r in records)
 
 

@@ -7,17 +7,17 @@ from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from backends.errors import DeviceError
-from backends.volume.reserve import Moment
-from backends.volume.snapshot_table import Kept
+from backends.volume.reserve import PinnedRoot
+from backends.volume.snapshot_table import SnapshotRecord
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
 
 
-class Past(Volume):
+class SnapshotVolume(Volume):
     """A read-only view of a snapshot. It holds no blocks, and raises once the snapshot is gone."""
 
-    def __init__(self, present: Volume, record: Kept, cache: int) -> None:
+    def __init__(self, present: Volume, record: SnapshotRecord, cache: int) -> None:
         disks = copy.copy(present.disks)
         disks.read_only = True
         super().__init__(disks, record.as_root(present.root), present.extent_of, cache, None)
@@ -46,14 +46,14 @@ class Past(Volume):
     async def hold(
         self,
         evictable: bool = False,
-        at_once: Callable[[], None] = lambda: None,
+        on_hold: Callable[[], None] = lambda: None,
         snapshots: bool = False,
-    ) -> AsyncIterator[Moment]:
+    ) -> AsyncIterator[PinnedRoot]:
         async with self._present.hold(snapshots=True):
             self._require_available()
-            yield Moment(self.root, None, [], 0)
+            yield PinnedRoot(self.root, None, [], 0)
 
     def _require_available(self) -> None:
         if self.closing or self._present.closing:
             raise DeviceError(f"The snapshot {self.record.name} has been closed.")
-        self._present.shelf.require(self.record)
+        self._present.snapshot_table.require(self.record)

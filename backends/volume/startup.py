@@ -6,7 +6,7 @@ from typing import NamedTuple
 from backends.errors import DeviceError
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import NOWHERE
-from backends.volume.resync import Filling
+from backends.volume.resync import Resync
 from backends.volume.root import Root
 from backends.volume.scan.freelist import compute_free_space, read_free_list
 from backends.volume.space.runs import Run, runs_of
@@ -23,7 +23,7 @@ def recover(disks: Disks, root: Root, extent_of: ExtentFinder) -> Recovered:
     """Bring every device up to the root, make that durable, and find the free space."""
     disks.flush()  # A killed process may have left its last root in the host's cache alone.
     for member in [] if disks.read_only else disks.behind:
-        resync = Filling(disks, member, root, extent_of)
+        resync = Resync(disks, member, root, extent_of)
         with resync.attempt():
             resync.compare()
             resync.begin()

@@ -18,11 +18,11 @@ from backends.volume.commit import Batches, Write, write_commit
 from backends.volume.device import Device
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
-from backends.volume.reserve import GROWING, Moment, Room
+from backends.volume.reserve import GROWING, PinnedRoot, Reserve
 from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.scan.freelist import RUNS_PER_BLOCK, compute_free_space, encode_free_list
-from backends.volume.snapshot_table import Shelf, load_table, read_table
-from backends.volume.space.allocator import Blocks, Retirement
+from backends.volume.snapshot_table import SnapshotTable, load_table, read_table
+from backends.volume.space.allocator import Allocator, Retirement
 from backends.volume.space.runs import Run, each_block, runs_of
 from backends.volume.startup import recover
 from backends.volume.threads import in_thread
@@ -65,8 +65,8 @@ class Volume:
         self.root = root
         """The newest root on stable storage."""
         self.tree = Tree(root.tree, max(cache // BLOCK, 16), self._fetch_now)
-        self.blocks = Blocks(disks.blocks, [])
-        self.room = Room(self.blocks, self.tree, self.settle)
+        self.blocks = Allocator(disks.blocks, [])
+        self.reserve = Reserve(self.blocks, self.tree, self.settle)
         self.next_id = root.next_id
         self.read_only = OPENED_TO_READ if disks.read_only else None
         """The reason that changes are refused, or None if the volume is writable."""
@@ -118,7 +118,7 @@ class Volume:
         self.closing = True
         try:
             await asyncio.to_thread(self._workers.shutdown)  # Aborted writers give back blocks.
-            if self.used:
+            if self.needs_closing_commit:
                 await self._commit()
                 await self._commit()
                 await self._save_free_list()
@@ -130,13 +130,13 @@ class Volume:
             await self._shut_down()
 
     @property
-    def used(self) -> bool:
+    def needs_closing_commit(self) -> bool:
         """Whether closing has anything to record."""
         return bool(self._batches.last or (self.commits and not self.read_only))
 
     @property
-    def shelf(self) -> Shelf:
-        return self.room.shelf
+    def snapshot_table(self) -> SnapshotTable:
+        return self.reserve.snapshot_table
 
     @property
     def next_epoch(self) -> int:
@@ -191,7 +191,7 @@ class Volume:
         An operation that grows the tree must leave the fraction `spare` of the reserve free. This
         does not yield once the operation has run, so the caller can update its own state to match.
         """
-        find_space = self.room.space_finder(spare)
+        find_space = self.reserve.space_finder(spare)
 
         def guarded() -> T:
             self.require_writable()
@@ -201,7 +201,7 @@ class Volume:
                 raise Wait(self._batches.catch_up)
             dirty, replaced = self.tree.dirty, len(self.tree.replaced)
             result = operation()
-            if needed := self.room.lacks(spare, dirty, replaced):
+            if needed := self.reserve.blocks_needed(spare, dirty, replaced):
                 raise Wait(partial(find_space, needed))
             return result
 
@@ -210,7 +210,7 @@ class Volume:
         return result
 
     @asynccontextmanager
-    async def together(self) -> AsyncIterator[None]:
+    async def durable_changes(self) -> AsyncIterator[None]:
         """Wait once, on exit, for all changes made in the context. Raise if any was rolled back."""
         rollbacks = self.rollbacks
         yield
@@ -248,7 +248,7 @@ class Volume:
             self.read_only = self._pause_reason = reason
 
     @property
-    def at_rest(self) -> bool:
+    def all_committed(self) -> bool:
         """Whether no change awaits a commit, and no writer has borrowed blocks."""
         return not (self.blocks.lent or self._batches.last)
 
@@ -262,20 +262,20 @@ class Volume:
     async def borrow(self, count: int, after: int = -1) -> list[Run]:
         """Allocate blocks for file data. The caller owns them until `adopt` or `give_back`."""
         self.require_writable()
-        find_space = self.room.space_finder(GROWING)
+        find_space = self.reserve.space_finder(GROWING)
         while count > self.lendable:
-            await find_space(count + self.room.floor(_MARGIN))
+            await find_space(count + self.reserve.floor(_MARGIN))
         return self.blocks.lend(count, after)
 
     @property
     def capacity(self) -> int:
         """The number of blocks available for file data in an empty volume."""
-        return self.disks.blocks - FIRST_BLOCK - self.room.floor(_MARGIN)
+        return self.disks.blocks - FIRST_BLOCK - self.reserve.floor(_MARGIN)
 
     @property
     def lendable(self) -> int:
         """The number of blocks available for file data now."""
-        return self.room.left - self.room.floor(_MARGIN)
+        return self.reserve.left - self.reserve.floor(_MARGIN)
 
     def adopt(self, runs: list[Run], writes: list[Write]) -> None:
         """Record that a change now refers to borrowed blocks, and add `writes` to its commit."""
@@ -299,16 +299,16 @@ class Volume:
     async def hold(
         self,
         evictable: bool = False,
-        at_once: Callable[[], None] = lambda: None,
+        on_hold: Callable[[], None] = lambda: None,
         snapshots: bool = False,
-    ) -> AsyncIterator[Moment]:
+    ) -> AsyncIterator[PinnedRoot]:
         """Commit pending changes, and keep that root readable on disk until the context ends.
 
         Only the root's blocks are held, plus its snapshots' if `snapshots` is set. A deletion with
         no other room waits for the context to end or, if the hold is `evictable`, takes the blocks
         and marks the root evicted. `on_hold` is called at the instant the root is held.
         """
-        taken: list[Moment] = []
+        taken: list[PinnedRoot] = []
 
         def observe(root: Root) -> None:
             blocks = self.blocks
@@ -318,10 +318,10 @@ class Volume:
                 *blocks.kept,
                 *([] if self._batches.sealed else self._free_list),
             ]
-            held = blocks.used(), evictable, self.shelf, snapshots
-            taken.append(Moment(root, free, retired, blocks.lent.count, *held))
-            self.room.hold(taken[0])
-            at_once()
+            held = blocks.used(), evictable, self.snapshot_table, snapshots
+            taken.append(PinnedRoot(root, free, retired, blocks.lent.count, *held))
+            self.reserve.hold(taken[0])
+            on_hold()
 
         observers = self._batches.open.observers
         try:
@@ -333,7 +333,7 @@ class Volume:
             yield taken[0]
         finally:
             if taken:
-                self.room.release_hold(taken[0])
+                self.reserve.release_hold(taken[0])
             else:
                 observers.remove(observe)
 
@@ -351,13 +351,13 @@ class Volume:
             if self.read_only == reason:
                 self.read_only = before if self.root is root else None
 
-    async def supplant(self, tree: bytes, next_id: int, snapshots: bytes) -> None:
+    async def replace_tree(self, tree: bytes, next_id: int, snapshots: bytes) -> None:
         """While `frozen`, point both roots at a tree and snapshot table already on the disks."""
         disks, old = self.disks, self.root
         root = Root(old.identity, old.epoch + 2, disks.blocks, max(next_id, self.next_id), tree)
         root = root._replace(format=old.format, snapshots=snapshots)
 
-        def write() -> tuple[list[Run], Shelf]:
+        def write() -> tuple[list[Run], SnapshotTable]:
             free, read = (
                 compute_free_space(disks, root, self.extent_of),
                 partial(read_block, disks),
@@ -416,17 +416,20 @@ class Volume:
         if self.root.snapshots != NOWHERE:
             read = partial(read_block, self.disks)
             table = await self.io(partial(read_table, read, self.root))
-            self._set_snapshot_table(Shelf(*table))
+            self._set_snapshot_table(SnapshotTable(*table))
             self._set_snapshot_table(
                 await self.io(partial(load_table, read, *table, self.root, self.extent_of))
             )
 
-    def _set_snapshot_table(self, shelf: Shelf) -> None:
+    def _set_snapshot_table(self, shelf: SnapshotTable) -> None:
         """Install the table. Call before `blocks.start_with`, which works out the kept blocks."""
-        for old, new in (self.shelf.table, shelf.table), (self.shelf.held, shelf.held):
+        for old, new in (
+            (self.snapshot_table.table, shelf.table),
+            (self.snapshot_table.held, shelf.held),
+        ):
             self.blocks.forget(old)
             self.blocks.hold(new)
-        self.room.shelf = shelf
+        self.reserve.snapshot_table = shelf
 
     async def _save_free_list(self) -> None:
         self.blocks.reclaim(self.root.epoch)

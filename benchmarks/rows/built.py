@@ -5,13 +5,13 @@ from dataclasses import replace
 from itertools import count
 
 from backends import SYSTEM, Access, Header, Kind, Right
-from backends.accounts.users import open_directory
+from backends.accounts.users import system_directory
 from backends.catalog import keys, records
 from backends.catalog.records import Slot
 from backends.devices import Device
 from backends.devices.image import new_image
 from backends.volume.page import BLOCK, pointer_to
-from backends.volume.root import FIRST_BLOCK, first_root, plant
+from backends.volume.root import FIRST_BLOCK, first_root, write_root
 from backends.volume.space.extents import Extent, checksums
 from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import build
@@ -33,7 +33,7 @@ def fill(installation: Installation, files: int) -> range:
 
         first = _first_file(files)
         tree = build(_records(device, first, first + files), place)
-        plant(device, first_root([device])._replace(next_id=first + files, tree=tree))
+        write_root(device, first_root([device])._replace(next_id=first + files, tree=tree))
     return range(FIRST_BLOCK + files, next(blocks))
 
 
@@ -60,12 +60,14 @@ def _records(device: Device, first: int, end: int) -> Iterator[Record]:
 
     yield from ((slot.key, slot.encode()) for slot in slots())
     for id in range(keys.ROOT, first):
-        yield from records.parted(keys.header(id), records.encode_header(open_directory(id, "", 0)))
+        yield from records.split_value(
+            keys.header(id), records.encode_header(system_directory(id, "", 0))
+        )
     file = Header(0, Kind.FILE, SYSTEM, Access(world=Right.READ), bits=8 * _SIZE, extents=1)
     for block, id in enumerate(range(first, end), FIRST_BLOCK):
         device.write(block * BLOCK, data := (id.to_bytes(8) * (_SIZE // 8)).ljust(BLOCK, b"\0"))
         header = replace(file, id=id, content=id, creation_name=_name(id))
-        yield from records.parted(keys.header(id), records.encode_header(header))
+        yield from records.split_value(keys.header(id), records.encode_header(header))
         extent = Extent(0, block, 1, checksums(0, data))
         yield keys.extents(id) + keys.number(0), records.encode_extent(extent)
     for slot in slots():

@@ -21,7 +21,7 @@ from gateway.control.client import Connection
 from gateway.control.proxies import RemoteAdministration
 from gateway.control.server import ControlServer
 from gateway.locations.errors import FAILURES, LocationError
-from gateway.locations.resolver import Places
+from gateway.locations.resolver import LocationResolver
 from gateway.status import ArchiveStatus
 
 log = structlog.get_logger()
@@ -110,7 +110,7 @@ class Archiver:
         assert connection
         try:
             remote = cast(Administration, await RemoteAdministration.over(connection))
-            resolver = Places(
+            resolver = LocationResolver(
                 lambda **_: nullcontext(remote),
                 lambda: config.timezone,
                 no_password,

@@ -22,7 +22,7 @@ from gateway.locations.model import Item, Path, by_name, digest_of, newest
 from gateway.locations.naming import plan_names
 from gateway.locations.store import StoreLocation
 from gateway.operations.report import Report
-from gateway.operations.transfer import Delivery, Options, Parcel
+from gateway.operations.transfer import FileJob, Options, Transfer
 
 log = structlog.get_logger()
 
@@ -87,8 +87,8 @@ class ArchiveRun:
             if versions[-1].kind is Kind.DIRECTORY:
                 async for below in self._marked(versions[-1].path):
                     yield below
-            files = (i for i in versions if i.kind is Kind.FILE and not i.traits.temporary)
-            if marked := [item for item in files if item.traits.archive]:
+            files = (i for i in versions if i.kind is Kind.FILE and not i.metadata.temporary)
+            if marked := [item for item in files if item.metadata.archive]:
                 yield sorted(marked, key=lambda item: item.version)
 
     async def _bring_up_to_date(self, versions: list[Item]) -> None:
@@ -114,7 +114,7 @@ class ArchiveRun:
 
     async def _look(self, path: Path) -> object:
         there = newest(await self._archive.find(path))
-        return there and (there.bits, there.blocks, there.traits.modified)
+        return there and (there.bits, there.blocks, there.metadata.modified)
 
     async def _state(self, item: Item) -> bytes:
         """Dates can be set back, but data that is altered always moves."""
@@ -130,9 +130,9 @@ class ArchiveRun:
                 return
             await self._set_aside(there)
         # The copy is not marked, or an archive that is within this store would be archived.
-        item = replace(item, traits=replace(item.traits, archive=None, protected=None))
-        delivery = Delivery(source, archive, Options(), Report(keep=False))
-        [outcome] = await delivery.deliver(Parcel([item], path))
+        item = replace(item, metadata=replace(item.metadata, archive=None, protected=None))
+        delivery = Transfer(source, archive, Options(), Report(keep=False))
+        [outcome] = await delivery.deliver(FileJob([item], path))
         if outcome.error:
             raise LocationError(outcome.error)
         if isinstance(archive, Host) and sys.platform == "linux":
@@ -148,7 +148,7 @@ class ArchiveRun:
                 raise LocationError(f"{file.name} did not read back as it was written.")
 
     async def _same(self, item: Item, there: Item) -> bool:
-        if "bits" in self._archive.world.holds and item.spare_bits != there.spare_bits:
+        if "bits" in self._archive.features.holds and item.spare_bits != there.spare_bits:
             return False
         return await digest_of(self._source.read(item)) == await digest_of(
             self._archive.read(there)
@@ -157,7 +157,7 @@ class ArchiveRun:
     async def _directory(self, directory: Path) -> Path:
         """Where a directory's files go. In a world with no directories, they all go together."""
         archive = self._archive
-        if not directory or "directory" not in archive.world.holds:
+        if not directory or "directory" not in archive.features.holds:
             return self._top
         if directory not in self._made:
             path = self._within(await self._directory(directory[:-1]), directory[-1])
@@ -170,7 +170,7 @@ class ArchiveRun:
 
     async def _set_aside(self, there: Item) -> None:
         """Call it NAME.~1~, or NAME.~2~ and so on; or, where that cannot be spelled, number it."""
-        names = self._archive.world.names
+        names = self._archive.features.names
         name = names.unspell(there.name)
         for number in count(1):
             spelled = names.spell(f"{name}.~{number}~", False) or names.alias(
@@ -181,8 +181,8 @@ class ArchiveRun:
         return None
 
     def _within(self, directory: Path, name: str) -> Path:
-        world = self._archive.world
-        return (*directory, *plan_names([name], world.names, world.key))
+        features = self._archive.features
+        return (*directory, *plan_names([name], features.names, features.key))
 
 
 def digest(*facts: object) -> bytes:

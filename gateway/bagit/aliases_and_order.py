@@ -10,7 +10,7 @@ from backends.names import fold
 from gateway.bagit.bag_location import Bag
 from gateway.bagit.catalog import Record
 from gateway.locations.model import Item, Path
-from gateway.spellings import SPELLINGS
+from gateway.name_rules import NAME_RULES
 
 _BATCH = 256
 
@@ -65,7 +65,7 @@ class AliasRestorer:
         for world, wanted in worlds.items():
             refused: Iterable[str] = wanted
             why = "that world is unknown here"
-            if spelling := SPELLINGS.get(world):
+            if spelling := NAME_RULES.get(world):
                 refused = await self._session.adopt_aliases(directory, wanted, spelling)
                 why = "the alias is illegal or taken, or that world has another name for it"
             for name in refused:

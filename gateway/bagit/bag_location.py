@@ -10,7 +10,7 @@ from backends.model import IfExists, Kind, Removal
 from gateway.bagit.catalog import Record
 from gateway.locations.base import Location, Place
 from gateway.locations.features import STORE
-from gateway.locations.model import Content, Item, Path, Traits
+from gateway.locations.model import Content, Item, Metadata, Path
 
 VERSIONS = "fsgate/versions"
 """The tag directory for the content of every version but a name's newest."""
@@ -19,7 +19,7 @@ VERSIONS = "fsgate/versions"
 class Bag(Location):
     """A bag as a location. Content is written to `VERSIONS`; export then moves the newest out."""
 
-    world = replace(STORE, name="a bag")
+    features = replace(STORE, name="a bag")
     finite = True
 
     def __init__(self, directory: Place, shown_as: str) -> None:
@@ -77,10 +77,10 @@ class Bag(Location):
         existing.identity = item.identity = existing.identity or next(self._links)
         return await self.write(item, self.read(existing), IfExists.ERROR)
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         for record in self.names[item.path]:
             if record.item.kind is Kind.DIRECTORY and record.item.live:
-                record.item.traits = metadata
+                record.item.metadata = metadata
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         self.names[item.path].remove(record := self._record(item))
@@ -93,4 +93,4 @@ class Bag(Location):
         if record.content in self.files:
             return self.files[record.content]
         path, item = (*self._directory, *record.content.split("/")), record.item
-        return Item(path, Kind.FILE, item.bits, Traits(item.traits.modified))
+        return Item(path, Kind.FILE, item.bits, Metadata(item.metadata.modified))

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 
 from backends.model import DataKind, Kind
 from gateway.locations.errors import BadRequest, LocationError
-from gateway.locations.model import Item, Traits
+from gateway.locations.model import Item, Metadata
 from gateway.locations.permissions import Permissions
 from gateway.operations.report import KINDS
 
@@ -68,7 +68,7 @@ class _CatalogLine:
 def encode(header: CatalogHeader, records: Iterable[Record]) -> Iterator[str]:
     yield json.dumps(asdict(header)) + "\n"
     for record in records:
-        item, attributes = record.item, record.item.traits.known()
+        item, attributes = record.item, record.item.metadata.known()
         for name, value in attributes.items():
             if isinstance(value, Permissions):
                 attributes[name] = value.clauses()
@@ -93,7 +93,7 @@ def encode(header: CatalogHeader, records: Iterable[Record]) -> Iterator[str]:
 
 def decode(lines: Iterable[bytes]) -> tuple[CatalogHeader, list[Record]]:
     header, records, number = None, [], 1
-    line_type, metadata_type = TypeAdapter(_CatalogLine), TypeAdapter(Traits)
+    line_type, metadata_type = TypeAdapter(_CatalogLine), TypeAdapter(Metadata)
     try:
         for number, text in enumerate(lines, 1):  # noqa: B007
             if header:
@@ -109,7 +109,7 @@ def decode(lines: Iterable[bytes]) -> tuple[CatalogHeader, list[Record]]:
     raise LocationError(f"Line {number} of {CATALOG} makes no sense.")
 
 
-def _record(line: _CatalogLine, metadata_type: TypeAdapter[Traits]) -> Record:
+def _record(line: _CatalogLine, metadata_type: TypeAdapter[Metadata]) -> Record:
     attributes, kind = line.attributes, _KIND_OF[line.kind]
     for name in attributes.keys() & {"access", "defaults"}:
         attributes[name] = Permissions.parse(attributes[name])

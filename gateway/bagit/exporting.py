@@ -61,7 +61,7 @@ async def export(
         await copy.tree(top, only)
         report.finished = False
         await aliases_and_order.add_to_records(store.session, bag, top.path)
-        info = "" if only else bag_info.from_properties(top.traits.properties)
+        info = "" if only else bag_info.from_properties(top.metadata.properties)
         _finish_bag(bag, draft, await _catalog_header(store, top.path, bag), info, report)
         await validate(Place(Host(), host_path(draft)))
         for name in sorted(os.listdir(draft), key="bagit.txt".__eq__):
@@ -84,7 +84,7 @@ async def export_packed(
         raise BadRequest(f"The name of a {form} file ends in .{form}, and {name} does not.")
     archive = await open_archive("zip" if form == "zip" else "tar", file, new=True)
     stem = re.sub(r"(?i)(?<=.)\.(zip|tgz|tar|tar\.gz)$", "", name)
-    top = tuple(plan_names([stem], archive.world.names))
+    top = tuple(plan_names([stem], archive.features.names))
     try:
         with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=parent) as scratch:
             await export(store, path, f"{scratch}/bag", report, archive.show(top))
@@ -105,7 +105,7 @@ def _require_packed(outcome: Outcome) -> None:
 async def _catalog_header(store: StoreLocation, origin: Path, bag: Bag) -> CatalogHeader:
     named: set[str | None] = set()
     for records in bag.names.values():
-        for metadata in (record.item.traits for record in records):
+        for metadata in (record.item.metadata for record in records):
             named.update((metadata.owner, metadata.supervisor, metadata.creator))
             for permissions in filter(None, (metadata.access, metadata.defaults)):
                 named.update(who for who, _ in permissions.grants)

@@ -16,7 +16,7 @@ from gateway.bagit.validation import ValidBag, validate
 from gateway.locations.base import Place
 from gateway.locations.errors import LocationError
 from gateway.locations.host import Host, host_path
-from gateway.locations.model import Item, Path, Traits, newest, resolve
+from gateway.locations.model import Item, Metadata, Path, newest, resolve
 from gateway.locations.naming import is_storable
 from gateway.locations.store import StoreLocation
 from gateway.operations.copy import Copy
@@ -54,13 +54,13 @@ class Import:
         top = newest(await self._store.find(self._path))
         if not text or not top or self._options.dry_run:
             return
-        old = bag_info.from_properties(top.traits.properties)
+        old = bag_info.from_properties(top.metadata.properties)
         if text in old:
             return
         try:
             whole = text if self._options.overwrite else old + text
-            properties = bag_info.to_properties(whole, top.traits.properties)
-            await self._store.describe(top, Traits(properties=properties))
+            properties = bag_info.to_properties(whole, top.metadata.properties)
+            await self._store.describe(top, Metadata(properties=properties))
         except StoreError as error:
             failure = Outcome("bag-info.txt", self._store.show(top.path), status=Status.FAILED)
             failure.error = f"The bag's description cannot be kept. {error}"
@@ -120,10 +120,10 @@ class Import:
         path = self._path
         while not (directory := newest(await self._store.find(path))):
             path = path[:-1]
-        old, new = (await bag.get(())).traits.owner, directory.traits.owner
+        old, new = (await bag.get(())).metadata.owner, directory.metadata.owner
         if old == new or not (old and new and new.startswith("user:")):
             return None
-        for metadata in (record.item.traits for record in records):
+        for metadata in (record.item.metadata for record in records):
             for role in ("owner", "creator"):
                 if getattr(metadata, role) == old:
                     setattr(metadata, role, new)
@@ -134,7 +134,7 @@ class Import:
 
     def _drop_partitions(self, records: list[Record], partitions: Collection[str]) -> None:
         lacking = set()
-        for metadata in (record.item.traits for record in records):
+        for metadata in (record.item.metadata for record in records):
             if metadata.partition is not None and metadata.partition not in partitions:
                 lacking.add(metadata.partition)
                 metadata.partition = None
@@ -169,11 +169,15 @@ class Import:
             if self._store.same(home[: len(origin)], origin):
                 home = (*self._path, *home[len(origin) :])
                 found = newest(await self._store.find(home))
-                if found and found.kind is Kind.DIRECTORY and found.traits.owner == f"user:{name}":
+                if (
+                    found
+                    and found.kind is Kind.DIRECTORY
+                    and found.metadata.owner == f"user:{name}"
+                ):
                     await self._store.accounts.update(
                         name,
                         home="/" + "/".join(found.path),
-                        partition=found.traits.partition or "A",
+                        partition=found.metadata.partition or "A",
                         supervisor=(await self._store.entry(found)).header.supervisor,
                     )
 

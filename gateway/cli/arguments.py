@@ -13,7 +13,7 @@ from gateway.cli.prompts import ask_password
 from gateway.cli.signals import cancel_on_signal
 from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, BadRequest, Fatal, LocationError, explain
-from gateway.locations.resolver import Places
+from gateway.locations.resolver import LocationResolver
 from gateway.locations.store import StoreLocation
 from gateway.locations.url import Server
 from protocols.trace import printable
@@ -53,7 +53,7 @@ def with_resolver(command: Callable[..., Awaitable[None]]) -> Callable[..., None
 
         try:
             with cancel_on_signal():
-                async with Places(
+                async with LocationResolver(
                     context.administer, timezone, _ask_password, chaosnet
                 ) as resolver:
                     await command(resolver, **arguments)
@@ -66,7 +66,7 @@ def with_resolver(command: Callable[..., Awaitable[None]]) -> Callable[..., None
 
 
 async def for_each(
-    resolver: Places, locations: Iterable[str], work: Callable[[Place], Awaitable[object]]
+    resolver: LocationResolver, locations: Iterable[str], work: Callable[[Place], Awaitable[object]]
 ) -> None:
     """Run `work` on every location. If any failed or returned False, exit with status 1 after."""
     failed = False

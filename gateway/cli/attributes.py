@@ -11,9 +11,9 @@ from backends.model import DataKind, Flag, Kind
 from gateway.cli.arguments import for_each, require_store, version_option, with_resolver
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import BadRequest, LocationError
-from gateway.locations.model import Item, Traits
+from gateway.locations.model import Item, Metadata
 from gateway.locations.permissions import Permissions
-from gateway.locations.resolver import Places
+from gateway.locations.resolver import LocationResolver
 from gateway.locations.store import StoreLocation
 from gateway.operations import trees
 from protocols.edinburgh.errors import Refusal
@@ -36,7 +36,7 @@ _recursive_option = click.option(
 @version_option
 @with_resolver
 async def permit(
-    resolver: Places,
+    resolver: LocationResolver,
     location: str,
     changes: tuple[str, ...],
     defaults: bool,
@@ -58,17 +58,17 @@ async def permit(
             for clause in changes:
                 if named := re.fullmatch(r"((?:user|group):.+?)[-+]?=[^=]*", clause):
                     where.principal(named[1])
-        elif "archive" not in where.world.holds:
-            raise BadRequest(f"Permissions cannot be changed in {where.world.name}.")
+        elif "archive" not in where.features.holds:
+            raise BadRequest(f"Permissions cannot be changed in {where.features.name}.")
         for item in await _items_to_change(place, version, recursive):
-            old = item.traits
+            old = item.metadata
             if not defaults:
                 access, archive = _changed(old.access or Permissions(), old.archive, changes)
-                await _set(where, item, Traits(access=access, archive=archive))
+                await _set(where, item, Metadata(access=access, archive=archive))
             elif item.kind is Kind.DIRECTORY or not recursive:
                 given = old.defaults or Permissions(), old.default_archive
                 access, archive = _changed(*given, changes)
-                await _set(where, item, Traits(defaults=access, default_archive=archive))
+                await _set(where, item, Metadata(defaults=access, default_archive=archive))
 
     await for_each(resolver, [location], work)
 
@@ -102,7 +102,7 @@ async def permit(
 @version_option
 @with_resolver
 async def set_(
-    resolver: Places,
+    resolver: LocationResolver,
     locations: tuple[str, ...],
     no_passwords: bool,
     length: str | None,
@@ -115,18 +115,18 @@ async def set_(
         given[name] = None if given[name] is None else _date(given[name])
     given["properties"] = dict(map(_property, given["properties"])) or None
     given["partition"] = given["partition"] and given["partition"].upper()
-    traits, bits = Traits(**given), None if length is None else _bits(length)
-    if traits.byte_size and traits.data_kind is None and traits.byte_size != 8:
-        traits.data_kind = DataKind.BINARY
+    metadata, bits = Metadata(**given), None if length is None else _bits(length)
+    if metadata.byte_size and metadata.data_kind is None and metadata.byte_size != 8:
+        metadata.data_kind = DataKind.BINARY
     if no_passwords:
-        traits.read_password = traits.write_password = ""
-    if bits is None and not traits.known():
+        metadata.read_password = metadata.write_password = ""
+    if bits is None and not metadata.known():
         raise BadRequest("Say what to set.")
     if bits is not None and recursive:
         raise BadRequest("--length is for files that are named one by one.")
 
     async def work(place: Place) -> None:
-        where, wanted = place.location, traits.known()
+        where, wanted = place.location, metadata.known()
         for role in wanted.keys() & {"owner", "supervisor"}:
             if wanted[role] or role == "owner":
                 wanted[role] = require_store(place, f"--{role}").principal(wanted[role])
@@ -135,7 +135,7 @@ async def set_(
                 await require_store(place, "--length").set_length(item, bits)
             unfit = _inapplicable_attributes(item) if recursive else set()
             if fitting := {name: value for name, value in wanted.items() if name not in unfit}:
-                await _set(where, item, Traits(**fitting))
+                await _set(where, item, Metadata(**fitting))
 
     await for_each(resolver, locations, work)
 
@@ -149,7 +149,7 @@ async def _items_to_change(place: Place, version: int, recursive: bool) -> list[
     subjects = [
         item for item in within if in_the_store or (item.live and item.kind is not Kind.LINK)
     ]
-    return subjects + ([top] if "directory" in place.location.world.holds else [])
+    return subjects + ([top] if "directory" in place.location.features.holds else [])
 
 
 def _inapplicable_attributes(item: Item) -> set[str]:
@@ -157,15 +157,15 @@ def _inapplicable_attributes(item: Item) -> set[str]:
     return for_files | (set() if item.kind is Kind.DIRECTORY else _FOR_DIRECTORIES)
 
 
-async def _set(location: Location, item: Item, traits: Traits) -> None:
+async def _set(location: Location, item: Item, metadata: Metadata) -> None:
     """Set all the attributes, or set none and raise `LocationError` if one cannot be held there."""
-    lost = [name for name in traits.known() if name not in location.world.holds]
+    lost = [name for name in metadata.known() if name not in location.features.holds]
     if not isinstance(location, StoreLocation):
-        lost += location.cannot_hold(replace(item, traits=traits, bits=None))
+        lost += location.cannot_hold(replace(item, metadata=metadata, bits=None))
     if lost:
         what = lost[0].replace("_", " ")
         raise LocationError(f"{location.show(item.path)} cannot be given that {what} there.")
-    await location.describe(item, traits)
+    await location.describe(item, metadata)
 
 
 def _changed(

@@ -64,7 +64,7 @@ async def _nfile(request: FileRequest) -> bytes:
 
 
 async def _qfile(request: FileRequest) -> bytes:
-    own = ChaosnetOptions.model_validate(_CHAOSNET).on(str(request.address))
+    own = ChaosnetOptions.model_validate(_CHAOSNET).with_udp(str(request.address))
     async with (
         await Host.join(own) as host,
         await QfileClient.connect(host, own.address, _USER, request.password) as client,

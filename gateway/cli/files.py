@@ -30,9 +30,9 @@ from gateway.locations.errors import (
 )
 from gateway.locations.model import Item, Path, newest
 from gateway.locations.permissions import Permissions
-from gateway.locations.readonly_store import Past
-from gateway.locations.redirectors import Trail
-from gateway.locations.resolver import Places
+from gateway.locations.readonly_store import ReadOnlyStoreLocation
+from gateway.locations.redirectors import RedirectorChain
+from gateway.locations.resolver import LocationResolver
 from gateway.locations.store import StoreLocation
 from gateway.operations import trees
 from gateway.operations.report import KINDS
@@ -55,7 +55,7 @@ _transient_option = click.option(
 @json_option
 @with_resolver
 async def ls(
-    resolver: Places,
+    resolver: LocationResolver,
     location: str,
     long: bool,
     every: bool,
@@ -67,7 +67,7 @@ async def ls(
     resolver.read_only = True
     place, trail = await resolver.open(location), None
     if follow:
-        place, trail = await resolver.trail().follow(place)
+        place, trail = await resolver.redirector_chain().follow(place)
     faults = [f"{what}: {why}" for what, why in place.location.faults(True)]
 
     entries = [entry async for entry in _listed(place, every, recursive, trail, faults)]
@@ -93,11 +93,15 @@ async def ls(
 @follow_option
 @with_resolver
 async def cat(
-    resolver: Places, locations: tuple[str, ...], version: int, transient: bool, follow: bool
+    resolver: LocationResolver,
+    locations: tuple[str, ...],
+    version: int,
+    transient: bool,
+    follow: bool,
 ) -> None:
     """Write files to standard output, unconverted."""
     resolver.read_only = True
-    trail = resolver.trail()
+    trail = resolver.redirector_chain()
 
     async def work(place: Place) -> None:
         if follow:
@@ -123,18 +127,23 @@ async def cat(
 @json_option
 @with_resolver
 async def stat(
-    resolver: Places, location: str, version: int, transient: bool, follow: bool, as_json: bool
+    resolver: LocationResolver,
+    location: str,
+    version: int,
+    transient: bool,
+    follow: bool,
+    as_json: bool,
 ) -> None:
     """Show a file's attributes and, in the store, its name in every world."""
     resolver.read_only = True
     place = await resolver.open(location)
     if follow:
-        place, _ = await resolver.trail().follow(place)
+        place, _ = await resolver.redirector_chain().follow(place)
     item = await _select_version(place, version, transient)
     facts, names = _attributes_of(place.location, item), {}
     if isinstance(store := place.location, StoreLocation):
         entry = await store.entry(item)
-        if not isinstance(store, Past):  # No protocol serves a snapshot.
+        if not isinstance(store, ReadOnlyStoreLocation):  # No protocol serves a snapshot.
             names = await (await resolver.administration()).names(entry)
         facts |= {"references": entry.header.references, "extents": entry.header.extents}
     if as_json:
@@ -154,7 +163,7 @@ async def stat(
 @_transient_option
 @with_resolver
 async def rm(
-    resolver: Places,
+    resolver: LocationResolver,
     locations: tuple[str, ...],
     recursive: bool,
     force: bool,
@@ -215,7 +224,7 @@ async def rm(
 @click.option("--exchange", is_flag=True, help="Swap two store files' data, atomically.")
 @with_resolver
 async def mv(
-    resolver: Places, source: str, destination: str, overwrite: bool, exchange: bool
+    resolver: LocationResolver, source: str, destination: str, overwrite: bool, exchange: bool
 ) -> None:
     """Rename, or move into a directory.
 
@@ -224,7 +233,10 @@ async def mv(
     from gateway.cli.reporting import reporting
     from gateway.operations import move
 
-    old, new = await resolver.open(source), await resolver.open(destination, apart=True, new=True)
+    old, new = (
+        await resolver.open(source),
+        await resolver.open(destination, own_connection=True, new=True),
+    )
     if exchange:
         store = require_store(old, "An exchange")
         require_store(new, "An exchange")
@@ -250,7 +262,7 @@ async def mv(
 @_locations
 @click.option("-p", "--parents", is_flag=True, help="Make those above too; accept one that exists.")
 @with_resolver
-async def mkdir(resolver: Places, locations: tuple[str, ...], parents: bool) -> None:
+async def mkdir(resolver: LocationResolver, locations: tuple[str, ...], parents: bool) -> None:
     """Make directories."""
 
     async def work(place: Place) -> None:
@@ -269,7 +281,9 @@ async def mkdir(resolver: Places, locations: tuple[str, ...], parents: bool) -> 
 @click.option("-s", "--symbolic", is_flag=True, help="An internal redirector: a path to follow.")
 @click.option("--external", is_flag=True, help="An external redirector: text for the client.")
 @with_resolver
-async def ln(resolver: Places, target: str, link: str, symbolic: bool, external: bool) -> None:
+async def ln(
+    resolver: LocationResolver, target: str, link: str, symbolic: bool, external: bool
+) -> None:
     """Make LINK another name for the file TARGET, or a redirector to it.
 
     With -s, TARGET is a location in LINK's world, or a path there, which may be relative to LINK's
@@ -299,7 +313,7 @@ async def ln(resolver: Places, target: str, link: str, symbolic: bool, external:
 @_transient_option
 @with_resolver
 async def undelete(
-    resolver: Places, locations: tuple[str, ...], version: int, transient: bool
+    resolver: LocationResolver, locations: tuple[str, ...], version: int, transient: bool
 ) -> None:
     """Bring back a name's newest soft-deleted version.
 
@@ -327,7 +341,7 @@ async def undelete(
 @click.argument("locations", nargs=-1, required=True, metavar="DIRECTORY...")
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Go into directories.")
 @with_resolver
-async def expunge(resolver: Places, locations: tuple[str, ...], recursive: bool) -> None:
+async def expunge(resolver: LocationResolver, locations: tuple[str, ...], recursive: bool) -> None:
     """Remove a directory's soft-deleted files for good."""
 
     async def work(place: Place) -> None:
@@ -358,7 +372,7 @@ async def _select_version(
 
 
 async def _listed(
-    place: Place, every: bool, recursive: bool, trail: Trail | None, faults: list[str]
+    place: Place, every: bool, recursive: bool, trail: RedirectorChain | None, faults: list[str]
 ) -> AsyncIterator[tuple[Location, Item, Path]]:
     """Yield each item, with its path relative to `place`. Add redirectors' errors to `faults`."""
     where, found = place.location, await place.location.find(place.path, follow=True)
@@ -382,7 +396,12 @@ async def _listed(
 
 def _listed_name(where: Location, item: Item, path: Path, every: bool, target: bool) -> str:
     name = "/".join(path) + ("/" if item.kind is Kind.DIRECTORY else "")
-    if every and "versions" in where.world.holds and item.kind is Kind.FILE and not item.transient:
+    if (
+        every
+        and "versions" in where.features.holds
+        and item.kind is Kind.FILE
+        and not item.transient
+    ):
         name += f"  (version {item.version})"
     name += "  (deleted)" if item.deleted else "  (transient)" if item.transient else ""
     if target and item.target:
@@ -391,11 +410,11 @@ def _listed_name(where: Location, item: Item, path: Path, every: bool, target: b
 
 
 def _columns(item: Item) -> tuple[str, str, str]:
-    traits, size = item.traits, "-"
+    metadata, size = item.metadata, "-"
     if item.kind is Kind.FILE:
         size = f"<={item.rough_size}" if item.size is None else str(item.size)
-    date = "" if traits.modified is None else f"{_time(traits.modified):%Y-%m-%d %H:%M}"
-    return (traits.owner or "").partition(":")[2] or traits.author or "", size.rjust(10), date
+    date = "" if metadata.modified is None else f"{_time(metadata.modified):%Y-%m-%d %H:%M}"
+    return (metadata.owner or "").partition(":")[2] or metadata.author or "", size.rjust(10), date
 
 
 def _time(nanoseconds: int) -> datetime:
@@ -415,11 +434,11 @@ def _attributes_of(location: Location, item: Item) -> dict[str, object]:
         "blocks": item.blocks,
         "target": without_passwords(item.target) or None,
         "former_name": item.former_name,
-        "version": item.version if "versions" in location.world.holds else None,
+        "version": item.version if "versions" in location.features.holds else None,
         "deleted": item.deleted,
         "transient": item.transient,
     }
-    for name, value in item.traits.known().items():
+    for name, value in item.metadata.known().items():
         if name in ("modified", "created", "accessed"):
             value = _time(value).isoformat().replace("+00:00", "Z")
         elif name in ("owner", "supervisor", "creator"):

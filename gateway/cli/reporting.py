@@ -101,7 +101,7 @@ def _remarks(report: Report) -> Iterator[str]:
     if report.unconverted:
         more = "; --report names them all" if report.unconverted > _MAX_UNCONVERTED else ""
         yield f"Not text, and so not converted: {count_text(report.unconverted, 'file')}{more}."
-    numbered = report.look_numbered
+    numbered = report.numbered_names
     if numbered.total() >= max(_NUMBERED_THRESHOLD, report.statuses.total() / _NUMBERED_THRESHOLD):
         styles = ",".join(style for style, _ in numbered.most_common())
         yield (
@@ -136,7 +136,7 @@ def _progress(report: Report) -> Iterator[None]:
                 transient=True,
                 redirect_stdout=sys.stdout.isatty(),
             )
-            report.watched = True
+            report.shows_progress = True
             stack.enter_context(display).add_task("")
             stack.callback(progress_shown.reset, progress_shown.set(display))
         yield

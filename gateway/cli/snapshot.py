@@ -21,8 +21,8 @@ from gateway.cli.context import (
 from gateway.errors import GatewayError
 from gateway.locations.base import Location
 from gateway.locations.model import Path, resolve
-from gateway.locations.readonly_store import Past
-from gateway.locations.resolver import Places
+from gateway.locations.readonly_store import ReadOnlyStoreLocation
+from gateway.locations.resolver import LocationResolver
 from gateway.locations.store import StoreLocation
 from protocols.trace import printable
 
@@ -117,7 +117,7 @@ async def remove(context: Context, name: str) -> None:
 
 @asynccontextmanager
 async def undo_snapshot(
-    resolver: Places,
+    resolver: LocationResolver,
 ) -> AsyncIterator[Callable[[Location, Path], Awaitable[None]]]:
     """Yield a function to await before a removal. It takes a snapshot and prints how to undo.
 
@@ -128,7 +128,7 @@ async def undo_snapshot(
     async def before(location: Location, path: Path) -> None:
         if not isinstance(location, StoreLocation):
             return
-        if isinstance(location, Past):
+        if isinstance(location, ReadOnlyStoreLocation):
             raise GatewayError(f"{location.show(path)} can only be read.")
         if not names:
             taken = await (await resolver.administration()).snapshots.take_automatic()
@@ -146,7 +146,7 @@ async def undo_snapshot(
     await _warn_if_gone(resolver, names)
 
 
-async def _warn_if_gone(resolver: Places, names: list[str | None]) -> None:
+async def _warn_if_gone(resolver: LocationResolver, names: list[str | None]) -> None:
     for name in filter(None, names):
         left = await (await resolver.administration()).snapshots.list(sizes=False)
         if name not in [each.name for each in left]:

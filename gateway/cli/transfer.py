@@ -10,13 +10,13 @@ from backends.model import Kind
 from gateway.cli.arguments import follow_option, require_store, version_option, with_resolver
 from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import reporting
-from gateway.convert.text import LINES, Form
+from gateway.convert.text import LINES, TextFormat
 from gateway.convert.versions import STYLES
 from gateway.convert.words import FORMS
 from gateway.locations.base import Place
 from gateway.locations.errors import BadRequest, Missing
 from gateway.locations.model import Item
-from gateway.locations.resolver import Places
+from gateway.locations.resolver import LocationResolver
 from gateway.locations.url import require_host_path
 from gateway.operations.copy import Copy
 from gateway.operations.filters import Filters
@@ -109,7 +109,7 @@ def _styles(_: object, __: object, text: str | None) -> tuple[str, ...]:
 @click.option("--to-words", type=_FORM, help="How the destination is to keep them; else bits.")
 @with_resolver
 async def copy(
-    resolver: Places,
+    resolver: LocationResolver,
     locations: tuple[str, ...],
     recursive: bool,
     report_file: str | None,
@@ -134,13 +134,13 @@ async def copy(
         raise BadRequest(f"{files_from} names no files.")
     resolver.read_only = options.dry_run or not destination.lower().startswith("store:")
     origins = [await resolver.open(source) for source in sources]
-    target, trail = await resolver.open(destination, apart=True, new=True), None
+    target, trail = await resolver.open(destination, own_connection=True, new=True), None
     if follow:
-        start = resolver.trail()
+        start = resolver.redirector_chain()
         followed = [await start.follow(origin) for origin in origins]
         origins, trail = [place for place, _ in followed], followed[0][1]
-        target, _ = await resolver.trail().follow(target)
-    source, world = origins[0], target.location.world
+        target, _ = await resolver.redirector_chain().follow(target)
+    source, world = origins[0], target.location.features
     if any(origin.location is not source.location for origin in origins):
         raise BadRequest("All the sources of one copy must be in the same world and server.")
     if "versions" not in world.holds and options.new_version:
@@ -151,10 +151,10 @@ async def copy(
     _check_sources(origins, [versions[-1] for versions in names], recursive, bool(only))
     top = names[0][-1]
     with reporting(report_file, options.dry_run, target.location.resumable) as report:
-        if options.text and world.unix_form and options.text[1] == Form("nfile"):
+        if options.text and world.unix_form and options.text[1] == TextFormat("nfile"):
             click.echo(_RETURN_WARNING, err=True)
         job = Copy(source, target, options, report)
-        job.trail = trail
+        job.redirector_chain = trail
         if top.kind is Kind.DIRECTORY:
             await job.tree(top, only)
         elif len(names) > 1:
@@ -167,7 +167,7 @@ def _options(rules: list[tuple[bool, str]], text: bool, **given: Any) -> Options
     sides = [(given.pop(f"{side}_charset"), given.pop(f"{side}_lines")) for side in ("from", "to")]
     words = given.pop("from_words"), given.pop("to_words")
     if text or any(map(any, sides)):
-        given["text"] = Form(*sides[0]), Form(*sides[1])
+        given["text"] = TextFormat(*sides[0]), TextFormat(*sides[1])
     if any(words):
         given["words"] = words[0] or "bits", words[1] or "bits"
     options = Options(**given, filters=Filters(rules) if rules else None)
@@ -209,7 +209,7 @@ def _check_sources(origins: list[Place], tops: list[Item], recursive: bool, only
 @_report_option
 @with_resolver
 async def export(
-    resolver: Places, source: str, directory: str, form: str, report_file: str | None
+    resolver: LocationResolver, source: str, directory: str, form: str, report_file: str | None
 ) -> None:
     """Write a tree to a BagIt bag in DIR, with every version and attribute."""
     from gateway.bagit.exporting import export, export_packed
@@ -232,7 +232,7 @@ async def export(
 @_report_option
 @with_resolver
 async def import_(
-    resolver: Places,
+    resolver: LocationResolver,
     directory: str,
     destination: str,
     dry_run: bool,
@@ -261,7 +261,7 @@ async def _versions(place: Place, version: int) -> list[Item]:
     item = await place.location.get(place.path, follow=True, version=version)
     if item.deleted:
         raise Missing(f"That version of {place} is deleted; `undelete` brings it back.")
-    if version or item.kind is not Kind.FILE or "versions" not in place.location.world.holds:
+    if version or item.kind is not Kind.FILE or "versions" not in place.location.features.holds:
         return [item]
     return [each for each in await place.location.find(place.path, follow=True) if each.live]
 

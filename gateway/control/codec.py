@@ -136,7 +136,7 @@ def _build(flat: Any, blobs: bytes) -> Any:
         case "Path":
             return Path(content)
         case "NameRules":
-            return import_module("gateway.spellings").SPELLINGS[content]
+            return import_module("gateway.name_rules").NAME_RULES[content]
         case "OSError":
             return OSError(*content) if content[0] else OSError(content[1])
         case "error":

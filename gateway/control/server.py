@@ -21,7 +21,7 @@ from gateway.control import codec
 from gateway.control.administration import Administration
 from gateway.control.codec import OpeningState
 from gateway.errors import GatewayError
-from protocols.transports.unix import BoundSocket, answers
+from protocols.transports.unix import BoundSocket, is_listening
 
 log = structlog.get_logger()
 
@@ -32,7 +32,7 @@ _PAGE = 256
 def require_no_gateway(path: Path) -> None:
     """Raise `GatewayError` if a gateway answers at this socket, or the path is unusable."""
     try:
-        taken = answers(path)
+        taken = is_listening(path)
     except OSError as error:
         raise _unusable(path, error) from None
     if taken:

@@ -51,7 +51,7 @@ class TextError(LocationError):
 
 
 @dataclass(frozen=True, slots=True)
-class Form:
+class TextFormat:
     """A character set and a line ending. `with_defaults` fills in whichever is None."""
 
     charset: str | None = None
@@ -69,24 +69,24 @@ class Form:
         if self.lines == "records" and str(self.charset).startswith(("utf-16", "utf-32")):
             raise BadRequest("Records hold a character set of single octets, or UTF-8.")
 
-    def with_defaults(self, features: Features) -> "Form":
+    def with_defaults(self, features: Features) -> "TextFormat":
         """Return this format with its gaps filled from a location's defaults."""
         if self.lines == "return":
             # An NFILE location shows characters in Unix form, and sends each LF as a Return.
-            return Form("nfile", "lf" if features.charset == "nfile" else "return")
+            return TextFormat("nfile", "lf" if features.charset == "nfile" else "return")
         charset = self.charset or features.charset
         if charset == "its":
-            return Form(charset, "lf")
+            return TextFormat(charset, "lf")
         usual = "return" if charset == "nfile" else "nl" if _is_ebcdic(charset) else "lf"
-        return Form(
+        return TextFormat(
             charset, self.lines or features.lines or usual, not (self.lines or features.lines)
         )
 
 
-class Converter:
+class TextConverter:
     """Converts one file: `feed` it the chunks, of any sizes, and then call `finish`."""
 
-    def __init__(self, source: Form, destination: Form) -> None:
+    def __init__(self, source: TextFormat, destination: TextFormat) -> None:
         self._source, self._destination = source, destination
         self._charset = source.charset
         self._decode: Callable[[bytes, bool], str] | None = None
@@ -152,7 +152,7 @@ class Converter:
         return "".join(lines)
 
     def _decoded(self, data: bytes, last: bool, before: list[str]) -> str:
-        form = Form(self._charset, self._source.lines)
+        form = TextFormat(self._charset, self._source.lines)
         every_code = self._destination.charset in _LISP_MACHINE
         self._decode = self._decode or _decoder(form, every_code)
         try:
@@ -221,9 +221,9 @@ class Converter:
         return "line {}, column {}".format(*self._position_after(text))
 
 
-async def is_text(content: Content, form: Form, destination: Form) -> bool:
+async def is_text(content: Content, form: TextFormat, destination: TextFormat) -> bool:
     """Return whether a file decodes, with no NUL and at most one odd character in fifty."""
-    reader, length, odd = Converter(form, destination), 0, 0
+    reader, length, odd = TextConverter(form, destination), 0, 0
     unlike = _UNLIKE_LISP_TEXT if form.charset in _LISP_MACHINE else _UNLIKE_TEXT
 
     def fits(text: str) -> bool:
@@ -262,13 +262,13 @@ def _is_ebcdic(charset: str | None) -> bool:
     return charset not in _LISP_MACHINE and " ".encode(_codec(charset)) == b"\x40"
 
 
-def _nfile_table(form: Form) -> str:
+def _nfile_table(form: TextFormat) -> str:
     if form.charset == "its":
         return _ITS
     return _NFILE if form.lines in ("return", "records") else _NFILE_IN_UNIX_FORM
 
 
-def _decoder(form: Form, every_code: bool) -> Callable[[bytes, bool], str]:
+def _decoder(form: TextFormat, every_code: bool) -> Callable[[bytes, bool], str]:
     """Return a decoder. With `every_code`, it accepts the Lisp machine's undefined codes."""
     if form.charset in _LISP_MACHINE:
         table = _nfile_table(form)
@@ -277,7 +277,7 @@ def _decoder(form: Form, every_code: bool) -> Callable[[bytes, bool], str]:
     return codecs.getincrementaldecoder(_codec(form.charset))().decode
 
 
-def _encoder(form: Form) -> Callable[[str, bool], bytes]:
+def _encoder(form: TextFormat) -> Callable[[str, bool], bytes]:
     if form.charset in _LISP_MACHINE:
         table = {ord(c): code for code, c in enumerate(_nfile_table(form))}
         return lambda text, _: codecs.charmap_encode(text, "strict", table)[0]

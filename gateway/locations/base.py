@@ -10,7 +10,7 @@ from typing import NoReturn
 from backends.model import IfExists, Kind, Removal
 from gateway.locations.errors import FAILURES, LocationError, Missing
 from gateway.locations.features import Features
-from gateway.locations.model import ITS_LENGTH, Content, Item, Path, Traits, newest, resolve
+from gateway.locations.model import ITS_LENGTH, Content, Item, Metadata, Path, newest, resolve
 
 _MAX_LINKS = 16
 
@@ -21,7 +21,7 @@ class Location(ABC):
     No more than `features.concurrency` tasks use it at once.
     """
 
-    world: Features
+    features: Features
     describes_later = False
     """Whether `write` leaves the metadata to `describe`."""
     finite = False
@@ -80,7 +80,7 @@ class Location(ABC):
         """Give a file another name."""
         self.refuse("hard links")
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         """Set the metadata that the location holds."""
         self.refuse("attributes")
 
@@ -99,12 +99,12 @@ class Location(ABC):
 
     def cannot_hold(self, item: Item) -> list[str]:
         """What the item would lose here."""
-        metadata, world = item.traits, self.world
-        lost = [name for name in world.lacks if metadata.is_non_default(name)]
+        metadata, features = item.metadata, self.features
+        lost = [name for name in features.lacks if metadata.is_non_default(name)]
         if item.kind is Kind.DIRECTORY and metadata.mode == 0o755 and "mode" in lost:
             lost.remove("mode")
         uncounted = "properties" in lost and ITS_LENGTH in (metadata.properties or ())
-        if uncounted or (item.spare_bits and "bits" not in world.holds):
+        if uncounted or (item.spare_bits and "bits" not in features.holds):
             lost.append("bits")
         return lost
 
@@ -122,7 +122,7 @@ class Location(ABC):
 
     async def redirection(self, path: Path) -> tuple[str, Path] | None:
         """The text of the first external redirector on a path, and the names beyond it."""
-        for depth in range(1, len(path) + 1) if self.world.can_list else ():
+        for depth in range(1, len(path) + 1) if self.features.can_list else ():
             if not (item := newest(await self.find(path[:depth], follow=True))):
                 break
             if item.kind is Kind.EXTERNAL:
@@ -162,7 +162,7 @@ class Location(ABC):
         """Make a directory that is missing, and any above it."""
         above = item.path[:-1]
         if above and not newest(await self.find(above, follow=True)):
-            await self.make_directories(replace(item, path=above, traits=Traits()))
+            await self.make_directories(replace(item, path=above, metadata=Metadata()))
         await self.make(item)
 
     async def require_not_link_to(self, item: Item, path: Path) -> None:
@@ -180,10 +180,10 @@ class Location(ABC):
         return self.show(()) == other.show(())
 
     def same(self, first: Path, second: Path) -> bool:
-        return list(map(self.world.key, first)) == list(map(self.world.key, second))
+        return list(map(self.features.key, first)) == list(map(self.features.key, second))
 
     def refuse(self, what: str) -> NoReturn:
-        name = self.world.name
+        name = self.features.name
         raise LocationError(f"{name[0].upper()}{name[1:]} has no {what}.")
 
     async def _follow_links(self, path: Path) -> Path:

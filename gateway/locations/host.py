@@ -10,7 +10,7 @@ from contextlib import suppress
 from backends.model import IfExists, Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.features import HOST
-from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Path, Traits, read_head
+from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Metadata, Path, read_head
 from gateway.locations.permissions import Permissions
 
 _CHUNK = 1024 * 1024
@@ -31,7 +31,7 @@ def host_path(text: str) -> Path:
 class Host(Location):
     """The local file system. Only flushes use a thread, since this event loop serves no clients."""
 
-    world = HOST
+    features = HOST
     finite = True
 
     def __init__(self) -> None:
@@ -93,10 +93,10 @@ class Host(Location):
     async def make(self, item: Item) -> Item:
         name = self.show(item.path)
         if item.kind is Kind.DIRECTORY:
-            os.mkdir(name, (self.mode_for(item.kind, item.traits) or 0o777) | 0o700)
+            os.mkdir(name, (self.mode_for(item.kind, item.metadata) or 0o777) | 0o700)
         elif item.kind is Kind.LINK:
             os.symlink(item.target, name)
-            await self.describe(item, item.traits)
+            await self.describe(item, item.metadata)
         else:
             self.refuse("external redirectors")
         self._unflushed.add(item.path[:-1])
@@ -107,7 +107,7 @@ class Host(Location):
         self._unflushed.add(item.path[:-1])
         return item
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         name = self.show(item.path)
         if (mode := self.mode_for(item.kind, metadata)) is not None and not os.path.islink(name):
             os.chmod(name, mode)
@@ -135,7 +135,7 @@ class Host(Location):
         )
 
     def cannot_hold(self, item: Item) -> list[str]:
-        lost, access = super().cannot_hold(item), item.traits.access
+        lost, access = super().cannot_hold(item), item.metadata.access
         if access and not access.is_equivalent(Permissions.of_mode(access.mode)):
             lost.append("access")
         return lost
@@ -144,14 +144,14 @@ class Host(Location):
         kind = _KINDS.get(stat.S_IFMT(status.st_mode))
         if kind is Kind.LINK:
             target = os.readlink(self.show(path))
-            return Item(path, kind, None, Traits(status.st_mtime_ns), target=target)
-        item = Item(path, kind, None, Traits(status.st_mtime_ns, status.st_mode & 0o777))
+            return Item(path, kind, None, Metadata(status.st_mtime_ns), target=target)
+        item = Item(path, kind, None, Metadata(status.st_mtime_ns, status.st_mode & 0o777))
         if kind is Kind.FILE:
             item.bits = 8 * status.st_size
             item.identity = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
         return item
 
-    def mode_for(self, kind: Kind | None, metadata: Traits) -> int | None:
+    def mode_for(self, kind: Kind | None, metadata: Metadata) -> int | None:
         if metadata.mode is not None:
             return metadata.mode & 0o777
         if not metadata.access:
@@ -167,7 +167,7 @@ class Host(Location):
             self._publish(draft, item, supersede)
 
     def _publish(self, draft: "Draft", item: Item, supersede: bool) -> None:
-        mode, modified = self.mode_for(Kind.FILE, item.traits), item.traits.modified
+        mode, modified = self.mode_for(Kind.FILE, item.metadata), item.metadata.modified
         if mode is None:
             old = os.lstat(draft.final).st_mode if supersede else 0
             mode = old & 0o777 if stat.S_ISREG(old) else 0o666 & ~self.umask

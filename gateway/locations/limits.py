@@ -46,7 +46,7 @@ class Budget:
 def entry_weight(item: Item) -> int:
     """Return how many entries an item counts as. Long text counts extra, to bound memory."""
     return (
-        1 + (len(item.name) + len(item.target) + len(item.traits.author or "")) // _TEXT_PER_ENTRY
+        1 + (len(item.name) + len(item.target) + len(item.metadata.author or "")) // _TEXT_PER_ENTRY
     )
 
 

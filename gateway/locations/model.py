@@ -21,7 +21,7 @@ ITS_LENGTH = "its.length"
 
 
 @dataclass
-class Traits:
+class Metadata:
     """A file's attributes, named as in `Header`. None means unknown or, when setting, unchanged."""
 
     modified: int | None = None
@@ -65,7 +65,7 @@ class Traits:
         return bool(value) and value not in _DEFAULT_VALUES.get(name, ())
 
 
-METADATA_FIELDS = tuple(trait.name for trait in fields(Traits))
+METADATA_FIELDS = tuple(trait.name for trait in fields(Metadata))
 
 _DEFAULT_VALUES: dict[str, tuple[object, ...]] = {
     "byte_size": (8,),
@@ -84,7 +84,7 @@ class Item:
     """None for a special file that no other location can hold, such as a socket."""
     bits: int | None = None
     """The length in bits, if the location knows it without reading the file."""
-    traits: Traits = field(default_factory=Traits)
+    metadata: Metadata = field(default_factory=Metadata)
     version: int = 0
     """A number; or 0 for the newest, -1 for the one before, and so on."""
     target: str = ""

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from backends import Accounts, Session
 
 
-class Past(StoreLocation):
+class ReadOnlyStoreLocation(StoreLocation):
     """A read-only store, whose paths are shown with a `backup:` or `snapshot:` prefix."""
 
     def __init__(self, session: Session, accounts: Accounts, prefix: str) -> None:
@@ -27,7 +27,7 @@ class Past(StoreLocation):
         return self._prefix + "/" + "/".join(path)
 
 
-async def open_backup(file: str, resources: AsyncExitStack) -> Past:
+async def open_backup(file: str, resources: AsyncExitStack) -> ReadOnlyStoreLocation:
     from backends import Store, StoreOptions
     from backends.devices.image import ImageBackend
 
@@ -42,4 +42,4 @@ async def open_backup(file: str, resources: AsyncExitStack) -> Past:
             raise
         raise Unreachable(f"{file} is not a backup that `fsgate backup` made.") from None
     await resources.enter_async_context(store)
-    return Past(store.administrator(), store.accounts, f"backup:{file}:")
+    return ReadOnlyStoreLocation(store.administrator(), store.accounts, f"backup:{file}:")

@@ -18,7 +18,7 @@ def _new_budget() -> Budget:
 
 
 @dataclass(frozen=True)
-class Trail:
+class RedirectorChain:
     """Follows redirectors, and remembers the hops so far to detect loops and long chains."""
 
     open: Callable[[str], Awaitable[Place]]
@@ -26,7 +26,7 @@ class Trail:
     hops: tuple[str, ...] = ()
     budget: Budget = field(default_factory=_new_budget)
 
-    async def follow(self, place: Place) -> tuple[Place, "Trail"]:
+    async def follow(self, place: Place) -> tuple[Place, "RedirectorChain"]:
         """Return where a path leads, and the chain to it. Only a server's URL is followed."""
         found = await place.location.redirection(place.path)
         if not found or found[0].partition("://")[0].lower() not in PORTS or "://" not in found[0]:

@@ -14,7 +14,7 @@ from gateway.locations.base import Location, Place
 from gateway.locations.errors import BadRequest
 from gateway.locations.host import Host, host_path
 from gateway.locations.model import resolve
-from gateway.locations.redirectors import Trail
+from gateway.locations.redirectors import RedirectorChain
 from gateway.locations.store import StoreLocation
 from gateway.locations.url import PORTS, Server, parse_url, require_host_path
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # A command on host paths starts sooner without these imports
     from protocols.transports.chaosnet.options import ChaosnetOptions
 
 
-class Places(AsyncExitStack):
+class LocationResolver(AsyncExitStack):
     """Opens each location when it is first named, and closes them all at the end."""
 
     def __init__(
@@ -61,7 +61,7 @@ class Places(AsyncExitStack):
             self._store = StoreLocation(administration.session, administration.accounts)
         return self._store
 
-    async def open(self, text: str, apart: bool = False, new: bool = False) -> Place:
+    async def open(self, text: str, own_connection: bool = False, new: bool = False) -> Place:
         """Return the place that `text` names, opening its location if need be.
 
         With `own_connection`, a server gets a new connection, for use while another is busy.
@@ -91,14 +91,14 @@ class Places(AsyncExitStack):
             return Place(archive, resolve((), path_within))
         if prefix and (prefix[2] or prefix[1].lower() in PORTS):
             server, path = parse_url(text)
-            if apart or (server, server.password) not in self._servers:
+            if own_connection or (server, server.password) not in self._servers:
                 self._servers[server, server.password] = await self._connect(server)
             return Place(self._servers[server, server.password], path)
         require_host_path(text)
         return Place(self._host, host_path(text))
 
     async def _snapshot(self, name: str, new: bool) -> Location:
-        from gateway.locations.readonly_store import Past
+        from gateway.locations.readonly_store import ReadOnlyStoreLocation
 
         if not name or "/" in name:
             raise BadRequest("Write snapshot:NAME:/PATH; `fsgate snapshot list` has the names.")
@@ -106,7 +106,7 @@ class Places(AsyncExitStack):
             raise BadRequest(f"The snapshot {name} can only be read.")
         administration = await self.administration()
         session = await administration.open_snapshot(name)
-        return Past(session, administration.accounts, f"snapshot:{name}:")
+        return ReadOnlyStoreLocation(session, administration.accounts, f"snapshot:{name}:")
 
     async def _backup(self, file: str) -> Location:
         from gateway.locations.readonly_store import open_backup
@@ -124,7 +124,7 @@ class Places(AsyncExitStack):
             self.push_async_callback(self._archives[key].close)
         return self._archives[key]
 
-    def trail(self) -> Trail:
+    def redirector_chain(self) -> RedirectorChain:
         """Return an empty chain, which follows redirectors on connections of its own."""
         reached: dict[tuple[Server, str | None], Location] = {}
 
@@ -137,7 +137,7 @@ class Places(AsyncExitStack):
                 reached[key] = await self._connect(server, redirected=True)
             return Place(reached[key], path)
 
-        return Trail(reach)
+        return RedirectorChain(reach)
 
     async def _connect(self, server: Server, redirected: bool = False) -> Location:
         location: Location
@@ -175,7 +175,7 @@ class Places(AsyncExitStack):
             options = self._chaosnet_options()
             if options and not options.udp.port:  # Only a running gateway knows its port.
                 found = (await (await self.administration()).status()).chaosnet
-                options = options.on(found.udp) if found else options
+                options = options.with_udp(found.udp) if found else options
             self._chaosnet = await Chaosnet.join(options)
             self.push_async_callback(self._chaosnet.close)
         return self._chaosnet

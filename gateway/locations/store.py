@@ -16,7 +16,15 @@ from gateway.locations.base import Location
 from gateway.locations.batcher import Batcher
 from gateway.locations.errors import LocationError
 from gateway.locations.features import STORE
-from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Path, Traits, read_head, resolve
+from gateway.locations.model import (
+    SMALL_FILE_SIZE,
+    Content,
+    Item,
+    Metadata,
+    Path,
+    read_head,
+    resolve,
+)
 from gateway.locations.permissions import Permissions
 from protocols.modes import MODE
 
@@ -46,7 +54,7 @@ _FILE_ONLY_FIELDS = ("data_kind", "byte_size", "reserved", "read_password", "wri
 class StoreLocation(Location):
     """The store, through an administrator's session. Small reads and writes are batched."""
 
-    world = STORE
+    features = STORE
     finite = True
 
     def __init__(self, session: Session, accounts: Accounts) -> None:
@@ -115,7 +123,7 @@ class StoreLocation(Location):
                 yield bytes(chunk)
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        attributes = self._attributes(item, item.traits, Flag.NONE)
+        attributes = self._attributes(item, item.metadata, Flag.NONE)
         if if_exists is not IfExists.ERROR and item.version > 0:  # Do not inherit the mark.
             properties = {_NUMBERED: None, **(attributes.properties or {})}
             attributes = replace(attributes, properties=properties)
@@ -139,7 +147,7 @@ class StoreLocation(Location):
         return await self._finish_creating(item, written or writer.entry)
 
     async def make(self, item: Item) -> Item:
-        path, attributes = _text(item.path), self._attributes(item, item.traits, Flag.NONE)
+        path, attributes = _text(item.path), self._attributes(item, item.metadata, Flag.NONE)
         if item.kind is Kind.DIRECTORY:
             return await self._finish_creating(item, await self.session.mkdir(path, attributes))
         external = item.kind is Kind.EXTERNAL
@@ -153,7 +161,7 @@ class StoreLocation(Location):
         entry = await self.session.link(_ref(existing), Ref(_text(item.path), version))
         return await self._finish_creating(item, entry)
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         flagged = any(getattr(metadata, name) is not None for name in _FLAGS)
         flags = (await self.entry(item)).header.flags if flagged else Flag.NONE
         await self.session.set_attributes(_ref(item), self._attributes(item, metadata, flags))
@@ -181,7 +189,7 @@ class StoreLocation(Location):
             await writer.set_bits(bits)
 
     def cannot_hold(self, item: Item) -> list[str]:
-        metadata, lost = item.traits, []
+        metadata, lost = item.metadata, []
         for name in _ACCOUNT_FIELDS if metadata.owner is not None else ():
             if self._token(getattr(metadata, name) or "") is None:
                 lost.append(name)
@@ -191,7 +199,7 @@ class StoreLocation(Location):
         return lost
 
     def incidental(self, item: Item) -> set[str]:
-        metadata = item.traits
+        metadata = item.metadata
         by_owner = metadata.author == (metadata.owner or "").partition(":")[2]
         on_arrival = (metadata.created or 0) >= (metadata.modified or 0)
         on_arrival |= item.kind is Kind.DIRECTORY  # Its date changes with each new name.
@@ -214,7 +222,7 @@ class StoreLocation(Location):
         known = {name: getattr(header, name) for name in _PLAIN_FIELDS}
         known |= {name: self._principal(getattr(header, name)) for name in _ACCOUNT_FIELDS}
         known |= {name: flag in header.flags for name, flag in _FLAGS.items()}
-        metadata = Traits(**known, access=self._permissions(header.access))
+        metadata = Metadata(**known, access=self._permissions(header.access))
         properties = dict(header.properties)
         with suppress(KeyError, ValueError):
             metadata.mode = int(properties[MODE], 8) & 0o777
@@ -243,7 +251,7 @@ class StoreLocation(Location):
             numbered=numbered,
         )
 
-    def _attributes(self, item: Item, metadata: Traits, flags: Flag) -> Attributes:
+    def _attributes(self, item: Item, metadata: Metadata, flags: Flag) -> Attributes:
         given: dict[str, Any] = {}
         properties = dict(metadata.properties or ())
         for name, value in metadata.known().items():

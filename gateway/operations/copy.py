@@ -12,13 +12,13 @@ from backends.model import Kind
 from gateway.convert import versions as in_names
 from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, BadRequest, Excessive, Fatal, LocationError, explain
-from gateway.locations.model import Item, Path, Traits, by_name, newest, resolve
+from gateway.locations.model import Item, Metadata, Path, by_name, newest, resolve
 from gateway.locations.naming import plan_names
-from gateway.locations.redirectors import Trail
+from gateway.locations.redirectors import RedirectorChain
 from gateway.operations.options import Options
 from gateway.operations.report import Outcome, Report, Status
 from gateway.operations.source import Selection, Source
-from gateway.operations.transfer import Delivery, Parcel
+from gateway.operations.transfer import FileJob, Transfer
 
 _LARGE_FILES = 4
 """How many of the files on their way may be more than small."""
@@ -32,7 +32,7 @@ class _Directory:
 
     source: Item
     item: Item
-    metadata: Traits
+    metadata: Metadata
     outcome: Outcome
 
 
@@ -42,25 +42,25 @@ class Copy:
     def __init__(self, source: Place, destination: Place, options: Options, report: Report) -> None:
         self.arrived: Callable[[list[Item], list[Outcome]], object] = lambda *_: None
         """Told of each name's versions, and what became of them."""
-        self.trail: Trail | None = None
+        self.redirector_chain: RedirectorChain | None = None
         """If set, redirectors within a tree are followed."""
         self._source, self._from = source.location, source.path
         self._destination, self._to = destination.location, destination.path
         self._options, self._report = options, report
-        self._delivery = Delivery(self._source, self._destination, options, report)
+        self._delivery = Transfer(self._source, self._destination, options, report)
         self._names = Source(self._source, self._from, options)
         self._above: Path | None = None
         """Where this is within another copy, if that has come here by a redirector."""
         self._surveyed = False
         self._at_home = self._source.is_also(self._destination)
-        self._width = min(self._source.world.concurrency, self._destination.world.concurrency)
+        self._width = min(self._source.features.concurrency, self._destination.features.concurrency)
         self._under_way = 0
         self._room = asyncio.Event()
         self._large = asyncio.Semaphore(_LARGE_FILES)
         self._walkers = _WALKERS if self._width > _WALKERS else 0
         self._claimed: set[Hashable] = set()
-        self._links: list[Parcel] = []
-        self._redirectors: list[Parcel] = []
+        self._links: list[FileJob] = []
+        self._redirectors: list[FileJob] = []
         self._directories: list[_Directory] = []
         self._renamed: dict[Path, str] = {}
         self._renumbered: dict[Path, str | None] = {}
@@ -72,7 +72,7 @@ class Copy:
         It is `called` something other than its own name if it was reached by a link.
         """
         destination, path = self._destination, await self._destination.true_path(self._to)
-        item, unspell = versions[-1], destination.world.names.unspell
+        item, unspell = versions[-1], destination.features.names.unspell
         into_directory = into or await destination.is_directory(path)
         directory, asked = (path, called) if into_directory else (path[:-1], path[-1])
         if not await destination.is_directory(directory):
@@ -80,7 +80,7 @@ class Copy:
                 raise LocationError(f"{destination.show(directory)} is not a directory; make it.")
             await self._make_directories(Item(directory, Kind.DIRECTORY))
         if not self._source.same((called,), (item.name,)):
-            versions = _called(versions, self._source.world.names.unspell(called))
+            versions = _called(versions, self._source.features.names.unspell(called))
         names = self._names.shaped([versions], self._from)
         if not into_directory:  # It takes the name that was given, and any number after that.
             whole = in_names.names_to_versions(
@@ -117,22 +117,22 @@ class Copy:
         self._to = await destination.true_path(self._to)
         if self._at_home and destination.same(self._to[: len(top.path)], top.path):
             raise self._into_itself()
-        if not only and not self._source.world.can_list:
+        if not only and not self._source.features.can_list:
             await self._source.entries(top.path)
         self._names = Source(self._source, top.path, self._options, self._above or ())
         # Whatever passes a limit is thus refused before any of it is made.
-        if self._report.watched or not self._source.finite:
+        if self._report.shows_progress or not self._source.finite:
             await self._names.survey(only, self._count)
             self._surveyed = True
-        parcel = Parcel([top], self._to, await destination.find(self._to, follow=True))
+        parcel = FileJob([top], self._to, await destination.find(self._to, follow=True))
         existed = newest(parcel.there or [])
         if existed and existed.kind is not Kind.DIRECTORY:
             raise LocationError(f"{destination.show(self._to)} is not a directory.")
-        if not existed and "directory" not in destination.world.holds:
+        if not existed and "directory" not in destination.features.holds:
             raise LocationError(f"{destination.show(self._to)} is not a directory there.")
         if adopt or not existed:
             await self._enter(top, parcel, self._make_directories)
-        if "directory" in destination.world.holds:
+        if "directory" in destination.features.holds:
             await self._together(partial(self._walk, top, self._to, not existed, only))
         else:
             await self._together(partial(self._flatten, top, only))
@@ -157,23 +157,23 @@ class Copy:
             made = "Would make" if self._options.dry_run else "Made"
             self._report.notice(f"{made} {destination.show(path)}, which did not exist.")
 
-    async def _follow(self, parcel: Parcel) -> None:
+    async def _follow(self, parcel: FileJob) -> None:
         """Copy what a redirector leads to, in its stead."""
-        assert self.trail
+        assert self.redirector_chain
         item, start = parcel.versions[-1], Place(self._source, parcel.versions[-1].path)
         try:
-            place, trail = await self.trail.follow(start)
+            place, trail = await self.redirector_chain.follow(start)
             if place is start:
                 return self._links.append(parcel)
             found = await place.location.get(place.path, follow=True)
             to = parcel.path
-            if found.kind is Kind.DIRECTORY and "directory" not in self._destination.world.holds:
+            if found.kind is Kind.DIRECTORY and "directory" not in self._destination.features.holds:
                 raise LocationError(f"It leads to the directory {place}; copy that by itself.")
             if (there := newest(parcel.there or [])) and there.kind is not found.kind:
                 where = self._destination.show(to)
                 raise LocationError(f"{where} is something else; move it out of the way.")
             inner = Copy(place, Place(self._destination, to), self._options, self._report)
-            inner.trail, inner._above = trail, self._names.within(item.path)
+            inner.redirector_chain, inner._above = trail, self._names.within(item.path)
             if found.kind is Kind.DIRECTORY:
                 return await inner.tree(found)
             versions = await place.location.find(place.path, follow=True)
@@ -233,7 +233,7 @@ class Copy:
     def _walker_done(self, _: object) -> None:
         self._walkers += 1
 
-    async def _descend(self, item: Item, parcel: Parcel, only: Selection | None) -> None:
+    async def _descend(self, item: Item, parcel: FileJob, only: Selection | None) -> None:
         existed = newest(parcel.there or [])
         others = [other for other in parcel.versions if other is not item]
         if others and not existed:
@@ -251,23 +251,23 @@ class Copy:
         await self._walk(item, parcel.path, not existed, only)
 
     async def _enter(
-        self, item: Item, parcel: Parcel, make: Callable[[Item], Awaitable[object]]
+        self, item: Item, parcel: FileJob, make: Callable[[Item], Awaitable[object]]
     ) -> None:
         """Make a directory if need be. One that exists keeps its attributes, all but the date."""
         wanted, existed = self._delivery.as_delivered(item, parcel), newest(parcel.there or [])
-        outcome, metadata = self._delivery.outcome(item, parcel), wanted.traits
+        outcome, metadata = self._delivery.outcome(item, parcel), wanted.metadata
         outcome.status, outcome.version = Status.UNCHANGED if existed else Status.COPIED, None
         outcome.not_carried = self._destination.cannot_hold(wanted)
         if existed and not (self._options.overwrite or self._options.exact):
             differences = self._delivery.differences(wanted, existed, outcome.not_carried)
             outcome.not_carried += [name for name in differences if name != "modified"]
-            metadata = Traits(metadata.modified)
+            metadata = Metadata(metadata.modified)
         elif not existed and self._options.dry_run and parcel.path == self._to:
             await make(wanted)  # Which only tells of it.
         elif not existed and not self._options.dry_run:
             keep = None if metadata.keep_versions is None else 0  # Until every version is in.
             watched = self._seems_within(parcel.path) and not await self._is_at_source(parcel.path)
-            await make(made := replace(wanted, traits=replace(metadata, keep_versions=keep)))
+            await make(made := replace(wanted, metadata=replace(metadata, keep_versions=keep)))
             if watched and await self._is_at_source(parcel.path):  # One tree, by two protocols.
                 await self._destination.remove(made)
                 raise self._into_itself()
@@ -306,7 +306,7 @@ class Copy:
 
     async def _send_all(self, names: list[list[Item]], top: Path | None = None) -> None:
         destination = self._destination
-        there = await destination.entries(self._to) if destination.world.can_list else None
+        there = await destination.entries(self._to) if destination.features.can_list else None
         for parcel in self._plan(names, self._to, there):
             parcel.renamed |= top not in (None, parcel.versions[-1].path[:-1])
             await self._send(parcel)
@@ -322,8 +322,8 @@ class Copy:
     def _wanted(self, versions: list[Item]) -> str:
         return self._names.wanted(versions)
 
-    def _plan(self, names: list[list[Item]], to: Path, there: list[Item] | None) -> list[Parcel]:
-        world, present = self._destination.world, by_name(there or [])
+    def _plan(self, names: list[list[Item]], to: Path, there: list[Item] | None) -> list[FileJob]:
+        world, present = self._destination.features, by_name(there or [])
         by_key: dict[str, list[Item]] = {}
         for name, versions in present.items():
             by_key.setdefault(world.key(name), []).extend(versions)
@@ -336,7 +336,7 @@ class Copy:
             former_name = first_choice if name != first_choice else None
             if self._options.exact:
                 former_name = item.former_name or former_name
-            parcels.append(Parcel(versions, (*to, name), found, name != item.name, former_name))
+            parcels.append(FileJob(versions, (*to, name), found, name != item.name, former_name))
             if not item.origin and name != item.name:
                 self._renamed[item.path] = name
             elif item.origin and item.version >= 0:
@@ -344,12 +344,12 @@ class Copy:
                 self._renumbered[item.origin.path] = name
         return parcels
 
-    async def _send(self, parcel: Parcel) -> None:
+    async def _send(self, parcel: FileJob) -> None:
         """Deliver a file now, or later if it is a link or has gone by another name."""
         later, current = False, parcel.versions[-1]
         if not self._surveyed:
             self._count(parcel.versions)
-        if self.trail and current.live and current.kind in (Kind.EXTERNAL, None):
+        if self.redirector_chain and current.live and current.kind in (Kind.EXTERNAL, None):
             self._redirectors.append(parcel)
             return
         for item in parcel.versions:
@@ -363,12 +363,12 @@ class Copy:
     def _count(self, versions: list[Item]) -> None:
         self._report.found += sum(item.rough_size for item in versions)
         options, item = self._options, versions[-1]
-        if "versions" in self._destination.world.holds and item.kind is Kind.FILE:
+        if "versions" in self._destination.features.holds and item.kind is Kind.FILE:
             plain = not (options.exact or options.from_versions or options.to_versions)
             if plain and (numbered := in_names.parse(item.name)):
-                self._report.look_numbered[numbered[0]] += 1
+                self._report.numbered_names[numbered[0]] += 1
 
-    async def _deliver(self, parcel: Parcel) -> None:
+    async def _deliver(self, parcel: FileJob) -> None:
         if all(item.small for item in parcel.versions):
             outcomes = await self._delivery.deliver(parcel)
         else:
@@ -383,7 +383,7 @@ class Copy:
             else:  # One of its versions may be the first name of yet another file.
                 await self._deliver(parcel)
 
-    def _retargeted(self, link: Item, parcel: Parcel) -> Item:
+    def _retargeted(self, link: Item, parcel: FileJob) -> Item:
         """A link within the tree follows what it points to, wherever that has been put."""
         aim, depth = resolve(link.path[:-1], link.target), len(self._from)
         inside = self._source.same(aim[:depth], self._from)
@@ -418,7 +418,7 @@ class Copy:
     def _fail(self, item: Item, to: Path | None, error: BaseException) -> None:
         if isinstance(error, Fatal):
             raise error
-        outcome = self._delivery.outcome(item, Parcel([item], to or ()))
+        outcome = self._delivery.outcome(item, FileJob([item], to or ()))
         outcome.error, outcome.version = explain(error), None
         outcome.destination = None if to is None else outcome.destination
         self._report.add(outcome)

@@ -27,8 +27,8 @@ async def landing(location: Location, item: Item, destination: Place, into: bool
         return destination
     if together:
         return Place(other, (*path, item.name))
-    if item.kind is Kind.DIRECTORY and "directory" in other.world.holds:
-        return Place(other, (*path, *plan_names([item.name], other.world.names)))
+    if item.kind is Kind.DIRECTORY and "directory" in other.features.holds:
+        return Place(other, (*path, *plan_names([item.name], other.features.names)))
     return destination
 
 
@@ -37,7 +37,7 @@ async def move_by_copying(
 ) -> list[str]:
     """Copy, and then remove what arrived whole. Return why anything else that arrived was kept."""
     gone, stayed, data = [], [], dict(_DATA)
-    if "versions" in destination.location.world.holds:
+    if "versions" in destination.location.features.holds:
         data["version_numbers"] = "version numbers"
 
     def arrived(versions: list[Item], outcomes: list[Outcome]) -> None:
@@ -78,7 +78,7 @@ async def move_by_copying(
 
 def _has_changed(old: Item, new: Item) -> bool:
     resized = None not in (old.bits, new.bits) and old.bits != new.bits
-    return resized or (old.version, old.traits.modified) != (new.version, new.traits.modified)
+    return resized or (old.version, old.metadata.modified) != (new.version, new.metadata.modified)
 
 
 async def _prune(walk: BoundedWalk, directory: Item) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gateway.convert.text import Form
+from gateway.convert.text import TextFormat
 from gateway.operations.filters import Filters
 
 
@@ -12,7 +12,7 @@ class Options:
     dry_run: bool = False
     modes: bool = False
     """Whether a Unix mode becomes access."""
-    text: tuple[Form, Form] | None = None
+    text: tuple[TextFormat, TextFormat] | None = None
     """The source's form and the destination's, as far as they have been named."""
     exact: bool = False
     """Whether owners, and soft-deleted and transient files, go too."""

@@ -68,14 +68,14 @@ class Report:
         """A directory counts only if it failed."""
         self.not_carried = Counter[str]()
         self.renamed = self.respelt = self.unconverted = self.excluded = 0
-        self.look_numbered = Counter[str]()
+        self.numbered_names = Counter[str]()
         """Counts, by style, of the names that `--from-versions` could have made versions."""
         self.size = 0
         """The total bytes of the files that were written."""
         self.found = 0
         """Bytes found at the source so far. With `moved`, this drives a progress display."""
         self.moved = 0
-        self.watched = False
+        self.shows_progress = False
         """Whether progress is displayed, so that it pays to list the whole source first."""
         self.notice: Callable[[str], object] = lambda _: None
         """Called with a message about any side effect, such as a new directory or account."""

@@ -96,7 +96,7 @@ class Source:
             ]
             self.excluded[directory] = count - len(names)
         if options.from_versions:
-            key = self._location.world.key
+            key = self._location.features.key
             names = in_names.names_to_versions(names, options.from_versions, self.wanted, key)
         if options.to_versions:
             names = in_names.versions_to_names(names, options.to_versions, self.wanted)
@@ -115,7 +115,7 @@ class Source:
         item = newest(versions) or versions[-1]
         if item.former_name is not None and not self._options.exact:
             return item.former_name
-        return self._location.world.names.unspell(item.name)
+        return self._location.features.names.unspell(item.name)
 
     async def _chosen(
         self, directory: Path, only: Selection, fail: Callable[[Path, BaseException], object]
@@ -137,7 +137,7 @@ class Source:
             except FAILURES as error:
                 fail(path, error)
             else:
-                versions = found.setdefault(location.world.key(item.name), versions)
+                versions = found.setdefault(location.features.key(item.name), versions)
                 _include(chosen, {(newest(versions) or item).name: only[name]})
         only.update(chosen)
         return list(found.values())

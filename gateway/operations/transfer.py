@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from backends.model import DataKind, IfExists, Kind, Removal
 from backends.names import fold
-from gateway.convert.text import Converter, is_text
+from gateway.convert.text import TextConverter, is_text
 from gateway.convert.words import WordConverter
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, Fatal, LocationError, Missing, explain
@@ -17,8 +17,8 @@ from gateway.locations.model import (
     METADATA_FIELDS,
     Content,
     Item,
+    Metadata,
     Path,
-    Traits,
     digest_of,
     newest,
     resolve,
@@ -29,7 +29,7 @@ from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from protocols.errors import ServerRefused
 
-__all__ = ["Delivery", "Options", "Parcel"]
+__all__ = ["FileJob", "Options", "Transfer"]
 
 _STAYS_BEHIND: dict[str, Any] = dict.fromkeys(
     ("owner", "supervisor", "creator", "partition", "accessed", "creation_name", "temporary")
@@ -45,7 +45,7 @@ _MARKS = {
 
 
 @dataclass(slots=True)
-class Parcel:
+class FileJob:
     """A name at the source, and what is to become of it."""
 
     versions: list[Item]
@@ -81,23 +81,23 @@ class _ComparisonKey(NamedTuple):
     transient: bool
 
 
-class Delivery:
+class Transfer:
     def __init__(
         self, source: Location, destination: Location, options: Options, report: Report
     ) -> None:
         self._source, self._destination = source, destination
         self._options, self._report = options, report
         self._text = options.text and (
-            options.text[0].with_defaults(source.world),
-            options.text[1].with_defaults(destination.world),
+            options.text[0].with_defaults(source.features),
+            options.text[1].with_defaults(destination.features),
         )
         self._pool = TaskPool(source, destination)
         self._arrived: dict[Hashable, tuple[Item, Outcome]] = {}
         """Files with several names, by their identity at the source."""
 
-    async def deliver(self, parcel: Parcel) -> list[Outcome]:
+    async def deliver(self, parcel: FileJob) -> list[Outcome]:
         """Report on each version. Nothing escapes but `Fatal`."""
-        holds, versions = self._destination.world.holds, parcel.versions
+        holds, versions = self._destination.features.holds, parcel.versions
         chain = versions if self._options.exact else [item for item in versions if item.live]
         lost = ["deleted"] if len(chain) < len(versions) else []
         fitting = _compatible(chain, parcel.beside_directory)
@@ -132,23 +132,23 @@ class Delivery:
             self.record(leg.item, leg.outcome)
         return outcomes
 
-    def outcome(self, item: Item, parcel: Parcel) -> Outcome:
+    def outcome(self, item: Item, parcel: FileJob) -> Outcome:
         """An outcome that counts as a failure until it is told otherwise."""
         source, destination = self._source, self._destination
         outcome = Outcome(source.show(item.stored.path), destination.show(parcel.path))
         outcome.kind, outcome.status = KINDS[item.kind], Status.FAILED
-        if item.numbered or "versions" in source.world.holds:
+        if item.numbered or "versions" in source.features.holds:
             outcome.version = item.version if item.numbered else item.stored.version
         if parcel.renamed:
-            old = source.world.names.unspell(item.name)
-            new = destination.world.names.unspell(parcel.path[-1])
+            old = source.features.names.unspell(item.name)
+            new = destination.features.names.unspell(parcel.path[-1])
             outcome.renamed, outcome.respelt = True, fold(old) == fold(new)
         return outcome
 
     def record(self, item: Item, outcome: Outcome) -> None:
         """Add to the report. A trait is lost only if someone had it, and could miss it."""
         if outcome.not_carried:
-            metadata, no_loss = item.traits, self._source.incidental(item)
+            metadata, no_loss = item.metadata, self._source.incidental(item)
             if outcome.source_sha256:
                 no_loss |= {"data_kind", "byte_size", "bits"}
             elif metadata.data_kind is DataKind.BINARY and not metadata.is_non_default("byte_size"):
@@ -156,9 +156,9 @@ class Delivery:
             outcome.not_carried = [name for name in outcome.not_carried if name not in no_loss]
         self._report.add(outcome)
 
-    def as_delivered(self, item: Item, parcel: Parcel, converted: bool = False) -> Item:
+    def as_delivered(self, item: Item, parcel: FileJob, converted: bool = False) -> Item:
         """The item that the destination is asked to hold."""
-        options, metadata, bits = self._options, item.traits, item.bits
+        options, metadata, bits = self._options, item.metadata, item.bits
         if metadata.owner is not None and not options.exact:
             metadata = replace(metadata, **_STAYS_BEHIND)
         if options.modes and metadata.mode is not None and not metadata.access:
@@ -179,9 +179,9 @@ class Delivery:
             numbered=item.numbered,
         )
 
-    async def describe(self, item: Item, metadata: Traits, outcome: Outcome) -> None:
+    async def describe(self, item: Item, metadata: Metadata, outcome: Outcome) -> None:
         """Set metadata. A server that will not have it has not failed the file."""
-        holds = self._destination.world.holds
+        holds = self._destination.features.holds
         if self._options.dry_run or holds.isdisjoint(metadata.known()):
             return
         try:
@@ -194,11 +194,13 @@ class Delivery:
 
     def differences(self, wanted: Item, there: Item, lost: list[str]) -> list[str]:
         """The fields that the destination could hold as they are wanted, and does not."""
-        tick = max(self._source.world.time_resolution, self._destination.world.time_resolution)
+        tick = max(
+            self._source.features.time_resolution, self._destination.features.time_resolution
+        )
         names: list[str] = []
-        for name, value in wanted.traits.known().items():
-            other = getattr(there.traits, name)
-            if other is None or name in lost or name not in self._destination.world.holds:
+        for name, value in wanted.metadata.known().items():
+            other = getattr(there.metadata, name)
+            if other is None or name in lost or name not in self._destination.features.holds:
                 continue
             if name == "modified":
                 same = abs(value - other) < tick
@@ -209,7 +211,7 @@ class Delivery:
             names += [] if same else [name]
         return names
 
-    async def _deliver(self, parcel: Parcel, legs: list[_VersionJob]) -> None:
+    async def _deliver(self, parcel: FileJob, legs: list[_VersionJob]) -> None:
         destination, options = self._destination, self._options
         if (seen := parcel.there) is None:
             vacant = not options.exact and await destination.is_vacant(parcel.path)
@@ -217,7 +219,7 @@ class Delivery:
         there = [item for item in seen if item.live or options.exact]
         for leg in legs:
             if (known := await self._source.examine(leg.item.stored)) is not leg.item.stored:
-                leg.item = replace(leg.item, bits=known.bits, traits=known.traits, origin=known)
+                leg.item = replace(leg.item, bits=known.bits, metadata=known.metadata, origin=known)
             leg.wanted = self.as_delivered(leg.item, parcel, await self._converts(leg))
             leg.outcome.not_carried = destination.cannot_hold(leg.wanted)
         expected = _live(leg.item for leg in legs)
@@ -242,7 +244,7 @@ class Delivery:
         if destination.describes_later:  # And last, since a permission may forbid more versions.
             for version, leg in enumerate(legs, 1 - len(legs)):
                 item = replace(leg.wanted, version=version)
-                await self.describe(item, item.traits, leg.outcome)
+                await self.describe(item, item.metadata, leg.outcome)
         if expected > 1 and _live(await destination.find(parcel.path)) < expected:
             legs[-1].outcome.not_carried.append("versions")  # The directory keeps only so many.
 
@@ -251,7 +253,7 @@ class Delivery:
         if item.kind is not Kind.FILE or not (self._text or self._options.words):
             return False
         if (forms := self._text) and self._options.keep_binary:
-            octets = not item.spare_bits and not item.traits.is_non_default("byte_size")
+            octets = not item.spare_bits and not item.metadata.is_non_default("byte_size")
             leg.outcome.unconverted = not octets or not await self._pool.run(
                 lambda: is_text(read_bounded(self._source, item.stored), *forms)
             )
@@ -264,7 +266,7 @@ class Delivery:
             and any(leg.item.numbered for leg in legs)
             and bool(there)
             and all(item.kind is Kind.FILE for item in there)
-            and "version_numbers" in self._destination.world.holds
+            and "version_numbers" in self._destination.features.holds
             and not self._options.new_version
         )
 
@@ -272,7 +274,7 @@ class Delivery:
         """A directory that keeps only so many versions drops the oldest for each that is added."""
         if self._options.overwrite or ours <= theirs or theirs <= ours:
             return
-        keep = (await self._destination.get(path[:-1], follow=True)).traits.keep_versions
+        keep = (await self._destination.get(path[:-1], follow=True)).metadata.keep_versions
         if keep and (dropped := set(sorted(ours | theirs)[:-keep]) & (theirs - ours)):
             raise LocationError(
                 f"Version {min(dropped)} of {self._destination.show(path)} would be dropped, since "
@@ -295,7 +297,7 @@ class Delivery:
 
     def _renumbered(self, legs: list[_VersionJob]) -> bool:
         """Whether a number that says more than the version's place has not been kept."""
-        kept = "version_numbers" in self._destination.world.holds
+        kept = "version_numbers" in self._destination.features.holds
         return any(
             0 < leg.item.version != place and not (kept and leg.wanted.version == leg.item.version)
             for place, leg in enumerate(legs, 1)
@@ -334,7 +336,7 @@ class Delivery:
             # A server may take a change to a link as meant for what the link leads to.
             safe = there.kind is Kind.FILE or self._destination.finite
             if safe and (self._options.overwrite or self._destination.describes_later):
-                await self.describe(there, leg.wanted.traits, outcome)
+                await self.describe(there, leg.wanted.metadata, outcome)
             else:
                 outcome.not_carried += differences
         if leg.item.identity is not None:
@@ -347,7 +349,9 @@ class Delivery:
         """Make one version, instead of `old`."""
         destination, item, outcome = self._destination, leg.item, leg.outcome
         first = self._arrived.get(item.identity)
-        if first and ("hard_link" not in destination.world.holds or (old and leg.wanted.version)):
+        if first and (
+            "hard_link" not in destination.features.holds or (old and leg.wanted.version)
+        ):
             first = None
             outcome.not_carried.append("hard_link")
         if old and old.kind is Kind.FILE:
@@ -390,11 +394,11 @@ class Delivery:
     async def _content(self, leg: _VersionJob) -> Content:
         """What the destination should hold. By its end, the outcome has its size and digest."""
         outcome, digest, size, read = leg.outcome, hashlib.sha256(), 0, 0
-        converter: Converter | WordConverter | None = None
+        converter: TextConverter | WordConverter | None = None
         if self._options.words:
             converter = WordConverter(*self._options.words)
         elif self._text and not outcome.unconverted:
-            converter = Converter(*self._text)
+            converter = TextConverter(*self._text)
         original = hashlib.sha256() if converter else digest
         async with aclosing(read_bounded(self._source, leg.item.stored)) as chunks:
             async for chunk in chunks:
@@ -435,7 +439,7 @@ class Delivery:
     def _like(self, item: Item, digest: str | None) -> _ComparisonKey:
         content: object = item.target
         if item.kind is Kind.FILE:
-            exact = all("bits" in each.world.holds for each in (self._source, self._destination))
+            exact = all("bits" in each.features.holds for each in (self._source, self._destination))
             content = digest, exact and item.spare_bits
         elif item.kind is Kind.LINK:
             content = resolve(item.path[:-1], item.target)

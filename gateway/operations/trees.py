@@ -70,8 +70,8 @@ async def remove_tree(
 
 
 async def remove_emptied(location: Location, directory: Item) -> None:
-    if "directory" in location.world.holds:
-        if location.world.deletes_softly:
+    if "directory" in location.features.holds:
+        if location.features.deletes_softly:
             await location.expunge(directory.path)
         await location.remove(directory)
 
@@ -79,6 +79,6 @@ async def remove_emptied(location: Location, directory: Item) -> None:
 async def in_batches(
     location: Location, work: Callable[[T], Awaitable[None]], subjects: Sequence[T]
 ) -> None:
-    width = location.world.concurrency
+    width = location.features.concurrency
     for start in range(0, len(subjects), width):
         await asyncio.gather(*map(work, subjects[start : start + width]))

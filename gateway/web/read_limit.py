@@ -10,7 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from backends.turns import take_turn
-from protocols.stream import Rationed
+from protocols.stream import LimitedReadProtocol
 
 ALLOWANCE = 32 * 1024
 """The bytes that one connection may send, not counting the bodies of authenticated requests."""
@@ -18,7 +18,7 @@ _PIECE = 64 * 1024
 _TYPICAL_REQUEST = 2048
 
 
-class ReadLimiter(Rationed):
+class ReadLimiter(LimitedReadProtocol):
     """Wraps aiohttp's protocol, and stops reading once the allowance is spent.
 
     A connection that has spent half is not kept alive. Data that counts against the allowance is
@@ -44,7 +44,7 @@ class ReadLimiter(Rationed):
         self._left -= nbytes
         super().buffer_updated(nbytes)
         if not self._trusted:
-            self.ration = max(self._left, 1)
+            self.read_size = max(self._left, 1)
             if self._left <= 0:
                 self._transport.pause_reading()
 
@@ -77,15 +77,15 @@ class ReadLimiter(Rationed):
     def trust(self) -> None:
         """Read without limit until the response begins. Only for an authenticated request."""
         if not self._trusted:
-            self._trusted, self.ration = True, _PIECE
+            self._trusted, self.read_size = True, _PIECE
             self._transport.resume_reading()
 
     def response_started(self, response: web.StreamResponse, *, early: bool) -> None:
         """Restore the limit. If `early`, before the body has ended, drain the rest and close."""
         early = early and self._trusted
-        self._trusted, self.ration = False, max(self._left, 1)
+        self._trusted, self.read_size = False, max(self._left, 1)
         if early or self._left < ALLOWANCE // 2:
-            self._closing, self.ration = True, ALLOWANCE
+            self._closing, self.read_size = True, ALLOWANCE
             self._transport.resume_reading()
             response.force_close()
             response.headers["Connection"] = "close"

@@ -27,7 +27,7 @@ from gateway.web.routes.text import TextRoutes
 from gateway.web.routes.transfers import TransferRoutes
 from gateway.web.routes.zips import ZipRoutes
 from protocols.site import Site
-from protocols.transports.tcp import CLEARTEXT, TcpAddress
+from protocols.transports.tcp import CLEARTEXT_WARNING, TcpAddress
 
 log = structlog.get_logger()
 
@@ -82,7 +82,7 @@ class WebConsole:
             await self.stop()
             raise
         if not self.options.tcp.loopback:
-            log.warning(CLEARTEXT, web=str(self.address))
+            log.warning(CLEARTEXT_WARNING, web=str(self.address))
 
     async def stop(self) -> None:
         """Stop listening and end every request. An unfinished upload changes nothing."""

@@ -19,13 +19,13 @@ class Arrival:
     permanent: bool = False
 
 
-Arrived = Callable[[Arrival], None]
+ArrivalCallback = Callable[[Arrival], None]
 
 
 class Transport(ABC):
     """Accepts clients, and calls `arrived` with each. `str()` gives the listening address."""
 
-    def __init__(self, arrived: Arrived) -> None:
+    def __init__(self, arrived: ArrivalCallback) -> None:
         self._arrived = arrived
 
     @abstractmethod
@@ -36,5 +36,5 @@ class Transport(ABC):
     async def close(self) -> None:
         """Stop accepting clients. The listener closes those that are already connected."""
 
-    def why_not(self, error: OSError) -> str:
+    def explain_error(self, error: OSError) -> str:
         return (error.strerror or str(error)).lower()

@@ -24,7 +24,7 @@ from construct import Const, ConstructError, Int8ub, Int32ub, Struct
 
 from backends.devices import Buffer
 from protocols.stream import Stream
-from protocols.transports import Arrival, Arrived, Transport
+from protocols.transports import Arrival, ArrivalCallback, Transport
 
 log = structlog.get_logger()
 
@@ -334,7 +334,7 @@ class NcpTransport(Transport):
     last, so nothing else may use it.
     """
 
-    def __init__(self, path: Path, socket: int, arrived: Arrived) -> None:
+    def __init__(self, path: Path, socket: int, arrived: ArrivalCallback) -> None:
         super().__init__(arrived)
         self._path = path
         self._socket = socket
@@ -352,8 +352,8 @@ class NcpTransport(Transport):
         await asyncio.wait([self._task])
         self._daemon.release()
 
-    def why_not(self, error: OSError) -> str:
-        return f"{super().why_not(error)}; is the NCP daemon running?"
+    def explain_error(self, error: OSError) -> str:
+        return f"{super().explain_error(error)}; is the NCP daemon running?"
 
     async def _reach(self) -> None:
         self._daemon = await _Daemon.reach(self._path, self._called)

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from backends.options import HostPath, Options
 from protocols.stream import Stream
-from protocols.transports import Arrival, Arrived, Transport
+from protocols.transports import Arrival, ArrivalCallback, Transport
 
 log = structlog.get_logger()
 
@@ -31,7 +31,7 @@ class SerialOptions(Options):
 class SerialTransport(Transport):
     """Opens a serial line as one client, and reopens it after it has been unplugged."""
 
-    def __init__(self, options: SerialOptions, arrived: Arrived) -> None:
+    def __init__(self, options: SerialOptions, arrived: ArrivalCallback) -> None:
         super().__init__(arrived)
         self._options = options
 

@@ -10,9 +10,9 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from protocols.stream import Stream
-from protocols.transports import BACKLOG, Arrival, Arrived, Transport
+from protocols.transports import BACKLOG, Arrival, ArrivalCallback, Transport
 
-CLEARTEXT = "passwords and files will cross the network in cleartext"
+CLEARTEXT_WARNING = "passwords and files will cross the network in cleartext"
 _ADDRESS = re.compile(r"(?:(?:\[([0-9a-f:.]+(?:%\w+)?)\]|([\w.-]+)):)?(\d{1,9})", re.I | re.A)
 _KEEPALIVE = {"TCP_KEEPIDLE": 120, "TCP_KEEPINTVL": 30, "TCP_KEEPCNT": 6}
 """With these, a client that vanishes is dropped, and its files closed, in five minutes."""
@@ -55,7 +55,7 @@ def parse_address(value: object) -> TcpAddress:
     return TcpAddress(match[1] or match[2] or "127.0.0.1", int(match[3]))
 
 
-def why_not_listening(error: OSError) -> str:
+def explain_listen_error(error: OSError) -> str:
     """Return a message with the cause of a failure to listen on an address, and the remedy."""
     if isinstance(error, socket.gaierror):
         return "the host name is unknown; check its spelling"
@@ -67,7 +67,7 @@ def why_not_listening(error: OSError) -> str:
 class TcpTransport(Transport):
     """Accepts TCP connections. After `open`, `address` has the real port if 0 was given."""
 
-    def __init__(self, address: TcpAddress, arrived: Arrived) -> None:
+    def __init__(self, address: TcpAddress, arrived: ArrivalCallback) -> None:
         super().__init__(arrived)
         self.address = address
 
@@ -84,8 +84,8 @@ class TcpTransport(Transport):
     async def close(self) -> None:
         self._server.close()
 
-    def why_not(self, error: OSError) -> str:
-        return why_not_listening(error)
+    def explain_error(self, error: OSError) -> str:
+        return explain_listen_error(error)
 
     def _connected(self, stream: Stream) -> None:
         peer = stream.transport.get_extra_info("peername")

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from protocols.stream import Stream
-from protocols.transports import BACKLOG, Arrival, Arrived, Transport
+from protocols.transports import BACKLOG, Arrival, ArrivalCallback, Transport
 
 _MAX_ADDRESS = 100
 
@@ -19,7 +19,7 @@ _MAX_ADDRESS = 100
 class UnixTransport(Transport):
     """Accepts connections on a Unix socket, and removes its file on `close`."""
 
-    def __init__(self, path: Path, arrived: Arrived) -> None:
+    def __init__(self, path: Path, arrived: ArrivalCallback) -> None:
         super().__init__(arrived)
         self._path = path
 
@@ -46,7 +46,7 @@ class BoundSocket:
     def __init__(self, path: Path, *, private: bool = False) -> None:
         if os.path.lexists(path) and not path.is_socket():
             raise OSError(errno.EEXIST, "something that is not a socket is there", str(path))
-        if answers(path):
+        if is_listening(path):
             raise OSError(errno.EADDRINUSE, "it is already in use", str(path))
         self._path = path
         self.socket = socket.socket(socket.AF_UNIX)
@@ -84,7 +84,7 @@ def connect(path: Path) -> socket.socket | None:
     return connection
 
 
-def answers(path: Path) -> bool:
+def is_listening(path: Path) -> bool:
     if connection := connect(path):
         connection.close()
     return connection is not None

@@ -54,8 +54,8 @@ MADE_FOR_THE_CALLER = {
 """No program calls these classes, so their constructors may change."""
 PLUMBING = {
     "Gateway": {"administration", "apply_users", "chaosnet", "config", "listeners", "open"},
-    "Opening": {"abort_if_orphaned", "standing_aside"},
-    "Site": {"make_room", "numbers"},
+    "Opening": {"abort_if_logon_ended", "allowing_rename"},
+    "Site": {"drop_idle_client", "numbers"},
     "Snapshots": {"start", "stop"},
     "Store": {"when_logons_end"},
     "Stream": {"backlogged", "ended", "longest_stall", "reset"},

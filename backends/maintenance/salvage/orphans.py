@@ -67,7 +67,7 @@ def _page_blocks(reachable: Reachable, run: Run) -> Iterator[tuple[int, bytes]]:
         starts = (at for at in range(0, len(data), BLOCK) if data[at : at + 2] in (b"L\0", b"B\0"))
         yield from ((run.start + at // BLOCK, data[at : at + BLOCK]) for at in starts)
     if failure:
-        reachable.disks.require_an_answer()
+        reachable.disks.require_responsive()
         for block in range(run.start, sum(run)) if run.length > 1 else ():
             yield from _page_blocks(reachable, Run(block, 1))
 

@@ -11,7 +11,7 @@ from backends.maintenance.salvage import orphans
 from backends.maintenance.salvage.reachable import Reachable
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
-from backends.volume.reserve import Moment
+from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.runs import Run, each_block
@@ -28,13 +28,15 @@ _GUESSED = Finding(
 )
 
 
-class Rescue:
+class PageSalvager:
     """Recovers the records of a tree's damaged pages.
 
     It prefers, in order: the corrected page, its children, unreferenced pages, the previous commit.
     """
 
-    def __init__(self, disks: Disks, pinned: Moment, check_cancelled: Callable[[], None]) -> None:
+    def __init__(
+        self, disks: Disks, pinned: PinnedRoot, check_cancelled: Callable[[], None]
+    ) -> None:
         self.records: dict[bytes, bytes] = {}
         """The recovered records that the tree no longer leads to."""
         self.sources: list[Run] = []
@@ -42,15 +44,15 @@ class Rescue:
         self.findings: list[Finding] = []
         self.uncertain: set[int] = set()
         """The files that were found in more than one credible state."""
-        self._disks, self._seen, self._check_cancelled = disks, pinned, check_cancelled
+        self._disks, self._pinned, self._check_cancelled = disks, pinned, check_cancelled
         self._exact: dict[bytes, bytes | None] = {}
         """By pointer, each damaged page's original content, or None if that is not recovered."""
         self._unrecovered: set[bytes] | None = None
 
     def run(self) -> None:
         while True:  # A page that is recovered may lead to another that is lost.
-            walked = walk(self.read, self._seen.root.tree)
-            reachable = Reachable(self._disks, self._seen, walked, self.read)
+            walked = walk(self.read, self._pinned.root.tree)
+            reachable = Reachable(self._disks, self._pinned, walked, self.read)
             sure = [self._surviving_children(gap) for gap in reachable.lost]
             searches = list(map(partial(self._search, reachable), reachable.lost, sure))
             if not any(self._exact.get(gap.pointer) for gap in reachable.lost):
@@ -59,7 +61,9 @@ class Rescue:
         for page in (page for pages in sure for page in pages):
             reachable.add(page)
         leaves = (
-            self._orphan_leaves(reachable) if reachable.lost and self._seen.free is not None else []
+            self._orphan_leaves(reachable)
+            if reachable.lost and self._pinned.free is not None
+            else []
         )
         for gap, pages, search in zip(reachable.lost, sure, searches, strict=True):
             pages = [page for page in leaves if page.low == gap.low] + pages
@@ -114,7 +118,7 @@ class Rescue:
         self, reachable: Reachable, gap: Page, sure: list[Page]
     ) -> orphans.BranchSearch | None:
         """Search free space for a lost branch's children, if the free list is unknown."""
-        if self._seen.free is not None or reachable.height_of(gap) == 0:
+        if self._pinned.free is not None or reachable.height_of(gap) == 0:
             return None
         older = reachable.older_pages.values()
         if any(page.depth == gap.depth == 0 and page.records for page in older) and not sure:

@@ -8,12 +8,12 @@ from backends.catalog import keys, records
 from backends.errors import Damaged, DeviceError
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import Node
-from backends.volume.reserve import Moment
+from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent
 from backends.volume.space.runs import Run
-from backends.volume.tree.btree import Record, Tree, beyond
+from backends.volume.tree.btree import Record, Tree, prefix_end
 from backends.volume.tree.walk import Page, read_block, walk
 
 _CACHED_PAGES = 512
@@ -23,7 +23,11 @@ class Reachable:
     """The pages, blocks and file numbers that can still be reached from a damaged root."""
 
     def __init__(
-        self, disks: Disks, pinned: Moment, pages: Iterable[Page], read: Callable[[bytes], bytes]
+        self,
+        disks: Disks,
+        pinned: PinnedRoot,
+        pages: Iterable[Page],
+        read: Callable[[bytes], bytes],
     ) -> None:
         """`pages` come from a walk of the tree, and `read` reads a page by its pointer."""
         self.disks, self.root = disks, pinned.root
@@ -97,7 +101,7 @@ class Reachable:
             return has_file and (not self._covers(order) or self.get(order) == key[9:])
         if key[:1] == keys.ORDER:
             return not self._lacks(keys.SLOTS + key[1:9] + value)
-        if records.is_header(key) and self._covers(keys.SLOTS, beyond(keys.SLOTS)):
+        if records.is_header(key) and self._covers(keys.SLOTS, prefix_end(keys.SLOTS)):
             return self.refers_to(int.from_bytes(key[1:9]))
         return True
 
@@ -121,5 +125,5 @@ class Reachable:
         if extent not in self._intact:
             self._intact[extent] = False
             with suppress(DeviceError):
-                self._intact[extent] = bool(self.disks.read(*extent.run, extent.holds))
+                self._intact[extent] = bool(self.disks.read(*extent.run, extent.matches))
         return self._intact[extent]

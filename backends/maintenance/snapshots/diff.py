@@ -9,14 +9,14 @@ from itertools import groupby
 from typing import Literal
 
 from backends.catalog import keys, records
-from backends.catalog.name_hints import Places
+from backends.catalog.name_hints import NameHints
 from backends.catalog.records import Slot, decode_slot
 from backends.errors import Damaged
 from backends.maintenance.snapshots.compare import same_data, same_header
 from backends.model import Header, Kind
 from backends.volume.page import NOWHERE, Node
 from backends.volume.space.extents import Extent
-from backends.volume.tree.btree import Record, Tree, beyond
+from backends.volume.tree.btree import Record, Tree, prefix_end
 
 Path = tuple[bytes, ...]
 """Folded names, from the root down."""
@@ -55,7 +55,7 @@ def diff_trees(read: Callable[[bytes], bytes], before: bytes, after: bytes) -> l
     files |= new.files_of(contents)
     altered = {file for file in files if _altered_in_place(old, new, file)}
     for side in sides:
-        side.hints, side.sought = [new.places, old.places], altered
+        side.hints, side.sought = [new.name_hints, old.name_hints], altered
     places |= {place for file in altered - {keys.ROOT} for place in new.places_of(file)}
     paths = {
         (*above, name)
@@ -80,10 +80,10 @@ class _Side:
 
     def __init__(self, fetch: Callable[[bytes], Node], root: bytes) -> None:
         self._tree = Tree(root, _CACHED_PAGES, fetch)
-        self.places = Places(self._tree)
+        self.name_hints = NameHints(self._tree)
         self.unshared_places: defaultdict[int, set[Place]] = defaultdict(set)
         """For each file, the places of its directory entries that the other tree lacks."""
-        self.hints: list[Places] = []
+        self.hints: list[NameHints] = []
         self.sought: set[int] = set()
         """The files, besides directories, whose places may be asked for."""
         self._paths: dict[int, Path | None] = {keys.ROOT: ()}
@@ -131,7 +131,9 @@ class _Side:
         """Return the files with these contents. The numbers match unless exchanged or restored."""
         files = {n for n in contents if (header := self.header(n)) and header.content == n}
         if contents - files:
-            values = (v for k, v in records.joined(self._scan(keys.FILES)) if records.is_header(k))
+            values = (
+                v for k, v in records.join_values(self._scan(keys.FILES)) if records.is_header(k)
+            )
             headers = map(records.decode_header, filter(None, values))
             files |= {header.id for header in headers if header.content in contents}
         return files
@@ -158,11 +160,11 @@ class _Side:
 
     def _under(self, prefix: bytes) -> list[Record]:
         self._tree.trim_cache()
-        return self._tree.under(prefix)
+        return self._tree.with_prefix(prefix)
 
     def _scan(self, prefix: bytes) -> Iterator[Record]:
         low = prefix
-        while found := self._tree.scan(low, beyond(prefix), _BATCH):
+        while found := self._tree.scan(low, prefix_end(prefix), _BATCH):
             self._tree.trim_cache()
             yield from found
             low = found[-1][0] + b"\0"

@@ -38,7 +38,7 @@ class ReadCheck:
         def is_sound(extent: Extent) -> bool:
             try:
                 for window in windows[extent]:
-                    volume.disks.read(*window.run, window.holds)
+                    volume.disks.read(*window.run, window.matches)
             except Damaged:
                 return False
             return True

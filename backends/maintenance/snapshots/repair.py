@@ -10,13 +10,13 @@ from functools import partial
 from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError, StoreFull
 from backends.maintenance.repair import PageAllocator, RepairResult, repair
-from backends.maintenance.salvage.pages import Rescue
-from backends.volume.mirror.disks import Disks, Test
+from backends.maintenance.salvage.pages import PageSalvager
+from backends.volume.mirror.disks import Disks, Validator
 from backends.volume.page import NOWHERE
-from backends.volume.reserve import Moment
+from backends.volume.reserve import PinnedRoot
 from backends.volume.scan.verify import Seen, flaw_in_snapshot
 from backends.volume.snapshot_table import (
-    Kept,
+    SnapshotRecord,
     chain,
     encode_table,
     encode_used,
@@ -32,20 +32,20 @@ _TABLE_LOST = "The table of snapshots could not be recovered, so the snapshots a
 
 
 def repair_with_snapshots(
-    disks: Disks, pinned: Moment, check_cancelled: Callable[[], None]
+    disks: Disks, pinned: PinnedRoot, check_cancelled: Callable[[], None]
 ) -> tuple[RepairResult, bytes]:
     """Repair every tree. Return the combined result, and the pointer to the snapshot table."""
     root, taken = pinned.root, BlockSet()
     if root.snapshots == NOWHERE:
         return repair(disks, pinned, check_cancelled, taken), NOWHERE
-    salvage = Rescue(disks, pinned, check_cancelled)
+    salvage = PageSalvager(disks, pinned, check_cancelled)
     try:
         records, table = read_table(salvage.read, root)
     except DeviceError:
-        disks.require_an_answer()
+        disks.require_responsive()
         done = repair(disks, pinned, check_cancelled, taken)
         return done._replace(repairs=[*done.repairs, _TABLE_LOST], lossy=True), NOWHERE
-    lists: dict[Kept, RunSet | None] = {}
+    lists: dict[SnapshotRecord, RunSet | None] = {}
     for record in records:
         try:
             used, own = read_used(salvage.read, record, root)
@@ -80,8 +80,12 @@ def repair_with_snapshots(
 
 
 def _repair_snapshot(
-    disks: Disks, pinned: Moment, record: Kept, check_cancelled: Callable[[], None], taken: BlockSet
-) -> tuple[Kept, RepairResult]:
+    disks: Disks,
+    pinned: PinnedRoot,
+    record: SnapshotRecord,
+    check_cancelled: Callable[[], None],
+    taken: BlockSet,
+) -> tuple[SnapshotRecord, RepairResult]:
     done = repair(disks, pinned, check_cancelled, taken, sharing=True)
     used, error = used_by(partial(read_block, disks), done.tree, extent_of)
     if error:
@@ -91,7 +95,7 @@ def _repair_snapshot(
 
 
 def _fetch(
-    disks: Disks, check_cancelled: Callable[[], None], block: int, count: int, sound: Test
+    disks: Disks, check_cancelled: Callable[[], None], block: int, count: int, sound: Validator
 ) -> bytes:
     check_cancelled()
-    return disks.scrub(block, count, sound, True, held=check_cancelled)[0]
+    return disks.scrub(block, count, sound, True, require_held=check_cancelled)[0]

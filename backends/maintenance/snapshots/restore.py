@@ -30,10 +30,10 @@ from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.paths import Paths
 from backends.volume.page import BLOCK
 from backends.volume.reserve import GROWING
-from backends.volume.snapshot_commit import Keeper
+from backends.volume.snapshot_commit import SnapshotCommitter
 from backends.volume.space.extents import Extent, checksums
 from backends.volume.space.runs import Run
-from backends.volume.tree.btree import beyond
+from backends.volume.tree.btree import prefix_end
 
 Precaution = Callable[[], Awaitable[tuple[str, Catalog]]]
 """Takes a snapshot that lasts at least until the restore ends. Returns its name and catalog."""
@@ -56,7 +56,11 @@ class Restored:
 
 
 async def restore(
-    past: Paths, present: Paths, paths: Sequence[str], keeper: Keeper, precaution: Precaution
+    past: Paths,
+    present: Paths,
+    paths: Sequence[str],
+    keeper: SnapshotCommitter,
+    precaution: Precaution,
 ) -> Restored:
     volume = present.catalog.volume
     volume.require_writable()
@@ -67,7 +71,7 @@ async def restore(
     await dry_run.require_room(keeper)
     work = _RealRun(past, present, precaution)
     try:
-        async with volume.together():
+        async with volume.durable_changes():
             if dry_run.replaced:
                 await work.take_precaution()
             await work.run(paths)
@@ -128,7 +132,7 @@ class _Walk:
             self._past.caller.require(found.header, _to_read(found.header), found.path)
         elif not slots:
             raise NotFound(f"{place.path} is not in that snapshot.", place.path)
-        return [step.slot for step in place.trail[1:]], slots
+        return [step.slot for step in place.ancestors[1:]], slots
 
     async def _restore_name(self, slots: list[Slot], into: TargetDir) -> None:
         newest = None
@@ -173,12 +177,14 @@ class _Walk:
 
     async def _restore_dir(self, directory: int, into: TargetDir) -> None:
         low = prefix = keys.slots(directory)
-        while found := await self._then.read(partial(self._then.tree.scan, low, beyond(prefix), 1)):
+        while found := await self._then.read(
+            partial(self._then.tree.scan, low, prefix_end(prefix), 1)
+        ):
             folded = records.decode_slot(*found[0]).folded
             await self._restore_name(
                 await self._then.read(partial(self._then.slots, directory, folded)), into
             )
-            low = beyond(keys.name(directory, folded))
+            low = prefix_end(keys.name(directory, folded))
             await asyncio.sleep(0)
 
     def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
@@ -208,7 +214,7 @@ class _DryRun(_Walk):
         self._linked: set[int] = set()
         self._revived = Counter[tuple[int, bytes]]()
 
-    async def require_room(self, keeper: Keeper) -> None:
+    async def require_room(self, keeper: SnapshotCommitter) -> None:
         catalog, volume, charged = self._catalog, self._volume, []
         try:
             for payer, blocks in self._peak.items():
@@ -220,12 +226,14 @@ class _DryRun(_Walk):
         await catalog.read(partial(catalog.overhead.require, self._overhead))
         # A changed page is copied, since snapshots keep the old one. A new page is partly empty.
         pages = self._records * 3 // 2 // BLOCK + min(self.replaced, self._records // 64)
-        short = self._copied + pages + volume.room.floor(GROWING) - volume.room.left
-        short = max(short, self._copied and self._copied - volume.lendable) - volume.blocks.coming
-        if self.restored and short > 0 and (short := short - await keeper.could_yield()) > 0:
+        short = self._copied + pages + volume.reserve.floor(GROWING) - volume.reserve.left
+        short = (
+            max(short, self._copied and self._copied - volume.lendable) - volume.blocks.pending_free
+        )
+        if self.restored and short > 0 and (short := short - await keeper.evictable_blocks()) > 0:
             raise StoreFull(
                 f"That restore needs about {short * BLOCK // 1024:,} KiB more than the store can "
-                f"give it, so nothing was changed. {volume.room.refusal()}"
+                f"give it, so nothing was changed. {volume.reserve.full_error()}"
             )
 
     async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Header | None:
@@ -329,7 +337,7 @@ class _RealRun(_Walk):
             self._volume.adopt(borrowed.copy(), [])
             borrowed.clear()
 
-        catalog.effects.then.append(adopt)
+        catalog.effects.callbacks.append(adopt)
         if on_top:
             then = then._replace(slot=then.slot._replace(version=catalog.versions.next(*name)))
         elif again.now:
@@ -349,8 +357,8 @@ class _RealRun(_Walk):
         """Verify the snapshot's data, and yield extents for it: its own blocks, or a copy."""
         volume, disks = self._volume, self._volume.disks
         for extent in extents:
-            data = disks.read_now(*extent.run, extent.holds) or await volume.io(
-                partial(disks.read, *extent.run, extent.holds)
+            data = disks.read_now(*extent.run, extent.matches) or await volume.io(
+                partial(disks.read, *extent.run, extent.matches)
             )
             if volume.blocks.lend_kept(extent.run):
                 borrowed.append(extent.run)
@@ -371,14 +379,14 @@ class _RealRun(_Walk):
 
     def _aliases(self, slot: Slot) -> dict[bytes, str]:
         prefix = keys.aliases_of(slot.directory, slot.folded)
-        return {k[len(prefix) :]: records.decode_text(v) for k, v in self._then.under(prefix)}
+        return {k[len(prefix) :]: records.decode_text(v) for k, v in self._then.with_prefix(prefix)}
 
     async def _load_new_names(self, into: TargetDir) -> None:
         """Set `into.new_names` from the names added to the directory since the snapshot."""
         into.new_names = set()
         scan, order = self._catalog.tree.scan, keys.order(into.header.id)
         low = order + keys.number(self._then.volume.next_id)
-        while found := await self._catalog.read(partial(scan, low, beyond(order), _BATCH)):
+        while found := await self._catalog.read(partial(scan, low, prefix_end(order), _BATCH)):
             into.new_names |= {skeleton(value[:-5].decode(errors="ignore")) for _, value in found}
             low = found[-1][0] + b"\0"
             await asyncio.sleep(0)

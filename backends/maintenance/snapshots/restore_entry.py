@@ -147,7 +147,7 @@ class EntryRestorer:
             kept += ["modified"] if then.slot.kind is Kind.DIRECTORY else []
             header = altered(step.wanted, **{name: getattr(now.header, name) for name in kept})
             catalog.save_header(now.header, header)
-            catalog.mark(now.slot, then.slot.deleted)
+            catalog.set_deleted(now.slot, then.slot.deleted)
             return header
         if now:
             catalog.unlink(now.slot)

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from backends.options import Options
-from backends.volume.snapshot_table import Kept, Why
+from backends.volume.snapshot_table import SnapshotKind, SnapshotRecord
 
 MOST_PRECAUTIONS = 50
 _MOST_PERIODIC = 400
@@ -30,33 +30,35 @@ class SnapshotOptions(Options):
         return self
 
 
-def is_due(options: SnapshotOptions, records: Sequence[Kept], now: int) -> bool:
-    taken = [record.taken for record in records if record.why is Why.PERIODIC]
+def is_due(options: SnapshotOptions, records: Sequence[SnapshotRecord], now: int) -> bool:
+    taken = [record.taken for record in records if record.kind is SnapshotKind.PERIODIC]
     return any(
         _period_index(now, period) not in {_period_index(time, period) for time in taken}
         for period in _counts_by_period(options)
     )
 
 
-def expired(options: SnapshotOptions | None, records: Sequence[Kept]) -> list[Kept]:
+def expired(
+    options: SnapshotOptions | None, records: Sequence[SnapshotRecord]
+) -> list[SnapshotRecord]:
     """Return the automatic snapshots that are no longer to be kept.
 
     Expiry goes by order and not by age, so a jump of the clock removes at most one of each kind.
     A precautionary snapshot lasts until every periodic one taken before it has gone.
     """
-    kept = {record for record in records if record.why is Why.NAMED}
-    periodic = [record for record in records if record.why is Why.PERIODIC]
+    kept = {record for record in records if record.kind is SnapshotKind.NAMED}
+    periodic = [record for record in records if record.kind is SnapshotKind.PERIODIC]
     if not options:
         kept.update(periodic)
     full = []
     for period, count in _counts_by_period(options).items() if options else ():
-        firsts: dict[int, Kept] = {}
+        firsts: dict[int, SnapshotRecord] = {}
         for record in periodic:
             firsts.setdefault(_period_index(record.taken, period), record)
         kept.update(list(firsts.values())[-count:])
         full.append(len(firsts) >= count > 1)
     oldest = min((r.epoch for r in periodic if r in kept), default=0) if full and all(full) else 0
-    precautions = [r for r in records if r.why is Why.PRECAUTION and r.epoch > oldest]
+    precautions = [r for r in records if r.kind is SnapshotKind.PRECAUTION and r.epoch > oldest]
     kept.update(precautions[-MOST_PRECAUTIONS:])
     return [record for record in records if record not in kept]
 

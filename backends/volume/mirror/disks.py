@@ -11,21 +11,21 @@ import structlog
 
 from backends.errors import Damaged, DeviceError, StoreError, StoreFull, StoreLocked
 from backends.volume.device import Buffer, Device
-from backends.volume.mirror.members import Holding, newest_root
-from backends.volume.mirror.state import Roster
+from backends.volume.mirror.members import MemberRoots, newest_root
+from backends.volume.mirror.state import MirrorState
 from backends.volume.page import BLOCK
-from backends.volume.root import FIRST_BLOCK, Root, Term, extended, plant
+from backends.volume.root import FIRST_BLOCK, Root, Term, extended, write_root
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.runs import Run, runs_of, total
 
-Test = Callable[[Buffer], bool]
+Validator = Callable[[Buffer], bool]
 
 log = structlog.get_logger()
 
 _MOST_SPLICES = 256
 
 
-class Flaw(NamedTuple):
+class BadCopy(NamedTuple):
     """One device's bad copy of a block for which a good copy exists."""
 
     device: str
@@ -44,13 +44,13 @@ class Disks:
 
     def __init__(self, devices: Sequence[Device], read_only: bool = False) -> None:
         self.read_only = read_only
-        self.roster = Roster(devices)
+        self.mirror = MirrorState(devices)
         self.blocks = 0
         self.notices: list[str] = []
         """Messages for the operator about the state in which the devices were found."""
         self.mended: list[str] = []
         """The notices that report a fault which has been mended."""
-        self.behind: list[Holding] = []
+        self.behind: list[MemberRoots] = []
         """The devices that were found stale or blank, to be resynced at startup."""
         self.damaged = False
         """Whether a block with no good copy has been found since the last clean check."""
@@ -66,15 +66,15 @@ class Disks:
         self._flush_lock = threading.Lock()
         self._root_lock = threading.Lock()
 
-    def read(self, block: int, count: int, is_valid: Test) -> bytes:
+    def read(self, block: int, count: int, is_valid: Validator) -> bytes:
         """Return a copy of the blocks that passes `is_valid`, and mend any copy found to fail."""
         self._require_within(block, count)
-        first, *others = self.roster.serving
+        first, *others = self.mirror.serving
         try:
             if is_valid(data := first.read(block * BLOCK, count * BLOCK)):
                 return data
         except OSError as error:
-            self.roster.suspects.add(first)
+            self.mirror.suspects.add(first)
             if not others:
                 raise _store_error(first, "read", error) from error
         if not others:
@@ -84,21 +84,21 @@ class Disks:
             log.warning("a mirror had a bad copy", **flaw._asdict())
         return data
 
-    def read_now(self, block: int, count: int, is_valid: Test) -> Buffer | None:
+    def read_now(self, block: int, count: int, is_valid: Validator) -> Buffer | None:
         """Like `read`, but never block or raise: return None if `read` is needed."""
         within = FIRST_BLOCK <= block <= self.blocks - count
-        data = self.roster.serving[0].read_now(block * BLOCK, count * BLOCK) if within else None
+        data = self.mirror.serving[0].read_now(block * BLOCK, count * BLOCK) if within else None
         return data if data and is_valid(data) else None
 
     def scrub(
         self,
         block: int,
         count: int,
-        is_valid: Test,
+        is_valid: Validator,
         mend: bool,
         spare: bytes | None = None,
-        held: Callable[[], None] = lambda: None,
-    ) -> tuple[bytes, list[Flaw]]:
+        require_held: Callable[[], None] = lambda: None,
+    ) -> tuple[bytes, list[BadCopy]]:
         """Check the copy on every device's medium. Return the good data, and the bad copies.
 
         `spare` is an extra copy that may be good. `require_held` must raise if the blocks may have
@@ -111,18 +111,18 @@ class Disks:
             return first, []
         self._serialize_writes = True
         with self._write_lock:
-            held()  # If the blocks are still held, the lock now keeps writes off them.
+            require_held()  # If the blocks are still held, the lock now keeps writes off them.
             copies, failure = self.copies(block, count)
             found = [*copies.values(), *self._cached_copies(block, count), *filter(None, [spare])]
             good = next(filter(is_valid, _candidates(list(dict.fromkeys(found)))), None)
             if good is None:
                 raise failure or self._damage_error(block)
-            bad = {each: _differences(copies.get(each), good) for each in self.roster.serving}
+            bad = {each: _differences(copies.get(each), good) for each in self.mirror.serving}
             bad = {device: runs for device, runs in bad.items() if runs}
-            mend = mend and not (self.read_only or self.roster.failure)
+            mend = mend and not (self.read_only or self.mirror.failure)
             written = [d for d, runs in bad.items() if mend and self._rewrite(d, block, good, runs)]
         return good, [
-            Flaw(
+            BadCopy(
                 str(each),
                 block + runs[0].start,
                 each in written and self._verify_rewrite(each, block, good),
@@ -133,11 +133,11 @@ class Disks:
     def copies(self, block: int, count: int) -> tuple[dict[Device, bytes], StoreError | None]:
         """Return each readable device's unverified copy, and the error if any read failed."""
         copies, failure = {}, None
-        for device in self.roster.serving:
+        for device in self.mirror.serving:
             try:
                 copies[device] = device.read_medium(block * BLOCK, count * BLOCK)
             except OSError as error:
-                self.roster.suspects.add(device)
+                self.mirror.suspects.add(device)
                 failure = _store_error(device, "read", error)
         return copies, failure
 
@@ -162,11 +162,11 @@ class Disks:
             try:
                 self._on_each("flushed", lambda device: device.flush())
             except DeviceError as error:
-                self.roster.fail(str(error))
+                self.mirror.fail(str(error))
                 raise
 
     @contextmanager
-    def noting_writes(self) -> Iterator[BlockSet]:
+    def track_writes(self) -> Iterator[BlockSet]:
         """Yield a set that collects the blocks written within the context. This does not block."""
         self._serialize_writes, self._written = True, (written := BlockSet())
         try:
@@ -176,9 +176,9 @@ class Disks:
 
     def discard(self, device: Device, run: Run, written: BlockSet) -> int | None:
         """Trim the blocks of `run` not in `written`. Return their count, or None if unsupported."""
-        with self._write_lock, translated(device, "trimmed"):
+        with self._write_lock, as_store_errors(device, "trimmed"):
             self._require_writable()
-            if device not in self.roster.serving or written is not self._written:
+            if device not in self.mirror.serving or written is not self._written:
                 return 0
             parts = list(written.gaps(run.start, sum(run)))
             able = all(device.discard(at * BLOCK, length * BLOCK) for at, length in parts)
@@ -186,13 +186,13 @@ class Disks:
 
     def load_root(self) -> Root:
         """Return the newest valid root, and list the devices that need a resync in `behind`."""
-        members: list[Holding] = []
-        self._on_each("read", lambda device: members.append(Holding.of(device)))
+        members: list[MemberRoots] = []
+        self._on_each("read", lambda device: members.append(MemberRoots.of(device)))
         self.root = root = newest_root(members)
         for member in members:
             with self._lose_on_error(member.device, "read"):
                 self._check_member(member)
-        lost = [str(state.cause) for state in self.roster.states if state.state == "lost"]
+        lost = [str(state.cause) for state in self.mirror.states if state.state == "lost"]
         if root.unused and lost:
             raise DeviceError(f"A new store needs every device of its mirror. {' '.join(lost)}")
         self._lineage = root.lineage
@@ -208,9 +208,9 @@ class Disks:
         with self._root_lock:
             lineage, term = self._lineage, self._term
             while True:
-                self._term = self.roster.changes
+                self._term = self.mirror.changes
                 if term != self._term:
-                    devices = len(self.roster.serving)
+                    devices = len(self.mirror.serving)
                     self._lineage = extended(lineage, Term.begin(root.epoch, devices))
                 else:
                     self._lineage = (*lineage[:-1], lineage[-1]._replace(last_epoch=root.epoch))
@@ -218,7 +218,7 @@ class Disks:
                 self._unconfirmed_roots.append(root)
                 self._write_root(root)
                 self.flush()
-                if self.roster.changes == self._term:
+                if self.mirror.changes == self._term:
                     self.root, self._unconfirmed_roots = root, []
                     return
                 lineage = self._lineage
@@ -226,34 +226,34 @@ class Disks:
     def mark_repair(self) -> None:
         """Mark a repair in the lineage if a device is away, since it may hold what was dropped."""
         with self._root_lock:
-            most = max(len(self.roster.every), *(term.devices for term in self._lineage))
-            if len(self.roster.serving) < most:
+            most = max(len(self.mirror.devices), *(term.devices for term in self._lineage))
+            if len(self.mirror.serving) < most:
                 self._lineage = extended(self._lineage, Term.begin(self.root.epoch, 0))
                 self._term = -1
 
-    def scrub_roots(self, mend: bool) -> list[Flaw]:
+    def scrub_roots(self, mend: bool) -> list[BadCopy]:
         """Return the damaged root blocks of every serving device, and rewrite them if `mend`."""
         flaws = []
         with self._root_lock:
-            for device in self.roster.serving:
+            for device in self.mirror.serving:
                 with self._lose_on_error(device, "read"):
-                    member = Holding.of(device)
+                    member = MemberRoots.of(device)
                     mended = mend and self._mend_roots(member)
-                    flaws += [Flaw(str(device), block, mended) for block in member.unsound()]
+                    flaws += [BadCopy(str(device), block, mended) for block in member.unsound()]
         return flaws
 
     def older_roots(self, root: Root) -> list[Root]:
         """Return the previous commit's roots that are still on any serving device."""
         found: set[Root | None] = set()
-        for device in self.roster.serving:
-            with translated(device, "read"):
-                found.update(map(Root.decode, Holding.of(device).copies))
+        for device in self.mirror.serving:
+            with as_store_errors(device, "read"):
+                found.update(map(Root.decode, MemberRoots.of(device).copies))
         return [older for older in found if older and older.epoch == root.epoch - 1]
 
     def holds_our_root(self, device: Device) -> bool:
         """Return True if the device's newest root is the one that this process left there."""
-        with self._root_lock, translated(device, "read"):
-            return Holding.of(device).root in (self.root, *self._unconfirmed_roots)
+        with self._root_lock, as_store_errors(device, "read"):
+            return MemberRoots.of(device).root in (self.root, *self._unconfirmed_roots)
 
     def require_unchanged(self) -> None:
         """If read-only, raise `StoreLocked` if another process has committed since the open.
@@ -261,33 +261,33 @@ class Disks:
         A reader holds no lease, so what looks like damage may be the work of a writer.
         """
         if self.read_only:
-            for device in self.roster.serving:
+            for device in self.mirror.serving:
                 with suppress(OSError):
-                    if (now := Holding.of(device).root) and now.epoch > self.root.epoch:
+                    if (now := MemberRoots.of(device).root) and now.epoch > self.root.epoch:
                         raise StoreLocked(f"Another process has changed {device}; try again.")
 
-    def require_an_answer(self) -> None:
+    def require_responsive(self) -> None:
         """Raise if no device can be read. This tells an outage from a bad block."""
-        self._on_each("read", Holding.of)
+        self._on_each("read", MemberRoots.of)
 
     def probe(self) -> None:
         """Check that the devices in use are still there. Only a suspect device is read."""
 
         def probe(device: Device) -> None:
             device.probe()
-            if device in self.roster.suspects:
-                self.roster.suspects.discard(device)
-                Holding.of(device)
+            if device in self.mirror.suspects:
+                self.mirror.suspects.discard(device)
+                MemberRoots.of(device)
 
         try:
             self._on_each("reached", probe)
         except DeviceError as error:
-            self.roster.fail(str(error), gone=True)
+            self.mirror.fail(str(error), gone=True)
 
     def begin_resync(self, device: Device) -> None:
         """Send every write and flush to this device too, from now on."""
         with self._write_lock:
-            self.roster.begin_resync(device)
+            self.mirror.begin_resync(device)
 
     def write_to(
         self, device: Device, block: int, data: bytes, check_cancelled: Callable[[], None]
@@ -309,10 +309,10 @@ class Disks:
         """Write the root to a resynced device, and put the device into service."""
         with self._root_lock:
             self.flush()
-            if device in self.roster.joining and not self._unconfirmed_roots:
-                with self._flush_lock, translated(device, "written"):
-                    plant(device, self.root)
-                if self.roster.admit(device):
+            if device in self.mirror.joining and not self._unconfirmed_roots:
+                with self._flush_lock, as_store_errors(device, "written"):
+                    write_root(device, self.root)
+                if self.mirror.admit(device):
                     return
         raise DeviceError("A write failed meanwhile.")
 
@@ -322,13 +322,13 @@ class Disks:
             self.mended.append(notice)
 
     def close(self) -> None:
-        for device in self.roster.every:
+        for device in self.mirror.devices:
             device.close()
 
-    def _check_member(self, member: Holding) -> None:
+    def _check_member(self, member: MemberRoots) -> None:
         device, own, root = member.device, member.root, self.root
         if not own and not member.may_join(root):
-            return self._lose(device, str(member.refusal()))
+            return self._lose(device, str(member.no_root_error()))
         if device.size < root.blocks * BLOCK:
             raise DeviceError(
                 f"{device} is smaller than the store, which has {root.blocks * BLOCK} bytes; "
@@ -337,7 +337,7 @@ class Disks:
         if not own or (own != root and not _one_behind(own, root)):
             self.behind.append(member)
             why = f"{device} is behind; a start, or `fsgate check --repair`, brings it up to date."
-            self.roster.put_out(device, "behind", why)
+            self.mirror.exclude(device, "behind", why)
             return None
         if member.unsound():
             notice = _root_notice(member, root)
@@ -353,21 +353,21 @@ class Disks:
         data = root.encode() * 2
         self._on_each("written", lambda each: each.write(root.block * BLOCK, data), joining=False)
 
-    def _mend_roots(self, member: Holding) -> bool:
+    def _mend_roots(self, member: MemberRoots) -> bool:
         """Overwrite each unsound root block with its twin, or else with the newest root."""
-        if self.read_only or self.roster.failure or not member.unsound():
+        if self.read_only or self.mirror.failure or not member.unsound():
             return False
         with suppress(OSError, DeviceError):
             for block in member.unsound():
                 twin = Root.decode(member.copies[block ^ 1]) or member.root or self.root
                 member.device.write(block * BLOCK, twin.encode())
             self.flush()
-            return not Holding.of(member.device).unsound()
+            return not MemberRoots.of(member.device).unsound()
         return False
 
     def _cached_copies(self, block: int, count: int) -> Iterator[bytes]:
         """Yield the copies in the host's cache, which may still have what a medium has lost."""
-        for device in self.roster.serving:
+        for device in self.mirror.serving:
             with suppress(OSError):
                 yield device.read(block * BLOCK, count * BLOCK)
 
@@ -377,7 +377,7 @@ class Disks:
             for start, length in runs:
                 device.write((block + start) * BLOCK, good[start * BLOCK :][: length * BLOCK])
         except OSError as error:
-            self.roster.put_out(device, "lost", str(_store_error(device, "written", error)))
+            self.mirror.exclude(device, "lost", str(_store_error(device, "written", error)))
             return False
         return True
 
@@ -385,12 +385,12 @@ class Disks:
         """Flush, and return True if the rewritten blocks read back correctly from the medium."""
         with suppress(OSError, DeviceError):
             self.flush()
-            serving = device in self.roster.serving
+            serving = device in self.mirror.serving
             return serving and device.read_medium(block * BLOCK, len(good)) == good
         return False
 
     def _on_each(self, verb: str, action: Callable[[Device], object], joining: bool = True) -> None:
-        mirror, failures = self.roster, {}
+        mirror, failures = self.mirror, {}
         # In this order, so that a device which is being admitted is not missed.
         others, serving = mirror.joining if joining else [], mirror.serving
         for device in dict.fromkeys([*serving, *others]):
@@ -412,11 +412,11 @@ class Disks:
         try:
             yield
         except OSError as error:
-            self.roster.suspects.add(device)
+            self.mirror.suspects.add(device)
             self._lose(device, str(_store_error(device, verb, error)))
 
     def _lose(self, device: Device, cause: str) -> None:
-        if not self.roster.put_out(device, "lost", cause):
+        if not self.mirror.exclude(device, "lost", cause):
             raise DeviceError(cause)
 
     def _damage_error(self, block: int) -> DeviceError:
@@ -427,8 +427,8 @@ class Disks:
         return Damaged(f"Block {block} of the store is damaged; run `fsgate check`.")
 
     def _require_writable(self) -> None:
-        if self.read_only or self.roster.failure:
-            raise DeviceError(self.roster.failure or "The store was opened to be read.")
+        if self.read_only or self.mirror.failure:
+            raise DeviceError(self.mirror.failure or "The store was opened to be read.")
 
     def _require_within(self, block: int, count: int) -> None:
         if block < FIRST_BLOCK or block + count > self.blocks:
@@ -455,7 +455,7 @@ def _differences(copy: bytes | None, good: bytes) -> list[Run]:
     return runs_of(n for n, span in spans if copy is None or copy[span] != good[span])
 
 
-def _root_notice(member: Holding, root: Root) -> str:
+def _root_notice(member: MemberRoots, root: Root) -> str:
     unsound = set(member.unsound())
     if member.root == root and unsound >= {root.block ^ 2, root.block ^ 3}:
         return (
@@ -473,7 +473,7 @@ def _store_error(device: Device, verb: str, error: OSError) -> StoreError:
 
 
 @contextmanager
-def translated(device: Device, verb: str) -> Iterator[None]:
+def as_store_errors(device: Device, verb: str) -> Iterator[None]:
     """Re-raise the device's `OSError` as `StoreFull` or `DeviceError`."""
     try:
         yield

@@ -17,7 +17,7 @@ _BLANK_SPAN = 2**20
 
 
 @dataclass(frozen=True)
-class Holding:
+class MemberRoots:
     """The root blocks that were read from one device."""
 
     device: Device
@@ -26,13 +26,13 @@ class Holding:
     """The newest valid root among the copies."""
 
     @classmethod
-    def of(cls, device: Device) -> "Holding":
+    def of(cls, device: Device) -> "MemberRoots":
         copies = _root_blocks(device) if device.size >= ROOT_BLOCKS * BLOCK else []
         roots = filter(None, map(Root.decode, copies))
         return cls(device, copies, max(roots, key=lambda root: root.epoch, default=None))
 
     @property
-    def marked(self) -> bool:
+    def has_magic(self) -> bool:
         """Whether any root block, valid or not, starts with a store's magic number."""
         return any(copy.startswith(MAGIC) for copy in self.copies)
 
@@ -50,35 +50,35 @@ class Holding:
         span = min(_BLANK_SPAN, self.device.size)
         return self.device.read(0, span) == bytes(span)
 
-    def refusal(self) -> DeviceError:
+    def no_root_error(self) -> DeviceError:
         """Return the error that explains why this device, which has no root, cannot be opened."""
         if self.erased:
             return NotAStore(
                 f"{self.device} was being filled from a mirror or a backup, and is incomplete; "
                 "attach the rest of the mirror, or restore it again."
             )
-        if self.marked:
+        if self.has_magic:
             return Damaged(f"Every root block of {self.device} is damaged; restore a backup.")
         return NotAStore(f"{self.device} is not a store; `fsgate init` would make it one.")
 
 
-def vacate(device: Device) -> None:
+def erase_roots(device: Device) -> None:
     """Mark the device's root blocks as erased, before a resync or restore overwrites the rest."""
     device.write(0, _ERASED.ljust(BLOCK, b"\0") * ROOT_BLOCKS)
     device.flush()
 
 
-def newest_root(members: Sequence[Holding]) -> Root:
+def newest_root(members: Sequence[MemberRoots]) -> Root:
     """Return the root that includes every device's acknowledged commits. Raise if there is none."""
     rooted = [(member.root, member.device) for member in members if member.root]
     if not rooted:
-        raise max(members, key=lambda member: member.marked).refusal()
+        raise max(members, key=lambda member: member.has_magic).no_root_error()
     used = [(root, device) for root, device in rooted if not root.unused]
     if not used:
         # A device that a backend has just formatted must not overwrite a damaged store.
         for member in members:
-            if not member.root and (member.marked or member.erased):
-                raise member.refusal()
+            if not member.root and (member.has_magic or member.erased):
+                raise member.no_root_error()
         return min((root for root, _ in rooted), key=lambda root: root.blocks)
     best, source = used[0]
     for root, device in used:

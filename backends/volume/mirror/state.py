@@ -14,9 +14,9 @@ log = structlog.get_logger()
 
 State = Literal["ok", "stalled", "behind", "lost"]
 
-ABSENCE = "The mirror is without a device."
+ABSENCE_NOTICE = "The mirror is without a device."
 
-_PATIENCE = 30
+_STALL_SECONDS = 30
 """A device is reported as stalled once a write or flush has taken this many seconds."""
 
 
@@ -28,11 +28,11 @@ class DeviceState(NamedTuple):
     cause: str | None
 
 
-class Roster:
+class MirrorState:
     """The state of each device. Any thread may iterate its lists: they are never mutated."""
 
     def __init__(self, devices: Sequence[Device]) -> None:
-        self.every = list(devices)
+        self.devices = list(devices)
         self.serving = list(devices)
         """The devices that hold the whole store. There is always one, even if it has failed."""
         self.joining: list[Device] = []
@@ -51,7 +51,7 @@ class Roster:
 
     @property
     def states(self) -> list[DeviceState]:
-        late = time.monotonic() - _PATIENCE
+        late = time.monotonic() - _STALL_SECONDS
         stalled = {device for device, began in self._calls.copy().values() if began < late}
 
         def state(device: Device) -> tuple[State, str | None]:
@@ -60,18 +60,18 @@ class Roster:
             if self.failure:
                 return "lost", self.failure
             if device in stalled:
-                return "stalled", f"{device} has not answered for over {_PATIENCE} s."
+                return "stalled", f"{device} has not answered for over {_STALL_SECONDS} s."
             return "ok", None
 
-        return [DeviceState(str(device), *state(device)) for device in self.every]
+        return [DeviceState(str(device), *state(device)) for device in self.devices]
 
     @property
-    def out(self) -> list[Device]:
-        return [device for device in self.every if device in self._exclusions]
+    def excluded(self) -> list[Device]:
+        return [device for device in self.devices if device in self._exclusions]
 
     @property
-    def absences(self) -> list[str]:
-        return [f"{ABSENCE} {why}" for _, why in self._exclusions.copy().values()]
+    def absence_notices(self) -> list[str]:
+        return [f"{ABSENCE_NOTICE} {why}" for _, why in self._exclusions.copy().values()]
 
     @contextmanager
     def timing_call(self, device: Device) -> Iterator[None]:
@@ -81,7 +81,7 @@ class Roster:
         finally:
             del self._calls[thread]
 
-    def put_out(self, device: Device, state: State, cause: str) -> bool:
+    def exclude(self, device: Device, state: State, cause: str) -> bool:
         """Stop using a device. Return False if it is the last one serving, and so must stay."""
         with self._lock:
             if self.serving == [device]:
@@ -112,7 +112,7 @@ class Roster:
         with self._lock:
             if device not in self.joining:
                 return False
-            self.serving = [each for each in self.every if each is device or each in self.serving]
+            self.serving = [each for each in self.devices if each is device or each in self.serving]
             self.joining = [other for other in self.joining if other is not device]
             self.changes += 1
             del self._exclusions[device]

@@ -7,17 +7,17 @@ from itertools import starmap
 
 from backends.errors import Damaged, DeviceError
 from backends.volume.device import Buffer
-from backends.volume.mirror.disks import Test
+from backends.volume.mirror.disks import Validator
 from backends.volume.page import BLOCK, NOWHERE, block_of, matches
 from backends.volume.root import Root
-from backends.volume.snapshot_table import Kept, read_table, read_used
+from backends.volume.snapshot_table import SnapshotRecord, read_table, read_used
 from backends.volume.space.extents import WINDOW_BLOCKS, Extent
 from backends.volume.space.runs import Run
 from backends.volume.tree.walk import ExtentFinder, walk
 
-Read = Callable[[int, int, Test], object]
+Read = Callable[[int, int, Validator], object]
 """Takes a block, a count and a validator, and raises `DeviceError` if no copy is valid."""
-Fetch = Callable[[int, int, Test], bytes]
+Fetch = Callable[[int, int, Validator], bytes]
 """Like `Read`, and returns a valid copy."""
 
 Seen = set[int]
@@ -27,7 +27,7 @@ _GROUP_BLOCKS = 256
 
 
 @dataclass
-class Tally:
+class ReadStats:
     """The counts of pages, data and faults found in reading a tree."""
 
     pages: int = 0
@@ -45,7 +45,7 @@ class Tally:
 
 def read_root(
     fetch: Fetch, root: Root, extent_of: ExtentFinder, read_data: Read | None = None
-) -> Tally:
+) -> ReadStats:
     """Read a root's tree and data, and whatever else its snapshots refer to."""
     if root.snapshots == NOWHERE:
         return read_tree(fetch, root.tree, extent_of, read_data)
@@ -66,11 +66,11 @@ def read_root(
 
 
 def flaw_in_snapshot(
-    fetch: Fetch, record: Kept, root: Root, extent_of: ExtentFinder, sound: Seen
+    fetch: Fetch, record: SnapshotRecord, root: Root, extent_of: ExtentFinder, sound: Seen
 ) -> str | None:
     """Return a message if the snapshot is damaged. Otherwise add what was read to `sound`."""
 
-    def listed(block: int, count: int, test: Test) -> bytes:
+    def listed(block: int, count: int, test: Validator) -> bytes:
         if used.outside(Run(block, count)):
             unlisted.append(block)
         return fetch(block, count, test)
@@ -94,10 +94,10 @@ def read_tree(
     extent_of: ExtentFinder,
     read_data: Read | None = None,
     seen: Seen | None = None,
-    tally: Tally | None = None,
-) -> Tally:
+    tally: ReadStats | None = None,
+) -> ReadStats:
     """Read every page and all the data that the pages refer to, skipping what is in `seen`."""
-    tally = tally or Tally()
+    tally = tally or ReadStats()
 
     def is_new(what: Hashable) -> bool:
         if seen is None:
@@ -117,7 +117,7 @@ def read_tree(
         extents = [e for e in extents if e.length <= WINDOW_BLOCKS or is_new(e)]
         tally.pages += 1
         tally.data += sum(extent.length for extent in extents)
-        for _, part, cause in spoilt(read_data or fetch, extents):
+        for _, part, cause in corrupt_extents(read_data or fetch, extents):
             tally.data -= part.length
             tally.count_fault(cause)
     return tally
@@ -127,7 +127,7 @@ def page_reader(fetch: Fetch) -> Callable[[bytes], bytes]:
     return lambda pointer: fetch(block_of(pointer), 1, partial(matches, pointer))
 
 
-def spoilt(read: Read, extents: list[Extent]) -> Iterator[tuple[int, Extent, DeviceError]]:
+def corrupt_extents(read: Read, extents: list[Extent]) -> Iterator[tuple[int, Extent, DeviceError]]:
     """Yield (index of the extent, window, error) for each window that has no good copy.
 
     Extents that are adjacent on the device are read together, since each read is slow to start.
@@ -159,7 +159,9 @@ def _read_error(read: Read, extents: list[Extent]) -> DeviceError | None:
 
     def sound(data: Buffer) -> bool:
         view = memoryview(data)
-        return all(e.holds(view[(e.start - start) * BLOCK :][: e.length * BLOCK]) for e in extents)
+        return all(
+            e.matches(view[(e.start - start) * BLOCK :][: e.length * BLOCK]) for e in extents
+        )
 
     try:
         read(start, sum(extents[-1].run) - start, sound)

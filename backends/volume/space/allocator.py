@@ -35,7 +35,7 @@ class Retirement:
     """The newest pin when a reader last left. It may belong to a read that is still under way."""
 
 
-class Blocks:
+class Allocator:
     """Tracks each block as used by the tree, free, lent to a writer, retired, or kept.
 
     A block is kept, instead of becoming free, for as long as a pinned root uses it.
@@ -56,7 +56,7 @@ class Blocks:
         self._pins: Counter[int] = Counter()
 
     @property
-    def holding(self) -> bool:
+    def has_holds(self) -> bool:
         return bool(self._held)
 
     @property
@@ -69,7 +69,7 @@ class Blocks:
         return bool(self.waiting) or self.releasing_holds
 
     @property
-    def coming(self) -> int:
+    def pending_free(self) -> int:
         """The number of blocks that commits alone would free."""
         return total(self.unheld(self.waiting_runs()))
 

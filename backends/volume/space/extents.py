@@ -19,7 +19,7 @@ from backends.volume.space.runs import Run
 WINDOW_BLOCKS = 16
 WINDOW = WINDOW_BLOCKS * BLOCK
 LONGEST_EXTENT = 1024
-SUM = 8
+CHECKSUM_SIZE = 8
 
 _FIRST = attrgetter("first")
 
@@ -49,7 +49,7 @@ class Extent(NamedTuple):
     def run(self) -> Run:
         return Run(self.start, self.length)
 
-    def holds(self, data: Buffer) -> bool:
+    def matches(self, data: Buffer) -> bool:
         return checksums(self.first, data) == self.sums
 
     def windows(self) -> list["Extent"]:
@@ -61,7 +61,7 @@ class Extent(NamedTuple):
         """Return the part in windows `low` up to `high`. The extent must overlap that range."""
         first, end = max(self.first, low * WINDOW_BLOCKS), min(self.end, high * WINDOW_BLOCKS)
         base = self.first // WINDOW_BLOCKS
-        sums = self.sums[max(low - base, 0) * SUM : (high - base) * SUM]
+        sums = self.sums[max(low - base, 0) * CHECKSUM_SIZE : (high - base) * CHECKSUM_SIZE]
         return Extent(first, self.start + first - self.first, end - first, sums)
 
 

@@ -29,7 +29,7 @@ _MOST_SINGLE_DELETES = 8
 _EMPTY = Node(True, [], [])
 
 
-def beyond(prefix: bytes) -> bytes:
+def prefix_end(prefix: bytes) -> bytes:
     """Return the first key after all those that start with `prefix`."""
     kept = prefix.rstrip(b"\xff")
     return kept[:-1] + bytes([kept[-1] + 1])
@@ -87,13 +87,13 @@ class Tree:
             return (node.keys[at], node.values[at]) if node.keys[at].startswith(prefix) else None
         if not next_leaf.startswith(prefix):
             return None
-        return next(iter(self.scan(next_leaf, beyond(prefix), 1)), None)
+        return next(iter(self.scan(next_leaf, prefix_end(prefix), 1)), None)
 
-    def under(self, prefix: bytes, limit: int = _UNLIMITED) -> list[Record]:
+    def with_prefix(self, prefix: bytes, limit: int = _UNLIMITED) -> list[Record]:
         first = self.first(prefix)
         if not first or limit == 1:
             return [first] if first else []
-        return self.scan(prefix, beyond(prefix), limit)
+        return self.scan(prefix, prefix_end(prefix), limit)
 
     def scan(
         self, low: bytes, high: bytes, limit: int = _UNLIMITED, back: bool = False
@@ -153,7 +153,7 @@ class Tree:
             self._undo.pop()()
             self.undone += 1
 
-    def as_many_as_possible(self, items: Sequence[T], step: Callable[[T], object]) -> int:
+    def apply_until_miss(self, items: Sequence[T], step: Callable[[T], object]) -> int:
         """Do `step` to each item until one misses a page, and return how many were done.
 
         Only the first item's miss is raised, so a long job is not begun again for each page.

@@ -67,7 +67,7 @@ class MemberTree(Location):
     finite = True
 
     def __init__(self, format: Format, file: str) -> None:
-        self.world = format.features
+        self.features = format.features
         self._format, self._file = format, file
         self._stack = ExitStack()
         self._names: dict[Path, list[Item]] = {(): [Item((), Kind.DIRECTORY, version=1)]}

@@ -11,7 +11,7 @@ from gateway.locations import limits
 from gateway.locations.archives.members import Damaged, Format, Member, MemberTree
 from gateway.locations.errors import Excessive, LocationError
 from gateway.locations.features import VERSIONS
-from gateway.locations.model import Content, Item, Path, Traits
+from gateway.locations.model import Content, Item, Metadata, Path
 
 
 class Archive(MemberTree):
@@ -19,7 +19,9 @@ class Archive(MemberTree):
 
     def __init__(self, format: Format, file: str) -> None:
         super().__init__(format, file)
-        self.world = replace(self.world, holds=self.world.holds | VERSIONS, concurrency=512)
+        self.features = replace(
+            self.features, holds=self.features.holds | VERSIONS, concurrency=512
+        )
         self._refused: list[tuple[str, str]] = []
         self._damage: list[tuple[str, str]] = []
 
@@ -40,7 +42,7 @@ class Archive(MemberTree):
     async def make(self, item: Item) -> Item:
         raise self._unchangeable()
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         raise self._unchangeable()
 
     async def _load(self, limited: bool) -> None:
@@ -76,14 +78,14 @@ class Archive(MemberTree):
 
     def _add_member(self, member: Member) -> Item:
         path = _path_of(member.name)
-        item = Item(path, member.kind, None, Traits(member.modified, member.mode))
+        item = Item(path, member.kind, None, Metadata(member.modified, member.mode))
         opener = member.open
         if member.kind is Kind.LINK:
-            item.target, item.traits.mode = member.target, None
+            item.target, item.metadata.mode = member.target, None
         elif member.kind is Kind.FILE and member.target:
             first = self._names.get(_path_of(member.target), [Item((), None)])[-1]
             if first.kind is Kind.LINK:
-                item.kind, item.target, item.traits.mode = Kind.LINK, first.target, None
+                item.kind, item.target, item.metadata.mode = Kind.LINK, first.target, None
             elif first.kind is Kind.FILE:
                 item.identity = first.identity = first.identity or (first.path, first.version)
                 item.bits, opener = first.bits, self._openers[first.path, first.version]
@@ -102,7 +104,7 @@ class Archive(MemberTree):
             return self._add(item, opener)
         if earlier[-1].kind is not item.kind:
             raise LocationError("Its name is both a directory's and something else's.")
-        earlier[-1].traits = item.traits
+        earlier[-1].metadata = item.metadata
         return item
 
 

@@ -19,7 +19,7 @@ from gateway.locations.archives.members import Format, Member, MemberTree
 from gateway.locations.archives.reading import Archive
 from gateway.locations.errors import BadRequest, LocationError
 from gateway.locations.host import Draft, Host, flush_directory
-from gateway.locations.model import Content, Item, Path, Traits, digest_of
+from gateway.locations.model import Content, Item, Metadata, Path, digest_of
 
 
 class NewArchive(MemberTree):
@@ -70,16 +70,16 @@ class NewArchive(MemberTree):
         first.identity = first.identity or first.path
         return self._add(replace(first, path=item.path), self._openers[first.path, 1])
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         [held] = self._names[item.path]
-        held.traits = replace(held.traits, **metadata.known())
+        held.metadata = replace(held.metadata, **metadata.known())
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         del self._names[item.path]
         self._children[item.path[:-1]].remove(item.path)
 
     def cannot_hold(self, item: Item) -> list[str]:
-        lost, modified = super().cannot_hold(item), item.traits.modified
+        lost, modified = super().cannot_hold(item), item.metadata.modified
         if modified is not None and not self._format.holds_date(modified):
             lost.append("modified")
         return lost + (["access"] if "access" in self._host.cannot_hold(item) else [])
@@ -104,7 +104,7 @@ class NewArchive(MemberTree):
     def _members(self, items: list[Item]) -> Iterator[Member]:
         now, firsts = time.time_ns(), dict[Hashable, str]()
         for item in items:
-            modified = now if item.traits.modified is None else item.traits.modified
+            modified = now if item.metadata.modified is None else item.metadata.modified
             member = Member(
                 "/".join(item.path), item.kind, 0, modified, self._mode(item), item.target
             )
@@ -116,7 +116,7 @@ class NewArchive(MemberTree):
             yield member
 
     def _mode(self, item: Item) -> int:
-        mode = self._host.mode_for(item.kind, item.traits)
+        mode = self._host.mode_for(item.kind, item.metadata)
         if item.kind is Kind.LINK:
             return 0o777
         return (0o644 if item.kind is Kind.FILE else 0o755) if mode is None else mode

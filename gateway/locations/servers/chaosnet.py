@@ -9,7 +9,7 @@ from backends.model import Kind
 from gateway.locations.base import Location
 from gateway.locations.errors import BadRequest, Unreachable
 from gateway.locations.features import SECOND
-from gateway.locations.model import Item, Traits
+from gateway.locations.model import Item, Metadata
 from gateway.locations.servers.connection_pool import ConnectionPool
 from gateway.locations.servers.its import Its
 from gateway.locations.servers.nfile import Nfile
@@ -19,7 +19,7 @@ from protocols.qfile.client import QfileClient, QfileError
 from protocols.qfile.codec.properties import FIRST_YEAR
 from protocols.transports.chaosnet.host import Host
 from protocols.transports.chaosnet.options import ChaosnetOptions
-from protocols.transports.tcp import why_not_listening
+from protocols.transports.tcp import explain_listen_error
 
 Password = Callable[[Server], Awaitable[Server]]
 """Returns the server with its password filled in, prompting for it if need be."""
@@ -44,7 +44,7 @@ class Chaosnet:
         try:
             return cls(await Host.join(options), options)
         except OSError as error:
-            cause = why_not_listening(error)
+            cause = explain_listen_error(error)
             raise Unreachable(f"Chaosnet cannot listen on UDP {options.udp}: {cause}.") from None
 
     async def close(self) -> None:
@@ -64,7 +64,7 @@ class Chaosnet:
 
         location = Nfile(server, ConnectionPool(server, dial))
         await location.connect()
-        location.world = replace(location.world, concurrency=_CONCURRENCY)
+        location.features = replace(location.features, concurrency=_CONCURRENCY)
         return location
 
     async def qfile(self, server: Server, with_password: Password, zone: tzinfo) -> Location:
@@ -121,17 +121,19 @@ class Qfile(Nfile):
 
     async def connect(self) -> None:
         await super().connect()
-        self.world = replace(self.world, name="QFILE", concurrency=_CONCURRENCY)
+        self.features = replace(self.features, name="QFILE", concurrency=_CONCURRENCY)
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost = super().cannot_hold(item)
         if item.kind is Kind.LINK:
             lost += [
-                n for n in ("modified", "author") if item.traits.is_non_default(n) and n not in lost
+                n
+                for n in ("modified", "author")
+                if item.metadata.is_non_default(n) and n not in lost
             ]
         return lost
 
-    def _properties(self, metadata: Traits) -> dict[str, object]:
+    def _properties(self, metadata: Metadata) -> dict[str, object]:
         if metadata.modified is not None and metadata.modified not in self._century:
             metadata = replace(metadata, modified=None)
         return super()._properties(metadata)

@@ -12,7 +12,7 @@ from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, LocationError, Missing
 from gateway.locations.features import SECOND, edinburgh_features
 from gateway.locations.limits import collect_listing
-from gateway.locations.model import Content, Item, Path, Traits, by_name
+from gateway.locations.model import Content, Item, Metadata, Path, by_name
 from gateway.locations.permissions import Permissions
 from gateway.locations.servers.finfo import stable_listing
 from gateway.locations.servers.logon_pool import LogonPool
@@ -72,8 +72,8 @@ class Filestore(Location):
             1983: (Client1983, names.FILES_1983),
             1988: (Client1988, names.FILES_1988),
         }[self._year]
-        self.world = edinburgh_features(self._year, self._rules)
-        self._pool = LogonPool(self._log_on, self.world.concurrency)
+        self.features = edinburgh_features(self._year, self._rules)
+        self._pool = LogonPool(self._log_on, self.features.concurrency)
 
     def show(self, path: Path) -> str:
         return self._server.url(path)
@@ -109,7 +109,7 @@ class Filestore(Location):
             async for chunk in chunks:
                 size += len(chunk)
                 yield chunk
-        if self._year == 1977 and item.traits.contiguous and size < (item.blocks or 0) * SECTOR:
+        if self._year == 1977 and item.metadata.contiguous and size < (item.blocks or 0) * SECTOR:
             async with aclosing(self._trailing_sectors(item, size)) as sectors:
                 async for sector in sectors:
                     yield sector
@@ -137,7 +137,7 @@ class Filestore(Location):
             raise
         return item
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         letters = Letters.of(
             (metadata.access or Permissions()).classes,
             Flag.ARCHIVE if metadata.archive else Flag.NONE,
@@ -174,7 +174,7 @@ class Filestore(Location):
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost = super().cannot_hold(item)
-        if access := item.traits.access:
+        if access := item.metadata.access:
             letters = Letters.of(access.classes, Flag.NONE)
             letters = letters if self._year == 1977 else replace(letters, password="")
             said = _permissions(letters)
@@ -198,7 +198,7 @@ class Filestore(Location):
                     self.show(directory),
                 )
             items = [item for item in items if item.name not in ("", ".", "..")]
-            return [item for item in items if key in (None, self.world.key(item.name))]
+            return [item for item in items if key in (None, self.features.key(item.name))]
 
         items = await (once() if self._year == 1977 else stable_listing(once, self.show(directory)))
         for versions in by_name(items).values():
@@ -211,7 +211,7 @@ class Filestore(Location):
         if not self._rules.is_legal(self._spelling(path[-1])):
             return []
         try:
-            found = await self._listing(path[:-1], self.world.key(self._spelling(path[-1])))
+            found = await self._listing(path[:-1], self.features.key(self._spelling(path[-1])))
         except FilestoreError as error:
             if error.code != Code.NO_AUTHORITY:
                 raise
@@ -288,7 +288,7 @@ class Filestore(Location):
 
     def _item(self, path: Path, info: FileInfo) -> Item:
         when = info.modified.replace(tzinfo=self._timezone)
-        metadata = Traits((when - _EPOCH) // timedelta(seconds=1) * SECOND)
+        metadata = Metadata((when - _EPOCH) // timedelta(seconds=1) * SECOND)
         metadata.archive, metadata.contiguous = (
             info.permissions.archive == "A",
             info.contiguous or None,
@@ -313,12 +313,12 @@ class Filestore(Location):
 
     def _legal_spelling(self, name: str) -> str:
         if not self._rules.is_legal(shown := self._spelling(name)):
-            raise LocationError(f"{name!r} cannot be a name in {self.world.name}.")
+            raise LocationError(f"{name!r} cannot be a name in {self.features.name}.")
         return shown
 
     def _directory(self, path: Path) -> str:
         if len(path) != 1 or not names.OWNERS.is_legal(path[0].upper()):
-            raise LocationError(f"A path in {self.world.name} is /OWNER or /OWNER/NAME.")
+            raise LocationError(f"A path in {self.features.name} is /OWNER or /OWNER/NAME.")
         return path[0].upper()
 
     def _name(self, item: Item) -> str:
@@ -423,14 +423,14 @@ class Filestore1988(Filestore):
             await cast(Client1988, client).credir(self._name(item))
         return item
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         if metadata.modified is not None and (when := self._wall_clock(metadata.modified)):
             async with self._client() as client:
                 await cast(Client1988, client).dchange(self._name(item), when)
         await super().describe(item, metadata)
 
     def cannot_hold(self, item: Item) -> list[str]:
-        modified = item.traits.modified
+        modified = item.metadata.modified
         undated = modified is not None and not self._wall_clock(modified)
         return super().cannot_hold(item) + (["modified"] if undated else [])
 

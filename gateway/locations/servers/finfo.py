@@ -28,7 +28,7 @@ async def stable_listing(
     if _versions(before) - _versions(items):
         raise LocationError(f"{directory} kept changing while it was listed; try again.")
     distinct = {
-        (item.name, item.version, item.blocks, item.traits.modified): item for item in items
+        (item.name, item.version, item.blocks, item.metadata.modified): item for item in items
     }
     return list(distinct.values())
 

@@ -12,7 +12,7 @@ from gateway.locations.base import Location
 from gateway.locations.errors import LocationError, Missing
 from gateway.locations.features import SECOND, Features
 from gateway.locations.limits import collect_listing
-from gateway.locations.model import ITS_LENGTH, Content, Item, Path, Traits, resolve
+from gateway.locations.model import ITS_LENGTH, Content, Item, Metadata, Path, resolve
 from gateway.locations.servers import its_files
 from gateway.locations.servers.connection_pool import ConnectionPool
 from gateway.locations.servers.its_files import Packing, names_of, pathname, sixbit
@@ -60,7 +60,7 @@ class _ExaminedFile(Item):
 class Its(Location):
     """An ITS machine. Directories do not nest, and a version is just a numeric second name."""
 
-    world = ITS
+    features = ITS
     describes_later = True  # Closing a file makes its writer its author.
     _aside = "FSGATE.{:06}"
 
@@ -122,7 +122,7 @@ class Its(Location):
         data_kind, byte_size = _KINDS[packing]
         if len(octets) % 2:  # The file was written to ITS as octets.
             byte_size = 8
-        metadata = replace(item.traits, data_kind=data_kind, byte_size=byte_size)
+        metadata = replace(item.metadata, data_kind=data_kind, byte_size=byte_size)
         if size != 36 and characters is None:  # No packing holds these, so keep them as properties.
             metadata.properties = {"its.byte-size": str(size), ITS_LENGTH: str(length)}
         bits = len(words) if packing is Packing.WORDS else 8 * len(octets)
@@ -139,7 +139,7 @@ class Its(Location):
         async for chunk in content:
             gathered += chunk
             _check_size(len(gathered))
-        octets, metadata = bytes(gathered), item.traits
+        octets, metadata = bytes(gathered), item.metadata
         characters = metadata.data_kind is DataKind.CHARACTERS if metadata.data_kind else None
         bits = 8 * len(octets) - item.spare_bits
         packing = its_files.choose_packing(octets, bits, characters, metadata.byte_size or 8)
@@ -169,7 +169,7 @@ class Its(Location):
             self.refuse("external redirectors")
         return item
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         """Set properties through a handle, since a pathname would follow a link to its file."""
         if item.kind is Kind.DIRECTORY or not (properties := self._properties(metadata)):
             return
@@ -202,7 +202,7 @@ class Its(Location):
         return len(old) > 1 and self.same(old[:-1], new[:-1])
 
     def cannot_hold(self, item: Item) -> list[str]:
-        lost, metadata = super().cannot_hold(item), item.traits
+        lost, metadata = super().cannot_hold(item), item.metadata
         held = {} if item.kind is Kind.DIRECTORY else self._properties(metadata)
         if metadata.modified is not None and "CREATION-DATE" not in held:
             lost.append("modified")
@@ -218,7 +218,7 @@ class Its(Location):
         async with self._pool.use() as client:
             await client.rename(_pathname(item.path), _pathname(path))
 
-    def _properties(self, metadata: Traits) -> dict[str, object]:
+    def _properties(self, metadata: Metadata) -> dict[str, object]:
         properties: dict[str, object] = {}
         with suppress(OverflowError, OSError, ValueError):
             if metadata.modified is not None:
@@ -280,7 +280,7 @@ def _typed_property(record: Record, name: str, kind: type) -> Any:
 
 def _item(record: Record) -> Item:
     date = _typed_property(record, "CREATION-DATE", int)
-    metadata = Traits(None if date is None else (date - UNIX_EPOCH) * SECOND)
+    metadata = Metadata(None if date is None else (date - UNIX_EPOCH) * SECOND)
     metadata.author = (_typed_property(record, "AUTHOR", str) or "").replace("\x11", "")
     if not (path := its_files.path_of(record.truename)):
         raise LocationError(f"The server listed {record.truename[:80]!r}, which is no name on ITS.")

@@ -9,7 +9,7 @@ from gateway.locations.base import Location
 from gateway.locations.errors import LocationError, Missing
 from gateway.locations.features import NFILE, NFILE_LMFS, SECOND
 from gateway.locations.limits import collect_listing
-from gateway.locations.model import Content, Item, Path, Traits, by_name, resolve
+from gateway.locations.model import Content, Item, Metadata, Path, by_name, resolve
 from gateway.locations.servers.connection_pool import ConnectionPool
 from gateway.locations.url import Server
 from protocols.errors import ServerRefused
@@ -22,7 +22,7 @@ Client = NfileClient | QfileClient
 class Nfile(Location):
     """An NFILE server. Text is sent in NFILE's character set, and is in Unix form on this side."""
 
-    world = NFILE
+    features = NFILE
 
     def __init__(self, server: Server, pool: ConnectionPool[Client] | None = None) -> None:
         """Without a `pool`, connect by TCP."""
@@ -32,7 +32,7 @@ class Nfile(Location):
     async def connect(self) -> None:
         """Log on, and learn from the logon whether the server has versions."""
         async with self._pool.use() as client:
-            self.world = NFILE_LMFS if client.syntax.versions else NFILE
+            self.features = NFILE_LMFS if client.syntax.versions else NFILE
 
     def show(self, path: Path) -> str:
         return self._server.url(path)
@@ -67,7 +67,7 @@ class Nfile(Location):
         return [item for item in items if item.name not in ("", ".", "..")]
 
     async def read(self, item: Item) -> Content:
-        characters = item.traits.data_kind is DataKind.CHARACTERS
+        characters = item.metadata.data_kind is DataKind.CHARACTERS
         async with self._pool.use() as client:
             pathname = _pathname(client, item)
             async with await client.open_input(pathname, binary=not characters) as file:
@@ -75,7 +75,7 @@ class Nfile(Location):
                     yield chunk.translate(TO_UNIX) if characters else chunk
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        characters = item.traits.data_kind is DataKind.CHARACTERS
+        characters = item.metadata.data_kind is DataKind.CHARACTERS
         async with self._pool.use() as client:
             async with await client.open_output(
                 _pathname(client, item),
@@ -86,7 +86,7 @@ class Nfile(Location):
             ) as file:
                 async for chunk in content:
                     await file.write(chunk.translate(FROM_UNIX) if characters else chunk)
-                if properties := self._properties(item.traits):
+                if properties := self._properties(item.metadata):
                     await file.change_properties(properties)
             return replace(item, version=_parse(client, file.info.truename)[1])
 
@@ -97,12 +97,12 @@ class Nfile(Location):
             elif item.kind is Kind.LINK:
                 target = client.syntax.file(_text(resolve(item.path[:-1], item.target)))
                 pathname = client.syntax.file(_text(item.path))
-                await client.create_link(pathname, target, self._properties(item.traits))
+                await client.create_link(pathname, target, self._properties(item.metadata))
             else:
                 self.refuse("external redirectors")
         return replace(item, version=0)
 
-    async def describe(self, item: Item, metadata: Traits) -> None:
+    async def describe(self, item: Item, metadata: Metadata) -> None:
         if properties := self._properties(metadata):
             async with self._pool.use() as client:
                 await client.change_properties(_pathname(client, item), properties)
@@ -134,7 +134,7 @@ class Nfile(Location):
         await self._pool.close()
 
     def cannot_hold(self, item: Item) -> list[str]:
-        lost, metadata = super().cannot_hold(item), item.traits
+        lost, metadata = super().cannot_hold(item), item.metadata
         if metadata.modified is not None and "CREATION-DATE" not in self._properties(metadata):
             lost.append("modified")
         if metadata.is_non_default("byte_size") and _byte_size(item) != metadata.byte_size:
@@ -145,10 +145,10 @@ class Nfile(Location):
         return isinstance(error, ServerRefused) and getattr(error, "code", None) == "NER"
 
     def incidental(self, item: Item) -> set[str]:
-        by_us = (item.traits.author or "").casefold() == self._server.user.casefold()
+        by_us = (item.metadata.author or "").casefold() == self._server.user.casefold()
         return {"author"} if by_us else set()
 
-    def _properties(self, metadata: Traits) -> dict[str, object]:
+    def _properties(self, metadata: Metadata) -> dict[str, object]:
         properties: dict[str, object] = {}
         if (
             metadata.modified is not None
@@ -185,7 +185,7 @@ def _if_exists(client: Client, item: Item, if_exists: IfExists) -> str:
 
 def _byte_size(item: Item) -> int:
     """Return the byte size to send. Bytes over 8 bits take two octets, so an odd length uses 8."""
-    size = item.traits.byte_size or 8
+    size = item.metadata.byte_size or 8
     return 8 if size > 8 and (item.size or 0) % 2 else size
 
 
@@ -196,12 +196,12 @@ def _item(client: Client, directory: Path, info: FileInfo | Record) -> Item:
 
     path, version = _parse(client, info.truename)
     date = typed_property("CREATION-DATE", int)
-    metadata = Traits(None if date is None else (date - UNIX_EPOCH) * SECOND)
+    metadata = Metadata(None if date is None else (date - UNIX_EPOCH) * SECOND)
     metadata.author, metadata.protected = (
         typed_property("AUTHOR", str),
         typed_property("DONT-DELETE", bool),
     )
-    item = Item((*directory, path.rpartition("/")[2]), traits=metadata, version=version)
+    item = Item((*directory, path.rpartition("/")[2]), metadata=metadata, version=version)
     item.deleted = bool(typed_property("DELETED", bool))
     if target := typed_property("LINK-TO", str):
         try:

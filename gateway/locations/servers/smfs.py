@@ -17,7 +17,7 @@ from protocols.smfs.names import FILES
 class Smfs(Location):
     """An SMFS server. The URL's password is each file's access and modification password."""
 
-    world = smfs_features(FILES)
+    features = smfs_features(FILES)
 
     def __init__(self, server: Server) -> None:
         if server.option("input") not in (None, "padded", "packed"):

@@ -8,18 +8,18 @@ from typing import Annotated, Literal
 from aiohttp import web
 from pydantic import Field
 
-from gateway.convert.text import Converter, Form, TextError
+from gateway.convert.text import TextConverter, TextError, TextFormat
 from gateway.web.logons import Logons
 from gateway.web.routes.files import ReadRequest
 
 Charset = Literal["utf-8", "latin-1", "lispm", "lispm-raw", "ebcdic"]
 
 LONGEST = 2**20
-_FORMS: dict[Charset, Form] = {
-    "latin-1": Form("latin-1", "crlf"),
-    "lispm": Form("nfile", "lf"),
-    "lispm-raw": Form("nfile", "return"),
-    "ebcdic": Form("ebcdic", "nl"),
+_FORMS: dict[Charset, TextFormat] = {
+    "latin-1": TextFormat("latin-1", "crlf"),
+    "lispm": TextFormat("nfile", "lf"),
+    "lispm-raw": TextFormat("nfile", "return"),
+    "ebcdic": TextFormat("ebcdic", "nl"),
 }
 _SAMPLE = 4096
 _COMMON = frozenset(" abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789")
@@ -96,7 +96,7 @@ def _table(charset: Charset) -> str:
     """Return the character that `fsgate copy --text` makes of each of the 256 octets."""
 
     def character(octet: int) -> str:
-        converter = Converter(_FORMS[charset], Form("utf-8", "lf"))
+        converter = TextConverter(_FORMS[charset], TextFormat("utf-8", "lf"))
         try:
             return (converter.feed(bytes([octet])) + converter.finish()).decode()
         except TextError:

@@ -20,7 +20,7 @@ from protocols.nfile.codec.tokens import Keyword, Token, show
 from protocols.nfile.token_stream import RESYNC_DUMMY, Event, TokenStream
 from protocols.stream import Stream
 from protocols.transports.chaosnet.link import Link
-from protocols.transports.chaosnet.packets import MOST_DATA
+from protocols.transports.chaosnet.packets import MAX_DATA
 
 _MEMORY_LIMIT = 16 * 1024 * 1024
 _NESTING = 64
@@ -35,7 +35,7 @@ def keywords(names: Iterable[str]) -> list[Keyword]:
 async def _open_data_stream(control: Stream, identifier: str) -> Stream:
     """Make the data connection that a connection identifier names (section 8.8)."""
     if isinstance(control, Link):
-        return await control.host.call(control.peer, identifier[:MOST_DATA])
+        return await control.host.call(control.peer, identifier[:MAX_DATA])
     port = identifier
     if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
         raise ProtocolViolation(f"The server named {port[:80]!r} as a data port.")

@@ -11,9 +11,9 @@ from protocols.qfile.client.session import DataConnection, QfileError, Session, 
 from protocols.qfile.codec.messages import Message
 from protocols.qfile.codec.properties import Record, format_properties, parse_date
 from protocols.qfile.codec.words import from_words, to_words
-from protocols.transports.chaosnet.packets import MOST_DATA, Opcode
+from protocols.transports.chaosnet.packets import MAX_DATA, Opcode
 
-_CHUNK_SIZE = 64 * MOST_DATA
+_CHUNK_SIZE = 64 * MAX_DATA
 _ABORT_TIMEOUT = 30.0
 
 

@@ -12,7 +12,7 @@ from protocols.qfile.server.channel import Channel
 from protocols.qfile.server.pathnames import SYNTAXES
 from protocols.qfile.server.responder import Responder
 from protocols.site import Client
-from protocols.transports.chaosnet.packets import MOST_DATA
+from protocols.transports.chaosnet.packets import MAX_DATA
 
 ChannelT = TypeVar("ChannelT", bound=Channel)
 
@@ -33,7 +33,7 @@ class Dialogue(BaseDialogue):
         return self.client.site.timezone
 
     def notify(self, text: str) -> None:
-        self.responder.control.send(_NOTIFICATION, encode_string(text)[:MOST_DATA])
+        self.responder.control.send(_NOTIFICATION, encode_string(text)[:MAX_DATA])
 
     def channel(self, handle: str, kind: type[ChannelT]) -> ChannelT:
         if handle not in self.channels:

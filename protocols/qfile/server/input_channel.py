@@ -12,9 +12,9 @@ from protocols.qfile.codec.messages import Message
 from protocols.qfile.codec.words import to_words
 from protocols.qfile.server.channel import Channel
 from protocols.transports.chaosnet.link import Link
-from protocols.transports.chaosnet.packets import MOST_DATA, Opcode
+from protocols.transports.chaosnet.packets import MAX_DATA, Opcode
 
-_CHUNK_SIZE = 16 * MOST_DATA
+_CHUNK_SIZE = 16 * MAX_DATA
 
 Transfer = Callable[[Link], Coroutine[Any, Any, None]]
 
@@ -83,7 +83,7 @@ class InputChannel(Channel):
                     async for chunk in chunks:
                         for start in range(0, len(chunk), _CHUNK_SIZE):
                             unsent += chunk[start : start + _CHUNK_SIZE]
-                            whole = len(unsent) - len(unsent) % MOST_DATA
+                            whole = len(unsent) - len(unsent) % MAX_DATA
                             await self._send(link, opcode, unsent[:whole], size)
                             unsent = unsent[whole:]
                         at += len(chunk)
@@ -101,7 +101,7 @@ class InputChannel(Channel):
             async with aclosing(pieces):
                 async for piece in pieces:
                     unsent, length = unsent + piece, length + len(piece)
-                    whole = len(unsent) - len(unsent) % MOST_DATA
+                    whole = len(unsent) - len(unsent) % MAX_DATA
                     await self._send(link, Opcode.DATA, unsent[:whole])
                     unsent = unsent[whole:]
                     await take_turn(behind=True)

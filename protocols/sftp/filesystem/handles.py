@@ -113,7 +113,7 @@ class Upload:
         if self.new:
             await self.sync()
         async with self._lock:
-            with self._writer.standing_aside():
+            with self._writer.allowing_rename():
                 yield
 
     async def fail(self, error: Exception) -> None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from protocols.trace import printable
-from protocols.transports.chaosnet.packets import MOST_DATA, End, Opcode, Packet
+from protocols.transports.chaosnet.packets import MAX_DATA, End, Opcode, Packet
 
 WINDOW = 13
 """How many packets a peer may send ahead of what has been read, as on a Lisp machine."""
@@ -58,7 +58,7 @@ class Connection:
         """Why the connection was closed."""
         self.close_packet: Packet | None = None
         """The CLS to send, once the user has closed it."""
-        self.stirred: Callable[[], object] = lambda: None
+        self.on_output: Callable[[], object] = lambda: None
         """Called when the user has given `transmit` something to do."""
         self.on_change: Callable[[], object] = lambda: None
         """Called when the user may have something to take, room to send, or a new state."""
@@ -93,13 +93,13 @@ class Connection:
         self.send(Opcode.OPN, _STATUS.pack(request.number, WINDOW))
 
     def send(self, opcode: int, data: bytes = b"") -> None:
-        if len(data) > MOST_DATA:
-            raise ValueError(f"A Chaosnet packet holds at most {MOST_DATA} octets.")
+        if len(data) > MAX_DATA:
+            raise ValueError(f"A Chaosnet packet holds at most {MAX_DATA} octets.")
         if self.state is not State.CLOSED:
             self._waiting.append((opcode, data))
             self.backlog += len(data)
             if len(self._waiting) == 1:  # Or else it follows one that `transmit` knows of.
-                self.stirred()
+                self.on_output()
 
     def withdraw(self, *opcodes: int) -> None:
         """Discard the queued packets with these opcodes that have not yet been sent."""
@@ -138,17 +138,17 @@ class Connection:
         ended = packet.opcode == Opcode.EOF  # Its sender probably awaits the acknowledgement.
         if not self._owes_status and (ended or self._read - self._reported_read > WINDOW // 3):
             self._owes_status = True
-            self.stirred()
+            self.on_output()
         return packet
 
     def close(self, reason: str) -> None:
         """Close at once, and send the peer a CLS. Packets without a receipt may be lost."""
         if self.state is not State.CLOSED:
             if self.there.slot:
-                text = reason.encode("ascii", "replace")[:MOST_DATA]
+                text = reason.encode("ascii", "replace")[:MAX_DATA]
                 self.close_packet = Packet(Opcode.CLS, self.there, self.here, text)
             self.end(reason)
-            self.stirred()
+            self.on_output()
 
     def end(self, reason: str) -> None:
         """Close without telling the peer. What has come in order can still be taken."""

@@ -10,7 +10,7 @@ from contextlib import suppress
 from time import monotonic
 from typing import Self
 
-from protocols.transports import Arrival, Arrived, Transport
+from protocols.transports import Arrival, ArrivalCallback, Transport
 from protocols.transports.chaosnet.connection import Connection
 from protocols.transports.chaosnet.link import Link
 from protocols.transports.chaosnet.node import ADDRESS_REQUEST, ContactHandler, Node
@@ -234,7 +234,7 @@ def _bind_socket(family: int, udp: UdpAddress) -> socket.socket:
 class ChaosTransport(Transport):
     """Accepts the Chaosnet connections to one contact name."""
 
-    def __init__(self, host: Host, contact: str, arrived: Arrived) -> None:
+    def __init__(self, host: Host, contact: str, arrived: ArrivalCallback) -> None:
         super().__init__(arrived)
         self._host = host
         self._contact = contact

@@ -8,7 +8,7 @@ from typing import Protocol
 from backends.devices import Buffer
 from protocols.stream import Stream
 from protocols.transports.chaosnet.connection import Connection, State
-from protocols.transports.chaosnet.packets import MOST_DATA, Opcode, Packet
+from protocols.transports.chaosnet.packets import MAX_DATA, Opcode, Packet
 
 _MAX_QUEUED = 32
 
@@ -91,7 +91,7 @@ class Link(Stream):
         is_data = packet.opcode in (Opcode.DATA, Opcode.WORDS)
         while (
             is_data
-            and len(pieces[-1]) == MOST_DATA
+            and len(pieces[-1]) == MAX_DATA
             and self._connection.next_opcode == packet.opcode
         ):
             pieces.append(self._connection.take().data)
@@ -189,8 +189,8 @@ class _LinkTransport(asyncio.Transport):
         self._owes_eof = False
 
     def queue(self, opcode: int, data: Buffer) -> None:
-        for at in range(0, len(data) or 1, MOST_DATA):
-            self._connection.send(opcode, bytes(data[at : at + MOST_DATA]))
+        for at in range(0, len(data) or 1, MAX_DATA):
+            self._connection.send(opcode, bytes(data[at : at + MAX_DATA]))
         if self._connection.queued > _MAX_QUEUED:
             self._stream.pause_writing()
 

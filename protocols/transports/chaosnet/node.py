@@ -245,7 +245,7 @@ class Node:
         connection = Connection(
             End(self.options.address, self._slot), there, now, self._first_number
         )
-        connection.stirred = partial(self._on_connection_output, connection, peer)
+        connection.on_output = partial(self._on_connection_output, connection, peer)
         self._connections[self._slot] = connection, peer
         peer.connections.add(connection)
         return connection
@@ -262,7 +262,7 @@ class Node:
             self._set_timer(connection)
         elif connection in peer.connections:
             peer.connections.remove(connection)
-            connection.stirred = lambda: None  # Or else its memory would wait for the collector.
+            connection.on_output = lambda: None  # Or else its memory would wait for the collector.
             peer.drop_turn(connection)
             del self._connections[connection.here.slot]
             self._timer_of.pop(connection.here.slot, None)
@@ -275,7 +275,7 @@ class Node:
     def _abandon(self, connection: Connection) -> None:
         """Drop a half-open connection silently. A real caller retries, or is sent a LOS."""
         connection.end("Too many calls")
-        connection.stirred()
+        connection.on_output()
 
     def _set_timer(self, connection: Connection) -> None:
         """Set a connection's timer, unless it has an earlier one, which is reset when it fires."""

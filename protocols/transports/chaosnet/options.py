@@ -110,7 +110,7 @@ class ChaosnetOptions(Options):
                 raise ValueError(f"{peer.udp} is this host's own `udp`; give {name} its emulator's")
         return self
 
-    def on(self, udp: str) -> Self:
+    def with_udp(self, udp: str) -> Self:
         return self.model_copy(update={"udp": tcp.parse_address(udp)})
 
     def address_of(self, host: str) -> int | None:

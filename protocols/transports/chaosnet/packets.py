@@ -5,7 +5,7 @@ from array import array
 from enum import IntEnum
 from typing import NamedTuple
 
-MOST_DATA = 488
+MAX_DATA = 488
 MAX_HOPS = 15
 
 _PREFIX = b"\1\1\0\0"
@@ -84,7 +84,7 @@ def decode(datagram: bytes) -> Packet:
     opcode, _, count, to, to_slot, by, by_slot, number, acknowledged = header
     hops, count = divmod(count, 1 << 12)
     padded = _DATA_AT + count + count % 2
-    if count > MOST_DATA or len(datagram) != padded + _TRAILER.size:
+    if count > MAX_DATA or len(datagram) != padded + _TRAILER.size:
         raise BadPacket("Its length is not the one in its header.")
     # 2**16 is 1 modulo 65535, so this is the Internet checksum's sum with end-around carry.
     if int.from_bytes(datagram[len(_PREFIX) :]) % 0xFFFF:

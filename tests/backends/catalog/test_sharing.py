@@ -239,7 +239,7 @@ async def test_a_writer_that_allows_a_rename_keeps_its_file_and_not_its_name(ali
     writer = await alice.create("/alice/log")
     await writer.write(b"one")
     await writer.checkpoint()
-    with writer.standing_aside():
+    with writer.allowing_rename():
         await alice.rename("/alice/log", "/alice/log.1")
         with pytest.raises(InUse):
             await alice.modify("/alice/log.1")
@@ -249,7 +249,7 @@ async def test_a_writer_that_allows_a_rename_keeps_its_file_and_not_its_name(ali
     await writer.write(b" two")
     await writer.checkpoint()
     assert await alice.read_file("/alice/log.1") == b"one two"
-    with writer.standing_aside():
+    with writer.allowing_rename():
         await alice.remove("/alice/log.1")
     await writer.write(b" three")
     assert await writer.read() == b"one two three"

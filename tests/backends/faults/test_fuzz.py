@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from xxhash import xxh3_64_digest
 
 from backends import Kind, Order
-from backends.catalog.records import joined, parted
+from backends.catalog.records import join_values, split_value
 from backends.errors import StoreError
 from backends.volume.page import BLOCK, NOWHERE, block_of, pointer_to
-from backends.volume.root import Root, plant
+from backends.volume.root import Root, write_root
 from backends.volume.tree.builder import build
 from tests.backends.faults.reader import Reader
 from tests.backends.faults.specimen import WORLDS
@@ -115,7 +115,7 @@ def rebuilt(records, spoil=lambda n, page: page):
 
     tree = build(sorted(records.items()), place)
     assert block_of(tree) < ROOT.blocks
-    plant(device, ROOT._replace(tree=tree, free_list=NOWHERE))
+    write_root(device, ROOT._replace(tree=tree, free_list=NOWHERE))
     return device
 
 
@@ -147,11 +147,11 @@ def test_fuzz_records_that_pass_their_checksums(changes):
     anywhere, anywhere, st.sampled_from([None, -1, 2**70, 0.5, "x", "\ud800", [], [[]], {"": 0}])
 )
 def test_fuzz_json_members_of_the_wrong_type(which, member, wrong):
-    records = dict(joined(original_records().items()))
+    records = dict(join_values(original_records().items()))
     holders = [key for key, value in records.items() if key[:1] in b"AF" and value.endswith(b"}")]
     key = holders[which % len(holders)]
     fixed, brace, rest = records[key].partition(b'{"')
     members = json.loads(brace + rest)
     members[sorted(members)[member % len(members)]] = wrong
     records[key] = fixed + json.dumps(members).encode()
-    survive(rebuilt(dict(part for record in records.items() for part in parted(*record))))
+    survive(rebuilt(dict(part for record in records.items() for part in split_value(*record))))

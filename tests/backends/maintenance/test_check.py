@@ -55,7 +55,7 @@ class Corrupter:
         return "1 blocks are counted twice"
 
     def drop_an_entry(self):
-        self.catalog.take_slot(self.one)
+        self.catalog.remove_slot(self.one)
         return "-one is in no directory"
 
     def drop_a_header(self):
@@ -67,7 +67,7 @@ class Corrupter:
         return "The directory /alice/sub has lost its attributes"
 
     def put_a_directory_inside_itself(self):
-        self.catalog.take_slot(self.sub)
+        self.catalog.remove_slot(self.sub)
         self.catalog.put_slot(self.sub._replace(directory=self.sub.file))
         return "is in no directory that can be reached"
 

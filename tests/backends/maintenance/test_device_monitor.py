@@ -231,7 +231,7 @@ async def test_damage_shows_in_health_until_a_check_finds_none(pair):
 
 
 async def test_a_flush_that_hangs_shows_in_health(pair, monkeypatch):
-    monkeypatch.setattr("backends.volume.mirror.state._PATIENCE", 0)
+    monkeypatch.setattr("backends.volume.mirror.state._STALL_SECONDS", 0)
     async with await open_on(*pair) as store:
         with pair[1].stalled("flush"):
             writing = asyncio.create_task(put(store, "/waits", b""))

@@ -76,7 +76,7 @@ async def test_a_bad_copy_on_the_second_member_is_healed(pair, what):
             "root": 1,
             "snapshot's data": blocks_of(pair[1], FILES[FIRST])[0],
             "table": block_of(volume.root.snapshots),
-            "list": block_of(volume.shelf.records[0].used),
+            "list": block_of(volume.snapshot_table.records[0].used),
         }[what]
         pair[1].flip(block * BLOCK + 20)
         status = await store.scrub.finish()

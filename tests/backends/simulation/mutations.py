@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 
 from backends.catalog.overhead import Overhead
-from backends.maintenance.salvage.pages import Rescue
+from backends.maintenance.salvage.pages import PageSalvager
 from backends.volume.commit import Batches
 from backends.volume.mirror.disks import Disks
-from backends.volume.reserve import Room
-from backends.volume.resync import Filling
-from backends.volume.space.allocator import Blocks
+from backends.volume.reserve import Reserve
+from backends.volume.resync import Resync
+from backends.volume.space.allocator import Allocator
 from tests.backends.simulation.test_simulation import simulate, simulated_threads  # noqa: F401
 
 HERE = Path(__file__).parent
@@ -27,24 +27,24 @@ MUTATIONS = {
         (Batches, "_write_those_due", "self.open.due:", "self.open.wanted and not self._timer:"),
     ],
     "a stale member is spared": [
-        (Filling, "compare", "(tally.faults or self._unhealed) and", "False and"),
+        (Resync, "compare", "(tally.faults or self._unhealed) and", "False and"),
     ],
     "repair searches free space": [
-        (Rescue, "_search", "self._seen.free is not None or", "True or"),
+        (PageSalvager, "_search", "self._pinned.free is not None or", "True or"),
     ],
     "data kept for readers is bounded": [(Overhead, "require_for_readers", "if held ", "if 0 ")],
     "attributes are bounded": [(Overhead, "require", "more > 0 and", "False and")],
     "a delete may use the reserve": [
         (
-            Room,
-            "lacks",
+            Reserve,
+            "blocks_needed",
             "if self.left >= (floor := self.floor(spare)):",
             "if self.left < (floor := self.floor(GROWING)):\n"
             "        return self._tree.dirty - dirty + floor\n"
             "    else:",
         )
     ],
-    "a snapshot's blocks are held": [(Blocks, "release", "in self._held:", "in ():")],
+    "a snapshot's blocks are held": [(Allocator, "release", "in self._held:", "in ():")],
     "trim spares what was written meanwhile": [
         (Disks, "discard", "list(written.gaps(run.start, sum(run)))", "[run]"),
     ],

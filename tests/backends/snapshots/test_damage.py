@@ -45,7 +45,7 @@ async def populated(request, no_threads):
     """A device, and the blocks of some of the things on it."""
     async with await open_on(device := FaultyDevice.formatted(4 * MIB)) as store:
         await populate(store)
-        volume, one = store._volume, store._volume.shelf.records[0]
+        volume, one = store._volume, store._volume.snapshot_table.records[0]
         await volume.settle()
         pages = list(sound_pages(volume.disks, one.tree))
         blocks = {

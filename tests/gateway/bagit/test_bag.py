@@ -16,7 +16,7 @@ from backends.errors import AccessDenied
 from gateway import Gateway
 from gateway.bagit import catalog
 from gateway.locations.errors import LocationError
-from gateway.spellings import SPELLINGS
+from gateway.name_rules import NAME_RULES
 from protocols.edinburgh.codec.names import FILES_1983, OWNERS
 from tests.gateway.samples import (
     AWKWARD,
@@ -130,7 +130,7 @@ async def appearance(store, path):
     session = store.administrator()
     entries = [e async for e in session.list(path, versions=True, deleted=True, transient=True)]
     return [
-        (e.name, e.version, [await session.shown_name(e, rules) for rules in SPELLINGS.values()])
+        (e.name, e.version, [await session.shown_name(e, rules) for rules in NAME_RULES.values()])
         for e in sorted(entries, key=lambda entry: entry.serial)
     ]
 

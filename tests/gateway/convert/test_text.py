@@ -4,16 +4,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.convert.text import LINES, Converter, Form, TextError
+from gateway.convert.text import LINES, TextConverter, TextError, TextFormat
 from gateway.locations import features
 from gateway.locations.errors import BadRequest
 from protocols.lispm.characters import TO_UNIX
 
-HOST = Form()
+HOST = TextFormat()
 
 
 def convert(data, source=HOST, destination=HOST, size=None):
-    converter = Converter(
+    converter = TextConverter(
         source.with_defaults(features.HOST), destination.with_defaults(features.HOST)
     )
     size = size or len(data) or 1
@@ -24,16 +24,16 @@ def convert(data, source=HOST, destination=HOST, size=None):
 @pytest.mark.parametrize(
     ("form", "data"),
     [
-        (Form("ascii", "crlf"), b"Hi\t!\r\n\r\n"),
-        (Form("latin-1", "cr"), b"Hi\t!\r\r"),
-        (Form("ebcdic"), b"\xc8\x89\x05\x5a\x15\x15"),
-        (Form("ebcdic", "lf"), b"\xc8\x89\x05\x5a\x25\x25"),
-        (Form("nfile"), b"Hi\211!\215\215"),
-        (Form(lines="return"), b"Hi\211!\215\215"),
-        (Form("nfile", "lf"), b"Hi\t!\n\n"),
-        (Form("ascii", "records"), b"\0\0\0\x20Hi\t!\0\0\0\0"),
-        (Form("ebcdic", "records"), b"\0\0\0\x20\xc8\x89\x05\x5a\0\0\0\0"),
-        (Form("utf-16-be"), b"\0H\0i\0\t\0!\0\n\0\n"),
+        (TextFormat("ascii", "crlf"), b"Hi\t!\r\n\r\n"),
+        (TextFormat("latin-1", "cr"), b"Hi\t!\r\r"),
+        (TextFormat("ebcdic"), b"\xc8\x89\x05\x5a\x15\x15"),
+        (TextFormat("ebcdic", "lf"), b"\xc8\x89\x05\x5a\x25\x25"),
+        (TextFormat("nfile"), b"Hi\211!\215\215"),
+        (TextFormat(lines="return"), b"Hi\211!\215\215"),
+        (TextFormat("nfile", "lf"), b"Hi\t!\n\n"),
+        (TextFormat("ascii", "records"), b"\0\0\0\x20Hi\t!\0\0\0\0"),
+        (TextFormat("ebcdic", "records"), b"\0\0\0\x20\xc8\x89\x05\x5a\0\0\0\0"),
+        (TextFormat("utf-16-be"), b"\0H\0i\0\t\0!\0\n\0\n"),
     ],
 )
 def test_each_form_both_ways(form, data):
@@ -44,19 +44,19 @@ def test_each_form_both_ways(form, data):
 
 def test_the_nfile_set_has_graphics_and_its_unix_form_is_table_1():
     text = "(λ (x) (≤ x π))\f\n".encode()
-    assert convert(text, HOST, Form("nfile")) == b"(\010 (x) (\034 x \007))\214\215"
-    assert convert(text, HOST, Form("nfile", "lf")) == convert(text, HOST, Form("nfile")).translate(
-        TO_UNIX
-    )
-    assert convert(b"a\r\nb\r\n", HOST, Form("nfile")) == b"a\215b\215"
+    assert convert(text, HOST, TextFormat("nfile")) == b"(\010 (x) (\034 x \007))\214\215"
+    assert convert(text, HOST, TextFormat("nfile", "lf")) == convert(
+        text, HOST, TextFormat("nfile")
+    ).translate(TO_UNIX)
+    assert convert(b"a\r\nb\r\n", HOST, TextFormat("nfile")) == b"a\215b\215"
 
 
 @pytest.mark.parametrize("lines", ["lf", "crlf"])
 def test_line_ends_at_a_buffers_edge(lines):
     data = b"a line of some length\r\n" * 8 + b"over\rstruck\r\nlast"
     for size in range(1, len(data) + 1):
-        assert convert(data, Form(lines=lines), Form(lines="crlf"), size) == data
-        assert convert(data, Form(lines=lines), HOST, size) == data.replace(b"\r\n", b"\n")
+        assert convert(data, TextFormat(lines=lines), TextFormat(lines="crlf"), size) == data
+        assert convert(data, TextFormat(lines=lines), HOST, size) == data.replace(b"\r\n", b"\n")
 
 
 @pytest.mark.parametrize(
@@ -74,24 +74,24 @@ def test_line_ends_at_a_buffers_edge(lines):
 def test_host_text_however_it_was_saved(saved):
     for size in (1, 7, None):
         data = saved("café\r\n" * 20)
-        assert convert(data, HOST, Form("latin-1"), size) == b"caf\xe9\n" * 20
+        assert convert(data, HOST, TextFormat("latin-1"), size) == b"caf\xe9\n" * 20
 
 
 @pytest.mark.parametrize(
     ("data", "source", "destination", "message"),
     [
-        ("one\r\ntwö".encode(), HOST, Form("ascii"), r"line 2, column 3, 'ö' \(U\+00F6\)"),
-        ("\n\n€".encode(), HOST, Form("ebcdic", "records"), "line 3, column 1, '€'"),
-        ("é".encode(), HOST, Form("nfile"), "line 1, column 1, 'é'.* not in nfile"),
+        ("one\r\ntwö".encode(), HOST, TextFormat("ascii"), r"line 2, column 3, 'ö' \(U\+00F6\)"),
+        ("\n\n€".encode(), HOST, TextFormat("ebcdic", "records"), "line 3, column 1, '€'"),
+        ("é".encode(), HOST, TextFormat("nfile"), "line 1, column 1, 'é'.* not in nfile"),
         (b"x" * 70 + b"\r\ncaf\xe9 ", HOST, HOST, "line 2, column 4, the byte 0xE9 is not utf-8"),
         (b"ab\xc3", HOST, HOST, "line 1, column 3, the byte 0xC3"),
-        (b"a\215\300", Form("nfile"), HOST, "line 2, column 1, the byte 0xC0 is not nfile"),
-        (b"\0\0\0\x08a\0\0\0\x10b\xff", Form("ascii", "records"), HOST, "line 2, column 2"),
-        (b"\0\0\0\x08a\0\0\0\x10b", Form(lines="records"), HOST, "Record 2"),
-        (b"\0\0\0\x07a", Form(lines="records"), HOST, "Record 1"),
-        (b"plain text\n", Form(lines="records"), HOST, "--from-lines lf"),
+        (b"a\215\300", TextFormat("nfile"), HOST, "line 2, column 1, the byte 0xC0 is not nfile"),
+        (b"\0\0\0\x08a\0\0\0\x10b\xff", TextFormat("ascii", "records"), HOST, "line 2, column 2"),
+        (b"\0\0\0\x08a\0\0\0\x10b", TextFormat(lines="records"), HOST, "Record 2"),
+        (b"\0\0\0\x07a", TextFormat(lines="records"), HOST, "Record 1"),
+        (b"plain text\n", TextFormat(lines="records"), HOST, "--from-lines lf"),
         (b"one\rtwo\r", HOST, HOST, "--from-lines cr"),
-        (b"a\n", HOST, Form("ascii", "nl"), "line 1, column 2"),
+        (b"a\n", HOST, TextFormat("ascii", "nl"), "line 1, column 2"),
     ],
 )
 def test_a_fault_is_placed(data, source, destination, message):
@@ -105,7 +105,7 @@ def test_a_fault_is_placed(data, source, destination, message):
 )
 def test_forms_that_make_no_sense(form):
     with pytest.raises(BadRequest):
-        Form(*form)
+        TextFormat(*form)
 
 
 forms = st.tuples(
@@ -122,7 +122,7 @@ fragments.append("\u0301".encode())
 def test_fuzz_any_bytes_convert_alike_however_cut(parts, source, destination, size):
     def result(size):
         try:
-            return convert(b"".join(parts), Form(*source), Form(*destination), size)
+            return convert(b"".join(parts), TextFormat(*source), TextFormat(*destination), size)
         except TextError:
             return None
 

@@ -10,9 +10,9 @@ import pytest
 from backends import Access, DataKind, IfExists, Kind, Right
 from gateway.administer import administer
 from gateway.locations.errors import FAILURES, LocationError, Missing
-from gateway.locations.model import Item, Traits, by_name, resolve
+from gateway.locations.model import Item, Metadata, by_name, resolve
 from gateway.locations.permissions import Permissions
-from gateway.locations.resolver import Places
+from gateway.locations.resolver import LocationResolver
 from tests.gateway.shell import ON_CHAOSNET, SERVERS
 
 JULY_1987 = 553_780_800 * 10**9
@@ -27,7 +27,7 @@ async def place(request, gateway, homes, tmp_path):
     (tmp_path / "home").mkdir()
     homes |= {"host": str(tmp_path / "home"), "served store": "store:/alice"}
     reach = directly if request.param == "store" else partial(administer, gateway.config, live=True)
-    async with Places(
+    async with LocationResolver(
         reach, lambda: gateway.config.timezone or UTC, None, lambda: gateway.config.chaosnet
     ) as places:
         yield await places.open(homes[request.param])
@@ -40,11 +40,11 @@ async def pieces(data, fail=False):
         raise LocationError("The source broke.")
 
 
-async def put(place, name, data, if_exists=IfExists.ERROR, bits=None, traits=None):
-    item = Item((*place.path, name), bits=bits or 8 * len(data), traits=traits or Traits())
+async def put(place, name, data, if_exists=IfExists.ERROR, bits=None, metadata=None):
+    item = Item((*place.path, name), bits=bits or 8 * len(data), metadata=metadata or Metadata())
     written = await place.location.write(item, pieces(data), if_exists)
     if place.location.describes_later:
-        await place.location.describe(written, item.traits)
+        await place.location.describe(written, item.metadata)
     return written
 
 
@@ -82,7 +82,7 @@ async def test_what_is_missing_is_not_found(place):
 async def test_listing(place):
     await put(place, "A", b"1")
     await put(place, "B", b"22")
-    if not place.location.world.can_list:
+    if not place.location.features.can_list:
         with pytest.raises(LocationError, match="--files-from"):
             await place.location.entries(place.path)
         return
@@ -122,20 +122,25 @@ async def test_rename_and_remove(place):
 
 async def test_it_holds_the_metadata_that_its_features_say(place):
     readable = Permissions(Access(world=Right.READ | Right.OBEY))
-    traits = Traits(JULY_1987, author="moon", data_kind=DataKind.BINARY, byte_size=16)
-    traits.archive, traits.protected, traits.access, traits.mode = True, True, readable, 0o754
-    await put(place, "F", b"\1\2\3\0", bits=28, traits=traits)
-    found, holds = await get(place, "F"), place.location.world.holds
-    lost = place.location.cannot_hold(Item(found.path, bits=28, traits=traits))
-    assert set(lost) == {*traits.known(), "bits"} - holds
+    metadata = Metadata(JULY_1987, author="moon", data_kind=DataKind.BINARY, byte_size=16)
+    metadata.archive, metadata.protected, metadata.access, metadata.mode = (
+        True,
+        True,
+        readable,
+        0o754,
+    )
+    await put(place, "F", b"\1\2\3\0", bits=28, metadata=metadata)
+    found, holds = await get(place, "F"), place.location.features.holds
+    lost = place.location.cannot_hold(Item(found.path, bits=28, metadata=metadata))
+    assert set(lost) == {*metadata.known(), "bits"} - holds
     assert found.bits == 28 or "bits" in lost
-    for name in holds & traits.known().keys() - {"access"}:
-        assert getattr(found.traits, name) == getattr(traits, name)
-    assert not found.traits.access or found.traits.access.is_equivalent(readable)
+    for name in holds & metadata.known().keys() - {"access"}:
+        assert getattr(found.metadata, name) == getattr(metadata, name)
+    assert not found.metadata.access or found.metadata.access.is_equivalent(readable)
 
 
 async def test_it_has_the_structure_that_its_features_say(place):
-    location, holds = place.location, place.location.world.holds
+    location, holds = place.location, place.location.features.holds
     first = await put(place, "F", b"one")
     wanted = {
         "directory": lambda: location.make(Item((*place.path, "D"), Kind.DIRECTORY)),

@@ -124,7 +124,7 @@ async def test_the_total_is_known_before_the_first_file_and_is_reached(tmp_path)
     write_tree(tmp_path / "out", {"d7/f": b"in the way", "d8/f": bytes(1000)})
     host, totals = Host(), set()
     report = Report(tell=lambda _: totals.add(report.found))
-    report.watched = True
+    report.shows_progress = True
     ends = [
         Place(host, host_path(str(each)))
         for each in (write_tree(tmp_path / "in", files), tmp_path / "out")

@@ -64,6 +64,6 @@ async def test_a_host_that_vanishes_frees_its_files_and_leaves_the_old_content(
         monkeypatch.setattr(connection, "GIVE_UP", 0)
         [peer] = gateway.chaosnet.node.peers.known.values()
         for each in list(peer.connections):
-            each.stirred()
+            each.on_output()
         await eventually(lambda: not gateway.site.clients and not gateway.store.open_files)
     assert await gateway.store.administrator().read_file("/alice/f") == b"old"

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from backends.volume.space.allocator import Blocks
+from backends.volume.space.allocator import Allocator
 from backends.volume.space.runs import FreeSpace, Run, RunSet, gaps, runs_of
 
 
@@ -46,7 +46,7 @@ def test_asking_for_more_than_there_is_takes_nothing():
 
 
 def test_a_block_is_reused_only_when_no_root_pin_or_reader_needs_it():
-    blocks = Blocks(1000, [])
+    blocks = Allocator(1000, [])
     blocks.retire(7, [Run(10, 1)])
     read = blocks.retire(7, [Run(20, 1)])
     read.readers = 1

@@ -131,7 +131,7 @@ def test_a_long_job_keeps_what_it_did_before_a_miss_and_none_of_the_step_that_mi
         paged.tree.get(key)
 
     while done < len(keys):
-        done += paged.run(lambda rest=keys[done:]: paged.tree.as_many_as_possible(rest, step))
+        done += paged.run(lambda rest=keys[done:]: paged.tree.apply_until_miss(rest, step))
     assert len(paged.tree.get(b"count")) == 400
     assert len(steps) < 440
 

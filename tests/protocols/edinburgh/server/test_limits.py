@@ -242,9 +242,9 @@ async def test_only_a_client_that_is_not_logged_on_gives_way(site, logon, dial):
     site.limits = Limits(logon_timeout=0.05)
     await known.script("J1")
     await dial(1983)
-    await eventually(site.make_room)
+    await eventually(site.drop_idle_client)
     await eventually(lambda: len(site.clients) == 1)
-    assert not site.make_room()
+    assert not site.drop_idle_client()
     await known.script("M1")
 
 

@@ -166,7 +166,7 @@ async def test_who_may_idle(connect, site):
     halfway.send(record(b"\xca\xd0\x06DELETE")[:-1])
     assert await halfway.is_closed()
     nameless = await connect(None)
-    await eventually(site.make_room)
+    await eventually(site.drop_idle_client)
     assert await nameless.is_closed()
     aborted.send(marked(b"USER-RESYNC-DUMMY") + marked(b"back"))
     await aborted.seek_mark(b"back")

@@ -3,4 +3,4 @@
 from protocols.edinburgh.codec.names import FILES_1977, FILES_1983, FILES_1988, OWNERS
 from protocols.smfs.names import FILES
 
-SPELLINGS = {rules.world: rules for rules in (FILES_1977, FILES_1983, FILES_1988, OWNERS, FILES)}
+NAME_RULES = {rules.world: rules for rules in (FILES_1977, FILES_1983, FILES_1988, OWNERS, FILES)}
