@@ -34,13 +34,14 @@ from backends.namespace.paths import Paths
 from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
 from backends.snapshots import Snapshots
+from backends.volume.condition import REPAIRABLE, Reason
 from backends.volume.mirror.state import DeviceState
 from backends.volume.page import BLOCK, NOWHERE
 from backends.volume.reserve import ADMINISTERING
 from backends.volume.snapshot_table import SnapshotRecord
 from backends.volume.snapshot_view import SnapshotVolume
 from backends.volume.space.runs import Run
-from backends.volume.volume import OPENED_TO_READ, Volume
+from backends.volume.volume import Volume
 
 if TYPE_CHECKING:
     from backends.maintenance.check import CheckReport
@@ -189,12 +190,14 @@ class Store:
     @property
     def read_only(self) -> str | None:
         """The reason that the store refuses changes, or None if it accepts them."""
-        return self._volume.read_only
+        return self._volume.condition.message()
 
     @property
     def notices(self) -> list[str]:
         """Warnings about the devices, for the operator."""
-        return self._volume.disks.notices + self._volume.disks.mirror.absence_notices
+        disks, why = self._volume.disks, self._volume.condition.message(set(Reason) - REPAIRABLE)
+        read_only = [f"The store is read-only: {why}"] if why else []
+        return [*disks.notices, *read_only, *disks.mirror.absence_notices]
 
     @property
     def devices(self) -> list[DeviceState]:
@@ -206,7 +209,7 @@ class Store:
         disks = self._volume.disks
         if disks.mirror.gone:
             return "unavailable"
-        if disks.mirror.failure or self.read_only not in (None, OPENED_TO_READ):
+        if disks.mirror.failure or self._volume.condition.reasons - {Reason.OPENED_TO_READ}:
             return "read-only"
         if disks.damaged:
             return "damaged"
@@ -366,6 +369,7 @@ class Store:
             await self._catalog.overhead.save(closing=True)
 
     async def _reload(self) -> None:
+        self._volume.condition.add(Reason.ACCOUNTS_DAMAGED, "its accounts must be read again.")
         ledger = self._catalog.ledger
         for totals in (ledger.by_payer, ledger.by_owner, ledger.by_partition, ledger.files):
             totals.clear()
@@ -382,8 +386,10 @@ class Store:
                 self._register.set(found.id, found)
             catalog.ledger.load(await catalog.read(lambda: catalog.with_prefix(keys.USAGE)))
         except Damaged as error:
-            self._volume.read_only = f"its accounts cannot all be read. {error}"
-            self._volume.disks.notices.append(f"The store is read-only: {self.read_only}")
+            why = f"its accounts cannot all be read. {error}"
+            self._volume.condition.add(Reason.ACCOUNTS_DAMAGED, why)
+        else:
+            self._volume.condition.clear(Reason.ACCOUNTS_DAMAGED)
         with suppress(Damaged):
             await catalog.read(catalog.overhead.load)
         if self._volume.root.tree == NOWHERE:

@@ -11,7 +11,6 @@ import structlog
 
 from backends import Entry, Store
 from backends.errors import NoRoom, ReadOnly, StoreError
-from backends.volume.volume import OPENED_TO_READ
 from gateway.accounts.from_yaml import apply_users, restore_users
 from gateway.config import Config, ListenerConfig, Source, load
 from gateway.config.control_socket import stamp_socket
@@ -171,7 +170,7 @@ class Gateway:
             space=store.space(),
             partitions={name: store.space(name) for name in store.options.partitions},
             devices=tuple(store.devices),
-            read_only=None if store.read_only == OPENED_TO_READ else store.read_only,
+            read_only=store.read_only if store.health in ("read-only", "unavailable") else None,
             health=store.health,
             scrub=store.scrub.status,
             notices=tuple(store.notices),

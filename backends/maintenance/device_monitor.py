@@ -9,6 +9,7 @@ import structlog
 
 from backends.errors import DeviceError, StoreError
 from backends.maintenance.background_job import Job, run_pinned
+from backends.volume.condition import ROOT_IN_DOUBT, Reason
 from backends.volume.device import Device
 from backends.volume.mirror.members import MemberRoots, require_descent
 from backends.volume.page import BLOCK
@@ -94,13 +95,14 @@ class DeviceMonitor:
             if not roster.gone:
                 await volume.background(self._disks.probe)
             if roster.gone:
-                volume.pause(f"its device is lost. {roster.failure}")
+                volume.condition.add(Reason.DEVICE_LOST, f"its device is lost. {roster.failure}")
                 self._resume_pending = await volume.background(self._reconnect_serving)
             if not self._resume_pending:
                 return
             # Unflushed writes may be lost, and a running check may have seen the outage as damage.
             if not volume.all_committed or volume.maintenance_lock.locked():
-                volume.pause("its device has returned; files still being written must be closed.")
+                why = "its device has returned; files still being written must be closed."
+                volume.condition.add(Reason.DEVICE_LOST, why)
                 return
             roster.failure = None
             await volume.resume()
@@ -134,7 +136,7 @@ class DeviceMonitor:
         async with self._resync_lock:
             for device in self._roster.excluded:
                 tried, wait = self._backoff.get(device, (0, 0))
-                failed = self._roster.failure or (volume.rollbacks and volume.read_only)
+                failed = self._roster.failure or volume.condition.reasons & ROOT_IN_DOUBT
                 if failed or self._loop.time() < tried + wait:
                     continue
                 if await volume.background(partial(self._reconnect, device)):
@@ -181,7 +183,7 @@ class DeviceMonitor:
             if own.follows(root) and not root.follows(own):
                 # One more commit here would make the two copies diverge.
                 why = f"{device} has returned, and is newer than the rest. Start the gateway again."
-                self._volume.read_only = why
+                self._volume.condition.add(Reason.NEWER_MEMBER, why)
                 raise DeviceError(why)
             require_descent(root, self._roster.serving[0], own, device)
         return roots

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from backends.errors import DeviceError
+from backends.volume.condition import Reason
 from backends.volume.reserve import PinnedRoot
 from backends.volume.snapshot_table import SnapshotRecord
 from backends.volume.volume import Volume
@@ -21,7 +22,8 @@ class SnapshotVolume(Volume):
         disks = copy.copy(present.disks)
         disks.read_only = True
         super().__init__(disks, record.as_root(present.root), present.extent_of, cache, None)
-        self.read_only = f"you are looking at its snapshot {record.name}, which cannot be changed."
+        message = f"you are looking at its snapshot {record.name}, which cannot be changed."
+        self.condition.add(Reason.SNAPSHOT, message)
         self.record, self.maintenance_lock = record, present.maintenance_lock
         self._present = present
 

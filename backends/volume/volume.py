@@ -15,6 +15,7 @@ import structlog
 
 from backends.errors import DeviceError, ReadOnly, StoreError, StoreFull
 from backends.volume.commit import Batches, Write, write_commit
+from backends.volume.condition import REPAIRABLE, Condition, Reason
 from backends.volume.device import Device
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
@@ -33,7 +34,6 @@ T = TypeVar("T")
 
 log = structlog.get_logger()
 
-OPENED_TO_READ = "it was opened to be read."
 COMMITS_TO_CLOSE = 3
 """Two commits release every retired block, and a third saves the free list."""
 
@@ -68,10 +68,9 @@ class Volume:
         self.blocks = Allocator(disks.blocks, [])
         self.reserve = Reserve(self.blocks, self.tree, self.settle)
         self.next_id = root.next_id
-        self.read_only = OPENED_TO_READ if disks.read_only else None
-        """The reason that changes are refused, or None if the volume is writable."""
-        self._pause_reason: str | None = None
-        """The read-only reason, when reconnecting a device would clear it."""
+        self.condition = Condition()
+        if disks.read_only:
+            self.condition.add(Reason.OPENED_TO_READ, "it was opened to be read.")
         self.commits = 0
         self.rollbacks = 0
         self.closing = False
@@ -238,14 +237,15 @@ class Volume:
             await asyncio.wait(self._pinned_io)
         self.blocks.reclaim(self.root.epoch)
 
-    def require_writable(self) -> None:
-        if self.read_only or self.closing:
-            raise self._read_only_error()
+    @property
+    def read_only(self) -> bool:
+        """Whether changes are refused. `condition` has the reasons."""
+        return bool(self.condition.reasons)
 
-    def pause(self, reason: str) -> None:
-        """Refuse changes until `resume`, because no working device is left."""
-        if self.read_only in (None, self._pause_reason):
-            self.read_only = self._pause_reason = reason
+    def require_writable(self) -> None:
+        self.condition.require_writable()
+        if self.closing:
+            raise ReadOnly("The store is read-only: it is being closed.")
 
     @property
     def all_committed(self) -> bool:
@@ -253,11 +253,13 @@ class Volume:
         return not (self.blocks.lent or self._batches.last)
 
     async def resume(self) -> None:
-        """End a `pause`, first writing a root over any that a failed commit may have left."""
-        if self.read_only and self.read_only == self._pause_reason:
+        """Note that a device is back, and write a root over any that a failed commit left."""
+        if self.condition.reasons <= {Reason.DEVICE_LOST, Reason.COMMIT_FAILED}:
             root = self.root._replace(epoch=self.root.epoch + 1)
             await self._write([], root)
-            self.root, self.read_only, self._pause_reason = root, None, None
+            self.root = root
+            self.condition.clear(Reason.COMMIT_FAILED)
+        self.condition.clear(Reason.DEVICE_LOST)
 
     async def borrow(self, count: int, after: int = -1) -> list[Run]:
         """Allocate blocks for file data. The caller owns them until `adopt` or `give_back`."""
@@ -338,18 +340,18 @@ class Volume:
                 observers.remove(observe)
 
     @asynccontextmanager
-    async def frozen(self, reason: str) -> AsyncIterator[None]:
-        """Commit pending changes, and refuse further ones until the context ends."""
-        if self.rollbacks:  # After a failed commit, only a fresh start knows what the disks hold.
-            self.require_writable()
-        before, root, self.read_only = self.read_only, self.root, reason
+    async def frozen(self, message: str) -> AsyncIterator[None]:
+        """Commit pending changes, and refuse further ones while a repair runs in the context.
+
+        Raise `ReadOnly` if the volume is read-only for a reason that a repair does not cure.
+        """
+        self.condition.require_writable(ignoring=REPAIRABLE)
+        self.condition.add(Reason.REPAIRING, message)
         try:
             await self.flush()
-            root = self.root
             yield
         finally:
-            if self.read_only == reason:
-                self.read_only = before if self.root is root else None
+            self.condition.clear(Reason.REPAIRING)
 
     async def replace_tree(self, tree: bytes, next_id: int, snapshots: bytes) -> None:
         """While `frozen`, point both roots at a tree and snapshot table already on the disks."""
@@ -372,7 +374,7 @@ class Volume:
             free, shelf = await self.io(write)
         except BaseException:
             self.rollbacks += 1
-            self.read_only = "a repair was cut short. Start it again."
+            self.condition.add(Reason.REPAIR_CUT_SHORT, "a repair was cut short. Start it again.")
             raise
         self.root, self.next_id, self._free_list, self._free_space_known = (
             root,
@@ -383,6 +385,7 @@ class Volume:
         self.tree.reset(tree)
         self._set_snapshot_table(shelf)
         self.blocks.start_with(free)
+        self.condition.clear(Reason.UNRECOVERED)
         self.commits += 2
         self.rollbacks += 1
 
@@ -409,8 +412,7 @@ class Volume:
             if not found.free_list and not self.read_only:
                 await self.commit()  # Displaces the older root, whose blocks now count as free.
         except (DeviceError, StoreFull) as error:
-            self.read_only = f"it could not be recovered. {error}"
-            self.disks.notices.append(f"The store is read-only: {self.read_only}")
+            self.condition.add(Reason.UNRECOVERED, f"it could not be recovered. {error}")
 
     async def _load_snapshot_table(self) -> None:
         if self.root.snapshots != NOWHERE:
@@ -443,7 +445,7 @@ class Volume:
         await self._write(pages, root)
 
     async def _shut_down(self) -> None:
-        self.read_only = self.read_only or "it has been closed."
+        self.condition.add(Reason.CLOSED, "it has been closed.")
         self._batches.stop_timer()
 
         def finish() -> None:
@@ -453,12 +455,8 @@ class Volume:
 
         await asyncio.to_thread(finish)
 
-    def _read_only_error(self) -> ReadOnly:
-        return ReadOnly(f"The store is read-only: {self.read_only or 'it is being closed.'}")
-
     async def _commit(self) -> None:
-        if self.read_only:
-            raise self._read_only_error()
+        self.condition.require_writable()
         self._batches.start()
         await self._batches.open.outcome()
 
@@ -507,10 +505,12 @@ class Volume:
         self.rollbacks += 1
         self.tree.reset(self.root.tree)
         self.blocks.unretire(self.root.epoch)
-        if not isinstance(error, StoreFull) or self._interval is not None:
-            self.read_only = f"a commit failed. {error} Mend the cause, and start it again."
-            self._pause_reason = self.read_only if self._interval is None else None
-        log.error("commit failed", cause=str(error), read_only=bool(self.read_only))
+        message = f"a commit failed. {error} Mend the cause, and start it again."
+        if self._interval is not None:
+            self.condition.add(Reason.WORK_LOST, message)
+        elif not isinstance(error, StoreFull):
+            self.condition.add(Reason.COMMIT_FAILED, message)
+        log.error("commit failed", cause=str(error), read_only=self.read_only)
         kind = type(error) if isinstance(error, StoreError) else DeviceError
         for batch in batches:
             for undo in reversed(batch.undo):
