@@ -26,6 +26,10 @@ class AlreadyExists(StoreError):
     """The name is taken."""
 
 
+class Changed(StoreError):
+    """The file is no longer the one that the caller saw (`Ref.expect`). Nothing was done."""
+
+
 class BadName(StoreError):
     """The store cannot hold this name or path."""
 

@@ -124,6 +124,13 @@ class Header:
     """The hash of the file's own password for reading, if it has one."""
     write_password: str = field(default="", repr=False)
     properties: Mapping[str, str] = field(default_factory=dict)
+    rewrite: str = ""
+    """A new value each time that the content is changed in place. Empty if it never has been."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Opaque text that changes whenever the content does, but not with names or attributes."""
+        return f"{self.id}.{self.content}.{self.bits}.{self.rewrite}"
 
     @property
     def size(self) -> int:
@@ -194,6 +201,10 @@ class Ref:
     """Whether the name's transient file is meant, if it has one. See also TRANSIENT."""
     follow: bool = True
     """Whether a link at the end of the path is followed. Remove and rename never follow one."""
+    expect: str | None = None
+    """The fingerprint that the version must have, or "" if it must not exist. Else `Changed`."""
+    expect_newest: str | None = None
+    """The same, for the name's newest live version, whichever version is selected."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -214,6 +225,11 @@ class Entry:
     @property
     def name(self) -> str:
         return self.path.rpartition("/")[2]
+
+    @property
+    def fingerprint(self) -> str:
+        """The file's `Header.fingerprint`, for use as `Ref.expect`."""
+        return self.header.fingerprint
 
     @property
     def ref(self) -> Ref:

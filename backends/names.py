@@ -1,15 +1,20 @@
 """File names: validation, comparison, numbering, and the interface for a protocol's spelling."""
 
 import json
+import re
 import unicodedata
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Protocol
+from itertools import chain, count, takewhile
+from typing import NamedTuple, Protocol
 
 from backends.errors import BadName
 
 LONGEST_NAME = 255
 FORMER_NAME = "copy.former-name"
 """The property of a file that a copy had to rename: [name given, name wanted], as JSON."""
+STAND_IN_NUMBER = re.compile(r"~([2-9]|[1-9][0-9]{1,8})(?![0-9])")
+"""What `numbered` adds to a name."""
 
 
 class Spelling(Protocol):
@@ -46,6 +51,14 @@ def check_name(name: str) -> None:
         raise BadName(f"A name may be {LONGEST_NAME} bytes long, and {name[:40]!r}... is longer.")
 
 
+def is_storable(name: str) -> bool:
+    try:
+        check_name(name)
+    except BadName:
+        return False
+    return True
+
+
 def join(directory: str, name: str) -> str:
     """Return the path of `name` in `directory`. Raise `BadName` if `name` is not valid."""
     check_name(name)
@@ -72,6 +85,76 @@ def former_name(record: str | None, name: str) -> str | None:
             if given == name and isinstance(wanted, str):
                 return wanted
     return None
+
+
+def former_name_record(name: str, wanted: str) -> str | None:
+    """Return the FORMER_NAME property for a file stored as `name`, or None if it needs none."""
+    return json.dumps([name, wanted]) if name != wanted else None
+
+
+def stand_in_prefix(name: str) -> str:
+    """Return the folded text that begins every numbered form of `name`."""
+    pairs = zip(fold(numbered(name, 2)), fold(numbered(name, 10**8)), strict=False)
+    return "".join(first for first, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+
+
+class HeldName(NamedTuple):
+    """A name in a directory, and the `former_name` that its file remembers."""
+
+    name: str
+    former: str | None = None
+    live: bool = True
+    """False for a soft-deleted version or a transient file."""
+
+    @property
+    def wanted(self) -> str:
+        """The name that this one stands in for, or else itself.
+
+        A name that could have been stored can have only a numbered form of itself as a stand-in.
+        """
+        if self.former is None:
+            return self.name
+        forms = (numbered(self.former, int(n)) for n in STAND_IN_NUMBER.findall(self.name))
+        return self.former if self.name in forms or not is_storable(self.former) else self.name
+
+
+class DirectoryNames:
+    """Says which of a directory's names a wanted name means, where `key` makes some names clash.
+
+    A name that clashes with another, as `makefile` does with `Makefile`, is stored under a
+    *stand-in*, such as `makefile~2`, which remembers it. If several names mean the same, a live
+    one outranks a deleted one, and then a real name outranks a stand-in. An outranked stand-in
+    is found by its own name.
+    """
+
+    def __init__(self, held: Iterable[HeldName], key: Callable[[str], str] = fold) -> None:
+        self._key = key
+        self._by_key: dict[str, str] = {}
+        self._by_wanted: dict[str, str] = {}
+        outranked = []
+        for each in sorted(held, key=lambda h: (not h.live, h.wanted != h.name, key(h.name))):
+            if key(each.name) not in self._by_key:
+                self._by_key[key(each.name)] = each.name
+                if self._by_wanted.setdefault(each.wanted, each.name) != each.name:
+                    outranked.append(each.name)
+        for name in outranked:
+            self._by_wanted.setdefault(name, name)
+
+    def find(self, wanted: str, any_case: bool = False) -> str | None:
+        """Return the name that means `wanted`; or else, with `any_case`, one that clashes."""
+        clashing = self._by_key.get(self._key(wanted)) if any_case else None
+        return self._by_wanted.get(wanted, clashing)
+
+    def claim(self, wanted: str, choices: Iterable[str] | None = None) -> str:
+        """Return the name that means `wanted`, first giving it a free one if it has none.
+
+        The `choices` of name are by default `wanted` itself, and then its numbered forms.
+        """
+        if wanted not in self._by_wanted:
+            choices = choices or chain([wanted], (numbered(wanted, n) for n in count(2)))
+            name = next(name for name in choices if self._key(name) not in self._by_key)
+            self._by_key[self._key(name)] = self._by_wanted[wanted] = name
+        return self._by_wanted[wanted]
 
 
 def _is_unassigned(character: str) -> bool:

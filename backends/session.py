@@ -21,11 +21,11 @@ from backends.files.publication import Publication
 from backends.files.reader import Reader
 from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
-from backends.names import Spelling, fold
+from backends.names import HeldName, Spelling, fold
 from backends.namespace import aliases_and_order
 from backends.namespace.attributes import adds_few_bytes
 from backends.namespace.directories import Directories, require_file
-from backends.namespace.listing import Listing
+from backends.namespace.listing import Listing, similar_names
 from backends.namespace.paths import Paths, as_ref, entry_of
 from backends.volume.reserve import FREEING, GROWING, OPTIONAL
 from backends.volume.space.runs import Run
@@ -132,6 +132,13 @@ class Session:
     def revision(self, directory: Entry) -> int:
         """Return a number that changes whenever the directory's listing does."""
         return self._catalog.revision(directory.header.id)
+
+    async def similar_names(self, directory: str, name: str) -> list[HeldName]:
+        """Return enough of a directory's names for `DirectoryNames` to find or claim `name`.
+
+        They include names that the caller may not list, so do not show them.
+        """
+        return await similar_names(self._paths, directory, name)
 
     async def real_name(self, directory: str, shown: str, spelling: Spelling) -> str:
         """Return the stored name that a world means by `shown`, whether or not the file exists."""

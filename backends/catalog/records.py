@@ -45,6 +45,8 @@ _RARE_MEMBERS = {
     "defaults": tuple[int, int, int, int, list[tuple[int, int]], int],
     "properties": dict[str, str],
 }
+_REWRITE = "store.rewrite"
+"""The property that holds `Header.rewrite`. Earlier releases would refuse a new member."""
 _JSON = json.JSONEncoder(separators=(",", ":"), sort_keys=True)
 _DECODE_ERRORS = (
     struct.error,
@@ -123,8 +125,8 @@ def encode_header(header: Header) -> bytes:
         rare["groups"] = _grants(access)
     if h.defaults:
         rare["defaults"] = [*_classes(h.defaults), _grants(h.defaults), h.default_flags]
-    if h.properties:
-        rare["properties"] = dict(h.properties)
+    if h.properties or h.rewrite:
+        rare["properties"] = {**h.properties, **({_REWRITE: h.rewrite} if h.rewrite else {})}
     author, creation_name = h.author.encode(), h.creation_name.encode()
     fixed = _HEADER.pack(
         *(h.id, h.kind, h.flags, h.data_kind, h.byte_size, h.partition.encode(), _classes(access)),
@@ -166,6 +168,7 @@ def _template(*shared: Any) -> Header:
         rare["defaults"] = _access(bytes(defaults[:4]), defaults[4])
         rare["default_flags"] = Flag(defaults[5])
     if "properties" in rare:
+        rare["rewrite"] = rare["properties"].pop(_REWRITE, "")
         rare["properties"] = MappingProxyType(rare["properties"])
     return altered(
         BLANK,

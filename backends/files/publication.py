@@ -64,11 +64,13 @@ class Publication:
     credit_lost: int = 0
     """The blocks of `credit` lost because the file's reservation has since shrunk."""
     rollbacks: int = 0
+    asked: Ref | None = None
+    """The reference that a new file was opened with. Its expectations must hold at close too."""
 
     @classmethod
     def new_file(cls, paths: Paths, ref: Ref, if_exists: IfExists, allow: int) -> "Publication":
         catalog, caller = paths.catalog, paths.caller
-        place = paths.place(Ref(ref.path, ref.version, follow=ref.follow))
+        place = paths.place(ref := replace(ref, deleted=False, transient=False))
         directory, found = place.directory, place.found
         if found and (if_exists is IfExists.ERROR or (ref.version and if_exists not in _REPLACING)):
             raise AlreadyExists(f"{place.path} already exists.", place.path)
@@ -105,6 +107,7 @@ class Publication:
             *([previous.id] if previous else []),
         ]
         plan = cls(paths, entry, _hold(MODIFY, allow), subjects, previous, if_exists, version, by)
+        plan.asked = ref
         plan._require_sharing()
         plan.subjects.append(creation_subject(directory.id))
         return plan
@@ -201,6 +204,8 @@ class Publication:
         catalog, if_exists = self.paths.catalog, if_exists or self.if_exists
         directory, folded = self._directory(), keys.folded(self.entry.name)
         versions, at = catalog.versions, (directory.id, folded)
+        if self.asked:
+            self.paths.require_expected(self.asked, *at, self.entry.path)
         newest = versions.newest(*at)
         old = versions.numbered(*at, self.version) if self.version else newest
         benefactor = old if old and old.live else newest
@@ -295,10 +300,9 @@ class Publication:
             return None
         header = old
         if self.written:
-            author = self.paths.caller.account
-            header = altered(
-                old, modified=time.time_ns(), author=author.name if author else old.author
-            )
+            account, rewrite = self.paths.caller.account, str(catalog.new_id())
+            author = account.name if account else old.author
+            header = altered(old, modified=time.time_ns(), author=author, rewrite=rewrite)
         runs = old.extents + catalog.rewrite(old, draft.changed, draft.map)
         header = altered(self._amended(header, old), bits=bits, extents=max(runs, 0))
         catalog.save_header(old, header)

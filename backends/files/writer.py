@@ -1,7 +1,7 @@
 """`Writer`: a file open for writing, which charges quota as it grows and is published at close."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,10 +11,12 @@ from backends.catalog.ledger import Payer
 from backends.catalog.sharing import content_subject
 from backends.devices import Buffer
 from backends.errors import AccessDenied, BadValue, StoreError
+from backends.files.contents import MAX_TRANSFER
 from backends.files.draft import Draft
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
 from backends.model import SECTOR, Attributes, Entry, IfExists, sectors
+from backends.turns import take_turn
 
 LARGEST_FILE = 2**56
 _NOTE_BUFFERS_EVERY = 8192
@@ -101,6 +103,19 @@ class Writer(Opening):
             data = await self._draft.read(offset, self.size if count is None else count)
             self._require_open()
             return data
+
+    async def chunks(self) -> AsyncGenerator[memoryview, None]:
+        """Yield what `read` would return, in large pieces."""
+        for offset in range(0, self.size, MAX_TRANSFER):
+            yield memoryview(await self.read(offset, MAX_TRANSFER))
+            await take_turn()
+
+    async def flush(self) -> None:
+        """Write all the data to the device, unpublished, so that reading it verifies the copy."""
+        async with self._lock:
+            self._require_open()
+            await self._draft.spill()
+            self._note_buffers()
 
     async def truncate(self, size: int) -> None:
         """Set the length in octets. What is added reads as zeros, never as old data."""

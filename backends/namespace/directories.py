@@ -25,7 +25,7 @@ from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.paths import Found, Paths, Place, entry_of
 from backends.volume.space.extents import Extent, count_runs
 
-_EXCHANGED = ("content", "extents", "bits", "data_kind", "byte_size")
+_EXCHANGED = ("content", "rewrite", "extents", "bits", "data_kind", "byte_size")
 
 
 def require_unprotected(header: Header, path: str) -> None:

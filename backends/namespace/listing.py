@@ -3,10 +3,11 @@
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
-from backends.accounts.caller import ALL, READ
+from backends.accounts.caller import ALL, OBEY, READ
 from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
+from backends.names import FORMER_NAME, HeldName, former_name, stand_in_prefix
 from backends.namespace.paths import Found, Paths, entry_of
 from backends.turns import take_turn
 from backends.volume.tree.btree import Record, prefix_end
@@ -24,12 +25,14 @@ class Listing:
     versions: bool
     deleted: bool
     transient: bool
+    unlisted: bool = False
+    """Whether to include every entry, for a caller who need only be able to pass through."""
 
     async def entries(
         self, path: str, prefix: str, after: Entry | None
     ) -> AsyncGenerator[Entry, None]:
         read, start = self.paths.catalog.read, keys.folded(prefix)
-        directory = await read(lambda: self.paths.directory(path, READ))
+        directory = await read(lambda: self.paths.directory(path, OBEY if self.unlisted else READ))
         low, high = self._range(directory.header.id, start, after)
         size = _FIRST_BATCH
         while True:
@@ -78,7 +81,7 @@ class Listing:
             newer = slot.folded
             if self._wanted(slot, first):
                 header = catalog.header(slot.file)
-                if self.paths.caller.may(header, ALL):
+                if self.unlisted or self.paths.caller.may(header, ALL):
                     entries.append(entry_of(base, slot, header))
 
         done = catalog.tree.apply_until_miss(records, consider)
@@ -92,3 +95,21 @@ class Listing:
         if self.versions or first:
             return True
         return self.paths.catalog.newest(slot.directory, slot.folded) == slot
+
+
+async def similar_names(paths: Paths, directory: str, name: str) -> list[HeldName]:
+    """Return the names that clash with `name` or its numbered forms, and those that rival them."""
+    listing = Listing(paths, Order.NAME, False, deleted=True, transient=True, unlisted=True)
+
+    async def starting(prefix: str) -> list[HeldName]:
+        return [held_name(entry) async for entry in listing.entries(directory, prefix, None)]
+
+    held = await starting(f"{name}\0")  # In a key, a zero byte ends the name.
+    for rival in {each.wanted for each in held if each.wanted != each.name}:
+        held += await starting(f"{rival}\0") + await starting(stand_in_prefix(rival))
+    return held + await starting(stand_in_prefix(name))
+
+
+def held_name(entry: Entry) -> HeldName:
+    former = former_name(entry.header.properties.get(FORMER_NAME), entry.name)
+    return HeldName(entry.name, former, not (entry.deleted or entry.transient))

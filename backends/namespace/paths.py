@@ -88,7 +88,18 @@ class Paths:
             fence = self._walk(Ref(self.confine), True).found
             if not fence or not (place.is_under(fence.header.id) or place.found == fence):
                 raise errors.AccessDenied(f"{ref.path} is outside {self.confine}.", ref.path)
+        if ref.expect is not None or ref.expect_newest is not None:
+            self.require_expected(ref, place.directory.id, place.folded, place.path)
         return place
+
+    def require_expected(self, ref: Ref, directory: int, folded: bytes, path: str) -> None:
+        """Raise `Changed` unless this name's versions have the fingerprints that `ref` expects."""
+        for expected, which in (ref.expect, ref), (ref.expect_newest, Ref(path)):
+            if expected is not None:
+                slot = self.catalog.versions.choose(directory, folded, which)
+                slot = slot if folded else _ROOT_SLOT
+                if expected != (self.catalog.header(slot.file).fingerprint if slot else ""):
+                    raise errors.Changed(f"{path} has changed meanwhile.", path)
 
     def find(self, ref: Ref, any_of: int = ALL, follow: bool = True) -> Found:
         """Return the entry, or raise `NotFound`. The caller needs a right in `any_of`, unless 0."""

@@ -35,6 +35,7 @@ _TYPES = {
     "backends.maintenance.snapshots.restore": "Restored",
     "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
     " Space Usage",
+    "backends.names": "HeldName",
     "backends.volume.mirror.state": "DeviceState",
     "backends.volume.space.runs": "Run",
     "gateway.control.administration": "TraceFilter",

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from backends.model import Header, Kind, altered
 from backends.volume.space.extents import Extent
 
-_INCIDENTAL = dict.fromkeys(("id", "content", "extents", "references", "accessed"), 0)
+_INCIDENTAL = dict.fromkeys(("id", "content", "rewrite", "extents", "references", "accessed"), 0)
 
 
 def same_header(one: Header, other: Header) -> bool:

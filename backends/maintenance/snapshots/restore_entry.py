@@ -143,7 +143,7 @@ class EntryRestorer:
         """Apply a step, with the data at `extents` and the version number in `then.slot`."""
         catalog, now = self._catalog, step.now
         if now and step.in_place:
-            kept = ["id", "content", "extents", "references"]
+            kept = ["id", "content", "rewrite", "extents", "references"]
             kept += ["modified"] if then.slot.kind is Kind.DIRECTORY else []
             header = altered(step.wanted, **{name: getattr(now.header, name) for name in kept})
             catalog.save_header(now.header, header)

@@ -88,6 +88,7 @@ async def test_the_store_and_the_independent_reader_agree_on_every_field(image):
             entry.kind,
         )
         fields = dict(header) | json.loads(header.json or "{}")
+        fields["rewrite"] = fields.get("properties", {}).pop("store.rewrite", "")
         assert spelled_out(ours.header.access) == [*header.rights, fields.pop("groups", [])]
         defaults = ours.header.defaults
         assert (defaults and [*spelled_out(defaults), ours.header.default_flags]) == fields.get(
