@@ -25,7 +25,7 @@ from benchmarks.errors import Failure, require
 from benchmarks.processes import running
 from gateway.administer import administer
 from gateway.config import load
-from gateway.control.administration import Administration
+from gateway.control.proxies import AnyAdministration
 
 USER = "bench"
 HISTORICAL = "filestore-1977", "filestore-1983", "filestore-1988", "smfs", "nfile"
@@ -146,7 +146,7 @@ class Installation:
         except subprocess.TimeoutExpired as error:
             raise Failure(f"`fsgate {arguments[0]}` did not finish.") from error
 
-    def administer(self) -> AbstractAsyncContextManager[Administration]:
+    def administer(self) -> AbstractAsyncContextManager[AnyAdministration]:
         return administer(load(self._file))
 
     def create_store(self) -> None:

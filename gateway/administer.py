@@ -7,18 +7,17 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import structlog
 
 from backends.errors import StoreLocked
 from gateway.control.client import Connection
-from gateway.control.proxies import RemoteAdministration
+from gateway.control.proxies import AnyAdministration, RemoteAdministration
 from gateway.errors import GatewayError
 
 if TYPE_CHECKING:  # The store's modules are imported only if this process opens it.
     from gateway.config import Config
-    from gateway.control.administration import Administration
 
 log = structlog.get_logger()
 
@@ -34,7 +33,7 @@ async def administer(
     apply_users: bool = True,
     create: bool = True,
     read_only: bool = False,
-) -> AsyncIterator[Administration]:
+) -> AsyncIterator[AnyAdministration]:
     """Connect to the running gateway's control socket, or else open the store in this process.
 
     If the store is locked, by another command or a gateway that is starting or stopping, retry.
@@ -57,12 +56,14 @@ async def administer(
         yield administration
 
 
-async def connect_to_gateway(stack: AsyncExitStack, control: Path | None) -> Administration | None:
+async def connect_to_gateway(
+    stack: AsyncExitStack, control: Path | None
+) -> RemoteAdministration | None:
     """Return the gateway's proxy, or None if none answers. `stack` closes the connection."""
     if not control or not (connection := await Connection.open(control)):
         return None
     stack.push_async_callback(connection.close)
-    return cast("Administration", await RemoteAdministration.over(connection))
+    return await RemoteAdministration.over(connection)
 
 
 async def _connect_or_open(
@@ -72,8 +73,9 @@ async def _connect_or_open(
     apply_users: bool,
     create: bool,
     read_only: bool,
-) -> Administration:
+) -> AnyAdministration:
     if remote := await connect_to_gateway(stack, config.control):
+        await _require_same_store(remote, config, only_warn=live or read_only)
         return remote
     if live:
         raise GatewayError("No gateway is running; start one with `fsgate serve`.")
@@ -96,3 +98,20 @@ async def _connect_or_open(
     administration = gateway.administration()
     stack.push_async_callback(administration.close)
     return administration
+
+
+async def _require_same_store(
+    remote: RemoteAdministration, config: Config, only_warn: bool
+) -> None:
+    """Raise `GatewayError` if the gateway's store is on none of the configuration's devices."""
+    from backends.devices.mirror import device_places
+
+    serving, wanted = await remote.store_devices(), device_places(config.store.backend)
+    if set(serving).isdisjoint(wanted):
+        problem = (
+            f"The running gateway has the store at {' and '.join(serving)}, but the configuration"
+            f" now says {' and '.join(wanted)}; restart the gateway, or change `store` back."
+        )
+        if not only_warn:
+            raise GatewayError(problem)
+        log.warning(problem)

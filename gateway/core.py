@@ -127,9 +127,10 @@ class Gateway:
                 raise
             await self.apply_users(new, starting=True)
             await self._use_archiver(new)
-            if self._control and self._control == new.control:
+            same_store = new.store == self.store.options
+            if self._control and self._control == new.control and same_store:
                 stamp_socket(self._control, new.ctime)
-            if (new.store, new.control) != (old.store, old.control):
+            if not same_store or new.control != old.control:
                 log.warning("changes to `store` and `control` take effect only on a restart")
 
     def address(self, protocol: str) -> TcpAddress:

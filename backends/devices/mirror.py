@@ -3,9 +3,11 @@
 `backends.volume.mirror.disks` keeps them in step.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Annotated
+from urllib.parse import unquote
 
 from pydantic import AfterValidator, Field
 
@@ -13,6 +15,16 @@ from backends.devices import Backend, Device
 from backends.devices.registry import AnyBackend
 from backends.devices.reopening import ReopeningDevice
 from backends.errors import DeviceError, NotAStore, StoreLocked
+
+
+def device_places(backend: Backend) -> list[str]:
+    """Return the true path or the URI of each of a backend's devices, or else its kind."""
+    if isinstance(backend, MirrorBackend):
+        return [place for member in backend.devices for place in device_places(member)]
+    if path := getattr(backend, "path", None):
+        return [os.path.realpath(path)]
+    uri, query, socket = str(getattr(backend, "uri", type(backend).__name__)).partition("?socket=")
+    return [uri + query + (socket and os.path.realpath(unquote(socket)))]
 
 
 def _distinct(members: list[Backend]) -> list[Backend]:

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import Random
 
-from backends import Ref, Removal, Session
+from backends import Ref, Removal
 from benchmarks.errors import Failure
 from benchmarks.installation import USER, Gateway, Installation
 from benchmarks.soak.connections import report_unless_dropped
 from benchmarks.soak.crowd import Crowd, Tally
-from gateway.control.administration import Administration
+from gateway.control.proxies import AnyAdministration, AnySession
 
 _GRACE = 180
 """Seconds for all but the work itself: arriving, finishing, and the audit."""
@@ -95,7 +95,7 @@ async def _soak(installation: Installation, crowd: Crowd, seconds: float, outcom
         outcome.problems += outcome.after.beyond(before)
 
 
-async def _empty_home(session: Session) -> None:
+async def _empty_home(session: AnySession) -> None:
     """Remove every version, and every transient and soft-deleted file."""
     await session.expunge(_HOME)
     entries = [entry async for entry in session.list(_HOME, versions=True, transient=True)]
@@ -104,7 +104,7 @@ async def _empty_home(session: Session) -> None:
 
 
 async def _settled(
-    gateway: Gateway, admin: Administration, calm: Callable[[Holdings], bool]
+    gateway: Gateway, admin: AnyAdministration, calm: Callable[[Holdings], bool]
 ) -> Holdings:
     """The holdings once they are calm and steady, or else when it is too late for that."""
     last, deadline = None, time.monotonic() + _SETTLING

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Coroutine
 from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import structlog
 
@@ -109,7 +109,7 @@ class Archiver:
         config, connection = self._config(), await Connection.open(socket)
         assert connection
         try:
-            remote = cast(Administration, await RemoteAdministration.over(connection))
+            remote = await RemoteAdministration.over(connection)
             resolver = LocationResolver(
                 lambda **_: nullcontext(remote),
                 lambda: config.timezone,

@@ -4,18 +4,19 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from contextlib import suppress
 
-from backends import Entry, Kind, Session
+from backends import Entry, Kind
 from backends.errors import NotFound
 from backends.names import fold
 from gateway.bagit.bag_location import Bag
 from gateway.bagit.catalog import Record
+from gateway.control.proxies import AnySession
 from gateway.locations.model import Item, Path
 from gateway.name_rules import NAME_RULES
 
 _BATCH = 256
 
 
-async def add_to_records(session: Session, bag: Bag, origin: Path) -> None:
+async def add_to_records(session: AnySession, bag: Bag, origin: Path) -> None:
     """Add aliases and order of creation to the records of a bag that was copied from `origin`."""
     for path in [path for path, children in bag.children.items() if children]:
         directory = "/" + "/".join((*origin, *path))
@@ -32,7 +33,7 @@ async def add_to_records(session: Session, bag: Bag, origin: Path) -> None:
 class AliasRestorer:
     """Restores a bag's aliases and order in the store. A refused alias is reported to `notice`."""
 
-    def __init__(self, session: Session, notice: Callable[[str], object]) -> None:
+    def __init__(self, session: AnySession, notice: Callable[[str], object]) -> None:
         self._session, self._notice = session, notice
 
     async def tree(self, bag: Bag, destination: Path, failed: Container[Path]) -> None:
@@ -83,7 +84,7 @@ class AliasRestorer:
 
 
 async def _pair_with_records(
-    session: Session, directory: str, bag: Bag, path: Path
+    session: AnySession, directory: str, bag: Bag, path: Path
 ) -> list[tuple[Entry, Record]]:
     """Pair a directory's entries with the bag's records under `path`, oldest entry first."""
     records = {

@@ -15,7 +15,7 @@ from gateway.errors import ConfigError, Fault, without_passwords
 
 if TYPE_CHECKING:
     from gateway.config import Config
-    from gateway.control.administration import Administration
+    from gateway.control.proxies import AnyAdministration
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ class Context:
         apply_users: bool = True,
         create: bool = True,
         read_only: bool = False,
-    ) -> AsyncIterator["Administration"]:
+    ) -> AsyncIterator["AnyAdministration"]:
         """Call `administer`, but skip the slow loading if a running gateway accepted the file."""
         with gc_paused():
             from gateway.administer import administer, connect_to_gateway

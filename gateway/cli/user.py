@@ -31,7 +31,7 @@ from gateway.textfile import read_text
 from protocols.trace import printable
 
 if TYPE_CHECKING:
-    from gateway.control.administration import Administration
+    from gateway.control.proxies import AnyAdministration
 
 CommandT = TypeVar("CommandT", bound=Callable[..., Any])
 
@@ -64,7 +64,7 @@ class AccountDescription:
     in_configuration: bool
 
 
-async def _describe(administration: "Administration", account: Account) -> AccountDescription:
+async def _describe(administration: "AnyAdministration", account: Account) -> AccountDescription:
     name_of, usage = administration.accounts.name_of, await administration.usage(account.name)
     states = {"": "closed", NULL: "null"}
     return AccountDescription(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from backends import Session, Store, Usage
-from gateway.status import NamesGetter, StatusGetter
+from backends import Entry, Session, Store, Usage
+from backends.devices.mirror import device_places
+from gateway.status import NamesGetter, Status, StatusGetter
 from protocols.site import Site
 from protocols.trace import TraceEvent
 
@@ -36,20 +37,30 @@ class TraceFilter:
 class Administration:
     """One command's access to the store, as its administrator.
 
-    Its coroutines, and those of `session`, `accounts` and `snapshots`, work over the socket too.
+    `proxies` declares which of its members work over the socket too.
     """
 
     def __init__(self, site: Site, status: StatusGetter, names: NamesGetter) -> None:
         self.session = site.store.administrator()
         self.accounts = site.store.accounts
         self.snapshots = site.store.snapshots
-        self.status, self.names = status, names
+        self._status, self._names = status, names
         self._site = site
         self._opened: dict[str, Store] = {}
         self._tracing = ExitStack()
         self._events: list[TraceEvent] = []
         self._missed = 0
         self._more = asyncio.Event()
+
+    async def status(self) -> Status:
+        return await self._status()
+
+    async def names(self, entry: Entry) -> dict[str, str | None]:
+        return await self._names(entry)
+
+    async def store_devices(self) -> list[str]:
+        """Return where the open store is, which an edited configuration may no longer say."""
+        return device_places(self._site.store.options.backend)
 
     async def usage(self, name: str) -> Usage:
         return self._site.store.usage(self.accounts.get(name))

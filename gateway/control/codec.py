@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from backends import Attributes, Entry
+from backends import Attributes, Entry, Ref
 from backends.devices import Buffer
 from gateway.errors import GatewayError
 from protocols.aliases import NameRules
@@ -93,7 +93,7 @@ def _flatten(value: Any, blobs: list[Buffer]) -> object:
         return kind.__name__, {
             name: part if type(part) in _PLAIN else _flatten(part, blobs)
             for name, part in parts.items()
-            if part is not None or kind is not Attributes  # Most of its fields are None.
+            if part is not None or kind not in (Attributes, Ref)  # None is their default.
         }
     if kind in (tuple, list):
         return kind.__name__, [_flatten(item, blobs) for item in value]

@@ -1,11 +1,15 @@
-"""Proxies for the store's objects, which forward each call over the control socket."""
+"""Proxies for the store's objects, which forward each call over the control socket.
+
+A command is handed an `AnyAdministration`, so mypy lets it use only what both the real object and
+its proxy have. To make a coroutine available, add a `Forwarded` line to the proxy, and list any new
+type that it takes or returns in `codec._TYPES`.
+"""
 
 import asyncio
-import inspect
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
 from contextlib import suppress
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeAlias, TypeVar
 
 from backends import Account, Accounts, Entry, Group, Order
 from backends.accounts.users import Register
@@ -15,32 +19,73 @@ from gateway.control.client import Connection
 from gateway.control.codec import OpeningState
 from gateway.errors import GatewayError
 
+if TYPE_CHECKING:
+    from backends import Opening, Session, Snapshots, Writer
+    from gateway.control.administration import Administration
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+AnyAdministration: TypeAlias = "Administration | RemoteAdministration"
+AnySession: TypeAlias = "Session | RemoteSession"
+
 
 class _Remote:
-    """A proxy that forwards any public method it does not define to the gateway's object."""
+    """The base of the proxies. `target` is the gateway's name or handle for the real object."""
 
     def __init__(self, connection: Connection, target: str | int) -> None:
         self._connection = connection
         self._target = target
-
-    def __getattr__(self, method: str) -> Callable[..., Awaitable[Any]]:
-        if method.startswith("_"):
-            raise AttributeError(method)
-        return partial(self._call, method)
 
     async def _call(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
         result = await self._connection.call(self._target, method, *arguments, **keywords)
         return RemoteOpening(self._connection, result) if type(result) is OpeningState else result
 
 
+class Forwarded(Generic[P, T]):
+    """A proxy's method, with the name and signature of the real one, which `real` returns.
+
+    Only mypy looks at `real`, so that a command need not spend time importing the store.
+    """
+
+    def __init__(self, real: Callable[[], Callable[Concatenate[Any, P], Awaitable[T]]]) -> None:
+        pass
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, proxy: _Remote, owner: type) -> Callable[P, Coroutine[Any, Any, T]]:
+        return partial(proxy._call, self._name)
+
+
+def _opener(
+    real: Callable[[], Callable[Concatenate[Any, P], Awaitable["Opening"]]],
+) -> Forwarded[P, "RemoteOpening"]:
+    """Forward a method that opens a file, for which the caller gets a proxy."""
+    return Forwarded[P, Any](real)
+
+
 class RemoteAdministration(_Remote):
     """A proxy for an `Administration`. Make one with `over`."""
+
+    status = Forwarded(lambda: Administration.status)
+    names = Forwarded(lambda: Administration.names)
+    store_devices = Forwarded(lambda: Administration.store_devices)
+    usage = Forwarded(lambda: Administration.usage)
+    hash_password = Forwarded(lambda: Administration.hash_password)
+    check = Forwarded(lambda: Administration.check)
+    backup = Forwarded(lambda: Administration.backup)
+    trim = Forwarded(lambda: Administration.trim)
+    console = Forwarded(lambda: Administration.console)
+    console_commands = Forwarded(lambda: Administration.console_commands)
+    start_tracing = Forwarded(lambda: Administration.start_tracing)
+    traced = Forwarded(lambda: Administration.traced)
 
     def __init__(self, connection: Connection) -> None:
         super().__init__(connection, "administration")
         self.session = RemoteSession(connection)
         self.accounts = RemoteAccounts(connection)
-        self.snapshots = _Remote(connection, "snapshots")
+        self.snapshots = RemoteSnapshots(connection, "snapshots")
 
     @classmethod
     async def over(cls, connection: Connection) -> Self:
@@ -52,8 +97,49 @@ class RemoteAdministration(_Remote):
         return RemoteSession(self._connection, *await self._call("open_snapshot", name))
 
 
+class RemoteSnapshots(_Remote):
+    """A proxy for `Snapshots`."""
+
+    list = Forwarded(lambda: Snapshots.list)
+    take = Forwarded(lambda: Snapshots.take)
+    take_automatic = Forwarded(lambda: Snapshots.take_automatic)
+    remove = Forwarded(lambda: Snapshots.remove)
+    diff = Forwarded(lambda: Snapshots.diff)
+    restore = Forwarded(lambda: Snapshots.restore)
+
+
 class RemoteSession(_Remote):
     """A proxy for a `Session`. It fetches a listing one page at a time."""
+
+    open = _opener(lambda: Session.open)
+    create = _opener(lambda: Session.create)
+    modify = _opener(lambda: Session.modify)
+    stat = Forwarded(lambda: Session.stat)
+    versions = Forwarded(lambda: Session.versions)
+    rights = Forwarded(lambda: Session.rights)
+    extents = Forwarded(lambda: Session.extents)
+    similar_names = Forwarded(lambda: Session.similar_names)
+    real_name = Forwarded(lambda: Session.real_name)
+    shown_name = Forwarded(lambda: Session.shown_name)
+    real_owner = Forwarded(lambda: Session.real_owner)
+    shown_owner = Forwarded(lambda: Session.shown_owner)
+    aliases = Forwarded(lambda: Session.aliases)
+    adopt_aliases = Forwarded(lambda: Session.adopt_aliases)
+    reorder = Forwarded(lambda: Session.reorder)
+    read_file = Forwarded(lambda: Session.read_file)
+    read_files = Forwarded(lambda: Session.read_files)
+    write_file = Forwarded(lambda: Session.write_file)
+    write_files = Forwarded(lambda: Session.write_files)
+    mkdir = Forwarded(lambda: Session.mkdir)
+    symlink = Forwarded(lambda: Session.symlink)
+    link = Forwarded(lambda: Session.link)
+    remove = Forwarded(lambda: Session.remove)
+    undelete = Forwarded(lambda: Session.undelete)
+    expunge = Forwarded(lambda: Session.expunge)
+    rename = Forwarded(lambda: Session.rename)
+    make_accessible = Forwarded(lambda: Session.make_accessible)
+    exchange = Forwarded(lambda: Session.exchange)
+    set_attributes = Forwarded(lambda: Session.set_attributes)
 
     def __init__(
         self, connection: Connection, target: str = "session", extras: str = "extras"
@@ -91,6 +177,16 @@ class RemoteOpening(_Remote):
     bits: int
     closed: bool
 
+    read = Forwarded(lambda: Writer.read)
+    write = Forwarded(lambda: Writer.write)
+    write_at = Forwarded(lambda: Writer.write_at)
+    truncate = Forwarded(lambda: Writer.truncate)
+    set_bits = Forwarded(lambda: Writer.set_bits)
+    amend = Forwarded(lambda: Writer.amend)
+    flush = Forwarded(lambda: Writer.flush)
+    close = Forwarded(lambda: Writer.close)
+    abandon = Forwarded(lambda: Writer.abandon)
+
     def __init__(self, connection: Connection, state: OpeningState) -> None:
         super().__init__(connection, state.handle)
         connection.on_state[state.handle] = self._update_state
@@ -119,7 +215,7 @@ class RemoteOpening(_Remote):
         end = self.size if count is None else min(self.size, offset + count)
 
         def ask(at: int) -> asyncio.Task[bytes]:
-            return asyncio.create_task(self._call("read", at, min(codec.BUFFER, end - at)))
+            return asyncio.create_task(self.read(at, min(codec.BUFFER, end - at)))
 
         if offset >= end:
             return
@@ -140,19 +236,21 @@ class RemoteOpening(_Remote):
             del self._connection.on_state[state.handle]
 
 
-class RemoteAccounts(_Remote):
+class RemoteAccounts(_Remote, Accounts):
     """A proxy for `Accounts`. Look-ups use a local copy, updated after each change made here."""
+
+    add = Forwarded(lambda: Accounts.add)
+    update = Forwarded(lambda: Accounts.update)
+    remove = Forwarded(lambda: Accounts.remove)
+    add_group = Forwarded(lambda: Accounts.add_group)
+    remove_group = Forwarded(lambda: Accounts.remove_group)
+    set_password = Forwarded(lambda: Accounts.set_password)
+    set_filestore_password = Forwarded(lambda: Accounts.set_filestore_password)
+    set_directory_password = Forwarded(lambda: Accounts.set_directory_password)
 
     def __init__(self, connection: Connection) -> None:
         super().__init__(connection, "accounts")
         self._register = Register()
-
-    def __iter__(self) -> Any:
-        return iter(_AccountsCopy(self._register))
-
-    def __getattr__(self, method: str) -> Any:
-        local = getattr(_AccountsCopy(self._register), method)
-        return super().__getattr__(method) if inspect.iscoroutinefunction(local) else local
 
     async def refresh(self) -> None:
         register = Register()
@@ -167,10 +265,3 @@ class RemoteAccounts(_Remote):
         else:
             await self.refresh()
         return result
-
-
-class _AccountsCopy(Accounts):
-    """An `Accounts` with no store behind it, so that only its look-ups work."""
-
-    def __init__(self, register: Register) -> None:
-        self._register = register

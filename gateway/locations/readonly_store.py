@@ -12,13 +12,14 @@ from gateway.locations.model import Path
 from gateway.locations.store import StoreLocation
 
 if TYPE_CHECKING:
-    from backends import Accounts, Session
+    from backends import Accounts
+    from gateway.control.proxies import AnySession
 
 
 class ReadOnlyStoreLocation(StoreLocation):
     """A read-only store, whose paths are shown with a `backup:` or `snapshot:` prefix."""
 
-    def __init__(self, session: Session, accounts: Accounts, prefix: str) -> None:
+    def __init__(self, session: AnySession, accounts: Accounts, prefix: str) -> None:
         """`prefix` is what comes before a path, such as `backup:monday.img:`."""
         super().__init__(session, accounts)
         self._prefix = prefix

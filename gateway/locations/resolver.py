@@ -19,7 +19,7 @@ from gateway.locations.store import StoreLocation
 from gateway.locations.url import PORTS, Server, parse_url, require_host_path
 
 if TYPE_CHECKING:  # A command on host paths starts sooner without these imports.
-    from gateway.control.administration import Administration
+    from gateway.control.proxies import AnyAdministration
     from gateway.locations.servers.chaosnet import Chaosnet
     from protocols.transports.chaosnet.options import ChaosnetOptions
 
@@ -29,7 +29,7 @@ class LocationResolver(AsyncExitStack):
 
     def __init__(
         self,
-        administer: Callable[..., AbstractAsyncContextManager["Administration"]],
+        administer: Callable[..., AbstractAsyncContextManager["AnyAdministration"]],
         timezone: Callable[[], tzinfo],
         ask_password: Callable[[Server, bool], Awaitable[str]],
         chaosnet: Callable[[], "ChaosnetOptions | None"] = lambda: None,
@@ -42,14 +42,14 @@ class LocationResolver(AsyncExitStack):
         self._ask_password = ask_password
         self._chaosnet_options = chaosnet
         self._chaosnet: Chaosnet | None = None
-        self._administration: Administration | None = None
+        self._administration: AnyAdministration | None = None
         self._store: StoreLocation | None = None
         self._host = Host()
         self._servers: dict[tuple[Server, str | None], Location] = {}
         self._archives: dict[tuple[str, str, bool], Location] = {}
         self._passwords: dict[Server, str] = {}
 
-    async def administration(self) -> "Administration":
+    async def administration(self) -> "AnyAdministration":
         if not self._administration:
             reach = self._administer(read_only=self.read_only)
             self._administration = await self.enter_async_context(reach)

@@ -29,8 +29,9 @@ from gateway.locations.permissions import Permissions
 from protocols.modes import MODE
 
 if TYPE_CHECKING:
-    from backends import Accounts, Session
+    from backends import Accounts
     from backends.files.batch import NewFile
+    from gateway.control.proxies import AnySession
 
 _FLAGS = {
     "archive": Flag.ARCHIVE,
@@ -57,7 +58,7 @@ class StoreLocation(Location):
     features = STORE
     finite = True
 
-    def __init__(self, session: Session, accounts: Accounts) -> None:
+    def __init__(self, session: AnySession, accounts: Accounts) -> None:
         self.session = session
         self.accounts = accounts
         self._writes = Batcher(session.write_files, self._write_one)

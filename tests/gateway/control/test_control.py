@@ -3,11 +3,13 @@
 import asyncio
 import dataclasses
 import enum
+import inspect
 import random
 import socket
 import stat
 
 import pytest
+import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,8 +18,8 @@ from backends import Access, Attributes, Flag, Grant, IfExists, Order, Privilege
 from gateway import Gateway, GatewayError
 from gateway.administer import administer
 from gateway.config import load
-from gateway.control import codec
-from gateway.control.administration import TraceFilter
+from gateway.control import codec, proxies
+from gateway.control.administration import Administration, TraceFilter
 from protocols.trace import TraceEvent
 from tests.conftest import eventually
 from tests.gateway.running import CONFIG
@@ -165,7 +167,7 @@ async def test_nonsense_drops_only_its_own_connection(gateway):
     writer.close()
     async with administer(gateway.config) as admin:
         with pytest.raises(GatewayError, match="cannot frobnicate"):
-            await admin.session.frobnicate()
+            await admin.session._call("frobnicate")
         assert (await admin.status()).running
 
 
@@ -212,6 +214,51 @@ def test_every_public_type_of_the_store_can_cross():
     kinds = [getattr(backends, name) for name in backends.__all__]
     plain = [k for k in kinds if dataclasses.is_dataclass(k) or isinstance(k, enum.EnumType)]
     assert {kind.__name__ for kind in plain} <= codec._MODULE_OF.keys()
+
+
+@pytest.mark.parametrize(
+    ("proxy", "real"),
+    [
+        (proxies.RemoteAdministration, Administration),
+        (proxies.RemoteAccounts, backends.Accounts),
+        (proxies.RemoteOpening, backends.Writer),
+        (proxies.RemoteSession, backends.Session),
+        (proxies.RemoteSnapshots, backends.Snapshots),
+    ],
+)
+def test_a_proxy_forwards_only_declared_coroutines(proxy, real):
+    declared = {name for name, each in vars(proxy).items() if type(each) is proxies.Forwarded}
+    coroutines = {name for name, _ in inspect.getmembers(real, inspect.iscoroutinefunction)}
+    assert declared and declared <= coroutines and not hasattr(proxy, "__getattr__")
+    if issubclass(proxy, real):  # One that it inherited would run with no store behind it.
+        assert declared == {name for name in coroutines if not name.startswith("_")}
+
+
+def use_backend(config_file, backend):
+    document = yaml.safe_load(CONFIG)
+    document["store"]["backend"] = backend
+    config_file.write_text(yaml.safe_dump(document))
+
+
+@pytest.mark.parametrize("reloads", [0, 2])
+async def test_nothing_goes_into_a_store_that_is_no_longer_the_configured_one(
+    gateway, config_file, fsgate, tmp_path, reloads
+):
+    (only_copy := tmp_path / "only").write_text("copy")
+    use_backend(config_file, {"type": "image", "path": "new.img"})
+    for _ in range(reloads):
+        await gateway.reload()
+    refusal = (await fsgate("mv", only_copy, "store:/alice/", status=1)).stderr
+    assert "new.img; restart the gateway" in refusal and only_copy.exists()
+    listing = await fsgate("ls", "store:/alice")
+    assert "new.img; restart the gateway" in listing.stderr and "only" not in listing.stdout
+
+
+async def test_the_same_store_may_be_described_otherwise(gateway, config_file, fsgate, tmp_path):
+    (tmp_path / "link").symlink_to(gateway.config.store.backend.path)
+    members = [{"type": "image", "path": name, "size": "1GiB"} for name in ("link", "more.img")]
+    use_backend(config_file, {"type": "mirror", "devices": members})
+    assert (await fsgate("mkdir", "store:/alice/d")).stderr == ""
 
 
 _VALUES = st.recursive(
