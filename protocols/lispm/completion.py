@@ -25,7 +25,7 @@ async def complete(
 ) -> Completion:
     """Complete the last name in `string`, among files that the user may open in `direction`."""
     syntax = view.syntax
-    against = syntax.parse(default)
+    against = view.parse(default or view.home)
     needed = Right.APPEND if direction == "WRITE" else Right.READ
     deleted &= syntax.versions
     with suppress_unless_logged_out(BadPathname, BadName, NotFound, NotDirectory, AccessDenied):

@@ -79,7 +79,7 @@ class OpenRequest:
 
 async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
     """Open a file as `request` asks. For a probe, the caller must abort the returned opening."""
-    parsed = view.syntax.parse(pathname)
+    parsed = view.parse(pathname)
     if parsed.name is None and not parsed.wild:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
     if request.writing:
@@ -91,7 +91,7 @@ async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
 async def probe_entry(view: View, pathname: str, request: OpenRequest) -> tuple[str, Entry] | None:
     """Return the truename and entry of a probed directory or link, or None for any other file."""
     if request.direction == "PROBE-DIRECTORY":
-        directory = Pathname(view.syntax.parse(pathname).directories, None)
+        directory = Pathname(view.parse(pathname).directories, None)
         entry = await view.session.stat(view.ref(directory, deleted=request.deleted))
         if entry.header.kind is not Kind.DIRECTORY:
             raise Refusal("WKF", f"{entry.path} is not a directory", entry.path)

@@ -20,10 +20,19 @@ class View:
 
     session: Session
     syntax: Syntax
+    home: str = ""
+    """The directory pathname to which others are relative. If empty, all must be full."""
+
+    def parse(self, pathname: str | Pathname) -> Pathname:
+        """Parse a full or relative pathname. Raise `BadPathname` if it is empty or malformed."""
+        if not isinstance(pathname, str):
+            return pathname
+        relative = pathname and not pathname.startswith(self.syntax.separator)
+        return self.syntax.parse(self.home + pathname if relative else pathname)
 
     def ref(self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True) -> Ref:
         """Return the store reference for a pathname. Raise `Refusal` if it has a wildcard."""
-        parsed = self.syntax.parse(pathname) if isinstance(pathname, str) else pathname
+        parsed = self.parse(pathname)
         if parsed.wild:
             raise Refusal("WNA", "This pathname must name one file; write \\* for a star in a name")
         return Ref(
@@ -34,7 +43,7 @@ class View:
         self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True
     ) -> Ref:
         """Like `ref`, for an existing file, but also accept the names that `hidden_name` makes."""
-        parsed = self.syntax.parse(pathname) if isinstance(pathname, str) else pathname
+        parsed = self.parse(pathname)
         ref = self.ref(parsed, deleted=deleted, follow=follow)
         if parsed.name is None:
             entry = await self.session.stat(ref)

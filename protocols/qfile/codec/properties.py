@@ -18,6 +18,8 @@ FIRST_YEAR = 1960
 
 _LONGEST_RECORD = 2**20
 _DATE = re.compile(r"(\d\d?)/(\d\d?)/(\d{2,4})(?: (\d\d?):(\d\d)(?::(\d\d))?)?", re.ASCII)
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_DAY_AND_MONTH = re.compile(rf"^(\d\d?)[- ]?({'|'.join(_MONTHS)})[- ]?")
 _NUMBERS = frozenset(
     """
     BLOCK-SIZE BYTE-SIZE LENGTH LENGTH-IN-BLOCKS LENGTH-IN-BYTES GENERATION-RETENTION-COUNT
@@ -49,8 +51,12 @@ def format_date(universal_time: int, zone: tzinfo) -> str:
 
 
 def parse_date(text: str, zone: tzinfo) -> int | None:
-    """Return a date's Universal Time, or None. The year may also be in full, or count from 1900."""
-    if not (match := _DATE.fullmatch(text.strip())):
+    """Return the Universal Time of `07/14/25 10:00:00` or `14-Jul-25 10:00:00`, or else None.
+
+    The year may also be in full, or count from 1900.
+    """
+    text = _DAY_AND_MONTH.sub(lambda m: f"{_MONTHS.index(m[2]) + 1}/{m[1]}/", text.strip().lower())
+    if not (match := _DATE.fullmatch(text)):
         return None
     month, day, year, hour, minute, second = (int(part or 0) for part in match.groups())
     if year < 100:

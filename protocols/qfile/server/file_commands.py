@@ -96,7 +96,8 @@ async def directory(dialogue: Dialogue, request: Message) -> Message:
     view, channel = dialogue.view, dialogue.channel(request.handle, InputChannel)
     control = flags(request.words, CONTROL_KEYWORDS)
     channel.require_free()
-    found = await Search(view, view.syntax.parse(_pathnames(request, 1)[0]), control).start()
+    pattern = _pathnames(request, 1)[0] if any(map(str.strip, request.lines)) else view.home
+    found = await Search(view, view.parse(pattern), control).start()
     heading: Pairs = {
         "BLOCK-SIZE": SECTOR,
         "SETTABLE-PROPERTIES": settable(Header(0, Kind.FILE, 0, Access()), view.syntax, Right.ALL),

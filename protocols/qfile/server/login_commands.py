@@ -1,5 +1,7 @@
 """The commands about users: logging in, and capabilities."""
 
+from dataclasses import replace
+
 from protocols.lispm.characters import encode_string
 from protocols.lispm.errors import Refusal
 from protocols.qfile.codec.messages import Message
@@ -18,6 +20,7 @@ async def login(dialogue: Dialogue, request: Message) -> Message:
     account = await dialogue.log_in(user, password)
     full_name = " ".join(account.full_name.split())[:80] or account.name
     home = dialogue.syntax.directory(account.home)
+    dialogue.user = replace(dialogue.view, home=home)
     if len(encode_string(home)) > _LONGEST_HOME:
         home = dialogue.syntax.directory("/")
     return request.reply([account.name, home], [full_name])

@@ -43,7 +43,8 @@ BAD = {
     "O OPEN|/bob/f|": "ATD",
     "I OPEN BINARY BYTE-SIZE 17|/alice/f|": "IBS",
     "I OPEN BINARY BYTE-SIZE|/alice/f|": "IBS",
-    "I OPEN|f|": "IPS",
+    "I OPEN||": "IPS",
+    " DELETE||": "IPS",
     "I OPEN|/alice/*|": "WNA",
     "I OPEN|/alice|": "IOD",
     "I DIRECTORY BACKWARDS|/alice/*|": "UOO",
@@ -306,3 +307,21 @@ async def test_fuzz_any_packets_get_one_answer_each_and_leave_nothing_open(
     user.control.send(EOF)
     await eventually(lambda: not site.clients)
     assert store.open_files == 0
+
+
+@pytest.mark.parametrize(("syntax", "home"), [("unix", "/alice/"), ("lmfs", ">alice>")])
+async def test_a_relative_pathname_starts_at_the_home(connect, alice, syntax, home):
+    user = await connect("FILE", syntax=syntax)
+    assert f"|{home}notes.txt" in await user.write("notes.txt", b"text")
+    await user.ok(" RENAME|notes.txt|n.txt|")
+    assert await user.read("n.txt") == await alice.read_file("/alice/n.txt") == b"text"
+    for pattern in "", "|", "||", "| |", "|*|", "|n*|":
+        assert f"|{home}n.txt" in text_of(await user.fetch(f"DIRECTORY{pattern}"))
+    assert (await user.ok(" COMPLETE||n.t|")).startswith(f" OLD|{home}n.txt")
+
+
+@pytest.mark.parametrize("date", ["14-Jul-25", "14 JUL 2025", "14Jul25", "7/14/25"])
+async def test_a_date_is_taken_as_a_lisp_machine_prints_it(user, alice, date):
+    await user.write("/alice/dated", b"")
+    await user.ok(f" CHANGE-PROPERTIES|/alice/dated|REFERENCE-DATE {date} 10:00:00|")
+    assert (await alice.stat("/alice/dated")).header.accessed == 1_752_487_200 * 10**9
