@@ -57,8 +57,9 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
         raise
     finally:
         if file and (report.finished or report.outcomes):
+            typed = click.get_current_context().meta["typed"]
             with click.open_file(file, "w", encoding="utf-8") as output:
-                report.write(output, dry_run)  # type: ignore[arg-type]
+                report.write(output, dry_run, typed)  # type: ignore[arg-type]
     say(("Dry run: " if dry_run else "") + _summary(report, dry_run))
     for remark in _remarks(report):
         say(remark)

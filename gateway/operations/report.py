@@ -1,13 +1,17 @@
 """The report of what a copy did, or would do, with each file, and its JSON form."""
 
 import json
+import os
+import pwd
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
 from enum import StrEnum, auto
 from typing import TextIO
 
 from backends.model import Kind
+from gateway.errors import without_passwords
 
 KINDS = {
     Kind.FILE: "file",
@@ -104,7 +108,10 @@ class Report:
     def failures(self) -> int:
         return self.statuses[Status.FAILED]
 
-    def write(self, file: TextIO, dry_run: bool) -> None:
+    def write(self, file: TextIO, dry_run: bool, arguments: Sequence[str] = ()) -> None:
+        """Write the JSON form. `arguments` are the command's, whose passwords are left out."""
+        from importlib.metadata import version
+
         outcomes = sorted(self.outcomes, key=lambda outcome: (outcome.source, outcome.version or 0))
         summary = {status.value: self.statuses[status] for status in Status}
         for count in ("renamed", "respelt", "unconverted", "excluded"):
@@ -112,9 +119,21 @@ class Report:
         document = {
             "dry_run": dry_run,
             "finished": self.finished,
+            "time": datetime.now(UTC).isoformat(timespec="seconds"),
+            "fsgate_version": version("filestore-gateway"),
+            "user": _unix_user(),
+            "arguments": [without_passwords(each, [each]) for each in arguments],
             "summary": summary | {"bytes": self.size},
             "files": [asdict(each) for each in outcomes if each.kind != "directory"],
             "directories": [asdict(each) for each in outcomes if each.kind == "directory"],
         }
         json.dump(document, file, indent=2)
         file.write("\n")
+
+
+def _unix_user() -> str:
+    """Return the process's user name, or its number if it has none, as in some containers."""
+    try:
+        return pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        return str(os.getuid())

@@ -27,7 +27,8 @@ async def test_awkward_names_through_a_flat_world(shell, homes, admin, tmp_path,
     planned = await shell.report("copy", "-r", "--dry-run", source, homes[world])
     assert await names_in(admin, "/alice") == []
     there = await shell.report("copy", "-r", source, homes[world])
-    assert planned == there | {"dry_run": True}
+    of_the_run = {key: planned[key] for key in ("time", "arguments")}
+    assert planned == there | of_the_run | {"dry_run": True}
 
     given = {name: last_name(each["destination"]) for name, each in by_source(there).items()}
     assert len(set(given.values())) == len(await names_in(admin, "/alice")) == len(files)

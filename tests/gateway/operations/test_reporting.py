@@ -1,5 +1,10 @@
 """What a copy says: every loss, no false alarm, and the option that works."""
 
+import json
+import os
+import pwd
+from datetime import UTC, datetime
+
 import pytest
 
 from backends import DataKind
@@ -131,3 +136,18 @@ async def test_the_total_is_known_before_the_first_file_and_is_reached(tmp_path)
     ]
     await Copy(*ends, Options(), report).tree(await host.get(ends[0].path))
     assert (totals, report.moved, report.failures) == ({40_000}, 40_000, 1)
+
+
+@pytest.mark.parametrize("password", ["shrdlu", "s3cret:p@ss word\\\n"])
+async def test_a_report_says_who_ran_what_and_when(gateway, shell, homes, tmp_path, password):
+    await gateway.store.accounts.set_password("alice", password)
+    source, start = write_tree(tmp_path / "in", {"f": b"f"}), datetime.now(UTC)
+    home = homes["nfile"].replace("shrdlu", password)
+    report = await shell.report("copy", "-r", "--exclude=*.o", source, home)
+    assert start.replace(microsecond=0) <= datetime.fromisoformat(report["time"])
+    assert report["fsgate_version"] == (await shell("--version")).stdout.split()[-1]
+    assert report["user"] == pwd.getpwuid(os.getuid()).pw_name
+    hidden = homes["nfile"].replace("shrdlu", "***")
+    typed = ["copy", "-r", "--exclude=*.o", str(source), hidden, "--report", "-"]
+    assert report["arguments"] == ["-c", str(shell.config), *typed]
+    assert password[:6] not in json.dumps(report)
