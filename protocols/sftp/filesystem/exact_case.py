@@ -4,23 +4,27 @@ A name that differs from another only in case is stored as `fsgate copy` stores 
 numbered *stand-in*, such as `makefile~2`, with a property that holds the wanted name.
 """
 
-import json
 import posixpath
-import re
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from dataclasses import replace
-from itertools import count, takewhile
 
 from backends import Attributes, Entry, errors
-from backends.names import FORMER_NAME, check_name, fold, former_name, numbered
-from backends.turns import take_turn
+from backends.names import (
+    FORMER_NAME,
+    STAND_IN_NUMBER,
+    DirectoryNames,
+    HeldName,
+    fold,
+    former_name,
+    former_name_record,
+    is_storable,
+    stand_in_prefix,
+)
 from protocols.sftp.filesystem.names import PathResolver, ResolvedPath
-
-_NUMBER = re.compile(r"~([2-9]|[1-9][0-9]{1,8})(?![0-9])")
 
 
 class ExactCaseResolver(PathResolver):
-    """Resolves paths case-sensitively. A real name outranks a stand-in that wants that name."""
+    """Resolves paths case-sensitively, by the rule of `DirectoryNames`."""
 
     async def choose_name(
         self, place: ResolvedPath, existing: Entry | None = None, *, moving: bool = False
@@ -28,7 +32,7 @@ class ExactCaseResolver(PathResolver):
         wanted = place.shown.rpartition("/")[2]
         if not place.entry:
             place = replace(place, name=await self._free_name(place, existing if moving else None))
-        record = json.dumps([place.name, wanted]) if place.name != wanted else None
+        record = former_name_record(place.name, wanted)
         old = existing.header.properties.get(FORMER_NAME) if existing else None
         if record == old:
             return place, None
@@ -51,10 +55,11 @@ class ExactCaseResolver(PathResolver):
                     await self._promote(directory, name)
 
     async def _promote(self, directory: Entry, name: str) -> None:
-        for entry in await self._stand_ins(directory, name):
-            path = posixpath.join(directory.path, wanted := _wanted_name(entry) or "")
+        for held in await self._stand_ins(directory, name):
+            path = posixpath.join(directory.path, wanted := held.wanted)
             if not await self.session.versions(path):
-                if entry.header.id not in self.open_files.uploads:
+                entry = await self._find_any_case(self.session, directory, held.name)
+                if entry and entry.header.id not in self.open_files.uploads:
                     _, name_attrs = await self.choose_name(
                         ResolvedPath(directory, wanted, path, None), entry, moving=True
                     )
@@ -65,11 +70,8 @@ class ExactCaseResolver(PathResolver):
     async def _name_of(self, directory: Entry, entry: Entry) -> str:
         if not (wanted := _wanted_name(entry)):
             return entry.name
-        real = await self._find_any_case(self._store.administrator(), directory, wanted)
-        if real and real.name == wanted and not _wanted_name(real):
-            return entry.name
-        first = await self._stand_in(directory, wanted)
-        return entry.name if first and first.name != entry.name else wanted
+        names = DirectoryNames(await self._similar_names(directory, wanted))
+        return wanted if names.find(wanted) == entry.name else entry.name
 
     async def _look_up(self, directory: Entry, name: str) -> Entry | None:
         try:
@@ -78,53 +80,41 @@ class ExactCaseResolver(PathResolver):
             if error.path in (None, directory.path, posixpath.join(directory.path, name)):
                 raise
             entry = None  # The refusal was for a name in another case.
-        entry = entry if entry and entry.name == name else None
-        if entry and not _wanted_name(entry):
+        if entry and entry.name == name and not _wanted_name(entry):
             return entry
-        if stand_in := await self._stand_in(directory, name):
-            return await super()._look_up(directory, stand_in.name)
-        return entry if entry and await self._name_of(directory, entry) == name else None
+        stored = DirectoryNames(await self._similar_names(directory, name)).find(name)
+        return await super()._look_up(directory, stored) if stored else None
 
     def _spellings(self, asked: str, entry: Entry | None) -> tuple[str, str]:
         return entry.name if entry else asked, asked
 
     def _is_unambiguous(self, path: str, found: Entry) -> bool:
-        return found.path == path and not _NUMBER.search(path)
+        return found.path == path and not STAND_IN_NUMBER.search(path)
 
-    async def _stand_in(self, directory: Entry, wanted: str) -> Entry | None:
-        stand_ins = await self._stand_ins(directory, wanted)
-        return next((entry for entry in stand_ins if _wanted_name(entry) == wanted), None)
+    async def _similar_names(self, directory: Entry, name: str) -> list[HeldName]:
+        """Return the names that bear on `name`, with those of new files that are still open."""
+        held = await self._store.administrator().similar_names(directory.path, name)
+        stem = stand_in_prefix(name).partition("~")[0]
+        held += map(_held_name, self.open_files.unpublished(self.session, directory, stem))
+        return [each if is_storable(each.wanted) else each._replace(former=None) for each in held]
 
-    async def _stand_ins(self, directory: Entry, name: str) -> list[Entry]:
-        """Return the stand-ins for `name` in any case, even if the account may not list them."""
-        pairs = zip(fold(numbered(name, 2)), fold(numbered(name, 10**8)), strict=False)
-        prefix = "".join(first for first, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
-        found = []
-        listing = self._store.administrator().list(directory.path, prefix=prefix)
-        async with aclosing(listing) as entries:
-            async for entry in entries:
-                await take_turn()
-                if fold(_wanted_name(entry) or "") == fold(name):
-                    found.append(entry)
-        unpublished = self.open_files.unpublished(self.session, directory, prefix)
-        return found + [e for e in unpublished if fold(_wanted_name(e) or "") == fold(name)]
+    async def _stand_ins(self, directory: Entry, name: str) -> list[HeldName]:
+        """Return the live stand-ins for `name` in any case."""
+        held = await self._similar_names(directory, name)
+        return [h for h in held if h.live and h.wanted != h.name and fold(h.wanted) == fold(name)]
 
     async def _free_name(self, place: ResolvedPath, leaving: Entry | None) -> str:
-        administrator, name = self._store.administrator(), place.name
-        for number in count(2):
-            there = await self._find_any_case(administrator, place.directory, name)
-            if not there or (leaving and there.path == leaving.path):
-                break
-            await take_turn()
-            name = numbered(place.name, number)
-        return name
+        held = await self._similar_names(place.directory, place.name)
+        if leaving and leaving.directory == place.directory.header.id:
+            held = [each for each in held if fold(each.name) != fold(leaving.name)]
+        return DirectoryNames(held).claim(place.name)
+
+
+def _held_name(entry: Entry) -> HeldName:
+    return HeldName(entry.name, former_name(entry.header.properties.get(FORMER_NAME), entry.name))
 
 
 def _wanted_name(entry: Entry) -> str | None:
     """Return the name that an entry stands in for, if any. Ignore illegal ones from `copy`."""
-    wanted = former_name(entry.header.properties.get(FORMER_NAME), entry.name)
-    if wanted and any(numbered(wanted, int(n)) == entry.name for n in _NUMBER.findall(entry.name)):
-        with suppress(errors.BadName):
-            check_name(wanted)
-            return wanted
-    return None
+    wanted = _held_name(entry).wanted
+    return wanted if wanted != entry.name and is_storable(wanted) else None

@@ -1,12 +1,14 @@
 """`case: exact`, and the files that no listing shows."""
 
 import asyncio
+import random
 
 import asyncssh
 import pytest
 from structlog.testing import capture_logs
 
 from backends import Access, Attributes, IfExists, Right
+from backends.names import FORMER_NAME, DirectoryNames, former_name_record
 from gateway.locations.features import STORE
 from gateway.locations.naming import plan_names
 from gateway.locations.store import StoreLocation
@@ -197,3 +199,32 @@ async def test_nothing_else_can_be_done_to_hidden_files(sftp, store, history):
         with refused(code):
             await request
     assert store.usage(store.accounts.get("alice")).blocks == 4
+
+
+@exact
+@pytest.mark.parametrize("seed", range(3))
+async def test_sftp_and_the_other_users_of_the_rule_find_each_others_files(sftp, alice, seed):
+    rng, model = random.Random(seed), {}
+    pool = ["makefile", "Makefile", "MAKEFILE", "makefile~2", "\u00e9.c", "e\u0301.c"]
+
+    async def names_like(name):
+        return DirectoryNames(await alice.similar_names("/alice", name))
+
+    for step in range(40):
+        name, data, action = rng.choice(pool), b"%d" % step, rng.randrange(3)
+        if action == 0 and model.pop(name, None):
+            await sftp.remove(name)
+            continue
+        if action == 1:
+            async with sftp.open(name, "wb") as upload:
+                await upload.write(data)
+        else:
+            given = (await names_like(name)).claim(name)
+            record = Attributes(properties={FORMER_NAME: former_name_record(given, name)})
+            await alice.write_file(f"/alice/{given}", data, IfExists.NEW_VERSION, record)
+        model[name] = data
+        assert sorted(await sftp.listdir()) == sorted(model)
+        for name, data in model.items():
+            assert await alice.read_file(f"/alice/{(await names_like(name)).find(name)}") == data
+            async with sftp.open(name, "rb") as download:
+                assert await download.read() == data
