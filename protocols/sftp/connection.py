@@ -1,6 +1,9 @@
-"""One SSH connection: authentication, and the session channels that run SFTP or scp."""
+"""One SSH connection: authentication, and the session channels that run SFTP or a command."""
 
 import asyncio
+import getopt
+import posixpath
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import cast
@@ -11,6 +14,7 @@ import structlog
 from backends import Account, Session
 from backends.errors import BadPassword
 from backends.turns import take_turn
+from protocols.sftp.checksums import ChecksumCommand, Checksums
 from protocols.sftp.filesystem.exact_case import ExactCaseResolver
 from protocols.sftp.filesystem.handles import OpenFiles
 from protocols.sftp.filesystem.names import PathResolver
@@ -26,6 +30,8 @@ log = structlog.get_logger()
 
 _MAX_CHANNELS = 10
 _MAX_PASSWORD_TRIES = 6
+_LONGEST_COMMAND = 16 * 1024
+_CHECKSUMS_AT_ONCE = 4
 # A channel that stalls holds a window of input and one reply, so only an account's first few
 # channels are given the large ones that a distant client needs for speed.
 _WIDE_CHANNELS = 16
@@ -39,6 +45,9 @@ class AccountState:
 
     open_files: OpenFiles = field(default_factory=OpenFiles)
     channels: set["Channel"] = field(default_factory=set)
+    checksums: asyncio.Semaphore = field(
+        default_factory=lambda: asyncio.Semaphore(_CHECKSUMS_AT_ONCE)
+    )
 
 
 class Connection(asyncssh.SSHServer):
@@ -130,7 +139,7 @@ class _ChannelStream(Stream):
 
 
 class Channel(asyncssh.SSHServerSession[bytes]):
-    """A session channel, which may run SFTP or scp and nothing else."""
+    """A session channel, which may run SFTP, scp or a checksum command, and nothing else."""
 
     def __init__(
         self, connection: Connection, session: Session, account: Account, wide: bool
@@ -140,7 +149,7 @@ class Channel(asyncssh.SSHServerSession[bytes]):
         self._session = session
         self._account = account
         self._stream = _ChannelStream(connection, wide)
-        self._command: Command | None = None
+        self._command: Command | ChecksumCommand | None = None
         self._task: asyncio.Task[None] | None = None
         self._lost = False
         connection.account_state.channels.add(self)
@@ -153,7 +162,7 @@ class Channel(asyncssh.SSHServerSession[bytes]):
         return subsystem == "sftp"
 
     def exec_requested(self, command: str) -> bool:
-        self._command = Command.parse(command)
+        self._command = _parse_command(command)
         return self._command is not None
 
     def session_started(self) -> None:
@@ -196,7 +205,10 @@ class Channel(asyncssh.SSHServerSession[bytes]):
         longest_read = min(_WIDE_READ if self.wide else _NARROW_WINDOW, self._channel.longest_reply)
         files = FileSystem(self._channel, client.site, names, longest_read)
         try:
-            if self._command:
+            if isinstance(self._command, ChecksumCommand):
+                checksums = Checksums(client, self._stream, files, account_state.checksums)
+                self._channel.exit(int(await checksums.run(self._command)))
+            elif self._command:
                 await (scp := Scp(client, self._stream, files, self._command)).run()
                 self._channel.exit(int(scp.failed))
             else:
@@ -210,6 +222,18 @@ class Channel(asyncssh.SSHServerSession[bytes]):
             self._channel.abort()
         finally:
             await files.exit()
+
+
+def _parse_command(line: str) -> Command | ChecksumCommand | None:
+    """Return the command that a line asks for, or None. Of a shell's syntax it has only quoting."""
+    if len(line) > _LONGEST_COMMAND:
+        return None
+    try:
+        path, *words = shlex.split(line)
+        program = posixpath.basename(path)
+        return ChecksumCommand.parse(program, words) or Command.parse(program, words)
+    except (ValueError, getopt.GetoptError):
+        return None
 
 
 def _public_keys(account: Account) -> list[bytes]:

@@ -6,7 +6,6 @@ asyncssh's own scp server is not used, because it keeps a file whose transfer wa
 import getopt
 import posixpath
 import re
-import shlex
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -24,7 +23,6 @@ from protocols.stream import LineTooLong, Stream
 
 _ENTRY = re.compile(rb"([CD])([0-7]{4}) (\d{1,19}) ((?!\.\.?$)[^/]+)")
 _TIMES = re.compile(rb"T(-?\d{1,20}) \d{1,6} (-?\d{1,20}) \d{1,6}")
-_LONGEST_COMMAND = 16 * 1024
 _REPLACE = asyncssh.FXF_WRITE | asyncssh.FXF_CREAT | asyncssh.FXF_TRUNC
 
 
@@ -36,16 +34,11 @@ class Command:
     paths: list[bytes]
 
     @classmethod
-    def parse(cls, line: str) -> "Command | None":
-        if len(line) > _LONGEST_COMMAND:
-            return None
-        try:
-            program, *words = shlex.split(line)
-            options, paths = getopt.getopt(words, "dfpqrtv")
-        except (ValueError, getopt.GetoptError):
-            return None
+    def parse(cls, program: str, words: list[str]) -> "Command | None":
+        """Return None unless this is a valid scp command. Raise `GetoptError` for a bad option."""
+        options, paths = getopt.getopt(words, "dfpqrtv")
         flags = frozenset(option[1] for option, _ in options)
-        if posixpath.basename(program) != "scp" or not paths or ("t" in flags) == ("f" in flags):
+        if program != "scp" or not paths or ("t" in flags) == ("f" in flags):
             return None
         if "t" in flags and len(paths) > 1:
             return None

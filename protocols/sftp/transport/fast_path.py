@@ -73,7 +73,7 @@ class FastConnection(asyncssh.SSHServerConnection):
 
 
 class FastChannel(asyncssh.SSHServerChannel[bytes]):
-    """A channel that sends its data through `FastConnection.send_data`. It sends no stderr."""
+    """A channel that sends its data, except stderr, through `FastConnection.send_data`."""
 
     log_sent_packet = log_received_packet = skip_logging
 
@@ -82,7 +82,9 @@ class FastChannel(asyncssh.SSHServerChannel[bytes]):
         ssh = cast(FastConnection | None, self._conn)
         while self._send_buf and self._send_window and ssh and ssh.keys_are_current:
             assert self._send_chan is not None
-            waiting, _ = self._send_buf[0]
+            waiting, extended = self._send_buf[0]
+            if extended:
+                break
             count = min(len(waiting), self._send_window)
             with memoryview(waiting) as view:
                 ssh.send_data(self._send_chan, view[:count], self._send_pktsize)

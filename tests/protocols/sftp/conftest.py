@@ -84,7 +84,6 @@ async def outside(store, port, tmp_path):
     (tmp_path / "rclone.conf").write_text(
         f"[gate]\ntype = sftp\nhost = 127.0.0.1\nport = {port}\nuser = alice\n"
         f"key_file = {tmp_path}/key\nknown_hosts_file = {known}\n"
-        "shell_type = none\ndisable_hashcheck = true\n"
     )
     environment = {"PATH": os.environ["PATH"], "HOME": str(tmp_path), "LC_ALL": "C.UTF-8"}
 

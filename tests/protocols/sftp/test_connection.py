@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
+from protocols.sftp.connection import _parse_command
 from protocols.sftp.describe import describe
-from protocols.sftp.scp import Command
 from protocols.sftp.server import Sftp
 from protocols.site import Limits
 from tests.conftest import eventually
@@ -196,7 +196,7 @@ def test_fuzz_describe(kind, body, version):
 
 @given(st.text("-dfprtv a~/'\\\"\0"))
 def test_fuzz_scp_command(arguments):
-    command = Command.parse(f"scp {arguments}")
+    command = _parse_command(f"scp {arguments}")
     assert command is None or (command.paths and len(command.flags & {"t", "f"}) == 1)
 
 
