@@ -17,6 +17,7 @@ from protocols.sftp.errors import reason
 from protocols.sftp.filesystem.requests import FileSystem
 from protocols.site import Client
 from protocols.stream import Stream
+from protocols.trace import printable
 
 _PROGRAM = re.compile(r"(md5|sha1|sha256|sha512)sum")
 _INPUT = "-"
@@ -57,7 +58,7 @@ class Checksums:
                 line = format_line(await self._digest(command.algorithm, path), path)
                 self.stream.write(f"{line}\n".encode())
             except SFTPError as error:
-                failed, line = True, f"{command.algorithm}sum: {reason(error)}"
+                failed, line = True, printable(f"{command.algorithm}sum: {path}: {reason(error)}")
                 channel = cast("asyncssh.SSHServerChannel[bytes]", self.stream.transport)
                 channel.write_stderr(f"{line}\n".encode())
             self.client.trace("reply", line)

@@ -63,6 +63,7 @@ async def test_each_file_that_cannot_be_read_is_an_error(ssh, store, alice):
     assert (done.exit_status, done.stdout) == (1, f"{hashlib.md5(b'f').hexdigest()}  f\n")
     errors = done.stderr.splitlines()
     assert len(errors) == 5 and "You may not" in errors[0] and "does not exist" in errors[1]
+    assert errors[1].startswith("md5sum: missing: ")
 
 
 @pytest.mark.parametrize(
