@@ -1,4 +1,4 @@
-"""Tar and zip files as locations. Nothing here is imported until one is named."""
+"""Tar and zip files as locations. A command imports nothing here until one is named."""
 
 from gateway.locations.archives.members import Format
 from gateway.locations.archives.reading import Archive

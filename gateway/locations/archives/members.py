@@ -57,8 +57,8 @@ class Format(Protocol):
 
     def holds_date(self, modified: int) -> bool: ...
 
-    def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> Iterator[None]:
-        """Write an archive, yielding after each chunk so that other tasks can run."""
+    async def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> None:
+        """Write an archive to `file`. Its `name` may choose the compression."""
 
 
 class MemberTree(Location):

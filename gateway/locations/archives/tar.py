@@ -13,6 +13,7 @@ from functools import partial
 from typing import IO, Any, cast
 
 from backends.model import Kind
+from backends.turns import take_turn
 from gateway.locations.archives.members import CHUNK, Damaged, Member
 from gateway.locations.errors import BadRequest, Fatal
 from gateway.locations.features import SECOND, TAR
@@ -78,7 +79,7 @@ class Tar:
     def holds_date(self, modified: int) -> bool:
         return True
 
-    def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> Iterator[None]:
+    async def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> None:
         ends = (writer for ends, writer in _WRITERS.items() if name.lower().endswith(ends))
         with next(ends, nullcontext)(file) as stream:
             length = 0
@@ -88,7 +89,7 @@ class Tar:
                     with member.open() as content:
                         while chunk := content.read(CHUNK):
                             length += stream.write(chunk)
-                            yield
+                            await take_turn()
                 length += stream.write(bytes(-length % _BLOCK))
             stream.write(bytes(2 * _BLOCK + -(length + 2 * _BLOCK) % tarfile.RECORDSIZE))
 

@@ -4,7 +4,6 @@ Contents are spooled to a temporary file beside it. A header needs a length that
 yet, and a file that fails could not be taken back out of a compressed stream.
 """
 
-import asyncio
 import io
 import os
 import tempfile
@@ -89,8 +88,7 @@ class NewArchive(MemberTree):
         files = [item for item in items if item.kind is Kind.FILE]
         digests = {item.path: await digest_of(self.read(item)) for item in files}
         with Draft(self._file) as draft:
-            for _ in self._format.pack(draft.file, self._file, self._members(items)):
-                await asyncio.sleep(0)
+            await self._format.pack(draft.file, self._file, self._members(items))
             await self.close()
             draft.file.flush()
             os.fsync(draft.file.fileno())

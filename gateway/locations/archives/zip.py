@@ -5,23 +5,21 @@ import struct
 import time
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import IO
 
+from backends.devices import Buffer
 from backends.model import Kind
-from gateway.locations.archives.members import CHUNK, Member
+from gateway.locations.archives.members import CHUNK, Member, Opener
+from gateway.locations.archives.zipstream import TIMES, UNIX, UNIX_DATES, UTF8, ZipStream
 from gateway.locations.errors import LocationError
 from gateway.locations.features import SECOND, ZIP
 
-_UNIX = 3
-_ENCRYPTED, _UTF8 = 0x1, 0x800
-_TIMES, _UNICODE_NAME = 0x5455, 0x7075
-_DOS_DIRECTORY = 0x10
+_ENCRYPTED = 0x1
+_UNICODE_NAME = 0x7075
 _LONGEST_TARGET = 4096
-_TYPES = {Kind.FILE: stat.S_IFREG, Kind.DIRECTORY: stat.S_IFDIR, Kind.LINK: stat.S_IFLNK}
-_DOS_DATES = (1980, 1, 1, 0, 0, 0), (2107, 12, 31, 23, 59, 58)
 
 
 class Zip:
@@ -41,7 +39,7 @@ class Zip:
             fields = _fields(info.extra)
             member = Member(_name(info, fields), Kind.FILE, info.file_size, _modified(info, fields))
             member.open = partial(_open, archive, info)
-            mode = info.external_attr >> 16 if info.create_system == _UNIX else 0
+            mode = info.external_attr >> 16 if info.create_system == UNIX else 0
             member.mode = mode & 0o777 if mode else None
             if member.name.endswith("/") or stat.S_ISDIR(mode):
                 member.kind = Kind.DIRECTORY
@@ -58,20 +56,22 @@ class Zip:
         """Accept any name, since zip files have many extensions."""
 
     def holds_date(self, modified: int) -> bool:
-        return -(2**31) <= modified // SECOND < 2**32
+        return modified // SECOND in UNIX_DATES
 
-    def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> Iterator[None]:
-        with zipfile.ZipFile(file, "w") as archive:
+    async def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> None:
+        async def send(data: Buffer) -> None:
+            file.write(data)
+
+        with ZipStream(send, zone=None, level=6) as stream:
             for member in members:
-                info = _header(member)
-                if not member.open:
-                    archive.writestr(info, member.target.encode(errors="surrogateescape"))
-                    continue
-                info.compress_type, info.file_size = zipfile.ZIP_DEFLATED, member.size
-                with member.open() as content, archive.open(info, "w") as packed:
-                    while chunk := content.read(CHUNK):
-                        packed.write(chunk)
-                        yield
+                await stream.add(member, _content(member.open) if member.open else None)
+            await stream.finish()
+
+
+async def _content(opener: Opener) -> AsyncIterator[bytes]:
+    with opener() as file:
+        while chunk := file.read(CHUNK):
+            yield chunk
 
 
 def _open(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
@@ -93,8 +93,8 @@ def _fields(extra: bytes) -> dict[int, bytes]:
 
 def _name(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> str:
     """Decode a member's name. An unmarked one may still be UTF-8; if not, DOS uses cp437."""
-    name, unix = info.orig_filename, info.create_system == _UNIX
-    if not info.flag_bits & _UTF8:
+    name, unix = info.orig_filename, info.create_system == UNIX
+    if not info.flag_bits & UTF8:
         octets, unicode = name.encode("cp437"), fields.get(_UNICODE_NAME, b"")
         if unicode[:5] == struct.pack("<BI", 1, zlib.crc32(octets)):
             octets = unicode[5:] or octets
@@ -108,20 +108,6 @@ def _modified(info: zipfile.ZipInfo, fields: dict[int, bytes]) -> int | None:
 
     The DOS date also tells whether a Unix date with its top bit set is after 2038 or before 1970.
     """
-    if len(times := fields.get(_TIMES, b"")) >= 5 and times[0] & 1:
+    if len(times := fields.get(TIMES, b"")) >= 5 and times[0] & 1:
         return SECOND * int.from_bytes(times[1:5], "little", signed=info.date_time[0] < 2038)
     return SECOND * int(time.mktime((*info.date_time, 0, 0, -1))) if info.date_time[1] else None
-
-
-def _header(member: Member) -> zipfile.ZipInfo:
-    assert member.kind is not None
-    seconds = min(max((member.modified or 0) // SECOND, -(2**31)), 2**32 - 1)
-    directory = member.kind is Kind.DIRECTORY
-    date = min(max(time.localtime(seconds)[:6], _DOS_DATES[0]), _DOS_DATES[1])
-    info = zipfile.ZipInfo(member.name + "/" * directory, date)
-    info.create_system = _UNIX
-    info.external_attr = (
-        _TYPES[member.kind] | (member.mode or 0)
-    ) << 16 | _DOS_DIRECTORY * directory
-    info.extra = struct.pack("<2HBI", _TIMES, 5, 1, seconds % 2**32)
-    return info

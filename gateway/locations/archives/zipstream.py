@@ -5,17 +5,20 @@ waits in a temporary file.
 """
 
 import asyncio
-import re
+import stat
 import struct
 import zlib
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
 from datetime import datetime, tzinfo
 from tempfile import SpooledTemporaryFile
 from typing import Self
 
 from backends.devices import Buffer
 from backends.errors import BadName
+from backends.model import Kind
 from backends.turns import take_turn
+from gateway.locations.archives.members import Member
+from gateway.locations.features import SECOND
 
 _PIECE = 256 * 1024
 _WORTH_A_THREAD = 16 * 1024
@@ -23,29 +26,27 @@ _WIDE = 0xFFFF_FFFF
 """In a field of 32 bits, this says that the value is in the Zip64 record."""
 WIDE_FROM = 0xF000_0000
 """Sizes and offsets from here on get 64 bits. The margin is for data that deflating enlarges."""
-_UTF8, _SIZES_FOLLOW = 0x800, 0x8
-_UNIX = 3 << 8
+UTF8, _SIZES_FOLLOW = 0x800, 0x8
+UNIX = 3
+TIMES = 0x5455
+"""The tag of Info-ZIP's extra field for Unix dates. DOS's begin in 1980, too late for old files."""
+UNIX_DATES = range(-(2**31), 2**32)
+"""The seconds that it holds. The DOS date tells a reader whether the top bit is a sign."""
+_DOS_DIRECTORY = 0x10
+_TYPES = {Kind.FILE: stat.S_IFREG, Kind.DIRECTORY: stat.S_IFDIR, Kind.LINK: stat.S_IFLNK}
 _DOS_EPOCH, _DOS_END = 315_619_200, 4_354_646_400  # A day inside 1980 and 2107, for any zone.
-
-_UNSAFE = re.compile(
-    r"[\0-\x1f\x7f\\]"
-    r"|(?<=\A[A-Za-z]):"  # A drive.
-    r"|\.(?=[. ]*\Z)"  # Windows drops these, which would make `.. ` the folder above.
-    r"|%(?=[01][0-9A-F]|7F|5C|3A|2E|25)",  # So that no two names become one.
-    re.IGNORECASE,
-)
-
-
-def safe_path(names: Iterable[str]) -> str:
-    """A path that no unpacker takes for anything but names. What might be is written as `%5C`."""
-    return "/".join(_UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name) for name in names)
 
 
 class ZipStream:
-    """Until `finish`, what has been sent has no directory, and so opens as no zip."""
+    """Writes a zip to `send`. Until `finish` it has no directory, and so cannot be opened.
 
-    def __init__(self, send: Callable[[Buffer], Awaitable[None]], zone: tzinfo) -> None:
-        self._send, self._zone = send, zone
+    DOS dates are given in `zone`, or else in local time. `level` is zlib's, from 1 to 9.
+    """
+
+    def __init__(
+        self, send: Callable[[Buffer], Awaitable[None]], zone: tzinfo | None, level: int
+    ) -> None:
+        self._send, self._zone, self._level = send, zone, level
         self._unsent = bytearray()
         self._offset = self._entries = 0
         self._listed = bytearray()
@@ -57,19 +58,22 @@ class ZipStream:
     def __exit__(self, *_: object) -> None:
         self._directory.close()
 
-    async def add(
-        self, path: str, modified: int, size: int = 0, content: AsyncIterable[Buffer] | None = None
-    ) -> None:
-        """Add a file, or without `content` a folder. `modified` is in nanoseconds."""
-        name = (path if content else f"{path}/").encode()
+    async def add(self, member: Member, content: AsyncIterable[Buffer] | None = None) -> None:
+        """Add a directory, a link, or a file with its `content` of `member.size` bytes."""
+        assert member.kind is not None
+        directory, size = member.kind is Kind.DIRECTORY, member.size
+        name = (member.name + "/" * directory).encode()
         if len(name) > 0xFFFF:
-            raise BadName(f"{path[:80]}... is too long a path for a zip.")
-        start, wide, seconds = self._offset, size >= WIDE_FROM, modified // 10**9
+            raise BadName(f"{member.name[:80]}... is too long a path for a zip.")
+        if member.kind is Kind.LINK:
+            target = member.target.encode(errors="surrogateescape")
+            size, content = len(target), in_one_piece(target)
+        start, wide, seconds = self._offset, size >= WIDE_FROM, (member.modified or 0) // SECOND
         version = 45 if wide or start >= WIDE_FROM else 20
-        flags, method = (_UTF8 | _SIZES_FOLLOW, zlib.DEFLATED) if content else (_UTF8, 0)
+        flags, method = (UTF8 | _SIZES_FOLLOW, zlib.DEFLATED) if content else (UTF8, 0)
         common = struct.pack("<3H2H", version, flags, method, *self._dos_time(seconds))
-        # DOS's dates begin in 1980, which is too late for many of these files.
-        stamp = struct.pack("<2HBl", 0x5455, 5, 1, max(-(2**31), min(seconds, 2**31 - 1)))
+        nearest = max(UNIX_DATES[0], min(seconds, UNIX_DATES[-1]))
+        stamp = struct.pack("<2HBL", TIMES, 5, 1, nearest % 2**32)
         extra, unknown = stamp + _zip64([0, 0] * wide), _WIDE * wide
         lengths = struct.pack("<3L2H", 0, unknown, unknown, len(name), len(extra))
         await self._write(b"PK\3\4" + common + lengths + name + extra)
@@ -81,8 +85,8 @@ class ZipStream:
             )
         extra = stamp + _zip64([size, packed] * wide + [start] * (start >= WIDE_FROM))
         sizes = (_WIDE, _WIDE) if wide else (packed, size)
-        mode = 0o100644 << 16 if content else 0o40755 << 16 | 0x10
-        self._listed += b"PK\1\2" + struct.pack("<H", _UNIX | 45) + common
+        mode = (_TYPES[member.kind] | (member.mode or 0)) << 16 | _DOS_DIRECTORY * directory
+        self._listed += b"PK\1\2" + struct.pack("<H", UNIX << 8 | 45) + common
         self._listed += struct.pack(
             "<3L5H2L", crc, *sizes, len(name), len(extra), 0, 0, 0, mode, _narrow(start)
         )
@@ -106,7 +110,7 @@ class ZipStream:
 
     async def _deflate(self, content: AsyncIterable[Buffer]) -> tuple[int, int]:
         """Send the data. Return its checksum, and its length once packed."""
-        start, crc, packer = self._offset, 0, zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
+        start, crc, packer = self._offset, 0, zlib.compressobj(self._level, wbits=-zlib.MAX_WBITS)
 
         def pack(piece: Buffer) -> bytes:
             nonlocal crc
@@ -135,6 +139,11 @@ class ZipStream:
         at = datetime.fromtimestamp(max(_DOS_EPOCH, min(seconds, _DOS_END)), self._zone)
         time = at.hour << 11 | at.minute << 5 | at.second // 2
         return time, (at.year - 1980) << 9 | at.month << 5 | at.day
+
+
+async def in_one_piece(data: bytes) -> AsyncIterator[bytes]:
+    """Return bytes in the form that `ZipStream.add` takes as content."""
+    yield data
 
 
 def _zip64(values: list[int]) -> bytes:

@@ -5,9 +5,10 @@ selection a ticket, and then streams the progress of the GET that presents that 
 """
 
 import asyncio
+import re
 import secrets
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import Iterable
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from itertools import count
@@ -18,14 +19,28 @@ from backends import Kind, Session
 from backends.devices import Buffer
 from backends.errors import AccessDenied, LogonEnded, StoreError
 from backends.names import fold, numbered
+from gateway.locations.archives.members import Member
+from gateway.locations.archives.zipstream import ZipStream, in_one_piece
 from gateway.web.jobs import Jobs, Tally, abort_connection
 from gateway.web.logons import Logons
 from gateway.web.routes.transfers import attachment
 from gateway.web.trees import Selection, Step, Walk
-from gateway.web.zipstream import ZipStream, safe_path
 from protocols.site import Site
 
 OMISSIONS = "NOT INCLUDED.txt"
+
+_UNSAFE = re.compile(
+    r"[\0-\x1f\x7f\\]"
+    r"|(?<=\A[A-Za-z]):"  # A drive.
+    r"|\.(?=[. ]*\Z)"  # Windows drops these, which would make `.. ` the folder above.
+    r"|%(?=[01][0-9A-F]|7F|5C|3A|2E|25)",  # So that no two names become one.
+    re.IGNORECASE,
+)
+
+
+def safe_path(names: Iterable[str]) -> str:
+    """A path that no unpacker takes for anything but names. What might be is written as `%5C`."""
+    return "/".join(_UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", name) for name in names)
 
 
 class ZipRequest(Selection):
@@ -98,7 +113,7 @@ class ZipRoutes:
                 await response.write(data)
 
         try:
-            with self._jobs.slot(present), ZipStream(send, self._site.timezone) as stream:
+            with self._jobs.slot(present), ZipStream(send, self._site.timezone, level=1) as stream:
                 await response.prepare(request)
                 async with self._logons.as_of(present, wanted.snapshot) as session:
                     await _pack(session, wanted, stream, order.tally)
@@ -125,14 +140,15 @@ async def _pack(session: Session, wanted: Selection, stream: ZipStream, tally: T
         untold = tally.failed - len(tally.problems)
         lines = [*tally.problems, *[f"There are {untold:,} more."] * bool(untold)]
         text = "".join(f"{line}\n" for line in lines).encode()
-        await stream.add(name, time.time_ns(), len(text), _once(text))
+        member = Member(name, Kind.FILE, len(text), time.time_ns(), 0o644)
+        await stream.add(member, in_one_piece(text))
     await stream.finish()
 
 
 async def _add(session: Session, step: Step, stream: ZipStream, tally: Tally) -> None:
     entry, path = step.entry, safe_path((*step.top.split("/"), *step.below))
     if step.folder:
-        await stream.add(path, entry.header.modified)
+        await stream.add(Member(path, Kind.DIRECTORY, 0, entry.header.modified, 0o755))
         tally.folders += 1
         return
     if entry.header.kind is not Kind.FILE:  # Once unpacked, a link could lead anywhere on the host.
@@ -143,10 +159,7 @@ async def _add(session: Session, step: Step, stream: ZipStream, tally: Tally) ->
         reader = await session.open(entry.ref)
     if reader:
         async with reader, aclosing(reader.chunks()) as chunks:
-            await stream.add(path, reader.entry.header.modified, reader.size, chunks)
+            modified = reader.entry.header.modified
+            await stream.add(Member(path, Kind.FILE, reader.size, modified, 0o644), chunks)
         tally.files += 1
         tally.size += reader.size
-
-
-async def _once(data: bytes) -> AsyncGenerator[bytes, None]:
-    yield data

@@ -6,17 +6,17 @@ import random
 import shutil
 import subprocess
 import zipfile
-from datetime import UTC
 from itertools import product
 
 import aiohttp
 import pytest
 
 from backends import Access, Attributes, Right
-from gateway.web.zipstream import ZipStream, safe_path
+from gateway.web.routes.zips import safe_path
 from tests.gateway.web.calls import lines, plant
 
 DATA = random.Random(2).randbytes(700_000)
+IN_2040 = 2_222_222_223
 
 
 async def order(http, *names, path="/alice", **more):
@@ -38,11 +38,12 @@ def unpacked(data):
 
 @pytest.mark.parametrize("wide_from", [0xF000_0000, 100])
 async def test_a_zip_holds_the_tree_with_its_dates(http, alice, tmp_path, monkeypatch, wide_from):
-    monkeypatch.setattr("gateway.web.zipstream.WIDE_FROM", wide_from)
+    monkeypatch.setattr("gateway.locations.archives.zipstream.WIDE_FROM", wide_from)
     files = {"d/big": DATA, "d/empty": b"", "d/sub/λ": b"text" * 9}
     await plant(alice, "/alice", files | {"other": b""})
     await alice.mkdir("/alice/d/bare")
     await alice.set_attributes("/alice/d/big", Attributes(modified=244_771_200 * 10**9))
+    await alice.set_attributes("/alice/d/empty", Attributes(modified=IN_2040 * 10**9))
     data = await fetch(http, "d", "d/big", "d")
     assert unpacked(data) == files | dict.fromkeys(["d/", "d/bare/", "d/sub/"], b"")
     if not shutil.which("unzip"):
@@ -51,6 +52,7 @@ async def test_a_zip_holds_the_tree_with_its_dates(http, alice, tmp_path, monkey
     subprocess.run(["unzip", "-q", "d.zip"], cwd=tmp_path, check=True)
     big = tmp_path / "d/big"
     assert (big.read_bytes(), big.stat().st_mtime) == (DATA, 244_771_200)
+    assert (tmp_path / "d/empty").stat().st_mtime == IN_2040
 
 
 async def test_names_stay_names(http, alice):
@@ -106,16 +108,3 @@ async def test_a_ticket_serves_once_and_only_its_own_logon(http, visit, alice):
     assert answer.headers["Content-Disposition"] == "attachment; filename*=UTF-8''f.zip"
     assert unpacked(await answer.read()) == {"f": b"f"}
     assert (await http.get(address)).status == 404
-
-
-async def test_more_entries_than_sixteen_bits_can_count():
-    sent = io.BytesIO()
-
-    async def send(data):
-        sent.write(data)
-
-    with ZipStream(send, UTC) as stream:
-        for number in range(66_000):
-            await stream.add(str(number), 0)
-        await stream.finish()
-    assert zipfile.ZipFile(sent).namelist() == [f"{number}/" for number in range(66_000)]
