@@ -1,4 +1,4 @@
-"""What a hostile client can send to each door, within the default limits.
+"""What a hostile client can send to each front end, within the default limits.
 
 The home holds `BIG`, `HOLE`, the 255 versions of `V`, the directory `D`, and `F0`, `F1` and so on.
 """
@@ -59,8 +59,8 @@ def raw(
 ) -> Load:
     """Send this all at once, and unless `deaf` take whatever comes. Being cut off is no fault."""
 
-    async def connect(gateway: Gateway, door: str) -> Act:
-        stream = await Stream.connect(LOOPBACK, gateway.ports[door])
+    async def connect(gateway: Gateway, protocol: str) -> Act:
+        stream = await Stream.connect(LOOPBACK, gateway.ports[protocol])
         cookie = await greet(gateway, stream) if greet else b""
 
         async def act() -> None:
@@ -107,8 +107,8 @@ async def _data_connection(gateway: Gateway, stream: Stream) -> Stream:
 
 
 def _nfile_data(name: str, request: bytes, data: bytes = b"", *, deaf: bool = False) -> Load:
-    async def connect(gateway: Gateway, door: str) -> Act:
-        control = await Stream.connect(LOOPBACK, gateway.ports[door])
+    async def connect(gateway: Gateway, protocol: str) -> Act:
+        control = await Stream.connect(LOOPBACK, gateway.ports[protocol])
         channel = await _data_connection(gateway, control)
 
         async def act() -> None:
@@ -128,8 +128,8 @@ def _nfile_data(name: str, request: bytes, data: bytes = b"", *, deaf: bool = Fa
     return Load(name, connect, _WITH_LOGON)
 
 
-async def _nfile_unread(gateway: Gateway, door: str) -> Act:
-    client = await NfileClient.connect(LOOPBACK, gateway.ports[door], USER, gateway.password)
+async def _nfile_unread(gateway: Gateway, protocol: str) -> Act:
+    client = await NfileClient.connect(LOOPBACK, gateway.ports[protocol], USER, gateway.password)
 
     async def act() -> None:
         try:
@@ -150,7 +150,7 @@ async def _begin_many(start: Callable[[], Awaitable[object]]) -> None:
 def _qfile(name: str, work: Callable[[Link, str], Awaitable[object]]) -> Load:
     """Each is a Chaosnet host of its own. `work` gets its control connection and the password."""
 
-    async def connect(gateway: Gateway, door: str) -> Act:
+    async def connect(gateway: Gateway, protocol: str) -> Act:
         theirs = ChaosnetOptions.model_validate(CHAOSNET | {"udp": gateway.ports["chaosnet"]})
         host = await Host.join(theirs)
         link = await host.call(theirs.address, "FILE 1")
@@ -192,10 +192,10 @@ def _on_every_channel(
 def _sftp(name: str, work: Work, times: int) -> Load:
     """So many of this at once, over and over."""
 
-    async def connect(gateway: Gateway, door: str) -> Act:
+    async def connect(gateway: Gateway, protocol: str) -> Act:
         ssh = await asyncssh.connect(
             LOOPBACK,
-            gateway.ports[door],
+            gateway.ports[protocol],
             username=USER,
             password=gateway.password,
             config=None,

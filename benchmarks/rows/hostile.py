@@ -1,4 +1,4 @@
-"""The costliest input that the limits allow, on many connections at once, at every door."""
+"""The costliest input that the limits allow, on many connections at once, at every front end."""
 
 import asyncio
 import os
@@ -41,20 +41,20 @@ def costliest(rig: Rig) -> Iterator[Line]:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
     installation = Installation(rig.scratch / "gateway", rig.pid_file, protocols=SOAKED, web=True)
     asyncio.run(_furnish(installation, rig))
-    for door, loads in LOADS.items():
+    for protocol, loads in LOADS.items():
         harms = []
         for load in loads:
-            if re.search(os.environ.get("FSGATE_LOADS", ""), f"{door} {load.name}"):
+            if re.search(os.environ.get("FSGATE_LOADS", ""), f"{protocol} {load.name}"):
                 with installation.serve() as gateway:
-                    harms.append(harm := _measure(gateway, door, load, rig))
+                    harms.append(harm := _measure(gateway, protocol, load, rig))
                 figures = f"{harm.memory:.0f} MiB, {harm.delay:.3f} s ({harm.busy:.3f} s busy)"
-                click.echo(f"\n  {door}, {harm.load}: {figures} ", nl=False, err=True)
+                click.echo(f"\n  {protocol}, {harm.load}: {figures} ", nl=False, err=True)
         if harms:
             worst = max(harms, key=lambda harm: harm.memory)
-            yield bound(f"Memory, hostile {door} clients", "MiB", worst.memory, 250, worst.load)
+            yield bound(f"Memory, hostile {protocol} clients", "MiB", worst.memory, 250, worst.load)
             worst = max(harms, key=lambda harm: harm.delay)
             yield bound(
-                f"Delay to another, hostile {door} clients", "s", worst.delay, 0.5, worst.load
+                f"Delay to another, hostile {protocol} clients", "s", worst.delay, 0.5, worst.load
             )
 
 
@@ -73,7 +73,7 @@ async def _furnish(installation: Installation, rig: Rig) -> None:
             await session.write_files([(f"{home}/F{start + n}", b"", public) for n in range(50)])
 
 
-def _measure(gateway: Gateway, door: str, load: Load, rig: Rig) -> Harm:
+def _measure(gateway: Gateway, protocol: str, load: Load, rig: Rig) -> Harm:
     count, over = max(round(rig.scale.clients * load.share), 2), threading.Event()
 
     async def run() -> tuple[float, float]:
@@ -81,7 +81,7 @@ def _measure(gateway: Gateway, door: str, load: Load, rig: Rig) -> Harm:
 
         async def connect() -> Act:
             async with dialling:
-                return await load.connect(gateway, door)
+                return await load.connect(gateway, protocol)
 
         # Every connection is made first, so that all the input comes at once.
         acts = await asyncio.gather(*(connect() for _ in range(count)))

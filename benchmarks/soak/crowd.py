@@ -66,10 +66,10 @@ class Crowd:
 
     async def work(self, seconds: float) -> None:
         """The time runs from when all have connected."""
-        door = asyncio.Semaphore(_ARRIVING_AT_ONCE)
+        arrivals = asyncio.Semaphore(_ARRIVING_AT_ONCE)
 
         async def arrive(protocol: str) -> Connection:
-            async with door:
+            async with arrivals:
                 return await self._connect(protocol)
 
         protocols = list(islice(cycle(SOAKED), self.size))

@@ -158,8 +158,8 @@ async def test_a_narrow_server_takes_a_whole_tree(tmp_path, listener):
     rest = f'limits: {{connections: 1}}\nlisteners: [{{{listener}, tcp: "127.0.0.1:0"}}]'
     shell = configured(tmp_path / "gateway", "{type: memory, size: 64MiB}", USERS + rest)
     async with Gateway(shell.config) as gateway:
-        (door,) = gateway.listeners
-        home = f"{door.protocol}://alice:shrdlu@{door.transport.address}/alice"
+        (listener,) = gateway.listeners
+        home = f"{listener.protocol}://alice:shrdlu@{listener.transport.address}/alice"
         await shell("copy", "-r", write_tree(tmp_path / "in", FILES), f"{home}/a")
         assert await held(gateway.store.administrator(), "/alice/a") == FILES
 
