@@ -19,6 +19,7 @@ async def delete(view: View, subject: Subject) -> None:
     if isinstance(subject, str):
         await view.delete(await view.locate(subject, follow=False))
     else:
+        await subject.require_deletable()
         subject.delete_at_close = True
 
 
@@ -30,17 +31,17 @@ async def rename(view: View, subject: Subject, to_pathname: str) -> tuple[str, s
     view = view if isinstance(subject, str) else subject.view
     to = view.ref(to_pathname, follow=False)
     if isinstance(subject, str):
-        old = await view.session.stat(await view.locate(subject, follow=False))
+        old = await view.session.stat(ref := await view.locate(subject, follow=False))
         new = await view.rename(old, to)
-    elif isinstance(subject.file, Writer):
+        return view.truename(old, by_number=bool(ref.version)), view.truename(new)
+    if isinstance(subject.file, Writer):
         await _check_rename_target(view, to, subject)
         stays = to.path == subject.entry.path and not view.syntax.versions
         subject.rename_at_close = None if stays else to
-        return view.truename(subject.entry), view.syntax.file(to.path, to.version)
-    else:
-        old = await subject.current()
-        new = subject.latest = await view.rename(old, to)
-    return view.truename(old), view.truename(new)
+        return subject.truename, view.syntax.file(to.path, to.version)
+    old_name = subject.truename
+    subject.latest, subject.by_number = await view.rename(await subject.current(), to), False
+    return old_name, subject.truename
 
 
 async def _check_rename_target(view: View, to: Ref, opening: Opening) -> None:
@@ -79,15 +80,17 @@ async def expunge(view: View, pathname: str) -> int:
     return await view.session.expunge(path)
 
 
-async def describe(view: View, subject: Subject) -> tuple[Entry, list[str]]:
-    """Return the file's entry, and the properties that this user may set (section 8.21)."""
+async def describe(view: View, subject: Subject) -> tuple[str, Entry, list[str]]:
+    """Return a file's truename, its entry, and the properties that this user may set (8.21)."""
     if isinstance(subject, str):
-        entry = await view.session.stat(_include_deleted(await view.locate(subject, follow=False)))
+        ref = await view.locate(subject, follow=False)
+        entry = await view.session.stat(_include_deleted(ref))
+        truename = view.truename(entry, by_number=bool(ref.version))
         rights = await view.session.rights(entry.ref)
     else:
         entry = replace(subject.entry, header=replace(subject.entry.header, bits=subject.file.bits))
-        rights = await subject.rights()
-    return entry, settable(entry.header, view.syntax, rights)
+        truename, rights = subject.truename, await subject.rights()
+    return truename, entry, settable(entry.header, view.syntax, rights)
 
 
 async def change_properties(view: View, subject: Subject, pairs: Pairs) -> None:
@@ -102,6 +105,8 @@ async def change_properties(view: View, subject: Subject, pairs: Pairs) -> None:
         if deleted and not entry.deleted:
             await view.delete(entry.ref)
         return
+    if deleted:
+        await subject.require_deletable()
     if isinstance(subject.file, Writer):
         await subject.file.amend(attributes_of(pairs, subject.entry.header))
     else:

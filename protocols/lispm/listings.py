@@ -54,6 +54,7 @@ class Search:
             self._version = None if self._deleted else NEWEST
         self._directories_only = "DIRECTORIES-ONLY" in control
         self._sorted = "SORTED" in control
+        self._one_file = pathname if name and not pathname.wild else None
 
     async def start(self) -> AsyncGenerator[ListedFile, None]:
         """Return a generator of the matches. Raise now if the base directory cannot be listed."""
@@ -62,6 +63,9 @@ class Search:
             await anext(self._session.list(self._base, prefix="/"), None)  # Matches nothing.
         except NotFound as error:
             raise DirectoryNotFound(str(error), error.path) from None
+        if self._one_file and (ref := await self._view.locate(self._one_file)).deleted:
+            self._name = (fold(ref.path.rpartition("/")[2]),)  # It was a hidden name.
+            self._version, self._deleted, self._one_file = ref.version, True, None
         return self._with_properties(self._walk(base, {0}))
 
     async def _with_properties(
@@ -76,10 +80,9 @@ class Search:
             async for entry in entries:
                 if self._directories_only:
                     name = view.syntax.directory(entry.path)
-                elif self._deleted and not self._versions and not await view.is_newest(entry):
-                    name = view.hidden_name(entry)
                 else:
-                    name = view.truename(entry)
+                    older = self._deleted and not self._versions and not await view.is_newest(entry)
+                    name = view.truename(entry, by_number=older)
                 yield name, {} if fast else properties_of(entry, view.syntax, extra)
 
     async def _walk(self, directory: Entry, reached: set[int]) -> AsyncGenerator[Entry, None]:
@@ -113,7 +116,7 @@ class Search:
                         yield entry
 
     async def _files(self, directory: str) -> AsyncGenerator[Entry, None]:
-        """Yield the matches in one directory, with each name's versions from the oldest."""
+        """Yield the matches in one directory."""
         pattern = self._name
         any_type = (
             self._versions and len(pattern) > 1 and not pattern[-1] and pattern[-2].endswith(".")
@@ -134,9 +137,20 @@ class Search:
             yield chosen
 
     def _select_versions(self, newest_first: list[Entry]) -> list[Entry]:
+        """Return the versions of one name to list, in order.
+
+        A Lisp machine lists one file's pathname, and takes the first entry for that file. So the
+        first must not be one with a hidden name.
+        """
         if self._version == OLDEST:
             return [entry for entry in newest_first[-1:] if not entry.transient]
-        return [e for e in reversed(newest_first) if self._version in (None, NEWEST, e.version)]
+        chosen = [e for e in newest_first if self._version in (None, NEWEST, e.ref.version)]
+        named = [e for e in chosen if not e.transient and (self._versions or not e.deleted)]
+        if self._one_file and not named:
+            return []
+        if self._versions:
+            return chosen[::-1]
+        return sorted(chosen, key=lambda entry: (entry.transient, entry.deleted))
 
     def _in_order(self, directory: str, prefix: str) -> AsyncGenerator[Entry, None]:
         starting = partial(

@@ -118,7 +118,7 @@ async def _open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
     except BaseException:
         await reader.abort()
         raise
-    opening.created, opening.hidden = created, bool(ref.version)
+    opening.created, opening.by_number = created, bool(ref.version)
     return opening
 
 

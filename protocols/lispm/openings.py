@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from backends import Entry, Reader, Ref, Removal, Right, Writer
+from backends import Entry, Flag, Reader, Ref, Removal, Right, Writer
 from backends.devices import Buffer
 from backends.errors import NotFound, StoreError
 from backends.names import LONGEST_NAME, fold
@@ -36,8 +36,8 @@ class Opening:
     """RENAME or RENAME-AND-DELETE, if that action is still due on the file being replaced."""
     delete_at_close: bool = False
     rename_at_close: Ref | None = None
-    hidden: bool = False
-    """Whether the file was opened by version number, or by its `View.hidden_name`."""
+    by_number: bool = False
+    """Whether the file is known by a version number or a hidden name, and not as the newest."""
     aborting: bool = False
     """Set once a close-abort has been received, so that nothing waits for the remaining data."""
     latest: Entry | None = None
@@ -46,6 +46,10 @@ class Opening:
     @property
     def entry(self) -> Entry:
         return self.latest or self.file.entry
+
+    @property
+    def truename(self) -> str:
+        return self.view.truename(self.entry, by_number=self.by_number)
 
     @property
     def width(self) -> int:
@@ -94,7 +98,7 @@ class Opening:
 
     async def current(self) -> Entry:
         """Return the file's up-to-date entry. Raise `Refusal` if it was deleted or replaced."""
-        by_number = self.view.syntax.versions or self.hidden
+        by_number = self.view.syntax.versions or self.by_number
         ref = self.entry.ref if by_number else Ref(self.entry.path, follow=False)
         entry = await self.view.find(ref)
         if not entry or entry.header.id != self.entry.header.id:
@@ -109,6 +113,19 @@ class Opening:
         if isinstance(self.file, Reader):
             return rights
         return rights | (Right.CONTROL if self.created and not rights else Right.MODIFY)
+
+    async def require_deletable(self) -> None:
+        """Raise now if a deletion at close would be refused, while the user can still act on it."""
+        entry = await self.current() if isinstance(self.file, Reader) else self.entry
+        if Flag.DONT_DELETE in entry.header.flags:
+            raise Refusal("DND", f"{entry.path} is marked as not to be deleted", entry.path)
+        if isinstance(self.file, Writer) and self.created:
+            return
+        session, directory = self.view.session, entry.path.rpartition("/")[0] or "/"
+        if Right.LINK not in await self.rights():
+            raise Refusal("ATF", f"You may not delete {entry.path}", entry.path)
+        if Right.MODIFY not in await session.rights(directory):
+            raise Refusal("ATD", f"You may not remove names from {directory}", directory)
 
     async def finish(self) -> None:
         """Save the file as `close` would, except for a pending deletion, and keep it open."""

@@ -42,7 +42,7 @@ class View:
     async def locate(
         self, pathname: str | Pathname, *, deleted: bool = False, follow: bool = True
     ) -> Ref:
-        """Like `ref`, for an existing file, but also accept the names that `hidden_name` makes."""
+        """Like `ref`, for an existing file, but also accept the hidden names of `truename`."""
         parsed = self.parse(pathname)
         ref = self.ref(parsed, deleted=deleted, follow=follow)
         if parsed.name is None:
@@ -57,15 +57,15 @@ class View:
             return Ref(hidden[1], number, deleted=True, transient=not hidden[2], follow=False)
         return ref
 
-    def truename(self, entry: Entry) -> str:
-        if entry.transient or (entry.deleted and not self.syntax.versions):
-            return self.hidden_name(entry)
-        return self.syntax.file(entry.path, entry.version)
+    def truename(self, entry: Entry, *, by_number: bool = False) -> str:
+        """Return the entry's pathname. With `by_number`, it must name just this version.
 
-    def hidden_name(self, entry: Entry) -> str:
-        """Return a made-up pathname for a version that uses quota but has none in this syntax."""
-        which = "transient" if entry.transient else f"version-{entry.version}"
-        return self.syntax.file(f"{entry.path}.~{which}~")
+        A version that has no pathname in this syntax gets a made-up one, its hidden name.
+        """
+        if entry.transient or ((entry.deleted or by_number) and not self.syntax.versions):
+            which = "transient" if entry.transient else f"version-{entry.version}"
+            return self.syntax.file(f"{entry.path}.~{which}~")
+        return self.syntax.file(entry.path, entry.version)
 
     async def find(self, ref: str | Ref) -> Entry | None:
         try:

@@ -68,8 +68,8 @@ async def properties(
     if control:
         raise Refusal("UUO", "PROPERTIES has no control keywords")
     view = dialogue.view
-    entry, settable = await files.describe(view, _subject(dialogue, handle, pathname))
-    element: Values = [view.truename(entry)]
+    truename, entry, settable = await files.describe(view, _subject(dialogue, handle, pathname))
+    element: Values = [truename]
     for name, value in select_properties(properties_of(entry, view.syntax), set(wanted)).items():
         element += Keyword(name), value
     return [element, [Keyword(name) for name in settable]]

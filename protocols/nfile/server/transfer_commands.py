@@ -273,9 +273,8 @@ def _direct_opening(dialogue: Dialogue, direct_file_id: bytes, direction: str) -
 def _opening_response(dialogue: Dialogue, opening: Opening, length: int | None = None) -> Values:
     entry, width = opening.entry, opening.width
     length = opening.end // width if length is None else length
-    truename = dialogue.view.truename(entry)
     return _response(
-        dialogue, truename, entry, opening.byte_size, length, opening.position // width
+        dialogue, opening.truename, entry, opening.byte_size, length, opening.position // width
     )
 
 

@@ -120,11 +120,11 @@ async def properties(dialogue: Dialogue, request: Message) -> Message:
     channel.require_free()
     handle = "".join(request.words)
     subject = dialogue.opening(handle) if handle else _pathnames(request, 1)[0]
-    entry, names = await files.describe(view, subject)
+    truename, entry, names = await files.describe(view, subject)
 
     async def text() -> AsyncGenerator[bytes, None]:
         yield encode_string(" ".join(names) + "\n")
-        yield _record(dialogue, view.truename(entry), properties_of(entry, view.syntax))
+        yield _record(dialogue, truename, properties_of(entry, view.syntax))
 
     channel.send_text(request, text())
     return request.reply()

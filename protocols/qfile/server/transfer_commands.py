@@ -118,8 +118,8 @@ async def _open_reply(
         opening.byte_size, opening.translated = asked.byte_size or 16, False
     length = 0 if asked.writing else opening.end // opening.width
     kind = _type_and_author(opening.entry, qfasl=qfasl, characters=not opening.byte_size)
-    truename = opening.view.truename(opening.entry)
-    return request.reply([*_date_and_length(dialogue, opening.entry, length), *kind], [truename])
+    facts = _date_and_length(dialogue, opening.entry, length)
+    return request.reply([*facts, *kind], [opening.truename])
 
 
 def _date_and_length(dialogue: Dialogue, entry: Entry, length: int) -> list[object]:
@@ -144,19 +144,25 @@ async def close(dialogue: Dialogue, request: Message) -> Message:
     if not opening:
         return request.reply()
     facts = _date_and_length(dialogue, opening.entry, opening.end // opening.width)
-    return request.reply(facts, [opening.view.truename(opening.entry)])
+    return request.reply(facts, [opening.truename])
 
 
 async def _close_input(channel: InputChannel) -> None:
     channel.require_active()
     opening, error = channel.opening, channel.error
     channel.release()
-    if opening and error:
-        await opening.abort()
-        if opening.delete_at_close:  # Do not delete a file that the user only partly read.
-            raise error
-    elif opening:
-        await opening.close()
+    try:
+        if opening and error:
+            await opening.abort()
+            if opening.delete_at_close:  # Do not delete a file that the user only partly read.
+                raise error
+        elif opening:
+            await opening.close()
+    except Failure:
+        # After a refused CLOSE, a Lisp machine reads up to the mark only if it had seen the EOF.
+        # Otherwise it would take the rest of this file for the next one.
+        channel.connection.close()
+        raise
 
 
 async def _close_output(channel: OutputChannel) -> None:

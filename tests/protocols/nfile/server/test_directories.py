@@ -24,7 +24,7 @@ async def tree(alice):
     ("pathname", "control", "names"),
     [
         ("/alice/", "", "life.bin life.lisp Makefile src"),
-        ("/alice/*", "DELETED", "life.bin life.lisp.~version-1~ life.lisp Makefile src"),
+        ("/alice/*", "DELETED", "life.bin life.lisp life.lisp.~version-1~ Makefile src"),
         ("/ALICE/L*.*P", "", "life.lisp"),
         ("/alice/makefile", "", "Makefile"),
         ("/alice/none", "", ""),
@@ -221,14 +221,14 @@ async def test_a_directory_pathname_does_not_name_a_file(user, alice, tree):
 
 
 @pytest.mark.parametrize(
-    ("home", "listed"),
+    ("home", "listed", "order"),
     [
-        ("/alice/", "f.~version-1~ f.~version-2~ f f.~transient~"),
-        (">alice>", "f.1 f.2 f.3 f.~transient~.newest"),
+        ("/alice/", "f f.~version-2~ f.~version-1~ f.~transient~", (2, 1, 0, 3)),
+        (">alice>", "f.1 f.2 f.3 f.~transient~.newest", (0, 1, 2, 3)),
     ],
 )
 async def test_all_that_counts_against_a_quota_can_be_read_and_freed(
-    connect, store, alice, home, listed
+    connect, store, alice, home, listed, order
 ):
     user = await connect(syntax="unix" if home[0] == "/" else "lmfs")
     for data in b"1", b"2", b"3":
@@ -239,6 +239,11 @@ async def test_all_that_counts_against_a_quota_can_be_read_and_freed(
     await writer.abandon()
     names = await user.names(home, "DELETED")
     assert names == [home + name for name in listed.split()]
+    for name in names:
+        assert (await user.names(name, "DELETED"))[0] == name
+        assert (await user.ok(f'PROPERTIES [] "{name}" [] []')).startswith(f'["{name}" ')
+        assert (await user.ok(f'OPEN [] "{name}" PROBE [] DELETED T')).startswith(f'"{name}" ')
+    names = [names[at] for at in order]
     assert [await user.read(name, "[] DELETED T") for name in names] == [b"1", b"2", b"3", b"4"]
     for name in names[1], names[3]:
         await user.ok(f'DELETE [] "{name}"')

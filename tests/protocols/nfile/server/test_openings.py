@@ -201,8 +201,8 @@ async def test_sharing(user, connect, alice, old):
     await user.ok('CLOSE "o"')
     await other.ok('READ "d" "i" []')
     assert await other.data.get() == b"old data"
-    await other.ok('DELETE "d"')
-    assert await other.ask('CLOSE "d"') == "FNF"
+    assert await other.ask('DELETE "d"') == "FNF"
+    await other.ok('CLOSE "d"')
     assert await contents(alice) == {"f;1": b"new"}
 
 
