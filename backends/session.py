@@ -352,7 +352,9 @@ class Session:
             async for entry in self.list(directory, prefix=name, deleted=True):
                 if entry.deleted and (not name or fold(entry.name) == fold(name)):
                     expunge = partial(self._directories.expunge, entry)
-                    freed += await self._catalog.change(expunge, FREEING, wait=False)
+                    freed += await self._catalog.change(
+                        expunge, FREEING, wait=False, account=self._caller.user
+                    )
         return freed
 
     async def drop_temporaries(self) -> None:
@@ -422,7 +424,7 @@ class Session:
     async def _change(
         self, operation: Callable[..., T], *args: object, spare: float = GROWING
     ) -> T:
-        change = partial(self._catalog.change, spare=spare)
+        change = partial(self._catalog.change, spare=spare, account=self._caller.user)
         return await self._retry_while_in_use(change, partial(operation, *args))
 
     async def _retry_while_in_use(

@@ -2,28 +2,32 @@
 
 import asyncio
 import builtins
+import json
 import re
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from typing import Generic, TypeVar
 
 import structlog
 
+from backends.access import SYSTEM
+from backends.catalog import keys
 from backends.catalog.catalog import Catalog
-from backends.errors import AlreadyExists, BadName, InUse, NoRoom, NotFound, StoreError
+from backends.errors import AlreadyExists, BadName, Damaged, InUse, NoRoom, NotFound, StoreError
 from backends.maintenance.snapshots import schedule
 from backends.maintenance.snapshots.diff import Change, diff_trees
 from backends.maintenance.snapshots.restore import Restored, restore
 from backends.maintenance.snapshots.schedule import SnapshotOptions
 from backends.namespace.paths import Paths
 from backends.session import Session, paths_of
+from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
-from backends.volume.snapshot_commit import SnapshotCommitter
-from backends.volume.snapshot_table import LONGEST_NAME, SnapshotKind, SnapshotRecord
+from backends.volume.reserve import GROWING, OPTIONAL
+from backends.volume.snapshot_commit import Eviction
+from backends.volume.snapshot_table import LONGEST_NAME, OWNER_MARK, SnapshotKind, SnapshotRecord
 from backends.volume.snapshot_view import SnapshotVolume
 from backends.volume.tree.walk import read_block
 
@@ -35,6 +39,9 @@ _NAME = re.compile(rf"[A-Za-z0-9][A-Za-z0-9._-]{{0,{LONGEST_NAME - 1}}}")
 _AUTO_PREFIX = "auto-"
 _TEND_INTERVAL = 60
 _CACHE = 2 * 2**20
+_EVICTIONS = keys.setting("store.evicted")
+_EVICTIONS_KEPT = 100
+_WEEK = 7 * 24 * 3600 * 10**9
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,9 +52,11 @@ class Snapshot:
     taken: int
     """When it was taken, in nanoseconds from 1970, UTC."""
     automatic: bool
-    """Automatic snapshots are evicted, oldest first, when a change needs their space."""
+    """Automatic snapshots are evicted when a change needs their space."""
     frees: int = 0
     """The bytes that removing it, and no other, would free."""
+    account: str | None = None
+    """The account whose removal or restore it was taken for, unless it was the store's own."""
 
 
 class Snapshots(Generic[S]):
@@ -62,7 +71,10 @@ class Snapshots(Generic[S]):
     ) -> None:
         self._catalog, self._volume, self._options = catalog, catalog.volume, options
         self._administrator, self._open_snapshot = administrator, open_snapshot
-        self._keeper = SnapshotCommitter(catalog.volume)
+        self._committer = catalog.volume.snapshots
+        self._last_name = "", 0
+        """The stem of the last name that was made up, and its number."""
+        self._last_saved: Eviction | None = None
         self._tend_lock = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
 
@@ -73,9 +85,18 @@ class Snapshots(Generic[S]):
 
     async def list(self, sizes: bool = True) -> builtins.list[Snapshot]:
         """Return the snapshots, oldest first. Without `sizes`, read nothing: `frees` is 0."""
-        keeper = self._keeper
-        found = await keeper.sizes() if sizes else dict.fromkeys(await keeper.records(), 0)
-        return [_snapshot_of(record, blocks * BLOCK) for record, blocks in found.items()]
+        committer = self._committer
+        found = await committer.sizes() if sizes else dict.fromkeys(await committer.records(), 0)
+        return [self._describe(record, blocks * BLOCK) for record, blocks in found.items()]
+
+    async def evicted(self, since: int | None = None) -> builtins.list[Eviction]:
+        """Return the evictions since a time in nanoseconds, or in the last week, oldest first."""
+        found = set(self._committer.evictions)
+        with suppress(Damaged):
+            saved = await self._catalog.read(partial(self._catalog.get_long, _EVICTIONS))
+            found.update(map(Eviction._make, json.loads(saved or "[]")))
+        since = time.time_ns() - _WEEK if since is None else since
+        return sorted(each for each in found if each.time >= since)
 
     async def take(self, name: str | None = None) -> Snapshot:
         """Take a snapshot that lasts until `remove`. Its default name is the time, in UTC."""
@@ -86,19 +107,25 @@ class Snapshots(Generic[S]):
             )
         if name and name.lower().startswith(_AUTO_PREFIX):
             raise BadName(f"Only an automatic snapshot's name may start with {_AUTO_PREFIX!r}.")
-        return _snapshot_of(await self._take(SnapshotKind.NAMED, name))
+        return self._describe(await self._take(SnapshotKind.NAMED, Demand(SYSTEM), name))
 
-    async def take_automatic(self) -> Snapshot | None:
-        """Take a snapshot before a removal. Return None if `snapshots` is unset or none fits."""
+    async def take_automatic(self, session: Session | None = None) -> Snapshot | None:
+        """Take a snapshot before a removal. It belongs to the session's account, if any.
+
+        Return None if `snapshots` is unset, or if none fits without evicting another account's.
+        """
         if self._options:
+            demand = Demand(
+                paths_of(session).caller.user if session else SYSTEM, spares_others=True
+            )
             with suppress(NoRoom, InUse):
-                record = await self._take(SnapshotKind.PRECAUTION)
+                record = await self._take(SnapshotKind.PRECAUTION, demand)
                 await self._remove_expired()
-                return _snapshot_of(record)
+                return self._describe(record)
         return None
 
     async def remove(self, name: str) -> None:
-        await self._keeper.remove([await self._find(name)])
+        await self._committer.remove([await self._find(name)])
 
     async def open(self, name: str) -> S:
         """Return the snapshot as a read-only store, to be closed after use.
@@ -131,14 +158,14 @@ class Snapshots(Generic[S]):
         paths = [path] if isinstance(path, str) else path
 
         async def precaution() -> tuple[str, Catalog]:
-            taken = await self._take(SnapshotKind.PRECAUTION)
-            await stack.enter_async_context(self._keeper.protect(taken))
+            taken = await self._take(SnapshotKind.PRECAUTION, Demand(present.caller.user))
+            await stack.enter_async_context(self._committer.protect(taken))
             return taken.name, self._catalog_of(taken)
 
         async with AsyncExitStack() as stack:
-            await stack.enter_async_context(self._keeper.protect(record))
+            await stack.enter_async_context(self._committer.protect(record))
             past = Paths(self._catalog_of(record), present.caller, present.depth, present.confine)
-            done = await restore(past, present, paths, self._keeper, precaution)
+            done = await restore(past, present, paths, precaution)
             if done.kept_in:
                 await self._remove_expired()
         return done
@@ -153,51 +180,80 @@ class Snapshots(Generic[S]):
         async with self._tend_lock:
             when = time.time_ns() if now is None else now
             try:
-                if schedule.is_due(self._options, await self._keeper.records(), when):
-                    await self._take(SnapshotKind.PERIODIC, now=now)
+                if schedule.is_due(self._options, await self._committer.records(), when):
+                    await self._take(SnapshotKind.PERIODIC, Demand(spares_others=True), now=now)
                 await self._remove_expired()
             except StoreError as error:
                 log.warning("no automatic snapshot could be taken", cause=str(error))
 
     def start(self) -> None:
-        if self._options:
-            self._task = asyncio.create_task(self._tend_forever())
+        self._task = asyncio.create_task(self._tend_forever())
 
     async def stop(self) -> None:
         if self._task:
             self._task.cancel()
             await asyncio.wait([self._task])
+            await self._save_evictions()
 
     async def _tend_forever(self) -> None:
         while True:
             await asyncio.sleep(_TEND_INTERVAL)
             await self.tend()
+            await self._save_evictions()
+
+    async def _save_evictions(self) -> None:
+        """Keep the latest evictions in a setting, for `evicted` to find after a restart."""
+        if (evictions := self._committer.evictions) and (last := evictions[-1]) != self._last_saved:
+            with suppress(StoreError):  # The next minute tries again.
+                value = json.dumps((await self.evicted(0))[-_EVICTIONS_KEPT:]).encode()
+                put = partial(self._catalog.put_long, _EVICTIONS, value)
+                await self._catalog.change(put, OPTIONAL)
+                self._last_saved = last
 
     async def _take(
-        self, why: SnapshotKind, name: str | None = None, now: int | None = None
+        self, kind: SnapshotKind, demand: Demand, name: str | None = None, now: int | None = None
     ) -> SnapshotRecord:
         self._volume.require_writable()
-        taken = time.time_ns() if now is None else now
+        taken, reserve = time.time_ns() if now is None else now, self._volume.reserve
+        choose = partial(self._choose_name, kind, demand.account, taken, name)
+        spare_records = 0
+        if kind is SnapshotKind.PRECAUTION:
+            spare_records = schedule.records_needed(self._options, self._committer.table.records)
+        find_space, spare_blocks = reserve.space_finder(GROWING, demand), reserve.floor(GROWING)
+        take = partial(
+            self._committer.take, kind, taken, choose, demand, spare_blocks, spare_records
+        )
+        while isinstance(result := await take(), int):
+            await find_space(result)
+        return result
 
-        def choose() -> str:
-            names = {each.lower() for each in self.names}
-            if name and name.lower() in names:
+    def _choose_name(
+        self, kind: SnapshotKind, owner: int | None, taken: int, name: str | None
+    ) -> str:
+        """Return `name` if it is free, or without one make up a name from the time and owner."""
+        names = {each.lower() for each in self.names}
+        if name:
+            if name.lower() in names:
                 raise AlreadyExists(f"There is already a snapshot {name}; choose another name.")
-            stamp = time.strftime("%Y-%m-%d-%H%M%S", time.gmtime(taken // 10**9))
-            stem = stamp if why is SnapshotKind.NAMED else _AUTO_PREFIX + stamp
-            numbered = (stem if n == 1 else f"{stem}-{n}" for n in count(1))
-            return name or next(each for each in numbered if each not in names)
-
-        return await self._keeper.take(why, taken, choose)
+            return name
+        stamp = time.strftime("%Y-%m-%d-%H%M%S", time.gmtime(taken // 10**9))
+        stem = stamp if kind is SnapshotKind.NAMED else _AUTO_PREFIX + stamp
+        suffix = "" if owner in (None, SYSTEM) else f"{OWNER_MARK}{owner}"
+        # An undo that names a snapshot which has gone must not find another under that name.
+        number = self._last_name[1] + 1 if self._last_name[0] == stem else 1
+        while (made := stem + f"-{number}" * (number > 1) + suffix) in names:
+            number += 1
+        self._last_name = stem, number
+        return made
 
     async def _remove_expired(self) -> None:
-        expired = schedule.expired(self._options, await self._keeper.records())
-        if unneeded := [r for r in expired if r.epoch not in self._volume.reserve.snapshots_in_use]:
+        expired = schedule.expired(self._options, await self._committer.records())
+        if unneeded := [r for r in expired if r.epoch not in self._committer.in_use]:
             with suppress(InUse, NoRoom):
-                await self._keeper.remove(unneeded)
+                await self._committer.remove(unneeded)
 
     async def _find(self, name: str) -> SnapshotRecord:
-        for record in await self._keeper.records():
+        for record in await self._committer.records():
             if record.name.lower() == name.lower():
                 return record
         gone = " An automatic one lasts only while it is among the newest, and there is room."
@@ -209,6 +265,7 @@ class Snapshots(Generic[S]):
     def _catalog_of(self, record: SnapshotRecord) -> Catalog:
         return Catalog(SnapshotVolume(self._volume, record, _CACHE), self._catalog.ledger)
 
-
-def _snapshot_of(record: SnapshotRecord, frees: int = 0) -> Snapshot:
-    return Snapshot(record.name, record.taken, record.automatic, frees)
+    def _describe(self, record: SnapshotRecord, frees: int = 0) -> Snapshot:
+        owner = record.owner
+        account = self._catalog.ledger.name_of(owner) if owner and owner != SYSTEM else None
+        return Snapshot(record.name, record.taken, record.automatic, frees, account)

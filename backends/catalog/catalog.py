@@ -86,9 +86,16 @@ class Catalog:
         """By directory and world, the last revision at which no name lacked an alias."""
 
     async def change(
-        self, operation: Callable[[], T], spare: float = GROWING, wait: bool = True
+        self,
+        operation: Callable[[], T],
+        spare: float = GROWING,
+        wait: bool = True,
+        account: int | None = None,
     ) -> T:
-        """Run an operation atomically and, with `wait`, return only once it is durable."""
+        """Run an operation atomically and, with `wait`, return only once it is durable.
+
+        Give the token of the `account` that asked for it, whose snapshots are evicted first.
+        """
 
         def attempt() -> T:
             self.effects = Effects()
@@ -101,7 +108,7 @@ class Catalog:
                 self.overhead.require(self.effects.overhead)
             return result
 
-        result = await self.volume.change(attempt, spare)
+        result = await self.volume.change(attempt, spare, account)
         effects = self.effects
         self._post(effects.posting, effects.overhead, +1)
         self.volume.on_rollback(partial(self._post, effects.posting, effects.overhead, -1))

@@ -9,6 +9,7 @@ from backends.model import MOST_IN_BATCH, Attributes, Ref
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.paths import Paths, as_ref
 from backends.volume.commit import Write
+from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import WINDOW, Extent, checksums
 from backends.volume.space.runs import Run
@@ -24,7 +25,7 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[int]:
     _require_within_limits(len(files), max((len(data) for _, data, _ in files), default=0))
     padded = [bytes(data) + bytes(-len(data) % BLOCK) for _, data, _ in files]
     blocks = sum(map(len, padded)) // BLOCK
-    borrowed = await volume.borrow(blocks) if blocks else []
+    borrowed = await volume.borrow(blocks, Demand(paths.caller.user)) if blocks else []
     placed, writes = _assign_runs(padded, borrowed)
 
     def adopt() -> None:
@@ -39,7 +40,7 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[int]:
         ]
 
     try:
-        return await catalog.change(operation)
+        return await catalog.change(operation, account=paths.caller.user)
     finally:
         volume.blocks.give_back(borrowed)
 

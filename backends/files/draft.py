@@ -7,6 +7,7 @@ from backends.devices import Buffer
 from backends.errors import BadValue
 from backends.files.contents import Contents
 from backends.volume.commit import Write
+from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import (
     LONGEST_EXTENT,
@@ -28,8 +29,12 @@ class Draft:
     A method that raises has lost nothing, and may be called again. One task uses a draft at a time.
     """
 
-    def __init__(self, contents: Contents, base: Layout | None, size: int) -> None:
+    def __init__(self, contents: Contents, base: Layout | None, size: int, account: int) -> None:
         self.size = size
+        self.expected_size = 0
+        """The size that the writer has said it will reach, if any."""
+        self.account = account
+        """The token of the account that is writing."""
         self.base = base
         """The file's extents in the tree, or None for a file that has not been published."""
         self.changed = RunSet()
@@ -169,7 +174,9 @@ class Draft:
         for part in parts[:-1]:
             part += bytes(WINDOW - len(part))
         count = (high - 1 - low) * WINDOW_BLOCKS + -(-len(parts[-1]) // BLOCK)
-        runs = await self._volume.borrow(count, self._map_of(low - 1).block_after(low))
+        to_come = sum(map(len, self._windows.values())) + max(self.expected_size - self.size, 0)
+        demand = Demand(self.account, later=max(to_come // BLOCK - count, 0))
+        runs = await self._volume.borrow(count, demand, self._map_of(low - 1).block_after(low))
         if low not in self._windows:
             self._volume.blocks.give_back(runs)
             raise BadValue("The file was closed while it was being written.")

@@ -33,7 +33,7 @@ class Writer(Opening):
         header = plan.entry.header
         self._ledger = openings.catalog.ledger
         self._plan = plan
-        self._draft = Draft(openings.contents, plan.hold.layout, header.size)
+        self._draft = Draft(openings.contents, plan.hold.layout, header.size, openings.caller.user)
         self._padding_bits = -header.bits % 8
         self._payer, self._charged, self._paid_up_to = Payer.of(header), 0, -1
         self._lock = asyncio.Lock()
@@ -89,10 +89,14 @@ class Writer(Opening):
                 self._padding_bits, self._plan.written = 0, True
 
     def reserve(self, size: int) -> None:
-        """Charge quota now for growing to `size`, so that later writes cannot exceed it."""
+        """Charge quota now for growing to `size`, so that later writes cannot exceed it.
+
+        If the store cannot hold that much, no snapshot is evicted for the part that would fit.
+        """
         self._require_open(size)
         self._catalog.volume.require_writable()
         self._charge_for(size)
+        self._draft.expected_size = size
 
     async def read(self, offset: int = 0, count: int | None = None) -> bytes:
         """Read the file as written so far. That needs the right to read, unless the file is new."""
@@ -225,7 +229,7 @@ class Writer(Opening):
             try:
                 await draft.finish()
                 self._require_open()
-                await catalog.change(operation, self._plan.spare, wait=False)
+                await catalog.change(operation, self._plan.spare, wait=False, account=draft.account)
                 applied = True
                 await catalog.volume.durable()
             finally:

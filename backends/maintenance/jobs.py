@@ -37,9 +37,7 @@ async def check(
         if not (heal and damaged):
             return replace(first, repairs=repairs)
         async with volume.frozen("it is being repaired."):
-            if count := open_files() + len(
-                volume.reserve.snapshots_in_use
-            ):  # A restore has files open.
+            if count := open_files() + len(volume.snapshots.in_use):  # A restore has files open.
                 raise InUse(
                     f"A repair needs the store to itself, and {count} files are open; "
                     "try again, or stop the gateway first."

@@ -4,12 +4,13 @@
 """
 
 import asyncio
-from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from backends.errors import StoreFull
+from backends.volume.eviction import Demand
 from backends.volume.root import FIRST_BLOCK, Root
+from backends.volume.snapshot_commit import SnapshotCommitter
 from backends.volume.snapshot_table import SnapshotRecord, SnapshotTable
 from backends.volume.space.allocator import Allocator
 from backends.volume.space.runs import Run, RunSet, gaps, runs_of, total
@@ -64,18 +65,18 @@ class Reserve:
     """Decides whether a change has room, and frees space by committing, evicting or waiting."""
 
     def __init__(
-        self, blocks: Allocator, tree: Tree, settle: Callable[[], Awaitable[None]]
+        self,
+        blocks: Allocator,
+        tree: Tree,
+        snapshots: SnapshotCommitter,
+        settle: Callable[[], Awaitable[None]],
     ) -> None:
         """`settle` commits until every block that has been retired is released."""
         self._blocks = blocks
         self._tree = tree
+        self._snapshots = snapshots
         self._settle = settle
         self._pinned_roots: dict[PinnedRoot, asyncio.Event] = {}
-        self.snapshot_table = SnapshotTable()
-        self.snapshots_in_use: Counter[int] = Counter()
-        """Use counts, by epoch, of the snapshots that must not be evicted or removed now."""
-        self.evict_snapshot: Callable[[Callable[[], bool]], Awaitable[bool]] | None = None
-        """Removes the oldest evictable snapshot, if the given test says space is still short."""
 
     @property
     def left(self) -> int:
@@ -83,19 +84,10 @@ class Reserve:
         return self._blocks.free.blocks - self._tree.dirty
 
     @property
-    def evictable_snapshots(self) -> list[SnapshotRecord]:
-        """The automatic snapshots that are not in use, oldest first."""
-        return [
-            r
-            for r in self.snapshot_table.records
-            if r.automatic and r.epoch not in self.snapshots_in_use
-        ]
-
-    @property
     def reclaimable(self) -> int:
         """The number of blocks that commits and evictions would free before a change is refused."""
-        blocks, named = self._blocks, self.snapshot_table.named
-        if not self.evictable_snapshots:
+        blocks, named = self._blocks, self._snapshots.table.named
+        if not self._snapshots.evictable(Demand()):
             return blocks.pending_free
         waiting = RunSet(blocks.waiting_runs())
         if not named:
@@ -121,7 +113,7 @@ class Reserve:
         return taken if self.left < 0 else 0
 
     def hold(self, pinned: PinnedRoot) -> None:
-        pinned.snapshot_exists = lambda record: self.snapshot_table.has(record)
+        pinned.snapshot_exists = lambda record: self._snapshots.table.has(record)
         for used in pinned.held:
             self._blocks.hold(used)
         self._pinned_roots[pinned] = asyncio.Event()
@@ -132,35 +124,39 @@ class Reserve:
                 self._blocks.release_hold(used)
             ended.set()
 
-    def space_finder(self, spare: float) -> Callable[[int], Awaitable[None]]:
+    def space_finder(self, spare: float, demand: Demand) -> Callable[[int], Awaitable[None]]:
         """Return a function that makes one attempt to reach N free blocks, or raises `StoreFull`.
 
         A change that frees or administers is not refused while other changes, a check or a backup
-        are in its way. No change but an `OPTIONAL` one is refused while an automatic snapshot is.
+        are in its way. Nor is any change but an `OPTIONAL` one, if evicting snapshots would make it
+        fit. A change that would not fit even then evicts none.
         """
-        attempts, urgent = 0, spare <= FREEING
+        attempts, urgent, may_evict = 0, spare <= FREEING, False
 
         async def step(needed: int) -> None:
-            nonlocal attempts
-            coming = self._blocks.unheld(runs_of(self._tree.replaced))
-            enough = self.left + self._blocks.pending_free + total(coming) >= needed
-            worth_settling = enough or self._blocks.releasing_holds
-            evictable_snapshots = spare != OPTIONAL and self.evictable_snapshots
-            if not attempts or (worth_settling and (urgent or attempts < _SETTLE_ATTEMPTS)):
+            nonlocal attempts, may_evict
+            if not attempts or (
+                self._worth_settling(needed) and (urgent or attempts < _SETTLE_ATTEMPTS)
+            ):
                 attempts += 1
-                await self._settle()
-            elif evictable_snapshots and self.evict_snapshot and self._eviction_would_help():
+                return await self._settle()
+            may_evict = may_evict or (spare != OPTIONAL and bool(self._snapshots.evictable(demand)))
+            # A deletion needs no free blocks once the pages that it replaces are no snapshot's.
+            insist = urgent and not self._pinned_roots
+            if may_evict and await self._snapshots.make_room(
+                demand, lambda: needed - self.left, insist
+            ):
                 attempts = 1
-                await self.evict_snapshot(lambda: self.left < needed)
-            elif (urgent or evictable_snapshots) and self._pinned_roots:
-                await self._evict_or_await_hold()
-            else:
+                if self._worth_settling(needed) or not self._pinned_roots:
+                    return None
+            elif not (urgent and self._pinned_roots):
                 raise self.full_error()
+            return await self._evict_or_await_hold()
 
         return step
 
     def full_error(self) -> StoreFull:
-        if names := [record.name for record in self.snapshot_table.records if not record.automatic]:
+        if names := [r.name for r in self._snapshots.table.records if not r.automatic]:
             more = f" and {len(names) - _NAMES_SHOWN} more" * (len(names) > _NAMES_SHOWN)
             return StoreFull(
                 "The store is full, and what is deleted takes room for as long as a snapshot has "
@@ -173,12 +169,12 @@ class Reserve:
             )
         return StoreFull("The store is full; delete something, or raise its `size`.")
 
-    def _eviction_would_help(self) -> bool:
-        """Return True if snapshots keep blocks, besides their lists, that no pinned root does."""
-        runs = list(self._blocks.kept) if self._pinned_roots else []
-        for used in (used for pinned in self._pinned_roots for used in pinned.held):
-            runs = [part for run in runs for part in used.outside(run)]
-        return not self._pinned_roots or total(runs) > 2 * len(self.snapshot_table.records)
+    def _worth_settling(self, needed: int) -> bool:
+        """Return True if commits alone may bring the free blocks up to `needed`."""
+        coming = self._blocks.pending_free + total(
+            self._blocks.unheld(runs_of(self._tree.replaced))
+        )
+        return self.left + coming >= needed or self._blocks.releasing_holds
 
     async def _evict_or_await_hold(self) -> None:
         pinned = max(self._pinned_roots, key=lambda pinned: pinned.evictable)

@@ -1,18 +1,20 @@
-"""Adding snapshots to the snapshot table and removing them, each in one commit."""
+"""The owner of the snapshot table, which adds, removes and evicts snapshots, each in one commit."""
 
 import asyncio
-from collections import Counter
-from collections.abc import AsyncIterator, Callable, Collection, Iterator
+import time
+from collections import Counter, deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable
 from contextlib import asynccontextmanager
 from functools import partial
 from itertools import chain as chained
-from itertools import pairwise
+from typing import NamedTuple, Protocol, TypeVar
 
 import structlog
 
-from backends.errors import DeviceError, InUse
+from backends.errors import DeviceError, InUse, StoreFull
 from backends.volume.commit import Write
-from backends.volume.reserve import GROWING
+from backends.volume.eviction import Demand, SharedBlocks, eviction_order
+from backends.volume.mirror.disks import Disks
 from backends.volume.root import SNAPSHOT_FORMAT, Root
 from backends.volume.snapshot_table import (
     MOST_SNAPSHOTS,
@@ -23,145 +25,220 @@ from backends.volume.snapshot_table import (
     chain_length,
     encode_table,
     encode_used,
-    load_table,
-    read_used,
-    used_by,
+    kept_by,
 )
+from backends.volume.space.allocator import Allocator
 from backends.volume.space.runs import Run, RunSet, each_block, total
-from backends.volume.tree.walk import read_block
-from backends.volume.volume import Volume
+from backends.volume.tree.walk import ExtentFinder, read_block
+
+T = TypeVar("T")
 
 log = structlog.get_logger()
 
 
-class SnapshotCommitter:
-    """Changes the snapshot table, one change at a time. Its lock also guards block list reads."""
+class Committing(Protocol):
+    """What a `SnapshotCommitter` needs of the volume that it belongs to."""
 
-    def __init__(self, volume: Volume) -> None:
-        self._volume, self._blocks, self._reserve = volume, volume.blocks, volume.reserve
-        self._read = partial(read_block, volume.disks)
+    disks: Disks
+    root: Root
+    blocks: Allocator
+    extent_of: ExtentFinder
+
+    def background(self, work: Callable[[], T]) -> Awaitable[T]: ...
+    def on_rollback(self, undo: Callable[[], None]) -> None: ...
+    def require_writable(self) -> None: ...
+    async def commit(self, amend: Callable[[Root, list[Write]], Root]) -> None: ...
+    async def settle(self) -> None: ...
+    async def displace_older_root(self) -> None: ...
+
+
+class Eviction(NamedTuple):
+    """The record that a snapshot was evicted. `time` is in nanoseconds from 1970."""
+
+    time: int
+    name: str
+
+
+class SnapshotCommitter:
+    """Holds the snapshot table, and makes one change to it at a time.
+
+    Its lock also keeps the snapshots' block lists from being freed while they are read.
+    """
+
+    def __init__(self, volume: Committing) -> None:
+        self.table = SnapshotTable()
+        """The table as of the newest sealed commit. Only this class assigns it."""
+        self.in_use: Counter[int] = Counter()
+        """Use counts, by epoch, of the snapshots that must not be evicted or removed now."""
+        self.evictions: deque[Eviction] = deque(maxlen=MOST_SNAPSHOTS)
+        """The latest evictions since the volume was opened, oldest first."""
+        self._volume, self._blocks = volume, volume.blocks
         self._lock = asyncio.Lock()
-        volume.reserve.evict_snapshot = self.evict_snapshot
+
+    def install(self, table: SnapshotTable) -> None:
+        """Adopt a table that is already on the disks, at start-up or after a repair.
+
+        Call it before `Allocator.start_with`, which works out the kept blocks. Any snapshot that
+        the new table lacks is recorded as evicted.
+        """
+        for old, new in (self.table.table, table.table), (self.table.held, table.held):
+            self._blocks.forget(old)
+            self._blocks.hold(new)
+        before, self.table = self.table.records, table
+        self._note_evicted(before)
 
     async def records(self) -> tuple[SnapshotRecord, ...]:
         """Return the records of the snapshots that are on stable storage."""
         async with self._lock:
-            return self._reserve.snapshot_table.records
+            return self.table.records
+
+    def evictable(self, demand: Demand) -> list[SnapshotRecord]:
+        """Return the snapshots that may now be evicted for a demand, in the order they would go."""
+        return eviction_order([r for r in self.table.records if r.epoch not in self.in_use], demand)
 
     @asynccontextmanager
     async def protect(self, record: SnapshotRecord) -> AsyncIterator[None]:
         """Protect a snapshot from eviction and removal, until the context ends."""
         async with self._lock:
-            self._reserve.snapshot_table.require(record)
-            self._reserve.snapshots_in_use[record.epoch] += 1
+            self.table.require(record)
+            self.in_use[record.epoch] += 1
         try:
             yield
         finally:
-            self._reserve.snapshots_in_use -= Counter([record.epoch])
+            self.in_use -= Counter([record.epoch])
 
     async def take(
-        self, kind: SnapshotKind, taken: int, choose_name: Callable[[], str]
-    ) -> SnapshotRecord:
-        """Take a snapshot. `choose_name` is called under the lock, and may raise to refuse."""
-        find_space = self._reserve.space_finder(GROWING)
-        while True:
-            async with self._lock:
-                name = choose_name()
-                at_limit = len(self._reserve.snapshot_table.records) >= MOST_SNAPSHOTS
-                if not at_limit and not (needed := await self._commit_snapshot(kind, name, taken)):
-                    return self._reserve.snapshot_table.records[-1]
-            if not at_limit:
-                await find_space(needed)
-            elif not await self.evict_snapshot(
-                lambda: len(self._reserve.snapshot_table.records) >= MOST_SNAPSHOTS
-            ):
-                raise InUse(f"A store may have {MOST_SNAPSHOTS} snapshots; remove one first.")
+        self,
+        kind: SnapshotKind,
+        taken: int,
+        choose_name: Callable[[], str],
+        demand: Demand,
+        spare_blocks: int,
+        spare_records: int,
+    ) -> SnapshotRecord | int:
+        """Take a snapshot, and return its record, or else the number of free blocks that it needs.
+
+        `choose_name` is called under the lock, and may raise to refuse. If the table is full, an
+        automatic snapshot takes the place of its owner's oldest. Raise `InUse` if there is none.
+        """
+        async with self._lock:
+            name = choose_name()
+            if len(self.table.records) + spare_records >= MOST_SNAPSHOTS:
+                named = kind is SnapshotKind.NAMED
+                order = [r for r in self.evictable(demand) if named or r.owner == demand.account]
+                if not order:
+                    raise InUse(f"A store may have {MOST_SNAPSHOTS} snapshots; remove one first.")
+                await self._evict(order[:1])
+            needed = await self._commit_snapshot(kind, name, taken, spare_blocks)
+            return needed or self.table.records[-1]
 
     async def remove(self, removing: Collection[SnapshotRecord]) -> None:
         """Remove snapshots, and free the blocks that only they kept. Raise `InUse` if protected."""
         async with self._lock:
             for record in removing:
-                if record.epoch in self._reserve.snapshots_in_use:
+                if record.epoch in self.in_use:
                     raise InUse(f"A restore is using the snapshot {record.name}; try again later.")
             await self._remove(removing)
 
-    async def evict_snapshot(self, still_short: Callable[[], bool]) -> bool:
-        """If `still_short()`, evict the oldest automatic snapshot. Return True if worth a retry."""
+    async def make_room(self, demand: Demand, shortfall: Callable[[], int], insist: bool) -> bool:
+        """Evict as few snapshots as will free `shortfall()` more blocks, and return True.
+
+        Blocks that only await a commit, or the end of a check or backup, count as freed already.
+        If evicting all would not meet the demand, evict none and return False, or with `insist`
+        evict the first.
+        """
         async with self._lock:
-            if not still_short():
+            table, unused = self.table, self._unused()
+            blocks = shortfall() - sum(total(table.held.outside(run)) for run in unused)
+            if blocks <= 0:
                 return True
-            if oldest := self._reserve.evictable_snapshots[:1]:
-                log.warning("an automatic snapshot has given way", snapshot=oldest[0].name)
-                await self._remove(oldest)
-            return bool(oldest)
+            if not (order := self.evictable(demand)):
+                return False
+            shared = await self._shared_blocks(unused)
+            victims = await self._volume.background(partial(shared.victims, order, blocks, demand))
+            if victims := victims or order[:insist]:
+                await self._evict(victims, shared if self.table is table else None)
+            return bool(victims)
 
     async def sizes(self) -> dict[SnapshotRecord, int]:
         """Return, for each snapshot, the number of blocks that removing only it would free."""
         async with self._lock:
-            records, root = self._reserve.snapshot_table.records, self._volume.root
-            dead = [*self._blocks.kept.pairs(), *self._blocks.retired()]
-
-            def count() -> dict[SnapshotRecord, int]:
-                lists, unused = [self._used(record, root) for record in records], RunSet(dead)
-                sizes = dict.fromkeys(records, 0)
-                for index, run in _unshared(lists):
-                    sizes[records[index]] += total(unused.inside(run))
-                return sizes
-
-            return await self._volume.background(count)
+            records = self.table.records
+            shared = await self._shared_blocks(
+                RunSet([*self._blocks.kept, *self._blocks.retired()])
+            )
+            return await self._volume.background(lambda: {r: shared.freed_by([r]) for r in records})
 
     async def evictable_blocks(self) -> int:
         """Return the number of blocks that removing every evictable snapshot would free."""
         async with self._lock:
-            staying = [
-                r
-                for r in self._reserve.snapshot_table.records
-                if r not in self._reserve.evictable_snapshots
-            ]
-            held = (await self._table_of(staying)).held
-            return sum(total(held.outside(run)) for run in self._blocks.kept)
+            order = self.evictable(Demand())
+            return (await self._shared_blocks(self._unused())).freed_by(order)
 
-    def _used(self, record: SnapshotRecord, root: Root) -> RunSet:
+    def _unused(self) -> RunSet:
+        """Return the blocks that are not free, though neither the tree nor a reader uses them."""
+        unused = RunSet(chained(self._blocks.kept.pairs(), self._blocks.waiting_runs()))
+        for run in self.table.table:
+            unused.remove(run)
+        return unused
+
+    async def _shared_blocks(self, unused: RunSet) -> SharedBlocks:
+        volume, table, root = self._volume, self.table, self._volume.root
+
+        def blocks_of(record: SnapshotRecord) -> RunSet:
+            try:
+                return kept_by(partial(read_block, volume.disks), record, root, volume.extent_of)
+            except DeviceError:  # A damaged snapshot may need any block that is held for its kind.
+                return table.held if record.automatic else table.named
+
+        lists = map(blocks_of, table.records)
+        return await volume.background(partial(SharedBlocks, table.records, lists, unused))
+
+    async def _evict(
+        self, victims: list[SnapshotRecord], shared: SharedBlocks | None = None
+    ) -> None:
         try:
-            return read_used(self._read, record, root)[0]
-        except DeviceError:
-            return used_by(self._read, record.tree, self._volume.extent_of)[0]
+            await self._remove(victims, shared)
+        finally:  # The commit goes on even if the caller is cancelled.
+            self._note_evicted(victims)
 
-    async def _table_of(self, records: list[SnapshotRecord]) -> SnapshotTable:
-        old, root = self._reserve.snapshot_table, self._volume.root
+    def _note_evicted(self, records: Iterable[SnapshotRecord]) -> None:
+        remaining = {record.epoch for record in self.table.records}
+        for record in (record for record in records if record.epoch not in remaining):
+            log.warning("an automatic snapshot has given way", snapshot=record.name)
+            self.evictions.append(Eviction(time.time_ns(), record.name))
 
-        gather = partial(load_table, self._read, records, old.table, root, self._volume.extent_of)
-        try:
-            return await self._volume.background(gather)
-        except DeviceError:  # A damaged snapshot's blocks are unknown, so release nothing.
-            return SnapshotTable(tuple(records), old.table, old.held, old.named)
-
-    async def _remove(self, removing: Collection[SnapshotRecord]) -> None:
+    async def _remove(
+        self, removing: Collection[SnapshotRecord], shared: SharedBlocks | None = None
+    ) -> None:
+        """Remove snapshots. Give `shared` if it is known for the current table."""
         self._volume.require_writable()
         epochs = {record.epoch for record in removing}
-        while epochs & {record.epoch for record in self._reserve.snapshot_table.records}:
-            old = self._reserve.snapshot_table  # A repair may yet replace it.
-            rest = await self._table_of([r for r in old.records if r.epoch not in epochs])
+        while epochs & {record.epoch for record in self.table.records}:
+            old = self.table  # A repair may yet replace it.
+            shared = shared or await self._shared_blocks(RunSet())
+            rest = await self._volume.background(partial(_table_without, old, epochs, shared))
             for last_chance in False, True:
-                if self._reserve.snapshot_table is not old or not await self._commit_table(rest):
+                if self.table is not old or not await self._commit_table(rest):
                     break
                 if last_chance:
-                    raise self._reserve.full_error()
+                    raise StoreFull("The store is too full to remove a snapshot; raise its `size`.")
                 await self._volume.settle()
             await self._volume.displace_older_root()
+            shared = None
 
-    async def _commit_snapshot(self, kind: SnapshotKind, name: str, taken: int) -> int:
+    async def _commit_snapshot(self, kind: SnapshotKind, name: str, taken: int, spare: int) -> int:
         """Snapshot the next commit. Return 0, or the free blocks needed if there are too few."""
 
         def amend(root: Root, writes: list[Write]) -> Root | int:
-            old, used = self._reserve.snapshot_table, self._blocks.used()
+            old, used = self.table, self._blocks.used()
             record = SnapshotRecord(
                 root.epoch, root.next_id, taken, root.tree, bytes(16), kind, name
             )
             runs = encode_used(used)
             needed = chain_length(runs) + chain_length(encode_table([*old.records, record]))
-            if (needed := needed + self._reserve.floor(GROWING)) > self._blocks.free.blocks:
-                return needed
+            if needed + spare > self._blocks.free.blocks:
+                return needed + spare
             pointer, own = self._write_chain(runs, writes)
             for run in own:
                 used.add(run)
@@ -177,11 +254,11 @@ class SnapshotCommitter:
         return await self._amend(amend)
 
     async def _commit_table(self, new_table: SnapshotTable) -> int:
-        old = self._reserve.snapshot_table
+        old = self.table
 
         def amend(root: Root, writes: list[Write]) -> Root | int:
             needed = chain_length(encode_table(new_table.records))
-            if needed > self._blocks.free.blocks or self._reserve.snapshot_table is not old:
+            if needed > self._blocks.free.blocks or self.table is not old:
                 return max(needed, 1)
             return self._write_table(root, writes, new_table, grown=False)
 
@@ -207,9 +284,9 @@ class SnapshotCommitter:
     def _write_table(
         self, root: Root, writes: list[Write], new_table: SnapshotTable, grown: bool
     ) -> Root:
-        blocks, reserve, old = self._blocks, self._reserve, self._reserve.snapshot_table
+        blocks, old = self._blocks, self.table
         pointer, table = self._write_chain(encode_table(new_table.records), writes)
-        reserve.snapshot_table = new = SnapshotTable(
+        self.table = new = SnapshotTable(
             new_table.records, RunSet(table), new_table.held, new_table.named
         )
         blocks.hold(new.table)
@@ -219,7 +296,7 @@ class SnapshotCommitter:
         blocks.retire(root.epoch, [], [old.table] if grown else [old.table, old.held])
 
         def undo() -> None:
-            reserve.snapshot_table = old
+            self.table = old
             if grown:
                 blocks.hold(old.held)
             blocks.release_hold(new.held)
@@ -242,14 +319,7 @@ class SnapshotCommitter:
         return chain(data, place), runs
 
 
-def _unshared(sets: list[RunSet]) -> Iterator[tuple[int, Run]]:
-    """Yield each run that is in exactly one of the sets, as (that set's index, run)."""
-    toggles: dict[int, int] = {}
-    for index, each in enumerate(sets):
-        for edge in each.edges:
-            toggles[edge] = toggles.get(edge, 0) ^ 1 << index
-    inside = 0
-    for start, end in pairwise(sorted(toggles)):
-        inside ^= toggles[start]
-        if inside.bit_count() == 1:
-            yield inside.bit_length() - 1, Run(start, end - start)
+def _table_without(old: SnapshotTable, epochs: set[int], shared: SharedBlocks) -> SnapshotTable:
+    records = tuple(record for record in old.records if record.epoch not in epochs)
+    named = shared.kept_by(record for record in records if not record.automatic)
+    return SnapshotTable(records, old.table, shared.kept_by(records), named)

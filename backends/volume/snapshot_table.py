@@ -14,6 +14,7 @@ from itertools import starmap
 from operator import lt
 from typing import NamedTuple
 
+from backends.access import SYSTEM
 from backends.errors import Damaged, DeviceError, NotFound
 from backends.volume.page import BLOCK, NOWHERE, block_of, pointer_to
 from backends.volume.root import FIRST_BLOCK, Root
@@ -25,6 +26,8 @@ Read = Callable[[bytes], bytes]
 MOST_SNAPSHOTS = 512
 """Low enough that even the smallest reserve has the blocks to rewrite the table."""
 LONGEST_NAME = 64
+OWNER_MARK = "-u"
+"""Precedes the token of a precautionary snapshot's owner, at the end of its name."""
 
 _LINK = struct.Struct(">16sI")
 _PAYLOAD = BLOCK - _LINK.size
@@ -55,6 +58,14 @@ class SnapshotRecord(NamedTuple):
     @property
     def automatic(self) -> bool:
         return self.kind is not SnapshotKind.NAMED
+
+    @property
+    def owner(self) -> int | None:
+        """The token of the account whose undo this is. None for a named or periodic snapshot."""
+        if self.kind is not SnapshotKind.PRECAUTION:
+            return None
+        token = self.name.partition(OWNER_MARK)[2]
+        return int(token) if token.isdigit() else SYSTEM
 
     def as_root(self, present: Root) -> Root:
         return Root(present.identity, self.epoch, present.blocks, self.next_id, self.tree)

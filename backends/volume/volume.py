@@ -17,11 +17,13 @@ from backends.errors import DeviceError, ReadOnly, StoreError, StoreFull
 from backends.volume.commit import Batches, Write, write_commit
 from backends.volume.condition import REPAIRABLE, Condition, Reason
 from backends.volume.device import Device
+from backends.volume.eviction import Demand
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.reserve import GROWING, PinnedRoot, Reserve
 from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.scan.freelist import RUNS_PER_BLOCK, compute_free_space, encode_free_list
+from backends.volume.snapshot_commit import SnapshotCommitter
 from backends.volume.snapshot_table import SnapshotTable, load_table, read_table
 from backends.volume.space.allocator import Allocator, Retirement
 from backends.volume.space.runs import Run, each_block, runs_of
@@ -66,7 +68,8 @@ class Volume:
         """The newest root on stable storage."""
         self.tree = Tree(root.tree, max(cache // BLOCK, 16), self._fetch_now)
         self.blocks = Allocator(disks.blocks, [])
-        self.reserve = Reserve(self.blocks, self.tree, self.settle)
+        self.snapshots = SnapshotCommitter(self)
+        self.reserve = Reserve(self.blocks, self.tree, self.snapshots, self.settle)
         self.next_id = root.next_id
         self.condition = Condition()
         if disks.read_only:
@@ -135,7 +138,7 @@ class Volume:
 
     @property
     def snapshot_table(self) -> SnapshotTable:
-        return self.reserve.snapshot_table
+        return self.snapshots.table
 
     @property
     def next_epoch(self) -> int:
@@ -184,13 +187,16 @@ class Volume:
             for pointer, node in fetched.items():
                 self.tree.remember(pointer, node)
 
-    async def change(self, operation: Callable[[], T], spare: float = GROWING) -> T:
+    async def change(
+        self, operation: Callable[[], T], spare: float = GROWING, account: int | None = None
+    ) -> T:
         """Run an operation and schedule its commit; await `durable` to know that it is committed.
 
         An operation that grows the tree must leave the fraction `spare` of the reserve free. This
         does not yield once the operation has run, so the caller can update its own state to match.
+        If room is short, the snapshots of `account` are the first to be evicted.
         """
-        find_space = self.reserve.space_finder(spare)
+        find_space = self.reserve.space_finder(spare, Demand(account))
 
         def guarded() -> T:
             self.require_writable()
@@ -261,10 +267,10 @@ class Volume:
             self.condition.clear(Reason.COMMIT_FAILED)
         self.condition.clear(Reason.DEVICE_LOST)
 
-    async def borrow(self, count: int, after: int = -1) -> list[Run]:
+    async def borrow(self, count: int, demand: Demand, after: int = -1) -> list[Run]:
         """Allocate blocks for file data. The caller owns them until `adopt` or `give_back`."""
         self.require_writable()
-        find_space = self.reserve.space_finder(GROWING)
+        find_space = self.reserve.space_finder(GROWING, demand)
         while count > self.lendable:
             await find_space(count + self.reserve.floor(_MARGIN))
         return self.blocks.lend(count, after)
@@ -383,7 +389,7 @@ class Volume:
             True,
         )
         self.tree.reset(tree)
-        self._set_snapshot_table(shelf)
+        self.snapshots.install(shelf)
         self.blocks.start_with(free)
         self.condition.clear(Reason.UNRECOVERED)
         self.commits += 2
@@ -418,20 +424,10 @@ class Volume:
         if self.root.snapshots != NOWHERE:
             read = partial(read_block, self.disks)
             table = await self.io(partial(read_table, read, self.root))
-            self._set_snapshot_table(SnapshotTable(*table))
-            self._set_snapshot_table(
+            self.snapshots.install(SnapshotTable(*table))
+            self.snapshots.install(
                 await self.io(partial(load_table, read, *table, self.root, self.extent_of))
             )
-
-    def _set_snapshot_table(self, shelf: SnapshotTable) -> None:
-        """Install the table. Call before `blocks.start_with`, which works out the kept blocks."""
-        for old, new in (
-            (self.snapshot_table.table, shelf.table),
-            (self.snapshot_table.held, shelf.held),
-        ):
-            self.blocks.forget(old)
-            self.blocks.hold(new)
-        self.reserve.snapshot_table = shelf
 
     async def _save_free_list(self) -> None:
         self.blocks.reclaim(self.root.epoch)

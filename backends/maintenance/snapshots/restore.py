@@ -28,9 +28,9 @@ from backends.maintenance.snapshots.restore_entry import (
 from backends.model import Header, Kind, Ref, altered
 from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.paths import Paths
+from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.reserve import GROWING
-from backends.volume.snapshot_commit import SnapshotCommitter
 from backends.volume.space.extents import Extent, checksums
 from backends.volume.space.runs import Run
 from backends.volume.tree.btree import prefix_end
@@ -59,7 +59,6 @@ async def restore(
     past: Paths,
     present: Paths,
     paths: Sequence[str],
-    keeper: SnapshotCommitter,
     precaution: Precaution,
 ) -> Restored:
     volume = present.catalog.volume
@@ -68,7 +67,7 @@ async def restore(
         await volume.settle()
     dry_run = _DryRun(past, present)
     await dry_run.run(paths)
-    await dry_run.require_room(keeper)
+    await dry_run.require_room()
     work = _RealRun(past, present, precaution)
     try:
         async with volume.durable_changes():
@@ -93,7 +92,7 @@ class _Walk:
         self.skipped: list[str] = []
         self._past, self._then = past, past.catalog
         self._catalog, self._volume = present.catalog, present.catalog.volume
-        self._present = present
+        self._present, self._account = present, present.caller.user
         self._restorer = EntryRestorer(present, past.catalog.volume.next_id)
 
     async def run(self, paths: Sequence[str]) -> None:
@@ -214,7 +213,7 @@ class _DryRun(_Walk):
         self._linked: set[int] = set()
         self._revived = Counter[tuple[int, bytes]]()
 
-    async def require_room(self, keeper: SnapshotCommitter) -> None:
+    async def require_room(self) -> None:
         catalog, volume, charged = self._catalog, self._volume, []
         try:
             for payer, blocks in self._peak.items():
@@ -230,7 +229,11 @@ class _DryRun(_Walk):
         short = (
             max(short, self._copied and self._copied - volume.lendable) - volume.blocks.pending_free
         )
-        if self.restored and short > 0 and (short := short - await keeper.evictable_blocks()) > 0:
+        if (
+            self.restored
+            and short > 0
+            and (short := short - await volume.snapshots.evictable_blocks()) > 0
+        ):
             raise StoreFull(
                 f"That restore needs about {short * BLOCK // 1024:,} KiB more than the store can "
                 f"give it, so nothing was changed. {volume.reserve.full_error()}"
@@ -308,7 +311,7 @@ class _RealRun(_Walk):
                     return None
                 aliases = await self._then.read(partial(self._aliases, then.slot))
                 apply = partial(self._apply, then, step, into, on_top, extents, aliases, borrowed)
-                header = await self._catalog.change(apply, wait=False)
+                header = await self._catalog.change(apply, wait=False, account=self._account)
             except _StaleStep:
                 continue
             finally:
@@ -365,7 +368,9 @@ class _RealRun(_Walk):
                 yield extent
                 continue
             first, rest = extent.first, memoryview(data)
-            runs = await volume.borrow(extent.length, sum(borrowed[-1]) if borrowed else -1)
+            runs = await volume.borrow(
+                extent.length, Demand(self._account), sum(borrowed[-1]) if borrowed else -1
+            )
             borrowed += runs
             for start, length in runs:
                 piece, rest = rest[: length * BLOCK], rest[length * BLOCK :]
@@ -396,7 +401,7 @@ class _RealRun(_Walk):
             if header := self._catalog.find_header(made.header.id):
                 self._catalog.save_header(header, altered(header, modified=then.modified))
 
-        await self._catalog.change(redate, wait=False)
+        await self._catalog.change(redate, wait=False, account=self._account)
 
 
 def _to_read(header: Header) -> int:

@@ -9,6 +9,7 @@ from backends.options import Options
 from backends.volume.snapshot_table import SnapshotKind, SnapshotRecord
 
 MOST_PRECAUTIONS = 50
+"""For each account."""
 _MOST_PERIODIC = 400
 _HOUR = 3600 * 10**9
 _DAY = 24 * _HOUR
@@ -38,6 +39,12 @@ def is_due(options: SnapshotOptions, records: Sequence[SnapshotRecord], now: int
     )
 
 
+def records_needed(options: SnapshotOptions | None, records: Sequence[SnapshotRecord]) -> int:
+    """Return how many more records of the table the periodic snapshots may come to need."""
+    most = sum(_counts_by_period(options).values()) if options else 0
+    return max(most - sum(record.kind is SnapshotKind.PERIODIC for record in records), 0)
+
+
 def expired(
     options: SnapshotOptions | None, records: Sequence[SnapshotRecord]
 ) -> list[SnapshotRecord]:
@@ -59,7 +66,8 @@ def expired(
         full.append(len(firsts) >= count > 1)
     oldest = min((r.epoch for r in periodic if r in kept), default=0) if full and all(full) else 0
     precautions = [r for r in records if r.kind is SnapshotKind.PRECAUTION and r.epoch > oldest]
-    kept.update(precautions[-MOST_PRECAUTIONS:])
+    for owner in {record.owner for record in precautions}:
+        kept.update([r for r in precautions if r.owner == owner][-MOST_PRECAUTIONS:])
     return [record for record in records if record not in kept]
 
 

@@ -207,6 +207,8 @@ async def test_automatic_ones_give_way_oldest_first_and_named_ones_are_named(sch
     assert store.snapshots.names == names[1:]
     with pytest.raises(StoreFull, match=r"remove a snapshot \(kept\)"):
         await put(store, "/large", bytes(2 * MIB))
+    assert store.snapshots.names == names[1:]
+    await put(store, "/large", bytes(1_500_000))
     assert store.snapshots.names == ["kept"]
     assert (await picture_of(store, "kept"))["/f"][0][-1] == b"\1" * 700_000
 
@@ -290,7 +292,7 @@ async def test_without_the_setting_none_is_automatic_and_the_format_stays(store)
 
 async def test_there_is_a_limit_on_their_number(scheduled, monkeypatch):
     monkeypatch.setattr(snapshot_commit, "MOST_SNAPSHOTS", 2)
-    await scheduled.snapshots.take_automatic()
+    await scheduled.snapshots.tend()
     for name in "ab":
         await scheduled.snapshots.take(name)
     with pytest.raises(InUse, match="may have 2 snapshots"):
