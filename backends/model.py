@@ -16,6 +16,8 @@ OLDEST: Final = -(2**31)
 """As a `Ref.version`, this selects the oldest version."""
 TRANSIENT: Final = 2**32 - 1
 """As a `Ref.version` with `transient`, this selects the transient file, and never a version."""
+DONT_REAP: Final = "DONT-REAP"
+"""The property that exempts a version from `Header.keep_versions`. It is not inherited."""
 
 
 class Kind(IntEnum):

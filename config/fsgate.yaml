@@ -30,7 +30,7 @@ listeners:
   - {protocol: smfs, tcp: "127.0.0.1:1025", user: ucsb, directory: /ucsb}
   - {protocol: nfile, tcp: "127.0.0.1:1037"}            # its standard port, 59, needs privilege
   - {protocol: nfile, chaos: NFILE}                     # a contact name on Chaosnet
-  - {protocol: qfile, chaos: FILE}                      # for ITS and MIT's Lisp machines
+  - {protocol: qfile, chaos: FILE, replace: new-version}   # for ITS and MIT's Lisp machines
   - {protocol: sftp, tcp: "127.0.0.1:2222", case: exact}
 
 chaosnet:                 # docs/chaosnet.md says how to connect an emulator

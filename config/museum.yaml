@@ -36,7 +36,7 @@ listeners:
   - {protocol: filestore-1977, serial: {device: /dev/ttyUSB0, baud: 9600}, client: P15}
   - {protocol: filestore-1983, tcp: "192.168.77.1:1983"}
   - {protocol: nfile, tcp: "192.168.77.1:59"}
-  - {protocol: qfile, chaos: FILE}
+  - {protocol: qfile, chaos: FILE, replace: new-version}
   - {protocol: smfs, ncp: /run/ncp/ncp.sock, user: ucsb}
   - {protocol: sftp, tcp: "0.0.0.0:2222", case: exact}
 

@@ -10,7 +10,7 @@ from backends.accounts.caller import CONTROL, MODIFY, Caller
 from backends.accounts.passwords import HASH
 from backends.catalog.catalog import Catalog
 from backends.errors import AccessDenied, BadValue, DeleteProtected
-from backends.model import BLANK, Attributes, DataKind, Flag, Header, Kind, altered
+from backends.model import BLANK, DONT_REAP, Attributes, DataKind, Flag, Header, Kind, altered
 
 MOST_VERSIONS = 255
 MOST_GRANTS = 256
@@ -78,7 +78,7 @@ def inherit(
             audit_id=previous.audit_id,
             read_password=previous.read_password,
             write_password=previous.write_password,
-            properties=previous.properties,
+            properties={k: v for k, v in previous.properties.items() if k != DONT_REAP},
         )
     return header
 

@@ -19,7 +19,7 @@ from backends.errors import (
     TooManyVersions,
     WrongKind,
 )
-from backends.model import Attributes, Entry, Flag, Header, Kind, Ref, Removal, altered
+from backends.model import DONT_REAP, Attributes, Entry, Flag, Header, Kind, Ref, Removal, altered
 from backends.namespace import attributes
 from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.paths import Found, Paths, Place, entry_of
@@ -44,7 +44,9 @@ def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
     name = directory.id, keys.folded(new.name)
     count = len(catalog.versions.live(*name))
     for slot in catalog.versions.live_slots(*name, skip=directory.keep_versions or count):
-        if slot.serial != new.serial and Flag.DONT_DELETE not in catalog.header(slot.file).flags:
+        header = catalog.header(slot.file)
+        spared = Flag.DONT_DELETE in header.flags or DONT_REAP in header.properties
+        if slot.serial != new.serial and not spared:
             catalog.unlink(slot)
             count -= 1
     if count > MOST_VERSIONS:

@@ -45,7 +45,7 @@ listeners:
   - {protocol: smfs, tcp: "127.0.0.1:$smfs", user: ucsb, directory: /ucsb}
   - {protocol: nfile, tcp: "127.0.0.1:$nfile"}
   - {protocol: nfile, chaos: NFILE}
-  - {protocol: qfile, chaos: FILE}
+  - {protocol: qfile, chaos: FILE, replace: new-version}   # a save keeps the old version
   - {protocol: sftp, tcp: "127.0.0.1:$sftp", case: exact}
 web: {tcp: "127.0.0.1:$web"}
 

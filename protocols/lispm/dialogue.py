@@ -21,10 +21,11 @@ class BaseDialogue(ABC):
     Leaving `async with` closes its data connections and aborts its openings (section 8.25).
     """
 
-    def __init__(self, client: Client, syntax: Syntax) -> None:
+    def __init__(self, client: Client, syntax: Syntax, replace: str) -> None:
         self.client = client
         self.syntax = syntax
         self.user: View | None = None
+        self._if_exists = "NEW-VERSION" if syntax.versions else replace.upper()
         self._tasks: set[asyncio.Task[Any]] = set()
         self._crash: BaseException | None = None
 
@@ -54,7 +55,7 @@ class BaseDialogue(ABC):
         session = await store.logon(user, password, source=client.source)
         session.privileges = Privilege.NONE
         client.sessions[:] = [session, *(old for old in client.sessions if old.openings)]
-        self.user = View(session, self.syntax)
+        self.user = View(session, self.syntax, self._if_exists)
         return store.accounts.get(user)
 
     def switch_capability(self, capability: str, *, on: bool) -> dict[str, bool]:

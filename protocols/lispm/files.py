@@ -54,6 +54,8 @@ async def _check_rename_target(view: View, to: Ref, opening: Opening) -> None:
             raise Refusal("REF", f"{existing.path} already exists", existing.path)
     elif Right.APPEND not in await view.session.rights(directory or "/"):
         raise Refusal("ATD", f"You may not add to {directory or '/'}", directory or "/")
+    if not opening.has_name(to):
+        await view.require_supersedable(to.path)
 
 
 async def create_directory(view: View, pathname: str, pairs: Pairs) -> str:
@@ -96,7 +98,8 @@ async def describe(view: View, subject: Subject) -> tuple[str, Entry, list[str]]
 async def change_properties(view: View, subject: Subject, pairs: Pairs) -> None:
     """Set properties (section 8.2). A bad name or value is refused before anything changes."""
     view = view if isinstance(subject, str) else subject.view
-    deleted = pairs.pop("DELETED", None) if view.syntax.versions else None
+    may_set = view.syntax.versions or pairs.get("DELETED") is False  # Unix syntax only undeletes.
+    deleted = pairs.pop("DELETED", None) if may_set else None
     if deleted is not None and not isinstance(deleted, bool):
         raise Refusal("IPV", "DELETED must be truth or the empty list")
     if isinstance(subject, str):

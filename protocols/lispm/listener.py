@@ -24,6 +24,8 @@ class LispmOptions(Options):
     """The YAML keys that NFILE and QFILE listeners share."""
 
     syntax: Annotated[Literal["unix", "lmfs"], ANY_CASE] = "unix"
+    replace: Annotated[Literal["supersede", "new-version"], ANY_CASE] = "supersede"
+    """What an OPEN with no IF-EXISTS does to an existing file, in Unix syntax."""
     data_connections: Annotated[int, Field(ge=1)] = 32
     """The maximum number of data connections for each client."""
 

@@ -8,6 +8,7 @@ from backends.errors import AccessDenied, DirectoryNotFound, NotFound
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
 from protocols.lispm.pathnames import Pathname
+from protocols.lispm.properties import require_supersedable
 from protocols.lispm.view import View
 
 PROBES = ("PROBE", "PROBE-LINK", "PROBE-DIRECTORY")
@@ -83,7 +84,14 @@ async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
     if parsed.name is None and not parsed.wild:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
     if request.writing:
-        return await _open_output(view, view.ref(parsed, follow=request.follow), request)
+        opening = await _open_output(view, view.ref(parsed, follow=request.follow), request)
+        try:
+            if request.if_exists != "APPEND":
+                require_supersedable(opening.entry)  # It has inherited the old file's properties.
+        except Refusal:
+            await opening.abort()
+            raise
+        return opening
     ref = await view.locate(parsed, deleted=request.deleted, follow=request.follow)
     return await _open_input(view, ref, request)
 
@@ -124,7 +132,7 @@ async def _open_input(view: View, ref: Ref, request: OpenRequest) -> Opening:
 
 async def _open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
     versions, byte_size = view.syntax.versions, request.requested_byte_size
-    action = request.if_exists or ("ERROR" if ref.version else "NEW-VERSION")
+    action = request.if_exists or ("ERROR" if ref.version else view.if_exists)
     if action in IN_PLACE:
         try:
             return await _open_in_place(view, ref, request, action)
@@ -137,7 +145,7 @@ async def _open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
     how, keep_old = IfExists.SUPERSEDE, ""
     if action == "ERROR":
         how = IfExists.ERROR
-    elif action == "NEW-VERSION" and versions:
+    elif action == "NEW-VERSION":
         how = IfExists.NEW_VERSION
         if ref.version and await view.find(ref):
             ref = replace(ref, version=0)
@@ -148,7 +156,8 @@ async def _open_output(view: View, ref: Ref, request: OpenRequest) -> Opening:
     writer = await view.session.create(ref, how, _data_attributes(byte_size))
     opening = request.opening(view, writer, byte_size)
     opening.created, opening.keep_old = True, keep_old
-    opening.supersedes = how in (IfExists.SUPERSEDE, IfExists.SOFT_DELETE)
+    beside_old = how is IfExists.ERROR or (how is IfExists.NEW_VERSION and versions)
+    opening.supersedes = not beside_old
     return opening
 
 

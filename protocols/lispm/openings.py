@@ -32,6 +32,7 @@ class Opening:
     created: bool = False
     """Whether OPEN created the file: close-abort must remove it, or it is not yet published."""
     supersedes: bool = False
+    """Whether publishing the file takes the pathname of any older one, in the user's syntax."""
     keep_old: str = ""
     """RENAME or RENAME-AND-DELETE, if that action is still due on the file being replaced."""
     delete_at_close: bool = False

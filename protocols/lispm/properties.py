@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 from backends import SECTOR, Access, Attributes, DataKind, Entry, Flag, Header, Kind, Right
+from backends.model import DONT_REAP
 from protocols.lispm.errors import Refusal
 from protocols.lispm.pathnames import Syntax
 
@@ -23,19 +24,19 @@ _TYPES = {
     str: "a string of at most 16384 characters",
 }
 _KEYWORD = re.compile(r"[!-`{-~]{1,199}")
-_ADVISORY = ("DONT-DUMP", "DONT-REAP")
-"""Booleans that the server does not act on. They are stored with the user-defined properties."""
+_MARKS = ("DONT-DUMP", DONT_REAP, "DONT-SUPERSEDE")
+"""The booleans that are stored with the user-defined properties, as "T" when they are true."""
 _READ_ONLY = frozenset(
     """
     BLOCK-SIZE GENERATION-RETENTION-COUNT LENGTH LENGTH-IN-BLOCKS LENGTH-IN-BYTES
     INCREMENTAL-DUMP-DATE COMPLETE-DUMP-DATE DATE-LAST-EXPUNGED EXPIRATION-DATE
     AUTO-EXPUNGE-INTERVAL SETTABLE-PROPERTIES LINK-TRANSPARENCIES DEFAULT-LINK-TRANSPARENCIES
     SUPERSEDE-PROTECT NOT-BACKED-UP OFFLINE TEMPORARY DIRECTORY LINK-TO PHYSICAL-VOLUME
-    PROTECTION VOLUME-NAME PACK-NUMBER READER DISK-SPACE-DESCRIPTION
+    PROTECTION VOLUME-NAME PACK-NUMBER READER DISK-SPACE-DESCRIPTION DELETE-PROTECT
     """.split()  # noqa: SIM905
 )
-"""The properties of RFC 1037 that no client may set."""
-_BOOLEANS = ("DELETED", "DIRECTORY", "DONT-DELETE", "TEMPORARY", *_ADVISORY)
+"""The properties of RFC 1037 and of MIT's Lisp machine that no client may set."""
+_BOOLEANS = ("DELETED", "DIRECTORY", "DONT-DELETE", "TEMPORARY", *_MARKS)
 
 
 def universal_time(nanoseconds: int) -> int:
@@ -94,7 +95,7 @@ def settable(header: Header, syntax: Syntax, rights: Right) -> list[str]:
     """Return the names of the properties that a user with `rights` may set on this file."""
     names = [name for name, (kind, _) in _SETTERS.items() if kind in (None, header.kind)]
     if Right.CONTROL in rights:
-        names += [*_ADVISORY, *_user_defined(header)]
+        names += [*_MARKS, *_user_defined(header)]
     else:
         names = [name for name in names if Right.MODIFY in rights and name not in _NEED_CONTROL]
     if syntax.versions and Right.LINK in rights:
@@ -115,8 +116,8 @@ def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
         try:
             if setter:
                 fields |= setter(value, replace(header, **fields))
-            elif name in _ADVISORY:
-                others[name] = "T" if _require_type(bool, value) else None
+            elif name in _MARKS:
+                others[name] = "T" if value == "T" or _require_type(bool, value) else None
             else:
                 others[name] = None if value is False else _require_type(str, value)
         except Refusal as error:
@@ -128,6 +129,12 @@ def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
     ):
         raise Refusal("IPV", "A character has no more than 8 bits")
     return Attributes(properties=others or None, **fields)
+
+
+def require_supersedable(entry: Entry) -> None:
+    """Raise `Refusal` if the file may be neither replaced nor given a newer version."""
+    if "DONT-SUPERSEDE" in entry.header.properties:
+        raise Refusal("FAE", f"{entry.path} is marked as not to be superseded", entry.path)
 
 
 def as_characters(entry: Entry) -> Entry:
@@ -182,7 +189,7 @@ def select_properties(known: dict[str, object], wanted: Collection[str]) -> dict
 
 def _user_defined(header: Header) -> dict[str, object]:
     return {
-        name: True if name in _ADVISORY else value
+        name: True if name in _MARKS else value
         for name, value in header.properties.items()
         if name not in _RESERVED and _KEYWORD.fullmatch(name)
     }

@@ -10,6 +10,7 @@ from backends.model import TRANSIENT
 from backends.names import fold
 from protocols.lispm.errors import Refusal
 from protocols.lispm.pathnames import Pathname, Syntax
+from protocols.lispm.properties import require_supersedable
 
 _HIDDEN = re.compile(r"(.*[^/])\.~(?:transient|version-([1-9][0-9]{0,8}))~", re.DOTALL)
 
@@ -20,6 +21,8 @@ class View:
 
     session: Session
     syntax: Syntax
+    if_exists: str
+    """The default IF-EXISTS action, for a pathname with no version number."""
     home: str = ""
     """The directory pathname to which others are relative. If empty, all must be full."""
 
@@ -79,6 +82,11 @@ class View:
         newest = await self.find(Ref(entry.path, follow=False))
         return newest is not None and newest.serial == entry.serial
 
+    async def require_supersedable(self, path: str) -> None:
+        """Raise `Refusal` if the newest version of a name is marked DONT-SUPERSEDE."""
+        if newest := await self.find(Ref(path, follow=False)):
+            require_supersedable(newest)
+
     async def delete(self, ref: Ref) -> None:
         if self.syntax.versions:
             await self.session.remove(ref, Removal.SOFT)
@@ -94,6 +102,8 @@ class View:
         versions, same_name = self.syntax.versions, fold(entry.path) == fold(to.path)
         if (not versions or (same_name and not to.version)) and await self.is_newest(entry):
             return await self.session.rename(entry.path, to)
+        if versions and not same_name:
+            await self.require_supersedable(to.path)
         if versions and not to.version and (taken := await self.session.versions(to.path)):
             to = replace(to, version=max(each.version for each in taken) + 1)
         return await self.session.rename(entry.ref, to)

@@ -23,7 +23,7 @@ class Dialogue(BaseDialogue):
     """One NFILE session. Finds its channels and openings by handle, for the command handlers."""
 
     def __init__(self, client: Client, options: NfileOptions) -> None:
-        super().__init__(client, options.pathnames)
+        super().__init__(client, options.pathnames, options.replace)
         self.options = options
         self.responder = Responder(client, options)
         self.channels: dict[bytes, Channel] = {}

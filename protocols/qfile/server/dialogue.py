@@ -23,7 +23,7 @@ class Dialogue(BaseDialogue):
     """One QFILE session. Finds its channels and openings by handle, for the command handlers."""
 
     def __init__(self, client: Client, options: LispmOptions) -> None:
-        super().__init__(client, SYNTAXES[options.syntax])
+        super().__init__(client, SYNTAXES[options.syntax], options.replace)
         self.options = options
         self.responder = Responder(client)
         self.channels: dict[str, Channel] = {}

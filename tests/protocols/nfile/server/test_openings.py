@@ -29,7 +29,7 @@ async def old(alice):
     [
         ("unix", "/alice/f", "[]", {"f;1": b"new"}),
         ("unix", "/alice/f", "SUPERSEDE", {"f;1": b"new"}),
-        ("unix", "/alice/f", "NEW-VERSION", {"f;1": b"new"}),
+        ("unix", "/alice/f", "NEW-VERSION", {"f;2": b"new", "f;1": b"old data"}),
         ("unix", "/alice/f", "RENAME", {"f;2": b"new", "f~;1": b"old data"}),
         ("unix", "/alice/f", "RENAME-AND-DELETE", {"f;1": b"new"}),
         ("unix", "/alice/f", "OVERWRITE", {"f;1": b"new data"}),

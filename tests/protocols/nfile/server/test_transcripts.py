@@ -74,7 +74,7 @@ async def keep_date(user, handle):
             b"\xd0\x0aPROPERTIES\x01t\xcc\x08/alice/a" + DATE + b"\xcd"
             b"\xcc\xd0\x06AUTHOR\xd0\x11MODIFICATION-DATE\xd0\x0dCREATION-DATE"
             b"\xd0\x0eREFERENCE-DATE\xd0\x0bDONT-DELETE\xd0\x09BYTE-SIZE\xd0\x0aCHARACTERS"
-            b"\xd0\x09DONT-DUMP\xd0\x09DONT-REAP\xcd",
+            b"\xd0\x09DONT-DUMP\xd0\x09DONT-REAP\xd0\x0eDONT-SUPERSEDE\xcd",
         ),
         (
             b"\xd0\x06DELETE\x01t\xcc\xcd\x0c/alice/x/y/z",
