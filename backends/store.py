@@ -35,6 +35,7 @@ from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session
 from backends.snapshots import Snapshots
 from backends.volume.condition import REPAIRABLE, Reason
+from backends.volume.mirror.damage import MemberDamage
 from backends.volume.mirror.state import DeviceState
 from backends.volume.page import BLOCK, NOWHERE
 from backends.volume.reserve import ADMINISTERING
@@ -125,7 +126,7 @@ class Store:
         self._passwords: Passwords = (
             present._passwords if present else Passwords(options.hash_cost, options.guess_delay)
         )
-        self._monitor = DeviceMonitor(volume, extent_of)
+        self._monitor = DeviceMonitor(self._catalog)
         self.scrub = Scrub(self._catalog, options.scrub)
         self._closed = False
         self._register.on_logons_ended.append(self._logons_ended)
@@ -148,6 +149,7 @@ class Store:
         store = cls(options, volume)
         try:
             await store._load()
+            await store._monitor.load_damage()
             await store.scrub.load()
         except BaseException:
             await store.close()
@@ -174,6 +176,7 @@ class Store:
             self._passwords.close()
         try:
             await self._volume.flush()
+            await self._monitor.save_damage()
             await self._save_derived_state()
         except StoreFull:
             if self.options.sync != "always":  # Acknowledged changes have been lost.
@@ -197,7 +200,19 @@ class Store:
         """Warnings about the devices, for the operator."""
         disks, why = self._volume.disks, self._volume.condition.message(set(Reason) - REPAIRABLE)
         read_only = [f"The store is read-only: {why}"] if why else []
-        return [*disks.notices, *read_only, *disks.mirror.absence_notices]
+        full = [f"The disk beneath {device} is full." for device in self.full_devices]
+        damage = [text for name, met in self.damage.items() if (text := met.describe(name))]
+        return [*disks.notices, *read_only, *disks.mirror.absence_notices, *full, *damage]
+
+    @property
+    def damage(self) -> dict[str, MemberDamage]:
+        """The bad blocks that reads have met, by the name of the device."""
+        return {device.name: self._monitor.damage().on(device.name) for device in self.devices}
+
+    @property
+    def full_devices(self) -> list[str]:
+        """The names of the devices that cannot grow, because the disk beneath them is full."""
+        return sorted(map(str, self._volume.disks.mirror.full.copy()))
 
     @property
     def devices(self) -> list[DeviceState]:
@@ -206,14 +221,15 @@ class Store:
     @property
     def health(self) -> Health:
         """The store's worst known condition, as the gateway's `/health` reports it."""
-        disks = self._volume.disks
+        disks, damage = self._volume.disks, self._monitor.damage()
         if disks.mirror.gone:
             return "unavailable"
         if disks.mirror.failure or self._volume.condition.reasons - {Reason.OPENED_TO_READ}:
             return "read-only"
-        if disks.damaged:
+        if disks.damaged or self.scrub.status.faults:
             return "damaged"
-        return "ok" if all(device.state == "ok" for device in self.devices) else "degraded"
+        failing = any(device.state != "ok" for device in self.devices)
+        return "degraded" if failing or damage or disks.mirror.full else "ok"
 
     async def reconnect(self) -> None:
         """Probe the devices now, and reconnect each lost one if that is safe.

@@ -76,11 +76,8 @@ class Contents:
             return _assemble(base, length, parts, [data or b"" for data in held])
 
         def read() -> Buffer:
-            read_blocks = self.volume.disks.read
-            datas = [
-                data or read_blocks(part.start, part.length, part.matches)
-                for part, data in zip(parts, held, strict=True)
-            ]
+            read_extent = self.volume.disks.read_extent
+            datas = [data or read_extent(part) for part, data in zip(parts, held, strict=True)]
             if size <= WINDOW and len(parts) == 1:
                 loop.call_soon_threadsafe(self.remember, parts[0], bytes(datas[0]))
             return _assemble(base, length, parts, datas)

@@ -15,7 +15,8 @@ from backends.catalog.records import extent_of, is_header, join_values, split_va
 from backends.devices import Backend, Device
 from backends.devices.image import new_image, open_image
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, StoreError, StoreFull
-from backends.volume.mirror.disks import Disks, Validator, as_store_errors
+from backends.volume.device import as_store_errors
+from backends.volume.mirror.disks import Disks, Validator
 from backends.volume.mirror.members import MemberRoots, erase_roots
 from backends.volume.page import BLOCK, pointer_to
 from backends.volume.root import FIRST_BLOCK, SMALLEST_STORE, Root, first_root, write_root
@@ -139,7 +140,7 @@ class _StoreCopy:
         if key[:1] == keys.NAME_HINTS:  # A copy has no snapshots, and so is in the first format.
             return []
         if extent := extent_of(key, value):
-            start = self._append(source.read(extent.start, extent.length, extent.matches))
+            start = self._append(source.read_extent(extent))
             value = records.encode_extent(extent._replace(start=start))
         elif is_header(key) and (header := records.decode_header(value)).extents > 1:
             value = records.encode_header(replace(header, extents=1))

@@ -7,17 +7,19 @@ from functools import partial
 
 import structlog
 
+from backends.catalog import keys
+from backends.catalog.catalog import Catalog
 from backends.errors import DeviceError, StoreError
 from backends.maintenance.background_job import Job, run_pinned
 from backends.volume.condition import ROOT_IN_DOUBT, Reason
 from backends.volume.device import Device
+from backends.volume.mirror.damage import Damage
 from backends.volume.mirror.members import MemberRoots, require_descent
 from backends.volume.page import BLOCK
+from backends.volume.reserve import OPTIONAL
 from backends.volume.resync import Resync
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space.runs import gaps
-from backends.volume.tree.walk import ExtentFinder
-from backends.volume.volume import Volume
 
 log = structlog.get_logger()
 
@@ -25,14 +27,17 @@ PERIOD: float | None = 1.0
 """The seconds between probes. With None, only `DeviceMonitor.poll_now` probes."""
 
 _LONGEST_WAIT = 3600
+_DAMAGE = keys.setting("store.damage")
 
 
 class DeviceMonitor:
-    """Probes the devices periodically, reconnects lost ones, and resyncs mirror members."""
+    """Probes the devices, reconnects and resyncs lost ones, and saves the damage met on them."""
 
-    def __init__(self, volume: Volume, extent_of: ExtentFinder) -> None:
-        self._volume, self._disks, self._roster = volume, volume.disks, volume.disks.mirror
-        self._extent_of = extent_of
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog, volume = catalog, catalog.volume
+        self._volume, self._disks, self._mirror = volume, volume.disks, volume.disks.mirror
+        self._saved_damage: bytes | None = None
+        self._pruned_at = -1
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._tasks: dict[str, asyncio.Task[None]] = {}
@@ -45,7 +50,7 @@ class DeviceMonitor:
 
     def start(self) -> None:
         for roots in self._disks.behind:
-            if roots.device in self._roster.excluded:  # Startup has just tried to resync it.
+            if roots.device in self._mirror.excluded:  # Startup has just tried to resync it.
                 self._backoff[roots.device] = self._loop.time(), _LONGEST_WAIT / 8
         self._schedule()
 
@@ -56,9 +61,34 @@ class DeviceMonitor:
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
+    def damage(self) -> Damage:
+        """Return the damage that reads have met, less any in blocks that nothing uses now."""
+        volume, damage, blocks = self._volume, self._disks.damage, self._volume.blocks
+        if damage and self._pruned_at != volume.commits and volume.all_committed:
+            self._pruned_at = volume.commits
+            damage.forget([*blocks.free.runs(), *blocks.unheld(blocks.waiting_runs())])
+        return damage
+
+    async def load_damage(self) -> None:
+        """Take up the damage that reads had met before the store was last closed."""
+        catalog, names = self._catalog, list(map(str, self._mirror.devices))
+        with suppress(StoreError, ValueError, LookupError, TypeError):
+            if saved := await catalog.read(partial(catalog.get_long, _DAMAGE)):
+                self._saved_damage = saved
+                self._disks.damage.load(saved, self._volume.root.identity, names)
+
+    async def save_damage(self) -> None:
+        """Record the damage in the store, if that has changed and the store can take it."""
+        record = self.damage().encode(self._volume.root.identity)
+        if record != self._saved_damage and not self._volume.read_only:
+            with suppress(StoreError):
+                put = partial(self._catalog.put_long, _DAMAGE, record)
+                await self._catalog.change(put, OPTIONAL)
+                self._saved_damage = record
+
     async def poll_now(self) -> None:
         """Probe every device and try to readmit each lost one, ignoring any backoff."""
-        self._roster.suspects.update(self._roster.serving)
+        self._mirror.suspects.update(self._mirror.serving)
         self._backoff.clear()
         await self._probe()
         await self._readmit()
@@ -69,12 +99,14 @@ class DeviceMonitor:
 
     def _tick(self) -> None:
         """Probe and readmit in separate tasks, so a hung device or long resync delays no other."""
-        stalled = {each.name: each.cause for each in self._roster.states if each.state == "stalled"}
+        stalled = {each.name: each.cause for each in self._mirror.states if each.state == "stalled"}
         for name in stalled.keys() - self._stalled:
             log.error("a device has stalled", device=name, cause=stalled[name])
         self._stalled = set(stalled)
         self._spawn_if_idle("probe", self._probe)
-        if self._roster.excluded:
+        if not self._volume.maintenance_lock.locked():
+            self._spawn_if_idle("save", self.save_damage)
+        if self._mirror.excluded:
             self._spawn_if_idle("readmit", self._readmit)
         self._schedule()
 
@@ -90,12 +122,12 @@ class DeviceMonitor:
 
     async def _probe(self) -> None:
         """Probe the serving devices. If none responds, pause changes until one does."""
-        volume, roster = self._volume, self._roster
+        volume, mirror = self._volume, self._mirror
         async with self._probe_lock:
-            if not roster.gone:
+            if not mirror.gone:
                 await volume.background(self._disks.probe)
-            if roster.gone:
-                volume.condition.add(Reason.DEVICE_LOST, f"its device is lost. {roster.failure}")
+            if mirror.gone:
+                volume.condition.add(Reason.DEVICE_LOST, f"its device is lost. {mirror.failure}")
                 self._resume_pending = await volume.background(self._reconnect_serving)
             if not self._resume_pending:
                 return
@@ -104,39 +136,39 @@ class DeviceMonitor:
                 why = "its device has returned; files still being written must be closed."
                 volume.condition.add(Reason.DEVICE_LOST, why)
                 return
-            roster.failure = None
+            mirror.failure = None
             await volume.resume()
             self._resume_pending = False
             log.warning("the store's device has been reconnected", read_only=volume.read_only)
 
     def _reconnect_serving(self) -> bool:
         """Reconnect the serving devices. Return True if any is back, unchanged. Blocks."""
-        roster, causes = self._roster, {}
-        for device in roster.serving:
+        mirror, causes = self._mirror, {}
+        for device in mirror.serving:
             with suppress(OSError):  # Even if this fails, the device may have returned by itself.
                 device.reconnect()
             try:
                 device.probe()
                 if not self._disks.holds_our_root(device):
                     causes[device] = f"{device} is not as it was left; start the gateway again."
-                    roster.failure = causes[device]
+                    mirror.failure = causes[device]
                     log.error("a device has come back changed", device=str(device))
                     device.close()  # Do not lock out whoever else has been using it.
             except (OSError, DeviceError):
-                causes[device] = str(roster.failure)
-        if len(causes) == len(roster.serving):
+                causes[device] = str(mirror.failure)
+        if len(causes) == len(mirror.serving):
             return False
         for device, cause in causes.items():
-            roster.exclude(device, "lost", cause)
-        roster.gone = False
+            mirror.exclude(device, "lost", cause)
+        mirror.gone = False
         return True
 
     async def _readmit(self) -> None:
         volume = self._volume
         async with self._resync_lock:
-            for device in self._roster.excluded:
+            for device in self._mirror.excluded:
                 tried, wait = self._backoff.get(device, (0, 0))
-                failed = self._roster.failure or volume.condition.reasons & ROOT_IN_DOUBT
+                failed = self._mirror.failure or volume.condition.reasons & ROOT_IN_DOUBT
                 if failed or self._loop.time() < tried + wait:
                     continue
                 if await volume.background(partial(self._reconnect, device)):
@@ -152,6 +184,7 @@ class DeviceMonitor:
         try:
             device.reconnect()
             MemberRoots.of(device)
+            self._mirror.note_room(device)
         except (OSError, DeviceError):
             return False
         return True
@@ -162,9 +195,9 @@ class DeviceMonitor:
             roots = await job.run(partial(self._identify, device))
         except (OSError, DeviceError) as error:
             log.error("a device cannot rejoin the mirror", device=str(device), cause=str(error))
-            self._roster.exclude(device, "lost", str(error))
+            self._mirror.exclude(device, "lost", str(error))
             return
-        resync = Resync(self._disks, roots, pinned.root, self._extent_of, job.check_cancelled)
+        resync = Resync(self._disks, roots, pinned.root, volume.extent_of, job.check_cancelled)
         with resync.attempt():
             await job.run(resync.compare)
             await job.run(resync.begin)
@@ -185,5 +218,5 @@ class DeviceMonitor:
                 why = f"{device} has returned, and is newer than the rest. Start the gateway again."
                 self._volume.condition.add(Reason.NEWER_MEMBER, why)
                 raise DeviceError(why)
-            require_descent(root, self._roster.serving[0], own, device)
+            require_descent(root, self._mirror.serving[0], own, device)
         return roots

@@ -123,7 +123,6 @@ class Scrub:
             state = _State(**records.decode_json(stored or b"{}", get_type_hints(_State)))
             bytes.fromhex(state.key)
             self._state = self._saved = state
-        self._volume.disks.damaged |= bool(self.status.faults)
         if self._period and not self._volume.disks.read_only:
             self._task = asyncio.create_task(self._run(min(self._period, _STARTUP_DELAY)))
 
@@ -152,7 +151,7 @@ class Scrub:
             self._state = _State(time.time(), last.finished, PRESENT, last_faults=last.faults)
 
     def _add_result(self, result: StepResult) -> None:
-        old, disks = self._state, self._volume.disks
+        old = self._state
         self._state = new = replace(
             old,
             tree=result.next.tree if result.next else -1,
@@ -161,10 +160,7 @@ class Scrub:
             healed=old.healed + result.healed,
             faults=old.faults + result.faults,
         )
-        disks.damaged |= bool(result.faults)
         if not result.next:
-            if new.last_faults and not new.faults:
-                disks.damaged = False
             self._state = replace(new, finished=time.time(), last_faults=0)
             log.info(
                 "a scrub has ended", bytes=new.blocks * BLOCK, healed=new.healed, faults=new.faults

@@ -2,8 +2,15 @@
 
 import errno
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from backends.errors import DeviceError, StoreError, StoreFull
 
 Buffer = bytes | bytearray | memoryview
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""The errors with which a write says that the disk beneath the device is full."""
 
 
 class Device(ABC):
@@ -37,6 +44,14 @@ class Device(ABC):
     def write(self, offset: int, data: Buffer) -> None:
         """Write all of `data`. Until a flush, a power cut may lose any part of it."""
 
+    def write_urgently(self, offset: int, data: Buffer) -> None:
+        """Like `write`, but use any room that is kept back for deleting. It is optional."""
+        self.write(offset, data)
+
+    def has_room(self) -> bool | None:
+        """Return False if the disk beneath is full, or None if that is unknown. It is optional."""
+        return None
+
     @abstractmethod
     def flush(self) -> None:
         """Put every write that has returned on stable storage."""
@@ -66,3 +81,19 @@ class Device(ABC):
 def require_within(device: Device, offset: int, length: int) -> None:
     if offset < 0 or offset + length > device.size:
         raise OSError(errno.EINVAL, f"{length} bytes at {offset} lie outside the device")
+
+
+def store_error(device: Device, verb: str, error: OSError) -> StoreError:
+    """Return the error for a device that could not be "read", "written" and so on."""
+    if error.errno in NO_ROOM and verb == "written":
+        return StoreFull(f"The disk beneath {device} is full.")
+    return DeviceError(f"{device} could not be {verb}: {error.strerror or error}.")
+
+
+@contextmanager
+def as_store_errors(device: Device, verb: str) -> Iterator[None]:
+    """Re-raise the device's `OSError` as `StoreFull` or `DeviceError`."""
+    try:
+        yield
+    except OSError as error:
+        raise store_error(device, verb, error) from error

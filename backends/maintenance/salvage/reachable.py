@@ -125,5 +125,5 @@ class Reachable:
         if extent not in self._intact:
             self._intact[extent] = False
             with suppress(DeviceError):
-                self._intact[extent] = bool(self.disks.read(*extent.run, extent.matches))
+                self._intact[extent] = bool(self.disks.read_extent(extent))
         return self._intact[extent]

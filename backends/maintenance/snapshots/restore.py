@@ -361,7 +361,7 @@ class _RealRun(_Walk):
         volume, disks = self._volume, self._volume.disks
         for extent in extents:
             data = disks.read_now(*extent.run, extent.matches) or await volume.io(
-                partial(disks.read, *extent.run, extent.matches)
+                partial(disks.read_extent, extent)
             )
             if volume.blocks.lend_kept(extent.run):
                 borrowed.append(extent.run)

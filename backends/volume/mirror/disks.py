@@ -1,28 +1,27 @@
 """Block I/O on a volume's devices, with mirroring and self-healing. Only `read_now` never waits."""
 
-import errno
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import islice, product
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
 import structlog
 
-from backends.errors import Damaged, DeviceError, StoreError, StoreFull, StoreLocked
-from backends.volume.device import Buffer, Device
+from backends.errors import Damaged, DeviceError, StoreError, StoreLocked
+from backends.volume.device import Buffer, Device, as_store_errors, store_error
+from backends.volume.mirror.damage import Damage
 from backends.volume.mirror.members import MemberRoots, newest_root
+from backends.volume.mirror.splice import differences, find_good_copy
 from backends.volume.mirror.state import MirrorState
 from backends.volume.page import BLOCK
-from backends.volume.root import FIRST_BLOCK, Root, Term, extended, write_root
+from backends.volume.root import FIRST_BLOCK, ROOT_BLOCKS, Root, Term, extended, write_root
 from backends.volume.space.blockset import BlockSet
+from backends.volume.space.extents import WINDOW_BLOCKS, Extent
 from backends.volume.space.runs import Run, runs_of, total
 
 Validator = Callable[[Buffer], bool]
 
 log = structlog.get_logger()
-
-_MOST_SPLICES = 256
 
 
 class BadCopy(NamedTuple):
@@ -44,6 +43,8 @@ class Disks:
 
     def __init__(self, devices: Sequence[Device], read_only: bool = False) -> None:
         self.read_only = read_only
+        self._without_lease = read_only
+        """Whether another process may write. It stays False in a snapshot's read-only copy."""
         self.mirror = MirrorState(devices)
         self.blocks = 0
         self.notices: list[str] = []
@@ -52,8 +53,7 @@ class Disks:
         """The notices that report a fault which has been mended."""
         self.behind: list[MemberRoots] = []
         """The devices that were found stale or blank, to be resynced at startup."""
-        self.damaged = False
-        """Whether a block with no good copy has been found since the last clean check."""
+        self.damage = Damage()
         self._lineage: tuple[Term, ...] = ()
         self._term = -1
         """The value of `mirror.changes` when this process's current term began."""
@@ -66,6 +66,15 @@ class Disks:
         self._flush_lock = threading.Lock()
         self._root_lock = threading.Lock()
 
+    @property
+    def damaged(self) -> bool:
+        """Whether something has no good copy. A check sets this to what it has found."""
+        return self.damage.reported or bool(self.damage.lost)
+
+    @damaged.setter
+    def damaged(self, found: bool) -> None:
+        self.damage.reported = found
+
     def read(self, block: int, count: int, is_valid: Validator) -> bytes:
         """Return a copy of the blocks that passes `is_valid`, and mend any copy found to fail."""
         self._require_within(block, count)
@@ -76,13 +85,32 @@ class Disks:
         except OSError as error:
             self.mirror.suspects.add(first)
             if not others:
-                raise _store_error(first, "read", error) from error
+                failure = store_error(first, "read", error)
+                raise self._no_good_copy(Run(block, count), failure) from error
         if not others:
-            raise self._damage_error(block)
+            raise self._no_good_copy(Run(block, count))
         data, flaws = self.scrub(block, count, is_valid, mend=True)
         for flaw in flaws:
             log.warning("a mirror had a bad copy", **flaw._asdict())
         return data
+
+    def read_extent(self, extent: Extent) -> bytes:
+        """Like `read`, but if no member has the whole extent, take each window by itself."""
+        try:
+            return self.read(*extent.run, extent.matches)
+        except DeviceError as error:
+            unreadable = len(self.mirror.serving) == 1 and not isinstance(error, Damaged)
+            if unreadable or len(windows := extent.windows()) == 1:
+                raise
+        parts, errors = [], []
+        for window in windows:  # All of them, so that each is healed or recorded.
+            try:
+                parts.append(self.scrub(*window.run, window.matches, mend=True)[0])
+            except DeviceError as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
+        return b"".join(parts)
 
     def read_now(self, block: int, count: int, is_valid: Validator) -> Buffer | None:
         """Like `read`, but never block or raise: return None if `read` is needed."""
@@ -107,28 +135,28 @@ class Disks:
         self._require_within(block, count)
         copies, failure = self.copies(block, count)
         first, *others = [*copies.values()] or [b""]
+        run = Run(block, count)
         if not failure and all(other == first for other in others) and is_valid(first):
+            self.damage.forget([run])
             return first, []
+        serving, (copies, failure) = self.mirror.serving, self.copies(block, count)
+        good, copies = find_good_copy(serving, copies, run, is_valid, spare)
         self._serialize_writes = True
         with self._write_lock:
             require_held()  # If the blocks are still held, the lock now keeps writes off them.
-            copies, failure = self.copies(block, count)
-            found = [*copies.values(), *self._cached_copies(block, count), *filter(None, [spare])]
-            good = next(filter(is_valid, _candidates(list(dict.fromkeys(found)))), None)
             if good is None:
-                raise failure or self._damage_error(block)
-            bad = {each: _differences(copies.get(each), good) for each in self.mirror.serving}
-            bad = {device: runs for device, runs in bad.items() if runs}
+                raise self._no_good_copy(run, failure)
+            bad = {d: runs for d in serving if (runs := differences(block, copies.get(d), good))}
             mend = mend and not (self.read_only or self.mirror.failure)
             written = [d for d, runs in bad.items() if mend and self._rewrite(d, block, good, runs)]
-        return good, [
-            BadCopy(
-                str(each),
-                block + runs[0].start,
-                each in written and self._verify_rewrite(each, block, good),
-            )
-            for each, runs in bad.items()
-        ]
+        healed = [device for device in written if self._verify_rewrite(device, block, good)]
+        self.damage.forget([run])
+        for device, runs in bad.items():
+            if device in healed:
+                self.damage.note_healed(str(device), total(runs))
+            else:
+                self.damage.note_bad(str(device), runs)
+        return good, [BadCopy(str(d), runs[0].start, d in healed) for d, runs in bad.items()]
 
     def copies(self, block: int, count: int) -> tuple[dict[Device, bytes], StoreError | None]:
         """Return each readable device's unverified copy, and the error if any read failed."""
@@ -138,20 +166,24 @@ class Disks:
                 copies[device] = device.read_medium(block * BLOCK, count * BLOCK)
             except OSError as error:
                 self.mirror.suspects.add(device)
-                failure = _store_error(device, "read", error)
+                failure = store_error(device, "read", error)
         return copies, failure
 
-    def write(self, block: int, data: Buffer) -> None:
+    def write(self, block: int, data: Buffer, urgent: bool = False) -> None:
+        """Write to every device. An `urgent` write may use the room that a device keeps back."""
+
         def write(device: Device) -> None:
-            device.write(block * BLOCK, data)
+            (device.write_urgently if urgent else device.write)(block * BLOCK, data)
+            if device in self.mirror.full and not urgent and device.has_room() is not False:
+                self.mirror.full.discard(device)
 
         self._require_writable()
-        if not self._serialize_writes:
-            return self._on_each("written", write)
-        with self._write_lock:
+        run = Run(block, len(data) // BLOCK)
+        with self._write_lock if self._serialize_writes else nullcontext():
             if self._written is not None:
-                self._written.add(Run(block, len(data) // BLOCK))
-            return self._on_each("written", write)
+                self._written.add(run)
+            self.mirror.on_each("written", write)
+        self.damage.forget([run])
 
     def flush(self) -> None:
         """Flush every device. Failure is final: a later flush would hide the dropped writes."""
@@ -160,15 +192,15 @@ class Disks:
         with self._flush_lock:
             self._require_writable()
             try:
-                self._on_each("flushed", lambda device: device.flush())
+                self.mirror.on_each("flushed", lambda device: device.flush())
             except DeviceError as error:
                 self.mirror.fail(str(error))
                 raise
 
     @contextmanager
-    def track_writes(self) -> Iterator[BlockSet]:
+    def track_writes(self, initial: Iterable[Run] = ()) -> Iterator[BlockSet]:
         """Yield a set that collects the blocks written within the context. This does not block."""
-        self._serialize_writes, self._written = True, (written := BlockSet())
+        self._serialize_writes, self._written = True, (written := BlockSet(initial))
         try:
             yield written
         finally:
@@ -187,11 +219,12 @@ class Disks:
     def load_root(self) -> Root:
         """Return the newest valid root, and list the devices that need a resync in `behind`."""
         members: list[MemberRoots] = []
-        self._on_each("read", lambda device: members.append(MemberRoots.of(device)))
+        self.mirror.on_each("read", lambda device: members.append(MemberRoots.of(device)))
         self.root = root = newest_root(members)
         for member in members:
-            with self._lose_on_error(member.device, "read"):
+            with self.mirror.lose_on_error(member.device, "read"):
                 self._check_member(member)
+                self.mirror.note_room(member.device)
         lost = [str(state.cause) for state in self.mirror.states if state.state == "lost"]
         if root.unused and lost:
             raise DeviceError(f"A new store needs every device of its mirror. {' '.join(lost)}")
@@ -236,10 +269,12 @@ class Disks:
         flaws = []
         with self._root_lock:
             for device in self.mirror.serving:
-                with self._lose_on_error(device, "read"):
+                with self.mirror.lose_on_error(device, "read"):
                     member = MemberRoots.of(device)
                     mended = mend and self._mend_roots(member)
                     flaws += [BadCopy(str(device), block, mended) for block in member.unsound()]
+                    self.damage.forget([Run(0, ROOT_BLOCKS)], str(device))
+                    self.damage.note_bad(str(device), runs_of([] if mended else member.unsound()))
         return flaws
 
     def older_roots(self, root: Root) -> list[Root]:
@@ -260,7 +295,7 @@ class Disks:
 
         A reader holds no lease, so what looks like damage may be the work of a writer.
         """
-        if self.read_only:
+        if self._without_lease:
             for device in self.mirror.serving:
                 with suppress(OSError):
                     if (now := MemberRoots.of(device).root) and now.epoch > self.root.epoch:
@@ -268,19 +303,20 @@ class Disks:
 
     def require_responsive(self) -> None:
         """Raise if no device can be read. This tells an outage from a bad block."""
-        self._on_each("read", MemberRoots.of)
+        self.mirror.on_each("read", MemberRoots.of)
 
     def probe(self) -> None:
         """Check that the devices in use are still there. Only a suspect device is read."""
 
         def probe(device: Device) -> None:
             device.probe()
+            self.mirror.note_room(device)
             if device in self.mirror.suspects:
                 self.mirror.suspects.discard(device)
                 MemberRoots.of(device)
 
         try:
-            self._on_each("reached", probe)
+            self.mirror.on_each("reached", probe)
         except DeviceError as error:
             self.mirror.fail(str(error), gone=True)
 
@@ -300,10 +336,14 @@ class Disks:
     def copy_to(self, device: Device, run: Run) -> None:
         """Copy blocks, unverified, to a device in resync. May raise `OSError`."""
         with self._write_lock:
-            copies, failure = self.copies(*run)
-            if failure and not copies:
-                raise failure
-            device.write(run.start * BLOCK, next(iter(copies.values())))
+            device.write(run.start * BLOCK, self.any_copy(run))
+
+    def any_copy(self, run: Run) -> bytes:
+        """Return the first copy of the blocks that can be read, unverified."""
+        copies, failure = self.copies(*run)
+        if failure and not copies:
+            raise failure
+        return next(iter(copies.values()))
 
     def admit(self, device: Device) -> None:
         """Write the root to a resynced device, and put the device into service."""
@@ -313,6 +353,8 @@ class Disks:
                 with self._flush_lock, as_store_errors(device, "written"):
                     write_root(device, self.root)
                 if self.mirror.admit(device):
+                    self.damage.forget([Run(0, self.blocks)], str(device))
+                    self.damage.note_bad(str(device), list(self.damage.lost), lost=True)
                     return
         raise DeviceError("A write failed meanwhile.")
 
@@ -328,22 +370,22 @@ class Disks:
     def _check_member(self, member: MemberRoots) -> None:
         device, own, root = member.device, member.root, self.root
         if not own and not member.may_join(root):
-            return self._lose(device, str(member.no_root_error()))
+            return self.mirror.lose(device, str(member.no_root_error()))
         if device.size < root.blocks * BLOCK:
             raise DeviceError(
                 f"{device} is smaller than the store, which has {root.blocks * BLOCK} bytes; "
                 "raise `size`."
             )
-        if not own or (own != root and not _one_behind(own, root)):
+        if not own or (own != root and not member.is_one_behind(root)):
             self.behind.append(member)
             why = f"{device} is behind; a start, or `fsgate check --repair`, brings it up to date."
             self.mirror.exclude(device, "behind", why)
             return None
         if member.unsound():
-            notice = _root_notice(member, root)
+            notice = member.damage_notice(root)
             self.note_mended(notice) if self._mend_roots(member) else self.notices.append(notice)
         if own != root and not self.read_only:
-            with self._lose_on_error(device, "written"):
+            with self.mirror.lose_on_error(device, "written"):
                 device.write(root.block * BLOCK, root.encode() * 2)
         return None
 
@@ -351,7 +393,8 @@ class Disks:
         """Write to serving devices only: one in resync must have no root until it is complete."""
         self._require_writable()
         data = root.encode() * 2
-        self._on_each("written", lambda each: each.write(root.block * BLOCK, data), joining=False)
+        at = root.block * BLOCK
+        self.mirror.on_each("written", lambda each: each.write(at, data), joining=False)
 
     def _mend_roots(self, member: MemberRoots) -> bool:
         """Overwrite each unsound root block with its twin, or else with the newest root."""
@@ -365,19 +408,15 @@ class Disks:
             return not MemberRoots.of(member.device).unsound()
         return False
 
-    def _cached_copies(self, block: int, count: int) -> Iterator[bytes]:
-        """Yield the copies in the host's cache, which may still have what a medium has lost."""
-        for device in self.mirror.serving:
-            with suppress(OSError):
-                yield device.read(block * BLOCK, count * BLOCK)
-
     def _rewrite(self, device: Device, block: int, good: bytes, runs: list[Run]) -> bool:
         """Rewrite only the bad blocks, as a power cut could tear a good one. False on failure."""
+        if device not in self.mirror.serving:  # It has been lost since it was read.
+            return False
         try:
             for start, length in runs:
-                device.write((block + start) * BLOCK, good[start * BLOCK :][: length * BLOCK])
+                device.write(start * BLOCK, good[(start - block) * BLOCK :][: length * BLOCK])
         except OSError as error:
-            self.mirror.exclude(device, "lost", str(_store_error(device, "written", error)))
+            self.mirror.exclude(device, "lost", str(store_error(device, "written", error)))
             return False
         return True
 
@@ -389,42 +428,24 @@ class Disks:
             return serving and device.read_medium(block * BLOCK, len(good)) == good
         return False
 
-    def _on_each(self, verb: str, action: Callable[[Device], object], joining: bool = True) -> None:
-        mirror, failures = self.mirror, {}
-        # In this order, so that a device which is being admitted is not missed.
-        others, serving = mirror.joining if joining else [], mirror.serving
-        for device in dict.fromkeys([*serving, *others]):
-            if device not in mirror.joining and device not in mirror.serving:
-                continue  # Lost while another device was slow; it may be a different disk by now.
-            try:
-                with mirror.timing_call(device):
-                    action(device)
-            except OSError as error:
-                mirror.suspects.add(device)
-                failures[device] = _store_error(device, verb, error)
-        if failures and all(device in failures for device in serving):
-            raise failures[serving[0]]
-        for device, failure in failures.items():
-            self._lose(device, str(failure))
+    def _no_good_copy(self, run: Run, failure: StoreError | None = None) -> StoreError:
+        """Record the blocks as lost, unless `failure` was an outage. Return the error to raise."""
+        if not failure:
+            self.require_unchanged()
+        names = list(map(str, self.mirror.serving))
+        in_parts = len(names) > 1 and run.length > WINDOW_BLOCKS  # The caller tries each window.
+        if not in_parts and (not failure or self._is_bad_sector(run)):
+            if not (self.damaged or self._without_lease):
+                log.error("the store is damaged; run `fsgate check`", block=run.start, on=names)
+            for name in names:
+                self.damage.note_bad(name, [run], lost=True)
+        return failure or Damaged(f"Block {run.start} of the store is damaged; run `fsgate check`.")
 
-    @contextmanager
-    def _lose_on_error(self, device: Device, verb: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            self.mirror.suspects.add(device)
-            self._lose(device, str(_store_error(device, verb, error)))
-
-    def _lose(self, device: Device, cause: str) -> None:
-        if not self.mirror.exclude(device, "lost", cause):
-            raise DeviceError(cause)
-
-    def _damage_error(self, block: int) -> DeviceError:
-        self.require_unchanged()
-        if not self.damaged and not self.read_only:
-            log.error("the store is damaged; run `fsgate check`", block=block)
-        self.damaged = True
-        return Damaged(f"Block {block} of the store is damaged; run `fsgate check`.")
+    def _is_bad_sector(self, run: Run) -> bool:
+        """Return True if reading the blocks fails again, though every device answers."""
+        with suppress(OSError):
+            return bool(self.copies(*run)[1] and list(map(MemberRoots.of, self.mirror.serving)))
+        return False
 
     def _require_writable(self) -> None:
         if self.read_only or self.mirror.failure:
@@ -433,49 +454,3 @@ class Disks:
     def _require_within(self, block: int, count: int) -> None:
         if block < FIRST_BLOCK or block + count > self.blocks:
             raise Damaged(f"The store refers to block {block}, which it cannot have.")
-
-
-def _one_behind(own: Root, root: Root) -> bool:
-    """Return True if the device missed only the last commit's root, and so has all its blocks."""
-    return (own.lineage[-1].token, own.epoch + 1) == (root.lineage[-1].token, root.epoch)
-
-
-def _candidates(copies: list[bytes]) -> Iterator[bytes]:
-    """Yield each copy, then splices of the copies, in case they are damaged in different blocks."""
-    yield from copies
-    if len(copies) > 1:
-        starts = range(0, len(copies[0]), BLOCK)
-        choices = [{copy[at : at + BLOCK] for copy in copies} for at in starts]
-        yield from map(b"".join, islice(product(*choices), _MOST_SPLICES))
-
-
-def _differences(copy: bytes | None, good: bytes) -> list[Run]:
-    """Return the runs, counted from its start, where a copy is wrong: all of it if unreadable."""
-    spans = enumerate(slice(at, at + BLOCK) for at in range(0, len(good), BLOCK))
-    return runs_of(n for n, span in spans if copy is None or copy[span] != good[span])
-
-
-def _root_notice(member: MemberRoots, root: Root) -> str:
-    unsound = set(member.unsound())
-    if member.root == root and unsound >= {root.block ^ 2, root.block ^ 3}:
-        return (
-            f"Both copies of a root on {member.device} are damaged, so the store has fallen back "
-            f"to the other, of epoch {root.epoch}. Unless a power cut did this, the last change "
-            "may be lost."
-        )
-    return f"A root block of {member.device} was damaged; another copy has been used."
-
-
-def _store_error(device: Device, verb: str, error: OSError) -> StoreError:
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and verb == "written":
-        return StoreFull(f"The disk beneath {device} is full.")
-    return DeviceError(f"{device} could not be {verb}: {error.strerror or error}.")
-
-
-@contextmanager
-def as_store_errors(device: Device, verb: str) -> Iterator[None]:
-    """Re-raise the device's `OSError` as `StoreFull` or `DeviceError`."""
-    try:
-        yield
-    except OSError as error:
-        raise _store_error(device, verb, error) from error

@@ -43,6 +43,21 @@ class MemberRoots:
     def unsound(self) -> list[int]:
         return [block for block, copy in enumerate(self.copies) if not Root.decode(copy)]
 
+    def damage_notice(self, root: Root) -> str:
+        """Describe the unsound root blocks, given the root that the store has opened."""
+        if self.root == root and set(self.unsound()) >= {root.block ^ 2, root.block ^ 3}:
+            return (
+                f"Both copies of a root on {self.device} are damaged, so the store has fallen back "
+                f"to the other, of epoch {root.epoch}. Unless a power cut did this, the last "
+                "change may be lost."
+            )
+        return f"A root block of {self.device} was damaged; another copy has been used."
+
+    def is_one_behind(self, root: Root) -> bool:
+        """Return True if the device missed only the last commit's root, and so has its blocks."""
+        own = self.root and (self.root.lineage[-1].token, self.root.epoch + 1)
+        return own == (root.lineage[-1].token, root.epoch)
+
     def may_join(self, root: Root) -> bool:
         """Return True if this rootless device can be overwritten with the store, losing nothing."""
         if self.erased or any(root.identity in copy for copy in self.copies):

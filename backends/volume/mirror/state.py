@@ -2,19 +2,18 @@
 
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
 import structlog
 
-from backends.volume.device import Device
+from backends.errors import DeviceError, StoreFull
+from backends.volume.device import Device, store_error
 
 log = structlog.get_logger()
 
 State = Literal["ok", "stalled", "behind", "lost"]
-
-ABSENCE_NOTICE = "The mirror is without a device."
 
 _STALL_SECONDS = 30
 """A device is reported as stalled once a write or flush has taken this many seconds."""
@@ -45,6 +44,8 @@ class MirrorState:
         """Whether the serving devices have stopped answering altogether."""
         self.suspects: set[Device] = set()
         """The devices that have failed a call since they were last probed."""
+        self.full: set[Device] = set()
+        """The devices that cannot grow, because the disk beneath them is full."""
         self._exclusions: dict[Device, tuple[State, str]] = {}
         self._calls: dict[int, tuple[Device, float]] = {}
         self._lock = threading.Lock()
@@ -71,15 +72,54 @@ class MirrorState:
 
     @property
     def absence_notices(self) -> list[str]:
-        return [f"{ABSENCE_NOTICE} {why}" for _, why in self._exclusions.copy().values()]
+        exclusions = self._exclusions.copy().values()
+        return [f"The mirror is without a device. {why}" for _, why in exclusions]
+
+    def on_each(self, verb: str, action: Callable[[Device], object], joining: bool = True) -> None:
+        """Call `action` on each device in use, and lose any that fails. Raise if all do."""
+        failures = {}
+        # In this order, so that a device which is being admitted is not missed.
+        others, serving = self.joining if joining else [], self.serving
+        for device in dict.fromkeys([*serving, *others]):
+            if device not in self.joining and device not in self.serving:
+                continue  # Lost while another device was slow; it may be a different disk by now.
+            self._calls[thread := threading.get_ident()] = device, time.monotonic()
+            try:
+                action(device)
+            except OSError as error:
+                self.suspects.add(device)
+                failures[device] = store_error(device, verb, error)
+                if isinstance(failures[device], StoreFull):
+                    self.full.add(device)
+            finally:
+                del self._calls[thread]
+        if failures and all(device in failures for device in serving):
+            raise failures[serving[0]]
+        for device, failure in failures.items():
+            self.lose(device, str(failure))
 
     @contextmanager
-    def timing_call(self, device: Device) -> Iterator[None]:
-        self._calls[thread := threading.get_ident()] = device, time.monotonic()
+    def lose_on_error(self, device: Device, verb: str) -> Iterator[None]:
         try:
             yield
-        finally:
-            del self._calls[thread]
+        except OSError as error:
+            self.suspects.add(device)
+            self.lose(device, str(store_error(device, verb, error)))
+
+    def lose(self, device: Device, cause: str) -> None:
+        """Stop using a device that has failed. Raise `DeviceError` if it is the last one."""
+        if not self.exclude(device, "lost", cause):
+            raise DeviceError(cause)
+
+    def note_room(self, device: Device) -> None:
+        """Ask the device whether the disk beneath it is full. This blocks."""
+        if (room := device.has_room()) is not None:
+            (self.full.discard if room else self.full.add)(device)
+
+    def require_room(self) -> None:
+        """Raise `StoreFull` if every serving device says that the disk beneath it is full."""
+        if self.full.issuperset(self.serving) and all(d.has_room() is False for d in self.serving):
+            raise StoreFull(f"The disk beneath {self.serving[0]} is full.")
 
     def exclude(self, device: Device, state: State, cause: str) -> bool:
         """Stop using a device. Return False if it is the last one serving, and so must stay."""
@@ -116,4 +156,5 @@ class MirrorState:
             self.joining = [other for other in self.joining if other is not device]
             self.changes += 1
             del self._exclusions[device]
+            self.full.discard(device)
         return True
