@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 import structlog
 
@@ -19,7 +20,7 @@ from backends.volume.page import BLOCK
 from backends.volume.reserve import OPTIONAL
 from backends.volume.resync import Resync
 from backends.volume.root import FIRST_BLOCK
-from backends.volume.space.runs import gaps
+from backends.volume.space.blockset import BlockSet
 
 log = structlog.get_logger()
 
@@ -200,9 +201,9 @@ class DeviceMonitor:
         resync = Resync(self._disks, roots, pinned.root, volume.extent_of, job.check_cancelled)
         with resync.attempt():
             await job.run(resync.compare)
-            await job.run(resync.begin)
-            known = [*volume.blocks.free.runs(), *pinned.used]
-            await job.run(partial(resync.finish, gaps(known, FIRST_BLOCK, self._disks.blocks)))
+            known = BlockSet(chain(volume.blocks.free.runs(), *pinned.held))
+            with self._disks.track_writes(known.gaps(FIRST_BLOCK, self._disks.blocks)) as unrooted:
+                await job.run(partial(resync.copy, unrooted))
             log.warning("a device has rejoined the mirror", device=str(device))
 
     def _identify(self, device: Device) -> MemberRoots:

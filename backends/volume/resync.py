@@ -2,6 +2,7 @@
 
 A stale device is a whole store, and may have the only good copy of a block. So it is compared
 first, which heals the other devices from it, and is overwritten only if they prove undamaged.
+Its roots are erased last, when all that is left is to overwrite blocks that its own store uses.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,17 +13,19 @@ import structlog
 from backends.errors import Damaged, DeviceError, StoreFull
 from backends.volume.mirror.disks import Disks, Validator
 from backends.volume.mirror.members import MemberRoots, erase_roots
+from backends.volume.mirror.splice import differences
 from backends.volume.page import BLOCK
 from backends.volume.root import Root, write_root
 from backends.volume.scan.freelist import read_free_list
 from backends.volume.scan.verify import Fetch, Read, ReadStats, page_reader, read_root
 from backends.volume.space.blockset import BlockSet
-from backends.volume.space.runs import Run
+from backends.volume.space.runs import Run, each_block, runs_of
 from backends.volume.tree.walk import ExtentFinder
 
 log = structlog.get_logger()
 
 _STEP = 256
+_NOT_KEPT = "It does not give back what was written to it"
 _KEPT_ADVICE = (
     "It is left as it is. Open it alone, and copy out what you need; after `fsgate init --force` "
     "on it alone, it will be filled."
@@ -34,7 +37,7 @@ class StaleDeviceKept(DeviceError):
 
 
 class Resync:
-    """The resync of one device. Call `compare`, `begin` and `finish`, inside `attempt`."""
+    """The resync of one device. Call `compare` and then `copy`, within `attempt`."""
 
     def __init__(
         self,
@@ -50,6 +53,11 @@ class Resync:
         self._extent_of = extent_of
         self._check_cancelled = check_cancelled
         self._different = BlockSet()
+        self._own = BlockSet()
+        """The blocks that the stale store is known to use."""
+        self._own_is_complete = False
+        self._deferred = BlockSet()
+        """The blocks that differ, and must wait until the device's roots are erased."""
         self._faults = 0
         self._unhealed = 0
         """How often this device had the only good copy, and no other could be mended from it."""
@@ -92,46 +100,70 @@ class Resync:
             later = f"On {others} is the later commit {self._root.epoch}, {_describe_stats(tally)}."
             raise StaleDeviceKept(f"{later} {self._describe_stale(stale_root)} {_KEPT_ADVICE}")
 
-    def begin(self) -> None:
-        """Erase the device's roots, and send it every write from now on."""
-        if not self._root.unused:
-            log.info("bringing the mirror up to date", device=str(self._device))
-        self._check_cancelled()
-        erase_roots(self._device)
-        self._disks.begin_resync(self._device)
-
-    def finish(self, unrooted: Iterable[Run] = ()) -> None:
+    def copy(self, unrooted: BlockSet) -> None:
         """Copy and verify the blocks that the device lacks, and admit it to the mirror.
 
-        `unrooted` are the blocks that were neither free nor the root's just after `begin`.
+        `unrooted` has the blocks that are neither free nor the root's, and gains each one written.
         """
+        if not self._root.unused:
+            log.info("bringing the mirror up to date", device=str(self._device))
+        if self._stale_root:
+            self._copy_harmless_part(self._stale_root, unrooted)
+        self._check_cancelled()
         try:
-            self._copy_all(unrooted)
+            erase_roots(self._device)
+            self._disks.begin_resync(self._device)
+            self._copy_rest(list(unrooted.runs()))
             self._check_cancelled()
             self._disks.admit(self._device)
         except Exception as error:
             # Restore the stale root: most of that store is intact, and may be the best copy left.
-            if self._stale_root and not isinstance(error, OSError):
+            if self._stale_root:
                 self._disks.mirror.exclude(self._device, "behind", str(error))
                 with suppress(OSError):
                     write_root(self._device, self._stale_root)
             raise
 
-    def _copy_all(self, unrooted: Iterable[Run]) -> None:
+    def _copy_harmless_part(self, stale_root: Root, unrooted: BlockSet) -> None:
+        """Copy into the blocks that the stale store does not use, which takes all the room needed.
+
+        If this fails, the stale store is still whole.
+        """
+        self._find_own_blocks(stale_root)
+        tally = self._read(self._copy_unused, self._only_in(self._different, self._copy_unused))
+        if tally.error and tally.faults > self._faults:
+            raise tally.error
+        for run in _steps(list(unrooted.runs())):
+            self._write_unused(run.start, self._disks.any_copy(run), self._read_target(*run))
+        self._device.flush()
+
+    def _copy_rest(self, unrooted: list[Run]) -> None:
         tally = self._read(
-            self._copy, self._only_differing(self._copy) if self._stale_root else None
+            self._copy, self._only_in(self._deferred, self._copy) if self._stale_root else None
         )
         # A blank device gains even from a damaged store, so only a failure to read is fatal.
         tolerable = not self._stale_root and isinstance(tally.error, Damaged)
         if tally.error and tally.faults > self._faults and not tolerable:
             raise tally.error
-        for start, length in unrooted:
-            for at in range(start, start + length, _STEP):
-                self._check_cancelled()
-                self._disks.copy_to(self._device, Run(at, min(_STEP, start + length - at)))
+        for run in _steps(unrooted):
+            self._check_cancelled()
+            self._disks.copy_to(self._device, run)
         self._disks.flush()
-        if self._read(self._confirm, self._only_differing(self._confirm)).faults > tally.faults:
-            raise OSError("It does not give back what was written to it")
+        confirmed = self._read(self._confirm, self._only_in(self._different, self._confirm))
+        if confirmed.faults > tally.faults:
+            raise OSError(_NOT_KEPT)
+
+    def _find_own_blocks(self, stale_root: Root) -> None:
+        def claim(block: int, count: int, _: Validator) -> None:
+            self._own.add(Run(block, count))
+
+        def fetch(block: int, count: int, is_valid: Validator) -> bytes:
+            claim(block, count, is_valid)
+            return self._confirm(block, count, is_valid)
+
+        with suppress(Damaged):
+            read_free_list(page_reader(fetch), stale_root)
+        self._own_is_complete = not read_root(fetch, stale_root, self._extent_of, claim).faults
 
     def _read(self, fetch: Fetch, read_data: Read | None = None) -> ReadStats:
         tally = read_root(fetch, self._root, self._extent_of, read_data)
@@ -139,10 +171,8 @@ class Resync:
             read_free_list(page_reader(fetch), self._root)
         return tally
 
-    def _only_differing(self, read: Read) -> Read:
-        return lambda block, n, is_valid: (
-            self._different.count(Run(block, n)) and read(block, n, is_valid)
-        )
+    def _only_in(self, blocks: BlockSet, read: Read) -> Read:
+        return lambda block, n, is_valid: blocks.count(Run(block, n)) and read(block, n, is_valid)
 
     def _compare(self, block: int, count: int, is_valid: Validator) -> bytes:
         return self._read_both(block, count, is_valid)[0]
@@ -152,6 +182,29 @@ class Resync:
         if target != good:
             self._disks.write_to(self._device, block, good, self._check_cancelled)
         return good
+
+    def _copy_unused(self, block: int, count: int, is_valid: Validator) -> bytes:
+        good, target = self._read_both(block, count, is_valid)
+        self._write_unused(block, good, target)
+        return good
+
+    def _write_unused(self, block: int, good: bytes, target: bytes | None) -> None:
+        """Write and read back the differing blocks that the stale store can spare."""
+
+        def is_unused(at: int) -> bool:
+            # Where damage hides some of the stale store's blocks, only a blank one is safe.
+            blank = (target or b"")[(at - block) * BLOCK :][:BLOCK] == bytes(BLOCK)
+            return not self._own.count(Run(at, 1)) and (self._own_is_complete or blank)
+
+        differing = set(each_block(differences(block, target, good)))
+        unused = set(filter(is_unused, differing))
+        for run in runs_of(differing - unused):
+            self._deferred.add(run)
+        for start, length in runs_of(unused):
+            data = good[(start - block) * BLOCK :][: length * BLOCK]
+            self._disks.write_to(self._device, start, data, self._check_cancelled)
+            if self._read_target(start, length) != data:
+                raise OSError(_NOT_KEPT)
 
     def _confirm(self, block: int, count: int, is_valid: Validator) -> bytes:
         if (target := self._read_target(block, count)) and is_valid(target):
@@ -177,6 +230,12 @@ class Resync:
     def _describe_stale(self, stale_root: Root) -> str:
         contents = _describe_stats(read_root(self._confirm, stale_root, self._extent_of))
         return f"{self._device} has the store as it was at commit {stale_root.epoch}, {contents}."
+
+
+def _steps(runs: Iterable[Run]) -> Iterator[Run]:
+    for start, length in runs:
+        for at in range(start, start + length, _STEP):
+            yield Run(at, min(_STEP, start + length - at))
 
 
 def _describe_stats(tally: ReadStats) -> str:

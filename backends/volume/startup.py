@@ -9,6 +9,7 @@ from backends.volume.page import NOWHERE
 from backends.volume.resync import Resync
 from backends.volume.root import Root
 from backends.volume.scan.freelist import compute_free_space, read_free_list
+from backends.volume.space.blockset import BlockSet
 from backends.volume.space.runs import Run, runs_of
 from backends.volume.tree.walk import ExtentFinder, read_block
 
@@ -26,8 +27,7 @@ def recover(disks: Disks, root: Root, extent_of: ExtentFinder) -> Recovered:
         resync = Resync(disks, member, root, extent_of)
         with resync.attempt():
             resync.compare()
-            resync.begin()
-            resync.finish()
+            resync.copy(BlockSet())
     free, own = _saved_free_list(disks, root)
     if not free:
         free, own = compute_free_space(disks, root, extent_of), []
@@ -41,6 +41,5 @@ def _saved_free_list(disks: Disks, root: Root) -> tuple[list[Run], list[int]]:
         try:
             return read_free_list(partial(read_block, disks), root)
         except DeviceError:
-            disks.damaged = False  # The free list can be rebuilt, so no data is lost.
             disks.note_mended("The list of free space is damaged, and has been rebuilt.")
     return [], []

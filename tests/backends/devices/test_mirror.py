@@ -132,14 +132,14 @@ async def test_a_stale_device_is_not_admitted_even_where_the_good_one_is_damaged
             await contents(store)
 
 
-async def test_a_device_that_could_not_be_resynced_holds_no_store(pair):
+async def test_a_device_that_could_not_be_resynced_keeps_its_own_store(pair):
     stale, good = pair
+    before = await alone(stale)
     await change_alone(good, "/more")
     stale.fail("write", nth=2)
     async with await mirror_of(stale, good) as store:
         await put(store, "/last", b"written to one")
-    with pytest.raises(DeviceError, match="incomplete"):
-        await open_on(stale)
+    assert await alone(stale) == before
     await (await mirror_of(stale, good)).close()
     assert await alone(stale) == await alone(good)
 

@@ -1,5 +1,6 @@
 """While a stale member of a mirror has a good copy, it is not overwritten."""
 
+import errno
 from random import Random
 
 import pytest
@@ -119,8 +120,7 @@ async def test_a_member_that_does_not_keep_what_it_is_given_is_not_admitted(apar
     stale.write = lambda offset, data: NEW[:32] in bytes(data) or write(offset, data)
     async with await joined(newer, stale) as store:
         assert "does not give back" in store.devices[1].cause
-    with pytest.raises(DeviceError, match="incomplete"):
-        await open_on(stale)
+    assert await alone(stale) == OLD
 
 
 async def test_a_member_that_stops_answering_is_not_called_damaged(apart):
@@ -143,3 +143,58 @@ async def test_a_member_that_stops_answering_is_not_called_damaged(apart):
         await store.reconnect()
         assert "newer could not be read" in cause and store.health == "ok"
     assert await alone(stale) == OLD | {"/0": NEW}
+
+
+@pytest.mark.parametrize("room", [0, 5, 20])
+async def test_a_member_whose_host_is_full_stays_a_whole_store(apart, joined, room):
+    newer, stale = apart
+    async with await open_on(newer) as store:  # New data goes into blocks that the stale one uses.
+        for path in list(OLD)[1:20]:
+            await store.administrator().remove(path)
+        await put(store, "/large", NEW * 10)
+    limit = len(stale.blocks) + room
+    store_blocks = stale._store
+
+    def store_what_fits(offset, data):
+        if len(stale.blocks.keys() | range(offset, offset + len(data), BLOCK)) > limit:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        store_blocks(offset, data)
+
+    stale._store = store_what_fits
+    async with await joined(newer, stale) as store:
+        assert store.health == "degraded" and "No space left" in store.devices[1].cause
+    assert await alone(stale) == OLD
+    limit = SIZE
+    await (await joined(newer, stale)).close()
+    assert await alone(stale) == await alone(newer)
+
+
+async def test_no_room_is_needed_once_the_roots_are_erased(apart, joined):
+    def fill_the_host(_):
+        stale.full |= stale.blocks[0].startswith(b"fsgate: being filled")
+
+    newer, stale = apart
+    stale.watcher, admit = fill_the_host, stale.write
+
+    def write(offset, data):
+        stale.full &= bool(offset)  # Its new root ends the resync.
+        admit(offset, data)
+
+    stale.write = write
+    async with await joined(newer, stale) as store:
+        assert store.health == "ok"
+    assert await alone(stale) == OLD | {"/0": NEW}
+
+
+async def test_a_member_gets_its_root_back_if_the_store_closes_once_that_is_erased(apart):
+    def close_the_store(_):
+        store._volume.closing |= stale.blocks[0].startswith(b"fsgate: being filled")
+
+    newer, stale = apart
+    stale.unplug()
+    async with await open_on(newer, stale) as store:
+        stale.plug_in()
+        stale.watcher = close_the_store
+        with pytest.raises(DeviceError, match="closed"):
+            await store.reconnect()
+    assert await alone(stale) == OLD
