@@ -1,4 +1,4 @@
-"""Punching holes in files and trimming disks, on each operating system. Failures are `OSError`."""
+"""Taking and giving back room in files and on disks, on each system. Failures are `OSError`."""
 
 import ctypes
 import errno
@@ -17,14 +17,22 @@ _F_PUNCHHOLE = 99
 def punch_hole(descriptor: int, offset: int, length: int) -> None:
     if sys.platform == "darwin":
         fcntl.fcntl(descriptor, _F_PUNCHHOLE, struct.pack("IIqq", 0, 0, offset, length))
-    elif sys.platform == "linux":
-        library = ctypes.CDLL(None, use_errno=True)
-        fallocate = getattr(library, "fallocate64", None) or library.fallocate
-        where = ctypes.c_int64(offset), ctypes.c_int64(length)
-        if fallocate(descriptor, _KEEP_SIZE | _PUNCH_HOLE, *where):
-            raise OSError(code := ctypes.get_errno(), os.strerror(code))
     else:
+        _fallocate(descriptor, _KEEP_SIZE | _PUNCH_HOLE, offset, length)
+
+
+def preallocate(descriptor: int, offset: int, length: int) -> None:
+    """Take room on the host for these bytes, without making the file any longer."""
+    _fallocate(descriptor, _KEEP_SIZE, offset, length)
+
+
+def _fallocate(descriptor: int, mode: int, offset: int, length: int) -> None:
+    if sys.platform != "linux":
         raise OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP))
+    library = ctypes.CDLL(None, use_errno=True)
+    fallocate = getattr(library, "fallocate64", None) or library.fallocate
+    if fallocate(descriptor, mode, ctypes.c_int64(offset), ctypes.c_int64(length)):
+        raise OSError(code := ctypes.get_errno(), os.strerror(code))
 
 
 def discard_on_disk(descriptor: int, offset: int, length: int) -> None:

@@ -7,6 +7,7 @@ import os
 import stat
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -14,12 +15,14 @@ from pathlib import Path
 from backends.devices import Backend, Buffer, Device
 from backends.errors import DeviceError, NotAStore, StoreLocked
 from backends.options import HostPath, Size
-from backends.volume.device import require_within
+from backends.volume.device import NO_ROOM, require_within
 from backends.volume.page import BLOCK
 from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 
 DEFAULT_SIZE = 4 * 2**30
 _WRITEBACK_BYTES = 2**19
+_RESERVE_STEP = 2**16
+_LARGEST_RESERVE = 4 * 2**20
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL, errno.ENOSYS)
 
 
@@ -34,6 +37,12 @@ class ImageDevice(Device):
         found = os.fstat(descriptor)
         self._disk, self._was_linked = stat.S_ISBLK(found.st_mode), found.st_nlink > 0
         self._size = size - size % BLOCK
+        self._reserve_wanted = 0
+        """The bytes of the host's disk to keep back for `write_urgently`, past the image's end."""
+        self._reserved = 0
+        self._reach = 0
+        """The end of the furthest write that has been begun."""
+        self._reserve_lock = threading.Lock()
 
     def __str__(self) -> str:
         return str(self._path)
@@ -76,11 +85,43 @@ class ImageDevice(Device):
     def write(self, offset: int, data: Buffer) -> None:
         require_within(self, offset, len(data))
         view, done = memoryview(data), 0
+        with self._reserve_lock:
+            self._reach = max(self._reach, offset + len(view))
         while done < len(view):
             done += os.pwrite(self._descriptor, view[done:], offset + done)
         if sys.platform == "linux" and done >= _WRITEBACK_BYTES:
             # This starts the disk on the data now, so that the closing flush has little left to do.
             os.posix_fadvise(self._descriptor, offset, done, os.POSIX_FADV_DONTNEED)
+
+    def write_urgently(self, offset: int, data: Buffer) -> None:
+        try:
+            return self.write(offset, data)
+        except OSError as error:
+            if error.errno not in NO_ROOM or not self._reserve_wanted:
+                raise
+        with self._reserve_lock:
+            # Only a truncation that does not lengthen the file frees what lies past its end.
+            length = max(os.fstat(self._descriptor).st_size, self._reach)
+            os.ftruncate(self._descriptor, length)
+            os.ftruncate(self._descriptor, length)
+            self._reserved = 0
+        try:
+            self.write(offset, data)
+        finally:
+            self._fill_reserve()
+
+    def keep_reserve(self) -> None:
+        """Keep back some of the host's disk, so that files can be deleted when that is full."""
+        if not self._disk:
+            self._reserve_wanted = min(max(self._size // 64, 4 * _RESERVE_STEP), _LARGEST_RESERVE)
+            self._fill_reserve()
+
+    def has_room(self) -> bool:
+        if self._disk or os.fstat(self._descriptor).st_blocks * 512 >= self._size + self._reserved:
+            return True
+        host = os.fstatvfs(self._descriptor)
+        free = host.f_bavail if os.geteuid() else host.f_bfree
+        return not host.f_blocks or free * host.f_frsize >= 4 * _RESERVE_STEP
 
     def flush(self) -> None:
         _fsync(self._descriptor)
@@ -100,6 +141,7 @@ class ImageDevice(Device):
 
     def probe(self) -> None:
         self._require_not_deleted()
+        self._fill_reserve()
         if self._disk:
             self._path.stat()
 
@@ -120,6 +162,7 @@ class ImageDevice(Device):
             raise OSError(str(error).rstrip(".")) from None
         with closing(new):  # Keep the descriptor numbers, which another thread may be about to use.
             os.dup2(new._descriptor, self._descriptor, inheritable=False)
+            self._reserved = 0
             if self._uncached >= 0:
                 uncached = new._uncached if new._uncached >= 0 else new._descriptor
                 os.dup2(uncached, self._uncached, inheritable=False)
@@ -129,6 +172,14 @@ class ImageDevice(Device):
         for descriptor in descriptors:
             if descriptor >= 0:
                 os.close(descriptor)
+
+    def _fill_reserve(self) -> None:
+        from backends.devices.holes import preallocate
+
+        with self._reserve_lock, suppress(OSError):  # The host is full, or cannot preallocate.
+            while self._reserved < self._reserve_wanted:
+                preallocate(self._descriptor, self._size + self._reserved, _RESERVE_STEP)
+                self._reserved += _RESERVE_STEP
 
     def _require_not_deleted(self) -> None:
         """Raise `OSError` if the file is deleted, since writes to it would vanish at exit."""
@@ -162,7 +213,10 @@ class ImageBackend(Backend):
         try:
             if writable and not self.path.exists():
                 self._make()
-            return [open_image(self.path, self.size, writable)]
+            device = open_image(self.path, self.size, writable)
+            if writable:
+                device.keep_reserve()
+            return [device]
         except OSError as error:
             raise DeviceError(f"{self.path} could not be opened: {error.strerror}.") from error
 

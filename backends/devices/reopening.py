@@ -36,6 +36,12 @@ class ReopeningDevice(Device):
     def write(self, offset: int, data: Buffer) -> None:
         self._device.write(offset, data)
 
+    def write_urgently(self, offset: int, data: Buffer) -> None:
+        self._device.write_urgently(offset, data)
+
+    def has_room(self) -> bool | None:
+        return self._device.has_room()
+
     def flush(self) -> None:
         self._device.flush()
 

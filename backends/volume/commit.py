@@ -22,6 +22,8 @@ class Batch:
     wanted: bool = False
     due: bool = False
     """Whether to write this batch as soon as the previous commit is done."""
+    urgent: bool = False
+    """Whether this batch may use the room that devices keep back on a full host."""
     deadline: float = inf
     """With a sync interval, the time by which its first change must be on stable storage."""
     writes: dict[int, bytes] = field(default_factory=dict)
@@ -137,7 +139,7 @@ class Batches:
         self._writer = None
 
 
-def write_commit(disks: Disks, writes: list[Write], old: Root, new: Root) -> None:
+def write_commit(disks: Disks, writes: list[Write], old: Root, new: Root, urgent: bool) -> None:
     """Write the new blocks, flush, write the root, and flush again. This blocks."""
     stretches: list[tuple[int, list[bytes]]] = []
     end = None
@@ -147,7 +149,7 @@ def write_commit(disks: Disks, writes: list[Write], old: Root, new: Root) -> Non
         stretches[-1][1].append(data)
         end = block + len(data) // BLOCK
     for block, parts in stretches:
-        disks.write(block, b"".join(parts))
+        disks.write(block, b"".join(parts), urgent)
     if stretches or new.tree != old.tree:
         disks.flush()
     try:

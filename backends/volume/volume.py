@@ -20,7 +20,7 @@ from backends.volume.device import Device
 from backends.volume.eviction import Demand
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
-from backends.volume.reserve import GROWING, PinnedRoot, Reserve
+from backends.volume.reserve import FREEING, GROWING, PinnedRoot, Reserve
 from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.scan.freelist import RUNS_PER_BLOCK, compute_free_space, encode_free_list
 from backends.volume.snapshot_commit import SnapshotCommitter
@@ -200,6 +200,8 @@ class Volume:
 
         def guarded() -> T:
             self.require_writable()
+            if self._interval is not None and spare > FREEING:
+                self.disks.mirror.require_room()  # Once it is acknowledged, it cannot be refused.
             if self.tree.dirty + self._batches.open.staged > _LARGEST_BATCH:
                 raise Wait(self.commit)
             if self._batches.overdue():
@@ -211,6 +213,8 @@ class Volume:
             return result
 
         result = await self.run(guarded)
+        # With an interval the change is acknowledged already, so its commit must not fail.
+        self._batches.open.urgent |= spare <= FREEING or self._interval is not None
         self._batches.note_change()
         return result
 
@@ -453,6 +457,7 @@ class Volume:
 
     async def _commit(self) -> None:
         self.condition.require_writable()
+        self._batches.open.urgent = True
         self._batches.start()
         await self._batches.open.outcome()
 
@@ -460,7 +465,7 @@ class Volume:
         batch = self._batches.open
         try:
             root, writes = self._seal()
-            await self._write(writes, root)
+            await self._write(writes, root, batch.urgent)
         except Exception as error:
             self._roll_back(error)
             return
@@ -491,8 +496,8 @@ class Volume:
             observe(root)
         return root, [*batch.writes.items(), *pages]
 
-    def _write(self, writes: list[Write], root: Root) -> asyncio.Future[None]:
-        work = partial(write_commit, self.disks, writes, self.root, root)
+    def _write(self, writes: list[Write], root: Root, urgent: bool = True) -> asyncio.Future[None]:
+        work = partial(write_commit, self.disks, writes, self.root, root, urgent)
         return in_thread(self._loop, self._commit_thread, work)
 
     def _roll_back(self, error: Exception) -> None:

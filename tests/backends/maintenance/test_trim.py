@@ -25,7 +25,7 @@ async def test_an_image_gives_back_what_was_deleted(tmp_path):
         await store.administrator().remove("/large")
         [(name, size)] = await store.trim()
         assert name == str(image.path) and size > 63 * MIB
-        assert image.path.stat().st_blocks * 512 < len(DATA) + 100_000
+        assert image.path.stat().st_blocks * 512 < len(DATA) + 100_000 + MIB  # The reserve.
     async with await Store.open(store_options(image)) as store:
         assert (await contents(store), (await store.check()).problems) == ({"/kept": DATA}, [])
 
