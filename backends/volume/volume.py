@@ -7,7 +7,7 @@ they need no locks. One that cannot finish yet is undone, and run again when it 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -19,10 +19,10 @@ from backends.volume.condition import REPAIRABLE, Condition, Reason
 from backends.volume.device import Device
 from backends.volume.eviction import Demand
 from backends.volume.mirror.disks import Disks
-from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
+from backends.volume.page import BLOCK, NOWHERE, Node
 from backends.volume.reserve import FREEING, GROWING, PinnedRoot, Reserve
 from backends.volume.root import FIRST_BLOCK, Root
-from backends.volume.scan.freelist import RUNS_PER_BLOCK, compute_free_space, encode_free_list
+from backends.volume.scan.freelist import allocate_free_list, compute_free_space
 from backends.volume.snapshot_commit import SnapshotCommitter
 from backends.volume.snapshot_table import SnapshotTable, load_table, read_table
 from backends.volume.space.allocator import Allocator, Retirement
@@ -30,7 +30,7 @@ from backends.volume.space.runs import Run, each_block, runs_of
 from backends.volume.startup import recover
 from backends.volume.threads import in_thread
 from backends.volume.tree.btree import PageMiss, Tree
-from backends.volume.tree.walk import ExtentFinder, read_block
+from backends.volume.tree.walk import ExtentFinder, read_block, read_node_now, read_nodes
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ class Volume:
         self.disks = disks
         self.root = root
         """The newest root on stable storage."""
-        self.tree = Tree(root.tree, max(cache // BLOCK, 16), self._fetch_now)
+        self.tree = Tree(root.tree, max(cache // BLOCK, 16), partial(read_node_now, disks))
         self.blocks = Allocator(disks.blocks, [])
         self.snapshots = SnapshotCommitter(self)
         self.reserve = Reserve(self.blocks, self.tree, self.snapshots, self.settle)
@@ -123,7 +123,10 @@ class Volume:
             if self.needs_closing_commit:
                 await self._commit()
                 await self._commit()
-                await self._save_free_list()
+                self.blocks.reclaim(self.root.epoch)
+                if saved := allocate_free_list(self.blocks):
+                    root = self.root._replace(epoch=self.root.epoch + 1, free_list=saved[0])
+                    await self._write(saved[1], root)
         except StoreFull as error:
             log.warning("free space will be worked out at the next start", cause=str(error))
             if self._interval is not None and self.read_only:
@@ -173,7 +176,7 @@ class Volume:
                 result = operation()
             except PageMiss as missing:
                 self.tree.undo()
-                fetched |= await self.io(partial(self._fetch, missing.pointers))
+                fetched |= await self.io(partial(read_nodes, self.disks, missing.pointers))
             except Wait as wait:
                 self.tree.undo()
                 await wait.until()
@@ -325,11 +328,8 @@ class Volume:
         def observe(root: Root) -> None:
             blocks = self.blocks
             free = blocks.free.runs() if self._free_space_known else None
-            retired = [
-                *blocks.retired(),
-                *blocks.kept,
-                *([] if self._batches.sealed else self._free_list),
-            ]
+            free_list = [] if self._batches.sealed else self._free_list
+            retired = [*blocks.retired(), *blocks.kept, *free_list]
             held = blocks.used(), evictable, self.snapshot_table, snapshots
             taken.append(PinnedRoot(root, free, retired, blocks.lent.count, *held))
             self.reserve.hold(taken[0])
@@ -370,10 +370,8 @@ class Volume:
         root = root._replace(format=old.format, snapshots=snapshots)
 
         def write() -> tuple[list[Run], SnapshotTable]:
-            free, read = (
-                compute_free_space(disks, root, self.extent_of),
-                partial(read_block, disks),
-            )
+            free = compute_free_space(disks, root, self.extent_of)
+            read = partial(read_block, disks)
             shelf = load_table(read, *read_table(read, root), root, self.extent_of)
             disks.flush()
             disks.save_root(root._replace(epoch=old.epoch + 1))
@@ -386,29 +384,14 @@ class Volume:
             self.rollbacks += 1
             self.condition.add(Reason.REPAIR_CUT_SHORT, "a repair was cut short. Start it again.")
             raise
-        self.root, self.next_id, self._free_list, self._free_space_known = (
-            root,
-            root.next_id,
-            [],
-            True,
-        )
+        self.root, self.next_id = root, root.next_id
+        self._free_list, self._free_space_known = [], True
         self.tree.reset(tree)
         self.snapshots.install(shelf)
         self.blocks.start_with(free)
         self.condition.clear(Reason.UNRECOVERED)
         self.commits += 2
         self.rollbacks += 1
-
-    def _fetch_now(self, pointer: bytes) -> Node | None:
-        page = self.disks.read_now(block_of(pointer), 1, partial(matches, pointer))
-        return Node.decode(page) if page else None
-
-    def _fetch(self, pointers: list[bytes]) -> dict[bytes, Node]:
-        nodes = {pointers[0]: Node.decode(read_block(self.disks, pointers[0]))}
-        with suppress(DeviceError):  # The rest are read-ahead, so ignore damage in them.
-            for pointer in pointers[1:]:
-                nodes[pointer] = Node.decode(read_block(self.disks, pointer))
-        return nodes
 
     async def _recover(self) -> None:
         """Load free space and snapshots. On failure turn read-only, so files can be copied out."""
@@ -432,17 +415,6 @@ class Volume:
             self.snapshots.install(
                 await self.io(partial(load_table, read, *table, self.root, self.extent_of))
             )
-
-    async def _save_free_list(self) -> None:
-        self.blocks.reclaim(self.root.epoch)
-        unused = [*self.blocks.kept]
-        count = (len(self.blocks.free) + len(unused)) // RUNS_PER_BLOCK + 1
-        if self.blocks.lent or self.blocks.retired() or count > self.blocks.free.blocks:
-            return
-        blocks = list(each_block(self.blocks.free.allocate(count)))
-        pointer, pages = encode_free_list(sorted(unused + self.blocks.free.runs()), blocks)
-        root = self.root._replace(epoch=self.root.epoch + 1, free_list=pointer)
-        await self._write(pages, root)
 
     async def _shut_down(self) -> None:
         self.condition.add(Reason.CLOSED, "it has been closed.")

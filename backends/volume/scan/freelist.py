@@ -8,8 +8,9 @@ from backends.errors import Damaged
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, block_of, pointer_to
 from backends.volume.root import FIRST_BLOCK, Root
+from backends.volume.space.allocator import Allocator
 from backends.volume.space.blockset import BlockSet
-from backends.volume.space.runs import Run
+from backends.volume.space.runs import Run, each_block
 from backends.volume.tree.walk import ExtentFinder, sound_pages
 
 _LIST_HEAD = struct.Struct(">16sI")
@@ -53,3 +54,13 @@ def read_free_list(read: Callable[[bytes], bytes], root: Root) -> tuple[list[Run
             raise Damaged("The store's list of free space is impossible.")
         end = start + length
     return runs, blocks
+
+
+def allocate_free_list(blocks: Allocator) -> tuple[bytes, list[tuple[int, bytes]]] | None:
+    """Like `encode_free_list`, in blocks taken from `blocks`. Return None if it cannot be saved."""
+    unused = [*blocks.kept]
+    count = (len(blocks.free) + len(unused)) // RUNS_PER_BLOCK + 1
+    if blocks.lent or blocks.retired() or count > blocks.free.blocks:
+        return None
+    places = list(each_block(blocks.free.allocate(count)))
+    return encode_free_list(sorted(unused + blocks.free.runs()), places)

@@ -1,6 +1,7 @@
 """Reading a committed tree straight from the disks. Every call blocks."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import repeat
 from operator import lt
@@ -85,3 +86,18 @@ def sound_pages(disks: Disks, tree: bytes) -> Iterator[Page]:
         if isinstance(page.node, DeviceError):
             raise page.node
         yield page
+
+
+def read_node_now(disks: Disks, pointer: bytes) -> Node | None:
+    """Return a page if it can be read without waiting, or else None."""
+    page = disks.read_now(block_of(pointer), 1, partial(matches, pointer))
+    return Node.decode(page) if page else None
+
+
+def read_nodes(disks: Disks, pointers: list[bytes]) -> dict[bytes, Node]:
+    """Read the first page, and as many of the rest as can be read, since they are read-ahead."""
+    nodes = {pointers[0]: Node.decode(read_block(disks, pointers[0]))}
+    with suppress(DeviceError):
+        for pointer in pointers[1:]:
+            nodes[pointer] = Node.decode(read_block(disks, pointer))
+    return nodes
