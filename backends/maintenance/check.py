@@ -43,6 +43,8 @@ class CheckReport:
     files: int = 0
     directories: int = 0
     bytes: int = 0
+    missing_devices: int = 0
+    """How many of the problems are only that the mirror is without a device."""
 
 
 class _SnapshotRemoved(Exception):
@@ -102,9 +104,10 @@ class Checker:
         self._verify_snapshots()
         if self.findings:
             self.disks.require_unchanged()
+        absences = self.disks.mirror.absence_notices
         return CheckReport(
             problems=[
-                *self.disks.mirror.absence_notices,
+                *absences,
                 *self._describe_flaws(False, "is bad; another is good"),
                 *(finding.problem for finding in self.findings),
             ],
@@ -113,6 +116,7 @@ class Checker:
             files=kinds[Kind.FILE][0],
             directories=kinds[Kind.DIRECTORY][0],
             bytes=kinds[Kind.FILE][1],
+            missing_devices=len(absences),
         )
 
     def walk(self, read: Callable[[bytes], bytes]) -> Iterator[Page]:

@@ -5,7 +5,6 @@ from pathlib import Path
 import click
 
 from backends.maintenance import backup as images
-from backends.volume.mirror.state import ABSENCE_NOTICE
 from gateway.cli.context import (
     Context,
     async_command,
@@ -64,7 +63,7 @@ async def check(context: Context, repair: bool, as_json: bool) -> None:
             for line in lines:
                 click.echo(f"{kind}: {printable(line)}")
         held = f"{count_text(report.files, 'file')}, {size_text(report.bytes)}"
-        if report.problems and all(line.startswith(ABSENCE_NOTICE) for line in report.problems):
+        if report.problems and len(report.problems) == report.missing_devices:
             click.echo(f"The devices in use are sound ({held}), but the mirror lacks one.")
         elif report.problems:
             cure = "restore a backup" if repair else "run `fsgate check --repair`"
