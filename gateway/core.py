@@ -18,7 +18,14 @@ from gateway.control.administration import Administration
 from gateway.control.server import ControlServer, require_no_gateway
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import ConnectionLimiter, Listener
-from gateway.status import ArchiveStatus, ChaosnetStatus, ClientStatus, ListenerStatus, Status
+from gateway.status import (
+    ArchiveStatus,
+    ChaosnetStatus,
+    ClientStatus,
+    ListenerStatus,
+    Status,
+    health_advice,
+)
 from protocols.frontend import FrontEnd, ListenerError
 from protocols.site import Site
 from protocols.transports.tcp import TcpAddress, TcpTransport, explain_listen_error
@@ -175,6 +182,8 @@ class Gateway:
             health=store.health,
             scrub=store.scrub.status,
             notices=tuple(store.notices),
+            damage=store.damage,
+            advice=health_advice(store),
             commits=store.commits,
             open_files=store.open_files,
             tasks=len(asyncio.all_tasks()),

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from backends import Entry, Space, Writer
 
 if TYPE_CHECKING:  # `fsgate status` starts sooner without the store and the options' models.
     from backends.maintenance.scrub import ScrubStatus
-    from backends.store import Health
+    from backends.store import Health, Store
+    from backends.volume.mirror.damage import MemberDamage
     from backends.volume.mirror.state import DeviceState
     from protocols.site import Client
 
@@ -137,6 +138,45 @@ class Status:
     """The number of asyncio tasks in the process, for spotting a leak."""
     chaosnet: ChaosnetStatus | None = None
     archive: ArchiveStatus | None = None
+    damage: dict[str, MemberDamage] = field(default_factory=dict)
+    """The bad blocks that reads have met, by the name of the device."""
+    advice: tuple[str, ...] = ()
+    """What the operator should do about the store's health."""
+
+
+def health_sentence(store: Store) -> str:
+    """Return the store's health as a sentence for the operator."""
+    return {
+        "ok": "The store is healthy: no read has met damage that remains.",
+        "degraded": "The store is serving every file, but needs attention.",
+        "damaged": "The store is damaged: something in it has no good copy.",
+        "read-only": "The store can be read, but refuses changes.",
+        "unavailable": "The store is unavailable: none of its devices answers.",
+    }[store.health]
+
+
+def health_advice(store: Store) -> tuple[str, ...]:
+    """Return what the operator should do about the store's health, the most pressing first."""
+    steps, health, damage = [], store.health, store.damage
+    if health == "damaged":
+        steps.append(
+            "Run `fsgate check` to learn which files are hurt. Replace them from a backup or a "
+            "snapshot, or run `fsgate check --repair` to save what is left of them."
+        )
+    elif health == "read-only":
+        steps.append("Copy out what you need, and see to the reason that it is read-only.")
+    for name, state, _ in store.devices:
+        if name in store.full_devices:
+            steps.append(f"Make room on the disk beneath {name}.")
+        elif state in ("lost", "stalled"):
+            steps.append(f"Reconnect {name}, or mend its fault. The gateway keeps trying it.")
+        elif state == "behind":
+            steps.append(f"Keep the other members attached, since {name} lacks recent changes.")
+        elif damage[name].bad and health != "damaged":
+            steps.append(f"Run `fsgate check --repair` to rewrite the bad copies on {name}.")
+        elif damage[name].healed:
+            steps.append(f"Replace the disk beneath {name} if more of its blocks go bad.")
+    return tuple(steps)
 
 
 StatusGetter = Callable[[], Awaitable[Status]]

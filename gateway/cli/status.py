@@ -107,7 +107,8 @@ def _print_store(found: Status) -> None:
         f"Device: {d.name}, {d.state}" + f" ({d.cause})" * bool(d.cause) for d in found.devices
     ]
     lines += [f"The store is read-only: {found.read_only}"] * bool(found.read_only)
-    for line in dict.fromkeys([*lines, *found.notices]):
+    advice = [f"To do: {step}" for step in found.advice]
+    for line in dict.fromkeys([*lines, *found.notices, *advice]):
         click.echo(printable(line))
 
 

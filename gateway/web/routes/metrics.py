@@ -74,6 +74,13 @@ class _StatusCollector(Collector):
             ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
         ]:
             yield GaugeMetricFamily(f"fsgate_store_{name}", meaning, value)
+        for state, meaning in ("bad", "still bad"), ("healed", "healed since the start"):
+            blocks = GaugeMetricFamily(
+                f"fsgate_store_{state}_blocks", f"Damaged blocks, {meaning}.", labels=["device"]
+            )
+            for number, device in enumerate(status.devices, 1):
+                blocks.add_metric([str(number)], getattr(status.damage[device.name], state))
+            yield blocks
         for name, meaning, figure in _maintenance(status):
             yield GaugeMetricFamily(f"fsgate_{name}", meaning, figure or 0)
         if chaosnet := status.chaosnet:

@@ -9,7 +9,8 @@ from dataclasses import asdict
 
 from aiohttp import web
 
-from gateway.status import StatusGetter
+from backends.errors import StoreError
+from gateway.status import StatusGetter, health_advice, health_sentence
 from gateway.web.logons import Logons, describe_usage
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import Site
@@ -79,14 +80,26 @@ class MonitoringRoutes:
         return response
 
     async def _disk(self, request: web.Request) -> web.Response:
+        """`path` and `highlight` name a file to mark. Only a bad `path` fails the request."""
         session, store = self._logons.administrator(request), self._site.store
-        entry = await session.stat(path) if (path := request.query.get("path")) else None
-        chosen = await session.extents(entry.ref) if entry else []
+        entry, chosen, path_error = None, [], None
+        try:
+            if path := request.query.get("path") or request.query.get("highlight"):
+                entry = await session.stat(path)
+                chosen = await session.extents(entry.ref)
+        except StoreError as error:
+            if "path" in request.query:
+                raise
+            path_error = str(error)
         picture = await asyncio.to_thread(_disk_map, *store.free_extents(), chosen)
         owners = [{"name": each.name, **describe_usage(store, each)} for each in store.accounts]
         extents = entry.header.extents if entry else 0
         notices = [f"The store is read-only: {store.read_only}"] if store.read_only else []
         picture["notices"] = list(dict.fromkeys(notices + store.notices))
+        picture["path_error"] = path_error
+        picture["health"], picture["summary"] = store.health, health_sentence(store)
+        picture["advice"], damage = health_advice(store), store.damage
+        picture["devices"] = [d._asdict() | damage[d.name]._asdict() for d in store.devices]
         return web.json_response(
             {**asdict(store.space()), **picture, "extents": extents, "owners": owners}
         )

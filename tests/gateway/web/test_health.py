@@ -1,8 +1,11 @@
 """What is wrong with the devices and the data shows in `status`, /health and /metrics."""
 
+import json
+
 import aiohttp
 import pytest
 
+from backends.errors import Damaged
 from gateway import Gateway
 from tests.backends.faults.workload import put
 from tests.conftest import eventually
@@ -61,3 +64,19 @@ async def test_a_scrubs_progress_and_findings(served, fsgate, monkeypatch):
         lines = (await answer.text()).splitlines()
     for line in ("scrub_running 0.0", "scrub_healed 1.0", "scrub_faults 1.0", "store_healthy 0.0"):
         assert f"fsgate_{line}" in lines
+
+
+async def test_damage_that_a_client_meets_is_named_with_its_device(served, fsgate):
+    store, device, http = served
+    await put(store, "/file", b"precious" * 20_000)
+    device.flip(device.find(b"precious"))
+    with pytest.raises(Damaged):
+        await store.administrator().read_file("/file")
+    assert (await health(http))[1]["status"] == "damaged"
+    said = (await fsgate("status")).stdout
+    assert "damaged blocks on the faulty device: 16 still bad." in said
+    assert "To do: Run `fsgate check` to learn which files are hurt." in said
+    damage = json.loads((await fsgate("status", "--json")).stdout)["damage"]
+    assert damage == {"the faulty device": {"bad": 16, "healed": 0}}
+    async with http.get("/metrics") as answer:
+        assert 'fsgate_store_bad_blocks{device="1"} 16.0' in await answer.text()

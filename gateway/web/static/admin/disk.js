@@ -1,4 +1,4 @@
-// The Disk view: a map of the disk's extents, the scrub's status, and each owner's quota.
+// The Disk view: the store's health and devices, a map of the disk's extents, the scrub's status, and each owner's quota.
 
 import { get, place, post, watch } from "../lib/api.js";
 import { bar, button, figures, fill, h, heading, table } from "../lib/dom.js";
@@ -11,18 +11,40 @@ const QUOTAS = [
   ["Files and folders", ".wide.number", (owner) => number(owner.files)],
 ];
 
+const MEMBERS = [
+  ["Device", ".member", (device) => h("code", name(device.name))],
+  ["State", ".tight", ({ state }) => h(state === "ok" ? "span.tag" : "span.tag.unwell", state)],
+  ["Bad blocks", ".number", ({ bad }) => (bad ? h("b.unwell", number(bad)) : "0")],
+  ["Healed", ".number", ({ healed }) => number(healed)],
+];
+
+/** Return a sentence with its `commands` set as code. */
+const withCode = (text) => text.split("`").map((part, at) => (at % 2 ? h("code", part) : part));
+
+function health({ health, summary, advice, notices, devices }) {
+  return [
+    h(health === "ok" ? "div.health" : "div.health.unwell",
+      h("p.summary", { role: "status" }, summary),
+      notices.map((notice) => h("p", withCode(notice))),
+      advice.length > 0 && [h("h3", "What to do"), h("ul", advice.map((step) => h("li", withCode(step))))]),
+    table(MEMBERS, devices),
+  ];
+}
+
 export async function showDisk(main, { parameters: { path }, signal }) {
   const [body, quotas] = [h("div"), h("div")];
-  await watch("disk", { path }, signal, (disk) => {
+  await watch("disk", { highlight: path }, signal, (disk) => {
     fill(body,
-      disk.notices.map((notice) => h("p.warning", notice)),
+      disk.path_error && h("p.warning", { role: "alert" }, `Nothing is highlighted. ${disk.path_error}`),
+      health(disk),
+      h("h2", "Space"),
       figures([
         ["Capacity", size(disk.total)],
         ["In use", size(disk.total - disk.free)],
         ["Free extents", number(disk.free_extents)],
         ["Largest free", size(disk.largest_extent)],
       ]),
-      diskMap(disk, path));
+      diskMap(disk, !disk.path_error && path));
     fill(quotas, h("h2", "Quotas"), table(QUOTAS, disk.owners, "There are no accounts."));
   });
   const scrubbing = await scrub(signal);
@@ -32,7 +54,7 @@ export async function showDisk(main, { parameters: { path }, signal }) {
     location.hash = place("disk", { path: field.value || null });
   };
   const chooser = h("form.tools", { onsubmit }, field, h("button", "Highlight"));
-  fill(main, heading("Disk", "Where the files lie.", chooser), body, scrubbing, quotas);
+  fill(main, heading("Disk", "How the store is, and where the files lie.", chooser), body, scrubbing, quotas);
 }
 
 async function scrub(signal) {
