@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from backends.files.writer import Writer
     from backends.maintenance.snapshots.diff import Change
     from backends.maintenance.snapshots.restore import Restored
+    from backends.namespace.directories import Directories as Directories  # Not public.
     from backends.session import Session
     from backends.snapshots import Snapshot, Snapshots
     from backends.store import Store, StoreOptions
@@ -44,6 +45,7 @@ else:  # A command that goes through a running gateway needs only the light modu
             "backends.files.opening": "Opening",
             "backends.files.reader": "Reader",
             "backends.files.writer": "Writer",
+            "backends.namespace.directories": "Directories",
             "backends.session": "Session",
             "backends.snapshots": "Snapshot Snapshots",
             "backends.store": "Store StoreOptions",

@@ -26,7 +26,7 @@ from backends.namespace import aliases_and_order
 from backends.namespace.attributes import adds_few_bytes
 from backends.namespace.directories import Directories, require_file
 from backends.namespace.listing import Listing, similar_names
-from backends.namespace.paths import Paths, as_ref, entry_of
+from backends.namespace.paths import Paths, as_ref
 from backends.volume.reserve import FREEING, GROWING, OPTIONAL
 from backends.volume.space.runs import Run
 
@@ -103,14 +103,7 @@ class Session:
 
     async def versions(self, path: str) -> list[Entry]:
         """Return a name's visible entries: its transient file, then its versions, newest first."""
-
-        def operation() -> list[Entry]:
-            catalog, place = self._catalog, self._paths.place(Ref(path), follow=False)
-            slots = catalog.slots(place.directory.id, place.folded) if place.name else []
-            entries = (entry_of(place.base, slot, catalog.header(slot.file)) for slot in slots)
-            return [entry for entry in entries if self._caller.may(entry.header, ALL)]
-
-        return await self._catalog.read(operation)
+        return await self._catalog.read(lambda: self._directories.versions(path))
 
     async def rights(self, ref: str | Ref) -> Right:
         find = partial(self._paths.find, as_ref(ref), 0)
@@ -396,6 +389,14 @@ class Session:
         spare = FREEING if adds_few_bytes(attributes) else GROWING
         change = self._directories.set_attributes
         return await self._change(change, as_ref(ref), attributes, spare=spare)
+
+    async def atomically(self, changes: Callable[[Directories], T], *, freeing: bool = False) -> T:
+        """Make several changes as one operation, so that if any is refused none is made.
+
+        `changes` may be run more than once. With `freeing` they add little, and a full store
+        allows them.
+        """
+        return await self._change(changes, self._directories, spare=FREEING if freeing else GROWING)
 
     def list(
         self,

@@ -1,14 +1,12 @@
 """The base class of readers and writers, and the limits on the number of open files."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Self
 
 from backends.access import Right
 from backends.accounts.caller import Caller
 from backends.catalog.catalog import Catalog
-from backends.catalog.sharing import Hold, content_subject
+from backends.catalog.sharing import Hold
 from backends.errors import BadValue, TooManyOpenFiles
 from backends.files.contents import Contents
 from backends.model import Entry
@@ -61,22 +59,6 @@ class Opening:
     async def abort(self) -> None:
         """Leave things as if the file had not been opened. It never fails, and may be repeated."""
         self._release()
-
-    @contextmanager
-    def allowing_rename(self) -> Iterator[None]:
-        """Let the file be renamed, linked or removed inside this block, as in Unix.
-
-        The opening keeps its file and its mode, but unlocks its name for good. Do not use it inside
-        the block. A new file must first have had a checkpoint. Other writers are still refused.
-        """
-        hold, header = self._hold, self.entry.header
-        self._catalog.sharing.release_except(hold, header.id, content_subject(header.content))
-        before = hold.mode, hold.allow
-        hold.mode, hold.allow = int(Right.READ), hold.allow | int(Right.LINK)
-        try:
-            yield
-        finally:
-            hold.mode, hold.allow = before
 
     def abort_if_logon_ended(self) -> None:
         """Abort at once if the logon has ended. The next call then raises `LogonEnded`."""

@@ -1,12 +1,12 @@
 """`Writer`: a file open for writing, which charges quota as it grows and is published at close."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
-from backends.accounts.caller import APPEND, MODIFY
+from backends.accounts.caller import APPEND, LINK, MODIFY, READ
 from backends.catalog.ledger import Payer
 from backends.catalog.sharing import content_subject
 from backends.devices import Buffer
@@ -16,7 +16,9 @@ from backends.files.draft import Draft
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
 from backends.model import SECTOR, Attributes, Entry, IfExists, sectors
+from backends.namespace.directories import Directories
 from backends.turns import take_turn
+from backends.volume.reserve import GROWING
 
 LARGEST_FILE = 2**56
 _NOTE_BUFFERS_EVERY = 8192
@@ -171,6 +173,50 @@ class Writer(Opening):
             partial(self._plan.publish, if_exists=if_exists, keep_old_as=keep_old_as)
         )
 
+    async def publish_and(
+        self,
+        changes: Callable[[Directories, Entry], Entry],
+        *,
+        stay_open: bool = False,
+        keep_old_as: str | None = None,
+    ) -> Entry:
+        """Publish the file and make further changes, all or none. Return what `changes` returns.
+
+        `changes` is given the published entry, which it may rename or link, and may be run more
+        than once. It may remove the file only if the writer is not to stay open.
+        """
+        result = self.entry
+
+        def publish(draft: Draft, bits: int) -> Entry | None:
+            nonlocal result
+            entry = self._plan.publish(draft, bits, keep_old_as=keep_old_as)
+            with self.allowing_rename():
+                result = changes(Directories(self._plan.paths), entry or self.entry)
+            return entry
+
+        await self._publish(publish, stay_open, GROWING)
+        return result
+
+    @contextmanager
+    def allowing_rename(self) -> Iterator[None]:
+        """Let the file be renamed, linked or removed inside this block, as in Unix.
+
+        Do not write inside the block. Other writers are still refused.
+        """
+        hold = self._hold
+        before = hold.mode, hold.allow
+        hold.mode, hold.allow = READ, hold.allow | LINK
+        try:
+            yield
+        finally:
+            hold.mode, hold.allow = before
+
+    def release_name(self) -> None:
+        """Unlock the file's name for good. A new file with no checkpoint is never published."""
+        self._plan.nameless = not self._plan.in_place
+        header = self.entry.header
+        self._catalog.sharing.release_except(self._hold, header.id, content_subject(header.content))
+
     async def abandon(self) -> Entry | None:
         """Close after a failure. Keep a new file as the name's transient, and return its entry.
 
@@ -203,7 +249,10 @@ class Writer(Opening):
         self._plan.written = True
 
     async def _publish(
-        self, publish: Callable[[Draft, int], Entry | None], stay_open: bool = False
+        self,
+        publish: Callable[[Draft, int], Entry | None],
+        stay_open: bool = False,
+        spare: float | None = None,
     ) -> Entry:
         catalog, draft, applied = self._catalog, self._draft, False
 
@@ -229,7 +278,8 @@ class Writer(Opening):
             try:
                 await draft.finish()
                 self._require_open()
-                await catalog.change(operation, self._plan.spare, wait=False, account=draft.account)
+                spare = spare or self._plan.spare
+                await catalog.change(operation, spare, wait=False, account=draft.account)
                 applied = True
                 await catalog.volume.durable()
             finally:

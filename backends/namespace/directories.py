@@ -63,6 +63,13 @@ class Directories:
         self._caller = paths.caller
         self._sharing = paths.catalog.sharing
 
+    def versions(self, path: str) -> list[Entry]:
+        """Return a name's visible entries: its transient file, then its versions, newest first."""
+        catalog, place = self._catalog, self._paths.place(Ref(path), follow=False)
+        slots = catalog.slots(place.directory.id, place.folded) if place.name else []
+        entries = (entry_of(place.base, slot, catalog.header(slot.file)) for slot in slots)
+        return [entry for entry in entries if self._caller.may(entry.header, ALL)]
+
     def make(self, path: str, kind: Kind, given: Attributes | None, target: str = "") -> Entry:
         """Make a directory or a redirector."""
         if kind is not Kind.DIRECTORY and (
@@ -94,7 +101,7 @@ class Directories:
         trim_versions(self._catalog, place.directory, entry)
         return entry
 
-    def remove(self, ref: Ref, how: Removal, allow: int) -> Entry:
+    def remove(self, ref: Ref, how: Removal, allow: int = ALL) -> Entry:
         found = self._find_removable(ref, LINK)
         catalog, slot = self._catalog, found.slot
         self._require_removable(found, allow)
@@ -163,7 +170,12 @@ class Directories:
                 break
 
     def rename(
-        self, old: Ref, new: Ref, overwrite: bool, every_version: bool, given: Attributes | None
+        self,
+        old: Ref,
+        new: Ref,
+        overwrite: bool = False,
+        every_version: bool = True,
+        given: Attributes | None = None,
     ) -> Entry:
         catalog, found = self._catalog, self._find_removable(old, LINK | CONTROL)
         source, place = found.slot, self._paths.place(new, follow=False)

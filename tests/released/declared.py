@@ -54,11 +54,13 @@ MADE_FOR_THE_CALLER = {
 """No program calls these classes, so their constructors may change."""
 PLUMBING = {
     "Gateway": {"administration", "apply_users", "chaosnet", "config", "listeners", "open"},
-    "Opening": {"abort_if_logon_ended", "allowing_rename"},
+    "Opening": {"abort_if_logon_ended"},
+    "Session": {"atomically"},
     "Site": {"drop_idle_client", "numbers"},
     "Snapshots": {"start", "stop"},
     "Store": {"when_logons_end"},
     "Stream": {"backlogged", "ended", "longest_stall", "reset"},
+    "Writer": {"allowing_rename", "publish_and", "release_name"},
 }
 """Members that only the gateway's own parts use, and that the manual does not name."""
 PRIVATE_PARAMETERS = {"Snapshots.tend": {"now"}}

@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext, suppress
 from dataclasses import replace
 
-from backends import Attributes, Entry, Header, Reader, Ref, Right, Session, Writer
+from backends import Attributes, Directories, Entry, Header, Reader, Ref, Right, Session, Writer
 from backends.errors import AccessDenied, NotFound, StoreError
 from backends.names import fold
 from protocols.sftp.filesystem.rwlock import ReadWriteLock
@@ -97,24 +97,46 @@ class Upload:
         """Make what has been written visible to all, and durable."""
         async with self._changing() as writer:
             if self.changed:
-                if self._explicit_mtime not in (
-                    None,
-                    self._modified,
-                ):  # It has been written to since.
-                    await writer.amend(Attributes(modified=self._modified))
+                await self._date_later_writes()
                 await writer.checkpoint()
-                self.header = self.current_header()
-                self.new = self.replacing = self.changed = False
-                self._modified = self._explicit_mtime = None
+                self._settle()
+
+    async def sync_and(self, session: Session, changes: Callable[[Directories], Entry]) -> Entry:
+        """Sync, and rename or link the file: both or neither. The upload survives a refusal."""
+        async with self._lock:
+            self._raise_if_failed()
+            if self._writer.closed:  # Its last handle was closed while this waited.
+                return await session.atomically(changes)
+            await self._date_later_writes()
+            entry = await self._writer.publish_and(lambda store, _: changes(store), stay_open=True)
+            self._writer.release_name()
+            self._settle()
+            return entry
 
     @asynccontextmanager
-    async def paused(self) -> AsyncIterator[None]:
-        """Pause writing, so that the file can be renamed, linked or removed meanwhile."""
-        if self.new:
-            await self.sync()
+    async def losing_name(self) -> AsyncIterator[bool]:
+        """Pause writing while the file's name is removed. Yield whether the store has that name.
+
+        A new file is then never published.
+        """
         async with self._lock:
             with self._writer.allowing_rename():
-                yield
+                yield self.replacing or not self.new
+            self._writer.release_name()
+            if self.new:
+                self._settle()
+
+    async def _date_later_writes(self) -> None:
+        """Replace a date that the client set, if it has written to the file since."""
+        if self._explicit_mtime not in (None, self._modified):
+            await self._writer.amend(Attributes(modified=self._modified))
+            self._explicit_mtime = self._modified
+
+    def _settle(self) -> None:
+        """Note that nothing is left to publish."""
+        self.header = self.current_header()
+        self.new = self.replacing = self.changed = False
+        self._modified = self._explicit_mtime = None
 
     async def fail(self, error: Exception) -> None:
         self.failure = self.failure or error
@@ -300,14 +322,26 @@ class OpenFiles:
             handle.join(upload)
         return handle
 
-    @asynccontextmanager
-    async def paused(self, *entries: Entry | None) -> AsyncIterator[None]:
-        """Pause any uploads of these files, so that they can be renamed, linked or removed."""
-        async with AsyncExitStack() as stack:
-            for id in sorted({entry.header.id for entry in entries if entry}):
-                if upload := self.uploads.get(id):
-                    await stack.enter_async_context(upload.paused())
-            yield
+    async def give_name(
+        self,
+        session: Session,
+        entry: Entry,
+        changes: Callable[[Directories], Entry],
+        replaced: Entry | None = None,
+    ) -> Entry:
+        """Rename or link a file, by `changes`. Any upload of it is published in the same step."""
+        upload = self.uploads.get(entry.header.id)
+        # Two requests that each lock the same two uploads must not wait for each other.
+        two = upload and replaced and replaced.header.id in self.uploads
+        async with self.open_lock if two else nullcontext(), self.losing_name(replaced):
+            return await (
+                upload.sync_and(session, changes) if upload else session.atomically(changes)
+            )
+
+    def losing_name(self, entry: Entry | None) -> AbstractAsyncContextManager[bool]:
+        """Return `Upload.losing_name` for the entry's upload, or a context that does nothing."""
+        upload = self.uploads.get(entry.header.id) if entry else None
+        return upload.losing_name() if upload else nullcontext(True)
 
     def update_paths(self, old: str, new: str) -> None:
         for handle in self.handles:

@@ -9,9 +9,10 @@ import asyncssh
 import structlog
 from asyncssh import SFTPAttrs, SFTPName, SFTPVFSAttrs
 
-from backends import SECTOR, Entry, Header, Kind, Removal, errors
+from backends import SECTOR, Directories, Entry, Header, Kind, Ref, Removal, errors
 from backends.names import LONGEST_NAME
 from backends.turns import take_turn
+from protocols.modes import chmod
 from protocols.sftp.errors import status
 from protocols.sftp.filesystem.attributes import attrs_of, long_name
 from protocols.sftp.filesystem.handles import WRITING, Handle
@@ -245,9 +246,14 @@ class FileSystem(asyncssh.SFTPServer):
             self._setter.note_mkdir(there, attrs.permissions)
             raise errors.AlreadyExists(f"{place.shown} already exists.")
         place, name_attrs = await self._names.choose_name(place)
-        await self._setter.apply_mkdir_mode(
-            await self._session.mkdir(place.path, name_attrs), attrs.permissions
-        )
+
+        def changes(directories: Directories) -> Entry:
+            made = directories.make(place.path, Kind.DIRECTORY, name_attrs)
+            if attrs.permissions is not None:
+                directories.set_attributes(made.ref, chmod(made.header, attrs.permissions))
+            return made
+
+        self._setter.note_mkdir(await self._session.atomically(changes), attrs.permissions)
 
     @path_request
     async def remove(self, path: bytes) -> None:
@@ -310,13 +316,14 @@ class FileSystem(asyncssh.SFTPServer):
         source = await self._names.locate(oldpath)
         entry, place = source.found, await self._locate_unused(newpath)
         place, name_attrs = await self._names.choose_name(place, entry)
-        await self._publish(entry)
-        async with self._open_files.paused(entry):
+
+        def changes(directories: Directories) -> Entry:
             if name_attrs and entry.header.kind is Kind.FILE:
-                await self._session.set_attributes(source.path, name_attrs)
-            self._open_files.update_header(
-                (await self._session.link(source.path, place.path)).header
-            )
+                directories.set_attributes(Ref(source.path), name_attrs)
+            return directories.link(Ref(source.path), Ref(place.path))
+
+        linked = await self._open_files.give_name(self._session, entry, changes)
+        self._open_files.update_header(linked.header)
 
     @path_request
     async def statvfs(self, path: bytes) -> SFTPVFSAttrs:
@@ -359,18 +366,14 @@ class FileSystem(asyncssh.SFTPServer):
             raise errors.AlreadyExists(f"{place.shown} already exists.")
         return _reject_trailing_slash(place)
 
-    async def _publish(self, entry: Entry) -> None:
-        """Publish any upload of the file, so that it is complete under the name it is to get."""
-        if upload := self._open_files.uploads.get(entry.header.id):
-            await upload.sync()
-
     async def _remove(self, place: ResolvedPath) -> None:
         if place.hidden and place.name == VERSIONS:
             raise errors.AccessDenied(f"{VERSIONS} is part of every directory.")
         try:
-            async with self._open_files.paused(place.entry):
-                how = Removal.VERSION if place.hidden else Removal.NAME
-                await self._session.remove(place.ref, how)
+            async with self._open_files.losing_name(place.entry) as stored:
+                if stored:
+                    how = Removal.VERSION if place.hidden else Removal.NAME
+                    await self._session.remove(place.ref, how)
         except errors.NotEmpty:
             hint = f"if it seems so, look in {place.shown}/{VERSIONS}"
             raise errors.NotEmpty(f"{place.shown} is not empty; {hint}.") from None
@@ -389,12 +392,16 @@ class FileSystem(asyncssh.SFTPServer):
             raise errors.AlreadyExists(f"{target.shown} already exists.")
         if there and there.header.id == entry.header.id:
             return
+        if there and entry.header.kind is Kind.DIRECTORY and there.header.kind is Kind.FILE:
+            raise errors.WrongKind(f"{target.shown} is a file.")  # The store may not have it yet.
         target, name_attrs = await self._names.choose_name(target, entry, moving=True)
-        old, new = source.path, target.path
-        await self._publish(entry)
-        async with self._open_files.paused(entry, there):
-            moved = await self._session.rename(old, new, name_attrs, overwrite=there is not None)
-            self._open_files.update_paths(entry.path, moved.path)
+        old, new = Ref(source.path), Ref(target.path)
+
+        def changes(directories: Directories) -> Entry:
+            return directories.rename(old, new, overwrite=there is not None, given=name_attrs)
+
+        moved = await self._open_files.give_name(self._session, entry, changes, there)
+        self._open_files.update_paths(entry.path, moved.path)
         await self._names.name_freed(source)
 
     def _statvfs(self, header: Header) -> SFTPVFSAttrs:

@@ -31,30 +31,45 @@ class AttributeSetter:
     async def apply_open_mode(self, handle: Handle, mode: int | None) -> None:
         """Apply the mode that a new file was opened with."""
         if mode is not None and handle.upload:
-            await self._apply_if_allowed(None, handle.upload, chmod(handle.upload.header, mode))
+            changes = chmod(handle.upload.header, mode)
+            await self._apply_if_allowed(None, handle.upload, changes, Attributes())
 
     def note_mkdir(self, directory: Entry, mode: int | None) -> None:
         if mode is not None:
             self._recent_mkdirs.append((directory.header.id, mode & 0o77))
 
-    async def apply_mkdir_mode(self, directory: Entry, mode: int | None) -> None:
-        self.note_mkdir(directory, mode)
-        if mode is not None:
-            await self._apply_if_allowed(Ref(directory.path), None, chmod(directory.header, mode))
-
     async def by_path(self, path: bytes, attrs: SFTPAttrs, follow: bool) -> None:
         place = await self._names.locate(path, follow)
         header, ref = place.found.header, Ref(place.path, follow=False)
         self._require_no_chown(header, attrs)
-        if attrs.size not in (None, self._open_files.current_header(header).size):
-            await self._resize(path, attrs.size or 0, follow)
-            header = (await self._names.locate(path, follow)).found.header
-        await self._set_times_and_mode(ref, header, attrs)
+        if attrs.size in (None, self._open_files.current_header(header).size):
+            await self._set_times_and_mode(ref, header, attrs)
+            return
+        handle = await open_handle(self._names, path, FXF_WRITE, follow)
+        try:
+            if len((upload := handle.upload_for_write()).writers) > 1:
+                await self.by_handle(handle, attrs)  # The other writer's close will publish it.
+            else:
+                await upload.truncate(attrs.size or 0)
+                await self._set_times_and_mode(None, upload.header, attrs, upload, explicit=True)
+                await upload.sync()
+        finally:
+            await handle.drop()
 
     async def by_handle(self, handle: Handle, attrs: SFTPAttrs) -> None:
+        """Set attributes. If they include a size, any refusal counts as a refused write."""
         self._require_no_chown(handle.header, attrs)
-        if attrs.size is not None:
-            await handle.upload_for_write().truncate(attrs.size)
+        if attrs.size is None:
+            await self._set_through(handle, attrs)
+            return
+        await (upload := handle.upload_for_write()).truncate(attrs.size)
+        try:
+            await self._set_through(handle, attrs)
+        except errors.StoreError as error:
+            await upload.fail(error)
+            raise
+
+    async def _set_through(self, handle: Handle, attrs: SFTPAttrs) -> None:
         if entry := await handle.entry():
             if handle.upload and handle.upload.failure:
                 raise handle.upload.failure.with_traceback(None)
@@ -73,20 +88,18 @@ class AttributeSetter:
             if attrs.uid not in (None, shown.uid) or attrs.owner not in (None, shown.owner):
                 raise errors.AccessDenied("A file's owner cannot be changed through SFTP.")
 
-    async def _resize(self, path: bytes, size: int, follow: bool) -> None:
-        """Truncate a file. If another handle is writing it, that one's close publishes this."""
-        handle = await open_handle(self._names, path, FXF_WRITE, follow)
-        try:
-            await (upload := handle.upload_for_write()).truncate(size)
-            if len(upload.writers) == 1:
-                await handle.sync()
-        finally:
-            await handle.drop()
-
     async def _set_times_and_mode(
-        self, ref: Ref | None, header: Header, attrs: SFTPAttrs, upload: Upload | None = None
+        self,
+        ref: Ref | None,
+        header: Header,
+        attrs: SFTPAttrs,
+        upload: Upload | None = None,
+        explicit: bool = False,
     ) -> None:
-        """Set the times and mode. With no `ref`, the file is reached only through its upload."""
+        """Set the times and mode. With no `ref`, the file is reached only through its upload.
+
+        With `explicit`, the upload is this request's own, and the mode is an ordinary chmod.
+        """
         upload = upload or self._open_files.uploads.get(header.id)
         ref = None if upload and upload.new else ref
         header, mode = upload.current_header(header) if upload else header, attrs.permissions
@@ -102,11 +115,9 @@ class AttributeSetter:
         if mode is None:
             await self._apply(ref, upload, times)
         elif attrs.mtime is not None or self._repeats_mkdir_mode(header, mode):
-            await self._apply(ref, upload, times)
-            await self._apply_if_allowed(ref, upload, chmod(header, mode))
-        elif upload and upload.writers:
-            await self._apply(ref, upload, times)
-            await self._apply_if_allowed(ref, upload, chmod(header, mode, widen=0o700))
+            await self._apply_if_allowed(ref, upload, chmod(header, mode), times)
+        elif upload and upload.writers and not explicit:
+            await self._apply_if_allowed(ref, upload, chmod(header, mode, widen=0o700), times)
         else:
             changes = replace(chmod(header, mode, widen=0o777), accessed=times.accessed)
             await self._apply(ref, upload, changes)
@@ -123,15 +134,17 @@ class AttributeSetter:
         return repeated
 
     async def _apply_if_allowed(
-        self, ref: Ref | None, upload: Upload | None, changes: Attributes
+        self, ref: Ref | None, upload: Upload | None, mode: Attributes, times: Attributes
     ) -> None:
-        """Apply a mode if that is allowed. Someone else's file silently keeps its own."""
+        """Apply times, with a mode if that is allowed. Someone else's file keeps its own mode."""
         try:
-            await self._apply(ref, upload, changes)
+            await self._apply(
+                ref, upload, replace(times, access=mode.access, properties=mode.properties)
+            )
         except errors.LogonEnded:
             raise
         except errors.AccessDenied:
-            pass
+            await self._apply(ref, upload, times)
 
     async def _apply(self, ref: Ref | None, upload: Upload | None, changes: Attributes) -> None:
         if changes == Attributes():

@@ -243,6 +243,7 @@ async def test_a_writer_that_allows_a_rename_keeps_its_file_and_not_its_name(ali
         await alice.rename("/alice/log", "/alice/log.1")
         with pytest.raises(InUse):
             await alice.modify("/alice/log.1")
+    writer.release_name()
     with pytest.raises(OpenForWriting):
         await alice.remove("/alice/log.1")
     await alice.write_file("/alice/log", b"next")

@@ -181,3 +181,24 @@ async def test_disabling_ends_an_scp_whose_bytes_have_all_come(ssh, site, store)
     await store.accounts.update("alice", enabled=False)
     await eventually(lambda: not site.clients)
     assert await stored(store.administrator()) == {}
+
+
+async def test_a_refused_rename_publishes_nothing_and_the_upload_goes_on(sftp, alice):
+    await alice.write_file("/alice/f", b"old")
+    async with sftp.open("f", "wb") as file:
+        await file.write(b"half")
+        for request in sftp.rename("f", "/bob/f"), sftp.link("f", "/bob/f"):
+            with refused(asyncssh.FX_PERMISSION_DENIED):
+                await request
+        assert await stored(alice) == {"f": b"old"}
+        await file.write(b" and half")
+    assert await stored(alice) == {"f": b"half and half"}
+
+
+async def test_two_uploads_renamed_onto_each_other_do_not_wait_for_ever(sftp, second, alice):
+    async with sftp.open("f", "wb") as one, second.open("g", "wb") as other:
+        await asyncio.gather(one.write(b"one"), other.write(b"other"))
+        renames = sftp.posix_rename("f", "g"), second.posix_rename("g", "f")
+        async with asyncio.timeout(60):
+            assert None in await asyncio.gather(*renames, return_exceptions=True)
+    assert list((await stored(alice)).values()) in ([b"one"], [b"other"])
