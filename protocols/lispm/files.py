@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from backends import Access, Entry, Header, Kind, Ref, Right, Writer
+from backends import Access, Directories, Entry, Header, Kind, Ref, Removal, Right, Writer
 from backends.names import check_name
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
@@ -32,15 +32,16 @@ async def rename(view: View, subject: Subject, to_pathname: str) -> tuple[str, s
     to = view.ref(to_pathname, follow=False)
     if isinstance(subject, str):
         old = await view.session.stat(ref := await view.locate(subject, follow=False))
-        new = await view.rename(old, to)
+        new = await view.session.atomically(lambda store: view.rename(store, old, to))
         return view.truename(old, by_number=bool(ref.version)), view.truename(new)
     if isinstance(subject.file, Writer):
         await _check_rename_target(view, to, subject)
         stays = to.path == subject.entry.path and not view.syntax.versions
         subject.rename_at_close = None if stays else to
         return subject.truename, view.syntax.file(to.path, to.version)
-    old_name = subject.truename
-    subject.latest, subject.by_number = await view.rename(await subject.current(), to), False
+    old_name, old = subject.truename, await subject.current()
+    subject.latest = await view.session.atomically(lambda store: view.rename(store, old, to))
+    subject.by_number = False
     return old_name, subject.truename
 
 
@@ -96,7 +97,7 @@ async def describe(view: View, subject: Subject) -> tuple[str, Entry, list[str]]
 
 
 async def change_properties(view: View, subject: Subject, pairs: Pairs) -> None:
-    """Set properties (section 8.2). A bad name or value is refused before anything changes."""
+    """Set properties (section 8.2), all or none."""
     view = view if isinstance(subject, str) else subject.view
     may_set = view.syntax.versions or pairs.get("DELETED") is False  # Unix syntax only undeletes.
     deleted = pairs.pop("DELETED", None) if may_set else None
@@ -104,16 +105,15 @@ async def change_properties(view: View, subject: Subject, pairs: Pairs) -> None:
         raise Refusal("IPV", "DELETED must be truth or the empty list")
     if isinstance(subject, str):
         ref = _include_deleted(await view.locate(subject, deleted=deleted is False, follow=False))
-        entry = await _apply_properties(view, await view.session.stat(ref), pairs, deleted is False)
-        if deleted and not entry.deleted:
-            await view.delete(entry.ref)
+        await _apply_properties(view, await view.session.stat(ref), pairs, deleted)
         return
     if deleted:
         await subject.require_deletable()
     if isinstance(subject.file, Writer):
         await subject.file.amend(attributes_of(pairs, subject.entry.header))
     else:
-        entry = await _apply_properties(view, await subject.current(), pairs, deleted is False)
+        now = None if deleted else deleted  # A deletion waits for the close.
+        entry = await _apply_properties(view, await subject.current(), pairs, now)
         subject.latest = replace(entry, header=replace(entry.header, bits=subject.file.bits))
     if deleted is not None:
         subject.delete_at_close = deleted
@@ -124,9 +124,19 @@ def _include_deleted(ref: Ref) -> Ref:
     return replace(ref, deleted=True) if ref.version > 0 else ref
 
 
-async def _apply_properties(view: View, entry: Entry, pairs: Pairs, undelete: bool) -> Entry:
-    if pairs:
-        entry = await view.session.set_attributes(entry.ref, attributes_of(pairs, entry.header))
-    if undelete and entry.transient:
-        return await view.session.make_accessible(entry.path)
-    return await view.session.undelete(entry.ref) if undelete and entry.deleted else entry
+async def _apply_properties(view: View, entry: Entry, pairs: Pairs, deleted: bool | None) -> Entry:
+    """Set `pairs`, and in the same step soft-delete or undelete the file if `deleted` says so."""
+    attributes = attributes_of(pairs, entry.header)
+    if deleted is None or (deleted == entry.deleted and not entry.transient):
+        return await view.session.set_attributes(entry.ref, attributes) if pairs else entry
+
+    def changes(directories: Directories) -> Entry:
+        if pairs:
+            directories.set_attributes(entry.ref, attributes)
+        if deleted:
+            return directories.remove(entry.ref, Removal.SOFT)
+        if entry.transient:
+            return directories.make_accessible(entry.path)
+        return directories.undelete(entry.ref)
+
+    return await view.session.atomically(changes, freeing=deleted and not pairs)

@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from backends import Entry, Flag, Reader, Ref, Removal, Right, Writer
+from backends import Directories, Entry, Flag, Reader, Ref, Removal, Right, Writer
 from backends.devices import Buffer
 from backends.errors import NotFound, StoreError
 from backends.names import LONGEST_NAME, fold
@@ -138,32 +138,24 @@ class Opening:
             self.file = await self.view.session.modify(self.entry.ref, file.mode)
             self.latest = self.rename_at_close = None
         else:
-            backup = await self._backup_name() if self.keep_old else None
-            await file.checkpoint(keep_old_as=backup)
-            await self._after_publish(backup)
+            await self._publish(file, stay_open=True)
 
     async def close(self) -> None:
-        """Close the file, and apply any pending deletion or rename.
+        """Close the file, and apply any pending deletion or rename: all of that, or none.
 
         If this raises, it may be retried as long as `file.closed` is false.
         """
         file, to = self.file, self.rename_at_close
         if isinstance(file, Reader):
             await file.close()
+            if self.delete_at_close:
+                await self.view.delete((await self.current()).ref)
         elif self.delete_at_close and await self._may_displace():
             await self.abort()  # The file to delete is the new one, so the old one stays.
-            return
         elif to and not self.has_name(to) and await self._may_displace():
             await self._close_and_rename(file, to)
-            return
         else:
-            backup = await self._backup_name() if self.keep_old else None
-            await file.close(keep_old_as=backup)
-            await self._after_publish(backup)
-        if self.delete_at_close:
-            await self.view.delete((await self.current()).ref)
-        elif to:
-            self.latest = await self.view.rename(await self.current(), to)
+            await self._publish(file, stay_open=False)
 
     def has_name(self, ref: Ref) -> bool:
         """Return True if `ref` names this file, ignoring case."""
@@ -189,18 +181,46 @@ class Opening:
 
         A writer can close only under its own name, so the old file is moved aside and then back.
         """
-        session, path = self.view.session, self.entry.path
-        numbers = {each.header.id: each.version for each in await session.versions(path)}
+        view, path = self.view, self.entry.path
+        numbers = {each.header.id: each.version for each in await view.session.versions(path)}
         backup = await self._backup_name()
-        await file.close(keep_old_as=backup)
+
+        def changes(directories: Directories, new: Entry) -> Entry:
+            _require_unmoved(directories, new)
+            if view.syntax.versions:
+                new = view.rename(directories, new, to)
+            else:
+                new = directories.rename(new.ref, to)  # Older versions stay behind.
+            for old in directories.versions(f"{path.rpartition('/')[0]}/{backup}"):
+                directories.rename(old.ref, Ref(path, numbers.get(old.header.id, 0)))
+            return new
+
+        self.latest = await file.publish_and(changes, keep_old_as=backup)
         self.created, self.supersedes, self.keep_old = False, False, ""
-        new = await self.current()
-        if self.view.syntax.versions:
-            self.latest = await self.view.rename(new, to)
+
+    async def _publish(self, file: Writer, stay_open: bool) -> None:
+        """Publish the file, in one step with the deletions and the rename that are due."""
+        backup = await self._backup_name() if self.keep_old else None
+        delete_old = self.keep_old == "RENAME-AND-DELETE"
+        delete_new = self.delete_at_close and not stay_open
+        to = None if self.delete_at_close else self.rename_at_close
+        how = Removal.SOFT if self.view.syntax.versions else Removal.NAME
+
+        def changes(directories: Directories, new: Entry) -> Entry:
+            _require_unmoved(directories, new)
+            if delete_old:
+                with suppress(NotFound):
+                    directories.remove(Ref(f"{new.path.rpartition('/')[0]}/{backup}"), how)
+            if delete_new:
+                directories.remove(new.ref, how)
+            return self.view.rename(directories, new, to) if to else new
+
+        if delete_old or delete_new or to:
+            new = await file.publish_and(changes, stay_open=stay_open, keep_old_as=backup)
+            self.latest = new if to else None
         else:
-            self.latest = await session.rename(new.ref, to)  # Older versions stay behind.
-        if old := await self.view.find(f"{path.rpartition('/')[0]}/{backup}"):
-            await session.rename(old.ref, Ref(path, numbers.get(old.header.id, 0)))
+            await (file.checkpoint if stay_open else file.close)(keep_old_as=backup)
+        self.created, self.supersedes, self.keep_old = False, False, ""
 
     async def _backup_name(self) -> str:
         """Return a free name for the file being replaced: its own, with `~`, `~2~` and so on."""
@@ -212,9 +232,8 @@ class Opening:
                 break
         return backup
 
-    async def _after_publish(self, backup: str | None) -> None:
-        delete_old = self.keep_old == "RENAME-AND-DELETE"
-        self.created, self.supersedes, self.keep_old = False, False, ""
-        if delete_old:
-            with suppress(NotFound):
-                await self.view.delete(Ref(f"{self.entry.path.rpartition('/')[0]}/{backup}"))
+
+def _require_unmoved(directories: Directories, entry: Entry) -> None:
+    """Raise `Refusal` unless an open file is still at its path, which another may have taken."""
+    if all(each.header.id != entry.header.id for each in directories.versions(entry.path)):
+        raise Refusal("FNF", "The open file has been moved or deleted", entry.path)

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from backends import Entry, Kind, Ref, Removal, Session
+from backends import Directories, Entry, Kind, Ref, Removal, Session
 from backends.errors import BadName, NotFound
 from backends.model import TRANSIENT
 from backends.names import fold
@@ -94,16 +94,23 @@ class View:
             hidden = ref.version and not await self.is_newest(await self.session.stat(ref))
             await self.session.remove(ref, Removal.VERSION if hidden else Removal.NAME)
 
-    async def rename(self, entry: Entry, to: Ref) -> Entry:
-        """Rename one version, or every version if the syntax has no versions.
+    def rename(self, directories: Directories, entry: Entry, to: Ref) -> Entry:
+        """Rename one version, or all if the syntax has none, as part of an atomic change.
 
         With versions, renaming to the `.newest` of another name adds a new version there.
         """
         versions, same_name = self.syntax.versions, fold(entry.path) == fold(to.path)
-        if (not versions or (same_name and not to.version)) and await self.is_newest(entry):
-            return await self.session.rename(entry.path, to)
-        if versions and not same_name:
-            await self.require_supersedable(to.path)
-        if versions and not to.version and (taken := await self.session.versions(to.path)):
+        if not versions or (same_name and not to.version):
+            newest = _newest(directories.versions(entry.path))
+            if newest and newest.serial == entry.serial:
+                return directories.rename(Ref(entry.path), to)
+        taken = directories.versions(to.path) if versions else []
+        if not same_name and (newest := _newest(taken)):
+            require_supersedable(newest)
+        if taken and not to.version:
             to = replace(to, version=max(each.version for each in taken) + 1)
-        return await self.session.rename(entry.ref, to)
+        return directories.rename(entry.ref, to)
+
+
+def _newest(versions: list[Entry]) -> Entry | None:
+    return next((each for each in versions if not (each.deleted or each.transient)), None)

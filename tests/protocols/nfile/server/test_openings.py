@@ -375,7 +375,7 @@ async def test_rename_by_handle_spares_a_file_that_has_taken_the_pathname(user, 
     user.data.put(b"!")
     assert await user.ask('CLOSE "o"') == "FNF"
     assert await alice.read_file("/alice/d/f") == b"another"
-    assert await alice.read_file("/alice/moved/f") == b"mine!"
+    assert await alice.read_file("/alice/moved/f") == b"mine"
 
 
 async def test_a_close_does_not_claim_a_deletion_that_a_resynchronization_undid(user, alice, old):
