@@ -204,6 +204,7 @@ class ControlConnection:
 
     async def _execute(self, request: _Request) -> None:
         dialogue, handle = self._dialogue, request.handles[0]
+        opening = dialogue.find_opening(handle) if handle else None
         try:
             with counting_eofs(dialogue, request.name, *request.handles):
                 if request.fault:
@@ -211,7 +212,9 @@ class ControlConnection:
                 handler = COMMANDS[request.name].handler
                 answer = await handler(dialogue, *request.values, **request.options)
         except Failure as error:
-            self._refuse(request.tid, error, request.name)
+            pathnames = [opening.truename] if opening else []
+            pathnames += (value for value in request.values if isinstance(value, str))
+            self._refuse(request.tid, error, request.name, *pathnames)
             return
         if request.name in SENDS_A_LIST and handle is not None:
             self._hold_during(dialogue.channel(handle, InputChannel).transfer, request.cost)
@@ -229,8 +232,9 @@ class ControlConnection:
         else:
             self._responder.send(Keyword(request.name), request.tid, *answer.result())
 
-    def _refuse(self, tid: bytes, error: Exception, command: str = "") -> None:
-        self._responder.send(Keyword("ERROR"), tid, *self._responder.describe(error, command))
+    def _refuse(self, tid: bytes, error: Exception, command: str = "", *pathnames: str) -> None:
+        description = self._responder.describe(error, command, pathnames)
+        self._responder.send(Keyword("ERROR"), tid, *description)
 
     def _trace(self, tokens: list[Token]) -> None:
         name = tokens[0] if tokens and isinstance(tokens[0], Keyword) else ""

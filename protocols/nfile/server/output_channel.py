@@ -200,16 +200,16 @@ class OutputChannel(Channel):
             self.wake_waiters()
 
     async def _fill(self, wire: TokenStream) -> None:
-        """Wait for input. A timeout is an error only while a transfer is under way."""
-        under_way = self.opening and (self._received or self._awaited or wire.in_transmission)
+        """Wait for input. A timeout is an error only in mid-token, or while a command waits."""
+        input_due = self.opening and (self._awaited or wire.in_transmission)
         self._awaiting_input = not wire.pending
         if self.state is State.ENDED:
             self.wake_waiters()
         try:
             await wire.fill()
         except TimeoutError:
-            if under_way and self.state in _WRITING and not self.error:
-                raise
+            if input_due and self.state in _WRITING and not self.error:
+                raise TimeoutError("the rest of the data did not come in time") from None
         finally:
             self._awaiting_input = False
 

@@ -1,6 +1,7 @@
 """The QFILE server's data connection, and the base class of its two channels."""
 
 import asyncio
+from contextlib import suppress
 
 from protocols.lispm.channel import BaseChannel, Spawn
 from protocols.lispm.errors import Refusal
@@ -11,7 +12,10 @@ from protocols.transports.chaosnet.link import Link
 
 
 class DataConnection:
-    """A data connection, which the server opens by calling the user back at `contact`."""
+    """A data connection, which the server opens by calling the user back at `contact`.
+
+    It has no time-out: a user may pause in mid-file, and Chaosnet's probes find a host that died.
+    """
 
     def __init__(self, responder: Responder, contact: str, spawn: Spawn) -> None:
         self._link: Link | None = None
@@ -42,11 +46,8 @@ class DataConnection:
             self._link.abort()
 
     async def _call(self, responder: Responder, contact: str) -> None:
-        try:
+        with suppress(OSError):
             self._link = await responder.control.host.call(responder.control.peer, contact)
-        except OSError:
-            return
-        self._link.patience = responder.client.site.limits.transfer_timeout
 
 
 class Channel(BaseChannel):

@@ -113,15 +113,9 @@ class OutputChannel(Channel):
                 await self._wait_until(
                     lambda: self._stale_mark or (self.active and not self._mark_received)
                 )
-                under_way = self.active and self._received
-                try:
-                    packet = await link.receive_joined()
-                except TimeoutError:
-                    if under_way and self.active and not self._eof_received:
-                        raise
-                else:
-                    self._packets += 1
-                    await self._handle_packet(packet)
+                packet = await link.receive_joined()
+                self._packets += 1
+                await self._handle_packet(packet)
         except OSError as cause:
             self.connection.close()
             self._stale_mark = False

@@ -1,5 +1,6 @@
 """Data connections, aborts and resynchronization (sections 4, 8.8, 8.24 and 9)."""
 
+import asyncio
 import random
 
 import pytest
@@ -84,6 +85,20 @@ async def test_a_reader_that_stalls_costs_little_memory_and_is_dropped(connect, 
     await user.ok('UNDATA-CONNECTION "i" "o"')
 
 
+async def test_a_writer_may_pause_until_a_command_waits_for_its_data(connect, site, alice):
+    site.limits = Limits(transfer_timeout=0.05)
+    user = await connect()
+    await user.ok('OPEN "o" "/alice/f" OUTPUT []')
+    user.data.put(b"half", eof=False)
+    await asyncio.sleep(0.3)
+    user.data.put(b" and half")
+    await user.ok('CLOSE "o"')
+    await user.ok('OPEN "o" "/alice/f" OUTPUT []')
+    user.start('CLOSE "o"')
+    assert "failed: the rest of the data did not come in time." in await user.hear()
+    assert await alice.read_file("/alice/f") == b"half and half"
+
+
 @pytest.mark.parametrize("how", ["stalls", "hangs up", "sends a list"])
 async def test_a_writer_that_fails_loses_only_its_own_data(connect, site, store, alice, how):
     site.limits = Limits(transfer_timeout=0.1 if how == "stalls" else 60)
@@ -91,7 +106,9 @@ async def test_a_writer_that_fails_loses_only_its_own_data(connect, site, store,
     user = await connect()
     await user.ok('OPEN "o" "/alice/f" OUTPUT []')
     user.data.put(b"half", eof=False)
-    if how == "hangs up":
+    if how == "stalls":
+        user.data.send(record(b"\x09part"))
+    elif how == "hangs up":
         user.data.writer.close()
     elif how == "sends a list":
         user.data.say("(HELLO)")

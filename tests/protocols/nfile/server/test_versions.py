@@ -70,3 +70,20 @@ async def test_dont_delete_refuses_the_command_and_not_the_close(lmfs, alice, co
     assert await lmfs.ask(command) == "DND"
     await lmfs.ok('CLOSE "d"')
     assert await live(alice) == {1: b"1", 2: b"2"}
+
+
+@pytest.mark.parametrize(
+    ("command", "named"),
+    [
+        ('OPEN "i" ">alice>f.9" INPUT []', 'PATHNAME ">alice>f.9"'),
+        ('DELETE [] ">ALICE>none.oldest"', 'PATHNAME ">alice>none.oldest"'),
+        ('DELETE [] ">alice>none"', 'PATHNAME ">alice>none.newest"'),
+        ('RENAME [] ">alice>f.9" ">alice>f.2"', 'PATHNAME ">alice>f.9"'),
+        ('RENAME [] ">alice>f.1" ">alice>f.2"', 'NEW-PATHNAME ">alice>f.2"'),
+        ('FILEPOS "d" 99', 'PATHNAME ">alice>f.1"'),
+    ],
+)
+async def test_an_error_names_the_version_that_it_is_about(lmfs, command, named):
+    await lmfs.ok('OPEN [] ">alice>f.1" INPUT [] DIRECT-FILE-ID "d"')
+    lmfs.start(command)
+    assert f"[{named} " in await lmfs.hear()

@@ -233,13 +233,17 @@ async def test_a_user_who_reads_nothing_costs_little_and_still_gets_every_mark(u
     assert await user.read("/alice/f") == b"old"
 
 
-@pytest.mark.parametrize("command", ["I OPEN|/alice/huge|", "O OPEN|/alice/f|"])
-async def test_a_transfer_that_stalls_lets_its_file_go(connect, site, store, huge, command):
+async def test_a_live_user_may_pause_in_both_transfers(connect, site, alice):
+    await alice.write_file("/alice/big", BIG)
     site.limits = Limits(transfer_timeout=0.05)
     user = await connect()
-    await user.ok(command)
+    await user.ok("I OPEN|/alice/big|")
+    await user.ok("O OPEN|/alice/f|")
     user.put(b"half", ending=[])
-    await eventually(lambda: store.open_files == 0 and user.data.closed)
+    await asyncio.sleep(0.3)
+    user.put(b" and half")
+    await user.ok("O CLOSE")
+    assert (await user.take(), await alice.read_file("/alice/f")) == (BIG, b"half and half")
 
 
 @pytest.mark.parametrize("how", ["EOF", "CLS", "silence"])
