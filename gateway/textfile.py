@@ -35,6 +35,11 @@ def read_text(path: Path) -> str:
     return _normalize(text)
 
 
+def decode_text(data: bytes) -> str:
+    """Like `read_text`, but keep bytes that are not UTF-8, which a file's name may have."""
+    return _normalize(data.decode(_encoding_of(data), "surrogateescape"))
+
+
 def _encoding_of(data: bytes) -> str:
     for mark, encoding in _BOMS.items():
         if data.startswith(mark):

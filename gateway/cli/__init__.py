@@ -28,6 +28,7 @@ COMMANDS = {
     },
     "Files": {
         "copy": ("transfer", "Copy from any location to any other."),
+        "checksum": ("compare", "Print files' checksums, or check files against them."),
         "ls": ("files", "List a directory."),
         "cat": ("files", "Print a file."),
         "stat": ("files", "Show a file's attributes, and its name in every world."),

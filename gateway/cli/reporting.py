@@ -47,7 +47,7 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
     report = Report(keep=bool(file), tell=tell)
     report.notice = say
     try:
-        with _progress(report):
+        with progress_bar(report):
             yield report
     except BaseException as error:
         if not dry_run and (report.statuses or not isinstance(error, Exception)):
@@ -112,7 +112,8 @@ def _remarks(report: Report) -> Iterator[str]:
 
 
 @contextmanager
-def _progress(report: Report) -> Iterator[None]:
+def progress_bar(report: Report) -> Iterator[None]:
+    """Show the report's progress on standard error, if that is a terminal."""
     with ExitStack() as stack:
         if sys.stderr.isatty():
             from rich import progress
@@ -133,7 +134,7 @@ def _progress(report: Report) -> Iterator[None]:
                 progress.TransferSpeedColumn(),
                 progress.TimeRemainingColumn(),
                 "left",
-                console=Console(stderr=True),
+                console=Console(stderr=True, soft_wrap=True),
                 transient=True,
                 redirect_stdout=sys.stdout.isatty(),
             )

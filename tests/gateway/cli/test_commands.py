@@ -38,7 +38,7 @@ def test_every_command_in_the_help_exists():
 
 
 @pytest.mark.parametrize(
-    ("typed", "offered"), [("fsgate che", ["check"]), ("fsgate user pa", ["passwd"])]
+    ("typed", "offered"), [("fsgate che", ["checksum", "check"]), ("fsgate user pa", ["passwd"])]
 )
 def test_shell_completion(typed, offered):
     env = {
