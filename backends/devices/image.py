@@ -9,7 +9,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from backends.devices import Backend, Buffer, Device
@@ -40,9 +40,8 @@ class ImageDevice(Device):
         self._reserve_wanted = 0
         """The bytes of the host's disk to keep back for `write_urgently`, past the image's end."""
         self._reserved = 0
-        self._reach = 0
-        """The end of the furthest write that has been begun."""
-        self._reserve_lock = threading.Lock()
+        self._write_lock = threading.RLock()
+        """Keeps other writes from taking the reserve while an urgent one has released it."""
 
     def __str__(self) -> str:
         return str(self._path)
@@ -85,10 +84,14 @@ class ImageDevice(Device):
     def write(self, offset: int, data: Buffer) -> None:
         require_within(self, offset, len(data))
         view, done = memoryview(data), 0
-        with self._reserve_lock:
-            self._reach = max(self._reach, offset + len(view))
-        while done < len(view):
-            done += os.pwrite(self._descriptor, view[done:], offset + done)
+        with nullcontext() if self._disk else self._write_lock:
+            end = offset + len(view)
+            lengthens = self._reserved and end > os.fstat(self._descriptor).st_size
+            if lengthens and not self._host_has(len(view) + _LARGEST_RESERVE):
+                # If a write that lengthens the file finds no room, ext4 hands it the reserve.
+                os.ftruncate(self._descriptor, end)
+            while done < len(view):
+                done += os.pwrite(self._descriptor, view[done:], offset + done)
         if sys.platform == "linux" and done >= _WRITEBACK_BYTES:
             # This starts the disk on the data now, so that the closing flush has little left to do.
             os.posix_fadvise(self._descriptor, offset, done, os.POSIX_FADV_DONTNEED)
@@ -99,16 +102,14 @@ class ImageDevice(Device):
         except OSError as error:
             if error.errno not in NO_ROOM or not self._reserve_wanted:
                 raise
-        with self._reserve_lock:
-            # Only a truncation that does not lengthen the file frees what lies past its end.
-            length = max(os.fstat(self._descriptor).st_size, self._reach)
-            os.ftruncate(self._descriptor, length)
-            os.ftruncate(self._descriptor, length)
+        with self._write_lock:
+            # Truncating frees what lies past the file's end, where ext4 will not punch a hole.
+            os.ftruncate(self._descriptor, os.fstat(self._descriptor).st_size)
             self._reserved = 0
-        try:
-            self.write(offset, data)
-        finally:
-            self._fill_reserve()
+            try:
+                self.write(offset, data)
+            finally:
+                self._fill_reserve()
 
     def keep_reserve(self) -> None:
         """Keep back some of the host's disk, so that files can be deleted when that is full."""
@@ -117,11 +118,8 @@ class ImageDevice(Device):
             self._fill_reserve()
 
     def has_room(self) -> bool:
-        if self._disk or os.fstat(self._descriptor).st_blocks * 512 >= self._size + self._reserved:
-            return True
-        host = os.fstatvfs(self._descriptor)
-        free = host.f_bavail if os.geteuid() else host.f_bfree
-        return not host.f_blocks or free * host.f_frsize >= 4 * _RESERVE_STEP
+        allocated = os.fstat(self._descriptor).st_blocks * 512 - self._reserved
+        return self._disk or allocated >= self._size or self._host_has(4 * _RESERVE_STEP)
 
     def flush(self) -> None:
         _fsync(self._descriptor)
@@ -173,13 +171,24 @@ class ImageDevice(Device):
             if descriptor >= 0:
                 os.close(descriptor)
 
-    def _fill_reserve(self) -> None:
-        from backends.devices.holes import preallocate
+    def _host_has(self, room: int) -> bool:
+        host = os.fstatvfs(self._descriptor)
+        return not host.f_blocks or host.f_bavail * host.f_frsize >= room
 
-        with self._reserve_lock, suppress(OSError):  # The host is full, or cannot preallocate.
-            while self._reserved < self._reserve_wanted:
-                preallocate(self._descriptor, self._size + self._reserved, _RESERVE_STEP)
-                self._reserved += _RESERVE_STEP
+    def _fill_reserve(self) -> None:
+        """Take as much of the reserve as the host has room for."""
+        step = _RESERVE_STEP
+        while step >= BLOCK and self._reserved < self._reserve_wanted:
+            from backends.devices.holes import preallocate
+
+            with self._write_lock:
+                try:
+                    preallocate(self._descriptor, self._size + self._reserved, step)
+                    self._reserved += step
+                except OSError as error:
+                    step //= 16
+                    if error.errno in _UNSUPPORTED:
+                        self._reserve_wanted = 0
 
     def _require_not_deleted(self) -> None:
         """Raise `OSError` if the file is deleted, since writes to it would vanish at exit."""

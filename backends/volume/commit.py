@@ -23,7 +23,7 @@ class Batch:
     due: bool = False
     """Whether to write this batch as soon as the previous commit is done."""
     urgent: bool = False
-    """Whether this batch may use the room that devices keep back on a full host."""
+    """Whether this batch, unless it has file data, may use the room kept back on a full host."""
     deadline: float = inf
     """With a sync interval, the time by which its first change must be on stable storage."""
     writes: dict[int, bytes] = field(default_factory=dict)

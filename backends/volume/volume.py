@@ -216,8 +216,7 @@ class Volume:
             return result
 
         result = await self.run(guarded)
-        # With an interval the change is acknowledged already, so its commit must not fail.
-        self._batches.open.urgent |= spare <= FREEING or self._interval is not None
+        self._batches.open.urgent |= spare <= FREEING
         self._batches.note_change()
         return result
 
@@ -437,7 +436,9 @@ class Volume:
         batch = self._batches.open
         try:
             root, writes = self._seal()
-            await self._write(writes, root, batch.urgent)
+            # With an interval the changes are acknowledged already, so the commit must not fail.
+            urgent = self._interval is not None or (batch.urgent and not batch.staged)
+            await self._write(writes, root, urgent)
         except Exception as error:
             self._roll_back(error)
             return

@@ -1,5 +1,7 @@
-"""An image on a real file system that is full. These tests need the right to mount a tmpfs."""
+"""An image on a real file system that is full. These tests need the right to mount one."""
 
+import asyncio
+import os
 import subprocess
 from contextlib import suppress
 
@@ -12,19 +14,26 @@ from tests.backends.faults.workload import contents, put
 from tests.conftest import store_options
 
 
-@pytest.fixture
-def host(tmp_path):
-    mount = ["mount", "-t", "tmpfs", "-o", "size=6m", "tmpfs", tmp_path]
-    if subprocess.run(mount, capture_output=True).returncode:
-        pytest.skip("a tmpfs cannot be mounted")
-    yield tmp_path
-    subprocess.run(["umount", "-l", tmp_path], check=True)
+@pytest.fixture(params=["tmpfs", "ext4"])
+def host(request, tmp_path):
+    (place := tmp_path / "host").mkdir()
+    mount = {
+        "tmpfs": "mount -t tmpfs -o size=6m tmpfs host",
+        "ext4": "mkfs.ext4 -q -b 4096 -m 0 disk 12M && mount -o loop disk host",
+    }[request.param]
+    if subprocess.run(mount, shell=True, cwd=tmp_path, capture_output=True).returncode:
+        pytest.skip(f"{request.param} cannot be mounted")
+    yield place
+    subprocess.run(["umount", "-l", place], check=True)
 
 
 def fill(host):
-    with suppress(OSError), open(host / "other", "ab", buffering=0) as other:
-        while other.write(bytes(4096)):
-            pass
+    with open(host / "other", "ab", buffering=0) as other:
+        for _ in range(2):  # ext4 finds a little more room once it has placed what was written.
+            with suppress(OSError):
+                while other.write(bytes(4096)):
+                    pass
+            os.fsync(other.fileno())
 
 
 @pytest.mark.parametrize("restart", [False, True])
@@ -66,3 +75,25 @@ async def test_with_a_sync_interval_a_change_is_refused_before_it_is_acknowledge
         await store.administrator().remove("/old")
     async with await Store.open(options) as store:
         assert (await contents(store), store.read_only) == ({}, None)
+
+
+async def test_writers_at_work_beside_removals_do_not_take_the_reserve(host):
+    async def keep_writing(n):
+        for attempt in range(20):
+            with suppress(StoreFull):
+                await put(store, f"/new {n} {attempt}", b"x" * [300_000, 30_000][n % 2])
+
+    async def keep_removing():
+        for n in range(5):
+            with suppress(StoreFull):  # It may share a commit with a small file.
+                await store.administrator().remove(f"/{n}")
+
+    options = store_options(ImageBackend(path=host / "store.img", size="64MiB"))
+    async with await Store.open(options) as store:
+        for n in range(6):
+            await put(store, f"/{n}", b"old")
+        await store.trim()
+        fill(host)
+        await asyncio.gather(keep_removing(), *map(keep_writing, range(4)))
+        assert sum(map(len, (await contents(store)).values())) < 200_000
+        await store.administrator().remove("/5")
