@@ -156,10 +156,6 @@ class Connection:
         self._out_of_order.clear()
         self.on_change()
 
-    def probe(self) -> None:
-        """Schedule an SNS, to find out whether the peer still has this connection."""
-        self._owes_probe = self.state is State.OPEN
-
     def owns(self, packet: Packet) -> bool:
         """Whether a packet for this index comes from the other end."""
         if self.state is State.RFC_SENT:
@@ -191,20 +187,23 @@ class Connection:
 
     def tick(self, now: float) -> None:
         if now >= self._give_up_at:
-            self.close("No answer" if self.state is not State.OPEN else "It stopped answering")
+            if self.state is State.OPEN:
+                self.close("It stopped answering")
+            else:  # If we answered a duplicate RFC, a CLS would close the caller's live connection.
+                self.end("No answer")
             return
         if now >= self._receipt_at:
             self._receipt_at, self._owes_status = math.inf, True
         if now >= self._probe_at:
             self._probe_at = now + PROBE_EVERY
-            self.probe()
+            self._probe()
         if now >= self._retry_at and self._unreceipted:
             self._retry_at = now + RETRY
             self._lost = {n for n, s in self._unreceipted.items() if now - s.when >= IN_TRANSIT}
         elif now >= self._retry_at:  # All have receipts, but an acknowledgement may be lost.
             self._probe_gap = min(2 * self._probe_gap, PROBE_EVERY)
             self._retry_at = now + self._probe_gap
-            self.probe()
+            self._probe()
 
     def transmit(self, now: float) -> Packet | None:
         """Return the next packet to send, if there is one, and record it as sent at `now`."""
@@ -231,6 +230,10 @@ class Connection:
     @property
     def _give_up_at(self) -> float:
         return self._last_heard + (GIVE_UP if self.state is State.OPEN else GIVE_UP_OPENING)
+
+    def _probe(self) -> None:
+        """Schedule an SNS, to find out whether the peer still has this connection."""
+        self._owes_probe = self.state is State.OPEN
 
     def _packet(self, opcode: int, data: bytes, number: int) -> Packet:
         self._reported_read = self._read

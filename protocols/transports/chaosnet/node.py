@@ -58,9 +58,11 @@ class Node:
         self._started = self._route_at = now
         self._slot, self._first_number = first_slot - 1, first_number
         self._connections: dict[int, tuple[Connection, Peer]] = {}
-        self._callers: dict[End, Connection] = {}
-        self._half_open: dict[Connection, str] = {}
-        """Each with its RFC's text. No front end sees these, so a flood of RFCs costs little."""
+        self._half_open: dict[End, tuple[Connection, str]] = {}
+        """By caller, the connections whose OPN is unacknowledged, each with its RFC's text.
+
+        No front end sees these, so a flood of RFCs costs little.
+        """
         self._senders: dict[Peer, None] = {}
         self._timers: list[tuple[float, int]] = []
         self._timer_of: dict[int, float] = {}
@@ -149,9 +151,12 @@ class Node:
         return datagrams
 
     def _on_rfc(self, request: Packet, peer: Peer, now: float) -> None:
-        if repeated := self._callers.get(request.source):
-            repeated.probe()  # Or else its host has restarted, and is using the index again.
-            self._reschedule(repeated, peer)
+        """Answer an RFC, even from an index that already has an open connection.
+
+        Such an RFC may be a late duplicate, or the first call of a host that has restarted. Only
+        a restarted host will acknowledge an OPN from a new index, so that tells the two apart.
+        """
+        if request.source in self._half_open:
             return
         text = request.data.decode("ascii", "replace")
         contact = text.partition(" ")[0].upper()
@@ -159,15 +164,32 @@ class Node:
             self._post(peer, request.reply(Opcode.ANS, answer))
             return
         if not self._handler_for(contact):
-            self._post(peer, request.reply(Opcode.CLS, b"No server for this contact name"))
+            self._refuse(request, peer, b"No server for this contact name")
             return
         if len(self._half_open) >= MAX_HALF_OPEN:
-            self._abandon(next(iter(self._half_open)))
+            oldest, _ = next(iter(self._half_open.values()))
+            self._abandon(oldest, "Too many calls")
         if request.source.slot and (connection := self._new_connection(peer, request.source, now)):
-            self._callers[request.source], self._half_open[connection] = connection, text
+            self._half_open[request.source] = connection, text
             connection.accept(request)
         else:
-            self._post(peer, request.reply(Opcode.CLS, b"No connection is available"))
+            self._refuse(request, peer, b"No connection is available")
+
+    def _refuse(self, request: Packet, peer: Peer, reason: bytes) -> None:
+        """Send a CLS, unless the RFC may be a duplicate: a CLS would close the live connection."""
+        if not peer.connections_to(request.source):
+            self._post(peer, request.reply(Opcode.CLS, reason))
+
+    def _on_opened(self, connection: Connection, peer: Peer) -> None:
+        """Give an accepted call to its handler, and drop older connections to the same index."""
+        _, text = self._half_open.pop(connection.there)
+        for stale in peer.connections_to(connection.there) - {connection}:
+            self._abandon(stale, "The host has restarted")
+        contact, _, arguments = text.partition(" ")
+        if handler := self._handler_for(contact.upper()):
+            handler(connection, arguments.strip())
+        else:
+            connection.close("The server has gone")
 
     def _simple_answer(self, contact: str, now: float) -> bytes | None:
         match contact:
@@ -187,13 +209,10 @@ class Node:
     def _deliver(self, packet: Packet, peer: Peer, now: float) -> None:
         connection, _ = self._connections.get(packet.destination.slot, (None, None))
         if connection and connection.owns(packet):
+            before = connection.state
             connection.receive(packet, now)
-            if connection.state is State.OPEN and connection in self._half_open:
-                contact, _, arguments = self._half_open.pop(connection).partition(" ")
-                if handler := self._handler_for(contact.upper()):
-                    handler(connection, arguments.strip())
-                else:
-                    connection.close("The server has gone")
+            if (before, connection.state) == (State.OPN_SENT, State.OPEN):
+                self._on_opened(connection, peer)
             self._reschedule(connection, peer)
         elif packet.opcode == Opcode.CLS and peer.borrower and not packet.destination.slot:
             for connection in list(peer.connections):
@@ -266,15 +285,14 @@ class Node:
             peer.drop_turn(connection)
             del self._connections[connection.here.slot]
             self._timer_of.pop(connection.here.slot, None)
-            self._half_open.pop(connection, None)
-            if self._callers.get(connection.there) is connection:
-                del self._callers[connection.there]
+            if connection in self._half_open.get(connection.there, ()):
+                del self._half_open[connection.there]
             if close_packet := connection.close_packet:
                 self._post(peer, close_packet)
 
-    def _abandon(self, connection: Connection) -> None:
-        """Drop a half-open connection silently. A real caller retries, or is sent a LOS."""
-        connection.end("Too many calls")
+    def _abandon(self, connection: Connection, reason: str) -> None:
+        """Drop a connection without a CLS. A peer that still uses it is sent a LOS."""
+        connection.end(reason)
         connection.on_output()
 
     def _set_timer(self, connection: Connection) -> None:

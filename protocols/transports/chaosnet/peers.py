@@ -7,7 +7,7 @@ from ipaddress import ip_address
 
 from protocols.transports.chaosnet.connection import GIVE_UP, Connection
 from protocols.transports.chaosnet.options import ChaosnetOptions, UdpAddress, is_address
-from protocols.transports.chaosnet.packets import Packet
+from protocols.transports.chaosnet.packets import End, Packet
 
 MAX_LEARNED = 256
 MAX_QUEUED = 128
@@ -39,6 +39,9 @@ class Peer:
     @property
     def pending(self) -> bool:
         return bool(self._turns)
+
+    def connections_to(self, end: End) -> set[Connection]:
+        return {connection for connection in self.connections if connection.there == end}
 
     def post(self, packet: Packet) -> bool:
         """Queue a packet that belongs to no connection here. Return False if the queue is full."""

@@ -40,8 +40,8 @@ class Bench:
 
     def __init__(self, **given):
         self.now, self.calls = 0.0, []
-        contacts = {"FILE": lambda *call: self.calls.append(call)}
-        self.node = Node(*options_of(**given), self.now, contacts, first_slot=0x101)
+        self.contacts = {"FILE": lambda *call: self.calls.append(call)}
+        self.node = Node(*options_of(**given), self.now, self.contacts, first_slot=0x101)
 
     def hears(self, packet, origin=EMULATOR):
         """Give it a packet, or a datagram's digits, and return what it sends at once."""
@@ -199,11 +199,53 @@ def test_another_index_cannot_close_a_connection(bench):
     assert connection.state is State.OPEN
 
 
-def test_a_host_that_restarts_gets_its_index_back(bench):
+SECOND_OPN = "01010000 02000004 fe02881d fe010102 00010001 0001000d fe02fe01 7cc2"
+SECOND_STS = "01010000 07000004 fe010102 fe02881d dd970001 00010005 fe01fe02 9a33"
+
+
+def test_a_host_that_restarts_connects_from_its_old_index_at_the_first_try(bench):
     old = bench.opened()
-    assert opcodes(bench.hears(RFC)) == [Opcode.SNS]
-    bench.from_cftp(Opcode.LOS, b"Connection does not exist at this end")
-    assert (old.state, opcodes(bench.hears(RFC))) == (State.CLOSED, [Opcode.OPN])
+    bench.hears(LOGIN)
+    bench.hears(RFC)
+    assert bench.datagrams == [(bytes.fromhex(SECOND_OPN), EMULATOR)]
+    assert (bench.hears(RFC), old.state) == ([], State.OPEN)
+    assert bench.hears(SECOND_STS) == bench.waits(30) == []
+    [_, (new, _)] = bench.calls
+    assert (old.state, old.reason) == (State.CLOSED, "The host has restarted")
+    assert (new.state, new.next_opcode) == (State.OPEN, None)
+
+
+def test_a_host_that_restarts_is_told_the_time_at_its_old_index(bench):
+    bench.opened()
+    assert opcodes(bench.hears(ask(b"TIME"))) == [Opcode.ANS]
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        Packet(Opcode.LOS, End(US, 0x102), CFTP, b"Connection does not exist at this end"),
+        None,
+        STS,
+    ],
+    ids=["as ITS and a Lisp machine", "ignored, as by Unix", "taken for the first OPN"],
+)
+def test_a_duplicate_rfc_does_not_break_a_live_connection(bench, answer):
+    """Unix and a Lisp machine would obey a CLS from any index, so none may be sent."""
+    connection = bench.opened()
+    sent = bench.hears(RFC) + (bench.hears(answer) if answer else [])
+    sent += [packet for _, packet in bench.waits(50)]
+    assert {(packet.opcode, packet.source.slot) for packet in sent} == {(Opcode.OPN, 0x102)}
+    bench.hears(LOGIN)
+    assert connection.take().data == b"T1  LOGIN alice wrong "
+    assert (len(bench.calls), bench.node.peers.known[ITS].connections) == (1, {connection})
+
+
+def test_a_duplicate_rfc_is_never_refused(bench, monkeypatch):
+    connection = bench.opened()
+    monkeypatch.setattr(nodes, "MAX_PER_PEER", 1)
+    assert bench.hears(RFC) == []
+    del bench.contacts["FILE"]  # As a data connection's contact goes, once it has been called.
+    assert (bench.hears(RFC), connection.state) == ([], State.OPEN)
 
 
 def test_packets_to_one_peer_keep_their_distance_and_connections_take_turns():
