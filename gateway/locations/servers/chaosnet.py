@@ -76,8 +76,8 @@ class Chaosnet:
             user, password = server.user, server.password or ""
             try:
                 return await QfileClient.connect(self._host, address, user, password, zone=zone)
-            except QfileError:
-                if server.password is not None:
+            except QfileError as error:
+                if error.code != "IP?" or server.password is not None:  # IP? is "invalid password".
                     raise
             server = await with_password(server)
             return await dial()

@@ -45,6 +45,7 @@ class Its:
     def __init__(self, host):
         self.directories = {"DB": {}, "MOON": {}, ".": {}}
         self.tasks = []
+        self.login_refusal = None
         host.listen("FILE", lambda link: self.tasks.append(asyncio.create_task(self._serve(link))))
 
     async def stop(self):
@@ -61,6 +62,8 @@ class Its:
                 try:
                     if lines and (lines[-1] == "") == (command == "CREATE-LINK"):
                         raise Refused("BUG F Illegal request format")
+                    if command == "LOGIN" and self.login_refusal:
+                        raise Refused(self.login_refusal)
                     run = getattr(job, command.lower().replace("-", "_"))
                     reply = command + (await run(handle, words, *filter(None, lines)) or "")
                 except Refused as error:

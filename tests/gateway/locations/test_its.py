@@ -130,6 +130,21 @@ async def test_host_files_go_and_come_back_and_what_cannot_is_said(world, tmp_pa
         assert cause in (await shell("ls", url, status=status)).output
 
 
+@pytest.mark.parametrize("world", ["stopped"], indirect=True)
+@pytest.mark.parametrize(
+    ("refusal", "status", "shown"),
+    [
+        ("NER F Cannot map INQUIR database", 1, "Cannot map INQUIR database (NER)"),
+        ("UNK F Login incorrect.", 1, "Login incorrect (UNK)"),
+        ("IP? F Invalid password", 2, "needs a password"),
+    ],
+)
+async def test_a_refused_login_is_shown_with_its_real_cause(world, refusal, status, shown):
+    shell, its = world
+    its.login_refusal = refusal
+    assert shown in (await shell("ls", DB, status=status)).stderr
+
+
 async def test_a_command_without_a_chaosnet_section_says_what_to_add(tmp_path):
     result = await configured(tmp_path / "plain", rest=USERS)("ls", DB, status=2)
     assert "add a `chaosnet` section" in result.output
