@@ -147,12 +147,18 @@ class Snapshots(Generic[S]):
         return await volume.io(partial(diff_trees, partial(read_block, volume.disks), *trees))
 
     async def restore(
-        self, name: str, path: str | Sequence[str], session: Session | None = None
+        self,
+        name: str,
+        path: str | Sequence[str],
+        session: Session | None = None,
+        *,
+        exact: bool = False,
     ) -> Restored:
         """Restore files or trees from a snapshot, under a session's rights and quota.
 
-        Nothing is removed, and what is replaced is first kept in an automatic snapshot. Refusals
-        and lack of space are detected before anything changes.
+        A different file that has taken a name stays, as the version before the restored one. Only
+        `exact` removes what has come since. What is replaced or removed is first kept in an
+        automatic snapshot. Refusals and lack of space are detected before anything changes.
         """
         record, present = await self._find(name), paths_of(session or self._administrator())
         paths = [path] if isinstance(path, str) else path
@@ -165,7 +171,7 @@ class Snapshots(Generic[S]):
         async with AsyncExitStack() as stack:
             await stack.enter_async_context(self._committer.protect(record))
             past = Paths(self._catalog_of(record), present.caller, present.depth, present.confine)
-            done = await restore(past, present, paths, precaution)
+            done = await restore(past, present, paths, exact, precaution)
             if done.kept_in:
                 await self._remove_expired()
         return done

@@ -1,7 +1,8 @@
 """Checking that a file's current data is readable, before a restore accepts it as unchanged."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import groupby
 
 from backends.errors import Damaged
 from backends.volume.space.extents import LONGEST_EXTENT, Extent
@@ -18,18 +19,25 @@ class ReadCheck:
         self._results: dict[Extent, bool] = {}
         self.clear = self._results.clear
 
-    def verify(self, extents: Sequence[Extent], skip: Sequence[Extent]) -> bool:
-        """Return True if every extent not in `skip` is sound. Call within `Volume.run`."""
-        shared, unread, blocks = set(skip), [], 0
-        for extent in (extent for extent in extents if extent not in shared):
-            if (sound := self._results.get(extent)) is False:
-                return False
-            if sound is None and blocks < _BATCH_BLOCKS:
-                unread.append(extent)
-                blocks += extent.length
-        if unread:
-            raise Wait(partial(self._read, unread))
+    def verify(
+        self, extents: Sequence[Extent], skip: Sequence[Extent], current: Callable[[], bool]
+    ) -> bool:
+        """Return True if every extent not in `skip` is sound. Call within `Volume.run`.
+
+        `current` is an operation that returns True while the file still has these extents.
+        """
+        own = sorted(set(extents) - set(skip))
+        if any(self._results.get(extent) is False for extent in own):
+            return False
+        if unread := [extent for extent in own if extent not in self._results]:
+            raise Wait(partial(self._read_in_batches, unread, current))
         return True
+
+    async def _read_in_batches(self, extents: list[Extent], current: Callable[[], bool]) -> None:
+        for _, batch in groupby(extents, lambda extent: extent.first // _BATCH_BLOCKS):
+            if not await self._volume.run(current):  # Its blocks may be another file's by now.
+                return
+            await self._read(list(batch))
 
     async def _read(self, extents: list[Extent]) -> None:
         volume = self._volume

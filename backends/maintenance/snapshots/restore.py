@@ -10,27 +10,27 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from backends.accounts.caller import ALL, OBEY, READ
+from backends.accounts.caller import CONTROL
 from backends.catalog import keys, layout, records
 from backends.catalog.catalog import Catalog, records_of
 from backends.catalog.ledger import Payer
 from backends.catalog.overhead import cost_of
 from backends.catalog.records import Slot
-from backends.errors import AccessDenied, Damaged, NotFound, StoreError, StoreFull, TooManyVersions
+from backends.errors import Damaged, NoRoom, StoreError, StoreFull, TooManyVersions
 from backends.maintenance.snapshots.restore_entry import (
-    EntryRestorer,
     Step,
     TargetDir,
     Version,
     skeleton,
     unchanged,
 )
-from backends.model import Header, Kind, Ref, altered
+from backends.maintenance.snapshots.restore_walk import RestoreWalk
+from backends.model import Header, altered
 from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.paths import Paths
 from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
-from backends.volume.reserve import GROWING
+from backends.volume.reserve import FREEING, GROWING
 from backends.volume.space.extents import Extent, checksums
 from backends.volume.space.runs import Run
 from backends.volume.tree.btree import prefix_end
@@ -48,164 +48,64 @@ class Restored:
     restored: int
     """How many versions, directories and redirectors were put back."""
     unchanged: int
-    """How many were already as the snapshot has them."""
+    """How many files, directories and redirectors were already as the snapshot has them."""
     kept_in: tuple[str, ...] = ()
     """The snapshots that hold what was replaced. There are several if files changed meanwhile."""
     skipped: tuple[str, ...] = ()
     """A message for each entry that is damaged, or that the caller may not read in the snapshot."""
+    files: int = 0
+    """How many files and redirectors were put back, each counted once whatever its versions."""
+    folders: int = 0
+    """How many directories were put back."""
+    displaced: int = 0
+    """How many of `files` went above a newer file of that name, which stays as a version."""
+    removed: int = 0
+    """How many files, directories and redirectors an exact restore removed."""
 
 
 async def restore(
-    past: Paths,
-    present: Paths,
-    paths: Sequence[str],
-    precaution: Precaution,
+    past: Paths, present: Paths, paths: Sequence[str], exact: bool, precaution: Precaution
 ) -> Restored:
+    """Restore `paths` from `past` into `present`. See `Snapshots.restore`."""
     volume = present.catalog.volume
     volume.require_writable()
     if volume.blocks.waiting:  # Release just-deleted blocks, so they can be reused in place.
         await volume.settle()
-    dry_run = _DryRun(past, present)
+    dry_run = _DryRun(past, present, exact)
     await dry_run.run(paths)
-    await dry_run.require_room()
-    work = _RealRun(past, present, precaution)
+    try:
+        await dry_run.require_room()
+    except NoRoom as error:
+        if not dry_run.displaced:
+            raise
+        hint = "Newer files stay beside the restored ones, unless the restore is exact."
+        raise type(error)(f"{error} {hint}", error.path) from error
+    work = _RealRun(past, present, exact, precaution)
     try:
         async with volume.durable_changes():
-            if dry_run.replaced:
+            if dry_run.replaced or (exact and dry_run.changed):
                 await work.take_precaution()
             await work.run(paths)
     except StoreError as error:
-        if not work.restored:
+        if not work.changed:
             raise
         kept = f" What was replaced is in the snapshot {work.kept_in[0]}." if work.kept_in else ""
         rest = f"The restore stopped part of the way; run it again to put back the rest.{kept}"
         raise type(error)(f"{error} {rest}", error.path) from error
     await volume.flush()
-    return Restored(work.restored, work.unchanged, tuple(work.kept_in), tuple(work.skipped))
+    counts = work.files, work.folders, work.displaced, work.removed
+    return Restored(
+        work.restored, work.unchanged, tuple(work.kept_in), tuple(work.skipped), *counts
+    )
 
 
-class _Walk:
-    """Walks the paths to be restored in the snapshot, and calls `_restore` for each version."""
-
-    def __init__(self, past: Paths, present: Paths) -> None:
-        self.restored = self.unchanged = 0
-        self.skipped: list[str] = []
-        self._past, self._then = past, past.catalog
-        self._catalog, self._volume = present.catalog, present.catalog.volume
-        self._present, self._account = present, present.caller.user
-        self._restorer = EntryRestorer(present, past.catalog.volume.next_id)
-
-    async def run(self, paths: Sequence[str]) -> None:
-        chosen: dict[tuple[int, bytes] | None, str] = {}
-        for path in paths:  # There may be very many, so their slots are not kept in memory.
-            _, slots = await self._then.read(partial(self._find, path))
-            chosen[slots[0][:2] if slots else None] = path
-            await asyncio.sleep(0)
-        root = await self._catalog.read(partial(self._catalog.header, keys.ROOT))
-        entered = {keys.ROOT: TargetDir(root, "")}
-        if None in chosen:
-            return await self._restore_dir(keys.ROOT, entered[keys.ROOT])
-        for path in chosen.values():
-            trail, slots = await self._then.read(partial(self._find, path))
-            if not any(slot[:2] in chosen for slot in trail):  # Else an ancestor covers it.
-                for slot in (slot for slot in trail if slot.file not in entered):
-                    then = await self._then.read(partial(Version.of, self._then, slot))
-                    entered[slot.file] = await self._enter(then, entered[slot.directory])
-                await self._restore_name(slots, entered[slots[0].directory])
-                await asyncio.sleep(0)
-        return None
-
-    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Header | None:
-        """Restore one version. Return its new header, or None if it is unchanged or skipped."""
-        raise NotImplementedError
-
-    async def _finish_dir(self, then: Header, made: TargetDir) -> None:
-        """Called after the restore has created a directory and restored its contents."""
-
-    def _find(self, path: str) -> tuple[list[Slot], list[Slot]]:
-        """Return the slots of the path's ancestors, and its own slots. The root has none."""
-        place = self._past.place(Ref(path), follow=False)
-        slots = self._then.slots(place.directory.id, place.folded) if place.name else []
-        if place.found:
-            found = place.found
-            self._past.caller.require(found.header, _to_read(found.header), found.path)
-        elif not slots:
-            raise NotFound(f"{place.path} is not in that snapshot.", place.path)
-        return [step.slot for step in place.ancestors[1:]], slots
-
-    async def _restore_name(self, slots: list[Slot], into: TargetDir) -> None:
-        newest = None
-        self._restorer.read_check.clear()
-        for slot in reversed(slots):
-            if not (then := await self._then.read(partial(self._readable, slot, into))):
-                continue
-            newest = then if slot.live else newest
-            if slot.live and slot.kind is Kind.DIRECTORY:
-                below = await self._enter(then, into)
-                await self._restore_dir(slot.file, below)
-                await (
-                    self._finish_dir(then.header, below) if below.made else self._tally(then, into)
-                )
-            else:
-                await self._tally(then, into)
-        if newest and not newest.slot.kind and await self._restore(newest, into, on_top=True):
-            self.restored += 1
-
-    async def _tally(self, then: Version, into: TargetDir) -> None:
-        skipped = len(self.skipped)
-        if await self._restore(then, into):
-            self.restored += 1
-        elif len(self.skipped) == skipped:
-            self.unchanged += 1
-
-    async def _enter(self, then: Version, into: TargetDir) -> TargetDir:
-        """Return the current directory that has this version's name, creating it if need be."""
-        catalog, path = self._catalog, f"{into.path}/{then.slot.name}"
-
-        def find() -> Header | None:
-            if not into.made:
-                self._present.caller.require(into.header, OBEY, into.path, in_directory=True)
-            slot = catalog.newest(into.header.id, then.slot.folded) if into.exists else None
-            return catalog.header(slot.file) if slot and slot.kind is Kind.DIRECTORY else None
-
-        while not (header := await catalog.read(find)):
-            if made := await self._restore(then, into):
-                self.restored += 1
-                return TargetDir(made, path, made=True, exists=isinstance(self, _RealRun))
-        return TargetDir(header, path)
-
-    async def _restore_dir(self, directory: int, into: TargetDir) -> None:
-        low = prefix = keys.slots(directory)
-        while found := await self._then.read(
-            partial(self._then.tree.scan, low, prefix_end(prefix), 1)
-        ):
-            folded = records.decode_slot(*found[0]).folded
-            await self._restore_name(
-                await self._then.read(partial(self._then.slots, directory, folded)), into
-            )
-            low = prefix_end(keys.name(directory, folded))
-            await asyncio.sleep(0)
-
-    def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
-        caller, then = self._past.caller, Version.of(self._then, slot)
-        caller.require_logon()
-        if not caller.may(then.header, ALL):
-            return None  # A listing would not have shown it.
-        try:
-            caller.require(then.header, _to_read(then.header), path := f"{into.path}/{slot.name}")
-            if slot.kind is Kind.DIRECTORY:
-                caller.require(then.header, OBEY, path)
-        except AccessDenied as error:
-            self.skipped.append(str(error))
-            return None
-        return then
-
-
-class _DryRun(_Walk):
+class _DryRun(RestoreWalk):
     """Raises any error that would stop the restore, and adds up the space and quota it needs."""
 
-    def __init__(self, past: Paths, present: Paths) -> None:
-        super().__init__(past, present)
+    dry = True
+
+    def __init__(self, past: Paths, present: Paths, exact: bool) -> None:
+        super().__init__(past, present, exact)
         self.replaced = 0
         self._copied = self._records = 0
         self._blocks, self._peak = Counter[Payer](), Counter[Payer]()
@@ -230,7 +130,7 @@ class _DryRun(_Walk):
             max(short, self._copied and self._copied - volume.lendable) - volume.blocks.pending_free
         )
         if (
-            self.restored
+            self.changed
             and short > 0
             and (short := short - await volume.snapshots.evictable_blocks()) > 0
         ):
@@ -239,13 +139,14 @@ class _DryRun(_Walk):
                 f"give it, so nothing was changed. {volume.reserve.full_error()}"
             )
 
-    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Header | None:
+    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
         step = await self._catalog.read(partial(self._restorer.decide, then, into, on_top))
         if not step:
             return None
-        if then.slot.live and into.exists and not (step.now and step.now.slot.live):
+        added = then.slot.live and not (step.now and step.now.slot.live)
+        if added and into.exists and not self._exact:
             await self._catalog.read(partial(self._require_few_versions, then.slot, into))
-        self.replaced += step.is_destructive
+        self.replaced += step.is_destructive or (step.renumbered and not on_top)
         wanted, file = step.wanted, then.header.id
         if step.now and (step.in_place or step.now.header.references == 1):
             self._add(step.now.header, -1)
@@ -253,7 +154,7 @@ class _DryRun(_Walk):
             self._overhead[into.header.owner] += cost_of(then.slot)
             self._records += sum(map(len, map(b"".join, records_of(then.slot))))
         if step.link or (file in self._linked and not on_top):
-            return wanted
+            return step
         if then.header.references > 1:
             self._linked.add(file)
         self._add(wanted, +1)
@@ -262,7 +163,13 @@ class _DryRun(_Walk):
             self._records += sum(map(len, map(b"".join, layout.records_of(0, then.extents))))
             kept = self._volume.blocks.kept
             self._copied += sum(e.length for e in then.extents if on_top or kept.outside(e.run))
-        return wanted
+        return step
+
+    async def _remove(self, now: Version, within: TargetDir) -> None:
+        self.replaced += 1
+        self._records += len(records.encode_header(now.header))
+        if now.header.references == 1:
+            self._add(now.header, -1)
 
     def _add(self, header: Header, sign: int) -> None:
         payer = Payer.of(header)
@@ -282,9 +189,13 @@ class _StaleStep(Exception):
     """Another client has changed the file since the `Step` was decided."""
 
 
-class _RealRun(_Walk):
-    def __init__(self, past: Paths, present: Paths, precaution: Precaution) -> None:
-        super().__init__(past, present)
+class _RealRun(RestoreWalk):
+    """Makes the changes. It replaces or removes only what a precautionary snapshot has as it is."""
+
+    dry = False
+
+    def __init__(self, past: Paths, present: Paths, exact: bool, precaution: Precaution) -> None:
+        super().__init__(past, present, exact)
         self.kept_in: list[str] = []
         self._precaution = precaution
         self._precaution_catalog: Catalog | None = None
@@ -293,7 +204,7 @@ class _RealRun(_Walk):
         name, self._precaution_catalog = await self._precaution()
         self.kept_in.append(name)
 
-    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Header | None:
+    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
         decide = partial(self._restorer.decide, then, into, on_top)
         if into.new_names is None:
             await self._load_new_names(into)
@@ -318,8 +229,18 @@ class _RealRun(_Walk):
                 self._volume.blocks.give_back(borrowed)
             if then.header.references > 1 and not on_top:
                 self._restorer.files[then.header.id] = header.id
-            return header
+            return step._replace(wanted=header)
         return None
+
+    async def _remove(self, now: Version, within: TargetDir) -> None:
+        while found := await self._catalog.read(
+            partial(self._restorer.removable, now.slot, within)
+        ):
+            remove = partial(self._restorer.remove, found, within)
+            if not await self._is_in_precaution(found):
+                await self.take_precaution()
+            elif await self._catalog.change(remove, FREEING, wait=False, account=self._account):
+                return
 
     def _apply(
         self,
@@ -341,7 +262,7 @@ class _RealRun(_Walk):
             borrowed.clear()
 
         catalog.effects.callbacks.append(adopt)
-        if on_top:
+        if again.renumbered:
             then = then._replace(slot=then.slot._replace(version=catalog.versions.next(*name)))
         elif again.now:
             then = then._replace(slot=then.slot._replace(version=again.now.slot.version))
@@ -396,13 +317,14 @@ class _RealRun(_Walk):
             low = found[-1][0] + b"\0"
             await asyncio.sleep(0)
 
-    async def _finish_dir(self, then: Header, made: TargetDir) -> None:
+    async def _finish_dir(self, then: Header, directory: TargetDir) -> None:
         def redate() -> None:
-            if header := self._catalog.find_header(made.header.id):
+            header = self._catalog.find_header(directory.header.id)
+            if (
+                header
+                and header.modified != then.modified
+                and (directory.made or self._present.caller.may(header, CONTROL))
+            ):
                 self._catalog.save_header(header, altered(header, modified=then.modified))
 
         await self._catalog.change(redate, wait=False, account=self._account)
-
-
-def _to_read(header: Header) -> int:
-    return ALL if header.kind >= Kind.LINK else READ

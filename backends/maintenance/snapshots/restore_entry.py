@@ -12,8 +12,8 @@ from backends.accounts.caller import ALL, APPEND, CONTROL, LINK, MODIFY, OBEY
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_slot, decoder
-from backends.catalog.sharing import WRITING
-from backends.errors import DirectoryNotFound, WrongKind
+from backends.catalog.sharing import WRITING, creation_subject
+from backends.errors import DirectoryNotFound, NotEmpty, WrongKind
 from backends.maintenance.snapshots.compare import same_data, same_header
 from backends.maintenance.snapshots.read_check import ReadCheck
 from backends.model import Flag, Header, Kind, altered
@@ -83,6 +83,8 @@ class Step(NamedTuple):
     """True if `now` has the right data, and needs only its attributes set or undeleting."""
     link: Header | None = None
     """An existing file to hard-link to, instead of creating a new file."""
+    renumbered: bool = False
+    """True if it becomes the newest version, leaving whatever has its own number as it is."""
 
     @property
     def is_destructive(self) -> bool:
@@ -95,17 +97,18 @@ class Step(NamedTuple):
     def same_as(self, other: "Step") -> bool:
         linked = [step.link and step.link.id for step in (self, other)]
         same = self.in_place == other.in_place and linked[0] == linked[1]
-        return same and unchanged(self.now, other.now)
+        return same and self.renumbered == other.renumbered and unchanged(self.now, other.now)
 
 
 class EntryRestorer:
     """Decides and applies the `Step` for each version, under the caller's rights."""
 
-    def __init__(self, paths: Paths, since: int) -> None:
+    def __init__(self, paths: Paths, since: int, exact: bool) -> None:
         """`since` is the snapshot's `next_id`: anything with that number or higher is newer."""
         self.files: dict[int, int] = {}
         """Maps each hard-linked file's number in the snapshot to its current number."""
         self._catalog, self._caller, self._since = paths.catalog, paths.caller, since
+        self._exact = exact
         self.read_check = ReadCheck(paths.catalog.volume)
 
     def decide(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
@@ -147,7 +150,10 @@ class EntryRestorer:
             kept += ["modified"] if then.slot.kind is Kind.DIRECTORY else []
             header = altered(step.wanted, **{name: getattr(now.header, name) for name in kept})
             catalog.save_header(now.header, header)
-            catalog.set_deleted(now.slot, then.slot.deleted)
+            slot = catalog.set_deleted(now.slot, then.slot.deleted)
+            if self._exact and slot.name != then.slot.name:  # They differ only in case or form.
+                catalog.remove_slot(slot)
+                catalog.put_slot(slot._replace(name=then.slot.name))
             return header
         if now:
             catalog.unlink(now.slot)
@@ -167,6 +173,33 @@ class EntryRestorer:
         serial = then.slot.serial if revived else slot.serial
         catalog.put_slot(slot._replace(serial=serial, deleted=then.slot.deleted))
         return header
+
+    def removable(self, slot: Slot, within: TargetDir) -> Version | None:
+        """Return the version that is in this slot now, if any. Raise if it may not be removed."""
+        catalog, caller, path = self._catalog, self._caller, f"{within.path}/{slot.name}"
+        caller.require_logon()
+        if not (now := Version.at(catalog, slot.key)):
+            return None
+        for right in OBEY, MODIFY:
+            caller.require(catalog.header(slot.directory), right, within.path, in_directory=True)
+        caller.require(
+            now.header, LINK, path if caller.may(now.header, ALL) else f"all of {within.path}"
+        )
+        require_unprotected(now.header, path)
+        catalog.sharing.require(now.header.id, LINK, ALL & ~WRITING, path)
+        catalog.sharing.require(creation_subject(now.header.id), ALL, 0, path)
+        return now
+
+    def remove(self, now: Version, within: TargetDir) -> bool:
+        """Remove a version, and return True, unless it has changed since `removable` gave it."""
+        catalog, slot = self._catalog, now.slot
+        if not unchanged(self.removable(slot, within), now):
+            return False
+        if catalog.with_prefix(keys.slots(slot.file), 1):
+            raise NotEmpty(f"Something has just been put in {within.path}/{slot.name}.")
+        catalog.unlink(slot)
+        catalog.drop_unused_aliases(slot.directory, slot.folded)
+        return True
 
     def restore_aliases(self, into: TargetDir, folded: bytes, aliases: dict[bytes, str]) -> None:
         """Restore a name's alias in each world, unless it has one or another name has taken it."""
@@ -188,22 +221,46 @@ class EntryRestorer:
 
     def _is_intact(self, now: Version, then: Version) -> bool:
         """Return True if `now` has the same content as `then`, and that content is readable."""
-        return now.same_content(then) and self.read_check.verify(now.extents, skip=then.extents)
+
+        def current() -> bool:
+            return self._catalog.find_header(now.header.id) == now.header
+
+        return now.same_content(then) and self.read_check.verify(now.extents, then.extents, current)
+
+    def _has_taken_place(self, now: Version, then: Version) -> bool:
+        """Return True if `now` is a different file from `then`, and no mere copy of it."""
+        if now.slot.kind or now.slot.transient or now.header.id == then.header.id:
+            return False
+        may_be_copy = now.header.id >= self._since or same_header(now.header, then.header)
+        return not (may_be_copy and now.same_content(then))
+
+    def _restored_already(self, then: Version, into: TargetDir) -> Version | None:
+        """Return the later version that an earlier restore made of `then`, if there is one."""
+        for slot in self._catalog.slots(into.header.id, then.slot.folded):
+            if then.slot.version < slot.version < keys.TRANSIENT:
+                now = Version.of(self._catalog, slot)
+                alike = same_header(self._header_for(then, into, now.header), now.header)
+                if now.header.id == then.header.id or (alike and now.same_content(then)):
+                    return now
+        return None
 
     def _step_on_top(self, then: Version, newest: Slot, into: TargetDir) -> Step | None:
         if newest.version <= then.slot.version:
             return None
         now = Version.of(self._catalog, newest)
         wanted = self._header_for(then, into, now.header)
-        return (
-            None if same_header(wanted, now.header) and self._is_intact(now, then) else Step(wanted)
-        )
+        done = same_header(wanted, now.header) and self._is_intact(now, then)
+        return None if done else Step(wanted, renumbered=True)
 
     def _step_for_version(
         self, then: Version, now: Version | None, into: TargetDir, latest: Header | None
     ) -> Step | None:
-        if now and now.slot.live and not then.slot.live:
-            return None  # Soft-deleting it again would be a removal, which a restore never does.
+        renumbered = False
+        if now and not self._exact:
+            if self._has_taken_place(now, then):
+                renumbered = not (now := self._restored_already(then, into))
+            if now and now.slot.live and not then.slot.live:
+                return None  # Soft-deleting it again would be a removal.
         same_kind = now and now.slot.kind is then.slot.kind
         wanted = self._header_for(then, into, now.header if now and same_kind else latest)
         if (
@@ -216,9 +273,10 @@ class EntryRestorer:
             if same or now.header.references == 1 or now.header.id == then.header.id:
                 if then.header.references > 1:
                     self.files.setdefault(then.header.id, now.header.id)
-                done = same and now.slot.deleted == then.slot.deleted
+                named_alike = now.slot.name == then.slot.name or not self._exact
+                done = same and named_alike and now.slot.deleted == then.slot.deleted
                 return None if done else Step(wanted, now, in_place=True)
-        return Step(wanted, now, link=self._link_target(then, wanted))
+        return Step(wanted, now, link=self._link_target(then, wanted), renumbered=renumbered)
 
     def _link_target(self, then: Version, wanted: Header) -> Header | None:
         """Return the file that `then` was a hard link to, if it still exists unchanged."""

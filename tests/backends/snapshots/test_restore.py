@@ -17,7 +17,7 @@ from backends.errors import (
     TooManyVersions,
     WrongKind,
 )
-from backends.maintenance.snapshots import restore
+from backends.maintenance.snapshots import read_check, restore, restore_entry
 from tests.backends.faults import specimen
 from tests.backends.faults.workload import Client, contents, entries, open_on, put
 from tests.backends.snapshots.conftest import MIB, picture, picture_of
@@ -50,6 +50,10 @@ async def test_a_removed_tree_comes_back_with_every_version_attribute_link_and_a
         await remove_tree(admin, "/alice")
         done = await store.snapshots.restore("then", "/ALICE")
         assert (done.restored, done.kept_in, done.skipped) == (15, (), ())
+        assert (done.files, done.folders) == (
+            sum(p.startswith("/alice/") for p in before[0]) - 1,
+            2,
+        )
         after = await everything()
         assert after[:2] + after[3:] == before[:2] + before[3:]
         assert [n for n in after[2] if len(n) < 200] == [n for n in before[2] if len(n) < 200]
@@ -85,6 +89,7 @@ async def test_after_any_changes_it_reads_as_then_and_nothing_is_lost(no_threads
             after = await picture(store)
             assert then.items() <= (await contents(store)).items() and before.keys() <= after.keys()
             kept = await picture_of(store, done.kept_in[0]) if done.kept_in else after
+            assert all(len(after[path]) >= len(versions) for path, versions in before.items())
             for path, versions in before.items():
                 data = [version[-1] for version in after[path] + kept.get(path, [])]
                 assert all(version[-1] in data for version in versions)
@@ -116,7 +121,7 @@ async def test_one_file_comes_back_with_the_directories_above_it_and_nothing_els
 
 
 async def test_a_selection_is_one_restore_however_its_paths_overlap(store, admin):
-    await store.accounts.update("alice", quota=3 * 512)
+    await store.accounts.update("alice", quota=4 * 512)
     await admin.mkdir("/alice/d/e", parents=True)
     for path in (files := ["/alice/d/f", "/alice/d/e/g", "/alice/h", "/bob/i"]):
         await put(store, path, b"then")
@@ -137,6 +142,103 @@ async def test_later_versions_stay_and_the_old_one_is_the_newest_again(store, ad
         assert (await store.snapshots.restore("then", "/f")).restored == restored
     versions = await admin.versions("/f")
     assert [await admin.read_file(e.ref) for e in versions] == [b"good", b"bad", b"good"]
+
+
+async def versions_of(admin, path):
+    found = reversed(await admin.versions(path))
+    return [(e.version, e.deleted, await admin.read_file(e.ref)) for e in found]
+
+
+async def delete_and_write(admin):
+    await admin.remove("/f")
+    await admin.write_file("/F", b"new")
+
+
+async def overwrite(admin):
+    await admin.write_file("/f", b"new")
+
+
+async def rename_an_older_file_onto_it(admin):
+    await admin.rename("/other", "/f", overwrite=True)
+
+
+@pytest.mark.parametrize("take_name", [delete_and_write, overwrite, rename_an_older_file_onto_it])
+async def test_a_different_file_that_has_taken_the_name_stays(store, admin, take_name):
+    await put(store, "/other", b"new")
+    await put(store, "/f", b"old")
+    await store.snapshots.take("then")
+    await take_name(admin)
+    for count in 1, 0:
+        done = await store.snapshots.restore("then", "/f")
+        assert (done.restored, done.files, done.displaced, done.removed) == (count, count, count, 0)
+        assert await versions_of(admin, "/f") == [(1, False, b"new"), (2, False, b"old")]
+    assert (await store.check()).problems == []
+
+
+@pytest.mark.parametrize(
+    ("removal", "expected"),
+    [
+        (Removal.NAME, [b"one", b"two", b"new", b"three"]),
+        (Removal.VERSION, [b"new", b"one", b"two", b"three"]),
+    ],
+)
+async def test_versions_come_back_in_order_around_a_newcomer(store, admin, removal, expected):
+    for data in b"one", b"two", b"three":
+        await admin.write_file("/f", data, IfExists.NEW_VERSION)
+    await store.snapshots.take("then")
+    for _ in range(1 if removal is Removal.NAME else 3):
+        await admin.remove("/f", removal)
+    await put(store, "/f", b"new")
+    for restored, files in (3, 1), (0, 0):
+        done = await store.snapshots.restore("then", "/f")
+        assert (done.restored, done.files, done.unchanged) == (restored, files, 1 - files)
+        assert await versions_of(admin, "/f") == [(n + 1, False, d) for n, d in enumerate(expected)]
+
+
+@pytest.mark.parametrize("directory", [False, True])
+async def test_a_newcomer_that_was_soft_deleted_stays_too(store, admin, directory):
+    await (admin.mkdir("/f") if directory else put(store, "/f", b"old"))
+    await store.snapshots.take("then")
+    await admin.remove("/f")
+    await put(store, "/f", b"new")
+    await admin.remove("/f", Removal.SOFT)
+    assert [(await store.snapshots.restore("then", "/f")).restored for _ in range(2)] == [1, 0]
+    restored, newcomer = await admin.versions("/f")
+    assert (restored.header.kind is Kind.DIRECTORY, restored.deleted) == (directory, False)
+    assert (newcomer.deleted, await admin.read_file(newcomer.ref)) == (True, b"new")
+
+
+async def test_a_refusal_for_quota_says_that_newer_files_stay(store, alice):
+    await store.accounts.update("alice", quota=1024)
+    await alice.write_file("/alice/f", b"old")
+    await store.snapshots.take("then")
+    await alice.write_file("/alice/f", b"new")
+    await alice.write_file("/alice/g", b"new")
+    with pytest.raises(QuotaExceeded, match="unless the restore is exact"):
+        await store.snapshots.restore("then", "/alice/f", alice)
+    await store.snapshots.restore("then", "/alice/f", alice, exact=True)
+    assert await versions_of(alice, "/alice/f") == [(1, False, b"old")]
+
+
+async def test_a_file_rewritten_with_the_same_bytes_is_compared_once(store, monkeypatch):
+    await put(store, "/f", bytes(MIB))
+    await store.snapshots.take("then")
+    await put(store, "/f", bytes(MIB))
+    compared, same_data = [], restore_entry.same_data
+    monkeypatch.setattr(
+        restore_entry, "same_data", lambda *two: compared.append(1) or same_data(*two)
+    )
+    await store.snapshots.restore("then", "/f")
+    for_one, compared[:] = len(compared), []
+    monkeypatch.setattr(read_check, "_BATCH_BLOCKS", 1)
+    async with await store.administrator().create("/f") as writer:
+        for _ in range(16):  # Each becomes an extent of its own, and so a batch.
+            await writer.write(bytes(MIB // 16))
+            await writer.flush()
+            await put(store, f"/between{writer.size}", b"x")
+    assert len(await store.administrator().extents("/f")) > 8
+    await store.snapshots.restore("then", "/f")
+    assert len(compared) == for_one
 
 
 async def test_a_restore_can_itself_be_undone(store, admin):
@@ -166,7 +268,7 @@ async def test_what_is_written_during_a_restore_is_kept_before_it_is_replaced(st
             yield extent
 
     monkeypatch.setattr(restore._RealRun, "_get_extents", interrupted)
-    done = await store.snapshots.restore("then", "/d")
+    done = await store.snapshots.restore("then", "/d", exact=True)
     kept = [await picture_of(store, name, "/d") for name in done.kept_in]
     assert [[versions[0][-1] for versions in each.values()] for each in kept] == [
         [b"since", b"since"],
@@ -187,7 +289,9 @@ async def test_an_alias_is_not_taken_from_a_file_that_has_come_since(store, admi
 
 
 async def protect(store, admin):
-    await admin.write_file("/d/z", b"", attributes=Attributes(flags=Flag.DONT_DELETE))
+    await store.snapshots.restore("then", "/d/z")
+    async with await admin.modify("/d/z", attributes=Attributes(flags=Flag.DONT_DELETE)) as writer:
+        await writer.truncate(1)
 
 
 async def hold_open(store, admin):
