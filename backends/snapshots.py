@@ -23,10 +23,9 @@ from backends.maintenance.snapshots.restore import Restored, restore
 from backends.maintenance.snapshots.schedule import SnapshotOptions
 from backends.namespace.paths import Paths
 from backends.session import Session, paths_of
-from backends.volume.eviction import Demand
+from backends.volume.eviction import Demand, Eviction
 from backends.volume.page import BLOCK
 from backends.volume.reserve import GROWING, OPTIONAL
-from backends.volume.snapshot_commit import Eviction
 from backends.volume.snapshot_table import LONGEST_NAME, OWNER_MARK, SnapshotKind, SnapshotRecord
 from backends.volume.snapshot_view import SnapshotVolume
 from backends.volume.tree.walk import read_block
@@ -40,8 +39,7 @@ _AUTO_PREFIX = "auto-"
 _TEND_INTERVAL = 60
 _CACHE = 2 * 2**20
 _EVICTIONS = keys.setting("store.evicted")
-_EVICTIONS_KEPT = 100
-_WEEK = 7 * 24 * 3600 * 10**9
+_WEEK = 7 * 24 * 3600
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +72,7 @@ class Snapshots(Generic[S]):
         self._committer = catalog.volume.snapshots
         self._last_name = "", 0
         """The stem of the last name that was made up, and its number."""
-        self._last_saved: Eviction | None = None
+        self._saved_evictions: tuple[Eviction, ...] = ()
         self._tend_lock = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
 
@@ -89,14 +87,10 @@ class Snapshots(Generic[S]):
         found = await committer.sizes() if sizes else dict.fromkeys(await committer.records(), 0)
         return [self._describe(record, blocks * BLOCK) for record, blocks in found.items()]
 
-    async def evicted(self, since: int | None = None) -> builtins.list[Eviction]:
-        """Return the evictions since a time in nanoseconds, or in the last week, oldest first."""
-        found = set(self._committer.evictions)
-        with suppress(Damaged):
-            saved = await self._catalog.read(partial(self._catalog.get_long, _EVICTIONS))
-            found.update(map(Eviction._make, json.loads(saved or "[]")))
-        since = time.time_ns() - _WEEK if since is None else since
-        return sorted(each for each in found if each.time >= since)
+    async def evicted(self, since: float | None = None) -> builtins.list[Eviction]:
+        """Return the evictions since a Unix time, or else in the last week, oldest first."""
+        since = time.time() - _WEEK if since is None else since
+        return [each for each in self._committer.evictions if each.time >= since]
 
     async def take(self, name: str | None = None) -> Snapshot:
         """Take a snapshot that lasts until `remove`. Its default name is the time, in UTC."""
@@ -192,6 +186,13 @@ class Snapshots(Generic[S]):
             except StoreError as error:
                 log.warning("no automatic snapshot could be taken", cause=str(error))
 
+    async def load(self) -> None:
+        """Read the record of earlier evictions. `Store.open` calls this."""
+        with suppress(Damaged, ValueError, TypeError):
+            saved = await self._catalog.read(partial(self._catalog.get_long, _EVICTIONS))
+            self._saved_evictions = tuple(map(Eviction._make, json.loads(saved or "[]")))
+            self._committer.evictions.extend(self._saved_evictions)
+
     def start(self) -> None:
         self._task = asyncio.create_task(self._tend_forever())
 
@@ -208,13 +209,12 @@ class Snapshots(Generic[S]):
             await self._save_evictions()
 
     async def _save_evictions(self) -> None:
-        """Keep the latest evictions in a setting, for `evicted` to find after a restart."""
-        if (evictions := self._committer.evictions) and (last := evictions[-1]) != self._last_saved:
+        """Keep the latest evictions in a setting, for `load` to find after a restart."""
+        if (evictions := tuple(self._committer.evictions)) != self._saved_evictions:
+            put = partial(self._catalog.put_long, _EVICTIONS, json.dumps(evictions).encode())
             with suppress(StoreError):  # The next minute tries again.
-                value = json.dumps((await self.evicted(0))[-_EVICTIONS_KEPT:]).encode()
-                put = partial(self._catalog.put_long, _EVICTIONS, value)
                 await self._catalog.change(put, OPTIONAL)
-                self._last_saved = last
+                self._saved_evictions = evictions
 
     async def _take(
         self, kind: SnapshotKind, demand: Demand, name: str | None = None, now: int | None = None

@@ -151,6 +151,7 @@ class Store:
             await store._load()
             await store._monitor.load_damage()
             await store.scrub.load()
+            await store.snapshots.load()
         except BaseException:
             await store.close()
             raise

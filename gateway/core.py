@@ -184,6 +184,7 @@ class Gateway:
             notices=tuple(store.notices),
             damage=store.damage,
             advice=health_advice(store),
+            evicted=tuple(await store.snapshots.evicted()),
             commits=store.commits,
             open_files=store.open_files,
             tasks=len(asyncio.all_tasks()),

@@ -11,6 +11,7 @@ from backends import Entry, Space, Writer
 if TYPE_CHECKING:  # `fsgate status` starts sooner without the store and the options' models.
     from backends.maintenance.scrub import ScrubStatus
     from backends.store import Health, Store
+    from backends.volume.eviction import Eviction
     from backends.volume.mirror.damage import MemberDamage
     from backends.volume.mirror.state import DeviceState
     from protocols.site import Client
@@ -142,6 +143,8 @@ class Status:
     """The bad blocks that reads have met, by the name of the device."""
     advice: tuple[str, ...] = ()
     """What the operator should do about the store's health."""
+    evicted: tuple[Eviction, ...] = ()
+    """The automatic snapshots that have given way in the last week, oldest first."""
 
 
 def health_sentence(store: Store) -> str:

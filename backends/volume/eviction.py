@@ -20,6 +20,13 @@ class Demand(NamedTuple):
     """If True, the snapshots of other accounts are never evicted."""
 
 
+class Eviction(NamedTuple):
+    """The name of a snapshot that was evicted, and when that was, in seconds from 1970."""
+
+    name: str
+    time: float
+
+
 def eviction_order(records: Sequence[SnapshotRecord], demand: Demand) -> list[SnapshotRecord]:
     """Return the snapshots that `demand` may evict, of `records`, which are oldest first.
 

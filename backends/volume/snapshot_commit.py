@@ -7,13 +7,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iter
 from contextlib import asynccontextmanager
 from functools import partial
 from itertools import chain as chained
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import structlog
 
 from backends.errors import DeviceError, InUse, StoreFull
 from backends.volume.commit import Write
-from backends.volume.eviction import Demand, SharedBlocks, eviction_order
+from backends.volume.eviction import Demand, Eviction, SharedBlocks, eviction_order
 from backends.volume.mirror.disks import Disks
 from backends.volume.root import SNAPSHOT_FORMAT, Root
 from backends.volume.snapshot_table import (
@@ -35,6 +35,8 @@ T = TypeVar("T")
 
 log = structlog.get_logger()
 
+_EVICTIONS_REMEMBERED = 100
+
 
 class Committing(Protocol):
     """What a `SnapshotCommitter` needs of the volume that it belongs to."""
@@ -52,13 +54,6 @@ class Committing(Protocol):
     async def displace_older_root(self) -> None: ...
 
 
-class Eviction(NamedTuple):
-    """The record that a snapshot was evicted. `time` is in nanoseconds from 1970."""
-
-    time: int
-    name: str
-
-
 class SnapshotCommitter:
     """Holds the snapshot table, and makes one change to it at a time.
 
@@ -70,8 +65,8 @@ class SnapshotCommitter:
         """The table as of the newest sealed commit. Only this class assigns it."""
         self.in_use: Counter[int] = Counter()
         """Use counts, by epoch, of the snapshots that must not be evicted or removed now."""
-        self.evictions: deque[Eviction] = deque(maxlen=MOST_SNAPSHOTS)
-        """The latest evictions since the volume was opened, oldest first."""
+        self.evictions: deque[Eviction] = deque(maxlen=_EVICTIONS_REMEMBERED)
+        """The latest evictions, oldest first."""
         self._volume, self._blocks = volume, volume.blocks
         self._lock = asyncio.Lock()
 
@@ -205,8 +200,8 @@ class SnapshotCommitter:
     def _note_evicted(self, records: Iterable[SnapshotRecord]) -> None:
         remaining = {record.epoch for record in self.table.records}
         for record in (record for record in records if record.epoch not in remaining):
-            log.warning("an automatic snapshot has given way", snapshot=record.name)
-            self.evictions.append(Eviction(time.time_ns(), record.name))
+            log.info("an automatic snapshot has given way", snapshot=record.name)
+            self.evictions.append(Eviction(record.name, time.time()))
 
     async def _remove(
         self, removing: Collection[SnapshotRecord], shared: SharedBlocks | None = None

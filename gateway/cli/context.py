@@ -3,17 +3,19 @@
 import functools
 import gc
 import sys
+import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from gateway.errors import ConfigError, Fault, without_passwords
+from gateway.errors import ConfigError, Fault, GatewayError, without_passwords
 
 if TYPE_CHECKING:
+    from backends.volume.eviction import Eviction
     from gateway.config import Config
     from gateway.control.proxies import AnyAdministration
 
@@ -52,19 +54,32 @@ class Context:
         create: bool = True,
         read_only: bool = False,
     ) -> AsyncIterator["AnyAdministration"]:
-        """Call `administer`, but skip the slow loading if a running gateway accepted the file."""
+        """Call `administer`, but skip the slow loading if a running gateway accepted the file.
+
+        At the end, name any snapshots that were evicted meanwhile.
+        """
         with gc_paused():
             from gateway.administer import administer, connect_to_gateway
             from gateway.config.control_socket import stamped_socket
 
         async with AsyncExitStack() as stack:
-            if remote := await connect_to_gateway(stack, stamped_socket(self.path)):
-                yield remote
-                return
-        async with administer(
-            self.config, live=live, apply_users=apply_users, create=create, read_only=read_only
-        ) as administration:
+            administration: AnyAdministration | None
+            if not (administration := await connect_to_gateway(stack, stamped_socket(self.path))):
+                options = {"apply_users": apply_users, "create": create, "read_only": read_only}
+                opening = administer(self.config, live=live, **options)
+                administration = await stack.enter_async_context(opening)
+            if not read_only:
+                stack.push_async_callback(_report_evictions, administration, time.time())
             yield administration
+
+
+async def _report_evictions(administration: "AnyAdministration", since: float) -> None:
+    from backends.errors import StoreError
+
+    if isinstance(sys.exc_info()[1], Exception | None):  # An interrupt must not wait for an answer.
+        with suppress(GatewayError, StoreError):
+            if evicted := await administration.snapshots.evicted(since):
+                complain(f"Room was short: {eviction_text(evicted)}.")
 
 
 def async_command(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..., T]:
@@ -160,6 +175,12 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 def count_text(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def eviction_text(evicted: Sequence["Eviction"]) -> str:
+    if len(evicted) == 1:
+        return f"the automatic snapshot {evicted[0].name} gave way"
+    return f"{len(evicted)} automatic snapshots gave way, the last being {evicted[-1].name}"
 
 
 def size_text(size: int) -> str:

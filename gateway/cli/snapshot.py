@@ -57,8 +57,11 @@ async def list_(context: Context, as_json: bool) -> None:
         print_json([{**asdict(each), "taken": when.isoformat()} for each, when in rows])
     elif rows:
         kinds = "named", "automatic"
-        cells = [(s.name, f"{at:%F %T}", kinds[s.automatic], size_text(s.frees)) for s, at in rows]
-        print_table(("Snapshot", "Taken (UTC)", "Kind", "Would free"), cells)
+        cells = [
+            (s.name, f"{at:%F %T}", kinds[s.automatic], size_text(s.frees), s.account or "")
+            for s, at in rows
+        ]
+        print_table(("Snapshot", "Taken (UTC)", "Kind", "Would free", "Account"), cells)
     else:
         click.echo("There are no snapshots; `fsgate snapshot take` takes one.", err=True)
 
@@ -82,11 +85,13 @@ async def diff(context: Context, before: str, after: str | None, as_json: bool) 
 @snapshot.command()
 @click.argument("name")
 @click.argument("locations", nargs=-1, required=True, metavar="store:/PATH...")
+@click.option("--exact", is_flag=True, help="Also remove whatever has come since the snapshot.")
 @async_command
-async def restore(context: Context, name: str, locations: tuple[str, ...]) -> None:
+async def restore(context: Context, name: str, locations: tuple[str, ...], exact: bool) -> None:
     """Put files or trees back as the snapshot has them, with versions, attributes and aliases.
 
-    Nothing is removed, and what is replaced is first kept in another snapshot.
+    Without --exact nothing is removed: a different file that has taken a name stays, as the
+    version before. What is replaced or removed is first kept in another snapshot.
     """
     if not all(text.lower().startswith("store:") for text in locations):
         raise click.UsageError(
@@ -95,11 +100,15 @@ async def restore(context: Context, name: str, locations: tuple[str, ...]) -> No
         )
     paths = ["/" + "/".join(resolve((), text.partition(":")[2])) for text in locations]
     async with context.administer(apply_users=False, create=False) as administration:
-        done = await administration.snapshots.restore(name, paths)
+        done = await administration.snapshots.restore(name, paths, exact=exact)
     same = f"; {done.unchanged:,} had not changed" * bool(done.unchanged)
-    click.echo(f"Restored {count_text(done.restored, 'item')} from {name}{same}.")
+    click.echo(f"Restored {count_text(done.files + done.folders, 'item')} from {name}{same}.")
+    if done.displaced:
+        click.echo(f"Kept {count_text(done.displaced, 'newer file')}, as an earlier version.")
+    if done.removed:
+        click.echo(f"Removed {count_text(done.removed, 'item')} that had come since.")
     for kept_in in done.kept_in:
-        click.echo(f"What it replaced is kept. {_to_undo(kept_in, paths)}")
+        click.echo(f"What it replaced is kept. {to_undo(kept_in, paths, exact)}")
     for sentence in done.skipped:
         complain(sentence)
     if done.skipped:
@@ -136,7 +145,7 @@ async def undo_snapshot(
             if not taken and _context().config.store.snapshots:
                 complain("No snapshot could be taken first, so this cannot be undone.")
         if names[0]:
-            click.echo(_to_undo(names[0], ["/" + "/".join(path)]))
+            click.echo(to_undo(names[0], ["/" + "/".join(path)]))
 
     try:
         yield before
@@ -153,9 +162,11 @@ async def _warn_if_gone(resolver: LocationResolver, names: list[str | None]) -> 
             complain(f"The store was so full that {name} had to give way; this cannot be undone.")
 
 
-def _to_undo(name: str, paths: list[str]) -> str:
+def to_undo(name: str, paths: list[str], exact: bool = False) -> str:
+    """Return the line that gives the command to restore these paths from a snapshot."""
     context = _context()
-    words = ["fsgate", *["-c", str(context.path)] * context.named, "snapshot", "restore", name]
+    words = ["fsgate", *["-c", str(context.path)] * context.named, "snapshot", "restore"]
+    words += [*["--exact"] * exact, name]
     return printable(f"To undo: {shlex.join([*words, *(f'store:{path}' for path in paths)])}")
 
 

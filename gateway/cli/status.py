@@ -11,6 +11,7 @@ from gateway.cli.context import (
     Context,
     async_command,
     count_text,
+    eviction_text,
     json_option,
     print_json,
     print_table,
@@ -42,6 +43,8 @@ async def status(context: Context, as_json: bool) -> None:
             _print_chaosnet(found.chaosnet)
     click.echo()
     _print_store(found)
+    if found.evicted:
+        click.echo(f"Snapshots: {eviction_text(found.evicted)}, at {_when(found.evicted[-1].time)}")
     if found.scrub.in_use:
         click.echo(f"Scrub: {_scrub_text(found.scrub, found.running)}")
     if found.archive:

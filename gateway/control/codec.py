@@ -36,6 +36,7 @@ _TYPES = {
     "backends.model": "Attributes DataKind Entry Flag Header IfExists Kind Order Ref Removal"
     " Space Usage",
     "backends.names": "HeldName",
+    "backends.volume.eviction": "Eviction",
     "backends.volume.mirror.damage": "MemberDamage",
     "backends.volume.mirror.state": "DeviceState",
     "backends.volume.space.runs": "Run",

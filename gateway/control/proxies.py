@@ -101,6 +101,7 @@ class RemoteSnapshots(_Remote):
     """A proxy for `Snapshots`."""
 
     list = Forwarded(lambda: Snapshots.list)
+    evicted = Forwarded(lambda: Snapshots.evicted)
     take = Forwarded(lambda: Snapshots.take)
     take_automatic = Forwarded(lambda: Snapshots.take_automatic)
     remove = Forwarded(lambda: Snapshots.remove)

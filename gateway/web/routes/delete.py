@@ -10,6 +10,7 @@ from aiohttp import web
 from backends import Entry, Flag, Kind, Removal, Right, Session
 from backends.errors import AccessDenied, DeleteProtected, InUse, NotFound, StoreError
 from backends.names import fold
+from backends.turns import take_turn
 from gateway.web.jobs import ChangeBatch, Jobs, Tally
 from gateway.web.logons import Logons
 from gateway.web.routes.files import VersionRequest
@@ -64,36 +65,42 @@ class DeleteRoutes:
 
     async def _remove(self, request: web.Request) -> web.StreamResponse:
         """`purge` expunges the deleted versions of the selected names."""
-        session, tally = self._logons.session(request), DeleteResult()
+        session, deleting = self._logons.session(request), request.match_info["verb"] == "delete"
 
         async def work() -> None:
             try:
-                await (job.delete if request.match_info["verb"] == "delete" else job.purge)()
+                await (job.delete if deleting else job.purge)()
             finally:
                 tally.lapsed = tally.snapshot not in (None, *self._snapshots.names)
+            if tally.snapshot and not (job.changed or tally.lapsed):  # The store refused it all.
+                await self._snapshots.remove(tally.snapshot)
+                tally.snapshot = None
 
         with self._jobs.slot(session):
             given = await self._logons.form(request, DeleteRequest, Selection.largest)
-            async with self._precaution(given) as (tally.snapshot, kept):
+            tally, refusals = DeleteResult(), DeleteResult()
+            if not await (_can_delete if deleting else _can_purge)(session, given, refusals):
+                return await self._jobs.stream_progress(request, refusals, take_turn)
+            async with self._precaution(session, given) as (tally.snapshot, kept):
                 job = _Job(session, given, tally, kept)
                 return await self._jobs.stream_progress(request, tally, work)
 
     async def _expunge(self, request: web.Request) -> web.Response:
-        session, target = (
-            self._logons.session(request),
-            await self._logons.form(request, VersionRequest),
-        )
+        session = self._logons.session(request)
+        target = await self._logons.form(request, VersionRequest)
         if Right.MODIFY in await session.rights(target.path):
-            await self._snapshots.take_automatic()
+            async with aclosing(session.list(target.path, deleted=True)) as entries:
+                if await anext((entry async for entry in entries if entry.deleted), None):
+                    await self._snapshots.take_automatic(session)
         await session.expunge(target.path)
         return web.json_response({})
 
     @asynccontextmanager
     async def _precaution(
-        self, given: DeleteRequest
+        self, session: Session, given: DeleteRequest
     ) -> AsyncIterator[tuple[str | None, Session | None]]:
         """A snapshot's name, if one can be taken, and a view of it if it was promised."""
-        snapshot = await self._snapshots.take_automatic()
+        snapshot = await self._snapshots.take_automatic(session)
         if not given.undo:
             yield snapshot.name if snapshot else None, None
         elif snapshot:
@@ -109,6 +116,7 @@ class _Job:
     ) -> None:
         self._session, self._given, self._tally, self._kept = session, given, tally, kept
         self._batch = ChangeBatch(tally)
+        self.changed = False
 
     async def delete(self) -> None:
         failed_before = []
@@ -124,6 +132,7 @@ class _Job:
                     with self._tally.attempt(step.entry.path):
                         await self._session.remove(step.entry.ref)
                         self._tally.folders += 1
+                        self.changed = True
         await self._batch.finish()
 
     async def purge(self) -> None:
@@ -135,6 +144,7 @@ class _Job:
         await self._require_kept(step.entry)
         await self._session.remove(step.entry.ref, Removal.VERSION if step.below else Removal.NAME)
         self._tally.files += newest
+        self.changed = True
 
     async def _purge(self, name: str) -> None:
         path = self._given.path_of(name)
@@ -144,7 +154,8 @@ class _Job:
             await self._require_kept(entry)
         folder, _, name = path.rpartition("/")
         await self._session.expunge(folder or "/", name)
-        if await self._deleted(path):
+        self.changed |= (left := await self._deleted(path)) != deleted
+        if left:
             raise AccessDenied(f"{path} has a deleted version that you may not expunge.")
         self._tally.files += 1
 
@@ -160,6 +171,23 @@ class _Job:
             then = None
         if not then or _identity(then) != _identity(await self._session.stat(entry.ref)):
             raise InUse(f"{entry.path} was kept, since the snapshot does not have it as it now is.")
+
+
+async def _can_delete(session: Session, given: Selection, refusals: Tally) -> bool:
+    """Return True if the account may delete any of the selection. Else `refusals` says why not."""
+    async with aclosing(_doomed(session, given, refusals)) as steps:
+        return await anext(steps, None) is not None
+
+
+async def _can_purge(session: Session, given: Selection, refusals: Tally) -> bool:
+    """Return True if the selection has a deleted version in a folder that may be changed."""
+    async for name in given.outermost():
+        with refusals.attempt(path := given.path_of(name)):
+            if any(entry.deleted for entry in await session.versions(path)):
+                if Right.MODIFY in await session.rights(path.rpartition("/")[0] or "/"):
+                    return True
+                raise AccessDenied(f"You may not expunge {path}.")
+    return False
 
 
 async def _count(session: Session, given: Selection, census: CountResult) -> None:

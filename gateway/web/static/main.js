@@ -6,6 +6,8 @@ import { showDisk } from "./admin/disk.js";
 import { showQueue } from "./admin/print_queue.js";
 import { showSnapshots } from "./admin/snapshots.js";
 import { showTrace } from "./admin/trace.js";
+import { resumeUndo } from "./files/actions.js";
+import { checkSnapshots } from "./files/history.js";
 import { showFiles } from "./files/view.js";
 import { get, place, post } from "./lib/api.js";
 import { closeDialogs } from "./lib/dialogs.js";
@@ -40,6 +42,8 @@ function enter(newcomer) {
   if (account) {
     fill(element("user"), account.name);
     route();
+    resumeUndo();
+    checkSnapshots();
   } else {
     leave();
     endJobs();
@@ -80,6 +84,7 @@ addEventListener("unhandledrejection", (event) => {
   else notify(error.message, { fault: true });
 });
 addEventListener("hashchange", route);
+addEventListener("fileschange", checkSnapshots);
 element("logoff").addEventListener("click", async () => {
   await post("logoff");
   history.replaceState(null, "", location.pathname);

@@ -100,7 +100,9 @@ async def test_owners_and_evictions_outlast_a_restart():
             (name, "bob") for name in own[1:]
         ]
         [eviction] = await store.snapshots.evicted()
-        assert eviction.name == own[0] and await store.snapshots.evicted(eviction.time + 1) == []
+        assert (
+            eviction.name == own[0] and await store.snapshots.evicted(eviction.time + 0.001) == []
+        )
 
 
 def records_named(*names):

@@ -33,7 +33,7 @@ async def papers(fsgate, tmp_path):
 def in_outline(text):
     """Without what differs from one run to the next."""
     text = re.sub(r" -c \S+", "", re.sub(AUTOMATIC, "AUTO", text))
-    return [re.sub(r"\d{4}-\S+ \S+|\d+ (Ki)?B$", "", line).split() for line in text.splitlines()]
+    return [re.sub(r"\d{4}-\S+ \S+|\d+ (Ki)?B *$", "", line).split() for line in text.splitlines()]
 
 
 async def undo(fsgate, output):
@@ -48,7 +48,7 @@ async def test_the_manuals_commands_do_what_it_shows(either_way, papers, fsgate)
         result = await fsgate(*(names.get(word, word) for word in shlex.split(command)[1:]))
         assert in_outline(result.output) == in_outline(shown)
         names |= zip(*(re.findall(AUTOMATIC, text) for text in (shown, result.output)), strict=True)
-    assert len(steps) == 11
+    assert len(steps) == 13
 
 
 async def test_a_snapshot_is_a_location_that_can_only_be_read(either_way, papers, fsgate, tmp_path):
@@ -134,3 +134,33 @@ async def test_a_removal_that_pushes_out_its_own_snapshot_says_so(config_file, f
     for name in [f"/d/{n:0200}" for n in range(0, 600, 6)], ["/d"]:
         result = await fsgate("rm", "-r", *(f"store:{each}" for each in name))
         assert len(name) == 1 or "had to give way; this cannot be undone" in result.stderr
+
+
+async def test_an_exact_restore_prints_an_undo_that_is_exact_too(papers, fsgate):
+    await fsgate("snapshot", "take", "then")
+    await fsgate("mv", "store:/alice/papers/notes.txt", "store:/alice/papers/moved.txt")
+    done = await fsgate("snapshot", "restore", "--exact", "then", "store:/alice/papers")
+    assert (await fsgate("ls", "store:/alice/papers")).stdout.split() == ["notes.txt", "thesis.txt"]
+    await undo(fsgate, done.stdout)
+    assert (await fsgate("ls", "store:/alice/papers")).stdout.split() == ["moved.txt", "thesis.txt"]
+
+
+@pytest.fixture
+def small(config_file):
+    config_file.write_text(config_file.read_text().replace("256MiB", "4MiB"))
+
+
+async def test_the_command_and_status_name_a_snapshot_that_gave_way(
+    small, either_way, fsgate, tmp_path
+):
+    (large := tmp_path / "large").write_bytes(bytes(2_500_000))
+    assert "gave way" not in (await fsgate("copy", large, "store:/alice/")).output
+    [name] = re.findall(AUTOMATIC, (await fsgate("rm", "-r", "store:/alice/large")).stdout)
+    assert "gave way" not in (await fsgate("status")).stdout
+    said = f"the automatic snapshot {name} gave way"
+    assert said in (await fsgate("copy", large, "store:/alice/")).stderr
+    assert said in (await fsgate("status")).stdout
+    assert [
+        e["name"] for e in json.loads((await fsgate("status", "--json")).stdout)["evicted"]
+    ] == [name]
+    assert (await fsgate("mkdir", "store:/alice/d")).output == ""

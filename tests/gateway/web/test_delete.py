@@ -149,3 +149,61 @@ async def test_the_past_is_under_the_accounts_own_rights_and_quota(gateway, visi
     assert (await http.post("/api/mkdir", json=past)).status == 400
     assert await contents(alice, "/alice") == {"public": b"now"}
     assert await contents(bob, "/bob") == {}
+
+
+async def test_a_refused_removal_takes_no_snapshot(undoable, gateway, visit, alice, bob):
+    await plant(alice, "/alice", {"hers": b"x", "hidden": b"x"})
+    await alice.set_attributes("/alice/hidden", Attributes(access=Access(world=Right.READ)))
+    await alice.remove("/alice/hidden", Removal.SOFT)
+    await plant(bob, "/bob", {"open": b"x"})
+    http, before = await visit("bob", "qwerty"), gateway.store.snapshots.names
+    commits = gateway.store.commits
+    for route, name in ("delete", "hers"), ("delete", "absent"), ("purge", "hidden"):
+        done = await job(http, route, name)
+        assert (done["files"], done["failed"], done["snapshot"]) == (0, 1, None)
+    await http.post("/api/expunge", json={"path": "/bob"}, raise_for_status=True)
+    assert gateway.store.commits == commits
+    async with await bob.open("/bob/open", allow=Right.READ):
+        done = await job(http, "delete", "open", path="/bob")
+    assert (done["failed"], done["snapshot"], gateway.store.snapshots.names) == (1, None, before)
+
+
+async def test_a_snapshot_belongs_to_the_account_that_deleted(undoable, http, visit, bob):
+    await plant(bob, "/bob", {"f": b"x"})
+    name = (await job(await visit("bob", "qwerty"), "delete", "f", path="/bob"))["snapshot"]
+    last = (await get(http, "snapshots"))["snapshots"][-1]
+    assert (last["name"], last["account"]) == (name, "bob")
+
+
+async def test_an_undo_counts_as_the_deletion_did_and_keeps_a_newcomer(undoable, http, alice, tree):
+    deleted = await job(http, "delete", "d", "kept")
+    await alice.write_file("/alice/kept", b"new")
+    done = await job(http, "restore", "d", "kept", snapshot=deleted["snapshot"])
+    assert [(each["files"], each["folders"]) for each in (deleted, done)] == [(5, 2), (5, 2)]
+    assert (done["displaced"], await contents(alice, "/alice")) == (1, tree)
+    assert await alice.read_file(Ref("/alice/kept", 1)) == b"new"
+
+
+async def test_an_exact_restore_removes_and_is_undone(gateway, http, alice):
+    await plant(alice, "/alice", then := {"a": b"a", "b": b"b"})
+    await gateway.store.snapshots.take("then")
+    await alice.remove("/alice/b")
+    await plant(alice, "/alice", later := {"a": b"A", "c": b"c"})
+    done = await job(http, "restore", *"abc", snapshot="then", exact=True)
+    assert (done["files"], done["removed"], await contents(alice, "/alice")) == (2, 1, then)
+    await job(http, "restore", *"abc", snapshot=done["kept_in"][0], exact=True)
+    assert await contents(alice, "/alice") == later
+
+
+async def test_a_hidden_name_is_described_with_what_was_deleted(undoable, http, visit, alice):
+    for data in b"draft", b"final":
+        await alice.write_file("/alice/f", data, IfExists.NEW_VERSION)
+    snapshot = (await job(http, "delete", "f"))["snapshot"]
+    await plant(alice, "/alice", {"g": b""})
+    await job(http, "delete", "g")
+    found = await get(http, "deleted", path="/alice/f")
+    assert (found["hidden"]["version"], found["later"]["version"]) == (1, 2)
+    assert found["later"]["snapshot"] == snapshot
+    assert (await (await visit("bob", "qwerty")).get("/api/deleted?path=/alice/f")).status == 404
+    await http.post("/api/snapshots/remove", json={"name": snapshot}, raise_for_status=True)
+    assert (await get(http, "deleted", path="/alice/f"))["later"] is None

@@ -1,5 +1,6 @@
 // The Snapshots view: administrators take, browse and remove snapshots.
 
+import { evictionText } from "../files/history.js";
 import { get, place, post } from "../lib/api.js";
 import { ask, field, input, modal } from "../lib/dialogs.js";
 import { button, fill, h, heading, table } from "../lib/dom.js";
@@ -9,7 +10,7 @@ import { notify } from "../lib/notices.js";
 export async function showSnapshots(main, { signal }) {
   const body = h("div");
   const columns = [
-    ["Snapshot", ".who", (each) => [moment(each.taken), each.automatic && [" ", h("span.tag", "automatic")], h("div.address", name(each.name))]],
+    ["Snapshot", ".who", (each) => [moment(each.taken), each.automatic && [" ", h("span.tag", each.account ? ["undo for ", name(each.account)] : "automatic")], h("div.address", name(each.name))]],
     ["Frees", ".number", (each) => size(each.frees)],
     ["", ".number.acts", (each) => [
       h("a.button", { href: place("files", { path: "/", snapshot: each.name }), "aria-label": `Browse ${each.name}` }, "Browse"),
@@ -18,8 +19,9 @@ export async function showSnapshots(main, { signal }) {
   ];
 
   async function refresh() {
-    const { snapshots, schedule } = await get("snapshots", {}, signal);
-    fill(body, policy(schedule), table(columns, snapshots.toReversed(), "There is no snapshot yet."));
+    const [{ snapshots, schedule }, { evicted }] = await Promise.all([get("snapshots", {}, signal), get("past", {}, signal)]);
+    fill(body, policy(schedule), evicted.length > 0 && h("p.warning", evictionText(evicted)),
+      table(columns, snapshots.toReversed(), "There is no snapshot yet."));
     if (document.activeElement === document.body) main.focus();
   }
 
@@ -46,5 +48,5 @@ function policy(schedule) {
   if (!schedule) return h("p.warning", "None is taken automatically, so deleting has no Undo. To change that, set snapshots under store in the YAML.");
   const kept = Object.entries(schedule).filter(([, many]) => many).map(([period, many]) => `${many} ${period}`);
   const periodic = kept.length ? `The store keeps ${new Intl.ListFormat("en-GB").format(kept)}, and takes one` : "The store takes one";
-  return h("p.policy", `${periodic} before the console deletes anything. Automatic ones give way, oldest first, when room is needed.`);
+  return h("p.policy", `${periodic} before the console deletes anything. Automatic ones give way when room is needed, starting with those of the account that needs it.`);
 }

@@ -1,10 +1,10 @@
 // Download, move, copy, delete and restore a selection, which is `{path, names, snapshot}`: some names in one folder.
 
-import { announceChange, get, lines, url } from "../lib/api.js";
+import { announceChange, get, lines, post, url } from "../lib/api.js";
 import { ask, modal } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
-import { count, join, leaf, number, parent, plain, shellWord, size, tallyText } from "../lib/format.js";
-import { notify, problems, report, withProgress } from "../lib/notices.js";
+import { count, join, leaf, moment, number, parent, plain, shellWord, size, tallyText } from "../lib/format.js";
+import { notify, offeredUndo, problems, report, withProgress } from "../lib/notices.js";
 import { chooseFolder } from "./folder_chooser.js";
 
 const NO_UNDO = "There will be no Undo, because this store takes no automatic snapshots.";
@@ -121,16 +121,23 @@ async function confirmWithUndo({ detail, ...question }, act) {
 }
 
 /** Return a notice's Undo action and the equivalent shell command, or null if there is no snapshot. */
-function undoAction(selection, { snapshot, lapsed }) {
+function undoAction(selection, { snapshot, lapsed }, exact = false) {
   if (!snapshot || lapsed) return null;
-  const few = selection.names.length <= PATHS_IN_A_COMMAND;
+  const few = exact || selection.names.length <= PATHS_IN_A_COMMAND; // The whole folder, made exact, could lose other work.
   const paths = few ? selection.names.map((name) => join(selection.path, name)) : [selection.path];
   const undo = {
-    act: () => runRestore({ ...selection, snapshot }, undo),
+    request: { ...selection, snapshot, exact },
+    act: () => runRestore(undo.request, undo),
     lead: few ? "Or run" : "Or, to put the whole folder back as it was, run",
-    command: ["fsgate snapshot restore", snapshot, ...paths.map((path) => shellWord(`store:${path}`))].join(" "),
+    command: [`fsgate snapshot restore${exact ? " --exact" : ""}`, snapshot, ...paths.map((path) => shellWord(`store:${path}`))].join(" "),
   };
   return undo;
+}
+
+/** Offer again the Undo that was showing before the page was reloaded. */
+export function resumeUndo() {
+  const { text, request } = offeredUndo() ?? {};
+  if (request) notify(text, { undo: undoAction(request, request, request.exact) });
 }
 
 /** Restore the selection from its snapshot. If this is an `undo` and it fails or is interrupted, offer it again. */
@@ -139,14 +146,42 @@ async function runRestore(selection, undo) {
     if (!undo || error.status === 401) throw error;
     return { stopped: error.message };
   });
-  const kept = tally.kept_in?.length ? `. What that replaced is in the snapshot ${tally.kept_in.join(", ")}` : "";
-  const text = tally.files || tally.failed ? `Restored ${count(tally.files, "item")}${kept}.` : "Nothing needed restoring.";
-  report(tally.stopped ? `The restore did not finish. ${tally.stopped}` : text, tally,
-    { fault: Boolean(tally.stopped), undo: (tally.stopped || tally.failed > 0) && undo });
+  const { files, folders, failed, displaced, removed, stopped, kept_in: kept = [] } = tally;
+  const text = [
+    files || folders || failed ? `Restored ${tallyText(tally)}.` : !removed && "Nothing needed restoring.",
+    displaced > 0 && `Kept ${count(displaced, "newer file")}, as an earlier version.`,
+    removed > 0 && `Removed ${count(removed, "item")} that had come since.`,
+    kept.length > 0 && `What that replaced is in the snapshot ${kept.join(", ")}.`,
+  ].filter(Boolean).join(" ");
+  const again = (stopped || failed > 0) && undo;
+  report(stopped ? `The restore did not finish. ${stopped}` : text, tally,
+    { fault: Boolean(stopped), undo: again || (selection.exact && undoAction(selection, { snapshot: kept[0] }, true)) });
   announceChange();
 }
 
 export async function restore(selection) {
-  const detail = "It goes back to the same place, and counts against the quota. Nothing newer is removed, and whatever it replaces is first kept in a snapshot.";
-  if (await ask({ title: `Restore ${selectionTitle(selection)}?`, detail, confirm: "Restore" })) await runRestore(selection);
+  const exact = h("input", { type: "checkbox" });
+  const detail = [
+    "It goes back to the same place, and counts against the quota. A newer file that has taken a name stays, as the version before the restored one.",
+    "Whatever this replaces or removes is first kept in a snapshot.",
+    h("label.check", exact, "Make it exactly as it was, and remove whatever has come since"),
+  ];
+  if (await ask({ title: `Restore ${selectionTitle(selection)}?`, detail, confirm: "Restore" })) await runRestore({ ...selection, exact: exact.checked });
+}
+
+/** Bring back a name that has only soft-deleted versions. If a snapshot has a later version than those, offer it. */
+export async function undelete(path) {
+  const { hidden, later } = await get("deleted", { path });
+  const words = ({ version, modified }) => `version ${version}, of ${moment(modified)}`;
+  const choice = !later ? "hidden" : await modal({
+    title: `Restore ${plain(leaf(path))}?`,
+    body: h("p", `What was deleted is ${words(later)}, which the snapshot ${later.snapshot} still has. This folder has only ${words(hidden)}.`),
+    answers: { hidden: `Version ${hidden.version}`, later: `Version ${later.version}` },
+  });
+  if (choice === "later") await runRestore({ path: parent(path), names: [leaf(path)], snapshot: later.snapshot });
+  if (choice === "hidden") {
+    await post("undelete", { path, version: hidden.version });
+    notify(`Restored ${words(hidden)}.${later ? "" : " No snapshot has a later one."}`);
+  }
+  return Boolean(choice);
 }

@@ -5,7 +5,7 @@ import { ask } from "../lib/dialogs.js";
 import { bar, button, fill, h, icon } from "../lib/dom.js";
 import { count, day, join, leaf, name, number, parent, plain, size } from "../lib/format.js";
 import { notify } from "../lib/notices.js";
-import { moveOrCopy, download, expunge, remove, restore } from "./actions.js";
+import { moveOrCopy, download, expunge, remove, restore, undelete } from "./actions.js";
 import { details } from "./details.js";
 import { chooseSnapshot, snapshotBanner } from "./history.js";
 import { makeRows } from "./table.js";
@@ -119,12 +119,12 @@ export async function showFiles(main, { account, parameters, signal }) {
     };
     const title = [icon(entry.kind), name(entry.name), entry.within && h("span.within", "in ", name(entry.within))];
     const link = { title: plain(entry.key), ...(folder ? { href: here({ path }) } : { href: here({ show: entry.key }), onclick: show }) };
-    const undelete = () => (snapshot ? restore(selection([entry.key])) : post("undelete", { path }).then(() => changed(path)));
+    const bringBack = () => (snapshot ? restore(selection([entry.key])) : undelete(path).then((done) => done && changed(path)));
     const about = { type: "button", "aria-label": `About ${entry.name}`, onclick: show };
     return [
       h("td.name", entry.deleted ? h("s", title) : h("a", link, title, entry.transient && h("span.tag", "transient"))),
       h("td.size", entry.deleted
-        ? h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: undelete }, "Restore")
+        ? h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: bringBack }, "Restore")
         : entry.kind === "file" && size(entry.size)),
       h("td.modified", day(entry.modified)),
       h("td.owner", entry.owner),

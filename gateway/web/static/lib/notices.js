@@ -7,26 +7,39 @@ import { number, plain } from "./format.js";
 const strip = document.getElementById("notices");
 const jobs = new Set();
 
+/** Return the `text` and `request` of the Undo that this tab is offering, or null. They outlast a reload. */
+export const offeredUndo = () => JSON.parse(sessionStorage.getItem("undo"));
+
+export function withdrawUndo() {
+  sessionStorage.removeItem("undo");
+  strip.querySelector("[data-kind=undo]")?.remove();
+}
+
 /**
- * Show a notice, in place of the last of its kind. An ordinary one expires, and a fault lasts until the view changes.
- * One with `undo`, which is `{act, lead, command}`, lasts until it is used, replaced or dismissed.
+ * Show a notice, in place of the last of its `kind`. An ordinary one expires, and a fault lasts until the view changes.
+ * One with `undo`, which is `{act, request, lead, command}`, lasts until it is used, replaced or dismissed.
  * `tally` has a job's `problems`.
  */
-export function notify(text, { fault = false, undo, tally } = {}) {
-  const kind = undo ? "undo" : fault ? "fault" : "news";
-  for (const old of strip.querySelectorAll(`[data-kind=${kind}], [data-kind=news]`)) old.remove();
+export function notify(text, { fault = false, undo, tally, kind = undo ? "undo" : fault ? "fault" : "news" } = {}) {
+  for (const old of strip.querySelectorAll(`[data-kind=${kind}]${kind === "eviction" ? "" : ", [data-kind=news]"}`)) old.remove();
+  const dismiss = () => (undo ? withdrawUndo() : notice.remove());
   const onundo = () => {
-    notice.remove();
+    dismiss();
     return undo.act();
   };
   const notice = h(fault ? "div.notice.fault" : "div.notice", { role: fault && "alert", "data-kind": kind },
     h("span", plain(text)),
     tally?.failed > 1 && button("Details", () => modal({ title: "What went wrong", body: problems(tally), decline: "Close" })),
     undo && button("Undo", onundo),
-    h("button.quiet", { "aria-label": "Dismiss", onclick: () => notice.remove() }, icon("close")),
+    h("button.quiet", { "aria-label": "Dismiss", onclick: dismiss }, icon("close")),
     undo && h("small.command", `${undo.lead} `, h("code", undo.command)));
   strip.append(notice);
   if (kind === "news") setTimeout(() => notice.remove(), 6000);
+  try {
+    if (undo) sessionStorage.setItem("undo", JSON.stringify({ text, request: undo.request }));
+  } catch {
+    sessionStorage.removeItem("undo"); // The selection is too large to keep.
+  }
 }
 
 export function problems({ failed, problems }) {
@@ -68,6 +81,7 @@ export async function withProgress(title, work, { cancellable = true } = {}) {
 /** Cancel jobs and clear all notices when a logon ends, so that the next user sees none of them. */
 export function endJobs() {
   for (const job of jobs) job.abort(Object.assign(new Error("The logon has ended."), { status: 401 }));
+  withdrawUndo();
   fill(strip);
 }
 

@@ -3,7 +3,7 @@
 import subprocess
 import zipfile
 
-from backends import IfExists, Removal
+from backends import IfExists, Ref, Removal
 from tests.gateway.web.browser.person import (
     answer,
     drop,
@@ -125,7 +125,7 @@ async def test_a_refused_undo_is_offered_again_with_its_command(undoable, page, 
     assert sorted(words[4:]) == [f"store:/alice/{name}" for name in files]
     await gateway.store.accounts.update("alice", quota=None)
     await press(page, "Undo")
-    await told(page, "Restored 3 items.")
+    await told(page, "Restored 3 files.")
     assert await contents(alice, "/alice") == files
 
 
@@ -201,3 +201,75 @@ async def test_the_past_is_seen_and_restored(page, gateway, bob):
     await expect(names(page)).to_have_text(["letters", "later", "notes"])
     expected = {"letters/first": b"Dear Sir\n", "notes": b"one\n", "later": b""}
     assert await contents(bob, "/bob") == expected
+
+
+async def delete(page, name):
+    await select(page, name)
+    await press(page, "Delete")
+    await answer(page, "Delete")
+    await told(page, "Deleted 1 file.")
+
+
+async def test_an_undo_outlasts_a_reload_and_keeps_newer_work(undoable, page, alice):
+    await plant(alice, "/alice", {"report.txt": b"old"})
+    await log_on(page)
+    await delete(page, "report.txt")
+    await alice.write_file("/alice/report.txt", b"new")
+    await page.reload()
+    await told(page, "Deleted 1 file.")
+    await press(page, "Undo")
+    await told(page, "Restored 1 file. Kept 1 newer file, as an earlier version.")
+    await look(page, "undo-kept")
+    assert [await alice.read_file(Ref("/alice/report.txt", n)) for n in (1, 2)] == [b"new", b"old"]
+    await page.reload()
+    await expect(names(page)).to_have_text(["report.txt"])
+    await expect(page.get_by_role("button", name="Undo")).to_have_count(0)
+
+
+async def test_a_struck_through_row_offers_what_was_deleted(undoable, page, alice):
+    for data in b"draft", b"final":
+        await alice.write_file("/alice/paper", data, IfExists.NEW_VERSION)
+    await log_on(page)
+    await delete(page, "paper")
+    await press(page, "Restore paper")
+    await expect(page.get_by_role("dialog")).to_contain_text("What was deleted is version 2")
+    await look(page, "offer-deleted")
+    await answer(page, "Version 2")
+    await expect(page.get_by_label("Preview")).to_have_text("final")
+
+
+async def test_a_folder_is_made_exact_and_that_is_undone(page, gateway, alice):
+    await plant(alice, "/alice", then := {"d/a": b"then"})
+    await gateway.store.snapshots.take("then")
+    await plant(alice, "/alice", later := {"d/a": b"later", "d/b": b"later"})
+    await log_on(page)
+    await press(page, "History")
+    await page.get_by_role("link", name="then").click()
+    await expect(link(page, "Back to today")).to_be_visible()
+    await select(page, "d")
+    await press(page, "Restore")
+    await page.get_by_label("Make it exactly as it was").check()
+    await look(page, "restore-exact")
+    await answer(page, "Restore")
+    await told(page, "Restored 1 file. Removed 1 item that had come since.")
+    await told(page, "fsgate snapshot restore --exact auto-")
+    await look(page, "restored-exact")
+    assert await contents(alice, "/alice") == then
+    await press(page, "Undo")
+    await told(page, "Restored 2 files.")
+    assert await contents(alice, "/alice") == later
+
+
+async def test_an_undo_that_gave_way_is_withdrawn(undoable, device, page, alice, tmp_path):
+    (scan := tmp_path / "scan").write_bytes(bytes(2_500_000))
+    await plant(alice, "/alice", {"old": scan.read_bytes()})
+    await log_on(page)
+    await delete(page, "old")
+    await drop(page, scan)
+    await told(page, "Room was short, so the automatic snapshot auto-")
+    await told(page, "can no longer be undone")
+    await expect(page.get_by_role("button", name="Undo")).to_have_count(0)
+    await look(page, "evicted")
+    await link(page, "Snapshots").click()
+    await expect(page.locator("main .warning")).to_contain_text("gave way")
+    await look(page, "snapshots-evicted")
