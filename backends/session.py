@@ -273,6 +273,10 @@ class Session:
 
     async def write_files(self, files: Sequence[batch.NewFile]) -> Sequence[int]:
         """Make up to 64 new files of up to 64 KiB, all or none. Return their version numbers."""
+        return [version for version, _ in await self.create_files(files)]
+
+    async def create_files(self, files: Sequence[batch.NewFile]) -> Sequence[tuple[int, str]]:
+        """Do as `write_files`, and return each file's fingerprint beside its version number."""
         return await batch.write_files(self._paths, files)
 
     async def read_files(self, refs: Sequence[str | Ref]) -> Sequence[bytes]:

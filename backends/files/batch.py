@@ -20,7 +20,8 @@ NewFile = tuple[str, bytes, Attributes | None]
 """A path, the data, and any attributes."""
 
 
-async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[int]:
+async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[tuple[int, str]]:
+    """Make new files, all or none. Return each one's version number and fingerprint."""
     catalog, volume, directories = paths.catalog, paths.catalog.volume, Directories(paths)
     _require_within_limits(len(files), max((len(data) for _, data, _ in files), default=0))
     padded = [bytes(data) + bytes(-len(data) % BLOCK) for _, data, _ in files]
@@ -32,12 +33,13 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[int]:
         volume.adopt(borrowed.copy(), writes)
         borrowed.clear()
 
-    def operation() -> list[int]:
+    def operation() -> list[tuple[int, str]]:
         catalog.effects.callbacks.append(adopt)
-        return [
-            directories.add_file(path, attributes, 8 * len(data), extents).version
+        entries = [
+            directories.add_file(path, attributes, 8 * len(data), extents)
             for (path, data, attributes), extents in zip(files, placed, strict=True)
         ]
+        return [(entry.version, entry.fingerprint) for entry in entries]
 
     try:
         return await catalog.change(operation, account=paths.caller.user)

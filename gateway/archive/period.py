@@ -21,8 +21,9 @@ from gateway.locations.host import Host
 from gateway.locations.model import Item, Path, by_name, digest_of, newest
 from gateway.locations.naming import plan_names
 from gateway.locations.store import StoreLocation
+from gateway.operations.policy import Policy
 from gateway.operations.report import Report
-from gateway.operations.transfer import FileJob, Options, Transfer
+from gateway.operations.transfer import FileJob, Transfer
 
 log = structlog.get_logger()
 
@@ -131,8 +132,8 @@ class ArchiveRun:
             await self._set_aside(there)
         # The copy is not marked, or an archive that is within this store would be archived.
         item = replace(item, metadata=replace(item.metadata, archive=None, protected=None))
-        delivery = Transfer(source, archive, Options(), Report(keep=False))
-        [outcome] = await delivery.deliver(FileJob([item], path))
+        delivery = Transfer(source, archive, Policy(), Report(keep=False))
+        [outcome] = await delivery.deliver(FileJob([item], path, []))
         if outcome.error:
             raise LocationError(outcome.error)
         if isinstance(archive, Host) and sys.platform == "linux":
@@ -148,7 +149,7 @@ class ArchiveRun:
                 raise LocationError(f"{file.name} did not read back as it was written.")
 
     async def _same(self, item: Item, there: Item) -> bool:
-        if "bits" in self._archive.features.holds and item.spare_bits != there.spare_bits:
+        if self._archive.features.bits and item.spare_bits != there.spare_bits:
             return False
         return await digest_of(self._source.read(item)) == await digest_of(
             self._archive.read(there)
@@ -157,7 +158,7 @@ class ArchiveRun:
     async def _directory(self, directory: Path) -> Path:
         """Where a directory's files go. In a world with no directories, they all go together."""
         archive = self._archive
-        if not directory or "directory" not in archive.features.holds:
+        if not directory or not archive.features.directories:
             return self._top
         if directory not in self._made:
             path = self._within(await self._directory(directory[:-1]), directory[-1])

@@ -19,8 +19,7 @@ VERSIONS = "fsgate/versions"
 class Bag(Location):
     """A bag as a location. Content is written to `VERSIONS`; export then moves the newest out."""
 
-    features = replace(STORE, name="a bag")
-    finite = True
+    features = replace(STORE, name="a bag", drafts=False)
 
     def __init__(self, directory: Place, shown_as: str) -> None:
         self._backing, self._directory = directory.location, directory.path

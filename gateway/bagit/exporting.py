@@ -18,12 +18,13 @@ from gateway.bagit.validation import validate
 from gateway.locations.base import Place
 from gateway.locations.errors import BadRequest, Fatal, LocationError
 from gateway.locations.features import is_zip_name
-from gateway.locations.host import Host, flush_directory, host_path
+from gateway.locations.host import Host, host_path
+from gateway.locations.host_draft import flush_directory
 from gateway.locations.model import Path
 from gateway.locations.naming import LongNames, plan_names
 from gateway.locations.store import StoreLocation
 from gateway.operations.copy import Copy
-from gateway.operations.options import Options
+from gateway.operations.policy import Carry, Policy
 from gateway.operations.report import Outcome, Report
 from gateway.operations.source import Selection
 
@@ -57,7 +58,7 @@ async def export(
     try:
         os.makedirs(f"{draft}/{VERSIONS}")
         bag = Bag(Place(Host(), host_path(draft)), shown_as or directory)
-        copy = Copy(Place(store, top.path), Place(bag, ()), Options(exact=True), report)
+        copy = Copy(Place(store, top.path), Place(bag, ()), Policy(carry=Carry.EVERYTHING), report)
         await copy.tree(top, only)
         report.finished = False
         await aliases_and_order.add_to_records(store.session, bag, top.path)
@@ -91,7 +92,7 @@ async def export_packed(
             report.finished, host = False, Host()
             bag = await host.get(host_path(f"{scratch}/bag"))
             packing = Report(keep=False, tell=_require_packed)
-            await Copy(Place(host, bag.path), Place(archive, top), Options(), packing).tree(bag)
+            await Copy(Place(host, bag.path), Place(archive, top), Policy(), packing).tree(bag)
             report.finished = True
     finally:
         await archive.close()

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from backends.errors import StoreError
 from backends.model import Kind
+from backends.names import is_storable
 from gateway.bagit import bag_info, catalog
 from gateway.bagit.aliases_and_order import AliasRestorer
 from gateway.bagit.bag_location import Bag
@@ -17,10 +18,9 @@ from gateway.locations.base import Place
 from gateway.locations.errors import LocationError
 from gateway.locations.host import Host, host_path
 from gateway.locations.model import Item, Metadata, Path, newest, resolve
-from gateway.locations.naming import is_storable
 from gateway.locations.store import StoreLocation
 from gateway.operations.copy import Copy
-from gateway.operations.options import Options
+from gateway.operations.policy import Carry, Clash, Policy
 from gateway.operations.report import Outcome, Report, Status
 from gateway.operations.source import selection_of
 
@@ -32,9 +32,9 @@ _STANDARD_FILES = re.compile(
 class Import:
     """One import of a bag to `path`. Nothing is written until the whole bag is validated."""
 
-    def __init__(self, store: StoreLocation, path: Path, options: Options, report: Report) -> None:
+    def __init__(self, store: StoreLocation, path: Path, policy: Policy, report: Report) -> None:
         self._store, self._path = store, path
-        self._options, self._report = options, report
+        self._policy, self._report = policy, report
         self._failed: set[Path] = set()
 
     async def run(self, name: str, partitions: Collection[str]) -> None:
@@ -52,13 +52,13 @@ class Import:
 
     async def _keep_description(self, text: str) -> None:
         top = newest(await self._store.find(self._path))
-        if not text or not top or self._options.dry_run:
+        if not text or not top or self._policy.dry_run:
             return
         old = bag_info.from_properties(top.metadata.properties)
         if text in old:
             return
         try:
-            whole = text if self._options.overwrite else old + text
+            whole = text if self._policy.clash is Clash.OVERWRITE else old + text
             properties = bag_info.to_properties(whole, top.metadata.properties)
             await self._store.describe(top, Metadata(properties=properties))
         except StoreError as error:
@@ -81,13 +81,13 @@ class Import:
             given_away = None if restoring else await self._transfer_ownership(bag, records)
             self._drop_partitions(records, partitions)
             homes = await self._add_accounts(header, given_away)
+            exact = replace(self._policy, carry=Carry.EVERYTHING)
             copy = Copy(
-                Place(bag, ()), destination, replace(self._options, exact=True), self._report
+                Place(bag, ()), destination, exact, self._report, arrived=self._note_failure
             )
-            copy.arrived = self._note_failure
             await copy.tree(await bag.get(()), adopt=restoring)
             await self._set_homes(homes, origin)
-            if not self._options.dry_run:
+            if not self._policy.dry_run:
                 await self._restore_aliases_and_order(header, bag)
             taken = {CATALOG, *(record.content for record in records)}
             added = sorted(valid.in_manifests - taken)
@@ -96,11 +96,11 @@ class Import:
                 return taken
         payload = await valid.place.location.get((*valid.place.path, "data"))
         source = Place(valid.place.location, payload.path)
-        await Copy(source, destination, self._options, self._report).tree(payload, only)
+        await Copy(source, destination, self._policy, self._report).tree(payload, only)
         return taken
 
     def _note_failure(self, versions: list[Item], outcomes: list[Outcome]) -> None:
-        if any(outcome.error for outcome in outcomes):
+        if any(outcome.error or outcome.renamed for outcome in outcomes):
             self._failed.add(versions[-1].path)
 
     async def _restore_aliases_and_order(self, header: CatalogHeader, bag: Bag) -> None:
@@ -145,7 +145,7 @@ class Import:
 
     async def _add_accounts(self, header: CatalogHeader, given_away: str | None) -> dict[str, str]:
         """Add missing groups and users, with no password or home. Return the users' old homes."""
-        accounts, really = self._store.accounts, not self._options.dry_run
+        accounts, really = self._store.accounts, not self._policy.dry_run
         for name in header.groups:
             if not accounts.find_group(name):
                 self._report.notice(f"The group {name} is new here, and has no members.")

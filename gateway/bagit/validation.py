@@ -16,8 +16,8 @@ from typing import NoReturn
 from backends.model import Kind
 from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, Fatal, LocationError, explain
-from gateway.locations.limits import BoundedWalk
 from gateway.locations.model import Item
+from gateway.operations.walk import below
 
 _MAX_SHOWN = 5
 _ALGORITHMS = {
@@ -105,19 +105,16 @@ class ValidBag:
         location, top = self.place.location, self.place.path
         if faults := location.faults(True):
             self.refuse(*(f"{what}: {why}" for what, why in faults))
-        walk, pending = BoundedWalk(location, top), [top]
-        for directory in pending:
-            for item in await walk.entries(directory):
-                name = "/".join(item.path[len(top) :])
-                if item.kind is Kind.DIRECTORY:
-                    pending.append(item.path)
-                elif item.kind is not Kind.FILE:
-                    self.refuse(f"{name} is not an ordinary file")
-                elif self.files.setdefault(name, item) is not item:
-                    self.refuse(f"{name} is in it twice")
-                else:
-                    self._by_normal_form[unicodedata.normalize("NFC", name)].append(name)
-        if (*top, "data") not in pending:
+        async for versions in below(location, Item(top, Kind.DIRECTORY)):
+            name = "/".join((item := versions[-1]).path[len(top) :])
+            if any(each.kind not in (Kind.FILE, Kind.DIRECTORY) for each in versions):
+                self.refuse(f"{name} is not an ordinary file")
+            elif len(versions) > 1:
+                self.refuse(f"{name} is in it twice")
+            elif item.kind is Kind.FILE:
+                self.files[name] = item
+                self._by_normal_form[unicodedata.normalize("NFC", name)].append(name)
+        if not await location.is_directory((*top, "data")):
             self.refuse("it has no directory called data")
 
     async def _check_declaration(self) -> None:

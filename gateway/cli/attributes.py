@@ -15,7 +15,7 @@ from gateway.locations.model import Item, Metadata
 from gateway.locations.permissions import Permissions
 from gateway.locations.resolver import LocationResolver
 from gateway.locations.store import StoreLocation
-from gateway.operations import trees
+from gateway.operations.walk import below
 from protocols.edinburgh.errors import Refusal
 from protocols.edinburgh.permissions import Permissions as Letters
 
@@ -58,7 +58,7 @@ async def permit(
             for clause in changes:
                 if named := re.fullmatch(r"((?:user|group):.+?)[-+]?=[^=]*", clause):
                     where.principal(named[1])
-        elif "archive" not in where.features.holds:
+        elif "archive" not in where.features.metadata:
             raise BadRequest(f"Permissions cannot be changed in {where.features.name}.")
         for item in await _items_to_change(place, version, recursive):
             old = item.metadata
@@ -132,7 +132,7 @@ async def set_(
                 wanted[role] = require_store(place, f"--{role}").principal(wanted[role])
         for item in await _items_to_change(place, version, recursive):
             if bits is not None:
-                await require_store(place, "--length").set_length(item, bits)
+                item = await require_store(place, "--length").set_length(item, bits)
             unfit = _inapplicable_attributes(item) if recursive else set()
             if fitting := {name: value for name, value in wanted.items() if name not in unfit}:
                 await _set(where, item, Metadata(**fitting))
@@ -144,12 +144,12 @@ async def _items_to_change(place: Place, version: int, recursive: bool) -> list[
     top = await place.location.get(place.path, follow=True, version=version)
     if not recursive or top.kind is not Kind.DIRECTORY:
         return [top]
-    within = [item async for item in trees.listing(place.location, top.path, True, True)]
+    within = [item async for versions in below(place.location, top) for item in versions[::-1]]
     in_the_store = isinstance(place.location, StoreLocation)
     subjects = [
         item for item in within if in_the_store or (item.live and item.kind is not Kind.LINK)
     ]
-    return subjects + ([top] if "directory" in place.location.features.holds else [])
+    return subjects + ([top] if place.location.features.directories else [])
 
 
 def _inapplicable_attributes(item: Item) -> set[str]:
@@ -159,7 +159,7 @@ def _inapplicable_attributes(item: Item) -> set[str]:
 
 async def _set(location: Location, item: Item, metadata: Metadata) -> None:
     """Set all the attributes, or set none and raise `LocationError` if one cannot be held there."""
-    lost = [name for name in metadata.known() if name not in location.features.holds]
+    lost = [name for name in metadata.known() if name not in location.features.metadata]
     if not isinstance(location, StoreLocation):
         lost += location.cannot_hold(replace(item, metadata=metadata, bits=None))
     if lost:

@@ -34,8 +34,10 @@ from gateway.locations.readonly_store import ReadOnlyStoreLocation
 from gateway.locations.redirectors import RedirectorChain
 from gateway.locations.resolver import LocationResolver
 from gateway.locations.store import StoreLocation
-from gateway.operations import trees
-from gateway.operations.report import KINDS
+from gateway.operations.policy import Clash, Policy
+from gateway.operations.remove import remove
+from gateway.operations.report import KINDS, Outcome, Report
+from gateway.operations.walk import Step, below, walk
 from protocols.trace import printable
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -70,15 +72,14 @@ async def ls(
         place, trail = await resolver.redirector_chain().follow(place)
     faults = [f"{what}: {why}" for what, why in place.location.faults(True)]
 
-    entries = [entry async for entry in _listed(place, every, recursive, trail, faults)]
+    entries = _listed(place, every, recursive, trail, faults)
     if as_json:
-        print_json([_attributes_of(where, item) for where, item, _ in entries])
+        print_json([_attributes_of(where, item) async for where, item, _ in entries])
     elif long:
-        print_table(
-            (), [(*_columns(each[1]), _listed_name(*each, every, long)) for each in entries]
-        )
+        rows = [(*_columns(each[1]), _listed_name(*each, every, long)) async for each in entries]
+        print_table((), rows)
     else:
-        for each in entries:
+        async for each in entries:
             click.echo(printable(_listed_name(*each, every, long)))
     for fault in faults:
         complain(fault)
@@ -187,9 +188,11 @@ async def rm(
             raise
         location = place.location
         if recursive and item.path:
+            await location.require_removable(item)
             await before_destroying(location, item.path)
         if item.kind is Kind.DIRECTORY and recursive:
-            return await trees.remove_tree(location, item, complain)
+            await remove(location, [[item]], report := Report(keep=False, tell=_tell_failure))
+            return not report.failures
         if item.kind is Kind.DIRECTORY and newest(await location.entries(item.path)):
             raise LocationError(f"{place} is not empty; `rm -r` removes all that it holds.")
         if soft and not (version or transient):
@@ -231,7 +234,7 @@ async def mv(
     Between worlds this copies, verifies, and then removes whatever arrived whole.
     """
     from gateway.cli.reporting import reporting
-    from gateway.operations import move
+    from gateway.operations.move import Move
 
     old, new = (
         await resolver.open(source),
@@ -243,19 +246,12 @@ async def mv(
         return await store.exchange(
             await store.get(old.path, True), await store.get(new.path, True)
         )
-    item = await old.location.get(old.path)
-    new = await move.landing(old.location, item, new, into=destination.endswith("/"))
-    if old.location.is_also(new.location) and old.location.can_rename(item.path, new.path):
-        replaced = (*await new.location.true_path(new.path[:-1]), *new.path[-1:])
-        await old.location.require_not_link_to(item, replaced)
-        return await old.location.rename(item, new.path, overwrite)
+    policy = Policy(Clash.OVERWRITE if overwrite else Clash.REFUSE)
+    move = await Move.plan(old, new, policy, into=destination.endswith("/"))
+    if move.renames:
+        return await move.run(Report(keep=False))
     with reporting(None, False, new.location.resumable) as report:
-        reasons = await move.move_by_copying(old.location, item, new, overwrite, report)
-        for reason in reasons:
-            complain(reason)
-    if reasons:
-        raise click.exceptions.Exit(1)
-    return None
+        return await move.run(report)
 
 
 @click.command()
@@ -347,8 +343,8 @@ async def expunge(resolver: LocationResolver, locations: tuple[str, ...], recurs
     async def work(place: Place) -> None:
         location, directories = place.location, [place.path]
         if recursive:
-            listing = trees.listing(location, place.path, False, True)
-            directories += [item.path async for item in listing if item.kind is Kind.DIRECTORY]
+            visits = walk(location, [Item(place.path, Kind.DIRECTORY)], strict=True)
+            directories = [visit.item.path async for visit in visits if visit.step is Step.ENTER]
         for path in directories if isinstance(location, StoreLocation) else ():
             if any(item.deleted for item in await location.entries(path)):
                 await before_destroying(location, await location.true_path(place.path))
@@ -358,6 +354,11 @@ async def expunge(resolver: LocationResolver, locations: tuple[str, ...], recurs
 
     async with undo_snapshot(resolver) as before_destroying:
         await for_each(resolver, locations, work)
+
+
+def _tell_failure(outcome: Outcome) -> None:
+    if outcome.error:
+        complain(f"{outcome.source}: {outcome.error}")
 
 
 async def _select_version(
@@ -380,11 +381,13 @@ async def _listed(
         for item in found if every and found else [await where.get(place.path, follow=True)]:
             yield where, item, item.path[-1:]
         return
-    async for item in trees.listing(where, top.path, every, recursive):
-        yield where, item, (path := item.path[len(top.path) :])
-        if trail and recursive and item.live and item.kind in (Kind.EXTERNAL, None):
+    async for versions in below(where, top, recursive):
+        current, path = newest(versions), versions[-1].path[len(top.path) :]
+        for each in versions[::-1] if every else filter(None, [current]):
+            yield where, each, (*path[:-1], each.name)
+        if trail and recursive and current and current.kind in (Kind.EXTERNAL, None):
             try:
-                there, further = await trail.follow(Place(where, item.path))
+                there, further = await trail.follow(Place(where, current.path))
                 if further is not trail and await there.location.is_directory(there.path):
                     async for other, each, rest in _listed(there, every, True, further, faults):
                         yield other, each, (*path, *rest)
@@ -396,12 +399,7 @@ async def _listed(
 
 def _listed_name(where: Location, item: Item, path: Path, every: bool, target: bool) -> str:
     name = "/".join(path) + ("/" if item.kind is Kind.DIRECTORY else "")
-    if (
-        every
-        and "versions" in where.features.holds
-        and item.kind is Kind.FILE
-        and not item.transient
-    ):
+    if every and where.features.versions and item.kind is Kind.FILE and not item.transient:
         name += f"  (version {item.version})"
     name += "  (deleted)" if item.deleted else "  (transient)" if item.transient else ""
     if target and item.target:
@@ -434,7 +432,7 @@ def _attributes_of(location: Location, item: Item) -> dict[str, object]:
         "blocks": item.blocks,
         "target": without_passwords(item.target) or None,
         "former_name": item.former_name,
-        "version": item.version if "versions" in location.features.holds else None,
+        "version": item.version if location.features.versions else None,
         "deleted": item.deleted,
         "transient": item.transient,
     }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from gateway.cli.context import count_text, size_text
+from gateway.cli.context import complain, count_text, size_text
 from gateway.cli.prompts import progress_shown
 from gateway.locations.errors import BadRequest
 from gateway.operations.report import Outcome, Report, Status, is_report
@@ -36,6 +36,8 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
     def tell(outcome: Outcome) -> None:
         if outcome.error:
             print(printable(f"fsgate: {outcome.source}: {outcome.error}"), file=sys.stderr)
+        elif dry_run and (outcome.status is Status.UNCHANGED or "directory" in outcome.not_carried):
+            pass
         elif (
             dry_run
             or outcome.status is Status.SKIPPED
@@ -63,7 +65,9 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
     say(("Dry run: " if dry_run else "") + _summary(report, dry_run))
     for remark in _remarks(report):
         say(remark)
-    if report.failures:
+    for sentence in report.kept:
+        complain(sentence)
+    if report.failures or report.kept:
         raise click.exceptions.Exit(1)
 
 

@@ -14,13 +14,13 @@ from gateway.convert.text import LINES, TextFormat
 from gateway.convert.versions import STYLES
 from gateway.convert.words import FORMS
 from gateway.locations.base import Place
-from gateway.locations.errors import BadRequest, Missing
+from gateway.locations.errors import BadRequest
 from gateway.locations.model import Item
 from gateway.locations.resolver import LocationResolver
 from gateway.locations.url import require_host_path
-from gateway.operations.copy import Copy
+from gateway.operations.copy import Copy, sources_of
 from gateway.operations.filters import Filters
-from gateway.operations.options import Options
+from gateway.operations.policy import Clash, Policy
 from gateway.operations.source import selection_of
 from gateway.textfile import read_text
 
@@ -128,11 +128,11 @@ async def copy(
     if len(locations) < 2:
         raise BadRequest("Give a source and then a destination, such as notes.txt store:/alice.")
     *sources, destination = locations
-    options = _options(**choices)
+    policy = _policy(**choices)
     only = None if files_from is None else selection_of(await _lines_of(files_from))
     if only == {}:
         raise BadRequest(f"{files_from} names no files.")
-    resolver.read_only = options.dry_run or not destination.lower().startswith("store:")
+    resolver.read_only = policy.dry_run or not destination.lower().startswith("store:")
     origins = [await resolver.open(source) for source in sources]
     target, trail = await resolver.open(destination, own_connection=True, new=True), None
     if follow:
@@ -143,18 +143,17 @@ async def copy(
     source, world = origins[0], target.location.features
     if any(origin.location is not source.location for origin in origins):
         raise BadRequest("All the sources of one copy must be in the same world and server.")
-    if "versions" not in world.holds and options.new_version:
+    if not world.versions and policy.clash is Clash.NEW_VERSION:
         raise BadRequest(
             f"--new-version needs a destination with versions, and {world.name} has none."
         )
-    names = [await _versions(origin, version) for origin in origins]
+    names = await sources_of(origins, version)
     _check_sources(origins, [versions[-1] for versions in names], recursive, bool(only))
     top = names[0][-1]
-    with reporting(report_file, options.dry_run, target.location.resumable) as report:
-        if options.text and world.unix_form and options.text[1] == TextFormat("nfile"):
+    with reporting(report_file, policy.dry_run, target.location.resumable) as report:
+        if policy.text and world.unix_form and policy.text[1] == TextFormat("nfile"):
             click.echo(_RETURN_WARNING, err=True)
-        job = Copy(source, target, options, report)
-        job.redirector_chain = trail
+        job = Copy(source, target, policy, report, redirectors=trail)
         if top.kind is Kind.DIRECTORY:
             await job.tree(top, only)
         elif len(names) > 1:
@@ -163,23 +162,26 @@ async def copy(
             await job.file(names[0], source.path[-1], into=destination.endswith("/"))
 
 
-def _options(rules: list[tuple[bool, str]], text: bool, **given: Any) -> Options:
+def _policy(
+    rules: list[tuple[bool, str]], text: bool, overwrite: bool, new_version: bool, **given: Any
+) -> Policy:
     sides = [(given.pop(f"{side}_charset"), given.pop(f"{side}_lines")) for side in ("from", "to")]
     words = given.pop("from_words"), given.pop("to_words")
     if text or any(map(any, sides)):
         given["text"] = TextFormat(*sides[0]), TextFormat(*sides[1])
     if any(words):
         given["words"] = words[0] or "bits", words[1] or "bits"
-    options = Options(**given, filters=Filters(rules) if rules else None)
-    if options.overwrite and options.new_version:
+    clash = Clash.OVERWRITE if overwrite else Clash.NEW_VERSION if new_version else Clash.REFUSE
+    policy = Policy(clash, **given, filters=Filters(rules) if rules else None)
+    if overwrite and new_version:
         raise BadRequest(
             "Give --overwrite to replace files or --new-version to keep them, not both."
         )
-    if options.text and options.words:
+    if policy.text and policy.words:
         raise BadRequest("One copy converts text or words; make two, with --include and --exclude.")
-    if options.keep_binary and not options.text:
+    if policy.keep_binary and not policy.text:
         raise BadRequest("--keep-binary goes with --text; without that, nothing is converted.")
-    return options
+    return policy
 
 
 def _check_sources(origins: list[Place], tops: list[Item], recursive: bool, only: bool) -> None:
@@ -189,8 +191,8 @@ def _check_sources(origins: list[Place], tops: list[Item], recursive: bool, only
                 raise BadRequest(f"With --files-from, {origin} must be a directory.")
         elif len(tops) > 1:
             raise BadRequest(
-                f"{origin} is a directory, so it must be the only source; to copy all that a "
-                "directory holds, give -r and that directory, with no * after it."
+                f"{origin} is a directory, so it must be the only source; copy each by itself, or "
+                f"give {'' if recursive else '-r and '}the directory above, with no * after it."
             )
         elif not (recursive or only):
             raise BadRequest(f"{origin} is a directory; give -r to copy all that it holds.")
@@ -252,18 +254,9 @@ async def import_(
         await (await resolver.administration()).status(),
     )
     with reporting(report_file, dry_run) as report:
-        job = Import(store, place.path, Options(overwrite, dry_run), report)
+        policy = Policy(Clash.OVERWRITE if overwrite else Clash.REFUSE, dry_run=dry_run)
+        job = Import(store, place.path, policy, report)
         await job.run(directory, status.partitions)
-
-
-async def _versions(place: Place, version: int) -> list[Item]:
-    """Return the versions to copy from a source, with the chosen or newest one last."""
-    item = await place.location.get(place.path, follow=True, version=version)
-    if item.deleted:
-        raise Missing(f"That version of {place} is deleted; `undelete` brings it back.")
-    if version or item.kind is not Kind.FILE or "versions" not in place.location.features.holds:
-        return [item]
-    return [each for each in await place.location.find(place.path, follow=True) if each.live]
 
 
 async def _lines_of(name: str) -> list[str]:

@@ -131,6 +131,7 @@ class RemoteSession(_Remote):
     read_files = Forwarded(lambda: Session.read_files)
     write_file = Forwarded(lambda: Session.write_file)
     write_files = Forwarded(lambda: Session.write_files)
+    create_files = Forwarded(lambda: Session.create_files)
     mkdir = Forwarded(lambda: Session.mkdir)
     symlink = Forwarded(lambda: Session.symlink)
     link = Forwarded(lambda: Session.link)

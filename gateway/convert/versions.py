@@ -7,12 +7,11 @@ from dataclasses import replace
 
 from backends.model import Kind
 from backends.namespace.attributes import MOST_VERSIONS
-from gateway.locations.model import Item
+from gateway.locations.model import Item, Names
 
 STYLES = {"tilde": (".~", "~"), "dot": (".", ""), "hash": ("#", ""), "semicolon": (";", "")}
 """The text before the number, and after it, in each style."""
 
-Names = list[list[Item]]
 NameOf = Callable[[list[Item]], str]
 
 _STYLE_OF = {marks: style for style, marks in STYLES.items()}

@@ -3,16 +3,21 @@
 import asyncio
 import random
 from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
+from backends.errors import Changed
 from backends.model import IfExists, Kind, Removal
 from gateway.locations.errors import FAILURES, LocationError, Missing
 from gateway.locations.features import Features
 from gateway.locations.model import ITS_LENGTH, Content, Item, Metadata, Path, newest, resolve
 
 _MAX_LINKS = 16
+
+Verify = Callable[[Content], Awaitable[None]]
+"""Is given a file as it reads back, and raises if that is not what was written."""
 
 
 class Location(ABC):
@@ -22,13 +27,9 @@ class Location(ABC):
     """
 
     features: Features
-    describes_later = False
-    """Whether `write` leaves the metadata to `describe`."""
-    finite = False
-    """Whether its listings and files are sure to end. If not, the `limits` apply."""
     resumable = True
     """Whether what has been written stays, even if `settle` is never reached."""
-    _aside = "FSGATE{:06}"
+    _spare_name = "FSGATE{:06}"
     """A name that the world can spell, for a file that is on its way."""
 
     @abstractmethod
@@ -58,6 +59,15 @@ class Location(ABC):
     @abstractmethod
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
+
+    async def write_verified(
+        self, item: Item, content: Content, old: Item | None, verify: Verify
+    ) -> Item:
+        """Write a draft and `verify` it, and only then let it replace `old`, or be a new version.
+
+        Raise `Changed`, leaving the file as it is, if `old` is no longer what was seen.
+        """
+        self.refuse("drafts")
 
     async def examine(self, item: Item) -> Item:
         """The item with its kind of data and its length, where only reading it can tell them."""
@@ -104,7 +114,7 @@ class Location(ABC):
         if item.kind is Kind.DIRECTORY and metadata.mode == 0o755 and "mode" in lost:
             lost.remove("mode")
         uncounted = "properties" in lost and ITS_LENGTH in (metadata.properties or ())
-        if uncounted or (item.spare_bits and "bits" not in features.holds):
+        if uncounted or (item.spare_bits and not features.bits):
             lost.append("bits")
         return lost
 
@@ -150,9 +160,25 @@ class Location(ABC):
             raise Missing(f"{self.show(path)} does not exist{which}.")
         return live[-1]
 
-    async def is_vacant(self, path: Path) -> bool:
-        """Whether nothing live has this name, where that is known more cheaply than by `find`."""
-        return False
+    async def namesakes(self, path: Path) -> list[Item]:
+        """What a new file of this name must reckon with. It may be cheaper than `find`."""
+        return await self.find(path)
+
+    async def require_unchanged(self, item: Item) -> None:
+        """Raise `Changed` if the item's length or date has changed, or `Missing` if it has gone."""
+        now = await self.get(item.path, version=item.version)
+        resized = None not in (item.bits, now.bits) and item.bits != now.bits
+        if resized or (item.kind, item.metadata.modified) != (now.kind, now.metadata.modified):
+            raise Changed(f"{self.show(item.path)} has changed meanwhile.")
+
+    async def require_removable(self, item: Item) -> None:
+        """Raise if it is known beforehand that the item cannot be removed."""
+        if item.metadata.protected:
+            raise LocationError(f"{self.show(item.path)} is marked as not to be deleted.")
+
+    def spare_path(self, beside: Path) -> Path:
+        """A private path in the same directory, for a file that is on its way."""
+        return (*beside[:-1], self._spare_name.format(random.randrange(10**6)))
 
     async def is_directory(self, path: Path) -> bool:
         item = newest(await self.find(path, follow=True))
@@ -204,7 +230,7 @@ class Location(ABC):
 
         That shows that the item may be moved, and that the two are not one file by two paths.
         """
-        aside = replace(item, path=(*path[:-1], self._aside.format(random.randrange(10**6))))
+        aside = replace(item, path=self.spare_path(path))
         await self._rename(item, aside.path)
         try:
             if there := newest(await self.find(path)):

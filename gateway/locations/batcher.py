@@ -1,4 +1,4 @@
-"""Combines the small store requests of many concurrent tasks into a few batches."""
+"""Combines the small requests of many concurrent tasks into a few batches."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -40,6 +40,6 @@ class Batcher(Generic[Request, Result]):
     async def _send(self, requests: list[Request]) -> Sequence[Result] | None:
         if requests is self._requests:
             self._task = None
-        with suppress(StoreError):
+        with suppress(StoreError, OSError):
             return await self._many(requests)
         return None

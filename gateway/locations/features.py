@@ -3,9 +3,10 @@
 import sys
 from dataclasses import dataclass, field, replace
 
-from backends.names import LONGEST_NAME, fold
+from backends.model import Kind
+from backends.names import LONGEST_NAME, fold, is_storable
 from gateway.locations.model import METADATA_FIELDS
-from gateway.locations.naming import LongNames, NamingRules, is_storable
+from gateway.locations.naming import LongNames, NamingRules
 
 SECOND = 10**9
 
@@ -16,9 +17,28 @@ class Features:
 
     name: str
     names: NamingRules
-    holds: frozenset[str]
-    """The names of the `Metadata` fields and the members of `STRUCTURE` that it supports."""
+    metadata: frozenset[str] = frozenset()
+    """The names of the `Metadata` fields that it holds."""
+    directories: bool = False
+    versions: bool = False
+    version_numbers: bool = False
+    """Whether a version can be given any number, and keeps it."""
+    links: bool = False
+    redirectors: bool = False
+    hard_links: bool = False
+    bits: bool = False
+    """Whether a length need not be a whole number of octets."""
     ignores_case: bool = True
+    keeps_case: bool = True
+    remembers_names: bool = False
+    """Whether a file that had to be renamed keeps its `former_name`."""
+    local: bool = False
+    """Whether it is on this computer. If so it shows every change, and its listings are sure to
+    end. A server may hide a change, and the `limits` apply to it."""
+    drafts: bool = False
+    """Whether it has `Location.write_verified`."""
+    describes_later: bool = False
+    """Whether `Location.write` leaves the metadata to `describe`."""
     can_list: bool = True
     deletes_softly: bool = False
     """Whether a removed file stays until it is expunged."""
@@ -35,15 +55,21 @@ class Features:
     """The names of the `Metadata` fields that it does not hold."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "lacks", tuple(t for t in METADATA_FIELDS if t not in self.holds))
+        lacks = tuple(name for name in METADATA_FIELDS if name not in self.metadata)
+        object.__setattr__(self, "lacks", lacks)
+
+    def holds(self, kind: Kind | None) -> bool:
+        """Return whether something of this kind can be made there."""
+        return (
+            kind is Kind.FILE
+            or (kind is Kind.DIRECTORY and self.directories)
+            or (kind is Kind.LINK and self.links)
+            or (kind is Kind.EXTERNAL and self.redirectors)
+        )
 
     def key(self, name: str) -> str:
         """Return the key for comparing names: two names with equal keys are the same name."""
         return fold(name) if self.ignores_case else name
-
-
-VERSIONS = frozenset({"versions", "version_numbers"})
-STRUCTURE = VERSIONS | {"directory", "link", "redirector", "hard_link", "bits"}
 
 
 def _is_host_name(name: str) -> bool:
@@ -62,47 +88,67 @@ def is_zip_name(name: str) -> bool:
 STORE = Features(
     "the store",
     LongNames(is_storable),
-    STRUCTURE | set(METADATA_FIELDS),
+    frozenset(METADATA_FIELDS),
+    directories=True,
+    versions=True,
+    version_numbers=True,
+    links=True,
+    redirectors=True,
+    hard_links=True,
+    bits=True,
+    remembers_names=True,
+    local=True,
+    drafts=True,
     concurrency=512,
     unix_form=True,
 )
 HOST = Features(
     "the host",
     LongNames(_is_host_name),
-    frozenset({"directory", "link", "hard_link", "modified", "mode", "access"}),
+    frozenset({"modified", "mode", "access"}),
+    directories=True,
+    links=True,
+    hard_links=True,
     ignores_case=sys.platform == "darwin",
+    local=True,
+    drafts=True,
     concurrency=512,
 )
-TAR = replace(HOST, name="a tar file", ignores_case=False, concurrency=1)
+TAR = replace(HOST, name="a tar file", ignores_case=False, drafts=False, concurrency=1)
 ZIP = replace(
-    TAR,
-    name="a zip file",
-    names=LongNames(is_zip_name),
-    holds=TAR.holds - {"hard_link"},
-    time_resolution=SECOND,
+    TAR, name="a zip file", names=LongNames(is_zip_name), hard_links=False, time_resolution=SECOND
 )
 NFILE = Features(
     "NFILE",
     LongNames(is_storable),
-    frozenset({"directory", "link", "modified", "author", "data_kind", "byte_size", "protected"}),
+    frozenset({"modified", "author", "data_kind", "byte_size", "protected"}),
+    directories=True,
+    links=True,
     time_resolution=SECOND,
     concurrency=32,
     charset="nfile",
     lines="lf",
 )
-NFILE_LMFS = replace(NFILE, holds=NFILE.holds | VERSIONS, deletes_softly=True)
+NFILE_LMFS = replace(NFILE, versions=True, version_numbers=True, deletes_softly=True)
 
 
 def edinburgh_features(year: int, names: NamingRules) -> Features:
-    later = {"directory", "versions", "modified"} if year == 1988 else set()
-    holds = frozenset({"access", "archive", *later})
-    name, concurrency = f"the {year} filestore", 16 if year == 1988 else 1
+    latest = year == 1988
     return Features(
-        name, names, holds, time_resolution=60 * SECOND, concurrency=concurrency, charset="ascii"
+        f"the {year} filestore",
+        names,
+        frozenset({"access", "archive", "modified"} if latest else {"access", "archive"}),
+        directories=latest,
+        versions=latest,
+        keeps_case=latest,
+        describes_later=True,
+        time_resolution=60 * SECOND,
+        concurrency=16 if latest else 1,
+        charset="ascii",
     )
 
 
 def smfs_features(names: NamingRules) -> Features:
     return Features(
-        "SMFS", names, frozenset({"bits"}), can_list=False, charset="ascii", lines="records"
+        "SMFS", names, bits=True, keeps_case=False, can_list=False, charset="ascii", lines="records"
     )

@@ -2,20 +2,36 @@
 
 import asyncio
 import errno
-import hashlib
 import os
 import stat
+from asyncio import to_thread
 from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
+from backends.errors import Changed
 from backends.model import IfExists, Kind, Removal
-from gateway.locations.base import Location
+from gateway.locations.base import Location, Verify
+from gateway.locations.batcher import Batcher
 from gateway.locations.features import HOST
+from gateway.locations.host_draft import Draft, flush_directory, require_vacant
 from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Metadata, Path, read_head
 from gateway.locations.permissions import Permissions
 
 _CHUNK = 1024 * 1024
 _KINDS = {stat.S_IFREG: Kind.FILE, stat.S_IFDIR: Kind.DIRECTORY, stat.S_IFLNK: Kind.LINK}
-_NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
+
+
+class _Fingerprint(NamedTuple):
+    inode: int
+    size: int
+    modified: int
+    changed: int
+    """The inode's change time. It cannot be set back, but any hard link to the file moves it."""
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> "_Fingerprint":
+        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
 def host_path(text: str) -> Path:
@@ -29,73 +45,60 @@ def host_path(text: str) -> Path:
 
 
 class Host(Location):
-    """The local file system. Only flushes use a thread, since this event loop serves no clients."""
+    """The local file system. All its I/O is done in threads, and small reads share a trip there."""
 
     features = HOST
-    finite = True
 
     def __init__(self) -> None:
         self.umask = os.umask(0o077)
         os.umask(self.umask)
         self._unflushed: set[Path] = set()
+        self._reads: Batcher[Item, bytes] = Batcher(
+            lambda items: to_thread(list, map(self._read_small, items)),
+            lambda item: to_thread(self._read_small, item),
+        )
 
     def show(self, path: Path) -> str:
         return "/" + "/".join(path)
 
     async def true_path(self, path: Path) -> Path:
-        return host_path(os.path.realpath(self.show(path)))
+        return host_path(await to_thread(os.path.realpath, self.show(path)))
 
     async def find(self, path: Path, follow: bool = False) -> list[Item]:
-        try:
-            path = await self.true_path(path) if follow else path
-            return [self._item(path, os.lstat(self.show(path)))]
-        except FileNotFoundError:
-            return []
+        return await to_thread(self._find, await self.true_path(path) if follow else path)
 
     async def entries(self, directory: Path) -> list[Item]:
-        items = []
-        with os.scandir(self.show(directory)) as entries:
-            for entry in entries:
-                try:
-                    status = entry.stat(follow_symlinks=False)
-                except FileNotFoundError:
-                    continue
-                items.append(self._item((*directory, entry.name), status))
-        return items
+        def listing() -> list[Item]:
+            names = os.listdir(self.show(directory))
+            return [item for name in names for item in self._find((*directory, name))]
+
+        return await to_thread(listing)
 
     async def read(self, item: Item) -> Content:
-        file = os.open(self.show(item.path), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-        try:
-            size = min((item.size or 0) + 1, _CHUNK)
-            while chunk := os.read(file, size):
+        if item.small:
+            yield await self._reads.do(item)
+            return
+        with await to_thread(open, self.show(item.path), "rb", opener=_open_to_read) as file:
+            while chunk := await to_thread(file.read, _CHUNK):
                 yield chunk
-                if len(chunk) == size:
-                    size = _CHUNK
-                    await asyncio.sleep(0)
-        finally:
-            os.close(file)
+            self._require_seen(item, await to_thread(os.fstat, file.fileno()))
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        supersede = if_exists is IfExists.SUPERSEDE
-        data = await read_head(content)
-        if (
-            len(data) <= SMALL_FILE_SIZE
-        ):  # One trip to a thread, and no descriptor held while waiting for it.
-            await asyncio.to_thread(self._write_small, item, data, supersede)
-            return item
-        with Draft(self.show(item.path)) as draft:
-            draft.file.write(data)
-            async for chunk in content:
-                draft.file.write(chunk)
-            await asyncio.to_thread(self._publish, draft, item, supersede)
-        return item
+        old = Item(item.path) if if_exists is IfExists.SUPERSEDE else None
+        return await self._write(item, content, old, None)
+
+    async def write_verified(
+        self, item: Item, content: Content, old: Item | None, verify: Verify
+    ) -> Item:
+        return await self._write(item, content, old, verify)
 
     async def make(self, item: Item) -> Item:
         name = self.show(item.path)
         if item.kind is Kind.DIRECTORY:
-            os.mkdir(name, (self.mode_for(item.kind, item.metadata) or 0o777) | 0o700)
+            mode = self.mode_for(item.kind, item.metadata) or 0o777
+            await to_thread(os.mkdir, name, mode | 0o700)
         elif item.kind is Kind.LINK:
-            os.symlink(item.target, name)
+            await to_thread(os.symlink, item.target, name)
             await self.describe(item, item.metadata)
         else:
             self.refuse("external redirectors")
@@ -103,36 +106,48 @@ class Host(Location):
         return item
 
     async def link(self, existing: Item, item: Item) -> Item:
-        os.link(self.show(existing.path), self.show(item.path), follow_symlinks=False)
+        def link() -> None:
+            self._require_seen(replace(existing, identity=existing.path))
+            os.link(self.show(existing.path), self.show(item.path), follow_symlinks=False)
+
+        await to_thread(link)
         self._unflushed.add(item.path[:-1])
         return item
 
     async def describe(self, item: Item, metadata: Metadata) -> None:
-        name = self.show(item.path)
-        if (mode := self.mode_for(item.kind, metadata)) is not None and not os.path.islink(name):
-            os.chmod(name, mode)
-        if metadata.modified is not None:
-            os.utime(name, ns=(metadata.modified, metadata.modified), follow_symlinks=False)
+        def describe(name: str, mode: int | None) -> None:
+            self._require_seen(item)
+            if mode is not None and not os.path.islink(name):
+                os.chmod(name, mode)
+            if metadata.modified is not None:
+                os.utime(name, ns=(metadata.modified, metadata.modified), follow_symlinks=False)
+
+        await to_thread(describe, self.show(item.path), self.mode_for(item.kind, metadata))
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        def remove() -> None:
+            self._require_seen(item)
+            (os.rmdir if item.kind is Kind.DIRECTORY else os.unlink)(self.show(item.path))
+
         if how is Removal.SOFT:
             self.refuse("soft deletion")
-        (os.rmdir if item.kind is Kind.DIRECTORY else os.unlink)(self.show(item.path))
+        await to_thread(remove)
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
-        old, new = self.show(item.path), self.show(path)
-        if not overwrite and not self.same(item.path, path):
-            _require_vacant(new)
-        os.rename(old, new)
+        def rename() -> None:
+            if not overwrite and not self.same(item.path, path):
+                require_vacant(self.show(path))
+            os.rename(self.show(item.path), self.show(path))
+
+        await to_thread(rename)
+        self._unflushed.add(path[:-1])
 
     def can_rename(self, old: Path, new: Path) -> bool:
         return os.stat(self.show(old[:-1])).st_dev == os.stat(self.show(new[:-1])).st_dev
 
     async def settle(self) -> None:
         directories, self._unflushed = self._unflushed, set()
-        await asyncio.gather(
-            *(asyncio.to_thread(flush_directory, self.show(path)) for path in directories)
-        )
+        await asyncio.gather(*(to_thread(flush_directory, self.show(path)) for path in directories))
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost, access = super().cannot_hold(item), item.metadata.access
@@ -140,16 +155,8 @@ class Host(Location):
             lost.append("access")
         return lost
 
-    def _item(self, path: Path, status: os.stat_result) -> Item:
-        kind = _KINDS.get(stat.S_IFMT(status.st_mode))
-        if kind is Kind.LINK:
-            target = os.readlink(self.show(path))
-            return Item(path, kind, None, Metadata(status.st_mtime_ns), target=target)
-        item = Item(path, kind, None, Metadata(status.st_mtime_ns, status.st_mode & 0o777))
-        if kind is Kind.FILE:
-            item.bits = 8 * status.st_size
-            item.identity = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
-        return item
+    def is_crowding(self, error: BaseException) -> bool:
+        return isinstance(error, OSError) and error.errno == errno.EMFILE
 
     def mode_for(self, kind: Kind | None, metadata: Metadata) -> int | None:
         if metadata.mode is not None:
@@ -161,73 +168,81 @@ class Host(Location):
             mode |= 0o700 | (mode & 0o044) >> 2
         return (mode | 0o400) & ~self.umask  # An owner can always grant itself read.
 
-    def _write_small(self, item: Item, data: bytes, supersede: bool) -> None:
-        with Draft(self.show(item.path)) as draft:
-            draft.file.write(data)
-            self._publish(draft, item, supersede)
+    def _find(self, path: Path) -> list[Item]:
+        try:
+            status = os.lstat(name := self.show(path))
+            kind = _KINDS.get(stat.S_IFMT(status.st_mode))
+            target = os.readlink(name) if kind is Kind.LINK else ""
+        except FileNotFoundError:
+            return []
+        mode = None if kind is Kind.LINK else status.st_mode & 0o777
+        item = Item(path, kind, None, Metadata(status.st_mtime_ns, mode), target=target)
+        if kind is Kind.FILE:
+            item.bits, item.fingerprint = 8 * status.st_size, _Fingerprint.of(status)
+            item.identity = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
+        elif kind is Kind.LINK and status.st_nlink == 1:
+            item.fingerprint = _Fingerprint.of(status)
+        return [item]
 
-    def _publish(self, draft: "Draft", item: Item, supersede: bool) -> None:
+    def _require_seen(self, item: Item, status: os.stat_result | None = None) -> None:
+        """Raise `Changed` unless the file still has the item's fingerprint, if that has one."""
+        if isinstance(seen := item.fingerprint, _Fingerprint):
+            now = _Fingerprint.of(status or os.lstat(self.show(item.path)))
+            if seen != (now._replace(changed=seen.changed) if item.identity else now):
+                raise Changed(f"{self.show(item.path)} has changed meanwhile.")
+
+    def _read_small(self, item: Item) -> bytes:
+        with open(self.show(item.path), "rb", buffering=0, opener=_open_to_read) as file:
+            data = b""
+            while len(data) <= _CHUNK and (chunk := file.read(SMALL_FILE_SIZE)):
+                data += chunk
+            self._require_seen(item, os.fstat(file.fileno()))
+            if len(data) > _CHUNK:  # It has not grown, and so is like those of /proc.
+                data += file.readall()
+        return data
+
+    async def _write(
+        self, item: Item, content: Content, old: Item | None, verify: Verify | None
+    ) -> Item:
+        head = await read_head(content)
+
+        def write_small() -> Item:
+            with Draft(self.show(item.path)) as draft:
+                draft.file.write(head)
+                return self._publish(draft, item, old)
+
+        if len(head) <= SMALL_FILE_SIZE and not verify:
+            return await to_thread(write_small)  # No descriptor is held while waiting for a thread.
+        async with Draft.in_threads(self.show(item.path)) as draft:
+            await to_thread(draft.file.write, head)
+            async for chunk in content:
+                await to_thread(draft.file.write, chunk)
+            if verify:
+                await to_thread(draft.file.flush)
+                await verify(self.read(Item(host_path(draft.name), bits=8 * draft.file.tell())))
+            return await to_thread(self._publish, draft, item, old)
+
+    def _publish(self, draft: Draft, item: Item, old: Item | None) -> Item:
         mode, modified = self.mode_for(Kind.FILE, item.metadata), item.metadata.modified
         if mode is None:
-            old = os.lstat(draft.final).st_mode if supersede else 0
-            mode = old & 0o777 if stat.S_ISREG(old) else 0o666 & ~self.umask
+            before = os.lstat(draft.final).st_mode if old else 0
+            mode = before & 0o777 if stat.S_ISREG(before) else 0o666 & ~self.umask
         draft.file.flush()
+        descriptor = draft.file.fileno()
         with suppress(PermissionError):  # FAT has no modes.
-            os.chmod(draft.file.fileno(), mode)
+            os.chmod(descriptor, mode)
         if modified is not None:
-            os.utime(draft.file.fileno(), ns=(modified, modified))
-        os.fsync(draft.file.fileno())
-        draft.publish(supersede)
+            os.utime(descriptor, ns=(modified, modified))
+        os.fsync(descriptor)
+        if old:
+            self._require_seen(old)
+        draft.publish(supersede=old is not None)
         self._unflushed.add(item.path[:-1])
+        status = os.fstat(descriptor)
+        item.bits, item.fingerprint = 8 * status.st_size, _Fingerprint.of(status)
+        return item
 
 
-class Draft:
-    """A temporary file that `publish` moves to its final name.
-
-    Its hidden name is derived from the final one, so a rerun removes a leftover draft.
-    """
-
-    def __init__(self, final: str) -> None:
-        directory, name = os.path.split(final)
-        self.final = final
-        self.name = f"{directory}/.fsgate-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}"
-        self._discard()
-        try:
-            self.file = open(os.open(self.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb")  # noqa: SIM115
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, directory) from None
-
-    def publish(self, supersede: bool) -> None:
-        if not supersede:
-            try:
-                return os.link(self.name, self.final)
-            except OSError as error:
-                if error.errno not in _NO_HARD_LINKS:
-                    raise
-                _require_vacant(self.final)
-        return os.replace(self.name, self.final)
-
-    def __enter__(self) -> "Draft":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._discard()
-        self.file.close()
-
-    def _discard(self) -> None:
-        with suppress(FileNotFoundError):
-            os.unlink(self.name)
-
-
-def _require_vacant(name: str) -> None:
-    if os.path.lexists(name):
-        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), name)
-
-
-def flush_directory(directory: str) -> None:
-    with suppress(FileNotFoundError, PermissionError):
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _open_to_read(name: str, _: int) -> int:
+    """Open without following a link, or waiting for a pipe, that has taken a file's place."""
+    return os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)

@@ -6,8 +6,8 @@ from contextlib import aclosing
 from typing import TypeVar
 
 from gateway.locations.base import Location
-from gateway.locations.errors import BadRequest, Excessive, LocationError
-from gateway.locations.model import Content, Item, Path
+from gateway.locations.errors import BadRequest, Excessive
+from gateway.locations.model import Content, Item
 
 T = TypeVar("T")
 
@@ -74,24 +74,4 @@ def read_bounded(location: Location, item: Item) -> Content:
                 yield chunk
 
     unknown = item.bits is None and item.blocks is None
-    return location.read(item) if location.finite or unknown else limited()
-
-
-class BoundedWalk:
-    """Lists directories for one pass over a tree, and raises if the tree is too deep or large."""
-
-    def __init__(self, location: Location, top: Path) -> None:
-        self.location = location
-        self._top = location.show(top)
-        self._budget = Budget(MAX_IN_TREE, self._top, "entries")
-
-    async def entries(self, directory: Path) -> list[Item]:
-        location = self.location
-        if len(directory) > MAX_DEPTH:
-            if location.finite:
-                raise LocationError(f"It is more than {MAX_DEPTH} directories deep.")
-            raise Excessive(f"{self._top} is more than {MAX_DEPTH} directories deep.")
-        items = await location.entries(directory)
-        if not location.finite:
-            self._budget.spend(sum(map(entry_weight, items)))
-        return items
+    return location.read(item) if location.features.local or unknown else limited()

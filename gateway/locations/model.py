@@ -101,6 +101,9 @@ class Item:
     """Whether the version number came from the file's name, as in `a.lisp.~12~`."""
     origin: "Item | None" = None
     """The item as its location has it, if a copy takes it under another name or version."""
+    fingerprint: object = None
+    """A value that changes with the content, in the store and on the host. There, reading,
+    replacing or removing an item that has one raises `Changed` if the file's is now different."""
 
     @property
     def stored(self) -> "Item":
@@ -132,6 +135,10 @@ class Item:
         return self.bits is not None and self.bits <= SMALL_FILE_SIZE * 8
 
 
+Names = list[list[Item]]
+"""Several names, each as its versions from the oldest."""
+
+
 async def read_head(content: Content) -> bytes:
     """Read until more than `SMALL_FILE_SIZE` bytes have come, or the content ends. Return them."""
     data = b""
@@ -157,6 +164,11 @@ def newest(versions: list[Item]) -> Item | None:
         if item.live:
             return item
     return None
+
+
+def latest(versions: list[Item]) -> Item:
+    """Return the item that stands for a name: its newest live version, or else its last."""
+    return newest(versions) or versions[-1]
 
 
 def by_name(items: Iterable[Item]) -> dict[str, list[Item]]:

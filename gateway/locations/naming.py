@@ -1,12 +1,11 @@
 """Chooses names for files at a destination: legal there, distinct, and the same on every run."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Protocol
 
-from backends.errors import BadName
-from backends.names import check_name, fold, numbered
+from backends.names import DirectoryNames, HeldName, fold, numbered
 
 
 class NamingRules(Protocol):
@@ -38,44 +37,53 @@ class LongNames:
         return name if self.legal(name) else f"{name}_"
 
 
-def is_storable(name: str) -> bool:
-    try:
-        check_name(name)
-    except BadName:
-        return False
-    return True
-
-
 def plan_names(
     wanted: Sequence[str],
     rules: NamingRules,
     key: Callable[[str], str] = fold,
-    present: Container[str] = (),
+    held: Sequence[HeldName] = (),
+    *,
+    remembered: bool = False,
+    any_case: bool = False,
+    reuse: bool = True,
 ) -> list[str]:
     """Return a legal name for each of `wanted`, no two with the same `key`.
 
-    Names that are `present` at the destination in exactly that spelling have first choice. Then
-    come the other legal names, in order. The rest get aliases.
+    A name that is `held` at the destination goes to whatever it means, by `DirectoryNames`, and
+    to nothing else; or without `reuse`, to nothing at all. Free legal names go next, in order. The
+    rest get aliases. Where former names are not `remembered`, an alias that is there is taken to
+    be from an earlier copy.
     """
     spelt = [rules.spell(name, False) for name in wanted]
     chosen = [""] * len(wanted)
     taken: set[str] = set()
+    occupied = {key(each.name) for each in held if each.live}
 
-    def claim(index: int, name: str | None) -> bool:
+    def claim(index: int, name: str | None, even_if_occupied: bool) -> bool:
         if name is None or (folded := key(name)) in taken:
+            return False
+        if folded in occupied and not even_if_occupied:
             return False
         chosen[index] = name
         taken.add(folded)
         return True
 
-    for index, name in enumerate(spelt):
-        if name in present:
-            claim(index, name)
-    unnamed = [i for i, name in enumerate(spelt) if not chosen[i] and not claim(i, name)]
+    def waiting() -> list[int]:
+        return [index for index, name in enumerate(chosen) if not name]
+
+    there = DirectoryNames((each for each in held if each.live), key)
+    for loosely in sorted({False, any_case}) if held and reuse else ():
+        for index in waiting():
+            if spelt[index] or remembered:
+                claim(index, there.find(spelt[index] or wanted[index], loosely), True)
+    for index in waiting():
+        claim(index, spelt[index], False)
+    earlier = {(each.name, each.former) for each in held if reuse}
     numbers: dict[str, count[int]] = {}
-    for index in unnamed:
+    for index in waiting():
         name = wanted[index]
         for number in numbers.setdefault(key(rules.alias(name, False, 1)), count(1)):
-            if claim(index, rules.alias(name, False, number)):
+            alias = rules.alias(name, False, number)
+            if claim(index, alias, (alias, name if remembered else None) in earlier):
                 break
     return chosen

@@ -47,6 +47,7 @@ class LocationResolver(AsyncExitStack):
         self._host = Host()
         self._servers: dict[tuple[Server, str | None], Location] = {}
         self._archives: dict[tuple[str, str, bool], Location] = {}
+        self._backups: dict[str, StoreLocation] = {}
         self._passwords: dict[Server, str] = {}
 
     async def administration(self) -> "AnyAdministration":
@@ -72,15 +73,15 @@ class LocationResolver(AsyncExitStack):
         if prefix and prefix[1].lower() == "store":
             if re.match("store://[^/]*:.*@", text, re.IGNORECASE):
                 raise BadRequest("The store needs no user or host; write store:/PATH.")
-            return Place(await self.store(), resolve((), text.partition(":")[2]))
+            return await _in_store(await self.store(), text.partition(":")[2])
         if prefix and prefix[1].lower() == "snapshot":
             name, _, path_within = text.partition(":")[2].partition(":")
-            return Place(await self._snapshot(name, new), resolve((), path_within))
+            return await _in_store(await self._snapshot(name, new), path_within)
         if prefix and prefix[1].lower() == "backup":
             if new:
                 raise BadRequest("A backup can only be read; `fsgate backup FILE` makes a new one.")
             file, _, path_within = text[prefix.end(1) + 1 :].partition(":/")
-            return Place(await self._backup(file.removesuffix(":")), resolve((), path_within))
+            return await _in_store(await self._backup(file.removesuffix(":")), path_within)
         if prefix and prefix[1].lower() in ("tar", "zip"):
             file, _, path_within = text[4:].partition(":/")
             file = file.removesuffix(":")
@@ -97,7 +98,7 @@ class LocationResolver(AsyncExitStack):
         require_host_path(text)
         return Place(self._host, host_path(text))
 
-    async def _snapshot(self, name: str, new: bool) -> Location:
+    async def _snapshot(self, name: str, new: bool) -> StoreLocation:
         from gateway.locations.readonly_store import ReadOnlyStoreLocation
 
         if not name or "/" in name:
@@ -108,12 +109,12 @@ class LocationResolver(AsyncExitStack):
         session = await administration.open_snapshot(name)
         return ReadOnlyStoreLocation(session, administration.accounts, f"snapshot:{name}:")
 
-    async def _backup(self, file: str) -> Location:
+    async def _backup(self, file: str) -> StoreLocation:
         from gateway.locations.readonly_store import open_backup
 
-        if (key := ("backup", os.path.abspath(file), False)) not in self._archives:
-            self._archives[key] = await open_backup(file, self)
-        return self._archives[key]
+        if (key := os.path.abspath(file)) not in self._backups:
+            self._backups[key] = await open_backup(file, self)
+        return self._backups[key]
 
     async def archive(self, kind: str, file: str, new: bool) -> Location:
         from gateway.locations.archives import open_archive
@@ -199,3 +200,7 @@ class LocationResolver(AsyncExitStack):
             return ZoneInfo(name) if name else self._timezone()
         except (KeyError, ValueError, OSError):
             raise BadRequest(f"{name!r} is not a time zone such as Europe/London.") from None
+
+
+async def _in_store(store: StoreLocation, path: str) -> Place:
+    return Place(store, await store.meant(resolve((), path)))

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-import json
 from contextlib import aclosing, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-from backends import NOBODY, Access, Grant
-from backends.errors import NotFound, Redirected, TooManyOpenFiles, UnknownAccount
+from backends import NOBODY, Access, Grant, Right
+from backends.errors import (
+    AccessDenied,
+    NotFound,
+    Redirected,
+    StoreError,
+    TooManyOpenFiles,
+    UnknownAccount,
+)
 from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
-from backends.names import FORMER_NAME, former_name
-from gateway.locations.base import Location
+from backends.names import FORMER_NAME, DirectoryNames, former_name, former_name_record
+from gateway.locations.base import Location, Verify
 from gateway.locations.batcher import Batcher
 from gateway.locations.errors import LocationError
 from gateway.locations.features import STORE
@@ -53,15 +59,14 @@ _FILE_ONLY_FIELDS = ("data_kind", "byte_size", "reserved", "read_password", "wri
 
 
 class StoreLocation(Location):
-    """The store, through an administrator's session. Small reads and writes are batched."""
+    """The store, through any user's session. Small reads and writes are batched."""
 
     features = STORE
-    finite = True
 
     def __init__(self, session: AnySession, accounts: Accounts) -> None:
         self.session = session
         self.accounts = accounts
-        self._writes = Batcher(session.write_files, self._write_one)
+        self._writes = Batcher(session.create_files, self._write_one)
         self._reads = Batcher(session.read_files, session.read_file)
         self._permissions = lru_cache(256)(self._permissions_of)
 
@@ -80,7 +85,28 @@ class StoreLocation(Location):
         return self._principal(token)
 
     async def entry(self, item: Item) -> Entry:
-        return await self.session.stat(_ref(item))
+        return await self.session.stat(replace(_ref(item), expect=None))
+
+    async def meant(self, path: Path) -> Path:
+        """Return a typed path with any stand-ins in it, such as `makefile~2` for `makefile`."""
+        names = list(path)
+        with suppress(StoreError):  # Whatever uses the path will meet the same error.
+            for depth, name in enumerate(path):
+                held = await self.session.similar_names(_text(tuple(names[:depth])), name)
+                names[depth] = DirectoryNames(each for each in held if each.live).find(name) or name
+        return tuple(names)
+
+    async def namesakes(self, path: Path) -> list[Item]:
+        held = await self.session.similar_names(_text(path[:-1]), path[-1])
+        names = {self.features.key(each.name): each.name for each in held}.values()
+        return [item for name in names for item in await self.find((*path[:-1], name))]
+
+    async def require_removable(self, item: Item) -> None:
+        await super().require_removable(item)
+        if item.kind is Kind.DIRECTORY:  # A file's refusal comes soon enough from `remove`.
+            above = await self.session.rights(_text(item.path[:-1]))
+            if Right.MODIFY not in above or Right.LINK not in await self.session.rights(_ref(item)):
+                raise AccessDenied(f"You may not delete {_text(item.path)}.")
 
     async def true_path(self, path: Path) -> Path:
         try:
@@ -124,31 +150,23 @@ class StoreLocation(Location):
                 yield bytes(chunk)
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        attributes = self._attributes(item, item.metadata, Flag.NONE)
-        if if_exists is not IfExists.ERROR and item.version > 0:  # Do not inherit the mark.
-            properties = {_NUMBERED: None, **(attributes.properties or {})}
-            attributes = replace(attributes, properties=properties)
         data = await read_head(content)
-        whole = len(data) <= SMALL_FILE_SIZE and not item.spare_bits and not item.transient
-        if whole and if_exists is IfExists.ERROR and item.version <= 1 and not item.deleted:
-            item.version = await self._writes.do((_text(item.path), data, attributes))
-            item.bits = 8 * len(data)
-            return item
-        ref = Ref(_text(item.path), max(item.version, 0), follow=False)
-        if whole:
-            entry = await self.session.write_file(ref, data, if_exists, attributes)
-            return await self._finish_creating(item, entry)
-        async with await self.session.create(ref, if_exists, attributes) as writer:
-            await writer.write(data)
-            async for chunk in content:
-                await writer.write(chunk)
-            if item.spare_bits:
-                await writer.set_bits(8 * writer.size - item.spare_bits)
-            written = await (writer.abandon() if item.transient else writer.close())
-        return await self._finish_creating(item, written or writer.entry)
+        plain = item.live and not item.spare_bits and item.version <= 1
+        if len(data) > SMALL_FILE_SIZE or not plain or if_exists is not IfExists.ERROR:
+            return await self._create(item, data, content, if_exists)
+        file = _text(item.path), data, self._attributes(item, item.metadata)
+        item.version, item.fingerprint = await self._writes.do(file)
+        item.bits = 8 * len(data)
+        return item
+
+    async def write_verified(
+        self, item: Item, content: Content, old: Item | None, verify: Verify
+    ) -> Item:
+        if_exists = IfExists.SUPERSEDE if old else IfExists.NEW_VERSION
+        return await self._create(item, await read_head(content), content, if_exists, old, verify)
 
     async def make(self, item: Item) -> Item:
-        path, attributes = _text(item.path), self._attributes(item, item.metadata, Flag.NONE)
+        path, attributes = _text(item.path), self._attributes(item, item.metadata)
         if item.kind is Kind.DIRECTORY:
             return await self._finish_creating(item, await self.session.mkdir(path, attributes))
         external = item.kind is Kind.EXTERNAL
@@ -164,7 +182,7 @@ class StoreLocation(Location):
 
     async def describe(self, item: Item, metadata: Metadata) -> None:
         flagged = any(getattr(metadata, name) is not None for name in _FLAGS)
-        flags = (await self.entry(item)).header.flags if flagged else Flag.NONE
+        flags = (await self.entry(item)).header.flags if flagged else None
         await self.session.set_attributes(_ref(item), self._attributes(item, metadata, flags))
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
@@ -185,9 +203,10 @@ class StoreLocation(Location):
     async def exchange(self, first: Item, second: Item) -> None:
         await self.session.exchange(_ref(first), _ref(second))
 
-    async def set_length(self, item: Item, bits: int) -> None:
+    async def set_length(self, item: Item, bits: int) -> Item:
         async with await self.session.modify(_ref(item)) as writer:
             await writer.set_bits(bits)
+        return self._item(writer.entry)
 
     def cannot_hold(self, item: Item) -> list[str]:
         metadata, lost = item.metadata, []
@@ -206,13 +225,42 @@ class StoreLocation(Location):
         on_arrival |= item.kind is Kind.DIRECTORY  # Its date changes with each new name.
         return {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
 
-    async def _write_one(self, file: NewFile) -> int:
+    async def _write_one(self, file: NewFile) -> tuple[int, str]:
         path, data, attributes = file
         ref = Ref(path, follow=False)
-        return (await self.session.write_file(ref, data, IfExists.ERROR, attributes)).version
+        entry = await self.session.write_file(ref, data, IfExists.ERROR, attributes)
+        return entry.version, entry.fingerprint
+
+    async def _create(
+        self,
+        item: Item,
+        head: bytes,
+        rest: Content,
+        if_exists: IfExists,
+        old: Item | None = None,
+        verify: Verify | None = None,
+    ) -> Item:
+        attributes = self._attributes(item, item.metadata)
+        if if_exists is not IfExists.ERROR and item.version > 0:  # Do not inherit the mark.
+            properties = {_NUMBERED: None, **(attributes.properties or {})}
+            attributes = replace(attributes, properties=properties)
+        expect = _ref(old).expect if old else None
+        ref = Ref(_text(item.path), max(item.version, 0), follow=False, expect=expect)
+        async with await self.session.create(ref, if_exists, attributes) as writer:
+            await writer.write(head)
+            async for chunk in rest:
+                await writer.write(chunk)
+            if item.spare_bits:
+                await writer.set_bits(8 * writer.size - item.spare_bits)
+            if verify:
+                await writer.flush()
+                await verify(bytes(chunk) async for chunk in writer.chunks())
+            written = await (writer.abandon() if item.transient else writer.close())
+        return await self._finish_creating(item, written or writer.entry)
 
     async def _finish_creating(self, item: Item, entry: Entry) -> Item:
         made = replace(item, bits=entry.header.bits, version=entry.version)
+        made.fingerprint = entry.fingerprint
         if item.deleted:
             await self.session.remove(entry.ref, Removal.SOFT)
         return made
@@ -250,15 +298,18 @@ class StoreLocation(Location):
             identity=header.id if header.references > 1 else None,
             former_name=wanted,
             numbered=numbered,
+            fingerprint=header.fingerprint,
         )
 
-    def _attributes(self, item: Item, metadata: Metadata, flags: Flag) -> Attributes:
+    def _attributes(self, item: Item, metadata: Metadata, flags: Flag | None = None) -> Attributes:
+        """Convert metadata. `flags` are the file's present ones, or None for a new file."""
         given: dict[str, Any] = {}
         properties = dict(metadata.properties or ())
         for name, value in metadata.known().items():
             if name in _FLAGS:
-                flags = flags | _FLAGS[name] if value else flags & ~_FLAGS[name]
-                given["flags"] = flags
+                if value or flags is not None or name == "archive":  # Else it inherits them all.
+                    flags = (flags or Flag.NONE) & ~_FLAGS[name]
+                    flags = given["flags"] = flags | _FLAGS[name] if value else flags
             elif name in _ACCOUNT_FIELDS:
                 given[name] = self._token(value)
             elif name in ("access", "defaults"):
@@ -270,7 +321,7 @@ class StoreLocation(Location):
             elif name != "properties":
                 given[name] = value
         if item.former_name is not None:
-            properties[FORMER_NAME] = json.dumps([item.name, item.former_name])
+            properties[FORMER_NAME] = former_name_record(item.name, item.former_name)
         if item.numbered:
             properties[_NUMBERED] = "yes"
         return Attributes(**given, properties=properties or None)
@@ -302,4 +353,5 @@ def _text(path: Path) -> str:
 
 def _ref(item: Item) -> Ref:
     version = TRANSIENT if item.transient else item.version
-    return Ref(_text(item.path), version, item.deleted, item.transient, follow=False)
+    expect = item.fingerprint if isinstance(item.fingerprint, str) else None
+    return Ref(_text(item.path), version, item.deleted, item.transient, False, expect)

@@ -14,13 +14,14 @@ from gateway.locations.base import Location, Place
 from gateway.locations.errors import FAILURES, BadRequest, Fatal, explain
 from gateway.locations.features import TAR
 from gateway.locations.limits import read_bounded
-from gateway.locations.model import Item, Path, newest
+from gateway.locations.model import Item, Names, Path, newest
 from gateway.locations.naming import plan_names
 from gateway.operations.manifest import Checksum, Manifest
-from gateway.operations.options import Options
+from gateway.operations.policy import Policy
 from gateway.operations.report import Outcome, Report, Status
 from gateway.operations.source import Source
 from gateway.operations.task_pool import TaskPool
+from gateway.operations.walk import Step, walk
 
 T = TypeVar("T")
 
@@ -55,7 +56,7 @@ class TreeChecksums:
         self._one_file = top.kind is Kind.FILE
         self.directory = Place(location, top.path[:-1] if self._one_file else top.path)
         """The directory that paths are relative to."""
-        self._source = Source(location, self.directory.path, Options(to_versions=to_versions))
+        self._source = Source(location, self.directory.path, Policy(to_versions=to_versions))
         self._pool = TaskPool(location)
 
     async def digests(self, algorithm: str) -> AsyncIterator[tuple[Path, str]]:
@@ -138,32 +139,35 @@ class TreeChecksums:
             self._fail(what, why)
         if self._one_file:
             self._count([self._top])
-        elif self._report.shows_progress:
-            await self._source.survey(None, self._count)
-        pending = [_Entry((), [self._top])]
-        while pending:
-            directory, below = pending.pop(), []
-            if (names := await self._children(directory.versions[-1])) is None:
-                yield directory
+            versions = await self._location.find(self._top.path)
+            for entry in self._named((), self._source.shaped([versions], self.directory.path)):
+                yield entry
+            return
+        if not self._location.features.can_list:
+            yield _Entry((), [self._top])
+            return
+        if self._report.shows_progress:
+            await self._source.survey(self._top, self._count)
+        paths: dict[Path, Path] = {self._top.path: ()}
+        async for visit in walk(self._location, [self._top], self._source.children):
+            if visit.step is not Step.ENTER:
                 continue
-            wanted = plan_names(list(map(self._source.wanted, names)), TAR.names, TAR.key)
-            for name, versions in zip(wanted, names, strict=True):
-                entry = _Entry((*directory.path, name), [item for item in versions if item.live])
+            path = paths.pop(visit.item.path)
+            if visit.error:
+                self._fail(self._location.show(visit.item.path), explain(visit.error))
+                yield _Entry(path, [visit.item])
+            for entry in self._named(path, visit.names):
                 if entry.versions[-1].kind is Kind.DIRECTORY:
-                    below.append(entry)
+                    paths[entry.versions[-1].path] = entry.path
                 elif entry.versions[-1].kind in (Kind.FILE, Kind.LINK):
                     yield entry
-            pending += reversed(below)
 
-    async def _children(self, item: Item) -> list[list[Item]] | None:
-        """Return the versions of each live name, or None if the directory cannot be listed."""
-        if self._one_file:
-            return self._source.shaped([await self._location.find(item.path)], self.directory.path)
-        with self._attempt(item.path):
-            if self._location.features.can_list:
-                names = await self._source.children(item.path, None, lambda *_: None)
-                return list(filter(newest, names))
-        return None
+    def _named(self, directory: Path, names: Names) -> Iterator[_Entry]:
+        """Yield an entry for each live name of a directory."""
+        names = list(filter(newest, names))
+        wanted = plan_names(list(map(self._source.wanted, names)), TAR.names, TAR.key)
+        for name, versions in zip(wanted, names, strict=True):
+            yield _Entry((*directory, name), [item for item in versions if item.live])
 
     async def _read(
         self, files: AsyncIterator[_Entry], work: Callable[[_Entry], Awaitable[T]]
@@ -172,7 +176,7 @@ class TreeChecksums:
 
         async def attempt(file: _Entry) -> tuple[Path, T] | None:
             with self._attempt((*self.directory.path, *file.path)):
-                result = await self._pool.run(lambda: work(file))
+                result = await self._pool.retrying(lambda: work(file))
                 self._report.statuses[Status.UNCHANGED] += 1
                 return file.path, result
             return None

@@ -1,8 +1,7 @@
-"""Copying a file or a tree from one location to another."""
+"""Copying files and trees from one location to another."""
 
 import asyncio
-import posixpath
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,19 +10,57 @@ from itertools import groupby
 from backends.model import Kind
 from gateway.convert import versions as in_names
 from gateway.locations.base import Place
-from gateway.locations.errors import FAILURES, BadRequest, Excessive, Fatal, LocationError, explain
-from gateway.locations.model import Item, Metadata, Path, by_name, newest, resolve
-from gateway.locations.naming import plan_names
+from gateway.locations.errors import (
+    FAILURES,
+    BadRequest,
+    Excessive,
+    Fatal,
+    LocationError,
+    Missing,
+    explain,
+)
+from gateway.locations.model import Item, Metadata, Names, Path, by_name, latest, newest
 from gateway.locations.redirectors import RedirectorChain
-from gateway.operations.options import Options
+from gateway.operations.links import LinkTargets
+from gateway.operations.naming import assign, assign_unlisted
+from gateway.operations.plan import Version, differences
+from gateway.operations.policy import Clash, Policy
+from gateway.operations.remove import remove
 from gateway.operations.report import Outcome, Report, Status
-from gateway.operations.source import Selection, Source
+from gateway.operations.source import Selection, Source, called
+from gateway.operations.task_pool import TaskPool
 from gateway.operations.transfer import FileJob, Transfer
+from gateway.operations.walk import Step, Visit, is_directory, walk
 
 _LARGE_FILES = 4
 """How many of the files on their way may be more than small."""
-_WALKERS = 32
-"""How many directories may be in hand at once, where both ends are wide enough for that."""
+_DIRECTORIES = 32
+"""How many directories may be in hand at once, where both ends are wider than that."""
+
+
+async def sources_of(places: Sequence[Place], version: int = 0) -> Names:
+    """Return the live versions that each place names, or the one `version`. Links are followed."""
+    names = []
+    for place in places:
+        location = place.location
+        item = await location.get(place.path, follow=True, version=version)
+        if item.deleted:
+            raise Missing(f"That version of {place} is deleted; `undelete` brings it back.")
+        whole = not version and item.kind is Kind.FILE and location.features.versions
+        versions = await location.find(place.path, follow=True) if whole else [item]
+        names.append([each for each in versions if each.live] or [item])
+    return names
+
+
+async def copy(
+    source: Place, target: Place, policy: Policy, report: Report, only: Selection | None = None
+) -> None:
+    """Copy a file to or into `target`, or a directory's contents, or `only` some, into it."""
+    [versions], job = await sources_of([source]), Copy(source, target, policy, report)
+    if is_directory(versions):
+        await job.tree(versions[-1], only)
+    else:
+        await job.file(versions, source.path[-1])
 
 
 @dataclass(slots=True)
@@ -37,407 +74,379 @@ class _Directory:
 
 
 class Copy:
-    """Files go first, many at once. Links follow, and last the directories' own attributes."""
+    """One copy, made by calling one of `file`, `files` and `tree`.
 
-    def __init__(self, source: Place, destination: Place, options: Options, report: Report) -> None:
-        self.arrived: Callable[[list[Item], list[Outcome]], object] = lambda *_: None
-        """Told of each name's versions, and what became of them."""
-        self.redirector_chain: RedirectorChain | None = None
-        """If set, redirectors within a tree are followed."""
+    Each directory is planned whole. Files go first, many at once. Links follow, then any removals,
+    and last the directories' own attributes.
+    """
+
+    def __init__(
+        self,
+        source: Place,
+        target: Place,
+        policy: Policy,
+        report: Report,
+        *,
+        redirectors: RedirectorChain | None = None,
+        arrived: Callable[[list[Item], list[Outcome]], object] = lambda *_: None,
+        moving: bool = False,
+        above: Path | None = None,
+    ) -> None:
+        """With `redirectors`, those within a tree are followed. `arrived` is given each name's
+        versions and their outcomes. If `moving`, what could not be removed afterwards is refused.
+        `above` is this copy's path within another, which has come here by a redirector.
+        """
         self._source, self._from = source.location, source.path
-        self._destination, self._to = destination.location, destination.path
-        self._options, self._report = options, report
-        self._delivery = Transfer(self._source, self._destination, options, report)
-        self._names = Source(self._source, self._from, options)
-        self._above: Path | None = None
-        """Where this is within another copy, if that has come here by a redirector."""
-        self._surveyed = False
+        self._destination, self._to = target.location, target.path
+        self._policy, self._report = policy, report
+        self._chain, self._arrived, self._moving, self._above = redirectors, arrived, moving, above
+        self._transfer = Transfer(self._source, self._destination, policy, report)
+        self._pool, self._large = self._transfer.pool, asyncio.Semaphore(_LARGE_FILES)
+        self._names = Source(self._source, self._from, policy)
         self._at_home = self._source.is_also(self._destination)
-        self._width = min(self._source.features.concurrency, self._destination.features.concurrency)
-        self._under_way = 0
-        self._room = asyncio.Event()
-        self._large = asyncio.Semaphore(_LARGE_FILES)
-        self._walkers = _WALKERS if self._width > _WALKERS else 0
+        self._surveyed = False
+        self._subdirectories: dict[Path, FileJob] = {}
+        """The jobs of the directories that are planned and not yet entered, by source path."""
+        self._directories: list[_Directory] = []
         self._claimed: set[Hashable] = set()
         self._links: list[FileJob] = []
+        self._link_targets = LinkTargets()
         self._redirectors: list[FileJob] = []
-        self._directories: list[_Directory] = []
-        self._renamed: dict[Path, str] = {}
-        self._renumbered: dict[Path, str | None] = {}
-        """Files that have gained or lost a number. No link can lead to an older version: None."""
+        self._extras: Names = []
 
-    async def file(self, versions: list[Item], called: str, into: bool = False) -> None:
+    async def file(self, versions: list[Item], name: str, into: bool = False) -> None:
         """Copy one name: into the destination if that is a directory, or must be, else to it.
 
-        It is `called` something other than its own name if it was reached by a link.
+        `name` is not its own if it was reached by a link.
         """
         destination, path = self._destination, await self._destination.true_path(self._to)
         item, unspell = versions[-1], destination.features.names.unspell
         into_directory = into or await destination.is_directory(path)
-        directory, asked = (path, called) if into_directory else (path[:-1], path[-1])
+        directory, asked = (path, name) if into_directory else (path[:-1], path[-1])
         if not await destination.is_directory(directory):
             if not into:
                 raise LocationError(f"{destination.show(directory)} is not a directory; make it.")
-            await self._make_directories(Item(directory, Kind.DIRECTORY))
-        if not self._source.same((called,), (item.name,)):
-            versions = _called(versions, self._source.features.names.unspell(called))
+            await self._make_top(Item(directory, Kind.DIRECTORY))
+        if not self._source.same((name,), (item.name,)):
+            versions = called(versions, self._source.features.names.unspell(name))
         names = self._names.shaped([versions], self._from)
-        if not into_directory:  # It takes the name that was given, and any number after that.
-            whole = in_names.names_to_versions(
-                [versions], self._options.from_versions, self._wanted, str
-            )
-            names = [_called(each, unspell(asked)) for each in whole if names]
-            if style := self._options.to_versions:
-                names = in_names.versions_to_names(names, style, lambda versions: versions[-1].name)
-        parcels = self._plan(names, directory, None)
-        for parcel in parcels:
-            parcel.renamed &= into_directory or parcel.path[-1] != asked
-            if self._at_home and destination.same(item.path, parcel.path):
-                raise BadRequest(f"{destination.show(parcel.path)} cannot be copied onto itself.")
-            self._count(parcel.versions)
-        for parcel in parcels:
-            await self._deliver(parcel)
+        if names and not into_directory:
+            names = self._names.renamed(versions, unspell(asked))
+        place = Place(destination, directory)
+        jobs = await assign_unlisted(self._source, names, place, self._policy, not into_directory)
+        for job in jobs:
+            job.renamed &= into_directory or not destination.same(job.path[-1:], (asked,))
+            if self._at_home and destination.same(item.path, job.path):
+                raise BadRequest(f"{destination.show(job.path)} cannot be copied onto itself.")
+            self._count(job.versions)
+        for job in jobs:
+            await self._deliver(job)
         await self._finish()
 
-    async def files(self, names: list[list[Item]]) -> None:
-        """Copy several names into the destination, which must be a directory."""
+    async def files(self, names: Names) -> None:
+        """Copy several names, none a directory, into the destination, which must be one."""
         self._to = await self._destination.true_path(self._to)
         if not await self._destination.is_directory(self._to):
             raise LocationError(f"{self._destination.show(self._to)} is not a directory; make it.")
         names, self._surveyed = self._names.shaped(names, self._from), True
         for versions in names:
             self._count(versions)
-        await self._together(partial(self._send_all, names))
-        await self._together(self._deliver_links)
+        async with self._pool.running():
+            for job in await self._plan(names, self._to):
+                await self._send(job)
+        await self._deliver_links()
         await self._finish()
 
-    async def tree(self, top: Item, only: Selection | None = None, adopt: bool = False) -> None:
+    async def tree(
+        self,
+        top: Item,
+        only: Selection | None = None,
+        *,
+        adopt: bool = False,
+        former_name: str | None = None,
+    ) -> None:
         """Copy a directory's contents. An existing destination takes its metadata if `adopt`."""
         destination, self._from = self._destination, top.path
         self._to = await destination.true_path(self._to)
-        if self._at_home and destination.same(self._to[: len(top.path)], top.path):
-            raise self._into_itself()
-        if not only and not self._source.features.can_list:
-            await self._source.entries(top.path)
-        self._names = Source(self._source, top.path, self._options, self._above or ())
+        if not only:
+            self._require_outside(top.path)
+            if not self._source.features.can_list:
+                await self._source.entries(top.path)
+        self._names = Source(self._source, top.path, self._policy, only, self._above or ())
         # Whatever passes a limit is thus refused before any of it is made.
-        if self._report.shows_progress or not self._source.finite:
-            await self._names.survey(only, self._count)
+        if self._report.shows_progress or not self._source.features.local:
+            await self._names.survey(top, self._count)
             self._surveyed = True
-        parcel = FileJob([top], self._to, await destination.find(self._to, follow=True))
-        existed = newest(parcel.there or [])
+        there = await destination.find(self._to, follow=True)
+        job, existed = FileJob([top], self._to, there, former_name=former_name), newest(there)
         if existed and existed.kind is not Kind.DIRECTORY:
             raise LocationError(f"{destination.show(self._to)} is not a directory.")
-        if not existed and "directory" not in destination.features.holds:
+        if not existed and not destination.features.directories:
             raise LocationError(f"{destination.show(self._to)} is not a directory there.")
         if adopt or not existed:
-            await self._enter(top, parcel, self._make_directories)
-        if "directory" in destination.features.holds:
-            await self._together(partial(self._walk, top, self._to, not existed, only))
-        else:
-            await self._together(partial(self._flatten, top, only))
-        for redirector in self._redirectors:
-            await self._follow(redirector)
-        for link in self._links:
-            link.versions = [self._retargeted(item, link) for item in link.versions]
-        await self._together(self._deliver_links)
-        self._directories.sort(key=_depth, reverse=True)
-        for _, level in groupby(self._directories, _depth):
-            await self._together(partial(self._describe_all, list(level)))
+            await self._make(top, job)
+        self._subdirectories[top.path] = job
+        async with self._pool.running():
+            await (self._walk if destination.features.directories else self._flatten)(top)
+        for job in self._redirectors:
+            await self._follow(job)
+        ends = Place(self._source, self._from), Place(destination, self._to)
+        for job in () if self._policy.exact else self._links:
+            job.versions = [self._link_targets.retargeted(v, job, *ends) for v in job.versions]
+        await self._deliver_links()
         await self._finish(listed=not only)
 
-    async def _make_directories(self, item: Item) -> None:
+    async def _walk(self, top: Item) -> None:
+        async def enter(visit: Visit, parent: asyncio.Event | None, planned: asyncio.Event) -> None:
+            jobs: list[FileJob] = []
+            if parent:
+                await parent.wait()
+            if job := self._subdirectories.pop(visit.item.path, None):
+                try:
+                    jobs = await self._enter(visit, job, is_top=not parent)
+                except FAILURES as error:
+                    self._fail(visit.item, job.path, error)
+            planned.set()
+            if not jobs:
+                visit.prune()
+            for job in jobs:
+                if not is_directory(job.versions):
+                    await self._send(job)
+
+        most = _DIRECTORIES if self._pool.width > _DIRECTORIES else 1
+        directories = TaskPool(self._source, self._destination, most=most)
+        entered: list[asyncio.Event | None] = [None]
+        async with directories.running():
+            async for visit in walk(self._source, [top], self._children):
+                if visit.step is Step.ENTER:
+                    entered.append(planned := asyncio.Event())
+                    await directories.start(partial(enter, visit, entered[-2], planned))
+                elif visit.step is Step.LEAVE:
+                    entered.pop()
+
+    async def _enter(self, visit: Visit, job: FileJob, is_top: bool) -> list[FileJob]:
+        """Make a directory if need be, and return the jobs for what it holds."""
+        item, destination, existed = visit.item, self._destination, newest(job.there or [])
+        if visit.error:
+            raise visit.error
+        if not is_top:
+            if existed and self._policy.clash is Clash.SKIP:
+                skipped = self._transfer.outcome(item, job)
+                self._report.add(replace(skipped, status=Status.SKIPPED, version=None))
+                return []
+            if existed and existed.kind is not Kind.DIRECTORY:
+                if self._policy.clash is not Clash.SET_ASIDE:
+                    where = destination.show(job.path)
+                    raise LocationError(f"{where} is not a directory; move it out of the way.")
+                await self._transfer.set_aside(existed)
+                job.there, existed = [], None
+            self._require_outside(item.path)
+            if self._at_home and destination.same(job.path, self._from):
+                raise LocationError("It would land on the source itself; copy to another place.")
+            if self._moving:
+                await self._source.require_removable(item)
+            if (others := [each for each in job.versions if each is not item]) and not existed:
+                await self._deliver(replace(job, versions=others, beside_directory=True))
+            await self._make(item, job)
+        return await self._plan(visit.names, job.path, item.path, fresh=not existed)
+
+    async def _flatten(self, top: Item) -> None:
+        """Put the whole tree's files in one directory. Those nearer the top choose names first."""
+        names, flat = [], self._destination.show(self._to)
+        async for visit in walk(self._source, [top], self._children):
+            if visit.step is Step.FILE:
+                names.append(visit.versions)
+            elif visit.step is Step.ENTER and visit.item is not top:
+                shown = self._source.show(visit.item.path)
+                self._report.add(Outcome(shown, flat, "directory", not_carried=["directory"]))
+            if visit.error:
+                self._fail(visit.item, self._to, visit.error)
+        names.sort(key=lambda versions: len(versions[-1].path))
+        for job in await self._plan(names, self._to, top.path):
+            job.renamed |= job.versions[-1].path[:-1] != top.path
+            await self._send(job)
+
+    async def _children(self, directory: Path) -> Names:
+        return await self._names.children(
+            directory, lambda path, error: self._fail(Item(path), None, error)
+        )
+
+    async def _plan(
+        self, names: Names, to: Path, origin: Path | None = None, fresh: bool = False
+    ) -> list[FileJob]:
+        """Return the jobs for the directory `to`, whose source, if it has one, is `origin`."""
+        destination, policy = self._destination, self._policy
+        there: list[Item] | None = [] if fresh else None
+        if not fresh and destination.features.can_list:
+            there = await destination.entries(to)
+        jobs = assign(self._source, names, Place(destination, to), there, policy)
+        for job in jobs:
+            self._link_targets.note(job)
+            if is_directory(job.versions):
+                self._subdirectories[latest(job.versions).path] = job
+        # An empty source is more likely a disk that is not mounted than a wish to remove all.
+        if policy.remove_extras and origin is not None and (names or origin != self._from):
+            taken = {destination.features.key(job.path[-1]) for job in jobs}
+            for name, versions in by_name(there or ()).items() if self._names.whole(origin) else ():
+                if destination.features.key(name) not in taken and newest(versions):
+                    self._extras.append(versions)
+        return jobs
+
+    async def _make(self, item: Item, job: FileJob) -> None:
+        """Make a directory if need be. One that exists keeps its attributes, all but the date."""
+        destination, policy, existed = self._destination, self._policy, newest(job.there or [])
+        wanted = self._transfer.reader.wanted(item, job.path, job.former_name)
+        outcome, metadata, wanted.version = self._transfer.outcome(item, job), wanted.metadata, 0
+        outcome.status, outcome.version = Status.UNCHANGED if existed else Status.COPIED, None
+        outcome.not_carried = destination.cannot_hold(wanted)
+        keep = None if metadata.keep_versions is None else 0  # Until every version is in.
+        new = replace(wanted, metadata=replace(metadata, keep_versions=keep))
+        if existed and not (policy.clash is Clash.OVERWRITE or policy.exact):
+            version = Version(wanted, lost=outcome.not_carried)
+            stale = differences(version, existed, self._transfer.features)
+            outcome.not_carried += [name for name in stale if name != "modified"]
+            metadata = Metadata(metadata.modified)
+        elif not existed:
+            watched = self._seems_within(job.path) and not await self._is_at_source(job.path)
+            if job.path == self._to:
+                await self._make_top(new)
+            elif not policy.dry_run:
+                await destination.make(new)
+            if watched and await self._is_at_source(job.path):  # One tree, by two protocols.
+                await destination.remove(new)
+                raise BadRequest(f"{self._source.show(self._from)} cannot be copied into itself.")
+        self._directories.append(_Directory(item, wanted, metadata, outcome))
+
+    async def _make_top(self, item: Item) -> None:
         """A slip in typing makes directories too, so tell of any that is far from what exists."""
         destination, path = self._destination, item.path
         while len(path) > 1 and not newest(await destination.find(path[:-1], follow=True)):
             path = path[:-1]
-        if not self._options.dry_run:
+        if not self._policy.dry_run:
             await destination.make_directories(item)
         if destination.resumable and (path != item.path or len(path) == 1):
-            made = "Would make" if self._options.dry_run else "Made"
+            made = "Would make" if self._policy.dry_run else "Made"
             self._report.notice(f"{made} {destination.show(path)}, which did not exist.")
 
-    async def _follow(self, parcel: FileJob) -> None:
-        """Copy what a redirector leads to, in its stead."""
-        assert self.redirector_chain
-        item, start = parcel.versions[-1], Place(self._source, parcel.versions[-1].path)
-        try:
-            place, trail = await self.redirector_chain.follow(start)
-            if place is start:
-                return self._links.append(parcel)
-            found = await place.location.get(place.path, follow=True)
-            to = parcel.path
-            if found.kind is Kind.DIRECTORY and "directory" not in self._destination.features.holds:
-                raise LocationError(f"It leads to the directory {place}; copy that by itself.")
-            if (there := newest(parcel.there or [])) and there.kind is not found.kind:
-                where = self._destination.show(to)
-                raise LocationError(f"{where} is something else; move it out of the way.")
-            inner = Copy(place, Place(self._destination, to), self._options, self._report)
-            inner.redirector_chain, inner._above = trail, self._names.within(item.path)
-            if found.kind is Kind.DIRECTORY:
-                return await inner.tree(found)
-            versions = await place.location.find(place.path, follow=True)
-            return await inner.file([each for each in versions if each.live], found.name)
-        except Excessive:
-            raise
-        except FAILURES as error:  # Even another server's going away fails only this name.
-            return self._fail(item, parcel.path, LocationError(explain(error)))
-
-    async def _together(self, work: Callable[[], Awaitable[None]]) -> None:
-        """Do the work, and wait for all that it starts."""
-        try:
-            async with asyncio.TaskGroup() as self._tasks:
-                await work()
-        except* FAILURES as errors:
-            raise errors.exceptions[0] from None
-
-    async def _start(self, work: Callable[[], Awaitable[None]]) -> None:
-        """Begin some work once there is room, which comes in waves so that work is batched."""
-
-        async def run() -> None:
-            try:
-                await work()
-            finally:
-                self._under_way -= 1
-                if self._under_way <= self._width // 2:
-                    self._room.set()
-
-        if self._width == 1:
-            await work()
-            return
-        while self._under_way >= self._width:
-            self._room.clear()
-            await self._room.wait()
-        self._under_way += 1
-        self._tasks.create_task(run())
-
-    async def _walk(self, directory: Item, to: Path, fresh: bool, only: Selection | None) -> None:
-        try:
-            names = await self._children(directory, only)
-            there = [] if fresh else await self._destination.entries(to)
-        except FAILURES as error:
-            self._fail(directory, to, error)
-            return
-        for parcel in self._plan(names, to, there):
-            item = newest(parcel.versions)
-            if not item or item.kind is not Kind.DIRECTORY:
-                await self._send(parcel)
-                continue
-            descend = partial(self._descend, item, parcel, only and only[item.name])
-            if self._walkers:
-                self._walkers -= 1
-                self._tasks.create_task(descend()).add_done_callback(self._walker_done)
-            else:
-                await descend()
-
-    def _walker_done(self, _: object) -> None:
-        self._walkers += 1
-
-    async def _descend(self, item: Item, parcel: FileJob, only: Selection | None) -> None:
-        existed = newest(parcel.there or [])
-        others = [other for other in parcel.versions if other is not item]
-        if others and not existed:
-            await self._deliver(replace(parcel, versions=others, beside_directory=True))
-        try:
-            if existed and existed.kind is not Kind.DIRECTORY:
-                where = self._destination.show(parcel.path)
-                raise LocationError(f"{where} is not a directory; move it out of the way.")
-            if self._at_home and self._destination.same(parcel.path, self._from):
-                raise LocationError("It would land on the source itself; copy to another place.")
-            await self._enter(item, parcel, self._destination.make)
-        except FAILURES as error:
-            self._fail(item, parcel.path, error)
-            return
-        await self._walk(item, parcel.path, not existed, only)
-
-    async def _enter(
-        self, item: Item, parcel: FileJob, make: Callable[[Item], Awaitable[object]]
-    ) -> None:
-        """Make a directory if need be. One that exists keeps its attributes, all but the date."""
-        wanted, existed = self._delivery.as_delivered(item, parcel), newest(parcel.there or [])
-        outcome, metadata = self._delivery.outcome(item, parcel), wanted.metadata
-        outcome.status, outcome.version = Status.UNCHANGED if existed else Status.COPIED, None
-        outcome.not_carried = self._destination.cannot_hold(wanted)
-        if existed and not (self._options.overwrite or self._options.exact):
-            differences = self._delivery.differences(wanted, existed, outcome.not_carried)
-            outcome.not_carried += [name for name in differences if name != "modified"]
-            metadata = Metadata(metadata.modified)
-        elif not existed and self._options.dry_run and parcel.path == self._to:
-            await make(wanted)  # Which only tells of it.
-        elif not existed and not self._options.dry_run:
-            keep = None if metadata.keep_versions is None else 0  # Until every version is in.
-            watched = self._seems_within(parcel.path) and not await self._is_at_source(parcel.path)
-            await make(made := replace(wanted, metadata=replace(metadata, keep_versions=keep)))
-            if watched and await self._is_at_source(parcel.path):  # One tree, by two protocols.
-                await self._destination.remove(made)
-                raise self._into_itself()
-        self._directories.append(_Directory(item, wanted, metadata, outcome))
+    def _require_outside(self, directory: Path) -> None:
+        if self._at_home and self._source.same(self._to[: len(directory)], directory):
+            raise BadRequest(f"{self._source.show(directory)} cannot be copied into itself.")
 
     def _seems_within(self, path: Path) -> bool:
-        """Whether a path at the destination would be in the source, if the two were one tree."""
-        return not self._options.exact and self._source.same(path[: len(self._from)], self._from)
+        """Whether a path at another location would be in the source, if the two were one tree."""
+        apart = self._at_home or self._policy.exact
+        return not apart and self._source.same(path[: len(self._from)], self._from)
 
     async def _is_at_source(self, path: Path) -> bool:
         with suppress(*FAILURES):
             return await self._source.is_directory(path)
         return False
 
-    def _into_itself(self) -> BadRequest:
-        return BadRequest(f"{self._source.show(self._from)} cannot be copied into itself.")
-
-    async def _flatten(self, top: Item, only: Selection | None) -> None:
-        """Put the whole tree's files in one directory. Those nearer the top choose names first."""
-        names, pending, flat = [], [(top, only)], self._destination.show(self._to)
-        for directory, wanted in pending:
-            try:
-                children = await self._children(directory, wanted)
-            except FAILURES as error:
-                self._fail(directory, self._to, error)
-                continue
-            for versions in children:
-                if (item := newest(versions)) and item.kind is Kind.DIRECTORY:
-                    pending.append((item, wanted and wanted[item.name]))
-                    outcome = Outcome(self._source.show(item.path), flat, "directory")
-                    outcome.not_carried = ["directory"]
-                    self._report.add(outcome)
-                else:
-                    names.append(versions)
-        await self._send_all(names, top.path)
-
-    async def _send_all(self, names: list[list[Item]], top: Path | None = None) -> None:
-        destination = self._destination
-        there = await destination.entries(self._to) if destination.features.can_list else None
-        for parcel in self._plan(names, self._to, there):
-            parcel.renamed |= top not in (None, parcel.versions[-1].path[:-1])
-            await self._send(parcel)
-
-    async def _children(self, directory: Item, only: Selection | None) -> list[list[Item]]:
-        """Each name's versions, in an order that is the same every time."""
-
-        def fail(path: Path, error: BaseException) -> None:
-            self._fail(Item(path), None, error)
-
-        return await self._names.children(directory.path, only, fail)
-
-    def _wanted(self, versions: list[Item]) -> str:
-        return self._names.wanted(versions)
-
-    def _plan(self, names: list[list[Item]], to: Path, there: list[Item] | None) -> list[FileJob]:
-        world, present = self._destination.features, by_name(there or [])
-        by_key: dict[str, list[Item]] = {}
-        for name, versions in present.items():
-            by_key.setdefault(world.key(name), []).extend(versions)
-        wanted = list(map(self._wanted, names))
-        chosen = plan_names(wanted, world.names, world.key, present)
-        parcels = []
-        for versions, first_choice, name in zip(names, wanted, chosen, strict=True):
-            item = newest(versions) or versions[-1]
-            found = None if there is None else by_key.get(world.key(name), [])
-            former_name = first_choice if name != first_choice else None
-            if self._options.exact:
-                former_name = item.former_name or former_name
-            parcels.append(FileJob(versions, (*to, name), found, name != item.name, former_name))
-            if not item.origin and name != item.name:
-                self._renamed[item.path] = name
-            elif item.origin and item.version >= 0:
-                self._renumbered |= {each.stored.path: None for each in versions}
-                self._renumbered[item.origin.path] = name
-        return parcels
-
-    async def _send(self, parcel: FileJob) -> None:
+    async def _send(self, job: FileJob) -> None:
         """Deliver a file now, or later if it is a link or has gone by another name."""
-        later, current = False, parcel.versions[-1]
+        current = job.versions[-1]
         if not self._surveyed:
-            self._count(parcel.versions)
-        if self.redirector_chain and current.live and current.kind in (Kind.EXTERNAL, None):
-            self._redirectors.append(parcel)
-            return
-        for item in parcel.versions:
-            later = later or item.kind is Kind.LINK or item.identity in self._claimed
-        if later:
-            self._links.append(parcel)
-            return
-        self._claimed.update(item.identity for item in parcel.versions if item.identity)
-        await self._start(partial(self._deliver, parcel))
+            self._count(job.versions)
+        if self._chain and current.live and current.kind in (Kind.EXTERNAL, None):
+            self._redirectors.append(job)
+        elif any(item.kind is Kind.LINK or item.identity in self._claimed for item in job.versions):
+            self._links.append(job)
+        else:
+            self._claimed.update(item.identity for item in job.versions if item.identity)
+            await self._pool.start(partial(self._deliver, job))
 
     def _count(self, versions: list[Item]) -> None:
         self._report.found += sum(item.rough_size for item in versions)
-        options, item = self._options, versions[-1]
-        if "versions" in self._destination.features.holds and item.kind is Kind.FILE:
-            plain = not (options.exact or options.from_versions or options.to_versions)
+        policy, item = self._policy, versions[-1]
+        if self._destination.features.versions and item.kind is Kind.FILE:
+            plain = not (policy.exact or policy.from_versions or policy.to_versions)
             if plain and (numbered := in_names.parse(item.name)):
                 self._report.numbered_names[numbered[0]] += 1
 
-    async def _deliver(self, parcel: FileJob) -> None:
-        if all(item.small for item in parcel.versions):
-            outcomes = await self._delivery.deliver(parcel)
+    async def _deliver(self, job: FileJob) -> None:
+        try:
+            for item in job.versions if self._moving else ():
+                await self._source.require_removable(item.stored)
+        except FAILURES as error:
+            return self._fail(latest(job.versions), job.path, error)
+        if all(item.small for item in job.versions):
+            outcomes = await self._transfer.deliver(job)
         else:
             async with self._large:
-                outcomes = await self._delivery.deliver(parcel)
-        self.arrived(parcel.versions, outcomes)
+                outcomes = await self._transfer.deliver(job)
+        self._arrived(job.versions, outcomes)
+        return None
 
     async def _deliver_links(self) -> None:
-        for parcel in self._links:
-            if len(parcel.versions) == 1:
-                await self._start(partial(self._deliver, parcel))
-            else:  # One of its versions may be the first name of yet another file.
-                await self._deliver(parcel)
+        async with self._pool.running():
+            for job in self._links:
+                if len(job.versions) == 1:
+                    await self._pool.start(partial(self._deliver, job))
+                else:  # One of its versions may be the first name of yet another file.
+                    await self._deliver(job)
 
-    def _retargeted(self, link: Item, parcel: FileJob) -> Item:
-        """A link within the tree follows what it points to, wherever that has been put."""
-        aim, depth = resolve(link.path[:-1], link.target), len(self._from)
-        inside = self._source.same(aim[:depth], self._from)
-        if link.kind is not Kind.LINK or self._options.exact or not inside:
-            return link
-        aim = (*self._from, *aim[depth:])
-        names = tuple(self._renamed.get(aim[: at + 1], aim[at]) for at in range(depth, len(aim)))
-        if name := self._renumbered.get(aim):
-            names = (*names[:-1], name)
-        elif aim in self._renumbered:
-            parcel.lost.append("link_target")
-        absolute = link.target.startswith("/")
-        if names == aim[depth:] and (not absolute or self._at_home):
-            return link
-        target = "/" + "/".join((*self._to, *names))
-        return replace(link, target=posixpath.relpath(target, "/" + "/".join(parcel.path[:-1])))
-
-    async def _describe_all(self, directories: list[_Directory]) -> None:
-        for directory in directories:
-            await self._start(partial(self._describe, directory))
+    async def _follow(self, job: FileJob) -> None:
+        """Copy what a redirector leads to, in its stead."""
+        assert self._chain
+        item, start = job.versions[-1], Place(self._source, job.versions[-1].path)
+        try:
+            place, chain = await self._chain.follow(start)
+            if place is start:
+                return self._links.append(job)
+            [versions], target = await sources_of([place]), Place(self._destination, job.path)
+            found = versions[-1]
+            if found.kind is Kind.DIRECTORY and not self._destination.features.directories:
+                raise LocationError(f"It leads to the directory {place}; copy that by itself.")
+            if (there := newest(job.there or [])) and there.kind is not found.kind:
+                raise LocationError(f"{target} is something else; move it out of the way.")
+            policy, above = (
+                replace(self._policy, remove_extras=False),
+                self._names.within(item.path),
+            )
+            inner = Copy(place, target, policy, self._report, redirectors=chain, above=above)
+            if found.kind is Kind.DIRECTORY:
+                return await inner.tree(found)
+            return await inner.file(versions, found.name)
+        except Excessive:
+            raise
+        except FAILURES as error:  # Even another server's going away fails only this name.
+            return self._fail(item, job.path, LocationError(explain(error)))
 
     async def _describe(self, directory: _Directory) -> None:
         outcome = directory.outcome
         try:
-            await self._delivery.describe(directory.item, directory.metadata, outcome)
+            await self._transfer.describe(directory.item, directory.metadata, outcome)
         except Fatal:
             raise
         except FAILURES as error:
             outcome.status, outcome.error = Status.FAILED, explain(error)
-        self._delivery.record(directory.source, outcome)
+        self._transfer.record(directory.source, outcome)
 
     def _fail(self, item: Item, to: Path | None, error: BaseException) -> None:
         if isinstance(error, Fatal):
             raise error
-        outcome = self._delivery.outcome(item, FileJob([item], to or ()))
+        outcome = self._transfer.outcome(item, FileJob([item], to or ()))
         outcome.error, outcome.version = explain(error), None
         outcome.destination = None if to is None else outcome.destination
         self._report.add(outcome)
 
     async def _finish(self, listed: bool = False) -> None:
+        report, dry_run = self._report, self._policy.dry_run
         for what, why in self._source.faults(listed):
-            self._report.add(Outcome(what, None, status=Status.FAILED, error=why))
-        self._report.excluded += sum(self._names.excluded.values())
+            report.add(Outcome(what, None, status=Status.FAILED, error=why))
+        if self._extras and not report.failures:
+            excluded = partial(self._names.excludes, len(self._to))
+            await remove(self._destination, self._extras, report, dry_run=dry_run, spare=excluded)
+        self._directories.sort(key=_depth, reverse=True)
+        for _, level in groupby(self._directories, _depth):
+            async with self._pool.running():
+                for directory in level:
+                    await self._pool.start(partial(self._describe, directory))
+        report.excluded += sum(self._names.excluded.values())
         if self._above is None:
-            if not self._options.dry_run:
+            if not dry_run:
                 await self._destination.settle()
-            self._report.finished = True
-
-
-def _called(versions: list[Item], name: str) -> list[Item]:
-    return [
-        replace(item, path=(*item.path[:-1], name), former_name=name, origin=item.stored)
-        for item in versions
-    ]
+            report.finished = True
 
 
 def _depth(directory: _Directory) -> int:

@@ -1,89 +1,160 @@
-"""Moving files between locations: a copy, and then removal of what arrived whole."""
+"""Moving a file or a tree: by renaming it, or by a copy and then removal of what arrived whole."""
 
+from dataclasses import replace
+from functools import partial
+
+from backends.errors import Changed
 from backends.model import Kind
 from gateway.locations.base import Location, Place
-from gateway.locations.errors import LocationError
-from gateway.locations.limits import BoundedWalk
-from gateway.locations.model import Item, newest
-from gateway.locations.naming import plan_names
+from gateway.locations.errors import FAILURES, Fatal, LocationError, Missing, explain
+from gateway.locations.limits import read_bounded
+from gateway.locations.model import Item, Metadata, digest_of, latest
 from gateway.operations.copy import Copy
-from gateway.operations.options import Options
+from gateway.operations.naming import assign_unlisted
+from gateway.operations.policy import Clash, Policy
+from gateway.operations.remove import remove_emptied
 from gateway.operations.report import Outcome, Report, Status
-from gateway.operations.trees import in_batches, remove_emptied
+from gateway.operations.task_pool import TaskPool
+from gateway.operations.transfer import FileJob
+from gateway.operations.walk import Step, walk
 
 _DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or transient versions"}
 """A move keeps its source if any of these could not be carried."""
+_CHANGED = "since it has changed meanwhile."
 
 
-async def landing(location: Location, item: Item, destination: Place, into: bool) -> Place:
-    """Where a move ends: at the destination, or within it if that is a directory."""
-    other, path = destination.location, destination.path
-    together = location.is_also(other)
-    if together and location.same(item.path, path):
-        return destination
-    if not await other.is_directory(path):
-        if into and item.kind is not Kind.DIRECTORY:
-            raise LocationError(f"{destination} is not a directory; make it.")
-        return destination
-    if together:
-        return Place(other, (*path, item.name))
-    if item.kind is Kind.DIRECTORY and "directory" in other.features.holds:
-        return Place(other, (*path, *plan_names([item.name], other.features.names)))
-    return destination
+class Move:
+    """One move of a name to `target`, or into it if that is a directory. Make it with `plan`."""
 
+    def __init__(self, source: Location, job: FileJob, target: Location, policy: Policy) -> None:
+        self._source, self._job, self._policy = source, job, policy
+        self._top, self._target = latest(job.versions), Place(target, job.path)
+        self.renames = source.is_also(target) and source.can_rename(self._top.path, job.path)
+        """Whether it needs no copy."""
+        self._arrived: list[tuple[list[Item], list[Outcome]]] = []
 
-async def move_by_copying(
-    location: Location, top: Item, destination: Place, overwrite: bool, report: Report
-) -> list[str]:
-    """Copy, and then remove what arrived whole. Return why anything else that arrived was kept."""
-    gone, stayed, data = [], [], dict(_DATA)
-    if "versions" in destination.location.features.holds:
-        data["version_numbers"] = "version numbers"
+    @classmethod
+    async def plan(cls, source: Place, target: Place, policy: Policy, into: bool = False) -> "Move":
+        """Find what is to move, and where it lands. With `into`, `target` must be a directory."""
+        location, other = source.location, target.location
+        item = await location.get(source.path)
+        job, together = FileJob([item], target.path), location.is_also(other)
+        if together and location.same(item.path, target.path):
+            pass
+        elif not await other.is_directory(target.path):
+            if into and item.kind is not Kind.DIRECTORY:
+                raise LocationError(f"{target} is not a directory; make it.")
+        elif together or (item.kind is Kind.DIRECTORY and other.features.directories):
+            [job] = await assign_unlisted(location, [[item]], target, policy)
+        return cls(location, job, other, policy)
 
-    def arrived(versions: list[Item], outcomes: list[Outcome]) -> None:
-        name, statuses = outcomes[-1].source, {outcome.status for outcome in outcomes}
+    async def run(self, report: Report) -> None:
+        """Move. Whatever was copied, and yet stays at the source, is in the report's `kept`."""
+        if self.renames:
+            return await self._rename(self._job)
+        source, top = self._source, self._top
+        await source.require_removable(top)
+        copy = Copy(
+            Place(source, top.path),
+            self._target,
+            self._policy,
+            report,
+            arrived=lambda *name: self._arrived.append(name),
+            moving=True,
+        )
+        # Run again, a move would go into the directory that it had made.
+        target = self._target
+        report.advice = f"Nothing has been removed; `copy -r` to {target} finishes the copying."
+        if top.kind is Kind.DIRECTORY:
+            await copy.tree(top, former_name=self._job.former_name)
+        else:
+            await copy.file(await source.find(top.path), top.name)
+        report.advice = f"Keep {target}, since some of the source may have been removed."
+        async with (pool := TaskPool(source)).running():
+            for versions, outcomes in self._arrived:
+                await pool.start(partial(self._remove, versions, outcomes, report, pool))
+        if top.kind is Kind.DIRECTORY and not report.kept and not report.failures:
+            async for visit in walk(source, [top], strict=True):
+                if visit.step is Step.LEAVE:  # A file that has come meanwhile stops this.
+                    await remove_emptied(source, visit.item)
+        return None
+
+    async def _rename(self, job: FileJob) -> None:
+        location, item, other = self._source, latest(job.versions), self._target.location
+        replaced = (*await other.true_path(job.path[:-1]), *job.path[-1:])
+        await location.require_not_link_to(item, replaced)
+        await location.rename(item, job.path, self._policy.clash is Clash.OVERWRITE)
+        if job.former_name and location.features.remembers_names:
+            moved = replace(item, path=job.path, version=0, former_name=job.former_name)
+            await location.describe(moved, Metadata())
+
+    async def _remove(
+        self, versions: list[Item], outcomes: list[Outcome], report: Report, pool: TaskPool
+    ) -> None:
+        """Remove a name from the source, if it arrived whole and is still what was copied."""
+        source, name, data = self._source, outcomes[-1].source, dict(_DATA)
+        if self._target.location.features.versions:
+            data["version_numbers"] = "version numbers"
+        statuses = {outcome.status for outcome in outcomes}
         lost = {data[what] for each in outcomes for what in each.not_carried if what in data}
         if Status.FAILED in statuses:
             return
         if statuses == {Status.UNCHANGED}:  # It may be the very same file, by another protocol.
-            stayed.append(f"{name} was kept, since it is at the destination already.")
+            report.kept.append(f"{name} was kept, since it is at the destination already.")
         elif lost or Status.SKIPPED in statuses:
             what = f"its {' and '.join(sorted(lost))}" if lost else "such a thing"
-            stayed.append(f"{name} was kept, since the destination could not take {what}.")
+            report.kept.append(f"{name} was kept, since the destination could not take {what}.")
         else:
-            gone.append([item.stored for item in versions])
+            try:
+                await _remove_seen(source, [item.stored for item in versions], outcomes, pool)
+            except Missing:
+                pass
+            except Changed as error:
+                notes = getattr(error, "__notes__", [])
+                report.kept.append(" ".join([f"{name} was kept,", _CHANGED, *notes]))
+            except Fatal:
+                raise
+            except FAILURES as error:
+                report.kept.append(f"{name} was copied, and cannot be removed. {explain(error)}")
 
-    async def remove(versions: list[Item]) -> None:
-        now = newest(await location.find(versions[-1].path))
-        if now and _has_changed(versions[-1], now):
-            stayed.append(f"{location.show(now.path)} was kept, since it has changed meanwhile.")
-            return
-        for item in versions if now else ():
+
+async def _remove_seen(
+    location: Location, versions: list[Item], outcomes: list[Outcome], pool: TaskPool
+) -> None:
+    """Remove a name's versions. Raise `Changed` if they are not the ones that were copied."""
+    top, features = versions[-1], location.features
+    if features.versions or not features.local:
+        now = [item for item in await location.find(top.path) if item.live]
+        if now and [item.version for item in now] != [item.version for item in versions]:
+            raise Changed(_CHANGED)
+    if features.local:  # Each removal is conditional on a fingerprint.
+        for item in versions:
             await location.remove(item)
+        return
+    await location.require_unchanged(top)
+    # A server may hide a change. So a file is put where no one will save, and is read again. One
+    # whose deletion can be undone stays under its name, since that is where it would be sought.
+    if aside := top.kind is Kind.FILE and not features.deletes_softly:
+        await location.rename(top, spare := location.spare_path(top.path))
+    try:
+        held = [item for item in await location.find(spare) if item.live] if aside else versions
+        if len(held) != len(versions):
+            raise Changed(_CHANGED)
+        for item, outcome in zip(held, outcomes, strict=True):
+            if item.kind is Kind.FILE:
+                digest = await pool.retrying(partial(_digest, location, item))
+                if digest != (outcome.source_sha256 or outcome.sha256):
+                    raise Changed(_CHANGED)
+        for item in held:
+            await location.remove(item)
+    except BaseException as error:
+        try:
+            if aside:
+                await location.rename(await location.get(spare), top.path)
+        except FAILURES:
+            error.add_note(f"It is now called {location.show(spare)}.")
+        raise
 
-    copy = Copy(Place(location, top.path), destination, Options(overwrite=overwrite), report)
-    copy.arrived = arrived
-    # Run again, a move would go into the directory that it had made.
-    report.advice = f"Nothing has been removed; `copy -r` to {destination} finishes the copying."
-    if top.kind is Kind.DIRECTORY:
-        await copy.tree(top)
-    else:
-        await copy.file(await location.find(top.path), top.name)
-    report.advice = f"Keep {destination}, since some of the source may have been removed."
-    await in_batches(location, remove, gone)
-    if top.kind is Kind.DIRECTORY and not stayed and not report.failures:
-        await _prune(BoundedWalk(location, top.path), top)
-    return stayed
 
-
-def _has_changed(old: Item, new: Item) -> bool:
-    resized = None not in (old.bits, new.bits) and old.bits != new.bits
-    return resized or (old.version, old.metadata.modified) != (new.version, new.metadata.modified)
-
-
-async def _prune(walk: BoundedWalk, directory: Item) -> None:
-    """Remove a tree of directories. A file that has come meanwhile stays, and so stops this."""
-    for item in await walk.entries(directory.path):
-        if item.kind is Kind.DIRECTORY and item.live:
-            await _prune(walk, item)
-    await remove_emptied(walk.location, directory)
+async def _digest(location: Location, item: Item) -> str:
+    return await digest_of(read_bounded(location, item))

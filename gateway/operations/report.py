@@ -20,7 +20,7 @@ KINDS = {
     Kind.EXTERNAL: "redirector",
     None: "special",
 }
-"""Each kind's name in reports. `Features.holds` uses the same names for optional kinds."""
+"""Each kind's name in reports."""
 
 
 def is_report(start: bytes) -> bool:
@@ -35,8 +35,9 @@ class Status(StrEnum):
     REPLACED = auto()
     UNCHANGED = auto()
     SKIPPED = auto()
-    """The destination cannot hold this kind of file, or the file had been deleted."""
+    """The destination cannot hold it, it had been deleted, or the policy is to skip a clash."""
     FAILED = auto()
+    REMOVED = auto()
 
 
 @dataclass(slots=True)
@@ -83,6 +84,8 @@ class Report:
         """Whether progress is displayed, so that it pays to list the whole source first."""
         self.notice: Callable[[str], object] = lambda _: None
         """Called with a message about any side effect, such as a new directory or account."""
+        self.kept: list[str] = []
+        """For each name that a move has copied and not removed, a sentence that says why."""
         self.finished = False
         self.advice = ""
         """What to tell the user if the job is interrupted, when a rerun is not the answer."""
@@ -114,6 +117,8 @@ class Report:
 
         outcomes = sorted(self.outcomes, key=lambda outcome: (outcome.source, outcome.version or 0))
         summary = {status.value: self.statuses[status] for status in Status}
+        if not summary["removed"]:
+            del summary["removed"]
         for count in ("renamed", "respelt", "unconverted", "excluded"):
             summary[count] = getattr(self, count)
         document = {

@@ -1,8 +1,9 @@
-"""Runs a copy's steps concurrently, and lowers the concurrency on "too many open files"."""
+"""The one limiter of concurrency for file operations."""
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from gateway.locations.base import Location
@@ -12,32 +13,72 @@ T = TypeVar("T")
 
 
 class TaskPool:
-    """Steps that open files. Each either is done whole or leaves nothing, and closes them again.
+    """Runs as many jobs at once as all its locations allow, and no more than `most`."""
 
-    One that is refused for want of room is tried again among fewer, and fails only if it was alone.
-    """
-
-    def __init__(self, *locations: Location) -> None:
+    def __init__(self, *locations: Location, most: int = sys.maxsize) -> None:
+        self.width = min(most, *(each.features.concurrency for each in locations))
         self._locations = locations
-        self._most = sys.maxsize
-        self._under_way = self._begun = 0
+        self._jobs = 0
+        self._room = asyncio.Event()
+        self._most_steps = sys.maxsize
+        self._steps = self._begun = 0
         self._freed = asyncio.Event()
 
-    async def run(self, step: Callable[[], Awaitable[T]]) -> T:
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """Allow `start`, and wait for every job at the end. A job that raises cancels the rest."""
+        try:
+            async with asyncio.TaskGroup() as self._tasks:
+                yield
+        except* FAILURES as errors:
+            raise errors.exceptions[0] from None
+
+    async def start(self, job: Callable[[], Awaitable[object]]) -> None:
+        """Begin a job once there is room, which comes in waves so that requests are batched."""
+
+        async def run() -> None:
+            try:
+                await job()
+            finally:
+                self._jobs -= 1
+                if self._jobs <= self.width // 2:
+                    self._room.set()
+
+        if self.width == 1:
+            await job()
+            return
+        await self._wait_for(self.width - 1)
+        self._jobs += 1
+        self._tasks.create_task(run())
+
+    async def drain(self) -> None:
+        """Wait for the jobs that have been started."""
+        await self._wait_for(0)
+
+    async def retrying(self, step: Callable[[], Awaitable[T]]) -> T:
+        """Run a step that opens files. On "too many open files", lower the concurrency and retry.
+
+        The step must be done whole or leave nothing. It fails that way only if it ran alone.
+        """
         while True:
-            while self._under_way >= self._most:
+            while self._steps >= self._most_steps:
                 self._freed.clear()
                 await self._freed.wait()
-            self._under_way += 1
+            self._steps += 1
             self._begun += 1
-            first, number = self._under_way == 1, self._begun
+            first, number = self._steps == 1, self._begun
             try:
                 return await step()
             except FAILURES as error:
                 alone = first and number == self._begun
                 if alone or not any(each.is_crowding(error) for each in self._locations):
                     raise
-                self._most = max(min(self._most, self._under_way - 1), 1)
+                self._most_steps = max(min(self._most_steps, self._steps - 1), 1)
             finally:
-                self._under_way -= 1
+                self._steps -= 1
                 self._freed.set()
+
+    async def _wait_for(self, jobs: int) -> None:
+        while self._jobs > jobs:
+            self._room.clear()
+            await self._room.wait()

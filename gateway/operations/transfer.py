@@ -1,15 +1,14 @@
-"""Transfers one name's versions to the destination: compare, write, and read back."""
+"""Transfers one name: reads what `plan` needs to know, and then carries out its actions."""
 
-import hashlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import count
 
+from backends.errors import Changed
 from backends.model import DataKind, IfExists, Kind, Removal
 from backends.names import fold
-from gateway.convert.text import TextConverter, is_text
-from gateway.convert.words import WordConverter
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, Fatal, LocationError, Missing, explain
 from gateway.locations.limits import read_bounded
@@ -20,33 +19,20 @@ from gateway.locations.model import (
     Metadata,
     Path,
     digest_of,
-    newest,
     resolve,
 )
-from gateway.locations.permissions import Permissions
-from gateway.operations.options import Options
+from gateway.operations import plan as planning
+from gateway.operations.content import SourceReader, SourceVersion
+from gateway.operations.plan import Keep, Refuse, SetAside, SetMetadata, Skip, Version, Write
+from gateway.operations.policy import Clash, Policy
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from protocols.errors import ServerRefused
 
-__all__ = ["FileJob", "Options", "Transfer"]
-
-_STAYS_BEHIND: dict[str, Any] = dict.fromkeys(
-    ("owner", "supervisor", "creator", "partition", "accessed", "creation_name", "temporary")
-)
-"""A copy is a new file, which belongs to the owner of its directory."""
-_MARKS = {
-    "text": (DataKind.CHARACTERS, 8),
-    "its": (DataKind.UNKNOWN, 8),
-    "bits": (DataKind.BINARY, 8),
-    "16": (DataKind.BINARY, 16),
-}
-"""The kind and byte size of what a conversion makes."""
-
 
 @dataclass(slots=True)
 class FileJob:
-    """A name at the source, and what is to become of it."""
+    """A name at the source, and the path that it is to have."""
 
     versions: list[Item]
     path: Path
@@ -60,93 +46,71 @@ class FileJob:
     """What is known beforehand not to be carried."""
 
 
-@dataclass(slots=True)
-class _VersionJob:
-    """One version, on its way."""
-
-    item: Item
-    wanted: Item
-    """What the destination is asked to hold. In the end it has the version that was given."""
-    outcome: Outcome
-    counted: int = 0
-    """How many of its bytes the report has as moved."""
-
-
-class _ComparisonKey(NamedTuple):
-    """What must be equal for two versions to be the same."""
-
-    kind: Kind | None
-    content: object
-    deleted: bool
-    transient: bool
+class Misread(LocationError):
+    """A file did not read back as it was written."""
 
 
 class Transfer:
+    """Transfers names from one location to another, and reports on each version."""
+
     def __init__(
-        self, source: Location, destination: Location, options: Options, report: Report
+        self, source: Location, destination: Location, policy: Policy, report: Report
     ) -> None:
+        self.reader = SourceReader(source, destination.features, policy, report)
+        self.pool = TaskPool(source, destination)
+        tick = max(source.features.time_resolution, destination.features.time_resolution)
+        self.features = replace(destination.features, time_resolution=tick)
+        """The destination's, with dates only as fine as both sides have them."""
         self._source, self._destination = source, destination
-        self._options, self._report = options, report
-        self._text = options.text and (
-            options.text[0].with_defaults(source.features),
-            options.text[1].with_defaults(destination.features),
-        )
-        self._pool = TaskPool(source, destination)
+        self._policy, self._report = policy, report
         self._arrived: dict[Hashable, tuple[Item, Outcome]] = {}
         """Files with several names, by their identity at the source."""
 
-    async def deliver(self, parcel: FileJob) -> list[Outcome]:
-        """Report on each version. Nothing escapes but `Fatal`."""
-        holds, versions = self._destination.features.holds, parcel.versions
-        chain = versions if self._options.exact else [item for item in versions if item.live]
-        lost = ["deleted"] if len(chain) < len(versions) else []
-        fitting = _compatible(chain, parcel.beside_directory)
-        fitting = fitting if "versions" in holds else fitting[-1:]
-        if len(fitting) < len(chain):
-            chain, lost = fitting, [*lost, "versions"]
-        legs = [
-            _VersionJob(item, item, self.outcome(item, parcel)) for item in chain or versions[-1:]
+    async def deliver(self, job: FileJob) -> list[Outcome]:
+        """Return an outcome for each version, which is also reported. Raise only `Fatal`."""
+        chain, lost = planning.carried(
+            job.versions, self._policy, self.features, job.beside_directory
+        )
+        versions = [
+            SourceVersion(item, original=item, outcome=self.outcome(item, job))
+            for item in chain or job.versions[-1:]
         ]
-        outcomes = [leg.outcome for leg in legs]
+        outcomes = [version.outcome for version in versions]
         last = outcomes[-1]
         try:
-            if chain and (last.kind == "file" or last.kind in holds):
-                await self._deliver(parcel, legs)
-                if "versions" not in lost and self._renumbered(legs):
-                    lost.append("version_numbers")
+            if chain and self.features.holds(chain[-1].kind):
+                lost = await self._deliver(job, versions, lost)
             else:
                 last.status, last.destination, last.renamed = Status.SKIPPED, None, False
                 lost += [last.kind] if chain else []
         except Fatal:
             raise
         except FAILURES as error:
-            for outcome in outcomes:
-                if outcome.status is Status.FAILED:
-                    outcome.error, outcome.sha256, outcome.not_carried = explain(error), None, []
-            if not last.error:
-                last.status, last.error = Status.FAILED, explain(error)
-        last.not_carried += [] if last.error else lost + parcel.lost
-        self._report.moved += sum(item.rough_size for item in versions)
-        for leg in legs:
-            self._report.moved -= leg.counted
-            self.record(leg.item, leg.outcome)
+            unfinished = [each for each in outcomes if each.status is Status.FAILED] or [last]
+            for outcome in unfinished:
+                _fail(outcome, outcome.error or explain(error))
+        last.not_carried += [] if last.error else lost + job.lost
+        self._report.moved += sum(item.rough_size for item in job.versions)
+        for version in versions:
+            self._report.moved -= version.counted
+            self.record(version.original, version.outcome)
         return outcomes
 
-    def outcome(self, item: Item, parcel: FileJob) -> Outcome:
-        """An outcome that counts as a failure until it is told otherwise."""
+    def outcome(self, item: Item, job: FileJob) -> Outcome:
+        """Return an outcome that counts as a failure until it is told otherwise."""
         source, destination = self._source, self._destination
-        outcome = Outcome(source.show(item.stored.path), destination.show(parcel.path))
+        outcome = Outcome(source.show(item.stored.path), destination.show(job.path))
         outcome.kind, outcome.status = KINDS[item.kind], Status.FAILED
-        if item.numbered or "versions" in source.features.holds:
+        if item.numbered or source.features.versions:
             outcome.version = item.version if item.numbered else item.stored.version
-        if parcel.renamed:
+        if job.renamed:
             old = source.features.names.unspell(item.name)
-            new = destination.features.names.unspell(parcel.path[-1])
+            new = destination.features.names.unspell(job.path[-1])
             outcome.renamed, outcome.respelt = True, fold(old) == fold(new)
         return outcome
 
     def record(self, item: Item, outcome: Outcome) -> None:
-        """Add to the report. A trait is lost only if someone had it, and could miss it."""
+        """Add an outcome to the report, without calling any default attribute lost."""
         if outcome.not_carried:
             metadata, no_loss = item.metadata, self._source.incidental(item)
             if outcome.source_sha256:
@@ -156,33 +120,10 @@ class Transfer:
             outcome.not_carried = [name for name in outcome.not_carried if name not in no_loss]
         self._report.add(outcome)
 
-    def as_delivered(self, item: Item, parcel: FileJob, converted: bool = False) -> Item:
-        """The item that the destination is asked to hold."""
-        options, metadata, bits = self._options, item.metadata, item.bits
-        if metadata.owner is not None and not options.exact:
-            metadata = replace(metadata, **_STAYS_BEHIND)
-        if options.modes and metadata.mode is not None and not metadata.access:
-            metadata = replace(metadata, access=Permissions.of_mode(metadata.mode))
-        if converted:
-            kind, byte_size = _MARKS[options.words[1] if options.words else "text"]
-            metadata, bits = replace(metadata, data_kind=kind, byte_size=byte_size), None
-        return Item(
-            parcel.path,
-            item.kind,
-            bits,
-            metadata,
-            0,
-            item.target,
-            item.deleted,
-            item.transient,
-            former_name=parcel.former_name,
-            numbered=item.numbered,
-        )
-
     async def describe(self, item: Item, metadata: Metadata, outcome: Outcome) -> None:
-        """Set metadata. A server that will not have it has not failed the file."""
-        holds = self._destination.features.holds
-        if self._options.dry_run or holds.isdisjoint(metadata.known()):
+        """Set metadata. A server's refusal is reported as a loss, and does not fail the file."""
+        holds = self.features.metadata
+        if self._policy.dry_run or holds.isdisjoint(metadata.known()):
             return
         try:
             await self._destination.describe(item, metadata)
@@ -192,271 +133,250 @@ class Transfer:
             )
             outcome.not_carried += [name for name in refused if name not in outcome.not_carried]
 
-    def differences(self, wanted: Item, there: Item, lost: list[str]) -> list[str]:
-        """The fields that the destination could hold as they are wanted, and does not."""
-        tick = max(
-            self._source.features.time_resolution, self._destination.features.time_resolution
-        )
-        names: list[str] = []
-        for name, value in wanted.metadata.known().items():
-            other = getattr(there.metadata, name)
-            if other is None or name in lost or name not in self._destination.features.holds:
-                continue
-            if name == "modified":
-                same = abs(value - other) < tick
-            elif isinstance(value, Permissions):
-                same = value.is_equivalent(other)
-            else:
-                same = value == other or (name == "data_kind" and not value)
-            names += [] if same else [name]
-        return names
+    async def set_aside(self, item: Item) -> None:
+        """Rename to NAME.~1~, or NAME.~2~ and so on; or, if that cannot be spelled, to an alias."""
+        rules = self.features.names
+        name = rules.unspell(item.name)
+        for number in () if self._policy.dry_run else count(1):
+            spelt = rules.spell(f"{name}.~{number}~", False) or rules.alias(name, False, number + 1)
+            if not await self._destination.find(aside := (*item.path[:-1], spelt)):
+                await self._destination.rename(item, aside)
+                break
 
-    async def _deliver(self, parcel: FileJob, legs: list[_VersionJob]) -> None:
-        destination, options = self._destination, self._options
-        if (seen := parcel.there) is None:
-            vacant = not options.exact and await destination.is_vacant(parcel.path)
-            seen = [] if vacant else await destination.find(parcel.path)
-        there = [item for item in seen if item.live or options.exact]
-        for leg in legs:
-            if (known := await self._source.examine(leg.item.stored)) is not leg.item.stored:
-                leg.item = replace(leg.item, bits=known.bits, metadata=known.metadata, origin=known)
-            leg.wanted = self.as_delivered(leg.item, parcel, await self._converts(leg))
-            leg.outcome.not_carried = destination.cannot_hold(leg.wanted)
-        expected = _live(leg.item for leg in legs)
-        if self._goes_by_number(legs, there):
-            ours, theirs = {leg.item.version for leg in legs}, {item.version for item in there}
-            expected = len(ours | theirs)
-            await self._require_room(parcel.path, ours, theirs)
-            for leg in legs:
-                await self._deliver_by_number(leg, seen)
-        else:
-            done, if_exists = await self._compare(legs, there) if there else (0, IfExists.ERROR)
-            if done == len(legs):
-                return
-            free = not seen or legs[done].item.version > max(item.version for item in seen)
-            for leg in legs[done:]:
-                old = newest(there) if if_exists is IfExists.SUPERSEDE else None
-                leg.wanted.version = max(leg.item.version, 0) if free and not old else 0
-                await self._place(leg, if_exists, old)
-                if_exists = IfExists.NEW_VERSION
-        if options.dry_run:
-            return
-        if destination.describes_later:  # And last, since a permission may forbid more versions.
-            for version, leg in enumerate(legs, 1 - len(legs)):
-                item = replace(leg.wanted, version=version)
-                await self.describe(item, item.metadata, leg.outcome)
-        if expected > 1 and _live(await destination.find(parcel.path)) < expected:
-            legs[-1].outcome.not_carried.append("versions")  # The directory keeps only so many.
+    async def _deliver(
+        self, job: FileJob, source: list[SourceVersion], lost: list[str]
+    ) -> list[str]:
+        """Plan, and act. Return `lost`, with any loss of versions or their numbers added."""
+        destination, policy, features = self._destination, self._policy, self.features
+        for version in source:
+            await self._prepare(version, job)
+        target = await self._target(job, source)
+        expected, keep = sum(each.item.live for each in source), 0
+        if planning.goes_by_number(source, target, policy, features):
+            expected = len({each.item.version for each in (*source, *target) if each.item.live})
+            keep = (await destination.get(job.path[:-1], follow=True)).metadata.keep_versions or 0
+        actions = planning.plan(source, target, policy, features, keep)
+        for action in actions:
+            await self._act(action, target)
+        written = [each for each in source if each.outcome.status in _WRITTEN]
+        if features.describes_later:  # And last, since a permission may forbid more versions.
+            for number, version in enumerate(written, 1 - len(written)):
+                item = replace(version.item, version=number)
+                await self.describe(item, item.metadata, version.outcome)
+        statuses = {each.outcome.status for each in source}
+        short = Status.SKIPPED in statuses and policy.clash is not Clash.SKIP
+        if written and expected > 1 and not policy.dry_run and Status.FAILED not in statuses:
+            short |= sum(item.live for item in await destination.find(job.path)) < expected
+        if "versions" in lost:
+            return lost
+        return lost + ["versions"] * short + ["version_numbers"] * self._renumbered(source)
 
-    async def _converts(self, leg: _VersionJob) -> bool:
-        item = leg.item
-        if item.kind is not Kind.FILE or not (self._text or self._options.words):
-            return False
-        if (forms := self._text) and self._options.keep_binary:
-            octets = not item.spare_bits and not item.metadata.is_non_default("byte_size")
-            leg.outcome.unconverted = not octets or not await self._pool.run(
-                lambda: is_text(read_bounded(self._source, item.stored), *forms)
-            )
-        return not leg.outcome.unconverted
+    async def _prepare(self, version: SourceVersion, job: FileJob) -> None:
+        item, outcome = version.original, version.outcome
+        if (known := await self._source.examine(item.stored)) is not item.stored:
+            item = replace(item, bits=known.bits, metadata=known.metadata, origin=known)
+        if converted := self.reader.may_convert(item):
+            outcome.unconverted = await self.pool.retrying(partial(self.reader.stays_binary, item))
+        converted &= not outcome.unconverted
+        version.original = item
+        version.item = self.reader.wanted(item, job.path, job.former_name, converted)
+        version.lost = outcome.not_carried = self._destination.cannot_hold(version.item)
 
-    def _goes_by_number(self, legs: list[_VersionJob], there: list[Item]) -> bool:
-        """Files that were `a.7` and `a.12` are not in each other's way, whichever comes first."""
-        return (
-            bool(self._options.from_versions)
-            and any(leg.item.numbered for leg in legs)
-            and bool(there)
-            and all(item.kind is Kind.FILE for item in there)
-            and "version_numbers" in self._destination.features.holds
-            and not self._options.new_version
-        )
-
-    async def _require_room(self, path: Path, ours: set[int], theirs: set[int]) -> None:
-        """A directory that keeps only so many versions drops the oldest for each that is added."""
-        if self._options.overwrite or ours <= theirs or theirs <= ours:
-            return
-        keep = (await self._destination.get(path[:-1], follow=True)).metadata.keep_versions
-        if keep and (dropped := set(sorted(ours | theirs)[:-keep]) & (theirs - ours)):
-            raise LocationError(
-                f"Version {min(dropped)} of {self._destination.show(path)} would be dropped, since "
-                f"its directory keeps only {keep}; --overwrite allows that."
-            )
-
-    async def _deliver_by_number(self, leg: _VersionJob, seen: list[Item]) -> None:
-        number = leg.wanted.version = leg.item.version
-        old = next((item for item in seen if item.version == number and not item.transient), None)
-        if not old:
-            return await self._place(leg, IfExists.NEW_VERSION, None)
-        where = f"Version {number} of {leg.outcome.destination}"
-        if old.deleted:
-            raise LocationError(f"{where} is soft-deleted; undelete it, or expunge it.")
-        if await self._likeness_there(old) == await self._likeness(leg):
-            return await self._keep(leg, old)
-        if not self._options.overwrite:
-            raise LocationError(f"{where} exists and is different; --overwrite replaces it.")
-        return await self._place(leg, IfExists.SUPERSEDE, old)
-
-    def _renumbered(self, legs: list[_VersionJob]) -> bool:
-        """Whether a number that says more than the version's place has not been kept."""
-        kept = "version_numbers" in self._destination.features.holds
-        return any(
-            0 < leg.item.version != place and not (kept and leg.wanted.version == leg.item.version)
-            for place, leg in enumerate(legs, 1)
-            if leg.item.kind is Kind.FILE and leg.item.live and leg.outcome.status != Status.SKIPPED
-        )
-
-    async def _compare(self, legs: list[_VersionJob], there: list[Item]) -> tuple[int, IfExists]:
-        """How many of the versions are there already, and how the next may join them."""
-        current, where, options = newest(there), legs[-1].outcome.destination, self._options
-        if current and current.kind is Kind.DIRECTORY and legs[-1].item.live:
-            raise LocationError(f"{where} is a directory; move it out of the way.")
+    async def _target(self, job: FileJob, source: list[SourceVersion]) -> list[Version]:
+        """Return the destination's versions, having read those that must be compared."""
+        there = await self._destination.find(job.path) if job.there is None else job.there
+        target = [Version(item) for item in there]
+        compared = planning.to_compare(source, target, self._policy, self.features)
         try:
-            theirs = [await self._likeness_there(item) for item in there[-len(legs) :]]
+            for theirs in compared:
+                theirs.content = await self._content_there(theirs.item)
         except Missing:  # A transient file, in a listing that does not mark them.
-            return 0, IfExists.ERROR
-        ours = [await self._likeness(leg) for leg in legs]
-        done = next((n for n in range(len(theirs), 0, -1) if theirs[-n:] == ours[:n]), 0)
-        pairs = list(zip(legs[:done], there[len(there) - done :], strict=True))
-        if not done and theirs[-1] == ours[-1]:
-            done, pairs = len(legs), [(legs[-1], there[-1])]
-            legs[-1].outcome.not_carried.append("versions")
-            for leg in legs:
-                leg.outcome.status = Status.SKIPPED
-        in_the_way = done < min(len(legs), len(there)) and not all(item.deleted for item in there)
-        joins = options.new_version and {theirs[-1].kind, ours[-1].kind} == {Kind.FILE}
-        if in_the_way and not (options.overwrite or joins):
-            raise LocationError(f"{where} exists and is different; --overwrite replaces it.")
-        for leg, item in pairs:
-            await self._keep(leg, item)
-        replaces = current is not None and not done and legs[0].item.live and not joins
-        return done, IfExists.SUPERSEDE if replaces else IfExists.NEW_VERSION
+            return []
+        for ours in source if compared else ():
+            if ours.item.kind is Kind.FILE:
+                await self.pool.retrying(partial(self.reader.digest, ours))
+            ours.content = self._comparable(ours.item, ours.outcome.sha256)
+        return target
 
-    async def _keep(self, leg: _VersionJob, there: Item) -> None:
-        outcome, leg.wanted.version = leg.outcome, there.version
-        if differences := self.differences(leg.wanted, there, outcome.not_carried):
-            # A server may take a change to a link as meant for what the link leads to.
-            safe = there.kind is Kind.FILE or self._destination.finite
-            if safe and (self._options.overwrite or self._destination.describes_later):
-                await self.describe(there, leg.wanted.metadata, outcome)
-            else:
-                outcome.not_carried += differences
-        if leg.item.identity is not None:
-            first = self._arrived.setdefault(leg.item.identity, (there, outcome))[0]
+    async def _content_there(self, item: Item) -> object:
+        item, digest = await self._destination.examine(item), None
+        if item.kind is Kind.FILE:
+            digest = await self.pool.retrying(
+                lambda: digest_of(read_bounded(self._destination, item))
+            )
+        return self._comparable(item, digest)
+
+    def _comparable(self, item: Item, digest: str | None) -> object:
+        if item.kind is Kind.FILE:
+            return digest, self._source.features.bits and self.features.bits and item.spare_bits
+        return resolve(item.path[:-1], item.target) if item.kind is Kind.LINK else item.target
+
+    async def _act(self, action: planning.Action, target: list[Version]) -> None:
+        match action:
+            case Write(SourceVersion() as version):
+                await self._place(version, action, target)
+            case Keep(SourceVersion() as version, item, stale):
+                version.outcome.not_carried += stale
+                self._keep(version, item)
+            case SetMetadata(SourceVersion() as version, item, fields):
+                if self._policy.dry_run:
+                    where = version.outcome.destination
+                    self._report.notice(f"Would update {where}: {', '.join(fields)}.")
+                await self.describe(item, self._keeping_mark(version.item, item), version.outcome)
+                self._keep(version, item)
+            case Skip(SourceVersion() as version):
+                version.outcome.status = Status.SKIPPED
+            case Refuse(SourceVersion() as version, reason):
+                _fail(version.outcome, reason.format(version.outcome.destination))
+            case SetAside(item):
+                await self.set_aside(item)
+
+    def _keep(self, version: SourceVersion, there: Item) -> None:
+        outcome, version.item.version = version.outcome, there.version
+        if (identity := version.original.identity) is not None:
+            first = self._arrived.setdefault(identity, (there, outcome))[0]
             if first is not there and there.identity is None:
                 outcome.not_carried.append("hard_link")
         outcome.status = Status.UNCHANGED
 
-    async def _place(self, leg: _VersionJob, if_exists: IfExists, old: Item | None) -> None:
-        """Make one version, instead of `old`."""
-        destination, item, outcome = self._destination, leg.item, leg.outcome
-        first = self._arrived.get(item.identity)
-        if first and (
-            "hard_link" not in destination.features.holds or (old and leg.wanted.version)
-        ):
+    def _keeping_mark(self, new: Item, old: Item) -> Metadata:
+        """Return the new metadata, with the Archive mark if the old file has it."""
+        marked = old.metadata.archive and not self._policy.exact
+        return replace(new.metadata, archive=True) if marked else new.metadata
+
+    async def _place(self, version: SourceVersion, write: Write, target: list[Version]) -> None:
+        item, outcome, old = version.item, version.outcome, write.replaces
+        item.numbered &= write.number == item.version  # Else it is not the version of that number.
+        item.version, identity = write.number, version.original.identity
+        if write.if_exists is not IfExists.ERROR:
+            current = old or next((each.item for each in target[::-1] if each.item.live), item)
+            item.metadata = self._keeping_mark(item, current)
+        first = self._arrived.get(identity)
+        if first and (not self.features.hard_links or (old and write.number)):
             first = None
             outcome.not_carried.append("hard_link")
         if old and old.kind is Kind.FILE:
-            await self._source.require_not_link_to(item, old.path)
-        if old and (first or Kind.FILE is not item.kind or Kind.FILE is not old.kind):
-            if_exists = IfExists.ERROR
-            if not self._options.dry_run:
-                await destination.remove(old, Removal.NAME)
-        made = leg.wanted
-        if self._options.dry_run:
-            await self._likeness(leg)
-        elif item.kind is not Kind.FILE:
-            await destination.make(leg.wanted)
-        elif first:
-            made = await destination.link(first[0], leg.wanted)
-            outcome.size, outcome.sha256 = first[1].size, first[1].sha256
-            outcome.source_sha256 = first[1].source_sha256
+            await self._source.require_not_link_to(version.original, old.path)
+        made = item
+        if self._policy.dry_run:
+            if item.kind is Kind.FILE and outcome.sha256 is None:
+                await self.pool.retrying(partial(self.reader.digest, version))
+        elif not old:
+            made = await self._make(version, write.if_exists, first)
+        elif first or not (item.kind is old.kind is Kind.FILE):
+            made = await self._displace(version, old, first)
         else:
-            made = await self._write(leg, if_exists)
-        leg.wanted.version = made.version
-        if item.identity is not None:
-            self._arrived.setdefault(item.identity, (made, outcome))
+            seen = next(each for each in target if each.item is old)
+            made = await self._supersede(version, seen)
+        item.version = made.version
+        if identity is not None:
+            self._arrived.setdefault(identity, (made, outcome))
         outcome.status = Status.REPLACED if old else Status.COPIED
 
-    async def _write(self, leg: _VersionJob, if_exists: IfExists) -> Item:
-        destination, outcome = self._destination, leg.outcome
+    async def _make(
+        self, version: SourceVersion, if_exists: IfExists, first: tuple[Item, Outcome] | None
+    ) -> Item:
+        """Make what replaces nothing: a link, another name for `first`, or a file."""
+        destination, outcome = self._destination, version.outcome
+        if version.item.kind is not Kind.FILE:
+            return await destination.make(version.item)
+        if first:
+            outcome.size, outcome.sha256 = first[1].size, first[1].sha256
+            outcome.source_sha256 = first[1].source_sha256
+            return await destination.link(first[0], version.item)
+        if self.features.drafts and if_exists is not IfExists.ERROR:
+            return await self._write_verified(version, None)  # It may push an old version out.
+        # On a server, what reads back wrong cannot be told from another writer's file.
+        return await self._write(version, version.item, if_exists, self.features.local)
+
+    async def _supersede(self, version: SourceVersion, old: Version) -> Item:
+        """Replace a file with a file, once the destination has been seen to hold the content."""
+        destination = self._destination
+        if self.features.drafts:
+            return await self._write_verified(version, old.item)
+        # A draft that was renamed on a server would not inherit the old file's access or aliases.
+        # So the content is tried under a spare name, where that can be removed again for good.
+        if not self.features.deletes_softly:
+            trial = replace(version.item, path=destination.spare_path(old.item.path), version=0)
+            trial.metadata = replace(trial.metadata, protected=None)
+            with suppress(ServerRefused):  # One may be allowed to replace a file, and not add one.
+                await destination.remove(await self._write(version, trial, IfExists.ERROR, True))
+        if await self._content_there(old.item) != old.content:
+            raise Changed(f"{version.outcome.destination} has changed meanwhile.")
+        return await self._write(version, version.item, IfExists.SUPERSEDE, False)
+
+    async def _displace(
+        self, version: SourceVersion, old: Item, first: tuple[Item, Outcome] | None
+    ) -> Item:
+        """Replace what no write can supersede, by making the new one beside it first."""
+        destination, item = self._destination, version.item
+        version.item = replace(item, path=destination.spare_path(item.path))
+        try:
+            spare = await self._make(version, IfExists.ERROR, first)
+        finally:
+            version.item = item
+        try:
+            await destination.require_unchanged(old)
+            await destination.remove(old, Removal.NAME)
+        except FAILURES:
+            await destination.remove(spare)
+            raise
+        await destination.rename(spare, item.path)
+        made = await destination.get(item.path)
+        if item.former_name and self.features.remembers_names:
+            await destination.describe(replace(made, former_name=item.former_name), Metadata())
+        return made
+
+    async def _write_verified(self, version: SourceVersion, old: Item | None) -> Item:
+        async def write() -> Item:
+            async with aclosing(self.reader.content(version)) as content:
+                verify = partial(_verify, version.outcome)
+                return await self._destination.write_verified(version.item, content, old, verify)
+
+        return await self.pool.retrying(write)
+
+    async def _write(
+        self, version: SourceVersion, item: Item, if_exists: IfExists, removable: bool
+    ) -> Item:
+        """Write a file and read it back. If that fails it is removed, if it is `removable`."""
+        destination = self._destination
 
         async def write() -> Item:
-            async with aclosing(self._content(leg)) as content:
-                return await destination.write(leg.wanted, content, if_exists)
+            async with aclosing(self.reader.content(version)) as content:
+                return await destination.write(item, content, if_exists)
 
-        written = await self._pool.run(write)
-        if await self._pool.run(lambda: digest_of(destination.read(written))) != outcome.sha256:
-            if if_exists is not IfExists.SUPERSEDE:
+        written = await self.pool.retrying(write)
+        try:
+            await self.pool.retrying(lambda: _verify(version.outcome, destination.read(written)))
+        except FAILURES as error:
+            if removable:
                 with suppress(*FAILURES):
                     await destination.remove(written)
-            raise LocationError(f"{outcome.destination} did not read back as it was written.")
+            elif isinstance(error, Misread):
+                error.add_note("It is left there, since it may be another writer's.")
+            raise
         return written
 
-    async def _content(self, leg: _VersionJob) -> Content:
-        """What the destination should hold. By its end, the outcome has its size and digest."""
-        outcome, digest, size, read = leg.outcome, hashlib.sha256(), 0, 0
-        converter: TextConverter | WordConverter | None = None
-        if self._options.words:
-            converter = WordConverter(*self._options.words)
-        elif self._text and not outcome.unconverted:
-            converter = TextConverter(*self._text)
-        original = hashlib.sha256() if converter else digest
-        async with aclosing(read_bounded(self._source, leg.item.stored)) as chunks:
-            async for chunk in chunks:
-                if (read := read + len(chunk)) > leg.counted:
-                    self._report.moved += read - leg.counted
-                    leg.counted = read
-                if converter:
-                    original.update(chunk)
-                    chunk = converter.feed(chunk)
-                digest.update(chunk)
-                size += len(chunk)
-                yield chunk
-        if converter:
-            digest.update(chunk := converter.finish())
-            size, outcome.source_sha256 = size + len(chunk), original.hexdigest()
-            if isinstance(converter, WordConverter):
-                leg.wanted.bits = converter.bits
-            yield chunk
-        outcome.size, outcome.sha256 = size, digest.hexdigest()
-
-    async def _likeness(self, leg: _VersionJob) -> _ComparisonKey:
-        async def read() -> None:
-            async with aclosing(self._content(leg)) as content:
-                async for _ in content:
-                    pass
-
-        if leg.item.kind is Kind.FILE and leg.outcome.sha256 is None:
-            await self._pool.run(read)
-        return self._like(leg.wanted, leg.outcome.sha256)
-
-    async def _likeness_there(self, item: Item) -> _ComparisonKey:
-        is_file, item = item.kind is Kind.FILE, await self._destination.examine(item)
-        digest = None
-        if is_file:
-            digest = await self._pool.run(lambda: digest_of(read_bounded(self._destination, item)))
-        return self._like(item, digest)
-
-    def _like(self, item: Item, digest: str | None) -> _ComparisonKey:
-        content: object = item.target
-        if item.kind is Kind.FILE:
-            exact = all("bits" in each.features.holds for each in (self._source, self._destination))
-            content = digest, exact and item.spare_bits
-        elif item.kind is Kind.LINK:
-            content = resolve(item.path[:-1], item.target)
-        return _ComparisonKey(item.kind, content, item.deleted, item.transient)
+    def _renumbered(self, source: list[SourceVersion]) -> bool:
+        """Return whether a number that says more than the version's place has not been kept."""
+        kept = self.features.version_numbers
+        return any(
+            0 < each.original.version != place
+            and not (kept and each.item.version == each.original.version)
+            for place, each in enumerate(source, 1)
+            if each.item.kind is Kind.FILE and each.item.live
+            if each.outcome.status not in (Status.SKIPPED, Status.FAILED)
+        )
 
 
-def _live(items: Iterable[Item]) -> int:
-    return sum(item.live for item in items)
+_WRITTEN = Status.COPIED, Status.REPLACED
 
 
-def _compatible(chain: list[Item], beside_directory: bool) -> list[Item]:
-    """Only files can be live versions of one name: what followed a link would go through it."""
-    current = newest(chain)
-    files = not beside_directory and current is not None and current.kind is Kind.FILE
-    return [
-        item
-        for item in chain
-        if not item.live
-        or (item.kind is Kind.FILE if files else item is current and not beside_directory)
-    ]
+async def _verify(outcome: Outcome, content: Content) -> None:
+    if await digest_of(content) != outcome.sha256:
+        raise Misread(f"{outcome.destination} did not read back as it was written.")
+
+
+def _fail(outcome: Outcome, error: str) -> None:
+    outcome.status, outcome.error = Status.FAILED, error
+    outcome.sha256, outcome.not_carried = None, []

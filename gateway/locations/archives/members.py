@@ -64,8 +64,6 @@ class Format(Protocol):
 class MemberTree(Location):
     """An archive's index in memory, as a location. A repeated name becomes another version."""
 
-    finite = True
-
     def __init__(self, format: Format, file: str) -> None:
         self.features = format.features
         self._format, self._file = format, file

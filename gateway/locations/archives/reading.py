@@ -10,7 +10,6 @@ from backends.model import IfExists, Kind
 from gateway.locations import limits
 from gateway.locations.archives.members import Damaged, Format, Member, MemberTree
 from gateway.locations.errors import Excessive, LocationError
-from gateway.locations.features import VERSIONS
 from gateway.locations.model import Content, Item, Metadata, Path
 
 
@@ -19,9 +18,7 @@ class Archive(MemberTree):
 
     def __init__(self, format: Format, file: str) -> None:
         super().__init__(format, file)
-        self.features = replace(
-            self.features, holds=self.features.holds | VERSIONS, concurrency=512
-        )
+        self.features = replace(self.features, versions=True, version_numbers=True, concurrency=512)
         self._refused: list[tuple[str, str]] = []
         self._damage: list[tuple[str, str]] = []
 

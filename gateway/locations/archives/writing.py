@@ -17,7 +17,8 @@ from backends.model import IfExists, Kind, Removal
 from gateway.locations.archives.members import Format, Member, MemberTree
 from gateway.locations.archives.reading import Archive
 from gateway.locations.errors import BadRequest, LocationError
-from gateway.locations.host import Draft, Host, flush_directory
+from gateway.locations.host import Host
+from gateway.locations.host_draft import Draft, flush_directory
 from gateway.locations.model import Content, Item, Metadata, Path, digest_of
 
 

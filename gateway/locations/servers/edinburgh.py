@@ -61,8 +61,6 @@ async def _error_code(request: Awaitable[object]) -> int | None:
 class Filestore(Location):
     """The 1977 and 1983 filestores, which have only owners and their files."""
 
-    describes_later = True
-
     def __init__(self, server: Server, timezone: tzinfo) -> None:
         self._server = server
         self._timezone = timezone
@@ -89,8 +87,8 @@ class Filestore(Location):
         except Missing:
             return []
 
-    async def is_vacant(self, path: Path) -> bool:
-        return len(path) == 2 and await self._is_not_found(path)
+    async def namesakes(self, path: Path) -> list[Item]:
+        return [] if await self._is_vacant(path) else await self.find(path)
 
     async def is_directory(self, path: Path) -> bool:
         """Test for an owner by opening any file: the error code tells whether the owner exists."""
@@ -225,6 +223,9 @@ class Filestore(Location):
                 except FilestoreError:
                     pass
         return next(iter(by_name(found).values()), [])
+
+    async def _is_vacant(self, path: Path) -> bool:
+        return len(path) == 2 and await self._is_not_found(path)
 
     async def _is_not_found(self, path: Path) -> bool:
         """Return whether opening the path fails with "file does not exist"."""
@@ -378,7 +379,7 @@ class Filestore1988(Filestore):
         except Missing:
             return []
 
-    async def is_vacant(self, path: Path) -> bool:
+    async def _is_vacant(self, path: Path) -> bool:
         """Return whether nothing has this name, not even a dangling link.
 
         Ninfo follows links, so it misses a dangling one, which Openw would write through. Rename

@@ -24,7 +24,12 @@ from protocols.qfile.codec.properties import FIRST_YEAR
 ITS = Features(
     "ITS",
     its_files.ItsNames(),
-    frozenset({"directory", "link", "bits", "modified", "author", "data_kind", "byte_size"}),
+    frozenset({"modified", "author", "data_kind", "byte_size"}),
+    directories=True,
+    links=True,
+    bits=True,
+    keeps_case=False,
+    describes_later=True,  # Closing a file makes its writer its author.
     time_resolution=SECOND,
     charset="nfile",
     lines="lf",
@@ -61,8 +66,7 @@ class Its(Location):
     """An ITS machine. Directories do not nest, and a version is just a numeric second name."""
 
     features = ITS
-    describes_later = True  # Closing a file makes its writer its author.
-    _aside = "FSGATE.{:06}"
+    _spare_name = "FSGATE.{:06}"
 
     def __init__(self, server: Server, pool: ConnectionPool[QfileClient], zone: tzinfo) -> None:
         self._server, self._pool, self._zone = server, pool, zone

@@ -84,7 +84,7 @@ class Nfile(Location):
                 if_exists=_if_exists(client, item, if_exists),
                 if_does_not_exist="CREATE",
             ) as file:
-                async for chunk in content:
+                async for chunk in content if characters else _unmasked(content, _byte_size(item)):
                     await file.write(chunk.translate(FROM_UNIX) if characters else chunk)
                 if properties := self._properties(item.metadata):
                     await file.change_properties(properties)
@@ -187,6 +187,16 @@ def _byte_size(item: Item) -> int:
     """Return the byte size to send. Bytes over 8 bits take two octets, so an odd length uses 8."""
     size = item.metadata.byte_size or 8
     return 8 if size > 8 and (item.size or 0) % 2 else size
+
+
+async def _unmasked(content: Content, byte_size: int) -> Content:
+    """Yield the content, but raise before an octet with bits that the byte size would drop."""
+    step, at = 2 if byte_size > 8 else 1, 0
+    async for chunk in content:
+        if byte_size % 8 and max(chunk[(at + 1) % step :: step], default=0) >> byte_size % 8:
+            raise LocationError(f"It has bits that are outside its bytes of {byte_size} bits.")
+        at += len(chunk)
+        yield chunk
 
 
 def _item(client: Client, directory: Path, info: FileInfo | Record) -> Item:

@@ -43,7 +43,7 @@ async def pieces(data, fail=False):
 async def put(place, name, data, if_exists=IfExists.ERROR, bits=None, metadata=None):
     item = Item((*place.path, name), bits=bits or 8 * len(data), metadata=metadata or Metadata())
     written = await place.location.write(item, pieces(data), if_exists)
-    if place.location.describes_later:
+    if place.location.features.describes_later:
         await place.location.describe(written, item.metadata)
     return written
 
@@ -130,9 +130,11 @@ async def test_it_holds_the_metadata_that_its_features_say(place):
         0o754,
     )
     await put(place, "F", b"\1\2\3\0", bits=28, metadata=metadata)
-    found, holds = await get(place, "F"), place.location.features.holds
+    found, holds = await get(place, "F"), place.location.features.metadata
     lost = place.location.cannot_hold(Item(found.path, bits=28, metadata=metadata))
-    assert set(lost) == {*metadata.known(), "bits"} - holds
+    assert set(lost) == metadata.known().keys() - holds | (
+        set() if place.location.features.bits else {"bits"}
+    )
     assert found.bits == 28 or "bits" in lost
     for name in holds & metadata.known().keys() - {"access"}:
         assert getattr(found.metadata, name) == getattr(metadata, name)
@@ -140,30 +142,30 @@ async def test_it_holds_the_metadata_that_its_features_say(place):
 
 
 async def test_it_has_the_structure_that_its_features_say(place):
-    location, holds = place.location, place.location.features.holds
+    location, features = place.location, place.location.features
     first = await put(place, "F", b"one")
     wanted = {
-        "directory": lambda: location.make(Item((*place.path, "D"), Kind.DIRECTORY)),
-        "link": lambda: location.make(Item((*place.path, "L"), Kind.LINK, target="F")),
-        "redirector": lambda: location.make(Item((*place.path, "X"), Kind.EXTERNAL, target="b:c")),
-        "hard_link": lambda: location.link(first, Item((*place.path, "H"))),
+        "directories": lambda: location.make(Item((*place.path, "D"), Kind.DIRECTORY)),
+        "links": lambda: location.make(Item((*place.path, "L"), Kind.LINK, target="F")),
+        "redirectors": lambda: location.make(Item((*place.path, "X"), Kind.EXTERNAL, target="b:c")),
+        "hard_links": lambda: location.link(first, Item((*place.path, "H"))),
     }
     for feature, make in wanted.items():
-        if feature in holds:
+        if getattr(features, feature):
             await make()
         else:
             with pytest.raises(LocationError, match="has no"):
                 await make()
-    if "directory" in holds:
+    if features.directories:
         assert await location.entries((await get(place, "D")).path) == []
-    if "link" in holds:
+    if features.links:
         assert resolve(place.path, (await get(place, "L")).target) == first.path
         assert (await location.get((*place.path, "L"), follow=True)).path == first.path
-    if "redirector" in holds:
+    if features.redirectors:
         assert (await get(place, "X")).target == "b:c"
-    if "hard_link" in holds:
+    if features.hard_links:
         assert (await get(place, "H")).identity == (await get(place, "F")).identity is not None
-    if "versions" in holds:
+    if features.versions:
         await put(place, "F", b"two", IfExists.NEW_VERSION)
         versions = await location.find(first.path)
         assert [await content(place, item) for item in versions] == [b"one", b"two"]

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from backends.names import fold
+from backends.names import HeldName, fold
 from gateway.locations.errors import BadRequest
 from gateway.locations.features import HOST, STORE
 from gateway.locations.naming import plan_names
@@ -18,7 +18,7 @@ def test_a_real_name_outranks_an_alias():
 
 def test_a_name_that_is_already_there_keeps_its_place():
     assert plan_names(["Makefile", "makefile"], STORE.names) == ["Makefile", "makefile~2"]
-    assert plan_names(["Makefile", "makefile"], STORE.names, present={"makefile"}) == [
+    assert plan_names(["Makefile", "makefile"], STORE.names, held=[HeldName("makefile")]) == [
         "Makefile~2",
         "makefile",
     ]

@@ -14,6 +14,7 @@ from itertools import pairwise
 import pytest
 
 from backends import DataKind, Kind, Ref
+from gateway.locations.host_draft import Draft
 from gateway.locations.store import StoreLocation
 from protocols.nfile.client import NfileClient
 from tests.gateway.samples import (
@@ -97,12 +98,10 @@ async def test_running_it_again_finishes_the_job(gateway, shell, homes, tmp_path
     assert read_tree(tmp_path / "out") == files
 
 
-async def test_a_half_written_host_file_is_cleared_away(shell, admin, tmp_path, monkeypatch):
+async def test_a_half_written_host_file_is_cleared_away(shell, admin, tmp_path):
     await admin.write_file("/alice/f", b"whole")
-    with monkeypatch.context() as patch:
-        patch.setattr("gateway.locations.host.Draft.publish", lambda *_: None)
-        patch.setattr("gateway.locations.host.Draft.__exit__", lambda d, *_: d.file.close())
-        await shell("copy", "-r", "store:/alice", tmp_path / "out", status=1)
+    (tmp_path / "out").mkdir()
+    Draft(str(tmp_path / "out/f")).file.close()  # As a killed copy leaves it.
     assert len(read_tree(tmp_path / "out")) == 1
     await shell("copy", "-r", "store:/alice", tmp_path / "out")
     assert read_tree(tmp_path / "out") == {"f": b"whole"}

@@ -11,7 +11,7 @@ from backends import DataKind
 from gateway.locations.base import Place
 from gateway.locations.host import Host, host_path
 from gateway.operations.copy import Copy
-from gateway.operations.options import Options
+from gateway.operations.policy import Policy
 from gateway.operations.report import Report
 from protocols.nfile.client import NfileClient
 from tests.gateway.samples import by_source, read_tree, write_tree
@@ -134,7 +134,7 @@ async def test_the_total_is_known_before_the_first_file_and_is_reached(tmp_path)
         Place(host, host_path(str(each)))
         for each in (write_tree(tmp_path / "in", files), tmp_path / "out")
     ]
-    await Copy(*ends, Options(), report).tree(await host.get(ends[0].path))
+    await Copy(*ends, Policy(), report).tree(await host.get(ends[0].path))
     assert (totals, report.moved, report.failures) == ({40_000}, 40_000, 1)
 
 

@@ -1,0 +1,129 @@
+"""Reads a version's content for a copy: converted, digested, and counted for the progress bar."""
+
+import hashlib
+from contextlib import aclosing
+from dataclasses import dataclass, replace
+from typing import Any
+
+from backends.model import DataKind, Kind
+from gateway.convert.text import TextConverter, is_text
+from gateway.convert.words import WordConverter
+from gateway.locations.base import Location
+from gateway.locations.features import Features
+from gateway.locations.limits import read_bounded
+from gateway.locations.model import Content, Item, Path
+from gateway.locations.permissions import Permissions
+from gateway.operations.plan import Version
+from gateway.operations.policy import Carry, Policy
+from gateway.operations.report import Outcome, Report
+
+_OWNERSHIP: dict[str, Any] = dict.fromkeys(
+    ("owner", "supervisor", "creator", "partition", "accessed", "creation_name", "temporary")
+)
+_ACCESS: dict[str, Any] = dict.fromkeys(("access", "defaults", "protected"))
+_MARKS = {
+    "text": (DataKind.CHARACTERS, 8),
+    "its": (DataKind.UNKNOWN, 8),
+    "bits": (DataKind.BINARY, 8),
+    "16": (DataKind.BINARY, 16),
+}
+"""The kind and byte size of what a conversion makes."""
+
+
+@dataclass(slots=True, eq=False, kw_only=True)
+class SourceVersion(Version):
+    """A version on its way. Its `item` is what the destination is asked to hold."""
+
+    original: Item
+    outcome: Outcome
+    counted: int = 0
+    """How many of its bytes the report has as moved."""
+
+
+class SourceReader:
+    """Presents the source's files as the destination is to hold them."""
+
+    def __init__(self, source: Location, to: Features, policy: Policy, report: Report) -> None:
+        self._source, self._policy, self._report = source, policy, report
+        self._text = policy.text and (
+            policy.text[0].with_defaults(source.features),
+            policy.text[1].with_defaults(to),
+        )
+
+    def wanted(
+        self, item: Item, path: Path, former_name: str | None, converted: bool = False
+    ) -> Item:
+        """Return the item that the destination is asked to hold at `path`."""
+        policy, metadata, bits = self._policy, item.metadata, item.bits
+        if metadata.owner is not None and not policy.exact:
+            metadata = replace(metadata, **_OWNERSHIP)
+        if policy.carry is Carry.DESCRIPTION:
+            metadata = replace(metadata, **_ACCESS)
+        if policy.modes and metadata.mode is not None and not metadata.access:
+            metadata = replace(metadata, access=Permissions.of_mode(metadata.mode))
+        if converted:
+            kind, byte_size = _MARKS[policy.words[1] if policy.words else "text"]
+            metadata, bits = replace(metadata, data_kind=kind, byte_size=byte_size), None
+        return Item(
+            path,
+            item.kind,
+            bits,
+            metadata,
+            item.version,
+            item.target,
+            item.deleted,
+            item.transient,
+            former_name=former_name,
+            numbered=item.numbered,
+        )
+
+    def may_convert(self, item: Item) -> bool:
+        return item.kind is Kind.FILE and bool(self._text or self._policy.words)
+
+    async def stays_binary(self, item: Item) -> bool:
+        """Return whether a file is to go unconverted because it is not text. This may read it."""
+        if not (self._text and self._policy.keep_binary):
+            return False
+        if item.spare_bits or item.metadata.is_non_default("byte_size"):
+            return True
+        return not await is_text(read_bounded(self._source, item.stored), *self._text)
+
+    async def content(self, version: SourceVersion) -> Content:
+        """Yield what the destination should hold. By its end, the outcome has its size and digest.
+
+        Raise `Changed`, before the end, if the source is seen to have changed.
+        """
+        outcome, item = version.outcome, version.original.stored
+        digest, size, read = hashlib.sha256(), 0, 0
+        converter: TextConverter | WordConverter | None = None
+        if self._policy.words:
+            converter = WordConverter(*self._policy.words)
+        elif self._text and not outcome.unconverted:
+            converter = TextConverter(*self._text)
+        original = hashlib.sha256() if converter else digest
+        async with aclosing(read_bounded(self._source, item)) as chunks:
+            async for chunk in chunks:
+                if (read := read + len(chunk)) > version.counted:
+                    self._report.moved += read - version.counted
+                    version.counted = read
+                if converter:
+                    original.update(chunk)
+                    chunk = converter.feed(chunk)
+                digest.update(chunk)
+                size += len(chunk)
+                yield chunk
+        if item.size not in (None, read) and not self._source.features.local:
+            await self._source.require_unchanged(item)  # Or the server lists lengths its own way.
+        if converter:
+            digest.update(chunk := converter.finish())
+            size, outcome.source_sha256 = size + len(chunk), original.hexdigest()
+            if isinstance(converter, WordConverter):
+                version.item.bits = converter.bits
+            yield chunk
+        outcome.size, outcome.sha256 = size, digest.hexdigest()
+
+    async def digest(self, version: SourceVersion) -> None:
+        """Read the content only to give the outcome its size and digest."""
+        async with aclosing(self.content(version)) as content:
+            async for _ in content:
+                pass

@@ -1,0 +1,75 @@
+"""Gives each name of a source directory its path at the destination."""
+
+from collections.abc import Sequence
+
+from backends.names import HeldName
+from gateway.locations.base import Location, Place
+from gateway.locations.errors import FAILURES, Fatal
+from gateway.locations.model import Item, Names, by_name, latest
+from gateway.locations.naming import plan_names
+from gateway.operations.policy import Clash, Policy
+from gateway.operations.source import wanted_name
+from gateway.operations.transfer import FileJob
+
+
+def assign(
+    source: Location,
+    names: Names,
+    directory: Place,
+    there: Sequence[Item] | None,
+    policy: Policy,
+    typed: bool = False,
+) -> list[FileJob]:
+    """Return a job for each name. `there` is what the directory holds, if that is known.
+
+    A name that was `typed`, or is from a world without case, finds a file in any case.
+    """
+    features, present = directory.location.features, by_name(there or ())
+    remembered = features.remembers_names and not policy.exact
+    held = [
+        HeldName(item.name, item.former_name if remembered else None, item.live)
+        for item in map(latest, present.values())
+    ]
+    by_key: dict[str, list[Item]] = {}
+    for name, versions in present.items():
+        by_key.setdefault(features.key(name), []).extend(versions)
+    wanted = [wanted_name(source, policy, versions) for versions in names]
+    chosen = plan_names(
+        wanted,
+        features.names,
+        features.key,
+        held,
+        remembered=remembered,
+        any_case=typed or not (source.features.keeps_case and features.keeps_case),
+        reuse=policy.clash is not Clash.KEEP_BOTH,
+    )
+    # A second copy that is kept on purpose must not stand in for the first.
+    doubled = {each.wanted for each in held if each.live and policy.clash is Clash.KEEP_BOTH}
+    jobs = []
+    for versions, first_choice, name in zip(names, wanted, chosen, strict=True):
+        item, key = latest(versions), features.key(name)
+        stands_in = name != first_choice and key != features.key(first_choice)
+        former = first_choice if stands_in and first_choice not in doubled else None
+        former = item.former_name or former if policy.exact else former
+        found = None if there is None else by_key.get(key, [])
+        jobs.append(FileJob(versions, (*directory.path, name), found, name != item.name, former))
+    return jobs
+
+
+async def assign_unlisted(
+    source: Location, names: Names, directory: Place, policy: Policy, typed: bool = False
+) -> list[FileJob]:
+    """Do as `assign`, looking up only the names that come into question."""
+    location, there, asked = directory.location, list[Item](), set[str]()
+    while True:
+        jobs = assign(source, names, directory, there, policy, typed)
+        if not (unasked := [job.path for job in jobs if job.path[-1] not in asked]):
+            return jobs
+        for path in unasked:
+            asked.add(path[-1])
+            try:
+                there += [item for item in await location.namesakes(path) if item not in there]
+            except Fatal:
+                raise
+            except FAILURES:  # Each job will look for itself, and fail by itself.
+                return assign(source, names, directory, None, policy, typed)

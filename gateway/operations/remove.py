@@ -1,0 +1,103 @@
+"""Removing a tree for good, at any location."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from gateway.locations.base import Location
+from gateway.locations.errors import FAILURES, BadRequest, Fatal, explain
+from gateway.locations.model import Item, Names, latest
+from gateway.operations.plan import Remove, Version, plan
+from gateway.operations.policy import Policy
+from gateway.operations.report import KINDS, Outcome, Report, Status
+from gateway.operations.task_pool import TaskPool
+from gateway.operations.walk import Step, Visit, is_directory, walk
+
+
+async def remove(
+    location: Location,
+    names: Names,
+    report: Report,
+    *,
+    dry_run: bool = False,
+    spare: Callable[[Item], bool] = lambda _: False,
+) -> None:
+    """Remove each name's given versions, and every version of all that a directory holds.
+
+    A directory that cannot itself be removed is not emptied. One that still holds something,
+    because that has failed or is to be spared, stays without a failure of its own.
+    """
+    if any(not latest(versions).path for versions in names):
+        raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
+    await _Removal(location, report, dry_run, spare).run(names)
+
+
+@dataclass
+class _Removal:
+    location: Location
+    report: Report
+    dry_run: bool
+    spare: Callable[[Item], bool]
+    staying: int = 0
+    """How many names have failed or been spared so far."""
+
+    async def run(self, names: Names) -> None:
+        before: list[int] = []
+        async with (pool := TaskPool(self.location)).running():
+            async for visit in (v for top in names async for v in walk(self.location, top)):
+                if visit.step is Step.FILE:
+                    await pool.start(partial(self._remove, visit))
+                    continue
+                await pool.drain()  # So that each failure counts against its own directory.
+                if visit.step is Step.ENTER:
+                    before.append(self.staying)
+                    if not await self._may_remove(visit):
+                        visit.prune()
+                elif before.pop() == self.staying:
+                    await self._remove(visit)
+
+    async def _may_remove(self, visit: Visit) -> bool:
+        if self.spare(visit.item):
+            self.staying += 1
+            return False
+        try:
+            for item in visit.versions:
+                await self.location.require_removable(item)
+        except FAILURES as error:
+            visit.error = error
+        if visit.error:
+            self._record(visit.item, visit.error)
+        return not visit.error
+
+    async def _remove(self, visit: Visit) -> None:
+        if visit.step is Step.FILE and not await self._may_remove(visit):
+            return
+        location, target = self.location, [Version(item) for item in visit.versions]
+        actions = plan([], target, Policy(remove_extras=True), location.features)
+        try:
+            for item in (a.target for a in actions if isinstance(a, Remove) and not self.dry_run):
+                if is_directory([item]):
+                    await remove_emptied(location, item)
+                else:
+                    await location.remove(item)
+        except FAILURES as error:
+            self._record(visit.item, error)
+        else:
+            self._record(visit.item, None)
+
+    def _record(self, item: Item, error: Exception | None) -> None:
+        if isinstance(error, Fatal):
+            raise error
+        outcome = Outcome(self.location.show(item.path), None, KINDS[item.kind], Status.REMOVED)
+        if error:
+            outcome.status, outcome.error = Status.FAILED, explain(error)
+            self.staying += 1
+        self.report.add(outcome)
+
+
+async def remove_emptied(location: Location, directory: Item) -> None:
+    """Remove a directory that holds no live name. The location refuses if one has come since."""
+    if location.features.directories:
+        if location.features.deletes_softly:
+            await location.expunge(directory.path)
+        await location.remove(directory)
