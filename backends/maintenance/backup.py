@@ -18,10 +18,10 @@ from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, Store
 from backends.volume.device import as_store_errors
 from backends.volume.mirror.disks import Disks, Validator
 from backends.volume.mirror.members import MemberRoots, erase_roots
-from backends.volume.page import BLOCK, pointer_to
+from backends.volume.page import BLOCK, NOWHERE, pointer_to
 from backends.volume.root import FIRST_BLOCK, SMALLEST_STORE, Root, first_root, write_root
 from backends.volume.scan.freelist import encode_free_list
-from backends.volume.scan.verify import ReadStats, read_tree
+from backends.volume.scan.scanner import ReadStats, read_root
 from backends.volume.space.allocator import blocks_for
 from backends.volume.space.runs import Run
 from backends.volume.tree.btree import Record
@@ -161,7 +161,7 @@ class _StoreCopy:
 
 
 def _verify(device: Device, root: Root, check_cancelled: Callable[[], None]) -> ReadStats:
-    """Read every page and all data from the medium, not the cache. Raise if any is bad."""
+    """Read the current tree and its data from the medium, not the cache. Raise if any is bad."""
 
     def fetch(block: int, length: int, sound: Validator) -> bytes:
         check_cancelled()
@@ -171,7 +171,7 @@ def _verify(device: Device, root: Root, check_cancelled: Callable[[], None]) -> 
             raise Damaged(f"Block {block} of {device} does not hold what was written to it.")
         return data
 
-    tally = read_tree(fetch, root.tree, extent_of)
+    tally = read_root(fetch, root._replace(snapshots=NOWHERE), extent_of)
     if tally.error:
         raise tally.error
     return tally

@@ -39,6 +39,10 @@ class Finding(NamedTuple):
     path: str | None = None
     """The damaged file or directory, if any."""
 
+    def in_snapshot(self, name: str) -> "Finding":
+        where, path = f"In the snapshot {name}: ", self.path and f"snapshot:{name}:{self.path}"
+        return Finding(where + self.problem, where + self.repair, path)
+
 
 _WRONG_INDEXES = """
     SELECT key, max(found) FROM derived GROUP BY key HAVING max(found) IS NOT max(due) ORDER BY key

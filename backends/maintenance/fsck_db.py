@@ -34,11 +34,8 @@ _NUMBER_LIMIT = 2**57
 """Beyond any file's length, and far enough from 2**63 for counts and totals to stay in range."""
 _BATCH = 2000
 
+_PRAGMAS = "PRAGMA journal_mode = OFF; PRAGMA temp_store = FILE; PRAGMA cache_size = -12000;"
 _SCHEMA = """
-PRAGMA journal_mode = OFF;
-PRAGMA temp_store = FILE;
-PRAGMA cache_size = -12000;
-
 -- A removed slot is only marked as gone, so that a finding can say where its file was.
 CREATE TABLE slots (
     directory INT, key BLOB, value BLOB, file INT, kind INT, made INT, gone INT,
@@ -79,15 +76,8 @@ class FsckDb:
     @classmethod
     @contextmanager
     def empty(cls, next_id: int) -> Iterator["FsckDb"]:
-        try:
-            with closing(sqlite3.connect("")) as database:
-                database.executescript(_SCHEMA)
-                yield cls(database, next_id)
-        except sqlite3.OperationalError as error:
-            raise DeviceError(
-                f"A check needs about 400 bytes of temporary space for each file, and met this: "
-                f"{error}. Set TMPDIR to a directory that has the room."
-            ) from error
+        with temporary_database(_SCHEMA) as database:
+            yield cls(database, next_id)
 
     def load(self, found: Iterable[Record]) -> None:
         for count, (key, value) in enumerate(join_values(found)):
@@ -156,9 +146,9 @@ class FsckDb:
         found = self.execute("SELECT * FROM extents WHERE content = ? ORDER BY first", content)
         return [Extent(*row[1:]) for row in found]
 
-    def all_extents(self, order: str = "content, first") -> Iterator[tuple[int, Extent]]:
-        """Yield (content number, extent) for every extent, sorted by the columns in `order`."""
-        found = self.execute(f"SELECT * FROM extents ORDER BY {order}")
+    def all_extents(self) -> Iterator[tuple[int, Extent]]:
+        """Yield (content number, extent) for every extent, in key order."""
+        found = self.execute("SELECT * FROM extents ORDER BY content, first")
         return ((row[0], Extent(*row[1:])) for row in found)
 
     def put_extents(self, content: int, extents: list[Extent]) -> None:
@@ -245,6 +235,20 @@ class FsckDb:
         else:
             _require(kind == keys.SETTINGS)
             self.settings[key] = value
+
+
+@contextmanager
+def temporary_database(schema: str) -> Iterator[sqlite3.Connection]:
+    """Yield a new database that is deleted on exit. Raise `DeviceError` if its file is refused."""
+    try:
+        with closing(sqlite3.connect("")) as database:
+            database.executescript(_PRAGMAS + schema)
+            yield database
+    except sqlite3.OperationalError as error:
+        raise DeviceError(
+            "A check needs about 400 bytes of temporary space for each file, or twice that with "
+            f"snapshots, and met this: {error}. Set TMPDIR to a directory that has the room."
+        ) from error
 
 
 def split_alias(key: bytes) -> tuple[int, bytes, bytes]:

@@ -2,14 +2,16 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from backends.errors import InUse
 from backends.maintenance.background_job import Job, run_pinned
 from backends.maintenance.backup import write_backup
 from backends.maintenance.check import CheckReport, check_root
-from backends.maintenance.repair import RepairResult
-from backends.maintenance.snapshots.repair import repair_with_snapshots
+from backends.maintenance.damage_scan import DamageScan
+from backends.maintenance.snapshots.repair import RepairResult, StoreRepair
+from backends.volume.condition import Reason
 from backends.volume.volume import Volume
 
 
@@ -26,8 +28,9 @@ async def check(
         disks.damaged = damaged
         return report, damaged
 
-    async def repair_job(job: Job) -> tuple[RepairResult, bytes]:
-        return await job.run(lambda: repair_with_snapshots(disks, job.pinned, job.check_cancelled))
+    def repair(job: Job) -> RepairResult:
+        with DamageScan.begin(disks, job.pinned, True, job.check_cancelled) as scan:
+            return StoreRepair(scan, volume.condition).run()
 
     if heal and disks.read_only:
         volume.require_writable()
@@ -42,10 +45,11 @@ async def check(
                     f"A repair needs the store to itself, and {count} files are open; "
                     "try again, or stop the gateway first."
                 )
-            done, snapshots = await run_pinned(volume, repair_job)
+            done = await run_pinned(volume, lambda job: job.run(partial(repair, job)))
             if done.lossy:
                 disks.mark_repair()
-            await volume.replace_tree(done.tree, done.next_id, snapshots)
+            await volume.replace_tree(done.tree, done.next_id, done.snapshots)
+            volume.condition.clear(Reason.REPAIR_CUT_SHORT)  # Set if snapshots were evicted.
             await reload()
         last, _ = await run_pinned(volume, check_job, evictable=True)
     return replace(last, damaged=first.damaged, repairs=[*repairs, *done.repairs, *last.repairs])

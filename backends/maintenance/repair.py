@@ -5,132 +5,125 @@ No sound block of the old tree is overwritten, so a repair can safely be interru
 
 import heapq
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
-from backends.errors import DeviceError, StoreFull
-from backends.maintenance.check import SPACE_REBUILT, Checker
+from backends.errors import DeviceError
+from backends.maintenance.check import Checker
+from backends.maintenance.consistency import Finding
+from backends.maintenance.damage_scan import DamageScan
 from backends.maintenance.fsck_db import FsckDb
+from backends.maintenance.repair_space import RepairSpace
 from backends.maintenance.salvage.pages import PageSalvager
-from backends.volume.mirror.disks import Disks
-from backends.volume.page import pointer_to
+from backends.volume.page import NOWHERE, pointer_to
 from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
+from backends.volume.snapshot_table import SnapshotRecord
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent, checksums
-from backends.volume.space.runs import FreeSpace, gaps
+from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import amend, build
+from backends.volume.tree.walk import Page, walk
+
+_RIVALS = "was found in more than one state; see that it is the latest."
 
 
-class RepairResult(NamedTuple):
-    """The repaired tree's pointer and next file number, and a message for each repair made."""
+class RepairedTree(NamedTuple):
+    """A sound tree's pointer and next file number, and the faults that were put right in it."""
 
     tree: bytes
     next_id: int
-    repairs: list[str]
+    findings: list[Finding]
     lossy: bool
     """True if the repair dropped anything that an earlier copy of the store may still have."""
 
 
-class PageAllocator:
-    """Allocates blocks for new pages from outside the set `taken`, and adds them to that set."""
+class TreeRepairer:
+    """Repairs the trees of one store, after a scan. Data that they share is read only once."""
 
-    def __init__(self, disks: Disks, taken: BlockSet, check_cancelled: Callable[[], None]) -> None:
-        self._disks, self._taken, self._check_cancelled = disks, taken, check_cancelled
-        self._free = FreeSpace(taken.gaps(FIRST_BLOCK, disks.blocks))
+    def __init__(self, scan: DamageScan, space: RepairSpace) -> None:
+        self._scan, self._space = scan, space
+        self._verified: set[Record] = set()
+        """The salvaged records whose data has been read."""
+        self._reread = cache(self._as_it_reads)
 
-    def allocate(self) -> int:
-        self._check_cancelled()
-        if not self._free.blocks:
-            raise StoreFull("The store has no room for a new tree; raise its `size` to repair it.")
-        [run] = self._free.allocate(1)
-        self._taken.add(run)
-        return run.start
+    def repair(self, pinned: PinnedRoot, snapshot: SnapshotRecord | None = None) -> RepairedTree:
+        """Write a sound tree for the present or a snapshot. The caller makes a root point to it."""
+        scan, old = self._scan, pinned.root.tree
+        salvage = PageSalvager(scan, pinned)
+        salvage.run()
+        whole = salvage.write_recovered()
+        scan.verify_records(salvage.records.items() - self._verified)
+        self._verified.update(salvage.records.items())
+        with FsckDb.empty(pinned.root.next_id) as db:
+            checker = Checker(scan, db)
+            pages = checker.count(walk(salvage.read, old))
+            reached = (record for page in pages for record in self._verified_records(page))
+            db.load(heapq.merge(reached, sorted(salvage.records.items())))
+            salvage.require_no_new_losses(checker.lost)
+            checker.count_data()
+            checker.count_as_pages(salvage.sources)
+            self._space.keep(checker.used.runs(), snapshot)
+            self._salvage_data(checker)
+            records = checker.verify_records()
+            findings = salvage.findings + checker.findings
+            findings += sorted(
+                Finding("", f"{records.path(file)} {_RIVALS}")
+                for file in salvage.uncertain
+                if db.header(file)
+            )
+            if whole and not checker.findings:  # The old tree is sound again, and needs no space.
+                return RepairedTree(old, db.next_id, findings, lossy=False)
+            lossy = bool(checker.lost) or any(finding.path for finding in checker.findings)
+            # Snapshots keep the old tree's pages anyway, so use those that are sound.
+            sharing = whole and scan.pinned.root.snapshots != NOWHERE
+            if sharing and (new := amend(salvage.read, old, db.encode, self._space.allocate)):
+                for block, page in new[1]:
+                    self._space.write(page, block)
+                return RepairedTree(new[0], db.next_id, findings, lossy)
+            built = build(db.encode(), lambda page: pointer_to(self._space.write(page), page))
+            return RepairedTree(built, db.next_id, findings, lossy)
 
-    def write(self, page: bytes) -> int:
-        self._disks.write(block := self.allocate(), page)
-        return block
+    def _verified_records(self, page: Page) -> list[Record]:
+        """Return a page's records, after reading their data if a lost page hid it from the scan."""
+        if (records := page.records) and not self._scan.reached.add(page.run):
+            self._scan.verify_records(records)
+        return records
 
+    def _salvage_data(self, checker: Checker) -> None:
+        """Keep damaged data as it now reads, with new checksums. Unreadable blocks become holes.
 
-def repair(
-    disks: Disks,
-    pinned: PinnedRoot,
-    check_cancelled: Callable[[], None],
-    taken: BlockSet,
-    sharing: bool = False,
-) -> RepairResult:
-    """Write a sound tree and return it. The caller makes it the store's current tree.
+        A block that two extents claim stays with the first whose checksum it matches.
+        """
+        db, taken = checker.db, BlockSet(checker.pages.runs())
 
-    Blocks in `taken` are not written, and the blocks of the old and new trees are added to `taken`.
-    With `sharing`, reuse the old tree's pages where possible, since snapshots keep them anyway.
-    """
-    salvage = PageSalvager(disks, pinned, check_cancelled)
-    salvage.run()
-    whole = salvage.write_recovered()
-    with FsckDb.empty(pinned.root.next_id) as db:
-        checker = Checker(disks, pinned, db, True, check_cancelled)
-        reached = (record for page in checker.walk(salvage.read) for record in page.records)
-        db.load(heapq.merge(reached, sorted(salvage.records.items())))
-        salvage.require_no_new_losses(checker.lost)
-        checker.verify_data()
-        checker.count_as_pages(salvage.sources)
-        for run in gaps(checker.unused(), FIRST_BLOCK, disks.blocks):
-            taken.add(run)
-        _salvage_data(checker)
-        records = checker.verify_records()
-        repairs = [finding.repair for finding in salvage.findings + checker.findings]
-        repairs += sorted(
-            f"{records.path(file)} was found in more than one state; see that it is the latest."
-            for file in salvage.uncertain
-            if db.header(file)
-        )
-        repairs = list(dict.fromkeys(repairs)) or [SPACE_REBUILT]
-        if whole and not checker.findings:  # The old tree is sound again, so no space is needed.
-            return RepairResult(pinned.root.tree, db.next_id, repairs, lossy=False)
-        lossy = bool(checker.lost) or any(finding.path for finding in checker.findings)
-        allocator, old = PageAllocator(disks, taken, check_cancelled), pinned.root.tree
-        if sharing and whole and (new := amend(salvage.read, old, db.encode, allocator.allocate)):
-            for block, page in new[1]:
-                disks.write(block, page)
-            return RepairResult(new[0], db.next_id, repairs, lossy)
-        built = build(db.encode(), lambda page: pointer_to(allocator.write(page), page))
-        return RepairResult(built, db.next_id, repairs, lossy)
+        def claim(extent: Extent) -> bool:
+            within = FIRST_BLOCK <= extent.start <= self._scan.disks.blocks - extent.length
+            return within and not taken.count(extent.run) and not taken.add(extent.run)
 
+        for content, bad in checker.corrupt.items():
+            parts = {part for extent in db.extents(content) for part in extent.windows()}
+            db.put_extents(content, sorted(parts - set(bad)))
+        suspect = {
+            content: [piece for part in bad for piece in self._reread(part)]
+            for content, bad in checker.corrupt.items()
+        }
+        clashes = defaultdict(list)
+        for content, extent in db.all_extents():
+            if not claim(extent):
+                clashes[content].append(extent)
+        for content, lost in clashes.items():
+            db.put_extents(content, sorted(set(db.extents(content)) - set(lost)))
+            checker.corrupt[content] = sorted({*checker.corrupt[content], *lost})
+        for content, pieces in suspect.items():
+            db.put_extents(content, db.extents(content) + list(filter(claim, pieces)))
 
-def _salvage_data(checker: Checker) -> None:
-    """Keep damaged data as it now reads, with new checksums. Unreadable blocks become holes.
-
-    A block that two extents claim stays with the first whose checksum it matches.
-    """
-    db, taken = checker.db, BlockSet(checker.pages.runs())
-
-    def claim(extent: Extent) -> bool:
-        within = FIRST_BLOCK <= extent.start <= checker.disks.blocks - extent.length
-        return within and not taken.count(extent.run) and not taken.add(extent.run)
-
-    for content, bad in checker.corrupt.items():
-        parts = {part for extent in db.extents(content) for part in extent.windows()}
-        db.put_extents(content, sorted(parts - set(bad)))
-    suspect = {
-        content: [piece for part in bad for piece in _reread(checker.disks, part)]
-        for content, bad in checker.corrupt.items()
-    }
-    clashes = defaultdict(list)
-    for content, extent in db.all_extents():
-        if not claim(extent):
-            clashes[content].append(extent)
-    for content, lost in clashes.items():
-        db.put_extents(content, sorted(set(db.extents(content)) - set(lost)))
-        checker.corrupt[content] = sorted({*checker.corrupt[content], *lost})
-    for content, pieces in suspect.items():
-        db.put_extents(content, db.extents(content) + list(filter(claim, pieces)))
-
-
-def _reread(disks: Disks, part: Extent) -> Iterator[Extent]:
-    try:
-        data = disks.read(part.start, part.length, bool)
-    except DeviceError:
-        for n in range(part.length if part.length > 1 else 0):
-            yield from _reread(disks, Extent(part.first + n, part.start + n, 1, b""))
-    else:
-        yield part._replace(sums=checksums(part.first, data))
+    def _as_it_reads(self, part: Extent) -> list[Extent]:
+        """Return the readable pieces of a bad window, with the checksums of what they now hold."""
+        try:
+            data = self._scan.disks.read(part.start, part.length, bool)
+        except DeviceError:
+            offsets = range(part.length if part.length > 1 else 0)
+            blocks = (Extent(part.first + n, part.start + n, 1, b"") for n in offsets)
+            return [piece for block in blocks for piece in self._as_it_reads(block)]
+        return [part._replace(sums=checksums(part.first, data))]

@@ -1,4 +1,4 @@
-"""Scheduling the background scrub: when it runs, how fast, and saving its progress."""
+"""The background scrub: a scan that heals, run a step at a time, and resumed after a restart."""
 
 import asyncio
 import time
@@ -10,11 +10,15 @@ import structlog
 
 from backends.catalog import keys, records
 from backends.catalog.catalog import Catalog
-from backends.errors import DeviceError, StoreError
+from backends.errors import Damaged, DeviceError, StoreError
 from backends.maintenance.background_job import CLOSED
-from backends.maintenance.scrub_pass import PRESENT, Position, ScrubReader, StepResult
+from backends.volume.mirror.disks import BadCopy, Disks, Validator
 from backends.volume.page import BLOCK
 from backends.volume.reserve import ADMINISTERING
+from backends.volume.root import Root
+from backends.volume.scan.scanner import START, Position, Scanner
+from backends.volume.space.extents import Extent
+from backends.volume.tree.walk import Page, read_block
 
 log = structlog.get_logger()
 
@@ -60,6 +64,44 @@ class _State:
     healed: int = 0
     faults: int = 0
     last_faults: int = 0
+
+
+class _ScrubStep(Scanner):
+    """One step of a pass, and the counts of what it read, healed and could not heal."""
+
+    def __init__(self, disks: Disks, root: Root) -> None:
+        super().__init__(root, records.extent_of)
+        self.blocks = self.healed = self.faults = 0
+        self._disks = disks
+
+    def run(self, position: Position) -> Position | None:
+        """Return where the next step starts, or None if the pass is over. Blocks."""
+        if position == START:
+            self._count_bad_copies(self._disks.scrub_roots(mend=True))
+        return next((step.next for step in self.steps(position)), None)
+
+    def fetch(self, block: int, count: int, is_valid: Validator) -> bytes:
+        data, copies = self._disks.scrub(block, count, is_valid, mend=True)
+        self.blocks += count
+        self._count_bad_copies(copies)
+        return data
+
+    def reread_page(self, pointer: bytes) -> bytes:
+        return read_block(self._disks, pointer)
+
+    def note_fault(self, error: DeviceError, part: Page | Extent | None = None) -> None:
+        if not isinstance(error, Damaged):
+            self._disks.require_responsive()
+        where = f"the snapshot {self.snapshot.name}" if self.snapshot else "the present"
+        log.error("the scrub has found damage", where=where, cause=str(error))
+        self.faults += 1
+
+    def _count_bad_copies(self, copies: list[BadCopy]) -> None:
+        serving = list(map(str, self._disks.mirror.serving))
+        for copy in copies:
+            log.warning("the scrub has found a bad copy", **copy._asdict())
+            self.healed += copy.mended
+            self.faults += not copy.mended and copy.device in serving
 
 
 class Scrub:
@@ -108,13 +150,13 @@ class Scrub:
                 raise DeviceError(CLOSED)
             self._begin()
             state = self._state
-            reader = ScrubReader(volume.disks, volume.root, records.extent_of)
+            step = _ScrubStep(volume.disks, volume.root)
             position = Position(state.tree, bytes.fromhex(state.key))
             # `io` keeps the blocks of this root and its snapshots from reuse during the read.
-            self._add_result(result := await volume.io(lambda: reader.read(position)))
-        if result.faults or not result.next or self._now > self._saved_at + _SAVE_EVERY:
+            self._add_step(step, rest := await volume.io(lambda: step.run(position)))
+        if step.faults or not rest or self._now > self._saved_at + _SAVE_EVERY:
             await self._save()
-        return result.blocks
+        return step.blocks
 
     async def load(self) -> None:
         catalog = self._catalog
@@ -148,19 +190,19 @@ class Scrub:
 
     def _begin(self) -> None:
         if (last := self._state).tree < 0:
-            self._state = _State(time.time(), last.finished, PRESENT, last_faults=last.faults)
+            self._state = _State(time.time(), last.finished, START.tree, last_faults=last.faults)
 
-    def _add_result(self, result: StepResult) -> None:
+    def _add_step(self, step: _ScrubStep, rest: Position | None) -> None:
         old = self._state
         self._state = new = replace(
             old,
-            tree=result.next.tree if result.next else -1,
-            key=result.next.key.hex() if result.next else "",
-            blocks=old.blocks + result.blocks,
-            healed=old.healed + result.healed,
-            faults=old.faults + result.faults,
+            tree=rest.tree if rest else -1,
+            key=rest.key.hex() if rest else "",
+            blocks=old.blocks + step.blocks,
+            healed=old.healed + step.healed,
+            faults=old.faults + step.faults,
         )
-        if not result.next:
+        if not rest:
             self._state = replace(new, finished=time.time(), last_faults=0)
             log.info(
                 "a scrub has ended", bytes=new.blocks * BLOCK, healed=new.healed, faults=new.faults

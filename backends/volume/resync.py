@@ -17,7 +17,7 @@ from backends.volume.mirror.splice import differences
 from backends.volume.page import BLOCK
 from backends.volume.root import Root, write_root
 from backends.volume.scan.freelist import read_free_list
-from backends.volume.scan.verify import Fetch, Read, ReadStats, page_reader, read_root
+from backends.volume.scan.scanner import Fetch, Read, ReadStats, page_reader, read_root
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.runs import Run, each_block, runs_of
 from backends.volume.tree.walk import ExtentFinder

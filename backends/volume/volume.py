@@ -364,7 +364,7 @@ class Volume:
 
     async def replace_tree(self, tree: bytes, next_id: int, snapshots: bytes) -> None:
         """While `frozen`, point both roots at a tree and snapshot table already on the disks."""
-        disks, old = self.disks, self.root
+        disks, old = self.disks, self.disks.root  # The repair may have written roots itself.
         root = Root(old.identity, old.epoch + 2, disks.blocks, max(next_id, self.next_id), tree)
         root = root._replace(format=old.format, snapshots=snapshots)
 

@@ -1,15 +1,15 @@
 """Recovering the records that were in, or beneath, a damaged tree page. Every call blocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
 from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError
 from backends.maintenance.consistency import Finding
+from backends.maintenance.damage_scan import DamageScan
 from backends.maintenance.salvage import orphans
 from backends.maintenance.salvage.reachable import Reachable
-from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
@@ -34,9 +34,7 @@ class PageSalvager:
     It prefers, in order: the corrected page, its children, unreferenced pages, the previous commit.
     """
 
-    def __init__(
-        self, disks: Disks, pinned: PinnedRoot, check_cancelled: Callable[[], None]
-    ) -> None:
+    def __init__(self, scan: DamageScan, pinned: PinnedRoot) -> None:
         self.records: dict[bytes, bytes] = {}
         """The recovered records that the tree no longer leads to."""
         self.sources: list[Run] = []
@@ -44,7 +42,8 @@ class PageSalvager:
         self.findings: list[Finding] = []
         self.uncertain: set[int] = set()
         """The files that were found in more than one credible state."""
-        self._disks, self._pinned, self._check_cancelled = disks, pinned, check_cancelled
+        self._scan, self._pinned = scan, pinned
+        self._disks, self._check_cancelled = scan.disks, scan.check_cancelled
         self._exact: dict[bytes, bytes | None] = {}
         """By pointer, each damaged page's original content, or None if that is not recovered."""
         self._unrecovered: set[bytes] | None = None
@@ -79,11 +78,10 @@ class PageSalvager:
 
     def read(self, pointer: bytes) -> bytes:
         """Return a page, or its recovered content if it is damaged. Raise if there is neither."""
-        self._check_cancelled()
         if page := self._exact.get(pointer):
             return page
         with suppress(DeviceError):  # Retry once before treating the page as lost.
-            return read_block(self._disks, pointer)
+            return self._scan.reread_page(pointer)
         try:
             return read_block(self._disks, pointer)
         except Damaged:
@@ -135,7 +133,7 @@ class PageSalvager:
         copies = self._copies(lost.run.start)
         for pointer in sorted({page[at : at + len(NOWHERE)] for page in copies for at in starts}):
             if FIRST_BLOCK <= block_of(pointer) < self._disks.blocks:
-                pages = walk(partial(read_block, self._disks), pointer, lost.low, lost.high)
+                pages = walk(self._scan.reread_page, pointer, lost.low, lost.high)
                 found += [page for page in pages if isinstance(page.node, Node)]
         return found
 
@@ -144,7 +142,7 @@ class PageSalvager:
         found = []
         for block in each_block(reachable.unaccounted()):
             self._check_cancelled()
-            for node in _nodes(self._copies(block)):
+            for node in _nodes(self._scan.leaves_at(block)):
                 for gap in reachable.lost:
                     if node.leaf and node.keys and in_order(node, gap.low, gap.high):
                         found.append(Page(block.to_bytes(8) + bytes(8), gap.low, gap.high, node))

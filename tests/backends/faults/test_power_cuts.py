@@ -165,7 +165,7 @@ async def test_a_cut_while_repairing_leaves_the_repair_done_or_to_do():
 
 @pytest.mark.parametrize("members", [1, 2])
 async def test_a_cut_beside_a_scrub_and_a_trim_spares_every_file_and_snapshot(members, monkeypatch):
-    monkeypatch.setattr("backends.maintenance.scrub_pass._BLOCKS", 16)
+    monkeypatch.setattr("backends.volume.scan.scanner._STEP_BLOCKS", 16)
     monkeypatch.setattr("backends.maintenance.scrub._SAVE_EVERY", -1)
     devices = [FaultyDevice(SIZE, name=f"disk {n}") for n in range(members)]
     await init(Given(*devices))

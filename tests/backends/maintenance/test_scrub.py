@@ -21,7 +21,7 @@ FIRST, *_, LAST = FILES
 
 @pytest.fixture(autouse=True)
 def _short_stretches(monkeypatch):
-    monkeypatch.setattr("backends.maintenance.scrub_pass._BLOCKS", 16)
+    monkeypatch.setattr("backends.volume.scan.scanner._STEP_BLOCKS", 16)
 
 
 @pytest.fixture

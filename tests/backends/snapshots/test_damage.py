@@ -127,6 +127,19 @@ async def test_without_their_table_the_snapshots_are_lost_and_the_present_is_not
     assert "The table of snapshots is damaged." in report.problems and found == {"": SHARED}
 
 
+async def test_a_table_that_is_lost_under_a_running_store_is_written_again(populated):
+    device, blocks = populated
+    async with await open_on(device) as store:
+        wipe(device, blocks["table"])
+        device.flip(device.find(b"only in two"))
+        assert (await store.check()).damaged == ["snapshot:two:/later"]
+        report = await store.check(repair=True)
+        assert report.problems == [] and "written again" in report.repairs[-1]
+    async with await open_on(device) as store:
+        found = await everything(store)
+        assert found["one"] == WHOLE["one"] and WHOLE["one"].items() < found["two"].items()
+
+
 @pytest.mark.parametrize("populated", ["stopped", "killed"], indirect=True)
 async def test_snapshots_can_be_read_when_the_present_cannot_and_outlast_its_repair(populated):
     device, blocks = populated
