@@ -1,7 +1,7 @@
 """Verifying a store: its roots, tree, free space, records and data, on every device."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from backends.errors import DeviceError
@@ -31,7 +31,7 @@ class CheckReport:
     problems: list[str] = field(default_factory=list)
     """What is wrong, after any repairs. A sound store has none."""
     damaged: list[str] = field(default_factory=list)
-    """The paths of the files and directories found damaged, whether or not they were saved."""
+    """The paths of the files and directories found damaged or guessed at, even if saved."""
     repairs: list[str] = field(default_factory=list)
     """What was repaired, including any repairs made while the store was opened."""
     files: int = 0
@@ -134,10 +134,12 @@ class Checker:
                 for window in filter(self.scan.bad_windows.__contains__, extent.windows()):
                     self.corrupt[content].append(window)
 
-    def verify_records(self) -> ConsistencyCheck:
+    def verify_records(self, guessed: Collection[int] = (), rivalled: Collection[int] = ()) -> None:
+        """Check and correct the records. The arguments are those of `mark_guesses`."""
         records = ConsistencyCheck(self.db, [(page.low, page.high) for page in self.lost])
-        self.findings += records.run({n: _byte_ranges(parts) for n, parts in self.corrupt.items()})
-        return records
+        records.run({n: _byte_ranges(parts) for n, parts in self.corrupt.items()})
+        records.mark_guesses(guessed, rivalled)
+        self.findings += records.findings
 
     def verify_space(self) -> None:
         """Check that each block is exactly one of: used, free, retired, or lent to a writer."""

@@ -5,7 +5,7 @@ corrected records as a new tree.
 """
 
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
@@ -21,6 +21,8 @@ from backends.volume.space.extents import Extent, count_runs
 from backends.volume.tree.btree import prefix_end
 
 LOST_AND_FOUND = "lost+found"
+_UNPROVED = "was recovered by a guess"
+_RIVALS = "was found in more than one state"
 
 _INDEXES = {
     keys.ALIAS_NAMES: "The index of aliases",
@@ -111,8 +113,8 @@ class ConsistencyCheck:
         self._gaps = gaps
         self._lost_found: Slot | None = None
 
-    def run(self, corrupt: Mapping[int, str]) -> list[Finding]:
-        """Return all findings. `corrupt` describes, by content number, data that failed to read."""
+    def run(self, corrupt: Mapping[int, str]) -> None:
+        """Add to `findings`. `corrupt` describes, by content number, data that failed to read."""
         self._check_indexes()
         self._check_next_id()
         self._check_accounts()
@@ -122,9 +124,27 @@ class ConsistencyCheck:
         self._check_reachability()
         self._check_references()
         self._check_aliases()
-        return self.findings
 
-    def path(self, file: int) -> str:
+    def mark_guesses(self, guessed: Collection[int], rivalled: Collection[int]) -> None:
+        """After `run`, name and mark each file that may be older than what was acknowledged.
+
+        `guessed` has the numbers of the files and contents whose records may be out of date, and
+        `rivalled` those for which another state was found.
+        """
+        db, doubted = self._db, {*guessed, *self._after_lost_versions()}
+        every = db.execute("SELECT id, content FROM headers") if doubted else ()
+        for header in db.headers([row[0] for row in every if not doubted.isdisjoint(row)]):
+            rivals = header.id in rivalled or header.content in rivalled
+            fault = f"{_RIVALS if rivals else _UNPROVED}, and may be older than what was last saved"
+            slots = db.slots("file = ? AND directory != 0 AND NOT made", header.id)
+            paths = [self._path_in(s.directory, s.name) for s in slots] or [self._path(header.id)]
+            marks = [header.properties.get(LOST_AND_FOUND, "")[:800], f"{paths[0][-400:]} {fault}"]
+            mark = {LOST_AND_FOUND: "; ".join(filter(None, marks))}
+            db.put_header(replace(header, properties={**header.properties, **mark}))
+            for path in paths:
+                self._note(f"{path} {fault}.", f"{path} {fault}.", path)
+
+    def _path(self, file: int) -> str:
         """Return the path that the file had before any corrections."""
         names, seen = [], set()
         while file != keys.ROOT and file not in seen and (slot := self._first_name(file)):
@@ -143,7 +163,14 @@ class ConsistencyCheck:
         return next(iter(self._db.slots("file = ? AND directory != 0 AND NOT made", file)), None)
 
     def _path_in(self, directory: int, name: str) -> str:
-        return f"{self.path(directory).rstrip('/')}/{name}"
+        return f"{self._path(directory).rstrip('/')}/{name}"
+
+    def _after_lost_versions(self) -> Iterator[int]:
+        """Yield each file that is now its name's newest, if a lost page may have had a newer."""
+        for end in (high for _, high in self._gaps if high[:1] == keys.SLOTS and len(high) > 9):
+            for slot in self._db.versions(int.from_bytes(end[1:9]), end[9:].split(b"\0")[0])[:1]:
+                if keys.name(slot.directory, slot.folded) < end <= slot.key:
+                    yield slot.file
 
     def _check_indexes(self) -> None:
         kinds, lost = set(), []
@@ -192,7 +219,7 @@ class ConsistencyCheck:
         db.execute("DELETE FROM headers WHERE id = ? AND kind != ?", keys.ROOT, int(Kind.DIRECTORY))
         homes = {a.home: a.id for a in db.accounts.values() if isinstance(a, Account)}
         for id in sorted(db.query_ints(_HEADLESS_DIRECTORIES)):
-            path, slot = self.path(id), self._first_name(id)
+            path, slot = self._path(id), self._first_name(id)
             above = db.header(slot.directory) if slot else None
             header = system_directory(id, slot.name if slot else "", time.time_ns())
             if id != keys.ROOT:
@@ -277,7 +304,7 @@ class ConsistencyCheck:
     def _check_references(self) -> None:
         counts = dict(self._db.execute(_MISCOUNTED).fetchall())
         for header in self._db.headers(counts):
-            names, path = counts[header.id], self.path(header.id)
+            names, path = counts[header.id], self._path(header.id)
             if header.kind is Kind.DIRECTORY and names > 1:
                 self._move_to_lost_found(header, "is a directory with more than one name")
             else:
@@ -305,7 +332,7 @@ class ConsistencyCheck:
 
     def _move_to_lost_found(self, header: Header, fault: str) -> None:
         """Move a file or directory to /lost+found, and record `fault` in its properties."""
-        path, slots = self.path(header.id), self._db.names_of(header.id)
+        path, slots = self._path(header.id), self._db.names_of(header.id)
         for slot in slots:
             self._db.remove_slot(slot)
         name = _lost_name(header.id, slots[0].name if slots else header.creation_name)

@@ -52,7 +52,8 @@ async def check(
             volume.condition.clear(Reason.REPAIR_CUT_SHORT)  # Set if snapshots were evicted.
             await reload()
         last, _ = await run_pinned(volume, check_job, evictable=True)
-    return replace(last, damaged=first.damaged, repairs=[*repairs, *done.repairs, *last.repairs])
+    paths = sorted(done.damaged.union(first.damaged))
+    return replace(last, damaged=paths, repairs=[*repairs, *done.repairs, *last.repairs])
 
 
 async def backup(volume: Volume, path: Path) -> int:

@@ -25,8 +25,6 @@ from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import amend, build
 from backends.volume.tree.walk import Page, walk
 
-_RIVALS = "was found in more than one state; see that it is the latest."
-
 
 class RepairedTree(NamedTuple):
     """A sound tree's pointer and next file number, and the faults that were put right in it."""
@@ -65,13 +63,8 @@ class TreeRepairer:
             checker.count_as_pages(salvage.sources)
             self._space.keep(checker.used.runs(), snapshot)
             self._salvage_data(checker)
-            records = checker.verify_records()
+            checker.verify_records(salvage.guessed, salvage.rivalled)
             findings = salvage.findings + checker.findings
-            findings += sorted(
-                Finding("", f"{records.path(file)} {_RIVALS}")
-                for file in salvage.uncertain
-                if db.header(file)
-            )
             if whole and not checker.findings:  # The old tree is sound again, and needs no space.
                 return RepairedTree(old, db.next_id, findings, lossy=False)
             lossy = bool(checker.lost) or any(finding.path for finding in checker.findings)

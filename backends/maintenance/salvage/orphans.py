@@ -124,7 +124,7 @@ class BranchSearch:
                 del taken[key]
         self._add_referenced(taken, others)
         rivals = (r for leaf in credible for r in leaf.records if taken.get(r[0], r[1]) != r[1])
-        return taken, {file for record in rivals if (file := _file_of(*record))}
+        return taken, {file for record in rivals if (file := file_of(*record))}
 
     def _add_referenced(self, taken: dict[bytes, bytes], others: dict[bytes, bytes]) -> None:
         """Add to `taken` the records that are referred to but occur only in rejected leaves."""
@@ -136,7 +136,7 @@ class BranchSearch:
                     order = keys.order(slot.directory) + keys.number(slot.named)
                     if (taken.get(order) or reachable.get(order)) == key[9:]:
                         taken[key] = value
-        wanted = {_file_of(*record) for record in taken.items() if record[0][:1] == keys.SLOTS}
+        wanted = {file_of(*record) for record in taken.items() if record[0][:1] == keys.SLOTS}
         had = {key[:10] for key in taken}
 
         def take(part: bytes, is_wanted: Callable[[int], bool]) -> None:
@@ -303,7 +303,8 @@ def _number_and_time(key: bytes, value: bytes) -> tuple[int, int]:
     return int.from_bytes(key[1:9]) if key[:1] == keys.FILES else 0, 0
 
 
-def _file_of(key: bytes, value: bytes) -> int | None:
+def file_of(key: bytes, value: bytes) -> int | None:
+    """Return the number of the file or content that a record is about, if any."""
     if key[:1] == keys.SLOTS and key[1:9] != keys.number(keys.REGISTER):
         return int.from_bytes(value[:8])
     return int.from_bytes(key[1:9]) if key[:1] == keys.FILES else None

@@ -1,6 +1,6 @@
 """Recovering the records that were in, or beneath, a damaged tree page. Every call blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -40,8 +40,10 @@ class PageSalvager:
         self.sources: list[Run] = []
         """The pages in which `records` were found."""
         self.findings: list[Finding] = []
-        self.uncertain: set[int] = set()
-        """The files that were found in more than one credible state."""
+        self.guessed: set[int] = set()
+        """The files and contents with a record from a page that may be out of date."""
+        self.rivalled: set[int] = set()
+        """Those of them that were found in more than one credible state."""
         self._scan, self._pinned = scan, pinned
         self._disks, self._check_cancelled = scan.disks, scan.check_cancelled
         self._exact: dict[bytes, bytes | None] = {}
@@ -67,14 +69,14 @@ class PageSalvager:
         for gap, pages, search in zip(reachable.lost, sure, searches, strict=True):
             pages = [page for page in leaves if page.low == gap.low] + pages
             if search:
-                records, uncertain = search.best_guess()
-                self.records |= records
-                self.uncertain |= uncertain
+                records, rivalled = search.best_guess()
+                self._add(records, in_use=False)
+                self.rivalled |= rivalled
                 self.sources += search.sources
                 self.findings += [_GUESSED] * bool(records)
-            elif not pages and self._take(list(reachable.older_pages.values()), gap):
+            elif not pages and self._take(reachable.older_pages.values(), gap, reachable):
                 self.findings.append(_FROM_PREVIOUS_COMMIT)
-            self._take(pages, gap)
+            self._take(pages, gap, reachable)
 
     def read(self, pointer: bytes) -> bytes:
         """Return a page, or its recovered content if it is damaged. Raise if there is neither."""
@@ -154,11 +156,21 @@ class PageSalvager:
                     data.add(extent.run)
         return [page for page in found if not data.count(page.run)]
 
-    def _take(self, pages: list[Page], gap: Page) -> bool:
-        found = {k: v for page in pages for k, v in page.records if gap.low <= k < gap.high}
-        self.records |= found
-        self.sources += [page.run for page in pages]
-        return bool(found)
+    def _take(self, pages: Iterable[Page], gap: Page, reachable: Reachable) -> bool:
+        """Take the pages' records that fall in the gap. Return True if there were any."""
+        before = len(self.records)
+        for page in pages:
+            found = {key: value for key, value in page.records if gap.low <= key < gap.high}
+            self._add(found, reachable.is_in_use(page.run))
+            self.sources.append(page.run)
+        return len(self.records) > before
+
+    def _add(self, found: dict[bytes, bytes], in_use: bool) -> None:
+        """A record is a guess unless its page is known to be in use, and no other page differs."""
+        for key, value in found.items():
+            if not in_use or self.records.get(key, value) != value:
+                self.guessed.add(orphans.file_of(key, value) or 0)
+            self.records[key] = value
 
     def _copies(self, block: int) -> list[bytes]:
         if not FIRST_BLOCK <= block < self._disks.blocks:

@@ -34,6 +34,7 @@ class Reachable:
         self.lost: list[Page] = []
         self.taken = BlockSet([*(pinned.free or ()), *pinned.retired])
         """The blocks that are accounted for."""
+        self._unused = None if pinned.free is None else BlockSet(self.taken.runs())
         self._numbers = BlockSet()
         """The numbers of the files that have a name, and of the contents that have a file."""
         self._leaf_depth: int | None = None
@@ -61,6 +62,10 @@ class Reachable:
 
     def unaccounted(self) -> Iterator[Run]:
         return self.taken.gaps(FIRST_BLOCK, self.disks.blocks)
+
+    def is_in_use(self, run: Run) -> bool:
+        """Return True if free space is known, and shows that the tree uses these blocks."""
+        return self._unused is not None and not self._unused.count(run)
 
     def height_of(self, page: Page) -> int | None:
         """Return a page's height, which is 0 for a leaf, or None if no leaf is readable."""

@@ -37,12 +37,13 @@ _NO_ROOM = Finding("", "There is no room to repair it.")
 
 
 class RepairResult(NamedTuple):
-    """What the store's new root is to point to, and a message for each repair made."""
+    """What the store's new root is to point to, a message for each repair, and the paths."""
 
     tree: bytes
     next_id: int
     snapshots: bytes
     repairs: list[str]
+    damaged: set[str]
     lossy: bool
     """True if the repair dropped anything that an earlier copy of the store may still have."""
 
@@ -85,7 +86,10 @@ class StoreRepair:
             lossy |= done.lossy
         repairs = [*dict.fromkeys(finding.repair for finding in findings), *self._notes]
         repairs += [_EVICTED.format(record.name) for record in self._records if record in evicted]
-        return RepairResult(present.tree, present.next_id, table, repairs or [SPACE_REBUILT], lossy)
+        paths = {finding.path for finding in findings if finding.path}
+        return RepairResult(
+            present.tree, present.next_id, table, repairs or [SPACE_REBUILT], paths, lossy
+        )
 
     def _read_table(self) -> tuple[list[SnapshotRecord], RunSet]:
         """Return the table's records and blocks: from the disks, or else from memory."""

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from backends import Attributes, Kind
+from backends import Attributes, Kind, Ref
 from backends.maintenance.salvage.orphans import BranchSearch
 from backends.volume.page import BLOCK
 from backends.volume.tree.walk import sound_pages
@@ -80,6 +80,63 @@ async def test_a_guess_is_called_one_and_names_the_files_in_doubt(monkeypatch):
         repairs = (await store.check(repair=True)).repairs
     assert "the likeliest taken" in repairs[0]
     assert any(line.startswith("/changed was found in more than one state") for line in repairs)
+
+
+def is_marked(report, entry):
+    named = entry.path in report.damaged
+    assert named == any(line.startswith(f"{entry.path} ") for line in report.repairs)
+    return named and "may be older" in entry.header.properties.get("lost+found", "")
+
+
+async def rewritten_since_a_snapshot(device):
+    """Return the top page as the snapshot has it, the pages now, and the device as if killed."""
+    paths = [f"/file-{n:03}" for n in range(60)]
+    async with await open_on(device) as store:
+        admin, volume = store.administrator(), store._volume
+        await admin.write_files([(path, b"old", None) for path in paths])
+        await store.snapshots.take("monday")
+        old = device.read(branches(store)[0].run.start * BLOCK, BLOCK)
+        for path in paths:
+            async with await admin.modify(path) as writer:
+                await writer.write_at(0, b"NEW")
+        return old, list(sound_pages(volume.disks, volume.root.tree)), device.copy()
+
+
+@pytest.mark.parametrize("fault", ["a second lost page", "a dropped write"])
+async def test_every_file_that_goes_back_to_older_content_is_named_and_marked(fault, monkeypatch):
+    monkeypatch.setattr("backends.maintenance.salvage.orphans._GUESSES", 100)
+    device = FaultyDevice.formatted(2**22)
+    old_top, pages, killed = await rewritten_since_a_snapshot(device)
+    if fault == "a dropped write":
+        device.write(pages[0].run.start * BLOCK, old_top)
+    else:
+        leaf = [page for page in pages if page.low[:1] == b"F"][1]
+        device = wiped(wiped(killed, pages[0]), leaf)
+    async with await open_on(device) as store:
+        report, admin = await store.check(repair=True), store.administrator()
+        files = [entry async for entry in admin.list("/") if entry.name.startswith("file-")]
+        old = [entry for entry in files if await admin.read_file(entry.ref) == b"old"]
+        assert old and all(is_marked(report, entry) for entry in old)
+        assert report.problems == []
+
+
+async def test_leaves_that_are_known_to_be_in_use_are_no_guess():
+    _, pages, _ = await rewritten_since_a_snapshot(device := FaultyDevice.formatted(2**22))
+    async with await open_on(wiped(device, pages[0])) as store:
+        report = await store.check(repair=True)
+        assert not any("older" in line for line in report.repairs)
+        assert not [e async for e in store.administrator().list("/") if e.header.properties]
+
+
+async def test_a_version_that_is_left_as_the_newest_by_a_lost_leaf_is_marked():
+    async with await open_on(device := FaultyDevice.formatted(2**22)) as store:
+        for n in range(1, 30):
+            await put(store, Ref(f"/{LONG}.", n), b"%d" % n)
+        pages = list(sound_pages(store._volume.disks, store._volume.root.tree))
+    async with await open_on(wiped(device, pages[1])) as store:
+        report, admin = await store.check(repair=True), store.administrator()
+        entry = await admin.stat(f"/{LONG}.")
+        assert entry.version < 29 and is_marked(report, entry)
 
 
 async def test_a_restored_file_does_not_lose_its_data_to_its_earlier_self(proved):
