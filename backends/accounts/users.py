@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # A command reads accounts over the control socket, and has n
 FILESTORE_PASSWORD = re.compile(r"[A-Za-z][A-Za-z0-9]{0,5}")
 """The form of password that the Edinburgh papers allow."""
 HOME_ACCESS = Access(world=Right.READ)
-"""Anyone may look in a home, and see the files that permit them."""
+"""Anyone may look in a home, and see the files in which they have some right."""
 
 _FIRST_USER = 1000
 _LARGEST_RECORD = 256 * 1024
@@ -53,7 +53,7 @@ class Account:
     """The partition of the user's home, and so of new files there."""
     partition_quotas: Mapping[str, int] = field(default_factory=dict)
     groups: tuple[int, ...] = ()
-    """The user's other tokens. Another user's token gives that owner's authority: 1977's alias."""
+    """The user's other tokens. Another user's token grants that user's rights as an owner."""
     privileges: Privilege = Privilege.NONE
     supervisor: int = NOBODY
     """The token that has an owner's rights in the user's home, and so in files made there."""
@@ -264,7 +264,7 @@ class Accounts:
         return await self._change(name, {"filestore_password": hashed, "filestore_follows": False})
 
     async def set_directory_password(self, name: str, password: str | None) -> Account:
-        """Set the password that 1977's middle class quotes: "" admits everyone, and None no one."""
+        """Set the password that others quote to use this home: "" admits all, and None no one."""
         return await self._change(
             name, {"directory_password": await self._hash_filestore(password)}
         )

@@ -1,4 +1,4 @@
-"""A bag's catalog and contents as a location, so that export and import are copies."""
+"""A bag's catalog and contents as a location, so that export and import can use `copy`."""
 
 import hashlib
 from collections import defaultdict

@@ -62,7 +62,7 @@ class ValidBag:
         """Return a tag file's content. Refuse one that is implausibly long for this many files."""
         item = self.files[name]
         if (item.size or 0) > 2**28 + 4096 * len(self.files):
-            self.refuse(f"{name} is too long to be what it should")
+            self.refuse(f"{name} is too large for a tag file")
         async with aclosing(self.place.location.read(item)) as chunks:
             return b"".join([chunk async for chunk in chunks])
 

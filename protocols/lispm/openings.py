@@ -1,4 +1,4 @@
-"""An opening (section 5): a file that a user has open, as characters or in one byte size."""
+"""An opening (RFC 1037, section 5): a file that is open, as characters or in one byte size."""
 
 import itertools
 from collections.abc import AsyncGenerator
@@ -30,7 +30,7 @@ class Opening:
     position: int = 0
     """The current offset, in octets."""
     created: bool = False
-    """Whether OPEN created the file: close-abort must remove it, or it is not yet published."""
+    """Whether OPEN created the file, so that an aborting CLOSE must leave no file behind."""
     supersedes: bool = False
     """Whether publishing the file takes the pathname of any older one, in the user's syntax."""
     keep_old: str = ""

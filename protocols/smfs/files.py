@@ -178,7 +178,10 @@ class FileOperations:
         return Span(reader, start, series.position - start, start + wanted > reader.bits)
 
     async def delete(self, command: Command) -> None:
-        """Delete a file and reclaim its storage (section V.F). A repeat frees hidden versions."""
+        """Delete a file and reclaim its storage (section V.F).
+
+        Deleting the same name again removes its soft-deleted versions.
+        """
         try:
             path = await self._locate(command)
         except errors.NotFound:
