@@ -11,6 +11,8 @@ class SimulatedDevice(FaultyDevice):
     """A device whose flushes take simulated time."""
 
     stalled_until = 0
+    most_blocks = float("inf")
+    """How many blocks the host has room for."""
 
     @classmethod
     def copy_of(cls, device):
@@ -22,6 +24,18 @@ class SimulatedDevice(FaultyDevice):
             stall = self.stalled_until - loop.time() - loop.spent
             loop.spend(max(stall, 0) + TICK * (call == "flush"))
         super()._begin(call)
+
+    def write(self, offset, data):
+        new = sum(at not in self.blocks for at in range(offset, offset + len(data), BLOCK))
+        self.full = len(self.blocks) + new > self.most_blocks
+        super().write(offset, data)
+
+    def fill_host(self, free_blocks):
+        """The free blocks become holes, and the host has no room for another block."""
+        for block in free_blocks:
+            self.blocks.pop(block * BLOCK, None)
+            self.stable.pop(block * BLOCK, None)
+        self.most_blocks = len(self.blocks)
 
     @property
     def unplugged(self):

@@ -8,6 +8,7 @@ from backends.devices.image import ImageBackend
 from backends.errors import Damaged, DeviceError, NoRoom, NotFound
 from backends.volume.page import BLOCK
 from tests.backends.faults.workload import entries
+from tests.backends.simulation import members as member_episodes
 from tests.backends.simulation import model
 from tests.backends.simulation.clock import TICK
 from tests.backends.simulation.devices import SimulatedDevice, after_crash, synced_blocks
@@ -398,4 +399,5 @@ EPISODES = [
     lose_every_copy_of_some_data,
     open_read_only,
     restore_a_home,
+    *member_episodes.EPISODES,
 ]

@@ -4,15 +4,16 @@
 """
 
 import inspect
-import sys
 import textwrap
 from pathlib import Path
 
 import pytest
 
 from backends.catalog.overhead import Overhead
+from backends.maintenance.device_monitor import DeviceMonitor
 from backends.maintenance.salvage.pages import PageSalvager
 from backends.volume.commit import Batches
+from backends.volume.mirror import splice
 from backends.volume.mirror.disks import Disks
 from backends.volume.reserve import Reserve
 from backends.volume.resync import Resync
@@ -29,6 +30,18 @@ MUTATIONS = {
     "a stale member is spared": [
         (Resync, "compare", "(tally.faults or self._unhealed) and", "False and"),
     ],
+    "a resync erases last": [
+        (
+            Resync,
+            "copy",
+            "self._copy_harmless_part(self._stale_root, unrooted)",
+            "self._deferred = self._different",
+        ),
+    ],
+    "every splice is tried": [(splice, "_splices", "_MOST_SPLICES", "256")],
+    "a bad copy reaches health": [(Disks, "scrub", "self.damage.note_bad(str(device), runs)", "0")],
+    "lost data reaches health": [(Disks, "_no_good_copy", "for name in names:", "for name in ():")],
+    "damage outlasts a restart": [(DeviceMonitor, "save_damage", "if record !=", "if 0 and 1 !=")],
     "repair searches free space": [
         (PageSalvager, "_search", "self._pinned.free is not None or", "True or"),
     ],
@@ -57,7 +70,7 @@ def test_the_simulation_fails_without(safeguard, tmp_path, tmp_path_factory, cap
     for kind, name, old, new in MUTATIONS[safeguard]:
         source, defined = textwrap.dedent(inspect.getsource(vars(kind)[name])), {}
         assert source.count(old) == 1
-        exec(source.replace(old, new), vars(sys.modules[kind.__module__]), defined)
+        exec(source.replace(old, new), vars(inspect.getmodule(kind)), defined)
         undo.setattr(kind, name, defined[name])
     with pytest.raises(Exception, match=r"Seed \d+ failed") as failure:
         for seed in range(60):

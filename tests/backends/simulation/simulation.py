@@ -11,6 +11,7 @@ from backends.maintenance.backup import init
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK
+from backends.volume.space.runs import each_block
 from backends.volume.tree.walk import sound_pages
 from tests.backends.simulation import model
 from tests.backends.simulation.clients import Client
@@ -120,6 +121,7 @@ class Simulation:
         await self._a_delete_succeeds()
         await self._every_block_is_free_or_paid_for()
         await self._status_is_true()
+        self._health_shows_what_the_check_met()
         await self.snapshots.verify(self.store)
 
     async def _a_delete_succeeds(self):
@@ -162,6 +164,17 @@ class Simulation:
             alone = after_crash([self.random.choice(sound)], self.random)
             async with await self.open(alone, read_only=True) as store:
                 await self.verify_homes(store, self.possible(FOREVER))
+
+    def _health_shows_what_the_check_met(self):
+        """Health is not ok while a member has a bad copy of something in use, and else it is."""
+        if self.damaged_member is None:
+            assert (self.store.health == "ok") == (self.in_use == self.members)
+        elif (damaged := self.members[self.damaged_member]) in self.in_use:
+            sound = next(member for member in self.in_use if member is not damaged)
+            pages, extents = self.layout(sound)
+            used = [block * BLOCK for block in each_block(each.run for each in pages + extents)]
+            if bad := sum(damaged.blocks[at] != sound.blocks[at] for at in used):
+                assert self.store.health != "ok" and self.store.damage[damaged.name].bad >= bad
 
     def require_expected_problems(self, report):
         """A check finds the members that are missing, and no fault but in one that is damaged."""
