@@ -11,7 +11,7 @@ from backends.volume.space.extents import WINDOW_BLOCKS
 from backends.volume.space.runs import Run, runs_of
 
 _MOST_SPLICES = 2**WINDOW_BLOCKS
-"""Enough for every way of choosing a window's blocks from two copies. It takes about a second."""
+"""Enough for every way of choosing a window's blocks from two copies."""
 
 _UNREADABLE = b"unreadable block" * (BLOCK // 16)
 
