@@ -15,7 +15,7 @@ const MEMBERS = [
   ["Device", ".member", (device) => h("code", name(device.name))],
   ["State", ".tight", ({ state }) => h(state === "ok" ? "span.tag" : "span.tag.unwell", state)],
   ["Bad blocks", ".number", ({ bad }) => (bad ? h("b.unwell", number(bad)) : "0")],
-  ["Healed", ".number", ({ healed }) => number(healed)],
+  ["Healed", ".wide.number", ({ healed }) => number(healed)],
 ];
 
 /** Return a sentence with its `commands` set as code. */

@@ -25,7 +25,7 @@ async def test_health_members_and_a_mistyped_path(members, page, gateway):
     await link(page, "Disk").click()
     await expect(page.locator(".summary")).to_contain_text("needs attention")
     row = page.get_by_role("row").filter(has_text="<b>store</b>")
-    await expect(row.get_by_role("cell")).to_have_text([str(members[1]), "ok", "1", "0"])
+    await expect(row.locator("td")).to_have_text([str(members[1]), "ok", "1", "0"])
     await expect(page.locator(".health li")).to_contain_text("Run fsgate check --repair")
     await look(page, "disk-degraded")
 
@@ -34,6 +34,6 @@ async def test_health_members_and_a_mistyped_path(members, page, gateway):
     await press(page, "Highlight")
     await expect(page.locator("main").get_by_role("alert")).to_contain_text("/flie")
     await expect(page.locator(".summary")).to_contain_text("is healthy")
-    await expect(row.get_by_role("cell")).to_have_text([str(members[1]), "ok", "0", "1"])
+    await expect(row.locator("td")).to_have_text([str(members[1]), "ok", "0", "1"])
     await expect(page.get_by_label("File to highlight")).to_have_value("/flie")
     await look(page, "disk-mistyped")
