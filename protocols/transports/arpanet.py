@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import cast
 
 import structlog
+from bitarray import bitarray
 from construct import Const, ConstructError, Int8ub, Int32ub, Struct
 
 from backends.devices import Buffer
@@ -29,7 +30,7 @@ from protocols.transports import Arrival, ArrivalCallback, Transport
 log = structlog.get_logger()
 
 _BYTE_SIZE = 8
-"""The only byte size that the daemon delivers intact."""
+"""The byte size in which we send. A caller may send in a larger one (RFC 217, item 4)."""
 _MAX_OCTETS = 178
 """More in one read or write overruns the daemon's packet buffer."""
 _WRITE_HIGH_WATER = 4096
@@ -118,14 +119,14 @@ class _Daemon(asyncio.DatagramProtocol):
         if not self._transport.is_closing():
             self._transport.sendto(datagram)
 
-    def attach(self, number: int, stream: Stream) -> bool:
+    def attach(self, number: int, stream: Stream, byte_size: int = _BYTE_SIZE) -> bool:
         """Start a connection. Return False if it inherits a call from the number's last holder."""
         if earlier := self.connections.get(number):
             inherits_call = earlier.has_pending_call
             earlier.finish(ConnectionResetError("ncpd dropped the connection"))
             if inherits_call:
                 return False
-        self.connections[number] = _Connection(self, number, stream)
+        self.connections[number] = _Connection(self, number, stream, byte_size)
         self.connections[number].start()
         return True
 
@@ -165,12 +166,15 @@ class _Connection(asyncio.Transport):
     only a read is risked, which does no harm. A second means that the number is free.
     """
 
-    def __init__(self, daemon: _Daemon, number: int, stream: Stream) -> None:
+    def __init__(self, daemon: _Daemon, number: int, stream: Stream, byte_size: int) -> None:
         super().__init__()
         self.number = number
         self._daemon = daemon
         self._stream = stream
         self._loop = asyncio.get_running_loop()
+        self._byte_size = byte_size
+        self._odd_bits = bitarray()
+        """The bits received that do not yet fill an octet."""
         self._unsent = bytearray()
         self._in_flight = 0
         self._empty_replies = 0
@@ -192,7 +196,7 @@ class _Connection(asyncio.Transport):
             self._daemon.cancelled_writes.remove(self.number)
             self._held = True
             self._set_timer(_HALF_CLOSE_WAIT, self._resume)
-        self._call(_Type.READ, bytes([_MAX_OCTETS]))
+        self._read(first=True)
         self._stream.connection_made(self)
 
     def reply_received(self, kind: int, body: bytes) -> None:
@@ -246,18 +250,38 @@ class _Connection(asyncio.Transport):
         self._hang_up()
         self.finish(None)
 
+    def _read(self, first: bool) -> None:
+        """Ask for a message. A daemon may deliver one octet for each byte, whatever its size.
+
+        So the first message of larger bytes is kept to one byte, which shows that fault up.
+        """
+        testing = first and self._byte_size != _BYTE_SIZE
+        self._call(_Type.READ, bytes([-(-self._byte_size // 8) if testing else _MAX_OCTETS]))
+
     def _on_data(self, data: bytes) -> None:
         if not data:
             self._on_empty_reply()
         elif self._stream.buffered > _MAX_UNREAD:
             self.abort()
+        elif len(data) * 8 % self._byte_size >= 8:
+            log.warning("call dropped: ncpd cuts its data short", byte_size=self._byte_size)
+            self.abort()
         if not self._hung_up:
-            self._call(_Type.READ, bytes([_MAX_OCTETS]))
+            self._read(first=not (data or self._stream.received))
         if data and not self._hung_up:
             if self._empty_replies:  # It was an empty message, or a write that timed out.
                 self._empty_replies = 0
                 self._resume()
-            self._stream.data_received(data)
+            self._stream.data_received(self._octets_of(data))
+
+    def _octets_of(self, message: bytes) -> bytes:
+        """Join a message's bytes to the bit stream, less its padding, and return whole octets."""
+        bits = self._odd_bits
+        bits.frombytes(message)
+        del bits[len(bits) - len(message) * 8 % self._byte_size :]
+        whole = len(bits) // 8 * 8
+        self._odd_bits = bits[whole:]
+        return bits[:whole].tobytes()
 
     def _on_empty_reply(self) -> None:
         self._empty_replies += 1
@@ -378,8 +402,8 @@ class NcpTransport(Transport):
             return  # A daemon that goes on listening after a call fails each further listen.
         stream = Stream(lambda s: self._connected(s, call.host))
         stream.longest_stall = _LONGEST_STALL
-        wanted = call.socket == self._socket and call.size == _BYTE_SIZE
-        if not (wanted and self._daemon.attach(call.number, stream)):
+        wanted = call.socket == self._socket and call.size >= _BYTE_SIZE
+        if not (wanted and self._daemon.attach(call.number, stream, call.size)):
             log.warning("call refused", host=call.host, socket=call.socket, byte_size=call.size)
             self._daemon.send(bytes([_Type.CLOSE, call.number]))
         self._listen()

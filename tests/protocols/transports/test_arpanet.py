@@ -203,8 +203,44 @@ async def test_calls_that_fail(network, calls, monkeypatch):
         await arpanet.connect(network[2].path, 9, 1025)
 
 
-async def test_another_byte_size_is_turned_away(network, calls):
-    network[2].byte_size = 36
+async def call_in(size, network, calls):
+    """Return the called end, and a function by which the daemon delivers a message to it."""
+    network[2].byte_size, daemon = size, network[3]
+    near, far = await pair(network, calls)
+    await eventually(lambda: daemon.ends[1].reader)
+    reader = daemon.ends[1].reader
+    return near, far, lambda message: daemon.reply(reader, 8, 1, bytes.fromhex(message))
+
+
+@pytest.mark.parametrize(
+    ("size", "first_read", "messages"),
+    [
+        (32, "07 01 04", ["01234567", "89abcdef 0f1e2d3c", "4b5a0000 00000000"]),
+        (36, "07 01 05", ["012345678f", "9abcdef0f1e2d3c4b5", "a00000000f"]),
+    ],
+)
+async def test_a_caller_may_send_larger_bytes(network, calls, size, first_read, messages):
+    """RFC 217, item 4. They are one stream of bits, and what pads a message is no part of it."""
+    near, far, deliver = await call_in(size, network, calls)
+    assert bytes.fromhex(first_read) in network[3].calls
+    for message in messages:
+        deliver(message)
+    assert await far.read_exactly(18) == bytes.fromhex("0123456789abcdef0f1e2d3c4b5a00000000")
+    far.write(b"in octets")
+    assert await near.read_some() == b"in octets"
+    await near.close()
+    await far.wait_closed()
+
+
+@pytest.mark.parametrize("size", [32, 36])
+async def test_nothing_is_taken_from_a_daemon_that_cuts_larger_bytes_short(network, calls, size):
+    near, far, deliver = await call_in(size, network, calls)
+    deliver("01")
+    assert (await near.read_some(), far.received) == (b"", 0)
+
+
+async def test_a_byte_size_below_8_is_turned_away(network, calls):
+    network[2].byte_size = 7
     near = await arpanet.connect(network[2].path, 3, 1025)
     assert await near.read_some() == b""
     assert calls.empty()
