@@ -258,16 +258,31 @@ class Accounts:
             changes["filestore_password"] = filestore
         return await self._change(name, changes)
 
-    async def set_filestore_password(self, name: str, password: str | None) -> Account:
-        """Set the Edinburgh logon password: "" is the null password, and None disables it."""
+    async def set_filestore_password(
+        self, name: str, password: str | None, *, directory: str | None = None
+    ) -> Account:
+        """Set the Edinburgh logon password: "" is the null password, and None disables it.
+
+        If `directory` is given, set the directory password to it in the same step.
+        """
         hashed = await self._hash_filestore(password)
-        return await self._change(name, {"filestore_password": hashed, "filestore_follows": False})
+        changes: dict[str, object] = {"filestore_password": hashed, "filestore_follows": False}
+        if directory is not None:
+            changes["directory_password"] = await self._hash_filestore(directory)
+        return await self._change(name, changes)
 
     async def set_directory_password(self, name: str, password: str | None) -> Account:
         """Set the password that others quote to use this home: "" admits all, and None no one."""
         return await self._change(
             name, {"directory_password": await self._hash_filestore(password)}
         )
+
+    async def skip_ids(self, next_id: int) -> None:
+        """Choose no ID before `next_id` from now on: for users, or if it is negative for groups."""
+        if not 0 < abs(next_id) <= 2**31:
+            raise BadValue("An ID is a 32-bit number other than zero.")
+        sign = 1 if next_id > 0 else -1
+        await self._catalog.change(lambda: self._use_ids(sign, abs(next_id) - 1), ADMINISTERING)
 
     async def _hash_both(self, password: str | None) -> tuple[str, str]:
         if password is None:
@@ -296,16 +311,21 @@ class Accounts:
         return await self._catalog.change(operation, ADMINISTERING)
 
     def _new_token(self, wanted: int | None, sign: int) -> int:
-        key = keys.setting("store.last-user" if sign > 0 else "store.last-group")
-        stored = self._catalog.get_long(key)
-        last = int.from_bytes(stored) if stored else _FIRST_USER - 1 if sign > 0 else -SYSTEM
-        token = sign * (last + 1) if wanted is None else wanted
+        token = sign * (self._use_ids(sign, 0) + 1) if wanted is None else wanted
         if not 0 < sign * token < 2**31:
             raise BadValue("A user's ID is positive and a group's negative, within 32 bits.")
         if token in self._register.by_id:
             raise AlreadyExists(f"ID {token} belongs to {self.name_of(token)}.")
-        self._catalog.put_long(key, keys.number(max(last, sign * token)))
+        self._use_ids(sign, sign * token)
         return token
+
+    def _use_ids(self, sign: int, up_to: int) -> int:
+        """Count the IDs of one sign as used, up to this absolute value. Return the last used."""
+        key = keys.setting("store.last-user" if sign > 0 else "store.last-group")
+        stored = self._catalog.get_long(key)
+        last = int.from_bytes(stored) if stored else _FIRST_USER - 1 if sign > 0 else -SYSTEM
+        self._catalog.put_long(key, keys.number(last := max(last, up_to)))
+        return last
 
     def _save_user(self, old: Account | None, user: Account) -> Account:
         known = self._catalog.ledger.partitions

@@ -11,7 +11,7 @@ from backends.names import fold
 from gateway.config.values import parse_account_name, parse_home
 from gateway.errors import ConfigError, Fault
 from gateway.textfile import read_text
-from protocols.edinburgh.codec.user_files import parse_ids, parse_user_data
+from protocols.edinburgh.codec.user_files import parse_ids, parse_next_id, parse_user_data
 
 
 @dataclass
@@ -42,15 +42,20 @@ class UserFiles:
         self.notes: list[str] = []
         """Messages for the operator, such as that an ID was changed or a line ignored."""
         self._faults: list[Fault] = []
+        self._next_ids: list[int] = []
         readers = (
-            (group_ids, self._parse_group_line),
-            (user_ids, self._parse_ids_line),
-            (user_data, self._parse_data_line),
+            (group_ids, self._parse_group_line, -1),
+            (user_ids, self._parse_ids_line, +1),
+            (user_data, self._parse_data_line, 0),
         )
-        for path, read_line in readers:
-            for origin in self._lines(path, read_line == self._parse_ids_line) if path else ():
+        for path, read_line, sign in readers:
+            lines = list(self._lines(path, read_line == self._parse_ids_line)) if path else []
+            for origin in lines:
                 with self._faults_at(origin):
-                    read_line(origin)
+                    if not origin.text.startswith("!"):
+                        read_line(origin)
+                    elif sign and origin is lines[-1] and (number := parse_next_id(origin.text)):
+                        self._next_ids.append(sign * number)
         if self._faults:
             raise ConfigError(self._faults)
 
@@ -64,6 +69,8 @@ class UserFiles:
                     self._faults.append(user.origin._replace(text=cause))
         if self._faults:
             raise ConfigError(self._faults)
+        for next_id in self._next_ids:  # The IDs before it may have been someone's (section 5.4).
+            await accounts.skip_ids(next_id)
         tokens = await self._add_groups(accounts) | await self._add_users(accounts)
         for user in self.users.values():
             changes = user.fields.copy()
@@ -110,7 +117,7 @@ class UserFiles:
         return given
 
     def _lines(self, path: Path, skip_first: bool) -> Iterator[Fault]:
-        """Yield each line that is not blank or a comment, as a `Fault` that gives its position."""
+        """Yield each line that is not blank, as a `Fault` that gives its position."""
         try:
             lines = read_text(path).split("\n")
         except ConfigError as error:
@@ -119,9 +126,9 @@ class UserFiles:
         if not any(map(str.strip, lines)):
             self._faults.append(Fault(str(path), 0, "it is empty; is this the right file?"))
         for number, line in enumerate(map(str.strip, lines), 1):
-            if not line or line.startswith("!"):
+            if not line:
                 continue
-            if number == 1 and skip_first:
+            if number == 1 and skip_first and not line.startswith("!"):
                 self.notes.append(f"{path}:1 was left out: the first line is always ignored.")
             else:
                 yield Fault(str(path), number, line)

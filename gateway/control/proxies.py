@@ -246,6 +246,7 @@ class RemoteAccounts(_Remote, Accounts):
     remove = Forwarded(lambda: Accounts.remove)
     add_group = Forwarded(lambda: Accounts.add_group)
     remove_group = Forwarded(lambda: Accounts.remove_group)
+    skip_ids = Forwarded(lambda: Accounts.skip_ids)
     set_password = Forwarded(lambda: Accounts.set_password)
     set_filestore_password = Forwarded(lambda: Accounts.set_filestore_password)
     set_directory_password = Forwarded(lambda: Accounts.set_directory_password)

@@ -26,6 +26,15 @@ def parse_ids(line: str) -> tuple[str, list[int]]:
     return name, numbers
 
 
+def parse_next_id(line: str) -> int:
+    """Return the absolute value of the next ID, from a final comment. Return 0 for other lines."""
+    if match := re.fullmatch(r"!\s*[-+\N{MINUS SIGN}]?([0-9]{1,40})", line):
+        if int(match[1]) >= 2**31:
+            raise ValueError("the next ID is not a whole number of up to 32 bits")
+        return int(match[1])
+    return 0
+
+
 def parse_user_data(line: str) -> tuple[str, str, str]:
     """Return the user name, the home's path in the store, and the full name from a line."""
     if not (match := _USER_DATA.fullmatch(line)):

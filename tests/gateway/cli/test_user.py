@@ -125,6 +125,21 @@ async def test_refusals(fsgate, words, status, cause):
     assert cause in (await fsgate("user", *words.split(), status=status)).stderr
 
 
+async def test_the_last_comment_gives_the_next_id(either_way, fsgate, show, files):
+    """Section 5.4: IDs are not reused, and those up to 10009 may have been someone's."""
+    users = "! Username ID P S Groups\n! 20000\nAJS 10004 0 0\n! 10010\n\n"
+    options = files("utf-8", "\r\n", user_ids=users, group_ids="$Staff -2\n! -9\n")
+    await fsgate("user", "load", *options)
+    await fsgate("user", "add", "next")
+    await fsgate("user", "load", *options)
+    await fsgate("user", "add", "later")
+    await fsgate("user", "group", "add", "next")
+    assert [await show(name, "id") for name in ("next", "later")] == [[10010], [10011]]
+    assert '"id": -9' in (await fsgate("user", "group", "list", "--json")).stdout
+    too_large = files("utf-8", "\n", user_ids="!\nAJS 10004 0 0\n! 4294967296\n")
+    assert ":3: the next ID" in (await fsgate("user", "load", *too_large, status=2)).stderr
+
+
 async def test_loading_the_papers_files(either_way, fsgate, show, files):
     options = files("utf-16", "\r\n", user_ids=USER_IDS, user_data=USER_DATA, group_ids=GROUP_IDS)
     for _ in range(2):
