@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
+from backends.access import Right
 from backends.accounts.caller import APPEND, LINK, MODIFY, READ
 from backends.catalog.ledger import Payer
 from backends.catalog.sharing import content_subject
@@ -154,6 +155,11 @@ class Writer(Opening):
             self._charge(entry, self.size)
             self._plan.amend(attributes)
             self.entry = self._plan.entry = entry
+
+    async def rights(self) -> Right:
+        """Return the rights that the caller will have in the file, once it is published."""
+        caller = self._openings.caller
+        return Right(await self._catalog.read(lambda: caller.rights(self.entry.header)))
 
     async def checkpoint(self, *, keep_old_as: str | None = None) -> Entry:
         """Publish the file as `close` does, but stay open. A later abort returns to this state."""

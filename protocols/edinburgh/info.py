@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 
+from backends import Header
 from protocols.edinburgh.permissions import Permissions
 
 _DATE = r"(\d\d)/(\d\d)/(\d\d) +(\d\d)\.(\d\d)"
@@ -18,6 +19,11 @@ _FILE_1977 = re.compile(
     r"(?P<blocks>\d{1,18})\((?P<extents>\d{1,18})\) +(?P<organisation>LINKED|CONTIGUOUS|TRANSIENT)",
     re.ASCII,
 )
+
+
+def date_stamp(header: Header) -> int:
+    """Return when a file was created (1983, section 2). One that was copied in may be older."""
+    return min(header.created, header.modified)
 
 
 def format_date(when: datetime, gap: str = "  ") -> str:

@@ -189,8 +189,8 @@ class FileOperations:
             hidden = [e for e in await self.session.versions(path) if e.deleted or e.transient]
             if not hidden:
                 raise
-            if refusal := await self._remove_hidden(path, hidden):
-                raise refusal from None
+            if len(refusals := await self._remove_hidden(path, hidden)) == len(hidden):
+                raise refusals[-1] from None
             return
         left = await self._kept_versions(path, (await self.session.stat(path)).header)
         await self.session.remove(path)
@@ -229,16 +229,16 @@ class FileOperations:
         kept = [e for e in await self.session.versions(path) if e.deleted and e.header.reserved]
         return [entry for entry in kept if entry.header.created >= int(since)]
 
-    async def _remove_hidden(self, path: str, hidden: list[Entry]) -> errors.StoreError | None:
-        """Remove each entry that is still hidden. Return the last error, if any removal failed."""
-        refusal = None
+    async def _remove_hidden(self, path: str, hidden: list[Entry]) -> list[errors.StoreError]:
+        """Remove each entry that is still hidden. Return the error of each removal that failed."""
+        refusals = []
         for entry in hidden:
             try:
                 if entry in await self.session.versions(path):
                     await self.session.remove(entry.ref, Removal.VERSION)
             except errors.StoreError as error:
-                refusal = error
-        return refusal
+                refusals.append(error)
+        return refusals
 
     async def _series_of(self, command: Command, ops: frozenset[Op]) -> _Series:
         if not self._series:

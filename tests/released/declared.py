@@ -53,6 +53,7 @@ MADE_FOR_THE_CALLER = {
 }
 """No program calls these classes, so their constructors may change."""
 PLUMBING = {
+    "Accounts": {"skip_ids"},
     "Gateway": {"administration", "apply_users", "chaosnet", "config", "listeners", "open"},
     "Opening": {"abort_if_logon_ended"},
     "Session": {"atomically"},
@@ -60,7 +61,7 @@ PLUMBING = {
     "Snapshots": {"start", "stop"},
     "Store": {"when_logons_end"},
     "Stream": {"backlogged", "ended", "longest_stall", "reset"},
-    "Writer": {"allowing_rename", "publish_and", "release_name"},
+    "Writer": {"allowing_rename", "publish_and", "release_name", "rights"},
 }
 """Members that only the gateway's own parts use, and that the manual does not name."""
 PRIVATE_PARAMETERS = {"Snapshots.tend": {"now"}}

@@ -78,6 +78,7 @@ COMMANDS_1977 = _table(
 SYNONYMS_1977 = {"COPYFILE": "copy", "OPENRSQ": "openr"}
 CONSOLE_WORDS_1977 = frozenset(
     {"ABORT", "BIT9", "KILL", "LPOFF", "LPON", "LPRESET", "QUERYDEV", "RETRY", "STATUS", "USERS"}
+    | {"BOOT", "MON", "RESTART", "START", "STOP"}  # These are the 1983 paper's.
 )
 
 # The paper writes General's case both straight after the uno and after a comma.

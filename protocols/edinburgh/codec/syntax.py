@@ -177,7 +177,7 @@ class WordSyntax(Syntax):
     def parse_request(self, line: bytes) -> Request:
         text = line.removesuffix(b"\r").lstrip(b" ").upper().decode("latin-1")
         word, *fields = text.split(",")
-        if word in CONSOLE_WORDS_1977:
+        if word.partition(" ")[0] in CONSOLE_WORDS_1977:
             return self._request(self.commands["control"], 0, [text])
         if not (command := self._words.get(word)):
             raise Refusal(Code.UNKNOWN_COMMAND)
@@ -203,7 +203,7 @@ class WordSyntax(Syntax):
     def masked(self, line: bytes) -> bytes:
         word = line.partition(b",")[0].strip().upper().decode("latin-1")
         command = self._words.get(word)
-        if word in CONSOLE_WORDS_1977 or (command and not command.has_secret):
+        if word.partition(" ")[0] in CONSOLE_WORDS_1977 or (command and not command.has_secret):
             return line
         if command:
             shown = (_TO_OWNERNAME if command.operation == "logon" else _TO_USERNO).match(line)

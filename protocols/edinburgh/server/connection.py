@@ -1,6 +1,7 @@
 """A client's connection: its users and transactions, and the dispatch of its requests."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -110,6 +111,7 @@ class Connection:
         """Return the request's user, or raise `Refusal`. A disabled account may only log off."""
         if not (user := self.users.get(request.reference)):
             raise Refusal(Code.INVALID_USER)
+        user.last_used = time.time()
         if user.session.ended and request.command.operation != "logoff":
             raise Refusal(Code.NO_AUTHORITY)
         return user
@@ -117,6 +119,7 @@ class Connection:
     def transaction(self, request: Request) -> Transaction:
         if not (transaction := self.transactions.get(request.reference)):
             raise Refusal(Code.INVALID_XNO)
+        transaction.user.last_transaction = time.time()
         if transaction.user.session.ended:
             transaction.failure = Refusal(Code.NO_AUTHORITY)
             if request.command.operation not in ("close", "uclose"):
@@ -245,7 +248,7 @@ class Connection:
         if self._fast_path.block_due:
             await self._fast_path.receive_block()
             return
-        self._request = None
+        self._request, self.line.last_used = None, time.time()
         try:
             if not (request := await self._read_request()):
                 return

@@ -175,7 +175,7 @@ async def control(connection: Connection, request: Request) -> bytes:
 
 def _is_emergency_bit9(connection: Connection, command: str) -> bool:
     """Return True for a BIT9 that any 1977 client may give: for itself or an unprotected device."""
-    word, _, name = command.rstrip(",").partition(",")
+    word, _, name = command.replace(",", " ").rstrip().partition(" ")
     if connection.dialect.year != 1977 or word != "BIT9":
         return False
     return name == connection.name or not connection.shared.is_protected(name)

@@ -89,6 +89,7 @@ class FastPath:
         transaction = self._xnos.get(request.reference)
         if not transaction or transaction.device is not self._line:
             return None
+        transaction.user.last_transaction = self._line.last_used = time.time()
         operation = request.command.operation
         if operation == "readsq" and isinstance(transaction, Reading):
             return None if data or request["blocks"] not in ("", "1") else self._read(transaction)

@@ -57,6 +57,8 @@ class Line:
         self.after_data = False
         """Whether a file's last data has just arrived, so that a typist's Return may follow."""
         self.may_idle = may_idle
+        self.last_used = client.since
+        """When the last request began."""
         self._socket = client.stream.transport.get_extra_info("socket")
         self._last_block = 0.0
         self._quick_acks_left = 0

@@ -136,7 +136,7 @@ class FlatNamespace(Namespace):
         self, session: Session, current: str | None, filename: str, *, nullable: bool = False
     ) -> Location:
         ownername, separator, shown = filename.rpartition(self._separator)
-        if (ownername, shown.upper()) == ("$", "SPACE"):  # Nothing else shows hidden versions.
+        if ownername == "$" and shown.upper() in ("SPACE", "UNOS", "PORTS"):
             return Location(STATISTICS, shown)
         if (separator and not OWNERS.is_legal(ownername.upper())) or not self._is_legal(shown):
             raise Refusal(Code.INVALID_PARAMETERS, filename)

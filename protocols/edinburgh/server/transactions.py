@@ -1,10 +1,11 @@
 """Transactions, the papers' word for open files: a class for each way of opening a file."""
 
+import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, aclosing, asynccontextmanager, suppress
 from typing import Protocol
 
-from backends import Reader, Ref, Writer
+from backends import Directories, Entry, Reader, Ref, Writer
 from backends.errors import DeviceError, NoRoom, StoreError
 from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
@@ -47,6 +48,7 @@ class Transaction:
         """Set the inlet or outlet, and stay in `holders` and the user's count until closed."""
         self.device, self.holders = device, holders
         self.user.transactions += 1
+        self.user.last_transaction = time.time()
         self.cleanup.callback(self.user.end_transaction)
         for holder in holders:
             holder.add(self)
@@ -150,12 +152,15 @@ class _Writable(Transaction):
         self.succeeded = False
         self.finished = False
         """Whether a short block has been written."""
+        self.with_close: Callable[[Directories, Entry], Entry] | None = None
+        """Further changes, which are made in one step with a successful close."""
 
     async def close(self) -> None:
         try:
             if self.failure:
                 raise self.failure
-            await self.writer.close()
+            writer = self.writer
+            await (writer.publish_and(self.with_close) if self.with_close else writer.close())
             self.succeeded = True
         finally:
             await self._release_writer()
@@ -187,7 +192,6 @@ class Writing(_Writable):
         """Where the file will be stored, or None if it has no name."""
         self.must_be_whole = False
         """Whether Close is refused until a refused block has been sent again."""
-        self.after_close: Callable[[], Awaitable[None]] | None = None
         self._refused_end = 0
         self._refusal: StoreError | Refusal | None = None
         self._rewound = False
@@ -261,8 +265,6 @@ class Writing(_Writable):
         if self.must_be_whole and self.writer.size < self._refused_end:
             self.failure = self.failure or self._refusal
         await super().close()
-        if self.after_close:
-            await self.after_close()
 
     async def uclose(self) -> None:
         await self._release_writer()

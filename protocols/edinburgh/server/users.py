@@ -41,6 +41,11 @@ class User:
     """The default directory."""
     cursor: FinfoCursor | None = None
     transactions: int = 0
+    since: float = 0
+    last_used: float = 0
+    """When a request last gave this user's number."""
+    last_transaction: float = 0
+    """When one of this user's transactions was last opened or used, or 0 if none has been."""
 
     def end_transaction(self) -> None:
         self.transactions -= 1

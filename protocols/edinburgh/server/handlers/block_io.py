@@ -3,13 +3,14 @@
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from backends import Flag, Right
+from backends import Attributes, Flag, Right
 from backends.errors import StoreError
 from backends.model import sectors
 from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
+from protocols.edinburgh.info import date_stamp
 from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.handlers import open_rules
 from protocols.edinburgh.server.handlers.logons import checked_allocations
@@ -53,6 +54,9 @@ async def openmod(connection: Connection, request: Request) -> bytes:
     ref = (await connection.locate(user, filename)).ref
     writer = await user.session.modify(ref, Right.MODIFY | Right.READ, allow=open_rules.EXCLUSIVE)
     transaction = Modifying(user, filename, writer)
+    if (stamp := date_stamp(writer.entry.header)) != writer.entry.header.created:
+        async with transaction.abort_on_error():  # Writing will move the date that it comes from.
+            await writer.amend(Attributes(created=stamp))
     return await _finish_open(connection, transaction, connection, connection, sized=True)
 
 
@@ -103,6 +107,8 @@ async def reset_1977(connection: Connection, request: Request) -> bytes:
     if not isinstance(old, Writing):
         old.reset(0)
     elif old.ref:
+        if Right.READ not in await old.writer.rights():
+            raise Refusal(Code.NO_AUTHORITY)
         await old.close()
         reader = await old.user.session.open(old.ref)
         new = open_rules.start_reading(connection, old.user, old.filename, reader)

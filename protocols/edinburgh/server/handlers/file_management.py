@@ -3,7 +3,18 @@
 from contextlib import aclosing
 from dataclasses import replace
 
-from backends import Access, Attributes, Entry, Flag, IfExists, Kind, Reader, Ref, Removal
+from backends import (
+    Access,
+    Attributes,
+    Directories,
+    Entry,
+    Flag,
+    IfExists,
+    Kind,
+    Reader,
+    Ref,
+    Removal,
+)
 from backends.errors import AlreadyExists, BadName, NoRoom, NotFound
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
@@ -48,12 +59,19 @@ async def rename(connection: Connection, request: Request) -> bytes:
     header = (await _stat_visible(connection, user, ref)).header
     access, flags = permissions.applied(header.access, header.flags & ~Flag.TEMPORARY)
     attributes = Attributes(access=access, flags=flags | Flag.TEMPORARY if new.temporary else flags)
+
+    def changes(directories: Directories) -> None:
+        there = directories.versions(new.ref.path)
+        if any(each.transient and each.header.id != header.id for each in there):
+            raise Refusal(Code.FILE_ALREADY_EXISTS, newname)  # It too is "already present".
+        entry = directories.rename(ref, new.ref, given=attributes)
+        if request["permission"]:
+            open_rules.permit_other_versions(permissions, directories, entry)
+
     with connection.with_culprit(newname, AlreadyExists, BadName, NoRoom):
-        entry = await user.session.rename(ref, new.ref, attributes)
+        await user.session.atomically(changes)
     if new.temporary:
         connection.shared.show_temporaries(header.owner)
-    if request["permission"]:
-        await open_rules.permit_other_versions(user, entry, permissions)
     return NULL
 
 
@@ -65,9 +83,13 @@ async def permit(connection: Connection, request: Request) -> bytes:
     if location.shown or is_1977:
         entry = await _stat_visible(connection, user, location.ref)
         access, flags = permissions.applied(entry.header.access, entry.header.flags)
-        if not connection.dialect.names.hierarchic:
-            await open_rules.permit_other_versions(user, entry, permissions)
-        await user.session.set_attributes(location.ref, Attributes(access=access, flags=flags))
+
+        def changes(directories: Directories) -> None:
+            directories.set_attributes(location.ref, Attributes(access=access, flags=flags))
+            if not connection.dialect.names.hierarchic:
+                open_rules.permit_other_versions(permissions, directories, entry)
+
+        await user.session.atomically(changes, freeing=True)
     else:
         header = (await user.session.stat(location.directory)).header
         access, flags = permissions.applied(header.defaults or Access(), header.default_flags)
@@ -92,6 +114,7 @@ async def copy(connection: Connection, request: Request) -> bytes:
                 if not target.ref and target.keep_unfinished:
                     raise Refusal(Code.INVALID_PARAMETERS)
                 await _copy_data(source, target)
+            target.keep_unfinished = False
             await target.close()
     finally:
         await source.close()
@@ -136,20 +159,24 @@ async def dchange(connection: Connection, request: Request) -> bytes:
     except ValueError:
         raise Refusal(Code.INVALID_PARAMETERS, request["date"]) from None
     ref = (await connection.locate(user, request["filename"])).ref
-    await user.session.set_attributes(ref, Attributes(modified=int(when.timestamp()) * 10**9))
+    stamp = int(when.timestamp()) * 10**9
+    await user.session.set_attributes(ref, Attributes(created=stamp, modified=stamp))
     return NULL
 
 
 async def _expunge(user: User, location: Location) -> bool:
-    """Remove a name's soft-deleted versions, which no dialect can name. Return True if any."""
+    """Remove those of a name's soft-deleted versions that the user may, as no dialect names them.
 
-    async def hidden() -> bool:
-        return any(entry.deleted for entry in await user.session.versions(location.ref.path))
+    Return False if there are none, and raise `Refusal` if none could be removed.
+    """
 
-    if not await hidden():
+    async def hidden() -> int:
+        return sum(entry.deleted for entry in await user.session.versions(location.ref.path))
+
+    if not (before := await hidden()):
         return False
     await user.session.expunge(location.directory, location.name)
-    if await hidden():
+    if await hidden() >= before:
         raise Refusal(Code.NO_AUTHORITY)
     return True
 

@@ -18,7 +18,7 @@ from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request, printable_ascii
 from protocols.edinburgh.configuration import Edinburgh
 from protocols.edinburgh.errors import Code, Refusal
-from protocols.edinburgh.info import DirectoryInfo, FileInfo, format_date
+from protocols.edinburgh.info import DirectoryInfo, FileInfo, date_stamp, format_date
 from protocols.edinburgh.permissions import Permissions
 from protocols.edinburgh.server.connection import NULL, Connection
 from protocols.edinburgh.server.handlers import statistics
@@ -211,12 +211,13 @@ async def _file_at(user: User, path: str) -> Header | None:
 async def _file_info(connection: Connection, user: User, entry: Entry) -> FileInfo:
     header, names = entry.header, connection.dialect.names
     target = header.target[:_LONGEST_TARGET]
+    by_last_write = connection.dialect.year == 1977 or header.kind is Kind.DIRECTORY
     if header.kind is Kind.LINK:
         target = (target[1:] if target.startswith("/") else f"/{target}").replace("/", ":")
     return FileInfo(
         await names.listed_name(user.session, entry) if entry.name else "",
         Permissions.of(header.access, header.flags),
-        _wall_clock(connection, header.modified),
+        _wall_clock(connection, header.modified if by_last_write else date_stamp(header)),
         header.blocks,
         _extents(header),
         version=await relative_version(connection.site.store, entry) if names.hierarchic else 0,

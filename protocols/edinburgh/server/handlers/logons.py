@@ -1,5 +1,6 @@
 """Handlers for logging on and off, passwords, and a user's default directory and allocations."""
 
+import time
 from contextlib import suppress
 
 from backends import Account, Session
@@ -69,8 +70,7 @@ async def pass_1977(connection: Connection, request: Request) -> bytes:
     logon_password, directory_password = map(
         _checked_password, (request["password"], request["dpassword"])
     )
-    await accounts.set_directory_password(owner.name, directory_password)
-    await accounts.set_filestore_password(owner.name, logon_password)
+    await accounts.set_filestore_password(owner.name, logon_password, directory=directory_password)
     return NULL
 
 
@@ -115,6 +115,7 @@ async def _add_user(connection: Connection, session: Session, account: Account |
     name = await session.shown_owner(account, OWNERS) if account else ANON
     home = account.home if account else None
     user = User(session, name, session.account.id if session.account else None, home, home)
+    user.since = user.last_used = time.time()
     uno = connection.free_uno()
     if user.token is not None:
         await connection.shared.count_logon(user.token)

@@ -2,12 +2,12 @@
 
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
-from backends import Attributes, Entry, Flag, Header, IfExists, Kind, Reader, Writer
+from backends import Attributes, Directories, Entry, Flag, Header, IfExists, Kind, Reader, Writer
 from backends.access import Authority, Right
 from backends.errors import NotFound, WrongKind
 from backends.names import fold
-from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.permissions import Permissions
@@ -84,18 +84,16 @@ async def for_writing(
             connection, user, filename, location, old, initial, layers
         )
     if old and permission:
-        writer = transaction.writer
-        transaction.after_close = lambda: permit_other_versions(user, writer.entry, given)
+        transaction.with_close = partial(permit_other_versions, given)
     return transaction
 
 
-async def permit_other_versions(user: User, newest: Entry, given: Permissions) -> None:
+def permit_other_versions(given: Permissions, directories: Directories, newest: Entry) -> Entry:
     """Apply `given` to a name's other versions, for a dialect that cannot name versions.
 
-    A soft-deleted version never becomes more accessible to others.
+    A soft-deleted version never becomes more accessible to others. Return `newest`.
     """
-    for entry in await user.session.versions(newest.path):
-        await take_turn()
+    for entry in directories.versions(newest.path):
         was = entry.header
         if entry.transient or was.id == newest.header.id:
             continue
@@ -108,7 +106,8 @@ async def permit_other_versions(user: User, newest: Entry, given: Permissions) -
             password, world = access.password & was.access.password, access.world & was.access.world
             access = replace(access, password=password, world=world)
         if (access, flags) != (was.access, was.flags):
-            await user.session.set_attributes(entry.ref, Attributes(access=access, flags=flags))
+            directories.set_attributes(entry.ref, Attributes(access=access, flags=flags))
+    return newest
 
 
 async def _start_new_file(

@@ -1,12 +1,14 @@
 """The directory `$`: the 1988 paper's statistics file system, and its files of users and groups.
 
-The paper gives the statistics no format. Each is a table, with comments as in its other files.
+The paper gives the statistics no format. `UNOS` and `PORTS` are laid out as an Edinburgh note of
+October 1984 (SFILES.LAY) says. The rest are our own tables, with comments as in the paper's files.
 """
 
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, suppress
 from dataclasses import replace
 from datetime import datetime
+from ipaddress import ip_address
 
 from backends import Entry, Kind, Privilege, Ref, Right, Session
 from backends.errors import (
@@ -21,6 +23,7 @@ from backends.names import fold
 from backends.turns import take_turn
 from protocols.edinburgh.codec import user_files
 from protocols.edinburgh.codec.commands import BLOCK
+from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import printable_ascii
 from protocols.edinburgh.errors import Code, Refusal
 from protocols.edinburgh.info import format_date
@@ -82,6 +85,58 @@ async def _files(connection: Connection, user: User) -> Lines:
             yield printable_ascii(
                 f"{_account_name(session):15} {name:7} {mode:6} {opening.entry.path}"
             )
+
+
+async def _unos(connection: Connection, user: User) -> Lines:
+    """Yield `UNOS`: 78 bytes for each logon. Only an administrator sees those of others."""
+    for other in _visible_connections(connection, user):
+        port, station, far_port = _ether_address(other.client)
+        for uno, each in list(other.users.items()):
+            if uno and (each is user or _is_admin(user)):
+                directory = await _directory_name(connection, each)
+                who = f"{each.name:>7}{'!' if _is_admin(each) else ' '}{directory:>7}"
+                times = _times(connection, each.since, each.last_used, each.last_transaction)
+                yield f"{uno:3}{port:4}  {station:02X}{far_port:3}{who}{times}"
+
+
+async def _ports(connection: Connection, user: User) -> Lines:
+    """Yield `PORTS`: 43 bytes for each client. Only an administrator sees those of others."""
+    for other in _visible_connections(connection, user):
+        port, station, far_port = _ether_address(other.client)
+        times = _times(connection, other.client.since, other.line.last_used)
+        yield f"{port:3}  {station:02X}{far_port:3}{times}"
+
+
+def _visible_connections(connection: Connection, user: User) -> list[Connection]:
+    return list(connection.registry.connections) if _is_admin(user) else [connection]
+
+
+def _ether_address(client: Client) -> tuple[int, int, int]:
+    """Return our port, the station and the client's port, from as much of ours as will fit."""
+    try:
+        station, far_port = ip_address(client.source).packed[-1], client.peer.rpartition(":")[2]
+    except ValueError:  # A serial line or a Unix socket has no address.
+        station, far_port = 0, "0"
+    return client.number % 1000, station, int(far_port) % 1000
+
+
+async def _directory_name(connection: Connection, user: User) -> str:
+    """Return the ownername of the user's default directory, or else the start of its own name."""
+    path, store = user.directory or "", connection.site.store
+    if user.directory == user.home:
+        return user.name if path else ""
+    if owner := next((each for each in store.accounts if fold(each.home) == fold(path)), None):
+        return await store.administrator().shown_owner(owner, OWNERS)
+    return printable_ascii(path.rpartition("/")[2].removesuffix(":"))[: OWNERS.length].upper()
+
+
+def _times(connection: Connection, *times: float) -> str:
+    """Format each time after two blanks. One that has not yet come is left blank."""
+    zone = connection.site.timezone
+    return "".join(
+        f"  {datetime.fromtimestamp(each, zone):%d/%m/%y %H:%M}" if each else " " * 16
+        for each in times
+    )
 
 
 async def _space(connection: Connection, user: User) -> Lines:
@@ -206,4 +261,6 @@ _FILES: dict[str, Callable[[Connection, User], Lines]] = {
     "$UserIDs": _user_ids,
     "$GroupIDs": _group_ids,
     "$UserData": _user_data,
+    "UNOS": _unos,
+    "PORTS": _ports,
 }

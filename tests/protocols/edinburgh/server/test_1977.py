@@ -4,8 +4,9 @@ import re
 
 import pytest
 
-from backends import Flag, Right
+from backends import Flag, Privilege, Right
 from backends.errors import NotFound
+from protocols.edinburgh.configuration import Edinburgh
 from tests.conftest import eventually
 from tests.protocols.edinburgh.conftest import pattern
 
@@ -434,3 +435,26 @@ async def test_the_directory_pseudo_file(logon, store, clock):
         assert await wire.whole(b"READFILE,1,DIRECTORY%b,,1\n" % variant) == text
     for command in ("T,1,DIRECTORY", "D,1,DIRECTORY:A", "A,1,R,DIRECTORY", "E,1,DIRECTORY,F"):
         await wire.script(f"{command} => -16:NOT ALLOWED")
+
+
+async def test_rename_does_not_take_a_transient_files_name(logon):
+    await (await logon(1977)).script("""
+        OPENW,1,TWEEDLEDUM => 1
+        CLOSE,1
+        OPENW,1,TWEEDLEDEE => 1
+        UCLOSE,1
+        RENAME,1,TWEEDLEDUM,TWEEDLEDEE,V => -13:FILE ALREADY EXISTS
+    """)
+
+
+async def test_every_operators_command_is_known_with_a_blank_or_a_comma(
+    site, store, logon, tmp_path
+):
+    site.sections.append(Edinburgh(printer={"directory": tmp_path}))
+    wire = await logon(1977)
+    for word in site.commands:
+        await wire.script(f"{word} LP => -0D:NO AUTHORITY\n{word},LP => -0D:NO AUTHORITY")
+    await store.accounts.update("alice", privileges=Privilege.ADMIN)
+    await wire.say(b"STOP LP\nSTATUS LP\n", b"\nLP I stopped, files: 0\n")
+    await wire.say(b"START,LP\nSTOP TTY\n", b"\n-01:UNKNOWN DEVICE\n")
+    assert "stopped" not in await site.console("STATUS LP")

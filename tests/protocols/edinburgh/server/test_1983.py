@@ -365,3 +365,28 @@ async def test_zero_level_has_no_default_owner_and_no_authority(dial, admin):
         Q0SHRDLU => -= No authority
         P0 => -= No authority
     """)
+
+
+@pytest.mark.parametrize("year", [1983, 1988])
+async def test_a_transient_files_name_is_already_present(logon, admin, year):
+    """Section 3: "newname" must not be a name already present in the directory."""
+    wire = await logon(year)
+    await wire.say(b"T1THIS\nY14\nmineK1\nT1THAT\nY14\nhalfH1\n", b"1\n\n\n1\n\n\n")
+    await wire.say(b"B1THIS,THAT\n", b"-C File THAT already exists\n")
+    await wire.say(b"B1THAT,THAT\nZ1THAT\nZ1THIS\n", b"\n1,O<\nhalf1,O<\nmine")
+
+
+@pytest.mark.parametrize("year", [1983, 1988])
+@pytest.mark.parametrize("copied_in", [False, True])
+async def test_openmod_leaves_the_date_stamp(logon, admin, clock, year, copied_in):
+    """Section 2: it gives the date and time that the file was created."""
+    clock(1983, 7, 1, 0, 0) if copied_in else clock(1981, 12, 23, 19, 30)
+    dated = Attributes(modified=nanoseconds(1981, 12, 23, 19, 30)) if copied_in else None
+    await admin.write_file("/alice/SORT.1", b"unsorted", attributes=dated)
+    clock(1983, 8, 1, 9, 45)
+    wire = await logon(year)
+    await wire.say(b"A1SORT.1\nY18\n  sortedK1\n", b"1,1,O8\n\n\n")
+    assert await wire.text(b"F1,1\n") == "SORT.1        FN   23/12/81  19.30  1(1)"
+    assert (await admin.stat("/alice/SORT.1")).header.modified == nanoseconds(1983, 8, 1, 9, 45)
+    earlier = await logon(1977)  # Its paper's datestamp is when the file "was last written".
+    assert "01/08/83 09.45" in await earlier.whole(b"READFILE,1,DIRECTORY:A,,,1\n")

@@ -1,6 +1,7 @@
 """The directories `LP`, `$` and `$BootArea`."""
 
 import re
+import time
 
 import pytest
 
@@ -8,6 +9,7 @@ from backends import Access, Attributes, Flag, Privilege, Right, Store
 from backends.errors import AccessDenied
 from gateway.accounts.from_filestore import UserFiles
 from tests.conftest import store_options
+from tests.protocols.edinburgh.conftest import nanoseconds
 
 PUBLIC = Attributes(access=Access(world=Right.READ))
 
@@ -51,10 +53,10 @@ async def test_in_1977_lp_is_no_owner(logon):
 async def test_the_statistics_directory_is_listed_and_cannot_be_changed(logon, admin, clock):
     clock(1988, 8, 26, 10, 0)
     wire = await logon(1988)
-    names = ["users", "clients", "files", "space", "$UserData"]
+    names = ["users", "clients", "files", "space", "$UserData", "UNOS", "PORTS"]
     assert await wire.names(b"F1$,") == await wire.names(b"F1$:,") == names
     assert await wire.text(b"F1$,0\n") == (
-        "$ (0.0) at 10.00 on 26/08/88  Files: 5  Extents: 5  Blocks: 5/0"
+        "$ (0.0) at 10.00 on 26/08/88  Files: 7  Extents: 7  Blocks: 7/0"
     )
     await wire.say(b"N1$:USERS\n", b"28\nusers         RR   26/08/88  10.00  1(1)")
     await wire.say(b"N1$:\n", b"28\n$:            RR   26/08/88  10.00  0(0)")
@@ -81,6 +83,38 @@ async def test_the_statistics_directory_is_listed_and_cannot_be_changed(logon, a
     await wire.script("J1..")
     assert await wire.names() == ["bob:", "alice:"]
     await (await logon(1983)).script("S1$:USERS => -4 Invalid parameter $:USERS")
+
+
+@pytest.mark.parametrize("year", [1983, 1988])
+async def test_unos_and_ports_are_laid_out_as_in_1984(site, store, admin, logon, monkeypatch, year):
+    def at(minute):
+        monkeypatch.setattr(time, "time", lambda: nanoseconds(1984, 10, 5, 9, minute) / 10**9)
+
+    await store.accounts.update("alice", privileges=Privilege.ADMIN)
+    await admin.write_file("/bob/F", bytes(2048))
+    at(1)
+    alice, bob = await logon(year), await logon(1983, b"BOB,QWERTY")
+    for client, port in zip(site.clients.values(), (40012, 40345), strict=True):
+        client.source, client.peer, client.since = "192.0.2.171", f"192.0.2.171:{port}", time.time()
+    at(2)
+    await bob.script("L0BOB,QWERTY => 2\nS1F => 1,4,0")
+    await bob.say(b"X1\n", b"P0\n" + bytes(512))
+    at(3)
+    await bob.script("J2ALICE")
+    at(4)
+    await bob.say(b"X1\n", b"P0\n" + bytes(512))
+    at(5)
+    assert await alice.file(b"$:UNOS") == (
+        "  1   1  AB 12  ALICE!  ALICE  05/10/84 09:01  05/10/84 09:05                \n"
+        "  1   2  AB345    BOB     BOB  05/10/84 09:01  05/10/84 09:02  05/10/84 09:04\n"
+        "  2   2  AB345    BOB   ALICE  05/10/84 09:02  05/10/84 09:03                \n"
+    )
+    assert await alice.file(b"$:ports") == (
+        "  1  AB 12  05/10/84 09:01  05/10/84 09:05\n"  #
+        "  2  AB345  05/10/84 09:01  05/10/84 09:04\n"
+    )
+    unos, ports = await bob.file(b"$:UNOS", 2), await bob.file(b"$:PORTS")
+    assert (unos[:7], len(unos), ports[:3], len(ports)) == ("  2   2", 78, "  2", 43)
 
 
 async def test_each_caller_sees_its_own_and_an_administrator_all(store, admin, logon, dial, carol):

@@ -112,5 +112,5 @@ async def test_a_stranger_neither_counts_nor_frees_them(versions, logon, admin):
 
 async def test_a_hidden_version_that_must_not_be_deleted_stays(versions, logon, admin):
     await admin.set_attributes(Ref("/alice/f", 1), Attributes(flags=Flag.DONT_DELETE))
-    await (await logon(1983)).script("D1F\nD1F => -= No authority")
+    await (await logon(1983)).script("D1F\nD1F\nD1F => -= No authority")
     assert [entry.version for entry in await admin.versions("/alice/f")] == [1]
