@@ -328,13 +328,16 @@ class Store:
         `repair` heals from a mirror, or else saves what it can under /lost+found. Saving requires
         that no file is open, and changes are refused meanwhile.
         """
+        from backends.maintenance.damage_scan import Memory
         from backends.maintenance.jobs import check
 
         if self._present and not repair:  # The live store's check covers its snapshots.
             return await self._present.check()
         if repair:  # A lost device that can be reconnected may hold the good copy.
             await self.reconnect()
-        report = await check(self._volume, repair, lambda: self.open_files, self._reload)
+        caches = self._volume.tree.cached_at, self._contents.cached_at
+        memory = Memory(self._register.by_id, caches)
+        report = await check(self._volume, repair, memory, lambda: self.open_files, self._reload)
         if not report.problems:
             await self.scrub.clear_faults()
         return report

@@ -57,6 +57,10 @@ class Contents:
             while self._cache_free < 0:
                 self._cache_free += len(self._cache.popitem(last=False)[1])
 
+    def cached_at(self, block: int) -> list[bytes]:
+        """Return the cached extents that start at a block. Any thread may call this."""
+        return [data for (start, _), data in self._cache.copy().items() if start == block]
+
     def fetch(
         self, extents: ExtentMap, low: int, high: int, size: int
     ) -> Buffer | asyncio.Future[Buffer]:

@@ -1,7 +1,7 @@
 """Verifying a store: its roots, tree, free space, records and data, on every device."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from backends.errors import DeviceError
@@ -9,9 +9,7 @@ from backends.maintenance.consistency import ConsistencyCheck, Finding
 from backends.maintenance.damage_scan import DamageScan
 from backends.maintenance.fsck_db import FsckDb
 from backends.model import Kind
-from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, NOWHERE, Node
-from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.scan.freelist import read_free_list
 from backends.volume.snapshot_table import SnapshotRecord
@@ -41,25 +39,23 @@ class CheckReport:
     """How many of the problems are only that the mirror is without a device."""
 
 
-def check_root(
-    disks: Disks, pinned: PinnedRoot, heal: bool, check_cancelled: Callable[[], None]
-) -> tuple[CheckReport, bool]:
-    """Check a pinned root. Return the report, and True if repair needs a new tree. Blocks."""
-    with DamageScan.begin(disks, pinned, heal, check_cancelled) as scan:
-        with FsckDb.empty(pinned.root.next_id) as db:
-            checker = Checker(scan, db)
-            db.load(record for page in checker.count(scan.run()) for record in page.records)
-            totals = db.execute("SELECT kind, count(*), total(size) FROM headers GROUP BY kind")
-            kinds = defaultdict(lambda: (0, 0), {kind: (n, int(size)) for kind, n, size in totals})
-            checker.count_data()
-            checker.verify_space()
-            if pinned.root.tree != NOWHERE:
-                checker.verify_records()
-        findings = checker.findings
-        if scan.table_is_damaged:
-            findings.append(Finding("The table of snapshots is damaged.", ""))
-        for record in filter(pinned.snapshot_exists, scan.snapshots):
-            findings += _findings_in(scan, record)
+def check_root(scan: DamageScan) -> tuple[CheckReport, bool]:
+    """Run the scan and a check. Return the report, and True if repair needs a new tree. Blocks."""
+    disks, pinned = scan.disks, scan.pinned
+    with FsckDb.empty(pinned.root.next_id) as db:
+        checker = Checker(scan, db)
+        db.load(record for page in checker.count(scan.run()) for record in page.records)
+        totals = db.execute("SELECT kind, count(*), total(size) FROM headers GROUP BY kind")
+        kinds = defaultdict(lambda: (0, 0), {kind: (n, int(size)) for kind, n, size in totals})
+        checker.count_data()
+        checker.verify_space()
+        if pinned.root.tree != NOWHERE:
+            checker.verify_records()
+    findings = checker.findings
+    if scan.table_is_damaged:
+        findings.append(Finding("The table of snapshots is damaged.", ""))
+    for record in filter(pinned.snapshot_exists, scan.snapshots):
+        findings += _findings_in(scan, record)
     if findings:
         disks.require_unchanged()
     absences = disks.mirror.absence_notices

@@ -6,15 +6,17 @@ each page is copied to a temporary database, and a failing disk is asked for it 
 
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
+from backends.accounts.users import Account, Group
 from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError
-from backends.maintenance.fsck_db import temporary_database
+from backends.maintenance.background_job import Job
 from backends.volume.mirror.disks import BadCopy, Disks, Validator
-from backends.volume.page import NOWHERE, pointer_to
-from backends.volume.reserve import PinnedRoot
+from backends.volume.page import BLOCK, NOWHERE, pointer_to
 from backends.volume.scan.scanner import Scanner, SnapshotRemoved
 from backends.volume.snapshot_table import SnapshotRecord, read_used
 from backends.volume.space.blockset import BlockSet
@@ -23,23 +25,30 @@ from backends.volume.space.runs import Run, RunSet
 from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import Page, read_block
 
+CACHE_SCHEMA = "CREATE TABLE pages (pointer BLOB UNIQUE, page BLOB)"
+
 _MOST_COPIES_LISTED = 100
 _UNLISTED = "Some of its blocks are missing from its list, and so may be reused."
 
 
+class Memory(NamedTuple):
+    """What an open store has in memory, which may be the last good copy of something."""
+
+    accounts: Mapping[int, Account | Group]
+    caches: Sequence[Callable[[int], list[bytes]]]
+    """Each returns what it has cached from a block, which may be out of date."""
+
+
 class DamageScan(Scanner):
-    """A scan of a pinned root on every device's medium. Make one with `begin`, and `run` it."""
+    """A scan of a job's pinned root, on the medium of every device."""
 
     def __init__(
-        self,
-        disks: Disks,
-        pinned: PinnedRoot,
-        heal: bool,
-        check_cancelled: Callable[[], None],
-        cache: sqlite3.Connection,
+        self, disks: Disks, job: Job, memory: Memory | None, cache: sqlite3.Connection
     ) -> None:
-        super().__init__(pinned.root, extent_of)
-        self.disks, self.pinned, self.check_cancelled = disks, pinned, check_cancelled
+        """With `memory`, heal each bad copy from another or from that. `cache` must be empty."""
+        super().__init__(job.pinned.root, extent_of)
+        self.disks, self.pinned, self.check_cancelled = disks, job.pinned, job.check_cancelled
+        self.memory, self._heal, self._cache = memory or Memory({}, ()), bool(memory), cache
         self.bad_windows: set[Extent] = set()
         self.bad_blocks = RunSet()
         """The blocks of the bad windows and of the bad pages."""
@@ -48,20 +57,10 @@ class DamageScan(Scanner):
         self.list_flaws: dict[SnapshotRecord, str] = {}
         """What is wrong with each snapshot's list of blocks, if anything is."""
         self.table_is_damaged = False
-        self.snapshots = pinned.snapshot_table.records
-        self._heal, self._cache = heal, cache
+        self.snapshots = job.pinned.snapshot_table.records
         self._examined = BlockSet()
         self._bad_copies: dict[BadCopy, None] = {}
         self._more_bad_copies: Counter[tuple[str, bool]] = Counter()
-
-    @classmethod
-    @contextmanager
-    def begin(
-        cls, disks: Disks, pinned: PinnedRoot, heal: bool, check_cancelled: Callable[[], None]
-    ) -> Iterator["DamageScan"]:
-        """With `heal`, the scan overwrites each bad copy for which it has a good one."""
-        with temporary_database("CREATE TABLE pages (pointer BLOB UNIQUE, page BLOB)") as cache:
-            yield cls(disks, pinned, heal, check_cancelled, cache)
 
     def run(self) -> Iterator[Page]:
         """Scan the roots, the current tree and every snapshot. Yield the current tree's pages."""
@@ -102,9 +101,15 @@ class DamageScan(Scanner):
 
     def fetch(self, block: int, count: int, is_valid: Validator) -> bytes:
         self._require_held()
-        data, copies = self.disks.scrub(
-            block, count, is_valid, self._heal, require_held=self._require_held
-        )
+        scrub = partial(self.disks.scrub, block, count, is_valid, self._heal)
+        try:
+            data, copies = scrub(require_held=self._require_held)
+        except DeviceError:
+            cached = (data for cached_at in self.memory.caches for data in cached_at(block))
+            spares = [data for data in cached if len(data) == count * BLOCK and is_valid(data)]
+            if not spares:
+                raise
+            data, copies = scrub(spares[0], self._require_held)
         self._note_bad_copies(copies)
         return data
 

@@ -4,38 +4,43 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from backends.errors import InUse
 from backends.maintenance.background_job import Job, run_pinned
 from backends.maintenance.backup import write_backup
 from backends.maintenance.check import CheckReport, check_root
-from backends.maintenance.damage_scan import DamageScan
-from backends.maintenance.snapshots.repair import RepairResult, StoreRepair
+from backends.maintenance.damage_scan import CACHE_SCHEMA, DamageScan, Memory
+from backends.maintenance.fsck_db import temporary_database
+from backends.maintenance.snapshots.repair import StoreRepair
 from backends.volume.condition import Reason
 from backends.volume.volume import Volume
 
+T = TypeVar("T")
+
 
 async def check(
-    volume: Volume, heal: bool, open_files: Callable[[], int], reload: Callable[[], Awaitable[None]]
+    volume: Volume,
+    heal: bool,
+    memory: Memory,
+    open_files: Callable[[], int],
+    reload: Callable[[], Awaitable[None]],
 ) -> CheckReport:
     """Check the store and return the report. If `heal` needs a new tree, await `reload`."""
     disks = volume.disks
 
-    async def check_job(job: Job) -> tuple[CheckReport, bool]:
-        report, damaged = await job.run(
-            lambda: check_root(disks, job.pinned, heal, job.check_cancelled)
-        )
-        disks.damaged = damaged
-        return report, damaged
+    async def with_scan(work: Callable[[DamageScan], T], evictable: bool) -> T:
+        def run(job: Job) -> T:
+            with temporary_database(CACHE_SCHEMA) as cache:
+                return work(DamageScan(disks, job, memory if heal else None, cache))
 
-    def repair(job: Job) -> RepairResult:
-        with DamageScan.begin(disks, job.pinned, True, job.check_cancelled) as scan:
-            return StoreRepair(scan, volume.condition).run()
+        return await run_pinned(volume, lambda job: job.run(partial(run, job)), evictable)
 
     if heal and disks.read_only:
         volume.require_writable()
     async with volume.maintenance_lock:
-        first, damaged = await run_pinned(volume, check_job, evictable=True)
+        first, damaged = await with_scan(check_root, evictable=True)
+        disks.damaged = damaged
         repairs = [*disks.mended, *first.repairs]
         if not (heal and damaged):
             return replace(first, repairs=repairs)
@@ -45,13 +50,13 @@ async def check(
                     f"A repair needs the store to itself, and {count} files are open; "
                     "try again, or stop the gateway first."
                 )
-            done = await run_pinned(volume, lambda job: job.run(partial(repair, job)))
+            done = await with_scan(lambda scan: StoreRepair(scan, volume.condition).run(), False)
             if done.lossy:
                 disks.mark_repair()
             await volume.replace_tree(done.tree, done.next_id, done.snapshots)
             volume.condition.clear(Reason.REPAIR_CUT_SHORT)  # Set if snapshots were evicted.
             await reload()
-        last, _ = await run_pinned(volume, check_job, evictable=True)
+        last, disks.damaged = await with_scan(check_root, evictable=True)
     paths = sorted(done.damaged.union(first.damaged))
     return replace(last, damaged=paths, repairs=[*repairs, *done.repairs, *last.repairs])
 

@@ -8,6 +8,7 @@ from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
 
+from backends.access import SYSTEM
 from backends.errors import DeviceError
 from backends.maintenance.check import Checker
 from backends.maintenance.consistency import Finding
@@ -59,6 +60,8 @@ class TreeRepairer:
             reached = (record for page in pages for record in self._verified_records(page))
             db.load(heapq.merge(reached, sorted(salvage.records.items())))
             salvage.require_no_new_losses(checker.lost)
+            if checker.lost and not snapshot:
+                db.accounts |= {n: each for n, each in scan.memory.accounts.items() if n != SYSTEM}
             checker.count_data()
             checker.count_as_pages(salvage.sources)
             self._space.keep(checker.used.runs(), snapshot)

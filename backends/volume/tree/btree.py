@@ -172,6 +172,10 @@ class Tree:
     def remember(self, pointer: bytes, node: Node) -> None:
         self._cache[pointer] = node
 
+    def cached_at(self, block: int) -> list[bytes]:
+        """Return the cached pages that were read from a block. Any thread may call this."""
+        return [node.encode() for at, node in self._cache.copy().items() if block_of(at) == block]
+
     def trim_cache(self) -> None:
         while len(self._cache) > self._cache_pages:
             self._cache.popitem(last=False)

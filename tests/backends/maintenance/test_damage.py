@@ -224,6 +224,32 @@ async def test_a_store_that_has_lost_its_accounts_is_read_only_until_repaired(sp
         assert store.usage(newcomer).files == 1
 
 
+@pytest.mark.parametrize("part", ["page", "small file"])
+async def test_what_a_running_store_still_has_in_memory_is_written_back(specimen, part):
+    async with await open_on(device := specimen.stopped) as store:
+        assert await contents(store) == FILES
+        path = max(FILES)
+        await put(store, path, FILES[path])
+        page = list(sound_pages(store._volume.disks, store._volume.root.tree))[2]
+        [run] = await store.administrator().extents(path) if part == "small file" else [page.run]
+        assert await store.administrator().read_file(path) == FILES[path]
+        device.write(run.start * BLOCK, bytes(BLOCK))
+        assert (await store.check()).problems
+        report = await store.check(repair=True)
+        assert (report.problems, report.damaged) == ([], [])
+    async with await open_on(device) as store:
+        assert await contents(store) == FILES and (await store.check()).problems == []
+
+
+async def test_accounts_that_are_lost_under_a_running_store_keep_their_passwords(specimen):
+    async with await open_on(device := specimen.stopped) as store:
+        store._volume.tree.empty_cache()
+        wipe(device, specimen.pages[1])
+        assert (await store.check(repair=True)).problems == []
+    async with await open_on(device) as store:
+        assert (await store.logon("alice", "shrdlu")).account.home == "/alice"
+
+
 async def test_the_leaves_under_a_wiped_branch_are_found_again(specimen):
     top = specimen.pages[0]
     assert await repaired(wipe(specimen.stopped.copy(), top)) == FILES
