@@ -197,7 +197,8 @@ class Session:
             return Reader(self._openings, found.entry, hold, layout)
 
         reader = await self._retry_while_in_use(self._catalog.read, operation)
-        if note_access and time.time_ns() - reader.entry.header.accessed > _ACCESS_DATE_RESOLUTION:
+        since_access = abs(time.time_ns() - reader.entry.header.accessed)  # Clocks get set back.
+        if note_access and since_access > _ACCESS_DATE_RESOLUTION:
             try:
                 await self._update_access_date(reader.entry.header.id)
             except BaseException:

@@ -121,8 +121,8 @@ class Scrub:
         if state.tree >= 0:
             progress = min(state.blocks / self._used_blocks, 0.99)
         now, due = time.time(), None
-        if self._period:  # The clock may have been set back.
-            due = min(state.began, now) + self._period if state.began else now
+        if self._period:  # If the clock has been set back, no one knows how long ago a pass began.
+            due = state.began + self._period if 0 < state.began <= now else now
         faults = max(state.faults, state.last_faults)
         finished = state.finished or None
         return ScrubStatus(self._period, progress, finished, due, state.healed, faults)

@@ -78,7 +78,8 @@ class Archiver:
     async def _each_period(self) -> None:
         self.status = await last_period(self._store, self.options)
         while True:
-            while (left := (self.status.due or 0) - time.time()) > 0:
+            # More than a period is left only if the clock has been set back.
+            while 0 < (left := (self.status.due or 0) - time.time()) <= self.options.every:
                 await asyncio.sleep(min(left, _MAX_SLEEP))
             try:
                 await self.run()

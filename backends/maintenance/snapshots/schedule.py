@@ -32,9 +32,13 @@ class SnapshotOptions(Options):
 
 
 def is_due(options: SnapshotOptions, records: Sequence[SnapshotRecord], now: int) -> bool:
-    taken = [record.taken for record in records if record.kind is SnapshotKind.PERIODIC]
+    """Return True unless the last periodic snapshot is of this hour, day and week.
+
+    Earlier ones do not count, since a clock that was fast may have dated them now.
+    """
+    last = [record.taken for record in records if record.kind is SnapshotKind.PERIODIC][-1:]
     return any(
-        _period_index(now, period) not in {_period_index(time, period) for time in taken}
+        [_period_index(now, period)] != [_period_index(time, period) for time in last]
         for period in _counts_by_period(options)
     )
 
@@ -59,10 +63,9 @@ def expired(
         kept.update(periodic)
     full = []
     for period, count in _counts_by_period(options).items() if options else ():
-        firsts: dict[int, SnapshotRecord] = {}
-        for record in periodic:
-            firsts.setdefault(_period_index(record.taken, period), record)
-        kept.update(list(firsts.values())[-count:])
+        indexes = [_period_index(record.taken, period) for record in periodic]
+        firsts = [r for n, r in enumerate(periodic) if not n or indexes[n] != indexes[n - 1]]
+        kept.update(firsts[-count:])
         full.append(len(firsts) >= count > 1)
     oldest = min((r.epoch for r in periodic if r in kept), default=0) if full and all(full) else 0
     precautions = [r for r in records if r.kind is SnapshotKind.PRECAUTION and r.epoch > oldest]

@@ -169,6 +169,17 @@ async def test_it_runs_by_itself_each_period_and_never_unless_configured(pair):
         assert await contents(store) == FILES
 
 
+async def test_a_pass_under_a_fast_clock_does_not_put_off_the_next(pair, monkeypatch):
+    async with await open_on(*pair) as store:
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "time", lambda: time.time_ns() / 10**9 + 365 * 86400)
+            await store.scrub.finish()
+    pair[1].flip(pair[1].find(FILES[LAST][:32]))
+    async with await open_on(*pair, scrub="50ms") as store:
+        assert store.scrub.status.due <= time.time()
+        await eventually(lambda: store.damage["b"].healed)
+
+
 async def test_it_rests_so_as_to_keep_to_a_gentle_rate(pair):
     async with await open_on(*pair, scrub="30d") as store:
         reads = count_reads(pair[0])

@@ -48,3 +48,10 @@ async def test_a_directory_is_dated_by_its_names(admin, change, moves):
     await change(admin)
     modified = (await admin.stat("/alice/d")).header.modified
     assert modified >= began if moves else modified == LONG_AGO.modified
+
+
+async def test_a_read_puts_right_an_access_date_from_a_fast_clock(alice):
+    next_year = Attributes(accessed=time.time_ns() + 365 * 86400 * 10**9)
+    await alice.write_file("/alice/f", b"", attributes=next_year)
+    await (await alice.open("/alice/f", note_access=True)).close()
+    assert (await alice.stat("/alice/f")).header.accessed <= time.time_ns()

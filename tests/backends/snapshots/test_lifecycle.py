@@ -284,6 +284,15 @@ async def test_periodic_ones_are_thinned_out(scheduled):
     assert early.automatic
 
 
+async def test_they_go_on_being_taken_after_a_fast_clock_is_put_right(scheduled):
+    for hour in 1, 2, 3:
+        await scheduled.snapshots.tend(MONDAY + hour * HOUR)
+    for hour in 1, 2, 3:
+        await scheduled.snapshots.tend(now := MONDAY + hour * HOUR + 10**9)
+        await scheduled.snapshots.tend(now + 10**9)
+        assert (await scheduled.snapshots.list())[-1].taken == now
+
+
 async def test_without_the_setting_none_is_automatic_and_the_format_stays(store):
     await store.snapshots.tend()
     assert await store.snapshots.take_automatic() is None

@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 import threading
+import time
 
 import pytest
 
@@ -150,6 +151,19 @@ async def test_a_failure_is_shown_and_the_file_is_tried_again(
     assert "did not read back" in said
     assert await period(gateway) == 1
     assert held(archive / "alice") == {"a.~1~": b"one", "a": b"two"}
+
+
+async def test_a_period_under_a_fast_clock_does_not_put_off_the_next(
+    archive, config_file, monkeypatch
+):
+    monkeypatch.setattr("gateway.archive.archiver._MAX_SLEEP", 0.01)
+    async with Gateway(config_file) as gateway:
+        await eventually(lambda: gateway._archiver.status.finished)
+        with monkeypatch.context() as patch:
+            patch.setattr(time, "time", lambda: time.time_ns() / 10**9 + 365 * 86400)
+            await eventually(lambda: gateway._archiver.status.due > time.time())
+            await write(gateway, "/alice/a", b"one")
+        await eventually((archive / "alice" / "a").exists)
 
 
 async def test_a_disk_that_blocks_holds_up_no_client(gateway, monkeypatch):
