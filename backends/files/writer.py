@@ -156,6 +156,10 @@ class Writer(Opening):
             self._plan.amend(attributes)
             self.entry = self._plan.entry = entry
 
+    def describe_content(self, properties: dict[str, str | None]) -> None:
+        """Set a front end's own properties, with the data. Unlike `amend`, it needs no CONTROL."""
+        self._plan.amend(Attributes(properties=properties))
+
     async def rights(self) -> Right:
         """Return the rights that the caller will have in the file, once it is published."""
         caller = self._openings.caller

@@ -134,6 +134,10 @@ class Opening:
         if isinstance(file, Reader) or (self.delete_at_close and await self._may_displace()):
             return
         if self.rename_at_close and not self.delete_at_close:
+            if file.mode & ~await file.rights():
+                raise Refusal(
+                    "ATF", "You could not go on writing the renamed file", self.entry.path
+                )
             await self.close()
             self.file = await self.view.session.modify(self.entry.ref, file.mode)
             self.latest = self.rename_at_close = None

@@ -61,7 +61,7 @@ PLUMBING = {
     "Snapshots": {"start", "stop"},
     "Store": {"when_logons_end"},
     "Stream": {"backlogged", "ended", "longest_stall", "reset"},
-    "Writer": {"allowing_rename", "publish_and", "release_name", "rights"},
+    "Writer": {"allowing_rename", "describe_content", "publish_and", "release_name", "rights"},
 }
 """Members that only the gateway's own parts use, and that the manual does not name."""
 PRIVATE_PARAMETERS = {"Snapshots.tend": {"now"}}

@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
-from backends import Attributes, Entry, Flag, Header, Session, Writer
-from backends.errors import AccessDenied, NotFound, StoreError
+from backends import Entry, Flag, Header, Writer
+from backends.errors import AccessDenied, StoreError
 from backends.turns import take_turn
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.errors import Code, Refusal
@@ -33,10 +33,9 @@ class Overwriting(Writing):
     written.
     """
 
-    def __init__(self, user: User, filename: str, writer: Writer, system: Session) -> None:
+    def __init__(self, user: User, filename: str, writer: Writer) -> None:
         super().__init__(user, filename, writer)
         self._old: Entry = writer.entry
-        self._system = system
         self.ref, self.size_check = self._old.ref, self._require_within_allocation
 
     async def write_next(self, data: bytes) -> None:
@@ -44,19 +43,12 @@ class Overwriting(Writing):
         self.finished = len(data) < BLOCK
 
     async def close(self) -> None:
-        attributes = None
         try:
             if not self.failure:
-                attributes = Attributes(properties=await self._set_end())
-                with suppress(AccessDenied):  # F permission gives no right to set properties.
-                    await self.writer.amend(attributes)
-                    attributes = None
+                self.writer.describe_content(await self._set_end())
         except StoreError as error:
             self.failure = error
         await super().close()
-        if attributes:
-            with suppress(NotFound):
-                await self._system.set_attributes(self._old.ref, attributes)
 
     async def _require_within_allocation(self, size: int) -> None:
         if size > self._old.header.blocks * BLOCK:

@@ -31,6 +31,7 @@ class Filestore1977:
         "permit every version": ["PERMS,1,F,FFRA\n"],
         "close and permit": ["OPENW,1,F,FFRA\n", "WRITESQ,1,4\nhalf", "CLOSE,1\n"],
         "close a contiguous file": ["OPENW,1,C\n", "WRITESQ,1,4\nhalf", "CLOSE,1\n"],
+        "close another's contiguous file": ["OPENW,1,SHARED\n", "WRITESQ,1,4\nhalf", "CLOSE,1\n"],
         "close and reopen": ["OPENW,1,F\n", "WRITESQ,1,4\nhalf", "RESET,1\n"],
         "bad reopening, of what it may not read": ["OPENW,1,F,NNN\n", "RESET,1\n"],
         "copy and permit": ["COPY,1,G,F,FFRA\n"],
@@ -117,6 +118,12 @@ class Nfile:
     scripts = {
         "close and rename": [_REPLACE, _RENAME, b"half", 'CLOSE "o"'],
         "finish and rename": [_REPLACE, _RENAME, b"half", 'FINISH "o"'],
+        "bad finish, of what it could not reopen": [
+            'OPEN "o" "/alice/D/F" OUTPUT []',
+            _RENAME,
+            b"half",
+            'FINISH "o"',
+        ],
         "append and rename": [_APPEND, _RENAME, b"half", 'CLOSE "o"'],
         "append and delete": [_APPEND, 'DELETE "o" []', b"half", 'CLOSE "o"'],
         "keep the old file": [f"{_REPLACE} IF-EXISTS RENAME", b"half", 'CLOSE "o"'],

@@ -3,10 +3,11 @@
 import itertools
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 
-from backends import Access, Attributes, Flag, IfExists, Kind, Ref, Removal, Right
+from backends import SYSTEM, Access, Attributes, Flag, IfExists, Kind, Ref, Removal, Right
 from backends.errors import InUse, StoreFull
 from gateway import Gateway
 from tests.conftest import eventually
@@ -19,7 +20,7 @@ HOME = "/alice"
 
 
 async def furnish(gateway):
-    """Give alice a new home: three versions of F, two soft-deleted of HIDDEN, G, C and D."""
+    """Give alice a new home: F has three versions, and HIDDEN two that are soft-deleted."""
     store = gateway.store
     admin = store.administrator()
     await admin.rename(HOME, "/used" + str((await admin.stat(HOME)).header.id))
@@ -31,7 +32,9 @@ async def furnish(gateway):
         await admin.remove(f"{HOME}/HIDDEN", Removal.SOFT)
     contiguous = Attributes(flags=Flag.CONTIGUOUS, reserved=2)
     await admin.write_file(f"{HOME}/C", b"c" * 1024, attributes=contiguous)
-    await admin.mkdir(f"{HOME}/D")
+    shared = replace(contiguous, owner=SYSTEM, creator=SYSTEM, access=Access(world=Right.FREE))
+    await admin.write_file(f"{HOME}/SHARED", b"s" * 1024, attributes=shared)
+    await admin.mkdir(f"{HOME}/D", Attributes(defaults=Access(owner=Right.READ)))
 
 
 async def contents(store, directory=HOME):
@@ -49,7 +52,7 @@ def setting(ref, **attributes):
 
 
 def given_away(ref, rights):
-    return setting(ref, owner=-1, creator=-1, access=Access(world=rights))
+    return setting(ref, owner=SYSTEM, creator=SYSTEM, access=Access(world=rights))
 
 
 NEWEST, OLDEST = f"{HOME}/F", Ref(f"{HOME}/F", 1)

@@ -202,3 +202,20 @@ async def test_two_uploads_renamed_onto_each_other_do_not_wait_for_ever(sftp, se
         async with asyncio.timeout(60):
             assert None in await asyncio.gather(*renames, return_exceptions=True)
     assert list((await stored(alice)).values()) in ([b"one"], [b"other"])
+
+
+async def test_a_size_that_comes_with_a_refused_date_is_never_published(sftp, alice):
+    await alice.write_file("/alice/f", b"old")
+    file = await sftp.open("f", "r+b")
+    for request in file.setstat(asyncssh.SFTPAttrs(size=1, atime=1, mtime=2**40)), file.close():
+        with refused(asyncssh.FX_INVALID_PARAMETER):
+            await request
+    assert await stored(alice) == {"f": b"old"}
+
+
+async def test_a_size_and_a_mode_are_set_together(sftp, alice):
+    await alice.write_file("/alice/f", b"old")
+    await sftp.setstat("f", asyncssh.SFTPAttrs(size=1, permissions=0o755))
+    assert (await sftp.stat("f")).permissions & 0o777 == 0o755
+    await sftp.setstat("f", asyncssh.SFTPAttrs(size=2, atime=5, mtime=7))
+    assert (await stored(alice), (await sftp.stat("f")).mtime) == ({"f": b"o\0"}, 7)

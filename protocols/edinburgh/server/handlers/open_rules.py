@@ -185,7 +185,7 @@ async def _overwrite(
 ) -> Writing:
     attributes = _attributes(old.header, False, given)
     writer = await user.session.modify(old.ref, Right.MODIFY, attributes, allow=EXCLUSIVE)
-    return Overwriting(user, filename, writer, connection.site.store.administrator())
+    return Overwriting(user, filename, writer)
 
 
 async def _open_printer(connection: Connection, user: User, filename: str) -> Writing:
