@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 from protocols.edinburgh.server.frontends import Filestore1977
+from protocols.sftp.server import Sftp
+from tests.protocols.sftp.conftest import connect
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -20,7 +22,10 @@ async def test_the_exchange_is_real(listen, store, line_end):
         writer.write(request + line_end)
         assert await reader.readline() == response + b"\n"
     writer.close()
-    assert await store.administrator().read_file("/alice/notes.txt") == b"Hello from 1977."
+    (path,) = re.findall(r"`(\S+)` to a Lisp machine or to `sftp`", PAGES[0].read_text("utf-8"))
+    async with connect(await listen(Sftp, case="exact")) as ssh:  # As first configured.
+        file = await (await ssh.start_sftp_client()).open(path)
+        assert await file.read() == "Hello from 1977."
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
