@@ -41,6 +41,8 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "extents": growth.extents,
     "versions": growth.versions,
     "snapshots": snapshots.snapshots,
+    "restore": snapshots.restore,
+    "eviction": snapshots.eviction,
     "copy": commands.copy,
     "copy-one": copies.one_file,
     "copy-remote": copies.tree,

@@ -1,16 +1,17 @@
-"""What snapshots cost, in a store with many files."""
+"""What snapshots cost: in a store with many files, to restore from, and to evict."""
 
 import asyncio
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from backends import Store
+from backends import Store, StoreOptions
 from benchmarks.errors import require
 from benchmarks.installation import HISTORICAL, USER, Installation
-from benchmarks.report import Line, cost
-from benchmarks.rig import Rig, timed
+from benchmarks.report import Line, bound, cost, size
+from benchmarks.rig import MIB, Rig, timed
 from benchmarks.rows.commands import time_to_start
 from benchmarks.rows.growth import opened, repeating
 
@@ -19,6 +20,8 @@ _IN_A_DIRECTORY = 50
 _CHANGED = 20
 """Files that are rewritten between one snapshot and the next."""
 _DATA = bytes(2048)
+_EVICTABLE = 100
+_HOUR = 3600 * 10**9
 
 
 def snapshots(rig: Rig) -> Iterator[Line]:
@@ -45,6 +48,62 @@ def snapshots(rig: Rig) -> Iterator[Line]:
     )
     work = f"Start with {_SNAPSHOTS} snapshots of {many:,} files"
     yield cost(work, "s", seconds["fifty"], "none:", seconds["none"], 1.2)
+
+
+def restore(rig: Rig) -> Iterator[Line]:
+    """The file was written again with the same bytes, so the restore reads it all to compare."""
+    sizes = {"small": rig.scale.bulk // 4, "large": rig.scale.bulk * 10 // 4}
+
+    async def prepare(store: Store) -> None:
+        for turn in range(2):
+            for name, length in sizes.items():
+                async with await store.administrator().create(f"/{name}") as writer:
+                    for _ in range(length // MIB):
+                        await writer.write(rig.bulk[:MIB])
+            await store.snapshots.take(f"turn-{turn}")
+
+    def trial(name: str) -> float:
+        runner.run(store.snapshots.restore("turn-1", f"/{name}"))
+        seconds, done = timed(lambda: runner.run(store.snapshots.restore("turn-0", f"/{name}")))
+        require(done.files == 1 and not done.displaced, "The restore did not just set the date.")
+        return seconds
+
+    with opened(rig.scratch / "store.img", sync="1s") as (runner, store):
+        runner.run(prepare(store))
+        ms = {n: 1e3 * s for n, s in rig.alternate({n: partial(trial, n) for n in sizes}).items()}
+    work = f"Restore over an equal copy of {size(sizes['large'])}"
+    yield cost(work, "ms", ms["large"], f"{size(sizes['small'])}:", ms["small"], 12)
+
+
+def eviction(rig: Rig) -> Iterator[Line]:
+    """Every snapshot has a long list of blocks, and all must go before a large file's are free."""
+    files = 4 * rig.scale.entries
+
+    async def slowest_write(image: Path) -> float:
+        backend = {"type": "image", "path": image, "size": 80 * MIB}
+        options = {"backend": backend, "sync": "1s", "snapshots": {"hourly": 400}}
+        async with await Store.open(StoreOptions.model_validate(options)) as store:
+            admin, slowest = store.administrator(), 0.0
+            for n in range(files):
+                await admin.write_files([(f"/{kind}{n}", b"x", None) for kind in ("kept", "gap")])
+            for n in range(files):
+                await admin.remove(f"/gap{n}")
+            await admin.write_file("/old", bytes(20 * MIB))
+            for hour in range(_EVICTABLE):
+                await store.snapshots.tend(hour * _HOUR)
+            await admin.remove("/old")
+            async with await admin.create("/new") as writer:
+                for _ in range(store.space().free // MIB - 4):
+                    start = time.perf_counter()
+                    await writer.write(bytes(MIB))
+                    slowest = max(slowest, time.perf_counter() - start)
+            require(len(await store.snapshots.evicted()) >= _EVICTABLE, "Too few were evicted.")
+        image.unlink()
+        return slowest
+
+    trials = {"write": lambda: asyncio.run(slowest_write(rig.scratch / "store.img"))}
+    seconds = rig.alternate(trials, slow=True)["write"]
+    yield bound(f"Slowest write while {_EVICTABLE} snapshots give way", "s", seconds, 0.5)
 
 
 def _writing_and_taking(

@@ -9,7 +9,7 @@ from backends.errors import Damaged, DeviceError, NoRoom, NotFound
 from backends.volume.page import BLOCK
 from tests.backends.faults.workload import entries
 from tests.backends.simulation import members as member_episodes
-from tests.backends.simulation import model
+from tests.backends.simulation import model, undo
 from tests.backends.simulation.clock import TICK
 from tests.backends.simulation.devices import SimulatedDevice, after_crash, synced_blocks
 from tests.backends.simulation.simulation import COMMIT, FOREVER, INTERVAL
@@ -359,7 +359,7 @@ async def restore_a_home(sim):
         kept_in = (await sim.store.snapshots.restore(name, f"/{client.name}")).kept_in
     now = await model.observed(sim.store, client.name)
     if kept_in is not None:
-        assert model.contents(then) <= model.contents(now)
+        assert model.contents(then) <= model.contents(now) and before.keys() <= now.keys()
         if kept_in and set(kept_in) <= set(sim.store.snapshots.names):
             kept = [(await sim.snapshots.homes(sim.store, each))[client] for each in kept_in]
             assert model.contents(before) <= model.contents(now).union(*map(model.contents, kept))
@@ -400,4 +400,5 @@ EPISODES = [
     open_read_only,
     restore_a_home,
     *member_episodes.EPISODES,
+    *undo.EPISODES,
 ]

@@ -13,10 +13,12 @@ from backends.catalog.overhead import Overhead
 from backends.maintenance.device_monitor import DeviceMonitor
 from backends.maintenance.salvage.pages import PageSalvager
 from backends.volume.commit import Batches
+from backends.volume.eviction import SharedBlocks
 from backends.volume.mirror import splice
 from backends.volume.mirror.disks import Disks
 from backends.volume.reserve import Reserve
 from backends.volume.resync import Resync
+from backends.volume.snapshot_commit import SnapshotCommitter
 from backends.volume.space.allocator import Allocator
 from tests.backends.simulation.test_simulation import simulate, simulated_threads  # noqa: F401
 
@@ -58,6 +60,16 @@ MUTATIONS = {
         )
     ],
     "a snapshot's blocks are held": [(Allocator, "release", "in self._held:", "in ():")],
+    "an account's own snapshots give way first": [
+        (
+            SnapshotCommitter,
+            "evictable",
+            "return eviction_order(",
+            "return (lambda *given: sorted(eviction_order(*given)))(",
+        ),
+    ],
+    "no more give way than must": [(SharedBlocks, "victims", "going = rest", "pass")],
+    "a write that cannot fit evicts none": [(SharedBlocks, "victims", "return []", "return order")],
     "trim spares what was written meanwhile": [
         (Disks, "discard", "list(written.gaps(run.start, sum(run)))", "[run]"),
     ],
