@@ -35,8 +35,8 @@ async def delete(dialogue: Dialogue, request: Message) -> Message:
     """DELETE. On an output handle it aborts the write, so any earlier content stays."""
     channel = dialogue.channels.get(request.handle)
     if isinstance(channel, OutputChannel) and not request.lines:
-        await channel.abort()
         channel.require_active()
+        await channel.abort()
     elif not request.handle and not request.lines and any(request.words):
         await files.delete(dialogue.view, " ".join(request.words))  # The paper's form.
     else:

@@ -44,7 +44,6 @@ class OutputChannel(Channel):
         """Before an OPEN, wait for the last transfer's mark. Raise if the channel is not free."""
         refused, self._open_refused = self._open_refused, True
         self.require_free()
-        self.aborted = False
         cleared = await self._wait_or_idle(lambda: not self._stale_mark, _MARK_TIMEOUT)
         if not cleared or (refused and self.connection.pending):  # Perhaps the refused OPEN's data.
             self.connection.close()

@@ -166,11 +166,8 @@ async def _close_input(channel: InputChannel) -> None:
 
 
 async def _close_output(channel: OutputChannel) -> None:
-    if not channel.active and not channel.aborted:
-        channel.connection.close()  # Data and a mark may have been sent for a refused OPEN.
-    opening = channel.opening
-    if not opening:
-        channel.aborted = False
+    if not (opening := channel.opening):
+        channel.connection.close()  # Data and a mark may be on their way, for a refused OPEN.
         raise Refusal("CNO", f"Nothing is open on {channel.handle}")
     try:
         if not channel.aborted:

@@ -58,9 +58,11 @@ async def test_a_write_aborted_by_delete_leaves_the_old_content(user, store, ali
     await require_no_harm(user, store, alice)
 
 
-async def test_an_aborted_open_that_had_been_refused_is_harmless(user, store, alice):
+async def test_late_data_of_a_refused_and_aborted_open_reaches_no_file(user, store, alice):
     for command, code in ("OPEN|/bob/f|", "ATD"), ("DELETE", "CNO"), ("CLOSE", "CNO"):
         assert await user.ask(f"O {command}") == code
+    user.put(b"for bob")
+    await reconnect(user)
     await require_no_harm(user, store, alice)
 
 

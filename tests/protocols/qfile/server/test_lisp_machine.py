@@ -260,3 +260,13 @@ async def test_completion(machine, alice, versions):
         (" WRITE NEW-OK", "new.lisp", " NEW|/alice/new.lisp|"),
     ):
         assert await machine.command(f" COMPLETE{options}|/alice/foo.lisp|{typed}|") == reply
+
+
+async def test_a_version_marked_dont_delete_outlasts_its_name(connect, alice):
+    machine = LispMachine(await connect(replace="new-version"))
+    await machine.save(F, b"1")
+    await machine.change_properties(F, "DONT-DELETE T")
+    await machine.save(F, b"2")
+    await machine.delete_file(F)
+    assert await machine.command(" EXPUNGE|/alice/|") == " 0"
+    assert (await machine.read(f"{F}.~version-1~"))[1] == b"1"
