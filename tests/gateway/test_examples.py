@@ -10,6 +10,7 @@ import subprocess
 import sys
 
 import pytest
+import yaml
 
 from backends import StoreOptions
 from gateway.cli import COMMANDS
@@ -36,6 +37,11 @@ class TestGettingStarted:
         monkeypatch.setattr(first_run, "_free_ports", lambda: dict.fromkeys(first_run._PORTS, 0))
         first_run.write_first_config(path := tmp_path / "fsgate.yaml")
         return path
+
+    def test_a_save_by_qfile_keeps_the_old_version(self, config_file):
+        listeners = yaml.safe_load(config_file.read_text())["listeners"]
+        replacing = {each["protocol"]: each["replace"] for each in listeners if "replace" in each}
+        assert replacing == {"qfile": "new-version"}
 
     async def test_its_commands_print_what_it_shows(
         self, config_file, start_server, fsgate, monkeypatch

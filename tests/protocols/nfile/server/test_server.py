@@ -253,7 +253,7 @@ async def test_a_message_holds_no_control_character_and_is_short(user):
 
 async def test_stopping_warns_the_user_and_loses_nothing(site, store, alice):
     await alice.write_file("/alice/f", b"old")
-    front_end, tasks = Nfile(site, NfileOptions()), []
+    front_end, tasks, before = Nfile(site, NfileOptions()), [], asyncio.all_tasks()
     await front_end.start()
     server = await asyncio.get_running_loop().create_server(
         lambda: Stream(lambda s: tasks.append(asyncio.create_task(front_end.attend(s, "p", "s")))),
@@ -273,7 +273,7 @@ async def test_stopping_warns_the_user_and_loses_nothing(site, store, alice):
     await asyncio.wait(tasks)
     assert await user.hear() == '(NOTIFICATION "" "The file server is shutting down.")'
     assert (store.open_files, await alice.read_file("/alice/f")) == (0, b"old")
-    assert asyncio.all_tasks() == {asyncio.current_task()}
+    assert asyncio.all_tasks() <= before
     for line in user.lines:
         assert await line.is_closed()
         line.writer.close()
