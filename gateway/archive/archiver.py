@@ -2,12 +2,10 @@
 
 import asyncio
 import json
-import tempfile
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import structlog
 
@@ -17,9 +15,6 @@ from gateway.archive.period import MARK, ArchiveRun, digest
 from gateway.config import Config
 from gateway.config.models import ArchiveOptions
 from gateway.control.administration import Administration
-from gateway.control.client import Connection
-from gateway.control.proxies import RemoteAdministration
-from gateway.control.server import ControlServer
 from gateway.locations.errors import FAILURES, LocationError
 from gateway.locations.resolver import LocationResolver
 from gateway.status import ArchiveStatus
@@ -89,38 +84,22 @@ class Archiver:
                 self.status = ArchiveStatus(self.status.finished, due, 0, 1, "The log says why.")
 
     async def _run(self, period: ArchiveRun) -> None:
-        """Run one period on another thread's event loop, through a private control socket.
-
-        A location may block, as a host's disk does, and must not hold up the clients.
-        """
-        shards = [await self._store.setting(key) or b"" for key in _SHARDS]
-        period.marks = {s[at : at + MARK] for s in shards for at in range(0, len(s), MARK)}
-        with tempfile.TemporaryDirectory(prefix="fsgate-") as private:
-            server = await ControlServer.start(self._administration, socket := Path(private, "s"))
-            try:
-                await _in_a_thread(lambda: self._as_a_command(period, socket))
-            finally:
-                await server.stop()
-                await self._save(period.marks, shards)
-
-    async def _as_a_command(self, period: ArchiveRun, socket: Path) -> None:
         def no_password(*_: object) -> NoReturn:
             raise LocationError("`archive.to` needs a password; put it in $FSGATE_PASSWORD.")
 
-        config, connection = self._config(), await Connection.open(socket)
-        assert connection
-        try:
-            remote = await RemoteAdministration.over(connection)
-            resolver = LocationResolver(
-                lambda **_: nullcontext(remote),
-                lambda: config.timezone,
-                no_password,
-                lambda: config.chaosnet,
-            )
-            async with resolver:
+        shards = [await self._store.setting(key) or b"" for key in _SHARDS]
+        period.marks = {s[at : at + MARK] for s in shards for at in range(0, len(s), MARK)}
+        config = self._config()
+        async with LocationResolver(
+            lambda **_: nullcontext(self._administration()),
+            lambda: config.timezone,
+            no_password,
+            lambda: config.chaosnet,
+        ) as resolver:
+            try:
                 await period.run(await resolver.store(), await resolver.open(self.options.to, True))
-        finally:
-            await connection.close()
+            finally:
+                await self._save(period.marks, shards)
 
     async def _save(self, marks: set[bytes], before: list[bytes]) -> None:
         shards: list[list[bytes]] = [[] for _ in _SHARDS]
@@ -139,25 +118,3 @@ async def last_period(store: Store, options: ArchiveOptions) -> ArchiveStatus:
         if to == digest(options.to).hex() and began <= time.time():
             return ArchiveStatus(finished, began + options.every, copied)
     return ArchiveStatus()
-
-
-async def _in_a_thread(work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Run a coroutine on a new thread's event loop. If cancelled, cancel it and wait for it."""
-    loop = asyncio.new_event_loop()
-    task = loop.create_task(work())
-
-    def run() -> None:
-        with asyncio.Runner(loop_factory=lambda: loop) as runner:
-            runner.run(asyncio.wait([task]))
-
-    ended = asyncio.ensure_future(asyncio.to_thread(run))
-    try:
-        await asyncio.shield(ended)
-    except asyncio.CancelledError:
-        with suppress(RuntimeError):  # The loop has just closed.
-            loop.call_soon_threadsafe(task.cancel)
-        await ended
-        if not task.cancelled():
-            task.exception()
-        raise
-    task.result()

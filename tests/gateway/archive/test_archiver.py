@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from backends import Attributes, Flag, IfExists, Kind
+from backends import Access, Attributes, Flag, IfExists, Kind, Right
 from gateway import Gateway
 from gateway.config import load
 from gateway.errors import ConfigError
@@ -80,6 +80,43 @@ async def test_every_state_is_kept_and_only_what_has_changed_is_touched(
     await admin.remove("/alice/b")
     assert await period(gateway) == 1
     assert held(archive / "alice") == {"a.~1~": b"one", "a.~2~": b"two", "a": b"", "b": b"bee"}
+
+
+async def test_a_file_rewritten_in_place_with_its_length_and_date_is_archived(gateway, archive):
+    admin, dated = gateway.store.administrator(), Attributes(modified=10**18)
+    await write(gateway, "/alice/a", b"one")
+    await admin.set_attributes("/alice/a", dated)
+    await period(gateway)
+    for states in [b"two", b"six"], [b"ten"] * 4:  # It may come back to the blocks that it had.
+        for data in states:
+            async with await admin.modify("/alice/a") as writer:
+                await writer.write_at(0, data)
+            await admin.set_attributes("/alice/a", dated)
+        assert await period(gateway) == 1
+    assert held(archive / "alice") == {"a.~1~": b"one", "a.~2~": b"six", "a": b"ten"}
+
+
+async def test_a_closed_directory_is_closed_in_the_archive(gateway, archive):
+    admin, public = gateway.store.administrator(), Attributes(access=Access(world=Right.READ))
+    for name, attributes in ("closed", None), ("open", public):
+        await admin.mkdir(f"/alice/{name}", attributes)
+        await write(gateway, f"/alice/{name}/f", b"f")
+    await period(gateway)
+    assert (archive / "alice/closed").stat().st_mode & 0o777 == 0o700
+    assert (archive / "alice/open").stat().st_mode & 0o777 == 0o755 & ~Host().umask
+    await admin.set_attributes("/alice/open", Attributes(access=Access()))
+    await period(gateway)
+    assert (archive / "alice/open").stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.parametrize("to", ["store:/", "store:/alice/..", "store:/alice/top"])
+async def test_the_whole_store_is_refused_as_its_own_archive(to):
+    async with Gateway(in_memory(archive={"to": to})) as gateway:
+        await gateway.store.administrator().symlink("/alice/top", "/")
+        await write(gateway, "/alice/a", b"one")
+        status = await gateway._archiver.run()
+        assert (status.failed, status.copied) == (1, 0)
+        assert "give `archive.to` a directory of its own" in status.error
 
 
 async def test_versions_and_names_that_change_their_kind_lose_nothing(gateway, archive):
@@ -167,14 +204,14 @@ async def test_a_period_under_a_fast_clock_does_not_put_off_the_next(
 
 
 async def test_a_disk_that_blocks_holds_up_no_client(gateway, monkeypatch):
-    blocked, go, find = threading.Event(), threading.Event(), Host.find
+    blocked, go, find = threading.Event(), threading.Event(), Host._find
 
     def slow(*arguments, **options):
         blocked.set()
         go.wait()
         return find(*arguments, **options)
 
-    monkeypatch.setattr(Host, "find", slow)
+    monkeypatch.setattr(Host, "_find", slow)
     running = asyncio.create_task(period(gateway))
     await eventually(blocked.is_set)
     await write(gateway, "/alice/a", b"meanwhile")
