@@ -135,9 +135,7 @@ class Opening:
             return
         if self.rename_at_close and not self.delete_at_close:
             if file.mode & ~await file.rights():
-                raise Refusal(
-                    "ATF", "You could not go on writing the renamed file", self.entry.path
-                )
+                raise Refusal("ATF", "You may not write the finished file", self.entry.path)
             await self.close()
             self.file = await self.view.session.modify(self.entry.ref, file.mode)
             self.latest = self.rename_at_close = None
@@ -149,15 +147,13 @@ class Opening:
 
         If this raises, it may be retried as long as `file.closed` is false.
         """
-        file, to = self.file, self.rename_at_close
+        file = self.file
         if isinstance(file, Reader):
             await file.close()
             if self.delete_at_close:
                 await self.view.delete((await self.current()).ref)
         elif self.delete_at_close and await self._may_displace():
             await self.abort()  # The file to delete is the new one, so the old one stays.
-        elif to and not self.has_name(to) and await self._may_displace():
-            await self._close_and_rename(file, to)
         else:
             await self._publish(file, stay_open=False)
 
@@ -180,44 +176,37 @@ class Opening:
         directory = await self.view.session.stat(self.entry.path.rpartition("/")[0] or "/")
         return directory.header.keep_versions > 0
 
-    async def _close_and_rename(self, file: Writer, to: Ref) -> None:
-        """Close the file under the name `to`, and keep the file that has its original name.
+    async def _publish(self, file: Writer, stay_open: bool) -> None:
+        """Publish the file, in one step with the deletions and the rename that are due.
 
-        A writer can close only under its own name, so the old file is moved aside and then back.
+        A writer can publish only under its own name. So if it is to be renamed, a file that it
+        would have displaced is moved aside, and then back.
         """
         view, path = self.view, self.entry.path
-        numbers = {each.header.id: each.version for each in await view.session.versions(path)}
-        backup = await self._backup_name()
-
-        def changes(directories: Directories, new: Entry) -> Entry:
-            _require_unmoved(directories, new)
-            if view.syntax.versions:
-                new = view.rename(directories, new, to)
-            else:
-                new = directories.rename(new.ref, to)  # Older versions stay behind.
-            for old in directories.versions(f"{path.rpartition('/')[0]}/{backup}"):
-                directories.rename(old.ref, Ref(path, numbers.get(old.header.id, 0)))
-            return new
-
-        self.latest = await file.publish_and(changes, keep_old_as=backup)
-        self.created, self.supersedes, self.keep_old = False, False, ""
-
-    async def _publish(self, file: Writer, stay_open: bool) -> None:
-        """Publish the file, in one step with the deletions and the rename that are due."""
-        backup = await self._backup_name() if self.keep_old else None
-        delete_old = self.keep_old == "RENAME-AND-DELETE"
-        delete_new = self.delete_at_close and not stay_open
         to = None if self.delete_at_close else self.rename_at_close
-        how = Removal.SOFT if self.view.syntax.versions else Removal.NAME
+        spare_old = to and not self.has_name(to) and await self._may_displace()
+        delete_old = self.keep_old == "RENAME-AND-DELETE" and not spare_old
+        delete_new = self.delete_at_close and not stay_open
+        backup = await self._backup_name() if self.keep_old or spare_old else None
+        aside = f"{path.rpartition('/')[0]}/{backup}"
+        before = await view.session.versions(path) if spare_old else []
+        numbers = {each.header.id: each.version for each in before}
 
         def changes(directories: Directories, new: Entry) -> Entry:
-            _require_unmoved(directories, new)
+            if all(each.header.id != new.header.id for each in directories.versions(new.path)):
+                raise Refusal("FNF", "The open file has been moved or deleted", path)
             if delete_old:
                 with suppress(NotFound):
-                    directories.remove(Ref(f"{new.path.rpartition('/')[0]}/{backup}"), how)
+                    directories.remove(Ref(aside), Removal.SOFT)
             if delete_new:
-                directories.remove(new.ref, how)
-            return self.view.rename(directories, new, to) if to else new
+                directories.remove(new.ref, Removal.SOFT if view.syntax.versions else Removal.NAME)
+            elif to and spare_old and not view.syntax.versions:
+                new = directories.rename(new.ref, to)  # Older versions stay behind.
+            elif to:
+                new = view.rename(directories, new, to)
+            for old in directories.versions(aside) if spare_old else ():
+                directories.rename(old.ref, Ref(path, numbers.get(old.header.id, 0)))
+            return new
 
         if delete_old or delete_new or to:
             new = await file.publish_and(changes, stay_open=stay_open, keep_old_as=backup)
@@ -235,9 +224,3 @@ class Opening:
             if not await self.view.session.versions(f"{directory}/{backup}"):
                 break
         return backup
-
-
-def _require_unmoved(directories: Directories, entry: Entry) -> None:
-    """Raise `Refusal` unless an open file is still at its path, which another may have taken."""
-    if all(each.header.id != entry.header.id for each in directories.versions(entry.path)):
-        raise Refusal("FNF", "The open file has been moved or deleted", entry.path)
