@@ -109,11 +109,11 @@ class Snapshots(Generic[S]):
         Return None if `snapshots` is unset, or if none fits without evicting another account's.
         """
         if self._options:
-            demand = Demand(
-                paths_of(session).caller.user if session else SYSTEM, spares_others=True
-            )
+            owner = paths_of(session).caller.user if session else SYSTEM
             with suppress(NoRoom, InUse):
-                record = await self._take(SnapshotKind.PRECAUTION, demand)
+                record = await self._take(
+                    SnapshotKind.PRECAUTION, Demand(owner, spares_others=True)
+                )
                 await self._remove_expired()
                 return self._describe(record)
         return None
@@ -225,11 +225,9 @@ class Snapshots(Generic[S]):
         spare_records = 0
         if kind is SnapshotKind.PRECAUTION:
             spare_records = schedule.records_needed(self._options, self._committer.table.records)
-        find_space, spare_blocks = reserve.space_finder(GROWING, demand), reserve.floor(GROWING)
-        take = partial(
-            self._committer.take, kind, taken, choose, demand, spare_blocks, spare_records
-        )
-        while isinstance(result := await take(), int):
+        find_space = reserve.space_finder(GROWING, demand)
+        take = partial(self._committer.take, kind, taken, choose, demand)
+        while isinstance(result := await take(reserve.floor(GROWING), spare_records), int):
             await find_space(result)
         return result
 

@@ -131,21 +131,18 @@ class Reserve:
         are in its way. Nor is any change but an `OPTIONAL` one, if evicting snapshots would make it
         fit. A change that would not fit even then evicts none.
         """
-        attempts, urgent, may_evict = 0, spare <= FREEING, False
+        snapshots, attempts, urgent, may_evict = self._snapshots, 0, spare <= FREEING, False
 
         async def step(needed: int) -> None:
             nonlocal attempts, may_evict
-            if not attempts or (
-                self._worth_settling(needed) and (urgent or attempts < _SETTLE_ATTEMPTS)
-            ):
+            patient = urgent or attempts < _SETTLE_ATTEMPTS
+            if not attempts or (patient and self._worth_settling(needed)):
                 attempts += 1
                 return await self._settle()
-            may_evict = may_evict or (spare != OPTIONAL and bool(self._snapshots.evictable(demand)))
+            may_evict |= spare != OPTIONAL and bool(snapshots.evictable(demand))
             # A deletion needs no free blocks once the pages that it replaces are no snapshot's.
             insist = urgent and not self._pinned_roots
-            if may_evict and await self._snapshots.make_room(
-                demand, lambda: needed - self.left, insist
-            ):
+            if may_evict and await snapshots.make_room(demand, lambda: needed - self.left, insist):
                 attempts = 1
                 if self._worth_settling(needed) or not self._pinned_roots:
                     return None
@@ -171,10 +168,9 @@ class Reserve:
 
     def _worth_settling(self, needed: int) -> bool:
         """Return True if commits alone may bring the free blocks up to `needed`."""
-        coming = self._blocks.pending_free + total(
-            self._blocks.unheld(runs_of(self._tree.replaced))
-        )
-        return self.left + coming >= needed or self._blocks.releasing_holds
+        blocks = self._blocks
+        coming = blocks.pending_free + total(blocks.unheld(runs_of(self._tree.replaced)))
+        return self.left + coming >= needed or blocks.releasing_holds
 
     async def _evict_or_await_hold(self) -> None:
         pinned = max(self._pinned_roots, key=lambda pinned: pinned.evictable)

@@ -93,10 +93,9 @@ async def restore(
         rest = f"The restore stopped part of the way; run it again to put back the rest.{kept}"
         raise type(error)(f"{error} {rest}", error.path) from error
     await volume.flush()
-    counts = work.files, work.folders, work.displaced, work.removed
-    return Restored(
-        work.restored, work.unchanged, tuple(work.kept_in), tuple(work.skipped), *counts
-    )
+    kept_in, skipped = tuple(work.kept_in), tuple(work.skipped)
+    names = work.files, work.folders, work.displaced, work.removed
+    return Restored(work.restored, work.unchanged, kept_in, skipped, *names)
 
 
 class _DryRun(RestoreWalk):
@@ -129,11 +128,8 @@ class _DryRun(RestoreWalk):
         short = (
             max(short, self._copied and self._copied - volume.lendable) - volume.blocks.pending_free
         )
-        if (
-            self.changed
-            and short > 0
-            and (short := short - await volume.snapshots.evictable_blocks()) > 0
-        ):
+        short -= await volume.snapshots.evictable_blocks() if short > 0 else 0
+        if self.changed and short > 0:
             raise StoreFull(
                 f"That restore needs about {short * BLOCK // 1024:,} KiB more than the store can "
                 f"give it, so nothing was changed. {volume.reserve.full_error()}"
@@ -233,9 +229,8 @@ class _RealRun(RestoreWalk):
         return None
 
     async def _remove(self, now: Version, within: TargetDir) -> None:
-        while found := await self._catalog.read(
-            partial(self._restorer.removable, now.slot, within)
-        ):
+        find = partial(self._restorer.removable, now.slot, within)
+        while found := await self._catalog.read(find):
             remove = partial(self._restorer.remove, found, within)
             if not await self._is_in_precaution(found):
                 await self.take_precaution()

@@ -97,9 +97,7 @@ class RestoreWalk:
         skipped, newest = len(self.skipped), None
         changed = displaced = is_directory = False
         if self._exact and into.exists and not into.made:
-            now = await self._catalog.read(
-                partial(self._catalog.slots, into.header.id, slots[0].folded)
-            )
+            now = await _slots(self._catalog, into.header.id, slots[0].folded)
             changed = bool(outdated := _outdated(slots, now))
             await self._remove_versions(outdated, into)
             if self.dry and outdated and outdated == now:
@@ -155,9 +153,7 @@ class RestoreWalk:
     async def _restore_dir(self, directory: int, into: TargetDir) -> None:
         if self._exact and not into.made:
             async for slots in _each_name(self._catalog, into.header.id):
-                if not await self._then.read(
-                    partial(self._then.slots, directory, slots[0].folded, 1)
-                ):
+                if not await _slots(self._then, directory, slots[0].folded):
                     await self._remove_name(slots, into)
         async for slots in _each_name(self._then, directory):
             await self._restore_name(slots, into)
@@ -171,9 +167,7 @@ class RestoreWalk:
         with suppress(NotFound):  # A new link may lead to an old file.
             await self._then.read(partial(self._find, place.path))
             return False
-        slots = await self._catalog.read(
-            partial(self._catalog.slots, place.directory.id, place.folded)
-        )
+        slots = await _slots(self._catalog, place.directory.id, place.folded)
         await self._remove_name(slots, TargetDir(place.directory, place.base))
         return bool(slots)
 
@@ -203,6 +197,10 @@ class RestoreWalk:
             self.skipped.append(str(error))
             return None
         return then
+
+
+async def _slots(catalog: Catalog, directory: int, folded: bytes) -> list[Slot]:
+    return await catalog.read(partial(catalog.slots, directory, folded))
 
 
 async def _each_name(catalog: Catalog, directory: int) -> AsyncIterator[list[Slot]]:
