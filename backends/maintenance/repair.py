@@ -5,10 +5,11 @@ No sound block of the old tree is overwritten, so a repair can safely be interru
 
 import heapq
 from collections import defaultdict
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from backends.access import SYSTEM
+from backends.access import SYSTEM, Access
 from backends.errors import DeviceError
 from backends.maintenance.check import Checker
 from backends.maintenance.consistency import Finding
@@ -16,12 +17,14 @@ from backends.maintenance.damage_scan import DamageScan
 from backends.maintenance.fsck_db import FsckDb
 from backends.maintenance.repair_space import RepairSpace
 from backends.maintenance.salvage.pages import PageSalvager
-from backends.volume.page import NOWHERE, pointer_to
+from backends.model import Header, Kind
+from backends.volume.mirror.splice import readable_part
+from backends.volume.page import BLOCK, NOWHERE, pointer_to
 from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.snapshot_table import SnapshotRecord
 from backends.volume.space.blockset import BlockSet
-from backends.volume.space.extents import Extent, checksums
+from backends.volume.space.extents import Extent, checksums, count_runs
 from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import amend, build
 from backends.volume.tree.walk import Page, walk
@@ -45,6 +48,8 @@ class TreeRepairer:
         self._verified: set[Record] = set()
         """The salvaged records whose data has been read."""
         self._reread = cache(self._as_it_reads)
+        self._compared: set[Extent] = set()
+        """The bad windows whose copies have been compared, for the present or a newer snapshot."""
 
     def repair(self, pinned: PinnedRoot, snapshot: SnapshotRecord | None = None) -> RepairedTree:
         """Write a sound tree for the present or a snapshot. The caller makes a root point to it."""
@@ -65,6 +70,7 @@ class TreeRepairer:
             checker.count_data()
             checker.count_as_pages(salvage.sources)
             self._space.keep(checker.used.runs(), snapshot)
+            self._keep_rival_copies(checker)
             self._salvage_data(checker)
             checker.verify_records(salvage.guessed, salvage.rivalled)
             findings = salvage.findings + checker.findings
@@ -85,6 +91,28 @@ class TreeRepairer:
         if (records := page.records) and not self._scan.reached.add(page.run):
             self._scan.verify_records(records)
         return records
+
+    def _keep_rival_copies(self, checker: Checker) -> None:
+        """Where a mirror's members differ in a bad window, make a file of each one's copy.
+
+        Nothing shows which member has the good version of a block, and all are about to get one.
+        """
+        db, members = checker.db, self._scan.disks.mirror.serving
+        for content, bad in checker.corrupt.items() if len(members) > 1 else ():
+            file = min(db.query_ints("SELECT id FROM headers WHERE content = ?", content) or [0])
+            for part in sorted(set(bad) - self._compared):
+                copies = dict.fromkeys(readable_part(member, part.run) for member in members)
+                for copy in copies if len(copies) > 1 else ():
+                    self._add_file(db, f"part-of-{file}-from-byte-{part.first * BLOCK}", copy)
+            self._compared.update(bad)
+
+    def _add_file(self, db: FsckDb, name: str, data: bytes) -> None:
+        """Add a file that is in no directory, and so will be moved to /lost+found."""
+        blocks = enumerate(data[at : at + BLOCK] for at in range(0, len(data), BLOCK))
+        extents = [Extent(n, self._space.write(each), 1, checksums(n, each)) for n, each in blocks]
+        db.put_extents(id := db.new_id(), extents)
+        header = Header(id, Kind.FILE, SYSTEM, Access(), content=id, creation_name=name)
+        db.put_header(replace(header, bits=len(data) * 8, extents=count_runs(extents)))
 
     def _salvage_data(self, checker: Checker) -> None:
         """Keep damaged data as it now reads, with new checksums. Unreadable blocks become holes.

@@ -34,7 +34,7 @@ def find_good_copy(
     good = next(filter(is_valid, filter(None, [*copies.values(), *cached, spare])), None)
     if good or run.length > WINDOW_BLOCKS or (len(devices) == 1 and not (spare or copies)):
         return good, copies
-    copies = {device: copies.get(device) or _readable_part(device, run) for device in devices}
+    copies = {device: copies.get(device) or readable_part(device, run) for device in devices}
     return next(filter(is_valid, _splices([*copies.values(), *cached], spare)), None), copies
 
 
@@ -61,7 +61,7 @@ def _splices(copies: list[bytes], spare: bytes | None) -> Iterator[bytes]:
         yield b"".join([blocks[place] for place in places])
 
 
-def _readable_part(device: Device, run: Run) -> bytes:
+def readable_part(device: Device, run: Run) -> bytes:
     """Read block by block, with filler in place of each block that cannot be read."""
     blocks = [_UNREADABLE] * run.length
     for n in range(run.length):

@@ -61,3 +61,18 @@ async def test_a_stale_member_is_spliced_with_the_only_one_in_use(mirrored):
     async with await open_on(newer, stale) as store:
         assert store.health == "ok"
         assert await contents(store) == {"/file": DATA, "/more": b"more"}
+
+
+@pytest.mark.parametrize("snapshot", [False, True])
+async def test_a_repair_keeps_each_copy_of_a_window_that_cannot_be_spliced(mirrored, snapshot):
+    members, spoil = await mirrored()
+    async with await open_on(*members) as store:
+        if snapshot:
+            await store.snapshots.take("then")
+        spoil(members[0], [16, 17])
+        spoil(members[1], [16, 18])
+        report = await store.check(repair=True)
+        assert (report.problems, store.health) == ([], "ok")
+        saved = await contents(store)
+    first, second = [data for path, data in saved.items() if path.endswith("from-byte-65536")]
+    assert second[BLOCK : 2 * BLOCK] + first[2 * BLOCK :] == DATA[17 * BLOCK : 32 * BLOCK]
