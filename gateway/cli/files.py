@@ -191,7 +191,7 @@ async def rm(
             await location.require_removable(item)
             await before_destroying(location, item.path)
         if item.kind is Kind.DIRECTORY and recursive:
-            await remove(location, [[item]], report := Report(keep=False, tell=_tell_failure))
+            await remove(location, [[item]], report := Report(keep=False, tell=_tell))
             return not report.failures
         if item.kind is Kind.DIRECTORY and newest(await location.entries(item.path)):
             raise LocationError(f"{place} is not empty; `rm -r` removes all that it holds.")
@@ -249,7 +249,7 @@ async def mv(
     policy = Policy(Clash.OVERWRITE if overwrite else Clash.REFUSE)
     move = await Move.plan(old, new, policy, into=destination.endswith("/"))
     if move.renames:
-        return await move.run(Report(keep=False))
+        return await move.run(Report(keep=False, tell=_tell))
     with reporting(None, False, new.location.resumable) as report:
         return await move.run(report)
 
@@ -356,9 +356,11 @@ async def expunge(resolver: LocationResolver, locations: tuple[str, ...], recurs
         await for_each(resolver, locations, work)
 
 
-def _tell_failure(outcome: Outcome) -> None:
+def _tell(outcome: Outcome) -> None:
     if outcome.error:
         complain(f"{outcome.source}: {outcome.error}")
+    elif outcome.renamed:
+        click.echo(printable(f"{outcome.source} -> {outcome.destination} (renamed)"))
 
 
 async def _select_version(

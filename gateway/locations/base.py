@@ -82,6 +82,10 @@ class Location(ABC):
             raise LocationError(f"{self.show(path)} already exists.")
         return await self._displace(item, path)
 
+    async def rename_version(self, item: Item, path: Path) -> None:
+        """Make one version the highest of another name. It keeps its number if it can."""
+        self.refuse("renaming of one version")
+
     async def make(self, item: Item) -> Item:
         """Make a directory or a redirector."""
         self.refuse("directories" if item.kind is Kind.DIRECTORY else "links that can be made")

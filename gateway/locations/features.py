@@ -40,6 +40,7 @@ class Features:
     describes_later: bool = False
     """Whether `Location.write` leaves the metadata to `describe`."""
     can_list: bool = True
+    rereadable: bool = True
     deletes_softly: bool = False
     """Whether a removed file stays until it is expunged."""
     time_resolution: int = 1

@@ -191,6 +191,11 @@ class StoreLocation(Location):
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         await self.session.rename(_text(item.path), _text(path), overwrite=overwrite)
 
+    async def rename_version(self, item: Item, path: Path) -> None:
+        taken = (other.version for other in await self.find(path) if not other.transient)
+        number = max(max(taken, default=0) + 1, item.version)
+        await self.session.rename(_ref(item), Ref(_text(path), number))
+
     async def undelete(self, item: Item) -> None:
         if item.transient:
             await self.session.make_accessible(_text(item.path))
@@ -246,7 +251,8 @@ class StoreLocation(Location):
             attributes = replace(attributes, properties=properties)
         expect = _ref(old).expect if old else None
         ref = Ref(_text(item.path), max(item.version, 0), follow=False, expect=expect)
-        async with await self.session.create(ref, if_exists, attributes) as writer:
+        creating = self.session.create(ref, if_exists, attributes)
+        async with await creating as writer:
             await writer.write(head)
             async for chunk in rest:
                 await writer.write(chunk)

@@ -14,7 +14,6 @@ from gateway.locations.errors import (
     FAILURES,
     BadRequest,
     Excessive,
-    Fatal,
     LocationError,
     Missing,
     explain,
@@ -416,17 +415,13 @@ class Copy:
         outcome = directory.outcome
         try:
             await self._transfer.describe(directory.item, directory.metadata, outcome)
-        except Fatal:
-            raise
         except FAILURES as error:
-            outcome.status, outcome.error = Status.FAILED, explain(error)
+            outcome.status, outcome.error = Status.FAILED, self._report.absorb(error)
         self._transfer.record(directory.source, outcome)
 
     def _fail(self, item: Item, to: Path | None, error: BaseException) -> None:
-        if isinstance(error, Fatal):
-            raise error
         outcome = self._transfer.outcome(item, FileJob([item], to or ()))
-        outcome.error, outcome.version = explain(error), None
+        outcome.error, outcome.version = self._report.absorb(error), None
         outcome.destination = None if to is None else outcome.destination
         self._report.add(outcome)
 

@@ -1,30 +1,35 @@
 """Moving a file or a tree: by renaming it, or by a copy and then removal of what arrived whole."""
 
-from dataclasses import replace
 from functools import partial
+from itertools import permutations
 
 from backends.errors import Changed
 from backends.model import Kind
 from gateway.locations.base import Location, Place
-from gateway.locations.errors import FAILURES, Fatal, LocationError, Missing, explain
+from gateway.locations.errors import FAILURES, BadRequest, LocationError, Missing
 from gateway.locations.limits import read_bounded
-from gateway.locations.model import Item, Metadata, digest_of, latest
+from gateway.locations.model import Item, Metadata, Path, digest_of, latest, newest
 from gateway.operations.copy import Copy
-from gateway.operations.naming import assign_unlisted
+from gateway.operations.naming import assign, assign_unlisted
 from gateway.operations.policy import Clash, Policy
 from gateway.operations.remove import remove_emptied
-from gateway.operations.report import Outcome, Report, Status
+from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
-from gateway.operations.transfer import FileJob
-from gateway.operations.walk import Step, walk
+from gateway.operations.transfer import FileJob, Transfer
+from gateway.operations.walk import Step, below, is_directory, walk
 
 _DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or transient versions"}
 """A move keeps its source if any of these could not be carried."""
 _CHANGED = "since it has changed meanwhile."
 
 
+async def move(source: Place, target: Place, policy: Policy, report: Report) -> None:
+    """Move a file or a tree to `target`, or into it if that is a directory."""
+    await (await Move.plan(source, target, policy)).run(report)
+
+
 class Move:
-    """One move of a name to `target`, or into it if that is a directory. Make it with `plan`."""
+    """One move, in two steps for a caller who must know whether it copies: `plan`, and `run`."""
 
     def __init__(self, source: Location, job: FileJob, target: Location, policy: Policy) -> None:
         self._source, self._job, self._policy = source, job, policy
@@ -36,6 +41,8 @@ class Move:
     @classmethod
     async def plan(cls, source: Place, target: Place, policy: Policy, into: bool = False) -> "Move":
         """Find what is to move, and where it lands. With `into`, `target` must be a directory."""
+        if policy.dry_run or policy.remove_extras or policy.filters:
+            raise BadRequest("A move takes all of its source, and has no dry run.")
         location, other = source.location, target.location
         item = await location.get(source.path)
         job, together = FileJob([item], target.path), location.is_also(other)
@@ -44,6 +51,8 @@ class Move:
         elif not await other.is_directory(target.path):
             if into and item.kind is not Kind.DIRECTORY:
                 raise LocationError(f"{target} is not a directory; make it.")
+        elif together and location.same(item.path[:-1], target.path):
+            job.path, job.there = item.path, [item]
         elif together or (item.kind is Kind.DIRECTORY and other.features.directories):
             [job] = await assign_unlisted(location, [[item]], target, policy)
         return cls(location, job, other, policy)
@@ -51,7 +60,7 @@ class Move:
     async def run(self, report: Report) -> None:
         """Move. Whatever was copied, and yet stays at the source, is in the report's `kept`."""
         if self.renames:
-            return await self._rename(self._job)
+            return await self._rename(self._job, report)
         source, top = self._source, self._top
         await source.require_removable(top)
         copy = Copy(
@@ -79,14 +88,47 @@ class Move:
                     await remove_emptied(source, visit.item)
         return None
 
-    async def _rename(self, job: FileJob) -> None:
-        location, item, other = self._source, latest(job.versions), self._target.location
-        replaced = (*await other.true_path(job.path[:-1]), *job.path[-1:])
-        await location.require_not_link_to(item, replaced)
-        await location.rename(item, job.path, self._policy.clash is Clash.OVERWRITE)
-        if job.former_name and location.features.remembers_names:
-            moved = replace(item, path=job.path, version=0, former_name=job.former_name)
+    async def _rename(self, job: FileJob, report: Report) -> None:
+        """Rename, or merge with what is there. The location refuses any other clash."""
+        location, item, clash = self._source, latest(job.versions), self._policy.clash
+        there = newest(job.there or [])
+        outcome = Outcome(location.show(item.path), location.show(job.path), KINDS[item.kind])
+        outcome.renamed = job.renamed and not location.same(item.path[-1:], job.path[-1:])
+        joins = clash is Clash.NEW_VERSION and there is not None and there.kind is item.kind
+        if there is item or (there and clash is Clash.SKIP):
+            outcome.status = Status.SKIPPED
+        elif joins and is_directory(job.versions):
+            await self._merge(item, job.path, report)
+        elif (joins and item.kind is Kind.FILE) or not item.live:
+            for version in await location.find(item.path):
+                if not version.transient:
+                    await location.rename_version(version, job.path)
+        else:
+            replaced = (*await self._target.location.true_path(job.path[:-1]), *job.path[-1:])
+            await location.require_not_link_to(item, replaced)
+            if there and clash is Clash.SET_ASIDE:
+                await Transfer(location, location, self._policy, report).set_aside(there)
+            await location.rename(item, job.path, clash is Clash.OVERWRITE)
+        remember = job.former_name and location.features.remembers_names and item.live
+        if remember and outcome.status is not Status.SKIPPED:
+            moved = Item(job.path, item.kind, former_name=job.former_name)
             await location.describe(moved, Metadata())
+        report.add(outcome)
+
+    async def _merge(self, directory: Item, path: Path, report: Report) -> None:
+        location, failures = self._source, report.failures
+        if any(location.same(a[: len(b)], b) for a, b in permutations((directory.path, path))):
+            raise LocationError(f"{location.show(directory.path)} cannot be merged with itself.")
+        names = [versions async for versions in below(location, directory, recursive=False)]
+        there = await location.entries(path)
+        for job in assign(location, names, Place(location, path), there, self._policy):
+            try:
+                await self._rename(job, report)
+            except FAILURES as error:
+                source, why = location.show(job.versions[-1].path), report.absorb(error)
+                report.add(Outcome(source, None, status=Status.FAILED, error=why))
+        if report.failures == failures:
+            await location.remove(directory)
 
     async def _remove(
         self, versions: list[Item], outcomes: list[Outcome], report: Report, pool: TaskPool
@@ -112,10 +154,9 @@ class Move:
             except Changed as error:
                 notes = getattr(error, "__notes__", [])
                 report.kept.append(" ".join([f"{name} was kept,", _CHANGED, *notes]))
-            except Fatal:
-                raise
             except FAILURES as error:
-                report.kept.append(f"{name} was copied, and cannot be removed. {explain(error)}")
+                why = report.absorb(error)
+                report.kept.append(f"{name} was copied, and cannot be removed. {why}")
 
 
 async def _remove_seen(

@@ -102,12 +102,12 @@ def plan(
         extras = sorted(target, key=lambda each: not each.item.transient)
         return [Remove(each.item) for each in extras if policy.remove_extras]
     there = [each for each in target if each.item.live or policy.exact]
-    if not there:
-        return _append(source, target, IfExists.ERROR)
-    if policy.clash is Clash.SKIP:
+    if there and policy.clash is Clash.SKIP:
         return [Skip(each) for each in source]
     if goes_by_number(source, target, policy, features):
         return _by_number(source, target, policy, features, keep_versions)
+    if not there:
+        return _append(source, target, IfExists.ERROR)
     return _by_order(source, target, there, policy, features)
 
 
@@ -120,7 +120,8 @@ def goes_by_number(
         and features.version_numbers
         and policy.clash is not Clash.SET_ASIDE
         and any(each.item.numbered for each in source)
-        and {each.item.kind for each in target if each.item.live} == {Kind.FILE}
+        and any(not each.item.transient for each in target)
+        and all(each.item.kind is Kind.FILE for each in target if each.item.live)
     )
 
 
@@ -135,7 +136,7 @@ def to_compare(
         return there if len(source) > 1 else there[-1:]
     numbers = {each.item.version for each in source}
     if policy.clash is Clash.NEW_VERSION:  # A correction may be there under a later number.
-        numbers |= {each.item.version for each in there if not each.item.numbered}
+        numbers |= {each.item.version for each in there if each.item.version > max(numbers)}
     if not source[-1].item.numbered:
         numbers.add(there[-1].item.version)
     return [each for each in there if each.item.version in numbers]
@@ -215,14 +216,15 @@ def _by_order(
 
 def _pair(source: Sequence[Version], there: list[Version]) -> dict[Version, Version]:
     """Match versions that are the same, in order. The newest can match only the newest."""
-    for overlap in range(min(len(source), len(there)), 0, -1):  # As an interrupted copy leaves it.
-        if all(map(_same, source, there[-overlap:])):
-            return dict(zip(source, there[-overlap:], strict=False))
     pairs = {source[-1]: there[-1]} if _same(source[-1], there[-1]) else {}
     rest = there[:-1] if pairs else there
     for each in source[:-1]:
         if match := next((other for other in rest if _same(each, other)), None):
             pairs[each], rest = match, rest[rest.index(match) + 1 :]
+    # An interrupted copy leaves the source's first versions as the destination's last.
+    for overlap in range(min(len(source), len(there)), max(len(pairs) - 1, 0), -1):
+        if all(map(_same, source, there[-overlap:])):
+            return dict(zip(source, there[-overlap:], strict=False))
     return pairs
 
 
@@ -251,9 +253,9 @@ def _by_number(
         number = each.item.version
         found = number in held and held[number].item.live and _same(each, held[number])
         if not each.item.numbered and not found:  # It means the newest; its number is a guess.
-            number = max(number, live[-1].item.version)
+            number = max(number, live[-1].item.version if live else max(held) + 1)
         old, which = held.get(number), f"Version {number} of "
-        later = (v for v in live if v.item.version > number and not v.item.numbered)
+        later = (v for v in live if v.item.version > number and each is source[-1])
         if not old:
             actions.append(Write(each, IfExists.NEW_VERSION, number))
         elif old.item.deleted:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from gateway.locations.base import Location
-from gateway.locations.errors import FAILURES, BadRequest, Fatal, explain
+from gateway.locations.errors import FAILURES, BadRequest
 from gateway.locations.model import Item, Names, latest
 from gateway.operations.plan import Remove, Version, plan
 from gateway.operations.policy import Policy
@@ -86,11 +86,9 @@ class _Removal:
             self._record(visit.item, None)
 
     def _record(self, item: Item, error: Exception | None) -> None:
-        if isinstance(error, Fatal):
-            raise error
         outcome = Outcome(self.location.show(item.path), None, KINDS[item.kind], Status.REMOVED)
         if error:
-            outcome.status, outcome.error = Status.FAILED, explain(error)
+            outcome.status, outcome.error = Status.FAILED, self.report.absorb(error)
             self.staying += 1
         self.report.add(outcome)
 

@@ -12,6 +12,7 @@ from typing import TextIO
 
 from backends.model import Kind
 from gateway.errors import without_passwords
+from gateway.locations.errors import Fatal, explain
 
 KINDS = {
     Kind.FILE: "file",
@@ -86,6 +87,8 @@ class Report:
         """Called with a message about any side effect, such as a new directory or account."""
         self.kept: list[str] = []
         """For each name that a move has copied and not removed, a sentence that says why."""
+        self.stops_at: tuple[type[Exception], ...] = (Fatal,)
+        """The errors that end the whole job, instead of failing one file."""
         self.finished = False
         self.advice = ""
         """What to tell the user if the job is interrupted, when a rerun is not the answer."""
@@ -106,6 +109,12 @@ class Report:
             self.outcomes.append(outcome)
         if self._tell:
             self._tell(outcome)
+
+    def absorb(self, error: BaseException) -> str:
+        """Return one file's error as a sentence, or raise it if it ends the whole job."""
+        if isinstance(error, self.stops_at):
+            raise error
+        return explain(error)
 
     @property
     def failures(self) -> int:

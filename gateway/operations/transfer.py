@@ -10,7 +10,7 @@ from backends.errors import Changed
 from backends.model import DataKind, IfExists, Kind, Removal
 from backends.names import fold
 from gateway.locations.base import Location
-from gateway.locations.errors import FAILURES, Fatal, LocationError, Missing, explain
+from gateway.locations.errors import FAILURES, LocationError, Missing
 from gateway.locations.limits import read_bounded
 from gateway.locations.model import (
     METADATA_FIELDS,
@@ -67,7 +67,7 @@ class Transfer:
         """Files with several names, by their identity at the source."""
 
     async def deliver(self, job: FileJob) -> list[Outcome]:
-        """Return an outcome for each version, which is also reported. Raise only `Fatal`."""
+        """Report and return each version's outcome. Raise only an error that ends the job."""
         chain, lost = planning.carried(
             job.versions, self._policy, self.features, job.beside_directory
         )
@@ -83,12 +83,11 @@ class Transfer:
             else:
                 last.status, last.destination, last.renamed = Status.SKIPPED, None, False
                 lost += [last.kind] if chain else []
-        except Fatal:
-            raise
         except FAILURES as error:
+            why = self._report.absorb(error)
             unfinished = [each for each in outcomes if each.status is Status.FAILED] or [last]
             for outcome in unfinished:
-                _fail(outcome, outcome.error or explain(error))
+                _fail(outcome, outcome.error or why)
         last.not_carried += [] if last.error else lost + job.lost
         self._report.moved += sum(item.rough_size for item in job.versions)
         for version in versions:
@@ -192,7 +191,7 @@ class Transfer:
                 theirs.content = await self._content_there(theirs.item)
         except Missing:  # A transient file, in a listing that does not mark them.
             return []
-        for ours in source if compared else ():
+        for ours in source if compared and self._source.features.rereadable else ():
             if ours.item.kind is Kind.FILE:
                 await self.pool.retrying(partial(self.reader.digest, ours))
             ours.content = self._comparable(ours.item, ours.outcome.sha256)
@@ -246,7 +245,6 @@ class Transfer:
 
     async def _place(self, version: SourceVersion, write: Write, target: list[Version]) -> None:
         item, outcome, old = version.item, version.outcome, write.replaces
-        item.numbered &= write.number == item.version  # Else it is not the version of that number.
         item.version, identity = write.number, version.original.identity
         if write.if_exists is not IfExists.ERROR:
             current = old or next((each.item for each in target[::-1] if each.item.live), item)
@@ -296,7 +294,7 @@ class Transfer:
             return await self._write_verified(version, old.item)
         # A draft that was renamed on a server would not inherit the old file's access or aliases.
         # So the content is tried under a spare name, where that can be removed again for good.
-        if not self.features.deletes_softly:
+        if not self.features.deletes_softly and self._source.features.rereadable:
             trial = replace(version.item, path=destination.spare_path(old.item.path), version=0)
             trial.metadata = replace(trial.metadata, protected=None)
             with suppress(ServerRefused):  # One may be allowed to replace a file, and not add one.
