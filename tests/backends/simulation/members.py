@@ -1,8 +1,8 @@
 """Episodes in which a recovery must leave each member all that it had, and health must be true."""
 
-import asyncio
 from contextlib import suppress
 
+from backends import IfExists, Removal
 from backends.errors import Damaged
 from backends.volume.page import BLOCK
 from backends.volume.space.runs import each_block
@@ -15,15 +15,24 @@ async def a_members_host_fills(sim):
     """The member drops out. Until a resync has room to finish, it keeps every file that it had."""
     if len(sim.members) < 2 or not _all_sound(sim):
         return
-    member = sim.random.choice(sim.members)
+    member, writer = sim.random.choice(sim.members), sim.clients[0]
+    await sim.snapshots.remove_all(sim.store)  # Or they would keep the member's blocks from reuse.
+    await writer.write("a", 40_000, IfExists.SUPERSEDE)
+    await sim.store.check()  # This commits.
     member.fill_host(each_block(sim.store.free_extents()[1]))
     await sim.work(3)
+    await sim.store.check()
     if member not in sim.in_use:
         had = await _homes_on(sim, member)
-        await asyncio.gather(*(c.work(4, [c.delete]) for c in sim.clients))
-        await sim.work(4)
-        for attempt in sim.random.sample([_reconnect, _restart, _repair], 2):
-            member.most_blocks += sim.random.choice([0, 3, 30])
+        # The new files take blocks that the member's files are in, and blocks that it lacks.
+        for key in list(writer.home):
+            await writer.delete(key, Removal.VERSION)
+        await sim.store.trim()
+        for name in "abcde":
+            await writer.write(name, 40_000, IfExists.SUPERSEDE)
+        await sim.work(3)
+        for attempt in sim.random.choices([_reconnect, _restart, _repair], k=6):
+            member.most_blocks += sim.random.choice([2, 8, 16])
             await attempt(sim)
             if member in sim.in_use:
                 break
@@ -121,4 +130,4 @@ def _require_damage_shown(store):
     assert all(damage.bad for damage in store.damage.values())
 
 
-EPISODES = [a_members_host_fills, members_go_bad_in_different_blocks, a_read_meets_lost_data]
+EPISODES = [*[a_members_host_fills] * 2, members_go_bad_in_different_blocks, a_read_meets_lost_data]
