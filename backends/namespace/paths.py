@@ -88,7 +88,8 @@ class Paths:
             fence = self._walk(Ref(self.confine), True).found
             if not fence or not (place.is_under(fence.header.id) or place.found == fence):
                 raise errors.AccessDenied(f"{ref.path} is outside {self.confine}.", ref.path)
-        if ref.expect is not None or ref.expect_newest is not None:
+        met = ref.expect is None or (place.found and place.found.header.fingerprint == ref.expect)
+        if not met or ref.expect_newest is not None:
             self.require_expected(ref, place.directory.id, place.folded, place.path)
         return place
 

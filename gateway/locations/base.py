@@ -114,7 +114,8 @@ class Location(ABC):
     def cannot_hold(self, item: Item) -> list[str]:
         """What the item would lose here."""
         metadata, features = item.metadata, self.features
-        lost = [name for name in features.lacks if metadata.is_non_default(name)]
+        given = (name for name, value in vars(metadata).items() if value or name == "modified")
+        lost = [n for n in given if n not in features.metadata and metadata.is_non_default(n)]
         if item.kind is Kind.DIRECTORY and metadata.mode == 0o755 and "mode" in lost:
             lost.remove("mode")
         uncounted = "properties" in lost and ITS_LENGTH in (metadata.properties or ())

@@ -1,7 +1,7 @@
 """The features of each kind of location: which names, metadata and structure it can hold."""
 
 import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from backends.model import Kind
 from backends.names import LONGEST_NAME, fold, is_storable
@@ -52,12 +52,6 @@ class Features:
     """This and `charset` are its default text format."""
     unix_form: bool = False
     """Whether it keeps NFILE's characters as table 1 of the RFC translates them."""
-    lacks: tuple[str, ...] = field(init=False)
-    """The names of the `Metadata` fields that it does not hold."""
-
-    def __post_init__(self) -> None:
-        lacks = tuple(name for name in METADATA_FIELDS if name not in self.metadata)
-        object.__setattr__(self, "lacks", lacks)
 
     def holds(self, kind: Kind | None) -> bool:
         """Return whether something of this kind can be made there."""

@@ -7,12 +7,13 @@ import stat
 from asyncio import to_thread
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from backends.errors import Changed
 from backends.model import IfExists, Kind, Removal
 from gateway.locations.base import Location, Verify
-from gateway.locations.batcher import Batcher
+from gateway.locations.batcher import ThreadBatcher
 from gateway.locations.features import HOST
 from gateway.locations.host_draft import Draft, flush_directory, require_vacant
 from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Metadata, Path, read_head
@@ -45,7 +46,7 @@ def host_path(text: str) -> Path:
 
 
 class Host(Location):
-    """The local file system. All its I/O is done in threads, and small reads share a trip there."""
+    """The local file system. All its I/O is done in threads, and small files share a trip there."""
 
     features = HOST
 
@@ -53,10 +54,8 @@ class Host(Location):
         self.umask = os.umask(0o077)
         os.umask(self.umask)
         self._unflushed: set[Path] = set()
-        self._reads: Batcher[Item, bytes] = Batcher(
-            lambda items: to_thread(list, map(self._read_small, items)),
-            lambda item: to_thread(self._read_small, item),
-        )
+        self._quick = ThreadBatcher(256)
+        self._flushing = ThreadBatcher(16)  # Few, so that several threads wait for the disk.
 
     def show(self, path: Path) -> str:
         return "/" + "/".join(path)
@@ -76,7 +75,7 @@ class Host(Location):
 
     async def read(self, item: Item) -> Content:
         if item.small:
-            yield await self._reads.do(item)
+            yield await self._quick.do(partial(self._read_small, item))
             return
         with await to_thread(open, self.show(item.path), "rb", opener=_open_to_read) as file:
             while chunk := await to_thread(file.read, _CHUNK):
@@ -122,7 +121,8 @@ class Host(Location):
             if metadata.modified is not None:
                 os.utime(name, ns=(metadata.modified, metadata.modified), follow_symlinks=False)
 
-        await to_thread(describe, self.show(item.path), self.mode_for(item.kind, metadata))
+        mode = self.mode_for(item.kind, metadata)
+        await self._quick.do(partial(describe, self.show(item.path), mode))
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         def remove() -> None:
@@ -131,7 +131,7 @@ class Host(Location):
 
         if how is Removal.SOFT:
             self.refuse("soft deletion")
-        await to_thread(remove)
+        await self._quick.do(remove)
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         def rename() -> None:
@@ -151,7 +151,7 @@ class Host(Location):
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost, access = super().cannot_hold(item), item.metadata.access
-        if access and not access.is_equivalent(Permissions.of_mode(access.mode)):
+        if access and not _is_a_mode(access):
             lost.append("access")
         return lost
 
@@ -192,13 +192,14 @@ class Host(Location):
                 raise Changed(f"{self.show(item.path)} has changed meanwhile.")
 
     def _read_small(self, item: Item) -> bytes:
-        with open(self.show(item.path), "rb", buffering=0, opener=_open_to_read) as file:
-            data = b""
-            while len(data) <= _CHUNK and (chunk := file.read(SMALL_FILE_SIZE)):
-                data += chunk
-            self._require_seen(item, os.fstat(file.fileno()))
-            if len(data) > _CHUNK:  # It has not grown, and so is like those of /proc.
-                data += file.readall()
+        descriptor, size = _open_to_read(self.show(item.path)), item.size or 0
+        try:
+            data = os.read(descriptor, size + 1)
+            self._require_seen(item, os.fstat(descriptor))
+            if len(data) != size:  # It has not changed, and so is like those of /proc.
+                data += b"".join(iter(partial(os.read, descriptor, _CHUNK), b""))
+        finally:
+            os.close(descriptor)
         return data
 
     async def _write(
@@ -212,7 +213,7 @@ class Host(Location):
                 return self._publish(draft, item, old)
 
         if len(head) <= SMALL_FILE_SIZE and not verify:
-            return await to_thread(write_small)  # No descriptor is held while waiting for a thread.
+            return await self._flushing.do(write_small)  # It holds no descriptor while it waits.
         async with Draft.in_threads(self.show(item.path)) as draft:
             await to_thread(draft.file.write, head)
             async for chunk in content:
@@ -243,6 +244,11 @@ class Host(Location):
         return item
 
 
-def _open_to_read(name: str, _: int) -> int:
+@lru_cache(256)
+def _is_a_mode(access: Permissions) -> bool:
+    return access.is_equivalent(Permissions.of_mode(access.mode))
+
+
+def _open_to_read(name: str, _: int = 0) -> int:
     """Open without following a link, or waiting for a pipe, that has taken a file's place."""
     return os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)

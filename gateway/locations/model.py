@@ -168,7 +168,7 @@ def newest(versions: list[Item]) -> Item | None:
 
 def latest(versions: list[Item]) -> Item:
     """Return the item that stands for a name: its newest live version, or else its last."""
-    return newest(versions) or versions[-1]
+    return versions[0] if len(versions) == 1 else newest(versions) or versions[-1]
 
 
 def by_name(items: Iterable[Item]) -> dict[str, list[Item]]:

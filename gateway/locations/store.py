@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import aclosing, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from backends import NOBODY, Access, Grant, Right
@@ -55,6 +56,7 @@ _PLAIN_FIELDS = tuple(
     not in (*_ACCOUNT_FIELDS, "access", "defaults", "flags", "default_flags", "properties")
 )
 """The fields that are the same in `Header`, `Attributes` and `Metadata`."""
+_plain_of, _accounts_of = attrgetter(*_PLAIN_FIELDS), attrgetter(*_ACCOUNT_FIELDS)
 _FILE_ONLY_FIELDS = ("data_kind", "byte_size", "reserved", "read_password", "write_password")
 
 
@@ -69,6 +71,7 @@ class StoreLocation(Location):
         self._writes = Batcher(session.create_files, self._write_one)
         self._reads = Batcher(session.read_files, session.read_file)
         self._permissions = lru_cache(256)(self._permissions_of)
+        self._shared_fields = lru_cache(256)(self._shared_fields_of)
 
     def show(self, path: Path) -> str:
         return "store:" + _text(path)
@@ -274,10 +277,8 @@ class StoreLocation(Location):
     def _item(self, entry: Entry, directory: Path | None = None) -> Item:
         header = entry.header
         path = (*directory, entry.name) if directory else resolve((), entry.path)
-        known = {name: getattr(header, name) for name in _PLAIN_FIELDS}
-        known |= {name: self._principal(getattr(header, name)) for name in _ACCOUNT_FIELDS}
-        known |= {name: flag in header.flags for name, flag in _FLAGS.items()}
-        metadata = Metadata(**known, access=self._permissions(header.access))
+        shared = self._shared_fields(header.flags, header.access, *_accounts_of(header))
+        metadata = Metadata(**dict(zip(_PLAIN_FIELDS, _plain_of(header), strict=True)), **shared)
         properties = dict(header.properties)
         with suppress(KeyError, ValueError):
             metadata.mode = int(properties[MODE], 8) & 0o777
@@ -306,6 +307,12 @@ class StoreLocation(Location):
             numbered=numbered,
             fingerprint=header.fingerprint,
         )
+
+    def _shared_fields_of(self, flags: Flag, access: Access, *accounts: int) -> dict[str, Any]:
+        """Convert the attributes that most files have in common, so that they can be cached."""
+        named = dict(zip(_ACCOUNT_FIELDS, map(self._principal, accounts), strict=True))
+        flagged = {name: flag in flags for name, flag in _FLAGS.items()}
+        return {**named, **flagged, "access": self._permissions(access)}
 
     def _attributes(self, item: Item, metadata: Metadata, flags: Flag | None = None) -> Attributes:
         """Convert metadata. `flags` are the file's present ones, or None for a new file."""

@@ -11,7 +11,7 @@ from gateway.convert.words import WordConverter
 from gateway.locations.base import Location
 from gateway.locations.features import Features
 from gateway.locations.limits import read_bounded
-from gateway.locations.model import Content, Item, Path
+from gateway.locations.model import Content, Item, Metadata, Path
 from gateway.locations.permissions import Permissions
 from gateway.operations.plan import Version
 from gateway.operations.policy import Carry, Policy
@@ -56,7 +56,7 @@ class SourceReader:
         """Return the item that the destination is asked to hold at `path`."""
         policy, metadata, bits = self._policy, item.metadata, item.bits
         if metadata.owner is not None and not policy.exact:
-            metadata = replace(metadata, **_OWNERSHIP)
+            metadata = Metadata(**vars(metadata) | _OWNERSHIP)
         if policy.carry is Carry.DESCRIPTION:
             metadata = replace(metadata, **_ACCESS)
         if policy.modes and metadata.mode is not None and not metadata.access:

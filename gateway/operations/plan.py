@@ -108,6 +108,8 @@ def plan(
         return _by_number(source, target, policy, features, keep_versions)
     if not there:
         return _append(source, target, IfExists.ERROR)
+    if len(source) == 1 and _same(source[0], there[-1]):  # The usual case, for speed.
+        return [_keep(source[0], there[-1].item, policy, features)]
     return _by_order(source, target, there, policy, features)
 
 

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
+from backends.model import MOST_IN_BATCH
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES
 
@@ -18,6 +19,8 @@ class TaskPool:
     def __init__(self, *locations: Location, most: int = sys.maxsize) -> None:
         self.width = min(most, *(each.features.concurrency for each in locations))
         self._locations = locations
+        self._wave = self.width // 2 if self.width > MOST_IN_BATCH else 1
+        self._waiting: list[Callable[[], Awaitable[object]]] = []
         self._jobs = 0
         self._room = asyncio.Event()
         self._most_steps = sys.maxsize
@@ -30,29 +33,22 @@ class TaskPool:
         try:
             async with asyncio.TaskGroup() as self._tasks:
                 yield
+                await self._launch()
         except* FAILURES as errors:
             raise errors.exceptions[0] from None
 
     async def start(self, job: Callable[[], Awaitable[object]]) -> None:
-        """Begin a job once there is room, which comes in waves so that requests are batched."""
-
-        async def run() -> None:
-            try:
-                await job()
-            finally:
-                self._jobs -= 1
-                if self._jobs <= self.width // 2:
-                    self._room.set()
-
+        """Begin a job. In a wide pool they begin in waves, so that their requests are batched."""
         if self.width == 1:
             await job()
             return
-        await self._wait_for(self.width - 1)
-        self._jobs += 1
-        self._tasks.create_task(run())
+        self._waiting.append(job)
+        if len(self._waiting) >= self._wave:
+            await self._launch()
 
     async def drain(self) -> None:
         """Wait for the jobs that have been started."""
+        await self._launch()
         await self._wait_for(0)
 
     async def retrying(self, step: Callable[[], Awaitable[T]]) -> T:
@@ -77,6 +73,21 @@ class TaskPool:
             finally:
                 self._steps -= 1
                 self._freed.set()
+
+    async def _launch(self) -> None:
+        jobs, self._waiting = self._waiting, []
+        await self._wait_for(self.width - len(jobs))
+        self._jobs += len(jobs)
+        for job in jobs:
+            self._tasks.create_task(self._run(job))
+
+    async def _run(self, job: Callable[[], Awaitable[object]]) -> None:
+        try:
+            await job()
+        finally:
+            self._jobs -= 1
+            if self._jobs <= self.width // 2:
+                self._room.set()
 
     async def _wait_for(self, jobs: int) -> None:
         while self._jobs > jobs:

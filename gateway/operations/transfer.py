@@ -29,6 +29,8 @@ from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from protocols.errors import ServerRefused
 
+_WRITTEN = Status.COPIED, Status.REPLACED
+
 
 @dataclass(slots=True)
 class FileJob:
@@ -157,12 +159,12 @@ class Transfer:
         actions = planning.plan(source, target, policy, features, keep)
         for action in actions:
             await self._act(action, target)
+        statuses = [each.outcome.status for each in source]
         written = [each for each in source if each.outcome.status in _WRITTEN]
         if features.describes_later:  # And last, since a permission may forbid more versions.
             for number, version in enumerate(written, 1 - len(written)):
                 item = replace(version.item, version=number)
                 await self.describe(item, item.metadata, version.outcome)
-        statuses = {each.outcome.status for each in source}
         short = Status.SKIPPED in statuses and policy.clash is not Clash.SKIP
         if written and expected > 1 and not policy.dry_run and Status.FAILED not in statuses:
             short |= sum(item.live for item in await destination.find(job.path)) < expected
@@ -172,7 +174,7 @@ class Transfer:
 
     async def _prepare(self, version: SourceVersion, job: FileJob) -> None:
         item, outcome = version.original, version.outcome
-        if (known := await self._source.examine(item.stored)) is not item.stored:
+        if (known := await self._source.examine(stored := item.stored)) is not stored:
             item = replace(item, bits=known.bits, metadata=known.metadata, origin=known)
         if converted := self.reader.may_convert(item):
             outcome.unconverted = await self.pool.retrying(partial(self.reader.stays_binary, item))
@@ -365,9 +367,6 @@ class Transfer:
             if each.item.kind is Kind.FILE and each.item.live
             if each.outcome.status not in (Status.SKIPPED, Status.FAILED)
         )
-
-
-_WRITTEN = Status.COPIED, Status.REPLACED
 
 
 async def _verify(outcome: Outcome, content: Content) -> None:
