@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from backends import Entry, Session, Store, Usage
+from backends import Account, Entry, Group, Session, Store, Usage
 from backends.devices.mirror import device_places
 from gateway.status import NamesGetter, Status, StatusGetter
 from protocols.site import Site
@@ -65,8 +65,8 @@ class Administration:
     async def usage(self, name: str) -> Usage:
         return self._site.store.usage(self.accounts.get(name))
 
-    async def hash_password(self, password: str) -> str:
-        return await self._site.store.hash_password(password)
+    async def users_and_groups(self) -> list[Account | Group]:
+        return [*self.accounts, *self.accounts.groups()]
 
     async def check(self, repair: bool = False) -> "CheckReport":
         return await self._site.store.check(repair)

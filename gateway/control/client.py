@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -58,7 +58,10 @@ class Connection:
     ) -> Any:
         if self._failure:
             raise GatewayError(self._failure)
-        number = self.post(target, method, arguments, keywords)
+        number = next(self._numbers)
+        message = codec.encode((number, target, method, arguments, keywords))
+        if not self._writer.is_closing():
+            self._writer.writelines(message)
         answer = self._waiting[number] = asyncio.get_running_loop().create_future()
         try:
             result = await answer
@@ -67,20 +70,6 @@ class Connection:
         if isinstance(result, Exception):
             raise result
         return result
-
-    def post(
-        self,
-        target: str | int,
-        method: str,
-        arguments: tuple[Any, ...],
-        keywords: Mapping[str, Any],
-    ) -> int:
-        """Send a call without waiting for its reply, and return the call's number."""
-        number = next(self._numbers)
-        message = codec.encode((number, target, method, arguments, keywords))
-        if not self._writer.is_closing():
-            self._writer.writelines(message)
-        return number
 
     async def _receive(self, reader: asyncio.StreamReader) -> None:
         try:

@@ -72,7 +72,6 @@ class RemoteAdministration(_Remote):
     names = Forwarded(lambda: Administration.names)
     store_devices = Forwarded(lambda: Administration.store_devices)
     usage = Forwarded(lambda: Administration.usage)
-    hash_password = Forwarded(lambda: Administration.hash_password)
     check = Forwarded(lambda: Administration.check)
     backup = Forwarded(lambda: Administration.backup)
     trim = Forwarded(lambda: Administration.trim)
@@ -83,7 +82,7 @@ class RemoteAdministration(_Remote):
 
     def __init__(self, connection: Connection) -> None:
         super().__init__(connection, "administration")
-        self.session = RemoteSession(connection)
+        self.session = RemoteSession(connection, "session")
         self.accounts = RemoteAccounts(connection)
         self.snapshots = RemoteSnapshots(connection, "snapshots")
 
@@ -94,7 +93,7 @@ class RemoteAdministration(_Remote):
         return self
 
     async def open_snapshot(self, name: str) -> "RemoteSession":
-        return RemoteSession(self._connection, *await self._call("open_snapshot", name))
+        return RemoteSession(self._connection, await self._call("open_snapshot", name))
 
 
 class RemoteSnapshots(_Remote):
@@ -118,12 +117,8 @@ class RemoteSession(_Remote):
     stat = Forwarded(lambda: Session.stat)
     versions = Forwarded(lambda: Session.versions)
     rights = Forwarded(lambda: Session.rights)
-    extents = Forwarded(lambda: Session.extents)
     similar_names = Forwarded(lambda: Session.similar_names)
-    real_name = Forwarded(lambda: Session.real_name)
     shown_name = Forwarded(lambda: Session.shown_name)
-    real_owner = Forwarded(lambda: Session.real_owner)
-    shown_owner = Forwarded(lambda: Session.shown_owner)
     aliases = Forwarded(lambda: Session.aliases)
     adopt_aliases = Forwarded(lambda: Session.adopt_aliases)
     reorder = Forwarded(lambda: Session.reorder)
@@ -143,30 +138,12 @@ class RemoteSession(_Remote):
     exchange = Forwarded(lambda: Session.exchange)
     set_attributes = Forwarded(lambda: Session.set_attributes)
 
-    def __init__(
-        self, connection: Connection, target: str = "session", extras: str = "extras"
-    ) -> None:
-        super().__init__(connection, target)
-        self._extras = extras
-        self._patience = 0.0
-
-    @property
-    def patience(self) -> float:
-        return self._patience
-
-    @patience.setter
-    def patience(self, seconds: float) -> None:
-        self._patience = seconds
-        self._connection.post(self._extras, "set_patience", (seconds,), {})
-
     async def list(
         self, path: str, order: Order = Order.NAME, *, after: Entry | None = None, **options: Any
     ) -> AsyncGenerator[Entry, None]:
         more = True
         while more:
-            page, more = await self._connection.call(
-                self._extras, "page", path, order, after=after, **options
-            )
+            page, more = await self._call("list", path, order, after=after, **options)
             for after in page:
                 yield after
 
@@ -257,7 +234,7 @@ class RemoteAccounts(_Remote, Accounts):
 
     async def refresh(self) -> None:
         register = Register()
-        for holder in await self._connection.call("extras", "register"):
+        for holder in await self._connection.call("administration", "users_and_groups"):
             register.set(holder.id, holder)
         self._register = register
 

@@ -10,12 +10,13 @@ import inspect
 import itertools
 from collections.abc import Callable
 from contextlib import aclosing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import structlog
 
-from backends import Account, Accounts, Entry, Group, Reader, Session, Writer
+from backends import Entry, Reader, Session, Writer
 from backends.errors import BadValue, StoreError
 from gateway.control import codec
 from gateway.control.administration import Administration
@@ -97,7 +98,6 @@ class _ServerConnection:
             "session": administration.session,
             "accounts": administration.accounts,
             "snapshots": administration.snapshots,
-            "extras": _Extras(administration.session, administration.accounts),
         }
 
     async def serve(self, reader: asyncio.StreamReader) -> None:
@@ -145,19 +145,19 @@ class _ServerConnection:
     def _method(self, target: Reader | Writer | str | int, name: str) -> Any:
         if isinstance(target, int):
             raise BadValue("The file has been closed.")
-        found = getattr(
-            self._targets.get(target) if isinstance(target, str) else target, name, None
-        )
+        subject = self._targets.get(target) if isinstance(target, str) else target
+        if isinstance(subject, Session) and name == "list":  # A generator cannot cross the socket.
+            return partial(_page, subject)
+        found = getattr(subject, name, None)
         if name.startswith("_") or not inspect.iscoroutinefunction(found):
             raise GatewayError(f"The gateway cannot {name}; if fsgate was upgraded, restart it.")
         return found
 
-    def _add_session(self, session: Session) -> tuple[str, str]:
-        """Register another session and its `_Extras` as call targets, and return their names."""
-        number = next(self._handles)
-        own, extras = f"session {number}", f"extras {number}"
-        self._targets |= {own: session, extras: _Extras(session, self._administration.accounts)}
-        return own, extras
+    def _add_session(self, session: Session) -> str:
+        """Register another session as a call target, and return its name."""
+        name = f"session {next(self._handles)}"
+        self._targets[name] = session
+        return name
 
     def _state(self, handle: int, opening: Reader | Writer) -> OpeningState:
         self._openings[handle] = opening
@@ -166,33 +166,20 @@ class _ServerConnection:
         return OpeningState(handle, opening.entry, opening.size, opening.bits, opening.closed)
 
 
-class _Extras:
-    """Coroutines that expose attributes and generators, which cannot be called over the socket."""
-
-    def __init__(self, session: Session, accounts: Accounts) -> None:
-        self._session = session
-        self._accounts = accounts
-
-    async def register(self) -> list[Account | Group]:
-        return [*self._accounts, *self._accounts.groups()]
-
-    async def set_patience(self, seconds: float) -> None:
-        self._session.patience = seconds
-
-    async def page(self, *arguments: Any, **keywords: Any) -> tuple[list[Entry], bool]:
-        """Return a listing's first page, and whether more follows. Defer an error to the next."""
-        page: list[Entry] = []
-        try:
-            async with aclosing(self._session.list(*arguments, **keywords)) as entries:
-                async for entry in entries:
-                    page.append(entry)
-                    if len(page) == _PAGE:
-                        return page, True
-        except StoreError:
-            if not page:
-                raise
-            return page, True
-        return page, False
+async def _page(session: Session, *arguments: Any, **keywords: Any) -> tuple[list[Entry], bool]:
+    """Return a listing's first page, and whether more follows. Defer an error to the next."""
+    page: list[Entry] = []
+    try:
+        async with aclosing(session.list(*arguments, **keywords)) as entries:
+            async for entry in entries:
+                page.append(entry)
+                if len(page) == _PAGE:
+                    return page, True
+    except StoreError:
+        if not page:
+            raise
+        return page, True
+    return page, False
 
 
 async def _cancel(tasks: set[asyncio.Task[None]]) -> None:

@@ -99,14 +99,16 @@ async def test_calls_in_flight_share_commits_and_long_listings_are_whole(admin):
     assert sorted([entry.name async for entry in listing]) == names
 
 
-async def test_patience_waits_for_a_writer(admin):
-    writer = await admin.session.create("/alice/a")
-    with pytest.raises(errors.InUse):
-        await admin.session.create("/alice/a")
-    admin.session.patience = 60
-    second = asyncio.create_task(admin.session.write_file("/alice/a", b"second"))
-    await writer.close()
-    assert (await second).header.size == 6
+async def test_patience_waits_for_a_commands_writer(gateway):
+    async with administer(gateway.config) as admin:
+        writer = await admin.session.create("/alice/a")
+        with pytest.raises(errors.InUse):
+            await admin.session.create("/alice/a")
+        patient = gateway.store.administrator()
+        patient.patience = 60
+        second = asyncio.create_task(patient.write_file("/alice/a", b"second"))
+        await writer.close()
+        assert (await second).header.size == 6
 
 
 async def test_accounts(admin):
