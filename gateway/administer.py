@@ -43,17 +43,20 @@ async def administer(
     """
     deadline = time.monotonic() + _LOCK_TIMEOUT
     async with AsyncExitStack() as stack:
-        while True:
+        while not (remote := await connect_to_gateway(stack, config.control)):
+            if live:
+                raise GatewayError("No gateway is running; start one with `fsgate serve`.")
             try:
-                administration = await _connect_or_open(
-                    stack, config, live, apply_users, create, read_only
-                )
-                break
+                local = await _open_store(stack, config, apply_users, create, read_only)
             except StoreLocked:
                 if time.monotonic() > deadline:
                     raise
-            await asyncio.sleep(_POLL_INTERVAL)
-        yield administration
+                await asyncio.sleep(_POLL_INTERVAL)
+            else:
+                yield local
+                return
+        await _require_same_store(remote, config, only_warn=live or read_only)
+        yield remote
 
 
 async def connect_to_gateway(
@@ -66,19 +69,9 @@ async def connect_to_gateway(
     return await RemoteAdministration.over(connection)
 
 
-async def _connect_or_open(
-    stack: AsyncExitStack,
-    config: Config,
-    live: bool,
-    apply_users: bool,
-    create: bool,
-    read_only: bool,
+async def _open_store(
+    stack: AsyncExitStack, config: Config, apply_users: bool, create: bool, read_only: bool
 ) -> AnyAdministration:
-    if remote := await connect_to_gateway(stack, config.control):
-        await _require_same_store(remote, config, only_warn=live or read_only)
-        return remote
-    if live:
-        raise GatewayError("No gateway is running; start one with `fsgate serve`.")
     where = config.store.backend.vacancy()
     if where and not create:
         raise GatewayError(
