@@ -28,6 +28,8 @@ class SimulatedLoop(asyncio.SelectorEventLoop):
     def __init__(self, random):
         self.random = random
         self.ticks = 0
+        self.clock_error = 0
+        """The seconds by which the date is fast."""
         self.spent = None
         """While a thread's work is being done, how long it has taken so far."""
         self.busy = False
@@ -45,7 +47,7 @@ class SimulatedLoop(asyncio.SelectorEventLoop):
         calls, readings, start = count(), count(1), 1_800_000_000 * 10**9
 
         def time_ns():
-            return start + round(self.time() * 10**9) + next(calls)
+            return start + self.clock_error * 10**9 + round(self.time() * 10**9) + next(calls)
 
         def monotonic():
             # Each reading ends a time slice, so that `take_turn` yields as often as it can.

@@ -12,6 +12,11 @@ from tests.backends.simulation import members as member_episodes
 from tests.backends.simulation import model, undo
 from tests.backends.simulation.clock import TICK
 from tests.backends.simulation.devices import SimulatedDevice, after_crash, synced_blocks
+from tests.backends.simulation.repairs import (
+    crash_and_lose_pages,
+    jump_the_clock,
+    put_a_fast_clock_right,
+)
 from tests.backends.simulation.simulation import COMMIT, FOREVER, INTERVAL
 from tests.conftest import store_options
 
@@ -391,11 +396,13 @@ WORK = [
 CONCURRENT_EVENTS = [
     *(verify_crash_copy, check, repair, backup, restart, kill, cut_the_power, cut_the_power),
     *(pull_a_member, return_the_members, stall_a_member, damage_a_member),
-    *(restart_the_nbd_server, scrub, trim, trim_and_cut_the_power),
+    *(restart_the_nbd_server, scrub, trim, trim_and_cut_the_power, jump_the_clock),
 ]
 EPISODES = [
     newer_member_goes_bad,
     crash_and_lose_a_branch,
+    crash_and_lose_pages,
+    put_a_fast_clock_right,
     lose_every_copy_of_some_data,
     open_read_only,
     restore_a_home,

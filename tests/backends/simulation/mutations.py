@@ -12,6 +12,7 @@ import pytest
 from backends.catalog.overhead import Overhead
 from backends.maintenance.device_monitor import DeviceMonitor
 from backends.maintenance.salvage.pages import PageSalvager
+from backends.maintenance.scrub import Scrub
 from backends.volume.commit import Batches
 from backends.volume.eviction import SharedBlocks
 from backends.volume.mirror import splice
@@ -46,6 +47,10 @@ MUTATIONS = {
     "damage outlasts a restart": [(DeviceMonitor, "save_damage", "if record !=", "if 0 and 1 !=")],
     "repair searches free space": [
         (PageSalvager, "_search", "self._pinned.free is not None or", "True or"),
+    ],
+    "a guess is named": [(PageSalvager, "_add", "not in_use or", "False and")],
+    "the scrub outlasts a fast clock": [
+        (Scrub, "_run", "else status.due -", "else self._state.began + self._period -"),
     ],
     "data kept for readers is bounded": [(Overhead, "require_for_readers", "if held ", "if 0 ")],
     "attributes are bounded": [(Overhead, "require", "more > 0 and", "False and")],

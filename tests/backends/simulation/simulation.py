@@ -168,13 +168,22 @@ class Simulation:
     def _health_shows_what_the_check_met(self):
         """Health is not ok while a member has a bad copy of something in use, and else it is."""
         if self.damaged_member is None:
-            assert (self.store.health == "ok") == (self.in_use == self.members)
+            whole = self.in_use == self.members and not self._a_reader_has_a_bad_copy()
+            assert (self.store.health == "ok") == whole
         elif (damaged := self.members[self.damaged_member]) in self.in_use:
             sound = next(member for member in self.in_use if member is not damaged)
             pages, extents = self.layout(sound)
             used = [block * BLOCK for block in each_block(each.run for each in pages + extents)]
             if bad := sum(damaged.blocks[at] != sound.blocks[at] for at in used):
                 assert self.store.health != "ok" and self.store.damage[damaged.name].bad >= bad
+
+    def _a_reader_has_a_bad_copy(self):
+        """No check or repair reaches a deleted file that is still open, so its damage remains."""
+        if not any(client.readers for client in self.clients):
+            return False
+        retired = [block * BLOCK for block in each_block(self.store._volume.blocks.retired())]
+        differ = any(len({member.blocks.get(at) for member in self.in_use}) > 1 for at in retired)
+        return differ and any(damage.bad for damage in self.store.damage.values())
 
     def require_expected_problems(self, report):
         """A check finds the members that are missing, and no fault but in one that is damaged."""
