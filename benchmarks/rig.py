@@ -39,10 +39,12 @@ class Scale:
     seconds: float = 15
     """How long those clients work."""
     checked: int = 1_000_000
+    snapshots: int = 46
+    """How many share a bad block: as many as the first configuration keeps."""
 
 
 FULL = Scale()
-QUICK = Scale(4 * MIB, 16 * MIB, 64 * KIB, 32, 200, 20, 100, 30, 2, 5000)
+QUICK = Scale(4 * MIB, 16 * MIB, 64 * KIB, 32, 200, 20, 100, 30, 2, 5000, 4)
 
 
 @dataclass(eq=False)

@@ -51,6 +51,7 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "memory": memory.huge_file,
     "million": million.million,
     "check": maintenance.check,
+    "check-reads": maintenance.reads,
     "clients": memory.many_clients,
     "hostile": hostile.costliest,
     "latency": bulk.latency,

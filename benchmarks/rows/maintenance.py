@@ -1,18 +1,24 @@
-"""The memory that `fsgate check` and its repair take, in a store of very many files."""
+"""What `fsgate check` and its repair cost: memory among many files, reads among many snapshots."""
 
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
-from backends.devices.image import open_image
+from backends import Store
+from backends.devices.image import ImageDevice, open_image
+from backends.maintenance.check import CheckReport
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK
+from backends.volume.space.runs import total
 from benchmarks.errors import require
-from benchmarks.report import Line, bound
+from benchmarks.report import Line, bound, cost
 from benchmarks.rig import KIB, MIB, Rig, timed
 from benchmarks.rows.built import fill
+from benchmarks.rows.growth import opened
 
 _MEASURED = """
 import atexit, runpy
@@ -40,6 +46,47 @@ def check(rig: Rig) -> Iterator[Line]:
             device.write(block * BLOCK, b"\xff" * BLOCK)
     yield line("`check`, with a file and a page damaged,", "is damaged: bytes 0 to 4095")
     yield line("`check --repair`", f"is now clean: {files:,} files", "--repair")
+
+
+def reads(rig: Rig) -> Iterator[Line]:
+    """One block of a file is bad, and every snapshot shares it."""
+    stores = {"large files": (8, MIB), "small files": (2 * rig.scale.entries, 2 * KIB)}
+    for name, (files, size) in stores.items():
+        with opened(image := rig.scratch / f"{name}.img") as (runner, store):
+            bad = runner.run(_fill_with_snapshots(rig, store, files, size))
+        with closing(open_image(image)) as device:
+            device.write(bad * BLOCK, b"\xff" * BLOCK)
+        with opened(image) as (runner, store):
+            blocks, free = store.free_extents()
+            used = blocks - total(free)
+            for work, repair, target in ("`check`", False, 2), ("`check --repair`", True, 5):
+                read, report = _counting_reads(partial(runner.run, store.check(repair)))
+                require(
+                    len(report.damaged) == 1 + rig.scale.snapshots, f"It found {report.damaged}."
+                )
+                what = f"Read by {work}, {rig.scale.snapshots} snapshots of {files:,} {name}"
+                yield cost(f"{what}, one bad block", "blocks", read, "in use:", used, target)
+
+
+async def _fill_with_snapshots(rig: Rig, store: Store, files: int, size: int) -> int:
+    """Return a block of a file that is in every snapshot."""
+    admin = store.administrator()
+    for number in range(files):
+        await admin.write_file(f"/file-{number}", rig.random.randbytes(size))
+    for number in range(rig.scale.snapshots):
+        await admin.write_file("/note", b"%d" % number)
+        await store.snapshots.take()
+    return (await admin.extents("/file-3"))[0].start
+
+
+def _counting_reads(work: Callable[[], CheckReport]) -> tuple[int, CheckReport]:
+    """Return the blocks that the work reads of any image, cached or not, and its result."""
+    with (
+        patch.object(ImageDevice, "read", autospec=True, side_effect=ImageDevice.read) as read,
+        patch.object(ImageDevice, "read_medium", read),
+    ):
+        report = work()
+    return sum(call.args[2] for call in read.call_args_list) // BLOCK, report
 
 
 def _run(directory: Path, *arguments: str) -> tuple[str, int]:
