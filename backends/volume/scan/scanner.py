@@ -29,7 +29,8 @@ Read = Callable[[int, int, Validator], object]
 Fetch = Callable[[int, int, Validator], bytes]
 """Like `Read`, and returns a valid copy."""
 
-_STEP_BLOCKS = 512
+_STEP_BLOCKS, _STEP_PAGES = 512, 64
+"""A step ends at either limit. Its pages are held decoded, which takes far more than 4 KiB."""
 _GROUP_BLOCKS = 128
 _CACHED_PAGES = 16
 
@@ -141,7 +142,7 @@ class Scanner(ABC):
                 self.bad_pages[page.pointer] = page.node
                 self.note_fault(page.node, page)
             for record in (record for record in page.records if record[0] >= start.key):
-                if blocks >= _STEP_BLOCKS:
+                if blocks >= _STEP_BLOCKS or len(pages) >= _STEP_PAGES:
                     self.verify(windows)
                     yield Step(pages, windows, Position(start.tree, record[0]))
                     pages, windows, blocks = [], [], 0
