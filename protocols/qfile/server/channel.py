@@ -56,6 +56,8 @@ class Channel(BaseChannel):
     bad_continue_code = "CCC"
     request: Message
     """The command that began the present transfer."""
+    out_of_sync = False
+    """Whether the count of marks is in doubt, so that the channel may carry no other file."""
 
     def __init__(
         self, handle: str, connection: DataConnection, responder: Responder, spawn: Spawn
@@ -72,6 +74,8 @@ class Channel(BaseChannel):
             raise Refusal("BUG", f"The channel {self.handle} is in use")
         if self.connection.broken:
             raise Refusal("NET", f"The data connection of {self.handle} is broken; connect again")
+        if self.out_of_sync:
+            raise Refusal("NET", f"{self.handle} is out of step; close all files and try again")
 
     def require_active(self) -> None:
         if not self.active:

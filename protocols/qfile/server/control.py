@@ -100,6 +100,11 @@ class ControlConnection:
             closing = error_unread and request.command == "CLOSE"
             if not closing or await has_read(self._responder.control, 0):
                 self._responder.refuse(request, error)
+        # Closing a data connection makes a Lisp machine reconnect. It then forgets all its open
+        # files, and closes an output stream with no error, so wait until it has none.
+        others = self._dialogue.channels.values()
+        if channel and channel.out_of_sync and not any(other.active for other in others):
+            channel.connection.close()
 
     def _trace(self, request: Message) -> None:
         if request.command == "LOGIN" or request.command not in COMMANDS:  # It may be misspelt.

@@ -2,7 +2,7 @@
 
 The user sends exactly one mark to end each opening, and one at each change of byte size. Counting
 marks keeps one file's data out of the next. QFILE cannot resynchronize, so when the count is in
-doubt the server closes the data connection.
+doubt the channel takes no more files.
 """
 
 import asyncio
@@ -27,8 +27,6 @@ _ACK_TIMEOUT = 3
 class OutputChannel(Channel):
     """Writes incoming data to the bound opening, and matches each mark to its command."""
 
-    out_of_sync = False
-    """Whether the count of marks is in doubt, as when a refused command may have sent one."""
     aborted = False
     """Whether DELETE has aborted the transfer, so that CLOSE must store nothing."""
     error_unread = False
@@ -45,8 +43,8 @@ class OutputChannel(Channel):
         refused, self._open_refused = self._open_refused, True
         self.require_free()
         cleared = await self._wait_or_idle(lambda: not self._stale_mark, _MARK_TIMEOUT)
-        if not cleared or (refused and self.connection.pending):  # Perhaps the refused OPEN's data.
-            self.connection.close()
+        # Data that is already waiting may have been sent for the refused OPEN.
+        self.out_of_sync |= not cleared or (refused and self.connection.pending)
         self.require_free()
 
     def bind(self, request: Message, opening: Opening) -> None:
@@ -83,8 +81,6 @@ class OutputChannel(Channel):
     def release(self) -> None:
         self._stale_mark, self._mark_received = not self._mark_received, False
         self.opening, self.active, self.error, self.aborted = None, False, None, False
-        if self.out_of_sync:
-            self.connection.close()
         self.wake_waiters()
 
     async def _await_mark(self) -> None:

@@ -161,13 +161,13 @@ async def _close_input(channel: InputChannel) -> None:
     except Failure:
         # After a refused CLOSE, a Lisp machine reads up to the mark only if it had seen the EOF.
         # Otherwise it would take the rest of this file for the next one.
-        channel.connection.close()
+        channel.out_of_sync = True
         raise
 
 
 async def _close_output(channel: OutputChannel) -> None:
     if not (opening := channel.opening):
-        channel.connection.close()  # Data and a mark may be on their way, for a refused OPEN.
+        channel.out_of_sync = True  # Data and a mark may be on their way, for a refused OPEN.
         raise Refusal("CNO", f"Nothing is open on {channel.handle}")
     try:
         if not channel.aborted:

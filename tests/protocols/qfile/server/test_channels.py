@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from backends import Reader, Session
+from backends import Attributes, Flag, Reader, Session
 from backends.errors import Damaged, DeviceError
 from protocols.qfile.server import output_channel
 from protocols.site import Limits
@@ -62,6 +62,34 @@ async def test_late_data_of_a_refused_and_aborted_open_reaches_no_file(user, sto
     for command, code in ("OPEN|/bob/f|", "ATD"), ("DELETE", "CNO"), ("CLOSE", "CNO"):
         assert await user.ask(f"O {command}") == code
     user.put(b"for bob")
+    await reconnect(user)
+    await require_no_harm(user, store, alice)
+
+
+@pytest.mark.parametrize("doubt", ["aborted OPEN", "refused input CLOSE"])
+async def test_a_handle_out_of_step_costs_no_other_open_file(user, store, alice, doubt):
+    """A Lisp machine drops every open file when it finds any data connection closed."""
+    doubtful = user.data
+    await user.data_connection("T1  DATA-CONNECTION I2 O2")
+    await user.ok("O2 OPEN|/alice/dribble|")
+    if doubt == "aborted OPEN":
+        handle, replies = (
+            "O",
+            [await user.ask(f"O {c}") for c in ("OPEN|/bob/f|", "DELETE", "CLOSE")],
+        )
+        assert replies == ["ATD", "CNO", "CNO"]
+    else:
+        handle = "I"
+        await user.ok("I OPEN|/alice/f|")
+        await user.ok("I DELETE")
+        await alice.set_attributes("/alice/f", Attributes(flags=Flag.DONT_DELETE))
+        assert await user.ask("I CLOSE") == "DND"
+    assert await user.ask(f"{handle} OPEN|/alice/f|") == "NET"
+    user.put(b"kept")
+    await user.ok("O2 CLOSE")
+    assert (doubtful.closed, await alice.read_file("/alice/dribble")) == (False, b"kept")
+    assert await user.ask(f"{handle} OPEN|/alice/f|") == "NET"
+    user.data = doubtful
     await reconnect(user)
     await require_no_harm(user, store, alice)
 
