@@ -7,11 +7,8 @@ written so that text looks like Unix text. Any word may be five octets, of which
 
 import re
 import struct
-from typing import Protocol
 
 from gateway.locations.errors import LocationError
-
-FORMS = ("its", "bits", "16")
 
 _WORD = 2**36 - 1
 _FILLER = b"\3"
@@ -31,23 +28,13 @@ class WordError(LocationError):
     """The input is not in its stated form, or the output form cannot hold a word."""
 
 
-class _Reader(Protocol):
-    def read(self, data: bytes, last: bool) -> list[int]: ...
-
-
-class _Writer(Protocol):
-    def write(self, words: list[int], last: bool) -> bytes: ...
-
-
 class WordConverter:
     """Converts one file: `feed` it the chunks, of any sizes, and then call `finish`."""
 
     def __init__(self, source: str, destination: str) -> None:
         self.bits = 0
         """The exact length of the output so far, in bits."""
-        readers: dict[str, _Reader] = {"its": _Its(), "bits": _Bits(), "16": _Sixteen()}
-        writers: dict[str, _Writer] = {"its": _Its(), "bits": _Bits(), "16": _Sixteen()}
-        self._reader, self._writer = readers[source], writers[destination]
+        self._reader, self._writer = FORMS[source](), FORMS[destination]()
         self._exact = destination == "bits"
 
     def feed(self, data: bytes) -> bytes:
@@ -184,3 +171,7 @@ class _Sixteen:
         self._count += len(words)
         halves = [half for word in words for half in (word >> 20, word >> 4 & 0xFFFF)]
         return struct.pack(f"<{len(halves)}H", *halves)
+
+
+FORMS: dict[str, type[_Its | _Bits | _Sixteen]] = {"its": _Its, "bits": _Bits, "16": _Sixteen}
+"""The reader and writer of each form, by its name."""
