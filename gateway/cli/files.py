@@ -236,10 +236,8 @@ async def mv(
     from gateway.cli.reporting import reporting
     from gateway.operations.move import Move
 
-    old, new = (
-        await resolver.open(source),
-        await resolver.open(destination, own_connection=True, new=True),
-    )
+    old = await resolver.open(source)
+    new = await resolver.open(destination, own_connection=True, new=True)
     if exchange:
         store = require_store(old, "An exchange")
         require_store(new, "An exchange")

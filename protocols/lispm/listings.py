@@ -71,11 +71,9 @@ class Search:
     async def _with_properties(
         self, entries: AsyncGenerator[Entry, None]
     ) -> AsyncGenerator[ListedFile, None]:
-        view, fast, extra = (
-            self._view,
-            "FAST" in self._control,
-            "NO-EXTRA-INFO" not in self._control,
-        )
+        view = self._view
+        fast = "FAST" in self._control
+        extra = "NO-EXTRA-INFO" not in self._control
         async with aclosing(entries):
             async for entry in entries:
                 if self._directories_only:

@@ -206,10 +206,8 @@ class EntryRestorer:
         catalog, tree, directory = self._catalog, self._catalog.tree, into.header.id
         for world, shown in aliases.items():
             catalog.unsaved.save(directory)
-            own, taken = (
-                keys.aliases_of(directory, folded) + world,
-                keys.alias(directory, world, shown),
-            )
+            own = keys.aliases_of(directory, folded) + world
+            taken = keys.alias(directory, world, shown)
             if tree.get(own) or tree.get(taken) or skeleton(shown) in (into.new_names or ()):
                 continue
             tree.put(own, shown.encode())

@@ -149,10 +149,8 @@ class Its(Location):
         packing = its_files.choose_packing(octets, bits, characters, metadata.byte_size or 8)
         async with self._pool.use() as client:
             if packing is Packing.TEXT:
-                data, opening = (
-                    its_files.to_its(octets),
-                    client.open_output(name, "RAW", binary=False),
-                )
+                data = its_files.to_its(octets)
+                opening = client.open_output(name, "RAW", binary=False)
             else:
                 data = its_files.pack(its_files.words_of(octets, packing))
                 opening = client.open_output(name, byte_size=12)

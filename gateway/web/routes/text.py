@@ -44,10 +44,8 @@ class TextRoutes:
         return [web.get("/api/text", self._text)]
 
     async def _text(self, request: web.Request) -> web.Response:
-        present, wanted = (
-            self._logons.session(request),
-            TextRequest.model_validate(dict(request.query)),
-        )
+        present = self._logons.session(request)
+        wanted = TextRequest.model_validate(dict(request.query))
         async with (
             self._logons.as_of(present, wanted.snapshot) as session,
             await session.open(wanted.ref) as reader,

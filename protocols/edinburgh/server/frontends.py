@@ -22,10 +22,8 @@ class _Filestore(FrontEnd[ListenerOptions]):
         from protocols.edinburgh.server import connection, console, dialects
 
         await self.site.service(console.Console)
-        registry, dialect = (
-            await self.site.service(connection.ConnectionRegistry),
-            dialects.DIALECTS[self.year],
-        )
+        registry = await self.site.service(connection.ConnectionRegistry)
+        dialect = dialects.DIALECTS[self.year]
         self._connect = partial(connection.Connection, registry, dialect, self.options)
 
     async def serve(self, client: Client) -> None:
