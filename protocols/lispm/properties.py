@@ -32,10 +32,10 @@ _READ_ONLY = frozenset(
     INCREMENTAL-DUMP-DATE COMPLETE-DUMP-DATE DATE-LAST-EXPUNGED EXPIRATION-DATE
     AUTO-EXPUNGE-INTERVAL SETTABLE-PROPERTIES LINK-TRANSPARENCIES DEFAULT-LINK-TRANSPARENCIES
     SUPERSEDE-PROTECT NOT-BACKED-UP OFFLINE TEMPORARY DIRECTORY LINK-TO PHYSICAL-VOLUME
-    PROTECTION VOLUME-NAME PACK-NUMBER READER DISK-SPACE-DESCRIPTION DELETE-PROTECT
+    PROTECTION VOLUME-NAME PACK-NUMBER READER DISK-SPACE-DESCRIPTION
     """.split()  # noqa: SIM905
 )
-"""The properties of RFC 1037 and of MIT's Lisp machine that no client may set."""
+"""The properties of RFC 1037 that no client may set."""
 _BOOLEANS = ("DELETED", "DIRECTORY", "DONT-DELETE", "TEMPORARY", *_MARKS)
 
 
@@ -107,6 +107,9 @@ def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
     """Return the attribute changes that `pairs` ask for. The caller must handle DELETED."""
     fields: dict[str, Any] = {}
     others: dict[str, str | None] = {}
+    if "DELETE-PROTECT" in pairs:  # MIT's other name for DONT-DELETE. It may be stored as a string.
+        protect = pairs["DELETE-PROTECT"] is not False
+        pairs = {"DONT-DELETE": protect, **pairs, "DELETE-PROTECT": False}
     for name in [*(n for n in _SETTERS if n in pairs), *(n for n in pairs if n not in _SETTERS)]:
         value, (kind, setter) = pairs[name], _SETTERS.get(name, (None, None))
         if not _KEYWORD.fullmatch(name):

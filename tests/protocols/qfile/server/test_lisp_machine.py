@@ -213,9 +213,19 @@ async def test_change_file_properties_can_set_all_that_it_offers(machine, versio
     for name in (await machine.directory(F))[""]["SETTABLE-PROPERTIES"].split():
         await machine.change_properties(F, f"{name} {values.get(name, 'T')}")
         assert (await machine.file_properties(F))[1][name] == values.get(name, True)
-    for name in "DELETE-PROTECT", "SUPERSEDE-PROTECT":
-        with refused("CSP"):
-            await machine.change_properties(F, f"{name} T")
+    with refused("CSP"):
+        await machine.change_properties(F, "SUPERSEDE-PROTECT T")
+
+
+async def test_delete_protect_is_obeyed_and_a_stored_one_is_still_listed(machine, alice, versions):
+    await alice.set_attributes(F, Attributes(properties={"DELETE-PROTECT": "T"}))
+    assert (await machine.file_properties(F))[1]["DELETE-PROTECT"] == "T"
+    await machine.change_properties(F, "DELETE-PROTECT T")
+    with refused("DND"):
+        await machine.delete_file(F)
+    await machine.change_properties(F, "DELETE-PROTECT NIL")
+    assert not {"DELETE-PROTECT", "DONT-DELETE"} & (await machine.file_properties(F))[1].keys()
+    await machine.delete_file(F)
 
 
 async def test_dired_deletes_undeletes_and_expunges(machine, alice, versions):
