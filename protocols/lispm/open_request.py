@@ -85,8 +85,9 @@ async def open_file(view: View, pathname: str, request: OpenRequest) -> Opening:
         raise Refusal("IOD", "The pathname names a directory, and no file in it")
     if request.writing:
         opening = await _open_output(view, view.ref(parsed, follow=request.follow), request)
+        opening.replaces_content = request.if_exists != "APPEND"
         try:
-            if request.if_exists != "APPEND":
+            if opening.replaces_content:
                 require_supersedable(opening.entry)  # It has inherited the old file's properties.
         except Refusal:
             await opening.abort()

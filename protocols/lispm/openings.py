@@ -33,6 +33,8 @@ class Opening:
     """Whether OPEN created the file, so that an aborting CLOSE must leave no file behind."""
     supersedes: bool = False
     """Whether publishing the file takes the pathname of any older one, in the user's syntax."""
+    replaces_content: bool = False
+    """Whether the unpublished data is to replace or follow the old file's, and not add to it."""
     keep_old: str = ""
     """RENAME or RENAME-AND-DELETE, if that action is still due on the file being replaced."""
     delete_at_close: bool = False
@@ -185,6 +187,9 @@ class Opening:
         view, path = self.view, self.entry.path
         to = None if self.delete_at_close else self.rename_at_close
         spare_old = to and not self.has_name(to) and await self._may_displace()
+        if self.replaces_content and not spare_old:  # The old file may have been marked since OPEN.
+            with suppress(StoreError):  # Its directory may have been renamed, too.
+                await view.require_supersedable(path, self.entry.version)
         delete_old = self.keep_old == "RENAME-AND-DELETE" and not spare_old
         delete_new = self.delete_at_close and not stay_open
         backup = await self._backup_name() if self.keep_old or spare_old else None
@@ -213,7 +218,8 @@ class Opening:
             self.latest = new if to else None
         else:
             await (file.checkpoint if stay_open else file.close)(keep_old_as=backup)
-        self.created, self.supersedes, self.keep_old = False, False, ""
+        self.created = self.supersedes = self.replaces_content = False
+        self.keep_old = ""
 
     async def _backup_name(self) -> str:
         """Return a free name for the file being replaced: its own, with `~`, `~2~` and so on."""

@@ -82,10 +82,11 @@ class View:
         newest = await self.find(Ref(entry.path, follow=False))
         return newest is not None and newest.serial == entry.serial
 
-    async def require_supersedable(self, path: str) -> None:
-        """Raise `Refusal` if the newest version of a name is marked DONT-SUPERSEDE."""
-        if newest := await self.find(Ref(path, follow=False)):
-            require_supersedable(newest)
+    async def require_supersedable(self, path: str, version: int = 0) -> None:
+        """Raise `Refusal` if that version, or failing it the newest, is marked DONT-SUPERSEDE."""
+        newest = Ref(path, follow=False)
+        if old := await self.find(replace(newest, version=version)) or await self.find(newest):
+            require_supersedable(old)
 
     async def delete(self, ref: Ref) -> None:
         if self.syntax.versions:

@@ -62,6 +62,35 @@ async def test_dont_supersede_allows_only_appending(lmfs, store, alice, truth):
     assert await live(alice) == {1: b"1", 2: b"2+"}
 
 
+@pytest.mark.parametrize("action", ["SUPERSEDE", "NEW-VERSION", "TRUNCATE"])
+async def test_dont_supersede_binds_a_write_that_is_already_open(user, store, alice, action):
+    await user.ok(f'OPEN "o" "/alice/f" OUTPUT [] IF-EXISTS {action}')
+    await user.ok('CHANGE-PROPERTIES [] "/alice/f" [DONT-SUPERSEDE T]')
+    user.data.put(b"new")
+    assert await user.ask('CLOSE "o"') == "FAE"
+    await user.ok('CLOSE "o" T')
+    assert (store.open_files, await live(alice)) == (0, {1: b"1", 2: b"2"})
+
+
+async def test_a_write_follows_its_directory_through_a_rename(user, alice):
+    await alice.mkdir("/alice/d")
+    await user.ok('OPEN "o" "/alice/d/f" OUTPUT []')
+    await alice.rename("/alice/d", "/alice/moved")
+    user.data.put(b"new")
+    await user.ok('CLOSE "o"')
+    assert await live(alice, "/alice/moved/f") == {1: b"new"}
+
+
+async def test_a_writer_may_mark_its_own_file_as_not_to_be_superseded(user, alice):
+    await user.ok('OPEN "o" "/alice/f" OUTPUT []')
+    await user.ok('CHANGE-PROPERTIES "o" [] [DONT-SUPERSEDE T]')
+    for command in "FINISH", "CLOSE":
+        user.data.put(b"new")
+        await user.ok(f'{command} "o"')
+    assert await live(alice) == {1: b"1", 2: b"newnew"}
+    assert await user.ask('OPEN "o" "/alice/f" OUTPUT []') == "FAE"
+
+
 @pytest.mark.parametrize("command", ['DELETE "d"', 'CHANGE-PROPERTIES "d" [] [DELETED T]'])
 @pytest.mark.parametrize("direction", ["INPUT []", "OUTPUT [] IF-EXISTS APPEND"])
 async def test_dont_delete_refuses_the_command_and_not_the_close(lmfs, alice, command, direction):
