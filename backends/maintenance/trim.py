@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -10,7 +10,7 @@ from backends.errors import DeviceError
 from backends.maintenance.background_job import CLOSED
 from backends.volume.device import Device
 from backends.volume.page import BLOCK
-from backends.volume.space.runs import Run
+from backends.volume.space.runs import split_runs
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
@@ -37,19 +37,13 @@ async def trim(volume: Volume) -> list[Trimmed]:
         trimmable = list(devices := disks.mirror.serving)
         # Clients may allocate free blocks meanwhile. A block written since is not discarded.
         with disks.track_writes() as written:
-            for run in _steps(volume.blocks.free.runs()):
+            for run in split_runs(volume.blocks.free.runs(), _STEP):
                 for device in trimmable.copy():
                     volume.require_writable()
                     done = await _run_shielded(volume, partial(disks.discard, device, run, written))
                     trimmable.remove(device) if done is None else blocks.update({device: done})
         await _run_shielded(volume, disks.flush)
     return [Trimmed(str(d), blocks[d] * BLOCK if d in trimmable else None) for d in devices]
-
-
-def _steps(runs: list[Run]) -> Iterator[Run]:
-    for start, length in runs:
-        for at in range(start, start + length, _STEP):
-            yield Run(at, min(_STEP, start + length - at))
 
 
 async def _run_shielded(volume: Volume, work: Callable[[], T]) -> T:

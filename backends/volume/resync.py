@@ -5,7 +5,7 @@ first, which heals the other devices from it, and is overwritten only if they pr
 Its roots are erased last, when all that is left is to overwrite blocks that its own store uses.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import structlog
@@ -19,7 +19,7 @@ from backends.volume.root import Root, write_root
 from backends.volume.scan.freelist import read_free_list
 from backends.volume.scan.scanner import Fetch, Read, ReadStats, page_reader, read_root
 from backends.volume.space.blockset import BlockSet
-from backends.volume.space.runs import Run, each_block, runs_of
+from backends.volume.space.runs import Run, each_block, runs_of, split_runs
 from backends.volume.tree.walk import ExtentFinder
 
 log = structlog.get_logger()
@@ -133,7 +133,7 @@ class Resync:
         tally = self._read(self._copy_unused, self._only_in(self._different, self._copy_unused))
         if tally.error and tally.faults > self._faults:
             raise tally.error
-        for run in _steps(list(unrooted.runs())):
+        for run in split_runs(list(unrooted.runs()), _STEP):
             self._write_unused(run.start, self._disks.any_copy(run), self._read_target(*run))
         self._device.flush()
 
@@ -145,7 +145,7 @@ class Resync:
         tolerable = not self._stale_root and isinstance(tally.error, Damaged)
         if tally.error and tally.faults > self._faults and not tolerable:
             raise tally.error
-        for run in _steps(unrooted):
+        for run in split_runs(unrooted, _STEP):
             self._check_cancelled()
             self._disks.copy_to(self._device, run)
         self._disks.flush()
@@ -230,12 +230,6 @@ class Resync:
     def _describe_stale(self, stale_root: Root) -> str:
         contents = _describe_stats(read_root(self._confirm, stale_root, self._extent_of))
         return f"{self._device} has the store as it was at commit {stale_root.epoch}, {contents}."
-
-
-def _steps(runs: Iterable[Run]) -> Iterator[Run]:
-    for start, length in runs:
-        for at in range(start, start + length, _STEP):
-            yield Run(at, min(_STEP, start + length - at))
 
 
 def _describe_stats(tally: ReadStats) -> str:

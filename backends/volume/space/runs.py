@@ -31,6 +31,12 @@ def each_block(runs: Iterable[Run]) -> Iterator[int]:
     return chain.from_iterable(range(start, start + length) for start, length in runs)
 
 
+def split_runs(runs: Iterable[Run], longest: int) -> Iterator[Run]:
+    for start, length in runs:
+        for at in range(start, start + length, longest):
+            yield Run(at, min(longest, start + length - at))
+
+
 def total(runs: Iterable[Run]) -> int:
     return sum(length for _, length in runs)
 
