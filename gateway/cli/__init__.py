@@ -28,6 +28,8 @@ COMMANDS = {
     },
     "Files": {
         "copy": ("transfer", "Copy from any location to any other."),
+        "diff": ("compare", "Show what differs between two locations."),
+        "sync": ("transfer", "Copy, and then remove what only the destination has."),
         "checksum": ("compare", "Print files' checksums, or check files against them."),
         "ls": ("files", "List a directory."),
         "cat": ("files", "Print a file."),

@@ -1,24 +1,57 @@
-"""`fsgate checksum`, which compares files by their content and changes nothing."""
+"""`fsgate diff` and `checksum`, which compare files by their content and change nothing."""
 
 import sys
 from collections import Counter
+from typing import Any
 
 import click
 
 from backends.model import Kind
 from gateway.cli.arguments import with_resolver
-from gateway.cli.context import complain
+from gateway.cli.context import complain, json_option, print_json
 from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import progress_bar
+from gateway.cli.transfer import OrderedFiltersCommand, content_options, open_request
 from gateway.convert.versions import STYLES
 from gateway.locations.errors import BadRequest
 from gateway.locations.resolver import LocationResolver
 from gateway.operations.checksum import TreeChecksums, Verdict
+from gateway.operations.compare import Diff
 from gateway.operations.manifest import parse_manifest
 from gateway.operations.report import Outcome, Report
 from gateway.textfile import decode_text
 from protocols.checksum_lines import format_line
 from protocols.trace import printable
+
+
+@click.command(cls=OrderedFiltersCommand)
+@click.argument("a")
+@click.argument("b")
+@click.option("--attributes", is_flag=True, help="Also compare dates, access and the like.")
+@json_option
+@content_options
+@with_resolver
+async def diff(
+    resolver: LocationResolver, a: str, b: str, attributes: bool, as_json: bool, **options: Any
+) -> None:
+    """Show each path that is added, removed or changed from A to B, by its content.
+
+    Filters and conversions are as in a copy from A to B. The exit status is 0 only if the two are
+    the same.
+    """
+    options |= {"recursive": True, "writing": False, "extras": True}
+    request = await open_request(resolver, [a], b, **options)
+    await request.target.location.get(request.target.path, follow=True)
+    report = Report(keep=False, tell=_tell_failure)
+    job = Diff(request.source, request.target, request.policy, report, attributes)
+    with progress_bar(report):
+        await request.run(job)
+    if as_json:
+        print_json(job.differences)
+    for each in () if as_json else job.differences:
+        print(printable(f"{each.kind:8} {each.path}"))
+    if job.differences or report.failures:
+        raise click.exceptions.Exit(1)
 
 
 @click.command()
@@ -86,7 +119,8 @@ def _text_of(file: str) -> str:
 
 
 def _tell_failure(outcome: Outcome) -> None:
-    complain(f"{outcome.source}: {outcome.error}")
+    if outcome.error:
+        complain(f"{outcome.source}: {outcome.error}")
 
 
 def _print_exactly(line: str) -> None:

@@ -40,7 +40,7 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
             pass
         elif (
             dry_run
-            or outcome.status is Status.SKIPPED
+            or outcome.status in (Status.SKIPPED, Status.REMOVED)
             or (outcome.renamed and not outcome.respelt)
             or (outcome.unconverted and report.unconverted <= _MAX_UNCONVERTED)
         ):
@@ -83,6 +83,8 @@ def _require_place_for_report(path: Path) -> None:
 def _line(outcome: Outcome) -> str:
     notes = ["renamed"] if outcome.renamed and not outcome.respelt else []
     notes += ["not text, so unconverted"] if outcome.unconverted else []
+    if outcome.status is Status.REMOVED and outcome.version:
+        notes.append(f"version {outcome.version}")
     if outcome.not_carried:
         notes.append(f"not carried: {', '.join(outcome.not_carried)}")
     arrow = f" -> {outcome.destination}" if outcome.destination else ""

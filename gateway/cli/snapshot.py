@@ -1,5 +1,6 @@
 """`fsgate snapshot`, and the snapshot that is taken before a command destroys something."""
 
+import re
 import shlex
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -126,17 +127,18 @@ async def remove(context: Context, name: str) -> None:
 
 @asynccontextmanager
 async def undo_snapshot(
-    resolver: LocationResolver,
-) -> AsyncIterator[Callable[[Location, Path], Awaitable[None]]]:
+    resolver: LocationResolver, exact: bool = False, say: Callable[[str], object] = click.echo
+) -> AsyncIterator[Callable[[Location, Path], Awaitable[str | None]]]:
     """Yield a function to await before a removal. It takes a snapshot and prints how to undo.
 
-    One automatic snapshot serves the whole command, if the store is set to take them.
+    One automatic snapshot serves the whole command, if the store is set to take them. The
+    function returns its name. An `exact` undo also removes what the command has added.
     """
     names: list[str | None] = []
 
-    async def before(location: Location, path: Path) -> None:
+    async def before(location: Location, path: Path) -> str | None:
         if not isinstance(location, StoreLocation):
-            return
+            return None
         if isinstance(location, ReadOnlyStoreLocation):
             raise GatewayError(f"{location.show(path)} can only be read.")
         if not names:
@@ -145,7 +147,8 @@ async def undo_snapshot(
             if not taken and _context().config.store.snapshots:
                 complain("No snapshot could be taken first, so this cannot be undone.")
         if names[0]:
-            click.echo(to_undo(names[0], ["/" + "/".join(path)]))
+            say(to_undo(names[0], ["/" + "/".join(path)], exact))
+        return names[0]
 
     try:
         yield before
@@ -167,7 +170,15 @@ def to_undo(name: str, paths: list[str], exact: bool = False) -> str:
     context = _context()
     words = ["fsgate", *["-c", str(context.path)] * context.named, "snapshot", "restore"]
     words += [*["--exact"] * exact, name]
-    return printable(f"To undo: {shlex.join([*words, *(f'store:{path}' for path in paths)])}")
+    return "To undo: " + " ".join(map(_quoted, [*words, *(f"store:{path}" for path in paths)]))
+
+
+def _quoted(word: str) -> str:
+    """Quote a word for the shell. One that cannot be shown is given as `$'...'`, in octal."""
+    if word.isprintable():
+        return shlex.quote(word)
+    octets = word.encode(errors="surrogateescape")
+    return "$'" + re.sub(rb"[^-\w:/. ]", lambda c: b"\\%03o" % ord(c[0]), octets).decode() + "'"
 
 
 def _context() -> Context:

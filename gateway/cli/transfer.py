@@ -1,6 +1,8 @@
-"""`fsgate copy`, `export` and `import`."""
+"""`fsgate copy`, `sync`, `export` and `import`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,23 +12,29 @@ from backends.model import Kind
 from gateway.cli.arguments import follow_option, require_store, version_option, with_resolver
 from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import reporting
+from gateway.cli.snapshot import undo_snapshot
 from gateway.convert.text import LINES, TextFormat
 from gateway.convert.versions import STYLES
 from gateway.convert.words import FORMS
 from gateway.locations.base import Place
 from gateway.locations.errors import BadRequest
-from gateway.locations.model import Item
+from gateway.locations.host import Host, host_path
+from gateway.locations.model import Item, Names
+from gateway.locations.redirectors import RedirectorChain
 from gateway.locations.resolver import LocationResolver
 from gateway.locations.url import require_host_path
 from gateway.operations.copy import Copy, sources_of
 from gateway.operations.filters import Filters
 from gateway.operations.policy import Clash, Policy
-from gateway.operations.source import selection_of
+from gateway.operations.source import Selection, selection_of
+from gateway.operations.sync import Safeguards, Sync
+from gateway.operations.walk import is_directory
 from gateway.textfile import read_text
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FORM = click.Choice(FORMS, case_sensitive=False)
+_LINES = click.Choice(LINES, case_sensitive=False)
 _RETURN_WARNING = (
     "fsgate: Lines will end in Return, and NFILE clients will see those as other characters. "
     "For them give --to-lines lf, or else --to-lines return."
@@ -45,16 +53,7 @@ _overwrite_option = click.option(
 )
 
 
-def _text_options(command: F) -> F:
-    for side, noun in (("to", "destination"), ("from", "source")):
-        lines, charset = f"How the {noun} ends its lines.", f"The {noun}'s character set."
-        choice = click.Choice(LINES, case_sensitive=False)
-        command = click.option(f"--{side}-lines", type=choice, help=lines)(command)
-        command = click.option(f"--{side}-charset", metavar="NAME", help=charset)(command)
-    return command
-
-
-class _OrderedFiltersCommand(click.Command):
+class OrderedFiltersCommand(click.Command):
     """Collects --include and --exclude into `rules` in the order given, which click loses."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -73,50 +72,64 @@ def _styles(_: object, __: object, text: str | None) -> tuple[str, ...]:
     return styles
 
 
-@click.command(cls=_OrderedFiltersCommand)
+def _options(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Combine options into one decorator, which lists them in the order given."""
+    return lambda command: reduce(lambda each, option: option(each), reversed(options), command)
+
+
+content_options = _options(
+    click.option(
+        "--files-from",
+        type=click.Path(allow_dash=True),
+        metavar="FILE",
+        help="Take only these paths within the source, one to a line. SMFS needs this.",
+    ),
+    click.option(
+        "--include", multiple=True, metavar="GLOB", help="Spare these from later --excludes."
+    ),
+    click.option(
+        "--exclude", multiple=True, metavar="GLOB", help="Leave these out, as rsync would."
+    ),
+    version_option,
+    click.option(
+        "--from-versions",
+        metavar="STYLE,...",
+        callback=_styles,
+        help="Take versions from names: tilde (a.~12~), dot (a.12), hash (a#12), semicolon (a;12).",
+    ),
+    click.option(
+        "--to-versions",
+        type=click.Choice(STYLES, case_sensitive=False),
+        help="Give each version a name of its own.",
+    ),
+    click.option("--modes", is_flag=True, help="Let Unix modes decide access, even to widen it."),
+    click.option("--text", is_flag=True, help="Convert text. The next four options imply this."),
+    click.option("--from-charset", metavar="NAME", help="The source's character set."),
+    click.option("--from-lines", type=_LINES, help="How the source ends its lines."),
+    click.option("--to-charset", metavar="NAME", help="The destination's character set."),
+    click.option("--to-lines", type=_LINES, help="How the destination ends its lines."),
+    click.option("--keep-binary", is_flag=True, help="With --text, leave other files unconverted."),
+    click.option("--from-words", type=_FORM, help="How the source keeps 36-bit words; else bits."),
+    click.option("--to-words", type=_FORM, help="How the destination is to keep them; else bits."),
+)
+"""The options that choose and convert the source's files. They need `OrderedFiltersCommand`."""
+_copy_options = _options(
+    click.option("-r", "-R", "--recursive", is_flag=True, help="Put SRC's contents into DST."),
+    _dry_run_option,
+    _overwrite_option,
+    click.option("--new-version", is_flag=True, help="Add a version to a file that is different."),
+    _report_option,
+    follow_option,
+    content_options,
+)
+
+
+@click.command(cls=OrderedFiltersCommand)
 @click.argument("locations", nargs=-1, metavar="SRC... DST")
-@click.option("-r", "-R", "--recursive", is_flag=True, help="Put SRC's contents into DST.")
-@_dry_run_option
-@_overwrite_option
-@click.option("--new-version", is_flag=True, help="Add a version to a file that is different.")
-@_report_option
-@click.option(
-    "--files-from",
-    type=click.Path(allow_dash=True),
-    metavar="FILE",
-    help="Copy only these paths within SRC, one to a line. SMFS needs this.",
-)
-@click.option("--include", multiple=True, metavar="GLOB", help="Spare these from later --excludes.")
-@click.option("--exclude", multiple=True, metavar="GLOB", help="Leave these out, as rsync would.")
-@follow_option
-@version_option
-@click.option(
-    "--from-versions",
-    metavar="STYLE,...",
-    callback=_styles,
-    help="Take versions from names: tilde (a.~12~), dot (a.12), hash (a#12), semicolon (a;12).",
-)
-@click.option(
-    "--to-versions",
-    type=click.Choice(STYLES, case_sensitive=False),
-    help="Give each version a name of its own.",
-)
-@click.option("--modes", is_flag=True, help="Let Unix modes decide access, even to widen it.")
-@click.option("--text", is_flag=True, help="Convert text. The next four options imply this.")
-@_text_options
-@click.option("--keep-binary", is_flag=True, help="With --text, leave other files unconverted.")
-@click.option("--from-words", type=_FORM, help="How the source keeps 36-bit words; else bits.")
-@click.option("--to-words", type=_FORM, help="How the destination is to keep them; else bits.")
+@_copy_options
 @with_resolver
 async def copy(
-    resolver: LocationResolver,
-    locations: tuple[str, ...],
-    recursive: bool,
-    report_file: str | None,
-    files_from: str | None,
-    follow: bool,
-    version: int,
-    **choices: Any,
+    resolver: LocationResolver, locations: tuple[str, ...], report_file: str | None, **options: Any
 ) -> None:
     """Copy from any location to any other, and read each file back to verify it.
 
@@ -127,14 +140,115 @@ async def copy(
     """
     if len(locations) < 2:
         raise BadRequest("Give a source and then a destination, such as notes.txt store:/alice.")
-    *sources, destination = locations
-    policy = _policy(**choices)
+    request = await open_request(resolver, locations[:-1], locations[-1], **options)
+    source, target, policy = request.source, request.target, request.policy
+    with reporting(report_file, policy.dry_run, target.location.resumable) as report:
+        await request.run(Copy(source, target, policy, report, redirectors=request.redirectors))
+
+
+@click.command(cls=OrderedFiltersCommand)
+@click.argument("src")
+@click.argument("dst")
+@click.option(
+    "--max-delete",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Remove nothing if more than N files would go.",
+)
+@_copy_options
+@with_resolver
+async def sync(
+    resolver: LocationResolver,
+    src: str,
+    dst: str,
+    max_delete: int | None,
+    report_file: str | None,
+    **options: Any,
+) -> None:
+    """Make DST the same as SRC: `copy -r --overwrite`, and then remove what only DST has.
+
+    It removes nothing that is excluded, and nothing at all if anything failed or SRC is empty. Into
+    a store with snapshots it first takes one, and prints the command that undoes the sync.
+    """
+    options |= {"recursive": True, "overwrite": options["overwrite"] or not options["new_version"]}
+    request = await open_request(resolver, [src], dst, extras=True, **options)
+    source, target, policy = request.source, request.target, request.policy
+    safeguards = Safeguards(max_delete, await _needed_paths(resolver, source, target))
+    say = partial(click.echo, err=report_file == "-")
+    async with undo_snapshot(resolver, exact=True, say=say) as take_snapshot:
+        with reporting(report_file, policy.dry_run, target.location.resumable) as report:
+            job = Sync(source, target, policy, report, safeguards, request.redirectors)
+            changing = await job.require_safe(request.names[0])
+            if not policy.dry_run and (name := await take_snapshot(target.location, changing)):
+                safeguards.snapshot = (await resolver.open(f"snapshot:{name}:/")).location
+            await request.run(job)
+
+
+async def _needed_paths(
+    resolver: LocationResolver, source: Place, target: Place
+) -> list[tuple[str, ...]]:
+    """Return the paths at the target that the source may be read from."""
+    if not isinstance(target.location, Host):
+        through_server = not (source.location.features.local and target.location.features.local)
+        return [source.path] if through_server else []  # The two may be one tree.
+    files: list[object] = [*resolver.host_files]
+    if str(source).startswith(("store:", "snapshot:")):
+        context = click.get_current_context().find_root().obj
+        files += [context.path, *_paths_in(context.config.store.model_dump(serialize_as_any=True))]
+    paths = [host_path(str(file)) for file in files]
+    return paths + [await target.location.true_path(path) for path in paths]
+
+
+def _paths_in(setting: object) -> list[Path]:
+    if isinstance(setting, dict | list):
+        parts = setting.values() if isinstance(setting, dict) else setting
+        return [path for part in parts for path in _paths_in(part)]
+    return [setting] if isinstance(setting, Path) else []
+
+
+@dataclass
+class Request:
+    """What the arguments of `copy`, `sync` or `diff` ask for, with both ends opened."""
+
+    source: Place
+    target: Place
+    policy: Policy
+    names: Names
+    only: Selection | None
+    into: bool
+    """Whether the target was written as a directory, with a final `/`."""
+    redirectors: RedirectorChain | None
+
+    async def run(self, job: Copy) -> None:
+        if is_directory(self.names[0]):
+            await job.tree(self.names[0][-1], self.only)
+        elif len(self.names) > 1:
+            await job.files(self.names)
+        else:
+            await job.file(self.names[0], self.source.path[-1], self.into)
+
+
+async def open_request(
+    resolver: LocationResolver,
+    sources: Sequence[str],
+    destination: str,
+    recursive: bool,
+    files_from: str | None,
+    version: int,
+    follow: bool = False,
+    writing: bool = True,
+    extras: bool = False,
+    **choices: Any,
+) -> Request:
+    """Check a command's options, and open its locations. Raise `BadRequest` for bad usage."""
+    policy = _policy(**choices, remove_extras=extras and not version)
     only = None if files_from is None else selection_of(await _lines_of(files_from))
     if only == {}:
         raise BadRequest(f"{files_from} names no files.")
-    resolver.read_only = policy.dry_run or not destination.lower().startswith("store:")
+    to_store = destination.lower().startswith("store:")
+    resolver.read_only = policy.dry_run or not (writing and to_store)
     origins = [await resolver.open(source) for source in sources]
-    target, trail = await resolver.open(destination, own_connection=True, new=True), None
+    target, trail = await resolver.open(destination, own_connection=True, new=writing), None
     if follow:
         start = resolver.redirector_chain()
         followed = [await start.follow(origin) for origin in origins]
@@ -149,21 +263,17 @@ async def copy(
         )
     names = await sources_of(origins, version)
     _check_sources(origins, [versions[-1] for versions in names], recursive, bool(only))
-    top = names[0][-1]
-    with reporting(report_file, policy.dry_run, target.location.resumable) as report:
-        if policy.text and world.unix_form and policy.text[1] == TextFormat("nfile"):
-            click.echo(_RETURN_WARNING, err=True)
-        job = Copy(source, target, policy, report, redirectors=trail)
-        if top.kind is Kind.DIRECTORY:
-            await job.tree(top, only)
-        elif len(names) > 1:
-            await job.files(names)
-        else:
-            await job.file(names[0], source.path[-1], into=destination.endswith("/"))
+    if writing and policy.text and world.unix_form and policy.text[1] == TextFormat("nfile"):
+        click.echo(_RETURN_WARNING, err=True)
+    return Request(source, target, policy, names, only, destination.endswith("/"), trail)
 
 
 def _policy(
-    rules: list[tuple[bool, str]], text: bool, overwrite: bool, new_version: bool, **given: Any
+    rules: list[tuple[bool, str]],
+    text: bool,
+    overwrite: bool = False,
+    new_version: bool = False,
+    **given: Any,
 ) -> Policy:
     sides = [(given.pop(f"{side}_charset"), given.pop(f"{side}_lines")) for side in ("from", "to")]
     words = given.pop("from_words"), given.pop("to_words")

@@ -127,6 +127,10 @@ class Location(ABC):
         """Whether this is a refusal to open a file because too many others are open."""
         return False
 
+    def is_denial(self, error: BaseException) -> bool:
+        """Whether this is a server's refusal for want of permission."""
+        return False
+
     def faults(self, listing: bool) -> list[tuple[str, str]]:
         """What is wrong with it, and why. Some of that matters only to a `listing`."""
         return []

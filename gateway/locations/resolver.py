@@ -37,6 +37,8 @@ class LocationResolver(AsyncExitStack):
         super().__init__()
         self.read_only = False
         """Set before the store is first named, by a command that will not change it."""
+        self.host_files: list[str] = []
+        """The archives and backups that have been opened."""
         self._administer = administer
         self._timezone = timezone
         self._ask_password = ask_password
@@ -114,6 +116,7 @@ class LocationResolver(AsyncExitStack):
 
         if (key := os.path.abspath(file)) not in self._backups:
             self._backups[key] = await open_backup(file, self)
+            self.host_files.append(key)
         return self._backups[key]
 
     async def archive(self, kind: str, file: str, new: bool) -> Location:
@@ -122,6 +125,7 @@ class LocationResolver(AsyncExitStack):
         key = kind, os.path.abspath(file), new
         if key not in self._archives:
             self._archives[key] = await open_archive(*key)
+            self.host_files.append(key[1])
             self.push_async_callback(self._archives[key].close)
         return self._archives[key]
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -18,13 +18,12 @@ from gateway.locations.errors import (
     Missing,
     explain,
 )
-from gateway.locations.model import Item, Metadata, Names, Path, by_name, latest, newest
+from gateway.locations.model import Item, Metadata, Names, Path, latest, newest
 from gateway.locations.redirectors import RedirectorChain
 from gateway.operations.links import LinkTargets
 from gateway.operations.naming import assign, assign_unlisted
 from gateway.operations.plan import Version, differences
 from gateway.operations.policy import Clash, Policy
-from gateway.operations.remove import remove
 from gateway.operations.report import Outcome, Report, Status
 from gateway.operations.source import Selection, Source, called
 from gateway.operations.task_pool import TaskPool
@@ -75,8 +74,8 @@ class _Directory:
 class Copy:
     """One copy, made by calling one of `file`, `files` and `tree`.
 
-    Each directory is planned whole. Files go first, many at once. Links follow, then any removals,
-    and last the directories' own attributes.
+    Each directory is planned whole. Files go first, many at once. Links follow, and last the
+    directories' own attributes. `diff` and `sync` are subclasses.
     """
 
     def __init__(
@@ -111,7 +110,6 @@ class Copy:
         self._links: list[FileJob] = []
         self._link_targets = LinkTargets()
         self._redirectors: list[FileJob] = []
-        self._extras: Names = []
 
     async def file(self, versions: list[Item], name: str, into: bool = False) -> None:
         """Copy one name: into the destination if that is a directory, or must be, else to it.
@@ -247,7 +245,7 @@ class Copy:
             if (others := [each for each in job.versions if each is not item]) and not existed:
                 await self._deliver(replace(job, versions=others, beside_directory=True))
             await self._make(item, job)
-        return await self._plan(visit.names, job.path, item.path, fresh=not existed)
+        return await self._plan(visit.names, job.path, item.path, job.relative, not existed)
 
     async def _flatten(self, top: Item) -> None:
         """Put the whole tree's files in one directory. Those nearer the top choose names first."""
@@ -263,6 +261,7 @@ class Copy:
         names.sort(key=lambda versions: len(versions[-1].path))
         for job in await self._plan(names, self._to, top.path):
             job.renamed |= job.versions[-1].path[:-1] != top.path
+            job.relative = (*self._names.within(job.versions[-1].path[:-1]), *job.relative)
             await self._send(job)
 
     async def _children(self, directory: Path) -> Names:
@@ -271,7 +270,12 @@ class Copy:
         )
 
     async def _plan(
-        self, names: Names, to: Path, origin: Path | None = None, fresh: bool = False
+        self,
+        names: Names,
+        to: Path,
+        origin: Path | None = None,
+        within: Path = (),
+        fresh: bool = False,
     ) -> list[FileJob]:
         """Return the jobs for the directory `to`, whose source, if it has one, is `origin`."""
         destination, policy = self._destination, self._policy
@@ -280,16 +284,27 @@ class Copy:
             there = await destination.entries(to)
         jobs = assign(self._source, names, Place(destination, to), there, policy)
         for job in jobs:
-            self._link_targets.note(job)
-            if is_directory(job.versions):
-                self._subdirectories[latest(job.versions).path] = job
-        # An empty source is more likely a disk that is not mounted than a wish to remove all.
-        if policy.remove_extras and origin is not None and (names or origin != self._from):
-            taken = {destination.features.key(job.path[-1]) for job in jobs}
-            for name, versions in by_name(there or ()).items() if self._names.whole(origin) else ():
-                if destination.features.key(name) not in taken and newest(versions):
-                    self._extras.append(versions)
+            job.relative = (*within, *job.relative)
+        whole = origin is not None and self._names.whole(origin)
+        jobs = await self._matched(jobs, there, within, origin if whole else None)
+        for job in jobs:
+            self._expect(job)
         return jobs
+
+    async def _matched(
+        self, jobs: list[FileJob], there: list[Item] | None, within: Path, origin: Path | None
+    ) -> list[FileJob]:
+        """Return those of a directory's jobs that can start now, which in a copy is all of them.
+
+        `there` is its listing at the destination, and `within` its relative path. `origin` is its
+        path at the source, or None if only some of its names are selected.
+        """
+        return jobs
+
+    def _expect(self, job: FileJob) -> None:
+        self._link_targets.note(job)
+        if is_directory(job.versions):
+            self._subdirectories[latest(job.versions).path] = job
 
     async def _make(self, item: Item, job: FileJob) -> None:
         """Make a directory if need be. One that exists keeps its attributes, all but the date."""
@@ -368,13 +383,13 @@ class Copy:
                 await self._source.require_removable(item.stored)
         except FAILURES as error:
             return self._fail(latest(job.versions), job.path, error)
-        if all(item.small for item in job.versions):
+        async with self._room_for(job):
             outcomes = await self._transfer.deliver(job)
-        else:
-            async with self._large:
-                outcomes = await self._transfer.deliver(job)
         self._arrived(job.versions, outcomes)
         return None
+
+    def _room_for(self, job: FileJob) -> AbstractAsyncContextManager[None]:
+        return nullcontext() if all(item.small for item in job.versions) else self._large
 
     async def _deliver_links(self) -> None:
         async with self._pool.running():
@@ -425,13 +440,14 @@ class Copy:
         outcome.destination = None if to is None else outcome.destination
         self._report.add(outcome)
 
+    async def _clear_up(self) -> None:
+        """Do what must follow every file, and precede the directories' dates."""
+
     async def _finish(self, listed: bool = False) -> None:
         report, dry_run = self._report, self._policy.dry_run
         for what, why in self._source.faults(listed):
             report.add(Outcome(what, None, status=Status.FAILED, error=why))
-        if self._extras and not report.failures:
-            excluded = partial(self._names.excludes, len(self._to))
-            await remove(self._destination, self._extras, report, dry_run=dry_run, spare=excluded)
+        await self._clear_up()
         self._directories.sort(key=_depth, reverse=True)
         for _, level in groupby(self._directories, _depth):
             async with self._pool.running():

@@ -84,7 +84,8 @@ async def _from_report(text: str, name: str, directory: Place) -> Manifest:
         for each in outcomes
         if each.status == Status.FAILED
     ]
-    arrived = [each for each in outcomes if each.status not in (Status.FAILED, Status.SKIPPED)]
+    absent = Status.FAILED, Status.SKIPPED, Status.REMOVED
+    arrived = [each for each in outcomes if each.status not in absent]
     top, at_source = _shown_path(str(directory)), False
     paths = [_shown_path(each.destination or "") for each in arrived]
     if not any(_is_below(path, top) for path in paths):

@@ -52,7 +52,8 @@ def assign(
         former = first_choice if stands_in and first_choice not in doubled else None
         former = item.former_name or former if policy.exact else former
         found = None if there is None else by_key.get(key, [])
-        jobs.append(FileJob(versions, (*directory.path, name), found, name != item.name, former))
+        path, renamed = (*directory.path, name), name != item.name
+        jobs.append(FileJob(versions, path, found, renamed, former, (first_choice,)))
     return jobs
 
 

@@ -27,7 +27,7 @@ class Keep:
 
     source: Version
     target: Item
-    stale: list[str]
+    fields: list[str]
     """The attributes that differ, and are left so."""
 
 
@@ -116,12 +116,21 @@ def plan(
 def goes_by_number(
     source: Sequence[Version], target: Sequence[Version], policy: Policy, features: Features
 ) -> bool:
-    """Files that were `a.7` and `a.12` are not in each other's way, whichever comes first."""
+    """Files that were `a.7` and `a.12` are not in each other's way, whichever comes first.
+
+    Nor are the versions of a history that is to be matched whole, unless it matches already.
+    """
+    numbered = bool(policy.from_versions) and any(each.item.numbered for each in source)
+    if policy.remove_extras and not policy.from_versions:
+        live = [each for each in target if each.item.live]
+        hidden = {each.item.version for each in target if each.item.deleted}
+        numbered = all(v.item.kind is Kind.FILE and v.item.version > 0 for v in source)
+        numbered &= hidden.isdisjoint(each.item.version for each in source)
+        numbered &= len(source) != len(live) or not all(map(_same, source, live))
     return (
-        bool(policy.from_versions)
+        numbered
         and features.version_numbers
         and policy.clash is not Clash.SET_ASIDE
-        and any(each.item.numbered for each in source)
         and any(not each.item.transient for each in target)
         and all(each.item.kind is Kind.FILE for each in target if each.item.live)
     )
@@ -134,6 +143,8 @@ def to_compare(
     there = [each for each in target if each.item.live or policy.exact]
     if not there or policy.clash is Clash.SKIP:
         return []
+    if policy.remove_extras and not policy.from_versions:
+        return there
     if not goes_by_number(source, target, policy, features):
         return there if len(source) > 1 else there[-1:]
     numbers = {each.item.version for each in source}
@@ -142,6 +153,15 @@ def to_compare(
     if not source[-1].item.numbered:
         numbers.add(there[-1].item.version)
     return [each for each in there if each.item.version in numbers]
+
+
+def surplus(target: Sequence[Version], actions: list[Action]) -> list[Item]:
+    """Return the target's live versions that a plan neither keeps nor replaces."""
+    used = [each.target for each in actions if isinstance(each, Keep | SetMetadata)]
+    used += [each.replaces for each in actions if isinstance(each, Write) and each.replaces]
+    if any(isinstance(each, Refuse) for each in actions):
+        return []
+    return [v.item for v in target if v.item.live and not any(v.item is each for each in used)]
 
 
 def carried(
@@ -254,7 +274,8 @@ def _by_number(
     for each in source:
         number = each.item.version
         found = number in held and held[number].item.live and _same(each, held[number])
-        if not each.item.numbered and not found:  # It means the newest; its number is a guess.
+        if policy.from_versions and not each.item.numbered and not found:
+            # It means the newest; its number is a guess.
             number = max(number, live[-1].item.version if live else max(held) + 1)
         old, which = held.get(number), f"Version {number} of "
         later = (v for v in live if v.item.version > number and each is source[-1])

@@ -40,7 +40,7 @@ class Policy:
     clash: Clash = Clash.REFUSE
     carry: Carry = Carry.ATTRIBUTES
     remove_extras: bool = False
-    """Whether to remove what only the destination has: last, and only if nothing has failed."""
+    """Whether `Sync` and `Diff` count the versions of a name that only the destination has."""
     dry_run: bool = False
     modes: bool = False
     """Whether a Unix mode becomes access."""

@@ -72,14 +72,8 @@ class _Removal:
     async def _remove(self, visit: Visit) -> None:
         if visit.step is Step.FILE and not await self._may_remove(visit):
             return
-        location, target = self.location, [Version(item) for item in visit.versions]
-        actions = plan([], target, Policy(remove_extras=True), location.features)
         try:
-            for item in (a.target for a in actions if isinstance(a, Remove) and not self.dry_run):
-                if is_directory([item]):
-                    await remove_emptied(location, item)
-                else:
-                    await location.remove(item)
+            await remove_versions(self.location, [] if self.dry_run else visit.versions)
         except FAILURES as error:
             self._record(visit.item, error)
         else:
@@ -91,6 +85,16 @@ class _Removal:
             outcome.status, outcome.error = Status.FAILED, self.report.absorb(error)
             self.staying += 1
         self.report.add(outcome)
+
+
+async def remove_versions(location: Location, versions: list[Item]) -> None:
+    """Remove some versions of one name. A directory among them must hold no live name."""
+    actions = plan([], list(map(Version, versions)), Policy(remove_extras=True), location.features)
+    for item in (each.target for each in actions if isinstance(each, Remove)):
+        if is_directory([item]):
+            await remove_emptied(location, item)
+        else:
+            await location.remove(item)
 
 
 async def remove_emptied(location: Location, directory: Item) -> None:

@@ -75,6 +75,8 @@ class Source:
         self.wanted = partial(wanted_name, location, policy)
         self._selections = {top: only}
         self._remembered: dict[Path, Names] = {}
+        self._stand_ins: dict[Path, str] = {}
+        """Names such as `makefile~2` that the filters have seen, by the paths that were wanted."""
 
     async def survey(self, top: Item, found: Callable[[list[Item]], object]) -> None:
         """Tell of every file in the tree. What cannot be listed is left for the copy to report."""
@@ -112,6 +114,8 @@ class Source:
         policy, names = self._policy, sorted(names, key=self.wanted)
         if filters := policy.filters:
             within, count = self.within(directory), len(names)
+            for item in (item for item in map(latest, names) if item.former_name):
+                self._stand_ins[(*within, self.wanted([item]))] = item.name
             names = [
                 versions
                 for versions, item in zip(names, map(latest, names), strict=True)
@@ -136,11 +140,12 @@ class Source:
             return in_names.versions_to_names(names, policy.to_versions, lambda _: name)
         return names
 
-    def excludes(self, depth: int, item: Item) -> bool:
-        """Return whether the filters exclude an item of a destination whose top is so deep."""
-        path = (*self._above, *item.path[depth:-1], item.former_name or item.name)
-        filters = self._policy.filters
-        return filters is not None and not filters.admit(path, item.kind is Kind.DIRECTORY)
+    def as_filtered(self, wanted: Path) -> Path:
+        """Return a relative path as the filters see it here, with any stand-ins in it."""
+        path: Path = ()
+        for name in wanted:
+            path += (self._stand_ins.get((*path, name), name),)
+        return path
 
     def within(self, path: Path) -> Path:
         """Return a path as it is from the top of the whole copy."""

@@ -42,10 +42,14 @@ class FileJob:
     """What the destination has under that name, if that has been seen."""
     renamed: bool = False
     former_name: str | None = None
+    relative: Path = ()
+    """Its path from the top of the copy, as the source would have it spelled."""
     beside_directory: bool = False
     """Whether the name's newest version is a directory, which is not among these."""
     lost: list[str] = field(default_factory=list)
     """What is known beforehand not to be carried."""
+    surplus: list[Item] = field(default_factory=list)
+    """Once it is planned with `remove_extras`, the versions that only the destination has."""
 
 
 class Misread(LocationError):
@@ -96,6 +100,14 @@ class Transfer:
             self._report.moved -= version.counted
             self.record(version.original, version.outcome)
         return outcomes
+
+    async def compare(self, job: FileJob) -> list[planning.Action]:
+        """Return what `deliver` would do, and do none of it."""
+        chain, _ = planning.carried(job.versions, self._policy, self.features)
+        source = [SourceVersion(v, original=v, outcome=self.outcome(v, job)) for v in chain]
+        for version in source:
+            await self._prepare(version, job)
+        return self._plan(job, source, await self._target(job, source))
 
     def outcome(self, item: Item, job: FileJob) -> Outcome:
         """Return an outcome that counts as a failure until it is told otherwise."""
@@ -156,7 +168,7 @@ class Transfer:
         if planning.goes_by_number(source, target, policy, features):
             expected = len({each.item.version for each in (*source, *target) if each.item.live})
             keep = (await destination.get(job.path[:-1], follow=True)).metadata.keep_versions or 0
-        actions = planning.plan(source, target, policy, features, keep)
+        actions = self._plan(job, source, target, keep)
         for action in actions:
             await self._act(action, target)
         statuses = [each.outcome.status for each in source]
@@ -171,6 +183,13 @@ class Transfer:
         if "versions" in lost:
             return lost
         return lost + ["versions"] * short + ["version_numbers"] * self._renumbered(source)
+
+    def _plan(
+        self, job: FileJob, source: list[SourceVersion], target: list[Version], keep: int = 0
+    ) -> list[planning.Action]:
+        actions = planning.plan(source, target, self._policy, self.features, keep)
+        job.surplus = planning.surplus(target, actions) if self._policy.remove_extras else []
+        return actions
 
     async def _prepare(self, version: SourceVersion, job: FileJob) -> None:
         item, outcome = version.original, version.outcome

@@ -182,6 +182,9 @@ class Filestore(Location):
     def is_crowding(self, error: BaseException) -> bool:
         return isinstance(error, FilestoreError) and error.code == Code.TOO_MANY_TRANSACTIONS
 
+    def is_denial(self, error: BaseException) -> bool:
+        return isinstance(error, FilestoreError) and error.code == Code.NO_AUTHORITY
+
     def can_rename(self, old: Path, new: Path) -> bool:
         return self._year == 1988 or old[0].upper() == new[0].upper()
 

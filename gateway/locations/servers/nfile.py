@@ -144,6 +144,9 @@ class Nfile(Location):
     def is_crowding(self, error: BaseException) -> bool:
         return isinstance(error, ServerRefused) and getattr(error, "code", None) == "NER"
 
+    def is_denial(self, error: BaseException) -> bool:
+        return getattr(error, "code", None) in ("ACC", "ATD", "ATF")
+
     def incidental(self, item: Item) -> set[str]:
         by_us = (item.metadata.author or "").casefold() == self._server.user.casefold()
         return {"author"} if by_us else set()

@@ -8,11 +8,10 @@ from gateway.locations.base import Place
 from gateway.locations.model import Item
 from gateway.locations.store import StoreLocation
 from gateway.operations.copy import copy
-from gateway.operations.filters import Filters
 from gateway.operations.move import move
 from gateway.operations.policy import Carry, Clash, Policy
 from gateway.operations.remove import remove
-from gateway.operations.report import Report, Status
+from gateway.operations.report import Report
 from gateway.operations.source import selection_of
 from gateway.operations.upload import upload
 from tests.gateway.samples import history, names_in
@@ -101,23 +100,6 @@ async def test_a_description_keeps_numbers_marks_and_links_but_not_access(alice,
     assert (old.version, new.version) == (7, 328)
     assert (new.header.access, new.header.flags) == (Access(), Flag.ARCHIVE)
     assert (await alice.stat("/alice/b/g")).header.id == new.header.id
-
-
-async def test_extras_go_last_and_only_if_all_went_well(alice, at):
-    await fill(alice, {"a/f": b"new", "b/f": b"old", "b/x": b"", "b/d/x": b"", "b/e/k.o": b""})
-    await alice.mkdir("/alice/empty")
-    before, filters = await held(alice, "/alice/b"), Filters([(False, "*.o")])
-    for source, policy in [
-        ("a", Policy(remove_extras=True)),
-        ("a", Policy(Clash.OVERWRITE, remove_extras=True, dry_run=True)),
-        ("empty", Policy(Clash.OVERWRITE, remove_extras=True)),
-    ]:
-        await copy(at(source), at("b"), policy, Report())
-        assert await held(alice, "/alice/b") == before
-    policy = Policy(Clash.OVERWRITE, remove_extras=True, filters=filters)
-    await copy(at("a"), at("b"), policy, report := Report())
-    assert await held(alice, "/alice/b") == {"f": NEW, "e/k.o": [b""]}
-    assert (report.statuses[Status.REMOVED], report.failures) == (2, 0)
 
 
 async def test_a_directory_that_may_not_be_deleted_is_not_emptied(alice, admin, at):
