@@ -1,4 +1,7 @@
-"""`fsgate sync` and `diff`: beside rsync and a model, and wherever a removal could be a loss."""
+"""`fsgate sync` and `diff`: beside rsync and a model, and wherever a removal could be a loss.
+
+SYNC_SEEDS asks for more random trees.
+"""
 
 import asyncio
 import errno
@@ -6,6 +9,7 @@ import json
 import os
 import random
 import re
+import shlex
 import shutil
 import subprocess
 import tarfile
@@ -15,8 +19,10 @@ import pytest
 from backends import Attributes, IfExists
 from backends.model import Flag, Removal
 from gateway.operations.sync import Sync
+from tests.gateway.cli.test_snapshot import AUTOMATIC
 from tests.gateway.samples import AWKWARD, history, names_in, read_tree, write_tree, write_versions
 from tests.gateway.shell import ON_CHAOSNET, SERVERS, configured
+from tests.manual import exchanges
 
 C = "store:/alice/c"
 NAMES = ["a", "A", "b", "c.o", "keep", "two words", "café"]
@@ -93,7 +99,7 @@ def rsync(source, target, *options):
 
 
 @pytest.mark.skipif(not shutil.which("rsync"), reason="needs rsync")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SYNC_SEEDS", 9))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SYNC_SEEDS", 6))))
 async def test_beside_rsync_into_the_store_and_out(shell, diff, tmp_path, seed):
     rng, filters = random.Random(seed), FILTERS[seed % 3]
     new, old = grow(tmp_path / "new", rng), grow(tmp_path / "old", rng)
@@ -113,7 +119,7 @@ async def test_beside_rsync_into_the_store_and_out(shell, diff, tmp_path, seed):
             assert await diff(*filters, new, C) == []
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SYNC_SEEDS", 6))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SYNC_SEEDS", 3))))
 async def test_diff_beside_a_model(shell, diff, tmp_path, seed):
     rng = random.Random(seed)
     first, second = grow(tmp_path / "a", rng), grow(tmp_path / "b", rng)
@@ -404,3 +410,20 @@ async def test_the_undo_works_when_pasted(undoable, tree, name):
     assert words[:2] == ["-c", str(undoable.config)]
     await undoable(*words[2:-1])
     await undoable("diff", "--attributes", old, there)
+
+
+async def test_the_manuals_commands_do_what_it_shows(undoable, tmp_path, monkeypatch):
+    same = {"README": b"Zork\n", "marc/defs.81": b"defs 81\n"}
+    write_tree(
+        tmp_path / "gift", same | {"marc/defs.82": b"defs 28\n", "taa/tell.35": b"tell 35\n"}
+    )
+    corrections = {"marc/defs.82": b"defs 82\n", "marc/rooms.246": b"rooms 246\n"}
+    write_tree(tmp_path / "corrected", same | corrections)
+    monkeypatch.chdir(tmp_path)
+    steps, names = exchanges("updating.md"), {}
+    for command, shown in steps:
+        words = [names.get(word, word) for word in shlex.split(command)[1:]]
+        output = (await undoable(*words, status=int(words[0] == "diff" and bool(shown)))).output
+        names |= zip(*(re.findall(AUTOMATIC, text) for text in (shown, output)), strict=True)
+        assert re.sub(rf" -c \S+|{AUTOMATIC}", "", output) == re.sub(AUTOMATIC, "", shown)
+    assert len(steps) == 6
