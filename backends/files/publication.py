@@ -15,14 +15,7 @@ from backends.catalog.layout import Layout
 from backends.catalog.ledger import Payer
 from backends.catalog.records import Slot
 from backends.catalog.sharing import WRITING, Hold, content_subject, creation_subject
-from backends.errors import (
-    AlreadyExists,
-    BadValue,
-    DeviceError,
-    DirectoryNotFound,
-    NotFound,
-    TooManyVersions,
-)
+from backends.errors import AlreadyExists, BadValue, DeviceError, DirectoryNotFound, NotFound
 from backends.files.draft import Draft
 from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref, altered
 from backends.names import check_name
@@ -31,6 +24,7 @@ from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.directories import (
     require_file,
     require_unprotected,
+    too_many_versions,
     trim_versions,
 )
 from backends.namespace.paths import Found, Paths, entry_of
@@ -94,7 +88,7 @@ class Publication:
         elif (
             benefactor and len(versions.live(*at)) >= MOST_VERSIONS and not directory.keep_versions
         ):
-            raise TooManyVersions(f"{place.path} has {MOST_VERSIONS} versions.", place.path)
+            raise too_many_versions(place.path)
         version = (found.slot.version if found else ref.version) if ref.version else 0
         name = benefactor.slot.name if benefactor else place.name
         previous, by = benefactor.header if benefactor else None, caller.author_in(directory)

@@ -39,6 +39,11 @@ def require_file(found: Found) -> None:
         raise kind(f"{found.path} is not a file.", found.path)
 
 
+def too_many_versions(path: str) -> TooManyVersions:
+    cure = "delete some, or give the directory a limit with `fsgate set --keep-versions`"
+    return TooManyVersions(f"{path} has {MOST_VERSIONS} versions; {cure}.", path)
+
+
 def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
     """Remove versions beyond `keep_versions`. Raise `TooManyVersions` if too many remain."""
     name = directory.id, keys.folded(new.name)
@@ -50,7 +55,7 @@ def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
             catalog.unlink(slot)
             count -= 1
     if count > MOST_VERSIONS:
-        raise TooManyVersions(f"{new.path} has {MOST_VERSIONS} versions; delete some.", new.path)
+        raise too_many_versions(new.path)
 
 
 class Directories:

@@ -192,6 +192,19 @@ async def test_dont_supersede_refuses_a_save_until_it_is_cleared(machine, store,
     assert (await contents(alice))[0] == b"four"
 
 
+async def test_the_256th_save_is_refused_with_its_cure(connect, alice):
+    machine = LispMachine(await connect(replace="new-version"))
+    for _ in range(255):
+        await alice.write_file(F, b"old", IfExists.NEW_VERSION)
+    assert await machine.user.exchange(f"T1 O OPEN WRITE CHARACTER|{F}|") == (
+        f"T1 O ERROR NMR C {F} has 255 versions; delete some, "
+        "or give the directory a limit with `fsgate set --keep-versions`."
+    )
+    await alice.set_attributes("/alice", Attributes(keep_versions=2))
+    await machine.save(F, b"new")
+    assert await contents(alice) == [b"new", b"old"]
+
+
 async def test_dont_reap_spares_one_version_from_the_retention_count(connect, alice):
     machine = LispMachine(await connect(replace="new-version"))
     await machine.change_properties("/alice", "DEFAULT-GENERATION-RETENTION-COUNT 2")
