@@ -75,7 +75,7 @@ class Location(ABC):
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         """A world whose own rename can replace a file overrides this; any other, `_rename`."""
-        there = None if self.same(item.path, path) else newest(await self.find(path))
+        there = None if self.same(item.path, path) else newest(await self.namesakes(path))
         if not there:
             return await self._rename(item, path)
         if not overwrite or Kind.DIRECTORY in (there.kind, item.kind):
@@ -173,11 +173,12 @@ class Location(ABC):
         """What a new file of this name must reckon with. It may be cheaper than `find`."""
         return await self.find(path)
 
-    async def require_unchanged(self, item: Item) -> None:
-        """Raise `Changed` if the item's length or date has changed, or `Missing` if it has gone."""
-        now = await self.get(item.path, version=item.version)
+    async def require_unchanged(self, item: Item, now: Item | None = None) -> None:
+        """Raise `Changed` if a listing shows that the item has changed. `now` saves a look-up."""
+        now = now or await self.get(item.path, version=item.version)
         resized = None not in (item.bits, now.bits) and item.bits != now.bits
-        if resized or (item.kind, item.metadata.modified) != (now.kind, now.metadata.modified):
+        redated = item.metadata.modified != now.metadata.modified
+        if resized or redated or (item.kind, item.target) != (now.kind, now.target):
             raise Changed(f"{self.show(item.path)} has changed meanwhile.")
 
     async def require_removable(self, item: Item) -> None:

@@ -320,6 +320,8 @@ class Copy:
             stale = differences(version, existed, self._transfer.features)
             outcome.not_carried += [name for name in stale if name != "modified"]
             metadata = Metadata(metadata.modified)
+        elif existed and not policy.exact:
+            metadata = self._transfer.keeping_marks(wanted, existed)
         elif not existed:
             watched = self._seems_within(job.path) and not await self._is_at_source(job.path)
             if job.path == self._to:
@@ -394,6 +396,8 @@ class Copy:
     async def _deliver_links(self) -> None:
         async with self._pool.running():
             for job in self._links:
+                if any(item.identity for item in job.there or ()):
+                    job.there = None  # It may have been changed under its other name.
                 if len(job.versions) == 1:
                     await self._pool.start(partial(self._deliver, job))
                 else:  # One of its versions may be the first name of yet another file.

@@ -1,12 +1,13 @@
 """Moving a file or a tree: by renaming it, or by a copy and then removal of what arrived whole."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import permutations
 
 from backends.errors import Changed
 from backends.model import Kind
 from gateway.locations.base import Location, Place
-from gateway.locations.errors import FAILURES, BadRequest, LocationError, Missing
+from gateway.locations.errors import FAILURES, BadRequest, LocationError
 from gateway.locations.limits import read_bounded
 from gateway.locations.model import Item, Metadata, Path, digest_of, latest, newest
 from gateway.operations.copy import Copy
@@ -149,7 +150,7 @@ class Move:
         else:
             try:
                 await _remove_seen(source, [item.stored for item in versions], outcomes, pool)
-            except Missing:
+            except FileNotFoundError:
                 pass
             except Changed as error:
                 notes = getattr(error, "__notes__", [])
@@ -166,26 +167,26 @@ async def _remove_seen(
     top, features = versions[-1], location.features
     if features.versions or not features.local:
         now = [item for item in await location.find(top.path) if item.live]
-        if now and [item.version for item in now] != [item.version for item in versions]:
+        if not now:
+            return
+        if [item.version for item in now] != [item.version for item in versions]:
             raise Changed(_CHANGED)
     if features.local:  # Each removal is conditional on a fingerprint.
         for item in versions:
             await location.remove(item)
         return
-    await location.require_unchanged(top)
+    await location.require_unchanged(top, now[-1])
     # A server may hide a change. So a file is put where no one will save, and is read again. One
     # whose deletion can be undone stays under its name, since that is where it would be sought.
     if aside := top.kind is Kind.FILE and not features.deletes_softly:
         await location.rename(top, spare := location.spare_path(top.path))
     try:
-        held = [item for item in await location.find(spare) if item.live] if aside else versions
-        if len(held) != len(versions):
+        held = [replace(top, path=spare)] if aside else versions
+        if aside and features.versions:
+            held = [item for item in await location.find(spare) if item.live]
+        digests = [await pool.retrying(partial(_digest, location, item)) for item in held]
+        if digests != [outcome.source_sha256 or outcome.sha256 for outcome in outcomes]:
             raise Changed(_CHANGED)
-        for item, outcome in zip(held, outcomes, strict=True):
-            if item.kind is Kind.FILE:
-                digest = await pool.retrying(partial(_digest, location, item))
-                if digest != (outcome.source_sha256 or outcome.sha256):
-                    raise Changed(_CHANGED)
         for item in held:
             await location.remove(item)
     except BaseException as error:
@@ -197,5 +198,5 @@ async def _remove_seen(
         raise
 
 
-async def _digest(location: Location, item: Item) -> str:
-    return await digest_of(read_bounded(location, item))
+async def _digest(location: Location, item: Item) -> str | None:
+    return await digest_of(read_bounded(location, item)) if item.kind is Kind.FILE else None

@@ -5,6 +5,7 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
+from typing import Any
 
 from backends.errors import Changed
 from backends.model import DataKind, IfExists, Kind, Removal
@@ -242,7 +243,7 @@ class Transfer:
                 if self._policy.dry_run:
                     where = version.outcome.destination
                     self._report.notice(f"Would update {where}: {', '.join(fields)}.")
-                await self.describe(item, self._keeping_mark(version.item, item), version.outcome)
+                await self.describe(item, self.keeping_marks(version.item, item), version.outcome)
                 self._keep(version, item)
             case Skip(SourceVersion() as version):
                 version.outcome.status = Status.SKIPPED
@@ -259,17 +260,18 @@ class Transfer:
                 outcome.not_carried.append("hard_link")
         outcome.status = Status.UNCHANGED
 
-    def _keeping_mark(self, new: Item, old: Item) -> Metadata:
-        """Return the new metadata, with the Archive mark if the old file has it."""
-        marked = old.metadata.archive and not self._policy.exact
-        return replace(new.metadata, archive=True) if marked else new.metadata
+    def keeping_marks(self, new: Item, old: Item) -> Metadata:
+        """Return the new metadata, with any Archive mark that the old item has, or gives."""
+        marks = () if self._policy.exact else ("archive", "default_archive")
+        kept: dict[str, Any] = {name: True for name in marks if getattr(old.metadata, name)}
+        return replace(new.metadata, **kept)
 
     async def _place(self, version: SourceVersion, write: Write, target: list[Version]) -> None:
         item, outcome, old = version.item, version.outcome, write.replaces
         item.version, identity = write.number, version.original.identity
         if write.if_exists is not IfExists.ERROR:
             current = old or next((each.item for each in target[::-1] if each.item.live), item)
-            item.metadata = self._keeping_mark(item, current)
+            item.metadata = self.keeping_marks(item, current)
         first = self._arrived.get(identity)
         if first and (not self.features.hard_links or (old and write.number)):
             first = None

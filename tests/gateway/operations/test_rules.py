@@ -279,3 +279,37 @@ async def test_advice_does_not_ask_for_what_was_given(shell, tmp_path):
     assert "copy each by itself" in result.stderr and "-r" not in result.stderr.split("Error:")[
         1
     ].replace(str(source), "")
+
+
+async def test_a_directory_goes_on_marking_new_files(shell, admin):
+    await admin.mkdir("/alice/d")
+    await admin.mkdir("/bob/d", Attributes(flags=Flag.ARCHIVE, default_flags=Flag.ARCHIVE))
+    await shell("copy", "-r", "--overwrite", "store:/alice", "store:/bob")
+    header = (await admin.stat("/bob/d")).header
+    assert header.flags == header.default_flags == Flag.ARCHIVE
+
+
+async def test_our_own_change_to_a_hard_link_is_not_anothers(shell, tmp_path):
+    source = write_tree(tmp_path / "in", {"a": b"one"})
+    (source / "b").hardlink_to(source / "a")
+    for date in (1, 2):
+        os.utime(source / "a", (date, date))
+        await shell("copy", "-r", "--overwrite", source, tmp_path / "out")
+        assert (tmp_path / "out/b").stat().st_mtime == date
+
+
+@pytest.mark.parametrize("world", ["host", "store", "filestore-1983"])
+async def test_a_move_does_not_mind_that_its_source_has_gone(
+    shell, homes, admin, tmp_path, monkeypatch, world
+):
+    await admin.write_file("/alice/F", b"data")
+    source = write_tree(tmp_path / "in", {"F": b"data"})
+
+    async def remove():
+        (source / "F").unlink()
+        await remove_in_store("/alice/F")
+
+    remove_in_store = from_any_loop(admin.remove)
+    before(monkeypatch, Nfile, "settle", remove)
+    await shell("mv", f"{homes.get(world, source)}/F", f"{homes['nfile']}/G")
+    assert await names_in(admin, "/alice") == ["G"]
