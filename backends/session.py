@@ -215,11 +215,13 @@ class Session:
         allow: Right = Right.READ,
         unique: bool = False,
         inherit: bool = True,
+        size: int = 0,
     ) -> Writer:
         """Start a new file. With a version number, it is exactly that version.
 
         `unique` adds a number to the name, to make it unique. Without `inherit`, the file's
-        attributes come from its directory's defaults rather than from its previous version.
+        attributes come from its directory's defaults rather than from its previous version. A
+        `size` that is known is reserved at once, as by `Writer.reserve`.
         """
 
         def plan() -> Publication:
@@ -229,7 +231,14 @@ class Session:
                 made.use_directory_defaults()
             return made
 
-        return await self._start_writing(plan, attributes)
+        writer = await self._start_writing(plan, attributes)
+        try:
+            if size:
+                writer.reserve(size)
+        except BaseException:
+            await writer.abort()
+            raise
+        return writer
 
     async def modify(
         self,

@@ -19,6 +19,7 @@ from backends.errors import (
 )
 from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
 from backends.names import FORMER_NAME, DirectoryNames, former_name, former_name_record
+from backends.turns import take_turn
 from gateway.locations.base import Location, Verify
 from gateway.locations.batcher import Batcher
 from gateway.locations.errors import LocationError
@@ -90,6 +91,10 @@ class StoreLocation(Location):
     async def entry(self, item: Item) -> Entry:
         return await self.session.stat(replace(_ref(item), expect=None))
 
+    async def stat(self, path: str, follow: bool = False) -> Item:
+        """Return the newest version at one of the store's own paths, or raise the store's error."""
+        return self._item(await self.session.stat(Ref(path, follow=follow)))
+
     async def meant(self, path: Path) -> Path:
         """Return a typed path with any stand-ins in it, such as `makefile~2` for `makefile`."""
         names = list(path)
@@ -104,9 +109,10 @@ class StoreLocation(Location):
         names = {self.features.key(each.name): each.name for each in held}.values()
         return [item for name in names for item in await self.find((*path[:-1], name))]
 
-    async def require_removable(self, item: Item) -> None:
+    async def require_removable(self, item: Item, thoroughly: bool = False) -> None:
+        """A file's rights are tested only `thoroughly`, since `remove` will test them anyway."""
         await super().require_removable(item)
-        if item.kind is Kind.DIRECTORY:  # A file's refusal comes soon enough from `remove`.
+        if thoroughly or item.kind is Kind.DIRECTORY:
             above = await self.session.rights(_text(item.path[:-1]))
             if Right.MODIFY not in above or Right.LINK not in await self.session.rights(_ref(item)):
                 raise AccessDenied(f"You may not delete {_text(item.path)}.")
@@ -150,12 +156,14 @@ class StoreLocation(Location):
             return
         async with await self.session.open(_ref(item)) as reader, aclosing(reader.chunks()) as data:
             async for chunk in data:
+                await take_turn()
                 yield bytes(chunk)
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        data = await read_head(content)
         plain = item.live and not item.spare_bits and item.version <= 1
-        if len(data) > SMALL_FILE_SIZE or not plain or if_exists is not IfExists.ERROR:
+        batched = plain and if_exists is IfExists.ERROR and item.rough_size <= SMALL_FILE_SIZE
+        data = await read_head(content) if batched else b""
+        if len(data) > SMALL_FILE_SIZE or not batched:
             return await self._create(item, data, content, if_exists)
         file = _text(item.path), data, self._attributes(item, item.metadata)
         item.version, item.fingerprint = await self._writes.do(file)
@@ -166,7 +174,7 @@ class StoreLocation(Location):
         self, item: Item, content: Content, old: Item | None, verify: Verify
     ) -> Item:
         if_exists = IfExists.SUPERSEDE if old else IfExists.NEW_VERSION
-        return await self._create(item, await read_head(content), content, if_exists, old, verify)
+        return await self._create(item, b"", content, if_exists, old, verify)
 
     async def make(self, item: Item) -> Item:
         path, attributes = _text(item.path), self._attributes(item, item.metadata)
@@ -189,7 +197,8 @@ class StoreLocation(Location):
         await self.session.set_attributes(_ref(item), self._attributes(item, metadata, flags))
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
-        await self.session.remove(_ref(item), how)
+        whole = how is Removal.NAME and item.live  # Then it must still be the newest version.
+        await self.session.remove(_ref(replace(item, version=0) if whole else item), how)
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         await self.session.rename(_text(item.path), _text(path), overwrite=overwrite)
@@ -254,7 +263,7 @@ class StoreLocation(Location):
             attributes = replace(attributes, properties=properties)
         expect = _ref(old).expect if old else None
         ref = Ref(_text(item.path), max(item.version, 0), follow=False, expect=expect)
-        creating = self.session.create(ref, if_exists, attributes)
+        creating = self.session.create(ref, if_exists, attributes, size=item.size or 0)
         async with await creating as writer:
             await writer.write(head)
             async for chunk in rest:

@@ -59,6 +59,8 @@ class SourceReader:
             metadata = Metadata(**vars(metadata) | _OWNERSHIP)
         if policy.carry is Carry.DESCRIPTION:
             metadata = replace(metadata, **_ACCESS)
+            metadata.archive = metadata.archive or None  # Else its directory may mark it.
+            metadata.default_archive = metadata.default_archive or None
         if policy.modes and metadata.mode is not None and not metadata.access:
             metadata = replace(metadata, access=Permissions.of_mode(metadata.mode))
         if converted:

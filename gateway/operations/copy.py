@@ -198,12 +198,13 @@ class Copy:
             jobs: list[FileJob] = []
             if parent:
                 await parent.wait()
-            if job := self._subdirectories.pop(visit.item.path, None):
-                try:
+            try:
+                if job := self._subdirectories.pop(visit.item.path, None):
                     jobs = await self._enter(visit, job, is_top=not parent)
-                except FAILURES as error:
-                    self._fail(visit.item, job.path, error)
-            planned.set()
+            except FAILURES as error:
+                self._fail(visit.item, job.path if job else None, error)
+            finally:
+                planned.set()
             if not jobs:
                 visit.prune()
             for job in jobs:
@@ -280,9 +281,14 @@ class Copy:
         """Return the jobs for the directory `to`, whose source, if it has one, is `origin`."""
         destination, policy = self._destination, self._policy
         there: list[Item] | None = [] if fresh else None
-        if not fresh and destination.features.can_list:
-            there = await destination.entries(to)
-        jobs = assign(self._source, names, Place(destination, to), there, policy)
+        selected = origin is not None and not self._names.whole(origin)
+        if selected and not fresh and destination.features.remembers_names:
+            # The directory may be far larger than the selection, or may take names and list none.
+            jobs = await assign_unlisted(self._source, names, Place(destination, to), policy)
+        else:
+            if not fresh and destination.features.can_list:
+                there = await destination.entries(to)
+            jobs = assign(self._source, names, Place(destination, to), there, policy)
         for job in jobs:
             job.relative = (*within, *job.relative)
         whole = origin is not None and self._names.whole(origin)

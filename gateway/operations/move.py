@@ -122,12 +122,23 @@ class Move:
             raise LocationError(f"{location.show(directory.path)} cannot be merged with itself.")
         names = [versions async for versions in below(location, directory, recursive=False)]
         there = await location.entries(path)
-        for job in assign(location, names, Place(location, path), there, self._policy):
+
+        async def rename(job: FileJob) -> None:
             try:
                 await self._rename(job, report)
+                if job.versions[-1].transient:  # Under another name it would be an ordinary file.
+                    raise LocationError("Its transient file stays; keep that, or discard it.")
             except FAILURES as error:
                 source, why = location.show(job.versions[-1].path), report.absorb(error)
                 report.add(Outcome(source, None, status=Status.FAILED, error=why))
+
+        async with (pool := TaskPool(location)).running():
+            for job in assign(location, names, Place(location, path), there, self._policy):
+                if is_directory(job.versions):
+                    await pool.drain()  # So that each failure counts against its own directory.
+                    await rename(job)
+                else:
+                    await pool.start(partial(rename, job))
         if report.failures == failures:
             await location.remove(directory)
 

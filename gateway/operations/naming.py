@@ -1,11 +1,13 @@
 """Gives each name of a source directory its path at the destination."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 from backends.names import HeldName
+from backends.turns import take_turn
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import FAILURES, Fatal
-from gateway.locations.model import Item, Names, by_name, latest
+from gateway.locations.model import Item, Names, Path, by_name, latest
 from gateway.locations.naming import plan_names
 from gateway.operations.policy import Clash, Policy
 from gateway.operations.source import wanted_name
@@ -50,6 +52,8 @@ def assign(
         item, key = latest(versions), features.key(name)
         stands_in = name != first_choice and key != features.key(first_choice)
         former = first_choice if stands_in and first_choice not in doubled else None
+        if policy.clash is Clash.KEEP_BOTH:
+            doubled.add(first_choice)
         former = item.former_name or former if policy.exact else former
         found = None if there is None else by_key.get(key, [])
         path, renamed = (*directory.path, name), name != item.name
@@ -61,16 +65,24 @@ async def assign_unlisted(
     source: Location, names: Names, directory: Place, policy: Policy, typed: bool = False
 ) -> list[FileJob]:
     """Do as `assign`, looking up only the names that come into question."""
-    location, there, asked = directory.location, list[Item](), set[str]()
+    location, there, asked = directory.location, dict[Path, list[Item]](), set[str]()
     while True:
-        jobs = assign(source, names, directory, there, policy, typed)
+        jobs = assign(source, names, directory, list(chain(*there.values())), policy, typed)
         if not (unasked := [job.path for job in jobs if job.path[-1] not in asked]):
             return jobs
         for path in unasked:
+            await take_turn()
             asked.add(path[-1])
             try:
-                there += [item for item in await location.namesakes(path) if item not in there]
+                found = by_name(await location.namesakes(path))
+                there |= {latest(versions).path: versions for versions in found.values()}
             except Fatal:
                 raise
             except FAILURES:  # Each job will look for itself, and fail by itself.
                 return assign(source, names, directory, None, policy, typed)
+
+
+async def assign_one(item: Item, directory: Place) -> FileJob:
+    """Return the job of one name that comes to a directory from a place with the same features."""
+    [job] = await assign_unlisted(directory.location, [[item]], directory, Policy())
+    return job

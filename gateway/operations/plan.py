@@ -106,6 +106,8 @@ def plan(
         return [Skip(each) for each in source]
     if goes_by_number(source, target, policy, features):
         return _by_number(source, target, policy, features, keep_versions)
+    if not there and policy.newest_first and features.version_numbers:
+        return _newest_first(source, target, keep_versions)
     if not there:
         return _append(source, target, IfExists.ERROR)
     if len(source) == 1 and _same(source[0], there[-1]):  # The usual case, for speed.
@@ -257,7 +259,9 @@ def _objection(new: Item, old: Item | None, policy: Policy) -> str | None:
     if policy.clash is Clash.OVERWRITE:
         return _PROTECTED if old and old.metadata.protected else None
     files = new.kind is Kind.FILE and (not old or old.kind is Kind.FILE)
-    return None if policy.clash is Clash.NEW_VERSION and files else _DIFFERENT
+    if policy.clash is Clash.NEW_VERSION:
+        return None if files else "{} exists and is different, and only files have versions."
+    return _DIFFERENT
 
 
 def _by_number(
@@ -315,6 +319,20 @@ def _append(source: Sequence[Version], target: Sequence[Version], first: IfExist
     return [
         Write(each, IfExists.NEW_VERSION if at else first, max(each.item.version, 0) * free)
         for at, each in enumerate(source)
+    ]
+
+
+def _newest_first(
+    source: Sequence[Version], target: Sequence[Version], keep_versions: int
+) -> list[Action]:
+    """Write a vacant name's versions from the newest, and only as many as its directory keeps."""
+    number = max((each.item.version for each in target if not each.item.transient), default=0)
+    numbers = [number := max(number + 1, each.item.version) for each in source]
+    return [
+        Skip(each)
+        if 0 < keep_versions <= age
+        else Write(each, IfExists.NEW_VERSION if age else IfExists.ERROR, numbers[-1 - age])
+        for age, each in enumerate(reversed(source))
     ]
 
 

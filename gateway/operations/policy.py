@@ -41,6 +41,9 @@ class Policy:
     carry: Carry = Carry.ATTRIBUTES
     remove_extras: bool = False
     """Whether `Sync` and `Diff` count the versions of a name that only the destination has."""
+    newest_first: bool = False
+    """Whether a new name's versions go from the newest, where each can be given its number. A copy
+    that is cut short then never shows old data, but running it again does not finish it."""
     dry_run: bool = False
     modes: bool = False
     """Whether a Unix mode becomes access."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from backends.model import Removal
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest
 from gateway.locations.model import Item, Names, latest
@@ -21,15 +22,18 @@ async def remove(
     *,
     dry_run: bool = False,
     spare: Callable[[Item], bool] = lambda _: False,
+    how: Removal = Removal.VERSION,
+    removed: Callable[[list[Item]], object] = lambda _: None,
 ) -> None:
     """Remove each name's given versions, and every version of all that a directory holds.
 
     A directory that cannot itself be removed is not emptied. One that still holds something,
-    because that has failed or is to be spared, stays without a failure of its own.
+    because that has failed or is to be spared, stays without a failure of its own. `how` is for
+    the files among `names` themselves. `removed` is given the versions of each name that goes.
     """
     if any(not latest(versions).path for versions in names):
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
-    await _Removal(location, report, dry_run, spare).run(names)
+    await _Removal(location, report, dry_run, spare, removed).run(names, how)
 
 
 @dataclass
@@ -38,15 +42,18 @@ class _Removal:
     report: Report
     dry_run: bool
     spare: Callable[[Item], bool]
+    removed: Callable[[list[Item]], object]
     staying: int = 0
     """How many names have failed or been spared so far."""
 
-    async def run(self, names: Names) -> None:
+    async def run(self, names: Names, how: Removal) -> None:
         before: list[int] = []
         async with (pool := TaskPool(self.location)).running():
             async for visit in (v for top in names async for v in walk(self.location, top)):
                 if visit.step is Step.FILE:
-                    await pool.start(partial(self._remove, visit))
+                    await pool.start(
+                        partial(self._remove, visit, Removal.VERSION if before else how)
+                    )
                     continue
                 await pool.drain()  # So that each failure counts against its own directory.
                 if visit.step is Step.ENTER:
@@ -69,14 +76,15 @@ class _Removal:
             self._record(visit.item, visit.error)
         return not visit.error
 
-    async def _remove(self, visit: Visit) -> None:
+    async def _remove(self, visit: Visit, how: Removal = Removal.VERSION) -> None:
         if visit.step is Step.FILE and not await self._may_remove(visit):
             return
         try:
-            await remove_versions(self.location, [] if self.dry_run else visit.versions)
+            await remove_versions(self.location, [] if self.dry_run else visit.versions, how)
         except FAILURES as error:
             self._record(visit.item, error)
         else:
+            self.removed(visit.versions)
             self._record(visit.item, None)
 
     def _record(self, item: Item, error: Exception | None) -> None:
@@ -87,14 +95,16 @@ class _Removal:
         self.report.add(outcome)
 
 
-async def remove_versions(location: Location, versions: list[Item]) -> None:
+async def remove_versions(
+    location: Location, versions: list[Item], how: Removal = Removal.VERSION
+) -> None:
     """Remove some versions of one name. A directory among them must hold no live name."""
     actions = plan([], list(map(Version, versions)), Policy(remove_extras=True), location.features)
     for item in (each.target for each in actions if isinstance(each, Remove)):
         if is_directory([item]):
             await remove_emptied(location, item)
         else:
-            await location.remove(item)
+            await location.remove(item, how)
 
 
 async def remove_emptied(location: Location, directory: Item) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from backends.model import Kind
+from backends.turns import take_turn
 from gateway.convert import versions as in_names
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest, Fatal, LocationError
@@ -158,6 +159,7 @@ class Source:
         found: dict[str, list[Item]] = {}
         chosen: Selection = {}  # By the source's own spelling, which several lines may come to.
         for name in only:
+            await take_turn()
             path = (*directory, name)
             try:
                 versions = await location.find(path)

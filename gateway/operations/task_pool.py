@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
+from backends.errors import NoRoom
 from backends.model import MOST_IN_BATCH
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES
@@ -29,13 +30,19 @@ class TaskPool:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Allow `start`, and wait for every job at the end. A job that raises cancels the rest."""
+        """Allow `start`, and wait for every job at the end. A job that raises cancels the rest.
+
+        A lack of room only stops more from starting, since those under way may have theirs.
+        """
+        self._no_room: NoRoom | None = None
         try:
             async with asyncio.TaskGroup() as self._tasks:
                 yield
                 await self._launch()
         except* FAILURES as errors:
             raise errors.exceptions[0] from None
+        if self._no_room:
+            raise self._no_room
 
     async def start(self, job: Callable[[], Awaitable[object]]) -> None:
         """Begin a job. In a wide pool they begin in waves, so that their requests are batched."""
@@ -77,6 +84,9 @@ class TaskPool:
     async def _launch(self) -> None:
         jobs, self._waiting = self._waiting, []
         await self._wait_for(self.width - len(jobs))
+        if self._no_room:
+            await self._wait_for(0)
+            raise self._no_room
         self._jobs += len(jobs)
         for job in jobs:
             self._tasks.create_task(self._run(job))
@@ -84,6 +94,8 @@ class TaskPool:
     async def _run(self, job: Callable[[], Awaitable[object]]) -> None:
         try:
             await job()
+        except NoRoom as error:
+            self._no_room = self._no_room or error
         finally:
             self._jobs -= 1
             if self._jobs <= self.width // 2:

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from backends.errors import Changed
+from backends.errors import AccessDenied, Changed
 from backends.model import DataKind, IfExists, Kind, Removal
 from backends.names import fold
 from gateway.locations.base import Location
@@ -25,7 +25,7 @@ from gateway.locations.model import (
 from gateway.operations import plan as planning
 from gateway.operations.content import SourceReader, SourceVersion
 from gateway.operations.plan import Keep, Refuse, SetAside, SetMetadata, Skip, Version, Write
-from gateway.operations.policy import Clash, Policy
+from gateway.operations.policy import Carry, Clash, Policy
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from protocols.errors import ServerRefused
@@ -166,8 +166,9 @@ class Transfer:
             await self._prepare(version, job)
         target = await self._target(job, source)
         expected, keep = sum(each.item.live for each in source), 0
-        if planning.goes_by_number(source, target, policy, features):
+        if by_number := planning.goes_by_number(source, target, policy, features):
             expected = len({each.item.version for each in (*source, *target) if each.item.live})
+        if by_number or (policy.newest_first and len(source) > 1):
             keep = (await destination.get(job.path[:-1], follow=True)).metadata.keep_versions or 0
         actions = self._plan(job, source, target, keep)
         for action in actions:
@@ -208,6 +209,8 @@ class Transfer:
         there = await self._destination.find(job.path) if job.there is None else job.there
         target = [Version(item) for item in there]
         compared = planning.to_compare(source, target, self._policy, self.features)
+        if self.features.drafts and not self._source.features.rereadable:
+            return target
         try:
             for theirs in compared:
                 theirs.content = await self._content_there(theirs.item)
@@ -272,6 +275,8 @@ class Transfer:
         if write.if_exists is not IfExists.ERROR:
             current = old or next((each.item for each in target[::-1] if each.item.live), item)
             item.metadata = self.keeping_marks(item, current)
+            if self._policy.carry is Carry.DESCRIPTION:  # The name keeps what guards it.
+                item.metadata = replace(item.metadata, read_password=None, write_password=None)
         first = self._arrived.get(identity)
         if first and (not self.features.hard_links or (old and write.number)):
             first = None
@@ -369,6 +374,8 @@ class Transfer:
         written = await self.pool.retrying(write)
         try:
             await self.pool.retrying(lambda: _verify(version.outcome, destination.read(written)))
+        except AccessDenied:  # The store lets a user hand in a file that they may not read.
+            pass
         except FAILURES as error:
             if removable:
                 with suppress(*FAILURES):

@@ -9,6 +9,7 @@ from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
 from backends import errors
+from gateway.locations.errors import LocationError
 from protocols.trace import printable
 
 log = structlog.get_logger()
@@ -36,6 +37,8 @@ async def handle_errors(request: web.Request, handler: Handler) -> web.StreamRes
     except errors.StoreError as error:
         status = next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
         return _error_response(status, str(error), type(error).__name__)
+    except LocationError as error:
+        return _error_response(HTTPStatus.CONFLICT, str(error))
     except ValidationError as error:
         fault = error.errors()[0]
         field = ".".join(map(str, fault["loc"])) or "The request"

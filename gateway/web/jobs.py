@@ -15,7 +15,8 @@ from aiohttp import web
 
 from backends import Session
 from backends.errors import LogonEnded, NoRoom, ReadOnly, StoreError
-from backends.turns import take_turn
+from gateway.locations.errors import LocationError
+from gateway.operations.report import Outcome, Report, Status
 from protocols.site import Site
 from protocols.trace import printable
 
@@ -24,6 +25,8 @@ log = structlog.get_logger()
 MAX_JOBS_PER_ACCOUNT = 8
 _MAX_PROBLEMS = 100
 _INTERVAL = 0.25
+_ENDS_A_JOB = LogonEnded, NoRoom, ReadOnly
+"""Errors that every later entry would meet too."""
 
 Send = Callable[[object], Awaitable[None]]
 
@@ -40,48 +43,52 @@ class Tally:
     problems: list[str] = field(default_factory=list)
     """The messages of the first failures."""
 
-    def fail(self, sentence: str) -> None:
+    def fail(self, sentence: str, path: str = "") -> None:
         self.failed += 1
         if len(self.problems) < _MAX_PROBLEMS:
-            self.problems.append(printable(sentence))
+            self.problems.append(printable(sentence if path in sentence else f"{path}: {sentence}"))
 
-    def can_continue(self, error: StoreError) -> bool:
-        """Return False if the error should end the job, since every later entry would fail too."""
-        return not isinstance(error, LogonEnded | NoRoom | ReadOnly)
+    def can_continue(self, error: Exception) -> bool:
+        return not isinstance(error, _ENDS_A_JOB)
 
     @contextmanager
     def attempt(self, path: str) -> Iterator[None]:
-        """Record a `StoreError` as a failure of `path`, and suppress it if the job can continue."""
+        """Record a refusal as a failure of `path`, and suppress it if the job can continue."""
         try:
             yield
-        except StoreError as error:
+        except (StoreError, LocationError) as error:
             if not self.can_continue(error):
                 raise
-            self.fail(str(error) if path in str(error) else f"{path}: {error}")
+            self.fail(str(error), path)
 
 
-class ChangeBatch:
-    """Runs small changes concurrently in batches, so that they share a commit."""
+class TallyReport(Report):
+    """An operation's report that counts into a `Tally`: once for a name, whatever its versions."""
 
-    def __init__(self, tally: Tally, size: int = 128) -> None:
-        self._tally, self._size = tally, size
-        self._waiting: list[tuple[str, Callable[[], Awaitable[None]]]] = []
+    def __init__(self, tally: Tally) -> None:
+        super().__init__(keep=False, tell=self._count)
+        self.stops_at += _ENDS_A_JOB
+        self._tally = tally
+        self._counted = self._skipped = self._failed = ""
+        """The last source of each fate. A name's outcomes come one after another."""
 
-    async def add(self, path: str, change: Callable[[], Awaitable[None]]) -> None:
-        self._waiting.append((path, change))
-        if len(self._waiting) >= self._size:
-            await self.finish()
-
-    async def finish(self) -> None:
-        batch, self._waiting = self._waiting, []
-        outcomes = await asyncio.gather(*(self._do(*job) for job in batch), return_exceptions=True)
-        for error in filter(None, outcomes):
-            raise error
-
-    async def _do(self, path: str, change: Callable[[], Awaitable[None]]) -> None:
-        await take_turn()
-        with self._tally.attempt(path):
-            await change()
+    def _count(self, outcome: Outcome) -> None:
+        tally, source = self._tally, outcome.source
+        if outcome.error and source != self._failed:
+            tally.files -= source == self._counted
+            tally.fail(outcome.error, source)
+            self._failed = source
+        elif outcome.status is Status.SKIPPED:  # One with no destination is soft-deleted.
+            tally.skipped += outcome.destination is not None and source != self._skipped
+            self._skipped = source
+        elif outcome.kind == "directory":
+            tally.folders += 1
+        elif source != self._failed:
+            tally.size += outcome.size or 0
+            if source != self._counted:
+                tally.files += 1
+                tally.skipped -= source == self._skipped  # Only older versions were left out.
+            self._counted = source
 
 
 class Jobs:
@@ -123,7 +130,7 @@ class Jobs:
         except (TimeoutError, ConnectionError):
             abort_connection(request)
             return
-        except StoreError as error:
+        except (StoreError, LocationError) as error:
             last = {"error": printable(str(error)), "kind": type(error).__name__}
         except Exception:
             log.exception("web request failed", route=printable(request.path))

@@ -1,20 +1,22 @@
 """Routes that delete selected trees and expunge deleted versions, each after a snapshot."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import AsyncIterator
+from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
 from aiohttp import web
 
-from backends import Entry, Flag, Kind, Removal, Right, Session
-from backends.errors import AccessDenied, DeleteProtected, InUse, NotFound, StoreError
-from backends.names import fold
+from backends import Kind, Removal, Right, Session
+from backends.errors import AccessDenied, InUse, NotFound, StoreError
 from backends.turns import take_turn
-from gateway.web.jobs import ChangeBatch, Jobs, Tally
+from gateway.locations.model import Item, Names, Path, resolve
+from gateway.operations.remove import remove
+from gateway.operations.task_pool import TaskPool
+from gateway.web.jobs import Jobs, Tally, TallyReport
 from gateway.web.logons import Logons
 from gateway.web.routes.files import VersionRequest
-from gateway.web.trees import Selection, Step, Walk
+from gateway.web.selection import ConsoleStore, Selection
 from protocols.site import Site
 
 
@@ -45,7 +47,7 @@ class DeleteResult(Tally):
 
 class DeleteRoutes:
     def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
-        self._snapshots = site.store.snapshots
+        self._snapshots, self._accounts = site.store.snapshots, site.store.accounts
         self._logons, self._jobs = logons, jobs
 
     def routes(self) -> list[web.RouteDef]:
@@ -56,33 +58,45 @@ class DeleteRoutes:
         ]
 
     async def _count(self, request: web.Request) -> web.StreamResponse:
-        session, census = self._logons.session(request), CountResult()
-        with self._jobs.slot(session):
+        store, census = ConsoleStore(self._logons.session(request), self._accounts), CountResult()
+
+        def counted(versions: list[Item]) -> None:
+            census.older += len(versions) - 1
+            census.size += sum(item.rough_size for item in versions)
+
+        async def work() -> None:
+            names = await _deletable(store, given, census)
+            for [item] in names:
+                await take_turn()
+                if item.version > 1:
+                    census.hidden += sum(each.live for each in await store.find(item.path)) - 1
+            await remove(store, names, TallyReport(census), dry_run=True, removed=counted)
+
+        with self._jobs.slot(store.session):
             given = await self._logons.form(request, Selection, Selection.largest)
-            return await self._jobs.stream_progress(
-                request, census, partial(_count, session, given, census)
-            )
+            return await self._jobs.stream_progress(request, census, work)
 
     async def _remove(self, request: web.Request) -> web.StreamResponse:
         """`purge` expunges the deleted versions of the selected names."""
-        session, deleting = self._logons.session(request), request.match_info["verb"] == "delete"
+        store, tally = _UndoableStore(self._logons.session(request), self._accounts), DeleteResult()
+        deleting = request.match_info["verb"] == "delete"
 
         async def work() -> None:
             try:
-                await (job.delete if deleting else job.purge)()
+                await (_delete if deleting else _purge)(store, names, tally)
             finally:
                 tally.lapsed = tally.snapshot not in (None, *self._snapshots.names)
-            if tally.snapshot and not (job.changed or tally.lapsed):  # The store refused it all.
+            if tally.snapshot and not (store.changed or tally.lapsed):  # The store refused it all.
                 await self._snapshots.remove(tally.snapshot)
                 tally.snapshot = None
 
-        with self._jobs.slot(session):
+        with self._jobs.slot(store.session):
             given = await self._logons.form(request, DeleteRequest, Selection.largest)
-            tally, refusals = DeleteResult(), DeleteResult()
-            if not await (_can_delete if deleting else _can_purge)(session, given, refusals):
-                return await self._jobs.stream_progress(request, refusals, take_turn)
-            async with self._precaution(session, given) as (tally.snapshot, kept):
-                job = _Job(session, given, tally, kept)
+            names = await (_deletable if deleting else _purgeable)(store, given, tally)
+            if not names:
+                return await self._jobs.stream_progress(request, tally, take_turn)
+            async with self._precaution(store.session, given) as (tally.snapshot, kept):
+                store.snapshot = ConsoleStore(kept, self._accounts) if kept else None
                 return await self._jobs.stream_progress(request, tally, work)
 
     async def _expunge(self, request: web.Request) -> web.Response:
@@ -110,147 +124,73 @@ class DeleteRoutes:
             raise NoUndo("No snapshot could be taken for an Undo, so nothing was removed.")
 
 
-class _Job:
-    def __init__(
-        self, session: Session, given: Selection, tally: Tally, kept: Session | None
-    ) -> None:
-        self._session, self._given, self._tally, self._kept = session, given, tally, kept
-        self._batch = ChangeBatch(tally)
-        self.changed = False
+class _UndoableStore(ConsoleStore):
+    """A store that refuses to remove a file unless `snapshot`, if it is set, has that very file."""
 
-    async def delete(self) -> None:
-        failed_before = []
-        async with aclosing(_doomed(self._session, self._given, self._tally)) as steps:
-            async for step, newest in steps:
-                if not step.folder:
-                    await self._batch.add(step.entry.path, partial(self._remove, step, newest))
-                    continue
-                await self._batch.finish()
-                if not step.leaving:
-                    failed_before.append(self._tally.failed)
-                elif failed_before.pop() == self._tally.failed:  # Else it still holds something.
-                    with self._tally.attempt(step.entry.path):
-                        await self._session.remove(step.entry.ref)
-                        self._tally.folders += 1
-                        self.changed = True
-        await self._batch.finish()
+    snapshot: ConsoleStore | None = None
+    changed = False
+    """Whether anything has been removed."""
 
-    async def purge(self) -> None:
-        async for name in self._given.outermost():
-            await self._batch.add(name, partial(self._purge, name))
-        await self._batch.finish()
-
-    async def _remove(self, step: Step, newest: bool) -> None:
-        await self._require_kept(step.entry)
-        await self._session.remove(step.entry.ref, Removal.VERSION if step.below else Removal.NAME)
-        self._tally.files += newest
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        await self.require_kept(item)
+        await super().remove(item, how)
         self.changed = True
 
-    async def _purge(self, name: str) -> None:
-        path = self._given.path_of(name)
-        if not (deleted := await self._deleted(path)):
+    async def require_kept(self, item: Item) -> None:
+        if not self.snapshot or item.kind is Kind.DIRECTORY:
             return
-        for entry in deleted:
-            await self._require_kept(entry)
-        folder, _, name = path.rpartition("/")
-        await self._session.expunge(folder or "/", name)
-        self.changed |= (left := await self._deleted(path)) != deleted
-        if left:
-            raise AccessDenied(f"{path} has a deleted version that you may not expunge.")
-        self._tally.files += 1
-
-    async def _deleted(self, path: str) -> list[Entry]:
-        return [entry for entry in await self._session.versions(path) if entry.deleted]
-
-    async def _require_kept(self, entry: Entry) -> None:
-        if not self._kept:
-            return
-        try:
-            then = await self._kept.stat(entry.ref)
-        except NotFound:
-            then = None
-        if not then or _identity(then) != _identity(await self._session.stat(entry.ref)):
-            raise InUse(f"{entry.path} was kept, since the snapshot does not have it as it now is.")
+        with suppress(NotFound):
+            then = await self.snapshot.entry(item)
+            if (then.fingerprint, then.header.modified) == (
+                item.fingerprint,
+                item.metadata.modified,
+            ):
+                return
+        path = self.show(item.path)
+        raise InUse(f"{path} was kept, since the snapshot does not have it as it now is.")
 
 
-async def _can_delete(session: Session, given: Selection, refusals: Tally) -> bool:
-    """Return True if the account may delete any of the selection. Else `refusals` says why not."""
-    async with aclosing(_doomed(session, given, refusals)) as steps:
-        return await anext(steps, None) is not None
+async def _deletable(store: ConsoleStore, given: Selection, tally: Tally) -> Names:
+    """Return the selected names that the account may delete. The rest fail in `tally`."""
+    names = []
+    for item in (await given.items(store, tally)).values():
+        await take_turn()
+        with tally.attempt(store.show(item.path)):
+            await store.require_removable(item, thoroughly=True)
+            names.append([item])
+    return names
 
 
-async def _can_purge(session: Session, given: Selection, refusals: Tally) -> bool:
-    """Return True if the selection has a deleted version in a folder that may be changed."""
+async def _delete(store: _UndoableStore, names: Names, tally: Tally) -> None:
+    await remove(store, names, TallyReport(tally), how=Removal.NAME)
+
+
+async def _purgeable(store: ConsoleStore, given: Selection, tally: Tally) -> Names:
+    """Return the selected names' deleted versions, where the account may change their folder."""
+    names = []
     async for name in given.outermost():
-        with refusals.attempt(path := given.path_of(name)):
-            if any(entry.deleted for entry in await session.versions(path)):
-                if Right.MODIFY in await session.rights(path.rpartition("/")[0] or "/"):
-                    return True
-                raise AccessDenied(f"You may not expunge {path}.")
-    return False
+        with tally.attempt(path := given.path_of(name)):
+            if deleted := [each for each in await store.find(resolve((), path)) if each.deleted]:
+                if Right.MODIFY not in await store.session.rights(path.rpartition("/")[0] or "/"):
+                    raise AccessDenied(f"You may not expunge {path}.")
+                names.append(deleted)
+    return names
 
 
-async def _count(session: Session, given: Selection, census: CountResult) -> None:
-    async with aclosing(_doomed(session, given, census)) as steps:
-        async for step, newest in steps:
-            entry = step.entry
-            if step.folder:
-                census.folders += not step.leaving
-                continue
-            census.files += newest
-            census.older += not newest
-            census.size += entry.header.size
-            if not step.below and entry.version > 1:
-                versions = await session.versions(entry.path)
-                census.hidden += sum(not (v.deleted or v.transient) for v in versions[1:])
+async def _purge(store: _UndoableStore, names: Names, tally: Tally) -> None:
+    async def deleted(path: Path) -> list[Item]:
+        return [item for item in await store.find(path) if item.deleted]
 
+    async def purge(path: Path) -> None:
+        with tally.attempt(shown := store.show(path)):
+            for item in (before := await deleted(path)):
+                await store.require_kept(item)
+            await store.session.expunge(store.show(path[:-1]), path[-1])
+            store.changed |= (left := await deleted(path)) != before
+            if left:
+                raise AccessDenied(f"{shown} has a deleted version that you may not expunge.")
+            tally.files += 1
 
-async def _doomed(
-    session: Session, given: Selection, tally: Tally
-) -> AsyncGenerator[tuple[Step, bool], None]:
-    """Each step that the account may take, and whether it is the first of its name.
-
-    A folder that cannot itself be removed is not emptied.
-    """
-    walk, last, above = Walk(session, tally, every=True), "", _ParentRights(session)
-    async with aclosing(walk.over(given)) as steps:
-        async for step in steps:
-            allowed = step.leaving
-            if not allowed:
-                with tally.attempt(step.entry.path):
-                    await _require_removable(session, step, above)
-                    allowed = True
-            if allowed:
-                yield step, last != (last := fold(step.entry.path))
-            else:
-                walk.prune()
-
-
-class _ParentRights:
-    """The rights in an entry's folder, which is most often the same as the last entry's."""
-
-    def __init__(self, session: Session) -> None:
-        self._session, self._folder, self._rights = session, 0, Right.NONE
-
-    async def rights(self, entry: Entry) -> Right:
-        if entry.directory != self._folder:
-            self._rights = await self._session.rights(entry.path.rpartition("/")[0] or "/")
-            self._folder = entry.directory
-        return self._rights
-
-
-async def _require_removable(session: Session, step: Step, above: _ParentRights) -> None:
-    """What the store would say in the end. Of a file within a folder, it is not asked twice."""
-    entry = step.entry
-    if Flag.DONT_DELETE in entry.header.flags:
-        raise DeleteProtected(f"{entry.path} is marked as not to be deleted.")
-    if step.below and entry.header.kind is not Kind.DIRECTORY:
-        return
-    in_folder, own = await above.rights(entry), await session.rights(entry.ref)
-    if Right.MODIFY not in in_folder or Right.LINK not in own:
-        raise AccessDenied(f"You may not delete {entry.path}.")
-
-
-def _identity(entry: Entry) -> object:
-    header = entry.header
-    return header.id, header.content, header.bits, header.modified
+    async with (pool := TaskPool(store)).running():
+        for versions in names:
+            await pool.start(partial(purge, versions[-1].path))

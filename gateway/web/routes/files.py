@@ -13,8 +13,11 @@ from backends.errors import StoreError
 from backends.names import fold, join
 from backends.options import Options
 from backends.turns import take_turn
+from gateway.locations.model import Item
+from gateway.operations.naming import assign_one
 from gateway.status import NamesGetter
 from gateway.web.logons import Logons
+from gateway.web.selection import ConsoleStore
 from protocols.site import Site
 
 _PAGE = 500
@@ -38,6 +41,11 @@ class ReadRequest(VersionRequest):
     """A request to read a version, in the live store or in a snapshot."""
 
     snapshot: str | None = None
+
+
+class MkdirRequest(VersionRequest):
+    exact_case: bool = False
+    """If True, as in an upload, `src` is made beside `Src` instead of being refused."""
 
 
 class ListRequest(Options):
@@ -69,7 +77,8 @@ class FileRoutes:
         return [
             web.get("/api/list", self._list),
             web.get("/api/entry", self._entry),
-            web.post("/api/{change:mkdir|remove|undelete|keep|discard}", self._change),
+            web.post("/api/mkdir", self._mkdir),
+            web.post("/api/{change:remove|undelete|keep|discard}", self._change),
             web.post("/api/rename", self._rename),
             web.post("/api/permit", self._permit),
         ]
@@ -133,14 +142,23 @@ class FileRoutes:
         }
         return summary(entry, self._accounts) | details
 
+    async def _mkdir(self, request: web.Request) -> web.Response:
+        store = ConsoleStore(self._logons.session(request), self._accounts)
+        given = await self._logons.form(request, MkdirRequest)
+        if given.exact_case:
+            folder, name = await store.split(given.path)
+            job = await assign_one(Item((name,)), folder)
+            await store.make(Item(job.path, Kind.DIRECTORY, former_name=job.former_name))
+        else:
+            await store.session.mkdir(given.path)
+        return web.json_response({})
+
     async def _change(self, request: web.Request) -> web.Response:
         session, target = (
             self._logons.session(request),
             await self._logons.form(request, VersionRequest),
         )
         match request.match_info["change"]:
-            case "mkdir":
-                await session.mkdir(target.path)
             case "remove":
                 await session.remove(target.path)
             case "undelete":

@@ -10,13 +10,16 @@ from typing import Annotated
 from aiohttp import web
 from pydantic import Field
 
-from backends import Entry, Session
+from backends import Entry, Kind, Session
 from backends.names import LONGEST_NAME, fold
 from backends.options import Options
+from backends.turns import take_turn
+from gateway.locations.model import Item, Names, Path, resolve
+from gateway.operations.walk import walk
 from gateway.web.jobs import Jobs, Tally
 from gateway.web.logons import Logons
 from gateway.web.routes.files import names_in, summary
-from gateway.web.trees import Step, Walk, is_folder
+from gateway.web.selection import ConsoleStore
 from protocols.site import Site
 
 _BATCH = 500
@@ -73,20 +76,35 @@ class SearchRoutes:
         async with aclosing(names_in(session, folder)) as names:
             async for entries, deleted in names:
                 if folders:
-                    entries = [entry for entry in entries if is_folder(entry)]
+                    entries = [
+                        e for e in entries if e.header.kind is Kind.DIRECTORY and not e.deleted
+                    ]
                 more = {"deleted_versions": deleted} if deleted else {}
                 yield [summary(e, self._accounts) | ({} if e.transient else more) for e in entries]
 
     async def _found(
         self, session: Session, folder: Entry, matches: Callable[[str], object], tally: Tally
     ) -> AsyncGenerator[list[object], None]:
-        async with aclosing(Walk(session, tally).down(Step(folder, ""))) as steps:
-            async for step in steps:
-                if step.below and not step.leaving and matches(fold(step.entry.name)):
-                    within = "/".join(step.below[:-1])
-                    yield [summary(step.entry, self._accounts) | {"within": within}]
-                else:
-                    yield []
+        store, top = ConsoleStore(session, self._accounts), resolve((), folder.path)
+        found: dict[Path, Entry] = {}
+
+        async def children(path: Path) -> Names:
+            """List only the folders and the matches, and keep each match's entry."""
+            names = []
+            async for entry in session.list(store.show(path)):
+                if matched := matches(fold(entry.name)):
+                    found[*path, entry.name] = entry
+                if matched or entry.header.kind is Kind.DIRECTORY:
+                    names.append([Item((*path, entry.name), entry.header.kind)])
+            return names
+
+        async for visit in walk(store, [Item(top, Kind.DIRECTORY)], children):
+            await take_turn()
+            entry, within = found.pop(visit.item.path, None), visit.item.path[len(top) : -1]
+            yield [summary(entry, self._accounts) | {"within": "/".join(within)}] if entry else []
+            if visit.error:
+                with tally.attempt(store.show(visit.item.path)):
+                    raise visit.error
 
 
 def _matcher(text: str) -> Callable[[str], object]:

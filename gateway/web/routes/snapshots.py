@@ -11,7 +11,7 @@ from backends.turns import take_turn
 from gateway.web.jobs import Jobs, Tally
 from gateway.web.logons import Logons
 from gateway.web.routes.files import VersionRequest
-from gateway.web.trees import Selection
+from gateway.web.selection import Selection
 from protocols.site import Site
 
 

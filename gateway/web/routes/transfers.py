@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import Annotated
 from urllib.parse import quote
 
@@ -10,12 +10,18 @@ import structlog
 from aiohttp import web
 from pydantic import Field
 
-from backends import Attributes, IfExists, Reader
-from backends.errors import StoreError
+from backends import Kind, Reader
+from backends.errors import AlreadyExists, NotFound, StoreError
 from backends.options import Options
+from gateway.locations.model import Content, Item, Metadata
+from gateway.operations.naming import assign_one
+from gateway.operations.policy import Clash, Policy
+from gateway.operations.report import Report, Status
+from gateway.operations.upload import upload
 from gateway.web.jobs import abort_connection
 from gateway.web.logons import Logons
 from gateway.web.routes.files import ReadRequest
+from gateway.web.selection import ConsoleStore
 from protocols.site import Site
 from protocols.trace import printable
 
@@ -54,16 +60,27 @@ class TransferRoutes:
         if encoding != "identity" or "Content-Range" in request.headers:
             raise web.HTTPBadRequest(text="An upload must be the whole file, as it is.")
         modified = None if given.modified is None else round(given.modified * 1000) * 10**6
-        if_exists = IfExists.NEW_VERSION if given.again else IfExists.ERROR
-        async with await session.create(
-            given.path, if_exists, Attributes(modified=modified)
-        ) as writer:
-            writer.reserve(request.content_length or 0)
-            while not request.content.at_eof():
-                async with asyncio.timeout(self._site.limits.transfer_timeout):
-                    data = await request.content.readany()
-                await writer.write(data)
+        store = ConsoleStore(session, self._site.store.accounts)
+        folder, name = await store.split(given.path)
+        if given.again:
+            with suppress(NotFound):  # A link passes the new version on to its file.
+                there = await store.stat(store.show((await assign_one(Item((name,)), folder)).path))
+                if there.kind is Kind.LINK:
+                    folder, name = await store.split(store.show(await store.true_path(there.path)))
+        size = request.content_length
+        item = Item((name,), bits=size and 8 * size, metadata=Metadata(modified))
+        policy, report = Policy(Clash.NEW_VERSION if given.again else Clash.SKIP), Report()
+        report.stops_at = (Exception,)  # Each error has its own HTTP status.
+        outcome = await upload(item, self._body(request), folder, policy, report)
+        if outcome.status is not Status.COPIED:
+            raise AlreadyExists(f"{outcome.destination} already exists.")
         return web.json_response({})
+
+    async def _body(self, request: web.Request) -> Content:
+        while not request.content.at_eof():
+            async with asyncio.timeout(self._site.limits.transfer_timeout):
+                data = await request.content.readany()
+            yield data
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
         present, target = (

@@ -15,16 +15,20 @@ from itertools import count
 
 from aiohttp import web
 
-from backends import Kind, Session
+from backends import Kind, Ref, Session
 from backends.devices import Buffer
 from backends.errors import AccessDenied, LogonEnded, StoreError
 from backends.names import fold, numbered
+from backends.turns import take_turn
 from gateway.locations.archives.members import Member
 from gateway.locations.archives.zipstream import ZipStream, in_one_piece
+from gateway.locations.errors import LocationError
+from gateway.locations.model import Item
+from gateway.operations.walk import Step, walk
 from gateway.web.jobs import Jobs, Tally, abort_connection
 from gateway.web.logons import Logons
 from gateway.web.routes.transfers import attachment
-from gateway.web.trees import Selection, Step, Walk
+from gateway.web.selection import ConsoleStore, Selection
 from protocols.site import Site
 
 OMISSIONS = "NOT INCLUDED.txt"
@@ -50,7 +54,7 @@ class ZipRequest(Selection):
 class _ZipTally(Tally):
     """A zip leaves out only what the account may not read, and links. Other trouble ends it."""
 
-    def can_continue(self, error: StoreError) -> bool:
+    def can_continue(self, error: Exception) -> bool:
         return isinstance(error, AccessDenied) and not isinstance(error, LogonEnded)
 
 
@@ -116,9 +120,14 @@ class ZipRoutes:
             with self._jobs.slot(present), ZipStream(send, self._site.timezone, level=1) as stream:
                 await response.prepare(request)
                 async with self._logons.as_of(present, wanted.snapshot) as session:
-                    await _pack(session, wanted, stream, order.tally)
+                    await _pack(
+                        ConsoleStore(session, self._site.store.accounts),
+                        wanted,
+                        stream,
+                        order.tally,
+                    )
             order.fault = None
-        except (StoreError, OSError) as error:
+        except (StoreError, LocationError, OSError) as error:
             order.fault = str(error) or "The browser stalled."
         finally:
             order.ended.set()
@@ -127,15 +136,18 @@ class ZipRoutes:
         return response
 
 
-async def _pack(session: Session, wanted: Selection, stream: ZipStream, tally: Tally) -> None:
-    taken = set()
-    async with aclosing(Walk(session, tally).over(wanted)) as steps:
-        async for step in steps:
-            if not step.below and fold(step.top).startswith("not included"):
-                taken.add(fold(step.top.partition("/")[0]))
-            if not step.leaving:
-                await _add(session, step, stream, tally)
+async def _pack(store: ConsoleStore, wanted: Selection, stream: ZipStream, tally: Tally) -> None:
+    for name, top in (await wanted.items(store, tally)).items():
+        async for visit in walk(store, [top]):
+            item = visit.item
+            with tally.attempt(store.show(item.path)):
+                if item.live and visit.step is not Step.LEAVE:
+                    path = safe_path((*name.split("/"), *item.path[len(top.path) :]))
+                    await _add(store, item, path, stream, tally)
+                if visit.error:
+                    raise visit.error
     if tally.failed:
+        taken = {fold(name.partition("/")[0]) for name in wanted.names}
         name = next(n for at in count(1) if fold(n := numbered(OMISSIONS, at)) not in taken)
         untold = tally.failed - len(tally.problems)
         lines = [*tally.problems, *[f"There are {untold:,} more."] * bool(untold)]
@@ -145,19 +157,15 @@ async def _pack(session: Session, wanted: Selection, stream: ZipStream, tally: T
     await stream.finish()
 
 
-async def _add(session: Session, step: Step, stream: ZipStream, tally: Tally) -> None:
-    entry, path = step.entry, safe_path((*step.top.split("/"), *step.below))
-    if step.folder:
-        await stream.add(Member(path, Kind.DIRECTORY, 0, entry.header.modified, 0o755))
+async def _add(store: ConsoleStore, item: Item, path: str, stream: ZipStream, tally: Tally) -> None:
+    await take_turn()
+    if item.kind is Kind.DIRECTORY:
+        await stream.add(Member(path, Kind.DIRECTORY, 0, item.metadata.modified, 0o755))
         tally.folders += 1
-        return
-    if entry.header.kind is not Kind.FILE:  # Once unpacked, a link could lead anywhere on the host.
-        tally.fail(f"{entry.path} is a link to {entry.header.target}.")
-        return
-    reader = None
-    with tally.attempt(entry.path):
-        reader = await session.open(entry.ref)
-    if reader:
+    elif item.kind is not Kind.FILE:  # Once unpacked, a link could lead anywhere on the host.
+        tally.fail(f"{store.show(item.path)} is a link to {item.target}.")
+    else:
+        reader = await store.session.open(Ref(store.show(item.path), item.version, follow=False))
         async with reader, aclosing(reader.chunks()) as chunks:
             modified = reader.entry.header.modified
             await stream.add(Member(path, Kind.FILE, reader.size, modified, 0o644), chunks)

@@ -5,10 +5,10 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from backends import Attributes, DataKind, IfExists, Ref, Removal
+from backends import Access, Attributes, DataKind, Flag, IfExists, Ref, Removal, Right
 from gateway.web.jobs import MAX_JOBS_PER_ACCOUNT
 from tests.conftest import eventually
-from tests.gateway.web.calls import begin, contents, crowd, job, plant
+from tests.gateway.web.calls import begin, contents, crowd, job, lines, plant
 
 OURS = {"d/both": b"ours", "d/sub/only": b"only", "f": b"f"}
 THEIRS = {"d/both": b"theirs", "d/other": b"other"}
@@ -79,9 +79,70 @@ async def test_a_merge_leaves_what_it_cannot_move(http, alice):
     await alice.remove("/alice/d/hidden", Removal.SOFT)
     async with await alice.modify("/alice/d/busy"):
         done = await job(http, "move", "d", to="/alice/to", clash="version")
-    assert (done["files"], done["failed"]) == (1, 2)
+    assert (done["files"], done["failed"]) == (2, 1)
     assert await contents(alice, "/alice") == {"d/busy": b"old", "to/d/free": b"", "to/d/x": b""}
-    assert await alice.read_file(Ref("/alice/d/hidden", deleted=True)) == b"h"
+    assert await alice.read_file(Ref("/alice/to/d/hidden", deleted=True)) == b"h"
+
+
+async def test_a_merge_names_the_transient_file_that_stays(http, alice):
+    await plant(alice, "/alice", {"d/f": b"whole", "to/d/x": b""})
+    await (writer := await alice.create("/alice/d/f")).write(b"part")
+    await writer.abandon()
+    done = await job(http, "move", "d", to="/alice/to", clash="version")
+    assert done["problems"] == ["/alice/d/f: Its transient file stays; keep that, or discard it."]
+    assert await contents(alice, "/alice") == {"to/d/f": b"whole", "to/d/x": b""}
+    assert await alice.read_file(Ref("/alice/d/f", transient=True)) == b"part"
+
+
+@pytest.mark.parametrize("verb", ["move", "copy"])
+@pytest.mark.parametrize("clash", ["refuse", "skip", "both", "version"])
+async def test_names_within_a_selection_clash_as_any_others(http, alice, verb, clash):
+    await plant(alice, "/alice", files := {f"{n}/init.lisp": n.encode() for n in "abcd"})
+    await alice.mkdir("/alice/to")
+    asked = await http.post(
+        "/api/clashes", json={"path": "/alice", "names": [*files], "to": "/alice/to"}
+    )
+    assert [line.get("index") for line in await lines(asked)] == [1, 2, 3, None]
+    done = await job(http, verb, *files, to="/alice/to", clash=clash)
+    counts = {"refuse": (1, 0, 3), "skip": (1, 3, 0)}.get(clash, (4, 0, 0))
+    assert (done["files"], done["skipped"], done["failed"]) == counts
+    both = {"init~2.lisp": b"b", "init~3.lisp": b"c", "init~4.lisp": b"d"}
+    newest = {"init.lisp": b"d" if clash == "version" else b"a"}
+    assert await contents(alice, "/alice/to") == newest | (both if clash == "both" else {})
+    assert len(await history(alice, "/alice/to/init.lisp")) == (4 if clash == "version" else 1)
+
+
+async def test_a_copy_takes_its_folders_permissions_and_leaves_a_files_passwords(
+    gateway, visit, alice, bob
+):
+    await alice.mkdir("/alice/in", Attributes(access=Access(world=Right.APPEND | Right.OBEY)))
+    closed = Access(owner=Right.LINK)
+    await alice.set_attributes("/alice/in", Attributes(defaults=closed, default_flags=Flag.ARCHIVE))
+    await bob.write_file("/bob/f", b"new", attributes=Attributes(access=Access(world=Right.READ)))
+    http = await visit("bob", "qwerty")
+    assert (await job(http, "copy", "f", path="/bob", to="/alice/in"))["problems"] == []
+    assert (await http.put("/api/content?path=/alice/in/g", data=b"g")).status == 200
+    for name in "fg":
+        header = (await alice.stat(f"/alice/in/{name}")).header
+        assert (header.access, header.flags) == (closed, Flag.ARCHIVE)
+
+    await plant(bob, "/bob", {"to/f": b"old"})
+    password = await gateway.store.hash_password("secret")
+    await bob.set_attributes("/bob/to/f", Attributes(read_password=password))
+    await job(http, "copy", "f", path="/bob", to="/bob/to", clash="version")
+    entry = await bob.stat("/bob/to/f")
+    assert (entry.version, entry.header.read_password) == (2, password)
+
+
+async def test_an_upload_goes_through_a_link_and_into_a_folder_in_any_case(http, alice):
+    await plant(alice, "/alice", {"d/f": b"old"})
+    await alice.symlink("/alice/link", "d/f")
+    await http.put("/api/content?path=/alice/link&again=true", data=b"new", raise_for_status=True)
+    await http.put("/api/content?path=/ALICE/D/g", data=b"g", raise_for_status=True)
+    assert await contents(alice, "/alice") == {"d/f": b"new", "d/g": b"g"}
+    assert (await http.post("/api/mkdir", json={"path": "/alice/D"})).status == 409
+    for path, status in ("/alice/..", 400), ("/alice/none/f", 404), ("/alice/d", 409):
+        assert (await http.put(f"/api/content?path={path}&again=true")).status == status
 
 
 async def test_a_copy_stops_at_the_quota_with_only_whole_files(gateway, http, alice):
@@ -117,7 +178,8 @@ async def test_a_copy_goes_above_deleted_versions_and_keeps_the_folders_limit(ht
 async def test_keeping_both_numbers_a_name_that_the_job_itself_takes(http, alice, verb):
     await plant(alice, "/alice", {"a/f": b"1", "F": b"2", "to/x": b"", "x": b"3", "x~2": b"4"})
     await job(http, verb, "a/f", "F", "x", "x~2", to="/alice/to", clash="both")
-    wanted = {"f": b"1", "F~2": b"2", "x": b"", "x~2": b"3", "x~2~2": b"4"}
+    wanted = {"f": b"1", "F~2": b"2", "x": b""}
+    wanted |= {"x~2": b"3", "x~2~2": b"4"} if verb == "move" else {"x~3": b"3", "x~2": b"4"}
     assert await contents(alice, "/alice/to") == wanted
 
 
@@ -148,7 +210,13 @@ async def test_hanging_up_cancels_a_job(gateway, http, alice):
     answer = await http.post("/api/copy", json={"path": "/alice", "names": ["d"], "to": "/alice"})
     await eventually(lambda: gateway.store.usage(alice.account).files > 1510)
     answer.close()
-    await eventually(lambda: not any("_Job" in repr(task) for task in asyncio.all_tasks()))
+    await eventually(
+        lambda: (
+            not any(
+                "_copy()" in repr(task) or "TaskPool" in repr(task) for task in asyncio.all_tasks()
+            )
+        )
+    )
     copied = await contents(alice, "/alice/d~2")
     assert 0 < len(copied) < 1500
     assert copied.items() <= (await contents(alice, "/alice/d")).items()

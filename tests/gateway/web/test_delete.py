@@ -77,10 +77,10 @@ async def test_nothing_goes_that_the_undo_lacks(
     undoable, gateway, http, alice, monkeypatch, meanwhile
 ):
     await plant(alice, "/alice", {"d/f": b"old"})
-    run_job, snapshots = delete._Job.delete, gateway.store.snapshots
+    run_job, snapshots = delete._delete, gateway.store.snapshots
     left = {"arrives": {"g": b"new"}, "changes": {"f": b"new"}, "snapshot goes": {"f": b"old"}}
 
-    async def late(self):
+    async def late(*arguments):
         if meanwhile == "arrives":
             await alice.write_file("/alice/d/g", b"new")
         elif meanwhile == "changes":
@@ -88,12 +88,23 @@ async def test_nothing_goes_that_the_undo_lacks(
                 await writer.write_at(0, b"new")
         else:
             await snapshots.remove(snapshots.names[-1])
-        await run_job(self)
+        await run_job(*arguments)
 
-    monkeypatch.setattr(delete._Job, "delete", late)
+    monkeypatch.setattr(delete, "_delete", late)
     done = await job(http, "delete", "d")
     assert (done["failed"], done["lapsed"]) == (1, meanwhile == "snapshot goes")
     assert await contents(alice, "/alice/d") == left[meanwhile]
+
+
+async def test_a_version_saved_after_the_snapshot_stays(undoable, http, alice, monkeypatch):
+    async def late(*arguments, run=delete._delete):
+        await alice.write_file("/alice/f", b"new", IfExists.NEW_VERSION)
+        await run(*arguments)
+
+    await plant(alice, "/alice", {"f": b"old"})
+    monkeypatch.setattr(delete, "_delete", late)
+    assert (await job(http, "delete", "f"))["failed"] == 1
+    assert await contents(alice, "/alice") == {"f": b"new"}
 
 
 async def test_expunging_takes_only_deleted_versions(http, alice, tree):

@@ -52,11 +52,15 @@ export async function download(selection) {
   else report(`Packed ${tallyText(tally)}${tally.failed ? `, and left out ${number(tally.failed)}` : ""}.`, tally);
 }
 
-/** Resolves to a map from each of `names` that exists in the folder at `path` to its kind, size and date. */
-export async function clashes(path, names, signal) {
+/**
+ * Resolves to a map from each name that is taken to the kind, size and date of what takes it. The `names` are to be
+ * uploaded to `path`, or else are a selection there that is going `to` another folder.
+ */
+export async function clashes({ path, names, to }, signal) {
   const taken = new Map();
-  for (let start = 0; start < names.length; start += CLASHES_ASKED) {
-    const body = { path, names: names.slice(start, start + CLASHES_ASKED) };
+  const atOnce = to ? names.length : CLASHES_ASKED; // A selection's names may clash with each other.
+  for (let start = 0; start < names.length; start += atOnce) {
+    const body = { path, to, names: names.slice(start, start + atOnce) };
     for await (const there of lines("clashes", { body, signal })) taken.set(body.names[there.index], there);
   }
   return taken;
@@ -72,10 +76,11 @@ export async function moveOrCopy(verb, selection) {
   const paths = selection.names.map((name) => join(selection.path, name));
   const to = await chooseFolder({ title: `${Verb} ${selectionTitle(selection)}`, confirm: `${Verb} here`, start: selection.path, barred: new Set(paths) });
   if (!to) return;
-  const arriving = paths.filter((path) => parent(path) !== to).map(leaf);
-  const taken = [...(await withProgress("Looking for clashes", (_, signal) => clashes(to, arriving, signal))).keys()];
+  const taken = [...(await withProgress("Looking for clashes", (_, signal) => clashes({ ...selection, to }, signal))).keys()];
+  const leaves = selection.names.map(leaf);
+  const repeated = new Set(leaves).size < leaves.length;
   const clash = !taken.length ? "refuse" : await modal({
-    title: clashTitle(taken, "name", "there"),
+    title: repeated ? `${count(taken.length, "item")} would find ${taken.length === 1 ? "its" : "their"} name taken` : clashTitle(taken, "name", "there"),
     body: h("p", `Keep both puts a number in the newcomer’s name. Merge adds a file as the newest version, and joins two folders in the same way. ${verb === "move" ? "Nothing will be replaced." : OLD_KEPT}`),
     answers: { skip: "Skip", version: "Merge", both: "Keep both" },
   });

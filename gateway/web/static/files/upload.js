@@ -74,7 +74,7 @@ export async function upload(directory, source) {
       signal.throwIfAborted();
       if (items.push(item) % 50 === 0) show(count(items.length, "item"));
     }
-    return clashes(directory, items.map((item) => item.path), signal);
+    return clashes({ path: directory, names: items.map((item) => item.path) }, signal);
   });
   const files = items.filter((item) => item.file);
   const skipped = await askAboutClashes(files.filter((item) => taken.get(item.path)?.kind === "file"), taken);
@@ -83,7 +83,8 @@ export async function upload(directory, source) {
   const wanted = files.filter((item) => !skipped.has(item));
   const { sent, cancelled, ...tally } = await withProgress("Uploading", (show, signal) => send(directory, folders, wanted, taken, show, signal));
   const done = sent === wanted.length ? count(sent, "file") : `${number(sent)} of ${count(wanted.length, "file")}`;
-  report(`${cancelled ? "Cancelled after" : "Uploaded"} ${done}.${skipped.size ? ` Skipped ${number(skipped.size)}.` : ""}`, tally);
+  const missing = !cancelled && sent < wanted.length ? `; ${number(wanted.length - sent)} did not arrive` : "";
+  report(`${cancelled ? "Cancelled after" : "Uploaded"} ${done}${missing}.${skipped.size ? ` Skipped ${number(skipped.size)}.` : ""}`, tally);
   announceChange();
 }
 
@@ -105,6 +106,16 @@ async function askAboutClashes(clashing, taken) {
   return answer && new Set({ skip: clashing, changed: alike, add: [] }[answer]);
 }
 
+/** Group the files that could come to one name in the store, such as `Makefile` and `makefile`. They must go in turn. */
+function rivals(files) {
+  const groups = new Map();
+  for (const item of files) {
+    const key = item.path.toLowerCase().toUpperCase().normalize().replace(/~\d+/g, "");
+    (groups.get(key) ?? groups.set(key, []).get(key)).push(item);
+  }
+  return groups;
+}
+
 async function send(directory, folders, files, taken, show, signal) {
   const tally = { sent: 0, failed: 0, problems: [] };
   const total = files.reduce((sum, { file }) => sum + file.size, 0);
@@ -116,10 +127,11 @@ async function send(directory, folders, files, taken, show, signal) {
   async function attempt(path, act) {
     try {
       await act();
+      return true;
     } catch (error) {
       if (error.status === 401) throw error;
-      if (signal.aborted) return;
-      if (++tally.failed <= 100) tally.problems.push(`${path}: ${error.message}`);
+      if (!signal.aborted && ++tally.failed <= 100) tally.problems.push(`${path}: ${error.message}`);
+      return false;
     }
   }
 
@@ -136,10 +148,15 @@ async function send(directory, folders, files, taken, show, signal) {
   }
 
   progress();
-  for (const { path } of folders) if (!signal.aborted) await attempt(path, () => post("mkdir", { path: join(directory, path) }));
-  const queue = files.values();
+  const unmade = []; // What these hold is not sent, lest it go into a folder whose name differs in case.
+  const due = ({ path }) => !signal.aborted && !unmade.some((folder) => path.startsWith(`${folder}/`));
+  for (const item of folders) {
+    const make = () => post("mkdir", { path: join(directory, item.path), exact_case: true });
+    if (due(item) && !(await attempt(item.path, make))) unmade.push(item.path);
+  }
+  const queue = rivals(files).values();
   await Promise.all(Array.from({ length: AT_ONCE }, async () => {
-    for (const item of queue) if (!signal.aborted) await attempt(item.path, () => sendFile(item));
+    for (const group of queue) for (const item of group) if (due(item)) await attempt(item.path, () => sendFile(item));
   }));
   if (signal.reason?.status) throw signal.reason;
   return { ...tally, cancelled: signal.aborted };

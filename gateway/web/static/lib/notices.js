@@ -48,14 +48,15 @@ export function problems({ failed, problems }) {
     problems.map((sentence) => h("li", plain(sentence))), untold > 0 && h("li", `There are ${number(untold)} more.`));
 }
 
-/** Show a notice of how a job ended, with its first problem if it had any. */
+/** Show a notice of how a job ended, with its first problem if it had any. A fault in redrawing the view does not replace it. */
 export function report(text, tally, { fault = false, undo } = {}) {
   const more = tally.failed > 1 ? ` ${number(tally.failed - 1)} more had trouble too.` : "";
-  notify(tally.failed ? `${text} ${tally.problems[0]}${more}` : text, { fault: fault || tally.failed > 0, undo, tally });
+  fault ||= tally.failed > 0;
+  notify(tally.failed ? `${text} ${tally.problems[0]}${more}` : text, { fault, undo, tally, kind: fault && !undo ? "outcome" : undefined });
 }
 
 export function clearNotices() {
-  for (const notice of strip.querySelectorAll("[data-kind=fault], [data-kind=news]")) notice.remove();
+  for (const notice of strip.querySelectorAll("[data-kind=fault], [data-kind=outcome], [data-kind=news]")) notice.remove();
 }
 
 /** Run `work(show, signal)` under a notice with Cancel. `show(text, part, whole)` updates its progress. */

@@ -273,3 +273,60 @@ async def test_an_undo_that_gave_way_is_withdrawn(undoable, device, page, alice,
     await link(page, "Snapshots").click()
     await expect(page.locator("main .warning")).to_contain_text("gave way")
     await look(page, "snapshots-evicted")
+
+
+async def test_names_that_differ_only_in_case_or_form_are_all_uploaded(page, alice, tmp_path):
+    sources = ["Makefile", "makefile", "Src/f", "src/f", "\xe9", "e\u0301"]
+    for name in sources:
+        (file := tmp_path / "top" / name).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(name)
+    await log_on(page)
+    await expect(page.get_by_role("button", name="Upload folder")).to_be_visible()
+    await drop(page, tmp_path / "top")
+    await told(page, "Uploaded 6 files.")
+    first = await contents(alice, "/alice/top")
+    assert sorted(first.values()) == sorted(map(str.encode, sources))
+    assert all(name.replace("~2", "") == data.decode() for name, data in first.items())
+
+    for name in sources:
+        (tmp_path / "top" / name).write_text(f"{name} again")
+    await drop(page, tmp_path / "top")
+    await expect(page.get_by_role("dialog")).to_contain_text("6 files are already here")
+    await answer(page, "Add versions")
+    await expect(page.get_by_role("dialog")).to_have_count(0)
+    await told(page, "Uploaded 6 files.")
+    assert await contents(alice, "/alice/top") == {n: data + b" again" for n, data in first.items()}
+
+
+async def test_an_upload_that_loses_its_connection_says_what_arrived(page, alice, tmp_path):
+    async def cut_after_five(route):
+        sent.append(route.request.method)
+        await (route.continue_() if sent.count("PUT") <= 5 else route.abort())
+
+    for number in range(12):
+        (tmp_path / f"{number}").write_text("x")
+    await log_on(page)
+    await expect(page.get_by_role("button", name="Upload folder")).to_be_visible()
+    sent = []
+    await page.route("**/api/**", cut_after_five)
+    await drop(page, *(tmp_path / f"{number}" for number in range(12)))
+    await expect(page.locator("[data-kind=fault]")).to_contain_text("does not answer")
+    await told(page, "Uploaded 5 of 12 files; 7 did not arrive.")
+    await look(page, "upload-lost")
+    assert len(await contents(alice, "/alice")) == 5
+
+
+async def test_search_results_of_one_name_are_moved_after_one_question(page, alice):
+    await plant(alice, "/alice", {f"{name}/init.lisp": name.encode() for name in "abcd"})
+    await log_on(page)
+    await page.get_by_role("searchbox").fill("init")
+    await expect(names(page)).to_contain_text(["init.lisp"] * 4)
+    await page.locator("td.name a").first.focus()
+    await keys(page, "Control+a")
+    await press(page, "Move")
+    await answer(page, "Move here")
+    await expect(page.get_by_role("dialog")).to_contain_text("3 items would find their name taken")
+    await answer(page, "Keep both")
+    await told(page, "Moved 4 files to /alice.")
+    moved = await contents(alice, "/alice")
+    assert sorted(moved) == ["init.lisp", "init~2.lisp", "init~3.lisp", "init~4.lisp"]
