@@ -111,22 +111,22 @@ class WebConsole:
         )
         application.on_response_prepare.extend([add_headers, on_response_start])
         application.add_routes(web.get(path, page) for path in pages)
-        for part in (
-            logons,
-            FileRoutes(site, self._names, logons),
-            SearchRoutes(site, logons, jobs),
-            TextRoutes(logons),
-            TransferRoutes(site, logons),
-            ZipRoutes(site, logons, jobs),
-            CopyMoveRoutes(site, logons, jobs),
-            DeleteRoutes(site, logons, jobs),
-            SnapshotRoutes(site, logons, jobs),
-            AccountRoutes(site, logons),
-            MaintenanceRoutes(site, logons),
-            MonitoringRoutes(site, self._status, logons),
-            MetricsRoutes(site, self._status),
+        application.add_routes(logons.routes())
+        for kind in (
+            FileRoutes,
+            SearchRoutes,
+            TextRoutes,
+            TransferRoutes,
+            ZipRoutes,
+            CopyMoveRoutes,
+            DeleteRoutes,
+            SnapshotRoutes,
+            AccountRoutes,
+            MaintenanceRoutes,
+            MonitoringRoutes,
+            MetricsRoutes,
         ):
-            application.add_routes(part.routes())
+            application.add_routes(kind(site, logons, jobs, self._status, self._names).routes())
         return application
 
 

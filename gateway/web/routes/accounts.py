@@ -12,8 +12,8 @@ from backends.errors import BadValue, UnknownAccount
 from backends.options import Options, Size
 from gateway.accounts.from_yaml import governed_fields
 from gateway.config.values import parse_home, parse_privileges
-from gateway.web.logons import Logons, describe_usage
-from protocols.site import Site
+from gateway.web.logons import describe_usage
+from gateway.web.routes.base import Routes
 
 _STATES = {"": "closed", NULL: "null"}
 
@@ -43,12 +43,8 @@ class PasswordRequest(NameRequest):
     """None closes the password, so that nothing matches it."""
 
 
-class AccountRoutes:
+class AccountRoutes(Routes):
     """`/api/accounts` and `/api/groups`."""
-
-    def __init__(self, site: Site, logons: Logons) -> None:
-        self._store, self._accounts = site.store, site.store.accounts
-        self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
         return [

@@ -21,10 +21,9 @@ from gateway.operations.move import move
 from gateway.operations.naming import assign_one
 from gateway.operations.policy import Carry, Clash, Policy
 from gateway.operations.task_pool import TaskPool
-from gateway.web.jobs import Jobs, Tally, TallyReport
-from gateway.web.logons import Logons
+from gateway.web.jobs import Tally, TallyReport
+from gateway.web.routes.base import Routes
 from gateway.web.selection import ConsoleStore, Selection
-from protocols.site import Site
 
 _CLASHES = {
     "refuse": Clash.REFUSE,
@@ -45,11 +44,7 @@ class ClashesRequest(Selection):
     """Where the selection is to be moved or copied. Without it, the names are to be uploaded."""
 
 
-class CopyMoveRoutes:
-    def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
-        self._accounts = site.store.accounts
-        self._logons, self._jobs = logons, jobs
-
+class CopyMoveRoutes(Routes):
     def routes(self) -> list[web.RouteDef]:
         return [
             web.post("/api/{verb:move|copy}", self._arrange),

@@ -13,11 +13,10 @@ from backends.turns import take_turn
 from gateway.locations.model import Item, Names, Path, resolve
 from gateway.operations.remove import remove
 from gateway.operations.task_pool import TaskPool
-from gateway.web.jobs import Jobs, Tally, TallyReport
-from gateway.web.logons import Logons
+from gateway.web.jobs import Tally, TallyReport
+from gateway.web.routes.base import Routes
 from gateway.web.routes.files import VersionRequest
 from gateway.web.selection import ConsoleStore, Selection
-from protocols.site import Site
 
 
 class DeleteRequest(Selection):
@@ -45,11 +44,7 @@ class DeleteResult(Tally):
     """Whether that had gone by the end."""
 
 
-class DeleteRoutes:
-    def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
-        self._snapshots, self._accounts = site.store.snapshots, site.store.accounts
-        self._logons, self._jobs = logons, jobs
-
+class DeleteRoutes(Routes):
     def routes(self) -> list[web.RouteDef]:
         return [
             web.post("/api/count", self._count),

@@ -15,10 +15,8 @@ from backends.options import Options
 from backends.turns import take_turn
 from gateway.locations.model import Item
 from gateway.operations.naming import assign_one
-from gateway.status import NamesGetter
-from gateway.web.logons import Logons
+from gateway.web.routes.base import Routes
 from gateway.web.selection import ConsoleStore
-from protocols.site import Site
 
 _PAGE = 500
 
@@ -65,13 +63,8 @@ class PermitRequest(Options):
     world: Rights
 
 
-class FileRoutes:
+class FileRoutes(Routes):
     """`/api/list`, `/api/entry`, and the routes that change one entry."""
-
-    def __init__(self, site: Site, names: NamesGetter, logons: Logons) -> None:
-        self._names = names
-        self._accounts = site.store.accounts
-        self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
         return [

@@ -5,8 +5,7 @@ from dataclasses import asdict
 from aiohttp import web
 
 from backends.options import Options
-from gateway.web.logons import Logons
-from protocols.site import Site
+from gateway.web.routes.base import Routes
 
 
 class NameRequest(Options):
@@ -17,25 +16,21 @@ class TakeRequest(Options):
     name: str | None = None
 
 
-class MaintenanceRoutes:
+class MaintenanceRoutes(Routes):
     """`/api/snapshots` and `/api/scrub`."""
-
-    def __init__(self, site: Site, logons: Logons) -> None:
-        self._store = site.store
-        self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
         return [
-            web.get("/api/snapshots", self._snapshots),
+            web.get("/api/snapshots", self._list),
             web.post("/api/snapshots/take", self._take),
             web.post("/api/snapshots/remove", self._remove),
             web.get("/api/scrub", self._scrub),
             web.post("/api/scrub", self._start_scrub),
         ]
 
-    async def _snapshots(self, request: web.Request) -> web.Response:
+    async def _list(self, request: web.Request) -> web.Response:
         self._logons.administrator(request)
-        kept, snapshots = self._store.options.snapshots, await self._store.snapshots.list()
+        kept, snapshots = self._store.options.snapshots, await self._snapshots.list()
         return web.json_response(
             {
                 "snapshots": [asdict(each) | {"taken": each.taken / 1e9} for each in snapshots],
@@ -45,12 +40,10 @@ class MaintenanceRoutes:
 
     async def _take(self, request: web.Request) -> web.Response:
         given = await self._logons.admin_form(request, TakeRequest)
-        return web.json_response({"name": (await self._store.snapshots.take(given.name)).name})
+        return web.json_response({"name": (await self._snapshots.take(given.name)).name})
 
     async def _remove(self, request: web.Request) -> web.Response:
-        await self._store.snapshots.remove(
-            (await self._logons.admin_form(request, NameRequest)).name
-        )
+        await self._snapshots.remove((await self._logons.admin_form(request, NameRequest)).name)
         return web.json_response({})
 
     async def _scrub(self, request: web.Request) -> web.Response:

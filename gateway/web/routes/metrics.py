@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from gateway.status import Status, StatusGetter
-from protocols.site import Site
+from gateway.status import Status
+from gateway.web.routes.base import Routes
 
 _TRAFFIC = {
     "connections": ("connections", "Connections accepted."),
@@ -20,11 +20,8 @@ _TRAFFIC = {
 }
 
 
-class MetricsRoutes:
+class MetricsRoutes(Routes):
     """Prometheus metrics, and a health check for monitors."""
-
-    def __init__(self, site: Site, status: StatusGetter) -> None:
-        self._site, self._status = site, status
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/metrics", self._metrics), web.get("/health", self._health)]
@@ -37,7 +34,7 @@ class MetricsRoutes:
         return web.Response(body=generate_latest(registry), headers=headers)
 
     async def _health(self, request: web.Request) -> web.Response:
-        store = self._site.store
+        store = self._store
         answer: dict[str, object] = {"status": store.health}
         if (scrub := store.scrub.status).in_use:
             answer["scrub"] = scrub._asdict()

@@ -10,10 +10,10 @@ from dataclasses import asdict
 from aiohttp import web
 
 from backends.errors import StoreError
-from gateway.status import StatusGetter, health_advice, health_sentence
-from gateway.web.logons import Logons, describe_usage
+from gateway.status import health_advice, health_sentence
+from gateway.web.logons import describe_usage
+from gateway.web.routes.base import Routes
 from protocols.edinburgh.spooler import Spooler
-from protocols.site import Site
 from protocols.trace import TraceEvent
 
 _BLOCK = 4096
@@ -23,13 +23,8 @@ _TRACE_INTERVAL = 0.1
 _HEARTBEAT = 15
 
 
-class MonitoringRoutes:
+class MonitoringRoutes(Routes):
     """`/api/clients`, `/api/trace`, `/api/disk` and `/api/queue`."""
-
-    def __init__(self, site: Site, status: StatusGetter, logons: Logons) -> None:
-        self._status = status
-        self._site = site
-        self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -81,7 +76,7 @@ class MonitoringRoutes:
 
     async def _disk(self, request: web.Request) -> web.Response:
         """`path` and `highlight` name a file to mark. Only a bad `path` fails the request."""
-        session, store = self._logons.administrator(request), self._site.store
+        session, store = self._logons.administrator(request), self._store
         entry, chosen, path_error = None, [], None
         try:
             if path := request.query.get("path") or request.query.get("highlight"):

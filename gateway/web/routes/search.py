@@ -16,11 +16,10 @@ from backends.options import Options
 from backends.turns import take_turn
 from gateway.locations.model import Item, Names, Path, resolve
 from gateway.operations.walk import walk
-from gateway.web.jobs import Jobs, Tally
-from gateway.web.logons import Logons
+from gateway.web.jobs import Tally
+from gateway.web.routes.base import Routes
 from gateway.web.routes.files import names_in, summary
 from gateway.web.selection import ConsoleStore
-from protocols.site import Site
 
 _BATCH = 500
 _BATCH_INTERVAL = 0.2
@@ -35,12 +34,8 @@ class SearchRequest(Options):
     snapshot: str | None = None
 
 
-class SearchRoutes:
+class SearchRoutes(Routes):
     """`/api/entries`."""
-
-    def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
-        self._accounts = site.store.accounts
-        self._logons, self._jobs = logons, jobs
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/api/entries", self._entries, allow_head=False)]

@@ -8,11 +8,10 @@ from aiohttp import web
 from backends import Entry, Kind, Right, Session
 from backends.errors import AccessDenied, NotFound
 from backends.turns import take_turn
-from gateway.web.jobs import Jobs, Tally
-from gateway.web.logons import Logons
+from gateway.web.jobs import Tally
+from gateway.web.routes.base import Routes
 from gateway.web.routes.files import VersionRequest
 from gateway.web.selection import Selection
-from protocols.site import Site
 
 
 class RestoreRequest(Selection):
@@ -28,12 +27,8 @@ class RestoreResult(Tally):
     removed: int = 0
 
 
-class SnapshotRoutes:
+class SnapshotRoutes(Routes):
     """`/api/past`, `/api/deleted` and `/api/restore`."""
-
-    def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
-        self._snapshots = site.store.snapshots
-        self._logons, self._jobs = logons, jobs
 
     def routes(self) -> list[web.RouteDef]:
         return [

@@ -9,7 +9,7 @@ from aiohttp import web
 from pydantic import Field
 
 from gateway.convert.text import TextConverter, TextError, TextFormat
-from gateway.web.logons import Logons
+from gateway.web.routes.base import Routes
 from gateway.web.routes.files import ReadRequest
 
 Charset = Literal["utf-8", "latin-1", "lispm", "lispm-raw", "ebcdic"]
@@ -34,11 +34,8 @@ class TextRequest(ReadRequest):
     limit: Annotated[int, Field(ge=1, le=LONGEST)] = 64 * 1024
 
 
-class TextRoutes:
+class TextRoutes(Routes):
     """`/api/text`."""
-
-    def __init__(self, logons: Logons) -> None:
-        self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/api/text", self._text)]

@@ -19,10 +19,9 @@ from gateway.operations.policy import Clash, Policy
 from gateway.operations.report import Report, Status
 from gateway.operations.upload import upload
 from gateway.web.jobs import abort_connection
-from gateway.web.logons import Logons
+from gateway.web.routes.base import Routes
 from gateway.web.routes.files import ReadRequest
 from gateway.web.selection import ConsoleStore
-from protocols.site import Site
 from protocols.trace import printable
 
 log = structlog.get_logger()
@@ -38,12 +37,8 @@ class UploadRequest(Options):
     modified: Annotated[float, Field(gt=-9e9, lt=9e9)] | None = None
 
 
-class TransferRoutes:
+class TransferRoutes(Routes):
     """`GET` and `PUT /api/content`."""
-
-    def __init__(self, site: Site, logons: Logons) -> None:
-        self._site = site
-        self._logons = logons
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -60,7 +55,7 @@ class TransferRoutes:
         if encoding != "identity" or "Content-Range" in request.headers:
             raise web.HTTPBadRequest(text="An upload must be the whole file, as it is.")
         modified = None if given.modified is None else round(given.modified * 1000) * 10**6
-        store = ConsoleStore(session, self._site.store.accounts)
+        store = ConsoleStore(session, self._store.accounts)
         folder, name = await store.split(given.path)
         if given.again:
             with suppress(NotFound):  # A link passes the new version on to its file.

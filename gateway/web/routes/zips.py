@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterable
 from contextlib import aclosing
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 
 from aiohttp import web
@@ -25,11 +26,10 @@ from gateway.locations.archives.zipstream import ZipStream, in_one_piece
 from gateway.locations.errors import LocationError
 from gateway.locations.model import Item
 from gateway.operations.walk import Step, walk
-from gateway.web.jobs import Jobs, Tally, abort_connection
-from gateway.web.logons import Logons
+from gateway.web.jobs import Tally, abort_connection
+from gateway.web.routes.base import Routes
 from gateway.web.routes.transfers import attachment
 from gateway.web.selection import ConsoleStore, Selection
-from protocols.site import Site
 
 OMISSIONS = "NOT INCLUDED.txt"
 
@@ -68,10 +68,11 @@ class _PendingZip:
     fault: str | None = "The download was stopped."
 
 
-class ZipRoutes:
-    def __init__(self, site: Site, logons: Logons, jobs: Jobs) -> None:
-        self._site, self._logons, self._jobs = site, logons, jobs
-        self._orders: dict[str, _PendingZip] = {}
+class ZipRoutes(Routes):
+    @cached_property
+    def _orders(self) -> dict[str, _PendingZip]:
+        """The zips whose download has not begun, by ticket."""
+        return {}
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -121,7 +122,7 @@ class ZipRoutes:
                 await response.prepare(request)
                 async with self._logons.as_of(present, wanted.snapshot) as session:
                     await _pack(
-                        ConsoleStore(session, self._site.store.accounts),
+                        ConsoleStore(session, self._store.accounts),
                         wanted,
                         stream,
                         order.tally,
