@@ -164,3 +164,18 @@ async def test_the_command_and_status_name_a_snapshot_that_gave_way(
         e["name"] for e in json.loads((await fsgate("status", "--json")).stdout)["evicted"]
     ] == [name]
     assert (await fsgate("mkdir", "store:/alice/d")).output == ""
+
+
+async def test_a_refused_command_takes_no_snapshot_and_evicts_none(
+    small, either_way, fsgate, tmp_path
+):
+    (large := tmp_path / "large").write_bytes(bytes(2_500_000))
+    await fsgate("copy", large, "store:/alice/")
+    await fsgate("rm", "-r", "store:/alice/large")
+    await fsgate("mkdir", "store:/alice/d")
+    await fsgate("set", "--protect", "store:/alice/d")
+    before = (await fsgate("snapshot", "list", "--json")).stdout
+    large.write_bytes(bytes(8_000_000))
+    assert "full" in (await fsgate("copy", large, "store:/alice/", status=1)).stderr
+    await fsgate("rm", "-r", "store:/alice/d", status=1)
+    assert (await fsgate("snapshot", "list", "--json")).stdout == before
