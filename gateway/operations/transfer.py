@@ -171,6 +171,8 @@ class Transfer:
         if by_number or (policy.newest_first and len(source) > 1):
             keep = (await destination.get(job.path[:-1], follow=True)).metadata.keep_versions or 0
         actions = self._plan(job, source, target, keep)
+        if len(source) > 1 and "properties" in features.metadata:
+            _keep_apart([each.source.item for each in actions if isinstance(each, Write)])
         for action in actions:
             await self._act(action, target)
         statuses = [each.outcome.status for each in source]
@@ -275,7 +277,8 @@ class Transfer:
         if write.if_exists is not IfExists.ERROR:
             current = old or next((each.item for each in target[::-1] if each.item.live), item)
             item.metadata = self.keeping_marks(item, current)
-            if self._policy.carry is Carry.DESCRIPTION:  # The name keeps what guards it.
+            if current is not item and self._policy.carry is Carry.DESCRIPTION:
+                # A file that is there keeps its passwords, as it does its access.
                 item.metadata = replace(item.metadata, read_password=None, write_password=None)
         first = self._arrived.get(identity)
         if first and (not self.features.hard_links or (old and write.number)):
@@ -395,6 +398,17 @@ class Transfer:
             if each.item.kind is Kind.FILE and each.item.live
             if each.outcome.status not in (Status.SKIPPED, Status.FAILED)
         )
+
+
+def _keep_apart(versions: list[Item]) -> None:
+    """Deny each version the properties and mark that it would inherit from those before it."""
+    lacking: dict[str, str | None] = {}
+    marked = False
+    for item in versions:
+        own, archive = item.metadata.properties or {}, item.metadata.archive
+        item.metadata = replace(item.metadata, properties={**lacking, **own})
+        item.metadata.archive = bool(archive) if marked else archive
+        lacking, marked = lacking | dict.fromkeys(own), marked or bool(archive)
 
 
 async def _verify(outcome: Outcome, content: Content) -> None:

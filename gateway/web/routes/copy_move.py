@@ -103,7 +103,7 @@ async def _copy(store: ConsoleStore, given: CopyMoveRequest, to: Place, tally: T
 
 
 async def _move(store: ConsoleStore, given: CopyMoveRequest, to: Place, tally: Tally) -> None:
-    policy, report = Policy(_CLASHES[given.clash]), TallyReport(tally)
+    policy = Policy(_CLASHES[given.clash])
     rivals: dict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def move_one(item: Item) -> None:
@@ -113,7 +113,7 @@ async def _move(store: ConsoleStore, given: CopyMoveRequest, to: Place, tally: T
             with tally.attempt(str(source)):
                 if item.path == to.path:
                     raise BadName(f"{source} cannot be moved into itself.")
-                await move(source, to, policy, report)
+                await move(source, to, policy, TallyReport(tally))
 
     async with (pool := TaskPool(store)).running():
         for item in (await given.items(store, tally)).values():

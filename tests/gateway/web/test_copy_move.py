@@ -84,6 +84,14 @@ async def test_a_merge_leaves_what_it_cannot_move(http, alice):
     assert await alice.read_file(Ref("/alice/to/d/hidden", deleted=True)) == b"h"
 
 
+async def test_one_failure_does_not_keep_another_merged_folder(http, alice):
+    await plant(alice, "/alice", {"a/f": b"a", "b/f": b"b", "to/a/x": b"", "to/b/x": b""})
+    async with await alice.modify("/alice/b/f"):
+        done = await job(http, "move", "a", "b", to="/alice/to", clash="version")
+    assert done["failed"] == 1
+    assert [entry.name async for entry in alice.list("/alice")] == ["b", "to"]
+
+
 async def test_a_merge_names_the_transient_file_that_stays(http, alice):
     await plant(alice, "/alice", {"d/f": b"whole", "to/d/x": b""})
     await (writer := await alice.create("/alice/d/f")).write(b"part")

@@ -164,3 +164,23 @@ async def test_the_result_is_the_same(alice, http, fsgate, title, way):
         done = await job(http, case.verb, "d", **REQUESTS[case.verb])
         assert (done["done"], done["failed"]) == (True, case.fails), done["problems"]
     assert await survey(alice) == (case.after, case.marked)
+
+
+@pytest.mark.parametrize("way", ["command", "console"])
+async def test_each_version_keeps_its_own_attributes(gateway, alice, http, fsgate, way):
+    async def attributes(path):
+        headers = [entry.header for entry in await alice.versions(path)]
+        return [(each.flags, each.read_password, dict(each.properties)) for each in headers]
+
+    await alice.mkdir("/alice/d")
+    await alice.mkdir("/alice/to")
+    for data in b"1", b"2", b"3":
+        await alice.write_file("/alice/d/f", data, IfExists.NEW_VERSION)
+    password = await gateway.store.hash_password("secret")
+    given = Attributes(flags=Flag.ARCHIVE, read_password=password, properties={"tape": "7"})
+    await alice.set_attributes(Ref("/alice/d/f", 2), given)
+    if way == "command":
+        await fsgate(*COMMANDS["copy"].split())
+    else:
+        await job(http, "copy", "d", **REQUESTS["copy"])
+    assert await attributes("/alice/to/d/f") == await attributes("/alice/d/f")
