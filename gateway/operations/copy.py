@@ -423,10 +423,8 @@ class Copy:
                 raise LocationError(f"It leads to the directory {place}; copy that by itself.")
             if (there := newest(job.there or [])) and there.kind is not found.kind:
                 raise LocationError(f"{target} is something else; move it out of the way.")
-            policy, above = (
-                replace(self._policy, remove_extras=False),
-                self._names.within(item.path),
-            )
+            policy = replace(self._policy, remove_extras=False)
+            above = self._names.within(item.path)
             inner = Copy(place, target, policy, self._report, redirectors=chain, above=above)
             if found.kind is Kind.DIRECTORY:
                 return await inner.tree(found)

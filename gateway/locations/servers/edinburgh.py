@@ -293,10 +293,8 @@ class Filestore(Location):
     def _item(self, path: Path, info: FileInfo) -> Item:
         when = info.modified.replace(tzinfo=self._timezone)
         metadata = Metadata((when - _EPOCH) // timedelta(seconds=1) * SECOND)
-        metadata.archive, metadata.contiguous = (
-            info.permissions.archive == "A",
-            info.contiguous or None,
-        )
+        metadata.archive = info.permissions.archive == "A"
+        metadata.contiguous = info.contiguous or None
         metadata.access = _permissions(info.permissions)
         item = Item(
             path, Kind.DIRECTORY if info.directory else Kind.FILE, None, metadata, info.version

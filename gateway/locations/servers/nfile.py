@@ -210,10 +210,8 @@ def _item(client: Client, directory: Path, info: FileInfo | Record) -> Item:
     path, version = _parse(client, info.truename)
     date = typed_property("CREATION-DATE", int)
     metadata = Metadata(None if date is None else (date - UNIX_EPOCH) * SECOND)
-    metadata.author, metadata.protected = (
-        typed_property("AUTHOR", str),
-        typed_property("DONT-DELETE", bool),
-    )
+    metadata.author = typed_property("AUTHOR", str)
+    metadata.protected = typed_property("DONT-DELETE", bool)
     item = Item((*directory, path.rpartition("/")[2]), metadata=metadata, version=version)
     item.deleted = bool(typed_property("DELETED", bool))
     if target := typed_property("LINK-TO", str):
@@ -224,10 +222,8 @@ def _item(client: Client, directory: Path, info: FileInfo | Record) -> Item:
     elif typed_property("DIRECTORY", bool):
         item.kind = Kind.DIRECTORY
     else:
-        characters, length = (
-            typed_property("CHARACTERS", bool),
-            typed_property("LENGTH-IN-BYTES", int),
-        )
+        characters = typed_property("CHARACTERS", bool)
+        length = typed_property("LENGTH-IN-BYTES", int)
         metadata.byte_size = 8 if characters else typed_property("BYTE-SIZE", int) or 8
         if characters is not None or metadata.byte_size != 8:
             metadata.data_kind = DataKind.CHARACTERS if characters else DataKind.BINARY

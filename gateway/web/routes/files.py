@@ -78,10 +78,8 @@ class FileRoutes(Routes):
 
     async def _list(self, request: web.Request) -> web.Response:
         """Return one page of the rows that `names_in` yields."""
-        session, page = (
-            self._logons.session(request),
-            ListRequest.model_validate(dict(request.query)),
-        )
+        session = self._logons.session(request)
+        page = ListRequest.model_validate(dict(request.query))
         directory = await session.stat(page.path)
         rows: list[Entry] = []
         deleted, resume = 0, None
@@ -98,10 +96,8 @@ class FileRoutes(Routes):
         )
 
     async def _entry(self, request: web.Request) -> web.Response:
-        present, target = (
-            self._logons.session(request),
-            ReadRequest.model_validate(dict(request.query)),
-        )
+        present = self._logons.session(request)
+        target = ReadRequest.model_validate(dict(request.query))
         async with self._logons.as_of(present, target.snapshot) as session:
             return web.json_response(await self._describe(session, target))
 
@@ -147,10 +143,8 @@ class FileRoutes(Routes):
         return web.json_response({})
 
     async def _change(self, request: web.Request) -> web.Response:
-        session, target = (
-            self._logons.session(request),
-            await self._logons.form(request, VersionRequest),
-        )
+        session = self._logons.session(request)
+        target = await self._logons.form(request, VersionRequest)
         match request.match_info["change"]:
             case "remove":
                 await session.remove(target.path)
@@ -163,18 +157,14 @@ class FileRoutes(Routes):
         return web.json_response({})
 
     async def _rename(self, request: web.Request) -> web.Response:
-        session, move = (
-            self._logons.session(request),
-            await self._logons.form(request, RenameRequest),
-        )
+        session = self._logons.session(request)
+        move = await self._logons.form(request, RenameRequest)
         await session.rename(move.path, move.to)
         return web.json_response({})
 
     async def _permit(self, request: web.Request) -> web.Response:
-        session, permit = (
-            self._logons.session(request),
-            await self._logons.form(request, PermitRequest),
-        )
+        session = self._logons.session(request)
+        permit = await self._logons.form(request, PermitRequest)
         entry = await session.stat(Ref(permit.path, follow=False))
         access = replace(
             entry.header.access,

@@ -41,10 +41,8 @@ class SearchRoutes(Routes):
         return [web.get("/api/entries", self._entries, allow_head=False)]
 
     async def _entries(self, request: web.Request) -> web.StreamResponse:
-        present, wanted = (
-            self._logons.session(request),
-            SearchRequest.model_validate(dict(request.query)),
-        )
+        present = self._logons.session(request)
+        wanted = SearchRequest.model_validate(dict(request.query))
         response, tally = web.StreamResponse(), Tally()
         async with self._logons.as_of(present, wanted.snapshot) as session:
             folder = await session.stat(wanted.path)

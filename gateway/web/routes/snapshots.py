@@ -72,11 +72,9 @@ class SnapshotRoutes(Routes):
                 wanted.snapshot, paths, session, exact=wanted.exact
             )
             tally.files, tally.folders, tally.skipped = done.files, done.folders, done.unchanged
-            tally.kept_in, tally.displaced, tally.removed = (
-                done.kept_in,
-                done.displaced,
-                done.removed,
-            )
+            tally.kept_in = done.kept_in
+            tally.displaced = done.displaced
+            tally.removed = done.removed
             for sentence in done.skipped:
                 tally.fail(sentence)
 

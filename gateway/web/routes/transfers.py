@@ -47,10 +47,8 @@ class TransferRoutes(Routes):
         ]
 
     async def _upload(self, request: web.Request) -> web.Response:
-        session, given = (
-            self._logons.session(request),
-            UploadRequest.model_validate(dict(request.query)),
-        )
+        session = self._logons.session(request)
+        given = UploadRequest.model_validate(dict(request.query))
         encoding = request.headers.get("Content-Encoding", "identity").lower()
         if encoding != "identity" or "Content-Range" in request.headers:
             raise web.HTTPBadRequest(text="An upload must be the whole file, as it is.")
@@ -78,10 +76,8 @@ class TransferRoutes(Routes):
             yield data
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
-        present, target = (
-            self._logons.session(request),
-            ReadRequest.model_validate(dict(request.query)),
-        )
+        present = self._logons.session(request)
+        target = ReadRequest.model_validate(dict(request.query))
         async with (
             self._logons.as_of(present, target.snapshot) as session,
             await session.open(target.ref, note_access=session is present) as reader,
