@@ -127,8 +127,8 @@ async def remove(context: Context, name: str) -> None:
 
 @asynccontextmanager
 async def undo_snapshot(
-    resolver: LocationResolver, exact: bool = False, say: Callable[[str], object] = click.echo
-) -> AsyncIterator[Callable[[Location, Path], Awaitable[str | None]]]:
+    resolver: LocationResolver, exact: bool = False
+) -> AsyncIterator[Callable[..., Awaitable[str | None]]]:
     """Yield a function to await before a removal. It takes a snapshot and prints how to undo.
 
     One automatic snapshot serves the whole command, if the store is set to take them. The
@@ -136,7 +136,9 @@ async def undo_snapshot(
     """
     names: list[str | None] = []
 
-    async def before(location: Location, path: Path) -> str | None:
+    async def before(
+        location: Location, path: Path, say: Callable[[str], object] = click.echo
+    ) -> str | None:
         if not isinstance(location, StoreLocation):
             return None
         if isinstance(location, ReadOnlyStoreLocation):

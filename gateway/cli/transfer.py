@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -174,12 +174,14 @@ async def sync(
     request = await open_request(resolver, [src], dst, extras=True, **options)
     source, target, policy = request.source, request.target, request.policy
     safeguards = Safeguards(max_delete, await _needed_paths(resolver, source, target))
-    say = partial(click.echo, err=report_file == "-")
-    async with undo_snapshot(resolver, exact=True, say=say) as take_snapshot:
+    async with undo_snapshot(resolver, exact=True) as take_snapshot:
         with reporting(report_file, policy.dry_run, target.location.resumable) as report:
             job = Sync(source, target, policy, report, safeguards, request.redirectors)
             changing = await job.require_safe(request.names[0])
-            if not policy.dry_run and (name := await take_snapshot(target.location, changing)):
+            name = not policy.dry_run and await take_snapshot(
+                target.location, changing, report.notice
+            )
+            if name:
                 safeguards.snapshot = (await resolver.open(f"snapshot:{name}:/")).location
             await request.run(job)
 

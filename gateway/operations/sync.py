@@ -120,6 +120,7 @@ class Sync(Comparison):
         await self._pool.drain()
         for job, going in () if self._objection() else self._blocked:
             try:
+                await self._source.require_not_link_to(latest(job.versions), latest(going[-1]).path)
                 await self._set_aside(going)
                 job.there = []
                 self._expect(job)
@@ -149,10 +150,7 @@ class Sync(Comparison):
         await super()._deliver(job)
         for item in self._surplus(job):
             if not self._destination.features.version_numbers:  # It would go by a shifting place.
-                error = LocationError(
-                    "It has an older version that only `rm --version` can remove."
-                )
-                self._fail_there(item, error)
+                self._fail_there(item, LocationError("It has extra versions; use `rm --version`."))
             elif await self._may_go([item]):
                 self._to_remove.append([replace(item, numbered=True)])
 

@@ -300,6 +300,13 @@ async def test_no_link_at_the_destination_is_followed(shell, tree):
     assert (model(target), model(outside)) == ({"d": None, "d/f": b""}, {"precious": b"1"})
 
 
+async def test_no_link_replaces_the_directory_that_it_leads_to(shell, tree):
+    source, target = tree({}), tree({"d/only-copy": b"1"})
+    (source / "d").symlink_to(target / "d")
+    await shell("sync", source, target, status=1)
+    assert read_tree(target) == {"d/only-copy": b"1"}
+
+
 async def test_versions_go_only_where_the_source_has_versions(shell, diff, admin, tree):
     await shell("mkdir", C)
     await write_versions(admin, "/alice/c/f", b"1", b"2", b"3")
