@@ -21,19 +21,18 @@ async def remove(
     report: Report,
     *,
     dry_run: bool = False,
-    spare: Callable[[Item], bool] = lambda _: False,
     how: Removal = Removal.VERSION,
     removed: Callable[[list[Item]], object] = lambda _: None,
 ) -> None:
     """Remove each name's given versions, and every version of all that a directory holds.
 
     A directory that cannot itself be removed is not emptied. One that still holds something,
-    because that has failed or is to be spared, stays without a failure of its own. `how` is for
-    the files among `names` themselves. `removed` is given the versions of each name that goes.
+    because that has failed, stays without a failure of its own. `how` is for the files among
+    `names` themselves. `removed` is given the versions of each name that goes.
     """
     if any(not latest(versions).path for versions in names):
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
-    await _Removal(location, report, dry_run, spare, removed).run(names, how)
+    await _Removal(location, report, dry_run, removed).run(names, how)
 
 
 @dataclass
@@ -41,10 +40,9 @@ class _Removal:
     location: Location
     report: Report
     dry_run: bool
-    spare: Callable[[Item], bool]
     removed: Callable[[list[Item]], object]
     staying: int = 0
-    """How many names have failed or been spared so far."""
+    """How many names have failed so far."""
 
     async def run(self, names: Names, how: Removal) -> None:
         before: list[int] = []
@@ -64,9 +62,6 @@ class _Removal:
                     await self._remove(visit)
 
     async def _may_remove(self, visit: Visit) -> bool:
-        if self.spare(visit.item):
-            self.staying += 1
-            return False
         try:
             for item in visit.versions:
                 await self.location.require_removable(item)
