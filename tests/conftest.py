@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+from contextlib import suppress
 
 import pytest
 import structlog
@@ -34,6 +35,17 @@ def store_options(backend=None, **options):
     """Options for a test's store: 64 MiB of memory, and passwords that are quick to check."""
     backend = backend or MemoryBackend(size="64MiB")
     return StoreOptions(backend=backend, **(CHEAP_PASSWORDS | options))
+
+
+def allocated(path):
+    """Return how much of a file is not holes. An image's reserve lies past its end, uncounted."""
+    total = end = 0
+    with path.open("rb", buffering=0) as file, suppress(OSError):  # No more data follows.
+        while True:
+            start = file.seek(end, os.SEEK_DATA)
+            end = file.seek(start, os.SEEK_HOLE)
+            total += end - start
+    return total
 
 
 async def eventually(condition):

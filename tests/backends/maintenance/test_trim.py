@@ -10,7 +10,7 @@ from backends.errors import DeviceError, ReadOnly
 from backends.maintenance.backup import init
 from backends.volume.page import BLOCK
 from tests.backends.faults.workload import Client, contents, fingerprint, open_on, put
-from tests.conftest import store_options
+from tests.conftest import allocated, store_options
 from tests.faulty import DISCARDED, FaultyDevice, Given
 
 MIB = 2**20
@@ -23,9 +23,10 @@ async def test_an_image_gives_back_what_was_deleted(tmp_path):
         await put(store, "/large", b"x" * 8 * MIB)
         await put(store, "/kept", DATA)
         await store.administrator().remove("/large")
+        assert allocated(image.path) > 8 * MIB
         [(name, size)] = await store.trim()
         assert name == str(image.path) and size > 63 * MIB
-        assert image.path.stat().st_blocks * 512 < len(DATA) + 100_000 + MIB  # The reserve.
+        assert allocated(image.path) < len(DATA) + 100_000
     async with await Store.open(store_options(image)) as store:
         assert (await contents(store), (await store.check()).problems) == ({"/kept": DATA}, [])
 

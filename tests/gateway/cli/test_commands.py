@@ -14,7 +14,7 @@ from click.testing import CliRunner
 from gateway import Gateway, cli
 from gateway.administer import administer
 from gateway.config import load
-from tests.conftest import eventually
+from tests.conftest import allocated, eventually
 from tests.gateway.running import CONFIG, FSGATE, environment, logged_on, put
 
 TEXT = b"a sentence to be found in the image"
@@ -214,7 +214,7 @@ async def test_trim_gives_the_host_its_space_back(fsgate, either_way, tmp_path):
     await fsgate("copy", tmp_path / "large", "store:/large")
     await fsgate("rm", "store:/large")
     assert "MiB of free space on " in (await fsgate("trim")).stdout
-    assert (tmp_path / "store.img").stat().st_blocks * 512 < 2**19
+    assert allocated(tmp_path / "store.img") < 2**19
     assert "clean" in (await fsgate("check")).stdout
 
 
