@@ -48,7 +48,7 @@ class PageSalvager:
         self._disks, self._check_cancelled = scan.disks, scan.check_cancelled
         self._exact: dict[bytes, bytes | None] = {}
         """By pointer, each damaged page's original content, or None if that is not recovered."""
-        self._unrecovered: set[bytes] | None = None
+        self._unrecovered: set[bytes] = set()
 
     def run(self) -> None:
         while True:  # A page that is recovered may lead to another that is lost.
@@ -61,11 +61,8 @@ class PageSalvager:
         self._unrecovered = {gap.pointer for gap in reachable.lost}
         for page in (page for pages in sure for page in pages):
             reachable.add(page)
-        leaves = (
-            self._orphan_leaves(reachable)
-            if reachable.lost and self._pinned.free is not None
-            else []
-        )
+        searchable = reachable.lost and self._pinned.free is not None
+        leaves = self._orphan_leaves(reachable) if searchable else []
         for gap, pages, search in zip(reachable.lost, sure, searches, strict=True):
             pages = [page for page in leaves if page.low == gap.low] + pages
             if search:
@@ -104,15 +101,14 @@ class PageSalvager:
         return all(flaw.mended for flaw in flaws)
 
     def require_no_new_losses(self, lost: list[Page]) -> None:
-        if self._unrecovered is not None and {page.pointer for page in lost} - self._unrecovered:
+        if {page.pointer for page in lost} - self._unrecovered:
             raise DeviceError("More was lost during the repair, which has changed nothing.")
 
     def _recovered(self, pointer: bytes, page: bytes | None) -> None:
         self._exact[pointer] = page
-        what = f"The page of the tree in block {block_of(pointer)}"
-        self.findings += [Finding(f"{what} is damaged.", f"{what} is recovered exactly.")] * bool(
-            page
-        )
+        if page:
+            what = f"The page of the tree in block {block_of(pointer)}"
+            self.findings.append(Finding(f"{what} is damaged.", f"{what} is recovered exactly."))
 
     def _search(
         self, reachable: Reachable, gap: Page, sure: list[Page]
