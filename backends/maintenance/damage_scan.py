@@ -25,7 +25,7 @@ from backends.volume.space.runs import Run, RunSet
 from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import Page, read_block
 
-CACHE_SCHEMA = "CREATE TABLE pages (pointer BLOB UNIQUE, page BLOB)"
+CACHE_SCHEMA = "PRAGMA cache_size = -4000; CREATE TABLE pages (pointer BLOB UNIQUE, page BLOB)"
 
 _MOST_COPIES_LISTED = 100
 _UNLISTED = "Some of its blocks are missing from its list, and so may be reused."
