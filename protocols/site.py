@@ -179,6 +179,10 @@ class Client:
         """Whether anyone is watching. Test this before building the text for `trace`."""
         return bool(self.site.tracer.watchers)
 
+    def masked_user(self, name: str) -> str:
+        """Return a logon's name for the trace. One that is no account's may hold a password."""
+        return name if self.site.store.accounts.find(name) else "***"
+
     def trace(self, direction: Direction, text: str, raw: bytes = b"") -> None:
         """Trace a request or reply, in its paper's terms. Mask passwords in `text` and `raw`."""
         event = TraceEvent(

@@ -116,7 +116,7 @@ class Connection(asyncssh.SSHServer):
 
     def _trace_auth(self, username: str, method: str, verdict: bool) -> bool:
         if self.client.traced:
-            self.client.trace("request", f'USERAUTH "{username}" {method}')
+            self.client.trace("request", f'USERAUTH "{self.client.masked_user(username)}" {method}')
             self.client.trace("reply", "USERAUTH " + ("accepted" if verdict else "refused"))
         return verdict
 

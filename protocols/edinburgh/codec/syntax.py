@@ -209,7 +209,8 @@ class WordSyntax(Syntax):
             shown = (_TO_OWNERNAME if command.operation == "logon" else _TO_USERNO).match(line)
             assert shown
             return shown[0] + _MASK.encode() if line[shown.end() :].strip() else line
-        return re.sub(rb"(?s)^( *[A-Za-z]*)[^A-Za-z].*", rb"\1" + _MASK.encode(), line)
+        misspelt = re.match(rb" *[A-Za-z]+(?=[, ] *\S)", line)  # A lone word may be a password.
+        return (misspelt[0] if misspelt else b"") + _MASK.encode() if line.strip() else line
 
     def _line(self, command: Command, reference: int, fields: list[str]) -> str:
         numbers = [] if command.level is Level.NONE else [self.reference(reference)]

@@ -291,7 +291,7 @@ class Connection:
             self._request = self._fast_path.parse(line)
         finally:
             if self.site.tracer.watchers or self.monitor.flags:
-                self.monitor.request(line, self._request)
+                self.monitor.request(line, self._request, self.users)
         return self._request
 
     def _refusal(self, error: Refusal | StoreError, culprit: str | None) -> Refusal:

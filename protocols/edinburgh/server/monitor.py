@@ -1,17 +1,21 @@
 """Tracing of a client's requests and responses, and logging of them after MON or QUERYDEV."""
 
+import re
+from collections.abc import Container
 from enum import IntFlag
 
 import structlog
 
+from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import LetterSyntax, Request, Syntax, printable_ascii
-from protocols.edinburgh.errors import Refusal
+from protocols.edinburgh.errors import Code, Refusal
 from protocols.site import Client
 
 log = structlog.get_logger()
 
 _TRANSFERS = frozenset({"readsq", "readda", "readback", "writesq", "writeda"})
 _TEXTS = frozenset({"datime", "finfo", "ninfo", "control", "free"})
+_COMMAND_WORD = re.compile(rb"(?i) *(?:logon,|quote,|pass,|.,?)")
 _RESULTS = {
     "logon": ("uno",),
     "readfile": ("blocks", "pad"),
@@ -38,16 +42,21 @@ class Monitor:
         self._name = name
         self._syntax = syntax
 
-    def request(self, line: bytes, request: Request | None) -> None:
+    def request(self, line: bytes, request: Request | None, unos: Container[int]) -> None:
         """Trace and log a command line. `request` is None if the line could not be parsed."""
         masked = self._syntax.masked(line)
         text = str(request) if request else f"(not understood) {masked.decode('latin-1')}"
+        if request and request.command.has_secret and not self._names_a_user(request, unos):
+            text, masked = f"{request.command.name} ***", _COMMAND_WORD.findall(line)[0] + b"***"
         self._client.trace("request", text, masked + b"\n")
         is_transfer = request and request.command.operation in _TRANSFERS
         if self.flags & (MonitorFlags.TRANSFERS if is_transfer else MonitorFlags.COMMANDS):
             log.info("monitor", client=self._name, command=printable_ascii(text))
 
     def response(self, request: Request | None, response: bytes) -> None:
+        if request and request.command.has_secret and response.startswith(b"-"):
+            code = self._syntax.parse_failure(response.rstrip()).code
+            response = self._syntax.failure(Code(code), "***")  # It may quote a parameter.
         line, _, data = response[:2048].decode("latin-1").partition("\n")
         operation = request.command.operation if request else ""
         if line.startswith("-"):
@@ -62,6 +71,14 @@ class Monitor:
             values = map(self._decimal, line.split(","))
             text = " ".join(map("{}={}".format, _RESULTS.get(operation, ()), values))
         self._client.trace("reply", text, response)
+
+    def _names_a_user(self, request: Request, unos: Container[int]) -> bool:
+        """Return False if the owner or the uno is unknown, and so may be a misplaced password."""
+        if request.command.operation != "logon":
+            return request.reference in unos
+        accounts, name = self._client.site.store.accounts, request["ownername"].upper()
+        aliases = (OWNERS.alias(account.name, False, 1) for account in accounts)
+        return name in ("", "ANON") or bool(accounts.find(name)) or name in aliases
 
     def _decimal(self, number: str) -> str:
         try:

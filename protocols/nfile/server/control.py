@@ -8,6 +8,7 @@ from typing import Any
 
 from backends import Writer
 from backends.turns import take_turn
+from protocols.lispm.characters import decode_string
 from protocols.lispm.errors import Failure, Refusal
 from protocols.nfile.codec.byte_stream_with_mark import MARK, MARK_RECORD, frame
 from protocols.nfile.codec.tokens import Keyword, Malformed, Token, encode, encode_list, show
@@ -241,6 +242,9 @@ class ControlConnection:
         if name in HAS_PASSWORD or name not in COMMANDS:  # It may be a misspelt LOGIN.
             options = COMMANDS[name].signature.options if name in COMMANDS else {}
             shown = 3 if name in HAS_PASSWORD and len(tokens) > 3 else 2
+            if name == "LOGIN" and shown == 3:
+                user = decode_string(tokens[2]) if isinstance(tokens[2], bytes) else ""
+                shown = 3 if self._dialogue.client.masked_user(user) == user else 2
             tokens = tokens[:shown] + [
                 token if {str(token), str(before)} & options.keys() or token == [] else b"***"
                 for before, token in zip(tokens[shown - 1 :], tokens[shown:], strict=False)

@@ -53,7 +53,7 @@ class ControlConnection:
         elif max(len(request.tid), len(request.handle)) > _LONGEST_ECHO:
             error = Refusal("IRF", f"A tid or a handle may be {_LONGEST_ECHO} characters long")
         elif request.command not in COMMANDS:
-            error = Refusal("UKC", f"There is no command {request.command[:40]}")
+            error = Refusal("UKC", f"There is no command {_command_word(request)}")
         elif request.command != "LOGIN" and self._dialogue.user is None:
             error = Refusal("NLI", "Log in first")
         else:
@@ -108,14 +108,19 @@ class ControlConnection:
 
     def _trace(self, request: Message) -> None:
         if request.command == "LOGIN" or request.command not in COMMANDS:  # It may be misspelt.
-            user = (request.lines or request.words)[: request.command == "LOGIN"]
-            command = request.command if request.command.isupper() else "?"
-            request = replace(_head_only(request), command=command, words=(*user, "***"))
+            named = (request.lines or request.words)[: request.command == "LOGIN"]
+            words = (*map(self._dialogue.client.masked_user, named), "***")
+            request = replace(_head_only(request), command=_command_word(request), words=words)
         try:
             raw = encode(request)
         except BadMessage:
             raw = b""
         self._dialogue.client.trace("request", str(request), raw)
+
+
+def _command_word(request: Message) -> str:
+    """Return the command, or "?" if it is not a word: a password may be joined to it."""
+    return request.command if re.fullmatch("[A-Z-]{1,40}", request.command) else "?"
 
 
 def _head_only(request: Message) -> Message:

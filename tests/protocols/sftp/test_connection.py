@@ -63,6 +63,13 @@ async def test_nothing_is_forwarded(ssh, port, tmp_path):
             await listening
 
 
+async def test_the_trace_masks_a_name_that_is_no_accounts(port, site):
+    events = []
+    with site.tracer.watch(events.append), pytest.raises(asyncssh.PermissionDenied):
+        await connect(port, username="alice shrdlu")
+    assert events[0].text == 'USERAUTH "***" password ****'
+
+
 async def test_a_transcript_and_its_trace(port, site, alice):
     """The packets are those of draft-ietf-secsh-filexfer-02, sections 6 and 7."""
     ok, handle = bytes(12), b"\0\0\0\x04\0\0\0\0"

@@ -289,6 +289,33 @@ async def test_the_trace_masks_a_password_that_is_out_of_place(site, dial):
     assert [e for e in events if "SHRDLU" in e.text or b"SHRDLU" in e.raw] == []
 
 
+@pytest.mark.parametrize("year", [1977, 1983, 1988])
+async def test_no_mistyped_logon_shows_its_password_in_the_trace_or_the_log(site, dial, year):
+    lead = "LOGON," if year == 1977 else "L0"
+    lines = [f"{lead}ALICE{between}FACE" for between in (".", ":", ";", "\t", "", "  ", ",,", " ,")]
+    lines += [f"{lead}FACE", f"{lead}FACE,ALICE", f"{lead}ALICE FACE,X", "LOGON,ALICE,FACE"]
+    lines += ["QUOTE,FACE", "PASS,FACE,FACE", "FACE", "FACE1"] if year == 1977 else ["QFACE"]
+    client, events = await dial(year), []
+    await eventually(lambda: site.clients)
+    await site.console(f"MON #{max(site.clients)},1")
+    with site.tracer.watch(events.append), capture_logs() as logged:
+        for line in lines:
+            await client.say(f"{line}\n".encode(), b"")
+        await eventually(lambda: len(events) == 2 * len(lines))
+    assert len(logged) >= len(lines)
+    shown = f"{[(event.text, event.raw) for event in events]} {logged}".upper()
+    assert "FACE" not in shown
+    assert str(0xFACE) not in shown
+
+
+async def test_the_trace_shows_an_owner_who_logs_on_by_an_alias(site, dial):
+    await site.store.accounts.add("bartholomew", password="pw")
+    client, events = await dial(1977), []
+    with site.tracer.watch(events.append):
+        await client.script("LOGON,BARTHO,PW => 1")
+    assert events[0].text == "LOGON ownername=BARTHO password=***"
+
+
 async def test_the_trace_decodes_both_directions_and_masks_passwords(site, dial):
     early, late, events = await dial(1977), await dial(1988), []
     with site.tracer.watch(events.append):

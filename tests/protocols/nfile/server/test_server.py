@@ -236,7 +236,8 @@ async def test_the_trace_is_in_the_papers_terms_without_passwords(connect, site)
         await user.ask('LOGIN "alice" "shrdlu" USER-VERSION 2')
         for careless in "LOGON", "ENABLE-CAPABILITIES", "LOGIN []":
             await user.ask(f'{careless} "x" "shrdlu"')
-        await user.ask('LOGIN "alice" SHRDLU')
+        for careless in '"alice" SHRDLU', '"alice shrdlu" []', '"shrdlu" "alice"', 'SHRDLU "x"':
+            await user.ask(f"LOGIN {careless}")
     texts = [event.text for event in events]
     assert texts[0] == '(LOGIN "t" "alice" "***")'
     assert events[0].raw == record(assemble(texts[0]))

@@ -255,10 +255,12 @@ async def test_the_trace_shows_no_password(connect, site):
         await user.write("/alice/f", b"abc")
         for careless in "T1  LOGON alice shrdlu", "T1  LOGIN|alice|shrdlu", "T1 LOGIN alice shrdlu":
             await user.exchange(careless)
+        for careless in "LOGIN alice.shrdlu", "LOGIN shrdlu alice", "LOGIN,ALICE,SHRDLU":
+            await user.exchange(f"T1  {careless}")
     texts = [event.text for event in events]
     assert texts[0] == "T1  LOGIN alice ***"
     assert {"T1 O OPEN CHARACTER<NL>/alice/f<NL>", "on O: 3 octets, EOF"} < set(texts)
-    assert not any("shrdlu" in f"{event.text} {event.raw}" for event in events)
+    assert not any("shrdlu" in f"{event.text} {event.raw}".lower() for event in events)
 
 
 WORDS_OF_OPEN = """READ WRITE PROBE BINARY DEFAULT BYTE-SIZE 8 99 IF-EXISTS APPEND IF-DOES-NOT-EXIST
