@@ -203,6 +203,10 @@ class DeviceMonitor:
             await job.run(resync.compare)
             known = BlockSet(chain(volume.blocks.free.runs(), *pinned.held))
             with self._disks.track_writes(known.gaps(FIRST_BLOCK, self._disks.blocks)) as unrooted:
+                await job.run(partial(resync.copy_harmless_part, unrooted))
+                self._mirror.announce_resync(device)
+                if not volume.read_only:
+                    await volume.commit()  # Ends the held root's term: see `Root.ancestor`.
                 await job.run(partial(resync.copy, unrooted))
             log.warning("a device has rejoined the mirror", device=str(device))
 

@@ -3,6 +3,7 @@
 A stale device is a whole store, and may have the only good copy of a block. So it is compared
 first, which heals the other devices from it, and is overwritten only if they prove undamaged.
 Its roots are erased last, when all that is left is to overwrite blocks that its own store uses.
+Clients' writes may need more room, so it gets none until it holds a whole store again.
 """
 
 from collections.abc import Callable, Iterator
@@ -37,7 +38,7 @@ class StaleDeviceKept(DeviceError):
 
 
 class Resync:
-    """The resync of one device. Call `compare` and then `copy`, within `attempt`."""
+    """The resync of one device. Within `attempt`, call the other public methods in order."""
 
     def __init__(
         self,
@@ -100,36 +101,15 @@ class Resync:
             later = f"On {others} is the later commit {self._root.epoch}, {_describe_stats(tally)}."
             raise StaleDeviceKept(f"{later} {self._describe_stale(stale_root)} {_KEPT_ADVICE}")
 
-    def copy(self, unrooted: BlockSet) -> None:
-        """Copy and verify the blocks that the device lacks, and admit it to the mirror.
-
-        `unrooted` has the blocks that are neither free nor the root's, and gains each one written.
-        """
-        if not self._root.unused:
-            log.info("bringing the mirror up to date", device=str(self._device))
-        if self._stale_root:
-            self._copy_harmless_part(self._stale_root, unrooted)
-        self._check_cancelled()
-        try:
-            erase_roots(self._device)
-            self._disks.begin_resync(self._device)
-            self._copy_rest(list(unrooted.runs()))
-            self._check_cancelled()
-            self._disks.admit(self._device)
-        except Exception as error:
-            # Restore the stale root: most of that store is intact, and may be the best copy left.
-            if self._stale_root:
-                self._disks.mirror.exclude(self._device, "behind", str(error))
-                with suppress(OSError):
-                    write_root(self._device, self._stale_root)
-            raise
-
-    def _copy_harmless_part(self, stale_root: Root, unrooted: BlockSet) -> None:
+    def copy_harmless_part(self, unrooted: BlockSet) -> None:
         """Copy into the blocks that the stale store does not use, which takes all the room needed.
 
-        If this fails, the stale store is still whole.
+        If this fails, the stale store is still whole. `unrooted` has the blocks that are neither
+        free nor the root's, and gains each one written.
         """
-        self._find_own_blocks(stale_root)
+        if not self._stale_root:
+            return
+        self._find_own_blocks(self._stale_root)
         tally = self._read(self._copy_unused, self._only_in(self._different, self._copy_unused))
         if tally.error and tally.faults > self._faults:
             raise tally.error
@@ -137,7 +117,31 @@ class Resync:
             self._write_unused(run.start, self._disks.any_copy(run), self._read_target(*run))
         self._device.flush()
 
-    def _copy_rest(self, unrooted: list[Run]) -> None:
+    def copy(self, unrooted: BlockSet) -> None:
+        """Copy and verify the blocks that the device lacks, and admit it to the mirror."""
+        if not self._root.unused:
+            log.info("bringing the mirror up to date", device=str(self._device))
+        self._check_cancelled()
+        best_root = self._stale_root  # Even partly overwritten, it may be the best copy left.
+        try:
+            erase_roots(self._device)
+            self._copy_rest()
+            best_root = self._disks.root.ancestor(self._root) or best_root
+            self._disks.begin_resync(self._device)
+            for run in split_runs(list(unrooted.runs()), _STEP):
+                self._check_cancelled()
+                self._disks.copy_to(self._device, run)
+            self._check_cancelled()
+            self._disks.admit(self._device)
+        except Exception as error:
+            if best_root:
+                self._disks.mirror.exclude(self._device, "behind", str(error))
+                with suppress(OSError):
+                    write_root(self._device, best_root)
+            raise
+
+    def _copy_rest(self) -> None:
+        """Copy and verify all that the device still lacks of the held root."""
         tally = self._read(
             self._copy, self._only_in(self._deferred, self._copy) if self._stale_root else None
         )
@@ -145,10 +149,7 @@ class Resync:
         tolerable = not self._stale_root and isinstance(tally.error, Damaged)
         if tally.error and tally.faults > self._faults and not tolerable:
             raise tally.error
-        for run in split_runs(unrooted, _STEP):
-            self._check_cancelled()
-            self._disks.copy_to(self._device, run)
-        self._disks.flush()
+        self._device.flush()
         confirmed = self._read(self._confirm, self._only_in(self._different, self._confirm))
         if confirmed.faults > tally.faults:
             raise OSError(_NOT_KEPT)

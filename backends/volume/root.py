@@ -87,6 +87,18 @@ class Root(NamedTuple):
         later = dropwhile(lambda term: term.token != other.lineage[-1].token, self.lineage)
         return any(not term.devices for term in later)
 
+    def ancestor(self, earlier: "Root") -> "Root | None":
+        """Return an earlier commit's root with its lineage, fit to be written to a stale device.
+
+        Return None if that commit's term has not ended: the device could then pass for one that
+        has missed only the last root.
+        """
+        for index, term in enumerate(self.lineage[:-1]):
+            if term.last_epoch >= earlier.epoch:
+                lineage = (*self.lineage[:index], term._replace(last_epoch=earlier.epoch))
+                return earlier._replace(lineage=lineage, free_list=NOWHERE)
+        return None
+
     def encode(self) -> bytes:
         head = _ROOT.pack(MAGIC, self.format, *self[:6], len(self.lineage))
         body = b"".join([head, *(_TERM.pack(*term) for term in self.lineage)])

@@ -27,6 +27,7 @@ def recover(disks: Disks, root: Root, extent_of: ExtentFinder) -> Recovered:
         resync = Resync(disks, member, root, extent_of)
         with resync.attempt():
             resync.compare()
+            resync.copy_harmless_part(BlockSet())
             resync.copy(BlockSet())
     free, own = _saved_free_list(disks, root)
     if not free:

@@ -37,7 +37,7 @@ class MirrorState:
         self.joining: list[Device] = []
         """The devices in resync, which get every write but do not serve reads."""
         self.changes = 0
-        """How often `serving` has changed."""
+        """How often `serving` has changed, or a resync begun. Each change starts a new term."""
         self.failure: str | None = None
         """Why writes are refused, if the serving devices may have dropped an unflushed write."""
         self.gone = False
@@ -142,10 +142,15 @@ class MirrorState:
             self.failure = cause
         self.gone |= gone
 
+    def announce_resync(self, device: Device) -> None:
+        """Show the device as being filled, and have the next root begin a new term."""
+        with self._lock:
+            self._exclusions[device] = "behind", f"{device} is being brought up to date."
+            self.changes += 1
+
     def begin_resync(self, device: Device) -> None:
         with self._lock:
             self.joining = [*self.joining, device]
-            self._exclusions[device] = "behind", f"{device} is being brought up to date."
 
     def admit(self, device: Device) -> bool:
         """Put a resynced device into service. Return False if it failed during the resync."""

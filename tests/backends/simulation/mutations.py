@@ -36,9 +36,9 @@ MUTATIONS = {
     "a resync erases last": [
         (
             Resync,
-            "copy",
-            "self._copy_harmless_part(self._stale_root, unrooted)",
-            "self._deferred = self._different",
+            "copy_harmless_part",
+            "if not self._stale_root:",
+            "self._deferred = self._different\n    if True:",
         ),
     ],
     "every splice is tried": [(splice, "_splices", "_MOST_SPLICES", "256")],

@@ -8,6 +8,7 @@ import pytest
 from backends.errors import DeviceError
 from backends.maintenance.backup import init
 from backends.volume.page import BLOCK
+from backends.volume.resync import Resync
 from tests.backends.faults.workload import contents, open_on, put
 from tests.faulty import EVERYTHING, FaultyDevice, Given
 
@@ -198,3 +199,40 @@ async def test_a_member_gets_its_root_back_if_the_store_closes_once_that_is_eras
         with pytest.raises(DeviceError, match="closed"):
             await store.reconnect()
     assert await alone(stale) == OLD
+
+
+@pytest.mark.parametrize("commits", [0, 1, 3])
+async def test_a_member_whose_host_clients_fill_after_its_roots_are_erased_is_a_whole_store(
+    apart, commits, monkeypatch
+):
+    newer, stale = apart
+    stale.unplug()
+    async with await open_on(newer, stale) as store:
+        for _ in range(2):  # New data goes into blocks that the stale one uses.
+            for path in OLD:
+                await put(store, path, OLD[path][::-1])
+        files, disks = await contents(store), store._volume.disks
+        compare = Resync.compare
+
+        def compare_while_clients_commit(resync):
+            compare(resync)
+            for _ in range(commits):
+                disks.save_root(root := disks.root._replace(epoch=disks.root.epoch + 1))
+                store._volume.root = root
+
+        def fill_the_host(_):
+            if not stale.full and stale.blocks[0].startswith(b"fsgate: being filled"):
+                stale.full = True
+                disks.write(disks.blocks - 1, NEW[:BLOCK])  # As a client's upload would.
+
+        monkeypatch.setattr(Resync, "compare", compare_while_clients_commit)
+        stale.watcher = fill_the_host
+        stale.plug_in()
+        await store.reconnect()
+        monkeypatch.undo()
+        assert (store.health, store.devices[1].state) == ("degraded", "lost")
+        assert await alone(stale) == files
+        crashed = [member.after_power_cut() for member in apart]
+    async with await open_on(*crashed) as store:
+        assert "has been brought up to date" in store.notices[0]
+        assert (await store.check()).problems == []
