@@ -52,7 +52,7 @@ class Restored:
     kept_in: tuple[str, ...] = ()
     """The snapshots that hold what was replaced. There are several if files changed meanwhile."""
     skipped: tuple[str, ...] = ()
-    """A message for each entry that is damaged, or that the caller may not read in the snapshot."""
+    """A message for each entry that is damaged, closed to the caller, or kept out by a newcomer."""
     files: int = 0
     """How many files and redirectors were put back, each counted once whatever its versions."""
     folders: int = 0

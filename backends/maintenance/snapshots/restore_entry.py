@@ -27,6 +27,10 @@ _CONTENT = ("bits", "target", "data_kind", "byte_size", "created", "modified", "
 _KINDS = "a file", "a directory", "a link", "an external redirector"
 
 
+class NameTaken(Exception):
+    """A different redirector or transient file has the name, and cannot stay as a version."""
+
+
 class Version(NamedTuple):
     """One version of a name: its directory slot, header and extents."""
 
@@ -227,7 +231,7 @@ class EntryRestorer:
 
     def _has_taken_place(self, now: Version, then: Version) -> bool:
         """Return True if `now` is a different file from `then`, and no mere copy of it."""
-        if now.slot.kind or now.slot.transient or now.header.id == then.header.id:
+        if now.header.id == then.header.id or (now.slot.live and now.slot.kind is Kind.DIRECTORY):
             return False
         may_be_copy = now.header.id >= self._since or same_header(now.header, then.header)
         return not (may_be_copy and now.same_content(then))
@@ -256,6 +260,12 @@ class EntryRestorer:
         renumbered = False
         if now and not self._exact:
             if self._has_taken_place(now, then):
+                if now.slot.transient or (now.slot.kind and now.slot.live and then.slot.live):
+                    what = "redirector" if now.slot.kind else "transient file"
+                    raise NameTaken(
+                        f"{into.path}/{then.slot.name} is now a different {what}, which has been "
+                        "left. An exact restore would replace it."
+                    )
                 renumbered = not (now := self._restored_already(then, into))
             if now and now.slot.live and not then.slot.live:
                 return None  # Soft-deleting it again would be a removal.

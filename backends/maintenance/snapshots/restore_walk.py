@@ -12,7 +12,13 @@ from backends.catalog import keys, records
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import Slot
 from backends.errors import AccessDenied, NotFound
-from backends.maintenance.snapshots.restore_entry import EntryRestorer, Step, TargetDir, Version
+from backends.maintenance.snapshots.restore_entry import (
+    EntryRestorer,
+    NameTaken,
+    Step,
+    TargetDir,
+    Version,
+)
 from backends.model import Header, Kind, Ref
 from backends.namespace.paths import Paths
 from backends.volume.tree.btree import prefix_end
@@ -109,7 +115,11 @@ class RestoreWalk:
                 await self._restore_subtree(then, into)
                 is_directory = True
                 continue
-            step = await self._restore(then, into)
+            try:
+                step = await self._restore(then, into)
+            except NameTaken as reason:
+                self.skipped.append(str(reason))
+                continue
             self.restored += bool(step)
             changed, displaced = changed or bool(step), displaced or bool(step and step.renumbered)
             if slot.live:

@@ -464,8 +464,48 @@ async def test_a_link_is_turned_back_only_by_one_who_may_remove_it(store, alice,
     await alice.remove("/alice/d/link")
     await alice.symlink("/alice/d/link", "now")
     with pytest.raises(AccessDenied):
-        await store.snapshots.restore("then", "/alice/d/link", bob)
-    assert (await store.snapshots.restore("then", "/alice/d/link", alice)).restored == 1
+        await store.snapshots.restore("then", "/alice/d/link", bob, exact=True)
+    assert (await store.snapshots.restore("then", "/alice/d/link", alice, exact=True)).restored == 1
+
+
+@pytest.mark.parametrize("kind", ["redirector", "transient file"])
+async def test_a_newcomer_that_cannot_be_a_version_is_left_and_reported(small, kind):
+    admin = small.administrator()
+
+    async def make(text):
+        if kind == "redirector":
+            return await admin.symlink("/n", text)
+        writer = await admin.create("/n")
+        await writer.write(text.encode())
+        return await writer.abandon()
+
+    await make("then")
+    await put(small, "/other", b"other")
+    await small.snapshots.take("then")
+    for entry in [entry async for entry in entries(admin, "/")]:
+        await admin.remove(entry.ref, Removal.VERSION)
+    await make("newer")
+    newcomer = await picture(small)
+    done = await small.snapshots.restore("then", "/")
+    assert done.skipped == (
+        f"/n is now a different {kind}, which has been left. An exact restore would replace it.",
+    )
+    assert (done.files, done.unchanged, done.kept_in) == (1, 0, ())
+    assert (await picture(small))["/n"] == newcomer["/n"]
+    await small.snapshots.restore("then", "/", exact=True)
+    assert await picture(small) == await picture_of(small, "then")
+
+
+async def test_a_soft_deleted_link_that_has_taken_a_files_number_stays(small):
+    admin = small.administrator()
+    await put(small, "/n", b"then")
+    await small.snapshots.take("then")
+    await admin.remove("/n")
+    await admin.symlink("/n", "newer")
+    await admin.remove("/n", Removal.SOFT)
+    await small.snapshots.restore("then", "/n")
+    assert await admin.read_file("/n") == b"then"
+    assert {each.header.target for each in await admin.versions("/n")} == {"", "newer"}
 
 
 async def test_a_partition_that_is_no_longer_configured_is_named():
