@@ -89,8 +89,9 @@ class Snapshots(Generic[S]):
 
     async def evicted(self, since: float | None = None) -> builtins.list[Eviction]:
         """Return the evictions since a Unix time, or else in the last week, oldest first."""
-        since = time.time() - _WEEK if since is None else since
-        return [each for each in self._committer.evictions if each.time >= since]
+        now = time.time()  # A clock that was fast may have dated some in the future.
+        since = now - _WEEK if since is None else since
+        return [each for each in self._committer.evictions if since <= each.time <= now]
 
     async def take(self, name: str | None = None) -> Snapshot:
         """Take a snapshot that lasts until `remove`. Its default name is the time, in UTC."""

@@ -1,5 +1,6 @@
 """Whose snapshots are evicted when room is short, how many, and who is told."""
 
+import time
 from itertools import combinations
 from random import Random
 
@@ -103,6 +104,14 @@ async def test_owners_and_evictions_outlast_a_restart():
         assert (
             eviction.name == own[0] and await store.snapshots.evicted(eviction.time + 0.001) == []
         )
+
+
+async def test_an_eviction_under_a_fast_clock_is_not_news_ever_after(store, bob, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda real=time.time: real() + 365 * 86400)
+        own = [await write_and_delete(store, bob, 1_500_000) for _ in range(3)]
+        assert await evicted(store) == own[:1]
+    assert await store.snapshots.evicted(time.time()) == []
 
 
 def records_named(*names):
