@@ -150,7 +150,7 @@ class Status:
 def health_sentence(store: Store) -> str:
     """Return the store's health as a sentence for the operator."""
     return {
-        "ok": "The store is healthy: no read has met damage that remains.",
+        "ok": "The store is healthy: it has no record of damage that remains.",
         "degraded": "The store is serving every file, but needs attention.",
         "damaged": "The store is damaged: something in it has no good copy.",
         "read-only": "The store can be read, but refuses changes.",

@@ -5,6 +5,7 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import aclosing
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import click
 
@@ -187,12 +188,14 @@ async def rm(
                 return True
             raise
         location = place.location
-        if recursive and item.path:
-            await location.require_removable(item)
-            await before_destroying(location, item.path)
+        take_snapshot = partial(before_destroying, location, item.path)
         if item.kind is Kind.DIRECTORY and recursive:
-            await remove(location, [[item]], report := Report(keep=False, tell=_tell))
+            report = Report(keep=False, tell=_tell)
+            await remove(location, [[item]], report, prepare=take_snapshot)
             return not report.failures
+        if recursive:
+            await location.require_removable(item)
+            await take_snapshot()
         if item.kind is Kind.DIRECTORY and newest(await location.entries(item.path)):
             raise LocationError(f"{place} is not empty; `rm -r` removes all that it holds.")
         if soft and not (version or transient):

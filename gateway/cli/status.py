@@ -106,6 +106,8 @@ def _print_store(found: Status) -> None:
         for name, space in found.partitions.items():
             click.echo(f"  Partition {name}: {_space_text(space)}")
     click.echo(f"Health: {found.health}" + "; run `fsgate check`" * (found.health == "damaged"))
+    if found.health == "ok" and not found.running:
+        click.echo("That omits any damage met by `check` or a read while no gateway was running.")
     lines = [
         f"Device: {d.name}, {d.state}" + f" ({d.cause})" * bool(d.cause) for d in found.devices
     ]

@@ -1,7 +1,8 @@
 """Removing a tree for good, at any location."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from functools import partial
 
 from backends.model import Removal
@@ -23,16 +24,18 @@ async def remove(
     dry_run: bool = False,
     how: Removal = Removal.VERSION,
     removed: Callable[[list[Item]], object] = lambda _: None,
+    prepare: Callable[[], Awaitable[object]] | None = None,
 ) -> None:
     """Remove each name's given versions, and every version of all that a directory holds.
 
     A directory that cannot itself be removed is not emptied. One that still holds something,
     because that has failed, stays without a failure of its own. `how` is for the files among
-    `names` themselves. `removed` is given the versions of each name that goes.
+    `names` themselves. `removed` is given the versions of each name that goes. `prepare` is
+    awaited once, before the first removal that is not known to be refused.
     """
     if any(not latest(versions).path for versions in names):
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
-    await _Removal(location, report, dry_run, removed).run(names, how)
+    await _Removal(location, report, dry_run, removed, prepare).run(names, how)
 
 
 @dataclass
@@ -41,8 +44,10 @@ class _Removal:
     report: Report
     dry_run: bool
     removed: Callable[[list[Item]], object]
+    prepare: Callable[[], Awaitable[object]] | None
     staying: int = 0
     """How many names have failed so far."""
+    preparing: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     async def run(self, names: Names, how: Removal) -> None:
         before: list[int] = []
@@ -74,6 +79,10 @@ class _Removal:
     async def _remove(self, visit: Visit, how: Removal = Removal.VERSION) -> None:
         if visit.step is Step.FILE and not await self._may_remove(visit):
             return
+        async with self.preparing:
+            if self.prepare:
+                await self.prepare()
+                self.prepare = None
         try:
             await remove_versions(self.location, [] if self.dry_run else visit.versions, how)
         except FAILURES as error:

@@ -173,9 +173,21 @@ async def test_a_refused_command_takes_no_snapshot_and_evicts_none(
     await fsgate("copy", large, "store:/alice/")
     await fsgate("rm", "-r", "store:/alice/large")
     await fsgate("mkdir", "store:/alice/d")
-    await fsgate("set", "--protect", "store:/alice/d")
+    await fsgate("mkdir", "-p", "store:/alice/e/kept")
+    await fsgate("set", "--protect", "store:/alice/d", "store:/alice/e/kept")
     before = (await fsgate("snapshot", "list", "--json")).stdout
     large.write_bytes(bytes(8_000_000))
     assert "full" in (await fsgate("copy", large, "store:/alice/", status=1)).stderr
-    await fsgate("rm", "-r", "store:/alice/d", status=1)
+    refused = await fsgate("rm", "-r", "store:/alice/d", "store:/alice/e", status=1)
+    assert "To undo" not in refused.output
     assert (await fsgate("snapshot", "list", "--json")).stdout == before
+
+
+async def test_with_no_gateway_status_does_not_vouch_for_what_a_check_found(
+    papers, fsgate, tmp_path
+):
+    with next(tmp_path.glob("*.img")).open("r+b") as image:
+        image.seek(image.read().index(b"Chapter 1"))
+        image.write(b"X")
+    assert "Damaged: /alice/papers/thesis.txt" in (await fsgate("check", status=1)).stdout
+    assert "Health: ok\nThat omits any damage met by `check`" in (await fsgate("status")).stdout
