@@ -3,8 +3,8 @@
 import asyncio
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -176,7 +176,8 @@ class Location(ABC):
     async def require_unchanged(self, item: Item, now: Item | None = None) -> None:
         """Raise `Changed` if a listing shows that the item has changed. `now` saves a look-up."""
         now = now or await self.get(item.path, version=item.version)
-        resized = None not in (item.bits, now.bits) and item.bits != now.bits
+        lengths = (item.bits, now.bits), (item.blocks, now.blocks)
+        resized = any(None not in pair and pair[0] != pair[1] for pair in lengths)
         redated = item.metadata.modified != now.metadata.modified
         if resized or redated or (item.kind, item.target) != (now.kind, now.target):
             raise Changed(f"{self.show(item.path)} has changed meanwhile.")
@@ -189,6 +190,23 @@ class Location(ABC):
     def spare_path(self, beside: Path) -> Path:
         """A private path in the same directory, for a file that is on its way."""
         return (*beside[:-1], self._spare_name.format(random.randrange(10**6)))
+
+    @asynccontextmanager
+    async def aside(self, item: Item, beside: Path) -> AsyncIterator[Item]:
+        """Give a server's file a spare name, and its own again unless the block succeeds."""
+        moved = replace(item, path=self.spare_path(beside))
+        renaming = asyncio.create_task(self._rename(item, moved.path))
+        try:
+            await asyncio.shield(renaming)
+            yield moved
+        except BaseException as error:
+            await asyncio.wait([renaming])  # A request that has been sent may still take effect.
+            try:
+                if await self.find(moved.path):
+                    await self.rename(moved, item.path)
+            except FAILURES:
+                error.add_note(f"{self.show(item.path)} may now be called {self.show(moved.path)}.")
+            raise
 
     async def is_directory(self, path: Path) -> bool:
         item = newest(await self.find(path, follow=True))
@@ -240,18 +258,10 @@ class Location(ABC):
 
         That shows that the item may be moved, and that the two are not one file by two paths.
         """
-        aside = replace(item, path=self.spare_path(path))
-        await self._rename(item, aside.path)
-        try:
+        async with self.aside(item, path) as moved:
             if there := newest(await self.find(path)):
                 await self.remove(there)
-            await self._rename(aside, path)
-        except (*FAILURES, asyncio.CancelledError) as error:
-            try:
-                await self._rename(aside, item.path)
-            except FAILURES:
-                error.add_note(f"The file that was being moved is now {self.show(aside.path)}.")
-            raise
+            await self._rename(moved, path)
 
 
 @dataclass(frozen=True, slots=True)

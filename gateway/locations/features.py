@@ -37,6 +37,8 @@ class Features:
     end. A server may hide a change, and the `limits` apply to it."""
     drafts: bool = False
     """Whether it has `Location.write_verified`."""
+    supersedes: bool = True
+    """Whether a file that is written over another inherits from it, as one renamed would not."""
     describes_later: bool = False
     """Whether `Location.write` leaves the metadata to `describe`."""
     can_list: bool = True
@@ -145,5 +147,12 @@ def edinburgh_features(year: int, names: NamingRules) -> Features:
 
 def smfs_features(names: NamingRules) -> Features:
     return Features(
-        "SMFS", names, bits=True, keeps_case=False, can_list=False, charset="ascii", lines="records"
+        "SMFS",
+        names,
+        bits=True,
+        keeps_case=False,
+        supersedes=False,
+        can_list=False,
+        charset="ascii",
+        lines="records",
     )

@@ -135,6 +135,7 @@ class Host(Location):
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         def rename() -> None:
+            self._require_seen(item)
             if not overwrite and not self.same(item.path, path):
                 require_vacant(self.show(path))
             os.rename(self.show(item.path), self.show(path))

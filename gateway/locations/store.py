@@ -201,7 +201,8 @@ class StoreLocation(Location):
         await self.session.remove(_ref(replace(item, version=0) if whole else item), how)
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
-        await self.session.rename(_text(item.path), _text(path), overwrite=overwrite)
+        seen = Ref(_text(item.path), expect=_ref(item).expect)
+        await self.session.rename(seen, _text(path), overwrite=overwrite)
 
     async def rename_version(self, item: Item, path: Path) -> None:
         taken = (other.version for other in await self.find(path) if not other.transient)

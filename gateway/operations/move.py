@@ -1,6 +1,5 @@
 """Moving a file or a tree: by renaming it, or by a copy and then removal of what arrived whole."""
 
-from dataclasses import replace
 from functools import partial
 from itertools import permutations
 
@@ -13,7 +12,7 @@ from gateway.locations.model import Item, Metadata, Path, digest_of, latest, new
 from gateway.operations.copy import Copy
 from gateway.operations.naming import assign, assign_unlisted
 from gateway.operations.policy import Clash, Policy
-from gateway.operations.remove import remove_emptied
+from gateway.operations.remove import remove_emptied, remove_seen
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from gateway.operations.transfer import FileJob, Transfer
@@ -21,7 +20,6 @@ from gateway.operations.walk import Step, below, is_directory, walk
 
 _DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or transient versions"}
 """A move keeps its source if any of these could not be carried."""
-_CHANGED = "since it has changed meanwhile."
 
 
 async def move(source: Place, target: Place, policy: Policy, report: Report) -> None:
@@ -78,7 +76,7 @@ class Move:
         if top.kind is Kind.DIRECTORY:
             await copy.tree(top, former_name=self._job.former_name)
         else:
-            await copy.file(await source.find(top.path), top.name)
+            await copy.file(await source.find(top.path) or [top], top.name)
         report.advice = f"Keep {target}, since some of the source may have been removed."
         async with (pool := TaskPool(source)).running():
             for versions, outcomes in self._arrived:
@@ -160,53 +158,25 @@ class Move:
             report.kept.append(f"{name} was kept, since the destination could not take {what}.")
         else:
             try:
-                await _remove_seen(source, [item.stored for item in versions], outcomes, pool)
+                is_same = partial(_is_as_copied, source, outcomes, pool)
+                await remove_seen(source, [item.stored for item in versions], is_same)
             except FileNotFoundError:
                 pass
             except Changed as error:
                 notes = getattr(error, "__notes__", [])
-                report.kept.append(" ".join([f"{name} was kept,", _CHANGED, *notes]))
+                report.kept.append(
+                    " ".join([f"{name} was kept, since it has changed meanwhile.", *notes])
+                )
             except FAILURES as error:
                 why = report.absorb(error)
                 report.kept.append(f"{name} was copied, and cannot be removed. {why}")
 
 
-async def _remove_seen(
-    location: Location, versions: list[Item], outcomes: list[Outcome], pool: TaskPool
-) -> None:
-    """Remove a name's versions. Raise `Changed` if they are not the ones that were copied."""
-    top, features = versions[-1], location.features
-    if features.versions or not features.local:
-        now = [item for item in await location.find(top.path) if item.live]
-        if not now:
-            return
-        if [item.version for item in now] != [item.version for item in versions]:
-            raise Changed(_CHANGED)
-    if features.local:  # Each removal is conditional on a fingerprint.
-        for item in versions:
-            await location.remove(item)
-        return
-    await location.require_unchanged(top, now[-1])
-    # A server may hide a change. So a file is put where no one will save, and is read again. One
-    # whose deletion can be undone stays under its name, since that is where it would be sought.
-    if aside := top.kind is Kind.FILE and not features.deletes_softly:
-        await location.rename(top, spare := location.spare_path(top.path))
-    try:
-        held = [replace(top, path=spare)] if aside else versions
-        if aside and features.versions:
-            held = [item for item in await location.find(spare) if item.live]
-        digests = [await pool.retrying(partial(_digest, location, item)) for item in held]
-        if digests != [outcome.source_sha256 or outcome.sha256 for outcome in outcomes]:
-            raise Changed(_CHANGED)
-        for item in held:
-            await location.remove(item)
-    except BaseException as error:
-        try:
-            if aside:
-                await location.rename(await location.get(spare), top.path)
-        except FAILURES:
-            error.add_note(f"It is now called {location.show(spare)}.")
-        raise
+async def _is_as_copied(
+    location: Location, outcomes: list[Outcome], pool: TaskPool, versions: list[Item]
+) -> bool:
+    digests = [await pool.retrying(partial(_digest, location, item)) for item in versions]
+    return digests == [outcome.source_sha256 or outcome.sha256 for outcome in outcomes]
 
 
 async def _digest(location: Location, item: Item) -> str | None:

@@ -1,11 +1,13 @@
-"""Removing a tree for good, at any location."""
+"""Removing a tree for good, or a name if it is as it was seen, at any location."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from functools import partial
 
-from backends.model import Removal
+from backends.errors import Changed
+from backends.model import Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest
 from gateway.locations.model import Item, Names, latest
@@ -109,6 +111,34 @@ async def remove_versions(
             await remove_emptied(location, item)
         else:
             await location.remove(item, how)
+
+
+async def remove_seen(
+    location: Location, versions: list[Item], is_same: Callable[[list[Item]], Awaitable[bool]]
+) -> None:
+    """Remove a name's live versions. Raise `Changed` if they are not the ones that were seen.
+
+    A server may hide a change. So a file is put where no one will save, and `is_same` reads it
+    again. One whose deletion can be undone stays under its name, where it would be sought.
+    """
+    top, features = versions[-1], location.features
+    changed = Changed(f"{location.show(top.path)} has changed meanwhile.")
+    if features.versions or not features.local:
+        if not (now := [item for item in await location.find(top.path) if item.live]):
+            return
+        if [item.version for item in now] != [item.version for item in versions]:
+            raise changed
+    if not features.local:  # Otherwise each removal is conditional on a fingerprint.
+        await location.require_unchanged(top, now[-1])
+    async with AsyncExitStack() as stack:
+        if top.kind is Kind.FILE and not (features.local or features.deletes_softly):
+            versions = [moved := await stack.enter_async_context(location.aside(top, top.path))]
+            if features.versions:
+                versions = [item for item in await location.find(moved.path) if item.live]
+        if not features.local and not await is_same(versions):
+            raise changed
+        for item in versions:
+            await location.remove(item)
 
 
 async def remove_emptied(location: Location, directory: Item) -> None:

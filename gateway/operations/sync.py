@@ -5,13 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+from backends.model import Kind
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import FAILURES, BadRequest, LocationError
 from gateway.locations.model import Item, Names, Path, latest, newest
 from gateway.locations.redirectors import RedirectorChain
 from gateway.operations.compare import Comparison
 from gateway.operations.policy import Policy
-from gateway.operations.remove import remove_versions
+from gateway.operations.remove import remove_seen, remove_versions
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.transfer import FileJob
 from gateway.operations.walk import is_directory
@@ -145,6 +146,8 @@ class Sync(Comparison):
                 rest = item.path[len(aside) :]
                 origin = replace(item, path=(*top.path, *rest))
                 versions[at] = replace(item, path=(*aside, *rest), origin=origin)
+        if top.kind is Kind.FILE:  # A server's rename takes whatever has the name.
+            await destination.require_unchanged(top, latest(going[-1]))
 
     async def _deliver(self, job: FileJob) -> None:
         await super()._deliver(job)
@@ -185,9 +188,19 @@ class Sync(Comparison):
 
     async def _remove(self, versions: list[Item]) -> None:
         destination, item = self._destination, latest(versions)
+        on_server = not destination.features.local and not is_directory(versions)
+
+        async def is_same(held: list[Item]) -> bool:
+            await destination.require_unchanged(item, await destination.get(held[-1].path))
+            return True
+
         try:
-            if not self._policy.dry_run:
-                if not destination.features.local and not is_directory(versions):
+            if self._policy.dry_run:
+                pass
+            elif on_server and not item.numbered and all(each.live for each in versions):
+                await remove_seen(destination, versions, is_same)
+            else:
+                if on_server:
                     await destination.require_unchanged(item)
                 await remove_versions(destination, versions)
         except FAILURES as error:

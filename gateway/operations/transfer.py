@@ -20,12 +20,14 @@ from gateway.locations.model import (
     Metadata,
     Path,
     digest_of,
+    newest,
     resolve,
 )
 from gateway.operations import plan as planning
 from gateway.operations.content import SourceReader, SourceVersion
 from gateway.operations.plan import Keep, Refuse, SetAside, SetMetadata, Skip, Version, Write
 from gateway.operations.policy import Carry, Clash, Policy
+from gateway.operations.remove import remove_seen
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from protocols.errors import ServerRefused
@@ -292,8 +294,8 @@ class Transfer:
                 await self.pool.retrying(partial(self.reader.digest, version))
         elif not old:
             made = await self._make(version, write.if_exists, first)
-        elif first or not (item.kind is old.kind is Kind.FILE):
-            made = await self._displace(version, old, first)
+        elif first or not (item.kind is old.kind is Kind.FILE and self.features.supersedes):
+            made = await self._displace(version, old, target, first)
         else:
             seen = next(each for each in target if each.item is old)
             made = await self._supersede(version, seen)
@@ -303,7 +305,11 @@ class Transfer:
         outcome.status = Status.REPLACED if old else Status.COPIED
 
     async def _make(
-        self, version: SourceVersion, if_exists: IfExists, first: tuple[Item, Outcome] | None
+        self,
+        version: SourceVersion,
+        if_exists: IfExists,
+        first: tuple[Item, Outcome] | None,
+        private: bool = False,
     ) -> Item:
         """Make what replaces nothing: a link, another name for `first`, or a file."""
         destination, outcome = self._destination, version.outcome
@@ -316,7 +322,7 @@ class Transfer:
         if self.features.drafts and if_exists is not IfExists.ERROR:
             return await self._write_verified(version, None)  # It may push an old version out.
         # On a server, what reads back wrong cannot be told from another writer's file.
-        return await self._write(version, version.item, if_exists, self.features.local)
+        return await self._write(version, version.item, if_exists, private or self.features.local)
 
     async def _supersede(self, version: SourceVersion, old: Version) -> Item:
         """Replace a file with a file, once the destination has been seen to hold the content."""
@@ -335,22 +341,36 @@ class Transfer:
         return await self._write(version, version.item, IfExists.SUPERSEDE, False)
 
     async def _displace(
-        self, version: SourceVersion, old: Item, first: tuple[Item, Outcome] | None
+        self,
+        version: SourceVersion,
+        old: Item,
+        target: list[Version],
+        first: tuple[Item, Outcome] | None,
     ) -> Item:
         """Replace what no write can supersede, by making the new one beside it first."""
         destination, item = self._destination, version.item
+        live = [each for each in target if each.item.live]
+
+        async def is_same(versions: list[Item]) -> bool:
+            return await self._content_there(versions[-1]) == live[-1].content
+
         version.item = replace(item, path=destination.spare_path(item.path))
         try:
-            spare = await self._make(version, IfExists.ERROR, first)
+            spare = await self._make(version, IfExists.ERROR, first, private=True)
         finally:
             version.item = item
         try:
-            await destination.require_unchanged(old)
-            await destination.remove(old, Removal.NAME)
-        except FAILURES:
-            await destination.remove(spare)
+            if self.features.local:
+                await destination.require_unchanged(old)
+                await destination.remove(old, Removal.NAME)
+            else:
+                await remove_seen(destination, [each.item for each in live], is_same)
+            await destination.rename(spare, item.path)
+        except BaseException:
+            with suppress(*FAILURES):  # If the old file has gone, the new one must not go too.
+                taken = newest(await destination.find(item.path))
+                await (destination.remove(spare) if taken else destination.rename(spare, item.path))
             raise
-        await destination.rename(spare, item.path)
         made = await destination.get(item.path)
         if item.former_name and self.features.remembers_names:
             await destination.describe(replace(made, former_name=item.former_name), Metadata())

@@ -42,8 +42,8 @@ class ConnectionPool(Generic[ClientT]):
             if getattr(error, "code", None) in ("FNF", "DNF"):
                 raise Missing(str(error)) from None
             raise
-        except (ConnectionError, EOFError, TimeoutError, ProtocolViolation):
-            if client is self._connected:
+        except (ConnectionError, EOFError, TimeoutError, ProtocolViolation, asyncio.CancelledError):
+            if client is self._connected:  # Any cleaning up will need one that works.
                 await self.close()
             raise
 

@@ -9,7 +9,7 @@ from bitarray import bitarray
 
 from backends.model import DataKind, IfExists, Kind, Removal
 from gateway.locations.base import Location
-from gateway.locations.errors import LocationError, Missing
+from gateway.locations.errors import FAILURES, LocationError, Missing
 from gateway.locations.features import SECOND, Features
 from gateway.locations.limits import collect_listing
 from gateway.locations.model import ITS_LENGTH, Content, Item, Metadata, Path, resolve
@@ -29,6 +29,7 @@ ITS = Features(
     links=True,
     bits=True,
     keeps_case=False,
+    supersedes=False,
     describes_later=True,  # Closing a file makes its writer its author.
     time_resolution=SECOND,
     charset="nfile",
@@ -139,6 +140,21 @@ class Its(Location):
             yield item.octets
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
+        """Closing a file replaces any of its name, so a new one gets its name by a rename."""
+        next_version = _pathname(item.path).endswith(" >")
+        if if_exists is not IfExists.ERROR or next_version:
+            return await self._write(item, content)
+        spare = replace(item, path=self.spare_path(item.path))
+        try:
+            written = await self._write(spare, content)
+            await self._rename(spare, item.path)
+        except BaseException:
+            with suppress(*FAILURES):
+                await self.remove(spare)
+            raise
+        return replace(written, path=item.path)
+
+    async def _write(self, item: Item, content: Content) -> Item:
         name, gathered = _pathname(item.path), bytearray()
         async for chunk in content:
             gathered += chunk

@@ -115,7 +115,8 @@ class Nfile(Location):
                 await client.delete(_pathname(client, item))
 
     async def _rename(self, item: Item, path: Path) -> None:
-        versions = [other for other in await self.find(item.path) if other.live]
+        if not (versions := [other for other in await self.find(item.path) if other.live]):
+            raise Missing(f"{self.show(item.path)} does not exist.")
         async with self._pool.use() as client:
             if self.same(path, item.path):
                 versions = [replace(item, version=0)]

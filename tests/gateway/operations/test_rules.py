@@ -87,7 +87,7 @@ async def test_only_the_file_that_was_compared_is_replaced(
     shell, homes, admin, tmp_path, monkeypatch, world
 ):
     await admin.write_file("/alice/F", b"seen")
-    before(monkeypatch, transfer.Transfer, "_supersede", saving(admin, "/alice/F", b"hers"))
+    before(monkeypatch, transfer.Transfer, "_place", saving(admin, "/alice/F", b"hers"))
     source = write_tree(tmp_path, {"F": b"ours"}) / "F"
     result = await shell("copy", "--overwrite", source, homes[world], status=1)
     assert "has changed meanwhile" in result.stderr
