@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Each fsgate that a test or benchmark starts would otherwise compile itself afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve demo test lint wheel bench soak power-cuts simulate fuzz clean
+.PHONY: serve demo test lint wheel bench soak power-cuts simulate races fuzz clean
 
 serve: $(VENV)/.run
 	$(BIN)/fsgate serve
@@ -40,6 +40,10 @@ power-cuts: $(VENV)/.dev
 simulate: $(VENV)/.dev
 	SEEDS=$(or $(SEEDS),0-499) $(BIN)/pytest -q --timeout 0 -n auto tests/backends/simulation
 	$(if $(SEEDS),,$(BIN)/pytest -q --timeout 0 tests/backends/simulation/mutations.py)
+
+races: $(VENV)/.dev
+	RACES=$(or $(RACES),0) $(BIN)/pytest -q --timeout 0 -n auto tests/gateway/operations/races
+	$(BIN)/pytest -q --timeout 0 tests/gateway/operations/races/mutations.py
 
 fuzz: $(VENV)/.dev
 	HYPOTHESIS_PROFILE=long $(BIN)/pytest -q --timeout 0 -n auto -k test_fuzz
