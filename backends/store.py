@@ -338,7 +338,7 @@ class Store:
         caches = self._volume.tree.cached_at, self._contents.cached_at
         memory = Memory(self._register.by_id, caches)
         report = await check(self._volume, repair, memory, lambda: self.open_files, self._reload)
-        if not report.problems:
+        if len(report.problems) == report.missing_devices:
             await self.scrub.clear_faults()
         return report
 

@@ -186,3 +186,12 @@ async def test_it_rests_so_as_to_keep_to_a_gentle_rate(pair):
         rest = await store.scrub._step_and_rest()
         size = sum(n for block, n in reads.items() if block >= FIRST_BLOCK) * BLOCK
         assert 16 * BLOCK <= size <= 32 * BLOCK and rest >= size / (4 * 2**20)
+
+
+async def test_a_repair_clears_its_faults_though_a_member_is_away(pair):
+    pair[0].flip(pair[0].find(FILES[LAST][:32]))
+    pair[1].unplug()
+    async with await open_on(*pair) as store:
+        assert ((await store.scrub.finish()).faults, store.health) == (1, "damaged")
+        assert (await store.check(repair=True)).damaged == [LAST]
+        assert (store.scrub.status.faults, store.health) == (0, "degraded")
