@@ -210,8 +210,8 @@ def _with_a_store(devices: Sequence[Device]) -> list[Device]:
     found = []
     for device in devices:
         with as_store_errors(device, "read"):
-            holding = MemberRoots.of(device)
-        if holding.has_magic and not (holding.root and holding.root.unused):
+            roots = MemberRoots.of(device)
+        if roots.has_magic and not (roots.root and roots.root.unused):
             found.append(device)
     return found
 

@@ -40,7 +40,7 @@ async def check(
         volume.require_writable()
     async with volume.maintenance_lock:
         first, damaged = await with_scan(check_root, evictable=True)
-        disks.damaged = damaged
+        disks.damage.reported = damaged
         repairs = [*disks.mended, *first.repairs]
         if not (heal and damaged):
             return replace(first, repairs=repairs)
@@ -56,7 +56,7 @@ async def check(
             await volume.replace_tree(done.tree, done.next_id, done.snapshots)
             volume.condition.clear(Reason.REPAIR_CUT_SHORT)  # Set if snapshots were evicted.
             await reload()
-        last, disks.damaged = await with_scan(check_root, evictable=True)
+        last, disks.damage.reported = await with_scan(check_root, evictable=True)
     paths = sorted(done.damaged.union(first.damaged))
     return replace(last, damaged=paths, repairs=[*repairs, *done.repairs, *last.repairs])
 

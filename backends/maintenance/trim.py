@@ -1,6 +1,5 @@
 """Trim: telling each device which blocks are free, so that its host can reclaim the space."""
 
-import asyncio
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +10,7 @@ from backends.maintenance.background_job import CLOSED
 from backends.volume.device import Device
 from backends.volume.page import BLOCK
 from backends.volume.space.runs import split_runs
+from backends.volume.threads import run_to_end
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
@@ -50,8 +50,4 @@ async def _run_shielded(volume: Volume, work: Callable[[], T]) -> T:
     """Run `work` in a thread. Await it even if cancelled, so that writes stay tracked."""
     if volume.closing:
         raise DeviceError(CLOSED)
-    running = volume.background(work)
-    try:
-        return await asyncio.shield(running)
-    finally:
-        await asyncio.gather(running, return_exceptions=True)
+    return await run_to_end(volume.background(work))

@@ -29,6 +29,7 @@ from backends.volume.snapshot_table import (
 )
 from backends.volume.space.allocator import Allocator
 from backends.volume.space.runs import Run, RunSet, each_block, total
+from backends.volume.threads import run_to_end
 from backends.volume.tree.walk import ExtentFinder, read_block
 
 T = TypeVar("T")
@@ -269,11 +270,7 @@ class SnapshotCommitter:
             lacking = result if isinstance(result, int) else 0
             return root if isinstance(result, int) else result
 
-        committing = asyncio.ensure_future(self._volume.commit(step))
-        try:
-            await asyncio.shield(committing)
-        finally:  # Even if cancelled, keep the lock until the commit succeeds or fails.
-            await asyncio.gather(committing, return_exceptions=True)
+        await run_to_end(self._volume.commit(step))  # Keeps the lock until the commit has ended.
         return lacking
 
     def _write_table(

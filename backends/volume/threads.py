@@ -1,7 +1,7 @@
 """Running blocking work in a thread, with one hop back to the loop (`run_in_executor` has two)."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor
 from typing import TypeVar
 
@@ -30,3 +30,12 @@ def in_thread(
 
     threads.submit(run)
     return done
+
+
+async def run_to_end(work: Awaitable[T]) -> T:
+    """Await `work`. If the caller is cancelled, let it finish before passing that on."""
+    running = asyncio.ensure_future(work)
+    try:
+        return await asyncio.shield(running)
+    finally:
+        await asyncio.gather(running, return_exceptions=True)

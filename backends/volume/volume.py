@@ -371,14 +371,14 @@ class Volume:
         def write() -> tuple[list[Run], SnapshotTable]:
             free = compute_free_space(disks, root, self.extent_of)
             read = partial(read_block, disks)
-            shelf = load_table(read, *read_table(read, root), root, self.extent_of)
+            table = load_table(read, *read_table(read, root), root, self.extent_of)
             disks.flush()
             disks.save_root(root._replace(epoch=old.epoch + 1))
             disks.save_root(root)
-            return free, shelf
+            return free, table
 
         try:
-            free, shelf = await self.io(write)
+            free, table = await self.io(write)
         except BaseException:
             self.rollbacks += 1
             self.condition.add(Reason.REPAIR_CUT_SHORT, "a repair was cut short. Start it again.")
@@ -386,7 +386,7 @@ class Volume:
         self.root, self.next_id = root, root.next_id
         self._free_list, self._free_space_known = [], True
         self.tree.reset(tree)
-        self.snapshots.install(shelf)
+        self.snapshots.install(table)
         self.blocks.start_with(free)
         self.condition.clear(Reason.UNRECOVERED)
         self.commits += 2

@@ -33,6 +33,7 @@ from backends.volume.page import BLOCK
 from backends.volume.reserve import FREEING, GROWING
 from backends.volume.space.extents import Extent, checksums
 from backends.volume.space.runs import Run
+from backends.volume.threads import run_to_end
 from backends.volume.tree.btree import prefix_end
 
 Precaution = Callable[[], Awaitable[tuple[str, Catalog]]]
@@ -290,11 +291,8 @@ class _RealRun(RestoreWalk):
             borrowed += runs
             for start, length in runs:
                 piece, rest = rest[: length * BLOCK], rest[length * BLOCK :]
-                writing = volume.io(partial(disks.write, start, piece))
-                try:
-                    await asyncio.shield(writing)
-                finally:  # Do not free the blocks while the thread may still write to them.
-                    await asyncio.gather(writing, return_exceptions=True)
+                # The blocks must not be freed while the thread may still write to them.
+                await run_to_end(volume.io(partial(disks.write, start, piece)))
                 yield Extent(first, start, length, checksums(first, piece))
                 first += length
 

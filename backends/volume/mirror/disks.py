@@ -68,12 +68,8 @@ class Disks:
 
     @property
     def damaged(self) -> bool:
-        """Whether something has no good copy. A check sets this to what it has found."""
+        """Whether something has no good copy, or the last check found a fault."""
         return self.damage.reported or bool(self.damage.lost)
-
-    @damaged.setter
-    def damaged(self, found: bool) -> None:
-        self.damage.reported = found
 
     def read(self, block: int, count: int, is_valid: Validator) -> bytes:
         """Return a copy of the blocks that passes `is_valid`, and mend any copy found to fail."""
