@@ -79,3 +79,16 @@ class Access:
     world: Right = Right.NONE
     """For everyone, logged on or not."""
     groups: tuple[Grant, ...] = ()
+
+    def within(self, limit: "Access") -> "Access":
+        """Return this access less what `limit` does not give others. The owner's is unchanged."""
+        given = {each.token: each.rights for each in limit.groups if Right.DENY not in each.rights}
+        kept = [
+            Grant(each.token, each.rights & given.get(each.token, Right.NONE))
+            for each in self.groups
+            if Right.DENY not in each.rights
+        ]
+        denied = [each for each in (*self.groups, *limit.groups) if Right.DENY in each.rights]
+        groups = tuple(dict.fromkeys(each for each in kept + denied if each.rights))
+        password, local = self.password & limit.password, self.local & limit.local
+        return Access(self.owner, password, local, self.world & limit.world, groups)

@@ -83,11 +83,11 @@ class BadPassword(AccessDenied):
 
 
 class LogonEnded(AccessDenied):
-    """The session's account has been disabled or removed. Enabling it revives no session."""
+    """The session's account was disabled or removed, or its password changed. This is final."""
 
 
 class DeleteProtected(AccessDenied):
-    """The file has the DONT_DELETE flag."""
+    """The file has the DONT_DELETE flag, so it cannot be deleted, replaced or overwritten."""
 
 
 class InUse(StoreError):

@@ -59,7 +59,7 @@ class Session:
 
     @property
     def ended(self) -> bool:
-        """Whether the account has been disabled or removed. If so, calls raise `LogonEnded`."""
+        """Whether a change to the account has ended the logon. If so, calls raise `LogonEnded`."""
         return self._caller.ended
 
     @property
@@ -106,8 +106,7 @@ class Session:
         return await self._catalog.read(lambda: self._directories.versions(path))
 
     async def rights(self, ref: str | Ref) -> Right:
-        find = partial(self._paths.find, as_ref(ref), 0)
-        return Right(await self._catalog.read(lambda: self._caller.rights(find().header)))
+        return Right(await self._catalog.read(partial(self._paths.rights, as_ref(ref))))
 
     async def authority(self, ref: str | Ref) -> Authority:
         find = partial(self._paths.find, as_ref(ref), 0)

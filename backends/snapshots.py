@@ -21,7 +21,7 @@ from backends.maintenance.snapshots import schedule
 from backends.maintenance.snapshots.diff import Change, diff_trees
 from backends.maintenance.snapshots.restore import Restored, restore
 from backends.maintenance.snapshots.schedule import SnapshotOptions
-from backends.namespace.paths import Paths
+from backends.namespace.snapshot_paths import SnapshotPaths
 from backends.session import Session, paths_of
 from backends.volume.eviction import Demand, Eviction
 from backends.volume.page import BLOCK
@@ -125,7 +125,7 @@ class Snapshots(Generic[S]):
     async def open(self, name: str) -> S:
         """Return the snapshot as a read-only store, to be closed after use.
 
-        Files keep the access they had in the snapshot, but the accounts are the current ones. Once
+        The accounts are the current ones, with the rights that they had then and still have. Once
         the snapshot has been removed or evicted, calls on that store raise `NotFound`.
         """
         return await self._open_snapshot(await self._find(name))
@@ -165,7 +165,13 @@ class Snapshots(Generic[S]):
 
         async with AsyncExitStack() as stack:
             await stack.enter_async_context(self._committer.protect(record))
-            past = Paths(self._catalog_of(record), present.caller, present.depth, present.confine)
+            past = SnapshotPaths(
+                self._catalog_of(record),
+                present.caller,
+                present.depth,
+                present.confine,
+                self._catalog,
+            )
             done = await restore(past, present, paths, exact, precaution)
             if done.kept_in:
                 await self._remove_expired()

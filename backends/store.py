@@ -31,8 +31,9 @@ from backends.maintenance.snapshots.schedule import SnapshotOptions
 from backends.model import SECTOR, Space, Usage
 from backends.names import fold
 from backends.namespace.paths import Paths
+from backends.namespace.snapshot_paths import SnapshotPaths
 from backends.options import Duration, Options, Size, parse_duration
-from backends.session import Session
+from backends.session import Session, paths_of
 from backends.snapshots import Snapshots
 from backends.volume.condition import REPAIRABLE, Reason
 from backends.volume.mirror.damage import MemberDamage
@@ -131,7 +132,7 @@ class Store:
         self._closed = False
         self._register.on_logons_ended.append(self._logons_ended)
         self.when_logons_end: list[Callable[[], None]] = []
-        """Callbacks run as soon as an account is disabled or removed. See `Session.ended`."""
+        """Callbacks run as soon as a change to an account ends its logons. See `Session.ended`."""
         self.accounts = Accounts(self._catalog, self._register, self._passwords)
         self.snapshots: Snapshots[Store] = Snapshots(
             self._catalog, options.snapshots, self.administrator, self._open_snapshot
@@ -275,7 +276,8 @@ class Store:
         if account and account.enabled:
             stored = account.filestore_password if filestore else account.password
         offered, subject = password.upper() if filestore else password, stored or fold(name[:64])
-        session = self.session(account, source=source)  # It ends if the account is disabled.
+        session = self.session(account, source=source)
+        paths_of(session).caller.logon.remote = True  # A reset ends it, even during this check.
         if (
             not await self._passwords.verify(stored, offered, source, subject)
             or not session.account
@@ -284,6 +286,11 @@ class Store:
         if filestore:
             session.quote(password)
         return session
+
+    def accounts_for(self, session: Session, *beside: Session) -> Accounts:
+        """Return `accounts` for a session to change. A new password keeps these sessions."""
+        logons = [paths_of(each).caller.logon for each in (session, *beside)]
+        return Accounts(self._catalog, self._register, self._passwords, logons)
 
     async def hash_password(self, password: str) -> str:
         """Return the hash to give as a file's `read_password` or `write_password`."""
@@ -360,7 +367,9 @@ class Store:
         openings = Openings(
             caller, self._catalog, self._contents, self._openings, options.open_files, own_limit
         )
-        return Session(Paths(self._catalog, caller, options.path_depth, confine), openings)
+        view = self._catalog, caller, options.path_depth, confine
+        paths = SnapshotPaths(*view, self._present._catalog) if self._present else Paths(*view)
+        return Session(paths, openings)
 
     async def _open_snapshot(self, record: SnapshotRecord) -> "Store":
         snapshot = Store(

@@ -7,13 +7,17 @@ from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from typing import Annotated, TypeVar, cast
 
+import structlog
 from pydantic import Field
 
 from backends import Session, Store
 from backends.options import Duration, Options, Size
+from backends.session import paths_of
 from backends.turns import take_turn
 from protocols.stream import Stream
 from protocols.trace import Direction, TraceEvent, Tracer, printable
+
+log = structlog.get_logger()
 
 _MAX_TRACED = 1024
 
@@ -131,6 +135,8 @@ class Site:
         """Reset each client whose logons have all ended, unless its line cannot hang up."""
         for client in list(self.clients.values()):
             if client.sessions and not client.permanent and all(s.ended for s in client.sessions):
+                cause = str(paths_of(client.sessions[0]).caller.logon.refusal())
+                log.info("client cut off", client=client.peer, cause=cause)
                 client.stream.reset()
 
 
@@ -152,7 +158,7 @@ class Client:
     sessions: list[Session] = field(default_factory=list)
     """The logged-on sessions. The front end maintains the list; any left close with the client.
 
-    The client is cut off when all their accounts have been disabled.
+    The client is cut off when they have all ended.
     """
     requests: int = 0
 

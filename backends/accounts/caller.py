@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from backends.access import BOOT_AREA, NOBODY, SYSTEM, Authority, Privilege, Right
 from backends.accounts.passwords import NULL, Passwords
 from backends.accounts.users import Account, Register
-from backends.errors import AccessDenied, BadPassword, DirectoryAccessDenied, LogonEnded
+from backends.errors import AccessDenied, BadPassword, DirectoryAccessDenied
 from backends.model import Header
 from backends.names import fold
 from backends.volume.volume import Wait
@@ -42,14 +42,14 @@ class Caller:
     password_results: dict[tuple[str, str], bool] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        self._generation = self.register.generations.get(self.user)
+        self.logon = self.register.log_on(self.user, remote=bool(self.source))
 
     @property
     def ended(self) -> bool:
-        """Whether the account has been disabled or removed at any time since this logon."""
-        register, user = self.register, self.user
+        """Whether a change to the account has ended this logon."""
+        user = self.user
         return user > 0 and (
-            user not in register.credentials or register.generations.get(user) != self._generation
+            user not in self.register.credentials or bool(self.logon.ended_because)
         )
 
     @property
@@ -62,7 +62,7 @@ class Caller:
 
     def require_logon(self) -> None:
         if self.ended:
-            raise LogonEnded("The logon has ended, since its account was disabled or removed.")
+            raise self.logon.refusal()
 
     def require(self, header: Header, any_of: int, path: str, in_directory: bool = False) -> None:
         """Raise `AccessDenied` unless the caller has one of these rights."""

@@ -2,17 +2,27 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING, TypedDict, Unpack
+from weakref import WeakSet
 
 from backends.access import NOBODY, SYSTEM, Access, Privilege, Right
 from backends.accounts.passwords import NULL, Passwords
 from backends.catalog import keys
 from backends.catalog.ledger import Quotas
 from backends.catalog.records import Slot, decode_json, decoder, encode_json
-from backends.errors import AlreadyExists, BadName, BadValue, Damaged, NotDirectory, UnknownAccount
+from backends.errors import (
+    AlreadyExists,
+    BadName,
+    BadValue,
+    Damaged,
+    LogonEnded,
+    NotDirectory,
+    UnknownAccount,
+)
 from backends.model import Header, Kind, altered
 from backends.names import check_name, fold
 from backends.volume.reserve import ADMINISTERING
@@ -25,7 +35,9 @@ FILESTORE_PASSWORD = re.compile(r"[A-Za-z][A-Za-z0-9]{0,5}")
 HOME_ACCESS = Access(world=Right.READ)
 """Anyone may look in a home, and see the files in which they have some right."""
 
+_DISABLED = "its account was disabled or removed"
 _FIRST_USER = 1000
+_logon_passwords = attrgetter("password", "filestore_password")
 _LARGEST_RECORD = 256 * 1024
 
 
@@ -85,6 +97,19 @@ class AccountFields(TypedDict, total=False):
     properties: Mapping[str, str]
 
 
+@dataclass(eq=False)
+class Logon:
+    """One session's use of an account, which a change to that account can end for good."""
+
+    user: int
+    remote: bool
+    """True for a client's logon. A program's own session outlasts a change of password."""
+    ended_because: str = ""
+
+    def refusal(self) -> LogonEnded:
+        return LogonEnded(f"The logon has ended, since {self.ended_because or _DISABLED}.")
+
+
 class Register:
     """The in-memory index of every user and group, by token and by name."""
 
@@ -93,8 +118,7 @@ class Register:
         self.by_name: dict[tuple[bool, str], Account | Group] = {}
         self.credentials: dict[int, tuple[tuple[int, ...], int]] = {}
         """The tokens and privileges of each enabled user, and of the administrator."""
-        self.generations: dict[int, int] = {}
-        """How often each user has been disabled, enabled or removed. A change ends its logons."""
+        self._logons: WeakSet[Logon] = WeakSet()
         self.on_logons_ended: list[Callable[[], None]] = []
         self.set(SYSTEM, Group(SYSTEM, "$System"))
         self.credentials[SYSTEM] = (SYSTEM,), int(Privilege.ALL)
@@ -108,13 +132,23 @@ class Register:
         if value:
             self.by_id[token] = self.by_name[token > 0, fold(value.name)] = value
 
-    def change(self, token: int, value: Account | Group | None) -> None:
-        """Do `set`, and end the user's logons if that disables or removes the account."""
-        was_enabled = token in self.credentials
+    def log_on(self, user: int, remote: bool) -> Logon:
+        barred = user > 0 and user not in self.credentials
+        self._logons.add(logon := Logon(user, remote, _DISABLED if barred else ""))
+        return logon
+
+    def change(self, token: int, value: Account | Group | None, kept: Sequence[Logon] = ()) -> None:
+        """Do `set`, and end the logons that this calls for. A new password spares those `kept`."""
+        old = self.user(token)
         self.set(token, value)
-        if was_enabled != (token in self.credentials):
-            self.generations[token] = self.generations.get(token, 0) + 1
-            for tell in self.on_logons_ended if was_enabled else ():
+        if not old or not old.enabled:
+            return
+        disabled = token not in self.credentials
+        if disabled or _logon_passwords(old) != _logon_passwords(value):
+            for logon in self._logons:
+                if logon.user == token and (disabled or (logon.remote and logon not in kept)):
+                    logon.ended_because = _DISABLED if disabled else "its password was changed"
+            for tell in self.on_logons_ended:
                 tell()
 
     def user(self, token: int) -> Account | None:
@@ -139,10 +173,15 @@ class Accounts:
     """Reads and changes users and groups. It checks no privilege, so guard access to it.
 
     Names are compared as file names are. Changes apply at once, to open sessions too. Disabling or
-    removing an account ends its sessions for good, and aborts their open files.
+    removing an account ends its sessions for good, and aborts their open files. Setting its main or
+    filestore password does the same to clients' logons, except those of the client that sets it.
     """
 
-    def __init__(self, catalog: "Catalog", register: Register, passwords: Passwords) -> None:
+    def __init__(
+        self, catalog: "Catalog", register: Register, passwords: Passwords, by: Sequence[Logon] = ()
+    ) -> None:
+        """`by` is the logon that makes the changes, if any, and then others of the same client."""
+        self._by = by
         self._catalog = catalog
         self._register = register
         self._passwords = passwords
@@ -301,6 +340,8 @@ class Accounts:
 
     async def _change(self, name: str, changes: Mapping[str, object]) -> Account:
         def operation() -> Account:
+            if self._by and self._by[0].ended_because:  # While the new password was being hashed.
+                raise self._by[0].refusal()
             old = self.get(name)
             return self._save_user(old, replace(old, **changes))  # type: ignore[arg-type]
 
@@ -382,8 +423,8 @@ class Accounts:
         old = self._register.by_id.get(token)
 
         def apply() -> None:
-            self._register.change(token, value)
-            self._catalog.volume.on_rollback(lambda: self._register.change(token, old))
+            self._register.change(token, value, self._by)
+            self._catalog.volume.on_rollback(lambda: self._register.change(token, old, self._by))
 
         self._catalog.effects.callbacks.append(apply)
 

@@ -17,7 +17,7 @@ from backends.catalog.records import Slot
 from backends.catalog.sharing import WRITING, Hold, content_subject, creation_subject
 from backends.errors import AlreadyExists, BadValue, DeviceError, DirectoryNotFound, NotFound
 from backends.files.draft import Draft
-from backends.model import Attributes, Entry, Header, IfExists, Kind, Ref, altered
+from backends.model import Attributes, Entry, Flag, Header, IfExists, Kind, Ref, altered
 from backends.names import check_name
 from backends.namespace import attributes
 from backends.namespace.attributes import MOST_VERSIONS
@@ -53,6 +53,8 @@ class Publication:
     write_only: bool = False
     """Whether the writer may not read the file."""
     written: bool = False
+    protects: bool = False
+    """Whether the writer has itself protected the file, and so may go on changing it."""
     amendments: Attributes | None = None
     """The attributes that the writer has set since it last published."""
     credit_lost: int = 0
@@ -113,6 +115,8 @@ class Publication:
         found = paths.find(ref, MODIFY if mode & MODIFY else APPEND)
         require_file(found)
         header, slot = found.header, found.slot
+        if mode & MODIFY:
+            require_unprotected(header, found.path)
         if mode & READ:
             paths.caller.require(header, READ, found.path)
         subjects: list[Hashable] = [(slot.directory, slot.folded), header.id]
@@ -182,6 +186,7 @@ class Publication:
         """Add attributes that `preview` has accepted to those that will be published."""
         inherited = self.previous.properties if self.previous else {}
         self.amendments = attributes.merged(self.amendments, given, inherited)
+        self.protects |= Flag.DONT_DELETE in (given.flags or Flag.NONE)
 
     def publish(
         self,
@@ -293,6 +298,8 @@ class Publication:
         if not old:
             return None
         header = old
+        if self.written and self.hold.mode & MODIFY and not self.protects:
+            require_unprotected(old, self.entry.path)
         if self.written:
             account, rewrite = self.paths.caller.account, str(catalog.new_id())
             author = account.name if account else old.author

@@ -30,7 +30,7 @@ _EXCHANGED = ("content", "rewrite", "extents", "bits", "data_kind", "byte_size")
 
 def require_unprotected(header: Header, path: str) -> None:
     if Flag.DONT_DELETE in header.flags:
-        raise DeleteProtected(f"{path} is marked as not to be deleted.", path)
+        raise DeleteProtected(f"{path} is protected, and not to be deleted or overwritten.", path)
 
 
 def require_file(found: Found) -> None:
@@ -72,8 +72,11 @@ class Directories:
         """Return a name's visible entries: its transient file, then its versions, newest first."""
         catalog, place = self._catalog, self._paths.place(Ref(path), follow=False)
         slots = catalog.slots(place.directory.id, place.folded) if place.name else []
-        entries = (entry_of(place.base, slot, catalog.header(slot.file)) for slot in slots)
-        return [entry for entry in entries if self._caller.may(entry.header, ALL)]
+        return [
+            entry_of(place.base, slot, header)
+            for slot in slots
+            if self._caller.may(header := catalog.header(slot.file), self._paths.rights_now(slot))
+        ]
 
     def make(self, path: str, kind: Kind, given: Attributes | None, target: str = "") -> Entry:
         """Make a directory or a redirector."""
@@ -241,6 +244,7 @@ class Directories:
         pair = [self._paths.find(ref, EXCHANGE) for ref in (first, second)]
         for found in pair:
             require_file(found)
+            require_unprotected(found.header, found.path)
             self._sharing.require(found.header.id, EXCHANGE, ALL & ~WRITING, found.path)
         a, b = (found.header for found in pair)
         if any(self._caller.may(header, READ | CONTROL) for header in (a, b)):
@@ -253,11 +257,17 @@ class Directories:
             self._catalog.save_header(header, altered(header, modified=time.time_ns(), **taken))
 
     def set_attributes(self, ref: Ref, given: Attributes) -> Entry:
+        """Change attributes. Unless `ref` numbers a version, none stays more open than it."""
         catalog, found = self._catalog, self._paths.find(ref)
         attributes.require_settable(catalog, self._caller, found.header, given, found.path, False)
         slot, header = found.slot, attributes.applied(found.header, given)
         catalog.save_header(found.header, header)
         catalog.bump_revision(slot.directory)
+        if given.access and not (ref.version or slot.transient):
+            for other in self.versions(found.path):
+                access = other.header.access.within(given.access)
+                if access != other.header.access:
+                    self.set_attributes(other.ref, Attributes(access=access))
         if slot.temp_owner != temp_owner_of(header):
             catalog.remove_slot(slot)
             catalog.put_slot(
@@ -366,4 +376,6 @@ class Directories:
                 named=self._catalog.new_id(),
             )
             self._catalog.put_slot(slot)
+            self._catalog.name_hints.remember(slot)
+            self._catalog.effects.altered.add(slot.file)  # So that `SnapshotPaths` can follow it.
         return arrived

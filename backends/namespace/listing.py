@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
-from backends.accounts.caller import ALL, OBEY, READ
+from backends.accounts.caller import OBEY, READ
 from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
 from backends.model import Entry, Order
@@ -81,7 +81,7 @@ class Listing:
             newer = slot.folded
             if self._wanted(slot, first):
                 header = catalog.header(slot.file)
-                if self.unlisted or self.paths.caller.may(header, ALL):
+                if self.unlisted or self.paths.caller.may(header, self.paths.rights_now(slot)):
                     entries.append(entry_of(base, slot, header))
 
         done = catalog.tree.apply_until_miss(records, consider)

@@ -110,10 +110,21 @@ class Paths:
         if not place.found:
             which = f" in version {ref.version}" if ref.version not in (0, OLDEST) else ""
             raise errors.NotFound(f"{place.path} does not exist{which}.", place.path)
-        found = place.found
         if any_of:
-            self.caller.require(found.header, any_of, found.path, found.slot.kind is Kind.DIRECTORY)
-        return found
+            self.require(place.found, any_of)
+        return place.found
+
+    def require(self, found: Found, any_of: int) -> None:
+        """Raise `AccessDenied` unless the caller has one of these rights in the entry."""
+        self.caller.require(found.header, any_of, found.path, found.slot.kind is Kind.DIRECTORY)
+
+    def rights(self, ref: Ref) -> int:
+        found = self.find(ref, 0)
+        return self.caller.rights(found.header) & self.rights_now(found.slot)
+
+    def rights_now(self, slot: Slot) -> int:
+        """Return the most that the caller may do to an entry. Only a snapshot limits that."""
+        return ALL
 
     def directory(self, path: str, any_of: int) -> Found:
         place = self.place(Ref(path))
@@ -121,7 +132,7 @@ class Paths:
             raise errors.NotFound(f"The directory {place.path} does not exist.", place.path)
         if place.found.header.kind is not Kind.DIRECTORY:
             raise errors.NotDirectory(f"{place.path} is not a directory.", place.path)
-        self.caller.require(place.found.header, any_of, place.path, in_directory=True)
+        self.require(place.found, any_of)
         return place.found
 
     def unique(self, ref: Ref) -> Ref:

@@ -42,6 +42,7 @@ class SnapshotVolume(Volume):
 
     async def run(self, operation: Callable[[], T]) -> T:
         self._require_available()
+        self._present.tree.trim_cache()  # Checking access here reads the present's pages too.
         return await super().run(operation)
 
     @asynccontextmanager

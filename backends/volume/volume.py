@@ -170,13 +170,14 @@ class Volume:
 
     async def run(self, operation: Callable[[], T]) -> T:
         """Run an operation atomically. Any changes that it makes join the next commit, if any."""
-        fetched: dict[bytes, Node] = {}
+        fetched: list[tuple[Tree, bytes, Node]] = []  # A snapshot also reads the present tree.
         while True:
             try:
                 result = operation()
             except PageMiss as missing:
                 self.tree.undo()
-                fetched |= await self.io(partial(read_nodes, self.disks, missing.pointers))
+                nodes = await self.io(partial(read_nodes, self.disks, missing.pointers))
+                fetched += [(missing.tree, *each) for each in nodes.items()]
             except Wait as wait:
                 self.tree.undo()
                 await wait.until()
@@ -187,8 +188,8 @@ class Volume:
                 self.tree.keep()
                 self.tree.trim_cache()
                 return result
-            for pointer, node in fetched.items():
-                self.tree.remember(pointer, node)
+            for tree, pointer, node in fetched:
+                tree.remember(pointer, node)
 
     async def change(
         self, operation: Callable[[], T], spare: float = GROWING, account: int | None = None

@@ -45,6 +45,8 @@ async def permit(
 ) -> None:
     """Change who may use a file, in the store or an Edinburgh filestore.
 
+    In the store this changes every version, unless --version is given.
+
     \b
     A CHANGE is Edinburgh's letters (FR, FRNV), or WHO=RIGHTS, WHO+=RIGHTS or WHO-=RIGHTS.
       WHO     owner, password, local, world, user:NAME or group:NAME
@@ -60,7 +62,10 @@ async def permit(
                     where.principal(named[1])
         elif "archive" not in where.features.metadata:
             raise BadRequest(f"Permissions cannot be changed in {where.features.name}.")
-        for item in await _items_to_change(place, version, recursive):
+        items = await _items_to_change(place, version, recursive)
+        if isinstance(where, StoreLocation) and items[-1].kind is Kind.FILE and not version:
+            items = await where.find(items[-1].path)
+        for item in items:
             old = item.metadata
             if not defaults:
                 access, archive = _changed(old.access or Permissions(), old.archive, changes)
@@ -84,7 +89,7 @@ async def permit(
 @click.option("--data-kind", type=click.Choice(DataKind, case_sensitive=False))
 @click.option("--byte-size", type=click.IntRange(1, 16), metavar="BITS")
 @click.option("--archive/--no-archive", default=None, help="Edinburgh's A or V.")
-@click.option("--protect/--no-protect", "protected", default=None, help="Refuse deletion.")
+@click.option("--protect/--no-protect", "protected", default=None, help="Never erase its data.")
 @click.option(
     "--keep-versions",
     type=click.IntRange(0, 255),

@@ -13,6 +13,7 @@ from aiohttp import web
 from backends import SECTOR, Account, Privilege, Session, Store
 from backends.errors import BadPassword
 from backends.options import Options
+from backends.session import paths_of
 from gateway.web.read_limit import ALLOWANCE, limiter_of
 from protocols.site import Site
 
@@ -29,8 +30,7 @@ class Credentials(Options):
 @dataclass
 class Logon:
     session: Session
-    password: str = field(repr=False)
-    """The password's hash at logon. Changing the password ends the logon."""
+    user: int
     used: float = field(default_factory=time.monotonic)
 
 
@@ -53,6 +53,7 @@ class Logons:
         logon = self._by_token.get(request.cookies.get(_cookie(request), ""))
         if not logon or not self._is_valid(logon):
             raise web.HTTPUnauthorized(text="Log on first.")
+        paths_of(logon.session).caller.require_logon()
         logon.used = time.monotonic()
         if request.body_exists and (limiter := limiter_of(request)):
             limiter.trust()
@@ -73,7 +74,7 @@ class Logons:
         async with await self._site.store.snapshots.open(snapshot) as past:
             if not session.account:
                 raise web.HTTPUnauthorized(text="Log on first.")
-            yield past.session(session.account)
+            yield past.session(session.account, source=paths_of(session).caller.source)
 
     async def form(self, request: web.Request, model: type[FormT], largest: int = 0) -> FormT:
         """Return the JSON body as a `model`. `largest`, if given, overrides the size limit."""
@@ -89,8 +90,8 @@ class Logons:
         return given
 
     def _is_valid(self, logon: Logon) -> bool:
-        account, idle = logon.session.account, time.monotonic() - logon.used
-        return bool(account and account.password == logon.password and idle < self._idle_timeout)
+        """Return False once it has idled too long. An ended logon stays, to tell its user why."""
+        return time.monotonic() - logon.used < self._idle_timeout
 
     async def _log_on(self, request: web.Request) -> web.Response:
         if (size := request.content_length or 0) > ALLOWANCE // 4:
@@ -105,7 +106,7 @@ class Logons:
             raise web.HTTPUnauthorized(text="The account has only just been made; try again.")
         self._evict_logons(known)
         token = secrets.token_urlsafe(32)
-        self._by_token[token] = Logon(session, known.password)
+        self._by_token[token] = Logon(session, known.id)
         response = web.json_response(_describe(store, known))
         secure = request.headers.get("Origin", "").startswith("https:")
         response.set_cookie(
@@ -126,7 +127,7 @@ class Logons:
     def _evict_logons(self, account: Account) -> None:
         """Drop expired logons, and the account's least recently used one if it is at its limit."""
         logons = {token: each for token, each in self._by_token.items() if self._is_valid(each)}
-        own = [token for token, each in logons.items() if each.session.account == account]
+        own = [token for token, each in logons.items() if each.user == account.id]
         if len(own) >= _MAX_LOGONS_PER_ACCOUNT:
             del logons[min(own, key=lambda token: logons[token].used)]
         self._by_token = logons

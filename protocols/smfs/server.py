@@ -127,7 +127,7 @@ class _Connection:
             session, client = self._files.session, self._client
             if session.ended and not client.permanent:
                 self._stream.reset()
-                raise ConnectionRefusedError("the listener's account has been disabled")
+                raise ConnectionRefusedError("the listener's account has been disabled, or reset")
             if session.ended and client.sessions:
                 return  # The line gets a new session, which works once the account is enabled.
             client.sessions[:] = [session]  # From now on the client is not evicted for a new one.

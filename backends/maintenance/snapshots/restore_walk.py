@@ -20,7 +20,7 @@ from backends.maintenance.snapshots.restore_entry import (
     Version,
 )
 from backends.model import Header, Kind, Ref
-from backends.namespace.paths import Paths
+from backends.namespace.paths import Found, Paths
 from backends.volume.tree.btree import prefix_end
 
 
@@ -91,8 +91,7 @@ class RestoreWalk:
         place = self._past.place(Ref(path), follow=False)
         slots = self._then.slots(place.directory.id, place.folded) if place.name else []
         if place.found:
-            found = place.found
-            self._past.caller.require(found.header, _to_read(found.header), found.path)
+            self._past.require(place.found, _to_read(place.found.header))
         elif not slots:
             raise NotFound(f"{place.path} is not in that snapshot.", place.path)
         return [step.slot for step in place.ancestors[1:]], slots
@@ -197,12 +196,13 @@ class RestoreWalk:
     def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
         caller, then = self._past.caller, Version.of(self._then, slot)
         caller.require_logon()
-        if not caller.may(then.header, ALL):
+        if not caller.may(then.header, self._past.rights_now(slot)):
             return None  # A listing would not have shown it.
         try:
-            caller.require(then.header, _to_read(then.header), path := f"{into.path}/{slot.name}")
+            found = Found(into.header, into.path, slot, then.header)
+            self._past.require(found, _to_read(then.header))
             if slot.kind is Kind.DIRECTORY:
-                caller.require(then.header, OBEY, path)
+                self._past.require(found, OBEY)
         except AccessDenied as error:
             self.skipped.append(str(error))
             return None

@@ -38,7 +38,8 @@ def prefix_end(prefix: bytes) -> bytes:
 class PageMiss(Exception):
     """Raised when a page is not in memory. The first pointer is needed; the rest are read-ahead."""
 
-    def __init__(self, pointers: list[bytes]) -> None:
+    def __init__(self, tree: "Tree", pointers: list[bytes]) -> None:
+        self.tree = tree
         self.pointers = pointers
 
 
@@ -226,7 +227,7 @@ class Tree:
         if node is None:
             node = self._fetch_now(child)
             if node is None:
-                raise PageMiss([child])
+                raise PageMiss(self, [child])
             self._cache[child] = node
         return node
 
@@ -251,7 +252,7 @@ class Tree:
             except PageMiss:
                 count = limit if limit == _UNLIMITED else min(_READ_AHEAD, limit)
                 ahead = (node.values[i] for i in span[n : n + count])
-                raise PageMiss([child for child in ahead if not self._resident(child)]) from None
+                raise PageMiss(self, [each for each in ahead if not self._resident(each)]) from None
             self._collect(below, low, high, limit, back, found)
             if len(found) >= limit:
                 return

@@ -78,7 +78,8 @@ class AccountRoutes(Routes):
         return web.json_response(self._describe(account))
 
     async def _password(self, request: web.Request) -> web.Response:
-        given, accounts = await self._logons.admin_form(request, PasswordRequest), self._accounts
+        given = await self._logons.admin_form(request, PasswordRequest)
+        accounts = self._store.accounts_for(self._logons.session(request))
         if given.password == "":  # For two of the three, that would let any password match.
             raise BadValue("A password cannot be empty.")
         if given.password is None and given.which == "main":

@@ -11,6 +11,7 @@ from pydantic import Field
 from backends import TRANSIENT, Accounts, Attributes, Entry, Kind, Ref, Removal, Right, Session
 from backends.errors import StoreError
 from backends.names import fold, join
+from backends.namespace.directories import Directories
 from backends.options import Options
 from backends.turns import take_turn
 from gateway.locations.model import Item
@@ -165,14 +166,15 @@ class FileRoutes(Routes):
     async def _permit(self, request: web.Request) -> web.Response:
         session = self._logons.session(request)
         permit = await self._logons.form(request, PermitRequest)
-        entry = await session.stat(Ref(permit.path, follow=False))
-        access = replace(
-            entry.header.access,
-            owner=_rights(permit.owner),
-            password=_rights(permit.password),
-            world=_rights(permit.world),
-        )
-        await session.set_attributes(entry.ref, Attributes(access=access))
+        named = await session.stat(Ref(permit.path, follow=False))
+        owner, password, world = map(_rights, (permit.owner, permit.password, permit.world))
+
+        def change(directories: Directories) -> None:
+            for entry in directories.versions(named.path) or [named]:  # The root has no versions.
+                access = replace(entry.header.access, owner=owner, password=password, world=world)
+                directories.set_attributes(entry.ref, Attributes(access=access))
+
+        await session.atomically(change, freeing=True)
         return web.json_response({})
 
 

@@ -2,7 +2,7 @@
 
 from asyncssh import FXF_APPEND, FXF_CREAT, FXF_EXCL, FXF_READ, FXF_TRUNC, FXF_WRITE
 
-from backends import Entry, IfExists, Kind, Ref, Right, errors
+from backends import Entry, Flag, IfExists, Kind, Ref, Right, errors
 from protocols.sftp.filesystem.handles import WRITING, Handle, Upload
 from protocols.sftp.filesystem.names import PathResolver, ResolvedPath
 
@@ -71,6 +71,7 @@ async def _write(names: PathResolver, place: ResolvedPath, mode: Right, truncate
         writer = await session.create(ref)
     else:  # With all the rights that a later handle may need.
         spare = await session.rights(ref) & (Right.READ | Right.MODIFY)
+        spare &= ~Right.MODIFY if Flag.DONT_DELETE in entry.header.flags else spare
         writer = await session.modify(ref, mode | spare)
     return open_files.add(session, writer.entry, mode, open_files.begin(session, writer, entry))
 

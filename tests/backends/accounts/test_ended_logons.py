@@ -104,3 +104,17 @@ async def test_a_new_logon_works_once_the_account_is_enabled(store):
     session = await store.logon("alice", "shrdlu")
     await store.accounts.update("alice", quota=10_000)
     assert (meanwhile.ended, session.ended) == (True, False)
+
+
+async def test_a_new_password_ends_every_logon_but_the_one_that_set_it(store, alice):
+    first, second = await store.logon("alice", "shrdlu"), await store.logon("alice", "shrdlu")
+    await store.accounts.set_directory_password("alice", "open")
+    assert not second.ended
+    await store.accounts_for(first).set_password("alice", "changed")
+    assert not first.ended and not alice.ended  # The last is the program's own session.
+    with pytest.raises(LogonEnded, match="its password was changed"):
+        await second.stat("/")
+    await store.accounts.set_filestore_password("alice", "other")
+    with pytest.raises(LogonEnded):
+        await store.accounts_for(first).set_filestore_password("alice", "back")
+    assert await store.logon("alice", "other", filestore=True)

@@ -149,9 +149,10 @@ def blocks_of(tmp_path):
     return {at: image[at : at + 4096] for at in range(0, len(image), 4096)}
 
 
-async def test_access_is_that_of_then_for_the_accounts_of_now(store, alice):
+async def test_access_is_that_of_then_and_now_for_the_accounts_of_now(store, alice):
     public = Attributes(access=Access(world=Right.READ))
     await alice.write_file("/alice/was open", b"1", attributes=public)
+    await alice.write_file("/alice/still open", b"1", attributes=public)
     await alice.write_file("/alice/was shut", b"2")
     await store.snapshots.take("then")
     await alice.set_attributes("/alice/was open", Attributes(access=Access()))
@@ -159,9 +160,10 @@ async def test_access_is_that_of_then_for_the_accounts_of_now(store, alice):
     await store.accounts.set_password("bob", "changed")
     async with await store.snapshots.open("then") as past:
         bob = await past.logon("bob", "changed")
-        reader = await bob.open("/alice/was open")
-        with pytest.raises(AccessDenied):
-            await bob.read_file("/alice/was shut")
+        reader = await bob.open("/alice/still open")
+        for name in "was open", "was shut":
+            with pytest.raises(AccessDenied):
+                await bob.read_file(f"/alice/{name}")
         await store.accounts.update("bob", enabled=False)
         for refused in reader.read(), past.session(store.accounts.get("bob")).stat("/alice"):
             with pytest.raises(LogonEnded):

@@ -399,7 +399,7 @@ async def test_whoever_may_only_modify_a_file_does_not_get_its_old_access_back(s
     wide = Attributes(access=Access(world=Right.ALL))
     await alice.write_file("/alice/f", b"then", attributes=wide)
     await store.snapshots.take("then")
-    narrow = Access(world=Right.MODIFY)
+    narrow = Access(world=Right.READ | Right.MODIFY)
     await alice.write_file("/alice/f", b"now", attributes=Attributes(access=narrow))
     await store.snapshots.restore("then", "/alice/f", bob)
     assert await alice.read_file("/alice/f") == b"then"
@@ -418,7 +418,7 @@ async def test_a_directory_closed_since_is_not_passed_through(store, admin, alic
     await alice.remove("/alice/a/b/gone")
     await alice.write_file("/alice/a/b/f", b"now")
     await alice.set_attributes("/alice/a", Attributes(access=Access()))
-    with pytest.raises(AccessDenied, match=r"may not use /alice/a\."):
+    with pytest.raises(AccessDenied, match="/alice/a has been closed to you"):
         await store.snapshots.restore("then", path, bob)
     assert await contents(store) == {"/alice/a/b/f": b"now"}
 

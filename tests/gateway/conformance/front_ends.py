@@ -62,6 +62,13 @@ class FrontEndDriver:
     async def delete(self, name):
         raise NotImplementedError
 
+    async def overwrite(self, name):
+        """Change the file in place, if this world has a way to."""
+
+    async def close_to_others(self, name):
+        """Take away the world's rights, naming no version."""
+        raise NotImplementedError
+
     async def blocks_shown(self):
         """How many blocks of 512 bytes this world says that alice holds. None if it cannot ask."""
         raise NotImplementedError
@@ -95,6 +102,17 @@ class Filestore(FrontEndDriver):
     async def blocks_shown(self):
         return int(re.search(r"Blocks: (\d+)", await self.summary())[1])
 
+    async def overwrite(self, name):
+        xno = (await self.client.openmod(name)).xno
+        await self.client.writeda(xno, 0, bytes(512))
+        await self.client.close(xno)
+
+    async def close_to_others(self, name):
+        await self.client.permit(name, "FN")
+
+    async def change_password(self, new):
+        await self.client.set_password(new)
+
     async def summary(self):
         return await self.client.finfo("", 0)
 
@@ -106,6 +124,17 @@ class Filestore(FrontEndDriver):
 class Filestore1977(Filestore):
     listener, dialect = {"protocol": "filestore-1977", "tcp": 0}, Client1977
 
+    async def overwrite(self, name):
+        xno = await self.client.openda(name, "W")
+        await self.client.writeda(xno, 0, bytes(512))
+        await self.client.close(xno)
+
+    async def close_to_others(self, name):
+        await self.client.permit(name, "FNN")
+
+    async def change_password(self, new):
+        await self.client.set_passwords(new)
+
     async def summary(self):
         return b"".join([piece async for piece in self.client.download("DIRECTORY:U")]).decode()
 
@@ -116,6 +145,9 @@ class Filestore1983(Filestore):
 
 class Filestore1988(Filestore):
     listener, dialect = {"protocol": "filestore-1988", "tcp": 0}, Client1988
+
+    async def change_password(self, new):
+        await self.client.set_password(new, "SHRDLU")
 
     async def free(self, name):
         await super().free(name)
@@ -175,6 +207,14 @@ class Nfile(FrontEndDriver):
         async with await self.client.open_output(f"/alice/{name}") as file:
             async for piece in pieces:
                 await file.write(piece)
+
+    async def overwrite(self, name):
+        opening = self.client.open_output(f"/alice/{name}", if_exists="OVERWRITE")
+        async with await opening as file:
+            await file.write(b"new")
+
+    async def delete(self, name):
+        await self.client.delete(f"/alice/{name}")
 
     async def _everything(self):
         return [info async for info in self.client.directory("/alice/*", "DELETED")]
@@ -239,6 +279,12 @@ class Sftp(FrontEndDriver):
     async def delete(self, name):
         await self.sftp.remove(f"/alice/{name}")
 
+    async def overwrite(self, name):
+        await self.sftp.truncate(f"/alice/{name}", 0)
+
+    async def close_to_others(self, name):
+        await self.sftp.chmod(f"/alice/{name}", 0o600)
+
     async def free(self, name):
         await self.delete(name)
         for label in await self.sftp.listdir("/alice/.fsgate-versions"):
@@ -287,6 +333,13 @@ class Console(FrontEndDriver):
 
     async def replace(self, name, pieces, size):
         await self.client.put(f"/api/content?path=/alice/{name}&again=true", data=pieces)
+
+    async def delete(self, name):
+        await self.client.post("/api/remove", json={"path": f"/alice/{name}"})
+
+    async def close_to_others(self, name):
+        rights = {"owner": ["read", "modify", "link"], "password": [], "world": []}
+        await self.client.post("/api/permit", json={"path": f"/alice/{name}", **rights})
 
     async def blocks_shown(self):
         return (await (await self.client.get("/api/account")).json())["usage"]["used"] // 512

@@ -144,7 +144,7 @@ async function password(account, me) {
     answers: { yes: "Save" },
     act,
     body: [
-      account.name === me.name && h("p", "Changing your main password logs you off."),
+      h("p", `A new logon password ends ${account.name === me.name ? "your other" : "its"} logons, in every protocol.`),
       account.governed.length > 0 && h("p", "The YAML gives only the first password, so a change here lasts."),
       field("Which", which, "The last two are a letter and up to five letters or digits."),
       field("New password", first),

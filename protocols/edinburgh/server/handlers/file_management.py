@@ -85,8 +85,8 @@ async def permit(connection: Connection, request: Request) -> bytes:
         access, flags = permissions.applied(entry.header.access, entry.header.flags)
 
         def changes(directories: Directories) -> None:
-            directories.set_attributes(location.ref, Attributes(access=access, flags=flags))
-            if not connection.dialect.names.hierarchic:
+            directories.set_attributes(entry.ref, Attributes(access=access, flags=flags))
+            if not location.ref.version:
                 open_rules.permit_other_versions(permissions, directories, entry)
 
         await user.session.atomically(changes, freeing=True)

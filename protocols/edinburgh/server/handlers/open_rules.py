@@ -89,7 +89,7 @@ async def for_writing(
 
 
 def permit_other_versions(given: Permissions, directories: Directories, newest: Entry) -> Entry:
-    """Apply `given` to a name's other versions, for a dialect that cannot name versions.
+    """Apply `given` to a name's other versions, when the client has named none.
 
     A soft-deleted version never becomes more accessible to others. Return `newest`.
     """

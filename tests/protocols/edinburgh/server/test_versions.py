@@ -59,9 +59,12 @@ async def test_a_permit_never_opens_what_was_deleted(logon, admin):
     assert readable == [True, True, False]
 
 
-async def test_a_1988_permit_is_for_one_version(versions, logon, dial):
-    await (await logon(1988)).script("E1f,FN")
-    await (await dial(1988)).script("S0alice:f => -= No authority\nS0alice:f;-1 => 1,2,18")
+async def test_a_1988_permit_is_for_every_version_unless_one_is_named(versions, logon, dial):
+    owner, anyone = await logon(1988), await dial(1988)
+    await owner.script("E1f,FN")
+    await anyone.script("S0alice:f => -= No authority\nS0alice:f;-1 => -= No authority")
+    await owner.script("E1f;-1,FR")
+    await anyone.script("S0alice:f => -= No authority\nS0alice:f;-1 => 1,2,18")
 
 
 async def test_1983_counts_names_and_frees_hidden_versions(versions, logon, store):
