@@ -139,7 +139,8 @@ async def observe():
 
 @contextmanager
 def _logging_restored():
-    """A command sets up logging for its whole process."""
+    """A command sets up logging for its whole process. Until then it would go to its output."""
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     handlers = logging.root.handlers[:]
     try:
         yield
