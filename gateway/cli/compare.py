@@ -120,7 +120,7 @@ def _text_of(file: str) -> str:
 
 def _tell_failure(outcome: Outcome) -> None:
     if outcome.error:
-        complain(f"{outcome.source}: {outcome.error}")
+        complain(outcome.failure)
 
 
 def _print_exactly(line: str) -> None:

@@ -359,7 +359,7 @@ async def expunge(resolver: LocationResolver, locations: tuple[str, ...], recurs
 
 def _tell(outcome: Outcome) -> None:
     if outcome.error:
-        complain(f"{outcome.source}: {outcome.error}")
+        complain(outcome.failure)
     elif outcome.renamed:
         click.echo(printable(f"{outcome.source} -> {outcome.destination} (renamed)"))
 

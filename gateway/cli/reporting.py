@@ -35,7 +35,7 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
 
     def tell(outcome: Outcome) -> None:
         if outcome.error:
-            print(printable(f"fsgate: {outcome.source}: {outcome.error}"), file=sys.stderr)
+            complain(outcome.failure)
         elif dry_run and (outcome.status is Status.UNCHANGED or "directory" in outcome.not_carried):
             pass
         elif (

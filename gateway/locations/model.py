@@ -100,7 +100,7 @@ class Item:
     numbered: bool = False
     """Whether the version number came from the file's name, as in `a.lisp.~12~`."""
     origin: "Item | None" = None
-    """The item as its location has it, if a copy takes it under another name or version."""
+    """The item as its location has it, if a copy gives it another name, version or target."""
     fingerprint: object = None
     """A value that changes with the content, in the store and on the host. There, reading,
     replacing or removing an item that has one raises `Changed` if the file's is now different."""

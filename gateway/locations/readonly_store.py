@@ -7,8 +7,8 @@ from pathlib import Path as HostPath
 from typing import TYPE_CHECKING
 
 from backends.errors import NotAStore
-from gateway.locations.errors import BadRequest, Unreachable
-from gateway.locations.model import Path
+from gateway.locations.errors import BadRequest, LocationError, Unreachable
+from gateway.locations.model import Item, Path
 from gateway.locations.store import StoreLocation
 
 if TYPE_CHECKING:
@@ -26,6 +26,9 @@ class ReadOnlyStoreLocation(StoreLocation):
 
     def show(self, path: Path) -> str:
         return self._prefix + "/" + "/".join(path)
+
+    async def require_removable(self, item: Item, thoroughly: bool = False) -> None:
+        raise LocationError(f"{self.show(item.path)} is read-only; `copy` can take files from it.")
 
 
 async def open_backup(file: str, resources: AsyncExitStack) -> ReadOnlyStoreLocation:

@@ -5,20 +5,20 @@ import hashlib
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import aclosing, contextmanager
+from contextlib import aclosing
 from enum import StrEnum, auto
 from typing import NamedTuple, TypeVar
 
 from backends.model import Kind
 from gateway.locations.base import Location, Place
-from gateway.locations.errors import FAILURES, BadRequest, Fatal, explain
+from gateway.locations.errors import BadRequest, explain
 from gateway.locations.features import TAR
 from gateway.locations.limits import read_bounded
 from gateway.locations.model import Item, Names, Path, newest
 from gateway.locations.naming import plan_names
 from gateway.operations.manifest import Checksum, Manifest
 from gateway.operations.policy import Policy
-from gateway.operations.report import Outcome, Report, Status
+from gateway.operations.report import Report, Status
 from gateway.operations.source import Source
 from gateway.operations.task_pool import TaskPool
 from gateway.operations.walk import Step, walk
@@ -70,7 +70,7 @@ class TreeChecksums:
     async def check(self, manifest: Manifest) -> AsyncIterator[tuple[Path, Verdict]]:
         """Yield a verdict on each file that the manifest lists, or that the tree holds."""
         for what, why in manifest.faults:
-            self._fail(what, why)
+            self._report.fail(what, why)
         files = self._paired(set(manifest.files))
         async for each in self._read(files, lambda f: self._verdict(f, manifest.files.get(f.path))):
             yield each
@@ -100,7 +100,7 @@ class TreeChecksums:
                 raise BadRequest(f"The manifest does not list {path[-1]}.")
             yield _Entry(path, versions)
         for path in [] if self._one_file else sorted(unseen):
-            with self._attempt((*self.directory.path, *path)):
+            with self._report.attempt(self._location.show((*self.directory.path, *path))):
                 yield _Entry(path, await self._look_up(path, unwalked))
 
     def _loosely(self, path: Path) -> Path:
@@ -136,7 +136,7 @@ class TreeChecksums:
         Its path is the one that a copy to the host would give it.
         """
         for what, why in self._location.faults(not self._one_file):
-            self._fail(what, why)
+            self._report.fail(what, why)
         if self._one_file:
             self._count([self._top])
             versions = await self._location.find(self._top.path)
@@ -154,7 +154,7 @@ class TreeChecksums:
                 continue
             path = paths.pop(visit.item.path)
             if visit.error:
-                self._fail(self._location.show(visit.item.path), explain(visit.error))
+                self._report.fail(self._location.show(visit.item.path), explain(visit.error))
                 yield _Entry(path, [visit.item])
             for entry in self._named(path, visit.names):
                 if entry.versions[-1].kind is Kind.DIRECTORY:
@@ -175,7 +175,7 @@ class TreeChecksums:
         """Yield `work`'s result for each file that can be read, in order. Small ones overlap."""
 
         async def attempt(file: _Entry) -> tuple[Path, T] | None:
-            with self._attempt((*self.directory.path, *file.path)):
+            with self._report.attempt(self._location.show((*self.directory.path, *file.path))):
                 result = await self._pool.retrying(lambda: work(file))
                 self._report.statuses[Status.UNCHANGED] += 1
                 return file.path, result
@@ -201,16 +201,3 @@ class TreeChecksums:
     def _count(self, versions: list[Item]) -> None:
         if (item := newest(versions)) and item.kind is Kind.FILE:
             self._report.found += item.rough_size
-
-    @contextmanager
-    def _attempt(self, path: Path) -> Iterator[None]:
-        """Report a failure at `path`, and go on unless it is fatal."""
-        try:
-            yield
-        except Fatal:
-            raise
-        except FAILURES as error:
-            self._fail(self._location.show(path), explain(error))
-
-    def _fail(self, what: str, why: str) -> None:
-        self._report.add(Outcome(what, None, status=Status.FAILED, error=why))

@@ -209,7 +209,7 @@ class Diff(Comparison):
 
     async def _finish(self, listed: bool = False) -> None:
         for what, why in self._destination.faults(listed):
-            self._report.add(Outcome(what, None, status=Status.FAILED, error=why))
+            self._report.fail(what, why)
         await super()._finish(listed)
 
     def _note(

@@ -454,7 +454,7 @@ class Copy:
     async def _finish(self, listed: bool = False) -> None:
         report, dry_run = self._report, self._policy.dry_run
         for what, why in self._source.faults(listed):
-            report.add(Outcome(what, None, status=Status.FAILED, error=why))
+            report.fail(what, why)
         await self._clear_up()
         self._directories.sort(key=_depth, reverse=True)
         for _, level in groupby(self._directories, _depth):

@@ -40,4 +40,5 @@ class LinkTargets:
         if names == aim[depth:] and still_leads:
             return link
         absolute = "/" + "/".join((*target.path, *names))
-        return replace(link, target=posixpath.relpath(absolute, "/" + "/".join(job.path[:-1])))
+        relative = posixpath.relpath(absolute, "/" + "/".join(job.path[:-1]))
+        return replace(link, target=relative, origin=link.stored)

@@ -85,7 +85,7 @@ async def _from_report(text: str, name: str, directory: Place) -> Manifest:
         if each.status == Status.FAILED
     ]
     absent = Status.FAILED, Status.SKIPPED, Status.REMOVED
-    arrived = [each for each in outcomes if each.status not in absent]
+    arrived = [each for each in outcomes if each.status not in absent and not each.deleted]
     top, at_source = _shown_path(str(directory)), False
     paths = [_shown_path(each.destination or "") for each in arrived]
     if not any(_is_below(path, top) for path in paths):

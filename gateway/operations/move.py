@@ -8,7 +8,7 @@ from backends.model import Kind
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import FAILURES, BadRequest, LocationError
 from gateway.locations.limits import read_bounded
-from gateway.locations.model import Item, Metadata, Path, digest_of, latest, newest
+from gateway.locations.model import Item, Metadata, digest_of, latest, newest
 from gateway.operations.copy import Copy
 from gateway.operations.naming import assign, assign_unlisted
 from gateway.operations.policy import Clash, Policy
@@ -16,7 +16,7 @@ from gateway.operations.remove import remove_emptied, remove_seen
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from gateway.operations.transfer import FileJob, Transfer
-from gateway.operations.walk import Step, below, is_directory, walk
+from gateway.operations.walk import Step, is_directory, walk
 
 _DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or transient versions"}
 """A move keeps its source if any of these could not be carried."""
@@ -59,7 +59,8 @@ class Move:
     async def run(self, report: Report) -> None:
         """Move. Whatever was copied, and yet stays at the source, is in the report's `kept`."""
         if self.renames:
-            return await self._rename(self._job, report)
+            rename = self._merge if self._merges(self._job) else self._rename
+            return await rename(self._job, report)
         source, top = self._source, self._top
         await source.require_removable(top)
         copy = Copy(
@@ -87,18 +88,26 @@ class Move:
                     await remove_emptied(source, visit.item)
         return None
 
+    def _joins(self, job: FileJob) -> bool:
+        """Return whether a name is to become one with its namesake at the destination."""
+        item, there = latest(job.versions), newest(job.there or [])
+        alike = there is not None and there is not item and there.kind is item.kind
+        return alike and self._policy.clash is Clash.NEW_VERSION
+
+    def _merges(self, job: FileJob) -> bool:
+        return self._joins(job) and is_directory(job.versions)
+
     async def _rename(self, job: FileJob, report: Report) -> None:
-        """Rename, or merge with what is there. The location refuses any other clash."""
+        """Rename one name, or join it to what is there. The location refuses any other clash."""
         location, item, clash = self._source, latest(job.versions), self._policy.clash
         there = newest(job.there or [])
         outcome = Outcome(location.show(item.path), location.show(job.path), KINDS[item.kind])
         outcome.renamed = job.renamed and not location.same(item.path[-1:], job.path[-1:])
-        joins = clash is Clash.NEW_VERSION and there is not None and there.kind is item.kind
         if there is item or (there and clash is Clash.SKIP):
             outcome.status = Status.SKIPPED
-        elif joins and is_directory(job.versions):
-            await self._merge(item, job.path, report)
-        elif (joins and item.kind is Kind.FILE) or not item.live:
+        elif self._merges(job):  # `_merge` has emptied it.
+            await location.remove(item)
+        elif (self._joins(job) and item.kind is Kind.FILE) or not item.live:
             for version in await location.find(item.path):
                 if not version.transient:
                     await location.rename_version(version, job.path)
@@ -114,31 +123,40 @@ class Move:
             await location.describe(moved, Metadata())
         report.add(outcome)
 
-    async def _merge(self, directory: Item, path: Path, report: Report) -> None:
-        location, failures = self._source, report.failures
-        if any(location.same(a[: len(b)], b) for a, b in permutations((directory.path, path))):
-            raise LocationError(f"{location.show(directory.path)} cannot be merged with itself.")
-        names = [versions async for versions in below(location, directory, recursive=False)]
-        there = await location.entries(path)
+    async def _merge(self, top: FileJob, report: Report) -> None:
+        """Rename all that a directory holds into its namesake, merging those within it too."""
+        location, old = self._source, self._top.path
+        if any(location.same(a[: len(b)], b) for a, b in permutations((old, top.path))):
+            raise LocationError(f"{location.show(old)} cannot be merged with itself.")
 
         async def rename(job: FileJob) -> None:
-            try:
+            with report.attempt(location.show(job.versions[-1].path)):
                 await self._rename(job, report)
                 if job.versions[-1].transient:  # Under another name it would be an ordinary file.
                     raise LocationError("Its transient file stays; keep that, or discard it.")
-            except FAILURES as error:
-                source, why = location.show(job.versions[-1].path), report.absorb(error)
-                report.add(Outcome(source, None, status=Status.FAILED, error=why))
 
+        merging = {old: top}
+        failures_before: list[int] = []
         async with (pool := TaskPool(location)).running():
-            for job in assign(location, names, Place(location, path), there, self._policy):
-                if is_directory(job.versions):
-                    await pool.drain()  # So that each failure counts against its own directory.
-                    await rename(job)
-                else:
-                    await pool.start(partial(rename, job))
-        if report.failures == failures:
-            await location.remove(directory)
+            async for visit in walk(location, top.versions):
+                await pool.drain()  # So that each failure counts against its own directory.
+                directory = merging[visit.item.path]
+                if visit.step is Step.LEAVE:
+                    if failures_before.pop() == report.failures:
+                        await rename(directory)
+                    continue
+                failures_before.append(report.failures)
+                names, visit.names, to = visit.names, [], Place(location, directory.path)
+                with report.attempt(location.show(visit.item.path)):
+                    if visit.error:
+                        raise visit.error
+                    there = await location.entries(to.path)
+                    for job in assign(location, names, to, there, self._policy):
+                        if self._merges(job):
+                            merging[latest(job.versions).path] = job
+                            visit.names.append(job.versions)
+                        else:
+                            await pool.start(partial(rename, job))
 
     async def _remove(
         self, versions: list[Item], outcomes: list[Outcome], report: Report, pool: TaskPool

@@ -4,7 +4,8 @@ import json
 import os
 import pwd
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from enum import StrEnum, auto
@@ -12,7 +13,7 @@ from typing import TextIO
 
 from backends.model import Kind
 from gateway.errors import without_passwords
-from gateway.locations.errors import Fatal, explain
+from gateway.locations.errors import FAILURES, Fatal, explain
 
 KINDS = {
     Kind.FILE: "file",
@@ -63,6 +64,14 @@ class Outcome:
     """Whether it was to be converted as text, and is not text."""
     not_carried: list[str] = field(default_factory=list)
     error: str | None = None
+    deleted: bool = False
+    """Whether it is a soft-deleted or transient version. Only a bag carries those."""
+
+    @property
+    def failure(self) -> str:
+        """The error, after the source's name unless it begins with that."""
+        named = str(self.error).startswith((f"{self.source} ", f"{self.source}: "))
+        return str(self.error) if named else f"{self.source}: {self.error}"
 
 
 class Report:
@@ -115,6 +124,18 @@ class Report:
         if isinstance(error, self.stops_at):
             raise error
         return explain(error)
+
+    def fail(self, what: str, why: str) -> None:
+        """Add a failure that has no destination."""
+        self.add(Outcome(what, None, status=Status.FAILED, error=why))
+
+    @contextmanager
+    def attempt(self, what: str) -> Iterator[None]:
+        """Add any error as a failure of `what`, and go on, unless it ends the whole job."""
+        try:
+            yield
+        except FAILURES as error:
+            self.fail(what, self.absorb(error))
 
     @property
     def failures(self) -> int:

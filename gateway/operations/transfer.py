@@ -117,6 +117,7 @@ class Transfer:
         source, destination = self._source, self._destination
         outcome = Outcome(source.show(item.stored.path), destination.show(job.path))
         outcome.kind, outcome.status = KINDS[item.kind], Status.FAILED
+        outcome.deleted = not item.live
         if item.numbered or source.features.versions:
             outcome.version = item.version if item.numbered else item.stored.version
         if job.renamed:

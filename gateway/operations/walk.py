@@ -9,7 +9,7 @@ from backends.model import Kind
 from backends.turns import take_turn
 from gateway.locations import limits
 from gateway.locations.base import Location
-from gateway.locations.errors import FAILURES, Excessive, Fatal, LocationError
+from gateway.locations.errors import FAILURES, Excessive, Fatal
 from gateway.locations.model import Item, Names, Path, by_name, latest
 
 Children = Callable[[Path], Awaitable[Names]]
@@ -57,11 +57,8 @@ async def walk(
     budget = limits.Budget(limits.MAX_IN_TREE, subject, "entries")
 
     async def listing(directory: Path) -> Names:
-        if len(directory) > limits.MAX_DEPTH:
-            too_deep = f"is more than {limits.MAX_DEPTH} directories deep."
-            if location.features.local:
-                raise LocationError(f"It {too_deep}")
-            raise Excessive(f"{subject} {too_deep}")
+        if len(directory) > limits.MAX_DEPTH and not location.features.local:
+            raise Excessive(f"{subject} is more than {limits.MAX_DEPTH} directories deep.")
         if children:
             names = await children(directory)
         else:

@@ -108,6 +108,9 @@ class MemberTree(Location):
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         raise self._unchangeable()
 
+    async def require_removable(self, item: Item) -> None:
+        raise self._unchangeable()
+
     async def close(self) -> None:
         self._stack.close()
 

@@ -234,6 +234,18 @@ async def test_a_report_covers_every_version(shell, check, admin, tmp_path, pack
     assert await check(report, "store:/alice", status=1) == ["changed   a"]
 
 
+async def test_a_bags_reports_leave_out_what_is_soft_deleted(shell, check, admin, tmp_path):
+    await write_versions(admin, "/alice/gone", b"1", b"2")
+    await write_versions(admin, "/alice/kept", b"1", b"2", b"3")
+    await shell("rm", "store:/alice/gone")
+    await shell("rm", "--soft", "--version", "3", "store:/alice/kept")
+    exported = await shell.report("export", "store:/alice", tmp_path / "bag")
+    imported = await shell.report("import", tmp_path / "bag", "store:/bob/in")
+    assert await check(exported, "store:/alice") == await check(imported, "store:/bob/in") == []
+    await shell("rm", "--version", "1", "store:/bob/in/kept")
+    assert await check(imported, "store:/bob/in", status=1) == ["changed   kept"]
+
+
 async def test_a_report_serves_for_either_side_a_part_or_a_later_copy(shell, check, odd, tmp_path):
     report = await shell.report("copy", "-r", odd, "store:/alice/odd")
     await shell("copy", "-r", "store:/alice/odd", tmp_path / "later")

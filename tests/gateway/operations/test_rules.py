@@ -14,7 +14,7 @@ from gateway.locations.store import StoreLocation
 from gateway.operations import transfer
 from tests.gateway.locations.test_busy_filestores import from_any_loop
 from tests.gateway.samples import history, names_in, read_tree, write_tree
-from tests.gateway.shell import SERVERS
+from tests.gateway.shell import SERVERS, configured
 
 DOT = "--from-versions", "dot"
 
@@ -313,3 +313,50 @@ async def test_a_move_does_not_mind_that_its_source_has_gone(
     before(monkeypatch, Nfile, "settle", remove)
     await shell("mv", f"{homes.get(world, source)}/F", f"{homes['nfile']}/G")
     assert await names_in(admin, "/alice") == ["G"]
+
+
+@pytest.mark.parametrize("world", ["nfile", "lmfs", "store"])
+async def test_a_move_takes_the_links_that_it_has_made_relative(
+    shell, homes, admin, tmp_path, world
+):
+    await admin.mkdir("/alice/tree")
+    await admin.write_file("/alice/tree/file", b"data")
+    await admin.symlink("/alice/tree/link", "/alice/tree/file")
+    await shell("mv", f"{homes[world]}/tree", tmp_path / "out")
+    assert os.readlink(tmp_path / "out/link") == "file"
+    assert await names_in(admin, "/alice") == []
+
+
+@pytest.mark.parametrize("kind", ["snapshot", "tar"])
+async def test_a_move_from_what_is_read_only_copies_nothing(shell, admin, tmp_path, kind):
+    await admin.write_file("/alice/file", b"data")
+    await shell("snapshot", "take", "then")
+    await shell("copy", "-r", "store:/", f"tar:{tmp_path}/then")
+    source = "snapshot:then:/alice" if kind == "snapshot" else f"tar:{tmp_path}/then:/alice"
+    result = await shell("mv", source, tmp_path / "out", status=1)
+    assert ("is read-only" if kind == "snapshot" else "cannot be changed") in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+async def test_a_failure_names_its_file_once(shell, admin):
+    await admin.mkdir("/alice/d")
+    await admin.write_file("/alice/d/f", b"", attributes=Attributes(flags=Flag.DONT_DELETE))
+    result = await shell("rm", "-r", "store:/alice/d", status=1)
+    assert result.stderr == "fsgate: store:/alice/d/f is marked as not to be deleted.\n"
+
+
+@pytest.mark.parametrize("clash", ["", "--overwrite", "--new-version"])
+async def test_a_file_that_cannot_fit_evicts_no_snapshot(tmp_path, clash):
+    backend = "{type: image, path: store.img, size: 8MiB}\n  snapshots: {hourly: 2}"
+    shell = configured(tmp_path / "small", backend, "")
+    files = write_tree(tmp_path / "in", {"gone": bytes(2**21), "old": b"old"})
+    await shell("init")
+    await shell("copy", "-r", files, "store:/d")
+    await shell("rm", "-r", "store:/d/gone")
+    [snapshot] = await shell.json("snapshot", "list")
+    (files / "large").write_bytes(b"x" * 2**24)
+    words = [clash, files / "large", "store:/d/old"] if clash else [files / "large", "store:/d"]
+    assert "is full; delete something" in (await shell("copy", *words, status=1)).stderr
+    assert [each["name"] for each in await shell.json("snapshot", "list")] == [snapshot["name"]]
+    assert (await shell("ls", "-a", "store:/d")).stdout == "old  (version 1)\n"
+    assert (await shell("cat", "store:/d/old")).stdout == "old"

@@ -245,3 +245,16 @@ async def test_an_account_has_only_so_many_jobs_and_names(gateway, http):
     writer.write(bytes(9 * 2**20))
     assert (await reader.readline()).split()[1] == b"413"
     writer.close()
+
+
+async def test_the_stores_trees_may_be_deeper_than_a_servers(http, alice, monkeypatch):
+    monkeypatch.setattr("gateway.locations.limits.MAX_DEPTH", 2)
+    await plant(alice, "/alice", {"a/b/c/d/f": b"f"})
+    await alice.mkdir("/alice/to")
+    for done in (
+        await job(http, "copy", "a", to="/alice/to"),
+        await job(http, "move", "a", to="/alice/to", clash="version"),
+        await job(http, "delete", "a", path="/alice/to", undo=False),
+    ):
+        assert (done["files"], done["folders"], done["failed"]) == (1, 4, 0)
+    assert [entry.name async for entry in alice.list("/alice")] == ["to"]
