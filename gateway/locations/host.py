@@ -236,12 +236,13 @@ class Host(Location):
         if modified is not None:
             os.utime(descriptor, ns=(modified, modified))
         os.fsync(descriptor)
+        written = _Fingerprint.of(os.fstat(descriptor))  # Once it has its name, others can write.
         if old:
             self._require_seen(old)
         draft.publish(supersede=old is not None)
         self._unflushed.add(item.path[:-1])
-        status = os.fstat(descriptor)
-        item.bits, item.fingerprint = 8 * status.st_size, _Fingerprint.of(status)
+        item.bits = 8 * written.size
+        item.fingerprint = written._replace(changed=os.fstat(descriptor).st_ctime_ns)
         return item
 
 

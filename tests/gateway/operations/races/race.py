@@ -268,7 +268,9 @@ class Race:
             if _is_spare(name):
                 if case.trouble == "cancel" and data in self._stored - named - excused:
                     faults.append("a file is left under a spare name alone")
-                if case.trouble not in ("kill", "cancel") and name not in " ".join(self._said):
+                carried_off = case.trouble == "rename" and "/" in job.path and name[0] == "."
+                expected = case.trouble in ("kill", "cancel") or carried_off  # With its directory.
+                if not expected and name not in " ".join(self._said):
                     faults.append("a spare file is left, and nothing says so")
             elif data not in self._stored and not (self._garbling and self._said):
                 faults.append(f"{name} is not whole")

@@ -203,6 +203,8 @@ class HostSite(Site):
                 opened.write(data)
             os.utime(file, ns=(DATE, DATE))
 
+    grow = save
+
     async def replace(self, name, data):
         (draft := self.world.directory / "draft").write_bytes(data)
         os.utime(draft, ns=(DATE, DATE))

@@ -48,7 +48,11 @@ JOBS = [
 ]
 DELICATE = {
     "store": [("sync a directory over a file", DESTINATION, "save")],
-    "host": [("move", SOURCE, "rename"), ("sync a directory over a file", DESTINATION, "save")],
+    "host": [
+        ("copy", DESTINATION, "grow"),
+        ("move", SOURCE, "rename"),
+        ("sync a directory over a file", DESTINATION, "save"),
+    ],
     "nfile": [("rename over", SOURCE, "remove"), ("overwrite with a link", DESTINATION, "save")],
     "lmfs": [("sync a directory over a file", DESTINATION, "grow")],
     "1977": [("sync", DESTINATION, "grow")],
@@ -86,7 +90,7 @@ def troubles(case):
         chosen -= {"add_version", "save"} if kind == "its" else {"add_version"}
     if case.side == SOURCE or job.renames or job.link:
         chosen.remove("garble")
-    if not job.policy.remove_extras:
+    if not (job.policy.remove_extras or (kind, job.name) == ("host", "copy")):
         chosen.discard("grow")
     if not job.tree:
         chosen.discard("add_name")

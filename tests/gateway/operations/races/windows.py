@@ -23,6 +23,13 @@ class Window:
 
 WINDOWS = [
     Window("the host's last call", {"host"}, SAVES, "", r"\| (replace|unlink|rename):\S*[FGX]"),
+    Window(
+        "a new host file that is rewritten at once, with its length and date",
+        {"host"},
+        {"save"},
+        "",
+        r"link:\S+ (\| unlink:\S+|unlink:\S+ \|) fstat open",
+    ),
     Window("a new name in Edinburgh", EDINBURGH, SAVES, "copy|move|sync|set", r"\| openw:F"),
     Window(
         "the write that supersedes",
