@@ -10,11 +10,10 @@ from gateway.convert.versions import STYLES, parse
 from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, BadRequest, Fatal
 from gateway.locations.model import Item, Path, by_name, latest, newest
-from gateway.locations.redirectors import RedirectorChain
 from gateway.operations.copy import Copy
 from gateway.operations.plan import Keep, SetMetadata, Version, differences
 from gateway.operations.policy import Clash, Policy
-from gateway.operations.report import KINDS, Outcome, Report, Status
+from gateway.operations.report import Report, Status
 from gateway.operations.source import wanted_name
 from gateway.operations.transfer import FileJob
 from gateway.operations.walk import Step, is_directory, walk
@@ -23,21 +22,15 @@ Extras = dict[str, list[Item]]
 """The live versions of the names that only the destination has in one directory, by key."""
 
 
+def comparing(source: Place, policy: Policy) -> Policy:
+    """Return the policy for a `Comparison`. Extra versions count only against a whole history."""
+    history = policy.from_versions or source.location.features.versions
+    whole = bool(history) and not policy.to_versions and policy.clash is Clash.OVERWRITE
+    return replace(policy, remove_extras=policy.remove_extras and whole)
+
+
 class Comparison(Copy):
     """A copy that also finds the *extras*: the names and versions that only the destination has."""
-
-    def __init__(
-        self,
-        source: Place,
-        target: Place,
-        policy: Policy,
-        report: Report,
-        redirectors: RedirectorChain | None = None,
-    ) -> None:
-        history = policy.from_versions or source.location.features.versions
-        whole = bool(history) and not policy.to_versions and policy.clash is Clash.OVERWRITE
-        policy = replace(policy, remove_extras=policy.remove_extras and whole)
-        super().__init__(source, target, policy, report, redirectors=redirectors)
 
     async def _extras(
         self, jobs: list[FileJob], there: list[Item] | None, within: Path, origin: Path | None
@@ -130,8 +123,8 @@ class Comparison(Copy):
         return [item for item in job.surplus if not self._is_excluded(job.relative, [item])]
 
     def _fail_there(self, item: Item, error: Exception) -> None:
-        where, why = self._destination.show(item.stored.path), self._report.absorb(error)
-        self._report.add(Outcome(where, None, KINDS[item.kind], Status.FAILED, error=why))
+        where = self._destination.show(item.stored.path)
+        self._report.fail(where, self._report.absorb(error), item.kind)
 
 
 @dataclass(slots=True)
@@ -150,9 +143,8 @@ class Diff(Comparison):
     def __init__(
         self, source: Place, target: Place, policy: Policy, report: Report, attributes: bool
     ) -> None:
-        super().__init__(
-            source, target, replace(policy, clash=Clash.OVERWRITE, dry_run=True), report
-        )
+        policy = comparing(source, replace(policy, clash=Clash.OVERWRITE, dry_run=True))
+        super().__init__(source, target, policy, report)
         self._attributes = attributes
         self._at_home = False  # Nothing is written, so either tree may be within the other.
         self._found: dict[Path, Difference] = {}

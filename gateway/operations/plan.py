@@ -73,14 +73,7 @@ class SetAside:
     target: Item
 
 
-@dataclass(slots=True)
-class Remove:
-    """Remove a version for good."""
-
-    target: Item
-
-
-Action = Keep | SetMetadata | Write | Skip | Refuse | SetAside | Remove
+Action = Keep | SetMetadata | Write | Skip | Refuse | SetAside
 
 _DIFFERENT = "{} exists and is different; --overwrite replaces it."
 _PROTECTED = "{} is different, and is marked as not to be deleted."
@@ -98,9 +91,6 @@ def plan(
     Both sides are oldest first. The target includes its soft-deleted and transient versions.
     `features` are the destination's, and `keep_versions` is its directory's limit, or 0.
     """
-    if not source:  # A transient goes first, and then the oldest, which moves no relative number.
-        extras = sorted(target, key=lambda each: not each.item.transient)
-        return [Remove(each.item) for each in extras if policy.remove_extras]
     there = [each for each in target if each.item.live or policy.exact]
     if there and policy.clash is Clash.SKIP:
         return [Skip(each) for each in source]

@@ -3,16 +3,13 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
 from functools import partial
 
 from backends.errors import Changed
 from backends.model import Kind, Removal
 from gateway.locations.base import Location
-from gateway.locations.errors import FAILURES, BadRequest
+from gateway.locations.errors import BadRequest
 from gateway.locations.model import Item, Names, latest
-from gateway.operations.plan import Remove, Version, plan
-from gateway.operations.policy import Policy
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from gateway.operations.walk import Step, Visit, is_directory, walk
@@ -37,76 +34,52 @@ async def remove(
     """
     if any(not latest(versions).path for versions in names):
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
-    await _Removal(location, report, dry_run, removed, prepare).run(names, how)
+    preparing = asyncio.Lock()
 
-
-@dataclass
-class _Removal:
-    location: Location
-    report: Report
-    dry_run: bool
-    removed: Callable[[list[Item]], object]
-    prepare: Callable[[], Awaitable[object]] | None
-    staying: int = 0
-    """How many names have failed so far."""
-    preparing: asyncio.Lock = field(default_factory=asyncio.Lock)
-
-    async def run(self, names: Names, how: Removal) -> None:
-        before: list[int] = []
-        async with (pool := TaskPool(self.location)).running():
-            async for visit in (v for top in names async for v in walk(self.location, top)):
-                if visit.step is Step.FILE:
-                    await pool.start(
-                        partial(self._remove, visit, Removal.VERSION if before else how)
-                    )
-                    continue
-                await pool.drain()  # So that each failure counts against its own directory.
-                if visit.step is Step.ENTER:
-                    before.append(self.staying)
-                    if not await self._may_remove(visit):
-                        visit.prune()
-                elif before.pop() == self.staying:
-                    await self._remove(visit)
-
-    async def _may_remove(self, visit: Visit) -> bool:
-        try:
+    async def may_remove(visit: Visit) -> bool:
+        with report.attempt(location.show(visit.item.path), visit.item.kind):
             for item in visit.versions:
-                await self.location.require_removable(item)
-        except FAILURES as error:
-            visit.error = error
-        if visit.error:
-            self._record(visit.item, visit.error)
-        return not visit.error
+                await location.require_removable(item)
+            if visit.error:
+                raise visit.error
+            return True
+        return False
 
-    async def _remove(self, visit: Visit, how: Removal = Removal.VERSION) -> None:
-        if visit.step is Step.FILE and not await self._may_remove(visit):
+    async def remove_name(visit: Visit, how: Removal) -> None:
+        nonlocal prepare
+        if visit.step is Step.FILE and not await may_remove(visit):
             return
-        async with self.preparing:
-            if self.prepare:
-                await self.prepare()
-                self.prepare = None
-        try:
-            await remove_versions(self.location, [] if self.dry_run else visit.versions, how)
-        except FAILURES as error:
-            self._record(visit.item, error)
-        else:
-            self.removed(visit.versions)
-            self._record(visit.item, None)
+        async with preparing:
+            if prepare:
+                await prepare()
+                prepare = None
+        with report.attempt(shown := location.show(visit.item.path), visit.item.kind):
+            await remove_versions(location, [] if dry_run else visit.versions, how)
+            removed(visit.versions)
+            report.add(Outcome(shown, None, KINDS[visit.item.kind], Status.REMOVED))
 
-    def _record(self, item: Item, error: Exception | None) -> None:
-        outcome = Outcome(self.location.show(item.path), None, KINDS[item.kind], Status.REMOVED)
-        if error:
-            outcome.status, outcome.error = Status.FAILED, self.report.absorb(error)
-            self.staying += 1
-        self.report.add(outcome)
+    failures_before: list[int] = []
+    async with (pool := TaskPool(location)).running():
+        async for visit in (each for top in names async for each in walk(location, top)):
+            if visit.step is Step.FILE:
+                within = bool(failures_before)
+                await pool.start(partial(remove_name, visit, Removal.VERSION if within else how))
+                continue
+            await pool.drain()  # So that each failure counts against its own directory.
+            if visit.step is Step.ENTER:
+                failures_before.append(report.failures)
+                if not await may_remove(visit):
+                    visit.prune()
+            elif failures_before.pop() == report.failures:
+                await remove_name(visit, Removal.VERSION)
 
 
 async def remove_versions(
     location: Location, versions: list[Item], how: Removal = Removal.VERSION
 ) -> None:
     """Remove some versions of one name. A directory among them must hold no live name."""
-    actions = plan([], list(map(Version, versions)), Policy(remove_extras=True), location.features)
-    for item in (each.target for each in actions if isinstance(each, Remove)):
+    # A transient goes first, and then the oldest, which moves no relative number.
+    for item in sorted(versions, key=lambda each: not each.transient):
         if is_directory([item]):
             await remove_emptied(location, item)
         else:

@@ -125,17 +125,17 @@ class Report:
             raise error
         return explain(error)
 
-    def fail(self, what: str, why: str) -> None:
+    def fail(self, what: str, why: str, kind: Kind | None = Kind.FILE) -> None:
         """Add a failure that has no destination."""
-        self.add(Outcome(what, None, status=Status.FAILED, error=why))
+        self.add(Outcome(what, None, KINDS[kind], Status.FAILED, error=why))
 
     @contextmanager
-    def attempt(self, what: str) -> Iterator[None]:
+    def attempt(self, what: str, kind: Kind | None = Kind.FILE) -> Iterator[None]:
         """Add any error as a failure of `what`, and go on, unless it ends the whole job."""
         try:
             yield
         except FAILURES as error:
-            self.fail(what, self.absorb(error))
+            self.fail(what, self.absorb(error), kind)
 
     @property
     def failures(self) -> int:

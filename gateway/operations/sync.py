@@ -10,7 +10,7 @@ from gateway.locations.base import Location, Place
 from gateway.locations.errors import FAILURES, BadRequest, LocationError
 from gateway.locations.model import Item, Names, Path, latest, newest
 from gateway.locations.redirectors import RedirectorChain
-from gateway.operations.compare import Comparison
+from gateway.operations.compare import Comparison, comparing
 from gateway.operations.policy import Policy
 from gateway.operations.remove import remove_seen, remove_versions
 from gateway.operations.report import KINDS, Outcome, Report, Status
@@ -45,7 +45,7 @@ class Sync(Comparison):
         safeguards: Safeguards,
         redirectors: RedirectorChain | None = None,
     ) -> None:
-        super().__init__(source, target, policy, report, redirectors)
+        super().__init__(source, target, comparing(source, policy), report, redirectors=redirectors)
         self._safeguards = safeguards
         self._source_is_empty = False
         self._to_remove: Names = []
@@ -102,7 +102,7 @@ class Sync(Comparison):
     async def _may_go(self, versions: list[Item]) -> bool:
         """Return whether these versions can be removed. If not, report that as a failure."""
         destination, snapshot, item = self._destination, self._safeguards.snapshot, latest(versions)
-        try:
+        with self._report.attempt(destination.show(item.stored.path), item.kind):
             for each in versions:
                 await destination.require_removable(each)
             if any(destination.same(item.path, path) for path in self._safeguards.needed):
@@ -111,10 +111,8 @@ class Sync(Comparison):
                 saved = {each.fingerprint for each in await snapshot.find(item.path)}
                 if any(each.fingerprint not in saved for each in versions):
                     raise LocationError("It is newer than the snapshot that would undo this.")
-        except FAILURES as error:
-            self._fail_there(item, error)
-            return False
-        return True
+            return True
+        return False
 
     async def _walk(self, top: Item) -> None:
         await super()._walk(top)

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import IO, Protocol
 
-from backends.model import Kind, Removal
+from backends.model import Kind
 from gateway.locations.base import Location
 from gateway.locations.errors import LocationError, Missing
 from gateway.locations.features import Features
@@ -105,12 +105,6 @@ class MemberTree(Location):
         if size != item.size:
             raise LocationError(f"The archive has {size:,} of its {item.size:,} bytes.")
 
-    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
-        raise self._unchangeable()
-
-    async def require_removable(self, item: Item) -> None:
-        raise self._unchangeable()
-
     async def close(self) -> None:
         self._stack.close()
 
@@ -123,6 +117,3 @@ class MemberTree(Location):
         if opener:
             self._openers[item.path, item.version] = opener
         return item
-
-    def _unchangeable(self) -> LocationError:
-        return LocationError(f"{self._file} cannot be changed; copy to a new archive.")

@@ -6,7 +6,7 @@ import stat
 from dataclasses import replace
 from typing import Self
 
-from backends.model import IfExists, Kind
+from backends.model import IfExists, Kind, Removal
 from gateway.locations import limits
 from gateway.locations.archives.members import Damaged, Format, Member, MemberTree
 from gateway.locations.errors import Excessive, LocationError
@@ -41,6 +41,15 @@ class Archive(MemberTree):
 
     async def describe(self, item: Item, metadata: Metadata) -> None:
         raise self._unchangeable()
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        raise self._unchangeable()
+
+    async def require_removable(self, item: Item) -> None:
+        raise self._unchangeable()
+
+    def _unchangeable(self) -> LocationError:
+        return LocationError(f"{self._file} cannot be changed; copy to a new archive.")
 
     async def _load(self, limited: bool) -> None:
         if not stat.S_ISREG((status := os.stat(self._file)).st_mode):

@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import replace
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -15,7 +16,6 @@ from gateway.operations.naming import assign
 from gateway.operations.plan import (
     Keep,
     Refuse,
-    Remove,
     SetAside,
     SetMetadata,
     Skip,
@@ -25,6 +25,7 @@ from gateway.operations.plan import (
     to_compare,
 )
 from gateway.operations.policy import Clash, Policy
+from gateway.operations.remove import remove_versions
 
 TWINS = ["Makefile", "makefile", "MAKEFILE", "makefile~2", "caf\xe9", "cafe\u0301", "other"]
 
@@ -154,9 +155,7 @@ def test_twins_in_any_order_each_keep_to_their_own_file(clash):
                 directory[key], _ = carry_out(actions, job.there, job.path[-1], job.former_name)
 
 
-def test_extras_are_removed_only_on_request_and_the_newest_last():
+async def test_a_transient_is_removed_first_and_the_newest_last():
     old, new, transient = file("a", -1, "a"), file("a", 0, "b"), file("a", 0, "c", transient=True)
-    target = [Version(item) for item in (old, new, transient)]
-    assert plan([], target, Policy(), features.STORE) == []
-    removals = plan([], target, Policy(remove_extras=True), features.STORE)
-    assert removals == [Remove(transient), Remove(old), Remove(new)]
+    await remove_versions(location := AsyncMock(), [old, new, transient])
+    assert [call.args[0] for call in location.remove.await_args_list] == [transient, old, new]
