@@ -186,7 +186,7 @@ class Session:
         def operation() -> Reader:
             found = self._paths.find(as_ref(ref), OBEY if obey else READ)
             require_file(found)
-            header, hold = found.header, Hold(READ, int(allow))
+            header, hold = found.header, Hold(0 if self._caller.only_reads else READ, int(allow))
             self._catalog.sharing.require(
                 header.id, READ, hold.allow & self._allowed_modes, found.path
             )

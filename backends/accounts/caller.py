@@ -34,6 +34,7 @@ class Caller:
     """A user's token, NOBODY, or SYSTEM for the administrator."""
     source: str = ""
     local: bool = False
+    only_reads: bool = False
     enabled: int = int(Privilege.ALL)
     """Which of the account's privileges are in force."""
     quoted: str | None = field(default=None, repr=False)
@@ -110,7 +111,7 @@ class Caller:
         )
         if header.read_password or header.write_password:
             rights &= ~self._withheld_by_passwords(header)
-        return rights & ALL
+        return rights & (_READING if self.only_reads else ALL)
 
     def authority(self, header: Header) -> Authority:
         tokens, privileges = self._credentials()

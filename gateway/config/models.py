@@ -113,6 +113,7 @@ class WebOptions(Options):
     """Names by which browsers reach the console, beyond `localhost` and its own address."""
     idle_timeout: Duration = 12 * 3600
     """How long a logon lasts without being used."""
+    visitors: bool = False
 
 
 def _archive_location(text: str, info: ValidationInfo) -> str:

@@ -103,9 +103,9 @@ class Jobs:
         """Take one of the account's job slots, or raise 429. Call it before reading the body."""
         account = session.account.id if session.account else 0
         if self._running[account] >= MAX_JOBS_PER_ACCOUNT:
-            raise web.HTTPTooManyRequests(
-                text=f"This account has {MAX_JOBS_PER_ACCOUNT} jobs under way; let one finish."
-            )
+            own = f"This account has {MAX_JOBS_PER_ACCOUNT} jobs under way; let one finish."
+            busy = "Other visitors are downloading zips; try again in a while."
+            raise web.HTTPTooManyRequests(text=own if account else busy)
         self._running[account] += 1
         try:
             yield

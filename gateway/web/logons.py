@@ -1,6 +1,7 @@
 """The console's logons, identified by cookie, and the routes that log on and off."""
 
 import asyncio
+import re
 import secrets
 import time
 from collections.abc import AsyncIterator
@@ -9,15 +10,22 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from backends import SECTOR, Account, Privilege, Session, Store
 from backends.errors import BadPassword
 from backends.options import Options
 from backends.session import paths_of
+from backends.visitor import Visitor
+from gateway.web.jobs import abort_connection
 from gateway.web.read_limit import ALLOWANCE, limiter_of
 from protocols.site import Site
 
 _MAX_LOGONS_PER_ACCOUNT = 64
+_FOR_ANYONE = re.compile(r"/(|static/.*|health|metrics|api/logon|api/logoff)")
+_FOR_VISITORS = {f"GET /api/{name}": 8 for name in ("account", "list", "entry", "entries", "text")}
+_FOR_VISITORS |= {"GET /api/content": 64, "POST /api/zip": 16, "GET /api/zip": 16}
+"""The only routes that visitors may use, and how many requests each serves at once."""
 
 FormT = TypeVar("FormT", bound=Options)
 
@@ -37,10 +45,12 @@ class Logon:
 class Logons:
     """The table of logons. Other routes use it to authenticate requests and read their bodies."""
 
-    def __init__(self, site: Site, idle_timeout: float) -> None:
+    def __init__(self, site: Site, idle_timeout: float, visitors: bool) -> None:
         self._site = site
         self._idle_timeout = idle_timeout
         self._by_token: dict[str, Logon] = {}
+        self._visitor = Visitor(site.store.session(None)) if visitors else None
+        self._places = {route: asyncio.Semaphore(many) for route, many in _FOR_VISITORS.items()}
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -49,7 +59,26 @@ class Logons:
             web.get("/api/account", self._account),
         ]
 
+    @web.middleware
+    async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Require a logon on every route that is not listed as open, and make visitors queue."""
+        anyone = _FOR_ANYONE.fullmatch(request.path) or request.match_info.http_exception
+        if anyone or self.session(request) is not self._visitor:
+            return await handler(request)
+        async with self._places[f"{request.method} {request.path}"]:
+            response = await handler(request)
+            patience = self._site.limits.request_timeout
+            cut = asyncio.get_running_loop().call_later(patience, abort_connection, request)
+            await response.prepare(request)
+            await response.write_eof()  # An answer keeps its place until it has been taken.
+            cut.cancel()
+            return response
+
     def session(self, request: web.Request) -> Session:
+        """Return the logon's session, or the visitors'. A cookie that has expired is refused."""
+        welcome = f"{request.method} {request.path}" in _FOR_VISITORS
+        if self._visitor and welcome and _cookie(request) not in request.cookies:
+            return self._visitor
         logon = self._by_token.get(request.cookies.get(_cookie(request), ""))
         if not logon or not self._is_valid(logon):
             raise web.HTTPUnauthorized(text="Log on first.")
@@ -71,13 +100,16 @@ class Logons:
         if snapshot is None:
             yield session
             return
+        if not (account := session.account):
+            raise web.HTTPUnauthorized(text="Log on first.")
         async with await self._site.store.snapshots.open(snapshot) as past:
-            if not session.account:
-                raise web.HTTPUnauthorized(text="Log on first.")
-            yield past.session(session.account, source=paths_of(session).caller.source)
+            yield past.session(account, source=paths_of(session).caller.source)
 
     async def form(self, request: web.Request, model: type[FormT], largest: int = 0) -> FormT:
         """Return the JSON body as a `model`. `largest`, if given, overrides the size limit."""
+        size, limiter = request.content_length or 0, limiter_of(request)
+        if limiter and not limiter.trusted and size > ALLOWANCE // 4:
+            raise web.HTTPRequestEntityTooLarge(ALLOWANCE // 4, size)
         body = request.clone(client_max_size=largest) if largest else request
         async with asyncio.timeout(self._site.limits.request_timeout):
             return model.model_validate_json(await body.read())
@@ -94,8 +126,6 @@ class Logons:
         return time.monotonic() - logon.used < self._idle_timeout
 
     async def _log_on(self, request: web.Request) -> web.Response:
-        if (size := request.content_length or 0) > ALLOWANCE // 4:
-            raise web.HTTPRequestEntityTooLarge(ALLOWANCE // 4, size)
         given, store = await self.form(request, Credentials), self._site.store
         known = store.accounts.find(given.name)
         try:

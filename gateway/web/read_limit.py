@@ -29,7 +29,7 @@ class ReadLimiter(LimitedReadProtocol):
         super().__init__(protocol, ALLOWANCE)
         self.backlogged = False
         self._left = ALLOWANCE
-        self._trusted = False
+        self.trusted = False
         self._closing = False
         self._held = b""
         self._turn: asyncio.Task[None] | None = None
@@ -43,7 +43,7 @@ class ReadLimiter(LimitedReadProtocol):
             return  # Discard it. Closing with unread data would reset, and lose the response.
         self._left -= nbytes
         super().buffer_updated(nbytes)
-        if not self._trusted:
+        if not self.trusted:
             self.read_size = max(self._left, 1)
             if self._left <= 0:
                 self._transport.pause_reading()
@@ -54,7 +54,7 @@ class ReadLimiter(LimitedReadProtocol):
 
     def _pass_on(self, data: bytes) -> None:
         self._held += data
-        if self._trusted:
+        if self.trusted:
             self._release()
         elif not self._turn:
             self._turn = asyncio.create_task(self._release_in_turn())
@@ -76,14 +76,14 @@ class ReadLimiter(LimitedReadProtocol):
 
     def trust(self) -> None:
         """Read without limit until the response begins. Only for an authenticated request."""
-        if not self._trusted:
-            self._trusted, self.read_size = True, _PIECE
+        if not self.trusted:
+            self.trusted, self.read_size = True, _PIECE
             self._transport.resume_reading()
 
     def response_started(self, response: web.StreamResponse, *, early: bool) -> None:
         """Restore the limit. If `early`, before the body has ended, drain the rest and close."""
-        early = early and self._trusted
-        self._trusted, self.read_size = False, max(self._left, 1)
+        early = early and self.trusted
+        self.trusted, self.read_size = False, max(self._left, 1)
         if early or self._left < ALLOWANCE // 2:
             self._closing, self.read_size = True, ALLOWANCE
             self._transport.resume_reading()

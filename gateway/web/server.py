@@ -104,10 +104,10 @@ class WebConsole:
             return web.Response(body=body, content_type=content_type, charset="utf-8")
 
         site, options = self._site, self.options
-        logons, jobs = Logons(site, options.idle_timeout), Jobs(site)
+        logons, jobs = Logons(site, options.idle_timeout, options.visitors), Jobs(site)
+        checks = guard([str(options.tcp), *options.hosts]), logons.admit
         application = web.Application(
-            middlewares=[wait_for_turn, handle_errors, guard([str(options.tcp), *options.hosts])],
-            client_max_size=_LARGEST_FORM,
+            middlewares=[wait_for_turn, handle_errors, *checks], client_max_size=_LARGEST_FORM
         )
         application.on_response_prepare.extend([add_headers, on_response_start])
         application.add_routes(web.get(path, page) for path in pages)

@@ -105,7 +105,7 @@ class FileRoutes(Routes):
     async def _describe(self, session: Session, target: ReadRequest) -> dict[str, object]:
         entry = await session.stat(replace(target.ref, follow=False))
         header, access = entry.header, entry.header.access
-        names = await self._names(entry) if target.snapshot is None else {}
+        names = await self._names(entry) if target.snapshot is None and session.account else {}
         versions = await session.versions(entry.path)
         details = {
             "path": entry.path,

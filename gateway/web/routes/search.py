@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
+from itertools import count
 from typing import Annotated
 
 from aiohttp import web
@@ -24,6 +25,8 @@ from gateway.web.selection import ConsoleStore
 _BATCH = 500
 _BATCH_INTERVAL = 0.2
 """Seconds after which a batch is sent even if it is not full."""
+_VISITOR_MATCHES, _VISITOR_NAMES = 1000, 100_000
+"""A visitor's search stops once it has found the first number, or looked at the second."""
 
 
 class SearchRequest(Options):
@@ -60,7 +63,8 @@ class SearchRoutes(Routes):
                     if len(batch) >= _BATCH or time.monotonic() - sent > _BATCH_INTERVAL:
                         await send({"path": folder.path, "entries": batch})
                         batch, sent = [], time.monotonic()
-                await send({"path": folder.path, "entries": batch, "unsearched": tally.failed})
+                ending = {"unsearched": tally.failed} | ({"stopped": True} if tally.skipped else {})
+                await send({"path": folder.path, "entries": batch} | ending)
         return response
 
     async def _listed(
@@ -80,13 +84,18 @@ class SearchRoutes(Routes):
     ) -> AsyncGenerator[list[object], None]:
         store, top = ConsoleStore(session, self._accounts), resolve((), folder.path)
         found: dict[Path, Entry] = {}
+        visitor, seen = not session.account, count(1)
 
         async def children(path: Path) -> Names:
             """List only the folders and the matches, and keep each match's entry."""
             names = []
             async for entry in session.list(store.show(path)):
+                if visitor and (tally.files >= _VISITOR_MATCHES or next(seen) > _VISITOR_NAMES):
+                    tally.skipped += 1
+                    break
                 if matched := matches(fold(entry.name)):
                     found[*path, entry.name] = entry
+                    tally.files += 1
                 if matched or entry.header.kind is Kind.DIRECTORY:
                     names.append([Item((*path, entry.name), entry.header.kind)])
             return names

@@ -94,21 +94,16 @@ class TransferRoutes(Routes):
                 response.headers["Content-Range"] = f"bytes {start}-{end - 1}/{reader.size}"
             response.content_length = end - start
             await reader.read(start, 1)  # Fail now, while the HTTP status can still be set.
-            await self._send(request, response, reader, start, end)
+            await self._send(request, response, reader, start)
         return response
 
     async def _send(
-        self,
-        request: web.Request,
-        response: web.StreamResponse,
-        reader: Reader,
-        start: int,
-        end: int,
+        self, request: web.Request, response: web.StreamResponse, reader: Reader, start: int
     ) -> None:
         """Send the range. On an error abort the connection, so that a part is not taken for all."""
         try:
             await response.prepare(request)
-            async with aclosing(reader.chunks(start, end - start)) as chunks:
+            async with aclosing(reader.chunks(start, response.content_length)) as chunks:
                 async for chunk in chunks:
                     for at in range(0, len(chunk), _PIECE):
                         async with asyncio.timeout(self._site.limits.transfer_timeout):

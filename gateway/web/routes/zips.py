@@ -16,7 +16,7 @@ from itertools import count
 
 from aiohttp import web
 
-from backends import Kind, Ref, Session
+from backends import Entry, Kind, Ref, Session
 from backends.devices import Buffer
 from backends.errors import AccessDenied, LogonEnded, StoreError
 from backends.names import fold, numbered
@@ -32,6 +32,7 @@ from gateway.web.routes.transfers import attachment
 from gateway.web.selection import ConsoleStore, Selection
 
 OMISSIONS = "NOT INCLUDED.txt"
+_VISITOR_ENTRIES, _VISITOR_BYTES = 10_000, 2**30
 
 _UNSAFE = re.compile(
     r"[\0-\x1f\x7f\\]"
@@ -93,10 +94,11 @@ class ZipRoutes(Routes):
                 raise StoreError(f"The zip is not complete. {order.fault}")
 
         with self._jobs.slot(session):
-            order = _PendingZip(
-                session, await self._logons.form(request, ZipRequest, Selection.largest)
-            )
-            self._orders[ticket] = order
+            wanted = await self._logons.form(request, ZipRequest, Selection.largest)
+            total = Tally()
+            for path in () if session.account else map(wanted.path_of, wanted.names):
+                await _require_small(session, await session.stat(Ref(path, follow=False)), total)
+            self._orders[ticket] = order = _PendingZip(session, wanted)
             try:
                 return await self._jobs.stream_progress(request, order.tally, watch, ticket=ticket)
             finally:
@@ -121,12 +123,7 @@ class ZipRoutes(Routes):
             with self._jobs.slot(present), ZipStream(send, self._site.timezone, level=1) as stream:
                 await response.prepare(request)
                 async with self._logons.as_of(present, wanted.snapshot) as session:
-                    await _pack(
-                        ConsoleStore(session, self._store.accounts),
-                        wanted,
-                        stream,
-                        order.tally,
-                    )
+                    await _pack(ConsoleStore(session, self._accounts), wanted, stream, order.tally)
             order.fault = None
         except (StoreError, LocationError, OSError) as error:
             order.fault = str(error) or "The browser stalled."
@@ -135,6 +132,16 @@ class ZipRoutes(Routes):
             if order.fault:
                 abort_connection(request)
         return response
+
+
+async def _require_small(visitor: Session, entry: Entry, total: Tally) -> None:
+    """Add the entry and all below it to `total`, and refuse more than a visitor's zip may hold."""
+    total.files, total.size = total.files + 1, total.size + entry.header.size
+    if total.files > _VISITOR_ENTRIES or total.size > _VISITOR_BYTES:
+        raise AccessDenied("A visitor's zip may hold 10,000 entries and 1 GiB. Take it in parts.")
+    if entry.header.kind is Kind.DIRECTORY:
+        async for each in visitor.list(entry.path):
+            await _require_small(visitor, each, total)
 
 
 async def _pack(store: ConsoleStore, wanted: Selection, stream: ZipStream, tally: Tally) -> None:

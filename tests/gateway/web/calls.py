@@ -3,7 +3,7 @@
 import asyncio
 import json
 
-from backends import Kind
+from backends import Access, Attributes, Kind, Right
 
 
 async def get(http, route, **parameters):
@@ -35,6 +35,13 @@ async def plant(session, top, files):
     for name, data in files.items():
         await session.mkdir(f"{top}/{name}".rpartition("/")[0], parents=True)
         await session.write_file(f"{top}/{name}", data)
+
+
+async def publish(session, path):
+    """A new folder that the world may read, in a folder that it may only pass through."""
+    public, above = Access(world=Right.READ), path.rpartition("/")[0]
+    await session.mkdir(path, Attributes(access=public, defaults=public))
+    await session.set_attributes(above, Attributes(access=Access(world=Right.OBEY)))
 
 
 async def crowd(session, top, many):
