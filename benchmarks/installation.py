@@ -112,7 +112,7 @@ class Installation:
         if web:  # The log does not say which port the console took.
             with socket.create_server((LOOPBACK, 0)) as probe:
                 self._web["web"] = probe.getsockname()[1]
-            settings["web"] = {"tcp": self._web["web"]}
+            settings["web"] = {"tcp": self._web["web"], "visitors": True}
         directory.mkdir()
         self._file.write_text(yaml.safe_dump(settings))
 

@@ -5,10 +5,11 @@ The home holds `BIG`, `HOLE`, the 255 versions of `V`, the directory `D`, and `F
 
 import asyncio
 import json
+import re
 import secrets
 import warnings
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 
 from benchmarks.clients.nfile import NIL, command, keyword, string
@@ -38,6 +39,7 @@ HOME = f"/{USER}"
 _OWNER = USER.upper().encode()
 _AHEAD = 600_000
 _WITH_LOGON = 0.1
+_JSON = "Content-Type: application/json"
 
 
 @dataclass(frozen=True)
@@ -254,7 +256,7 @@ def _http(line: str, *headers: str, body: bytes = b"") -> bytes:
 
 def _logon(name: str, password: str) -> bytes:
     body = json.dumps({"name": name, "password": password}).encode()
-    return _http("POST /api/logon", "Content-Type: application/json", body=body)
+    return _http("POST /api/logon", _JSON, body=body)
 
 
 _cookies: dict[int, bytes] = {}
@@ -268,6 +270,45 @@ async def _browser(gateway: Gateway, stream: Stream) -> bytes:
         require(b"200 OK" in answer, "The logon was refused.")
         _cookies[gateway.pid] = answer.partition(b"Set-Cookie: ")[2].partition(b";")[0]
     return _cookies[gateway.pid]
+
+
+def _visit(route: str) -> bytes:
+    return ahead(_http(f"GET /api/{route}"))
+
+
+def _zips(name: str, path: str, *names: str, deaf: bool = False) -> Load:
+    """A visitor orders a zip of these names in a folder, and fetches it, over and over."""
+    body = json.dumps({"path": path, "names": names}).encode()
+
+    async def connect(gateway: Gateway, protocol: str) -> Act:
+        async def fetch() -> None:
+            async with AsyncExitStack() as stack:
+                order, download = [
+                    await Stream.connect(LOOPBACK, gateway.ports[protocol]) for _ in range(2)
+                ]
+                stack.callback(order.reset)
+                stack.callback(download.reset)
+                order.write(_http("POST /api/zip", _JSON, "Connection: close", body=body))
+                said = b""
+                while not (ticket := re.search(rb'"ticket":"(.+?)"', said)):
+                    if not (more := await order.read_some()):
+                        return  # It was refused.
+                    said += more
+                download.write(
+                    _http(f"GET /api/zip?ticket={ticket[1].decode()}", "Connection: close")
+                )
+                while deaf or await download.read_some():
+                    await asyncio.sleep(1 if deaf else 0)
+
+        async def act() -> None:
+            while True:
+                with suppress(ConnectionError):
+                    await fetch()
+                await asyncio.sleep(1)
+
+        return act
+
+    return Load(name, connect, 0.5)  # Each takes two connections.
 
 
 def _smfs(op: int, name: str, bits: int, password: str = "") -> bytes:
@@ -384,5 +425,25 @@ LOADS: dict[str, list[Load]] = {
             )[:-1],
             _browser,
         ),
+        raw("visitors' listings", _visit(f"entries?path={HOME}")),
+        raw("visitors' listings that are never taken", _visit(f"entries?path={HOME}"), deaf=True),
+        raw("visitors' searches for everything", _visit("entries?path=/&find=*")),
+        raw("visitors' searches for nothing", _visit(f"entries?path=/&find={'*F' * 120}X")),
+        raw("visitors' names with every version", _visit(f"entry?path={HOME}/V")),
+        raw("visitors' previews", _http(f"GET /api/text?path={HOME}/HOLE&limit={2**20}")),
+        raw(
+            "visitors' previews that are never taken",
+            _visit(f"text?path={HOME}/HOLE&limit={2**20}"),
+            deaf=True,
+        ),
+        raw("visitors' downloads", _visit(f"content?path={HOME}/HOLE")),
+        raw(
+            "visitors' downloads that are never taken",
+            _visit(f"content?path={HOME}/BIG"),
+            deaf=True,
+        ),
+        _zips("visitors' zips", HOME, "BIG", "HOLE"),
+        _zips("visitors' zips that are never taken", HOME, "BIG", "HOLE", deaf=True),
+        _zips("visitors' zips of too much", "/", USER),
     ],
 }

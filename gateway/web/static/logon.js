@@ -1,13 +1,17 @@
 // The logon page.
 
-import { post } from "./lib/api.js";
-import { fill, h } from "./lib/dom.js";
+import { post, url } from "./lib/api.js";
+import { button, fill, h } from "./lib/dom.js";
 import { WORLDS, world } from "./lib/format.js";
 
-export function showLogon(main, enter) {
+/** Stands for the account of a browser that has no logon. */
+export const VISITOR = { visitor: true, name: "", home: "/" };
+
+/** Show the page, with the `reason` for it if there is one. `enter` is called with the account, or with VISITOR. */
+export function showLogon(main, enter, reason) {
   const name = h("input", { required: true, autocomplete: "username", autocapitalize: "none" });
   const password = h("input", { required: true, autocomplete: "current-password", type: "password" });
-  const fault = h("p.refusal", { role: "alert" });
+  const fault = h("p.refusal", { role: "alert" }, reason);
 
   async function onsubmit(event) {
     event.preventDefault();
@@ -19,6 +23,9 @@ export function showLogon(main, enter) {
       password.select();
     }
   }
+
+  const browse = button("Browse without logging on", () => post("logoff").then(() => enter(VISITOR)), "quiet");
+  fetch(url("account"), { credentials: "omit" }).then((answer) => answer.ok && fault.after(browse), () => {});
 
   const timeline = Object.entries(WORLDS).map(([protocol, { origin }]) =>
     h("li", { "data-world": protocol }, world(protocol), h("span.origin", origin)));

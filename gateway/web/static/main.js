@@ -13,7 +13,7 @@ import { get, place, post } from "./lib/api.js";
 import { closeDialogs } from "./lib/dialogs.js";
 import { fill, h, heading } from "./lib/dom.js";
 import { clearNotices, endJobs, notify } from "./lib/notices.js";
-import { showLogon } from "./logon.js";
+import { VISITOR, showLogon } from "./logon.js";
 
 const VIEWS = {
   files: { title: "Files", show: showFiles },
@@ -38,23 +38,41 @@ function leave() {
 
 function enter(newcomer) {
   account = newcomer;
-  element("masthead").hidden = !account;
   if (account) {
     fill(element("user"), account.name);
+    element("logoff").hidden = account === VISITOR;
+    element("logon").hidden = account !== VISITOR;
     route();
+    if (account === VISITOR) return;
     resumeUndo();
     checkSnapshots();
   } else {
-    leave();
     endJobs();
-    document.title = "Log on · fsgate";
-    showLogon(element("view"), enter);
+    offerLogon(enter);
   }
+}
+
+/** Show the logon page. The URL stays as it is, so that a link still leads to its file afterwards. */
+function offerLogon(onenter, reason) {
+  leave();
+  element("masthead").hidden = true;
+  document.title = "Log on · fsgate";
+  showLogon(element("view"), onenter, reason);
+}
+
+/** A visitor who has followed a link to something closed may log on, or go to the front page. */
+function refuseVisitor() {
+  const onenter = (newcomer) => {
+    if (newcomer === VISITOR) history.pushState(null, "", location.pathname);
+    enter(newcomer);
+  };
+  offerLogon(onenter, "Nothing is published there. If it was shared with you, log on to see it.");
 }
 
 async function route() {
   if (!account) return;
   leave();
+  element("masthead").hidden = false;
   const [wanted, query] = location.hash.slice(1).split("?");
   const offered = Object.entries(VIEWS).filter(([, view]) => account.admin || !view.admin);
   const [current, view] = offered.find(([key]) => key === wanted) ?? offered[0];
@@ -67,8 +85,9 @@ async function route() {
   try {
     await view.show(main, { account, parameters, signal: visit.signal });
   } catch (error) {
+    if (account === VISITOR && error.status === 403) return refuseVisitor();
     if (error.name === "AbortError" || error.status === 401) throw error;
-    const home = h("a.button", { href: place("files") }, "Go to your files");
+    const home = h("a.button", { href: place("files") }, account === VISITOR ? "See what is published" : "Go to your files");
     fill(main, heading("This cannot be shown", error.message, home));
   }
   scrollTo(0, 0);
@@ -90,4 +109,5 @@ element("logoff").addEventListener("click", async () => {
   history.replaceState(null, "", location.pathname);
   enter(null);
 });
-get("account").then(enter);
+element("logon").addEventListener("click", () => offerLogon(enter));
+get("account").then((known) => enter(known ?? VISITOR));

@@ -135,7 +135,7 @@ async def test_deleted_and_transient_files_and_snapshots_are_not_seen(visitor, a
     path = "/alice/zork/dung.mud"
     await gateway.store.snapshots.take("then")
     await alice.remove(path)
-    await (await alice.create("/alice/zork/half")).close(properly=False)
+    await (await alice.create("/alice/zork/half")).abandon()
     assert await listed(visitor, "/alice/zork") == ["src"]
     assert (await get(visitor, "list", path="/alice/zork"))["deleted"] == 0
     for query in (f"path={path}&version=1", "path=/alice/zork/half&transient=true"):

@@ -47,7 +47,10 @@ function reportOutcome(verb, tally, { where = "", undo } = {}) {
 
 export async function download(selection) {
   const first = ({ ticket }) => h("a", { href: url("zip", { ticket }), download: true }).click();
-  const tally = await run("Packing a zip", "zip", selection, { first, cancellable: false });
+  const tally = await run("Packing a zip", "zip", selection, { first, cancellable: false }).catch((error) => {
+    if (error.status !== 413) throw error;
+    return { stopped: "That is too many names for one zip. Select fewer, or download their whole folder." };
+  });
   if (tally.stopped) notify(tally.stopped, { fault: true });
   else report(`Packed ${tallyText(tally)}${tally.failed ? `, and left out ${number(tally.failed)}` : ""}.`, tally);
 }

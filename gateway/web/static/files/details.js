@@ -3,10 +3,11 @@
 import { get, place, post, url } from "../lib/api.js";
 import { ask } from "../lib/dialogs.js";
 import { button, h, icon } from "../lib/dom.js";
-import { byYear, count, join, leaf, moment, name, number, parent, plain, size, world } from "../lib/format.js";
+import { byYear, count, join, moment, name, number, parent, plain, size, world } from "../lib/format.js";
 import { notify } from "../lib/notices.js";
 import { moveOrCopy, download, remove, restore } from "./actions.js";
 import { compare } from "./compare.js";
+import { linkButton, placeOf } from "./links.js";
 import { preview } from "./preview.js";
 
 const KINDS = { file: "File", directory: "Folder", link: "Link", external: "External redirector" };
@@ -42,22 +43,19 @@ export async function details(target, { account, signal, changed, close }) {
     h("div.tools",
       readable && h("a.button", { href: url("content", target), download: true }, icon("download"), "Download"),
       entry.kind === "directory" && button([icon("download"), "Download as zip"], () => download(selection)),
-      entry.leads_to && h("a.button", { href: follow(entry.leads_to, snapshot) }, "Follow"),
-      snapshot ? button("Restore", () => restore(selection)) : changes),
+      entry.leads_to && h("a.button", { href: placeOf(entry.leads_to, snapshot) }, "Follow"),
+      !transient && linkButton(entry, snapshot),
+      snapshot ? button("Restore", () => restore(selection)) : !account.visitor && changes),
     transient && h("p.note", "A client wrote this and never properly closed it. It counts against the quota."),
     !transient && entry.names.length > 0 && names(entry.names),
     readable && entry.size > 0 && (await preview(target, signal)),
     section("Record", record(entry)),
     file && !transient && versions(entry, readable, changed),
-    !transient && section("Permissions", permissions(entry, changed)),
+    !transient && !account.visitor && section("Permissions", permissions(entry, changed)),
   ];
 }
 
 const section = (title, content) => h("section", h("h3", title), content);
-
-function follow({ path, kind }, snapshot) {
-  return place("files", kind === "directory" ? { path, snapshot } : { path: parent(path), show: leaf(path), snapshot });
-}
 
 function names(known) {
   const rows = known.toSorted(byYear).map((known) => h("div",

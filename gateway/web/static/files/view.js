@@ -1,6 +1,6 @@
 // The Files view: a folder's listing or search results, and the details of the chosen entry.
 
-import { get, lines, place, post } from "../lib/api.js";
+import { Refusal, get, lines, place, post } from "../lib/api.js";
 import { ask } from "../lib/dialogs.js";
 import { bar, button, fill, h, icon } from "../lib/dom.js";
 import { count, day, join, leaf, name, number, parent, plain, size } from "../lib/format.js";
@@ -8,6 +8,8 @@ import { notify } from "../lib/notices.js";
 import { moveOrCopy, download, expunge, remove, restore, undelete } from "./actions.js";
 import { details } from "./details.js";
 import { chooseSnapshot, snapshotBanner } from "./history.js";
+import { linkButton } from "./links.js";
+import { collections } from "./published.js";
 import { makeRows } from "./table.js";
 import { acceptDrops, picker, upload } from "./upload.js";
 
@@ -17,6 +19,7 @@ const TYPING_PAUSE = 250;
 
 export async function showFiles(main, { account, parameters, signal }) {
   const { snapshot } = parameters;
+  const { visitor = false } = account;
   let { path: directory = account.home, show: chosen = null, find = "", sort = "name" } = parameters;
   let listing = new AbortController();
   let choices = 0;
@@ -26,6 +29,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   let address = location.hash;
   const remember = () => {
     if (signal.aborted || location.hash !== address) return; // The user has gone elsewhere meanwhile.
+    if (visitor && !address && !find && !chosen) return; // So that logging on from the front page leads home.
     history.replaceState(null, "", here({ find: find || null, show: chosen }));
     address = location.hash;
   };
@@ -38,18 +42,18 @@ export async function showFiles(main, { account, parameters, signal }) {
       sort = wanted;
       remember();
     },
-    ondelete: (names) => snapshot || remove(selection(names)),
+    ondelete: (names) => snapshot || visitor || remove(selection(names)),
   });
   const search = h("input", { type: "search", value: find, maxlength: 255, placeholder: "Search here and below", "aria-label": "Search names" });
   const tally = h("span.tally", { role: "status" });
   const finder = h("form.finder", { role: "search", onsubmit: searchNow },
     h("label", icon("search"), search), tally,
-    h("button.quiet", { type: "button", "aria-label": "History", onclick: () => chooseSnapshot(snapshot, here) }, icon("history"), h("span", "History")));
+    !visitor && h("button.quiet", { type: "button", "aria-label": "History", onclick: () => chooseSnapshot(snapshot, here) }, icon("history"), h("span", "History")));
   const selectedCount = h("b", { role: "status" });
   const selected = h("div.selection", { hidden: true, role: "toolbar", "aria-label": "Selection" },
     selectedCount,
     button("Download", () => download(selection())),
-    snapshot ? button("Restore", () => restore(selection())) : [
+    snapshot ? button("Restore", () => restore(selection())) : !visitor && [
       button("Move", () => moveOrCopy("move", selection())),
       button("Copy", () => moveOrCopy("copy", selection())),
       button("Delete", () => remove(selection())),
@@ -57,7 +61,7 @@ export async function showFiles(main, { account, parameters, signal }) {
     h("button.quiet", { "aria-label": "Select none", onclick: rows.clear }, icon("close")));
   const foot = h("div.foot");
   const aside = h("aside.label", { "aria-label": "Chosen file", tabindex: -1 });
-  const page = h("div.browser");
+  const page = h(visitor ? "div.browser.visiting" : "div.browser");
 
   function showSelection(many) {
     const focused = selected.contains(document.activeElement);
@@ -71,15 +75,16 @@ export async function showFiles(main, { account, parameters, signal }) {
     listing.abort();
     listing = new AbortController();
     const options = { parameters: { path: directory, find: find || null, snapshot }, signal: AbortSignal.any([signal, listing.signal]) };
-    const found = [];
-    let [drawn, unsearched] = [0, 0];
+    const front = visitor && directory === "/" && !find;
+    let found = [];
+    let [drawn, unsearched, stopped, closed] = [0, 0, false, false];
     try {
       for await (const line of lines("entries", options)) {
         directory = line.path;
-        unsearched = line.unsearched;
+        ({ unsearched, stopped } = line);
         for (const entry of line.entries) found.push(Object.assign(entry, { key: keyOf(entry) }));
         fill(tally, `${number(found.length)} so far…`);
-        if (!stay && Date.now() - drawn > REDRAW_INTERVAL) {
+        if (!stay && !front && Date.now() - drawn > REDRAW_INTERVAL) {
           rows.show(found);
           drawn = Date.now();
           if (unsearched === undefined) begun?.();
@@ -89,25 +94,35 @@ export async function showFiles(main, { account, parameters, signal }) {
     } catch (error) {
       if (error.name === "AbortError") throw error;
       fill(tally, "Incomplete");
-      if (error.status !== 404 || !snapshot) throw error; // The folder may be newer than the snapshot.
+      closed = error.status === 403 && Boolean(chosen); // A link may lead to an open file in a folder that is not.
+      if (!closed && (error.status !== 404 || !snapshot)) throw error; // The folder may be newer than the snapshot.
     }
-    const { usage } = await get("account", {}, options.signal);
+    if (front) found = (await collections(found, options.signal)).map((entry) => ({ ...entry, key: keyOf(entry) }));
+    if (front && !parameters.path && found.length === 1 && found[0].kind === "directory") {
+      directory = `/${found[0].key}`; // Land in the only collection.
+      return list();
+    }
+    const now = visitor ? {} : await get("account", {}, options.signal);
+    if (!now) throw new Refusal(401, { error: "You have logged off." });
     rows.show(found);
-    showTotals(found, unsearched, usage);
+    showTotals(found, { unsearched, stopped, closed }, now.usage);
   }
 
-  function showTotals(found, unsearched, usage) {
+  function showTotals(found, { unsearched, stopped, closed }, usage) {
     const live = found.filter((entry) => !entry.deleted).length;
     const deleted = found.reduce((sum, entry) => sum + (entry.deleted_versions ?? 0), 0);
-    const nothing = find ? "No name here or below matches that."
+    const nothing = closed ? "You may not list this folder."
+      : find ? `No name ${stopped ? "that was searched" : "here or below"} matches that.`
+      : visitor ? "Nothing is published here yet."
       : snapshot ? "Nothing was here then." : "Nothing is here yet. Drop files on this page to add them.";
     fill(tally, found.length > MAX_ROWS ? `The first ${number(live)}` : find ? `${number(live)} found` : count(live, "item"));
     fill(foot,
       !found.length && h("p.empty", nothing),
       found.length > MAX_ROWS && h("span", "There are more than can be listed. Search for the ones you want."),
+      stopped && h("span", "The search stopped early. Give more of the name, or search a folder further down."),
       unsearched > 0 && h("span", `${count(unsearched, "folder")} could not be searched.`),
       deleted > 0 && !snapshot && button(`Expunge ${count(deleted, "deleted version")}`, () => expunge(directory, found), "quiet"),
-      !snapshot && quota(usage));
+      !snapshot && usage && quota(usage));
   }
 
   function cells(entry) {
@@ -202,7 +217,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   addEventListener("fileschange", () => (page.isConnected ? changed() : (stale = true)), { signal });
   aside.addEventListener("keydown", (event) => event.key === "Escape" && close());
   const send = (items) => (snapshot ? notify("The past cannot be changed. Go back to today to upload.", { fault: true }) : upload(directory, items));
-  acceptDrops(send, signal);
+  if (!visitor) acceptDrops(send, signal);
 
   const makeFolder = () => ask({
     title: "New folder", field: "Name", confirm: "Make folder", act: (wanted) => post("mkdir", { path: join(directory, wanted) }),
@@ -217,13 +232,15 @@ export async function showFiles(main, { account, parameters, signal }) {
   });
   signal.throwIfAborted();
   const whole = () => ({ path: parent(directory), names: [leaf(directory)], snapshot });
-  const tools = snapshot ? directory !== "/" && button("Restore this folder", () => restore(whole())) : [
+  const tools = visitor ? directory !== "/" && button([icon("download"), "Download as zip"], () => download(whole()))
+    : snapshot ? directory !== "/" && button("Restore this folder", () => restore(whole())) : [
     button("New folder", makeFolder),
     picker("Upload folder", send, { folder: true }),
     picker([icon("upload"), "Upload"], send, { style: "primary" }),
   ];
   fill(main, fill(page,
-    h("section.listing", h("div.heading", breadcrumbs(directory, here), h("div.tools", tools)), banner,
+    h("section.listing", h("div.heading", breadcrumbs(directory, here, visitor ? "Published" : "Store"),
+      h("div.tools", linkButton({ path: directory, kind: "directory" }, snapshot), tools)), banner,
       h("div.strip", finder, selected), rows.table, foot),
     aside));
   rows.draw();
@@ -233,11 +250,11 @@ export async function showFiles(main, { account, parameters, signal }) {
 /** A transient file shares its name with the ordinary one, so its key ends in a slash. */
 const keyOf = ({ within, name, transient }) => (within ? `${within}/` : "") + name + (transient ? "/" : "");
 
-function breadcrumbs(path, here) {
+function breadcrumbs(path, here, root) {
   const names = path.split("/").filter(Boolean);
-  const above = ["Store", ...names].slice(0, -1).map((text, depth) =>
+  const above = [root, ...names].slice(0, -1).map((text, depth) =>
     h("a", { href: here({ path: `/${names.slice(0, depth).join("/")}` }) }, name(text)));
-  return h("div", h("nav.trail", { "aria-label": "Folders above" }, above), h("h1", name(names.at(-1) ?? "Store")));
+  return h("div", h("nav.trail", { "aria-label": "Folders above" }, above), h("h1", name(names.at(-1) ?? root)));
 }
 
 function quota({ used, quota }) {
