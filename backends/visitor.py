@@ -9,7 +9,6 @@ from backends.errors import AccessDenied, BadName, LinkLoop, NotFound, Redirecte
 from backends.files.reader import Reader
 from backends.model import Entry, Kind, Order, Ref, altered
 from backends.namespace.listing import Listing
-from backends.namespace.paths import as_ref
 from backends.session import Session
 from backends.turns import take_turn
 
@@ -26,7 +25,7 @@ class Visitor(Session):
 
     async def stat(self, ref: str | Ref) -> Entry:
         """Return the entry. A closed name and an unused one raise the same `AccessDenied`."""
-        ref = as_ref(ref)
+        ref = Ref(ref) if isinstance(ref, str) else ref
         with suppress(*_UNREACHABLE):
             entry = await super().stat(ref)
             newest = await super().stat(Ref(ref.path, follow=ref.follow))

@@ -23,8 +23,8 @@ from protocols.site import Site
 
 _MAX_LOGONS_PER_ACCOUNT = 64
 _FOR_ANYONE = re.compile(r"/(|static/.*|health|metrics|api/logon|api/logoff)")
-_FOR_VISITORS = {f"GET /api/{name}": 8 for name in ("account", "list", "entry", "entries", "text")}
-_FOR_VISITORS |= {"GET /api/content": 64, "POST /api/zip": 16, "GET /api/zip": 16}
+_FOR_VISITORS = {f"GET /api/{name}": 8 for name in ("account", "list", "entry", "entries", "zip")}
+_FOR_VISITORS |= {"GET /api/text": 4, "GET /api/content": 64, "POST /api/zip": 16}
 """The only routes that visitors may use, and how many requests each serves at once."""
 
 FormT = TypeVar("FormT", bound=Options)
@@ -72,6 +72,8 @@ class Logons:
             await response.prepare(request)
             await response.write_eof()  # An answer keeps its place until it has been taken.
             cut.cancel()
+            if isinstance(response, web.Response):
+                response.body = None  # aiohttp keeps the answer while its connection idles.
             return response
 
     def session(self, request: web.Request) -> Session:

@@ -38,7 +38,6 @@ class SnapshotRoutes(Routes):
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
-        self._logons.session(request)
         snapshots = await self._snapshots.list(sizes=False)
         listed = [{"name": each.name, "taken": each.taken / 1e9} for each in snapshots]
         evicted = [each._asdict() for each in await self._snapshots.evicted()]

@@ -300,3 +300,11 @@ async def test_an_answer_that_is_not_taken_loses_its_place(impatient, visitor, a
     assert (await get(visitor, "text", path="/alice/zork/dung.mud"))["text"] == "new"
     assert len(await reader.read()) < 6 * 2**20
     writer.close()
+
+
+async def test_an_idle_connection_keeps_no_answer(visitor, monkeypatch):
+    answers = []
+    respond = web.json_response
+    monkeypatch.setattr(web, "json_response", lambda *a: answers.append(respond(*a)) or answers[-1])
+    assert (await get(visitor, "text", path="/alice/zork/dung.mud"))["text"] == "new"
+    assert [answer.body for answer in answers] == [None]
