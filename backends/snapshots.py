@@ -165,13 +165,8 @@ class Snapshots(Generic[S]):
 
         async with AsyncExitStack() as stack:
             await stack.enter_async_context(self._committer.protect(record))
-            past = SnapshotPaths(
-                self._catalog_of(record),
-                present.caller,
-                present.depth,
-                present.confine,
-                self._catalog,
-            )
+            view = self._catalog_of(record), present.caller, present.depth, present.confine
+            past = SnapshotPaths(*view, self._catalog)
             done = await restore(past, present, paths, exact, precaution)
             if done.kept_in:
                 await self._remove_expired()

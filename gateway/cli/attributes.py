@@ -1,6 +1,7 @@
-"""`fsgate permit` and `fsgate set`, which change a file's permissions and attributes."""
+"""`fsgate share`, `permit` and `set`, which change a file's permissions and attributes."""
 
 import re
+import shlex
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import click
 
 from backends.model import DataKind, Flag, Kind
+from gateway import sharing
 from gateway.cli.arguments import for_each, require_store, version_option, with_resolver
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import BadRequest, LocationError
@@ -18,6 +20,7 @@ from gateway.locations.store import StoreLocation
 from gateway.operations.walk import below
 from protocols.edinburgh.errors import Refusal
 from protocols.edinburgh.permissions import Permissions as Letters
+from protocols.trace import printable
 
 _LETTERS = re.compile("([FRON]{2,3})?[AV]?", re.IGNORECASE)
 _FOR_FILES = {"data_kind", "byte_size", "reserved", "read_password", "write_password"}
@@ -26,6 +29,36 @@ _FOR_DIRECTORIES = {"keep_versions", "defaults", "default_archive"}
 _recursive_option = click.option(
     "-r", "-R", "--recursive", is_flag=True, help="And all within it, in every version."
 )
+
+
+@click.command()
+@click.argument("location")
+@click.argument("grants", nargs=-1, required=True, metavar="WHO=LEVEL...")
+@with_resolver
+async def share(resolver: LocationResolver, location: str, grants: tuple[str, ...]) -> None:
+    """Share a file or tree in the store: every version, and files that come later.
+
+    WHO is world, user:NAME or group:NAME. LEVEL is read, write or none.
+    """
+    place = await resolver.open(location)
+    store, levels = require_store(place, "share"), {}
+    for who, _, level in (grant.rpartition("=") for grant in grants):
+        if not who or level not in sharing.LEVELS:
+            raise BadRequest("Write WHO=read, WHO=write or WHO=none, such as group:staff=write.")
+        levels[store.grantee(who)] = level
+    top = await store.get(place.path, follow=True)
+    await sharing.share(store, top, levels, store)
+    if closed := {who for who in levels if levels[who] == "none"}:
+        await report_creators(store, top, closed)
+
+
+async def report_creators(store: StoreLocation, top: Item, closed: set[str]) -> None:
+    """Say what each user whom `closed` covers still holds as creator, and how to end that."""
+    for ((who, why, _), path), count in (await sharing.holders(store, top)).items():
+        if why == "creator" and closed & sharing.tokens_of(store, who):
+            held = "1 file or folder" if count == 1 else f"{count} files or folders"
+            cure = shlex.join(["fsgate", "set", "-r", "--creator", "", store.show(path)])
+            click.echo(printable(f"{who} still holds {held} as creator. To end that: {cure}"))
 
 
 @click.command()
@@ -62,10 +95,7 @@ async def permit(
                     where.principal(named[1])
         elif "archive" not in where.features.metadata:
             raise BadRequest(f"Permissions cannot be changed in {where.features.name}.")
-        items = await _items_to_change(place, version, recursive)
-        if isinstance(where, StoreLocation) and items[-1].kind is Kind.FILE and not version:
-            items = await where.find(items[-1].path)
-        for item in items:
+        for item in await _items_to_change(place, version, recursive, every_version=True):
             old = item.metadata
             if not defaults:
                 access, archive = _changed(old.access or Permissions(), old.archive, changes)
@@ -82,6 +112,7 @@ async def permit(
 @click.argument("locations", nargs=-1, required=True, metavar="LOCATION...")
 @click.option("--owner", metavar="NAME", help="Whose it is, and whose quota it counts against.")
 @click.option("--supervisor", metavar="NAME", help='Who else has the owner\'s rights; "" for none.')
+@click.option("--creator", metavar="NAME", help='Who has those rights as its maker; "" for none.')
 @click.option("--partition", metavar="LETTER")
 @click.option("--modified", metavar="DATE", help="Such as 1969-07-20T20:17, in UTC unless it says.")
 @click.option("--created", metavar="DATE")
@@ -130,12 +161,14 @@ async def set_(
     if bits is not None and recursive:
         raise BadRequest("--length is for files that are named one by one.")
 
+    every_version = metadata.creator is not None and bits is None
+
     async def work(place: Place) -> None:
         where, wanted = place.location, metadata.known()
-        for role in wanted.keys() & {"owner", "supervisor"}:
+        for role in wanted.keys() & {"owner", "supervisor", "creator"}:
             if wanted[role] or role == "owner":
                 wanted[role] = require_store(place, f"--{role}").principal(wanted[role])
-        for item in await _items_to_change(place, version, recursive):
+        for item in await _items_to_change(place, version, recursive, every_version):
             if bits is not None:
                 item = await require_store(place, "--length").set_length(item, bits)
             unfit = _inapplicable_attributes(item) if recursive else set()
@@ -145,12 +178,16 @@ async def set_(
     await for_each(resolver, locations, work)
 
 
-async def _items_to_change(place: Place, version: int, recursive: bool) -> list[Item]:
+async def _items_to_change(
+    place: Place, version: int, recursive: bool, every_version: bool
+) -> list[Item]:
     top = await place.location.get(place.path, follow=True, version=version)
+    in_the_store = isinstance(place.location, StoreLocation)
+    if every_version and in_the_store and top.kind is Kind.FILE and not version:
+        return await place.location.find(top.path)
     if not recursive or top.kind is not Kind.DIRECTORY:
         return [top]
     within = [item async for versions in below(place.location, top) for item in versions[::-1]]
-    in_the_store = isinstance(place.location, StoreLocation)
     subjects = [
         item for item in within if in_the_store or (item.live and item.kind is not Kind.LINK)
     ]

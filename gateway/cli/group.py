@@ -7,8 +7,10 @@ import click
 
 from backends import Accounts
 from gateway.accounts.from_yaml import warn_if_governed
+from gateway.cli.attributes import report_creators
 from gateway.cli.context import Context, async_command, json_option, print_json, print_table
 from gateway.errors import GatewayError
+from gateway.locations.store import StoreLocation
 
 
 def group_token(accounts: Accounts, name: str) -> int:
@@ -81,3 +83,6 @@ async def _change_members(
             others = tuple(held for held in account.groups if held != token)
             await accounts.update(account.name, groups=(*others, token) if joining else others)
             warn_if_governed(account, ["groups"])
+        if not joining:
+            store = StoreLocation(administration.session, accounts)
+            await report_creators(store, await store.get(()), set(map(store.principal, users)))

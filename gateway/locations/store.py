@@ -86,7 +86,11 @@ class StoreLocation(Location):
         token = self._token(name) if qualified else self.accounts.token_of(name)
         if token is None:
             raise UnknownAccount("There is no {} {!r}.".format(*name.split(":", 1)))
-        return self._principal(token)
+        return self.principal_of(token)
+
+    def grantee(self, who: str) -> str:
+        """Return `world`, or else what `principal` does."""
+        return "world" if who.lower() == "world" else self.principal(who)
 
     async def entry(self, item: Item) -> Entry:
         return await self.session.stat(replace(_ref(item), expect=None))
@@ -320,7 +324,7 @@ class StoreLocation(Location):
 
     def _shared_fields_of(self, flags: Flag, access: Access, *accounts: int) -> dict[str, Any]:
         """Convert the attributes that most files have in common, so that they can be cached."""
-        named = dict(zip(_ACCOUNT_FIELDS, map(self._principal, accounts), strict=True))
+        named = dict(zip(_ACCOUNT_FIELDS, map(self.principal_of, accounts), strict=True))
         flagged = {name: flag in flags for name, flag in _FLAGS.items()}
         return {**named, **flagged, "access": self._permissions(access)}
 
@@ -349,7 +353,7 @@ class StoreLocation(Location):
             properties[_NUMBERED] = "yes"
         return Attributes(**given, properties=properties or None)
 
-    def _principal(self, token: int) -> str:
+    def principal_of(self, token: int) -> str:
         if token == NOBODY:
             return ""
         return ("user:" if token > 0 else "group:") + self.accounts.name_of(token)
@@ -360,7 +364,7 @@ class StoreLocation(Location):
         return found.id if found else None if principal else NOBODY
 
     def _permissions_of(self, access: Access) -> Permissions:
-        grants = tuple((self._principal(grant.token), grant.rights) for grant in access.groups)
+        grants = tuple((self.principal_of(grant.token), grant.rights) for grant in access.groups)
         return Permissions(replace(access, groups=()), grants)
 
     def _access(self, permissions: Permissions) -> Access:

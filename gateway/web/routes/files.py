@@ -14,6 +14,7 @@ from backends.names import fold, join
 from backends.namespace.directories import Directories
 from backends.options import Options
 from backends.turns import take_turn
+from gateway import sharing
 from gateway.locations.model import Item
 from gateway.operations.naming import assign_one
 from gateway.web.routes.base import Routes
@@ -64,6 +65,10 @@ class PermitRequest(Options):
     world: Rights
 
 
+class ShareRequest(VersionRequest):
+    levels: dict[str, Literal["read", "write", "none"]]
+
+
 class FileRoutes(Routes):
     """`/api/list`, `/api/entry`, and the routes that change one entry."""
 
@@ -75,6 +80,7 @@ class FileRoutes(Routes):
             web.post("/api/{change:remove|undelete|keep|discard}", self._change),
             web.post("/api/rename", self._rename),
             web.post("/api/permit", self._permit),
+            web.post("/api/share", self._share),
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
@@ -176,6 +182,28 @@ class FileRoutes(Routes):
 
         await session.atomically(change, freeing=True)
         return web.json_response({})
+
+    async def _share(self, request: web.Request) -> web.Response:
+        """Give each WHO its level, if any are named, and then say who has access."""
+        session, accounts = self._logons.session(request), self._accounts
+        store, admin = (ConsoleStore(s, accounts) for s in (session, self._store.administrator()))
+        with self._jobs.slot(session):
+            given = await self._logons.form(request, ShareRequest)
+            top = await store.stat(given.path, follow=True)
+            if Right.CONTROL not in await session.rights(given.path):
+                raise web.HTTPForbidden(text=f"Only an owner of {given.path} may share it.")
+            if levels := {store.grantee(who): level for who, level in given.levels.items()}:
+                await sharing.share(store, top, levels, admin)
+            found, rows = await sharing.holders(admin, top), []
+        above = [await admin.get(top.path[:depth]) for depth in range(len(top.path))]
+        for (holder, path), count in found.items():
+            tokens = sharing.tokens_of(store, holder.who)
+            shut = [each.path for each in above if not sharing.can_pass(each, tokens)]
+            more = {"rights": _right_names(holder.rights), "shut": shut}
+            rows.append(holder._asdict() | more | {"path": store.show(path), "count": count})
+        users = {f"user:{a.name}": list(map(store.principal_of, a.groups)) for a in accounts}
+        groups = [f"group:{group.name}" for group in accounts.groups()]
+        return web.json_response({"holders": rows, "users": users, "groups": groups})
 
 
 async def names_in(
