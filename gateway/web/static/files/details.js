@@ -9,6 +9,7 @@ import { moveOrCopy, download, remove, restore } from "./actions.js";
 import { compare } from "./compare.js";
 import { linkButton, placeOf } from "./links.js";
 import { preview } from "./preview.js";
+import { share } from "./share.js";
 
 const KINDS = { file: "File", directory: "Folder", link: "Link", external: "External redirector" };
 const CLASSES = { owner: "Owner", password: "Password", world: "World" };
@@ -41,6 +42,7 @@ export async function details(target, { account, signal, changed, close }) {
       h("h2", name(entry.name)),
       h("button.quiet.close", { "aria-label": "Close", onclick: close }, icon("close"))),
     h("div.tools",
+      !snapshot && !transient && entry.rights.includes("control") && ["file", "directory"].includes(entry.kind) && button("Share", () => share(path)),
       readable && h("a.button", { href: url("content", target), download: true }, icon("download"), "Download"),
       entry.kind === "directory" && button([icon("download"), "Download as zip"], () => download(selection)),
       entry.leads_to && h("a.button", { href: placeOf(entry.leads_to, snapshot) }, "Follow"),
