@@ -105,9 +105,14 @@ class Person:
         await self.qfile.login(name, name)
         ssh = await enter(connect(gateway.address("sftp").port, name, password=name))
         self.sftp = await ssh.start_sftp_client()
-        jar, base = aiohttp.CookieJar(unsafe=True), f"http://{gateway.address('web')}"
-        self.http = await enter(aiohttp.ClientSession(base, cookie_jar=jar, raise_for_status=True))
+        await self.browse(gateway, stack)
         await self.http.post("/api/logon", json={"name": name, "password": name})
+        return self
+
+    async def browse(self, gateway, stack):
+        jar, base = aiohttp.CookieJar(unsafe=True), f"http://{gateway.address('web')}"
+        http = aiohttp.ClientSession(base, cookie_jar=jar, raise_for_status=True)
+        self.http = await stack.enter_async_context(http)
         return self
 
     def edinburgh_names(self, path):
@@ -264,6 +269,17 @@ class Run:
             await self.note_versions(path)
         assert await self.admin.read_file(Ref(path, 1)) == versions[0]
 
+    async def check_visitor(self, person, path):
+        may, versions = self.model.may(None, path, {"world"}), self.model.versions[path]
+        about = path, self.history
+        for attempt in person.download(path), person.unzip(path):
+            assert await outcome(attempt) == (may and versions[-1]), about
+        assert await outcome(person.download(path, version=1)) == (may and versions[0]), about
+        assert bool(await outcome(person.search(path))) == bool(may), about
+        assert await outcome(person.download(path, snapshot=[*self.snapshots][-1])) is None
+        await outcome(person.upload(path, self.data()))
+        assert await self.admin.read_file(path) == versions[-1], about
+
 
 @pytest.mark.parametrize("seed", SEEDS)
 async def test_every_way_in_agrees_with_the_model(seed):
@@ -273,7 +289,7 @@ async def test_every_way_in_agrees_with_the_model(seed):
         users={name: {"password": name} for name in USERS},
         listeners=[*listeners, {"protocol": "qfile", "chaos": "FILE"}],
         chaosnet=SECTION,
-        web={"tcp": 0},
+        web={"tcp": 0, "visitors": True},
     )
     async with Gateway(configuration) as gateway, AsyncExitStack() as stack:
         run = Run(gateway, seed)
@@ -283,8 +299,11 @@ async def test_every_way_in_agrees_with_the_model(seed):
             await run.add_version(path)
         await run.take_snapshot()
         people = [await Person().log_on(gateway, stack, u, n) for n, u in enumerate(USERS)]
+        stranger = await Person().browse(gateway, stack)
         for _ in range(STEPS):
             await run.step(people[0])
+            for path in FILES:
+                await run.check_visitor(stranger, path)
             for person in people:
                 for path in FILES:
                     await run.check(person, path)
