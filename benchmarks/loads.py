@@ -444,6 +444,7 @@ LOADS: dict[str, list[Load]] = {
         ),
         _zips("visitors' zips", HOME, "BIG", "HOLE"),
         _zips("visitors' zips that are never taken", HOME, "BIG", "HOLE", deaf=True),
-        _zips("visitors' zips of too much", "/", USER),
+        _zips("visitors' zips of many files", "/", USER),
+        _zips("visitors' zips of too much", "/", *[USER] * 200),
     ],
 }
