@@ -90,7 +90,7 @@ def test_the_simulation_fails_without(safeguard, tmp_path, tmp_path_factory, cap
         exec(source.replace(old, new), vars(inspect.getmodule(kind)), defined)
         undo.setattr(kind, name, defined[name])
     with pytest.raises(Exception, match=r"Seed \d+ failed") as failure:
-        for seed in range(60):
+        for seed in range(200):
             simulate(seed, tmp_path)
     undo.undo()
     simulate(seed, tmp_path_factory.mktemp("unmutated"))
