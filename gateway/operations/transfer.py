@@ -337,7 +337,8 @@ class Transfer:
             trial.metadata = replace(trial.metadata, protected=None)
             with suppress(ServerRefused):  # One may be allowed to replace a file, and not add one.
                 await destination.remove(await self._write(version, trial, IfExists.ERROR, True))
-        if await self._content_there(old.item) != old.content:
+        going = replace(old.item, version=version.item.version)  # With no number, the newest.
+        if await self._content_there(going) != old.content:
             raise Changed(f"{version.outcome.destination} has changed meanwhile.")
         return await self._write(version, version.item, IfExists.SUPERSEDE, False)
 

@@ -54,7 +54,10 @@ DELICATE = {
         ("sync a directory over a file", DESTINATION, "save"),
     ],
     "nfile": [("rename over", SOURCE, "remove"), ("overwrite with a link", DESTINATION, "save")],
-    "lmfs": [("sync a directory over a file", DESTINATION, "grow")],
+    "lmfs": [
+        ("overwrite", DESTINATION, "add_version"),
+        ("sync a directory over a file", DESTINATION, "grow"),
+    ],
     "1977": [("sync", DESTINATION, "grow")],
     "smfs": [("overwrite", DESTINATION, "replace"), ("move", SOURCE, "cancel")],
     "its": [("copy", DESTINATION, "replace"), ("rename over", SOURCE, "cancel")],
