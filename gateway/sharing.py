@@ -18,9 +18,7 @@ from gateway.operations.walk import Step, walk
 LEVELS = {"read": "read", "write": "free", "none": "none"}
 """The rights that each level of sharing gives."""
 _MOST_PASSES = 8
-
 Tokens = frozenset[str]
-"""Every WHO whose rights someone has: itself, the world, and a user's groups."""
 
 
 class Holder(NamedTuple):
@@ -33,13 +31,15 @@ class Holder(NamedTuple):
 
 async def share(
     store: StoreLocation, top: Item, levels: Mapping[str, str], admin: StoreLocation
-) -> None:
-    """Give each WHO its level in every version below `top`, and a way through the folders above.
+) -> set[str]:
+    """Give each WHO its level in every version below `top`, and return those who were given none.
 
     `store` is the sharer's view, and makes the changes. `admin` sees everything, for the checks.
     """
+    levels = {who if who == "world" else admin.principal(who): to for who, to in levels.items()}
+    closed = {who for who in levels if levels[who] == "none"}
     clauses = [who + how for who, to in levels.items() for how in ("-=all", f"+={LEVELS[to]}")]
-    way = await _way_to(admin, top, [who for who in levels if levels[who] != "none"])
+    way = await _way_to(admin, top, [who for who in levels if who not in closed])
     if store is not admin:
         for item in [*way.values(), *[item async for item, _ in _changes(admin, top, clauses)]]:
             if Right.CONTROL not in await store.session.rights((await admin.entry(item)).ref):
@@ -59,7 +59,7 @@ async def share(
             async for change in _changes(admin, top, clauses):
                 await pool.start(partial(apply, *change))
         if not change:
-            return
+            return closed
     raise Changed(f"{store.show(top.path)} keeps changing, so this is not complete; try again.")
 
 
@@ -73,9 +73,9 @@ async def holders(store: StoreLocation, top: Item) -> Counter[tuple[Holder, Path
 
 
 def tokens_of(store: StoreLocation, who: str) -> Tokens:
-    account = store.accounts.find(who.removeprefix("user:"))
-    groups = account.groups if account and who.startswith("user:") else ()
-    return frozenset([who, "world", *map(store.principal_of, groups)])
+    """Return every WHO whose rights this one has: itself, the world, and a user's groups."""
+    user = who.startswith("user:") and store.accounts.find(who.removeprefix("user:"))
+    return frozenset([who, "world", *map(store.principal_of, user.groups if user else ())])
 
 
 def can_pass(directory: Item, tokens: Tokens) -> bool:
@@ -117,7 +117,7 @@ async def _require_nothing_else_opens(
     store: StoreLocation, top: Item, way: dict[Path, Item]
 ) -> None:
     """Raise if passing through `way` would let anyone use something that is not below `top`."""
-    accounts = map(store.principal_of, (a.id for a in [*store.accounts, *store.accounts.groups()]))
+    accounts = [store.principal_of(a.id) for a in [*store.accounts, *store.accounts.groups()]]
     everyone = {tokens_of(store, who) for who in ["world", *accounts]}
     admitted: dict[Path, tuple[set[Tokens], set[Tokens]]] = {}  # To a directory: now, and later.
     async for visit in walk(store, await store.find(()), strict=True):
@@ -142,8 +142,8 @@ def _holders_of(item: Item) -> list[Holder]:
     about, access = item.metadata, item.metadata.access or Permissions()
     roles = {about.creator: "creator", about.supervisor: "supervisor", about.owner: "owner"}
     found = [Holder(who, role, Right.ALL) for who, role in roles.items() if who]
-    found += [Holder(who, "granted", rights) for who, rights in access.grants]
-    found.append(Holder("world", "granted", access.classes.world))
+    grants = *access.grants, ("world", access.classes.world)
+    found += [Holder(who, "granted", rights) for who, rights in grants]
     found.append(Holder("password", "password", access.classes.password))
     return [holder for holder in found if holder.rights]
 

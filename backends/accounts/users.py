@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import groupby
-from operator import attrgetter
 from typing import TYPE_CHECKING, TypedDict, Unpack
 from weakref import WeakSet
 
@@ -37,7 +36,6 @@ HOME_ACCESS = Access(world=Right.READ)
 
 _DISABLED = "its account was disabled or removed"
 _FIRST_USER = 1000
-_logon_passwords = attrgetter("password", "filestore_password")
 _LARGEST_RECORD = 256 * 1024
 
 
@@ -141,10 +139,8 @@ class Register:
         """Do `set`, and end the logons that this calls for. A new password spares those `kept`."""
         old = self.user(token)
         self.set(token, value)
-        if not old or not old.enabled:
-            return
         disabled = token not in self.credentials
-        if disabled or _logon_passwords(old) != _logon_passwords(value):
+        if old and (disabled or any(getattr(old, f) != getattr(value, f) for f in _LOGON_FIELDS)):
             for logon in self._logons:
                 if logon.user == token and (disabled or (logon.remote and logon not in kept)):
                     logon.ended_because = _DISABLED if disabled else "its password was changed"
@@ -440,6 +436,7 @@ _STORED_FIELDS: dict[str, object] = {
     "partition_quotas": dict[str, int],
     "properties": dict[str, str],
 }
+_LOGON_FIELDS = ("password", "filestore_password")
 _HOME_FIELDS = ("home", "supervisor", "partition")
 
 

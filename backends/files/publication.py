@@ -53,8 +53,6 @@ class Publication:
     write_only: bool = False
     """Whether the writer may not read the file."""
     written: bool = False
-    protects: bool = False
-    """Whether the writer has itself protected the file, and so may go on changing it."""
     amendments: Attributes | None = None
     """The attributes that the writer has set since it last published."""
     credit_lost: int = 0
@@ -186,7 +184,6 @@ class Publication:
         """Add attributes that `preview` has accepted to those that will be published."""
         inherited = self.previous.properties if self.previous else {}
         self.amendments = attributes.merged(self.amendments, given, inherited)
-        self.protects |= Flag.DONT_DELETE in (given.flags or Flag.NONE)
 
     def publish(
         self,
@@ -298,8 +295,8 @@ class Publication:
         if not old:
             return None
         header = old
-        if self.written and self.hold.mode & MODIFY and not self.protects:
-            require_unprotected(old, self.entry.path)
+        if self.hold.mode & MODIFY and Flag.DONT_DELETE not in (self.previous or old).flags:
+            require_unprotected(old, self.entry.path)  # Someone may have protected it meanwhile.
         if self.written:
             account, rewrite = self.paths.caller.account, str(catalog.new_id())
             author = account.name if account else old.author

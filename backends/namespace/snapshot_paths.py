@@ -48,10 +48,8 @@ class SnapshotPaths(Paths):
 
     def _is_reachable(self, file: int) -> bool:
         """Return False if the file has been moved below a directory that the caller cannot pass."""
-        present = self._present
-        while (name := present.name_hints.hint(file)) and any(
-            slot.file == file for slot in present.slots(*name)
-        ):
-            if not self.caller.may(present.header(file := name[0]), OBEY):
+        hint, slots = self._present.name_hints.hint, self._present.slots
+        while (name := hint(file)) and any(slot.file == file for slot in slots(*name)):
+            if not self.caller.may(self._present.header(file := name[0]), OBEY):
                 return False
         return True

@@ -40,15 +40,12 @@ async def share(resolver: LocationResolver, location: str, grants: tuple[str, ..
 
     WHO is world, user:NAME or group:NAME. LEVEL is read, write or none.
     """
-    place = await resolver.open(location)
-    store, levels = require_store(place, "share"), {}
-    for who, _, level in (grant.rpartition("=") for grant in grants):
-        if not who or level not in sharing.LEVELS:
-            raise BadRequest("Write WHO=read, WHO=write or WHO=none, such as group:staff=write.")
-        levels[store.grantee(who)] = level
+    levels = {who: level for who, _, level in (grant.rpartition("=") for grant in grants)}
+    if "" in levels or not set(levels.values()) <= sharing.LEVELS.keys():
+        raise BadRequest("Write WHO=read, WHO=write or WHO=none, such as group:staff=write.")
+    store = require_store(place := await resolver.open(location), "share")
     top = await store.get(place.path, follow=True)
-    await sharing.share(store, top, levels, store)
-    if closed := {who for who in levels if levels[who] == "none"}:
+    if closed := await sharing.share(store, top, levels, store):
         await report_creators(store, top, closed)
 
 
@@ -95,7 +92,7 @@ async def permit(
                     where.principal(named[1])
         elif "archive" not in where.features.metadata:
             raise BadRequest(f"Permissions cannot be changed in {where.features.name}.")
-        for item in await _items_to_change(place, version, recursive, every_version=True):
+        for item in await _items_to_change(place, version, recursive, every=True):
             old = item.metadata
             if not defaults:
                 access, archive = _changed(old.access or Permissions(), old.archive, changes)
@@ -158,17 +155,15 @@ async def set_(
         metadata.read_password = metadata.write_password = ""
     if bits is None and not metadata.known():
         raise BadRequest("Say what to set.")
-    if bits is not None and recursive:
-        raise BadRequest("--length is for files that are named one by one.")
-
-    every_version = metadata.creator is not None and bits is None
+    if bits is not None and (recursive or metadata.creator is not None):
+        raise BadRequest("--length is for files that are named one by one, without --creator.")
 
     async def work(place: Place) -> None:
         where, wanted = place.location, metadata.known()
         for role in wanted.keys() & {"owner", "supervisor", "creator"}:
             if wanted[role] or role == "owner":
                 wanted[role] = require_store(place, f"--{role}").principal(wanted[role])
-        for item in await _items_to_change(place, version, recursive, every_version):
+        for item in await _items_to_change(place, version, recursive, "creator" in wanted):
             if bits is not None:
                 item = await require_store(place, "--length").set_length(item, bits)
             unfit = _inapplicable_attributes(item) if recursive else set()
@@ -178,12 +173,11 @@ async def set_(
     await for_each(resolver, locations, work)
 
 
-async def _items_to_change(
-    place: Place, version: int, recursive: bool, every_version: bool
-) -> list[Item]:
+async def _items_to_change(place: Place, version: int, recursive: bool, every: bool) -> list[Item]:
+    """Return what is to change. With `every`, a file in the store means all its versions."""
     top = await place.location.get(place.path, follow=True, version=version)
     in_the_store = isinstance(place.location, StoreLocation)
-    if every_version and in_the_store and top.kind is Kind.FILE and not version:
+    if every and in_the_store and top.kind is Kind.FILE and not version:
         return await place.location.find(top.path)
     if not recursive or top.kind is not Kind.DIRECTORY:
         return [top]

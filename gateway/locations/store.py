@@ -88,10 +88,6 @@ class StoreLocation(Location):
             raise UnknownAccount("There is no {} {!r}.".format(*name.split(":", 1)))
         return self.principal_of(token)
 
-    def grantee(self, who: str) -> str:
-        """Return `world`, or else what `principal` does."""
-        return "world" if who.lower() == "world" else self.principal(who)
-
     async def entry(self, item: Item) -> Entry:
         return await self.session.stat(replace(_ref(item), expect=None))
 

@@ -195,7 +195,6 @@ class RestoreWalk:
 
     def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
         caller, then = self._past.caller, Version.of(self._then, slot)
-        caller.require_logon()
         if not caller.may(then.header, self._past.rights_now(slot)):
             return None  # A listing would not have shown it.
         try:

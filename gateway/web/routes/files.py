@@ -192,8 +192,8 @@ class FileRoutes(Routes):
             top = await store.stat(given.path, follow=True)
             if Right.CONTROL not in await session.rights(given.path):
                 raise web.HTTPForbidden(text=f"Only an owner of {given.path} may share it.")
-            if levels := {store.grantee(who): level for who, level in given.levels.items()}:
-                await sharing.share(store, top, levels, admin)
+            if given.levels:
+                await sharing.share(store, top, given.levels, admin)
             found, rows = await sharing.holders(admin, top), []
         above = [await admin.get(top.path[:depth]) for depth in range(len(top.path))]
         for (holder, path), count in found.items():

@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 
-from backends import Account, Accounts, Session
+from backends import Account, Session
 from backends.accounts.users import FILESTORE_PASSWORD
 from backends.errors import BadPassword
 from protocols.edinburgh.codec.names import OWNERS
@@ -66,17 +66,16 @@ async def setdir(connection: Connection, request: Request) -> bytes:
 
 
 async def pass_1977(connection: Connection, request: Request) -> bytes:
-    owner, accounts = _owner(connection, request), _accounts(connection, request)
-    logon_password, directory_password = map(
-        _checked_password, (request["password"], request["dpassword"])
-    )
-    await accounts.set_filestore_password(owner.name, logon_password, directory=directory_password)
-    return NULL
+    return await pass_1983(connection, request, request["dpassword"])
 
 
-async def pass_1983(connection: Connection, request: Request) -> bytes:
+async def pass_1983(connection: Connection, request: Request, second: str | None = None) -> bytes:
+    """Set the logon password, and 1977's `second`. Logons on this client's own line go on."""
     owner, password = _owner(connection, request), _checked_password(request["password"])
-    await _accounts(connection, request).set_filestore_password(owner.name, password)
+    sessions = connection.user(request).session, *connection.client.sessions
+    await connection.site.store.accounts_for(*sessions).set_filestore_password(
+        owner.name, password, directory=second and _checked_password(second)
+    )
     return NULL
 
 
@@ -135,12 +134,6 @@ def _owner(connection: Connection, request: Request) -> Account:
     if account := connection.user(request).session.account:
         return account
     raise Refusal(Code.NO_AUTHORITY)
-
-
-def _accounts(connection: Connection, request: Request) -> Accounts:
-    """Return the accounts, such that a new password ends no logon on this client's own line."""
-    session = connection.user(request).session
-    return connection.site.store.accounts_for(session, *connection.client.sessions)
 
 
 def _checked_password(text: str) -> str:

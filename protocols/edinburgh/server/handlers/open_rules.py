@@ -1,7 +1,7 @@
 """Opening a file to read or write it, under the rules that every such command shares."""
 
 from contextlib import aclosing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from backends import Attributes, Directories, Entry, Flag, Header, IfExists, Kind, Reader, Writer
@@ -103,8 +103,7 @@ def permit_other_versions(given: Permissions, directories: Directories, newest: 
             whole = Permissions.of(*given.applied(newest.header.access, newest.header.flags))
             access, flags = whole.applied(was.access, was.flags)
         if entry.deleted:
-            password, world = access.password & was.access.password, access.world & was.access.world
-            access = replace(access, password=password, world=world)
+            access = access.within(was.access)
         if (access, flags) != (was.access, was.flags):
             directories.set_attributes(entry.ref, Attributes(access=access, flags=flags))
     return newest
