@@ -2,7 +2,7 @@
 
 import pytest
 
-from backends import Privilege
+from backends import Access, Attributes, Privilege
 from protocols.trace import TraceEvent
 
 PRIVATE = ["account", "list?path=/", "entry?path=/", "content?path=/alice/f"]
@@ -99,3 +99,22 @@ async def test_a_download_is_never_a_page(http, alice):
     assert answer.headers["Content-Disposition"] == "attachment; filename*=UTF-8''%22%C3%A9%0A.html"
     assert answer.headers["X-Content-Type-Options"] == "nosniff"
     assert answer.headers["Content-Security-Policy"] == "default-src 'none'; sandbox"
+
+
+async def test_only_whoever_controls_a_folder_shares_it_or_sees_with_whom(visit, http, alice):
+    await alice.mkdir("/alice/d")
+    bob, nobody = await visit("bob", "qwerty"), await visit()
+
+    async def share(client, **levels):
+        return await client.post("/api/share", json={"path": "/alice/d", "levels": levels})
+
+    assert [(await share(each, world="read")).status for each in (bob, nobody)] == [403, 401]
+    assert (await share(http, bob="write")).status == 200
+    assert [(await share(bob, **levels)).status for levels in ({}, {"world": "read"})] == [403] * 2
+    assert (await share(http, world="all")).status == 400
+    await alice.set_attributes("/alice", Attributes(access=Access()))
+    holders = (await (await share(http)).json())["holders"]
+    assert [(each["who"], each["why"], each["shut"]) for each in holders] == [
+        ("user:alice", "owner", []),
+        ("user:bob", "granted", [["alice"]]),
+    ]
