@@ -227,8 +227,7 @@ class Run:
                 if choose([True, False]):
                     await owner.http.post("/api/share", json={"path": top, "levels": {who: level}})
                 else:
-                    store = StoreLocation(self.admin, accounts)
-                    await share(store, await store.stat(top), {who: level}, store)
+                    await self.share(top, who, level)
                 model.share(top, who, level)
                 change = top, who, level
             case "group":
@@ -240,6 +239,10 @@ class Run:
             case "snapshot":
                 await self.take_snapshot()
         self.history.append(change)
+
+    async def share(self, top, who, level):
+        store = StoreLocation(self.admin, self.store.accounts)
+        await share(store, await store.stat(top), {who: level}, store)
 
     async def take_snapshot(self):
         self.snapshots[(await self.store.snapshots.take()).name] = deepcopy(self.model)
@@ -297,6 +300,9 @@ async def test_every_way_in_agrees_with_the_model(seed):
         await run.admin.mkdir(FOLDER)
         for path in FILES * 2:
             await run.add_version(path)
+        for grant in (FOLDER, "user:bob", "write"), (FILES[0], "user:carol", "read"):
+            await run.share(*grant)  # So that the first snapshot has something to be closed.
+            run.model.share(*grant)
         await run.take_snapshot()
         people = [await Person().log_on(gateway, stack, u, n) for n, u in enumerate(USERS)]
         stranger = await Person().browse(gateway, stack)
