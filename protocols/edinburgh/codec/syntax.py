@@ -24,8 +24,6 @@ _TOP_DIGIT = ord("~") - _ZERO
 _LONGEST_CULPRIT = 40
 _LONGEST_REDIRECT = 240
 _MASK = "***"
-_TO_OWNERNAME = re.compile(rb"[^,]*,?[^, ]*[, ]?")
-_TO_USERNO = re.compile(rb"[^,]*,?(?:[0-9A-Fa-f]{1,2}(?:,|\r?$))?")
 
 _MESSAGES_1983 = {
     Code.INVALID_XNO: "Invalid transaction number",
@@ -120,10 +118,6 @@ class Syntax(ABC):
         """Encode a successful response that carries text."""
 
     @abstractmethod
-    def masked(self, line: bytes) -> bytes:
-        """Return a command line, even a malformed one, with any possible password masked."""
-
-    @abstractmethod
     def _line(self, command: Command, reference: int, fields: list[str]) -> str: ...
 
     def request(self, operation: str, reference: int, *values: str | int | None) -> bytes:
@@ -200,18 +194,6 @@ class WordSyntax(Syntax):
     def text(self, text: str) -> bytes:
         return f"{printable_ascii('; '.join(text.splitlines()))}\n".encode()
 
-    def masked(self, line: bytes) -> bytes:
-        word = line.partition(b",")[0].strip().upper().decode("latin-1")
-        command = self._words.get(word)
-        if word.partition(" ")[0] in CONSOLE_WORDS_1977 or (command and not command.has_secret):
-            return line
-        if command:
-            shown = (_TO_OWNERNAME if command.operation == "logon" else _TO_USERNO).match(line)
-            assert shown
-            return shown[0] + _MASK.encode() if line[shown.end() :].strip() else line
-        misspelt = re.match(rb" *[A-Za-z]+(?=[, ] *\S)", line)  # A lone word may be a password.
-        return (misspelt[0] if misspelt else b"") + _MASK.encode() if line.strip() else line
-
     def _line(self, command: Command, reference: int, fields: list[str]) -> str:
         numbers = [] if command.level is Level.NONE else [self.reference(reference)]
         return ",".join([*command.letter, *numbers, *fields])
@@ -268,15 +250,6 @@ class LetterSyntax(Syntax):
 
     def text(self, text: str) -> bytes:
         return self.packet("\n".join(map(printable_ascii, text.splitlines())).encode())
-
-    def masked(self, line: bytes) -> bytes:
-        command = self._letters.get(line[:1].upper())
-        if command and not command.has_secret:
-            return line
-        shown = 2
-        if command and command.operation == "logon":
-            shown = line.find(b",") + 1 or len(line.split()[0])
-        return line[:shown] + _MASK.encode() if line[shown:].strip() else line
 
     def _line(self, command: Command, reference: int, fields: list[str]) -> str:
         return command.letter + self.reference(reference) + ",".join(fields)

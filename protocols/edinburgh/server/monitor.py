@@ -15,7 +15,8 @@ log = structlog.get_logger()
 
 _TRANSFERS = frozenset({"readsq", "readda", "readback", "writesq", "writeda"})
 _TEXTS = frozenset({"datime", "finfo", "ninfo", "control", "free"})
-_COMMAND_WORD = re.compile(rb"(?i) *(?:logon,|quote,|pass,|.,?)")
+_COMMAND_WORD = re.compile(rb"(?i) *(?:logon,|quote,|pass,|.[0-9,]?)")
+_MISSPELT_WORD = re.compile(rb" *[A-Za-z]+(?=[, ] *\S)|")
 _RESULTS = {
     "logon": ("uno",),
     "readfile": ("blocks", "pad"),
@@ -44,10 +45,15 @@ class Monitor:
 
     def request(self, line: bytes, request: Request | None, unos: Container[int]) -> None:
         """Trace and log a command line. `request` is None if the line could not be parsed."""
-        masked = self._syntax.masked(line)
-        text = str(request) if request else f"(not understood) {masked.decode('latin-1')}"
-        if request and request.command.has_secret and not self._names_a_user(request, unos):
-            text, masked = f"{request.command.name} ***", _COMMAND_WORD.findall(line)[0] + b"***"
+        text, masked = str(request), line
+        if not request:  # It may be a misspelt logon, or a password on a line of its own.
+            masked = _MISSPELT_WORD.findall(line)[0] + b"***" if line.strip() else line
+            text = f"(not understood) {masked.decode('latin-1')}"
+        elif request.command.has_secret:
+            known = self._names_a_user(request, unos)
+            owner = f"{request['ownername']}," if known and request["ownername"] else ""
+            masked = _COMMAND_WORD.findall(line)[0] + f"{owner}***".encode("latin-1")
+            text = text if known else f"{request.command.name} ***"
         self._client.trace("request", text, masked + b"\n")
         is_transfer = request and request.command.operation in _TRANSFERS
         if self.flags & (MonitorFlags.TRANSFERS if is_transfer else MonitorFlags.COMMANDS):

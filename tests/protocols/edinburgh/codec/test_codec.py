@@ -86,30 +86,6 @@ def test_the_1977_letters_are_the_papers():
             assert short.command is long.command
 
 
-@pytest.mark.parametrize(
-    ("syntax", "line", "shown"),
-    [
-        (SYNTAX_1977, b"LOGON,PAUL,SECRET", b"LOGON,PAUL,***"),
-        (SYNTAX_1977, b"p,zz,SECRET,SECRET", b"p,***"),
-        (SYNTAX_1977, b"q,1f,SECRET", b"q,1f,***"),
-        (SYNTAX_1977, b"LOGN,PAUL,SECRET", b"LOGN***"),
-        (SYNTAX_1977, b"Q1SECRET", b"***"),
-        (SYNTAX_1977, b"SECRET", b"***"),
-        (SYNTAX_1977, b"OPENR,1,A B", b"OPENR,1,A B"),
-        (SYNTAX_1983, b"L0PAUL,SECRET,SECRET", b"L0PAUL,***"),
-        (SYNTAX_1983, b"L0PAUL SECRET", b"L0PAUL***"),
-        (SYNTAX_1983, b" L0PAUL,SECRET", b" L***"),
-        (SYNTAX_1988, b"P1SECRET,SECRET", b"P1***"),
-        (SYNTAX_1983, b"Q1", b"Q1"),
-        (SYNTAX_1977, b"QUOTE,SHRDLU", b"QUOTE,***"),
-        (SYNTAX_1977, b"PASS,SHRDLU,P254", b"PASS,***"),
-        (SYNTAX_1977, b"LOGON,ALICE SHRDLU", b"LOGON,ALICE ***"),
-    ],
-)
-def test_passwords_are_masked_even_in_malformed_lines(syntax, line, shown):
-    assert syntax.masked(line) == shown
-
-
 @pytest.mark.parametrize("name", ["A,B", "A\nD1B", "\xe9"])
 def test_a_name_cannot_smuggle_in_a_parameter_or_command(name):
     with pytest.raises(ValueError, match="filename"):
@@ -177,7 +153,6 @@ LINES = st.binary(max_size=60) | st.text("LPTXY]01~,:;.$* \r\x00\xff", max_size=
 @SYNTAXES
 @given(line=LINES)
 def test_fuzz_requests(syntax, line):
-    assert isinstance(syntax.masked(line), bytes)
     try:
         request = syntax.parse_request(line)
         for parameter in request.command.parameters:

@@ -308,6 +308,32 @@ async def test_no_mistyped_logon_shows_its_password_in_the_trace_or_the_log(site
     assert str(0xFACE) not in shown
 
 
+@pytest.mark.parametrize(
+    ("year", "line", "shown"),
+    [
+        (1977, b"LOGON,ALICE,SECRET", b"LOGON,ALICE,***"),
+        (1977, b"LOGON,ALICE SECRET", b"LOGON,ALICE,***"),
+        (1977, b"LOGON,ERIN.ERIN1", b"LOGON,***"),
+        (1977, b"p,zz,SECRET,SECRET", b"p***"),
+        (1977, b"q,1f,SECRET", b"q,***"),
+        (1977, b"LOGN,ALICE,SECRET", b"LOGN***"),
+        (1977, b"Q1SECRET", b"***"),
+        (1977, b"PASS,SHRDLU,P254", b"PASS***"),
+        (1977, b"OPENR,1,A B", b"OPENR,1,A B"),
+        (1983, b"L0ALICE,SECRET,SECRET", b"L0ALICE,***"),
+        (1983, b"L0ALICE SECRET", b"L0ALICE,***"),
+        (1983, b" L0ALICE,SECRET", b"***"),
+        (1988, b"P1SECRET,SECRET", b"P1***"),
+    ],
+)
+async def test_what_the_trace_keeps_of_a_line_with_a_password(site, dial, year, line, shown):
+    client, events = await dial(year), []
+    with site.tracer.watch(events.append):
+        await client.say(line + b"\n", b"")
+        await eventually(lambda: events)
+    assert events[0].raw == shown + b"\n"
+
+
 async def test_the_trace_shows_an_owner_who_logs_on_by_an_alias(site, dial):
     await site.store.accounts.add("bartholomew", password="pw")
     client, events = await dial(1977), []
