@@ -132,9 +132,11 @@ class Ledger:
             limit = None if payer.temporary else by_partition.get(payer.partition)
             if limit is None or (self.by_payer[payer] + in_partition) * SECTOR <= limit:
                 return
-            what = f"quota in partition {payer.partition}"
+            what, held = f"quota in partition {payer.partition}", self.by_payer[payer]
         raise QuotaExceeded(
-            f"That would pass {name}'s {what}, {limit} bytes; delete something, or raise it."
+            f"That would pass {name}'s {what}, {limit} bytes, of which "
+            f"{max(limit - held * SECTOR, 0)} are left; delete something, "
+            "expunge deleted versions, or raise it."
         )
 
     def _require_room(self, partition: str, blocks: int) -> None:
