@@ -75,6 +75,21 @@ class Spooler(Service):
         """Return the queued jobs, in the order in which they would be printed now."""
         return sorted(self._jobs, key=_print_order)
 
+    async def drop_removed(self) -> None:
+        """Forget the waiting jobs whose files someone has removed from the queue's directory."""
+        known, present = self.jobs(), set[str]()
+        with suppress(NotFound):
+            present = {entry.name async for entry in self._session.list(QUEUE)}
+        self._forget({job.name for job in known if not job.printing} - present)
+
+    async def cancel(self, name: str) -> None:
+        """Delete a job, even one that is being printed. Raise `NotFound` if it has gone."""
+        if name not in (job.name for job in self._jobs):
+            raise NotFound("That file is no longer waiting to be printed.")
+        await self._session.remove(f"{QUEUE}/{name}", Removal.VERSION)
+        is_printing = self._current and self._current.name == name
+        await (self.restart() if is_printing else self.drop_removed())
+
     async def start(self) -> None:
         try:
             self._stopped = bool(await self.site.store.setting(_STOPPED))
@@ -190,9 +205,12 @@ class Spooler(Service):
     async def _finish(self, job: PrintJob) -> None:
         with suppress(NotFound):
             await self._session.remove(f"{QUEUE}/{job.name}", Removal.VERSION)
-        self._jobs.remove(job)
-        self._queued_bytes -= max(job.size, _MIN_JOB_BYTES)
+        self._forget({job.name})
         self._current = None
+
+    def _forget(self, names: set[str]) -> None:
+        self._jobs = [job for job in self._jobs if job.name not in names]
+        self._queued_bytes = sum(max(job.size, _MIN_JOB_BYTES) for job in self._jobs)
 
 
 def _print_order(job: PrintJob) -> tuple[bool, int]:

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from backends.errors import NotFound
 from protocols.edinburgh.configuration import Edinburgh
 from protocols.edinburgh.spooler import Spooler
 from protocols.site import Site
@@ -116,6 +117,27 @@ async def test_restart_prints_again_and_kill_deletes(site, logon, tmp_path):
     assert site.services[Spooler].jobs()[0].printing
     await site.console("KILL,LP")
     assert await site.console("STATUS LP") == "LP I idle, files: 0"
+
+
+async def test_a_job_that_is_cancelled_or_removed_is_not_printed(site, logon, admin, tmp_path):
+    paper, wire = tmp_path / "paper", await logon(1983)
+    paper.touch()
+    install(site, command=python(HANG, paper), queue_size="16KiB")
+    for text in b"1", b"22", b"333", b"4444":
+        await send(wire, text)
+    await eventually(lambda: paper.read_bytes() == b"1\f")
+    spooler = site.services[Spooler]
+    first, second, third, last = (job.name for job in spooler.jobs())
+    await spooler.cancel(second)
+    await admin.remove(f"/$Spool/{third}")
+    await spooler.drop_removed()
+    assert [job.name for job in spooler.jobs()] == [first, last]
+    await send(wire, b"there is room again")
+    for gone in second, "../alice":
+        with pytest.raises(NotFound):
+            await spooler.cancel(gone)
+    await spooler.cancel(first)
+    await eventually(lambda: paper.read_bytes() == b"1\f4444\f")
 
 
 async def test_the_queue_is_bounded_and_private(site, dial, logon):
