@@ -12,6 +12,7 @@ import structlog
 from pydantic import BeforeValidator, Field, StringConstraints, field_validator
 
 from backends.access import NOBODY, SYSTEM
+from backends.accounts import handover
 from backends.accounts.caller import Caller
 from backends.accounts.passwords import MAX_HASH_COST, Passwords
 from backends.accounts.users import Account, Accounts, Register, decode_accounts, system_directory
@@ -295,6 +296,12 @@ class Store:
     async def hash_password(self, password: str) -> str:
         """Return the hash to give as a file's `read_password` or `write_password`."""
         return await self._passwords.hash(password)
+
+    async def remove_account(self, name: str, heir: str | None) -> None:
+        await handover.remove_account(self._catalog, self.accounts, name, heir)
+
+    def ownerless(self) -> dict[str, int]:
+        return handover.ownerless(self._catalog, self.accounts)
 
     def usage(self, account: Account) -> Usage:
         ledger, quota = self._catalog.ledger, self._register.quotas(account.id).total

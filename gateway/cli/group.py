@@ -5,18 +5,11 @@ from typing import Any
 
 import click
 
-from backends import Accounts
+from gateway.accounts.editing import group_token
 from gateway.accounts.from_yaml import warn_if_governed
 from gateway.cli.attributes import report_creators
 from gateway.cli.context import Context, async_command, json_option, print_json, print_table
-from gateway.errors import GatewayError
 from gateway.locations.store import StoreLocation
-
-
-def group_token(accounts: Accounts, name: str) -> int:
-    if found := accounts.find_group(name):
-        return found.id
-    raise GatewayError(f"There is no group {name!r}; make it with `fsgate user group add`.")
 
 
 @click.group()

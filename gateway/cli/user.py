@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from backends import NOBODY, SECTOR, Account, Accounts, Privilege
-from backends.accounts.passwords import NULL
 from backends.accounts.users import AccountFields
+from gateway.accounts.editing import group_token, password_states, refuse_mistakes
 from gateway.accounts.from_filestore import UserFiles
 from gateway.accounts.from_yaml import GOVERNED, warn_if_governed
 from gateway.cli.context import (
@@ -22,12 +22,13 @@ from gateway.cli.context import (
     print_table,
     size_text,
 )
-from gateway.cli.group import group, group_token
+from gateway.cli.group import group
 from gateway.cli.prompts import ask_new_password, piped_password
 from gateway.cli.signals import cancel_on_signal
 from gateway.config.values import parse_home, parse_privileges, parse_public_key
 from gateway.errors import GatewayError
 from gateway.textfile import read_text
+from protocols.edinburgh.codec.names import OWNERS
 from protocols.trace import printable
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class AccountDescription:
     """An account as `fsgate user list` and `show` print it. Sizes are in bytes."""
 
     name: str
+    edinburgh_name: str
     id: int
     full_name: str
     enabled: bool
@@ -66,9 +68,10 @@ class AccountDescription:
 
 async def _describe(administration: "AnyAdministration", account: Account) -> AccountDescription:
     name_of, usage = administration.accounts.name_of, await administration.usage(account.name)
-    states = {"": "closed", NULL: "null"}
+    states = password_states(account)
     return AccountDescription(
         name=account.name,
+        edinburgh_name=await administration.session.shown_owner(account, OWNERS),
         id=account.id,
         full_name=account.full_name,
         enabled=account.enabled,
@@ -82,9 +85,9 @@ async def _describe(administration: "AnyAdministration", account: Account) -> Ac
         acts_for=[name_of(token) for token in account.groups if token > 0],
         supervisor=name_of(account.supervisor) or None,
         privileges=[str(privilege.name).lower() for privilege in account.privileges],
-        password=states.get(account.password, "set"),
-        filestore_password=states.get(account.filestore_password, "set"),
-        directory_password=states.get(account.directory_password, "set"),
+        password=states["main"],
+        filestore_password=states["filestore"],
+        directory_password=states["directory"],
         public_keys=account.public_keys,
         in_configuration=GOVERNED in account.properties,
     )
@@ -234,6 +237,7 @@ async def add(context: Context, names: list[str], password: str | None, **option
         accounts = administration.accounts
         fields = _fields(accounts, (), options)
         for name in names:
+            await refuse_mistakes(administration.session, accounts, name, fields)
             account = await accounts.add(name, password=password, **fields)
             click.echo(f"Added {name}, with the home {account.home}.")
             _warn_if_edinburgh_closed(account)
@@ -253,19 +257,26 @@ async def set_(context: Context, name: str, **options: Any) -> None:
     async with context.administer() as administration:
         accounts = administration.accounts
         fields = _fields(accounts, accounts.get(name).groups, options)
+        await refuse_mistakes(administration.session, accounts, name, fields)
         warn_if_governed(await accounts.update(name, **fields), fields)
 
 
 @user.command()
 @click.argument("name")
+@click.option("--files-to", "heir", metavar="USER", help="The user who gets its files.")
 @async_command
-async def remove(context: Context, name: str) -> None:
-    """Remove a user, and none of its files."""
+async def remove(context: Context, name: str, heir: str | None) -> None:
+    """Remove a user, and none of its files. With --files-to, NAME may be a removed user's #ID."""
     async with context.administer() as administration:
-        account = administration.accounts.get(name)
-        await administration.accounts.remove(name)
-    click.echo(f"Removed {account.name}. Its files stay, in {account.home}.")
-    if GOVERNED in account.properties:
+        account = administration.accounts.find(name)
+        await administration.remove_account(name, heir)
+    if account:
+        click.echo(f"Removed {account.name}. Its files stay, in {account.home}.")
+    if heir:
+        click.echo(f"The files of {name} now belong to {heir}.")
+    elif account:
+        click.echo(f"To give them away: fsgate user remove '#{account.id}' --files-to USER")
+    if account and GOVERNED in account.properties:
         click.echo("Remove it from the configuration too, or the next start will add it.", err=True)
 
 

@@ -44,6 +44,7 @@ class Administration:
         self.session = site.store.administrator()
         self.accounts = site.store.accounts
         self.snapshots = site.store.snapshots
+        self.remove_account = site.store.remove_account
         self._status, self._names = status, names
         self._site = site
         self._opened: dict[str, Store] = {}

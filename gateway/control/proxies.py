@@ -20,7 +20,7 @@ from gateway.control.codec import OpeningState
 from gateway.errors import GatewayError
 
 if TYPE_CHECKING:
-    from backends import Opening, Session, Snapshots, Writer
+    from backends import Opening, Session, Snapshots, Store, Writer
     from gateway.control.administration import Administration
 
 P = ParamSpec("P")
@@ -72,6 +72,7 @@ class RemoteAdministration(_Remote):
     names = Forwarded(lambda: Administration.names)
     store_devices = Forwarded(lambda: Administration.store_devices)
     usage = Forwarded(lambda: Administration.usage)
+    remove_account = Forwarded(lambda: Store.remove_account)
     check = Forwarded(lambda: Administration.check)
     backup = Forwarded(lambda: Administration.backup)
     trim = Forwarded(lambda: Administration.trim)
@@ -119,6 +120,7 @@ class RemoteSession(_Remote):
     rights = Forwarded(lambda: Session.rights)
     similar_names = Forwarded(lambda: Session.similar_names)
     shown_name = Forwarded(lambda: Session.shown_name)
+    shown_owner = Forwarded(lambda: Session.shown_owner)
     aliases = Forwarded(lambda: Session.aliases)
     adopt_aliases = Forwarded(lambda: Session.adopt_aliases)
     reorder = Forwarded(lambda: Session.reorder)

@@ -17,6 +17,7 @@ from backends.errors import BadPassword
 from backends.options import Options
 from backends.session import paths_of
 from backends.visitor import Visitor
+from gateway.accounts.editing import password_states
 from gateway.web.jobs import abort_connection
 from gateway.web.read_limit import ALLOWANCE, limiter_of
 from protocols.site import Site
@@ -177,6 +178,7 @@ def _describe(store: Store, account: Account) -> dict[str, object]:
         "admin": Privilege.ADMIN in account.privileges,
         "undo": store.options.snapshots is not None,
         "usage": describe_usage(store, account),
+        "passwords": password_states(account),
     }
 
 

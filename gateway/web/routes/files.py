@@ -76,6 +76,7 @@ class FileRoutes(Routes):
         return [
             web.get("/api/list", self._list),
             web.get("/api/entry", self._entry),
+            web.get("/api/rights", self._rights_in),
             web.post("/api/mkdir", self._mkdir),
             web.post("/api/{change:remove|undelete|keep|discard}", self._change),
             web.post("/api/rename", self._rename),
@@ -137,6 +138,12 @@ class FileRoutes(Routes):
             ],
         }
         return summary(entry, self._accounts) | details
+
+    async def _rights_in(self, request: web.Request) -> web.Response:
+        session = self._logons.session(request)
+        entry = await session.stat(VersionRequest.model_validate(dict(request.query)).ref)
+        rights = _right_names(await session.rights(entry.ref))
+        return web.json_response(summary(entry, self._accounts) | {"rights": rights})
 
     async def _mkdir(self, request: web.Request) -> web.Response:
         store = ConsoleStore(self._logons.session(request), self._accounts)

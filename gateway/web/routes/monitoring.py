@@ -12,6 +12,7 @@ from aiohttp import web
 from backends.errors import StoreError
 from gateway.status import health_advice, health_sentence
 from gateway.web.logons import describe_usage
+from gateway.web.routes.accounts import NameRequest
 from gateway.web.routes.base import Routes
 from protocols.edinburgh.spooler import Spooler
 from protocols.trace import TraceEvent
@@ -32,6 +33,7 @@ class MonitoringRoutes(Routes):
             web.get("/api/trace", self._trace, allow_head=False),
             web.get("/api/disk", self._disk),
             web.get("/api/queue", self._queue),
+            web.post("/api/queue/cancel", self._cancel),
         ]
 
     async def _clients(self, request: web.Request) -> web.Response:
@@ -104,8 +106,14 @@ class MonitoringRoutes(Routes):
         spooler = self._site.services.get(Spooler)
         if not isinstance(spooler, Spooler):
             return web.json_response({"state": "no printer", "fault": None, "jobs": []})
+        await spooler.drop_removed()
         jobs = [asdict(job) for job in spooler.jobs()]
         return web.json_response({"state": spooler.state, "fault": spooler.fault, "jobs": jobs})
+
+    async def _cancel(self, request: web.Request) -> web.Response:
+        name = (await self._logons.admin_form(request, NameRequest)).name
+        await (await self._site.service(Spooler)).cancel(name)
+        return web.json_response({})
 
 
 def _disk_map(

@@ -14,6 +14,7 @@ import { closeDialogs } from "./lib/dialogs.js";
 import { fill, h, heading } from "./lib/dom.js";
 import { clearNotices, endJobs, notify } from "./lib/notices.js";
 import { VISITOR, showLogon } from "./logon.js";
+import { changePassword } from "./passwords.js";
 
 const VIEWS = {
   files: { title: "Files", show: showFiles },
@@ -25,6 +26,8 @@ const VIEWS = {
   queue: { title: "Print queue", show: showQueue, admin: true },
 };
 
+const LAPSED = "The logon has ended, since it went unused for too long or the gateway was restarted.";
+const otherTabs = new BroadcastChannel("logon"); // They share one cookie, and so one logon.
 const element = (id) => document.getElementById(id);
 let account; // Null once it is known that no one is logged on.
 let visit = new AbortController();
@@ -36,11 +39,11 @@ function leave() {
   clearNotices();
 }
 
-function enter(newcomer) {
+function enter(newcomer, reason) {
   account = newcomer;
   if (account) {
     fill(element("user"), account.name);
-    element("logoff").hidden = account === VISITOR;
+    element("logoff").hidden = element("passwords").hidden = account === VISITOR;
     element("logon").hidden = account !== VISITOR;
     route();
     if (account === VISITOR) return;
@@ -48,7 +51,7 @@ function enter(newcomer) {
     checkSnapshots();
   } else {
     endJobs();
-    offerLogon(enter);
+    offerLogon(announce, reason);
   }
 }
 
@@ -64,9 +67,25 @@ function offerLogon(onenter, reason) {
 function refuseVisitor() {
   const onenter = (newcomer) => {
     if (newcomer === VISITOR) history.pushState(null, "", location.pathname);
-    enter(newcomer);
+    announce(newcomer);
   };
   offerLogon(onenter, "Nothing is published there. If it was shared with you, log on to see it.");
+}
+
+/** Enter as the account that has just logged on here, or with null as no one, and tell the other tabs. */
+function announce(newcomer) {
+  otherTabs.postMessage(null);
+  enter(newcomer);
+}
+
+/** Catch up with a logon or logoff in another tab. */
+async function followOtherTabs() {
+  const now = await get("account").catch((error) => (error.status === 401 ? null : Promise.reject(error)));
+  if ((now?.name ?? "") === (account?.name ?? "")) return;
+  endJobs();
+  if (account?.name) history.replaceState(null, "", location.pathname);
+  enter(now, "You logged off in another tab.");
+  if (now) notify(`You are now ${now.name}, who logged on in another tab.`);
 }
 
 async function route() {
@@ -99,15 +118,19 @@ addEventListener("unhandledrejection", (event) => {
   const error = event.reason;
   if (error.status !== undefined || error.name === "AbortError") event.preventDefault();
   if (error.name === "AbortError" || account === null) return;
-  if (error.status === 401) enter(null);
+  if (error.status === 401) enter(null, error.kind === "LogonEnded" ? error.message : account?.name && LAPSED);
   else notify(error.message, { fault: true });
 });
-addEventListener("hashchange", route);
+// A view that can show the new address by itself cancels "viewchange".
+addEventListener("hashchange", () => dispatchEvent(new Event("viewchange", { cancelable: true })) && route());
 addEventListener("fileschange", checkSnapshots);
 element("logoff").addEventListener("click", async () => {
   await post("logoff");
   history.replaceState(null, "", location.pathname);
-  enter(null);
+  announce(null);
 });
-element("logon").addEventListener("click", () => offerLogon(enter));
+element("passwords").addEventListener("click", async () => changePassword(await get("account"), { own: true }));
+otherTabs.addEventListener("message", followOtherTabs);
+addEventListener("pageshow", (event) => event.persisted && followOtherTabs());
+element("logon").addEventListener("click", () => offerLogon(announce));
 get("account").then((known) => enter(known ?? VISITOR));

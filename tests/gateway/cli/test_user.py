@@ -64,6 +64,25 @@ async def test_add_change_and_remove(either_way, fsgate, show):
     assert [each["name"] for each in listed] == ["alice", "cy"]
 
 
+async def test_a_removed_users_files_are_given_away(either_way, fsgate, show, tmp_path):
+    (source := tmp_path / "f").write_bytes(b"precious")
+    await fsgate("user", "add", "bartholomew", "cy", "empty")
+    assert await show("bartholomew", "edinburgh_name") == ["BARTHO"]
+    for name in "bartholomew", "cy":
+        await fsgate("copy", str(source), f"store:/{name}/f")
+    await fsgate("user", "remove", "empty")
+    await fsgate("user", "add", "empty")
+    await fsgate("user", "remove", "bartholomew", "--files-to", "empty")
+    assert await show("empty", "files", "used") == [3, 512]
+    (gone,) = await show("cy", "id")
+    assert f"'#{gone}' --files-to USER" in (await fsgate("user", "remove", "cy")).stdout
+    assert f"removed #{gone}'s files" in (await fsgate("user", "add", "cy", status=1)).stderr
+    await fsgate("user", "add", "cy", "--home", "/empty", "--acts-for", "empty")
+    await fsgate("user", "remove", f"#{gone}", "--files-to", "cy")
+    await fsgate("user", "set", "cy", "--home", "/cy")
+    assert await show("cy", "files", "used", "home") == [2, 512, "/cy"]
+
+
 async def test_groups(either_way, fsgate, show):
     await fsgate("user", "add", "bob")
     await fsgate("user", "group", "add", "staff")
@@ -111,6 +130,9 @@ async def test_keys(fsgate, show, tmp_path):
         ("add bob --groups staff", 1, "fsgate user group add"),
         ("add bob --quota lots", 2, "not a size"),
         ("add bob --privileges root", 2, "not a privilege"),
+        ("add bob --quota 10", 1, "give a unit, as in 10MiB"),
+        ("add bob --home /alice", 1, "/alice belongs to alice"),
+        ("remove alice --files-to zed", 1, "no user 'zed'"),
         ("set zed --quota 1", 1, "no user 'zed'"),
         ("set alice", 2, "Say what to change"),
         ("set alice --partition z", 1, "no partition 'Z'"),

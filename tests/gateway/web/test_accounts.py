@@ -31,7 +31,7 @@ async def test_every_route_refuses_whoever_it_is_not_for(gateway, http, visit):
         if path.split("/")[2] in ADMINISTRATIVE:
             assert (await bob.request(method, path, json={"name": "bob"})).status == 403, path
             refused += method != "HEAD"
-    assert refused == 16
+    assert refused == 17
 
 
 async def test_the_privilege_must_last_until_the_form_has_arrived(gateway, http):
@@ -63,6 +63,24 @@ async def test_only_what_is_given_changes(gateway, http):
     assert alice["passwords"] == {"main": "set", "filestore": "set", "directory": "closed"}
 
 
+async def test_anyone_changes_its_own_passwords_and_no_others(gateway, visit):
+    bob, elsewhere = await visit("bob", "qwerty"), await visit("bob", "qwerty")
+    before = list(gateway.store.accounts)
+
+    async def change(**given):
+        form = {"name": "bob", "present": "qwerty", "password": "azerty"} | given
+        return (await bob.post("/api/account/password", json=form)).status
+
+    assert await change(present="wrong") == 403
+    assert await change(name="alice", present="shrdlu") == 403
+    assert await change(password="") == await change(password=None) == 400
+    assert list(gateway.store.accounts) == before
+    assert await change(which="directory", password="guest") == await change() == 200
+    assert set((await get(bob, "account"))["passwords"].values()) == {"set"}
+    assert (await elsewhere.get("/api/account")).status == 401
+    assert (await gateway.store.logon("bob", "azerty", filestore=True)).account.name == "bob"
+
+
 @pytest.mark.parametrize(
     ("route", "given"),
     [
@@ -76,6 +94,11 @@ async def test_only_what_is_given_changes(gateway, http):
         ("change", {"name": "bob", "home": "relative"}),
         ("change", {"name": "bob", "groups": ["alice"]}),
         ("change", {"name": "bob", "privileges": ["root"]}),
+        ("change", {"name": "bob", "quota": "10"}),
+        ("change", {"name": "bob", "home": "/ALICE"}),
+        ("add", {"name": "carol", "home": "/bob"}),
+        ("remove", {"name": "alice", "files_to": "bob"}),
+        ("remove", {"name": "bob", "files_to": "BOB"}),
         ("add", {"name": "a/b"}),
         ("add", {"name": "BOB"}),
     ],

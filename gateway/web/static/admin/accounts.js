@@ -1,10 +1,11 @@
 // The Accounts view: administrators manage accounts, passwords, quotas and groups.
 
-import { get, post } from "../lib/api.js";
-import { ask, field, input, modal } from "../lib/dialogs.js";
+import { get, post, watch } from "../lib/api.js";
+import { ask, field, input, mistake, modal } from "../lib/dialogs.js";
 import { bar, button, fill, h, heading, menu, table } from "../lib/dom.js";
-import { name, size } from "../lib/format.js";
+import { count, name, number, size } from "../lib/format.js";
 import { notify } from "../lib/notices.js";
+import { changePassword, edinburghNote, passwordStates } from "../passwords.js";
 
 const PRIVILEGES = {
   admin: "Manages accounts, and controls every file",
@@ -12,7 +13,7 @@ const PRIVILEGES = {
   bypass: "Passes every check",
   bootarea: "Keeps the Edinburgh boot files",
 };
-const PASSWORDS = [["main", "Main password"], ["filestore", "Edinburgh logon password"], ["directory", "1977 directory password"]];
+const NO_ONE = "/"; // No account can have this name.
 const LIST = new Intl.ListFormat("en-GB");
 const fieldList = (keys) => LIST.format(keys.map((key) => key.replaceAll("_", " ")));
 
@@ -20,8 +21,7 @@ export async function showAccounts(main, { account: me, signal }) {
   const body = h("div");
   let groups;
 
-  async function refresh() {
-    const known = await get("accounts", {}, signal);
+  function draw(known) {
     const focused = body.contains(document.activeElement) && document.activeElement.ariaLabel;
     groups = known.groups;
     const act = (label, subject, work) => h("button.quiet", { "aria-label": `${label} ${subject}`, onclick: () => work().then(refresh) }, label.split(" ")[0]);
@@ -29,15 +29,21 @@ export async function showAccounts(main, { account: me, signal }) {
     fill(body,
       table([
         ["Account", ".who", accountCell],
+        ["Passwords", ".passwords.wide", passwordStates],
         ["Holds", ".holds", usageCell],
         ["Groups", ".wide", (each) => each.groups.join(", ")],
         ["Privileges", ".wide", (each) => each.privileges.join(", ")],
         ["", ".number.acts", (each) => [
           act("Edit", each.name, () => edit(each, groups)),
-          act("Password of", each.name, () => password(each, me)),
-          each.name !== me.name && act("Remove", each.name, () => remove(each)),
+          act("Password of", each.name, () => changePassword(each, { own: each.name === me.name })),
+          each.name !== me.name && act("Remove", each.name, () => remove(each, known.accounts)),
         ]],
       ], known.accounts),
+      Object.keys(known.ownerless).length > 0 && [h("h2", "Removed accounts that still own files"), table([
+        ["Owner", ".who", ([owner]) => owner],
+        ["Files and folders", "", ([, files]) => number(files)],
+        ["", ".number.acts", ([owner]) => act("Give the files of", owner, () => give(owner, known.accounts))],
+      ], Object.entries(known.ownerless))],
       h("h2", "Groups"),
       table([
         ["Group", ".who", (group) => name(group.name)],
@@ -48,7 +54,7 @@ export async function showAccounts(main, { account: me, signal }) {
   }
 
   const addGroup = () => ask({ title: "New group", field: "Name", confirm: "Make group", act: (name) => post("groups/add", { name }) });
-  await refresh();
+  const refresh = await watch("accounts", {}, signal, draw);
   fill(main, heading("Accounts", "Who may log on, in every world. Changes apply at once.",
     button("New group", () => addGroup().then(refresh)), button("New account", () => edit(null, groups).then(refresh), "primary")), body);
 }
@@ -59,8 +65,10 @@ function accountCell(account) {
     name(account.name),
     account.governed.length > 0 && tag("in the YAML"),
     !account.enabled && tag("disabled"),
-    account.passwords.main === "closed" && tag("no password"),
+    account.passwords.main === "closed" && account.passwords.filestore === "closed" && tag("no password"),
     h("div.address", account.full_name && [name(account.full_name), " · "], name(account.home)),
+    account.edinburgh_name !== account.name.toUpperCase() && h("div.address", `${account.edinburgh_name} in 1977 and 1983`),
+    h("div.passwords.narrow", passwordStates(account)),
   ];
 }
 
@@ -71,7 +79,7 @@ function usageCell({ name, used, quota }) {
 /** Format a size without rounding, in the largest unit that divides it. */
 function exactSize(bytes) {
   const power = [4, 3, 2, 1].find((each) => bytes && bytes % 1024 ** each === 0);
-  return power ? `${bytes / 1024 ** power} ${"KMGT"[power - 1]}iB` : String(bytes);
+  return power ? `${bytes / 1024 ** power} ${"KMGT"[power - 1]}iB` : `${bytes} B`;
 }
 
 function checkboxes(title, options, held) {
@@ -101,6 +109,8 @@ async function edit(account, groups) {
 
   async function act() {
     const changes = Object.fromEntries(Object.entries(read()).filter(([key, value]) => JSON.stringify(value) !== JSON.stringify(before[key])));
+    if (Number(changes.quota) > 0) throw mistake(`Give the quota a unit, as in ${changes.quota} MiB.`);
+    if (account) await rebase(changes, before, account.name);
     const saved = await post(account ? "accounts/change" : "accounts/add", { name: account?.name, ...changes });
     const passing = governed.filter((key) => key in changes);
     if (passing.length) notify(`Saved until the next start or reload, which sets ${saved.name}’s ${fieldList(passing)} from the YAML.`, { fault: true });
@@ -126,40 +136,42 @@ async function edit(account, groups) {
   });
 }
 
-const edinburghNote = ({ passwords }) => (passwords.main === "set" && passwords.filestore === "closed" ? " Its Edinburgh logon is closed until that has a password." : "");
-
-async function password(account, me) {
-  const which = menu("Which", PASSWORDS.map(([key, title]) => [key, `${title} (${account.passwords[key]})`]), "main");
-  const [first, again] = [0, 1].map(() => input({ type: "password", autocomplete: "new-password" }));
-  const closed = h("input", { type: "checkbox", onchange: () => (first.disabled = again.disabled = closed.checked) });
-
-  async function act() {
-    if (!closed.checked && first.value !== again.value) throw Object.assign(new Error("The two do not match."), { status: 400 });
-    const saved = await post("accounts/password", { name: account.name, which: which.value, password: closed.checked ? null : first.value });
-    notify(`${closed.checked ? "Closed" : "Changed"} ${saved.name}’s password.${edinburghNote(saved)}`);
+/** Apply the boxes that the user changed to the account as it is now, since another administrator may have changed others. */
+async function rebase(changes, before, name) {
+  const now = (await get("accounts")).accounts.find((each) => each.name === name) ?? before;
+  for (const key of ["groups", "privileges"].filter((key) => key in changes)) {
+    const ticked = changes[key].filter((each) => !before[key].includes(each));
+    const unticked = before[key].filter((each) => !changes[key].includes(each));
+    changes[key] = [...now[key].filter((each) => !unticked.includes(each)), ...ticked];
   }
-
-  await modal({
-    title: `Password of ${account.name}`,
-    answers: { yes: "Save" },
-    act,
-    body: [
-      h("p", `A new logon password ends ${account.name === me.name ? "your other" : "its"} logons, in every protocol.`),
-      account.governed.length > 0 && h("p", "The YAML gives only the first password, so a change here lasts."),
-      field("Which", which, "The last two are a letter and up to five letters or digits."),
-      field("New password", first),
-      field("Again", again),
-      h("label.check", closed, "Close it, so that no password matches"),
-    ],
-  });
 }
 
-function remove({ name, home, governed }) {
+/** Return the menu that asks who gets an account's files. `others` are the accounts that could. */
+function heirMenu(others, more = []) {
+  const choices = menu("Who gets its files", [["", "Choose…"], ...others.map((each) => [each.name, each.name]), ...more], "");
+  choices.required = true;
+  return choices;
+}
+
+async function remove({ name, home, governed, files, used }, accounts) {
+  const heir = (files > 1 || used > 0) && heirMenu(accounts.filter((each) => each.name !== name), [[NO_ONE, "No one, for now"]]);
+  const filesTo = () => (heir && heir.value !== NO_ONE ? heir.value : null);
   const detail = [
-    `Its logons end at once. Its files stay, in ${home}. This cannot be undone.`,
+    "Its logons end at once. This cannot be undone.",
+    heir && `It owns ${count(files, "item")}, of ${size(used)}. They stay where they are, in ${home} or elsewhere, and count against their new owner’s quota.`,
+    heir && field("Who gets its files", heir),
     governed.length > 0 && "Remove it from the YAML too, or the next start will add it again.",
   ];
-  return ask({ title: `Remove ${name}?`, detail, confirm: "Remove", grave: true, act: () => post("accounts/remove", { name }) });
+  const act = () => post("accounts/remove", { name, files_to: filesTo() });
+  if (await ask({ title: `Remove ${name}?`, detail, confirm: "Remove", grave: true, act })) notify(`Removed ${name}.${filesTo() ? ` Its files are now ${filesTo()}’s.` : ""}`);
+}
+
+/** Give away the files that a removed account has left. `name` is its `#ID`. */
+async function give(name, accounts) {
+  const heir = heirMenu(accounts);
+  const detail = ["They stay where they are, and count against their new owner’s quota.", field("Who gets its files", heir)];
+  const act = () => post("accounts/remove", { name, files_to: heir.value });
+  if (await ask({ title: `Give away the files of ${name}`, detail, confirm: "Give", act })) notify(`The files of ${name} are now ${heir.value}’s.`);
 }
 
 function removeGroup({ name }) {

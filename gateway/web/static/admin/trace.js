@@ -1,11 +1,12 @@
 // The Trace view: live requests and replies, decoded in their papers' terms.
 
 import { hexDump } from "../files/preview.js";
-import { url } from "../lib/api.js";
+import { get, url } from "../lib/api.js";
 import { button, fill, h, heading } from "../lib/dom.js";
 import { WORLDS, clock, world } from "../lib/format.js";
 
 const KEPT = 1000;
+const RECONNECT_AFTER = 2000;
 
 export function showTrace(main, { signal }) {
   const events = [];
@@ -50,11 +51,22 @@ export function showTrace(main, { signal }) {
     if (following) tape.scrollTop = tape.scrollHeight;
   }
 
-  const source = new EventSource(url("trace"));
-  signal.addEventListener("abort", () => source.close());
-  source.onopen = () => fill(state, "live");
-  source.onerror = () => fill(state, "cut off");
-  source.onmessage = ({ data }) => {
+  let source;
+
+  function connect() {
+    if (signal.aborted) return;
+    source = new EventSource(url("trace"));
+    source.onopen = () => fill(state, "live");
+    source.onmessage = receive;
+    source.onerror = () => {
+      source.close(); // The browser itself would give up after any refusal.
+      fill(state, "cut off; trying again");
+      setTimeout(connect, RECONNECT_AFTER);
+      get("account", {}, signal).catch((error) => error.status === 401 && Promise.reject(error));
+    };
+  }
+
+  function receive({ data }) {
     events.push(...JSON.parse(data));
     events.splice(0, events.length - KEPT);
     if (paused || due) return;
@@ -63,7 +75,10 @@ export function showTrace(main, { signal }) {
       due = false;
       draw();
     });
-  };
+  }
+
+  connect();
+  signal.addEventListener("abort", () => source.close());
   fill(main,
     heading(["Trace ", state], "Each request and reply, with passwords masked.",
       protocol, search, h("label.check", hex, "Hex"), pause, clear),

@@ -1,6 +1,6 @@
 // The details panel for one entry: its actions, names, preview, attributes, versions and permissions.
 
-import { get, place, post, url } from "../lib/api.js";
+import { folderRights, get, place, post, url } from "../lib/api.js";
 import { ask } from "../lib/dialogs.js";
 import { button, h, icon } from "../lib/dom.js";
 import { byYear, count, join, moment, name, number, parent, plain, size, world } from "../lib/format.js";
@@ -25,14 +25,18 @@ export async function details(target, { account, signal, changed, close }) {
   const file = entry.kind === "file";
   const readable = file && entry.rights.includes("read");
   const selection = { path: parent(path), names: [entry.name], snapshot };
+  const folder = account.visitor ? { rights: [] } : await folderRights(parent(path), signal);
+  const may = (...any) => any.some((right) => entry.rights.includes(right));
+  const removable = folder.rights.includes("modify") && may("link", "control");
+  const deletable = removable && may("link");
   const changes = transient ? [
-    button("Keep", () => keepOrDiscard(entry, "Keep", "It may be incomplete. It becomes the newest version under its name.", changed)),
-    button("Discard", () => keepOrDiscard(entry, "Discard", "This cannot be undone. Other versions under its name stay.", changed)),
+    may("modify", "control") && button("Keep", () => keepOrDiscard(entry, "Keep", "It may be incomplete. It becomes the newest version under its name.", changed)),
+    deletable && button("Discard", () => keepOrDiscard(entry, "Discard", "This cannot be undone. Other versions under its name stay.", changed)),
   ] : [
-    button("Rename", () => rename(entry, changed)),
-    button("Move", () => moveOrCopy("move", selection)),
-    button("Copy", () => moveOrCopy("copy", selection)),
-    button("Delete", () => remove(selection)),
+    removable && button("Rename", () => rename(entry, changed)),
+    removable && button("Move", () => moveOrCopy("move", selection)),
+    may("read") && button("Copy", () => moveOrCopy("copy", selection)),
+    deletable && button("Delete", () => remove(selection)),
     file && account.admin && h("a.button", { href: place("disk", { path }) }, "On disk"),
   ];
   return [
@@ -44,25 +48,33 @@ export async function details(target, { account, signal, changed, close }) {
     h("div.tools",
       !snapshot && !transient && entry.rights.includes("control") && ["file", "directory"].includes(entry.kind) && button("Share", () => share(path)),
       readable && h("a.button", { href: url("content", target), download: true }, icon("download"), "Download"),
-      entry.kind === "directory" && button([icon("download"), "Download as zip"], () => download(selection)),
+      entry.kind === "directory" && (may("read") || account.visitor) && button([icon("download"), "Download as zip"], () => download(selection)),
       entry.leads_to && h("a.button", { href: placeOf(entry.leads_to, snapshot) }, "Follow"),
       !transient && linkButton(entry, snapshot),
-      snapshot ? button("Restore", () => restore(selection)) : !account.visitor && changes),
+      snapshot ? may("read") && folder.rights.includes("append") && button("Restore", () => restore(selection)) : !account.visitor && changes),
     transient && h("p.note", "A client wrote this and never properly closed it. It counts against the quota."),
-    !transient && entry.names.length > 0 && names(entry.names),
+    !transient && entry.names.length > 0 && names(entry, account),
     readable && entry.size > 0 && (await preview(target, signal)),
     section("Record", record(entry)),
-    file && !transient && versions(entry, readable, changed),
+    file && !transient && versions(entry, { readable, removable }, changed),
     !transient && !account.visitor && section("Permissions", permissions(entry, changed)),
   ];
 }
 
 const section = (title, content) => h("section", h("h3", title), content);
 
-function names(known) {
-  const rows = known.toSorted(byYear).map((known) => h("div",
+/** Say why a world has no name for the entry, and what would give it one. */
+function unseenText(protocol, { kind }, { home }) {
+  if (!["smfs", "filestore-1977", "filestore-1983"].includes(protocol)) return "It has no name there.";
+  if (kind !== "file" && kind !== "link") return "None: it sees only files.";
+  if (protocol === "smfs") return "None: it sees only files directly in the folder that its listener serves. Move or copy this there.";
+  return `None: it sees only files directly in a home. Move or copy this to one, such as ${plain(home)}.`;
+}
+
+function names(entry, account) {
+  const rows = entry.names.toSorted(byYear).map((known) => h("div",
     h("dt", world(known.protocol)),
-    known.name === null ? h("dd.unseen", "out of its sight") : h("dd", name(known.name))));
+    known.name === null ? h("dd.unseen", unseenText(known.protocol, entry, account)) : h("dd", name(known.name))));
   return h("section.plaque.names", h("h3", "Its name in every world"), h("dl", rows));
 }
 
@@ -82,7 +94,7 @@ function record(entry) {
   return h("dl.record", known.map(([term, value]) => [h("dt", term), h("dd", name(value))]));
 }
 
-function versions(entry, readable, changed) {
+function versions(entry, { readable, removable }, changed) {
   const { path, snapshot } = entry;
   const undelete = (version) => () => post("undelete", { path, version }).then(() => changed());
   const comparable = readable && (snapshot || entry.versions.filter(({ deleted }) => !deleted).length > 1);
@@ -91,8 +103,8 @@ function versions(entry, readable, changed) {
     h("td", deleted ? h("s", moment(facts.modified)) : moment(facts.modified)),
     h("td.number", size(facts.size)),
     h("td.number", deleted
-      ? !snapshot && button("Restore", undelete(version), "quiet")
-      : h("a", { href: url("content", { path, version, snapshot }), download: true, "aria-label": `Download version ${version}` },
+      ? !snapshot && removable && button("Restore", undelete(version), "quiet")
+      : readable && h("a", { href: url("content", { path, version, snapshot }), download: true, "aria-label": `Download version ${version}` },
         icon("download")))));
   return h("section",
     h("div.tabs", h("h3", "Versions"), comparable && button(snapshot ? "Compare with today" : "Compare", () => compare(entry), "tab")),

@@ -1,6 +1,6 @@
 // The dialog that chooses a destination folder for a move or copy.
 
-import { lines, post } from "../lib/api.js";
+import { folderRights, lines, post } from "../lib/api.js";
 import { ask, modal } from "../lib/dialogs.js";
 import { button, fill, h, icon } from "../lib/dom.js";
 import { join, name } from "../lib/format.js";
@@ -13,6 +13,7 @@ export async function chooseFolder({ title, confirm, start, barred }) {
   let visit = new AbortController();
   const trail = h("nav.trail", { "aria-label": "Destination", tabindex: -1 });
   const choices = h("ul.choices.folders");
+  const note = h("p.note", { hidden: true }, "You may not add to this folder. Choose another.");
 
   async function enter(wanted) {
     visit.abort();
@@ -22,6 +23,9 @@ export async function chooseFolder({ title, confirm, start, barred }) {
     fill(choices);
     trail.focus();
     try {
+      const closed = !(await folderRights(wanted, visit.signal)).rights.includes("append");
+      newFolder.disabled = trail.closest("form").querySelector("button.primary").disabled = closed;
+      note.hidden = !closed;
       for await (const { entries } of lines("entries", { parameters: { path, folders: true }, signal: visit.signal })) {
         const offered = entries.filter((entry) => !barred.has(join(wanted, entry.name)));
         choices.append(...offered.map((entry) => h("li", button([icon("directory"), name(entry.name)], () => enter(join(wanted, entry.name))))));
@@ -39,7 +43,8 @@ export async function chooseFolder({ title, confirm, start, barred }) {
     act: (wanted) => post("mkdir", { path: join(path, wanted) }).then(() => made = join(path, wanted)),
   }).then((done) => done && enter(made));
   let made;
-  const answer = modal({ title, body: [trail, choices, button("New folder", makeFolder, "quiet")], answers: { yes: confirm } });
+  const newFolder = button("New folder", makeFolder, "quiet");
+  const answer = modal({ title, body: [trail, choices, note, newFolder], answers: { yes: confirm } });
   enter(start);
   const agreed = await answer;
   visit.abort();

@@ -1,6 +1,6 @@
 // The Files view: a folder's listing or search results, and the details of the chosen entry.
 
-import { Refusal, get, lines, place, post } from "../lib/api.js";
+import { Refusal, folderRights, get, lines, place, post } from "../lib/api.js";
 import { ask } from "../lib/dialogs.js";
 import { bar, button, fill, h, icon } from "../lib/dom.js";
 import { count, day, join, leaf, name, number, parent, plain, size } from "../lib/format.js";
@@ -25,15 +25,20 @@ export async function showFiles(main, { account, parameters, signal }) {
   let choices = 0;
   let scrolled = 0;
   let typing;
+  let returnsTo = history.state?.list; // The list's address, while the details are a page of their own.
   const here = (more) => place("files", { path: directory, snapshot, sort: sort !== "name" && sort, ...more });
   let address = location.hash;
   const remember = () => {
     if (signal.aborted || location.hash !== address) return; // The user has gone elsewhere meanwhile.
     if (visitor && !address && !find && !chosen) return; // So that logging on from the front page leads home.
-    history.replaceState(null, "", here({ find: find || null, show: chosen }));
+    history.replaceState(history.state, "", here({ find: find || null, show: chosen }));
     address = location.hash;
   };
   const selection = (names = rows.selection()) => ({ path: directory, names, snapshot });
+
+  const folder = visitor ? { rights: [] } : await folderRights(directory, signal);
+  const mayAdd = folder.rights.includes("append");
+  const mayRemove = () => !visitor && (Boolean(find) || folder.rights.includes("modify")); // A search's results are in many folders.
 
   const rows = makeRows({
     cells, sort, signal,
@@ -42,22 +47,19 @@ export async function showFiles(main, { account, parameters, signal }) {
       sort = wanted;
       remember();
     },
-    ondelete: (names) => snapshot || visitor || remove(selection(names)),
+    ondelete: (names) => snapshot || !mayRemove() || remove(selection(names)),
   });
   const search = h("input", { type: "search", value: find, maxlength: 255, placeholder: "Search here and below", "aria-label": "Search names" });
   const tally = h("span.tally", { role: "status" });
   const finder = h("form.finder", { role: "search", onsubmit: searchNow },
     h("label", icon("search"), search), tally,
-    !visitor && h("button.quiet", { type: "button", "aria-label": "History", onclick: () => chooseSnapshot(snapshot, here) }, icon("history"), h("span", "History")));
+    !visitor && h("button.quiet", { type: "button", "aria-label": "History", onclick: () => chooseSnapshot(directory, snapshot, here) }, icon("history"), h("span", "History")));
   const selectedCount = h("b", { role: "status" });
+  const [move, erase] = [button("Move", () => moveOrCopy("move", selection())), button("Delete", () => remove(selection()))];
   const selected = h("div.selection", { hidden: true, role: "toolbar", "aria-label": "Selection" },
     selectedCount,
     button("Download", () => download(selection())),
-    snapshot ? button("Restore", () => restore(selection())) : !visitor && [
-      button("Move", () => moveOrCopy("move", selection())),
-      button("Copy", () => moveOrCopy("copy", selection())),
-      button("Delete", () => remove(selection())),
-    ],
+    snapshot ? mayAdd && button("Restore", () => restore(selection())) : !visitor && [move, button("Copy", () => moveOrCopy("copy", selection())), erase],
     h("button.quiet", { "aria-label": "Select none", onclick: rows.clear }, icon("close")));
   const foot = h("div.foot");
   const aside = h("aside.label", { "aria-label": "Chosen file", tabindex: -1 });
@@ -66,6 +68,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   function showSelection(many) {
     const focused = selected.contains(document.activeElement);
     [finder.hidden, selected.hidden] = [many > 0, !many];
+    move.hidden = erase.hidden = !mayRemove();
     fill(selectedCount, number(many), h("span.wide", " selected"));
     if (focused && !many) rows.focus();
   }
@@ -114,46 +117,52 @@ export async function showFiles(main, { account, parameters, signal }) {
     const nothing = closed ? "You may not list this folder."
       : find ? `No name ${stopped ? "that was searched" : "here or below"} matches that.`
       : visitor ? "Nothing is published here yet."
-      : snapshot ? "Nothing was here then." : "Nothing is here yet. Drop files on this page to add them.";
+      : emptyText(folder, account, snapshot);
     fill(tally, found.length > MAX_ROWS ? `The first ${number(live)}` : find ? `${number(live)} found` : count(live, "item"));
     fill(foot,
       !found.length && h("p.empty", nothing),
       found.length > MAX_ROWS && h("span", "There are more than can be listed. Search for the ones you want."),
       stopped && h("span", "The search stopped early. Give more of the name, or search a folder further down."),
       unsearched > 0 && h("span", `${count(unsearched, "folder")} could not be searched.`),
-      deleted > 0 && !snapshot && button(`Expunge ${count(deleted, "deleted version")}`, () => expunge(directory, found), "quiet"),
+      deleted > 0 && !snapshot && folder.rights.includes("modify") && button(`Expunge ${count(deleted, "deleted version")}`, () => expunge(directory, found), "quiet"),
       !snapshot && usage && quota(usage));
   }
 
   function cells(entry) {
     const path = join(directory, entry.key);
-    const folder = entry.kind === "directory" && !entry.deleted;
+    const isFolder = entry.kind === "directory" && !entry.deleted;
     const show = (event) => {
       event.preventDefault();
       return open(entry.key);
     };
     const title = [icon(entry.kind), name(entry.name), entry.within && h("span.within", "in ", name(entry.within))];
-    const link = { title: plain(entry.key), ...(folder ? { href: here({ path }) } : { href: here({ show: entry.key }), onclick: show }) };
+    const link = { title: plain(entry.key), ...(isFolder ? { href: here({ path }) } : { href: here({ show: entry.key }), onclick: show }) };
     const bringBack = () => (snapshot ? restore(selection([entry.key])) : undelete(path).then((done) => done && changed(path)));
     const about = { type: "button", "aria-label": `About ${entry.name}`, onclick: show };
     return [
       h("td.name", entry.deleted ? h("s", title) : h("a", link, title, entry.transient && h("span.tag", "transient"))),
       h("td.size", entry.deleted
-        ? h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: bringBack }, "Restore")
+        ? mayRemove() && h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: bringBack }, "Restore")
         : entry.kind === "file" && size(entry.size)),
       h("td.modified", day(entry.modified)),
       h("td.owner", entry.owner),
-      h("td.about", folder && h("button.quiet", about, icon("info"))),
+      h("td.about", isFolder && h("button.quiet", about, icon("info"))),
     ];
   }
 
   const covered = () => !rows.table.offsetParent;
 
-  /** Show an entry's details. On a narrow screen they replace the list, so the list's scroll position is saved. */
+  /** Show an entry's details. On a narrow screen they replace the list, so they become a page from which Back returns to it. */
   async function open(key) {
     if (!covered()) scrolled = scrollY;
+    const list = here({ find: find || null });
     await choose(key);
+    if (covered() && !history.state?.list && !signal.aborted) {
+      history.replaceState(null, "", list);
+      history.pushState({ list }, "", address);
+    }
     if (covered()) scrollTo(0, 0);
+    returnsTo = history.state?.list;
     aside.scrollTop = 0;
     aside.focus({ preventScroll: true });
   }
@@ -169,10 +178,12 @@ export async function showFiles(main, { account, parameters, signal }) {
     page.classList.toggle("labelled", Boolean(content));
     fill(aside, content);
     rows.mark(key);
+    if (!key && history.state?.list) history.back(); // The entry has gone, and its page with it.
     if (wasCovered && !covered()) scrollTo(0, scrolled);
   }
 
   async function close() {
+    if (history.state?.list) return history.back();
     const key = chosen;
     await choose(null);
     rows.focus(key);
@@ -213,10 +224,17 @@ export async function showFiles(main, { account, parameters, signal }) {
     event.preventDefault();
     search.select();
   }, { signal });
+  addEventListener("viewchange", (event) => {
+    if (location.hash !== returnsTo) return;
+    event.preventDefault(); // The list is still here, with its place and selection.
+    [address, returnsTo] = [returnsTo, null];
+    close();
+  }, { signal });
   let stale = false;
   addEventListener("fileschange", () => (page.isConnected ? changed() : (stale = true)), { signal });
   aside.addEventListener("keydown", (event) => event.key === "Escape" && close());
-  const send = (items) => (snapshot ? notify("The past cannot be changed. Go back to today to upload.", { fault: true }) : upload(directory, items));
+  const barred = snapshot ? "The past cannot be changed. Go back to today to upload." : !mayAdd && "You may not add to this folder.";
+  const send = (items) => (barred ? notify(barred, { fault: true }) : upload(directory, items));
   if (!visitor) acceptDrops(send, signal);
 
   const makeFolder = () => ask({
@@ -240,11 +258,18 @@ export async function showFiles(main, { account, parameters, signal }) {
   ];
   fill(main, fill(page,
     h("section.listing", h("div.heading", breadcrumbs(directory, here, visitor ? "Published" : "Store"),
-      h("div.tools", linkButton({ path: directory, kind: "directory" }, snapshot), tools)), banner,
+      h("div.tools", linkButton({ path: directory, kind: "directory" }, snapshot), (mayAdd || visitor) && tools)), banner,
       h("div.strip", finder, selected), rows.table, foot),
     aside));
   rows.draw();
   listed.then(() => stale && changed()); // An error in the rest of a long list becomes a notice.
+}
+
+/** Describe an empty listing. It has only the entries in which the account has some right, so another's folder may hold more. */
+function emptyText({ owner = "", rights }, account, snapshot) {
+  const drop = !snapshot && rights.includes("append") ? " Drop files on this page to add them." : "";
+  if (!owner || owner === account.name || account.admin) return snapshot ? "Nothing was here then." : `Nothing is here yet.${drop}`;
+  return `Nothing here ${snapshot ? "was" : "is"} open to you. The folder is ${plain(owner)}’s, who can share what is in it.${drop}`;
 }
 
 /** A transient file shares its name with the ordinary one, so its key ends in a slash. */

@@ -1,5 +1,8 @@
 // Requests to the gateway's API, and the URLs of the console's views.
 
+import { clock } from "./format.js";
+import { notify } from "./notices.js";
+
 /** An error response from the gateway. `kind` is the name of the store's error, such as "AlreadyExists". */
 export class Refusal extends Error {
   constructor(status, { error, kind }) {
@@ -9,6 +12,7 @@ export class Refusal extends Error {
   }
 }
 
+const POLL_INTERVAL = 2000;
 const UNREACHABLE = { error: "The gateway does not answer. Check that it is still running." };
 const CUT_OFF = { error: "The connection to the gateway was lost before it had finished." };
 
@@ -87,16 +91,43 @@ export function put(file, parameters, progress, signal) {
   });
 }
 
+/** Resolves to today's `owner` of a folder and the caller's `rights` in it. One that has gone has no owner, and forbids nothing. */
+export function folderRights(path, signal) {
+  return get("rights", { path }, signal).catch((error) => {
+    if (error.status === 404) return { rights: ["read", "append", "modify"] };
+    if (error.status === 403) return { rights: [] };
+    throw error;
+  });
+}
+
 /** Tell whichever view is showing that the files have changed. */
 export const announceChange = () => dispatchEvent(new Event("fileschange"));
 
-/** Fetch a route now, and every two seconds until `signal` aborts. Call `show` whenever the response differs. */
+/**
+ * Fetch a route now, and every two seconds until `signal` aborts. Call `show` whenever the response differs.
+ * While fetching fails, a notice says how old the view is. Resolves to a function that fetches at once.
+ */
 export async function watch(route, parameters, signal, show) {
-  let shown;
-  const refresh = async () => {
+  let shown, fetched, notice;
+
+  async function refresh() {
     const text = await (await request(url(route, parameters), { signal })).text();
     if (text !== shown) show(JSON.parse((shown = text)));
-    setTimeout(refresh, 2000);
-  };
+    fetched = Date.now() / 1000;
+    notice = notice?.remove();
+  }
+
+  async function poll() {
+    try {
+      await refresh();
+    } catch (error) {
+      if (signal.aborted || error.status === 401) throw error;
+      if (!notice?.isConnected) notice = notify(`This is as it was at ${clock(fetched)}; trying again. ${error.message}`, { fault: true, kind: "stale" });
+    }
+    setTimeout(poll, POLL_INTERVAL);
+  }
+
   await refresh();
+  setTimeout(poll, POLL_INTERVAL);
+  return refresh;
 }

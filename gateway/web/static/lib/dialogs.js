@@ -16,11 +16,13 @@ export function modal({ title, body, answers = {}, decline = "Cancel", grave = f
     event.preventDefault();
     if (busy) return;
     busy = true;
+    fill(refusal);
     try {
       await act?.(event.submitter.value);
+      if (act) dispatchEvent(new Event("actiondone"));
       dialog.close(event.submitter.value);
     } catch (error) {
-      if (!error.status || error.status === 401 || !dialog.open) throw error;
+      if (error.status === undefined || error.status === 401 || !dialog.open) throw error;
       fill(refusal, error.message);
       refusal.nextSibling.scrollIntoView({ block: "nearest" });
     } finally {
@@ -40,6 +42,9 @@ export function modal({ title, body, answers = {}, decline = "Cancel", grave = f
   });
 }
 
+/** Return an error for a dialog's `act` to throw, which the dialog shows as it does a refusal. */
+export const mistake = (sentence) => Object.assign(new Error(sentence), { status: 400 });
+
 export function closeDialogs() {
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
 }
@@ -49,10 +54,10 @@ export const input = (attributes) => h("input", { spellcheck: "false", autocapit
 export const field = (title, control, hint) => h("div.field", h("label", title, control), hint && h("small", hint));
 
 /** Ask for confirmation, or with `field` for text to pass to `act`. Resolves to true if the user confirmed. */
-export async function ask({ title, detail, field: label, value = "", confirm, grave, act }) {
+export async function ask({ title, detail, field: label, value = "", confirm, decline, grave, act }) {
   const text = label && input({ value, required: true });
   const body = [[detail].flat().map((words) => words && (words.nodeType ? words : h("p", words))), text && field(label, text)];
-  const answer = modal({ title, body, answers: { yes: confirm }, grave, act: () => act?.(text?.value) });
+  const answer = modal({ title, body, answers: { yes: confirm }, decline, grave, act: () => act?.(text?.value) });
   text?.select();
   return Boolean(await answer);
 }

@@ -4,6 +4,7 @@ import { modal } from "./dialogs.js";
 import { bar, button, fill, h, icon } from "./dom.js";
 import { number, plain } from "./format.js";
 
+const FAULTS = "[data-kind=fault], [data-kind=outcome]";
 const strip = document.getElementById("notices");
 const jobs = new Set();
 
@@ -16,12 +17,14 @@ export function withdrawUndo() {
 }
 
 /**
- * Show a notice, in place of the last of its `kind`. An ordinary one expires, and a fault lasts until the view changes.
+ * Show a notice, in place of the last of its `kind`. An ordinary one expires, and a fault lasts until the view changes
+ * or something that the user does afterwards succeeds.
  * One with `undo`, which is `{act, request, lead, command}`, lasts until it is used, replaced or dismissed.
- * `tally` has a job's `problems`.
+ * `tally` has a job's `problems`. Returns the notice's element.
  */
 export function notify(text, { fault = false, undo, tally, kind = undo ? "undo" : fault ? "fault" : "news" } = {}) {
   for (const old of strip.querySelectorAll(`[data-kind=${kind}]${kind === "eviction" ? "" : ", [data-kind=news]"}`)) old.remove();
+  if (!fault) clearOldFaults();
   const dismiss = () => (undo ? withdrawUndo() : notice.remove());
   const onundo = () => {
     dismiss();
@@ -40,6 +43,7 @@ export function notify(text, { fault = false, undo, tally, kind = undo ? "undo" 
   } catch {
     sessionStorage.removeItem("undo"); // The selection is too large to keep.
   }
+  return notice;
 }
 
 export function problems({ failed, problems }) {
@@ -56,8 +60,18 @@ export function report(text, tally, { fault = false, undo } = {}) {
 }
 
 export function clearNotices() {
-  for (const notice of strip.querySelectorAll("[data-kind=fault], [data-kind=outcome], [data-kind=news]")) notice.remove();
+  for (const notice of strip.querySelectorAll(`${FAULTS}, [data-kind=stale], [data-kind=news]`)) notice.remove();
 }
+
+function clearOldFaults() {
+  for (const notice of strip.querySelectorAll("[data-old]")) notice.remove();
+}
+
+// A fault is old once the user has gone on to something else, so one job's success never hides another's failure unseen.
+for (const gesture of ["click", "submit", "drop"]) {
+  addEventListener(gesture, () => strip.querySelectorAll(FAULTS).forEach((notice) => notice.toggleAttribute("data-old", true)), { capture: true });
+}
+addEventListener("actiondone", clearOldFaults);
 
 /** Run `work(show, signal)` under a notice with Cancel. `show(text, part, whole)` updates its progress. */
 export async function withProgress(title, work, { cancellable = true } = {}) {

@@ -1,6 +1,6 @@
 """Accounts, groups, snapshots and the scrub."""
 
-from backends import Privilege
+from backends import SYSTEM, Privilege
 from tests.gateway.web.browser.person import (
     answer,
     expect,
@@ -16,7 +16,7 @@ from tests.gateway.web.browser.person import (
 pytestmark = in_the_browser
 
 
-async def test_accounts_and_groups(page, gateway):
+async def test_accounts_and_groups(page, gateway, alice):
     accounts, dialog = gateway.store.accounts, page.get_by_role("dialog")
     await log_on(page)
     await link(page, "Accounts").click()
@@ -24,11 +24,14 @@ async def test_accounts_and_groups(page, gateway):
     await keys(page, *"staff", "Enter")
     await expect(page.get_by_role("button", name="Remove group staff")).to_be_visible()
     await press(page, "New account")
-    given = {"Name": "carol", "Password": "xyzzy", "Full name": "<i>Carol</i>", "Quota": "lots"}
+    given = {"Name": "carol", "Password": "xyzzy", "Full name": "<i>Carol</i>", "Quota": "10"}
     for label, text in given.items():
         await dialog.get_by_label(label, exact=True).fill(text)
     await dialog.get_by_label("staff").check()
     await dialog.get_by_label("readall").check()
+    await answer(page, "Add account")
+    await expect(dialog.get_by_role("alert")).to_contain_text("a unit, as in 10 MiB")
+    await dialog.get_by_label("Quota").fill("lots")
     await answer(page, "Add account")
     await expect(dialog.get_by_role("alert")).to_contain_text("'lots' is not a size")
     await look(page, "new-account")
@@ -61,10 +64,38 @@ async def test_accounts_and_groups(page, gateway):
     await answer(page, "Save")
     await told(page, "Saved until the next start")
     assert (accounts.get("bob").quota, accounts.get("bob").enabled) == (2**20, False)
-    await press(page, "Remove carol")
-    await answer(page, "Remove")
-    await expect(page.get_by_text("<i>Carol</i>")).to_have_count(0)
+
+    await press(page, "Edit carol")
+    await accounts.update("carol", groups=())  # By another administrator, while the form is open.
+    await dialog.get_by_label("$System").check()
+    await answer(page, "Save")
+    await told(page, "Saved carol")
+    assert accounts.get("carol").groups == (SYSTEM,)
+    await expect(page.locator("#notices")).not_to_contain_text("Saved until")
+
+    other = await accounts.add("bartholomew")
+    await accounts.set_filestore_password("bartholomew", "")
+    for account in carol, other:
+        await gateway.store.session(account).write_file(f"{account.home}/f", b"precious")
+    await accounts.set_password("bob", None)
+    row = page.get_by_role("row").filter(has_text="BARTHO in 1977")
+    await expect(row).to_contain_text("Main: closedEdinburgh: open to allDirectory: closed")
+    await expect(page.locator("td.who:has-text('no password') > bdi")).to_have_text(["bob"])
+    for name, heir in ("carol", "alice"), ("bartholomew", "No one, for now"):
+        await press(page, f"Remove {name}")
+        await dialog.get_by_label("Who gets its files").select_option(label=heir)
+        await look(page, "remove-account")
+        await answer(page, "Remove")
+        await told(page, f"Removed {name}")
     assert accounts.find("carol") is None
+    await expect(page.get_by_text("Removed accounts that still own files")).to_be_visible()
+    await look(page, "ownerless")
+    await press(page, f"Give the files of #{other.id}")
+    await dialog.get_by_label("Who gets its files").select_option("alice")
+    await answer(page, "Give")
+    await expect(page.get_by_text("Removed accounts that still own files")).to_have_count(0)
+    for home in "/carol", "/bartholomew":
+        assert await alice.read_file(f"{home}/f") == b"precious"
 
 
 async def test_snapshots_and_the_scrub(undoable, page, gateway, alice):

@@ -78,6 +78,11 @@ async def test_a_full_folder_is_deleted_after_a_plain_warning(page, alice):
 
     await page.get_by_role("link", name="Store").click()
     await select(page, "bob")
+    await expect(page.get_by_role("button", name="Delete")).to_be_hidden()
+    await press(page, "Select none")
+    await page.get_by_label("Search names").fill("bob")
+    await expect(names(page)).to_have_text(["bob"])
+    await select(page, "bob")
     await press(page, "Delete")
     await told(page, "bob cannot be deleted. You may not delete /bob.")
 
