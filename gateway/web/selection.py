@@ -6,6 +6,7 @@ from functools import reduce
 from typing import ClassVar
 
 from backends import Session
+from backends.errors import DirectoryNotFound, NotFound
 from backends.names import check_name, join
 from backends.options import Options
 from backends.turns import take_turn
@@ -29,7 +30,10 @@ class ConsoleStore(StoreLocation):
         """Return the folder that a new file's path means, and the name that is wanted there."""
         above, _, name = path.rpartition("/")
         check_name(name)
-        folder = await self.stat(self.show(await self.meant(tuple(above.split("/")))), follow=True)
+        try:
+            folder = await self.stat(self.show(await self.meant(tuple(above.split("/")))), True)
+        except NotFound:
+            raise DirectoryNotFound(f"The directory {above} does not exist.") from None
         return Place(self, folder.path), name
 
 

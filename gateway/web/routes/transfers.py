@@ -11,7 +11,7 @@ from aiohttp import web
 from pydantic import Field
 
 from backends import Kind, Reader
-from backends.errors import AlreadyExists, NotFound, StoreError
+from backends.errors import AlreadyExists, IsDirectory, NotFound, StoreError
 from backends.options import Options
 from gateway.locations.model import Content, Item, Metadata
 from gateway.operations.naming import assign_one
@@ -57,9 +57,12 @@ class TransferRoutes(Routes):
         folder, name = await store.split(given.path)
         if given.again:
             with suppress(NotFound):  # A link passes the new version on to its file.
-                there = await store.stat(store.show((await assign_one(Item((name,)), folder)).path))
-                if there.kind is Kind.LINK:
-                    folder, name = await store.split(store.show(await store.true_path(there.path)))
+                path = (await assign_one(Item((name,)), folder)).path
+                there = await store.stat(store.show(path), follow=True)
+                if there.kind is Kind.DIRECTORY:
+                    raise IsDirectory(f"{store.show(path)} is not a file.")
+                if there.path != path:
+                    folder, name = await store.split(store.show(there.path))
         size = request.content_length
         item = Item((name,), bits=size and 8 * size, metadata=Metadata(modified))
         policy, report = Policy(Clash.NEW_VERSION if given.again else Clash.SKIP), Report()

@@ -43,6 +43,16 @@ async def test_an_upload_adds_a_version_and_only_when_asked(http):
     assert await (await http.get(f"{route}&version=1")).read() == b"one"
 
 
+@pytest.mark.parametrize(
+    ("name", "kind"), [("d", "IsDirectory"), ("far", "Redirected"), ("no/f", "DirectoryNotFound")]
+)
+async def test_an_upload_says_what_is_in_its_way(http, alice, name, kind):
+    await alice.mkdir("/alice/d")
+    await alice.symlink("/alice/far", "elsewhere", external=True)
+    answer = await http.put(f"/api/content?path=/alice/{name}&again=true", data=b"new")
+    assert (await answer.json())["kind"] == kind
+
+
 @pytest.mark.parametrize("ending", ["reset", "eof", "stall", "stop"])
 async def test_an_unfinished_upload_leaves_the_old_content(gateway, http, alice, ending):
     await alice.write_file("/alice/f", b"old")
