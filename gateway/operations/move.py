@@ -15,7 +15,7 @@ from gateway.operations.policy import Clash, Policy
 from gateway.operations.remove import remove_emptied, remove_seen
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
-from gateway.operations.transfer import FileJob, Transfer
+from gateway.operations.transfer import FileJob
 from gateway.operations.walk import Step, is_directory, walk
 
 _DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or transient versions"}
@@ -114,8 +114,6 @@ class Move:
         else:
             replaced = (*await self._target.location.true_path(job.path[:-1]), *job.path[-1:])
             await location.require_not_link_to(item, replaced)
-            if there and clash is Clash.SET_ASIDE:
-                await Transfer(location, location, self._policy, report).set_aside(there)
             await location.rename(item, job.path, clash is Clash.OVERWRITE)
         remember = job.former_name and location.features.remembers_names and item.live
         if remember and outcome.status is not Status.SKIPPED:
