@@ -138,22 +138,25 @@ class ArchiveRun:
 
     async def _directory(self, directory: Path) -> Path:
         """Return where a directory's files go. In a world with no directories, all go together."""
-        archive = self._archive
-        if not directory or not archive.features.directories:
-            return self._top
-        if directory not in self._made:
-            path = self._within(await self._directory(directory[:-1]), directory[-1])
-            access = self._directories[directory].metadata.access
-            wanted = Item(path, Kind.DIRECTORY, metadata=Metadata(access=access))
-            if not await archive.is_directory(path):
-                if there := newest(await archive.find(path)):
-                    await self._transfer.set_aside(there)
-                await archive.make(wanted if archive.features.local else Item(path, Kind.DIRECTORY))
-            elif archive.features.local and access and not access.classes.world:
-                with suppress(PermissionError):  # FAT has no modes.
-                    await archive.describe(wanted, wanted.metadata)
-            self._made[directory] = path
-        return self._made[directory]
+        path = self._top
+        for depth in range(1, len(directory) + 1) if self._archive.features.directories else ():
+            if (source := directory[:depth]) not in self._made:
+                await self._make(source, made := self._within(path, source[-1]))
+                self._made[source] = made
+            path = self._made[source]
+        return path
+
+    async def _make(self, directory: Path, path: Path) -> None:
+        """See that `path` is a directory, and is closed to others if the store's `directory` is."""
+        archive, access = self._archive, self._directories[directory].metadata.access
+        wanted = Item(path, Kind.DIRECTORY, metadata=Metadata(access=access))
+        if not await archive.is_directory(path):
+            if there := newest(await archive.find(path)):
+                await self._transfer.set_aside(there)
+            await archive.make(wanted if archive.features.local else Item(path, Kind.DIRECTORY))
+        elif archive.features.local and access and not access.classes.world:
+            with suppress(PermissionError):  # FAT has no modes.
+                await archive.describe(wanted, wanted.metadata)
 
     def _within(self, directory: Path, name: str) -> Path:
         """Return the path of a name in the archive, which depends on nothing that is there."""

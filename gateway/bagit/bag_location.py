@@ -10,6 +10,7 @@ from backends.model import IfExists, Kind, Removal
 from gateway.bagit.catalog import Record
 from gateway.locations.base import Location, Place
 from gateway.locations.features import STORE
+from gateway.locations.limits import require_shallow
 from gateway.locations.model import Content, Item, Metadata, Path
 
 VERSIONS = "fsgate/versions"
@@ -68,6 +69,7 @@ class Bag(Location):
         return item
 
     async def make(self, item: Item) -> Item:
+        require_shallow(item.path)
         self.add(Record(item))
         return item
 

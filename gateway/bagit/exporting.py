@@ -122,7 +122,7 @@ def _finish_bag(bag: Bag, draft: str, header: CatalogHeader, info: str, report: 
     payload: dict[str, str] = {}
     tags: dict[str, str] = {}
     records, numbers = [], count(1)
-    for record, place in _payload_layout(bag):
+    for record, place in _payload_layout(bag, (), "data"):
         records.append(record)
         if record.item.kind is Kind.DIRECTORY and place:
             os.mkdir(f"{draft}/{place}")
@@ -150,18 +150,16 @@ def _finish_bag(bag: Bag, draft: str, header: CatalogHeader, info: str, report: 
         flush_directory(parent)
 
 
-def _payload_layout(bag: Bag) -> Iterator[tuple[Record, str]]:
-    """Yield each record, depth first, with its path in the payload, or ""."""
-    pending: list[tuple[Path, str]] = [((), "data")]
-    while pending:
-        path, place = pending.pop()
-        records = bag.names[path]
-        current = next((record for record in reversed(records) if record.item.live), None)
-        for record in records:
-            yield record, place if record is current else ""
-        children = sorted(bag.children[path])
-        names = plan_names([child[-1] for child in children], _PAYLOAD_NAMES)
-        pending += reversed([(c, f"{place}/{n}") for c, n in zip(children, names, strict=True)])
+def _payload_layout(bag: Bag, path: Path, place: str) -> Iterator[tuple[Record, str]]:
+    """Yield the records at and below `path`, each with its path in the payload, or ""."""
+    records = bag.names[path]
+    current = next((record for record in reversed(records) if record.item.live), None)
+    for record in records:
+        yield record, place if record is current else ""
+    children = sorted(bag.children[path])
+    names = plan_names([child[-1] for child in children], _PAYLOAD_NAMES)
+    for child, name in zip(children, names, strict=True):
+        yield from _payload_layout(bag, child, f"{place}/{name}")
 
 
 def _update_destinations(report: Report, bag: Bag, records: list[Record]) -> None:

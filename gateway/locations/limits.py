@@ -6,8 +6,8 @@ from contextlib import aclosing
 from typing import TypeVar
 
 from gateway.locations.base import Location
-from gateway.locations.errors import BadRequest, Excessive
-from gateway.locations.model import Content, Item
+from gateway.locations.errors import BadRequest, Excessive, LocationError
+from gateway.locations.model import Content, Item, Path
 
 T = TypeVar("T")
 
@@ -41,6 +41,12 @@ class Budget:
                 f"{self._subject} has more than {self._most:,} {self._unit}. If that is as it "
                 "should be, FSGATE_LIMIT_FACTOR=10 allows ten times as many."
             )
+
+
+def require_shallow(path: Path) -> None:
+    """Raise `LocationError` if a path is too deep for an archive or a bag."""
+    if len(path) > MAX_DEPTH:
+        raise LocationError(f"It is more than {MAX_DEPTH} directories deep.")
 
 
 def entry_weight(item: Item) -> int:

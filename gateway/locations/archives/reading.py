@@ -119,6 +119,5 @@ def _path_of(name: str) -> Path:
     path = tuple(part for part in name.split("/") if part not in ("", "."))
     if ".." in path:
         raise LocationError("It leads outside the archive, and is refused.")
-    if len(path) > limits.MAX_DEPTH:
-        raise LocationError(f"It is more than {limits.MAX_DEPTH} directories deep.")
+    limits.require_shallow(path)
     return path

@@ -19,6 +19,7 @@ from gateway.locations.archives.reading import Archive
 from gateway.locations.errors import BadRequest, LocationError
 from gateway.locations.host import Host
 from gateway.locations.host_draft import Draft, flush_directory
+from gateway.locations.limits import require_shallow
 from gateway.locations.model import Content, Item, Metadata, Path, digest_of
 
 
@@ -140,6 +141,7 @@ class NewArchive(MemberTree):
             await packed.close()
 
     def _require_vacant(self, path: Path) -> None:
+        require_shallow(path)
         above = self._names.get(path[:-1])
         if not above or above[-1].kind is not Kind.DIRECTORY:
             raise LocationError(f"{self.show(path[:-1])} is not a directory.")

@@ -360,3 +360,14 @@ async def test_a_file_that_cannot_fit_evicts_no_snapshot(tmp_path, clash):
     assert [each["name"] for each in await shell.json("snapshot", "list")] == [snapshot["name"]]
     assert (await shell("ls", "-a", "store:/d")).stdout == "old  (version 1)\n"
     assert (await shell("cat", "store:/d/old")).stdout == "old"
+
+
+@pytest.mark.parametrize("words", [("export", "{}"), ("copy", "-r", "tar:{}")])
+async def test_what_is_too_deep_to_pack_fails_by_itself(shell, admin, tmp_path, monkeypatch, words):
+    monkeypatch.setattr("gateway.locations.limits.MAX_DEPTH", 2)
+    await admin.mkdir("/alice/a/b/c/d", parents=True)
+    await admin.write_file("/alice/a/f", b"data")
+    result = await shell(*words[:-1], "store:/alice", words[-1].format(tmp_path / "out"), status=1)
+    assert result.stderr == "fsgate: store:/alice/a/b/c: It is more than 2 directories deep.\n"
+    assert result.stdout.startswith("1 copied, 1 failed;")
+    assert (tmp_path / "out").exists()
