@@ -27,21 +27,21 @@ def assign(
     A name that was `typed`, or is from a world without case, finds a file in any case.
     """
     features, present = directory.location.features, by_name(there or ())
-    remembered = features.remembers_names and not policy.exact
+    wanted = [wanted_name(source, policy, versions) for versions in names]
+    literal = set(wanted if policy.exact else ())  # A bag's `makefile~2` means that very name.
     held = [
-        HeldName(item.name, item.former_name if remembered else None, item.live)
+        HeldName(item.name, None if item.name in literal else item.former_name, item.live)
         for item in map(latest, present.values())
     ]
     by_key: dict[str, list[Item]] = {}
     for name, versions in present.items():
         by_key.setdefault(features.key(name), []).extend(versions)
-    wanted = [wanted_name(source, policy, versions) for versions in names]
     chosen = plan_names(
         wanted,
         features.names,
         features.key,
         held,
-        remembered=remembered,
+        remembered=features.remembers_names,
         any_case=typed or not (source.features.keeps_case and features.keeps_case),
         reuse=policy.clash is not Clash.KEEP_BOTH,
     )
@@ -54,7 +54,7 @@ def assign(
         former = first_choice if stands_in and first_choice not in doubled else None
         if policy.clash is Clash.KEEP_BOTH:
             doubled.add(first_choice)
-        former = item.former_name or former if policy.exact else former
+        former = former or item.former_name if policy.exact else former
         found = None if there is None else by_key.get(key, [])
         path, renamed = (*directory.path, name), name != item.name
         jobs.append(FileJob(versions, path, found, renamed, former, (first_choice,)))

@@ -164,6 +164,21 @@ async def test_each_twin_is_updated_by_its_own_name(shell, homes, admin, tmp_pat
     assert len(await names_in(admin, "/alice")) == 2
 
 
+async def test_an_import_takes_no_other_file_for_its_stand_in(shell, admin, tmp_path):
+    theirs = {"Makefile": b"1", "makefile": b"2"}
+    ours = {"MAKEFILE": b"3", "Makefile~2": b"4"}
+    await shell("copy", "-r", write_tree(tmp_path / "theirs", theirs), "store:/bob")
+    await shell("copy", "-r", write_tree(tmp_path / "ours", ours), "store:/alice")
+    await shell("export", "store:/bob", tmp_path / "bag")
+    for status in ("copied", "unchanged"):
+        report = await shell.report("import", "--overwrite", tmp_path / "bag", "store:/alice")
+        assert report["summary"][status] == 2
+    held = {
+        name: await admin.read_file(f"/alice/{name}") for name in await names_in(admin, "/alice")
+    }
+    assert held == ours | {"Makefile~3": b"1", "makefile~2~2": b"2"}
+
+
 async def test_a_typed_path_finds_its_own_twin(shell, admin, tmp_path):
     source = write_tree(tmp_path / "in", {"Src/f": b"upper", "src/f": b"lower", "src/F": b"LOWER"})
     await shell("copy", "-r", source, "store:/alice")
