@@ -322,8 +322,11 @@ async def undelete(
         if transient:
             store = require_store(place, "Making a transient file accessible")
             return await store.undelete(await _select_version(place, 0, True))
-        deleted = [item for item in await place.location.find(place.path) if item.deleted]
-        deleted = [item for item in deleted if version in (0, item.version)]
+        found = await place.location.find(place.path)
+        if place.path and place.location.features.remembers_names:  # Its stand-in is preferred.
+            similar = await place.location.namesakes(place.path)
+            found += [item for item in similar if item.former_name == place.path[-1]]
+        deleted = [item for item in found if item.deleted and version in (0, item.version)]
         if not deleted:
             raise Missing(f"{place} has no such soft-deleted version; `ls -a` shows what there is.")
         await place.location.undelete(item := deleted[-1])

@@ -189,6 +189,14 @@ async def test_a_typed_path_finds_its_own_twin(shell, admin, tmp_path):
     assert await names_in(admin, "/alice/src~2") == ["F"]
 
 
+async def test_a_soft_deleted_twin_is_brought_back_by_its_own_name(shell, admin, tmp_path):
+    twins = write_tree(tmp_path / "in", {"Makefile": b"1", "makefile": b"2"})
+    await shell("copy", "-r", twins, "store:/alice")
+    await shell("rm", "--soft", "store:/alice/makefile", "store:/alice/Makefile")
+    await shell("undelete", "store:/alice/makefile")
+    assert await names_in(admin, "/alice") == ["makefile~2"]
+
+
 async def test_a_move_lands_beside_its_twin(shell, admin, tmp_path):
     source = write_tree(tmp_path / "in", {"Src/f": b"upper", "src/f": b"lower"})
     for name in ("Src", "src"):
