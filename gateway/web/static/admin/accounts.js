@@ -1,5 +1,6 @@
 // The Accounts view: administrators manage accounts, passwords, quotas and groups.
 
+import { reportCreator } from "../files/share.js";
 import { get, post, watch } from "../lib/api.js";
 import { ask, field, input, mistake, modal } from "../lib/dialogs.js";
 import { bar, button, fill, h, heading, menu, table } from "../lib/dom.js";
@@ -115,6 +116,7 @@ async function edit(account, groups) {
     const passing = governed.filter((key) => key in changes);
     if (passing.length) notify(`Saved until the next start or reload, which sets ${saved.name}’s ${fieldList(passing)} from the YAML.`, { fault: true });
     else notify(account ? `Saved ${saved.name}.` : `Added ${saved.name}, with the home ${saved.home}.${edinburghNote(saved)}`);
+    if (account?.groups.some((group) => !saved.groups.includes(group))) reportCreator(saved.name);
   }
 
   await modal({

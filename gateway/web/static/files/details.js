@@ -138,6 +138,7 @@ function permissions(entry, changed) {
         Object.entries(CLASSES).map(([key, title]) => boxes(title, entry.access[key], key)),
         entry.grants.map(({ name, rights }) => boxes(rights.includes("deny") ? `Denied ${name}` : name, rights)))),
     h("p.note", "Password is whoever quotes the owner’s directory password. World includes clients that never log on."),
+    editable && entry.kind === "directory" && h("p.note", "These are for the folder alone. Share also covers what is in it."),
     save);
 }
 

@@ -4,6 +4,7 @@ import { announceChange, post } from "../lib/api.js";
 import { field, modal } from "../lib/dialogs.js";
 import { button, fill, h, menu } from "../lib/dom.js";
 import { count, leaf, name, number, plain, shellWord } from "../lib/format.js";
+import { notify } from "../lib/notices.js";
 
 const LIST = new Intl.ListFormat("en-GB");
 const LEVELS = [["read", "Read"], ["write", "Read, write, rename and delete"]];
@@ -15,7 +16,7 @@ const title = (who) => ({ world: "Everyone", password: "Whoever quotes the owner
   ?? (who.startsWith("group:") ? `${bare(who)} (group)` : bare(who));
 
 /** Return the command with which an administrator ends creators' rights in `path`. */
-export const creatorCure = (path) => `fsgate set -r --creator '' ${shellWord(`store:${path}`)}`;
+const creatorCure = (path) => `fsgate set -r --creator '' ${shellWord(`store:${path}`)}`;
 
 export async function share(path) {
   const first = await post("share", { path, levels: {} });
@@ -57,6 +58,16 @@ export async function share(path) {
   const scope = h("p", "Sharing covers every version, and whatever is made here later. Administrators may have access too.");
   await modal({ title: `Share ${plain(leaf(path) || "the store")}`, body: [scope, controls, status, refusal], decline: "Done", style: "roomy" });
   if (changed) announceChange();
+}
+
+/** Say what a user who has left a group still holds as creator, if anything, and how to end that. */
+export async function reportCreator(user) {
+  const { holders } = await post("share", { path: "/", levels: {} });
+  const held = holders.filter(({ who, why }) => why === "creator" && who === `user:${user}`);
+  if (!held.length) return;
+  const many = held.reduce((sum, row) => sum + row.count, 0);
+  const cure = held.map(({ path }) => creatorCure(path)).join("; ");
+  notify(`${user} still holds ${count(many, "item")} as creator. To end that: ${cure}`, { kind: "creator" });
 }
 
 /** Add up the rows that differ only in their folder, as the root's do. */

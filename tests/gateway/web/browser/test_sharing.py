@@ -10,6 +10,7 @@ from tests.gateway.web.browser.person import (
     look,
     names,
     press,
+    told,
 )
 from tests.gateway.web.calls import plant
 
@@ -67,3 +68,10 @@ async def test_an_owner_shares_with_a_group_and_takes_it_back(page, gateway):
     await expect(holders.last).to_contain_text(f"fsgate set -r --creator '' store:{PAPERS}")
     await look(page, "unshare")
     assert await member.rights(PAPERS) == Right.NONE
+
+    await become(page, "alice", "shrdlu", "")
+    await link(page, "Accounts").click()
+    await press(page, "Edit carol")
+    await dialog.get_by_label("<b>staff").uncheck()
+    await answer(page, "Save")
+    await told(page, "carol still holds 1 item as creator. To end that: fsgate set -r --creator")
