@@ -120,7 +120,8 @@ class Snapshots(Generic[S]):
         return None
 
     async def remove(self, name: str) -> None:
-        await self._committer.remove([await self._find(name)])
+        await self._committer.remove([record := await self._find(name)])
+        self._catalog.audit.record("snapshot", name=record.name, detail="removed")
 
     async def open(self, name: str) -> S:
         """Return the snapshot as a read-only store, to be closed after use.
@@ -231,6 +232,8 @@ class Snapshots(Generic[S]):
         take = partial(self._committer.take, kind, taken, choose, demand)
         while isinstance(result := await take(reserve.floor(GROWING), spare_records), int):
             await find_space(result)
+        if kind is not SnapshotKind.PERIODIC:
+            self._catalog.audit.record("snapshot", name=result.name, detail="taken")
         return result
 
     def _choose_name(

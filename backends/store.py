@@ -123,6 +123,7 @@ class Store:
         partitions = {n: int(capacity * share / 100) for n, share in options.partitions.items()}
         ledger = Ledger(self._register.quotas, partitions, options.temporary_quota)
         self._catalog = Catalog(volume, ledger)
+        self.audit = self._catalog.audit
         self._openings: set[Opening] = set()
         self._contents = Contents(volume, options.cache // 4, self._openings)
         self._passwords: Passwords = (
@@ -205,7 +206,8 @@ class Store:
         read_only = [f"The store is read-only: {why}"] if why else []
         full = [f"The disk beneath {device} is full." for device in self.full_devices]
         damage = [text for name, met in self.damage.items() if (text := met.describe(name))]
-        return [*disks.notices, *read_only, *disks.mirror.absence_notices, *full, *damage]
+        audit = [self.audit.fault] if self.audit.fault else []
+        return [*disks.notices, *read_only, *disks.mirror.absence_notices, *full, *damage, *audit]
 
     @property
     def damage(self) -> dict[str, MemberDamage]:
@@ -232,7 +234,7 @@ class Store:
         if disks.damaged or self.scrub.status.faults:
             return "damaged"
         failing = any(device.state != "ok" for device in self.devices)
-        return "degraded" if failing or damage or disks.mirror.full else "ok"
+        return "degraded" if failing or damage or disks.mirror.full or self.audit.fault else "ok"
 
     async def reconnect(self) -> None:
         """Probe the devices now, and reconnect each lost one if that is safe.
@@ -279,10 +281,9 @@ class Store:
         offered, subject = password.upper() if filestore else password, stored or fold(name[:64])
         session = self.session(account, source=source)
         paths_of(session).caller.logon.remote = True  # A reset ends it, even during this check.
-        if (
-            not await self._passwords.verify(stored, offered, source, subject)
-            or not session.account
-        ):
+        right = await self._passwords.verify(stored, offered, source, subject) and session.account
+        self.audit.logon(account.name if account else None, accepted=bool(right))
+        if not right:
             raise BadPassword("The user name or the password is wrong.")
         if filestore:
             session.quote(password)
@@ -352,6 +353,8 @@ class Store:
         caches = self._volume.tree.cached_at, self._contents.cached_at
         memory = Memory(self._register.by_id, caches)
         report = await check(self._volume, repair, memory, lambda: self.open_files, self._reload)
+        for path in report.damaged if repair else ():
+            self.audit.record("repair", path=path)
         if len(report.problems) == report.missing_devices:
             await self.scrub.clear_faults()
         return report

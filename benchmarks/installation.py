@@ -79,6 +79,7 @@ class Installation:
         protocols: Sequence[str] = PROTOCOLS,
         *,
         web: bool = False,
+        audit: bool = False,
         paced: bool = True,
         public_keys: Sequence[str] = (),
     ) -> None:
@@ -90,15 +91,16 @@ class Installation:
         self._command = sys.executable, "-m", "gateway.cli", "-c", self._file
         # SMFS reports too long a wait for a writer as an I/O error, which must mean a fault here.
         options = {"smfs": {"user": USER, "max_bits": 2**32 - 1, "wait": "1h"}}
+        users = {
+            name: {"password": self._password, "public_keys": list(public_keys)}
+            for name in (USER, *more_users)
+        }
         settings: dict[str, object] = {
             "store": {
                 "backend": {"type": "image", "path": "store.img", "size": "8GiB"},
                 "sync": "always",
             },
-            "users": {
-                name: {"password": self._password, "public_keys": list(public_keys)}
-                for name in (USER, *more_users)
-            },
+            "users": users,
             "listeners": [
                 {"protocol": name, "chaos": "FILE"}
                 if name == "qfile"
@@ -108,6 +110,9 @@ class Installation:
         }
         if "qfile" in protocols:
             settings["chaosnet"] = CHAOSNET if paced else CHAOSNET | {"pace": "0"}
+        if audit:
+            settings["audit"] = {"path": "audit.jsonl"}
+            users[USER]["privileges"] = ["admin"]  # So that it may read the log.
         self._web = {}
         if web:  # The log does not say which port the console took.
             with socket.create_server((LOOPBACK, 0)) as probe:

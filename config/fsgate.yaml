@@ -8,6 +8,7 @@ store:
   scrub: 30d              # how often to read everything in the background, to find damage early
   snapshots: {hourly: 24, daily: 14, weekly: 8}   # how many automatic ones to keep
 timezone: UTC             # for protocols that show wall-clock time
+audit: {path: audit.jsonl}   # who logged on, and who changed what
 
 users:
   # These are first passwords: once an account has one, protocols and `fsgate user` change it.

@@ -11,6 +11,7 @@ store:
   scrub: 30d                            # reads both disks, and heals each from the other
   snapshots: {hourly: 24, daily: 14, weekly: 8}   # a visitor's mistake can be undone
 control: /var/lib/fsgate/control.sock   # the service cannot write beside this file, in /etc
+audit: {path: /var/lib/fsgate/audit.jsonl}   # who logged on, and who changed what
 timezone: Europe/London
 archive: {to: /srv/fsgate/archive, every: 24h}   # the files marked Archive, as in 1983
 

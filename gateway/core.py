@@ -99,7 +99,9 @@ class Gateway:
         """Open the store without listening. `start` calls this itself."""
         config = self.config
         store = await Store.open(config.store, read_only)
+        self._resources.push_async_callback(store.audit.close)
         await self._resources.enter_async_context(store)
+        store.audit.use(None if read_only else config.audit)
         self.site = Site(
             store, timezone=config.timezone, limits=config.limits, sections=config.sections
         )
@@ -206,6 +208,7 @@ class Gateway:
         site = self.site
         site.timezone, site.limits = config.timezone, config.limits
         site.sections = list(config.sections)
+        site.store.audit.use(config.audit)
         await self.apply_users(config, starting=True, trial=trial)
 
     async def _apply_config(self, config: Config) -> None:

@@ -48,6 +48,7 @@ async def remove_account(catalog: Catalog, accounts: Accounts, name: str, to: st
 
     if not gone:
         await accounts.remove(name)
+    await catalog.change(lambda: catalog.note("account", name=name, to=heir.name), FREEING)
     start = keys.FILES
     while start and ledger.files[owner]:
         start = await catalog.change(partial(give_batch, start), FREEING, wait=False)

@@ -382,9 +382,10 @@ class Accounts:
     def _make_home(self, user: Account) -> None:
         """Create the home and its parents. Take over an existing home that no user owns."""
         catalog, now = self._catalog, time.time_ns()
-        directory = catalog.header(keys.ROOT)
+        directory, path = catalog.header(keys.ROOT), ""
         for name in filter(None, user.home.split("/")):
             check_name(name)
+            path += f"/{name}"
             if slot := catalog.newest(directory.id, keys.folded(name)):
                 if slot.kind is not Kind.DIRECTORY:
                     raise NotDirectory(f"{user.home} cannot be a home: {name} is not a directory.")
@@ -396,6 +397,7 @@ class Accounts:
             made = system_directory(catalog.new_id(), name, now)
             catalog.save_header(None, made)
             catalog.put_slot(catalog.new_slot(directory.id, name, version, made))
+            catalog.note("mkdir", path)
             directory = made
         if directory.id != keys.ROOT and (
             directory.owner == user.id or not self._register.user(directory.owner)
@@ -404,6 +406,7 @@ class Accounts:
                 directory, owner=user.id, supervisor=user.supervisor, partition=user.partition
             )
             catalog.save_header(directory, home)
+            catalog.note_attributes(path, 0, directory, home)
 
     def _save(self, token: int, value: Account | Group | None) -> None:
         record = None
@@ -417,6 +420,12 @@ class Accounts:
                 raise BadValue(f"Something given for {value.name} cannot be stored.") from None
         self._catalog.put_long(keys.account(token), record)
         old = self._register.by_id.get(token)
+        detail = "added" if value else "removed"
+        if old and value:
+            names = (f.name for f in fields(old))
+            detail = " ".join(name for name in names if getattr(old, name) != getattr(value, name))
+        if detail and (subject := value or old):
+            self._catalog.note("account", name="group:" * (token < 0) + subject.name, detail=detail)
 
         def apply() -> None:
             self._register.change(token, value, self._by)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+from backends.audit import ORIGIN, AuditLog
 from backends.catalog import keys, layout, records
 from backends.catalog.ledger import Ledger, Payer, Posting
 from backends.catalog.name_hints import NameHints
@@ -32,6 +33,7 @@ T = TypeVar("T")
 
 _REVISIONS = 1024
 _SECOND = 10**9
+_PERMS = {"access", "defaults", "owner", "supervisor", "creator", "read_password", "write_password"}
 
 
 class _DroppedBlocks(NamedTuple):
@@ -57,6 +59,7 @@ class Effects:
     callbacks: list[Callable[[], object]] = field(default_factory=list)
     changed_names: set[tuple[int, str, int]] = field(default_factory=set)
     """The directory, name and file of each entry that was added or removed."""
+    events: list[tuple[str, dict[str, object]]] = field(default_factory=list)
 
 
 class Catalog:
@@ -76,6 +79,7 @@ class Catalog:
         self.unsaved = UnsavedAliases(volume)
         self.name_hints = NameHints(volume.tree)
         self.effects = Effects()
+        self.audit = AuditLog()
         self.read = volume.run
         self.with_prefix = self.tree.with_prefix
         self.slots = self.versions.slots
@@ -112,6 +116,11 @@ class Catalog:
         effects = self.effects
         self._post(effects.posting, effects.overhead, +1)
         self.volume.on_rollback(partial(self._post, effects.posting, effects.overhead, -1))
+        user, protocol, client = ORIGIN.get()
+        if account is not None and protocol != "web":  # The console may act for its user as SYSTEM.
+            user = self.ledger.name_of(account) or None
+        for event, more in effects.events if self.audit.path else ():
+            self.volume.on_commit(partial(self.audit.record, event, user, protocol, client, **more))
         for step in effects.callbacks:
             step()
         for dropped in effects.dropped:
@@ -119,6 +128,17 @@ class Catalog:
         if wait:
             await self.volume.durable()
         return result
+
+    def note(self, event: str, path: str = "", version: int = 0, **more: str) -> None:
+        """Add an event to the audit log, if and when the running operation is committed."""
+        self.effects.events.append((event, {"path": path, "version": version, **more}))
+
+    def note_attributes(self, path: str, version: int, old: Header, new: Header) -> None:
+        """Note the names of the attributes that differ, as a `permit` or a `set` or both."""
+        changed = {name for name, value in vars(new).items() if value != getattr(old, name)}
+        for event, names in ("permit", changed & _PERMS), ("set", changed - _PERMS):
+            if names:
+                self.note(event, path, version, detail=" ".join(sorted(names)))
 
     def new_id(self) -> int:
         self.volume.next_id += 1

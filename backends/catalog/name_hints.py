@@ -38,6 +38,12 @@ class NameHints:
                     self._tree.put(keys.name_hint(file), hint)
                 file = slot.directory
 
+    def path_of(self, slot: Slot) -> str:
+        """Return a slot's path. It starts with `...` if a directory has not been used lately."""
+        if above := self._recent.get(slot.directory) or self._earlier.get(slot.directory):
+            return f"{self.path_of(above)}/{slot.name}"
+        return f"/{slot.name}" if slot.directory == keys.ROOT else f".../{slot.name}"
+
     def forget(self, file: int) -> None:
         self._recent.pop(file, None)
         self._earlier.pop(file, None)

@@ -30,6 +30,7 @@ class Hold:
     """The opening's view of the extents of the content that it holds."""
     on_credit_lost: Callable[[int], None] | None = None
     """Called with a number of blocks when a reservation that the writer relied on shrinks."""
+    path: str = ""  # Where a writer's file is now, after renames of it or of its directories.
 
 
 class Sharing:
@@ -41,6 +42,11 @@ class Sharing:
         self._contested: Hashable = None
         self.waiting = 0
         """How many callers are waiting, or have been woken and have yet to run."""
+
+    def follow_rename(self, old: str, new: str) -> None:
+        for hold in {hold for holds in self._holds.values() for hold in holds}:
+            if f"{hold.path}/".startswith(f"{old}/"):
+                hold.path = new + hold.path.removeprefix(old)
 
     def holds(self, subject: Hashable) -> Sequence[Hold]:
         return self._holds.get(subject, ())

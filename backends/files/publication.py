@@ -208,17 +208,19 @@ class Publication:
         header = self._save_new_file(draft, bits, directory, benefactor)
         if old and old.live and keep_old_as is None and not self._supersedes(old, if_exists):
             old = None
-        version = self.version or versions.next(*at)
+        version, detail = self.version or versions.next(*at), ""
         if old and old.live and keep_old_as is not None:
             self._move_aside(old, keep_old_as)
         elif old and (self.version or if_exists is IfExists.SUPERSEDE):
             catalog.unlink(old)
-            version = old.version
+            version, detail = old.version, "replaced"
         elif old and if_exists is IfExists.SOFT_DELETE:
             catalog.set_deleted(old, deleted=True)
+            catalog.note("remove", self.hold.path, old.version, detail="soft")
         if benefactor and benefactor.temp_owner != temp_owner_of(header):
             catalog.forget_aliases(directory.id, folded)
         entry = self._add_slot(version, header)
+        catalog.note("write", entry.path, version, detail=detail)
         if newest:
             trim_versions(catalog, directory, entry)
         return entry
@@ -238,6 +240,7 @@ class Publication:
                     return None
                 catalog.unlink(slot)
         header = self._save_new_file(draft, bits, directory, catalog.newest(directory.id, folded))
+        catalog.note("write", self.hold.path, detail="transient")
         return self._add_slot(keys.TRANSIENT, header)
 
     def published(self, entry: Entry) -> None:
@@ -294,15 +297,18 @@ class Publication:
             raise DeviceError(f"{self.entry.path} went back to its last commit while it was open.")
         if not old:
             return None
-        header = old
+        header, path = old, self.hold.path
+        version = self.entry.version if path == self.entry.path else 0  # A rename may renumber.
         if self.hold.mode & MODIFY and Flag.DONT_DELETE not in (self.previous or old).flags:
             require_unprotected(old, self.entry.path)  # Someone may have protected it meanwhile.
         if self.written:
+            catalog.note("write", path, version, detail="in place")
             account, rewrite = self.paths.caller.account, str(catalog.new_id())
             author = account.name if account else old.author
             header = altered(old, modified=time.time_ns(), author=author, rewrite=rewrite)
         runs = old.extents + catalog.rewrite(old, draft.changed, draft.map)
-        header = altered(self._amended(header, old), bits=bits, extents=max(runs, 0))
+        catalog.note_attributes(path, version, header, amended := self._amended(header, old))
+        header = altered(amended, bits=bits, extents=max(runs, 0))
         catalog.save_header(old, header)
         if temp_owner_of(header) != temp_owner_of(old):
             raise BadValue("An open file cannot become temporary or permanent.", self.entry.path)
@@ -315,14 +321,14 @@ class Publication:
         return header
 
     def _add_slot(self, version: int, header: Header) -> Entry:
-        base, _, name = self.entry.path.rpartition("/")
+        base, name = self.hold.path.rpartition("/")[0], self.entry.name
         slot = self.paths.catalog.new_slot(self.entry.directory, name, version, header)
         self.paths.catalog.put_slot(slot)
         return entry_of(base, slot, header)
 
     def _move_aside(self, old: Slot, name: str) -> None:
         catalog, caller, folded = self.paths.catalog, self.paths.caller, keys.folded(name)
-        base = self.entry.path.rpartition("/")[0]
+        base = self.hold.path.rpartition("/")[0]
         path, directory = f"{base}/{name}", catalog.header(old.directory)
         check_name(name)
         caller.require(directory, MODIFY, base, in_directory=True)
@@ -335,7 +341,9 @@ class Publication:
             if not (self.previous and self.previous.id == there.file):
                 catalog.sharing.require(there.file, LINK, ALL & ~WRITING, path)
             catalog.unlink(there)
+            catalog.note("remove", found.path, there.version, detail="replaced")
         version = catalog.versions.next(old.directory, folded)
+        catalog.note("rename", self.hold.path, old.version, to=path)
         catalog.remove_slot(old)
         catalog.put_slot(
             old._replace(folded=folded, name=name, version=version, named=catalog.new_id())

@@ -43,7 +43,7 @@ class Writer(Opening):
         self._spilling: asyncio.Task[None] | None = None
         self._charge(plan.entry, header.size)
         super().__init__(openings, plan.entry, plan.hold)
-        plan.hold.on_credit_lost = self._charge_lost_credit
+        plan.hold.on_credit_lost, plan.hold.path = self._charge_lost_credit, plan.entry.path
 
     @property
     def size(self) -> int:

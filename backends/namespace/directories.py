@@ -53,6 +53,7 @@ def trim_versions(catalog: Catalog, directory: Header, new: Entry) -> None:
         spared = Flag.DONT_DELETE in header.flags or DONT_REAP in header.properties
         if slot.serial != new.serial and not spared:
             catalog.unlink(slot)
+            catalog.note("remove", new.path, slot.version, detail="keep-versions")
             count -= 1
     if count > MOST_VERSIONS:
         raise too_many_versions(new.path)
@@ -85,6 +86,8 @@ class Directories:
         ):
             raise BadValue(f"{target[:80]!r} cannot be the target of a link.", path)
         place = self._unused_place(Ref(path))
+        shown = target if kind is Kind.LINK else ""  # An external target may hold a password.
+        self._catalog.note("link" if target else "mkdir", place.path, to=shown)
         return self._add_slot(place, self._new_header(place, kind, given, target=target))
 
     def add_file(
@@ -94,7 +97,9 @@ class Directories:
         place = self._unused_place(Ref(path))
         header = self._new_header(place, Kind.FILE, given, bits=bits, extents=count_runs(extents))
         self._catalog.add_extents(header.content, extents)
-        return self._add_slot(place, header)
+        entry = self._add_slot(place, header)
+        self._catalog.note("write", entry.path, entry.version)
+        return entry
 
     def link(self, existing: Ref, new: Ref) -> Entry:
         found = self._paths.find(existing, LINK | CONTROL)
@@ -106,6 +111,7 @@ class Directories:
         header = altered(found.header, references=found.header.references + 1)
         self._catalog.save_header(found.header, header)
         entry = self._add_slot(place, header, max(new.version, 0))
+        self._catalog.note("link", entry.path, entry.version, to=found.path, detail="hard")
         trim_versions(self._catalog, place.directory, entry)
         return entry
 
@@ -113,7 +119,9 @@ class Directories:
         found = self._find_removable(ref, LINK)
         catalog, slot = self._catalog, found.slot
         self._require_removable(found, allow)
-        if how is Removal.SOFT and not slot.transient:
+        soft = how is Removal.SOFT and not slot.transient
+        catalog.note("remove", found.path, found.entry.version, detail="soft" * soft)
+        if soft:
             catalog.set_deleted(slot, deleted=True)
             return found.entry
         catalog.unlink(slot)
@@ -149,6 +157,7 @@ class Directories:
         if live >= MOST_VERSIONS:
             raise TooManyVersions(f"{found.path} has {MOST_VERSIONS} versions.", found.path)
         self._sharing.require((found.slot.directory, found.slot.folded), MODIFY, ALL, found.path)
+        self._catalog.note("restore", found.path, found.slot.version, detail="undeleted")
         return entry_of(
             found.base, self._catalog.set_deleted(found.slot, deleted=False), found.header
         )
@@ -163,6 +172,7 @@ class Directories:
         if Flag.DONT_DELETE in header.flags or not self._caller.may(header, LINK | CONTROL):
             return 0
         freed = catalog.unlink(slot)
+        catalog.note("remove", entry.path, entry.version, detail="expunged")
         catalog.drop_unused_aliases(*name)
         return freed
 
@@ -172,6 +182,7 @@ class Directories:
         enough = catalog.tree.dirty + catalog.volume.blocks.reserve // 8
         for key, _ in catalog.with_prefix(prefix, limit):
             slot = catalog.slot_at(keys.SLOTS + key[len(prefix) :])
+            catalog.note("remove", catalog.name_hints.path_of(slot), detail="temporary")
             catalog.unlink(slot)
             catalog.drop_unused_aliases(slot.directory, slot.folded)
             if catalog.tree.dirty > enough:
@@ -221,6 +232,12 @@ class Directories:
             catalog.forget_aliases(*there)
         if len(self._versions.live(*there)) > MOST_VERSIONS:
             raise TooManyVersions(f"{place.path} would have too many versions.", place.path)
+        to, version = f"{place.base}/{slot.name}", found.entry.version if len(moving) == 1 else 0
+        catalog.note("rename", found.path, version, to=to)
+        catalog.note_attributes(to, slot.version, found.header, header)
+        follow, steps = self._sharing.follow_rename, catalog.effects.callbacks
+        steps.append(lambda: follow(found.path, to))
+        steps.append(lambda: catalog.volume.on_rollback(lambda: follow(to, found.path)))
         return entry_of(place.base, slot, header)
 
     def make_accessible(self, path: str) -> Entry:
@@ -237,6 +254,7 @@ class Directories:
         catalog.remove_slot(slot)
         slot = slot._replace(version=self._versions.next(slot.directory, slot.folded))
         catalog.put_slot(slot)
+        catalog.note("restore", found.path, slot.version, detail="transient")
         trim_versions(catalog, found.directory, entry := entry_of(found.base, slot, found.header))
         return entry
 
@@ -252,8 +270,9 @@ class Directories:
                 self._caller.require(found.header, READ | CONTROL, found.path)
         if a.partition != b.partition:
             raise BadValue("Only files in one partition can be exchanged.", pair[1].path)
-        for header, other in ((a, b), (b, a)) if a.id != b.id else ():
-            taken = {name: getattr(other, name) for name in _EXCHANGED}
+        for found, other in (pair, pair[::-1]) if a.id != b.id else ():
+            header, taken = found.header, {name: getattr(other.header, name) for name in _EXCHANGED}
+            self._catalog.note("write", found.path, found.entry.version, detail="exchanged")
             self._catalog.save_header(header, altered(header, modified=time.time_ns(), **taken))
 
     def set_attributes(self, ref: Ref, given: Attributes) -> Entry:
@@ -262,6 +281,7 @@ class Directories:
         attributes.require_settable(catalog, self._caller, found.header, given, found.path, False)
         slot, header = found.slot, attributes.applied(found.header, given)
         catalog.save_header(found.header, header)
+        catalog.note_attributes(found.path, found.entry.version, found.header, header)
         catalog.bump_revision(slot.directory)
         if given.access and not (ref.version or slot.transient):
             for other in self.versions(found.path):
@@ -344,6 +364,7 @@ class Directories:
         self._caller.require(target.header, LINK, target.path)
         self._require_removable(target, ALL & ~WRITING)
         self._catalog.unlink(target.slot)
+        self._catalog.note("remove", target.path, target.entry.version, detail="replaced")
         old = target.header
         if incoming.kind or not (old.read_password or old.write_password):
             return incoming

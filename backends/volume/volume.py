@@ -310,6 +310,10 @@ class Volume:
         """Have `undo` called if the change just made fails to commit."""
         self._batches.open.undo.append(undo)
 
+    def on_commit(self, step: Callable[[], object]) -> None:
+        """Have `step` called once the change just made is on stable storage."""
+        self._batches.open.outcome().add_done_callback(lambda done: done.exception() or step())
+
     @asynccontextmanager
     async def hold(
         self,

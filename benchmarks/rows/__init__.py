@@ -6,6 +6,7 @@ from benchmarks.report import Line
 from benchmarks.rig import Rig
 from benchmarks.rows import (
     ahead,
+    audit,
     bulk,
     chaosnet,
     commands,
@@ -28,6 +29,8 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "write": bulk.write,
     "small-write": small.write,
     "small-read": small.read,
+    "audit": audit.write,
+    "activity": audit.search,
     "ahead-write": ahead.write,
     "ahead-read": ahead.read,
     "concurrent": small.concurrent,

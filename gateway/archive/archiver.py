@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import structlog
 
-from backends import Store
+from backends import Store, audit
 from backends.errors import StoreError
 from gateway.archive.period import MARK, ArchiveRun, digest
 from gateway.config import Config
@@ -71,6 +71,7 @@ class Archiver:
             return self.status
 
     async def _each_period(self) -> None:
+        audit.ORIGIN.set(("$System", "archive", "local"))
         self.status = await last_period(self._store, self.options)
         while True:
             # More than a period is left only if the clock has been set back.

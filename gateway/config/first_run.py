@@ -27,6 +27,7 @@ store:
   scrub: 30d   # how often to read everything in the background, to find damage early
   snapshots: {hourly: 24, daily: 14, weekly: 8}   # so that `fsgate snapshot` can undo a mistake
 timezone: UTC
+audit: {path: audit.jsonl}   # who logged on, and who changed what
 
 users:
   $user:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from backends import StoreOptions
+from backends.devices.mirror import device_places
 from backends.names import fold
 from backends.options import Options
 from gateway.config.control_socket import ctime_of, default_socket
@@ -62,6 +63,7 @@ class Config:
     """Gives line numbers for faults that are found only once the store is open."""
     chaosnet: ChaosnetOptions | None = None
     archive: ArchiveOptions | None = None
+    audit: Path | None = None
     ctime: int | None = field(default=None, compare=False, repr=False)
     """The file's ctime, from just before it was read."""
 
@@ -100,6 +102,9 @@ class _Loader:
         settings = validate(document, (), Settings, given, base, others)
         if settings:
             self._check_partitions(users, settings.store)
+            taken = [*device_places(settings.store.backend), os.path.realpath(self._path or "")]
+            if settings.audit and os.path.realpath(settings.audit.path) in taken:
+                document.add_fault(("audit", "path"), "the log needs a file of its own")
         for listener in listeners if given.get("chaosnet") is None else ():
             if listener.transport.chaos:
                 document.add_fault((*listener.place, "chaos"), _NO_CHAOSNET)
@@ -119,6 +124,7 @@ class _Loader:
             document,
             settings.chaosnet,
             settings.archive,
+            settings.audit.path if settings.audit else None,
         )
 
     def _users(self, data: object) -> dict[str, UserOptions]:

@@ -132,6 +132,12 @@ class ArchiveOptions(Options):
     every: Annotated[Duration, Field(gt=0)] = 86400
 
 
+class AuditOptions(Options):
+    """Where the audit log is written."""
+
+    path: HostPath
+
+
 class Settings(Options):
     """The top-level keys that need no plug-in."""
 
@@ -140,5 +146,6 @@ class Settings(Options):
     limits: Limits = Field(default_factory=Limits)
     chaosnet: ChaosnetOptions | None = None
     archive: ArchiveOptions | None = None
+    audit: AuditOptions | None = None
     control: HostPath | None = None
     """The control socket. By default it is the configuration file's path with the suffix .sock."""

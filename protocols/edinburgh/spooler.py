@@ -12,6 +12,7 @@ from typing import Literal
 import structlog
 
 from backends import Access, Attributes, Entry, IfExists, Kind, Reader, Removal, Writer
+from backends.audit import ORIGIN
 from backends.errors import NotFound, QuotaExceeded, StoreError
 from protocols.edinburgh.configuration import Edinburgh, Printer
 from protocols.site import Service, Site
@@ -168,6 +169,7 @@ class Spooler(Service):
             await asyncio.wait([self._task])
 
     async def _work(self) -> None:
+        ORIGIN.set(("$System", "command", "local"))  # Not whoever happened to start this task.
         while True:
             self._wakeup.clear()
             if self.state == "idle" and self._jobs:

@@ -63,6 +63,7 @@ class Connection(asyncssh.SSHServer):
         self._account_states = account_states
         self._store = client.site.store
         self._password_tries = 0
+        self._key_offered_for: list[str | None] = []  # Its account, while a key is unsettled.
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         self.ssh = cast(BoundedConnection, conn)
@@ -75,6 +76,7 @@ class Connection(asyncssh.SSHServer):
 
     async def validate_password(self, username: str, password: str) -> bool:
         self._password_tries += 1
+        self._key_offered_for = []
         if self._password_tries > _MAX_PASSWORD_TRIES:
             self.ssh.disconnect(asyncssh.DISC_NO_MORE_AUTH_METHODS_AVAILABLE, "Too many tries")
             return False
@@ -87,17 +89,22 @@ class Connection(asyncssh.SSHServer):
     def validate_public_key(self, username: str, key: asyncssh.SSHKey) -> bool:
         """Return True if the account has this key. asyncssh then checks the signature."""
         account = self._store.accounts.find(username)
+        self._key_offered_for = [account.name if account else None]
         known = bool(account and account.enabled and key.public_data in _public_keys(account))
         return self._trace_auth(username, f"publickey {key.get_fingerprint()}", known)
 
     def auth_completed(self) -> None:
         account = self._store.accounts.find(self.ssh.get_extra_info("username"))
         self.client.sessions.append(self._store.session(account, source=self.client.source))
+        if self._key_offered_for:
+            self._store.audit.logon(self._key_offered_for.pop(), accepted=True)
         if account:
             self.account_state = self._account_states[account.id]
 
     def connection_lost(self, exc: Exception | None) -> None:
         """Forget unstarted channels: asyncssh never tells an unconfirmed one of the close."""
+        if self._key_offered_for:  # A client offers every key that it has: that is one refusal.
+            self._store.audit.logon(self._key_offered_for.pop(), accepted=False)
         self.account_state.channels -= {
             each
             for each in self.account_state.channels

@@ -263,6 +263,7 @@ class _RealRun(RestoreWalk):
         elif again.now:
             then = then._replace(slot=then.slot._replace(version=again.now.slot.version))
         header = self._restorer.apply(then, again, into, extents)
+        catalog.note("restore", f"{into.path}/{then.slot.name}", then.slot.version % keys.TRANSIENT)
         self._restorer.restore_aliases(into, then.slot.folded, aliases)
         return header
 

@@ -202,6 +202,7 @@ class EntryRestorer:
         if catalog.with_prefix(keys.slots(slot.file), 1):
             raise NotEmpty(f"Something has just been put in {within.path}/{slot.name}.")
         catalog.unlink(slot)
+        catalog.note("remove", f"{within.path}/{slot.name}", slot.version % keys.TRANSIENT)
         catalog.drop_unused_aliases(slot.directory, slot.folded)
         return True
 

@@ -1,11 +1,13 @@
-"""Routes that show administrators the clients, the trace, the disk and the print queue."""
+"""Routes that show administrators the clients, the trace, the disk, the queue and activity."""
 
 import asyncio
 import json
+import re
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 
 from aiohttp import web
 
@@ -22,10 +24,13 @@ _SQUARES = 1024
 _EVENTS_AT_ONCE = 250
 _TRACE_INTERVAL = 0.1
 _HEARTBEAT = 15
+_CHUNK, _ENOUGH_LINES = 256 * 1024, 100
+_FILTERS = "user", "event", "path"
+_IN_A_PATH = r'"(?:path|to)": "(?:[^"\\]|\\.)*?%s'
 
 
 class MonitoringRoutes(Routes):
-    """`/api/clients`, `/api/trace`, `/api/disk` and `/api/queue`."""
+    """`/api/clients`, `/api/trace`, `/api/disk`, `/api/queue` and `/api/activity`."""
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -34,6 +39,7 @@ class MonitoringRoutes(Routes):
             web.get("/api/disk", self._disk),
             web.get("/api/queue", self._queue),
             web.post("/api/queue/cancel", self._cancel),
+            web.get("/api/activity", self._activity),
         ]
 
     async def _clients(self, request: web.Request) -> web.Response:
@@ -114,6 +120,35 @@ class MonitoringRoutes(Routes):
         name = (await self._logons.admin_form(request, NameRequest)).name
         await (await self._site.service(Spooler)).cancel(name)
         return web.json_response({})
+
+    async def _activity(self, request: web.Request) -> web.Response:
+        self._logons.administrator(request)
+        audit, before = self._store.audit, request.query.get("before", "")
+        if not audit.path:
+            raise web.HTTPNotFound(text="There is no audit log; add `audit` to the configuration.")
+        end = int(before[:18]) if before.isdecimal() else 2**63
+        lines, end = await asyncio.to_thread(_search_log, audit.path, request.query, end)
+        return web.json_response({"lines": lines, "before": end, "fault": audit.fault})
+
+
+def _search_log(path: Path, query: Mapping[str, str], end: int) -> tuple[list[str], int]:
+    """Return some matching lines before offset `end`, newest first, and the offset reached."""
+    wanted = {key: json.dumps(query[key])[1:-1].lower() for key in _FILTERS if query.get(key)}
+    found: list[str] = []
+    with suppress(OSError), path.open("rb") as file:
+        end = min(end, path.stat().st_size)
+        while end and len(found) < _ENOUGH_LINES:
+            start = file.seek(max(end - _CHUNK, 0))
+            chunk = file.read(end - start)
+            first = chunk.find(b"\n", 0, -1) + 1 if start else 0
+            lines, end = chunk[first:].splitlines(), start + first
+            for key, text in wanted.items():
+                form = _IN_A_PATH if key == "path" else f'"{key}": "%s"'
+                pattern = re.compile((form % re.escape(text)).encode(), re.IGNORECASE)
+                lines = [*filter(pattern.search, lines)] if text.encode() in chunk.lower() else []
+            found += (line.decode(errors="replace") for line in reversed(lines))
+        return found, end
+    return found, 0
 
 
 def _disk_map(

@@ -1,6 +1,7 @@
 // The entry point: shows the logon page, or the view that the URL's fragment names.
 
 import { showAccounts } from "./admin/accounts.js";
+import { showActivity } from "./admin/activity.js";
 import { showClients } from "./admin/clients.js";
 import { showDisk } from "./admin/disk.js";
 import { showQueue } from "./admin/print_queue.js";
@@ -19,6 +20,7 @@ import { changePassword } from "./passwords.js";
 const VIEWS = {
   files: { title: "Files", show: showFiles },
   accounts: { title: "Accounts", show: showAccounts, admin: true },
+  activity: { title: "Activity", show: showActivity, admin: true },
   snapshots: { title: "Snapshots", show: showSnapshots, admin: true },
   clients: { title: "Clients", show: showClients, admin: true },
   trace: { title: "Trace", show: showTrace, admin: true },

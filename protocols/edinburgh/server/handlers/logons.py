@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from backends import Account, Session
 from backends.accounts.users import FILESTORE_PASSWORD
+from backends.audit import ORIGIN
 from backends.errors import BadPassword
 from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request
@@ -20,7 +21,11 @@ _ALLOCATIONS = "filestore-1977.allocations"
 async def logon(connection: Connection, request: Request) -> bytes:
     zero = connection.user(request).session
     connection.free_uno()
-    account = await connection.dialect.names.owner(zero, request["ownername"])
+    try:
+        account = await connection.dialect.names.owner(zero, request["ownername"])
+    except Refusal:
+        connection.site.store.audit.logon(None, accepted=False)
+        raise
     return await _add_user(
         connection, await _authenticate(connection, account, request["password"]), account
     )
@@ -132,6 +137,7 @@ def _logged_on(connection: Connection, request: Request) -> User:
 
 def _owner(connection: Connection, request: Request) -> Account:
     if account := connection.user(request).session.account:
+        ORIGIN.set((account.name, *ORIGIN.get()[1:]))  # It is about to change its own account.
         return account
     raise Refusal(Code.NO_AUTHORITY)
 
