@@ -8,9 +8,9 @@ import click
 
 from backends.model import Kind
 from gateway.cli.arguments import with_resolver
-from gateway.cli.context import complain, json_option, print_json
+from gateway.cli.context import json_option, print_json
 from gateway.cli.prompts import read_in_thread
-from gateway.cli.reporting import progress_bar
+from gateway.cli.reporting import progress_bar, tell_briefly
 from gateway.cli.transfer import OrderedFiltersCommand, content_options, open_request
 from gateway.convert.versions import STYLES
 from gateway.locations.errors import BadRequest
@@ -18,7 +18,7 @@ from gateway.locations.resolver import LocationResolver
 from gateway.operations.checksum import TreeChecksums, Verdict
 from gateway.operations.compare import Diff
 from gateway.operations.manifest import parse_manifest
-from gateway.operations.report import Outcome, Report
+from gateway.operations.report import Report
 from gateway.textfile import decode_text
 from protocols.checksum_lines import format_line
 from protocols.trace import printable
@@ -42,7 +42,7 @@ async def diff(
     options |= {"recursive": True, "writing": False, "extras": True}
     request = await open_request(resolver, [a], b, **options)
     await request.target.location.get(request.target.path, follow=True)
-    report = Report(keep=False, tell=_tell_failure)
+    report = Report(keep=False, tell=tell_briefly)
     job = Diff(request.source, request.target, request.policy, report, attributes)
     with progress_bar(report):
         await request.run(job)
@@ -92,7 +92,7 @@ async def checksum(
     top = await place.location.get(place.path, follow=True)
     if top.kind not in (Kind.FILE, Kind.DIRECTORY):
         raise BadRequest(f"{place} is neither a file nor a directory.")
-    report = Report(keep=False, tell=_tell_failure)
+    report = Report(keep=False, tell=tell_briefly)
     tree, verdicts = TreeChecksums(place.location, top, to_versions, report), Counter[str]()
     with progress_bar(report):
         if manifest_file is None:
@@ -116,11 +116,6 @@ async def checksum(
 def _text_of(file: str) -> str:
     with click.open_file(file, "rb") as opened:
         return decode_text(opened.read())
-
-
-def _tell_failure(outcome: Outcome) -> None:
-    if outcome.error:
-        complain(outcome.failure)
 
 
 def _print_exactly(line: str) -> None:

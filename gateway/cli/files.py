@@ -18,6 +18,7 @@ from gateway.cli.arguments import (
     with_resolver,
 )
 from gateway.cli.context import complain, count_text, json_option, print_json, print_table
+from gateway.cli.reporting import reporting, tell_briefly
 from gateway.cli.snapshot import undo_snapshot
 from gateway.errors import without_passwords
 from gateway.locations.base import Location, Place
@@ -37,7 +38,7 @@ from gateway.locations.resolver import LocationResolver
 from gateway.locations.store import StoreLocation
 from gateway.operations.policy import Clash, Policy
 from gateway.operations.remove import remove
-from gateway.operations.report import KINDS, Outcome, Report
+from gateway.operations.report import KINDS, Report
 from gateway.operations.walk import Step, below, walk
 from protocols.trace import printable
 
@@ -190,7 +191,7 @@ async def rm(
         location = place.location
         take_snapshot = partial(before_destroying, location, item.path)
         if item.kind is Kind.DIRECTORY and recursive:
-            report = Report(keep=False, tell=_tell)
+            report = Report(keep=False, tell=tell_briefly)
             await remove(location, [[item]], report, prepare=take_snapshot)
             return not report.failures
         if recursive:
@@ -236,7 +237,6 @@ async def mv(
 
     Between worlds this copies, verifies, and then removes whatever arrived whole.
     """
-    from gateway.cli.reporting import reporting
     from gateway.operations.move import Move
 
     old = await resolver.open(source)
@@ -250,7 +250,7 @@ async def mv(
     policy = Policy(Clash.OVERWRITE if overwrite else Clash.REFUSE)
     move = await Move.plan(old, new, policy, into=destination.endswith("/"))
     if move.renames:
-        return await move.run(Report(keep=False, tell=_tell))
+        return await move.run(Report(keep=False, tell=tell_briefly))
     with reporting(None, False, new.location.resumable) as report:
         return await move.run(report)
 
@@ -358,13 +358,6 @@ async def expunge(resolver: LocationResolver, locations: tuple[str, ...], recurs
 
     async with undo_snapshot(resolver) as before_destroying:
         await for_each(resolver, locations, work)
-
-
-def _tell(outcome: Outcome) -> None:
-    if outcome.error:
-        complain(outcome.failure)
-    elif outcome.renamed:
-        click.echo(printable(f"{outcome.source} -> {outcome.destination} (renamed)"))
 
 
 async def _select_version(

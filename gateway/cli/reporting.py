@@ -71,6 +71,14 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
         raise click.exceptions.Exit(1)
 
 
+def tell_briefly(outcome: Outcome) -> None:
+    """Print a failure or a change of name, for a command that prints no summary."""
+    if outcome.error:
+        complain(outcome.failure)
+    elif outcome.renamed:
+        click.echo(printable(f"{outcome.source} -> {outcome.destination} (renamed)"))
+
+
 def _require_place_for_report(path: Path) -> None:
     if not path.exists() and not os.access(path.parent, os.W_OK):
         raise BadRequest(f"The report cannot be written in {path.parent}.")

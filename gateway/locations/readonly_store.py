@@ -28,7 +28,7 @@ class ReadOnlyStoreLocation(StoreLocation):
         return self._prefix + "/" + "/".join(path)
 
     async def require_removable(self, item: Item, thoroughly: bool = False) -> None:
-        raise LocationError(f"{self.show(item.path)} is read-only; `copy` can take files from it.")
+        raise LocationError(f"{self.show(item.path)} can only be read.")
 
 
 async def open_backup(file: str, resources: AsyncExitStack) -> ReadOnlyStoreLocation:

@@ -357,7 +357,7 @@ async def test_a_move_from_what_is_read_only_copies_nothing(shell, admin, tmp_pa
     await shell("copy", "-r", "store:/", f"tar:{tmp_path}/then")
     source = "snapshot:then:/alice" if kind == "snapshot" else f"tar:{tmp_path}/then:/alice"
     result = await shell("mv", source, tmp_path / "out", status=1)
-    assert ("is read-only" if kind == "snapshot" else "cannot be changed") in result.stderr
+    assert ("can only be read" if kind == "snapshot" else "cannot be changed") in result.stderr
     assert not (tmp_path / "out").exists()
 
 
