@@ -25,7 +25,7 @@ from gateway.operations.report import Outcome, Report, Status
 from gateway.operations.source import selection_of
 
 _STANDARD_FILES = re.compile(
-    r"(bagit|bag-info|package-info|fetch|(tag)?manifest-[^/]*)\.txt|data/.*", re.DOTALL
+    r"(?i:(tag)?manifest-[^/]*\.txt)|(bagit|bag-info|package-info|fetch)\.txt|data/.*", re.DOTALL
 )
 
 

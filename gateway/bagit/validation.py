@@ -23,7 +23,7 @@ _MAX_SHOWN = 5
 _ALGORITHMS = {
     name.replace("_", ""): name for name in hashlib.algorithms_guaranteed if "shake" not in name
 }
-_MANIFEST = re.compile(r"(tag)?manifest-([^/]+)\.txt")
+_MANIFEST = re.compile(r"(tag)?manifest-([^/]+)\.txt", re.IGNORECASE)
 _ENTRY = re.compile(r"([0-9A-Fa-f]+)[ \t]+(.+)")
 _DECLARATION = re.compile(
     r"BagIt-Version[ \t]*:[ \t]*([0-9]{1,3})\.([0-9]{1,3})[ \t]*\n"
@@ -73,9 +73,8 @@ class ValidBag:
         sums: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
         faults, manifests = list[str](), 0
         for name in sorted(self.files):
-            if (match := _MANIFEST.fullmatch(name)) and (
-                kind := match[2].replace("_", "")
-            ) in _ALGORITHMS:
+            match = _MANIFEST.fullmatch(name)
+            if match and (kind := re.sub("[-_]", "", match[2].lower())) in _ALGORITHMS:
                 listed = self._parse_manifest(name, await self._lines(name), not match[1], faults)
                 for file, checksum in listed.items():
                     sums[file].append((_ALGORITHMS[kind], checksum, name))
