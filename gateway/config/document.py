@@ -20,6 +20,7 @@ _MAX_VALUES = 200_000
 _CHARACTERS_PER_VALUE = 256
 """A long key or value counts as one more value for each this many characters."""
 _ODD_BLANK = "[\u00a0\u202f\u3000]"
+_BACKSLASH = "a backslash is special in double quotes; use single quotes instead"
 _QUOTE_IT = "if it is part of a name or password, put that in quotes"
 
 
@@ -75,11 +76,13 @@ def _compose(document: Document, text: str) -> yaml.Node | None:
         document.add_typo(number + 1, cause)
     while True:
         try:
-            root: yaml.Node | None = yaml.compose("\n".join(lines), yaml.BaseLoader)
-            return root
+            loader = yaml.BaseLoader("\n".join(lines))
+            return loader.get_single_node()
         except yaml.reader.ReaderError as error:
             number = "\n".join(lines).count("\n", 0, error.position)
             cause = f"there is a control character (code {error.character}) here; remove it"
+        except (ValueError, OverflowError):  # PyYAML gives an escape's number to `chr` unchecked.
+            number, cause = loader.line, _BACKSLASH
         except RecursionError:
             number, cause = -1, "it is nested too deeply"
         except yaml.MarkedYAMLError as error:
@@ -101,7 +104,7 @@ def _explain(error: yaml.MarkedYAMLError) -> tuple[int, str]:
     here = error.problem_mark.line if error.problem_mark else -1
     start = error.context_mark.line if error.context_mark else here
     if "escape" in problem:
-        return here, "a backslash is special in double quotes; use single quotes instead"
+        return here, _BACKSLASH
     if "quoted scalar" in context:
         return start, "a quotation mark here is never closed; close it"
     if "flow" in context:

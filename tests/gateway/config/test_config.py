@@ -168,6 +168,8 @@ def test_every_fault_is_reported_at_once(faults):
         ("timezone: 'UTC\n", 2, "never closed"),
         ("users:\n    al: {}\n  bo: {}", 4, "does not line up"),
         ('control: "C:\\store"', 2, "backslash"),
+        ('users: {}\ncontrol: "\\UFFFFFFFF"', 3, "backslash"),
+        ('control: "\\U00110000"', 2, "backslash"),
         ("---\nusers: {}", 2, "second document"),
         ("timezone: \x07", 2, "control character"),
         ("users: &u {al: *u}", 2, "in itself"),
