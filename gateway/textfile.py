@@ -1,18 +1,13 @@
 """Reading a text file that a person wrote, in any Unicode encoding and with any line endings."""
 
-import codecs
 import re
 from pathlib import Path
 
 from gateway.errors import ConfigError, Fault
 
 _MAX_SIZE = 16 * 2**20
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+"""UTF-32 comes first, since its byte-order mark starts with UTF-16's."""
 
 
 def read_text(path: Path) -> str:
@@ -40,13 +35,15 @@ def decode_text(data: bytes) -> str:
     return _normalize(data.decode(_encoding_of(data), "surrogateescape"))
 
 
+def marked_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark at the start of `data` states, or None."""
+    return next((name for name in _UNICODE if data.startswith("\ufeff".encode(name))), None)
+
+
 def _encoding_of(data: bytes) -> str:
-    for mark, encoding in _BOMS.items():
-        if data.startswith(mark):
-            return encoding
     if data[:2].count(0) == 1:
         return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8"
+    return marked_encoding(data) or "utf-8"
 
 
 def _normalize(text: str) -> str:

@@ -10,23 +10,18 @@ from dataclasses import dataclass
 from gateway.locations.errors import BadRequest, LocationError
 from gateway.locations.features import Features
 from gateway.locations.model import Content
+from gateway.textfile import marked_encoding
 from protocols.lispm.characters import FROM_UNIX
 
-LINES = ("lf", "crlf", "cr", "nl", "return", "records")
+LINES = ("lf", "crlf", "cr", "nl", "return", "records", "cards")
 LONGEST_RECORD = 16 * 2**20
+CARD_COLUMNS = 80
 
-_ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r", "nl": "\x85", "return": "\n", "records": ""}
+_ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r", "nl": "\x85", "return": "\n"}
 _ACCENTED = re.compile(".[\u0300-\u036f]{1,7}")
 _UNFINISHED = re.compile(".[\u0300-\u036f]{0,7}\\Z")
-_HEAD = 64
-"""How many bytes at the start of a file decide whether it is UTF-16."""
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_ITS_PADDING = re.compile(r"(?<=[^β·])[β·]{1,5}\Z")
+"""The control-Cs or NULs that fill a file's last word. Elsewhere those codes are graphics."""
 
 # RFC 1037 lists neither the Lisp Machine's graphics nor any meaning for the codes left undefined.
 # Linefeed is CR, as in its table 1, which leaves LF for Return.
@@ -92,10 +87,11 @@ class TextConverter:
         self._decode: Callable[[bytes, bool], str] | None = None
         self._encode = _encoder(destination)
         self._undecoded = b""
-        """Undecoded bytes: the file's head until its character set is known, or a part record."""
+        """Undecoded bytes: what may be part of a byte-order mark, or of a record."""
         self._held = ""
-        """The last character, which may turn out to be half of a CRLF, or to have an accent."""
+        """The last characters, which may yet be half of a CRLF, padding, or part of a card."""
         self._record = bytearray()
+        self._cards_read, self._card = 0, ""
         self._line, self._column = 1, 1
         self._saw_cr = False
         self._other_ends = 0
@@ -114,6 +110,12 @@ class TextConverter:
                 f"Its lines seem to end in {other}; if so, give --from-lines {other}, and if not, "
                 f"--from-lines {self._source.lines}."
             )
+        unbroken = self._source.assumed and self._source.lines == "nl" and self._line == 1
+        if unbroken and self._column > 1 and self._column % CARD_COLUMNS == 1:
+            raise TextError(
+                "It seems to be a deck of cards; if so, give --from-lines cards, and if not, "
+                "--from-lines nl."
+            )
         return data
 
     def read(self, data: bytes, last: bool) -> str:
@@ -122,16 +124,33 @@ class TextConverter:
         if self._source.lines == "records":
             return self._read_records(data, last)
         if not self._decode:
-            if len(data) < _HEAD and not last:
+            if len(data) < len(codecs.BOM_UTF32) and not last:
                 self._undecoded = data
                 return ""
-            self._charset, data = _sniff(data, self._charset)
+            self._charset, data = _without_mark(data, self._charset)
         if self._charset == "nfile":
             self._other_ends += data.count(0o012 if self._source.lines == "return" else 0o215)
         text = self._held + self._decoded(data, last, [self._held])
+        if self._source.lines == "cards":
+            return self._read_cards(text, last)
+        if self._charset == "its":
+            self._held = text[-6:]  # A word, and the character before it.
+            return _ITS_PADDING.sub("", text) if last else text[:-6]
         unfinished = None if last else _UNFINISHED.search(text[-8:])
         self._held = unfinished[0] if unfinished else ""
         return self._with_newlines(text.removesuffix(self._held))
+
+    def _read_cards(self, text: str, last: bool) -> str:
+        cards = [text[at : at + CARD_COLUMNS] for at in range(0, len(text), CARD_COLUMNS)]
+        self._held = cards.pop() if cards and not last else ""
+        for card in cards:
+            self._cards_read += 1
+            if len(card) < CARD_COLUMNS or re.search("[\n\x85]", card):
+                raise TextError(
+                    f"Card {self._cards_read} is not {CARD_COLUMNS} columns without a line end; "
+                    "if the file is not a deck of cards, give another --from-lines."
+                )
+        return "".join(card.rstrip(" ") + "\n" for card in cards)
 
     def _read_records(self, data: bytes, last: bool) -> str:
         lines: list[str] = []
@@ -182,6 +201,8 @@ class TextConverter:
         try:
             if lines == "records":
                 data = self._write_records(text, last)
+            elif lines == "cards":
+                data = self._encode(self._as_cards(text, last), last)
             else:
                 data = self._encode(text.replace("\n", _ENDS[lines]), last)
         except UnicodeEncodeError as error:
@@ -199,6 +220,14 @@ class TextConverter:
             ) from None
         self._line, self._column = self._position_after(text)
         return data
+
+    def _as_cards(self, text: str, last: bool) -> str:
+        lines = (self._card + text).split("\n")
+        for number, line in enumerate(lines, self._line):
+            if len(line) > CARD_COLUMNS:
+                raise TextError(f"Line {number} is longer than a card's {CARD_COLUMNS} columns.")
+        self._card = "" if last and lines[-1] else lines.pop()
+        return "".join(line.ljust(CARD_COLUMNS) for line in lines)
 
     def _write_records(self, text: str, last: bool) -> bytes:
         first, *others = [self._encode(line, False) for line in text.split("\n")]
@@ -284,18 +313,15 @@ def _encoder(form: TextFormat) -> Callable[[str, bool], bytes]:
     return codecs.getincrementalencoder(_codec(form.charset))().encode
 
 
-def _sniff(head: bytes, named: str | None) -> tuple[str | None, bytes]:
-    """Return the character set that a file's head shows, and that head without any BOM."""
-    if named and not named.startswith("utf-"):
-        return named, head
-    for mark, charset in _BOMS:
-        if head.startswith(mark):
-            return charset, head[len(mark) :]
-    if named in (None, "utf-16"):
-        even, odd = head[0:_HEAD:2], head[1:_HEAD:2]
-        for high, low, charset in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-            if high.count(0) > low.count(0) + len(high) // 4:
-                return charset, head
+def _without_mark(head: bytes, named: str | None) -> tuple[str | None, bytes]:
+    """Return the character set, as any byte-order mark states it, and the head without the mark."""
+    if (not named or named.startswith("utf-")) and (marked := marked_encoding(head)):
+        return marked, head.removeprefix("\ufeff".encode(marked))
     if named in ("utf-16", "utf-32") and head:
         raise TextError(f"It has no byte-order mark; name its character set as {named}-le or -be.")
+    if not named and 0 in head[:2]:
+        raise TextError(
+            "It starts with a NUL; name the character set with --from-charset, such as utf-16-le, "
+            "or give --keep-binary if it is not text."
+        )
     return named, head

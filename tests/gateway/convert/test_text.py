@@ -33,6 +33,8 @@ def convert(data, source=HOST, destination=HOST, size=None):
         (TextFormat("nfile", "lf"), b"Hi\t!\n\n"),
         (TextFormat("ascii", "records"), b"\0\0\0\x20Hi\t!\0\0\0\0"),
         (TextFormat("ebcdic", "records"), b"\0\0\0\x20\xc8\x89\x05\x5a\0\0\0\0"),
+        (TextFormat("ascii", "cards"), b"Hi\t!" + b" " * 156),
+        (TextFormat("ebcdic", "cards"), b"\xc8\x89\x05\x5a" + b"\x40" * 156),
         (TextFormat("utf-16-be"), b"\0H\0i\0\t\0!\0\n\0\n"),
     ],
 )
@@ -51,6 +53,33 @@ def test_the_nfile_set_has_graphics_and_its_unix_form_is_table_1():
     assert convert(b"a\r\nb\r\n", HOST, TextFormat("nfile")) == b"a\215b\215"
 
 
+def test_a_card_keeps_its_leading_blanks_and_its_last_column():
+    lines, cards = ["      STOP", "", "é" * 80, "END"], TextFormat("ebcdic", "cards")
+    deck = "".join(f"{line:80}" for line in lines).encode("cp037")
+    for size in (1, 79, 80, 81, None):
+        assert convert("\n".join(lines).encode(), HOST, cards, size) == deck
+        assert convert(deck, cards, HOST, size).decode().split("\n") == [*lines, ""]
+    assert convert(b"", cards) == convert(b"", HOST, cards) == b""
+    assert convert(b"", TextFormat("ebcdic")) == b""
+    assert convert(b"\xc1" * 80, TextFormat("ebcdic", "nl")) == b"A" * 80
+
+
+@pytest.mark.parametrize(
+    ("its", "text"),
+    [
+        (b"(END)\n\3\3\3", "(END)\n"),
+        (b"(END)\n\0\0\0", "(END)\n"),
+        (b"(END)\3\3\3\3\3", "(END)"),
+        (b"(\2 \3)\n\3\3\3", "(\u03b1 β)\n"),
+        (b"A" + b"\3" * 9, "A" + "β" * 9),
+        (bytes(5), "·····"),
+    ],
+)
+def test_what_fills_the_last_its_word_is_not_text(its, text):
+    for size in (1, 4, None):
+        assert convert(its, TextFormat("its"), HOST, size).decode() == text
+
+
 @pytest.mark.parametrize("lines", ["lf", "crlf"])
 def test_line_ends_at_a_buffers_edge(lines):
     data = b"a line of some length\r\n" * 8 + b"over\rstruck\r\nlast"
@@ -65,8 +94,6 @@ def test_line_ends_at_a_buffers_edge(lines):
         lambda text: codecs.BOM_UTF8 + text.encode(),
         lambda text: text.encode("utf-16"),
         lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
-        lambda text: text.encode("utf-16-le"),
-        lambda text: text.encode("utf-16-be"),
         lambda text: text.encode("utf-32"),
         lambda text: text.replace("é", "e\u0301").encode(),
     ],
@@ -90,6 +117,12 @@ def test_host_text_however_it_was_saved(saved):
         (b"\0\0\0\x08a\0\0\0\x10b", TextFormat(lines="records"), HOST, "Record 2"),
         (b"\0\0\0\x07a", TextFormat(lines="records"), HOST, "Record 1"),
         (b"plain text\n", TextFormat(lines="records"), HOST, "--from-lines lf"),
+        ("hi\r\n".encode("utf-16-le"), HOST, HOST, "--from-charset, such as utf-16-le"),
+        ("hi\r\n".encode("utf-16-be"), HOST, HOST, "starts with a NUL"),
+        (b"\xc1" * 240, TextFormat("ebcdic"), HOST, "give --from-lines cards"),
+        (b"x" * 170, TextFormat(lines="cards"), HOST, "Card 3 is not 80 columns"),
+        ((b"x" * 80 + b"\n") * 80, TextFormat(lines="cards"), HOST, "Card 2 is not"),
+        (b"a\n\n" + b"x" * 81, HOST, TextFormat(lines="cards"), "Line 3 is longer than a card"),
         (b"one\rtwo\r", HOST, HOST, "--from-lines cr"),
         (b"a\n", HOST, TextFormat("ascii", "nl"), "line 1, column 2"),
     ],
