@@ -160,10 +160,11 @@ class StoreLocation(Location):
                 yield bytes(chunk)
 
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        plain = item.live and not item.spare_bits and item.version <= 1
+        plain = item.live and item.version <= 1
         batched = plain and if_exists is IfExists.ERROR and item.rough_size <= SMALL_FILE_SIZE
         data = await read_head(content) if batched else b""
-        if len(data) > SMALL_FILE_SIZE or not batched:
+        # A conversion gives the item its exact length only once the content has been read.
+        if len(data) > SMALL_FILE_SIZE or item.spare_bits or not batched:
             return await self._create(item, data, content, if_exists)
         file = _text(item.path), data, self._attributes(item, item.metadata)
         item.version, item.fingerprint = await self._writes.do(file)
