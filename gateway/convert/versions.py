@@ -67,6 +67,7 @@ def versions_to_names(names: Names, style: str, name_of: NameOf) -> Names:
     """Give each version of a file a numbered name: the inverse of `names_to_versions`.
 
     The newest gets no number if it came without one, and `names_to_versions` would restore it.
+    If it came both with and without one, it gets both names.
     """
     (before, after), result = STYLES[style], []
     for versions in names:
@@ -78,8 +79,10 @@ def versions_to_names(names: Names, style: str, name_of: NameOf) -> Names:
         for at, item in enumerate(live, 1 - len(live)):
             next_in_turn = number + 1
             number = item.version if item.version > 0 else next_in_turn
-            bare = not at and not item.numbered and number == next_in_turn
+            twin = not at and item.metadata.also_unnumbered
+            bare = not (at or twin or item.numbered) and number == next_in_turn
             result.append([_renamed(item, stem if bare else f"{stem}{before}{number}{after}", at)])
+            result += [[_renamed(item, stem, at)]] if twin else []
         result[-1][:0] = [item for item in versions if not item.live]
     return result
 

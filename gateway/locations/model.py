@@ -51,6 +51,8 @@ class Metadata:
     keep_versions: int | None = None
     read_password: str | None = field(default=None, repr=False)
     write_password: str | None = field(default=None, repr=False)
+    also_unnumbered: bool | None = None
+    """Whether this version came under two names, as Medley's newest does: `A.~3~` and `A`."""
     properties: Mapping[str, str | None] | None = None
 
     def known(self) -> dict[str, Any]:

@@ -49,6 +49,7 @@ _FLAGS = {
 }
 _NUMBERED = "copy.numbered"
 """The property that marks a version whose number came from its name."""
+_ALSO_UNNUMBERED = "copy.also-unnumbered"
 _ACCOUNT_FIELDS = ("owner", "supervisor", "creator")
 _PLAIN_FIELDS = tuple(
     field.name
@@ -242,7 +243,8 @@ class StoreLocation(Location):
         by_owner = metadata.author == (metadata.owner or "").partition(":")[2]
         on_arrival = (metadata.created or 0) >= (metadata.modified or 0)
         on_arrival |= item.kind is Kind.DIRECTORY  # Its date changes with each new name.
-        return {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
+        given = {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
+        return given | {"also_unnumbered"}
 
     async def _write_one(self, file: NewFile) -> tuple[int, str]:
         path, data, attributes = file
@@ -296,6 +298,8 @@ class StoreLocation(Location):
             del properties[MODE]
         wanted = former_name(properties.pop(FORMER_NAME, None), entry.name)
         numbered = properties.pop(_NUMBERED, None) is not None
+        if header.kind is Kind.FILE:
+            metadata.also_unnumbered = properties.pop(_ALSO_UNNUMBERED, None) is not None
         metadata.properties = properties
         if header.kind is Kind.DIRECTORY:
             metadata.defaults = self._permissions(header.defaults or Access())
@@ -342,6 +346,8 @@ class StoreLocation(Location):
                 given["default_flags"] = Flag.ARCHIVE if value else Flag.NONE
             elif name == "mode":
                 properties[MODE] = f"{value:o}"
+            elif name == "also_unnumbered":
+                properties[_ALSO_UNNUMBERED] = "yes" if value else None
             elif name != "properties":
                 given[name] = value
         if item.former_name is not None:

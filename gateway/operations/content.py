@@ -11,7 +11,7 @@ from gateway.convert.words import WordConverter
 from gateway.locations.base import Location
 from gateway.locations.features import Features
 from gateway.locations.limits import read_bounded
-from gateway.locations.model import Content, Item, Metadata, Path
+from gateway.locations.model import Content, Item, Metadata, Path, digest_of
 from gateway.locations.permissions import Permissions
 from gateway.operations.plan import Version
 from gateway.operations.policy import Carry, Policy
@@ -89,6 +89,14 @@ class SourceReader:
         if item.spare_bits or item.metadata.is_non_default("byte_size"):
             return True
         return not await is_text(read_bounded(self._source, item.stored), *self._text)
+
+    async def is_twin(self, numbered: Item, unnumbered: Item) -> bool:
+        """Return whether two files are as Medley's `A.~3~` and `A`: one version under two names."""
+        one, other = numbered.stored, unnumbered.stored
+        if unnumbered.numbered or one.path == other.path or one.bits != other.bits:
+            return False
+        digests = [await digest_of(read_bounded(self._source, item)) for item in (one, other)]
+        return digests[0] == digests[1]
 
     async def content(self, version: SourceVersion) -> Content:
         """Yield what the destination should hold. By its end, the outcome has its size and digest.

@@ -101,7 +101,8 @@ async def _from_report(text: str, name: str, directory: Place) -> Manifest:
         newest = _newest(versions)
         for each in versions:
             digest = (at_source and each.source_sha256) or each.sha256
-            manifest.files[path].append(Checksum("sha256", str(digest), each is not newest))
+            older = (each.version, each.sha256) != (newest.version, newest.sha256)
+            manifest.files[path].append(Checksum("sha256", str(digest), older))
     return manifest
 
 

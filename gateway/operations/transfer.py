@@ -108,8 +108,7 @@ class Transfer:
         """Return what `deliver` would do, and do none of it."""
         chain, _ = planning.carried(job.versions, self._policy, self.features)
         source = [SourceVersion(v, original=v, outcome=self.outcome(v, job)) for v in chain]
-        for version in source:
-            await self._prepare(version, job)
+        source, _ = await self._prepared(source, job)
         return self._plan(job, source, await self._target(job, source))
 
     def outcome(self, item: Item, job: FileJob) -> Outcome:
@@ -165,8 +164,7 @@ class Transfer:
     ) -> list[str]:
         """Plan, and act. Return `lost`, with any loss of versions or their numbers added."""
         destination, policy, features = self._destination, self._policy, self.features
-        for version in source:
-            await self._prepare(version, job)
+        source, twin = await self._prepared(source, job)
         target = await self._target(job, source)
         expected, keep = sum(each.item.live for each in source), 0
         if by_number := planning.goes_by_number(source, target, policy, features):
@@ -178,6 +176,9 @@ class Transfer:
             _keep_apart([each.source.item for each in actions if isinstance(each, Write)])
         for action in actions:
             await self._act(action, target)
+        if twin:
+            for name in ("status", "version", "size", "sha256", "source_sha256", "error"):
+                setattr(twin, name, getattr(source[-1].outcome, name))
         statuses = [each.outcome.status for each in source]
         written = [each for each in source if each.outcome.status in _WRITTEN]
         if features.describes_later:  # And last, since a permission may forbid more versions.
@@ -197,6 +198,22 @@ class Transfer:
         actions = planning.plan(source, target, self._policy, self.features, keep)
         job.surplus = planning.surplus(target, actions) if self._policy.remove_extras else []
         return actions
+
+    async def _prepared(
+        self, source: list[SourceVersion], job: FileJob
+    ) -> tuple[list[SourceVersion], Outcome | None]:
+        """Return the versions to plan for, and the outcome of any twin that is left out of them."""
+        twin = None
+        if self._policy.from_versions and len(source) > 1:
+            pair = (each.original for each in source[-2:])
+            if await self.pool.retrying(partial(self.reader.is_twin, *pair)):
+                source, twin = source[:-1], source[-1].outcome
+        for version in source:
+            await self._prepare(version, job)
+        last = source[-1].item
+        if twin or (self._policy.from_versions and last.metadata.also_unnumbered is None):
+            last.metadata = replace(last.metadata, also_unnumbered=bool(twin))
+        return source, twin
 
     async def _prepare(self, version: SourceVersion, job: FileJob) -> None:
         item, outcome = version.original, version.outcome
@@ -251,6 +268,7 @@ class Transfer:
                 if self._policy.dry_run:
                     where = version.outcome.destination
                     self._report.notice(f"Would update {where}: {', '.join(fields)}.")
+                item = replace(item, numbered=item.numbered or version.item.numbered)
                 await self.describe(item, self.keeping_marks(version.item, item), version.outcome)
                 self._keep(version, item)
             case Skip(SourceVersion() as version):

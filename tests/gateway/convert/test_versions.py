@@ -194,3 +194,53 @@ async def test_a_later_tape_does_not_push_out_a_version_unasked(shell, homes, ad
     for name, how in (("a.40", ["--overwrite", "store:/alice"]), ("a.41", [homes["lmfs"]])):
         assert "Not carried: versions" in (await shell(*tape(name), *how)).stdout
     assert await numbers(admin, "/alice/a") == [40, 41]
+
+
+TILDE = "--from-versions", "tilde"
+MEDLEY = {"A.~1~": b"old", "A.~3~": b"new", "A": b"new", "B.~1~": b"one", "B": b"two"}
+
+
+@pytest.mark.parametrize("hard_link", [False, True])
+async def test_a_twin_of_the_highest_version_is_that_version(shell, admin, tmp_path, hard_link):
+    source, report = write_tree(tmp_path / "in", MEDLEY), tmp_path / "report.json"
+    if hard_link:
+        (source / "A").unlink()
+        os.link(source / "A.~3~", source / "A")
+    said = (await shell("copy", "-r", *TILDE, "--report", report, source, "store:/alice")).stdout
+    assert said.startswith("5 copied; ") and "Not carried" not in said
+    assert [await numbers(admin, f"/alice/{name}") for name in "AB"] == [[1, 3], [1, 2]]
+    for place in (source, "store:/alice"):
+        await shell("checksum", "--check", report, place)
+    await shell("diff", *TILDE, source, "store:/alice")
+    assert "5 unchanged" in (await shell("sync", *TILDE, source, "store:/alice")).stdout
+    await shell("export", "store:/alice", tmp_path / "bag")
+    await shell("import", tmp_path / "bag", "store:/bob")
+    out = await shell("copy", "-r", "--to-versions", "tilde", "store:/bob", tmp_path / "out")
+    assert read_tree(tmp_path / "out") == MEDLEY and "unnumbered" not in out.stdout
+
+
+async def test_the_unnumbered_name_follows_the_source(shell, admin, tmp_path):
+    async def synced(name, files):
+        source, out = write_tree(tmp_path / name, files), tmp_path / f"{name}-out"
+        await shell("sync", *TILDE, source, "store:/alice")
+        await shell("copy", "-r", "--to-versions", "tilde", "store:/alice", out)
+        assert read_tree(out) == files
+        return await numbers(admin, "/alice/A")
+
+    assert await synced("alone", {"A.~1~": b"1"}) == [1]
+    assert await synced("twin", {"A.~1~": b"1", "A": b"1"}) == [1]
+    assert await synced("edited", {"A.~1~": b"1", "A": b"2"}) == [1, 2]
+    assert await synced("saved", {"A.~1~": b"1", "A.~2~": b"2", "A": b"2"}) == [1, 2]
+    assert await synced("removed", {"A.~1~": b"1", "A.~2~": b"2"}) == [1, 2]
+
+
+async def test_a_twin_fails_with_its_version(shell, tmp_path):
+    await shell("copy", "-r", *TILDE, write_tree(tmp_path / "1", {"A.~1~": b"1"}), "store:/alice")
+    other = write_tree(tmp_path / "2", {"A.~1~": b"2", "A": b"2"})
+    assert "2 failed" in (await shell("copy", "-r", *TILDE, other, "store:/alice", status=1)).stdout
+
+
+async def test_equal_versions_in_a_real_history_stay_two(shell, admin):
+    await write_versions(admin, "/alice/f", b"same", b"same")
+    await shell("copy", "-r", *TILDE, "store:/alice", "store:/bob")
+    assert await numbers(admin, "/bob/f") == [1, 2]
