@@ -130,6 +130,8 @@ def _value(document: Document, node: yaml.Node, place: KeyPath) -> object:
     if isinstance(node, yaml.SequenceNode):
         return [_value(document, item, (*place, n)) for n, item in enumerate(node.value)]
     if isinstance(node, yaml.ScalarNode):
+        if re.search("[\0\ud800-\udfff]", node.value):  # Only an escape can make these.
+            document.add_typo(node.start_mark.line + 1, _BACKSLASH)
         return None if not node.style and node.value in _NULLS else node.value
     return _mapping(document, node, place)
 

@@ -170,6 +170,8 @@ def test_every_fault_is_reported_at_once(faults):
         ('control: "C:\\store"', 2, "backslash"),
         ('users: {}\ncontrol: "\\UFFFFFFFF"', 3, "backslash"),
         ('control: "\\U00110000"', 2, "backslash"),
+        ('control: "C:\\0ld"', 2, "backslash"),
+        ('control: "\\ud800"', 2, "backslash"),
         ("---\nusers: {}", 2, "second document"),
         ("timezone: \x07", 2, "control character"),
         ("users: &u {al: *u}", 2, "in itself"),
