@@ -306,6 +306,7 @@ class Publication:
             account, rewrite = self.paths.caller.account, str(catalog.new_id())
             author = account.name if account else old.author
             header = altered(old, modified=time.time_ns(), author=author, rewrite=rewrite)
+            header = attributes.with_conversion(header)
         runs = old.extents + catalog.rewrite(old, draft.changed, draft.map)
         catalog.note_attributes(path, version, header, amended := self._amended(header, old))
         header = altered(amended, bits=bits, extents=max(runs, 0))

@@ -17,7 +17,10 @@ MOST_GRANTS = 256
 LONGEST_TEXT = 4096
 """The most characters in an author, a link's target, or a property's name or value."""
 MOST_PROPERTY_TEXT = 32 * 1024
+CONVERSION = "copy.conversion"
+"""The property that says how a copy made a file's data. It lasts only as long as that data."""
 
+_NOT_INHERITED = DONT_REAP, CONVERSION
 _ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
 _DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "author"}
 _SECURITY_FIELDS = {*_ADMINISTRATIVE, "access", "read_password", "write_password"}
@@ -78,7 +81,7 @@ def inherit(
             audit_id=previous.audit_id,
             read_password=previous.read_password,
             write_password=previous.write_password,
-            properties={k: v for k, v in previous.properties.items() if k != DONT_REAP},
+            properties={k: v for k, v in previous.properties.items() if k not in _NOT_INHERITED},
         )
     return header
 
@@ -86,6 +89,11 @@ def inherit(
 def applied(header: Header, attributes: Attributes | None) -> Header:
     changes = _changes(header, attributes) if attributes else None
     return altered(header, **changes) if changes else header
+
+
+def with_conversion(header: Header, source: Header = BLANK) -> Header:
+    """Return a header whose data has changed, with the conversion record of that data's source."""
+    return applied(header, Attributes(properties={CONVERSION: source.properties.get(CONVERSION)}))
 
 
 def merged(first: Attributes | None, second: Attributes, inherited: Container[str]) -> Attributes:

@@ -273,7 +273,8 @@ class Directories:
         for found, other in (pair, pair[::-1]) if a.id != b.id else ():
             header, taken = found.header, {name: getattr(other.header, name) for name in _EXCHANGED}
             self._catalog.note("write", found.path, found.entry.version, detail="exchanged")
-            self._catalog.save_header(header, altered(header, modified=time.time_ns(), **taken))
+            new = altered(header, modified=time.time_ns(), **taken)
+            self._catalog.save_header(header, attributes.with_conversion(new, other.header))
 
     def set_attributes(self, ref: Ref, given: Attributes) -> Entry:
         """Change attributes. Unless `ref` numbers a version, none stays more open than it."""

@@ -73,9 +73,8 @@ class TextFormat:
         if charset == "its":
             return TextFormat(charset, "lf")
         usual = "return" if charset == "nfile" else "nl" if _is_ebcdic(charset) else "lf"
-        return TextFormat(
-            charset, self.lines or features.lines or usual, not (self.lines or features.lines)
-        )
+        given = self.lines or features.lines
+        return TextFormat(charset, given or usual, assumed=not given)
 
 
 class TextConverter:
@@ -91,11 +90,16 @@ class TextConverter:
         self._held = ""
         """The last characters, which may yet be half of a CRLF, padding, or part of a card."""
         self._record = bytearray()
-        self._cards_read, self._card = 0, ""
+        self._card = ""
         self._line, self._column = 1, 1
         self._saw_cr = False
         self._other_ends = 0
         """How many line ends there would be in the other form of NFILE's characters."""
+
+    @property
+    def description(self) -> str:
+        source, to = f"{self._charset or 'utf-8'}/{self._source.lines}", self._destination
+        return f"text from {source} to {to.charset or 'utf-8'}/{to.lines}"
 
     def feed(self, data: bytes) -> bytes:
         return self._write(self.read(data, False), False)
@@ -104,18 +108,14 @@ class TextConverter:
         data = self._write(self.read(b"", True), True)
         if self._saw_cr and self._line == 1 and self._source.lines == "lf":
             raise TextError("Its lines seem to end in CR alone; if so, give --from-lines cr.")
-        if self._source.assumed and self._other_ends >= self._line:
-            other = "lf" if self._source.lines == "return" else "return"
-            raise TextError(
-                f"Its lines seem to end in {other}; if so, give --from-lines {other}, and if not, "
-                f"--from-lines {self._source.lines}."
-            )
-        unbroken = self._source.assumed and self._source.lines == "nl" and self._line == 1
-        if unbroken and self._column > 1 and self._column % CARD_COLUMNS == 1:
-            raise TextError(
-                "It seems to be a deck of cards; if so, give --from-lines cards, and if not, "
-                "--from-lines nl."
-            )
+        lines, other, columns = self._source.lines, None, self._column - 1
+        if self._other_ends >= self._line:
+            other = "lf" if lines == "return" else "return"
+        elif lines == "nl" and self._line == 1 and columns and not columns % CARD_COLUMNS:
+            other = "cards"
+        if other and self._source.assumed:
+            advice = f"if so, give --from-lines {other}, and if not, --from-lines {lines}"
+            raise TextError(f"Its lines seem to be {other}, and not {lines}; {advice}.")
         return data
 
     def read(self, data: bytes, last: bool) -> str:
@@ -143,11 +143,10 @@ class TextConverter:
     def _read_cards(self, text: str, last: bool) -> str:
         cards = [text[at : at + CARD_COLUMNS] for at in range(0, len(text), CARD_COLUMNS)]
         self._held = cards.pop() if cards and not last else ""
-        for card in cards:
-            self._cards_read += 1
+        for number, card in enumerate(cards, self._line):
             if len(card) < CARD_COLUMNS or re.search("[\n\x85]", card):
                 raise TextError(
-                    f"Card {self._cards_read} is not {CARD_COLUMNS} columns without a line end; "
+                    f"Card {number} is not {CARD_COLUMNS} columns without a line end; "
                     "if the file is not a deck of cards, give another --from-lines."
                 )
         return "".join(card.rstrip(" ") + "\n" for card in cards)

@@ -34,6 +34,7 @@ class WordConverter:
     def __init__(self, source: str, destination: str) -> None:
         self.bits = 0
         """The exact length of the output so far, in bits."""
+        self.description = f"words from {source} to {destination}"
         self._reader, self._writer = FORMS[source](), FORMS[destination]()
         self._exact = destination == "bits"
 
@@ -94,15 +95,7 @@ class _Its:
                 data += _encode_characters(characters) + (0xF << 36 | word).to_bytes(5)
                 characters.clear()
             else:
-                characters.extend(
-                    (
-                        word >> 29,
-                        word >> 22 & 127,
-                        word >> 15 & 127,
-                        word >> 8 & 127,
-                        word >> 1 & 127,
-                    )
-                )
+                characters.extend([word >> shift & 127 for shift in (29, 22, 15, 8, 1)])
         end = _encode_characters(characters)
         if not last and end.endswith((b"\356", b"\357")):
             kept, self._characters = len(end) - 1, bytes(characters[-1:])

@@ -53,6 +53,8 @@ class Metadata:
     write_password: str | None = field(default=None, repr=False)
     also_unnumbered: bool | None = None
     """Whether this version came under two names, as Medley's newest does: `A.~3~` and `A`."""
+    conversion: str | None = None
+    """How a copy made the content, with the SHA-256 of its source and, last, of the content."""
     properties: Mapping[str, str | None] | None = None
 
     def known(self) -> dict[str, Any]:

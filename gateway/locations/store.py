@@ -19,6 +19,7 @@ from backends.errors import (
 )
 from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
 from backends.names import FORMER_NAME, DirectoryNames, former_name, former_name_record
+from backends.namespace.attributes import CONVERSION
 from backends.turns import take_turn
 from gateway.locations.base import Location, Verify
 from gateway.locations.batcher import Batcher
@@ -265,6 +266,7 @@ class StoreLocation(Location):
         if if_exists is not IfExists.ERROR and item.version > 0:  # Do not inherit the mark.
             properties = {_NUMBERED: None, **(attributes.properties or {})}
             attributes = replace(attributes, properties=properties)
+        conversion = item.metadata.conversion
         expect = _ref(old).expect if old else None
         ref = Ref(_text(item.path), max(item.version, 0), follow=False, expect=expect)
         creating = self.session.create(ref, if_exists, attributes, size=item.size or 0)
@@ -274,6 +276,8 @@ class StoreLocation(Location):
                 await writer.write(chunk)
             if item.spare_bits:
                 await writer.set_bits(8 * writer.size - item.spare_bits)
+            if item.metadata.conversion != conversion:  # It is known only at the content's end.
+                await writer.amend(Attributes(properties={CONVERSION: item.metadata.conversion}))
             if verify:
                 await writer.flush()
                 await verify(bytes(chunk) async for chunk in writer.chunks())
@@ -300,6 +304,7 @@ class StoreLocation(Location):
         numbered = properties.pop(_NUMBERED, None) is not None
         if header.kind is Kind.FILE:
             metadata.also_unnumbered = properties.pop(_ALSO_UNNUMBERED, None) is not None
+            metadata.conversion = properties.pop(CONVERSION, None)
         metadata.properties = properties
         if header.kind is Kind.DIRECTORY:
             metadata.defaults = self._permissions(header.defaults or Access())
@@ -348,6 +353,8 @@ class StoreLocation(Location):
                 properties[MODE] = f"{value:o}"
             elif name == "also_unnumbered":
                 properties[_ALSO_UNNUMBERED] = "yes" if value else None
+            elif name == "conversion":
+                properties[CONVERSION] = value
             elif name != "properties":
                 given[name] = value
         if item.former_name is not None:

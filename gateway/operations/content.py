@@ -50,10 +50,8 @@ class SourceReader:
             policy.text[1].with_defaults(to),
         )
 
-    def wanted(
-        self, item: Item, path: Path, former_name: str | None, converted: bool = False
-    ) -> Item:
-        """Return the item that the destination is asked to hold at `path`."""
+    def wanted(self, item: Item, path: Path, former_name: str | None, binary: bool = False) -> Item:
+        """Return the item that the destination is asked to hold. If `binary`, it is unconverted."""
         policy, metadata, bits = self._policy, item.metadata, item.bits
         if metadata.owner is not None and not policy.exact:
             metadata = Metadata(**vars(metadata) | _OWNERSHIP)
@@ -63,9 +61,12 @@ class SourceReader:
             metadata.default_archive = metadata.default_archive or None
         if policy.modes and metadata.mode is not None and not metadata.access:
             metadata = replace(metadata, access=Permissions.of_mode(metadata.mode))
-        if converted:
+        if binary:
+            metadata = replace(metadata, data_kind=metadata.data_kind or DataKind.BINARY)
+        elif item.kind is Kind.FILE and (policy.text or policy.words):
             kind, byte_size = _MARKS[policy.words[1] if policy.words else "text"]
-            metadata, bits = replace(metadata, data_kind=kind, byte_size=byte_size), None
+            metadata = replace(metadata, data_kind=kind, byte_size=byte_size, conversion=None)
+            bits = None
         return Item(
             path,
             item.kind,
@@ -79,14 +80,13 @@ class SourceReader:
             numbered=item.numbered,
         )
 
-    def may_convert(self, item: Item) -> bool:
-        return item.kind is Kind.FILE and bool(self._text or self._policy.words)
-
     async def stays_binary(self, item: Item) -> bool:
         """Return whether a file is to go unconverted because it is not text. This may read it."""
-        if not (self._text and self._policy.keep_binary):
+        if not self._text:
             return False
-        if item.spare_bits or item.metadata.is_non_default("byte_size"):
+        # A server may call binary whatever it has not been told is text.
+        marked = self._source.features.local and item.metadata.data_kind is DataKind.BINARY
+        if marked or item.spare_bits or item.metadata.is_non_default("byte_size"):
             return True
         return not await is_text(read_bounded(self._source, item.stored), *self._text)
 
@@ -103,7 +103,7 @@ class SourceReader:
 
         Raise `Changed`, before the end, if the source is seen to have changed.
         """
-        outcome, item = version.outcome, version.original.stored
+        outcome, item, metadata = version.outcome, version.original.stored, version.item.metadata
         digest, size, read = hashlib.sha256(), 0, 0
         converter: TextConverter | WordConverter | None = None
         if self._policy.words:
@@ -129,7 +129,11 @@ class SourceReader:
             size, outcome.source_sha256 = size + len(chunk), original.hexdigest()
             if isinstance(converter, WordConverter):
                 version.item.bits = converter.bits
+            digests = f"SHA-256 {outcome.source_sha256} became {digest.hexdigest()}"
+            metadata.conversion = f"{converter.description}; {digests}"
             yield chunk
+        elif metadata.conversion and not metadata.conversion.endswith(digest.hexdigest()):
+            metadata.conversion = None  # The file was changed by other means, as within a bag.
         outcome.size, outcome.sha256 = size, digest.hexdigest()
 
     async def digest(self, version: SourceVersion) -> None:

@@ -131,7 +131,7 @@ class Transfer:
             metadata, no_loss = item.metadata, self._source.incidental(item)
             if outcome.source_sha256:
                 no_loss |= {"data_kind", "byte_size", "bits"}
-            elif metadata.data_kind is DataKind.BINARY and not metadata.is_non_default("byte_size"):
+            elif metadata.data_kind is not DataKind.CHARACTERS and metadata.byte_size in (None, 8):
                 no_loss.add("data_kind")
             outcome.not_carried = [name for name in outcome.not_carried if name not in no_loss]
         self._report.add(outcome)
@@ -203,28 +203,23 @@ class Transfer:
         self, source: list[SourceVersion], job: FileJob
     ) -> tuple[list[SourceVersion], Outcome | None]:
         """Return the versions to plan for, and the outcome of any twin that is left out of them."""
-        twin = None
-        if self._policy.from_versions and len(source) > 1:
+        policy, reader, twin = self._policy, self.reader, None
+        if policy.from_versions and len(source) > 1:
             pair = (each.original for each in source[-2:])
-            if await self.pool.retrying(partial(self.reader.is_twin, *pair)):
+            if await self.pool.retrying(partial(reader.is_twin, *pair)):
                 source, twin = source[:-1], source[-1].outcome
         for version in source:
-            await self._prepare(version, job)
-        last = source[-1].item
-        if twin or (self._policy.from_versions and last.metadata.also_unnumbered is None):
-            last.metadata = replace(last.metadata, also_unnumbered=bool(twin))
+            item, outcome = version.original, version.outcome
+            if (known := await self._source.examine(stored := item.stored)) is not stored:
+                item = replace(item, bits=known.bits, metadata=known.metadata, origin=known)
+            if policy.keep_binary and item.kind is Kind.FILE:
+                outcome.unconverted = await self.pool.retrying(partial(reader.stays_binary, item))
+            if policy.from_versions and version is source[-1] and not item.metadata.also_unnumbered:
+                item = replace(item, metadata=replace(item.metadata, also_unnumbered=bool(twin)))
+            version.original = item
+            version.item = reader.wanted(item, job.path, job.former_name, outcome.unconverted)
+            version.lost = outcome.not_carried = self._destination.cannot_hold(version.item)
         return source, twin
-
-    async def _prepare(self, version: SourceVersion, job: FileJob) -> None:
-        item, outcome = version.original, version.outcome
-        if (known := await self._source.examine(stored := item.stored)) is not stored:
-            item = replace(item, bits=known.bits, metadata=known.metadata, origin=known)
-        if converted := self.reader.may_convert(item):
-            outcome.unconverted = await self.pool.retrying(partial(self.reader.stays_binary, item))
-        converted &= not outcome.unconverted
-        version.original = item
-        version.item = self.reader.wanted(item, job.path, job.former_name, converted)
-        version.lost = outcome.not_carried = self._destination.cannot_hold(version.item)
 
     async def _target(self, job: FileJob, source: list[SourceVersion]) -> list[Version]:
         """Return the destination's versions, having read those that must be compared."""

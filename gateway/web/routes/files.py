@@ -11,6 +11,7 @@ from pydantic import Field
 from backends import TRANSIENT, Accounts, Attributes, Entry, Kind, Ref, Removal, Right, Session
 from backends.errors import StoreError
 from backends.names import fold, join
+from backends.namespace.attributes import CONVERSION
 from backends.namespace.directories import Directories
 from backends.options import Options
 from backends.turns import take_turn
@@ -113,20 +114,21 @@ class FileRoutes(Routes):
         entry = await session.stat(replace(target.ref, follow=False))
         header, access = entry.header, entry.header.access
         names = await self._names(entry) if target.snapshot is None and session.account else {}
-        versions = await session.versions(entry.path)
+        versions, rights = await session.versions(entry.path), await session.rights(entry.ref)
         details = {
             "path": entry.path,
             "bits": header.bits,
             "extents": header.extents,
             "data_kind": header.data_kind.name.lower(),
             "byte_size": header.byte_size,
+            "conversion": header.properties.get(CONVERSION) if Right.READ in rights else None,
             "created": header.created / 1e9,
             "author": header.author,
             "target": header.target,
             "leads_to": await _destination(session, entry),
             "names": [{"protocol": protocol, "name": name} for protocol, name in names.items()],
             "versions": [summary(each, self._accounts) for each in versions if not each.transient],
-            "rights": _right_names(await session.rights(entry.ref)),
+            "rights": _right_names(rights),
             "access": {
                 "owner": _right_names(access.owner),
                 "password": _right_names(access.password),

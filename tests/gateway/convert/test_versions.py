@@ -244,3 +244,11 @@ async def test_equal_versions_in_a_real_history_stay_two(shell, admin):
     await write_versions(admin, "/alice/f", b"same", b"same")
     await shell("copy", "-r", *TILDE, "store:/alice", "store:/bob")
     assert await numbers(admin, "/bob/f") == [1, 2]
+
+
+async def test_a_server_is_said_not_to_keep_the_unnumbered_name(shell, homes, admin, tmp_path):
+    source = write_tree(tmp_path / "in", {"A.~3~": b"new", "A": b"new"})
+    assert (
+        "also_unnumbered (1)" in (await shell("copy", "-r", *TILDE, source, homes["lmfs"])).stdout
+    )
+    assert await numbers(admin, "/alice/A") == [3]

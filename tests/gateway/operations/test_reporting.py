@@ -73,7 +73,7 @@ async def test_keep_binary(shell, admin, tmp_path, charset):
     assert {name for name in files if files[name]["unconverted"]} == set(binaries)
     for name, data in binaries.items():
         assert await admin.read_file(f"/alice/{name}") == data
-        assert (await admin.stat(f"/alice/{name}")).header.data_kind is DataKind.UNKNOWN
+        assert (await admin.stat(f"/alice/{name}")).header.data_kind is DataKind.BINARY
     assert (await admin.stat("/alice/text")).header.data_kind is DataKind.CHARACTERS
     again = (await shell(*command)).stdout
     assert "3 unchanged" in again and "Not text, and so not converted: 2 files." in again

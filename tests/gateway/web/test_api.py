@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from backends import IfExists, Removal
+from backends import Access, Attributes, IfExists, Removal, Right
+from backends.namespace.attributes import CONVERSION
 from backends.volume.root import format_devices
 from gateway import Gateway
 from gateway.web.routes.monitoring import _disk_map
@@ -238,3 +239,15 @@ async def test_a_mirror_that_loses_a_device_is_degraded(configuration, monkeypat
         health = await http.get("/health")
         assert (health.status, await health.json()) == (200, {"status": "degraded"})
         assert "fsgate_store_lost_devices 1.0" in await (await http.get("/metrics")).text()
+
+
+async def test_only_a_reader_is_shown_a_conversions_digests(gateway, visit):
+    recorded = Attributes(
+        properties={CONVERSION: "text from its/lf"}, access=Access(world=Right.APPEND)
+    )
+    await gateway.store.administrator().write_file("/alice/old", b"x", attributes=recorded)
+    await gateway.store.administrator().set_attributes(
+        "/alice", Attributes(access=Access(world=Right.READ))
+    )
+    for logon, shown in ((("alice", "shrdlu"), "text from its/lf"), (("bob", "qwerty"), None)):
+        assert (await get(await visit(*logon), "entry", path="/alice/old"))["conversion"] == shown

@@ -85,6 +85,7 @@ function record(entry) {
     "Points to": entry.target,
     Length: entry.kind === "file" && `${length}, in ${count(entry.extents, "extent")}`,
     Data: data[entry.data_kind],
+    Converted: entry.conversion,
     Owner: entry.owner,
     Author: entry.author,
     Created: moment(entry.created),
