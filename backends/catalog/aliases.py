@@ -200,6 +200,13 @@ class Aliases:
 
     def _choose(self, slot: Slot) -> str:
         spelling, temporary = self._spelling, bool(slot.temp_owner)
+        former = self._catalog.spare_names.former_alias(self._directory, slot.folded, self._world)
+        if (
+            former
+            and self._name_to_show(slot.name, temporary, former)
+            and self._is_free(former, slot)
+        ):
+            return former
         if slot.name.endswith(self._world_suffix):
             meant = spelling.spell(slot.name.partition(self._world_suffix)[0], temporary)
             if meant and self._is_free(meant, slot):
@@ -242,7 +249,8 @@ class Aliases:
             if folded or not stored:
                 return slot.name
         elif not folded:
-            return name
+            aside = self._catalog.spare_names.name_with_alias(self._directory, self._world, shown)
+            return aside or name
         # `name` may belong to a file that this world knows by an alias, such as a permanent
         # `$HOME`. A file that the world creates as `shown` must not replace that file.
         while folded is None and self._alias_of(keys.folded(name)):

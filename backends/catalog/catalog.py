@@ -17,6 +17,7 @@ from backends.catalog.name_hints import NameHints
 from backends.catalog.overhead import Overhead, cost_of
 from backends.catalog.records import PART, Slot
 from backends.catalog.sharing import Hold, Sharing, content_subject
+from backends.catalog.spare_names import SpareNames
 from backends.catalog.unsaved_aliases import UnsavedAliases
 from backends.catalog.versions import Versions
 from backends.errors import Damaged
@@ -78,6 +79,7 @@ class Catalog:
         self.versions = Versions(volume)
         self.unsaved = UnsavedAliases(volume)
         self.name_hints = NameHints(volume.tree)
+        self.spare_names = SpareNames()
         self.effects = Effects()
         self.audit = AuditLog()
         self.read = volume.run

@@ -2,12 +2,14 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog, temp_owner_of
 from backends.catalog.records import Slot
 from backends.catalog.sharing import WRITING, creation_subject
+from backends.catalog.spare_names import is_spare
 from backends.errors import (
     AlreadyExists,
     BadName,
@@ -128,6 +130,8 @@ class Directories:
         if how is Removal.NAME and slot.live:
             for older in self._versions.live_slots(slot.directory, slot.folded):
                 catalog.set_deleted(older, deleted=True)
+        if slot.live:
+            self._return_deleted_versions(found)
         catalog.drop_unused_aliases(slot.directory, slot.folded)
         return found.entry
 
@@ -198,6 +202,9 @@ class Directories:
     ) -> Entry:
         catalog, found = self._catalog, self._find_removable(old, LINK | CONTROL)
         source, place = found.slot, self._paths.place(new, follow=False)
+        former = catalog.spare_names.former_name(source)
+        if former and keys.folded(former) == place.folded:  # The client may not know its case.
+            place = self._paths.place(replace(new, path=f"{place.base}/{former}"), follow=False)
         self._paths.require_nameable(place)
         self._caller.require(place.directory, APPEND, place.base, in_directory=True)
         if place.is_under(source.file):
@@ -227,6 +234,7 @@ class Directories:
         slot = self._add_moved_slots(moving, place, new.version)[source.serial]
         catalog.remove_slot(slot)
         catalog.put_slot(slot := slot._replace(temp_owner=temp_owner_of(header)))
+        self._note_spare_name(source, slot)
         catalog.drop_unused_aliases(*here)
         if slot.temp_owner != source.temp_owner:
             catalog.forget_aliases(*there)
@@ -351,6 +359,28 @@ class Directories:
                 raise NotEmpty(
                     f"{found.path} is not empty; if it seems so, expunge it first.", found.path
                 )
+
+    def _note_spare_name(self, old: Slot, new: Slot) -> None:
+        """Keep the way back, if a rename sets a file aside within its directory."""
+        spares, steps = self._catalog.spare_names, self._catalog.effects.callbacks
+        steps.append(partial(spares.forget, old))
+        if is_spare(new.folded) and new.directory == old.directory:
+            aliases = self._catalog.with_prefix(keys.aliases_of(old.directory, old.folded))
+            name = spares.former_name(old) or old.name
+            steps.append(partial(spares.remember, new, name, aliases))
+
+    def _return_deleted_versions(self, gone: Found) -> None:
+        """Once a spare name has no live version, give the soft-deleted ones their former name."""
+        catalog, name = self._catalog, (gone.slot.directory, gone.slot.folded)
+        if not (former := catalog.spare_names.former_name(gone.slot)) or catalog.newest(*name):
+            return
+        catalog.effects.callbacks.append(partial(catalog.spare_names.forget, gone.slot))
+        if deleted := [slot for slot in catalog.slots(*name) if slot.deleted]:
+            for slot in deleted:
+                catalog.remove_slot(slot)
+            place = self._paths.place(Ref(f"{gone.base}/{former}"), follow=False)
+            self._add_moved_slots(deleted, place, 0)
+            catalog.note("rename", gone.path, to=place.path)
 
     def _remove_target(self, target: Found, incoming: Header, overwrite: bool) -> Header:
         """Remove a rename's target. Return `incoming`, which inherits any password it lacks."""
