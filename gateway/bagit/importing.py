@@ -37,10 +37,10 @@ class Import:
         self._policy, self._report = policy, report
         self._failed: set[Path] = set()
 
-    async def run(self, name: str, partitions: Collection[str]) -> None:
+    async def run(self, name: str, partitions: Collection[str], charset: str | None = None) -> None:
         """Import the bag at `name`, which is a directory, or a tar or zip file."""
         async with AsyncExitStack() as stack:
-            valid = await validate(await _open_bag(os.path.realpath(name), stack))
+            valid = await validate(await _open_bag(os.path.realpath(name), charset, stack))
             taken = await self._copy(valid, partitions)
         await self._keep_description(bag_info.collection_elements(valid.info))
         others = sorted(
@@ -182,14 +182,14 @@ class Import:
                     )
 
 
-async def _open_bag(name: str, stack: AsyncExitStack) -> Place:
+async def _open_bag(name: str, charset: str | None, stack: AsyncExitStack) -> Place:
     """Return the bag's top. In an archive, that is the root or the one directory with a bag."""
     if not os.path.isfile(name):
         os.stat(name)
         return Place(Host(), host_path(name))
     from gateway.locations.archives import detect_format, open_archive
 
-    archive = await open_archive(detect_format(name), name, new=False)
+    archive = await open_archive(detect_format(name), name, new=False, charset=charset)
     stack.push_async_callback(archive.close)
     tops = [item.path for item in await archive.entries(()) if item.kind is Kind.DIRECTORY]
     bags = [path for path in ((), *tops) if await archive.find((*path, "bagit.txt"))]

@@ -36,13 +36,21 @@ follow_option = click.option(
     help="Go to the server that an external redirector's URL names.",
 )
 
+name_charset_option = click.option(
+    "--name-charset", metavar="NAME", help="For an archive's names that are not UTF-8, as cp932."
+)
+
 
 def with_resolver(command: Callable[..., Awaitable[None]]) -> Callable[..., None]:
     """Wrap a coroutine as a click callback. Its first argument is a `LocationResolver`."""
 
     @async_command
     @functools.wraps(command)
-    async def run(context: Context, **arguments: Any) -> None:
+    async def run(context: Context, name_charset: str | None = None, **arguments: Any) -> None:
+        try:
+            "a".encode("utf-8" if name_charset is None else name_charset)
+        except (LookupError, ValueError):
+            raise click.UsageError(f"{name_charset!r} is not a character set.") from None
         configured = context.named or context.path.exists()
 
         def timezone() -> tzinfo:
@@ -56,6 +64,7 @@ def with_resolver(command: Callable[..., Awaitable[None]]) -> Callable[..., None
                 async with LocationResolver(
                     context.administer, timezone, _ask_password, chaosnet
                 ) as resolver:
+                    resolver.name_charset = name_charset
                     await command(resolver, **arguments)
         except BadRequest as error:
             raise click.UsageError(printable(str(error))) from None

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from backends.model import Kind
-from gateway.cli.arguments import with_resolver
+from gateway.cli.arguments import name_charset_option, with_resolver
 from gateway.cli.context import json_option, print_json
 from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import progress_bar, tell_briefly
@@ -74,6 +74,7 @@ async def diff(
     type=click.Choice(STYLES, case_sensitive=False),
     help="List every version, each under a name of its own.",
 )
+@name_charset_option
 @with_resolver
 async def checksum(
     resolver: LocationResolver,

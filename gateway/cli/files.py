@@ -13,6 +13,7 @@ from backends.model import DataKind, Kind, Removal
 from gateway.cli.arguments import (
     follow_option,
     for_each,
+    name_charset_option,
     require_store,
     version_option,
     with_resolver,
@@ -57,6 +58,7 @@ _transient_option = click.option(
 @click.option("-r", "-R", "--recursive", is_flag=True, help="Go into directories.")
 @follow_option
 @json_option
+@name_charset_option
 @with_resolver
 async def ls(
     resolver: LocationResolver,
@@ -94,6 +96,7 @@ async def ls(
 @version_option
 @_transient_option
 @follow_option
+@name_charset_option
 @with_resolver
 async def cat(
     resolver: LocationResolver,
@@ -128,6 +131,7 @@ async def cat(
 @_transient_option
 @follow_option
 @json_option
+@name_charset_option
 @with_resolver
 async def stat(
     resolver: LocationResolver,

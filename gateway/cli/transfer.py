@@ -9,7 +9,13 @@ from typing import Any, TypeVar
 import click
 
 from backends.model import Kind
-from gateway.cli.arguments import follow_option, require_store, version_option, with_resolver
+from gateway.cli.arguments import (
+    follow_option,
+    name_charset_option,
+    require_store,
+    version_option,
+    with_resolver,
+)
 from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import reporting
 from gateway.cli.snapshot import undo_snapshot
@@ -78,6 +84,7 @@ def _options(*options: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 content_options = _options(
+    name_charset_option,
     click.option(
         "--files-from",
         type=click.Path(allow_dash=True),
@@ -344,6 +351,7 @@ async def export(
 @_dry_run_option
 @_overwrite_option
 @_report_option
+@name_charset_option
 @with_resolver
 async def import_(
     resolver: LocationResolver,
@@ -368,7 +376,7 @@ async def import_(
     with reporting(report_file, dry_run) as report:
         policy = Policy(Clash.OVERWRITE if overwrite else Clash.REFUSE, dry_run=dry_run)
         job = Import(store, place.path, policy, report)
-        await job.run(directory, status.partitions)
+        await job.run(directory, status.partitions, resolver.name_charset)
 
 
 async def _lines_of(name: str) -> list[str]:

@@ -37,6 +37,8 @@ class LocationResolver(AsyncExitStack):
         super().__init__()
         self.read_only = False
         """Set before the store is first named, by a command that will not change it."""
+        self.name_charset: str | None = None
+        """The character set of archive members' names that are not UTF-8."""
         self.host_files: list[str] = []
         """The archives and backups that have been opened."""
         self._administer = administer
@@ -124,7 +126,7 @@ class LocationResolver(AsyncExitStack):
 
         key = kind, os.path.abspath(file), new
         if key not in self._archives:
-            self._archives[key] = await open_archive(*key)
+            self._archives[key] = await open_archive(*key, self.name_charset)
             self.host_files.append(key[1])
             self.push_async_callback(self._archives[key].close)
         return self._archives[key]

@@ -10,10 +10,9 @@ from gateway.locations.base import Location
 _FORMATS: dict[str, Format] = {"tar": Tar(), "zip": Zip()}
 
 
-async def open_archive(kind: str, file: str, new: bool) -> Location:
-    if new:
-        return NewArchive(_FORMATS[kind], file)
-    return await Archive(_FORMATS[kind], file).load()
+async def open_archive(kind: str, file: str, new: bool, charset: str | None = None) -> Location:
+    format = _FORMATS[kind]
+    return NewArchive(format, file) if new else await Archive(format, file).load(charset)
 
 
 def detect_format(file: str) -> str:

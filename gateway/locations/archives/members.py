@@ -1,10 +1,13 @@
 """What tar and zip share: a `Member`, the `Format` interface, and members seen as a tree."""
 
 import asyncio
+import lzma
+import os
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from typing import IO, Protocol
 
 from backends.model import Kind
@@ -16,11 +19,10 @@ from gateway.locations.model import Content, Item, Path, newest, resolve
 CHUNK = 256 * 1024
 _MAX_LINKS = 16
 
-Opener = Callable[[], IO[bytes]]
-
-
-class Damaged(LocationError):
-    """The archive cannot be read from some point on."""
+Opener = Callable[[], Iterator[bytes]]
+"""Returns a member's content in chunks, from its start."""
+DAMAGE = (OSError, EOFError, ValueError, ArithmeticError, zlib.error, lzma.LZMAError)
+"""What reading, parsing or expanding a damaged archive raises."""
 
 
 @dataclass(slots=True)
@@ -39,23 +41,44 @@ class Member:
     """How many members it counts as against the limit, according to the memory that it takes."""
 
 
+@dataclass
+class Scan:
+    """One pass over an existing archive to list its members, and the faults that it finds."""
+
+    file: IO[bytes]
+    length: int
+    stack: ExitStack
+    spend: Callable[[int], None]
+    """Counts expanded bytes that are no member's content against the limit."""
+    charset: str | None
+    faults: list[str] = field(default_factory=list)
+
+    def damaged(self, offset: int, cause: str) -> None:
+        self.faults.append(f"The archive is damaged at byte {offset:,}: {cause}.")
+
+    def decode(self, name: bytes, otherwise: str = "utf-8") -> str:
+        """Decode a name as UTF-8, or else in the user's character set, or else in `otherwise`."""
+        for charset in filter(None, ("utf-8", self.charset)):
+            with suppress(UnicodeError):
+                return name.decode(charset)
+        if self.charset:
+            self.faults.append(f"The name {name[:300]!r} is neither UTF-8 nor {self.charset}.")
+        return name.decode(otherwise, "surrogateescape")
+
+
 class Format(Protocol):
     """Reads and writes one kind of archive."""
 
     name: str
     features: Features
-    errors: tuple[type[Exception], ...]
-    """The exceptions that the format's library raises for a damaged archive."""
+    dates: range
+    """The seconds since 1970 that a member's date can be."""
 
-    def members(
-        self, file: IO[bytes], stack: ExitStack, spend: Callable[[int], None]
-    ) -> Iterator[Member]:
-        """Yield each member. Pass `spend` the size of expanded data that is not content."""
+    def members(self, scan: Scan) -> Iterator[Member]:
+        """Yield each member that can be found, and tell `scan` of any damage."""
 
     def check_file_name(self, file: str) -> None:
         """Raise `BadRequest` if a new archive's file name implies another format."""
-
-    def holds_date(self, modified: int) -> bool: ...
 
     async def pack(self, file: IO[bytes], name: str, members: Iterable[Member]) -> None:
         """Write an archive to `file`. Its `name` may choose the compression."""
@@ -93,14 +116,13 @@ class MemberTree(Location):
         return [item for path in self._children[directory] for item in self._names[path]]
 
     async def read(self, item: Item) -> Content:
+        size = 0
         try:
-            with self._openers[item.path, item.version]() as member:
-                size = 0
-                while chunk := member.read(CHUNK):
-                    size += len(chunk)
-                    yield chunk
-                    await asyncio.sleep(0)
-        except self._format.errors as error:
+            for chunk in self._openers[item.path, item.version]():
+                size += len(chunk)
+                yield chunk
+                await asyncio.sleep(0)
+        except DAMAGE as error:
             raise LocationError(f"It cannot be read from the archive: {error}") from None
         if size != item.size:
             raise LocationError(f"The archive has {size:,} of its {item.size:,} bytes.")
@@ -117,3 +139,10 @@ class MemberTree(Location):
         if opener:
             self._openers[item.path, item.version] = opener
         return item
+
+
+def read_range(file: IO[bytes], start: int, size: int) -> Iterator[bytes]:
+    """Yield `size` bytes from `start`, or as many as the file has. Its position does not move."""
+    while size > 0 and (chunk := os.pread(file.fileno(), min(size, CHUNK), start)):
+        start, size = start + len(chunk), size - len(chunk)
+        yield chunk

@@ -4,13 +4,13 @@ import asyncio
 import os
 import stat
 from dataclasses import replace
-from typing import Self
+from typing import Any, NoReturn, Self
 
-from backends.model import IfExists, Kind, Removal
+from backends.model import Kind
 from gateway.locations import limits
-from gateway.locations.archives.members import Damaged, Format, Member, MemberTree
-from gateway.locations.errors import Excessive, LocationError
-from gateway.locations.model import Content, Item, Metadata, Path
+from gateway.locations.archives.members import Format, Member, MemberTree, Scan
+from gateway.locations.errors import LocationError, explain
+from gateway.locations.model import Item, Metadata, Path
 
 
 class Archive(MemberTree):
@@ -22,89 +22,68 @@ class Archive(MemberTree):
         self._refused: list[tuple[str, str]] = []
         self._damage: list[tuple[str, str]] = []
 
-    async def load(self, limited: bool = True) -> Self:
+    async def load(self, charset: str | None = None, limited: bool = True) -> Self:
         try:
-            await self._load(limited)
+            await asyncio.to_thread(self._load, charset, limited)
         except BaseException:
-            await self.close()
+            await self.close()  # If this was cancelled, the thread fails at its next read.
             raise
         return self
 
     def faults(self, listing: bool) -> list[tuple[str, str]]:
         return self._damage + (self._refused if listing else [])
 
-    async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
-        raise self._unchangeable()
+    async def _refuse_change(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise LocationError(f"{self._file} cannot be changed; copy to a new archive.")
 
-    async def make(self, item: Item) -> Item:
-        raise self._unchangeable()
+    write = make = describe = remove = require_removable = _refuse_change
 
-    async def describe(self, item: Item, metadata: Metadata) -> None:
-        raise self._unchangeable()
-
-    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
-        raise self._unchangeable()
-
-    async def require_removable(self, item: Item) -> None:
-        raise self._unchangeable()
-
-    def _unchangeable(self) -> LocationError:
-        return LocationError(f"{self._file} cannot be changed; copy to a new archive.")
-
-    async def _load(self, limited: bool) -> None:
+    def _load(self, charset: str | None, limited: bool) -> None:
         if not stat.S_ISREG((status := os.stat(self._file)).st_mode):
             raise LocationError(f"{self._file} is not an ordinary file.")
         file = self._stack.enter_context(open(self._file, "rb"))  # noqa: SIM115
         most = limits.MAX_EXPANDED + limits.MAX_RATIO * status.st_size if limited else 2**80
         size = limits.Budget(most, f"{self._file}, when expanded,", "bytes")
         members = limits.Budget(limits.MAX_IN_TREE if limited else 2**80, self._file, "members")
-        last = None
-        errors: tuple[type[Exception], ...] = (*self._format.errors, Damaged)
+        scan, member = Scan(file, status.st_size, self._stack, size.spend, charset), None
         try:
-            for last in self._format.members(file, self._stack, size.spend):
-                known = len(self._names)
+            for member in self._format.members(scan):
+                known, spent = len(self._names), member.size
                 try:
-                    size.spend(self._add_member(last).size or 0)
-                except Excessive:
-                    raise
+                    spent = self._add_member(member).size or 0
                 except LocationError as error:
-                    size.spend(max(last.size, 0))  # Skipping it still expands it.
-                    self._refused.append(
-                        (f"{self.show(())} member {last.name[:300]!r}", str(error))
-                    )
-                members.spend(max(last.weight, len(self._names) - known))
-                await asyncio.sleep(0)
-        except errors as error:
-            cause = str(error).rstrip(".") or "it is cut short"
-            if not last:
-                kind = self._format.name
-                raise LocationError(f"{self._file} cannot be read as {kind}: {cause}.") from None
-            text = f"The archive is damaged ({cause}), so members may be wrong, or missing after"
-            self._damage.append((self.show(()), f"{text} {last.name[:300]!r}."))
+                    what = f"{self.show(())} member {member.name[:300]!r}"
+                    self._refused.append((what, str(error)))
+                size.spend(spent)
+                members.spend(max(member.weight, len(self._names) - known))
+        except OSError as error:
+            scan.faults.append(f"It cannot be read to its end: {explain(error)}")
+        if scan.faults and not member:
+            kind = self._format.name
+            raise LocationError(f"{self._file} cannot be read as {kind}. {scan.faults[0]}")
+        self._damage = [(self.show(()), fault) for fault in scan.faults]
 
     def _add_member(self, member: Member) -> Item:
         path = _path_of(member.name)
-        item = Item(path, member.kind, None, Metadata(member.modified, member.mode))
+        modified = member.modified if abs(member.modified or 0) < 2**63 else None
+        item = Item(path, member.kind, None, Metadata(modified, member.mode))
         opener = member.open
         if member.kind is Kind.LINK:
             item.target, item.metadata.mode = member.target, None
         elif member.kind is Kind.FILE and member.target:
             first = self._names.get(_path_of(member.target), [Item((), None)])[-1]
-            if first.kind is Kind.LINK:
-                item.kind, item.target, item.metadata.mode = Kind.LINK, first.target, None
-            elif first.kind is Kind.FILE:
-                item.identity = first.identity = first.identity or (first.path, first.version)
-                item.bits, opener = first.bits, self._openers[first.path, first.version]
-            else:
+            if first.kind is Kind.FILE:
+                first.identity = first.identity or (first.path, first.version)
+            elif first.kind is not Kind.LINK:
                 raise LocationError(f"It is another name for {member.target!r}, which is no file.")
+            item, opener = replace(first, path=path), self._openers.get((first.path, first.version))
         elif member.kind is Kind.FILE:
             item.bits = 8 * member.size
         for depth in range(1, len(path)):
             above = self._names.get(path[:depth]) or [self._add(Item(path[:depth], Kind.DIRECTORY))]
             if above[-1].kind is not Kind.DIRECTORY:
-                raise LocationError(
-                    f"It is within {'/'.join(path[:depth])!r}, which is no directory."
-                )
+                within = "/".join(path[:depth])
+                raise LocationError(f"It is within {within!r}, which is no directory.")
         earlier = self._names.get(path)
         if not earlier or Kind.DIRECTORY not in (earlier[-1].kind, item.kind):
             return self._add(item, opener)

@@ -4,19 +4,19 @@ Contents are spooled to a temporary file beside it. A header needs a length that
 yet, and a file that fails could not be taken back out of a compressed stream.
 """
 
-import io
 import os
 import tempfile
 import time
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import IO, Any
+from functools import cached_property, partial
+from typing import IO
 
 from backends.model import IfExists, Kind, Removal
-from gateway.locations.archives.members import Format, Member, MemberTree
+from gateway.locations.archives.members import Format, Member, MemberTree, read_range
 from gateway.locations.archives.reading import Archive
 from gateway.locations.errors import BadRequest, LocationError
+from gateway.locations.features import SECOND
 from gateway.locations.host import Host
 from gateway.locations.host_draft import Draft, flush_directory
 from gateway.locations.limits import require_shallow
@@ -57,7 +57,7 @@ class NewArchive(MemberTree):
             spool.truncate(start)
             raise
         made = replace(item, bits=8 * size, identity=None)
-        return self._add(made, lambda: io.BufferedReader(_Slice(spool, start, size)))
+        return self._add(made, partial(read_range, spool, start, size))
 
     async def make(self, item: Item) -> Item:
         if item.kind is Kind.EXTERNAL:
@@ -81,7 +81,7 @@ class NewArchive(MemberTree):
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost, modified = super().cannot_hold(item), item.metadata.modified
-        if modified is not None and not self._format.holds_date(modified):
+        if modified is not None and modified // SECOND not in self._format.dates:
             lost.append("modified")
         return lost + (["access"] if "access" in self._host.cannot_hold(item) else [])
 
@@ -105,11 +105,10 @@ class NewArchive(MemberTree):
         now, firsts = time.time_ns(), dict[Hashable, str]()
         for item in items:
             modified = now if item.metadata.modified is None else item.metadata.modified
-            member = Member(
-                "/".join(item.path), item.kind, 0, modified, self._mode(item), item.target
-            )
-            first = firsts.setdefault(item.identity, member.name) if item.identity else member.name
-            if first != member.name:
+            name = "/".join(item.path)
+            member = Member(name, item.kind, 0, modified, self._mode(item), item.target)
+            first = firsts.setdefault(item.identity, name) if item.identity else name
+            if first != name:
                 member.target = first
             elif item.kind is Kind.FILE:
                 member.size, member.open = item.size or 0, self._openers[item.path, 1]
@@ -126,17 +125,12 @@ class NewArchive(MemberTree):
         try:
             for item in items:
                 found = await packed.find(item.path)
-                if (
-                    packed.faults(True)
-                    or [(each.kind, each.target) for each in found] != [(item.kind, item.target)]
-                    or (
-                        item.path in digests
-                        and await digest_of(packed.read(found[0])) != digests[item.path]
-                    )
-                ):
-                    raise LocationError(
-                        f"{self.show(item.path)} did not read back as it was written."
-                    )
+                same = [(each.kind, each.target) for each in found] == [(item.kind, item.target)]
+                if same and item.path in digests:
+                    same = await digest_of(packed.read(found[0])) == digests[item.path]
+                if packed.faults(True) or not same:
+                    where = self.show(item.path)
+                    raise LocationError(f"{where} did not read back as it was written.")
         finally:
             await packed.close()
 
@@ -147,17 +141,3 @@ class NewArchive(MemberTree):
             raise LocationError(f"{self.show(path[:-1])} is not a directory.")
         if path in self._names:
             raise LocationError(f"{self.show(path)} already exists.")
-
-
-class _Slice(io.RawIOBase):
-    def __init__(self, file: IO[bytes], start: int, size: int) -> None:
-        self._file, self._at, self._end = file, start, start + size
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = os.pread(self._file.fileno(), min(len(buffer), self._end - self._at), self._at)
-        buffer[: len(data)] = data
-        self._at += len(data)
-        return len(data)

@@ -8,7 +8,7 @@ import asyncio
 import stat
 import struct
 import zlib
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Iterable
 from datetime import datetime, tzinfo
 from tempfile import SpooledTemporaryFile
 from typing import Self
@@ -17,16 +17,15 @@ from backends.devices import Buffer
 from backends.errors import BadName
 from backends.model import Kind
 from backends.turns import take_turn
-from gateway.locations.archives.members import Member
+from gateway.locations.archives.members import CHUNK, Member
 from gateway.locations.features import SECOND
 
-_PIECE = 256 * 1024
 _WORTH_A_THREAD = 16 * 1024
-_WIDE = 0xFFFF_FFFF
+WIDE = 0xFFFF_FFFF
 """In a field of 32 bits, this says that the value is in the Zip64 record."""
 WIDE_FROM = 0xF000_0000
 """Sizes and offsets from here on get 64 bits. The margin is for data that deflating enlarges."""
-UTF8, _SIZES_FOLLOW = 0x800, 0x8
+_UTF8, STREAMED = 0x800, 0x8
 UNIX = 3
 TIMES = 0x5455
 """The tag of Info-ZIP's extra field for Unix dates. DOS's begin in 1980, too late for old files."""
@@ -50,7 +49,7 @@ class ZipStream:
         self._unsent = bytearray()
         self._offset = self._entries = 0
         self._listed = bytearray()
-        self._directory = SpooledTemporaryFile(_PIECE)  # noqa: SIM115
+        self._directory = SpooledTemporaryFile(CHUNK)  # noqa: SIM115
 
     def __enter__(self) -> Self:
         return self
@@ -67,14 +66,14 @@ class ZipStream:
             raise BadName(f"{member.name[:80]}... is too long a path for a zip.")
         if member.kind is Kind.LINK:
             target = member.target.encode(errors="surrogateescape")
-            size, content = len(target), in_one_piece(target)
+            size, content = len(target), as_content([target])
         start, wide, seconds = self._offset, size >= WIDE_FROM, (member.modified or 0) // SECOND
         version = 45 if wide or start >= WIDE_FROM else 20
-        flags, method = (UTF8 | _SIZES_FOLLOW, zlib.DEFLATED) if content else (UTF8, 0)
+        flags, method = (_UTF8 | STREAMED, zlib.DEFLATED) if content else (_UTF8, 0)
         common = struct.pack("<3H2H", version, flags, method, *self._dos_time(seconds))
         nearest = max(UNIX_DATES[0], min(seconds, UNIX_DATES[-1]))
         stamp = struct.pack("<2HBL", TIMES, 5, 1, nearest % 2**32)
-        extra, unknown = stamp + _zip64([0, 0] * wide), _WIDE * wide
+        extra, unknown = stamp + _zip64([0, 0] * wide), WIDE * wide
         lengths = struct.pack("<3L2H", 0, unknown, unknown, len(name), len(extra))
         await self._write(b"PK\3\4" + common + lengths + name + extra)
         crc = packed = 0
@@ -84,7 +83,7 @@ class ZipStream:
                 b"PK\7\x08" + struct.pack("<L2Q" if wide else "<3L", crc, packed, size)
             )
         extra = stamp + _zip64([size, packed] * wide + [start] * (start >= WIDE_FROM))
-        sizes = (_WIDE, _WIDE) if wide else (packed, size)
+        sizes = (WIDE, WIDE) if wide else (packed, size)
         mode = (_TYPES[member.kind] | (member.mode or 0)) << 16 | _DOS_DIRECTORY * directory
         self._listed += b"PK\1\2" + struct.pack("<H", UNIX << 8 | 45) + common
         self._listed += struct.pack(
@@ -92,14 +91,14 @@ class ZipStream:
         )
         self._listed += name + extra
         self._entries += 1
-        if len(self._listed) >= _PIECE:
+        if len(self._listed) >= CHUNK:
             await self._spool()
 
     async def finish(self) -> None:
         await self._spool()
         start, entries = self._offset, self._entries
         self._directory.seek(0)
-        while piece := await asyncio.to_thread(self._directory.read, _PIECE):
+        while piece := await asyncio.to_thread(self._directory.read, CHUNK):
             await self._write(piece)
         end, few = self._offset, min(entries, 0xFFFF)
         if entries >= 0xFFFF or end >= WIDE_FROM:
@@ -127,7 +126,7 @@ class ZipStream:
     async def _write(self, data: bytes) -> None:
         self._offset += len(data)
         self._unsent += data
-        if len(self._unsent) >= _PIECE:
+        if len(self._unsent) >= CHUNK:
             piece, self._unsent = self._unsent, bytearray()
             await self._send(piece)
 
@@ -141,9 +140,10 @@ class ZipStream:
         return time, (at.year - 1980) << 9 | at.month << 5 | at.day
 
 
-async def in_one_piece(data: bytes) -> AsyncIterator[bytes]:
-    """Return bytes in the form that `ZipStream.add` takes as content."""
-    yield data
+async def as_content(chunks: Iterable[bytes]) -> AsyncIterator[bytes]:
+    """Return chunks in the form that `ZipStream.add` takes as content."""
+    for chunk in chunks:
+        yield chunk
 
 
 def _zip64(values: list[int]) -> bytes:
@@ -151,4 +151,4 @@ def _zip64(values: list[int]) -> bytes:
 
 
 def _narrow(value: int) -> int:
-    return _WIDE if value >= WIDE_FROM else value
+    return WIDE if value >= WIDE_FROM else value

@@ -22,7 +22,7 @@ from backends.errors import AccessDenied, LogonEnded, StoreError
 from backends.names import fold, numbered
 from backends.turns import take_turn
 from gateway.locations.archives.members import Member
-from gateway.locations.archives.zipstream import ZipStream, in_one_piece
+from gateway.locations.archives.zipstream import ZipStream, as_content
 from gateway.locations.errors import LocationError
 from gateway.locations.model import Item
 from gateway.operations.walk import Step, walk
@@ -161,7 +161,7 @@ async def _pack(store: ConsoleStore, wanted: Selection, stream: ZipStream, tally
         lines = [*tally.problems, *[f"There are {untold:,} more."] * bool(untold)]
         text = "".join(f"{line}\n" for line in lines).encode()
         member = Member(name, Kind.FILE, len(text), time.time_ns(), 0o644)
-        await stream.add(member, in_one_piece(text))
+        await stream.add(member, as_content([text]))
     await stream.finish()
 
 

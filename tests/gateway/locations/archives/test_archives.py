@@ -215,10 +215,10 @@ async def test_a_zip_member_that_is_wrong_fails_alone(shell, tmp_path):
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         archive.writestr("bad", b"payload")
         archive.writestr("good", b"good")
-        archive.writestr("odd", b"odd", zipfile.ZIP_BZIP2)
+        archive.writestr("odd", b"odd", zipfile.ZIP_LZMA)
     (tmp_path / "a.zip").write_bytes(file.getvalue().replace(b"payload", b"PAYLOAD"))
     result = await shell("copy", "-r", f"zip:{tmp_path}/a.zip", tmp_path / "out", status=1)
-    assert "Bad CRC" in result.stderr and "method 12" in result.stderr
+    assert "Bad CRC" in result.stderr and "method 14" in result.stderr
     assert read_tree(tmp_path / "out") == {"good": b"good"}
 
 
