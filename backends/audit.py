@@ -12,8 +12,8 @@ from pathlib import Path
 ORIGIN = ContextVar[tuple[str | None, str, str]]("origin", default=("$System", "command", "local"))
 """The user, protocol and client of the running task. Whatever accepts a request sets it."""
 
-_ALWAYS = "time", "user", "protocol", "client", "event"
-_BACKLOG = 100_000  # Lines that may wait in memory for the disk.
+_Record = tuple[datetime, tuple[str | None, ...], dict[str, object]]
+_BACKLOG = 100_000  # Records that may wait in memory for the disk.
 _GATHER = 0.25  # Seconds between writes, so that a busy store seldom wakes a thread.
 _PATIENCE = 2.0  # Seconds until a write counts as stalled, or a failed one is tried again.
 _FLOOD_PERIOD, _FLOOD_LINES = 10.0, 20
@@ -25,7 +25,7 @@ class AuditLog:
     def __init__(self) -> None:
         self.path: Path | None = None
         self.fault = ""  # Why the log cannot be written, as a sentence.
-        self._lines: list[str] = []
+        self._records: list[_Record] = []
         self._lost = self._refusals = 0
         self._flood = Counter[str]()
         self._write_due = False
@@ -42,12 +42,10 @@ class AuditLog:
 
     def record(self, event: str, *origin: str | None, **fields: object) -> None:
         """Log an event that has happened, leaving out empty fields. `origin` overrides `ORIGIN`."""
-        if len(self._lines) >= _BACKLOG:
+        if len(self._records) >= _BACKLOG:
             self._lost += 1
         elif self.path:
-            time = datetime.now(UTC).isoformat(timespec="milliseconds")
-            record = dict(zip(_ALWAYS, (time, *(origin or ORIGIN.get()), event), strict=True))
-            self._lines.append(json.dumps(record | {k: v for k, v in fields.items() if v}) + "\n")
+            self._records.append((datetime.now(UTC), (*(origin or ORIGIN.get()), event), fields))
             self.use(self.path)
 
     def logon(self, user: str | None, *, accepted: bool) -> None:
@@ -68,7 +66,7 @@ class AuditLog:
         while self._writer and not self._writer.done() and not self.fault:
             await asyncio.wait([self._writer], timeout=0.01)
         if self._writer and self._writer.cancel():
-            logging.error("%s Records lost: %d.", self.fault, len(self._lines) + self._lost)
+            logging.error("%s Records lost: %d.", self.fault, len(self._records) + self._lost)
 
     def _end_flood(self) -> None:
         for protocol, count in self._flood.items():
@@ -78,27 +76,31 @@ class AuditLog:
     async def _write_lines(self, path: Path) -> None:
         while self._write_due or (self.fault and self.path):
             path, self._write_due = self.path or path, False
-            count, cannot = len(self._lines), f"The audit log {path} cannot be written"
+            count, cannot = len(self._records), f"The audit log {path} cannot be written"
             stall = self._later(_PATIENCE, setattr, self, "fault", f"{cannot}: its disk stalls.")
             try:
-                await asyncio.to_thread(_append, path, "".join(self._lines))
+                await asyncio.to_thread(_append, path, self._records[:])
             except OSError as error:
                 self.fault = f"{cannot}: {error.strerror}."
             else:
-                self._lines, self.fault, lost, self._lost = self._lines[count:], "", self._lost, 0
+                self._records, self.fault = self._records[count:], ""
+                lost, self._lost = self._lost, 0
                 if lost:
                     self.record("lost", None, "audit", None, count=lost)
             stall.cancel()
             await asyncio.wait([self._closing], timeout=_PATIENCE if self.fault else _GATHER)
-        self._lines, self.fault = [], ""
+        self._records, self.fault = [], ""
 
 
-def _append(path: Path, lines: str) -> None:
-    """Append all the lines or none. The file is opened each time, so it can be rotated freely."""
+def _append(path: Path, records: list[_Record]) -> None:
+    """Append all the records or none. The file is opened each time, so it can be rotated freely."""
     with open(os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o600), "a+b", 0) as file:
-        size, data = file.tell(), lines.encode()
-        if size and os.pread(file.fileno(), 1, size - 1) != b"\n":  # A crash tore the last line.
-            data = b"\n" + data
-        if file.write(data) < len(data):
+        torn = (size := file.tell()) and os.pread(file.fileno(), 1, size - 1) != b"\n"
+        lines = "\n" if torn else ""
+        for when, (user, protocol, client, event), fields in records:
+            always = {"time": when.isoformat("T", "milliseconds"), "user": user}
+            always |= {"protocol": protocol, "client": client, "event": event}
+            lines += json.dumps(always | {k: v for k, v in fields.items() if v}) + "\n"
+        if file.write(lines.encode()) < len(lines):
             file.truncate(size)
             raise OSError(0, "No space left on device")

@@ -26,7 +26,7 @@ def write(rig: Rig) -> Iterator[Line]:
         clocks = [partial(time.clock_gettime, _cpu_clock(gateway.pid)) for gateway in gateways]
         before = [clock() for clock in clocks]
         for start in range(0, count, _STRETCH):
-            for client in clients:
+            for client in rig.random.sample(clients, len(clients)):
                 for number in range(start, min(start + _STRETCH, count)):
                     client.write(f"f{number}", content)
         on, off = (1e6 * (now() - then) / count for now, then in zip(clocks, before, strict=True))

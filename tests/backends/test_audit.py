@@ -4,6 +4,7 @@ import asyncio
 import json
 import resource
 import threading
+from datetime import UTC, datetime
 
 import pytest
 
@@ -186,7 +187,7 @@ async def test_a_commit_that_fails_leaves_nothing(alice, device, logged):
 @pytest.mark.parametrize("sync", ["1h"])
 async def test_with_an_interval_a_change_is_recorded_at_its_commit(gateway, alice, log):
     await alice.mkdir("/alice/d")
-    assert gateway.store.audit._lines == []
+    assert gateway.store.audit._records == []
     await gateway.stop()
     assert [record["event"] for record in take_records(log)] == ["mkdir"]
 
@@ -295,12 +296,15 @@ async def test_a_gateway_stops_though_it_cannot_be_written(gateway, alice, log):
 
 def test_a_torn_line_is_ended_and_a_full_disk_tears_none(log):
     log.write_text('{"torn')
-    audit._append(log, "one\n")
+    records = [(datetime.now(UTC), (None, "nfile", "here", "logon-refused"), {})]
+    audit._append(log, records)
+    before = log.read_text()
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (16, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) + 200, limits[1]))
     try:
         with pytest.raises(OSError, match="No space"):
-            audit._append(log, "two\nthree\n")
+            audit._append(log, 3 * records)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert log.read_text() == '{"torn\none\n'
+    torn, whole = before.splitlines()
+    assert (torn, json.loads(whole)["client"], log.read_text()) == ('{"torn', "here", before)
