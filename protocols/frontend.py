@@ -6,8 +6,7 @@ from typing import ClassVar, Generic
 
 import structlog
 
-from backends import Entry
-from backends.audit import ORIGIN
+from backends import Entry, audit
 from backends.options import Options
 from protocols.site import Client, OptionsT, Site
 from protocols.stream import Stream
@@ -71,7 +70,7 @@ class FrontEnd(ABC, Generic[OptionsT]):
         site = self.site
         client = Client(site, stream, self.protocol, peer, source, next(site.numbers), permanent)
         site.clients[client.number] = client
-        ORIGIN.set((None, self.protocol, peer))
+        audit.ORIGIN.set((None, self.protocol, peer))
         try:
             if arrived:
                 arrived(client)

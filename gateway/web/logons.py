@@ -12,8 +12,7 @@ from typing import TypeVar
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from backends import SECTOR, Account, Privilege, Session, Store
-from backends.audit import ORIGIN
+from backends import SECTOR, Account, Privilege, Session, Store, audit
 from backends.errors import BadPassword
 from backends.options import Options
 from backends.session import paths_of
@@ -88,7 +87,7 @@ class Logons:
             raise web.HTTPUnauthorized(text="Log on first.")
         paths_of(logon.session).caller.require_logon()
         logon.used, account = time.monotonic(), logon.session.account
-        ORIGIN.set((account.name if account else None, "web", request.remote or ""))
+        audit.ORIGIN.set((account.name if account else None, "web", request.remote or ""))
         if request.body_exists and (limiter := limiter_of(request)):
             limiter.trust()
         return logon.session
@@ -133,7 +132,7 @@ class Logons:
     async def _log_on(self, request: web.Request) -> web.Response:
         given, store = await self.form(request, Credentials), self._site.store
         known = store.accounts.find(given.name)
-        ORIGIN.set((None, "web", request.remote or ""))
+        audit.ORIGIN.set((None, "web", request.remote or ""))
         try:
             session = await store.logon(given.name, given.password, source=request.remote or "")
         except BadPassword as error:

@@ -215,6 +215,15 @@ async def test_a_restore_records_each_path_that_it_changes(gateway, store, alice
     ]
 
 
+async def test_a_repair_names_what_it_found_damaged(store, alice, device, logged):
+    await alice.write_file("/alice/f", b"precious" * 40_000)  # Too large to heal from the cache.
+    device.flip(device.find(b"precious"))
+    await store.check()
+    assert await logged() == ["write /alice/f 1"]
+    await store.check(repair=True)
+    assert await logged("$System") == ["repair /alice/f"]
+
+
 async def test_accounts_and_never_their_passwords(store, logged):
     await store.accounts.add("bob", password="qwerty")
     await store.accounts.set_password("bob", "a long secret")

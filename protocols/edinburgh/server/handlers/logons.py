@@ -3,9 +3,8 @@
 import time
 from contextlib import suppress
 
-from backends import Account, Session
+from backends import Account, Session, audit
 from backends.accounts.users import FILESTORE_PASSWORD
-from backends.audit import ORIGIN
 from backends.errors import BadPassword
 from protocols.edinburgh.codec.names import OWNERS
 from protocols.edinburgh.codec.syntax import Request
@@ -137,7 +136,7 @@ def _logged_on(connection: Connection, request: Request) -> User:
 
 def _owner(connection: Connection, request: Request) -> Account:
     if account := connection.user(request).session.account:
-        ORIGIN.set((account.name, *ORIGIN.get()[1:]))  # It is about to change its own account.
+        audit.ORIGIN.set((account.name, *audit.ORIGIN.get()[1:]))  # It will change its account.
         return account
     raise Refusal(Code.NO_AUTHORITY)
 
