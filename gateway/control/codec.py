@@ -7,14 +7,15 @@ import asyncio
 import json
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from enum import Enum
 from functools import cache
 from importlib import import_module
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
-from backends import Attributes, Entry, Ref
+from backends import Entry
 from backends.devices import Buffer
 from gateway.errors import GatewayError
 from protocols.aliases import NameRules
@@ -91,11 +92,10 @@ def _flatten(value: Any, blobs: list[Buffer]) -> object:
     if kind.__name__ in _MODULE_OF:
         if isinstance(value, Enum):
             return kind.__name__, value.value
-        parts = {name: getattr(value, name) for name in _field_names(kind.__name__)}
         return kind.__name__, {
             name: part if type(part) in _PLAIN else _flatten(part, blobs)
-            for name, part in parts.items()
-            if part is not None or kind not in (Attributes, Ref)  # None is their default.
+            for name, default in _defaults(kind.__name__)
+            if (part := getattr(value, name)) is not default
         }
     if kind in (tuple, list):
         return kind.__name__, [_flatten(item, blobs) for item in value]
@@ -184,6 +184,6 @@ def _type(name: str) -> Any:
 
 
 @cache
-def _field_names(name: str) -> tuple[str, ...]:
-    kind = _type(name)
-    return tuple(field.name for field in fields(kind)) if is_dataclass(kind) else kind._fields
+def _defaults(name: str) -> list[tuple[str, object]]:
+    """Return each field's name and default value. A message leaves out the defaults."""
+    return [(each.name, each.default) for each in signature(_type(name)).parameters.values()]
