@@ -167,6 +167,7 @@ def fsgate(ctx: click.Context, config: Path | None) -> None:
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # At Python's 700, collecting takes a seventh of a large copy.
     if not sys.warnoptions:
         warnings.simplefilter("ignore")  # Libraries' deprecations do not concern an operator.
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):

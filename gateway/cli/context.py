@@ -97,7 +97,6 @@ def async_command(command: Callable[..., Coroutine[Any, Any, T]]) -> Callable[..
             from asyncio import new_event_loop  # type: ignore[assignment]
 
         logs.configure("warning", timestamps=False)
-        gc.set_threshold(20_000)  # At Python's 700, collecting takes a seventh of a large copy.
         context = click.get_current_context().find_object(Context) or Context(None)
         with asyncio.Runner(loop_factory=new_event_loop) as runner:
             return runner.run(command(context, *arguments, **options))
@@ -114,6 +113,8 @@ def gc_paused() -> Iterator[None]:
         _import_structlog_alone()
         yield
     finally:
+        gc.freeze()  # With the next line, this makes all objects old, so that few collections look.
+        gc.unfreeze()
         if collecting:
             gc.enable()
 

@@ -84,6 +84,7 @@ async def serve(context: Context, log_format: str, log_level: str) -> None:
         with suppress(asyncio.CancelledError):
             await starting
             gc.freeze()  # Modules and models would otherwise lengthen every full collection.
+            gc.set_threshold(20_000)  # Shorter pauses than a command's, since clients wait.
             sys.setswitchinterval(_SWITCH_INTERVAL)
             for listener in gateway.listeners if log_format == "json" else ():
                 log.info("listening", protocol=listener.protocol, address=listener.address)
