@@ -112,8 +112,9 @@ class Move:
                 if not version.transient:
                     await location.rename_version(version, job.path)
         else:
-            replaced = (*await self._target.location.true_path(job.path[:-1]), *job.path[-1:])
-            await location.require_not_link_to(item, replaced)
+            if item.kind is Kind.LINK:
+                directory = await self._target.location.true_path(job.path[:-1])
+                await location.require_not_link_to(item, (*directory, *job.path[-1:]))
             await location.rename(item, job.path, clash is Clash.OVERWRITE)
         remember = job.former_name and location.features.remembers_names and item.live
         if remember and outcome.status is not Status.SKIPPED:
