@@ -11,6 +11,9 @@ from typing import NamedTuple, Protocol
 from backends.errors import BadName
 
 LONGEST_NAME = 255
+MOST_VERSIONS = 255
+CONVERSION = "copy.conversion"
+"""The property that says how a copy made a file's data. It lasts only as long as that data."""
 FORMER_NAME = "copy.former-name"
 """The property of a file that a copy had to rename: [name given, name wanted], as JSON."""
 STAND_IN_NUMBER = re.compile(r"~([2-9]|[1-9][0-9]{1,8})(?![0-9])")

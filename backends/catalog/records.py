@@ -124,16 +124,22 @@ def encode_header(header: Header) -> bytes:
     if access.groups:
         rare["groups"] = _grants(access)
     if h.defaults:
-        rare["defaults"] = [*_classes(h.defaults), _grants(h.defaults), h.default_flags]
-    if h.properties or h.rewrite:
-        rare["properties"] = {**h.properties, **({_REWRITE: h.rewrite} if h.rewrite else {})}
+        rare["defaults"] = (*_classes(h.defaults), _grants(h.defaults), h.default_flags)
+    properties = {**h.properties, _REWRITE: h.rewrite} if h.rewrite else h.properties
+    tail = _encode_tail(*properties.items(), **rare) if rare or properties else b""
     author, creation_name = h.author.encode(), h.creation_name.encode()
     fixed = _HEADER.pack(
         *(h.id, h.kind, h.flags, h.data_kind, h.byte_size, h.partition.encode(), _classes(access)),
         *(h.owner, h.supervisor, h.creator, h.references, h.content, h.extents, h.bits, h.reserved),
         *(h.created, h.modified, h.accessed, len(author), len(creation_name)),
     )
-    return fixed + author + creation_name + (encode_json(rare) if rare else b"")
+    return fixed + author + creation_name + tail
+
+
+@lru_cache(maxsize=64)
+def _encode_tail(*properties: tuple[str, str], **rare: object) -> bytes:
+    """Encode a header's rare fields. The files of one copy tend to share them, so it is cached."""
+    return encode_json(rare | {"properties": dict(properties)} if properties else rare)
 
 
 @lru_cache(maxsize=2048)
@@ -237,8 +243,8 @@ def _classes(access: Access) -> bytes:
     return bytes((access.owner, access.password, access.local, access.world))
 
 
-def _grants(access: Access) -> list[tuple[int, int]]:
-    return [(grant.token, grant.rights) for grant in access.groups]
+def _grants(access: Access) -> tuple[tuple[int, int], ...]:
+    return tuple((grant.token, grant.rights) for grant in access.groups)
 
 
 def _access(classes: bytes, grants: list[list[int]]) -> Access:

@@ -18,9 +18,8 @@ from backends.catalog.sharing import WRITING, Hold, content_subject, creation_su
 from backends.errors import AlreadyExists, BadValue, DeviceError, DirectoryNotFound, NotFound
 from backends.files.draft import Draft
 from backends.model import Attributes, Entry, Flag, Header, IfExists, Kind, Ref, altered
-from backends.names import check_name
+from backends.names import MOST_VERSIONS, check_name
 from backends.namespace import attributes
-from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.directories import (
     require_file,
     require_unprotected,

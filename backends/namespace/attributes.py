@@ -11,14 +11,12 @@ from backends.accounts.passwords import HASH
 from backends.catalog.catalog import Catalog
 from backends.errors import AccessDenied, BadValue, DeleteProtected
 from backends.model import BLANK, DONT_REAP, Attributes, DataKind, Flag, Header, Kind, altered
+from backends.names import CONVERSION, MOST_VERSIONS
 
-MOST_VERSIONS = 255
 MOST_GRANTS = 256
 LONGEST_TEXT = 4096
 """The most characters in an author, a link's target, or a property's name or value."""
 MOST_PROPERTY_TEXT = 32 * 1024
-CONVERSION = "copy.conversion"
-"""The property that says how a copy made a file's data. It lasts only as long as that data."""
 
 _NOT_INHERITED = DONT_REAP, CONVERSION
 _ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
@@ -121,8 +119,8 @@ def keep_concurrent_changes(header: Header, then: Header, now: Header) -> Header
 
 def require_settable(
     catalog: Catalog, caller: Caller, header: Header, attributes: Attributes, path: str, own: bool
-) -> None:
-    """Raise unless the changes are valid and the caller may make them.
+) -> dict[str, Any]:
+    """Return the fields that change. Raise unless they are valid and the caller may set them.
 
     With `own`, the caller is writing the file, and may set its dates, author, data kind and byte
     size.
@@ -140,6 +138,7 @@ def require_settable(
         caller.require(header, CONTROL, path)
     elif changes and not own:
         caller.require(header, CONTROL | MODIFY, path)
+    return changes
 
 
 def require_valid(catalog: Catalog, header: Header, attributes: Attributes, path: str) -> None:

@@ -22,8 +22,8 @@ from backends.errors import (
     WrongKind,
 )
 from backends.model import DONT_REAP, Attributes, Entry, Flag, Header, Kind, Ref, Removal, altered
+from backends.names import MOST_VERSIONS
 from backends.namespace import attributes
-from backends.namespace.attributes import MOST_VERSIONS
 from backends.namespace.paths import Found, Paths, Place, entry_of
 from backends.volume.space.extents import Extent, count_runs
 
@@ -311,11 +311,10 @@ class Directories:
         by, id = self._caller.author_in(place.directory), self._catalog.new_id()
         header = attributes.inherit(id, kind, place.name, place.directory, None, by)
         if given:
-            attributes.require_settable(
+            fields |= attributes.require_settable(
                 self._catalog, self._caller, header, given, place.path, True
             )
-        header = altered(attributes.applied(header, given), **fields)
-        self._catalog.save_header(None, header)
+        self._catalog.save_header(None, header := altered(header, **fields))
         return header
 
     def _find_removable(self, ref: Ref, any_of: int) -> Found:
@@ -328,18 +327,20 @@ class Directories:
 
     def _unused_place(self, ref: Ref) -> Place:
         place = self._paths.place(ref, follow=False)
-        newest = self._catalog.newest(place.directory.id, place.folded)
+        name = place.directory.id, place.folded
+        newest = self._catalog.newest(*name) if ref.version else None  # Else it is what was found.
         if place.found or (newest and newest.kind):
             raise AlreadyExists(f"{place.path} already exists.", place.path)
         self._paths.require_nameable(place)
         self._caller.require(place.directory, APPEND, place.base, in_directory=True)
         if newest:
             self._caller.require(self._catalog.header(newest.file), MODIFY, place.path)
-        self._sharing.require((place.directory.id, place.folded), MODIFY, ALL, place.path)
+        self._sharing.require(name, MODIFY, ALL, place.path)
         return place
 
     def _add_slot(self, place: Place, header: Header, version: int = 0) -> Entry:
-        self._require_unused(place, version)
+        if version:
+            self._require_unused(place, version)
         version = version or self._versions.next(place.directory.id, place.folded)
         slot = self._catalog.new_slot(place.directory.id, place.name, version, header)
         self._catalog.put_slot(slot)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from backends.model import Kind
-from backends.namespace.attributes import MOST_VERSIONS
+from backends.names import MOST_VERSIONS
 from gateway.locations.model import Item, Names
 
 STYLES = {"tilde": (".~", "~"), "dot": (".", ""), "hash": ("#", ""), "semicolon": (";", "")}

@@ -18,8 +18,7 @@ from backends.errors import (
     UnknownAccount,
 )
 from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
-from backends.names import FORMER_NAME, DirectoryNames, former_name, former_name_record
-from backends.namespace.attributes import CONVERSION
+from backends.names import CONVERSION, FORMER_NAME, DirectoryNames, former_name, former_name_record
 from backends.turns import take_turn
 from gateway.locations.base import Location, Verify
 from gateway.locations.batcher import Batcher

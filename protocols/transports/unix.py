@@ -5,7 +5,6 @@ import errno
 import os
 import secrets
 import socket
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -95,6 +94,8 @@ def _short_path(path: Path, longest: int) -> Iterator[str]:
     if len(os.fsencode(path)) <= longest:
         yield str(path)
         return
+    import tempfile  # It is slow to import, and every command comes here.
+
     with tempfile.TemporaryDirectory(dir="/tmp") as directory:  # $TMPDIR may be long too.
         link = Path(directory, "s")
         link.symlink_to(path.absolute())

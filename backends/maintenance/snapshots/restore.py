@@ -26,7 +26,7 @@ from backends.maintenance.snapshots.restore_entry import (
 )
 from backends.maintenance.snapshots.restore_walk import RestoreWalk
 from backends.model import Header, altered
-from backends.namespace.attributes import MOST_VERSIONS
+from backends.names import MOST_VERSIONS
 from backends.namespace.paths import Paths
 from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK

@@ -10,8 +10,7 @@ from pydantic import Field
 
 from backends import TRANSIENT, Accounts, Attributes, Entry, Kind, Ref, Removal, Right, Session
 from backends.errors import StoreError
-from backends.names import fold, join
-from backends.namespace.attributes import CONVERSION
+from backends.names import CONVERSION, fold, join
 from backends.namespace.directories import Directories
 from backends.options import Options
 from backends.turns import take_turn

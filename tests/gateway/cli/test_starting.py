@@ -52,7 +52,11 @@ async def rewrite(file, text):
 
 
 @pytest.mark.parametrize(
-    "command", ["ls", "ls -l store:/", "stat store:/alice", "mkdir store:/new", "user list"]
+    "command",
+    [
+        *("ls", "ls -l store:/", "stat store:/alice", "mkdir store:/new", "user list"),
+        "copy -r store:/alice store:/new",
+    ],
 )
 async def test_a_command_imports_neither_the_store_nor_the_models(config_file, command):
     async with Gateway(config_file):

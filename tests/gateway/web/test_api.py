@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
 from backends import Access, Attributes, IfExists, Removal, Right
-from backends.namespace.attributes import CONVERSION
+from backends.names import CONVERSION
 from backends.volume.root import format_devices
 from gateway import Gateway
 from gateway.web.routes.monitoring import _disk_map
