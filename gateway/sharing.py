@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from backends import Kind, Right
 from backends.errors import AccessDenied, Changed, NotFound
+from backends.names import fold
 from gateway.locations.model import Item, Metadata, Path
 from gateway.locations.permissions import Permissions
 from gateway.locations.store import StoreLocation
@@ -39,6 +40,10 @@ async def share(
     levels = {who if who == "world" else admin.principal(who): to for who, to in levels.items()}
     closed = {who for who in levels if levels[who] == "none"}
     clauses = [who + how for who, to in levels.items() for how in ("-=all", f"+={LEVELS[to]}")]
+    for account in admin.accounts if "world" in closed else ():
+        if fold(account.home).startswith(fold("/".join(("", *top.path, "")))):
+            why = f"shut {account.name} out of its home, {account.home}"
+            raise AccessDenied(f"That would {why}; close each home or folder by itself.")
     way = await _way_to(admin, top, [who for who in levels if who not in closed])
     if store is not admin:
         for item in [*way.values(), *[item async for item, _ in _changes(admin, top, clauses)]]:
@@ -134,6 +139,10 @@ async def _require_nothing_else_opens(
             now = {tokens for tokens in now if can_pass(item, tokens)}
             later = {tokens for tokens in later if can_pass(way.get(path, item), tokens)}
             admitted[path] = now, later
+            future = Item(path, metadata=Metadata(access=item.metadata.defaults))
+            if any(_rights(future, tokens) & ~Right.OBEY for tokens in later - now):
+                what = f"whatever is later put in {store.show(path)}"
+                raise AccessDenied(f"That would also open {what}; close its defaults first.")
             if later == now and path != top.path[: len(path)]:
                 visit.prune()
 

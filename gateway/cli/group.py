@@ -1,6 +1,6 @@
 """`fsgate user group`, which manages groups and their members."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
 import click
@@ -9,6 +9,7 @@ from gateway.accounts.editing import group_token
 from gateway.accounts.from_yaml import warn_if_governed
 from gateway.cli.attributes import report_creators
 from gateway.cli.context import Context, async_command, json_option, print_json, print_table
+from gateway.control.proxies import AnyAdministration
 from gateway.locations.store import StoreLocation
 
 
@@ -49,7 +50,10 @@ async def add(context: Context, name: str) -> None:
 async def remove(context: Context, name: str) -> None:
     """Remove a group. What files granted or denied to it then applies to no one."""
     async with context.administer() as administration:
-        await administration.accounts.remove_group(name)
+        found = (accounts := administration.accounts).find_group(name)
+        members = [user.name for user in accounts if found and found.id in user.groups]
+        await accounts.remove_group(name)
+        await report_leavers(administration, members)
 
 
 @_group_command
@@ -77,5 +81,11 @@ async def _change_members(
             await accounts.update(account.name, groups=(*others, token) if joining else others)
             warn_if_governed(account, ["groups"])
         if not joining:
-            store = StoreLocation(administration.session, accounts)
-            await report_creators(store, await store.get(()), set(map(store.principal, users)))
+            await report_leavers(administration, users)
+
+
+async def report_leavers(administration: AnyAdministration, users: Sequence[str]) -> None:
+    """Say what these users, who have left a group, still hold as creators."""
+    store = StoreLocation(administration.session, administration.accounts)
+    if leavers := {store.principal(f"user:{name}") for name in users}:
+        await report_creators(store, await store.get(()), leavers)

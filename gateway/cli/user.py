@@ -22,7 +22,7 @@ from gateway.cli.context import (
     print_table,
     size_text,
 )
-from gateway.cli.group import group
+from gateway.cli.group import group, report_leavers
 from gateway.cli.prompts import ask_new_password, piped_password
 from gateway.cli.signals import cancel_on_signal
 from gateway.config.values import parse_home, parse_privileges, parse_public_key
@@ -256,9 +256,11 @@ async def set_(context: Context, name: str, **options: Any) -> None:
         raise click.UsageError("Say what to change, such as --quota 10MiB.")
     async with context.administer() as administration:
         accounts = administration.accounts
-        fields = _fields(accounts, accounts.get(name).groups, options)
+        fields = _fields(accounts, held := accounts.get(name).groups, options)
         await refuse_mistakes(administration.session, accounts, name, fields)
-        warn_if_governed(await accounts.update(name, **fields), fields)
+        warn_if_governed(account := await accounts.update(name, **fields), fields)
+        if set(held) - set(account.groups):
+            await report_leavers(administration, [name])
 
 
 @user.command()

@@ -209,7 +209,13 @@ class FileRoutes(Routes):
             shut = [each.path for each in above if not sharing.can_pass(each, tokens)]
             more = {"rights": _right_names(holder.rights), "shut": shut}
             rows.append(holder._asdict() | more | {"path": store.show(path), "count": count})
-        users = {f"user:{a.name}": list(map(store.principal_of, a.groups)) for a in accounts}
+        holding = {
+            holder.who for holder, _ in found
+        }  # Other memberships are not the owner's affair.
+        users = {
+            f"user:{each.name}": sorted(holding & set(map(store.principal_of, each.groups)))
+            for each in accounts
+        }
         groups = [f"group:{group.name}" for group in accounts.groups()]
         return web.json_response({"holders": rows, "users": users, "groups": groups})
 
