@@ -92,3 +92,7 @@ class Access:
         groups = tuple(dict.fromkeys(each for each in kept + denied if each.rights))
         password, local = self.password & limit.password, self.local & limit.local
         return Access(self.owner, password, local, self.world & limit.world, groups)
+
+    def exceeds(self, limit: "Access") -> bool:
+        """Return True if this gives others a right that `limit` does not, or drops a denial."""
+        return self.within(limit) != self.within(self)

@@ -21,6 +21,7 @@ from backends.model import Attributes, Entry, Flag, Header, IfExists, Kind, Ref,
 from backends.names import MOST_VERSIONS, check_name
 from backends.namespace import attributes
 from backends.namespace.directories import (
+    Directories,
     require_file,
     require_unprotected,
     too_many_versions,
@@ -207,21 +208,25 @@ class Publication:
         header = self._save_new_file(draft, bits, directory, benefactor)
         if old and old.live and keep_old_as is None and not self._supersedes(old, if_exists):
             old = None
-        version, detail = self.version or versions.next(*at), ""
+        version, replaced = self.version or versions.next(*at), None
         if old and old.live and keep_old_as is not None:
             self._move_aside(old, keep_old_as)
         elif old and (self.version or if_exists is IfExists.SUPERSEDE):
+            version, replaced = old.version, catalog.header(old.file)
             catalog.unlink(old)
-            version, detail = old.version, "replaced"
         elif old and if_exists is IfExists.SOFT_DELETE:
             catalog.set_deleted(old, deleted=True)
             catalog.note("remove", self.hold.path, old.version, detail="soft")
         if benefactor and benefactor.temp_owner != temp_owner_of(header):
             catalog.forget_aliases(directory.id, folded)
         entry = self._add_slot(version, header)
-        catalog.note("write", entry.path, version, detail=detail)
+        catalog.note("write", entry.path, version, detail="replaced" if replaced else "")
         if newest:
             trim_versions(catalog, directory, entry)
+        if replaced and replaced.access != header.access:
+            catalog.note("permit", entry.path, version, detail="access")
+            if not self.version:
+                Directories(self.paths).narrow_versions(entry.path, header.access)
         return entry
 
     def leave_transient(self, draft: Draft, bits: int) -> Entry | None:

@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 from functools import partial
 
+from backends.access import Access
 from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY, READ
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog, temp_owner_of
@@ -293,10 +294,7 @@ class Directories:
         catalog.note_attributes(found.path, found.entry.version, found.header, header)
         catalog.bump_revision(slot.directory)
         if given.access and not (ref.version or slot.transient):
-            for other in self.versions(found.path):
-                access = other.header.access.within(given.access)
-                if access != other.header.access:
-                    self.set_attributes(other.ref, Attributes(access=access))
+            self.narrow_versions(found.path, given.access)
         if slot.temp_owner != temp_owner_of(header):
             catalog.remove_slot(slot)
             catalog.put_slot(
@@ -304,6 +302,12 @@ class Directories:
             )
             catalog.forget_aliases(slot.directory, slot.folded)
         return entry_of(found.base, slot, header)
+
+    def narrow_versions(self, path: str, limit: Access) -> None:
+        """Take from each version of a name whatever `limit` does not give to others."""
+        for each in self.versions(path):
+            if (access := each.header.access).exceeds(limit):
+                self.set_attributes(each.ref, Attributes(access=access.within(limit)))
 
     def _new_header(
         self, place: Place, kind: Kind, given: Attributes | None, **fields: object

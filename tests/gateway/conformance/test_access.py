@@ -55,6 +55,17 @@ async def test_a_change_to_a_name_opens_no_older_version_and_takes_grants_away(g
     assert await gateway.store.session(None).read_file("/alice/F") == b"new"
 
 
+@only("sftp")
+async def test_an_upload_with_a_narrower_mode_closes_every_version(gateway, front_end):
+    admin = gateway.store.administrator()
+    await admin.set_attributes("/alice/F", Attributes(access=Access(world=Right.READ)))
+    await admin.write_file("/alice/F", b"new", IfExists.NEW_VERSION)
+    async with front_end.enter(gateway) as alice, alice.sftp.open("/alice/F", "w") as file:
+        await file.chmod(0o600)
+    assert len(await admin.versions("/alice/F")) == 2
+    assert await gateway.store.session(None).versions("/alice/F") == []
+
+
 async def test_a_reset_ends_every_logon_and_upload(gateway, front_end):
     store = gateway.store
 
