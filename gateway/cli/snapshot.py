@@ -108,6 +108,9 @@ async def restore(context: Context, name: str, locations: tuple[str, ...], exact
         click.echo(f"Kept {count_text(done.displaced, 'newer file')}, as an earlier version.")
     if done.removed:
         click.echo(f"Removed {count_text(done.removed, 'item')} that had come since.")
+    if done.reopened:
+        items = count_text(done.reopened, "item")
+        click.echo(f"Reopened {items} that had been closed since. `fsgate share` can close them.")
     for kept_in in done.kept_in:
         click.echo(f"What it replaced is kept. {to_undo(kept_in, paths, exact)}")
     for sentence in done.skipped:

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from backends import Attributes, Flag, IfExists, Ref, Removal, audit
+from backends import Access, Attributes, Flag, IfExists, Ref, Removal, Right, audit
 from backends.errors import BadPassword, NotFound, StoreFull
 from gateway import Gateway
 from tests.conftest import eventually
@@ -222,6 +222,22 @@ async def test_a_repair_names_what_it_found_damaged(store, alice, device, logged
     assert await logged() == ["write /alice/f 1"]
     await store.check(repair=True)
     assert await logged("$System") == ["repair /alice/f"]
+
+
+async def test_a_replacement_with_other_access_is_also_a_permit(alice, logged):
+    await alice.write_file("/alice/f", b"")
+    await alice.write_file("/alice/f", b"", attributes=Attributes(access=Access(world=Right.READ)))
+    assert (await logged())[1:] == ["write /alice/f 1 replaced", "permit /alice/f 1 access"]
+
+
+async def test_a_restore_that_reopens_a_file_is_also_a_permit(gateway, store, alice, logged):
+    await alice.write_file("/alice/f", b"", attributes=Attributes(access=Access(world=Right.READ)))
+    await store.snapshots.take("then")
+    await alice.set_attributes("/alice/f", Attributes(access=Access()))
+    audit.ORIGIN.set(("alice", "command", "local"))
+    await new_records(gateway)
+    await store.snapshots.restore("then", "/alice/f", alice)
+    assert (await logged())[1:] == ["restore /alice/f 1", "permit /alice/f 1 reopened"]
 
 
 async def test_accounts_and_never_their_passwords(store, logged):

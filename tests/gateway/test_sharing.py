@@ -84,6 +84,39 @@ async def test_it_refuses_to_open_another_file(shell, people, other, access):
         assert (await alice.stat(unchanged)).header.access == Access()
 
 
+async def test_it_refuses_to_open_a_later_file_beside_what_is_shared(shell, people):
+    alice, *_ = people
+    await shell("permit", "--defaults", "store:/alice/private", "world=read")
+    result = await shell("share", f"store:{TOP}", "user:bob=read", status=1)
+    assert "also open whatever is later put in store:/alice/private;" in result.stderr
+    assert (await alice.stat("/alice/private")).header.access == Access()
+
+
+async def test_the_way_that_is_left_opens_no_later_file(shell, people):
+    alice, bob, _ = people
+    for level in "read", "none":
+        await shell("share", f"store:{TOP}", f"world={level}")
+    await plant(alice, "/alice/private", {"later": b"", "papers/later": b""})
+    await refused(bob.stat("/alice/private/later"), bob.stat(f"{TOP}/later"))
+
+
+async def test_a_restore_says_that_it_reopens_what_was_closed(shell, people):
+    await shell("share", f"store:{TOP}", "world=read")
+    await shell("snapshot", "take", "open")
+    await shell("share", f"store:{TOP}", "world=none")
+    said = (await shell("snapshot", "restore", "open", f"store:{TOP}")).stdout
+    assert "Reopened 4 items that had been closed since." in said
+
+
+async def test_closing_shuts_no_one_out_of_home(shell, people):
+    alice, bob, _ = people
+    result = await shell("share", "store:/", "world=none", status=1)
+    assert "That would shut alice out of its home, /alice;" in result.stderr
+    await shell("share", "store:/alice", "world=none")
+    assert await alice.read_file(LETTER) == b"2"
+    await refused(bob.stat("/alice"))
+
+
 async def test_an_open_file_behind_another_closed_folder_is_no_obstacle(shell, people):
     alice, bob, _ = people
     await alice.mkdir("/alice/private/shut")
@@ -115,7 +148,13 @@ async def test_a_name_that_ends_like_a_clause(shell, gateway, people):
 
 
 @pytest.mark.parametrize(
-    "closing", [f"share store:{TOP} group:staff=none", "user group leave staff bob"]
+    "closing",
+    [
+        f"share store:{TOP} group:staff=none",
+        "user group leave staff bob",
+        "user group remove staff",
+        "user set bob --groups=",
+    ],
 )
 async def test_what_a_creator_still_holds_is_counted_with_the_cure(shell, people, closing):
     _, bob, _ = people
@@ -128,7 +167,9 @@ async def test_what_a_creator_still_holds_is_counted_with_the_cure(shell, people
     await shell(*shlex.split(said.partition(": fsgate ")[2]))
     await shell("share", f"store:{TOP}", "world=read")
     await refused(bob.write_file(f"{TOP}/sub/his", b""), bob.modify(Ref(f"{TOP}/his", 1)))
-    assert (await shell(*closing.split())).stdout == ""
+    again = "user group leave others bob" if "remove" in closing else closing
+    await shell("user", "group", "add", "others")
+    assert (await shell(*again.split())).stdout == ""
 
 
 async def test_permit_and_creator_change_every_version_unless_one_is_asked_for(shell, people):

@@ -62,6 +62,8 @@ class Restored:
     """How many of `files` went above a newer file of that name, which stays as a version."""
     removed: int = 0
     """How many files, directories and redirectors an exact restore removed."""
+    reopened: int = 0
+    """How many names were given back to someone to whom they had been closed since."""
 
 
 async def restore(
@@ -95,7 +97,7 @@ async def restore(
         raise type(error)(f"{error} {rest}", error.path) from error
     await volume.flush()
     kept_in, skipped = tuple(work.kept_in), tuple(work.skipped)
-    names = work.files, work.folders, work.displaced, work.removed
+    names = work.files, work.folders, work.displaced, work.removed, len(work.reopened)
     return Restored(work.restored, work.unchanged, kept_in, skipped, *names)
 
 
@@ -194,6 +196,7 @@ class _RealRun(RestoreWalk):
     def __init__(self, past: Paths, present: Paths, exact: bool, precaution: Precaution) -> None:
         super().__init__(past, present, exact)
         self.kept_in: list[str] = []
+        self.reopened: set[tuple[int, bytes]] = set()
         self._precaution = precaution
         self._precaution_catalog: Catalog | None = None
 
@@ -262,8 +265,14 @@ class _RealRun(RestoreWalk):
             then = then._replace(slot=then.slot._replace(version=catalog.versions.next(*name)))
         elif again.now:
             then = then._replace(slot=then.slot._replace(version=again.now.slot.version))
+        before = [again.now.slot] if again.now else catalog.slots(*name, 1)
+        reopens = any(_is_more_open(again.wanted, catalog.header(slot.file)) for slot in before)
         header = self._restorer.apply(then, again, into, extents)
-        catalog.note("restore", f"{into.path}/{then.slot.name}", then.slot.version % keys.TRANSIENT)
+        path, version = f"{into.path}/{then.slot.name}", then.slot.version % keys.TRANSIENT
+        catalog.note("restore", path, version)
+        if reopens:
+            catalog.note("permit", path, version, detail="reopened")
+            catalog.effects.callbacks.append(partial(self.reopened.add, name))
         self._restorer.restore_aliases(into, then.slot.folded, aliases)
         return header
 
@@ -322,3 +331,10 @@ class _RealRun(RestoreWalk):
                 self._catalog.save_header(header, altered(header, modified=then.modified))
 
         await self._catalog.change(redate, wait=False, account=self._account)
+
+
+def _is_more_open(new: Header, old: Header) -> bool:
+    """Return True if `new` gives someone a right that `old` does not, if only in later files."""
+    owners = {new.owner, new.supervisor, new.creator} - {old.owner, old.supervisor, old.creator}
+    pairs = (new.access, old.access), (new.defaults, old.defaults)
+    return any(owners) or any(wide and narrow and wide.exceeds(narrow) for wide, narrow in pairs)

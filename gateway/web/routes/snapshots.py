@@ -25,6 +25,7 @@ class RestoreResult(Tally):
     """The snapshots that hold the files which the restore replaced."""
     displaced: int = 0
     removed: int = 0
+    reopened: int = 0
 
 
 class SnapshotRoutes(Routes):
@@ -71,9 +72,8 @@ class SnapshotRoutes(Routes):
                 wanted.snapshot, paths, session, exact=wanted.exact
             )
             tally.files, tally.folders, tally.skipped = done.files, done.folders, done.unchanged
-            tally.kept_in = done.kept_in
-            tally.displaced = done.displaced
-            tally.removed = done.removed
+            tally.kept_in, tally.displaced = done.kept_in, done.displaced
+            tally.removed, tally.reopened = done.removed, done.reopened
             for sentence in done.skipped:
                 tally.fail(sentence)
 

@@ -110,3 +110,17 @@ async def test_the_present_is_consulted_when_none_of_its_pages_is_in_memory():
         tree._cache_pages, tree._fetch_now = 0, lambda pointer: None
         async with await store.snapshots.open("then") as past:
             assert [entry.path async for entry in past.session(None).list("/d")] == names
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("close", [closed, replaced_and_closed, its_directory_closed])
+async def test_a_restore_counts_what_it_reopens(store, then, alice, bob, close, exact):
+    await close(alice)
+    done = await store.snapshots.restore("then", "/alice/d", alice, exact=exact)
+    assert (done.reopened, await bob.read_file(LETTER)) == (1, b"then")
+
+
+async def test_a_restore_that_opens_nothing_counts_nothing(store, then, alice):
+    await alice.write_file(LETTER, b"now", attributes=Attributes(access=Access(world=Right.FREE)))
+    done = await store.snapshots.restore("then", "/alice/d", alice)
+    assert (done.files, done.reopened) == (1, 0)
