@@ -11,7 +11,7 @@ from gateway.convert.words import WordConverter
 from gateway.locations.base import Location
 from gateway.locations.features import Features
 from gateway.locations.limits import read_bounded
-from gateway.locations.model import Content, Item, Metadata, Path, digest_of
+from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Metadata, Path, digest_of
 from gateway.locations.permissions import Permissions
 from gateway.operations.plan import Version
 from gateway.operations.policy import Carry, Policy
@@ -38,6 +38,8 @@ class SourceVersion(Version):
     outcome: Outcome
     counted: int = 0
     """How many of its bytes the report has as moved."""
+    data: bytes | None = None
+    """The content as it was last read, if that was one small piece."""
 
 
 class SourceReader:
@@ -135,6 +137,7 @@ class SourceReader:
         elif metadata.conversion and not metadata.conversion.endswith(digest.hexdigest()):
             metadata.conversion = None  # The file was changed by other means, as within a bag.
         outcome.size, outcome.sha256 = size, digest.hexdigest()
+        version.data = chunk if 0 < size <= SMALL_FILE_SIZE and size == len(chunk) else None
 
     async def digest(self, version: SourceVersion) -> None:
         """Read the content only to give the outcome its size and digest."""

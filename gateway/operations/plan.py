@@ -163,6 +163,8 @@ def carried(
 
     Only files can be live versions of one name: what followed a link would go through it.
     """
+    if len(versions) == 1 and versions[0].live and not beside_directory:  # The usual case.
+        return versions, []
     chain = versions if policy.exact else [item for item in versions if item.live]
     current = None if beside_directory else newest(chain)
     files = current is not None and current.kind is Kind.FILE

@@ -21,6 +21,7 @@ from gateway.locations.model import (
     Path,
     digest_of,
     newest,
+    read_head,
     resolve,
 )
 from gateway.operations import plan as planning
@@ -224,6 +225,8 @@ class Transfer:
     async def _target(self, job: FileJob, source: list[SourceVersion]) -> list[Version]:
         """Return the destination's versions, having read those that must be compared."""
         there = await self._destination.find(job.path) if job.there is None else job.there
+        if not there:
+            return []
         target = [Version(item) for item in there]
         compared = planning.to_compare(source, target, self._policy, self.features)
         if self.features.drafts and not self._source.features.rereadable:
@@ -394,7 +397,7 @@ class Transfer:
     async def _write_verified(self, version: SourceVersion, old: Item | None) -> Item:
         async def write() -> Item:
             async with aclosing(self.reader.content(version)) as content:
-                verify = partial(_verify, version.outcome)
+                verify = partial(_verify, version)
                 return await self._destination.write_verified(version.item, content, old, verify)
 
         return await self.pool.retrying(write)
@@ -411,7 +414,7 @@ class Transfer:
 
         written = await self.pool.retrying(write)
         try:
-            await self.pool.retrying(lambda: _verify(version.outcome, destination.read(written)))
+            await self.pool.retrying(lambda: _verify(version, destination.read(written)))
         except AccessDenied:  # The store lets a user hand in a file that they may not read.
             pass
         except FAILURES as error:
@@ -427,11 +430,12 @@ class Transfer:
         """Return whether a number that says more than the version's place has not been kept."""
         kept = self.features.version_numbers
         return any(
-            0 < each.original.version != place
-            and not (kept and each.item.version == each.original.version)
+            each.item.kind is Kind.FILE
+            and each.item.live
+            and each.outcome.status not in (Status.SKIPPED, Status.FAILED)
             for place, each in enumerate(source, 1)
-            if each.item.kind is Kind.FILE and each.item.live
-            if each.outcome.status not in (Status.SKIPPED, Status.FAILED)
+            if 0 < each.original.version != place
+            if not (kept and each.item.version == each.original.version)
         )
 
 
@@ -446,9 +450,12 @@ def _keep_apart(versions: list[Item]) -> None:
         lacking, marked = lacking | dict.fromkeys(own), marked or bool(archive)
 
 
-async def _verify(outcome: Outcome, content: Content) -> None:
-    if await digest_of(content) != outcome.sha256:
-        raise Misread(f"{outcome.destination} did not read back as it was written.")
+async def _verify(version: SourceVersion, content: Content) -> None:
+    """Raise `Misread` unless the content is the version's: byte for byte, or else by its digest."""
+    async with aclosing(content):
+        found = await (read_head if version.data else digest_of)(content)
+    if found != (version.data or version.outcome.sha256):
+        raise Misread(f"{version.outcome.destination} did not read back as it was written.")
 
 
 def _fail(outcome: Outcome, error: str) -> None:
