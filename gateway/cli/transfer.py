@@ -18,7 +18,6 @@ from gateway.cli.arguments import (
 )
 from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import reporting
-from gateway.cli.snapshot import undo_snapshot
 from gateway.convert.text import LINES, TextFormat
 from gateway.convert.versions import STYLES
 from gateway.convert.words import FORMS
@@ -33,7 +32,6 @@ from gateway.operations.copy import Copy, sources_of
 from gateway.operations.filters import Filters
 from gateway.operations.policy import Clash, Policy
 from gateway.operations.source import Selection, selection_of
-from gateway.operations.sync import Safeguards, Sync
 from gateway.operations.walk import is_directory
 from gateway.textfile import read_text
 
@@ -177,6 +175,9 @@ async def sync(
     It removes nothing that is excluded, and nothing at all if anything failed or SRC is empty. Into
     a store with snapshots it first takes one, and prints the command that undoes the sync.
     """
+    from gateway.cli.snapshot import undo_snapshot
+    from gateway.operations.sync import Safeguards, Sync
+
     options |= {"recursive": True, "overwrite": options["overwrite"] or not options["new_version"]}
     request = await open_request(resolver, [src], dst, extras=True, **options)
     source, target, policy = request.source, request.target, request.policy

@@ -8,7 +8,6 @@ from dataclasses import replace
 from datetime import tzinfo
 from functools import partial
 from typing import TYPE_CHECKING
-from zoneinfo import ZoneInfo
 
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import BadRequest
@@ -202,6 +201,8 @@ class LocationResolver(AsyncExitStack):
         return replace(server, password=password)
 
     def _zone(self, name: str | None) -> tzinfo:
+        from zoneinfo import ZoneInfo
+
         try:
             return ZoneInfo(name) if name else self._timezone()
         except (KeyError, ValueError, OSError):
