@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, IntFlag, auto
 from types import MappingProxyType
-from typing import Final
+from typing import Final, TypeVar
 
 from backends.access import NOBODY, Access
 
@@ -18,6 +18,8 @@ TRANSIENT: Final = 2**32 - 1
 """As a `Ref.version` with `transient`, this selects the transient file, and never a version."""
 DONT_REAP: Final = "DONT-REAP"
 """The property that exempts a version from `Header.keep_versions`. It is not inherited."""
+
+_Record = TypeVar("_Record", "Header", "Attributes")
 
 
 class Kind(IntEnum):
@@ -149,10 +151,10 @@ BLANK = Header(0, Kind.FILE, NOBODY, Access(), properties=MappingProxyType({}))
 """A header of default values, from which `altered` builds others."""
 
 
-def altered(header: Header, **changes: object) -> Header:
+def altered(record: _Record, **changes: object) -> _Record:
     """Return a changed copy, at a tenth of `dataclasses.replace`'s cost. Writes need several."""
-    new = object.__new__(Header)
-    object.__setattr__(new, "__dict__", header.__dict__ | changes)
+    new = object.__new__(type(record))
+    object.__setattr__(new, "__dict__", record.__dict__ | changes)
     return new
 
 

@@ -67,7 +67,8 @@ class Versions:
 
     def next(self, directory: int, folded: bytes) -> int:
         """Return the number for a new version. Raise `TooManyVersions` if none is left."""
-        slots = self.slots(directory, folded, 2)
+        if not (slots := self.slots(directory, folded, 2)):
+            return 1
         version = max((slot.version for slot in slots if not slot.transient), default=0) + 1
         if version >= keys.TRANSIENT:
             raise TooManyVersions("This name has used up its version numbers.")

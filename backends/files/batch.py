@@ -35,11 +35,10 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[tuple[int,
 
     def operation() -> list[tuple[int, str]]:
         catalog.effects.callbacks.append(adopt)
-        entries = [
+        return [
             directories.add_file(path, attributes, 8 * len(data), extents)
             for (path, data, attributes), extents in zip(files, placed, strict=True)
         ]
-        return [(entry.version, entry.fingerprint) for entry in entries]
 
     try:
         return await catalog.change(operation, account=paths.caller.user)

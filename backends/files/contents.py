@@ -100,7 +100,7 @@ class Contents:
                 whole.append(bytes(_assemble(0, size, parts, datas)))
             return whole
 
-        return await self.volume.io(read)
+        return await self.volume.io(read) if None in held.values() else read()
 
     def _pieces(self, part: Extent) -> list[Extent]:
         """Return the extent, split into windows if any of them is still waiting for a commit."""

@@ -91,18 +91,19 @@ class Directories:
         place = self._unused_place(Ref(path))
         shown = target if kind is Kind.LINK else ""  # An external target may hold a password.
         self._catalog.note("link" if target else "mkdir", place.path, to=shown)
-        return self._add_slot(place, self._new_header(place, kind, given, target=target))
+        header = self._new_header(place, kind, given, target=target)
+        return entry_of(place.base, self._add_slot(place, header), header)
 
     def add_file(
         self, path: str, given: Attributes | None, bits: int, extents: list[Extent]
-    ) -> Entry:
-        """Create a file under an unused name, from extents that are already allocated."""
+    ) -> tuple[int, str]:
+        """Create a file from extents that are allocated. Return its version and fingerprint."""
         place = self._unused_place(Ref(path))
         header = self._new_header(place, Kind.FILE, given, bits=bits, extents=count_runs(extents))
         self._catalog.add_extents(header.content, extents)
-        entry = self._add_slot(place, header)
-        self._catalog.note("write", entry.path, entry.version)
-        return entry
+        version = self._add_slot(place, header).version
+        self._catalog.note("write", place.path, version)
+        return version, header.fingerprint
 
     def link(self, existing: Ref, new: Ref) -> Entry:
         found = self._paths.find(existing, LINK | CONTROL)
@@ -113,7 +114,7 @@ class Directories:
         place = self._unused_place(new)
         header = altered(found.header, references=found.header.references + 1)
         self._catalog.save_header(found.header, header)
-        entry = self._add_slot(place, header, max(new.version, 0))
+        entry = entry_of(place.base, self._add_slot(place, header, max(new.version, 0)), header)
         self._catalog.note("link", entry.path, entry.version, to=found.path, detail="hard")
         trim_versions(self._catalog, place.directory, entry)
         return entry
@@ -342,13 +343,13 @@ class Directories:
         self._sharing.require(name, MODIFY, ALL, place.path)
         return place
 
-    def _add_slot(self, place: Place, header: Header, version: int = 0) -> Entry:
+    def _add_slot(self, place: Place, header: Header, version: int = 0) -> Slot:
         if version:
             self._require_unused(place, version)
         version = version or self._versions.next(place.directory.id, place.folded)
         slot = self._catalog.new_slot(place.directory.id, place.name, version, header)
         self._catalog.put_slot(slot)
-        return entry_of(place.base, slot, header)
+        return slot
 
     def _require_unused(self, place: Place, version: int) -> None:
         taken = self._versions.numbered(place.directory.id, place.folded, version)

@@ -161,7 +161,7 @@ class Paths:
             if name == "..":
                 del trail[max(len(trail) - 1, 1) :]
                 continue
-            self.caller.require(here.header, OBEY, here.prefix, in_directory=True)
+            self.caller.require(here.header, OBEY, base := here.prefix, in_directory=True)
             found = self._look_up(here, name, None if ahead else ref, follow)
             if found and found.slot.kind >= Kind.LINK and (ahead or follow):
                 if (links := links + 1) > MOST_LINKS:
@@ -172,7 +172,7 @@ class Paths:
             elif not ahead:
                 if plain and not links:
                     self._cache_ancestors(parent, trail)
-                return Place(here.header, here.prefix, name, found, trail)
+                return Place(here.header, base, name, found, trail)
             else:
                 trail.append(_require_directory(here, name, found))
         end = trail.pop()
@@ -184,7 +184,8 @@ class Paths:
         if revision != self.catalog.structure_revision:
             return None
         for step in trail[:-1]:
-            self.caller.require(step.header, OBEY, step.prefix, in_directory=True)
+            if not self.caller.may(step.header, OBEY):
+                return None  # The walk from the root says which directory is closed.
         return trail.copy()
 
     def _cache_ancestors(self, path: str, trail: list[Found]) -> None:

@@ -17,7 +17,7 @@ from backends.errors import (
     TooManyOpenFiles,
     UnknownAccount,
 )
-from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal
+from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal, altered
 from backends.names import CONVERSION, FORMER_NAME, DirectoryNames, former_name, former_name_record
 from backends.turns import take_turn
 from gateway.locations.base import Location, Verify
@@ -47,6 +47,7 @@ _FLAGS = {
     "contiguous": Flag.CONTIGUOUS,
     "temporary": Flag.TEMPORARY,
 }
+_NO_ATTRIBUTES = Attributes()
 _NUMBERED = "copy.numbered"
 """The property that marks a version whose number came from its name."""
 _ALSO_UNNUMBERED = "copy.also-unnumbered"
@@ -360,7 +361,7 @@ class StoreLocation(Location):
             properties[FORMER_NAME] = former_name_record(item.name, item.former_name)
         if item.numbered:
             properties[_NUMBERED] = "yes"
-        return Attributes(**given, properties=properties or None)
+        return altered(_NO_ATTRIBUTES, **given, properties=properties or None)
 
     def principal_of(self, token: int) -> str:
         if token == NOBODY:

@@ -26,6 +26,8 @@ _FIRST = attrgetter("first")
 
 def checksums(first: int, data: Buffer) -> bytes:
     """Return a checksum per window for whole blocks of data that start at file block `first`."""
+    if 0 < len(data) <= WINDOW - first % WINDOW_BLOCKS * BLOCK:
+        return xxh3_64_digest(data)
     view = memoryview(data)
     starts = range(-(first % WINDOW_BLOCKS) * BLOCK, len(view), WINDOW)
     return b"".join([xxh3_64_digest(view[max(at, 0) : at + WINDOW]) for at in starts])

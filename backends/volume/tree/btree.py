@@ -123,8 +123,8 @@ class Tree:
 
     def replace(self, old: Sequence[Record], new: Sequence[Record]) -> None:
         """Replace the adjacent records `old` with `new`, changing as few pages as possible."""
-        staying, there = {key for key, _ in new}, set(old) if new else set()
-        gone = [key for key, _ in old if key not in staying]
+        staying, there = dict(new), set(old) if new else set()
+        gone = [key for key, _ in old if key not in staying] if old else []
         if len(gone) > _MOST_SINGLE_DELETES:
             self.delete_range(gone[0], gone[-1] + b"\0")
             there = {record for record in there if not gone[0] < record[0] < gone[-1]}
