@@ -55,7 +55,7 @@ class Tar:
             archive.fileobj = stream = _HeaderStream(file)
             try:
                 info = tarfile.TarInfo.fromtarfile(archive)
-                member, end = _member(scan, file, info)
+                member, end = _member(scan, info)
             except (tarfile.TarError, IndexError, RecursionError, *DAMAGE) as error:
                 scan.damaged(start, f"a header cannot be understood ({str(error)[:80]})")
                 file.seek(max(file.tell() - _BLOCK, start + _BLOCK))
@@ -179,9 +179,9 @@ def _is_header(block: bytes) -> bool:
     return False
 
 
-def _member(scan: Scan, file: IO[bytes], info: tarfile.TarInfo) -> tuple[Member, int]:
+def _member(scan: Scan, info: tarfile.TarInfo) -> tuple[Member, int]:
     """Return a member and the offset of its end, correcting `tarfile` where GNU tar differs."""
-    pax, block = info.pax_headers, os.pread(file.fileno(), _BLOCK, info.offset_data - _BLOCK)
+    pax, block = info.pax_headers, os.pread(scan.file.fileno(), _BLOCK, info.offset_data - _BLOCK)
     name = pax.get("GNU.sparse.name", info.name).encode(errors="surrogateescape")
     if block[257:263] != b"ustar\0":  # Only ustar has a prefix. GNU tar keeps dates in its place.
         name = name.removeprefix(block[345:500].partition(b"\0")[0] + b"/")
@@ -202,7 +202,7 @@ def _member(scan: Scan, file: IO[bytes], info: tarfile.TarInfo) -> tuple[Member,
     elif info.isdev():
         member.kind = None
     else:
-        member.size, member.open = size, partial(_content, file, info.offset_data, runs, size)
+        member.size, member.open = size, partial(_content, scan.file, info.offset_data, runs, size)
         if not info.isreg() and info.type not in b"MV":
             scan.damaged(info.offset, f"a member of unknown type {info.type!r} is taken for a file")
     stored = sum(length for _, length in runs)

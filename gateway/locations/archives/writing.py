@@ -32,9 +32,7 @@ class NewArchive(MemberTree):
         super().__init__(format, file)
         format.check_file_name(file)
         if os.path.lexists(file):
-            raise BadRequest(
-                f"{file} exists, and an archive is written only once; give a new name."
-            )
+            raise BadRequest(f"{file} exists. An archive is written only once, so give a new name.")
         if not os.path.isdir(directory := os.path.dirname(file)):
             raise LocationError(f"{directory} is not a directory; make it.")
         self._host = Host()

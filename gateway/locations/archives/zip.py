@@ -26,6 +26,7 @@ _LOCAL, _CENTRAL, _DESCRIPTOR, _END = b"PK\3\4", b"PK\1\2", b"PK\7\x08", b"PK\5\
 _ENCRYPTED = 0x1
 _STORED, _DEFLATE, _DEFLATE64, _BZIP2 = 0, 8, 9, 12
 _ZIP64, _NTFS, _PKWARE_UNIX, _OLD_UNIX, _UNICODE_NAME = 0x1, 0xA, 0xD, 0x5855, 0x7075
+_UNIX_OWNERS = {_OLD_UNIX, 0x7855, 0x7875}
 _NTFS_EPOCH = -11_644_473_600 * SECOND
 _LONGEST_TARGET = 4096
 
@@ -109,8 +110,9 @@ def _header_at(file: IO[bytes], at: int, signature: bytes) -> _Header | None:
     flags, method, dos_time, crc, packed, size, names, extras = facts
     comments, mode, offset = struct.unpack_from("<H6xHL", fixed, 32) if central else (0, 0, at)
     rest = os.pread(file.fileno(), names + extras, at + length)
-    name, extra, mode = rest[:names], rest[names:], mode if fixed[5] == zipstream.UNIX else None
-    zip64 = _fields(extra).get(_ZIP64, b"")
+    name, extra, fields = rest[:names], rest[names:], _fields(rest[names:])
+    unix = fixed[5] == zipstream.UNIX if central else _UNIX_OWNERS & fields.keys()
+    mode, zip64 = mode if unix else None, fields.get(_ZIP64, b"")
     wide = iter(struct.unpack_from(f"<{len(zip64) // 8}Q", zip64))
     numbers = (next(wide, n) if n == zipstream.WIDE else n for n in (size, packed, offset))
     (size, packed, offset), end = numbers, at + length + names + extras + comments
@@ -125,18 +127,18 @@ def _directory(scan: Scan) -> tuple[list[_Header], bool]:
         scan.damaged(scan.length, "it ends with no directory, as if cut short")
         return [], False
     count, size, offset = struct.unpack_from("<H2L", tail, end + 10)
-    if end >= 76 and tail.startswith(b"PK\6\6", end - 76):
-        end -= 76
-        count, size, offset = struct.unpack_from("<3Q", tail, end + 32)
-    at = start = base + end - size
-    if shift := start - offset:
-        scan.damaged(base + end, f"its directory is {shift:,} bytes from where it should be")
-    entries = []
+    if wide := end >= 76 and tail.startswith(b"PK\6\6", end - 76):
+        count, size, offset = struct.unpack_from("<3Q", tail, end - 76 + 32)
+    end += base - 76 * wide
+    at = end - size if _header_at(scan.file, end - size, _CENTRAL) else min(offset, end)
+    if gap := end - size - offset:
+        scan.damaged(end, f"its directory is {gap:,} bytes from where it should be")
+    entries, shift = [], at - offset
     while entry := _header_at(scan.file, at, _CENTRAL):
         entry.offset, at = min(entry.offset + shift, scan.length), entry.end
         entries.append(entry)
-    if (len(entries) - count) % 2**16 or at != base + end:
-        scan.damaged(max(at, 0), f"its directory has {len(entries):,} of {count:,} entries")
+    if (len(entries) - count) % 2**16 or at != end:
+        scan.damaged(at, f"its directory has {len(entries):,} of {count:,} entries")
     return sorted(entries, key=lambda entry: -entry.offset), shift > 0
 
 

@@ -165,6 +165,17 @@ async def test_one_of_a_members_two_headers_is_enough(extract, header):
     assert files == FIVE and "byte 0: the two headers of b'a' disagree" in complaints
 
 
+async def test_a_wrong_size_of_the_directory_loses_no_modes(extract, tmp_path):
+    data = zip_of(FIVE, external_attr=0o100751 << 16)
+    files, _ = await extract("zip", overwritten(data, len(data) - 10, b"\1"), status=1)
+    assert files == FIVE and (tmp_path / "out/a").stat().st_mode == 0o100751
+
+
+async def test_a_name_from_unix_stays_whole_without_the_directory(extract):
+    data = zip_of({"a\\b": b"1"}, extra=struct.pack("<2H", 0x7855, 0))
+    assert (await extract("zip", data[:-22], status=1))[0] == {"a\\b": b"1"}
+
+
 async def test_compress_and_deflate64(extract):
     assert (await extract("tar", ncompress.compress(TAPE)))[0] == FIVE
     data = NOISE * 99 + bytes(10**6)
