@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from backends.audit import AuditLog
 from backends.maintenance import backup as images
 from gateway.cli.context import (
     Context,
@@ -38,9 +39,13 @@ async def init(context: Context, image: Path | None, force: bool) -> None:
         require_no_gateway(config.control)
     if image:
         await images.restore(image, config.store.backend, force)
-        click.echo(f"Restored {image}.")
+        done = f"Restored {image}."
     else:
-        click.echo(f"Formatted {', '.join(await images.init(config.store.backend, force))}.")
+        done = f"Formatted {', '.join(await images.init(config.store.backend, force))}."
+    click.echo(done)
+    (audit := AuditLog()).use(config.audit)
+    audit.record("init", detail=done)
+    await audit.close()
 
 
 @click.command()

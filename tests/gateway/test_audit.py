@@ -58,6 +58,17 @@ async def test_commands(either_way, fsgate, log, tmp_path):
     ]
 
 
+async def test_replacing_the_whole_store(fsgate, log, tmp_path):
+    await fsgate("mkdir", "store:/alice/d")
+    await fsgate("backup", backup := tmp_path / "backup")
+    take_records(log)
+    await fsgate("init", status=1)
+    await fsgate("init", "--force")
+    await fsgate("init", "--force", "--from", backup)
+    formatted, restored = deeds(take_records(log), "$System", "command", "local")
+    assert formatted.startswith("init Formatted ") and restored == f"init Restored {backup}."
+
+
 async def test_what_a_sync_sets_aside_is_renamed_and_then_removed(fsgate, log, tmp_path):
     (source := tmp_path / "tree").mkdir()
     (source / "x").write_text("now a file")

@@ -6,7 +6,7 @@ import { button, fill, h, heading, menu, table } from "../lib/dom.js";
 import { clock, day, name, number, world } from "../lib/format.js";
 
 const PAGE = 100;
-const EVENTS = ["logon", "logon-refused", "write", "mkdir", "link", "rename", "remove", "permit", "set", "restore", "repair", "snapshot", "account", "lost"];
+const EVENTS = ["logon", "logon-refused", "write", "mkdir", "link", "rename", "remove", "permit", "set", "restore", "repair", "init", "snapshot", "account", "lost"];
 
 const text = (value) => name(String(value ?? ""));
 
