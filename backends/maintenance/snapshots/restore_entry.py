@@ -301,6 +301,8 @@ class EntryRestorer:
         """Return the snapshot's header, less any attributes that the caller may not set here."""
         caller, slot = self._caller, then.slot
         if caller.privileges & Privilege.ADMIN:
+            if then.header.owner > 0 and not caller.register.user(then.header.owner):
+                return altered(then.header, owner=(benefactor or into.header).owner)  # Its heir.
             return then.header
         basis = benefactor
         if not basis or basis.kind is not slot.kind:

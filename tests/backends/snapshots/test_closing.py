@@ -124,3 +124,13 @@ async def test_a_restore_that_opens_nothing_counts_nothing(store, then, alice):
     await alice.write_file(LETTER, b"now", attributes=Attributes(access=Access(world=Right.FREE)))
     done = await store.snapshots.restore("then", "/alice/d", alice)
     assert (done.files, done.reopened) == (1, 0)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+async def test_a_restore_gives_nothing_back_to_a_removed_account(store, then, alice, bob, exact):
+    await alice.remove(LETTER)
+    await store.remove_account("alice", "bob")
+    done = await store.snapshots.restore("then", "/alice", exact=exact)
+    assert (done.files, done.folders, done.reopened) == (1, 0, 0)
+    assert (await bob.stat(LETTER)).header.owner == bob.account.id
+    assert store.ownerless() == {}
