@@ -1,5 +1,6 @@
 """`Visitor`: a session that sees only what is published, and can change nothing."""
 
+import math
 from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import replace
@@ -18,8 +19,10 @@ _UNREACHABLE = AccessDenied, BadName, LinkLoop, NotFound, Redirected, WrongKind
 class Visitor(Session):
     """Sees the live files that the world may read, and the directories that lead to them."""
 
-    def __init__(self, anonymous: Session) -> None:
+    def __init__(self, anonymous: Session, names_left: float = math.inf) -> None:
         super().__init__(anonymous._paths, anonymous._openings)
+        self.names_left = names_left
+        """How many more names, open or closed, it may look at. Then its listings are cut short."""
         self._caller.only_reads = True
         self._listing = Listing(self._paths, Order.NAME, False, False, False, unlisted=True)
 
@@ -45,10 +48,20 @@ class Visitor(Session):
     async def list(
         self, path: str, order: Order = Order.NAME, *, after: Entry | None = None, **_: object
     ) -> AsyncGenerator[Entry, None]:
-        """Yield each published name's newest version, even where the world may only pass."""
-        async for entry in self._listing.entries((await self.stat(path)).path, "", after):
+        """Yield each published name's newest version. Where the world may only pass, no file."""
+        async for entry in self._candidates((await self.stat(path)).path, after):
             if await self._sees(entry):
                 yield _anonymous(entry)
+
+    async def _candidates(self, path: str, after: Entry | None) -> AsyncGenerator[Entry, None]:
+        """Yield a directory's entries, or only its subdirectories if the world may not list it."""
+        listable = Right.READ in await self.rights(path)
+        async for entry in self._listing.entries(path, "", after):
+            self.names_left -= 1
+            if self.names_left < 0:
+                return
+            if listable or entry.header.kind is Kind.DIRECTORY:
+                yield entry
 
     async def _sees(self, entry: Entry) -> bool:
         header = entry.header
@@ -62,10 +75,10 @@ class Visitor(Session):
         return False
 
     async def _leads_somewhere(self, directory: Entry) -> bool:
-        """Return True if anything but a link is published in it. An empty home names an account."""
+        """Return True if it would list anything but a link. An empty home names an account."""
         await take_turn()
         with suppress(*_UNREACHABLE):
-            async for entry in self._listing.entries(directory.path, "", None):
+            async for entry in self._candidates(directory.path, None):
                 if entry.header.kind < Kind.LINK and await self._sees(entry):
                     return True
         return False

@@ -50,7 +50,7 @@ class Logons:
         self._site = site
         self._idle_timeout = idle_timeout
         self._by_token: dict[str, Logon] = {}
-        self._visitor = Visitor(site.store.session(None)) if visitors else None
+        self.visitor = Visitor(site.store.session(None)) if visitors else None
         self._places = {route: asyncio.Semaphore(many) for route, many in _FOR_VISITORS.items()}
 
     def routes(self) -> list[web.RouteDef]:
@@ -64,7 +64,7 @@ class Logons:
     async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """Require a logon on every route that is not listed as open, and make visitors queue."""
         anyone = _FOR_ANYONE.fullmatch(request.path) or request.match_info.http_exception
-        if anyone or self.session(request) is not self._visitor:
+        if anyone or self.session(request) is not self.visitor:
             return await handler(request)
         async with self._places[f"{request.method} {request.path}"]:
             response = await handler(request)
@@ -80,8 +80,8 @@ class Logons:
     def session(self, request: web.Request) -> Session:
         """Return the logon's session, or the visitors'. A cookie that has expired is refused."""
         welcome = f"{request.method} {request.path}" in _FOR_VISITORS
-        if self._visitor and welcome and _cookie(request) not in request.cookies:
-            return self._visitor
+        if self.visitor and welcome and _cookie(request) not in request.cookies:
+            return self.visitor
         logon = self._by_token.get(request.cookies.get(_cookie(request), ""))
         if not logon or not self._is_valid(logon):
             raise web.HTTPUnauthorized(text="Log on first.")

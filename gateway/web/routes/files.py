@@ -144,7 +144,8 @@ class FileRoutes(Routes):
         session = self._logons.session(request)
         entry = await session.stat(VersionRequest.model_validate(dict(request.query)).ref)
         rights = _right_names(await session.rights(entry.ref))
-        return web.json_response(summary(entry, self._accounts) | {"rights": rights})
+        more = {"rights": rights, "read_only": self._store.read_only}
+        return web.json_response(summary(entry, self._accounts) | more)
 
     async def _mkdir(self, request: web.Request) -> web.Response:
         store = ConsoleStore(self._logons.session(request), self._accounts)

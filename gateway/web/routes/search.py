@@ -4,17 +4,18 @@ import fnmatch
 import re
 import time
 from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
-from itertools import count
+from contextlib import aclosing, suppress
 from typing import Annotated
 
 from aiohttp import web
 from pydantic import Field
 
-from backends import Entry, Kind, Session
+from backends import Entry, Kind, Right, Session
+from backends.errors import AccessDenied
 from backends.names import LONGEST_NAME, fold
 from backends.options import Options
 from backends.turns import take_turn
+from backends.visitor import Visitor
 from gateway.locations.model import Item, Names, Path, resolve
 from gateway.operations.walk import walk
 from gateway.web.jobs import Tally
@@ -49,12 +50,13 @@ class SearchRoutes(Routes):
         response, tally = web.StreamResponse(), Tally()
         async with self._logons.as_of(present, wanted.snapshot) as session:
             folder = await session.stat(wanted.path)
-            async with aclosing(session.list(folder.path)) as entries:
+            lister = await self._lister(session, folder.path, wanted)
+            async with aclosing(lister.list(folder.path)) as entries:
                 await anext(entries, None)  # Fail now, while the HTTP status can still be set.
             rows = (
-                self._found(session, folder, _matcher(wanted.find), tally)
+                self._found(session, folder, wanted, tally)
                 if wanted.find
-                else self._listed(session, folder, wanted.folders)
+                else self._listed(lister, folder, wanted.folders)
             )
             async with self._jobs.json_lines(request, response) as send, aclosing(rows):
                 batch, sent = [], time.monotonic()
@@ -66,6 +68,15 @@ class SearchRoutes(Routes):
                 ending = {"unsearched": tally.failed} | ({"stopped": True} if tally.skipped else {})
                 await send({"path": folder.path, "entries": batch} | ending)
         return response
+
+    async def _lister(self, session: Session, path: str, wanted: SearchRequest) -> Session:
+        """Return `session`, or the visitors' where they see more, so that a logon hides nothing."""
+        visitor = None if wanted.snapshot else self._logons.visitor
+        if visitor and Right.READ not in await session.rights(path):
+            with suppress(AccessDenied):
+                await visitor.stat(path)
+                return visitor
+        return session
 
     async def _listed(
         self, session: Session, folder: Entry, folders: bool
@@ -80,31 +91,36 @@ class SearchRoutes(Routes):
                 yield [summary(e, self._accounts) | ({} if e.transient else more) for e in entries]
 
     async def _found(
-        self, session: Session, folder: Entry, matches: Callable[[str], object], tally: Tally
+        self, session: Session, folder: Entry, wanted: SearchRequest, tally: Tally
     ) -> AsyncGenerator[list[object], None]:
         store, top = ConsoleStore(session, self._accounts), resolve((), folder.path)
-        found: dict[Path, Entry] = {}
-        visitor, seen = not session.account, count(1)
+        visitor = None if session.account else Visitor(self._store.session(None), _VISITOR_NAMES)
+        matches, found = _matcher(wanted.find), dict[Path, object]()
 
         async def children(path: Path) -> Names:
-            """List only the folders and the matches, and keep each match's entry."""
-            names = []
-            async for entry in session.list(store.show(path)):
-                if visitor and (tally.files >= _VISITOR_MATCHES or next(seen) > _VISITOR_NAMES):
-                    tally.skipped += 1
-                    break
+            """List only the folders and the matches, and keep each match's row."""
+            if visitor and visitor.names_left < 0:
+                return []
+            names, shown = [], store.show(path)
+            lister = visitor or await self._lister(session, shown, wanted)
+            removable = Right.MODIFY in await lister.rights(shown) and not self._store.read_only
+            more = {"within": "/".join(path[len(top) :]), "removable": removable}
+            async for entry in lister.list(shown):
                 if matched := matches(fold(entry.name)):
-                    found[*path, entry.name] = entry
+                    found[*path, entry.name] = summary(entry, self._accounts) | more
                     tally.files += 1
                 if matched or entry.header.kind is Kind.DIRECTORY:
                     names.append([Item((*path, entry.name), entry.header.kind)])
+                if visitor and tally.files >= _VISITOR_MATCHES:
+                    visitor.names_left = 0
             return names
 
         async for visit in walk(store, [Item(top, Kind.DIRECTORY)], children):
             await take_turn()
-            entry, within = found.pop(visit.item.path, None), visit.item.path[len(top) : -1]
-            yield [summary(entry, self._accounts) | {"within": "/".join(within)}] if entry else []
-            if visit.error:
+            yield [row] if (row := found.pop(visit.item.path, None)) else []
+            if visitor and visitor.names_left < 0:
+                tally.skipped += 1
+            elif visit.error:
                 with tally.attempt(store.show(visit.item.path)):
                     raise visit.error
 

@@ -278,7 +278,8 @@ class Run:
         for attempt in person.download(path), person.unzip(path):
             assert await outcome(attempt) == (may and versions[-1]), about
         assert await outcome(person.download(path, version=1)) == (may and versions[0]), about
-        assert bool(await outcome(person.search(path))) == bool(may), about
+        listed = not path.startswith(f"{FOLDER}/") or "world" in self.model.levels[FOLDER]
+        assert bool(await outcome(person.search(path))) == bool(may and listed), about
         assert await outcome(person.download(path, snapshot=[*self.snapshots][-1])) is None
         await outcome(person.upload(path, self.data()))
         assert await self.admin.read_file(path) == versions[-1], about

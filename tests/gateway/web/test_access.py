@@ -118,3 +118,11 @@ async def test_only_whoever_controls_a_folder_shares_it_or_sees_with_whom(visit,
         ("user:alice", "owner", []),
         ("user:bob", "granted", [["alice"]]),
     ]
+
+
+async def test_an_owner_learns_the_members_only_of_a_group_that_has_access(visit, gateway):
+    accounts, bob = gateway.store.accounts, await visit("bob", "qwerty")
+    groups = [(await accounts.add_group(name)).id for name in ("staff", "board")]
+    await accounts.add("carol", groups=tuple(groups))
+    answer = await bob.post("/api/share", json={"path": "/bob", "levels": {"group:staff": "read"}})
+    assert (await answer.json())["users"]["user:carol"] == ["group:staff"]

@@ -104,6 +104,33 @@ async def test_a_folder_comes_and_goes_with_the_one_file_that_it_publishes(visit
     assert await listed(visitor, "/") == ["alice"]
 
 
+async def test_a_folder_that_the_world_only_passes_through_lists_no_file(visitor, alice):
+    """Such as one that was moved out of the collection. Its link still works."""
+    await alice.rename("/alice/zork/dung.mud", "/alice/withdrawn.mud")
+    assert await listed(visitor, "/alice") == ["zork"]
+    assert await listed(visitor, "/", find="*.mud") == ["alice/zork/src/rooms.mud"]
+    assert "alice/withdrawn.mud" not in await zipped(visitor, "/", "alice")
+    assert (await get(visitor, "text", path="/alice/withdrawn.mud"))["text"] == "new"
+    await alice.set_attributes("/alice/zork", CLOSED)
+    assert await listed(visitor, "/") == []
+
+
+async def test_a_logon_hides_nothing_that_a_visitor_finds(visitor, visit, gateway):
+    await gateway.store.snapshots.take("then")
+    bob = await visit("bob", "qwerty")
+    for path, more in ("/alice", {}), ("/", {"find": "*.mud"}):
+        assert await listed(bob, path, **more) == await listed(visitor, path, **more)
+    for query in "path=/alice/drafts", "path=/alice&snapshot=then":
+        assert (await bob.get(f"/api/entries?{query}")).status == 403
+
+
+async def test_closed_names_count_towards_a_searchs_bound(visitor, alice, monkeypatch):
+    monkeypatch.setattr("gateway.web.routes.search._VISITOR_NAMES", 20)
+    await alice.write_files([(f"/alice/zork/x{n}", b"", CLOSED) for n in range(30)])
+    said = await lines(await visitor.get("/api/entries?path=/alice/zork&find=nothing"))
+    assert said[0] == {"path": "/alice/zork", "entries": [], "unsearched": 0, "stopped": True}
+
+
 async def test_what_is_closed_is_answered_as_if_it_were_not_there(visitor, alice, gateway):
     await alice.symlink("/alice/zork/peek", "/alice/diary")
     await alice.symlink("/alice/zork/away", "elsewhere", external=True)
@@ -244,7 +271,7 @@ async def test_a_visitors_download_holds_up_no_writer(visitor, alice, gateway):
         assert await reader.read() == b"new"
 
 
-@pytest.mark.parametrize(("limit", "found"), [("MATCHES", 20), ("NAMES", 17)])
+@pytest.mark.parametrize(("limit", "found"), [("MATCHES", 20), ("NAMES", 16)])
 async def test_a_search_is_bounded(visitor, http, alice, monkeypatch, limit, found):
     monkeypatch.setattr(f"gateway.web.routes.search._VISITOR_{limit}", 20)
     await crowd(alice, "/alice/zork/many", 30)

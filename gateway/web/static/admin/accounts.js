@@ -1,6 +1,6 @@
 // The Accounts view: administrators manage accounts, passwords, quotas and groups.
 
-import { reportCreator } from "../files/share.js";
+import { reportCreators } from "../files/share.js";
 import { get, post, watch } from "../lib/api.js";
 import { ask, field, input, mistake, modal } from "../lib/dialogs.js";
 import { bar, button, fill, h, heading, menu, table } from "../lib/dom.js";
@@ -49,7 +49,7 @@ export async function showAccounts(main, { account: me, signal }) {
       table([
         ["Group", ".who", (group) => name(group.name)],
         ["Members", "", (group) => members(group).join(", ") || h("i", "no one")],
-        ["", ".number.acts", (group) => !group.fixed && act("Remove group", group.name, () => removeGroup(group))],
+        ["", ".number.acts", (group) => !group.fixed && act("Remove group", group.name, () => removeGroup(group, members(group)))],
       ], groups));
     if (focused) ([...body.querySelectorAll("button")].find((each) => each.ariaLabel === focused) ?? main).focus();
   }
@@ -116,7 +116,7 @@ async function edit(account, groups) {
     const passing = governed.filter((key) => key in changes);
     if (passing.length) notify(`Saved until the next start or reload, which sets ${saved.name}’s ${fieldList(passing)} from the YAML.`, { fault: true });
     else notify(account ? `Saved ${saved.name}.` : `Added ${saved.name}, with the home ${saved.home}.${edinburghNote(saved)}`);
-    if (account?.groups.some((group) => !saved.groups.includes(group))) reportCreator(saved.name);
+    if (account?.groups.some((group) => !saved.groups.includes(group))) reportCreators([saved.name]);
   }
 
   await modal({
@@ -176,7 +176,8 @@ async function give(name, accounts) {
   if (await ask({ title: `Give away the files of ${name}`, detail, confirm: "Give", act })) notify(`The files of ${name} are now ${heir.value}’s.`);
 }
 
-function removeGroup({ name }) {
+async function removeGroup({ name }, members) {
   const detail = "What files grant or deny to it will apply to no one. If the YAML names it, the next start makes a new group of that name.";
-  return ask({ title: `Remove the group ${name}?`, detail, confirm: "Remove", grave: true, act: () => post("groups/remove", { name }) });
+  const act = () => post("groups/remove", { name });
+  if (await ask({ title: `Remove the group ${name}?`, detail, confirm: "Remove", grave: true, act })) reportCreators(members);
 }

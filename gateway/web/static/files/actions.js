@@ -154,11 +154,12 @@ async function runRestore(selection, undo) {
     if (!undo || error.status === 401) throw error;
     return { stopped: error.message };
   });
-  const { files, folders, failed, displaced, removed, stopped, kept_in: kept = [] } = tally;
+  const { files, folders, failed, displaced, removed, reopened, stopped, kept_in: kept = [] } = tally;
   const text = [
     files || folders || failed ? `Restored ${tallyText(tally)}.` : !removed && "Nothing needed restoring.",
     displaced > 0 && `Kept ${count(displaced, "newer file")}, as an earlier version.`,
     removed > 0 && `Removed ${count(removed, "item")} that had come since.`,
+    reopened > 0 && `Reopened ${count(reopened, "item")} that had been closed since. Share shows to whom.`,
     kept.length > 0 && `What that replaced is in the snapshot ${kept.join(", ")}.`,
   ].filter(Boolean).join(" ");
   const again = (stopped || failed > 0) && undo;

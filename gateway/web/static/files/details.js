@@ -1,6 +1,6 @@
 // The details panel for one entry: its actions, names, preview, attributes, versions and permissions.
 
-import { folderRights, get, place, post, url } from "../lib/api.js";
+import { folderRights, get, place, post, url, usable } from "../lib/api.js";
 import { ask } from "../lib/dialogs.js";
 import { button, h, icon } from "../lib/dom.js";
 import { byYear, count, join, moment, name, number, parent, plain, size, world } from "../lib/format.js";
@@ -26,6 +26,7 @@ export async function details(target, { account, signal, changed, close }) {
   const readable = file && entry.rights.includes("read");
   const selection = { path: parent(path), names: [entry.name], snapshot };
   const folder = account.visitor ? { rights: [] } : await folderRights(parent(path), signal);
+  entry.rights = usable(entry.rights, folder);
   const may = (...any) => any.some((right) => entry.rights.includes(right));
   const removable = folder.rights.includes("modify") && may("link", "control");
   const deletable = removable && may("link");
@@ -35,7 +36,7 @@ export async function details(target, { account, signal, changed, close }) {
   ] : [
     removable && button("Rename", () => rename(entry, changed)),
     removable && button("Move", () => moveOrCopy("move", selection)),
-    may("read") && button("Copy", () => moveOrCopy("copy", selection)),
+    may("read") && !folder.read_only && button("Copy", () => moveOrCopy("copy", selection)),
     deletable && button("Delete", () => remove(selection)),
     file && account.admin && h("a.button", { href: place("disk", { path }) }, "On disk"),
   ];

@@ -60,14 +60,16 @@ export async function share(path) {
   if (changed) announceChange();
 }
 
-/** Say what a user who has left a group still holds as creator, if anything, and how to end that. */
-export async function reportCreator(user) {
+/** Say what users who have left a group still hold as creators, if anything, and how to end that. */
+export async function reportCreators(users) {
+  if (!users.length) return;
   const { holders } = await post("share", { path: "/", levels: {} });
-  const held = holders.filter(({ who, why }) => why === "creator" && who === `user:${user}`);
+  const held = holders.filter(({ who, why }) => why === "creator" && users.some((user) => who === `user:${user}`));
   if (!held.length) return;
   const many = held.reduce((sum, row) => sum + row.count, 0);
-  const cure = held.map(({ path }) => creatorCure(path)).join("; ");
-  notify(`${user} still holds ${count(many, "item")} as creator. To end that: ${cure}`, { kind: "creator" });
+  const cure = [...new Set(held.map(({ path }) => creatorCure(path)))].join("; ");
+  const creators = [...new Set(held.map(({ who }) => bare(who)))];
+  notify(`${LIST.format(creators)} still ${creators.length > 1 ? "hold" : "holds"} ${count(many, "item")} as creator. To end that: ${cure}`, { kind: "creator" });
 }
 
 /** Add up the rows that differ only in their folder, as the root's do. */

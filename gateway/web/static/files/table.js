@@ -94,6 +94,8 @@ export function makeRows({ cells, sort, signal, onselect, onsort, ondelete }) {
     if (selectable(entry)) row.querySelector("input").checked = selected.has(entry.key);
   }
 
+  const selection = () => entries.filter((entry) => selected.has(entry.key));
+
   function selectionChanged() {
     all.checked = selected.size > 0 && entries.every((entry) => selected.has(entry.key) || !selectable(entry));
     all.indeterminate = selected.size > 0 && !all.checked;
@@ -152,7 +154,7 @@ export function makeRows({ cells, sort, signal, onselect, onsort, ondelete }) {
     } else if (event.key === " " && !event.target.matches("input, button")) pick(active, !selected.has(entry.key), event.shiftKey);
     else if (event.key === "a" && (event.ctrlKey || event.metaKey)) selectAll(true);
     else if (event.key === "Escape" && selected.size) selectAll(false);
-    else if (event.key === "Delete" && (selected.size || selectable(entry))) ondelete(selected.size ? [...selected] : [entry.key]);
+    else if (event.key === "Delete" && (selected.size || selectable(entry))) ondelete(selected.size ? selection() : [entry]);
     else return;
     event.preventDefault();
   }
@@ -161,7 +163,7 @@ export function makeRows({ cells, sort, signal, onselect, onsort, ondelete }) {
   return {
     table,
     draw,
-    selection: () => [...selected],
+    selection,
     clear: () => selectAll(false),
     /** Show these entries. Those that were selected stay selected. */
     show(fresh) {

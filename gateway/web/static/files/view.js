@@ -34,11 +34,12 @@ export async function showFiles(main, { account, parameters, signal }) {
     history.replaceState(history.state, "", here({ find: find || null, show: chosen }));
     address = location.hash;
   };
-  const selection = (names = rows.selection()) => ({ path: directory, names, snapshot });
+  const selection = (names = rows.selection().map(({ key }) => key)) => ({ path: directory, names, snapshot });
 
   const folder = visitor ? { rights: [] } : await folderRights(directory, signal);
+  const frozen = folder.read_only && `The store is read-only: ${folder.read_only}`;
   const mayAdd = folder.rights.includes("append");
-  const mayRemove = () => !visitor && (Boolean(find) || folder.rights.includes("modify")); // A search's results are in many folders.
+  const mayRemove = (entries) => entries.some((entry) => entry.removable ?? folder.rights.includes("modify")); // A search says so of each result.
 
   const rows = makeRows({
     cells, sort, signal,
@@ -47,7 +48,7 @@ export async function showFiles(main, { account, parameters, signal }) {
       sort = wanted;
       remember();
     },
-    ondelete: (names) => snapshot || !mayRemove() || remove(selection(names)),
+    ondelete: (entries) => snapshot || !mayRemove(entries) || remove(selection(entries.map(({ key }) => key))),
   });
   const search = h("input", { type: "search", value: find, maxlength: 255, placeholder: "Search here and below", "aria-label": "Search names" });
   const tally = h("span.tally", { role: "status" });
@@ -59,7 +60,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   const selected = h("div.selection", { hidden: true, role: "toolbar", "aria-label": "Selection" },
     selectedCount,
     button("Download", () => download(selection())),
-    snapshot ? mayAdd && button("Restore", () => restore(selection())) : !visitor && [move, button("Copy", () => moveOrCopy("copy", selection())), erase],
+    snapshot ? mayAdd && button("Restore", () => restore(selection())) : !visitor && !folder.read_only && [move, button("Copy", () => moveOrCopy("copy", selection())), erase],
     h("button.quiet", { "aria-label": "Select none", onclick: rows.clear }, icon("close")));
   const foot = h("div.foot");
   const aside = h("aside.label", { "aria-label": "Chosen file", tabindex: -1 });
@@ -68,7 +69,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   function showSelection(many) {
     const focused = selected.contains(document.activeElement);
     [finder.hidden, selected.hidden] = [many > 0, !many];
-    move.hidden = erase.hidden = !mayRemove();
+    move.hidden = erase.hidden = !mayRemove(rows.selection());
     fill(selectedCount, number(many), h("span.wide", " selected"));
     if (focused && !many) rows.focus();
   }
@@ -122,6 +123,7 @@ export async function showFiles(main, { account, parameters, signal }) {
     fill(foot,
       !found.length && h("p.empty", nothing),
       found.length > MAX_ROWS && h("span", "There are more than can be listed. Search for the ones you want."),
+      frozen && h("span", frozen),
       stopped && h("span", "The search stopped early. Give more of the name, or search a folder further down."),
       unsearched > 0 && h("span", `${count(unsearched, "folder")} could not be searched.`),
       deleted > 0 && !snapshot && folder.rights.includes("modify") && button(`Expunge ${count(deleted, "deleted version")}`, () => expunge(directory, found), "quiet"),
@@ -142,7 +144,7 @@ export async function showFiles(main, { account, parameters, signal }) {
     return [
       h("td.name", entry.deleted ? h("s", title) : h("a", link, title, entry.transient && h("span.tag", "transient"))),
       h("td.size", entry.deleted
-        ? mayRemove() && h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: bringBack }, "Restore")
+        ? mayRemove([entry]) && h("button.quiet", { "aria-label": `Restore ${entry.name}`, onclick: bringBack }, "Restore")
         : entry.kind === "file" && size(entry.size)),
       h("td.modified", day(entry.modified)),
       h("td.owner", entry.owner),
@@ -233,7 +235,7 @@ export async function showFiles(main, { account, parameters, signal }) {
   let stale = false;
   addEventListener("fileschange", () => (page.isConnected ? changed() : (stale = true)), { signal });
   aside.addEventListener("keydown", (event) => event.key === "Escape" && close());
-  const barred = snapshot ? "The past cannot be changed. Go back to today to upload." : !mayAdd && "You may not add to this folder.";
+  const barred = snapshot ? "The past cannot be changed. Go back to today to upload." : frozen || (!mayAdd && "You may not add to this folder.");
   const send = (items) => (barred ? notify(barred, { fault: true }) : upload(directory, items));
   if (!visitor) acceptDrops(send, signal);
 

@@ -93,12 +93,15 @@ export function put(file, parameters, progress, signal) {
 
 /** Resolves to today's `owner` of a folder and the caller's `rights` in it. One that has gone has no owner, and forbids nothing. */
 export function folderRights(path, signal) {
-  return get("rights", { path }, signal).catch((error) => {
+  return get("rights", { path }, signal).then((folder) => ({ ...folder, rights: usable(folder.rights, folder) }), (error) => {
     if (error.status === 404) return { rights: ["read", "append", "modify"] };
     if (error.status === 403) return { rights: [] };
     throw error;
   });
 }
+
+/** Return those of the `rights` that can be used now. A folder has `read_only`, with the reason, while the store is. */
+export const usable = (rights, folder) => rights.filter((right) => !folder.read_only || right === "read");
 
 /** Tell whichever view is showing that the files have changed. */
 export const announceChange = () => dispatchEvent(new Event("fileschange"));

@@ -1,6 +1,13 @@
-"""Accounts, groups, snapshots and the scrub."""
+"""Accounts, groups, snapshots, the scrub, and the Activity and Disk views."""
+
+import json
+
+import pytest
 
 from backends import SYSTEM, Privilege
+from tests.backends.faults.workload import put
+from tests.conftest import eventually
+from tests.faulty import FaultyDevice, Given
 from tests.gateway.web.browser.person import (
     answer,
     expect,
@@ -14,6 +21,9 @@ from tests.gateway.web.browser.person import (
 )
 
 pytestmark = in_the_browser
+
+ODD = '/bob/<img src=x onerror="alert(1)">\n' + "long" * 30
+FOREIGN = ['{"time": "2026-01-0', "null", "[1]", '{"time": "soon", "event": "write"}', "text"]
 
 
 async def test_accounts_and_groups(page, gateway, alice):
@@ -118,3 +128,74 @@ async def test_snapshots_and_the_scrub(undoable, page, gateway, alice):
     await expect(finished).not_to_have_text("Never")
     await finished.scroll_into_view_if_needed()
     await look(page, "scrub")
+
+
+@pytest.fixture
+def log(configuration, tmp_path):
+    record = {"time": "1988-05-01T12:00:00.000+00:00", "user": "carol", "protocol": "nfile"}
+    record |= {"client": "192.0.2.7", "event": "write"}
+    lines = [json.dumps(record | {"path": f"/carol/{n}", "version": 1}) for n in range(150)]
+    path = tmp_path / "audit.jsonl"
+    path.write_text("\n".join([*lines, *FOREIGN, json.dumps(record | {"path": {"toString": 1}})]))
+    configuration["audit"] = {"path": path}
+    return path
+
+
+async def test_reading_and_filtering(log, page, gateway):
+    bob, rows = gateway.store.session(gateway.store.accounts.get("bob")), page.locator("tbody tr")
+    await bob.write_file("/bob/draft", b"")
+    await bob.rename("/bob/draft", ODD)
+    await log_on(page)
+    await eventually(lambda: '"logon"' in log.read_text())
+    await link(page, "Activity").click()
+    await expect(rows).to_have_count(100)
+    await expect(rows.first.locator("td")).to_contain_text(["", "alice", "logon"])
+    await expect(rows.nth(1)).to_contain_text("/bob/draft → " + ODD.replace("\n", "␊"))
+    await expect(page.locator("main img")).to_have_count(0)
+    await look(page, "activity")
+
+    await page.get_by_label("User").fill("Carol")
+    await page.keyboard.press("Enter")
+    await expect(rows.first).to_contain_text("1 May 1988 12:00:00")
+    await press(page, "Show older")
+    await expect(rows).to_have_count(150)
+    await expect(page.get_by_role("button", name="Show older")).to_have_count(0)
+
+    await page.get_by_label("User").fill("")
+    await page.get_by_label("Path").fill("<IMG")
+    await page.get_by_label("Event").select_option("write")
+    await expect(page.get_by_text("Nothing in the log matches.")).to_be_visible()
+    await page.get_by_label("Event").select_option("rename")
+    await page.reload()
+    await expect(rows).to_have_count(1)
+    await expect(page.get_by_label("Path")).to_have_value("<IMG")
+
+
+@pytest.fixture
+def members(configuration):
+    names = "/srv/one/store.img", "nbd://vault.example:10809/<b>store</b>"
+    members = [FaultyDevice.formatted(name=names[0]), FaultyDevice(name=names[1])]
+    configuration["store"]["backend"] = Given(*members)
+    return members
+
+
+async def test_health_members_and_a_mistyped_path(members, page, gateway):
+    await put(gateway.store, "/file", b"precious" * 2000)
+    members[1].flip(members[1].find(b"precious"))
+    await gateway.store.check()
+    await log_on(page)
+    await link(page, "Disk").click()
+    await expect(page.locator(".summary")).to_contain_text("needs attention")
+    row = page.get_by_role("row").filter(has_text="<b>store</b>")
+    await expect(row.locator("td")).to_have_text([str(members[1]), "ok", "1", "0"])
+    await expect(page.locator(".health li")).to_contain_text("Run fsgate check --repair")
+    await look(page, "disk-degraded")
+
+    await gateway.store.check(repair=True)
+    await page.get_by_label("File to highlight").fill("/flie")
+    await press(page, "Highlight")
+    await expect(page.locator("main").get_by_role("alert")).to_contain_text("/flie")
+    await expect(page.locator(".summary")).to_contain_text("is healthy")
+    await expect(row.locator("td")).to_have_text([str(members[1]), "ok", "0", "1"])
+    await expect(page.get_by_label("File to highlight")).to_have_value("/flie")
+    await look(page, "disk-mistyped")

@@ -1,9 +1,10 @@
-"""What the pages say is so, and what they offer can be done."""
+"""What the pages say is so, and what they offer, such as sharing, can be done."""
 
 import asyncio
 
 from backends import Access, Attributes, Right
 from backends.access import Grant
+from backends.volume.condition import Reason
 from tests.gateway.web.browser.person import (
     answer,
     expect,
@@ -17,8 +18,11 @@ from tests.gateway.web.browser.person import (
     select,
     told,
 )
+from tests.gateway.web.calls import plant
 
 pytestmark = in_the_browser
+
+PAPERS = "/bob/private/papers"
 
 
 async def test_live_views_and_logons(page, gateway):
@@ -115,7 +119,11 @@ async def test_a_stranger_a_member_and_an_owner(page, gateway, bob):
     await page.get_by_label("Only those").check()
     await expect(page.locator(".choices small:visible")).to_have_text(["before"])
     await answer(page, "Close")
+    await page.get_by_label("Search names").fill("notes")
+    await select(page, "deep/notes")
+    await expect(buttons).to_have_text(["Link", "Download", "Copy", ""])
     await page.goto(f"{home}#files?path=/bob/deep")
+    await expect(page.locator("h1")).to_have_text("deep")
     await select(page, "notes")
     await expect(buttons).to_have_text(["Link", "Download", "Copy", ""])
     await press(page, "Copy")
@@ -147,3 +155,82 @@ async def test_a_stranger_a_member_and_an_owner(page, gateway, bob):
     await keys(page, *"later", "Enter")
     await expect(link(page, "later")).to_be_visible()
     await expect(page.locator("#notices")).to_be_empty()
+
+    store._volume.condition.add(Reason.REPAIRING, "it is being repaired.")
+    await link(page, "later").click()
+    await expect(page.locator(".foot")).to_contain_text("The store is read-only: it is being")
+    await link(page, "Files").click()
+    await select(page, "small")
+    await expect(buttons).to_have_text(["Link", "Download", ""])
+    await link(page, "small").click()
+    await expect(page.locator(".label > .tools > *")).to_have_text(["Download", "Link"])
+    store._volume.condition.clear(Reason.REPAIRING)
+
+
+async def become(page, name, password, place):
+    if await page.get_by_role("dialog").count():
+        await answer(page, "Done")
+    if await page.get_by_role("button", name="Log off").count():
+        await press(page, "Log off")
+    await expect(page.get_by_label("Password", exact=True)).to_be_visible()
+    await page.evaluate("place => history.replaceState(null, '', place)", f"#files?{place}")
+    await log_on(page, name, password)
+
+
+async def test_an_owner_shares_with_a_group_and_takes_it_back(page, gateway):
+    store, dialog = gateway.store, page.get_by_role("dialog")
+    group = await store.accounts.add_group("<b>staff")
+    member = store.session(await store.accounts.add("carol", password="xyzzy", groups=(group.id,)))
+    await store.accounts.add("dave", password="plugh")
+    bob = store.session(store.accounts.get("bob"))
+    await plant(bob, "/bob/private", {"papers/letter": b"Dear", "diary": b""})
+    await bob.set_attributes("/bob/private/diary", Attributes(access=Access(world=Right.READ)))
+    holders = dialog.get_by_role("listitem")
+
+    await become(page, "bob", "qwerty", "path=/bob/private&show=papers")
+    await press(page, "Share")
+    await expect(holders).to_have_text(["bobHas every right, as owner."])
+    await dialog.get_by_label("With").select_option(label="<b>staff (group)")
+    await dialog.get_by_label("They may").select_option("write")
+    await answer(page, "Share")
+    await expect(dialog).to_contain_text("That would also open /bob/private/diary")
+    await bob.set_attributes("/bob/private/diary", Attributes(access=Access()))
+    await answer(page, "Share")
+    await expect(holders.last).to_contain_text("May read and write.This applies to carol.")
+    await expect(dialog).not_to_contain_text("also open")
+    await look(page, "share")
+    await member.write_file(f"{PAPERS}/reply", b"")
+
+    await become(page, "carol", "xyzzy", f"path={PAPERS}")
+    await link(page, "letter").click()
+    await expect(page.get_by_role("complementary")).to_contain_text("Dear")
+    await expect(page.get_by_role("button", name="Share", exact=True)).to_have_count(0)
+
+    await become(page, "dave", "plugh", f"path={PAPERS}")
+    await expect(page.locator("main")).to_contain_text("You may not")
+    await expect(names(page)).to_have_count(0)
+
+    await become(page, "bob", "qwerty", "path=/bob/private&show=papers")
+    await press(page, "Share")
+    await answer(page, "Take back from <b>staff (group)")
+    await expect(dialog.get_by_role("status")).to_have_text("Taken back from <b>staff (group).")
+    await expect(holders).to_have_count(2)
+    await expect(holders.last).to_contain_text("carolHas every right, as creator, in 1 of 3 items.")
+    await expect(holders.last).to_contain_text(f"fsgate set -r --creator '' store:{PAPERS}")
+    await look(page, "unshare")
+    assert await member.rights(PAPERS) == Right.NONE
+
+    await become(page, "alice", "shrdlu", "")
+    await link(page, "Accounts").click()
+    await press(page, "Edit carol")
+    await dialog.get_by_label("<b>staff").uncheck()
+    await answer(page, "Save")
+    await told(page, "carol still holds 1 item as creator. To end that: fsgate set -r --creator")
+
+    dave = await store.accounts.update("dave", groups=(group.id,))
+    await store.administrator().set_attributes(PAPERS, Attributes(creator=dave.id))
+    await link(page, "Files").click()
+    await link(page, "Accounts").click()
+    await press(page, "Remove group <b>staff")
+    await answer(page, "Remove")
+    await told(page, "dave still holds 1 item as creator.")

@@ -3,7 +3,7 @@
 import subprocess
 import zipfile
 
-from backends import IfExists, Ref, Removal
+from backends import Access, Attributes, IfExists, Ref, Removal, Right
 from tests.gateway.web.browser.person import (
     answer,
     drop,
@@ -80,6 +80,7 @@ async def test_a_full_folder_is_deleted_after_a_plain_warning(page, alice):
     await select(page, "bob")
     await expect(page.get_by_role("button", name="Delete")).to_be_hidden()
     await press(page, "Select none")
+    await alice.set_attributes("/", Attributes(access=Access(world=Right.READ | Right.MODIFY)))
     await page.get_by_label("Search names").fill("bob")
     await expect(names(page)).to_have_text(["bob"])
     await select(page, "bob")
