@@ -60,13 +60,16 @@ async def test_one_bad_file_does_not_stop_the_rest(shell, homes, admin, tmp_path
     assert await names_in(admin, "/carol") == ["A", "Z"]
 
 
-async def test_a_file_that_reads_back_wrong_fails(shell, admin, tmp_path, monkeypatch):
+@pytest.mark.parametrize("size", [1, 64 * 1024, 64 * 1024 + 1])
+@pytest.mark.parametrize("end", [[], [b"g"], [b"f", b"f"]], ids=["short", "altered", "long"])
+async def test_a_file_that_reads_back_wrong_fails(shell, admin, tmp_path, monkeypatch, size, end):
     async def wrong(self, item):
-        yield b"something else"
+        for chunk in b"f" * (size - 1), *end:
+            yield chunk
 
     monkeypatch.setattr(StoreLocation, "read", wrong)
     result = await shell(
-        "copy", "-r", write_tree(tmp_path / "in", {"f": b"f"}), "store:/alice", status=1
+        "copy", "-r", write_tree(tmp_path / "in", {"f": b"f" * size}), "store:/alice", status=1
     )
     assert "did not read back" in result.stderr
     assert await names_in(admin, "/alice") == []
