@@ -407,9 +407,12 @@ class Transfer:
     ) -> Item:
         """Write a file and read it back. If that fails it is removed, if it is `removable`."""
         destination = self._destination
+        early = version.original.small and self._source.features.local and not self.features.local
 
         async def write() -> Item:
             async with aclosing(self.reader.content(version)) as content:
+                if early:  # Until they wait for a server, files are in step and share a batch.
+                    content = _rejoined(await read_head(content), content)
                 return await destination.write(item, content, if_exists)
 
         written = await self.pool.retrying(write)
@@ -448,6 +451,12 @@ def _keep_apart(versions: list[Item]) -> None:
         item.metadata = replace(item.metadata, properties={**lacking, **own})
         item.metadata.archive = bool(archive) if marked else archive
         lacking, marked = lacking | dict.fromkeys(own), marked or bool(archive)
+
+
+async def _rejoined(head: bytes, rest: Content) -> Content:
+    yield head
+    async for chunk in rest:
+        yield chunk
 
 
 async def _verify(version: SourceVersion, content: Content) -> None:
