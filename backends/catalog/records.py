@@ -273,8 +273,6 @@ def split_value(key: bytes, value: bytes) -> list[Record]:
     """Return the records that store a value: one, or numbered parts for a long-value key."""
     if not _is_long(key):
         return [(key, value)]
-    if len(value) < PART:
-        return [(key + b"\0\0", value)]
     starts = enumerate(range(0, len(value) + 1, PART))
     return [(key + n.to_bytes(2), value[at : at + PART]) for n, at in starts]
 

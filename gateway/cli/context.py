@@ -113,7 +113,7 @@ def gc_paused() -> Iterator[None]:
         _import_structlog_alone()
         yield
     finally:
-        gc.freeze()  # With the next line, this makes all objects old, so that few collections look.
+        gc.freeze()  # This pair moves all objects to the oldest generation, which is seldom walked.
         gc.unfreeze()
         if collecting:
             gc.enable()

@@ -433,11 +433,9 @@ class Transfer:
         """Return whether a number that says more than the version's place has not been kept."""
         kept = self.features.version_numbers
         return any(
-            each.item.kind is Kind.FILE
-            and each.item.live
-            and each.outcome.status not in (Status.SKIPPED, Status.FAILED)
+            each.outcome.status not in (Status.SKIPPED, Status.FAILED)
             for place, each in enumerate(source, 1)
-            if 0 < each.original.version != place
+            if 0 < each.original.version != place and each.item.kind is Kind.FILE and each.item.live
             if not (kept and each.item.version == each.original.version)
         )
 
