@@ -176,13 +176,13 @@ async def test_we_get_what_they_get(tmp_path, seed, writer):
         done, saved = theirs(file, tmp_path / f"theirs{trial}")
         result, found = await ours(file, tmp_path / f"ours{trial}")
         intact = contents(saved).items() & contents(whole).items()
-        for name, content in intact - contents(found).items():
-            # Python's decompressors drop a byte that comes in the same step as an error.
-            short = f"{name}: The archive has {len(content) - 1:,} of its"
-            assert short in result.stderr and "what expands" in result.stderr, (
-                trial,
-                result.stderr,
-            )
+        if "what expands from it" in result.stderr:
+            # Past the damage each decompressor makes its own noise, which can repeat a header.
+            # Python's also drop a byte that comes in the same step as the error.
+            file.write_bytes(os.path.commonprefix([sound, file.read_bytes()]))  # noqa: RUF071
+            intact &= contents(theirs(file, tmp_path / f"before{trial}")[1]).items()
+            intact = {each for each in intact if f"in {'./' + each[0]!r}" not in result.stderr}
+        assert not intact - contents(found).items(), (trial, result.stderr)
         if result.exit_code == 0 and contents(found) != contents(whole):
             # Tar has no checksum of data, and zeros from a header onward are a true end.
             assert not zipped and done.returncode == 0 and contents(found) == contents(saved), trial

@@ -261,3 +261,9 @@ async def test_a_packed_bag_takes_one_too(shell, admin, tmp_path):
     (tmp_path / "bag.tar").write_bytes(tar_of(*members, format=tarfile.GNU_FORMAT))
     await shell("import", "--name-charset=latin-1", tmp_path / "bag.tar", "store:/alice")
     assert await admin.read_file("/alice/café") == b""
+
+
+async def test_a_cut_member_leaves_an_earlier_one_of_its_name(shell, tmp_path):
+    (tmp_path / "a.tar").write_bytes(tar_of(("f", b"old"), ("f", NOISE))[:2000])
+    result = await shell("cat", "--version", -1, f"tar:{tmp_path}/a.tar:/f", status=1)
+    assert result.stdout == "old"
