@@ -4,7 +4,6 @@ Data that only snapshots still hold is reused in place, so undoing a deletion ne
 Data that is still in use, by a file that was renamed or partly changed, is copied.
 """
 
-import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
@@ -28,6 +27,7 @@ from backends.maintenance.snapshots.restore_walk import RestoreWalk
 from backends.model import Header, altered
 from backends.names import MOST_VERSIONS
 from backends.namespace.paths import Paths
+from backends.turns import take_turn
 from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.reserve import FREEING, GROWING
@@ -169,6 +169,9 @@ class _DryRun(RestoreWalk):
         self._records += len(records.encode_header(now.header))
         if now.header.references == 1:
             self._add(now.header, -1)
+
+    async def _finish_dir(self, then: Header, directory: TargetDir) -> None:
+        """Do nothing, since a dry run sets no attributes."""
 
     def _add(self, header: Header, sign: int) -> None:
         payer = Payer.of(header)
@@ -318,7 +321,7 @@ class _RealRun(RestoreWalk):
         while found := await self._catalog.read(partial(scan, low, prefix_end(order), _BATCH)):
             into.new_names |= {skeleton(value[:-5].decode(errors="ignore")) for _, value in found}
             low = found[-1][0] + b"\0"
-            await asyncio.sleep(0)
+            await take_turn()
 
     async def _finish_dir(self, then: Header, directory: TargetDir) -> None:
         def redate() -> None:

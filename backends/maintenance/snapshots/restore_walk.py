@@ -1,6 +1,6 @@
 """The walk over the paths to be restored, which a restore's dry run and its real run share."""
 
-import asyncio
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,10 +21,11 @@ from backends.maintenance.snapshots.restore_entry import (
 )
 from backends.model import Header, Kind, Ref
 from backends.namespace.paths import Found, Paths
+from backends.turns import take_turn
 from backends.volume.tree.btree import prefix_end
 
 
-class RestoreWalk:
+class RestoreWalk(ABC):
     """Calls `_restore` for each version in the snapshot, and counts the results as `Restored` does.
 
     With `exact`, it first calls `_remove` for each version that only the present has.
@@ -57,7 +58,7 @@ class RestoreWalk:
                     raise
             else:
                 chosen[slots[0][:2] if slots else None] = path
-            await asyncio.sleep(0)
+            await take_turn()
         root = await self._catalog.read(partial(self._catalog.header, keys.ROOT))
         entered = {keys.ROOT: TargetDir(root, "")}
         if None in chosen:
@@ -69,20 +70,21 @@ class RestoreWalk:
                     then = await self._then.read(partial(Version.of, self._then, slot))
                     entered[slot.file] = await self._enter(then, entered[slot.directory])
                 await self._restore_name(slots, entered[slots[0].directory])
-                await asyncio.sleep(0)
+                await take_turn()
         return None
 
+    @abstractmethod
     async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
         """Restore one version, and return the step taken, with the new header as its `wanted`.
 
         Return None if the version is unchanged or skipped.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     async def _remove(self, now: Version, within: TargetDir) -> None:
         """Remove one version, which has nothing left below it."""
-        raise NotImplementedError
 
+    @abstractmethod
     async def _finish_dir(self, then: Header, directory: TargetDir) -> None:
         """Called once a directory that was created, or is being made exact, has its contents."""
 
@@ -223,7 +225,7 @@ async def _each_name(catalog: Catalog, directory: int) -> AsyncIterator[list[Slo
     while slots := await catalog.read(following):
         yield slots
         low = prefix_end(keys.name(directory, slots[0].folded))
-        await asyncio.sleep(0)
+        await take_turn()
 
 
 def _outdated(then: list[Slot], now: list[Slot]) -> list[Slot]:
