@@ -84,9 +84,8 @@ class View:
 
     async def require_supersedable(self, path: str, version: int = 0) -> None:
         """Raise `Refusal` if that version, or failing it the newest, is marked DONT-SUPERSEDE."""
-        newest = Ref(path, follow=False)
-        if old := await self.find(replace(newest, version=version)) or await self.find(newest):
-            require_supersedable(old)
+        if newest := await self.find(Ref(path, follow=False)):
+            require_supersedable(await self.find(Ref(path, version, follow=False)) or newest)
 
     async def delete(self, ref: Ref) -> None:
         if self.syntax.versions:
