@@ -5,6 +5,7 @@ name that the world can spell needs no record, unless it is already another file
 store is full or read-only, new aliases are kept in memory, and stored once there is room.
 """
 
+import asyncio
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from enum import Enum, auto
@@ -106,6 +107,11 @@ class Aliases:
         return await catalog.read(partial(self._step, _Target.MEMORY, operation, *args))
 
     async def _alias_new_names(self) -> None:
+        """Give aliases to the names that are new to this world, a batch in each pass of the loop.
+
+        A client's smallest request may wait for this, and it is done once for each name. So it does
+        not use `take_turn`, which would put it behind every busy client.
+        """
         catalog, name = self._catalog, (self._directory, self._world)
         if catalog.unsaved.of(self._directory):
             await save_aliases(catalog, self._directory)
@@ -113,19 +119,19 @@ class Aliases:
             return
         with suppress(_MustBeStored):
             while await catalog.read(partial(self._step, _Target.NOWHERE, self._scan_batch)):
-                await take_turn()
+                await asyncio.sleep(0)
             return
         if may_have_room(catalog, self._directory):
             try:
                 async with catalog.volume.durable_changes():
                     scan_batch = partial(self._step, _Target.TREE, self._scan_batch)
                     while await catalog.change(scan_batch, OPTIONAL, wait=False):
-                        await take_turn()
+                        await asyncio.sleep(0)
                 return
             except (StoreFull, ReadOnly):
                 catalog.unsaved.refused_at = catalog.volume.commits
         while await catalog.read(partial(self._step, _Target.MEMORY, self._scan_batch)):
-            await take_turn()
+            await asyncio.sleep(0)
 
     def _step(self, target: _Target, operation: Callable[..., T], *args: object) -> T:
         self._target = target

@@ -86,7 +86,6 @@ def _measure(gateway: Gateway, protocol: str, load: Load, rig: Rig) -> Harm:
         # Every connection is made first, so that all the input comes at once.
         acts = await asyncio.gather(*(connect() for _ in range(count)))
         with gateway.filestore_1983() as other:
-            other.close(other.open("F0"))  # The first look at a directory gives it aliases.
             probing = asyncio.create_task(asyncio.to_thread(_probe, other, gateway.pid, over))
             tasks = [asyncio.ensure_future(act()) for act in acts]
             try:
