@@ -225,6 +225,8 @@ class TextConverter:
         for number, line in enumerate(lines, self._line):
             if len(line) > CARD_COLUMNS:
                 raise TextError(f"Line {number} is longer than a card's {CARD_COLUMNS} columns.")
+            if "\x85" in line:
+                raise TextError(f"Line {number} has a New Line (U+0085), which no card can hold.")
         self._card = "" if last and lines[-1] else lines.pop()
         return "".join(line.ljust(CARD_COLUMNS) for line in lines)
 

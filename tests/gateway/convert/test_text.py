@@ -122,6 +122,7 @@ def test_host_text_however_it_was_saved(saved):
         (b"\xc1" * 240, TextFormat("ebcdic"), HOST, "give --from-lines cards"),
         (b"x" * 170, TextFormat(lines="cards"), HOST, "Card 3 is not 80 columns"),
         ((b"x" * 80 + b"\n") * 80, TextFormat(lines="cards"), HOST, "Card 2 is not"),
+        ("a\nb\x85c".encode(), HOST, TextFormat("ebcdic", "cards"), "Line 2 has a New Line"),
         (b"a\n\n" + b"x" * 81, HOST, TextFormat(lines="cards"), "Line 3 is longer than a card"),
         (b"one\rtwo\r", HOST, HOST, "--from-lines cr"),
         (b"a\n", HOST, TextFormat("ascii", "nl"), "line 1, column 2"),
