@@ -14,7 +14,7 @@ from backends.names import fold
 from gateway.bagit import aliases_and_order, bag_info, catalog
 from gateway.bagit.bag_location import VERSIONS, Bag
 from gateway.bagit.catalog import CATALOG, CatalogHeader, Record
-from gateway.bagit.validation import validate
+from gateway.bagit.validation import locale_error, validate
 from gateway.locations.base import Place
 from gateway.locations.errors import BadRequest, Fatal, LocationError
 from gateway.locations.features import is_zip_name
@@ -69,6 +69,9 @@ async def export(
             os.rename(f"{draft}/{name}", f"{directory}/{name}")
         flush_directory(directory)
         report.finished = True
+    except UnicodeEncodeError as error:
+        name = error.object.removeprefix(f"{draft}/")
+        raise locale_error(f"{name} cannot be made in the bag") from None
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 

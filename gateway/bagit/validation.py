@@ -7,6 +7,7 @@ nothing that a bag says can make us open a file outside it.
 import codecs
 import hashlib
 import re
+import sys
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
@@ -16,6 +17,7 @@ from typing import NoReturn
 from backends.model import Kind
 from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, Fatal, LocationError, explain
+from gateway.locations.host import Host
 from gateway.locations.model import Item
 from gateway.operations.walk import below
 
@@ -172,7 +174,11 @@ class ValidBag:
         decoded = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), path)
         breaks = re.sub("(?i)%0([AD])", lambda match: chr(int(match[1], 16)), path)
         readings = (decoded, breaks, path) if self._strict else (path, breaks, decoded)
-        return next(filter(None, map(self.find_file, (*readings, path.rstrip(" \t")))), None)
+        found = next(filter(None, map(self.find_file, (*readings, path.rstrip(" \t")))), None)
+        on_host = isinstance(self.place.location, Host)
+        if on_host and not (found or path.isascii() or sys.getfilesystemencoding() == "utf-8"):
+            raise locale_error(f"{path} cannot be found in the bag")
+        return found
 
     async def _mismatches(self, file: str, sums: list[tuple[str, str, str]]) -> list[str]:
         digests = [hashlib.new(algorithm, usedforsecurity=False) for algorithm, _, _ in sums]
@@ -210,6 +216,12 @@ async def validate(place: Place) -> ValidBag:
     bag = ValidBag(place)
     await bag._check()
     return bag
+
+
+def locale_error(what: str) -> LocationError:
+    """Return the error for a name that the host's locale spells wrongly, or cannot spell."""
+    charset = sys.getfilesystemencoding()
+    return LocationError(f"{what}: this locale has file names in {charset}. Set LC_ALL=C.UTF-8.")
 
 
 def _leads_outside(path: str, payload: bool) -> bool:

@@ -1,8 +1,10 @@
 """Bags that others made, read against RFC 8493; and bags that are packed in one file."""
 
 import hashlib
+import os
 import shutil
 import subprocess
+import sys
 import unicodedata
 
 import bagit
@@ -64,6 +66,22 @@ UNSOUND = {
 async def test_a_valid_bag_is_imported(shell, admin, tmp_path, how):
     await shell("import", bag_of(tmp_path / "bag", **SOUND[how]), "store:/alice")
     assert set(await names_in(admin, "/alice")) == set(SOUND[how].get("payload", "f"))
+
+
+def test_an_ascii_locale_is_blamed_and_not_the_bag(tmp_path):
+    config = "store: {backend: {type: image, path: store.img, size: 16MiB}}"
+    (tmp_path / "fsgate.yaml").write_text(config)
+    bag_of(tmp_path / "bag", ["é"])
+
+    def fsgate(utf8, *arguments):
+        locale = {"LC_ALL": "C", "PYTHONUTF8": utf8, "PYTHONCOERCECLOCALE": "0"}
+        command = sys.executable, "-m", "gateway.cli", *arguments
+        return subprocess.run(command, cwd=tmp_path, env=os.environ | locale, capture_output=True)
+
+    assert fsgate("1", "import", "bag", "store:/a").returncode == 0
+    for done in fsgate("0", "import", "bag", "store:/b"), fsgate("0", "export", "store:/a", "new"):
+        assert done.returncode == 1 and "data/é cannot be".encode() in done.stderr
+        assert b"this locale has file names in ascii" in done.stderr
 
 
 async def test_a_refusal_names_its_cause(shell, admin, tmp_path):
