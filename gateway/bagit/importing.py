@@ -41,6 +41,8 @@ class Import:
         """Import the bag at `name`, which is a directory, or a tar or zip file."""
         async with AsyncExitStack() as stack:
             valid = await validate(await _open_bag(os.path.realpath(name), charset, stack))
+            for notice in valid.place.location.notices:
+                self._report.notice(notice)
             taken = await self._copy(valid, partitions)
         await self._keep_description(bag_info.collection_elements(valid.info))
         others = sorted(

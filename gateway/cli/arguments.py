@@ -65,7 +65,11 @@ def with_resolver(command: Callable[..., Awaitable[None]]) -> Callable[..., None
                     context.administer, timezone, _ask_password, chaosnet
                 ) as resolver:
                     resolver.name_charset = name_charset
-                    await command(resolver, **arguments)
+                    try:
+                        await command(resolver, **arguments)
+                    finally:
+                        for notice in resolver.notices:
+                            complain(notice)
         except BadRequest as error:
             raise click.UsageError(printable(str(error))) from None
         except ValueError as error:

@@ -29,6 +29,8 @@ class Location(ABC):
     features: Features
     resumable = True
     """Whether what has been written stays, even if `settle` is never reached."""
+    notices: tuple[str, ...] = ()
+    """What the user should hear about it, though nothing is lost."""
     _spare_name = "FSGATE{:06}"
     """A name that the world can spell, for a file that is on its way."""
 

@@ -40,6 +40,8 @@ class LocationResolver(AsyncExitStack):
         """The character set of archive members' names that are not UTF-8."""
         self.host_files: list[str] = []
         """The archives and backups that have been opened."""
+        self.notices: list[str] = []
+        """The `notices` of the locations that have been opened."""
         self._administer = administer
         self._timezone = timezone
         self._ask_password = ask_password
@@ -127,6 +129,7 @@ class LocationResolver(AsyncExitStack):
         if key not in self._archives:
             self._archives[key] = await open_archive(*key, self.name_charset)
             self.host_files.append(key[1])
+            self.notices += self._archives[key].notices
             self.push_async_callback(self._archives[key].close)
         return self._archives[key]
 

@@ -52,6 +52,8 @@ class Scan:
     """Counts expanded bytes that are no member's content against the limit."""
     charset: str | None
     faults: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    """What was passed over, but is no sign that anything is lost."""
 
     def damaged(self, offset: int, cause: str) -> None:
         self.faults.append(f"The archive is damaged at byte {offset:,}: {cause}.")

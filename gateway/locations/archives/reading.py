@@ -62,6 +62,7 @@ class Archive(MemberTree):
             kind = self._format.name
             raise LocationError(f"{self._file} cannot be read as {kind}. {scan.faults[0]}")
         self._damage = [(self.show(()), fault) for fault in scan.faults]
+        self.notices = tuple(f"{self._file}: {notice}" for notice in scan.notices)
 
     def _add_member(self, member: Member) -> Item:
         path = _path_of(member.name)

@@ -25,12 +25,15 @@ from gateway.locations.features import SECOND, TAR
 _BLOCK = tarfile.BLOCKSIZE
 _LONGEST_HEADER = 2**20
 """The library reads a long name, or a map of holes, into memory whole."""
+_LONGEST_RECORD = 2**17
+"""A tape is written in records, and whatever fills the last one follows the archive's end."""
+_END = bytes(2 * _BLOCK)
 _PAX_RECORD = re.compile(rb"\d+ [^=]+=.*\n", re.DOTALL)
 _COMPRESS = b"\x1f\x9d"
 _READERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
-    b"\xfd7zXZ\0": lzma.open,
+    b"\xfd7zXZ\0": partial(lzma.open, format=lzma.FORMAT_XZ),  # Or padding is taken for lzma.
     b"\x5d\0\0": lzma.open,
 }
 _WRITERS: dict[tuple[str, ...], Callable[[IO[bytes]], Any]] = {
@@ -161,8 +164,10 @@ def _decompress(scan: Scan) -> None:
 
 
 def _seek_header(scan: Scan) -> int | None:
-    """Go to the next header and return its offset, or None. Only zeros at the end are no damage."""
+    """Go to the next header and return its offset, or None. Report anything that is in the way."""
     file, start, blank = scan.file, scan.file.tell(), True
+    if start and scan.length - start < _LONGEST_RECORD and _ends_at(scan, start):
+        return None
     while (block := file.read(_BLOCK)) and not _is_header(block):
         blank = blank and block.count(0) == len(block)
     skipped = file.seek(-len(block), os.SEEK_CUR) - start
@@ -171,6 +176,28 @@ def _seek_header(scan: Scan) -> int | None:
     elif skipped and (block or not blank):
         scan.damaged(start, f"the next {skipped:,} bytes belong to no member")
     return start + skipped if block else None
+
+
+def _ends_at(scan: Scan, start: int) -> bool:
+    """Return whether the archive's end is at `start`, with nothing but a record's filling after it.
+
+    Old versions of tar fill the last record with what was left in their buffer, headers and all.
+    Otherwise a later header, or a later end, shows that these zeros have overwritten a member.
+    """
+    file = scan.file.fileno()
+    if os.pread(file, len(_END), start) != _END:
+        return False
+    rest = os.pread(file, _LONGEST_RECORD, start + len(_END))
+    earlier = max(start - _LONGEST_RECORD, 0)
+    if not rest.strip(b"\0") or rest in os.pread(file, start + _BLOCK - earlier, earlier):
+        return True
+    rest = rest[(len(rest) - len(rest.lstrip(b"\0"))) // _BLOCK * _BLOCK :]
+    if _END in rest or any(
+        _is_header(rest[at : at + _BLOCK]) for at in range(0, len(rest), _BLOCK)
+    ):
+        return False
+    scan.notices.append(f"{len(rest):,} bytes follow its end, and belong to no member.")
+    return True
 
 
 def _is_header(block: bytes) -> bool:

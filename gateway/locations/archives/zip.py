@@ -131,9 +131,9 @@ def _directory(scan: Scan) -> tuple[list[_Header], bool]:
         count, size, offset = struct.unpack_from("<3Q", tail, end - 76 + 32)
     end += base - 76 * wide
     at = end - size if _header_at(scan.file, end - size, _CENTRAL) else min(offset, end)
-    if gap := end - size - offset:
-        scan.damaged(end, f"its directory is {gap:,} bytes from where it should be")
     entries, shift = [], at - offset
+    if shift <= 0 and (gap := end - size - offset):  # A self-extractor's code may come first.
+        scan.damaged(end, f"its directory is {gap:,} bytes from where it should be")
     while entry := _header_at(scan.file, at, _CENTRAL):
         entry.offset, at = min(entry.offset + shift, scan.length), entry.end
         entries.append(entry)
@@ -160,13 +160,18 @@ def _reconcile(scan: Scan, local: _Header, entry: _Header) -> _Header:
 
 
 def _sized(scan: Scan, local: _Header, least: int, most: int) -> _Header | None:
-    """Add the sizes that follow a streamed member's data, if they are within these distances."""
+    """Add the sizes that follow a streamed member's data, if they are within these distances.
+
+    Java and Go widen those of a large member with no warning in its header, so the place of the
+    next header also tells their width.
+    """
     if not local.flags & zipstream.STREAMED:
         return local
-    layout = struct.Struct("<4xL2Q" if _ZIP64 in _fields(local.extra) else "<4x3L")
-    at, stop = local.end + least, min(local.end + most, scan.length - layout.size + 1)
+    at, stop = local.end + least, min(local.end + most, scan.length - 15)
     while (at := _find(scan.file, _DESCRIPTOR, at, stop)) < stop:
-        crc, packed, size = layout.unpack(os.pread(scan.file.fileno(), layout.size, at))
+        after = os.pread(scan.file.fileno(), 24, at + 4).ljust(24, b"\0")
+        wide = _ZIP64 in _fields(local.extra) or after[20:] in (_LOCAL, _CENTRAL)
+        crc, packed, size = struct.unpack_from("<L2Q" if wide else "<3L", after)
         if packed == at - local.end:
             return replace(local, crc=crc, packed=packed, size=size)
         at += 1

@@ -111,7 +111,7 @@ def theirs(file, out):
     command = (
         ["unzip", "-qo", "-Pnone"]
         if file.suffix == ".zip"
-        else ["tar", "--delay-directory-restore", "-xpf"]
+        else ["tar", "--delay-directory-restore", "--ignore-zeros", "-xpf"]
     )
     if file.read_bytes().startswith(b"]\0\0"):  # GNU tar knows lzma only by a file's name.
         command.insert(1, "--lzma")

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import lzma
 import os
 import random
 import struct
@@ -75,7 +76,7 @@ def overwritten(data, at, patch):
         (overwritten(TAPE, 6144, bytes(1024)), "abcd", "6,144"),
         (overwritten(TAPE, 3072, NOISE), "abde", "3,072"),
         (TAPE[:4000], "ab", "4,000"),
-        (TAPE + NOISE, "abcde", "7,680"),
+        (overwritten(TAPE, 8704, NOISE[:99]), "abcde", "7,680"),
         (gzip.compress(TAPE[:3072]) + gzip.compress(TAPE[3072:])[:10] + b"\xff", "ab", "3,072"),
         (ncompress.compress(TAPE[:3072]), "ab", "3,072"),
     ],
@@ -85,6 +86,38 @@ async def test_a_damaged_tar_file_gives_what_is_whole(extract, data, saved, plac
     files, complaints = await extract("tar", data, status=1)
     assert files == {name: FIVE[name] for name in saved}
     assert f"damaged at byte {place}:" in complaints
+
+
+@pytest.mark.parametrize("junk", [NOISE, b"\x1a" * 100], ids=["noise", "control-Z"])
+async def test_what_fills_a_tapes_last_record_is_no_damage(extract, junk):
+    files, remarks = await extract("tar", TAPE + junk)
+    assert files == FIVE and f"{len(junk):,} bytes follow its end" in remarks
+
+
+@pytest.mark.parametrize("blocks", range(4, 14))
+async def test_old_tar_fills_its_last_record_with_the_one_before(extract, blocks):
+    """The stale headers must not become later versions, with the wrong data or none."""
+    data, record = TAPE[:7680] + bytes(1024), 512 * blocks
+    data += data[-record:][: -len(data) % record]
+    assert (await extract("tar", data))[0] == FIVE
+
+
+async def test_an_xz_file_that_is_padded(extract):
+    assert (await extract("tar", lzma.compress(TAPE) + bytes(5000)))[0] == FIVE
+
+
+@pytest.mark.parametrize("prefix", [b"PK00", b"MZ" + NOISE], ids=["one disk", "self-extracting"])
+async def test_what_comes_before_a_zip_file_is_no_damage(extract, prefix):
+    assert (await extract("zip", prefix + zip_of(FIVE)))[0] == FIVE
+
+
+async def test_wide_sizes_after_a_member_whose_header_does_not_say_so(extract):
+    """Java and Go write these for a member of 4 GiB or more."""
+    data = overwritten(zip_of({"f": b"data"}), 6, b"\x08")
+    sizes = b"PK\7\x08" + struct.pack("<L2Q", zlib.crc32(b"data"), 4, 4)
+    data = data[:35] + sizes + overwritten(data[35:], 8, b"\x08")
+    data = overwritten(data, len(data) - 6, struct.pack("<L", 35 + len(sizes)))
+    assert (await extract("zip", data))[0] == {"f": b"data"}
 
 
 @pytest.mark.parametrize(
