@@ -1,11 +1,13 @@
 """Moving and copying, which lose nothing whatever goes wrong."""
 
 import asyncio
+import hashlib
 from contextlib import AsyncExitStack
 
 import pytest
 
 from backends import Access, Attributes, DataKind, Flag, IfExists, Ref, Removal, Right
+from backends.names import CONVERSION
 from gateway.web.jobs import MAX_JOBS_PER_ACCOUNT
 from tests.conftest import eventually
 from tests.gateway.web.calls import begin, contents, crowd, job, lines, plant
@@ -33,6 +35,14 @@ async def test_a_copy_has_the_versions_dates_bits_and_links(http, alice):
     assert (header.bits, header.modified) == (8 * 300_000 - 4, 10**9)
     assert (header.data_kind, header.properties) == (DataKind.BINARY, {"tape": "7"})
     assert (await alice.stat("/alice/to/d")).header.modified == 5 * 10**9
+
+
+async def test_a_copy_keeps_the_record_of_a_conversion(http, alice):
+    record = {CONVERSION: f"text; SHA-256 00 became {hashlib.sha256(b'x').hexdigest()}"}
+    await plant(alice, "/alice/to", THEIRS)
+    await alice.write_file("/alice/f", b"x", attributes=Attributes(properties=record))
+    await job(http, "copy", "f", to="/alice/to")
+    assert (await alice.stat("/alice/to/f")).header.properties == record
 
 
 @pytest.mark.parametrize("verb", ["move", "copy"])
