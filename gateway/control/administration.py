@@ -44,7 +44,6 @@ class Administration:
         self.session = site.store.administrator()
         self.accounts = site.store.accounts
         self.snapshots = site.store.snapshots
-        self.remove_account = site.store.remove_account
         self._status, self._names = status, names
         self._site = site
         self._opened: dict[str, Store] = {}
@@ -65,6 +64,9 @@ class Administration:
 
     async def usage(self, name: str) -> Usage:
         return self._site.store.usage(self.accounts.get(name))
+
+    async def remove_account(self, name: str, heir: str | None) -> None:
+        await self._site.store.remove_account(name, heir)
 
     async def users_and_groups(self) -> list[Account | Group]:
         return [*self.accounts, *self.accounts.groups()]

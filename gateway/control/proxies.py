@@ -20,7 +20,7 @@ from gateway.control.codec import OpeningState
 from gateway.errors import GatewayError
 
 if TYPE_CHECKING:
-    from backends import Opening, Session, Snapshots, Store, Writer
+    from backends import Opening, Session, Snapshots, Writer
     from gateway.control.administration import Administration
 
 P = ParamSpec("P")
@@ -72,7 +72,7 @@ class RemoteAdministration(_Remote):
     names = Forwarded(lambda: Administration.names)
     store_devices = Forwarded(lambda: Administration.store_devices)
     usage = Forwarded(lambda: Administration.usage)
-    remove_account = Forwarded(lambda: Store.remove_account)
+    remove_account = Forwarded(lambda: Administration.remove_account)
     check = Forwarded(lambda: Administration.check)
     backup = Forwarded(lambda: Administration.backup)
     trim = Forwarded(lambda: Administration.trim)

@@ -81,7 +81,8 @@ async def test_endless_work_is_limited_lets_others_run_and_ends_with_its_client(
     running = [await ssh.create_process("sha512sum" + " sparse" * 2000) for _ in range(6)]
     await eventually(lambda: store.open_files == 4)
     assert (await ssh.run("md5sum", input="x")).stdout.startswith(hashlib.md5(b"x").hexdigest())
-    assert store.open_files == 4
+    assert all(process.exit_status is None for process in running)
+    assert store.open_files <= 4  # There are fewer between one file and the next.
     for process in running:
         process.close()
     await asyncio.gather(*(process.wait_closed() for process in running))
