@@ -55,12 +55,15 @@ class Reader(Opening):
             offset = start + len(data)
 
     async def _load(self, offset: int, end: int) -> tuple[int, memoryview]:
-        self._require_open()
         start = offset - offset % WINDOW
+        if self._follows_buffer(start):
+            # Reading cached data never waits, so let other tasks run, before any more is held.
+            await take_turn()
+        self._require_open()
         # Load the extents for this fetch, and for the read-ahead after it.
         await self._layout.load(start // WINDOW, (start + 2 * MAX_TRANSFER) // WINDOW)
         self._require_open()
-        in_sequence = bool(self._data) and start == self._start + len(self._data)
+        in_sequence = self._follows_buffer(start)
         if self._ahead and self._ahead[0] == start:
             pending, self._ahead = self._ahead[1], None
         else:
@@ -69,8 +72,6 @@ class Reader(Opening):
         slow = isinstance(pending, asyncio.Future)
         if isinstance(pending, asyncio.Future):
             pending = await pending
-        elif in_sequence:
-            await take_turn()  # Reading cached data never waits, so let other tasks run.
         self._require_open()
         self._start, self._data = start, memoryview(pending).toreadonly()
         following = start + len(pending)
@@ -78,6 +79,9 @@ class Reader(Opening):
             self._ahead = following, self._fetch(following, 2 * len(pending))
         self._contents.note_buffered(self._drop_buffers, len(pending) * (3 if self._ahead else 1))
         return start, self._data
+
+    def _follows_buffer(self, offset: int) -> bool:
+        return bool(self._data) and offset == self._start + len(self._data)
 
     def _fetch(self, start: int, count: int) -> Buffer | asyncio.Future[Buffer]:
         low, windows = start // WINDOW, -(-min(count, self._contents.transfer_size) // WINDOW)
