@@ -11,6 +11,7 @@ from backends.catalog import keys, records
 from backends.errors import DeviceError
 from backends.volume.space.runs import Run
 from tests.backends.faults.workload import Client, contents, open_on, put
+from tests.conftest import eventually
 from tests.faulty import FaultyDevice
 
 FILES = {"/alice/one": b"1" * 5000, "/alice/sub/two": b"2" * 5000}
@@ -169,7 +170,7 @@ async def test_closing_the_store_stops_a_check():
         checking = asyncio.create_task(store.check())
         await asyncio.to_thread(device.waiting.wait)
         closing = asyncio.create_task(store.close())
-        await asyncio.sleep(0)
+        await eventually(lambda: store._volume.closing)
     with pytest.raises(DeviceError, match="closed"):
         await checking
     await closing
