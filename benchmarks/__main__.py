@@ -1,7 +1,7 @@
 """python -m benchmarks"""
 
 import time
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import click
@@ -19,6 +19,7 @@ from benchmarks.rows import ROWS
 @click.option("--rounds", type=click.IntRange(1), help="Rounds to a median.  [default: 5]")
 @click.option("--runs", type=click.IntRange(1), default=1, help="Whole runs, shown as ranges.")
 @click.option("--quick", is_flag=True, help="Small sizes and one round, to see that all runs.")
+@click.option("--files", type=click.IntRange(1), help="Files in the tree rows.  [default: 20000]")
 @directory_option
 @pid_file_option
 def main(
@@ -26,10 +27,11 @@ def main(
     rounds: int | None,
     runs: int,
     quick: bool,
+    files: int | None,
     directory: Path | None,
     pid_file: Path | None,
 ) -> None:
-    """Measure the gateway beside pyftpdlib and vsftpd, and print a Markdown table.
+    """Measure the gateway beside other servers, rclone and restic, and print a Markdown table.
 
     The exit status is 1 if a row could not be measured. A missed target is only reported.
     """
@@ -37,12 +39,14 @@ def main(
     failures: list[str] = []
     notices = ["At this scale the figures say nothing of the targets."] if quick else []
     rounds = rounds or (1 if quick else 5)
+    scale = QUICK if quick else FULL
+    scale = replace(scale, files=files or scale.files)
     about = ""
     try:
         for _ in range(runs):
             with workspace(directory) as place:
                 about = f"Runs: {runs}. Rounds: {rounds}. Machine: {machine(place)}"
-                rig = Rig(place, QUICK if quick else FULL, rounds, pid_file, notices)
+                rig = Rig(place, scale, rounds, pid_file, notices)
                 for name in rows or ROWS:
                     if not _measure(rig, name, lines):
                         failures.append(f"The row `{name}` failed.")

@@ -37,6 +37,21 @@ _START_WITHIN = 120
 _RUN_WITHIN = 600
 _LOOK_AGAIN = 0.005
 _ERRORS_SHOWN = 5
+_MEASURED = """
+import atexit, runpy
+atexit.register(lambda: print(open("/proc/self/status").read()))
+runpy.run_module("gateway.cli", run_name="__main__")
+"""
+"""The `fsgate` command, which ends by printing its own memory. `wait4` would count its parent's."""
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A command that has ended, and the most bytes that it had resident."""
+
+    status: int
+    output: str
+    peak_memory: int
 
 
 @dataclass(frozen=True)
@@ -61,8 +76,7 @@ class Gateway:
 
     def peak_memory(self) -> int:
         """The most bytes that it has had resident."""
-        status = Path(f"/proc/{self.pid}/status").read_text()
-        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+        return _peak_memory(Path(f"/proc/{self.pid}/status").read_text())
 
     def descriptors(self) -> int:
         return len(os.listdir(f"/proc/{self.pid}/fd"))
@@ -80,6 +94,7 @@ class Installation:
         *,
         web: bool = False,
         audit: bool = False,
+        snapshots: bool = False,
         paced: bool = True,
         public_keys: Sequence[str] = (),
     ) -> None:
@@ -95,11 +110,14 @@ class Installation:
             name: {"password": self._password, "public_keys": list(public_keys)}
             for name in (USER, *more_users)
         }
+        store: dict[str, object] = {
+            "backend": {"type": "image", "path": "store.img", "size": "8GiB"},
+            "sync": "always",
+        }
+        if snapshots:
+            store["snapshots"] = {"hourly": 24, "daily": 14, "weekly": 8}
         settings: dict[str, object] = {
-            "store": {
-                "backend": {"type": "image", "path": "store.img", "size": "8GiB"},
-                "sync": "always",
-            },
+            "store": store,
             "users": users,
             "listeners": [
                 {"protocol": name, "chaos": "FILE"}
@@ -151,6 +169,14 @@ class Installation:
         except subprocess.TimeoutExpired as error:
             raise Failure(f"`fsgate {arguments[0]}` did not finish.") from error
 
+    def measure(self, *arguments: str | Path) -> Finished:
+        """Any other `fsgate` command, which may fail."""
+        command = sys.executable, "-c", _MEASURED, "-c", self._file, *arguments
+        run = subprocess.run(command, capture_output=True, text=True)
+        output, mark, status = run.stdout.rpartition("Name:\t")
+        require(mark, f"`fsgate {arguments[0]}` ended abruptly: {run.stderr}")
+        return Finished(run.returncode, run.stderr + output, _peak_memory(status))
+
     def administer(self) -> AbstractAsyncContextManager[AnyAdministration]:
         return administer(load(self._file))
 
@@ -184,3 +210,8 @@ class Installation:
             json.loads(line) if line.startswith("{") else {"level": "error", "event": line}
             for line in lines
         ]
+
+
+def _peak_memory(status: str) -> int:
+    """The most bytes that a process has had resident, from the text of its /proc status."""
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])

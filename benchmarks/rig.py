@@ -41,10 +41,12 @@ class Scale:
     checked: int = 1_000_000
     snapshots: int = 46
     """How many share a bad block: as many as the first configuration keeps."""
+    files: int = 20_000
+    """In the tree that rclone and restic also work on."""
 
 
 FULL = Scale()
-QUICK = Scale(4 * MIB, 16 * MIB, 64 * KIB, 32, 200, 20, 100, 30, 2, 5000, 4)
+QUICK = Scale(4 * MIB, 16 * MIB, 64 * KIB, 32, 200, 20, 100, 30, 2, 5000, 4, 300)
 
 
 @dataclass(eq=False)

@@ -22,6 +22,7 @@ from benchmarks.rows import (
     small,
     snapshots,
 )
+from benchmarks.trees import rows as trees
 
 ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "read": bulk.read,
@@ -46,7 +47,14 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "snapshots": snapshots.snapshots,
     "restore": snapshots.restore,
     "eviction": snapshots.eviction,
-    "copy": commands.copy,
+    "tree-in": trees.copy_in,
+    "tree-same": trees.unchanged,
+    "tree-out": trees.copy_out,
+    "tree-remove": trees.remove,
+    "tree-restore": trees.restore,
+    "tree-check": trees.check,
+    "tree-backup": trees.backup,
+    "tree-nfile": trees.by_nfile,
     "copy-one": copies.one_file,
     "copy-remote": copies.tree,
     "ls": short_command.ls,

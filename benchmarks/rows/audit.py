@@ -2,11 +2,11 @@
 
 import json
 import time
-import urllib.request
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 
+from benchmarks.clients.console import Console
 from benchmarks.errors import require
 from benchmarks.installation import USER, Installation
 from benchmarks.report import Line, bound, cost
@@ -56,17 +56,11 @@ def search(rig: Rig) -> Iterator[Line]:
         "a common user and event that never meet": ("user=user2&event=write", 0),
     }
     with site.serve() as gateway:
-        api = f"http://127.0.0.1:{gateway.ports['web']}/api"
-        browser = urllib.request.build_opener(
-            urllib.request.ProxyHandler({}), urllib.request.HTTPCookieProcessor()
-        )
-        logon = json.dumps({"name": USER, "password": gateway.password}).encode()
-        as_json = {"Content-Type": "application/json"}
-        browser.open(urllib.request.Request(f"{api}/logon", logon, as_json)).close()
+        console = Console(gateway.ports["web"], USER, gateway.password)
 
         def trial(query: str, expected: int) -> float:
             start = time.clock_gettime(_cpu_clock(gateway.pid))
-            page = json.load(browser.open(f"{api}/activity?{query}"))
+            [page] = console.ask(f"activity?{query}")
             require(min(len(page["lines"]), 100) == expected, f"{query} found the wrong lines.")
             return time.clock_gettime(_cpu_clock(gateway.pid)) - start
 

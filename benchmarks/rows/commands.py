@@ -1,47 +1,19 @@
 """Whole runs of the `fsgate` command."""
 
 import asyncio
-import shutil
-import subprocess
 from collections.abc import Iterator
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from benchmarks.clients.nfile import Nfile
 from benchmarks.errors import require
-from benchmarks.installation import USER, Installation
+from benchmarks.installation import Installation
 from benchmarks.report import Line, cost
 from benchmarks.rig import KIB, Rig, timed
 from benchmarks.rows.crowded import crowded, homes, vacant
 
 _PER_DIRECTORY = 100
-
-
-def copy(rig: Rig) -> Iterator[Line]:
-    source, target = rig.scratch / "tree", rig.scratch / "copy"
-    files = make_tree(rig, source, rig.scale.tree)
-
-    def with_cp() -> float:
-        commands = ["cp", "-r", str(source), str(target)], ["sync"]
-        seconds, _ = timed(lambda: [subprocess.run(each, check=True) for each in commands])
-        shutil.rmtree(target)
-        return seconds
-
-    def with_fsgate(serving: bool) -> float:
-        installation = rig.installation()
-        installation.create_store()
-        with installation.serve() if serving else nullcontext():
-            seconds, _ = timed(lambda: installation.run("copy", "-r", source, f"store:/{USER}"))
-        require_held(installation, f"/{USER}", files)
-        shutil.rmtree(installation.directory)
-        return seconds
-
-    ours = {"stopped": partial(with_fsgate, False), "running": partial(with_fsgate, True)}
-    seconds = rig.alternate({**ours, "cp": with_cp}, slow=True)
-    for state in ours:
-        work = f"`copy -r` of {len(files):,} files, server {state}"
-        yield cost(work, "s", seconds[state], "`cp -r`, `sync`", seconds["cp"], 5)
 
 
 def make_tree(rig: Rig, top: Path, count: int) -> dict[str, bytes]:

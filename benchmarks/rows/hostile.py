@@ -5,22 +5,19 @@ import os
 import re
 import resource
 import threading
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import click
 
 from backends import Access, Attributes, IfExists, Right
-from benchmarks.clients.edinburgh import Filestore1983
 from benchmarks.errors import require
 from benchmarks.installation import SOAKED, USER, Gateway, Installation
 from benchmarks.loads import LOADS, Act, Load
+from benchmarks.probe import probe
 from benchmarks.report import Line, bound
 from benchmarks.rig import GIB, MIB, Rig
 
-_BETWEEN_PROBES = 0.02
 _DIALLING = 50
 _AFTERWARDS = 0.5
 """Tidying up after a crowd that vanishes must not delay anyone either."""
@@ -86,7 +83,7 @@ def _measure(gateway: Gateway, protocol: str, load: Load, rig: Rig) -> Harm:
         # Every connection is made first, so that all the input comes at once.
         acts = await asyncio.gather(*(connect() for _ in range(count)))
         with gateway.filestore_1983() as other:
-            probing = asyncio.create_task(asyncio.to_thread(_probe, other, gateway.pid, over))
+            probing = asyncio.create_task(asyncio.to_thread(probe, other, gateway.pid, over))
             tasks = [asyncio.ensure_future(act()) for act in acts]
             try:
                 await asyncio.sleep(rig.scale.seconds)
@@ -103,21 +100,3 @@ def _measure(gateway: Gateway, protocol: str, load: Load, rig: Rig) -> Harm:
 
     delay, busy = asyncio.run(run())
     return Harm(f"{count:,} x {load.name}", gateway.peak_memory() / MIB, delay, busy)
-
-
-def _probe(other: Filestore1983, pid: int, over: threading.Event) -> tuple[float, float]:
-    """Another client, the last to connect, opens and closes a file. Its longest wait."""
-
-    def clocks() -> tuple[float, float]:
-        running = Path(f"/proc/{pid}/schedstat").read_text().split()[0]
-        return time.perf_counter(), int(running) / 1e9
-
-    delay, busy, xno = 0.0, 0.0, b""
-    while not over.wait(_BETWEEN_PROBES):
-        before = clocks()
-        if xno:
-            other.close(xno)
-        xno = b"" if xno else other.open("F0")
-        after = clocks()
-        delay, busy = max(delay, after[0] - before[0]), max(busy, after[1] - before[1])
-    return delay, busy

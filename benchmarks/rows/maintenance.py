@@ -1,11 +1,8 @@
 """What `fsgate check` and its repair cost: memory among many files, reads among many snapshots."""
 
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 from unittest.mock import patch
 
 from backends import Store
@@ -20,12 +17,6 @@ from benchmarks.rig import KIB, MIB, Rig, timed
 from benchmarks.rows.built import fill
 from benchmarks.rows.growth import opened
 
-_MEASURED = """
-import atexit, runpy
-atexit.register(lambda: print(open("/proc/self/status").read()))
-runpy.run_module("gateway.cli", run_name="__main__")
-"""
-
 
 def check(rig: Rig) -> Iterator[Line]:
     """The store has no free list, as after a crash, so each command also works that out."""
@@ -34,11 +25,10 @@ def check(rig: Rig) -> Iterator[Line]:
     pages = fill(installation, files)
 
     def line(work: str, said: str, *options: str) -> Line:
-        seconds, (output, peak) = timed(lambda: _run(installation.directory, "check", *options))
-        require(said in output, f"`fsgate check` said: {output[:1000]}")
-        return bound(
-            f"Memory, {work} of {files:,} files", "MiB", peak / MIB, 150, f"{seconds:.0f} s"
-        )
+        seconds, done = timed(lambda: installation.measure("check", *options))
+        require(said in done.output, f"`fsgate check` said: {done.output[:1000]}")
+        peak = done.peak_memory / MIB
+        return bound(f"Memory, {work} of {files:,} files", "MiB", peak, 150, f"{seconds:.0f} s")
 
     yield line("`check`", f"is clean: {files:,} files")
     with closing(open_image(image)) as device:
@@ -87,11 +77,3 @@ def _counting_reads(work: Callable[[], CheckReport]) -> tuple[int, CheckReport]:
     ):
         report = work()
     return sum(call.args[2] for call in read.call_args_list) // BLOCK, report
-
-
-def _run(directory: Path, *arguments: str) -> tuple[str, int]:
-    """What a command prints, and the most bytes that it has resident."""
-    command = sys.executable, "-c", _MEASURED, "-c", str(directory / "fsgate.yaml"), *arguments
-    run = subprocess.run(command, capture_output=True, text=True)
-    output = run.stderr + run.stdout
-    return output, KIB * int(output.partition("VmHWM:")[2].split()[0])

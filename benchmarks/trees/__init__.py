@@ -1,0 +1,1 @@
+"""Work on a whole tree, beside rclone and restic."""
