@@ -13,6 +13,9 @@ from gateway.locations.errors import FAILURES
 
 T = TypeVar("T")
 
+_PAUSES = (0.02, 0.1, 0.5, 2.0)
+"""The seconds that a step waits before each further try, when no other step is in its way."""
+
 
 class TaskPool:
     """Runs as many jobs at once as all its locations allow, and no more than `most`."""
@@ -27,6 +30,7 @@ class TaskPool:
         self._most_steps = sys.maxsize
         self._steps = self._begun = 0
         self._freed = asyncio.Event()
+        self._patient = True
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -61,8 +65,11 @@ class TaskPool:
     async def retrying(self, step: Callable[[], Awaitable[T]]) -> T:
         """Run a step that opens files. On "too many open files", lower the concurrency and retry.
 
-        The step must be done whole or leave nothing. It fails that way only if it ran alone.
+        The step must be done whole or leave nothing. One that is refused though it ran alone
+        waits a little: another client may have a file open, or a job that is finding its length.
+        Once such a wait has been in vain, later steps do not wait.
         """
+        pauses = iter(_PAUSES)
         while True:
             while self._steps >= self._most_steps:
                 self._freed.clear()
@@ -73,10 +80,14 @@ class TaskPool:
             try:
                 return await step()
             except FAILURES as error:
-                alone = first and number == self._begun
-                if alone or not any(each.is_crowding(error) for each in self._locations):
+                if not any(each.is_crowding(error) for each in self._locations):
                     raise
                 self._most_steps = max(min(self._most_steps, self._steps - 1), 1)
+                if first and number == self._begun:
+                    if not self._patient or (pause := next(pauses, None)) is None:
+                        self._patient = False
+                        raise
+                    await asyncio.sleep(pause)
             finally:
                 self._steps -= 1
                 self._freed.set()

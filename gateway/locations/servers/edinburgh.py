@@ -122,8 +122,11 @@ class Filestore(Location):
                 yield chunk
 
         # Openw replaces whatever it finds, and the caller's listing may be hours old.
-        if if_exists is IfExists.ERROR and await self._open_error_code(item.path) is None:
-            raise LocationError(f"{self.show(item.path)} already exists.")
+        if if_exists is IfExists.ERROR:
+            if not (error := await self._open_error(item.path)):
+                raise LocationError(f"{self.show(item.path)} already exists.")
+            if self.is_crowding(error):  # That does not say whether the file is there.
+                raise error
         try:
             async with self._client() as client, aclosing(once_opened()) as chunks:
                 await client.upload(self._name(item), chunks)
@@ -232,18 +235,20 @@ class Filestore(Location):
 
     async def _is_not_found(self, path: Path) -> bool:
         """Return whether opening the path fails with "file does not exist"."""
-        return await self._open_error_code(path) == Code.FILE_DOES_NOT_EXIST
+        error = await self._open_error(path)
+        return error is not None and error.code == Code.FILE_DOES_NOT_EXIST
 
-    async def _open_error_code(self, path: Path) -> int | None:
+    async def _open_error(self, path: Path) -> FilestoreError | None:
+        """Open a file and close it. Return the filestore's refusal, if there is one."""
         name = self._name(Item(path))
-
-        async def open_and_close(client: Client1977 | Client1983) -> None:
-            opened = await client.openr(name)
-            await client.close(opened if isinstance(opened, int) else opened.xno)
-
         async with self._client() as client:
             assert isinstance(client, Client1977 | Client1983)
-            return await _error_code(open_and_close(client))
+            try:
+                opened = await client.openr(name)
+                await client.close(opened if isinstance(opened, int) else opened.xno)
+            except FilestoreError as error:
+                return error
+        return None
 
     async def _trailing_sectors(self, item: Item, start: int) -> Content:
         """Yield a contiguous file's sectors past its sequential data, unless they are all zeros."""

@@ -13,7 +13,7 @@ from gateway.locations.errors import LocationError
 from gateway.locations.model import Item
 from gateway.locations.servers.edinburgh import Filestore, Filestore1988
 from gateway.locations.url import parse_url
-from protocols.edinburgh.client import Client1983
+from protocols.edinburgh.client import Client1983, FilestoreError
 from tests.gateway.samples import names_in, read_tree, write_tree
 from tests.gateway.shell import USERS, configured
 
@@ -193,12 +193,52 @@ async def test_a_server_with_few_open_files_takes_and_gives_a_whole_tree(tmp_pat
 
 
 @pytest.mark.parametrize("protocol", ["nfile", "filestore-1988"])
-async def test_a_server_with_no_open_file_to_spare_fails_each(tmp_path, protocol):
+async def test_a_server_with_no_open_file_to_spare_fails_each(tmp_path, monkeypatch, protocol):
+    monkeypatch.setattr("gateway.operations.task_pool._PAUSES", (0.01,))
     async with with_few_files(tmp_path, protocol, "open_files: 1") as (shell, home, admin):
         async with await admin.create("/alice/held"):
             source = write_tree(tmp_path / "in", FILES)
             report = await shell.report("copy", "-r", source, f"{home}/a", status=1)
         assert await held(admin, "/alice/a") == copied(report) == {}
+
+
+async def test_a_file_waits_for_one_that_is_open_for_a_moment(tmp_path, monkeypatch):
+    async with with_few_files(tmp_path, "filestore-1988", "open_files: 1") as (shell, home, admin):
+        await admin.write_file("/alice/f", b"data")
+        writer, loop = await admin.create("/alice/held"), asyncio.get_running_loop()
+
+        def pauses():
+            asyncio.run_coroutine_threadsafe(writer.abort(), loop).result()
+            yield 0
+
+        monkeypatch.setattr("gateway.operations.task_pool._PAUSES", pauses())
+        await shell("mv", f"{home}/f", tmp_path / "out")
+        assert (tmp_path / "out").read_bytes() == b"data"
+        assert await names_in(admin, "/alice") == []
+
+
+async def test_a_file_that_cannot_be_opened_for_a_moment_is_not_taken_to_be_absent(
+    tmp_path, monkeypatch
+):
+    async def content():
+        yield b"new"
+
+    async with with_few_files(tmp_path, "filestore-1988", "open_files: 1") as (_, home, admin):
+        await admin.write_file("/alice/f", b"old")
+        writer, openr = await admin.create("/alice/held"), Client1983.openr
+
+        async def and_then_room(client, name):
+            try:
+                return await openr(client, name)
+            finally:
+                await writer.abort()
+
+        monkeypatch.setattr(Client1983, "openr", and_then_room)
+        location = Filestore1988(parse_url(home)[0], UTC)
+        with pytest.raises(FilestoreError, match="Too many"):
+            await location.write(Item(("alice", "f")), content(), IfExists.ERROR)
+        await location.close()
+        assert await admin.read_file("/alice/f") == b"old"
 
 
 @asynccontextmanager
