@@ -38,8 +38,8 @@ async def administer(
 
     If the store is locked, by another command or a gateway that is starting or stopping, retry.
     `live` requires a running gateway. `apply_users` updates the accounts from the YAML.
-    Without `create`, a missing store is an error. With `read_only`, an existing store is opened
-    for reading only, so its accounts are not updated.
+    Without `create`, a missing store is an error. With `read_only` it is too, and the store is
+    opened for reading only, so its accounts are not updated.
     """
     deadline = time.monotonic() + _LOCK_TIMEOUT
     async with AsyncExitStack() as stack:
@@ -80,10 +80,10 @@ async def _open_store(
     from backends.devices.memory import MemoryBackend
     from gateway.core import Gateway
 
-    if apply_users and isinstance(config.store.backend, MemoryBackend):
+    if isinstance(config.store.backend, MemoryBackend):
         log.warning("No gateway is running, so this memory store is empty and will keep nothing.")
+        read_only = False  # It has to be made before it can be read.
     gateway = Gateway(config)
-    read_only = read_only and not where
     await gateway.open(read_only)
     stack.push_async_callback(gateway.stop)
     if apply_users and not read_only:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import structlog
 
-from backends import Entry, Store
+from backends import Entry, Store, StoreOptions
+from backends.devices.mirror import members_of
 from backends.errors import NoRoom, ReadOnly, StoreError
 from gateway.accounts.from_yaml import apply_users, restore_users
 from gateway.config import Config, ListenerConfig, Source, load
@@ -98,7 +99,7 @@ class Gateway:
     async def open(self, read_only: bool = False) -> None:
         """Open the store without listening. `start` calls this itself."""
         config = self.config
-        store = await Store.open(config.store, read_only)
+        store = await _open_store(config.store, read_only)
         self._resources.push_async_callback(store.audit.close)
         await self._resources.enter_async_context(store)
         store.audit.use(None if read_only else config.audit)
@@ -317,6 +318,18 @@ class Gateway:
         from gateway.chaosnet import status_of
 
         return status_of(self.chaosnet)
+
+
+async def _open_store(options: StoreOptions, read_only: bool) -> Store:
+    """Open the store, and warn of each image that this makes, in case its path is a mistake."""
+    made = "a new, empty store" if options.backend.vacancy() else "a new member of the mirror"
+    missing = [(each, where) for each in members_of(options.backend) if (where := each.vacancy())]
+    try:
+        return await Store.open(options, read_only)
+    finally:
+        for member, where in missing:
+            if not member.vacancy():
+                log.warning(f"Made {made} {where}, where there was none.")
 
 
 def _chaosnet_host() -> "Host":

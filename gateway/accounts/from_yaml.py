@@ -71,6 +71,8 @@ async def apply_users(store: Store, config: Config, *, starting: bool, trial: bo
             properties = {k: v for k, v in account.properties.items() if k != GOVERNED}
             properties |= {_DROPPED: ""} if account.enabled else {}
             await accounts.update(account.name, enabled=False, properties=properties)
+            if account.enabled:
+                log.warning(f"Disabled the account {account.name}, which `users` no longer lists.")
     if not unchanged:
         await store.set_setting(_APPLIED, fingerprint)
 

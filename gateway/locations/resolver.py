@@ -3,12 +3,13 @@
 import os
 import re
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from dataclasses import replace
 from datetime import tzinfo
 from functools import partial
 from typing import TYPE_CHECKING
 
+from gateway.errors import GatewayError
 from gateway.locations.base import Location, Place
 from gateway.locations.errors import BadRequest
 from gateway.locations.host import Host, host_path
@@ -183,8 +184,10 @@ class LocationResolver(AsyncExitStack):
 
             options = self._chaosnet_options()
             if options and not options.udp.port:  # Only a running gateway knows its port.
-                found = (await (await self.administration()).status()).chaosnet
-                options = options.with_udp(found.udp) if found else options
+                with suppress(GatewayError):
+                    async with self._administer(live=True) as administration:
+                        found = (await administration.status()).chaosnet
+                    options = options.with_udp(found.udp) if found else options
             self._chaosnet = await Chaosnet.join(options)
             self.push_async_callback(self._chaosnet.close)
         return self._chaosnet

@@ -59,12 +59,14 @@ async def test_bad_usage_and_configuration_exit_with_2(fsgate, config_file):
 
 async def test_an_unexpected_error_is_a_sentence_too(fsgate, monkeypatch):
     monkeypatch.delenv("FSGATE_TRACEBACK", raising=False)
+    await fsgate("init")
     monkeypatch.setattr(Gateway, "status", lambda self: 1 / 0)
     (line,) = (await fsgate("status", status=1)).stderr.splitlines()
     assert line.startswith("fsgate: This is a fault in fsgate: ZeroDivisionError")
 
 
 async def test_status(fsgate, config_file):
+    await fsgate("init")
     assert (await fsgate("status")).stdout.startswith("No gateway is running.\n\nSpace: ")
     async with Gateway(config_file) as gateway, logged_on(gateway, "filestore-1988") as client:
         await client.openw("notes")
@@ -146,6 +148,7 @@ async def test_any_other_broken_pipe_is_reported(fsgate, monkeypatch):
         raise BrokenPipeError(errno.EPIPE, "Broken pipe")
 
     monkeypatch.delenv("FSGATE_TRACEBACK", raising=False)
+    await fsgate("init")
     monkeypatch.setattr(Gateway, "status", broken)
     assert (await fsgate("status", status=1)).stderr == "fsgate: Broken pipe.\n"
 

@@ -164,6 +164,7 @@ async def test_the_last_comment_gives_the_next_id(either_way, fsgate, show, file
 
 async def test_loading_the_papers_files(either_way, fsgate, show, files):
     options = files("utf-16", "\r\n", user_ids=USER_IDS, user_data=USER_DATA, group_ids=GROUP_IDS)
+    await fsgate("mkdir", "store:/made")
     for _ in range(2):
         assert (await fsgate("user", "load", *options)).stderr == ""
     keys = "id", "home", "full_name", "supervisor", "groups", "privileges"

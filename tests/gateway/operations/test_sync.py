@@ -420,6 +420,7 @@ async def test_the_undo_works_when_pasted(undoable, tree, name):
 
 
 async def test_the_manuals_commands_do_what_it_shows(undoable, tmp_path, monkeypatch):
+    await undoable("init")
     same = {"README": b"Zork\n", "marc/defs.81": b"defs 81\n"}
     write_tree(
         tmp_path / "gift", same | {"marc/defs.82": b"defs 28\n", "taa/tell.35": b"tell 35\n"}
