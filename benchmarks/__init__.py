@@ -1,1 +1,1 @@
-"""The gateway measured beside two FTP servers, and soaked. See docs/performance.md."""
+"""The gateway measured beside two FTP servers, and soaked. See README.md in this folder."""
