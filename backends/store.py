@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import structlog
 from pydantic import BeforeValidator, Field, StringConstraints, field_validator
@@ -359,11 +359,15 @@ class Store:
             await self.scrub.clear_faults()
         return report
 
-    async def backup(self, path: Path) -> int:
+    async def backup(self, path: Path | Callable[[bytes], Coroutine[Any, Any, None]]) -> int:
         """Write a verified image of the store as it is now, and return its length in bytes."""
         from backends.maintenance.jobs import backup
 
         return await backup(self._volume, path)
+
+    async def progress(self) -> tuple[str, int, int]:
+        """Return the stage of the latest check or backup, its bytes done, and all its bytes."""
+        return self._volume.progress.state
 
     async def trim(self) -> list["Trimmed"]:
         """Give free space back to the host or the server, on each device that can."""

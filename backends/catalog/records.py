@@ -22,6 +22,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _HEADER = struct.Struct(">qBBBBc4sqqqIqIQQqqqHH")
+_RUNS_AT = struct.calcsize(">qBBBBc4sqqqIq")
 _SLOT = struct.Struct(">qqqqB?")
 _EXTENT = struct.Struct(">QI")
 PART = 1024
@@ -162,6 +163,12 @@ def decode_header(value: bytes) -> Header:
 def decode_header_start(part: bytes) -> Header:
     """Decode a header from its first part alone, without its names or its rare fields."""
     return decode_header(part[: _HEADER.size - 4] + bytes(4))
+
+
+def in_one_run(part: bytes) -> bytes:
+    """Return a header's first part, as it is once the file's data lies in one run of the device."""
+    before, runs, after = part[:_RUNS_AT], part[_RUNS_AT : _RUNS_AT + 4], part[_RUNS_AT + 4 :]
+    return before + min(runs, (1).to_bytes(4)) + after
 
 
 @lru_cache(maxsize=64)

@@ -268,14 +268,21 @@ def open_image(path: Path, size: int | None = None, writable: bool = True) -> Im
 
 
 @contextmanager
-def new_image(path: Path, size: int) -> Iterator[ImageDevice]:
-    """Yield a temporary image, and rename it to `path` on success, or raise `FileExistsError`."""
+def new_image(path: Path, size: int, replace: bool = False) -> Iterator[ImageDevice]:
+    """Yield a temporary image, and rename it to `path` on success, or raise `FileExistsError`.
+
+    With `replace`, it takes the place, the owner and the mode of the file that is there.
+    """
     descriptor, temporary = tempfile.mkstemp(".new", f".{path.name[:40]}.", path.parent)
     device = ImageDevice(path, descriptor, size, Path(temporary))
     try:
+        if replace:
+            with suppress(PermissionError):
+                os.fchown(descriptor, (old := path.stat()).st_uid, old.st_gid)
+                os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
         yield device
         device.flush()
-        _rename_unless_taken(Path(temporary), path)
+        (os.replace if replace else _rename_unless_taken)(Path(temporary), path)
     finally:
         device.close()
         Path(temporary).unlink(missing_ok=True)

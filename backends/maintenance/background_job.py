@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from backends.errors import DeviceError
 from backends.volume.reserve import PinnedRoot
+from backends.volume.threads import Progress
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
@@ -18,7 +19,7 @@ class _Stopped(Exception):
     """Unwinds a cancelled job. It is not a `DeviceError`, which would be mistaken for damage."""
 
 
-class Job:
+class Job(Progress):
     """Runs blocking work on one pinned root in a background thread, and lets it be cancelled."""
 
     def __init__(self, volume: Volume, pinned: PinnedRoot) -> None:
@@ -30,6 +31,10 @@ class Job:
         """Raise if the job is cancelled, the store is closing or the pin is evicted. Call often."""
         if not self._wanted or self._volume.closing or self.pinned.evicted:
             raise _Stopped
+
+    def advance(self, size: int) -> None:
+        self.check_cancelled()
+        super().advance(size)
 
     async def run(self, work: Callable[[], T]) -> T:
         running = self._volume.background(work)

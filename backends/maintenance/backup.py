@@ -1,34 +1,45 @@
-"""Formatting a backend, and copying a store to an image and from an image to any backend."""
+"""Formatting a backend, writing a backup to a file or a stream, and restoring one.
+
+A backup is its roots, its data, its pages and its free list, in that order. The data is in the
+order of its keys, which a change to one file does not disturb, so that restic can deduplicate it.
+"""
 
 import asyncio
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import replace
 from functools import partial
-from itertools import count, groupby
+from itertools import count, starmap
 from math import ceil
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
-from backends.catalog import keys, records
-from backends.catalog.records import extent_of, is_header, join_values, split_value
+from backends.catalog import keys
+from backends.catalog.records import encode_extent, extent_of, in_one_run, is_header
 from backends.devices import Backend, Device
-from backends.devices.image import new_image, open_image
-from backends.errors import AlreadyExists, Damaged, DeviceError, NotFound, StoreError, StoreFull
+from backends.devices.image import ImageDevice, new_image, open_image
+from backends.errors import AlreadyExists, Damaged, DeviceError, NotAStore, NotFound, StoreFull
 from backends.volume.device import as_store_errors
 from backends.volume.mirror.disks import Disks, Validator
 from backends.volume.mirror.members import MemberRoots, erase_roots
-from backends.volume.page import BLOCK, NOWHERE, pointer_to
-from backends.volume.root import FIRST_BLOCK, SMALLEST_STORE, Root, first_root, write_root
+from backends.volume.page import BLOCK, NOWHERE, block_of, matches, pointer_to
+from backends.volume.root import FIRST_BLOCK, MAGIC, SMALLEST_STORE, Root, first_root, write_root
 from backends.volume.scan.freelist import encode_free_list
-from backends.volume.scan.scanner import ReadStats, read_root
+from backends.volume.scan.scanner import read_root
 from backends.volume.space.allocator import blocks_for
 from backends.volume.space.runs import Run
+from backends.volume.threads import Progress
 from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import build
 from backends.volume.tree.walk import sound_pages
 
 __all__ = ["init", "restore"]
+
+Send = Callable[[bytes], None]
+
+_HEAD = FIRST_BLOCK * BLOCK
+_PIECE = 2**20
+_STREAM = "The backup on standard input"
 
 
 async def init(backend: Backend, force: bool = False) -> list[str]:
@@ -39,26 +50,53 @@ async def init(backend: Backend, force: bool = False) -> list[str]:
     return await asyncio.to_thread(_init, backend, force)
 
 
-async def restore(image: Path, backend: Backend, force: bool = False) -> None:
-    """Copy the store in an image to a backend of any size that holds it.
+async def restore(
+    backup: Path | BinaryIO, backend: Backend, force: bool = False, progress: Progress | None = None
+) -> None:
+    """Copy the store in a file or a stream to a backend of any size that holds it.
 
-    The image is verified before anything is written. Only `force` overwrites a store.
+    Only `force` overwrites a store, and only once the whole backup has been verified.
     """
-    await asyncio.to_thread(_restore, image, backend, force)
+    if isinstance(backup, Path):
+        await asyncio.to_thread(_restore_file, backup, backend, force, progress or Progress())
+    else:
+        await asyncio.to_thread(_restore_stream, backup, backend, force, progress or Progress())
 
 
-def write_backup(disks: Disks, root: Root, path: Path, check_cancelled: Callable[[], None]) -> int:
-    """Copy a pinned root to a new image at `path`, and return the image's length in bytes."""
+def write_backup(disks: Disks, root: Root, to: Path | Send, progress: Progress) -> int:
+    """Copy a pinned root to a new file or to a stream, and return the backup's length in bytes."""
+    if not isinstance(to, Path):
+        copy, empty = _compact_copy(disks, root, progress), first_root(disks.mirror.serving[:1])
+        root = copy.root_in(empty._replace(blocks=disks.blocks))
+        to(_head(root))
+        copy.send(root, to, progress)
+        to(b"")
+        return copy.blocks * BLOCK
     try:
-        if os.path.lexists(path):
+        if os.path.lexists(to):
             raise FileExistsError
-        with new_image(path, disks.blocks * BLOCK) as image:
-            _StoreCopy([image], check_cancelled).copy_from(disks, root)
-        return path.stat().st_size
+        with new_image(to, disks.blocks * BLOCK) as image:
+            _compact_copy(disks, root, progress).write([image], progress)
+        return to.stat().st_size
     except FileExistsError:
-        raise AlreadyExists(f"{path} already exists; choose another name.") from None
+        raise AlreadyExists(f"{to} already exists; choose another name.") from None
     except OSError as error:
-        raise DeviceError(f"{path} could not be written: {error.strerror}.") from error
+        raise DeviceError(f"{to} could not be written: {error.strerror}.") from error
+
+
+def require_whole(file: Path) -> None:
+    """Raise unless the file is a backup or another image, and is as long as its root says."""
+    try:
+        with closing(open_image(file, writable=False)) as image:
+            found, length = MemberRoots.of(image), file.stat().st_size
+    except FileNotFoundError:
+        raise NotFound(f"There is no backup at {file}.") from None
+    except OSError as error:
+        raise DeviceError(f"{file} could not be opened: {error.strerror}.") from error
+    if not found.has_magic:
+        raise NotAStore(f"{file} is not a backup that `fsgate backup` made.")
+    if file.is_file() and length < (_length(found.root) if found.root else _HEAD):
+        raise _cut_short(file, length, found.root)
 
 
 def _init(backend: Backend, force: bool) -> list[str]:
@@ -74,115 +112,216 @@ def _init(backend: Backend, force: bool) -> list[str]:
         return list(map(str, others))
 
 
-def _restore(image: Path, backend: Backend, force: bool) -> None:
-    try:
-        source = Disks([open_image(image, writable=False)], read_only=True)
-    except FileNotFoundError:
-        raise NotFound(f"There is no backup at {image}.") from None
-    except OSError as error:
-        raise DeviceError(f"{image} could not be opened: {error.strerror}.") from error
-    with closing(source):
+def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress) -> None:
+    require_whole(file)
+    with closing(Disks([image := open_image(file, writable=False)], read_only=True)) as source:
         root = source.load_root()
         try:
-            used = _blocks_in_a_copy(source, root)
+            copy = _compact_copy(source, root, progress)
+            copy.verify(image, root, progress)
         except Damaged as error:
-            raise Damaged(f"{image} is damaged, so nothing was restored. {error}") from error
-        # A store that was full may have had less than its whole reserve, and must still fit itself.
-        needed = max(
-            min(blocks_for(used), max(root.blocks, FIRST_BLOCK + used)) * BLOCK, SMALLEST_STORE
-        )
-
-        def require_room(size: int | None) -> None:
-            if size is not None and size < needed:
-                enough = f"{ceil(needed / 2**20)}MiB"
-                raise StoreFull(f"{image} needs {needed} bytes; raise `size` to {enough} or more.")
-
-        require_room(backend.new_size())
-        with _opened(backend, erase_if_unused=True) as devices:
-            if not force and (stores := _with_a_store(devices)):
-                raise _already_holds_store(stores[0])
-            require_room(min(device.size for device in devices))
-            _StoreCopy(devices, lambda: None).copy_from(source, root)
+            advice = f"`fsgate check backup:{file}` says where"
+            raise Damaged(f"{file} is damaged, so nothing was restored; {advice}.") from error
+        with _opened_for(copy, file, backend, force) as devices:
+            copy.write(devices, progress)
 
 
-class _StoreCopy:
-    """Writes a copy of a store from the first block on, with no gaps. The root is written last."""
+def _restore_stream(stream: BinaryIO, backend: Backend, force: bool, progress: Progress) -> None:
+    """A stream is verified only once it is written, so a store that is there is not written to."""
+    copy = _copy_of_stream(stream)
+    with _opened_for(copy, _STREAM, backend, force) as devices, ExitStack() as replacements:
+        stores = _with_a_store(devices)
 
-    def __init__(self, devices: Sequence[Device], check_cancelled: Callable[[], None]) -> None:
-        self.root = first_root(devices)
-        self._devices = devices
-        self._check_cancelled = check_cancelled
-        self._end = FIRST_BLOCK
+        def replacement(device: Device) -> Device:
+            if not (isinstance(device, ImageDevice) and (path := Path(str(device))).is_file()):
+                raise AlreadyExists(
+                    f"{device} holds a store, which a bad stream would destroy; restore from a "
+                    "file, or destroy it first with `fsgate init --force`."
+                )
+            return replacements.enter_context(new_image(path.resolve(), device.size, replace=True))
 
-    def copy_from(self, source: Disks, old: Root) -> None:
-        self._on_each(erase_roots)
-        pages = sound_pages(source, old.tree)
-        found = (record for page in pages for record in page.records)
-        tree = build(self._moved(source, found), lambda page: pointer_to(self._append(page), page))
-        free = [Run(self._end + 1, self.root.blocks - self._end - 1)]
-        free_list, [(_, page)] = encode_free_list(free, [self._end])
-        self._append(page)
-        root = self.root._replace(next_id=old.next_id, tree=tree, free_list=free_list)
-        self._on_each(lambda device: device.flush())
-        for device in self._devices:
-            _verify(device, root, self._check_cancelled)
-        self._on_each(partial(write_root, root=root))
-
-    def _moved(self, source: Disks, found: Iterable[Record]) -> Iterator[Record]:
-        """Copy each file's data into one run, and yield the records updated to point there."""
-        for _, group in groupby(join_values(found), lambda record: record[0][:10]):
-            # A list, so that no page is placed in the middle of a file.
-            yield from [part for key, value in group for part in self._move(source, key, value)]
-
-    def _move(self, source: Disks, key: bytes, value: bytes | None) -> list[Record]:
-        if value is None:
-            raise Damaged("A record in the store is incomplete; run `fsgate check`.")
-        if key[:1] == keys.NAME_HINTS:  # A copy has no snapshots, and so is in the first format.
-            return []
-        if extent := extent_of(key, value):
-            start = self._append(source.read_extent(extent))
-            value = records.encode_extent(extent._replace(start=start))
-        elif is_header(key) and (header := records.decode_header(value)).extents > 1:
-            value = records.encode_header(replace(header, extents=1))
-        return split_value(key, value)
-
-    def _append(self, data: bytes) -> int:
-        self._check_cancelled()
-        start, self._end = self._end, self._end + len(data) // BLOCK
-        if self._end >= self.root.blocks:
-            raise StoreFull(f"The store does not fit {self._devices[0]}; raise `size`.")
-        self._on_each(lambda device: device.write(start * BLOCK, data))
-        return start
-
-    def _on_each(self, action: Callable[[Device], None]) -> None:
-        for device in self._devices:
-            with as_store_errors(device, "written"):
-                action(device)
+        try:
+            copy.write([replacement(d) if d in stores else d for d in devices], progress)
+        except _NotAsWritten as error:
+            raise Damaged(f"{_STREAM} is damaged, so nothing was restored. {error}") from error
 
 
-def _verify(device: Device, root: Root, check_cancelled: Callable[[], None]) -> ReadStats:
-    """Read the current tree and its data from the medium, not the cache. Raise if any is bad."""
-
-    def fetch(block: int, length: int, sound: Validator) -> bytes:
-        check_cancelled()
-        with as_store_errors(device, "read"):
-            data = device.read_medium(block * BLOCK, length * BLOCK)
-        if not sound(data):
-            raise Damaged(f"Block {block} of {device} does not hold what was written to it.")
-        return data
-
-    tally = read_root(fetch, root._replace(snapshots=NOWHERE), extent_of)
-    if tally.error:
-        raise tally.error
-    return tally
+class _NotAsWritten(Damaged):
+    """A block of a copy does not match its checksum."""
 
 
-def _blocks_in_a_copy(source: Disks, root: Root) -> int:
-    """Verify a store, and return a copy's size in blocks: data, packed pages and free list."""
-    data, pages = _verify(source.mirror.devices[0], root, lambda: None).data, count()
-    found = (record for page in sound_pages(source, root.tree) for record in page.records)
-    build(found, lambda page: pointer_to(next(pages), page))
-    return data + next(pages) + 1
+class _Copy(NamedTuple):
+    """A store whose blocks have no gaps between them, and are sent from first to last."""
+
+    source: Root
+    tree: bytes
+    blocks: int
+    """The copy's length, which includes its roots and its last block, the free list."""
+    send_body: Callable[[Send], None]
+    """Sends the blocks between those two."""
+
+    def root_in(self, empty: Root) -> Root:
+        """Return the copy's root, given that of an empty store of the wanted size."""
+        free_list, _ = self._free_list(empty)
+        return empty._replace(next_id=self.source.next_id, tree=self.tree, free_list=free_list)
+
+    def send(self, root: Root, send: Send, progress: Progress) -> None:
+        """Send every block from `FIRST_BLOCK` on, in large pieces."""
+        piece = bytearray()
+
+        def add(data: bytes) -> None:
+            piece.extend(data)
+            if len(piece) >= _PIECE:
+                send(bytes(piece))
+                progress.advance(len(piece))
+                piece.clear()
+
+        progress.begin("Writing", self.blocks * BLOCK)
+        self.send_body(add)
+        _, [(_, free_list)] = self._free_list(root)
+        send(bytes(piece) + free_list)
+
+    def write(self, devices: Sequence[Device], progress: Progress) -> None:
+        """Write the copy over whatever the devices hold. They get its root once it is verified."""
+        root, end = self.root_in(first_root(devices)), _HEAD
+
+        def on_each(action: Callable[[Device], None]) -> None:
+            for device in devices:
+                with as_store_errors(device, "written"):
+                    action(device)
+
+        def append(piece: bytes) -> None:
+            nonlocal end
+            on_each(lambda device: device.write(end, piece))
+            end += len(piece)
+
+        on_each(erase_roots)
+        self.send(root, append, progress)
+        on_each(lambda device: device.flush())
+        on_each(lambda device: self.verify(device, root, progress))
+        on_each(partial(write_root, root=root))
+
+    def verify(self, device: Device, root: Root, progress: Progress) -> None:
+        """Read the root's tree and its data from the medium, not the cache. Raise if any is bad."""
+
+        def fetch(block: int, length: int, sound: Validator) -> bytes:
+            progress.advance(length * BLOCK)
+            with as_store_errors(device, "read"):
+                data = device.read_medium(block * BLOCK, length * BLOCK)
+            if not sound(data):
+                raise _NotAsWritten(f"Block {block} of {device} does not match its checksum.")
+            return data
+
+        progress.begin("Verifying", self.blocks * BLOCK)
+        if error := read_root(fetch, root._replace(snapshots=NOWHERE), extent_of).error:
+            raise error
+
+    def _free_list(self, root: Root) -> tuple[bytes, list[tuple[int, bytes]]]:
+        if self.blocks >= root.blocks:
+            raise StoreFull("The store is too full for a copy of it to fit; raise `size`.")
+        return encode_free_list([Run(self.blocks, root.blocks - self.blocks)], [self.blocks - 1])
+
+
+def _compact_copy(source: Disks, root: Root, progress: Progress) -> _Copy:
+    """Plan a copy of the root, without its snapshots. Sending it raises at a damaged block.
+
+    The copy's root comes first, and has its tree's checksum. So the tree is built twice: now, which
+    reads no data, and when it is sent.
+    """
+
+    def records() -> Iterator[Record]:
+        for page in sound_pages(source, root.tree):
+            progress.advance(0)
+            yield from page.records
+
+    def moved_records() -> Iterator[Record]:
+        start = FIRST_BLOCK
+        for key, value in records():
+            if extent := extent_of(key, value):
+                value, start = encode_extent(extent._replace(start=start)), start + extent.length
+            elif is_header(key) and key.endswith(b"\0\0"):
+                value = in_one_run(value)
+            if key[:1] != keys.NAME_HINTS:  # A copy has no snapshots, so is in the first format.
+                yield key, value
+
+    def send_pages(send: Send) -> bytes:
+        def place(page: bytes) -> bytes:
+            send(page)
+            return pointer_to(next(blocks), page)
+
+        blocks = count(FIRST_BLOCK + data)
+        return build(moved_records(), place)
+
+    def send_body(send: Send) -> None:
+        for extent in filter(None, starmap(extent_of, records())):
+            send(source.read_extent(extent))
+        send_pages(send)
+
+    progress.begin("Planning")
+    data = sum(extent.length for extent in filter(None, starmap(extent_of, records())))
+    tree = send_pages(lambda page: None)
+    return _Copy(root, tree, max(block_of(tree) + 1, FIRST_BLOCK) + 1, send_body)
+
+
+def _copy_of_stream(stream: BinaryIO) -> _Copy:
+    """Read a stream's roots. Sending the copy reads the rest, and raises unless all is there."""
+    head = stream.read(_HEAD)
+    if len(head) < _HEAD and MAGIC.startswith(head[: len(MAGIC)]):
+        raise _cut_short(_STREAM, len(head), None)
+    root = Root.decode(head[:BLOCK].ljust(BLOCK))
+    if not root or head != _head(root) or root.epoch > 1 or root.free_list == NOWHERE:
+        raise Damaged("Standard input does not start as a backup does, so nothing was restored.")
+    last = _length(root) - BLOCK
+
+    def read(at: int, length: int) -> bytes:
+        if len(piece := stream.read(length)) < length:
+            raise _cut_short(_STREAM, at + len(piece), root)
+        return piece
+
+    def send_body(send: Send) -> None:
+        for at in range(_HEAD, last, _PIECE):
+            send(read(at, min(_PIECE, last - at)))
+        if not matches(root.free_list, read(last, BLOCK)) or stream.read(1):
+            raise _NotAsWritten("It does not end as its root says.")
+
+    return _Copy(root, root.tree, last // BLOCK + 1, send_body)
+
+
+def _head(root: Root) -> bytes:
+    """Return a backup's first blocks: four copies of its root, and an empty lease."""
+    return (root.encode() * (FIRST_BLOCK - 1)).ljust(_HEAD, b"\0")
+
+
+def _length(root: Root) -> int:
+    """Return the length of a backup that has this root. Any other image is at least as long."""
+    return max(block_of(root.tree) + 1, block_of(root.free_list) + 1) * BLOCK
+
+
+def _cut_short(name: Path | str, length: int, root: Root | None) -> Damaged:
+    whole = f" of {_length(root):,}" if root else ""
+    return Damaged(f"{name} is cut short: it ends after {length:,}{whole} bytes.")
+
+
+@contextmanager
+def _opened_for(
+    copy: _Copy, name: Path | str, backend: Backend, force: bool
+) -> Iterator[Sequence[Device]]:
+    """Open the devices to restore to. Raise if they are too small, or hold a store unforced."""
+    # A store that was full may have had less than its whole reserve, and must still fit itself.
+    blocks = min(blocks_for(copy.blocks - FIRST_BLOCK), max(copy.source.blocks, copy.blocks))
+    needed = max(blocks * BLOCK, SMALLEST_STORE)
+
+    def require_room(size: int | None) -> None:
+        if size is not None and size < needed:
+            enough = f"{ceil(needed / 2**20)}MiB"
+            raise StoreFull(f"{name} needs {needed} bytes; raise `size` to {enough} or more.")
+
+    require_room(backend.new_size())
+    with _opened(backend, erase_if_unused=True) as devices:
+        if not force and (stores := _with_a_store(devices)):
+            raise _already_holds_store(stores[0])
+        require_room(min(device.size for device in devices))
+        yield devices
 
 
 @contextmanager
@@ -197,7 +336,7 @@ def _opened(backend: Backend, erase_if_unused: bool = False) -> Iterator[Sequenc
                 with as_store_errors(device, "used"):
                     device.flush()
             yield devices
-        except StoreError:
+        except Exception:
             # Opening may have made an empty store, which could be taken for the restored one.
             for device in devices if erase_if_unused else ():
                 with suppress(OSError):

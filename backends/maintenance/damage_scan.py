@@ -21,7 +21,7 @@ from backends.volume.scan.scanner import Scanner, SnapshotRemoved
 from backends.volume.snapshot_table import SnapshotRecord, read_used
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent
-from backends.volume.space.runs import Run, RunSet
+from backends.volume.space.runs import Run, RunSet, total
 from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import Page, read_block
 
@@ -58,18 +58,20 @@ class DamageScan(Scanner):
         """What is wrong with each snapshot's list of blocks, if anything is."""
         self.table_is_damaged = False
         self.snapshots = job.pinned.snapshot_table.records
-        self._examined = BlockSet()
+        self._job, self._examined = job, BlockSet()
         self._bad_copies: dict[BadCopy, None] = {}
         self._more_bad_copies: Counter[tuple[str, bool]] = Counter()
 
     def run(self) -> Iterator[Page]:
         """Scan the roots, the current tree and every snapshot. Yield the current tree's pages."""
+        self._job.begin("Checking", (self.disks.blocks - total(self.pinned.free or ())) * BLOCK)
         self._note_bad_copies(self.disks.scrub_roots(self._heal))
         for pages, windows, _ in self.steps():
             for page in pages:
                 if page.pointer not in self.bad_pages:
                     self.reached.add(page.run)
             runs = [page.run for page in pages] + [window.run for window in windows]
+            self._job.advance(total(runs) * BLOCK)
             if not self.snapshot:
                 yield from pages
             elif not self.block_list:

@@ -1,12 +1,15 @@
 """Running a check, repair or backup while clients keep working. Only one runs at a time."""
 
-from collections.abc import Awaitable, Callable
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from concurrent.futures import wait
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from backends.errors import InUse
+from backends.errors import DeviceError, InUse
 from backends.maintenance.background_job import Job, run_pinned
 from backends.maintenance.backup import write_backup
 from backends.maintenance.check import CheckReport, check_root
@@ -17,6 +20,9 @@ from backends.volume.condition import Reason
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
+
+_STALL, _STALL_BEFORE_A_DELETION = 3600, 30
+"""How many seconds a stream's reader may keep a backup waiting."""
 
 
 async def check(
@@ -31,6 +37,7 @@ async def check(
 
     async def with_scan(work: Callable[[DamageScan], T], evictable: bool) -> T:
         def run(job: Job) -> T:
+            volume.progress = job
             with temporary_database(CACHE_SCHEMA) as cache:
                 return work(DamageScan(disks, job, memory if heal else None, cache))
 
@@ -61,11 +68,27 @@ async def check(
     return replace(last, damaged=paths, repairs=[*repairs, *done.repairs, *last.repairs])
 
 
-async def backup(volume: Volume, path: Path) -> int:
-    async def write(job: Job) -> int:
-        return await job.run(
-            lambda: write_backup(volume.disks, job.pinned.root, path, job.check_cancelled)
-        )
+async def backup(volume: Volume, to: Path | Callable[[bytes], Coroutine[Any, Any, None]]) -> int:
+    """Write a backup to a new file, or await `to` with each piece of it and then with `b""`."""
+    loop = asyncio.get_running_loop()
+
+    def send(job: Job, piece: bytes) -> None:
+        assert callable(to)
+        sent, began = asyncio.run_coroutine_threadsafe(to(piece), loop), time.monotonic()
+        try:
+            while not wait([sent], 0.1).done:
+                job.check_cancelled()
+                limit = _STALL_BEFORE_A_DELETION if job.pinned.awaited else _STALL
+                if time.monotonic() - began > limit:
+                    raise DeviceError(f"The backup was given up, as nothing read it for {limit} s.")
+            sent.result()
+        finally:
+            sent.cancel()
+
+    def write(job: Job) -> int:
+        volume.progress = job
+        output = to if isinstance(to, Path) else partial(send, job)
+        return write_backup(volume.disks, job.pinned.root, output, job)
 
     async with volume.maintenance_lock:
-        return await run_pinned(volume, write)
+        return await run_pinned(volume, lambda job: job.run(partial(write, job)))

@@ -46,6 +46,8 @@ class PinnedRoot:
     """Returns True if the snapshot has not been removed. Any thread may call it."""
     evicted: bool = False
     """Set on eviction. Anything read from this root since then is invalid."""
+    awaited: bool = False
+    """Set when a deletion has no other room, and waits for this root to be released."""
 
     def of_snapshot(self, record: SnapshotRecord, used: RunSet | None) -> "PinnedRoot":
         """Return a snapshot as a pinned root. `used` is its block list, or None if unreadable."""
@@ -178,4 +180,5 @@ class Reserve:
             pinned.evicted = True
             self.release_hold(pinned)
         else:
+            pinned.awaited = True
             await self._pinned_roots[pinned].wait()

@@ -8,6 +8,19 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
+class Progress:
+    """How far a long piece of work has got. Its thread writes `state`, and any other may read."""
+
+    state = "Starting", 0, 0
+    """The present stage, the bytes of it that are done, and all its bytes."""
+
+    def begin(self, stage: str, total: int = 0) -> None:
+        self.state = stage, 0, total
+
+    def advance(self, size: int) -> None:
+        self.state = self.state[0], self.state[1] + size, self.state[2]
+
+
 def in_thread(
     loop: asyncio.AbstractEventLoop,
     threads: Executor,

@@ -28,7 +28,7 @@ from backends.volume.snapshot_table import SnapshotTable, load_table, read_table
 from backends.volume.space.allocator import Allocator, Retirement
 from backends.volume.space.runs import Run, each_block, runs_of
 from backends.volume.startup import recover
-from backends.volume.threads import in_thread
+from backends.volume.threads import Progress, in_thread
 from backends.volume.tree.btree import PageMiss, Tree
 from backends.volume.tree.walk import ExtentFinder, read_block, read_node_now, read_nodes
 
@@ -79,6 +79,7 @@ class Volume:
         self.closing = False
         self.maintenance_lock = asyncio.Lock()
         """Held by a check, a repair or a backup."""
+        self.progress = Progress()
         self.extent_of = extent_of
         self._free_space_known = False
         self._free_list: list[Run] = []

@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 import click
@@ -125,9 +125,16 @@ def _remarks(report: Report) -> Iterator[str]:
         )
 
 
+def progress_bar(report: Report) -> AbstractContextManager[None]:
+    report.shows_progress = sys.stderr.isatty()
+    return showing(
+        lambda: (count_text(report.statuses.total(), "file"), report.moved, report.found)
+    )
+
+
 @contextmanager
-def progress_bar(report: Report) -> Iterator[None]:
-    """Show the report's progress on standard error, if that is a terminal."""
+def showing(state: Callable[[], tuple[str, int, int]]) -> Iterator[None]:
+    """Show a label, the bytes done and their total on standard error, if that is a terminal."""
     with ExitStack() as stack:
         if sys.stderr.isatty():
             from rich import progress
@@ -136,9 +143,8 @@ def progress_bar(report: Report) -> Iterator[None]:
             class Live(progress.Progress):
                 def get_renderables(self) -> Iterator[RenderableType]:
                     for task in self.task_ids:
-                        files = count_text(report.statuses.total(), "file")
-                        total = max(report.found, report.moved)
-                        self.update(task, description=files, completed=report.moved, total=total)
+                        label, done, total = state()
+                        self.update(task, description=label, completed=done, total=max(done, total))
                     yield from super().get_renderables()
 
             display = Live(
@@ -152,7 +158,6 @@ def progress_bar(report: Report) -> Iterator[None]:
                 transient=True,
                 redirect_stdout=sys.stdout.isatty(),
             )
-            report.shows_progress = True
             stack.enter_context(display).add_task("")
             stack.callback(progress_shown.reset, progress_shown.set(display))
         yield

@@ -46,6 +46,7 @@ class Administration:
         self.snapshots = site.store.snapshots
         self._status, self._names = status, names
         self._site = site
+        self._backup: asyncio.Queue[bytes] = asyncio.Queue()
         self._opened: dict[str, Store] = {}
         self._tracing = ExitStack()
         self._events: list[TraceEvent] = []
@@ -74,9 +75,23 @@ class Administration:
     async def check(self, repair: bool = False) -> "CheckReport":
         return await self._site.store.check(repair)
 
-    async def backup(self, path: Path) -> int:
-        """Write a backup and return its size. `path` must be absolute, as the gateway opens it."""
-        return await self._site.store.backup(path)
+    async def backup(self, path: Path | None) -> int:
+        """Write a backup to an absolute path, or else for `read_backup`. Return its size."""
+
+        async def hand_over(piece: bytes) -> None:
+            self._backup.put_nowait(piece)
+            await self._backup.join()
+
+        return await self._site.store.backup(path or hand_over)
+
+    async def read_backup(self) -> bytes:
+        """Return a backup's next piece. It succeeds only once the last, which is empty, is read."""
+        piece = await self._backup.get()
+        self._backup.task_done()
+        return piece
+
+    async def progress(self) -> tuple[str, int, int]:
+        return await self._site.store.progress()
 
     async def trim(self) -> list["Trimmed"]:
         return await self._site.store.trim()

@@ -75,6 +75,8 @@ class RemoteAdministration(_Remote):
     remove_account = Forwarded(lambda: Administration.remove_account)
     check = Forwarded(lambda: Administration.check)
     backup = Forwarded(lambda: Administration.backup)
+    read_backup = Forwarded(lambda: Administration.read_backup)
+    progress = Forwarded(lambda: Administration.progress)
     trim = Forwarded(lambda: Administration.trim)
     console = Forwarded(lambda: Administration.console)
     console_commands = Forwarded(lambda: Administration.console_commands)

@@ -6,13 +6,12 @@ from contextlib import AsyncExitStack
 from pathlib import Path as HostPath
 from typing import TYPE_CHECKING
 
-from backends.errors import NotAStore
-from gateway.locations.errors import BadRequest, LocationError, Unreachable
+from gateway.locations.errors import BadRequest, LocationError
 from gateway.locations.model import Item, Path
 from gateway.locations.store import StoreLocation
 
 if TYPE_CHECKING:
-    from backends import Accounts
+    from backends import Accounts, Store
     from gateway.control.proxies import AnySession
 
 
@@ -32,18 +31,17 @@ class ReadOnlyStoreLocation(StoreLocation):
 
 
 async def open_backup(file: str, resources: AsyncExitStack) -> ReadOnlyStoreLocation:
+    store = await resources.enter_async_context(await backup_store(file))
+    return ReadOnlyStoreLocation(store.administrator(), store.accounts, f"backup:{file}:")
+
+
+async def backup_store(file: str) -> Store:
+    """Open a backup to be read. Raise if it is missing, cut short, or no backup."""
     from backends import Store, StoreOptions
     from backends.devices.image import ImageBackend
+    from backends.maintenance.backup import require_whole
 
     if not file:
         raise BadRequest("Write backup:FILE:/PATH, where FILE is what `fsgate backup` made.")
-    if (image := ImageBackend(path=HostPath(file))).vacancy():
-        raise Unreachable(f"There is no backup at {file}; write backup:FILE:/PATH.")
-    try:
-        store = await Store.open(StoreOptions(backend=image), read_only=True)
-    except NotAStore as error:
-        if "fsgate init" not in str(error):  # That advice would destroy the file.
-            raise
-        raise Unreachable(f"{file} is not a backup that `fsgate backup` made.") from None
-    await resources.enter_async_context(store)
-    return ReadOnlyStoreLocation(store.administrator(), store.accounts, f"backup:{file}:")
+    require_whole(path := HostPath(file))
+    return await Store.open(StoreOptions(backend=ImageBackend(path=path)), read_only=True)

@@ -1,0 +1,152 @@
+"""A backup as a stream, and the layout that lets it be deduplicated."""
+
+import asyncio
+import os
+from io import BytesIO
+from random import Random
+
+import pytest
+
+from backends import Store
+from backends.devices.image import ImageBackend
+from backends.devices.mirror import MirrorBackend
+from backends.errors import AlreadyExists, Damaged, DeviceError, NotAStore, StoreFull
+from backends.maintenance import jobs
+from backends.maintenance.backup import restore
+from tests.backends.faults.workload import contents, open_on, put
+from tests.backends.volume.test_full import fill
+from tests.conftest import eventually, store_options
+from tests.faulty import FaultyDevice, Given
+
+BLOCK, HEAD = 4096, 5 * 4096
+FILES = {f"/{n:0100}": Random(n).randbytes(BLOCK) for n in range(16)}
+
+
+async def streamed(store, pieces=None):
+    pieces = [] if pieces is None else pieces
+
+    async def send(piece):
+        pieces.append(piece)
+
+    assert await store.backup(send) == sum(map(len, pieces))
+    return b"".join(pieces)
+
+
+@pytest.fixture
+async def small():
+    async with await open_on(FaultyDevice.formatted()) as store:
+        for path, data in FILES.items():
+            await put(store, path, data)
+        yield store
+
+
+async def test_data_comes_first_in_an_order_that_a_change_does_not_disturb(small, tmp_path):
+    data, paths = list(FILES.values()), list(FILES)
+    assert (await streamed(small))[HEAD:].startswith(b"".join(data))
+    await small.administrator().remove(paths[3])
+    await put(small, "/!first by name", added := b"a" * BLOCK)
+    await put(small, paths[7], rewritten := b"r" * BLOCK)
+    stream = await streamed(small)
+    assert stream[HEAD:].startswith(b"".join([*data[:3], *data[4:7], *data[8:], added, rewritten]))
+    await small.backup(tmp_path / "file")
+    assert (tmp_path / "file").read_bytes()[HEAD:] == stream[HEAD:]
+
+
+async def test_a_stream_restores_onto_a_device_of_another_size(small):
+    stream = await streamed(small)
+    with pytest.raises(StoreFull, match="raise `size`"):
+        await restore(BytesIO(stream), Given(FaultyDevice(2**18)))
+    await restore(BytesIO(stream), Given(device := FaultyDevice(2**20)))
+    async with await open_on(device) as copy:
+        assert (await contents(copy), (await copy.check()).problems) == (FILES, [])
+
+
+def spoilt(stream):
+    """The stream cut at each block and within each, changed in each block, and lengthened."""
+    for at in range(0, len(stream), BLOCK):
+        yield stream[:at], "is cut short"
+        yield stream[: at + 4095], "is cut short"
+        yield stream[: at + 4000] + bytes([stream[at + 4000] ^ 1]) + stream[at + 4001 :], "nothing"
+    yield stream + b"\n", "nothing was restored"
+    yield b"Dear Sir", "does not start as a backup"
+
+
+async def test_a_stream_that_is_cut_or_damaged_anywhere_leaves_no_store(small):
+    for stream, message in spoilt(await streamed(small)):
+        with pytest.raises(Damaged, match=message):
+            await restore(BytesIO(stream), Given(device := FaultyDevice(2**20)))
+        with pytest.raises(NotAStore):
+            await open_on(device)
+
+
+@pytest.mark.parametrize("members", [1, 2])
+async def test_only_a_whole_stream_replaces_a_store(small, tmp_path, members):
+    images = [ImageBackend(path=tmp_path / f"{n}.img", size=2**20) for n in range(members)]
+    backend = MirrorBackend(devices=images) if members > 1 else images[0]
+    async with await Store.open(store_options(backend)) as old:
+        await put(old, "/precious", b"the only copy")
+    images[0].path.rename(real := tmp_path / "real")
+    images[0].path.symlink_to(real)
+    real.chmod(0o640)
+    before, stream = {path: path.read_bytes() for path in tmp_path.iterdir()}, await streamed(small)
+    with pytest.raises(AlreadyExists, match="--force"):
+        await restore(BytesIO(stream), backend)
+    for bad, message in list(spoilt(stream))[::7]:
+        with pytest.raises(Damaged, match=message):
+            await restore(BytesIO(bad), backend, force=True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    await restore(BytesIO(stream), backend, force=True)
+    assert set(tmp_path.iterdir()) == set(before) and images[0].path.is_symlink()
+    assert os.stat(real).st_mode & 0o777 == 0o640
+    async with await Store.open(store_options(backend)) as copy:
+        assert (await contents(copy), (await copy.check()).problems) == (FILES, [])
+
+
+async def test_a_stream_does_not_overwrite_a_store_that_is_in_no_file(small):
+    async with await open_on(device := FaultyDevice.formatted()) as old:
+        await put(old, "/precious", b"the only copy")
+    before = dict(device.blocks)
+    with pytest.raises(AlreadyExists, match="restore from a file"):
+        await restore(BytesIO(await streamed(small)), Given(device), force=True)
+    assert device.blocks == before
+
+
+async def test_no_damaged_block_is_sent_and_what_was_sent_is_no_backup():
+    async with await open_on(device := FaultyDevice.formatted()) as store:
+        await put(store, "/sound", bytes(2**20))
+        await put(store, "/damaged", data := Random(1).randbytes(100_000))
+        device.flip(device.find(data[:16]))
+        with pytest.raises(Damaged):
+            await streamed(store, pieces := [])
+    sent = b"".join(pieces)
+    assert sent and data[100:200] not in sent
+    with pytest.raises(Damaged, match="cut short"):
+        await restore(BytesIO(sent), Given(FaultyDevice()))
+
+
+async def test_a_stalled_reader_is_given_up_once_a_deletion_waits_for_it(monkeypatch):
+    monkeypatch.setattr(jobs, "_STALL_BEFORE_A_DELETION", 0)
+    async with await open_on(FaultyDevice.formatted(2**21)) as store:
+        names, sent = [f"/{n:0200}" for n in range(300)], []
+        await asyncio.gather(*(put(store, name, b"") for name in names))
+        await fill(store)
+
+        async def stall(piece):
+            sent.append(piece)
+            await asyncio.Event().wait()
+
+        backing_up = asyncio.create_task(store.backup(stall))
+        await eventually(lambda: sent)
+        assert not (await asyncio.wait([backing_up], timeout=0.25))[0]
+        for name in names[::3]:
+            await store.administrator().remove(name)
+        with pytest.raises(DeviceError, match="given up"):
+            await backing_up
+
+
+async def test_a_backup_and_a_check_report_their_progress(small, tmp_path):
+    size = await small.backup(tmp_path / "file")
+    assert await small.progress() == ("Verifying", size - HEAD - BLOCK, size)
+    await small.check()
+    stage, done, total = await small.progress()
+    assert stage == "Checking" and len(FILES) * BLOCK < done <= total < 2 * size

@@ -1,0 +1,102 @@
+"""`backup -`, `init --from -` and `check backup:FILE`."""
+
+import asyncio
+import json
+import os
+import pty
+import subprocess
+from random import Random
+
+import pytest
+
+from backends.maintenance import jobs
+from gateway import Gateway
+from gateway.administer import administer
+from gateway.config import load
+from tests.gateway.running import FSGATE, environment
+
+DATA = Random(1).randbytes(3_000_000)
+
+
+@pytest.fixture
+async def stored(config_file):
+    async with administer(load(config_file)) as admin:
+        await admin.session.write_file("/alice/a", DATA)
+    return config_file
+
+
+@pytest.fixture
+async def image(stored, fsgate, tmp_path):
+    await fsgate("backup", path := tmp_path / "monday.img")
+    return path
+
+
+async def run(config_file, *arguments, **streams):
+    """Run a real process, which has real descriptors."""
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
+    command, options = [*FSGATE, *arguments], {"cwd": config_file.parent, "env": environment()}
+    return await asyncio.to_thread(subprocess.run, command, **options, **streams)
+
+
+async def test_a_stream_restores_and_only_the_stream_is_on_standard_output(
+    stored, either_way, fsgate, tmp_path
+):
+    done = await run(stored, "backup", "-")
+    assert done.returncode == 0 and b"Wrote and verified the stream: 2.9 MiB." in done.stderr
+    assert not (tmp_path / "-").exists()
+    (other := tmp_path / "other.yaml").write_text("store: {backend: {type: image, path: two.img}}")
+    said = await fsgate("-c", other, "init", "--from", "-", input=done.stdout)
+    assert (said.stdout, said.stderr) == ("", "Restored standard input.\n")
+    assert (await fsgate("-c", other, "cat", "store:/alice/a")).stdout_bytes == DATA
+
+
+async def test_a_closed_pipe_fails_the_backup_and_frees_the_gateway(stored, fsgate):
+    reading, writing = os.pipe()
+    os.close(reading)
+    async with Gateway(stored):
+        done = await run(stored, "backup", "-", stdout=writing)
+        os.close(writing)
+        assert done.returncode == 1
+        assert done.stderr == b"fsgate: The backup could not all be written: Broken pipe.\n"
+        assert "clean" in (await fsgate("check")).stdout
+
+
+async def test_a_command_whose_reader_has_stalled_ends(stored, monkeypatch):
+    monkeypatch.setattr(jobs, "_STALL", 0.2)
+    reading, writing = os.pipe()
+    async with Gateway(stored):
+        done = await run(stored, "backup", "-", stdout=writing)
+    os.close(reading), os.close(writing)
+    assert done.returncode == 1 and b"nothing read it for 0.2 s" in done.stderr
+
+
+@pytest.mark.parametrize(("words", "stream"), [("backup -", "stdout"), ("init --from -", "stdin")])
+async def test_a_terminal_is_refused(config_file, words, stream):
+    ours, theirs = pty.openpty()
+    done = await run(config_file, *words.split(), **{stream: theirs})
+    os.close(ours), os.close(theirs)
+    assert done.returncode == 1 and b"is a terminal" in done.stderr
+    assert list(config_file.parent.iterdir()) == [config_file]
+
+
+async def test_a_backup_is_checked_with_no_configuration(image, fsgate, config_file):
+    config_file.unlink()
+    before = image.read_bytes()
+    said = await fsgate("check", f"backup:{image}")
+    assert said.output == "The backup is clean: 1 file, 2.9 MiB.\n"
+    assert image.read_bytes() == before
+    image.write_bytes(before.replace(DATA[100_000:100_016], bytes(16)))
+    found = json.loads((await fsgate("check", "--json", f"backup:{image}", status=1)).stdout)
+    assert found["damaged"] == ["/alice/a"] and "65536 to 131071" in found["problems"][0]
+    await fsgate("check", "--repair", f"backup:{image}", status=2)
+    await fsgate("check", image, status=2)
+
+
+@pytest.mark.parametrize("length", [100, 5000, 1_000_000, -1])
+async def test_a_backup_that_is_cut_short_is_named(image, fsgate, length):
+    image.write_bytes(cut := image.read_bytes()[:length])
+    message = f"{image} is cut short: it ends after {len(cut):,}"
+    for words in ["init", "--force", "--from", image], ["ls", f"backup:{image}:/"]:
+        assert (await fsgate(*words, status=1)).stderr.startswith(f"fsgate: {message}")
+    found = json.loads((await fsgate("check", "--json", f"backup:{image}", status=1)).stdout)
+    assert found["problems"][0].startswith(message)
