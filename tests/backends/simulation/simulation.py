@@ -148,7 +148,7 @@ class Simulation:
             # Each file's last block may be all but empty.
             paid += usage.blocks * 512 // BLOCK + usage.files + len(client.readers)
             kept = sum(len(data) for _, data in client.readers)
-            if client.quota:  # docs/design.md gives these two allowances.
+            if client.quota:  # docs/worlds.md gives these two allowances.
                 allowance = total * BLOCK // 16 + 2 * client.quota
                 assert model.property_text(client.home) <= allowance
                 kept = min(kept, allowance)
