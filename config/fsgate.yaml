@@ -34,7 +34,7 @@ listeners:
   - {protocol: qfile, chaos: FILE, replace: new-version}   # for ITS and MIT's Lisp machines
   - {protocol: sftp, tcp: "127.0.0.1:2222", case: exact}
 
-chaosnet:                 # docs/chaosnet.md says how to connect an emulator
+chaosnet:                 # docs/connect.md says how to connect an emulator
   address: "3060"         # in octal, on the emulated machine's subnet
   name: FSGATE
   udp: "127.0.0.1:42043"  # on loopback, a machine that calls first need not be among the `peers`
