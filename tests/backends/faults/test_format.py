@@ -3,15 +3,17 @@
 import gzip
 import hashlib
 import json
+import struct
 from dataclasses import asdict
 from pathlib import Path
 
 import pytest
 
 from backends import DataKind, Flag, Kind, Privilege, Ref, Store
+from backends.extract import TRANSIENT
 from protocols.edinburgh.codec.names import OWNERS
 from tests.backends.faults import specimen
-from tests.backends.faults.reader import TRANSIENT, Mark, Reader, exactly
+from tests.backends.faults.census import Census
 from tests.backends.faults.specimen import LONG_NAME, MOON, PATTERN
 from tests.backends.faults.workload import entries, put
 
@@ -46,17 +48,20 @@ async def image(request, tmp_path):
 
 
 def test_the_documented_format_accounts_for_every_block_and_record(image):
-    reader = Reader(image.read_bytes())
+    reader = Census(image.read_bytes())
     files = {
-        (path, v): reader.data(header) for path, v, entry, header in reader.walk() if not entry.kind
+        (path, v): reader.content(header)
+        for path, v, entry, header in reader.walk()
+        if not entry.kind
     }
     assert files == FILES and reader.depth == 2
     free = reader.free()
     assert sorted([*free, *reader.used]) == list(range(reader.root.blocks))
-    assert {key[:1].decode() for key in reader.records} == set("ADFMNOSTUW")
-    assert {k: v for k, v in reader.records.items() if k[:1] in b"NOTU"} == reader.derived()
+    assert {key[:1].decode() for key in reader.all} == set("ADFMNOSTUW")
+    assert {k: v for k, v in reader.all.items() if k[:1] in b"NOTU"} == reader.derived()
     assert all(
-        exactly(Mark, mark)[0] < reader.root.next_number for mark in reader.under(b"W").values()
+        struct.unpack(">qq", mark)[0] < reader.root.next_number
+        for mark in reader.under(b"W").values()
     )
     assert reader.long(b"Sspecimen\0") == b"s" * 2048
     assert reader.long(b"Sstore.last-user\0") == (1002).to_bytes(8)
@@ -73,23 +78,22 @@ def spelled_out(access):
     return [access.owner, access.password, access.local, access.world, grants]
 
 
-async def test_the_store_and_the_independent_reader_agree_on_every_field(image):
-    reader = Reader(image.read_bytes())
+async def test_the_store_and_the_extractor_agree_on_every_field(image):
+    reader = Census(image.read_bytes())
     async with await Store.open(specimen.options(image)) as store:
         listed = [entry async for entry in entries(store.administrator(), "/")]
         accounts = [*store.accounts, store.accounts.find_group("staff")]
     stored = {account["id"]: account for account in reader.accounts()}
     assert stored == {account.id: json.loads(json.dumps(asdict(account))) for account in accounts}
-    for ours, (path, version, entry, header) in zip(listed, reader.walk(), strict=True):
+    for ours, (path, version, entry, fields) in zip(listed, reader.walk(), strict=True):
         assert (ours.path, ours.version or TRANSIENT) == (path, version)
         assert (ours.serial, ours.deleted, ours.header.kind) == (
             entry.serial,
             entry.deleted,
             entry.kind,
         )
-        fields = dict(header) | json.loads(header.json or "{}")
         fields["rewrite"] = fields.get("properties", {}).pop("store.rewrite", "")
-        assert spelled_out(ours.header.access) == [*header.rights, fields.pop("groups", [])]
+        assert spelled_out(ours.header.access) == [*fields["rights"], fields.pop("groups", [])]
         defaults = ours.header.defaults
         assert (defaults and [*spelled_out(defaults), ours.header.default_flags]) == fields.get(
             "defaults"
@@ -144,20 +148,22 @@ async def second_image(request, tmp_path):
 
 
 def test_the_second_format_accounts_for_every_block_of_every_snapshot(second_image):
-    present = Reader(image := second_image.read_bytes())
+    present = Census(image := second_image.read_bytes())
     assert present.root.version == 2
-    assert [(s.why, s.taken == MOON) for s in present.snapshots.values()] == [
+    assert [(s.kind, s.taken == MOON) for s in present.snapshots().values()] == [
         (0, False),
         (1, True),
         (2, False),
     ]
-    for name, held in zip([*present.snapshots, None], HELD, strict=True):
-        reader = Reader(image, name)
+    for name, held in zip([*present.snapshots(), None], HELD, strict=True):
+        reader = Census(image, name)
         found = {
-            (p, v): reader.data(header) for p, v, entry, header in reader.walk() if not entry.kind
+            (p, v): reader.content(header)
+            for p, v, entry, header in reader.walk()
+            if not entry.kind
         }
         assert found == held
-        assert {k: v for k, v in reader.records.items() if k[:1] in b"NOTU"} == reader.derived()
+        assert {k: v for k, v in reader.all.items() if k[:1] in b"NOTU"} == reader.derived()
         assert not name or reader.used - set(range(5)) == present.listed[name]
     unused = reader.free()
     assert sorted([*unused, *reader.used]) == list(range(reader.root.blocks))
@@ -185,5 +191,5 @@ async def test_the_store_serves_the_second_formats_snapshots_and_removes_them(se
                 assert await files(past) == held
             await store.snapshots.remove(name)
         assert (await files(store), (await store.check()).problems) == (HELD[-1], [])
-    reader = Reader(second_image.read_bytes())
-    assert (reader.root.version, reader.snapshots) == (2, {})
+    reader = Census(second_image.read_bytes())
+    assert (reader.root.version, reader.snapshots()) == (2, {})

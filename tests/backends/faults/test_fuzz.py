@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+import io
 import json
 from contextlib import aclosing, suppress
 from functools import cache
@@ -14,10 +15,10 @@ from xxhash import xxh3_64_digest
 from backends import Kind, Order
 from backends.catalog.records import join_values, split_value
 from backends.errors import StoreError
+from backends.extract import Image
 from backends.volume.page import BLOCK, NOWHERE, block_of, pointer_to
 from backends.volume.root import Root, write_root
 from backends.volume.tree.builder import build
-from tests.backends.faults.reader import Reader
 from tests.backends.faults.specimen import WORLDS
 from tests.backends.faults.workload import open_on, put
 from tests.faulty import FaultyDevice
@@ -32,7 +33,7 @@ anywhere = st.integers(0, 2**16)
 
 @cache
 def original_records():
-    return Reader(IMAGE).records
+    return dict(Image(io.BytesIO(IMAGE)).records(b"", []))
 
 
 def overlaid(data, at, patch):

@@ -10,7 +10,7 @@ from backends.maintenance.backup import init
 from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, block_of
 from backends.volume.tree.walk import sound_pages
-from tests.backends.faults.reader import Reader
+from tests.backends.faults.census import Census
 from tests.backends.faults.workload import contents, open_on, put
 from tests.backends.snapshots.conftest import MIB
 from tests.conftest import eventually
@@ -222,6 +222,6 @@ async def test_a_backup_has_the_present_alone_in_the_first_format(small, tmp_pat
     await populate(small)
     await small.administrator().mkdir("/d/e", parents=True)
     await small.backup(tmp_path / "backup.img")
-    reader = Reader((tmp_path / "backup.img").read_bytes())
+    reader = Census((tmp_path / "backup.img").read_bytes())
     assert (reader.root.version, reader.under(b"P")) == (1, {})
     assert [path for path, *_ in reader.walk()] == ["/d", "/d/e", "/shared"]
