@@ -84,7 +84,6 @@ _REFUSALS = {
 _ERRORS = {1: errno.EPERM, 5: errno.EIO, 12: errno.ENOMEM, 28: errno.ENOSPC, 108: errno.ESHUTDOWN}
 _BUSY = "the server does not answer, and may be serving another client"
 _LARGEST_PAYLOAD = 2**25
-_LARGEST_TRIM = 2**30
 _LONGEST_OPTION_REPLY = 2**16
 
 
@@ -154,8 +153,9 @@ class NbdConnection(Device):
         require_within(self, offset, length)
         if not self._export.flags & _TransmissionFlag.SEND_TRIM:
             return False
-        for at in range(offset, offset + length, _LARGEST_TRIM):
-            self._request(_Command.TRIM, at, min(_LARGEST_TRIM, offset + length - at))
+        # A trim has no payload, but a server may refuse one that is longer than its largest.
+        for at in range(offset, offset + length, self._step):
+            self._request(_Command.TRIM, at, min(self._step, offset + length - at))
         return True
 
     def probe(self) -> None:

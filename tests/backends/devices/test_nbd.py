@@ -309,6 +309,17 @@ def test_a_discard_is_a_trim_if_the_server_takes_those(server):
     assert discard.result()
 
 
+def test_no_trim_is_longer_than_the_servers_largest_payload(server):
+    sizes = ANSWER + h("00000003 0000000e 0003 00000001 00001000 00008000")
+    device = server.connect(export("0025").removesuffix(ACK) + sizes + ACK)
+    discard = server.pool.submit(device.discard, 8192, 0x9000)
+    server.expect(GO + h("25609513 0000 0004 0000000000000000 0000000000002000 00008000"))
+    server.end.sendall(h("67446698 00000000 0000000000000000"))
+    server.expect(h("25609513 0000 0004 0000000000000001 000000000000a000 00001000"))
+    server.end.sendall(h("67446698 00000000 0000000000000001"))
+    assert discard.result()
+
+
 def test_a_server_that_takes_no_trim_is_sent_none(server):
     device = server.connect(export("0005"))
     assert not device.discard(8192, 65536)
