@@ -250,7 +250,8 @@ def open_image(path: Path, size: int | None = None, writable: bool = True) -> Im
     with ExitStack() as on_failure:
         try:
             # On a disk, O_EXCL has Linux refuse one that is mounted or otherwise claimed.
-            flags = (os.O_RDWR if writable else os.O_RDONLY) | (os.O_EXCL if disk else 0)
+            # A reader makes no claim, which would keep out other readers.
+            flags = os.O_RDWR | (os.O_EXCL if disk else 0) if writable else os.O_RDONLY
             descriptor = os.open(path, flags)
             on_failure.callback(os.close, descriptor)
             fcntl.flock(descriptor, (fcntl.LOCK_EX if writable else fcntl.LOCK_SH) | fcntl.LOCK_NB)

@@ -107,6 +107,30 @@ async def test_size_cannot_pass_the_end_of_a_disk(loop_device):
         await open_image(loop_device, "9MiB")
 
 
+async def test_readers_share_a_disk_with_each_other_and_not_with_a_writer(loop_device):
+    await init(backend := ImageBackend(path=loop_device))
+    async with await open_image(loop_device) as store:
+        await put(store, "/file", b"x")
+        with pytest.raises(StoreLocked):
+            backend.open_to_read()
+    async with (
+        await Store.open(store_options(backend), read_only=True) as first,
+        await Store.open(store_options(backend), read_only=True) as second,
+    ):
+        assert await contents(first) == await contents(second) == {"/file": b"x"}
+        with pytest.raises(StoreLocked):
+            backend.open()
+
+
+async def test_a_disk_that_is_claimed_as_a_mount_would_is_not_written(loop_device):
+    claim = os.open(loop_device, os.O_RDONLY | os.O_EXCL)
+    try:
+        with pytest.raises(StoreLocked):
+            await init(ImageBackend(path=loop_device))
+    finally:
+        os.close(claim)
+
+
 async def test_short_reads_and_writes_are_completed(tmp_path, monkeypatch):
     pread, pwrite = os.pread, os.pwrite
     [device] = ImageBackend(path=tmp_path / "store.img").open()
