@@ -14,11 +14,11 @@ from gateway.locations.limits import require_shallow
 from gateway.locations.model import Content, Item, Metadata, Path
 
 VERSIONS = "fsgate/versions"
-"""The tag directory for the content of every version but a name's newest."""
+"""The tag directory for the content of the versions that are not in the payload."""
 
 
 class Bag(Location):
-    """A bag as a location. Content is written to `VERSIONS`; export then moves the newest out."""
+    """A bag as a location. Content is written to `VERSIONS`; export then fills the payload."""
 
     features = replace(STORE, name="a bag", drafts=False)
 

@@ -15,6 +15,7 @@ from gateway.bagit import aliases_and_order, bag_info, catalog
 from gateway.bagit.bag_location import VERSIONS, Bag
 from gateway.bagit.catalog import CATALOG, CatalogHeader, Record
 from gateway.bagit.validation import locale_error, validate
+from gateway.convert.versions import versions_to_names
 from gateway.locations.base import Place
 from gateway.locations.errors import BadRequest, Fatal, LocationError
 from gateway.locations.features import is_zip_name
@@ -41,9 +42,17 @@ _PAYLOAD_NAMES = LongNames(_suits_a_manifest)
 
 
 async def export(
-    store: StoreLocation, path: Path, directory: str, report: Report, shown_as: str = ""
+    store: StoreLocation,
+    path: Path,
+    directory: str,
+    report: Report,
+    style: str | None = None,
+    shown_as: str = "",
 ) -> None:
-    """Build a bag in a hidden directory, validate it, and only then move it into `directory`."""
+    """Build a bag in a hidden directory, validate it, and only then move it into `directory`.
+
+    The payload has each name's newest version; or with a `style` of numbering, every live one.
+    """
     directory = os.path.realpath(directory)
     if os.path.exists(directory) and (
         not os.path.isdir(directory) or set(os.listdir(directory)) - {_DRAFT}
@@ -63,7 +72,7 @@ async def export(
         report.finished = False
         await aliases_and_order.add_to_records(store.session, bag, top.path)
         info = "" if only else bag_info.from_properties(top.metadata.properties)
-        _finish_bag(bag, draft, await _catalog_header(store, top.path, bag), info, report)
+        _finish_bag(bag, draft, await _catalog_header(store, top.path, bag), info, report, style)
         await validate(Place(Host(), host_path(draft)))
         for name in sorted(os.listdir(draft), key="bagit.txt".__eq__):
             os.rename(f"{draft}/{name}", f"{directory}/{name}")
@@ -77,7 +86,7 @@ async def export(
 
 
 async def export_packed(
-    store: StoreLocation, path: Path, file: str, form: str, report: Report
+    store: StoreLocation, path: Path, file: str, form: str, report: Report, style: str | None = None
 ) -> None:
     """Make a bag beside `file`, and pack it as one directory with the file's own name."""
     from gateway.locations.archives import open_archive
@@ -91,7 +100,7 @@ async def export_packed(
     top = tuple(plan_names([stem], archive.features.names))
     try:
         with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=parent) as scratch:
-            await export(store, path, f"{scratch}/bag", report, archive.show(top))
+            await export(store, path, f"{scratch}/bag", report, style, archive.show(top))
             report.finished, host = False, Host()
             bag = await host.get(host_path(f"{scratch}/bag"))
             packing = Report(keep=False, tell=_require_packed)
@@ -120,12 +129,14 @@ async def _catalog_header(store: StoreLocation, origin: Path, bag: Bag) -> Catal
     return CatalogHeader(catalog.FORMAT, "/" + "/".join(origin), users, groups, aliases)
 
 
-def _finish_bag(bag: Bag, draft: str, header: CatalogHeader, info: str, report: Report) -> None:
-    """Move each name's newest version to the payload, and write the tag files."""
+def _finish_bag(
+    bag: Bag, draft: str, header: CatalogHeader, info: str, report: Report, style: str | None
+) -> None:
+    """Move the payload's files to their places, and write the tag files."""
     payload: dict[str, str] = {}
     tags: dict[str, str] = {}
     records, numbers = [], count(1)
-    for record, place in _payload_layout(bag, (), "data"):
+    for record, place in [(bag.names[()][-1], "data"), *_payload_layout(bag, (), "data", style)]:
         records.append(record)
         if record.item.kind is Kind.DIRECTORY and place:
             os.mkdir(f"{draft}/{place}")
@@ -153,16 +164,34 @@ def _finish_bag(bag: Bag, draft: str, header: CatalogHeader, info: str, report: 
         flush_directory(parent)
 
 
-def _payload_layout(bag: Bag, path: Path, place: str) -> Iterator[tuple[Record, str]]:
-    """Yield the records at and below `path`, each with its path in the payload, or ""."""
-    records = bag.names[path]
-    current = next((record for record in reversed(records) if record.item.live), None)
-    for record in records:
-        yield record, place if record is current else ""
-    children = sorted(bag.children[path])
-    names = plan_names([child[-1] for child in children], _PAYLOAD_NAMES)
-    for child, name in zip(children, names, strict=True):
-        yield from _payload_layout(bag, child, f"{place}/{name}")
+def _payload_layout(
+    bag: Bag, directory: Path, place: str, style: str | None
+) -> Iterator[tuple[Record, str]]:
+    """Yield the records below `directory`, each with its path in the payload, or ""."""
+    children = sorted(bag.children[directory])
+    wanted = [pair for child in children for pair in _wanted_names(bag.names[child], style)]
+    wanted.sort(key=lambda pair: pair[1] != pair[0].item.name)  # A real name outranks a version's.
+    names = plan_names([name for _, name in wanted], _PAYLOAD_NAMES)
+    places = {
+        id(record): f"{place}/{name}" for (record, _), name in zip(wanted, names, strict=True)
+    }
+    for child in children:
+        for record in bag.names[child]:
+            yield record, places.get(id(record), "") if record.item.live else ""
+        for record in bag.names[child]:
+            if record.item.kind is Kind.DIRECTORY and id(record) in places:
+                yield from _payload_layout(bag, child, places[id(record)], style)
+
+
+def _wanted_names(records: list[Record], style: str | None) -> list[tuple[Record, str]]:
+    """Return those of a name's records that claim a name in the payload, each with that name."""
+    live = [record for record in records if record.item.live]
+    if not (style and live):
+        newest = (live or records)[-1]
+        return [(newest, newest.item.name)]
+    named = versions_to_names([[record.item for record in live]], style, lambda v: v[-1].name)
+    # A version that is also unnumbered has a second name, which is left over: it is stored once.
+    return [(record, versions[-1].name) for record, versions in zip(live, named, strict=False)]
 
 
 def _update_destinations(report: Report, bag: Bag, records: list[Record]) -> None:

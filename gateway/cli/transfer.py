@@ -328,10 +328,20 @@ def _check_sources(origins: list[Place], tops: list[Item], recursive: bool, only
     default="directory",
     help="Pack the bag into one file, called DIR.",
 )
+@click.option(
+    "--to-versions",
+    type=click.Choice(STYLES, case_sensitive=False),
+    help="Put every live version in the payload, each under a name of its own.",
+)
 @_report_option
 @with_resolver
 async def export(
-    resolver: LocationResolver, source: str, directory: str, form: str, report_file: str | None
+    resolver: LocationResolver,
+    source: str,
+    directory: str,
+    form: str,
+    to_versions: str | None,
+    report_file: str | None,
 ) -> None:
     """Write a tree to a BagIt bag in DIR, with every version and attribute."""
     from gateway.bagit.exporting import export, export_packed
@@ -341,9 +351,9 @@ async def export(
     store = require_store(place, "An export")
     with reporting(report_file, False, resumable=False) as report:
         if form == "directory":
-            await export(store, place.path, directory, report)
+            await export(store, place.path, directory, report, to_versions)
         else:
-            await export_packed(store, place.path, directory, form, report)
+            await export_packed(store, place.path, directory, form, report, to_versions)
 
 
 @click.command("import")

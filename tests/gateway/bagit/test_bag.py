@@ -4,6 +4,8 @@ import hashlib
 import json
 import os
 import re
+import subprocess
+import zipfile
 from dataclasses import replace
 
 import bagit
@@ -123,6 +125,57 @@ async def test_export_and_import_restore_everything(gateway, shell, admin, tmp_p
         alice = other.store.accounts.get("alice")
         assert (alice.home, alice.password) == ("/alice", "")
         assert (await other.store.check()).problems == []
+
+
+async def test_every_live_version_can_go_in_the_payload_and_import_undoes_that(
+    gateway, shell, admin, tmp_path
+):
+    await furnish(gateway, admin)
+    await write_versions(admin, "/alice/d/many.~1~", b"a real name")
+    await write_versions(admin, "/alice/100%", b"old", b"new")
+    await write_versions(admin, f"/alice/{'x' * 255}", b"long", b"longer")
+    write_tree(tmp_path / "medley", {"A.~7~": b"twin", "A": b"twin"})
+    await shell("copy", "-r", "--from-versions", "tilde", tmp_path / "medley", "store:/alice/m")
+    bag = tmp_path / "bag"
+    exported = await shell.report("export", "--to-versions", "tilde", "store:/", bag)
+    bagit.Bag(str(bag)).validate()
+    subprocess.run(["sha256sum", "--quiet", "-c", "manifest-sha256.txt"], cwd=bag, check=True)
+    payload = {
+        str(path.relative_to(bag / "data/alice")): path.read_bytes()
+        for path in (bag / "data/alice").rglob("*")
+        if path.is_file() and path.name.startswith(("notes", "many", "100", "A", "gone"))
+    }
+    assert payload == {
+        "notes.~1~": b"1",
+        "notes.~4~": b"4444",
+        "notes": b"",
+        "d/many.~1~": b"a real name",
+        "d/many~2.~1~": b"a",
+        "d/many.~2~": b"b",
+        "d/many": b"c",
+        "100_.~1~": b"old",
+        "100_": b"new",
+        "m/A.~7~": b"twin",
+    }
+    hidden = [path.read_bytes() for path in (bag / "fsgate/versions").iterdir()]
+    assert sorted(hidden) == [b"333", b"half", b"half", b"hidden"]
+    for each in (each for each in exported["files"] if each["kind"] == "file"):
+        data = (tmp_path / each["destination"]).read_bytes()
+        assert hashlib.sha256(data).hexdigest() == each["sha256"]
+
+    second = configured(tmp_path / "second", rest="")
+    await second("import", bag, "store:/")
+    async with Gateway(second.config) as other:
+        assert await everything(other.store) == await everything(gateway.store)
+
+
+@pytest.mark.parametrize(("style", "name"), [("dot", "a.1"), ("hash", "a#1"), ("semicolon", "a;1")])
+async def test_a_packed_bag_has_numbered_versions_too(shell, admin, tmp_path, style, name):
+    await write_versions(admin, "/alice/a", b"old", b"new")
+    packed = tmp_path / "bag.zip"
+    await shell("export", "--to-versions", style, "--format", "zip", "store:/alice/a", packed)
+    with zipfile.ZipFile(packed) as bag:
+        assert (bag.read(f"bag/data/{name}"), bag.read("bag/data/a")) == (b"old", b"new")
 
 
 async def appearance(store, path):
