@@ -116,6 +116,7 @@ class Store:
     ) -> None:
         """For a snapshot, `present` is the live store, whose accounts it shares."""
         self.options = options
+        self.identity = volume.root.identity.hex()
         self._volume = volume
         self._present = present
         self._register: Register = present._register if present else Register()

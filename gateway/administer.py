@@ -72,8 +72,7 @@ async def connect_to_gateway(
 async def _open_store(
     stack: AsyncExitStack, config: Config, apply_users: bool, create: bool, read_only: bool
 ) -> AnyAdministration:
-    where = config.store.backend.vacancy()
-    if where and not create:
+    if not create and (where := config.store.backend.vacancy()):
         raise GatewayError(
             f"There is no store {where}; check `store.backend` in the configuration."
         )

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import structlog
 
-from backends import Entry, Store, StoreOptions
-from backends.devices.mirror import members_of
+from backends import Entry, Store
+from backends.devices.mirror import MirrorBackend
 from backends.errors import NoRoom, ReadOnly, StoreError
 from gateway.accounts.from_yaml import apply_users, restore_users
 from gateway.config import Config, ListenerConfig, Source, load
 from gateway.config.control_socket import stamp_socket
 from gateway.control.administration import Administration
+from gateway.control.backup_record import BackupRecord
 from gateway.control.server import ControlServer, require_no_gateway
 from gateway.errors import ConfigError, GatewayError
 from gateway.listeners import ConnectionLimiter, Listener
@@ -98,8 +99,16 @@ class Gateway:
 
     async def open(self, read_only: bool = False) -> None:
         """Open the store without listening. `start` calls this itself."""
-        config = self.config
-        store = await _open_store(config.store, read_only)
+        config, backend = self.config, self.config.store.backend
+        made = "a new, empty store" if backend.vacancy() else "a new member of the mirror"
+        members = backend.devices if isinstance(backend, MirrorBackend) else [backend]
+        missing = [(member, where) for member in members if (where := member.vacancy())]
+        try:
+            store = await Store.open(config.store, read_only)
+        finally:  # Opening makes an image that is missing, and its path may be a mistake.
+            for member, where in missing:
+                if not member.vacancy():
+                    log.warning(f"Made {made} {where}, where there was none.")
         self._resources.push_async_callback(store.audit.close)
         await self._resources.enter_async_context(store)
         store.audit.use(None if read_only else config.audit)
@@ -107,6 +116,8 @@ class Gateway:
             store, timezone=config.timezone, limits=config.limits, sections=config.sections
         )
         self._limiter = ConnectionLimiter(self.site)
+        record = config.control and config.control.with_suffix(".last-backup")
+        self._backups = BackupRecord(record, store.identity)
         self._resources.push_async_callback(self.site.stop)
         self._resources.push_async_callback(self._stop_serving)
 
@@ -193,6 +204,7 @@ class Gateway:
             tasks=len(asyncio.all_tasks()),
             chaosnet=self._chaosnet_status(),
             archive=await self._archive_status(),
+            backup=await asyncio.to_thread(self._backups.read),
         )
 
     async def apply_users(self, config: Config, *, starting: bool, trial: bool = False) -> None:
@@ -203,7 +215,7 @@ class Gateway:
             log.warning("the accounts could not be brought up to date", cause=str(error))
 
     def administration(self) -> Administration:
-        return Administration(self.site, self.status, self.names)
+        return Administration(self.site, self.status, self.names, self._backups)
 
     async def _apply_settings(self, config: Config, *, trial: bool = False) -> None:
         site = self.site
@@ -318,18 +330,6 @@ class Gateway:
         from gateway.chaosnet import status_of
 
         return status_of(self.chaosnet)
-
-
-async def _open_store(options: StoreOptions, read_only: bool) -> Store:
-    """Open the store, and warn of each image that this makes, in case its path is a mistake."""
-    made = "a new, empty store" if options.backend.vacancy() else "a new member of the mirror"
-    missing = [(each, where) for each in members_of(options.backend) if (where := each.vacancy())]
-    try:
-        return await Store.open(options, read_only)
-    finally:
-        for member, where in missing:
-            if not member.vacancy():
-                log.warning(f"Made {made} {where}, where there was none.")
 
 
 def _chaosnet_host() -> "Host":

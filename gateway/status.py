@@ -115,6 +115,18 @@ class ArchiveStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class BackupStatus:
+    """What is known of the store's backups. The times are when fsgate finished writing."""
+
+    succeeded: float | None = None
+    """The last backup that is known to have been stored: a file, or a confirmed stream."""
+    file: str | None = None
+    """That backup's path, or None for a stream."""
+    unconfirmed: float | None = None
+    """A later stream that was sent whole, but that its receiver may have failed to store."""
+
+
+@dataclass(frozen=True, slots=True)
 class Status:
     """The state of a gateway and its store at one moment."""
 
@@ -145,6 +157,7 @@ class Status:
     """What the operator should do about the store's health."""
     evicted: tuple[Eviction, ...] = ()
     """The automatic snapshots that have given way in the last week, oldest first."""
+    backup: BackupStatus = BackupStatus()
 
 
 def health_sentence(store: Store) -> str:

@@ -17,23 +17,14 @@ from backends.devices.reopening import ReopeningDevice
 from backends.errors import DeviceError, NotAStore, StoreLocked
 
 
-def members_of(backend: Backend) -> list[Backend]:
-    """Return a mirror's members, through any mirrors within it, or else the backend alone."""
-    if isinstance(backend, MirrorBackend):
-        return [inner for member in backend.devices for inner in members_of(member)]
-    return [backend]
-
-
 def device_places(backend: Backend) -> list[str]:
     """Return the true path or the URI of each of a backend's devices, or else its kind."""
-    return [_place(member) for member in members_of(backend)]
-
-
-def _place(backend: Backend) -> str:
+    if isinstance(backend, MirrorBackend):
+        return [place for member in backend.devices for place in device_places(member)]
     if path := getattr(backend, "path", None):
-        return os.path.realpath(str(path))
+        return [os.path.realpath(path)]
     uri, query, socket = str(getattr(backend, "uri", type(backend).__name__)).partition("?socket=")
-    return uri + query + (socket and os.path.realpath(unquote(socket)))
+    return [uri + query + (socket and os.path.realpath(unquote(socket)))]
 
 
 def _distinct(members: list[Backend]) -> list[Backend]:

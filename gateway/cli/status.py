@@ -17,7 +17,7 @@ from gateway.cli.context import (
     print_table,
     size_text,
 )
-from gateway.status import ArchiveStatus, ChaosnetStatus, Status
+from gateway.status import ArchiveStatus, BackupStatus, ChaosnetStatus, Status
 from protocols.trace import printable
 
 
@@ -43,6 +43,7 @@ async def status(context: Context, as_json: bool) -> None:
             _print_chaosnet(found.chaosnet)
     click.echo()
     _print_store(found)
+    click.echo(printable(f"Backup: {_backup_text(found.backup)}"))
     if found.evicted:
         click.echo(f"Snapshots: {eviction_text(found.evicted)}, at {_when(found.evicted[-1].time)}")
     if found.scrub.in_use:
@@ -115,6 +116,15 @@ def _print_store(found: Status) -> None:
     advice = [f"To do: {step}" for step in found.advice]
     for line in dict.fromkeys([*lines, *found.notices, *advice]):
         click.echo(printable(line))
+
+
+def _backup_text(backup: BackupStatus) -> str:
+    said = "none is known to have succeeded"
+    if backup.succeeded:
+        said = f"last succeeded {_when(backup.succeeded)}, to {backup.file or 'a confirmed stream'}"
+    if sent := backup.unconfirmed:
+        said += f"; a stream was sent {_when(sent)}, but is not confirmed as stored"
+    return said
 
 
 def _scrub_text(scrub: ScrubStatus, running: bool) -> str:

@@ -110,25 +110,31 @@ async def check(context: Context, location: str | None, repair: bool, as_json: b
 
 
 @click.command()
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True))
+@click.argument("file", required=False, type=click.Path(dir_okay=False, allow_dash=True))
+@click.option("--confirm", is_flag=True, help="Only tell `status` that the last stream was stored.")
 @async_command
-async def backup(context: Context, file: str) -> None:
+async def backup(context: Context, file: str | None, confirm: bool) -> None:
     """Write a consistent, verified image of the store to a new FILE, or with - to standard output.
 
     Clients may carry on meanwhile. `fsgate init --from FILE` restores it onto any backend, and
     `fsgate copy backup:FILE:/PATH ...` takes one file out. It holds the present, and no snapshot.
     """
+    if confirm == (file is not None):
+        raise click.UsageError("Give either FILE or --confirm.")
+    reach = context.administer(create=False, read_only=True)
+    if file is None:
+        async with reach as administration:
+            await administration.confirm_backup()
+        return
     if (stream := file == "-") and (not sys.__stdout__ or sys.stdout.isatty()):
         raise GatewayError("Standard output is a terminal, or closed; send it to a pipe or a file.")
-    reach = context.administer(create=False, read_only=True)
     async with reach as administration, asyncio.TaskGroup() as tasks:
         if stream:
             tasks.create_task(_copy_to_standard_output(administration.read_backup))
         writing = administration.backup(None if stream else Path(file).absolute())
         size = await _with_progress(writing, administration.progress)
-    click.echo(
-        f"Wrote and verified {'the stream' if stream else file}: {size_text(size)}.", err=stream
-    )
+    written = "the stream" if stream else printable(file)
+    click.echo(f"Wrote and verified {written}: {size_text(size)}.", err=stream)
     click.echo("It holds the store as it is now, and none of its snapshots.", err=stream)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from backends import Account, Entry, Group, Session, Store, Usage
 from backends.devices.mirror import device_places
+from gateway.control.backup_record import BackupRecord
 from gateway.status import NamesGetter, Status, StatusGetter
 from protocols.site import Site
 from protocols.trace import TraceEvent
@@ -40,11 +41,13 @@ class Administration:
     `proxies` declares which of its members work over the socket too.
     """
 
-    def __init__(self, site: Site, status: StatusGetter, names: NamesGetter) -> None:
+    def __init__(
+        self, site: Site, status: StatusGetter, names: NamesGetter, record: BackupRecord
+    ) -> None:
         self.session = site.store.administrator()
         self.accounts = site.store.accounts
         self.snapshots = site.store.snapshots
-        self._status, self._names = status, names
+        self._status, self._names, self._record = status, names, record
         self._site = site
         self._backup: asyncio.Queue[bytes] = asyncio.Queue()
         self._opened: dict[str, Store] = {}
@@ -82,7 +85,12 @@ class Administration:
             self._backup.put_nowait(piece)
             await self._backup.join()
 
-        return await self._site.store.backup(path or hand_over)
+        size = await self._site.store.backup(path or hand_over)
+        await asyncio.to_thread(self._record.note, path)
+        return size
+
+    async def confirm_backup(self) -> None:
+        await asyncio.to_thread(self._record.confirm)
 
     async def read_backup(self) -> bytes:
         """Return a backup's next piece. It succeeds only once the last, which is empty, is read."""

@@ -43,8 +43,8 @@ _TYPES = {
     "backends.volume.space.runs": "Run",
     "gateway.control.administration": "TraceFilter",
     "gateway.control.codec": "OpeningState",
-    "gateway.status": "ArchiveStatus ChaosnetStatus ClientStatus ListenerStatus OpenFile"
-    " PeerStatus Status Traffic",
+    "gateway.status": "ArchiveStatus BackupStatus ChaosnetStatus ClientStatus ListenerStatus"
+    " OpenFile PeerStatus Status Traffic",
     "protocols.trace": "TraceEvent",
 }
 _MODULE_OF = {name: module for module, names in _TYPES.items() for name in names.split()}

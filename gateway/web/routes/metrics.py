@@ -90,6 +90,7 @@ class _StatusCollector(Collector):
 
 
 def _maintenance(status: Status) -> Iterator[tuple[str, str, float | None]]:
+    yield "backup_succeeded_timestamp_seconds", "When one was last stored.", status.backup.succeeded
     if (scrub := status.scrub).in_use:
         yield "scrub_running", "1 while a pass is under way.", scrub.progress is not None
         yield "scrub_progress_ratio", "How much of that pass is done.", scrub.progress

@@ -100,6 +100,7 @@ class MonitoringRoutes(Routes):
         notices = [f"The store is read-only: {store.read_only}"] if store.read_only else []
         picture["notices"] = list(dict.fromkeys(notices + store.notices))
         picture["path_error"] = path_error
+        picture["backup"] = asdict((await self._status()).backup)
         picture["health"], picture["summary"] = store.health, health_sentence(store)
         picture["advice"], damage = health_advice(store), store.damage
         picture["devices"] = [d._asdict() | damage[d.name]._asdict() for d in store.devices]

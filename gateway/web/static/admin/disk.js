@@ -2,7 +2,7 @@
 
 import { get, place, post, watch } from "../lib/api.js";
 import { bar, button, figures, fill, h, heading, table } from "../lib/dom.js";
-import { count, day, name, number, size } from "../lib/format.js";
+import { count, day, moment, name, number, size } from "../lib/format.js";
 
 const QUOTAS = [
   ["Owner", ".tight", (owner) => owner.name],
@@ -31,12 +31,23 @@ function health({ health, summary, advice, notices, devices }) {
   ];
 }
 
+function backup({ succeeded, file, unconfirmed }) {
+  return [
+    h("h2", "Backup"),
+    unconfirmed && h("p.warning", `A stream was sent ${moment(unconfirmed)}, but is not confirmed as stored.`),
+    succeeded
+      ? h("p", `Last succeeded ${moment(succeeded)}, to `, file ? h("code", name(file)) : "a confirmed stream", ".")
+      : h("p", "None is known to have succeeded."),
+  ];
+}
+
 export async function showDisk(main, { parameters: { path }, signal }) {
   const [body, quotas] = [h("div"), h("div")];
   await watch("disk", { highlight: path }, signal, (disk) => {
     fill(body,
       disk.path_error && h("p.warning", { role: "alert" }, `Nothing is highlighted. ${disk.path_error}`),
       health(disk),
+      backup(disk.backup),
       h("h2", "Space"),
       figures([
         ["Capacity", size(disk.total)],

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from backends import SYSTEM, Privilege
+from gateway.control.backup_record import BackupRecord
 from tests.backends.faults.workload import put
 from tests.conftest import eventually
 from tests.faulty import FaultyDevice, Given
@@ -128,6 +129,28 @@ async def test_snapshots_and_the_scrub(undoable, page, gateway, alice):
     await expect(finished).not_to_have_text("Never")
     await finished.scroll_into_view_if_needed()
     await look(page, "scrub")
+
+
+@pytest.fixture
+def control(configuration, tmp_path):
+    configuration["control"] = tmp_path / "c.sock"
+
+
+async def test_the_last_backup(control, page, gateway, tmp_path):
+    record = BackupRecord(tmp_path / "c.last-backup", gateway.store.identity)
+    await log_on(page)
+    await link(page, "Disk").click()
+    await expect(page.get_by_text("None is known to have succeeded.")).to_be_visible()
+    record.note(file := tmp_path / "<img src=x>.img")
+    record.note(None)
+    await page.reload()
+    await expect(page.get_by_text("Last succeeded")).to_contain_text(f", to {file}.")
+    await expect(page.get_by_text("but is not confirmed as stored")).to_be_visible()
+    await look(page, "backup")
+    record.confirm()
+    await page.reload()
+    await expect(page.get_by_text("Last succeeded")).to_contain_text("to a confirmed stream.")
+    await expect(page.get_by_text("but is not confirmed as stored")).to_have_count(0)
 
 
 @pytest.fixture
