@@ -1,4 +1,4 @@
-"""The systemd unit."""
+"""The systemd units."""
 
 import shutil
 import subprocess
@@ -10,8 +10,9 @@ UNIT = Path(__file__).parents[2] / "config" / "fsgate.service"
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
-def test_systemd_rates_it_ok():
-    command = "systemd-analyze", "security", "--offline=true", "--threshold=25", UNIT
+@pytest.mark.parametrize("name", ["fsgate.service", "fsgate-backup.service"])
+def test_systemd_rates_it_ok(name):
+    command = "systemd-analyze", "security", "--offline=true", "--threshold=25", UNIT.parent / name
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
 
