@@ -18,6 +18,7 @@ from gateway.config import first_run, load
 from gateway.config.models import SerialOptions, Settings, TransportOptions, UserOptions
 from protocols.site import Limits
 from tests.gateway.running import run_fsgate
+from tests.gateway.samples import write_tree
 from tests.manual import ROOT, blocks, exchanges, page
 
 
@@ -69,6 +70,21 @@ class TestGettingStarted:
         await fsgate("copy", "papers/thesis.txt", f"{bobs}/BOB/")
         closed = await fsgate("cat", f"{bobs}/ALICE/THESIS.TXT", status=1)
         assert "does not exist" in closed.stderr  # A closed home does not give away its names.
+
+
+async def test_verifying_a_collection_prints_what_the_page_shows(fsgate, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = "README", "marc/defs.81", "marc/defs.82", "taa/tell.35"
+    write_tree(tmp_path / "gift", dict.fromkeys(names, b"Zork\n"))
+    await fsgate("copy", "-r", "gift", "store:/alice/zork")
+    for command, shown in (steps := exchanges("collections/verify.md")):
+        words, _, manifest = command.partition(" > ")
+        result = await fsgate(*shlex.split(words)[1:], status=int("missing" in shown))
+        if manifest:
+            (tmp_path / manifest).write_text(result.stdout)
+        else:
+            assert result.output == shown
+    assert len(steps) == 5
 
 
 def test_the_configuration_page_is_valid_and_whole(tmp_path):

@@ -164,7 +164,7 @@ async def test_a_logon_that_the_server_has_closed_is_not_used_again(gateway, hom
 async def test_a_dialect_that_shows_no_links_writes_through_them(
     shell, homes, admin, tmp_path, world
 ):
-    """As docs/migration.md warns. What a link leads to is still replaced only by --overwrite."""
+    """As docs/files/copy.md warns. What a link leads to is still replaced only by --overwrite."""
     await admin.symlink("/alice/LINK", "/alice/target")
     await shell("copy", write_tree(tmp_path, {"LINK": b"first"}) / "LINK", homes[world])
     source = write_tree(tmp_path, {"LINK": b"second"}) / "LINK"

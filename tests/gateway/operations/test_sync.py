@@ -428,7 +428,7 @@ async def test_the_manuals_commands_do_what_it_shows(undoable, tmp_path, monkeyp
     corrections = {"marc/defs.82": b"defs 82\n", "marc/rooms.246": b"rooms 246\n"}
     write_tree(tmp_path / "corrected", same | corrections)
     monkeypatch.chdir(tmp_path)
-    steps, names = exchanges("updating.md"), {}
+    steps, names = exchanges("collections/update.md"), {}
     for command, shown in steps:
         words = [names.get(word, word) for word in shlex.split(command)[1:]]
         output = (await undoable(*words, status=int(words[0] == "diff" and bool(shown)))).output

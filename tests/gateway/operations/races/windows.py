@@ -1,4 +1,4 @@
-"""The only ways in which a race may lose a file. docs/migration.md lists the same ones.
+"""The only ways in which a race may lose a file. docs/files/copy.md lists the same ones.
 
 Each is spelled out in the requests around the trouble, so a window that grows by one request fails.
 """
