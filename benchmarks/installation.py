@@ -103,7 +103,7 @@ class Installation:
         self._password = "p" + secrets.token_hex(3)[:5]  # The Edinburgh dialects accept it too.
         self._file = directory / "fsgate.yaml"
         self._log = directory / "log"
-        self._command = sys.executable, "-m", "gateway.cli", "-c", self._file
+        self.command = sys.executable, "-m", "gateway.cli", "-c", self._file
         # SMFS reports too long a wait for a writer as an I/O error, which must mean a fault here.
         options = {"smfs": {"user": USER, "max_bits": 2**32 - 1, "wait": "1h"}}
         users = {
@@ -142,7 +142,7 @@ class Installation:
     @contextmanager
     def serve(self, *, crash: bool = False) -> Iterator[Gateway]:
         """It must log no error, and stop cleanly at the end unless it is killed in a `crash`."""
-        command = *self._command, "serve", "--log-format", "json"
+        command = *self.command, "serve", "--log-format", "json"
         with running(command, self._log) as process:
             try:
                 if self._pid_file:
@@ -161,7 +161,7 @@ class Installation:
 
     def run(self, *arguments: str | Path) -> None:
         """Any other `fsgate` command, which must succeed."""
-        command = *self._command, *arguments
+        command = *self.command, *arguments
         try:
             subprocess.run(command, capture_output=True, text=True, timeout=_RUN_WITHIN, check=True)
         except subprocess.CalledProcessError as error:

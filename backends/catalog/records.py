@@ -165,10 +165,11 @@ def decode_header_start(part: bytes) -> Header:
     return decode_header(part[: _HEADER.size - 4] + bytes(4))
 
 
-def in_one_run(part: bytes) -> bytes:
-    """Return a header's first part, as it is once the file's data lies in one run of the device."""
-    before, runs, after = part[:_RUNS_AT], part[_RUNS_AT : _RUNS_AT + 4], part[_RUNS_AT + 4 :]
-    return before + min(runs, (1).to_bytes(4)) + after
+def in_one_run(key: bytes, value: bytes) -> bytes:
+    """Return a record's value as it is once each file's data lies in one run of the device."""
+    if is_header(key) and key[10:] == b"\0\0" and value[_RUNS_AT:][:4] > (one := (1).to_bytes(4)):
+        return value[:_RUNS_AT] + one + value[_RUNS_AT + 4 :]
+    return value
 
 
 @lru_cache(maxsize=64)

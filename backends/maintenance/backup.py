@@ -9,13 +9,13 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
-from itertools import count, starmap
+from itertools import count
 from math import ceil
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from backends.catalog import keys
-from backends.catalog.records import encode_extent, extent_of, in_one_run, is_header
+from backends.catalog.records import encode_extent, extent_of, in_one_run
 from backends.devices import Backend, Device
 from backends.devices.image import ImageDevice, new_image, open_image
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotAStore, NotFound, StoreFull
@@ -24,12 +24,12 @@ from backends.volume.mirror.disks import Disks, Validator
 from backends.volume.mirror.members import MemberRoots, erase_roots
 from backends.volume.page import BLOCK, NOWHERE, block_of, matches, pointer_to
 from backends.volume.root import FIRST_BLOCK, MAGIC, SMALLEST_STORE, Root, first_root, write_root
-from backends.volume.scan.freelist import encode_free_list
+from backends.volume.scan.freelist import RUNS_PER_BLOCK, encode_free_list
 from backends.volume.scan.scanner import read_root
 from backends.volume.space.allocator import blocks_for
+from backends.volume.space.extents import Extent
 from backends.volume.space.runs import Run
 from backends.volume.threads import Progress
-from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import build
 from backends.volume.tree.walk import sound_pages
 
@@ -40,6 +40,7 @@ Send = Callable[[bytes], None]
 _HEAD = FIRST_BLOCK * BLOCK
 _PIECE = 2**20
 _STREAM = "The backup on standard input"
+_LONGEST_GAP = 16
 
 
 async def init(backend: Backend, force: bool = False) -> list[str]:
@@ -66,8 +67,8 @@ async def restore(
 def write_backup(disks: Disks, root: Root, to: Path | Send, progress: Progress) -> int:
     """Copy a pinned root to a new file or to a stream, and return the backup's length in bytes."""
     if not isinstance(to, Path):
-        copy, empty = _compact_copy(disks, root, progress), first_root(disks.mirror.serving[:1])
-        root = copy.root_in(empty._replace(blocks=disks.blocks))
+        copy = _plan(disks, root, progress, _LONGEST_GAP)
+        root = copy.root_in(first_root(disks.mirror.serving[:1])._replace(blocks=disks.blocks))
         to(_head(root))
         copy.send(root, to, progress)
         to(b"")
@@ -76,7 +77,7 @@ def write_backup(disks: Disks, root: Root, to: Path | Send, progress: Progress) 
         if os.path.lexists(to):
             raise FileExistsError
         with new_image(to, disks.blocks * BLOCK) as image:
-            _compact_copy(disks, root, progress).write([image], progress)
+            _plan(disks, root, progress, _LONGEST_GAP).write([image], progress)
         return to.stat().st_size
     except FileExistsError:
         raise AlreadyExists(f"{to} already exists; choose another name.") from None
@@ -117,7 +118,7 @@ def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress)
     with closing(Disks([image := open_image(file, writable=False)], read_only=True)) as source:
         root = source.load_root()
         try:
-            copy = _compact_copy(source, root, progress)
+            copy = _plan(source, root, progress, 0)
             copy.verify(image, root, progress)
         except Damaged as error:
             advice = f"`fsgate check backup:{file}` says where"
@@ -128,58 +129,49 @@ def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress)
 
 def _restore_stream(stream: BinaryIO, backend: Backend, force: bool, progress: Progress) -> None:
     """A stream is verified only once it is written, so a store that is there is not written to."""
-    copy = _copy_of_stream(stream)
-    with _opened_for(copy, _STREAM, backend, force) as devices, ExitStack() as replacements:
-        stores = _with_a_store(devices)
 
-        def replacement(device: Device) -> Device:
-            if not (isinstance(device, ImageDevice) and (path := Path(str(device))).is_file()):
-                raise AlreadyExists(
-                    f"{device} holds a store, which a bad stream would destroy; restore from a "
-                    "file, or destroy it first with `fsgate init --force`."
-                )
-            return replacements.enter_context(new_image(path.resolve(), device.size, replace=True))
+    def replacement(device: Device) -> Device:
+        if not (isinstance(device, ImageDevice) and (path := Path(str(device))).is_file()):
+            raise AlreadyExists(
+                f"{device} holds a store, which a bad stream would destroy; restore from a file, "
+                "or destroy it first with `fsgate init --force`."
+            )
+        return new_files.enter_context(new_image(path.resolve(), device.size, replace=True))
 
-        try:
+    try:
+        copy = _copy_of_stream(stream)
+        with _opened_for(copy, _STREAM, backend, force) as devices, ExitStack() as new_files:
+            stores = _with_a_store(devices)
             copy.write([replacement(d) if d in stores else d for d in devices], progress)
-        except _NotAsWritten as error:
-            raise Damaged(f"{_STREAM} is damaged, so nothing was restored. {error}") from error
-
-
-class _NotAsWritten(Damaged):
-    """A block of a copy does not match its checksum."""
+    except Damaged as error:
+        raise Damaged(f"{_STREAM} is damaged, so nothing was restored. {error}") from error
 
 
 class _Copy(NamedTuple):
-    """A store whose blocks have no gaps between them, and are sent from first to last."""
+    """A copy of a store, whose blocks are sent from first to last."""
 
     source: Root
-    tree: bytes
     blocks: int
-    """The copy's length, which includes its roots and its last block, the free list."""
-    send_body: Callable[[Send], None]
-    """Sends the blocks between those two."""
-
-    def root_in(self, empty: Root) -> Root:
-        """Return the copy's root, given that of an empty store of the wanted size."""
-        free_list, _ = self._free_list(empty)
-        return empty._replace(next_id=self.source.next_id, tree=self.tree, free_list=free_list)
+    """The copy's length, with its roots."""
+    root_in: Callable[[Root], Root]
+    """Returns the copy's root, given that of an empty store of the wanted size."""
+    send_blocks: Callable[[Root, Send], None]
+    """Sends every block from `FIRST_BLOCK` on, given the copy's root."""
 
     def send(self, root: Root, send: Send, progress: Progress) -> None:
-        """Send every block from `FIRST_BLOCK` on, in large pieces."""
+        """Like `send_blocks`, but in large pieces, none of them empty."""
         piece = bytearray()
 
         def add(data: bytes) -> None:
-            piece.extend(data)
             if len(piece) >= _PIECE:
                 send(bytes(piece))
                 progress.advance(len(piece))
                 piece.clear()
+            piece.extend(data)
 
         progress.begin("Writing", self.blocks * BLOCK)
-        self.send_body(add)
-        _, [(_, free_list)] = self._free_list(root)
-        send(bytes(piece) + free_list)
+        self.send_blocks(root, add)
+        send(bytes(piece))
 
     def write(self, devices: Sequence[Device], progress: Progress) -> None:
         """Write the copy over whatever the devices hold. They get its root once it is verified."""
@@ -209,82 +201,105 @@ class _Copy(NamedTuple):
             with as_store_errors(device, "read"):
                 data = device.read_medium(block * BLOCK, length * BLOCK)
             if not sound(data):
-                raise _NotAsWritten(f"Block {block} of {device} does not match its checksum.")
+                raise Damaged(f"Block {block} of {device} does not match its checksum.")
             return data
 
         progress.begin("Verifying", self.blocks * BLOCK)
         if error := read_root(fetch, root._replace(snapshots=NOWHERE), extent_of).error:
             raise error
 
-    def _free_list(self, root: Root) -> tuple[bytes, list[tuple[int, bytes]]]:
-        if self.blocks >= root.blocks:
-            raise StoreFull("The store is too full for a copy of it to fit; raise `size`.")
-        return encode_free_list([Run(self.blocks, root.blocks - self.blocks)], [self.blocks - 1])
 
-
-def _compact_copy(source: Disks, root: Root, progress: Progress) -> _Copy:
-    """Plan a copy of the root, without its snapshots. Sending it raises at a damaged block.
+def _plan(source: Disks, old: Root, progress: Progress, longest_gap: int) -> _Copy:
+    """Plan a compact copy of a root, without its snapshots. Sending it raises at a damaged block.
 
     The copy's root comes first, and has its tree's checksum. So the tree is built twice: now, which
     reads no data, and when it is sent.
     """
-
-    def records() -> Iterator[Record]:
-        for page in sound_pages(source, root.tree):
-            progress.advance(0)
-            yield from page.records
-
-    def moved_records() -> Iterator[Record]:
-        start = FIRST_BLOCK
-        for key, value in records():
-            if extent := extent_of(key, value):
-                value, start = encode_extent(extent._replace(start=start)), start + extent.length
-            elif is_header(key) and key.endswith(b"\0\0"):
-                value = in_one_run(value)
-            if key[:1] != keys.NAME_HINTS:  # A copy has no snapshots, so is in the first format.
-                yield key, value
+    laid_out = partial(_laid_out, source, old.tree, progress, longest_gap)
 
     def send_pages(send: Send) -> bytes:
         def place(page: bytes) -> bytes:
             send(page)
             return pointer_to(next(blocks), page)
 
-        blocks = count(FIRST_BLOCK + data)
-        return build(moved_records(), place)
+        blocks = count(first_page)
+        return build(((key, value) for key, value, _, _ in laid_out()), place)
 
-    def send_body(send: Send) -> None:
-        for extent in filter(None, starmap(extent_of, records())):
-            send(source.read_extent(extent))
+    def free_list(root: Root) -> tuple[bytes, list[tuple[int, bytes]]]:
+        if end >= root.blocks:
+            raise StoreFull("The store is too full for a copy of it to fit; raise `size`.")
+        return encode_free_list([*gaps, Run(end, root.blocks - end)], list(range(first_list, end)))
+
+    def root_in(empty: Root) -> Root:
+        return empty._replace(next_id=old.next_id, tree=tree, free_list=free_list(empty)[0])
+
+    def send_blocks(root: Root, send: Send) -> None:
+        for _, _, extent, gap in laid_out():
+            if extent:
+                send(bytes(gap.length * BLOCK) + source.read_extent(extent))
         send_pages(send)
+        send(b"".join(page for _, page in free_list(root)[1]))
 
     progress.begin("Planning")
-    data = sum(extent.length for extent in filter(None, starmap(extent_of, records())))
+    gaps, first_page = list[Run](), FIRST_BLOCK
+    for _, _, extent, gap in laid_out():
+        if extent:
+            first_page = sum(gap) + extent.length
+            gaps += [gap] if gap.length else []
     tree = send_pages(lambda page: None)
-    return _Copy(root, tree, max(block_of(tree) + 1, FIRST_BLOCK) + 1, send_body)
+    first_list = max(block_of(tree) + 1, FIRST_BLOCK)
+    end = first_list + len(gaps) // RUNS_PER_BLOCK + 1
+    if gaps and end >= source.blocks:
+        return _plan(source, old, progress, 0)
+    return _Copy(old, end, root_in, send_blocks)
+
+
+def _laid_out(
+    source: Disks, tree: bytes, progress: Progress, longest_gap: int
+) -> Iterator[tuple[bytes, bytes, Extent | None, Run]]:
+    """Yield the copy's keys and values, each with its data in the source and the gap before that.
+
+    Among small files restic cuts by offset, at the zeros that end them, so closing up a removed
+    file's place would move every later cut. A copy therefore keeps the short gaps that the store
+    has between consecutive files. Four blocks of data earn one of gap; disorder halves the credit.
+    """
+    at, old_end, credit, gap = FIRST_BLOCK, FIRST_BLOCK, 0, Run(0, 0)
+    for page in sound_pages(source, tree):
+        progress.advance(0)
+        for key, value in page.records:
+            if extent := extent_of(key, value):
+                length = 0 if extent.first else extent.start - old_end
+                if not 0 <= length <= min(longest_gap, credit // 4):
+                    length, credit = 0, credit // 2
+                gap, credit = Run(at, length), credit + extent.length - 4 * length
+                at, old_end = at + length + extent.length, extent.start + extent.length
+                yield key, encode_extent(extent._replace(start=sum(gap))), extent, gap
+            elif key[:1] != keys.NAME_HINTS:  # A copy has no snapshots, so is in the first format.
+                yield key, in_one_run(key, value), None, gap
 
 
 def _copy_of_stream(stream: BinaryIO) -> _Copy:
     """Read a stream's roots. Sending the copy reads the rest, and raises unless all is there."""
     head = stream.read(_HEAD)
     if len(head) < _HEAD and MAGIC.startswith(head[: len(MAGIC)]):
-        raise _cut_short(_STREAM, len(head), None)
-    root = Root.decode(head[:BLOCK].ljust(BLOCK))
-    if not root or head != _head(root) or root.epoch > 1 or root.free_list == NOWHERE:
-        raise Damaged("Standard input does not start as a backup does, so nothing was restored.")
-    last = _length(root) - BLOCK
+        raise _cut_short("It", len(head), None)
+    old = Root.decode(head[:BLOCK].ljust(BLOCK))
+    if not old or head != _head(old) or old.epoch > 1 or old.free_list == NOWHERE:
+        raise Damaged("It does not start as a backup does.")
+    length = _length(old)
 
-    def read(at: int, length: int) -> bytes:
-        if len(piece := stream.read(length)) < length:
-            raise _cut_short(_STREAM, at + len(piece), root)
-        return piece
+    def send_blocks(_: Root, send: Send) -> None:
+        for at in range(_HEAD, length, _PIECE):
+            if len(piece := stream.read(wanted := min(_PIECE, length - at))) < wanted:
+                raise _cut_short("It", at + len(piece), old)
+            send(piece)
+        if not matches(old.free_list, piece[-BLOCK:]) or stream.read(1):
+            raise Damaged("It does not end as its root says.")
 
-    def send_body(send: Send) -> None:
-        for at in range(_HEAD, last, _PIECE):
-            send(read(at, min(_PIECE, last - at)))
-        if not matches(root.free_list, read(last, BLOCK)) or stream.read(1):
-            raise _NotAsWritten("It does not end as its root says.")
+    def root_in(empty: Root) -> Root:  # The free list is for another size, and is left out.
+        return empty._replace(next_id=old.next_id, tree=old.tree)
 
-    return _Copy(root, root.tree, last // BLOCK + 1, send_body)
+    return _Copy(old, length // BLOCK, root_in, send_blocks)
 
 
 def _head(root: Root) -> bytes:

@@ -54,6 +54,7 @@ ROWS: dict[str, Callable[[Rig], Iterator[Line]]] = {
     "tree-restore": trees.restore,
     "tree-check": trees.check,
     "tree-backup": trees.backup,
+    "tree-nightly": trees.nightly,
     "tree-nfile": trees.by_nfile,
     "copy-one": copies.one_file,
     "copy-remote": copies.tree,

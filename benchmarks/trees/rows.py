@@ -1,18 +1,23 @@
 """The rows for a whole tree. Beside rclone or restic, `sync` is the host's own command."""
 
+import asyncio
 import shutil
 from collections.abc import Iterator
 from functools import partial
+from hashlib import sha256
+from itertools import pairwise
+from statistics import median
 
 from benchmarks.clients.console import Console
 from benchmarks.clients.wire import LOOPBACK
 from benchmarks.errors import require
 from benchmarks.installation import USER, Gateway, Installation
-from benchmarks.report import Line
-from benchmarks.rig import Rig, timed
+from benchmarks.report import Line, bound, figure
+from benchmarks.rig import KIB, MIB, Rig, timed
 from benchmarks.trees.contest import TOP, Contest, Work
 
 _STORED = f"store:{TOP}"
+_NIGHTS, _CHANGES = 5, 3
 
 
 def copy_in(rig: Rig) -> Iterator[Line]:
@@ -127,6 +132,48 @@ def backup(rig: Rig) -> Iterator[Line]:
     work = Work("`backup`", lambda _: contest.fsgate("backup", image), verify)
     theirs = restic if contest.has("restic") else None
     yield from contest.compare([work], "`restic backup`", theirs, 0.6)
+
+
+def nightly(rig: Rig) -> Iterator[Line]:
+    """What each `backup -` adds to a repository, after a few files were changed. The median."""
+    contest, repository = _stored(rig), rig.scratch / "repository"
+    if not contest.has("restic"):
+        return
+
+    def night() -> int:
+        stream = *contest.site.command, "backup", "-"
+        contest.run(["restic", "backup", "--stdin-from-command", "--", *stream])
+        return sum(path.stat().st_size for path in repository.rglob("*") if path.is_file())
+
+    async def change() -> None:
+        names = rig.random.sample(sorted(contest.digests), 2 * _CHANGES)
+        removed, rewritten = names[:_CHANGES], names[_CHANGES:]
+        async with contest.site.administer() as admin:
+            for name in removed:
+                await admin.session.remove(f"{TOP}/{name}")
+                del contest.digests[name]
+            for name in *rewritten, *(f"{name}.new" for name in removed):
+                await admin.session.write_file(
+                    f"{TOP}/{name}", content := rig.random.randbytes(8 * KIB)
+                )
+                contest.digests[name] = sha256(content).digest()
+
+    contest.run(["restic", "init"])
+    sizes = [night()]
+    for _ in range(_NIGHTS):
+        asyncio.run(change())
+        sizes.append(night())
+    restored = Installation(rig.scratch / "restored")
+    pipe = 'set -o pipefail; restic dump latest stdin | "$@" init --from -'
+    contest.run(["bash", "-c", pipe, "bash", *restored.command])
+    contest.require_stored(contest.digests, restored)
+    added = [100 * (after - before) / sizes[0] for before, after in pairwise(sizes)]
+    work = (
+        f"Added to restic by `backup -` of {len(contest.digests):,} files, "
+        f"after {_CHANGES} each were removed, added and rewritten"
+    )
+    remark = f"of {figure(sizes[0] / MIB, 'MiB')}; worst of {_NIGHTS}: {figure(max(added), '%')}"
+    yield bound(work, "%", median(added), 5, remark)
 
 
 def by_nfile(rig: Rig) -> Iterator[Line]:

@@ -1,8 +1,10 @@
 """A backup as a stream, and the layout that lets it be deduplicated."""
 
 import asyncio
+import gzip
 import os
 from io import BytesIO
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -40,16 +42,74 @@ async def small():
         yield store
 
 
-async def test_data_comes_first_in_an_order_that_a_change_does_not_disturb(small, tmp_path):
-    data, paths = list(FILES.values()), list(FILES)
-    assert (await streamed(small))[HEAD:].startswith(b"".join(data))
-    await small.administrator().remove(paths[3])
-    await put(small, "/!first by name", added := b"a" * BLOCK)
-    await put(small, paths[7], rewritten := b"r" * BLOCK)
-    stream = await streamed(small)
-    assert stream[HEAD:].startswith(b"".join([*data[:3], *data[4:7], *data[8:], added, rewritten]))
-    await small.backup(tmp_path / "file")
+async def store_together(store, count):
+    """Write one-block files in batches, as `copy -r` does. Return their data, by path."""
+    files = {f"/{n:04}": n.to_bytes(2) * 2048 for n in range(1, count + 1)}
+    new = [(path, data, None) for path, data in files.items()]
+    for at in range(0, count, 64):
+        await store.administrator().write_files(new[at : at + 64])
+    return files
+
+
+async def test_data_comes_first_and_a_small_change_moves_none_of_it(tmp_path):
+    async with await open_on(FaultyDevice.formatted()) as store:
+        data = list((await store_together(store, 40)).values())
+        assert (await streamed(store))[HEAD:].startswith(b"".join(data))
+        await store.administrator().remove("/0011")
+        await put(store, "/!first by name", added := b"a" * BLOCK)
+        await put(store, "/0031", rewritten := b"r" * BLOCK)
+        stream = await streamed(store)
+        await store.backup(tmp_path / "file")
+    data[10] = data[30] = bytes(BLOCK)
+    assert stream[HEAD:].startswith(b"".join(data))
+    assert 0 <= stream.index(added) - HEAD - 40 * BLOCK < stream.index(rewritten)
     assert (tmp_path / "file").read_bytes()[HEAD:] == stream[HEAD:]
+
+
+@pytest.mark.parametrize(("count", "step", "fewest"), [(1792, 6, 255), (128, 2, 0)])
+async def test_gaps_are_few_and_free_and_a_restore_from_a_file_closes_them(
+    tmp_path, count, step, fewest
+):
+    async with await open_on(FaultyDevice.formatted(2**24)) as store:
+        files = await store_together(store, count)
+        removed = list(files)[step - 1 :: step]
+        await asyncio.gather(*map(store.administrator().remove, removed))
+        await store.backup(path := tmp_path / "file")
+    async with await Store.open(store_options(ImageBackend(path=path)), read_only=True) as copy:
+        report, free = await copy.check(), copy.free_extents()[1][:-1]
+        assert (report.problems, report.files) == ([], count - len(removed))
+        assert fewest <= sum(run.length for run in free) <= report.files // 4
+    await restore(path, target := ImageBackend(path=tmp_path / "restored"))
+    async with await Store.open(store_options(target), read_only=True) as copy:
+        assert len(copy.free_extents()[1]) == 1
+
+
+async def test_gaps_that_would_not_fit_are_left_out(tmp_path):
+    async with await open_on(FaultyDevice.formatted(2**22)) as store:
+        files = list(await store_together(store, 768))
+        await asyncio.gather(*map(store.administrator().remove, files[5::6]))
+        await fill(store)
+        await restore(BytesIO(await streamed(store)), Given(twin := FaultyDevice(2**22)))
+        async with await open_on(twin) as copy:
+            assert await copy.check() == await store.check()
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+async def test_a_backup_that_an_earlier_release_made_restores(tmp_path, streaming):
+    """Releases 0.1.0 and 0.2.0 both make this one, of format-1.img, with pages among its data."""
+    here = Path(__file__).parent
+    made = gzip.decompress((here / "released-backup.img.gz").read_bytes())
+    (file := tmp_path / "backup").write_bytes(made)
+    (old := tmp_path / "old").write_bytes(
+        gzip.decompress((here.parent / "faults/format-1.img.gz").read_bytes())
+    )
+    await restore(BytesIO(made) if streaming else file, Given(device := FaultyDevice()))
+    async with (
+        await open_on(device) as copy,
+        await Store.open(store_options(ImageBackend(path=old)), read_only=True) as original,
+    ):
+        assert await contents(copy) == await contents(original) != {}
+        assert (await copy.check()).problems == []
 
 
 async def test_a_stream_restores_onto_a_device_of_another_size(small):
