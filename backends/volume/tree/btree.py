@@ -5,12 +5,13 @@ has changed anything; the volume then fetches the page, and runs the operation a
 """
 
 from bisect import bisect_left, bisect_right
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
 from backends.volume.page import (
+    BLOCK,
     CAPACITY,
     LARGEST_RECORD,
     NOWHERE,
@@ -22,8 +23,13 @@ from backends.volume.page import (
 
 T = TypeVar("T")
 Record = tuple[bytes, bytes]
+_Leaf = tuple[bytes, bytes, Node, list[tuple[Node, int]] | None]
+"""A leaf's bounds, its node and, if it may be changed, each branch and index that leads to it."""
+
+BEYOND_EVERY_KEY = b"\xff" * BLOCK
 
 _READ_AHEAD = 16
+_RECENT_LEAVES = 8
 _UNLIMITED = 2**62
 _MOST_SINGLE_DELETES = 8
 _EMPTY = Node(True, [], [])
@@ -66,35 +72,32 @@ class Tree:
         self.replaced: list[int] = []
         """The blocks of the pages that the next commit replaces or drops."""
         self._undo: list[Callable[[], object]] = []
+        self._recent: deque[_Leaf] = deque(maxlen=_RECENT_LEAVES)
+        """The leaves last found. Whatever copies a node, or changes a branch, clears this."""
 
     def get(self, key: bytes) -> bytes | None:
-        node = self._node(self.root)
-        while not node.leaf:
-            node = self._node(node.values[bisect_right(node.keys, key) - 1])
-        at = bisect_left(node.keys, key)
-        found = at < len(node.keys) and node.keys[at] == key
-        return node.values[at] if found else None
+        leaf = self._leaf(key)[2]
+        at = bisect_left(leaf.keys, key)
+        return leaf.values[at] if at < len(leaf.keys) and leaf.keys[at] == key else None
 
     def first(self, prefix: bytes) -> Record | None:
-        """Return the first record whose key starts with `prefix`. This is quicker than `scan`."""
-        node, next_leaf = self._node(self.root), b""
-        while not node.leaf:
-            at = bisect_right(node.keys, prefix)
-            if at < len(node.keys):
-                next_leaf = node.keys[at]
-            node = self._node(node.values[at - 1])
-        at = bisect_left(node.keys, prefix)
-        if at < len(node.keys):
-            return (node.keys[at], node.values[at]) if node.keys[at].startswith(prefix) else None
-        if not next_leaf.startswith(prefix):
-            return None
-        return next(iter(self.scan(next_leaf, prefix_end(prefix), 1)), None)
+        """Return the first record whose key starts with `prefix`."""
+        found = self.with_prefix(prefix, 1)
+        return found[0] if found else None
 
     def with_prefix(self, prefix: bytes, limit: int = _UNLIMITED) -> list[Record]:
-        first = self.first(prefix)
-        if not first or limit == 1:
-            return [first] if first else []
-        return self.scan(prefix, prefix_end(prefix), limit)
+        _, high, leaf, _ = self._leaf(prefix)
+        keys = leaf.keys
+        found: list[Record] = []
+        for at in range(bisect_left(keys, prefix), len(keys)):
+            if not keys[at].startswith(prefix):
+                return found
+            found.append((keys[at], leaf.values[at]))
+            if len(found) == limit:
+                return found
+        if high.startswith(prefix):
+            found += self.scan(high, prefix_end(prefix), limit - len(found))
+        return found
 
     def scan(
         self, low: bytes, high: bytes, limit: int = _UNLIMITED, back: bool = False
@@ -147,12 +150,14 @@ class Tree:
     def keep(self) -> None:
         """Clear the undo log, so that the changes so far can no longer be undone."""
         self._undo.clear()
+        self._recent.clear()
 
     def undo(self, down_to: int = 0) -> None:
         """Undo the changes since `keep`, or since undo step `down_to`, with their dirty pages."""
         while len(self._undo) > down_to:
             self._undo.pop()()
             self.undone += 1
+        self._recent.clear()
 
     def apply_until_miss(self, items: Sequence[T], step: Callable[[T], object]) -> int:
         """Do `step` to each item until one misses a page, and return how many were done.
@@ -187,6 +192,7 @@ class Tree:
     def reset(self, root: bytes) -> None:
         """Discard every change since `root` was committed."""
         self.root, self.dirty, self.unwritten, self.replaced = root, 0, {}, []
+        self._recent.clear()
 
     def balance(self) -> int:
         """Drop empty nodes and merge thin ones. Return how many pages `seal` will write."""
@@ -214,6 +220,7 @@ class Tree:
 
         self.root = root = place(self.root) if isinstance(self.root, Node) else self.root
         replaced, self.replaced, self.dirty = self.replaced, [], 0
+        self._recent.clear()
         return root, pages, replaced
 
     def _node(self, child: bytes | Node) -> Node:
@@ -267,6 +274,7 @@ class Tree:
             self.replaced.append(block_of(child))
             self._cache.pop(child, None)
         self.dirty += 1
+        self._recent.clear()
         children[at] = node = old.copy()
         self._undo.append(partial(self._undo_mutable, children, at, child, old))
         return node
@@ -296,19 +304,30 @@ class Tree:
             del self.replaced[replaced:]
 
         self._undo.append(restore)
+        self._recent.clear()
+
+    def _leaf(self, key: bytes, to_change: bool = False) -> _Leaf:
+        """Find the leaf for a key. The keys of one operation tend to lie in a few leaves."""
+        for recent in self._recent:
+            if recent[0] <= key < recent[1] and (not to_change or recent[3] is not None):
+                return recent
+        node = self._mutable_root() if to_change else self._node(self.root)
+        low, high, path = b"", BEYOND_EVERY_KEY, []
+        while not node.leaf:
+            keys = node.keys
+            at = bisect_right(keys, key) - 1
+            low, high = keys[at] or low, keys[at + 1] if at + 1 < len(keys) else high
+            path.append((node, at))
+            node = self._make_mutable(node.values, at) if to_change else self._node(node.values[at])
+        self._recent.appendleft(found := (low, high, node, path if to_change else None))
+        return found
 
     def _set(self, key: bytes, value: bytes | None) -> None:
-        node = self._mutable_root()
-        path: list[tuple[Node, int]] = []
-        while not node.leaf:
-            at = bisect_right(node.keys, key) - 1
-            path.append((node, at))
-            child = node.values[at]
-            node = child if type(child) is Node else self._make_mutable(node.values, at)
-        at = bisect_left(node.keys, key)
-        self._undo.append(partial(_edit, node, at, key, _edit(node, at, key, value)))
-        if node.size > CAPACITY:
-            self._split(node, at, path)
+        _, _, leaf, path = self._leaf(key, True)
+        at = bisect_left(leaf.keys, key)
+        self._undo.append(partial(_edit, leaf, at, key, _edit(leaf, at, key, value)))
+        if leaf.size > CAPACITY:
+            self._split(leaf, at, path or [])
 
     def _prune(self, node: Node, low: bytes, high: bytes) -> None:
         self._save_for_undo(node)

@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 from backends.errors import Damaged, DeviceError
 from backends.volume.mirror.disks import Disks
-from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
+from backends.volume.page import NOWHERE, Node, block_of, matches
 from backends.volume.space.extents import Extent
 from backends.volume.space.runs import Run
-from backends.volume.tree.btree import Record
+from backends.volume.tree.btree import BEYOND_EVERY_KEY, Record
 
 ExtentFinder = Callable[[bytes, bytes], Extent | None]
 """Returns the extent that a record's key and value refer to, or None."""
-
-BEYOND_EVERY_KEY = b"\xff" * BLOCK
 
 
 def read_block(disks: Disks, pointer: bytes) -> bytes:
