@@ -14,7 +14,15 @@ from backends.catalog import keys
 from backends.catalog.aliases import Aliases
 from backends.catalog.layout import Layout
 from backends.catalog.sharing import WRITING, Hold, content_subject
-from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly, StoreFull
+from backends.errors import (
+    AlreadyExists,
+    DirectoryNotFound,
+    InUse,
+    NoRoom,
+    ReadOnly,
+    StoreError,
+    StoreFull,
+)
 from backends.files import batch
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
@@ -342,6 +350,13 @@ class Session:
         while await self._change(self._directories.soft_delete_oldest, ref, allow, spare=FREEING):
             pass
         return await remove()
+
+    async def remove_files(
+        self, directory: str, names: Sequence[Ref], how: Removal
+    ) -> Sequence[StoreError | None]:
+        """Remove names in a directory at once. Return, for each, None or why it was refused."""
+        remove, allow = self._directories.remove_each, self._allowed_modes
+        return await self._change(remove, directory, names, how, allow, spare=FREEING)
 
     async def undelete(self, ref: str | Ref) -> Entry:
         """Restore the soft-deleted version that `ref` names, or else the newest such version."""

@@ -264,10 +264,10 @@ class Catalog:
         self._count_overhead(slot, -1)
         self._note_slot_change(slot, False)
 
-    def unlink(self, slot: Slot) -> int:
+    def unlink(self, slot: Slot, header: Header | None = None) -> int:
         """Remove a slot, and its file if that has no other name. Return the blocks freed."""
         self.remove_slot(slot)
-        header = self.header(slot.file)
+        header = header or self.header(slot.file)
         if header.references > 1:
             self.save_header(header, altered(header, references=header.references - 1))
             return 0

@@ -1,11 +1,12 @@
 """Changes to directories: create, link, remove, rename and so on, with their rights and locks."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 from backends.access import Access
-from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY, READ
+from backends.accounts.caller import ALL, APPEND, CONTROL, EXCHANGE, LINK, MODIFY, OBEY, READ
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog, temp_owner_of
 from backends.catalog.records import Slot
@@ -19,6 +20,8 @@ from backends.errors import (
     IsDirectory,
     NotEmpty,
     NotFound,
+    StoreError,
+    StoreFull,
     TooManyVersions,
     WrongKind,
 )
@@ -26,6 +29,7 @@ from backends.model import DONT_REAP, Attributes, Entry, Flag, Header, Kind, Ref
 from backends.names import MOST_VERSIONS
 from backends.namespace import attributes
 from backends.namespace.paths import Found, Paths, Place, entry_of
+from backends.volume.reserve import GROWING
 from backends.volume.space.extents import Extent, count_runs
 
 _EXCHANGED = ("content", "rewrite", "extents", "bits", "data_kind", "byte_size")
@@ -121,21 +125,30 @@ class Directories:
 
     def remove(self, ref: Ref, how: Removal, allow: int = ALL) -> Entry:
         found = self._find_removable(ref, LINK)
-        catalog, slot = self._catalog, found.slot
         self._require_removable(found, allow)
-        soft = how is Removal.SOFT and not slot.transient
-        catalog.note("remove", found.path, found.entry.version, detail="soft" * soft)
-        if soft:
-            catalog.set_deleted(slot, deleted=True)
-            return found.entry
-        catalog.unlink(slot)
-        if how is Removal.NAME and slot.live:
-            for older in self._versions.live_slots(slot.directory, slot.folded):
-                catalog.set_deleted(older, deleted=True)
-        if slot.live:
-            self._return_deleted_versions(found)
-        catalog.drop_unused_aliases(slot.directory, slot.folded)
+        self._remove(found, how)
         return found.entry
+
+    def remove_each(
+        self, path: str, names: Sequence[Ref], how: Removal, allow: int
+    ) -> list[StoreError | None]:
+        """Remove entries of one directory. Return, for each, None or why it was refused."""
+        directory = self._paths.directory(path, OBEY)
+        self._paths.require(directory, MODIFY)
+        refusals: list[StoreError | None] = []
+        for name in names:
+            try:
+                found = self._paths.find_in(directory, name, LINK)
+                self._require_removable(found, allow)
+            except StoreError as refusal:
+                refusals.append(refusal)
+            else:
+                self._remove(found, how)
+                refusals.append(None)
+        if not self._catalog.volume.reserve.has_room(GROWING):
+            # One at a time they need fewer pages, and so may cost no snapshot.
+            raise StoreFull("The store is too full to remove so many files at once.")
+        return refusals
 
     def soft_delete_oldest(self, ref: Ref, allow: int) -> bool:
         """Soft-delete a name's oldest other version, as part of removal. Return False if none."""
@@ -365,6 +378,21 @@ class Directories:
                 raise NotEmpty(
                     f"{found.path} is not empty; if it seems so, expunge it first.", found.path
                 )
+
+    def _remove(self, found: Found, how: Removal) -> None:
+        catalog, slot = self._catalog, found.slot
+        soft = how is Removal.SOFT and not slot.transient
+        catalog.note("remove", found.path, slot.version % keys.TRANSIENT, detail="soft" * soft)
+        if soft:
+            catalog.set_deleted(slot, deleted=True)
+            return
+        catalog.unlink(slot, found.header)
+        if slot.live:
+            if how is Removal.NAME:
+                for older in self._versions.live_slots(slot.directory, slot.folded):
+                    catalog.set_deleted(older, deleted=True)
+            self._return_deleted_versions(found)
+        catalog.drop_unused_aliases(slot.directory, slot.folded)
 
     def _note_spare_name(self, old: Slot, new: Slot) -> None:
         """Keep the way back, if a rename sets a file aside within its directory."""

@@ -1,5 +1,6 @@
 """Resolves paths to entries: follows links, chooses versions, and checks the caller's rights."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from backends import errors
@@ -113,6 +114,15 @@ class Paths:
         if any_of:
             self.require(place.found, any_of)
         return place.found
+
+    def find_in(self, directory: Found, ref: Ref, any_of: int) -> Found:
+        """Like `find`, where `ref.path` is a name in a directory that the caller may pass."""
+        found = self._look_up(directory, ref.path, ref, False)
+        seen = found and ref.expect in (None, found.header.fingerprint)
+        if not found or not seen or ref.expect_newest is not None:
+            return self.find(replace(ref, path=f"{directory.prefix}/{ref.path}"), any_of, False)
+        self.require(found, any_of)
+        return found
 
     def require(self, found: Found, any_of: int) -> None:
         """Raise `AccessDenied` unless the caller has one of these rights in the entry."""

@@ -136,6 +136,7 @@ class RemoteSession(_Remote):
     symlink = Forwarded(lambda: Session.symlink)
     link = Forwarded(lambda: Session.link)
     remove = Forwarded(lambda: Session.remove)
+    remove_files = Forwarded(lambda: Session.remove_files)
     undelete = Forwarded(lambda: Session.undelete)
     expunge = Forwarded(lambda: Session.expunge)
     rename = Forwarded(lambda: Session.rename)

@@ -3,7 +3,7 @@
 import asyncio
 import random
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import NoReturn
@@ -29,6 +29,7 @@ class Location(ABC):
     features: Features
     resumable = True
     """Whether what has been written stays, even if `settle` is never reached."""
+    removes_at_once = 1
     notices: tuple[str, ...] = ()
     """What the user should hear about it, though nothing is lost."""
     _spare_name = "FSGATE{:06}"
@@ -61,6 +62,16 @@ class Location(ABC):
     @abstractmethod
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
+
+    async def remove_each(self, items: list[Item], how: Removal) -> Sequence[Exception | None]:
+        """Remove up to `removes_at_once` items of a directory. Return each one's error or None."""
+        errors: list[Exception | None] = [None] * len(items)
+        for index, item in enumerate(items):
+            try:
+                await self.remove(item, how)
+            except FAILURES as error:
+                errors[index] = error
+        return errors
 
     async def write_verified(
         self, item: Item, content: Content, old: Item | None, verify: Verify

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import aclosing, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
@@ -17,7 +18,18 @@ from backends.errors import (
     TooManyOpenFiles,
     UnknownAccount,
 )
-from backends.model import TRANSIENT, Attributes, Entry, Flag, IfExists, Kind, Ref, Removal, altered
+from backends.model import (
+    MOST_IN_BATCH,
+    TRANSIENT,
+    Attributes,
+    Entry,
+    Flag,
+    IfExists,
+    Kind,
+    Ref,
+    Removal,
+    altered,
+)
 from backends.names import CONVERSION, FORMER_NAME, DirectoryNames, former_name, former_name_record
 from backends.turns import take_turn
 from gateway.locations.base import Location, Verify
@@ -67,6 +79,7 @@ class StoreLocation(Location):
     """The store, through any user's session. Small reads and writes are batched."""
 
     features = STORE
+    removes_at_once = MOST_IN_BATCH
 
     def __init__(self, session: AnySession, accounts: Accounts) -> None:
         self.session = session
@@ -200,8 +213,13 @@ class StoreLocation(Location):
         await self.session.set_attributes(_ref(item), self._attributes(item, metadata, flags))
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
-        whole = how is Removal.NAME and item.live  # Then it must still be the newest version.
-        await self.session.remove(_ref(replace(item, version=0) if whole else item), how)
+        await self.session.remove(_ref_to_remove(_text(item.path), item, how), how)
+
+    async def remove_each(self, items: list[Item], how: Removal) -> Sequence[Exception | None]:
+        names = [_ref_to_remove(item.name, item, how) for item in items]
+        with suppress(StoreError):  # Then none was removed, and each must meet its own error.
+            return await self.session.remove_files(_text(items[0].path[:-1]), names, how)
+        return await super().remove_each(items, how)
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         seen = Ref(_text(item.path), expect=_ref(item).expect)
@@ -392,3 +410,10 @@ def _ref(item: Item) -> Ref:
     version = TRANSIENT if item.transient else item.version
     expect = item.fingerprint if isinstance(item.fingerprint, str) else None
     return Ref(_text(item.path), version, item.deleted, item.transient, False, expect)
+
+
+def _ref_to_remove(path: str, item: Item, how: Removal) -> Ref:
+    """To remove a whole name, the item must still be its newest version."""
+    ref = _ref(item)
+    version = 0 if how is Removal.NAME and item.live else ref.version
+    return Ref(path, version, ref.deleted, ref.transient, False, ref.expect)

@@ -1,18 +1,23 @@
 """Removing a tree for good, or a name if it is as it was seen, at any location."""
 
 import asyncio
+import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from functools import partial
+from itertools import filterfalse, groupby, islice, zip_longest
 
 from backends.errors import Changed
 from backends.model import Kind, Removal
 from gateway.locations.base import Location
-from gateway.locations.errors import BadRequest
+from gateway.locations.errors import FAILURES, BadRequest
 from gateway.locations.model import Item, Names, latest
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
-from gateway.operations.walk import Step, Visit, is_directory, walk
+from gateway.operations.walk import Step, is_directory, walk
+
+_BATCHES = 4
+"""How many batches may be under way: enough to share a commit, and too few to delay others."""
 
 
 async def remove(
@@ -36,54 +41,84 @@ async def remove(
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
     preparing = asyncio.Lock()
 
-    async def may_remove(visit: Visit) -> bool:
-        with report.attempt(location.show(visit.item.path), visit.item.kind):
-            for item in visit.versions:
-                await location.require_removable(item)
-            if visit.error:
-                raise visit.error
-            return True
-        return False
-
-    async def remove_name(visit: Visit, how: Removal) -> None:
+    async def remove_batch(batch: Names, how: Removal) -> None:
         nonlocal prepare
-        if visit.step is Step.FILE and not await may_remove(visit):
-            return
         async with preparing:
-            if prepare:
+            if prepare and batch:
                 await prepare()
                 prepare = None
-        with report.attempt(shown := location.show(visit.item.path), visit.item.kind):
-            await remove_versions(location, [] if dry_run else visit.versions, how)
-            removed(visit.versions)
-            report.add(Outcome(shown, None, KINDS[visit.item.kind], Status.REMOVED))
+        errors = {} if dry_run else await _remove_names(location, batch, how)
+        for versions in (each for index, each in enumerate(batch) if index not in errors):
+            removed(versions)
+            item = latest(versions)
+            report.add(Outcome(location.show(item.path), None, KINDS[item.kind], Status.REMOVED))
+        for index, error in errors.items():  # Last, since one of them may end the job.
+            _fail(location, batch[index], report, error)
+
+    async def start_files(names: Names, how: Removal) -> Names:
+        """Begin to remove the files among `names`, and return the directories."""
+        for _, files in groupby(filterfalse(is_directory, names), lambda each: each[0].path[:-1]):
+            while batch := list(islice(files, location.removes_at_once)):
+                batch = [each for each in batch if await _may_remove(location, each, report)]
+                await pool.start(partial(remove_batch, batch, how))
+        return list(filter(is_directory, names))
 
     failures_before: list[int] = []
-    async with (pool := TaskPool(location)).running():
-        async for visit in (each for top in names async for each in walk(location, top)):
-            if visit.step is Step.FILE:
-                within = bool(failures_before)
-                await pool.start(partial(remove_name, visit, Removal.VERSION if within else how))
-                continue
+    pool = TaskPool(location, most=_BATCHES if location.removes_at_once > 1 else sys.maxsize)
+    async with pool.running():
+        tops = await start_files(names, how)
+        async for visit in (each for top in tops async for each in walk(location, top)):
             await pool.drain()  # So that each failure counts against its own directory.
             if visit.step is Step.ENTER:
                 failures_before.append(report.failures)
-                if not await may_remove(visit):
-                    visit.prune()
+                allowed = await _may_remove(location, visit.versions, report, visit.error)
+                visit.names = await start_files(visit.names, Removal.VERSION) if allowed else []
             elif failures_before.pop() == report.failures:
-                await remove_name(visit, Removal.VERSION)
+                await remove_batch([visit.versions], Removal.VERSION)
 
 
-async def remove_versions(
-    location: Location, versions: list[Item], how: Removal = Removal.VERSION
-) -> None:
+async def _may_remove(
+    location: Location, versions: list[Item], report: Report, error: Exception | None = None
+) -> bool:
+    """Return False, and report why, if a name is known not to be removable or has `error`."""
+    try:
+        for item in versions:
+            await location.require_removable(item)
+    except FAILURES as refusal:
+        error = refusal
+    if error:
+        _fail(location, versions, report, error)
+    return not error
+
+
+def _fail(location: Location, versions: list[Item], report: Report, error: Exception) -> None:
+    item = latest(versions)
+    report.fail(location.show(item.path), report.absorb(error), item.kind)
+
+
+async def remove_versions(location: Location, versions: list[Item]) -> None:
     """Remove some versions of one name. A directory among them must hold no live name."""
+    for error in (await _remove_names(location, [versions], Removal.VERSION)).values():
+        raise error
+
+
+async def _remove_names(location: Location, names: Names, how: Removal) -> dict[int, Exception]:
+    """Remove one directory, or files in one. Return, by its index, the error that stops a name."""
+    errors: dict[int, Exception] = {}
     # A transient goes first, and then the oldest, which moves no relative number.
-    for item in sorted(versions, key=lambda each: not each.transient):
-        if is_directory([item]):
-            await remove_emptied(location, item)
-        else:
-            await location.remove(item, how)
+    for turn in zip_longest(*(sorted(each, key=lambda item: not item.transient) for each in names)):
+        due = {index: item for index, item in enumerate(turn) if item and index not in errors}
+        if not (items := list(due.values())):
+            break
+        try:
+            if is_directory(items[:1]):
+                await remove_emptied(location, items[0])
+            else:
+                refusals = zip(due, await location.remove_each(items, how), strict=True)
+                errors |= {index: error for index, error in refusals if error}
+        except FAILURES as error:
+            errors |= dict.fromkeys(due, error)
+    return errors
 
 
 async def remove_seen(

@@ -56,7 +56,7 @@ PLUMBING = {
     "Accounts": {"skip_ids"},
     "Gateway": {"administration", "apply_users", "chaosnet", "config", "listeners", "open"},
     "Opening": {"abort_if_logon_ended"},
-    "Session": {"atomically"},
+    "Session": {"atomically", "remove_files"},
     "Site": {"drop_idle_client", "numbers"},
     "Snapshots": {"start", "stop"},
     "Store": {"when_logons_end"},

@@ -1,6 +1,6 @@
 """Routes that delete selected trees and expunge deleted versions, each after a snapshot."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +10,7 @@ from aiohttp import web
 from backends import Kind, Removal, Right, Session
 from backends.errors import AccessDenied, InUse, NotFound, StoreError
 from backends.turns import take_turn
+from gateway.locations.base import Location
 from gateway.locations.model import Item, Names, Path, resolve
 from gateway.operations.remove import remove
 from gateway.operations.task_pool import TaskPool
@@ -130,6 +131,16 @@ class _UndoableStore(ConsoleStore):
         await self.require_kept(item)
         await super().remove(item, how)
         self.changed = True
+
+    async def remove_each(self, items: list[Item], how: Removal) -> Sequence[Exception | None]:
+        try:
+            for item in items:
+                await self.require_kept(item)
+        except StoreError:  # One at a time, so that each meets its own error.
+            return await Location.remove_each(self, items, how)
+        errors = await super().remove_each(items, how)
+        self.changed |= None in errors
+        return errors
 
     async def require_kept(self, item: Item) -> None:
         if not self.snapshot or item.kind is Kind.DIRECTORY:

@@ -50,6 +50,7 @@ class Client:
                 self.set_properties,
                 self.rename,
                 self.expunge,
+                self.delete_several,
                 self.open_reader,
                 self.finish_reader,
                 self.check_listing,
@@ -113,6 +114,20 @@ class Client:
             removal = self.session.remove(self.ref(key), how)
             done = await self._change(model.removed(self.home, key, how), removal, makes_room=True)
             assert done or self._may_fail()
+
+    async def delete_several(self):
+        """Remove some versions in one operation, which a store that is short of room may refuse."""
+        keys = self.random.sample(list(self.home), min(len(self.home), 3))
+        home, names = self.home, [Ref(*key, deleted=True) for key in keys]
+        for key in keys:
+            home = model.removed(home, key, Removal.VERSION)
+
+        async def action():
+            refusals = await self.session.remove_files(f"/{self.name}", names, Removal.VERSION)
+            for refusal in filter(None, refusals):
+                raise refusal
+
+        await self._change(home, action())
 
     async def expunge(self):
         if hidden := [key for key, file in self.home.items() if file.deleted]:

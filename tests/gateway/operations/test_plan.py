@@ -157,5 +157,6 @@ def test_twins_in_any_order_each_keep_to_their_own_file(clash):
 
 async def test_a_transient_is_removed_first_and_the_newest_last():
     old, new, transient = file("a", -1, "a"), file("a", 0, "b"), file("a", 0, "c", transient=True)
-    await remove_versions(location := AsyncMock(), [old, new, transient])
-    assert [call.args[0] for call in location.remove.await_args_list] == [transient, old, new]
+    remove = AsyncMock(return_value=[None])
+    await remove_versions(AsyncMock(remove_each=remove), [old, new, transient])
+    assert [call.args[0] for call in remove.await_args_list] == [[transient], [old], [new]]
