@@ -85,7 +85,7 @@ class Image:
         self.file, self.page = file, lru_cache(256)(self._page)
         self.roots = [self._root(block) for block in range(4)]
         if not any(self.roots):
-            raise ValueError("it is no fsgate store, or was never finished, or has lost its roots")
+            raise ValueError("it is a pipe, or no fsgate store, or unfinished, or without a root")
         newest = max(filter(None, self.roots), key=lambda root: Root(*ROOT.unpack_from(root)).epoch)
         self.root, self.snapshot_table = Root(*ROOT.unpack_from(newest)), newest[4072:4088]
         if self.root.version not in (1, 2):

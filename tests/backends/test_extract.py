@@ -285,7 +285,7 @@ def test_what_is_no_store_of_a_known_format_makes_nothing(run):
     root = (b"fsgate\r\n" + struct.pack(">I", 3)).ljust(BLOCK - 8, b"\0")
     for image, why in (
         (b"", "no fsgate store"),
-        (b"fsgate: being filled\n".ljust(BLOCK) * 4, "never finished"),
+        (b"fsgate: being filled\n".ljust(BLOCK) * 4, "unfinished"),
         (root + xxh3_64_digest(root), "in format 3"),
     ):
         status, _, said = run(image)
