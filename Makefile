@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Each fsgate that a test or benchmark starts would otherwise compile itself afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve demo test lint wheel bench soak power-cuts simulate races fuzz clean
+.PHONY: serve demo test lint wheel bench soak power-cuts simulate races fuzz lowest clean
 
 serve: $(VENV)/.run
 	$(BIN)/fsgate serve
@@ -47,6 +47,12 @@ races: $(VENV)/.dev
 
 fuzz: $(VENV)/.dev
 	HYPOTHESIS_PROFILE=long $(BIN)/pytest -q --timeout 0 -n auto -k test_fuzz
+
+lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",.*/\1==\2/p' pyproject.toml >build/lowest.txt
+	build/lowest/bin/pip install --quiet --disable-pip-version-check -c build/lowest.txt -e '.[test]'
+	build/lowest/bin/pytest -q -n auto $(TESTS)
 
 clean:
 	rm -rf $(VENV) .tools build dist *.egg-info
