@@ -15,7 +15,7 @@ READ, MODIFY, APPEND, EXCHANGE, LINK, CONTROL, DENY, OBEY = (1 << bit for bit in
 ALL = int(Right.ALL)
 _READING = READ | OBEY
 _CHANGING = ALL & ~_READING
-_READALL, _BYPASS, _ADMIN = int(Privilege.READALL), int(Privilege.BYPASS), int(Privilege.ADMIN)
+_READALL, BYPASS, ADMIN = int(Privilege.READALL), int(Privilege.BYPASS), int(Privilege.ADMIN)
 _BOOTAREA = int(Privilege.BOOTAREA)
 
 _VERBS = {READ: "read", APPEND: "add to", EXCHANGE: "exchange", LINK: "remove", OBEY: "use"}
@@ -90,7 +90,7 @@ class Caller:
     def own_rights(self, header: Header, authority: Authority = Authority.PUBLIC) -> int:
         """Return the caller's rights at the given `authority`, without testing any password."""
         tokens, privileges = self._credentials()
-        if privileges & _BYPASS:
+        if privileges & BYPASS:
             return ALL
         access = header.access
         rights, denied = int(access.world), 0
@@ -107,7 +107,7 @@ class Caller:
         if authority is Authority.OWNER or _owns(tokens, header):
             rights |= _implied(int(access.owner)) | CONTROL
         rights |= (_READING if privileges & _READALL else 0) | (
-            CONTROL if privileges & _ADMIN else 0
+            CONTROL if privileges & ADMIN else 0
         )
         if header.read_password or header.write_password:
             rights &= ~self._withheld_by_passwords(header)
@@ -115,7 +115,7 @@ class Caller:
 
     def authority(self, header: Header) -> Authority:
         tokens, privileges = self._credentials()
-        if privileges & _BYPASS or _owns(tokens, header):
+        if privileges & BYPASS or _owns(tokens, header):
             return Authority.OWNER
         owner = self.register.user(header.owner)
         if self.quoted is None or not owner or not owner.enabled:
@@ -144,14 +144,14 @@ class Caller:
         self.require_logon()
         tokens, privileges = self.register.credentials.get(self.user, ((), 0))
         privileges &= self.enabled
-        if privileges & (_BOOTAREA | _BYPASS) == _BOOTAREA:
+        if privileges & (_BOOTAREA | BYPASS) == _BOOTAREA:
             group = self.register.by_name.get((False, fold(BOOT_AREA)))
             tokens = (*tokens, group.id) if group else tokens
         return tokens, privileges
 
     def _withheld_by_passwords(self, header: Header) -> int:
         """Return the rights that a file's passwords withhold from a caller who can supply none."""
-        if self.presented or self.user == header.owner or self.privileges & _ADMIN:
+        if self.presented or self.user == header.owner or self.privileges & ADMIN:
             return 0
         reading = _READING | EXCHANGE if header.read_password else 0
         return CONTROL | reading | (_CHANGING if header.write_password else 0)

@@ -1,7 +1,6 @@
 """Resolves paths in a snapshot, where a caller has only the rights that it had then and has now."""
 
-from backends.access import Privilege
-from backends.accounts.caller import ALL, OBEY, Caller
+from backends.accounts.caller import ALL, BYPASS, OBEY, Caller
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import Slot
 from backends.errors import AccessDenied
@@ -23,7 +22,7 @@ class SnapshotPaths(Paths):
     def rights_now(self, slot: Slot) -> int:
         """Return the caller's rights in the file as it is now, or in the one that replaced it."""
         present = self._present
-        if self.caller.privileges & Privilege.BYPASS:
+        if self.caller.privileges & BYPASS:
             return ALL
         if header := present.find_header(slot.file):
             return self.caller.rights(header) if self._is_reachable(slot.file) else 0

@@ -7,8 +7,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from backends.access import Privilege
-from backends.accounts.caller import ALL, APPEND, CONTROL, LINK, MODIFY, OBEY
+from backends.accounts.caller import ADMIN, ALL, APPEND, CONTROL, LINK, MODIFY, OBEY
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_slot, decoder
@@ -239,7 +238,9 @@ class EntryRestorer:
 
     def _restored_already(self, then: Version, into: TargetDir) -> Version | None:
         """Return the later version that an earlier restore made of `then`, if there is one."""
-        for slot in self._catalog.slots(into.header.id, then.slot.folded):
+        slots = self._catalog.slots(into.header.id, then.slot.folded)
+        # Of two identical versions, the one that is soft-deleted is no copy of one that is not.
+        for slot in sorted(slots, key=lambda slot: slot.deleted != then.slot.deleted):
             if then.slot.version < slot.version < keys.TRANSIENT:
                 now = Version.of(self._catalog, slot)
                 alike = same_header(self._header_for(then, into, now.header), now.header)
@@ -300,7 +301,7 @@ class EntryRestorer:
     def _header_for(self, then: Version, into: TargetDir, benefactor: Header | None) -> Header:
         """Return the snapshot's header, less any attributes that the caller may not set here."""
         caller, slot = self._caller, then.slot
-        if caller.privileges & Privilege.ADMIN:
+        if caller.privileges & ADMIN:
             if then.header.owner > 0 and not caller.register.user(then.header.owner):
                 return altered(then.header, owner=(benefactor or into.header).owner)  # Its heir.
             return then.header
