@@ -1,9 +1,11 @@
 """Busy tasks take turns, by a clock that moves only as they work."""
 
 import asyncio
+from contextvars import ContextVar
 from types import SimpleNamespace
 
 import pytest
+import uvloop
 
 from backends import turns
 
@@ -20,7 +22,7 @@ def work(monkeypatch):
             clock.now += 2 * turns.SLICE
             work.done.append(name)
 
-    work.done = []
+    work.done, work.clock = [], clock
     return work
 
 
@@ -65,3 +67,52 @@ async def test_newcomers_without_end_do_not_keep_out_one_with_a_backlog(work):
 
     await asyncio.gather(*(newcomers() for _ in range(10)), work("old", 3, behind=True))
     assert "old" not in work.done[60:]
+
+
+@pytest.mark.parametrize(("slices", "pieces"), [(1, 1), (5, 3), (1000, 4)])
+async def test_busy_tasks_get_as_much_of_a_pass_as_other_work_up_to_a_limit(
+    work, monkeypatch, slices, pieces
+):
+    monkeypatch.setattr(turns, "SLICE", 2**-9)  # Sums of it are exact.
+    monkeypatch.setattr(turns, "_LONGEST_SHARE", 8 * turns.SLICE)
+    busy = asyncio.gather(*(work(n, 5) for n in range(40)))
+    counts = []
+    for _ in range(8):
+        before = len(work.done)
+        work.clock.now += slices * turns.SLICE
+        await asyncio.sleep(0)
+        counts.append(len(work.done) - before)
+    assert counts[2:] == [pieces] * 6
+    await busy
+
+
+@pytest.mark.parametrize("new_loop", [asyncio.new_event_loop, uvloop.new_event_loop])
+def test_a_task_keeps_its_identity_and_context_through_its_turns(work, new_loop):
+    owner = ContextVar("owner")
+
+    async def job(name):
+        await work(name, 2)  # The first turns come while the context is empty.
+        owner.set(asyncio.current_task())
+        await work(name, 2)
+        await asyncio.sleep(0)
+        return owner.get() is asyncio.current_task()
+
+    async def crowd():
+        return await asyncio.gather(*map(job, range(5)))
+
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        assert runner.run(crowd()) == [True] * 5
+
+
+async def test_one_that_is_cancelled_during_another_s_turn_is_not_run(work):
+    async def canceller():
+        await work("canceller", 1)
+        victim.cancel()
+
+    first, second = asyncio.create_task(work("first", 1)), asyncio.create_task(canceller())
+    victim = asyncio.create_task(work("victim", 1))
+    await asyncio.sleep(0)
+    work.clock.now += 1
+    await asyncio.wait([first, second, victim])
+    assert work.done == ["first", "canceller"]
+    assert victim.cancelled()
