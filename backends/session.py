@@ -133,6 +133,11 @@ class Session:
         """Return a number that changes whenever the directory's listing does."""
         return self._catalog.revision(directory.header.id)
 
+    @property
+    def structure_revision(self) -> int:
+        """A number that changes whenever any directory or link is made, moved or altered."""
+        return self._catalog.structure_revision
+
     async def similar_names(self, directory: str, name: str) -> list[HeldName]:
         """Return enough of a directory's names for `DirectoryNames` to find or claim `name`.
 

@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from backends import Account, Entry, Kind, Ref, Session, Store
 from backends.access import BOOT_AREA
@@ -203,6 +204,10 @@ class TreeNamespace(Namespace):
 
     hierarchic = True
 
+    def __init__(self) -> None:
+        self._plain: WeakKeyDictionary[Session, tuple[str, int] | None] = WeakKeyDictionary()
+        """Each session's last directory, if it needed no translation, and the store's revision."""
+
     async def owner(self, session: Session, ownername: str) -> Account:
         if not FILES_1988.is_legal(ownername):
             raise Refusal(Code.INVALID_PARAMETERS, ownername)
@@ -241,8 +246,12 @@ class TreeNamespace(Namespace):
             semicolon and not (last and re.fullmatch("-?0|-[0-9]{1,9}", version))
         ):
             raise Refusal(Code.INVALID_PARAMETERS, filename)
+        typed = path.removesuffix(":").rpartition(":")[0]
+        plain, seen = "/" + typed.replace(":", "/"), (typed, session.structure_revision)
         if names[0] == "..":
             directory = current if current and current.startswith("/") else "/"
+        elif last and parents and self._plain.get(session) == seen:
+            directory, parents = plain, []  # Looking up the last name checks access to them all.
         elif ":" in path and not path.startswith(":"):
             if not parents and await self._is_special(session, last):
                 return Location(f"{last.upper()}:")
@@ -266,6 +275,7 @@ class TreeNamespace(Namespace):
         except Redirected as error:
             error.rest += tuple(filter(None, [*parents[step:], last]))
             raise
+        self._plain[session] = seen if last and directory == plain else None
         return Location(directory, last, name, int(version or 0))
 
     async def rename_target(

@@ -61,6 +61,30 @@ async def test_homes_below_the_root(store, dial):
     await old.say(b"L0GDMR,ROSS\nZ1GDMR:F\n", b"1\n1,O>\nhi")
 
 
+async def test_a_path_that_was_just_used_is_resolved_afresh_after_a_change(store, logon, admin):
+    wire = await logon(1988)
+    await wire.script("V1cafe")
+    await put(wire, b"alice:cafe:f", b"plain")
+    assert await get(wire, b"alice:cafe:f") == b"plain"
+    await admin.rename("/alice/cafe", "/alice/caf\xe9")  # Its alias is the old name.
+    assert await get(wire, b"alice:cafe:f") == await get(wire, b"alice:cafe:f") == b"plain"
+
+
+async def test_a_path_that_was_just_used_is_closed_by_a_change_of_groups(store, logon, admin):
+    group = await store.accounts.add_group("$Staff")
+    await store.accounts.update("alice", groups=(group.id,))
+    shared = Attributes(access=Access(groups=(Grant(group.id, Right.READ),)))
+    await admin.mkdir("/shared", shared)
+    await admin.mkdir("/shared/open", Attributes(access=Access(world=Right.READ)))
+    await admin.write_file(
+        "/shared/open/f", b"hi", attributes=Attributes(access=Access(world=Right.READ))
+    )
+    wire = await logon(1988)
+    assert await get(wire, b"shared:open:f") == await get(wire, b"shared:open:f") == b"hi"
+    await store.accounts.update("alice", groups=())
+    await wire.script("Z1shared:open:f => -= No authority")
+
+
 async def test_versions(logon):
     wire = await logon(1988)
     for text in (b"one", b"two", b"three"):
