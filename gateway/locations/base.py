@@ -14,8 +14,6 @@ from gateway.locations.errors import FAILURES, LocationError, Missing
 from gateway.locations.features import Features
 from gateway.locations.model import ITS_LENGTH, Content, Item, Metadata, Path, newest, resolve
 
-_MAX_LINKS = 16
-
 Verify = Callable[[Content], Awaitable[None]]
 """Is given a file as it reads back, and raises if that is not what was written."""
 
@@ -252,15 +250,6 @@ class Location(ABC):
     def refuse(self, what: str) -> NoReturn:
         name = self.features.name
         raise LocationError(f"{name[0].upper()}{name[1:]} has no {what}.")
-
-    async def _follow_links(self, path: Path) -> Path:
-        """`true_path`, for a world that shows where each link leads."""
-        for _ in range(_MAX_LINKS):
-            item = newest(await self.find(path))
-            if not item or item.kind is not Kind.LINK:
-                return item.path if item else path
-            path = resolve(item.path[:-1], item.target)
-        raise LocationError(f"{self.show(path)} leads round in a circle of links.")
 
     async def _rename(self, item: Item, path: Path) -> None:
         """Rename by the world's own command, which replaces nothing."""

@@ -5,9 +5,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Generic, Protocol, TypeVar
 
-from gateway.locations.errors import FAILURES, BadRequest, Missing
+from backends.model import Kind
+from gateway.locations.base import Location
+from gateway.locations.errors import FAILURES, BadRequest, LocationError, Missing
+from gateway.locations.model import Path, newest, resolve
 from gateway.locations.url import Server
 from protocols.errors import ProtocolViolation, ServerRefused
+
+_MAX_LINKS = 16
 
 
 class _Client(Protocol):
@@ -52,3 +57,24 @@ class ConnectionPool(Generic[ClientT]):
             self._connected = None
             with suppress(*FAILURES):
                 await client.close()
+
+
+class PooledServer(Location, Generic[ClientT]):
+    """A location that is reached by such a connection. Its listings show where each link leads."""
+
+    def __init__(self, server: Server, pool: ConnectionPool[ClientT]) -> None:
+        self._server, self._pool = server, pool
+
+    def show(self, path: Path) -> str:
+        return self._server.url(path)
+
+    async def true_path(self, path: Path) -> Path:
+        for _ in range(_MAX_LINKS):
+            item = newest(await self.find(path))
+            if not item or item.kind is not Kind.LINK:
+                return item.path if item else path
+            path = resolve(item.path[:-1], item.target)
+        raise LocationError(f"{self.show(path)} leads round in a circle of links.")
+
+    async def close(self) -> None:
+        await self._pool.close()

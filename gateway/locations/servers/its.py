@@ -8,13 +8,12 @@ from typing import Any
 from bitarray import bitarray
 
 from backends.model import DataKind, IfExists, Kind, Removal
-from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, LocationError, Missing
 from gateway.locations.features import SECOND, Features
 from gateway.locations.limits import collect_listing
 from gateway.locations.model import ITS_LENGTH, Content, Item, Metadata, Path, resolve
 from gateway.locations.servers import its_files
-from gateway.locations.servers.connection_pool import ConnectionPool
+from gateway.locations.servers.connection_pool import ConnectionPool, PooledServer
 from gateway.locations.servers.its_files import Packing, names_of, pathname, sixbit
 from gateway.locations.url import Server
 from protocols.lispm.properties import UNIX_EPOCH
@@ -63,24 +62,19 @@ class _ExaminedFile(Item):
     octets: bytes | None = None
 
 
-class Its(Location):
+class Its(PooledServer[QfileClient]):
     """An ITS machine. Directories do not nest, and a version is just a numeric second name."""
 
     features = ITS
     _spare_name = "FSGATE.{:06}"
 
     def __init__(self, server: Server, pool: ConnectionPool[QfileClient], zone: tzinfo) -> None:
-        self._server, self._pool, self._zone = server, pool, zone
+        super().__init__(server, pool)
+        self._zone = zone
         self._directories: set[str] = set()
 
     async def connect(self) -> None:
         await self.entries(())
-
-    def show(self, path: Path) -> str:
-        return self._server.url(path)
-
-    async def true_path(self, path: Path) -> Path:
-        return await self._follow_links(path)
 
     async def find(self, path: Path, follow: bool = False) -> list[Item]:
         if follow:
@@ -212,9 +206,6 @@ class Its(Location):
         """Resolve `<` and `>` first, since each step of a replacement changes their meaning."""
         there = await self.find(path)
         await super().rename(item, there[0].path if there else path, overwrite)
-
-    async def close(self) -> None:
-        await self._pool.close()
 
     def can_rename(self, old: Path, new: Path) -> bool:
         return len(old) > 1 and self.same(old[:-1], new[:-1])

@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any
 
 from backends.model import DataKind, IfExists, Kind, Removal
-from gateway.locations.base import Location
 from gateway.locations.errors import LocationError, Missing
 from gateway.locations.features import NFILE, NFILE_LMFS, SECOND
 from gateway.locations.limits import collect_listing
 from gateway.locations.model import Content, Item, Metadata, Path, by_name, resolve
-from gateway.locations.servers.connection_pool import ConnectionPool
+from gateway.locations.servers.connection_pool import ConnectionPool, PooledServer
 from gateway.locations.url import Server
 from protocols.errors import ServerRefused
 from protocols.nfile.client import FROM_UNIX, TO_UNIX, UNIX_EPOCH, FileInfo, NfileClient
@@ -19,7 +18,7 @@ from protocols.qfile.client import QfileClient, Record
 Client = NfileClient | QfileClient
 
 
-class Nfile(Location):
+class Nfile(PooledServer[Client]):
     """An NFILE server. Text is sent in NFILE's character set, and is in Unix form on this side."""
 
     features = NFILE
@@ -27,18 +26,12 @@ class Nfile(Location):
     def __init__(self, server: Server, pool: ConnectionPool[Client] | None = None) -> None:
         """Without a `pool`, connect by TCP."""
         dial = partial(NfileClient.connect, server.host, server.port, server.user, server.password)
-        self._server, self._pool = server, pool or ConnectionPool(server, dial)
+        super().__init__(server, pool or ConnectionPool(server, dial))
 
     async def connect(self) -> None:
         """Log on, and learn from the logon whether the server has versions."""
         async with self._pool.use() as client:
             self.features = NFILE_LMFS if client.syntax.versions else NFILE
-
-    def show(self, path: Path) -> str:
-        return self._server.url(path)
-
-    async def true_path(self, path: Path) -> Path:
-        return await self._follow_links(path)
 
     async def find(self, path: Path, follow: bool = False) -> list[Item]:
         if follow:
@@ -130,9 +123,6 @@ class Nfile(Location):
     async def expunge(self, directory: Path) -> int | None:
         async with self._pool.use() as client:
             return await client.expunge(client.syntax.directory(_text(directory)))
-
-    async def close(self) -> None:
-        await self._pool.close()
 
     def cannot_hold(self, item: Item) -> list[str]:
         lost, metadata = super().cannot_hold(item), item.metadata
