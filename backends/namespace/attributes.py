@@ -102,7 +102,7 @@ def merged(first: Attributes | None, second: Attributes, inherited: Container[st
     if first.properties and second.properties is not None:
         both = {**first.properties, **second.properties}
         given["properties"] = {k: v for k, v in both.items() if v is not None or k in inherited}
-    return replace(first, **given)
+    return altered(first, **given)
 
 
 def keep_concurrent_changes(header: Header, then: Header, now: Header) -> Header:

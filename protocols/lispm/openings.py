@@ -27,6 +27,8 @@ class Opening:
     """The bits in a byte, or None for characters."""
     translated: bool
     direct: bool
+    handle: bytes = b""
+    """In NFILE, the one channel of a data stream opening."""
     position: int = 0
     """The current offset, in octets."""
     created: bool = False

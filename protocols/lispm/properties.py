@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 from backends import SECTOR, Access, Attributes, DataKind, Entry, Flag, Header, Kind, Right
-from backends.model import DONT_REAP
+from backends.model import DONT_REAP, altered
 from protocols.lispm.errors import Refusal
 from protocols.lispm.pathnames import Syntax
 
@@ -118,7 +118,7 @@ def attributes_of(pairs: Mapping[str, object], header: Header) -> Attributes:
             raise Refusal("CSP", f"{name} cannot be set here")
         try:
             if setter:
-                fields |= setter(value, replace(header, **fields))
+                fields |= setter(value, altered(header, **fields))
             elif name in _MARKS:
                 others[name] = "T" if value == "T" or _require_type(bool, value) else None
             else:

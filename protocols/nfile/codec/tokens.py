@@ -89,8 +89,12 @@ def _integer(value: int) -> bytes:
     return b"%c%c%b" % (LONG_INTEGER, length, value.to_bytes(length, "little"))
 
 
+def _joined(values: Iterable[object]) -> bytes:
+    return b"".join([_ENCODERS.get(type(value), encode)(value) for value in values])
+
+
 def _embedded(values: Iterable[object]) -> bytes:
-    return b"%c%b%c" % (LIST_BEGIN, b"".join(map(encode, values)), LIST_END)
+    return b"%c%b%c" % (LIST_BEGIN, _joined(values), LIST_END)
 
 
 _NIL = bytes([LIST_BEGIN, LIST_END])
@@ -118,7 +122,7 @@ def encode(value: object) -> bytes:
 
 def encode_list(values: Iterable[object]) -> bytes:
     """Encode a top-level list."""
-    return b"%c%b%c" % (TOP_BEGIN, b"".join(map(encode, values)), TOP_END)
+    return b"%c%b%c" % (TOP_BEGIN, _joined(values), TOP_END)
 
 
 def encode_element(truename: str, pairs: Mapping[str, object]) -> bytes:
@@ -186,7 +190,9 @@ class TokenReader:
         while at < end and steps > 0 and (self._data_stream or not found):
             steps -= 1
             code = data[at]
-            if code < PAD:
+            if (code < PAD or code == KEYWORD) and (stop := self._short_string(data, at)):
+                at, steps = stop, steps - (code == KEYWORD)
+            elif code < PAD:
                 at = self._data(data, at + 1, code)
             elif code == KEYWORD and not self._in_keyword:
                 self._in_keyword = True
@@ -204,6 +210,21 @@ class TokenReader:
         self._in_keyword = False
         self._skipping = False
         self._by_element = False
+
+    def _short_string(self, data: memoryview, at: int) -> int:
+        """Add a short string or keyword to a list, as most tokens are, and return where it ends.
+
+        Return 0, having changed nothing, unless the token is whole and valid.
+        """
+        start = at + 1 + (named := data[at] == KEYWORD)
+        if self._in_keyword or not self._open_lists or start > len(data):
+            return 0
+        token = data[start : start + (length := data[start - 1])].tobytes()
+        if not len(token) == length < PAD or (named and not token.isascii()):
+            return 0
+        if self._admit_token(length):
+            self._open_lists[-1].append(Keyword(token.upper(), "ascii") if named else token)
+        return start + length
 
     def _number(self, data: memoryview, at: int) -> int:
         code, start = data[at], at + 1

@@ -165,10 +165,7 @@ class ControlConnection:
         channels = dialogue.bound(opening, OutputChannel) if opening else []
         named = *request.handles, request.options.get("direct_file_id")
         about = {each for each in named if each is not None}
-        about |= {channel.handle for channel in channels}
-        about |= {
-            c.handle for c in dialogue.outputs() if (request.name, handle) in c.stray_commands
-        }
+        about |= {each.handle for each in channels + dialogue.misled(request.name, handle)}
         ahead = {other: task for other, (them, task) in self._waiting.items() if them & about}
         for other in ahead:  # An earlier command may be about to bind a channel to the opening.
             about |= self._waiting[other][0] & dialogue.channels.keys()

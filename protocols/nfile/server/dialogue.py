@@ -65,7 +65,14 @@ class Dialogue(BaseDialogue):
         raise Refusal("BUG", f"No file is open as {show(handle)}")
 
     def bound(self, opening: Opening, kind: type[ChannelT]) -> list[ChannelT]:
-        return [c for c in self.channels.values() if c.opening is opening and isinstance(c, kind)]
+        among = self.channels.values() if opening.direct else [self.channels.get(opening.handle)]
+        return [each for each in among if isinstance(each, kind) and each.opening is opening]
+
+    def misled(self, command: str, handle: bytes | None) -> list[OutputChannel]:
+        """Return the channels that this command shows the user to believe bound, wrongly."""
+        if handle in self.channels:
+            return []
+        return [each for each in self.outputs() if (command, handle) in each.stray_commands]
 
     def reset_if_idle(self, connection: DataConnection) -> None:
         """Reset an idle data connection that the user will not resynchronize, forcing a new one."""

@@ -63,9 +63,8 @@ def _binding_failed(dialogue: Dialogue, handle: bytes | None, direct_file_id: by
 
 @contextmanager
 def _using_eof(dialogue: Dialogue, name: str, handle: bytes) -> Iterator[None]:
-    for channel in dialogue.outputs():
-        if (name, handle) in channel.stray_commands:
-            channel.transition(Event.FAULT)
+    for channel in dialogue.misled(name, handle):
+        channel.transition(Event.FAULT)
     receivers = {channel: channel.opening for channel in dialogue.receivers(handle)}
     try:
         yield

@@ -77,6 +77,7 @@ async def open_(
     if request.direct_file_id is not None:
         dialogue.require_unused(request.direct_file_id)
     opening = await open_file(view, pathname, request)
+    opening.handle = handle or b""
     if request.direct_file_id is not None:
         dialogue.direct[request.direct_file_id] = opening
     elif isinstance(channel, InputChannel):
