@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 from backends.accounts.caller import CONTROL
 from backends.catalog import keys, layout, records
@@ -17,13 +18,14 @@ from backends.catalog.overhead import cost_of
 from backends.catalog.records import Slot
 from backends.errors import Damaged, NoRoom, StoreError, StoreFull, TooManyVersions
 from backends.maintenance.snapshots.restore_entry import (
+    NameTaken,
     Step,
     TargetDir,
     Version,
     skeleton,
     unchanged,
 )
-from backends.maintenance.snapshots.restore_walk import RestoreWalk
+from backends.maintenance.snapshots.restore_walk import RestoreWalk, Wanted
 from backends.model import Header, altered
 from backends.names import MOST_VERSIONS
 from backends.namespace.paths import Paths
@@ -96,7 +98,7 @@ async def restore(
         rest = f"The restore stopped part of the way; run it again to put back the rest.{kept}"
         raise type(error)(f"{error} {rest}", error.path) from error
     await volume.flush()
-    kept_in, skipped = tuple(work.kept_in), tuple(work.skipped)
+    kept_in, skipped = tuple(work.kept_in), tuple(chain(*work.skipped.values()))
     names = work.files, work.folders, work.displaced, work.removed, len(work.reopened)
     return Restored(work.restored, work.unchanged, kept_in, skipped, *names)
 
@@ -138,10 +140,13 @@ class _DryRun(RestoreWalk):
                 f"give it, so nothing was changed. {volume.reserve.full_error()}"
             )
 
-    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
-        step = await self._catalog.read(partial(self._restorer.decide, then, into, on_top))
-        if not step:
+    async def _restore(self, wanted: Sequence[Wanted], on_top: bool = False) -> list[Step | None]:
+        return [await self._count(then, into, on_top) for then, into in wanted]
+
+    async def _count(self, then: Version, into: TargetDir, on_top: bool) -> Step | None:
+        if not (step := await self._decide(then, into, on_top)):
             return None
+        self.restored += 1
         added = then.slot.live and not (step.now and step.now.slot.live)
         if added and into.exists and not self._exact:
             await self._catalog.read(partial(self._require_few_versions, then.slot, into))
@@ -156,8 +161,7 @@ class _DryRun(RestoreWalk):
             return step
         if then.header.references > 1:
             self._linked.add(file)
-        self._add(wanted, +1)
-        self._records += len(records.encode_header(wanted))
+        self._records += self._add(wanted, +1)
         if step.needs_data:
             self._records += sum(map(len, map(b"".join, layout.records_of(0, then.extents))))
             kept = self._volume.blocks.kept
@@ -170,14 +174,13 @@ class _DryRun(RestoreWalk):
         if now.header.references == 1:
             self._add(now.header, -1)
 
-    async def _finish_dir(self, then: Header, directory: TargetDir) -> None:
-        """Do nothing, since a dry run sets no attributes."""
-
-    def _add(self, header: Header, sign: int) -> None:
-        payer = Payer.of(header)
+    def _add(self, header: Header, sign: int) -> int:
+        """Count a file as added or removed, and return the bytes of its header."""
+        payer, size = Payer.of(header), len(records.encode_header(header))
         self._blocks[payer] += sign * header.blocks
         self._peak[payer] = max(self._peak[payer], self._blocks[payer])
-        self._overhead[header.owner] += sign * len(records.encode_header(header))
+        self._overhead[header.owner] += sign * size
+        return size
 
     def _require_few_versions(self, slot: Slot, into: TargetDir) -> None:
         name, path = (into.header.id, slot.folded), f"{into.path}/{slot.name}"
@@ -185,10 +188,6 @@ class _DryRun(RestoreWalk):
         if count > MOST_VERSIONS:
             raise TooManyVersions(f"{path} would have too many versions; delete some.", path)
         self._revived = Counter({name: self._revived[name] + 1})
-
-
-class _StaleStep(Exception):
-    """Another client has changed the file since the `Step` was decided."""
 
 
 class _RealRun(RestoreWalk):
@@ -207,32 +206,45 @@ class _RealRun(RestoreWalk):
         name, self._precaution_catalog = await self._precaution()
         self.kept_in.append(name)
 
-    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
-        decide = partial(self._restorer.decide, then, into, on_top)
+    async def _restore(self, wanted: Sequence[Wanted], on_top: bool = False) -> list[Step | None]:
+        """Make one change for all. Any whose file has changed since its plan is planned again."""
+        done: dict[int, Step] = {}
+        left = dict(enumerate(wanted))
+
+        def apply() -> dict[int, Step]:
+            return {n: step for n, plan in plans.items() if (step := plan())}
+
+        while left:
+            loans: dict[int, list[Run]] = {n: [] for n in left}
+            try:
+                plans = {n: p for n in left if (p := await self._plan(*left[n], on_top, loans[n]))}
+                if plans:
+                    done |= await self._catalog.change(apply, wait=False, account=self._account)
+            finally:
+                self._volume.blocks.give_back(list(chain(*loans.values())))
+            left = {n: left[n] for n in plans if n not in done}
+            self.restored += len(plans) - len(left)
+        return [done.get(n) for n in range(len(wanted))]
+
+    async def _plan(
+        self, then: Version, into: TargetDir, on_top: bool, borrowed: list[Run]
+    ) -> Callable[[], Step | None] | None:
+        """Get the data ready, and return the operation that restores a version, if any."""
         if into.new_names is None:
             await self._load_new_names(into)
-        while step := await self._catalog.read(decide):
+        while step := await self._decide(then, into, on_top):
             if step.now and step.is_destructive and not await self._is_in_precaution(step.now):
                 await self.take_precaution()
                 continue
-            borrowed: list[Run] = []
             try:
-                try:
-                    wanted = then.extents if step.needs_data else []
-                    extents = [part async for part in self._get_extents(wanted, borrowed)]
-                except Damaged:
-                    self.skipped.append(f"{into.path}/{then.slot.name} is damaged in the snapshot.")
-                    return None
-                aliases = await self._then.read(partial(self._aliases, then.slot))
-                apply = partial(self._apply, then, step, into, on_top, extents, aliases, borrowed)
-                header = await self._catalog.change(apply, wait=False, account=self._account)
-            except _StaleStep:
-                continue
-            finally:
-                self._volume.blocks.give_back(borrowed)
-            if then.header.references > 1 and not on_top:
-                self._restorer.files[then.header.id] = header.id
-            return step._replace(wanted=header)
+                wanted = then.extents if step.needs_data else []
+                extents = [part async for part in self._get_extents(wanted, borrowed)]
+            except Damaged:
+                path = f"{into.path}/{then.slot.name}"
+                self.skipped[then.slot[:2]].append(f"{path} is damaged in the snapshot.")
+                return None
+            aliases = await self._then.read(partial(self._aliases, then.slot))
+            return partial(self._apply, then, step, into, on_top, extents, aliases, borrowed)
         return None
 
     async def _remove(self, now: Version, within: TargetDir) -> None:
@@ -253,11 +265,15 @@ class _RealRun(RestoreWalk):
         extents: list[Extent],
         aliases: dict[bytes, str],
         borrowed: list[Run],
-    ) -> Header:
+    ) -> Step | None:
+        """Return the step with its new header, or None if another client has made it stale."""
         catalog, name = self._catalog, (into.header.id, then.slot.folded)
-        again = self._restorer.decide(then, into, on_top)
+        try:
+            again = self._restorer.decide(then, into, on_top)
+        except NameTaken:
+            return None
         if not again or not again.same_as(step):
-            raise _StaleStep
+            return None
 
         def adopt() -> None:
             self._volume.adopt(borrowed.copy(), [])
@@ -277,7 +293,10 @@ class _RealRun(RestoreWalk):
             catalog.note("permit", path, version, detail="reopened")
             catalog.effects.callbacks.append(partial(self.reopened.add, name))
         self._restorer.restore_aliases(into, then.slot.folded, aliases)
-        return header
+        if then.header.references > 1 and not on_top:
+            linked = {then.header.id: header.id}
+            catalog.effects.callbacks.append(partial(self._restorer.files.update, linked))
+        return Step(header, *step[1:])
 
     async def _is_in_precaution(self, now: Version) -> bool:
         if not (kept := self._precaution_catalog):

@@ -1,10 +1,12 @@
 """The walk over the paths to be restored, which a restore's dry run and its real run share."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import groupby, starmap
 from typing import ClassVar
 
 from backends.accounts.caller import ALL, OBEY, READ
@@ -19,14 +21,18 @@ from backends.maintenance.snapshots.restore_entry import (
     TargetDir,
     Version,
 )
-from backends.model import Header, Kind, Ref
+from backends.model import MOST_IN_BATCH, Header, Kind, Ref
 from backends.namespace.paths import Found, Paths
 from backends.turns import take_turn
+from backends.volume.space.extents import WINDOW
 from backends.volume.tree.btree import prefix_end
+
+Wanted = tuple[Version, TargetDir]
+"""A version in the snapshot, and the directory that it is to go into."""
 
 
 class RestoreWalk(ABC):
-    """Calls `_restore` for each version in the snapshot, and counts the results as `Restored` does.
+    """Calls `_restore` for the versions in the snapshot, and counts the results as `Restored` does.
 
     With `exact`, it first calls `_remove` for each version that only the present has.
     """
@@ -37,7 +43,9 @@ class RestoreWalk(ABC):
     def __init__(self, past: Paths, present: Paths, exact: bool) -> None:
         self.restored = self.unchanged = self.files = self.folders = 0
         self.displaced = self.removed = 0
-        self.skipped: list[str] = []
+        self._has_removed = False
+        self.skipped = defaultdict[tuple[int, bytes], list[str]](list)
+        """Why versions were left out, by their directory in the snapshot and their folded name."""
         self._past, self._then = past, past.catalog
         self._catalog, self._volume = present.catalog, present.catalog.volume
         self._present, self._account, self._exact = present, present.caller.user, exact
@@ -45,7 +53,7 @@ class RestoreWalk(ABC):
 
     @property
     def changed(self) -> bool:
-        return bool(self.restored or self.files or self.removed)
+        return bool(self.restored or self._has_removed)
 
     async def run(self, paths: Sequence[str]) -> None:
         chosen: dict[tuple[int, bytes] | None, str] = {}
@@ -69,23 +77,22 @@ class RestoreWalk(ABC):
                 for slot in (slot for slot in trail if slot.file not in entered):
                     then = await self._then.read(partial(Version.of, self._then, slot))
                     entered[slot.file] = await self._enter(then, entered[slot.directory])
-                await self._restore_name(slots, entered[slots[0].directory])
+                await self._restore_names([slots], entered[slots[0].directory])
                 await take_turn()
         return None
 
     @abstractmethod
-    async def _restore(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
-        """Restore one version, and return the step taken, with the new header as its `wanted`.
+    async def _restore(self, wanted: Sequence[Wanted], on_top: bool = False) -> list[Step | None]:
+        """Restore versions, and add to `restored`. Return each one's step, or None if it had none.
 
-        Return None if the version is unchanged or skipped.
+        A step's `wanted` is the new header.
         """
 
     @abstractmethod
     async def _remove(self, now: Version, within: TargetDir) -> None:
         """Remove one version, which has nothing left below it."""
 
-    @abstractmethod
-    async def _finish_dir(self, then: Header, directory: TargetDir) -> None:
+    async def _finish_dir(self, then: Header, directory: TargetDir) -> None:  # noqa: B027
         """Called once a directory that was created, or is being made exact, has its contents."""
 
     def _find(self, path: str) -> tuple[list[Slot], list[Slot]]:
@@ -98,47 +105,70 @@ class RestoreWalk(ABC):
             raise NotFound(f"{place.path} is not in that snapshot.", place.path)
         return [step.slot for step in place.ancestors[1:]], slots
 
-    async def _restore_name(self, slots: list[Slot], into: TargetDir) -> None:
-        """Restore every version of one name, and count the name once."""
+    async def _decide(self, then: Version, into: TargetDir, on_top: bool) -> Step | None:
+        await take_turn()
+        try:
+            return await self._catalog.read(partial(self._restorer.decide, then, into, on_top))
+        except NameTaken as reason:
+            self.skipped[then.slot[:2]].append(str(reason))
+            return None
+
+    async def _restore_names(self, names: list[list[Slot]], into: TargetDir) -> None:
+        """Restore every version of some names in one directory, and count each name once."""
         self._restorer.read_check.clear()
-        skipped, newest = len(self.skipped), None
-        changed = displaced = is_directory = False
-        if self._exact and into.exists and not into.made:
-            now = await _slots(self._catalog, into.header.id, slots[0].folded)
-            changed = bool(outdated := _outdated(slots, now))
-            await self._remove_versions(outdated, into)
-            if self.dry and outdated and outdated == now:
-                into = replace(into, exists=False)
-        for slot in reversed(slots):
-            if not (then := await self._then.read(partial(self._readable, slot, into))):
+        files = {slots[0].folded for slots in names}
+        changed, displaced = set[bytes](), set[bytes]()
+        newest: dict[bytes, Wanted | None] = {}
+        for batch in await self._batches(names, into, changed):
+            if (slot := batch[0][0].slot).live and slot.kind is Kind.DIRECTORY:
+                files.remove(slot.folded)
+                await self._restore_subtree(*batch[0])
                 continue
-            if slot.live and slot.kind is Kind.DIRECTORY:
-                await self._restore_subtree(then, into)
-                is_directory = True
-                continue
-            try:
-                step = await self._restore(then, into)
-            except NameTaken as reason:
-                self.skipped.append(str(reason))
-                continue
-            self.restored += bool(step)
-            changed, displaced = changed or bool(step), displaced or bool(step and step.renumbered)
-            if slot.live:
-                newest = None if self._exact or slot.kind or (step and step.renumbered) else then
-        if newest and await self._restore(newest, into, on_top=True):
-            self.restored += 1
-            changed = displaced = True
-        if not is_directory:
-            self.files += changed
-            self.displaced += displaced
-            self.unchanged += not changed and len(self.skipped) == skipped
+            for (then, target), step in zip(batch, await self._restore(batch), strict=True):
+                name, above = then.slot.folded, step and step.renumbered
+                if step:
+                    (displaced if above else changed).add(name)
+                if then.slot.live and not (self._exact or into.made or then.slot.kind):
+                    newest[name] = None if above else (then, target)
+        for name, wanted in newest.items():
+            if wanted and any(await self._restore([wanted], on_top=True)):
+                displaced.add(name)
+        self.files += len(files & (changed | displaced))
+        self.displaced += len(files & displaced)
+        same, directory = files - changed - displaced, names[0][0].directory
+        self.unchanged += sum((directory, name) not in self.skipped for name in same)
+
+    async def _batches(
+        self, names: list[list[Slot]], into: TargetDir, changed: set[bytes]
+    ) -> list[list[Wanted]]:
+        """Remove what is outdated, adding to `changed`, and return the versions to restore.
+
+        Small files share a batch, unless one's step may depend on another's, as with the versions
+        of a name or the names of a file.
+        """
+        together, alone = list[Wanted](), list[list[Wanted]]()
+        for slots in names:
+            target = into
+            if self._exact and into.exists and not into.made:
+                now = await _slots(self._catalog, into.header.id, slots[0].folded)
+                await self._remove_versions(outdated := _outdated(slots, now), into)
+                changed.update(slot.folded for slot in outdated)
+                if self.dry and outdated and outdated == now:
+                    target = replace(into, exists=False)
+            for slot in reversed(slots):
+                if then := await self._then.read(partial(self._readable, slot, into)):
+                    small = not slot.kind and then.header.size <= WINDOW
+                    if small and len(slots) == then.header.references == 1:
+                        together.append((then, target))
+                    else:
+                        alone.append([(then, target)])
+        return [together, *alone] if together else alone
 
     async def _restore_subtree(self, then: Version, into: TargetDir) -> None:
         below = await self._enter(then, into)
         await self._restore_dir(then.slot.file, below)
         if not below.made:
-            changed = bool(await self._restore(then, into))
-            self.restored += changed
+            changed = any(await self._restore([(then, into)]))
             self.folders += changed
             self.unchanged += not changed
         if below.made or self._exact:
@@ -155,19 +185,18 @@ class RestoreWalk(ABC):
             return catalog.header(slot.file) if slot and slot.kind is Kind.DIRECTORY else None
 
         while not (header := await catalog.read(find)):
-            if step := await self._restore(then, into):
-                self.restored += 1
+            if step := (await self._restore([(then, into)]))[0]:
                 self.folders += 1
                 return TargetDir(step.wanted, path, made=True, exists=not self.dry)
         return TargetDir(header, path)
 
     async def _restore_dir(self, directory: int, into: TargetDir) -> None:
         if self._exact and not into.made:
-            async for slots in _each_name(self._catalog, into.header.id):
+            async for [slots] in _names(self._catalog, into.header.id, 1):
                 if not await _slots(self._then, directory, slots[0].folded):
                     await self._remove_name(slots, into)
-        async for slots in _each_name(self._then, directory):
-            await self._restore_name(slots, into)
+        async for names in _names(self._then, directory, MOST_IN_BATCH):
+            await self._restore_names(names, into)
 
     async def _remove_new_path(self, path: str) -> bool:
         """Remove a path that the snapshot does not have. Return False if there is none now."""
@@ -191,9 +220,10 @@ class RestoreWalk(ABC):
             if now := await self._catalog.read(partial(self._restorer.removable, slot, within)):
                 below = TargetDir(now.header, f"{within.path}/{slot.name}")
                 if now.slot.kind is Kind.DIRECTORY:
-                    async for inner in _each_name(self._catalog, now.slot.file):
+                    async for [inner] in _names(self._catalog, now.slot.file, 1):
                         await self._remove_name(inner, below)
                 await self._remove(now, within)
+                self._has_removed = True
 
     def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
         caller, then = self._past.caller, Version.of(self._then, slot)
@@ -205,7 +235,7 @@ class RestoreWalk(ABC):
             if slot.kind is Kind.DIRECTORY:
                 self._past.require(found, OBEY)
         except AccessDenied as error:
-            self.skipped.append(str(error))
+            self.skipped[slot[:2]].append(str(error))
             return None
         return then
 
@@ -214,17 +244,18 @@ async def _slots(catalog: Catalog, directory: int, folded: bytes) -> list[Slot]:
     return await catalog.read(partial(catalog.slots, directory, folded))
 
 
-async def _each_name(catalog: Catalog, directory: int) -> AsyncIterator[list[Slot]]:
-    """Yield the slots of each name in a directory, which may change meanwhile."""
+async def _names(catalog: Catalog, directory: int, most: int) -> AsyncIterator[list[list[Slot]]]:
+    """Yield the slots of a directory's names, up to `most` at once. It may change meanwhile."""
     low = prefix = keys.slots(directory)
 
-    def following() -> list[Slot]:
-        found = catalog.tree.scan(low, prefix_end(prefix), 1)
-        return catalog.slots(directory, records.decode_slot(*found[0]).folded) if found else []
+    def following() -> list[list[Slot]]:
+        found = starmap(records.decode_slot, catalog.tree.scan(low, prefix_end(prefix), most))
+        names = [list(versions) for _, versions in groupby(found, lambda slot: slot.folded)]
+        return names[:-1] + [catalog.slots(directory, last[0].folded) for last in names[-1:]]
 
-    while slots := await catalog.read(following):
-        yield slots
-        low = prefix_end(keys.name(directory, slots[0].folded))
+    while names := await catalog.read(following):
+        yield names
+        low = prefix_end(keys.name(directory, names[-1][0].folded))
         await take_turn()
 
 

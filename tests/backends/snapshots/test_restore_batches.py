@@ -1,0 +1,80 @@
+"""A restore puts many files back in one change, and each fares as it would alone."""
+
+from random import Random
+
+import pytest
+
+from backends import Ref, Removal
+from backends.errors import InUse
+from backends.maintenance.snapshots import restore
+from backends.volume.page import BLOCK
+from tests.backends.faults.test_power_cuts import cut_at_every_call
+from tests.backends.faults.workload import contents, open_on, put
+from tests.backends.snapshots.conftest import MIB
+from tests.faulty import FaultyDevice
+
+
+async def snapshot_and_remove(store, count):
+    """Return the files that /d has in the snapshot `then`, and no longer has."""
+    admin, files = store.administrator(), {f"/d/f{n}": b"%d," % n * 50 for n in range(count)}
+    await admin.mkdir("/d")
+    for path, data in files.items():
+        await put(store, path, data)
+    await store.snapshots.take("then")
+    await admin.remove_files("/d", [Ref(path[3:]) for path in files], Removal.NAME)
+    return files
+
+
+async def test_a_damaged_file_and_a_newcomer_do_not_affect_their_neighbours(monkeypatch):
+    async with await open_on(device := FaultyDevice.formatted(4 * MIB)) as store:
+        admin, files = store.administrator(), await snapshot_and_remove(store, 70)
+        async with await store.snapshots.open("then") as past:
+            [run] = await past.administrator().extents("/d/f2")
+        device.write(run.start * BLOCK, bytes(BLOCK))
+        plan, late = restore._RealRun._plan, ["/d/f1"]
+
+        async def overtaken(self, then, *more):
+            if then.slot.name == "f3" and late:
+                await put(store, late.pop(), b"newcomer")
+            return await plan(self, then, *more)
+
+        monkeypatch.setattr(restore._RealRun, "_plan", overtaken)
+        done = await store.snapshots.restore("then", "/d")
+        assert (done.restored, done.files, done.displaced, done.unchanged) == (69, 69, 1, 1)
+        assert done.skipped == ("/d/f2 is damaged in the snapshot.",)
+        del files["/d/f2"]
+        assert await contents(store) == files
+        assert await admin.read_file(Ref("/d/f1", -1)) == b"newcomer"
+        assert (await store.check()).damaged == ["snapshot:then:/d/f2"]
+
+
+async def test_a_refusal_in_a_later_batch_says_that_some_are_back(small, monkeypatch):
+    files, apply = await snapshot_and_remove(small, 70), restore._RealRun._apply
+
+    def refusing(self, then, *more):
+        if then.slot.name == "f9":
+            raise InUse("It is in use.")
+        return apply(self, then, *more)
+
+    with monkeypatch.context() as patch, pytest.raises(InUse, match="part of the way"):
+        patch.setattr(restore._RealRun, "_apply", refusing)
+        await small.snapshots.restore("then", "/d")
+    assert (await small.snapshots.restore("then", "/d")).files == 6
+    assert await contents(small) == files
+
+
+async def test_a_power_cut_leaves_a_batch_whole_or_absent(no_threads):
+    async with await open_on(device := FaultyDevice.formatted(2 * MIB)) as store:
+        files = await snapshot_and_remove(store, 20)
+        cuts = cut_at_every_call([device], Random(0), list)
+        await store.snapshots.restore("then", "/d")
+        names = [Ref(path[3:]) for path in files]
+        await store.administrator().remove_files("/d", names, Removal.NAME)
+    counts = set()
+    for cut in cuts:
+        async with await open_on(*cut.devices) as store:
+            held = await contents(store)
+            assert held in ({}, files)
+            assert (await store.check()).problems == []
+            counts.add(len(held))
+    assert counts == {0, 20}
