@@ -14,15 +14,7 @@ from backends.catalog import keys
 from backends.catalog.aliases import Aliases
 from backends.catalog.layout import Layout
 from backends.catalog.sharing import WRITING, Hold, content_subject
-from backends.errors import (
-    AlreadyExists,
-    DirectoryNotFound,
-    InUse,
-    NoRoom,
-    ReadOnly,
-    StoreError,
-    StoreFull,
-)
+from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly, StoreFull
 from backends.files import batch
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
@@ -32,7 +24,7 @@ from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, 
 from backends.names import HeldName, Spelling, fold
 from backends.namespace import aliases_and_order
 from backends.namespace.attributes import adds_few_bytes
-from backends.namespace.directories import Directories, require_file
+from backends.namespace.directories import Directories, Refusals, require_file
 from backends.namespace.listing import Listing, similar_names
 from backends.namespace.paths import Paths, as_ref
 from backends.volume.reserve import FREEING, GROWING, OPTIONAL
@@ -356,9 +348,7 @@ class Session:
             pass
         return await remove()
 
-    async def remove_files(
-        self, directory: str, names: Sequence[Ref], how: Removal
-    ) -> Sequence[StoreError | None]:
+    async def remove_files(self, directory: str, names: Sequence[Ref], how: Removal) -> Refusals:
         """Remove names in a directory at once. Return, for each, None or why it was refused."""
         remove, allow = self._directories.remove_each, self._allowed_modes
         return await self._change(remove, directory, names, how, allow, spare=FREEING)

@@ -36,8 +36,8 @@ class Layout:
     @classmethod
     def opened(cls, volume: Volume, content: int) -> "Layout":
         """Return the layout of a file that is being opened. Call it inside an operation."""
-        layout, prefix = cls(volume, content), keys.extents(content)
-        records = volume.tree.scan(prefix, prefix_end(prefix), _MAX_EAGER_EXTENTS + 1)
+        layout = cls(volume, content)
+        records = volume.tree.with_prefix(keys.extents(content), _MAX_EAGER_EXTENTS + 1)
         if len(records) <= _MAX_EAGER_EXTENTS:
             layout.map = ExtentMap(_decoded(records))
             layout._loaded.add(EVERY_WINDOW)

@@ -41,8 +41,7 @@ class Versions:
 
     def newest(self, directory: int, folded: bytes) -> Slot | None:
         """Return the newest live version, which is the one that a world without versions sees."""
-        record = self._tree.first(keys.name(directory, folded))
-        if not record:
+        if not (record := self._tree.first(keys.name(directory, folded))):
             return None
         if (first := decode_slot(*record)).live:
             return first

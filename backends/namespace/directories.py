@@ -32,6 +32,7 @@ from backends.namespace.paths import Found, Paths, Place, entry_of
 from backends.volume.reserve import GROWING
 from backends.volume.space.extents import Extent, count_runs
 
+Refusals = list[StoreError | None]
 _EXCHANGED = ("content", "rewrite", "extents", "bits", "data_kind", "byte_size")
 
 
@@ -129,13 +130,10 @@ class Directories:
         self._remove(found, how)
         return found.entry
 
-    def remove_each(
-        self, path: str, names: Sequence[Ref], how: Removal, allow: int
-    ) -> list[StoreError | None]:
-        """Remove entries of one directory. Return, for each, None or why it was refused."""
+    def remove_each(self, path: str, names: Sequence[Ref], how: Removal, allow: int) -> Refusals:
         directory = self._paths.directory(path, OBEY)
         self._paths.require(directory, MODIFY)
-        refusals: list[StoreError | None] = []
+        refusals: Refusals = []
         for name in names:
             try:
                 found = self._paths.find_in(directory, name, LINK)

@@ -27,7 +27,6 @@ class Location(ABC):
     features: Features
     resumable = True
     """Whether what has been written stays, even if `settle` is never reached."""
-    removes_at_once = 1
     notices: tuple[str, ...] = ()
     """What the user should hear about it, though nothing is lost."""
     _spare_name = "FSGATE{:06}"
@@ -62,7 +61,7 @@ class Location(ABC):
         """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
 
     async def remove_each(self, items: list[Item], how: Removal) -> Sequence[Exception | None]:
-        """Remove up to `removes_at_once` items of a directory. Return each one's error or None."""
+        """Remove items of one directory. Return each one's error or None."""
         errors: list[Exception | None] = [None] * len(items)
         for index, item in enumerate(items):
             try:

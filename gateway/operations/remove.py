@@ -1,14 +1,13 @@
 """Removing a tree for good, or a name if it is as it was seen, at any location."""
 
 import asyncio
-import sys
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from functools import partial
 from itertools import filterfalse, groupby, islice, zip_longest
 
 from backends.errors import Changed
-from backends.model import Kind, Removal
+from backends.model import MOST_IN_BATCH, Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest
 from gateway.locations.model import Item, Names, latest
@@ -16,8 +15,8 @@ from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
 from gateway.operations.walk import Step, is_directory, walk
 
-_BATCHES = 4
-"""How many batches may be under way: enough to share a commit, and too few to delay others."""
+_IN_FLIGHT = 4 * MOST_IN_BATCH
+"""How many files may be under way: enough to share a commit, and too few to delay others."""
 
 
 async def remove(
@@ -40,6 +39,7 @@ async def remove(
     if any(not latest(versions).path for versions in names):
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
     preparing = asyncio.Lock()
+    at_once = MOST_IN_BATCH if location.features.concurrency >= MOST_IN_BATCH else 1
 
     async def remove_batch(batch: Names, how: Removal) -> None:
         nonlocal prepare
@@ -48,24 +48,24 @@ async def remove(
                 await prepare()
                 prepare = None
         errors = {} if dry_run else await _remove_names(location, batch, how)
-        for versions in (each for index, each in enumerate(batch) if index not in errors):
-            removed(versions)
-            item = latest(versions)
-            report.add(Outcome(location.show(item.path), None, KINDS[item.kind], Status.REMOVED))
-        for index, error in errors.items():  # Last, since one of them may end the job.
-            _fail(location, batch[index], report, error)
+        for index in sorted(range(len(batch)), key=errors.__contains__):  # One may end the job.
+            shown = location.show((item := latest(batch[index])).path)
+            if index in errors:
+                report.fail(shown, report.absorb(errors[index]), item.kind)
+            else:
+                removed(batch[index])
+                report.add(Outcome(shown, None, KINDS[item.kind], Status.REMOVED))
 
     async def start_files(names: Names, how: Removal) -> Names:
         """Begin to remove the files among `names`, and return the directories."""
         for _, files in groupby(filterfalse(is_directory, names), lambda each: each[0].path[:-1]):
-            while batch := list(islice(files, location.removes_at_once)):
+            while batch := list(islice(files, at_once)):
                 batch = [each for each in batch if await _may_remove(location, each, report)]
                 await pool.start(partial(remove_batch, batch, how))
         return list(filter(is_directory, names))
 
     failures_before: list[int] = []
-    pool = TaskPool(location, most=_BATCHES if location.removes_at_once > 1 else sys.maxsize)
-    async with pool.running():
+    async with (pool := TaskPool(location, most=_IN_FLIGHT // at_once)).running():
         tops = await start_files(names, how)
         async for visit in (each for top in tops async for each in walk(location, top)):
             await pool.drain()  # So that each failure counts against its own directory.
@@ -87,13 +87,8 @@ async def _may_remove(
     except FAILURES as refusal:
         error = refusal
     if error:
-        _fail(location, versions, report, error)
+        report.fail(location.show((top := latest(versions)).path), report.absorb(error), top.kind)
     return not error
-
-
-def _fail(location: Location, versions: list[Item], report: Report, error: Exception) -> None:
-    item = latest(versions)
-    report.fail(location.show(item.path), report.absorb(error), item.kind)
 
 
 async def remove_versions(location: Location, versions: list[Item]) -> None:

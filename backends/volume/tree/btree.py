@@ -104,12 +104,7 @@ class Tree:
     ) -> list[Record]:
         """Return up to `limit` records with `low <= key < high`, from the high end if `back`."""
         found: list[Record] = []
-        node = self._node(self.root)
-        while not node.leaf and (at := bisect_right(node.keys, low)) == bisect_left(
-            node.keys, high
-        ):
-            node = self._node(node.values[at - 1])
-        self._collect(node, low, high, limit, back, found)
+        self._collect(self._node(self.root), low, high, limit, back, found)
         return found
 
     def put(self, key: bytes, value: bytes) -> None:
@@ -150,7 +145,6 @@ class Tree:
     def keep(self) -> None:
         """Clear the undo log, so that the changes so far can no longer be undone."""
         self._undo.clear()
-        self._recent.clear()
 
     def undo(self, down_to: int = 0) -> None:
         """Undo the changes since `keep`, or since undo step `down_to`, with their dirty pages."""
@@ -188,6 +182,7 @@ class Tree:
 
     def empty_cache(self) -> None:
         self._cache.clear()
+        self._recent.clear()
 
     def reset(self, root: bytes) -> None:
         """Discard every change since `root` was committed."""
@@ -204,6 +199,7 @@ class Tree:
         self.root = root
         self.dirty = _count_dirty(root)
         self.keep()
+        self._recent.clear()
         return self.dirty
 
     def seal(self, blocks: Iterator[int]) -> tuple[bytes, list[tuple[int, bytes]], list[int]]:
@@ -307,7 +303,7 @@ class Tree:
         self._recent.clear()
 
     def _leaf(self, key: bytes, to_change: bool = False) -> _Leaf:
-        """Find the leaf for a key. The keys of one operation tend to lie in a few leaves."""
+        """Find the leaf for a key. Successive keys tend to lie in the same few leaves."""
         for recent in self._recent:
             if recent[0] <= key < recent[1] and (not to_change or recent[3] is not None):
                 return recent

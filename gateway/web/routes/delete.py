@@ -10,7 +10,6 @@ from aiohttp import web
 from backends import Kind, Removal, Right, Session
 from backends.errors import AccessDenied, InUse, NotFound, StoreError
 from backends.turns import take_turn
-from gateway.locations.base import Location
 from gateway.locations.model import Item, Names, Path, resolve
 from gateway.operations.remove import remove
 from gateway.operations.task_pool import TaskPool
@@ -127,17 +126,16 @@ class _UndoableStore(ConsoleStore):
     changed = False
     """Whether anything has been removed."""
 
-    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+    async def require_removable(self, item: Item, thoroughly: bool = False) -> None:
+        await super().require_removable(item, thoroughly)
         await self.require_kept(item)
+
+    async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
+        await self.require_kept(item)  # In a full store, the last removal may have evicted it.
         await super().remove(item, how)
         self.changed = True
 
     async def remove_each(self, items: list[Item], how: Removal) -> Sequence[Exception | None]:
-        try:
-            for item in items:
-                await self.require_kept(item)
-        except StoreError:  # One at a time, so that each meets its own error.
-            return await Location.remove_each(self, items, how)
         errors = await super().remove_each(items, how)
         self.changed |= None in errors
         return errors
