@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
-from itertools import count
+from itertools import count, starmap
 from math import ceil
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -30,6 +30,7 @@ from backends.volume.space.allocator import blocks_for
 from backends.volume.space.extents import Extent
 from backends.volume.space.runs import Run
 from backends.volume.threads import Progress
+from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import build
 from backends.volume.tree.walk import sound_pages
 
@@ -128,7 +129,7 @@ def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress)
 
 
 def _restore_stream(stream: BinaryIO, backend: Backend, force: bool, progress: Progress) -> None:
-    """A stream is verified only once it is written, so a store that is there is not written to."""
+    """A stream can be verified only once it is written, so it replaces a store by a new file."""
 
     def replacement(device: Device) -> Device:
         if not (isinstance(device, ImageDevice) and (path := Path(str(device))).is_file()):
@@ -215,67 +216,78 @@ def _plan(source: Disks, old: Root, progress: Progress, longest_gap: int) -> _Co
     The copy's root comes first, and has its tree's checksum. So the tree is built twice: now, which
     reads no data, and when it is sent.
     """
-    laid_out = partial(_laid_out, source, old.tree, progress, longest_gap)
+
+    def records() -> Iterator[Record]:
+        for page in sound_pages(source, old.tree):
+            progress.advance(0)
+            yield from page.records
 
     def send_pages(send: Send) -> bytes:
         def place(page: bytes) -> bytes:
             send(page)
             return pointer_to(next(blocks), page)
 
-        blocks = count(first_page)
-        return build(((key, value) for key, value, _, _ in laid_out()), place)
+        blocks = count(data.end)
+        return build(_Layout(longest_gap).moved(records()), place)
 
     def free_list(root: Root) -> tuple[bytes, list[tuple[int, bytes]]]:
         if end >= root.blocks:
             raise StoreFull("The store is too full for a copy of it to fit; raise `size`.")
-        return encode_free_list([*gaps, Run(end, root.blocks - end)], list(range(first_list, end)))
+        free = [*data.gaps, Run(end, root.blocks - end)]
+        return encode_free_list(free, list(range(list_start, end)))
 
     def root_in(empty: Root) -> Root:
         return empty._replace(next_id=old.next_id, tree=tree, free_list=free_list(empty)[0])
 
     def send_blocks(root: Root, send: Send) -> None:
-        for _, _, extent, gap in laid_out():
-            if extent:
-                send(bytes(gap.length * BLOCK) + source.read_extent(extent))
+        layout = _Layout(longest_gap)
+        for extent in filter(None, starmap(extent_of, records())):
+            send(bytes(layout.place(extent) * BLOCK) + source.read_extent(extent))
         send_pages(send)
         send(b"".join(page for _, page in free_list(root)[1]))
 
     progress.begin("Planning")
-    gaps, first_page = list[Run](), FIRST_BLOCK
-    for _, _, extent, gap in laid_out():
-        if extent:
-            first_page = sum(gap) + extent.length
-            gaps += [gap] if gap.length else []
+    data = _Layout(longest_gap)
+    for extent in filter(None, starmap(extent_of, records())):
+        data.place(extent)
     tree = send_pages(lambda page: None)
-    first_list = max(block_of(tree) + 1, FIRST_BLOCK)
-    end = first_list + len(gaps) // RUNS_PER_BLOCK + 1
-    if gaps and end >= source.blocks:
+    list_start = max(block_of(tree) + 1, FIRST_BLOCK)
+    end = list_start + len(data.gaps) // RUNS_PER_BLOCK + 1
+    if data.gaps and end >= source.blocks:
         return _plan(source, old, progress, 0)
     return _Copy(old, end, root_in, send_blocks)
 
 
-def _laid_out(
-    source: Disks, tree: bytes, progress: Progress, longest_gap: int
-) -> Iterator[tuple[bytes, bytes, Extent | None, Run]]:
-    """Yield the copy's keys and values, each with its data in the source and the gap before that.
+class _Layout:
+    """Where a copy puts its data: each extent after the last, or after a short gap.
 
     Among small files restic cuts by offset, at the zeros that end them, so closing up a removed
     file's place would move every later cut. A copy therefore keeps the short gaps that the store
     has between consecutive files. Four blocks of data earn one of gap; disorder halves the credit.
     """
-    at, old_end, credit, gap = FIRST_BLOCK, FIRST_BLOCK, 0, Run(0, 0)
-    for page in sound_pages(source, tree):
-        progress.advance(0)
-        for key, value in page.records:
+
+    def __init__(self, longest_gap: int) -> None:
+        self.end, self.gaps = FIRST_BLOCK, list[Run]()
+        self._longest_gap, self._source_end, self._credit = longest_gap, FIRST_BLOCK, 0
+
+    def place(self, extent: Extent) -> int:
+        """Place the next extent, and return the length of the gap before it."""
+        gap = 0 if extent.first else extent.start - self._source_end
+        if not 0 <= gap <= min(self._longest_gap, self._credit // 4):
+            gap, self._credit = 0, self._credit // 2
+        self.gaps += [Run(self.end, gap)] if gap else []
+        self.end, self._source_end = self.end + gap + extent.length, extent.start + extent.length
+        self._credit += extent.length - 4 * gap
+        return gap
+
+    def moved(self, records: Iterator[Record]) -> Iterator[Record]:
+        """Place the records' extents, and yield the records as the copy has them."""
+        for key, value in records:
             if extent := extent_of(key, value):
-                length = 0 if extent.first else extent.start - old_end
-                if not 0 <= length <= min(longest_gap, credit // 4):
-                    length, credit = 0, credit // 2
-                gap, credit = Run(at, length), credit + extent.length - 4 * length
-                at, old_end = at + length + extent.length, extent.start + extent.length
-                yield key, encode_extent(extent._replace(start=sum(gap))), extent, gap
+                self.place(extent)
+                yield key, encode_extent(extent._replace(start=self.end - extent.length))
             elif key[:1] != keys.NAME_HINTS:  # A copy has no snapshots, so is in the first format.
-                yield key, in_one_run(key, value), None, gap
+                yield key, in_one_run(key, value)
 
 
 def _copy_of_stream(stream: BinaryIO) -> _Copy:

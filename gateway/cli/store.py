@@ -26,7 +26,6 @@ from gateway.cli.prompts import read_in_thread
 from gateway.cli.reporting import showing
 from gateway.control.server import require_no_gateway
 from gateway.errors import GatewayError
-from gateway.locations.readonly_store import backup_store
 from protocols.trace import printable
 
 T = TypeVar("T")
@@ -83,6 +82,8 @@ async def check(context: Context, location: str | None, repair: bool, as_json: b
     elif repair or not location.lower().startswith("backup:"):
         raise click.UsageError("Write `check`, `check --repair` or `check backup:FILE`.")
     else:
+        from gateway.locations.readonly_store import backup_store
+
         try:
             async with await backup_store(location[7:].removesuffix(":/")) as store:
                 report = await _with_progress(store.check(), store.progress)
