@@ -1,6 +1,8 @@
 """Messages on the control socket: JSON that names its types, followed by any raw bytes.
 
-Only the plain data types listed here are ever built from a message.
+Only the plain data types listed here are ever built from a message. The files of a listing or a
+batch are much alike, so each `Header` or `Attributes` but the first has only what differs from the
+one before it.
 """
 
 import asyncio
@@ -17,6 +19,7 @@ from typing import Any
 
 from backends import Entry
 from backends.devices import Buffer
+from backends.model import Attributes, Header, altered
 from gateway.errors import GatewayError
 from protocols.aliases import NameRules
 
@@ -63,9 +66,9 @@ class OpeningState:
 
 
 def encode(message: object) -> list[Buffer]:
-    blobs: list[Buffer] = []
-    text = json.dumps(_flatten(message, blobs), separators=(",", ":")).encode()
-    return [_LENGTHS.pack(len(text), sum(map(len, blobs))) + text, *blobs]
+    encoder = _Encoder()
+    text = json.dumps(encoder.flatten(message), separators=(",", ":")).encode()
+    return [_LENGTHS.pack(len(text), encoder.length) + text, *encoder.blobs]
 
 
 async def receive(reader: asyncio.StreamReader) -> Any:
@@ -79,75 +82,108 @@ async def receive(reader: asyncio.StreamReader) -> Any:
 
 def decode(text: bytes, blobs: bytes) -> Any:
     try:
-        return _build(json.loads(text), blobs)
+        return _Decoder(blobs).build(json.loads(text))
     except (AttributeError, LookupError, TypeError, RecursionError) as error:
         raise ValueError(f"this is not a control message ({error!r})") from None
 
 
-def _flatten(value: Any, blobs: list[Buffer]) -> object:
-    """Return a JSON scalar as it is, and anything else as (type name, content)."""
-    kind = type(value)
-    if kind in _PLAIN:
-        return value
-    if kind.__name__ in _MODULE_OF:
-        if isinstance(value, Enum):
-            return kind.__name__, value.value
-        return kind.__name__, {
-            name: part if type(part) in _PLAIN else _flatten(part, blobs)
-            for name, default in _defaults(kind.__name__)
-            if (part := getattr(value, name)) is not default
-        }
-    if kind in (tuple, list):
-        return kind.__name__, [_flatten(item, blobs) for item in value]
-    if isinstance(value, Mapping):
-        return "dict", {key: _flatten(item, blobs) for key, item in value.items()}
-    if isinstance(value, Buffer):
-        start = sum(map(len, blobs))
-        if value:
-            blobs.append(bytes(value))  # A copy, if the caller could change it before it is sent.
-        return "bytes", (start, start + len(value))
-    if isinstance(value, Path):
-        return "Path", str(value)
-    if isinstance(value, NameRules):
-        return "NameRules", value.world
-    if isinstance(value, OSError):
-        return "OSError", (value.errno, value.strerror or str(value), _text(value.filename))
-    if isinstance(value, Exception) and (known := _known_error(kind)):
-        return "error", (known, str(value), {k: _detail(v) for k, v in vars(value).items()})
-    raise GatewayError(f"A {kind.__name__} cannot cross the control socket.")
+class _Encoder:
+    """Flattens the values of one message, and gathers their raw bytes."""
+
+    def __init__(self) -> None:
+        self.blobs: list[Buffer] = []
+        self.length = 0
+        self._latest: dict[type, dict[str, Any]] = {}
+
+    def flatten(self, value: Any) -> object:
+        """Return a JSON scalar as it is, and anything else as (type name, content)."""
+        kind, flatten = type(value), self.flatten
+        if kind in _PLAIN:
+            return value
+        if kind is Header or kind is Attributes:
+            before, self._latest[kind] = self._latest.get(kind), vars(value)
+            if before:
+                return f"next {kind.__name__}", {
+                    name: part if type(part) in _PLAIN else flatten(part)
+                    for name, part in vars(value).items()
+                    if part is not before[name] and part != before[name]
+                }
+        if kind.__name__ in _MODULE_OF:
+            if isinstance(value, Enum):
+                return kind.__name__, value.value
+            return kind.__name__, {
+                name: part if type(part) in _PLAIN else flatten(part)
+                for name, default in _defaults(kind.__name__)
+                if (part := getattr(value, name)) is not default
+            }
+        if kind in (tuple, list):
+            return kind.__name__, [v if type(v) in _PLAIN else flatten(v) for v in value]
+        if isinstance(value, Buffer):
+            if value:  # A copy, if the caller could change it before it is sent.
+                self.blobs.append(bytes(value))
+            self.length += len(value)
+            return "bytes", (self.length - len(value), self.length)
+        if isinstance(value, Mapping):
+            return "dict", {key: flatten(item) for key, item in value.items()}
+        if isinstance(value, Path):
+            return "Path", str(value)
+        if isinstance(value, NameRules):
+            return "NameRules", value.world
+        if isinstance(value, OSError):
+            return "OSError", (value.errno, value.strerror or str(value), _text(value.filename))
+        if isinstance(value, Exception) and (known := _known_error(kind)):
+            return "error", (known, str(value), {k: _detail(v) for k, v in vars(value).items()})
+        raise GatewayError(f"A {kind.__name__} cannot cross the control socket.")
 
 
-def _build(flat: Any, blobs: bytes) -> Any:
-    if type(flat) in _PLAIN:
-        return flat
-    name, content = flat
-    if name in _MODULE_OF:
-        if not isinstance(content, dict):
-            return _type(name)(content)
-        return _type(name)(
-            **{k: v if type(v) in _PLAIN else _build(v, blobs) for k, v in content.items()}
-        )
-    match name:
-        case "tuple":
-            return tuple(_build(item, blobs) for item in content)
-        case "list":
-            return [_build(item, blobs) for item in content]
-        case "dict":
-            return {key: _build(item, blobs) for key, item in content.items()}
-        case "bytes":
-            return blobs[content[0] : content[1]]
-        case "Path":
-            return Path(content)
-        case "NameRules":
-            return import_module("gateway.name_rules").NAME_RULES[content]
-        case "OSError":
-            return OSError(*content) if content[0] else OSError(content[1])
-        case "error":
-            error = _error_type(content[0])(content[1])
-            for key, detail in content[2].items():
-                vars(error)[key] = tuple(detail) if isinstance(detail, list) else detail
-            return error
-    raise KeyError(name)
+class _Decoder:
+    """Builds the values of one message, in the order in which they were flattened."""
+
+    def __init__(self, blobs: bytes) -> None:
+        self._blobs = blobs
+        self._latest: dict[str, Any] = {}
+
+    def build(self, flat: Any) -> Any:
+        if type(flat) in _PLAIN:
+            return flat
+        (name, content), build = flat, self.build
+        if name in _MODULE_OF:
+            if not isinstance(content, dict):
+                return _type(name)(content)
+            self._latest[name] = _type(name)(**self._parts(content))
+            return self._latest[name]
+        match name:
+            case "next Header" | "next Attributes":
+                return self._next(name.removeprefix("next "), content)
+            case "tuple":
+                return tuple([v if type(v) in _PLAIN else build(v) for v in content])
+            case "list":
+                return [build(item) for item in content]
+            case "dict":
+                return self._parts(content)
+            case "bytes":
+                return self._blobs[content[0] : content[1]]
+            case "Path":
+                return Path(content)
+            case "NameRules":
+                return import_module("gateway.name_rules").NAME_RULES[content]
+            case "OSError":
+                return OSError(*content) if content[0] else OSError(content[1])
+            case "error":
+                error = _error_type(content[0])(content[1])
+                for key, detail in content[2].items():
+                    vars(error)[key] = tuple(detail) if isinstance(detail, list) else detail
+                return error
+        raise KeyError(name)
+
+    def _next(self, name: str, changes: dict[str, Any]) -> Any:
+        if not changes.keys() <= vars(self._latest[name]).keys():
+            raise KeyError(name)
+        self._latest[name] = altered(self._latest[name], **self._parts(changes))
+        return self._latest[name]
+
+    def _parts(self, content: dict[str, Any]) -> dict[str, Any]:
+        return {key: v if type(v) in _PLAIN else self.build(v) for key, v in content.items()}
 
 
 def can_encode(error: Exception) -> bool:

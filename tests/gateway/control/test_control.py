@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import backends
 from backends import Access, Attributes, Flag, Grant, IfExists, Order, Privilege, Ref, Right, errors
+from backends.model import Header, Kind
 from gateway import Gateway, GatewayError
 from gateway.administer import administer
 from gateway.config import load
@@ -263,8 +264,22 @@ async def test_the_same_store_may_be_described_otherwise(gateway, config_file, f
     assert (await fsgate("mkdir", "store:/alice/d")).stderr == ""
 
 
+_ACCESS = st.sampled_from([Access(), Access(world=Right.READ)])
+_PROPERTIES = st.sampled_from([{}, {"a": "b"}])
+_ALIKE = st.lists(
+    st.builds(Attributes, access=st.none() | _ACCESS, properties=st.none() | _PROPERTIES)
+    | st.builds(
+        Header,
+        st.integers(0, 1),
+        st.sampled_from(Kind),
+        st.just(1),
+        _ACCESS,
+        properties=_PROPERTIES,
+    )
+)
+_SCALARS = st.none() | st.booleans() | st.integers() | st.text() | st.binary()
 _VALUES = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.text() | st.binary() | st.builds(Ref, st.text()),
+    _SCALARS | st.builds(Ref, st.text()) | _ALIKE,
     lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text(), inner),
 )
 
