@@ -19,7 +19,7 @@ TRANSIENT: Final = 2**32 - 1
 DONT_REAP: Final = "DONT-REAP"
 """The property that exempts a version from `Header.keep_versions`. It is not inherited."""
 
-_Record = TypeVar("_Record", "Header", "Attributes")
+_Record = TypeVar("_Record")
 
 
 class Kind(IntEnum):

@@ -27,7 +27,7 @@ from backends.volume.reserve import FREEING, GROWING
 from backends.volume.root import FIRST_FORMAT
 from backends.volume.space.extents import Extent, ExtentMap
 from backends.volume.space.runs import Run, RunSet, total
-from backends.volume.tree.btree import Record, prefix_end
+from backends.volume.tree.btree import Record
 from backends.volume.volume import Volume
 
 T = TypeVar("T")
@@ -197,10 +197,7 @@ class Catalog:
             effects.overhead[new.owner] += names
 
     def extents(self, content: int) -> list[Extent]:
-        prefix = keys.extents(content)
-        return [
-            records.decode_extent(*record) for record in self.tree.scan(prefix, prefix_end(prefix))
-        ]
+        return [records.decode_extent(*each) for each in self.with_prefix(keys.extents(content))]
 
     def add_extents(self, content: int, extents: Sequence[Extent]) -> None:
         """Store the extents of a new file."""

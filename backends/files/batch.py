@@ -1,13 +1,15 @@
 """Reads or writes many small files in one operation, with one commit and one call to a thread."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 
-from backends.accounts.caller import READ
+from backends.accounts.caller import OBEY, READ
 from backends.errors import BadValue
 from backends.files.contents import Contents
 from backends.model import MOST_IN_BATCH, Attributes, Ref
-from backends.namespace.directories import Directories, require_file
-from backends.namespace.paths import Paths, as_ref
+from backends.namespace.directories import require_file
+from backends.namespace.new_entries import add_files
+from backends.namespace.paths import Found, Paths, as_ref
 from backends.volume.commit import Write
 from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
@@ -22,12 +24,16 @@ NewFile = tuple[str, bytes, Attributes | None]
 
 async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[tuple[int, str]]:
     """Make new files, all or none. Return each one's version number and fingerprint."""
-    catalog, volume, directories = paths.catalog, paths.catalog.volume, Directories(paths)
+    catalog, volume = paths.catalog, paths.catalog.volume
     _require_within_limits(len(files), max((len(data) for _, data, _ in files), default=0))
     padded = [bytes(data) + bytes(-len(data) % BLOCK) for _, data, _ in files]
     blocks = sum(map(len, padded)) // BLOCK
     borrowed = await volume.borrow(blocks, Demand(paths.caller.user)) if blocks else []
     placed, writes = _assign_runs(padded, borrowed)
+    new = [
+        (path, attributes, 8 * len(data), extents)
+        for (path, data, attributes), extents in zip(files, placed, strict=True)
+    ]
 
     def adopt() -> None:
         volume.adopt(borrowed.copy(), writes)
@@ -35,10 +41,7 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[tuple[int,
 
     def operation() -> list[tuple[int, str]]:
         catalog.effects.callbacks.append(adopt)
-        return [
-            directories.add_file(path, attributes, 8 * len(data), extents)
-            for (path, data, attributes), extents in zip(files, placed, strict=True)
-        ]
+        return add_files(paths, new)
 
     try:
         return await catalog.change(operation, account=paths.caller.user)
@@ -49,14 +52,30 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[tuple[int,
 async def read_files(
     paths: Paths, contents: Contents, refs: Sequence[str | Ref], allow: int
 ) -> list[bytes]:
-    def look_up(ref: str | Ref) -> tuple[list[Extent], int]:
-        found = paths.find(as_ref(ref), READ)
-        require_file(found)
-        _require_within_limits(len(refs), found.header.size)
-        paths.catalog.sharing.require(found.header.id, READ, allow, found.path)
-        return paths.catalog.extents(found.header.content), found.header.size
+    catalog = paths.catalog
 
-    return await contents.fetch_small(await paths.catalog.read(lambda: list(map(look_up, refs))))
+    def look_up(found: Found) -> tuple[list[Extent], int]:
+        require_file(found)
+        _require_within_limits(len(refs), size := found.header.size)
+        catalog.sharing.require(found.header.id, READ, allow, found.path)
+        return catalog.extents(found.header.content), size
+
+    files = await catalog.read(lambda: list(map(look_up, _find_each(paths, map(as_ref, refs)))))
+    return await contents.fetch_small(files)
+
+
+def _find_each(paths: Paths, refs: Iterable[Ref]) -> Iterator[Found]:
+    """Find files to read. Neighbours with fingerprints share their directory's look-up."""
+    for parent, neighbours in groupby(refs, lambda ref: ref.path.rpartition("/")[0]):
+        directory = None
+        for index, ref in enumerate(neighbours):
+            if not index or ref.follow or ref.expect_newest is not None or not ref.expect:
+                yield paths.find(ref, READ)
+            else:
+                directory = directory or paths.directory(parent, OBEY)
+                name = ref.path.rpartition("/")[2]
+                within = Ref(name, ref.version, ref.deleted, ref.transient, False, ref.expect)
+                yield paths.find_in(directory, within, READ)
 
 
 def _require_within_limits(count: int, size: int) -> None:

@@ -91,7 +91,7 @@ class Contents:
 
     async def fetch_small(self, files: list[tuple[list[Extent], int]]) -> list[bytes]:
         """Read whole one-window files, each given as (extents, size), without caching them."""
-        held = {part: self._in_memory(part) for parts, _ in files for part in parts}
+        held = self._each_in_memory([part for parts, _ in files for part in parts])
 
         def read() -> list[bytes]:
             read_blocks, whole = self.volume.disks.read, []
@@ -106,6 +106,18 @@ class Contents:
         """Return the extent, split into windows if any of them is still waiting for a commit."""
         windows = part.windows()
         return windows if any(self.volume.unwritten(each.start) for each in windows) else [part]
+
+    def _each_in_memory(self, parts: list[Extent]) -> dict[Extent, Buffer | None]:
+        """Do `_in_memory` for each. Files that were written together are read in one piece."""
+        low = min((part.start for part in parts), default=0)
+        count = max((part.start + part.length for part in parts), default=0) - low
+        near = len(parts) > 1 and count <= 2 * sum(part.length for part in parts)
+        whole = self.volume.disks.read_now(low, count, lambda _: True) if near else None
+        view, held = memoryview(whole or b""), dict[Extent, Buffer | None]()
+        for part in parts:
+            data = view[(part.start - low) * BLOCK : (part.start + part.length - low) * BLOCK]
+            held[part] = data if data and part.matches(data) else self._in_memory(part)
+        return held
 
     def _in_memory(self, part: Extent) -> Buffer | None:
         data = self._cache.get(key := (part.start, part.sums))

@@ -28,9 +28,9 @@ from backends.errors import (
 from backends.model import DONT_REAP, Attributes, Entry, Flag, Header, Kind, Ref, Removal, altered
 from backends.names import MOST_VERSIONS
 from backends.namespace import attributes
+from backends.namespace.new_entries import inherited, save_new, unused_place
 from backends.namespace.paths import Found, Paths, Place, entry_of
 from backends.volume.reserve import GROWING
-from backends.volume.space.extents import Extent, count_runs
 
 Refusals = list[StoreError | None]
 _EXCHANGED = ("content", "rewrite", "extents", "bits", "data_kind", "byte_size")
@@ -93,22 +93,12 @@ class Directories:
             not target or "\0" in target or not attributes.is_text(target)
         ):
             raise BadValue(f"{target[:80]!r} cannot be the target of a link.", path)
-        place = self._unused_place(Ref(path))
+        place = unused_place(self._paths, Ref(path))
         shown = target if kind is Kind.LINK else ""  # An external target may hold a password.
         self._catalog.note("link" if target else "mkdir", place.path, to=shown)
-        header = self._new_header(place, kind, given, target=target)
+        basis = inherited(self._paths, place, kind)
+        header = save_new(self._paths, basis, place.path, given, target=target)
         return entry_of(place.base, self._add_slot(place, header), header)
-
-    def add_file(
-        self, path: str, given: Attributes | None, bits: int, extents: list[Extent]
-    ) -> tuple[int, str]:
-        """Create a file from extents that are allocated. Return its version and fingerprint."""
-        place = self._unused_place(Ref(path))
-        header = self._new_header(place, Kind.FILE, given, bits=bits, extents=count_runs(extents))
-        self._catalog.add_extents(header.content, extents)
-        version = self._add_slot(place, header).version
-        self._catalog.note("write", place.path, version)
-        return version, header.fingerprint
 
     def link(self, existing: Ref, new: Ref) -> Entry:
         found = self._paths.find(existing, LINK | CONTROL)
@@ -116,7 +106,7 @@ class Directories:
         if found.slot.temp_owner or found.slot.transient:
             raise WrongKind(f"{found.path} is not permanent, so it cannot be linked.", found.path)
         self._sharing.require(found.header.id, LINK, ALL, found.path)
-        place = self._unused_place(new)
+        place = unused_place(self._paths, new)
         header = altered(found.header, references=found.header.references + 1)
         self._catalog.save_header(found.header, header)
         entry = entry_of(place.base, self._add_slot(place, header, max(new.version, 0)), header)
@@ -321,18 +311,6 @@ class Directories:
             if (access := each.header.access).exceeds(limit):
                 self.set_attributes(each.ref, Attributes(access=access.within(limit)))
 
-    def _new_header(
-        self, place: Place, kind: Kind, given: Attributes | None, **fields: object
-    ) -> Header:
-        by, id = self._caller.author_in(place.directory), self._catalog.new_id()
-        header = attributes.inherit(id, kind, place.name, place.directory, None, by)
-        if given:
-            fields |= attributes.require_settable(
-                self._catalog, self._caller, header, given, place.path, True
-            )
-        self._catalog.save_header(None, header := altered(header, **fields))
-        return header
-
     def _find_removable(self, ref: Ref, any_of: int) -> Found:
         """Find an entry, and raise unless the caller may remove it from its directory."""
         found = self._paths.find(ref, any_of, follow=False)
@@ -340,19 +318,6 @@ class Directories:
             raise BadName("The root directory cannot be removed or renamed.", "/")
         self._caller.require(found.directory, MODIFY, found.base, in_directory=True)
         return found
-
-    def _unused_place(self, ref: Ref) -> Place:
-        place = self._paths.place(ref, follow=False)
-        name = place.directory.id, place.folded
-        newest = self._catalog.newest(*name) if ref.version else None  # Else it is what was found.
-        if place.found or (newest and newest.kind):
-            raise AlreadyExists(f"{place.path} already exists.", place.path)
-        self._paths.require_nameable(place)
-        self._caller.require(place.directory, APPEND, place.base, in_directory=True)
-        if newest:
-            self._caller.require(self._catalog.header(newest.file), MODIFY, place.path)
-        self._sharing.require(name, MODIFY, ALL, place.path)
-        return place
 
     def _add_slot(self, place: Place, header: Header, version: int = 0) -> Slot:
         if version:

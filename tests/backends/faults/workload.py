@@ -104,6 +104,7 @@ class Client:
     async def _arrange(self, store):
         admin, random, one, two = store.administrator(), self._random, self._path(), self._path()
         several = [Ref(name) for name in "abcd"]
+        new = [(path, self._data()[:5000], None) for path in (one, two, f"/{self.name}/f")]
         note = {"note": "n" * random.randrange(1000), "more": "m" * random.randrange(1000)}
         await random.choice(
             [
@@ -112,6 +113,7 @@ class Client:
                 lambda: admin.remove(one, random.choice(list(Removal))),
                 lambda: admin.remove(Ref(one, deleted=True), Removal.VERSION),
                 lambda: admin.remove_files(f"/{self.name}", several, random.choice(list(Removal))),
+                lambda: admin.write_files(new[: random.randrange(2, 4)]),
                 lambda: admin.undelete(one),
                 lambda: admin.rename(one, two, overwrite=True),
                 lambda: admin.link(one, two),

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import pytest
 
-from backends import Attributes, Store
+from backends import Attributes, Ref, Removal, Store
 from backends.devices.memory import MemoryBackend
 from backends.errors import (
     AccessDenied,
     AlreadyExists,
     BadName,
     BadValue,
+    Changed,
     Damaged,
     DeviceError,
     InUse,
@@ -50,6 +51,45 @@ async def test_one_refusal_refuses_all(store, last, error):
             await session.write_files([("/alice/first", bytes(5000), None), last])
         assert [entry async for entry in session.list("/alice")] == []
     assert store.usage(alice).blocks == 0
+
+
+async def test_each_of_a_batch_is_made_as_if_it_came_alone(store):
+    admin = store.administrator()
+    await admin.write_file("/alice/deleted", b"old")
+    await admin.remove("/alice/deleted", Removal.SOFT)
+    await admin.symlink("/alice/link", "/bob")
+    paths = ["/alice/a", "/alice/deleted", "/alice/b", "/alice/link/c", "/alice/link/d"]
+    paths += ["/alice/e/", "/alice/f"]
+    given = [Attributes(author="x", properties={"p": "q"}), *[None] * 6]
+    files = [(path, path.encode(), each) for path, each in zip(paths, given, strict=True)]
+    assert await admin.write_files(files) == [1, 2, 1, 1, 1, 1, 1]
+    made = [await admin.stat(path) for path in paths]
+    assert [each.path for each in made[3:]] == ["/bob/c", "/bob/d", "/alice/e", "/alice/f"]
+    assert [each.header.creation_name for each in made] == ["a", "deleted", *"bcdef"]
+    assert [each.header.author for each in made] == [
+        "x",
+        *["alice"] * 2,
+        *["bob"] * 2,
+        *["alice"] * 2,
+    ]
+    assert [bool(each.header.properties) for each in made] == [True, *[False] * 6]
+    assert (await store.check()).problems == []
+
+
+async def test_each_neighbour_that_is_read_is_checked(store):
+    admin, alice = store.administrator(), store.session(store.accounts.get("alice"))
+    refs = []
+    for name in "abc":
+        entry = await admin.write_file(f"/alice/{name}", name.encode())
+        refs.append(Ref(entry.path, entry.version, follow=False, expect=entry.fingerprint))
+    assert await alice.read_files(refs) == [b"a", b"b", b"c"]
+    bob = store.accounts.get("bob").id
+    await admin.set_attributes("/alice/b", Attributes(owner=bob, creator=bob, supervisor=bob))
+    with pytest.raises(AccessDenied):
+        await alice.read_files(refs)
+    await admin.write_file("/alice/c", b"C")
+    with pytest.raises(Changed):
+        await alice.read_files(refs[::2])
 
 
 async def test_reading_needs_the_right_and_a_small_file(store):
