@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 from backends.errors import StoreError
@@ -13,57 +12,49 @@ Result = TypeVar("Result")
 
 
 class Batcher(Generic[Request, Result]):
-    """Sends requests through `many`, and retries each through `one` if their batch is refused.
+    """Sends requests in batches, and gives each request its own result or error.
 
-    Each request thus gets its own result or error. Cancelling one request cancels its whole batch.
+    `send` returns a result or an error for each request. If the store refuses a whole batch, each
+    request is sent again as a batch of one. Cancelling one request cancels its whole batch.
     """
 
     def __init__(
         self,
-        many: Callable[[Sequence[Request]], Awaitable[Sequence[Result]]],
-        one: Callable[[Request], Awaitable[Result]],
+        send: Callable[[Sequence[Request]], Awaitable[Sequence[Result | Exception]]],
         most: int = MOST_IN_BATCH,
     ) -> None:
-        self._many, self._one, self._most = many, one, most
+        self._send, self._most = send, most
         self._requests: list[Request] = []
-        self._task: asyncio.Task[Sequence[Result] | None] | None = None
+        self._task: asyncio.Task[Sequence[Result | Exception] | None] | None = None
 
     async def do(self, request: Request) -> Result:
         """Return the request's result. Requests in one turn of the event loop share a batch."""
         if not self._task or len(self._requests) == self._most:
             self._requests = []
-            self._task = asyncio.create_task(self._send(self._requests))
+            self._task = asyncio.create_task(self._send_batch(self._requests))
         index = len(self._requests)
         self._requests.append(request)
         results = await self._task
-        return await self._one(request) if results is None else results[index]
-
-    async def _send(self, requests: list[Request]) -> Sequence[Result] | None:
-        if requests is self._requests:
-            self._task = None
-        with suppress(StoreError):
-            return await self._many(requests)
-        return None
-
-
-class ThreadBatcher:
-    """Makes small blocking calls in threads, up to `most` to a trip, which costs more than one."""
-
-    def __init__(self, most: int) -> None:
-        self._batcher = Batcher[Callable[[], Any], Any](
-            lambda calls: asyncio.to_thread(list, map(_result_or_error, calls)),
-            asyncio.to_thread,
-            most,
-        )
-
-    async def do(self, call: Callable[[], Result]) -> Result:
-        result: Result | Exception = await self._batcher.do(call)
+        result = (await self._send([request]))[0] if results is None else results[index]
         if isinstance(result, Exception):
             raise result
         return result
 
+    async def _send_batch(self, requests: list[Request]) -> Sequence[Result | Exception] | None:
+        if requests is self._requests:
+            self._task = None
+        try:
+            return await self._send(requests)
+        except StoreError as error:
+            return [error] if len(requests) == 1 else None
 
-def _result_or_error(call: Callable[[], Result]) -> Result | Exception:
+
+async def call_in_thread(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Make blocking calls in one trip to a thread. Return each one's result or error."""
+    return await asyncio.to_thread(list, map(result_or_error, calls))
+
+
+def result_or_error(call: Callable[[], Result]) -> Result | Exception:
     try:
         return call()
     except Exception as error:

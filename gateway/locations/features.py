@@ -1,7 +1,9 @@
 """The features of each kind of location: which names, metadata and structure it can hold."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from backends.model import Kind
 from backends.names import LONGEST_NAME, fold, is_storable
@@ -64,9 +66,10 @@ class Features:
             or (kind is Kind.EXTERNAL and self.redirectors)
         )
 
-    def key(self, name: str) -> str:
-        """Return the key for comparing names: two names with equal keys are the same name."""
-        return fold(name) if self.ignores_case else name
+    @cached_property
+    def key(self) -> Callable[[str], str]:
+        """Gives the key for comparing names: two names with equal keys are the same name."""
+        return fold if self.ignores_case else str
 
 
 def _is_host_name(name: str) -> bool:

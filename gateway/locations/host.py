@@ -5,21 +5,23 @@ import errno
 import os
 import stat
 from asyncio import to_thread
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from backends.errors import Changed
-from backends.model import IfExists, Kind, Removal
+from backends.model import MOST_IN_BATCH, IfExists, Kind, Removal
 from gateway.locations.base import Location, Verify
-from gateway.locations.batcher import ThreadBatcher
+from gateway.locations.batcher import Batcher, call_in_thread, result_or_error
 from gateway.locations.features import HOST
 from gateway.locations.host_draft import Draft, flush_directory, require_vacant
 from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Metadata, Path, read_head
 from gateway.locations.permissions import Permissions
 
 _CHUNK = 1024 * 1024
+_BATCHES_WRITTEN = 4
 _KINDS = {stat.S_IFREG: Kind.FILE, stat.S_IFDIR: Kind.DIRECTORY, stat.S_IFLNK: Kind.LINK}
 
 
@@ -54,8 +56,11 @@ class Host(Location):
         self.umask = os.umask(0o077)
         os.umask(self.umask)
         self._unflushed: set[Path] = set()
-        self._quick = ThreadBatcher(256)
-        self._flushing = ThreadBatcher(16)  # Few, so that several threads wait for the disk.
+        self._quick = Batcher[Callable[[], Any], Any](call_in_thread, 256)
+        # Each file of a batch is open until all are flushed. They may have a quarter of the limit.
+        most = os.sysconf("SC_OPEN_MAX") // (4 * _BATCHES_WRITTEN)
+        self._writes = Batcher(self._write_small, min(max(most, 1), MOST_IN_BATCH))
+        self._writing = asyncio.Semaphore(_BATCHES_WRITTEN)
 
     def show(self, path: Path) -> str:
         return "/" + "/".join(path)
@@ -207,14 +212,10 @@ class Host(Location):
         self, item: Item, content: Content, old: Item | None, verify: Verify | None
     ) -> Item:
         head = await read_head(content)
-
-        def write_small() -> Item:
-            with Draft(self.show(item.path)) as draft:
-                draft.file.write(head)
-                return self._publish(draft, item, old)
-
         if len(head) <= SMALL_FILE_SIZE and not verify:
-            return await self._flushing.do(write_small)  # It holds no descriptor while it waits.
+            return await self._writes.do(
+                (item, head, old)
+            )  # It holds no descriptor while it waits.
         async with Draft.in_threads(self.show(item.path)) as draft:
             await to_thread(draft.file.write, head)
             async for chunk in content:
@@ -222,20 +223,54 @@ class Host(Location):
             if verify:
                 await to_thread(draft.file.flush)
                 await verify(self.read(Item(host_path(draft.name), bits=8 * draft.file.tell())))
+            await to_thread(self._finish, draft, item, old)
             return await to_thread(self._publish, draft, item, old)
 
-    def _publish(self, draft: Draft, item: Item, old: Item | None) -> Item:
+    async def _write_small(
+        self, files: Sequence[tuple[Item, bytes, Item | None]]
+    ) -> list[Item | Exception]:
+        """Write every file's draft, flush them together, and only then give each its name."""
+
+        def begin(item: Item, data: bytes, old: Item | None) -> Draft:
+            with ExitStack() as unfinished:
+                draft = unfinished.enter_context(Draft(self.show(item.path)))
+                draft.file.write(data)
+                self._finish(draft, item, old)
+                unfinished.pop_all()
+            return draft
+
+        def end(draft: Draft | Exception, item: Item, old: Item | None) -> Item:
+            if isinstance(draft, Exception):
+                raise draft
+            with draft:
+                return self._publish(draft, item, old)
+
+        def write() -> list[Item | Exception]:
+            drafts = [result_or_error(partial(begin, *file)) for file in files]
+            Draft.flush_together([draft for draft in drafts if isinstance(draft, Draft)])
+            return [
+                result_or_error(partial(end, draft, item, old))
+                for draft, (item, _, old) in zip(drafts, files, strict=True)
+            ]
+
+        async with self._writing:
+            return await to_thread(write)
+
+    def _finish(self, draft: Draft, item: Item, old: Item | None) -> None:
+        """Give a draft the last of its data, its mode and its date."""
         mode, modified = self.mode_for(Kind.FILE, item.metadata), item.metadata.modified
         if mode is None:
             before = os.lstat(draft.final).st_mode if old else 0
             mode = before & 0o777 if stat.S_ISREG(before) else 0o666 & ~self.umask
         draft.file.flush()
-        descriptor = draft.file.fileno()
         with suppress(PermissionError):  # FAT has no modes.
-            os.chmod(descriptor, mode)
+            os.chmod(draft.file.fileno(), mode)
         if modified is not None:
-            os.utime(descriptor, ns=(modified, modified))
-        os.fsync(descriptor)
+            os.utime(draft.file.fileno(), ns=(modified, modified))
+
+    def _publish(self, draft: Draft, item: Item, old: Item | None) -> Item:
+        draft.flush()
+        descriptor = draft.file.fileno()
         written = _Fingerprint.of(os.fstat(descriptor))  # Once it has its name, others can write.
         if old:
             self._require_seen(old)

@@ -5,11 +5,18 @@ import errno
 import fcntl
 import hashlib
 import os
-from collections.abc import AsyncIterator
+import re
+import sys
+from collections import defaultdict
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from itertools import count
 
 _NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
+_MANY = 8
+"""Fewer drafts are flushed one by one, and so never wait for other programs' data."""
+_FLUSHED_WHOLE = ("ext4", "xfs", "btrfs")
+"""File systems on which `syncfs` does all that `fsync` does. On FUSE, for one, it does less."""
 
 
 class Draft:
@@ -22,7 +29,8 @@ class Draft:
     def __init__(self, final: str) -> None:
         directory, name = os.path.split(final)
         stem = f"{directory}/.fsgate-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}"
-        self.final, self._named = final, True
+        self.final, self._named, self._flushed = final, True, False
+        self._flushed_with: Draft | None = None
         for number in count():
             self.name = f"{stem}-{number}" if number else stem
             try:
@@ -42,6 +50,32 @@ class Draft:
             yield await asyncio.shield(making)
         finally:
             await asyncio.to_thread((await making).__exit__)
+
+    @staticmethod
+    def flush_together(drafts: Sequence["Draft"]) -> None:
+        """Flush many finished drafts by flushing their file system, which waits for the disk once.
+
+        Where that would not do, or it fails, each is left to its own `flush` and its own error.
+        """
+        by_device: dict[int, list[Draft]] = defaultdict(list)
+        with suppress(OSError):
+            for draft in drafts if len(drafts) >= _MANY else ():
+                by_device[os.fstat(draft.file.fileno()).st_dev].append(draft)
+            for device, (first, *others) in by_device.items():
+                # The oldest descriptor is told of every failure since any of them was opened.
+                if _flush_file_system(device, first.file.fileno()):
+                    for draft in others:
+                        draft._flushed_with = first
+
+    def flush(self) -> None:
+        """See a finished draft to stable storage.
+
+        The first of those that were flushed together is flushed again, since ext4 without a
+        journal writes some inodes only after it has flushed the disk's cache.
+        """
+        if not (self._flushed_with and self._flushed_with._flushed):
+            os.fsync(self.file.fileno())
+            self._flushed = True
 
     def publish(self, supersede: bool) -> None:
         if not supersede:
@@ -89,7 +123,8 @@ def _create_locked(name: str) -> int | None:
 
 def _remove_abandoned(name: str) -> bool:
     with suppress(OSError):
-        descriptor = os.open(name, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK)
+        mode = os.O_RDWR if os.access(name, os.W_OK) else os.O_RDONLY  # NFS locks only the first.
+        descriptor = os.open(name, mode | os.O_NOFOLLOW | os.O_NONBLOCK)
         try:
             _lock(descriptor, name)
             os.unlink(name)
@@ -104,6 +139,19 @@ def _lock(descriptor: int, name: str) -> None:
     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     if not os.path.samestat(os.fstat(descriptor), os.lstat(name)):
         raise FileNotFoundError(name)
+
+
+def _flush_file_system(device: int, descriptor: int) -> bool:
+    """Return True if all that was written to a file system is now on stable storage."""
+    import ctypes
+
+    release = [int(number) for number in re.findall(r"\d+", os.uname().release)[:2]]
+    if sys.platform != "linux" or release < [5, 8]:  # Until then, `syncfs` reported no failure.
+        return False
+    with open("/proc/self/mountinfo", errors="replace") as mounts:
+        kinds = {line.split()[2]: line.partition(" - ")[2].partition(" ")[0] for line in mounts}
+    suits = kinds.get(f"{os.major(device)}:{os.minor(device)}") in _FLUSHED_WHOLE
+    return suits and ctypes.CDLL(None).syncfs(descriptor) == 0
 
 
 def require_vacant(name: str) -> None:

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import AsyncGenerator, Hashable, Iterable, Mapping
-from contextlib import aclosing
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -18,6 +17,8 @@ SMALL_FILE_SIZE = 64 * 1024
 """A file of up to this size is moved in one piece, among many others."""
 ITS_LENGTH = "its.length"
 """The property with ITS's own byte count, for a file whose data is held here as whole words."""
+
+_HASHED_UNDER_LOCK = 2047
 
 
 @dataclass
@@ -156,10 +157,20 @@ async def read_head(content: Content) -> bytes:
 async def digest_of(content: Content) -> str:
     """Return the content's SHA-256, in hexadecimal."""
     digest = hashlib.sha256()
-    async with aclosing(content):
-        async for chunk in content:
-            digest.update(chunk)
+    async for chunk in content:
+        add_to_digest(digest, chunk)
     return digest.hexdigest()
+
+
+def add_to_digest(digest: "hashlib._Hash", data: bytes) -> None:
+    """Hash a small file in pieces too short for hashlib to release the interpreter's lock.
+
+    Otherwise the lock goes to the thread that reads the host and back for every file, which costs
+    several times as much as the hashing.
+    """
+    step = _HASHED_UNDER_LOCK if len(data) <= SMALL_FILE_SIZE else len(data)
+    for start in range(0, len(data), step):
+        digest.update(data[start : start + step])
 
 
 def newest(versions: list[Item]) -> Item | None:

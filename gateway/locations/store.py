@@ -19,6 +19,7 @@ from backends.errors import (
     UnknownAccount,
 )
 from backends.model import (
+    BLANK,
     MOST_IN_BATCH,
     TRANSIENT,
     Attributes,
@@ -37,6 +38,7 @@ from gateway.locations.batcher import Batcher
 from gateway.locations.errors import LocationError
 from gateway.locations.features import STORE
 from gateway.locations.model import (
+    METADATA_FIELDS,
     SMALL_FILE_SIZE,
     Content,
     Item,
@@ -50,7 +52,6 @@ from protocols.modes import MODE
 
 if TYPE_CHECKING:
     from backends import Accounts
-    from backends.files.batch import NewFile
     from gateway.control.proxies import AnySession
 
 _FLAGS = {
@@ -64,14 +65,18 @@ _NUMBERED = "copy.numbered"
 """The property that marks a version whose number came from its name."""
 _ALSO_UNNUMBERED = "copy.also-unnumbered"
 _ACCOUNT_FIELDS = ("owner", "supervisor", "creator")
-_PLAIN_FIELDS = tuple(
-    field.name
-    for field in fields(Attributes)
-    if field.name
-    not in (*_ACCOUNT_FIELDS, "access", "defaults", "flags", "default_flags", "properties")
+_COMMON_FIELDS = (
+    "kind",
+    *(
+        field.name
+        for field in fields(Attributes)
+        if field.name not in ("created", "modified", "accessed", "creation_name", "properties")
+    ),
 )
-"""The fields that are the same in `Header`, `Attributes` and `Metadata`."""
-_plain_of, _accounts_of = attrgetter(*_PLAIN_FIELDS), attrgetter(*_ACCOUNT_FIELDS)
+"""The fields of `Header` in which a directory's files tend to be alike."""
+_common_of = attrgetter(*_COMMON_FIELDS)
+_PLAIN_FIELDS = {*_COMMON_FIELDS} & {*METADATA_FIELDS} - {*_ACCOUNT_FIELDS, "access", "defaults"}
+"""Those that are the same in `Metadata`."""
 _FILE_ONLY_FIELDS = ("data_kind", "byte_size", "reserved", "read_password", "write_password")
 
 
@@ -84,10 +89,9 @@ class StoreLocation(Location):
     def __init__(self, session: AnySession, accounts: Accounts) -> None:
         self.session = session
         self.accounts = accounts
-        self._writes = Batcher(session.create_files, self._write_one)
-        self._reads = Batcher(session.read_files, session.read_file)
-        self._permissions = lru_cache(256)(self._permissions_of)
-        self._shared_fields = lru_cache(256)(self._shared_fields_of)
+        self._writes = Batcher(session.create_files)
+        self._reads = Batcher[Ref, bytes](session.read_files)
+        self._common = lru_cache(256)(self._common_metadata)
 
     def show(self, path: Path) -> str:
         return "store:" + _text(path)
@@ -265,12 +269,6 @@ class StoreLocation(Location):
         given = {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
         return given | {"also_unnumbered"}
 
-    async def _write_one(self, file: NewFile) -> tuple[int, str]:
-        path, data, attributes = file
-        ref = Ref(path, follow=False)
-        entry = await self.session.write_file(ref, data, IfExists.ERROR, attributes)
-        return entry.version, entry.fingerprint
-
     async def _create(
         self,
         item: Item,
@@ -310,16 +308,46 @@ class StoreLocation(Location):
         return made
 
     def _item(self, entry: Entry, directory: Path | None = None) -> Item:
-        header = entry.header
-        path = (*directory, entry.name) if directory else resolve((), entry.path)
-        shared = self._shared_fields(header.flags, header.access, *_accounts_of(header))
-        metadata = Metadata(**dict(zip(_PLAIN_FIELDS, _plain_of(header), strict=True)), **shared)
-        properties = dict(header.properties)
+        header, name = entry.header, entry.name
+        common, former, numbered = self._common(_common_of(header), *header.properties.items())
+        metadata = altered(
+            common,
+            created=header.created,
+            modified=header.modified,
+            accessed=header.accessed,
+            creation_name=header.creation_name,
+        )
+        return Item(
+            (*directory, name) if directory else resolve((), entry.path),
+            header.kind,
+            header.bits if header.kind is Kind.FILE else None,
+            metadata,
+            entry.version,
+            header.target,
+            entry.deleted,
+            entry.transient,
+            identity=header.id if header.references > 1 else None,
+            former_name=former and former_name(former, name),
+            numbered=numbered,
+            fingerprint=header.fingerprint,
+        )
+
+    def _common_metadata(
+        self, values: tuple[Any, ...], *stored: tuple[str, str]
+    ) -> tuple[Metadata, str | None, bool]:
+        """Convert the `_COMMON_FIELDS` and properties, which many files share, so it is cached.
+
+        Also return any FORMER_NAME property, and whether the version's number came from its name.
+        """
+        header = altered(BLANK, **dict(zip(_COMMON_FIELDS, values, strict=True)))
+        given: dict[str, Any] = {name: getattr(header, name) for name in _PLAIN_FIELDS}
+        given |= {name: self.principal_of(getattr(header, name)) for name in _ACCOUNT_FIELDS}
+        given |= {name: flag in header.flags for name, flag in _FLAGS.items()}
+        metadata = Metadata(**given, access=self._permissions(header.access))
+        properties = dict(stored)
         with suppress(KeyError, ValueError):
             metadata.mode = int(properties[MODE], 8) & 0o777
             del properties[MODE]
-        wanted = former_name(properties.pop(FORMER_NAME, None), entry.name)
-        numbered = properties.pop(_NUMBERED, None) is not None
         if header.kind is Kind.FILE:
             metadata.also_unnumbered = properties.pop(_ALSO_UNNUMBERED, None) is not None
             metadata.conversion = properties.pop(CONVERSION, None)
@@ -331,26 +359,8 @@ class StoreLocation(Location):
             metadata.keep_versions = None
         for name in _FILE_ONLY_FIELDS if header.kind is not Kind.FILE else ():
             setattr(metadata, name, None)
-        return Item(
-            path,
-            header.kind,
-            header.bits if header.kind is Kind.FILE else None,
-            metadata,
-            entry.version,
-            header.target,
-            entry.deleted,
-            entry.transient,
-            identity=header.id if header.references > 1 else None,
-            former_name=wanted,
-            numbered=numbered,
-            fingerprint=header.fingerprint,
-        )
-
-    def _shared_fields_of(self, flags: Flag, access: Access, *accounts: int) -> dict[str, Any]:
-        """Convert the attributes that most files have in common, so that they can be cached."""
-        named = dict(zip(_ACCOUNT_FIELDS, map(self.principal_of, accounts), strict=True))
-        flagged = {name: flag in flags for name, flag in _FLAGS.items()}
-        return {**named, **flagged, "access": self._permissions(access)}
+        former, numbered = properties.pop(FORMER_NAME, None), properties.pop(_NUMBERED, None)
+        return metadata, former, numbered is not None
 
     def _attributes(self, item: Item, metadata: Metadata, flags: Flag | None = None) -> Attributes:
         """Convert metadata. `flags` are the file's present ones, or None for a new file."""
@@ -391,7 +401,7 @@ class StoreLocation(Location):
         found = self.accounts.find(name) if kind == "user" else self.accounts.find_group(name)
         return found.id if found else None if principal else NOBODY
 
-    def _permissions_of(self, access: Access) -> Permissions:
+    def _permissions(self, access: Access) -> Permissions:
         grants = tuple((self.principal_of(grant.token), grant.rights) for grant in access.groups)
         return Permissions(replace(access, groups=()), grants)
 

@@ -5,13 +5,13 @@ from contextlib import aclosing
 from dataclasses import dataclass, replace
 from typing import Any
 
-from backends.model import DataKind, Kind
+from backends.model import DataKind, Kind, altered
 from gateway.convert.text import TextConverter, is_text
 from gateway.convert.words import WordConverter
 from gateway.locations.base import Location
 from gateway.locations.features import Features
 from gateway.locations.limits import read_bounded
-from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Metadata, Path, digest_of
+from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Path, add_to_digest, digest_of
 from gateway.locations.permissions import Permissions
 from gateway.operations.plan import Version
 from gateway.operations.policy import Carry, Policy
@@ -56,7 +56,7 @@ class SourceReader:
         """Return the item that the destination is asked to hold. If `binary`, it is unconverted."""
         policy, metadata, bits = self._policy, item.metadata, item.bits
         if metadata.owner is not None and not policy.exact:
-            metadata = Metadata(**vars(metadata) | _OWNERSHIP)
+            metadata = altered(metadata, **_OWNERSHIP)
         if policy.carry is Carry.DESCRIPTION:
             metadata = replace(metadata, **_ACCESS)
             metadata.archive = metadata.archive or None  # Else its directory may mark it.
@@ -121,7 +121,7 @@ class SourceReader:
                 if converter:
                     original.update(chunk)
                     chunk = converter.feed(chunk)
-                digest.update(chunk)
+                add_to_digest(digest, chunk)
                 size += len(chunk)
                 yield chunk
         if item.size not in (None, read) and not self._source.features.local:
@@ -141,6 +141,5 @@ class SourceReader:
 
     async def digest(self, version: SourceVersion) -> None:
         """Read the content only to give the outcome its size and digest."""
-        async with aclosing(self.content(version)) as content:
-            async for _ in content:
-                pass
+        async for _ in self.content(version):
+            pass

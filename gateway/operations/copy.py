@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 
-from backends.model import Kind
+from backends.model import MOST_IN_BATCH, Kind
 from gateway.convert import versions as in_names
 from gateway.locations.base import Place
 from gateway.locations.errors import (
@@ -217,6 +217,8 @@ class Copy:
         async with directories.running():
             async for visit in walk(self._source, [top], self._children):
                 if visit.step is Step.ENTER:
+                    if len(visit.names) > MOST_IN_BATCH:  # Listings that wait only take memory.
+                        await directories.drain()
                     entered.append(planned := asyncio.Event())
                     await directories.start(partial(enter, visit, entered[-2], planned))
                 elif visit.step is Step.LEAVE:

@@ -102,7 +102,7 @@ async def test_a_tree_goes_there_and_along_and_back(shell, homes, admin, tmp_pat
 
 
 @pytest.mark.parametrize("source", ["store", *WIDE])
-@pytest.mark.parametrize("world", WIDE)
+@pytest.mark.parametrize("world", ["store", *WIDE])
 async def test_a_full_quota_leaves_just_what_is_reported(
     shell, homes, admin, tmp_path, source, world
 ):
@@ -112,7 +112,7 @@ async def test_a_full_quota_leaves_just_what_is_reported(
     assert await held(admin, "/carol/a") == copied(report) != FILES
 
 
-@pytest.mark.parametrize("world", WIDE)
+@pytest.mark.parametrize("world", ["store", *WIDE])
 async def test_a_refusal_in_the_middle_fails_that_file_alone(shell, homes, admin, tmp_path, world):
     for directory in "/alice/a", "/alice/a/d1":
         await admin.mkdir(directory)
