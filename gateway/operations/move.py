@@ -44,17 +44,24 @@ class Move:
             raise BadRequest("A move takes all of its source, and has no dry run.")
         location, other = source.location, target.location
         item = await location.get(source.path)
-        job, together = FileJob([item], target.path), location.is_also(other)
+        together = location.is_also(other)
         if together and location.same(item.path, target.path):
             pass
         elif not await other.is_directory(target.path):
             if into and item.kind is not Kind.DIRECTORY:
                 raise LocationError(f"{target} is not a directory; make it.")
-        elif together and location.same(item.path[:-1], target.path):
-            job.path, job.there = item.path, [item]
         elif together or (item.kind is Kind.DIRECTORY and other.features.directories):
-            [job] = await assign_unlisted(location, [[item]], target, policy)
-        return cls(location, job, other, policy)
+            return await cls.into(location, item, target, policy)
+        return cls(location, FileJob([item], target.path), other, policy)
+
+    @classmethod
+    async def into(cls, source: Location, item: Item, directory: Place, policy: Policy) -> "Move":
+        """Plan the move of an item that has been seen, into what is known to be a directory."""
+        if source.is_also(directory.location) and source.same(item.path[:-1], directory.path):
+            job = FileJob([item], item.path, [item])
+        else:
+            [job] = await assign_unlisted(source, [[item]], directory, policy)
+        return cls(source, job, directory.location, policy)
 
     async def run(self, report: Report) -> None:
         """Move. Whatever was copied, and yet stays at the source, is in the report's `kept`."""

@@ -66,10 +66,8 @@ async def assign_unlisted(
 ) -> list[FileJob]:
     """Do as `assign`, looking up only the names that come into question."""
     location, there, asked = directory.location, dict[Path, list[Item]](), set[str]()
-    while True:
-        jobs = assign(source, names, directory, list(chain(*there.values())), policy, typed)
-        if not (unasked := [job.path for job in jobs if job.path[-1] not in asked]):
-            return jobs
+    jobs = assign(source, names, directory, [], policy, typed)
+    while unasked := [job.path for job in jobs if job.path[-1] not in asked]:
         for path in unasked:
             await take_turn()
             asked.add(path[-1])
@@ -80,6 +78,9 @@ async def assign_unlisted(
                 raise
             except FAILURES:  # Each job will look for itself, and fail by itself.
                 return assign(source, names, directory, None, policy, typed)
+        if there:
+            jobs = assign(source, names, directory, list(chain(*there.values())), policy, typed)
+    return jobs
 
 
 async def assign_one(item: Item, directory: Place) -> FileJob:

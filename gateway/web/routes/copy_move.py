@@ -17,7 +17,7 @@ from gateway.locations.base import Place
 from gateway.locations.errors import LocationError
 from gateway.locations.model import Item, Path, newest
 from gateway.operations.copy import copy
-from gateway.operations.move import move
+from gateway.operations.move import Move
 from gateway.operations.naming import assign_one
 from gateway.operations.policy import Carry, Clash, Policy
 from gateway.operations.task_pool import TaskPool
@@ -113,7 +113,7 @@ async def _move(store: ConsoleStore, given: CopyMoveRequest, to: Place, tally: T
             with tally.attempt(str(source)):
                 if item.path == to.path:
                     raise BadName(f"{source} cannot be moved into itself.")
-                await move(source, to, policy, TallyReport(tally))
+                await (await Move.into(store, item, to, policy)).run(TallyReport(tally))
 
     async with (pool := TaskPool(store)).running():
         for item in (await given.items(store, tally)).values():
