@@ -1,4 +1,4 @@
-"""A client for SMFS. docs/protocols/smfs.md has an example.
+"""A client for SMFS. docs/python.md has an example.
 
 A failure raises `SmfsError`. A server signals the end of a file by closing the connection, so the
 client reconnects when it next needs to. One task at a time may use a client.

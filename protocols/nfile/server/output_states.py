@@ -1,4 +1,4 @@
-"""The state machine of an output channel. docs/protocols/nfile.md has the same table.
+"""The state machine of an output channel. output_states.md, beside its test, has the same table.
 
 Data comes in stretches, each ended by an EOF that belongs to one command. An EOF does not name
 its command, and the control and data connections may lag each other by any amount, so the server

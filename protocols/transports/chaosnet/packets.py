@@ -1,4 +1,8 @@
-"""Chaosnet's packets, and the UDP datagrams that carry them. No I/O is done here."""
+"""Chaosnet's packets, and the UDP datagrams that carry them. No I/O is done here.
+
+A datagram is the octets `01 01 00 00`, the packet as 16-bit words with the high octet first, and
+three more words: the destination, the sender and the Internet checksum.
+"""
 
 import struct
 from array import array

@@ -1,6 +1,7 @@
 """The same random requests, sent to us and to OpenSSH's own `sftp-server`, get the same answers.
 
-`differs` is the list of differences in docs/protocols/sftp.md. SFTP_SEEDS asks for more sequences.
+`differs` lists the requests that we answer otherwise; docs/protocols/sftp.md has those that a user
+would notice. SFTP_SEEDS asks for more sequences.
 """
 
 import asyncio

@@ -88,7 +88,11 @@ async def _files(connection: Connection, user: User) -> Lines:
 
 
 async def _unos(connection: Connection, user: User) -> Lines:
-    """Yield `UNOS`: 78 bytes for each logon. Only an administrator sees those of others."""
+    """Yield `UNOS`: 78 bytes for each logon. Only an administrator sees those of others.
+
+    The fields are user number, our port, station, client's port, user, `!` if privileged, default
+    directory, and the times of logon, last use and last use of a transaction.
+    """
     for other in _visible_connections(connection, user):
         port, station, far_port = _ether_address(other.client)
         for uno, each in list(other.users.items()):
@@ -100,7 +104,10 @@ async def _unos(connection: Connection, user: User) -> Lines:
 
 
 async def _ports(connection: Connection, user: User) -> Lines:
-    """Yield `PORTS`: 43 bytes for each client. Only an administrator sees those of others."""
+    """Yield `PORTS`: 43 bytes for each client. Only an administrator sees those of others.
+
+    The fields are our port, station, client's port, and the times of attachment and last use.
+    """
     for other in _visible_connections(connection, user):
         port, station, far_port = _ether_address(other.client)
         times = _times(connection, other.client.since, other.line.last_used)

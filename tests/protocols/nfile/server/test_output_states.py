@@ -16,12 +16,12 @@ NO_ROOM = '(ASYNC-ERROR "o" "NMR" [RESTARTABLE T'
 OPEN = 'OPEN "o" "/alice/{}" OUTPUT []'
 
 
-def test_the_manual_has_the_same_table():
-    page = (Path(__file__).parents[4] / "docs/protocols/nfile.md").read_text()
-    rows = re.findall(r"^\| `([A-Z_]+)` \|[^|]*\| (.*) \|$", page.partition("## Output")[2], re.M)
+def test_the_transitions_are_as_documented():
+    page = Path(__file__).with_name("output_states.md").read_text("utf-8")
+    rows = re.findall(r"^\| `([A-Z_]+)` \|[^|]*\| (.*) \|$", page, re.M)
     documented = {
         (state, event, following)
-        for state, moves in rows[: len(TRANSITIONS)]
+        for state, moves in rows
         for events, following in re.findall(r"([A-Z, ]+) → `(\w+)`", moves)
         for event in events.replace(",", " ").split()
     }
