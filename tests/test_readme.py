@@ -15,6 +15,7 @@ PAGES = [
     ROOT / "README.md",
     ROOT / "benchmarks/README.md",
     ROOT / "tests/README.md",
+    ROOT / "examples/plugin/README.md",
     *sorted((ROOT / "docs").rglob("*.md")),
 ]
 

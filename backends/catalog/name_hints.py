@@ -2,7 +2,7 @@
 
 A header does not say which directory its file is in. While there are snapshots, a change writes a
 hint for each file and directory that it alters, and for their ancestors. A hint may be stale or
-missing, so its user must verify it.
+missing, so its user must verify it. Without one, a diff reads every directory's entries once.
 """
 
 from collections.abc import Iterable
