@@ -112,7 +112,14 @@ class EntryRestorer:
         """Maps each hard-linked file's number in the snapshot to its current number."""
         self._catalog, self._caller, self._since = paths.catalog, paths.caller, since
         self._exact = exact
-        self.read_check = ReadCheck(paths.catalog.volume)
+        self._read_check = ReadCheck(paths.catalog.volume)
+        self._copies: dict[bytes, int] = {}
+        """Maps the key of a renumbered copy to the serial of the version that it stands for."""
+
+    def forget(self) -> None:
+        """Drop what was learnt of the names so far, once all their versions are restored."""
+        self._read_check.clear()
+        self._copies.clear()
 
     def decide(self, then: Version, into: TargetDir, on_top: bool = False) -> Step | None:
         """Return the step that restores `then`, or None if none is needed. Raise if not allowed.
@@ -175,6 +182,8 @@ class EntryRestorer:
         slot = catalog.new_slot(into.header.id, then.slot.name, then.slot.version, header)
         serial = then.slot.serial if revived else slot.serial
         catalog.put_slot(slot._replace(serial=serial, deleted=then.slot.deleted))
+        if step.renumbered:
+            self._copies[slot.key] = then.slot.serial
         return header
 
     def removable(self, slot: Slot, within: TargetDir) -> Version | None:
@@ -227,24 +236,31 @@ class EntryRestorer:
         def current() -> bool:
             return self._catalog.find_header(now.header.id) == now.header
 
-        return now.same_content(then) and self.read_check.verify(now.extents, then.extents, current)
+        same = now.same_content(then)
+        return same and self._read_check.verify(now.extents, then.extents, current)
 
     def _has_taken_place(self, now: Version, then: Version) -> bool:
         """Return True if `now` is a different file from `then`, and no mere copy of it."""
         if now.header.id == then.header.id or (now.slot.live and now.slot.kind is Kind.DIRECTORY):
             return False
         may_be_copy = now.header.id >= self._since or same_header(now.header, then.header)
-        return not (may_be_copy and now.same_content(then))
+        return not (may_be_copy and now.same_content(then) and self._may_stand_for(now.slot, then))
+
+    def _may_stand_for(self, slot: Slot, then: Version) -> bool:
+        """Return False if the slot holds the copy of another version, however like `then`."""
+        return self._copies.get(slot.key, then.slot.serial) == then.slot.serial
 
     def _restored_already(self, then: Version, into: TargetDir) -> Version | None:
         """Return the later version that an earlier restore made of `then`, if there is one."""
         slots = self._catalog.slots(into.header.id, then.slot.folded)
-        # Of two identical versions, the one that is soft-deleted is no copy of one that is not.
-        for slot in sorted(slots, key=lambda slot: slot.deleted != then.slot.deleted):
-            if then.slot.version < slot.version < keys.TRANSIENT:
+        # Identical versions were copied oldest first, and each was soft-deleted or not as before.
+        for slot in sorted(slots, key=lambda s: (s.deleted != then.slot.deleted, s.version)):
+            is_later = then.slot.version < slot.version < keys.TRANSIENT
+            if is_later and self._may_stand_for(slot, then):
                 now = Version.of(self._catalog, slot)
                 alike = same_header(self._header_for(then, into, now.header), now.header)
                 if now.header.id == then.header.id or (alike and now.same_content(then)):
+                    self._copies[slot.key] = then.slot.serial
                     return now
         return None
 

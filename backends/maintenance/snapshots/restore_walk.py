@@ -115,7 +115,7 @@ class RestoreWalk(ABC):
 
     async def _restore_names(self, names: list[list[Slot]], into: TargetDir) -> None:
         """Restore every version of some names in one directory, and count each name once."""
-        self._restorer.read_check.clear()
+        self._restorer.forget()
         files = {slots[0].folded for slots in names}
         changed, displaced = set[bytes](), set[bytes]()
         newest: dict[bytes, Wanted | None] = {}

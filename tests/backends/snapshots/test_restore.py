@@ -66,7 +66,7 @@ async def test_a_removed_tree_comes_back_with_every_version_attribute_link_and_a
         assert (await picture(store), (await store.check()).problems) == (before[0], [])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 131])
 async def test_after_any_changes_it_reads_as_then_and_nothing_is_lost(no_threads, seed):
     async with await open_on(FaultyDevice.formatted()) as store:
         client, admin = Client("x", Random(seed)), store.administrator()
@@ -206,6 +206,22 @@ async def test_a_newcomer_that_was_soft_deleted_stays_too(store, admin, director
     restored, newcomer = await admin.versions("/f")
     assert (restored.header.kind is Kind.DIRECTORY, restored.deleted) == (directory, False)
     assert (newcomer.deleted, await admin.read_file(newcomer.ref)) == (True, b"new")
+
+
+@pytest.mark.parametrize("dates", [(1, 2), (1, 1), (1, 1, 1)])
+async def test_versions_with_the_same_bytes_each_come_back_once(store, admin, dates):
+    for date in dates:
+        attributes = Attributes(created=date, modified=date, accessed=date)
+        await admin.write_file("/f", b"same", IfExists.NEW_VERSION, attributes)
+    await store.snapshots.take("then")
+    for _ in dates:
+        await admin.remove("/f", Removal.VERSION)
+    await put(store, "/f", b"new")
+    for restored in len(dates), 0:
+        assert (await store.snapshots.restore("then", "/f")).restored == restored
+        *copies, newcomer = await admin.versions("/f")
+        assert await admin.read_file(newcomer.ref) == b"new"
+        assert tuple(each.header.modified for each in reversed(copies)) == dates
 
 
 async def test_a_refusal_for_quota_says_that_newer_files_stay(store, alice):
