@@ -60,6 +60,7 @@ class _StatusCollector(Collector):
             clients.add_metric([protocol], sum(c.protocol == protocol for c in status.clients))
         yield clients
         yield CounterMetricFamily("fsgate_store_commits", "Commits to the store.", status.commits)
+        not_ok = sum(device.state != "ok" for device in status.devices)
         for name, meaning, value in [
             ("open_files", "Files open.", status.open_files),
             ("size_bytes", "The room for file data.", status.space.total),
@@ -67,7 +68,7 @@ class _StatusCollector(Collector):
             ("free_extents", "The pieces that the free room is in.", status.space.free_extents),
             ("read_only", "1 if the store refuses changes.", bool(status.read_only)),
             ("healthy", "1 if /health says ok.", status.health == "ok"),
-            ("lost_devices", "Devices lost.", sum(d.state != "ok" for d in status.devices)),
+            ("lost_devices", "Devices that are not ok: lost, stalled or behind.", not_ok),
             ("notices", "Notices about the devices, in `fsgate status`.", len(status.notices)),
         ]:
             yield GaugeMetricFamily(f"fsgate_store_{name}", meaning, value)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+from typing import get_args
 
 import aiohttp
 import pytest
@@ -12,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from backends import Access, Attributes, IfExists, Removal, Right
 from backends.names import CONVERSION
+from backends.volume.mirror.state import State
 from backends.volume.root import format_devices
 from gateway import Gateway
 from gateway.web.routes.monitoring import _disk_map
@@ -238,7 +240,10 @@ async def test_a_mirror_that_loses_a_device_is_degraded(configuration, monkeypat
         await gateway.store.administrator().write_file("/alice/f", b"new")
         health = await http.get("/health")
         assert (health.status, await health.json()) == (200, {"status": "degraded"})
-        assert "fsgate_store_lost_devices 1.0" in await (await http.get("/metrics")).text()
+        metrics = await (await http.get("/metrics")).text()
+        assert "fsgate_store_lost_devices 1.0" in metrics
+        meaning = next(line for line in metrics.splitlines() if "HELP fsgate_store_lost" in line)
+        assert all(state in meaning.partition("_devices")[2] for state in get_args(State))
 
 
 async def test_only_a_reader_is_shown_a_conversions_digests(gateway, visit):
