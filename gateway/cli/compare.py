@@ -107,9 +107,9 @@ async def checksum(
                 if verdict is not Verdict.UNCHANGED:
                     print(printable(f"{verdict:8}  {'/'.join(path)}"))
     if manifest_file is not None:
-        verdicts["not checked"] = report.failures
+        totals = {each: verdicts[each] for each in Verdict} | {"not checked": report.failures}
         sys.stdout.flush()
-        click.echo(", ".join(f"{n:,} {what}" for what, n in verdicts.items() if n) + ".", err=True)
+        click.echo(", ".join(f"{n:,} {what}" for what, n in totals.items() if n) + ".", err=True)
     if report.failures or verdicts[Verdict.CHANGED] or verdicts[Verdict.MISSING]:
         raise click.exceptions.Exit(1)
 

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 class Verdict(StrEnum):
-    """What a check found of one file."""
+    """What a check found of one file. The totals are printed in this order."""
 
     UNCHANGED = auto()
     CHANGED = auto()

@@ -114,7 +114,13 @@ async def test_changed_and_missing_fail_and_unlisted_does_not(shell, check, plai
     shutil.rmtree(plain / "sub")
     result = await shell("checksum", "--check", "-", plain, input=lines(PLAIN), status=1)
     assert result.stdout == "changed   one\nunlisted  new\\x1b\nmissing   sub/two\n"
-    assert result.stderr == "1 changed, 1 unlisted, 1 missing.\n"
+    assert result.stderr == "1 changed, 1 missing, 1 unlisted.\n"
+
+
+async def test_the_totals_have_one_order_whatever_is_met_first(shell, plain):
+    (plain / "one").write_bytes(b"2")
+    result = await shell("checksum", "--check", "-", plain, input=lines(PLAIN), status=1)
+    assert result.stderr == f"{len(PLAIN) - 1} unchanged, 1 changed.\n"
 
 
 @pytest.mark.parametrize(
