@@ -53,18 +53,37 @@ MADE_FOR_THE_CALLER = {
 }
 """No program calls these classes, so their constructors may change."""
 PLUMBING = {
+    "Access": {"exceeds", "within"},
     "Accounts": {"skip_ids"},
+    "Client": {"masked_user"},
+    "Entry": {"fingerprint"},
     "Gateway": {"administration", "apply_users", "chaosnet", "config", "listeners", "open"},
+    "Header": {"fingerprint", "rewrite"},
     "Opening": {"abort_if_logon_ended"},
-    "Session": {"atomically", "remove_files"},
+    "Ref": {"expect", "expect_newest"},
+    "Session": {
+        *("atomically", "create_files", "remove_files", "similar_names", "structure_revision"),
+    },
     "Site": {"drop_idle_client", "numbers"},
-    "Snapshots": {"start", "stop"},
-    "Store": {"when_logons_end"},
+    "Snapshots": {"load", "start", "stop"},
+    "Spooler": {"cancel", "drop_removed"},
+    "Store": {
+        *("accounts_for", "audit", "damage", "full_devices", "identity", "ownerless", "progress"),
+        *("remove_account", "when_logons_end"),
+    },
     "Stream": {"backlogged", "ended", "longest_stall", "reset"},
-    "Writer": {"allowing_rename", "describe_content", "publish_and", "release_name", "rights"},
+    "Writer": {
+        *("allowing_rename", "chunks", "describe_content", "flush", "publish_and"),
+        *("release_name", "rights"),
+    },
 }
 """Members that only the gateway's own parts use, and that the manual does not name."""
-PRIVATE_PARAMETERS = {"Snapshots.tend": {"now"}}
+PRIVATE_PARAMETERS = {
+    "Accounts.set_filestore_password": {"directory"},
+    "Header": {"rewrite"},
+    "Ref": {"expect", "expect_newest"},
+    "Snapshots.tend": {"now"},
+}
 OURS = ("backends", "gateway", "protocols")
 
 

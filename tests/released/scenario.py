@@ -2,7 +2,8 @@
 
 It gives routes, the fields that requests accept, the key paths of JSON, and metrics. A key path
 such as `.clients[].peer` is spelt as `jq` spells it. The console refuses a field that it does not
-know, so a request that succeeds shows that each of its fields is accepted.
+know, so a request that succeeds shows that each of its fields is accepted. The exceptions are
+`/api/activity`, `/api/disk` and `GET /api/zip`, which ignore one.
 """
 
 import asyncio
@@ -27,7 +28,7 @@ from tests.released.declared import describe_value
 
 CONFIG = """\
 store:
-  backend: {type: memory, size: 64MiB}
+  backend: {type: memory, size: 16MiB}
   hash_cost: 4
   guess_delay: 0
   scrub: 30d
@@ -38,6 +39,7 @@ listeners:
   - {protocol: filestore-1983, tcp: 0}
 web: {tcp: 0}
 archive: {to: archive}
+audit: {path: audit.jsonl}
 chaosnet:
   address: "3060"
   udp: 0
@@ -47,9 +49,13 @@ chaosnet:
 RIGHTS = ["read", "modify", "append", "exchange", "link", "obey", "control"]
 CHOICES = {"charset", "clash", "which"}
 """The fields of requests whose values are words from a fixed list."""
+KEYED_BY_NAME = {".damage", ".ownerless", ".users"}
+"""The objects whose keys are the names of devices or accounts, and so are no fields."""
 
 
 def key_paths(value, path=""):
+    if isinstance(value, dict) and path in KEYED_BY_NAME:
+        value = list(value.values())
     if isinstance(value, dict):
         for key, inner in value.items():
             yield f"{path}.{key}"
@@ -79,6 +85,7 @@ class Recorder:
         """`command` is the words that make it print JSON, such as `user list --json`."""
         output = await self.run(*command.split(), *arguments, **options)
         self.note_json(f"fsgate {command}", json.loads(output))
+        return output
 
     async def open(self, route, status=200, /, **fields):
         """Make a request, and give its answer unread."""
@@ -125,16 +132,24 @@ async def observe():
             recorder = Recorder(config, http)
             await _fill(recorder, gateway, client)
             await _commands(recorder, gateway)
+            await _comparing(recorder)
             await _logon(recorder)
             await _reading(recorder)
             await _changes(recorder)
+            await _sharing(recorder)
             await _jobs(recorder)
             await _accounts(recorder)
             await _administration(recorder)
             await _traces(recorder, gateway, client)
             await _metrics(recorder)
+            await _eviction(recorder, gateway)
+            await _own_passwords(recorder)
             await recorder.ask("POST /api/logoff")
-            return sorted(recorder.lines | {line async for line in _objects(gateway)})
+            recorder.lines |= {line async for line in _objects(gateway)}
+        # The audit log is written in the background, so it is whole only once the gateway stops.
+        for record in map(json.loads, config.with_name("audit.jsonl").read_text().splitlines()):
+            recorder.note_json(f"audit {record['event']}", record)
+        return sorted(recorder.lines)
 
 
 @contextmanager
@@ -156,9 +171,10 @@ async def _fill(recorder, gateway, client):
         for name in ("plain", "folder/TWIN", "folder/twin"):  # One twin gets a `former_name`.
             archive.writestr(name, "text\n")
     await recorder.command("copy --report -", "-r", "--modes", f"zip:{tree}", "store:/alice/tree")
+    await recorder.run("copy", "--to-charset", "ebcdic", f"zip:{tree}:/plain", "store:/alice/deck")
 
     session = gateway.store.session(gateway.store.accounts.get("alice"))
-    for name in ("notes", "old"):
+    for name in ("notes", "old", "draft"):
         for _ in range(2):
             await session.write_file(f"/alice/{name}", b"text\n", IfExists.NEW_VERSION)
     await session.remove("/alice/old")
@@ -167,6 +183,7 @@ async def _fill(recorder, gateway, client):
     await recorder.run("permit", "store:/alice/notes", "group:staff=read")
     await gateway.store.snapshots.take("before")
     await session.write_file("/alice/later", b"text\n")
+    await session.remove("/alice/draft")
 
     await client.logon("ALICE", "SHRDLU")
     await client.upload("LP:", b"text\n")
@@ -187,11 +204,21 @@ async def _commands(recorder, gateway):
     await recorder.command("ls --json", remote)
     await recorder.command("stat --json", f"{remote}/NOTES")
     twins = [each.path async for each in gateway.store.administrator().list("/alice/tree/folder")]
-    for path in ("/alice/tree", "/alice/notes", "/alice/link", *twins):
+    for path in ("/alice/tree", "/alice/notes", "/alice/link", "/alice/deck", *twins):
         await recorder.command("stat --json", f"store:{path}")
     bag = recorder.config.with_name("bag")
     await recorder.command("export --report -", "store:/alice/tree", bag)
     await recorder.command("import --report -", bag, "store:/alice/imported")
+
+
+async def _comparing(recorder):
+    tree, other = "store:/alice/tree", "store:/alice/imported"
+    await recorder.run("mkdir", f"{other}/extra")
+    await recorder.run("copy", "store:/alice/notes", f"{other}/extra")
+    await recorder.command("diff --json", tree, other, statuses=(1,))
+    report = recorder.config.with_name("report.json")
+    report.write_text(await recorder.command("sync --report -", tree, other))
+    await recorder.run("checksum", "--check", report, other)
 
 
 async def _logon(recorder):
@@ -217,6 +244,8 @@ async def _reading(recorder):
     for charset in ("utf-8", "latin-1", "lispm", "lispm-raw", "ebcdic"):
         await ask("GET /api/text", path="/alice/notes", charset=charset, limit=4)
     await ask("GET /api/past")
+    await ask("GET /api/deleted", path="/alice/draft")
+    await ask("GET /api/rights", path="/alice/notes", version=1, transient="false")
 
 
 async def _changes(recorder):
@@ -227,6 +256,7 @@ async def _changes(recorder):
     await ask("POST /api/rename", path="/alice/new", to="/alice/newer")
     await ask("POST /api/permit", path="/alice/newer", owner=RIGHTS, password=[], world=[])
     await ask("POST /api/mkdir", path="/alice/plain")
+    await ask("POST /api/mkdir", path="/alice/PLAIN", exact_case=True)
     for change, name, version in [
         ("mkdir", "folder", 0),
         ("remove", "newer", 0),
@@ -238,6 +268,12 @@ async def _changes(recorder):
         await ask(f"POST /api/{change}", path=f"/alice/{name}", version=version, transient=False)
 
 
+async def _sharing(recorder):
+    for level in ("write", "none", "read"):
+        await recorder.ask("POST /api/share", path="/alice/tree", levels={"group:staff": level})
+        recorder.lines.add(f"request POST /api/share levels {level}")
+
+
 async def _jobs(recorder):
     async def job(verb, name, **fields):
         lines = await recorder.ask(f"POST /api/{verb}", path="/alice", names=[name], **fields)
@@ -246,6 +282,7 @@ async def _jobs(recorder):
     await job("clashes", "notes")
     await job("count", "tree")
     await job("copy", "notes", to="/alice/folder")
+    await recorder.ask("POST /api/clashes", path="/alice", names=["notes"], to="/alice/folder")
     await job("move", "later", to="/alice/folder")
     for clash in ("refuse", "skip", "version", "both"):
         await job("copy", "notes", to="/alice/plain", clash=clash)
@@ -254,6 +291,7 @@ async def _jobs(recorder):
         await job(verb, "notes")
         await job(verb, "newer", undo=False)
     await job("restore", "tree", snapshot="before")
+    await job("restore", "tree", snapshot="before", exact=True)
     await recorder.ask("POST /api/restore", path="/alice", names=["tree"], snapshot="missing")
 
     for past in ({}, {"snapshot": "before"}):
@@ -278,7 +316,14 @@ async def _accounts(recorder):
         await ask("POST /api/accounts/password", name="bob", which=which, password="azerty")
     await ask("GET /api/accounts")
     await ask("POST /api/accounts/remove", name="carol")
+    await ask("POST /api/accounts/remove", name="bob", files_to="alice")
     await ask("POST /api/groups/remove", name="visitors")
+
+
+async def _own_passwords(recorder):
+    for which in ("directory", "filestore", "main"):
+        fields = {"name": "alice", "which": which, "present": "shrdlu", "password": "etaoin"}
+        await recorder.ask("POST /api/account/password", **fields)
 
 
 async def _administration(recorder):
@@ -291,7 +336,22 @@ async def _administration(recorder):
         await ask(f"GET /api/{view}")
     await ask("GET /api/disk", path="/alice/tree/plain")
     await ask("GET /api/disk", 404, path="/alice/missing")
+    await ask("GET /api/disk", highlight="/alice/missing")
+    [queue] = await ask("GET /api/queue")
+    await ask("POST /api/queue/cancel", name=queue["jobs"][0]["name"])
+    await ask("GET /api/activity", user="alice", event="write", path="notes", before=1000)
     await ask("GET /health")
+
+
+async def _eviction(recorder, gateway):
+    """Write a file for which there is room only if an automatic snapshot gives way."""
+    session, content = gateway.store.administrator(), b"x" * (gateway.store.space().free * 2 // 3)
+    await session.write_file("/large", content)
+    await gateway.store.snapshots.take_automatic()
+    await session.remove("/large")
+    await session.write_file("/large", content)
+    await recorder.command("status --json")
+    await recorder.ask("GET /api/past")
 
 
 async def _traces(recorder, gateway, client):
@@ -321,7 +381,9 @@ async def _metrics(recorder):
 
 async def _objects(gateway):
     """The public members of objects whose classes have no public name."""
+    evicted = await gateway.store.snapshots.evicted()
     for path, owner, names in [
+        ("backends:Snapshots.evicted.result[]", evicted[0], "name time"),
         ("backends:Store.scrub", gateway.store.scrub, "status start finish"),
         ("gateway:Gateway.status.result", await gateway.status(), "health scrub archive chaosnet"),
     ]:

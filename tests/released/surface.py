@@ -2,7 +2,8 @@
 
 At a release, `python -m tests.released.surface > tests/released/VERSION.txt` records the lines that
 no earlier record has. First add any new member that the manual leaves private to `PLUMBING` in
-`declared.py`, and any new field of a request to `scenario.py`. A record never changes afterwards.
+`declared.py`, any such parameter to `PRIVATE_PARAMETERS`, and any new field of a request to
+`scenario.py`. A record never changes afterwards.
 """
 
 import asyncio

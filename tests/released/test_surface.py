@@ -72,3 +72,7 @@ def test_a_signature_may_only_grow(new, verdict):
 def test_key_paths_reach_into_every_item_of_a_list():
     value = {"a": [{"b": None}, {"c": {"d": 1}}], "e": []}
     assert list(key_paths(value)) == [".a", ".a[].b", ".a[].c", ".a[].c.d", ".e"]
+
+
+def test_key_paths_leave_out_a_devices_name():
+    assert list(key_paths({"damage": {"a.img": {"bad": 0}}})) == [".damage", ".damage[].bad"]
