@@ -10,6 +10,7 @@ from aiohttp import web
 from backends import Kind, Removal, Right, Session
 from backends.errors import AccessDenied, InUse, NotFound, StoreError
 from backends.turns import take_turn
+from gateway.locations.base import Location
 from gateway.locations.model import Item, Names, Path, resolve
 from gateway.operations.remove import remove
 from gateway.operations.task_pool import TaskPool
@@ -136,6 +137,10 @@ class _UndoableStore(ConsoleStore):
         self.changed = True
 
     async def remove_each(self, items: list[Item], how: Removal) -> Sequence[Exception | None]:
+        try:
+            await self.require_kept(items[0])  # The snapshot may have gone while the batch waited.
+        except StoreError:
+            return await Location.remove_each(self, items, how)
         errors = await super().remove_each(items, how)
         self.changed |= None in errors
         return errors
@@ -190,7 +195,8 @@ async def _purge(store: _UndoableStore, names: Names, tally: Tally) -> None:
             for item in (before := await deleted(path)):
                 await store.require_kept(item)
             await store.session.expunge(store.show(path[:-1]), path[-1])
-            store.changed |= (left := await deleted(path)) != before
+            left = await deleted(path)
+            store.changed |= left != before
             if left:
                 raise AccessDenied(f"{shown} has a deleted version that you may not expunge.")
             tally.files += 1

@@ -1,5 +1,8 @@
 """Deleting trees, undoing that, and the past."""
 
+import asyncio
+from itertools import count
+
 import pytest
 
 from backends import Access, Attributes, Flag, IfExists, Ref, Removal, Right
@@ -96,6 +99,20 @@ async def test_nothing_goes_that_the_undo_lacks(
     assert await contents(alice, "/alice/d") == left[meanwhile]
 
 
+async def test_no_batch_goes_once_the_snapshot_has_gone(
+    undoable, gateway, http, alice, monkeypatch
+):
+    async def late(self, *arguments, run=delete._UndoableStore.remove_each):
+        await gateway.store.snapshots.remove(gateway.store.snapshots.names[-1])
+        return await run(self, *arguments)
+
+    await plant(alice, "/alice/d", files := {"a": b"a", "b": b"b"})
+    monkeypatch.setattr(delete._UndoableStore, "remove_each", late)
+    done = await job(http, "delete", "d")
+    assert (done["files"], done["failed"], done["lapsed"]) == (0, 2, True)
+    assert await contents(alice, "/alice/d") == files
+
+
 async def test_a_version_saved_after_the_snapshot_stays(undoable, http, alice, monkeypatch):
     async def late(*arguments, run=delete._delete):
         await alice.write_file("/alice/f", b"new", IfExists.NEW_VERSION)
@@ -113,6 +130,23 @@ async def test_expunging_takes_only_deleted_versions(http, alice, tree):
     assert (done["files"], done["failed"]) == (1, 0)
     assert [entry.version for entry in await alice.versions("/alice/kept")] == [2]
     assert await contents(alice, "/alice") == tree | {"kept": b"newer"}
+
+
+async def test_a_slow_refusal_does_not_cost_an_expunge_its_undo(undoable, visit, bob, monkeypatch):
+    async def slow(self, path, run=delete._UndoableStore.find):
+        while path[-1] == "sealed" and self.snapshot and next(looks) and not self.changed:
+            await asyncio.sleep(0.001)
+        return await run(self, path)
+
+    await plant(bob, "/bob", {"sealed": b"sealed", "f": b"f"})
+    for name in "sealed", "f":
+        await bob.remove(f"/bob/{name}", Removal.SOFT)
+    protected, looks = Attributes(flags=Flag.DONT_DELETE), count()
+    await bob.set_attributes(Ref("/bob/sealed", deleted=True), protected)
+    monkeypatch.setattr(delete._UndoableStore, "find", slow)
+    http = await visit("bob", "qwerty")
+    done = await job(http, "purge", "sealed", "f", path="/bob")
+    assert (done["files"], done["failed"]) == (1, 1) and done["snapshot"]
 
 
 async def test_the_released_expunge_takes_a_snapshot_too(undoable, gateway, http, alice, tree):
