@@ -5,7 +5,8 @@ No access rights are checked here.
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -130,6 +131,24 @@ class Catalog:
         if wait:
             await self.volume.durable()
         return result
+
+    @asynccontextmanager
+    async def rehearsed(self, operation: Callable[[], object]) -> AsyncIterator[None]:
+        """Run an operation and undo it, raising any refusal. Hold its quota within the context."""
+
+        def attempt() -> Posting:
+            self.effects = Effects()
+            operation()
+            self.ledger.record(self.tree, self.effects.posting)
+            self.overhead.require(self.effects.overhead)
+            self.tree.undo()
+            return self.effects.posting
+
+        self.ledger.post(posting := await self.read(attempt), +1)
+        try:
+            yield
+        finally:
+            self.ledger.post(posting, -1)
 
     def note(self, event: str, path: str = "", version: int = 0, **more: str) -> None:
         """Add an event to the audit log, if and when the running operation is committed."""

@@ -1,6 +1,8 @@
 """Reads or writes many small files in one operation, with one commit and one call to a thread."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack
+from functools import partial
 from itertools import groupby
 
 from backends.accounts.caller import OBEY, READ
@@ -28,7 +30,12 @@ async def write_files(paths: Paths, files: Sequence[NewFile]) -> list[tuple[int,
     _require_within_limits(len(files), max((len(data) for _, data, _ in files), default=0))
     padded = [bytes(data) + bytes(-len(data) % BLOCK) for _, data, _ in files]
     blocks = sum(map(len, padded)) // BLOCK
-    borrowed = await volume.borrow(blocks, Demand(paths.caller.user)) if blocks else []
+    async with AsyncExitStack() as stack:
+        if blocks > volume.lendable:  # No snapshot may be evicted for files that would be refused.
+            volume.require_writable()
+            unplaced = [(path, given, 8 * len(data), list[Extent]()) for path, data, given in files]
+            await stack.enter_async_context(catalog.rehearsed(partial(add_files, paths, unplaced)))
+        borrowed = await volume.borrow(blocks, Demand(paths.caller.user)) if blocks else []
     placed, writes = _assign_runs(padded, borrowed)
     new = [
         (path, attributes, 8 * len(data), extents)

@@ -1,5 +1,6 @@
 """Whose snapshots are evicted when room is short, how many, and who is told."""
 
+import asyncio
 import time
 from itertools import combinations
 from random import Random
@@ -7,7 +8,7 @@ from random import Random
 import pytest
 
 from backends.access import SYSTEM
-from backends.errors import StoreFull
+from backends.errors import AccessDenied, QuotaExceeded, StoreFull
 from backends.volume import snapshot_commit
 from backends.volume.eviction import Demand, SharedBlocks, eviction_order
 from backends.volume.snapshot_table import SnapshotKind, SnapshotRecord
@@ -90,6 +91,28 @@ async def test_a_file_that_is_known_not_to_fit_evicts_none(store, alice, bob, de
                 await writer.write(bytes(3 * MIB // pieces))
                 await writer.flush()
     assert store.snapshots.names == before and await evicted(store) == []
+
+
+async def test_small_files_that_are_refused_evict_none(store, alice, bob):
+    await write_and_delete(store, alice, 3 * MIB)
+    await store.accounts.update("bob", quota=2**17)
+    before = store.snapshots.names
+    for home, error in ("alice", AccessDenied), ("bob", QuotaExceeded):
+        files = [(f"/{home}/{n}", bytes(2**16), None) for n in range(40)]
+        with pytest.raises(error):
+            await bob.write_files(files)
+    assert store.snapshots.names == before
+
+
+async def test_a_batch_that_waits_for_room_holds_its_quota(store, alice, bob):
+    _, spared = [await write_and_delete(store, alice, MIB + 2**18) for _ in range(2)]
+    await put(store, "/filler", bytes(MIB // 2))
+    await store.accounts.update("bob", quota=MIB)
+    batches = ([(f"/bob/{batch}{n}", bytes(2**16), None) for n in range(16)] for batch in "ab")
+    results = await asyncio.gather(*map(bob.write_files, batches), return_exceptions=True)
+    assert [type(each) for each in results] == [list, QuotaExceeded]
+    assert store.snapshots.names[-1:] == [spared]
+    assert store.usage(bob.account).blocks == MIB // 512
 
 
 async def test_owners_and_evictions_outlast_a_restart():
