@@ -213,9 +213,7 @@ class Host(Location):
     ) -> Item:
         head = await read_head(content)
         if len(head) <= SMALL_FILE_SIZE and not verify:
-            return await self._writes.do(
-                (item, head, old)
-            )  # It holds no descriptor while it waits.
+            return await self._writes.do((item, head, old))  # It waits with no descriptor open.
         async with Draft.in_threads(self.show(item.path)) as draft:
             await to_thread(draft.file.write, head)
             async for chunk in content:

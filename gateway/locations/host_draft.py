@@ -58,7 +58,7 @@ class Draft:
         Where that would not do, or it fails, each is left to its own `flush` and its own error.
         """
         by_device: dict[int, list[Draft]] = defaultdict(list)
-        with suppress(OSError):
+        with suppress(OSError, ImportError):  # Python may have been built without ctypes.
             for draft in drafts if len(drafts) >= _MANY else ():
                 by_device[os.fstat(draft.file.fileno()).st_dev].append(draft)
             for device, (first, *others) in by_device.items():

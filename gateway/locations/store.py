@@ -20,7 +20,6 @@ from backends.errors import (
 )
 from backends.model import (
     BLANK,
-    MOST_IN_BATCH,
     TRANSIENT,
     Attributes,
     Entry,
@@ -84,7 +83,6 @@ class StoreLocation(Location):
     """The store, through any user's session. Small reads and writes are batched."""
 
     features = STORE
-    removes_at_once = MOST_IN_BATCH
 
     def __init__(self, session: AnySession, accounts: Accounts) -> None:
         self.session = session

@@ -78,6 +78,12 @@ async def test_a_file_that_cannot_be_flushed_fails_alone(tmp_path, monkeypatch, 
     assert len(flushes) == len(FILES)
 
 
+async def test_a_python_without_ctypes_flushes_each_file(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ctypes", None)
+    assert await write_all(tmp_path) == {}
+    assert read_tree(tmp_path) == FILES
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_an_unknown_kind_of_file_system_is_not_flushed_whole():
     with open("/proc/version") as file:
