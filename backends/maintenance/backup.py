@@ -12,6 +12,7 @@ from functools import partial
 from itertools import count, starmap
 from math import ceil
 from pathlib import Path
+from select import select
 from typing import BinaryIO, NamedTuple
 
 from backends.catalog import keys
@@ -59,10 +60,12 @@ async def restore(
 
     Only `force` overwrites a store, and only once the whole backup has been verified.
     """
+    progress = progress or Progress()
     if isinstance(backup, Path):
-        await asyncio.to_thread(_restore_file, backup, backend, force, progress or Progress())
+        work = asyncio.to_thread(_restore_file, backup, backend, force, progress)
     else:
-        await asyncio.to_thread(_restore_stream, backup, backend, force, progress or Progress())
+        work = asyncio.to_thread(_restore_stream, backup, backend, force, progress)
+    await progress.wait_for(asyncio.ensure_future(work))
 
 
 def write_backup(disks: Disks, root: Root, to: Path | Send, progress: Progress) -> int:
@@ -140,7 +143,7 @@ def _restore_stream(stream: BinaryIO, backend: Backend, force: bool, progress: P
         return new_files.enter_context(new_image(path.resolve(), device.size, replace=True))
 
     try:
-        copy = _copy_of_stream(stream)
+        copy = _copy_of_stream(partial(_read, stream, progress))
         with _opened_for(copy, _STREAM, backend, force) as devices, ExitStack() as new_files:
             stores = _with_a_store(devices)
             copy.write([replacement(d) if d in stores else d for d in devices], progress)
@@ -188,6 +191,7 @@ class _Copy(NamedTuple):
             on_each(lambda device: device.write(end, piece))
             end += len(piece)
 
+        progress.check_cancelled()
         on_each(erase_roots)
         self.send(root, append, progress)
         on_each(lambda device: device.flush())
@@ -290,9 +294,22 @@ class _Layout:
                 yield key, in_one_run(key, value)
 
 
-def _copy_of_stream(stream: BinaryIO) -> _Copy:
+def _read(stream: BinaryIO, progress: Progress, size: int) -> bytes:
+    """Read `size` bytes, or all that are left. The wait for a stalled stream can be cancelled."""
+    data = bytearray()
+    while len(data) < size:
+        with suppress(ValueError):  # A stream in memory has no descriptor.
+            while not select([stream], [], [], 0.1)[0]:
+                progress.check_cancelled()
+        if not (more := stream.read(size - len(data))):
+            break
+        data += more
+    return bytes(data)
+
+
+def _copy_of_stream(read: Callable[[int], bytes]) -> _Copy:
     """Read a stream's roots. Sending the copy reads the rest, and raises unless all is there."""
-    head = stream.read(_HEAD)
+    head = read(_HEAD)
     if len(head) < _HEAD and MAGIC.startswith(head[: len(MAGIC)]):
         raise _cut_short("It", len(head), None)
     old = Root.decode(head[:BLOCK].ljust(BLOCK))
@@ -302,10 +319,10 @@ def _copy_of_stream(stream: BinaryIO) -> _Copy:
 
     def send_blocks(_: Root, send: Send) -> None:
         for at in range(_HEAD, length, _PIECE):
-            if len(piece := stream.read(wanted := min(_PIECE, length - at))) < wanted:
+            if len(piece := read(wanted := min(_PIECE, length - at))) < wanted:
                 raise _cut_short("It", at + len(piece), old)
             send(piece)
-        if not matches(old.free_list, piece[-BLOCK:]) or stream.read(1):
+        if not matches(old.free_list, piece[-BLOCK:]) or read(1):
             raise Damaged("It does not end as its root says.")
 
     def root_in(empty: Root) -> Root:  # The free list is for another size, and is left out.

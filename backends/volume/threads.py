@@ -8,17 +8,36 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
+class Stopped(Exception):
+    """Unwinds cancelled work. It is not a `DeviceError`, which would be mistaken for damage."""
+
+
 class Progress:
     """How far a long piece of work has got. Its thread writes `state`, and any other may read."""
 
     state = "Starting", 0, 0
     """The present stage, the bytes of it that are done, and all its bytes."""
+    _wanted = True
 
     def begin(self, stage: str, total: int = 0) -> None:
         self.state = stage, 0, total
 
     def advance(self, size: int) -> None:
+        self.check_cancelled()
         self.state = self.state[0], self.state[1] + size, self.state[2]
+
+    def check_cancelled(self) -> None:
+        if not self._wanted:
+            raise Stopped
+
+    async def wait_for(self, running: asyncio.Future[T]) -> T:
+        """Await the work's thread. If the caller is cancelled, stop the work and let it unwind."""
+        try:
+            return await asyncio.shield(running)
+        except asyncio.CancelledError:
+            self._wanted = False
+            await asyncio.gather(running, return_exceptions=True)
+            raise
 
 
 def in_thread(

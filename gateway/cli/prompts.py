@@ -44,7 +44,7 @@ async def read_in_thread(read: Callable[[], T]) -> T:
 
 async def piped_password() -> str:
     """Return the next line of standard input, or "" at the end of the input."""
-    return _decoded(await read_in_thread(_standard_input().readline), sys.stdin.errors or "strict")
+    return _decoded(await read_in_thread(standard_input().readline), sys.stdin.errors or "strict")
 
 
 async def ask_password(prompt: str) -> str:
@@ -74,7 +74,7 @@ def _decoded(line: bytes, errors: str) -> str:
         raise click.UsageError(f"The password is not {sys.stdin.encoding} text.") from None
 
 
-def _standard_input() -> BinaryIO:
+def standard_input() -> BinaryIO:
     """Return unbuffered stdin, since Python aborts at exit if a thread is in a buffered read."""
     return getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
 
@@ -85,7 +85,7 @@ def _terminal() -> tuple[BinaryIO, TextIO]:
     try:
         return open("/dev/tty", "rb", buffering=0), open("/dev/tty", "w", errors="replace")
     except OSError:
-        return _standard_input(), sys.stderr
+        return standard_input(), sys.stderr
 
 
 @contextmanager

@@ -22,8 +22,9 @@ from gateway.cli.context import (
     print_json,
     size_text,
 )
-from gateway.cli.prompts import read_in_thread
+from gateway.cli.prompts import read_in_thread, standard_input
 from gateway.cli.reporting import showing
+from gateway.cli.signals import cancel_on_signal
 from gateway.control.server import require_no_gateway
 from gateway.errors import GatewayError
 from protocols.trace import printable
@@ -52,8 +53,8 @@ async def init(context: Context, image: str | None, force: bool) -> None:
     if image == "-" and sys.stdin.isatty():
         raise GatewayError("Standard input is a terminal; pipe a backup into this command.")
     if image is not None:
-        source, progress = sys.stdin.buffer if image == "-" else Path(image), Progress()
-        with showing(lambda: progress.state):
+        source, progress = standard_input() if image == "-" else Path(image), Progress()
+        with cancel_on_signal(), showing(lambda: progress.state):
             await images.restore(source, config.store.backend, force, progress)
         done = f"Restored {'standard input' if image == '-' else image}."
     else:
@@ -129,11 +130,12 @@ async def backup(context: Context, file: str | None, confirm: bool) -> None:
         return
     if (stream := file == "-") and (not sys.__stdout__ or sys.stdout.isatty()):
         raise GatewayError("Standard output is a terminal, or closed; send it to a pipe or a file.")
-    async with reach as administration, asyncio.TaskGroup() as tasks:
-        if stream:
-            tasks.create_task(_copy_to_standard_output(administration.read_backup))
-        writing = administration.backup(None if stream else Path(file).absolute())
-        size = await _with_progress(writing, administration.progress)
+    with cancel_on_signal():
+        async with reach as administration, asyncio.TaskGroup() as tasks:
+            if stream:
+                tasks.create_task(_copy_to_standard_output(administration.read_backup))
+            writing = administration.backup(None if stream else Path(file).absolute())
+            size = await _with_progress(writing, administration.progress)
     written = "the stream" if stream else printable(file)
     click.echo(f"Wrote and verified {written}: {size_text(size)}.", err=stream)
     click.echo("It holds the store as it is now, and none of its snapshots.", err=stream)

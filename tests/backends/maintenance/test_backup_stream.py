@@ -162,6 +162,21 @@ async def test_only_a_whole_stream_replaces_a_store(small, tmp_path, members):
         assert (await contents(copy), (await copy.check()).problems) == (FILES, [])
 
 
+async def test_a_restore_that_is_cancelled_before_it_writes_leaves_the_old_store(small, tmp_path):
+    await small.backup(file := tmp_path / "file")
+    async with await open_on(device := FaultyDevice.formatted()) as old:
+        await put(old, "/precious", b"the only copy")
+    before = dict(device.blocks)
+    with device.stalled("flush"):
+        restoring = asyncio.create_task(restore(file, Given(device), force=True))
+        await asyncio.to_thread(device.waiting.wait)
+        restoring.cancel()
+        assert not (await asyncio.wait([restoring], timeout=0.01))[0]
+    with pytest.raises(asyncio.CancelledError):
+        await restoring
+    assert device.blocks == before
+
+
 async def test_a_stream_does_not_overwrite_a_store_that_is_in_no_file(small):
     async with await open_on(device := FaultyDevice.formatted()) as old:
         await put(old, "/precious", b"the only copy")

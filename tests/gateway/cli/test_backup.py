@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import pty
+import signal
 import subprocess
 from random import Random
 
@@ -13,7 +14,8 @@ from backends.maintenance import jobs
 from gateway import Gateway
 from gateway.administer import administer
 from gateway.config import load
-from tests.gateway.running import FSGATE, environment
+from tests.conftest import eventually
+from tests.gateway.running import FSGATE, PATIENCE, environment
 
 DATA = Random(1).randbytes(3_000_000)
 
@@ -77,6 +79,17 @@ async def test_a_terminal_is_refused(config_file, words, stream):
     os.close(ours), os.close(theirs)
     assert done.returncode == 1 and b"is a terminal" in done.stderr
     assert list(config_file.parent.iterdir()) == [config_file]
+
+
+async def test_a_signal_stops_a_restore_whose_stream_has_stalled(image, config_file, tmp_path):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    words, options = ["init", "--force", "--from", "-"], {"cwd": tmp_path, "env": environment()}
+    with subprocess.Popen([*FSGATE, *words], stdin=subprocess.PIPE, **options) as process:
+        process.stdin.write(image.read_bytes()[:2_000_000])
+        await eventually(lambda: list(tmp_path.glob(".*.new")))
+        process.terminate()
+        assert process.wait(PATIENCE) == 128 + signal.SIGTERM
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 async def test_a_backup_is_checked_with_no_configuration(image, fsgate, config_file):
