@@ -24,22 +24,33 @@ class BackupRecord:
     store: str
 
     def read(self) -> BackupStatus:
+        """Return the last success, and any later stream that is not confirmed."""
+        found = self._load()
+        # A success that seems to be in the future, by a clock that was wrong, outdates nothing.
+        outdated = (found.unconfirmed or 0) < (found.succeeded or 0) <= time.time()
+        return replace(found, unconfirmed=None) if outdated else found
+
+    def note(self, file: Path | None) -> None:
+        """Record a backup that has just been written to a file, or else to a stream."""
+        now, old = time.time(), self._load()
+        if file:  # An earlier stream's job may be about to confirm it.
+            self._write(replace(old, succeeded=now, file=str(file)))
+        else:
+            self._write(replace(old, unconfirmed=now))
+
+    def confirm(self) -> None:
+        """Record that the receiver of the last stream has stored it."""
+        if not (sent := self._load().unconfirmed):
+            raise GatewayError("There is no stream to confirm; `fsgate backup -` sends one.")
+        shown = self.read()
+        self._write(BackupStatus(sent) if shown.unconfirmed else shown)
+
+    def _load(self) -> BackupStatus:
         """Return what is recorded, which is nothing if the file is missing or unreadable."""
         with suppress(OSError, ValueError, KeyError):
             found = json.loads(self.path.read_bytes()) if self.path else {}
             return TypeAdapter(dict[str, BackupStatus]).validate_python(found)[self.store]
         return BackupStatus()
-
-    def note(self, file: Path | None) -> None:
-        """Record a backup that has just been written to a file, or else to a stream."""
-        now = time.time()
-        self._write(BackupStatus(now, str(file)) if file else replace(self.read(), unconfirmed=now))
-
-    def confirm(self) -> None:
-        """Record that the receiver of the last stream has stored it."""
-        if not (sent := self.read().unconfirmed):
-            raise GatewayError("There is no stream to confirm; `fsgate backup -` sends one.")
-        self._write(BackupStatus(sent))
 
     def _write(self, status: BackupStatus) -> None:
         try:

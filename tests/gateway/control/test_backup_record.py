@@ -54,7 +54,9 @@ async def test_a_file_succeeds_and_a_stream_must_be_confirmed(
 
     before = time.time()
     await fsgate("backup", file := tmp_path / "monday.img")
-    await fsgate("backup", "--confirm", status=1)  # The older stream must not displace the file.
+    assert await said() == f"last succeeded TIME, to {file}"
+    await fsgate("backup", "--confirm")  # The older stream must not displace the file.
+    await fsgate("backup", "--confirm", status=1)
     found = json.loads((await fsgate("status", "--json")).stdout)["backup"]
     assert before < found["succeeded"] < time.time() and found["file"] == str(file)
     assert await said() == f"last succeeded TIME, to {file}"
@@ -65,6 +67,17 @@ async def test_a_file_succeeds_and_a_stream_must_be_confirmed(
     await fsgate("backup", "--confirm")
     assert await said() == "last succeeded TIME, to a confirmed stream"
     assert json.loads((await fsgate("status", "--json")).stdout)["backup"]["succeeded"] < before
+
+
+async def test_a_stream_displaces_a_success_that_a_wrong_clock_dated(
+    stored, fsgate, said, config_file, tmp_path
+):
+    await fsgate("backup", tmp_path / "monday.img")
+    record = tmp_path / "fsgate.last-backup"
+    record.write_text(record.read_text().replace('"succeeded": ', '"succeeded": 1'))
+    await send(config_file)
+    await fsgate("backup", "--confirm")
+    assert await said() == "last succeeded TIME, to a confirmed stream"
 
 
 @pytest.mark.parametrize("words", [(), ("--confirm", "-")])
