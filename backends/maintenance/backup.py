@@ -15,6 +15,8 @@ from pathlib import Path
 from select import select
 from typing import BinaryIO, NamedTuple
 
+import structlog
+
 from backends.catalog import keys
 from backends.catalog.records import encode_extent, extent_of, in_one_run
 from backends.devices import Backend, Device
@@ -129,6 +131,9 @@ def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress)
             raise Damaged(f"{file} is damaged, so nothing was restored; {advice}.") from error
         with _opened_for(copy, file, backend, force) as devices:
             copy.write(devices, progress)
+        left = f"{file} has snapshots, which are not restored; a mirror would copy them."
+        for notice in source.notices + [left] * (root.snapshots != NOWHERE):
+            structlog.get_logger().warning(notice)
 
 
 def _restore_stream(stream: BinaryIO, backend: Backend, force: bool, progress: Progress) -> None:
@@ -206,7 +211,7 @@ class _Copy(NamedTuple):
             with as_store_errors(device, "read"):
                 data = device.read_medium(block * BLOCK, length * BLOCK)
             if not sound(data):
-                raise Damaged(f"Block {block} of {device} does not match its checksum.")
+                raise Damaged(f"Block {block} of the copy on {device} fails its checksum.")
             return data
 
         progress.begin("Verifying", self.blocks * BLOCK)

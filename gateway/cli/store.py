@@ -25,6 +25,7 @@ from gateway.cli.context import (
 from gateway.cli.prompts import read_in_thread, standard_input
 from gateway.cli.reporting import showing
 from gateway.cli.signals import cancel_on_signal
+from gateway.control.proxies import AnyAdministration
 from gateway.control.server import require_no_gateway
 from gateway.errors import GatewayError
 from protocols.trace import printable
@@ -134,6 +135,8 @@ async def backup(context: Context, file: str | None, confirm: bool) -> None:
         async with reach as administration, asyncio.TaskGroup() as tasks:
             if stream:
                 tasks.create_task(_copy_to_standard_output(administration.read_backup))
+            else:
+                await _require_shared(administration, Path(file).absolute().parent)
             writing = administration.backup(None if stream else Path(file).absolute())
             size = await _with_progress(writing, administration.progress)
     written = "the stream" if stream else printable(file)
@@ -158,6 +161,16 @@ async def trim(context: Context, as_json: bool) -> None:
         click.echo(printable(f"{device} cannot give space back." if size is None else done))
     if all(size is None for _, size in devices):
         raise click.exceptions.Exit(1)
+
+
+async def _require_shared(administration: AnyAdministration, directory: Path) -> None:
+    """Raise unless a file that the gateway writes in the directory would appear there."""
+    found = directory.stat()
+    if not await administration.sees_directory(directory, found.st_dev, found.st_ino):
+        raise GatewayError(
+            f"The gateway cannot reach {directory}, or has one of its own; "
+            "choose another place, or run `fsgate backup - > FILE`."
+        )
 
 
 async def _copy_to_standard_output(read: Callable[[], Awaitable[bytes]]) -> None:

@@ -89,6 +89,14 @@ class Administration:
         await asyncio.to_thread(self._record.note, path)
         return size
 
+    async def sees_directory(self, path: Path, device: int, inode: int) -> bool:
+        """Return True if the path means this directory here too. A service has its own /tmp."""
+        try:
+            found = await asyncio.to_thread(path.stat)
+        except OSError:
+            return False
+        return (found.st_dev, found.st_ino) == (device, inode)
+
     async def confirm_backup(self) -> None:
         await asyncio.to_thread(self._record.confirm)
 

@@ -75,6 +75,7 @@ class RemoteAdministration(_Remote):
     remove_account = Forwarded(lambda: Administration.remove_account)
     check = Forwarded(lambda: Administration.check)
     backup = Forwarded(lambda: Administration.backup)
+    sees_directory = Forwarded(lambda: Administration.sees_directory)
     confirm_backup = Forwarded(lambda: Administration.confirm_backup)
     read_backup = Forwarded(lambda: Administration.read_backup)
     progress = Forwarded(lambda: Administration.progress)

@@ -6,6 +6,7 @@ import os
 import pty
 import signal
 import subprocess
+from contextlib import chdir
 from random import Random
 
 import pytest
@@ -81,6 +82,19 @@ async def test_a_terminal_is_refused(config_file, words, stream):
     assert list(config_file.parent.iterdir()) == [config_file]
 
 
+async def test_a_file_is_refused_where_the_gateway_would_see_another_directory(
+    stored, fsgate, tmp_path
+):
+    """/proc/self stands in for the /tmp that systemd gives a service, and deletes at its stop."""
+    if not os.path.isdir("/proc/self/cwd"):
+        pytest.skip("there is no /proc")
+    async with Gateway(stored):
+        with chdir(tmp_path.parent):
+            done = await run(stored, "backup", f"/proc/self/cwd/{tmp_path.name}.img")
+        assert done.returncode == 1 and b"has one of its own" in done.stderr
+        assert "Backup: none is known" in (await fsgate("status")).stdout
+
+
 async def test_a_signal_stops_a_restore_whose_stream_has_stalled(image, config_file, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     words, options = ["init", "--force", "--from", "-"], {"cwd": tmp_path, "env": environment()}
@@ -90,6 +104,17 @@ async def test_a_signal_stops_a_restore_whose_stream_has_stalled(image, config_f
         process.terminate()
         assert process.wait(PATIENCE) == 128 + signal.SIGTERM
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+async def test_a_restore_from_a_stores_own_image_says_what_it_leaves_behind(
+    image, fsgate, tmp_path
+):
+    await fsgate("snapshot", "take")
+    own = (tmp_path / "store.img").rename(tmp_path / "own.img")
+    assert "has snapshots, which are not" in (await fsgate("init", "--from", own)).stderr
+    assert (await fsgate("init", "--force", "--from", image)).stderr == ""
+    own.write_bytes(bytes(8192) + own.read_bytes()[8192:])
+    assert "may be lost" in (await fsgate("init", "--force", "--from", own)).stderr
 
 
 async def test_a_backup_is_checked_with_no_configuration(image, fsgate, config_file):
