@@ -16,12 +16,13 @@ from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError
 from backends.maintenance.background_job import Job
 from backends.volume.mirror.disks import BadCopy, Disks, Validator
-from backends.volume.page import BLOCK, NOWHERE, pointer_to
+from backends.volume.page import BLOCK, NOWHERE, block_of, matches, pointer_to
+from backends.volume.root import FIRST_BLOCK
 from backends.volume.scan.scanner import Scanner, SnapshotRemoved
 from backends.volume.snapshot_table import SnapshotRecord, read_used
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent
-from backends.volume.space.runs import Run, RunSet, total
+from backends.volume.space.runs import Run, RunSet, runs_of, total
 from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import Page, read_block
 
@@ -59,6 +60,8 @@ class DamageScan(Scanner):
         self.table_is_damaged = False
         self.snapshots = job.pinned.snapshot_table.records
         self._job, self._examined = job, BlockSet()
+        self._ahead: dict[bytes, bytes] = {}
+        """The pages that were verified before the scan came to them, by pointer."""
         self._bad_copies: dict[BadCopy, None] = {}
         self._more_bad_copies: Counter[tuple[str, bool]] = Counter()
 
@@ -70,13 +73,12 @@ class DamageScan(Scanner):
             for page in pages:
                 if page.pointer not in self.bad_pages:
                     self.reached.add(page.run)
-            runs = [page.run for page in pages] + [window.run for window in windows]
-            self._job.advance(total(runs) * BLOCK)
+            self._job.advance((len(pages) + sum(window.length for window in windows)) * BLOCK)
             if not self.snapshot:
                 yield from pages
             elif not self.block_list:
                 self.list_flaws[self.snapshot] = "The list of its blocks is damaged."
-            elif any(map(self.block_list.outside, runs)):
+            elif any(self.block_list.outside(part.run) for part in pages + windows):
                 self.list_flaws[self.snapshot] = _UNLISTED
 
     def verify_records(self, records: Iterable[Record]) -> None:
@@ -115,7 +117,23 @@ class DamageScan(Scanner):
         self._note_bad_copies(copies)
         return data
 
+    def read_ahead(self, pointers: list[bytes]) -> None:
+        """Read adjacent pages together. A page with any bad copy is left for `fetch` to examine."""
+        wanted = {block_of(pointer): pointer for pointer in pointers}
+        for start, length in runs_of(n for n in wanted if FIRST_BLOCK <= n < self.disks.blocks):
+            self.check_cancelled()
+            copies, failure = self.disks.copies(start, length)
+            if failure:
+                return
+            for block, at in enumerate(range(0, length * BLOCK, BLOCK), start):
+                page, *others = (copy[at : at + BLOCK] for copy in copies.values())
+                if all(other == page for other in others) and matches(wanted[block], page):
+                    self._ahead[wanted[block]] = page
+                    self.disks.damage.forget([Run(block, 1)])
+
     def read_page(self, pointer: bytes) -> bytes:
+        if page := self._ahead.pop(pointer, None):
+            return self.keep_page(pointer, page)
         return self._cached(pointer) or self.keep_page(pointer, super().read_page(pointer))
 
     def reread_page(self, pointer: bytes) -> bytes:

@@ -21,7 +21,6 @@ from backends.volume.root import Root
 from backends.volume.snapshot_table import SnapshotRecord, read_table, read_used
 from backends.volume.space.extents import Extent
 from backends.volume.space.runs import RunSet
-from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import ExtentFinder, Page, walk
 
 Read = Callable[[int, int, Validator], object]
@@ -95,6 +94,9 @@ class Scanner(ABC):
     def read_page(self, pointer: bytes) -> bytes:
         return page_reader(self.fetch)(pointer)
 
+    def read_ahead(self, pointers: list[bytes]) -> None:  # noqa: B027
+        """Prepare for `read_page` to be called with each of these pointers. It is optional."""
+
     def reread_page(self, pointer: bytes) -> bytes:
         """Return a page that the scan has already verified, for comparing an older tree with."""
         return self.read_page(pointer)
@@ -141,27 +143,29 @@ class Scanner(ABC):
             if isinstance(page.node, DeviceError):
                 self.bad_pages[page.pointer] = page.node
                 self.note_fault(page.node, page)
-            for record in (record for record in page.records if record[0] >= start.key):
+            elif not (page.node.leaf or self.snapshot):  # A snapshot's pages are mostly skipped.
+                self.read_ahead(page.node.values)
+            for key, value in (record for record in page.records if record[0] >= start.key):
                 if blocks >= _STEP_BLOCKS or len(pages) >= _STEP_PAGES:
                     self.verify(windows)
-                    yield Step(pages, windows, Position(start.tree, record[0]))
+                    yield Step(pages, windows, Position(start.tree, key))
                     pages, windows, blocks = [], [], 0
-                for window in self._unshared_windows(page, record):
+                for window in self._unshared_windows(page, key, value):
                     windows.append(window)
                     blocks += window.length
         self.verify(windows)
         yield Step(pages, windows, Position(start.tree - 1))
 
-    def _unshared_windows(self, page: Page, record: Record) -> list[Extent]:
+    def _unshared_windows(self, page: Page, key: bytes, value: bytes) -> list[Extent]:
         """Return the windows of the record's data, less those that the newer tree has too."""
         try:
-            if not (extent := self._extent_of(*record)):
+            if not (extent := self._extent_of(key, value)):
                 return []
         except Damaged as error:
             self.note_fault(error, page)
             return []
         windows = extent.windows()
-        for newer in self._newer_path(record[0]):
+        for newer in self._newer_path(key):
             windows = [window for window in windows if window not in newer.windows]
         return windows
 
@@ -187,10 +191,8 @@ class Scanner(ABC):
         start = windows[0].start
 
         def is_valid(data: Buffer) -> bool:
-            view = memoryview(data)
-            return all(
-                w.matches(view[(w.start - start) * BLOCK :][: w.length * BLOCK]) for w in windows
-            )
+            view, at = memoryview(data), 0
+            return all(w.matches(view[at : (at := at + w.length * BLOCK)]) for w in windows)
 
         try:
             self.read_data(start, sum(windows[-1].run) - start, is_valid)
@@ -237,10 +239,10 @@ def page_reader(fetch: Fetch) -> Callable[[bytes], bytes]:
 
 
 def _adjacent_groups(windows: list[Extent]) -> Iterator[list[Extent]]:
-    group: list[Extent] = []
+    group, end = list[Extent](), -1
     for window in windows:
-        joins = group and window.start == sum(group[-1].run)
-        if group and not (joins and sum(window.run) - group[0].start <= _GROUP_BLOCKS):
+        joins, end = window.start == end, window.start + window.length
+        if group and not (joins and end - group[0].start <= _GROUP_BLOCKS):
             yield group
             group = []
         group.append(window)

@@ -93,3 +93,43 @@ async def test_damage_that_only_a_snapshot_has_is_recorded_against_its_member():
         assert (store.health, store.damage["a"].bad, store.damage["b"].bad) == ("degraded", 0, 1)
         await store.check(repair=True)
         assert (store.health, store.damage["b"].healed) == ("ok", 1)
+
+
+async def filled_mirror():
+    """Two members, and three leaves that are adjacent both in their branch and on the devices."""
+    await init(Given(*(devices := [FaultyDevice(2**21, name=name) for name in "ab"])))
+    async with await open_on(*devices) as store:
+        await store.administrator().write_files([(name, b"x", None) for name in list(FILES)[:40]])
+        pages = list(sound_pages(store._volume.disks, store._volume.root.tree))
+    blocks = [page.run.start for page in pages if page.records][1:4]
+    assert blocks == list(range(blocks[0], blocks[0] + 3))
+    return devices, blocks
+
+
+async def test_adjacent_pages_are_fetched_in_one_read():
+    devices, blocks = await filled_mirror()
+    async with await open_on(*devices) as store:
+        spans, read = [], devices[1].read_medium
+
+        def noting(offset, length):
+            spans.append(set(range(offset // BLOCK, (offset + length) // BLOCK)))
+            return read(offset, length)
+
+        devices[1].read_medium = noting
+        assert (await store.check()).problems == []
+    [span] = [span for span in spans if span.intersection(blocks)]
+    assert span.issuperset(blocks)
+
+
+@pytest.mark.parametrize("member", [0, 1])
+async def test_each_bad_copy_among_adjacent_pages_is_named_and_healed_by_itself(member):
+    devices, (first, _, last) = await filled_mirror()
+    async with await open_on(*devices) as store:
+        for block in first, last:
+            devices[member].flip(block * BLOCK + 40)
+        assert (await store.check()).problems == [
+            f"The copy on {devices[member]}, from block {block}, is bad; another is good."
+            for block in (first, last)
+        ]
+        assert (await store.check(repair=True)).problems == []
+        assert (store.health, store.damage["ab"[member]].healed) == ("ok", 2)
