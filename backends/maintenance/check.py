@@ -15,11 +15,12 @@ from backends.volume.scan.freelist import read_free_list
 from backends.volume.snapshot_table import SnapshotRecord
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent
-from backends.volume.space.runs import Run, gaps
+from backends.volume.space.runs import Run, RunSet, gaps, total
 from backends.volume.tree.walk import Page, walk
 
 SPACE_REBUILT = "Free space has been worked out again."
 _REPLACED = "has been replaced with as much of it as could be found."
+_BATCH = 2000
 
 
 @dataclass(frozen=True)
@@ -120,12 +121,14 @@ class Checker:
     def count_as_pages(self, pages: list[Run]) -> None:
         for run in pages:
             self.pages.add(run)
-            self._claim(run)
+        self._claim(pages)
 
     def count_data(self) -> None:
         """Count the blocks of the loaded extents as used, and fill in `corrupt`."""
-        for content, extent in self.db.all_extents():
-            self._claim(extent.run)
+        runs = self.db.execute("SELECT start, length FROM extents")
+        while batch := runs.fetchmany(_BATCH):
+            self._claim(batch)
+        for content, extent in self.db.all_extents() if self.scan.bad_blocks else ():
             if self.scan.bad_blocks.inside(extent.run):
                 for window in filter(self.scan.bad_windows.__contains__, extent.windows()):
                     self.corrupt[content].append(window)
@@ -148,8 +151,7 @@ class Checker:
             read_free_list(self.scan.read_page, pinned.root)
         except DeviceError:
             self.findings.append(Finding("The list of free space is damaged.", SPACE_REBUILT))
-        for run in (*pinned.free, *pinned.retired):
-            self._claim(run)
+        self._claim([*pinned.free, *pinned.retired])
         known = self.used.count(room)
         if twice := self._claims - known:
             problem = f"{twice} blocks are counted twice, in use or free."
@@ -158,9 +160,10 @@ class Checker:
             problem = f"{leaked} blocks are neither in use nor free."
             self.findings.append(Finding(problem, SPACE_REBUILT))
 
-    def _claim(self, run: Run) -> None:
-        self.used.add(run)
-        self._claims += run.length
+    def _claim(self, runs: list[Run]) -> None:
+        for merged in RunSet(runs):
+            self.used.add(merged)
+        self._claims += total(runs)
 
 
 def _byte_ranges(parts: list[Extent]) -> str:

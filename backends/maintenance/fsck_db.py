@@ -8,12 +8,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import fields
+from itertools import groupby
 from typing import Any
 
 from backends.accounts.users import Account, Group, decode_accounts
 from backends.catalog import keys, records
 from backends.catalog.catalog import records_of
-from backends.catalog.ledger import Payer
 from backends.catalog.records import (
     ALIAS_MARK,
     USAGE,
@@ -24,22 +24,23 @@ from backends.catalog.records import (
     split_value,
 )
 from backends.errors import Damaged, DeviceError
-from backends.model import Header
+from backends.model import Flag, Header
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import Extent
 from backends.volume.tree.btree import Record
 
 _DERIVED = (keys.ALIAS_NAMES, keys.ORDER, keys.TEMPORARIES, keys.USAGE)
-_NUMBER_LIMIT = 2**57
-"""Beyond any file's length, and far enough from 2**63 for counts and totals to stay in range."""
-_BATCH = 2000
+_NUMBER_BITS = 57
+"""More than any file's length needs, and few enough for counts and totals to stay in range."""
+_MOST_VALUES = 900
+"""The values in one INSERT. Older versions of SQLite allow only 999."""
 
 _PRAGMAS = "PRAGMA journal_mode = OFF; PRAGMA temp_store = FILE; PRAGMA cache_size = -12000;"
 _SCHEMA = """
 -- A removed slot is only marked as gone, so that a finding can say where its file was.
 CREATE TABLE slots (
-    directory INT, key BLOB, value BLOB, file INT, kind INT, made INT, gone INT,
-    PRIMARY KEY (directory, key)
+    directory INT, key BLOB, value BLOB, file INT, kind INT,
+    made INT DEFAULT 0, gone INT DEFAULT 0, PRIMARY KEY (directory, key)
 ) WITHOUT ROWID;
 CREATE VIEW names AS SELECT * FROM slots WHERE directory != 0 AND NOT gone;
 CREATE TABLE headers (
@@ -55,7 +56,28 @@ CREATE TABLE marks (key BLOB, value BLOB);
 CREATE TABLE derived (key BLOB, found BLOB, due BLOB);
 CREATE TABLE output (key BLOB, value BLOB);
 """
-_WIDTHS = {"slots": 7, "headers": 7, "extents": 5, "aliases": 2, "marks": 2, "derived": 3}
+
+
+class _Inserter:
+    """Inserts rows into a table many at a time, which takes a third as long as one by one."""
+
+    def __init__(self, database: sqlite3.Connection, table: str, columns: str) -> None:
+        self._database, self._into = database, f"{table} ({columns})"
+        self._width = len(columns.split(","))
+        self._values: list[Any] = []
+
+    def add(self, *row: object) -> None:
+        self._values += row
+        if len(self._values) >= _MOST_VALUES:
+            self.flush()
+
+    def flush(self) -> None:
+        values, width, self._values = self._values, self._width, []
+        for column, value in enumerate(values[:width]):
+            if isinstance(value, bytes):  # `sqlite3` seeks an adapter for bytes, which is slow.
+                values[column::width] = map(bytearray, values[column::width])
+        if rows := [f"({', '.join('?' * width)})"] * (len(values) // width):
+            self._database.execute(f"REPLACE INTO {self._into} VALUES {', '.join(rows)}", values)
 
 
 class FsckDb:
@@ -70,8 +92,12 @@ class FsckDb:
         self.highest_id = keys.ROOT
         """The highest file, content or serial number that any record uses."""
         self._database = database
-        self._rows: defaultdict[str, list[tuple[object, ...]]] = defaultdict(list)
-        self._usage: defaultdict[bytes, list[int]] = defaultdict(lambda: [0, 0, 0])
+        self._slots = _Inserter(database, "slots", "directory, key, value, file, kind")
+        self._headers = _Inserter(database, "headers", "id, kind, content, refs, runs, size, value")
+        self._extents = _Inserter(database, "extents", "content, first, start, length, sums")
+        self._found = _Inserter(database, "derived", "key, found")
+        self._due = _Inserter(database, "derived", "key, due")
+        self._usage: defaultdict[tuple[int, str], list[int]] = defaultdict(lambda: [0, 0, 0])
 
     @classmethod
     @contextmanager
@@ -80,15 +106,23 @@ class FsckDb:
             yield cls(database, next_id)
 
     def load(self, found: Iterable[Record]) -> None:
-        for count, (key, value) in enumerate(join_values(found)):
-            try:
-                self._add(key, value)
-            except Damaged:
-                self.invalid_keys.append(key)
-            if not count % _BATCH:
-                self._insert()
-        self._rows["derived"] += [(key, None, USAGE.pack(*n)) for key, n in self._usage.items()]
-        self._insert()
+        """Fill the tables from a tree's records, which must be in key order."""
+        adders = {keys.SLOTS: self._add_slot, keys.FILES: self._add_header_or_extent}
+        for kind, group in groupby(found, lambda record: record[0][:1]):
+            if kind == keys.NAME_HINTS:
+                continue  # A name hint may be stale, so it is not checked, and a repair drops it.
+            add = decoder(adders.get(kind, self._found.add if kind in _DERIVED else self._add_rare))
+            for key, value in group if kind in (keys.SLOTS, *_DERIVED) else join_values(group):
+                try:
+                    if value is None:
+                        raise Damaged("A part of the record is missing.")
+                    add(key, value)
+                except Damaged:
+                    self.invalid_keys.append(key)
+        for record in self._usage_records():
+            self._due.add(*record)
+        for table in self._slots, self._headers, self._extents, self._found, self._due:
+            table.flush()
         self.execute("CREATE INDEX by_file ON slots (file, directory, gone, kind)")
 
     def execute(self, query: str, *values: object) -> sqlite3.Cursor:
@@ -139,8 +173,8 @@ class FsckDb:
         return filter(None, map(self.header, ids))
 
     def put_header(self, header: Header) -> None:
-        row = _header_row(header, records.encode_header(header))
-        self.execute("REPLACE INTO headers VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
+        self._add_header(header, records.encode_header(header))
+        self._headers.flush()
 
     def extents(self, content: int) -> list[Extent]:
         found = self.execute("SELECT * FROM extents WHERE content = ? ORDER BY first", content)
@@ -153,8 +187,9 @@ class FsckDb:
 
     def put_extents(self, content: int, extents: list[Extent]) -> None:
         self.execute("DELETE FROM extents WHERE content = ?", content)
-        self._rows["extents"] += [(content, *extent[:4]) for extent in extents]
-        self._insert()
+        for extent in extents:
+            self._extents.add(content, *extent)
+        self._extents.flush()
 
     def encode(self) -> Iterator[Record]:
         """Return the records for a new tree with the database's contents, in key order."""
@@ -178,60 +213,58 @@ class FsckDb:
             yield from [(key, shown.encode()), _alias_index(key, shown)]
         yield from self.execute("SELECT key, value FROM marks")
         yield from self.settings.items()
-        yield from ((key, USAGE.pack(*counts)) for key, counts in self._usage.items())
-
-    def _insert(self) -> None:
-        for table, rows in self._rows.items():
-            blanks = ", ".join("?" * _WIDTHS[table])
-            self._database.executemany(f"REPLACE INTO {table} VALUES ({blanks})", rows)
-        self._rows.clear()
+        yield from self._usage_records()
 
     def _count(self, header: Header) -> None:
-        counts = self._usage[keys.usage(header.owner, header.partition)]
-        counts[Payer.of(header).temporary] += header.blocks
+        counts = self._usage[header.owner, header.partition]
+        counts[Flag.TEMPORARY in header.flags] += header.blocks
         counts[2] += 1
 
-    @decoder
-    def _add(self, key: bytes, value: bytes | None) -> None:
-        kind, number, rows = key[:1], int.from_bytes(key[1:9], signed=True), self._rows
-        if value is None:
-            raise ValueError("a part is missing")
-        if kind in _DERIVED:
-            rows["derived"].append((key, value, None))
-        elif kind == keys.SLOTS:
-            slot = records.decode_slot(key, value)
-            _require(slot.key == key and slot.folded == keys.folded(slot.name) and slot.version > 0)
-            _require_numbers(slot.directory, slot.file, slot.serial, slot.named)
-            file = slot.file if slot.directory != keys.REGISTER else 0
-            self.highest_id = max(self.highest_id, slot.directory, file, slot.serial, slot.named)
-            rows["slots"].append((slot.directory, key, value, slot.file, int(slot.kind), 0, 0))
-            rows["derived"] += [(index, None, due) for index, due in records_of(slot)[1:]]
-        elif is_header(key):
-            header = records.decode_header(value)
-            _require(key == keys.header(header.id))
-            _require_numbers(header.id, header.content, header.reserved, header.size)
-            self.highest_id = max(self.highest_id, header.id, header.content)
-            rows["headers"].append(_header_row(header, value))
-            self._count(header)
-        elif records.is_extent(key):
-            extent = records.decode_extent(key, value)
-            _require(key[10:] == keys.number(extent.first))
-            _require_numbers(number, extent.start, extent.end * BLOCK)
-            self.highest_id = max(self.highest_id, number)
-            rows["extents"].append((number, *extent[:4]))
-        elif kind == keys.ACCOUNTS:
+    def _usage_records(self) -> Iterator[Record]:
+        return ((keys.usage(*payer), USAGE.pack(*n)) for payer, n in self._usage.items())
+
+    def _add_header(self, h: Header, value: bytes) -> None:
+        self._headers.add(h.id, int(h.kind), h.content, h.references, h.extents, h.size, value)
+
+    def _add_slot(self, key: bytes, value: bytes) -> None:
+        slot = records.decode_slot(key, value)
+        directory, folded, version, name, file, serial, named = slot[:7]
+        (own_key, _), *indexes = records_of(slot)
+        sound = own_key == key and folded == keys.folded(name) and version > 0
+        _require(sound, directory | file | serial | named)
+        numbered = file if directory != keys.REGISTER else 0
+        self.highest_id = max(self.highest_id, directory, numbered, serial, named)
+        self._slots.add(directory, key, value, file, int(slot.kind))
+        for index in indexes:
+            self._due.add(*index)
+
+    def _add_header_or_extent(self, key: bytes, value: bytes) -> None:
+        if is_header(key):
+            h = records.decode_header(value)
+            _require(key == keys.header(h.id), h.id | h.content | h.reserved | h.size)
+            self.highest_id = max(self.highest_id, h.id, h.content)
+            self._add_header(h, value)
+            self._count(h)
+        else:
+            first, start, length, sums = records.decode_extent(key, value)
+            content = int.from_bytes(key[1:9])
+            sound = key[9:] == keys.EXTENT_PART + keys.number(first)
+            _require(sound, content | start | (first + length) * BLOCK)
+            self.highest_id = max(self.highest_id, content)
+            self._extents.add(content, first, start, length, sums)
+
+    def _add_rare(self, key: bytes, value: bytes) -> None:
+        kind = key[:1]
+        if kind == keys.ACCOUNTS:
             [account] = decode_accounts([(key, value)])
             _require(key == keys.account(account.id))
-            self.accounts[number] = account
+            self.accounts[account.id] = account
         elif kind == keys.NAME_ALIASES:
-            index, due = _alias_index(key, value.decode())
-            rows["aliases"].append((key, value.decode()))
-            rows["derived"].append((index, None, due))
-        elif kind == keys.NAME_HINTS:
-            pass  # A name hint may be stale, so it is not checked, and a repair drops it.
+            self._due.add(*_alias_index(key, value.decode()))
+            self.execute("REPLACE INTO aliases VALUES (?, ?)", key, value.decode())
         elif kind == keys.ALIAS_MARKS:
             _require(len(value) == ALIAS_MARK.size)
-            rows["marks"].append((key, value))
+            self.execute("INSERT INTO marks VALUES (?, ?)", key, value)
         else:
             _require(kind == keys.SETTINGS)
             self.settings[key] = value
@@ -262,14 +295,7 @@ def _alias_index(key: bytes, shown: str) -> Record:
     return keys.alias(directory, world, shown), folded
 
 
-def _header_row(h: Header, value: bytes) -> tuple[Any, ...]:
-    return h.id, int(h.kind), h.content, h.references, h.extents, h.size, value
-
-
-def _require_numbers(*numbers: int) -> None:
-    _require(min(numbers) >= 0 and max(numbers) < _NUMBER_LIMIT)
-
-
-def _require(sound: bool) -> None:
-    if not sound:
+def _require(sound: bool, numbers: int = 0) -> None:
+    """Raise unless `sound`, and no number that was ORed into `numbers` is negative or too large."""
+    if not sound or numbers >> _NUMBER_BITS:
         raise ValueError("the record is impossible")

@@ -96,6 +96,23 @@ class Corrupter:
         self.catalog.add_extents(id, self.catalog.extents(self.one.file))
         return "2 blocks are counted twice"
 
+    def miscount_the_runs_of_one_extent(self):
+        self._alter(self.one.file, extents=2)
+        return "/alice/one is damaged: some of its extents are lost"
+
+    def overlap_extents(self):
+        [extent] = self.catalog.extents(self.one.file)
+        self.catalog.add_extents(self.one.file, [extent._replace(first=1)])
+        return "/alice/one is damaged: its extents overlap"
+
+    def give_a_negative_serial(self):
+        self.tree.put(self.one.key, self.one._replace(named=-1).encode())
+        return "makes no sense"
+
+    def give_an_enormous_serial(self):
+        self.tree.put(self.one.key, self.one._replace(named=2**57).encode())
+        return "makes no sense"
+
     def strand_an_alias(self):
         self.tree.put(keys.aliases_of(self.home.file, b"gone") + b"smfs", b"G")
         self.tree.put(keys.alias(self.home.file, b"smfs", "G"), b"gone")
