@@ -1,7 +1,7 @@
 """The operations that a command may call on the store and its gateway."""
 
 import asyncio
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -91,11 +91,10 @@ class Administration:
 
     async def sees_directory(self, path: Path, device: int, inode: int) -> bool:
         """Return True if the path means this directory here too. A service has its own /tmp."""
-        try:
+        with suppress(OSError):
             found = await asyncio.to_thread(path.stat)
-        except OSError:
-            return False
-        return (found.st_dev, found.st_ino) == (device, inode)
+            return (found.st_dev, found.st_ino) == (device, inode)
+        return False
 
     async def confirm_backup(self) -> None:
         await asyncio.to_thread(self._record.confirm)
