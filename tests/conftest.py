@@ -1,6 +1,7 @@
 """Fixtures for every test: a store that is checked afterwards, and servers on real sockets."""
 
 import asyncio
+import gc
 import os
 import signal
 from contextlib import suppress
@@ -29,6 +30,18 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 CHEAP_PASSWORDS = {"hash_cost": 4, "guess_delay": 0}
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """A third of a test's time goes in waiting, for a browser, a timer or a disk."""
+    return 2 * (os.cpu_count() or 1)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the modules and the tests, as `fsgate serve` does."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def store_options(backend=None, **options):

@@ -1,4 +1,4 @@
-"""One Chromium for each file of tests, and one event loop. Each test runs at both widths."""
+"""One Chromium and one event loop for all these tests. Each test runs at both widths."""
 
 import shutil
 
@@ -19,7 +19,7 @@ OFFLINE = [
 SCREENS = {"desktop": {"width": 1280, "height": 800}, "phone": {"width": 360, "height": 740}}
 
 
-@pytest_asyncio.fixture(scope="module", loop_scope="session")
+@pytest_asyncio.fixture(scope="package", loop_scope="session")
 async def browser():
     from playwright.async_api import async_playwright
 
@@ -31,7 +31,7 @@ async def browser():
         await browser.close()
 
 
-@pytest_asyncio.fixture(scope="module", loop_scope="session")
+@pytest_asyncio.fixture(scope="package", loop_scope="session")
 async def tab(browser):
     """Opening one costs more than most of these tests do."""
     return await browser.new_page(timezone_id="UTC")
