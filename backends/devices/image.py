@@ -71,7 +71,7 @@ class ImageDevice(Device):
         require_within(self, offset, length)
         if self._uncached >= 0:
             try:
-                with mmap.mmap(-1, length) as aligned:
+                with mmap.mmap(-1, length, mmap.MAP_PRIVATE) as aligned:
                     if os.preadv(self._uncached, [aligned], offset) == length:
                         return aligned[:]
             except OSError as error:
