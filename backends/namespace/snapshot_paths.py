@@ -42,8 +42,9 @@ class SnapshotPaths(Paths):
         self.require(here, OBEY)
         return super()._look_up(here, name, ref, follow)
 
-    def _cached_ancestors(self, path: str) -> None:
-        """Use no cache: the snapshot never changes, but the present may have."""
+    def _cached_ancestors(self, path: str) -> list[Found] | None:
+        """The present may have changed, so use the cache only for a caller whom it cannot limit."""
+        return super()._cached_ancestors(path) if self.caller.privileges & BYPASS else None
 
     def _is_reachable(self, file: int) -> bool:
         """Return False if the file has been moved below a directory that the caller cannot pass."""
