@@ -56,6 +56,8 @@ class Effects:
     writer: Hold | None = None
     """The hold of the writer whose draft is being published, if any."""
     dropped: list[_DroppedBlocks] = field(default_factory=list)
+    unread: list[Run] = field(default_factory=list)
+    """The blocks of removed files that no one had open. They are retired together."""
     altered: set[int] = field(default_factory=set)
     """The IDs of files changed in place, and of directories whose entries have changed."""
     callbacks: list[Callable[[], object]] = field(default_factory=list)
@@ -89,6 +91,8 @@ class Catalog:
         self.newest = self.versions.newest
         self._revisions = [0] * _REVISIONS
         self._structure_changes = 0
+        self._last_directory: tuple[int, Header | None] = -1, None
+        """A `structure_revision`, and the header that `find_directory` found at it."""
         self.aliased_revisions: dict[tuple[int, bytes], int] = {}
         """By directory and world, the last revision at which no name lacked an alias."""
 
@@ -128,6 +132,8 @@ class Catalog:
             step()
         for dropped in effects.dropped:
             self._free_after_readers(dropped)
+        if effects.unread:
+            self.volume.retire(list(RunSet(effects.unread)))
         if wait:
             await self.volume.durable()
         return result
@@ -185,6 +191,15 @@ class Catalog:
     def find_header(self, file: int) -> Header | None:
         value = self.get_long(keys.header(file))
         return None if value is None else records.decode_header(value)
+
+    def find_directory(self, directory: int) -> Header | None:
+        """Like `find_header`, but cached, since the files of a batch share their directory."""
+        revision, header = self._last_directory
+        if not header or header.id != directory or revision != self.structure_revision:
+            header = self.find_header(directory)
+            if header and header.kind is Kind.DIRECTORY:
+                self._last_directory = self.structure_revision, header
+        return header
 
     def save_header(self, old: Header | None, new: Header | None) -> None:
         """Add, change or remove a header, and count the difference against its owner."""
@@ -308,7 +323,7 @@ class Catalog:
 
     def drop_unused_aliases(self, directory: int, folded: bytes) -> None:
         """Delete a name's aliases, if no version or transient file has the name any more."""
-        if not self.slots(directory, folded, 1):
+        if not self.with_prefix(keys.name(directory, folded), 1):
             self.forget_aliases(directory, folded)
 
     def bump_revision(self, directory: int) -> None:
@@ -327,7 +342,7 @@ class Catalog:
         self.overhead.post(overhead, sign)
 
     def _count_overhead(self, slot: Slot, sign: int) -> None:
-        if directory := self.find_header(slot.directory):
+        if directory := self.find_directory(slot.directory):
             self.effects.overhead[directory.owner] += sign * cost_of(slot)
 
     def _note_slot_change(self, slot: Slot, live: bool) -> None:
@@ -358,9 +373,11 @@ class Catalog:
         found = self.with_prefix(keys.extents(file.content))
         self.tree.replace(found, ())
         runs = [records.decode_extent(key, value).run for key, value in found]
-        self.effects.dropped.append(
-            _DroppedBlocks(runs, holds, partial(self._pay, file, file.blocks))
-        )
+        if holds:
+            pay = partial(self._pay, file, file.blocks)
+            self.effects.dropped.append(_DroppedBlocks(runs, holds, pay))
+        else:
+            self.effects.unread += runs
 
     def _charge_writers_for_reservation(self, old: Header, new: Header | None) -> None:
         """If a file's reservation shrinks, charge the difference to writers that relied on it."""

@@ -1,5 +1,7 @@
 """Builds the key, or key prefix, of each kind of record in the tree. See docs/format.md."""
 
+import struct
+
 from backends import model
 from backends.names import fold
 
@@ -15,6 +17,9 @@ HEADER_PART, EXTENT_PART = b"\0", b"\1"
 TRANSIENT = model.TRANSIENT
 """The version number under which a name's transient file is kept."""
 
+_prefix = struct.Struct(">cq").pack
+"""Returns a kind of record followed by the `number` of a file's ID, in a single call."""
+
 
 def number(value: int) -> bytes:
     return value.to_bytes(8, signed=True)
@@ -29,11 +34,11 @@ def account(token: int) -> bytes:
 
 
 def slots(directory: int) -> bytes:
-    return SLOTS + number(directory)
+    return _prefix(SLOTS, directory)
 
 
 def name(directory: int, folded: bytes) -> bytes:
-    return SLOTS + number(directory) + folded + b"\0"
+    return _prefix(SLOTS, directory) + folded + b"\0"
 
 
 def slot(directory: int, folded: bytes, version: int) -> bytes:
@@ -42,19 +47,19 @@ def slot(directory: int, folded: bytes, version: int) -> bytes:
 
 
 def header(file: int) -> bytes:
-    return FILES + number(file) + HEADER_PART
+    return _prefix(FILES, file) + HEADER_PART
 
 
 def extents(content: int) -> bytes:
-    return FILES + number(content) + EXTENT_PART
+    return _prefix(FILES, content) + EXTENT_PART
 
 
 def order(directory: int) -> bytes:
-    return ORDER + number(directory)
+    return _prefix(ORDER, directory)
 
 
 def name_hint(file: int) -> bytes:
-    return NAME_HINTS + number(file)
+    return _prefix(NAME_HINTS, file)
 
 
 def temporaries(owner: int) -> bytes:
@@ -67,15 +72,15 @@ def usage(owner: int, partition: str) -> bytes:
 
 def aliases_of(directory: int, folded: bytes) -> bytes:
     """Return the key prefix of a name's aliases. Add a world for the key of its alias there."""
-    return NAME_ALIASES + number(directory) + folded + b"\0"
+    return _prefix(NAME_ALIASES, directory) + folded + b"\0"
 
 
 def alias(directory: int, world: bytes, shown: str) -> bytes:
-    return ALIAS_NAMES + number(directory) + world + b"\0" + folded(shown)
+    return _prefix(ALIAS_NAMES, directory) + world + b"\0" + folded(shown)
 
 
 def alias_marks(directory: int) -> bytes:
-    return ALIAS_MARKS + number(directory)
+    return _prefix(ALIAS_MARKS, directory)
 
 
 def setting(key: str) -> bytes:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from backends.catalog import keys
@@ -19,9 +20,14 @@ class Payer(NamedTuple):
     partition: str
     temporary: bool
 
-    @classmethod
-    def of(cls, header: Header) -> "Payer":
-        return cls(header.owner, header.partition, Flag.TEMPORARY in header.flags)
+    @staticmethod
+    def of(header: Header) -> "Payer":
+        return _payer(header.owner, header.partition, header.flags)
+
+
+@lru_cache(maxsize=64)
+def _payer(owner: int, partition: str, flags: Flag) -> Payer:
+    return Payer(owner, partition, Flag.TEMPORARY in flags)
 
 
 class Quotas(NamedTuple):

@@ -8,6 +8,7 @@ import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache, wraps
 from itertools import groupby
+from operator import attrgetter
 from types import MappingProxyType
 from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args, get_origin
 
@@ -32,14 +33,11 @@ USAGE = struct.Struct(">qqq")
 ALIAS_MARK = struct.Struct(">qq")
 """The last serial that a world has seen, and the last large number that it gave an alias."""
 
-_OWN_FIELDS = (
-    *("references", "content", "extents", "bits", "reserved"),
-    *("created", "modified", "accessed"),
-)
 _RARE_FIELDS = {
     **dict.fromkeys(("target", "read_password", "write_password"), str),
     **dict.fromkeys(("keep_versions", "static_id", "audit_id"), int),
 }
+_rare_values = attrgetter(*_RARE_FIELDS)
 _RARE_MEMBERS = {
     **_RARE_FIELDS,
     "groups": list[tuple[int, int]],
@@ -121,13 +119,10 @@ def decode_slot(key: bytes, value: bytes) -> Slot:
 
 def encode_header(header: Header) -> bytes:
     h, access = header, header.access
-    rare: dict[str, Any] = {name: value for name in _RARE_FIELDS if (value := getattr(h, name))}
-    if access.groups:
-        rare["groups"] = _grants(access)
-    if h.defaults:
-        rare["defaults"] = (*_classes(h.defaults), _grants(h.defaults), h.default_flags)
+    groups = _grants(access) if access.groups else ()
+    defaults = h.defaults and (*_classes(h.defaults), _grants(h.defaults), h.default_flags)
     properties = {**h.properties, _REWRITE: h.rewrite} if h.rewrite else h.properties
-    tail = _encode_tail(*properties.items(), **rare) if rare or properties else b""
+    tail = _encode_tail((*_rare_values(h), groups, defaults), *properties.items())
     author, creation_name = h.author.encode(), h.creation_name.encode()
     fixed = _HEADER.pack(
         *(h.id, h.kind, h.flags, h.data_kind, h.byte_size, h.partition.encode(), _classes(access)),
@@ -138,9 +133,11 @@ def encode_header(header: Header) -> bytes:
 
 
 @lru_cache(maxsize=64)
-def _encode_tail(*properties: tuple[str, str], **rare: object) -> bytes:
+def _encode_tail(values: tuple[object, ...], *properties: tuple[str, str]) -> bytes:
     """Encode a header's rare fields. The files of one copy tend to share them, so it is cached."""
-    return encode_json(rare | {"properties": dict(properties)} if properties else rare)
+    members = zip(_RARE_MEMBERS, (*values, dict(properties)), strict=True)
+    rare = {name: value for name, value in members if value}
+    return encode_json(rare) if rare else b""
 
 
 @lru_cache(maxsize=2048)
@@ -150,12 +147,12 @@ def decode_header(value: bytes) -> Header:
     author_end = _HEADER.size + fixed[-2]
     names_end = author_end + fixed[-1]
     header = altered(_template(*fixed[1:10], value[names_end:]))
-    vars(header).update(
-        zip(_OWN_FIELDS, fixed[10:], strict=False),
-        id=fixed[0],
-        author=value[_HEADER.size : author_end].decode(),
-        creation_name=value[author_end:names_end].decode(),
-    )
+    own = vars(header)
+    own["id"] = fixed[0]
+    own["references"], own["content"], own["extents"], own["bits"], own["reserved"] = fixed[10:15]
+    own["created"], own["modified"], own["accessed"] = fixed[15:18]
+    own["author"] = value[_HEADER.size : author_end].decode()
+    own["creation_name"] = value[author_end:names_end].decode()
     return header
 
 
@@ -273,7 +270,7 @@ def join_values(records: Iterable[Record]) -> Iterator[tuple[bytes, bytes | None
     """Yield the records with each long value's parts joined, or with None if a part is missing."""
     for key, group in groupby(records, lambda r: r[0][:-2] if _is_long(r[0]) else r[0]):
         parts = list(group)
-        value = b"".join(part for _, part in parts)
+        value = parts[0][1] if len(parts) == 1 else b"".join(part for _, part in parts)
         yield key, value if parts == split_value(key, value) else None
 
 
@@ -281,6 +278,8 @@ def split_value(key: bytes, value: bytes) -> list[Record]:
     """Return the records that store a value: one, or numbered parts for a long-value key."""
     if not _is_long(key):
         return [(key, value)]
+    if len(value) < PART:
+        return [(key + b"\0\0", value)]
     starts = enumerate(range(0, len(value) + 1, PART))
     return [(key + n.to_bytes(2), value[at : at + PART]) for n, at in starts]
 

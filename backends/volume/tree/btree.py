@@ -73,7 +73,10 @@ class Tree:
         """The blocks of the pages that the next commit replaces or drops."""
         self._undo: list[Callable[[], object]] = []
         self._recent: deque[_Leaf] = deque(maxlen=_RECENT_LEAVES)
-        """The leaves last found. Whatever copies a node, or changes a branch, clears this."""
+        """The leaves last found, newest first. Whatever changes a branch's keys clears this.
+
+        When `_leaf` copies a leaf, the copy's entry hides the original's, and outlasts it.
+        """
 
     def get(self, key: bytes) -> bytes | None:
         leaf = self._leaf(key)[2]
@@ -270,7 +273,6 @@ class Tree:
             self.replaced.append(block_of(child))
             self._cache.pop(child, None)
         self.dirty += 1
-        self._recent.clear()
         children[at] = node = old.copy()
         self._undo.append(partial(self._undo_mutable, children, at, child, old))
         return node

@@ -187,3 +187,13 @@ async def test_a_count_made_while_the_device_fails_is_not_believed(store, device
             crashed.broken = {"read"} if failure is DeviceError else set()
             with pytest.raises(failure):
                 await bob.write_file(f"/bob/{fitted}", b"", attributes=HEAVY)
+
+
+async def test_a_name_counts_for_whoever_owns_its_directory_now(store, admin, bob):
+    await bob.mkdir("/bob/d")
+    await bob.write_file("/bob/d/before", b"")
+    await admin.set_attributes("/bob/d", Attributes(owner=store.accounts.get("alice").id))
+    await admin.write_file("/bob/d/afterwards", b"")
+    await store.check()
+    volume, running = store._volume, store._catalog.overhead._held
+    assert +running == overhead._count(volume, volume.root.tree, lambda: True)

@@ -162,3 +162,25 @@ def test_a_range_is_deleted_by_changing_few_pages_and_undone_by_changing_none(se
         model |= {key + b"+": bytes(1000) for key in extra}
         model = {key: value for key, value in model.items() if not low <= key < high}
         assert paged.commit() == sorted(model.items())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_leaf_that_was_read_and_then_copied_is_never_read_again(seed):
+    rng, paged = random.Random(seed), Paged()
+    tree, model = paged.tree, {n.to_bytes(2): bytes(400) for n in range(150)}
+    paged.run(lambda: [tree.put(*record) for record in model.items()])
+
+    def operation(steps):
+        seen = dict(model)
+        for key, value in steps:
+            assert tree.get(key) == seen[key]
+            if value:
+                tree.put(key, value)
+                seen[key] = value
+        return seen
+
+    for _ in range(10):
+        assert paged.commit() == sorted(model.items())
+        keys = rng.choices(list(model), k=60)
+        steps = [(key, rng.choice([None, rng.randbytes(400)])) for key in keys]
+        model = paged.run(lambda steps=steps: operation(steps))
