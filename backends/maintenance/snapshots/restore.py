@@ -141,6 +141,7 @@ class _DryRun(RestoreWalk):
             )
 
     async def _restore(self, wanted: Sequence[Wanted], on_top: bool = False) -> list[Step | None]:
+        await take_turn()
         return [await self._count(then, into, on_top) for then, into in wanted]
 
     async def _count(self, then: Version, into: TargetDir, on_top: bool) -> Step | None:
@@ -164,8 +165,7 @@ class _DryRun(RestoreWalk):
         self._records += self._add(wanted, +1)
         if step.needs_data:
             self._records += sum(map(len, map(b"".join, layout.records_of(0, then.extents))))
-            kept = self._volume.blocks.kept
-            self._copied += sum(e.length for e in then.extents if on_top or kept.outside(e.run))
+            self._copied += self._blocks_to_copy(then, on_top)
         return step
 
     async def _remove(self, now: Version, within: TargetDir) -> None:
@@ -209,30 +209,41 @@ class _RealRun(RestoreWalk):
     async def _restore(self, wanted: Sequence[Wanted], on_top: bool = False) -> list[Step | None]:
         """Make one change for all. Any whose file has changed since its plan is planned again."""
         done: dict[int, Step] = {}
-        left = dict(enumerate(wanted))
+        left, may_presume = dict(enumerate(wanted)), True
 
         def apply() -> dict[int, Step]:
             return {n: step for n, plan in plans.items() if (step := plan())}
 
         while left:
+            await take_turn()
             loans: dict[int, list[Run]] = {n: [] for n in left}
+            plans: dict[int, Callable[[], Step | None]] = {}
             try:
-                plans = {n: p for n in left if (p := await self._plan(*left[n], on_top, loans[n]))}
+                for n, (then, into) in left.items():
+                    if plan := await self._plan(then, into, on_top, loans[n], may_presume):
+                        plans[n] = plan
                 if plans:
                     done |= await self._catalog.change(apply, wait=False, account=self._account)
             finally:
                 self._volume.blocks.give_back(list(chain(*loans.values())))
-            left = {n: left[n] for n in plans if n not in done}
+            left, may_presume = {n: left[n] for n in plans if n not in done}, False
             self.restored += len(plans) - len(left)
         return [done.get(n) for n in range(len(wanted))]
 
     async def _plan(
-        self, then: Version, into: TargetDir, on_top: bool, borrowed: list[Run]
+        self, then: Version, into: TargetDir, on_top: bool, borrowed: list[Run], may_presume: bool
     ) -> Callable[[], Step | None] | None:
-        """Get the data ready, and return the operation that restores a version, if any."""
+        """Get the data ready, and return the operation that restores a version, if any.
+
+        If the version's directory and data had both gone, its name is presumed to be free. The
+        operation decides the step in any case, and does nothing if the plan was wrong.
+        """
         if into.new_names is None:
             await self._load_new_names(into)
-        while step := await self._decide(then, into, on_top):
+            prefix = keys.NAME_ALIASES + keys.number(then.slot.directory)
+            into.had_aliases = bool(await self._then.read(partial(self._then.tree.first, prefix)))
+        gone = may_presume and into.made and not self._blocks_to_copy(then, on_top)
+        while step := Step(then.header) if gone else await self._decide(then, into, on_top):
             if step.now and step.is_destructive and not await self._is_in_precaution(step.now):
                 await self.take_precaution()
                 continue
@@ -243,7 +254,8 @@ class _RealRun(RestoreWalk):
                 path = f"{into.path}/{then.slot.name}"
                 self.skipped[then.slot[:2]].append(f"{path} is damaged in the snapshot.")
                 return None
-            aliases = await self._then.read(partial(self._aliases, then.slot))
+            find_aliases = partial(self._aliases, then.slot)
+            aliases = await self._then.read(find_aliases) if into.had_aliases else {}
             return partial(self._apply, then, step, into, on_top, extents, aliases, borrowed)
         return None
 
@@ -285,7 +297,7 @@ class _RealRun(RestoreWalk):
         elif again.now:
             then = then._replace(slot=then.slot._replace(version=again.now.slot.version))
         before = [again.now.slot] if again.now else catalog.slots(*name, 1)
-        reopens = any(_is_more_open(again.wanted, catalog.header(slot.file)) for slot in before)
+        reopens = before and _is_more_open(again.wanted, catalog.header(before[0].file))
         header = self._restorer.apply(then, again, into, extents)
         path, version = f"{into.path}/{then.slot.name}", then.slot.version % keys.TRANSIENT
         catalog.note("restore", path, version)

@@ -74,6 +74,8 @@ class TargetDir:
     """False in a dry run, for a directory that has yet to be created."""
     new_names: set[str] | None = None
     """The `skeleton` of each name added since the snapshot; None until loaded."""
+    had_aliases: bool = True
+    """False once it is known that none of its names has an alias in the snapshot."""
 
 
 class Step(NamedTuple):
@@ -98,8 +100,8 @@ class Step(NamedTuple):
         return not (self.in_place or self.link or self.wanted.kind)
 
     def same_as(self, other: "Step") -> bool:
-        linked = [step.link and step.link.id for step in (self, other)]
-        same = self.in_place == other.in_place and linked[0] == linked[1]
+        same_link = (self.link and self.link.id) == (other.link and other.link.id)
+        same = same_link and self.in_place == other.in_place
         return same and self.renumbered == other.renumbered and unchanged(self.now, other.now)
 
 
@@ -130,7 +132,7 @@ class EntryRestorer:
         self._caller.require_logon()
         if not into.exists:
             return None if on_top else Step(self._header_for(then, into, None))
-        if not (directory := catalog.find_header(into.header.id)):
+        if not (directory := catalog.find_directory(into.header.id)):
             raise DirectoryNotFound(f"The directory {into.path} has been removed.", into.path)
         if not into.made:
             self._caller.require(directory, OBEY, into.path, in_directory=True)
@@ -306,6 +308,8 @@ class EntryRestorer:
 
     def _link_target(self, then: Version, wanted: Header) -> Header | None:
         """Return the file that `then` was a hard link to, if it still exists unchanged."""
+        if then.header.references == 1:
+            return None
         file = self.files.get(then.header.id)
         header = self._catalog.find_header(file or then.header.id)
         if not header or not (file or header.references < then.header.references):

@@ -106,12 +106,16 @@ class RestoreWalk(ABC):
         return [step.slot for step in place.ancestors[1:]], slots
 
     async def _decide(self, then: Version, into: TargetDir, on_top: bool) -> Step | None:
-        await take_turn()
         try:
             return await self._catalog.read(partial(self._restorer.decide, then, into, on_top))
         except NameTaken as reason:
             self.skipped[then.slot[:2]].append(str(reason))
             return None
+
+    def _blocks_to_copy(self, then: Version, on_top: bool) -> int:
+        """Return how many of a version's blocks cannot be reused in place."""
+        kept = self._volume.blocks.kept
+        return sum(e.length for e in then.extents if on_top or kept.outside(e.run))
 
     async def _restore_names(self, names: list[list[Slot]], into: TargetDir) -> None:
         """Restore every version of some names in one directory, and count each name once."""

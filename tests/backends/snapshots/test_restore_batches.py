@@ -78,3 +78,26 @@ async def test_a_power_cut_leaves_a_batch_whole_or_absent(no_threads):
             assert (await store.check()).problems == []
             counts.add(len(held))
     assert counts == {0, 20}
+
+
+@pytest.mark.parametrize("exact", [False, True])
+async def test_a_newcomer_in_a_directory_just_made_is_not_lost(small, monkeypatch, exact):
+    admin, files = small.administrator(), await snapshot_and_remove(small, 5)
+    await admin.remove("/d")
+    plan, late = restore._RealRun._plan, ["/d/f1", "/d/f4"]
+
+    async def overtaken(self, then, *more):
+        while then.slot.name == "f3" and late:
+            await put(small, late.pop(), b"newcomer")
+        return await plan(self, then, *more)
+
+    monkeypatch.setattr(restore._RealRun, "_plan", overtaken)
+    done = await small.snapshots.restore("then", "/d", exact=exact)
+    assert (done.files, done.displaced) == (5, 0 if exact else 2)
+    assert await contents(small) == files
+    for path in "/d/f1", "/d/f4":
+        if exact:
+            async with await small.snapshots.open(done.kept_in[-1]) as kept:
+                assert await kept.administrator().read_file(path) == b"newcomer"
+        else:
+            assert await admin.read_file(Ref(path, -1)) == b"newcomer"
