@@ -5,6 +5,7 @@ An argument type is a function that takes a token and returns its value, or rais
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 from protocols.lispm.characters import decode_string
@@ -116,14 +117,15 @@ class Signature:
         if self.options and (len(tokens) - count) % 2 and tokens[count - 1 : count]:
             # The last argument may have been left off though options follow it.
             count -= isinstance(tokens[count - 1], Keyword) and tokens[count - 1] in self.options
+        given, rest = tokens[:count], tokens[count:]
         values: list[Any] = []
         options: dict[str, Any] = {}
         name = ""
         try:
-            for at, kind in enumerate(self.positional):
-                values.append(kind(tokens[at] if at < min(count, len(tokens)) else []))
+            for kind, token in zip_longest(self.positional, given):
+                values.append(kind([] if token is None else token))
             name = "What follows the arguments"
-            for name, token in pairs(tokens[count:]).items():
+            for name, token in pairs(rest).items() if rest else ():
                 if name not in self.options:
                     raise Refusal("UUO", "is not an option of this command")
                 options[name.lower().replace("-", "_")] = self.options[name](token)

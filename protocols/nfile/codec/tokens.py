@@ -29,6 +29,8 @@ MAX_INTEGER = 2**63 - 1
 _TOKEN_COST = 96  # The most memory that a token takes beyond its data, even if it has none.
 _OCTETS_PER_STEP = 64  # Long strings cost extra steps, since they must be decoded later.
 _OCTET = [bytes([code]) for code in range(256)]
+_SHORT_CODES = frozenset([*range(PAD), KEYWORD, SHORT_INTEGER, LONG_INTEGER])
+_LONGEST_RUN = 256  # The octets of short tokens that are decoded together. Any one of them fits.
 
 
 class Keyword(str):
@@ -72,7 +74,8 @@ def data_prefix(length: int) -> bytes:
 
 
 def _data(token: bytes) -> bytes:
-    return data_prefix(len(token)) + token
+    length = len(token)
+    return (_OCTET[length] if length < PAD else data_prefix(length)) + token
 
 
 @lru_cache(maxsize=256)
@@ -80,6 +83,13 @@ def _keyword(name: str) -> bytes:
     return _OCTET[KEYWORD] + _data(name.encode("ascii"))
 
 
+@lru_cache(maxsize=256)
+def _keyword_named(name: bytes) -> Keyword | None:
+    """Return the keyword that a data token names, or None if the name is not in ASCII."""
+    return Keyword(name.upper(), "ascii") if name.isascii() else None
+
+
+@lru_cache(maxsize=256)
 def _integer(value: int) -> bytes:
     if not 0 <= value <= MAX_INTEGER:
         raise ValueError(f"NFILE cannot send the number {value}")
@@ -190,8 +200,8 @@ class TokenReader:
         while at < end and steps > 0 and (self._data_stream or not found):
             steps -= 1
             code = data[at]
-            if (code < PAD or code == KEYWORD) and (stop := self._short_string(data, at)):
-                at, steps = stop, steps - (code == KEYWORD)
+            if code in _SHORT_CODES and (run := self._short_tokens(data, at, steps + 1)):
+                at, steps = run
             elif code < PAD:
                 at = self._data(data, at + 1, code)
             elif code == KEYWORD and not self._in_keyword:
@@ -211,20 +221,36 @@ class TokenReader:
         self._skipping = False
         self._by_element = False
 
-    def _short_string(self, data: memoryview, at: int) -> int:
-        """Add a short string or keyword to a list, as most tokens are, and return where it ends.
+    def _short_tokens(self, data: memoryview, at: int, steps: int) -> tuple[int, int] | None:
+        """Add a run of short strings, keywords and numbers to a list, as most tokens are.
 
-        Return 0, having changed nothing, unless the token is whole and valid.
+        Stop before a token that is not whole and valid, or is over the limit. Return where the
+        run ends and the steps that are left, or None if it is empty.
         """
-        start = at + 1 + (named := data[at] == KEYWORD)
-        if self._in_keyword or not self._open_lists or start > len(data):
-            return 0
-        token = data[start : start + (length := data[start - 1])].tobytes()
-        if not len(token) == length < PAD or (named and not token.isascii()):
-            return 0
-        if self._admit_token(length):
-            self._open_lists[-1].append(Keyword(token.upper(), "ascii") if named else token)
-        return start + length
+        if self._in_keyword or self._skipping or not self._open_lists:
+            return None
+        run, tokens = data[at : at + _LONGEST_RUN].tobytes(), self._open_lists[-1]
+        done, end, used, limit = 0, len(run), self._used, self.limit
+        token: Token | None
+        while done + 1 < end and steps > 0:
+            code, second = run[done], run[done + 1]
+            if code < PAD:
+                token, cost = run[done + 1 : (stop := done + 1 + code)], code
+            elif code == KEYWORD and second < PAD:
+                token, cost = _keyword_named(run[done + 2 : (stop := done + 2 + second)]), second
+            elif code == SHORT_INTEGER:
+                token, cost, stop = second, 0, done + 2
+            elif code == LONG_INTEGER and second < 8:  # Eight octets may be past `MAX_INTEGER`.
+                stop = done + 2 + second
+                token, cost = int.from_bytes(run[done + 2 : stop], "little"), 0
+            else:
+                break
+            if stop > end or token is None or used + cost + _TOKEN_COST > limit:
+                break
+            tokens.append(token)
+            done, used, steps = stop, used + cost + _TOKEN_COST, steps - 1 - (code == KEYWORD)
+        self._used = used
+        return (at + done, steps) if done else None
 
     def _number(self, data: memoryview, at: int) -> int:
         code, start = data[at], at + 1
@@ -329,7 +355,7 @@ class TokenReader:
             self._add(token)
         elif token.isascii():
             self._in_keyword = False
-            self._add(Keyword(token.decode().upper()))
+            self._add(Keyword(token.upper(), "ascii"))
         else:
             self._malformed("a keyword is not in ASCII")
 

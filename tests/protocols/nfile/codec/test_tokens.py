@@ -118,6 +118,16 @@ def test_records_and_tokens_may_split_anywhere(lists, record_sizes, segment_size
     assert not reader.in_transmission
 
 
+@pytest.mark.parametrize("padding", range(24))
+def test_a_long_list_of_short_tokens_is_read_whole_and_held_to_the_limit(padding):
+    values = [b"x" * padding, *[Keyword("KEY"), b"", 7, b"text", 2**40] * 30]
+    data, reader = memoryview(encode_list(values)), TokenReader(100_000, 16)
+    assert repr(reader.feed(data, 10_000)[0]) == repr([values])
+    assert read(data, [1], limit=reader.cost) == read(data, limit=reader.cost) == [values]
+    for lengths in [1], [len(data)]:
+        assert [each.too_big for each in read(data, lengths, limit=reader.cost - 1)] == [True]
+
+
 def test_a_data_token_larger_than_memory_is_passed_on_as_it_comes():
     reader = TokenReader(100, 16, data_stream=True)
     assert feed(reader, memoryview(b"\xc9\xff\xff\xff\xffab")) == [b"ab"]
