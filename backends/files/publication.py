@@ -1,6 +1,6 @@
 """Checks a writer's rights when it opens, and publishes its draft in the tree when it closes.
 
-The class methods and `publish` must run inside a catalog operation.
+The class methods, `predecessor` and `publish` must run inside a catalog operation.
 """
 
 import time
@@ -64,7 +64,9 @@ class Publication:
     @classmethod
     def new_file(cls, paths: Paths, ref: Ref, if_exists: IfExists, allow: int) -> "Publication":
         catalog, caller = paths.catalog, paths.caller
-        place = paths.place(ref := replace(ref, deleted=False, transient=False))
+        if ref.deleted or ref.transient:
+            ref = replace(ref, deleted=False, transient=False)
+        place = paths.place(ref)
         directory, found = place.directory, place.found
         if found and (if_exists is IfExists.ERROR or (ref.version and if_exists not in _REPLACING)):
             raise AlreadyExists(f"{place.path} already exists.", place.path)
@@ -171,19 +173,28 @@ class Publication:
         """Return the header with `given` applied. Raise if the caller may not set them."""
         paths, header = self.paths, self.entry.header
         basis = self.previous or header
-        if not self.previous and self.amendments:  # Keep rights that were amended away.
-            basis = altered(header, creator=self.by[0])
-        attributes.require_settable(
+        if not self.previous and self.amendments and header.creator != self.by[0]:
+            basis = altered(header, creator=self.by[0])  # Keep rights that were amended away.
+        changes = attributes.require_settable(
             paths.catalog, paths.caller, basis, given, self.entry.path, True
         )
         if self.previous and self.amendments:
             attributes.require_valid(paths.catalog, header, given, self.entry.path)
-        return attributes.applied(header, given)
+        return altered(header, **changes) if basis is header else attributes.applied(header, given)
 
     def amend(self, given: Attributes) -> None:
         """Add attributes that `preview` has accepted to those that will be published."""
         inherited = self.previous.properties if self.previous else {}
         self.amendments = attributes.merged(self.amendments, given, inherited)
+
+    def predecessor(self) -> Entry | None:
+        """Return the name's live version with the writer's number, or failing that its newest."""
+        catalog, at = self.paths.catalog, (self.entry.directory, keys.folded(self.entry.name))
+        if not (newest := catalog.newest(*at)):
+            return None
+        numbered = catalog.versions.numbered(*at, self.entry.version)
+        slot = numbered if numbered and numbered.live else newest
+        return entry_of(self.hold.path.rpartition("/")[0], slot, catalog.header(slot.file))
 
     def publish(
         self,

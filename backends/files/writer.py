@@ -165,6 +165,11 @@ class Writer(Opening):
         caller = self._openings.caller
         return Right(await self._catalog.read(lambda: caller.rights(self.entry.header)))
 
+    async def predecessor(self) -> Entry | None:
+        """Return the version that the file would replace or follow, were it published now."""
+        self._require_open()
+        return await self._catalog.read(self._plan.predecessor)
+
     async def checkpoint(self, *, keep_old_as: str | None = None) -> Entry:
         """Publish the file as `close` does, but stay open. A later abort returns to this state."""
         return await self._publish(partial(self._plan.publish, keep_old_as=keep_old_as), True)
@@ -332,11 +337,11 @@ class Writer(Opening):
             raise BadValue(f"A file may be {LARGEST_FILE} bytes long.", entry.path)
         payer, blocks = Payer.of(entry.header), max(sectors(size), entry.header.reserved)
         due = max(blocks - self._plan.credit(entry.header), 0)
-        if payer == self._payer:
-            self._ledger.charge(payer, due - self._charged)
-        else:
+        if payer != self._payer:
             self._ledger.charge(payer, due)
             self._ledger.add(self._payer, -self._charged)
+        elif due != self._charged:
+            self._ledger.charge(payer, due - self._charged)
         self._payer, self._charged, self._paid_up_to = payer, due, blocks * SECTOR
 
     def _charge_lost_credit(self, blocks: int) -> None:

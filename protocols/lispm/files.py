@@ -6,7 +6,7 @@ from backends import Access, Directories, Entry, Header, Kind, Ref, Removal, Rig
 from backends.names import check_name
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
-from protocols.lispm.properties import attributes_of, settable
+from protocols.lispm.properties import attributes_of, require_supersedable, settable
 from protocols.lispm.view import View
 
 Subject = Opening | str
@@ -55,8 +55,8 @@ async def _check_rename_target(view: View, to: Ref, opening: Opening) -> None:
             raise Refusal("REF", f"{existing.path} already exists", existing.path)
     elif Right.APPEND not in await view.session.rights(directory or "/"):
         raise Refusal("ATD", f"You may not add to {directory or '/'}", directory or "/")
-    if not opening.has_name(to):
-        await view.require_supersedable(to.path)
+    if not opening.has_name(to) and (newest := await view.find(Ref(to.path, follow=False))):
+        require_supersedable(newest)
 
 
 async def create_directory(view: View, pathname: str, pairs: Pairs) -> str:

@@ -11,6 +11,7 @@ from backends.errors import NotFound, StoreError
 from backends.names import LONGEST_NAME, fold
 from protocols.lispm.characters import FROM_UNIX, TO_UNIX
 from protocols.lispm.errors import Refusal
+from protocols.lispm.properties import require_supersedable
 from protocols.lispm.view import View
 
 _CHUNK_SIZE = 256 * 1024
@@ -189,9 +190,8 @@ class Opening:
         view, path = self.view, self.entry.path
         to = None if self.delete_at_close else self.rename_at_close
         spare_old = to and not self.has_name(to) and await self._may_displace()
-        if self.replaces_content and not spare_old:  # The old file may have been marked since OPEN.
-            with suppress(StoreError):  # Its directory may have been renamed, too.
-                await view.require_supersedable(path, self.entry.version)
+        if self.replaces_content and not spare_old and (old := await file.predecessor()):
+            require_supersedable(old)  # It may have been marked since OPEN.
         delete_old = self.keep_old == "RENAME-AND-DELETE" and not spare_old
         delete_new = self.delete_at_close and not stay_open
         backup = await self._backup_name() if self.keep_old or spare_old else None

@@ -82,11 +82,6 @@ class View:
         newest = await self.find(Ref(entry.path, follow=False))
         return newest is not None and newest.serial == entry.serial
 
-    async def require_supersedable(self, path: str, version: int = 0) -> None:
-        """Raise `Refusal` if that version, or failing it the newest, is marked DONT-SUPERSEDE."""
-        if newest := await self.find(Ref(path, follow=False)):
-            require_supersedable(await self.find(Ref(path, version, follow=False)) or newest)
-
     async def delete(self, ref: Ref) -> None:
         if self.syntax.versions:
             await self.session.remove(ref, Removal.SOFT)

@@ -81,6 +81,18 @@ async def test_a_write_follows_its_directory_through_a_rename(user, alice):
     assert await live(alice, "/alice/moved/f") == {1: b"new"}
 
 
+async def test_dont_supersede_follows_an_open_write_through_a_rename(user, alice):
+    await alice.mkdir("/alice/d")
+    await alice.write_file("/alice/d/f", b"old")
+    await user.ok('OPEN "o" "/alice/d/f" OUTPUT []')
+    await alice.rename("/alice/d", "/alice/moved")
+    await user.ok('CHANGE-PROPERTIES [] "/alice/moved/f" [DONT-SUPERSEDE T]')
+    user.data.put(b"new")
+    assert await user.ask('CLOSE "o"') == "FAE"
+    await user.ok('CLOSE "o" T')
+    assert await live(alice, "/alice/moved/f") == {1: b"old"}
+
+
 async def test_a_writer_may_mark_its_own_file_as_not_to_be_superseded(user, alice):
     await user.ok('OPEN "o" "/alice/f" OUTPUT []')
     await user.ok('CHANGE-PROPERTIES "o" [] [DONT-SUPERSEDE T]')
