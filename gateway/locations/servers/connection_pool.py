@@ -33,14 +33,7 @@ class ConnectionPool(Generic[ClientT]):
     @asynccontextmanager
     async def use(self) -> AsyncIterator[ClientT]:
         """Yield the client. In the block, "file or directory not found" is raised as `Missing`."""
-        async with self._dialling:
-            if not (client := self._connected):
-                try:
-                    client = self._connected = await self._dial()
-                except BadRequest:
-                    raise
-                except FAILURES as error:
-                    raise self._server.unreachable(error) from None
+        client = self._connected or await self._connect()
         try:
             yield client
         except ServerRefused as error:
@@ -57,6 +50,16 @@ class ConnectionPool(Generic[ClientT]):
             self._connected = None
             with suppress(*FAILURES):
                 await client.close()
+
+    async def _connect(self) -> ClientT:
+        async with self._dialling:
+            try:
+                self._connected = self._connected or await self._dial()
+            except BadRequest:
+                raise
+            except FAILURES as error:
+                raise self._server.unreachable(error) from None
+            return self._connected
 
 
 class PooledServer(Location, Generic[ClientT]):

@@ -24,6 +24,7 @@ from protocols.transports.chaosnet.packets import MAX_DATA
 
 _MEMORY_LIMIT = 16 * 1024 * 1024
 _NESTING = 64
+_UNSOLICITED = "NOTIFICATION", "ASYNC-ERROR"
 
 Reply = asyncio.Future[list[Token]]
 
@@ -214,6 +215,8 @@ class UserSide:
 
     def _dispatch(self, event: Event) -> None:
         match event:
+            case list([Keyword() as name, bytes() as tid, *_]) if name not in _UNSOLICITED:
+                self._resolve_reply(tid, error_of(event) if name == "ERROR" else event[2:])
             case [Keyword("NOTIFICATION"), *values]:
                 if self.on_notification:
                     self.on_notification(text_at(values, 1))
@@ -221,10 +224,6 @@ class UserSide:
                 if channel := self.channels.get(handle):
                     channel.error = error_of(event)
                     channel.error_arrived.set()
-            case [Keyword("ERROR"), bytes(tid), *_] if isinstance(event, list):
-                self._resolve_reply(tid, error_of(event))
-            case [Keyword(), bytes(tid), *_] if isinstance(event, list):
-                self._resolve_reply(tid, event[2:])
             case bytes(identifier):
                 self._resolve_reply(identifier, [])
             case _ if event is not MARK:

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from backends import Reader
 from protocols.lispm.errors import Failure
@@ -20,25 +20,20 @@ EOF_COMMANDS = {
 """The commands that may consume an EOF, each with the channel event that its refusal causes."""
 
 
-@contextmanager
 def counting_eofs(
     dialogue: Dialogue, name: str, first: bytes | None, second: bytes | None
-) -> Iterator[None]:
+) -> AbstractContextManager[None]:
     """Wrap a command's handler, and report its outcome to the output channels that it affects.
 
     `first` and `second` are the command's first two arguments, where those may be handles.
     """
-    if name == "OPEN" or (name == "DIRECT-OUTPUT" and second is not None):
-        try:
-            yield
-        except Failure:
-            _binding_failed(dialogue, *((first, None) if name == "OPEN" else (second, first)))
-            raise
-    elif name in EOF_COMMANDS and first is not None:
-        with _using_eof(dialogue, name, first):
-            yield
-    else:
-        yield
+    if name == "OPEN":
+        return _binding(dialogue, first, None)
+    if name == "DIRECT-OUTPUT" and second is not None:
+        return _binding(dialogue, second, first)
+    if name in EOF_COMMANDS and first is not None:
+        return _using_eof(dialogue, name, first)
+    return nullcontext()
 
 
 def abandon_channels(dialogue: Dialogue, handles: Collection[bytes], others_wait: bool) -> None:
@@ -46,6 +41,17 @@ def abandon_channels(dialogue: Dialogue, handles: Collection[bytes], others_wait
     for channel in dialogue.outputs():
         if channel.handle in handles and (channel.opening or others_wait):
             channel.abandon()
+
+
+@contextmanager
+def _binding(
+    dialogue: Dialogue, handle: bytes | None, direct_file_id: bytes | None
+) -> Iterator[None]:
+    try:
+        yield
+    except Failure:
+        _binding_failed(dialogue, handle, direct_file_id)
+        raise
 
 
 def _binding_failed(dialogue: Dialogue, handle: bytes | None, direct_file_id: bytes | None) -> None:
