@@ -1,6 +1,7 @@
 """Combines the small requests of many concurrent tasks into a few batches."""
 
 import asyncio
+import threading
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -9,6 +10,10 @@ from backends.model import MOST_IN_BATCH
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")
+
+_CALLING = threading.Lock()
+_SLOW_BATCH = 0.1
+"""The seconds after which a batch of calls is taken to be waiting for a disk or a network."""
 
 
 class Batcher(Generic[Request, Result]):
@@ -51,7 +56,21 @@ class Batcher(Generic[Request, Result]):
 
 async def call_in_thread(calls: Sequence[Callable[[], Any]]) -> list[Any]:
     """Make blocking calls in one trip to a thread. Return each one's result or error."""
-    return await asyncio.to_thread(list, map(result_or_error, calls))
+    return await asyncio.to_thread(call_each, calls)
+
+
+def call_each(calls: Sequence[Callable[[], Result]]) -> list[Result | Exception]:
+    """Make short blocking calls, after any other thread's. Return each one's result or error.
+
+    Two threads would pass the interpreter's lock back and forth at every system call, which takes
+    longer than the calls do. They run side by side only if the first is slow.
+    """
+    alone = _CALLING.acquire(timeout=_SLOW_BATCH)
+    try:
+        return list(map(result_or_error, calls))
+    finally:
+        if alone:
+            _CALLING.release()
 
 
 def result_or_error(call: Callable[[], Result]) -> Result | Exception:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from backends.errors import Changed
 from backends.model import MOST_IN_BATCH, IfExists, Kind, Removal
 from gateway.locations.base import Location, Verify
-from gateway.locations.batcher import Batcher, call_in_thread, result_or_error
+from gateway.locations.batcher import Batcher, call_each, call_in_thread, result_or_error
 from gateway.locations.features import HOST
 from gateway.locations.host_draft import Draft, flush_directory, require_vacant
 from gateway.locations.model import SMALL_FILE_SIZE, Content, Item, Metadata, Path, read_head
@@ -76,7 +76,8 @@ class Host(Location):
             names = os.listdir(self.show(directory))
             return [item for name in names for item in self._find((*directory, name))]
 
-        return await to_thread(listing)
+        items: list[Item] = await self._quick.do(listing)
+        return items
 
     async def read(self, item: Item) -> Content:
         if item.small:
@@ -222,12 +223,14 @@ class Host(Location):
                 await to_thread(draft.file.flush)
                 await verify(self.read(Item(host_path(draft.name), bits=8 * draft.file.tell())))
             await to_thread(self._finish, draft, item, old)
+            await to_thread(draft.flush)
             return await to_thread(self._publish, draft, item, old)
 
     async def _write_small(
         self, files: Sequence[tuple[Item, bytes, Item | None]]
     ) -> list[Item | Exception]:
         """Write every file's draft, flush them together, and only then give each its name."""
+        unflushed: dict[Draft, Exception | None] = {}
 
         def begin(item: Item, data: bytes, old: Item | None) -> Draft:
             with ExitStack() as unfinished:
@@ -241,15 +244,16 @@ class Host(Location):
             if isinstance(draft, Exception):
                 raise draft
             with draft:
+                if error := unflushed[draft]:
+                    raise error
                 return self._publish(draft, item, old)
 
         def write() -> list[Item | Exception]:
-            drafts = [result_or_error(partial(begin, *file)) for file in files]
-            Draft.flush_together([draft for draft in drafts if isinstance(draft, Draft)])
-            return [
-                result_or_error(partial(end, draft, item, old))
-                for draft, (item, _, old) in zip(drafts, files, strict=True)
-            ]
+            drafts = call_each([partial(begin, *file) for file in files])
+            Draft.flush_together(made := [draft for draft in drafts if isinstance(draft, Draft)])
+            unflushed.update((draft, result_or_error(draft.flush)) for draft in made)
+            pairs = zip(drafts, files, strict=True)
+            return call_each([partial(end, draft, item, old) for draft, (item, _, old) in pairs])
 
         async with self._writing:
             return await to_thread(write)
@@ -267,7 +271,7 @@ class Host(Location):
             os.utime(draft.file.fileno(), ns=(modified, modified))
 
     def _publish(self, draft: Draft, item: Item, old: Item | None) -> Item:
-        draft.flush()
+        """Give a draft that has been flushed its name."""
         descriptor = draft.file.fileno()
         written = _Fingerprint.of(os.fstat(descriptor))  # Once it has its name, others can write.
         if old:

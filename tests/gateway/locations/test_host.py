@@ -4,11 +4,12 @@ import asyncio
 import errno
 import os
 import sys
+import threading
 
 import pytest
 
 from backends import IfExists
-from gateway.locations import host_draft
+from gateway.locations import batcher, host_draft
 from gateway.locations.host import Host, host_path
 from gateway.locations.model import Item
 from tests.gateway.samples import read_tree
@@ -88,3 +89,20 @@ async def test_a_python_without_ctypes_flushes_each_file(tmp_path, monkeypatch):
 def test_an_unknown_kind_of_file_system_is_not_flushed_whole():
     with open("/proc/version") as file:
         assert not host_draft._flush_file_system(os.fstat(file.fileno()).st_dev, file.fileno())
+
+
+@pytest.mark.parametrize(("slow", "order"), [(60, ["first", "second"]), (0, ["second", "first"])])
+async def test_batches_of_calls_overlap_only_if_one_is_slow(monkeypatch, slow, order):
+    begun, overtaken, ended = threading.Event(), threading.Event(), []
+
+    def first():
+        begun.set()
+        overtaken.wait(0.02 if slow else 60)
+        ended.append("first")
+
+    monkeypatch.setattr(batcher, "_SLOW_BATCH", slow)
+    calling = asyncio.create_task(batcher.call_in_thread([first]))
+    await asyncio.to_thread(begun.wait)
+    await batcher.call_in_thread([lambda: ended.append("second"), overtaken.set])
+    await calling
+    assert ended == order
