@@ -157,7 +157,9 @@ class Diff(Comparison):
     async def _matched(
         self, jobs: list[FileJob], there: list[Item] | None, within: Path, origin: Path | None
     ) -> list[FileJob]:
-        for extra in (await self._extras(jobs, there, within, origin)).values():
+        if not (extras := await self._extras(jobs, there, within, origin)):
+            return jobs
+        for extra in extras.values():
             async for path, versions in self._below(extra, within):
                 if newest(versions):
                     self._note("added", path)

@@ -75,6 +75,8 @@ class Sync(Comparison):
         features = self._destination.features
         extras = await self._extras(jobs, there, within, origin)
         self._source_is_empty |= not within and not any(newest(job.versions) for job in jobs)
+        if not extras:
+            return jobs
         ready = []
         for job in sorted(jobs, key=self._is_crossed, reverse=True):  # They have the first claim.
             crossed, name = self._is_crossed(job), job.path[-1]

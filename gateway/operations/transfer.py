@@ -1,6 +1,6 @@
 """Transfers one name: reads what `plan` needs to know, and then carries out its actions."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -231,22 +231,22 @@ class Transfer:
         compared = planning.to_compare(source, target, self._policy, self.features)
         if self.features.drafts and not self._source.features.rereadable:
             return target
-        try:
-            for theirs in compared:
-                theirs.content = await self._content_there(theirs.item)
-        except Missing:  # A transient file, in a listing that does not mark them.
-            return []
         for ours in source if compared and self._source.features.rereadable else ():
             if ours.item.kind is Kind.FILE:
                 await self.pool.retrying(partial(self.reader.digest, ours))
             ours.content = self._comparable(ours.item, ours.outcome.sha256)
+        try:
+            for theirs in compared:
+                theirs.content = await self._content_there(theirs.item, source)
+        except Missing:  # A transient file, in a listing that does not mark them.
+            return []
         return target
 
-    async def _content_there(self, item: Item) -> object:
+    async def _content_there(self, item: Item, source: Sequence[SourceVersion] = ()) -> object:
         item, digest = await self._destination.examine(item), None
         if item.kind is Kind.FILE:
             digest = await self.pool.retrying(
-                lambda: digest_of(read_bounded(self._destination, item))
+                lambda: _digest(read_bounded(self._destination, item), source)
             )
         return self._comparable(item, digest)
 
@@ -455,6 +455,15 @@ async def _rejoined(head: bytes, rest: Content) -> Content:
     yield head
     async for chunk in rest:
         yield chunk
+
+
+async def _digest(content: Content, known: Sequence[SourceVersion]) -> str | None:
+    """Return the content's SHA-256. Bytes equal to a small `known` version's need no hashing."""
+    head = await read_head(content)
+    for version in known:
+        if head == version.data:
+            return version.outcome.sha256
+    return await digest_of(_rejoined(head, content))
 
 
 async def _verify(version: SourceVersion, content: Content) -> None:

@@ -18,6 +18,7 @@ import pytest
 
 from backends import Attributes, IfExists
 from backends.model import Flag, Removal
+from gateway.locations.model import SMALL_FILE_SIZE
 from gateway.operations.sync import Sync
 from tests.gateway.cli.test_snapshot import AUTOMATIC
 from tests.gateway.samples import AWKWARD, history, names_in, read_tree, write_tree, write_versions
@@ -435,3 +436,17 @@ async def test_the_manuals_commands_do_what_it_shows(undoable, tmp_path, monkeyp
         names |= zip(*(re.findall(AUTOMATIC, text) for text in (shown, output)), strict=True)
         assert re.sub(rf" -c \S+|{AUTOMATIC}", "", output) == re.sub(AUTOMATIC, "", shown)
     assert len(steps) == 6
+
+
+async def test_diff_sees_the_last_byte_at_any_length(shell, tree):
+    there, here = {}, {}
+    for size in 1, SMALL_FILE_SIZE, SMALL_FILE_SIZE + 1:
+        data = bytes(size)
+        others = {"same": data, "short": data[1:], "long": data + b"\0", "last": data[1:] + b"x"}
+        there |= {f"{name}{size}": data for name in others}
+        here |= {f"{name}{size}": other for name, other in others.items()}
+    await shell("copy", "-r", tree(there), C)
+    changed = [["changed", name] for name in sorted(here) if not name.startswith("same")]
+    for ends in (top := tree(here), C), (C, top):
+        lines = (await shell("diff", *ends, status=1)).stdout.splitlines()
+        assert [line.split() for line in lines] == changed
