@@ -32,7 +32,7 @@ from backends.volume.scan.scanner import read_root
 from backends.volume.space.allocator import blocks_for
 from backends.volume.space.extents import Extent
 from backends.volume.space.runs import Run
-from backends.volume.threads import Progress
+from backends.volume.threads import Progress, Stopped
 from backends.volume.tree.btree import Record
 from backends.volume.tree.builder import build
 from backends.volume.tree.walk import sound_pages
@@ -60,14 +60,23 @@ async def restore(
 ) -> None:
     """Copy the store in a file or a stream to a backend of any size that holds it.
 
-    Only `force` overwrites a store, and only once the whole backup has been verified.
+    Only `force` overwrites a store, and only once the whole backup has been verified. If it is
+    cancelled too late to leave the devices as they were, the error has a note that says so.
     """
     progress = progress or Progress()
     if isinstance(backup, Path):
         work = asyncio.to_thread(_restore_file, backup, backend, force, progress)
     else:
         work = asyncio.to_thread(_restore_stream, backup, backend, force, progress)
-    await progress.wait_for(asyncio.ensure_future(work))
+    try:
+        await progress.wait_for(running := asyncio.ensure_future(work))
+    except asyncio.CancelledError as error:
+        if not running.cancelled():
+            for note in getattr(running.exception(), "__notes__", ()):
+                error.add_note(note)
+            if not running.exception():
+                error.add_note("It was too late to stop: the backup has been restored.")
+        raise
 
 
 def write_backup(disks: Disks, root: Root, to: Path | Send, progress: Progress) -> int:
@@ -130,7 +139,14 @@ def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress)
             advice = f"`fsgate check backup:{file}` says where"
             raise Damaged(f"{file} is damaged, so nothing was restored; {advice}.") from error
         with _opened_for(copy, file, backend, force) as devices:
-            copy.write(devices, progress)
+            stores = _with_a_store(devices)
+            progress.check_cancelled()
+            try:
+                copy.write(devices, progress)
+            except Stopped as stop:
+                for device in stores:
+                    stop.add_note(f"The store on {device} is partly overwritten; restore again.")
+                raise
         left = f"{file} has snapshots, which are not restored; a mirror would copy them."
         for notice in source.notices + [left] * (root.snapshots != NOWHERE):
             structlog.get_logger().warning(notice)
@@ -151,6 +167,7 @@ def _restore_stream(stream: BinaryIO, backend: Backend, force: bool, progress: P
         copy = _copy_of_stream(partial(_read, stream, progress))
         with _opened_for(copy, _STREAM, backend, force) as devices, ExitStack() as new_files:
             stores = _with_a_store(devices)
+            progress.check_cancelled()
             copy.write([replacement(d) if d in stores else d for d in devices], progress)
     except Damaged as error:
         raise Damaged(f"{_STREAM} is damaged, so nothing was restored. {error}") from error
@@ -196,7 +213,6 @@ class _Copy(NamedTuple):
             on_each(lambda device: device.write(end, piece))
             end += len(piece)
 
-        progress.check_cancelled()
         on_each(erase_roots)
         self.send(root, append, progress)
         on_each(lambda device: device.flush())

@@ -13,7 +13,7 @@ from backends import Store
 from backends.devices.image import ImageBackend
 from backends.devices.mirror import MirrorBackend
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotAStore, StoreFull
-from backends.maintenance import jobs
+from backends.maintenance import backup, jobs
 from backends.maintenance.backup import restore
 from tests.backends.faults.workload import contents, open_on, put
 from tests.backends.volume.test_full import fill
@@ -172,9 +172,39 @@ async def test_a_restore_that_is_cancelled_before_it_writes_leaves_the_old_store
         await asyncio.to_thread(device.waiting.wait)
         restoring.cancel()
         assert not (await asyncio.wait([restoring], timeout=0.01))[0]
-    with pytest.raises(asyncio.CancelledError):
+    with pytest.raises(asyncio.CancelledError) as cancelled:
         await restoring
-    assert device.blocks == before
+    assert device.blocks == before and not hasattr(cancelled.value, "__notes__")
+
+
+@pytest.mark.parametrize(
+    ("step", "note"),
+    [
+        ("erase_roots", "The store on the faulty device is partly overwritten; restore again."),
+        ("write_root", "It was too late to stop: the backup has been restored."),
+    ],
+)
+async def test_a_restore_that_is_cancelled_later_says_that_the_old_store_is_gone(
+    small, tmp_path, monkeypatch, step, note
+):
+    await small.backup(file := tmp_path / "file")
+    async with await open_on(device := FaultyDevice.formatted()) as old:
+        await put(old, "/precious", b"the only copy")
+    loop, do_step = asyncio.get_running_loop(), getattr(backup, step)
+
+    async def cancel():
+        restoring.cancel()
+        await asyncio.sleep(0)
+
+    def interrupted(*given, **options):
+        asyncio.run_coroutine_threadsafe(cancel(), loop).result()
+        do_step(*given, **options)
+
+    monkeypatch.setattr(backup, step, interrupted)
+    restoring = asyncio.create_task(restore(file, Given(device), force=True))
+    with pytest.raises(asyncio.CancelledError) as cancelled:
+        await restoring
+    assert cancelled.value.__notes__ == [note]
 
 
 async def test_a_stream_does_not_overwrite_a_store_that_is_in_no_file(small):
