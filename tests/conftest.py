@@ -35,7 +35,7 @@ CHEAP_PASSWORDS = {"hash_cost": 4, "guess_delay": 0}
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """A third of a test's time goes in waiting, for a browser, a timer or a disk."""
-    return 2 * (os.cpu_count() or 1)
+    return 3 * (os.cpu_count() or 1) // 2
 
 
 def pytest_collection_finish():

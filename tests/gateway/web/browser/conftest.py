@@ -7,7 +7,8 @@ import pytest_asyncio
 
 from gateway.core import Gateway
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+BUILDS = "chromium-headless-shell", "chromium", "chromium-browser"  # The first is the quickest.
+CHROMIUM = next(filter(None, map(shutil.which, BUILDS)), None)
 OFFLINE = [
     "--disable-gpu",
     "--disable-quic",
