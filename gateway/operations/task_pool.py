@@ -39,14 +39,15 @@ class TaskPool:
         A lack of room only stops more from starting, since those under way may have theirs.
         """
         self._no_room: NoRoom | None = None
+        failure: BaseException | None = None
         try:
             async with asyncio.TaskGroup() as self._tasks:
                 yield
                 await self._launch()
         except* FAILURES as errors:
-            raise errors.exceptions[0] from None
-        if self._no_room:
-            raise self._no_room
+            failure = errors.exceptions[0]  # Raised here, Python 3.11.3 would group it again.
+        if failure := failure or self._no_room:
+            raise failure
 
     async def start(self, job: Callable[[], Awaitable[object]]) -> None:
         """Begin a job. In a wide pool they begin in waves, so that their requests are batched."""
