@@ -9,6 +9,8 @@ from pathlib import Path
 
 import click
 
+from gateway.cli import logs
+
 directory_option = click.option(
     "--directory",
     type=click.Path(exists=True, file_okay=False, writable=True, path_type=Path),
@@ -26,6 +28,7 @@ def workspace(directory: Path | None) -> Iterator[Path]:
     """A temporary directory. It goes, as do the servers, even after SIGTERM."""
     if sys.platform != "linux":
         raise click.ClickException("This reads /proc, so it runs only on Linux.")
+    logs.configure("error")  # The rows that open a store themselves must not print in the table.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with tempfile.TemporaryDirectory(prefix="fsgate-", dir=directory) as made:
         yield Path(made).resolve()
