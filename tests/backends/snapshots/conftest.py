@@ -1,6 +1,6 @@
 import pytest
 
-from backends import Kind
+from backends import Attributes, Flag, Kind, Removal
 from backends.maintenance.snapshots.compare import _INCIDENTAL
 from tests.backends.faults.workload import entries, open_on
 from tests.faulty import FaultyDevice
@@ -31,3 +31,11 @@ async def picture(store, directory="/"):
 async def picture_of(store, name, directory="/"):
     async with await store.snapshots.open(name) as past:
         return await picture(past, directory)
+
+
+async def remove_tree(admin, path):
+    for entry in reversed([entry async for entry in entries(admin, path)]):
+        if Flag.DONT_DELETE in entry.header.flags:
+            await admin.set_attributes(entry.ref, Attributes(flags=Flag.NONE))
+        await admin.remove(entry.ref, Removal.VERSION)
+    await admin.remove(path)
