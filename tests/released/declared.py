@@ -74,7 +74,7 @@ PLUMBING = {
     "Stream": {"backlogged", "ended", "longest_stall", "reset"},
     "Writer": {
         *("allowing_rename", "chunks", "describe_content", "flush", "publish_and"),
-        *("release_name", "rights"),
+        *("predecessor", "release_name", "rights"),
     },
 }
 """Members that only the gateway's own parts use, and that the manual does not name."""
