@@ -22,13 +22,8 @@ _DATA = {"bits": "exact length", "versions": "versions", "deleted": "deleted or 
 """A move keeps its source if any of these could not be carried."""
 
 
-async def move(source: Place, target: Place, policy: Policy, report: Report) -> None:
-    """Move a file or a tree to `target`, or into it if that is a directory."""
-    await (await Move.plan(source, target, policy)).run(report)
-
-
 class Move:
-    """One move, in two steps for a caller who must know whether it copies: `plan`, and `run`."""
+    """One move of a file or a tree. `plan` or `into` says whether it copies, and `run` does it."""
 
     def __init__(self, source: Location, job: FileJob, target: Location, policy: Policy) -> None:
         self._source, self._job, self._policy = source, job, policy

@@ -8,12 +8,12 @@ from gateway.locations.base import Place
 from gateway.locations.model import Item
 from gateway.locations.store import StoreLocation
 from gateway.operations.copy import copy
-from gateway.operations.move import move
 from gateway.operations.policy import Carry, Clash, Policy
 from gateway.operations.remove import remove
 from gateway.operations.report import Report
 from gateway.operations.source import selection_of
 from gateway.operations.upload import upload
+from tests.gateway.operations.moving import move
 from tests.gateway.samples import history, names_in
 
 

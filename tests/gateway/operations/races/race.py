@@ -16,10 +16,10 @@ from gateway.locations.base import Place
 from gateway.locations.errors import FAILURES, explain
 from gateway.operations import copy as copying
 from gateway.operations import plan as planning
-from gateway.operations.move import move
 from gateway.operations.policy import Clash, Policy
 from gateway.operations.report import Report, Status
 from gateway.operations.sync import Safeguards, Sync
+from tests.gateway.operations.moving import move
 from tests.gateway.operations.races.interpose import RACE, callers
 from tests.gateway.operations.races.windows import SAVES, WINDOWS
 
