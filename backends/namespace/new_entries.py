@@ -1,4 +1,4 @@
-"""Giving unused names to new files, directories and redirectors. Use it inside an operation."""
+"""Creates files, directories and links under unused names, within a `Catalog.change`."""
 
 from collections.abc import Iterable
 
@@ -28,7 +28,7 @@ def unused_place(paths: Paths, ref: Ref) -> Place:
 
 
 def inherited(paths: Paths, place: Place, kind: Kind) -> Header:
-    """Return what a directory hands down to the caller's new entries, for `save_new`."""
+    """Return the attributes that the caller's new entries inherit there, for `save_new`."""
     by = paths.caller.author_in(place.directory)
     return attributes.inherit(0, kind, "", place.directory, None, by)
 
@@ -52,7 +52,7 @@ def add_files(
     """Create files, each from its path, attributes, length in bits and allocated extents.
 
     Return their versions and fingerprints. Neighbours in one directory share its look-up, the
-    check of access to it, and what it hands down.
+    check of access to it, and the attributes that they inherit.
     """
     catalog, made = paths.catalog, []
     parent, place, basis = None, None, BLANK

@@ -45,7 +45,8 @@ class TaskPool:
                 yield
                 await self._launch()
         except* FAILURES as errors:
-            failure = errors.exceptions[0]  # Raised here, Python 3.11.3 would group it again.
+            # Before Python 3.11.4, an error that is raised within `except*` is grouped again.
+            failure = errors.exceptions[0]
         if failure := failure or self._no_room:
             raise failure
 
