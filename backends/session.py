@@ -22,7 +22,7 @@ from backends.files.reader import Reader
 from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
 from backends.names import HeldName, Spelling, fold
-from backends.namespace import aliases_and_order
+from backends.namespace import aliases_and_order, emptying
 from backends.namespace.attributes import adds_few_bytes
 from backends.namespace.directories import Directories, Refusals, require_file
 from backends.namespace.listing import Listing, similar_names
@@ -352,6 +352,17 @@ class Session:
         """Remove names in a directory at once. Return, for each, None or why it was refused."""
         remove, allow = self._directories.remove_each, self._allowed_modes
         return await self._change(remove, directory, names, how, allow, spare=FREEING)
+
+    async def remove_plain_files(
+        self, directory: str, after: str = "", kept_in: "Session | None" = None
+    ) -> tuple[Sequence[str], str]:
+        """Remove some of the `emptying.plain` files of a directory that may itself be removed.
+
+        Return their names, and the name to go on `after`, or "" at the end. With `kept_in`, remove
+        only those that its snapshot has as they are.
+        """
+        snapshot = kept_in._catalog if kept_in else None
+        return await emptying.remove_plain_files(self._paths, directory, after, snapshot)
 
     async def undelete(self, ref: str | Ref) -> Entry:
         """Restore the soft-deleted version that `ref` names, or else the newest such version."""

@@ -141,7 +141,8 @@ class Caller:
         Every access check calls this. An ended logon raises `LogonEnded`: if it were treated as
         anonymous instead, its own home would look empty.
         """
-        self.require_logon()
+        if self.user > 0:  # No other logon can end.
+            self.require_logon()
         tokens, privileges = self.register.credentials.get(self.user, ((), 0))
         privileges &= self.enabled
         if privileges & (_BOOTAREA | BYPASS) == _BOOTAREA:

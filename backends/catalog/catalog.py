@@ -184,9 +184,9 @@ class Catalog:
         return sum(len(part) for _, part in old)
 
     def header(self, file: int) -> Header:
-        if header := self.find_header(file):
-            return header
-        raise Damaged("A directory names a file that is not there; run `fsgate check`.")
+        if (value := self.get_long(keys.header(file))) is None:
+            raise Damaged("A directory names a file that is not there; run `fsgate check`.")
+        return records.decode_header(value)
 
     def find_header(self, file: int) -> Header | None:
         value = self.get_long(keys.header(file))
@@ -208,13 +208,9 @@ class Catalog:
             self._note_structure_change(old.kind)
             effects.posting.count(old, -1)
             effects.overhead[old.owner] -= self.put_long(keys.header(old.id), value)
-            if not new and (
-                self.volume.root.format > FIRST_FORMAT or self.volume.snapshot_table.records
-            ):
-                self.name_hints.forget(old.id)
-            elif new and (
-                old.accessed == new.accessed or altered(old, accessed=new.accessed) != new
-            ):
+            if not new:
+                self.forget_hints([old.id])
+            elif old.accessed == new.accessed or altered(old, accessed=new.accessed) != new:
                 effects.altered.add(old.id)
             if old.reserved:
                 self._charge_writers_for_reservation(old, new)
@@ -230,13 +226,18 @@ class Catalog:
             effects.overhead[old.owner] -= names
             effects.overhead[new.owner] += names
 
+    def forget_hints(self, files: Iterable[int]) -> None:
+        if self.volume.root.format > FIRST_FORMAT or self.volume.snapshot_table.records:
+            for file in files:
+                self.name_hints.forget(file)
+
     def extents(self, content: int) -> list[Extent]:
         return [records.decode_extent(*each) for each in self.with_prefix(keys.extents(content))]
 
     def add_extents(self, content: int, extents: Sequence[Extent]) -> None:
         """Store the extents of a new file."""
         self.tree.replace((), layout.records_of(content, extents))
-        self.effects.callbacks.append(partial(self._invalidate_on_rollback, content, ()))
+        self.effects.callbacks.append(partial(self.invalidate_on_rollback, [content]))
 
     def rewrite(self, file: Header, changed: RunSet, fresh: ExtentMap) -> int:
         """Replace some windows of a file in place. Return the change in its number of runs.
@@ -260,7 +261,7 @@ class Catalog:
             pay = partial(self._pay_for_readers, file.owner, kept.get(holds, 0))
             self.effects.dropped.append(_DroppedBlocks(runs, holds, pay))
         earlier = [seen for _, seen in readers]
-        self.effects.callbacks.append(partial(self._invalidate_on_rollback, file.content, earlier))
+        self.effects.callbacks.append(partial(self.invalidate_on_rollback, [file.content], earlier))
         return more_runs
 
     def slot_at(self, key: bytes) -> Slot:
@@ -279,13 +280,13 @@ class Catalog:
         self._count_overhead(slot, +1)
         if slot.directory != keys.REGISTER:
             self.name_hints.remember(slot)
-        self._note_slot_change(slot, slot.live)
+        self.note_slot_change(slot, slot.live)
 
     def set_deleted(self, slot: Slot, deleted: bool) -> Slot:
         """Soft-delete or undelete a slot, and return the updated slot."""
         slot = slot._replace(deleted=deleted)
         self.tree.put(slot.key, slot.encode())
-        self._note_slot_change(slot, slot.live)
+        self.note_slot_change(slot, slot.live)
         return slot
 
     def remove_slot(self, slot: Slot) -> None:
@@ -293,7 +294,7 @@ class Catalog:
         for key, _ in records_of(slot):
             self.tree.delete(key)
         self._count_overhead(slot, -1)
-        self._note_slot_change(slot, False)
+        self.note_slot_change(slot, False)
 
     def unlink(self, slot: Slot, header: Header | None = None) -> int:
         """Remove a slot, and its file if that has no other name. Return the blocks freed."""
@@ -326,6 +327,28 @@ class Catalog:
         if not self.with_prefix(keys.name(directory, folded), 1):
             self.forget_aliases(directory, folded)
 
+    def note_slot_change(self, slot: Slot, live: bool) -> None:
+        """Update the caches, and the effects, for a slot that was added, removed or changed."""
+        self.versions.update_cache(slot, live)
+        self.effects.altered.add(slot.directory)
+        self._note_structure_change(slot.kind)
+        self.bump_revision(slot.directory)
+        if not slot.transient:  # Removing a slot and adding it back cancel out.
+            self.effects.changed_names ^= {(slot.directory, slot.name, slot.file)}
+
+    def invalidate_on_rollback(
+        self, contents: Sequence[int], earlier: Sequence[layout.Layout] = ()
+    ) -> None:
+        """If this change is rolled back, invalidate the layouts of those who opened its result."""
+
+        def invalidate() -> None:
+            for content in contents:
+                for hold in self.sharing.holds(content_subject(content)):
+                    if hold.layout and hold.layout not in earlier:
+                        hold.layout.rolled_back = True
+
+        self.volume.on_rollback(invalidate)
+
     def bump_revision(self, directory: int) -> None:
         self._revisions[directory % _REVISIONS] += 1
 
@@ -344,14 +367,6 @@ class Catalog:
     def _count_overhead(self, slot: Slot, sign: int) -> None:
         if directory := self.find_directory(slot.directory):
             self.effects.overhead[directory.owner] += sign * cost_of(slot)
-
-    def _note_slot_change(self, slot: Slot, live: bool) -> None:
-        self.versions.update_cache(slot, live)
-        self.effects.altered.add(slot.directory)
-        self._note_structure_change(slot.kind)
-        self.bump_revision(slot.directory)
-        if not slot.transient:  # Removing a slot and adding it back cancel out.
-            self.effects.changed_names ^= {(slot.directory, slot.name, slot.file)}
 
     def _update_directory_dates(self) -> None:
         """Update the dates of the directories whose names have changed, at most once a second."""
@@ -392,16 +407,6 @@ class Catalog:
 
     def _pay_for_readers(self, owner: int, size: int, sign: int) -> None:
         self.overhead.kept_for_readers[owner] += sign * size
-
-    def _invalidate_on_rollback(self, content: int, earlier: Iterable[layout.Layout]) -> None:
-        """If this change is rolled back, invalidate the layouts of those who opened its result."""
-
-        def invalidate() -> None:
-            for hold in self.sharing.holds(content_subject(content)):
-                if hold.layout and hold.layout not in earlier:
-                    hold.layout.rolled_back = True
-
-        self.volume.on_rollback(invalidate)
 
     def _free_after_readers(self, dropped: _DroppedBlocks) -> None:
         retirement = self.volume.retire(dropped.runs)

@@ -17,12 +17,10 @@ HEADER_PART, EXTENT_PART = b"\0", b"\1"
 TRANSIENT = model.TRANSIENT
 """The version number under which a name's transient file is kept."""
 
+number = struct.Struct(">q").pack
+"""Returns a number as the eight bytes that it has in a key."""
 _prefix = struct.Struct(">cq").pack
 """Returns a kind of record followed by the `number` of a file's ID, in a single call."""
-
-
-def number(value: int) -> bytes:
-    return value.to_bytes(8, signed=True)
 
 
 def folded(name: str) -> bytes:
@@ -43,7 +41,7 @@ def name(directory: int, folded: bytes) -> bytes:
 
 def slot(directory: int, folded: bytes, version: int) -> bytes:
     """Return a directory entry's key. The version is inverted, so that the newest sorts first."""
-    return name(directory, folded) + (TRANSIENT - version).to_bytes(4)
+    return _prefix(SLOTS, directory) + folded + b"\0" + (TRANSIENT - version).to_bytes(4)
 
 
 def header(file: int) -> bytes:
@@ -70,9 +68,13 @@ def usage(owner: int, partition: str) -> bytes:
     return USAGE + number(owner) + partition.encode()
 
 
+def name_aliases(directory: int) -> bytes:
+    return _prefix(NAME_ALIASES, directory)
+
+
 def aliases_of(directory: int, folded: bytes) -> bytes:
     """Return the key prefix of a name's aliases. Add a world for the key of its alias there."""
-    return _prefix(NAME_ALIASES, directory) + folded + b"\0"
+    return name_aliases(directory) + folded + b"\0"
 
 
 def alias(directory: int, world: bytes, shown: str) -> bytes:

@@ -80,9 +80,7 @@ def _find_each(paths: Paths, refs: Iterable[Ref]) -> Iterator[Found]:
                 yield paths.find(ref, READ)
             else:
                 directory = directory or paths.directory(parent, OBEY)
-                name = ref.path.rpartition("/")[2]
-                within = Ref(name, ref.version, ref.deleted, ref.transient, False, ref.expect)
-                yield paths.find_in(directory, within, READ)
+                yield paths.find_in(directory, ref.path.rpartition("/")[2], ref, READ)
 
 
 def _require_within_limits(count: int, size: int) -> None:

@@ -115,7 +115,7 @@ class Directories:
         return entry
 
     def remove(self, ref: Ref, how: Removal, allow: int = ALL) -> Entry:
-        found = self._find_removable(ref, LINK)
+        found = self.find_removable(ref, LINK)
         self._require_removable(found, allow)
         self._remove(found, how)
         return found.entry
@@ -126,21 +126,24 @@ class Directories:
         refusals: Refusals = []
         for name in names:
             try:
-                found = self._paths.find_in(directory, name, LINK)
+                found = self._paths.find_in(directory, name.path, name, LINK)
                 self._require_removable(found, allow)
             except StoreError as refusal:
                 refusals.append(refusal)
             else:
                 self._remove(found, how)
                 refusals.append(None)
-        if not self._catalog.volume.reserve.has_room(GROWING):
-            # One at a time they need fewer pages, and so may cost no snapshot.
-            raise StoreFull("The store is too full to remove so many files at once.")
+        self.require_room_for_many()
         return refusals
+
+    def require_room_for_many(self) -> None:
+        """Removed one at a time, files need fewer pages, and so may cost no snapshot."""
+        if not self._catalog.volume.reserve.has_room(GROWING):
+            raise StoreFull("The store is too full to remove so many files at once.")
 
     def soft_delete_oldest(self, ref: Ref, allow: int) -> bool:
         """Soft-delete a name's oldest other version, as part of removal. Return False if none."""
-        found = self._find_removable(ref, LINK)
+        found = self.find_removable(ref, LINK)
         self._require_removable(found, allow)
         name = found.slot.directory, found.slot.folded
         others = [slot for slot in self._versions.live_slots(*name) if slot != found.slot]
@@ -156,7 +159,7 @@ class Directories:
         slots = self._catalog.slots(*name, live + 2)
         if not ref.version and (hidden := next((s for s in slots if s.deleted), None)):
             ref = Ref(ref.path, hidden.version)
-        found = self._find_removable(replace(ref, deleted=True), LINK | CONTROL)
+        found = self.find_removable(replace(ref, deleted=True), LINK | CONTROL)
         if not found.slot.deleted:
             raise NotFound(f"{found.path} has not been deleted.", found.path)
         if newest and (newest.kind or found.slot.kind):
@@ -203,7 +206,7 @@ class Directories:
         every_version: bool = True,
         given: Attributes | None = None,
     ) -> Entry:
-        catalog, found = self._catalog, self._find_removable(old, LINK | CONTROL)
+        catalog, found = self._catalog, self.find_removable(old, LINK | CONTROL)
         source, place = found.slot, self._paths.place(new, follow=False)
         former = catalog.spare_names.former_name(source)
         if former and keys.folded(former) == place.folded:  # The client may not know its case.
@@ -311,7 +314,7 @@ class Directories:
             if (access := each.header.access).exceeds(limit):
                 self.set_attributes(each.ref, Attributes(access=access.within(limit)))
 
-    def _find_removable(self, ref: Ref, any_of: int) -> Found:
+    def find_removable(self, ref: Ref, any_of: int) -> Found:
         """Find an entry, and raise unless the caller may remove it from its directory."""
         found = self._paths.find(ref, any_of, follow=False)
         if found.header.id == keys.ROOT:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from backends.accounts.caller import ALL, APPEND, MODIFY
-from backends.catalog import keys
+from backends.catalog import bulk, keys
 from backends.errors import AlreadyExists
 from backends.model import BLANK, Attributes, Header, Kind, Ref, altered
 from backends.names import is_storable
@@ -37,12 +37,19 @@ def save_new(
     paths: Paths, basis: Header, path: str, given: Attributes | None, **fields: object
 ) -> Header:
     """Save and return a new entry's header: `basis`, with the attributes `given` and `fields`."""
+    header = _new_header(paths, basis, path, given, **fields)
+    paths.catalog.save_header(None, header)
+    return header
+
+
+def _new_header(
+    paths: Paths, basis: Header, path: str, given: Attributes | None, **fields: object
+) -> Header:
     catalog, id = paths.catalog, paths.catalog.new_id()
     header = altered(basis, id=id, content=id, creation_name=path.rpartition("/")[2], **fields)
     if given:
         changes = attributes.require_settable(catalog, paths.caller, header, given, path, True)
         vars(header).update(changes)
-    catalog.save_header(None, header)
     return header
 
 
@@ -56,27 +63,37 @@ def add_files(
     """
     catalog, made = paths.catalog, []
     parent, place, basis = None, None, BLANK
+    neighbours: dict[bytes, bulk.NewFile] = {}
+
+    def add_neighbours() -> None:
+        if place:
+            bulk.add_all(catalog, place.directory, list(neighbours.values()))
+            neighbours.clear()
+
     for path, given, bits, extents in files:
         above, _, name = path.rpartition("/")
-        if place and above == parent and _is_vacant(paths, place.directory, name):
+        beside = above == parent and (folded := keys.folded(name)) not in neighbours
+        if place and beside and _is_vacant(paths, place.directory, name, folded):
             version = 1
         else:
+            add_neighbours()
             place = unused_place(paths, Ref(path))
             parent, name = above if place.name == name else None, place.name
             version = catalog.versions.next(place.directory.id, place.folded)
             basis = inherited(paths, place, Kind.FILE)
         path = f"{place.base}/{name}"
-        header = save_new(paths, basis, path, given, bits=bits, extents=count_runs(extents))
-        catalog.add_extents(header.content, extents)
-        catalog.put_slot(catalog.new_slot(place.directory.id, name, version, header))
+        header = _new_header(paths, basis, path, given, bits=bits, extents=count_runs(extents))
+        slot = catalog.new_slot(place.directory.id, name, version, header)
+        neighbours[slot.folded] = slot, header, extents
         catalog.note("write", path, version)
         made.append((version, header.fingerprint))
+    add_neighbours()
     return made
 
 
-def _is_vacant(paths: Paths, directory: Header, name: str) -> bool:
+def _is_vacant(paths: Paths, directory: Header, name: str, folded: bytes) -> bool:
     """Return True if a name is valid, and has no version of any kind and no writer."""
-    catalog, at = paths.catalog, (directory.id, keys.folded(name))
+    catalog, at = paths.catalog, (directory.id, folded)
     return is_storable(name) and not (
         catalog.sharing.holds(at) or catalog.tree.first(keys.name(*at))
     )

@@ -115,12 +115,12 @@ class Paths:
             self.require(place.found, any_of)
         return place.found
 
-    def find_in(self, directory: Found, ref: Ref, any_of: int) -> Found:
-        """Like `find`, where `ref.path` is a name in a directory that the caller may pass."""
-        found = self._look_up(directory, ref.path, ref, False)
+    def find_in(self, directory: Found, name: str, ref: Ref, any_of: int) -> Found:
+        """Like `find`, for a name in a directory that the caller may pass. `ref.path` is unused."""
+        found = self._look_up(directory, name, ref, False)
         seen = found and ref.expect in (None, found.header.fingerprint)
         if not found or not seen or ref.expect_newest is not None:
-            return self.find(replace(ref, path=f"{directory.prefix}/{ref.path}"), any_of, False)
+            return self.find(replace(ref, path=f"{directory.prefix}/{name}"), any_of, False)
         self.require(found, any_of)
         return found
 

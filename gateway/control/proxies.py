@@ -138,6 +138,7 @@ class RemoteSession(_Remote):
     link = Forwarded(lambda: Session.link)
     remove = Forwarded(lambda: Session.remove)
     remove_files = Forwarded(lambda: Session.remove_files)
+    remove_plain_files = Forwarded(lambda: Session.remove_plain_files)
     undelete = Forwarded(lambda: Session.undelete)
     expunge = Forwarded(lambda: Session.expunge)
     rename = Forwarded(lambda: Session.rename)

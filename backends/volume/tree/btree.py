@@ -6,7 +6,7 @@ has changed anything; the volume then fetches the page, and runs the operation a
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -111,12 +111,26 @@ class Tree:
         return found
 
     def put(self, key: bytes, value: bytes) -> None:
-        if len(key) + len(value) > LARGEST_RECORD:
-            raise ValueError(f"a record of {len(key) + len(value)} bytes does not fit a page")
+        _require_fit(len(key) + len(value))
         self._set(key, value)
 
     def delete(self, key: bytes) -> None:
         self._set(key, None)
+
+    def update(self, changes: Mapping[bytes, bytes | None]) -> None:
+        """Put many records, or with None delete them. Those in one leaf share its look-up."""
+        _require_fit(max([len(k) + len(v) for k, v in changes.items() if v], default=0))
+        keys, done = sorted(changes), 0
+        while done < len(keys):
+            _, high, leaf, path = self._leaf(keys[done], True)
+            self._save_for_undo(leaf)
+            end = bisect_left(keys, high, done)
+            while done < end and leaf.size <= CAPACITY:
+                at = bisect_left(leaf.keys, key := keys[done])
+                _edit(leaf, at, key, changes[key])
+                done += 1
+            if leaf.size > CAPACITY:
+                self._split(leaf, at, path or [])
 
     def delete_range(self, low: bytes, high: bytes) -> None:
         """Delete the records with `low <= key < high`, changing only the pages at either end."""
@@ -406,6 +420,11 @@ class Tree:
         parent.values[at] = left
         del parent.keys[at + 1], parent.values[at + 1]
         return True
+
+
+def _require_fit(size: int) -> None:
+    if size > LARGEST_RECORD:
+        raise ValueError(f"a record of {size} bytes does not fit a page")
 
 
 def _edit(leaf: Node, at: int, key: bytes, value: bytes | None) -> bytes | None:

@@ -139,6 +139,25 @@ def test_a_long_job_keeps_what_it_did_before_a_miss_and_none_of_the_step_that_mi
 def test_a_record_too_large_for_a_page_is_refused():
     with pytest.raises(ValueError, match="does not fit"):
         Tree(NOWHERE, 2).put(b"k", bytes(LARGEST_RECORD))
+    with pytest.raises(ValueError, match="does not fit"):
+        Tree(NOWHERE, 2).update({b"k": bytes(LARGEST_RECORD)})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_many_records_are_updated_together_and_undone_together(seed):
+    rng, paged, model = random.Random(seed), Paged(), {}
+    tree, keys = paged.tree, [b"k" * rng.choice([0, 300]) + rng.randbytes(2) for _ in range(600)]
+    for deleting in 0, 0.2, 0.5, 0.9, 1, 0:
+        root, sizes = tree.root, [0, 8, 90, 1000]
+        changes = {
+            key: None if rng.random() < deleting else rng.randbytes(rng.choice(sizes))
+            for key in rng.sample(keys, 400)
+        }
+        paged.run(lambda changes=changes: (tree.update(changes), tree.undo()))
+        assert (tree.root, tree.dirty, tree.replaced) == (root, 0, [])
+        paged.run(lambda changes=changes: tree.update(changes))
+        model = {key: value for key, value in (model | changes).items() if value is not None}
+        assert paged.commit() == sorted(model.items())
 
 
 @pytest.mark.parametrize("seed", range(6))
