@@ -17,6 +17,7 @@ from backends.catalog.ledger import Payer
 from backends.catalog.overhead import cost_of
 from backends.catalog.records import Slot
 from backends.errors import Damaged, NoRoom, StoreError, StoreFull, TooManyVersions
+from backends.files.contents import Contents
 from backends.maintenance.snapshots.restore_entry import (
     NameTaken,
     Step,
@@ -34,7 +35,7 @@ from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.reserve import FREEING, GROWING
 from backends.volume.space.extents import Extent, checksums
-from backends.volume.space.runs import Run
+from backends.volume.space.runs import Run, RunSet, total
 from backends.volume.threads import run_to_end
 from backends.volume.tree.btree import prefix_end
 
@@ -200,6 +201,7 @@ class _RealRun(RestoreWalk):
         self.kept_in: list[str] = []
         self.reopened: set[tuple[int, bytes]] = set()
         self._precaution = precaution
+        self._contents = Contents(self._volume, 0, ())
         self._precaution_catalog: Catalog | None = None
 
     async def take_precaution(self) -> None:
@@ -208,8 +210,8 @@ class _RealRun(RestoreWalk):
 
     async def _restore(self, wanted: Sequence[Wanted], on_top: bool = False) -> list[Step | None]:
         """Make one change for all. Any whose file has changed since its plan is planned again."""
-        done: dict[int, Step] = {}
-        left, may_presume = dict(enumerate(wanted)), True
+        done = await self._revive(wanted) if len(wanted) > 1 else {}
+        left = {n: each for n, each in enumerate(wanted) if n not in done}
 
         def apply() -> dict[int, Step]:
             return {n: step for n, plan in plans.items() if (step := plan())}
@@ -220,30 +222,60 @@ class _RealRun(RestoreWalk):
             plans: dict[int, Callable[[], Step | None]] = {}
             try:
                 for n, (then, into) in left.items():
-                    if plan := await self._plan(then, into, on_top, loans[n], may_presume):
+                    if plan := await self._plan(then, into, on_top, loans[n]):
                         plans[n] = plan
                 if plans:
                     done |= await self._catalog.change(apply, wait=False, account=self._account)
             finally:
                 self._volume.blocks.give_back(list(chain(*loans.values())))
-            left, may_presume = {n: left[n] for n in plans if n not in done}, False
+            left = {n: left[n] for n in plans if n not in done}
             self.restored += len(plans) - len(left)
         return [done.get(n) for n in range(len(wanted))]
 
+    async def _revive(self, wanted: Sequence[Wanted]) -> dict[int, Step]:
+        """Undo the deletion of those small files in a batch that need only their records back."""
+        catalog, volume, restorer, into = self._catalog, self._volume, self._restorer, wanted[0][1]
+
+        def gone(among: dict[int, Version]) -> dict[int, Version]:
+            return {n: then for n, then in among.items() if restorer.is_gone(then, into)}
+
+        def adopt(runs: list[Run]) -> None:
+            volume.adopt([run for run in runs if volume.blocks.lend_kept(run)], [])
+
+        def operation() -> dict[int, Step]:
+            still = gone(files)
+            runs = [extent.run for then in still.values() for extent in then.extents]
+            merged = list(RunSet(runs))
+            if total(merged) < total(runs) or any(map(volume.blocks.kept.outside, merged)):
+                return {}  # Some of the data is in use, and must be copied.
+            headers = restorer.revive(list(still.values()), into)
+            catalog.effects.callbacks.append(partial(adopt, merged))
+            for n, (slot, _, _) in still.items():
+                catalog.note("restore", f"{into.path}/{slot.name}", slot.version % keys.TRANSIENT)
+                restorer.restore_aliases(into, slot.folded, aliases[n])
+            return dict(zip(still, map(Step, headers), strict=True))
+
+        await take_turn()
+        files = {n: then for n, (then, _) in enumerate(wanted)}
+        if not (files := files if into.made else await catalog.read(partial(gone, files))):
+            return {}
+        try:
+            await self._contents.fetch_small([(v.extents, v.header.size) for v in files.values()])
+        except Damaged:
+            return {}
+        aliases = {n: await self._aliases(then.slot, into) for n, then in files.items()}
+        done = await catalog.change(operation, wait=False, account=self._account)
+        self.restored += len(done)
+        return done
+
     async def _plan(
-        self, then: Version, into: TargetDir, on_top: bool, borrowed: list[Run], may_presume: bool
+        self, then: Version, into: TargetDir, on_top: bool, borrowed: list[Run]
     ) -> Callable[[], Step | None] | None:
         """Get the data ready, and return the operation that restores a version, if any.
 
-        If the version's directory and data had both gone, its name is presumed to be free. The
-        operation decides the step in any case, and does nothing if the plan was wrong.
+        The operation decides the step again, and does nothing if the plan has become wrong.
         """
-        if into.new_names is None:
-            await self._load_new_names(into)
-            prefix = keys.NAME_ALIASES + keys.number(then.slot.directory)
-            into.had_aliases = bool(await self._then.read(partial(self._then.tree.first, prefix)))
-        gone = may_presume and into.made and not self._blocks_to_copy(then, on_top)
-        while step := Step(then.header) if gone else await self._decide(then, into, on_top):
+        while step := await self._decide(then, into, on_top):
             if step.now and step.is_destructive and not await self._is_in_precaution(step.now):
                 await self.take_precaution()
                 continue
@@ -254,8 +286,7 @@ class _RealRun(RestoreWalk):
                 path = f"{into.path}/{then.slot.name}"
                 self.skipped[then.slot[:2]].append(f"{path} is damaged in the snapshot.")
                 return None
-            find_aliases = partial(self._aliases, then.slot)
-            aliases = await self._then.read(find_aliases) if into.had_aliases else {}
+            aliases = await self._aliases(then.slot, into)
             return partial(self._apply, then, step, into, on_top, extents, aliases, borrowed)
         return None
 
@@ -340,9 +371,18 @@ class _RealRun(RestoreWalk):
                 yield Extent(first, start, length, checksums(first, piece))
                 first += length
 
-    def _aliases(self, slot: Slot) -> dict[bytes, str]:
-        prefix = keys.aliases_of(slot.directory, slot.folded)
-        return {k[len(prefix) :]: records.decode_text(v) for k, v in self._then.with_prefix(prefix)}
+    async def _aliases(self, slot: Slot, into: TargetDir) -> dict[bytes, str]:
+        """Return a name's aliases in the snapshot, by world."""
+        read, tree = self._then.read, self._then.tree
+        if into.new_names is None:
+            await self._load_new_names(into)
+            into.had_aliases = bool(
+                await read(partial(tree.first, keys.name_aliases(slot.directory)))
+            )
+        if not into.had_aliases:
+            return {}
+        found = await read(partial(tree.with_prefix, prefix := keys.aliases_of(*slot[:2])))
+        return {key[len(prefix) :]: records.decode_text(shown) for key, shown in found}
 
     async def _load_new_names(self, into: TargetDir) -> None:
         """Set `into.new_names` from the names added to the directory since the snapshot."""

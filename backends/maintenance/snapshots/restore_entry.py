@@ -4,11 +4,12 @@ Throughout, `then` is the version in the snapshot, and `now` is the one in the c
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from backends.accounts.caller import ADMIN, ALL, APPEND, CONTROL, LINK, MODIFY, OBEY
-from backends.catalog import keys
+from backends.catalog import bulk, keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import ALIAS_MARK, Slot, decode_slot, decoder
 from backends.catalog.sharing import WRITING, creation_subject
@@ -129,13 +130,10 @@ class EntryRestorer:
         With `on_top`, plan to make it the newest version again, above any added since.
         """
         catalog, slot, path = self._catalog, then.slot, f"{into.path}/{then.slot.name}"
-        self._caller.require_logon()
         if not into.exists:
+            self._caller.require_logon()
             return None if on_top else Step(self._header_for(then, into, None))
-        if not (directory := catalog.find_directory(into.header.id)):
-            raise DirectoryNotFound(f"The directory {into.path} has been removed.", into.path)
-        if not into.made:
-            self._caller.require(directory, OBEY, into.path, in_directory=True)
+        directory = self._directory(into)
         newest = catalog.newest(directory.id, slot.folded)
         if slot.live and newest and newest.kind is not slot.kind:
             raise WrongKind(
@@ -188,6 +186,28 @@ class EntryRestorer:
             self._copies[slot.key] = then.slot.serial
         return header
 
+    def is_gone(self, then: Version, into: TargetDir) -> bool:
+        """Return True if a file's name and its number are both unused, and no one holds either."""
+        catalog, name, file = self._catalog, (into.header.id, then.slot.folded), then.header.id
+        used = catalog.tree.first(keys.name(*name)) or catalog.tree.first(keys.header(file))
+        return not (used or catalog.sharing.holds(name) or catalog.sharing.holds(file))
+
+    def revive(self, files: Sequence[Version], into: TargetDir) -> list[Header]:
+        """Do as `decide` and `apply`, for gone files that had one name and keep their data."""
+        catalog, directory, added = self._catalog, self._directory(into), []
+        if not into.made:
+            self._caller.require(directory, APPEND, into.path, in_directory=True)
+        for then in files:
+            wanted, old = self._header_for(then, into, None), then.slot
+            own = {"id": then.header.id, "content": catalog.new_id()}
+            header = altered(wanted, **own, references=1, extents=count_runs(then.extents))
+            slot = catalog.new_slot(directory.id, old.name, old.version, header)
+            added.append(
+                (slot._replace(serial=old.serial, deleted=old.deleted), header, then.extents)
+            )
+        bulk.add_all(catalog, directory, added)
+        return [header for _, header, _ in added]
+
     def removable(self, slot: Slot, within: TargetDir) -> Version | None:
         """Return the version that is in this slot now, if any. Raise if it may not be removed."""
         catalog, caller, path = self._catalog, self._caller, f"{within.path}/{slot.name}"
@@ -231,6 +251,15 @@ class EntryRestorer:
             if into.new_names and (mark := tree.get(key := keys.alias_marks(directory) + world)):
                 seen, count = decoder(ALIAS_MARK.unpack)(mark)
                 tree.put(key, ALIAS_MARK.pack(min(seen, self._since - 1), count))
+
+    def _directory(self, into: TargetDir) -> Header:
+        """Return the directory's header as it is now. Raise if the caller may not pass through."""
+        self._caller.require_logon()
+        if not (directory := self._catalog.find_directory(into.header.id)):
+            raise DirectoryNotFound(f"The directory {into.path} has been removed.", into.path)
+        if not into.made:
+            self._caller.require(directory, OBEY, into.path, in_directory=True)
+        return directory
 
     def _is_intact(self, now: Version, then: Version) -> bool:
         """Return True if `now` has the same content as `then`, and that content is readable."""

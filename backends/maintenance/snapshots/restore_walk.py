@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import groupby, starmap
+from itertools import chain, groupby, starmap
 from typing import ClassVar
 
 from backends.accounts.caller import ALL, OBEY, READ
@@ -150,17 +150,18 @@ class RestoreWalk(ABC):
         Small files share a batch, unless one's step may depend on another's, as with the versions
         of a name or the names of a file.
         """
-        together, alone = list[Wanted](), list[list[Wanted]]()
+        together, alone, vacated = list[Wanted](), list[list[Wanted]](), set()
+        for slots in names if self._exact and into.exists and not into.made else ():
+            now = await _slots(self._catalog, into.header.id, slots[0].folded)
+            await self._remove_versions(outdated := _outdated(slots, now), into)
+            changed.update(slot.folded for slot in outdated)
+            if self.dry and outdated and outdated == now:
+                vacated.add(slots[0].folded)
+        readable = await self._read_all(list(chain(*names)), into)
         for slots in names:
-            target = into
-            if self._exact and into.exists and not into.made:
-                now = await _slots(self._catalog, into.header.id, slots[0].folded)
-                await self._remove_versions(outdated := _outdated(slots, now), into)
-                changed.update(slot.folded for slot in outdated)
-                if self.dry and outdated and outdated == now:
-                    target = replace(into, exists=False)
+            target = replace(into, exists=False) if slots[0].folded in vacated else into
             for slot in reversed(slots):
-                if then := await self._then.read(partial(self._readable, slot, into)):
+                if then := readable[slot]:
                     small = not slot.kind and then.header.size <= WINDOW
                     if small and len(slots) == then.header.references == 1:
                         together.append((then, target))
@@ -228,6 +229,17 @@ class RestoreWalk(ABC):
                         await self._remove_name(inner, below)
                 await self._remove(now, within)
                 self._has_removed = True
+
+    async def _read_all(self, slots: list[Slot], into: TargetDir) -> dict[Slot, Version | None]:
+        """Return each slot's version in the snapshot, or None if the caller may not read it."""
+        found: dict[Slot, Version | None] = {}
+
+        def read(slot: Slot) -> None:
+            found[slot] = self._readable(slot, into)
+
+        while rest := slots[len(found) :][:MOST_IN_BATCH]:
+            await self._then.read(partial(self._then.tree.apply_until_miss, rest, read))
+        return found
 
     def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
         caller, then = self._past.caller, Version.of(self._then, slot)

@@ -6,7 +6,7 @@ import pytest
 
 from backends import Ref, Removal
 from backends.errors import InUse
-from backends.maintenance.snapshots import restore
+from backends.maintenance.snapshots import restore, restore_entry
 from backends.volume.page import BLOCK
 from tests.backends.faults.test_power_cuts import cut_at_every_call
 from tests.backends.faults.workload import contents, open_on, put
@@ -49,15 +49,15 @@ async def test_a_damaged_file_and_a_newcomer_do_not_affect_their_neighbours(monk
 
 
 async def test_a_refusal_in_a_later_batch_says_that_some_are_back(small, monkeypatch):
-    files, apply = await snapshot_and_remove(small, 70), restore._RealRun._apply
+    files, revive = await snapshot_and_remove(small, 70), restore_entry.EntryRestorer.revive
 
-    def refusing(self, then, *more):
-        if then.slot.name == "f9":
+    def refusing(self, batch, into):
+        if batch[-1].slot.name == "f9":
             raise InUse("It is in use.")
-        return apply(self, then, *more)
+        return revive(self, batch, into)
 
     with monkeypatch.context() as patch, pytest.raises(InUse, match="part of the way"):
-        patch.setattr(restore._RealRun, "_apply", refusing)
+        patch.setattr(restore_entry.EntryRestorer, "revive", refusing)
         await small.snapshots.restore("then", "/d")
     assert (await small.snapshots.restore("then", "/d")).files == 6
     assert await contents(small) == files
@@ -84,14 +84,14 @@ async def test_a_power_cut_leaves_a_batch_whole_or_absent(no_threads):
 async def test_a_newcomer_in_a_directory_just_made_is_not_lost(small, monkeypatch, exact):
     admin, files = small.administrator(), await snapshot_and_remove(small, 5)
     await admin.remove("/d")
-    plan, late = restore._RealRun._plan, ["/d/f1", "/d/f4"]
+    aliases, late = restore._RealRun._aliases, ["/d/f1", "/d/f4"]
 
-    async def overtaken(self, then, *more):
-        while then.slot.name == "f3" and late:
+    async def overtaken(self, slot, into):
+        while slot.name == "f3" and late:
             await put(small, late.pop(), b"newcomer")
-        return await plan(self, then, *more)
+        return await aliases(self, slot, into)
 
-    monkeypatch.setattr(restore._RealRun, "_plan", overtaken)
+    monkeypatch.setattr(restore._RealRun, "_aliases", overtaken)
     done = await small.snapshots.restore("then", "/d", exact=exact)
     assert (done.files, done.displaced) == (5, 0 if exact else 2)
     assert await contents(small) == files
