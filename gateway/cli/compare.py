@@ -16,8 +16,8 @@ from gateway.convert.versions import STYLES
 from gateway.locations.errors import BadRequest
 from gateway.locations.resolver import LocationResolver
 from gateway.operations.checksum import TreeChecksums, Verdict
+from gateway.operations.checksum.manifest import parse_manifest
 from gateway.operations.compare import Diff
-from gateway.operations.manifest import parse_manifest
 from gateway.operations.report import Report
 from gateway.textfile import decode_text
 from protocols.checksum_lines import format_line

@@ -60,6 +60,17 @@ class Location(ABC):
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         """Remove a file, a link or an empty directory. `how` matters where there is a choice."""
 
+    async def read_each(self, items: list[Item]) -> Sequence[bytes]:
+        """Read up to `MOST_IN_BATCH` small files. Raise if any cannot be read."""
+        self.refuse("batches")
+
+    async def write_each(self, files: list[tuple[Item, bytes]]) -> Sequence[Item | Exception]:
+        """Make as many small files, under new names. Return what `write` would, or its error.
+
+        If this raises, none was made.
+        """
+        self.refuse("batches")
+
     async def remove_each(self, items: list[Item], how: Removal) -> Sequence[Exception | None]:
         """Remove items of one directory. Return each one's error or None."""
         errors: list[Exception | None] = [None] * len(items)
@@ -69,6 +80,12 @@ class Location(ABC):
             except FAILURES as error:
                 errors[index] = error
         return errors
+
+    async def sweep(self, directory: Path, removed: Callable[[Path], object]) -> None:  # noqa: B027
+        """Remove those files of a directory that can go without being listed, and tell of each.
+
+        The directory is to be removed. What stays, for whatever reason, is left for `remove`.
+        """
 
     async def write_verified(
         self, item: Item, content: Content, old: Item | None, verify: Verify

@@ -39,6 +39,8 @@ class Features:
     end. A server may hide a change, and the `limits` apply to it."""
     drafts: bool = False
     """Whether it has `Location.write_verified`."""
+    batches: bool = False
+    """Whether it has `Location.read_each` and `Location.write_each`."""
     supersedes: bool = True
     """Whether a file that is written over another inherits from it, as one renamed would not."""
     describes_later: bool = False
@@ -99,6 +101,7 @@ STORE = Features(
     remembers_names=True,
     local=True,
     drafts=True,
+    batches=True,
     concurrency=512,
     unix_form=True,
 )
@@ -112,9 +115,12 @@ HOST = Features(
     ignores_case=sys.platform == "darwin",
     local=True,
     drafts=True,
+    batches=True,
     concurrency=512,
 )
-TAR = replace(HOST, name="a tar file", ignores_case=False, drafts=False, concurrency=1)
+TAR = replace(
+    HOST, name="a tar file", ignores_case=False, drafts=False, batches=False, concurrency=1
+)
 ZIP = replace(
     TAR, name="a zip file", names=LongNames(is_zip_name), hard_links=False, time_resolution=SECOND
 )

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 from backends.errors import Changed
 from backends.model import MOST_IN_BATCH, IfExists, Kind, Removal
@@ -23,18 +24,8 @@ from gateway.locations.permissions import Permissions
 _CHUNK = 1024 * 1024
 _BATCHES_WRITTEN = 4
 _KINDS = {stat.S_IFREG: Kind.FILE, stat.S_IFDIR: Kind.DIRECTORY, stat.S_IFLNK: Kind.LINK}
-
-
-class _Fingerprint(NamedTuple):
-    inode: int
-    size: int
-    modified: int
-    changed: int
-    """The inode's change time. It cannot be set back, but any hard link to the file moves it."""
-
-    @classmethod
-    def of(cls, status: os.stat_result) -> "_Fingerprint":
-        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+_fingerprint = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
+"""The last, the inode's change time, cannot be set back; but any hard link to the file moves it."""
 
 
 def host_path(text: str) -> Path:
@@ -59,7 +50,8 @@ class Host(Location):
         self._quick = Batcher[Callable[[], Any], Any](call_in_thread, 256)
         # Each file of a batch is open until all are flushed. They may have a quarter of the limit.
         most = os.sysconf("SC_OPEN_MAX") // (4 * _BATCHES_WRITTEN)
-        self._writes = Batcher(self._write_small, min(max(most, 1), MOST_IN_BATCH))
+        self._most_drafts = min(max(most, 1), MOST_IN_BATCH)
+        self._writes = Batcher(self._write_small, self._most_drafts)
         self._writing = asyncio.Semaphore(_BATCHES_WRITTEN)
 
     def show(self, path: Path) -> str:
@@ -91,6 +83,16 @@ class Host(Location):
     async def write(self, item: Item, content: Content, if_exists: IfExists) -> Item:
         old = Item(item.path) if if_exists is IfExists.SUPERSEDE else None
         return await self._write(item, content, old, None)
+
+    async def read_each(self, items: list[Item]) -> Sequence[bytes]:
+        contents: list[bytes] = await self._quick.do(lambda: list(map(self._read_small, items)))
+        return contents
+
+    async def write_each(self, files: list[tuple[Item, bytes]]) -> Sequence[Item | Exception]:
+        new, made = [(item, data, None) for item, data in files], []
+        for at in range(0, len(new), self._most_drafts):
+            made += await self._write_small(new[at : at + self._most_drafts])
+        return made
 
     async def write_verified(
         self, item: Item, content: Content, old: Item | None, verify: Verify
@@ -185,17 +187,17 @@ class Host(Location):
         mode = None if kind is Kind.LINK else status.st_mode & 0o777
         item = Item(path, kind, None, Metadata(status.st_mtime_ns, mode), target=target)
         if kind is Kind.FILE:
-            item.bits, item.fingerprint = 8 * status.st_size, _Fingerprint.of(status)
+            item.bits, item.fingerprint = 8 * status.st_size, _fingerprint(status)
             item.identity = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
         elif kind is Kind.LINK and status.st_nlink == 1:
-            item.fingerprint = _Fingerprint.of(status)
+            item.fingerprint = _fingerprint(status)
         return [item]
 
     def _require_seen(self, item: Item, status: os.stat_result | None = None) -> None:
         """Raise `Changed` unless the file still has the item's fingerprint, if that has one."""
-        if isinstance(seen := item.fingerprint, _Fingerprint):
-            now = _Fingerprint.of(status or os.lstat(self.show(item.path)))
-            if seen != (now._replace(changed=seen.changed) if item.identity else now):
+        if isinstance(seen := item.fingerprint, tuple):
+            now = _fingerprint(status or os.lstat(self.show(item.path)))
+            if seen != now and not (item.identity and seen[:-1] == now[:-1]):
                 raise Changed(f"{self.show(item.path)} has changed meanwhile.")
 
     def _read_small(self, item: Item) -> bytes:
@@ -273,13 +275,13 @@ class Host(Location):
     def _publish(self, draft: Draft, item: Item, old: Item | None) -> Item:
         """Give a draft that has been flushed its name."""
         descriptor = draft.file.fileno()
-        written = _Fingerprint.of(os.fstat(descriptor))  # Once it has its name, others can write.
+        written = os.fstat(descriptor)  # Once it has its name, others can write.
         if old:
             self._require_seen(old)
         draft.publish(supersede=old is not None)
         self._unflushed.add(item.path[:-1])
-        item.bits = 8 * written.size
-        item.fingerprint = written._replace(changed=os.fstat(descriptor).st_ctime_ns)
+        item.bits = 8 * written.st_size
+        item.fingerprint = *_fingerprint(written)[:-1], os.fstat(descriptor).st_ctime_ns
         return item
 
 

@@ -55,6 +55,8 @@ def plan_names(
     be from an earlier copy.
     """
     spelt = [rules.spell(name, False) for name in wanted]
+    if reuse and _all_keep_their_names(spelt, held, key):  # The usual case, for speed.
+        return list(filter(None, spelt))
     chosen = [""] * len(wanted)
     taken: set[str] = set()
     occupied = {key(each.name) for each in held if each.live}
@@ -87,3 +89,14 @@ def plan_names(
             if claim(index, alias, (alias, name if remembered else None) in earlier):
                 break
     return chosen
+
+
+def _all_keep_their_names(
+    spelt: list[str | None], held: Sequence[HeldName], key: Callable[[str], str]
+) -> bool:
+    """Return whether all are legal and distinct, no two names clash, and none is a stand-in."""
+    names = set(filter(None, spelt))
+    if len(names) < len(spelt) or any(each.former is not None for each in held):
+        return False
+    names.update(each.name for each in held)
+    return len(set(map(key, names))) == len(names)

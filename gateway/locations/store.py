@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
@@ -87,8 +87,8 @@ class StoreLocation(Location):
     def __init__(self, session: AnySession, accounts: Accounts) -> None:
         self.session = session
         self.accounts = accounts
-        self._writes = Batcher(session.create_files)
-        self._reads = Batcher[Ref, bytes](session.read_files)
+        self._writes = Batcher(self.write_each)
+        self._reads = Batcher[Item, bytes](self.read_each)
         self._common = lru_cache(256)(self._common_metadata)
 
     def show(self, path: Path) -> str:
@@ -169,7 +169,7 @@ class StoreLocation(Location):
 
     async def read(self, item: Item) -> Content:
         if item.small:
-            yield await self._reads.do(_ref(item))
+            yield await self._reads.do(item)
             return
         async with await self.session.open(_ref(item)) as reader, aclosing(reader.chunks()) as data:
             async for chunk in data:
@@ -183,10 +183,16 @@ class StoreLocation(Location):
         # A conversion gives the item its exact length only once the content has been read.
         if len(data) > SMALL_FILE_SIZE or item.spare_bits or not batched:
             return await self._create(item, data, content, if_exists)
-        file = _text(item.path), data, self._attributes(item, item.metadata)
-        item.version, item.fingerprint = await self._writes.do(file)
-        item.bits = 8 * len(data)
-        return item
+        return await self._writes.do((item, data))
+
+    async def read_each(self, items: Sequence[Item]) -> Sequence[bytes]:
+        return await self.session.read_files(list(map(_ref, items)))
+
+    async def write_each(self, files: Sequence[tuple[Item, bytes]]) -> Sequence[Item]:
+        new = [(_text(i.path), data, self._attributes(i, i.metadata)) for i, data in files]
+        for (item, data), made in zip(files, await self.session.create_files(new), strict=True):
+            (item.version, item.fingerprint), item.bits = made, 8 * len(data)
+        return [item for item, _ in files]
 
     async def write_verified(
         self, item: Item, content: Content, old: Item | None, verify: Verify
@@ -222,6 +228,16 @@ class StoreLocation(Location):
         with suppress(StoreError):  # Then none was removed, and each must meet its own error.
             return await self.session.remove_files(_text(items[0].path[:-1]), names, how)
         return await super().remove_each(items, how)
+
+    async def sweep(self, directory: Path, removed: Callable[[Path], object]) -> None:
+        after = ""
+        with suppress(StoreError):  # Each file that is left will meet its own error.
+            while True:
+                names, after = await self._remove_plain_files(_text(directory), after)
+                for name in names:
+                    removed((*directory, name))
+                if not after:
+                    break
 
     async def rename(self, item: Item, path: Path, overwrite: bool = False) -> None:
         seen = Ref(_text(item.path), expect=_ref(item).expect)
@@ -266,6 +282,9 @@ class StoreLocation(Location):
         on_arrival |= item.kind is Kind.DIRECTORY  # Its date changes with each new name.
         given = {name for name, so in (("author", by_owner), ("created", on_arrival)) if so}
         return given | {"also_unnumbered"}
+
+    async def _remove_plain_files(self, directory: str, after: str) -> tuple[Sequence[str], str]:
+        return await self.session.remove_plain_files(directory, after)
 
     async def _create(
         self,

@@ -187,6 +187,18 @@ class Diff(Comparison):
         except FAILURES as error:
             self._fail(latest(job.versions), job.path, error)
 
+    async def _settle(self, jobs: list[FileJob]) -> list[FileJob]:
+        both, left = [job for job in jobs if job.there], [job for job in jobs if not job.there]
+        for job, action in zip(both, await self._small.compare(both), strict=True):
+            if isinstance(action, Keep | SetMetadata):
+                if self._attributes and action.fields:
+                    self._note("changed", job.relative, sorted(action.fields))
+                self._report.statuses[Status.UNCHANGED] += 1
+                self._report.moved += action.target.rough_size
+            else:
+                left.append(job)
+        return left
+
     async def _compare(self, job: FileJob) -> None:
         if not newest(job.there or []):
             self._report.moved += sum(item.rough_size for item in job.versions)

@@ -25,6 +25,7 @@ from gateway.operations.naming import assign, assign_unlisted
 from gateway.operations.plan import Version, differences
 from gateway.operations.policy import Clash, Policy
 from gateway.operations.report import Outcome, Report, Status
+from gateway.operations.small_files import SmallFiles
 from gateway.operations.source import Selection, Source, called
 from gateway.operations.task_pool import TaskPool
 from gateway.operations.transfer import FileJob, Transfer
@@ -99,6 +100,7 @@ class Copy:
         self._policy, self._report = policy, report
         self._chain, self._arrived, self._moving, self._above = redirectors, arrived, moving, above
         self._transfer = Transfer(self._source, self._destination, policy, report)
+        self._small = SmallFiles(self._transfer, self._source, self._destination, policy, report)
         self._pool, self._large = self._transfer.pool, asyncio.Semaphore(_LARGE_FILES)
         self._names = Source(self._source, self._from, policy)
         self._at_home = self._source.is_also(self._destination)
@@ -149,8 +151,7 @@ class Copy:
         for versions in names:
             self._count(versions)
         async with self._pool.running():
-            for job in await self._plan(names, self._to):
-                await self._send(job)
+            await self._send(await self._plan(names, self._to))
         await self._deliver_links()
         await self._finish()
 
@@ -207,15 +208,13 @@ class Copy:
                 planned.set()
             if not jobs:
                 visit.prune()
-            for job in jobs:
-                if not is_directory(job.versions):
-                    await self._send(job)
+            await self._send([job for job in jobs if not is_directory(job.versions)])
 
         most = _DIRECTORIES if self._pool.width > _DIRECTORIES else 1
         directories = TaskPool(self._source, self._destination, most=most)
         entered: list[asyncio.Event | None] = [None]
         async with directories.running():
-            async for visit in walk(self._source, [top], self._children):
+            async for visit in walk(self._source, [top], self._children, files=False):
                 if visit.step is Step.ENTER:
                     if len(visit.names) > MOST_IN_BATCH:  # Listings that wait only take memory.
                         await directories.drain()
@@ -262,10 +261,10 @@ class Copy:
             if visit.error:
                 self._fail(visit.item, self._to, visit.error)
         names.sort(key=lambda versions: len(versions[-1].path))
-        for job in await self._plan(names, self._to, top.path):
+        for job in (jobs := await self._plan(names, self._to, top.path)):
             job.renamed |= job.versions[-1].path[:-1] != top.path
             job.relative = (*self._names.within(job.versions[-1].path[:-1]), *job.relative)
-            await self._send(job)
+        await self._send(jobs)
 
     async def _children(self, directory: Path) -> Names:
         return await self._names.children(
@@ -366,18 +365,35 @@ class Copy:
             return await self._source.is_directory(path)
         return False
 
-    async def _send(self, job: FileJob) -> None:
-        """Deliver a file now, or later if it is a link or has gone by another name."""
-        current = job.versions[-1]
-        if not self._surveyed:
+    async def _send(self, jobs: list[FileJob]) -> None:
+        """Deliver each file now, or later if it is a link or has gone by another name."""
+        for job in () if self._surveyed else jobs:
             self._count(job.versions)
-        if self._chain and current.live and current.kind in (Kind.EXTERNAL, None):
-            self._redirectors.append(job)
-        elif any(item.kind is Kind.LINK or item.identity in self._claimed for item in job.versions):
-            self._links.append(job)
-        else:
-            self._claimed.update(item.identity for item in job.versions if item.identity)
-            await self._pool.start(partial(self._deliver, job))
+        batches, jobs = ([], jobs) if self._moving else self._small.batches(jobs)
+        for batch in batches:
+            await self._pool.start(partial(self._deliver_batch, batch), len(batch))
+        for job in jobs:
+            versions, current = job.versions, job.versions[-1]
+            if self._chain and current.live and current.kind in (Kind.EXTERNAL, None):
+                self._redirectors.append(job)
+            elif any(item.kind is Kind.LINK or item.identity in self._claimed for item in versions):
+                self._links.append(job)
+            else:
+                self._claimed.update(item.identity for item in versions if item.identity)
+                await self._pool.start(partial(self._deliver, job))
+
+    async def _deliver_batch(self, jobs: list[FileJob]) -> None:
+        if left := await self._settle(jobs):
+            async with (pool := TaskPool(self._source, self._destination)).running():
+                for job in left:
+                    await pool.start(partial(self._deliver, job))
+
+    async def _settle(self, jobs: list[FileJob]) -> list[FileJob]:
+        """Do what can be done for a batch of small files. Return the jobs that are left."""
+        settled = await self._small.deliver(jobs)
+        for index, outcome in settled.items():
+            self._arrived(jobs[index].versions, [outcome])
+        return [job for index, job in enumerate(jobs) if index not in settled]
 
     def _count(self, versions: list[Item]) -> None:
         self._report.found += sum(item.rough_size for item in versions)

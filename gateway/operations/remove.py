@@ -10,10 +10,10 @@ from backends.errors import Changed
 from backends.model import MOST_IN_BATCH, Kind, Removal
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES, BadRequest
-from gateway.locations.model import Item, Names, latest
+from gateway.locations.model import Item, Names, Path, latest
 from gateway.operations.report import KINDS, Outcome, Report, Status
 from gateway.operations.task_pool import TaskPool
-from gateway.operations.walk import Step, is_directory, walk
+from gateway.operations.walk import Step, is_directory, names_in, walk
 
 _IN_FLIGHT = 4 * MOST_IN_BATCH
 """How many files may be under way: enough to share a commit, and too few to delay others."""
@@ -26,15 +26,15 @@ async def remove(
     *,
     dry_run: bool = False,
     how: Removal = Removal.VERSION,
-    removed: Callable[[list[Item]], object] = lambda _: None,
+    counted: Callable[[list[Item]], object] = lambda _: None,
     prepare: Callable[[], Awaitable[object]] | None = None,
 ) -> None:
     """Remove each name's given versions, and every version of all that a directory holds.
 
     A directory that cannot itself be removed is not emptied. One that still holds something,
     because that has failed, stays without a failure of its own. `how` is for the files among
-    `names` themselves. `removed` is given the versions of each name that goes. `prepare` is
-    awaited once, before the first removal that is not known to be refused.
+    `names` themselves. In a dry run, `counted` is given the versions of each name that would go.
+    `prepare` is awaited once, before the first removal that is not known to be refused.
     """
     if any(not latest(versions).path for versions in names):
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
@@ -53,7 +53,7 @@ async def remove(
             if index in errors:
                 report.fail(shown, report.absorb(errors[index]), item.kind)
             else:
-                removed(batch[index])
+                counted(batch[index])
                 report.add(Outcome(shown, None, KINDS[item.kind], Status.REMOVED))
 
     async def start_files(names: Names, how: Removal) -> Names:
@@ -64,10 +64,17 @@ async def remove(
                 await pool.start(partial(remove_batch, batch, how))
         return list(filter(is_directory, names))
 
+    async def what_is_left(directory: Path) -> Names:
+        if not (dry_run or prepare):
+            await location.sweep(directory, partial(_report_swept, location, report))
+        return await names_in(location, directory)
+
     failures_before: list[int] = []
     async with (pool := TaskPool(location, most=_IN_FLIGHT // at_once)).running():
         tops = await start_files(names, how)
-        async for visit in (each for top in tops async for each in walk(location, top)):
+        async for visit in (
+            each for top in tops async for each in walk(location, top, what_is_left)
+        ):
             await pool.drain()  # So that each failure counts against its own directory.
             if visit.step is Step.ENTER:
                 failures_before.append(report.failures)
@@ -75,6 +82,10 @@ async def remove(
                 visit.names = await start_files(visit.names, Removal.VERSION) if allowed else []
             elif failures_before.pop() == report.failures:
                 await remove_batch([visit.versions], Removal.VERSION)
+
+
+def _report_swept(location: Location, report: Report, path: Path) -> None:
+    report.add(Outcome(location.show(path), None, status=Status.REMOVED))
 
 
 async def _may_remove(

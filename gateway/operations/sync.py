@@ -129,7 +129,7 @@ class Sync(Comparison):
                     await self._make(latest(job.versions), job)
                     await super()._walk(latest(job.versions))
                 else:
-                    await self._send(job)
+                    await self._send([job])
             except FAILURES as error:
                 self._fail(latest(job.versions), job.path, error)
 

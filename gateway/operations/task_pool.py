@@ -12,6 +12,7 @@ from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES
 
 T = TypeVar("T")
+Job = Callable[[], Awaitable[object]]
 
 _PAUSES = (0.02, 0.1, 0.5, 2.0)
 """The seconds that a step waits before each further try, when no other step is in its way."""
@@ -24,7 +25,7 @@ class TaskPool:
         self.width = min(most, *(each.features.concurrency for each in locations))
         self._locations = locations
         self._wave = self.width // 2 if self.width > MOST_IN_BATCH else 1
-        self._waiting: list[Callable[[], Awaitable[object]]] = []
+        self._waiting: list[tuple[Job, int]] = []
         self._jobs = 0
         self._room = asyncio.Event()
         self._most_steps = sys.maxsize
@@ -50,13 +51,16 @@ class TaskPool:
         if failure := failure or self._no_room:
             raise failure
 
-    async def start(self, job: Callable[[], Awaitable[object]]) -> None:
-        """Begin a job. In a wide pool they begin in waves, so that their requests are batched."""
+    async def start(self, job: Job, files: int = 1) -> None:
+        """Begin a job, which counts once for each of its `files`.
+
+        In a wide pool single files begin in waves, so that their requests are batched.
+        """
         if self.width == 1:
             await job()
             return
-        self._waiting.append(job)
-        if len(self._waiting) >= self._wave:
+        self._waiting.append((job, files))
+        if len(self._waiting) >= self._wave or files > 1:
             await self._launch()
 
     async def drain(self) -> None:
@@ -96,21 +100,22 @@ class TaskPool:
 
     async def _launch(self) -> None:
         jobs, self._waiting = self._waiting, []
-        await self._wait_for(self.width - len(jobs))
+        count = sum(files for _, files in jobs)
+        await self._wait_for(max(self.width - count, 0))
         if self._no_room:
             await self._wait_for(0)
             raise self._no_room
-        self._jobs += len(jobs)
+        self._jobs += count
         for job in jobs:
-            self._tasks.create_task(self._run(job))
+            self._tasks.create_task(self._run(*job))
 
-    async def _run(self, job: Callable[[], Awaitable[object]]) -> None:
+    async def _run(self, job: Job, files: int) -> None:
         try:
             await job()
         except NoRoom as error:
             self._no_room = self._no_room or error
         finally:
-            self._jobs -= 1
+            self._jobs -= files
             if self._jobs <= self.width // 2:
                 self._room.set()
 

@@ -1,6 +1,6 @@
 """Transfers one name: reads what `plan` needs to know, and then carries out its actions."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -97,7 +97,7 @@ class Transfer:
             why = self._report.absorb(error)
             unfinished = [each for each in outcomes if each.status is Status.FAILED] or [last]
             for outcome in unfinished:
-                _fail(outcome, outcome.error or why)
+                mark_failed(outcome, outcome.error or why)
         last.not_carried += [] if last.error else lost + job.lost
         self._report.moved += sum(item.rough_size for item in job.versions)
         for version in versions:
@@ -159,6 +159,22 @@ class Transfer:
             if not await self._destination.find(aside := (*item.path[:-1], spelt)):
                 await self._destination.rename(item, aside)
                 break
+
+    async def read_back(
+        self, version: SourceVersion, written: Item, read: Callable[[], Content], removable: bool
+    ) -> None:
+        """Verify a file that was written. If that fails it is removed, if it is `removable`."""
+        try:
+            await self.pool.retrying(lambda: _verify(version, read()))
+        except AccessDenied:  # The store lets a user hand in a file that they may not read.
+            pass
+        except FAILURES as error:
+            if removable:
+                with suppress(*FAILURES):
+                    await self._destination.remove(written)
+            elif isinstance(error, Misread):
+                error.add_note("It is left there, since it may be another writer's.")
+            raise
 
     async def _deliver(
         self, job: FileJob, source: list[SourceVersion], lost: list[str]
@@ -272,7 +288,7 @@ class Transfer:
             case Skip(SourceVersion() as version):
                 version.outcome.status = Status.SKIPPED
             case Refuse(SourceVersion() as version, reason):
-                _fail(version.outcome, reason.format(version.outcome.destination))
+                mark_failed(version.outcome, reason.format(version.outcome.destination))
             case SetAside(item):
                 await self.set_aside(item)
 
@@ -405,7 +421,6 @@ class Transfer:
     async def _write(
         self, version: SourceVersion, item: Item, if_exists: IfExists, removable: bool
     ) -> Item:
-        """Write a file and read it back. If that fails it is removed, if it is `removable`."""
         destination = self._destination
         early = version.original.small and self._source.features.local and not self.features.local
 
@@ -416,17 +431,7 @@ class Transfer:
                 return await destination.write(item, content, if_exists)
 
         written = await self.pool.retrying(write)
-        try:
-            await self.pool.retrying(lambda: _verify(version, destination.read(written)))
-        except AccessDenied:  # The store lets a user hand in a file that they may not read.
-            pass
-        except FAILURES as error:
-            if removable:
-                with suppress(*FAILURES):
-                    await destination.remove(written)
-            elif isinstance(error, Misread):
-                error.add_note("It is left there, since it may be another writer's.")
-            raise
+        await self.read_back(version, written, partial(destination.read, written), removable)
         return written
 
     def _renumbered(self, source: list[SourceVersion]) -> bool:
@@ -469,11 +474,11 @@ async def _digest(content: Content, known: Sequence[SourceVersion]) -> str | Non
 async def _verify(version: SourceVersion, content: Content) -> None:
     """Raise `Misread` unless the content is the version's: byte for byte, or else by its digest."""
     async with aclosing(content):
-        found = await (read_head if version.data else digest_of)(content)
-    if found != (version.data or version.outcome.sha256):
+        found = await (digest_of if version.data is None else read_head)(content)
+    if found != (version.outcome.sha256 if version.data is None else version.data):
         raise Misread(f"{version.outcome.destination} did not read back as it was written.")
 
 
-def _fail(outcome: Outcome, error: str) -> None:
+def mark_failed(outcome: Outcome, error: str) -> None:
     outcome.status, outcome.error = Status.FAILED, error
     outcome.sha256, outcome.not_carried = None, []

@@ -44,14 +44,24 @@ class Visit:
         self.names = []
 
 
+async def names_in(location: Location, directory: Path) -> Names:
+    found = by_name(await location.entries(directory))
+    return [found[name] for name in sorted(found, key=str.casefold)]
+
+
 async def walk(
-    location: Location, top: list[Item], children: Children | None = None, *, strict: bool = False
+    location: Location,
+    top: list[Item],
+    children: Children | None = None,
+    *,
+    strict: bool = False,
+    files: bool = True,
 ) -> AsyncGenerator[Visit, None]:
     """Visit the name whose versions are `top` and all below it, depth first, through no link.
 
     Only the listings of the directories that are entered and not yet left are in memory. A
     directory that cannot be listed has an `error`, which is raised instead if it is `Fatal` or the
-    walk is `strict`.
+    walk is `strict`. Without `files`, only directories are visited.
     """
     subject = location.show(top[-1].path)
     budget = limits.Budget(limits.MAX_IN_TREE, subject, "entries")
@@ -59,11 +69,7 @@ async def walk(
     async def listing(directory: Path) -> Names:
         if len(directory) > limits.MAX_DEPTH and not location.features.local:
             raise Excessive(f"{subject} is more than {limits.MAX_DEPTH} directories deep.")
-        if children:
-            names = await children(directory)
-        else:
-            found = by_name(await location.entries(directory))
-            names = [found[name] for name in sorted(found, key=str.casefold)]
+        names = await (children(directory) if children else names_in(location, directory))
         if not location.features.local:
             budget.spend(sum(map(limits.entry_weight, chain(*names))))
         return names
@@ -88,7 +94,9 @@ async def walk(
                     raise
                 visit.error = error
             yield visit
-            entered.append((versions, iter(visit.names)))
+            entered.append(
+                (versions, iter(visit.names) if files else filter(is_directory, visit.names))
+            )
 
 
 async def below(

@@ -66,7 +66,7 @@ class DeleteRoutes(Routes):
                 await take_turn()
                 if item.version > 1:
                     census.hidden += sum(each.live for each in await store.find(item.path)) - 1
-            await remove(store, names, TallyReport(census), dry_run=True, removed=counted)
+            await remove(store, names, TallyReport(census), dry_run=True, counted=counted)
 
         with self._jobs.slot(store.session):
             given = await self._logons.form(request, Selection, Selection.largest)
@@ -144,6 +144,12 @@ class _UndoableStore(ConsoleStore):
         errors = await super().remove_each(items, how)
         self.changed |= None in errors
         return errors
+
+    async def _remove_plain_files(self, directory: str, after: str) -> tuple[Sequence[str], str]:
+        kept_in = self.snapshot.session if self.snapshot else None
+        names, after = await self.session.remove_plain_files(directory, after, kept_in)
+        self.changed |= bool(names)
+        return names, after
 
     async def require_kept(self, item: Item) -> None:
         if not self.snapshot or item.kind is Kind.DIRECTORY:

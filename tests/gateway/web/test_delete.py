@@ -99,16 +99,19 @@ async def test_nothing_goes_that_the_undo_lacks(
     assert await contents(alice, "/alice/d") == left[meanwhile]
 
 
+@pytest.mark.parametrize(("way", "names"), [("sweep", ["d"]), ("remove_each", ["d/a", "d/b"])])
 async def test_no_batch_goes_once_the_snapshot_has_gone(
-    undoable, gateway, http, alice, monkeypatch
+    undoable, gateway, http, alice, monkeypatch, way, names
 ):
-    async def late(self, *arguments, run=delete._UndoableStore.remove_each):
+    run = getattr(delete._UndoableStore, way)
+
+    async def late(self, *arguments):
         await gateway.store.snapshots.remove(gateway.store.snapshots.names[-1])
         return await run(self, *arguments)
 
     await plant(alice, "/alice/d", files := {"a": b"a", "b": b"b"})
-    monkeypatch.setattr(delete._UndoableStore, "remove_each", late)
-    done = await job(http, "delete", "d")
+    monkeypatch.setattr(delete._UndoableStore, way, late)
+    done = await job(http, "delete", *names)
     assert (done["files"], done["failed"], done["lapsed"]) == (0, 2, True)
     assert await contents(alice, "/alice/d") == files
 

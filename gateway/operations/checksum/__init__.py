@@ -16,7 +16,7 @@ from gateway.locations.features import TAR
 from gateway.locations.limits import read_bounded
 from gateway.locations.model import Item, Names, Path, newest
 from gateway.locations.naming import plan_names
-from gateway.operations.manifest import Checksum, Manifest
+from gateway.operations.checksum.manifest import Checksum, Manifest
 from gateway.operations.policy import Policy
 from gateway.operations.report import Report, Status
 from gateway.operations.source import Source
