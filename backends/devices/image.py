@@ -20,10 +20,12 @@ from backends.volume.page import BLOCK
 from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 
 DEFAULT_SIZE = 4 * 2**30
-_WRITEBACK_BYTES = 2**19
+_WRITEBACK_BYTES = _REUSED_BYTES = 2**19
 _RESERVE_STEP = 2**16
 _LARGEST_RESERVE = 4 * 2**20
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL, errno.ENOSYS)
+
+_per_thread = threading.local()
 
 
 class ImageDevice(Device):
@@ -71,9 +73,9 @@ class ImageDevice(Device):
         require_within(self, offset, length)
         if self._uncached >= 0:
             try:
-                with mmap.mmap(-1, length, mmap.MAP_PRIVATE) as aligned:
-                    if os.preadv(self._uncached, [aligned], offset) == length:
-                        return aligned[:]
+                aligned = _aligned_buffer(length)
+                if os.preadv(self._uncached, [aligned], offset) == length:
+                    return bytes(aligned)
             except OSError as error:
                 if error.errno not in _UNSUPPORTED:
                     raise
@@ -295,6 +297,15 @@ def new_image(path: Path, size: int, replace: bool = False) -> Iterator[ImageDev
             raise
     finally:
         os.close(directory)
+
+
+def _aligned_buffer(length: int) -> memoryview:
+    """Return memory for an uncached read. A thread reuses its own, since new pages cost more."""
+    if length > _REUSED_BYTES:
+        return memoryview(mmap.mmap(-1, length, mmap.MAP_PRIVATE))
+    if not hasattr(_per_thread, "buffer"):
+        _per_thread.buffer = mmap.mmap(-1, _REUSED_BYTES, mmap.MAP_PRIVATE)
+    return memoryview(_per_thread.buffer)[:length]
 
 
 def _fsync(descriptor: int) -> None:

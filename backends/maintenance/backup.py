@@ -186,18 +186,20 @@ class _Copy(NamedTuple):
 
     def send(self, root: Root, send: Send, progress: Progress) -> None:
         """Like `send_blocks`, but in large pieces, none of them empty."""
-        piece = bytearray()
+        parts, size = list[bytes](), 0
 
         def add(data: bytes) -> None:
-            if len(piece) >= _PIECE:
-                send(bytes(piece))
-                progress.advance(len(piece))
-                piece.clear()
-            piece.extend(data)
+            nonlocal size
+            if size >= _PIECE:
+                send(b"".join(parts))
+                progress.advance(size)
+                parts[:], size = [], 0
+            parts.append(data)
+            size += len(data)
 
         progress.begin("Writing", self.blocks * BLOCK)
         self.send_blocks(root, add)
-        send(bytes(piece))
+        send(b"".join(parts))
 
     def write(self, devices: Sequence[Device], progress: Progress) -> None:
         """Write the copy over whatever the devices hold. They get its root once it is verified."""
