@@ -432,8 +432,13 @@ def temp_owner_of(header: Header) -> int:
 
 def records_of(slot: Slot) -> list[Record]:
     """Return the slot's own record, and its records in the order and temporary-file indexes."""
-    key, order = slot.key, keys.order(slot.directory)
-    found = [(key, slot.encode()), (order + keys.number(slot.serial), key[9:])]
+    key = slot.key
+    return [(key, slot.encode()), *indexes_of(slot, key)]
+
+
+def indexes_of(slot: Slot, key: bytes) -> list[Record]:
+    order = keys.order(slot.directory)
+    found = [(order + keys.number(slot.serial), key[9:])]
     if slot.named != slot.serial:
         found.append((order + keys.number(slot.named), key[9:]))
     if slot.temp_owner:

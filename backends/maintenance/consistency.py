@@ -57,11 +57,17 @@ _HEADLESS_DIRECTORIES = f"""
 """
 _SHAPES = """
     INSERT INTO shapes
+    SELECT content, count(*), sum(length), max(first + length), 0 FROM extents GROUP BY content
+"""
+"""Right for each content of one extent, as most are. The window function below is far slower."""
+_SHAPES_OF_SEVERAL = """
+    REPLACE INTO shapes
     SELECT content, sum(start IS NOT place), sum(length), max(first + length), max(first < behind)
     FROM (
         SELECT content, first, start, length,
             lag(start + length) OVER own AS place, lag(first + length) OVER own AS behind
-        FROM extents WINDOW own AS (PARTITION BY content ORDER BY first)
+        FROM extents WHERE content IN (SELECT content FROM shapes WHERE runs > 1)
+        WINDOW own AS (PARTITION BY content ORDER BY first)
     )
     GROUP BY content
 """
@@ -240,6 +246,7 @@ class ConsistencyCheck:
         db.execute("CREATE TABLE claims (content INTEGER PRIMARY KEY, claimant)")
         db.execute("CREATE TABLE corrupt (content INTEGER PRIMARY KEY)")
         db.execute(_SHAPES)
+        db.execute(_SHAPES_OF_SEVERAL)
         db.execute(_CLAIMS)
         for content in corrupt:
             db.execute("INSERT INTO corrupt VALUES (?)", content)

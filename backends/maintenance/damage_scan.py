@@ -5,8 +5,9 @@ each page is copied to a temporary database, and a failing disk is asked for it 
 """
 
 import sqlite3
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -18,7 +19,14 @@ from backends.maintenance.background_job import Job
 from backends.volume.mirror.disks import BadCopy, Disks, Validator
 from backends.volume.page import BLOCK, NOWHERE, block_of, matches, pointer_to
 from backends.volume.root import FIRST_BLOCK
-from backends.volume.scan.scanner import Scanner, SnapshotRemoved
+from backends.volume.scan.scanner import (
+    START,
+    Scanner,
+    SnapshotRemoved,
+    adjacent_groups,
+    all_match,
+    run_of,
+)
 from backends.volume.snapshot_table import SnapshotRecord, read_used
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent
@@ -29,6 +37,7 @@ from backends.volume.tree.walk import Page, read_block
 CACHE_SCHEMA = "PRAGMA cache_size = -4000; CREATE TABLE pages (pointer BLOB UNIQUE, page BLOB)"
 
 _MOST_COPIES_LISTED = 100
+_MOST_STEPS_BEHIND = 32
 _UNLISTED = "Some of its blocks are missing from its list, and so may be reused."
 
 
@@ -62,6 +71,10 @@ class DamageScan(Scanner):
         self._job, self._examined = job, BlockSet()
         self._ahead: dict[bytes, bytes] = {}
         """The pages that were verified before the scan came to them, by pointer."""
+        self._reader: ThreadPoolExecutor | None = None
+        """While the current tree is scanned, the thread that reads its data meanwhile."""
+        self._behind: deque[Future[list[list[Extent]]]] = deque()
+        self._suspects: set[Run] = set()
         self._bad_copies: dict[BadCopy, None] = {}
         self._more_bad_copies: Counter[tuple[str, bool]] = Counter()
 
@@ -69,7 +82,23 @@ class DamageScan(Scanner):
         """Scan the roots, the current tree and every snapshot. Yield the current tree's pages."""
         self._job.begin("Checking", (self.disks.blocks - total(self.pinned.free or ())) * BLOCK)
         self._note_bad_copies(self.disks.scrub_roots(self._heal))
-        for pages, windows, _ in self.steps():
+        self._reader = reader = ThreadPoolExecutor(1, "store-check")
+        try:
+            yield from self._pages()
+        finally:
+            reader.shutdown(cancel_futures=True)
+
+    def verify(self, windows: list[Extent]) -> None:
+        if not self._reader:
+            return super().verify(windows)
+        self._behind.append(self._reader.submit(self._unsound, windows))
+        return self._catch_up(_MOST_STEPS_BEHIND)
+
+    def _pages(self) -> Iterator[Page]:
+        for pages, windows, following in self.steps():
+            if following.tree < START.tree:
+                self._catch_up(0)
+                self._reader = None
             for page in pages:
                 if page.pointer not in self.bad_pages:
                     self.reached.add(page.run)
@@ -107,7 +136,7 @@ class DamageScan(Scanner):
         self._require_held()
         scrub = partial(self.disks.scrub, block, count, is_valid, self._heal)
         try:
-            data, copies = scrub(require_held=self._require_held)
+            data, copies = scrub(None, self._require_held, (block, count) in self._suspects)
         except DeviceError:
             cached = (data for cached_at in self.memory.caches for data in cached_at(block))
             spares = [data for data in cached if len(data) == count * BLOCK and is_valid(data)]
@@ -167,6 +196,27 @@ class DamageScan(Scanner):
             self.bad_blocks.add(part.run)
         elif not self.snapshot:
             self.table_is_damaged = True
+
+    def _unsound(self, windows: list[Extent]) -> list[list[Extent]]:
+        """Return the groups of windows that need a closer look. The reader's thread runs this."""
+        unsound = []
+        for group in adjacent_groups(windows):
+            self.check_cancelled()
+            try:
+                if self.disks.read_if_sound(*run_of(group), partial(all_match, group)):
+                    continue
+                self._suspects.add(run_of(group))
+            except Damaged:  # It lies outside the store.
+                pass
+            unsound.append(group)
+        return unsound
+
+    def _catch_up(self, behind: int) -> None:
+        """Examine what the reader has found, until it is no more than so many steps behind."""
+        while len(self._behind) > behind:
+            for group in self._behind.popleft().result():
+                super().verify(group)
+                self._suspects.discard(run_of(group))
 
     def _cached(self, pointer: bytes) -> bytes | None:
         found = self._cache.execute("SELECT page FROM pages WHERE pointer = ?", (pointer,))

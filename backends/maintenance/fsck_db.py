@@ -13,7 +13,8 @@ from typing import Any
 
 from backends.accounts.users import Account, Group, decode_accounts
 from backends.catalog import keys, records
-from backends.catalog.catalog import records_of
+from backends.catalog.catalog import indexes_of, records_of
+from backends.catalog.ledger import Payer
 from backends.catalog.records import (
     ALIAS_MARK,
     USAGE,
@@ -24,7 +25,7 @@ from backends.catalog.records import (
     split_value,
 )
 from backends.errors import Damaged, DeviceError
-from backends.model import Flag, Header
+from backends.model import Header
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import Extent
 from backends.volume.tree.btree import Record
@@ -216,8 +217,9 @@ class FsckDb:
         yield from self._usage_records()
 
     def _count(self, header: Header) -> None:
-        counts = self._usage[header.owner, header.partition]
-        counts[Flag.TEMPORARY in header.flags] += header.blocks
+        owner, partition, temporary = Payer.of(header)
+        counts = self._usage[owner, partition]
+        counts[temporary] += header.blocks
         counts[2] += 1
 
     def _usage_records(self) -> Iterator[Record]:
@@ -228,14 +230,13 @@ class FsckDb:
 
     def _add_slot(self, key: bytes, value: bytes) -> None:
         slot = records.decode_slot(key, value)
-        directory, folded, version, name, file, serial, named = slot[:7]
-        (own_key, _), *indexes = records_of(slot)
-        sound = own_key == key and folded == keys.folded(name) and version > 0
+        directory, _, version, name, file, serial, named = slot[:7]
+        sound = version > 0 and key == keys.slot(directory, keys.folded(name), version)
         _require(sound, directory | file | serial | named)
         numbered = file if directory != keys.REGISTER else 0
         self.highest_id = max(self.highest_id, directory, numbered, serial, named)
         self._slots.add(directory, key, value, file, int(slot.kind))
-        for index in indexes:
+        for index in indexes_of(slot, key):
             self._due.add(*index)
 
     def _add_header_or_extent(self, key: bytes, value: bytes) -> None:

@@ -15,7 +15,6 @@ from backends.maintenance.backup import write_backup
 from backends.maintenance.check import CheckReport, check_root
 from backends.maintenance.damage_scan import CACHE_SCHEMA, DamageScan, Memory
 from backends.maintenance.fsck_db import temporary_database
-from backends.maintenance.snapshots.repair import StoreRepair
 from backends.volume.condition import Reason
 from backends.volume.volume import Volume
 
@@ -51,6 +50,8 @@ async def check(
         repairs = [*disks.mended, *first.repairs]
         if not (heal and damaged):
             return replace(first, repairs=repairs)
+        from backends.maintenance.snapshots.repair import StoreRepair  # Seldom needed, and large.
+
         async with volume.frozen("it is being repaired."):
             if count := open_files() + len(volume.snapshots.in_use):  # A restore has files open.
                 raise InUse(

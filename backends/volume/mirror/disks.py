@@ -122,19 +122,17 @@ class Disks:
         mend: bool,
         spare: bytes | None = None,
         require_held: Callable[[], None] = lambda: None,
+        suspect: bool = False,
     ) -> tuple[bytes, list[BadCopy]]:
         """Check the copy on every device's medium. Return the good data, and the bad copies.
 
         `spare` is an extra copy that may be good. `require_held` must raise if the blocks may have
         been freed since the caller chose them. A copy reported as mended is on stable storage.
+        Blocks are `suspect` if `read_if_sound` has already returned None for them.
         """
-        self._require_within(block, count)
-        copies, failure = self.copies(block, count)
-        first, *others = [*copies.values()] or [b""]
+        if not suspect and (data := self.read_if_sound(block, count, is_valid)):
+            return data, []
         run = Run(block, count)
-        if not failure and all(other == first for other in others) and is_valid(first):
-            self.damage.forget([run])
-            return first, []
         serving, (copies, failure) = self.mirror.serving, self.copies(block, count)
         good, copies = find_good_copy(serving, copies, run, is_valid, spare)
         self._serialize_writes = True
@@ -153,6 +151,16 @@ class Disks:
             else:
                 self.damage.note_bad(str(device), runs)
         return good, [BadCopy(str(d), runs[0].start, d in healed) for d, runs in bad.items()]
+
+    def read_if_sound(self, block: int, count: int, is_valid: Validator) -> bytes | None:
+        """Return the blocks if the copy on every device's medium is good, or else None."""
+        self._require_within(block, count)
+        copies, failure = self.copies(block, count)
+        first, *others = [*copies.values()] or [b""]
+        if failure or any(other != first for other in others) or not is_valid(first):
+            return None
+        self.damage.forget([Run(block, count)])
+        return first
 
     def copies(self, block: int, count: int) -> tuple[dict[Device, bytes], StoreError | None]:
         """Return each readable device's unverified copy, and the error if any read failed."""

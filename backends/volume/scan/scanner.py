@@ -20,7 +20,7 @@ from backends.volume.page import BLOCK, NOWHERE, Node, block_of, matches
 from backends.volume.root import Root
 from backends.volume.snapshot_table import SnapshotRecord, read_table, read_used
 from backends.volume.space.extents import Extent
-from backends.volume.space.runs import RunSet
+from backends.volume.space.runs import Run, RunSet
 from backends.volume.tree.walk import ExtentFinder, Page, walk
 
 Read = Callable[[int, int, Validator], object]
@@ -121,7 +121,7 @@ class Scanner(ABC):
 
     def verify(self, windows: list[Extent]) -> None:
         """Read windows of data in block order. Adjacent ones are read together, which is faster."""
-        for group in _adjacent_groups(sorted(windows, key=attrgetter("start"))):
+        for group in adjacent_groups(windows):
             for window in group if self._read_error(group) else ():
                 if error := self._read_error([window]):
                     self.note_fault(error, window)
@@ -165,7 +165,7 @@ class Scanner(ABC):
             self.note_fault(error, page)
             return []
         windows = extent.windows()
-        for newer in self._newer_path(key):
+        for newer in self._newer_path(key) if self.snapshot else ():
             windows = [window for window in windows if window not in newer.windows]
         return windows
 
@@ -188,14 +188,8 @@ class Scanner(ABC):
         return _NewerPage(pointer)
 
     def _read_error(self, windows: list[Extent]) -> DeviceError | None:
-        start = windows[0].start
-
-        def is_valid(data: Buffer) -> bool:
-            view, at = memoryview(data), 0
-            return all(w.matches(view[at : (at := at + w.length * BLOCK)]) for w in windows)
-
         try:
-            self.read_data(start, sum(windows[-1].run) - start, is_valid)
+            self.read_data(*run_of(windows), partial(all_match, windows))
         except DeviceError as error:
             return error
         return None
@@ -238,9 +232,19 @@ def page_reader(fetch: Fetch) -> Callable[[bytes], bytes]:
     return lambda pointer: fetch(block_of(pointer), 1, partial(matches, pointer))
 
 
-def _adjacent_groups(windows: list[Extent]) -> Iterator[list[Extent]]:
+def run_of(group: list[Extent]) -> Run:
+    return Run(group[0].start, sum(group[-1].run) - group[0].start)
+
+
+def all_match(group: list[Extent], data: Buffer) -> bool:
+    view, at = memoryview(data), 0
+    return all(each.matches(view[at : (at := at + each.length * BLOCK)]) for each in group)
+
+
+def adjacent_groups(windows: list[Extent]) -> Iterator[list[Extent]]:
+    """Yield the windows in block order, in groups that can each be read in one piece."""
     group, end = list[Extent](), -1
-    for window in windows:
+    for window in sorted(windows, key=attrgetter("start")):
         joins, end = window.start == end, window.start + window.length
         if group and not (joins and end - group[0].start <= _GROUP_BLOCKS):
             yield group

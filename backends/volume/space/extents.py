@@ -56,8 +56,10 @@ class Extent(NamedTuple):
 
     def windows(self) -> list["Extent"]:
         """Split the extent into one part for each window, and so for each checksum."""
+        if len(self.sums) == CHECKSUM_SIZE:
+            return [self]
         numbers = range(self.first // WINDOW_BLOCKS, (self.end - 1) // WINDOW_BLOCKS + 1)
-        return [self] if len(numbers) == 1 else [self.within(n, n + 1) for n in numbers]
+        return [self.within(n, n + 1) for n in numbers]
 
     def within(self, low: int, high: int) -> "Extent":
         """Return the part in windows `low` up to `high`. The extent must overlap that range."""

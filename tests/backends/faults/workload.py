@@ -113,7 +113,7 @@ class Client:
                 lambda: admin.remove(one, random.choice(list(Removal))),
                 lambda: admin.remove(Ref(one, deleted=True), Removal.VERSION),
                 lambda: admin.remove_files(f"/{self.name}", several, random.choice(list(Removal))),
-                lambda: admin.remove_plain_files(f"/{self.name}"),
+                lambda: admin.remove_plain_files(f"/{self.name}", after="9"),
                 lambda: admin.write_files(new[: random.randrange(2, 4)]),
                 lambda: admin.undelete(one),
                 lambda: admin.rename(one, two, overwrite=True),

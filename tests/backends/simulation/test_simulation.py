@@ -10,6 +10,7 @@ from random import Random
 import pytest
 import structlog
 
+from tests.backends.conftest import Inline
 from tests.backends.simulation import events
 from tests.backends.simulation.clock import TICK, SimulatedLoop, SimulatedThreads
 from tests.backends.simulation.simulation import Simulation
@@ -21,6 +22,7 @@ STEPS = 12
 @pytest.fixture(autouse=True)
 def simulated_threads(monkeypatch):
     monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", SimulatedThreads)
+    monkeypatch.setattr("backends.maintenance.damage_scan.ThreadPoolExecutor", Inline)
     monkeypatch.setattr("backends.volume.scan.scanner._STEP_BLOCKS", 16)
     monkeypatch.setattr("backends.maintenance.salvage.orphans._GUESSES", 5000)
     with structlog.testing.capture_logs():

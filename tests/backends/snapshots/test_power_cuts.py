@@ -73,14 +73,14 @@ async def work_with_snapshots(devices, random, sync):
         await client.step(store)
         cuts = cut_at_every_call(devices, random, promised.copy)
         for name in "abc":
-            await put(store, f"/x/{name}{name}", random.randbytes(9000))
+            await put(store, f"/x/0{name}", random.randbytes(9000))
             for _ in range(2):
                 await client.step(store)
             await store.accounts.update("x", quota=None)
             pictures[name] = await picture(store)
             await store.snapshots.take(name)
             promised.add(name)
-            await store.administrator().remove(f"/x/{name}{name}")
+            await store.administrator().remove(f"/x/0{name}")
             if name == "b":
                 with suppress(WrongKind):
                     await store.snapshots.restore("a", "/x")

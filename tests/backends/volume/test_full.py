@@ -149,7 +149,7 @@ async def slowly(job, monkeypatch):
 
         return reading
 
-    for name in "read", "scrub":
+    for name in "read", "read_if_sound":
         monkeypatch.setattr(Disks, name, held_up(getattr(Disks, name)))
     task = asyncio.create_task(job)
     try:
