@@ -123,7 +123,7 @@ class Stream(asyncio.Protocol):
                 return
         self._queue.append(data)
         self._queued += len(data)
-        if self._queued > self._high_water and not self._paused:
+        if self._queued >= self._high_water and not self._paused:
             self._paused = True
             self.transport.pause_reading()
         self._wake()
@@ -283,7 +283,7 @@ class Stream(asyncio.Protocol):
         data = self._queue.popleft()
         self._queued -= len(data)
         self._chunk, self._start = self._chunk[self._start :] + data, 0
-        if self._paused and self._queued <= self._high_water:
+        if self._paused and self._queued < self._high_water:
             self._paused = False
             if not self.transport.is_closing():
                 self.transport.resume_reading()

@@ -13,6 +13,8 @@ MAX_TRANSFER = 16 * WINDOW
 _MANY_OPEN, _VERY_MANY_OPEN = 16, 256
 _BUFFER_BUDGET = 48 * 2**20
 """The most bytes that all readers and writers together may buffer."""
+_CROWDED_BUDGET = 32 * 2**20
+"""The same when very many are open, since their connections then take much memory too."""
 
 
 class Contents:
@@ -46,7 +48,9 @@ class Contents:
         self._buffered += size - self._buffers.pop(drop_buffers, 0)
         if size:
             self._buffers[drop_buffers] = size
-            while self._buffered > _BUFFER_BUDGET and len(self._buffers) > 1:
+            crowded = len(self._openings) > _VERY_MANY_OPEN
+            budget = _CROWDED_BUDGET if crowded else _BUFFER_BUDGET
+            while self._buffered > budget and len(self._buffers) > 1:
                 next(iter(self._buffers))()
 
     def remember(self, extent: Extent, data: bytes) -> None:

@@ -202,7 +202,12 @@ class Draft:
             for extent, data in queued:
                 disks.write(extent.start, data)
 
+        def free_memory(writing: asyncio.Future[None]) -> None:
+            if writing is self._writing and not (writing.cancelled() or writing.exception()):
+                self._unwritten = []
+
         self._writing = self._volume.io(write)
+        self._writing.add_done_callback(free_memory)
 
     async def _finish_writes(self) -> None:
         """Wait until all allocated blocks are written. After a failure, the next call retries."""
