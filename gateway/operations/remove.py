@@ -40,6 +40,7 @@ async def remove(
         raise BadRequest(f"{location.show(())} is the root, and cannot be removed.")
     preparing = asyncio.Lock()
     at_once = MOST_IN_BATCH if location.features.concurrency >= MOST_IN_BATCH else 1
+    unswept: set[Path] = set()  # Directories whose names have other versions, which may be refused.
 
     async def remove_batch(batch: Names, how: Removal) -> None:
         nonlocal prepare
@@ -62,10 +63,12 @@ async def remove(
             while batch := list(islice(files, at_once)):
                 batch = [each for each in batch if await _may_remove(location, each, report)]
                 await pool.start(partial(remove_batch, batch, how))
-        return list(filter(is_directory, names))
+        directories = list(filter(is_directory, names))
+        unswept.update(latest(versions).path for versions in directories if len(versions) > 1)
+        return directories
 
     async def what_is_left(directory: Path) -> Names:
-        if not (dry_run or prepare):
+        if not (dry_run or prepare or directory in unswept):
             await location.sweep(directory, partial(_report_swept, location, report))
         return await names_in(location, directory)
 

@@ -47,6 +47,18 @@ async def test_what_cannot_go_is_said_first_and_stays(http, visit, alice, tree):
     assert await contents(alice, "/alice") == {"d/sub/b": b"b", "kept": b"kept"}
 
 
+async def test_a_folder_that_is_refused_for_an_older_version_is_not_emptied(http, alice):
+    await plant(alice, "/alice", {"d/sub": b"once a file"})
+    await alice.set_attributes("/alice/d/sub", Attributes(flags=Flag.DONT_DELETE))
+    await alice.write_file("/alice/d/sub", b"later", IfExists.NEW_VERSION)
+    await alice.remove("/alice/d/sub", Removal.NAME)
+    await plant(alice, "/alice/d", files := {"sub/a": b"a"})
+    for route, more in [("count", {}), ("delete", {"undo": False})]:
+        done = await job(http, route, "d", **more)
+        assert done["problems"] == ["/alice/d/sub is marked as not to be deleted."]
+        assert (done["files"], await contents(alice, "/alice/d")) == (0, files)
+
+
 async def test_undo_brings_back_every_version(undoable, http, alice, tree):
     await alice.write_file("/alice/kept", b"newer", IfExists.NEW_VERSION)
     done = await job(http, "delete", "d", "kept")
