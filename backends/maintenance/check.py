@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 
 from backends.errors import DeviceError
@@ -45,7 +46,8 @@ def check_root(scan: DamageScan) -> tuple[CheckReport, bool]:
     disks, pinned = scan.disks, scan.pinned
     with FsckDb.empty(pinned.root.next_id) as db:
         checker = Checker(scan, db)
-        db.load(record for page in checker.count(scan.run()) for record in page.records)
+        with closing(scan.run()) as pages:  # If loading fails, the scan's reader must stop too.
+            db.load(record for page in checker.count(pages) for record in page.records)
         totals = db.execute("SELECT kind, count(*), total(size) FROM headers GROUP BY kind")
         kinds = defaultdict(lambda: (0, 0), {kind: (n, int(size)) for kind, n, size in totals})
         checker.count_data()

@@ -6,7 +6,7 @@ each page is copied to a temporary database, and a failing disk is asked for it 
 
 import sqlite3
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -78,7 +78,7 @@ class DamageScan(Scanner):
         self._bad_copies: dict[BadCopy, None] = {}
         self._more_bad_copies: Counter[tuple[str, bool]] = Counter()
 
-    def run(self) -> Iterator[Page]:
+    def run(self) -> Generator[Page, None, None]:
         """Scan the roots, the current tree and every snapshot. Yield the current tree's pages."""
         self._job.begin("Checking", (self.disks.blocks - total(self.pinned.free or ())) * BLOCK)
         self._note_bad_copies(self.disks.scrub_roots(self._heal))

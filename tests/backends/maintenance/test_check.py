@@ -1,6 +1,8 @@
 """Records that pass their checksums and contradict each other, as a bug would leave them."""
 
 import asyncio
+import sqlite3
+import threading
 from dataclasses import replace
 from random import Random
 
@@ -191,3 +193,16 @@ async def test_closing_the_store_stops_a_check():
     with pytest.raises(DeviceError, match="closed"):
         await checking
     await closing
+
+
+async def test_a_check_that_runs_out_of_temporary_space_stops_reading(store, admin, monkeypatch):
+    def full(self, found):
+        for _ in found:
+            raise sqlite3.OperationalError("database or disk is full")
+
+    await admin.write_file("/long", bytes(3 * 2**20))
+    with monkeypatch.context() as patch, pytest.raises(DeviceError, match="TMPDIR") as failure:
+        patch.setattr("backends.maintenance.fsck_db.FsckDb.load", full)
+        await store.check()
+    readers = [each for each in threading.enumerate() if each.name.startswith("store-check")]
+    assert readers == [], failure.value
