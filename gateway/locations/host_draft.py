@@ -8,8 +8,9 @@ import os
 import re
 import sys
 from collections import defaultdict
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import cache
 from itertools import count
 
 _NO_HARD_LINKS = (errno.EPERM, errno.ENOTSUP, errno.ENOSYS)
@@ -143,15 +144,20 @@ def _lock(descriptor: int, name: str) -> None:
 
 def _flush_file_system(device: int, descriptor: int) -> bool:
     """Return True if all that was written to a file system is now on stable storage."""
-    import ctypes
-
     release = [int(number) for number in re.findall(r"\d+", os.uname().release)[:2]]
     if sys.platform != "linux" or release < [5, 8]:  # Until then, `syncfs` reported no failure.
         return False
     with open("/proc/self/mountinfo", errors="replace") as mounts:
         kinds = {line.split()[2]: line.partition(" - ")[2].partition(" ")[0] for line in mounts}
     suits = kinds.get(f"{os.major(device)}:{os.minor(device)}") in _FLUSHED_WHOLE
-    return suits and ctypes.CDLL(None).syncfs(descriptor) == 0
+    return suits and _syncfs()(descriptor) == 0
+
+
+@cache
+def _syncfs() -> Callable[[int], int]:
+    import ctypes
+
+    return ctypes.CDLL(None).syncfs
 
 
 def require_vacant(name: str) -> None:

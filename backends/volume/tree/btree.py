@@ -222,19 +222,24 @@ class Tree:
     def seal(self, blocks: Iterator[int]) -> tuple[bytes, list[tuple[int, bytes]], list[int]]:
         """Give each changed node a block. Return the root, the pages, and the blocks replaced."""
         pages: list[tuple[int, bytes]] = []
-
-        def place(node: Node) -> bytes:
-            if not node.leaf:
-                node.values = [place(c) if type(c) is Node else c for c in node.values]
-            pages.append((next(blocks), node.encode()))
-            pointer = pointer_to(*pages[-1])
-            self.unwritten[pointer] = self._cache[pointer] = node
-            return pointer
-
-        self.root = root = place(self.root) if isinstance(self.root, Node) else self.root
+        self.root = root = self._place(self.root, blocks, pages)
         replaced, self.replaced, self.dirty = self.replaced, [], 0
         self._recent.clear()
         return root, pages, replaced
+
+    def _place(
+        self, node: bytes | Node, blocks: Iterator[int], pages: list[tuple[int, bytes]]
+    ) -> bytes:
+        """Add the changed pages from a node down to `pages`, and return the node's pointer."""
+        if not isinstance(node, Node):
+            return node
+        if not node.leaf:
+            place = partial(self._place, blocks=blocks, pages=pages)
+            node.values = [place(child) if type(child) is Node else child for child in node.values]
+        pages.append((next(blocks), node.encode()))
+        pointer = pointer_to(*pages[-1])
+        self.unwritten[pointer] = self._cache[pointer] = node
+        return pointer
 
     def _node(self, child: bytes | Node) -> Node:
         if isinstance(child, Node):

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import sys
 
 import pytest
 
@@ -203,3 +204,12 @@ def test_a_leaf_that_was_read_and_then_copied_is_never_read_again(seed):
         keys = rng.choices(list(model), k=60)
         steps = [(key, rng.choice([None, rng.randbytes(400)])) for key in keys]
         model = paged.run(lambda steps=steps: operation(steps))
+
+
+def test_a_commits_pages_are_freed_without_the_cycle_collector():
+    tree = Tree(NOWHERE, 2)
+    tree.update({n.to_bytes(2): bytes(400) for n in range(50)})
+    tree.balance()
+    pages, fresh = tree.seal(iter(range(100)))[1], []
+    counts = sys.getrefcount(pages), sys.getrefcount(fresh)
+    assert counts[0] == counts[1] and len(pages) > 1
