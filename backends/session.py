@@ -1,9 +1,7 @@
 """`Session`: the file operations that one caller can perform on the store."""
 
 import asyncio
-import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Self, TypeVar
 
@@ -14,27 +12,25 @@ from backends.catalog import keys
 from backends.catalog.aliases import Aliases
 from backends.catalog.layout import Layout
 from backends.catalog.sharing import WRITING, Hold, content_subject
-from backends.errors import AlreadyExists, DirectoryNotFound, InUse, NoRoom, ReadOnly, StoreFull
+from backends.errors import AlreadyExists, DirectoryNotFound, InUse, StoreFull
 from backends.files import batch
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
 from backends.files.reader import Reader
 from backends.files.writer import Writer
-from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal, altered
+from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal
 from backends.names import HeldName, Spelling, fold
 from backends.namespace import aliases_and_order, emptying
-from backends.namespace.attributes import adds_few_bytes
+from backends.namespace.attributes import adds_few_bytes, update_access_date
 from backends.namespace.directories import Directories, Refusals, require_file
 from backends.namespace.listing import Listing, similar_names
 from backends.namespace.paths import Paths, as_ref
-from backends.volume.reserve import FREEING, GROWING, OPTIONAL
+from backends.volume.reserve import FREEING, GROWING
 from backends.volume.space.runs import Run
 
 T = TypeVar("T")
 
 _BATCH = 64
-_ACCESS_DATE_RESOLUTION = 20 * 60 * 10**9
-"""How out of date a file's access date may be (*The New Filestores*, section 2.1.2)."""
 
 
 class Session:
@@ -201,10 +197,9 @@ class Session:
             return Reader(self._openings, found.entry, hold, layout)
 
         reader = await self._retry_while_in_use(self._catalog.read, operation)
-        since_access = abs(time.time_ns() - reader.entry.header.accessed)  # Clocks get set back.
-        if note_access and since_access > _ACCESS_DATE_RESOLUTION:
+        if note_access:
             try:
-                await self._update_access_date(reader.entry.header.id)
+                await update_access_date(self._catalog, reader.entry.header)
             except BaseException:
                 await reader.abort()
                 raise
@@ -356,7 +351,7 @@ class Session:
     async def remove_plain_files(
         self, directory: str, after: str = "", kept_in: "Session | None" = None
     ) -> tuple[Sequence[str], str]:
-        """Remove some of the `emptying.plain` files of a directory that may itself be removed.
+        """Remove some plain files, as `emptying` defines them, from a directory that is to go.
 
         Return their names, and the name to go on `after`, or "" at the end. With `kept_in`, remove
         only those that its snapshot has as they are.
@@ -494,15 +489,6 @@ class Session:
             return writer
 
         return await self._retry_while_in_use(self._catalog.read, operation)
-
-    async def _update_access_date(self, file: int) -> None:
-        def operation() -> None:
-            if header := self._catalog.find_header(file):
-                self._catalog.save_header(header, altered(header, accessed=time.time_ns()))
-
-        if self._catalog.volume.reserve.has_room(GROWING):
-            with suppress(NoRoom, ReadOnly):
-                await self._catalog.change(operation, OPTIONAL, wait=False)
 
 
 def paths_of(session: Session) -> Paths:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Container
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,18 @@ from backends.access import Access, Privilege, Right
 from backends.accounts.caller import CONTROL, MODIFY, Caller
 from backends.accounts.passwords import HASH
 from backends.catalog.catalog import Catalog
-from backends.errors import AccessDenied, BadValue, DeleteProtected
+from backends.errors import AccessDenied, BadValue, DeleteProtected, NoRoom, ReadOnly
 from backends.model import BLANK, DONT_REAP, Attributes, DataKind, Flag, Header, Kind, altered
 from backends.names import CONVERSION, MOST_VERSIONS
+from backends.volume.reserve import GROWING, OPTIONAL
 
 MOST_GRANTS = 256
 LONGEST_TEXT = 4096
 """The most characters in an author, a link's target, or a property's name or value."""
 MOST_PROPERTY_TEXT = 32 * 1024
 
+_ACCESS_DATE_RESOLUTION = 20 * 60 * 10**9
+"""How out of date a file's access date may be (*The New Filestores*, section 2.1.2)."""
 _NOT_INHERITED = DONT_REAP, CONVERSION
 _ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
 _DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "author"}
@@ -152,6 +156,19 @@ def adds_few_bytes(attributes: Attributes) -> bool:
     grants = (access.groups for access in (a.access, a.defaults) if access)
     properties = (value is not None for value in (a.properties or {}).values())
     return not any([*texts, *grants, *properties])
+
+
+async def update_access_date(catalog: Catalog, seen: Header) -> None:
+    """Record that a file is being read, unless its date is recent or the store cannot take it."""
+
+    def operation() -> None:
+        if header := catalog.find_header(seen.id):
+            catalog.save_header(header, altered(header, accessed=time.time_ns()))
+
+    stale = abs(time.time_ns() - seen.accessed) > _ACCESS_DATE_RESOLUTION  # Clocks get set back.
+    if stale and catalog.volume.reserve.has_room(GROWING):
+        with suppress(NoRoom, ReadOnly):
+            await catalog.change(operation, OPTIONAL, wait=False)
 
 
 def is_text(value: object) -> bool:
