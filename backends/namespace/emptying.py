@@ -1,6 +1,6 @@
 """Empties a directory of its plain files, a few hundred in each operation.
 
-A *plain* file is the only version of its name, has no other name, and is neither protected nor
+A *plain* file is the only version of its name, has no other name, and is not large, protected or
 open. Most of a large tree is such files. They need no listing, and no look-up of their own.
 """
 
@@ -22,6 +22,8 @@ from backends.volume.reserve import FREEING
 from backends.volume.tree.btree import prefix_end
 
 _AT_ONCE = 256
+_LARGEST = 4 * 2**20
+"""The extents of so many larger files could hold up other clients."""
 
 
 async def remove_plain_files(
@@ -86,4 +88,4 @@ def _is_plain(catalog: Catalog, slot: Slot, header: Header) -> bool:
     holds = catalog.sharing.holds
     in_use = holds(header.id) or holds(content_subject(header.content))
     special = header.kind or header.references > 1 or catalog.spare_names.former_name(slot)
-    return not (in_use or special or Flag.DONT_DELETE in header.flags)
+    return not (in_use or special or header.size > _LARGEST or Flag.DONT_DELETE in header.flags)

@@ -81,11 +81,13 @@ async def test_one_name_twice_in_a_batch_is_refused(alice):
 async def test_only_plain_files_go_wherever_a_batch_ends(alice, monkeypatch, at_once):
     monkeypatch.setattr(emptying, "_AT_ONCE", at_once)
     await alice.mkdir("/alice/d/directory", parents=True)
-    special = ["closed", "deleted", "linked", "open", "protected", "transient", "versions"]
+    special = ["closed", "deleted", "large", "linked", "open", "protected", "transient", "versions"]
     for name in *special, *(plain := [f"{name} not" for name in special]):
         await alice.write_file(f"/alice/d/{name}", b"old")
     await alice.set_attributes("/alice/d/closed", Attributes(access=Access(Right.READ)))
     await alice.remove("/alice/d/deleted", Removal.SOFT)
+    async with await alice.modify("/alice/d/large") as writer:
+        await writer.truncate(5 * 2**20)
     await alice.link("/alice/d/linked", "/alice/elsewhere")
     await alice.symlink("/alice/d/link", "versions not")
     await alice.set_attributes("/alice/d/protected", Attributes(flags=Flag.DONT_DELETE))
