@@ -24,7 +24,6 @@ from backends.catalog.records import extent_of
 from backends.devices.mirror import open_existing
 from backends.devices.registry import AnyBackend
 from backends.errors import BadPassword, BadValue, Damaged, DeviceError, StoreFull
-from backends.files.contents import Contents
 from backends.files.opening import Opening, Openings
 from backends.maintenance.device_monitor import DeviceMonitor
 from backends.maintenance.scrub import Scrub
@@ -37,6 +36,7 @@ from backends.options import Duration, Options, Size, parse_duration
 from backends.session import Session, paths_of
 from backends.snapshots import Snapshots
 from backends.volume.condition import REPAIRABLE, Reason
+from backends.volume.contents import Contents
 from backends.volume.mirror.damage import MemberDamage
 from backends.volume.mirror.state import DeviceState
 from backends.volume.page import BLOCK, NOWHERE

@@ -7,12 +7,12 @@ from itertools import groupby
 
 from backends.accounts.caller import OBEY, READ
 from backends.errors import BadValue
-from backends.files.contents import Contents
 from backends.model import MOST_IN_BATCH, Attributes, Ref
 from backends.namespace.directories import require_file
 from backends.namespace.new_entries import add_files
 from backends.namespace.paths import Found, Paths, as_ref
 from backends.volume.commit import Write
+from backends.volume.contents import Contents
 from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import WINDOW, Extent, checksums

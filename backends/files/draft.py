@@ -5,8 +5,8 @@ import asyncio
 from backends.catalog.layout import Layout
 from backends.devices import Buffer
 from backends.errors import BadValue
-from backends.files.contents import Contents
 from backends.volume.commit import Write
+from backends.volume.contents import Contents
 from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import (

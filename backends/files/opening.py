@@ -8,8 +8,8 @@ from backends.accounts.caller import Caller
 from backends.catalog.catalog import Catalog
 from backends.catalog.sharing import Hold
 from backends.errors import BadValue, TooManyOpenFiles
-from backends.files.contents import Contents
 from backends.model import Entry
+from backends.volume.contents import Contents
 
 _FEW_OPEN = 4
 

@@ -6,10 +6,10 @@ from collections.abc import AsyncGenerator
 from backends.catalog.layout import Layout
 from backends.catalog.sharing import Hold
 from backends.devices import Buffer
-from backends.files.contents import MAX_TRANSFER
 from backends.files.opening import Opening, Openings
 from backends.model import Entry
 from backends.turns import take_turn
+from backends.volume.contents import MAX_TRANSFER
 from backends.volume.space.extents import WINDOW
 
 

@@ -12,13 +12,13 @@ from backends.catalog.ledger import Payer
 from backends.catalog.sharing import content_subject
 from backends.devices import Buffer
 from backends.errors import AccessDenied, BadValue, StoreError
-from backends.files.contents import MAX_TRANSFER
 from backends.files.draft import Draft
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
 from backends.model import SECTOR, Attributes, Entry, IfExists, sectors
 from backends.namespace.directories import Directories
 from backends.turns import take_turn
+from backends.volume.contents import MAX_TRANSFER
 from backends.volume.reserve import GROWING
 
 LARGEST_FILE = 2**56

@@ -17,7 +17,6 @@ from backends.catalog.ledger import Payer
 from backends.catalog.overhead import cost_of
 from backends.catalog.records import Slot
 from backends.errors import Damaged, NoRoom, StoreError, StoreFull, TooManyVersions
-from backends.files.contents import Contents
 from backends.maintenance.snapshots.restore_entry import (
     NameTaken,
     Step,
@@ -31,6 +30,7 @@ from backends.model import Header, altered
 from backends.names import MOST_VERSIONS
 from backends.namespace.paths import Paths
 from backends.turns import take_turn
+from backends.volume.contents import Contents
 from backends.volume.eviction import Demand
 from backends.volume.page import BLOCK
 from backends.volume.reserve import FREEING, GROWING

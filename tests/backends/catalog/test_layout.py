@@ -118,7 +118,7 @@ async def test_a_reader_of_what_a_failed_commit_took_back_gets_an_error(change):
 
 
 async def test_readers_share_one_budget_for_their_buffers(admin, monkeypatch):
-    monkeypatch.setattr("backends.files.contents._BUFFER_BUDGET", 5 * WINDOW)
+    monkeypatch.setattr("backends.volume.contents._BUFFER_BUDGET", 5 * WINDOW)
     await admin.write_file("/f", content := Random(1).randbytes(4 * WINDOW))
     readers = [await admin.open("/f") for _ in range(20)]
     for at in 0, WINDOW, 9:

@@ -10,7 +10,7 @@ from tests.conftest import eventually
 
 @pytest.fixture(autouse=True)
 def _small_allowance(monkeypatch):
-    monkeypatch.setattr("backends.files.contents._BUFFER_BUDGET", 100_000)
+    monkeypatch.setattr("backends.volume.contents._BUFFER_BUDGET", 100_000)
 
 
 async def test_stalled_writers_hold_no_more_than_the_allowance(alice):

@@ -4,7 +4,7 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Sequence, Sized
 
-from backends.devices import Buffer
+from backends.volume.device import Buffer
 from backends.volume.page import BLOCK
 from backends.volume.space.extents import WINDOW, WINDOW_BLOCKS, Extent, ExtentMap
 from backends.volume.volume import Volume
