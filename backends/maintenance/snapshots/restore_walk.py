@@ -243,15 +243,14 @@ class RestoreWalk(ABC):
 
     def _readable(self, slot: Slot, into: TargetDir) -> Version | None:
         caller, then = self._past.caller, Version.of(self._then, slot)
-        if not caller.may(then.header, self._past.rights_now(slot)):
-            return None  # A listing would not have shown it.
         try:
             found = Found(into.header, into.path, slot, then.header)
             self._past.require(found, _to_read(then.header))
             if slot.kind is Kind.DIRECTORY:
                 self._past.require(found, OBEY)
         except AccessDenied as error:
-            self.skipped[slot[:2]].append(str(error))
+            if caller.may(then.header, self._past.rights_now(slot)):  # Else no listing shows it.
+                self.skipped[slot[:2]].append(str(error))
             return None
         return then
 
