@@ -144,7 +144,7 @@ class Header:
     @property
     def blocks(self) -> int:
         """The 512-byte blocks that the file counts for."""
-        return max(-(-self.bits // (8 * SECTOR)), self.reserved)
+        return max(sectors(self.size), self.reserved)
 
 
 BLANK = Header(0, Kind.FILE, NOBODY, Access(), properties=MappingProxyType({}))

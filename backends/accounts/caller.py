@@ -141,8 +141,7 @@ class Caller:
         Every access check calls this. An ended logon raises `LogonEnded`: if it were treated as
         anonymous instead, its own home would look empty.
         """
-        if self.user > 0:  # No other logon can end.
-            self.require_logon()
+        self.require_logon()
         tokens, privileges = self.register.credentials.get(self.user, ((), 0))
         privileges &= self.enabled
         if privileges & (_BOOTAREA | BYPASS) == _BOOTAREA:

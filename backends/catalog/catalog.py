@@ -184,9 +184,9 @@ class Catalog:
         return sum(len(part) for _, part in old)
 
     def header(self, file: int) -> Header:
-        if (value := self.get_long(keys.header(file))) is None:
-            raise Damaged("A directory names a file that is not there; run `fsgate check`.")
-        return records.decode_header(value)
+        if header := self.find_header(file):
+            return header
+        raise Damaged("A directory names a file that is not there; run `fsgate check`.")
 
     def find_header(self, file: int) -> Header | None:
         value = self.get_long(keys.header(file))
@@ -437,6 +437,7 @@ def records_of(slot: Slot) -> list[Record]:
 
 
 def indexes_of(slot: Slot, key: bytes) -> list[Record]:
+    """Return only the index records of a slot whose own key is `key`."""
     order = keys.order(slot.directory)
     found = [(order + keys.number(slot.serial), key[9:])]
     if slot.named != slot.serial:

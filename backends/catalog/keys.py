@@ -41,7 +41,7 @@ def name(directory: int, folded: bytes) -> bytes:
 
 def slot(directory: int, folded: bytes, version: int) -> bytes:
     """Return a directory entry's key. The version is inverted, so that the newest sorts first."""
-    return _prefix(SLOTS, directory) + folded + b"\0" + (TRANSIENT - version).to_bytes(4)
+    return name(directory, folded) + (TRANSIENT - version).to_bytes(4)
 
 
 def header(file: int) -> bytes:

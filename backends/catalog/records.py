@@ -285,6 +285,4 @@ def split_value(key: bytes, value: bytes) -> list[Record]:
 
 
 def _is_long(key: bytes) -> bool:
-    if (kind := key[:1]) == keys.FILES:
-        return key[9:10] == keys.HEADER_PART
-    return kind in (keys.ACCOUNTS, keys.SETTINGS)
+    return key[:1] in (keys.ACCOUNTS, keys.SETTINGS) or is_header(key)
