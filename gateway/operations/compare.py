@@ -188,8 +188,8 @@ class Diff(Comparison):
             self._fail(latest(job.versions), job.path, error)
 
     async def _settle(self, jobs: list[FileJob]) -> list[FileJob]:
-        both, left = [job for job in jobs if job.there], [job for job in jobs if not job.there]
-        for job, action in zip(both, await self._small.compare(both), strict=True):
+        left = []
+        for job, action in zip(jobs, await self._small.compare(jobs), strict=True):
             if isinstance(action, Keep | SetMetadata):
                 if self._attributes and action.fields:
                     self._note("changed", job.relative, sorted(action.fields))

@@ -1,7 +1,7 @@
-"""Transfers or compares a batch of small files, with one request for each step of them all.
+"""Copies or compares small files in batches: one request reads a batch, and one writes it.
 
-It settles only the two usual cases, a new name and an unchanged file, and by the same `plan` as any
-other name. All else, and any file that it could not read or write, is left for `Transfer`.
+It handles only the two usual cases, a new name and an unchanged file, which `plan` decides as for
+any other name. Anything else, and any file that could not be read or written, goes to `Transfer`.
 """
 
 import asyncio
@@ -27,7 +27,7 @@ _BATCHES_READ = 2
 
 
 class SmallFiles:
-    """A `Transfer`'s way with many small files, where both ends take them in batches."""
+    """Does a `Transfer`'s work for many small files at once, if both locations take batches."""
 
     def __init__(
         self,
@@ -47,7 +47,8 @@ class SmallFiles:
         """Divide jobs into batches for `deliver` or `compare`, and those that suit none."""
         suited, rest = list[FileJob](), list[FileJob]()
         for job in jobs:
-            (suited if self._possible and _suits(job) else rest).append(job)
+            has_work = job.there or not self._policy.dry_run  # A dry run writes no new name.
+            (suited if self._possible and has_work and _suits(job) else rest).append(job)
         if len(suited) < 2:
             return [], list(jobs)
         starts = range(0, len(suited), MOST_IN_BATCH)
@@ -84,7 +85,7 @@ class SmallFiles:
                     settled[index] = self._record(version, Status.UNCHANGED)
                 case Write(SourceVersion() as version) if not jobs[index].there:
                     version.item.version, new[index] = action.number, version
-        return settled | (await self._write(new) if new and not self._policy.dry_run else {})
+        return settled | (await self._write(new) if new else {})
 
     async def _write(self, new: dict[int, SourceVersion]) -> dict[int, Outcome]:
         destination, written, settled = self._destination, dict[int, Item](), {}
