@@ -351,7 +351,7 @@ class Session:
     async def remove_plain_files(
         self, directory: str, after: str = "", kept_in: "Session | None" = None
     ) -> tuple[Sequence[str], str]:
-        """Remove some plain files, as `emptying` defines them, from a directory that is to go.
+        """Remove a batch of ordinary files (see `emptying`) from a directory that is to go.
 
         Return their names, and the name to go on `after`, or "" at the end. With `kept_in`, remove
         only those that its snapshot has as they are.

@@ -20,7 +20,8 @@ from backends.volume.page import BLOCK
 from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 
 DEFAULT_SIZE = 4 * 2**30
-_WRITEBACK_BYTES = _REUSED_BYTES = 2**19
+_WRITEBACK_BYTES = 2**19
+_REUSED_BYTES = 2**19
 _RESERVE_STEP = 2**16
 _LARGEST_RESERVE = 4 * 2**20
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL, errno.ENOSYS)

@@ -74,7 +74,9 @@ class DamageScan(Scanner):
         self._reader: ThreadPoolExecutor | None = None
         """While the current tree is scanned, the thread that reads its data meanwhile."""
         self._behind: deque[Future[list[list[Extent]]]] = deque()
+        """For each step given to that thread, the groups of windows that it finds unsound."""
         self._suspects: set[Run] = set()
+        """The blocks of those groups, which `fetch` need not read once more to find them so."""
         self._bad_copies: dict[BadCopy, None] = {}
         self._more_bad_copies: Counter[tuple[str, bool]] = Counter()
 

@@ -137,7 +137,7 @@ class Directories:
         return refusals
 
     def require_room_for_many(self) -> None:
-        """Removed one at a time, files need fewer pages, and so may cost no snapshot."""
+        """Raise `StoreFull` if room is short. Singly, files may go without evicting a snapshot."""
         if not self._catalog.volume.reserve.has_room(GROWING):
             raise StoreFull("The store is too full to remove so many files at once.")
 

@@ -65,7 +65,7 @@ class Location(ABC):
         self.refuse("batches")
 
     async def write_each(self, files: list[tuple[Item, bytes]]) -> Sequence[Item | Exception]:
-        """Make as many small files, under new names. Return what `write` would, or its error.
+        """Make up to `MOST_IN_BATCH` small files under new names. Return each item, or its error.
 
         If this raises, none was made.
         """

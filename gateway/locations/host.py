@@ -25,7 +25,10 @@ _CHUNK = 1024 * 1024
 _BATCHES_WRITTEN = 4
 _KINDS = {stat.S_IFREG: Kind.FILE, stat.S_IFDIR: Kind.DIRECTORY, stat.S_IFLNK: Kind.LINK}
 _fingerprint = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
-"""The last, the inode's change time, cannot be set back; but any hard link to the file moves it."""
+"""Returns the parts of a file's status that show a change.
+
+The last, the inode's change time, cannot be set back, but any hard link to the file moves it.
+"""
 
 
 def host_path(text: str) -> Path:

@@ -421,6 +421,7 @@ class Transfer:
     async def _write(
         self, version: SourceVersion, item: Item, if_exists: IfExists, removable: bool
     ) -> Item:
+        """Write a file, and then `read_back` it."""
         destination = self._destination
         early = version.original.small and self._source.features.local and not self.features.local
 
