@@ -1,41 +1,38 @@
-"""Formatting a backend, writing a backup to a file or a stream, and restoring one.
-
-A backup is its roots, its data, its pages and its free list, in that order. The data is in the
-order of its keys, which a change to one file does not disturb, so that restic can deduplicate it.
-"""
+"""Formatting a backend, writing a backup to a file or a stream, and restoring one."""
 
 import asyncio
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
-from itertools import count, starmap
+from itertools import chain
 from math import ceil
+from operator import methodcaller
 from pathlib import Path
 from select import select
 from typing import BinaryIO, NamedTuple
 
 import structlog
 
-from backends.catalog import keys
-from backends.catalog.records import encode_extent, extent_of, in_one_run
+from backends.catalog.records import extent_of
 from backends.devices import Backend, Device
 from backends.devices.image import ImageDevice, new_image, open_image
 from backends.errors import AlreadyExists, Damaged, DeviceError, NotAStore, NotFound, StoreFull
-from backends.volume.device import as_store_errors
+from backends.maintenance.compact import LONGEST_GAP, Compaction, TooLong
+from backends.volume.device import Buffer, as_store_errors
 from backends.volume.mirror.disks import Disks, Validator
 from backends.volume.mirror.members import MemberRoots, erase_roots
-from backends.volume.page import BLOCK, NOWHERE, block_of, matches, pointer_to
+from backends.volume.page import BLOCK, NOWHERE, block_of, matches
+from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK, MAGIC, SMALLEST_STORE, Root, first_root, write_root
-from backends.volume.scan.freelist import RUNS_PER_BLOCK, encode_free_list
-from backends.volume.scan.scanner import read_root
+from backends.volume.scan.medium import MediumScanner
 from backends.volume.space.allocator import blocks_for
 from backends.volume.space.extents import Extent
-from backends.volume.space.runs import Run
+from backends.volume.space.runs import total
 from backends.volume.threads import Progress, Stopped
-from backends.volume.tree.btree import Record
-from backends.volume.tree.builder import build
-from backends.volume.tree.walk import sound_pages
+from backends.volume.tree.walk import Page
 
 __all__ = ["init", "restore"]
 
@@ -43,8 +40,10 @@ Send = Callable[[bytes], None]
 
 _HEAD = FIRST_BLOCK * BLOCK
 _PIECE = 2**20
+_PIECES_AHEAD = 4
+"""How many pieces may wait for the thread that writes them."""
+_MOST_BLOCKS = 2**63
 _STREAM = "The backup on standard input"
-_LONGEST_GAP = 16
 
 
 async def init(backend: Backend, force: bool = False) -> list[str]:
@@ -79,25 +78,19 @@ async def restore(
         raise
 
 
-def write_backup(disks: Disks, root: Root, to: Path | Send, progress: Progress) -> int:
+def write_backup(disks: Disks, pinned: PinnedRoot, to: Path | Send, progress: Progress) -> int:
     """Copy a pinned root to a new file or to a stream, and return the backup's length in bytes."""
-    if not isinstance(to, Path):
-        copy = _plan(disks, root, progress, _LONGEST_GAP)
-        root = copy.root_in(first_root(disks.mirror.serving[:1])._replace(blocks=disks.blocks))
-        to(_head(root))
-        copy.send(root, to, progress)
-        to(b"")
-        return copy.blocks * BLOCK
-    try:
-        if os.path.lexists(to):
-            raise FileExistsError
-        with new_image(to, disks.blocks * BLOCK) as image:
-            _plan(disks, root, progress, _LONGEST_GAP).write([image], progress)
-        return to.stat().st_size
-    except FileExistsError:
-        raise AlreadyExists(f"{to} already exists; choose another name.") from None
-    except OSError as error:
-        raise DeviceError(f"{to} could not be written: {error.strerror}.") from error
+
+    def write(longest_gap: int) -> int:
+        compaction = Compaction(disks, pinned.root, progress, longest_gap)
+        if not isinstance(to, Path):
+            return _send_backup(compaction, to)
+        in_use = disks.blocks - total(chain(pinned.free or (), pinned.retired)) - pinned.lent
+        return _save_backup(_Copy(pinned.root, in_use, compaction.send), to, disks.blocks, progress)
+
+    with suppress(TooLong):
+        return write(LONGEST_GAP)
+    return write(0)
 
 
 def require_whole(file: Path) -> None:
@@ -113,6 +106,30 @@ def require_whole(file: Path) -> None:
         raise NotAStore(f"{file} is not a backup that `fsgate backup` made.")
     if file.is_file() and length < (_length(found.root) if found.root else _HEAD):
         raise _cut_short(file, length, found.root)
+
+
+def _send_backup(compaction: Compaction, send: Send) -> int:
+    """A stream's root comes first, and has its tree's checksum. So the tree is built twice."""
+    disks = compaction.source
+    empty = first_root(disks.mirror.serving[:1])._replace(blocks=disks.blocks)
+    copy, root = _planned(compaction, empty)
+    send(_head(root))
+    copy.send(empty, send, compaction.progress)
+    send(b"")
+    return copy.blocks * BLOCK
+
+
+def _save_backup(copy: "_Copy", file: Path, blocks: int, progress: Progress) -> int:
+    try:
+        if os.path.lexists(file):
+            raise FileExistsError
+        with new_image(file, blocks * BLOCK) as image:
+            copy.write([image], progress)
+        return file.stat().st_size
+    except FileExistsError:
+        raise AlreadyExists(f"{file} already exists; choose another name.") from None
+    except OSError as error:
+        raise DeviceError(f"{file} could not be written: {error.strerror}.") from error
 
 
 def _init(backend: Backend, force: bool) -> list[str]:
@@ -133,8 +150,9 @@ def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress)
     with closing(Disks([image := open_image(file, writable=False)], read_only=True)) as source:
         root = source.load_root()
         try:
-            copy = _plan(source, root, progress, 0)
-            copy.verify(image, root, progress)
+            boundless = root._replace(blocks=_MOST_BLOCKS)
+            copy, _ = _planned(Compaction(source, root, progress, 0), boundless)
+            _Verifier(image, root, progress).run(copy.blocks * BLOCK)
         except Damaged as error:
             advice = f"`fsgate check backup:{file}` says where"
             raise Damaged(f"{file} is damaged, so nothing was restored; {advice}.") from error
@@ -178,17 +196,16 @@ class _Copy(NamedTuple):
 
     source: Root
     blocks: int
-    """The copy's length, with its roots."""
-    root_in: Callable[[Root], Root]
-    """Returns the copy's root, given that of an empty store of the wanted size."""
-    send_blocks: Callable[[Root, Send], None]
-    """Sends every block from `FIRST_BLOCK` on, given the copy's root."""
+    """The copy's length, with its roots. For a backup to a file it is an estimate."""
+    send_blocks: Callable[[Root, Callable[[Buffer], None]], Root]
+    """Sends every block from `FIRST_BLOCK` on, and returns the copy's root. It is given that of an
+    empty store of the wanted size."""
 
-    def send(self, root: Root, send: Send, progress: Progress) -> None:
+    def send(self, empty: Root, send: Send, progress: Progress) -> Root:
         """Like `send_blocks`, but in large pieces, none of them empty."""
-        parts, size = list[bytes](), 0
+        parts, size = list[Buffer](), 0
 
-        def add(data: bytes) -> None:
+        def add(data: Buffer) -> None:
             nonlocal size
             if size >= _PIECE:
                 send(b"".join(parts))
@@ -198,12 +215,13 @@ class _Copy(NamedTuple):
             size += len(data)
 
         progress.begin("Writing", self.blocks * BLOCK)
-        self.send_blocks(root, add)
+        root = self.send_blocks(empty, add)
         send(b"".join(parts))
+        return root
 
     def write(self, devices: Sequence[Device], progress: Progress) -> None:
         """Write the copy over whatever the devices hold. They get its root once it is verified."""
-        root, end = self.root_in(first_root(devices)), _HEAD
+        empty, end, writes = first_root(devices), _HEAD, deque[Future[None]]()
 
         def on_each(action: Callable[[Device], None]) -> None:
             for device in devices:
@@ -212,109 +230,54 @@ class _Copy(NamedTuple):
 
         def append(piece: bytes) -> None:
             nonlocal end
-            on_each(lambda device: device.write(end, piece))
+            writes.append(writer.submit(on_each, methodcaller("write", end, piece)))
             end += len(piece)
+            if len(writes) > _PIECES_AHEAD:
+                writes.popleft().result()
 
         on_each(erase_roots)
-        self.send(root, append, progress)
+        with ThreadPoolExecutor(1, "store-copy") as writer:
+            root = self.send(empty, append, progress)
+        for write in writes:
+            write.result()
         on_each(lambda device: device.flush())
-        on_each(lambda device: self.verify(device, root, progress))
+        on_each(lambda device: _Verifier(device, root, progress).run(end))
         on_each(partial(write_root, root=root))
 
-    def verify(self, device: Device, root: Root, progress: Progress) -> None:
-        """Read the root's tree and its data from the medium, not the cache. Raise if any is bad."""
 
-        def fetch(block: int, length: int, sound: Validator) -> bytes:
-            progress.advance(length * BLOCK)
-            with as_store_errors(device, "read"):
-                data = device.read_medium(block * BLOCK, length * BLOCK)
-            if not sound(data):
-                raise Damaged(f"Block {block} of the copy on {device} fails its checksum.")
-            return data
+class _Verifier(MediumScanner):
+    """Reads a root's tree and its data from one device's medium, not its cache."""
 
-        progress.begin("Verifying", self.blocks * BLOCK)
-        if error := read_root(fetch, root._replace(snapshots=NOWHERE), extent_of).error:
-            raise error
+    def __init__(self, device: Device, root: Root, progress: Progress) -> None:
+        disks = Disks([device], read_only=True)
+        disks.blocks = device.size // BLOCK
+        root = root._replace(snapshots=NOWHERE)
+        super().__init__(disks, root, extent_of, progress.check_cancelled)
+        self._device, self._progress = device, progress
 
+    def run(self, length: int) -> None:
+        """Raise `DeviceError` if anything is bad. `length` is only for showing progress."""
+        self._progress.begin("Verifying", length)
+        with closing(self.steps()) as steps:
+            for step in steps:
+                self._progress.advance(step.blocks * BLOCK)
 
-def _plan(source: Disks, old: Root, progress: Progress, longest_gap: int) -> _Copy:
-    """Plan a compact copy of a root, without its snapshots. Sending it raises at a damaged block.
+    def fetch(self, block: int, count: int, is_valid: Validator) -> bytes:
+        with as_store_errors(self._device, "read"):
+            data = self._device.read_medium(block * BLOCK, count * BLOCK)
+        if not is_valid(data):
+            raise Damaged(f"Block {block} of the copy on {self._device} fails its checksum.")
+        return data
 
-    The copy's root comes first, and has its tree's checksum. So the tree is built twice: now, which
-    reads no data, and when it is sent.
-    """
-
-    def records() -> Iterator[Record]:
-        for page in sound_pages(source, old.tree):
-            progress.advance(0)
-            yield from page.records
-
-    def send_pages(send: Send) -> bytes:
-        def place(page: bytes) -> bytes:
-            send(page)
-            return pointer_to(next(blocks), page)
-
-        blocks = count(data.end)
-        return build(_Layout(longest_gap).moved(records()), place)
-
-    def free_list(root: Root) -> tuple[bytes, list[tuple[int, bytes]]]:
-        if end >= root.blocks:
-            raise StoreFull("The store is too full for a copy of it to fit; raise `size`.")
-        free = [*data.gaps, Run(end, root.blocks - end)]
-        return encode_free_list(free, list(range(list_start, end)))
-
-    def root_in(empty: Root) -> Root:
-        return empty._replace(next_id=old.next_id, tree=tree, free_list=free_list(empty)[0])
-
-    def send_blocks(root: Root, send: Send) -> None:
-        layout = _Layout(longest_gap)
-        for extent in filter(None, starmap(extent_of, records())):
-            send(bytes(layout.place(extent) * BLOCK) + source.read_extent(extent))
-        send_pages(send)
-        send(b"".join(page for _, page in free_list(root)[1]))
-
-    progress.begin("Planning")
-    data = _Layout(longest_gap)
-    for extent in filter(None, starmap(extent_of, records())):
-        data.place(extent)
-    tree = send_pages(lambda page: None)
-    list_start = max(block_of(tree) + 1, FIRST_BLOCK)
-    end = list_start + len(data.gaps) // RUNS_PER_BLOCK + 1
-    if data.gaps and end >= source.blocks:
-        return _plan(source, old, progress, 0)
-    return _Copy(old, end, root_in, send_blocks)
+    def note_fault(self, error: DeviceError, part: Page | Extent | None = None) -> None:
+        raise error
 
 
-class _Layout:
-    """Where a copy puts its data: each extent after the last, or after a short gap.
-
-    Among small files restic cuts by offset, at the zeros that end them, so closing up a removed
-    file's place would move every later cut. A copy therefore keeps the short gaps that the store
-    has between consecutive files. Four blocks of data earn one of gap; disorder halves the credit.
-    """
-
-    def __init__(self, longest_gap: int) -> None:
-        self.end, self.gaps = FIRST_BLOCK, list[Run]()
-        self._longest_gap, self._source_end, self._credit = longest_gap, FIRST_BLOCK, 0
-
-    def place(self, extent: Extent) -> int:
-        """Place the next extent, and return the length of the gap before it."""
-        gap = 0 if extent.first else extent.start - self._source_end
-        if not 0 <= gap <= min(self._longest_gap, self._credit // 4):
-            gap, self._credit = 0, self._credit // 2
-        self.gaps += [Run(self.end, gap)] if gap else []
-        self.end, self._source_end = self.end + gap + extent.length, extent.start + extent.length
-        self._credit += extent.length - 4 * gap
-        return gap
-
-    def moved(self, records: Iterator[Record]) -> Iterator[Record]:
-        """Place the records' extents, and yield the records as the copy has them."""
-        for key, value in records:
-            if extent := extent_of(key, value):
-                self.place(extent)
-                yield key, encode_extent(extent._replace(start=self.end - extent.length))
-            elif key[:1] != keys.NAME_HINTS:  # A copy has no snapshots, so is in the first format.
-                yield key, in_one_run(key, value)
+def _planned(compaction: Compaction, empty: Root) -> tuple[_Copy, Root]:
+    """Return a copy whose length is known, and its root. This builds the tree and reads no data."""
+    compaction.progress.begin("Planning")
+    root = compaction.send(empty, lambda page: None, with_data=False)
+    return _Copy(compaction.old, _length(root) // BLOCK, compaction.send), root
 
 
 def _read(stream: BinaryIO, progress: Progress, size: int) -> bytes:
@@ -340,18 +303,17 @@ def _copy_of_stream(read: Callable[[int], bytes]) -> _Copy:
         raise Damaged("It does not start as a backup does.")
     length = _length(old)
 
-    def send_blocks(_: Root, send: Send) -> None:
+    def send_blocks(empty: Root, send: Callable[[Buffer], None]) -> Root:
         for at in range(_HEAD, length, _PIECE):
             if len(piece := read(wanted := min(_PIECE, length - at))) < wanted:
                 raise _cut_short("It", at + len(piece), old)
             send(piece)
         if not matches(old.free_list, piece[-BLOCK:]) or read(1):
             raise Damaged("It does not end as its root says.")
-
-    def root_in(empty: Root) -> Root:  # The free list is for another size, and is left out.
+        # The free list is for another size, and is left out.
         return empty._replace(next_id=old.next_id, tree=old.tree)
 
-    return _Copy(old, length // BLOCK, root_in, send_blocks)
+    return _Copy(old, length // BLOCK, send_blocks)
 
 
 def _head(root: Root) -> bytes:
@@ -375,7 +337,7 @@ def _opened_for(
 ) -> Iterator[Sequence[Device]]:
     """Open the devices to restore to. Raise if they are too small, or hold a store unforced."""
     # A store that was full may have had less than its whole reserve, and must still fit itself.
-    blocks = min(blocks_for(copy.blocks - FIRST_BLOCK), max(copy.source.blocks, copy.blocks))
+    blocks = min(blocks_for(copy.blocks - FIRST_BLOCK), max(copy.source.blocks, copy.blocks + 1))
     needed = max(blocks * BLOCK, SMALLEST_STORE)
 
     def require_room(size: int | None) -> None:

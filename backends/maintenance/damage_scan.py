@@ -5,10 +5,9 @@ each page is copied to a temporary database, and a failing disk is asked for it 
 """
 
 import sqlite3
-from collections import Counter, deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import closing, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -17,27 +16,22 @@ from backends.catalog.records import extent_of
 from backends.errors import Damaged, DeviceError
 from backends.maintenance.background_job import Job
 from backends.volume.mirror.disks import BadCopy, Disks, Validator
-from backends.volume.page import BLOCK, NOWHERE, block_of, matches, pointer_to
-from backends.volume.root import FIRST_BLOCK
+from backends.volume.page import BLOCK, NOWHERE, pointer_to
+from backends.volume.scan.medium import MediumScanner
 from backends.volume.scan.scanner import (
-    START,
-    Scanner,
     SnapshotRemoved,
-    adjacent_groups,
-    all_match,
-    run_of,
+    Step,
 )
 from backends.volume.snapshot_table import SnapshotRecord, read_used
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent
-from backends.volume.space.runs import Run, RunSet, runs_of, total
+from backends.volume.space.runs import Run, RunSet, total
 from backends.volume.tree.btree import Record
 from backends.volume.tree.walk import Page, read_block
 
 CACHE_SCHEMA = "PRAGMA cache_size = -4000; CREATE TABLE pages (pointer BLOB UNIQUE, page BLOB)"
 
 _MOST_COPIES_LISTED = 100
-_MOST_STEPS_BEHIND = 32
 _UNLISTED = "Some of its blocks are missing from its list, and so may be reused."
 
 
@@ -49,15 +43,15 @@ class Memory(NamedTuple):
     """Each returns what it has cached from a block, which may be out of date."""
 
 
-class DamageScan(Scanner):
+class DamageScan(MediumScanner):
     """A scan of a job's pinned root, on the medium of every device."""
 
     def __init__(
         self, disks: Disks, job: Job, memory: Memory | None, cache: sqlite3.Connection
     ) -> None:
         """With `memory`, heal each bad copy from another or from that. `cache` must be empty."""
-        super().__init__(job.pinned.root, extent_of)
-        self.disks, self.pinned, self.check_cancelled = disks, job.pinned, job.check_cancelled
+        super().__init__(disks, job.pinned.root, extent_of, job.check_cancelled)
+        self.pinned = job.pinned
         self.memory, self._heal, self._cache = memory or Memory({}, ()), bool(memory), cache
         self.bad_windows: set[Extent] = set()
         self.bad_blocks = RunSet()
@@ -69,14 +63,6 @@ class DamageScan(Scanner):
         self.table_is_damaged = False
         self.snapshots = job.pinned.snapshot_table.records
         self._job, self._examined = job, BlockSet()
-        self._ahead: dict[bytes, bytes] = {}
-        """The pages that were verified before the scan came to them, by pointer."""
-        self._reader: ThreadPoolExecutor | None = None
-        """While the current tree is scanned, the thread that reads its data meanwhile."""
-        self._behind: deque[Future[list[list[Extent]]]] = deque()
-        """For each step given to that thread, the groups of windows that it finds unsound."""
-        self._suspects: set[Run] = set()
-        """The blocks of those groups, which `fetch` need not read once more to find them so."""
         self._bad_copies: dict[BadCopy, None] = {}
         self._more_bad_copies: Counter[tuple[str, bool]] = Counter()
 
@@ -84,33 +70,11 @@ class DamageScan(Scanner):
         """Scan the roots, the current tree and every snapshot. Yield the current tree's pages."""
         self._job.begin("Checking", (self.disks.blocks - total(self.pinned.free or ())) * BLOCK)
         self._note_bad_copies(self.disks.scrub_roots(self._heal))
-        self._reader = reader = ThreadPoolExecutor(1, "store-check")
-        try:
-            yield from self._pages()
-        finally:
-            reader.shutdown(cancel_futures=True)
-
-    def verify(self, windows: list[Extent]) -> None:
-        if not self._reader:
-            return super().verify(windows)
-        self._behind.append(self._reader.submit(self._unsound, windows))
-        return self._catch_up(_MOST_STEPS_BEHIND)
-
-    def _pages(self) -> Iterator[Page]:
-        for pages, windows, following in self.steps():
-            if following.tree < START.tree:
-                self._catch_up(0)
-                self._reader = None
-            for page in pages:
-                if page.pointer not in self.bad_pages:
-                    self.reached.add(page.run)
-            self._job.advance((len(pages) + sum(window.length for window in windows)) * BLOCK)
-            if not self.snapshot:
-                yield from pages
-            elif not self.block_list:
-                self.list_flaws[self.snapshot] = "The list of its blocks is damaged."
-            elif any(self.block_list.outside(part.run) for part in pages + windows):
-                self.list_flaws[self.snapshot] = _UNLISTED
+        with closing(self.steps()) as steps:
+            for step in steps:
+                self._note_step(step)
+                if not self.snapshot:
+                    yield from step.pages
 
     def verify_records(self, records: Iterable[Record]) -> None:
         """Read the data of records that `run` could not reach."""
@@ -148,24 +112,9 @@ class DamageScan(Scanner):
         self._note_bad_copies(copies)
         return data
 
-    def read_ahead(self, pointers: list[bytes]) -> None:
-        """Read adjacent pages together. A page with any bad copy is left for `fetch` to examine."""
-        wanted = {block_of(pointer): pointer for pointer in pointers}
-        for start, length in runs_of(n for n in wanted if FIRST_BLOCK <= n < self.disks.blocks):
-            self.check_cancelled()
-            copies, failure = self.disks.copies(start, length)
-            if failure:
-                return
-            for block, at in enumerate(range(0, length * BLOCK, BLOCK), start):
-                page, *others = (copy[at : at + BLOCK] for copy in copies.values())
-                if all(other == page for other in others) and matches(wanted[block], page):
-                    self._ahead[wanted[block]] = page
-                    self.disks.damage.forget([Run(block, 1)])
-
     def read_page(self, pointer: bytes) -> bytes:
-        if page := self._ahead.pop(pointer, None):
-            return self.keep_page(pointer, page)
-        return self._cached(pointer) or self.keep_page(pointer, super().read_page(pointer))
+        cached = None if pointer in self._ahead else self._cached(pointer)
+        return cached or self.keep_page(pointer, super().read_page(pointer))
 
     def reread_page(self, pointer: bytes) -> bytes:
         """Return any page, or raise the error that the scan met in it."""
@@ -199,26 +148,17 @@ class DamageScan(Scanner):
         elif not self.snapshot:
             self.table_is_damaged = True
 
-    def _unsound(self, windows: list[Extent]) -> list[list[Extent]]:
-        """Return the groups of windows that need a closer look. The reader's thread runs this."""
-        unsound = []
-        for group in adjacent_groups(windows):
-            self.check_cancelled()
-            try:
-                if self.disks.read_if_sound(*run_of(group), partial(all_match, group)):
-                    continue
-                self._suspects.add(run_of(group))
-            except Damaged:  # It lies outside the store.
-                pass
-            unsound.append(group)
-        return unsound
-
-    def _catch_up(self, behind: int) -> None:
-        """Examine what the reader has found, until it is no more than so many steps behind."""
-        while len(self._behind) > behind:
-            for group in self._behind.popleft().result():
-                super().verify(group)
-                self._suspects.discard(run_of(group))
+    def _note_step(self, step: Step) -> None:
+        for page in step.pages:
+            if page.pointer not in self.bad_pages:
+                self.reached.add(page.run)
+        self._job.advance(step.blocks * BLOCK)
+        if not self.snapshot:
+            return
+        if not self.block_list:
+            self.list_flaws[self.snapshot] = "The list of its blocks is damaged."
+        elif any(self.block_list.outside(part.run) for part in step.pages + step.windows):
+            self.list_flaws[self.snapshot] = _UNLISTED
 
     def _cached(self, pointer: bytes) -> bytes | None:
         found = self._cache.execute("SELECT page FROM pages WHERE pointer = ?", (pointer,))

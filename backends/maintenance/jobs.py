@@ -89,7 +89,7 @@ async def backup(volume: Volume, to: Path | Callable[[bytes], Coroutine[Any, Any
     def write(job: Job) -> int:
         volume.progress = job
         output = to if isinstance(to, Path) else partial(send, job)
-        return write_backup(volume.disks, job.pinned.root, output, job)
+        return write_backup(volume.disks, job.pinned, output, job)
 
     async with volume.maintenance_lock:
         return await run_pinned(volume, lambda job: job.run(partial(write, job)))

@@ -25,7 +25,8 @@ def _no_watching(monkeypatch):
 async def no_threads(monkeypatch):
     """Makes device calls in a fixed order, so that a seed replays exactly, and quickly."""
     monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", Inline)
-    monkeypatch.setattr("backends.maintenance.damage_scan.ThreadPoolExecutor", Inline)
+    monkeypatch.setattr("backends.volume.scan.medium.ThreadPoolExecutor", Inline)
+    monkeypatch.setattr("backends.maintenance.backup.ThreadPoolExecutor", Inline)
     monkeypatch.setattr(asyncio.get_running_loop(), "_default_executor", Inline())
     quiet = structlog.wrap_logger(structlog.ReturnLogger(), [lambda *_: ""])
     in_volume = ("volume", "mirror.disks", "mirror.state", "resync")

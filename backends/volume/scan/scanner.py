@@ -52,6 +52,10 @@ class Step(NamedTuple):
     windows: list[Extent]
     next: Position
 
+    @property
+    def blocks(self) -> int:
+        return len(self.pages) + sum(window.length for window in self.windows)
+
 
 class _NewerPage(NamedTuple):
     """A page of the tree that was scanned last. `node` is None if it cannot be read."""

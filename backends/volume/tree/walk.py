@@ -78,9 +78,13 @@ def in_order(node: Node, low: bytes, high: bytes) -> bool:
     return low <= keys[0] and all(map(lt, keys, keys[1:]))
 
 
-def sound_pages(disks: Disks, tree: bytes) -> Iterator[Page]:
-    """Yield every page. Raise `DeviceError` at the first that cannot be read."""
-    for page in walk(partial(read_block, disks), tree):
+def sound_pages(disks: Disks, tree: bytes, prefix: bytes = b"") -> Iterator[Page]:
+    """Yield each page that may have keys with `prefix`. Raise `DeviceError` if one is bad."""
+
+    def wanted(pointer: bytes, low: bytes, high: bytes) -> bool:
+        return low[: len(prefix)] <= prefix < high
+
+    for page in walk(partial(read_block, disks), tree, wanted=wanted):
         if isinstance(page.node, DeviceError):
             raise page.node
         yield page

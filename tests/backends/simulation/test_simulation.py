@@ -22,7 +22,8 @@ STEPS = 12
 @pytest.fixture(autouse=True)
 def simulated_threads(monkeypatch):
     monkeypatch.setattr("backends.volume.volume.ThreadPoolExecutor", SimulatedThreads)
-    monkeypatch.setattr("backends.maintenance.damage_scan.ThreadPoolExecutor", Inline)
+    monkeypatch.setattr("backends.volume.scan.medium.ThreadPoolExecutor", Inline)
+    monkeypatch.setattr("backends.maintenance.backup.ThreadPoolExecutor", Inline)
     monkeypatch.setattr("backends.volume.scan.scanner._STEP_BLOCKS", 16)
     monkeypatch.setattr("backends.maintenance.salvage.orphans._GUESSES", 5000)
     with structlog.testing.capture_logs():
