@@ -5,10 +5,11 @@ The database spills to a file once it outgrows a few MiB, so memory does not gro
 
 import sqlite3
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import fields
-from itertools import groupby
+from itertools import chain, compress, groupby, islice, starmap
+from operator import add, attrgetter, not_
 from typing import Any
 
 from backends.accounts.users import Account, Group, decode_accounts
@@ -33,10 +34,16 @@ from backends.volume.tree.btree import Record
 _DERIVED = (keys.ALIAS_NAMES, keys.ORDER, keys.TEMPORARIES, keys.USAGE)
 _NUMBER_BITS = 57
 """More than any file's length needs, and few enough for counts and totals to stay in range."""
+_NUMBERS = attrgetter("id", "content", "reserved", "size")
+_BATCH = 256
+"""How many records are checked together, a column at a time."""
 _MOST_VALUES = 900
 """The values in one INSERT. Older versions of SQLite allow only 999."""
 
-_PRAGMAS = "PRAGMA journal_mode = OFF; PRAGMA temp_store = FILE; PRAGMA cache_size = -12000;"
+_PRAGMAS = """
+PRAGMA page_size = 32768; PRAGMA cache_size = -12000;
+PRAGMA journal_mode = OFF; PRAGMA temp_store = FILE;
+"""
 _SCHEMA = """
 -- A removed slot is only marked as gone, so that a finding can say where its file was.
 CREATE TABLE slots (
@@ -65,20 +72,26 @@ class _Inserter:
     def __init__(self, database: sqlite3.Connection, table: str, columns: str) -> None:
         self._database, self._into = database, f"{table} ({columns})"
         self._width = len(columns.split(","))
+        self._most = _MOST_VALUES - _MOST_VALUES % self._width
         self._values: list[Any] = []
 
-    def add(self, *row: object) -> None:
-        self._values += row
-        if len(self._values) >= _MOST_VALUES:
-            self.flush()
+    def add(self, rows: Iterable[Iterable[object]]) -> None:
+        self._values += chain.from_iterable(rows)
+        while len(self._values) >= self._most:
+            self._insert()
 
     def flush(self) -> None:
-        values, width, self._values = self._values, self._width, []
+        if self._values:
+            self._insert()
+
+    def _insert(self) -> None:
+        values, width = self._values[: self._most], self._width
+        del self._values[: self._most]
         for column, value in enumerate(values[:width]):
             if isinstance(value, bytes):  # `sqlite3` seeks an adapter for bytes, which is slow.
                 values[column::width] = map(bytearray, values[column::width])
-        if rows := [f"({', '.join('?' * width)})"] * (len(values) // width):
-            self._database.execute(f"REPLACE INTO {self._into} VALUES {', '.join(rows)}", values)
+        rows = [f"({', '.join('?' * width)})"] * (len(values) // width)
+        self._database.execute(f"REPLACE INTO {self._into} VALUES {', '.join(rows)}", values)
 
 
 class FsckDb:
@@ -108,20 +121,23 @@ class FsckDb:
 
     def load(self, found: Iterable[Record]) -> None:
         """Fill the tables from a tree's records, which must be in key order."""
-        adders = {keys.SLOTS: self._add_slot, keys.FILES: self._add_header_or_extent}
         for kind, group in groupby(found, lambda record: record[0][:1]):
-            if kind == keys.NAME_HINTS:
-                continue  # A name hint may be stale, so it is not checked, and a repair drops it.
-            add = decoder(adders.get(kind, self._found.add if kind in _DERIVED else self._add_rare))
-            for key, value in group if kind in (keys.SLOTS, *_DERIVED) else join_values(group):
-                try:
-                    if value is None:
-                        raise Damaged("A part of the record is missing.")
-                    add(key, value)
-                except Damaged:
-                    self.invalid_keys.append(key)
-        for record in self._usage_records():
-            self._due.add(*record)
+            if kind == keys.SLOTS:
+                for batch in _batches(group):
+                    self._add_valid(self._add_slots, batch)
+            elif kind == keys.FILES:
+                for batch in _batches(self._whole(group)):
+                    headers = [is_header(key) for key, _ in batch]
+                    self._add_valid(self._add_headers, list(compress(batch, headers)))
+                    self._add_valid(self._add_extents, list(compress(batch, map(not_, headers))))
+            elif kind in _DERIVED:
+                for batch in _batches(group):
+                    self._found.add(batch)
+            elif kind != keys.NAME_HINTS:  # A hint may be stale, so a repair just drops it.
+                for record in self._whole(group):
+                    self._add_valid(self._add_rare, [record])
+        self.invalid_keys.sort()
+        self._due.add(self._usage_records())
         for table in self._slots, self._headers, self._extents, self._found, self._due:
             table.flush()
         self.execute("CREATE INDEX by_file ON slots (file, directory, gone, kind)")
@@ -174,7 +190,7 @@ class FsckDb:
         return filter(None, map(self.header, ids))
 
     def put_header(self, header: Header) -> None:
-        self._add_header(header, records.encode_header(header))
+        self._headers.add([_header_row(header, records.encode_header(header))])
         self._headers.flush()
 
     def extents(self, content: int) -> list[Extent]:
@@ -188,8 +204,7 @@ class FsckDb:
 
     def put_extents(self, content: int, extents: list[Extent]) -> None:
         self.execute("DELETE FROM extents WHERE content = ?", content)
-        for extent in extents:
-            self._extents.add(content, *extent)
+        self._extents.add((content, *extent) for extent in extents)
         self._extents.flush()
 
     def encode(self) -> Iterator[Record]:
@@ -225,43 +240,70 @@ class FsckDb:
     def _usage_records(self) -> Iterator[Record]:
         return ((keys.usage(*payer), USAGE.pack(*n)) for payer, n in self._usage.items())
 
-    def _add_header(self, h: Header, value: bytes) -> None:
-        self._headers.add(h.id, int(h.kind), h.content, h.references, h.extents, h.size, value)
+    def _whole(self, found: Iterable[Record]) -> Iterator[Record]:
+        """Join the parts of long values, and note as invalid any that lacks one."""
+        for key, value in join_values(found):
+            if value is None:
+                self.invalid_keys.append(key)
+            else:
+                yield key, value
 
-    def _add_slot(self, key: bytes, value: bytes) -> None:
-        slot = records.decode_slot(key, value)
-        directory, _, version, name, file, serial, named = slot[:7]
-        sound = version > 0 and key == keys.slot(directory, keys.folded(name), version)
-        _require(sound, directory | file | serial | named)
-        numbered = file if directory != keys.REGISTER else 0
-        self.highest_id = max(self.highest_id, directory, numbered, serial, named)
-        self._slots.add(directory, key, value, file, int(slot.kind))
-        for index in indexes_of(slot, key):
-            self._due.add(*index)
+    def _add_valid(self, adder: Callable[[list[Record]], None], batch: list[Record]) -> None:
+        """Add the valid records and note the rest. `adder` adds all, or raises and adds none."""
+        try:
+            if batch:
+                adder(batch)
+        except Damaged:
+            if len(batch) == 1:
+                self.invalid_keys.append(batch[0][0])
+            else:
+                for record in batch:
+                    self._add_valid(adder, [record])
 
-    def _add_header_or_extent(self, key: bytes, value: bytes) -> None:
-        if is_header(key):
-            h = records.decode_header(value)
-            _require(key == keys.header(h.id), h.id | h.content | h.reserved | h.size)
-            self.highest_id = max(self.highest_id, h.id, h.content)
-            self._add_header(h, value)
-            self._count(h)
-        else:
-            first, start, length, sums = records.decode_extent(key, value)
-            content = int.from_bytes(key[1:9])
-            sound = key[9:] == keys.EXTENT_PART + keys.number(first)
-            _require(sound, content | start | (first + length) * BLOCK)
-            self.highest_id = max(self.highest_id, content)
-            self._extents.add(content, first, start, length, sums)
+    def _add_slots(self, batch: list[Record]) -> None:
+        slots, stored = list(starmap(records.decode_slot, batch)), [key for key, _ in batch]
+        directories, _, versions, names, files, serials, named, _, kinds, _ = zip(
+            *slots, strict=True
+        )
+        _require(min(versions) > 0)
+        _require_in_range(*directories, *files, *serials, *named)
+        _require(stored == list(map(keys.slot, directories, map(keys.folded, names), versions)))
+        numbered = (slot.file for slot in slots if slot.directory != keys.REGISTER)
+        self.highest_id = max(self.highest_id, *directories, *numbered, *serials, *named)
+        values = (value for _, value in batch)
+        self._slots.add(zip(directories, stored, values, files, map(int, kinds), strict=True))
+        self._due.add(chain.from_iterable(map(indexes_of, slots, stored)))
 
-    def _add_rare(self, key: bytes, value: bytes) -> None:
+    def _add_headers(self, batch: list[Record]) -> None:
+        stored, values = zip(*batch, strict=True)
+        headers = list(map(records.decode_header, values))
+        ids, contents, reserved, sizes = zip(*map(_NUMBERS, headers), strict=True)
+        _require(stored == tuple(map(keys.header, ids)))
+        _require_in_range(*ids, *contents, *reserved, *sizes)
+        self.highest_id = max(self.highest_id, *ids, *contents)
+        self._headers.add(map(_header_row, headers, values))
+        for header in headers:
+            self._count(header)
+
+    def _add_extents(self, batch: list[Record]) -> None:
+        extents, stored = starmap(records.decode_extent, batch), [key for key, _ in batch]
+        firsts, starts, lengths, sums = zip(*extents, strict=True)
+        contents = [int.from_bytes(key[1:9]) for key in stored]
+        _require_in_range(*contents, *starts, max(map(add, firsts, lengths)) * BLOCK)
+        _require(stored == list(map(add, map(keys.extents, contents), map(keys.number, firsts))))
+        self.highest_id = max(self.highest_id, *contents)
+        self._extents.add(zip(contents, firsts, starts, lengths, sums, strict=True))
+
+    @decoder
+    def _add_rare(self, batch: list[Record]) -> None:
+        [(key, value)] = batch
         kind = key[:1]
         if kind == keys.ACCOUNTS:
             [account] = decode_accounts([(key, value)])
             _require(key == keys.account(account.id))
             self.accounts[account.id] = account
         elif kind == keys.NAME_ALIASES:
-            self._due.add(*_alias_index(key, value.decode()))
+            self._due.add([_alias_index(key, value.decode())])
             self.execute("REPLACE INTO aliases VALUES (?, ?)", key, value.decode())
         elif kind == keys.ALIAS_MARKS:
             _require(len(value) == ALIAS_MARK.size)
@@ -296,7 +338,18 @@ def _alias_index(key: bytes, shown: str) -> Record:
     return keys.alias(directory, world, shown), folded
 
 
-def _require(sound: bool, numbers: int = 0) -> None:
-    """Raise unless `sound`, and no number that was ORed into `numbers` is negative or too large."""
-    if not sound or numbers >> _NUMBER_BITS:
-        raise ValueError("the record is impossible")
+def _batches(found: Iterator[Record]) -> Iterator[list[Record]]:
+    return iter(lambda: list(islice(found, _BATCH)), [])
+
+
+def _header_row(h: Header, value: bytes) -> tuple[object, ...]:
+    return h.id, int(h.kind), h.content, h.references, h.extents, h.size, value
+
+
+def _require(sound: bool) -> None:
+    if not sound:
+        raise Damaged("The record is impossible.")
+
+
+def _require_in_range(*numbers: int) -> None:
+    _require(min(numbers) >= 0 and not max(numbers) >> _NUMBER_BITS)
