@@ -1,6 +1,5 @@
 """`Session`: the file operations that one caller can perform on the store."""
 
-import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from functools import partial
 from typing import Self, TypeVar
@@ -12,7 +11,7 @@ from backends.catalog import keys
 from backends.catalog.aliases import Aliases
 from backends.catalog.layout import Layout
 from backends.catalog.sharing import WRITING, Hold, content_subject
-from backends.errors import AlreadyExists, DirectoryNotFound, InUse, StoreFull
+from backends.errors import AlreadyExists, DirectoryNotFound, StoreFull
 from backends.files import batch
 from backends.files.opening import Opening, Openings
 from backends.files.publication import Publication
@@ -20,7 +19,7 @@ from backends.files.reader import Reader
 from backends.files.writer import Writer
 from backends.model import Attributes, Entry, Flag, IfExists, Kind, Order, Ref, Removal
 from backends.names import HeldName, Spelling, fold
-from backends.namespace import aliases_and_order, emptying
+from backends.namespace import aliases_and_order, emptying, matching
 from backends.namespace.attributes import adds_few_bytes, update_access_date
 from backends.namespace.directories import Directories, Refusals, require_file
 from backends.namespace.listing import Listing, similar_names
@@ -196,7 +195,7 @@ class Session:
             self._catalog.sharing.take(hold, header.id, content_subject(header.content))
             return Reader(self._openings, found.entry, hold, layout)
 
-        reader = await self._retry_while_in_use(self._catalog.read, operation)
+        reader = await self._patiently(self._catalog.read, operation)
         if note_access:
             try:
                 await update_access_date(self._catalog, reader.entry.header)
@@ -292,6 +291,18 @@ class Session:
         """Read up to 64 files of up to 64 KiB, all or none."""
         return await batch.read_files(
             self._paths, self._openings.contents, refs, self._allowed_modes
+        )
+
+    async def list_matching(
+        self, directory: str, after: str, expected: matching.Expected
+    ) -> matching.Matches:
+        """List the next few names `after` one, in order and with every version.
+
+        A small file that is as `expected`, with one version and one name, is read instead.
+        """
+        contents, allow = self._openings.contents, self._allowed_modes
+        return await matching.list_matching(
+            self._paths, contents, directory, after, expected, allow
         )
 
     async def mkdir(
@@ -455,26 +466,14 @@ class Session:
         self, operation: Callable[..., T], *args: object, spare: float = GROWING
     ) -> T:
         change = partial(self._catalog.change, spare=spare, account=self._caller.user)
-        return await self._retry_while_in_use(change, partial(operation, *args))
+        return await self._patiently(change, partial(operation, *args))
 
-    async def _retry_while_in_use(
+    async def _patiently(
         self, run: Callable[[Callable[[], T]], Awaitable[T]], operation: Callable[[], T]
     ) -> T:
-        deadline = None
-        if self.patience and self._catalog.sharing.waiting:
-            await asyncio.sleep(0)  # Let waiters woken by this caller's last close go first.
-        while True:
-            try:
-                return await run(operation)
-            except InUse as busy:
-                if not self.patience:
-                    raise
-                deadline = deadline or asyncio.get_running_loop().time() + self.patience
-                try:
-                    async with asyncio.timeout_at(deadline):
-                        await self._catalog.sharing.released()
-                except TimeoutError:
-                    raise busy from None
+        if not self.patience:
+            return await run(operation)
+        return await self._catalog.sharing.retry(partial(run, operation), self.patience)
 
     async def _start_writing(
         self, make_plan: Callable[[], Publication], attributes: Attributes | None
@@ -488,7 +487,7 @@ class Session:
             self._catalog.sharing.take(plan.hold, *plan.subjects)
             return writer
 
-        return await self._retry_while_in_use(self._catalog.read, operation)
+        return await self._patiently(self._catalog.read, operation)
 
 
 def paths_of(session: Session) -> Paths:

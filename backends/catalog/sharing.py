@@ -4,12 +4,15 @@ A lock, called a hold, also keeps a file's data allocated while a reader has it 
 """
 
 import asyncio
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from backends.access import Right
 from backends.catalog.layout import Layout
 from backends.errors import InUse, OpenForWriting
+
+T = TypeVar("T")
 
 WRITING = int(Right.MODIFY | Right.APPEND)
 
@@ -34,13 +37,13 @@ class Hold:
 
 
 class Sharing:
-    """The table of holds. A conflict raises at once; to wait instead, then await `released`."""
+    """The table of holds. A conflict raises at once; to wait instead, use `retry`."""
 
     def __init__(self) -> None:
         self._holds: dict[Hashable, list[Hold]] = {}
         self._queues: dict[Hashable, asyncio.Event] = {}
         self._contested: Hashable = None
-        self.waiting = 0
+        self._waiting = 0
         """How many callers are waiting, or have been woken and have yet to run."""
 
     def follow_rename(self, old: str, new: str) -> None:
@@ -81,13 +84,29 @@ class Sharing:
                     queue.set()
         hold.subjects = [subject for subject in hold.subjects if subject in kept]
 
-    async def released(self) -> None:
+    async def retry(self, attempt: Callable[[], Awaitable[T]], patience: float) -> T:
+        """Repeat an attempt that raises `InUse`, at each release, for up to `patience` seconds."""
+        deadline = None
+        if self._waiting:
+            await asyncio.sleep(0)  # Let waiters woken by this caller's last close go first.
+        while True:
+            try:
+                return await attempt()
+            except InUse as busy:
+                deadline = deadline or asyncio.get_running_loop().time() + patience
+                try:
+                    async with asyncio.timeout_at(deadline):
+                        await self._released()
+                except TimeoutError:
+                    raise busy from None
+
+    async def _released(self) -> None:
         """Wait until a hold on the subject last refused is released. Waiters wake in order."""
-        self.waiting += 1
+        self._waiting += 1
         try:
             await self._queues.setdefault(self._contested, asyncio.Event()).wait()
         finally:
-            self.waiting -= 1
+            self._waiting -= 1
 
 
 def content_subject(number: int) -> Hashable:

@@ -20,7 +20,7 @@ VERSIONS = "fsgate/versions"
 class Bag(Location):
     """A bag as a location. Content is written to `VERSIONS`; export then fills the payload."""
 
-    features = replace(STORE, name="a bag", drafts=False, batches=False)
+    features = replace(STORE, name="a bag", drafts=False, batches=False, matches=False)
 
     def __init__(self, directory: Place, shown_as: str) -> None:
         self._backing, self._directory = directory.location, directory.path

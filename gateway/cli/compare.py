@@ -43,6 +43,7 @@ async def diff(
     request = await open_request(resolver, [a], b, **options)
     await request.target.location.get(request.target.path, follow=True)
     report = Report(keep=False, tell=tell_briefly)
+    report.itemizes = False
     job = Diff(request.source, request.target, request.policy, report, attributes)
     with progress_bar(report):
         await request.run(job)

@@ -47,7 +47,7 @@ def reporting(file: str | None, dry_run: bool, resumable: bool = True) -> Iterat
             say(_line(outcome))
 
     report = Report(keep=bool(file), tell=tell)
-    report.notice, report.shows_digests = say, bool(file)
+    report.notice, report.itemizes = say, bool(file)
     try:
         with progress_bar(report):
             yield report

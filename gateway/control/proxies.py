@@ -130,6 +130,7 @@ class RemoteSession(_Remote):
     reorder = Forwarded(lambda: Session.reorder)
     read_file = Forwarded(lambda: Session.read_file)
     read_files = Forwarded(lambda: Session.read_files)
+    list_matching = Forwarded(lambda: Session.list_matching)
     write_file = Forwarded(lambda: Session.write_file)
     write_files = Forwarded(lambda: Session.write_files)
     create_files = Forwarded(lambda: Session.create_files)

@@ -16,6 +16,8 @@ from gateway.locations.model import ITS_LENGTH, Content, Item, Metadata, Path, n
 
 Verify = Callable[[Content], Awaitable[None]]
 """Is given a file as it reads back, and raises if that is not what was written."""
+Matched = tuple[dict[str, bytes], list[Item]]
+"""Part of a directory: the contents of some files, by name, and the entries of the rest."""
 
 
 class Location(ABC):
@@ -63,6 +65,14 @@ class Location(ABC):
     async def read_each(self, items: list[Item]) -> Sequence[bytes]:
         """Read up to `MOST_IN_BATCH` small files. Raise if any cannot be read."""
         self.refuse("batches")
+
+    def entries_matching(self, directory: Path, files: list[Item]) -> AsyncIterator[Matched]:
+        """Give `entries` in parts, but of a file like one of the host's `files`, only its content.
+
+        Such a file is small, has one version and one name, and has the same spelling, length,
+        date and mode.
+        """
+        self.refuse("matching")
 
     async def write_each(self, files: list[tuple[Item, bytes]]) -> Sequence[Item | Exception]:
         """Make up to `MOST_IN_BATCH` small files under new names. Return each item, or its error.

@@ -41,6 +41,8 @@ class Features:
     """Whether it has `Location.write_verified`."""
     batches: bool = False
     """Whether it has `Location.read_each` and `Location.write_each`."""
+    matches: bool = False
+    """Whether it has `Location.entries_matching`."""
     supersedes: bool = True
     """Whether a file that is written over another inherits from it, as one renamed would not."""
     describes_later: bool = False
@@ -102,6 +104,7 @@ STORE = Features(
     local=True,
     drafts=True,
     batches=True,
+    matches=True,
     concurrency=512,
     unix_form=True,
 )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from bisect import bisect_right
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import fields, replace
 from functools import lru_cache
@@ -20,6 +21,7 @@ from backends.errors import (
 )
 from backends.model import (
     BLANK,
+    MOST_IN_BATCH,
     TRANSIENT,
     Attributes,
     Entry,
@@ -30,9 +32,16 @@ from backends.model import (
     Removal,
     altered,
 )
-from backends.names import CONVERSION, FORMER_NAME, DirectoryNames, former_name, former_name_record
+from backends.names import (
+    CONVERSION,
+    FORMER_NAME,
+    DirectoryNames,
+    fold,
+    former_name,
+    former_name_record,
+)
 from backends.turns import take_turn
-from gateway.locations.base import Location, Verify
+from gateway.locations.base import Location, Matched, Verify
 from gateway.locations.batcher import Batcher
 from gateway.locations.errors import LocationError
 from gateway.locations.features import STORE
@@ -166,6 +175,20 @@ class StoreLocation(Location):
     async def entries(self, directory: Path) -> list[Item]:
         listing = self.session.list(_text(directory), versions=True, deleted=True, transient=True)
         return [self._item(entry, directory) async for entry in listing]
+
+    async def entries_matching(self, directory: Path, files: list[Item]) -> AsyncIterator[Matched]:
+        files, after = sorted(files, key=_folded_name), ""
+        while True:
+            start = bisect_right(files, fold(after), key=_folded_name)
+            expected = {
+                each.name: (each.size or 0, each.metadata.modified or 0, _only(each.metadata.mode))
+                for each in files[start : start + MOST_IN_BATCH]
+            }
+            listed = await self.session.list_matching(_text(directory), after, expected)
+            contents, others, after = listed
+            yield contents, [self._item(entry, directory) for entry in others]
+            if not after:
+                break
 
     async def read(self, item: Item) -> Content:
         if item.small:
@@ -431,6 +454,16 @@ class StoreLocation(Location):
 
 def _text(path: Path) -> str:
     return "/" + "/".join(path)
+
+
+def _folded_name(item: Item) -> str:
+    return fold(item.name)
+
+
+@lru_cache(64)
+def _only(mode: int) -> Mapping[str, str]:
+    """Return the properties of a file that has come from the host with this mode."""
+    return {MODE: f"{mode:o}"}
 
 
 def _ref(item: Item) -> Ref:

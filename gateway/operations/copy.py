@@ -287,9 +287,13 @@ class Copy:
             # The directory may be far larger than the selection, or may take names and list none.
             jobs = await assign_unlisted(self._source, names, Place(destination, to), policy)
         else:
+            same = set[str]()
             if not fresh and destination.features.can_list:
-                there = await destination.entries(to)
-            jobs = assign(self._source, names, Place(destination, to), there, policy)
+                same, there = await self._small.list_changes([] if self._moving else names, to)
+                for versions in () if self._surveyed or not same else names:
+                    if versions[0].name in same:
+                        self._count(versions)
+            jobs = assign(self._source, names, Place(destination, to), there, policy, settled=same)
         for job in jobs:
             job.relative = (*within, *job.relative)
         whole = origin is not None and self._names.whole(origin)

@@ -1,6 +1,6 @@
 """Gives each name of a source directory its path at the destination."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import chain
 
 from backends.names import HeldName
@@ -21,11 +21,17 @@ def assign(
     there: Sequence[Item] | None,
     policy: Policy,
     typed: bool = False,
+    settled: Collection[str] = (),
 ) -> list[FileJob]:
     """Return a job for each name. `there` is what the directory holds, if that is known.
 
+    It also holds the names that are `settled`, which need no job.
+
     A name that was `typed`, or is from a world without case, finds a file in any case.
     """
+    names = [each for each in names if each[0].name not in settled] if settled else names
+    if not names:
+        return []
     features, present = directory.location.features, by_name(there or ())
     wanted = [wanted_name(source, policy, versions) for versions in names]
     literal = set(wanted if policy.exact else ())  # A bag's `makefile~2` means that very name.
@@ -37,14 +43,14 @@ def assign(
     for name, versions in present.items():
         by_key.setdefault(features.key(name), []).extend(versions)
     chosen = plan_names(
-        wanted,
+        [*settled, *wanted],
         features.names,
         features.key,
-        held,
+        [*map(HeldName, settled), *held],
         remembered=features.remembers_names,
         any_case=typed or not (source.features.keeps_case and features.keeps_case),
         reuse=policy.clash is not Clash.KEEP_BOTH,
-    )
+    )[len(settled) :]
     # A second copy that is kept on purpose must not stand in for the first.
     doubled = {each.wanted for each in held if each.live and policy.clash is Clash.KEEP_BOTH}
     jobs = []

@@ -92,8 +92,8 @@ class Report:
         self.moved = 0
         self.shows_progress = False
         """Whether progress is displayed, so that it pays to list the whole source first."""
-        self.shows_digests = True
-        """If not, a file that has been compared byte for byte need have no `Outcome.sha256`."""
+        self.itemizes = True
+        """If not, an unchanged file may be only counted, and a copied one may have no digest."""
         self.notice: Callable[[str], object] = lambda _: None
         """Called with a message about any side effect, such as a new directory or account."""
         self.kept: list[str] = []

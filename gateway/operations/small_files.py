@@ -14,16 +14,21 @@ from backends.model import MOST_IN_BATCH, Kind
 from backends.turns import take_turn
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES
-from gateway.locations.model import Content, Item, add_to_digest
+from gateway.locations.features import HOST
+from gateway.locations.model import Content, Item, Names, Path, add_to_digest
 from gateway.operations import plan as planning
 from gateway.operations.content import SourceVersion
 from gateway.operations.plan import Action, Keep, Version, Write
-from gateway.operations.policy import Policy
+from gateway.operations.policy import Clash, Policy
 from gateway.operations.report import Outcome, Report, Status
 from gateway.operations.transfer import FileJob, Transfer, mark_failed
 
 _BATCHES_READ = 2
 """Enough to keep both ends busy. The data of more would leave the processor's cache."""
+
+
+class _Differs(Exception):
+    """A file has another content, though its length and date are the same."""
 
 
 class SmallFiles:
@@ -42,6 +47,23 @@ class SmallFiles:
         self._reading = asyncio.Semaphore(_BATCHES_READ)
         converts = policy.text or policy.words or policy.from_versions or policy.to_versions
         self._possible = source.features.batches and destination.features.batches and not converts
+        compares = policy.clash not in (Clash.SKIP, Clash.KEEP_BOTH) and not policy.modes
+        host_to_store = source.features is HOST and destination.features.matches
+        self._matching = self._possible and host_to_store and compares and not report.itemizes
+
+    async def list_changes(self, names: Names, directory: Path) -> tuple[set[str], list[Item]]:
+        """List a directory of the destination, less the host's small files that it has unchanged.
+
+        Return the names of those, having compared and counted them, and the other entries.
+        """
+        if self._matching and len(names) > 1:
+            files = {each[0].name: each[0] for each in names if _is_plain(each[0])}
+            with suppress(_Differs, *FAILURES):  # The longer way will report on each file.
+                same, there = await self._match(files, directory)
+                self._report.statuses.update(Status.UNCHANGED for _ in same)
+                self._report.moved += sum(files[name].rough_size for name in same)
+                return same, there
+        return set(), await self._destination.entries(directory)
 
     def batches(self, jobs: Sequence[FileJob]) -> tuple[list[list[FileJob]], list[FileJob]]:
         """Divide jobs into batches for `deliver` or `compare`, and those that suit none."""
@@ -87,6 +109,22 @@ class SmallFiles:
                     version.item.version, new[index] = action.number, version
         return settled | (await self._write(new) if new else {})
 
+    async def _match(self, files: dict[str, Item], directory: Path) -> tuple[set[str], list[Item]]:
+        same, there = set[str](), list[Item]()
+        parts = self._destination.entries_matching(directory, list(files.values()))
+        async with self._reading:
+            part = await anext(parts, None)
+            while part:
+                theirs, others = part
+                reading = _read(self._source, [files[name] for name in theirs])
+                ours, part = await asyncio.gather(reading, anext(parts, None))
+                if ours != list(theirs.values()):
+                    raise _Differs
+                same.update(theirs)
+                there += others
+                await take_turn()
+        return same, there
+
     async def _write(self, new: dict[int, SourceVersion]) -> dict[int, Outcome]:
         destination, written, settled = self._destination, dict[int, Item](), {}
         with suppress(*FAILURES):
@@ -108,7 +146,7 @@ class SmallFiles:
         outcome, data = version.outcome, version.data or b""
         if not outcome.error:
             outcome.status, outcome.size = status, len(data)
-            if self._report.shows_digests:
+            if self._report.itemizes:
                 add_to_digest(digest := hashlib.sha256(), data)
                 outcome.sha256 = digest.hexdigest()
         self._report.moved += len(data)

@@ -69,12 +69,22 @@ class Sync(Comparison):
             )
         return to
 
+    async def _plan(
+        self,
+        names: Names,
+        to: Path,
+        origin: Path | None = None,
+        within: Path = (),
+        fresh: bool = False,
+    ) -> list[FileJob]:
+        self._source_is_empty |= not within and not any(map(newest, names))
+        return await super()._plan(names, to, origin, within, fresh)
+
     async def _matched(
         self, jobs: list[FileJob], there: list[Item] | None, within: Path, origin: Path | None
     ) -> list[FileJob]:
         features = self._destination.features
         extras = await self._extras(jobs, there, within, origin)
-        self._source_is_empty |= not within and not any(newest(job.versions) for job in jobs)
         if not extras:
             return jobs
         ready = []

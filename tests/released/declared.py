@@ -62,8 +62,8 @@ PLUMBING = {
     "Opening": {"abort_if_logon_ended"},
     "Ref": {"expect", "expect_newest"},
     "Session": {
-        *("atomically", "create_files", "remove_files", "remove_plain_files"),
-        *("similar_names", "structure_revision"),
+        *("atomically", "create_files", "list_matching", "remove_files"),
+        *("remove_plain_files", "similar_names", "structure_revision"),
     },
     "Site": {"drop_idle_client", "numbers"},
     "Snapshots": {"load", "start", "stop"},
