@@ -89,11 +89,11 @@ _SUSPECT_NAMES = f"""
 _REACH = f"""
     INSERT OR IGNORE INTO reached
     WITH RECURSIVE below (id) AS (
-        VALUES (?)
-        UNION SELECT file FROM below CROSS JOIN headers USING (id) CROSS JOIN names
-        WHERE headers.kind = {Kind.DIRECTORY:d} AND directory = id AND file NOT IN reached
+        SELECT id FROM headers WHERE id = ?1 AND kind = {Kind.DIRECTORY:d}
+        UNION SELECT file FROM below CROSS JOIN names
+        WHERE directory = id AND kind = {Kind.DIRECTORY:d} AND file NOT IN reached
     )
-    SELECT id FROM below
+    SELECT ?1 UNION ALL SELECT file FROM below CROSS JOIN names WHERE directory = id
 """
 _UNREACHED = """
     SELECT id FROM headers WHERE id NOT IN reached

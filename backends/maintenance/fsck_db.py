@@ -35,6 +35,8 @@ _DERIVED = (keys.ALIAS_NAMES, keys.ORDER, keys.TEMPORARIES, keys.USAGE)
 _NUMBER_BITS = 57
 """More than any file's length needs, and few enough for counts and totals to stay in range."""
 _NUMBERS = attrgetter("id", "content", "reserved", "size")
+_decode_slot, _decode_header = records.decode_slot.__wrapped__, records.decode_header.__wrapped__
+"""These bypass the caches, from which a check would only drive out what clients are using."""
 _BATCH = 256
 """How many records are checked together, a column at a time."""
 _MOST_VALUES = 900
@@ -261,7 +263,7 @@ class FsckDb:
                     self._add_valid(adder, [record])
 
     def _add_slots(self, batch: list[Record]) -> None:
-        slots, stored = list(starmap(records.decode_slot, batch)), [key for key, _ in batch]
+        slots, stored = list(starmap(_decode_slot, batch)), [key for key, _ in batch]
         directories, _, versions, names, files, serials, named, _, kinds, _ = zip(
             *slots, strict=True
         )
@@ -276,7 +278,7 @@ class FsckDb:
 
     def _add_headers(self, batch: list[Record]) -> None:
         stored, values = zip(*batch, strict=True)
-        headers = list(map(records.decode_header, values))
+        headers = list(map(_decode_header, values))
         ids, contents, reserved, sizes = zip(*map(_NUMBERS, headers), strict=True)
         _require(stored == tuple(map(keys.header, ids)))
         _require_in_range(*ids, *contents, *reserved, *sizes)
