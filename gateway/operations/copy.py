@@ -289,7 +289,9 @@ class Copy:
         else:
             same = set[str]()
             if not fresh and destination.features.can_list:
-                same, there = await self._small.list_changes([] if self._moving else names, to)
+                # Files from several directories may share a name. A move needs each file's outcome.
+                matchable = [] if origin is None or self._moving else names
+                same, there = await self._small.list_changes(matchable, to)
                 for versions in () if self._surveyed or not same else names:
                     if versions[0].name in same:
                         self._count(versions)

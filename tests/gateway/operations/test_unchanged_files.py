@@ -126,6 +126,20 @@ async def test_unchanged_files_are_counted_and_only_the_rest_are_planned(run, tm
     assert report.statuses == {Status.UNCHANGED: 7, Status.COPIED: 4, Status.REPLACED: 1}
 
 
+async def test_a_file_is_not_passed_over_for_its_unchanged_namesake(run, store, alice, tmp_path):
+    save(tmp_path / "notes", b"stored")
+    await run(Copy, "out")
+    (tmp_path / "other").mkdir()
+    save(tmp_path / "other" / "notes", b"not stored")
+    host, report = Host(), Report()
+    report.itemizes = False
+    sources = [Place(host, host_path(f"{tmp_path}/{name}")) for name in ("other/notes", "notes")]
+    target = Place(StoreLocation(alice, store.accounts), ("alice", "out"))
+    await Copy(sources[0], target, Policy(Clash.OVERWRITE), report).files(await sources_of(sources))
+    held = {name: data for name, *_, data in await everything_in(alice, "/alice/out")}
+    assert held == {"notes": b"not stored", "notes~2": b"stored"}
+
+
 async def test_a_source_whose_files_are_all_unchanged_is_not_empty(run, alice, tmp_path):
     for name in "ab":
         save(tmp_path / name, b"kept")
