@@ -296,9 +296,10 @@ class Session:
     async def list_matching(
         self, directory: str, after: str, expected: matching.Expected
     ) -> matching.Matches:
-        """List the next few names `after` one, in order and with every version.
+        """List the next few names that follow the name `after`, in order and with every version.
 
-        A small file that is as `expected`, with one version and one name, is read instead.
+        For a small file that is as `expected`, with one version and one name, return its content
+        instead of its entry.
         """
         contents, allow = self._openings.contents, self._allowed_modes
         return await matching.list_matching(

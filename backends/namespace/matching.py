@@ -57,7 +57,10 @@ async def list_matching(
 def _next_names(
     catalog: Catalog, directory: int, after: str, expected: Expected
 ) -> tuple[list[list[Slot]], str]:
-    """Return each name's versions, going no further than the last expected, and where that ends."""
+    """Return the versions of the next names, and the name to go on after, or "" at the end.
+
+    It stops at the last expected name, since the caller has yet to say what it expects beyond that.
+    """
 
     def end_of(name: str) -> bytes:
         return prefix_end(keys.name(directory, keys.folded(name)))

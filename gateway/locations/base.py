@@ -67,10 +67,10 @@ class Location(ABC):
         self.refuse("batches")
 
     def entries_matching(self, directory: Path, files: list[Item]) -> AsyncIterator[Matched]:
-        """Give `entries` in parts, but of a file like one of the host's `files`, only its content.
+        """List a directory in parts, giving the content of each matching file instead of its entry.
 
-        Such a file is small, has one version and one name, and has the same spelling, length,
-        date and mode.
+        A file matches if it is small, has one version and one name, and has the spelling, length,
+        date and mode of one of the host's `files`.
         """
         self.refuse("matching")
 

@@ -25,7 +25,8 @@ def assign(
 ) -> list[FileJob]:
     """Return a job for each name. `there` is what the directory holds, if that is known.
 
-    It also holds the names that are `settled`, which need no job.
+    `settled` names are on both sides and unchanged. They get no job, and are left out of `there`,
+    but no other file may take them.
 
     A name that was `typed`, or is from a world without case, finds a file in any case.
     """

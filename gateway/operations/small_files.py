@@ -2,10 +2,14 @@
 
 It handles only the two usual cases, a new name and an unchanged file, which `plan` decides as for
 any other name. Anything else, and any file that could not be read or written, goes to `Transfer`.
+
+From the host to the store, most unchanged files are found sooner, by `list_changes`, and are never
+planned.
 """
 
 import asyncio
 import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -28,7 +32,7 @@ _BATCHES_READ = 2
 
 
 class _Differs(Exception):
-    """A file has another content, though its length and date are the same."""
+    """A host file that looked unchanged has different bytes, or could not be read."""
 
 
 class SmallFiles:
@@ -52,17 +56,18 @@ class SmallFiles:
         self._matching = self._possible and host_to_store and compares and not report.itemizes
 
     async def list_changes(self, names: Names, directory: Path) -> tuple[set[str], list[Item]]:
-        """List a directory of the destination, less the host's small files that it has unchanged.
+        """List a directory of the destination, and compare its small files with the source's.
 
-        Return the names of those, having compared and counted them, and the other entries.
+        `names` must all be from one source directory. Return those that are unchanged, which the
+        report has now counted, and the entries of all the destination's other names.
         """
         if self._matching and len(names) > 1:
             files = {each[0].name: each[0] for each in names if _is_plain(each[0])}
-            with suppress(_Differs, *FAILURES):  # The longer way will report on each file.
-                same, there = await self._match(files, directory)
-                self._report.statuses.update(Status.UNCHANGED for _ in same)
-                self._report.moved += sum(files[name].rough_size for name in same)
-                return same, there
+            same = set[str]()
+            with suppress(_Differs, *FAILURES):
+                return same, await self._match(files, directory, same)
+            # Every file will now be planned, and so be counted or fail by itself.
+            self._count_unchanged([files[name] for name in same], -1)
         return set(), await self._destination.entries(directory)
 
     def batches(self, jobs: Sequence[FileJob]) -> tuple[list[list[FileJob]], list[FileJob]]:
@@ -109,21 +114,27 @@ class SmallFiles:
                     version.item.version, new[index] = action.number, version
         return settled | (await self._write(new) if new else {})
 
-    async def _match(self, files: dict[str, Item], directory: Path) -> tuple[set[str], list[Item]]:
-        same, there = set[str](), list[Item]()
+    async def _match(self, files: dict[str, Item], directory: Path, same: set[str]) -> list[Item]:
+        """Count each unchanged file, and add its name to `same`. Return the other entries."""
+        there = list[Item]()
         parts = self._destination.entries_matching(directory, list(files.values()))
         async with self._reading:
             part = await anext(parts, None)
             while part:
                 theirs, others = part
-                reading = _read(self._source, [files[name] for name in theirs])
-                ours, part = await asyncio.gather(reading, anext(parts, None))
+                items = [files[name] for name in theirs]
+                ours, part = await asyncio.gather(_read(self._source, items), anext(parts, None))
                 if ours != list(theirs.values()):
                     raise _Differs
                 same.update(theirs)
+                self._count_unchanged(items, +1)
                 there += others
                 await take_turn()
-        return same, there
+        return there
+
+    def _count_unchanged(self, items: list[Item], sign: int) -> None:
+        self._report.statuses += Counter({Status.UNCHANGED: sign * len(items)})
+        self._report.moved += sign * sum(item.rough_size for item in items)
 
     async def _write(self, new: dict[int, SourceVersion]) -> dict[int, Outcome]:
         destination, written, settled = self._destination, dict[int, Item](), {}

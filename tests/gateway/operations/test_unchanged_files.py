@@ -35,10 +35,10 @@ def alice(store):
 def run(store, alice, tmp_path):
     """`await run(job, directory, itemizes, clash)` returns the report and any differences."""
 
-    async def run(kind, directory, itemizes=False, clash=Clash.REFUSE):
+    async def run(kind, directory, itemizes=False, clash=Clash.REFUSE, report=None):
         source = Place(Host(), host_path(str(tmp_path)))
         target = Place(StoreLocation(alice, store.accounts), ("alice", directory))
-        report, policy = Report(), Policy(clash, remove_extras=kind is not Copy)
+        report, policy = report or Report(), Policy(clash, remove_extras=kind is not Copy)
         report.itemizes = itemizes
         more = {Copy: (), Diff: (True,), Sync: (Safeguards(),)}[kind]
         [[top]], job = await sources_of([source]), kind(source, target, policy, report, *more)
@@ -124,6 +124,30 @@ async def test_unchanged_files_are_counted_and_only_the_rest_are_planned(run, tm
     planned = {each.source.rpartition("/")[2] for each in report.outcomes if each.kind == "file"}
     assert planned == {"a1", "a2", "a3", "a4", "e"}
     assert report.statuses == {Status.UNCHANGED: 7, Status.COPIED: 4, Status.REPLACED: 1}
+
+
+async def test_progress_is_shown_within_a_directory(run, tmp_path, monkeypatch):
+    for name in "abcdefgh":
+        save(tmp_path / name, b"old")
+    await run(Copy, "out")
+    report, progress, read_each = Report(), [], Host.read_each
+
+    async def watched(host, items):
+        progress.append((report.statuses.total(), report.moved))
+        return await read_each(host, items)
+
+    monkeypatch.setattr(Host, "read_each", watched)
+    await run(Copy, "out", report=report)
+    assert progress == [(0, 0), (3, 9), (6, 18)]
+
+
+async def test_a_late_difference_counts_no_file_twice(run, tmp_path):
+    for name in "abcdefgh":
+        save(tmp_path / name, b"old")
+    await run(Copy, "out")
+    save(tmp_path / "h", b"new")
+    report, _ = await run(Copy, "out", clash=Clash.OVERWRITE)
+    assert (report.statuses, report.moved) == ({Status.UNCHANGED: 7, Status.REPLACED: 1}, 24)
 
 
 async def test_a_file_is_not_passed_over_for_its_unchanged_namesake(run, store, alice, tmp_path):
