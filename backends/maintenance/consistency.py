@@ -89,12 +89,13 @@ _SUSPECT_NAMES = f"""
 _REACH = f"""
     INSERT OR IGNORE INTO reached
     WITH RECURSIVE below (id) AS (
-        SELECT id FROM headers WHERE id = ?1 AND kind = {Kind.DIRECTORY:d}
+        SELECT id FROM headers WHERE id = ? AND kind = {Kind.DIRECTORY:d}
         UNION SELECT file FROM below CROSS JOIN names
         WHERE directory = id AND kind = {Kind.DIRECTORY:d} AND file NOT IN reached
     )
-    SELECT ?1 UNION ALL SELECT file FROM below CROSS JOIN names WHERE directory = id
+    SELECT ? UNION ALL SELECT file FROM below CROSS JOIN names WHERE directory = id
 """
+"""Marks a file, whose ID is given twice, and all below it. The kinds in `names` must be right."""
 _UNREACHED = """
     SELECT id FROM headers WHERE id NOT IN reached
     ORDER BY EXISTS (SELECT 1 FROM names WHERE file = id), id
@@ -302,11 +303,11 @@ class ConsistencyCheck:
         """Move unreachable files to /lost+found: first those with no name, then any cycles."""
         db = self._db
         db.execute("CREATE TABLE reached (id INTEGER PRIMARY KEY)")
-        db.execute(_REACH, keys.ROOT)
+        db.execute(_REACH, keys.ROOT, keys.ROOT)
         for header in db.headers(db.query_ints(_UNREACHED)):
             if not db.query_ints("SELECT id FROM reached WHERE id = ?", header.id):
                 self._move_to_lost_found(header, "is in no directory that can be reached")
-                db.execute(_REACH, header.id)
+                db.execute(_REACH, header.id, header.id)
 
     def _check_references(self) -> None:
         counts = dict(self._db.execute(_MISCOUNTED).fetchall())

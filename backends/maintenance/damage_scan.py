@@ -18,10 +18,7 @@ from backends.maintenance.background_job import Job
 from backends.volume.mirror.disks import BadCopy, Disks, Validator
 from backends.volume.page import BLOCK, NOWHERE, pointer_to
 from backends.volume.scan.medium import MediumScanner
-from backends.volume.scan.scanner import (
-    SnapshotRemoved,
-    Step,
-)
+from backends.volume.scan.scanner import SnapshotRemoved, Step
 from backends.volume.snapshot_table import SnapshotRecord, read_used
 from backends.volume.space.blockset import BlockSet
 from backends.volume.space.extents import Extent

@@ -36,7 +36,7 @@ _NUMBER_BITS = 57
 """More than any file's length needs, and few enough for counts and totals to stay in range."""
 _NUMBERS = attrgetter("id", "content", "reserved", "size")
 _decode_slot, _decode_header = records.decode_slot.__wrapped__, records.decode_header.__wrapped__
-"""These bypass the caches, from which a check would only drive out what clients are using."""
+"""The decoders without their caches, in which a check would evict what clients are using."""
 _BATCH = 256
 """How many records are checked together, a column at a time."""
 _MOST_VALUES = 900

@@ -11,6 +11,7 @@ import pytest
 from backends import Kind, Ref
 from backends.catalog import keys, records
 from backends.errors import DeviceError
+from backends.maintenance import fsck_db
 from backends.volume.space.runs import Run
 from tests.backends.faults.workload import Client, contents, open_on, put
 from tests.conftest import eventually
@@ -160,6 +161,40 @@ async def test_each_kind_of_contradiction_is_named_and_repaired_with_no_data_los
     assert all(any(found.startswith(data) for found in saved) for data in FILES.values())
 
 
+async def test_only_the_top_of_an_unreachable_tree_is_named_and_moved(populated):
+    def drop_the_home():
+        corrupter = Corrupter(populated)
+        corrupter.catalog.remove_slot(corrupter.home)
+
+    await populated._volume.change(drop_the_home)
+    [problem] = (await populated.check()).problems
+    assert problem.endswith("-alice is in no directory that can be reached.")
+    assert (await populated.check(repair=True)).problems == []
+    top = problem.split()[0]
+    moved = {path.replace("/alice", f"/lost+found/{top}"): data for path, data in FILES.items()}
+    assert await contents(populated) == moved
+
+
+@pytest.mark.parametrize("fault", ["cut short", "under another key"])
+@pytest.mark.parametrize("kind", [keys.SLOTS, keys.FILES])
+async def test_a_bad_record_anywhere_in_a_batch_is_dropped_alone(
+    populated, monkeypatch, kind, fault
+):
+    def loaded(found):
+        with fsck_db.FsckDb.empty(1000) as db:
+            db.load(found)
+            return len(db.invalid_keys), list(db.encode())
+
+    monkeypatch.setattr(fsck_db, "_BATCH", 3)
+    volume = populated._volume
+    sound = await volume.run(lambda: list(volume.tree.with_prefix(kind)))
+    assert len(sound) > 3
+    for at, (key, value) in enumerate(sound):
+        before, after = sound[:at], sound[at + 1 :]
+        bad = (key, value[:9]) if fault == "cut short" else (key[:10] + b"\0" + key[10:], value)
+        assert loaded([*before, bad, *after]) == (1, loaded(before + after)[1])
+
+
 async def test_a_file_called_lost_and_found_is_kept(populated):
     await put(populated, Ref("/lost+found", 2), b"mine")
     await populated._volume.change(lambda: Corrupter(populated).drop_an_entry())
@@ -204,5 +239,5 @@ async def test_a_check_that_runs_out_of_temporary_space_stops_reading(store, adm
     with monkeypatch.context() as patch, pytest.raises(DeviceError, match="TMPDIR") as failure:
         patch.setattr("backends.maintenance.fsck_db.FsckDb.load", full)
         await store.check()
-    readers = [each for each in threading.enumerate() if each.name.startswith("store-check")]
+    readers = [each for each in threading.enumerate() if each.name.startswith("store-scan")]
     assert readers == [], failure.value
