@@ -27,6 +27,7 @@ from backends.volume.mirror.members import MemberRoots, erase_roots
 from backends.volume.page import BLOCK, NOWHERE, block_of, matches
 from backends.volume.reserve import PinnedRoot
 from backends.volume.root import FIRST_BLOCK, MAGIC, SMALLEST_STORE, Root, first_root, write_root
+from backends.volume.scan.freelist import read_free_list
 from backends.volume.scan.medium import MediumScanner
 from backends.volume.space.allocator import blocks_for
 from backends.volume.space.extents import Extent
@@ -79,7 +80,11 @@ async def restore(
 
 
 def write_backup(disks: Disks, pinned: PinnedRoot, to: Path | Send, progress: Progress) -> int:
-    """Copy a pinned root to a new file or to a stream, and return the backup's length in bytes."""
+    """Copy a pinned root to a new file or to a stream, and return the backup's length in bytes.
+
+    A copy that is too long with its gaps is begun again without them. A stream has then been sent
+    nothing, since it is planned first.
+    """
 
     def write(longest_gap: int) -> int:
         compaction = Compaction(disks, pinned.root, progress, longest_gap)
@@ -109,7 +114,10 @@ def require_whole(file: Path) -> None:
 
 
 def _send_backup(compaction: Compaction, send: Send) -> int:
-    """A stream's root comes first, and has its tree's checksum. So the tree is built twice."""
+    """Send a backup as a stream, and return its length in bytes.
+
+    A stream starts with its root, which has the tree's checksum. So the tree is built twice.
+    """
     disks = compaction.source
     empty = first_root(disks.mirror.serving[:1])._replace(blocks=disks.blocks)
     copy, root = _planned(compaction, empty)
@@ -152,7 +160,8 @@ def _restore_file(file: Path, backend: Backend, force: bool, progress: Progress)
         try:
             boundless = root._replace(blocks=_MOST_BLOCKS)
             copy, _ = _planned(Compaction(source, root, progress, 0), boundless)
-            _Verifier(image, root, progress).run(copy.blocks * BLOCK)
+            needed = root._replace(free_list=NOWHERE)  # The copy gets a free list of its own.
+            _Verifier(image, needed, progress).run(copy.blocks * BLOCK)
         except Damaged as error:
             advice = f"`fsgate check backup:{file}` says where"
             raise Damaged(f"{file} is damaged, so nothing was restored; {advice}.") from error
@@ -198,8 +207,8 @@ class _Copy(NamedTuple):
     blocks: int
     """The copy's length, with its roots. For a backup to a file it is an estimate."""
     send_blocks: Callable[[Root, Callable[[Buffer], None]], Root]
-    """Sends every block from `FIRST_BLOCK` on, and returns the copy's root. It is given that of an
-    empty store of the wanted size."""
+    """Sends every block from `FIRST_BLOCK` on, and returns the copy's root. Its first argument is
+    the root of an empty store of the wanted size."""
 
     def send(self, empty: Root, send: Send, progress: Progress) -> Root:
         """Like `send_blocks`, but in large pieces, none of them empty."""
@@ -209,7 +218,8 @@ class _Copy(NamedTuple):
             nonlocal size
             if size >= _PIECE:
                 send(b"".join(parts))
-                progress.advance(size)
+                _, done, estimate = progress.state
+                progress.advance(min(size, estimate - done))
                 parts[:], size = [], 0
             parts.append(data)
             size += len(data)
@@ -242,11 +252,11 @@ class _Copy(NamedTuple):
             write.result()
         on_each(lambda device: device.flush())
         on_each(lambda device: _Verifier(device, root, progress).run(end))
-        on_each(partial(write_root, root=root))
+        on_each(partial(_write_verified_root, root=root))
 
 
 class _Verifier(MediumScanner):
-    """Reads a root's tree and its data from one device's medium, not its cache."""
+    """Reads a root's tree, data and free list from one device's medium, not its cache."""
 
     def __init__(self, device: Device, root: Root, progress: Progress) -> None:
         disks = Disks([device], read_only=True)
@@ -261,6 +271,7 @@ class _Verifier(MediumScanner):
         with closing(self.steps()) as steps:
             for step in steps:
                 self._progress.advance(step.blocks * BLOCK)
+        read_free_list(self.read_page, self._root)
 
     def fetch(self, block: int, count: int, is_valid: Validator) -> bytes:
         with as_store_errors(self._device, "read"):
@@ -271,6 +282,13 @@ class _Verifier(MediumScanner):
 
     def note_fault(self, error: DeviceError, part: Page | Extent | None = None) -> None:
         raise error
+
+
+def _write_verified_root(device: Device, root: Root) -> None:
+    """Write the root, and raise `DeviceError` unless the medium then has every copy of it."""
+    write_root(device, root)
+    if set(MemberRoots.of(device).copies) != {root.encode()}:
+        raise DeviceError(f"The root that was written to {device} does not read back correctly.")
 
 
 def _planned(compaction: Compaction, empty: Root) -> tuple[_Copy, Root]:

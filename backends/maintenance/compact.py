@@ -26,12 +26,13 @@ from backends.volume.tree.builder import build
 from backends.volume.tree.walk import sound_pages
 
 LONGEST_GAP = 16
+"""The most free blocks that a backup keeps between two files. `_Layout` says why."""
 _MOST_READ_TOGETHER = 64
 """A limit on the blocks of small files that are read in one piece."""
 
 
 class TooLong(StoreFull):
-    """The copy does not fit the size that it was to have."""
+    """The copy has more blocks than the store that is to hold it."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,10 @@ class Compaction:
             yield from page.records
 
     def _adjacent(self, layout: "_Layout") -> Iterator[tuple[int, list[Extent]]]:
-        """Place the extents. Yield those that are adjacent on both sides, after any gap."""
+        """Place every extent, and yield them in groups, each with the length of the gap before it.
+
+        A group's extents are adjacent in the source, and so in the copy too.
+        """
         before, group, end = 0, list[Extent](), -1
         for extent in filter(None, starmap(extent_of, self._records(keys.FILES))):
             gap = layout.place(extent)
@@ -95,6 +99,7 @@ class Compaction:
             yield before, group
 
     def _send_data(self, extents: list[Extent], send: Callable[[Buffer], None]) -> None:
+        """Send a group in one piece if the host has cached it and it is sound, else by extent."""
         is_valid = partial(all_match, extents)
         if len(extents) > 1 and (data := self.source.read_now(*run_of(extents), is_valid)):
             send(data)

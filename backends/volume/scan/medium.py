@@ -30,7 +30,7 @@ _MOST_STEPS_BEHIND = 32
 
 
 class MediumScanner(Scanner):
-    """Passes whatever is sound on every device. Only the rest goes to the subclass's `fetch`."""
+    """Reads the current tree in bulk. Blocks that are bad on any device go to `fetch` again."""
 
     def __init__(
         self, disks: Disks, root: Root, extent_of: ExtentFinder, check_cancelled: Callable[[], None]

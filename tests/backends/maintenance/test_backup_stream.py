@@ -89,7 +89,9 @@ async def test_gaps_that_would_not_fit_are_left_out(tmp_path):
         files = list(await store_together(store, 768))
         await asyncio.gather(*map(store.administrator().remove, files[5::6]))
         await fill(store)
-        await restore(BytesIO(await streamed(store)), Given(twin := FaultyDevice(2**22)))
+        await restore(BytesIO(stream := await streamed(store)), Given(twin := FaultyDevice(2**22)))
+        await store.backup(file := tmp_path / "file")
+        assert file.read_bytes()[HEAD:] == stream[HEAD:] and list(tmp_path.iterdir()) == [file]
         async with await open_on(twin) as copy:
             assert await copy.check() == await store.check()
 
