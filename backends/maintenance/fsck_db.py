@@ -324,7 +324,7 @@ def temporary_database(schema: str) -> Iterator[sqlite3.Connection]:
             yield database
     except sqlite3.OperationalError as error:
         raise DeviceError(
-            "A check needs about 400 bytes of temporary space for each file, or twice that with "
+            "A check needs about 400 bytes of temporary space for each file, or 900 with "
             f"snapshots, and met this: {error}. Set TMPDIR to a directory that has the room."
         ) from error
 
