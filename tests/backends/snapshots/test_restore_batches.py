@@ -4,13 +4,16 @@ from random import Random
 
 import pytest
 
-from backends import Ref, Removal
+from backends import Ref, Removal, Store
 from backends.errors import InUse
 from backends.maintenance.snapshots import restore, restore_entry
 from backends.volume.page import BLOCK
+from tests.backends.catalog.test_aliases import DOTS
 from tests.backends.faults.test_power_cuts import cut_at_every_call
 from tests.backends.faults.workload import contents, open_on, put
+from tests.backends.namespace.test_emptying import FILES, state
 from tests.backends.snapshots.conftest import MIB
+from tests.conftest import store_options
 from tests.faulty import FaultyDevice
 
 
@@ -23,6 +26,35 @@ async def snapshot_and_remove(store, count):
     await store.snapshots.take("then")
     await admin.remove_files("/d", [Ref(path[3:]) for path in files], Removal.NAME)
     return files
+
+
+@pytest.mark.parametrize("whole_directory", [False, True])
+async def test_a_batch_leaves_the_records_that_single_files_do(monkeypatch, whole_directory):
+    monkeypatch.setattr("time.time_ns", lambda: 10**18)
+
+    async def restored():
+        async with await Store.open(store_options()) as store:
+            await store.accounts.add("alice", quota=2**20)
+            alice = store.session(store.accounts.get("alice"))
+            await alice.mkdir("/alice/d")
+            await alice.write_files([(f"/alice/d/{name}", *file) for name, file in FILES.items()])
+            async for entry in alice.list("/alice/d"):
+                await alice.shown_name(entry, DOTS)
+            await alice.remove("/alice/d/empty", Removal.SOFT)
+            await store.snapshots.take("then")
+            await alice.expunge("/alice/d")
+            await alice.remove_plain_files("/alice/d")
+            if whole_directory:
+                await alice.remove("/alice/d")
+            assert (await store.snapshots.restore("then", "/alice/d")).files == len(FILES)
+            return await state(store)
+
+    async def none_revived(self, wanted):
+        return {}
+
+    in_a_batch = await restored()
+    monkeypatch.setattr(restore._RealRun, "_revive", none_revived)
+    assert in_a_batch == await restored()
 
 
 async def test_a_damaged_file_and_a_newcomer_do_not_affect_their_neighbours(monkeypatch):
