@@ -7,13 +7,14 @@ from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from backends.errors import NoRoom
-from backends.model import MOST_IN_BATCH
 from gateway.locations.base import Location
 from gateway.locations.errors import FAILURES
 
 T = TypeVar("T")
 Job = Callable[[], Awaitable[object]]
 
+_WIDE = 32
+"""From this width, it pays to start jobs in waves."""
 _PAUSES = (0.02, 0.1, 0.5, 2.0)
 """The seconds that a step waits before each further try, when no other step is in its way."""
 
@@ -22,9 +23,10 @@ class TaskPool:
     """Runs as many jobs at once as all its locations allow, and no more than `most`."""
 
     def __init__(self, *locations: Location, most: int = sys.maxsize) -> None:
-        self.width = min(most, *(each.features.concurrency for each in locations))
+        allowed = min(each.features.concurrency for each in locations)
+        self.width = min(most, allowed)
         self._locations = locations
-        self._wave = self.width // 2 if self.width > MOST_IN_BATCH else 1
+        self._wave = allowed // 2 if _WIDE <= allowed <= most else 1
         self._waiting: list[tuple[Job, int]] = []
         self._jobs = 0
         self._room = asyncio.Event()
