@@ -153,8 +153,13 @@ BLANK = Header(0, Kind.FILE, NOBODY, Access(), properties=MappingProxyType({}))
 
 def altered(record: _Record, **changes: object) -> _Record:
     """Return a changed copy, at a tenth of `dataclasses.replace`'s cost. Writes need several."""
-    new = object.__new__(type(record))
-    object.__setattr__(new, "__dict__", record.__dict__ | changes)
+    return from_fields(type(record), record.__dict__ | changes)
+
+
+def from_fields(kind: type[_Record], fields: dict[str, object]) -> _Record:
+    """Make a dataclass whose `__dict__` is `fields` itself, which must have every field."""
+    new = object.__new__(kind)
+    object.__setattr__(new, "__dict__", fields)
     return new
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args, get_origin
 from backends.access import Access, Grant, Right
 from backends.catalog import keys
 from backends.errors import Damaged
-from backends.model import BLANK, DataKind, Flag, Header, Kind, altered
+from backends.model import BLANK, DataKind, Flag, Header, Kind, from_fields
 from backends.volume.space.extents import CHECKSUM_SIZE, WINDOW_BLOCKS, Extent
 from backends.volume.tree.btree import Record
 
@@ -23,6 +23,10 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _HEADER = struct.Struct(">qBBBBc4sqqqIqIQQqqqHH")
+_SHARED = struct.Struct(">BBBBc4sqqq")
+"""The fields that follow a header's ID, in which a directory's files tend to be alike."""
+_SHARED_FIELDS = slice(8, 8 + _SHARED.size)
+_OWN_FIELDS = struct.Struct(f">q{_SHARED.size}xIqIQQqqqHH")
 _RUNS_AT = struct.calcsize(">qBBBBc4sqqqIq")
 _SLOT = struct.Struct(">qqqqB?")
 _EXTENT = struct.Struct(">QI")
@@ -143,17 +147,15 @@ def _encode_tail(values: tuple[object, ...], *properties: tuple[str, str]) -> by
 @lru_cache(maxsize=2048)
 @decoder
 def decode_header(value: bytes) -> Header:
-    fixed = _HEADER.unpack_from(value)
-    author_end = _HEADER.size + fixed[-2]
-    names_end = author_end + fixed[-1]
-    header = altered(_template(*fixed[1:10], value[names_end:]))
-    own = vars(header)
-    own["id"] = fixed[0]
-    own["references"], own["content"], own["extents"], own["bits"], own["reserved"] = fixed[10:15]
-    own["created"], own["modified"], own["accessed"] = fixed[15:18]
+    numbers = _OWN_FIELDS.unpack_from(value)
+    author_end = _HEADER.size + numbers[-2]
+    names_end = author_end + numbers[-1]
+    own = _template(value[_SHARED_FIELDS], value[names_end:]).copy()
+    own["id"], own["references"], own["content"], own["extents"], own["bits"] = numbers[:5]
+    own["reserved"], own["created"], own["modified"], own["accessed"] = numbers[5:9]
     own["author"] = value[_HEADER.size : author_end].decode()
     own["creation_name"] = value[author_end:names_end].decode()
-    return header
+    return from_fields(Header, own)
 
 
 @decoder
@@ -170,9 +172,10 @@ def in_one_run(key: bytes, value: bytes) -> bytes:
 
 
 @lru_cache(maxsize=64)
-def _template(*shared: Any) -> Header:
+def _template(shared: bytes, tail: bytes) -> dict[str, Any]:
     """Decode the fields that many files have in common. They cost the most, and so are cached."""
-    kind, flags, data_kind, byte_size, partition, classes, owner, supervisor, creator, tail = shared
+    kind, flags, data_kind, byte_size, partition, classes, *accounts = _SHARED.unpack(shared)
+    owner, supervisor, creator = accounts
     rare = decode_json(tail, _RARE_MEMBERS) if tail else {}
     access = _access(classes, rare.pop("groups", ()))
     if defaults := rare.get("defaults"):
@@ -181,8 +184,8 @@ def _template(*shared: Any) -> Header:
     if "properties" in rare:
         rare["rewrite"] = rare["properties"].pop(_REWRITE, "")
         rare["properties"] = MappingProxyType(rare["properties"])
-    return altered(
-        BLANK,
+    return dict(
+        vars(BLANK),
         kind=_KINDS[kind],
         flags=_FLAGS[flags],
         data_kind=_DATA_KINDS[data_kind],

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gateway.cli.context import Context, async_command, complain
+from gateway.cli.context import Context, async_command, complain, keep_freed_memory
 from gateway.cli.prompts import ask_password
 from gateway.cli.signals import cancel_on_signal
 from gateway.locations.base import Place
@@ -51,6 +51,7 @@ def with_resolver(command: Callable[..., Awaitable[None]]) -> Callable[..., None
             "a".encode("utf-8" if name_charset is None else name_charset)
         except (LookupError, ValueError):
             raise click.UsageError(f"{name_charset!r} is not a character set.") from None
+        keep_freed_memory()
         configured = context.named or context.path.exists()
 
         def timezone() -> tzinfo:

@@ -119,6 +119,14 @@ def gc_paused() -> Iterator[None]:
             gc.enable()
 
 
+def keep_freed_memory() -> None:
+    """Stop glibc from giving each batch's buffers back to the kernel, only to ask for them again.
+
+    It keeps up to twice the largest block that has been freed: see M_MMAP_THRESHOLD in mallopt(3).
+    """
+    bytes(4 * 2**20)
+
+
 def _import_structlog_alone() -> None:
     """Import structlog without rich, which it would load for tracebacks that we turn off."""
     if "rich" not in sys.modules and "structlog" not in sys.modules:

@@ -148,8 +148,7 @@ class Copy:
         if not await self._destination.is_directory(self._to):
             raise LocationError(f"{self._destination.show(self._to)} is not a directory; make it.")
         names, self._surveyed = self._names.shaped(names, self._from), True
-        for versions in names:
-            self._count(versions)
+        self._count(*names)
         async with self._pool.running():
             await self._send(await self._plan(names, self._to))
         await self._deliver_links()
@@ -217,7 +216,7 @@ class Copy:
             async for visit in walk(self._source, [top], self._children, files=False):
                 if visit.step is Step.ENTER:
                     if len(visit.names) > MOST_IN_BATCH:  # Listings that wait only take memory.
-                        await directories.drain()
+                        await directories.drain(leaving=1)
                     entered.append(planned := asyncio.Event())
                     await directories.start(partial(enter, visit, entered[-2], planned))
                 elif visit.step is Step.LEAVE:
@@ -292,9 +291,8 @@ class Copy:
                 # Files from several directories may share a name. A move needs each file's outcome.
                 matchable = [] if origin is None or self._moving else names
                 same, there = await self._small.list_changes(matchable, to)
-                for versions in () if self._surveyed or not same else names:
-                    if versions[0].name in same:
-                        self._count(versions)
+                if same and not self._surveyed:
+                    self._count(*(versions for versions in names if versions[0].name in same))
             jobs = assign(self._source, names, Place(destination, to), there, policy, settled=same)
         for job in jobs:
             job.relative = (*within, *job.relative)
@@ -373,8 +371,8 @@ class Copy:
 
     async def _send(self, jobs: list[FileJob]) -> None:
         """Deliver each file now, or later if it is a link or has gone by another name."""
-        for job in () if self._surveyed else jobs:
-            self._count(job.versions)
+        if not self._surveyed:
+            self._count(*(job.versions for job in jobs))
         batches, jobs = ([], jobs) if self._moving else self._small.batches(jobs)
         for batch in batches:
             await self._pool.start(partial(self._deliver_batch, batch), len(batch))
@@ -401,12 +399,12 @@ class Copy:
             self._arrived(jobs[index].versions, [outcome])
         return [job for index, job in enumerate(jobs) if index not in settled]
 
-    def _count(self, versions: list[Item]) -> None:
-        self._report.found += sum(item.rough_size for item in versions)
-        policy, item = self._policy, versions[-1]
-        if self._destination.features.versions and item.kind is Kind.FILE:
-            plain = not (policy.exact or policy.from_versions or policy.to_versions)
-            if plain and (numbered := in_names.parse(item.name)):
+    def _count(self, *names: list[Item]) -> None:
+        self._report.found += sum(item.rough_size for versions in names for item in versions)
+        policy = self._policy
+        plain = not (policy.exact or policy.from_versions or policy.to_versions)
+        for *_, item in names if plain and self._destination.features.versions else ():
+            if (numbered := in_names.parse(item.name)) and item.kind is Kind.FILE:
                 self._report.numbered_names[numbered[0]] += 1
 
     async def _deliver(self, job: FileJob) -> None:

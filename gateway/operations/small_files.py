@@ -119,12 +119,9 @@ class SmallFiles:
         there = list[Item]()
         parts = self._destination.entries_matching(directory, list(files.values()))
         async with self._reading:
-            part = await anext(parts, None)
-            while part:
-                theirs, others = part
+            async for theirs, others in parts:
                 items = [files[name] for name in theirs]
-                ours, part = await asyncio.gather(_read(self._source, items), anext(parts, None))
-                if ours != list(theirs.values()):
+                if await _read(self._source, items) != list(theirs.values()):
                     raise _Differs
                 same.update(theirs)
                 self._count_unchanged(items, +1)

@@ -65,10 +65,10 @@ class TaskPool:
         if len(self._waiting) >= self._wave or files > 1:
             await self._launch()
 
-    async def drain(self) -> None:
-        """Wait for the jobs that have been started."""
+    async def drain(self, leaving: int = 0) -> None:
+        """Wait for the jobs that have been started, until no more than `leaving` are unfinished."""
         await self._launch()
-        await self._wait_for(0)
+        await self._wait_for(leaving)
 
     async def retrying(self, step: Callable[[], Awaitable[T]]) -> T:
         """Run a step that opens files. On "too many open files", lower the concurrency and retry.
