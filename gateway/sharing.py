@@ -60,7 +60,8 @@ async def share(
 
     for _ in range(_MOST_PASSES):  # A file made during one pass may inherit the old access.
         change = None
-        async with (pool := TaskPool(store)).running():
+        # A change that waited for a wave could undo what someone else has set since it was read.
+        async with (pool := TaskPool(store, in_waves=False)).running():
             async for change in _changes(admin, top, clauses):
                 await pool.start(partial(apply, *change))
         if not change:

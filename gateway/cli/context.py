@@ -122,7 +122,8 @@ def gc_paused() -> Iterator[None]:
 def keep_freed_memory() -> None:
     """Stop glibc from giving each batch's buffers back to the kernel, only to ask for them again.
 
-    It keeps up to twice the largest block that has been freed: see M_MMAP_THRESHOLD in mallopt(3).
+    Allocating and freeing one large block does that: glibc then keeps up to twice its size. See
+    M_MMAP_THRESHOLD in mallopt(3).
     """
     bytes(4 * 2**20)
 

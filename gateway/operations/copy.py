@@ -215,7 +215,7 @@ class Copy:
         async with directories.running():
             async for visit in walk(self._source, [top], self._children, files=False):
                 if visit.step is Step.ENTER:
-                    if len(visit.names) > MOST_IN_BATCH:  # Listings that wait only take memory.
+                    if len(visit.names) > MOST_IN_BATCH:  # Two large listings keep both ends busy.
                         await directories.drain(leaving=1)
                     entered.append(planned := asyncio.Event())
                     await directories.start(partial(enter, visit, entered[-2], planned))
@@ -403,9 +403,10 @@ class Copy:
         self._report.found += sum(item.rough_size for versions in names for item in versions)
         policy = self._policy
         plain = not (policy.exact or policy.from_versions or policy.to_versions)
-        for *_, item in names if plain and self._destination.features.versions else ():
-            if (numbered := in_names.parse(item.name)) and item.kind is Kind.FILE:
-                self._report.numbered_names[numbered[0]] += 1
+        if plain and self._destination.features.versions:
+            for *_, item in names:
+                if (numbered := in_names.parse(item.name)) and item.kind is Kind.FILE:
+                    self._report.numbered_names[numbered[0]] += 1
 
     async def _deliver(self, job: FileJob) -> None:
         try:

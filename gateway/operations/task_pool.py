@@ -13,20 +13,27 @@ from gateway.locations.errors import FAILURES
 T = TypeVar("T")
 Job = Callable[[], Awaitable[object]]
 
-_WIDE = 32
-"""From this width, it pays to start jobs in waves."""
+_WIDE_SERVER, _WIDE_HERE = 32, 128
+"""The widths from which it pays to start jobs in waves, with a server and without one."""
 _PAUSES = (0.02, 0.1, 0.5, 2.0)
 """The seconds that a step waits before each further try, when no other step is in its way."""
 
 
 class TaskPool:
-    """Runs as many jobs at once as all its locations allow, and no more than `most`."""
+    """Runs as many jobs at once as all its locations allow, and no more than `most`.
 
-    def __init__(self, *locations: Location, most: int = sys.maxsize) -> None:
+    A wide pool holds jobs back until it has a *wave*, half its width, and starts them together, so
+    that their requests are batched. Jobs that must not wait for others need `in_waves=False`.
+    """
+
+    def __init__(
+        self, *locations: Location, most: int = sys.maxsize, in_waves: bool = True
+    ) -> None:
         allowed = min(each.features.concurrency for each in locations)
         self.width = min(most, allowed)
         self._locations = locations
-        self._wave = allowed // 2 if _WIDE <= allowed <= most else 1
+        wide = _WIDE_HERE if all(each.features.local for each in locations) else _WIDE_SERVER
+        self._wave = allowed // 2 if in_waves and wide <= allowed <= most else 1
         self._waiting: list[tuple[Job, int]] = []
         self._jobs = 0
         self._room = asyncio.Event()
@@ -54,10 +61,7 @@ class TaskPool:
             raise failure
 
     async def start(self, job: Job, files: int = 1) -> None:
-        """Begin a job, which counts once for each of its `files`.
-
-        In a wide pool single files begin in waves, so that their requests are batched.
-        """
+        """Begin a job, which counts once for each of its `files`. Only single files wait."""
         if self.width == 1:
             await job()
             return
@@ -66,7 +70,7 @@ class TaskPool:
             await self._launch()
 
     async def drain(self, leaving: int = 0) -> None:
-        """Wait for the jobs that have been started, until no more than `leaving` are unfinished."""
+        """Wait for the jobs that have been started, until at most `leaving` files are left."""
         await self._launch()
         await self._wait_for(leaving)
 
