@@ -47,7 +47,7 @@ from backends.volume.space.runs import Run
 from backends.volume.volume import Volume
 
 if TYPE_CHECKING:
-    from backends.maintenance.check import CheckReport
+    from backends.maintenance.check_report import CheckReport
     from backends.maintenance.trim import Trimmed
 
 log = structlog.get_logger()

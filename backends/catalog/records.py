@@ -273,8 +273,11 @@ def join_values(records: Iterable[Record]) -> Iterator[tuple[bytes, bytes | None
     """Yield the records with each long value's parts joined, or with None if a part is missing."""
     for key, group in groupby(records, lambda r: r[0][:-2] if _is_long(r[0]) else r[0]):
         parts = list(group)
-        value = parts[0][1] if len(parts) == 1 else b"".join(part for _, part in parts)
-        yield key, value if parts == split_value(key, value) else None
+        if parts[0][0] == key and len(parts) == 1:  # It is of a kind that has no parts.
+            yield parts[0]
+        else:
+            value = parts[0][1] if len(parts) == 1 else b"".join(part for _, part in parts)
+            yield key, value if parts == split_value(key, value) else None
 
 
 def split_value(key: bytes, value: bytes) -> list[Record]:
@@ -288,4 +291,4 @@ def split_value(key: bytes, value: bytes) -> list[Record]:
 
 
 def _is_long(key: bytes) -> bool:
-    return key[:1] in (keys.ACCOUNTS, keys.SETTINGS) or is_header(key)
+    return is_header(key) or key[:1] in (keys.ACCOUNTS, keys.SETTINGS)

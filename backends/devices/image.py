@@ -21,7 +21,7 @@ from backends.volume.root import ROOT_BLOCKS, Root, format_devices
 
 DEFAULT_SIZE = 4 * 2**30
 _WRITEBACK_BYTES = 2**19
-_REUSED_BYTES = 2**19
+_REUSED_BYTES = 2**21
 _RESERVE_STEP = 2**16
 _LARGEST_RESERVE = 4 * 2**20
 _UNSUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL, errno.ENOSYS)

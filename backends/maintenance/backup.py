@@ -258,6 +258,8 @@ class _Copy(NamedTuple):
 class _Verifier(MediumScanner):
     """Reads a root's tree, data and free list from one device's medium, not its cache."""
 
+    longest_read = 512  # The first fault ends it, so little is ever read twice.
+
     def __init__(self, device: Device, root: Root, progress: Progress) -> None:
         disks = Disks([device], read_only=True)
         disks.blocks = device.size // BLOCK

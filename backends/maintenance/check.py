@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
 
 from backends.errors import DeviceError
+from backends.maintenance.check_report import CheckReport
 from backends.maintenance.consistency import ConsistencyCheck, Finding
 from backends.maintenance.damage_scan import DamageScan
 from backends.maintenance.fsck_db import FsckDb
@@ -22,23 +22,6 @@ from backends.volume.tree.walk import Page, walk
 SPACE_REBUILT = "Free space has been worked out again."
 _REPLACED = "has been replaced with as much of it as could be found."
 _BATCH = 2000
-
-
-@dataclass(frozen=True)
-class CheckReport:
-    """The result of `Store.check`: what is wrong, what was repaired, and the store's totals."""
-
-    problems: list[str] = field(default_factory=list)
-    """What is wrong, after any repairs. A sound store has none."""
-    damaged: list[str] = field(default_factory=list)
-    """The paths of the files and directories found damaged or guessed at, even if saved."""
-    repairs: list[str] = field(default_factory=list)
-    """What was repaired, including any repairs made while the store was opened."""
-    files: int = 0
-    directories: int = 0
-    bytes: int = 0
-    missing_devices: int = 0
-    """How many of the problems are only that the mirror is without a device."""
 
 
 def check_root(scan: DamageScan) -> tuple[CheckReport, bool]:

@@ -133,8 +133,14 @@ class _Layout:
     def moved(self, records: Iterator[Record]) -> Iterator[Record]:
         """Place the records' extents, and yield the records as the copy has them."""
         for key, value in records:
-            if extent := extent_of(key, value):
-                self.place(extent)
-                yield key, encode_extent(extent._replace(start=self.end - extent.length))
+            if key[:1] == keys.FILES:
+                yield key, self._moved(key, value)
             elif key[:1] != keys.NAME_HINTS:  # A copy has no snapshots, so is in the first format.
-                yield key, in_one_run(key, value)
+                yield key, value
+
+    def _moved(self, key: bytes, value: bytes) -> bytes:
+        if not (extent := extent_of(key, value)):
+            return in_one_run(key, value)
+        self.place(extent)
+        first, _, length, sums = extent
+        return encode_extent(Extent(first, self.end - length, length, sums))

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 from backends.errors import DeviceError, InUse
 from backends.maintenance.background_job import Job, run_pinned
 from backends.maintenance.backup import write_backup
-from backends.maintenance.check import CheckReport, check_root
+from backends.maintenance.check import check_root
+from backends.maintenance.check_report import CheckReport
 from backends.maintenance.damage_scan import CACHE_SCHEMA, DamageScan, Memory
 from backends.maintenance.fsck_db import temporary_database
 from backends.volume.condition import Reason

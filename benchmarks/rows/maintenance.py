@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 from backends import Store
 from backends.devices.image import ImageDevice, open_image
-from backends.maintenance.check import CheckReport
+from backends.maintenance.check_report import CheckReport
 from backends.volume.page import BLOCK
 from backends.volume.root import FIRST_BLOCK
 from backends.volume.space.runs import total

@@ -11,8 +11,7 @@ import click
 
 from backends.audit import AuditLog
 from backends.errors import Damaged
-from backends.maintenance import backup as images
-from backends.maintenance.check import CheckReport
+from backends.maintenance.check_report import CheckReport
 from backends.volume.threads import Progress
 from gateway.cli.context import (
     Context,
@@ -26,7 +25,6 @@ from gateway.cli.prompts import read_in_thread, standard_input
 from gateway.cli.reporting import showing
 from gateway.cli.signals import cancel_on_signal
 from gateway.control.proxies import AnyAdministration
-from gateway.control.server import require_no_gateway
 from gateway.errors import GatewayError
 from protocols.trace import printable
 
@@ -48,6 +46,9 @@ async def init(context: Context, image: str | None, force: bool) -> None:
     A disk or an NBD export needs this before its first use. An image file that is missing is made
     without it. In a mirror that holds a store, only the other devices are formatted.
     """
+    from backends.maintenance import backup as images  # The other commands may not need the store.
+    from gateway.control.server import require_no_gateway
+
     config = context.config
     if config.control:
         require_no_gateway(config.control)

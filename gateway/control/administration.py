@@ -14,7 +14,7 @@ from protocols.site import Site
 from protocols.trace import TraceEvent
 
 if TYPE_CHECKING:
-    from backends.maintenance.check import CheckReport
+    from backends.maintenance.check_report import CheckReport
     from backends.maintenance.trim import Trimmed
 
 _TRACE_BACKLOG = 4096

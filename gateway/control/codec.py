@@ -32,7 +32,7 @@ _TYPES = {
     "backends.access": "Access Authority Grant Privilege Right",
     "backends.accounts.users": "Account Group",
     "backends.snapshots": "Snapshot",
-    "backends.maintenance.check": "CheckReport",
+    "backends.maintenance.check_report": "CheckReport",
     "backends.maintenance.scrub": "ScrubStatus",
     "backends.maintenance.trim": "Trimmed",
     "backends.maintenance.snapshots.diff": "Change",

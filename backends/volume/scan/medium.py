@@ -87,7 +87,7 @@ class MediumScanner(Scanner):
     def _unsound(self, windows: list[Extent]) -> list[list[Extent]]:
         """Return the groups of windows that need a closer look. The reader's thread runs this."""
         unsound = []
-        for group in adjacent_groups(windows):
+        for group in adjacent_groups(windows, self.longest_read):
             self.check_cancelled()
             try:
                 if self.disks.read_if_sound(*run_of(group), partial(all_match, group)):

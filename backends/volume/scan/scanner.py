@@ -30,7 +30,6 @@ Fetch = Callable[[int, int, Validator], bytes]
 
 _STEP_BLOCKS, _STEP_PAGES = 512, 64
 """A step ends at either limit. Its pages are held decoded, which takes far more than 4 KiB."""
-_GROUP_BLOCKS = 128
 _CACHED_PAGES = 16
 
 
@@ -71,6 +70,9 @@ class SnapshotRemoved(Exception):
 
 class Scanner(ABC):
     """One scan of a root. A subclass says how blocks are read, and what is done about a fault."""
+
+    longest_read = 128
+    """The most blocks of data that are read in one piece. All are read again if one is bad."""
 
     def __init__(self, root: Root, extent_of: ExtentFinder) -> None:
         self.snapshots: Sequence[SnapshotRecord] = ()
@@ -125,7 +127,7 @@ class Scanner(ABC):
 
     def verify(self, windows: list[Extent]) -> None:
         """Read windows of data in block order. Adjacent ones are read together, which is faster."""
-        for group in adjacent_groups(windows):
+        for group in adjacent_groups(windows, self.longest_read):
             for window in group if self._read_error(group) else ():
                 if error := self._read_error([window]):
                     self.note_fault(error, window)
@@ -245,12 +247,12 @@ def all_match(group: list[Extent], data: Buffer) -> bool:
     return all(each.matches(view[at : (at := at + each.length * BLOCK)]) for each in group)
 
 
-def adjacent_groups(windows: list[Extent]) -> Iterator[list[Extent]]:
+def adjacent_groups(windows: list[Extent], longest: int) -> Iterator[list[Extent]]:
     """Yield the windows in block order, in groups that can each be read in one piece."""
     group, end = list[Extent](), -1
     for window in sorted(windows, key=attrgetter("start")):
         joins, end = window.start == end, window.start + window.length
-        if group and not (joins and end - group[0].start <= _GROUP_BLOCKS):
+        if group and not (joins and end - group[0].start <= longest):
             yield group
             group = []
         group.append(window)
