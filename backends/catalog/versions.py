@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import groupby, starmap
+from operator import attrgetter
 
 from backends.catalog import keys
 from backends.catalog.records import Slot, decode_slot
@@ -31,6 +33,20 @@ class Versions:
         return [
             decode_slot(*r) for r in self._tree.with_prefix(keys.name(directory, folded), limit)
         ]
+
+    def names(
+        self, low: bytes, high: bytes, most: int, limit: int = 2**62
+    ) -> tuple[list[list[Slot]], bool]:
+        """Return the first `most` slots between two keys, by name, and whether more may follow.
+
+        If the last name may have been cut short, it is read again, up to `limit` of its slots.
+        """
+        records = self._tree.scan(low, high, most)
+        slots = starmap(decode_slot, records)
+        names = [list(versions) for _, versions in groupby(slots, attrgetter("folded"))]
+        if more := len(records) == most:
+            names[-1] = self.slots(names[-1][0].directory, names[-1][0].folded, limit)
+        return names, more
 
     def numbered(self, directory: int, folded: bytes, version: int) -> Slot | None:
         """Return the slot with this version number, live or soft-deleted, or None."""

@@ -17,7 +17,7 @@ from backends.volume.mirror.disks import Disks
 from backends.volume.page import BLOCK, block_of, pointer_to
 from backends.volume.root import FIRST_BLOCK, Root
 from backends.volume.scan.freelist import RUNS_PER_BLOCK, encode_free_list
-from backends.volume.scan.scanner import all_match, run_of
+from backends.volume.scan.scanner import all_match, groups_in_order, run_of
 from backends.volume.space.extents import Extent
 from backends.volume.space.runs import Run
 from backends.volume.threads import Progress
@@ -61,7 +61,9 @@ class Compaction:
             return pointer_to(block, page)
 
         data = _Layout(self.longest_gap)
-        for gap, extents in self._adjacent(data):
+        found = filter(None, starmap(extent_of, self._records(keys.FILES)))
+        for extents in groups_in_order(found, _MOST_READ_TOGETHER):
+            gap = sum(map(data.place, extents))  # Only the first of a group can follow a gap.
             require_room(data.end)
             if with_data:
                 send(bytes(gap * BLOCK))
@@ -80,23 +82,6 @@ class Compaction:
         for page in sound_pages(self.source, self.old.tree, prefix):
             self.progress.advance(0)
             yield from page.records
-
-    def _adjacent(self, layout: "_Layout") -> Iterator[tuple[int, list[Extent]]]:
-        """Place every extent, and yield them in groups, each with the length of the gap before it.
-
-        A group's extents are adjacent in the source, and so in the copy too.
-        """
-        before, group, end = 0, list[Extent](), -1
-        for extent in filter(None, starmap(extent_of, self._records(keys.FILES))):
-            gap = layout.place(extent)
-            joins, end = extent.start == end, extent.start + extent.length
-            if group and not (joins and end - group[0].start <= _MOST_READ_TOGETHER):
-                yield before, group
-                group = []
-            before = before if group else gap
-            group.append(extent)
-        if group:
-            yield before, group
 
     def _send_data(self, extents: list[Extent], send: Callable[[Buffer], None]) -> None:
         """Send a group in one piece if the host has cached it and it is sound, else by extent."""

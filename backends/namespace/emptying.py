@@ -5,14 +5,12 @@ open. Most of a large tree is such files. They need no listing, and no look-up o
 """
 
 from functools import partial
-from itertools import groupby, starmap
-from operator import attrgetter
 
 from backends.accounts.caller import LINK, MODIFY, OBEY, READ
 from backends.catalog import keys
 from backends.catalog.bulk import StoredFile, remove_all
 from backends.catalog.catalog import Catalog
-from backends.catalog.records import Slot, decode_header, decode_slot
+from backends.catalog.records import Slot, decode_header
 from backends.catalog.sharing import content_subject
 from backends.errors import AccessDenied
 from backends.model import Flag, Header, Ref
@@ -71,11 +69,7 @@ def _lone_files(catalog: Catalog, directory: int, after: str) -> tuple[list[Slot
     Also return the last name that was examined, or "" if the directory has no more.
     """
     low, high = prefix_end(keys.name(directory, keys.folded(after))), keys.slots(directory + 1)
-    records = catalog.tree.scan(low, high, _AT_ONCE)
-    slots = starmap(decode_slot, records)
-    names = [list(versions) for _, versions in groupby(slots, attrgetter("folded"))]
-    if more := len(records) == _AT_ONCE:
-        names[-1] = catalog.slots(directory, names[-1][0].folded, 2)
+    names, more = catalog.versions.names(low, high, _AT_ONCE, limit=2)
     lone = [slot for slot, *others in names if slot.live and not slot.kind and not others]
     return lone, names[-1][0].name if more else ""
 

@@ -5,13 +5,11 @@ look-up of its own, only its content, for the caller to compare.
 """
 
 from collections.abc import Mapping
-from itertools import groupby, starmap
-from operator import attrgetter
 
 from backends.accounts.caller import OBEY, READ
 from backends.catalog import keys
 from backends.catalog.catalog import Catalog
-from backends.catalog.records import Slot, decode_slot
+from backends.catalog.records import Slot
 from backends.errors import BadValue
 from backends.model import MOST_IN_BATCH, Entry, Header, Kind
 from backends.namespace.paths import Found, Paths, entry_of
@@ -67,13 +65,8 @@ def _next_names(
 
     last = max(expected, key=keys.folded, default="")
     high = end_of(last) if last else keys.slots(directory + 1)
-    records = catalog.tree.scan(end_of(after), high, MOST_IN_BATCH)
-    slots = starmap(decode_slot, records)
-    names = [list(versions) for _, versions in groupby(slots, attrgetter("folded"))]
-    if len(records) == MOST_IN_BATCH:
-        names[-1] = catalog.slots(directory, names[-1][0].folded)
-        last = names[-1][0].name
-    return names, last
+    names, more = catalog.versions.names(end_of(after), high, MOST_IN_BATCH)
+    return names, names[-1][0].name if more else last
 
 
 def _is_as_expected(slot: Slot, header: Header, expected: Expected) -> bool:

@@ -181,8 +181,8 @@ class StoreLocation(Location):
         while True:
             start = bisect_right(files, fold(after), key=_folded_name)
             expected = {
-                each.name: (each.size or 0, each.metadata.modified or 0, _only(each.metadata.mode))
-                for each in files[start : start + MOST_IN_BATCH]
+                f.name: (f.size or 0, f.metadata.modified or 0, _host_properties(f.metadata.mode))
+                for f in files[start : start + MOST_IN_BATCH]
             }
             listed = await self.session.list_matching(_text(directory), after, expected)
             contents, others, after = listed
@@ -461,7 +461,7 @@ def _folded_name(item: Item) -> str:
 
 
 @lru_cache(64)
-def _only(mode: int) -> Mapping[str, str]:
+def _host_properties(mode: int) -> Mapping[str, str]:
     """Return the properties of a file that has come from the host with this mode."""
     return {MODE: f"{mode:o}"}
 

@@ -6,11 +6,11 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain, groupby, starmap
+from itertools import chain
 from typing import ClassVar
 
 from backends.accounts.caller import ALL, OBEY, READ
-from backends.catalog import keys, records
+from backends.catalog import keys
 from backends.catalog.catalog import Catalog
 from backends.catalog.records import Slot
 from backends.errors import AccessDenied, NotFound
@@ -264,9 +264,7 @@ async def _names(catalog: Catalog, directory: int, most: int) -> AsyncIterator[l
     low = prefix = keys.slots(directory)
 
     def following() -> list[list[Slot]]:
-        found = starmap(records.decode_slot, catalog.tree.scan(low, prefix_end(prefix), most))
-        names = [list(versions) for _, versions in groupby(found, lambda slot: slot.folded)]
-        return names[:-1] + [catalog.slots(directory, last[0].folded) for last in names[-1:]]
+        return catalog.versions.names(low, prefix_end(prefix), most)[0]
 
     while names := await catalog.read(following):
         yield names

@@ -6,7 +6,7 @@ the next newer tree shares. So a tree and a key are all that is needed to resume
 
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import starmap
@@ -249,12 +249,17 @@ def all_match(group: list[Extent], data: Buffer) -> bool:
 
 def adjacent_groups(windows: list[Extent], longest: int) -> Iterator[list[Extent]]:
     """Yield the windows in block order, in groups that can each be read in one piece."""
+    return groups_in_order(sorted(windows, key=attrgetter("start")), longest)
+
+
+def groups_in_order(extents: Iterable[Extent], longest: int) -> Iterator[list[Extent]]:
+    """Group extents as they come, while they are adjacent on the device, up to `longest` blocks."""
     group, end = list[Extent](), -1
-    for window in sorted(windows, key=attrgetter("start")):
-        joins, end = window.start == end, window.start + window.length
+    for extent in extents:
+        joins, end = extent.start == end, extent.start + extent.length
         if group and not (joins and end - group[0].start <= longest):
             yield group
             group = []
-        group.append(window)
+        group.append(extent)
     if group:
         yield group
