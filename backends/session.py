@@ -425,11 +425,13 @@ class Session:
         """Swap two files' data, atomically."""
         await self._change(self._directories.exchange, as_ref(first), as_ref(second))
 
-    async def set_attributes(self, ref: str | Ref, attributes: Attributes) -> Entry:
+    async def set_attributes(
+        self, ref: str | Ref, attributes: Attributes, expect: Attributes | None = None
+    ) -> Entry:
         """Change attributes, all or none. A full store allows small changes, as deleting needs."""
         spare = FREEING if adds_few_bytes(attributes) else GROWING
         change = self._directories.set_attributes
-        return await self._change(change, as_ref(ref), attributes, spare=spare)
+        return await self._change(change, as_ref(ref), attributes, expect, spare=spare)
 
     async def atomically(self, changes: Callable[[Directories], T], *, freeing: bool = False) -> T:
         """Make several changes as one operation, so that if any is refused none is made.

@@ -44,27 +44,27 @@ async def share(
         if fold(account.home).startswith(fold("/".join(("", *top.path, "")))):
             why = f"shut {account.name} out of its home, {account.home}"
             raise AccessDenied(f"That would {why}; close each home or folder by itself.")
-    way = await _way_to(admin, top, [who for who in levels if who not in closed])
+    guests = [who for who in levels if who not in closed]
+    way = await _way_to(admin, top, guests)
     if store is not admin:
-        for item in [*way.values(), *[item async for item, _ in _changes(admin, top, clauses)]]:
+        for item in [*way.values(), *[item async for item in _to_change(admin, top, clauses)]]:
             if Right.CONTROL not in await store.session.rights((await admin.entry(item)).ref):
                 raise AccessDenied(f"You may not change who can use {store.show(item.path)}.")
     if way:
         await _require_nothing_else_opens(admin, top, way)
     for item in way.values():
-        await store.describe(item, Metadata(access=item.metadata.access))
+        await store.update(item, partial(_let_pass, admin, guests))
 
-    async def apply(item: Item, metadata: Metadata) -> None:
+    async def apply(item: Item) -> None:
         with suppress(Changed, NotFound):  # The next pass finds whatever has taken its place.
-            await store.describe(item, metadata)
+            await store.update(item, partial(_changed, clauses))
 
     for _ in range(_MOST_PASSES):  # A file made during one pass may inherit the old access.
-        change = None
-        # A change that waited for a wave could undo what someone else has set since it was read.
-        async with (pool := TaskPool(store, in_waves=False)).running():
-            async for change in _changes(admin, top, clauses):
-                await pool.start(partial(apply, *change))
-        if not change:
+        outdated = None
+        async with (pool := TaskPool(store)).running():
+            async for outdated in _to_change(admin, top, clauses):
+                await pool.start(partial(apply, outdated))
+        if not outdated:
             return closed
     raise Changed(f"{store.show(top.path)} keeps changing, so this is not complete; try again.")
 
@@ -94,29 +94,41 @@ async def _names(store: StoreLocation, top: Item) -> AsyncGenerator[list[Item], 
             yield visit.versions
 
 
-async def _changes(
+async def _to_change(
     store: StoreLocation, top: Item, clauses: list[str]
-) -> AsyncGenerator[tuple[Item, Metadata], None]:
-    """Yield each version whose access or defaults the clauses would change, and the new ones."""
+) -> AsyncGenerator[Item, None]:
+    """Yield each version whose access or defaults the clauses would change."""
     async for versions in _names(store, top):
         for item in versions:
-            old = [item.metadata.access, item.metadata.defaults]
-            if (
-                new := [each and reduce(Permissions.changed, clauses, each) for each in old]
-            ) != old:
-                yield item, Metadata(access=new[0], defaults=new[1])
+            old, new = item.metadata, _changed(clauses, item)
+            if (new.access, new.defaults) != (old.access, old.defaults):
+                yield item
+
+
+def _changed(clauses: list[str], item: Item) -> Metadata:
+    old = item.metadata.access, item.metadata.defaults
+    access, defaults = (each and reduce(Permissions.changed, clauses, each) for each in old)
+    return Metadata(access=access, defaults=defaults)
 
 
 async def _way_to(store: StoreLocation, top: Item, guests: list[str]) -> dict[Path, Item]:
     """Return the directories above `top` that a guest cannot pass, as they must become."""
     way = {}
     for item in [await store.get(top.path[:depth]) for depth in range(len(top.path))]:
-        for who in guests:
-            if (access := item.metadata.access) and not can_pass(item, tokens_of(store, who)):
-                item.metadata.access, way[item.path] = access.changed(f"{who}+=obey"), item
-            if not can_pass(item, tokens_of(store, who)):
-                raise AccessDenied(f"{who} is denied the way through {store.show(item.path)}.")
+        before = item.metadata.access
+        if _let_pass(store, guests, item).access != before:
+            way[item.path] = item
     return way
+
+
+def _let_pass(store: StoreLocation, guests: list[str], item: Item) -> Metadata:
+    """Change the item's access so that each guest can pass it, and return that access."""
+    for who in guests:
+        if (access := item.metadata.access) and not can_pass(item, tokens_of(store, who)):
+            item.metadata.access = access.changed(f"{who}+=obey")
+        if not can_pass(item, tokens_of(store, who)):
+            raise AccessDenied(f"{who} is denied the way through {store.show(item.path)}.")
+    return Metadata(access=item.metadata.access)
 
 
 async def _require_nothing_else_opens(

@@ -16,6 +16,7 @@ from backends.errors import (
     AlreadyExists,
     BadName,
     BadValue,
+    Changed,
     DeleteProtected,
     IsDirectory,
     NotEmpty,
@@ -290,9 +291,16 @@ class Directories:
             new = altered(header, modified=time.time_ns(), **taken)
             self._catalog.save_header(header, attributes.with_conversion(new, other.header))
 
-    def set_attributes(self, ref: Ref, given: Attributes) -> Entry:
-        """Change attributes. Unless `ref` numbers a version, none stays more open than it."""
+    def set_attributes(
+        self, ref: Ref, given: Attributes, expect: Attributes | None = None
+    ) -> Entry:
+        """Change attributes. Unless `ref` numbers a version, none stays more open than it.
+
+        Raise `Changed` unless the file has the attributes in `expect`.
+        """
         catalog, found = self._catalog, self._paths.find(ref)
+        if expect and attributes.applied(found.header, expect) != found.header:
+            raise Changed(f"{found.path} has changed meanwhile.", found.path)
         attributes.require_settable(catalog, self._caller, found.header, given, found.path, False)
         slot, header = found.slot, attributes.applied(found.header, given)
         catalog.save_header(found.header, header)

@@ -84,6 +84,14 @@ async def permit(
     With deny among them, a user or group is refused those rights: group:guests=deny,read.
     """
 
+    def change(item: Item) -> Metadata:
+        old = item.metadata
+        if defaults:
+            access, archive = _changed(old.defaults or Permissions(), old.default_archive, changes)
+            return Metadata(defaults=access, default_archive=archive)
+        access, archive = _changed(old.access or Permissions(), old.archive, changes)
+        return Metadata(access=access, archive=archive)
+
     async def work(place: Place) -> None:
         where = place.location
         if isinstance(where, StoreLocation):
@@ -93,14 +101,12 @@ async def permit(
         elif "archive" not in where.features.metadata:
             raise BadRequest(f"Permissions cannot be changed in {where.features.name}.")
         for item in await _items_to_change(place, version, recursive, every=True):
-            old = item.metadata
-            if not defaults:
-                access, archive = _changed(old.access or Permissions(), old.archive, changes)
-                await _set(where, item, Metadata(access=access, archive=archive))
-            elif item.kind is Kind.DIRECTORY or not recursive:
-                given = old.defaults or Permissions(), old.default_archive
-                access, archive = _changed(*given, changes)
-                await _set(where, item, Metadata(defaults=access, default_archive=archive))
+            if defaults and recursive and item.kind is not Kind.DIRECTORY:
+                continue
+            if isinstance(where, StoreLocation):
+                await where.update(item, change)
+            else:
+                await _set(where, item, change(item))
 
     await for_each(resolver, [location], work)
 

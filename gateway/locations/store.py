@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from backends import NOBODY, Access, Grant, Right
 from backends.errors import (
     AccessDenied,
+    Changed,
     NotFound,
     Redirected,
     StoreError,
@@ -85,6 +86,7 @@ _COMMON_FIELDS = (
 _common_of = attrgetter(*_COMMON_FIELDS)
 _PLAIN_FIELDS = {*_COMMON_FIELDS} & {*METADATA_FIELDS} - {*_ACCOUNT_FIELDS, "access", "defaults"}
 """Those that are the same in `Metadata`."""
+_GUARDED_FIELDS = ("access", "defaults", "flags", "default_flags")
 _FILE_ONLY_FIELDS = ("data_kind", "byte_size", "reserved", "read_password", "write_password")
 
 
@@ -239,9 +241,23 @@ class StoreLocation(Location):
         return await self._finish_creating(item, entry)
 
     async def describe(self, item: Item, metadata: Metadata) -> None:
-        flagged = any(getattr(metadata, name) is not None for name in _FLAGS)
-        flags = (await self.entry(item)).header.flags if flagged else None
-        await self.session.set_attributes(_ref(item), self._attributes(item, metadata, flags))
+        if any(getattr(metadata, name) is not None for name in _FLAGS):  # They share one field.
+            await self.update(item, lambda _: metadata)
+        else:
+            await self.session.set_attributes(_ref(item), self._attributes(item, metadata))
+
+    async def update(self, item: Item, change: Callable[[Item], Metadata]) -> None:
+        """Set what `change` makes of the item as it now is, undoing no other change of access.
+
+        If its access, defaults or flags change meanwhile, `change` is called again.
+        """
+        while True:
+            now = (entry := await self.session.stat(_ref(item))).header
+            seen = Attributes(**{name: getattr(now, name) for name in _GUARDED_FIELDS})
+            wanted = self._attributes(item, change(self._item(entry)), now.flags)
+            with suppress(Changed):  # If the file itself was replaced, `stat` raises it again.
+                await self.session.set_attributes(_ref(item), wanted, seen)
+                return
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         await self.session.remove(_ref_to_remove(_text(item.path), item, how), how)

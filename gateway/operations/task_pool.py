@@ -23,17 +23,15 @@ class TaskPool:
     """Runs as many jobs at once as all its locations allow, and no more than `most`.
 
     A wide pool holds jobs back until it has a *wave*, half its width, and starts them together, so
-    that their requests are batched. Jobs that must not wait for others need `in_waves=False`.
+    that their requests are batched.
     """
 
-    def __init__(
-        self, *locations: Location, most: int = sys.maxsize, in_waves: bool = True
-    ) -> None:
+    def __init__(self, *locations: Location, most: int = sys.maxsize) -> None:
         allowed = min(each.features.concurrency for each in locations)
         self.width = min(most, allowed)
         self._locations = locations
         wide = _WIDE_HERE if all(each.features.local for each in locations) else _WIDE_SERVER
-        self._wave = allowed // 2 if in_waves and wide <= allowed <= most else 1
+        self._wave = allowed // 2 if wide <= allowed <= most else 1
         self._waiting: list[tuple[Job, int]] = []
         self._jobs = 0
         self._room = asyncio.Event()

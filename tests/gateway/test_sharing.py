@@ -1,10 +1,11 @@
 """`fsgate share`, `set --creator`, and what they and `permit` do to versions."""
 
 import shlex
+from functools import wraps
 
 import pytest
 
-from backends import Access, Attributes, Grant, IfExists, Ref, Removal, Right
+from backends import Access, Attributes, Flag, Grant, IfExists, Ref, Removal, Right, Session
 from backends.errors import AccessDenied
 from gateway import sharing
 from gateway.locations.store import StoreLocation
@@ -193,16 +194,46 @@ async def test_files_that_come_and_go_meanwhile_are_closed_too(shell, gateway, a
     await shell("share", f"store:{TOP}", "user:bob=read")
 
     class Overtaken(StoreLocation):
-        async def describe(self, item, metadata):
+        async def update(self, item, change):
             if item.name == "papers":
                 await alice.write_file(f"{TOP}/late", b"")
                 await alice.rename(LETTER, f"{TOP}/moved")
-            await super().describe(item, metadata)
+            await super().update(item, change)
 
     store = Overtaken(admin, gateway.store.accounts)
     await sharing.share(store, await store.stat(TOP), {"user:bob": "none"}, store)
     for name in "late", "moved":
         assert {each.header.access for each in await alice.versions(f"{TOP}/{name}")} == {Access()}
+
+
+@pytest.mark.parametrize(
+    ("command", "path"),
+    [
+        (f"share store:{TOP} user:bob=read", f"{TOP}/sub/f"),
+        (f"share store:{TOP} user:bob=read", "/alice/private"),
+        (f"permit -r store:{TOP} user:bob=read", f"{TOP}/sub/f"),
+        (f"set --no-archive store:{TOP}/sub/f", f"{TOP}/sub/f"),
+    ],
+)
+async def test_what_another_sets_meanwhile_is_not_undone(shell, people, monkeypatch, command, path):
+    alice, bob, _ = people
+    await shell("permit", f"store:{path}", "user:carol=obey")
+    set_attributes, others = (
+        Session.set_attributes,
+        [Attributes(access=Access(), flags=Flag.DONT_DELETE)],
+    )
+
+    @wraps(set_attributes)
+    async def overtaken(self, ref, *arguments):
+        if ref.path == path and others:
+            await set_attributes(alice, path, others.pop())
+        return await set_attributes(self, ref, *arguments)
+
+    monkeypatch.setattr(Session, "set_attributes", overtaken)
+    await shell(*command.split())
+    header = (await alice.stat(path)).header
+    holders = [grant.token for grant in header.access.groups]
+    assert (holders, header.flags) == ([bob.account.id] * ("bob" in command), Flag.DONT_DELETE)
 
 
 async def test_an_owner_is_refused_before_any_change_if_part_is_not_hers(gateway, admin, people):

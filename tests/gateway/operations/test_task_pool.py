@@ -15,7 +15,6 @@ from gateway.operations.task_pool import TaskPool
     [
         (STORE, {}, True),
         (NFILE, {}, True),
-        (STORE, {"in_waves": False}, False),
         (STORE, {"most": 32}, False),
         (replace(STORE, concurrency=64), {}, False),
     ],
