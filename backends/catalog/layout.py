@@ -43,9 +43,13 @@ class Layout:
             layout._loaded.add(EVERY_WINDOW)
         return layout
 
-    async def load(self, low: int, high: int) -> None:
-        """Load the extents of windows `low` up to `high` into `map`."""
+    async def load(self, low: int, high: int, ahead_to: int = 0) -> None:
+        """Load the extents of windows `low` up to `high` into `map`.
+
+        If that needs a search of the tree, the same search goes on to window `ahead_to`.
+        """
         if self._loaded.outside(Run(low, high - low)):
+            high = max(high, ahead_to)
             low, high = low - low % _WINDOWS_PER_LOAD, high + -high % _WINDOWS_PER_LOAD
             await self._volume.run(partial(self.load_now, Run(low, high - low)))
         self.require_valid()

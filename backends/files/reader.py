@@ -12,6 +12,9 @@ from backends.turns import take_turn
 from backends.volume.contents import MAX_TRANSFER
 from backends.volume.space.extents import WINDOW
 
+_FETCHES_PER_SEARCH = 32
+"""A long read finds the extents for this many fetches with one search of the tree."""
+
 
 class Reader(Opening):
     """A file open for reading. It keeps the content that it opened, whatever happens to the file.
@@ -61,7 +64,9 @@ class Reader(Opening):
             await take_turn()
         self._require_open()
         # Load the extents for this fetch, and for the read-ahead after it.
-        await self._layout.load(start // WINDOW, (start + 2 * MAX_TRANSFER) // WINDOW)
+        low, high = start // WINDOW, (start + 2 * MAX_TRANSFER) // WINDOW
+        asked_for = min(end, start + _FETCHES_PER_SEARCH * self._contents.transfer_size)
+        await self._layout.load(low, high, ahead_to=asked_for // WINDOW)
         self._require_open()
         in_sequence = self._follows_buffer(start)
         if self._ahead and self._ahead[0] == start:

@@ -50,6 +50,17 @@ async def test_a_change_looks_at_few_of_a_files_extents(admin, records_seen):
     assert sum(records_seen) < 200
 
 
+async def test_a_read_searches_for_what_it_was_asked_in_few_searches(admin, records_seen):
+    content = await scatter(admin, "/f", 200)
+    async with await admin.open("/f") as reader:
+        records_seen.clear()
+        assert await reader.read(0, 2**20) == content[: 2**20]
+        assert sum(records_seen) < 40
+        records_seen.clear()
+        assert await reader.read() == content
+        assert len(records_seen) == 3  # The extents, and their neighbours on each side.
+
+
 async def test_a_change_looks_at_few_of_a_names_versions(admin, records_seen):
     for _ in range(300):
         await admin.write_file("/f", b"", IfExists.SOFT_DELETE)
