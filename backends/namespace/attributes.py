@@ -25,7 +25,8 @@ _ACCESS_DATE_RESOLUTION = 20 * 60 * 10**9
 _NOT_INHERITED = DONT_REAP, CONVERSION
 _ADMINISTRATIVE = {"owner", "supervisor", "creator", "partition"}
 _DESCRIPTIVE = {"data_kind", "byte_size", "created", "modified", "accessed", "author"}
-_SECURITY_FIELDS = {*_ADMINISTRATIVE, "access", "read_password", "write_password"}
+_SECURITY_FIELDS = {*_ADMINISTRATIVE, "read_password", "write_password"}
+_PARTS_OF_ACCESS = {"owner", "password", "local", "world", "groups"}
 _DIRECTORY_ONLY = {"defaults", "default_flags", "keep_versions"}
 _FILE_ONLY = {"reserved", "read_password", "write_password"}
 
@@ -113,12 +114,17 @@ def keep_concurrent_changes(header: Header, then: Header, now: Header) -> Header
     """Return `header` with the security fields that changed from `then` to `now` kept as `now`.
 
     This applies where a writer's attributes only repeat the old value. Repeating a value needs no
-    right, so it must not undo another caller's change.
+    right, so it must not undo another caller's change. Each class of access counts by itself, and
+    so do the grants.
     """
-    repeated = (
-        n for n in _SECURITY_FIELDS if getattr(header, n) == getattr(then, n) != getattr(now, n)
-    )
-    return altered(header, **{name: getattr(now, name) for name in repeated})
+    access = _where_repeated(header.access, then.access, now.access, _PARTS_OF_ACCESS)
+    others = _where_repeated(header, then, now, _SECURITY_FIELDS)
+    return altered(header, access=replace(header.access, **access), **others)
+
+
+def _where_repeated(given: object, then: object, now: object, names: set[str]) -> dict[str, Any]:
+    """Return the value `now` of each named field that is the same in `given` as it was `then`."""
+    return {n: getattr(now, n) for n in names if getattr(given, n) == getattr(then, n)}
 
 
 def require_settable(

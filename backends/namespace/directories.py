@@ -78,6 +78,10 @@ class Directories:
         self._caller = paths.caller
         self._sharing = paths.catalog.sharing
 
+    def stat(self, ref: Ref) -> Entry:
+        """Return the entry as it is in this operation, to work out a change from it."""
+        return self._paths.find(ref).entry
+
     def versions(self, path: str) -> list[Entry]:
         """Return a name's visible entries: its transient file, then its versions, newest first."""
         catalog, place = self._catalog, self._paths.place(Ref(path), follow=False)

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 from backends import NOBODY, Access, Grant, Right
 from backends.errors import (
     AccessDenied,
-    Changed,
     NotFound,
     Redirected,
     StoreError,
@@ -41,6 +40,7 @@ from backends.names import (
     former_name,
     former_name_record,
 )
+from backends.revising import revise
 from backends.turns import take_turn
 from gateway.locations.base import Location, Matched, Verify
 from gateway.locations.batcher import Batcher
@@ -86,7 +86,6 @@ _COMMON_FIELDS = (
 _common_of = attrgetter(*_COMMON_FIELDS)
 _PLAIN_FIELDS = {*_COMMON_FIELDS} & {*METADATA_FIELDS} - {*_ACCOUNT_FIELDS, "access", "defaults"}
 """Those that are the same in `Metadata`."""
-_GUARDED_FIELDS = ("access", "defaults", "flags", "default_flags")
 _FILE_ONLY_FIELDS = ("data_kind", "byte_size", "reserved", "read_password", "write_password")
 
 
@@ -247,17 +246,12 @@ class StoreLocation(Location):
             await self.session.set_attributes(_ref(item), self._attributes(item, metadata))
 
     async def update(self, item: Item, change: Callable[[Item], Metadata]) -> None:
-        """Set what `change` makes of the item as it now is, undoing no other change of access.
+        """Set what `change` makes of the item as it now is, undoing no other change of access."""
 
-        If its access, defaults or flags change meanwhile, `change` is called again.
-        """
-        while True:
-            now = (entry := await self.session.stat(_ref(item))).header
-            seen = Attributes(**{name: getattr(now, name) for name in _GUARDED_FIELDS})
-            wanted = self._attributes(item, change(self._item(entry)), now.flags)
-            with suppress(Changed):  # If the file itself was replaced, `stat` raises it again.
-                await self.session.set_attributes(_ref(item), wanted, seen)
-                return
+        def attributes(now: Entry) -> Attributes:
+            return self._attributes(item, change(self._item(now)), now.header.flags)
+
+        await revise(self.session, _ref(item), attributes)
 
     async def remove(self, item: Item, how: Removal = Removal.VERSION) -> None:
         await self.session.remove(_ref_to_remove(_text(item.path), item, how), how)

@@ -2,8 +2,20 @@
 
 from dataclasses import replace
 
-from backends import Access, Directories, Entry, Header, Kind, Ref, Removal, Right, Writer
+from backends import (
+    Access,
+    Attributes,
+    Directories,
+    Entry,
+    Header,
+    Kind,
+    Ref,
+    Removal,
+    Right,
+    Writer,
+)
 from backends.names import check_name
+from backends.revising import revise
 from protocols.lispm.errors import Refusal
 from protocols.lispm.openings import Opening
 from protocols.lispm.properties import attributes_of, require_supersedable, settable
@@ -126,13 +138,16 @@ def _include_deleted(ref: Ref) -> Ref:
 
 async def _apply_properties(view: View, entry: Entry, pairs: Pairs, deleted: bool | None) -> Entry:
     """Set `pairs`, and in the same step soft-delete or undelete the file if `deleted` says so."""
-    attributes = attributes_of(pairs, entry.header)
+
+    def attributes(now: Entry) -> Attributes:
+        return attributes_of(pairs, now.header)
+
     if deleted is None or (deleted == entry.deleted and not entry.transient):
-        return await view.session.set_attributes(entry.ref, attributes) if pairs else entry
+        return await revise(view.session, entry.ref, attributes) if pairs else entry
 
     def changes(directories: Directories) -> Entry:
         if pairs:
-            directories.set_attributes(entry.ref, attributes)
+            directories.set_attributes(entry.ref, attributes(directories.stat(entry.ref)))
         if deleted:
             return directories.remove(entry.ref, Removal.SOFT)
         if entry.transient:

@@ -7,15 +7,32 @@ rights to others. An explicit chmod is applied in full, so the two must be told 
 import stat
 from collections import deque
 from dataclasses import replace
+from typing import NamedTuple
 
 from asyncssh import FXF_WRITE, SFTPAttrs
 
 from backends import Accounts, Attributes, Entry, Header, Ref, errors
+from backends.revising import revise
 from protocols.modes import chmod
 from protocols.sftp.filesystem.attributes import attrs_of, parse_time
 from protocols.sftp.filesystem.handles import Handle, Upload
 from protocols.sftp.filesystem.names import PathResolver
 from protocols.sftp.filesystem.opening import open_handle
+
+
+class _Changes(NamedTuple):
+    """Times to set, and perhaps a mode. `widen` is as for `chmod`."""
+
+    times: Attributes
+    mode: int | None = None
+    widen: int = 0
+
+    def to(self, header: Header) -> Attributes:
+        """Return the attributes that make these changes to a file with this header."""
+        if self.mode is None:
+            return self.times
+        given = chmod(header, self.mode, self.widen)
+        return replace(self.times, access=given.access, properties=given.properties)
 
 
 class AttributeSetter:
@@ -30,9 +47,8 @@ class AttributeSetter:
 
     async def apply_open_mode(self, handle: Handle, mode: int | None) -> None:
         """Apply the mode that a new file was opened with."""
-        if mode is not None and handle.upload:
-            changes = chmod(handle.upload.header, mode)
-            await self._apply_if_allowed(None, handle.upload, changes, Attributes())
+        if mode is not None and (upload := handle.upload):
+            await self._apply_if_allowed(None, upload, upload.header, _Changes(Attributes(), mode))
 
     def note_mkdir(self, directory: Entry, mode: int | None) -> None:
         if mode is not None:
@@ -110,17 +126,16 @@ class AttributeSetter:
         if upload and upload.changed:  # Publishing the data would date the file again.
             pinned = header.modified if attrs.mtime is not None else None
             times = replace(times, modified=pinned if times.modified is None else times.modified)
-            await self._apply(None, upload, times)
+            await self._apply(None, upload, header, _Changes(times))
             times = Attributes()
         if mode is None:
-            await self._apply(ref, upload, times)
+            await self._apply(ref, upload, header, _Changes(times))
         elif attrs.mtime is not None or self._repeats_mkdir_mode(header, mode):
-            await self._apply_if_allowed(ref, upload, chmod(header, mode), times)
+            await self._apply_if_allowed(ref, upload, header, _Changes(times, mode))
         elif upload and upload.writers and not explicit:
-            await self._apply_if_allowed(ref, upload, chmod(header, mode, widen=0o700), times)
+            await self._apply_if_allowed(ref, upload, header, _Changes(times, mode, widen=0o700))
         else:
-            changes = replace(chmod(header, mode, widen=0o777), accessed=times.accessed)
-            await self._apply(ref, upload, changes)
+            await self._apply(ref, upload, header, _Changes(times, mode, widen=0o777))
 
     def _repeats_mkdir_mode(self, header: Header, mode: int) -> bool:
         """Return True if this mode repeats a mkdir's, as OpenSSH's does after filling a directory.
@@ -134,23 +149,23 @@ class AttributeSetter:
         return repeated
 
     async def _apply_if_allowed(
-        self, ref: Ref | None, upload: Upload | None, mode: Attributes, times: Attributes
+        self, ref: Ref | None, upload: Upload | None, header: Header, changes: _Changes
     ) -> None:
         """Apply times, with a mode if that is allowed. Someone else's file keeps its own mode."""
         try:
-            await self._apply(
-                ref, upload, replace(times, access=mode.access, properties=mode.properties)
-            )
+            await self._apply(ref, upload, header, changes)
         except errors.LogonEnded:
             raise
         except errors.AccessDenied:
-            await self._apply(ref, upload, times)
+            await self._apply(ref, upload, header, _Changes(changes.times))
 
-    async def _apply(self, ref: Ref | None, upload: Upload | None, changes: Attributes) -> None:
-        if changes == Attributes():
+    async def _apply(
+        self, ref: Ref | None, upload: Upload | None, header: Header, changes: _Changes
+    ) -> None:
+        if (attributes := changes.to(header)) == Attributes():
             return
         if ref:
-            entry = await self._names.session.set_attributes(ref, changes)
+            entry = await revise(self._names.session, ref, lambda now: changes.to(now.header))
             self._open_files.update_header(entry.header)
         elif upload:
-            await upload.amend(changes)
+            await upload.amend(attributes)

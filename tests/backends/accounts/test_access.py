@@ -235,6 +235,16 @@ async def test_a_writer_cannot_undo_a_change_by_repeating_what_was_there(alice, 
     assert (after.access, after.owner, after.modified) == (Access(), 7, before.modified)
 
 
+@pytest.mark.parametrize("start", ["create", "modify"])
+async def test_a_writer_that_changes_one_class_brings_back_no_grant(alice, admin, start):
+    grants = (Grant(7, Right.READ),)
+    await alice.write_file("/alice/f", b"", attributes=permit(world=Right.READ, groups=grants))
+    async with await getattr(alice, start)("/alice/f", attributes=permit(groups=grants)) as writer:
+        await writer.write(b"x")
+        await admin.set_attributes("/alice/f", permit(world=Right.READ))
+    assert (await admin.stat("/alice/f")).header.access == Access()
+
+
 @pytest.mark.parametrize("version", [9, -1])
 async def test_a_rename_cannot_put_a_version_over_a_closed_file(alice, bob, version):
     await alice.set_attributes("/alice", permit(world=Right.READ | Right.APPEND))

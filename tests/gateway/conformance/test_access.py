@@ -5,6 +5,7 @@ from contextlib import suppress
 import pytest
 
 from backends import Access, Attributes, Flag, Grant, IfExists, Ref, Right
+from backends.catalog.catalog import Catalog
 from backends.errors import DeleteProtected
 from tests.conftest import eventually
 from tests.gateway.conformance.front_ends import REFUSALS
@@ -18,6 +19,7 @@ from tests.gateway.conformance.test_conformance import (  # noqa: F401
 # ruff: noqa: F811
 
 PROTECTED = Attributes(flags=Flag.DONT_DELETE)
+ARCHIVED = Attributes(flags=Flag.ARCHIVE)
 EDINBURGH = ["filestore-1977", "filestore-1983", "filestore-1988"]
 
 
@@ -40,6 +42,63 @@ async def test_closing_a_name_closes_every_version(gateway, front_end):
         await alice.close_to_others("F")
     assert len(await admin.versions("/alice/F")) == 3
     assert await gateway.store.session(None).versions("/alice/F") == []
+
+
+def overtake(monkeypatch, others_change):
+    """Let another caller's change come just before the next one, which has been worked out."""
+    change = Catalog.change
+
+    async def overtaken(*arguments, **options):
+        monkeypatch.undo()
+        await others_change()
+        return await change(*arguments, **options)
+
+    monkeypatch.setattr(Catalog, "change", overtaken)
+
+
+@pytest.mark.parametrize(
+    ("front_end", "command"),
+    [
+        *[(name, lambda alice: alice.close_to_others("F")) for name in (*EDINBURGH, "sftp", "web")],
+        *[(name, lambda alice: alice.client.rename("F", "G")) for name in EDINBURGH],
+    ],
+    indirect=["front_end"],
+)
+async def test_a_grant_that_is_taken_away_meanwhile_stays_away(
+    gateway, front_end, command, monkeypatch
+):
+    admin = gateway.store.administrator()
+    shared = Access(world=Right.READ, groups=(Grant(7, Right.READ),))
+    await admin.set_attributes("/alice/F", Attributes(access=shared))
+    revoked = Attributes(access=Access(world=Right.READ), flags=Flag.DONT_DELETE)
+    async with front_end.enter(gateway) as alice:
+        overtake(monkeypatch, lambda: admin.set_attributes("/alice/F", revoked))
+        await command(alice)
+    (file,) = [entry async for entry in admin.list("/alice") if entry.name in "FG"]
+    assert (file.header.access.groups, file.header.flags) == ((), Flag.DONT_DELETE)
+    assert file.name == "G" or not file.header.access.world
+
+
+@only("filestore-1983", "filestore-1988")
+async def test_a_default_that_is_taken_away_meanwhile_stays_away(gateway, front_end, monkeypatch):
+    admin = gateway.store.administrator()
+    await admin.set_attributes(
+        "/alice", Attributes(defaults=Access(groups=(Grant(7, Right.READ),)))
+    )
+    async with front_end.enter(gateway) as alice:
+        overtake(monkeypatch, lambda: admin.set_attributes("/alice", Attributes(defaults=Access())))
+        await alice.client.permit("", "FR")
+    defaults = (await admin.stat("/alice")).header.defaults
+    assert (defaults.groups, Right.READ in defaults.world) == ((), True)
+
+
+@only("nfile", "qfile")
+async def test_a_flag_that_is_set_meanwhile_stays_set(gateway, front_end, monkeypatch):
+    admin = gateway.store.administrator()
+    async with front_end.enter(gateway) as alice:
+        overtake(monkeypatch, lambda: admin.set_attributes("/alice/F", ARCHIVED))
+        await alice.client.change_properties("/alice/F", {"DONT-DELETE": True})
+    assert (await admin.stat("/alice/F")).header.flags == Flag.ARCHIVE | Flag.DONT_DELETE
 
 
 @only("sftp")

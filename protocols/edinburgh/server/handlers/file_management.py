@@ -2,6 +2,7 @@
 
 from contextlib import aclosing
 from dataclasses import replace
+from functools import partial
 
 from backends import (
     Access,
@@ -16,6 +17,7 @@ from backends import (
     Removal,
 )
 from backends.errors import AlreadyExists, BadName, NoRoom, NotFound
+from backends.revising import revise
 from protocols.edinburgh.codec.commands import BLOCK
 from protocols.edinburgh.codec.syntax import Request
 from protocols.edinburgh.errors import Code, Refusal
@@ -56,22 +58,23 @@ async def rename(connection: Connection, request: Request) -> bytes:
         if new.ref.version:
             raise Refusal(Code.INVALID_PARAMETERS)
     ref = replace(old.ref, transient=True, follow=False)
-    header = (await _stat_visible(connection, user, ref)).header
-    access, flags = permissions.applied(header.access, header.flags & ~Flag.TEMPORARY)
-    attributes = Attributes(access=access, flags=flags | Flag.TEMPORARY if new.temporary else flags)
+    owner = (await _stat_visible(connection, user, ref)).header.owner
 
     def changes(directories: Directories) -> None:
+        header = directories.stat(ref).header
+        access, flags = permissions.applied(header.access, header.flags & ~Flag.TEMPORARY)
+        flags |= Flag.TEMPORARY if new.temporary else Flag.NONE
         there = directories.versions(new.ref.path)
         if any(each.transient and each.header.id != header.id for each in there):
             raise Refusal(Code.FILE_ALREADY_EXISTS, newname)  # It too is "already present".
-        entry = directories.rename(ref, new.ref, given=attributes)
+        entry = directories.rename(ref, new.ref, given=Attributes(access=access, flags=flags))
         if request["permission"]:
             open_rules.permit_other_versions(permissions, directories, entry)
 
     with connection.with_culprit(newname, AlreadyExists, BadName, NoRoom):
         await user.session.atomically(changes)
     if new.temporary:
-        connection.shared.show_temporaries(header.owner)
+        connection.shared.show_temporaries(owner)
     return NULL
 
 
@@ -81,21 +84,25 @@ async def permit(connection: Connection, request: Request) -> bytes:
     permissions = Permissions.parse(request["permission"], 3 if is_1977 else 2)
     location = await connection.locate(user, request["filename"], nullable=True)
     if location.shown or is_1977:
-        entry = await _stat_visible(connection, user, location.ref)
-        access, flags = permissions.applied(entry.header.access, entry.header.flags)
+        await _stat_visible(connection, user, location.ref)
 
         def changes(directories: Directories) -> None:
+            entry = directories.stat(location.ref)
+            access, flags = permissions.applied(entry.header.access, entry.header.flags)
             directories.set_attributes(entry.ref, Attributes(access=access, flags=flags))
             if not location.ref.version:
                 open_rules.permit_other_versions(permissions, directories, entry)
 
         await user.session.atomically(changes, freeing=True)
     else:
-        header = (await user.session.stat(location.directory)).header
-        access, flags = permissions.applied(header.defaults or Access(), header.default_flags)
-        defaults = Attributes(defaults=access, default_flags=flags)
-        await user.session.set_attributes(location.directory, defaults)
+        await revise(user.session, Ref(location.directory), partial(_with_defaults, permissions))
     return NULL
+
+
+def _with_defaults(permissions: Permissions, directory: Entry) -> Attributes:
+    header = directory.header
+    access, flags = permissions.applied(header.defaults or Access(), header.default_flags)
+    return Attributes(defaults=access, default_flags=flags)
 
 
 async def copy(connection: Connection, request: Request) -> bytes:
