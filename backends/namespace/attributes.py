@@ -202,7 +202,7 @@ def _problem(catalog: Catalog, header: Header, name: str, value: Any) -> str | N
     if name in (_FILE_ONLY if header.kind is not Kind.FILE else ()) or name in (
         _DIRECTORY_ONLY if header.kind is not Kind.DIRECTORY else ()
     ):
-        return "does not apply to this kind of entry"
+        return "cannot be set on this kind of entry"
     if name == "flags" and Flag.TEMPORARY & value and (header.kind or header.references > 1):
         return "may be temporary only for a plain file with one name"
     if name in _RANGES:

@@ -246,7 +246,7 @@ async def test_mistakes_change_nothing(shell, homes, admin, tmp_path):
         (2, "cannot be changed in NFILE", f"permit {homes['nfile']}/f FR"),
         (1, "no user 'eve'", "permit store:/alice/f world=read user:eve=read"),
         (1, "cannot be given", f"permit {homes['filestore-1983']}/f world=append"),
-        (1, "does not apply", "permit --defaults store:/alice/f FR"),
+        (1, "cannot be set on this kind", "permit --defaults store:/alice/f FR"),
         (2, "not a date", "set --modified 01/02/03 store:/alice/f"),
         (2, "not a size", "set --length big store:/alice/f"),
         (2, "Say what", "set store:/alice/f"),
