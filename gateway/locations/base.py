@@ -1,6 +1,7 @@
 """`Location`, the interface to any tree of files, and `Place`, a path at one location."""
 
 import asyncio
+import itertools
 import random
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -18,6 +19,9 @@ Verify = Callable[[Content], Awaitable[None]]
 """Is given a file as it reads back, and raises if that is not what was written."""
 Matched = tuple[dict[str, bytes], list[Item]]
 """Part of a directory: the contents of some files, by name, and the entries of the rest."""
+
+_spare_numbers = itertools.count(random.randrange(10**6))
+"""In sequence, so that no two files on their way share a name. Each process starts elsewhere."""
 
 
 class Location(ABC):
@@ -226,7 +230,7 @@ class Location(ABC):
 
     def spare_path(self, beside: Path) -> Path:
         """A private path in the same directory, for a file that is on its way."""
-        return (*beside[:-1], self._spare_name.format(random.randrange(10**6)))
+        return (*beside[:-1], self._spare_name.format(next(_spare_numbers) % 10**6))
 
     @asynccontextmanager
     async def aside(self, item: Item, beside: Path) -> AsyncIterator[Item]:

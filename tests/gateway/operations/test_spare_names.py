@@ -3,6 +3,8 @@
 import pytest
 
 from backends import Attributes, Flag, IfExists, Ref, Removal
+from backends.catalog.spare_names import is_spare
+from gateway.locations.store import StoreLocation
 from protocols.smfs.names import FILES
 
 LISTING = ["filestore-1977", "filestore-1983", "nfile", "qfile"]
@@ -96,3 +98,11 @@ async def test_a_save_made_while_a_file_is_aside_stays_the_live_one(admin):
     await admin.remove("/alice/FSGATE000001")
     assert await held(admin) == [("f", 3, "deleted"), ("f", 2, "deleted"), ("f", 1, "live")]
     assert await admin.read_file("/alice/f") == b"saved"
+
+
+def test_no_two_files_are_given_one_spare_name(gateway, admin):
+    """Among this many random names, some would be equal, and a move would fail."""
+    location = StoreLocation(admin, gateway.store.accounts)
+    names = {location.spare_path(("alice", "f"))[-1] for _ in range(10_000)}
+    assert len(names) == 10_000
+    assert all(is_spare(name.lower().encode()) for name in names)
