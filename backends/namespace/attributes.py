@@ -111,15 +111,18 @@ def merged(first: Attributes | None, second: Attributes, inherited: Container[st
 
 
 def keep_concurrent_changes(header: Header, then: Header, now: Header) -> Header:
-    """Return `header` with the security fields that changed from `then` to `now` kept as `now`.
+    """Return `header`, with the security fields and flags that changed since `then` as `now`.
 
     This applies where a writer's attributes only repeat the old value. Repeating a value needs no
     right, so it must not undo another caller's change. Each class of access counts by itself, and
-    so do the grants.
+    so do the grants and each flag. A new version takes only the flag that it inherits.
     """
     access = _where_repeated(header.access, then.access, now.access, _PARTS_OF_ACCESS)
     others = _where_repeated(header, then, now, _SECURITY_FIELDS)
-    return altered(header, access=replace(header.access, **access), **others)
+    carried = ~Flag.TEMPORARY if header.id == now.id else Flag.ARCHIVE
+    repeated = carried & ~(header.flags ^ then.flags)
+    flags = header.flags & ~repeated | now.flags & repeated
+    return altered(header, access=replace(header.access, **access), flags=flags, **others)
 
 
 def _where_repeated(given: object, then: object, now: object, names: set[str]) -> dict[str, Any]:

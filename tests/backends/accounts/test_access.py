@@ -2,7 +2,18 @@
 
 import pytest
 
-from backends import Access, Attributes, Authority, Grant, IfExists, Privilege, Ref, Removal, Right
+from backends import (
+    Access,
+    Attributes,
+    Authority,
+    Flag,
+    Grant,
+    IfExists,
+    Privilege,
+    Ref,
+    Removal,
+    Right,
+)
 from backends.errors import (
     AccessDenied,
     BadPassword,
@@ -243,6 +254,24 @@ async def test_a_writer_that_changes_one_class_brings_back_no_grant(alice, admin
         await writer.write(b"x")
         await admin.set_attributes("/alice/f", permit(world=Right.READ))
     assert (await admin.stat("/alice/f")).header.access == Access()
+
+
+@pytest.mark.parametrize(
+    ("then", "given", "meanwhile", "expected"),
+    [
+        (Flag.NONE, Flag.DONT_DELETE, Flag.ARCHIVE, Flag.ARCHIVE | Flag.DONT_DELETE),
+        (Flag.NONE, Flag.ARCHIVE, Flag.DONT_DELETE, Flag.ARCHIVE),
+        (Flag.ARCHIVE, Flag.ARCHIVE, Flag.NONE, Flag.NONE),
+        (Flag.DONT_DELETE, Flag.DONT_DELETE, Flag.NONE, Flag.DONT_DELETE),
+    ],
+)
+async def test_a_new_version_has_its_own_flags_and_the_latest_archive_mark(
+    alice, admin, then, given, meanwhile, expected
+):
+    await alice.write_file("/alice/f", b"", attributes=Attributes(flags=then))
+    async with await alice.create("/alice/f", IfExists.NEW_VERSION, Attributes(flags=given)):
+        await admin.set_attributes("/alice/f", Attributes(flags=meanwhile))
+    assert (await admin.stat("/alice/f")).header.flags == expected
 
 
 @pytest.mark.parametrize("version", [9, -1])

@@ -101,6 +101,32 @@ async def test_a_flag_that_is_set_meanwhile_stays_set(gateway, front_end, monkey
     assert (await admin.stat("/alice/F")).header.flags == Flag.ARCHIVE | Flag.DONT_DELETE
 
 
+@only("nfile", "qfile")
+async def test_one_who_may_only_append_drops_no_protection_set_meanwhile(gateway, front_end):
+    admin = gateway.store.administrator()
+    await admin.write_file("/log", b"old", attributes=Attributes(access=Access(world=Right.APPEND)))
+    async with (
+        front_end.enter(gateway) as alice,
+        await alice.client.open_output("/log", if_exists="APPEND") as file,
+    ):
+        await file.write(b"new")
+        await file.change_properties({"DONT-DELETE": False})
+        await admin.set_attributes("/log", PROTECTED)
+    assert await admin.read_file("/log") == b"oldnew"
+    assert (await admin.stat("/log")).header.flags == Flag.DONT_DELETE
+
+
+@only(*EDINBURGH)
+async def test_a_file_that_is_marked_while_it_is_replaced_stays_marked(gateway, front_end):
+    admin = gateway.store.administrator()
+    async with front_end.enter(gateway) as alice:
+        xno = await alice.client.openw("F")
+        await admin.set_attributes("/alice/F", ARCHIVED)
+        await alice.client.close(xno)
+    header = (await admin.stat("/alice/F")).header
+    assert (header.size, header.flags) == (0, Flag.ARCHIVE)
+
+
 @only("sftp")
 async def test_a_change_to_a_name_opens_no_older_version_and_takes_grants_away(gateway, front_end):
     admin = gateway.store.administrator()
