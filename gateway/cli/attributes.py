@@ -96,7 +96,8 @@ async def permit(
         where = place.location
         if isinstance(where, StoreLocation):
             for clause in changes:
-                if named := re.fullmatch(r"((?:user|group):.+?)[-+]?=[^=]*", clause):
+                named = re.fullmatch(r"((?:user|group):.+?)[-+]?=[^=]*", clause)
+                if named and not re.fullmatch(r"\w+:#-?\d+=none", clause):  # A removed account's.
                     where.principal(named[1])
         elif "archive" not in where.features.metadata:
             raise BadRequest(f"Permissions cannot be changed in {where.features.name}.")

@@ -26,6 +26,7 @@ from backends.model import (
     Attributes,
     Entry,
     Flag,
+    Header,
     IfExists,
     Kind,
     Ref,
@@ -249,7 +250,7 @@ class StoreLocation(Location):
         """Set what `change` makes of the item as it now is, undoing no other change of access."""
 
         def attributes(now: Entry) -> Attributes:
-            return self._attributes(item, change(self._item(now)), now.header.flags)
+            return self._attributes(item, change(self._item(now)), now.header)
 
         await revise(self.session, _ref(item), attributes)
 
@@ -412,8 +413,9 @@ class StoreLocation(Location):
         former, numbered = properties.pop(FORMER_NAME, None), properties.pop(_NUMBERED, None)
         return metadata, former, numbered is not None
 
-    def _attributes(self, item: Item, metadata: Metadata, flags: Flag | None = None) -> Attributes:
-        """Convert metadata. `flags` are the file's present ones, or None for a new file."""
+    def _attributes(self, item: Item, metadata: Metadata, now: Header | None = None) -> Attributes:
+        """Convert metadata. `now` is the file's present header, or None for a new file."""
+        flags = now.flags if now else None
         given: dict[str, Any] = {}
         properties = dict(metadata.properties or ())
         for name, value in metadata.known().items():
@@ -424,7 +426,7 @@ class StoreLocation(Location):
             elif name in _ACCOUNT_FIELDS:
                 given[name] = self._token(value)
             elif name in ("access", "defaults"):
-                given[name] = self._access(value)
+                given[name] = self._access(value, getattr(now, name, None))
             elif name == "default_archive":
                 given["default_flags"] = Flag.ARCHIVE if value else Flag.NONE
             elif name == "mode":
@@ -455,9 +457,13 @@ class StoreLocation(Location):
         grants = tuple((self.principal_of(grant.token), grant.rights) for grant in access.groups)
         return Permissions(replace(access, groups=()), grants)
 
-    def _access(self, permissions: Permissions) -> Access:
-        """Convert to the store's `Access`, leaving out grants to accounts that do not exist."""
-        tokens = [(self._token(who), rights) for who, rights in permissions.grants]
+    def _access(self, permissions: Permissions, now: Access | None) -> Access:
+        """Convert to the store's `Access`, leaving out new grants to accounts that do not exist.
+
+        One that the file has `now` stays, since its account may be newer than `accounts`.
+        """
+        held = {self.principal_of(each.token): each.token for each in now.groups} if now else {}
+        tokens = [(held.get(who) or self._token(who), rights) for who, rights in permissions.grants]
         grants = tuple(Grant(token, rights) for token, rights in tokens if token)
         return replace(permissions.classes, groups=grants) if grants else permissions.classes
 

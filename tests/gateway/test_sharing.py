@@ -236,6 +236,35 @@ async def test_what_another_sets_meanwhile_is_not_undone(shell, people, monkeypa
     assert (holders, header.flags) == ([bob.account.id] * ("bob" in command), Flag.DONT_DELETE)
 
 
+@pytest.mark.parametrize("command", [["share"], ["permit", "-r"]])
+async def test_a_denial_for_a_group_that_is_made_meanwhile_stays(
+    shell, gateway, admin, people, monkeypatch, command
+):
+    set_attributes, denials = Session.set_attributes, []
+
+    @wraps(set_attributes)
+    async def overtaken(self, ref, *arguments):
+        if ref.path == f"{TOP}/sub/f" and not denials:
+            group = await gateway.store.accounts.add_group("guests")
+            denials.append(Grant(group.id, Right.DENY | Right.READ))
+            await set_attributes(admin, ref, Attributes(access=Access(groups=tuple(denials))))
+        return await set_attributes(self, ref, *arguments)
+
+    monkeypatch.setattr(Session, "set_attributes", overtaken)
+    await shell(*command, f"store:{TOP}", "user:bob=read")
+    denial, grant = (await admin.stat(f"{TOP}/sub/f")).header.access.groups
+    assert (denial, grant.token) == (denials[0], people[1].account.id)
+
+
+async def test_a_removed_accounts_grant_is_taken_away_by_its_number(shell, gateway, admin, people):
+    who = f"user:#{people[1].account.id}"
+    await shell("permit", f"store:{TOP}", "user:bob=read")
+    await gateway.store.accounts.remove("bob")
+    await shell("permit", f"store:{TOP}", f"{who}=free", status=1)
+    await shell("permit", f"store:{TOP}", f"{who}=none")
+    assert (await admin.stat(TOP)).header.access.groups == ()
+
+
 async def test_an_owner_is_refused_before_any_change_if_part_is_not_hers(gateway, admin, people):
     alice, bob, _ = people
     await admin.set_attributes(f"{TOP}/sub/f", Attributes(owner=bob.account.id, creator=0))
