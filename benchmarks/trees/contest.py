@@ -83,8 +83,8 @@ class Contest:
                 done = subprocess.run(command, capture_output=True, env=self._environment)
                 require(not done.returncode, f"`{command[0]}`: {done.stderr[-1000:]!r}")
 
-        for name in self.digests:  # rclone drops from the host's cache whatever it has read.
-            (self.source / name).read_bytes()
+        for file in self.source.glob("*/*"):  # rclone drops what it reads from the host's cache.
+            file.read_bytes()
         os.sync()
         return timed(run_all)[0]
 
