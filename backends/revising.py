@@ -1,4 +1,4 @@
-"""Changes of attributes that are worked out from the present ones, such as taking one right away.
+"""Read, change and write a file's attributes, without losing another caller's update.
 
 Access and flags are each set whole. So a caller who reads them, and later writes back a changed
 copy, would undo whatever another caller had set in between.

@@ -94,7 +94,7 @@ class Session:
 
     async def stat(self, ref: str | Ref) -> Entry:
         """Return the entry. Raise `AccessDenied` if the caller has no right in it at all."""
-        return await self._catalog.read(lambda: self._paths.find(as_ref(ref)).entry)
+        return await self._catalog.read(lambda: self._directories.stat(as_ref(ref)))
 
     async def versions(self, path: str) -> list[Entry]:
         """Return a name's visible entries: its transient file, then its versions, newest first."""

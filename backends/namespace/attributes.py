@@ -111,11 +111,12 @@ def merged(first: Attributes | None, second: Attributes, inherited: Container[st
 
 
 def keep_concurrent_changes(header: Header, then: Header, now: Header) -> Header:
-    """Return `header`, with the security fields and flags that changed since `then` as `now`.
+    """Merge into a writer's `header` what others changed, from `then` to `now`, while it was open.
 
-    This applies where a writer's attributes only repeat the old value. Repeating a value needs no
-    right, so it must not undo another caller's change. Each class of access counts by itself, and
-    so do the grants and each flag. A new version takes only the flag that it inherits.
+    A security field or flag takes its value from `now` if the writer only repeats the old one.
+    Repeating a value needs no right, so it must not undo another caller's change. Each class of
+    access is merged by itself, as are the grants and each flag. A new version takes only the flag
+    that it inherits.
     """
     access = _where_repeated(header.access, then.access, now.access, _PARTS_OF_ACCESS)
     others = _where_repeated(header, then, now, _SECURITY_FIELDS)

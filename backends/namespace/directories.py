@@ -79,7 +79,7 @@ class Directories:
         self._sharing = paths.catalog.sharing
 
     def stat(self, ref: Ref) -> Entry:
-        """Return the entry as it is in this operation, to work out a change from it."""
+        """Return the entry. Raise `AccessDenied` if the caller has no right in it at all."""
         return self._paths.find(ref).entry
 
     def versions(self, path: str) -> list[Entry]:
